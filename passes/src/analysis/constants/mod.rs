@@ -1,0 +1,202 @@
+//! Sparse conditional constant propagation, after Wegman and Zadeck.
+//!
+//! The solver is optimistic: a block is dead until an edge that can be taken leads to it, and a
+//! parameter is constant until such an edge passes it something else. So it finds constants that hold
+//! only because of the branches that they themselves decide.
+
+mod evaluate;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use cranelift_codegen::entity::{EntitySet, SecondaryMap};
+use cranelift_codegen::ir::{Block, BlockArg, Function, Inst, TrapCode, Value};
+
+pub use self::evaluate::{Known, Outcome, evaluate};
+use super::control::ControlFlow;
+use super::program::Scope;
+use crate::clif::{self, edges};
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Cell {
+    #[default]
+    Unreached,
+    Known(Known),
+    Varies,
+}
+
+/// What must be looked at again if a known value turns out to vary.
+#[derive(Clone, Copy)]
+enum Dependant {
+    Inst(Inst),
+    Param(Value),
+}
+
+pub struct Constants {
+    cells: SecondaryMap<Value, Cell>,
+    reached: EntitySet<Inst>,
+    /// For each block, the instruction that is sure to trap.
+    traps: SecondaryMap<Block, Option<(Inst, TrapCode)>>,
+}
+
+impl Constants {
+    /// `arguments` is what is known of the function's first parameters.
+    pub fn solve(func: &Function, flow: &ControlFlow, scope: &Scope, arguments: &[Option<Known>]) -> Self {
+        let result = Self {
+            cells: SecondaryMap::with_capacity(func.dfg.num_values()),
+            reached: EntitySet::with_capacity(func.dfg.num_insts()),
+            traps: SecondaryMap::new(),
+        };
+        let mut solver = Solver {
+            func,
+            flow,
+            scope,
+            result,
+            queued: EntitySet::with_capacity(flow.size()),
+            blocks: BinaryHeap::from([Reverse(0)]),
+            lowered: Vec::new(),
+            last_dependant: SecondaryMap::new(),
+            dependants: Vec::new(),
+        };
+        for (position, &param) in func.dfg.block_params(flow.entry()).iter().enumerate() {
+            solver.meet(param, arguments.get(position).copied().flatten());
+        }
+        solver.run();
+        solver.result
+    }
+
+    pub fn get(&self, value: Value) -> Option<Known> {
+        if let Cell::Known(known) = self.cells[value] { Some(known) } else { None }
+    }
+
+    pub fn reaches(&self, inst: Inst) -> bool {
+        self.reached.contains(inst)
+    }
+
+    pub fn certain_trap(&self, block: Block) -> Option<(Inst, TrapCode)> {
+        self.traps[block]
+    }
+}
+
+struct Solver<'a> {
+    func: &'a Function,
+    flow: &'a ControlFlow,
+    scope: &'a Scope<'a>,
+    result: Constants,
+    queued: EntitySet<Block>,
+    /// Ranks. In reverse postorder most values are final when first seen, and need no dependants.
+    blocks: BinaryHeap<Reverse<usize>>,
+    lowered: Vec<Value>,
+    /// Linked lists in `dependants`, by position plus one.
+    last_dependant: SecondaryMap<Value, u32>,
+    dependants: Vec<(Dependant, u32)>,
+}
+
+impl Solver<'_> {
+    fn run(&mut self) {
+        while let Some(Reverse(rank)) = self.blocks.pop() {
+            self.advance(clif::first_inst(self.func, self.flow.order()[rank]));
+            while let Some(value) = self.lowered.pop() {
+                let mut link = self.last_dependant[value];
+                while let Some(position) = link.checked_sub(1) {
+                    let dependant;
+                    (dependant, link) = self.dependants[position as usize];
+                    match dependant {
+                        Dependant::Inst(inst) => self.advance(inst),
+                        Dependant::Param(param) => self.meet(param, None),
+                    }
+                }
+            }
+        }
+    }
+
+    /// Visits `inst`, and what follows it if that was not reached before.
+    fn advance(&mut self, inst: Inst) {
+        let block = clif::block_of(self.func, inst);
+        let mut next = Some(inst);
+        while let Some(inst) = next {
+            self.result.reached.insert(inst);
+            if let Some(code) = self.visit(block, inst) {
+                self.result.traps[block] = Some((inst, code));
+                return;
+            }
+            if self.result.traps[block].is_some_and(|(trapping, _)| trapping == inst) {
+                self.result.traps[block] = None;
+            }
+            next = self.func.layout.next_inst(inst).filter(|&next| !self.result.reaches(next));
+        }
+    }
+
+    /// Returns the code of the trap that `inst` is sure to raise.
+    fn visit(&mut self, block: Block, inst: Inst) -> Option<TrapCode> {
+        let func = self.func;
+        let opcode = func.dfg.insts[inst].opcode();
+        if opcode.is_branch() {
+            self.visit_branch(block, inst);
+        } else if opcode.is_call() {
+            let summary = self.scope.summary(func, inst);
+            for (position, &result) in func.dfg.inst_results(inst).iter().enumerate() {
+                self.meet(result, summary.result(position).map(Known::Constant));
+            }
+        } else {
+            let outcome = evaluate(func, self.scope, inst, |value| self.result.get(value));
+            if outcome != Outcome::UNKNOWN {
+                func.dfg.inst_args(inst).iter().for_each(|&operand| self.watch(operand, Dependant::Inst(inst)));
+            }
+            match outcome {
+                Outcome::Trap(code) => return Some(code),
+                Outcome::Results(known) => {
+                    func.dfg.inst_results(inst).iter().zip(known).for_each(|(&result, known)| self.meet(result, known));
+                }
+            }
+        }
+        None
+    }
+
+    fn visit_branch(&mut self, block: Block, inst: Inst) {
+        let func = self.func;
+        let selector = edges::selector(func, inst);
+        let taken = selector.and_then(|selector| self.result.get(selector)?.taken_edge(func, self.scope, inst));
+        if let Some(selector) = selector {
+            self.watch(selector, Dependant::Inst(inst));
+        }
+        for edge in edges::leaving(func, block).filter(|edge| taken.is_none_or(|taken| taken == edge.index as usize)) {
+            let target = self.flow.target(edge);
+            for (arg, &param) in edge.args(func).zip(func.dfg.block_params(target)) {
+                let known = match arg {
+                    BlockArg::Value(value) => {
+                        self.watch(value, Dependant::Param(param));
+                        self.result.get(value)
+                    }
+                    BlockArg::TryCallRet(position) => {
+                        self.scope.summary(func, inst).result(position as usize).map(Known::Constant)
+                    }
+                    BlockArg::TryCallExn(_) => None,
+                };
+                self.meet(param, known);
+            }
+            if self.queued.insert(target) {
+                self.blocks.push(Reverse(self.flow.rank(target)));
+            }
+        }
+    }
+
+    fn watch(&mut self, value: Value, dependant: Dependant) {
+        if self.result.get(value).is_some() {
+            self.dependants.push((dependant, self.last_dependant[value]));
+            self.last_dependant[value] = self.dependants.len() as u32;
+        }
+    }
+
+    fn meet(&mut self, value: Value, known: Option<Known>) {
+        let new = known.map_or(Cell::Varies, Cell::Known);
+        match self.result.cells[value] {
+            Cell::Unreached => self.result.cells[value] = new,
+            old @ Cell::Known(_) if old != new => {
+                self.result.cells[value] = Cell::Varies;
+                self.lowered.push(value);
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The loop nest of any graph, after Havlak's "Nesting of reducible and irreducible loops".
+//!
+//! A loop is a strongly connected region, headed by the block of it that the depth-first search reaches
+//! first. Its inner loops are the regions left when the header is taken away. It is irreducible if
+//! it can also be entered elsewhere.
+
+use cranelift_codegen::entity::{PrimaryMap, SecondaryMap, entity_impl};
+use cranelift_codegen::ir::Block;
+use cranelift_codegen::packed_option::PackedOption;
+
+use super::Graph;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Loop(u32);
+entity_impl!(Loop, "loop");
+
+pub struct LoopNest {
+    /// Inner loops come before the loops around them.
+    loops: PrimaryMap<Loop, LoopData>,
+    innermost: SecondaryMap<Block, PackedOption<Loop>>,
+    /// The blocks that are in loops, ordered so that each loop is a slice.
+    members: Vec<Block>,
+    positions: SecondaryMap<Block, u32>,
+}
+
+struct LoopData {
+    header: Block,
+    parent: Option<Loop>,
+    is_reducible: bool,
+    depth: u32,
+    start: u32,
+    size: u32,
+}
+
+impl LoopNest {
+    pub(super) fn new(graph: &Graph) -> Self {
+        let mut nest = Self {
+            loops: PrimaryMap::new(),
+            innermost: SecondaryMap::new(),
+            members: Vec::new(),
+            positions: SecondaryMap::with_default(u32::MAX),
+        };
+        let mut collapsed = Collapsed::default();
+        // The sources of the edges that enter a loop other than at its header.
+        let mut side_entries = SecondaryMap::<Loop, Vec<Block>>::new();
+        for &header in graph.preorder().iter().rev().filter(|&&block| graph.is_header(block)) {
+            let data = LoopData { header, parent: None, is_reducible: true, depth: 1, start: 0, size: 1 };
+            let this = nest.loops.push(data);
+            nest.innermost[header] = this.into();
+            let mut pending: Vec<_> = graph.predecessors(header).filter(|&from| graph.retreats(from, header)).collect();
+            while let Some(from) = pending.pop() {
+                if !graph.is_search_ancestor(header, from) {
+                    nest.loops[this].is_reducible = false;
+                    side_entries[this].push(from);
+                    continue;
+                }
+                let member = collapsed.find(from);
+                if member == header {
+                    continue;
+                }
+                collapsed.0[member] = header.into();
+                pending.extend(graph.predecessors(member));
+                if let Some(inner) = nest.innermost(member) {
+                    nest.loops[inner].parent = Some(this);
+                    nest.loops[this].size += nest.loops[inner].size;
+                    pending.append(&mut side_entries[inner]);
+                } else {
+                    nest.innermost[member] = this.into();
+                    nest.loops[this].size += 1;
+                }
+            }
+        }
+        nest.lay_out(graph);
+        nest
+    }
+
+    fn lay_out(&mut self, graph: &Graph) {
+        let mut next_free = SecondaryMap::<Loop, u32>::new();
+        for &block in graph.order() {
+            let Some(this) = self.innermost(block) else { continue };
+            let LoopData { header, parent, size, .. } = self.loops[this];
+            if block == header {
+                if let Some(parent) = parent {
+                    (self.loops[this].start, self.loops[this].depth) = (next_free[parent], self.loops[parent].depth + 1);
+                    next_free[parent] += size;
+                } else {
+                    self.loops[this].start = self.members.len() as u32;
+                    self.members.resize(self.members.len() + size as usize, block);
+                }
+                next_free[this] = self.loops[this].start;
+            }
+            self.positions[block] = next_free[this];
+            self.members[next_free[this] as usize] = block;
+            next_free[this] += 1;
+        }
+    }
+
+    /// Inner loops first.
+    pub fn all(&self) -> impl DoubleEndedIterator<Item = Loop> + use<> {
+        self.loops.keys()
+    }
+
+    /// Each loop directly before those within it.
+    pub fn preorder(&self) -> impl Iterator<Item = Loop> {
+        self.members.iter().filter_map(|&block| self.innermost(block).filter(|&this| self.header(this) == block))
+    }
+
+    pub fn innermost(&self, block: Block) -> Option<Loop> {
+        self.innermost[block].expand()
+    }
+
+    /// The number of loops around `block`.
+    pub fn depth(&self, block: Block) -> u32 {
+        self.innermost(block).map_or(0, |this| self.loops[this].depth)
+    }
+
+    pub fn header(&self, this: Loop) -> Block {
+        self.loops[this].header
+    }
+
+    pub fn parent(&self, this: Loop) -> Option<Loop> {
+        self.loops[this].parent
+    }
+
+    pub fn is_reducible(&self, this: Loop) -> bool {
+        self.loops[this].is_reducible
+    }
+
+    /// The header, and then the other blocks, those of inner loops included.
+    pub fn blocks(&self, this: Loop) -> &[Block] {
+        &self.members[self.loops[this].start as usize..][..self.loops[this].size as usize]
+    }
+
+    pub fn contains(&self, this: Loop, block: Block) -> bool {
+        self.positions[block].wrapping_sub(self.loops[this].start) < self.loops[this].size
+    }
+}
+
+/// A union-find forest that leads from a block to the header of the outermost loop found around it so far.
+#[derive(Default)]
+struct Collapsed(SecondaryMap<Block, PackedOption<Block>>);
+
+impl Collapsed {
+    fn find(&mut self, mut block: Block) -> Block {
+        while let Some(parent) = self.0[block].expand() {
+            self.0[block] = self.0[parent].expand().or(Some(parent)).into();
+            block = self.0[block].unwrap();
+        }
+        block
+    }
+}

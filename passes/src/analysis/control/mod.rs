@@ -1,0 +1,145 @@
+//! The control-flow graph, and what can be computed from it alone.
+//!
+//! Everything holds for any graph: irreducible, with endless loops, many exits or parallel edges.
+//! Each analysis is computed on first use.
+
+mod dominators;
+mod graph;
+mod loops;
+#[cfg(test)]
+pub mod tests;
+
+use std::cell::OnceCell;
+
+use cranelift_codegen::entity::{EntityRef, EntitySet};
+use cranelift_codegen::ir::{Block, Function};
+
+pub use self::dominators::Dominators;
+pub use self::graph::Graph;
+pub use self::loops::{Loop, LoopNest};
+use crate::clif::{self, edges::Edge};
+use crate::multimap::Multimap;
+
+pub struct ControlFlow {
+    graph: Graph,
+    dominators: OnceCell<Dominators>,
+    frontiers: OnceCell<Multimap<Block, Block>>,
+    reverse: OnceCell<Reverse>,
+    controllers: OnceCell<Multimap<Block, Block>>,
+    loops: OnceCell<LoopNest>,
+}
+
+/// The graph with its edges turned round, rooted at a virtual exit.
+struct Reverse {
+    graph: Graph,
+    dominators: Dominators,
+}
+
+impl ControlFlow {
+    pub fn new(func: &Function) -> Self {
+        let leaving = |block| func.block_successors(block).map(move |successor| (block, successor));
+        let edges: Vec<_> = func.layout.blocks().flat_map(leaving).collect();
+        Self::of_graph(Graph::new(clif::entry(func), func.dfg.num_blocks(), &edges))
+    }
+
+    fn of_graph(graph: Graph) -> Self {
+        Self {
+            graph,
+            dominators: OnceCell::new(),
+            frontiers: OnceCell::new(),
+            reverse: OnceCell::new(),
+            controllers: OnceCell::new(),
+            loops: OnceCell::new(),
+        }
+    }
+
+    /// Whether `func` still has exactly this graph.
+    pub fn describes(&self, func: &Function) -> bool {
+        let is_unchanged = |block| func.block_successors(block).eq(self.successors(block).iter().copied());
+        func.dfg.num_blocks() == self.size() && self.order().iter().all(|&block| is_unchanged(block))
+    }
+
+    pub fn dominators(&self) -> &Dominators {
+        self.dominators.get_or_init(|| Dominators::new(&self.graph))
+    }
+
+    /// Each block's dominance frontier: where its dominance ends.
+    pub fn frontiers(&self) -> &Multimap<Block, Block> {
+        self.frontiers.get_or_init(|| self.dominators().frontiers(&self.graph))
+    }
+
+    pub fn loops(&self) -> &LoopNest {
+        self.loops.get_or_init(|| LoopNest::new(&self.graph))
+    }
+
+    /// The root of the post-dominator tree, which is no block of the function.
+    pub fn exit(&self) -> Block {
+        Block::new(self.size())
+    }
+
+    /// The blocks with an edge to the exit: those without successors, and one in each endless loop.
+    pub fn exiting_blocks(&self) -> &[Block] {
+        self.reverse().graph.successors(self.exit())
+    }
+
+    pub fn post_dominators(&self) -> &Dominators {
+        &self.reverse().dominators
+    }
+
+    /// The blocks whose branches decide whether `block` runs. Cytron and others (section 6) show that
+    /// these are its dominance frontier in the reverse graph.
+    pub fn controllers(&self, block: Block) -> &[Block] {
+        let Reverse { graph, dominators } = self.reverse();
+        &self.controllers.get_or_init(|| dominators.frontiers(graph))[block]
+    }
+
+    /// The edges that `block` is control dependent on: taking one makes it certain to run.
+    pub fn controlling_edges(&self, block: Block) -> impl Iterator<Item = Edge> + '_ {
+        self.controllers(block).iter().flat_map(move |&from| {
+            let targets = self.successors(from).iter().enumerate();
+            let certain = targets.filter(move |&(_, &to)| self.post_dominators().dominates(block, to));
+            certain.map(move |(index, _)| Edge::new(from, index))
+        })
+    }
+
+    /// Whether entering the function makes `block` certain to run.
+    pub fn depends_on_entry(&self, block: Block) -> bool {
+        self.post_dominators().dominates(block, self.entry())
+    }
+
+    fn reverse(&self) -> &Reverse {
+        self.reverse.get_or_init(|| {
+            let turned = |&to| self.successors(to).iter().map(move |&from| (from, to));
+            let mut edges: Vec<_> = self.order().iter().flat_map(turned).collect();
+            edges.extend(self.choose_exiting_blocks().into_iter().map(|block| (self.exit(), block)));
+            let graph = Graph::new(self.exit(), self.size() + 1, &edges);
+            Reverse { dominators: Dominators::new(&graph), graph }
+        })
+    }
+
+    /// Adds blocks until all can reach one. Postorder picks the bottom of an endless loop, which
+    /// leaves its body with the post-dominators that it would have in a loop that ends.
+    fn choose_exiting_blocks(&self) -> Vec<Block> {
+        let ends = self.order().iter().filter(|&&block| self.successors(block).is_empty());
+        let mut reaches_exit = EntitySet::with_capacity(self.size());
+        let (mut chosen, mut pending) = (Vec::new(), Vec::new());
+        for &candidate in ends.chain(self.order().iter().rev()) {
+            if reaches_exit.insert(candidate) {
+                chosen.push(candidate);
+                pending.push(candidate);
+            }
+            while let Some(block) = pending.pop() {
+                pending.extend(self.predecessors(block).filter(|&from| reaches_exit.insert(from)));
+            }
+        }
+        chosen
+    }
+}
+
+impl std::ops::Deref for ControlFlow {
+    type Target = Graph;
+
+    fn deref(&self) -> &Graph {
+        &self.graph
+    }
+}

@@ -1,0 +1,138 @@
+//! What a call may do: read, write, trap, not return, or keep a pointer argument.
+
+use std::borrow::Cow;
+
+use cranelift_codegen::ir::{ArgumentPurpose, Function, Inst, LibCall, Opcode, Value};
+
+use super::{Base, Pointers, Usage};
+use crate::analysis::control::ControlFlow;
+use crate::analysis::program::Scope;
+use crate::analysis::termination;
+use crate::clif::access::Access;
+use crate::clif::constant::Constant;
+use crate::clif::effects::Effects;
+use crate::clif::{self, calls};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Summary {
+    /// Leaves out the function's own frame, and the accesses that `params` accounts for.
+    pub effects: Effects,
+    params: Cow<'static, [Usage]>,
+    /// For each result, the constant that it always is.
+    results: Vec<Option<Constant>>,
+    pub may_return: bool,
+}
+
+static COPY: Summary = Summary::of_libcall(&[Usage::WRITTEN, Usage::READ, Usage::ANY]);
+static FILL: Summary = Summary::of_libcall(&[Usage::WRITTEN, Usage::ANY, Usage::ANY]);
+static COMPARE: Summary = Summary::of_libcall(&[Usage::READ, Usage::READ, Usage::ANY]);
+static UNKNOWN: Summary =
+    Summary { effects: Effects::ALL, params: Cow::Borrowed(&[]), results: Vec::new(), may_return: true };
+
+impl Summary {
+    pub fn unknown() -> &'static Self {
+        &UNKNOWN
+    }
+
+    const fn of_libcall(params: &'static [Usage]) -> Self {
+        Self { effects: Effects::NONE, params: Cow::Borrowed(params), results: Vec::new(), may_return: true }
+    }
+
+    pub fn of_memory_libcall(libcall: LibCall) -> &'static Self {
+        match libcall {
+            LibCall::Memset => &FILL,
+            LibCall::Memcmp => &COMPARE,
+            _ => &COPY,
+        }
+    }
+
+    /// What is done with the argument at `position`. If it is kept, `effects` covers what is done
+    /// through the copies.
+    pub fn param(&self, position: usize) -> Usage {
+        self.params.get(position).copied().unwrap_or(Usage::ANY)
+    }
+
+    pub fn result(&self, position: usize) -> Option<Constant> {
+        *self.results.get(position)?
+    }
+
+    /// Summarises a function that calls itself.
+    pub fn of_recursive(func: &Function, flow: &ControlFlow, scope: &Scope) -> Self {
+        // Recursion may never end. Whatever else it does, some level does directly.
+        let params = vec![Usage::NONE; func.signature.params.len()].into();
+        let mut assumed = Self { effects: Effects::DIVERGES, params, results: Vec::new(), may_return: true };
+        loop {
+            let mut found = Self::of(func, flow, &scope.assuming(&assumed));
+            found.effects |= assumed.effects;
+            found.params.to_mut().iter_mut().zip(&*assumed.params).for_each(|(usage, &old)| usage.add(old));
+            if found == assumed {
+                return found;
+            }
+            assumed = found;
+        }
+    }
+
+    /// Summarises the function that `scope` belongs to, from what is known of its callees.
+    pub fn of(func: &Function, flow: &ControlFlow, scope: &Scope) -> Self {
+        let pointers = Pointers::to_slots_and_params(func, flow, scope);
+        let mut effects = Effects::NONE;
+        let (mut results, mut may_return) = (None::<Vec<Option<Constant>>>, false);
+        for inst in clif::insts(func) {
+            effects |= outside_effects(func, scope, &pointers, inst);
+            let opcode = func.dfg.insts[inst].opcode();
+            if opcode.is_return() {
+                let returned = |position| match opcode {
+                    Opcode::Return => Constant::of(func, func.dfg.inst_args(inst)[position]),
+                    _ => None,
+                };
+                let results = results.get_or_insert_with(|| (0..func.signature.returns.len()).map(returned).collect());
+                for (position, result) in results.iter_mut().enumerate() {
+                    result.take_if(|constant| Some(*constant) != returned(position));
+                }
+                may_return = true;
+            }
+        }
+        if !effects.intersects(Effects::DIVERGES) && !flow.loops().all().all(|this| termination::ends(func, flow, this)) {
+            effects |= Effects::DIVERGES;
+        }
+        if func.stack_limit.is_some() {
+            effects |= Effects::READS | Effects::TRAPS;
+        }
+        let params = func.signature.params.iter().enumerate().map(|(position, param)| match param.purpose {
+            ArgumentPurpose::Normal => pointers.usage(Base::Param(position as u16)),
+            _ => Usage::ANY,
+        });
+        Self { effects, params: params.collect(), results: results.unwrap_or_default(), may_return }
+    }
+
+    /// The effects of a call, those on the memory behind each argument included unless `is_exempt`.
+    pub fn effects_of_call(&self, args: &[Value], is_exempt: impl Fn(Value) -> bool) -> Effects {
+        let mut effects = self.effects;
+        // Only accesses that were made through the parameter itself are missing from `effects`.
+        for (usage, _) in self.params.iter().zip(args).filter(|&(_, &arg)| !is_exempt(arg)) {
+            effects |= if usage.read && !usage.kept { Effects::READS } else { Effects::NONE };
+            effects |= if usage.written && !usage.kept { Effects::WRITES } else { Effects::NONE };
+        }
+        effects
+    }
+}
+
+/// What `inst` does that is not confined to a slot, or to the memory behind a parameter that is not kept.
+fn outside_effects(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst) -> Effects {
+    let is_accounted_for = |address| match pointers.get(address).map(|pointer| pointer.base) {
+        Some(base @ Base::Param(position)) => {
+            !pointers.usage(base).kept && func.signature.params[usize::from(position)].purpose == ArgumentPurpose::Normal
+        }
+        _ => pointers.private_slot(address).is_some(),
+    };
+    match Access::of(func, inst) {
+        Some(access) if pointers.place_in_slot(func, &access).is_some() => Effects::NONE,
+        Some(access) if is_accounted_for(access.address) => {
+            Effects::of(func, inst).without(Effects::READS | Effects::WRITES)
+        }
+        _ if calls::direct_callee(func, inst).is_some() => {
+            scope.summary(func, inst).effects_of_call(func.dfg.inst_args(inst), is_accounted_for)
+        }
+        _ => Effects::of(func, inst),
+    }
+}

@@ -1,0 +1,9 @@
+//! Questions about functions and programs. Nothing here changes one.
+
+pub mod constants;
+pub mod control;
+pub mod memory;
+pub mod program;
+pub mod size;
+pub mod sparse;
+pub mod termination;

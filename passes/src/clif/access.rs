@@ -1,0 +1,149 @@
+//! Plain loads and stores, and the libcalls that copy, fill and compare memory.
+
+use cranelift_codegen::cursor::FuncCursor;
+use cranelift_codegen::ir::{
+    ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, MemFlagsData, Opcode, Type, Value, types,
+};
+
+use super::constant::Constant;
+use super::{before, bytes, replace_inst};
+
+/// A load or store that is not atomic.
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    pub address: Value,
+    pub offset: i32,
+    /// The type in memory. An extending load's result, and a narrowing store's operand, are wider.
+    pub ty: Type,
+    pub flags: MemFlagsData,
+    /// What a store writes; `None` for a load.
+    pub stored: Option<Value>,
+}
+
+impl Access {
+    pub fn of(func: &Function, inst: Inst) -> Option<Self> {
+        let (opcode, address, offset, flags, stored) = match func.dfg.insts[inst] {
+            InstructionData::Load { opcode, arg, offset, flags } => (opcode, arg, offset, flags, None),
+            InstructionData::Store { opcode, args: [value, address], offset, flags } => {
+                (opcode, address, offset, flags, Some(value))
+            }
+            _ => return None,
+        };
+        let ty = match opcode {
+            Opcode::Uload8 | Opcode::Sload8 | Opcode::Istore8 => types::I8,
+            Opcode::Uload16 | Opcode::Sload16 | Opcode::Istore16 => types::I16,
+            Opcode::Uload32 | Opcode::Sload32 | Opcode::Istore32 => types::I32,
+            Opcode::Uload8x8 | Opcode::Sload8x8 => types::I8X8,
+            Opcode::Uload16x4 | Opcode::Sload16x4 => types::I16X4,
+            Opcode::Uload32x2 | Opcode::Sload32x2 => types::I32X2,
+            _ => func.dfg.value_type(stored.unwrap_or_else(|| func.dfg.first_result(inst))),
+        };
+        Some(Self { address, offset: offset.into(), ty, flags: func.dfg.mem_flags[flags], stored })
+    }
+}
+
+pub fn sign_extends(opcode: Opcode) -> bool {
+    matches!(opcode, Opcode::Sload8 | Opcode::Sload16 | Opcode::Sload32)
+}
+
+/// A plain call of `Memcpy`, `Memmove` or `Memset`. Its result, if it declares one, is `to`.
+#[derive(Clone, Copy, Debug)]
+pub struct BulkWrite {
+    pub to: Value,
+    pub source: Source,
+    pub length: Value,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Source {
+    Memory(Value),
+    /// The low byte of this value.
+    Byte(Value),
+}
+
+impl BulkWrite {
+    pub fn of(func: &Function, inst: Inst) -> Option<Self> {
+        let (libcall, [to, second, length]) = memory_libcall(func, inst)?;
+        let source = match libcall {
+            LibCall::Memcpy | LibCall::Memmove => Source::Memory(second),
+            LibCall::Memset => Source::Byte(second),
+            _ => return None,
+        };
+        Some(Self { to, source, length })
+    }
+
+    pub fn constant_length(&self, func: &Function) -> Option<u32> {
+        Constant::of(func, self.length)?.bits().try_into().ok()
+    }
+
+    /// Replaces the call `inst` by a store for each of `windows`, which are offsets and types that
+    /// cover its length. All loads come first, so the two ranges may overlap.
+    pub fn expand(&self, func: &mut Function, inst: Inst, windows: &[(u32, Type)]) {
+        let mut at = before(func, inst);
+        let read = |&(offset, ty): &(u32, Type)| match self.source {
+            Source::Memory(from) => at.ins().load(ty, libcall_flags(), from, offset as i32),
+            Source::Byte(byte) => repeat(&mut at, byte, ty),
+        };
+        let values: Vec<_> = windows.iter().map(read).collect();
+        for (&(offset, _), value) in windows.iter().zip(values) {
+            at.ins().store(libcall_flags(), value, self.to, offset as i32);
+        }
+        replace_inst(func, inst, &[self.to]);
+    }
+}
+
+/// A value of type `ty` whose bytes are all the low byte of `byte`.
+fn repeat(at: &mut FuncCursor, byte: Value, ty: Type) -> Value {
+    let ones = u128::MAX / 0xff;
+    match Constant::of(at.func, byte).map(|byte| ones * (byte.bits() & 0xff)) {
+        Some(0) => super::constant::zero(at, ty),
+        Some(bits) if !ty.is_vector() => Constant::new(ty, bits).materialize(at),
+        _ if ty.is_vector() => {
+            let byte = bytes::resize(at, byte, types::I8);
+            let lanes = at.ins().splat(types::I8X16, byte);
+            bytes::cast(at, lanes, ty)
+        }
+        _ => {
+            let byte = bytes::resize(at, byte, types::I8);
+            let word = bytes::resize(at, byte, types::I64);
+            let word = at.ins().imul_imm_u(word, ones as i64);
+            let words = [bytes::Piece::of(word, 0, 8); 2];
+            bytes::assemble(at, &bytes::slice(&words, 0, ty.bytes()), ty)
+        }
+    }
+}
+
+/// The libcall and arguments of a plain call of one of C's memory functions, declared as C declares it.
+pub fn memory_libcall(func: &Function, inst: Inst) -> Option<(LibCall, [Value; 3])> {
+    let InstructionData::Call { opcode: Opcode::Call, func_ref, .. } = func.dfg.insts[inst] else { return None };
+    let callee = &func.dfg.ext_funcs[func_ref];
+    let ExternalName::LibCall(libcall) = callee.name else { return None };
+    let args: [Value; 3] = func.dfg.inst_args(inst).try_into().ok()?;
+    let [first, second, length] = args.map(|arg| func.dfg.value_type(arg));
+    let result = match func.dfg.inst_results(inst) {
+        [] => None,
+        &[result] => Some(func.dfg.value_type(result)),
+        _ => return None,
+    };
+    let well_typed = match libcall {
+        LibCall::Memcpy | LibCall::Memmove => second == first && result.is_none_or(|ty| ty == first),
+        LibCall::Memset => second.is_int() && second.bits() <= 64 && result.is_none_or(|ty| ty == first),
+        LibCall::Memcmp => second == first,
+        _ => false,
+    };
+    let plain = !callee.patchable && !func.debug_tags.has(inst);
+    (well_typed && plain && matches!(first, types::I32 | types::I64) && length == first).then_some((libcall, args))
+}
+
+/// The flags for an access that stands in for part of a libcall, which C lets assume valid pointers.
+pub fn libcall_flags() -> MemFlagsData {
+    MemFlagsData::new().with_notrap()
+}
+
+/// Whether accesses with `libcall_flags` may be added to `func`.
+///
+/// Stock Cranelift forwards a load without a region past a store that has one. A call hides such a
+/// pair from it; the loads that replace the call would not.
+pub fn accepts_regionless_accesses(func: &Function) -> bool {
+    func.dfg.alias_regions.len() == 0
+}

@@ -1,0 +1,61 @@
+//! Conditions: the values that `brif`, `select`, `trapz` and `trapnz` test against zero.
+
+use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
+use cranelift_codegen::ir::{Function, InstructionData, Opcode, Value};
+
+use super::constant::Constant;
+use super::definition;
+
+/// Front ends wrap a comparison in a few extensions and negations at most.
+const MOST_WRAPPERS: usize = 8;
+
+/// The simplest value that is non-zero just when `condition` is, or, with `true`, just when it is not.
+pub fn simplest(func: &Function, mut condition: Value) -> (Value, bool) {
+    let mut is_negated = false;
+    let is = |value, bits| Constant::of(func, value).is_some_and(|constant| constant.bits() == bits);
+    for _ in 0..MOST_WRAPPERS {
+        let Some(inst) = func.dfg.value_def(condition).inst() else { break };
+        let data = func.dfg.insts[inst];
+        let (inner, negates) = match (data.opcode(), func.dfg.inst_args(inst)) {
+            (Opcode::Uextend | Opcode::Sextend | Opcode::Bmask, &[x]) => (x, false),
+            (Opcode::Ireduce, &[x]) if is_flag(func, x) => (x, false),
+            (Opcode::Band, &[x, y]) if is(y, 1) && is_flag(func, x) => (x, false),
+            (Opcode::Bxor, &[x, y]) if is(y, 1) && is_flag(func, x) => (x, true),
+            (Opcode::Icmp, &[x, y]) if let Some(cond @ (IntCC::Equal | IntCC::NotEqual)) = data.cond_code() => {
+                match () {
+                    () if is(y, 0) => (x, cond == IntCC::Equal),
+                    () if is(y, 1) && is_flag(func, x) => (x, cond == IntCC::NotEqual),
+                    () => break,
+                }
+            }
+            _ => break,
+        };
+        (condition, is_negated) = (inner, is_negated ^ negates);
+    }
+    (condition, is_negated)
+}
+
+/// A comparison that holds just when `condition` is non-zero. A missing right side is zero.
+pub fn comparison(func: &Function, condition: Value) -> (IntCC, Value, Option<Value>) {
+    let (condition, is_negated) = simplest(func, condition);
+    let (cond, x, y) = match func.dfg.value_def(condition).inst().map(|inst| func.dfg.insts[inst]) {
+        Some(InstructionData::IntCompare { cond, args: [x, y], .. }) => (cond, x, Some(y)),
+        _ => (IntCC::NotEqual, condition, None),
+    };
+    (if is_negated { cond.complement() } else { cond }, x, y)
+}
+
+/// Whether the scalar `value` is plainly 0 or 1.
+pub fn is_flag(func: &Function, mut value: Value) -> bool {
+    let is_one = |value| Constant::of(func, value).is_some_and(|constant| constant.bits() == 1);
+    for _ in 0..MOST_WRAPPERS {
+        value = match definition(func, value) {
+            Some((Opcode::Icmp | Opcode::Fcmp, _)) => return true,
+            Some((Opcode::Band, &[_, y])) if is_one(y) => return true,
+            Some((Opcode::Bxor, &[x, y])) if is_one(y) => x,
+            Some((Opcode::Uextend | Opcode::Ireduce | Opcode::Band, &[x, ..])) => x,
+            _ => return false,
+        };
+    }
+    false
+}

@@ -1,0 +1,124 @@
+//! Scalar constants: reading them from a function, and writing them into one.
+
+use std::fmt;
+
+use cranelift_codegen::cursor::FuncCursor;
+use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64, Ieee128};
+use cranelift_codegen::ir::{ConstantData, Function, InstBuilder, InstructionData, Opcode, Type, Value, types};
+
+/// An integer or float, as its bits extended with zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Constant {
+    ty: Type,
+    // Halves, because `u128` would double the alignment and with it every lattice cell.
+    halves: [u64; 2],
+}
+
+impl Constant {
+    /// Wraps `bits` to the width of the scalar type `ty`.
+    pub fn new(ty: Type, bits: u128) -> Self {
+        let bits = bits & mask(ty.bits());
+        Self { ty, halves: [bits as u64, (bits >> 64) as u64] }
+    }
+
+    pub fn flag(set: bool) -> Self {
+        Self::new(types::I8, set.into())
+    }
+
+    pub fn ty(self) -> Type {
+        self.ty
+    }
+
+    pub fn bits(self) -> u128 {
+        u128::from(self.halves[0]) | u128::from(self.halves[1]) << 64
+    }
+
+    pub fn signed(self) -> i128 {
+        let spare = 128 - self.ty.bits();
+        (self.bits() << spare) as i128 >> spare
+    }
+
+    /// The constant that `value` is spelled as, without folding anything.
+    pub fn of(func: &Function, value: Value) -> Option<Self> {
+        let inst = func.dfg.value_def(value).inst()?;
+        let bits = match func.dfg.insts[inst] {
+            InstructionData::UnaryImm { imm, .. } => imm.bits() as u128,
+            InstructionData::UnaryIeee16 { imm, .. } => imm.bits().into(),
+            InstructionData::UnaryIeee32 { imm, .. } => imm.bits().into(),
+            InstructionData::UnaryIeee64 { imm, .. } => imm.bits().into(),
+            InstructionData::UnaryConst { opcode: Opcode::F128const, constant_handle } => {
+                u128::from_le_bytes(func.dfg.constants.get(constant_handle).as_slice().try_into().ok()?)
+            }
+            InstructionData::Binary { opcode: Opcode::Iconcat, args } => {
+                let [low, high] = args.map(|half| match func.dfg.insts[func.dfg.value_def(half).inst()?] {
+                    InstructionData::UnaryImm { imm, .. } => Some(u128::from(imm.bits() as u64)),
+                    _ => None,
+                });
+                low? | high? << func.dfg.value_type(args[0]).bits()
+            }
+            _ => return None,
+        };
+        Some(Self::new(func.dfg.value_type(value), bits))
+    }
+
+    pub fn materialize(self, at: &mut FuncCursor) -> Value {
+        let [low, high] = self.halves;
+        match self.ty {
+            types::F16 => at.ins().f16const(Ieee16::with_bits(low as u16)),
+            types::F32 => at.ins().f32const(Ieee32::with_bits(low as u32)),
+            types::F64 => at.ins().f64const(Ieee64::with_bits(low)),
+            types::F128 => {
+                let handle = intern(at.func, self.bits().to_le_bytes()[..].into());
+                at.ins().f128const(handle)
+            }
+            types::I128 => {
+                let [low, high] = [low, high].map(|half| at.ins().iconst(types::I64, half as i64));
+                at.ins().iconcat(low, high)
+            }
+            ty => at.ins().iconst(ty, low as i64),
+        }
+    }
+}
+
+impl fmt::Display for Constant {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.ty {
+            types::F16 => Ieee16::with_bits(self.bits() as u16).fmt(f),
+            types::F32 => Ieee32::with_bits(self.bits() as u32).fmt(f),
+            types::F64 => Ieee64::with_bits(self.bits() as u64).fmt(f),
+            types::F128 => Ieee128::with_bits(self.bits()).fmt(f),
+            _ => self.signed().fmt(f),
+        }
+    }
+}
+
+/// The number whose low `width` bits are set.
+pub fn mask(width: u32) -> u128 {
+    u128::MAX.checked_shr(128 - width).unwrap_or(0)
+}
+
+/// Whether `zero` can make a value of this type on every target that has the type.
+pub fn has_zero(ty: Type) -> bool {
+    ty.is_int() || matches!(ty, types::F32 | types::F64) || (ty.is_vector() && ty.bits() == 128)
+}
+
+pub fn zero(at: &mut FuncCursor, ty: Type) -> Value {
+    if ty.is_vector() {
+        let handle = intern(at.func, vec![0; ty.bytes() as usize].into());
+        at.ins().vconst(ty, handle)
+    } else {
+        Constant::new(ty, 0).materialize(at)
+    }
+}
+
+/// `ConstantPool::insert` takes the pool's length for a free handle, and panics if the text skipped one.
+pub fn intern(func: &mut Function, data: ConstantData) -> cranelift_codegen::ir::Constant {
+    let pool = &mut func.dfg.constants;
+    let free = pool.iter().last().map_or(0, |(handle, _)| handle.as_u32() + 1);
+    if free as usize == pool.len() {
+        return pool.insert(data);
+    }
+    let handle = cranelift_codegen::ir::Constant::from_u32(free);
+    pool.set(handle, data);
+    handle
+}

@@ -1,0 +1,154 @@
+//! Control-flow edges and the arguments that they carry.
+//!
+//! A terminator may reach one block many times with different arguments, so an edge is a source
+//! and a position among its destinations, never a pair of blocks.
+
+use cranelift_codegen::ir::{
+    Block, BlockArg, BlockCall, Function, Inst, InstBuilder, InstructionData, Opcode, Value,
+};
+use smallvec::SmallVec;
+
+use super::terminator;
+
+pub type Args = SmallVec<[BlockArg; 8]>;
+
+/// One of the destinations of a block's terminator.
+///
+/// `brif` lists its true side first, `br_table` its default, and `try_call` lists its normal return last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Edge {
+    pub from: Block,
+    pub index: u32,
+}
+
+impl Edge {
+    pub fn new(from: Block, index: usize) -> Self {
+        Self { from, index: index as u32 }
+    }
+
+    fn call(self, func: &Function) -> BlockCall {
+        destinations(func, terminator(func, self.from))[self.index as usize]
+    }
+
+    pub fn target(self, func: &Function) -> Block {
+        self.call(func).block(&func.dfg.value_lists)
+    }
+
+    pub fn args(self, func: &Function) -> impl ExactSizeIterator<Item = BlockArg> + '_ {
+        self.call(func).args(&func.dfg.value_lists)
+    }
+
+    /// The value passed to parameter `position`, unless it is a `retN` or `exnN`.
+    pub fn value(self, func: &Function, position: usize) -> Option<Value> {
+        let value = self.args(func).nth(position)?.as_value()?;
+        Some(func.dfg.resolve_aliases(value))
+    }
+
+    pub fn redirect(self, func: &mut Function, target: Block, args: &[BlockArg]) {
+        let call = func.dfg.block_call(target, args);
+        *self.call_mut(func) = call;
+    }
+
+    pub fn append_arg(self, func: &mut Function, value: Value) {
+        let mut call = self.call(func);
+        call.append_argument(value, &mut func.dfg.value_lists);
+        *self.call_mut(func) = call;
+    }
+
+    fn call_mut(self, func: &mut Function) -> &mut BlockCall {
+        let inst = terminator(func, self.from);
+        let dfg = &mut func.stencil.dfg;
+        &mut dfg.insts[inst].branch_destination_mut(&mut dfg.jump_tables, &mut dfg.exception_tables)
+            [self.index as usize]
+    }
+
+    /// Replaces the source's terminator by a jump along this edge.
+    pub fn make_unconditional(self, func: &mut Function) {
+        let destination = self.call(func);
+        let inst = terminator(func, self.from);
+        func.dfg.insts[inst] = InstructionData::Jump { opcode: Opcode::Jump, destination };
+    }
+
+    /// How CLIF would name this edge: `true`, `default`, `3`, `tag1`, `return`, or nothing for a jump.
+    pub fn label(self, func: &Function) -> String {
+        use cranelift_codegen::ir::ExceptionTableItem::{Context, Default, Tag};
+        let data = &func.dfg.insts[terminator(func, self.from)];
+        match (data.opcode(), self.index, data.exception_table()) {
+            (Opcode::Brif, index, _) => (index == 0).to_string(),
+            (Opcode::BrTable, 0, _) => "default".to_owned(),
+            (Opcode::BrTable, index, _) => (index - 1).to_string(),
+            (_, index, Some(table)) => (func.dfg.exception_tables[table].items())
+                .filter_map(|item| match item {
+                    Tag(tag, _) => Some(tag.to_string()),
+                    Default(_) => Some("default".to_owned()),
+                    Context(_) => None,
+                })
+                .nth(index as usize)
+                .unwrap_or_else(|| "return".to_owned()),
+            _ => String::new(),
+        }
+    }
+}
+
+pub fn destinations(func: &Function, inst: Inst) -> &[BlockCall] {
+    func.dfg.insts[inst].branch_destination(&func.dfg.jump_tables, &func.dfg.exception_tables)
+}
+
+/// The edges that leave `block`.
+pub fn leaving(func: &Function, block: Block) -> impl Iterator<Item = Edge> + use<> {
+    (0..destinations(func, terminator(func, block)).len()).map(move |index| Edge::new(block, index))
+}
+
+/// The value that chooses among the edges of a `brif` or `br_table`.
+pub fn selector(func: &Function, inst: Inst) -> Option<Value> {
+    match func.dfg.insts[inst] {
+        InstructionData::Brif { arg, .. } | InstructionData::BranchTable { arg, .. } => Some(arg),
+        _ => None,
+    }
+}
+
+/// The position of the edge that a `brif` or `br_table` takes when its selector is `bits`.
+pub fn taken(func: &Function, inst: Inst, bits: u128) -> usize {
+    match func.dfg.insts[inst].opcode() {
+        Opcode::Brif => usize::from(bits == 0),
+        _ if bits < destinations(func, inst).len() as u128 - 1 => bits as usize + 1,
+        _ => 0,
+    }
+}
+
+/// The operands of `inst` that are not arguments of its edges.
+pub fn direct_operands(func: &Function, inst: Inst) -> impl Iterator<Item = Value> + '_ {
+    use cranelift_codegen::ir::ExceptionTableItem::Context;
+    let table = func.dfg.insts[inst].exception_table();
+    let items = table.into_iter().flat_map(|table| func.dfg.exception_tables[table].items());
+    let contexts = items.filter_map(|item| if let Context(value) = item { Some(value) } else { None });
+    func.dfg.inst_args(inst).iter().copied().chain(contexts)
+}
+
+/// Appends a jump to `block`.
+pub fn append_jump(func: &mut Function, block: Block, target: Block, args: &[BlockArg]) {
+    use cranelift_codegen::cursor::{Cursor, FuncCursor};
+    FuncCursor::new(func).at_bottom(block).ins().jump(target, args);
+}
+
+/// Drops the parameters of `block` that `keep` rejects, and their arguments on the `incoming` edges.
+pub fn retain_params(
+    func: &mut Function,
+    block: Block,
+    incoming: impl IntoIterator<Item = Edge>,
+    keep: impl Fn(Value) -> bool,
+) {
+    let params = SmallVec::<[Value; 8]>::from_slice(func.dfg.block_params(block));
+    if params.iter().all(|&param| keep(param)) {
+        return;
+    }
+    for edge in incoming {
+        let kept = edge.args(func).zip(&params).filter(|&(_, &param)| keep(param));
+        let args: Args = kept.map(|(arg, _)| arg).collect();
+        edge.redirect(func, block, &args);
+    }
+    func.dfg.detach_block_params(block);
+    for param in params.into_iter().filter(|&param| keep(param)) {
+        func.dfg.attach_block_param(block, param);
+    }
+}

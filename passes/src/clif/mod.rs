@@ -1,0 +1,81 @@
+//! CLIF as the rest of the crate wants to see it. Cranelift's quirks live only here.
+
+pub mod access;
+pub mod bytes;
+pub mod calls;
+pub mod condition;
+pub mod constant;
+pub mod copy;
+pub mod duplicate;
+pub mod edges;
+pub mod effects;
+pub mod fold;
+pub mod location;
+pub mod normalize;
+pub mod splice;
+pub mod target;
+
+use cranelift_codegen::cursor::{Cursor, FuncCursor};
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
+
+/// A cursor that inserts before `inst`.
+pub fn before(func: &mut Function, inst: Inst) -> FuncCursor<'_> {
+    FuncCursor::new(func).at_inst(inst)
+}
+
+/// The entry block of a function that has a body.
+pub fn entry(func: &Function) -> Block {
+    func.layout.entry_block().expect("functions without a body are left alone")
+}
+
+/// The instruction that starts `block`.
+pub fn first_inst(func: &Function, block: Block) -> Inst {
+    func.layout.first_inst(block).expect("a verified block is not empty")
+}
+
+/// The instruction that ends `block`.
+pub fn terminator(func: &Function, block: Block) -> Inst {
+    func.layout.last_inst(block).expect("a verified block is not empty")
+}
+
+/// The block that holds `inst`.
+pub fn block_of(func: &Function, inst: Inst) -> Block {
+    func.layout.inst_block(inst).expect("the instruction is in the layout")
+}
+
+/// The block that defines `value`.
+pub fn defining_block(func: &Function, value: Value) -> Block {
+    match func.dfg.value_def(value) {
+        ValueDef::Result(inst, _) => block_of(func, inst),
+        def => def.unwrap_block(),
+    }
+}
+
+/// The opcode and operands of the instruction that defines `value`, if one does.
+pub fn definition(func: &Function, value: Value) -> Option<(Opcode, &[Value])> {
+    let inst = func.dfg.value_def(value).inst()?;
+    Some((func.dfg.insts[inst].opcode(), func.dfg.inst_args(inst)))
+}
+
+/// Every instruction, in layout order.
+pub fn insts(func: &Function) -> impl Iterator<Item = Inst> + '_ {
+    func.layout.blocks().flat_map(|block| func.layout.block_insts(block))
+}
+
+/// The values that some instruction has as an operand or passes along an edge.
+pub fn used_values(func: &Function) -> EntitySet<Value> {
+    let mut used = EntitySet::with_capacity(func.dfg.num_values());
+    insts(func).for_each(|inst| func.dfg.inst_values(inst).for_each(|value| _ = used.insert(value)));
+    used
+}
+
+/// Removes `inst`, and makes its results aliases of `values`.
+pub fn replace_inst(func: &mut Function, inst: Inst, values: &[Value]) {
+    let results = smallvec::SmallVec::<[Value; 2]>::from_slice(func.dfg.inst_results(inst));
+    func.dfg.clear_results(inst);
+    for (result, &value) in results.into_iter().zip(values) {
+        func.dfg.change_to_alias(result, value);
+    }
+    func.layout.remove_inst(inst);
+}

@@ -1,0 +1,153 @@
+//! The form that passes receive and leave a function in, and the form that Cranelift gets back.
+//!
+//! Between passes every block is reachable and no operand is an alias.
+
+use cranelift_codegen::entity::{EntitySet, EntityRef};
+use cranelift_codegen::ir::{
+    Block, ExternalName, Function, InstBuilder, InstructionData, MemFlags, MemFlagsData, Opcode, Value, types,
+};
+
+use super::{before, calls, effects, entry, insts, replace_inst};
+
+/// Half of what a function can hold, which leaves room for each set of flags to gain a weaker twin.
+pub const MOST_MEMORY_FLAGS: usize = 30_000;
+
+/// Why `func` must be handed back exactly as it came, if it must.
+pub fn obstacle(func: &Function) -> Option<&'static str> {
+    let is_unnamed = |name: &ExternalName| {
+        matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference))
+    };
+    let has = |opcode| insts(func).any(|inst| func.dfg.insts[inst].opcode() == opcode);
+    if func.layout.entry_block().is_none() {
+        Some("it has no body")
+    } else if !func.dfg.dynamic_types.is_empty() || !func.dynamic_stack_slots.is_empty() {
+        Some("it uses dynamic vectors")
+    } else if calls::declared_names(func).any(is_unnamed) {
+        Some("it refers to a user name that it does not declare")
+    } else if has_more_memory_flags_than(func, MOST_MEMORY_FLAGS) {
+        Some("its table of memory flags is nearly full")
+    } else if has(Opcode::GetExceptionHandlerAddress) {
+        Some("it takes the address of an exception handler")
+    } else {
+        None
+    }
+}
+
+pub fn has_more_memory_flags_than(func: &Function, count: usize) -> bool {
+    func.dfg.mem_flags.is_valid(MemFlags::new(count))
+}
+
+/// Brings a function from outside into the form that passes expect.
+pub fn prepare(func: &mut Function) {
+    remove_unreachable_blocks(func);
+    rewrite_aliased_operands(func);
+}
+
+/// Returns whether there were any.
+pub fn remove_unreachable_blocks(func: &mut Function) -> bool {
+    let mut reached = EntitySet::<Block>::with_capacity(func.dfg.num_blocks());
+    let mut pending = vec![entry(func)];
+    reached.insert(entry(func));
+    while let Some(block) = pending.pop() {
+        pending.extend(func.block_successors(block).filter(|&successor| reached.insert(successor)));
+    }
+    let unreachable: Vec<_> = func.layout.blocks().filter(|&block| !reached.contains(block)).collect();
+    unreachable.iter().for_each(|&block| func.layout.remove_block_and_insts(block));
+    !unreachable.is_empty()
+}
+
+/// Rewrites the operands that a pass has turned into aliases.
+///
+/// `can_move` says that a load is safe wherever its operands are available. A replacement may be
+/// available earlier than what it replaces, above the check that made the load safe, so a load whose
+/// address is computed from a replaced value loses the flag.
+pub fn resolve_replacements(func: &mut Function) {
+    let (mut unmoved, mut moved) = (EntitySet::new(), EntitySet::new());
+    let movable = insts(func).filter(|&inst| {
+        matches!(func.dfg.insts[inst], InstructionData::Load { flags, .. } if func.dfg.mem_flags[flags].can_move())
+    });
+    let pinned: Vec<_> =
+        movable.filter(|&inst| may_move_up(func, func.dfg.inst_args(inst)[0], &mut unmoved, &mut moved)).collect();
+    for inst in pinned {
+        if let InstructionData::Load { flags, .. } = &mut func.stencil.dfg.insts[inst] {
+            let old = func.stencil.dfg.mem_flags[*flags];
+            *flags = func.stencil.dfg.mem_flags.insert_unchecked(weakened(old, old.readonly()));
+        }
+    }
+    rewrite_aliased_operands(func);
+}
+
+/// Whether Cranelift could now compute `root` earlier than before: whether it is made, by instructions
+/// that Cranelift moves, from an alias. The sets remember the answers.
+fn may_move_up(func: &Function, root: Value, unmoved: &mut EntitySet<Value>, moved: &mut EntitySet<Value>) -> bool {
+    let mut path = vec![root];
+    while let Some(&value) = path.last() {
+        if moved.contains(value) || func.dfg.value_is_alias(value) {
+            path.into_iter().for_each(|value| _ = moved.insert(value));
+            return true;
+        }
+        let floating = func.dfg.value_def(value).inst().filter(|&inst| effects::is_pure(func.dfg.insts[inst].opcode()));
+        let operands = floating.map_or(&[][..], |inst| func.dfg.inst_args(inst));
+        match operands.iter().find(|&&operand| !unmoved.contains(operand)) {
+            Some(&operand) => path.push(operand),
+            None => {
+                unmoved.insert(value);
+                path.pop();
+            }
+        }
+    }
+    false
+}
+
+/// `flags` without `can_move`, and with `readonly` only if asked. Cranelift can set them but not clear them.
+pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
+    let mut new = MemFlagsData::new().with_trap_code(flags.trap_code()).with_alias_region(flags.alias_region());
+    if let Some(order) = flags.explicit_endianness() {
+        new.set_endianness(order);
+    }
+    if flags.aligned() {
+        new.set_aligned();
+    }
+    if readonly {
+        new.set_readonly();
+    }
+    new
+}
+
+/// Unlike `resolve_all_aliases`, this visits only the layout, and leaves the aliases for debug labels to follow.
+fn rewrite_aliased_operands(func: &mut Function) {
+    let func = &mut func.stencil;
+    let mut operands = Vec::new();
+    for block in func.layout.blocks() {
+        for inst in func.layout.block_insts(block) {
+            let mut is_stale = false;
+            func.dfg.inst_values(inst).for_each(|value| is_stale |= func.dfg.value_is_alias(value));
+            if is_stale {
+                operands.extend(func.dfg.inst_values(inst).map(|value| func.dfg.resolve_aliases(value)));
+                func.dfg.overwrite_inst_values(inst, operands.drain(..));
+            }
+        }
+    }
+}
+
+/// Selects between 128-bit integers by halves.
+///
+/// Cranelift turns `select (icmp x, y), x, y` into a minimum or maximum that its back ends cannot lower
+/// at that width, and any pass that shows two values to be equal can expose the pattern.
+pub fn split_wide_selects(func: &mut Function) {
+    let is_wide_select = |&inst: &_| {
+        func.dfg.insts[inst].opcode() == Opcode::Select && func.dfg.ctrl_typevar(inst) == types::I128
+    };
+    let selects: Vec<_> = insts(func).filter(is_wide_select).collect();
+    for &inst in &selects {
+        let [condition, x, y] = [0, 1, 2].map(|index| func.dfg.inst_args(inst)[index]);
+        let mut at = before(func, inst);
+        let (x, y) = (at.ins().isplit(x), at.ins().isplit(y));
+        let (low, high) = (at.ins().select(condition, x.0, y.0), at.ins().select(condition, x.1, y.1));
+        let whole = at.ins().iconcat(low, high);
+        replace_inst(func, inst, &[whole]);
+    }
+    if !selects.is_empty() {
+        rewrite_aliased_operands(func);
+    }
+}

@@ -1,0 +1,222 @@
+//! Replaces a call by a copy of the callee's body.
+//!
+//! `Context::inline` does this too, but drops source locations, mistranslates the names of symbols,
+//! and keeps flags that were true only within the callee.
+
+use cranelift_codegen::ir::{
+    ArgumentPurpose, Block, BlockArg, ExceptionTable, ExceptionTableData, Function, GlobalValueData, Inst,
+    InstructionData, Opcode, Value, types,
+};
+use cranelift_codegen::isa::CallConv;
+use smallvec::SmallVec;
+
+use super::access::Access;
+use super::copy::{Copier, Declarations};
+use super::edges::{self, Args};
+use super::{block_of, calls, insts, normalize, terminator};
+
+/// What a function contains that limits where it may be spliced, or what may be spliced into it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traits {
+    needs_own_frame: Option<&'static str>,
+    has_tail_calls: bool,
+    has_handlers: bool,
+    /// Whether it calls through a convention that `try_call` cannot use, or cannot get a payload from.
+    has_uncatchable_calls: bool,
+    has_regionless_loads: bool,
+    has_region_stores: bool,
+}
+
+impl Traits {
+    pub fn of(func: &Function) -> Self {
+        let mut traits = Self::default();
+        let is_struct = |purpose| matches!(purpose, ArgumentPurpose::StructArgument(_));
+        if func.signature.params.iter().any(|param| is_struct(param.purpose)) {
+            traits.needs_own_frame = Some("it takes a struct by value");
+        }
+        if !func.debug_tags.is_empty() || func.sized_stack_slots.values().any(|slot| slot.key.is_some()) {
+            traits.needs_own_frame = Some("a debugger can see its frame");
+        }
+        for inst in insts(func) {
+            match func.dfg.insts[inst].opcode() {
+                Opcode::GetFramePointer | Opcode::GetStackPointer | Opcode::GetReturnAddress | Opcode::StackSwitch => {
+                    traits.needs_own_frame = Some("it uses its own frame");
+                }
+                Opcode::ReturnCall | Opcode::ReturnCallIndirect => traits.has_tail_calls = true,
+                Opcode::TryCall | Opcode::TryCallIndirect => traits.has_handlers = true,
+                _ => {}
+            }
+            if let Some(signature) = calls::signature(func, inst) {
+                traits.has_uncatchable_calls |= signature.call_conv.exception_payload_types(types::I64).is_empty();
+            }
+            if let InstructionData::UnaryGlobalValue { global_value, .. } = func.dfg.insts[inst]
+                && !matches!(func.global_values[global_value], GlobalValueData::Symbol { .. })
+            {
+                traits.needs_own_frame = Some("it uses its own context pointer");
+            }
+            if let Some(Access { flags, stored, .. }) = Access::of(func, inst) {
+                traits.has_region_stores |= stored.is_some() && flags.alias_region().is_some();
+                traits.has_regionless_loads |= stored.is_none() && flags.alias_region().is_none();
+            }
+        }
+        traits
+    }
+}
+
+/// Splices callees into one function.
+pub struct Splicer {
+    traits: Traits,
+    declarations: Declarations,
+}
+
+impl Splicer {
+    pub fn new(caller: &Function) -> Self {
+        Self { traits: Traits::of(caller), declarations: Declarations::default() }
+    }
+
+    /// Why `callee` cannot replace `call`, if it cannot. The call must use the callee's signature.
+    pub fn obstacle(&self, caller: &Function, call: Inst, callee: &Function, traits: Traits) -> Option<&'static str> {
+        let conventions = [caller.signature.call_conv, callee.signature.call_conv];
+        let is_tail_call = caller.dfg.insts[call].opcode().is_return();
+        let is_crowded = |func| normalize::has_more_memory_flags_than(func, normalize::MOST_MEMORY_FLAGS / 2);
+        if traits.needs_own_frame.is_some() {
+            traits.needs_own_frame
+        } else if caller.debug_tags.has(call) {
+            Some("a debugger can see the call")
+        } else if traits.has_tail_calls && !is_tail_call {
+            Some("its tail calls would stop being tail calls")
+        } else if callee.stack_limit.is_some() && caller.stack_limit.is_none() {
+            Some("it checks the stack limit and the caller does not")
+        } else if conventions.contains(&CallConv::Winch) {
+            Some("the winch convention limits what a body may contain")
+        } else if traits.has_handlers && conventions[0] != conventions[1] && !conventions[0].supports_exceptions() {
+            Some("the caller's convention has no exceptions")
+        } else if traits.has_uncatchable_calls && caller.dfg.insts[call].exception_table().is_some() {
+            Some("it makes a call that cannot take this call's handlers")
+        } else if (traits.has_regionless_loads && self.traits.has_region_stores)
+            || (traits.has_region_stores && self.traits.has_regionless_loads)
+        {
+            // Only the call stops stock Cranelift from forwarding such a load past such a store.
+            Some("a load without an alias region would meet a store that has one")
+        } else if is_crowded(caller) || is_crowded(callee) {
+            Some("the table of memory flags is nearly full")
+        } else {
+            None
+        }
+    }
+
+    /// Leaves aliases, and unreachable blocks if the callee never returns or never throws.
+    pub fn splice(&mut self, caller: &mut Function, call: Inst, callee: &Function, traits: Traits) {
+        self.traits.has_regionless_loads |= traits.has_regionless_loads;
+        self.traits.has_region_stores |= traits.has_region_stores;
+
+        let site = block_of(caller, call);
+        let data = caller.dfg.insts[call];
+        let continuation = match data.exception_table() {
+            _ if data.opcode().is_return() => None,
+            Some(table) => Some(normal_return_block(caller, site, table)),
+            None => Some(split_after(caller, call)),
+        };
+
+        // `readonly` and `can_move` held between the callee's entry and exit, which are about to vanish.
+        let declarations = std::mem::take(&mut self.declarations);
+        let mut copier = Copier::new(callee, caller, declarations, |flags| normalize::weakened(flags, false));
+        let blocks = copier.copy_body(Some(site));
+        self.declarations = copier.finish();
+
+        let args: Args = caller.dfg.inst_args(call).iter().map(|&arg| arg.into()).collect();
+        let stack_map = caller.dfg.user_stack_map_entries(call).unwrap_or_default().to_vec();
+        caller.layout.remove_inst(call);
+        edges::append_jump(caller, site, blocks[0], &args);
+
+        for block in blocks {
+            if caller.layout.is_cold(site) {
+                caller.layout.set_cold(block);
+            }
+            let last = terminator(caller, block);
+            if let (Opcode::Return, Some(continuation)) = (caller.dfg.insts[last].opcode(), continuation) {
+                let results: Args = caller.dfg.inst_args(last).iter().map(|&result| result.into()).collect();
+                caller.layout.remove_inst(last);
+                edges::append_jump(caller, block, continuation, &results);
+            }
+            if stack_map.is_empty() && data.exception_table().is_none() {
+                continue;
+            }
+            // Each call in the body now stands where the spliced one did, for the collector and the unwinder.
+            let is_safepoint = |&inst: &Inst| caller.dfg.insts[inst].opcode().is_safepoint();
+            let inner_calls: Vec<_> = caller.layout.block_insts(block).filter(is_safepoint).collect();
+            for inner in inner_calls.into_iter().rev() {
+                caller.dfg.append_user_stack_map_entries(inner, stack_map.iter().cloned());
+                if let Some(table) = data.exception_table() {
+                    add_handlers(caller, inner, table);
+                }
+            }
+        }
+    }
+}
+
+/// A new block, placed after `previous` and as cold as it.
+fn block_after(func: &mut Function, previous: Block) -> Block {
+    let block = func.dfg.make_block();
+    func.layout.insert_block_after(block, previous);
+    if func.layout.is_cold(previous) {
+        func.layout.set_cold(block);
+    }
+    block
+}
+
+/// Moves what follows `call` to a new block, whose parameters are what used to be the call's results.
+fn split_after(func: &mut Function, call: Inst) -> Block {
+    let rest = block_after(func, block_of(func, call));
+    while let Some(inst) = func.layout.next_inst(call) {
+        func.layout.remove_inst(inst);
+        func.layout.append_inst(inst, rest);
+    }
+    let results = SmallVec::<[Value; 4]>::from_slice(func.dfg.inst_results(call));
+    func.dfg.clear_results(call);
+    results.into_iter().for_each(|result| func.dfg.attach_block_param(rest, result));
+    rest
+}
+
+/// A new block that takes a `try_call`'s results and goes on as its normal edge does.
+fn normal_return_block(func: &mut Function, site: Block, table: ExceptionTable) -> Block {
+    let block = block_after(func, site);
+    let table = func.dfg.exception_tables[table].clone();
+    for result in func.dfg.signatures[table.signature()].returns.clone() {
+        func.dfg.append_block_param(block, result.value_type);
+    }
+    let args = table.normal_return().args(&func.dfg.value_lists).map(|arg| match arg {
+        BlockArg::TryCallRet(index) => func.dfg.block_params(block)[index as usize].into(),
+        arg => arg,
+    });
+    let (target, args) = (table.normal_return().block(&func.dfg.value_lists), args.collect::<Args>());
+    edges::append_jump(func, block, target, &args);
+    block
+}
+
+/// Makes `call` a `try_call` that falls back on the handlers of `outer`, after any of its own.
+fn add_handlers(func: &mut Function, call: Inst, outer: ExceptionTable) {
+    let data = func.dfg.insts[call];
+    let signature = func.dfg.call_signature(call).expect("`stack_switch` is never spliced");
+    let own = match data.exception_table() {
+        Some(own) => func.dfg.exception_tables[own].clone(),
+        None => {
+            let results = (0..func.dfg.inst_results(call).len() as u32).map(BlockArg::TryCallRet).collect::<Args>();
+            let rest = split_after(func, call);
+            ExceptionTableData::new(signature, func.dfg.block_call(rest, &results), [])
+        }
+    };
+    let dfg = &mut func.stencil.dfg;
+    let outer = dfg.exception_tables[outer].deep_clone(&mut dfg.value_lists);
+    let table = ExceptionTableData::new(signature, *own.normal_return(), own.items().chain(outer.items()));
+    let exception = dfg.exception_tables.push(table);
+    dfg.insts[call] = match data {
+        InstructionData::Call { args, func_ref, .. } | InstructionData::TryCall { args, func_ref, .. } => {
+            InstructionData::TryCall { opcode: Opcode::TryCall, args, func_ref, exception }
+        }
+        InstructionData::CallIndirect { args, .. } | InstructionData::TryCallIndirect { args, .. } => {
+            InstructionData::TryCallIndirect { opcode: Opcode::TryCallIndirect, args, exception }
+        }
+        _ => unreachable!("{call} has a signature"),
+    };
+}

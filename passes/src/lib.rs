@@ -1,0 +1,45 @@
+//! An optimising tier for Cranelift. It rewrites CLIF, and hands it back for stock Cranelift to compile.
+//!
+//! There are three ways in:
+//!
+//! - [`Optimizer::optimize_function`], for one function just before it is compiled;
+//! - [`Optimizer::optimize_program`], for functions that call each other;
+//! - `OptimizingModule`, around a `JITModule` or an `ObjectModule`.
+//!
+//! # The promise
+//!
+//! For every input, optimised code gives the results that the original gave, makes the same outside
+//! calls, raises the same first trap at the same source location, and leaves the same memory. A loop
+//! that never ended still never ends. Arithmetic wraps, and floats are exact. It is assumed only that:
+//!
+//! - memory flags tell the truth;
+//! - other threads change memory only across an atomic, a fence or a call;
+//! - a pointer made from `stack_addr` reaches only its own slot;
+//! - an uninitialised slot may hold anything;
+//! - the `Memcpy`, `Memmove`, `Memset` and `Memcmp` libcalls do what C says;
+//! - the depth of the stack cannot be observed.
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod analysis;
+mod clif;
+mod error;
+pub mod inspect;
+#[cfg(feature = "module")]
+mod module;
+mod multimap;
+mod optimizer;
+mod pipeline;
+mod program;
+mod report;
+mod transform;
+
+pub use error::Error;
+#[cfg(feature = "module")]
+pub use module::OptimizingModule;
+pub use optimizer::Optimizer;
+pub use pipeline::{Level, Pass};
+pub use program::{Program, Visibility};
+pub use report::Report;
+pub use transform::{Remark, RemarkKind, Statistic};

@@ -1,0 +1,260 @@
+//! A `Module` that optimises the functions that are defined in it.
+
+use cranelift_codegen::control::ControlPlane;
+use cranelift_codegen::ir::{self, Function, UserFuncName};
+use cranelift_codegen::isa::TargetIsa;
+use cranelift_codegen::{CodegenError, Context};
+use cranelift_module::{
+    DataDescription, DataId, FuncId, Linkage, Module, ModuleDeclarations, ModuleError, ModuleReloc, ModuleResult,
+};
+use rustc_hash::FxHashSet;
+
+use crate::analysis::program::Program;
+use crate::optimizer::forget_analyses;
+use crate::transform::inline;
+use crate::{Error, Optimizer, Report};
+
+/// Wraps a `JITModule`, an `ObjectModule` or any other [`Module`], and optimises what it is given.
+///
+/// By default each function is compiled by `define_function`, as callers of that expect, and can inline
+/// the functions defined before it. Every function keeps its signature and is defined in the end,
+/// whatever its linkage. A `Preemptible` one is never inlined.
+///
+/// ```
+/// use cranelift_codegen::Context;
+/// use cranelift_jit::{JITBuilder, JITModule};
+/// use cranelift_module::{Linkage, Module, default_libcall_names};
+///
+/// let jit = JITModule::new(JITBuilder::new(default_libcall_names())?);
+/// let mut module = gatelift::OptimizingModule::new(jit); // The one new line.
+///
+/// let mut func = cranelift_reader::parse_functions(
+///     "function %double(i64) -> i64 {
+///     block0(v0: i64):
+///         v1 = iadd v0, v0
+///         return v1
+///     }",
+/// )?
+/// .remove(0);
+/// func.signature.call_conv = module.isa().default_call_conv();
+/// let id = module.declare_function("double", Linkage::Export, &func.signature)?;
+/// module.define_function(id, &mut Context::for_function(func))?;
+/// module.finalize_definitions()?;
+///
+/// // SAFETY: the function has this signature, and the module is never freed.
+/// let double: extern "C" fn(i64) -> i64 = unsafe { std::mem::transmute(module.get_finalized_function(id)) };
+/// assert_eq!(double(21), 42);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct OptimizingModule<M> {
+    inner: M,
+    optimizer: Optimizer,
+    report: Report,
+    /// What later functions need to know of those compiled so far.
+    program: Program,
+    /// `None` unless definitions are deferred.
+    deferred: Option<Vec<(FuncId, Function)>>,
+    defined: FxHashSet<FuncId>,
+}
+
+impl<M: Module> OptimizingModule<M> {
+    /// Wraps `inner`, with the default [`Optimizer`].
+    pub fn new(inner: M) -> Self {
+        Self::with_optimizer(inner, Optimizer::new())
+    }
+
+    /// Wraps `inner`, with these settings.
+    pub fn with_optimizer(inner: M, optimizer: Optimizer) -> Self {
+        let report = optimizer.empty_report();
+        Self { inner, optimizer, report, program: Program::default(), deferred: None, defined: FxHashSet::default() }
+    }
+
+    /// Defers all work until [`flush`](Self::flush), so that a function can inline those defined after
+    /// it, and all are optimised in parallel.
+    ///
+    /// `define_function` then leaves no compiled code in its context, and errors of compilation come from
+    /// `flush`.
+    #[must_use]
+    pub fn whole_program(mut self) -> Self {
+        self.deferred.get_or_insert_default();
+        self
+    }
+
+    /// Optimises and compiles the deferred functions, if any. Every method that hands out the inner
+    /// module for change does this first. If one fails to compile, those after it stay deferred.
+    pub fn flush(&mut self) -> ModuleResult<()> {
+        let Some(deferred) = self.deferred.as_mut().map(std::mem::take) else { return Ok(()) };
+        let optimized = self.optimize(&deferred.iter().map(|(id, func)| (*id, func)).collect::<Vec<_>>());
+        let optimized = optimized.inspect_err(|_| self.deferred = Some(deferred.clone()))?;
+        let (mut context, mut functions) = (Context::new(), deferred.into_iter().zip(optimized));
+        while let Some(((id, original), optimized)) = functions.next() {
+            context.clear();
+            context.func = optimized.unwrap_or(original);
+            if let Err(error) = self.inner.define_function(id, &mut context) {
+                self.forget(id);
+                self.deferred = Some(functions.map(|(original, _)| original).collect());
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    /// What has been done to all the functions so far.
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// The inner module, with every function defined in it.
+    pub fn inner_mut(&mut self) -> ModuleResult<&mut M> {
+        self.flush()?;
+        Ok(&mut self.inner)
+    }
+
+    /// The inner module, with every function defined in it.
+    pub fn into_inner(mut self) -> ModuleResult<M> {
+        self.flush()?;
+        Ok(self.inner)
+    }
+
+    /// `None` for a function that stays as it is.
+    fn optimize(&mut self, functions: &[(FuncId, &Function)]) -> ModuleResult<Vec<Option<Function>>> {
+        let add = |&(id, func): &(FuncId, &Function)| {
+            let is_final = self.inner.declarations().get_function_decl(id).linkage.is_final();
+            self.program.add(is_final.then(|| name(id)), func.clone(), true)
+        };
+        let ids: Vec<_> = functions.iter().map(add).collect();
+        self.program.link(&ids);
+        let (pipeline, journal) = (self.optimizer.pipeline(self.inner.isa()), &mut self.report.journal);
+        pipeline.run_on(&mut self.program, &ids, journal)?;
+        let hand_over = |&id| {
+            let member = &mut self.program.members[id];
+            let may_be_inlined = member.digest.as_ref().is_some_and(inline::is_ever_worthwhile);
+            Some((id, if may_be_inlined { member.body.clone() } else { member.body.take() }?))
+        };
+        let bodies = ids.iter().filter_map(hand_over).collect();
+        Ok(pipeline.finish(&self.program, bodies, journal)?)
+    }
+
+    /// A body that did not compile says nothing about what its name will come to mean.
+    fn forget(&mut self, id: FuncId) {
+        self.defined.remove(&id);
+        self.program.forget(name(id));
+    }
+}
+
+/// What `declare_func_in_func` calls the function.
+fn name(id: FuncId) -> UserFuncName {
+    UserFuncName::user(0, id.as_u32())
+}
+
+impl From<Error> for ModuleError {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::InvalidInput { errors, .. } => Self::Compilation(CodegenError::Verifier(errors)),
+            error => Self::Backend(error.into()),
+        }
+    }
+}
+
+#[cfg(feature = "jit")]
+impl OptimizingModule<cranelift_jit::JITModule> {
+    /// Compiles what is deferred, and then does what `JITModule::finalize_definitions` does.
+    pub fn finalize_definitions(&mut self) -> ModuleResult<()> {
+        self.inner_mut()?.finalize_definitions()
+    }
+}
+
+#[cfg(feature = "object")]
+impl OptimizingModule<cranelift_object::ObjectModule> {
+    /// Compiles what is deferred, and then does what `ObjectModule::finish` does.
+    ///
+    /// # Panics
+    ///
+    /// If a deferred function does not compile. Call [`flush`](Self::flush) first to get that as an error.
+    pub fn finish(self) -> cranelift_object::ObjectProduct {
+        self.into_inner().unwrap_or_else(|error| panic!("a deferred function did not compile: {error}")).finish()
+    }
+}
+
+/// There is no `DerefMut`: the inner module could then be finalised without the deferred functions.
+impl<M> std::ops::Deref for OptimizingModule<M> {
+    type Target = M;
+
+    fn deref(&self) -> &M {
+        &self.inner
+    }
+}
+
+impl<M: Module> Module for OptimizingModule<M> {
+    fn define_function_with_control_plane(&mut self, id: FuncId, context: &mut Context, plane: &mut ControlPlane) -> ModuleResult<()> {
+        let declaration = self.inner.declarations().get_function_decl(id);
+        if !declaration.linkage.is_definable() {
+            return Err(ModuleError::InvalidImportDefinition(declaration.linkage_name(id).into_owned()));
+        }
+        if self.defined.contains(&id) {
+            return Err(ModuleError::DuplicateDefinition(declaration.linkage_name(id).into_owned()));
+        }
+        self.optimizer.check_input(&context.func, self.inner.isa())?;
+        self.defined.insert(id);
+        if let Some(deferred) = &mut self.deferred {
+            deferred.push((id, context.func.clone()));
+            return Ok(());
+        }
+
+        let optimized = self.optimize(&[(id, &context.func)]).inspect_err(|_| self.forget(id))?.pop().flatten();
+        let original = optimized.map(|optimized| std::mem::replace(&mut context.func, optimized));
+        forget_analyses(context);
+        self.inner.define_function_with_control_plane(id, context, plane).inspect_err(|_| {
+            self.forget(id);
+            if let Some(original) = original {
+                context.func = original;
+                forget_analyses(context);
+            }
+        })
+    }
+
+    fn define_function_bytes(&mut self, id: FuncId, alignment: u64, bytes: &[u8], relocs: &[ModuleReloc]) -> ModuleResult<()> {
+        if self.defined.contains(&id) {
+            return Err(ModuleError::DuplicateDefinition(self.declarations().get_function_decl(id).linkage_name(id).into_owned()));
+        }
+        self.inner.define_function_bytes(id, alignment, bytes, relocs)?;
+        self.defined.insert(id);
+        Ok(())
+    }
+
+    fn isa(&self) -> &dyn TargetIsa {
+        self.inner.isa()
+    }
+
+    fn declarations(&self) -> &ModuleDeclarations {
+        self.inner.declarations()
+    }
+
+    fn declare_function(&mut self, name: &str, linkage: Linkage, signature: &ir::Signature) -> ModuleResult<FuncId> {
+        self.inner.declare_function(name, linkage, signature)
+    }
+
+    fn declare_anonymous_function(&mut self, signature: &ir::Signature) -> ModuleResult<FuncId> {
+        self.inner.declare_anonymous_function(signature)
+    }
+
+    fn declare_data(&mut self, name: &str, linkage: Linkage, writable: bool, tls: bool) -> ModuleResult<DataId> {
+        self.inner.declare_data(name, linkage, writable, tls)
+    }
+
+    fn declare_anonymous_data(&mut self, writable: bool, tls: bool) -> ModuleResult<DataId> {
+        self.inner.declare_anonymous_data(writable, tls)
+    }
+
+    fn declare_func_in_func(&mut self, id: FuncId, func: &mut Function) -> ir::FuncRef {
+        self.inner.declare_func_in_func(id, func)
+    }
+
+    fn declare_data_in_func(&self, id: DataId, func: &mut Function) -> ir::GlobalValue {
+        self.inner.declare_data_in_func(id, func)
+    }
+
+    fn define_data(&mut self, id: DataId, data: &DataDescription) -> ModuleResult<()> {
+        self.inner.define_data(id, data)
+    }
+}

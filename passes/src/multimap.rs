@@ -1,0 +1,51 @@
+//! A list for each entity, built once and stored in two flat arrays.
+
+use std::marker::PhantomData;
+use std::ops::Index;
+
+use cranelift_codegen::entity::EntityRef;
+
+#[derive(Clone, Debug)]
+pub struct Multimap<K, V> {
+    starts: Vec<u32>,
+    items: Vec<V>,
+    key: PhantomData<K>,
+}
+
+impl<K: EntityRef, V: Copy> Multimap<K, V> {
+    /// Each key's items keep their order.
+    pub fn new(pairs: &[(K, V)]) -> Self {
+        let keys = pairs.iter().map(|(key, _)| key.index() + 1).max().unwrap_or(0);
+        let mut starts = vec![0; keys + 1];
+        pairs.iter().for_each(|(key, _)| starts[key.index()] += 1);
+        (0..keys).for_each(|key| starts[key + 1] += starts[key]);
+        let mut items: Vec<_> = pairs.iter().map(|&(_, item)| item).collect();
+        for &(key, item) in pairs.iter().rev() {
+            starts[key.index()] -= 1;
+            items[starts[key.index()] as usize] = item;
+        }
+        Self { starts, items, key: PhantomData }
+    }
+
+    /// The number of items under all keys.
+    pub fn total(&self) -> usize {
+        self.items.len()
+    }
+}
+
+impl<K: EntityRef, V: Copy> FromIterator<(K, V)> for Multimap<K, V> {
+    fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
+        Self::new(&pairs.into_iter().collect::<Vec<_>>())
+    }
+}
+
+impl<K: EntityRef, V> Index<K> for Multimap<K, V> {
+    type Output = [V];
+
+    fn index(&self, key: K) -> &[V] {
+        match self.starts.get(key.index()..key.index() + 2) {
+            Some(&[start, end]) => &self.items[start as usize..end as usize],
+            _ => &[],
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! The settings, and the ways in for one function and for a program.
+
+use cranelift_codegen::Context;
+use cranelift_codegen::ir::Function;
+use cranelift_codegen::isa::TargetIsa;
+
+use crate::analysis::program::{self as linked};
+use crate::clif::target::Target;
+use crate::pipeline::{Level, Pass, Pipeline, Schedule};
+use crate::transform::Journal;
+use crate::{Error, Program, Report, Visibility};
+
+/// Optimises functions. Build one, and use it for any number of them, from any thread.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Optimizer {
+    schedule: Schedule,
+    skipped: Vec<&'static Pass>,
+    other_targets: Option<Target>,
+    verifies_input: Option<bool>,
+    verifies_each: bool,
+    /// Empty, but for the fuel and what it is to keep.
+    journal: Journal,
+}
+
+impl Default for Optimizer {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Optimizer {
+    /// An optimiser at [`Level::O2`].
+    pub fn new() -> Self {
+        Self {
+            schedule: Schedule::standard(Level::default()),
+            skipped: Vec::new(),
+            other_targets: None,
+            verifies_input: None,
+            verifies_each: false,
+            journal: Journal::default(),
+        }
+    }
+
+    /// Runs the standard passes of `level`.
+    pub fn level(self, level: Level) -> Self {
+        Self { schedule: Schedule::standard(level), ..self }
+    }
+
+    /// Runs just these passes, in this order, instead of a level's. Any order is sound.
+    pub fn passes(self, passes: impl IntoIterator<Item = &'static Pass>) -> Self {
+        Self { schedule: Schedule::exactly(passes), ..self }
+    }
+
+    /// Leaves out `pass`, wherever it would run.
+    pub fn skip(mut self, pass: &'static Pass) -> Self {
+        self.skipped.push(pass);
+        self
+    }
+
+    /// Keeps the output valid for `isa` too, whatever target it is optimised for.
+    pub fn also_for(self, isa: &dyn TargetIsa) -> Self {
+        Self { other_targets: Some(self.target(isa)), ..self }
+    }
+
+    /// Stops after this many rewrites, so that a search can find the one that matters.
+    /// Functions are then optimised on one thread.
+    pub fn fuel(mut self, rewrites: u64) -> Self {
+        self.journal.fuel = Some(rewrites);
+        self
+    }
+
+    /// Whether to run Cranelift's verifier on the input. By default the target's `enable_verifier` flag
+    /// decides. Like Cranelift, the passes may panic on invalid input that was not verified.
+    pub fn verify_input(self, is_on: bool) -> Self {
+        Self { verifies_input: Some(is_on), ..self }
+    }
+
+    /// Whether to run Cranelift's verifier after every pass. This is slow.
+    pub fn verify_each(self, is_on: bool) -> Self {
+        Self { verifies_each: is_on, ..self }
+    }
+
+    /// Whether to keep [`Report::remarks`].
+    pub fn remarks(mut self, is_on: bool) -> Self {
+        self.journal.remarks = is_on.then(Vec::new);
+        self
+    }
+
+    /// Whether to keep [`Report::timings`].
+    pub fn timings(mut self, is_on: bool) -> Self {
+        self.journal.timings = is_on.then(Vec::new);
+        self
+    }
+
+    /// Optimises one function for `isa`, knowing nothing of those that it calls.
+    ///
+    /// ```
+    /// # use cranelift_codegen::settings;
+    /// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+    /// let mut func = cranelift_reader::parse_functions(
+    ///     "function %same(i64) -> i64 {
+    ///         ss0 = explicit_slot 8
+    ///     block0(v0: i64):
+    ///         v1 = stack_addr.i64 ss0
+    ///         store v0, v1
+    ///         v2 = load.i64 v1
+    ///         return v2
+    ///     }",
+    /// )?
+    /// .remove(0);
+    ///
+    /// gatelift::Optimizer::new().optimize_function(&mut func, &*isa)?;
+    /// assert!(func.sized_stack_slots.is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn optimize_function(&self, func: &mut Function, isa: &dyn TargetIsa) -> Result<Report, Error> {
+        self.check_input(func, isa)?;
+        let mut program = linked::Program::default();
+        let id = program.add(None, func.clone(), true);
+        let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
+        pipeline.run(&mut program, &mut report.journal)?;
+        let bodies = vec![(id, program.check_out(id))];
+        if let Some(Some(optimized)) = pipeline.finish(&program, bodies, &mut report.journal)?.pop() {
+            *func = optimized;
+        }
+        Ok(report)
+    }
+
+    /// Optimises the function in `context`, which is then ready for [`Context::compile`].
+    pub fn optimize_context(&self, context: &mut Context, isa: &dyn TargetIsa) -> Result<Report, Error> {
+        let report = self.optimize_function(&mut context.func, isa)?;
+        forget_analyses(context);
+        Ok(report)
+    }
+
+    /// Optimises functions together, which adds inlining, constants across calls, and the removal of
+    /// unused functions.
+    ///
+    /// ```
+    /// use gatelift::{Optimizer, Program, Visibility};
+    /// # use cranelift_codegen::settings;
+    /// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+    ///
+    /// let mut functions = cranelift_reader::parse_functions(
+    ///     "function %square(i32) -> i32 {
+    ///     block0(v0: i32):
+    ///         v1 = imul v0, v0
+    ///         return v1
+    ///     }
+    ///     function %main() -> i32 {
+    ///         fn0 = %square(i32) -> i32
+    ///     block0:
+    ///         v0 = iconst.i32 7
+    ///         v1 = call fn0(v0)
+    ///         return v1
+    ///     }",
+    /// )?;
+    /// let mut program = Program::new();
+    /// program.add(functions.remove(0), Visibility::Private);
+    /// program.add(functions.remove(0), Visibility::Exported);
+    ///
+    /// Optimizer::new().optimize_program(&mut program, &*isa)?;
+    /// let functions: Vec<_> = program.into_functions().collect();
+    /// assert_eq!(functions.len(), 1);
+    /// assert!(functions[0].to_string().contains("iconst.i32 49"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn optimize_program(&self, program: &mut Program, isa: &dyn TargetIsa) -> Result<Report, Error> {
+        program.functions().try_for_each(|func| self.check_input(func, isa))?;
+        let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
+        if self.schedule.is_empty() {
+            return Ok(report);
+        }
+        let mut linked = linked::Program::default();
+        let add = |(func, visibility): &(Function, _)| linked.add(Some(func.name.clone()), func.clone(), *visibility == Visibility::Exported);
+        let ids: Vec<_> = program.functions.iter().map(add).collect();
+        linked.link(&ids);
+        pipeline.run(&mut linked, &mut report.journal)?;
+
+        let bodies: Vec<_> = ids.iter().filter_map(|&id| Some((id, linked.members[id].body.take()?))).collect();
+        let survivors: Vec<_> = bodies.iter().map(|&(id, _)| id).collect();
+        let mut results = survivors.into_iter().zip(pipeline.finish(&linked, bodies, &mut report.journal)?).peekable();
+        let replace = |(id, (original, visibility))| {
+            let (_, optimized) = results.next_if(|&(survivor, _)| survivor == id)?;
+            Some((optimized.unwrap_or(original), visibility))
+        };
+        program.functions = ids.into_iter().zip(std::mem::take(&mut program.functions)).filter_map(replace).collect();
+        Ok(report)
+    }
+
+    pub(crate) fn check_input(&self, func: &Function, isa: &dyn TargetIsa) -> Result<(), Error> {
+        if !self.verifies_input.unwrap_or(isa.flags().enable_verifier()) {
+            return Ok(());
+        }
+        cranelift_codegen::verify_function(func, isa).map_err(|errors| Error::InvalidInput { function: func.name.clone(), errors })
+    }
+
+    pub(crate) fn pipeline<'a>(&'a self, isa: &'a dyn TargetIsa) -> Pipeline<'a> {
+        Pipeline { schedule: &self.schedule, skipped: &self.skipped, isa, target: self.target(isa), verifies_each: self.verifies_each }
+    }
+
+    pub(crate) fn empty_report(&self) -> Report {
+        Report { journal: self.journal.fork() }
+    }
+
+    fn target(&self, isa: &dyn TargetIsa) -> Target {
+        self.other_targets.into_iter().fold(Target::of(isa), Target::shared_with)
+    }
+}
+
+/// `compile` checks the graph and tree that it finds against the function, before it computes new ones.
+pub(crate) fn forget_analyses(context: &mut Context) {
+    context.cfg.clear();
+    context.domtree.clear();
+    context.loop_analysis.clear();
+}

@@ -1,0 +1,185 @@
+//! Takes a program through a schedule of passes.
+//!
+//! Functions go in waves, callees first. Those of one wave see only the results of earlier waves, so
+//! they can run on any number of threads, and the output is always the same.
+
+mod schedule;
+mod table;
+
+use std::time::Instant;
+
+use cranelift_codegen::entity::SecondaryMap;
+use cranelift_codegen::ir::Function;
+use cranelift_codegen::isa::TargetIsa;
+use cranelift_codegen::print_errors::pretty_verifier_error;
+
+pub use self::schedule::{Level, Schedule};
+use self::schedule::{Stage, Step};
+pub use self::table::Pass;
+use self::table::Run;
+use crate::analysis::program::{Digest, FuncId, Program, Scope};
+use crate::clif::target::Target;
+use crate::clif::{copy, normalize};
+use crate::error::Error;
+use crate::transform::{Editor, Journal};
+
+pub struct Pipeline<'a> {
+    pub schedule: &'a Schedule,
+    pub skipped: &'a [&'static Pass],
+    pub isa: &'a dyn TargetIsa,
+    pub target: Target,
+    pub verifies_each: bool,
+}
+
+impl Pipeline<'_> {
+    pub fn run(&self, program: &mut Program, journal: &mut Journal) -> Result<(), Error> {
+        for stage in &self.schedule.stages {
+            let all = program.bodies().map(|(id, _)| id).collect::<Vec<_>>();
+            match stage {
+                Stage::Program(pass) => self.run_program_pass(program, pass, journal)?,
+                Stage::Functions(steps) => self.run_waves(program, &all, steps, journal)?,
+                Stage::ChangedFunctions(steps) => {
+                    let changed: Vec<_> = all.into_iter().filter(|&id| program.members[id].digest.is_none()).collect();
+                    self.run_waves(program, &changed, steps, journal)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Optimises functions that have just joined a program whose members are all visible.
+    #[cfg(feature = "module")]
+    pub fn run_on(&self, program: &mut Program, ids: &[FuncId], journal: &mut Journal) -> Result<(), Error> {
+        self.schedule.stages.iter().try_for_each(|stage| match stage {
+            Stage::Functions(steps) => self.run_waves(program, ids, steps, journal),
+            Stage::Program(_) | Stage::ChangedFunctions(_) => Ok(()),
+        })
+    }
+
+    /// Readies bodies for Cranelift. `None` means that the function may stay as its owner wrote it.
+    pub fn finish(&self, program: &Program, bodies: Vec<(FuncId, Function)>, journal: &mut Journal) -> Result<Vec<Option<Function>>, Error> {
+        map(bodies, journal, |(id, body), journal| {
+            if program.members[id].is_opaque {
+                return Ok(None);
+            }
+            let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
+            let is_changed = self.run_step(&mut editor, &self.schedule.finish)? || program.members[id].is_changed;
+            // Even an unused declaration must not outlive the function that it names.
+            Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
+                normalize::split_wide_selects(&mut editor.func);
+                copy::compacted(&editor.func)
+            }))
+        })
+    }
+
+    fn run_program_pass(&self, program: &mut Program, pass: &'static Pass, journal: &mut Journal) -> Result<(), Error> {
+        if let Run::Program(run) = pass.run && !self.skips(pass) {
+            journal.begin(pass.name());
+            let start = journal.is_timed().then(Instant::now);
+            run(program, journal);
+            journal.end(start);
+            program.bodies().try_for_each(|(_, body)| self.verify_after(pass, body))?;
+        }
+        Ok(())
+    }
+
+    fn run_waves(&self, program: &mut Program, ids: &[FuncId], steps: &[Step], journal: &mut Journal) -> Result<(), Error> {
+        for wave in waves(program, ids) {
+            let bodies: Vec<_> = wave.iter().map(|&id| (id, program.check_out(id))).collect();
+            let results = map(bodies, journal, |(id, body), journal| {
+                let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
+                for step in steps {
+                    self.run_step(&mut editor, step)?;
+                }
+                let flow = editor.flow();
+                let Editor { func, scope, journal, .. } = editor;
+                Ok((Digest::of(&func, &flow, &scope), scope.references(&func), journal.rewrites != 0, func))
+            })?;
+            for (id, (digest, references, is_changed, body)) in wave.into_iter().zip(results) {
+                let member = &mut program.members[id];
+                (member.body, member.digest) = (Some(body), Some(digest));
+                member.is_changed |= is_changed;
+                program.set_references(id, references);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether anything changed.
+    fn run_step(&self, editor: &mut Editor, step: &Step) -> Result<bool, Error> {
+        let at_start = editor.journal.rewrites;
+        let rounds = step.passes.iter().cycle().take(step.passes.len() * step.rounds as usize);
+        for &pass in rounds.filter(|pass| !self.skips(pass)) {
+            let (Run::Function(run), true) = (pass.run, editor.is_news_to(pass.name())) else { continue };
+            editor.journal.begin(pass.name());
+            let (rewrites, start) = (editor.journal.rewrites, editor.journal.is_timed().then(Instant::now));
+            run(editor);
+            if editor.journal.rewrites != rewrites {
+                editor.settle();
+                self.verify_after(pass, &editor.func)?;
+            }
+            editor.note_run(pass.name());
+            editor.journal.end(start);
+        }
+        Ok(editor.journal.rewrites != at_start)
+    }
+
+    fn skips(&self, pass: &Pass) -> bool {
+        self.skipped.iter().any(|&skipped| std::ptr::eq(skipped, pass))
+    }
+
+    fn verify_after(&self, pass: &Pass, func: &Function) -> Result<(), Error> {
+        match self.verifies_each.then(|| cranelift_codegen::verify_function(func, self.isa)) {
+            Some(Err(errors)) => Err(Error::BrokenPass {
+                pass: pass.name(),
+                function: func.name.clone(),
+                listing: pretty_verifier_error(func, None, errors),
+            }),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Groups `ids` so that each comes after those that it refers to, except where a cycle prevents it.
+fn waves(program: &Program, ids: &[FuncId]) -> Vec<Vec<FuncId>> {
+    let is_editable = |&id: &FuncId| !program.members[id].is_opaque;
+    if let [_] = ids {
+        return vec![ids.iter().copied().filter(is_editable).collect()];
+    }
+    let mut is_wanted = SecondaryMap::<FuncId, bool>::new();
+    ids.iter().for_each(|&id| is_wanted[id] = is_editable(&id));
+    let (mut waves, mut next_wave) = (Vec::<Vec<_>>::new(), SecondaryMap::<FuncId, usize>::new());
+    // Starting from the visible functions, a cycle is cut where it returns to its entrance.
+    let roots = ids.iter().filter(|&&id| program.members[id].is_visible).chain(ids);
+    for id in program.postorder(roots.copied()).into_iter().filter(|&id| is_wanted[id]) {
+        let wave = program.members[id].references.iter().map(|reference| next_wave[reference.to]).max().unwrap_or(0);
+        waves.resize(waves.len().max(wave + 1), Vec::new());
+        waves[wave].push(id);
+        next_wave[id] = wave + 1;
+    }
+    waves
+}
+
+/// Does `work` on each item with a journal of its own: in parallel, unless they share a supply of fuel.
+fn map<T: Send, U: Send>(
+    items: Vec<T>,
+    journal: &mut Journal,
+    work: impl Fn(T, &mut Journal) -> Result<U, Error> + Sync,
+) -> Result<Vec<U>, Error> {
+    let work_apart = |item, mut fork| (work(item, &mut fork), fork);
+    let absorb = |journal: &mut Journal, (result, fork)| {
+        journal.absorb(fork);
+        result
+    };
+    #[cfg(feature = "parallel")]
+    if items.len() > 1 && journal.fuel.is_none() {
+        use rayon::prelude::*;
+        let results: Vec<_> = items.into_par_iter().with_max_len(1).map(|item| work_apart(item, journal.fork())).collect();
+        return results.into_iter().map(|result| absorb(journal, result)).collect();
+    }
+    let work_in_turn = |item| {
+        let result = work_apart(item, journal.fork());
+        absorb(journal, result)
+    };
+    items.into_iter().map(work_in_turn).collect()
+}

@@ -1,0 +1,122 @@
+//! Which passes run, and in what order.
+
+use super::table::{Pass, Run};
+
+/// How much effort to spend.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Level {
+    /// Changes nothing.
+    O0,
+    /// The cheap passes, for a JIT that cannot wait.
+    O1,
+    /// Everything.
+    #[default]
+    O2,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Schedule {
+    pub stages: Vec<Stage>,
+    /// Run on each function as it is handed back. They help Cranelift and would hinder other passes.
+    pub finish: Step,
+}
+
+#[derive(Clone, Debug)]
+pub enum Stage {
+    Program(&'static Pass),
+    /// Takes each function through all the steps, callees first.
+    Functions(Vec<Step>),
+    /// The same, for just the functions that a program pass has changed since.
+    ChangedFunctions(Vec<Step>),
+}
+
+/// Function passes, repeated until they change nothing or the rounds run out.
+#[derive(Clone, Debug, Default)]
+pub struct Step {
+    pub passes: Vec<&'static Pass>,
+    pub rounds: u32,
+}
+
+fn pass(name: &str) -> &'static Pass {
+    Pass::named(name).expect("the standard schedules name passes of the table")
+}
+
+fn step(rounds: u32, names: &str) -> Step {
+    Step { passes: names.split_whitespace().map(pass).collect(), rounds }
+}
+
+impl Schedule {
+    pub fn standard(level: Level) -> Self {
+        let program = |name| Stage::Program(pass(name));
+        let simplify = || step(2, "slots sccp adce cfg");
+        let stages = match level {
+            Level::O0 => return Self::default(),
+            Level::O1 => vec![
+                program("prune"),
+                Stage::Functions(vec![step(1, "slots sccp cold inline slots sccp adce cfg thread adce cfg")]),
+                program("prune"),
+            ],
+            Level::O2 => vec![
+                program("prune"),
+                program("const-args"),
+                Stage::Functions(vec![simplify(), step(4, "cold inline slots sccp adce cfg thread sccp adce cfg")]),
+                program("prune"),
+                program("const-args"),
+                program("dead-args"),
+                Stage::ChangedFunctions(vec![simplify()]),
+                program("prune"),
+            ],
+        };
+        Self { stages, finish: step(1, "copies") }
+    }
+
+    /// Each of `passes` once, in that order.
+    pub fn exactly(passes: impl IntoIterator<Item = &'static Pass>) -> Self {
+        let mut stages = Vec::new();
+        for pass in passes {
+            match (pass.run, stages.last_mut()) {
+                (Run::Program(_), _) => stages.push(Stage::Program(pass)),
+                (Run::Function(_), Some(Stage::Functions(steps))) => steps[0].passes.push(pass),
+                (Run::Function(_), _) => stages.push(Stage::Functions(vec![Step { passes: vec![pass], rounds: 1 }])),
+            }
+        }
+        Self { stages, finish: Step::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.stages.is_empty() && self.finish.passes.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Any order is sound, but these make the passes worth running.
+    #[rustfmt::skip]
+    const ORDER: &[(&str, &str, &str)] = &[
+        ("slots",  "sccp",   "constants do not pass through memory"),
+        ("sccp",   "inline", "constant arguments count towards inlining, and dead calls should not be inlined"),
+        ("cold",   "inline", "cold calls are inlined only if that shrinks the code"),
+        ("inline", "thread", "the joins worth threading are callees' returns"),
+        ("inline", "copies", "a slot is split more cleanly at a copy than at the vectors that it becomes"),
+    ];
+
+    #[test]
+    fn each_pass_first_runs_after_those_that_it_builds_on() {
+        for level in [Level::O1, Level::O2] {
+            let Schedule { stages, finish } = Schedule::standard(level);
+            let passes = stages.into_iter().flat_map(|stage| match stage {
+                Stage::Program(pass) => vec![pass],
+                Stage::Functions(steps) | Stage::ChangedFunctions(steps) => steps.into_iter().flat_map(|step| step.passes).collect(),
+            });
+            let names: Vec<_> = passes.chain(finish.passes).map(Pass::name).collect();
+            let first = |name| names.iter().position(|&other| other == name);
+            for &(earlier, later, reason) in ORDER.iter().filter(|(_, later, _)| first(later).is_some()) {
+                assert!(first(earlier).is_some() && first(earlier) < first(later), "{earlier} before {later}: {reason}");
+            }
+            assert!(level != Level::O2 || Pass::all().iter().all(|pass| first(pass.name()).is_some()));
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Every pass, by name.
+
+use crate::analysis::program::Program;
+use crate::error::Error;
+use crate::transform::{self, Editor, Journal};
+
+/// One optimisation, which can be run alone or skipped.
+#[derive(Debug)]
+pub struct Pass {
+    name: &'static str,
+    about: &'static str,
+    pub(super) run: Run,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Run {
+    Function(fn(&mut Editor)),
+    Program(fn(&mut Program, &mut Journal)),
+}
+
+const fn function(name: &'static str, run: fn(&mut Editor), about: &'static str) -> Pass {
+    Pass { name, about, run: Run::Function(run) }
+}
+
+const fn program(name: &'static str, run: fn(&mut Program, &mut Journal), about: &'static str) -> Pass {
+    Pass { name, about, run: Run::Program(run) }
+}
+
+#[rustfmt::skip]
+static PASSES: &[Pass] = &[
+    function("slots",      transform::slots::run,      "Splits stack slots into fields and promotes them to values"),
+    function("sccp",       transform::sccp::run,       "Propagates constants, and folds the branches and checks that they decide"),
+    function("cfg",        transform::cfg::run,        "Merges blocks, skips empty ones and drops redundant parameters"),
+    function("adce",       transform::adce::run,       "Removes the code, branches and finite loops that nothing observable needs"),
+    function("cold",       transform::cold::run,       "Marks paths that can only trap as cold"),
+    function("inline",     transform::inline::run,     "Replaces calls by their callees' bodies"),
+    function("thread",     transform::thread::run,     "Sends an edge straight past a branch that it decides"),
+    function("copies",     transform::copies::run,     "Expands short copies and fills into loads and stores"),
+    program("const-args",  transform::const_args::run, "Replaces a parameter by the constant that every caller passes"),
+    program("dead-args",   transform::dead_args::run,  "Drops unused parameters and results"),
+    program("prune",       transform::prune::run,      "Removes functions that nothing visible reaches"),
+];
+
+impl Pass {
+    /// Every pass. Later releases add more.
+    pub fn all() -> &'static [Pass] {
+        PASSES
+    }
+
+    /// The pass with this name.
+    pub fn named(name: &str) -> Result<&'static Pass, Error> {
+        PASSES.iter().find(|pass| pass.name == name).ok_or_else(|| Error::UnknownPass { name: name.to_owned() })
+    }
+
+    /// The name that selects it.
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// What it does, in one line.
+    pub fn about(&self) -> &'static str {
+        self.about
+    }
+}

@@ -1,0 +1,156 @@
+//! Aggressive dead-code elimination: Cytron and others' Fig. 17.
+//!
+//! Everything is dead until something observable needs it, either as an operand or as the branch that
+//! decides whether it runs. Nothing live lies between a dead branch and its immediate post-dominator,
+//! so the branch becomes a jump there.
+//!
+//! The paper would also delete a loop that never ends. Here a loop's back edges are observable unless it
+//! is proved to end. A write is not observable if it goes to a slot that nothing reads.
+
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
+
+use super::Editor;
+use crate::analysis::control::ControlFlow;
+use crate::analysis::memory::{Base, Pointers};
+use crate::analysis::program::Scope;
+use crate::analysis::termination;
+use crate::clif::access::Access;
+use crate::clif::effects::Effects;
+use crate::clif::{self, calls, edges};
+
+pub fn run(editor: &mut Editor) {
+    let flow = editor.flow();
+    let live = Marker::mark(&editor.func, &flow, &editor.scope);
+    let Editor { func, journal, .. } = editor;
+    let is_dead = |&inst: &Inst| !live.insts.contains(inst) && func.dfg.insts[inst].opcode() != Opcode::Jump;
+    let dead: Vec<_> = clif::insts(func).filter(is_dead).collect();
+    let params = flow.order()[1..].iter().flat_map(|&block| func.dfg.block_params(block));
+    let dead_params = params.filter(|&&param| !live.values.contains(param)).count();
+    // Dead code may use dead code, so none of it can go alone.
+    if (dead.is_empty() && dead_params == 0) || !journal.spend() {
+        return;
+    }
+
+    journal.count("parameters removed", dead_params as u64);
+    journal.count("instructions removed", dead.len() as u64);
+    for &block in flow.order()[1..].iter().filter(|_| dead_params != 0) {
+        edges::retain_params(func, block, flow.incoming(block).iter().copied(), |param| live.values.contains(param));
+    }
+    for inst in dead {
+        let (block, opcode) = (clif::block_of(func, inst), func.dfg.insts[inst].opcode());
+        if opcode.is_branch() {
+            // A live parameter there would have made the edges into it live, and with them this branch.
+            let join = flow.post_dominators().parent(block).expect("every block reaches the exit");
+            journal.record(func, inst, "branches removed", |_| format!("nothing before {join} depends on this branch"));
+            edges::append_jump(func, block, join, &[]);
+        } else if let Some(callee) = calls::direct_callee(func, inst) {
+            journal.record(func, inst, "calls removed", |func| format!("{} has no effect", calls::display_name(func, callee)));
+        }
+        func.layout.remove_inst(inst);
+    }
+}
+
+struct Live {
+    insts: EntitySet<Inst>,
+    values: EntitySet<Value>,
+    /// The blocks that hold something live.
+    blocks: EntitySet<Block>,
+}
+
+struct Marker<'a> {
+    func: &'a Function,
+    flow: &'a ControlFlow,
+    live: Live,
+    pending_values: Vec<Value>,
+    pending_blocks: Vec<Block>,
+}
+
+impl<'a> Marker<'a> {
+    fn mark(func: &'a Function, flow: &'a ControlFlow, scope: &Scope) -> Live {
+        let live = Live {
+            insts: EntitySet::with_capacity(func.dfg.num_insts()),
+            values: EntitySet::with_capacity(func.dfg.num_values()),
+            blocks: EntitySet::with_capacity(flow.size()),
+        };
+        let mut this = Self { func, flow, live, pending_values: Vec::new(), pending_blocks: Vec::new() };
+        let pointers = Pointers::to_slots(func, flow, scope);
+        clif::insts(func).filter(|&inst| is_observable(func, scope, &pointers, inst)).for_each(|inst| this.mark_inst(inst));
+        flow.exiting_blocks().iter().for_each(|&block| this.mark_terminator(block));
+        this.propagate();
+
+        for &header in flow.order().iter().filter(|&&block| flow.is_header(block)) {
+            let latches = || flow.predecessors(header).filter(move |&from| flow.retreats(from, header));
+            let ends = || flow.loops().innermost(header).is_some_and(|cycle| termination::ends(func, flow, cycle));
+            if !latches().all(|latch| this.live.insts.contains(clif::terminator(func, latch))) && !ends() {
+                latches().for_each(|latch| this.mark_terminator(latch));
+                this.propagate();
+            }
+        }
+        this.live
+    }
+
+    fn mark_terminator(&mut self, block: Block) {
+        self.mark_inst(clif::terminator(self.func, block));
+    }
+
+    fn mark_inst(&mut self, inst: Inst) {
+        if self.live.insts.insert(inst) {
+            edges::direct_operands(self.func, inst).for_each(|operand| self.mark_value(operand));
+            let block = clif::block_of(self.func, inst);
+            if self.live.blocks.insert(block) {
+                self.pending_blocks.push(block);
+            }
+        }
+    }
+
+    fn mark_value(&mut self, value: Value) {
+        if self.live.values.insert(value) {
+            self.pending_values.push(value);
+        }
+    }
+
+    fn propagate(&mut self) {
+        loop {
+            if let Some(value) = self.pending_values.pop() {
+                match self.func.dfg.value_def(value) {
+                    ValueDef::Param(block, position) => self.mark_arguments(block, position),
+                    def => self.mark_inst(def.unwrap_inst()),
+                }
+            } else if let Some(block) = self.pending_blocks.pop() {
+                self.flow.controllers(block).iter().for_each(|&controller| self.mark_terminator(controller));
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// A parameter's value depends on which edge is taken, as well as on what the edge passes.
+    fn mark_arguments(&mut self, block: Block, position: usize) {
+        for edge in self.flow.incoming(block) {
+            edge.value(self.func, position).into_iter().for_each(|argument| self.mark_value(argument));
+            self.mark_terminator(edge.from);
+        }
+    }
+}
+
+fn is_observable(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst) -> bool {
+    let is_never_read = |address| pointers.private_slot(address).is_some_and(|slot| !pointers.usage(Base::Slot(slot)).read);
+    match func.dfg.insts[inst].opcode() {
+        Opcode::Jump | Opcode::Brif | Opcode::BrTable => false,
+        opcode if opcode.is_terminator() => true,
+        Opcode::Call => scope.summary(func, inst).effects_of_call(func.dfg.inst_args(inst), is_never_read).is_observable(),
+        _ => {
+            let mut effects = Effects::of(func, inst);
+            if let Some(access) = Access::of(func, inst).filter(|_| effects.is_observable()) {
+                if is_never_read(access.address) {
+                    effects = effects.without(Effects::WRITES);
+                }
+                if pointers.place_in_slot(func, &access).is_some() {
+                    effects = effects.without(Effects::TRAPS);
+                }
+            }
+            effects.is_observable()
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Expands short copies and fills of constant length into loads and stores. Cranelift keeps them as calls.
+//!
+//! C lets these libcalls assume valid pointers, so the accesses cannot trap. Each byte gets the value
+//! that the call would have given it, and no other byte is touched. This runs last: other passes
+//! understand one call better than several accesses.
+
+use cranelift_codegen::ir::{Type, types};
+
+use super::Editor;
+use crate::clif;
+use crate::clif::access::{self, BulkWrite};
+
+/// A call costs about as much as this many loads and stores, and spills registers besides.
+const MOST_WINDOWS: usize = 8;
+const MOST_WINDOWS_IF_COLD: usize = 2;
+
+pub fn run(editor: &mut Editor) {
+    let func = &editor.func;
+    if !access::accepts_regionless_accesses(func) {
+        return;
+    }
+    let writes: Vec<_> = clif::insts(func).filter_map(|inst| Some((inst, BulkWrite::of(func, inst)?))).collect();
+    for (inst, write) in writes {
+        let Some(length) = write.constant_length(&editor.func) else { continue };
+        let is_cold = editor.func.layout.is_cold(clif::block_of(&editor.func, inst));
+        let most = if is_cold { MOST_WINDOWS_IF_COLD } else { MOST_WINDOWS };
+        let windows: Vec<_> = windows(length, editor.target.widest_unaligned_access).take(most + 1).collect();
+        if windows.len() <= most && editor.permit(inst, "calls expanded", |_| format!("writes {length} bytes in place")) {
+            write.expand(&mut editor.func, inst, &windows);
+        }
+    }
+}
+
+/// Windows do not overlap: a load that straddles two recent stores has to wait for both.
+fn windows(length: u32, widest: u32) -> impl Iterator<Item = (u32, Type)> {
+    let mut offset = 0;
+    std::iter::from_fn(move || {
+        let size = 1 << (length - offset).min(widest).checked_ilog2()?;
+        let ty = if size == 16 { types::I8X16 } else { Type::int_with_byte_size(size as u16)? };
+        offset += size;
+        Some((offset - size, ty))
+    })
+}

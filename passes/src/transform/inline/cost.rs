@@ -1,0 +1,107 @@
+//! Weighs the code that inlining a call would add against what it would save.
+
+use cranelift_codegen::ir::{Function, Inst};
+
+use crate::analysis::constants::{Constants, Known};
+use crate::analysis::control::ControlFlow;
+use crate::analysis::program::{Digest, FuncId, Scope};
+use crate::analysis::size::{self, Size};
+use crate::clif::{self, calls, edges};
+
+/// The growth that saving one call is worth, in instructions.
+const ALLOWANCE: i32 = 30;
+const PER_LOOP: i32 = 40;
+const DEEPEST_LOOP: u32 = 3;
+/// For each argument that points into a slot which could then be promoted, or is a function that could
+/// then be inlined.
+const PER_OPPORTUNITY: i32 = 40;
+/// A callee is not examined if it would be too large even with only this fraction left.
+const MOST_SHRINKAGE: u32 = 4;
+
+/// Whether a visible function is small enough for its body to be worth keeping for later callers.
+#[cfg(feature = "module")]
+pub fn is_ever_worthwhile(callee: &Digest) -> bool {
+    let generous = ALLOWANCE + PER_LOOP * DEEPEST_LOOP as i32 + PER_OPPORTUNITY;
+    !callee.calls_itself && callee.size.hot_code <= generous as u32 * MOST_SHRINKAGE
+}
+
+pub struct Site<'a> {
+    pub call: Inst,
+    id: FuncId,
+    pub body: &'a Function,
+    pub digest: &'a Digest,
+    /// Whether the callee goes once this call does.
+    pub is_only_call: bool,
+    is_cold: bool,
+    loop_depth: u32,
+}
+
+#[derive(Clone, Copy)]
+pub struct Verdict {
+    pub growth: i32,
+    pub allowance: i32,
+}
+
+impl<'a> Site<'a> {
+    /// `None` if the callee is not ready, as in a cycle of calls, or could be inlined without end.
+    pub fn new(caller: &Function, flow: &ControlFlow, scope: &Scope<'a>, call: Inst, id: FuncId) -> Option<Self> {
+        let (callee, block) = (&scope.program.members[id], clif::block_of(caller, call));
+        let digest = callee.digest.as_ref().filter(|digest| !digest.calls_itself)?;
+        Some(Self {
+            call,
+            id,
+            body: callee.body.as_ref()?,
+            digest,
+            is_only_call: callee.users == 1 && !callee.is_visible,
+            is_cold: caller.layout.is_cold(block) || !digest.summary.may_return,
+            loop_depth: flow.loops().depth(block),
+        })
+    }
+
+    pub fn weigh(&self, caller: &Function, scope: &Scope) -> Verdict {
+        let arguments: Vec<_> = caller.dfg.inst_args(self.call).iter().map(|&arg| Known::of(caller, arg)).collect();
+        let allowance = self.allowance(&arguments);
+        let saved = size::weight(caller, self.call) as i32;
+        // Cold code takes room but not time, so it counts for less.
+        let growth = |size: Size| (size.hot_code + (size.code - size.hot_code) / 2) as i32 - saved;
+        let whole = growth(self.digest.size);
+        let constants: Vec<_> = arguments.iter().map(|known| known.filter(|known| known.constant().is_some())).collect();
+        let growth = if self.is_only_call && !self.is_cold {
+            -saved
+        } else if whole > allowance && whole <= (allowance + saved) * MOST_SHRINKAGE as i32 && constants.iter().any(Option::is_some) {
+            growth(self.size_given(&constants, scope))
+        } else {
+            whole
+        };
+        Verdict { growth, allowance }
+    }
+
+    fn allowance(&self, arguments: &[Option<Known>]) -> i32 {
+        let is_opportunity = |&(position, known): &(usize, &Option<Known>)| match known {
+            Some(Known::Slot(..)) => !self.digest.summary.param(position).kept,
+            Some(Known::Function(_)) => self.calls_param(position),
+            _ => false,
+        };
+        let opportunities = arguments.iter().enumerate().filter(is_opportunity).count() as i32;
+        match self.is_cold {
+            true => 0,
+            false => ALLOWANCE + PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32 + PER_OPPORTUNITY * opportunities,
+        }
+    }
+
+    fn calls_param(&self, position: usize) -> bool {
+        let param = self.body.dfg.block_params(clif::entry(self.body))[position];
+        clif::insts(self.body).any(|inst| calls::indirect_callee(self.body, inst) == Some(param))
+    }
+
+    /// The size of what is left of the callee once it is given these arguments.
+    fn size_given(&self, arguments: &[Option<Known>], scope: &Scope) -> Size {
+        let body = self.body;
+        let constants = Constants::solve(body, &ControlFlow::new(body), &Scope::new(scope.program, self.id), arguments);
+        Size::of_insts(body, |inst| {
+            let decisive = edges::selector(body, inst).or(body.dfg.inst_results(inst).first().copied());
+            let is_folded = !body.dfg.insts[inst].opcode().is_call() && decisive.is_some_and(|value| constants.get(value).is_some());
+            constants.reaches(inst) && !is_folded
+        })
+    }
+}

@@ -1,0 +1,169 @@
+//! The gate that every rewrite passes through, and its record of what was done and what was not.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use cranelift_codegen::ir::{Block, Function, Inst, SourceLoc, UserFuncName};
+
+/// What a pass did at one place, or why it could not.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Remark {
+    /// The function that it concerns.
+    pub function: UserFuncName,
+    /// The name of the pass.
+    pub pass: &'static str,
+    /// Whether anything was changed.
+    pub kind: RemarkKind,
+    /// The block as it was numbered then. Blocks of the input keep their numbers until the passes end.
+    pub block: Option<Block>,
+    /// The source location of the instruction, if it has one.
+    pub location: SourceLoc,
+    /// A sentence for people. Its wording may change between releases.
+    pub message: String,
+}
+
+/// Whether a [`Remark`] tells of a rewrite or of a missed one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RemarkKind {
+    /// The function was changed.
+    Applied,
+    /// The pass would have liked to change the function, and could not.
+    Missed,
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}", self.function)?;
+        if let Some(block) = self.block {
+            write!(f, " {block}")?;
+        }
+        if !self.location.is_default() {
+            write!(f, " {}", self.location)?;
+        }
+        let missed = if self.kind == RemarkKind::Missed { " missed" } else { "" };
+        write!(f, ": {}{missed}: {}", self.pass, self.message)
+    }
+}
+
+/// How often a pass made one kind of rewrite.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Statistic {
+    /// The name of the pass.
+    pub pass: &'static str,
+    /// What is counted, as in "calls inlined".
+    pub what: &'static str,
+    /// How many.
+    pub count: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Journal {
+    pass: &'static str,
+    /// How many more rewrites are allowed.
+    pub fuel: Option<u64>,
+    /// How many have been made.
+    pub rewrites: u64,
+    pub statistics: Vec<Statistic>,
+    /// `None` if nobody wants them.
+    pub remarks: Option<Vec<Remark>>,
+    pub timings: Option<Vec<(&'static str, Duration)>>,
+}
+
+impl Journal {
+    /// An empty journal for work that `absorb` will later add to this one.
+    pub fn fork(&self) -> Self {
+        let (remarks, timings) = (self.remarks.is_some().then(Vec::new), self.is_timed().then(Vec::new));
+        Self { fuel: self.fuel, remarks, timings, ..Self::default() }
+    }
+
+    pub fn absorb(&mut self, fork: Self) {
+        self.fuel = fork.fuel;
+        self.rewrites += fork.rewrites;
+        fork.statistics.into_iter().for_each(|statistic| self.add(statistic));
+        self.remarks.iter_mut().zip(fork.remarks).for_each(|(all, new)| all.extend(new));
+        fork.timings.into_iter().flatten().for_each(|(pass, time)| self.add_time(pass, time));
+    }
+
+    pub fn is_timed(&self) -> bool {
+        self.timings.is_some()
+    }
+
+    /// What an earlier run of `pass` missed, this one will either do or miss again.
+    pub fn begin(&mut self, pass: &'static str) {
+        self.pass = pass;
+        if let Some(remarks) = &mut self.remarks {
+            remarks.retain(|remark| remark.pass != pass || remark.kind == RemarkKind::Applied);
+        }
+    }
+
+    pub fn end(&mut self, start: Option<Instant>) {
+        start.into_iter().for_each(|start| self.add_time(self.pass, start.elapsed()));
+    }
+
+    /// Asks to make one rewrite at `inst`, which the caller must then make. `what` names its statistic.
+    #[must_use]
+    pub fn permit(&mut self, func: &Function, inst: Inst, what: &'static str, message: impl FnOnce(&Function) -> String) -> bool {
+        let is_permitted = self.spend();
+        if is_permitted {
+            self.record(func, inst, what, message);
+        }
+        is_permitted
+    }
+
+    /// Asks to make a rewrite whose parts cannot be made singly. Each part is then `record`ed.
+    #[must_use]
+    pub fn spend(&mut self) -> bool {
+        if self.fuel == Some(0) {
+            return false;
+        }
+        self.fuel = self.fuel.map(|fuel| fuel - 1);
+        self.rewrites += 1;
+        true
+    }
+
+    pub fn record(&mut self, func: &Function, inst: Inst, what: &'static str, message: impl FnOnce(&Function) -> String) {
+        self.count(what, 1);
+        self.remark(func, Some(inst), RemarkKind::Applied, message);
+    }
+
+    pub fn count(&mut self, what: &'static str, count: u64) {
+        if count != 0 {
+            self.add(Statistic { pass: self.pass, what, count });
+        }
+    }
+
+    pub fn miss(&mut self, func: &Function, inst: Inst, message: impl FnOnce(&Function) -> String) {
+        self.remark(func, Some(inst), RemarkKind::Missed, message);
+    }
+
+    pub fn remark(&mut self, func: &Function, inst: Option<Inst>, kind: RemarkKind, message: impl FnOnce(&Function) -> String) {
+        if let Some(remarks) = &mut self.remarks {
+            remarks.push(Remark {
+                function: func.name.clone(),
+                pass: self.pass,
+                kind,
+                block: inst.and_then(|inst| func.layout.inst_block(inst)),
+                location: inst.map_or(SourceLoc::default(), |inst| func.srcloc(inst)),
+                message: message(func),
+            });
+        }
+    }
+
+    fn add_time(&mut self, pass: &'static str, time: Duration) {
+        let Some(timings) = &mut self.timings else { return };
+        match timings.iter_mut().find(|(name, _)| *name == pass) {
+            Some((_, total)) => *total += time,
+            None => timings.push((pass, time)),
+        }
+    }
+
+    fn add(&mut self, new: Statistic) {
+        match self.statistics.iter_mut().rfind(|old| old.what == new.what && old.pass == new.pass) {
+            Some(old) => old.count += new.count,
+            None => self.statistics.push(new),
+        }
+    }
+}

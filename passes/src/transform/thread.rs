@@ -1,0 +1,80 @@
+//! Jump threading: where an edge's arguments decide the branch that ends its target, the edge gets a copy
+//! of the target that jumps straight on.
+//!
+//! This is what removes the tag of an `Option` once the function that made it is inlined. The copy runs
+//! the same instructions as the block. Loop headers are never copied, so no loop gains a second entry.
+
+use cranelift_codegen::ir::{Block, Function, Value};
+use rustc_hash::FxHashMap;
+
+use super::Editor;
+use super::ssa::{self, Repair};
+use crate::analysis::constants::{Known, Outcome, evaluate};
+use crate::analysis::program::Scope;
+use crate::analysis::size;
+use crate::clif::duplicate::Duplicate;
+use crate::clif::edges::{self, Args, Edge};
+use crate::clif::{self};
+
+/// The most code that is copied to save one branch.
+const LARGEST_COPY: u32 = 8;
+/// Instructions that cost no code still cost time to evaluate.
+const MOST_INSTRUCTIONS: usize = 48;
+
+pub fn run(editor: &mut Editor) {
+    let flow = editor.flow();
+    let room = ssa::room_for_variables(&editor.func);
+    let mut repair = Repair::default();
+    // In postorder a copy inherits the edges that have already been threaded onward.
+    for &block in flow.order().iter().rev() {
+        let func = &editor.func;
+        let is_candidate = flow.incoming(block).len() > 1 && !flow.is_header(block) && is_small_test(func, block);
+        if !is_candidate || repair.variables() + func.dfg.num_block_params(block) + 8 * MOST_INSTRUCTIONS > room {
+            continue;
+        }
+        let mut copies = FxHashMap::default();
+        for &edge in flow.incoming(block) {
+            let Some(onward) = decided_edge(&editor.func, &editor.scope, edge, block) else { continue };
+            let branch = clif::terminator(&editor.func, edge.from);
+            if editor.permit(branch, "edges threaded", |func| format!("passes through {block} to {}", onward.target(func))) {
+                let func = &mut editor.func;
+                let copy = *copies.entry(onward).or_insert_with(|| {
+                    let duplicate = Duplicate::of(func, &[block]);
+                    repair.add(func, &[block], &duplicate);
+                    Edge { from: duplicate.blocks[&block], ..onward }.make_unconditional(func);
+                    duplicate.blocks[&block]
+                });
+                edge.redirect(func, copy, &edge.args(func).collect::<Args>());
+            }
+        }
+    }
+    repair.finish(editor);
+}
+
+fn is_small_test(func: &Function, block: Block) -> bool {
+    let branch = clif::terminator(func, block);
+    let body = || func.layout.block_insts(block).take_while(move |&inst| inst != branch);
+    func.dfg.num_block_params(block) != 0
+        && edges::selector(func, branch).is_some()
+        && body().nth(MOST_INSTRUCTIONS).is_none()
+        && body().map(|inst| size::weight(func, inst)).sum::<u32>() <= LARGEST_COPY
+}
+
+/// The edge by which `block` is sure to be left when it is entered by `edge`.
+fn decided_edge(func: &Function, scope: &Scope, edge: Edge, block: Block) -> Option<Edge> {
+    let arguments = edge.args(func).zip(func.dfg.block_params(block));
+    let mut values: FxHashMap<Value, Known> =
+        arguments.filter_map(|(arg, &param)| Some((param, Known::of(func, arg.as_value()?)?))).collect();
+    if values.is_empty() {
+        return None;
+    }
+    let branch = clif::terminator(func, block);
+    for inst in func.layout.block_insts(block).filter(|&inst| inst != branch && !func.dfg.insts[inst].opcode().is_call()) {
+        let known = |value| values.get(&value).copied().or_else(|| Known::of(func, value));
+        if let Outcome::Results(results) = evaluate(func, scope, inst, known) {
+            values.extend(func.dfg.inst_results(inst).iter().zip(results).filter_map(|(&result, known)| Some((result, known?))));
+        }
+    }
+    let selector = values.get(&edges::selector(func, branch)?)?;
+    Some(Edge::new(block, selector.taken_edge(func, scope, branch)?))
+}
