@@ -44,7 +44,9 @@ impl fmt::Display for Error {
                 write!(f, "there is no pass `{name}`; the passes are {}", names.join(", "))
             }
             Self::InvalidInput { function, errors } => write!(f, "{function} is not valid CLIF:\n{errors}"),
-            Self::BrokenPass { pass, function, listing } => write!(f, "the pass `{pass}` broke {function}:\n{listing}"),
+            Self::BrokenPass { pass, function, listing } => {
+                write!(f, "the pass `{pass}` broke {function}:\n{listing}")
+            }
         }
     }
 }

@@ -85,7 +85,12 @@ impl ControlFlow {
 
     /// The edges that leave `block`.
     pub fn edges(&self, block: Block) -> Vec<Edge> {
-        self.0.successors(block).iter().enumerate().map(|(index, &to)| Edge { from: block, index, to }).collect()
+        self.0
+            .successors(block)
+            .iter()
+            .enumerate()
+            .map(|(index, &to)| Edge { from: block, index, to })
+            .collect()
     }
 
     /// The last block before `block` on every path from the entry.
@@ -113,7 +118,8 @@ impl ControlFlow {
 
     /// The edges that `block` is control dependent on: taking one makes it certain to run, which it was not.
     pub fn controlling_edges(&self, block: Block) -> Vec<Edge> {
-        let public = |edge: edges::Edge| Edge { from: edge.from, index: edge.index as usize, to: self.0.target(edge) };
+        let public =
+            |edge: edges::Edge| Edge { from: edge.from, index: edge.index as usize, to: self.0.target(edge) };
         sorted(self.0.controlling_edges(block).map(public).collect())
     }
 

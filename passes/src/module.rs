@@ -5,7 +5,8 @@ use cranelift_codegen::ir::{self, Function, UserFuncName};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::{CodegenError, Context};
 use cranelift_module::{
-    DataDescription, DataId, FuncId, Linkage, Module, ModuleDeclarations, ModuleError, ModuleReloc, ModuleResult,
+    DataDescription, DataId, FuncId, Linkage, Module, ModuleDeclarations, ModuleError, ModuleReloc,
+    ModuleResult,
 };
 use rustc_hash::FxHashSet;
 
@@ -66,7 +67,14 @@ impl<M: Module> OptimizingModule<M> {
     /// Wraps `inner`, with these settings.
     pub fn with_optimizer(inner: M, optimizer: Optimizer) -> Self {
         let report = optimizer.empty_report();
-        Self { inner, optimizer, report, program: Program::default(), deferred: None, defined: FxHashSet::default() }
+        Self {
+            inner,
+            optimizer,
+            report,
+            program: Program::default(),
+            deferred: None,
+            defined: FxHashSet::default(),
+        }
     }
 
     /// Defers all work until [`flush`](Self::flush), so that a function can inline those defined after
@@ -172,7 +180,9 @@ impl OptimizingModule<cranelift_object::ObjectModule> {
     ///
     /// If a deferred function does not compile. Call [`flush`](Self::flush) first to get that as an error.
     pub fn finish(self) -> cranelift_object::ObjectProduct {
-        self.into_inner().unwrap_or_else(|error| panic!("a deferred function did not compile: {error}")).finish()
+        self.into_inner()
+            .unwrap_or_else(|error| panic!("a deferred function did not compile: {error}"))
+            .finish()
     }
 }
 
@@ -186,7 +196,12 @@ impl<M> std::ops::Deref for OptimizingModule<M> {
 }
 
 impl<M: Module> Module for OptimizingModule<M> {
-    fn define_function_with_control_plane(&mut self, id: FuncId, context: &mut Context, plane: &mut ControlPlane) -> ModuleResult<()> {
+    fn define_function_with_control_plane(
+        &mut self,
+        id: FuncId,
+        context: &mut Context,
+        plane: &mut ControlPlane,
+    ) -> ModuleResult<()> {
         let declaration = self.inner.declarations().get_function_decl(id);
         if !declaration.linkage.is_definable() {
             return Err(ModuleError::InvalidImportDefinition(declaration.linkage_name(id).into_owned()));
@@ -201,7 +216,8 @@ impl<M: Module> Module for OptimizingModule<M> {
             return Ok(());
         }
 
-        let optimized = self.optimize(&[(id, &context.func)]).inspect_err(|_| self.forget(id))?.pop().flatten();
+        let optimized =
+            self.optimize(&[(id, &context.func)]).inspect_err(|_| self.forget(id))?.pop().flatten();
         let original = optimized.map(|optimized| std::mem::replace(&mut context.func, optimized));
         forget_analyses(context);
         self.inner.define_function_with_control_plane(id, context, plane).inspect_err(|_| {
@@ -213,9 +229,17 @@ impl<M: Module> Module for OptimizingModule<M> {
         })
     }
 
-    fn define_function_bytes(&mut self, id: FuncId, alignment: u64, bytes: &[u8], relocs: &[ModuleReloc]) -> ModuleResult<()> {
+    fn define_function_bytes(
+        &mut self,
+        id: FuncId,
+        alignment: u64,
+        bytes: &[u8],
+        relocs: &[ModuleReloc],
+    ) -> ModuleResult<()> {
         if self.defined.contains(&id) {
-            return Err(ModuleError::DuplicateDefinition(self.declarations().get_function_decl(id).linkage_name(id).into_owned()));
+            return Err(ModuleError::DuplicateDefinition(
+                self.declarations().get_function_decl(id).linkage_name(id).into_owned(),
+            ));
         }
         self.inner.define_function_bytes(id, alignment, bytes, relocs)?;
         self.defined.insert(id);
@@ -230,7 +254,12 @@ impl<M: Module> Module for OptimizingModule<M> {
         self.inner.declarations()
     }
 
-    fn declare_function(&mut self, name: &str, linkage: Linkage, signature: &ir::Signature) -> ModuleResult<FuncId> {
+    fn declare_function(
+        &mut self,
+        name: &str,
+        linkage: Linkage,
+        signature: &ir::Signature,
+    ) -> ModuleResult<FuncId> {
         self.inner.declare_function(name, linkage, signature)
     }
 
@@ -238,7 +267,13 @@ impl<M: Module> Module for OptimizingModule<M> {
         self.inner.declare_anonymous_function(signature)
     }
 
-    fn declare_data(&mut self, name: &str, linkage: Linkage, writable: bool, tls: bool) -> ModuleResult<DataId> {
+    fn declare_data(
+        &mut self,
+        name: &str,
+        linkage: Linkage,
+        writable: bool,
+        tls: bool,
+    ) -> ModuleResult<DataId> {
         self.inner.declare_data(name, linkage, writable, tls)
     }
 

@@ -26,11 +26,6 @@ impl<K: EntityRef, V: Copy> Multimap<K, V> {
         }
         Self { starts, items, key: PhantomData }
     }
-
-    /// The number of items under all keys.
-    pub fn total(&self) -> usize {
-        self.items.len()
-    }
 }
 
 impl<K: EntityRef, V: Copy> FromIterator<(K, V)> for Multimap<K, V> {

@@ -173,19 +173,24 @@ impl Optimizer {
             return Ok(report);
         }
         let mut linked = linked::Program::default();
-        let add = |(func, visibility): &(Function, _)| linked.add(Some(func.name.clone()), func.clone(), *visibility == Visibility::Exported);
+        let add = |(func, visibility): &(Function, _)| {
+            linked.add(Some(func.name.clone()), func.clone(), *visibility == Visibility::Exported)
+        };
         let ids: Vec<_> = program.functions.iter().map(add).collect();
         linked.link(&ids);
         pipeline.run(&mut linked, &mut report.journal)?;
 
-        let bodies: Vec<_> = ids.iter().filter_map(|&id| Some((id, linked.members[id].body.take()?))).collect();
+        let bodies: Vec<_> =
+            ids.iter().filter_map(|&id| Some((id, linked.members[id].body.take()?))).collect();
         let survivors: Vec<_> = bodies.iter().map(|&(id, _)| id).collect();
-        let mut results = survivors.into_iter().zip(pipeline.finish(&linked, bodies, &mut report.journal)?).peekable();
+        let mut results =
+            survivors.into_iter().zip(pipeline.finish(&linked, bodies, &mut report.journal)?).peekable();
         let replace = |(id, (original, visibility))| {
             let (_, optimized) = results.next_if(|&(survivor, _)| survivor == id)?;
             Some((optimized.unwrap_or(original), visibility))
         };
-        program.functions = ids.into_iter().zip(std::mem::take(&mut program.functions)).filter_map(replace).collect();
+        program.functions =
+            ids.into_iter().zip(std::mem::take(&mut program.functions)).filter_map(replace).collect();
         Ok(report)
     }
 
@@ -193,11 +198,18 @@ impl Optimizer {
         if !self.verifies_input.unwrap_or(isa.flags().enable_verifier()) {
             return Ok(());
         }
-        cranelift_codegen::verify_function(func, isa).map_err(|errors| Error::InvalidInput { function: func.name.clone(), errors })
+        cranelift_codegen::verify_function(func, isa)
+            .map_err(|errors| Error::InvalidInput { function: func.name.clone(), errors })
     }
 
     pub(crate) fn pipeline<'a>(&'a self, isa: &'a dyn TargetIsa) -> Pipeline<'a> {
-        Pipeline { schedule: &self.schedule, skipped: &self.skipped, isa, target: self.target(isa), verifies_each: self.verifies_each }
+        Pipeline {
+            schedule: &self.schedule,
+            skipped: &self.skipped,
+            isa,
+            target: self.target(isa),
+            verifies_each: self.verifies_each,
+        }
     }
 
     pub(crate) fn empty_report(&self) -> Report {

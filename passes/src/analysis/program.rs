@@ -4,7 +4,9 @@ use std::cell::RefCell;
 use std::collections::hash_map::Entry;
 
 use cranelift_codegen::entity::{EntitySet, PrimaryMap, SecondaryMap, entity_impl};
-use cranelift_codegen::ir::{ExternalName, FuncRef, Function, GlobalValueData, Inst, InstructionData, Signature, UserFuncName};
+use cranelift_codegen::ir::{
+    ExternalName, FuncRef, Function, GlobalValueData, Inst, InstructionData, Signature, UserFuncName,
+};
 use rustc_hash::FxHashMap;
 
 use super::control::ControlFlow;
@@ -54,7 +56,11 @@ pub struct Digest {
 impl Digest {
     pub fn of(func: &Function, flow: &ControlFlow, scope: &Scope) -> Self {
         let calls_itself = clif::insts(func).any(|inst| scope.is_self_call(func, inst));
-        let summary = if calls_itself { Summary::of_recursive(func, flow, scope) } else { Summary::of(func, flow, scope) };
+        let summary = if calls_itself {
+            Summary::of_recursive(func, flow, scope)
+        } else {
+            Summary::of(func, flow, scope)
+        };
         Self { summary, size: Size::of(func), traits: Traits::of(func), calls_itself }
     }
 }
@@ -100,7 +106,9 @@ impl Program {
     pub fn link(&mut self, ids: &[FuncId]) {
         // An opaque function cannot follow changes to what it names.
         let opaque = ids.iter().filter(|&&id| self.members[id].is_opaque).map(|&id| self.body(id));
-        let named: Vec<_> = opaque.flat_map(|func| calls::declared_names(func).filter_map(|name| self.lookup(func, name))).collect();
+        let named: Vec<_> = opaque
+            .flat_map(|func| calls::declared_names(func).filter_map(|name| self.lookup(func, name)))
+            .collect();
         named.into_iter().for_each(|id| self.members[id].is_visible = true);
         ids.iter().for_each(|&id| self.relink(id));
     }
@@ -201,7 +209,11 @@ impl Program {
     /// The functions whose callers are all known, and can all be changed.
     pub fn closed_functions(&self) -> EntitySet<FuncId> {
         let mut closed = EntitySet::new();
-        closed.extend(self.bodies().map(|(id, _)| id).filter(|&id| !self.members[id].is_visible && !self.members[id].is_opaque));
+        closed.extend(
+            self.bodies()
+                .map(|(id, _)| id)
+                .filter(|&id| !self.members[id].is_visible && !self.members[id].is_opaque),
+        );
         for member in self.members.values() {
             for reference in member.references.iter().filter(|reference| !reference.is_call) {
                 closed.remove(reference.to);
@@ -246,7 +258,9 @@ impl<'a> Scope<'a> {
     }
 
     pub fn declares_private_function(&self, func: &Function) -> bool {
-        calls::declared_names(func).filter_map(|name| self.program.lookup(func, name)).any(|id| !self.program.members[id].is_visible)
+        calls::declared_names(func)
+            .filter_map(|name| self.program.lookup(func, name))
+            .any(|id| !self.program.members[id].is_visible)
     }
 
     /// The function of the program that `callee` names.
@@ -271,7 +285,9 @@ impl<'a> Scope<'a> {
             _ if func.debug_tags.has(inst) => None,
             Some(id) if id == self.this && self.own_summary.is_some() => self.own_summary,
             Some(id) => self.program.members[id].digest.as_ref().map(|digest| &digest.summary),
-            None => access::memory_libcall(func, inst).map(|(libcall, _)| Summary::of_memory_libcall(libcall)),
+            None => {
+                access::memory_libcall(func, inst).map(|(libcall, _)| Summary::of_memory_libcall(libcall))
+            }
         };
         known.unwrap_or(Summary::unknown())
     }
@@ -280,10 +296,12 @@ impl<'a> Scope<'a> {
         let reference = |inst| {
             let to = match func.dfg.insts[inst] {
                 InstructionData::FuncAddr { func_ref, .. } => self.function(func, func_ref),
-                InstructionData::UnaryGlobalValue { global_value, .. } => match &func.global_values[global_value] {
-                    GlobalValueData::Symbol { name, .. } => self.program.lookup(func, name),
-                    _ => None,
-                },
+                InstructionData::UnaryGlobalValue { global_value, .. } => {
+                    match &func.global_values[global_value] {
+                        GlobalValueData::Symbol { name, .. } => self.program.lookup(func, name),
+                        _ => None,
+                    }
+                }
                 _ => self.function(func, calls::direct_callee(func, inst)?),
             };
             Some(Reference { to: to?, inst, is_call: self.callee(func, inst).is_some() })

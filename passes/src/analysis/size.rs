@@ -46,7 +46,9 @@ pub fn weight(func: &Function, inst: Inst) -> u32 {
         Opcode::BrTable => 4 + edges::destinations(func, inst).len() as u32 / 2,
         opcode if opcode.is_call() => 3 + func.dfg.inst_args(inst).len() as u32,
         // Most of these end up in an address mode.
-        Opcode::Iadd if matches!(data, InstructionData::Binary { args: [_, y], .. } if Constant::of(func, y).is_some()) => 0,
+        Opcode::Iadd if matches!(data, InstructionData::Binary { args: [_, y], .. } if Constant::of(func, y).is_some()) => {
+            0
+        }
         _ => 1,
     }
 }

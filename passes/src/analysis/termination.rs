@@ -19,14 +19,16 @@ pub fn ends(func: &Function, flow: &ControlFlow, this: Loop) -> bool {
     let candidates = std::iter::successors(latches().next(), |&block| dominators.parent(block));
     nest.is_reducible(this)
         && candidates.take_while(|&block| nest.contains(this, block)).any(|block| {
-            test_must_fail(func, flow, this, block) && latches().all(|latch| dominators.dominates(block, latch))
+            test_must_fail(func, flow, this, block)
+                && latches().all(|latch| dominators.dominates(block, latch))
         })
 }
 
 /// Whether `block` ends in a test that leaves the loop sooner or later, if every iteration makes it.
 fn test_must_fail(func: &Function, flow: &ControlFlow, this: Loop, block: Block) -> bool {
     let is_inside = |block| flow.loops().contains(this, block);
-    let (&[yes, no], InstructionData::Brif { arg, .. }) = (flow.successors(block), func.dfg.insts[clif::terminator(func, block)])
+    let (&[yes, no], InstructionData::Brif { arg, .. }) =
+        (flow.successors(block), func.dfg.insts[clif::terminator(func, block)])
     else {
         return false;
     };
@@ -39,7 +41,9 @@ fn test_must_fail(func: &Function, flow: &ControlFlow, this: Loop, block: Block)
     let zero = Constant::new(func.dfg.value_type(x), 0);
     let bound = |value: Option<Value>| match value {
         None => Some(Some(zero)),
-        Some(value) => Constant::of(func, value).map(Some).or((!is_inside(clif::defining_block(func, value))).then_some(None)),
+        Some(value) => Constant::of(func, value)
+            .map(Some)
+            .or((!is_inside(clif::defining_block(func, value))).then_some(None)),
     };
     [(stays, Some(x), y), (stays.swap_args(), y, Some(x))].into_iter().any(|(stays, tested, other)| {
         let counter = tested.and_then(|tested| Counter::of(func, flow, this, tested));
@@ -66,7 +70,11 @@ impl Counter {
             let (base, step) = without_addends(func, edge.value(func, position)?);
             (base == param).then_some(Constant::new(ty, step))
         }))?;
-        let start = common(incoming().filter(|edge| !is_back(edge)).map(|edge| Constant::of(func, edge.value(func, position)?)));
+        let start = common(
+            incoming()
+                .filter(|edge| !is_back(edge))
+                .map(|edge| Constant::of(func, edge.value(func, position)?)),
+        );
         Some(Self { start: start.map(|start| Constant::new(ty, start.bits().wrapping_add(lead))), step })
     }
 
@@ -81,10 +89,14 @@ impl Counter {
         let sign = if stays == stays.unsigned() { 0 } else { 1 << (bits - 1) };
         let lowest = Constant::new(ty, sign ^ self.start.map_or(fixed, |start| start.bits() & fixed));
         let highest = Constant::new(ty, sign ^ (!fixed | self.start.map_or(0, |start| start.bits())));
-        let fails = |counter, worst_bound| !clif::fold::compare(stays, counter, bound.unwrap_or(Constant::new(ty, sign ^ worst_bound)));
+        let fails = |counter, worst_bound| {
+            !clif::fold::compare(stays, counter, bound.unwrap_or(Constant::new(ty, sign ^ worst_bound)))
+        };
         match stays.unsigned() {
             IntCC::Equal => true,
-            IntCC::NotEqual => fixed == 0 || self.start.zip(bound).is_some_and(|(x, y)| (x.bits() ^ y.bits()) & fixed == 0),
+            IntCC::NotEqual => {
+                fixed == 0 || self.start.zip(bound).is_some_and(|(x, y)| (x.bits() ^ y.bits()) & fixed == 0)
+            }
             IntCC::UnsignedLessThan | IntCC::UnsignedLessThanOrEqual => fails(highest, u128::MAX),
             _ => fails(lowest, 0),
         }
@@ -98,7 +110,9 @@ fn without_addends(func: &Function, mut value: Value) -> (Value, u128) {
         let (rest, addend) = match clif::definition(func, value) {
             Some((Opcode::Iadd, &[x, y])) if let Some(y) = Constant::of(func, y) => (x, y.bits()),
             Some((Opcode::Iadd, &[x, y])) if let Some(x) = Constant::of(func, x) => (y, x.bits()),
-            Some((Opcode::Isub, &[x, y])) if let Some(y) = Constant::of(func, y) => (x, y.bits().wrapping_neg()),
+            Some((Opcode::Isub, &[x, y])) if let Some(y) = Constant::of(func, y) => {
+                (x, y.bits().wrapping_neg())
+            }
             _ => break,
         };
         (value, sum) = (rest, sum.wrapping_add(addend));
@@ -128,7 +142,10 @@ mod tests {
             let counter = Counter { start: rng.bool().then_some(start), step };
             if counter.must_fail(stays, rng.bool().then_some(bound)) {
                 let mut values = (0..256).map(|trips| Constant::new(I8, start.bits() + trips * step.bits()));
-                assert!(values.any(|value| !clif::fold::compare(stays, value, bound)), "{start} {step} {stays} {bound}");
+                assert!(
+                    values.any(|value| !clif::fold::compare(stays, value, bound)),
+                    "{start} {step} {stays} {bound}"
+                );
                 proofs += 1;
             }
         }

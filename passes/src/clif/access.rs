@@ -2,7 +2,8 @@
 
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::{
-    ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, MemFlagsData, Opcode, Type, Value, types,
+    ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, MemFlagsData, Opcode, Type, Value,
+    types,
 };
 
 use super::constant::Constant;
@@ -115,7 +116,9 @@ fn repeat(at: &mut FuncCursor, byte: Value, ty: Type) -> Value {
 
 /// The libcall and arguments of a plain call of one of C's memory functions, declared as C declares it.
 pub fn memory_libcall(func: &Function, inst: Inst) -> Option<(LibCall, [Value; 3])> {
-    let InstructionData::Call { opcode: Opcode::Call, func_ref, .. } = func.dfg.insts[inst] else { return None };
+    let InstructionData::Call { opcode: Opcode::Call, func_ref, .. } = func.dfg.insts[inst] else {
+        return None;
+    };
     let callee = &func.dfg.ext_funcs[func_ref];
     let ExternalName::LibCall(libcall) = callee.name else { return None };
     let args: [Value; 3] = func.dfg.inst_args(inst).try_into().ok()?;
@@ -132,7 +135,8 @@ pub fn memory_libcall(func: &Function, inst: Inst) -> Option<(LibCall, [Value; 3
         _ => false,
     };
     let plain = !callee.patchable && !func.debug_tags.has(inst);
-    (well_typed && plain && matches!(first, types::I32 | types::I64) && length == first).then_some((libcall, args))
+    (well_typed && plain && matches!(first, types::I32 | types::I64) && length == first)
+        .then_some((libcall, args))
 }
 
 /// The flags for an access that stands in for part of a libcall, which C lets assume valid pointers.

@@ -3,7 +3,9 @@
 //! Bytes are counted from the least significant, and a vector's from its first lane.
 
 use cranelift_codegen::cursor::FuncCursor;
-use cranelift_codegen::ir::{Endianness, Function, InstBuilder, InstructionData, MemFlagsData, Opcode, Type, Value, types};
+use cranelift_codegen::ir::{
+    Endianness, Function, InstBuilder, InstructionData, MemFlagsData, Opcode, Type, Value, types,
+};
 use smallvec::SmallVec;
 
 use super::constant::{Constant, mask};
@@ -103,16 +105,15 @@ fn origin(func: &Function, value: Value, offset: u32, size: u32, steps: &mut u32
 fn keeps_bytes(func: &Function, bitcast: InstructionData, from: Value, to: Value) -> bool {
     let [from, to] = [from, to].map(|value| func.dfg.value_type(value));
     let order = bitcast.memflags().and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
-    super::constant::has_zero(from) && (from.lane_count() == to.lane_count() || order == Some(Endianness::Little))
+    super::constant::has_zero(from)
+        && (from.lane_count() == to.lane_count() || order == Some(Endianness::Little))
 }
 
 /// A value of type `ty` whose low bytes are `pieces`, and whose others are zero.
 pub fn assemble(at: &mut FuncCursor, pieces: &[Piece], ty: Type) -> Value {
     let mut joined = Pieces::new();
     for piece in pieces {
-        let is_result = |piece: Piece| {
-            matches!(piece.source, Source::Value { value, .. } if at.func.dfg.value_type(value) == ty && piece.size == ty.bytes())
-        };
+        let is_result = |piece: Piece| matches!(piece.source, Source::Value { value, .. } if at.func.dfg.value_type(value) == ty && piece.size == ty.bytes());
         let piece = if is_result(*piece) { *piece } else { piece.traced(at.func, &mut { TRACING_STEPS }) };
         match (joined.last_mut(), piece.source) {
             (Some(Piece { source: Source::Value { value, offset }, size }), next)
@@ -125,7 +126,9 @@ pub fn assemble(at: &mut FuncCursor, pieces: &[Piece], ty: Type) -> Value {
     }
     match joined[..] {
         [Piece { source: Source::Value { value, .. }, size }]
-            if size == ty.bytes() && size == at.func.dfg.value_type(value).bytes() && (size <= 8 || is_same_kind(at.func, value, ty)) =>
+            if size == ty.bytes()
+                && size == at.func.dfg.value_type(value).bytes()
+                && (size <= 8 || is_same_kind(at.func, value, ty)) =>
         {
             cast(at, value, ty)
         }

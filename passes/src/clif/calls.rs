@@ -1,8 +1,8 @@
 //! Calls, and names that mean the same thing in every function.
 
 use cranelift_codegen::ir::{
-    ExtFuncData, ExternalName, FuncRef, Function, GlobalValueData, Inst, InstructionData, Signature, UserFuncName,
-    Value, ValueList, types,
+    ExtFuncData, ExternalName, FuncRef, Function, GlobalValueData, Inst, InstructionData, Signature,
+    UserFuncName, Value, ValueList, types,
 };
 
 /// The function that `inst` calls directly.

@@ -21,7 +21,9 @@ pub fn simplest(func: &Function, mut condition: Value) -> (Value, bool) {
             (Opcode::Ireduce, &[x]) if is_flag(func, x) => (x, false),
             (Opcode::Band, &[x, y]) if is(y, 1) && is_flag(func, x) => (x, false),
             (Opcode::Bxor, &[x, y]) if is(y, 1) && is_flag(func, x) => (x, true),
-            (Opcode::Icmp, &[x, y]) if let Some(cond @ (IntCC::Equal | IntCC::NotEqual)) = data.cond_code() => {
+            (Opcode::Icmp, &[x, y])
+                if let Some(cond @ (IntCC::Equal | IntCC::NotEqual)) = data.cond_code() =>
+            {
                 match () {
                     () if is(y, 0) => (x, cond == IntCC::Equal),
                     () if is(y, 1) && is_flag(func, x) => (x, cond == IntCC::NotEqual),

@@ -4,7 +4,9 @@ use std::fmt;
 
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64, Ieee128};
-use cranelift_codegen::ir::{ConstantData, Function, InstBuilder, InstructionData, Opcode, Type, Value, types};
+use cranelift_codegen::ir::{
+    ConstantData, Function, InstBuilder, InstructionData, Opcode, Type, Value, types,
+};
 
 /// An integer or float, as its bits extended with zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

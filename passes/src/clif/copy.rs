@@ -95,7 +95,8 @@ impl<'a> Copier<'a> {
         let first_inst = self.target.dfg.num_insts();
         for (block, &copy) in source.layout.blocks().zip(&copies) {
             for &param in source.dfg.block_params(block) {
-                self.values[param] = self.target.dfg.append_block_param(copy, source.dfg.value_type(param)).into();
+                self.values[param] =
+                    self.target.dfg.append_block_param(copy, source.dfg.value_type(param)).into();
             }
             for inst in source.layout.block_insts(block) {
                 self.copy_inst(inst, copy);
@@ -115,7 +116,9 @@ impl<'a> Copier<'a> {
         self.target.layout.append_inst(copy, block);
         if source.dfg.has_results(inst) {
             self.target.dfg.make_inst_results(copy, source.dfg.ctrl_typevar(inst));
-            for (&result, &new) in source.dfg.inst_results(inst).iter().zip(self.target.dfg.inst_results(copy)) {
+            for (&result, &new) in
+                source.dfg.inst_results(inst).iter().zip(self.target.dfg.inst_results(copy))
+            {
                 self.values[result] = new.into();
             }
         }
@@ -151,9 +154,15 @@ impl<'a> Copier<'a> {
         };
         let mut copied = std::collections::BTreeMap::new();
         for (&value, assignments) in labels {
-            let (Some(value), ValueLabelAssignments::Starts(starts)) = (survivor(value), assignments) else { continue };
+            let (Some(value), ValueLabelAssignments::Starts(starts)) = (survivor(value), assignments) else {
+                continue;
+            };
             let all: &mut Vec<_> = copied.entry(value).or_default();
-            all.extend(starts.iter().map(|start| ir::ValueLabelStart { from: rebase(start.from), label: start.label }));
+            all.extend(
+                starts
+                    .iter()
+                    .map(|start| ir::ValueLabelStart { from: rebase(start.from), label: start.label }),
+            );
         }
         let copied = copied.into_iter().map(|(value, starts)| (value, ValueLabelAssignments::Starts(starts)));
         self.target.dfg.values_labels = Some(copied.collect());
@@ -180,7 +189,9 @@ impl InstructionMapper for Copier<'_> {
 
     fn map_global_value(&mut self, global: GlobalValue) -> GlobalValue {
         let mut chain = vec![self.source.global_values[global].clone()];
-        while let Some(&(GlobalValueData::Load { base, .. } | GlobalValueData::IAddImm { base, .. })) = chain.last() {
+        while let Some(&(GlobalValueData::Load { base, .. } | GlobalValueData::IAddImm { base, .. })) =
+            chain.last()
+        {
             chain.push(self.source.global_values[base].clone());
         }
         chain.into_iter().rfold(global, |imported, mut data| {
@@ -228,9 +239,12 @@ impl InstructionMapper for Copier<'_> {
             return imported;
         }
         let ExtFuncData { ref name, signature, colocated, patchable } = self.source.dfg.ext_funcs[callee];
-        let (name, signature) = (calls::import_name(self.target, self.source, name), self.map_sig_ref(signature));
+        let (name, signature) =
+            (calls::import_name(self.target, self.source, name), self.map_sig_ref(signature));
         let imported = *(self.declarations.functions.entry((name.clone(), signature, colocated, patchable)))
-            .or_insert_with(|| self.target.import_function(ExtFuncData { name, signature, colocated, patchable }));
+            .or_insert_with(|| {
+                self.target.import_function(ExtFuncData { name, signature, colocated, patchable })
+            });
         self.functions[callee] = imported.into();
         imported
     }

@@ -38,7 +38,8 @@ impl Duplicate {
             while let Some(inst) = next {
                 let new = copy_inst(func, inst);
                 func.layout.append_inst(new, copy);
-                let [old_results, new_results] = [inst, new].map(|inst| func.dfg.inst_results(inst).iter().copied());
+                let [old_results, new_results] =
+                    [inst, new].map(|inst| func.dfg.inst_results(inst).iter().copied());
                 this.values.extend(old_results.zip(new_results));
                 copies.push(new);
                 next = func.layout.next_inst(inst);
@@ -47,7 +48,9 @@ impl Duplicate {
         for inst in copies {
             func.dfg.map_inst_values(inst, |value| this.value(value));
         }
-        for edge in region.iter().flat_map(|block| edges::leaving(func, this.blocks[block])).collect::<Vec<_>>() {
+        for edge in
+            region.iter().flat_map(|block| edges::leaving(func, this.blocks[block])).collect::<Vec<_>>()
+        {
             if let Some(&target) = this.blocks.get(&edge.target(func)) {
                 edge.redirect(func, target, &edge.args(func).collect::<edges::Args>());
             }
@@ -67,7 +70,10 @@ pub fn copy_inst(func: &mut Function, inst: Inst) -> Inst {
     let dfg = &mut func.stencil.dfg;
     match &mut dfg.insts[copy] {
         InstructionData::BranchTable { table, .. } => {
-            let calls = dfg.jump_tables[*table].all_branches().iter().map(|call| call.deep_clone(&mut dfg.value_lists));
+            let calls = dfg.jump_tables[*table]
+                .all_branches()
+                .iter()
+                .map(|call| call.deep_clone(&mut dfg.value_lists));
             let calls: Vec<_> = calls.collect();
             *table = dfg.jump_tables.push(JumpTableData::new(calls[0], &calls[1..]));
         }

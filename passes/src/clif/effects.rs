@@ -17,8 +17,7 @@ impl Effects {
     pub const TRAPS: Self = Self(4);
     /// May loop or recurse for ever.
     pub const DIVERGES: Self = Self(8);
-    /// Does something whose order the outside can see: an unknown call, a throw, an atomic, a fence.
-    pub const BARRIER: Self = Self(16);
+    /// Also whatever else the outside can see the order of: an unknown call, a throw, an atomic, a fence.
     pub const ALL: Self = Self(31);
 
     pub fn intersects(self, other: Self) -> bool {
@@ -38,7 +37,8 @@ impl Effects {
     pub fn of(func: &Function, inst: Inst) -> Self {
         let data = &func.dfg.insts[inst];
         let opcode = data.opcode();
-        let access = |effect, flags| if func.dfg.mem_flags[flags].notrap() { effect } else { effect | Self::TRAPS };
+        let access =
+            |effect, flags| if func.dfg.mem_flags[flags].notrap() { effect } else { effect | Self::TRAPS };
         match *data {
             InstructionData::Load { flags, .. } => access(Self::READS, flags),
             InstructionData::Store { flags, .. } => access(Self::WRITES, flags),

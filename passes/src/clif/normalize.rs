@@ -2,7 +2,7 @@
 //!
 //! Between passes every block is reachable and no operand is an alias.
 
-use cranelift_codegen::entity::{EntitySet, EntityRef};
+use cranelift_codegen::entity::{EntityRef, EntitySet};
 use cranelift_codegen::ir::{
     Block, ExternalName, Function, InstBuilder, InstructionData, MemFlags, MemFlagsData, Opcode, Value, types,
 };
@@ -14,9 +14,7 @@ pub const MOST_MEMORY_FLAGS: usize = 30_000;
 
 /// Why `func` must be handed back exactly as it came, if it must.
 pub fn obstacle(func: &Function) -> Option<&'static str> {
-    let is_unnamed = |name: &ExternalName| {
-        matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference))
-    };
+    let is_unnamed = |name: &ExternalName| matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
     let has = |opcode| insts(func).any(|inst| func.dfg.insts[inst].opcode() == opcode);
     if func.layout.entry_block().is_none() {
         Some("it has no body")
@@ -66,8 +64,9 @@ pub fn resolve_replacements(func: &mut Function) {
     let movable = insts(func).filter(|&inst| {
         matches!(func.dfg.insts[inst], InstructionData::Load { flags, .. } if func.dfg.mem_flags[flags].can_move())
     });
-    let pinned: Vec<_> =
-        movable.filter(|&inst| may_move_up(func, func.dfg.inst_args(inst)[0], &mut unmoved, &mut moved)).collect();
+    let pinned: Vec<_> = movable
+        .filter(|&inst| may_move_up(func, func.dfg.inst_args(inst)[0], &mut unmoved, &mut moved))
+        .collect();
     for inst in pinned {
         if let InstructionData::Load { flags, .. } = &mut func.stencil.dfg.insts[inst] {
             let old = func.stencil.dfg.mem_flags[*flags];
@@ -79,14 +78,20 @@ pub fn resolve_replacements(func: &mut Function) {
 
 /// Whether Cranelift could now compute `root` earlier than before: whether it is made, by instructions
 /// that Cranelift moves, from an alias. The sets remember the answers.
-fn may_move_up(func: &Function, root: Value, unmoved: &mut EntitySet<Value>, moved: &mut EntitySet<Value>) -> bool {
+fn may_move_up(
+    func: &Function,
+    root: Value,
+    unmoved: &mut EntitySet<Value>,
+    moved: &mut EntitySet<Value>,
+) -> bool {
     let mut path = vec![root];
     while let Some(&value) = path.last() {
         if moved.contains(value) || func.dfg.value_is_alias(value) {
             path.into_iter().for_each(|value| _ = moved.insert(value));
             return true;
         }
-        let floating = func.dfg.value_def(value).inst().filter(|&inst| effects::is_pure(func.dfg.insts[inst].opcode()));
+        let floating =
+            func.dfg.value_def(value).inst().filter(|&inst| effects::is_pure(func.dfg.insts[inst].opcode()));
         let operands = floating.map_or(&[][..], |inst| func.dfg.inst_args(inst));
         match operands.iter().find(|&&operand| !unmoved.contains(operand)) {
             Some(&operand) => path.push(operand),
@@ -101,7 +106,8 @@ fn may_move_up(func: &Function, root: Value, unmoved: &mut EntitySet<Value>, mov
 
 /// `flags` without `can_move`, and with `readonly` only if asked. Cranelift can set them but not clear them.
 pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
-    let mut new = MemFlagsData::new().with_trap_code(flags.trap_code()).with_alias_region(flags.alias_region());
+    let mut new =
+        MemFlagsData::new().with_trap_code(flags.trap_code()).with_alias_region(flags.alias_region());
     if let Some(order) = flags.explicit_endianness() {
         new.set_endianness(order);
     }

@@ -39,7 +39,10 @@ impl Traits {
         }
         for inst in insts(func) {
             match func.dfg.insts[inst].opcode() {
-                Opcode::GetFramePointer | Opcode::GetStackPointer | Opcode::GetReturnAddress | Opcode::StackSwitch => {
+                Opcode::GetFramePointer
+                | Opcode::GetStackPointer
+                | Opcode::GetReturnAddress
+                | Opcode::StackSwitch => {
                     traits.needs_own_frame = Some("it uses its own frame");
                 }
                 Opcode::ReturnCall | Opcode::ReturnCallIndirect => traits.has_tail_calls = true,
@@ -47,7 +50,8 @@ impl Traits {
                 _ => {}
             }
             if let Some(signature) = calls::signature(func, inst) {
-                traits.has_uncatchable_calls |= signature.call_conv.exception_payload_types(types::I64).is_empty();
+                traits.has_uncatchable_calls |=
+                    signature.call_conv.exception_payload_types(types::I64).is_empty();
             }
             if let InstructionData::UnaryGlobalValue { global_value, .. } = func.dfg.insts[inst]
                 && !matches!(func.global_values[global_value], GlobalValueData::Symbol { .. })
@@ -75,7 +79,13 @@ impl Splicer {
     }
 
     /// Why `callee` cannot replace `call`, if it cannot. The call must use the callee's signature.
-    pub fn obstacle(&self, caller: &Function, call: Inst, callee: &Function, traits: Traits) -> Option<&'static str> {
+    pub fn obstacle(
+        &self,
+        caller: &Function,
+        call: Inst,
+        callee: &Function,
+        traits: Traits,
+    ) -> Option<&'static str> {
         let conventions = [caller.signature.call_conv, callee.signature.call_conv];
         let is_tail_call = caller.dfg.insts[call].opcode().is_return();
         let is_crowded = |func| normalize::has_more_memory_flags_than(func, normalize::MOST_MEMORY_FLAGS / 2);
@@ -89,7 +99,10 @@ impl Splicer {
             Some("it checks the stack limit and the caller does not")
         } else if conventions.contains(&CallConv::Winch) {
             Some("the winch convention limits what a body may contain")
-        } else if traits.has_handlers && conventions[0] != conventions[1] && !conventions[0].supports_exceptions() {
+        } else if traits.has_handlers
+            && conventions[0] != conventions[1]
+            && !conventions[0].supports_exceptions()
+        {
             Some("the caller's convention has no exceptions")
         } else if traits.has_uncatchable_calls && caller.dfg.insts[call].exception_table().is_some() {
             Some("it makes a call that cannot take this call's handlers")
@@ -201,7 +214,8 @@ fn add_handlers(func: &mut Function, call: Inst, outer: ExceptionTable) {
     let own = match data.exception_table() {
         Some(own) => func.dfg.exception_tables[own].clone(),
         None => {
-            let results = (0..func.dfg.inst_results(call).len() as u32).map(BlockArg::TryCallRet).collect::<Args>();
+            let results =
+                (0..func.dfg.inst_results(call).len() as u32).map(BlockArg::TryCallRet).collect::<Args>();
             let rest = split_after(func, call);
             ExceptionTableData::new(signature, func.dfg.block_call(rest, &results), [])
         }

@@ -39,7 +39,8 @@ impl Pipeline<'_> {
                 Stage::Program(pass) => self.run_program_pass(program, pass, journal)?,
                 Stage::Functions(steps) => self.run_waves(program, &all, steps, journal)?,
                 Stage::ChangedFunctions(steps) => {
-                    let changed: Vec<_> = all.into_iter().filter(|&id| program.members[id].digest.is_none()).collect();
+                    let changed: Vec<_> =
+                        all.into_iter().filter(|&id| program.members[id].digest.is_none()).collect();
                     self.run_waves(program, &changed, steps, journal)?;
                 }
             }
@@ -57,13 +58,19 @@ impl Pipeline<'_> {
     }
 
     /// Readies bodies for Cranelift. `None` means that the function may stay as its owner wrote it.
-    pub fn finish(&self, program: &Program, bodies: Vec<(FuncId, Function)>, journal: &mut Journal) -> Result<Vec<Option<Function>>, Error> {
+    pub fn finish(
+        &self,
+        program: &Program,
+        bodies: Vec<(FuncId, Function)>,
+        journal: &mut Journal,
+    ) -> Result<Vec<Option<Function>>, Error> {
         map(bodies, journal, |(id, body), journal| {
             if program.members[id].is_opaque {
                 return Ok(None);
             }
             let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
-            let is_changed = self.run_step(&mut editor, &self.schedule.finish)? || program.members[id].is_changed;
+            let is_changed =
+                self.run_step(&mut editor, &self.schedule.finish)? || program.members[id].is_changed;
             // Even an unused declaration must not outlive the function that it names.
             Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
                 normalize::split_wide_selects(&mut editor.func);
@@ -72,8 +79,15 @@ impl Pipeline<'_> {
         })
     }
 
-    fn run_program_pass(&self, program: &mut Program, pass: &'static Pass, journal: &mut Journal) -> Result<(), Error> {
-        if let Run::Program(run) = pass.run && !self.skips(pass) {
+    fn run_program_pass(
+        &self,
+        program: &mut Program,
+        pass: &'static Pass,
+        journal: &mut Journal,
+    ) -> Result<(), Error> {
+        if let Run::Program(run) = pass.run
+            && !self.skips(pass)
+        {
             journal.begin(pass.name());
             let start = journal.is_timed().then(Instant::now);
             run(program, journal);
@@ -83,7 +97,13 @@ impl Pipeline<'_> {
         Ok(())
     }
 
-    fn run_waves(&self, program: &mut Program, ids: &[FuncId], steps: &[Step], journal: &mut Journal) -> Result<(), Error> {
+    fn run_waves(
+        &self,
+        program: &mut Program,
+        ids: &[FuncId],
+        steps: &[Step],
+        journal: &mut Journal,
+    ) -> Result<(), Error> {
         for wave in waves(program, ids) {
             let bodies: Vec<_> = wave.iter().map(|&id| (id, program.check_out(id))).collect();
             let results = map(bodies, journal, |(id, body), journal| {
@@ -152,7 +172,8 @@ fn waves(program: &Program, ids: &[FuncId]) -> Vec<Vec<FuncId>> {
     // Starting from the visible functions, a cycle is cut where it returns to its entrance.
     let roots = ids.iter().filter(|&&id| program.members[id].is_visible).chain(ids);
     for id in program.postorder(roots.copied()).into_iter().filter(|&id| is_wanted[id]) {
-        let wave = program.members[id].references.iter().map(|reference| next_wave[reference.to]).max().unwrap_or(0);
+        let wave =
+            program.members[id].references.iter().map(|reference| next_wave[reference.to]).max().unwrap_or(0);
         waves.resize(waves.len().max(wave + 1), Vec::new());
         waves[wave].push(id);
         next_wave[id] = wave + 1;
@@ -174,7 +195,8 @@ fn map<T: Send, U: Send>(
     #[cfg(feature = "parallel")]
     if items.len() > 1 && journal.fuel.is_none() {
         use rayon::prelude::*;
-        let results: Vec<_> = items.into_par_iter().with_max_len(1).map(|item| work_apart(item, journal.fork())).collect();
+        let results: Vec<_> =
+            items.into_par_iter().with_max_len(1).map(|item| work_apart(item, journal.fork())).collect();
         return results.into_iter().map(|result| absorb(journal, result)).collect();
     }
     let work_in_turn = |item| {

@@ -60,7 +60,10 @@ impl Schedule {
             Level::O2 => vec![
                 program("prune"),
                 program("const-args"),
-                Stage::Functions(vec![simplify(), step(4, "cold inline slots sccp adce cfg thread sccp adce cfg")]),
+                Stage::Functions(vec![
+                    simplify(),
+                    step(4, "cold inline slots sccp adce cfg thread sccp adce cfg"),
+                ]),
                 program("prune"),
                 program("const-args"),
                 program("dead-args"),
@@ -78,7 +81,9 @@ impl Schedule {
             match (pass.run, stages.last_mut()) {
                 (Run::Program(_), _) => stages.push(Stage::Program(pass)),
                 (Run::Function(_), Some(Stage::Functions(steps))) => steps[0].passes.push(pass),
-                (Run::Function(_), _) => stages.push(Stage::Functions(vec![Step { passes: vec![pass], rounds: 1 }])),
+                (Run::Function(_), _) => {
+                    stages.push(Stage::Functions(vec![Step { passes: vec![pass], rounds: 1 }]))
+                }
             }
         }
         Self { stages, finish: Step::default() }
@@ -109,12 +114,17 @@ mod tests {
             let Schedule { stages, finish } = Schedule::standard(level);
             let passes = stages.into_iter().flat_map(|stage| match stage {
                 Stage::Program(pass) => vec![pass],
-                Stage::Functions(steps) | Stage::ChangedFunctions(steps) => steps.into_iter().flat_map(|step| step.passes).collect(),
+                Stage::Functions(steps) | Stage::ChangedFunctions(steps) => {
+                    steps.into_iter().flat_map(|step| step.passes).collect()
+                }
             });
             let names: Vec<_> = passes.chain(finish.passes).map(Pass::name).collect();
             let first = |name| names.iter().position(|&other| other == name);
             for &(earlier, later, reason) in ORDER.iter().filter(|(_, later, _)| first(later).is_some()) {
-                assert!(first(earlier).is_some() && first(earlier) < first(later), "{earlier} before {later}: {reason}");
+                assert!(
+                    first(earlier).is_some() && first(earlier) < first(later),
+                    "{earlier} before {later}: {reason}"
+                );
             }
             assert!(level != Level::O2 || Pass::all().iter().all(|pass| first(pass.name()).is_some()));
         }

@@ -49,7 +49,10 @@ impl Pass {
 
     /// The pass with this name.
     pub fn named(name: &str) -> Result<&'static Pass, Error> {
-        PASSES.iter().find(|pass| pass.name == name).ok_or_else(|| Error::UnknownPass { name: name.to_owned() })
+        PASSES
+            .iter()
+            .find(|pass| pass.name == name)
+            .ok_or_else(|| Error::UnknownPass { name: name.to_owned() })
     }
 
     /// The name that selects it.

@@ -35,17 +35,23 @@ pub fn run(editor: &mut Editor) {
     journal.count("parameters removed", dead_params as u64);
     journal.count("instructions removed", dead.len() as u64);
     for &block in flow.order()[1..].iter().filter(|_| dead_params != 0) {
-        edges::retain_params(func, block, flow.incoming(block).iter().copied(), |param| live.values.contains(param));
+        edges::retain_params(func, block, flow.incoming(block).iter().copied(), |param| {
+            live.values.contains(param)
+        });
     }
     for inst in dead {
         let (block, opcode) = (clif::block_of(func, inst), func.dfg.insts[inst].opcode());
         if opcode.is_branch() {
             // A live parameter there would have made the edges into it live, and with them this branch.
             let join = flow.post_dominators().parent(block).expect("every block reaches the exit");
-            journal.record(func, inst, "branches removed", |_| format!("nothing before {join} depends on this branch"));
+            journal.record(func, inst, "branches removed", |_| {
+                format!("nothing before {join} depends on this branch")
+            });
             edges::append_jump(func, block, join, &[]);
         } else if let Some(callee) = calls::direct_callee(func, inst) {
-            journal.record(func, inst, "calls removed", |func| format!("{} has no effect", calls::display_name(func, callee)));
+            journal.record(func, inst, "calls removed", |func| {
+                format!("{} has no effect", calls::display_name(func, callee))
+            });
         }
         func.layout.remove_inst(inst);
     }
@@ -75,13 +81,16 @@ impl<'a> Marker<'a> {
         };
         let mut this = Self { func, flow, live, pending_values: Vec::new(), pending_blocks: Vec::new() };
         let pointers = Pointers::to_slots(func, flow, scope);
-        clif::insts(func).filter(|&inst| is_observable(func, scope, &pointers, inst)).for_each(|inst| this.mark_inst(inst));
+        clif::insts(func)
+            .filter(|&inst| is_observable(func, scope, &pointers, inst))
+            .for_each(|inst| this.mark_inst(inst));
         flow.exiting_blocks().iter().for_each(|&block| this.mark_terminator(block));
         this.propagate();
 
         for &header in flow.order().iter().filter(|&&block| flow.is_header(block)) {
             let latches = || flow.predecessors(header).filter(move |&from| flow.retreats(from, header));
-            let ends = || flow.loops().innermost(header).is_some_and(|cycle| termination::ends(func, flow, cycle));
+            let ends =
+                || flow.loops().innermost(header).is_some_and(|cycle| termination::ends(func, flow, cycle));
             if !latches().all(|latch| this.live.insts.contains(clif::terminator(func, latch))) && !ends() {
                 latches().for_each(|latch| this.mark_terminator(latch));
                 this.propagate();
@@ -135,11 +144,14 @@ impl<'a> Marker<'a> {
 }
 
 fn is_observable(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst) -> bool {
-    let is_never_read = |address| pointers.private_slot(address).is_some_and(|slot| !pointers.usage(Base::Slot(slot)).read);
+    let is_never_read =
+        |address| pointers.private_slot(address).is_some_and(|slot| !pointers.usage(Base::Slot(slot)).read);
     match func.dfg.insts[inst].opcode() {
         Opcode::Jump | Opcode::Brif | Opcode::BrTable => false,
         opcode if opcode.is_terminator() => true,
-        Opcode::Call => scope.summary(func, inst).effects_of_call(func.dfg.inst_args(inst), is_never_read).is_observable(),
+        Opcode::Call => {
+            scope.summary(func, inst).effects_of_call(func.dfg.inst_args(inst), is_never_read).is_observable()
+        }
         _ => {
             let mut effects = Effects::of(func, inst);
             if let Some(access) = Access::of(func, inst).filter(|_| effects.is_observable()) {

@@ -38,14 +38,21 @@ fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) {
     let mut redundant = Vec::new();
     while let Some(param) = pending.pop() {
         let func = &editor.func;
-        let (ValueDef::Param(block, position), None) = (func.dfg.value_def(param), replacements.0[param].expand()) else { continue };
-        let arguments = flow.incoming(block).iter().map(|edge| Some(replacements.find(edge.value(func, position)?)));
+        let (ValueDef::Param(block, position), None) =
+            (func.dfg.value_def(param), replacements.0[param].expand())
+        else {
+            continue;
+        };
+        let arguments =
+            flow.incoming(block).iter().map(|edge| Some(replacements.find(edge.value(func, position)?)));
         let mut arguments = arguments.filter(|&argument| argument != Some(param));
         let Some(Some(value)) = arguments.next() else { continue };
         if let Some(other) = arguments.find(|&argument| argument != Some(value)) {
             let is_param = |&value: &Value| func.dfg.value_def(value).inst().is_none();
             other.into_iter().chain([value]).filter(is_param).for_each(|value| waiting[value].push(param));
-        } else if editor.permit(clif::first_inst(func, block), "parameters removed", |_| format!("{param} is always {value}")) {
+        } else if editor.permit(clif::first_inst(func, block), "parameters removed", |_| {
+            format!("{param} is always {value}")
+        }) {
             replacements.0[param] = value.into();
             redundant.push((block, param));
             pending.extend(std::mem::take(&mut waiting[param]));
@@ -87,7 +94,10 @@ fn skip_empty_successors(editor: &mut Editor, flow: &ControlFlow, block: Block) 
         let loses_hint = opcode != Opcode::Jump && func.layout.is_cold(empty) && !func.layout.is_cold(target);
         // Cranelift gives each entry of a table that passes arguments a block of its own.
         let multiplies_moves = opcode == Opcode::BrTable && onward.args(func).len() != 0;
-        if loses_hint || multiplies_moves || !editor.permit(branch, "empty blocks skipped", |_| format!("skips {empty}")) {
+        if loses_hint
+            || multiplies_moves
+            || !editor.permit(branch, "empty blocks skipped", |_| format!("skips {empty}"))
+        {
             continue;
         }
         let func = &mut editor.func;
@@ -117,7 +127,8 @@ fn fold_agreeing_edges(editor: &mut Editor, block: Block) {
     let agrees = |edge: Edge| edge.target(func) == first.target(func) && edge.args(func).eq(first.args(func));
     if edges::selector(func, branch).is_some()
         && edges::leaving(func, block).skip(1).all(agrees)
-        && editor.permit(branch, "branches folded", |func| format!("every edge goes to {}", first.target(func)))
+        && editor
+            .permit(branch, "branches folded", |func| format!("every edge goes to {}", first.target(func)))
     {
         first.make_unconditional(&mut editor.func);
     }
@@ -127,7 +138,10 @@ fn fold_agreeing_edges(editor: &mut Editor, block: Block) {
 fn merge_blocks(editor: &mut Editor, order: &[Block]) {
     let mut entries = SecondaryMap::<Block, u32>::with_capacity(editor.func.dfg.num_blocks());
     let func = &editor.func;
-    func.layout.blocks().flat_map(|block| func.block_successors(block)).for_each(|target| entries[target] += 1);
+    func.layout
+        .blocks()
+        .flat_map(|block| func.block_successors(block))
+        .for_each(|target| entries[target] += 1);
     for &block in order {
         while let Some(jump) = editor.func.layout.last_inst(block)
             && editor.func.dfg.insts[jump].opcode() == Opcode::Jump
@@ -139,7 +153,10 @@ fn merge_blocks(editor: &mut Editor, order: &[Block]) {
             let func = &mut editor.func;
             let params = func.dfg.detach_block_params(next);
             for position in 0..params.len(&func.dfg.value_lists) {
-                let (param, value) = params.get(position, &func.dfg.value_lists).zip(edge.value(func, position)).expect("a jump passes values");
+                let (param, value) = params
+                    .get(position, &func.dfg.value_lists)
+                    .zip(edge.value(func, position))
+                    .expect("a jump passes values");
                 func.dfg.change_to_alias(param, value);
             }
             func.layout.remove_inst(jump);

@@ -37,7 +37,10 @@ pub fn run(editor: &mut Editor) {
             cold.insert(block);
         }
         let first = clif::first_inst(&editor.func, block);
-        if cold.contains(block) && !editor.func.layout.is_cold(block) && editor.permit(first, "blocks marked cold", |_| "rarely runs".to_owned()) {
+        if cold.contains(block)
+            && !editor.func.layout.is_cold(block)
+            && editor.permit(first, "blocks marked cold", |_| "rarely runs".to_owned())
+        {
             editor.func.layout.set_cold(block);
         }
     }

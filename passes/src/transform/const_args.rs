@@ -28,7 +28,10 @@ pub fn run(program: &mut Program, journal: &mut Journal) {
         let first = clif::first_inst(func, clif::entry(func));
         for (passed, param) in params.iter().zip(func.dfg.block_params(clif::entry(func)).to_vec()) {
             let message = |_: &Function| format!("every caller passes the same for {param}");
-            if !passed.is_fixed() || !used.contains(param) || !journal.permit(func, first, "parameters made constant", message) {
+            if !passed.is_fixed()
+                || !used.contains(param)
+                || !journal.permit(func, first, "parameters made constant", message)
+            {
                 continue;
             }
             let ty = func.dfg.value_type(param);
@@ -62,7 +65,11 @@ fn solve(program: &Program) -> SecondaryMap<FuncId, Vec<Passed>> {
     let mut params = SecondaryMap::<FuncId, Vec<Passed>>::new();
     for (id, func) in program.bodies() {
         let is_open = |purpose| !closed.contains(id) || purpose != ArgumentPurpose::Normal;
-        let initial = func.signature.params.iter().map(|param| if is_open(param.purpose) { Passed::Anything } else { Passed::Nothing });
+        let initial = func
+            .signature
+            .params
+            .iter()
+            .map(|param| if is_open(param.purpose) { Passed::Anything } else { Passed::Nothing });
         params[id] = initial.collect();
     }
     // Callers come off the stack first, so most functions are visited once.
@@ -92,7 +99,9 @@ fn passed(func: &Function, own_params: &[Passed], arg: Value) -> Passed {
     match (func.dfg.value_def(arg), Known::of(func, arg)) {
         (ValueDef::Param(block, position), _) if block == clif::entry(func) => own_params[position].clone(),
         (_, Some(Known::Constant(constant))) => Passed::Constant(constant),
-        (_, Some(Known::Function(callee))) => Declaration::of(func, callee).map_or(Passed::Anything, Passed::Function),
+        (_, Some(Known::Function(callee))) => {
+            Declaration::of(func, callee).map_or(Passed::Anything, Passed::Function)
+        }
         _ => Passed::Anything,
     }
 }

@@ -19,13 +19,16 @@ pub fn run(editor: &mut Editor) {
     if !access::accepts_regionless_accesses(func) {
         return;
     }
-    let writes: Vec<_> = clif::insts(func).filter_map(|inst| Some((inst, BulkWrite::of(func, inst)?))).collect();
+    let writes: Vec<_> =
+        clif::insts(func).filter_map(|inst| Some((inst, BulkWrite::of(func, inst)?))).collect();
     for (inst, write) in writes {
         let Some(length) = write.constant_length(&editor.func) else { continue };
         let is_cold = editor.func.layout.is_cold(clif::block_of(&editor.func, inst));
         let most = if is_cold { MOST_WINDOWS_IF_COLD } else { MOST_WINDOWS };
         let windows: Vec<_> = windows(length, editor.target.widest_unaligned_access).take(most + 1).collect();
-        if windows.len() <= most && editor.permit(inst, "calls expanded", |_| format!("writes {length} bytes in place")) {
+        if windows.len() <= most
+            && editor.permit(inst, "calls expanded", |_| format!("writes {length} bytes in place"))
+        {
             write.expand(&mut editor.func, inst, &windows);
         }
     }

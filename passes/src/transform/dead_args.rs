@@ -4,7 +4,9 @@
 //! together. A tail call ties two functions' results to each other, so those stay.
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
-use cranelift_codegen::ir::{AbiParam, ArgumentPurpose, Function, Inst, InstBuilder, Opcode, Signature, Value};
+use cranelift_codegen::ir::{
+    AbiParam, ArgumentPurpose, Function, Inst, InstBuilder, Opcode, Signature, Value,
+};
 
 use super::Journal;
 use crate::analysis::program::{FuncId, Program};
@@ -33,7 +35,9 @@ pub fn run(program: &mut Program, journal: &mut Journal) {
         let func = program.body_mut(id);
         let signature = kept.signature(&func.signature);
         let first = clif::first_inst(func, clif::entry(func));
-        if signature == func.signature || !journal.permit(func, first, "signatures narrowed", |_| format!("becomes {signature}")) {
+        if signature == func.signature
+            || !journal.permit(func, first, "signatures narrowed", |_| format!("becomes {signature}"))
+        {
             continue;
         }
         kept.narrow_body(func, signature.clone());
@@ -48,22 +52,46 @@ pub fn run(program: &mut Program, journal: &mut Journal) {
 }
 
 impl Kept {
-    fn of(program: &Program, id: FuncId, calls: &[(FuncId, Inst)], used: &SecondaryMap<FuncId, EntitySet<Value>>) -> Self {
+    fn of(
+        program: &Program,
+        id: FuncId,
+        calls: &[(FuncId, Inst)],
+        used: &SecondaryMap<FuncId, EntitySet<Value>>,
+    ) -> Self {
         let func = program.body(id);
         let is_special = |param: &AbiParam| param.purpose != ArgumentPurpose::Normal;
         let params = func.dfg.block_params(clif::entry(func)).iter().zip(&func.signature.params);
         let params = params.map(|(&value, param)| used[id].contains(value) || is_special(param)).collect();
 
-        let is_tail_call = |block| matches!(func.dfg.insts[clif::terminator(func, block)].opcode(), Opcode::ReturnCall | Opcode::ReturnCallIndirect);
-        let is_plain = |&(caller, inst): &(FuncId, Inst)| program.body(caller).dfg.insts[inst].opcode() == Opcode::Call;
+        let is_tail_call = |block| {
+            matches!(
+                func.dfg.insts[clif::terminator(func, block)].opcode(),
+                Opcode::ReturnCall | Opcode::ReturnCallIndirect
+            )
+        };
+        let is_plain =
+            |&(caller, inst): &(FuncId, Inst)| program.body(caller).dfg.insts[inst].opcode() == Opcode::Call;
         let are_tied = !calls.iter().all(is_plain) || func.layout.blocks().any(is_tail_call);
-        let is_used = |position| calls.iter().any(|&(caller, inst)| used[caller].contains(program.body(caller).dfg.inst_results(inst)[position]));
+        let is_used = |position| {
+            calls.iter().any(|&(caller, inst)| {
+                used[caller].contains(program.body(caller).dfg.inst_results(inst)[position])
+            })
+        };
         let results = func.signature.returns.iter().enumerate();
-        Self { params, results: results.map(|(position, result)| are_tied || is_special(result) || is_used(position)).collect() }
+        Self {
+            params,
+            results: results
+                .map(|(position, result)| are_tied || is_special(result) || is_used(position))
+                .collect(),
+        }
     }
 
     fn signature(&self, old: &Signature) -> Signature {
-        Signature { params: select(&old.params, &self.params), returns: select(&old.returns, &self.results), call_conv: old.call_conv }
+        Signature {
+            params: select(&old.params, &self.params),
+            returns: select(&old.returns, &self.results),
+            call_conv: old.call_conv,
+        }
     }
 
     fn narrow_body(&self, func: &mut Function, signature: Signature) {
@@ -81,8 +109,11 @@ impl Kept {
         let mut declared = None;
         for inst in calls {
             let callee = *declared.get_or_insert_with(|| {
-                let old = calls::direct_callee(caller, inst).and_then(|callee| Declaration::of(caller, callee));
-                old.expect("a closed function is only called, and by name").with_signature(signature.clone()).declare(caller)
+                let old =
+                    calls::direct_callee(caller, inst).and_then(|callee| Declaration::of(caller, callee));
+                old.expect("a closed function is only called, and by name")
+                    .with_signature(signature.clone())
+                    .declare(caller)
             });
             calls::redirect(caller, inst, callee, &select(caller.dfg.inst_args(inst), &self.params));
             let results = select(caller.dfg.inst_results(inst), &self.results);

@@ -45,7 +45,12 @@ impl<'a> Editor<'a> {
 
     /// See `Journal::permit`.
     #[must_use]
-    pub fn permit(&mut self, inst: Inst, what: &'static str, message: impl FnOnce(&Function) -> String) -> bool {
+    pub fn permit(
+        &mut self,
+        inst: Inst,
+        what: &'static str,
+        message: impl FnOnce(&Function) -> String,
+    ) -> bool {
         self.journal.permit(&self.func, inst, what, message)
     }
 

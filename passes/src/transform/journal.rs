@@ -105,7 +105,13 @@ impl Journal {
 
     /// Asks to make one rewrite at `inst`, which the caller must then make. `what` names its statistic.
     #[must_use]
-    pub fn permit(&mut self, func: &Function, inst: Inst, what: &'static str, message: impl FnOnce(&Function) -> String) -> bool {
+    pub fn permit(
+        &mut self,
+        func: &Function,
+        inst: Inst,
+        what: &'static str,
+        message: impl FnOnce(&Function) -> String,
+    ) -> bool {
         let is_permitted = self.spend();
         if is_permitted {
             self.record(func, inst, what, message);
@@ -124,7 +130,13 @@ impl Journal {
         true
     }
 
-    pub fn record(&mut self, func: &Function, inst: Inst, what: &'static str, message: impl FnOnce(&Function) -> String) {
+    pub fn record(
+        &mut self,
+        func: &Function,
+        inst: Inst,
+        what: &'static str,
+        message: impl FnOnce(&Function) -> String,
+    ) {
         self.count(what, 1);
         self.remark(func, Some(inst), RemarkKind::Applied, message);
     }
@@ -139,7 +151,13 @@ impl Journal {
         self.remark(func, Some(inst), RemarkKind::Missed, message);
     }
 
-    pub fn remark(&mut self, func: &Function, inst: Option<Inst>, kind: RemarkKind, message: impl FnOnce(&Function) -> String) {
+    pub fn remark(
+        &mut self,
+        func: &Function,
+        inst: Option<Inst>,
+        kind: RemarkKind,
+        message: impl FnOnce(&Function) -> String,
+    ) {
         if let Some(remarks) = &mut self.remarks {
             remarks.push(Remark {
                 function: func.name.clone(),

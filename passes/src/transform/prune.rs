@@ -20,6 +20,7 @@ pub fn run(program: &mut Program, journal: &mut Journal) {
     journal.count("functions removed", unreached.len() as u64);
     for id in unreached {
         let body = program.remove(id);
-        journal.remark(&body, None, RemarkKind::Applied, |_| "nothing visible reaches this function".to_owned());
+        journal
+            .remark(&body, None, RemarkKind::Applied, |_| "nothing visible reaches this function".to_owned());
     }
 }

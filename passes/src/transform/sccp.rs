@@ -54,7 +54,8 @@ impl Pass<'_, '_> {
     /// What `value` can be replaced by. `stack_addr` cannot spell the address just past a slot.
     fn replacement(&self, value: Value) -> Option<Known> {
         let func = &self.editor.func;
-        let is_past_end = |known| matches!(known, Known::Slot(slot, offset) if offset == func.sized_stack_slots[slot].size);
+        let is_past_end =
+            |known| matches!(known, Known::Slot(slot, offset) if offset == func.sized_stack_slots[slot].size);
         self.constants.get(value).filter(|&known| !is_past_end(known) && Known::of(func, value).is_none())
     }
 
@@ -69,7 +70,8 @@ impl Pass<'_, '_> {
     fn replace_params(&mut self, flow: &ControlFlow, block: Block) {
         let first = clif::first_inst(&self.editor.func, block);
         let params = self.editor.func.dfg.block_params(block).iter();
-        let mut known: SmallVec<[_; 4]> = params.filter_map(|&param| Some((param, self.replacement(param)?))).collect();
+        let mut known: SmallVec<[_; 4]> =
+            params.filter_map(|&param| Some((param, self.replacement(param)?))).collect();
         known.retain(|&mut (param, known)| self.permit_constant(first, param, known));
         known.sort_unstable_by_key(|&(param, _)| param);
         let func = &mut self.editor.func;
@@ -86,21 +88,28 @@ impl Pass<'_, '_> {
         match self.editor.func.dfg.insts[inst] {
             InstructionData::Brif { arg, .. } | InstructionData::BranchTable { arg, .. } => {
                 let Editor { func, scope, .. } = &*self.editor;
-                if let Some(index) = self.constants.get(arg).and_then(|known| known.taken_edge(func, scope, inst)) {
+                if let Some(index) =
+                    self.constants.get(arg).and_then(|known| known.taken_edge(func, scope, inst))
+                {
                     let edge = Edge::new(block, index);
-                    if self.editor.permit(inst, "branches folded", |func| format!("always goes to {}", edge.target(func))) {
+                    if self.editor.permit(inst, "branches folded", |func| {
+                        format!("always goes to {}", edge.target(func))
+                    }) {
                         edge.make_unconditional(&mut self.editor.func);
                     }
                 }
             }
             InstructionData::CondTrap { arg, code, .. } => {
-                if self.truth(arg).is_some() && self.editor.permit(inst, "checks removed", |_| format!("never traps with {code}")) {
+                if self.truth(arg).is_some()
+                    && self.editor.permit(inst, "checks removed", |_| format!("never traps with {code}"))
+                {
                     self.editor.func.layout.remove_inst(inst);
                 }
             }
-            InstructionData::Ternary { opcode: Opcode::Select | Opcode::SelectSpectreGuard, args: [condition, x, y] }
-                if let Some(truth) = self.truth(condition) =>
-            {
+            InstructionData::Ternary {
+                opcode: Opcode::Select | Opcode::SelectSpectreGuard,
+                args: [condition, x, y],
+            } if let Some(truth) = self.truth(condition) => {
                 let chosen = if truth { x } else { y };
                 if self.editor.permit(inst, "selects folded", |_| format!("always selects {chosen}")) {
                     clif::replace_inst(&mut self.editor.func, inst, &[chosen]);
@@ -117,7 +126,8 @@ impl Pass<'_, '_> {
     /// An instruction whose results are known was evaluated, and so does not trap.
     fn fold(&mut self, inst: Inst) {
         let results = self.editor.func.dfg.inst_results(inst);
-        let known: Option<SmallVec<[_; 2]>> = results.iter().map(|&result| Some((result, self.replacement(result)?))).collect();
+        let known: Option<SmallVec<[_; 2]>> =
+            results.iter().map(|&result| Some((result, self.replacement(result)?))).collect();
         if let Some(known @ [(first, first_known), ..]) = known.as_deref()
             && self.permit_constant(inst, *first, *first_known)
         {
@@ -148,10 +158,13 @@ impl Pass<'_, '_> {
 
     fn devirtualize(&mut self, inst: Inst) {
         let func = &self.editor.func;
-        if let Some(Known::Function(callee)) = calls::indirect_callee(func, inst).and_then(|address| self.constants.get(address))
+        if let Some(Known::Function(callee)) =
+            calls::indirect_callee(func, inst).and_then(|address| self.constants.get(address))
             && calls::signature(func, inst) == Some(calls::declared_signature(func, callee))
             && !func.dfg.ext_funcs[callee].patchable
-            && self.editor.permit(inst, "calls made direct", |func| format!("always calls {}", calls::display_name(func, callee)))
+            && self.editor.permit(inst, "calls made direct", |func| {
+                format!("always calls {}", calls::display_name(func, callee))
+            })
         {
             let args = self.editor.func.dfg.inst_args(inst)[1..].to_vec();
             calls::redirect(&mut self.editor.func, inst, callee, &args);

@@ -33,9 +33,20 @@ pub struct Renamer<'a> {
 }
 
 impl<'a> Renamer<'a> {
-    pub fn new(flow: &'a ControlFlow, types: &'a PrimaryMap<Variable, Type>, assignments: &[(Variable, Block)]) -> Self {
+    pub fn new(
+        flow: &'a ControlFlow,
+        types: &'a PrimaryMap<Variable, Type>,
+        assignments: &[(Variable, Block)],
+    ) -> Self {
         let reaching = Reaching::new(flow, assignments);
-        Self { flow, reaching, types, params: FxHashMap::default(), merges: Vec::new(), zeros: FxHashMap::default() }
+        Self {
+            flow,
+            reaching,
+            types,
+            params: FxHashMap::default(),
+            merges: Vec::new(),
+            zeros: FxHashMap::default(),
+        }
     }
 
     pub fn enter(&mut self, block: Block) {
@@ -116,7 +127,8 @@ impl Repair {
         editor.settle_flow();
         let (flow, func) = (editor.flow(), &mut editor.func);
         self.assignments.retain(|&(block, _)| flow.is_reachable(block));
-        let places: Vec<_> = self.assignments.iter().map(|&(block, (variable, _))| (variable, block)).collect();
+        let places: Vec<_> =
+            self.assignments.iter().map(|&(block, (variable, _))| (variable, block)).collect();
         let assignments = Multimap::new(&self.assignments);
         let mut renamer = Renamer::new(&flow, &self.types, &places);
         let mut operands = Vec::new();

@@ -28,15 +28,20 @@ pub fn run(editor: &mut Editor) {
     // In postorder a copy inherits the edges that have already been threaded onward.
     for &block in flow.order().iter().rev() {
         let func = &editor.func;
-        let is_candidate = flow.incoming(block).len() > 1 && !flow.is_header(block) && is_small_test(func, block);
-        if !is_candidate || repair.variables() + func.dfg.num_block_params(block) + 8 * MOST_INSTRUCTIONS > room {
+        let is_candidate =
+            flow.incoming(block).len() > 1 && !flow.is_header(block) && is_small_test(func, block);
+        if !is_candidate
+            || repair.variables() + func.dfg.num_block_params(block) + 8 * MOST_INSTRUCTIONS > room
+        {
             continue;
         }
         let mut copies = FxHashMap::default();
         for &edge in flow.incoming(block) {
             let Some(onward) = decided_edge(&editor.func, &editor.scope, edge, block) else { continue };
             let branch = clif::terminator(&editor.func, edge.from);
-            if editor.permit(branch, "edges threaded", |func| format!("passes through {block} to {}", onward.target(func))) {
+            if editor.permit(branch, "edges threaded", |func| {
+                format!("passes through {block} to {}", onward.target(func))
+            }) {
                 let func = &mut editor.func;
                 let copy = *copies.entry(onward).or_insert_with(|| {
                     let duplicate = Duplicate::of(func, &[block]);
@@ -69,10 +74,20 @@ fn decided_edge(func: &Function, scope: &Scope, edge: Edge, block: Block) -> Opt
         return None;
     }
     let branch = clif::terminator(func, block);
-    for inst in func.layout.block_insts(block).filter(|&inst| inst != branch && !func.dfg.insts[inst].opcode().is_call()) {
+    for inst in func
+        .layout
+        .block_insts(block)
+        .filter(|&inst| inst != branch && !func.dfg.insts[inst].opcode().is_call())
+    {
         let known = |value| values.get(&value).copied().or_else(|| Known::of(func, value));
         if let Outcome::Results(results) = evaluate(func, scope, inst, known) {
-            values.extend(func.dfg.inst_results(inst).iter().zip(results).filter_map(|(&result, known)| Some((result, known?))));
+            values.extend(
+                func.dfg
+                    .inst_results(inst)
+                    .iter()
+                    .zip(results)
+                    .filter_map(|(&result, known)| Some((result, known?))),
+            );
         }
     }
     let selector = values.get(&edges::selector(func, branch)?)?;

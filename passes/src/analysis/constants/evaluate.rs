@@ -2,13 +2,15 @@
 
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
-use cranelift_codegen::ir::{FuncRef, Function, Inst, InstBuilder, InstructionData, Opcode, StackSlot, TrapCode, Type, Value};
+use cranelift_codegen::ir::{
+    FuncRef, Function, Inst, InstBuilder, InstructionData, Opcode, StackSlot, TrapCode, Type, Value,
+};
 use smallvec::SmallVec;
 
 use crate::analysis::program::Scope;
 use crate::clif::constant::{Constant, mask};
-use crate::clif::fold::{self, Folded};
 use crate::clif::edges;
+use crate::clif::fold::{self, Folded};
 
 /// A value that is the same wherever and whenever one call of a function computes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +25,9 @@ impl Known {
     /// What `value` is spelled as, without folding anything.
     pub fn of(func: &Function, value: Value) -> Option<Self> {
         match func.dfg.insts[func.dfg.value_def(value).inst()?] {
-            InstructionData::StackAddr { stack_slot, offset, .. } => Self::in_slot(func, stack_slot, i32::from(offset).into()),
+            InstructionData::StackAddr { stack_slot, offset, .. } => {
+                Self::in_slot(func, stack_slot, i32::from(offset).into())
+            }
             InstructionData::FuncAddr { func_ref, .. } => Some(Self::Function(func_ref)),
             _ => Constant::of(func, value).map(Self::Constant),
         }
@@ -90,7 +94,12 @@ impl Outcome {
 }
 
 /// Evaluates an instruction that is neither a call nor a branch. Knowing less never yields more.
-pub fn evaluate(func: &Function, scope: &Scope, inst: Inst, known: impl Fn(Value) -> Option<Known>) -> Outcome {
+pub fn evaluate(
+    func: &Function,
+    scope: &Scope,
+    inst: Inst,
+    known: impl Fn(Value) -> Option<Known>,
+) -> Outcome {
     let data = &func.dfg.insts[inst];
     let (opcode, args) = (data.opcode(), func.dfg.inst_args(inst));
     if let InstructionData::CondTrap { arg, code, .. } = *data {
@@ -122,7 +131,13 @@ fn is_zero_divisor(opcode: Opcode, operands: &[Option<Known>]) -> bool {
 }
 
 /// The result of an instruction whose operands are not all constants.
-fn partial(func: &Function, scope: &Scope, inst: Inst, ty: Type, operands: &[Option<Known>]) -> Option<Known> {
+fn partial(
+    func: &Function,
+    scope: &Scope,
+    inst: Inst,
+    ty: Type,
+    operands: &[Option<Known>],
+) -> Option<Known> {
     let data = &func.dfg.insts[inst];
     let is_twice_the_same = matches!(func.dfg.inst_args(inst), [x, y] if x == y);
     let has = |bits| operands.contains(&Some(Known::Constant(Constant::new(ty, bits))));
@@ -130,7 +145,13 @@ fn partial(func: &Function, scope: &Scope, inst: Inst, ty: Type, operands: &[Opt
     match (data.opcode(), operands) {
         (Opcode::Select | Opcode::SelectSpectreGuard, &[condition, x, y]) => {
             match condition.and_then(|condition| condition.truth(func, scope)) {
-                Some(truth) => if truth { x } else { y },
+                Some(truth) => {
+                    if truth {
+                        x
+                    } else {
+                        y
+                    }
+                }
                 None => x.filter(|_| x == y),
             }
         }
@@ -138,7 +159,8 @@ fn partial(func: &Function, scope: &Scope, inst: Inst, ty: Type, operands: &[Opt
             let cond = data.cond_code()?;
             let holds = match is_twice_the_same {
                 true => fold::compare(cond, Constant::flag(false), Constant::flag(false)),
-                false => compare(func, scope, cond, x, y).or_else(|| compare(func, scope, cond.swap_args(), y, x))?,
+                false => compare(func, scope, cond, x, y)
+                    .or_else(|| compare(func, scope, cond.swap_args(), y, x))?,
             };
             constant(holds.into())
         }
@@ -168,10 +190,13 @@ fn compare(func: &Function, scope: &Scope, cond: IntCC, x: Option<Known>, y: Opt
     };
     match (x, y?) {
         (Some(Known::Slot(slot, x)), Known::Slot(other, y)) if slot == other => numbers(x, y),
-        (Some(x), Known::Constant(y)) if y.bits() == 0 && is_unsigned => numbers(x.truth(func, scope)?.into(), 0),
+        (Some(x), Known::Constant(y)) if y.bits() == 0 && is_unsigned => {
+            numbers(x.truth(func, scope)?.into(), 0)
+        }
         (_, Known::Constant(y)) if !matches!(cond, IntCC::Equal | IntCC::NotEqual) => {
             let sign = if is_unsigned { 0 } else { 1 << (y.ty().bits() - 1) };
-            let [least, most] = [0, mask(y.ty().bits())].map(|x| fold::compare(cond, Constant::new(y.ty(), x ^ sign), y));
+            let [least, most] =
+                [0, mask(y.ty().bits())].map(|x| fold::compare(cond, Constant::new(y.ty(), x ^ sign), y));
             (least == most).then_some(least)
         }
         _ => None,

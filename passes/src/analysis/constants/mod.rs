@@ -141,12 +141,19 @@ impl Solver<'_> {
         } else {
             let outcome = evaluate(func, self.scope, inst, |value| self.result.get(value));
             if outcome != Outcome::UNKNOWN {
-                func.dfg.inst_args(inst).iter().for_each(|&operand| self.watch(operand, Dependant::Inst(inst)));
+                func.dfg
+                    .inst_args(inst)
+                    .iter()
+                    .for_each(|&operand| self.watch(operand, Dependant::Inst(inst)));
             }
             match outcome {
                 Outcome::Trap(code) => return Some(code),
                 Outcome::Results(known) => {
-                    func.dfg.inst_results(inst).iter().zip(known).for_each(|(&result, known)| self.meet(result, known));
+                    func.dfg
+                        .inst_results(inst)
+                        .iter()
+                        .zip(known)
+                        .for_each(|(&result, known)| self.meet(result, known));
                 }
             }
         }
@@ -156,11 +163,14 @@ impl Solver<'_> {
     fn visit_branch(&mut self, block: Block, inst: Inst) {
         let func = self.func;
         let selector = edges::selector(func, inst);
-        let taken = selector.and_then(|selector| self.result.get(selector)?.taken_edge(func, self.scope, inst));
+        let taken =
+            selector.and_then(|selector| self.result.get(selector)?.taken_edge(func, self.scope, inst));
         if let Some(selector) = selector {
             self.watch(selector, Dependant::Inst(inst));
         }
-        for edge in edges::leaving(func, block).filter(|edge| taken.is_none_or(|taken| taken == edge.index as usize)) {
+        for edge in
+            edges::leaving(func, block).filter(|edge| taken.is_none_or(|taken| taken == edge.index as usize))
+        {
             let target = self.flow.target(edge);
             for (arg, &param) in edge.args(func).zip(func.dfg.block_params(target)) {
                 let known = match arg {

@@ -20,7 +20,6 @@ struct Node {
     /// The subtree is `preorder[number..number + size]`.
     number: u32,
     size: u32,
-    depth: u32,
 }
 
 impl Dominators {
@@ -44,7 +43,7 @@ impl Dominators {
             let number = next_free[parent.number as usize];
             next_free[parent.number as usize] += nodes[block].size;
             next_free[number as usize] = number + 1;
-            (nodes[block].number, nodes[block].depth) = (number, parent.depth + 1);
+            nodes[block].number = number;
             preorder[number as usize] = block;
         }
         Self { nodes, preorder }
@@ -80,10 +79,6 @@ impl Dominators {
     /// The position in `preorder` after the last block that `block` dominates.
     pub fn end(&self, block: Block) -> usize {
         (self.nodes[block].number + self.nodes[block].size) as usize
-    }
-
-    pub fn depth(&self, block: Block) -> u32 {
-        self.nodes[block].depth
     }
 
     /// Cytron and others' Fig. 10: bottom-up, a block's frontier is those of its successors, and of its

@@ -30,7 +30,8 @@ impl Graph {
     /// Blocks are numbered below `size`.
     pub fn new(entry: Block, size: usize, edges: &[(Block, Block)]) -> Self {
         let successors = Multimap::new(edges);
-        let mut visits = SecondaryMap::with_default(Visit { preorder: UNREACHED, parent: 0, rank: UNREACHED });
+        let mut visits =
+            SecondaryMap::with_default(Visit { preorder: UNREACHED, parent: 0, rank: UNREACHED });
         visits.resize(size);
         visits[entry].preorder = 0;
         let (mut preorder, mut order) = (vec![entry], Vec::new());
@@ -51,9 +52,17 @@ impl Graph {
         let mut incoming = Vec::with_capacity(edges.len());
         for (rank, &from) in order.iter().enumerate() {
             visits[from].rank = rank as u32;
-            incoming.extend(successors[from].iter().enumerate().map(|(index, &to)| (to, Edge::new(from, index))));
+            incoming
+                .extend(successors[from].iter().enumerate().map(|(index, &to)| (to, Edge::new(from, index))));
         }
-        Self { size, successors, incoming: Multimap::new(&incoming), preorder, reverse_postorder: order, visits }
+        Self {
+            size,
+            successors,
+            incoming: Multimap::new(&incoming),
+            preorder,
+            reverse_postorder: order,
+            visits,
+        }
     }
 
     pub fn entry(&self) -> Block {

@@ -47,7 +47,8 @@ impl LoopNest {
             let data = LoopData { header, parent: None, is_reducible: true, depth: 1, start: 0, size: 1 };
             let this = nest.loops.push(data);
             nest.innermost[header] = this.into();
-            let mut pending: Vec<_> = graph.predecessors(header).filter(|&from| graph.retreats(from, header)).collect();
+            let mut pending: Vec<_> =
+                graph.predecessors(header).filter(|&from| graph.retreats(from, header)).collect();
             while let Some(from) = pending.pop() {
                 if !graph.is_search_ancestor(header, from) {
                     nest.loops[this].is_reducible = false;
@@ -81,7 +82,8 @@ impl LoopNest {
             let LoopData { header, parent, size, .. } = self.loops[this];
             if block == header {
                 if let Some(parent) = parent {
-                    (self.loops[this].start, self.loops[this].depth) = (next_free[parent], self.loops[parent].depth + 1);
+                    (self.loops[this].start, self.loops[this].depth) =
+                        (next_free[parent], self.loops[parent].depth + 1);
                     next_free[parent] += size;
                 } else {
                     self.loops[this].start = self.members.len() as u32;
@@ -102,7 +104,9 @@ impl LoopNest {
 
     /// Each loop directly before those within it.
     pub fn preorder(&self) -> impl Iterator<Item = Loop> {
-        self.members.iter().filter_map(|&block| self.innermost(block).filter(|&this| self.header(this) == block))
+        self.members
+            .iter()
+            .filter_map(|&block| self.innermost(block).filter(|&this| self.header(this) == block))
     }
 
     pub fn innermost(&self, block: Block) -> Option<Loop> {

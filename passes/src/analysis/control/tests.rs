@@ -50,7 +50,10 @@ fn dominators_are_on_every_path_from_the_entry() {
     for flow in random_flows() {
         for (a, b) in pairs(&flow) {
             assert_eq!(flow.dominators().dominates(a, b), dominates(&flow, a, b));
-            assert_eq!(flow.dominators().children(a).any(|child| child == b), flow.dominators().parent(b) == Some(a));
+            assert_eq!(
+                flow.dominators().children(a).any(|child| child == b),
+                flow.dominators().parent(b) == Some(a)
+            );
         }
     }
 }
@@ -81,8 +84,8 @@ fn only_endless_loops_get_a_virtual_exit() {
 fn a_frontier_is_where_dominance_ends() {
     for flow in random_flows() {
         for (x, y) in pairs(&flow) {
-            let expected =
-                flow.predecessors(y).any(|from| dominates(&flow, x, from)) && (x == y || !dominates(&flow, x, y));
+            let expected = flow.predecessors(y).any(|from| dominates(&flow, x, from))
+                && (x == y || !dominates(&flow, x, y));
             assert_eq!(flow.frontiers()[x].iter().filter(|&&member| member == y).count(), expected.into());
         }
     }
@@ -105,11 +108,13 @@ fn loops_among(flow: &ControlFlow, blocks: &Blocks, depth: u32) -> BTreeSet<(Blo
     let mut found = BTreeSet::new();
     for &header in blocks {
         let ahead = reached(header, |block| blocks.contains(&block), |block| flow.successors(block).to_vec());
-        let region = reached(header, |block| ahead.contains(&block), |block| flow.predecessors(block).collect());
+        let region =
+            reached(header, |block| ahead.contains(&block), |block| flow.predecessors(block).collect());
         let is_cycle = flow.predecessors(header).any(|from| region.contains(&from));
         if is_cycle && region.iter().all(|&block| flow.number(header) <= flow.number(block)) {
             let inside = &region - &Blocks::from([header]);
-            let is_reducible = inside.iter().all(|&block| flow.predecessors(block).all(|from| region.contains(&from)));
+            let is_reducible =
+                inside.iter().all(|&block| flow.predecessors(block).all(|from| region.contains(&from)));
             found.extend(loops_among(flow, &inside, depth + 1));
             found.insert((header, region, depth, is_reducible));
         }

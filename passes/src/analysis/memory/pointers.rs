@@ -4,7 +4,9 @@
 //! understood lets its base escape, so every access to a base that has not escaped is a known one.
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, DebugTag, Function, Inst, InstructionData, Opcode, StackSlot, Value, types};
+use cranelift_codegen::ir::{
+    Block, DebugTag, Function, Inst, InstructionData, Opcode, StackSlot, Value, types,
+};
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::program::Scope;
@@ -42,7 +44,11 @@ impl Usage {
     pub const WRITTEN: Self = Self { written: true, ..Self::NONE };
 
     pub fn add(&mut self, other: Self) {
-        *self = Self { read: self.read | other.read, written: self.written | other.written, kept: self.kept | other.kept };
+        *self = Self {
+            read: self.read | other.read,
+            written: self.written | other.written,
+            kept: self.kept | other.kept,
+        };
     }
 }
 
@@ -66,7 +72,8 @@ impl Pointers {
         let mut this = Self { pointers: SecondaryMap::new(), slots: SecondaryMap::new(), params: Vec::new() };
         for (position, &param) in func.dfg.block_params(flow.entry()).iter().enumerate() {
             let could_point = matches!(func.dfg.value_type(param), types::I32 | types::I64);
-            this.pointers[param] = could_point.then_some(Pointer { base: Base::Param(position as u16), offset: Some(0) });
+            this.pointers[param] =
+                could_point.then_some(Pointer { base: Base::Param(position as u16), offset: Some(0) });
             this.params.push(if could_point { Usage::NONE } else { Usage::ANY });
         }
         this.follow(func, flow, scope);
@@ -92,8 +99,16 @@ impl Pointers {
         self.range_in_slot(func, access.address, access.offset, access.ty.bytes())
     }
 
-    pub fn range_in_slot(&self, func: &Function, address: Value, offset: i32, size: u32) -> Option<(StackSlot, u32)> {
-        let Pointer { base: Base::Slot(slot), offset: Some(start) } = self.pointers[address]? else { return None };
+    pub fn range_in_slot(
+        &self,
+        func: &Function,
+        address: Value,
+        offset: i32,
+        size: u32,
+    ) -> Option<(StackSlot, u32)> {
+        let Pointer { base: Base::Slot(slot), offset: Some(start) } = self.pointers[address]? else {
+            return None;
+        };
         let start = u32::try_from(start.checked_add(offset)?).ok()?;
         (start.checked_add(size)? <= func.sized_stack_slots[slot].size).then_some((slot, start))
     }
@@ -128,7 +143,10 @@ impl Pointers {
                 for (arg, &param) in edge.args(func).zip(func.dfg.block_params(block)) {
                     let base = |value: Value| self.pointers[value].map(|pointer| pointer.base);
                     if arg.as_value().and_then(base) != base(param) {
-                        arg.as_value().into_iter().chain([param]).for_each(|value| self.note(value, Usage::ANY));
+                        arg.as_value()
+                            .into_iter()
+                            .chain([param])
+                            .for_each(|value| self.note(value, Usage::ANY));
                     }
                 }
             }
@@ -164,12 +182,15 @@ impl Pointers {
                 self.note(address, Usage::WRITTEN);
             }
             InstructionData::Binary { opcode: opcode @ (Opcode::Iadd | Opcode::Isub), args: [x, y] } => {
-                let rank = |value: Value| self.pointers[value].map(|pointer| matches!(pointer.base, Base::Slot(_)));
-                let (start, distance) = if opcode == Opcode::Iadd && rank(y) > rank(x) { (y, x) } else { (x, y) };
+                let rank =
+                    |value: Value| self.pointers[value].map(|pointer| matches!(pointer.base, Base::Slot(_)));
+                let (start, distance) =
+                    if opcode == Opcode::Iadd && rank(y) > rank(x) { (y, x) } else { (x, y) };
                 if let Some(pointer) = self.pointers[start] {
                     let distance = Constant::of(func, distance).and_then(|c| i32::try_from(c.signed()).ok());
                     let step = if opcode == Opcode::Iadd { i32::checked_add } else { i32::checked_sub };
-                    let offset = pointer.offset.zip(distance).and_then(|(offset, distance)| step(offset, distance));
+                    let offset =
+                        pointer.offset.zip(distance).and_then(|(offset, distance)| step(offset, distance));
                     self.pointers[func.dfg.first_result(inst)] = Some(Pointer { offset, ..pointer });
                 }
                 // The difference of two pointers can carry either into the other's base.
@@ -183,8 +204,12 @@ impl Pointers {
                 self.pointers[func.dfg.first_result(inst)] = merged;
                 [x, y].into_iter().filter(|_| merged.is_none()).for_each(|arm| self.note(arm, Usage::ANY));
             }
-            InstructionData::IntCompare { .. } | InstructionData::Jump { .. } | InstructionData::Brif { .. } => {}
-            data if data.opcode().is_call() || data.opcode() == Opcode::SequencePoint => self.visit_call(func, scope, inst),
+            InstructionData::IntCompare { .. }
+            | InstructionData::Jump { .. }
+            | InstructionData::Brif { .. } => {}
+            data if data.opcode().is_call() || data.opcode() == Opcode::SequencePoint => {
+                self.visit_call(func, scope, inst)
+            }
             _ => func.dfg.inst_args(inst).iter().for_each(|&operand| self.note(operand, Usage::ANY)),
         }
     }

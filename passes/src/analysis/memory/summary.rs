@@ -85,14 +85,17 @@ impl Summary {
                     Opcode::Return => Constant::of(func, func.dfg.inst_args(inst)[position]),
                     _ => None,
                 };
-                let results = results.get_or_insert_with(|| (0..func.signature.returns.len()).map(returned).collect());
+                let results =
+                    results.get_or_insert_with(|| (0..func.signature.returns.len()).map(returned).collect());
                 for (position, result) in results.iter_mut().enumerate() {
                     result.take_if(|constant| Some(*constant) != returned(position));
                 }
                 may_return = true;
             }
         }
-        if !effects.intersects(Effects::DIVERGES) && !flow.loops().all().all(|this| termination::ends(func, flow, this)) {
+        if !effects.intersects(Effects::DIVERGES)
+            && !flow.loops().all().all(|this| termination::ends(func, flow, this))
+        {
             effects |= Effects::DIVERGES;
         }
         if func.stack_limit.is_some() {
@@ -121,7 +124,8 @@ impl Summary {
 fn outside_effects(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst) -> Effects {
     let is_accounted_for = |address| match pointers.get(address).map(|pointer| pointer.base) {
         Some(base @ Base::Param(position)) => {
-            !pointers.usage(base).kept && func.signature.params[usize::from(position)].purpose == ArgumentPurpose::Normal
+            !pointers.usage(base).kept
+                && func.signature.params[usize::from(position)].purpose == ArgumentPurpose::Normal
         }
         _ => pointers.private_slot(address).is_some(),
     };

@@ -16,7 +16,13 @@ pub struct Placer<'a> {
 
 impl<'a> Placer<'a> {
     pub fn new(flow: &'a ControlFlow) -> Self {
-        Self { flow, stamp: 0, has_phi: SecondaryMap::new(), queued: SecondaryMap::new(), pending: Vec::new() }
+        Self {
+            flow,
+            stamp: 0,
+            has_phi: SecondaryMap::new(),
+            queued: SecondaryMap::new(),
+            pending: Vec::new(),
+        }
     }
 
     /// Calls `place` once for each block where a variable that is defined in `definitions`, and on
@@ -65,7 +71,9 @@ mod tests {
             }
             false
         };
-        let cuts = |join| flow.order().iter().map(|&block| (block, defines(block))).filter(move |&cut| cut != (join, false));
+        let cuts = |join| {
+            flow.order().iter().map(|&block| (block, defines(block))).filter(move |&cut| cut != (join, false))
+        };
         flow.order().iter().copied().filter(|&join| cuts(join).all(|cut| is_fed_without(join, cut))).collect()
     }
 

@@ -11,9 +11,15 @@ use super::Folded;
 use crate::clif::constant::Constant;
 
 /// A format that converts to every other.
-trait Format: Float + FloatConvert<Half> + FloatConvert<Single> + FloatConvert<Double> + FloatConvert<Quad> {}
+trait Format:
+    Float + FloatConvert<Half> + FloatConvert<Single> + FloatConvert<Double> + FloatConvert<Quad>
+{
+}
 
-impl<F> Format for F where F: Float + FloatConvert<Half> + FloatConvert<Single> + FloatConvert<Double> + FloatConvert<Quad> {}
+impl<F> Format for F where
+    F: Float + FloatConvert<Half> + FloatConvert<Single> + FloatConvert<Double> + FloatConvert<Quad>
+{
+}
 
 pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folded> {
     match if args[0].ty().is_float() { args[0].ty() } else { ty } {

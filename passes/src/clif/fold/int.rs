@@ -12,10 +12,12 @@ pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folde
         (Opcode::Isplit, [x]) => {
             Some(Folded::Two(Constant::new(ty, x.bits()), Constant::new(ty, x.bits() >> ty.bits())))
         }
-        (Opcode::UaddOverflowTrap, &[x, y]) => Some(match with_overflow(Opcode::UaddOverflow, x, y, false)? {
-            (_, true) => Folded::Trap(data.trap_code()?),
-            (sum, false) => Folded::One(sum),
-        }),
+        (Opcode::UaddOverflowTrap, &[x, y]) => {
+            Some(match with_overflow(Opcode::UaddOverflow, x, y, false)? {
+                (_, true) => Folded::Trap(data.trap_code()?),
+                (sum, false) => Folded::One(sum),
+            })
+        }
         (opcode @ (Opcode::Udiv | Opcode::Urem | Opcode::Sdiv | Opcode::Srem), &[x, y]) => {
             Some(divide(opcode, x, y))
         }
@@ -120,7 +122,9 @@ fn with_overflow(opcode: Opcode, x: Constant, y: Constant, carry: bool) -> Optio
             (difference, (x.signed() ^ y.signed()) & (x.signed() ^ difference.signed()) < 0)
         }
         Opcode::UmulOverflow => (product, unsigned_high_product(x, y) != 0),
-        Opcode::SmulOverflow => (product, wrap(signed_high_product(x, y)).signed() != product.signed() >> 127),
+        Opcode::SmulOverflow => {
+            (product, wrap(signed_high_product(x, y)).signed() != product.signed() >> 127)
+        }
         _ => return None,
     })
 }

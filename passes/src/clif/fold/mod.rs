@@ -24,7 +24,9 @@ pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folde
     let one = |bits| Some(Folded::One(Constant::new(ty, bits)));
     match (data.opcode(), args) {
         (Opcode::Bitcast, [x]) => one(x.bits()),
-        (Opcode::Select | Opcode::SelectSpectreGuard, [c, x, y]) => one(if c.bits() != 0 { x } else { y }.bits()),
+        (Opcode::Select | Opcode::SelectSpectreGuard, [c, x, y]) => {
+            one(if c.bits() != 0 { x } else { y }.bits())
+        }
         (Opcode::Bitselect, [c, x, y]) => one(c.bits() & x.bits() | !c.bits() & y.bits()),
         (Opcode::Band, [x, y]) => one(x.bits() & y.bits()),
         (Opcode::Bor, [x, y]) => one(x.bits() | y.bits()),

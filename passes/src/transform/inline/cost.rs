@@ -44,7 +44,13 @@ pub struct Verdict {
 
 impl<'a> Site<'a> {
     /// `None` if the callee is not ready, as in a cycle of calls, or could be inlined without end.
-    pub fn new(caller: &Function, flow: &ControlFlow, scope: &Scope<'a>, call: Inst, id: FuncId) -> Option<Self> {
+    pub fn new(
+        caller: &Function,
+        flow: &ControlFlow,
+        scope: &Scope<'a>,
+        call: Inst,
+        id: FuncId,
+    ) -> Option<Self> {
         let (callee, block) = (&scope.program.members[id], clif::block_of(caller, call));
         let digest = callee.digest.as_ref().filter(|digest| !digest.calls_itself)?;
         Some(Self {
@@ -59,16 +65,21 @@ impl<'a> Site<'a> {
     }
 
     pub fn weigh(&self, caller: &Function, scope: &Scope) -> Verdict {
-        let arguments: Vec<_> = caller.dfg.inst_args(self.call).iter().map(|&arg| Known::of(caller, arg)).collect();
+        let arguments: Vec<_> =
+            caller.dfg.inst_args(self.call).iter().map(|&arg| Known::of(caller, arg)).collect();
         let allowance = self.allowance(&arguments);
         let saved = size::weight(caller, self.call) as i32;
         // Cold code takes room but not time, so it counts for less.
         let growth = |size: Size| (size.hot_code + (size.code - size.hot_code) / 2) as i32 - saved;
         let whole = growth(self.digest.size);
-        let constants: Vec<_> = arguments.iter().map(|known| known.filter(|known| known.constant().is_some())).collect();
+        let constants: Vec<_> =
+            arguments.iter().map(|known| known.filter(|known| known.constant().is_some())).collect();
         let growth = if self.is_only_call && !self.is_cold {
             -saved
-        } else if whole > allowance && whole <= (allowance + saved) * MOST_SHRINKAGE as i32 && constants.iter().any(Option::is_some) {
+        } else if whole > allowance
+            && whole <= (allowance + saved) * MOST_SHRINKAGE as i32
+            && constants.iter().any(Option::is_some)
+        {
             growth(self.size_given(&constants, scope))
         } else {
             whole
@@ -85,7 +96,11 @@ impl<'a> Site<'a> {
         let opportunities = arguments.iter().enumerate().filter(is_opportunity).count() as i32;
         match self.is_cold {
             true => 0,
-            false => ALLOWANCE + PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32 + PER_OPPORTUNITY * opportunities,
+            false => {
+                ALLOWANCE
+                    + PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32
+                    + PER_OPPORTUNITY * opportunities
+            }
         }
     }
 
@@ -97,10 +112,12 @@ impl<'a> Site<'a> {
     /// The size of what is left of the callee once it is given these arguments.
     fn size_given(&self, arguments: &[Option<Known>], scope: &Scope) -> Size {
         let body = self.body;
-        let constants = Constants::solve(body, &ControlFlow::new(body), &Scope::new(scope.program, self.id), arguments);
+        let constants =
+            Constants::solve(body, &ControlFlow::new(body), &Scope::new(scope.program, self.id), arguments);
         Size::of_insts(body, |inst| {
             let decisive = edges::selector(body, inst).or(body.dfg.inst_results(inst).first().copied());
-            let is_folded = !body.dfg.insts[inst].opcode().is_call() && decisive.is_some_and(|value| constants.get(value).is_some());
+            let is_folded = !body.dfg.insts[inst].opcode().is_call()
+                && decisive.is_some_and(|value| constants.get(value).is_some());
             constants.reaches(inst) && !is_folded
         })
     }

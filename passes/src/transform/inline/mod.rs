@@ -43,7 +43,11 @@ pub fn run(editor: &mut Editor) {
         };
         match site.weigh(&editor.func, &scope) {
             Verdict { growth, allowance } if growth > allowance => {
-                miss(editor, call, format_args!("it would add {growth} instructions, and {allowance} are allowed here"));
+                miss(
+                    editor,
+                    call,
+                    format_args!("it would add {growth} instructions, and {allowance} are allowed here"),
+                );
             }
             verdict => worthwhile.push((position, site, verdict)),
         }
@@ -59,7 +63,8 @@ pub fn run(editor: &mut Editor) {
     worthwhile.retain(|(_, site, verdict)| {
         let (code, frame) = (size.code + site.digest.size.code, size.frame + site.digest.size.frame);
         let is_shrinking = verdict.growth <= 0 && !site.is_only_call;
-        let fits = (code <= LARGEST_CALLER || is_shrinking) && (frame <= largest_frame || frame == size.frame);
+        let fits =
+            (code <= LARGEST_CALLER || is_shrinking) && (frame <= largest_frame || frame == size.frame);
         match fits {
             true => size = Size { code, frame, ..size },
             false => miss(editor, site.call, "the caller's code or frame is too large"),
@@ -73,7 +78,8 @@ pub fn run(editor: &mut Editor) {
     for (_, Site { call, body, digest, .. }, _) in worthwhile {
         if let Some(obstacle) = splicer.obstacle(&editor.func, call, body, digest.traits) {
             miss(editor, call, obstacle);
-        } else if editor.permit(call, "calls inlined", |func| format!("inlined {}", callee_name(func, call))) {
+        } else if editor.permit(call, "calls inlined", |func| format!("inlined {}", callee_name(func, call)))
+        {
             splicer.splice(&mut editor.func, call, body, digest.traits);
         }
     }

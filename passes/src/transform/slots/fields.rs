@@ -66,7 +66,10 @@ impl Fields {
             let padded = word.iter().filter(is_odd).map(size_up_to).find(|size| matches!(size, 2 | 4 | 8));
             let size = padded.unwrap_or(1 << size_up_to(&word[0]).ilog2());
             let is_exact = word[0].range == (start..start + size);
-            windows.push((start - range.start, if is_exact { self.types[word[0].variable] } else { integer(size) }));
+            windows.push((
+                start - range.start,
+                if is_exact { self.types[word[0].variable] } else { integer(size) },
+            ));
             start += size;
         }
         windows
@@ -86,11 +89,14 @@ fn cut(uses: &Uses) -> Vec<Range<u32>> {
         }
     }
     let is_inside_whole = |point| {
-        wholes.get(wholes.partition_point(|whole| whole.end <= point)).is_some_and(|whole| whole.start < point)
+        wholes
+            .get(wholes.partition_point(|whole| whole.end <= point))
+            .is_some_and(|whole| whole.start < point)
     };
 
     // Each bound comes with the change that it makes to the number of accesses that cover a byte.
-    let ranges = uses.shapes.keys().copied().chain(uses.bulk_ranges.iter().map(|range| (range.start, range.end)));
+    let ranges =
+        uses.shapes.keys().copied().chain(uses.bulk_ranges.iter().map(|range| (range.start, range.end)));
     let mut bounds: Vec<_> = ranges.flat_map(|(start, end)| [(start, 1), (end, -1)]).collect();
     bounds.sort_unstable();
     let (mut fields, mut start, mut covering) = (Vec::new(), 0, 0);

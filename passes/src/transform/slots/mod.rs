@@ -57,9 +57,12 @@ pub fn run(editor: &mut Editor) {
     };
     let (mut accesses, mut assignments) = (Vec::new(), Vec::new());
     for &block in flow.dominators().preorder() {
-        for (inst, place) in func.layout.block_insts(block).filter_map(|inst| Some((inst, place(func, inst)?))) {
+        for (inst, place) in
+            func.layout.block_insts(block).filter_map(|inst| Some((inst, place(func, inst)?)))
+        {
             if let (Access { stored: Some(_), .. }, slot, range) = &place {
-                assignments.extend(fields.overlapping(*slot, range).iter().map(|field| (field.variable, block)));
+                assignments
+                    .extend(fields.overlapping(*slot, range).iter().map(|field| (field.variable, block)));
             }
             accesses.push((block, inst, place));
         }
@@ -98,7 +101,11 @@ impl Promoter<'_> {
         let (opcode, result) = (self.func.dfg.insts[inst].opcode(), self.func.dfg.first_result(inst));
         let wide = self.func.dfg.value_type(result);
         let mut at = before(self.func, inst);
-        let value = if access::sign_extends(opcode) { at.ins().sextend(wide, value) } else { bytes::resize(&mut at, value, wide) };
+        let value = if access::sign_extends(opcode) {
+            at.ins().sextend(wide, value)
+        } else {
+            bytes::resize(&mut at, value, wide)
+        };
         clif::replace_inst(self.func, inst, &[value]);
     }
 

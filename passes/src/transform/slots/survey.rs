@@ -72,7 +72,8 @@ impl Survey {
         }
         for (slot, uses) in this.slots.iter_mut() {
             if let Some(inst) = uses.indivisible.filter(|_| !uses.are_all_alike()) {
-                uses.obstacle.get_or_insert((inst, "it is reinterpreted in a byte order that is not the target's"));
+                uses.obstacle
+                    .get_or_insert((inst, "it is reinterpreted in a byte order that is not the target's"));
             }
             if let Some((inst, reason)) = uses.obstacle {
                 editor.miss(inst, |_| format!("{slot} stays in memory: {reason}"));
@@ -84,7 +85,9 @@ impl Survey {
 
     /// Each with an instruction that uses it.
     pub fn candidates(&self) -> impl Iterator<Item = (StackSlot, Inst)> {
-        self.slots.iter().filter_map(|(slot, uses)| Some((slot, uses.first.filter(|_| uses.obstacle.is_none())?)))
+        self.slots
+            .iter()
+            .filter_map(|(slot, uses)| Some((slot, uses.first.filter(|_| uses.obstacle.is_none())?)))
     }
 
     pub fn take_bulk_writes(&mut self) -> Vec<Bulk> {
@@ -95,7 +98,14 @@ impl Survey {
         self.slots[slot].obstacle.get_or_insert((inst, reason));
     }
 
-    fn visit_access(&mut self, func: &Function, target: Target, pointers: &Pointers, inst: Inst, access: Access) {
+    fn visit_access(
+        &mut self,
+        func: &Function,
+        target: Target,
+        pointers: &Pointers,
+        inst: Inst,
+        access: Access,
+    ) {
         let Some(slot) = pointers.private_slot(access.address) else { return };
         let Some((_, start)) = pointers.place_in_slot(func, &access) else {
             return self.refuse(slot, inst, "an access is not at a constant place within it");
@@ -106,17 +116,31 @@ impl Survey {
         }
         let uses = &mut self.slots[slot];
         uses.first.get_or_insert(inst);
-        if order.is_none() || order != target.byte_order || (access.ty.is_vector() && order == Some(Endianness::Big)) {
+        if order.is_none()
+            || order != target.byte_order
+            || (access.ty.is_vector() && order == Some(Endianness::Big))
+        {
             uses.indivisible = Some(inst);
         }
         let is_stored = access.stored.is_some();
-        uses.add((start, start + access.ty.bytes()), Shape { ty: Some(access.ty), is_loaded: !is_stored, is_stored });
+        uses.add(
+            (start, start + access.ty.bytes()),
+            Shape { ty: Some(access.ty), is_loaded: !is_stored, is_stored },
+        );
     }
 
-    fn visit_bulk_write(&mut self, func: &Function, target: Target, pointers: &Pointers, inst: Inst, write: BulkWrite) {
+    fn visit_bulk_write(
+        &mut self,
+        func: &Function,
+        target: Target,
+        pointers: &Pointers,
+        inst: Inst,
+        write: BulkWrite,
+    ) {
         let from = if let Source::Memory(from) = write.source { Some(from) } else { None };
         let length = write.constant_length(func).filter(|&length| length <= LONGEST_BULK_WRITE);
-        let may_expand = from.is_none() || (access::accepts_regionless_accesses(func) && target.widest_unaligned_access >= 8);
+        let may_expand = from.is_none()
+            || (access::accepts_regionless_accesses(func) && target.widest_unaligned_access >= 8);
         let index = self.bulk_writes.len();
         let places = [Some(write.to), from].map(|address| {
             let slot = pointers.private_slot(address?)?;
@@ -143,7 +167,11 @@ impl Survey {
     /// destinations are, and values pass through it whole.
     fn share_shapes(&mut self) {
         let is_copied = |(_, uses): &(_, &Uses)| !uses.copies.is_empty();
-        let shapes = self.slots.iter().filter(is_copied).flat_map(|(slot, uses)| uses.shapes.keys().map(move |&key| (slot, key)));
+        let shapes = self
+            .slots
+            .iter()
+            .filter(is_copied)
+            .flat_map(|(slot, uses)| uses.shapes.keys().map(move |&key| (slot, key)));
         let mut pending: Vec<_> = shapes.collect();
         let mut steps = 64 * (pending.len() + self.bulk_writes.len());
         while let Some((slot, (start, end))) = pending.pop() {
@@ -151,14 +179,23 @@ impl Survey {
             for index in 0..self.slots[slot].copies.len() {
                 let Some(left) = steps.checked_sub(1) else { return };
                 steps = left;
-                let Bulk { length, places: [Some(to), Some(from)], .. } = self.bulk_writes[self.slots[slot].copies[index]] else {
+                let Bulk { length, places: [Some(to), Some(from)], .. } =
+                    self.bulk_writes[self.slots[slot].copies[index]]
+                else {
                     continue;
                 };
                 for ((this, here), (other, there)) in [(to, from), (from, to)] {
-                    if this == slot && here <= start && end <= here + length && self.slots[other].obstacle.is_none() {
+                    if this == slot
+                        && here <= start
+                        && end <= here + length
+                        && self.slots[other].obstacle.is_none()
+                    {
                         let key = (start - here + there, end - here + there);
                         // A vector's bytes may not be divisible where it is going.
-                        let shape = Shape { ty: shape.ty.filter(|_| self.slots[slot].indivisible.is_none()), ..shape };
+                        let shape = Shape {
+                            ty: shape.ty.filter(|_| self.slots[slot].indivisible.is_none()),
+                            ..shape
+                        };
                         pending.extend(self.slots[other].add(key, shape).then_some((other, key)));
                     }
                 }
@@ -180,7 +217,8 @@ impl Uses {
 
     /// Whether any two accesses that overlap have the same place and type.
     fn are_all_alike(&self) -> bool {
-        let are_apart = self.shapes.keys().zip(self.shapes.keys().skip(1)).all(|(this, next)| this.1 <= next.0);
+        let are_apart =
+            self.shapes.keys().zip(self.shapes.keys().skip(1)).all(|(this, next)| this.1 <= next.0);
         are_apart && self.bulk_ranges.is_empty() && self.shapes.values().all(|shape| shape.ty.is_some())
     }
 }

@@ -1,0 +1,67 @@
+//! `gatelift run`
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use cranelift_codegen::data_value::DataValue;
+use gatelift::Visibility;
+
+use super::{Verdict, use_threads};
+use crate::native::{self, Executable, Outside};
+use crate::optimize::Options;
+use crate::outcome::Outcome;
+use crate::text::{self, ClifFile, Source};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A .clif file, or - for standard input
+    input: PathBuf,
+    /// The calls to make, as in '%f(1, 2)'
+    #[arg(required = true, value_name = "CALL")]
+    calls: Vec<String>,
+    #[command(flatten)]
+    options: Options,
+}
+
+pub fn run(Args { input, calls, options }: Args) -> Result<Verdict> {
+    use_threads(options.jobs());
+    let source = Source::read(&input)?;
+    let file = ClifFile::load(&source)?;
+    let calls = calls.iter().map(|call| parse_call(&file, call)).collect::<Result<Vec<_>>>()?;
+    let mut visibilities = options.visibilities(&file)?;
+    calls.iter().for_each(|&(position, _)| visibilities[position] = Visibility::Exported);
+    let optimized = options.optimize(&file, &visibilities)?;
+    eprint!("{}", options.describe(&optimized.report));
+
+    let (positions, functions): (Vec<_>, Vec<_>) = optimized.functions.into_iter().unzip();
+    let entries: Vec<_> = calls
+        .iter()
+        .filter_map(|(called, _)| positions.iter().position(|position| position == called))
+        .collect();
+    let executable = Executable::link(
+        &*native::with_settings(&*file.host()?, &[("opt_level", "speed")])?,
+        &functions,
+        &entries,
+        Outside::System,
+    )?;
+    let mut verdict = Verdict::Passed;
+    for (entry, (_, arguments)) in entries.into_iter().zip(calls) {
+        let outcome = executable.call(entry, &arguments, None);
+        native::flush_c_output();
+        println!("{outcome}");
+        if !matches!(outcome, Outcome::Returned(_)) {
+            verdict = Verdict::Failed;
+        }
+    }
+    Ok(verdict)
+}
+
+/// The position of the function that `call` names, and its arguments.
+fn parse_call(file: &ClifFile, call: &str) -> Result<(usize, Vec<DataValue>)> {
+    let (name, arguments) = call.split_at(call.find('(').unwrap_or(call.len()));
+    let position = file.position(name.trim())?;
+    let func = &file.parsed.functions[position].0;
+    let arguments = text::parse_arguments(func, arguments)
+        .with_context(|| format!("cannot call {}{} as `{call}`", func.name, func.signature))?;
+    Ok((position, arguments))
+}

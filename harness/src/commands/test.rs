@@ -1,0 +1,108 @@
+//! `gatelift test`
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use super::Verdict;
+use crate::filetest::{self, Findings, Settings};
+use crate::optimize::Options;
+use crate::workers::{self, Workers};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Filetests, or folders to search for .clif files
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Also check that optimising each file keeps it valid, compilable and right
+    #[arg(long)]
+    optimize: bool,
+    /// Rewrite the comments that `precise-output` compares with [also: CRANELIFT_TEST_BLESS=1]
+    #[arg(long)]
+    bless: bool,
+    /// List the files that pass too, and the targets left out of them
+    #[arg(short, long)]
+    verbose: bool,
+    /// Fail a file that takes longer than this
+    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..))]
+    timeout: u32,
+    #[command(flatten)]
+    options: Options,
+}
+
+pub fn run(args: Args) -> Result<Verdict> {
+    let files = find_files(&args.paths)?;
+    let blesses = args.bless || std::env::var("CRANELIFT_TEST_BLESS").is_ok_and(|value| value == "1");
+    let settings = Settings { options: &args.options, optimizes: args.optimize, blesses };
+    let workers =
+        Workers { processes: args.options.jobs(), patience: Duration::from_secs(args.timeout.into()) };
+    let (bar, mut results) = (workers::progress_bar(files.len() as u64), BTreeMap::new());
+    workers.run(
+        &files,
+        |path| filetest::run(path, &settings),
+        |path, result| {
+            results.insert(
+                path,
+                result.unwrap_or_else(|cause| Findings { failure: Some(cause), ..Findings::default() }),
+            );
+            bar.inc(1);
+            true
+        },
+    )?;
+    bar.finish_and_clear();
+
+    let (mut passed, mut failed, mut skipped, mut left_out) = (0, 0, 0, BTreeMap::<_, u32>::new());
+    for (path, Findings { failure, skip, targets_left_out, printed, diagnostics }) in results {
+        print!("{printed}");
+        eprint!("{diagnostics}");
+        let path = path.display();
+        if let Some(failure) = failure {
+            failed += 1;
+            println!("FAIL {path}: {failure}\n");
+        } else if let Some(reason) = skip {
+            skipped += 1;
+            println!("SKIP {path}: {reason}");
+        } else {
+            passed += 1;
+            if args.verbose {
+                println!(
+                    "PASS {path}{}",
+                    targets_left_out
+                        .iter()
+                        .map(|reason| format!("; in part skipped: {reason}"))
+                        .collect::<String>()
+                );
+            }
+            targets_left_out.into_iter().for_each(|reason| *left_out.entry(reason).or_default() += 1);
+        }
+    }
+    left_out.iter().for_each(|(reason, files)| {
+        println!("skipped one of the targets in {files} of the files that passed: {reason}")
+    });
+    println!("{passed} passed, {failed} failed, {skipped} skipped");
+    Ok(if failed == 0 { Verdict::Passed } else { Verdict::Failed })
+}
+
+pub fn find_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for path in paths {
+        let before = files.len();
+        for entry in walkdir::WalkDir::new(path).follow_links(true).sort_by_file_name() {
+            let entry = entry
+                .map_err(|error| error.io_error().map_or(error.to_string(), ToString::to_string))
+                .map_err(anyhow::Error::msg);
+            let entry = entry.with_context(|| format!("cannot read {}", path.display()))?;
+            let is_clif =
+                entry.path().extension().is_some_and(|extension| extension.eq_ignore_ascii_case("clif"));
+            if !entry.file_type().is_dir() && (is_clif || entry.depth() == 0) {
+                files.push(entry.into_path());
+            }
+        }
+        ensure!(files.len() > before, "there is no .clif file in {}", path.display());
+    }
+    files.sort();
+    files.dedup();
+    Ok(files)
+}

@@ -1,0 +1,115 @@
+//! The tests that call functions: `run` and `interpret`. Each optimised variant must pass them too.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use cranelift_codegen::ir::Function;
+use cranelift_reader::{Invocation, TestCommand};
+
+use super::{Trial, flags, stock};
+use crate::interpret;
+use crate::native::{self, Executable, Outside};
+use crate::outcome::Outcome;
+use crate::text::Call;
+
+/// How long a call runs before it counts as the endless loop that it was expected to be.
+const ENDLESS: Duration = Duration::from_millis(50);
+
+/// The functions of the file or of a variant.
+struct Version {
+    label: String,
+    functions: Vec<Function>,
+    positions: Vec<usize>,
+}
+
+impl Trial<'_> {
+    pub(super) fn test_run(&mut self, command: &TestCommand) -> Result<()> {
+        let [is_simulated] = flags(command, ["simulate"])?;
+        let (calls, mut reasons) = (self.file.calls()?, Vec::new());
+        let targets = stock::required_targets(self.file)?;
+        for target in targets {
+            let isa = match native::stand_in(target)? {
+                Ok(isa) => isa,
+                Err(reason) => {
+                    reasons.push(reason);
+                    continue;
+                }
+            };
+            let run = |version: &Version| {
+                let entry = |call: &Call| {
+                    version
+                        .positions
+                        .binary_search(&call.position)
+                        .expect("a function that is called is exported")
+                };
+                let outside = if is_simulated { Outside::Simulated } else { Outside::Nothing };
+                let executable = Executable::link(
+                    &*isa,
+                    &version.functions,
+                    &calls.iter().map(entry).collect::<Vec<_>>(),
+                    outside,
+                )?;
+                let call = |call: &Call| {
+                    if is_simulated {
+                        crate::world::reset(0);
+                    }
+                    executable.call(entry(call), &call.arguments, call.expects_no_end().then_some(ENDLESS))
+                };
+                Ok(calls.iter().map(call).collect())
+            };
+            self.check_calls(&calls, run).with_context(|| format!("on {}", target.triple().architecture))?;
+        }
+        if reasons.len() == targets.len() {
+            self.findings.skip = reasons.into_iter().next();
+        } else {
+            self.findings.targets_left_out.extend(reasons);
+        }
+        Ok(())
+    }
+
+    pub(super) fn test_interpret(&mut self, command: &TestCommand) -> Result<()> {
+        flags(command, [])?;
+        let calls: Vec<_> = self.file.calls()?.into_iter().filter(Call::is_standard).collect();
+        self.check_calls(&calls, |version| {
+            calls
+                .iter()
+                .map(|call| interpret::call(&version.functions, &call.name, &call.arguments))
+                .collect()
+        })
+    }
+
+    fn check_calls(&mut self, calls: &[Call], run: impl Fn(&Version) -> Result<Vec<Outcome>>) -> Result<()> {
+        let functions: Vec<_> = self.file.functions().cloned().collect();
+        let original = Version {
+            label: "without optimisation".to_owned(),
+            positions: (0..functions.len()).collect(),
+            functions,
+        };
+        let variants = self.variants.iter().map(|(label, optimized)| {
+            let (positions, functions) = optimized.functions.iter().cloned().unzip();
+            Version { label: format!("after {label}"), functions, positions }
+        });
+        let source = self.file.source;
+        for (index, version) in [original].into_iter().chain(variants).enumerate() {
+            for (call, outcome) in calls.iter().zip(run(&version).context(version.label.clone())?) {
+                if !call.accepts(&outcome) {
+                    return Err(source.error(
+                        source.line_of(call.text),
+                        None,
+                        &format!("{}, this gives {outcome}", version.label),
+                        None,
+                    ));
+                }
+                if call.is_print() && index == 0 {
+                    let invocation = Invocation {
+                        func: call.name.trim_start_matches('%').to_owned(),
+                        args: call.arguments.clone(),
+                    };
+                    writeln!(self.findings.printed, "{invocation} -> {outcome}")?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,223 @@
+//! Calls compiled code, and gets control back however that ends.
+//!
+//! A signal handler cannot unwind. It notes what happened, and jumps to the exception handler of
+//! `glue::guard`, which returns normally.
+
+use std::cell::Cell;
+use std::ffi::{c_int, c_void};
+use std::ptr::NonNull;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use cranelift_codegen::data_value::DataValue;
+use cranelift_codegen::{Context, settings};
+use cranelift_jit::{JITBuilder, JITModule};
+use cranelift_module::{Module, default_libcall_names};
+use pulley_interpreter::interp::{DoneReason, Val, Vm, XRegVal};
+use wasmtime_unwinder::Handler;
+
+use super::{Executable, glue, throw};
+use crate::outcome::Outcome;
+use crate::world::{self, Exception, Stranger};
+
+/// More than any stack that this runs on.
+const STACK_REACH: usize = 1 << 28;
+
+type Guard = unsafe extern "C" fn(*const u8, *const u8, *mut u128, *const Cell<usize>);
+
+thread_local! {
+    static RUNNING: Cell<*const Running<'static>> = const { Cell::new(std::ptr::null()) };
+}
+
+pub(super) struct Running<'a> {
+    pub executable: &'a Executable,
+    /// What `glue::guard` writes. The first is zero unless it is running.
+    recovery: [Cell<usize>; 3],
+    interruption: Cell<Option<Interruption>>,
+}
+
+pub(super) enum Interruption {
+    Signal { number: c_int, pc: usize, address: usize },
+    Uncaught(Exception),
+}
+
+impl Executable {
+    /// Calls the entry at `position`, for at most `limit` of processor time. With a limit, this must be
+    /// the only thread.
+    pub fn call(&self, position: usize, arguments: &[DataValue], limit: Option<Duration>) -> Outcome {
+        let (callee, trampoline, signature) = &self.entries[&position];
+        let [callee, trampoline] = [callee, trampoline].map(|&id| self.module.get_finalized_function(id));
+        let mut cells: Vec<_> = arguments.iter().map(world::to_cell).collect();
+        cells.resize(cells.len().max(signature.returns.len()), 0);
+        let failure = match super::is_pulley(self.module.isa()) {
+            true => self.interpret_pulley(trampoline, callee, &mut cells),
+            false => self.call_guarded(trampoline, callee, &mut cells, limit),
+        };
+        let results = || {
+            signature
+                .returns
+                .iter()
+                .zip(&cells)
+                .map(|(result, cell)| world::from_cell(cell, result.value_type))
+        };
+        failure.unwrap_or_else(|| Outcome::Returned(results().collect()))
+    }
+
+    fn call_guarded(
+        &self,
+        trampoline: *const u8,
+        callee: *const u8,
+        cells: &mut [u128],
+        limit: Option<Duration>,
+    ) -> Option<Outcome> {
+        let (guard, running) = (
+            *GUARD,
+            Running { executable: self, recovery: Default::default(), interruption: Cell::new(None) },
+        );
+        RUNNING.set((&raw const running).cast());
+        limit.into_iter().for_each(set_timer);
+        // SAFETY: the glue was built for this signature. The callee is the user's, and may do what it likes.
+        unsafe { guard(trampoline, callee, cells.as_mut_ptr(), running.recovery.as_ptr()) };
+        limit.into_iter().for_each(|_| set_timer(Duration::ZERO));
+        RUNNING.set(std::ptr::null());
+        Some(match running.interruption.take()? {
+            Interruption::Uncaught(Exception { tag, payload }) => Outcome::Threw { tag, payload },
+            Interruption::Signal { number: libc::SIGVTALRM, .. } => Outcome::RanOutOfTime,
+            Interruption::Signal { number: libc::SIGSEGV | libc::SIGBUS, address, .. }
+                if running.is_on_stack(address) =>
+            {
+                Outcome::RanOutOfStack
+            }
+            Interruption::Signal { number, pc, .. } => {
+                self.trap_or_crash(pc, crate::workers::signal_name(number))
+            }
+        })
+    }
+
+    fn interpret_pulley(
+        &self,
+        trampoline: *const u8,
+        callee: *const u8,
+        cells: &mut [u128],
+    ) -> Option<Outcome> {
+        let arguments =
+            [Val::XReg(XRegVal::new_ptr(callee.cast_mut())), Val::XReg(XRegVal::new_ptr(cells.as_mut_ptr()))];
+        let mut machine = Vm::new().expect("there is memory for a stack");
+        // SAFETY: as for a native call.
+        match unsafe { machine.call(NonNull::new(trampoline.cast_mut())?, &arguments, []) } {
+            DoneReason::ReturnToHost(_) => None,
+            DoneReason::Trap { pc, .. } => {
+                Some(self.trap_or_crash(pc.addr().get(), "a trap in Pulley".to_owned()))
+            }
+            DoneReason::CallIndirectHost { .. } => {
+                Some(Outcome::Crashed("Pulley code calls the host".to_owned()))
+            }
+        }
+    }
+
+    fn trap_or_crash(&self, pc: usize, cause: String) -> Outcome {
+        self.trap_at(pc).map_or(Outcome::Crashed(cause), |(code, location)| Outcome::Trapped(code, location))
+    }
+}
+
+impl Running<'_> {
+    /// The call in progress on this thread. It must not be kept beyond that call.
+    pub(super) fn current<'a>() -> Option<&'a Running<'a>> {
+        // SAFETY: the pointer is cleared before what it points to goes.
+        unsafe { RUNNING.get().as_ref() }.filter(|running| running.recovery[0].get() != 0)
+    }
+
+    fn is_on_stack(&self, address: usize) -> bool {
+        self.recovery[1].get().wrapping_sub(address) < STACK_REACH
+    }
+
+    /// # Safety
+    ///
+    /// No frame between here and the guard may own anything.
+    pub(super) unsafe fn abandon(&self, interruption: Interruption) -> ! {
+        let [pc, sp, fp] = [self.recovery[0].replace(0), self.recovery[1].get(), self.recovery[2].get()];
+        self.interruption.set(Some(interruption));
+        // SAFETY: the guard is still running, so its handler expects exactly these.
+        unsafe { Handler { pc, sp, fp }.resume_tailcc(0, 0) }
+    }
+}
+
+/// What a stub calls.
+pub(super) unsafe extern "C" fn call_stranger(stranger: &Stranger, cells: *mut u128, frame: usize) {
+    let Some(running) = Running::current() else { return };
+    let count = stranger.signature.params.len().max(stranger.signature.returns.len());
+    let is_private = |address| running.is_on_stack(address) || running.executable.is_function(address);
+    // SAFETY: the stub has that many cells and passes its own frame, and a fault is caught.
+    unsafe {
+        if let Some(exception) = stranger.call(std::slice::from_raw_parts_mut(cells, count), is_private) {
+            throw::throw(running, frame, exception);
+        }
+    }
+}
+
+/// Compiles the guard, and installs the signal handlers that rely on it.
+static GUARD: LazyLock<Guard> = LazyLock::new(|| {
+    let compile = || -> anyhow::Result<*const u8> {
+        let host = super::host(&settings::Flags::new(settings::builder()))?;
+        let isa = super::with_settings(&*host, &[("preserve_frame_pointers", "true")])?;
+        let mut context = Context::for_function(glue::guard(&*isa));
+        let mut module = JITModule::new(JITBuilder::with_isa(isa, default_libcall_names()));
+        let id = module.declare_anonymous_function(&context.func.signature)?;
+        module.define_function(id, &mut context)?;
+        module.finalize_definitions()?;
+        Ok(module.get_finalized_function(id))
+    };
+    let guard = compile().expect("a machine that compiled the callee compiles the guard");
+    for signal in [libc::SIGILL, libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGTRAP, libc::SIGVTALRM] {
+        // SAFETY: the handler has the type that `SA_SIGINFO` asks for. It does not return to unblock its
+        // signal, hence `SA_NODEFER`; Rust gives each thread the stack that `SA_ONSTACK` needs.
+        unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            action.sa_sigaction = on_signal as *const () as usize;
+            action.sa_flags = libc::SA_SIGINFO | libc::SA_NODEFER | libc::SA_ONSTACK | libc::SA_RESTART;
+            libc::sigaction(signal, &action, std::ptr::null_mut());
+        }
+    }
+    // SAFETY: `glue::guard` has this signature, and a module that is not freed keeps its code.
+    unsafe { std::mem::transmute::<*const u8, Guard>(guard) }
+});
+
+unsafe extern "C" fn on_signal(number: c_int, info: &libc::siginfo_t, context: *const c_void) {
+    // SAFETY: the kernel passes a valid context. Compiled code, and the host code that it calls, own nothing.
+    unsafe {
+        match Running::current() {
+            Some(running) => running.abandon(Interruption::Signal {
+                number,
+                pc: program_counter(&*context.cast()),
+                address: info.si_addr().addr(),
+            }),
+            None if number == libc::SIGVTALRM => {}
+            // The fault is our own. It recurs on return, and ends the process.
+            None => _ = libc::signal(number, libc::SIG_DFL),
+        }
+    }
+}
+
+fn program_counter(context: &libc::ucontext_t) -> usize {
+    cfg_select! {
+        all(target_os = "linux", target_arch = "x86_64") => context.uc_mcontext.gregs[libc::REG_RIP as usize] as usize,
+        all(target_os = "linux", target_arch = "aarch64") => context.uc_mcontext.pc as usize,
+        // SAFETY: the kernel passes a valid machine context.
+        all(target_os = "macos", target_arch = "x86_64") => unsafe { (*context.uc_mcontext).__ss.__rip as usize },
+        // SAFETY: as above.
+        all(target_os = "macos", target_arch = "aarch64") => unsafe { (*context.uc_mcontext).__ss.__pc as usize },
+    }
+}
+
+/// The timer repeats, in case it first fires before the guard is ready. Zero stops it.
+fn set_timer(period: Duration) {
+    let period = libc::timeval { tv_sec: period.as_secs() as _, tv_usec: period.subsec_micros() as _ };
+    // SAFETY: the structure is valid, and the old one is not asked for.
+    unsafe {
+        libc::setitimer(
+            libc::ITIMER_VIRTUAL,
+            &libc::itimerval { it_interval: period, it_value: period },
+            std::ptr::null_mut(),
+        )
+    };
+}

@@ -1,0 +1,235 @@
+//! Compiles a set of functions into this process, and joins their names up.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::ffi::CString;
+use std::mem::ManuallyDrop;
+use std::panic::AssertUnwindSafe;
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use cranelift_codegen::Context;
+use cranelift_codegen::ir::{
+    ExternalName, Function, GlobalValueData, Signature, SourceLoc, TrapCode, UserExternalName,
+};
+use cranelift_codegen::isa::TargetIsa;
+use cranelift_jit::{JITBuilder, JITModule};
+use cranelift_module::{FuncId, Linkage, Module, ModuleError, default_libcall_names};
+
+use super::{glue, throw};
+use crate::panics;
+use crate::world::{self, Stranger};
+
+/// What a name means that no function of the set has.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Outside {
+    Nothing,
+    /// The symbol of this process, so that code can call the C library.
+    System,
+    /// A part of `world`.
+    Simulated,
+}
+
+pub struct Executable {
+    pub(super) module: ManuallyDrop<JITModule>,
+    /// By position in the set: the function, its trampoline and its signature.
+    pub(super) entries: HashMap<usize, (FuncId, FuncId, Signature)>,
+    /// The trap sites of every function, by offset.
+    traps: Vec<(FuncId, HashMap<u32, (TrapCode, SourceLoc)>)>,
+    /// Boxed, because stubs hold their addresses.
+    strangers: HashMap<(String, Signature), (FuncId, Box<Stranger>)>,
+}
+
+impl Executable {
+    /// `entries` are the positions of the functions that will be called.
+    pub fn link(
+        isa: &dyn TargetIsa,
+        functions: &[Function],
+        entries: &[usize],
+        outside: Outside,
+    ) -> Result<Self> {
+        ensure!(!isa.flags().enable_pinned_reg(), "code with `enable_pinned_reg` cannot be called from here");
+        let isa = super::with_settings(isa, &[("is_pic", "false"), ("preserve_frame_pointers", "true")])?;
+        let mut builder = JITBuilder::with_isa(isa, default_libcall_names());
+        builder.symbol("%__cranelift_throw", throw::cranelift_throw as *const u8);
+        builder.symbol_lookup_fn(Box::new(move |name| address_of(name, outside)));
+        let module = ManuallyDrop::new(JITModule::new(builder));
+        let mut this = Self { module, entries: HashMap::new(), traps: Vec::new(), strangers: HashMap::new() };
+        panics::catch(AssertUnwindSafe(|| this.define_all(functions, entries, outside)))
+            .map_err(|panic| anyhow!("Cranelift panics: {panic}"))??;
+        Ok(this)
+    }
+
+    fn define_all(&mut self, functions: &[Function], entries: &[usize], outside: Outside) -> Result<()> {
+        let (mut ids, mut names) = (Vec::new(), HashMap::new());
+        for func in functions {
+            ensure!(func.layout.entry_block().is_some(), "{} has no body", func.name);
+            ids.push(self.module.declare_anonymous_function(&func.signature)?);
+            ensure!(
+                names.insert(func.name.to_string(), ids[ids.len() - 1]).is_none(),
+                "two functions are named {}",
+                func.name
+            );
+        }
+        let mut context = Context::new();
+        for (func, &id) in functions.iter().zip(&ids) {
+            let renamed = self.rename(func, &names, outside)?;
+            self.define(id, renamed, &mut context)
+                .with_context(|| format!("Cranelift cannot compile {}", func.name))?;
+        }
+        let mut trampolines = HashMap::new();
+        for &position in entries {
+            let Function { name, stencil, .. } = &functions[position];
+            let mut types = stencil
+                .signature
+                .params
+                .iter()
+                .chain(&stencil.signature.returns)
+                .map(|param| param.value_type);
+            ensure!(
+                types.all(world::fits_cell),
+                "{name} takes or returns a type that cannot be written down"
+            );
+            let trampoline = match trampolines.entry(&stencil.signature) {
+                Entry::Occupied(entry) => *entry.get(),
+                Entry::Vacant(entry) => {
+                    *entry.insert(self.add_glue(glue::trampoline(self.module.isa(), &stencil.signature))?)
+                }
+            };
+            self.entries.insert(position, (ids[position], trampoline, stencil.signature.clone()));
+        }
+        Ok(self.module.finalize_definitions()?)
+    }
+
+    fn add_glue(&mut self, func: Function) -> Result<FuncId> {
+        let id = self.module.declare_anonymous_function(&func.signature)?;
+        self.define(id, func, &mut Context::new()).map(|()| id)
+    }
+
+    fn define(&mut self, id: FuncId, func: Function, context: &mut Context) -> Result<()> {
+        context.clear();
+        context.func = func;
+        self.module.define_function(id, context).map_err(|error| match error {
+            ModuleError::Compilation(error) => anyhow!(error),
+            error => anyhow!(error),
+        })?;
+        let buffer = &context.compiled_code().expect("it was just compiled").buffer;
+        let locations = buffer.get_srclocs_sorted();
+        let location = |offset| {
+            let range = locations.get(locations.partition_point(|range| range.end <= offset));
+            range.filter(|range| range.start <= offset).map_or(SourceLoc::default(), |range| range.loc)
+        };
+        self.traps.push((
+            id,
+            buffer.traps().iter().map(|trap| (trap.offset, (trap.code, location(trap.offset)))).collect(),
+        ));
+        Ok(())
+    }
+
+    /// `func`, naming everything as the module does.
+    fn rename(
+        &mut self,
+        func: &Function,
+        names: &HashMap<String, FuncId>,
+        outside: Outside,
+    ) -> Result<Function> {
+        let mut renamed = func.clone();
+        let spelling = |name: &ExternalName| match name {
+            ExternalName::LibCall(_) | ExternalName::KnownSymbol(_) => None,
+            _ => Some(name.display(Some(&func.params)).to_string()).filter(|spelling| spelling != "%"),
+        };
+        let missing = |name: &str| anyhow!("{} refers to {name}, which is not defined", func.name);
+        for (callee, data) in &func.dfg.ext_funcs {
+            // The module may lie anywhere, so nothing outside it is near.
+            renamed.dfg.ext_funcs[callee].colocated &= !matches!(data.name, ExternalName::LibCall(_));
+            let Some(name) = spelling(&data.name) else { continue };
+            let signature = &func.dfg.signatures[data.signature];
+            let id = match names.get(&name) {
+                Some(&id) => id,
+                None if name == "%__cranelift_throw"
+                    || (outside == Outside::System && address_of(&name, outside).is_some()) =>
+                {
+                    renamed.dfg.ext_funcs[callee].colocated = false;
+                    let declared = self.module.get_name(&name);
+                    if let Some(cranelift_module::FuncOrDataId::Func(id)) = declared {
+                        id
+                    } else {
+                        self.module.declare_function(&name, Linkage::Import, signature)?
+                    }
+                }
+                None if outside == Outside::Simulated => self.stranger(name, signature)?,
+                None => return Err(missing(&name)),
+            };
+            renamed.dfg.ext_funcs[callee].name = ExternalName::User(
+                renamed.declare_imported_user_function(UserExternalName::new(0, id.as_u32())),
+            );
+        }
+        for (global, data) in &func.global_values {
+            let GlobalValueData::Symbol { name, offset, tls, .. } = data else { continue };
+            let Some(name) = spelling(name) else { continue };
+            let name = match names.get(&name) {
+                _ if *tls => bail!("{} uses thread-local storage, which cannot be linked here", func.name),
+                Some(id) => UserExternalName::new(0, id.as_u32()),
+                None if address_of(&name, outside).is_none() => return Err(missing(&name)),
+                None => UserExternalName::new(
+                    1,
+                    self.module.declare_data(&format!("{name} "), Linkage::Import, true, false)?.as_u32(),
+                ),
+            };
+            let name = ExternalName::User(renamed.declare_imported_user_function(name));
+            renamed.global_values[global] =
+                GlobalValueData::Symbol { name, offset: *offset, colocated: false, tls: false };
+        }
+        Ok(renamed)
+    }
+
+    fn stranger(&mut self, name: String, signature: &Signature) -> Result<FuncId> {
+        let key = (name, signature.clone());
+        if let Some(&(id, _)) = self.strangers.get(&key) {
+            return Ok(id);
+        }
+        ensure!(
+            signature.params.iter().chain(&signature.returns).all(|param| world::fits_cell(param.value_type)),
+            "cannot stand in for {}",
+            key.0
+        );
+        let stranger = Box::new(Stranger { name: key.0.clone(), signature: signature.clone() });
+        let host = super::call::call_stranger as *const () as usize;
+        let id =
+            self.add_glue(glue::stub(self.module.isa(), signature, host, &raw const *stranger as usize))?;
+        self.strangers.insert(key, (id, stranger));
+        Ok(id)
+    }
+
+    pub(super) fn is_function(&self, address: usize) -> bool {
+        self.traps.iter().any(|&(id, _)| self.module.get_finalized_function(id) as usize == address)
+    }
+
+    pub(super) fn trap_at(&self, pc: usize) -> Option<(TrapCode, SourceLoc)> {
+        let offset =
+            |id| u32::try_from(pc.checked_sub(self.module.get_finalized_function(id) as usize)?).ok();
+        self.traps.iter().find_map(|(id, traps)| traps.get(&offset(*id)?).copied())
+    }
+}
+
+impl Drop for Executable {
+    fn drop(&mut self) {
+        // SAFETY: calls borrow the executable, so none is running, and the module is not used again.
+        unsafe { ManuallyDrop::take(&mut self.module).free_memory() }
+    }
+}
+
+/// Data is declared with a space after its name, which lets a function have the same one.
+fn address_of(name: &str, outside: Outside) -> Option<*const u8> {
+    match (outside, name.trim_end()) {
+        (Outside::System, name) => {
+            let symbol = CString::new(name.strip_prefix('%')?).ok()?;
+            // SAFETY: the name ends in a zero.
+            Some(unsafe { libc::dlsym(libc::RTLD_DEFAULT, symbol.as_ptr()) }.cast_const().cast::<u8>())
+                .filter(|address| !address.is_null())
+        }
+        (Outside::Simulated, name) if name.starts_with('%') || name.contains(':') => {
+            Some(world::symbol(name) as *const u8)
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,51 @@
+//! Throws exceptions to the handlers of `try_call`.
+
+use wasmtime_unwinder::{Handler, Unwind, UnwindHost};
+
+use super::call::{Interruption, Running};
+use crate::world::Exception;
+
+/// `%__cranelift_throw`, as Cranelift's own filetests declare it.
+pub unsafe extern "C" fn cranelift_throw(
+    _entry_frame: usize,
+    frame: usize,
+    _pc: usize,
+    tag: u32,
+    first: u64,
+    second: u64,
+) {
+    if let Some(running) = Running::current() {
+        // SAFETY: the caller passes its own frame.
+        unsafe { throw(running, frame, Exception { tag, payload: [first, second] }) }
+    }
+}
+
+/// Resumes at the first handler for the tag among the callers of `frame`.
+///
+/// # Safety
+///
+/// `frame` must be that of a running function of the executable, and nothing below it may own anything.
+pub(super) unsafe fn throw(running: &Running, mut frame: usize, exception: Exception) -> ! {
+    // SAFETY: all the executable's functions keep frame pointers, and the walk stops at the first other one.
+    unsafe {
+        loop {
+            let pc = UnwindHost.get_next_older_pc_from_fp(frame);
+            frame = *((frame + UnwindHost.next_older_fp_from_fp_offset()) as *const usize);
+            let Some((start, table)) = running.executable.module.lookup_wasmtime_exception_data(pc) else {
+                running.abandon(Interruption::Uncaught(exception))
+            };
+            let (frame_size, mut handlers) = table.lookup_pc((pc - start) as u32);
+            if let Some((handler, frame_size)) =
+                handlers.find(|handler| handler.tag.is_none_or(|tag| tag == exception.tag)).zip(frame_size)
+            {
+                let [first, second] = exception.payload.map(|word| word as usize);
+                Handler {
+                    pc: start + handler.handler_offset as usize,
+                    sp: frame - frame_size as usize,
+                    fp: frame,
+                }
+                .resume_tailcc(first, second)
+            }
+        }
+    }
+}

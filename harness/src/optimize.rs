@@ -1,0 +1,186 @@
+//! The flags that every optimising command takes, and the optimisation of a file under them.
+
+use std::collections::HashSet;
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use cranelift_codegen::ir::Function;
+use cranelift_codegen::isa::OwnedTargetIsa;
+use gatelift::{Level, Optimizer, Pass, Program, Report, Visibility};
+
+use crate::text::{ClifFile, Source};
+
+#[derive(clap::Args, Clone, Default)]
+#[command(next_help_heading = "Optimisation")]
+pub struct Options {
+    /// 0 changes nothing, 1 is the cheap tier for a JIT, and 2 is everything [default: 2]
+    #[arg(short = 'O', value_name = "LEVEL", value_parser = level)]
+    pub level: Option<Level>,
+    /// Run just these passes, in this order
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = Pass::named, conflicts_with = "level")]
+    pub passes: Option<Vec<&'static Pass>>,
+    /// Leave these passes out
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = Pass::named)]
+    pub skip: Vec<&'static Pass>,
+    /// Optimise for this target as well as the file's, as in "x86_64 has_avx2" [default: this machine, if the file names none]
+    #[arg(long, value_name = "TRIPLE", value_parser = target)]
+    pub target: Option<OwnedTargetIsa>,
+    /// The number of threads or processes [default: one for each core]
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub jobs: Option<u16>,
+    /// Print what each pass did, and what it could not
+    #[arg(long)]
+    pub remarks: bool,
+    /// Print the counts of rewrites, and the time of each pass
+    #[arg(long)]
+    pub stats: bool,
+    /// Run Cranelift's verifier after every pass
+    #[arg(long)]
+    pub verify_each: bool,
+    /// Stop after this many rewrites
+    #[arg(long, value_name = "N")]
+    pub fuel: Option<u64>,
+    /// The functions that are visible outside, one %name a line [default: all]
+    #[arg(long, value_name = "FILE")]
+    pub exports_file: Option<PathBuf>,
+}
+
+pub fn level(text: &str) -> Result<Level, &'static str> {
+    match text {
+        "0" => Ok(Level::O0),
+        "1" => Ok(Level::O1),
+        "2" => Ok(Level::O2),
+        _ => Err("the levels are 0, 1 and 2"),
+    }
+}
+
+fn target(text: &str) -> Result<OwnedTargetIsa> {
+    match cranelift_reader::parse_sets_and_triple(&[], text)? {
+        cranelift_reader::OwnedFlagsOrIsa::Isa(isa) => Ok(isa),
+        cranelift_reader::OwnedFlagsOrIsa::Flags(_) => Err(anyhow!("it names no target")),
+    }
+}
+
+pub struct Optimized {
+    /// Each with the position of its original.
+    pub functions: Vec<(usize, Function)>,
+    pub report: Report,
+}
+
+impl Options {
+    pub fn jobs(&self) -> usize {
+        self.jobs.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+    }
+
+    pub fn optimizer(&self) -> Optimizer {
+        let mut optimizer = Optimizer::new().level(self.level.unwrap_or_default());
+        if let Some(passes) = &self.passes {
+            optimizer = optimizer.passes(passes.iter().copied());
+        }
+        if let Some(fuel) = self.fuel {
+            optimizer = optimizer.fuel(fuel);
+        }
+        let optimizer = self.skip.iter().copied().fold(optimizer, Optimizer::skip);
+        optimizer.verify_input(false).verify_each(self.verify_each).remarks(self.remarks).timings(self.stats)
+    }
+
+    /// Which functions are visible outside. One with a `; run:` line always is.
+    pub fn visibilities(&self, file: &ClifFile) -> Result<Vec<Visibility>> {
+        let Some(path) = &self.exports_file else {
+            return Ok(vec![Visibility::Exported; file.functions().len()]);
+        };
+        let list = Source::read(path)?;
+        let mut exports = HashSet::new();
+        for (index, line) in list.text.lines().enumerate() {
+            let name = line.split([';', '#']).next().unwrap_or_default().trim();
+            let is_user_name = name
+                .strip_prefix('u')
+                .and_then(|rest| rest.split_once(':'))
+                .is_some_and(|(a, b)| a.parse::<u32>().is_ok() && b.parse::<u32>().is_ok());
+            let is_name = name
+                .strip_prefix('%')
+                .is_some_and(|rest| rest.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'));
+            if !name.is_empty() && !is_name && !is_user_name {
+                return Err(list.error(
+                    index + 1,
+                    None,
+                    "expected one function's name, such as `%main` or `u0:7`",
+                    None,
+                ));
+            }
+            exports.insert(name);
+        }
+        let is_exported = |position, func: &Function| {
+            exports.contains(&*func.name.to_string()) || file.has_run_lines(position)
+        };
+        let visibilities: Vec<_> = file
+            .functions()
+            .enumerate()
+            .map(|(position, func)| visibility(is_exported(position, func)))
+            .collect();
+        if !visibilities.is_empty() && !visibilities.contains(&Visibility::Exported) {
+            eprintln!(
+                "warning: {} names no function of {}, so all can be removed",
+                list.name, file.source.name
+            );
+        }
+        Ok(visibilities)
+    }
+
+    pub fn targets(&self, file: &ClifFile) -> Result<Vec<OwnedTargetIsa>> {
+        let targets: Vec<_> = self.target.iter().chain(file.targets()).cloned().collect();
+        Ok(if targets.is_empty() { vec![file.host()?] } else { targets })
+    }
+
+    pub fn optimize(&self, file: &ClifFile, visibilities: &[Visibility]) -> Result<Optimized> {
+        let functions = file.functions().zip(visibilities.iter().copied());
+        optimize(self.optimizer(), functions, &self.targets(file)?)
+            .with_context(|| format!("cannot optimise {}", file.source.name))
+    }
+
+    /// What `--remarks` and `--stats` ask for.
+    pub fn describe(&self, report: &Report) -> String {
+        let mut text = String::new();
+        report.remarks().iter().for_each(|remark| _ = writeln!(text, "{remark}"));
+        for pass in Pass::all().iter().map(Pass::name).filter(|_| self.stats) {
+            if let Some((_, time)) = report.timings().iter().find(|(name, _)| *name == pass) {
+                _ = writeln!(text, "{:>9.1} ms  {pass}", time.as_secs_f64() * 1e3);
+            }
+            let mut statistics: Vec<_> =
+                report.statistics().iter().filter(|statistic| statistic.pass == pass).collect();
+            statistics.sort_by_key(|statistic| statistic.what);
+            statistics.iter().for_each(|statistic| {
+                _ = writeln!(text, "{:>12}  {pass}: {}", statistic.count, statistic.what)
+            });
+        }
+        text
+    }
+}
+
+pub fn visibility(is_exported: bool) -> Visibility {
+    if is_exported { Visibility::Exported } else { Visibility::Private }
+}
+
+/// Optimises for the first of `targets`, and keeps the result valid for all.
+pub fn optimize<'a>(
+    optimizer: Optimizer,
+    functions: impl Iterator<Item = (&'a Function, Visibility)>,
+    targets: &[OwnedTargetIsa],
+) -> Result<Optimized> {
+    let (mut program, mut originals, mut namesakes) = (Program::new(), Vec::new(), Vec::new());
+    for (func, visibility) in functions {
+        program.add(func.clone(), visibility);
+        originals.push(&func.name);
+        // A name that two functions claim leads to neither, so neither is inlined.
+        if ClifFile::has_local_names(func) {
+            namesakes.push(Function::with_name_signature(func.name.clone(), func.signature.clone()));
+        }
+    }
+    namesakes.into_iter().for_each(|namesake| program.add(namesake, Visibility::Exported));
+    let optimizer = targets[1..].iter().fold(optimizer, |optimizer, isa| optimizer.also_for(&**isa));
+    let report = optimizer.optimize_program(&mut program, &*targets[0])?;
+    let mut originals = originals.into_iter().enumerate();
+    let locate = |func: Function| Some((originals.find(|(_, name)| **name == func.name)?.0, func));
+    Ok(Optimized { functions: program.into_functions().map_while(locate).collect(), report })
+}

@@ -1,0 +1,240 @@
+//! A parsed `.clif` file: its targets, its functions, and their `; run:` lines.
+
+use std::cell::OnceCell;
+use std::fmt::Write;
+use std::panic::AssertUnwindSafe;
+
+use anyhow::{Error, Result, anyhow, bail, ensure};
+use cranelift_codegen::ir::entities::AnyEntity;
+use cranelift_codegen::ir::{ExternalName, Function, GlobalValueData};
+use cranelift_codegen::isa::OwnedTargetIsa;
+use cranelift_codegen::verifier::VerifierErrors;
+use cranelift_codegen::verify_function;
+use cranelift_reader::{Details, IsaSpec, ParseError, ParseOptions, TestFile, parse_test};
+use rayon::prelude::*;
+
+use super::calls::{Call, run_lines};
+use super::print::{LOCAL_NAME_MARK, print_function};
+use super::{Source, limits, old_syntax};
+use crate::{native, panics};
+
+pub struct ClifFile<'a> {
+    pub source: &'a Source,
+    pub parsed: TestFile<'a>,
+    lines: OnceCell<Vec<&'a str>>,
+}
+
+/// The error for a file whose target this Cranelift does not have.
+#[derive(Debug)]
+pub struct UnsupportedTarget(pub String);
+
+impl std::fmt::Display for UnsupportedTarget {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl<'a> ClifFile<'a> {
+    /// Parses and verifies, and keeps the names that the reader would confuse apart.
+    pub fn load(source: &'a Source) -> Result<Self> {
+        let mut file = Self::parse(source, ParseOptions::default())?;
+        file.verify()?;
+        file.separate_local_names();
+        Ok(file)
+    }
+
+    pub fn parse(source: &'a Source, options: ParseOptions<'a>) -> Result<Self> {
+        limits::check_numbers(source)?;
+        let parsed = panics::catch(AssertUnwindSafe(|| parse_test(&source.text, options)));
+        let parsed = parsed
+            .map_err(|panic| anyhow!("{}: Cranelift's reader fails on this file: {panic}", source.name))?;
+        Ok(Self { source, parsed: parsed.map_err(|error| explain(source, error))?, lines: OnceCell::new() })
+    }
+
+    pub fn functions(&self) -> impl ExactSizeIterator<Item = &Function> {
+        self.parsed.functions.iter().map(|(func, _)| func)
+    }
+
+    /// The position of the function `name`, whose `%` may be left out.
+    pub fn position(&self, name: &str) -> Result<usize> {
+        let is_named =
+            |func: &Function| func.name.to_string().trim_start_matches('%') == name.trim_start_matches('%');
+        self.functions().position(is_named).ok_or_else(|| {
+            let names: Vec<_> = self.functions().take(10).map(|func| func.name.to_string()).collect();
+            let rest = if self.functions().len() > names.len() { " and more" } else { "" };
+            anyhow!(
+                "{} has no function `{name}`; it has {}{rest}",
+                self.source.name,
+                if names.is_empty() { "none".to_owned() } else { names.join(", ") }
+            )
+        })
+    }
+
+    pub fn targets(&self) -> &[OwnedTargetIsa] {
+        match &self.parsed.isa_spec {
+            IsaSpec::Some(targets) => targets,
+            IsaSpec::None(_) => &[],
+        }
+    }
+
+    /// This machine, with the file's settings.
+    pub fn host(&self) -> Result<OwnedTargetIsa> {
+        native::host(match &self.parsed.isa_spec {
+            IsaSpec::Some(targets) => targets[0].flags(),
+            IsaSpec::None(flags) => flags,
+        })
+    }
+
+    pub fn verify(&self) -> Result<()> {
+        let (spec, host) = (&self.parsed.isa_spec, self.host().ok());
+        let verify = |func: &Function| match spec {
+            IsaSpec::Some(targets) => targets.iter().try_for_each(|isa| verify_function(func, &**isa)),
+            // Some checks need a target, and a file that names none need not be for this machine.
+            IsaSpec::None(flags) => verify_function(func, flags)
+                .or_else(|errors| host.as_ref().map_or(Err(errors), |isa| verify_function(func, &**isa))),
+        };
+        let failure =
+            self.parsed.functions.par_iter().find_map_first(|(func, details)| {
+                match panics::catch(AssertUnwindSafe(|| verify(func))) {
+                    Ok(result) => result.err().map(|errors| (func, details, Ok(errors))),
+                    Err(panic) => Some((func, details, Err(panic))),
+                }
+            });
+        match failure {
+            None => Ok(()),
+            Some((func, details, Ok(errors))) => Err(self.explain_invalid(func, details, &errors)),
+            Some((func, details, Err(panic))) => {
+                Err(self.error_at(details, &format!("Cranelift's verifier fails on {}: {panic}", func.name)))
+            }
+        }
+    }
+
+    pub fn error_at(&self, function: &Details, message: &str) -> Error {
+        self.source.error(function.location.line_number, None, message, None)
+    }
+
+    fn explain_invalid(&self, func: &Function, details: &Details, errors: &VerifierErrors) -> Error {
+        let Some(error) = errors.0.first() else {
+            return self.error_at(details, &format!("{} is invalid", func.name));
+        };
+        let line = details.map.location(error.location).unwrap_or(details.location).line_number;
+        self.source.error(line, None, &format!("{} is invalid: {}", func.name, error.message), None)
+    }
+
+    /// The calls that the comments of all the functions ask for.
+    pub fn calls(&self) -> Result<Vec<Call<'a>>> {
+        let lines = self
+            .parsed
+            .functions
+            .iter()
+            .enumerate()
+            .flat_map(|(position, (_, details))| run_lines(details).map(move |text| (position, text)));
+        let parse = |(position, text)| {
+            let call = Call::parse(position, &self.parsed.functions[position].0, text);
+            call.map_err(|error| self.source.error(self.source.line_of(text), None, &error.to_string(), None))
+                .transpose()
+        };
+        lines.filter_map(parse).collect()
+    }
+
+    pub fn has_run_lines(&self, position: usize) -> bool {
+        run_lines(&self.parsed.functions[position].1).next().is_some()
+    }
+
+    /// A dump prints a symbol as `userextnameN`, an index into a table of its function's own that is not in
+    /// the dump. The reader takes it for the Nth name that it happens to have seen.
+    fn separate_local_names(&mut self) {
+        if !self.source.text.contains("userextname") {
+            return;
+        }
+        let lines: Vec<_> = self.source.text.lines().collect();
+        for (func, details) in &mut self.parsed.functions {
+            let func = &mut func.stencil;
+            let callees =
+                func.dfg.ext_funcs.iter_mut().map(|(callee, data)| (AnyEntity::from(callee), &mut data.name));
+            let symbols = func.global_values.iter_mut().filter_map(|(global, data)| match data {
+                GlobalValueData::Symbol { name, .. } => Some((global.into(), name)),
+                _ => None,
+            });
+            for (entity, name) in callees.chain(symbols) {
+                let line =
+                    details.map.location(entity).and_then(|location| lines.get(location.line_number - 1));
+                let spelling = name.display(None).to_string();
+                if matches!(name, ExternalName::User(_))
+                    && line.is_some_and(|line| {
+                        line.split(';').next().is_some_and(|code| code.contains(&spelling))
+                    })
+                {
+                    *name = ExternalName::testcase(format!("{LOCAL_NAME_MARK}{spelling}"));
+                }
+            }
+        }
+    }
+
+    /// Whether a function has names that would mean something else in any other.
+    pub fn has_local_names(func: &Function) -> bool {
+        let is_local = |name: &ExternalName| matches!(name, ExternalName::TestCase(name) if name.raw().starts_with(LOCAL_NAME_MARK.as_bytes()));
+        func.dfg.ext_funcs.values().any(|callee| is_local(&callee.name))
+            || func
+                .global_values
+                .values()
+                .any(|data| matches!(data, GlobalValueData::Symbol { name, .. } if is_local(name)))
+    }
+
+    /// The file with its functions replaced. Each comes with the position of the one that it replaces.
+    pub fn print(&self, functions: &[(usize, Function)]) -> Result<String> {
+        let header_end =
+            self.parsed.functions.first().map_or(usize::MAX, |(_, details)| details.location.line_number - 1);
+        let mut text: String = self.source.text.split_inclusive('\n').take(header_end).collect();
+        let print = |(_, func): &(usize, Function)| {
+            let mut text = String::new();
+            // Cranelift cannot print dynamic vector types, and the passes leave such functions alone.
+            func.dfg.dynamic_types.is_empty().then(|| print_function(&mut text, func)).map(|()| text)
+        };
+        let printed: Vec<_> = functions.par_iter().map(print).collect();
+        for (index, ((position, func), printed)) in functions.iter().zip(printed).enumerate() {
+            let blocks = func.dfg.num_blocks();
+            ensure!(
+                blocks <= limits::MOST_BLOCKS,
+                "{} has grown to {blocks} blocks, which is more than CLIF text can hold",
+                func.name
+            );
+            text.push_str(if index == 0 { "" } else { "\n" });
+            text.push_str(&printed.map_or_else(|| self.original_text(*position), Ok)?);
+            run_lines(&self.parsed.functions[*position].1).try_for_each(|line| writeln!(text, "{line}"))?;
+        }
+        Ok(text)
+    }
+
+    /// A function as it was written, without its comments.
+    fn original_text(&self, position: usize) -> Result<String> {
+        let (func, details) = &self.parsed.functions[position];
+        let lines = &self.lines.get_or_init(|| self.source.text.lines().collect())
+            [details.location.line_number - 1..];
+        let mut text = String::new();
+        for code in lines.iter().map(|line| line.split(';').next().unwrap_or_default().trim_end()) {
+            writeln!(text, "{code}")?;
+            if code.ends_with('}')
+                && text.trim_start().starts_with("function")
+                && text.matches('}').count() == 1
+            {
+                return Ok(text);
+            }
+        }
+        bail!(
+            "{}: Cranelift cannot print {}; start it and end it on lines of its own, so that it can be copied",
+            self.source.name,
+            func.name
+        )
+    }
+}
+
+fn explain(source: &Source, error: ParseError) -> Error {
+    let line = error.location.line_number;
+    let quoted = error.message.split('\'').nth(1);
+    let explained = match old_syntax::explain(source.line(line)) {
+        Some((word, help)) => source.error(line, Some(word), &error.message, Some(&help)),
+        None => source.error(line, quoted, &error.message, None),
+    };
+    if error.is_warning { anyhow!(UnsupportedTarget(explained.to_string())) } else { explained }
+}

@@ -1,0 +1,80 @@
+//! Analyses as text, as Graphviz graphs and as JSON.
+
+mod control;
+mod dot;
+
+use cranelift_codegen::ir::Function;
+use cranelift_codegen::isa::TargetIsa;
+use serde_json::{Map, Value, json};
+
+use self::dot::Graph;
+
+/// Raised when a field of the JSON changes its meaning or goes. New fields do not raise it.
+const JSON_VERSION: u32 = 1;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum View {
+    /// Blocks, labelled edges, dominators and post-dominators
+    Cfg,
+    /// Dominance frontiers, and iterated ones
+    Frontiers,
+    /// The blocks that each branch decides
+    ControlDependence,
+    /// The loop nest, with irreducible regions marked
+    Loops,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Format {
+    Text,
+    Dot,
+    Json,
+}
+
+/// One function's analysis, in each format.
+#[derive(Default)]
+struct Picture {
+    lines: Vec<String>,
+    graph: Graph,
+    fields: Map<String, Value>,
+}
+
+impl View {
+    fn draw(self, func: &Function, _isa: &dyn TargetIsa) -> Option<Picture> {
+        let flow = gatelift::inspect::ControlFlow::new(func)?;
+        Some(match self {
+            Self::Cfg => control::cfg(func, &flow),
+            Self::Frontiers => control::frontiers(&flow),
+            Self::ControlDependence => control::dependence(func, &flow),
+            Self::Loops => control::loops(func, &flow),
+        })
+    }
+}
+
+pub fn render<'a>(
+    view: View,
+    format: Format,
+    functions: impl Iterator<Item = &'a Function>,
+    isa: &dyn TargetIsa,
+) -> String {
+    let pictures = functions.map(|func| (func.name.to_string(), view.draw(func, isa).unwrap_or_default()));
+    match format {
+        Format::Text => {
+            let section = |(name, picture): (String, Picture)| {
+                picture
+                    .lines
+                    .iter()
+                    .fold(format!("function {name}\n"), |text, line| text + "    " + line + "\n")
+            };
+            pictures.map(section).collect::<Vec<_>>().join("\n")
+        }
+        Format::Dot => pictures.map(|(name, picture)| picture.graph.render(&name)).collect(),
+        Format::Json => {
+            let entry = |(name, picture): (String, Picture)| {
+                [("name".to_owned(), name.into())].into_iter().chain(picture.fields).collect()
+            };
+            let functions: Vec<Map<_, _>> = pictures.map(entry).collect();
+            format!("{:#}\n", json!({ "version": JSON_VERSION, "functions": functions }))
+        }
+    }
+}
