@@ -82,9 +82,10 @@ pub fn guard(isa: &dyn TargetIsa) -> Function {
         let (&[trampoline, callee, cells, recovery], pointer) = (params, isa.pointer_type()) else {
             unreachable!()
         };
-        let entry = at.current_block().expect("the cursor is in the entry block");
-        let [returned, caught] = [(); 2].map(|()| at.func.dfg.make_block());
-        let handler = at.ins().get_exception_handler_address(pointer, entry, 0);
+        let [calling, returned, caught] = [(); 3].map(|()| at.func.dfg.make_block());
+        at.ins().jump(calling, &[]);
+        at.insert_block(calling);
+        let handler = at.ins().get_exception_handler_address(pointer, calling, 0);
         let fields = [handler, at.ins().get_stack_pointer(pointer), at.ins().get_frame_pointer(pointer)];
         for (index, field) in fields.into_iter().enumerate().rev() {
             at.ins().store(MemFlagsData::trusted(), field, recovery, index as i32 * pointer.bytes() as i32);
@@ -99,8 +100,7 @@ pub fn guard(isa: &dyn TargetIsa) -> Function {
         ));
         at.ins().try_call_indirect(trampoline, &[callee, cells], table);
         for block in [returned, caught] {
-            at.func.layout.append_block(block);
-            at.goto_bottom(block);
+            at.insert_block(block);
             let null = at.ins().iconst(pointer, 0);
             at.ins().store(MemFlagsData::trusted(), null, recovery, 0);
             at.ins().return_(&[]);
