@@ -1,5 +1,7 @@
 //! A `Module` that optimises the functions that are defined in it.
 
+#![expect(clippy::result_large_err, reason = "the errors are those of `Module`")]
+
 use cranelift_codegen::control::ControlPlane;
 use cranelift_codegen::ir::{self, Function, UserFuncName};
 use cranelift_codegen::isa::TargetIsa;

@@ -29,12 +29,14 @@ pub enum Outside {
     Simulated,
 }
 
+/// By offset in their function.
+type TrapSites = HashMap<u32, (TrapCode, SourceLoc)>;
+
 pub struct Executable {
     pub(super) module: ManuallyDrop<JITModule>,
     /// By position in the set: the function, its trampoline and its signature.
     pub(super) entries: HashMap<usize, (FuncId, FuncId, Signature)>,
-    /// The trap sites of every function, by offset.
-    traps: Vec<(FuncId, HashMap<u32, (TrapCode, SourceLoc)>)>,
+    traps: Vec<(FuncId, TrapSites)>,
     /// Boxed, because stubs hold their addresses.
     strangers: HashMap<(String, Signature), (FuncId, Box<Stranger>)>,
 }

@@ -116,13 +116,17 @@ pub fn taken(func: &Function, inst: Inst, bits: u128) -> usize {
     }
 }
 
-/// The operands of `inst` that are not arguments of its edges.
-pub fn direct_operands(func: &Function, inst: Inst) -> impl Iterator<Item = Value> + '_ {
+/// The operands of a `try_call` that are neither its arguments nor those of its edges.
+pub fn contexts(func: &Function, inst: Inst) -> impl Iterator<Item = Value> + '_ {
     use cranelift_codegen::ir::ExceptionTableItem::Context;
-    let table = func.dfg.insts[inst].exception_table();
+    let table = match func.dfg.insts[inst] {
+        InstructionData::TryCall { exception, .. } | InstructionData::TryCallIndirect { exception, .. } => {
+            Some(exception)
+        }
+        _ => None,
+    };
     let items = table.into_iter().flat_map(|table| func.dfg.exception_tables[table].items());
-    let contexts = items.filter_map(|item| if let Context(value) = item { Some(value) } else { None });
-    func.dfg.inst_args(inst).iter().copied().chain(contexts)
+    items.filter_map(|item| if let Context(value) = item { Some(value) } else { None })
 }
 
 /// Appends a jump to `block`.

@@ -17,7 +17,7 @@ pub mod target;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
+use cranelift_codegen::ir::{Block, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef};
 
 /// A cursor that inserts before `inst`.
 pub fn before(func: &mut Function, inst: Inst) -> FuncCursor<'_> {
@@ -63,10 +63,35 @@ pub fn insts(func: &Function) -> impl Iterator<Item = Inst> + '_ {
     func.layout.blocks().flat_map(|block| func.layout.block_insts(block))
 }
 
+/// Visits what `inst_values` would, several times as fast.
+pub fn for_each_operand(dfg: &DataFlowGraph, inst: Inst, mut visit: impl FnMut(Value)) {
+    let mut visit_all = |values: &[Value]| values.iter().copied().for_each(&mut visit);
+    match &dfg.insts[inst] {
+        InstructionData::UnaryImm { .. } | InstructionData::StackAddr { .. } => {}
+        InstructionData::Unary { arg, .. } | InstructionData::Load { arg, .. } => visit(*arg),
+        InstructionData::Binary { args, .. }
+        | InstructionData::IntCompare { args, .. }
+        | InstructionData::Store { args, .. } => visit_all(args),
+        InstructionData::Call { args, .. } | InstructionData::MultiAry { args, .. } => {
+            visit_all(args.as_slice(&dfg.value_lists))
+        }
+        InstructionData::Jump { destination, .. } => {
+            destination.args(&dfg.value_lists).filter_map(|arg| arg.as_value()).for_each(visit)
+        }
+        InstructionData::Brif { arg, blocks, .. } => {
+            visit(*arg);
+            blocks.iter().for_each(|call| {
+                call.args(&dfg.value_lists).filter_map(|arg| arg.as_value()).for_each(&mut visit)
+            });
+        }
+        _ => dfg.inst_values(inst).for_each(visit),
+    }
+}
+
 /// The values that some instruction has as an operand or passes along an edge.
 pub fn used_values(func: &Function) -> EntitySet<Value> {
     let mut used = EntitySet::with_capacity(func.dfg.num_values());
-    insts(func).for_each(|inst| func.dfg.inst_values(inst).for_each(|value| _ = used.insert(value)));
+    insts(func).for_each(|inst| for_each_operand(&func.dfg, inst, |value| _ = used.insert(value)));
     used
 }
 

@@ -4,7 +4,8 @@
 
 use cranelift_codegen::entity::{EntityRef, EntitySet};
 use cranelift_codegen::ir::{
-    Block, ExternalName, Function, InstBuilder, InstructionData, MemFlags, MemFlagsData, Opcode, Value, types,
+    Block, DataFlowGraph, ExternalName, Function, Inst, InstBuilder, InstructionData, MemFlags, MemFlagsData,
+    Opcode, Value, types,
 };
 
 use super::{before, calls, effects, entry, insts, replace_inst};
@@ -60,6 +61,14 @@ pub fn remove_unreachable_blocks(func: &mut Function) -> bool {
 /// available earlier than what it replaces, above the check that made the load safe, so a load whose
 /// address is computed from a replaced value loses the flag.
 pub fn resolve_replacements(func: &mut Function) {
+    let mut flags = (0..).map(MemFlags::new).take_while(|&flags| func.dfg.mem_flags.is_valid(flags));
+    if flags.any(|flags| func.dfg.mem_flags[flags].can_move()) {
+        pin_loads_of_replaced_addresses(func);
+    }
+    rewrite_aliased_operands(func);
+}
+
+fn pin_loads_of_replaced_addresses(func: &mut Function) {
     let (mut unmoved, mut moved) = (EntitySet::new(), EntitySet::new());
     let movable = insts(func).filter(|&inst| {
         matches!(func.dfg.insts[inst], InstructionData::Load { flags, .. } if func.dfg.mem_flags[flags].can_move())
@@ -73,7 +82,6 @@ pub fn resolve_replacements(func: &mut Function) {
             *flags = func.stencil.dfg.mem_flags.insert_unchecked(weakened(old, old.readonly()));
         }
     }
-    rewrite_aliased_operands(func);
 }
 
 /// Whether Cranelift could now compute `root` earlier than before: whether it is made, by instructions
@@ -126,14 +134,22 @@ fn rewrite_aliased_operands(func: &mut Function) {
     let mut operands = Vec::new();
     for block in func.layout.blocks() {
         for inst in func.layout.block_insts(block) {
-            let mut is_stale = false;
-            func.dfg.inst_values(inst).for_each(|value| is_stale |= func.dfg.value_is_alias(value));
-            if is_stale {
+            if has_aliased_operand(&func.dfg, inst) {
                 operands.extend(func.dfg.inst_values(inst).map(|value| func.dfg.resolve_aliases(value)));
                 func.dfg.overwrite_inst_values(inst, operands.drain(..));
             }
         }
     }
+}
+
+fn has_aliased_operand(dfg: &DataFlowGraph, inst: Inst) -> bool {
+    let mut is_aliased = false;
+    super::for_each_operand(dfg, inst, |value| is_aliased |= dfg.value_is_alias(value));
+    is_aliased
+}
+
+pub fn aliased_inst(func: &Function) -> Option<Inst> {
+    insts(func).find(|&inst| has_aliased_operand(&func.dfg, inst))
 }
 
 /// Selects between 128-bit integers by halves.

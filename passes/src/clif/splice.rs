@@ -118,7 +118,7 @@ impl Splicer {
         }
     }
 
-    /// Leaves aliases, and unreachable blocks if the callee never returns or never throws.
+    /// Leaves unreachable blocks if the callee never returns or never throws.
     pub fn splice(&mut self, caller: &mut Function, call: Inst, callee: &Function, traits: Traits) {
         self.traits.has_regionless_loads |= traits.has_regionless_loads;
         self.traits.has_region_stores |= traits.has_region_stores;

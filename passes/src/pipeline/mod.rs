@@ -13,15 +13,17 @@ use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::print_errors::pretty_verifier_error;
 
+use smallvec::SmallVec;
+
+use self::schedule::Stage;
 pub use self::schedule::{Level, Schedule};
-use self::schedule::{Stage, Step};
 pub use self::table::Pass;
 use self::table::Run;
 use crate::analysis::program::{Digest, FuncId, Program, Scope};
 use crate::clif::target::Target;
 use crate::clif::{copy, normalize};
 use crate::error::Error;
-use crate::transform::{Editor, Journal};
+use crate::transform::{Editor, Journal, News};
 
 pub struct Pipeline<'a> {
     pub schedule: &'a Schedule,
@@ -37,11 +39,11 @@ impl Pipeline<'_> {
             let all = program.bodies().map(|(id, _)| id).collect::<Vec<_>>();
             match stage {
                 Stage::Program(pass) => self.run_program_pass(program, pass, journal)?,
-                Stage::Functions(steps) => self.run_waves(program, &all, steps, journal)?,
-                Stage::ChangedFunctions(steps) => {
+                Stage::Functions(passes) => self.run_waves(program, &all, passes, journal)?,
+                Stage::ChangedFunctions(passes) => {
                     let changed: Vec<_> =
                         all.into_iter().filter(|&id| program.members[id].digest.is_none()).collect();
-                    self.run_waves(program, &changed, steps, journal)?;
+                    self.run_waves(program, &changed, passes, journal)?;
                 }
             }
         }
@@ -52,7 +54,7 @@ impl Pipeline<'_> {
     #[cfg(feature = "module")]
     pub fn run_on(&self, program: &mut Program, ids: &[FuncId], journal: &mut Journal) -> Result<(), Error> {
         self.schedule.stages.iter().try_for_each(|stage| match stage {
-            Stage::Functions(steps) => self.run_waves(program, ids, steps, journal),
+            Stage::Functions(passes) => self.run_waves(program, ids, passes, journal),
             Stage::Program(_) | Stage::ChangedFunctions(_) => Ok(()),
         })
     }
@@ -70,7 +72,7 @@ impl Pipeline<'_> {
             }
             let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
             let is_changed =
-                self.run_step(&mut editor, &self.schedule.finish)? || program.members[id].is_changed;
+                self.run_passes(&mut editor, &self.schedule.finish)? || program.members[id].is_changed;
             // Even an unused declaration must not outlive the function that it names.
             Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
                 normalize::split_wide_selects(&mut editor.func);
@@ -92,7 +94,8 @@ impl Pipeline<'_> {
             let start = journal.is_timed().then(Instant::now);
             run(program, journal);
             journal.end(start);
-            program.bodies().try_for_each(|(_, body)| self.verify_after(pass, body))?;
+            let mut bodies = program.bodies().filter(|&(id, _)| !program.members[id].is_opaque);
+            bodies.try_for_each(|(_, body)| self.verify_after(pass, body))?;
         }
         Ok(())
     }
@@ -101,16 +104,14 @@ impl Pipeline<'_> {
         &self,
         program: &mut Program,
         ids: &[FuncId],
-        steps: &[Step],
+        passes: &[&'static Pass],
         journal: &mut Journal,
     ) -> Result<(), Error> {
         for wave in waves(program, ids) {
             let bodies: Vec<_> = wave.iter().map(|&id| (id, program.check_out(id))).collect();
             let results = map(bodies, journal, |(id, body), journal| {
                 let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
-                for step in steps {
-                    self.run_step(&mut editor, step)?;
-                }
+                self.run_passes(&mut editor, passes)?;
                 let flow = editor.flow();
                 let Editor { func, scope, journal, .. } = editor;
                 Ok((Digest::of(&func, &flow, &scope), scope.references(&func), journal.rewrites != 0, func))
@@ -126,19 +127,25 @@ impl Pipeline<'_> {
     }
 
     /// Returns whether anything changed.
-    fn run_step(&self, editor: &mut Editor, step: &Step) -> Result<bool, Error> {
+    fn run_passes(&self, editor: &mut Editor, passes: &[&'static Pass]) -> Result<bool, Error> {
         let at_start = editor.journal.rewrites;
-        let rounds = step.passes.iter().cycle().take(step.passes.len() * step.rounds as usize);
-        for &pass in rounds.filter(|pass| !self.skips(pass)) {
-            let (Run::Function(run), true) = (pass.run, editor.is_news_to(pass.name())) else { continue };
+        let mut unseen = SmallVec::<[_; 32]>::from_elem(News::all(), Pass::all().len());
+        for &pass in passes.iter().filter(|pass| !self.skips(pass)) {
+            let Run::Function { run, wants, brings } = pass.run else { continue };
+            if !std::mem::replace(&mut unseen[pass.index()], News::empty()).intersects(wants)
+                && !self.schedule.is_literal
+            {
+                continue;
+            }
             editor.journal.begin(pass.name());
             let (rewrites, start) = (editor.journal.rewrites, editor.journal.is_timed().then(Instant::now));
             run(editor);
             if editor.journal.rewrites != rewrites {
-                editor.settle();
+                editor.settle_flow();
+                let news = brings | std::mem::replace(&mut editor.news, News::empty());
+                unseen.iter_mut().for_each(|unseen| *unseen |= news);
                 self.verify_after(pass, &editor.func)?;
             }
-            editor.note_run(pass.name());
             editor.journal.end(start);
         }
         Ok(editor.journal.rewrites != at_start)
@@ -149,14 +156,14 @@ impl Pipeline<'_> {
     }
 
     fn verify_after(&self, pass: &Pass, func: &Function) -> Result<(), Error> {
-        match self.verifies_each.then(|| cranelift_codegen::verify_function(func, self.isa)) {
-            Some(Err(errors)) => Err(Error::BrokenPass {
-                pass: pass.name(),
-                function: func.name.clone(),
-                listing: pretty_verifier_error(func, None, errors),
-            }),
-            _ => Ok(()),
-        }
+        let listing = match self.verifies_each.then(|| cranelift_codegen::verify_function(func, self.isa)) {
+            Some(Err(errors)) => pretty_verifier_error(func, None, errors),
+            Some(Ok(())) if let Some(inst) = normalize::aliased_inst(func) => {
+                format!("{inst} still uses an alias\n{func}")
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::BrokenPass { pass: pass.name(), function: func.name.clone(), listing })
     }
 }
 

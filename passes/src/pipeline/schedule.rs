@@ -19,59 +19,51 @@ pub enum Level {
 pub struct Schedule {
     pub stages: Vec<Stage>,
     /// Run on each function as it is handed back. They help Cranelift and would hinder other passes.
-    pub finish: Step,
+    pub finish: Vec<&'static Pass>,
+    /// Whether a pass runs even if nothing has happened since its last run that could give it work.
+    pub is_literal: bool,
 }
 
 #[derive(Clone, Debug)]
 pub enum Stage {
     Program(&'static Pass),
-    /// Takes each function through all the steps, callees first.
-    Functions(Vec<Step>),
+    /// Takes each function through all the passes, callees first.
+    Functions(Vec<&'static Pass>),
     /// The same, for just the functions that a program pass has changed since.
-    ChangedFunctions(Vec<Step>),
-}
-
-/// Function passes, repeated until they change nothing or the rounds run out.
-#[derive(Clone, Debug, Default)]
-pub struct Step {
-    pub passes: Vec<&'static Pass>,
-    pub rounds: u32,
+    ChangedFunctions(Vec<&'static Pass>),
 }
 
 fn pass(name: &str) -> &'static Pass {
     Pass::named(name).expect("the standard schedules name passes of the table")
 }
 
-fn step(rounds: u32, names: &str) -> Step {
-    Step { passes: names.split_whitespace().map(pass).collect(), rounds }
+fn passes(names: &[&str]) -> Vec<&'static Pass> {
+    names.iter().flat_map(|names| names.split_whitespace()).map(pass).collect()
 }
 
 impl Schedule {
     pub fn standard(level: Level) -> Self {
         let program = |name| Stage::Program(pass(name));
-        let simplify = || step(2, "slots sccp adce cfg");
+        let inline = "cold inline slots slots sccp cfg thread";
         let stages = match level {
             Level::O0 => return Self::default(),
             Level::O1 => vec![
                 program("prune"),
-                Stage::Functions(vec![step(1, "slots sccp cold inline slots sccp adce cfg thread adce cfg")]),
+                Stage::Functions(passes(&["slots sccp", inline, "adce cfg"])),
                 program("prune"),
             ],
             Level::O2 => vec![
                 program("prune"),
                 program("const-args"),
-                Stage::Functions(vec![
-                    simplify(),
-                    step(4, "cold inline slots sccp adce cfg thread sccp adce cfg"),
-                ]),
+                Stage::Functions(passes(&[&format!("slots sccp {inline} {inline} sccp adce cfg")])),
                 program("prune"),
                 program("const-args"),
                 program("dead-args"),
-                Stage::ChangedFunctions(vec![simplify()]),
+                Stage::ChangedFunctions(passes(&["sccp adce cfg"])),
                 program("prune"),
             ],
         };
-        Self { stages, finish: step(1, "copies") }
+        Self { stages, finish: passes(&["copies"]), is_literal: false }
     }
 
     /// Each of `passes` once, in that order.
@@ -80,17 +72,15 @@ impl Schedule {
         for pass in passes {
             match (pass.run, stages.last_mut()) {
                 (Run::Program(_), _) => stages.push(Stage::Program(pass)),
-                (Run::Function(_), Some(Stage::Functions(steps))) => steps[0].passes.push(pass),
-                (Run::Function(_), _) => {
-                    stages.push(Stage::Functions(vec![Step { passes: vec![pass], rounds: 1 }]))
-                }
+                (Run::Function { .. }, Some(Stage::Functions(passes))) => passes.push(pass),
+                (Run::Function { .. }, _) => stages.push(Stage::Functions(vec![pass])),
             }
         }
-        Self { stages, finish: Step::default() }
+        Self { stages, finish: Vec::new(), is_literal: true }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.stages.is_empty() && self.finish.passes.is_empty()
+        self.stages.is_empty() && self.finish.is_empty()
     }
 }
 
@@ -111,15 +101,13 @@ mod tests {
     #[test]
     fn each_pass_first_runs_after_those_that_it_builds_on() {
         for level in [Level::O1, Level::O2] {
-            let Schedule { stages, finish } = Schedule::standard(level);
+            let Schedule { stages, finish, .. } = Schedule::standard(level);
             let passes = stages.into_iter().flat_map(|stage| match stage {
                 Stage::Program(pass) => vec![pass],
-                Stage::Functions(steps) | Stage::ChangedFunctions(steps) => {
-                    steps.into_iter().flat_map(|step| step.passes).collect()
-                }
+                Stage::Functions(passes) | Stage::ChangedFunctions(passes) => passes,
             });
-            let names: Vec<_> = passes.chain(finish.passes).map(Pass::name).collect();
-            let first = |name| names.iter().position(|&other| other == name);
+            let names: Vec<_> = passes.chain(finish).map(Pass::name).collect();
+            let first = |name: &str| names.iter().position(|&other| other == name);
             for &(earlier, later, reason) in ORDER.iter().filter(|(_, later, _)| first(later).is_some()) {
                 assert!(
                     first(earlier).is_some() && first(earlier) < first(later),

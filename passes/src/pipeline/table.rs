@@ -2,7 +2,7 @@
 
 use crate::analysis::program::Program;
 use crate::error::Error;
-use crate::transform::{self, Editor, Journal};
+use crate::transform::{self, Editor, Journal, News};
 
 /// One optimisation, which can be run alone or skipped.
 #[derive(Debug)]
@@ -14,12 +14,26 @@ pub struct Pass {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Run {
-    Function(fn(&mut Editor)),
+    /// A pass runs again only after another has brought news that it wants.
+    Function {
+        run: fn(&mut Editor),
+        wants: News,
+        brings: News,
+    },
     Program(fn(&mut Program, &mut Journal)),
 }
 
-const fn function(name: &'static str, run: fn(&mut Editor), about: &'static str) -> Pass {
-    Pass { name, about, run: Run::Function(run) }
+const fn function(
+    name: &'static str,
+    run: fn(&mut Editor),
+    wants: &[News],
+    brings: &[News],
+    about: &'static str,
+) -> Pass {
+    const fn all(news: &[News]) -> News {
+        if let [first, rest @ ..] = news { first.union(all(rest)) } else { News::empty() }
+    }
+    Pass { name, about, run: Run::Function { run, wants: all(wants), brings: all(brings) } }
 }
 
 const fn program(name: &'static str, run: fn(&mut Program, &mut Journal), about: &'static str) -> Pass {
@@ -28,17 +42,25 @@ const fn program(name: &'static str, run: fn(&mut Program, &mut Journal), about:
 
 #[rustfmt::skip]
 static PASSES: &[Pass] = &[
-    function("slots",      transform::slots::run,      "Splits stack slots into fields and promotes them to values"),
-    function("sccp",       transform::sccp::run,       "Propagates constants, and folds the branches and checks that they decide"),
-    function("cfg",        transform::cfg::run,        "Merges blocks, skips empty ones and drops redundant parameters"),
-    function("adce",       transform::adce::run,       "Removes the code, branches and finite loops that nothing observable needs"),
-    function("cold",       transform::cold::run,       "Marks paths that can only trap as cold"),
-    function("inline",     transform::inline::run,     "Replaces calls by their callees' bodies"),
-    function("thread",     transform::thread::run,     "Sends an edge straight past a branch that it decides"),
-    function("copies",     transform::copies::run,     "Expands short copies and fills into loads and stores"),
-    program("const-args",  transform::const_args::run, "Replaces a parameter by the constant that every caller passes"),
-    program("dead-args",   transform::dead_args::run,  "Drops unused parameters and results"),
-    program("prune",       transform::prune::run,      "Removes functions that nothing visible reaches"),
+    function("slots", transform::slots::run, &[News::SLOTS], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+        "Splits stack slots into fields and promotes them to values"),
+    function("sccp", transform::sccp::run, &[News::CONSTANTS], &[News::DEAD_CODE, News::SLOTS],
+        "Propagates constants, and folds the branches and checks that they decide"),
+    function("cfg", transform::cfg::run, &[News::EDGES], &[],
+        "Merges blocks, skips empty ones and drops redundant parameters"),
+    function("adce", transform::adce::run, &[News::DEAD_CODE], &[News::EDGES],
+        "Removes the code, branches and finite loops that nothing observable needs"),
+    function("cold", transform::cold::run, &[News::CALLS], &[],
+        "Marks paths that can only trap as cold"),
+    function("inline", transform::inline::run, &[News::CALLS], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+        "Replaces calls by their callees' bodies"),
+    function("thread", transform::thread::run, &[News::EDGES], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+        "Sends an edge straight past a branch that it decides"),
+    function("copies", transform::copies::run, &[News::CONSTANTS], &[News::DEAD_CODE],
+        "Expands short copies and fills into loads and stores"),
+    program("const-args", transform::const_args::run, "Replaces a parameter by the constant that every caller passes"),
+    program("dead-args", transform::dead_args::run, "Drops unused parameters and results"),
+    program("prune", transform::prune::run, "Removes functions that nothing visible reaches"),
 ];
 
 impl Pass {
@@ -53,6 +75,10 @@ impl Pass {
             .iter()
             .find(|pass| pass.name == name)
             .ok_or_else(|| Error::UnknownPass { name: name.to_owned() })
+    }
+
+    pub(super) fn index(&self) -> usize {
+        PASSES.iter().position(|pass| std::ptr::eq(pass, self)).expect("every pass is in the table")
     }
 
     /// The name that selects it.

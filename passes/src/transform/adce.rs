@@ -105,7 +105,8 @@ impl<'a> Marker<'a> {
 
     fn mark_inst(&mut self, inst: Inst) {
         if self.live.insts.insert(inst) {
-            edges::direct_operands(self.func, inst).for_each(|operand| self.mark_value(operand));
+            self.func.dfg.inst_args(inst).iter().for_each(|&operand| self.mark_value(operand));
+            edges::contexts(self.func, inst).for_each(|context| self.mark_value(context));
             let block = clif::block_of(self.func, inst);
             if self.live.blocks.insert(block) {
                 self.pending_blocks.push(block);

@@ -8,14 +8,14 @@ use cranelift_codegen::ir::{Block, BlockArg, Function, Opcode, Value, ValueDef};
 use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
-use super::Editor;
+use super::{Editor, News};
 use crate::analysis::control::ControlFlow;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, normalize};
 
 pub fn run(editor: &mut Editor) {
     let flow = editor.flow();
-    remove_redundant_params(editor, &flow);
+    let mut has_aliases = remove_redundant_params(editor, &flow);
     let rewrites = editor.journal.rewrites;
     // In postorder an empty block's own edge has been shortened by the time that it is skipped.
     for &block in flow.order().iter().rev() {
@@ -25,11 +25,15 @@ pub fn run(editor: &mut Editor) {
     if editor.journal.rewrites != rewrites {
         normalize::remove_unreachable_blocks(&mut editor.func);
     }
-    merge_blocks(editor, flow.order());
+    has_aliases |= merge_blocks(editor, flow.order());
+    if has_aliases {
+        editor.resolve_aliases();
+    }
 }
 
 /// A parameter that receives only `v` and itself is `v`, which therefore dominates it.
-fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) {
+/// Returns whether there were any.
+fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) -> bool {
     let params = flow.order()[1..].iter().rev().flat_map(|&block| editor.func.dfg.block_params(block));
     let mut pending: Vec<_> = params.copied().collect();
     let mut replacements = Replacements::default();
@@ -63,9 +67,10 @@ fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) {
         let incoming = flow.incoming(group[0].0).iter().copied();
         edges::retain_params(&mut editor.func, group[0].0, incoming, |param| replacements.0[param].is_none());
     }
-    for (_, param) in redundant {
+    for &(_, param) in &redundant {
         editor.func.dfg.change_to_alias(param, replacements.find(param));
     }
+    !redundant.is_empty()
 }
 
 #[derive(Default)]
@@ -131,11 +136,14 @@ fn fold_agreeing_edges(editor: &mut Editor, block: Block) {
             .permit(branch, "branches folded", |func| format!("every edge goes to {}", first.target(func)))
     {
         first.make_unconditional(&mut editor.func);
+        editor.news |= News::DEAD_CODE;
     }
 }
 
 /// In reverse postorder the head of a chain comes first, so each instruction moves once.
-fn merge_blocks(editor: &mut Editor, order: &[Block]) {
+/// Returns whether a parameter became an alias.
+fn merge_blocks(editor: &mut Editor, order: &[Block]) -> bool {
+    let mut has_aliases = false;
     let mut entries = SecondaryMap::<Block, u32>::with_capacity(editor.func.dfg.num_blocks());
     let func = &editor.func;
     func.layout
@@ -158,6 +166,7 @@ fn merge_blocks(editor: &mut Editor, order: &[Block]) {
                     .zip(edge.value(func, position))
                     .expect("a jump passes values");
                 func.dfg.change_to_alias(param, value);
+                has_aliases = true;
             }
             func.layout.remove_inst(jump);
             while let Some(inst) = func.layout.first_inst(next) {
@@ -170,4 +179,5 @@ fn merge_blocks(editor: &mut Editor, order: &[Block]) {
             func.layout.remove_block(next);
         }
     }
+    has_aliases
 }

@@ -4,7 +4,7 @@
 //! that the call would have given it, and no other byte is touched. This runs last: other passes
 //! understand one call better than several accesses.
 
-use cranelift_codegen::ir::{Type, types};
+use cranelift_codegen::ir::{ExternalName, Type, types};
 
 use super::Editor;
 use crate::clif;
@@ -16,11 +16,14 @@ const MOST_WINDOWS_IF_COLD: usize = 2;
 
 pub fn run(editor: &mut Editor) {
     let func = &editor.func;
-    if !access::accepts_regionless_accesses(func) {
+    let declares_libcall =
+        func.dfg.ext_funcs.values().any(|callee| matches!(callee.name, ExternalName::LibCall(_)));
+    if !declares_libcall || !access::accepts_regionless_accesses(func) {
         return;
     }
     let writes: Vec<_> =
         clif::insts(func).filter_map(|inst| Some((inst, BulkWrite::of(func, inst)?))).collect();
+    let mut has_aliases = false;
     for (inst, write) in writes {
         let Some(length) = write.constant_length(&editor.func) else { continue };
         let is_cold = editor.func.layout.is_cold(clif::block_of(&editor.func, inst));
@@ -29,8 +32,12 @@ pub fn run(editor: &mut Editor) {
         if windows.len() <= most
             && editor.permit(inst, "calls expanded", |_| format!("writes {length} bytes in place"))
         {
+            has_aliases |= editor.func.dfg.has_results(inst);
             write.expand(&mut editor.func, inst, &windows);
         }
+    }
+    if has_aliases {
+        editor.resolve_aliases();
     }
 }
 

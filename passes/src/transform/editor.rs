@@ -10,35 +10,38 @@ use crate::analysis::program::Scope;
 use crate::clif::normalize;
 use crate::clif::target::Target;
 
+bitflags::bitflags! {
+    /// The kinds of opportunity that one pass can leave for another.
+    #[derive(Clone, Copy, Debug)]
+    pub struct News: u8 {
+        /// An operand may have become constant.
+        const CONSTANTS = 1;
+        /// A slot may have lost what kept it in memory.
+        const SLOTS = 2;
+        /// There are calls that the inliner has not weighed as they now are.
+        const CALLS = 4;
+        const DEAD_CODE = 8;
+        /// Blocks, edges or parameters have come or gone.
+        const EDGES = 16;
+    }
+}
+
 pub struct Editor<'a> {
     pub func: Function,
     pub scope: Scope<'a>,
     pub target: Target,
     pub journal: &'a mut Journal,
-    /// The passes that have run since the function last changed, and the count of rewrites then.
-    up_to_date: (Vec<&'static str>, u64),
+    /// What the running pass has brought about, beyond what the pass table says that it always does.
+    pub news: News,
     flow: Option<Rc<ControlFlow>>,
 }
 
 impl<'a> Editor<'a> {
     pub fn new(func: Function, scope: Scope<'a>, target: Target, journal: &'a mut Journal) -> Self {
-        Self { func, scope, target, journal, up_to_date: (Vec::new(), 0), flow: None }
+        Self { func, scope, target, journal, news: News::empty(), flow: None }
     }
 
-    /// Whether another pass has changed the function since `pass` last saw it.
-    pub fn is_news_to(&self, pass: &str) -> bool {
-        !self.up_to_date.0.contains(&pass)
-    }
-
-    pub fn note_run(&mut self, pass: &'static str) {
-        let (passes, rewrites) = &mut self.up_to_date;
-        if std::mem::replace(rewrites, self.journal.rewrites) != self.journal.rewrites {
-            passes.clear();
-        }
-        passes.push(pass);
-    }
-
-    /// The control flow as of the last `settle`. It must be asked for before the pass edits any edge.
+    /// The control flow as of the last `settle_flow`. It must be asked for before the pass edits any edge.
     pub fn flow(&mut self) -> Rc<ControlFlow> {
         self.flow.get_or_insert_with(|| Rc::new(ControlFlow::new(&self.func))).clone()
     }
@@ -67,8 +70,8 @@ impl<'a> Editor<'a> {
         }
     }
 
-    /// Restores the form that passes expect. The pipeline calls this after each that changed something.
-    pub fn settle(&mut self) {
+    /// A pass that has made aliases calls this before it returns.
+    pub fn resolve_aliases(&mut self) {
         self.settle_flow();
         normalize::resolve_replacements(&mut self.func);
     }

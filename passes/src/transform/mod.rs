@@ -18,5 +18,5 @@ mod editor;
 mod journal;
 mod ssa;
 
-pub use editor::Editor;
+pub use editor::{Editor, News};
 pub use journal::{Journal, Remark, RemarkKind, Statistic};

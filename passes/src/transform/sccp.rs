@@ -15,7 +15,7 @@ use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode, Value};
 use smallvec::SmallVec;
 
-use super::Editor;
+use super::{Editor, News};
 use crate::analysis::constants::{Constants, Known};
 use crate::analysis::control::ControlFlow;
 use crate::clif::edges::{self, Edge};
@@ -24,29 +24,29 @@ use crate::clif::{self, before, calls};
 pub fn run(editor: &mut Editor) {
     let flow = editor.flow();
     let constants = Constants::solve(&editor.func, &flow, &editor.scope, &[]);
-    let is_reached = |&block: &Block| constants.reaches(clif::first_inst(&editor.func, block));
+    let func = &editor.func;
+    let is_reached = |&block: &Block| {
+        func.dfg.num_block_params(block) != 0 && constants.reaches(clif::first_inst(func, block))
+    };
     let blocks: Vec<_> = flow.order().iter().copied().filter(is_reached).collect();
-    let mut pass = Pass { editor, constants, used: OnceCell::new() };
+    let mut pass = Pass { editor, constants: &constants, used: OnceCell::new(), has_aliases: false };
     // Parameters first, while the edges are still those that `flow` lists.
     blocks.iter().for_each(|&block| pass.replace_params(&flow, block));
-    for block in blocks {
-        let mut next = pass.editor.func.layout.first_inst(block);
-        while let Some(inst) = next {
-            next = pass.editor.func.layout.next_inst(inst);
-            match pass.constants.certain_trap(block) {
-                Some((trapping, code)) if trapping == inst => {
-                    pass.end_with_trap(inst, code);
-                    break;
-                }
-                _ => pass.simplify(block, inst),
-            }
+    for &inst in constants.candidates() {
+        match constants.certain_trap(inst) {
+            Some(code) => pass.end_with_trap(inst, code),
+            None => pass.simplify(inst),
         }
+    }
+    if pass.has_aliases {
+        editor.resolve_aliases();
     }
 }
 
 struct Pass<'a, 'b> {
     editor: &'a mut Editor<'b>,
-    constants: Constants,
+    constants: &'a Constants,
+    has_aliases: bool,
     used: OnceCell<EntitySet<Value>>,
 }
 
@@ -64,6 +64,7 @@ impl Pass<'_, '_> {
     }
 
     fn permit_constant(&mut self, inst: Inst, value: Value, known: Known) -> bool {
+        self.has_aliases = true;
         self.editor.permit(inst, "values made constant", |_| format!("{value} is always {known}"))
     }
 
@@ -84,18 +85,19 @@ impl Pass<'_, '_> {
         }
     }
 
-    fn simplify(&mut self, block: Block, inst: Inst) {
+    fn simplify(&mut self, inst: Inst) {
         match self.editor.func.dfg.insts[inst] {
             InstructionData::Brif { arg, .. } | InstructionData::BranchTable { arg, .. } => {
                 let Editor { func, scope, .. } = &*self.editor;
                 if let Some(index) =
                     self.constants.get(arg).and_then(|known| known.taken_edge(func, scope, inst))
                 {
-                    let edge = Edge::new(block, index);
+                    let edge = Edge::new(clif::block_of(func, inst), index);
                     if self.editor.permit(inst, "branches folded", |func| {
                         format!("always goes to {}", edge.target(func))
                     }) {
                         edge.make_unconditional(&mut self.editor.func);
+                        self.editor.news |= News::EDGES;
                     }
                 }
             }
@@ -113,6 +115,7 @@ impl Pass<'_, '_> {
                 let chosen = if truth { x } else { y };
                 if self.editor.permit(inst, "selects folded", |_| format!("always selects {chosen}")) {
                     clif::replace_inst(&mut self.editor.func, inst, &[chosen]);
+                    self.has_aliases = true;
                 }
             }
             data if data.opcode().is_call() => {
@@ -168,11 +171,13 @@ impl Pass<'_, '_> {
         {
             let args = self.editor.func.dfg.inst_args(inst)[1..].to_vec();
             calls::redirect(&mut self.editor.func, inst, callee, &args);
+            self.editor.news |= News::CALLS;
         }
     }
 
     fn end_with_trap(&mut self, inst: Inst, code: TrapCode) {
         if self.editor.permit(inst, "certain traps", |_: &Function| format!("always traps with {code}")) {
+            self.editor.news |= News::EDGES;
             let func = &mut self.editor.func;
             let trap = before(func, inst).ins().trap(code);
             clif::location::set(func, trap, func.srcloc(inst));

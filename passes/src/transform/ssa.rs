@@ -137,7 +137,11 @@ impl Repair {
             assignments[block].iter().for_each(|&(variable, value)| renamer.assign(variable, value));
             let mut next = func.layout.first_inst(block);
             while let Some(inst) = next {
-                if func.dfg.inst_values(inst).any(|value| self.variables[value].is_some()) {
+                let mut uses_variable = false;
+                clif::for_each_operand(&func.dfg, inst, |value| {
+                    uses_variable |= self.variables[value].is_some()
+                });
+                if uses_variable {
                     operands.extend(func.dfg.inst_values(inst));
                     for operand in &mut operands {
                         if let Some(variable) = self.variables[*operand].expand() {

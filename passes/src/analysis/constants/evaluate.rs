@@ -113,15 +113,21 @@ pub fn evaluate(
     if args.is_empty() || ty.is_vector() {
         return Outcome::one(Known::of(func, result));
     }
-    let operands: SmallVec<[_; 3]> = args.iter().map(|&arg| known(arg)).collect();
-    let constants: Option<SmallVec<[_; 3]>> = operands.iter().map(|&operand| operand?.constant()).collect();
+    let mut operands = [None; 3];
+    operands.iter_mut().zip(args).for_each(|(operand, &arg)| *operand = known(arg));
+    let Some(operands) = operands.get(..args.len()) else { return Outcome::UNKNOWN };
+    let constant = |operand: &Option<Known>| operand.and_then(Known::constant);
+    let constants = operands
+        .iter()
+        .all(|operand| constant(operand).is_some())
+        .then(|| SmallVec::<[_; 3]>::from_iter(operands.iter().filter_map(constant)));
     let one = |constant| Some(Known::Constant(constant));
     match constants.and_then(|constants| fold::fold(data, ty, &constants)) {
         Some(Folded::One(constant)) => Outcome::one(one(constant)),
         Some(Folded::Two(first, second)) => Outcome::Results([one(first), one(second)]),
         Some(Folded::Trap(code)) => Outcome::Trap(code),
-        None if is_zero_divisor(opcode, &operands) => Outcome::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO),
-        None => Outcome::one(partial(func, scope, inst, ty, &operands)),
+        None if is_zero_divisor(opcode, operands) => Outcome::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO),
+        None => Outcome::one(partial(func, scope, inst, ty, operands)),
     }
 }
 

@@ -12,6 +12,8 @@ use std::collections::BinaryHeap;
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
 use cranelift_codegen::ir::{Block, BlockArg, Function, Inst, TrapCode, Value};
 
+use rustc_hash::FxHashMap;
+
 pub use self::evaluate::{Known, Outcome, evaluate};
 use super::control::ControlFlow;
 use super::program::Scope;
@@ -32,11 +34,19 @@ enum Dependant {
     Param(Value),
 }
 
+/// What is known about an instruction's first operand or its results.
+enum Visit {
+    Nothing,
+    Something,
+    Trap(TrapCode),
+}
+
 pub struct Constants {
     cells: SecondaryMap<Value, Cell>,
     reached: EntitySet<Inst>,
-    /// For each block, the instruction that is sure to trap.
-    traps: SecondaryMap<Block, Option<(Inst, TrapCode)>>,
+    /// The instructions that are sure to trap.
+    traps: FxHashMap<Inst, TrapCode>,
+    candidates: Vec<Inst>,
 }
 
 impl Constants {
@@ -45,7 +55,8 @@ impl Constants {
         let result = Self {
             cells: SecondaryMap::with_capacity(func.dfg.num_values()),
             reached: EntitySet::with_capacity(func.dfg.num_insts()),
-            traps: SecondaryMap::new(),
+            traps: FxHashMap::default(),
+            candidates: Vec::new(),
         };
         let mut solver = Solver {
             func,
@@ -73,8 +84,14 @@ impl Constants {
         self.reached.contains(inst)
     }
 
-    pub fn certain_trap(&self, block: Block) -> Option<(Inst, TrapCode)> {
-        self.traps[block]
+    pub fn certain_trap(&self, inst: Inst) -> Option<TrapCode> {
+        self.traps.get(&inst).copied()
+    }
+
+    /// The instructions that something was known about when they were first reached, other than those that
+    /// spell a constant. Those of one block are in order.
+    pub fn candidates(&self) -> &[Inst] {
+        &self.candidates
     }
 }
 
@@ -112,52 +129,57 @@ impl Solver<'_> {
 
     /// Visits `inst`, and what follows it if that was not reached before.
     fn advance(&mut self, inst: Inst) {
-        let block = clif::block_of(self.func, inst);
-        let mut next = Some(inst);
+        if !self.result.traps.is_empty() {
+            self.result.traps.remove(&inst);
+        }
+        let (mut next, mut is_new) = (Some(inst), self.result.reached.insert(inst));
         while let Some(inst) = next {
-            self.result.reached.insert(inst);
-            if let Some(code) = self.visit(block, inst) {
-                self.result.traps[block] = Some((inst, code));
-                return;
+            match self.visit(inst) {
+                Visit::Nothing => {}
+                Visit::Something => self.result.candidates.extend(is_new.then_some(inst)),
+                Visit::Trap(code) => {
+                    self.result.candidates.extend(is_new.then_some(inst));
+                    self.result.traps.insert(inst, code);
+                    return;
+                }
             }
-            if self.result.traps[block].is_some_and(|(trapping, _)| trapping == inst) {
-                self.result.traps[block] = None;
-            }
-            next = self.func.layout.next_inst(inst).filter(|&next| !self.result.reaches(next));
+            (next, is_new) =
+                (self.func.layout.next_inst(inst).filter(|&next| self.result.reached.insert(next)), true);
         }
     }
 
-    /// Returns the code of the trap that `inst` is sure to raise.
-    fn visit(&mut self, block: Block, inst: Inst) -> Option<TrapCode> {
+    fn visit(&mut self, inst: Inst) -> Visit {
         let func = self.func;
-        let opcode = func.dfg.insts[inst].opcode();
+        let (opcode, operands, results) =
+            (func.dfg.insts[inst].opcode(), func.dfg.inst_args(inst), func.dfg.inst_results(inst));
+        let is_known = |&operand: &Value| self.result.get(operand).is_some();
+        let mut is_decided = operands.first().is_some_and(is_known);
         if opcode.is_branch() {
-            self.visit_branch(block, inst);
+            self.visit_branch(clif::block_of(func, inst), inst);
         } else if opcode.is_call() {
             let summary = self.scope.summary(func, inst);
-            for (position, &result) in func.dfg.inst_results(inst).iter().enumerate() {
+            for (position, &result) in results.iter().enumerate() {
+                is_decided |= summary.result(position).is_some();
                 self.meet(result, summary.result(position).map(Known::Constant));
             }
+        } else if let ([], &[result]) = (operands, results) {
+            self.meet(result, Known::of(func, result));
+        } else if !operands.iter().any(is_known) && !matches!(operands, [x, y] if x == y) {
+            results.iter().for_each(|&result| self.meet(result, None));
         } else {
             let outcome = evaluate(func, self.scope, inst, |value| self.result.get(value));
             if outcome != Outcome::UNKNOWN {
-                func.dfg
-                    .inst_args(inst)
-                    .iter()
-                    .for_each(|&operand| self.watch(operand, Dependant::Inst(inst)));
+                is_decided = true;
+                operands.iter().for_each(|&operand| self.watch(operand, Dependant::Inst(inst)));
             }
             match outcome {
-                Outcome::Trap(code) => return Some(code),
+                Outcome::Trap(code) => return Visit::Trap(code),
                 Outcome::Results(known) => {
-                    func.dfg
-                        .inst_results(inst)
-                        .iter()
-                        .zip(known)
-                        .for_each(|(&result, known)| self.meet(result, known));
+                    results.iter().zip(known).for_each(|(&result, known)| self.meet(result, known))
                 }
             }
         }
-        None
+        if is_decided { Visit::Something } else { Visit::Nothing }
     }
 
     fn visit_branch(&mut self, block: Block, inst: Inst) {

@@ -216,7 +216,8 @@ impl Pointers {
 
     fn visit_call(&mut self, func: &Function, scope: &Scope, inst: Inst) {
         let summary = scope.summary(func, inst);
-        for (position, operand) in edges::direct_operands(func, inst).enumerate() {
+        edges::contexts(func, inst).for_each(|context| self.note(context, Usage::ANY));
+        for (position, &operand) in func.dfg.inst_args(inst).iter().enumerate() {
             self.note(operand, summary.param(position));
         }
         if let (Some(write), &[result]) = (BulkWrite::of(func, inst), func.dfg.inst_results(inst)) {

@@ -31,11 +31,13 @@ pub enum Definition<T> {
     Assigned(T),
 }
 
+/// Each entry holds from the block with that number in the dominator tree's preorder.
+type Log<T> = SmallVec<[(u32, Definition<T>); 2]>;
+
 pub struct Reaching<'a, T: Copy> {
     flow: &'a ControlFlow,
     merges: Multimap<Block, Variable>,
-    /// Each entry holds from the block with that number in the dominator tree's preorder.
-    logs: SecondaryMap<Variable, SmallVec<[(u32, Definition<T>); 2]>>,
+    logs: SecondaryMap<Variable, Log<T>>,
     /// What to put back on top, and at which number: where the subtree of the block that hid it ends.
     hidden: Vec<(u32, Variable, Definition<T>)>,
     current: Block,

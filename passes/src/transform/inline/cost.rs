@@ -9,12 +9,12 @@ use crate::analysis::size::{self, Size};
 use crate::clif::{self, calls, edges};
 
 /// The growth that saving one call is worth, in instructions.
-const ALLOWANCE: i32 = 30;
-const PER_LOOP: i32 = 40;
+const ALLOWANCE: i32 = 10;
+const PER_LOOP: i32 = 30;
 const DEEPEST_LOOP: u32 = 3;
 /// For each argument that points into a slot which could then be promoted, or is a function that could
 /// then be inlined.
-const PER_OPPORTUNITY: i32 = 40;
+const PER_OPPORTUNITY: i32 = 30;
 /// A callee is not examined if it would be too large even with only this fraction left.
 const MOST_SHRINKAGE: u32 = 4;
 

@@ -13,7 +13,7 @@ use cranelift_codegen::ir::{Function, Inst};
 #[cfg(feature = "module")]
 pub use self::cost::is_ever_worthwhile;
 use self::cost::{Site, Verdict};
-use super::Editor;
+use super::{Editor, News};
 use crate::analysis::size::Size;
 use crate::clif::splice::Splicer;
 use crate::clif::{self, calls};
@@ -81,6 +81,7 @@ pub fn run(editor: &mut Editor) {
         } else if editor.permit(call, "calls inlined", |func| format!("inlined {}", callee_name(func, call)))
         {
             splicer.splice(&mut editor.func, call, body, digest.traits);
+            editor.news |= News::CALLS | News::SLOTS;
         }
     }
 }

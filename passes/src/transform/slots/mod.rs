@@ -17,8 +17,8 @@ use cranelift_codegen::ir::{Endianness, Function, Inst, InstBuilder, StackSlot, 
 
 use self::fields::{Field, Fields};
 use self::survey::Survey;
-use super::Editor;
 use super::ssa::{self, Renamer};
+use super::{Editor, News};
 use crate::analysis::memory::Pointers;
 use crate::clif::access::{self, Access};
 use crate::clif::bytes::{self, Piece, Pieces};
@@ -81,6 +81,9 @@ pub fn run(editor: &mut Editor) {
         }
     }
     promoter.renamer.finish(promoter.func);
+    editor.resolve_aliases();
+    // The address of one slot may have been kept in another.
+    editor.news.set(News::SLOTS, survey.has_escapes);
 }
 
 struct Promoter<'a> {

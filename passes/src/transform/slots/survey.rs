@@ -50,6 +50,7 @@ pub struct Uses {
 pub struct Survey {
     pub slots: SecondaryMap<StackSlot, Uses>,
     bulk_writes: Vec<Bulk>,
+    pub has_escapes: bool,
 }
 
 impl Survey {
@@ -60,6 +61,7 @@ impl Survey {
                 this.visit_access(func, editor.target, pointers, inst, access);
             } else if let Some(slot) = func.dfg.insts[inst].stack_slot() {
                 if pointers.usage(Base::Slot(slot)).kept {
+                    this.has_escapes = true;
                     this.refuse(slot, inst, "its address escapes");
                 }
             } else if let Some(write) = BulkWrite::of(func, inst) {

@@ -1,0 +1,64 @@
+//! `Optimizer`, at its edges.
+
+use cranelift_codegen::control::ControlPlane;
+use cranelift_codegen::isa::OwnedTargetIsa;
+use cranelift_codegen::{Context, settings};
+use cranelift_reader::parse_functions;
+use gatelift::{Error, Optimizer, Program, Visibility};
+
+const BRANCHY: &str = "function %branchy() -> i8 {
+block0:
+    v0 = iconst.i8 1
+    brif v0, block1, block2
+block1:
+    return v0
+block2:
+    trap user1
+}";
+
+fn host() -> OwnedTargetIsa {
+    cranelift_native::builder().unwrap().finish(settings::Flags::new(settings::builder())).unwrap()
+}
+
+#[test]
+fn a_context_with_analyses_of_the_old_function_still_compiles() {
+    let mut context = Context::for_function(parse_functions(BRANCHY).unwrap().remove(0));
+    context.flowgraph();
+    Optimizer::new().optimize_context(&mut context, &*host()).unwrap();
+    assert_eq!(context.func.layout.blocks().count(), 1);
+    context.compile(&*host(), &mut ControlPlane::default()).unwrap();
+}
+
+#[test]
+fn one_invalid_function_leaves_all_as_they_were() {
+    let functions =
+        parse_functions(&format!("{BRANCHY} function %bad() -> i8 {{ block0: return }}")).unwrap();
+    let mut program = Program::new();
+    functions.iter().for_each(|func| program.add(func.clone(), Visibility::Exported));
+    let error = Optimizer::new().optimize_program(&mut program, &*host()).unwrap_err();
+    assert!(
+        matches!(&error, Error::InvalidInput { function, .. } if function.to_string() == "%bad"),
+        "{error}"
+    );
+    assert!(program.functions().eq(&functions));
+}
+
+#[test]
+fn calls_that_double_at_each_level_do_not_blow_up() {
+    let level = |depth: u32| {
+        let body = "v1 = call fn0(v0) \n v2 = call fn0(v1) \n v3 = imul v2, v0 \n return v3";
+        format!(
+            "function %f{depth}(i64) -> i64 {{ fn0 = %f{}(i64) -> i64 \n block0(v0: i64): {body} }}\n",
+            depth + 1
+        )
+    };
+    let mut program = Program::new();
+    for (depth, func) in
+        parse_functions(&(0..60).map(level).collect::<String>()).unwrap().into_iter().enumerate()
+    {
+        program.add(func, if depth == 0 { Visibility::Exported } else { Visibility::Private });
+    }
+    Optimizer::new().optimize_program(&mut program, &*host()).unwrap();
+    let size: usize = program.functions().map(|func| func.dfg.num_insts()).sum();
+    assert!(size < 20 * 60 * 4, "{size}");
+}
