@@ -3,12 +3,16 @@
 //! It judges the passes by running code, and shares no reasoning with them.
 
 mod commands;
+mod compile;
+mod differential;
 mod filetest;
+mod fuzz;
 mod interpret;
 mod native;
 mod optimize;
 mod outcome;
 mod panics;
+mod reduce;
 mod text;
 mod views;
 mod workers;
@@ -33,6 +37,12 @@ enum Command {
     Run(commands::run::Args),
     /// Run filetests
     Test(commands::test::Args),
+    /// Run each function before and after optimising, on generated arguments, and compare
+    Check(commands::check::Args),
+    /// Look for a wrong rewrite in random programs
+    Fuzz(commands::fuzz::Args),
+    /// Name the wrong rewrite in a failing file, and shrink the file
+    Reduce(commands::reduce::Args),
     /// Print an analysis of a .clif file
     Show(commands::show::Args),
 }
@@ -44,6 +54,9 @@ fn main() -> ExitCode {
         Command::Opt(args) => commands::opt::run(args),
         Command::Run(args) => commands::run::run(args),
         Command::Test(args) => commands::test::run(args),
+        Command::Check(args) => commands::check::run(args),
+        Command::Fuzz(args) => commands::fuzz::run(args),
+        Command::Reduce(args) => commands::reduce::run(args),
         Command::Show(args) => commands::show::run(args),
     };
     match result {

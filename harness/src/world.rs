@@ -17,9 +17,11 @@ pub const MEMORY: u64 = 0x1000_0000_0000;
 /// Enough for any 32-bit index.
 const GUARD: usize = 1 << 33;
 /// An unknown function may change the bytes below this.
-pub const VOLATILE_BYTES: usize = 256;
+const VOLATILE_BYTES: usize = 256;
 
-/// `(pointer, length)`: reads those bytes and overwrites them.
+pub const MOST_TOUCHED: usize = 256;
+
+/// `(pointer, length)`: reads those bytes, or `MOST_TOUCHED` of them, and overwrites them.
 pub const TOUCH: &str = "%__gatelift_touch";
 /// `(value) -> value`
 pub const HIDE: &str = "%__gatelift_hide";
@@ -31,7 +33,7 @@ thread_local! {
 }
 
 /// The outside calls so far: their callees and arguments, and the memory that they saw.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Trace {
     pub calls: u64,
     hash: u64,
@@ -52,14 +54,17 @@ static PAGE: LazyLock<Range<usize>> = LazyLock::new(|| {
     }
 });
 
-pub fn addresses() -> Range<usize> {
-    PAGE.clone()
+/// # Safety
+///
+/// Nothing else may touch the page while the result is in use.
+pub unsafe fn memory() -> &'static mut [u8] {
+    // SAFETY: the page is mapped for good.
+    unsafe { std::slice::from_raw_parts_mut(PAGE.start as *mut u8, PAGE.len()) }
 }
 
-/// The bytes of the page. One thread of a process uses the world, and compiled code is not running.
 pub fn with_memory<T>(work: impl FnOnce(&mut [u8]) -> T) -> T {
-    // SAFETY: the page is mapped for good, and nothing else touches it meanwhile.
-    work(unsafe { std::slice::from_raw_parts_mut(PAGE.start as *mut u8, PAGE.len()) })
+    // SAFETY: one thread of a process uses the world, and compiled code is not running meanwhile.
+    work(unsafe { memory() })
 }
 
 /// Fills memory with small numbers, noise and pointers into itself, and forgets all calls.
@@ -110,13 +115,22 @@ pub struct Exception {
 }
 
 impl Stranger {
-    /// Takes its arguments from `cells`, and leaves its results there. `is_private` tells the addresses
-    /// of frames and code, which optimisation may change.
-    ///
-    /// # Safety
-    ///
-    /// The arguments of `TOUCH` must describe memory that may be written, or that faults.
-    pub unsafe fn call(&self, cells: &mut [u128], is_private: impl Fn(usize) -> bool) -> Option<Exception> {
+    /// The address and length of the bytes that a call of `name` on these arguments touches.
+    pub fn touched_by(name: &str, cells: &[u128]) -> Option<(u64, usize)> {
+        let [address, length, ..] = cells else { return None };
+        (name == TOUCH).then(|| {
+            (bits(address, types::I64) as u64, bits(length, types::I64).min(MOST_TOUCHED as u128) as usize)
+        })
+    }
+
+    /// Takes its arguments from `cells`, and leaves its results there. `touched` is a copy of those bytes.
+    /// `is_private` tells the addresses of frames and code, which optimisation may change.
+    pub fn call(
+        &self,
+        cells: &mut [u128],
+        touched: &mut [u8],
+        is_private: impl Fn(usize) -> bool,
+    ) -> Option<Exception> {
         let argument = |position: usize| {
             self.signature
                 .params
@@ -138,11 +152,6 @@ impl Stranger {
             });
         }
         with_memory(|memory| hasher.write(memory));
-        let touched = match self.name == TOUCH && first != 0 {
-            // SAFETY: the caller vouches for it.
-            true => unsafe { std::slice::from_raw_parts_mut(first as *mut u8, second.min(1 << 16) as usize) },
-            false => &mut [],
-        };
         hasher.write(touched);
         TRACE.set(Trace { calls: TRACE.get().calls + 1, hash: hasher.finish() });
 

@@ -1,6 +1,9 @@
 //! One file for each subcommand.
 
+pub mod check;
+pub mod fuzz;
 pub mod opt;
+pub mod reduce;
 pub mod run;
 pub mod show;
 pub mod test;

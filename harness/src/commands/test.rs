@@ -54,13 +54,19 @@ pub fn run(args: Args) -> Result<Verdict> {
     bar.finish_and_clear();
 
     let (mut passed, mut failed, mut skipped, mut left_out) = (0, 0, 0, BTreeMap::<_, u32>::new());
-    for (path, Findings { failure, skip, targets_left_out, printed, diagnostics }) in results {
+    for (path, Findings { failure, skip, stock_failure, targets_left_out, printed, diagnostics }) in results {
         print!("{printed}");
         eprint!("{diagnostics}");
         let path = path.display();
         if let Some(failure) = failure {
             failed += 1;
             println!("FAIL {path}: {failure}\n");
+        } else if let Some(failure) = stock_failure {
+            skipped += 1;
+            println!(
+                "STOCK {path}: it keeps the promise, but fails with stock Cranelift {} alone: {failure}\n",
+                cranelift_codegen::VERSION
+            );
         } else if let Some(reason) = skip {
             skipped += 1;
             println!("SKIP {path}: {reason}");

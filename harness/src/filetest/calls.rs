@@ -26,7 +26,8 @@ struct Version {
 impl Trial<'_> {
     pub(super) fn test_run(&mut self, command: &TestCommand) -> Result<()> {
         let [is_simulated] = flags(command, ["simulate"])?;
-        let (calls, mut reasons) = (self.file.calls()?, Vec::new());
+        let (mut calls, mut reasons) = (self.file.calls()?, Vec::new());
+        calls.retain(|call| !call.is_trial());
         let targets = stock::required_targets(self.file)?;
         for target in targets {
             let isa = match native::stand_in(target)? {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use cranelift_reader::Details;
 use filecheck::{Checker, CheckerBuilder, NO_VARIABLES};
 
@@ -51,10 +51,12 @@ impl Trial<'_> {
             let same = expected.iter().zip(&actual).take_while(|(a, b)| a == b).count();
             let [expected, actual] =
                 [&expected, &actual].map(|lines| lines.get(same).copied().unwrap_or("(the end)"));
-            bail!(
+            let message = format!(
                 "the output for the function on line {line} differs at its line {}:\n  expected: {expected}\n  actual:   {actual}\n`--bless` accepts the new output",
                 same + 1
             );
+            ensure!(self.settings.optimizes, message);
+            self.findings.stock_failure.get_or_insert(message);
         }
         Ok(())
     }

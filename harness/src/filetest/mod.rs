@@ -1,10 +1,12 @@
 //! Runs one filetest, as `clif-util test` would.
 
 mod calls;
+mod check;
 mod expect;
 mod passes;
 mod promise;
 mod stock;
+mod words;
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -29,6 +31,8 @@ pub struct Findings {
     pub failure: Option<String>,
     /// Why one of the file's tests could not run at all.
     pub skip: Option<String>,
+    /// How stock Cranelift's `precise-output` differs, in a file that is being held to the promise.
+    pub stock_failure: Option<String>,
     /// Why a test that did run left out some of its targets.
     pub targets_left_out: BTreeSet<String>,
     /// From `; print:` lines.
@@ -71,7 +75,7 @@ fn run_file(path: &Path, settings: &Settings, findings: &mut Findings) -> Result
     }
     ensure!(!commands.is_empty(), "it has no `test` line");
     ensure!(file.functions().len() != 0, "it has no function");
-    if commands.iter().any(|command| command.command != "verifier") {
+    if commands.iter().any(|command| !matches!(command.command, "verifier" | "cat" | "print-cfg")) {
         file.verify()?;
     }
 
@@ -90,6 +94,7 @@ impl Trial<'_> {
     fn run_command(&mut self, command: &TestCommand) -> Result<()> {
         let result = match command.command {
             "gatelift" => self.test_passes(command),
+            "check" => self.test_check(command),
             "cat" => self.test_cat(command),
             "verifier" => self.test_verifier(command),
             "optimize" => self.test_optimize(command),

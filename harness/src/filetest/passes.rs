@@ -2,13 +2,13 @@
 
 use std::fmt::Write;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use clap::ValueEnum;
-use cranelift_reader::{Details, TestCommand, TestOption};
-use gatelift::{Level, Pass};
+use cranelift_reader::{TestCommand, TestOption};
+use gatelift::Level;
 
 use super::Trial;
-use crate::optimize::{self, Options};
+use crate::optimize::Options;
 use crate::text;
 use crate::views::{self, Format, View};
 
@@ -18,17 +18,10 @@ impl Trial<'_> {
         for option in &command.options {
             match *option {
                 TestOption::Flag("remarks") => options.remarks = true,
-                TestOption::Flag(flag)
-                    if let Some(level) = flag.trim_start_matches('-').strip_prefix('O') =>
-                {
-                    options.level = Some(optimize::level(level).map_err(|error| anyhow!(error))?);
-                }
-                TestOption::Flag(names) => options.passes.get_or_insert_default().extend(passes(names)?),
-                TestOption::Value("skip", names) => options.skip.extend(passes(names)?),
                 TestOption::Value("show", name) => {
                     view = Some(View::from_str(name, false).map_err(|error| anyhow!(error))?)
                 }
-                TestOption::Value(name, _) => bail!("unknown option `{name}`"),
+                _ => options.apply_test_word(option)?,
             }
         }
         if view.is_some() && options.passes.is_none() {
@@ -36,7 +29,7 @@ impl Trial<'_> {
         }
 
         let (file, host) = (self.file, self.file.host()?);
-        let optimized = options.optimize(file, &self.visibilities())?;
+        let optimized = options.optimize(file, &options.test_visibilities(file)?)?;
         let mut has_directives = false;
         for (position, (original, details)) in file.parsed.functions.iter().enumerate() {
             let mut text = String::new();
@@ -69,21 +62,4 @@ impl Trial<'_> {
         self.variants.push((format!("`{}`", command.to_string().trim_end()), optimized));
         Ok(())
     }
-
-    /// A function with a `; private` comment is not visible outside.
-    pub(super) fn visibilities(&self) -> Vec<gatelift::Visibility> {
-        let is_private = |details: &Details| {
-            details.comments.iter().any(|comment| comment.text.trim_start_matches(';').trim() == "private")
-        };
-        let functions = self.file.parsed.functions.iter().enumerate();
-        functions
-            .map(|(position, (_, details))| {
-                optimize::visibility(!is_private(details) || self.file.has_run_lines(position))
-            })
-            .collect()
-    }
-}
-
-fn passes(names: &str) -> Result<Vec<&'static Pass>> {
-    Ok(names.split(',').filter(|name| !name.is_empty()).map(Pass::named).collect::<Result<_, _>>()?)
 }

@@ -2,17 +2,15 @@
 
 use std::panic::AssertUnwindSafe;
 
-use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use cranelift_codegen::control::ControlPlane;
+use anyhow::{Context, Result, ensure};
 use cranelift_codegen::ir::Function;
-use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
-use cranelift_codegen::{Context, verify_function};
+use cranelift_codegen::verify_function;
 use cranelift_reader::ParseOptions;
 
 use super::Trial;
 use crate::optimize::{self, Optimized, Options};
-use crate::panics;
 use crate::text::{ClifFile, Source};
+use crate::{compile, panics};
 
 impl Trial<'_> {
     pub(super) fn hold_to_promise(&mut self) -> Result<()> {
@@ -24,11 +22,7 @@ impl Trial<'_> {
                 panics::catch(AssertUnwindSafe(|| verify_function(func, &**isa).is_ok())) == Ok(true)
             })
         };
-        let visibilities = if options.exports_file.is_some() {
-            options.visibilities(self.file)?
-        } else {
-            self.visibilities()
-        };
+        let visibilities = options.test_visibilities(self.file)?;
         let valid: Vec<_> = self
             .file
             .functions()
@@ -52,7 +46,7 @@ impl Trial<'_> {
         for (position, func) in
             optimized.functions.iter().filter(|(position, func)| func != originals[*position])
         {
-            still_compiles(&originals, *position, func, &targets)?;
+            compile::still_compiles(&originals, *position, func, &targets)?;
         }
         let text = Source::new("the printed output", file.print(&optimized.functions)?);
         let again = ClifFile::parse(&text, ParseOptions::default())?;
@@ -73,53 +67,4 @@ fn is_same_text(first: &str, second: &str) -> bool {
             .filter(|words| !words.is_empty())
     };
     words(first).eq(words(second))
-}
-
-/// Checks that `func`, which was `originals[position]`, compiles wherever the program did.
-pub fn still_compiles(
-    originals: &[&Function],
-    position: usize,
-    func: &Function,
-    targets: &[OwnedTargetIsa],
-) -> Result<()> {
-    for isa in targets {
-        if let Err(error) = verify_function(func, &**isa)
-            .map_err(|errors| anyhow!("{errors}"))
-            .and_then(|()| compile(func, &**isa))
-            && reached_from(originals, position).into_iter().all(|original| compile(original, &**isa).is_ok())
-        {
-            bail!("{} no longer compiles for {}: {error}\n{func}", func.name, isa.triple());
-        }
-    }
-    Ok(())
-}
-
-/// The functions whose code may have been inlined into one.
-fn reached_from<'a>(functions: &[&'a Function], position: usize) -> Vec<&'a Function> {
-    let (mut reached, mut done) = (vec![functions[position]], 0);
-    while let Some(&func) = reached.get(done) {
-        let names: Vec<_> = func
-            .dfg
-            .ext_funcs
-            .values()
-            .map(|callee| callee.name.display(Some(&func.params)).to_string())
-            .collect();
-        for &callee in functions.iter().filter(|callee| names.contains(&callee.name.to_string())) {
-            if !reached.iter().any(|&other| std::ptr::eq(other, callee)) {
-                reached.push(callee);
-            }
-        }
-        done += 1;
-    }
-    reached
-}
-
-fn compile(func: &Function, isa: &dyn TargetIsa) -> Result<()> {
-    let compile = || {
-        Context::for_function(func.clone())
-            .compile(isa, &mut ControlPlane::default())
-            .map(drop)
-            .map_err(|error| anyhow!("{:?}", error.inner))
-    };
-    panics::catch(AssertUnwindSafe(compile)).map_err(|panic| anyhow!("Cranelift panics: {panic}"))?
 }

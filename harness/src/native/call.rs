@@ -147,9 +147,16 @@ pub(super) unsafe extern "C" fn call_stranger(stranger: &Stranger, cells: *mut u
     let Some(running) = Running::current() else { return };
     let count = stranger.signature.params.len().max(stranger.signature.returns.len());
     let is_private = |address| running.is_on_stack(address) || running.executable.is_function(address);
-    // SAFETY: the stub has that many cells and passes its own frame, and a fault is caught.
+    let mut copy = [0; world::MOST_TOUCHED];
+    // SAFETY: the stub has that many cells and passes its own frame, and a bad pointer's fault is caught.
     unsafe {
-        if let Some(exception) = stranger.call(std::slice::from_raw_parts_mut(cells, count), is_private) {
+        let cells = std::slice::from_raw_parts_mut(cells, count);
+        let (address, length) =
+            Stranger::touched_by(&stranger.name, cells).unwrap_or((copy.as_ptr() as u64, 0));
+        libc::memmove(copy.as_mut_ptr().cast(), address as *const _, length);
+        let exception = stranger.call(cells, &mut copy[..length], is_private);
+        libc::memmove(address as *mut _, copy.as_ptr().cast(), length);
+        if let Some(exception) = exception {
             throw::throw(running, frame, exception);
         }
     }

@@ -74,6 +74,15 @@ pub fn stub(isa: &dyn TargetIsa, signature: &Signature, host: usize, context: us
     })
 }
 
+/// A function that never returns, and so does for any signature.
+pub fn crash(isa: &dyn TargetIsa) -> Function {
+    build(of_pointers(isa, 0, isa.default_call_conv()), |at, _| {
+        let null = at.ins().iconst(isa.pointer_type(), 0);
+        at.ins().store(MemFlagsData::trusted(), null, null, 0);
+        at.ins().return_(&[]);
+    })
+}
+
 /// `(trampoline, callee, cells, recovery)`: calls the trampoline under a handler for every exception, which
 /// makes Cranelift save every register. Meanwhile `recovery` holds that handler's address, stack and frame
 /// pointers, so that a signal handler can jump there.

@@ -1,7 +1,7 @@
 //! Compiles a set of functions into this process, and joins their names up.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::CString;
 use std::mem::ManuallyDrop;
 use std::panic::AssertUnwindSafe;
@@ -37,6 +37,8 @@ pub struct Executable {
     /// By position in the set: the function, its trampoline and its signature.
     pub(super) entries: HashMap<usize, (FuncId, FuncId, Signature)>,
     traps: Vec<(FuncId, TrapSites)>,
+    /// In the simulated world a function that cannot be compiled or called only crashes. This is why, by position.
+    failures: BTreeMap<usize, String>,
     /// Boxed, because stubs hold their addresses.
     strangers: HashMap<(String, Signature), (FuncId, Box<Stranger>)>,
 }
@@ -53,9 +55,17 @@ impl Executable {
         let isa = super::with_settings(isa, &[("is_pic", "false"), ("preserve_frame_pointers", "true")])?;
         let mut builder = JITBuilder::with_isa(isa, default_libcall_names());
         builder.symbol("%__cranelift_throw", throw::cranelift_throw as *const u8);
+        #[cfg(target_arch = "x86_64")]
+        builder.symbol("__cranelift_x86_pshufb", pshufb as *const u8);
         builder.symbol_lookup_fn(Box::new(move |name| address_of(name, outside)));
         let module = ManuallyDrop::new(JITModule::new(builder));
-        let mut this = Self { module, entries: HashMap::new(), traps: Vec::new(), strangers: HashMap::new() };
+        let mut this = Self {
+            module,
+            entries: HashMap::new(),
+            traps: Vec::new(),
+            failures: BTreeMap::new(),
+            strangers: HashMap::new(),
+        };
         panics::catch(AssertUnwindSafe(|| this.define_all(functions, entries, outside)))
             .map_err(|panic| anyhow!("Cranelift panics: {panic}"))??;
         Ok(this)
@@ -73,13 +83,27 @@ impl Executable {
             );
         }
         let mut context = Context::new();
-        for (func, &id) in functions.iter().zip(&ids) {
-            let renamed = self.rename(func, &names, outside)?;
-            self.define(id, renamed, &mut context)
-                .with_context(|| format!("Cranelift cannot compile {}", func.name))?;
+        for (position, (func, &id)) in functions.iter().zip(&ids).enumerate() {
+            let define = || {
+                let renamed = self.rename(func, &names, outside)?;
+                self.define(id, renamed, &mut context)
+                    .with_context(|| format!("Cranelift cannot compile {}", func.name))
+            };
+            let result = panics::catch(AssertUnwindSafe(define))
+                .unwrap_or_else(|panic| bail!("Cranelift panics on {}: {panic}", func.name));
+            if let Err(error) = &result
+                && outside == Outside::Simulated
+            {
+                self.failures.insert(position, format!("{error:#}"));
+                self.define(id, glue::crash(self.module.isa()), &mut Context::new())?;
+            } else {
+                result?;
+            }
         }
         let mut trampolines = HashMap::new();
-        for &position in entries {
+        for &position in
+            entries.iter().filter(|position| !self.failures.contains_key(position)).collect::<Vec<_>>()
+        {
             let Function { name, stencil, .. } = &functions[position];
             let mut types = stencil
                 .signature
@@ -87,10 +111,12 @@ impl Executable {
                 .iter()
                 .chain(&stencil.signature.returns)
                 .map(|param| param.value_type);
-            ensure!(
-                types.all(world::fits_cell),
-                "{name} takes or returns a type that cannot be written down"
-            );
+            if !types.all(world::fits_cell) {
+                let cause = format!("{name} takes or returns a type that cannot be written down");
+                ensure!(outside == Outside::Simulated, cause);
+                self.failures.insert(position, cause);
+                continue;
+            }
             let trampoline = match trampolines.entry(&stencil.signature) {
                 Entry::Occupied(entry) => *entry.get(),
                 Entry::Vacant(entry) => {
@@ -202,6 +228,14 @@ impl Executable {
         Ok(id)
     }
 
+    pub fn isa(&self) -> &dyn TargetIsa {
+        self.module.isa()
+    }
+
+    pub fn failures(&self) -> &BTreeMap<usize, String> {
+        &self.failures
+    }
+
     pub(super) fn is_function(&self, address: usize) -> bool {
         self.traps.iter().any(|&(id, _)| self.module.get_finalized_function(id) as usize == address)
     }
@@ -233,5 +267,25 @@ fn address_of(name: &str, outside: Outside) -> Option<*const u8> {
             Some(world::symbol(name) as *const u8)
         }
         _ => None,
+    }
+}
+
+/// The libcall that Cranelift shuffles bytes with on a target without SSSE3.
+#[cfg(target_arch = "x86_64")]
+#[expect(
+    improper_ctypes_definitions,
+    reason = "the operands are in vector registers, as Cranelift passes them"
+)]
+extern "C" fn pshufb(
+    bytes: std::arch::x86_64::__m128i,
+    picks: std::arch::x86_64::__m128i,
+) -> std::arch::x86_64::__m128i {
+    use std::arch::x86_64::__m128i;
+    // SAFETY: any 16 bytes are a vector, and the reverse.
+    unsafe {
+        let [bytes, picks] = std::mem::transmute::<[__m128i; 2], [[u8; 16]; 2]>([bytes, picks]);
+        std::mem::transmute::<[u8; 16], __m128i>(
+            picks.map(|pick| if pick < 0x80 { bytes[usize::from(pick % 16)] } else { 0 }),
+        )
     }
 }

@@ -1,5 +1,5 @@
-//! The comments that call a function: Cranelift's `; run:` and `; print:`, and `; outcome:`, which can
-//! also expect a trap.
+//! The comments that call a function: Cranelift's `; run:` and `; print:`, `; outcome:`, which can
+//! also expect a trap, and `; try:`, which expects only that optimising changes nothing.
 
 use anyhow::{Result, anyhow, bail};
 use cranelift_codegen::data_value::DataValue;
@@ -21,6 +21,7 @@ pub struct Call<'a> {
 
 enum Expectation<'a> {
     Print,
+    Trial,
     Results(Comparison, Vec<DataValue>),
     Outcome(&'a str),
 }
@@ -30,7 +31,7 @@ pub fn run_lines<'a>(details: &Details<'a>) -> impl Iterator<Item = &'a str> {
         .comments
         .iter()
         .map(|comment| comment.text)
-        .filter(|text| matches!(directive(text), ("run" | "print", _) | ("outcome", Some(_))))
+        .filter(|text| matches!(directive(text), ("run" | "print", _) | ("outcome" | "try", Some(_))))
 }
 
 /// The first word of a comment, and what follows its colon.
@@ -44,14 +45,13 @@ fn directive(text: &str) -> (&str, Option<&str>) {
 impl<'a> Call<'a> {
     pub(super) fn parse(position: usize, func: &Function, text: &'a str) -> Result<Option<Self>> {
         let own_name = func.name.to_string();
-        let (name, arguments, expectation) = if let ("outcome", Some(rest)) = directive(text) {
+        let arguments_of = |call: &str| parse_arguments(func, &call[call.find('(').unwrap_or(call.len())..]);
+        let (name, arguments, expectation) = if let ("try", Some(call)) = directive(text) {
+            (own_name, arguments_of(call)?, Expectation::Trial)
+        } else if let ("outcome", Some(rest)) = directive(text) {
             let (call, outcome) =
                 rest.split_once("==").ok_or_else(|| anyhow!("expected `outcome: %f(…) == …`"))?;
-            (
-                own_name,
-                parse_arguments(func, &call[call.find('(').unwrap_or(call.len())..])?,
-                Expectation::Outcome(outcome.trim()),
-            )
+            (own_name, arguments_of(call)?, Expectation::Outcome(outcome.trim()))
         } else {
             let (invocation, expectation) =
                 match parse_run_command(text, &func.signature).map_err(|error| anyhow!(error.message))? {
@@ -81,7 +81,11 @@ impl<'a> Call<'a> {
 
     /// Whether Cranelift's own runner knows this kind of line.
     pub fn is_standard(&self) -> bool {
-        !matches!(self.expectation, Expectation::Outcome(_))
+        !matches!(self.expectation, Expectation::Outcome(_) | Expectation::Trial)
+    }
+
+    pub fn is_trial(&self) -> bool {
+        matches!(self.expectation, Expectation::Trial)
     }
 
     pub fn accepts(&self, outcome: &Outcome) -> bool {

@@ -5,7 +5,7 @@
 
 use cranelift_codegen::ir::{
     ArgumentPurpose, Block, BlockArg, ExceptionTable, ExceptionTableData, Function, GlobalValueData, Inst,
-    InstructionData, Opcode, Value, types,
+    InstructionData, Opcode, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use smallvec::SmallVec;
@@ -21,8 +21,8 @@ pub struct Traits {
     needs_own_frame: Option<&'static str>,
     has_tail_calls: bool,
     has_handlers: bool,
-    /// Whether it calls through a convention that `try_call` cannot use, or cannot get a payload from.
-    has_uncatchable_calls: bool,
+    /// The convention of its calls that may throw and are not `tail`, and whether they all have that one.
+    other_convention: Option<(CallConv, bool)>,
     has_regionless_loads: bool,
     has_region_stores: bool,
 }
@@ -49,9 +49,12 @@ impl Traits {
                 Opcode::TryCall | Opcode::TryCallIndirect => traits.has_handlers = true,
                 _ => {}
             }
-            if let Some(signature) = calls::signature(func, inst) {
-                traits.has_uncatchable_calls |=
-                    signature.call_conv.exception_payload_types(types::I64).is_empty();
+            let convention = calls::signature(func, inst).map(|signature| signature.call_conv);
+            if let Some(convention) =
+                convention.filter(|&convention| convention != CallConv::Tail && may_throw(func, inst))
+            {
+                let (first, is_alone) = traits.other_convention.get_or_insert((convention, true));
+                *is_alone &= *first == convention;
             }
             if let InstructionData::UnaryGlobalValue { global_value, .. } = func.dfg.insts[inst]
                 && !matches!(func.global_values[global_value], GlobalValueData::Symbol { .. })
@@ -104,7 +107,10 @@ impl Splicer {
             && !conventions[0].supports_exceptions()
         {
             Some("the caller's convention has no exceptions")
-        } else if traits.has_uncatchable_calls && caller.dfg.insts[call].exception_table().is_some() {
+        } else if caller.dfg.insts[call].exception_table().is_some()
+            && traits.other_convention.is_some_and(|other| other != (conventions[1], true))
+        {
+            // A convention says which registers an unwinder must restore. Only `tail` asks for none.
             Some("it makes a call that cannot take this call's handlers")
         } else if (traits.has_regionless_loads && self.traits.has_region_stores)
             || (traits.has_region_stores && self.traits.has_regionless_loads)
@@ -160,12 +166,16 @@ impl Splicer {
             let inner_calls: Vec<_> = caller.layout.block_insts(block).filter(is_safepoint).collect();
             for inner in inner_calls.into_iter().rev() {
                 caller.dfg.append_user_stack_map_entries(inner, stack_map.iter().cloned());
-                if let Some(table) = data.exception_table() {
+                if let Some(table) = data.exception_table().filter(|_| may_throw(caller, inner)) {
                     add_handlers(caller, inner, table);
                 }
             }
         }
     }
+}
+
+fn may_throw(func: &Function, call: Inst) -> bool {
+    super::access::memory_libcall(func, call).is_none()
 }
 
 /// A new block, placed after `previous` and as cold as it.

@@ -132,9 +132,9 @@ impl Pipeline<'_> {
         let mut unseen = SmallVec::<[_; 32]>::from_elem(News::all(), Pass::all().len());
         for &pass in passes.iter().filter(|pass| !self.skips(pass)) {
             let Run::Function { run, wants, brings } = pass.run else { continue };
-            if !std::mem::replace(&mut unseen[pass.index()], News::empty()).intersects(wants)
-                && !self.schedule.is_literal
-            {
+            let has_work =
+                |index: usize| std::mem::replace(&mut unseen[index], News::empty()).intersects(wants);
+            if !self.schedule.is_literal && !pass.index().is_some_and(has_work) {
                 continue;
             }
             editor.journal.begin(pass.name());

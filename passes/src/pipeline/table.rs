@@ -63,6 +63,20 @@ static PASSES: &[Pass] = &[
     program("prune", transform::prune::run, "Removes functions that nothing visible reaches"),
 ];
 
+#[cfg(not(feature = "planted-faults"))]
+static PLANTED: &[Pass] = &[];
+
+#[cfg(feature = "planted-faults")]
+static PLANTED: &[Pass] = {
+    macro_rules! planted {
+        ($($name:ident)*) => { &[$(function(concat!("planted_", stringify!($name)), transform::planted::$name, &[], &[], "Wrong")),*] };
+    }
+    planted!(
+        dropped_trap changed_trap_code lost_location store_past_trap store_past_call dropped_trapping_load
+        forwarded_past_alias ignored_wrap deleted_endless_loop merged_parallel_edges dropped_float_zero dropped_handlers
+    )
+};
+
 impl Pass {
     /// Every pass. Later releases add more.
     pub fn all() -> &'static [Pass] {
@@ -73,12 +87,14 @@ impl Pass {
     pub fn named(name: &str) -> Result<&'static Pass, Error> {
         PASSES
             .iter()
+            .chain(PLANTED)
             .find(|pass| pass.name == name)
             .ok_or_else(|| Error::UnknownPass { name: name.to_owned() })
     }
 
-    pub(super) fn index(&self) -> usize {
-        PASSES.iter().position(|pass| std::ptr::eq(pass, self)).expect("every pass is in the table")
+    /// Its position in `all`.
+    pub(super) fn index(&self) -> Option<usize> {
+        PASSES.element_offset(self)
     }
 
     /// The name that selects it.

@@ -9,6 +9,8 @@ pub mod const_args;
 pub mod copies;
 pub mod dead_args;
 pub mod inline;
+#[cfg(feature = "planted-faults")]
+pub mod planted;
 pub mod prune;
 pub mod sccp;
 pub mod slots;

@@ -1,4 +1,7 @@
-//! Cranelift's interpreter, as `test interpret` uses it.
+//! Cranelift's interpreter: as `test interpret` uses it, and as a second opinion on native code.
+
+mod machine;
+mod memory;
 
 use std::panic::AssertUnwindSafe;
 
@@ -9,6 +12,7 @@ use cranelift_interpreter::environment::FunctionStore;
 use cranelift_interpreter::interpreter::{Interpreter, InterpreterState, LibCallValues};
 use cranelift_interpreter::step::{ControlFlow, CraneliftTrap};
 
+pub use self::machine::simulate;
 use crate::outcome::Outcome;
 use crate::panics;
 

@@ -1,0 +1,54 @@
+//! `gatelift reduce`
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+
+use super::check::{self, Examination, Sampling};
+use super::{Verdict, use_threads};
+use crate::differential::Case;
+use crate::optimize::Options;
+use crate::text::{self, ClifFile, Source};
+use crate::{reduce, world};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A file that `fuzz` saved, or one that `check` fails
+    input: PathBuf,
+    /// Where to write the filetest [default: standard output]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    sampling: Sampling,
+    #[command(flatten)]
+    options: Options,
+}
+
+pub fn run(Args { input, output, sampling, mut options }: Args) -> Result<Verdict> {
+    use_threads(1);
+    let source = Source::read(&input)?;
+    let file = ClifFile::load(&source)?;
+    if let Some(command) = file.parsed.commands.iter().find(|command| command.command == "check") {
+        command.options.iter().try_for_each(|word| options.apply_test_word(word))?;
+    }
+    let mut case = Case::of_file(&file, options.clone(), options.test_visibilities(&file)?)?;
+    if reduce::fault_of(&case)?.is_none() {
+        let is_difference = |(position, examination)| {
+            if let Examination::Differs(_, cells) = examination { Some((position, cells)) } else { None }
+        };
+        let Some((position, cells)) =
+            check::examine_all(&case, &file.calls()?, sampling)?.into_iter().find_map(is_difference)
+        else {
+            bail!("{} shows no fault, so there is nothing to reduce", source.name)
+        };
+        let params = &case.functions[position].signature.params;
+        case.calls = vec![(
+            position,
+            params.iter().zip(&cells).map(|(param, cell)| world::from_cell(cell, param.value_type)).collect(),
+        )];
+    }
+    let (case, story) = reduce::reduce(case)?;
+    eprintln!("{story}");
+    text::write(output.as_deref(), &case.to_filetest(&story))?;
+    Ok(Verdict::Passed)
+}

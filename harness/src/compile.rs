@@ -1,0 +1,60 @@
+//! Checks that optimised code still compiles.
+
+use std::panic::AssertUnwindSafe;
+
+use anyhow::{Result, anyhow, bail};
+use cranelift_codegen::control::ControlPlane;
+use cranelift_codegen::ir::Function;
+use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
+use cranelift_codegen::{Context, verify_function};
+
+use crate::panics;
+
+/// Checks that `func`, which was `originals[position]`, compiles wherever the program did.
+pub fn still_compiles(
+    originals: &[&Function],
+    position: usize,
+    func: &Function,
+    targets: &[OwnedTargetIsa],
+) -> Result<()> {
+    for isa in targets {
+        if let Err(error) = verify_function(func, &**isa)
+            .map_err(|errors| anyhow!("{errors}"))
+            .and_then(|()| compile(func, &**isa))
+            && reached_from(originals, position).into_iter().all(|original| compile(original, &**isa).is_ok())
+        {
+            bail!("{} no longer compiles for {}: {error}\n{func}", func.name, isa.triple());
+        }
+    }
+    Ok(())
+}
+
+/// The functions whose code may have been inlined into one.
+fn reached_from<'a>(functions: &[&'a Function], position: usize) -> Vec<&'a Function> {
+    let (mut reached, mut done) = (vec![functions[position]], 0);
+    while let Some(&func) = reached.get(done) {
+        let names: Vec<_> = func
+            .dfg
+            .ext_funcs
+            .values()
+            .map(|callee| callee.name.display(Some(&func.params)).to_string())
+            .collect();
+        for &callee in functions.iter().filter(|callee| names.contains(&callee.name.to_string())) {
+            if !reached.iter().any(|&other| std::ptr::eq(other, callee)) {
+                reached.push(callee);
+            }
+        }
+        done += 1;
+    }
+    reached
+}
+
+fn compile(func: &Function, isa: &dyn TargetIsa) -> Result<()> {
+    let compile = || {
+        Context::for_function(func.clone())
+            .compile(isa, &mut ControlPlane::default())
+            .map(drop)
+            .map_err(|error| anyhow!("{:?}", error.inner))
+    };
+    panics::catch(AssertUnwindSafe(compile)).map_err(|panic| anyhow!("Cranelift panics: {panic}"))?
+}

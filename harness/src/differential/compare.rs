@@ -1,0 +1,277 @@
+//! Compares one call of the original with the same call of the optimised code, and says whose fault a
+//! difference is.
+
+use std::hash::{BuildHasher, BuildHasherDefault};
+use std::hint::black_box;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use cranelift_codegen::data_value::DataValue;
+use cranelift_codegen::ir::Function;
+use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
+use rustc_hash::FxHasher;
+
+use crate::interpret;
+use crate::native::{self, Executable, Outside};
+use crate::outcome::Outcome;
+use crate::world::{self, Trace};
+
+/// Most calls end well within this. One is run for `LONG` only if its twin ended and it did not.
+const SHORT: Duration = Duration::from_millis(3);
+const LONG: Duration = Duration::from_secs(1);
+
+/// What to make of an original that runs for long, when the optimised code does not.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Patience {
+    /// The call is known to end soon if it ends at all.
+    Strict,
+    /// It may be a long loop that was rightly removed.
+    Lenient,
+}
+
+pub enum Finding {
+    Same,
+    /// The call shows nothing, for this reason.
+    Undecided(String),
+    /// The optimised CLIF means something else.
+    Ours(Difference),
+    /// The two differ when compiled, and agree when interpreted.
+    Cranelifts(Difference),
+}
+
+pub struct Difference {
+    /// What differs: the `outcome`, the `memory` or the `outside calls`.
+    pub aspect: &'static str,
+    pub description: String,
+}
+
+#[derive(PartialEq)]
+struct Observation {
+    outcome: Outcome,
+    memory: Vec<u8>,
+    trace: Trace,
+}
+
+impl Observation {
+    fn of(arguments: &[DataValue], run: impl FnOnce() -> Result<Outcome>) -> Result<Self> {
+        // The arguments alone decide the world, so writing them down is enough to replay the call.
+        let cells: Vec<_> = arguments.iter().map(world::to_cell).collect();
+        world::reset(BuildHasherDefault::<FxHasher>::default().hash_one(cells));
+        let outcome = run()?;
+        Ok(match outcome {
+            Outcome::RanOutOfTime | Outcome::RanOutOfStack => {
+                Self { outcome, memory: Vec::new(), trace: Trace::default() }
+            }
+            _ => {
+                Self { outcome, memory: world::with_memory(|memory| memory.to_vec()), trace: world::trace() }
+            }
+        })
+    }
+
+    fn is_unfinished(&self) -> bool {
+        self.outcome == Outcome::RanOutOfTime
+    }
+
+    fn difference(&self, after: &Self) -> Option<Difference> {
+        let (aspect, description) = if self.outcome != after.outcome {
+            ("outcome", format!("gave {}, and now gives {}", self.outcome, after.outcome))
+        } else if self.trace != after.trace {
+            let (old, new) = (self.trace.calls, after.trace.calls);
+            let how = if old == new {
+                "with other arguments or other memory".to_owned()
+            } else {
+                format!("{new} times instead of {old}")
+            };
+            ("outside calls", format!("now calls outside functions {how}"))
+        } else {
+            let offset = self.memory.iter().zip(&after.memory).position(|(old, new)| old != new)?;
+            let (address, old, new) =
+                (world::MEMORY + offset as u64, self.memory[offset], after.memory[offset]);
+            ("memory", format!("left {old:#04x} at {address:#x}, and now leaves {new:#04x}"))
+        };
+        Some(Difference { aspect, description })
+    }
+}
+
+struct Version<'a> {
+    functions: &'a [Function],
+    executable: Executable,
+}
+
+impl Version<'_> {
+    fn run(&self, entry: usize, arguments: &[DataValue], limit: Duration) -> Result<Observation> {
+        Observation::of(arguments, || Ok(self.executable.call(entry, arguments, Some(limit))))
+    }
+
+    fn interpret(&self, entry: usize, arguments: &[DataValue], layout: u8) -> Result<Observation> {
+        Observation::of(arguments, || interpret::simulate(self.functions, entry, arguments, layout))
+    }
+}
+
+/// A program before and after, compiled.
+pub struct Pair<'a> {
+    before: Version<'a>,
+    after: Version<'a>,
+    reference: OwnedTargetIsa,
+}
+
+impl<'a> Pair<'a> {
+    /// `entries` are positions in `before`, and `after` must have functions of the same names.
+    pub fn link(
+        isa: &dyn TargetIsa,
+        before: &'a [Function],
+        after: &'a [Function],
+        entries: &[usize],
+    ) -> Result<Self> {
+        // The payloads of NaNs are unspecified, and the functions have been verified.
+        let isa = native::with_settings(
+            isa,
+            &[("enable_nan_canonicalization", "true"), ("enable_verifier", "false")],
+        )?;
+        let reference = native::with_settings(&*isa, &[("opt_level", "none")])?;
+        let moved: Vec<_> =
+            entries.iter().map(|&entry| position_of(&before[entry], after)).collect::<Result<_>>()?;
+        let before = Version {
+            functions: before,
+            executable: Executable::link(&*reference, before, entries, Outside::Simulated)?,
+        };
+        let after = Version {
+            functions: after,
+            executable: Executable::link(&*isa, after, &moved, Outside::Simulated)?,
+        };
+        Ok(Self { before, after, reference })
+    }
+
+    /// Why the original at `entry` cannot be called.
+    pub fn obstacle(&self, entry: usize) -> Option<&str> {
+        self.before.executable.failures().get(&entry).map(|cause| &**cause)
+    }
+
+    /// Why an optimised function does not compile, if all the originals do, and not just thanks to the
+    /// level that they were compiled at.
+    pub fn new_failure(&self) -> Option<&str> {
+        let (_, cause) = self.after.executable.failures().first_key_value()?;
+        let originals =
+            Executable::link(self.after.executable.isa(), self.before.functions, &[], Outside::Simulated);
+        (self.before.executable.failures().is_empty()
+            && originals.is_ok_and(|originals| originals.failures().is_empty()))
+        .then_some(cause)
+    }
+
+    pub fn compare(&self, entry: usize, arguments: &[DataValue], patience: Patience) -> Result<Finding> {
+        let moved = position_of(&self.before.functions[entry], self.after.functions)?;
+        if let Some(cause) = self.obstacle(entry) {
+            return Ok(Finding::Undecided(cause.to_owned()));
+        }
+        if let Some(cause) = self.after.executable.failures().get(&moved) {
+            return Ok(Finding::Undecided(cause.clone()));
+        }
+        let mut before = self.before.run(entry, arguments, SHORT)?;
+        if let Outcome::Crashed(_) | Outcome::RanOutOfStack = before.outcome {
+            return Ok(Finding::Undecided(format!("the original ends in a {}", before.outcome)));
+        }
+        let mut after = self.after.run(moved, arguments, SHORT)?;
+        match (before.is_unfinished(), after.is_unfinished(), patience) {
+            (true, true, Patience::Lenient) => {
+                return Ok(Finding::Undecided("it runs for too long".to_owned()));
+            }
+            (true, false, Patience::Lenient) => before = self.before.run(entry, arguments, 10 * SHORT)?,
+            (true, false, Patience::Strict) => before = self.before.run(entry, arguments, LONG)?,
+            (false, true, _) => after = self.after.run(moved, arguments, LONG)?,
+            _ => {}
+        }
+        let Some(difference) = before.difference(&after) else { return Ok(Finding::Same) };
+        Ok(match &before.outcome {
+            Outcome::RanOutOfTime if patience == Patience::Lenient => {
+                Finding::Undecided("the original runs for too long".to_owned())
+            }
+            Outcome::Crashed(_) | Outcome::RanOutOfStack => {
+                Finding::Undecided(format!("the original ends in a {}", before.outcome))
+            }
+            _ if !self.after.executable.failures().is_empty() => {
+                Finding::Undecided("it calls a function that Cranelift cannot compile".to_owned())
+            }
+            _ if self.rerun_elsewhere(entry, arguments)? != before => unspecified(),
+            _ => self.second_opinion([entry, moved], arguments, [&before, &after], difference),
+        })
+    }
+
+    /// Runs the original at other addresses, on a stack with other leftovers.
+    fn rerun_elsewhere(&self, entry: usize, arguments: &[DataValue]) -> Result<Observation> {
+        let (functions, padding) = (self.before.functions, [0u8; 4800]);
+        let copy = Version {
+            functions,
+            executable: Executable::link(&*self.reference, functions, &[entry], Outside::Simulated)?,
+        };
+        let observation = Observation::of(arguments, || {
+            scribble_on_stack();
+            Ok(copy.executable.call(entry, arguments, Some(LONG)))
+        });
+        black_box(&padding);
+        observation
+    }
+
+    fn second_opinion(
+        &self,
+        [entry, moved]: [usize; 2],
+        arguments: &[DataValue],
+        native: [&Observation; 2],
+        difference: Difference,
+    ) -> Finding {
+        let interpret = || {
+            Ok([
+                self.before.interpret(entry, arguments, 0)?,
+                self.before.interpret(entry, arguments, 0x55)?,
+                self.after.interpret(moved, arguments, 0x55)?,
+            ])
+        };
+        let with = |opinion: &str| Difference {
+            description: format!("{}; {opinion}", difference.description),
+            ..difference
+        };
+        match interpret() {
+            Err::<_, anyhow::Error>(error) => {
+                Finding::Ours(with(&format!("the interpreter has no opinion: {error:#}")))
+            }
+            Ok([Observation { outcome: Outcome::Crashed(cause), .. }, ..]) => {
+                Finding::Undecided(format!("on these arguments {cause}"))
+            }
+            Ok([before, again, _]) if before != again => unspecified(),
+            Ok([before, _, after]) if before != after => {
+                Finding::Ours(with("the interpreter also sees a difference"))
+            }
+            Ok([before, ..]) if before.is_unfinished() && !native[0].is_unfinished() => {
+                Finding::Ours(with("it runs for too long to interpret"))
+            }
+            Ok(_) if differ_only_in_location(native) => Finding::Same,
+            Ok([before, ..]) => {
+                let wrong = if before == *native[1] { "original" } else { "optimised code" };
+                Finding::Cranelifts(with(&format!(
+                    "the interpreter sees no difference, so Cranelift miscompiles the {wrong}"
+                )))
+            }
+        }
+    }
+}
+
+/// Cranelift gives a load that it fuses with another instruction the location of that one.
+fn differ_only_in_location([before, after]: [&Observation; 2]) -> bool {
+    matches!((&before.outcome, &after.outcome), (Outcome::Trapped(old, _), Outcome::Trapped(new, _)) if old == new)
+        && (&before.memory, before.trace) == (&after.memory, after.trace)
+}
+
+fn unspecified() -> Finding {
+    Finding::Undecided("what it does depends on addresses or on uninitialised memory".to_owned())
+}
+
+fn position_of(func: &Function, functions: &[Function]) -> Result<usize> {
+    functions
+        .iter()
+        .position(|other| other.name == func.name)
+        .with_context(|| format!("{} is visible outside, and was removed", func.name))
+}
+
+#[inline(never)]
+fn scribble_on_stack() {
+    black_box(&mut [0xa5u8; 1 << 16]);
+}

@@ -1,0 +1,55 @@
+//! Optimisation flags as a filetest spells them: words of its `test` line, and `; private` comments.
+
+use anyhow::{Context, Result, anyhow, bail};
+use cranelift_reader::{Details, TestOption};
+use gatelift::{Pass, Visibility};
+
+use crate::optimize::{self, Options};
+use crate::text::ClifFile;
+
+impl Options {
+    pub fn apply_test_word(&mut self, word: &TestOption) -> Result<()> {
+        let passes = |names: &str| {
+            names.split(',').filter(|name| !name.is_empty()).map(Pass::named).collect::<Result<Vec<_>, _>>()
+        };
+        match *word {
+            TestOption::Flag(flag) if let Some(level) = flag.trim_start_matches('-').strip_prefix('O') => {
+                self.level = Some(optimize::level(level).map_err(|error| anyhow!(error))?);
+            }
+            TestOption::Flag(names) => self.passes.get_or_insert_default().extend(passes(names)?),
+            TestOption::Value("skip", names) => self.skip.extend(passes(names)?),
+            TestOption::Value("fuel", amount) => {
+                self.fuel = Some(amount.parse().context("`fuel` must be a number")?)
+            }
+            TestOption::Value(name, _) => bail!("unknown option `{name}`"),
+        }
+        Ok(())
+    }
+
+    pub fn to_test_words(&self) -> String {
+        let names = |passes: &[&Pass]| passes.iter().map(|pass| pass.name()).collect::<Vec<_>>();
+        let words = [
+            self.level.map(|level| format!("{level:?}")),
+            self.passes.as_ref().map(|passes| names(passes).join(" ")),
+            (!self.skip.is_empty()).then(|| format!("skip={}", names(&self.skip).join(","))),
+            self.fuel.map(|fuel| format!("fuel={fuel}")),
+        ];
+        words.into_iter().flatten().collect::<Vec<_>>().join(" ")
+    }
+
+    /// An exports file overrides the comments.
+    pub fn test_visibilities(&self, file: &ClifFile) -> Result<Vec<Visibility>> {
+        if self.exports_file.is_some() {
+            return self.visibilities(file);
+        }
+        let is_private = |details: &Details| {
+            details.comments.iter().any(|comment| comment.text.trim_start_matches(';').trim() == "private")
+        };
+        let functions = file.parsed.functions.iter().enumerate();
+        Ok(functions
+            .map(|(position, (_, details))| {
+                optimize::visibility(!is_private(details) || file.has_run_lines(position))
+            })
+            .collect())
+    }
+}

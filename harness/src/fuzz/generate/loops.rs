@@ -1,0 +1,185 @@
+//! Loops: counted, over arrays, with counters that wrap, and irreducible.
+
+use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
+use cranelift_codegen::ir::types::I8;
+use cranelift_codegen::ir::{InstBuilder, Value};
+
+use super::{Generator, WORK};
+
+/// `for (counter = start; counter stays bound; counter += step)`
+struct Count {
+    start: Value,
+    stays: IntCC,
+    bound: Value,
+    step: i128,
+    most_trips: u32,
+    /// A number that the counter is below, in the body.
+    limit: Option<u32>,
+}
+
+impl Generator<'_> {
+    fn has_time_for(&self, trips: u32) -> bool {
+        self.work + self.trips * trips * 3 <= WORK
+    }
+
+    /// A value from 0 to `most`, which is one less than a power of two.
+    fn small(&mut self, ty: cranelift_codegen::ir::Type, most: u32) -> Value {
+        let (value, choice) = (self.leaf(ty), self.rng.u32(..=most));
+        match (self.rng.u8(..4), self.indices.last()) {
+            (0, _) => self.number(ty, choice.into()),
+            (1, Some(&(outer, limit))) if limit <= most => self.resize(outer, ty),
+            _ => self.builder.ins().band_imm_u(value, i64::from(most)),
+        }
+    }
+
+    fn count_over_indices(&mut self, most: u32) -> Count {
+        use IntCC::{
+            NotEqual, SignedGreaterThan, SignedGreaterThanOrEqual, SignedLessThan, SignedLessThanOrEqual,
+            UnsignedLessThan,
+        };
+        let ty = self.some_integer_type();
+        let (zero, end) = (self.number(ty, 0), self.small(ty, most));
+        let (start, stays, bound, step) = match self.rng.u8(..8) {
+            0 => (end, self.pick(&[SignedGreaterThan, SignedGreaterThanOrEqual, NotEqual]), zero, -1),
+            1 => (zero, NotEqual, end, 1),
+            2 => (
+                self.small(ty, 3),
+                self.pick(&[SignedLessThan, UnsignedLessThan, SignedLessThanOrEqual]),
+                end,
+                self.pick(&[1, 1, 2, 3]),
+            ),
+            _ => (zero, self.pick(&[SignedLessThan, UnsignedLessThan]), end, 1),
+        };
+        Count { start, stays, bound, step, most_trips: most + 1, limit: Some(most + 1) }
+    }
+
+    /// A few steps from anywhere, so perhaps across a place where the counter wraps.
+    fn count_from_anywhere(&mut self) -> Count {
+        let (ty, step) = (self.some_integer_type(), self.pick(&[1, 1, 2, -1, 5]));
+        let (start, trips) = (self.leaf(ty), self.small(ty, 7));
+        let distance = self.builder.ins().imul_imm_s(trips, step as i64);
+        let bound = self.builder.ins().iadd(start, distance);
+        let stays = if step == 1 {
+            self.pick(&[IntCC::NotEqual, IntCC::SignedLessThan, IntCC::UnsignedLessThan])
+        } else {
+            IntCC::NotEqual
+        };
+        Count { start, stays, bound, step, most_trips: 8, limit: None }
+    }
+
+    pub(super) fn counted_loop(&mut self) {
+        let count = if self.one_in(4) { self.count_from_anywhere() } else { self.count_over_indices(7) };
+        self.repeat(count, |this| this.statements(0));
+    }
+
+    pub(super) fn array_loop(&mut self) {
+        let most = self.pick(&[3, 7, 15, 31]);
+        let count = self.count_over_indices(most);
+        self.repeat(count, |this| {
+            for _ in 0..this.rng.u8(1..3) {
+                let ty = this.some_type();
+                match this.rng.u8(..4) {
+                    0 if !ty.is_float() => {
+                        let (element, (variable, total_type)) =
+                            (this.load(ty), this.pick(&this.variables.clone()));
+                        let (element, total) =
+                            (this.convert(element, total_type), this.builder.use_var(variable));
+                        let sum = if total_type.is_float() {
+                            this.builder.ins().fadd(total, element)
+                        } else {
+                            this.builder.ins().iadd(total, element)
+                        };
+                        this.builder.def_var(variable, sum);
+                    }
+                    1 if this.nesting < 3 => {
+                        this.nesting += 1;
+                        this.array_loop();
+                        this.nesting -= 1;
+                    }
+                    _ => this.store(),
+                }
+            }
+        });
+    }
+
+    /// An 8-bit counter with any test, which ends within 256 trips or never.
+    pub(super) fn wrapping_loop(&mut self) {
+        let (start, bound, stays, step) =
+            (self.leaf(I8), self.leaf(I8), self.some_condition_code(), self.pick(&[1, 1, 1, -1, 3, 2, -4]));
+        self.repeat(Count { start, stays, bound, step, most_trips: 256, limit: None }, |this| {
+            this.statements(0)
+        });
+    }
+
+    fn repeat(&mut self, count: Count, body: impl FnOnce(&mut Self)) {
+        if !self.has_time_for(count.most_trips) {
+            return;
+        }
+        let (counter, [test, top, latch, end]) = (self.new_variable(count.start), self.blocks());
+        let (is_rotated, is_swapped, is_negated) = (self.one_in(3), self.one_in(4), self.one_in(4));
+        let branch = |this: &mut Self| {
+            let (value, stays) = (
+                this.builder.use_var(counter),
+                if is_negated { count.stays.complement() } else { count.stays },
+            );
+            let holds = match is_swapped {
+                true => this.builder.ins().icmp(stays.swap_args(), count.bound, value),
+                false => this.builder.ins().icmp(stays, value, count.bound),
+            };
+            let (yes, no) = if is_negated { (end, top) } else { (top, end) };
+            this.builder.ins().brif(holds, yes, &[], no, &[]);
+        };
+        self.fall_into(test);
+        branch(self);
+
+        self.builder.switch_to_block(top);
+        let (value, indices) = (self.builder.use_var(counter), self.indices.len());
+        self.indices.extend(count.limit.map(|limit| (value, limit)));
+        self.exits.push([latch, end]);
+        self.trips *= count.most_trips;
+        self.work += self.trips;
+        body(self);
+        self.trips /= count.most_trips;
+        self.exits.pop();
+        self.indices.truncate(indices);
+
+        self.fall_into(latch);
+        let next = self.builder.ins().iadd_imm_s(value, count.step as i64);
+        self.builder.def_var(counter, next);
+        if is_rotated {
+            branch(self)
+        } else {
+            _ = self.builder.ins().jump(test, &[])
+        }
+        self.builder.switch_to_block(end);
+        if self.one_in(3) {
+            let last = self.builder.use_var(counter);
+            self.assign(last);
+        }
+    }
+
+    /// Blocks that jump to each other at random, until a counter runs out.
+    pub(super) fn tangle(&mut self) {
+        if !self.has_time_for(8) {
+            return;
+        }
+        let (fuel, knots @ [first, second, _], [end]) =
+            (self.small(I8, 7), self.blocks::<3>(), self.blocks());
+        let (fuel, condition) = (self.new_variable(fuel), self.condition());
+        self.builder.ins().brif(condition, first, &[], second, &[]);
+        self.trips *= 8;
+        for (index, knot) in knots.into_iter().enumerate() {
+            self.builder.switch_to_block(knot);
+            self.statements(0);
+            let (left, [choose]) = (self.builder.use_var(fuel), self.blocks());
+            let less = self.builder.ins().iadd_imm_s(left, -1);
+            self.builder.def_var(fuel, less);
+            self.builder.ins().brif(left, choose, &[], end, &[]);
+            self.builder.switch_to_block(choose);
+            let (condition, other) = (self.condition(), self.pick(&knots));
+            self.builder.ins().brif(condition, knots[(index + 1) % knots.len()], &[], other, &[]);
+        }
+        self.trips /= 8;
+        self.builder.switch_to_block(end);
+    }
+}

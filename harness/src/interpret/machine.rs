@@ -1,0 +1,305 @@
+//! Runs functions in the simulated world, on Cranelift's interpreter.
+//!
+//! The interpreter's `step` does all arithmetic. Memory, calls and exceptions are done here, because it
+//! knows only its own stack, and because they are where a function can break what its flags promise.
+
+use std::panic::AssertUnwindSafe;
+
+use anyhow::{Context, Result, anyhow};
+use cranelift_codegen::data_value::DataValue;
+use cranelift_codegen::ir::immediates::{Ieee32, Ieee64};
+use cranelift_codegen::ir::{
+    BlockArg, BlockCall, ExceptionTableItem, ExternalName, Function, GlobalValueData, Inst, InstructionData,
+    LibCall, Opcode, Value, types,
+};
+use cranelift_interpreter::instruction::DfgInstructionContext;
+use cranelift_interpreter::interpreter::InterpreterState;
+use cranelift_interpreter::state::State;
+use cranelift_interpreter::step::{ControlFlow, CraneliftTrap, step};
+
+use super::memory::{self, Memory};
+use crate::outcome::Outcome;
+use crate::panics;
+use crate::world::{self, Stranger};
+
+const MOST_STEPS: u64 = 2_000_000;
+const DEEPEST_CALL: usize = 2_000;
+/// Function `n` lies at this address plus `n`.
+const CODE: u64 = 0x2000_0000_0000;
+
+/// What ends a run early: an outcome, or something that cannot be interpreted.
+pub enum Stop {
+    Outcome(Outcome),
+    Unsupported(anyhow::Error),
+}
+
+impl From<anyhow::Error> for Stop {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Unsupported(error)
+    }
+}
+
+/// `layout` chooses where slots lie and what they first hold, which must not matter.
+pub fn simulate(
+    functions: &[Function],
+    entry: usize,
+    arguments: &[DataValue],
+    layout: u8,
+) -> Result<Outcome> {
+    let names = functions.iter().map(|func| func.name.to_string()).collect();
+    let mut machine = Machine {
+        functions,
+        names,
+        state: InterpreterState::default(),
+        memory: Memory::new(layout),
+        callers: Vec::new(),
+    };
+    match panics::catch(AssertUnwindSafe(|| machine.run(&functions[entry], arguments)))
+        .map_err(|panic| anyhow!("{panic}"))?
+    {
+        Ok(results) => Ok(Outcome::Returned(results)),
+        Err(Stop::Outcome(outcome)) => Ok(outcome),
+        Err(Stop::Unsupported(error)) => Err(error),
+    }
+}
+
+struct Machine<'a> {
+    functions: &'a [Function],
+    /// Those of `functions`, and then of the outside functions whose addresses have been taken.
+    names: Vec<String>,
+    state: InterpreterState<'a>,
+    memory: Memory,
+    /// The call in progress in each frame but the last.
+    callers: Vec<Inst>,
+}
+
+enum Next {
+    Inst(Inst),
+    /// The outermost function has returned these.
+    End(Vec<DataValue>),
+}
+
+impl<'a> Machine<'a> {
+    fn run(&mut self, func: &'a Function, arguments: &[DataValue]) -> Result<Vec<DataValue>, Stop> {
+        let mut next = self.enter(func, arguments.to_vec())?;
+        for _ in 0..MOST_STEPS {
+            match next {
+                Next::Inst(inst) => next = self.execute(inst)?,
+                Next::End(results) => return Ok(results),
+            }
+        }
+        Err(Stop::Outcome(Outcome::RanOutOfTime))
+    }
+
+    fn func(&self) -> &'a Function {
+        self.state.get_current_function()
+    }
+
+    fn values(&self, values: &[Value]) -> Vec<DataValue> {
+        self.state.current_frame().get_all(values)
+    }
+
+    fn execute(&mut self, inst: Inst) -> Result<Next, Stop> {
+        let func = self.func();
+        let (data, arguments) = (func.dfg.insts[inst], self.values(func.dfg.inst_args(inst)));
+        let address = |address: u64| vec![DataValue::I64(address as i64)];
+        let results = match data {
+            _ if data.opcode().is_call() => return self.call(inst, arguments),
+            InstructionData::StackAddr { stack_slot, offset, .. } => {
+                address(self.memory.slot(stack_slot).wrapping_add_signed(offset.into()))
+            }
+            InstructionData::FuncAddr { func_ref, .. } => {
+                address(self.code_address(spelling(func, &func.dfg.ext_funcs[func_ref].name)))
+            }
+            InstructionData::UnaryGlobalValue { global_value, .. } => match &func.global_values[global_value]
+            {
+                GlobalValueData::Symbol { name, offset, .. }
+                    if !self.names.contains(&spelling(func, name)) =>
+                {
+                    address((world::symbol(&spelling(func, name)) as u64).wrapping_add_signed(offset.bits()))
+                }
+                _ => return Err(anyhow!("cannot resolve {global_value}").into()),
+            },
+            _ if data.opcode().can_load() || data.opcode().can_store() => {
+                self.memory.access(func, inst, &arguments)?
+            }
+            _ if matches!(data.opcode(), Opcode::Fence | Opcode::SequencePoint) => Vec::new(),
+            // The interpreter traps on the most negative number.
+            _ if data.opcode() == Opcode::Srem && memory::signed(&arguments[1]) == -1 => {
+                vec![memory::integer(0, arguments[1].ty())]
+            }
+            _ => match step(&mut self.state, DfgInstructionContext::new(inst, &func.dfg))
+                .context("cannot interpret")?
+            {
+                ControlFlow::Assign(results) => {
+                    results.into_iter().map(|result| canonical(data.opcode(), result)).collect()
+                }
+                ControlFlow::Continue => Vec::new(),
+                ControlFlow::ContinueAt(block, arguments) => return Ok(self.jump(block, arguments.to_vec())),
+                ControlFlow::Return(results) => {
+                    self.leave();
+                    return Ok(self.return_to_caller(results.to_vec()));
+                }
+                ControlFlow::Trap(CraneliftTrap::User(code)) => {
+                    return Err(Stop::Outcome(Outcome::Trapped(code, func.srcloc(inst))));
+                }
+                other => return Err(anyhow!("the interpreter stopped at {other:?}").into()),
+            },
+        };
+        Ok(self.proceed(inst, results))
+    }
+
+    fn proceed(&mut self, inst: Inst, results: Vec<DataValue>) -> Next {
+        let func = self.func();
+        if let Some(table) = func.dfg.insts[inst].exception_table() {
+            return self.follow(*func.dfg.exception_tables[table].normal_return(), &results);
+        }
+        self.state.current_frame_mut().set_all(func.dfg.inst_results(inst), results);
+        Next::Inst(func.layout.next_inst(inst).expect("a block ends in a terminator"))
+    }
+
+    /// Takes an edge of a `try_call`. `produced` is its results or its payload.
+    fn follow(&mut self, edge: BlockCall, produced: &[DataValue]) -> Next {
+        let pool = &self.func().dfg.value_lists;
+        let argument = |argument| match argument {
+            BlockArg::Value(value) => self.state.current_frame().get(value).clone(),
+            BlockArg::TryCallRet(index) | BlockArg::TryCallExn(index) => produced[index as usize].clone(),
+        };
+        self.jump(edge.block(pool), edge.args(pool).map(argument).collect())
+    }
+
+    fn jump(&mut self, block: cranelift_codegen::ir::Block, arguments: Vec<DataValue>) -> Next {
+        let func = self.func();
+        self.state.current_frame_mut().set_all(func.dfg.block_params(block), arguments);
+        Next::Inst(func.layout.first_inst(block).expect("a block ends in a terminator"))
+    }
+
+    fn enter(&mut self, func: &'a Function, arguments: Vec<DataValue>) -> Result<Next, Stop> {
+        if self.callers.len() > DEEPEST_CALL {
+            return Err(Stop::Outcome(Outcome::RanOutOfStack));
+        }
+        self.state.push_frame(func);
+        self.memory.enter(func);
+        Ok(self.jump(func.layout.entry_block().context("a function has no body")?, arguments))
+    }
+
+    fn leave(&mut self) {
+        self.state.pop_frame();
+        self.memory.leave();
+    }
+
+    fn return_to_caller(&mut self, results: Vec<DataValue>) -> Next {
+        match self.callers.pop() {
+            Some(call) => self.proceed(call, results),
+            None => Next::End(results),
+        }
+    }
+
+    fn code_address(&mut self, name: String) -> u64 {
+        let index = self.names.iter().position(|known| *known == name).unwrap_or(self.names.len());
+        self.names.extend((index == self.names.len()).then_some(name));
+        CODE + index as u64
+    }
+
+    fn call(&mut self, inst: Inst, mut arguments: Vec<DataValue>) -> Result<Next, Stop> {
+        let func = self.func();
+        let signature =
+            &func.dfg.signatures[func.dfg.call_signature(inst).context("cannot switch stacks")?];
+        let address = match func.dfg.insts[inst] {
+            InstructionData::Call { func_ref, .. } | InstructionData::TryCall { func_ref, .. } => {
+                self.code_address(spelling(func, &func.dfg.ext_funcs[func_ref].name))
+            }
+            _ => memory::signed(&arguments.remove(0)) as u64,
+        };
+        let index = address.wrapping_sub(CODE) as usize;
+        let name =
+            self.names.get(index).cloned().ok_or_else(|| memory::broken("it calls what is no function"))?;
+        match func.dfg.insts[inst].opcode().is_return() {
+            true => self.leave(),
+            false => self.callers.push(inst),
+        }
+        match self.functions.get(index) {
+            Some(callee) if callee.signature == *signature => return self.enter(callee, arguments),
+            Some(_) => return Err(memory::broken("it calls a function with the wrong signature")),
+            None => {}
+        }
+
+        let mut cells: Vec<_> = arguments.iter().map(world::to_cell).collect();
+        cells.resize(cells.len().max(signature.returns.len()), 0);
+        if let Ok(libcall) = name.trim_start_matches('%').parse::<LibCall>() {
+            self.memory.libcall(libcall, &mut cells)?;
+        } else {
+            let (address, length) = Stranger::touched_by(&name, &cells).unwrap_or_default();
+            let mut touched = self.memory.bytes(address, length)?.to_vec();
+            let is_private = |address: usize| {
+                Memory::is_on_stack(address as u64) || (address as u64).wrapping_sub(CODE) < 1 << 20
+            };
+            let exception =
+                Stranger { name, signature: signature.clone() }.call(&mut cells, &mut touched, is_private);
+            self.memory.bytes(address, length)?.copy_from_slice(&touched);
+            if let Some(exception) = exception {
+                return self.throw(exception);
+            }
+            self.memory.check_readonly()?;
+        }
+        Ok(self.return_to_caller(
+            signature
+                .returns
+                .iter()
+                .zip(&cells)
+                .map(|(result, cell)| world::from_cell(cell, result.value_type))
+                .collect(),
+        ))
+    }
+
+    fn throw(&mut self, world::Exception { tag, payload }: world::Exception) -> Result<Next, Stop> {
+        while let Some(call) = self.callers.pop() {
+            let dfg = &self.func().dfg;
+            let handler = |item| match item {
+                ExceptionTableItem::Tag(caught, edge) if caught.as_u32() == tag => Some(edge),
+                ExceptionTableItem::Default(edge) => Some(edge),
+                _ => None,
+            };
+            if let Some(edge) = dfg.insts[call]
+                .exception_table()
+                .and_then(|table| dfg.exception_tables[table].items().find_map(handler))
+            {
+                return Ok(self.follow(edge, &payload.map(|word| memory::integer(word.into(), types::I64))));
+            }
+            self.leave();
+        }
+        Err(Stop::Outcome(Outcome::Threw { tag, payload }))
+    }
+}
+
+fn spelling(func: &Function, name: &ExternalName) -> String {
+    name.display(Some(&func.params)).to_string()
+}
+
+/// What `enable_nan_canonicalization` makes of a result in native code.
+fn canonical(opcode: Opcode, result: DataValue) -> DataValue {
+    use Opcode::{
+        Ceil, Fadd, Fdemote, Fdiv, Floor, Fma, Fmax, Fmin, Fmul, Fpromote, Fsub, Nearest, Sqrt, Trunc,
+    };
+    let is_arithmetic = matches!(
+        opcode,
+        Fadd | Fsub
+            | Fmul
+            | Fdiv
+            | Fma
+            | Fmin
+            | Fmax
+            | Sqrt
+            | Ceil
+            | Floor
+            | Trunc
+            | Nearest
+            | Fpromote
+            | Fdemote
+    );
+    match result {
+        DataValue::F32(x) if is_arithmetic && x.is_nan() => DataValue::F32(Ieee32::NAN),
+        DataValue::F64(x) if is_arithmetic && x.is_nan() => DataValue::F64(Ieee64::NAN),
+        _ => result,
+    }
+}

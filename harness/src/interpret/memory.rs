@@ -1,0 +1,224 @@
+//! The interpreter's memory: the world's page, and slots that lie far apart. It notices when an access
+//! breaks what its flags promise.
+
+use std::collections::HashMap;
+
+use anyhow::anyhow;
+use cranelift_codegen::data_value::DataValue;
+use cranelift_codegen::ir::{
+    AtomicRmwOp, Endianness, Function, Inst, InstructionData, LibCall, MemFlagsData, Opcode, StackSlot, Type,
+    types,
+};
+
+use super::machine::Stop;
+use crate::outcome::Outcome;
+use crate::world;
+
+const STACK: u64 = 0x3000_0000_0000;
+const SLOT_SPACING: u64 = 1 << 26;
+
+pub struct Memory {
+    layout: u8,
+    slots: Vec<Vec<u8>>,
+    frames: Vec<Frame>,
+}
+
+/// What one running function has been promised, by byte.
+#[derive(Default)]
+struct Frame {
+    first_slot: usize,
+    readonly: HashMap<u64, u8>,
+    regions: HashMap<u64, u32>,
+}
+
+pub fn broken(cause: &str) -> Stop {
+    Stop::Outcome(Outcome::Crashed(cause.to_owned()))
+}
+
+pub fn integer(bits: u128, ty: Type) -> DataValue {
+    DataValue::read_from_slice_le(&bits.to_le_bytes(), ty)
+}
+
+fn unsigned(value: &DataValue) -> u128 {
+    let mut bytes = [0; 16];
+    value.write_to_slice_le(&mut bytes);
+    u128::from_le_bytes(bytes)
+}
+
+pub fn signed(value: &DataValue) -> i128 {
+    let spare = 128 - value.ty().bits();
+    (unsigned(value) << spare) as i128 >> spare
+}
+
+impl Memory {
+    pub fn new(layout: u8) -> Self {
+        Self { layout, slots: vec![Vec::new(); layout.into()], frames: Vec::new() }
+    }
+
+    pub fn is_on_stack(address: u64) -> bool {
+        address.wrapping_sub(STACK - SLOT_SPACING) < 1 << 44
+    }
+
+    pub fn enter(&mut self, func: &Function) {
+        self.frames.push(Frame { first_slot: self.slots.len(), ..Frame::default() });
+        self.slots.extend(
+            func.sized_stack_slots
+                .values()
+                .map(|slot| vec![self.layout; (slot.size as usize).min(SLOT_SPACING as usize / 2)]),
+        );
+    }
+
+    pub fn leave(&mut self) {
+        self.slots.truncate(self.frames.pop().map_or(0, |frame| frame.first_slot));
+    }
+
+    pub fn slot(&self, slot: StackSlot) -> u64 {
+        let first = self.frames.last().map_or(0, |frame| frame.first_slot);
+        STACK + (first as u64 + u64::from(slot.as_u32())) * SLOT_SPACING + 64 * u64::from(self.layout)
+    }
+
+    fn find(&mut self, address: u64, length: usize) -> Option<&mut [u8]> {
+        let (bytes, offset) = match Self::is_on_stack(address) {
+            true => {
+                let offset = address.wrapping_sub(STACK + 64 * u64::from(self.layout));
+                (&mut **self.slots.get_mut((offset / SLOT_SPACING) as usize)?, offset % SLOT_SPACING)
+            }
+            // SAFETY: the borrow of `self` keeps this the only reference.
+            false => (unsafe { world::memory() }, address.wrapping_sub(world::MEMORY)),
+        };
+        bytes.get_mut(offset as usize..)?.get_mut(..length)
+    }
+
+    /// Bytes that must be there.
+    pub fn bytes(&mut self, address: u64, length: usize) -> Result<&mut [u8], Stop> {
+        if length == 0 {
+            Ok(&mut [])
+        } else {
+            self.find(address, length).ok_or_else(|| broken("it passes a bad pointer"))
+        }
+    }
+
+    /// Checks that no byte has changed which a running function has read as `readonly`.
+    pub fn check_readonly(&mut self) -> Result<(), Stop> {
+        let promised: Vec<_> = self
+            .frames
+            .iter()
+            .flat_map(|frame| &frame.readonly)
+            .map(|(&address, &byte)| (address, byte))
+            .collect();
+        let holds = promised
+            .into_iter()
+            .all(|(address, byte)| self.find(address, 1).is_none_or(|bytes| bytes[0] == byte));
+        if holds { Ok(()) } else { Err(broken("`readonly` memory changes")) }
+    }
+
+    pub fn libcall(&mut self, libcall: LibCall, cells: &mut [u128]) -> Result<(), Stop> {
+        let &mut [first, second, length, ..] = cells else {
+            return Err(anyhow!("cannot interpret {libcall}").into());
+        };
+        let [to, from, length] =
+            [first, second, length].map(|cell| unsigned(&world::from_cell(&cell, types::I64)) as u64);
+        match libcall {
+            LibCall::Memcpy if to != from && to.abs_diff(from) < length => {
+                return Err(broken("`Memcpy` overlaps"));
+            }
+            LibCall::Memcpy | LibCall::Memmove => {
+                let bytes = self.bytes(from, length as usize)?.to_vec();
+                self.bytes(to, length as usize)?.copy_from_slice(&bytes);
+            }
+            LibCall::Memset => self.bytes(to, length as usize)?.fill(from as u8),
+            LibCall::Memcmp => {
+                let left = self.bytes(to, length as usize)?.to_vec();
+                let difference = left
+                    .iter()
+                    .zip(self.bytes(from, length as usize)?)
+                    .map(|(&a, &mut b)| i32::from(a) - i32::from(b))
+                    .find(|&d| d != 0);
+                cells[0] = world::to_cell(&DataValue::I32(difference.unwrap_or(0)));
+            }
+            _ => return Err(anyhow!("cannot interpret {libcall}").into()),
+        }
+        self.check_readonly()
+    }
+
+    /// Executes a load, a store or an atomic.
+    pub fn access(
+        &mut self,
+        func: &Function,
+        inst: Inst,
+        arguments: &[DataValue],
+    ) -> Result<Vec<DataValue>, Stop> {
+        let (data, result) = (
+            func.dfg.insts[inst],
+            func.dfg.inst_results(inst).first().map(|&result| func.dfg.value_type(result)),
+        );
+        let (opcode, unsupported) =
+            (data.opcode(), || Stop::from(anyhow!("cannot interpret {}", data.opcode())));
+        let flags = func.dfg.mem_flags[data.memflags().ok_or_else(unsupported)?];
+        let address = (unsigned(&arguments[usize::from(result.is_none())]) as u64)
+            .wrapping_add_signed(data.load_store_offset().unwrap_or(0).into());
+        let size = match opcode {
+            Opcode::Uload8 | Opcode::Sload8 | Opcode::Istore8 => 1,
+            Opcode::Uload16 | Opcode::Sload16 | Opcode::Istore16 => 2,
+            Opcode::Uload32 | Opcode::Sload32 | Opcode::Istore32 => 4,
+            _ if matches!(data, InstructionData::Load { .. }) && opcode != Opcode::Load => {
+                return Err(unsupported());
+            }
+            _ => result.unwrap_or(arguments[0].ty()).bytes() as usize,
+        };
+        if flags.explicit_endianness() == Some(Endianness::Big) || cfg!(target_endian = "big") {
+            return Err(unsupported());
+        }
+        let Some(bytes) = self.find(address, size) else {
+            let code = flags.trap_code().filter(|_| !Self::is_on_stack(address));
+            return Err(code.map_or(broken("an access that cannot trap is out of bounds"), |code| {
+                Stop::Outcome(Outcome::Trapped(code, func.srcloc(inst)))
+            }));
+        };
+
+        let old = bytes.iter().rfold(0, |bits, &byte| bits << 8 | u128::from(byte));
+        let operand = |position: usize| unsigned(&arguments[position]);
+        let new = match data {
+            InstructionData::AtomicCas { .. } if old == operand(1) => operand(2),
+            InstructionData::AtomicRmw { op: AtomicRmwOp::Add, .. } => old.wrapping_add(operand(1)),
+            InstructionData::AtomicRmw { op: AtomicRmwOp::Xchg, .. } => operand(1),
+            InstructionData::AtomicRmw { .. } => return Err(unsupported()),
+            _ if result.is_none() => operand(0),
+            _ => old,
+        };
+        bytes.copy_from_slice(&new.to_le_bytes()[..size]);
+        self.check_flags(func, flags, address, &new.to_le_bytes()[..size])?;
+        if new != old {
+            self.check_readonly()?;
+        }
+        let spare = if matches!(opcode, Opcode::Sload8 | Opcode::Sload16 | Opcode::Sload32) {
+            128 - 8 * size
+        } else {
+            0
+        };
+        Ok(result.map(|ty| integer(((old << spare) as i128 >> spare) as u128, ty)).into_iter().collect())
+    }
+
+    fn check_flags(
+        &mut self,
+        func: &Function,
+        flags: MemFlagsData,
+        address: u64,
+        bytes: &[u8],
+    ) -> Result<(), Stop> {
+        if flags.aligned() && !address.is_multiple_of(bytes.len() as u64) {
+            return Err(broken("an `aligned` access is not"));
+        }
+        let Some(frame) = self.frames.last_mut() else { return Ok(()) };
+        for (address, &byte) in (address..).zip(bytes) {
+            if flags.readonly() {
+                frame.readonly.insert(address, byte);
+            }
+            let region = flags.alias_region().map(|region| func.dfg.alias_regions[region].user_id);
+            if region.is_some_and(|region| *frame.regions.entry(address).or_insert(region) != region) {
+                return Err(broken("two alias regions overlap"));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,191 @@
+//! Rewrites that are wrong on purpose, to prove that the fuzzer can tell.
+//!
+//! They exist only with the `planted-faults` feature, which the tests turn on, and run only when named.
+
+use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, SourceLoc, TrapCode};
+
+use super::Editor;
+use crate::clif::access::Access;
+use crate::clif::constant::Constant;
+use crate::clif::edges::{self, Edge};
+use crate::clif::effects::Effects;
+use crate::clif::{self, calls};
+
+/// Makes `change` to each instruction that `is_victim`.
+fn plant(
+    editor: &mut Editor,
+    is_victim: impl Fn(&Function, Inst) -> bool,
+    change: impl Fn(&mut Function, Inst),
+) {
+    for inst in clif::insts(&editor.func).collect::<Vec<_>>() {
+        if is_victim(&editor.func, inst)
+            && editor.permit(inst, "faults planted", |func| func.dfg.display_inst(inst).to_string())
+        {
+            change(&mut editor.func, inst);
+        }
+    }
+    editor.resolve_aliases();
+}
+
+fn is(opcode: Opcode) -> impl Fn(&Function, Inst) -> bool {
+    move |func, inst| func.dfg.insts[inst].opcode() == opcode
+}
+
+fn is_followed_by(func: &Function, inst: Inst, next_is: impl Fn(Inst) -> bool) -> Option<Inst> {
+    let mut rest = std::iter::successors(func.layout.next_inst(inst), |&inst| func.layout.next_inst(inst));
+    rest.find(|&next| Effects::of(func, next) != Effects::NONE).filter(|&next| next_is(next))
+}
+
+/// Moves each `inst` without results past the next instruction with an effect, if that `is_obstacle`.
+fn sink(editor: &mut Editor, opcode: Opcode, is_obstacle: fn(&Function, Inst) -> bool) {
+    let obstacle = move |func: &Function, inst| {
+        is_followed_by(func, inst, |next| {
+            is_obstacle(func, next) && !func.dfg.insts[next].opcode().is_terminator()
+        })
+    };
+    plant(
+        editor,
+        |func, inst| is(opcode)(func, inst) && obstacle(func, inst).is_some(),
+        |func, inst| {
+            let after = obstacle(func, inst).and_then(|obstacle| func.layout.next_inst(obstacle));
+            func.layout.remove_inst(inst);
+            after.into_iter().for_each(|after| func.layout.insert_inst(inst, after));
+        },
+    );
+}
+
+pub fn dropped_trap(editor: &mut Editor) {
+    plant(editor, is(Opcode::Trapz), |func, inst| func.layout.remove_inst(inst));
+}
+
+pub fn changed_trap_code(editor: &mut Editor) {
+    plant(editor, is(Opcode::Trap), |func, inst| _ = func.replace(inst).trap(TrapCode::unwrap_user(99)));
+}
+
+pub fn lost_location(editor: &mut Editor) {
+    plant(editor, is(Opcode::Trapz), |func, inst| func.set_srcloc(inst, SourceLoc::default()));
+}
+
+pub fn store_past_trap(editor: &mut Editor) {
+    sink(editor, Opcode::Store, |func, next| Effects::of(func, next) == Effects::TRAPS);
+}
+
+pub fn store_past_call(editor: &mut Editor) {
+    let is_stranger = |func: &Function, next| {
+        calls::direct_callee(func, next)
+            .is_some_and(|callee| calls::display_name(func, callee) == "%stranger")
+    };
+    sink(editor, Opcode::Store, is_stranger);
+}
+
+pub fn dropped_trapping_load(editor: &mut Editor) {
+    let used = clif::used_values(&editor.func);
+    let is_unused_load =
+        |func: &Function, inst| is(Opcode::Load)(func, inst) && !used.contains(func.dfg.first_result(inst));
+    plant(editor, is_unused_load, |func, inst| func.layout.remove_inst(inst));
+}
+
+/// Forgets that stores through other pointers may overlap.
+pub fn forwarded_past_alias(editor: &mut Editor) {
+    let source = |func: &Function, inst| {
+        let load = Access::of(func, inst).filter(|_| is(Opcode::Load)(func, inst))?;
+        let earlier = std::iter::successors(func.layout.prev_inst(inst), |&inst| func.layout.prev_inst(inst));
+        let mut loads = earlier
+            .take_while(|&other| !func.dfg.insts[other].opcode().is_call())
+            .filter(|&other| is(Opcode::Load)(func, other));
+        let is_same =
+            |other: Access| (other.address, other.offset, other.ty) == (load.address, load.offset, load.ty);
+        loads
+            .find(|&other| Access::of(func, other).is_some_and(is_same))
+            .map(|other| func.dfg.first_result(other))
+    };
+    plant(
+        editor,
+        |func, inst| source(func, inst).is_some(),
+        |func, inst| clif::replace_inst(func, inst, source(func, inst).as_slice()),
+    );
+}
+
+/// Compares `x + 1 <= n` as `x < n`, and so on, as if the sum could not wrap.
+pub fn ignored_wrap(editor: &mut Editor) {
+    let parts = |func: &Function, inst| {
+        let InstructionData::IntCompare { cond, args: [sum, bound], .. } = func.dfg.insts[inst] else {
+            return None;
+        };
+        let (Opcode::Iadd, &[x, addend]) = clif::definition(func, sum)? else { return None };
+        (Constant::of(func, addend).is_some() && !matches!(cond, IntCC::Equal | IntCC::NotEqual))
+            .then_some((cond, x, addend, bound))
+    };
+    plant(
+        editor,
+        |func, inst| parts(func, inst).is_some(),
+        |func, inst| {
+            if let Some((cond, x, addend, bound)) = parts(func, inst) {
+                let moved = clif::before(func, inst).ins().isub(bound, addend);
+                func.replace(inst).icmp(cond, x, moved);
+            }
+        },
+    );
+}
+
+/// Leaves at once any loop without effects or results.
+pub fn deleted_endless_loop(editor: &mut Editor) {
+    let flow = editor.flow();
+    let exit = |func: &Function, inst| {
+        let (block, nest) = (clif::block_of(func, inst), flow.loops());
+        let cycle = nest
+            .innermost(block)
+            .filter(|&cycle| nest.header(cycle) == block && is(Opcode::Brif)(func, inst))?;
+        let is_idle = nest
+            .blocks(cycle)
+            .iter()
+            .flat_map(|&block| func.layout.block_insts(block))
+            .all(|inst| Effects::of(func, inst) == Effects::NONE);
+        let is_outside = |value| {
+            func.dfg
+                .value_def(value)
+                .inst()
+                .map_or_else(|| func.dfg.value_def(value).unwrap_block(), |inst| clif::block_of(func, inst))
+        };
+        let mut uses_outside = clif::insts(func)
+            .filter(|&inst| !nest.contains(cycle, clif::block_of(func, inst)))
+            .flat_map(|inst| func.dfg.inst_values(inst));
+        let is_dead = is_idle && !uses_outside.any(|value| nest.contains(cycle, is_outside(value)));
+        edges::leaving(func, block)
+            .find(|edge| is_dead && !nest.contains(cycle, edge.target(func)) && edge.args(func).len() == 0)
+    };
+    plant(
+        editor,
+        |func, inst| exit(func, inst).is_some(),
+        |func, inst| exit(func, inst).into_iter().for_each(|edge| edge.make_unconditional(func)),
+    );
+}
+
+/// Takes the arguments of the first of two parallel edges for both.
+pub fn merged_parallel_edges(editor: &mut Editor) {
+    let edge = |func: &Function, inst, index| Edge::new(clif::block_of(func, inst), index);
+    let is_parallel = |func: &Function, inst| {
+        is(Opcode::Brif)(func, inst) && edge(func, inst, 0).target(func) == edge(func, inst, 1).target(func)
+    };
+    plant(editor, is_parallel, |func, inst| edge(func, inst, 0).make_unconditional(func));
+}
+
+/// `x + 0.0` is not `x` when that is -0 or a NaN with a payload.
+pub fn dropped_float_zero(editor: &mut Editor) {
+    let adds_zero = |func: &Function, inst| {
+        is(Opcode::Fadd)(func, inst)
+            && Constant::of(func, func.dfg.inst_args(inst)[1]).is_some_and(|y| y.bits() == 0)
+    };
+    plant(editor, adds_zero, |func, inst| clif::replace_inst(func, inst, &[func.dfg.inst_args(inst)[0]]));
+}
+
+pub fn dropped_handlers(editor: &mut Editor) {
+    plant(editor, is(Opcode::TryCall), |func, inst| {
+        if let Some(table) = func.dfg.insts[inst].exception_table() {
+            let old = &func.dfg.exception_tables[table];
+            func.dfg.exception_tables[table] =
+                cranelift_codegen::ir::ExceptionTableData::new(old.signature(), *old.normal_return(), []);
+        }
+    });
+}
