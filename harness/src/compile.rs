@@ -8,7 +8,7 @@ use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
 use cranelift_codegen::{Context, verify_function};
 
-use crate::panics;
+use crate::{panics, text};
 
 /// Checks that `func`, which was `originals[position]`, compiles wherever the program did.
 pub fn still_compiles(
@@ -33,12 +33,8 @@ pub fn still_compiles(
 fn reached_from<'a>(functions: &[&'a Function], position: usize) -> Vec<&'a Function> {
     let (mut reached, mut done) = (vec![functions[position]], 0);
     while let Some(&func) = reached.get(done) {
-        let names: Vec<_> = func
-            .dfg
-            .ext_funcs
-            .values()
-            .map(|callee| callee.name.display(Some(&func.params)).to_string())
-            .collect();
+        let names: Vec<_> =
+            func.dfg.ext_funcs.values().map(|callee| text::spell(func, &callee.name)).collect();
         for &callee in functions.iter().filter(|callee| names.contains(&callee.name.to_string())) {
             if !reached.iter().any(|&other| std::ptr::eq(other, callee)) {
                 reached.push(callee);

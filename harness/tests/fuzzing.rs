@@ -28,7 +28,7 @@ macro_rules! planted {
 
 planted!(
     dropped_trap changed_trap_code lost_location store_past_trap store_past_call dropped_trapping_load
-    forwarded_past_alias ignored_wrap deleted_endless_loop merged_parallel_edges dropped_float_zero dropped_handlers
+    forwarded_past_alias ignored_wrap deleted_endless_loop merged_parallel_edges ignored_nan dropped_handlers
 );
 
 #[test]

@@ -50,9 +50,9 @@ fn encodings_and_line_ends_make_no_difference() {
 fn errors_point_at_their_cause() {
     assert_refused(
         &SAMPLE.replace("imul v2", "imull v2"),
-        "22 |     v4 = imull v2, v2\n   |          ^^^^^\n",
+        "23 |     v4 = imull v2, v2\n   |          ^^^^^\n",
     );
-    assert_refused("function %f() {\nblock0:\n", "in.clif:2: expected '}'");
+    assert_refused("function %f() {\nblock0:\n", "in.clif:2: expected block header");
     assert_refused("\x7fELF\x02\x01\x01\0\0\0", "not a text file");
 }
 

@@ -130,7 +130,7 @@ impl<'a> Pair<'a> {
         )?;
         let reference = native::with_settings(&*isa, &[("opt_level", "none")])?;
         let moved: Vec<_> =
-            entries.iter().map(|&entry| position_of(&before[entry], after)).collect::<Result<_>>()?;
+            entries.iter().map(|&entry| position_of(before, entry, after)).collect::<Result<_>>()?;
         let before = Version {
             functions: before,
             executable: Executable::link(&*reference, before, entries, Outside::Simulated)?,
@@ -159,7 +159,7 @@ impl<'a> Pair<'a> {
     }
 
     pub fn compare(&self, entry: usize, arguments: &[DataValue], patience: Patience) -> Result<Finding> {
-        let moved = position_of(&self.before.functions[entry], self.after.functions)?;
+        let moved = position_of(self.before.functions, entry, self.after.functions)?;
         if let Some(cause) = self.obstacle(entry) {
             return Ok(Finding::Undecided(cause.to_owned()));
         }
@@ -188,20 +188,30 @@ impl<'a> Pair<'a> {
             Outcome::Crashed(_) | Outcome::RanOutOfStack => {
                 Finding::Undecided(format!("the original ends in a {}", before.outcome))
             }
-            _ if !self.after.executable.failures().is_empty() => {
+            _ if matches!(after.outcome, Outcome::Crashed(_))
+                && !self.after.executable.failures().is_empty() =>
+            {
                 Finding::Undecided("it calls a function that Cranelift cannot compile".to_owned())
             }
-            _ if self.rerun_elsewhere(entry, arguments)? != before => unspecified(),
+            _ if self.rerun_original(&*self.reference, entry, arguments)? != before => unspecified(),
+            _ if self.rerun_original(self.after.executable.isa(), entry, arguments)? == after => {
+                Finding::Undecided("Cranelift's own optimiser changes what the original does".to_owned())
+            }
             _ => self.second_opinion([entry, moved], arguments, [&before, &after], difference),
         })
     }
 
     /// Runs the original at other addresses, on a stack with other leftovers.
-    fn rerun_elsewhere(&self, entry: usize, arguments: &[DataValue]) -> Result<Observation> {
+    fn rerun_original(
+        &self,
+        isa: &dyn TargetIsa,
+        entry: usize,
+        arguments: &[DataValue],
+    ) -> Result<Observation> {
         let (functions, padding) = (self.before.functions, [0u8; 4800]);
         let copy = Version {
             functions,
-            executable: Executable::link(&*self.reference, functions, &[entry], Outside::Simulated)?,
+            executable: Executable::link(isa, functions, &[entry], Outside::Simulated)?,
         };
         let observation = Observation::of(arguments, || {
             scribble_on_stack();
@@ -264,11 +274,13 @@ fn unspecified() -> Finding {
     Finding::Undecided("what it does depends on addresses or on uninitialised memory".to_owned())
 }
 
-fn position_of(func: &Function, functions: &[Function]) -> Result<usize> {
-    functions
-        .iter()
-        .position(|other| other.name == func.name)
-        .with_context(|| format!("{} is visible outside, and was removed", func.name))
+/// Where `before[entry]` is in `after`. Functions that share a name all stay, in their order.
+fn position_of(before: &[Function], entry: usize, after: &[Function]) -> Result<usize> {
+    let name = &before[entry].name;
+    let mut namesakes =
+        after.iter().enumerate().filter(|(_, func)| func.name == *name).map(|(position, _)| position);
+    let position = namesakes.nth(before[..entry].iter().filter(|func| func.name == *name).count());
+    position.with_context(|| format!("{name} is visible outside, and was removed"))
 }
 
 #[inline(never)]

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, anyhow};
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::immediates::{Ieee32, Ieee64};
 use cranelift_codegen::ir::{
-    BlockArg, BlockCall, ExceptionTableItem, ExternalName, Function, GlobalValueData, Inst, InstructionData,
-    LibCall, Opcode, Value, types,
+    BlockArg, BlockCall, ExceptionTableItem, Function, GlobalValueData, Inst, InstructionData, LibCall,
+    Opcode, Value, types,
 };
 use cranelift_interpreter::instruction::DfgInstructionContext;
 use cranelift_interpreter::interpreter::InterpreterState;
@@ -20,6 +20,7 @@ use cranelift_interpreter::step::{ControlFlow, CraneliftTrap, step};
 use super::memory::{self, Memory};
 use crate::outcome::Outcome;
 use crate::panics;
+use crate::text::spell;
 use crate::world::{self, Stranger};
 
 const MOST_STEPS: u64 = 2_000_000;
@@ -109,14 +110,12 @@ impl<'a> Machine<'a> {
                 address(self.memory.slot(stack_slot).wrapping_add_signed(offset.into()))
             }
             InstructionData::FuncAddr { func_ref, .. } => {
-                address(self.code_address(spelling(func, &func.dfg.ext_funcs[func_ref].name)))
+                address(self.code_address(spell(func, &func.dfg.ext_funcs[func_ref].name)))
             }
             InstructionData::UnaryGlobalValue { global_value, .. } => match &func.global_values[global_value]
             {
-                GlobalValueData::Symbol { name, offset, .. }
-                    if !self.names.contains(&spelling(func, name)) =>
-                {
-                    address((world::symbol(&spelling(func, name)) as u64).wrapping_add_signed(offset.bits()))
+                GlobalValueData::Symbol { name, offset, .. } if !self.names.contains(&spell(func, name)) => {
+                    address((world::symbol(&spell(func, name)) as u64).wrapping_add_signed(offset.bits()))
                 }
                 _ => return Err(anyhow!("cannot resolve {global_value}").into()),
             },
@@ -207,7 +206,7 @@ impl<'a> Machine<'a> {
             &func.dfg.signatures[func.dfg.call_signature(inst).context("cannot switch stacks")?];
         let address = match func.dfg.insts[inst] {
             InstructionData::Call { func_ref, .. } | InstructionData::TryCall { func_ref, .. } => {
-                self.code_address(spelling(func, &func.dfg.ext_funcs[func_ref].name))
+                self.code_address(spell(func, &func.dfg.ext_funcs[func_ref].name))
             }
             _ => memory::signed(&arguments.remove(0)) as u64,
         };
@@ -270,10 +269,6 @@ impl<'a> Machine<'a> {
         }
         Err(Stop::Outcome(Outcome::Threw { tag, payload }))
     }
-}
-
-fn spelling(func: &Function, name: &ExternalName) -> String {
-    name.display(Some(&func.params)).to_string()
 }
 
 /// What `enable_nan_canonicalization` makes of a result in native code.

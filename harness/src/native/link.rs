@@ -16,8 +16,8 @@ use cranelift_jit::{JITBuilder, JITModule};
 use cranelift_module::{FuncId, Linkage, Module, ModuleError, default_libcall_names};
 
 use super::{glue, throw};
-use crate::panics;
 use crate::world::{self, Stranger};
+use crate::{panics, text};
 
 /// What a name means that no function of the set has.
 #[derive(Clone, Copy, PartialEq)]
@@ -76,11 +76,8 @@ impl Executable {
         for func in functions {
             ensure!(func.layout.entry_block().is_some(), "{} has no body", func.name);
             ids.push(self.module.declare_anonymous_function(&func.signature)?);
-            ensure!(
-                names.insert(func.name.to_string(), ids[ids.len() - 1]).is_none(),
-                "two functions are named {}",
-                func.name
-            );
+            let is_new = names.insert(func.name.to_string(), ids[ids.len() - 1]).is_none();
+            ensure!(is_new || outside == Outside::Simulated, "two functions are named {}", func.name);
         }
         let mut context = Context::new();
         for (position, (func, &id)) in functions.iter().zip(&ids).enumerate() {
@@ -163,7 +160,7 @@ impl Executable {
         let mut renamed = func.clone();
         let spelling = |name: &ExternalName| match name {
             ExternalName::LibCall(_) | ExternalName::KnownSymbol(_) => None,
-            _ => Some(name.display(Some(&func.params)).to_string()).filter(|spelling| spelling != "%"),
+            _ => Some(text::spell(func, name)).filter(|spelling| spelling != "%"),
         };
         let missing = |name: &str| anyhow!("{} refers to {name}, which is not defined", func.name);
         for (callee, data) in &func.dfg.ext_funcs {

@@ -157,13 +157,14 @@ impl<'a> ClifFile<'a> {
                 _ => None,
             });
             for (entity, name) in callees.chain(symbols) {
-                let line =
-                    details.map.location(entity).and_then(|location| lines.get(location.line_number - 1));
-                let spelling = name.display(None).to_string();
+                let (entity, spelling) = (entity.to_string(), name.display(None).to_string());
+                let mut code = lines[details.location.line_number - 1..]
+                    .iter()
+                    .filter_map(|line| line.split(';').next());
+                let declaration = code
+                    .find(|code| code.split('=').next().is_some_and(|declared| declared.trim() == entity));
                 if matches!(name, ExternalName::User(_))
-                    && line.is_some_and(|line| {
-                        line.split(';').next().is_some_and(|code| code.contains(&spelling))
-                    })
+                    && declaration.is_some_and(|code| code.contains(&spelling))
                 {
                     *name = ExternalName::testcase(format!("{LOCAL_NAME_MARK}{spelling}"));
                 }

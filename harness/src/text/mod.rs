@@ -11,5 +11,5 @@ mod source;
 pub use calls::{Call, parse_arguments};
 pub use file::{ClifFile, UnsupportedTarget};
 pub use output::write;
-pub use print::print_function;
+pub use print::{print_function, spell};
 pub use source::Source;

@@ -14,6 +14,13 @@ pub fn print_function(text: &mut String, func: &Function) {
     decorate_function(&mut FaithfulWriter, text, func).expect("a string takes any text");
 }
 
+/// `name` as it would be declared. Cranelift panics on a user name that is not in the function's table.
+pub fn spell(func: &Function, name: &ExternalName) -> String {
+    let is_dangling =
+        matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
+    name.display(Some(&func.params).filter(|_| !is_dangling)).to_string()
+}
+
 struct FaithfulWriter;
 
 impl FuncWriter for FaithfulWriter {
@@ -69,7 +76,7 @@ impl FuncWriter for FaithfulWriter {
             AnyEntity::FuncRef(callee) => &func.dfg.ext_funcs[callee].name,
             _ => return self.super_entity_definition(w, func, entity, value),
         };
-        let full_name = name.display(Some(&func.params)).to_string();
+        let full_name = spell(func, name);
         // The reader fills skipped numbers with nameless symbols.
         if *name == ExternalName::testcase("") {
             return Ok(());

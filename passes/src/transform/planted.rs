@@ -2,8 +2,8 @@
 //!
 //! They exist only with the `planted-faults` feature, which the tests turn on, and run only when named.
 
-use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, SourceLoc, TrapCode};
+use cranelift_codegen::ir::condcodes::{CondCode, FloatCC, IntCC};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode};
 
 use super::Editor;
 use crate::clif::access::Access;
@@ -64,7 +64,7 @@ pub fn changed_trap_code(editor: &mut Editor) {
 }
 
 pub fn lost_location(editor: &mut Editor) {
-    plant(editor, is(Opcode::Trapz), |func, inst| func.set_srcloc(inst, SourceLoc::default()));
+    plant(editor, is(Opcode::Trapz), |func, inst| func.srclocs[inst] = Default::default());
 }
 
 pub fn store_past_trap(editor: &mut Editor) {
@@ -171,13 +171,14 @@ pub fn merged_parallel_edges(editor: &mut Editor) {
     plant(editor, is_parallel, |func, inst| edge(func, inst, 0).make_unconditional(func));
 }
 
-/// `x + 0.0` is not `x` when that is -0 or a NaN with a payload.
-pub fn dropped_float_zero(editor: &mut Editor) {
-    let adds_zero = |func: &Function, inst| {
-        is(Opcode::Fadd)(func, inst)
-            && Constant::of(func, func.dfg.inst_args(inst)[1]).is_some_and(|y| y.bits() == 0)
-    };
-    plant(editor, adds_zero, |func, inst| clif::replace_inst(func, inst, &[func.dfg.inst_args(inst)[0]]));
+/// Takes `x >= y` for the opposite of `x < y`, which it is not when either is a NaN.
+pub fn ignored_nan(editor: &mut Editor) {
+    let is_at_least =
+        |func: &Function, inst| func.dfg.insts[inst].fp_cond_code() == Some(FloatCC::GreaterThanOrEqual);
+    plant(editor, is_at_least, |func, inst| {
+        let [x, y] = [0, 1].map(|position| func.dfg.inst_args(inst)[position]);
+        func.replace(inst).fcmp(FloatCC::LessThan.complement(), x, y);
+    });
 }
 
 pub fn dropped_handlers(editor: &mut Editor) {

@@ -18,6 +18,7 @@ pub const STATEMENTS: &[(u32, Statement)] = &[
     (12, |this| this.call_function()),
     (4, |this| this.guard()),
     (4, |this| this.escape()),
+    (8, |this| this.revisit()),
     (10, |this| this.branch()),
     (3, |this| this.tagged_join()),
     (2, |this| this.switch()),

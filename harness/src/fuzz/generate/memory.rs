@@ -22,8 +22,6 @@ pub(super) struct Object {
     pub address: Value,
     pub size: u32,
     flags: MemFlagsData,
-    /// Whether the bytes just before it fault.
-    is_at_edge: bool,
 }
 
 impl Generator<'_> {
@@ -68,16 +66,12 @@ impl Generator<'_> {
             (3, _) if self.one_in(2) => flags.set_readonly(),
             _ => {}
         }
-        Object { address, size: AREA, flags, is_at_edge: number == 0 }
+        Object { address, size: AREA, flags }
     }
 
     pub(super) fn object(&mut self, is_written: bool) -> Object {
-        let (choice, plain) = (self.rng.usize(..), |address, size| Object {
-            address,
-            size,
-            flags: MemFlagsData::new(),
-            is_at_edge: false,
-        });
+        let (choice, plain) =
+            (self.rng.usize(..), |address, size| Object { address, size, flags: MemFlagsData::new() });
         match self.rng.u8(..10) {
             0..5 if !self.slots.is_empty() => {
                 let (slot, size) = self.slots[choice % self.slots.len()];
@@ -86,7 +80,7 @@ impl Generator<'_> {
             0..7 if choice % 3 != 0 => {
                 plain(self.builder.use_var(self.pointers[choice % self.pointers.len()]), REACH)
             }
-            _ => self.area(choice as u32 % if is_written { 3 } else { 4 }),
+            _ => self.area([0, 0, 1, 2, if is_written { 0 } else { 3 }][choice % 5]),
         }
     }
 
@@ -158,18 +152,19 @@ impl Generator<'_> {
 
     /// The flags, address and offset of an access of `size` bytes.
     fn place(&mut self, size: u32, is_written: bool) -> (MemFlagsData, Value, i32) {
+        if self.taste.traps && self.one_in(16) {
+            // Perhaps just below the page.
+            let distance = self.leaf(I64);
+            let distance = self.builder.ins().band_imm_u(distance, 0x13);
+            let distance = self.builder.ins().ishl_imm_u(distance, 4);
+            self.relocate();
+            let flags = MemFlagsData::new().with_trap_code(Some(TrapCode::unwrap_user(self.rng.u8(3..6))));
+            return (flags, self.builder.ins().iadd(self.base, distance), -16);
+        }
         let object = std::iter::repeat_with(|| self.object(is_written)).find(|object| object.size >= size);
-        let Object { mut address, size: extent, mut flags, is_at_edge } =
-            object.expect("some object is large enough");
+        let Object { mut address, size: extent, mut flags } = object.expect("some object is large enough");
         let mut offset = 0;
         match self.rng.u8(..12) {
-            0 if is_at_edge && self.taste.traps => {
-                let distance = self.leaf(I64);
-                let distance = self.builder.ins().band_imm_u(distance, 0x70);
-                address = self.builder.ins().iadd(address, distance);
-                self.relocate();
-                return (flags.with_trap_code(Some(TrapCode::unwrap_user(self.rng.u8(3..6)))), address, -16);
-            }
             kind if kind < if self.indices.is_empty() { 2 } else { 9 } => {
                 let index = self.index(extent / size);
                 let distance = match self.one_in(2) {
@@ -179,7 +174,7 @@ impl Generator<'_> {
                 address = self.builder.ins().iadd(address, distance);
             }
             kind => {
-                offset = self.rng.u32(..=extent.min(REACH) - size);
+                offset = self.rng.u32(..=extent.min(REACH) - size) * u32::from(kind % 2);
                 offset -= if kind == 9 { 0 } else { offset % size };
                 if flags.readonly() && self.one_in(2) {
                     flags = flags.with_notrap().with_can_move();
@@ -212,16 +207,40 @@ impl Generator<'_> {
     pub(super) fn load(&mut self, ty: Type) -> Value {
         let (size, opcode) = self
             .narrow(ty)
-            .map_or((ty.bytes(), Opcode::Load), |(size, opcodes)| (size, opcodes[self.rng.usize(..2)]));
+            .map_or((ty.bytes(), Opcode::Load), |(size, opcodes)| (size, opcodes[self.room as usize % 2]));
         let (flags, address, offset) = self.place(size, false);
         let flags = self.builder.func.dfg.mem_flags.insert_unchecked(flags);
         let (inst, dfg) = self.builder.ins().Load(opcode, ty, flags, offset.into(), address);
         dfg.first_result(inst)
     }
 
+    /// Two accesses, most likely of one place, with whatever may come between them.
+    pub(super) fn revisit(&mut self) {
+        let (seed, ty) = (self.rng.u64(..), self.some_type());
+        for visit in 0..2 {
+            let (value, is_store) = (self.leaf(ty), self.one_in(3));
+            if is_store {
+                self.replay(seed, |this| this.store_value(value));
+            } else {
+                let loaded = self.replay(seed, |this| this.load(ty));
+                self.assign(loaded);
+            }
+            match self.rng.u8(..3) {
+                _ if visit == 1 => {}
+                0 => self.store(),
+                _ => self.statements(0),
+            }
+        }
+    }
+
     pub(super) fn store(&mut self) {
         let ty = self.some_type();
         let value = self.value(ty);
+        self.store_value(value);
+    }
+
+    fn store_value(&mut self, value: Value) {
+        let ty = self.type_of(value);
         let (size, opcode) =
             self.narrow(ty).map_or((ty.bytes(), Opcode::Store), |(size, opcodes)| (size, opcodes[2]));
         let (flags, address, offset) = self.place(size, true);

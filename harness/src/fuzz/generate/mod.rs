@@ -106,6 +106,7 @@ pub fn program(rng: &mut Rng, isa: &dyn TargetIsa) -> Vec<Function> {
         }
         let name = format!("f{number}");
         let mut func = Function::with_name_signature(UserFuncName::testcase(&name), signature.clone());
+        func.params.ensure_base_srcloc(SourceLoc::new(0));
         let room = if number == 0 { [3, 5, 8, 12, 24][rng.usize(..5)] } else { rng.u32(..7) };
         let builder = FunctionBuilder::new(&mut func, &mut context);
         let work = Generator::new(rng.fork(), builder, &taste, &callees, &name, room)
@@ -118,7 +119,7 @@ pub fn program(rng: &mut Rng, isa: &dyn TargetIsa) -> Vec<Function> {
 
 /// Arguments for the entry.
 pub fn arguments(rng: &mut Rng, signature: &Signature) -> Vec<DataValue> {
-    let pointer = world::MEMORY + 16 * rng.u64(..6);
+    let pointer = world::MEMORY + 16 * rng.u64(..5).saturating_sub(2);
     let fixed =
         [DataValue::I64(world::MEMORY as i64), DataValue::I64(pointer as i64), DataValue::I8(rng.i8(0..4))];
     let argument = |param: &AbiParam| {
