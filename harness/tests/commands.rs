@@ -132,15 +132,19 @@ fn skipped_passes_do_not_run() {
 
 #[test]
 fn every_view_has_every_format() {
+    const BLOCKS: &str = "\"block1\" -> \"block2\"";
     let scratch = Scratch::with(&[("in.clif", SAMPLE)]);
-    for view in ["cfg", "frontiers", "control-dependence", "loops"] {
+    for (view, edge) in [
+        ("cfg", BLOCKS),
+        ("frontiers", BLOCKS),
+        ("control-dependence", BLOCKS),
+        ("loops", BLOCKS),
+        ("gated", "[label=\"next\"]"),
+    ] {
         let show =
             |format| scratch.expect(0, &["show", view, "in.clif", "--function", "%walk", "--format", format]);
         assert!(show("text").starts_with("function %walk\n    "));
-        assert!(
-            show("dot").starts_with("digraph \"%walk\" {")
-                && show("dot").contains("\"block1\" -> \"block2\"")
-        );
+        assert!(show("dot").starts_with("digraph \"%walk\" {") && show("dot").contains(edge));
         let json: serde_json::Value = serde_json::from_str(&show("json")).unwrap();
         assert!(
             json["version"] == 1

@@ -68,15 +68,8 @@ impl<M: Module> OptimizingModule<M> {
 
     /// Wraps `inner`, with these settings.
     pub fn with_optimizer(inner: M, optimizer: Optimizer) -> Self {
-        let report = optimizer.empty_report();
-        Self {
-            inner,
-            optimizer,
-            report,
-            program: Program::default(),
-            deferred: None,
-            defined: FxHashSet::default(),
-        }
+        let (report, program) = (optimizer.empty_report(), optimizer.empty_program());
+        Self { inner, optimizer, report, program, deferred: None, defined: FxHashSet::default() }
     }
 
     /// Defers all work until [`flush`](Self::flush), so that a function can inline those defined after

@@ -17,6 +17,7 @@ pub struct Optimizer {
     schedule: Schedule,
     skipped: Vec<&'static Pass>,
     other_targets: Option<Target>,
+    volatile_regions: Vec<u32>,
     verifies_input: Option<bool>,
     verifies_each: bool,
     /// Empty, but for the fuel and what it is to keep.
@@ -36,6 +37,7 @@ impl Optimizer {
             schedule: Schedule::standard(Level::default()),
             skipped: Vec::new(),
             other_targets: None,
+            volatile_regions: Vec::new(),
             verifies_input: None,
             verifies_each: false,
             journal: Journal::default(),
@@ -61,6 +63,13 @@ impl Optimizer {
     /// Keeps the output valid for `isa` too, whatever target it is optimised for.
     pub fn also_for(self, isa: &dyn TargetIsa) -> Self {
         Self { other_targets: Some(self.target(isa)), ..self }
+    }
+
+    /// Leaves alone every access in the alias region with this `user_id`, and moves no other across it.
+    /// This is for memory that another thread changes while plain loads poll it.
+    pub fn volatile_region(mut self, user_id: u32) -> Self {
+        self.volatile_regions.push(user_id);
+        self
     }
 
     /// Stops after this many rewrites, so that a search can find the one that matters.
@@ -116,7 +125,7 @@ impl Optimizer {
     /// ```
     pub fn optimize_function(&self, func: &mut Function, isa: &dyn TargetIsa) -> Result<Report, Error> {
         self.check_input(func, isa)?;
-        let mut program = linked::Program::default();
+        let mut program = self.empty_program();
         let id = program.add(None, func.clone(), true);
         let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
         pipeline.run(&mut program, &mut report.journal)?;
@@ -172,7 +181,7 @@ impl Optimizer {
         if self.schedule.is_empty() {
             return Ok(report);
         }
-        let mut linked = linked::Program::default();
+        let mut linked = self.empty_program();
         let add = |(func, visibility): &(Function, _)| {
             linked.add(Some(func.name.clone()), func.clone(), *visibility == Visibility::Exported)
         };
@@ -210,6 +219,12 @@ impl Optimizer {
             target: self.target(isa),
             verifies_each: self.verifies_each,
         }
+    }
+
+    pub(crate) fn empty_program(&self) -> linked::Program {
+        let mut program = linked::Program::default();
+        program.volatile_regions.clone_from(&self.volatile_regions);
+        program
     }
 
     pub(crate) fn empty_report(&self) -> Report {

@@ -62,3 +62,23 @@ fn calls_that_double_at_each_level_do_not_blow_up() {
     let size: usize = program.functions().map(|func| func.dfg.num_insts()).sum();
     assert!(size < 20 * 60 * 4, "{size}");
 }
+
+#[test]
+fn a_volatile_region_keeps_every_access() {
+    let polls = "function %polls(i64) -> i32 {
+        region0 = 7 \"flag\"
+    block0(v0: i64):
+        v1 = load.i32 notrap region0 v0
+        v2 = load.i32 notrap region0 v0
+        store notrap region0 v2, v0
+        store notrap region0 v2, v0
+        return v2
+    }";
+    let accesses = |optimizer: Optimizer| {
+        let mut func = parse_functions(polls).unwrap().remove(0);
+        optimizer.optimize_function(&mut func, &*host()).unwrap();
+        func.to_string().matches("notrap").count()
+    };
+    assert_eq!(accesses(Optimizer::new().volatile_region(7)), 4);
+    assert_eq!(accesses(Optimizer::new().volatile_region(8)), 1);
+}

@@ -2,9 +2,11 @@
 
 mod control;
 mod dot;
+mod gated;
 
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
+use gatelift::inspect::{ControlFlow, GatedForm, Thinning, ValueNumbers};
 use serde_json::{Map, Value, json};
 
 use self::dot::Graph;
@@ -22,6 +24,10 @@ pub enum View {
     ControlDependence,
     /// The loop nest, with irreducible regions marked
     Loops,
+    /// Thinned gated form: γ, μ and η, memory as a value, and the values that are congruent
+    Gated,
+    /// The same, with a γ also for each branch that only decides whether a merge is reached
+    GatedUnthinned,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -40,13 +46,18 @@ struct Picture {
 }
 
 impl View {
-    fn draw(self, func: &Function, _isa: &dyn TargetIsa) -> Option<Picture> {
-        let flow = gatelift::inspect::ControlFlow::new(func)?;
+    fn draw(self, func: &Function, isa: &dyn TargetIsa) -> Option<Picture> {
+        let flow = ControlFlow::new(func)?;
+        let gated = |thinning| {
+            Some(gated::gated(func, &GatedForm::new(func, isa, thinning)?, &ValueNumbers::new(func, isa)?))
+        };
         Some(match self {
             Self::Cfg => control::cfg(func, &flow),
             Self::Frontiers => control::frontiers(&flow),
             Self::ControlDependence => control::dependence(func, &flow),
             Self::Loops => control::loops(func, &flow),
+            Self::Gated => gated(Thinning::Thinned)?,
+            Self::GatedUnthinned => gated(Thinning::Unthinned)?,
         })
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod constants;
 pub mod control;
+pub mod gated;
 pub mod memory;
 pub mod program;
 pub mod size;

@@ -12,6 +12,8 @@ use rustc_hash::FxHashMap;
 use super::control::ControlFlow;
 use super::memory::Summary;
 use super::size::Size;
+use crate::clif::access::Access;
+use crate::clif::effects::Effects;
 use crate::clif::splice::Traits;
 use crate::clif::{self, access, calls};
 
@@ -22,6 +24,8 @@ entity_impl!(FuncId, "func");
 #[derive(Default)]
 pub struct Program {
     pub members: PrimaryMap<FuncId, Member>,
+    /// The `user_id`s of the alias regions that may change at any time.
+    pub volatile_regions: Vec<u32>,
     /// `None` for a name that two functions claim.
     names: FxHashMap<UserFuncName, Option<FuncId>>,
 }
@@ -51,6 +55,7 @@ pub struct Digest {
     pub size: Size,
     pub traits: Traits,
     pub calls_itself: bool,
+    pub has_loops: bool,
 }
 
 impl Digest {
@@ -61,7 +66,13 @@ impl Digest {
         } else {
             Summary::of(func, flow, scope)
         };
-        Self { summary, size: Size::of(func), traits: Traits::of(func), calls_itself }
+        Self {
+            summary,
+            size: Size::of(func),
+            traits: Traits::of(func),
+            calls_itself,
+            has_loops: flow.order().iter().any(|&block| flow.is_header(block)),
+        }
     }
 }
 
@@ -276,6 +287,23 @@ impl<'a> Scope<'a> {
 
     pub fn is_self_call(&self, func: &Function, inst: Inst) -> bool {
         self.callee(func, inst) == Some(self.this)
+    }
+
+    /// A load or store that is neither atomic nor volatile.
+    pub fn access(&self, func: &Function, inst: Inst) -> Option<Access> {
+        Access::of(func, inst).filter(|_| !self.is_volatile(func, inst))
+    }
+
+    /// The effects of `inst`, where any call may do anything, and so may a volatile access.
+    pub fn effects(&self, func: &Function, inst: Inst) -> Effects {
+        if self.is_volatile(func, inst) { Effects::ALL } else { Effects::of(func, inst) }
+    }
+
+    pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {
+        let (volatile, dfg) = (&self.program.volatile_regions, &func.dfg);
+        let region = || dfg.mem_flags[dfg.insts[inst].memflags()?].alias_region();
+        !volatile.is_empty()
+            && region().is_some_and(|region| volatile.contains(&dfg.alias_regions[region].user_id))
     }
 
     /// What the call `inst` may do.

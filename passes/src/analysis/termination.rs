@@ -5,11 +5,11 @@
 //! `i <= n` proves nothing when `n` may be the largest integer, nor `i != n` when `i` steps by two.
 
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
-use cranelift_codegen::ir::{Block, Function, InstructionData, Opcode, Value, ValueDef};
+use cranelift_codegen::ir::{Block, Function, InstructionData, Value, ValueDef};
 
 use super::control::{ControlFlow, Loop};
-use crate::clif::constant::{Constant, mask};
-use crate::clif::{self, edges};
+use crate::clif;
+use crate::clif::constant::{Constant, mask, without_addends};
 
 /// Whether the header of `this` runs finitely often each time that the loop is entered.
 /// Inner loops need their own proofs.
@@ -64,17 +64,9 @@ impl Counter {
         let (param, lead) = without_addends(func, value);
         let header = flow.loops().header(this);
         let ValueDef::Param(block, position) = func.dfg.value_def(param) else { return None };
-        let is_back = |edge: &&edges::Edge| flow.loops().contains(this, edge.from);
-        let incoming = || flow.incoming(block).iter().filter(move |_| block == header && ty.is_int());
-        let step = common(incoming().filter(is_back).map(|edge| {
-            let (base, step) = without_addends(func, edge.value(func, position)?);
-            (base == param).then_some(Constant::new(ty, step))
-        }))?;
-        let start = common(
-            incoming()
-                .filter(|edge| !is_back(edge))
-                .map(|edge| Constant::of(func, edge.value(func, position)?)),
-        );
+        let step = step(func, flow, param).filter(|_| block == header)?;
+        let entries = flow.incoming(header).iter().filter(|edge| !flow.retreats(edge.from, header));
+        let start = common(entries.map(|edge| Constant::of(func, edge.value(func, position)?)));
         Some(Self { start: start.map(|start| Constant::new(ty, start.bits().wrapping_add(lead))), step })
     }
 
@@ -103,21 +95,19 @@ impl Counter {
     }
 }
 
-/// Splits `value` into another value and a constant added to it.
-fn without_addends(func: &Function, mut value: Value) -> (Value, u128) {
-    let mut sum = 0u128;
-    for _ in 0..8 {
-        let (rest, addend) = match clif::definition(func, value) {
-            Some((Opcode::Iadd, &[x, y])) if let Some(y) = Constant::of(func, y) => (x, y.bits()),
-            Some((Opcode::Iadd, &[x, y])) if let Some(x) = Constant::of(func, x) => (y, x.bits()),
-            Some((Opcode::Isub, &[x, y])) if let Some(y) = Constant::of(func, y) => {
-                (x, y.bits().wrapping_neg())
-            }
-            _ => break,
-        };
-        (value, sum) = (rest, sum.wrapping_add(addend));
-    }
-    (value, sum)
+/// The constant that every back edge adds to `param`, which is a parameter of a loop's header.
+pub fn step(func: &Function, flow: &ControlFlow, param: Value) -> Option<Constant> {
+    let (ValueDef::Param(header, position), ty) = (func.dfg.value_def(param), func.dfg.value_type(param))
+    else {
+        return None;
+    };
+    common(flow.incoming(header).iter().filter(|edge| flow.retreats(edge.from, header) && ty.is_int()).map(
+        |edge| {
+            let (base, step) = without_addends(func, edge.value(func, position)?);
+            (base == param).then(|| Constant::new(ty, step))
+        },
+    ))
+    .filter(|step| step.bits() != 0)
 }
 
 fn common(mut all: impl Iterator<Item = Option<Constant>>) -> Option<Constant> {

@@ -1,6 +1,5 @@
 //! Plain loads and stores, and the libcalls that copy, fill and compare memory.
 
-use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::{
     ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, MemFlagsData, Opcode, Type, Value,
     types,
@@ -47,6 +46,23 @@ pub fn sign_extends(opcode: Opcode) -> bool {
     matches!(opcode, Opcode::Sload8 | Opcode::Sload16 | Opcode::Sload32)
 }
 
+pub fn widens_lanes(opcode: Opcode) -> bool {
+    use Opcode::{Sload8x8, Sload16x4, Sload32x2, Uload8x8, Uload16x4, Uload32x2};
+    matches!(opcode, Uload8x8 | Sload8x8 | Uload16x4 | Sload16x4 | Uload32x2 | Sload32x2)
+}
+
+/// Replaces a load by `contents`, which has the type that it had in memory.
+pub fn replace_load(func: &mut Function, load: Inst, contents: Value) {
+    let (opcode, ty) = (func.dfg.insts[load].opcode(), func.dfg.value_type(func.dfg.first_result(load)));
+    let mut at = before(func, load);
+    let value = if sign_extends(opcode) {
+        at.ins().sextend(ty, contents)
+    } else {
+        bytes::resize(&mut at, contents, ty)
+    };
+    replace_inst(func, load, &[value]);
+}
+
 /// A plain call of `Memcpy`, `Memmove` or `Memset`. Its result, if it declares one, is `to`.
 #[derive(Clone, Copy, Debug)]
 pub struct BulkWrite {
@@ -83,34 +99,13 @@ impl BulkWrite {
         let mut at = before(func, inst);
         let read = |&(offset, ty): &(u32, Type)| match self.source {
             Source::Memory(from) => at.ins().load(ty, libcall_flags(), from, offset as i32),
-            Source::Byte(byte) => repeat(&mut at, byte, ty),
+            Source::Byte(byte) => bytes::repeat(&mut at, byte, ty),
         };
         let values: Vec<_> = windows.iter().map(read).collect();
         for (&(offset, _), value) in windows.iter().zip(values) {
             at.ins().store(libcall_flags(), value, self.to, offset as i32);
         }
         replace_inst(func, inst, &[self.to]);
-    }
-}
-
-/// A value of type `ty` whose bytes are all the low byte of `byte`.
-fn repeat(at: &mut FuncCursor, byte: Value, ty: Type) -> Value {
-    let ones = u128::MAX / 0xff;
-    match Constant::of(at.func, byte).map(|byte| ones * (byte.bits() & 0xff)) {
-        Some(0) => super::constant::zero(at, ty),
-        Some(bits) if !ty.is_vector() => Constant::new(ty, bits).materialize(at),
-        _ if ty.is_vector() => {
-            let byte = bytes::resize(at, byte, types::I8);
-            let lanes = at.ins().splat(types::I8X16, byte);
-            bytes::cast(at, lanes, ty)
-        }
-        _ => {
-            let byte = bytes::resize(at, byte, types::I8);
-            let word = bytes::resize(at, byte, types::I64);
-            let word = at.ins().imul_imm_u(word, ones as i64);
-            let words = [bytes::Piece::of(word, 0, 8); 2];
-            bytes::assemble(at, &bytes::slice(&words, 0, ty.bytes()), ty)
-        }
     }
 }
 

@@ -236,3 +236,24 @@ pub fn cast(at: &mut FuncCursor, value: Value, ty: Type) -> Value {
         _ => at.ins().bitcast(ty, MemFlagsData::new().with_endianness(Endianness::Little), value),
     }
 }
+
+/// A value of type `ty` whose bytes are all the low byte of `byte`.
+pub fn repeat(at: &mut FuncCursor, byte: Value, ty: Type) -> Value {
+    let ones = u128::MAX / 0xff;
+    match Constant::of(at.func, byte).map(|byte| ones * (byte.bits() & 0xff)) {
+        Some(0) => super::constant::zero(at, ty),
+        Some(bits) if !ty.is_vector() => Constant::new(ty, bits).materialize(at),
+        _ if ty.is_vector() => {
+            let byte = resize(at, byte, types::I8);
+            let lanes = at.ins().splat(types::I8X16, byte);
+            cast(at, lanes, ty)
+        }
+        _ => {
+            let byte = resize(at, byte, types::I8);
+            let word = resize(at, byte, types::I64);
+            let word = at.ins().imul_imm_u(word, ones as i64);
+            let words = [Piece::of(word, 0, 8); 2];
+            assemble(at, &slice(&words, 0, ty.bytes()), ty)
+        }
+    }
+}

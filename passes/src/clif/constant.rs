@@ -124,3 +124,20 @@ pub fn intern(func: &mut Function, data: ConstantData) -> cranelift_codegen::ir:
     pool.set(handle, data);
     handle
 }
+
+/// Splits `value` into another value and a constant added to it.
+pub fn without_addends(func: &Function, mut value: Value) -> (Value, u128) {
+    let mut sum = 0u128;
+    for _ in 0..8 {
+        let (rest, addend) = match super::definition(func, value) {
+            Some((Opcode::Iadd, &[x, y])) if let Some(y) = Constant::of(func, y) => (x, y.bits()),
+            Some((Opcode::Iadd, &[x, y])) if let Some(x) = Constant::of(func, x) => (y, x.bits()),
+            Some((Opcode::Isub, &[x, y])) if let Some(y) = Constant::of(func, y) => {
+                (x, y.bits().wrapping_neg())
+            }
+            _ => break,
+        };
+        (value, sum) = (rest, sum.wrapping_add(addend));
+    }
+    (value, sum)
+}

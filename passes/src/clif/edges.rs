@@ -135,6 +135,18 @@ pub fn append_jump(func: &mut Function, block: Block, target: Block, args: &[Blo
     FuncCursor::new(func).at_bottom(block).ins().jump(target, args);
 }
 
+/// Puts a new block on an edge of a `jump`, `brif` or `br_table`. It is cold if either end is.
+pub fn split(func: &mut Function, edge: Edge) -> Block {
+    let (target, args, block) = (edge.target(func), edge.args(func).collect::<Args>(), func.dfg.make_block());
+    func.layout.insert_block_after(block, edge.from);
+    if func.layout.is_cold(edge.from) || func.layout.is_cold(target) {
+        func.layout.set_cold(block);
+    }
+    append_jump(func, block, target, &args);
+    edge.redirect(func, block, &[]);
+    block
+}
+
 /// Drops the parameters of `block` that `keep` rejects, and their arguments on the `incoming` edges.
 pub fn retain_params(
     func: &mut Function,

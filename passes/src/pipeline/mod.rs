@@ -40,11 +40,6 @@ impl Pipeline<'_> {
             match stage {
                 Stage::Program(pass) => self.run_program_pass(program, pass, journal)?,
                 Stage::Functions(passes) => self.run_waves(program, &all, passes, journal)?,
-                Stage::ChangedFunctions(passes) => {
-                    let changed: Vec<_> =
-                        all.into_iter().filter(|&id| program.members[id].digest.is_none()).collect();
-                    self.run_waves(program, &changed, passes, journal)?;
-                }
             }
         }
         Ok(())
@@ -55,7 +50,7 @@ impl Pipeline<'_> {
     pub fn run_on(&self, program: &mut Program, ids: &[FuncId], journal: &mut Journal) -> Result<(), Error> {
         self.schedule.stages.iter().try_for_each(|stage| match stage {
             Stage::Functions(passes) => self.run_waves(program, ids, passes, journal),
-            Stage::Program(_) | Stage::ChangedFunctions(_) => Ok(()),
+            Stage::Program(_) => Ok(()),
         })
     }
 

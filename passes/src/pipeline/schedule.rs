@@ -29,41 +29,52 @@ pub enum Stage {
     Program(&'static Pass),
     /// Takes each function through all the passes, callees first.
     Functions(Vec<&'static Pass>),
-    /// The same, for just the functions that a program pass has changed since.
-    ChangedFunctions(Vec<&'static Pass>),
 }
 
 fn pass(name: &str) -> &'static Pass {
     Pass::named(name).expect("the standard schedules name passes of the table")
 }
 
-fn passes(names: &[&str]) -> Vec<&'static Pass> {
-    names.iter().flat_map(|names| names.split_whitespace()).map(pass).collect()
+/// Inlines, and simplifies enough for the next round and for callers' costs.
+const ROUND: &str = "cold inline slots slots sccp cfg thread";
+
+fn functions(lists: &[&str]) -> Stage {
+    Stage::Functions(lists.iter().flat_map(|list| passes(list)).collect())
+}
+
+fn passes(list: &str) -> Vec<&'static Pass> {
+    list.split_whitespace().map(pass).collect()
 }
 
 impl Schedule {
     pub fn standard(level: Level) -> Self {
         let program = |name| Stage::Program(pass(name));
-        let inline = "cold inline slots slots sccp cfg thread";
-        let stages = match level {
+        let (stages, finish) = match level {
             Level::O0 => return Self::default(),
-            Level::O1 => vec![
-                program("prune"),
-                Stage::Functions(passes(&["slots sccp", inline, "adce cfg"])),
-                program("prune"),
-            ],
-            Level::O2 => vec![
-                program("prune"),
-                program("const-args"),
-                Stage::Functions(passes(&[&format!("slots sccp {inline} {inline} sccp adce cfg")])),
-                program("prune"),
-                program("const-args"),
-                program("dead-args"),
-                Stage::ChangedFunctions(passes(&["sccp adce cfg"])),
-                program("prune"),
-            ],
+            Level::O1 => (
+                vec![program("prune"), functions(&["slots sccp", ROUND, "adce cfg"]), program("prune")],
+                "copies widen",
+            ),
+            Level::O2 => (
+                vec![
+                    program("prune"),
+                    program("const-args"),
+                    functions(&["slots sccp", ROUND, ROUND, "sccp adce cfg"]),
+                    program("prune"),
+                    program("const-args"),
+                    program("dead-args"),
+                    // The costly passes see only the code that inlining has left.
+                    functions(&[
+                        "sccp overflow forward dse slots gvn correlate cfg",
+                        "rotate sccp adce cfg",
+                        "switch select cfg",
+                    ]),
+                    program("prune"),
+                ],
+                "colour copies widen sink isolate",
+            ),
         };
-        Self { stages, finish: passes(&["copies"]), is_literal: false }
+        Self { stages, finish: passes(finish), is_literal: false }
     }
 
     /// Each of `passes` once, in that order.
@@ -95,6 +106,11 @@ mod tests {
         ("sccp",   "inline", "constant arguments count towards inlining, and dead calls should not be inlined"),
         ("cold",   "inline", "cold calls are inlined only if that shrinks the code"),
         ("inline", "thread", "the joins worth threading are callees' returns"),
+        ("overflow", "correlate", "a comparison can be decided, and an overflow flag cannot"),
+        ("forward", "dse",   "a copy dies once its readers are redirected"),
+        ("gvn",    "correlate", "tests of loaded values are related only once the loads are one value"),
+        ("correlate", "select", "a branch that can be removed should not become a select first"),
+        ("dse",    "colour", "a dead store would lengthen its slot's lifetime"),
         ("inline", "copies", "a slot is split more cleanly at a copy than at the vectors that it becomes"),
     ];
 
@@ -104,7 +120,7 @@ mod tests {
             let Schedule { stages, finish, .. } = Schedule::standard(level);
             let passes = stages.into_iter().flat_map(|stage| match stage {
                 Stage::Program(pass) => vec![pass],
-                Stage::Functions(passes) | Stage::ChangedFunctions(passes) => passes,
+                Stage::Functions(passes) => passes,
             });
             let names: Vec<_> = passes.chain(finish).map(Pass::name).collect();
             let first = |name: &str| names.iter().position(|&other| other == name);

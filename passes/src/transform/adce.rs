@@ -15,7 +15,6 @@ use crate::analysis::control::ControlFlow;
 use crate::analysis::memory::{Base, Pointers};
 use crate::analysis::program::Scope;
 use crate::analysis::termination;
-use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls, edges};
 
@@ -154,8 +153,8 @@ fn is_observable(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst
             scope.summary(func, inst).effects_of_call(func.dfg.inst_args(inst), is_never_read).is_observable()
         }
         _ => {
-            let mut effects = Effects::of(func, inst);
-            if let Some(access) = Access::of(func, inst).filter(|_| effects.is_observable()) {
+            let mut effects = scope.effects(func, inst);
+            if let Some(access) = effects.is_observable().then(|| scope.access(func, inst)).flatten() {
                 if is_never_read(access.address) {
                     effects = effects.without(Effects::WRITES);
                 }

@@ -5,16 +5,28 @@
 pub mod adce;
 pub mod cfg;
 pub mod cold;
+pub mod colour;
 pub mod const_args;
 pub mod copies;
+pub mod correlate;
 pub mod dead_args;
+pub mod dse;
+pub mod forward;
+pub mod gvn;
 pub mod inline;
+pub mod isolate;
+pub mod overflow;
 #[cfg(feature = "planted-faults")]
 pub mod planted;
 pub mod prune;
+pub mod rotate;
 pub mod sccp;
+pub mod select;
+pub mod sink;
 pub mod slots;
+pub mod switch;
 pub mod thread;
+pub mod widen;
 
 mod editor;
 mod journal;

@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 use super::Editor;
 use super::ssa::{self, Repair};
 use crate::analysis::constants::{Known, Outcome, evaluate};
+use crate::analysis::control::ControlFlow;
 use crate::analysis::program::Scope;
 use crate::analysis::size;
 use crate::clif::duplicate::Duplicate;
@@ -22,26 +23,28 @@ const LARGEST_COPY: u32 = 8;
 const MOST_INSTRUCTIONS: usize = 48;
 
 pub fn run(editor: &mut Editor) {
+    thread_edges(editor, |editor, edge| {
+        decided_edge(&editor.func, &editor.scope, edge, edge.target(&editor.func))
+    });
+}
+
+/// `decide` gives the edge by which a candidate block is sure to be left, when it is entered by this one.
+pub fn thread_edges(editor: &mut Editor, decide: impl Fn(&Editor, Edge) -> Option<Edge>) {
     let flow = editor.flow();
     let room = ssa::room_for_variables(&editor.func);
     let mut repair = Repair::default();
     // In postorder a copy inherits the edges that have already been threaded onward.
     for &block in flow.order().iter().rev() {
-        let func = &editor.func;
-        let is_candidate =
-            flow.incoming(block).len() > 1 && !flow.is_header(block) && is_small_test(func, block);
-        if !is_candidate
-            || repair.variables() + func.dfg.num_block_params(block) + 8 * MOST_INSTRUCTIONS > room
-        {
+        let most_variables =
+            repair.variables() + editor.func.dfg.num_block_params(block) + 8 * MOST_INSTRUCTIONS;
+        if !is_candidate(&editor.func, &flow, block) || most_variables > room {
             continue;
         }
         let mut copies = FxHashMap::default();
         for &edge in flow.incoming(block) {
-            let Some(onward) = decided_edge(&editor.func, &editor.scope, edge, block) else { continue };
-            let branch = clif::terminator(&editor.func, edge.from);
-            if editor.permit(branch, "edges threaded", |func| {
-                format!("passes through {block} to {}", onward.target(func))
-            }) {
+            let Some(onward) = decide(editor, edge) else { continue };
+            let message = |func: &Function| format!("passes through {block} to {}", onward.target(func));
+            if editor.permit(clif::terminator(&editor.func, edge.from), "edges threaded", message) {
                 let func = &mut editor.func;
                 let copy = *copies.entry(onward).or_insert_with(|| {
                     let duplicate = Duplicate::of(func, &[block]);
@@ -56,10 +59,12 @@ pub fn run(editor: &mut Editor) {
     repair.finish(editor);
 }
 
-fn is_small_test(func: &Function, block: Block) -> bool {
+/// Whether `block` is a join that does little but branch.
+pub fn is_candidate(func: &Function, flow: &ControlFlow, block: Block) -> bool {
     let branch = clif::terminator(func, block);
     let body = || func.layout.block_insts(block).take_while(move |&inst| inst != branch);
-    func.dfg.num_block_params(block) != 0
+    flow.incoming(block).len() > 1
+        && !flow.is_header(block)
         && edges::selector(func, branch).is_some()
         && body().nth(MOST_INSTRUCTIONS).is_none()
         && body().map(|inst| size::weight(func, inst)).sum::<u32>() <= LARGEST_COPY

@@ -19,6 +19,7 @@ pub const STATEMENTS: &[(u32, Statement)] = &[
     (4, |this| this.guard()),
     (4, |this| this.escape()),
     (8, |this| this.revisit()),
+    (3, |this| this.reload_after_join()),
     (10, |this| this.branch()),
     (3, |this| this.tagged_join()),
     (2, |this| this.switch()),
@@ -124,6 +125,22 @@ impl Generator<'_> {
         self.arms(&[yes, no][..1 + usize::from(has_else)], join);
     }
 
+    /// Each arm reads or writes one place, which is read again afterwards.
+    fn reload_after_join(&mut self) {
+        let (condition, [yes, no, join], seed, ty) =
+            (self.condition(), self.blocks(), self.rng.u64(..), self.some_type());
+        self.builder.ins().brif(condition, yes, &[], no, &[]);
+        for block in [yes, no, join] {
+            self.builder.switch_to_block(block);
+            let is_store = block != join && self.one_in(2);
+            self.visit_place(seed, ty, is_store);
+            if block != join {
+                (0..self.rng.u8(..4) / 3).for_each(|_| self.store());
+                self.builder.ins().jump(join, &[]);
+            }
+        }
+    }
+
     fn arms(&mut self, arms: &[Block], join: Block) {
         for (index, &arm) in arms.iter().enumerate() {
             self.builder.switch_to_block(arm);
@@ -182,7 +199,7 @@ impl Generator<'_> {
         let (selector, mut case) = (self.value(ty), self.rng.i128(-2..3));
         for target in [first, second, third]
             .into_iter()
-            .chain((0..self.rng.usize(..5)).map(|index| [first, join, second][index % 3]))
+            .chain((0..self.rng.usize(..9)).map(|index| [first, join, second][index % 3]))
         {
             let (expected, [next]) = (self.number(ty, case), self.blocks());
             let matches =

@@ -218,18 +218,24 @@ impl Generator<'_> {
     pub(super) fn revisit(&mut self) {
         let (seed, ty) = (self.rng.u64(..), self.some_type());
         for visit in 0..2 {
-            let (value, is_store) = (self.leaf(ty), self.one_in(3));
-            if is_store {
-                self.replay(seed, |this| this.store_value(value));
-            } else {
-                let loaded = self.replay(seed, |this| this.load(ty));
-                self.assign(loaded);
-            }
+            let is_store = self.one_in(3);
+            self.visit_place(seed, ty, is_store);
             match self.rng.u8(..3) {
                 _ if visit == 1 => {}
                 0 => self.store(),
                 _ => self.statements(0),
             }
+        }
+    }
+
+    /// Loads from or stores to the place that `seed` picks.
+    pub(super) fn visit_place(&mut self, seed: u64, ty: Type, is_store: bool) {
+        if is_store {
+            let value = self.leaf(ty);
+            self.replay(seed, |this| this.store_value(value));
+        } else {
+            let loaded = self.replay(seed, |this| this.load(ty));
+            self.assign(loaded);
         }
     }
 

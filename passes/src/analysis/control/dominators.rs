@@ -81,9 +81,14 @@ impl Dominators {
         (self.nodes[block].number + self.nodes[block].size) as usize
     }
 
+    pub(super) fn all_frontiers(&self, graph: &Graph) -> Multimap<Block, Block> {
+        self.frontiers(graph, usize::MAX).expect("no size is beyond this one")
+    }
+
     /// Cytron and others' Fig. 10: bottom-up, a block's frontier is those of its successors, and of its
     /// children's frontiers, that it does not immediately dominate.
-    pub(super) fn frontiers(&self, graph: &Graph) -> Multimap<Block, Block> {
+    /// `None` as soon as their total size is above `most`.
+    pub(super) fn frontiers(&self, graph: &Graph, most: usize) -> Option<Multimap<Block, Block>> {
         let mut pairs: Vec<(Block, Block)> = Vec::new();
         let mut spans = vec![0..0; self.preorder.len()];
         let mut last_owner = SecondaryMap::<Block, PackedOption<Block>>::with_capacity(graph.size());
@@ -100,9 +105,9 @@ impl Dominators {
                     pairs.push((block, member));
                 }
             }
-            spans[self.number(block)] = start..pairs.len();
+            spans[self.number(block)] = start..Some(pairs.len()).filter(|&size| size <= most)?;
         }
-        Multimap::new(&pairs)
+        Some(Multimap::new(&pairs))
     }
 }
 

@@ -113,6 +113,11 @@ impl LoopNest {
         self.innermost[block].expand()
     }
 
+    /// The loops around `block`, from the innermost.
+    pub fn around(&self, block: Block) -> impl Iterator<Item = Loop> + '_ {
+        std::iter::successors(self.innermost(block), |&cycle| self.parent(cycle))
+    }
+
     /// The number of loops around `block`.
     pub fn depth(&self, block: Block) -> u32 {
         self.innermost(block).map_or(0, |this| self.loops[this].depth)

@@ -20,10 +20,14 @@ pub use self::loops::{Loop, LoopNest};
 use crate::clif::{self, edges::Edge};
 use crate::multimap::Multimap;
 
+/// Structured code has at most 2.
+const FRONTIER_PER_BLOCK: usize = 16;
+
 pub struct ControlFlow {
     graph: Graph,
     dominators: OnceCell<Dominators>,
     frontiers: OnceCell<Multimap<Block, Block>>,
+    nested_order: OnceCell<Vec<Block>>,
     reverse: OnceCell<Reverse>,
     controllers: OnceCell<Multimap<Block, Block>>,
     loops: OnceCell<LoopNest>,
@@ -47,6 +51,7 @@ impl ControlFlow {
             graph,
             dominators: OnceCell::new(),
             frontiers: OnceCell::new(),
+            nested_order: OnceCell::new(),
             reverse: OnceCell::new(),
             controllers: OnceCell::new(),
             loops: OnceCell::new(),
@@ -65,7 +70,42 @@ impl ControlFlow {
 
     /// Each block's dominance frontier: where its dominance ends.
     pub fn frontiers(&self) -> &Multimap<Block, Block> {
-        self.frontiers.get_or_init(|| self.dominators().frontiers(&self.graph))
+        self.frontiers.get_or_init(|| self.dominators().all_frontiers(&self.graph))
+    }
+
+    /// Whether the frontiers are linear in the size of the graph. It takes linear time to find out.
+    pub fn has_small_frontiers(&self) -> bool {
+        let small = || self.dominators().frontiers(&self.graph, FRONTIER_PER_BLOCK * self.order().len());
+        self.frontiers.get().is_some()
+            || small().is_some_and(|frontiers| self.frontiers.set(frontiers).is_ok())
+    }
+
+    /// The blocks in an order that follows forward edges, and has each loop's together.
+    pub fn nested_order(&self) -> &[Block] {
+        self.nested_order.get_or_init(|| {
+            let nest = self.loops();
+            let mut order = Vec::with_capacity(self.order().len());
+            for &block in self.order() {
+                match nest.innermost(block) {
+                    None => order.push(block),
+                    Some(cycle) if nest.header(cycle) == block && nest.parent(cycle).is_none() => {
+                        order.extend(nest.blocks(cycle))
+                    }
+                    Some(_) => {}
+                }
+            }
+            order
+        })
+    }
+
+    /// The graph and its dominators, for a forward problem.
+    pub fn forward(&self) -> (&Graph, &Dominators) {
+        (&self.graph, self.dominators())
+    }
+
+    /// The reverse graph and the post-dominators, for a backward one.
+    pub fn backward(&self) -> (&Graph, &Dominators) {
+        (&self.reverse().graph, self.post_dominators())
     }
 
     pub fn loops(&self) -> &LoopNest {
@@ -90,7 +130,7 @@ impl ControlFlow {
     /// these are its dominance frontier in the reverse graph.
     pub fn controllers(&self, block: Block) -> &[Block] {
         let Reverse { graph, dominators } = self.reverse();
-        &self.controllers.get_or_init(|| dominators.frontiers(graph))[block]
+        &self.controllers.get_or_init(|| dominators.all_frontiers(graph))[block]
     }
 
     /// The edges that `block` is control dependent on: taking one makes it certain to run.

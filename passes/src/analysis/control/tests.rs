@@ -22,6 +22,14 @@ pub fn random_flows() -> impl Iterator<Item = ControlFlow> {
     })
 }
 
+/// Two chains, and an edge from each block of the first to the same place in the second.
+pub fn ladder(rungs: usize) -> ControlFlow {
+    let rung = |rung| [(2 * rung, 2 * rung + 2), (2 * rung, 2 * rung + 1), (2 * rung + 1, 2 * rung + 3)];
+    let edges: Vec<_> =
+        (0..rungs).flat_map(rung).map(|(from, to)| (Block::new(from), Block::new(to))).collect();
+    ControlFlow::of_graph(Graph::new(Block::new(0), 2 * rungs + 2, &edges))
+}
+
 fn reached(start: Block, allowed: impl Fn(Block) -> bool, next: impl Fn(Block) -> Vec<Block>) -> Blocks {
     let (mut seen, mut pending) = (Blocks::new(), vec![start]);
     while let Some(block) = pending.pop() {

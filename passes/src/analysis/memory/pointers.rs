@@ -35,20 +35,21 @@ pub struct Usage {
     pub written: bool,
     /// A pointer goes where it cannot be followed: into memory, a result, or unknown code.
     pub kept: bool,
+    /// A pointer is compared with something that may have another base.
+    pub compared: bool,
 }
 
 impl Usage {
-    pub const ANY: Self = Self { read: true, written: true, kept: true };
-    pub const NONE: Self = Self { read: false, written: false, kept: false };
+    pub const ANY: Self = Self { read: true, written: true, kept: true, compared: true };
+    pub const NONE: Self = Self { read: false, written: false, kept: false, compared: false };
     pub const READ: Self = Self { read: true, ..Self::NONE };
     pub const WRITTEN: Self = Self { written: true, ..Self::NONE };
 
     pub fn add(&mut self, other: Self) {
-        *self = Self {
-            read: self.read | other.read,
-            written: self.written | other.written,
-            kept: self.kept | other.kept,
-        };
+        self.read |= other.read;
+        self.written |= other.written;
+        self.kept |= other.kept;
+        self.compared |= other.compared;
     }
 }
 
@@ -176,6 +177,9 @@ impl Pointers {
             InstructionData::StackAddr { stack_slot, offset, .. } => {
                 define(Some(Pointer { base: Base::Slot(stack_slot), offset: Some(offset.into()) }));
             }
+            InstructionData::Load { .. } | InstructionData::Store { .. } if scope.is_volatile(func, inst) => {
+                func.dfg.inst_args(inst).iter().for_each(|&operand| self.note(operand, Usage::ANY));
+            }
             InstructionData::Load { arg, .. } => self.note(arg, Usage::READ),
             InstructionData::Store { args: [value, address], .. } => {
                 self.note(value, Usage::ANY);
@@ -204,7 +208,13 @@ impl Pointers {
                 self.pointers[func.dfg.first_result(inst)] = merged;
                 [x, y].into_iter().filter(|_| merged.is_none()).for_each(|arm| self.note(arm, Usage::ANY));
             }
-            InstructionData::IntCompare { .. }
+            InstructionData::IntCompare { args, .. } => {
+                let [x, y] = args.map(|arg| self.pointers[arg].map(|pointer| pointer.base));
+                if x != y && Constant::of(func, args[1]).is_none() {
+                    args.into_iter().for_each(|arg| self.note(arg, Usage { compared: true, ..Usage::NONE }));
+                }
+            }
+            InstructionData::UnaryImm { .. }
             | InstructionData::Jump { .. }
             | InstructionData::Brif { .. } => {}
             data if data.opcode().is_call() || data.opcode() == Opcode::SequencePoint => {

@@ -8,7 +8,6 @@ use super::{Base, Pointers, Usage};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::program::Scope;
 use crate::analysis::termination;
-use crate::clif::access::Access;
 use crate::clif::constant::Constant;
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls};
@@ -129,7 +128,7 @@ fn outside_effects(func: &Function, scope: &Scope, pointers: &Pointers, inst: In
         }
         _ => pointers.private_slot(address).is_some(),
     };
-    match Access::of(func, inst) {
+    match scope.access(func, inst) {
         Some(access) if pointers.place_in_slot(func, &access).is_some() => Effects::NONE,
         Some(access) if is_accounted_for(access.address) => {
             Effects::of(func, inst).without(Effects::READS | Effects::WRITES)
@@ -137,6 +136,6 @@ fn outside_effects(func: &Function, scope: &Scope, pointers: &Pointers, inst: In
         _ if calls::direct_callee(func, inst).is_some() => {
             scope.summary(func, inst).effects_of_call(func.dfg.inst_args(inst), is_accounted_for)
         }
-        _ => Effects::of(func, inst),
+        _ => scope.effects(func, inst),
     }
 }

@@ -1,7 +1,10 @@
 //! Where the definitions of a variable meet, and which of them reaches a given place.
 
+mod evaluation;
+mod on_the_fly;
 mod placement;
 mod reaching;
 
-pub use placement::Placer;
+pub use evaluation::Evaluation;
+pub use placement::{Method, Placer};
 pub use reaching::{Definition, Merge, Reaching, Variable};

@@ -1,13 +1,39 @@
-//! φ placement by iterated dominance frontiers: Cytron and others' Fig. 11.
+//! φ placement: by iterated dominance frontiers (Cytron and others' Fig. 11), or on the fly.
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::Block;
 
+use super::on_the_fly;
 use crate::analysis::control::ControlFlow;
+
+/// Placing on the fly walks the graph for each variable. Computing the frontiers costs about this many walks.
+const FRONTIERS_IN_WALKS: usize = 2;
+
+/// The two ways to place φs, which give the same answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Method {
+    /// Cytron and others': quick for each variable, but the frontiers can be quadratic in the graph.
+    Frontiers,
+    /// Cytron and Ferrante's: almost linear in the graph, for each variable.
+    OnTheFly,
+}
+
+impl Method {
+    /// The better for this many variables. Frontiers are chosen only if they turn out to be linear.
+    pub(crate) fn best(flow: &ControlFlow, variables: usize) -> Self {
+        if variables > FRONTIERS_IN_WALKS && flow.has_small_frontiers() {
+            Self::Frontiers
+        } else {
+            Self::OnTheFly
+        }
+    }
+}
 
 /// Serves many variables. Its marks are stamped with a count, so they never need clearing.
 pub struct Placer<'a> {
     flow: &'a ControlFlow,
+    method: Method,
     stamp: u32,
     has_phi: SecondaryMap<Block, u32>,
     queued: SecondaryMap<Block, u32>,
@@ -15,9 +41,10 @@ pub struct Placer<'a> {
 }
 
 impl<'a> Placer<'a> {
-    pub fn new(flow: &'a ControlFlow) -> Self {
+    pub fn new(flow: &'a ControlFlow, method: Method) -> Self {
         Self {
             flow,
+            method,
             stamp: 0,
             has_phi: SecondaryMap::new(),
             queued: SecondaryMap::new(),
@@ -28,6 +55,12 @@ impl<'a> Placer<'a> {
     /// Calls `place` once for each block where a variable that is defined in `definitions`, and on
     /// entry, needs a φ.
     pub fn place(&mut self, definitions: &[Block], mut place: impl FnMut(Block)) {
+        if definitions.iter().all(|&block| block == self.flow.entry()) {
+            return;
+        }
+        if self.method == Method::OnTheFly {
+            return on_the_fly::place(self.flow, self.flow.dominators(), definitions, place);
+        }
         self.stamp += 1;
         definitions.iter().for_each(|&block| self.queue(block));
         while let Some(block) = self.pending.pop() {
@@ -52,7 +85,7 @@ mod tests {
     use std::collections::{BTreeMap, BTreeSet};
 
     use super::*;
-    use crate::analysis::control::tests::random_flows;
+    use crate::analysis::control::tests::{ladder, random_flows};
 
     /// Gives every block a φ, and then removes each set of φs that only one definition flows into.
     fn necessary_phis(flow: &ControlFlow, definitions: &[Block]) -> BTreeSet<Block> {
@@ -81,13 +114,22 @@ mod tests {
     fn phis_stand_where_paths_from_two_definitions_first_meet() {
         let mut rng = fastrand::Rng::with_seed(1);
         for flow in random_flows() {
-            let mut placer = Placer::new(&flow);
+            let mut placers = [Method::Frontiers, Method::OnTheFly].map(|method| Placer::new(&flow, method));
             for _ in 0..3 {
                 let definitions: Vec<_> = flow.order().iter().copied().filter(|_| rng.u8(..4) == 0).collect();
-                let mut placed = BTreeSet::new();
-                placer.place(&definitions, |block| assert!(placed.insert(block)));
-                assert_eq!(placed, necessary_phis(&flow, &definitions));
+                let expected = necessary_phis(&flow, &definitions);
+                for placer in &mut placers {
+                    let mut placed = BTreeSet::new();
+                    placer.place(&definitions, |block| assert!(placed.insert(block)));
+                    assert_eq!(placed, expected);
+                }
             }
         }
+    }
+
+    #[test]
+    fn a_ladders_frontiers_are_never_built() {
+        assert_eq!(Method::best(&ladder(3), 100), Method::Frontiers);
+        assert_eq!(Method::best(&ladder(1000), 100), Method::OnTheFly);
     }
 }

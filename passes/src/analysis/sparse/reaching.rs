@@ -8,7 +8,7 @@ use cranelift_codegen::entity::{SecondaryMap, entity_impl};
 use cranelift_codegen::ir::Block;
 use smallvec::SmallVec;
 
-use super::Placer;
+use super::{Method, Placer};
 use crate::analysis::control::ControlFlow;
 use crate::multimap::Multimap;
 
@@ -23,7 +23,7 @@ pub struct Merge {
     pub block: Block,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Definition<T> {
     /// What the variable holds when the function is entered.
     Initial,
@@ -48,7 +48,9 @@ impl<'a, T: Copy> Reaching<'a, T> {
     pub fn new(flow: &'a ControlFlow, assignments: &[(Variable, Block)]) -> Self {
         let blocks = Multimap::new(assignments);
         let count = assignments.iter().map(|(variable, _)| variable.0 + 1).max().unwrap_or(0);
-        let (mut placer, mut merges) = (Placer::new(flow), Vec::new());
+        let method =
+            Method::best(flow, (0..count).filter(|&index| !blocks[Variable(index)].is_empty()).count());
+        let (mut placer, mut merges) = (Placer::new(flow, method), Vec::new());
         for variable in (0..count).map(Variable) {
             placer.place(&blocks[variable], |block| merges.push((block, variable)));
         }
@@ -80,6 +82,18 @@ impl<'a, T: Copy> Reaching<'a, T> {
 
     pub fn current(&self, variable: Variable) -> Definition<T> {
         self.logs[variable].last().map_or(Definition::Initial, |&(_, definition)| definition)
+    }
+
+    pub fn merged_at(&self, block: Block) -> &[Variable] {
+        &self.merges[block]
+    }
+
+    pub fn at_start(&self, variable: Variable, block: Block) -> Definition<T> {
+        match self.flow.dominators().parent(block) {
+            _ if self.merges[block].binary_search(&variable).is_ok() => Definition::Merge(block),
+            Some(dominator) => self.at_end(variable, dominator),
+            None => Definition::Initial,
+        }
     }
 
     /// What `variable` holds at the end of a block that the walk has been through.

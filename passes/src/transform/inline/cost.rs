@@ -10,11 +10,13 @@ use crate::clif::{self, calls, edges};
 
 /// The growth that saving one call is worth, in instructions.
 const ALLOWANCE: i32 = 10;
-const PER_LOOP: i32 = 30;
+const PER_LOOP: i32 = 40;
 const DEEPEST_LOOP: u32 = 3;
 /// For each argument that points into a slot which could then be promoted, or is a function that could
 /// then be inlined.
 const PER_OPPORTUNITY: i32 = 30;
+/// A larger function with loops of its own keeps its own registers, even if it has only one caller.
+const LARGEST_LOOPING_GUEST: u32 = 150;
 /// A callee is not examined if it would be too large even with only this fraction left.
 const MOST_SHRINKAGE: u32 = 4;
 
@@ -74,7 +76,10 @@ impl<'a> Site<'a> {
         let whole = growth(self.digest.size);
         let constants: Vec<_> =
             arguments.iter().map(|known| known.filter(|known| known.constant().is_some())).collect();
-        let growth = if self.is_only_call && !self.is_cold {
+        let growth = if self.is_only_call
+            && !self.is_cold
+            && (!self.digest.has_loops || self.digest.size.hot_code <= LARGEST_LOOPING_GUEST)
+        {
             -saved
         } else if whole > allowance
             && whole <= (allowance + saved) * MOST_SHRINKAGE as i32

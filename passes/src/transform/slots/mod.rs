@@ -13,7 +13,7 @@ mod survey;
 
 use std::ops::Range;
 
-use cranelift_codegen::ir::{Endianness, Function, Inst, InstBuilder, StackSlot, Type, Value};
+use cranelift_codegen::ir::{Endianness, Function, Inst, StackSlot, Type, Value};
 
 use self::fields::{Field, Fields};
 use self::survey::Survey;
@@ -21,8 +21,8 @@ use super::ssa::{self, Renamer};
 use super::{Editor, News};
 use crate::analysis::memory::Pointers;
 use crate::clif::access::{self, Access};
+use crate::clif::before;
 use crate::clif::bytes::{self, Piece, Pieces};
-use crate::clif::{self, before};
 
 pub fn run(editor: &mut Editor) {
     if editor.func.sized_stack_slots.is_empty() {
@@ -101,15 +101,7 @@ impl Promoter<'_> {
             pieces.extend(self.part(value, &field.range, &range));
         }
         let value = self.assemble(inst, pieces, ty);
-        let (opcode, result) = (self.func.dfg.insts[inst].opcode(), self.func.dfg.first_result(inst));
-        let wide = self.func.dfg.value_type(result);
-        let mut at = before(self.func, inst);
-        let value = if access::sign_extends(opcode) {
-            at.ins().sextend(wide, value)
-        } else {
-            bytes::resize(&mut at, value, wide)
-        };
-        clif::replace_inst(self.func, inst, &[value]);
+        access::replace_load(self.func, inst, value);
     }
 
     fn store(&mut self, inst: Inst, value: Value, slot: StackSlot, range: Range<u32>) {

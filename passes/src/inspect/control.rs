@@ -1,11 +1,9 @@
-//! Read-only views of the analyses behind the passes.
-//!
-//! Each takes a function that Cranelift's verifier accepts, and describes it as it was then.
+//! Control flow.
 
 use cranelift_codegen::ir::{Block, Function};
 
 use crate::analysis::control;
-use crate::analysis::sparse::Placer;
+use crate::analysis::sparse::{Method, Placer};
 use crate::clif::edges;
 
 /// A function's control-flow graph, and what follows from it: dominance, control dependence and loops.
@@ -111,9 +109,18 @@ impl ControlFlow {
 
     /// The blocks where a variable that is assigned in `blocks` needs a φ.
     pub fn iterated_frontier(&self, blocks: &[Block]) -> Vec<Block> {
-        let mut joins = Vec::new();
-        Placer::new(&self.0).place(blocks, |join| joins.push(join));
-        sorted(joins)
+        self.place_phis(&[blocks], Method::OnTheFly).remove(0)
+    }
+
+    /// The iterated frontier of each of `variables`, which lists the blocks that assign it.
+    pub fn place_phis(&self, variables: &[impl AsRef<[Block]>], placement: Method) -> Vec<Vec<Block>> {
+        let mut placer = Placer::new(&self.0, placement);
+        let place = |blocks: &[Block]| {
+            let mut joins = Vec::new();
+            placer.place(blocks, |join| joins.push(join));
+            sorted(joins)
+        };
+        variables.iter().map(AsRef::as_ref).map(place).collect()
     }
 
     /// The edges that `block` is control dependent on: taking one makes it certain to run, which it was not.

@@ -1,0 +1,409 @@
+//! Thinned gated single assignment, after Havlak, and value numbering on it.
+//!
+//! A block parameter says which value came, but not why. Here it becomes a γ of the branches that decided
+//! it, or at a loop's header a μ, and a value that leaves a loop passes through an η. Those are functions of
+//! their operands alone, so values in different parts of a function can be compared. The function is not
+//! changed: preheaders, postbodies and postexits are only implied.
+//!
+//! Whenever a value is computed, it equals its node at the current iterations of the loops around it. So
+//! two values are equal if they have one node *as seen from one place*, which is Havlak's rule of levels.
+//! Twin loops share nodes, and the ηs that `seen_in` adds are what keeps them apart.
+
+mod assumptions;
+mod gate;
+mod graph;
+mod memory;
+mod normal;
+#[cfg(test)]
+mod tests;
+mod twins;
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use cranelift_codegen::entity::{EntitySet, SecondaryMap};
+use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value, ValueDef, types};
+use cranelift_codegen::packed_option::PackedOption;
+use rustc_hash::FxHashMap;
+
+pub use self::assumptions::Assumptions;
+use self::gate::{Choice, Gate};
+pub use self::graph::{Graph, Kind, Node, Operands, Recurrence, UNTYPED};
+use super::control::{ControlFlow, Loop};
+use super::memory::MemorySsa;
+use super::program::Scope;
+use crate::clif::constant::Constant;
+use crate::clif::edges::{self, Edge};
+use crate::clif::target::Target;
+use crate::clif::{self, effects};
+
+/// Deeper loops are opaque, which bounds the recursion from one loop's exit condition to the next.
+const DEEPEST_LOOP: u32 = 16;
+/// How far an η is pushed down towards the μs that it is about.
+const DEEPEST_ETA: u32 = 6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// Normalised, for comparing values.
+    Numbered,
+    /// The same, but only for what branches, checks and selects test. Loads and all else are opaque.
+    Conditions,
+    /// As in the paper: the gates' operands are the function's own values.
+    Thinned,
+    /// The same, but with a γ also for each branch that only decides whether the merge is reached.
+    Unthinned,
+}
+
+impl Form {
+    fn is_normalised(self) -> bool {
+        matches!(self, Self::Numbered | Self::Conditions)
+    }
+}
+
+pub struct Gated<'a> {
+    pub func: &'a Function,
+    pub flow: &'a ControlFlow,
+    scope: &'a Scope<'a>,
+    target: Target,
+    form: Form,
+    pub graph: Graph,
+    memory: OnceCell<Rc<MemorySsa<'a>>>,
+    nodes: SecondaryMap<Value, PackedOption<Node>>,
+    /// The loops that are irreducible or too deep, and those within them.
+    is_tangled: SecondaryMap<Loop, bool>,
+    /// By block, and whether it is for the back edges.
+    gates: FxHashMap<(Block, bool), Option<Rc<Gate>>>,
+    exit_conditions: SecondaryMap<Loop, PackedOption<Node>>,
+    etas: FxHashMap<(Loop, Node), Node>,
+    /// The parameters of headers that are known to go on as others do, or with `None`, never to change.
+    twins: FxHashMap<Value, Option<Recurrence>>,
+}
+
+impl<'a> Gated<'a> {
+    pub fn new(
+        func: &'a Function,
+        flow: &'a ControlFlow,
+        scope: &'a Scope<'a>,
+        target: Target,
+        form: Form,
+    ) -> Self {
+        let (nest, mut is_tangled) = (flow.loops(), SecondaryMap::new());
+        for cycle in nest.all().rev() {
+            let is_inside_tangle = nest.parent(cycle).is_some_and(|parent| is_tangled[parent]);
+            is_tangled[cycle] = is_inside_tangle
+                || !nest.is_reducible(cycle)
+                || nest.depth(nest.header(cycle)) > DEEPEST_LOOP;
+        }
+        let mut this = Self {
+            func,
+            flow,
+            scope,
+            target,
+            form,
+            graph: Graph::default(),
+            memory: OnceCell::new(),
+            nodes: SecondaryMap::with_capacity(func.dfg.num_values()),
+            is_tangled,
+            gates: FxHashMap::default(),
+            exit_conditions: SecondaryMap::new(),
+            etas: FxHashMap::default(),
+            twins: FxHashMap::default(),
+        };
+        let tested = (form == Form::Conditions).then(|| tested_values(func, flow));
+        let is_wanted =
+            |value| form.is_normalised() && tested.as_ref().is_none_or(|tested| tested.contains(value));
+        this.number_all(is_wanted);
+        // Each round can show more, since normalising may have hidden a twin behind another.
+        for _ in 0..2 {
+            if !this.find_twins() {
+                break;
+            }
+            this.number_all(is_wanted);
+        }
+        this
+    }
+
+    pub fn memory(&self) -> &Rc<MemorySsa<'a>> {
+        self.memory.get_or_init(|| Rc::new(MemorySsa::new(self.func, self.flow, self.scope)))
+    }
+
+    /// `value` where it is defined.
+    pub fn node(&self, value: Value) -> Node {
+        self.nodes[value].expect("definitions are numbered before their uses")
+    }
+
+    /// `value` as it is in a block that its definition dominates.
+    pub fn seen_at(&mut self, value: Value, block: Block) -> Node {
+        self.seen_in(value, self.flow.loops().innermost(block))
+    }
+
+    fn seen_in(&mut self, value: Value, place: Option<Loop>) -> Node {
+        match self.node(value) {
+            node if self.graph.level(node) == 0 => node,
+            node => self.carry_out(node, clif::defining_block(self.func, value), place),
+        }
+    }
+
+    /// Takes `node`, which is as seen at `from`, through an η for each loop that does not hold `place`.
+    fn carry_out(&mut self, node: Node, from: Block, place: Option<Loop>) -> Node {
+        let nest = self.flow.loops();
+        let left = nest
+            .around(from)
+            .take_while(|&cycle| !place.is_some_and(|place| nest.contains(cycle, nest.header(place))));
+        left.fold(node, |node, cycle| self.eta(cycle, node, DEEPEST_ETA))
+    }
+
+    fn eta(&mut self, cycle: Loop, node: Node, reach: u32) -> Node {
+        let depth = self.flow.loops().depth(self.flow.loops().header(cycle));
+        if self.graph.level(node) < depth {
+            return node;
+        }
+        if let Some(&eta) = self.etas.get(&(cycle, node)) {
+            return eta;
+        }
+        let is_pointwise =
+            matches!(self.graph[node].kind, Kind::Operation(..) | Kind::Test(_) | Kind::Gamma | Kind::Access);
+        let eta = if is_pointwise && reach != 0 {
+            let operands: Operands = self.graph[node]
+                .operands
+                .clone()
+                .into_iter()
+                .map(|operand| self.eta(cycle, operand, reach - 1))
+                .collect();
+            self.graph.rebuild(node, &operands)
+        } else {
+            let exits = self.exit_condition(cycle);
+            self.graph.intern(Kind::Eta(depth), self.graph[node].ty, &[exits, node])
+        };
+        self.etas.insert((cycle, node), eta);
+        eta
+    }
+
+    /// Non-zero in the iteration that leaves the loop: Havlak's Fig. 6.
+    pub fn exit_condition(&mut self, cycle: Loop) -> Node {
+        self.exit_conditions[cycle].expand().unwrap_or_else(|| {
+            let (flow, nest, header) = (self.flow, self.flow.loops(), self.flow.loops().header(cycle));
+            let ends_iteration =
+                |&edge: &Edge| flow.target(edge) == header || !nest.contains(cycle, flow.target(edge));
+            let edges: Vec<_> = nest
+                .blocks(cycle)
+                .iter()
+                .flat_map(|&block| edges::leaving(self.func, block))
+                .filter(ends_iteration)
+                .collect();
+            let exits: Operands =
+                edges.iter().map(|&edge| self.graph.flag(flow.target(edge) != header)).collect();
+            let gate = Gate::new(flow, header, &edges, true, |block| self.is_in_tangle(block));
+            let condition = gate.and_then(|gate| self.choose(&gate, &exits, Some(cycle)));
+            let condition = condition
+                .unwrap_or_else(|| self.graph.leaf(Kind::Exits(header), types::I8, nest.depth(header)));
+            self.exit_conditions[cycle] = condition.into();
+            condition
+        })
+    }
+
+    fn is_in_tangle(&self, block: Block) -> bool {
+        self.flow.loops().innermost(block).is_some_and(|cycle| self.is_tangled[cycle])
+    }
+
+    /// The γ DAG that picks among `leaves` as `gate` does. `None` if that depends on whether a call throws.
+    fn choose(&mut self, gate: &Gate, leaves: &[Node], place: Option<Loop>) -> Option<Node> {
+        let (never, mut chosen) = (self.graph.never(), Operands::new());
+        let node = |choice, chosen: &Operands| match choice {
+            Choice::Never => never,
+            Choice::Edge(position) => leaves[usize::from(position)],
+            Choice::Selector(position) => chosen[usize::from(position)],
+        };
+        for (block, choices) in &gate.selectors {
+            let arms: Operands = choices.iter().map(|&choice| node(choice, &chosen)).collect();
+            let first = *arms.iter().find(|&&arm| arm != never)?;
+            if arms.iter().all(|&arm| arm == first || (arm == never && self.form != Form::Unthinned)) {
+                chosen.push(first);
+                continue;
+            }
+            let branch = clif::terminator(self.func, *block);
+            let selector = self.seen_in(edges::selector(self.func, branch)?, place);
+            chosen.push(
+                match (self.form.is_normalised(), self.func.dfg.insts[branch].opcode() == Opcode::BrTable) {
+                    (true, true) => self.graph.switch(selector, &arms),
+                    (true, false) => self.graph.select(selector, arms[0], arms[1]),
+                    (_, is_table) => self.graph.intern(
+                        Kind::Branch { is_table },
+                        self.graph[first].ty,
+                        &[&[selector], &arms[..]].concat(),
+                    ),
+                },
+            );
+        }
+        Some(node(gate.root, &chosen))
+    }
+
+    /// Merges what `along` gives for each forward edge into `block`, or for each back edge. It is passed the
+    /// loop to see that from: a header's forward edges meet in its preheader, outside its own loop.
+    fn merge(
+        &mut self,
+        block: Block,
+        is_back: bool,
+        mut along: impl FnMut(&mut Self, Edge, Option<Loop>) -> Option<Node>,
+    ) -> Option<Node> {
+        let (flow, nest) = (self.flow, self.flow.loops());
+        let edges = flow
+            .incoming(block)
+            .split_at(flow.incoming(block).partition_point(|edge| !flow.retreats(edge.from, block)));
+        let edges = Some(if is_back { edges.1 } else { edges.0 }).filter(|_| !self.is_in_tangle(block))?;
+        let place = nest.around(block).nth(usize::from(flow.is_header(block) && !is_back));
+        let leaves: Operands = edges.iter().map(|&edge| along(self, edge, place)).collect::<Option<_>>()?;
+        if leaves.iter().all(|&leaf| leaf == leaves[0]) && (self.form != Form::Unthinned || leaves.len() == 1)
+        {
+            return leaves.first().copied();
+        }
+        if !self.gates.contains_key(&(block, is_back)) {
+            let start = if is_back { block } else { flow.dominators().parent(block)? };
+            let gate =
+                Gate::new(flow, start, edges, self.form != Form::Unthinned, |block| self.is_in_tangle(block));
+            self.gates.insert((block, is_back), gate.map(Rc::new));
+        }
+        self.choose(&*self.gates[&(block, is_back)].clone()?, &leaves, place)
+    }
+
+    fn merge_arguments(&mut self, param: Value, is_back: bool) -> Option<Node> {
+        let ValueDef::Param(block, position) = self.func.dfg.value_def(param) else { return None };
+        self.merge(block, is_back, |this, edge, place| {
+            Some(this.seen_in(edge.value(this.func, position)?, place))
+        })
+    }
+
+    /// The γ or μ that `param` is. `None` for a function's own, or where there is no gate.
+    pub fn gate_of(&mut self, param: Value) -> Option<Node> {
+        let (block, initial) = (clif::defining_block(self.func, param), self.merge_arguments(param, false)?);
+        if !self.flow.is_header(block) {
+            return Some(initial);
+        }
+        let step = self
+            .form
+            .is_normalised()
+            .then(|| super::termination::step(self.func, self.flow, param))
+            .flatten();
+        let recurrence = self
+            .twins
+            .get(&param)
+            .copied()
+            .unwrap_or(Some(step.map_or(Recurrence::Param(param), Recurrence::Step)));
+        let depth = self.flow.loops().depth(block);
+        Some(recurrence.map_or(initial, |recurrence| {
+            self.graph.intern(Kind::Mu(depth, recurrence), self.graph[initial].ty, &[initial])
+        }))
+    }
+
+    /// What the μ `node` is in the next iteration. `None` if its back edges have no gate.
+    pub fn next(&mut self, node: Node) -> Option<Node> {
+        match self.graph[node].kind {
+            Kind::Mu(_, Recurrence::Step(step)) => Some(self.graph.plus(node, step.signed())),
+            Kind::Mu(_, Recurrence::Param(param)) => self.merge_arguments(param, true),
+            Kind::Mu(_, Recurrence::Memory(partition, header)) => self.merge_states(partition, header, true),
+            _ => None,
+        }
+    }
+
+    fn number_all(&mut self, is_wanted: impl Fn(Value) -> bool) {
+        self.graph = Graph::with_capacity(4 * self.flow.order().len());
+        self.exit_conditions.clear();
+        self.etas.clear();
+        for &block in self.flow.nested_order() {
+            let depth = self.flow.loops().depth(block);
+            let opaque =
+                |this: &mut Self, value| this.graph.fresh(value, this.func.dfg.value_type(value), depth);
+            for &param in self.func.dfg.block_params(block) {
+                let gate = if is_wanted(param) { self.gate_of(param) } else { None };
+                self.nodes[param] = gate.unwrap_or_else(|| opaque(self, param)).into();
+            }
+            for inst in self.func.layout.block_insts(block) {
+                for (position, &result) in self.func.dfg.inst_results(inst).iter().enumerate() {
+                    let node = match self.func.dfg.insts[inst] {
+                        _ if !is_wanted(result) => None,
+                        InstructionData::Load { .. } if self.form == Form::Numbered => self.load(inst),
+                        _ => self.compute(inst, position, |this, operand| this.seen_at(operand, block)),
+                    };
+                    self.nodes[result] = node.unwrap_or_else(|| opaque(self, result)).into();
+                }
+            }
+        }
+    }
+
+    /// A result of `inst`, if it depends only on the operands.
+    fn compute(
+        &mut self,
+        inst: Inst,
+        position: usize,
+        mut operand: impl FnMut(&mut Self, Value) -> Node,
+    ) -> Option<Node> {
+        let (data, result) = (self.func.dfg.insts[inst], self.func.dfg.inst_results(inst)[position]);
+        let (opcode, args) = (data.opcode(), self.func.dfg.inst_args(inst));
+        if args.is_empty()
+            && let Some(constant) = Constant::of(self.func, result)
+        {
+            return Some(self.graph.constant(constant));
+        }
+        let is_tied_to_frame = matches!(data, InstructionData::NullAry { .. });
+        (is_function_of_operands(opcode) && !is_tied_to_frame).then(|| {
+            let operands: Operands = args.iter().map(|&arg| operand(self, arg)).collect();
+            self.graph.operation(
+                normal::blank(data),
+                position as u8,
+                self.func.dfg.value_type(result),
+                &operands,
+            )
+        })
+    }
+
+    /// What the selector of the branch that ends the target of `edge` is, when that edge has been taken.
+    pub fn selector_after(&mut self, edge: Edge) -> Option<Node> {
+        let (func, block) = (self.func, self.flow.target(edge));
+        let passed = edge
+            .args(func)
+            .zip(func.dfg.block_params(block))
+            .filter_map(|(arg, &param)| Some((param, arg.as_value()?)));
+        let mut local: FxHashMap<_, _> =
+            passed.map(|(param, arg)| (param, self.seen_at(arg, block))).collect();
+        let operand = |this: &mut Self, local: &FxHashMap<_, _>, value| {
+            local.get(&value).copied().unwrap_or_else(|| this.seen_at(value, block))
+        };
+        for inst in func.layout.block_insts(block) {
+            if let (&[result], true) = (
+                func.dfg.inst_results(inst),
+                func.dfg.inst_args(inst).iter().any(|arg| local.contains_key(arg)),
+            ) {
+                let node = self.compute(inst, 0, |this, value| operand(this, &local, value));
+                local.extend(node.map(|node| (result, node)));
+            }
+        }
+        Some(operand(self, &local, edges::selector(func, clif::terminator(func, block))?))
+    }
+}
+
+/// The values that branches, checks and selects test, and those that they are computed from.
+fn tested_values(func: &Function, flow: &ControlFlow) -> EntitySet<Value> {
+    let is_test = |opcode| {
+        matches!(opcode, Opcode::Brif | Opcode::BrTable | Opcode::Trapz | Opcode::Trapnz | Opcode::Select)
+    };
+    let tests = clif::insts(func).filter(|&inst| is_test(func.dfg.insts[inst].opcode()));
+    let mut pending: Vec<_> = tests.map(|inst| func.dfg.inst_args(inst)[0]).collect();
+    let mut tested = EntitySet::with_capacity(func.dfg.num_values());
+    while let Some(value) = pending.pop() {
+        match func.dfg.value_def(value) {
+            _ if !tested.insert(value) => {}
+            ValueDef::Param(block, position) => {
+                pending.extend(flow.incoming(block).iter().filter_map(|edge| edge.value(func, position)))
+            }
+            ValueDef::Result(inst, _) if is_function_of_operands(func.dfg.insts[inst].opcode()) => {
+                pending.extend(func.dfg.inst_args(inst))
+            }
+            _ => {}
+        }
+    }
+    tested
+}
+
+fn is_function_of_operands(opcode: Opcode) -> bool {
+    effects::is_pure(opcode) || (opcode.can_trap() && !opcode.can_load())
+}

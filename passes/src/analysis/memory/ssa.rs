@@ -1,0 +1,235 @@
+//! Memory in SSA form, as Cytron and others treat arrays: each write is a new version of all that it may
+//! touch.
+//!
+//! Memory is several variables. Each private slot is one, and so is each alias region. The rest, and any
+//! access without a region, is `Shared`, which overlaps every region.
+
+use cranelift_codegen::entity::{EntityRef, SecondaryMap};
+use cranelift_codegen::ir::{AliasRegion, Block, Function, Inst, Opcode, StackSlot};
+
+use super::{Anchor, Location, Object, Pointers};
+use crate::analysis::control::{ControlFlow, Loop};
+use crate::analysis::program::Scope;
+use crate::analysis::sparse::{Definition, Reaching, Variable};
+use crate::clif;
+use crate::clif::access::BulkWrite;
+use crate::clif::effects::Effects;
+use crate::multimap::Multimap;
+
+/// Each write without a region is a version of every region, so further ones count as `Shared`.
+const MOST_REGIONS: usize = 8;
+/// How many writes one search looks past.
+const MOST_STEPS: usize = 40;
+
+/// A version of a variable: that on entry, a φ, or what an instruction leaves.
+pub type State = Definition<Inst>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Partition {
+    Shared,
+    Region(AliasRegion),
+    Slot(StackSlot),
+}
+
+impl Partition {
+    pub fn of(location: &Location) -> Self {
+        match (location.object, location.region) {
+            (Object::Private(slot), _) => Self::Slot(slot),
+            (_, Some(region)) if region.index() < MOST_REGIONS => Self::Region(region),
+            _ => Self::Shared,
+        }
+    }
+
+    fn variable(self) -> Variable {
+        Variable::new(match self {
+            Self::Shared => 0,
+            Self::Region(region) => 1 + region.index(),
+            Self::Slot(slot) => 1 + MOST_REGIONS + slot.index(),
+        })
+    }
+}
+
+pub struct MemorySsa<'a> {
+    func: &'a Function,
+    flow: &'a ControlFlow,
+    scope: &'a Scope<'a>,
+    pub pointers: Pointers,
+    reaching: Reaching<'a, Inst>,
+    /// In the order of `ControlFlow::nested_order`, where a loop's instructions are consecutive.
+    positions: SecondaryMap<Inst, u32>,
+    writes: Multimap<Variable, Inst>,
+}
+
+impl<'a> MemorySsa<'a> {
+    pub fn new(func: &'a Function, flow: &'a ControlFlow, scope: &'a Scope<'a>) -> Self {
+        let pointers = Pointers::to_slots(func, flow, scope);
+        let (mut positions, mut position) = (SecondaryMap::with_capacity(func.dfg.num_insts()), 0);
+        let (mut writes, mut last_writes) = (Vec::new(), Vec::new());
+        for &block in flow.nested_order() {
+            for inst in func.layout.block_insts(block) {
+                (positions[inst], position) = (position, position + 1);
+                for_each_written(func, scope, &pointers, inst, |partition| {
+                    writes.push((partition.variable(), inst));
+                    last_writes.pop_if(|&mut (other, (variable, _))| {
+                        (other, variable) == (block, partition.variable())
+                    });
+                    last_writes.push((block, (partition.variable(), inst)));
+                });
+            }
+        }
+        let assignments: Vec<_> =
+            last_writes.iter().map(|&(block, (variable, _))| (variable, block)).collect();
+        let (mut reaching, last_writes) = (Reaching::new(flow, &assignments), Multimap::new(&last_writes));
+        for &block in flow.dominators().preorder() {
+            reaching.enter(block);
+            last_writes[block].iter().for_each(|&(variable, inst)| reaching.assign(variable, inst));
+        }
+        Self { func, flow, scope, pointers, reaching, positions, writes: Multimap::new(&writes) }
+    }
+
+    pub fn at_end(&self, partition: Partition, block: Block) -> State {
+        self.reaching.at_end(partition.variable(), block)
+    }
+
+    pub fn before(&self, partition: Partition, inst: Inst) -> State {
+        let (block, writes) = (clif::block_of(self.func, inst), &self.writes[partition.variable()]);
+        match writes[..writes.partition_point(|&write| self.positions[write] < self.positions[inst])].last() {
+            Some(&write) if clif::block_of(self.func, write) == block => State::Assigned(write),
+            _ => self.reaching.at_start(partition.variable(), block),
+        }
+    }
+
+    /// The partitions that have a φ at `block`.
+    pub fn merged_at(&self, block: Block) -> impl Iterator<Item = Partition> {
+        self.reaching.merged_at(block).iter().map(|variable| match variable.index() {
+            0 => Partition::Shared,
+            index @ ..=MOST_REGIONS => Partition::Region(AliasRegion::new(index - 1)),
+            index => Partition::Slot(StackSlot::new(index - 1 - MOST_REGIONS)),
+        })
+    }
+
+    /// The partitions that `inst` makes new versions of.
+    pub fn written_by(&self, inst: Inst) -> Vec<Partition> {
+        let mut partitions = Vec::new();
+        for_each_written(self.func, self.scope, &self.pointers, inst, |partition| partitions.push(partition));
+        partitions.dedup();
+        partitions
+    }
+
+    /// Where `state` comes into being.
+    pub fn block_of(&self, state: State) -> Block {
+        match state {
+            State::Initial => self.flow.entry(),
+            State::Merge(block) => block,
+            State::Assigned(inst) => clif::block_of(self.func, inst),
+        }
+    }
+
+    /// What the write `inst` is confined to, if that is known.
+    pub fn written(&self, inst: Inst) -> Option<Location> {
+        let store = self
+            .scope
+            .access(self.func, inst)
+            .map(|access| Location::of_access(self.func, &self.pointers, &access));
+        store.or_else(|| {
+            Some(Location::of_bulk(self.func, &self.pointers, &BulkWrite::of(self.func, inst)?).0)
+        })
+    }
+
+    /// The outermost loop that holds `state` and not `block`.
+    pub fn loop_left(&self, state: State, block: Block) -> Option<Loop> {
+        let nest = self.flow.loops();
+        nest.around(self.block_of(state)).take_while(|&cycle| !nest.contains(cycle, block)).last()
+    }
+
+    /// The earliest state that is sure to hold at `location` what `state` does. `location` is as it is in
+    /// `block`, and `are_same` compares anchors as they are there.
+    ///
+    /// The search never follows a back edge. It passes a whole loop, if nothing in it can touch `location`.
+    pub fn source(
+        &self,
+        mut state: State,
+        location: &Location,
+        block: Block,
+        are_same: impl Fn(Anchor, Anchor) -> bool,
+    ) -> State {
+        let (partition, nest, mut steps) = (Partition::of(location), self.flow.loops(), MOST_STEPS);
+        while let Some(left) = steps.checked_sub(1) {
+            steps = left;
+            let earlier = match (self.loop_left(state, block), state) {
+                (Some(cycle), _) => self.before_loop(cycle, location, &mut steps),
+                (None, State::Merge(join)) if self.flow.is_header(join) => {
+                    nest.innermost(join).and_then(|cycle| self.before_loop(cycle, location, &mut steps))
+                }
+                (None, State::Assigned(write)) => self
+                    .written(write)
+                    .filter(|written| written.is_apart(location, &are_same))
+                    .map(|_| self.before(partition, write)),
+                _ => None,
+            };
+            let Some(earlier) = earlier else { break };
+            state = earlier;
+        }
+        state
+    }
+
+    fn before_loop(&self, cycle: Loop, location: &Location, steps: &mut usize) -> Option<State> {
+        let (partition, nest) = (Partition::of(location), self.flow.loops());
+        let (blocks, writes) = (nest.blocks(cycle), &self.writes[partition.variable()]);
+        let bounds =
+            [clif::first_inst(self.func, blocks[0]), clif::terminator(self.func, blocks[blocks.len() - 1])];
+        let start = writes.partition_point(|&write| self.positions[write] < self.positions[bounds[0]]);
+        let inside = &writes
+            [start..writes.partition_point(|&write| self.positions[write] <= self.positions[bounds[1]])];
+        *steps = steps.checked_sub(inside.len()).filter(|_| nest.is_reducible(cycle))?;
+
+        let are_same = |this, that| {
+            this == that
+                && !matches!(this, Anchor::Value(value) if nest.contains(cycle, clif::defining_block(self.func, value)))
+        };
+        let is_harmless =
+            |&write: &Inst| self.written(write).is_some_and(|written| written.is_apart(location, are_same));
+        let mut entries = self
+            .flow
+            .predecessors(blocks[0])
+            .filter(|&from| !nest.contains(cycle, from))
+            .map(|from| self.at_end(partition, from));
+        entries.next().filter(|&first| entries.all(|other| other == first) && inside.iter().all(is_harmless))
+    }
+}
+
+fn for_each_written(
+    func: &Function,
+    scope: &Scope,
+    pointers: &Pointers,
+    inst: Inst,
+    mut visit: impl FnMut(Partition),
+) {
+    let opcode = func.dfg.insts[inst].opcode();
+    let regions =
+        || func.dfg.alias_regions.iter().take(MOST_REGIONS).map(|(region, _)| Partition::Region(region));
+    let writes_shared = if opcode.is_call() {
+        let (summary, args) = (scope.summary(func, inst), func.dfg.inst_args(inst));
+        let written = args.iter().enumerate().filter(|&(position, _)| summary.param(position).written);
+        written
+            .filter_map(|(_, &arg)| pointers.private_slot(arg))
+            .for_each(|slot| visit(Partition::Slot(slot)));
+        summary.effects_of_call(args, |arg| pointers.private_slot(arg).is_some()).intersects(Effects::WRITES)
+    } else if opcode == Opcode::Iconst || !scope.effects(func, inst).intersects(Effects::WRITES) {
+        false
+    } else {
+        match scope
+            .access(func, inst)
+            .map(|store| Partition::of(&Location::of_access(func, pointers, &store)))
+        {
+            Some(slot @ Partition::Slot(_)) => return visit(slot),
+            Some(region @ Partition::Region(_)) => {
+                return [region, Partition::Shared].into_iter().for_each(visit);
+            }
+            _ => true,
+        }
+    };
+    if writes_shared {
+        regions().chain([Partition::Shared]).for_each(visit);
+    }
+}

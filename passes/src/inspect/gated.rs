@@ -1,0 +1,315 @@
+//! The gated form, and the value numbers that come from it.
+
+use cranelift_codegen::entity::SecondaryMap;
+use cranelift_codegen::ir::{AliasRegion, Block, Function, Opcode, StackSlot, Value};
+use cranelift_codegen::isa::TargetIsa;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::analysis::control::ControlFlow;
+use crate::analysis::gated::{Form, Gated, Kind, Node, Recurrence};
+use crate::analysis::memory::{Partition, State};
+use crate::analysis::program::{Program, Scope};
+use crate::clif::{self, target::Target};
+
+/// Havlak's gated single assignment: each block parameter as a γ or a μ, each value that leaves a loop as an
+/// η, and memory as a value.
+///
+/// ```
+/// use gatelift::inspect::{GatedForm, TermKind, Thinning};
+/// # use cranelift_codegen::settings;
+/// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+///
+/// let func = cranelift_reader::parse_functions(
+///     "function %pick(i8, i32, i32) -> i32 {
+///     block0(v0: i8, v1: i32, v2: i32):
+///         brif v0, block1(v1), block1(v2)
+///     block1(v3: i32):
+///         return v3
+///     }",
+/// )?
+/// .remove(0);
+///
+/// let form = GatedForm::new(&func, &*isa, Thinning::Thinned).expect("it has a body");
+/// let gate = &form[form.definitions()[0].term];
+/// assert_eq!(gate.kind, TermKind::Gamma);
+/// assert_eq!(form[gate.operands[0]].kind, TermKind::Value(func.dfg.block_params(func.layout.entry_block().unwrap())[0]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct GatedForm {
+    terms: Vec<Term>,
+    definitions: Vec<Definition>,
+}
+
+/// Whether a γ is kept for a branch that decides only whether the merge is reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Thinning {
+    /// It is not, as in Havlak's form.
+    Thinned,
+    /// It is, with ⊤ for the edges that lead elsewhere, as in the original gated form.
+    Unthinned,
+}
+
+/// Indexes a [`GatedForm`]. Equal terms have one id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TermId(usize);
+
+impl TermId {
+    /// Ids are numbered from 0, without gaps.
+    pub fn index(self) -> usize {
+        self.0
+    }
+}
+
+/// A node of a [`GatedForm`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Term {
+    /// What it is, and so what its operands mean.
+    pub kind: TermKind,
+    /// Values and versions of memory are leaves, so there is no cycle.
+    pub operands: Vec<TermId>,
+}
+
+/// What a [`Term`] is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TermKind {
+    /// A value of the function.
+    Value(Value),
+    /// An integer.
+    Constant(i128),
+    /// ⊤: the arm of an edge that does not lead to the merge.
+    Never,
+    /// What has no gate, because of an irreducible region, an exception or its size.
+    Unknown,
+    /// `[condition, if it is non-zero, if it is zero]`
+    Gamma,
+    /// `[index, default, arm 0, arm 1, …]`: the γ of a `br_table`.
+    Switch,
+    /// `[initial, next]`, in the loop with this header, which lies this many loops deep.
+    Mu(Block, u32),
+    /// `[exit condition, value]`: the value in the iteration that leaves a loop this deep.
+    Eta(u32),
+    /// A version of a slot that does not escape, of an alias region, or of all other memory.
+    /// Version 0 is that on entry.
+    #[non_exhaustive]
+    Memory {
+        /// The slot, if it is one.
+        slot: Option<StackSlot>,
+        /// The region, if it is one.
+        region: Option<AliasRegion>,
+        /// Counted separately for each.
+        version: u32,
+    },
+    /// `[memory, address]`
+    Access,
+    /// `[memory, address, value]`
+    Update,
+    /// `[memory]`, after a call, an atomic or a copy.
+    HiddenUpdate,
+    /// An offset added to an address, or the extension or reduction of an access.
+    Operation(Opcode),
+}
+
+/// Says what a value or a version of memory is, in one block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Definition {
+    /// Where it is defined or, for an η, first used after its loop.
+    pub block: Block,
+    /// A [`TermKind::Value`] or a [`TermKind::Memory`].
+    pub subject: TermId,
+    /// What that is.
+    pub term: TermId,
+}
+
+impl GatedForm {
+    /// `None` if `func` has no body, or is one that the passes leave alone.
+    pub fn new(func: &Function, isa: &dyn TargetIsa, thinning: Thinning) -> Option<Self> {
+        let form = if thinning == Thinning::Thinned { Form::Thinned } else { Form::Unthinned };
+        with_gated(func, isa, form, |gated| {
+            let blocks = gated.flow.nested_order();
+            let mut copier = Copier {
+                gated,
+                form: Self::default(),
+                ids: FxHashMap::default(),
+                versions: FxHashMap::default(),
+                etas: FxHashSet::default(),
+            };
+            blocks.iter().for_each(|&block| copier.copy_block(block));
+            copier.form
+        })
+    }
+
+    /// In an order that follows forward edges.
+    pub fn definitions(&self) -> &[Definition] {
+        &self.definitions
+    }
+
+    /// Every term, in the order of their ids. Each comes after its operands.
+    pub fn terms(&self) -> &[Term] {
+        &self.terms
+    }
+}
+
+impl std::ops::Index<TermId> for GatedForm {
+    type Output = Term;
+
+    fn index(&self, id: TermId) -> &Term {
+        &self.terms[id.0]
+    }
+}
+
+/// Value numbering on the normalised gated form.
+///
+/// Two values with one number are equal whenever both are computed in the same iteration of each of the loops
+/// around them, down to the number's level. So the counters of twin loops share a number.
+#[derive(Clone, Debug)]
+pub struct ValueNumbers(SecondaryMap<Value, Option<(u32, u32)>>);
+
+impl ValueNumbers {
+    /// `None` where [`GatedForm::new`] is.
+    pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
+        with_gated(func, isa, Form::Numbered, |gated| {
+            let (func, mut numbers) = (gated.func, SecondaryMap::new());
+            let params = func.layout.blocks().flat_map(|block| func.dfg.block_params(block));
+            for &value in params.chain(clif::insts(func).flat_map(|inst| func.dfg.inst_results(inst))) {
+                numbers[value] = Some((gated.node(value).as_u32(), gated.graph.level(gated.node(value))));
+            }
+            Self(numbers)
+        })
+    }
+
+    /// `None` for an alias, or a value that is never computed.
+    pub fn number(&self, value: Value) -> Option<u32> {
+        Some(self.0[value]?.0)
+    }
+
+    /// The depth of the innermost loop that `value` may vary with, or 0.
+    pub fn level(&self, value: Value) -> Option<u32> {
+        Some(self.0[value]?.1)
+    }
+}
+
+fn with_gated<T>(
+    func: &Function,
+    isa: &dyn TargetIsa,
+    form: Form,
+    work: impl FnOnce(Gated) -> T,
+) -> Option<T> {
+    let mut program = Program::default();
+    let id = Some(program.add(None, func.clone(), true)).filter(|&id| !program.members[id].is_opaque)?;
+    let (func, scope) = (program.body(id), Scope::new(&program, id));
+    Some(work(Gated::new(func, &ControlFlow::new(func), &scope, Target::of(isa), form)))
+}
+
+struct Copier<'a> {
+    gated: Gated<'a>,
+    form: GatedForm,
+    ids: FxHashMap<Node, TermId>,
+    /// The latest number given to a version of each.
+    versions: FxHashMap<Partition, u32>,
+    etas: FxHashSet<Node>,
+}
+
+impl Copier<'_> {
+    fn copy_block(&mut self, block: Block) {
+        let (func, memory) = (self.gated.func, self.gated.memory().clone());
+        for &param in func.dfg.block_params(block).iter().filter(|_| block != clif::entry(func)) {
+            let gate = self.gated.gate_of(param);
+            self.define(block, self.gated.node(param), gate);
+        }
+        memory.merged_at(block).for_each(|partition| self.define_memory(partition, State::Merge(block)));
+        for inst in func.layout.block_insts(block) {
+            for &operand in func.dfg.inst_args(inst) {
+                let (inside, outside) = (self.gated.node(operand), self.gated.seen_at(operand, block));
+                if inside != outside && self.etas.insert(outside) {
+                    self.define(block, inside, Some(outside));
+                }
+            }
+            if let Some(access) = self.gated.explain_load(inst) {
+                self.define(block, self.gated.node(func.dfg.first_result(inst)), Some(access));
+            }
+            memory
+                .written_by(inst)
+                .into_iter()
+                .for_each(|partition| self.define_memory(partition, State::Assigned(inst)));
+        }
+    }
+
+    fn define_memory(&mut self, partition: Partition, state: State) {
+        let block = self.gated.memory().block_of(state);
+        let version = self.gated.version(partition, state, self.gated.flow.loops().innermost(block));
+        let explanation = self.gated.explain(partition, state);
+        self.define(block, version, explanation);
+    }
+
+    fn define(&mut self, block: Block, subject: Node, term: Option<Node>) {
+        let (subject, term) = (self.copy(subject), self.copy_or_unknown(term));
+        self.form.definitions.push(Definition { block, subject, term });
+    }
+
+    fn copy_or_unknown(&mut self, node: Option<Node>) -> TermId {
+        match node {
+            Some(node) => self.copy(node),
+            None => self.push(TermKind::Unknown, Vec::new()),
+        }
+    }
+
+    /// The depth of a term is bounded by the limits on gates and on loops.
+    fn copy(&mut self, node: Node) -> TermId {
+        if let Some(&id) = self.ids.get(&node) {
+            return id;
+        }
+        let term = self.gated.graph[node].clone();
+        let mut operands: Vec<_> = term.operands.iter().map(|&operand| self.copy(operand)).collect();
+        let kind = match term.kind {
+            Kind::Opaque(value) => TermKind::Value(value),
+            Kind::Constant(constant) => TermKind::Constant(constant.signed()),
+            Kind::Never => TermKind::Never,
+            Kind::Branch { is_table } => {
+                if is_table {
+                    TermKind::Switch
+                } else {
+                    TermKind::Gamma
+                }
+            }
+            Kind::Mu(level, recurrence) => {
+                let next = self.gated.next(node);
+                operands.push(self.copy_or_unknown(next));
+                match recurrence {
+                    Recurrence::Param(param) => {
+                        TermKind::Mu(clif::defining_block(self.gated.func, param), level)
+                    }
+                    Recurrence::Memory(_, header) => TermKind::Mu(header, level),
+                    Recurrence::Step(_) => unreachable!("only numbering forgets a counter's loop"),
+                }
+            }
+            Kind::Eta(level) => TermKind::Eta(level),
+            Kind::Memory(partition, state) => {
+                let latest = self.versions.entry(partition).or_default();
+                *latest += u32::from(state != State::Initial);
+                TermKind::Memory {
+                    slot: if let Partition::Slot(slot) = partition { Some(slot) } else { None },
+                    region: if let Partition::Region(region) = partition { Some(region) } else { None },
+                    version: if state == State::Initial { 0 } else { *latest },
+                }
+            }
+            Kind::Access => TermKind::Access,
+            Kind::Update => TermKind::Update,
+            Kind::HiddenUpdate => TermKind::HiddenUpdate,
+            Kind::Operation(data, _) => TermKind::Operation(data.opcode()),
+            Kind::Exits(_) | Kind::Test(_) | Kind::Gamma => TermKind::Unknown,
+        };
+        let id = self.push(kind, operands);
+        self.ids.insert(node, id);
+        id
+    }
+
+    fn push(&mut self, kind: TermKind, operands: Vec<TermId>) -> TermId {
+        self.form.terms.push(Term { kind, operands });
+        TermId(self.form.terms.len() - 1)
+    }
+}

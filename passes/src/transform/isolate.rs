@@ -1,0 +1,115 @@
+//! Gives a loop without calls its own copies of the values that it reads and that live across calls.
+//!
+//! Cranelift's register allocator cuts such a value into one piece for each use, and reloads each, even in a
+//! loop with registers to spare. A copy made on entry lives only in the loop. Cranelift sees through every
+//! plain copy, so this one adds zero with `uadd_overflow`, which it leaves alone.
+
+use cranelift_codegen::entity::SecondaryMap;
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Value};
+use rustc_hash::FxHashMap;
+
+use super::Editor;
+use crate::analysis::constants::Known;
+use crate::analysis::control::{ControlFlow, Loop};
+use crate::clif::{self, edges};
+
+/// More would not fit in registers anyway.
+const MOST_COPIES: usize = 10;
+
+pub fn run(editor: &mut Editor) {
+    let (flow, func) = (editor.flow(), &editor.func);
+    let nest = flow.loops();
+    let Some(calls) = nest.all().next().and_then(|_| Calls::new(func, &flow)) else { return };
+    let is_quiet = |cycle| calls.within(nest.header(cycle), last_block(&flow, cycle)) == 0;
+    for cycle in nest.all().filter(|&cycle| {
+        nest.is_reducible(cycle) && is_quiet(cycle) && !nest.parent(cycle).is_some_and(is_quiet)
+    }) {
+        let (func, header) = (&editor.func, nest.header(cycle));
+        let mut entries = flow.incoming(header).iter().filter(|edge| !nest.contains(cycle, edge.from));
+        let (Some(&entry), None) = (entries.next(), entries.next()) else { continue };
+        let hot = nest.blocks(cycle).iter().filter(|&&block| !func.layout.is_cold(block));
+        let insts: Vec<Inst> = hot.flat_map(|&block| func.layout.block_insts(block)).collect();
+        let mut read: Vec<Value> = insts.iter().flat_map(|&inst| func.dfg.inst_args(inst)).copied().collect();
+        read.sort_unstable();
+        read.dedup();
+        read.retain(|&value| {
+            let ty = func.dfg.value_type(value);
+            ty.is_int()
+                && ty.bits() <= 64
+                && Known::of(func, value).is_none()
+                && calls.cross(func, &flow, value, cycle)
+        });
+        let is_plain = !func.dfg.insts[clif::terminator(func, entry.from)].opcode().is_call();
+        if !is_plain
+            || !(1..=MOST_COPIES).contains(&read.len())
+            || !editor.permit(insts[0], "loops isolated", |_| {
+                format!("gets its own copies of {} values", read.len())
+            })
+        {
+            continue;
+        }
+        let func = &mut editor.func;
+        let preheader = edges::split(func, entry);
+        let jump = clif::terminator(func, preheader);
+        let mut at = clif::before(func, jump);
+        let copy = |value| {
+            let ty = at.func.dfg.value_type(value);
+            let zero = at.ins().iconst(ty, 0);
+            (value, at.ins().uadd_overflow(value, zero).0)
+        };
+        let copies: FxHashMap<_, _> = read.into_iter().map(copy).collect();
+        for inst in insts {
+            func.dfg
+                .inst_args_mut(inst)
+                .iter_mut()
+                .for_each(|arg| *arg = copies.get(arg).copied().unwrap_or(*arg));
+        }
+    }
+}
+
+fn last_block(flow: &ControlFlow, cycle: Loop) -> Block {
+    flow.loops().blocks(cycle).last().copied().expect("a loop has its header")
+}
+
+/// Where the calls that are not cold lie in `ControlFlow::nested_order`.
+struct Calls {
+    /// The number before each block, and up to its end.
+    counts: SecondaryMap<Block, [u32; 2]>,
+    /// The number before each value is defined, and before its last use.
+    spans: SecondaryMap<Value, [u32; 2]>,
+}
+
+impl Calls {
+    /// `None` if there are none.
+    fn new(func: &Function, flow: &ControlFlow) -> Option<Self> {
+        let (mut this, mut count) = (
+            Self { counts: SecondaryMap::new(), spans: SecondaryMap::with_capacity(func.dfg.num_values()) },
+            0,
+        );
+        for &block in flow.nested_order() {
+            let before = count;
+            func.dfg.block_params(block).iter().for_each(|&param| this.spans[param][0] = count);
+            for inst in func.layout.block_insts(block) {
+                clif::for_each_operand(&func.dfg, inst, |value| this.spans[value][1] = count);
+                count += u32::from(func.dfg.insts[inst].opcode().is_call() && !func.layout.is_cold(block));
+                func.dfg.inst_results(inst).iter().for_each(|&result| this.spans[result][0] = count);
+            }
+            this.counts[block] = [before, count];
+        }
+        (count != 0).then_some(this)
+    }
+
+    fn within(&self, first: Block, last: Block) -> u32 {
+        self.counts[last][1] - self.counts[first][0]
+    }
+
+    /// Whether `value`, which `cycle` reads, comes from outside it and seems to live across a call.
+    fn cross(&self, func: &Function, flow: &ControlFlow, value: Value, cycle: Loop) -> bool {
+        let (nest, home) = (flow.loops(), clif::defining_block(func, value));
+        let outermost =
+            nest.around(nest.header(cycle)).take_while(|&outer| !nest.contains(outer, home)).last();
+        outermost.is_some_and(|outer| {
+            self.spans[value][1].max(self.counts[last_block(flow, outer)][1]) > self.spans[value][0]
+        })
+    }
+}

@@ -1,0 +1,58 @@
+//! Moves a loop's test from its top to its bottom, which saves a jump in every iteration.
+//!
+//! The edges into the loop get a copy of the header, and the header itself becomes the last block of the
+//! loop. Every path runs the same instructions as before.
+
+use cranelift_codegen::ir::{Block, Function, Opcode};
+
+use super::Editor;
+use super::ssa::{self, Repair};
+use crate::analysis::control::ControlFlow;
+use crate::analysis::size;
+use crate::clif;
+use crate::clif::duplicate::Duplicate;
+use crate::clif::edges::Args;
+
+const LARGEST_HEADER: u32 = 12;
+/// Instructions that cost no code still define values.
+const MOST_INSTRUCTIONS: usize = 48;
+
+pub fn run(editor: &mut Editor) {
+    let flow = editor.flow();
+    let (room, mut repair) = (ssa::room_for_variables(&editor.func), Repair::default());
+    // In postorder a copy inherits the edges that already lead to other copies.
+    for &header in flow.order().iter().rev().filter(|&&block| flow.is_header(block)) {
+        let (func, test) = (&editor.func, clif::terminator(&editor.func, header));
+        let has_room = repair.variables() + func.dfg.num_block_params(header) + 8 * MOST_INSTRUCTIONS <= room;
+        if has_room
+            && is_worthwhile(func, &flow, header)
+            && editor.permit(test, "loops rotated", |_| "the test moves to the bottom".to_owned())
+        {
+            let func = &mut editor.func;
+            let copy = Duplicate::of(func, &[header]);
+            repair.add(func, &[header], &copy);
+            for edge in flow.incoming(header).iter().filter(|edge| !flow.retreats(edge.from, header)) {
+                edge.redirect(func, copy.blocks[&header], &edge.args(func).collect::<Args>());
+            }
+        }
+    }
+    repair.finish(editor);
+}
+
+fn is_worthwhile(func: &Function, flow: &ControlFlow, header: Block) -> bool {
+    let (nest, opcode) = (flow.loops(), |block| func.dfg.insts[clif::terminator(func, block)].opcode());
+    let (Some(cycle), &[first, second]) = (nest.innermost(header), flow.successors(header)) else {
+        return false;
+    };
+    let (body, exit) = if nest.contains(cycle, first) { (first, second) } else { (second, first) };
+    let mut latches = flow.predecessors(header).filter(|&from| flow.retreats(from, header));
+    nest.is_reducible(cycle)
+        && opcode(header) == Opcode::Brif
+        && !nest.contains(cycle, exit)
+        && flow.incoming(body).len() == 1
+        && !func.layout.is_cold(header)
+        && !func.layout.is_cold(exit)
+        && latches.any(|latch| opcode(latch) == Opcode::Jump)
+        && func.layout.block_insts(header).nth(MOST_INSTRUCTIONS).is_none()
+        && func.layout.block_insts(header).map(|inst| size::weight(func, inst)).sum::<u32>() <= LARGEST_HEADER
+}

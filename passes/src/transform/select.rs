@@ -1,0 +1,99 @@
+//! Turns a γ with cheap arms into a `select`, which removes its branch.
+//!
+//! The arms hold only instructions that are harmless on any operands, so running both changes nothing.
+//! Floats and vectors are left, since Cranelift selects among those with a branch.
+
+use cranelift_codegen::ir::{Block, BlockArg, Function, Inst, InstBuilder, InstructionData, Opcode};
+use smallvec::SmallVec;
+
+use super::Editor;
+use crate::analysis::control::ControlFlow;
+use crate::analysis::size;
+use crate::clif::edges::{self, Args, Edge};
+use crate::clif::{self, effects};
+
+/// The instructions of both arms, and the selects.
+const MOST_WORK: usize = 2;
+const LONGEST_ARM: usize = 6;
+
+/// One side of a branch: what it computes, and the edge by which it goes on.
+struct Arm {
+    insts: SmallVec<[Inst; 4]>,
+    onward: Edge,
+}
+
+pub fn run(editor: &mut Editor) {
+    let flow = editor.flow();
+    for &block in flow.order().iter().rev() {
+        let (func, branch) = (&editor.func, clif::terminator(&editor.func, block));
+        let InstructionData::Brif { arg: condition, .. } = func.dfg.insts[branch] else { continue };
+        let [yes, no] = [0, 1].map(|index| Arm::of(func, &flow, Edge::new(block, index)));
+        let join = yes.onward.target(func);
+        if join != no.onward.target(func) {
+            continue;
+        }
+        let pairs: SmallVec<[_; 8]> = yes
+            .onward
+            .args(func)
+            .zip(no.onward.args(func))
+            .filter_map(|(x, y)| x.as_value().zip(y.as_value()))
+            .collect();
+        let differing = || pairs.iter().filter(|(x, y)| x != y).map(|&(x, _)| func.dfg.value_type(x));
+        let work = yes.insts.iter().chain(&no.insts).map(|&inst| cost(func, inst)).sum::<usize>()
+            + differing().count();
+        if work > MOST_WORK || !differing().all(|ty| ty.is_int() && ty.bits() <= 64) {
+            continue;
+        }
+        if editor.permit(branch, "branches made selects", |_| format!("selects the arguments of {join}")) {
+            let func = &mut editor.func;
+            for &inst in yes.insts.iter().chain(&no.insts) {
+                func.layout.remove_inst(inst);
+                func.layout.insert_inst(inst, branch);
+            }
+            let mut at = clif::before(func, branch);
+            let args: Args = pairs
+                .iter()
+                .map(|&(x, y)| BlockArg::from(if x == y { x } else { at.ins().select(condition, x, y) }))
+                .collect();
+            func.layout.remove_inst(branch);
+            edges::append_jump(func, block, join, &args);
+        }
+    }
+}
+
+impl Arm {
+    fn of(func: &Function, flow: &ControlFlow, edge: Edge) -> Self {
+        let block: Block = edge.target(func);
+        let is_pure = |&inst: &Inst| effects::is_pure(func.dfg.insts[inst].opcode());
+        let insts: SmallVec<_> =
+            func.layout.block_insts(block).take(LONGEST_ARM).take_while(is_pure).collect();
+        let is_arm = flow.incoming(block).len() == 1
+            && func.dfg.num_block_params(block) == 0
+            && !func.layout.is_cold(block)
+            && func
+                .layout
+                .block_insts(block)
+                .nth(insts.len())
+                .is_some_and(|next| func.dfg.insts[next].opcode() == Opcode::Jump);
+        if is_arm {
+            Self { insts, onward: Edge::new(block, 0) }
+        } else {
+            Self { insts: SmallVec::new(), onward: edge }
+        }
+    }
+}
+
+/// Here no addition folds into an address, and anything but simple integer work is too slow to waste.
+fn cost(func: &Function, inst: Inst) -> usize {
+    let is_integer = func
+        .dfg
+        .inst_results(inst)
+        .iter()
+        .chain(func.dfg.inst_args(inst))
+        .all(|&value| func.dfg.value_type(value).is_int());
+    match func.dfg.insts[inst].opcode() {
+        _ if !is_integer => MOST_WORK,
+        Opcode::Iadd => 1,
+        _ => size::weight(func, inst) as usize,
+    }
+}
