@@ -121,9 +121,10 @@ impl<M: Module> OptimizingModule<M> {
 
     /// `None` for a function that stays as it is.
     fn optimize(&mut self, functions: &[(FuncId, &Function)]) -> ModuleResult<Vec<Option<Function>>> {
+        let target = self.optimizer.pipeline(self.inner.isa()).target;
         let add = |&(id, func): &(FuncId, &Function)| {
             let is_final = self.inner.declarations().get_function_decl(id).linkage.is_final();
-            self.program.add(is_final.then(|| name(id)), func.clone(), true)
+            self.program.add(is_final.then(|| name(id)), func.clone(), true, target)
         };
         let ids: Vec<_> = functions.iter().map(add).collect();
         self.program.link(&ids);

@@ -126,7 +126,7 @@ impl Optimizer {
     pub fn optimize_function(&self, func: &mut Function, isa: &dyn TargetIsa) -> Result<Report, Error> {
         self.check_input(func, isa)?;
         let mut program = self.empty_program();
-        let id = program.add(None, func.clone(), true);
+        let id = program.add(None, func.clone(), true, self.target(isa));
         let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
         pipeline.run(&mut program, &mut report.journal)?;
         let bodies = vec![(id, program.check_out(id))];
@@ -183,7 +183,12 @@ impl Optimizer {
         }
         let mut linked = self.empty_program();
         let add = |(func, visibility): &(Function, _)| {
-            linked.add(Some(func.name.clone()), func.clone(), *visibility == Visibility::Exported)
+            linked.add(
+                Some(func.name.clone()),
+                func.clone(),
+                *visibility == Visibility::Exported,
+                pipeline.target,
+            )
         };
         let ids: Vec<_> = program.functions.iter().map(add).collect();
         linked.link(&ids);

@@ -193,32 +193,39 @@ impl<'a> Pair<'a> {
             {
                 Finding::Undecided("it calls a function that Cranelift cannot compile".to_owned())
             }
-            _ if self.rerun_original(&*self.reference, entry, arguments)? != before => unspecified(),
-            _ if self.rerun_original(self.after.executable.isa(), entry, arguments)? == after => {
+            _ if self.rerun_original(&*self.reference, entry, arguments)?.as_ref() != Some(&before) => {
+                unspecified()
+            }
+            _ if self.rerun_original(self.after.executable.isa(), entry, arguments)?.as_ref()
+                == Some(&after) =>
+            {
                 Finding::Undecided("Cranelift's own optimiser changes what the original does".to_owned())
             }
             _ => self.second_opinion([entry, moved], arguments, [&before, &after], difference),
         })
     }
 
-    /// Runs the original at other addresses, on a stack with other leftovers.
+    /// Runs the original at other addresses, on a stack with other leftovers. `None` if it does not compile.
     fn rerun_original(
         &self,
         isa: &dyn TargetIsa,
         entry: usize,
         arguments: &[DataValue],
-    ) -> Result<Observation> {
+    ) -> Result<Option<Observation>> {
         let (functions, padding) = (self.before.functions, [0u8; 4800]);
         let copy = Version {
             functions,
             executable: Executable::link(isa, functions, &[entry], Outside::Simulated)?,
         };
+        if copy.executable.failures().contains_key(&entry) {
+            return Ok(None);
+        }
         let observation = Observation::of(arguments, || {
             scribble_on_stack();
             Ok(copy.executable.call(entry, arguments, Some(LONG)))
         });
         black_box(&padding);
-        observation
+        observation.map(Some)
     }
 
     fn second_opinion(

@@ -7,4 +7,5 @@ pub mod memory;
 pub mod program;
 pub mod size;
 pub mod sparse;
+pub mod symbolic;
 pub mod termination;

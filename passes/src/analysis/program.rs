@@ -15,6 +15,7 @@ use super::size::Size;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 use crate::clif::splice::Traits;
+use crate::clif::target::Target;
 use crate::clif::{self, access, calls};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -86,8 +87,14 @@ pub struct Reference {
 
 impl Program {
     /// Calls of `name` will lead to `body`; without a name, none do.
-    pub fn add(&mut self, name: Option<UserFuncName>, mut body: Function, is_visible: bool) -> FuncId {
-        let is_opaque = clif::normalize::obstacle(&body).is_some();
+    pub fn add(
+        &mut self,
+        name: Option<UserFuncName>,
+        mut body: Function,
+        is_visible: bool,
+        target: Target,
+    ) -> FuncId {
+        let is_opaque = clif::normalize::obstacle(&body, target).is_some();
         if !is_opaque {
             clif::normalize::prepare(&mut body);
         }
@@ -309,8 +316,8 @@ impl<'a> Scope<'a> {
     /// What the call `inst` may do.
     pub fn summary(&self, func: &Function, inst: Inst) -> &'a Summary {
         let known = match self.callee(func, inst) {
-            // A debugger may stop at a tagged call, and look at or change anything.
-            _ if func.debug_tags.has(inst) => None,
+            // A debugger may stop at a tagged call, and look at or change anything. So may a collector.
+            _ if func.debug_tags.has(inst) || func.dfg.user_stack_map_entries(inst).is_some() => None,
             Some(id) if id == self.this && self.own_summary.is_some() => self.own_summary,
             Some(id) => self.program.members[id].digest.as_ref().map(|digest| &digest.summary),
             None => {

@@ -1,5 +1,6 @@
 //! Plain loads and stores, and the libcalls that copy, fill and compare memory.
 
+use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::{
     ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, MemFlagsData, Opcode, Type, Value,
     types,
@@ -40,6 +41,26 @@ impl Access {
         };
         Some(Self { address, offset: offset.into(), ty, flags: func.dfg.mem_flags[flags], stored })
     }
+}
+
+/// Makes the load or store `inst` access another address.
+pub fn set_address(func: &mut Function, inst: Inst, address: Value, new_offset: i32) {
+    if let InstructionData::Load { arg, offset, .. } | InstructionData::Store { args: [_, arg], offset, .. } =
+        &mut func.dfg.insts[inst]
+    {
+        (*arg, *offset) = (address, new_offset.into());
+    }
+}
+
+/// Whether an address mode can multiply its index by `factor`.
+pub fn is_scale(factor: i64) -> bool {
+    matches!(factor, 1 | 2 | 4 | 8)
+}
+
+/// `base + index × scale`, as Cranelift's address modes look for it.
+pub fn indexed(at: &mut FuncCursor, base: Value, index: Value, scale: i64) -> Value {
+    let scaled = if scale == 1 { index } else { at.ins().ishl_imm_u(index, i64::from(scale.ilog2())) };
+    at.ins().iadd(base, scaled)
 }
 
 pub fn sign_extends(opcode: Opcode) -> bool {
@@ -139,10 +160,15 @@ pub fn libcall_flags() -> MemFlagsData {
     MemFlagsData::new().with_notrap()
 }
 
-/// Whether accesses with `libcall_flags` may be added to `func`.
+/// Whether `func` has both a load without an alias region and a store with one.
 ///
-/// Stock Cranelift forwards a load without a region past a store that has one. A call hides such a
-/// pair from it; the loads that replace the call would not.
-pub fn accepts_regionless_accesses(func: &Function) -> bool {
-    func.dfg.alias_regions.len() == 0
+/// Stock Cranelift forwards the one past the other. The input may have kept them apart with a call or another
+/// store, which a pass has removed.
+pub fn mixes_regions(func: &Function) -> bool {
+    let accesses = || super::insts(func).filter_map(|inst| Access::of(func, inst));
+    func.dfg.alias_regions.len() != 0
+        && accesses().any(|access| access.stored.is_some() && access.flags.alias_region().is_some())
+        && accesses().any(|access| {
+            access.stored.is_none() && access.flags.alias_region().is_none() && !access.flags.readonly()
+        })
 }

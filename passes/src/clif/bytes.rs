@@ -87,7 +87,10 @@ fn origin(func: &Function, value: Value, offset: u32, size: u32, steps: &mut u32
         (Opcode::Isplit, &[x]) => within(x, -((func.dfg.value_def(value).num() as u32 * ty.bytes()) as i32)),
         (Opcode::Iconcat, &[low, _]) if end <= width(low) => within(low, 0),
         (Opcode::Iconcat, &[low, high]) if offset >= width(low) => within(high, width(low) as i32),
-        (Opcode::Extractlane, &[x]) if let InstructionData::BinaryImm8 { imm: lane, .. } = data => {
+        (Opcode::Extractlane, &[x])
+            if let InstructionData::BinaryImm8 { imm: lane, .. } = data
+                && width(x) == 16 =>
+        {
             within(x, -((u32::from(lane) * ty.bytes()) as i32))
         }
         (Opcode::Band, &[x, y]) => match Constant::of(func, y)?.bits() >> (8 * offset) & mask(8 * size) {

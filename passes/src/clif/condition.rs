@@ -1,13 +1,24 @@
 //! Conditions: the values that `brif`, `select`, `trapz` and `trapnz` test against zero.
 
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
-use cranelift_codegen::ir::{Function, InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode, Value};
 
 use super::constant::Constant;
 use super::definition;
 
 /// Front ends wrap a comparison in a few extensions and negations at most.
 const MOST_WRAPPERS: usize = 8;
+
+/// The value that `inst` chooses by, if it is a branch, a check or a `select`.
+pub fn tested(func: &Function, inst: Inst) -> Option<Value> {
+    match func.dfg.insts[inst] {
+        InstructionData::Brif { arg, .. }
+        | InstructionData::BranchTable { arg, .. }
+        | InstructionData::CondTrap { arg, .. } => Some(arg),
+        InstructionData::Ternary { opcode: Opcode::Select, args } => Some(args[0]),
+        _ => None,
+    }
+}
 
 /// The simplest value that is non-zero just when `condition` is, or, with `true`, just when it is not.
 pub fn simplest(func: &Function, mut condition: Value) -> (Value, bool) {

@@ -19,7 +19,12 @@ type Imported<E> = SecondaryMap<E, PackedOption<E>>;
 /// `func` with its values and blocks numbered densely, and without the declarations that it does not use.
 pub fn compacted(func: &Function) -> Function {
     let mut target = Function::with_name_signature(func.name.clone(), func.signature.clone());
-    let mut copier = Copier::new(func, &mut target, Declarations::default(), |flags| flags);
+    let adjust: fn(MemFlagsData) -> MemFlagsData = if super::access::mixes_regions(func) {
+        |flags| flags.with_alias_region(None)
+    } else {
+        |flags| flags
+    };
+    let mut copier = Copier::new(func, &mut target, Declarations::default(), adjust);
     // A key is a promise to report the slot's place in the frame, used or not.
     for (slot, _) in func.sized_stack_slots.iter().filter(|(_, data)| data.key.is_some()) {
         copier.map_stack_slot(slot);

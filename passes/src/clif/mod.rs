@@ -63,6 +63,12 @@ pub fn insts(func: &Function) -> impl Iterator<Item = Inst> + '_ {
     func.layout.blocks().flat_map(|block| func.layout.block_insts(block))
 }
 
+/// The parameters of `block`, and then the results of its instructions.
+pub fn values_of(func: &Function, block: Block) -> impl Iterator<Item = Value> + '_ {
+    let results = func.layout.block_insts(block).flat_map(|inst| func.dfg.inst_results(inst));
+    func.dfg.block_params(block).iter().chain(results).copied()
+}
+
 /// Visits what `inst_values` would, several times as fast.
 pub fn for_each_operand(dfg: &DataFlowGraph, inst: Inst, mut visit: impl FnMut(Value)) {
     let mut visit_all = |values: &[Value]| values.iter().copied().for_each(&mut visit);

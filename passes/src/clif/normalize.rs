@@ -2,10 +2,11 @@
 //!
 //! Between passes every block is reachable and no operand is an alias.
 
+use super::target::Target;
 use cranelift_codegen::entity::{EntityRef, EntitySet};
 use cranelift_codegen::ir::{
-    Block, DataFlowGraph, ExternalName, Function, Inst, InstBuilder, InstructionData, MemFlags, MemFlagsData,
-    Opcode, Value, types,
+    Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall,
+    MemFlags, MemFlagsData, Opcode, Value, types,
 };
 
 use super::{before, calls, effects, entry, insts, replace_inst};
@@ -14,9 +15,15 @@ use super::{before, calls, effects, entry, insts, replace_inst};
 pub const MOST_MEMORY_FLAGS: usize = 30_000;
 
 /// Why `func` must be handed back exactly as it came, if it must.
-pub fn obstacle(func: &Function) -> Option<&'static str> {
+pub fn obstacle(func: &Function, target: Target) -> Option<&'static str> {
     let is_unnamed = |name: &ExternalName| matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
     let has = |opcode| insts(func).any(|inst| func.dfg.insts[inst].opcode() == opcode);
+    let is_misdeclared = |callee: &ExtFuncData| {
+        use LibCall::{Memcmp, Memcpy, Memmove, Memset};
+        let first = func.dfg.signatures[callee.signature].params.first();
+        matches!(callee.name, ExternalName::LibCall(Memcpy | Memmove | Memset | Memcmp))
+            && first.is_some_and(|first| first.value_type != target.pointer_type)
+    };
     if func.layout.entry_block().is_none() {
         Some("it has no body")
     } else if !func.dfg.dynamic_types.is_empty() || !func.dynamic_stack_slots.is_empty() {
@@ -27,6 +34,11 @@ pub fn obstacle(func: &Function) -> Option<&'static str> {
         Some("its table of memory flags is nearly full")
     } else if has(Opcode::GetExceptionHandlerAddress) {
         Some("it takes the address of an exception handler")
+    } else if !target.has_vectors && func.dfg.values().any(|value| func.dfg.value_type(value).is_vector()) {
+        // Some vector operations compile all the same, until their operands become constants.
+        Some("it uses vectors, which the target lacks")
+    } else if func.dfg.ext_funcs.values().any(is_misdeclared) {
+        Some("it passes a memory libcall something other than a pointer")
     } else {
         None
     }

@@ -10,7 +10,6 @@ use cranelift_codegen::ir::{
 use cranelift_codegen::isa::CallConv;
 use smallvec::SmallVec;
 
-use super::access::Access;
 use super::copy::{Copier, Declarations};
 use super::edges::{self, Args};
 use super::{block_of, calls, insts, normalize, terminator};
@@ -23,8 +22,6 @@ pub struct Traits {
     has_handlers: bool,
     /// The convention of its calls that may throw and are not `tail`, and whether they all have that one.
     other_convention: Option<(CallConv, bool)>,
-    has_regionless_loads: bool,
-    has_region_stores: bool,
 }
 
 impl Traits {
@@ -61,29 +58,20 @@ impl Traits {
             {
                 traits.needs_own_frame = Some("it uses its own context pointer");
             }
-            if let Some(Access { flags, stored, .. }) = Access::of(func, inst) {
-                traits.has_region_stores |= stored.is_some() && flags.alias_region().is_some();
-                traits.has_regionless_loads |= stored.is_none() && flags.alias_region().is_none();
-            }
         }
         traits
     }
 }
 
 /// Splices callees into one function.
+#[derive(Default)]
 pub struct Splicer {
-    traits: Traits,
     declarations: Declarations,
 }
 
 impl Splicer {
-    pub fn new(caller: &Function) -> Self {
-        Self { traits: Traits::of(caller), declarations: Declarations::default() }
-    }
-
     /// Why `callee` cannot replace `call`, if it cannot. The call must use the callee's signature.
     pub fn obstacle(
-        &self,
         caller: &Function,
         call: Inst,
         callee: &Function,
@@ -112,11 +100,6 @@ impl Splicer {
         {
             // A convention says which registers an unwinder must restore. Only `tail` asks for none.
             Some("it makes a call that cannot take this call's handlers")
-        } else if (traits.has_regionless_loads && self.traits.has_region_stores)
-            || (traits.has_region_stores && self.traits.has_regionless_loads)
-        {
-            // Only the call stops stock Cranelift from forwarding such a load past such a store.
-            Some("a load without an alias region would meet a store that has one")
         } else if is_crowded(caller) || is_crowded(callee) {
             Some("the table of memory flags is nearly full")
         } else {
@@ -125,10 +108,7 @@ impl Splicer {
     }
 
     /// Leaves unreachable blocks if the callee never returns or never throws.
-    pub fn splice(&mut self, caller: &mut Function, call: Inst, callee: &Function, traits: Traits) {
-        self.traits.has_regionless_loads |= traits.has_regionless_loads;
-        self.traits.has_region_stores |= traits.has_region_stores;
-
+    pub fn splice(&mut self, caller: &mut Function, call: Inst, callee: &Function) {
         let site = block_of(caller, call);
         let data = caller.dfg.insts[call];
         let continuation = match data.exception_table() {

@@ -200,7 +200,8 @@ fn with_gated<T>(
     work: impl FnOnce(Gated) -> T,
 ) -> Option<T> {
     let mut program = Program::default();
-    let id = Some(program.add(None, func.clone(), true)).filter(|&id| !program.members[id].is_opaque)?;
+    let id = Some(program.add(None, func.clone(), true, Target::of(isa)))
+        .filter(|&id| !program.members[id].is_opaque)?;
     let (func, scope) = (program.body(id), Scope::new(&program, id));
     Some(work(Gated::new(func, &ControlFlow::new(func), &scope, Target::of(isa), form)))
 }

@@ -65,13 +65,14 @@ impl Schedule {
                     program("dead-args"),
                     // The costly passes see only the code that inlining has left.
                     functions(&[
-                        "sccp overflow forward dse slots gvn correlate cfg",
-                        "rotate sccp adce cfg",
-                        "switch select cfg",
+                        "sccp unroll sccp cfg slots narrow overflow forward dse slots gvn correlate cfg",
+                        "closed-forms rotate sccp adce cfg",
+                        "hoist unswitch version cfg hoist cells slots",
+                        "switch select cfg partial-unroll cfg induction adce cfg",
                     ]),
                     program("prune"),
                 ],
-                "colour copies widen sink isolate",
+                "colour copies addresses widen sink isolate",
             ),
         };
         Self { stages, finish: passes(finish), is_literal: false }

@@ -14,13 +14,14 @@ use super::Editor;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::memory::{Base, Pointers};
 use crate::analysis::program::Scope;
-use crate::analysis::termination;
+use crate::analysis::{gated::Gated, symbolic::Prover, termination};
 use crate::clif::effects::Effects;
+use crate::clif::target::Target;
 use crate::clif::{self, calls, edges};
 
 pub fn run(editor: &mut Editor) {
     let flow = editor.flow();
-    let live = Marker::mark(&editor.func, &flow, &editor.scope);
+    let live = Marker::mark(&editor.func, &flow, &editor.scope, editor.target);
     let Editor { func, journal, .. } = editor;
     let is_dead = |&inst: &Inst| !live.insts.contains(inst) && func.dfg.insts[inst].opcode() != Opcode::Jump;
     let dead: Vec<_> = clif::insts(func).filter(is_dead).collect();
@@ -72,7 +73,7 @@ struct Marker<'a> {
 }
 
 impl<'a> Marker<'a> {
-    fn mark(func: &'a Function, flow: &'a ControlFlow, scope: &Scope) -> Live {
+    fn mark(func: &'a Function, flow: &'a ControlFlow, scope: &Scope, target: Target) -> Live {
         let live = Live {
             insts: EntitySet::with_capacity(func.dfg.num_insts()),
             values: EntitySet::with_capacity(func.dfg.num_values()),
@@ -86,10 +87,26 @@ impl<'a> Marker<'a> {
         flow.exiting_blocks().iter().for_each(|&block| this.mark_terminator(block));
         this.propagate();
 
+        let mut prover = None;
+        let mut is_proved = |cycle| {
+            let params = flow
+                .order()
+                .iter()
+                .filter(|&&block| flow.is_header(block))
+                .flat_map(|&header| func.dfg.block_params(header));
+            prover
+                .get_or_insert_with(|| {
+                    Prover::new(Gated::of_conditions(func, flow, scope, target, params.copied()))
+                })
+                .ends(cycle)
+        };
         for &header in flow.order().iter().filter(|&&block| flow.is_header(block)) {
             let latches = || flow.predecessors(header).filter(move |&from| flow.retreats(from, header));
-            let ends =
-                || flow.loops().innermost(header).is_some_and(|cycle| termination::ends(func, flow, cycle));
+            let mut ends = || {
+                flow.loops()
+                    .innermost(header)
+                    .is_some_and(|cycle| termination::ends(func, flow, cycle) || is_proved(cycle))
+            };
             if !latches().all(|latch| this.live.insts.contains(clif::terminator(func, latch))) && !ends() {
                 latches().for_each(|latch| this.mark_terminator(latch));
                 this.propagate();

@@ -8,7 +8,7 @@ use cranelift_codegen::ir::{ExternalName, Type, types};
 
 use super::Editor;
 use crate::clif;
-use crate::clif::access::{self, BulkWrite};
+use crate::clif::access::BulkWrite;
 
 /// A call costs about as much as this many loads and stores, and spills registers besides.
 const MOST_WINDOWS: usize = 8;
@@ -18,7 +18,7 @@ pub fn run(editor: &mut Editor) {
     let func = &editor.func;
     let declares_libcall =
         func.dfg.ext_funcs.values().any(|callee| matches!(callee.name, ExternalName::LibCall(_)));
-    if !declares_libcall || !access::accepts_regionless_accesses(func) {
+    if !declares_libcall {
         return;
     }
     let writes: Vec<_> =

@@ -1,15 +1,15 @@
-//! Removes the branches, checks and selects that earlier branches and checks have decided, and threads the
-//! edges that decide the branch ahead of them.
+//! Removes the branches, checks and selects that the prover decides, and threads the edges that decide the
+//! branch ahead of them.
 //!
 //! Conditions are compared in gated form, so a test of a tag is a test of whatever set the tag, however far
-//! back. What a branch says is used only to choose among edges and arms. No value is replaced on the strength
-//! of it, and so no Spectre guard is weakened.
+//! back. What a branch says is used only to choose among edges and arms, and never in a Spectre guard's condition.
 
 use cranelift_codegen::ir::{Block, Inst, InstructionData, Opcode};
 use rustc_hash::FxHashMap;
 
 use super::{Editor, gvn, thread};
-use crate::analysis::gated::{Assumptions, Form, Gated, Node};
+use crate::analysis::gated::{Gated, Node};
+use crate::analysis::symbolic::{Effort, Point, Prover};
 use crate::clif::edges::{self, Edge};
 use crate::clif::{self};
 
@@ -21,33 +21,31 @@ enum Decision {
 }
 
 pub fn run(editor: &mut Editor) {
-    let (flow, scope) = (editor.flow(), editor.scope.clone());
-    let (func, mut assumptions) = (&editor.func, Assumptions::default());
-    let (mut gated, guarded) =
-        (Gated::new(func, &flow, &scope, editor.target, Form::Conditions), gvn::guard_conditions(func));
+    let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);
+    let mut prover =
+        Prover::new(Gated::of_conditions(func, &flow, &scope, editor.target, std::iter::empty()));
+    let guarded = gvn::guard_conditions(func, &flow);
     let (mut decisions, mut threads) = (Vec::new(), FxHashMap::default());
     for &block in flow.dominators().preorder() {
-        assumptions.enter(&mut gated, block);
-        for inst in func.layout.block_insts(block) {
+        for (inst, position) in func.layout.block_insts(block).zip(0..) {
             let is_guarded =
                 |_: &_| func.dfg.inst_results(inst).iter().any(|&result| guarded.contains(result));
-            decisions.extend(
-                decide(&mut gated, &mut assumptions, block, inst)
-                    .filter(|decision| !is_guarded(decision))
-                    .map(|decision| (inst, decision)),
-            );
+            let decision =
+                decide(&mut prover, Point { block, position }, inst).filter(|decision| !is_guarded(decision));
+            decisions.extend(decision.map(|decision| (inst, decision)));
         }
         for edge in
             edges::leaving(func, block).filter(|&edge| thread::is_candidate(func, &flow, flow.target(edge)))
         {
-            let onward = assumptions.along(&mut gated, edge, |assumptions, gated| {
-                let selector = gated.selector_after(edge)?;
-                taken_edge(gated, assumptions, clif::terminator(func, flow.target(edge)), selector, block)
-            });
+            let branch = clif::terminator(func, flow.target(edge));
+            let onward = prover
+                .gated
+                .selector_after(edge)
+                .and_then(|selector| taken_edge(prover.along(edge), branch, selector, Effort::Glance));
             threads.extend(onward.map(|index| (edge, Edge::new(flow.target(edge), index))));
         }
     }
-    drop(gated);
+    drop(prover);
 
     // A branch that is decided outright needs no copies.
     let decided: rustc_hash::FxHashSet<_> = decisions.iter().map(|&(inst, _)| inst).collect();
@@ -85,36 +83,45 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
-fn decide(gated: &mut Gated, assumptions: &mut Assumptions, block: Block, inst: Inst) -> Option<Decision> {
-    match gated.func.dfg.insts[inst] {
+fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
+    let (func, block) = (prover.gated.func, point.block);
+    match func.dfg.insts[inst] {
         InstructionData::Brif { arg, .. } | InstructionData::BranchTable { arg, .. } => {
-            let selector = gated.seen_at(arg, block);
-            taken_edge(gated, assumptions, inst, selector, block).map(Decision::Branch)
+            let selector = prover.gated.seen_at(arg, block);
+            let effort = effort(prover, block);
+            taken_edge(prover.at(point), inst, selector, effort).map(Decision::Branch)
         }
         InstructionData::CondTrap { opcode, arg, .. } => {
-            let (condition, passes) = (gated.seen_at(arg, block), opcode == Opcode::Trapz);
-            let is_redundant = assumptions.truth(gated, condition, block) == Some(passes);
-            assumptions.assume(gated, condition, passes, block);
-            is_redundant.then_some(Decision::Check)
+            let condition = prover.gated.seen_at(arg, block);
+            (prover.at(point).truth(condition, Effort::Full)? == (opcode == Opcode::Trapz))
+                .then_some(Decision::Check)
         }
         InstructionData::Ternary { opcode: Opcode::Select, args: [condition, ..] } => {
-            let condition = gated.seen_at(condition, block);
-            assumptions.truth(gated, condition, block).map(|truth| Decision::Select(2 - usize::from(truth)))
+            let condition = prover.gated.seen_at(condition, block);
+            prover
+                .at(point)
+                .truth(condition, Effort::Some)
+                .map(|truth| Decision::Select(2 - usize::from(truth)))
         }
         _ => None,
     }
 }
 
-fn taken_edge(
-    gated: &mut Gated,
-    assumptions: &Assumptions,
-    branch: Inst,
-    selector: Node,
-    block: Block,
-) -> Option<usize> {
-    let bits = match gated.func.dfg.insts[branch].opcode() {
-        Opcode::Brif => assumptions.truth(gated, selector, block)?.into(),
-        _ => assumptions.value(gated, selector, block)?.bits(),
+/// Most branches can go either way, and a search that fails is the dearest kind.
+fn effort(prover: &Prover, block: Block) -> Effort {
+    let (func, flow) = (prover.gated.func, prover.gated.flow);
+    if func.layout.is_cold(block) {
+        Effort::Glance
+    } else {
+        let _ = flow;
+        Effort::Full
+    }
+}
+
+fn taken_edge(prover: &mut Prover, branch: Inst, selector: Node, effort: Effort) -> Option<usize> {
+    let bits = match prover.gated.func.dfg.insts[branch].opcode() {
+        Opcode::Brif => prover.truth(selector, effort)?.into(),
+        _ => prover.range(selector)?.only()?.into(),
     };
-    Some(edges::taken(gated.func, branch, bits))
+    Some(edges::taken(prover.gated.func, branch, bits))
 }

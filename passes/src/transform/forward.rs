@@ -93,7 +93,7 @@ fn origin(
         return if let Source::Byte(byte) = bulk.source { Some(Origin::Byte(byte)) } else { None };
     };
     let from = from.part(start, location.size);
-    let may_die = matches!(location.object, Object::Private(_)) && access::accepts_regionless_accesses(func);
+    let may_die = matches!(location.object, Object::Private(_));
     let is_intact = source(inst, &from) == source(write, &from)
         && avoided.is_none_or(|avoided| avoided.is_apart(&from, are_same));
     (may_die && is_intact).then_some(Origin::Memory(address, start))

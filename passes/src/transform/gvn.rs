@@ -37,7 +37,7 @@ enum Rewrite {
 pub fn run(editor: &mut Editor) {
     let (flow, scope) = (editor.flow(), editor.scope.clone());
     let gated = Gated::new(&editor.func, &flow, &scope, editor.target, Form::Numbered);
-    let guarded = guard_conditions(&editor.func);
+    let guarded = guard_conditions(&editor.func, &flow);
     let mut search = Search {
         gated,
         guarded,
@@ -169,18 +169,22 @@ impl Search<'_> {
 
 /// What the conditions of Spectre guards are computed from. These must stay data, and not come to depend
 /// on a branch that may be mispredicted.
-pub fn guard_conditions(func: &Function) -> EntitySet<Value> {
+pub fn guard_conditions(func: &Function, flow: &ControlFlow) -> EntitySet<Value> {
     let guards =
         clif::insts(func).filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::SelectSpectreGuard);
-    let (mut pending, mut guarded): (Vec<_>, _) =
-        (guards.map(|guard| func.dfg.inst_args(guard)[0]).collect(), EntitySet::new());
-    while let Some(value) = pending.pop() {
-        if let Some((_, operands)) = clif::definition(func, value)
-            .filter(|&(opcode, _)| effects::is_pure(opcode) && guarded.insert(value))
-        {
-            pending.extend(operands);
-        }
-    }
+    let (conditions, mut guarded) =
+        (guards.map(|guard| func.dfg.inst_args(guard)[0]).collect::<Vec<_>>(), EntitySet::new());
+    let mut flags = EntitySet::new();
+    // Up to the comparisons every step counts. Behind them, a load or parameter is replaced in the address as well.
+    flow.slice(func, conditions, |value| {
+        flags.insert(value)
+            && clif::definition(func, value)
+                .is_none_or(|(opcode, _)| effects::is_pure(opcode) && opcode != Opcode::Icmp)
+    });
+    flow.slice(func, flags.keys().filter(|&flag| flags.contains(flag)).collect(), |value| {
+        let is_pure = clif::definition(func, value).is_some_and(|(opcode, _)| effects::is_pure(opcode));
+        (is_pure || flags.contains(value)) && guarded.insert(value) && is_pure
+    });
     guarded
 }
 

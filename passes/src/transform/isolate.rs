@@ -5,13 +5,14 @@
 //! plain copy, so this one adds zero with `uadd_overflow`, which it leaves alone.
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Value, types};
 use rustc_hash::FxHashMap;
 
 use super::Editor;
+use super::loops::Candidate;
 use crate::analysis::constants::Known;
 use crate::analysis::control::{ControlFlow, Loop};
-use crate::clif::{self, edges};
+use crate::clif::{self};
 
 /// More would not fit in registers anyway.
 const MOST_COPIES: usize = 10;
@@ -21,27 +22,21 @@ pub fn run(editor: &mut Editor) {
     let nest = flow.loops();
     let Some(calls) = nest.all().next().and_then(|_| Calls::new(func, &flow)) else { return };
     let is_quiet = |cycle| calls.within(nest.header(cycle), last_block(&flow, cycle)) == 0;
-    for cycle in nest.all().filter(|&cycle| {
-        nest.is_reducible(cycle) && is_quiet(cycle) && !nest.parent(cycle).is_some_and(is_quiet)
-    }) {
-        let (func, header) = (&editor.func, nest.header(cycle));
-        let mut entries = flow.incoming(header).iter().filter(|edge| !nest.contains(cycle, edge.from));
-        let (Some(&entry), None) = (entries.next(), entries.next()) else { continue };
-        let hot = nest.blocks(cycle).iter().filter(|&&block| !func.layout.is_cold(block));
-        let insts: Vec<Inst> = hot.flat_map(|&block| func.layout.block_insts(block)).collect();
+    for cycle in nest.all().filter(|&cycle| is_quiet(cycle) && !nest.parent(cycle).is_some_and(is_quiet)) {
+        let func = &editor.func;
+        let Some(mut this) = Candidate::new(func, &flow, cycle) else { continue };
+        let insts: Vec<Inst> = this.hot_insts(func).collect();
         let mut read: Vec<Value> = insts.iter().flat_map(|&inst| func.dfg.inst_args(inst)).copied().collect();
         read.sort_unstable();
         read.dedup();
         read.retain(|&value| {
             let ty = func.dfg.value_type(value);
-            ty.is_int()
-                && ty.bits() <= 64
+            // Not every target has `uadd_overflow` for other types.
+            matches!(ty, types::I32 | types::I64)
                 && Known::of(func, value).is_none()
                 && calls.cross(func, &flow, value, cycle)
         });
-        let is_plain = !func.dfg.insts[clif::terminator(func, entry.from)].opcode().is_call();
-        if !is_plain
-            || !(1..=MOST_COPIES).contains(&read.len())
+        if !(1..=MOST_COPIES).contains(&read.len())
             || !editor.permit(insts[0], "loops isolated", |_| {
                 format!("gets its own copies of {} values", read.len())
             })
@@ -49,8 +44,7 @@ pub fn run(editor: &mut Editor) {
             continue;
         }
         let func = &mut editor.func;
-        let preheader = edges::split(func, entry);
-        let jump = clif::terminator(func, preheader);
+        let jump = this.preheader(func);
         let mut at = clif::before(func, jump);
         let copy = |value| {
             let ty = at.func.dfg.value_type(value);

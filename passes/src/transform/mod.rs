@@ -3,7 +3,10 @@
 //! Every pass is sound by itself, so they may run in any order, and stop wherever fuel runs out.
 
 pub mod adce;
+pub mod addresses;
+pub mod cells;
 pub mod cfg;
+pub mod closed_forms;
 pub mod cold;
 pub mod colour;
 pub mod const_args;
@@ -13,8 +16,11 @@ pub mod dead_args;
 pub mod dse;
 pub mod forward;
 pub mod gvn;
+pub mod hoist;
+pub mod induction;
 pub mod inline;
 pub mod isolate;
+pub mod narrow;
 pub mod overflow;
 #[cfg(feature = "planted-faults")]
 pub mod planted;
@@ -26,10 +32,14 @@ pub mod sink;
 pub mod slots;
 pub mod switch;
 pub mod thread;
+pub mod unroll;
+pub mod unswitch;
+pub mod version;
 pub mod widen;
 
 mod editor;
 mod journal;
+mod loops;
 mod ssa;
 
 pub use editor::{Editor, News};

@@ -6,11 +6,10 @@
 use cranelift_codegen::ir::{Block, Function, Opcode};
 
 use super::Editor;
-use super::ssa::{self, Repair};
+use super::ssa::Repair;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::size;
 use crate::clif;
-use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::Args;
 
 const LARGEST_HEADER: u32 = 12;
@@ -19,18 +18,16 @@ const MOST_INSTRUCTIONS: usize = 48;
 
 pub fn run(editor: &mut Editor) {
     let flow = editor.flow();
-    let (room, mut repair) = (ssa::room_for_variables(&editor.func), Repair::default());
+    let mut repair = Repair::default();
     // In postorder a copy inherits the edges that already lead to other copies.
     for &header in flow.order().iter().rev().filter(|&&block| flow.is_header(block)) {
         let (func, test) = (&editor.func, clif::terminator(&editor.func, header));
-        let has_room = repair.variables() + func.dfg.num_block_params(header) + 8 * MOST_INSTRUCTIONS <= room;
-        if has_room
-            && is_worthwhile(func, &flow, header)
+        if is_worthwhile(func, &flow, header)
+            && repair.has_room(func, &[header])
             && editor.permit(test, "loops rotated", |_| "the test moves to the bottom".to_owned())
         {
             let func = &mut editor.func;
-            let copy = Duplicate::of(func, &[header]);
-            repair.add(func, &[header], &copy);
+            let copy = repair.duplicate(func, &[header]);
             for edge in flow.incoming(header).iter().filter(|edge| !flow.retreats(edge.from, header)) {
                 edge.redirect(func, copy.blocks[&header], &edge.args(func).collect::<Args>());
             }

@@ -93,21 +93,24 @@ impl<'a> Renamer<'a> {
 /// Restores SSA after blocks have been duplicated: a value and its copies are assignments of one variable.
 #[derive(Default)]
 pub struct Repair {
+    room: Option<usize>,
     variables: SecondaryMap<Value, PackedOption<Variable>>,
     types: PrimaryMap<Variable, Type>,
     assignments: Vec<(Block, (Variable, Value))>,
 }
 
 impl Repair {
-    pub fn variables(&self) -> usize {
-        self.types.len()
+    /// Whether the values of `region` can become variables too.
+    pub fn has_room(&mut self, func: &Function, region: &[Block]) -> bool {
+        let room = *self.room.get_or_insert_with(|| room_for_variables(func));
+        self.types.len() + region.iter().flat_map(|&block| clif::values_of(func, block)).count() < room
     }
 
-    /// Takes note of a copy of `region`.
-    pub fn add(&mut self, func: &Function, region: &[Block], copy: &Duplicate) {
+    /// Copies `region`, and takes note of it.
+    pub fn duplicate(&mut self, func: &mut Function, region: &[Block]) -> Duplicate {
+        let copy = Duplicate::of(func, region);
         for &block in region {
-            let results = func.layout.block_insts(block).flat_map(|inst| func.dfg.inst_results(inst));
-            for &value in func.dfg.block_params(block).iter().chain(results) {
+            for value in clif::values_of(func, block) {
                 let variable = self.variables[value].expand().unwrap_or_else(|| {
                     let variable = self.types.push(func.dfg.value_type(value));
                     self.variables[value] = variable.into();
@@ -117,6 +120,7 @@ impl Repair {
                 self.assignments.push((copy.blocks[&block], (variable, copy.value(value))));
             }
         }
+        copy
     }
 
     /// Makes each use name the original or copy that reaches it. One always does, as the original did.

@@ -8,12 +8,11 @@ use cranelift_codegen::ir::{Block, Function, Value};
 use rustc_hash::FxHashMap;
 
 use super::Editor;
-use super::ssa::{self, Repair};
+use super::ssa::Repair;
 use crate::analysis::constants::{Known, Outcome, evaluate};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::program::Scope;
 use crate::analysis::size;
-use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self};
 
@@ -31,13 +30,10 @@ pub fn run(editor: &mut Editor) {
 /// `decide` gives the edge by which a candidate block is sure to be left, when it is entered by this one.
 pub fn thread_edges(editor: &mut Editor, decide: impl Fn(&Editor, Edge) -> Option<Edge>) {
     let flow = editor.flow();
-    let room = ssa::room_for_variables(&editor.func);
     let mut repair = Repair::default();
     // In postorder a copy inherits the edges that have already been threaded onward.
     for &block in flow.order().iter().rev() {
-        let most_variables =
-            repair.variables() + editor.func.dfg.num_block_params(block) + 8 * MOST_INSTRUCTIONS;
-        if !is_candidate(&editor.func, &flow, block) || most_variables > room {
+        if !is_candidate(&editor.func, &flow, block) || !repair.has_room(&editor.func, &[block]) {
             continue;
         }
         let mut copies = FxHashMap::default();
@@ -47,8 +43,7 @@ pub fn thread_edges(editor: &mut Editor, decide: impl Fn(&Editor, Edge) -> Optio
             if editor.permit(clif::terminator(&editor.func, edge.from), "edges threaded", message) {
                 let func = &mut editor.func;
                 let copy = *copies.entry(onward).or_insert_with(|| {
-                    let duplicate = Duplicate::of(func, &[block]);
-                    repair.add(func, &[block], &duplicate);
+                    let duplicate = repair.duplicate(func, &[block]);
                     Edge { from: duplicate.blocks[&block], ..onward }.make_unconditional(func);
                     duplicate.blocks[&block]
                 });

@@ -26,6 +26,7 @@ pub const STATEMENTS: &[(u32, Statement)] = &[
     (2, |this| this.comparison_chain()),
     (8, |this| this.counted_loop()),
     (5, |this| this.array_loop()),
+    (4, |this| this.kernel()),
     (1, |this| this.wrapping_loop()),
     (1, |this| this.tangle()),
     (2, |this| this.try_call()),

@@ -7,7 +7,7 @@ use cranelift_codegen::ir::{InstBuilder, Value};
 use super::{Generator, WORK};
 
 /// `for (counter = start; counter stays bound; counter += step)`
-struct Count {
+pub(super) struct Count {
     start: Value,
     stays: IntCC,
     bound: Value,
@@ -23,7 +23,7 @@ impl Generator<'_> {
     }
 
     /// A value from 0 to `most`, which is one less than a power of two.
-    fn small(&mut self, ty: cranelift_codegen::ir::Type, most: u32) -> Value {
+    pub(super) fn small(&mut self, ty: cranelift_codegen::ir::Type, most: u32) -> Value {
         let (value, choice) = (self.leaf(ty), self.rng.u32(..=most));
         match (self.rng.u8(..4), self.indices.last()) {
             (0, _) => self.number(ty, choice.into()),
@@ -32,7 +32,7 @@ impl Generator<'_> {
         }
     }
 
-    fn count_over_indices(&mut self, most: u32) -> Count {
+    pub(super) fn count_over_indices(&mut self, most: u32) -> Count {
         use IntCC::{
             NotEqual, SignedGreaterThan, SignedGreaterThanOrEqual, SignedLessThan, SignedLessThanOrEqual,
             UnsignedLessThan,
@@ -111,7 +111,7 @@ impl Generator<'_> {
         });
     }
 
-    fn repeat(&mut self, count: Count, body: impl FnOnce(&mut Self)) {
+    pub(super) fn repeat(&mut self, count: Count, body: impl FnOnce(&mut Self)) {
         if !self.has_time_for(count.most_trips) {
             return;
         }

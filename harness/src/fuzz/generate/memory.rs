@@ -21,7 +21,7 @@ const AREA: u32 = 1024;
 pub(super) struct Object {
     pub address: Value,
     pub size: u32,
-    flags: MemFlagsData,
+    pub flags: MemFlagsData,
 }
 
 impl Generator<'_> {
@@ -31,7 +31,7 @@ impl Generator<'_> {
             self.regions = Some([1, 2].map(|id| self.builder.func.dfg.alias_regions.insert(region(id))));
         }
         for _ in 0..self.pick(&[0, 1, 1, 2, 3]) {
-            let size = self.pick(&[8, 16, 16, 24, 32, 32, 48, 160]);
+            let size = self.pick(&[8, 16, 16, 24, 32, 32, 48, 160, 288]);
             let slot = self.builder.create_sized_stack_slot(StackSlotData::new(
                 StackSlotKind::ExplicitSlot,
                 size,
@@ -54,7 +54,7 @@ impl Generator<'_> {
         self.pointers = (0..self.rng.usize(1..3)).map(|_| self.new_variable(pointer)).collect();
     }
 
-    fn area(&mut self, number: u32) -> Object {
+    pub(super) fn area(&mut self, number: u32) -> Object {
         let address = if number == 0 {
             self.base
         } else {

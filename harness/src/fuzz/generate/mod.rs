@@ -9,6 +9,7 @@
 mod calls;
 mod control;
 mod expressions;
+mod kernels;
 mod loops;
 mod memory;
 

@@ -12,7 +12,7 @@ pub mod tests;
 use std::cell::OnceCell;
 
 use cranelift_codegen::entity::{EntityRef, EntitySet};
-use cranelift_codegen::ir::{Block, Function};
+use cranelift_codegen::ir::{Block, Function, Value, ValueDef};
 
 pub use self::dominators::Dominators;
 pub use self::graph::Graph;
@@ -145,6 +145,19 @@ impl ControlFlow {
     /// Whether entering the function makes `block` certain to run.
     pub fn depends_on_entry(&self, block: Block) -> bool {
         self.post_dominators().dominates(block, self.entry())
+    }
+
+    /// Offers `visit` the `roots` and what they are computed from. It returns whether to look behind a value.
+    pub fn slice(&self, func: &Function, mut roots: Vec<Value>, mut visit: impl FnMut(Value) -> bool) {
+        while let Some(value) = roots.pop() {
+            match func.dfg.value_def(value) {
+                _ if !visit(value) => {}
+                ValueDef::Param(block, position) => {
+                    roots.extend(self.incoming(block).iter().filter_map(|edge| edge.value(func, position)))
+                }
+                def => roots.extend(func.dfg.inst_args(def.unwrap_inst())),
+            }
+        }
     }
 
     fn reverse(&self) -> &Reverse {

@@ -28,7 +28,10 @@ impl Gated<'_> {
     pub fn query(&mut self, inst: Inst) -> Option<Query> {
         let (access, block) = (self.plain_access(inst)?, clif::block_of(self.func, inst));
         let base = self.seen_at(access.address, block);
-        let location = Location::of_access(self.func, &self.memory().pointers, &access);
+        let mut location = Location::of_access(self.func, &self.memory().pointers, &access);
+        // Loads of one version and address share a node, so one's own flags may not decide what it reads.
+        location.region =
+            location.region.filter(|_| matches!(Partition::of(&location), Partition::Region(_)));
         Some(Query { location, address: self.graph.plus(base, access.offset.into()), ty: access.ty, block })
     }
 

@@ -9,7 +9,6 @@
 //! two values are equal if they have one node *as seen from one place*, which is Havlak's rule of levels.
 //! Twin loops share nodes, and the ηs that `seen_in` adds are what keeps them apart.
 
-mod assumptions;
 mod gate;
 mod graph;
 mod memory;
@@ -26,7 +25,6 @@ use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Valu
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 
-pub use self::assumptions::Assumptions;
 use self::gate::{Choice, Gate};
 pub use self::graph::{Graph, Kind, Node, Operands, Recurrence, UNTYPED};
 use super::control::{ControlFlow, Loop};
@@ -46,8 +44,8 @@ const DEEPEST_ETA: u32 = 6;
 pub enum Form {
     /// Normalised, for comparing values.
     Numbered,
-    /// The same, but only for what branches, checks and selects test. Loads and all else are opaque.
-    Conditions,
+    /// The same, but only for some values. Loads and all else are opaque.
+    Partial,
     /// As in the paper: the gates' operands are the function's own values.
     Thinned,
     /// The same, but with a γ also for each branch that only decides whether the merge is reached.
@@ -56,7 +54,7 @@ pub enum Form {
 
 impl Form {
     fn is_normalised(self) -> bool {
-        matches!(self, Self::Numbered | Self::Conditions)
+        matches!(self, Self::Numbered | Self::Partial)
     }
 }
 
@@ -87,6 +85,44 @@ impl<'a> Gated<'a> {
         target: Target,
         form: Form,
     ) -> Self {
+        Self::build(func, flow, scope, target, form, |_| form.is_normalised())
+    }
+
+    pub fn of_values(
+        func: &'a Function,
+        flow: &'a ControlFlow,
+        scope: &'a Scope<'a>,
+        target: Target,
+        wanted: &EntitySet<Value>,
+    ) -> Self {
+        Self::build(func, flow, scope, target, Form::Partial, |value| wanted.contains(value))
+    }
+
+    /// For all that branches, checks and selects test, and for `others`.
+    pub fn of_conditions(
+        func: &'a Function,
+        flow: &'a ControlFlow,
+        scope: &'a Scope<'a>,
+        target: Target,
+        others: impl Iterator<Item = Value>,
+    ) -> Self {
+        let roots =
+            clif::insts(func).filter_map(|inst| clif::condition::tested(func, inst)).chain(others).collect();
+        let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
+        let is_transparent =
+            |value| clif::definition(func, value).is_none_or(|(opcode, _)| is_function_of_operands(opcode));
+        flow.slice(func, roots, |value| wanted.insert(value) && is_transparent(value));
+        Self::of_values(func, flow, scope, target, &wanted)
+    }
+
+    fn build(
+        func: &'a Function,
+        flow: &'a ControlFlow,
+        scope: &'a Scope<'a>,
+        target: Target,
+        form: Form,
+        is_wanted: impl Fn(Value) -> bool + Copy,
+    ) -> Self {
         let (nest, mut is_tangled) = (flow.loops(), SecondaryMap::new());
         for cycle in nest.all().rev() {
             let is_inside_tangle = nest.parent(cycle).is_some_and(|parent| is_tangled[parent]);
@@ -109,9 +145,6 @@ impl<'a> Gated<'a> {
             etas: FxHashMap::default(),
             twins: FxHashMap::default(),
         };
-        let tested = (form == Form::Conditions).then(|| tested_values(func, flow));
-        let is_wanted =
-            |value| form.is_normalised() && tested.as_ref().is_none_or(|tested| tested.contains(value));
         this.number_all(is_wanted);
         // Each round can show more, since normalising may have hidden a twin behind another.
         for _ in 0..2 {
@@ -194,7 +227,8 @@ impl<'a> Gated<'a> {
             let exits: Operands =
                 edges.iter().map(|&edge| self.graph.flag(flow.target(edge) != header)).collect();
             let gate = Gate::new(flow, header, &edges, true, |block| self.is_in_tangle(block));
-            let condition = gate.and_then(|gate| self.choose(&gate, &exits, Some(cycle)));
+            let never = self.graph.never();
+            let condition = gate.and_then(|gate| self.choose(&gate, &exits, never, Some(cycle)));
             let condition = condition
                 .unwrap_or_else(|| self.graph.leaf(Kind::Exits(header), types::I8, nest.depth(header)));
             self.exit_conditions[cycle] = condition.into();
@@ -202,15 +236,25 @@ impl<'a> Gated<'a> {
         })
     }
 
+    /// Non-zero just when `join` is reached from its dominator. It is as seen from `join`.
+    pub fn arrival_condition(&mut self, join: Block) -> Option<Node> {
+        let (flow, edges) = (self.flow, self.flow.incoming(join));
+        let start =
+            flow.dominators().parent(join).filter(|_| !flow.is_header(join) && !self.is_in_tangle(join))?;
+        let gate = Gate::new(flow, start, edges, false, |block| self.is_in_tangle(block))?;
+        let [arrives, strays] = [true, false].map(|is_set| self.graph.flag(is_set));
+        self.choose(&gate, &Operands::from_elem(arrives, edges.len()), strays, flow.loops().innermost(join))
+    }
+
     fn is_in_tangle(&self, block: Block) -> bool {
         self.flow.loops().innermost(block).is_some_and(|cycle| self.is_tangled[cycle])
     }
 
     /// The γ DAG that picks among `leaves` as `gate` does. `None` if that depends on whether a call throws.
-    fn choose(&mut self, gate: &Gate, leaves: &[Node], place: Option<Loop>) -> Option<Node> {
+    fn choose(&mut self, gate: &Gate, leaves: &[Node], otherwise: Node, place: Option<Loop>) -> Option<Node> {
         let (never, mut chosen) = (self.graph.never(), Operands::new());
         let node = |choice, chosen: &Operands| match choice {
-            Choice::Never => never,
+            Choice::Never => otherwise,
             Choice::Edge(position) => leaves[usize::from(position)],
             Choice::Selector(position) => chosen[usize::from(position)],
         };
@@ -263,7 +307,8 @@ impl<'a> Gated<'a> {
                 Gate::new(flow, start, edges, self.form != Form::Unthinned, |block| self.is_in_tangle(block));
             self.gates.insert((block, is_back), gate.map(Rc::new));
         }
-        self.choose(&*self.gates[&(block, is_back)].clone()?, &leaves, place)
+        let never = self.graph.never();
+        self.choose(&*self.gates[&(block, is_back)].clone()?, &leaves, never, place)
     }
 
     fn merge_arguments(&mut self, param: Value, is_back: bool) -> Option<Node> {
@@ -379,29 +424,6 @@ impl<'a> Gated<'a> {
         }
         Some(operand(self, &local, edges::selector(func, clif::terminator(func, block))?))
     }
-}
-
-/// The values that branches, checks and selects test, and those that they are computed from.
-fn tested_values(func: &Function, flow: &ControlFlow) -> EntitySet<Value> {
-    let is_test = |opcode| {
-        matches!(opcode, Opcode::Brif | Opcode::BrTable | Opcode::Trapz | Opcode::Trapnz | Opcode::Select)
-    };
-    let tests = clif::insts(func).filter(|&inst| is_test(func.dfg.insts[inst].opcode()));
-    let mut pending: Vec<_> = tests.map(|inst| func.dfg.inst_args(inst)[0]).collect();
-    let mut tested = EntitySet::with_capacity(func.dfg.num_values());
-    while let Some(value) = pending.pop() {
-        match func.dfg.value_def(value) {
-            _ if !tested.insert(value) => {}
-            ValueDef::Param(block, position) => {
-                pending.extend(flow.incoming(block).iter().filter_map(|edge| edge.value(func, position)))
-            }
-            ValueDef::Result(inst, _) if is_function_of_operands(func.dfg.insts[inst].opcode()) => {
-                pending.extend(func.dfg.inst_args(inst))
-            }
-            _ => {}
-        }
-    }
-    tested
 }
 
 fn is_function_of_operands(opcode: Opcode) -> bool {

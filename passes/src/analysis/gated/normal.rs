@@ -68,6 +68,21 @@ impl Graph {
         self.binary(Opcode::Iadd, x, addend)
     }
 
+    /// `x` cut down to `ty`, or extended to it with zeros.
+    pub fn resize(&mut self, x: Node, ty: Type) -> Node {
+        self.unary(if ty.bits() < self[x].ty.bits() { Opcode::Ireduce } else { Opcode::Uextend }, ty, x)
+    }
+
+    /// The node and the constant that `node` is the sum of.
+    pub fn as_offset(&self, node: Node) -> Option<(Node, Constant)> {
+        match (self[node].kind, &self[node].operands[..]) {
+            (Kind::Operation(data, 0), &[base, offset]) if data.opcode() == Opcode::Iadd => {
+                Some((base, self.as_constant(offset)?))
+            }
+            _ => None,
+        }
+    }
+
     /// 1 or 0, as an `i8`.
     pub fn compare(&mut self, cond: IntCC, x: Node, y: Node) -> Node {
         self.operation(
@@ -250,7 +265,7 @@ impl Graph {
         self.gamma(test, first, second)
     }
 
-    fn gamma(&mut self, test: Node, yes: Node, no: Node) -> Node {
+    pub fn gamma(&mut self, test: Node, yes: Node, no: Node) -> Node {
         let (yes, no) = (self.given(yes, test, true), self.given(no, test, false));
         let is_small = self.leaves(yes).saturating_add(self.leaves(no)) <= MOST_ORDERED_LEAVES;
         let (test, [yes, no]) =

@@ -274,17 +274,15 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
 
 #[test]
 fn every_term_evaluates_to_what_execution_computes() {
-    let (mut rng, target) = (
-        fastrand::Rng::with_seed(1),
-        Target { byte_order: Some(Endianness::Little), widest_unaligned_access: 8 },
-    );
+    let (mut rng, target) =
+        (fastrand::Rng::with_seed(1), Target { byte_order: Some(Endianness::Little), ..Target::UNKNOWN });
     let (mut compared, mut twins) = (0, 0);
     for shape in random_flows() {
         let mut program = Program::default();
-        let id = program.add(None, random_function(&shape, &mut rng), true);
+        let id = program.add(None, random_function(&shape, &mut rng), true, Target::UNKNOWN);
         let (func, scope) = (program.body(id), Scope::new(&program, id));
         let flow = ControlFlow::new(func);
-        for form in [Form::Numbered, Form::Conditions, Form::Thinned, Form::Unthinned] {
+        for form in [Form::Numbered, Form::Partial, Form::Thinned, Form::Unthinned] {
             let mut gated = Gated::new(func, &flow, &scope, target, form);
             twins += gated.twins.len();
             compared += (0..3)

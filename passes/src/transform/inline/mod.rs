@@ -74,13 +74,13 @@ pub fn run(editor: &mut Editor) {
 
     // From the end, so that splitting a block moves each instruction once.
     worthwhile.sort_by_key(|&(position, ..)| std::cmp::Reverse(position));
-    let mut splicer = Splicer::new(&editor.func);
+    let mut splicer = Splicer::default();
     for (_, Site { call, body, digest, .. }, _) in worthwhile {
-        if let Some(obstacle) = splicer.obstacle(&editor.func, call, body, digest.traits) {
+        if let Some(obstacle) = Splicer::obstacle(&editor.func, call, body, digest.traits) {
             miss(editor, call, obstacle);
         } else if editor.permit(call, "calls inlined", |func| format!("inlined {}", callee_name(func, call)))
         {
-            splicer.splice(&mut editor.func, call, body, digest.traits);
+            splicer.splice(&mut editor.func, call, body);
             editor.news |= News::CALLS | News::SLOTS;
         }
     }

@@ -7,7 +7,7 @@ use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Endianness, Function, Inst, StackSlot, Type};
 
 use crate::analysis::memory::{Base, Pointers};
-use crate::clif::access::{self, Access, BulkWrite, Source};
+use crate::clif::access::{Access, BulkWrite, Source};
 use crate::clif::target::Target;
 use crate::clif::{self, constant};
 use crate::transform::Editor;
@@ -141,8 +141,7 @@ impl Survey {
     ) {
         let from = if let Source::Memory(from) = write.source { Some(from) } else { None };
         let length = write.constant_length(func).filter(|&length| length <= LONGEST_BULK_WRITE);
-        let may_expand = from.is_none()
-            || (access::accepts_regionless_accesses(func) && target.widest_unaligned_access >= 8);
+        let may_expand = from.is_none() || target.widest_unaligned_access >= 8;
         let index = self.bulk_writes.len();
         let places = [Some(write.to), from].map(|address| {
             let slot = pointers.private_slot(address?)?;

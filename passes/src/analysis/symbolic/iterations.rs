@@ -1,0 +1,218 @@
+//! Conditions, to be tested before a loop, under which something holds in all its iterations.
+
+use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::{Block, InstructionData, Opcode, Value, types};
+
+use super::polynomial::Atom;
+use super::range::limits;
+use super::{Effort, Linear, Prover, Sign, TripCount};
+use crate::analysis::control::Loop;
+use crate::analysis::gated::{Gated, Kind, Node, Recurrence};
+use crate::clif::constant::Constant;
+use crate::clif::edges::{self, Edge};
+use crate::clif::{self};
+
+/// How deep an expression is searched for extensions.
+const REACH: u32 = 6;
+
+/// A test that every iteration makes, and that ends the loop at a known time.
+#[derive(Clone, Copy)]
+pub struct CountedExit {
+    /// The edge that stays in the loop.
+    pub stays: Edge,
+    pub count: TripCount,
+}
+
+/// Iterations 0 to `last` of the loop at `depth`, with the flags that must be set for what has been said of them.
+pub struct Iterations {
+    pub depth: u32,
+    pub last: Node,
+    pub conditions: Vec<Node>,
+}
+
+/// `length` bytes from `start`, which may wrap around the address space.
+#[derive(Clone, Copy)]
+pub struct Span {
+    start: Node,
+    length: Node,
+}
+
+impl Gated<'_> {
+    pub fn counted_exits(&mut self, cycle: Loop) -> Vec<CountedExit> {
+        let (func, flow, nest) = (self.func, self.flow, self.flow.loops());
+        let header = nest.header(cycle);
+        let is_always_run = |&block: &Block| {
+            let mut latches = flow.predecessors(header).filter(|&from| flow.retreats(from, header));
+            nest.innermost(block) == Some(cycle)
+                && latches.all(|latch| flow.dominators().dominates(block, latch))
+        };
+        let exit = |block| {
+            let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)] else {
+                return None;
+            };
+            let mut inward =
+                edges::leaving(func, block).filter(|&edge| nest.contains(cycle, flow.target(edge)));
+            let (Some(stays), None) = (inward.next(), inward.next()) else { return None };
+            let [yes, no] = [stays.index != 0, stays.index == 0].map(|is_set| self.graph.flag(is_set));
+            let condition = self.seen_at(arg, block);
+            let leaves = self.graph.select(condition, yes, no);
+            Some(CountedExit { stays, count: self.trip_count(leaves, nest.depth(header))? })
+        };
+        nest.blocks(cycle).iter().copied().filter(is_always_run).filter_map(exit).collect()
+    }
+}
+
+impl Iterations {
+    /// Those that can reach `block`, at most.
+    pub fn reaching(gated: &mut Gated, exit: CountedExit, block: Block) -> Self {
+        let (flow, body) = (gated.flow, gated.flow.target(exit.stays));
+        let is_after_exit = flow.incoming(body).len() == 1 && flow.dominators().dominates(body, block);
+        let last = gated.graph.plus(exit.count.iteration, -i128::from(is_after_exit));
+        Self {
+            depth: flow.loops().depth(exit.stays.from),
+            last,
+            conditions: exit.count.proviso.into_iter().collect(),
+        }
+    }
+
+    fn require(&mut self, gated: &mut Gated, cond: IntCC, x: Node, y: Node) {
+        self.conditions.push(gated.graph.compare(cond, x, y));
+    }
+
+    /// How far `step` goes in all, and whether that is downwards. An unknown step is taken to be positive.
+    fn travel(&mut self, gated: &mut Gated, step: Node) -> (Node, bool) {
+        let (ty, count_type, constant) =
+            (gated.graph[step].ty, gated.graph[self.last].ty, gated.graph.as_constant(step));
+        let stride = constant.map_or(step, |step| gated.number(ty, step.signed().abs()));
+        let (last, most) = (gated.graph.resize(self.last, ty), limits(ty.bits(), Sign::Unsigned).1);
+        let longest = most / constant.map_or(1, |step| step.signed().abs().max(1));
+        if longest < limits(count_type.bits(), Sign::Unsigned).1
+            && constant.is_none_or(|step| step.bits() != 0)
+        {
+            let longest = gated.number(count_type, longest);
+            self.require(gated, IntCC::UnsignedLessThanOrEqual, self.last, longest);
+        }
+        if constant.is_none() {
+            let product =
+                InstructionData::Binary { opcode: Opcode::UmulOverflow, args: [Value::from_u32(0); 2] };
+            let (overflows, no) =
+                (gated.graph.operation(product, 1, types::I8, &[last, stride]), gated.graph.flag(false));
+            self.require(gated, IntCC::Equal, overflows, no);
+        }
+        (gated.graph.binary(Opcode::Imul, last, stride), constant.is_some_and(|step| step.signed() < 0))
+    }
+
+    /// Its first and last values. It does not wrap between them.
+    fn ends(&mut self, gated: &mut Gated, linear: Linear, sign: Sign) -> [Node; 2] {
+        let (travel, falls) = self.travel(gated, linear.step);
+        let last = gated.graph.binary(if falls { Opcode::Isub } else { Opcode::Iadd }, linear.start, travel);
+        let (low, high) = if falls { (last, linear.start) } else { (linear.start, last) };
+        self.require(gated, sign.at_most(), low, high);
+        [linear.start, last]
+    }
+
+    /// Requires that `flag` is set in each. Two lines that are in order at both ends are so in between.
+    pub fn always(&mut self, prover: &mut Prover, flag: Node) -> Option<()> {
+        let [test, yes, no] = prover.gated.graph.as_gamma(flag)?;
+        let (cond, x, y) = prover.parts(test).filter(|&(cond, ..)| cond != IntCC::Equal)?;
+        let holds = prover.gated.graph.as_constant(no).and(prover.gated.graph.as_constant(yes))?.bits() != 0;
+        let (x, y) = (self.linear(prover, x)?, self.linear(prover, y)?);
+        let [x, y] = [x, y].map(|side| self.ends(&mut prover.gated, side, Sign::of(cond)));
+        let cond = if holds { cond } else { cranelift_codegen::ir::condcodes::CondCode::complement(cond) };
+        x.into_iter().zip(y).for_each(|(x, y)| self.require(&mut prover.gated, cond, x, y));
+        Some(())
+    }
+
+    /// Requires that what `node` extends does not wrap, unless that can be proved at the prover's point.
+    pub fn linear(&mut self, prover: &mut Prover, node: Node) -> Option<Linear> {
+        let depth = self.depth;
+        prover.is_integer(node).then_some(())?;
+        let wide = prover.widened(node, depth, REACH, &mut |gated, linear, sign| {
+            self.ends(gated, linear, sign);
+            true
+        });
+        prover.gated.linear(wide, depth)
+    }
+
+    /// All that accesses of `size` bytes at `address` touch.
+    pub fn span(&mut self, gated: &mut Gated, address: Linear, size: u32) -> Span {
+        let (travel, falls) = self.travel(gated, address.step);
+        let length = gated.graph.plus(travel, size.into());
+        self.require(gated, IntCC::UnsignedLessThan, travel, length);
+        Span {
+            start: if falls {
+                gated.graph.binary(Opcode::Isub, address.start, travel)
+            } else {
+                address.start
+            },
+            length,
+        }
+    }
+
+    pub fn keep_apart(&mut self, gated: &mut Gated, this: Span, that: Span) {
+        for (first, second) in [(this, that), (that, this)] {
+            let distance = gated.graph.binary(Opcode::Isub, second.start, first.start);
+            self.require(gated, IntCC::UnsignedGreaterThanOrEqual, distance, first.length);
+        }
+    }
+}
+
+impl Prover<'_> {
+    /// `node` at the point as a function of the iterations of the loop at `depth`, through extensions that are
+    /// proved not to wrap.
+    pub fn linear(&mut self, node: Node, depth: u32) -> Option<Linear> {
+        let wide = self.widened(node, depth, REACH, &mut |_, _, _| false);
+        self.gated.linear(wide, depth)
+    }
+
+    /// `node` with wide counters for extended narrow ones. `assume` may vouch that one does not wrap.
+    fn widened(
+        &mut self,
+        node: Node,
+        depth: u32,
+        reach: u32,
+        assume: &mut dyn FnMut(&mut Gated, Linear, Sign) -> bool,
+    ) -> Node {
+        let term = self.gated.graph[node].clone();
+        let (Kind::Operation(data, 0), Some(reach), true) =
+            (term.kind, reach.checked_sub(1), self.gated.graph.level(node) == depth && self.is_integer(node))
+        else {
+            return node;
+        };
+        let sign = match data.opcode() {
+            Opcode::Uextend => Sign::Unsigned,
+            Opcode::Sextend => Sign::Signed,
+            Opcode::Iadd | Opcode::Isub | Opcode::Imul | Opcode::Ishl => {
+                let operands =
+                    [0, 1].map(|position| self.widened(term.operands[position], depth, reach, assume));
+                return self.gated.graph.rebuild(node, &operands);
+            }
+            _ => return node,
+        };
+        let narrow = term.operands[0];
+        let Some((linear, step)) = self
+            .gated
+            .linear(narrow, depth)
+            .and_then(|linear| Some((linear, self.gated.graph.as_constant(linear.step)?.signed())))
+        else {
+            return node;
+        };
+        let (base, offset) =
+            self.gated.graph.as_offset(narrow).map_or((narrow, 0), |(base, offset)| (base, offset.signed()));
+        let (low, high) = if offset < 0 { (narrow, base) } else { (base, narrow) };
+        let is_proved = self.has_trend(Atom { node: base, sign }, step > 0)
+            && self.compare(sign.at_most(), low, high, Effort::Full) == Some(true);
+        let (start, offset) = match is_proved {
+            true => (self.gated.graph[base].operands[0], offset),
+            false if assume(&mut self.gated, linear, sign) => (linear.start, 0),
+            false => return node,
+        };
+        let start = self.gated.graph.unary(data.opcode(), term.ty, start);
+        let counter = self.gated.graph.intern(
+            Kind::Mu(depth, Recurrence::Step(Constant::new(term.ty, step as u128))),
+            term.ty,
+            &[start],
+        );
+        self.gated.graph.plus(counter, offset)
+    }
+}

@@ -1,0 +1,355 @@
+//! Demand-driven symbolic analysis on the gated form, after Tu and Padua: the one prover.
+//!
+//! It is asked whether a condition holds at a point, and answers yes, no or unknown. It tries the cheapest
+//! method first: a known test, then ranges, then backward substitution.
+//!
+//! The paper's integers are unbounded, and CLIF's wrap. So a node is read as an integer only with a sign, and
+//! an operation becomes arithmetic on its operands only with a proof that it does not wrap the wrong way.
+
+mod bounds;
+mod equality;
+mod inequality;
+mod iterations;
+mod paths;
+mod polynomial;
+mod range;
+mod recurrence;
+#[cfg(test)]
+mod tests;
+
+use cranelift_codegen::entity::SecondaryMap;
+use cranelift_codegen::ir::Block;
+use cranelift_codegen::ir::condcodes::IntCC;
+use rustc_hash::FxHashMap;
+
+pub use self::iterations::{CountedExit, Iterations};
+pub use self::paths::Point;
+use self::paths::{Fact, Facts, Paths};
+use self::polynomial::Polynomial;
+pub use self::range::{Range, arithmetic};
+pub use self::recurrence::{Linear, TripCount};
+use super::control::Loop;
+use super::gated::{Gated, Kind, Node};
+use crate::clif::edges::Edge;
+
+/// Past this many nested cases, a γ is bounded by its arms without regard to its test.
+const DEEPEST_CASE: usize = 3;
+/// How many dominators are searched for joins whose conditions a case may decide.
+const MOST_DOMINATORS: usize = 8;
+const MOST_LATCHES: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Sign {
+    Unsigned,
+    Signed,
+}
+
+impl Sign {
+    fn other(self) -> Self {
+        if self == Self::Signed { Self::Unsigned } else { Self::Signed }
+    }
+
+    pub fn at_most(self) -> IntCC {
+        if self == Self::Signed { IntCC::SignedLessThanOrEqual } else { IntCC::UnsignedLessThanOrEqual }
+    }
+
+    fn of(cond: IntCC) -> Self {
+        if cond == cond.unsigned() { Self::Unsigned } else { Self::Signed }
+    }
+}
+
+/// How many steps of substitution an answer is worth. They also bound the recursion.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Effort {
+    /// Known tests and ranges alone.
+    Glance = 0,
+    Some = 12,
+    Full = 96,
+}
+
+/// Where a question is asked, and what is supposed there besides the path condition.
+#[derive(Clone)]
+struct Context {
+    point: Point,
+    supposed: Vec<Fact>,
+    /// Polynomials that induction supposes are not negative.
+    hypotheses: Vec<Polynomial>,
+    /// The facts and conversions that the proof in progress has used, and must not use again.
+    used: Vec<Node>,
+    cases: usize,
+    ranges: FxHashMap<Node, Range>,
+}
+
+impl Context {
+    fn at(point: Point) -> Self {
+        Self {
+            point,
+            supposed: Vec::new(),
+            hypotheses: Vec::new(),
+            used: Vec::new(),
+            cases: 0,
+            ranges: FxHashMap::default(),
+        }
+    }
+}
+
+pub struct Prover<'a> {
+    pub gated: Gated<'a>,
+    paths: Paths,
+    context: Context,
+    steps: u32,
+    /// The ranges that hold everywhere.
+    ranges: SecondaryMap<Node, Option<Range>>,
+    /// Whether a μ, read with a sign, never falls in a loop (`true`) or never rises.
+    trends: FxHashMap<(Loop, Node, Sign, bool), bool>,
+    trends_in_progress: usize,
+    arrivals: FxHashMap<Block, Option<Node>>,
+}
+
+impl<'a> Prover<'a> {
+    pub fn new(mut gated: Gated<'a>) -> Self {
+        let (paths, context) = (Paths::new(&mut gated), Context::at(Point::start_of(gated.flow.entry())));
+        Self {
+            gated,
+            paths,
+            context,
+            steps: 0,
+            ranges: SecondaryMap::new(),
+            trends: FxHashMap::default(),
+            trends_in_progress: 0,
+            arrivals: FxHashMap::default(),
+        }
+    }
+
+    /// Makes later questions about `point`. Their nodes must be as seen from there.
+    pub fn at(&mut self, point: Point) -> &mut Self {
+        if self.context.point != point || !self.context.supposed.is_empty() {
+            self.context.point = point;
+            self.context.supposed.clear();
+            self.context.ranges.clear();
+        }
+        self
+    }
+
+    /// Makes later questions about the moment when `edge` is taken.
+    pub fn along(&mut self, edge: Edge) -> &mut Self {
+        self.at(Point::end_of(edge.from));
+        if let Some((flag, truth)) = paths::of_edge(&mut self.gated, edge) {
+            self.suppose(flag, truth);
+        }
+        self
+    }
+
+    /// Whether `condition` is sure to be non-zero, or sure not to be.
+    pub fn truth(&mut self, condition: Node, effort: Effort) -> Option<bool> {
+        let flag = self.gated.graph.truth(condition);
+        self.steps = effort as u32;
+        self.project(flag)
+    }
+
+    pub fn compare(&mut self, cond: IntCC, x: Node, y: Node, effort: Effort) -> Option<bool> {
+        let flag = self.gated.graph.compare(cond, x, y);
+        self.truth(flag, effort)
+    }
+
+    /// Decides a `Test` cheaply.
+    pub fn known_truth(&mut self, test: Node) -> Option<bool> {
+        self.steps = Effort::Some as u32;
+        self.glance(test).or_else(|| self.decide(test))
+    }
+
+    /// `None` unless `node` is an integer of up to 64 bits.
+    pub fn range(&mut self, node: Node) -> Option<Range> {
+        self.is_integer(node).then(|| self.range_here(node))
+    }
+
+    fn is_integer(&self, node: Node) -> bool {
+        self.gated.graph[node].ty.is_int() && self.gated.graph[node].ty.bits() <= 64
+    }
+
+    fn spend(&mut self) -> bool {
+        self.steps.checked_sub(1).inspect(|&left| self.steps = left).is_some()
+    }
+
+    /// The paper's rule 4, for a γ of flags.
+    fn project(&mut self, flag: Node) -> Option<bool> {
+        let Some([test, yes, no]) = self.gated.graph.as_gamma(flag) else {
+            return self.gated.graph.as_constant(flag).map(|flag| flag.bits() != 0);
+        };
+        let is_last = [yes, no].iter().all(|&arm| self.gated.graph.as_constant(arm).is_some());
+        if let Some(truth) = self.glance(test).or_else(|| is_last.then(|| self.decide(test))?) {
+            return self.project(if truth { yes } else { no });
+        }
+        if is_last || self.context.cases >= 2 * DEEPEST_CASE {
+            return None;
+        }
+        let arms = [(true, yes), (false, no)]
+            .map(|(truth, arm)| self.in_case(test, truth, |this| this.project(arm)));
+        match arms {
+            [Some(first), Some(second)] if first == second => Some(first),
+            [None, None] => None,
+            _ => self.decide(test).and_then(|truth| arms[usize::from(!truth)]),
+        }
+    }
+
+    fn facts_about(&self, node: Node) -> Facts {
+        let supposed = self
+            .context
+            .supposed
+            .iter()
+            .copied()
+            .filter(|fact| paths::subjects(&self.gated.graph, fact.condition).contains(&node));
+        supposed.chain(self.paths.about(&self.gated, node, self.context.point)).collect()
+    }
+
+    fn known(&self, test: Node) -> Option<bool> {
+        let mut facts = self.context.supposed.iter().copied().chain(self.paths.about(
+            &self.gated,
+            self.gated.graph[test].operands[0],
+            self.context.point,
+        ));
+        facts.find(|fact| fact.condition == test).map(|fact| fact.truth)
+    }
+
+    fn parts(&self, test: Node) -> Option<(IntCC, Node, Node)> {
+        match (self.gated.graph[test].kind, &self.gated.graph[test].operands[..]) {
+            (Kind::Test(cond), &[x, y]) if self.is_integer(x) => Some((cond, x, y)),
+            _ => None,
+        }
+    }
+
+    /// Decides a test by what is known of it, or by ranges.
+    fn glance(&mut self, test: Node) -> Option<bool> {
+        self.known(test).or_else(|| {
+            let (cond, x, y) = self.parts(test)?;
+            let (x, y) = (self.range_here(x), self.range_here(y));
+            let is_below = |x: Range, y: Range, sign| x.get(sign).1 < y.get(sign).0;
+            match cond {
+                IntCC::Equal if x.only().is_some() && x.only() == y.only() => Some(true),
+                IntCC::Equal if y.only().is_some_and(|bits| bits & !x.bits != 0) => Some(false),
+                IntCC::Equal => [Sign::Unsigned, Sign::Signed]
+                    .iter()
+                    .any(|&sign| is_below(x, y, sign) || is_below(y, x, sign))
+                    .then_some(false),
+                _ if is_below(x, y, Sign::of(cond)) => Some(true),
+                _ => (x.get(Sign::of(cond)).0 >= y.get(Sign::of(cond)).1).then_some(false),
+            }
+        })
+    }
+
+    /// Decides a test by substitution. Each of the ways in which it could be decided gets the steps that are left.
+    fn decide(&mut self, test: Node) -> Option<bool> {
+        let ((cond, x, y), steps) = (self.parts(test).filter(|_| self.steps != 0)?, self.steps);
+        let mut attempt = |share: u32, proof: &dyn Fn(&mut Self) -> bool| {
+            self.steps = steps / share;
+            let is_proved = proof(self);
+            self.steps = if is_proved { steps - 1 } else { steps / 2 };
+            is_proved
+        };
+        if cond != IntCC::Equal {
+            return [(true, x, y, 1), (false, y, x, 0)]
+                .into_iter()
+                .find(|&(_, x, y, gap)| attempt(1, &|this| this.is_below(x, y, Sign::of(cond), gap)))
+                .map(|way| way.0);
+        }
+        if attempt(1, &|this| this.are_equal(x, y)) {
+            return Some(true);
+        }
+        let ways =
+            [(x, y, Sign::Unsigned), (y, x, Sign::Unsigned), (x, y, Sign::Signed), (y, x, Sign::Signed)];
+        ways.into_iter().any(|(x, y, sign)| attempt(4, &|this| this.is_below(x, y, sign, 1))).then_some(false)
+    }
+
+    fn suppose(&mut self, flag: Node, truth: bool) {
+        let facts = paths::consequences(&self.gated.graph, flag, truth, |test| self.known(test));
+        self.context.supposed.extend(facts);
+        self.context.ranges.clear();
+    }
+
+    /// Runs `work` supposing that `test` is `truth`, with all that this adds to the path condition.
+    fn in_case<T>(&mut self, test: Node, truth: bool, work: impl FnOnce(&mut Self) -> T) -> T {
+        let (supposed, ranges) = (self.context.supposed.len(), std::mem::take(&mut self.context.ranges));
+        self.context.supposed.push(Fact { condition: test, truth });
+        self.context.cases += 1;
+        if self.steps != 0 {
+            let compound = self
+                .facts_about(test)
+                .into_iter()
+                .filter(|fact| self.gated.graph.as_gamma(fact.condition).is_some());
+            let compound: Facts = compound.collect();
+            compound
+                .into_iter()
+                .chain(self.arrivals())
+                .for_each(|fact| self.suppose(fact.condition, fact.truth));
+        }
+        let result = work(self);
+        self.context.cases -= 1;
+        self.context.supposed.truncate(supposed);
+        self.context.ranges = ranges;
+        result
+    }
+
+    /// The conditions for reaching the nearest joins above the point. No one edge implies these.
+    fn arrivals(&mut self) -> Facts {
+        let (flow, here) = (self.gated.flow, self.context.point.block);
+        let dominators =
+            std::iter::successors(Some(here), |&block| flow.dominators().parent(block)).take(MOST_DOMINATORS);
+        let is_current = |&block: &Block| {
+            flow.loops().innermost(block).is_none_or(|cycle| flow.loops().contains(cycle, here))
+        };
+        let arrival = |join| *self.arrivals.entry(join).or_insert_with(|| self.gated.arrival_condition(join));
+        dominators
+            .filter(|&block| flow.incoming(block).len() > 1)
+            .filter(is_current)
+            .filter_map(arrival)
+            .map(|condition| Fact { condition, truth: true })
+            .collect()
+    }
+
+    /// Whether `proof` succeeds for each arm of a γ that can be chosen: the paper's rules 9 and 11.
+    fn for_each_arm(&mut self, [test, yes, no]: [Node; 3], proof: impl Fn(&mut Self, Node) -> bool) -> bool {
+        match self.glance(test) {
+            Some(truth) => proof(self, if truth { yes } else { no }),
+            None if self.context.cases >= DEEPEST_CASE => proof(self, yes) && proof(self, no),
+            None => [(true, yes), (false, no)]
+                .into_iter()
+                .all(|(truth, arm)| self.in_case(test, truth, |this| proof(this, arm))),
+        }
+    }
+
+    /// The loop around the point that the μ `node` belongs to.
+    fn loop_of(&self, node: Node) -> Option<Loop> {
+        let (nest, block) = (self.gated.flow.loops(), self.context.point.block);
+        let Kind::Mu(depth, _) = self.gated.graph[node].kind else { return None };
+        nest.around(block).nth(nest.depth(block).checked_sub(depth)? as usize)
+    }
+
+    /// Whether `proof` succeeds on each back edge of `cycle`, or on each edge into it. That is another
+    /// iteration, where nothing that has been supposed need hold, unless `keeps` it and the loop cannot change it.
+    fn on_edges(
+        &mut self,
+        cycle: Loop,
+        is_back: bool,
+        keeps: bool,
+        proof: impl Fn(&mut Self) -> bool,
+    ) -> bool {
+        let (flow, header) = (self.gated.flow, self.gated.flow.loops().header(cycle));
+        let edges =
+            || flow.incoming(header).iter().filter(move |edge| flow.retreats(edge.from, header) == is_back);
+        let is_invariant =
+            |fact: &Fact| keeps && self.gated.graph.level(fact.condition) < flow.loops().depth(header);
+        let kept: Vec<_> = self.context.supposed.iter().copied().filter(is_invariant).collect();
+        let outer = std::mem::replace(&mut self.context, Context::at(Point::start_of(header)));
+        let mut holds_on = |&edge: &Edge| {
+            self.context = Context {
+                cases: if keeps { outer.cases } else { 0 },
+                ..Context::at(Point::start_of(header))
+            };
+            self.along(edge).context.supposed.extend(&kept);
+            proof(self)
+        };
+        let holds = edges().count() <= MOST_LATCHES && edges().all(&mut holds_on);
+        self.context = outer;
+        holds
+    }
+}

@@ -1,0 +1,251 @@
+//! Asks the prover about random `i8` functions, and checks every answer on all their inputs.
+
+use cranelift_codegen::ir::types::{I8, I16};
+use cranelift_codegen::ir::{AbiParam, Endianness, Function, InstBuilder, InstructionData, Opcode, Value};
+use cranelift_codegen::settings;
+use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
+use fastrand::Rng;
+
+use super::*;
+use crate::analysis::control::ControlFlow;
+use crate::analysis::gated::Form;
+use crate::analysis::program::{Program, Scope};
+use crate::clif::constant::Constant;
+use crate::clif::fold::{self, Folded};
+use crate::clif::target::Target;
+use crate::clif::{self, edges};
+
+/// Long enough for a counter to wrap.
+const MOST_BLOCKS_RUN: usize = 900;
+const QUESTIONS_PER_BLOCK: usize = 12;
+
+struct Generator<'a> {
+    builder: FunctionBuilder<'a>,
+    rng: &'a mut Rng,
+    variables: [Variable; 4],
+}
+
+impl Generator<'_> {
+    fn operand(&mut self) -> Value {
+        match self.rng.u8(..4) {
+            0 => self
+                .builder
+                .ins()
+                .iconst(I8, self.rng.choice([0, 0, 1, 1, 2, 3, 7, 10, 100, 126, 127, -128, -2, -1]).unwrap()),
+            _ => self.builder.use_var(self.variables[self.rng.usize(..4)]),
+        }
+    }
+
+    fn test(&mut self, x: Value, yes: Block, no: Block) {
+        let (cond, y) = (*self.rng.choice(IntCC::all()).unwrap(), self.operand());
+        let holds = self.builder.ins().icmp(cond, x, y);
+        self.builder.ins().brif(holds, yes, &[], no, &[]);
+    }
+
+    fn statements(&mut self, depth: u32) {
+        use Opcode::*;
+        for _ in 0..self.rng.usize(1..4) {
+            let variable = self.variables[self.rng.usize(1..4)];
+            let (kind, x, y) =
+                (self.rng.u8(..if depth < 2 { 12 } else { 7 }), self.operand(), self.operand());
+            let [first, second, third] = [(); 3].map(|()| self.builder.create_block());
+            let old = self.builder.use_var(variable);
+            let new = match kind {
+                0 => x,
+                1 | 2 => self.builder.ins().iadd(old, y),
+                3..6 => {
+                    let opcode = self
+                        .rng
+                        .choice([
+                            Iadd, Iadd, Isub, Isub, Imul, Band, Bor, Ushr, Sshr, Ishl, Udiv, Urem, Sdiv,
+                            Srem, Umin, Smax,
+                        ])
+                        .unwrap();
+                    let (inst, dfg) = self.builder.ins().Binary(opcode, I8, x, y);
+                    dfg.first_result(inst)
+                }
+                6 => {
+                    let (x, y) = (self.builder.ins().sextend(I16, x), self.builder.ins().uextend(I16, y));
+                    let sum = self.builder.ins().iadd(x, y);
+                    self.builder.ins().ireduce(I8, sum)
+                }
+                7..10 => {
+                    self.test(x, first, second);
+                    self.builder.switch_to_block(first);
+                    if kind == 7 {
+                        self.statements(depth + 1);
+                        self.builder.ins().jump(second, &[]);
+                    } else {
+                        self.builder.ins().return_(&[]);
+                    }
+                    self.builder.switch_to_block(second);
+                    continue;
+                }
+                _ => {
+                    self.builder.ins().jump(first, &[]);
+                    self.builder.switch_to_block(first);
+                    let counter = self.builder.use_var(variable);
+                    self.test(counter, second, third);
+                    self.builder.switch_to_block(second);
+                    self.statements(depth + 1);
+                    let next = self
+                        .builder
+                        .ins()
+                        .iadd_imm_s(counter, self.rng.choice([1, 1, 1, -1, -1, 2, -3]).unwrap());
+                    self.builder.def_var(variable, next);
+                    self.builder.ins().jump(first, &[]);
+                    self.builder.switch_to_block(third);
+                    continue;
+                }
+            };
+            self.builder.def_var(variable, new);
+        }
+    }
+}
+
+/// A function of one parameter, so that it can be run on every input.
+fn random_function(rng: &mut Rng) -> Function {
+    let (mut func, mut context) = (Function::new(), FunctionBuilderContext::new());
+    func.signature.params = vec![AbiParam::new(I8)];
+    let mut builder = FunctionBuilder::new(&mut func, &mut context);
+    let (entry, variables) = (builder.create_block(), [(); 4].map(|()| builder.declare_var(I8)));
+    builder.append_block_params_for_function_params(entry);
+    builder.switch_to_block(entry);
+    // The prover sees no relation between these, and there is hardly any.
+    let input = builder.block_params(entry)[0];
+    let scrambled = builder.ins().imul_imm_u(input, 37);
+    let starts = [
+        input,
+        builder.ins().bitrev(scrambled),
+        builder.ins().iconst(I8, 0),
+        builder.ins().iconst(I8, rng.i64(-2..9)),
+    ];
+    variables.into_iter().zip(starts).for_each(|(variable, start)| builder.def_var(variable, start));
+    let mut generator = Generator { builder, rng, variables };
+    generator.statements(0);
+    generator.statements(0);
+    generator.builder.ins().return_(&[]);
+    generator.builder.seal_all_blocks();
+    generator.builder.finalize(
+        cranelift_native::builder()
+            .unwrap()
+            .finish(settings::Flags::new(settings::builder()))
+            .unwrap()
+            .frontend_config(),
+    );
+    func
+}
+
+/// Calls `observe` at the end of each block that runs.
+fn execute(func: &Function, input: u128, mut observe: impl FnMut(Block, &SecondaryMap<Value, Constant>)) {
+    let (mut values, mut block) = (SecondaryMap::with_default(Constant::flag(false)), clif::entry(func));
+    values[func.dfg.block_params(block)[0]] = Constant::new(I8, input);
+    for _ in 0..MOST_BLOCKS_RUN {
+        let branch = clif::terminator(func, block);
+        for inst in func.layout.block_insts(block).filter(|&inst| inst != branch) {
+            let (result, operands) = (
+                func.dfg.first_result(inst),
+                func.dfg.inst_args(inst).iter().map(|&arg| values[arg]).collect::<Vec<_>>(),
+            );
+            values[result] = match (
+                func.dfg.insts[inst],
+                fold::fold(&func.dfg.insts[inst], func.dfg.value_type(result), &operands),
+            ) {
+                (InstructionData::UnaryImm { .. }, _) => Constant::of(func, result).unwrap(),
+                (_, Some(Folded::One(value))) => value,
+                _ => return,
+            };
+        }
+        observe(block, &values);
+        let index = edges::selector(func, branch)
+            .map_or(0, |selector| edges::taken(func, branch, values[selector].bits()));
+        let Some(edge) = edges::leaving(func, block).nth(index) else { return };
+        let arguments: Vec<_> = edge.args(func).map(|arg| values[arg.as_value().unwrap()]).collect();
+        block = edge.target(func);
+        func.dfg
+            .block_params(block)
+            .iter()
+            .zip(arguments)
+            .for_each(|(&param, argument)| values[param] = argument);
+    }
+}
+
+/// Returns how many questions it asked, and how many were answered.
+fn examine(seed: u64) -> (usize, usize) {
+    let (mut rng, mut program) = (Rng::with_seed(Rng::with_seed(seed).u64(..)), Program::default());
+    let id = program.add(None, random_function(&mut rng), true, Target::UNKNOWN);
+    let (func, scope, flow) =
+        (program.body(id), Scope::new(&program, id), ControlFlow::new(program.body(id)));
+    let target = Target { byte_order: Some(Endianness::Little), ..Target::UNKNOWN };
+    let mut prover = Prover::new(Gated::new(func, &flow, &scope, target, Form::Numbered));
+    let (mut claims, mut ranges) =
+        (SecondaryMap::<Block, Vec<_>>::new(), SecondaryMap::<Block, Vec<_>>::new());
+    for &block in flow.order() {
+        let dominators = std::iter::successors(Some(block), |&block| flow.dominators().parent(block));
+        let defined = |block| {
+            func.layout
+                .block_insts(block)
+                .flat_map(|inst| func.dfg.inst_results(inst))
+                .chain(func.dfg.block_params(block))
+        };
+        let values: Vec<_> =
+            dominators.flat_map(defined).copied().filter(|&value| func.dfg.value_type(value) == I8).collect();
+        let varying: Vec<_> =
+            values.iter().copied().filter(|&value| Constant::of(func, value).is_none()).collect();
+        for _ in 0..QUESTIONS_PER_BLOCK {
+            let (cond, x, y) = (
+                *rng.choice(IntCC::all()).unwrap(),
+                *rng.choice(&varying).unwrap(),
+                *rng.choice(&values).unwrap(),
+            );
+            let nodes = [x, y].map(|value| prover.gated.seen_at(value, block));
+            claims[block].extend(
+                prover
+                    .at(Point::end_of(block))
+                    .compare(cond, nodes[0], nodes[1], Effort::Full)
+                    .map(|truth| (cond, x, y, truth)),
+            );
+            ranges[block].extend(prover.range(nodes[0]).map(|range| (x, range)));
+        }
+    }
+    for input in 0..256 {
+        execute(func, input, |block, values| {
+            for &(cond, x, y, truth) in &claims[block] {
+                assert_eq!(
+                    fold::compare(cond, values[x], values[y]),
+                    truth,
+                    "seed {seed}: {x} {cond} {y} in {block} on {input} of {func}"
+                );
+            }
+            for &(x, range) in &ranges[block] {
+                assert_eq!(
+                    range.union(Range::of(values[x])),
+                    range,
+                    "seed {seed}: {x} in {block} on {input} of {func}"
+                );
+            }
+        });
+    }
+    (flow.order().len() * QUESTIONS_PER_BLOCK, claims.values().map(Vec::len).sum())
+}
+
+fn ask(least: usize) {
+    let (mut asked, mut answered, mut seed) = (0, 0, 0);
+    while asked < least {
+        let (questions, answers) = examine(seed);
+        (asked, answered, seed) = (asked + questions, answered + answers, seed + 1);
+    }
+    println!("{asked} questions about {seed} functions, {} unknown", asked - answered);
+    assert!(answered > asked / 4);
+}
+
+#[test]
+fn every_answer_holds_on_every_input() {
+    ask(60_000);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn a_million_answers_hold_on_every_input() {
+    ask(1_000_000);
+}

@@ -1,0 +1,89 @@
+//! Moves the loads, checks and divisions that do not vary with a loop in front of it. Cranelift moves only what
+//! is pure.
+//!
+//! A load must see no write of the loop. `notrap` holds only where a load really runs, so it must be sure to, unless
+//! it reads a slot. Whatever can trap must also be the first thing in the loop that can be observed.
+
+use cranelift_codegen::ir::{Function, Inst};
+use rustc_hash::FxHashSet;
+
+use super::Editor;
+use super::loops::Candidate;
+use super::loops::invariant::{self, Certainty};
+use crate::analysis::memory::{Location, MemorySsa, Partition};
+use crate::analysis::program::Scope;
+use crate::clif::effects::Effects;
+use crate::clif::{self};
+
+pub fn run(editor: &mut Editor) {
+    let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);
+    let (nest, memory) = (flow.loops(), std::cell::LazyCell::new(|| MemorySsa::new(func, &flow, &scope)));
+    let (mut moved, mut plans) = (FxHashSet::default(), Vec::new());
+    // A value that lives across calls would only be reloaded from the stack instead.
+    let candidates = nest.preorder().filter_map(|cycle| Candidate::new(func, &flow, cycle));
+    for this in candidates.filter(|this| this.depth <= DEEPEST_LOOP && !this.makes_calls(func)) {
+        let mut insts = Vec::new();
+        invariant::walk(func, &flow, &scope, &this, |inst, certainty| {
+            let is_invariant = |&operand| {
+                invariant::is_invariant(func, &flow, this.cycle, operand, |inst| moved.contains(&inst))
+            };
+            let is_unchanged = |location: Location| {
+                let source = memory.source(
+                    memory.before(Partition::of(&location), inst),
+                    &location,
+                    clif::block_of(func, inst),
+                    |this, that| this == that,
+                );
+                !nest.contains(this.cycle, memory.block_of(source))
+            };
+            let is_movable = !moved.contains(&inst)
+                && is_check_or_load(func, &scope, inst)
+                && func.dfg.inst_args(inst).iter().all(is_invariant)
+                && scope.access(func, inst).map_or(certainty == Certainty::First, |load| {
+                    let needed = if load.flags.notrap() { Certainty::Reached } else { Certainty::First };
+                    (certainty >= needed || memory.pointers.place_in_slot(func, &load).is_some())
+                        && (load.flags.readonly()
+                            || is_unchanged(Location::of_access(func, &memory.pointers, &load)))
+                });
+            if is_movable {
+                moved.insert(inst);
+                insts.push(inst);
+            }
+            moved.contains(&inst)
+        });
+        plans.push((this, insts));
+    }
+    drop(memory);
+
+    for (mut this, insts) in plans {
+        for inst in insts {
+            let what = if editor.func.dfg.insts[inst].opcode().can_load() {
+                "loads hoisted"
+            } else {
+                "checks hoisted"
+            };
+            if !editor.permit(inst, what, |_| format!("does not vary with the loop at {}", this.header)) {
+                return;
+            }
+            let jump = this.preheader(&mut editor.func);
+            invariant::lift_inst(&mut editor.func, &flow, this.cycle, inst, jump);
+        }
+    }
+}
+
+/// Each loop is walked with all those within it.
+const DEEPEST_LOOP: u32 = 8;
+
+fn is_check_or_load(func: &Function, scope: &Scope, inst: Inst) -> bool {
+    let opcode = func.dfg.insts[inst].opcode();
+    match scope.access(func, inst) {
+        Some(access) => access.stored.is_none(),
+        None => {
+            opcode.can_trap()
+                && !opcode.is_terminator()
+                && !opcode.can_load()
+                && !opcode.can_store()
+                && scope.effects(func, inst) == Effects::TRAPS
+        }
+    }
+}

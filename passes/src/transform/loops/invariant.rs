@@ -1,0 +1,103 @@
+//! What a loop computes again and again, and when that may be done before it instead.
+
+use cranelift_codegen::ir::{Function, Inst, InstructionData, Value};
+
+use super::Candidate;
+use crate::analysis::control::{ControlFlow, Loop};
+use crate::analysis::program::Scope;
+use crate::clif::effects::{self, Effects};
+use crate::clif::{self};
+
+const MOST_STEPS: u32 = 32;
+
+/// Whether `value` is computed, by pure instructions, from values that come from outside the loop or `is_moved`.
+pub fn is_invariant(
+    func: &Function,
+    flow: &ControlFlow,
+    cycle: Loop,
+    value: Value,
+    is_moved: impl Fn(Inst) -> bool,
+) -> bool {
+    let (mut pending, mut steps) = (smallvec::SmallVec::<[_; 8]>::from_elem(value, 1), 0);
+    while let Some(value) = pending.pop() {
+        steps += 1;
+        match func.dfg.value_def(value).inst() {
+            _ if !flow.loops().contains(cycle, clif::defining_block(func, value)) => {}
+            Some(inst) if is_moved(inst) => {}
+            Some(inst) if steps < MOST_STEPS && is_movable(func, inst) => {
+                pending.extend_from_slice(func.dfg.inst_args(inst))
+            }
+            _ => return false,
+        }
+    }
+    true
+}
+
+/// The stack pointer and the like are tied to their places.
+fn is_movable(func: &Function, inst: Inst) -> bool {
+    effects::is_pure(func.dfg.insts[inst].opcode())
+        && !matches!(func.dfg.insts[inst], InstructionData::NullAry { .. })
+}
+
+/// Moves what computes the invariant `value` in front of `jump`, which enters the loop.
+pub fn lift(func: &mut Function, flow: &ControlFlow, cycle: Loop, value: Value, jump: Inst) {
+    if let Some(inst) = func
+        .dfg
+        .value_def(value)
+        .inst()
+        .filter(|&inst| flow.loops().contains(cycle, clif::block_of(func, inst)))
+    {
+        lift_inst(func, flow, cycle, inst, jump);
+    }
+}
+
+pub fn lift_inst(func: &mut Function, flow: &ControlFlow, cycle: Loop, inst: Inst, jump: Inst) {
+    for position in 0..func.dfg.inst_args(inst).len() {
+        lift(func, flow, cycle, func.dfg.inst_args(inst)[position], jump);
+    }
+    func.layout.remove_inst(inst);
+    func.layout.insert_inst(inst, jump);
+}
+
+/// How sure it is that an instruction runs once its loop is entered.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Certainty {
+    Maybe,
+    Reached,
+    /// And nothing observable comes before it.
+    First,
+}
+
+/// Offers `take` each instruction that is not cold, in an order that follows dominance. It returns whether it
+/// moves the instruction in front of the loop.
+pub fn walk(
+    func: &Function,
+    flow: &ControlFlow,
+    scope: &Scope,
+    this: &Candidate,
+    mut take: impl FnMut(Inst, Certainty) -> bool,
+) {
+    let mut so_far = Certainty::First;
+    for &block in this.blocks {
+        let is_unavoidable = so_far != Certainty::Maybe
+            && this.latches(flow).all(|latch| flow.dominators().dominates(block, latch.from));
+        for inst in func.layout.block_insts(block) {
+            let certainty = if is_unavoidable { so_far } else { Certainty::Maybe };
+            if func.layout.is_cold(block) || !take(inst, certainty) {
+                let effects = scope.effects(func, inst);
+                if effects.intersects(Effects::TRAPS | Effects::DIVERGES) {
+                    so_far = Certainty::Maybe;
+                } else if effects.is_observable() {
+                    so_far = so_far.min(Certainty::Reached);
+                }
+            }
+        }
+        if flow
+            .successors(block)
+            .iter()
+            .any(|&to| flow.retreats(block, to) || !flow.loops().contains(this.cycle, to))
+        {
+            so_far = Certainty::Maybe;
+        }
+    }
+}

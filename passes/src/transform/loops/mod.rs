@@ -1,0 +1,181 @@
+//! What the passes on loops share: choosing loops, asking about them, and putting code in front of them.
+
+pub mod expand;
+pub mod invariant;
+
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Opcode, Value};
+
+use self::expand::Recipe;
+use super::ssa::Repair;
+use crate::analysis::control::{ControlFlow, Loop};
+use crate::analysis::gated::Gated;
+use crate::analysis::program::Scope;
+use crate::analysis::size;
+use crate::analysis::symbolic::Prover;
+use crate::clif::duplicate::Duplicate;
+use crate::clif::edges::{self, Args, Edge};
+use crate::clif::target::Target;
+use crate::clif::{self};
+
+/// A reducible loop that is not cold, and is entered by one edge that can be split.
+#[derive(Clone, Copy)]
+pub struct Candidate<'a> {
+    pub cycle: Loop,
+    pub header: Block,
+    pub depth: u32,
+    pub blocks: &'a [Block],
+    pub entry: Edge,
+}
+
+impl<'a> Candidate<'a> {
+    pub fn new(func: &Function, flow: &'a ControlFlow, cycle: Loop) -> Option<Self> {
+        let (nest, header) = (flow.loops(), flow.loops().header(cycle));
+        let mut entries = flow.incoming(header).iter().filter(|edge| !nest.contains(cycle, edge.from));
+        let (Some(&entry), None) = (entries.next(), entries.next()) else { return None };
+        let is_plain = !func.dfg.insts[clif::terminator(func, entry.from)].opcode().is_call();
+        (is_plain && nest.is_reducible(cycle) && !func.layout.is_cold(header)).then(|| Self {
+            cycle,
+            header,
+            depth: nest.depth(header),
+            blocks: nest.blocks(cycle),
+            entry,
+        })
+    }
+
+    /// Those that hold no other loop, and whose size is at most `largest`.
+    ///
+    /// They come last first, so that the copy of one inherits the edges that already lead to copies of others.
+    pub fn innermost(func: &Function, flow: &'a ControlFlow, largest: u32) -> Vec<Self> {
+        let headers = flow.order().iter().rev().filter(|&&block| flow.is_header(block));
+        let loops = headers.filter_map(|&header| Self::new(func, flow, flow.loops().innermost(header)?));
+        loops
+            .filter(|this| {
+                !this.blocks[1..].iter().any(|&block| flow.is_header(block)) && this.size(func) <= largest
+            })
+            .collect()
+    }
+
+    /// Even what costs no code costs time to copy.
+    pub fn size(&self, func: &Function) -> u32 {
+        let (weight, count) = self
+            .insts(func)
+            .fold((0, 0), |(weight, count), inst| (weight + size::weight(func, inst), count + 1));
+        weight.max(count / 4).max(self.blocks.len() as u32)
+    }
+
+    pub fn insts<'b>(&self, func: &'b Function) -> impl Iterator<Item = Inst> + use<'a, 'b> {
+        self.blocks.iter().flat_map(|&block| func.layout.block_insts(block))
+    }
+
+    pub fn hot_insts<'b>(&self, func: &'b Function) -> impl Iterator<Item = Inst> + use<'a, 'b> {
+        self.blocks
+            .iter()
+            .filter(|&&block| !func.layout.is_cold(block))
+            .flat_map(|&block| func.layout.block_insts(block))
+    }
+
+    pub fn makes_calls(&self, func: &Function) -> bool {
+        self.hot_insts(func).any(|inst| func.dfg.insts[inst].opcode().is_call())
+    }
+
+    pub fn latches(&self, flow: &'a ControlFlow) -> impl Iterator<Item = Edge> + use<'a> {
+        let header = self.header;
+        flow.incoming(header).iter().copied().filter(move |edge| flow.retreats(edge.from, header))
+    }
+
+    pub fn exits(&self, flow: &'a ControlFlow) -> impl Iterator<Item = Edge> + use<'a> {
+        let leaving = |&block| (0..flow.successors(block).len()).map(move |index| Edge::new(block, index));
+        let cycle = self.cycle;
+        self.blocks
+            .iter()
+            .flat_map(leaving)
+            .filter(move |&edge| !flow.loops().contains(cycle, flow.target(edge)))
+    }
+
+    /// Gives the entry a block of its own, and returns the jump that ends it.
+    pub fn preheader(&mut self, func: &mut Function) -> Inst {
+        if func.dfg.insts[clif::terminator(func, self.entry.from)].opcode() != Opcode::Jump {
+            self.entry = Edge::new(edges::split(func, self.entry), 0);
+        }
+        clif::terminator(func, self.entry.from)
+    }
+
+    /// From now on the loop is entered only if all of `guards` are non-zero. Otherwise a cold copy of it is.
+    pub fn version(&mut self, func: &mut Function, repair: &mut Repair, guards: &[Recipe]) {
+        if !guards.is_empty() {
+            let slow = repair.duplicate(func, self.blocks);
+            slow.blocks.values().for_each(|&block| func.layout.set_cold(block));
+            guards.iter().for_each(|guard| {
+                self.divert(func, &slow, |func, jump| guard.follow(&mut clif::before(func, jump)))
+            });
+        }
+    }
+
+    /// Enters `copy` instead if a condition is zero. That is computed before the jump that `condition` is given.
+    pub fn divert(
+        &mut self,
+        func: &mut Function,
+        copy: &Duplicate,
+        condition: impl FnOnce(&mut Function, Inst) -> Value,
+    ) {
+        let jump = self.preheader(func);
+        let (condition, args) = (condition(func, jump), self.entry.args(func).collect::<Args>());
+        func.replace(jump).brif(condition, self.header, &args, copy.blocks[&self.header], &args);
+    }
+}
+
+/// Those of `loops`, with all constants and comparisons. If the rest is opaque, then whatever does not vary with
+/// one of the loops is made of values that are at hand in front of it.
+pub fn values<'a>(func: &Function, loops: impl IntoIterator<Item = &'a Candidate<'a>>) -> EntitySet<Value> {
+    let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
+    let inside =
+        loops.into_iter().flat_map(|this| this.blocks).flat_map(|&block| clif::values_of(func, block));
+    let is_plain = |&inst: &Inst| matches!(func.dfg.insts[inst].opcode(), Opcode::Iconst | Opcode::Icmp);
+    inside
+        .chain(clif::insts(func).filter(is_plain).map(|inst| func.dfg.first_result(inst)))
+        .for_each(|value| _ = wanted.insert(value));
+    wanted
+}
+
+pub fn prover<'a, 'b>(
+    func: &'a Function,
+    flow: &'a ControlFlow,
+    scope: &'a Scope<'a>,
+    target: Target,
+    loops: impl IntoIterator<Item = &'b Candidate<'b>>,
+) -> Prover<'a> {
+    Prover::new(Gated::of_values(func, flow, scope, target, &values(func, loops)))
+}
+
+/// The values that are used outside the innermost loop that defines them.
+pub fn escaping_values(func: &Function, flow: &ControlFlow) -> EntitySet<Value> {
+    let (nest, mut escaping) = (flow.loops(), EntitySet::new());
+    for &block in flow.order() {
+        for inst in func.layout.block_insts(block) {
+            clif::for_each_operand(&func.dfg, inst, |value| {
+                if nest
+                    .innermost(clif::defining_block(func, value))
+                    .is_some_and(|home| !nest.contains(home, block))
+                {
+                    escaping.insert(value);
+                }
+            });
+        }
+    }
+    escaping
+}
+
+/// The values of the loop that `roots` are computed from, those included.
+pub fn needed_values(
+    func: &Function,
+    flow: &ControlFlow,
+    this: &Candidate,
+    roots: Vec<Value>,
+) -> rustc_hash::FxHashSet<Value> {
+    let mut needed = rustc_hash::FxHashSet::default();
+    flow.slice(func, roots, |value| {
+        flow.loops().contains(this.cycle, clif::defining_block(func, value)) && needed.insert(value)
+    });
+    needed
+}
