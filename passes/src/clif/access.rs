@@ -9,6 +9,8 @@ use cranelift_codegen::ir::{
 use super::constant::Constant;
 use super::{before, bytes, replace_inst};
 
+const MOST_TERMS: usize = 24;
+
 /// A load or store that is not atomic.
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
@@ -40,6 +42,51 @@ impl Access {
             _ => func.dfg.value_type(stored.unwrap_or_else(|| func.dfg.first_result(inst))),
         };
         Some(Self { address, offset: offset.into(), ty, flags: func.dfg.mem_flags[flags], stored })
+    }
+
+    /// How far above this one `other` starts, if their addresses are sums that differ by a constant.
+    pub fn distance_to(&self, func: &Function, other: &Self) -> Option<i64> {
+        let mut terms =
+            smallvec::SmallVec::<[(Value, i64); 8]>::from_slice(&[(other.address, 1), (self.address, -1)]);
+        let mut distance = i64::from(other.offset) - i64::from(self.offset);
+        for _ in 0..MOST_TERMS {
+            // Common terms cancel once all have been taken apart.
+            let is_sum =
+                |&value: &Value| Constant::of(func, value).is_some() || scaled_terms(func, value).is_some();
+            let mut values = terms.iter().map(|&(value, _)| value);
+            let Some(value) = values.clone().filter(is_sum).max().or(values.next()) else {
+                return Some(
+                    Constant::new(func.dfg.value_type(self.address), distance as u128).signed() as i64
+                );
+            };
+            let factor =
+                terms.iter().filter(|term| term.0 == value).fold(0i64, |sum, term| sum.wrapping_add(term.1));
+            terms.retain(|term| term.0 != value);
+            match Constant::of(func, value) {
+                _ if factor == 0 => {}
+                Some(constant) => {
+                    distance = distance.wrapping_add((constant.signed() as i64).wrapping_mul(factor))
+                }
+                None => terms.extend(
+                    scaled_terms(func, value)?.map(|(term, scale)| (term, scale.wrapping_mul(factor))),
+                ),
+            }
+        }
+        None
+    }
+}
+
+/// Two values with their factors, whose sum `value` is.
+fn scaled_terms(func: &Function, value: Value) -> Option<[(Value, i64); 2]> {
+    let (opcode, &[x, y]) = super::definition(func, value)? else { return None };
+    match opcode {
+        Opcode::Iadd => Some([(x, 1), (y, 1)]),
+        Opcode::Isub => Some([(x, 1), (y, -1)]),
+        Opcode::Imul => Some([(x, Constant::of(func, y)?.signed() as i64), (y, 0)]),
+        Opcode::Ishl => {
+            Some([(x, 1 << (Constant::of(func, y)?.bits() as u32 % func.dfg.value_type(x).bits())), (y, 0)])
+        }
+        _ => None,
     }
 }
 

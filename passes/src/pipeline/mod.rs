@@ -16,6 +16,7 @@ use cranelift_codegen::print_errors::pretty_verifier_error;
 use smallvec::SmallVec;
 
 use self::schedule::Stage;
+use self::schedule::Step;
 pub use self::schedule::{Level, Schedule};
 pub use self::table::Pass;
 use self::table::Run;
@@ -99,7 +100,7 @@ impl Pipeline<'_> {
         &self,
         program: &mut Program,
         ids: &[FuncId],
-        passes: &[&'static Pass],
+        passes: &[Step],
         journal: &mut Journal,
     ) -> Result<(), Error> {
         for wave in waves(program, ids) {
@@ -122,10 +123,17 @@ impl Pipeline<'_> {
     }
 
     /// Returns whether anything changed.
-    fn run_passes(&self, editor: &mut Editor, passes: &[&'static Pass]) -> Result<bool, Error> {
+    fn run_passes(&self, editor: &mut Editor, passes: &[Step]) -> Result<bool, Error> {
         let at_start = editor.journal.rewrites;
         let mut unseen = SmallVec::<[_; 32]>::from_elem(News::all(), Pass::all().len());
-        for &pass in passes.iter().filter(|pass| !self.skips(pass)) {
+        let mut before_sequels = at_start;
+        for &Step { pass, is_sequel } in passes {
+            if !is_sequel {
+                before_sequels = editor.journal.rewrites;
+            }
+            if self.skips(pass) || (is_sequel && before_sequels == editor.journal.rewrites) {
+                continue;
+            }
             let Run::Function { run, wants, brings } = pass.run else { continue };
             let has_work =
                 |index: usize| std::mem::replace(&mut unseen[index], News::empty()).intersects(wants);

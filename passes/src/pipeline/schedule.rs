@@ -19,7 +19,7 @@ pub enum Level {
 pub struct Schedule {
     pub stages: Vec<Stage>,
     /// Run on each function as it is handed back. They help Cranelift and would hinder other passes.
-    pub finish: Vec<&'static Pass>,
+    pub finish: Vec<Step>,
     /// Whether a pass runs even if nothing has happened since its last run that could give it work.
     pub is_literal: bool,
 }
@@ -28,7 +28,14 @@ pub struct Schedule {
 pub enum Stage {
     Program(&'static Pass),
     /// Takes each function through all the passes, callees first.
-    Functions(Vec<&'static Pass>),
+    Functions(Vec<Step>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    pub pass: &'static Pass,
+    /// Written `+name`: it runs only if the last step that is not a sequel changed the function.
+    pub is_sequel: bool,
 }
 
 fn pass(name: &str) -> &'static Pass {
@@ -42,8 +49,10 @@ fn functions(lists: &[&str]) -> Stage {
     Stage::Functions(lists.iter().flat_map(|list| passes(list)).collect())
 }
 
-fn passes(list: &str) -> Vec<&'static Pass> {
-    list.split_whitespace().map(pass).collect()
+fn passes(list: &str) -> Vec<Step> {
+    let step =
+        |word: &str| Step { pass: pass(word.trim_start_matches('+')), is_sequel: word.starts_with('+') };
+    list.split_whitespace().map(step).collect()
 }
 
 impl Schedule {
@@ -65,14 +74,15 @@ impl Schedule {
                     program("dead-args"),
                     // The costly passes see only the code that inlining has left.
                     functions(&[
-                        "sccp unroll sccp cfg slots narrow overflow forward dse slots gvn correlate cfg",
+                        "sccp narrow overflow forward dse slots gvn correlate cfg",
+                        "unroll +sccp +cfg +slots +forward +dse +slots +gvn +correlate +cfg",
                         "closed-forms rotate sccp adce cfg",
-                        "hoist unswitch version cfg hoist cells slots",
-                        "switch select cfg partial-unroll cfg induction adce cfg",
+                        "hoist unswitch +cfg version +cfg +hoist cells +slots",
+                        "switch select cfg combine partial-unroll +cfg induction adce cfg",
                     ]),
                     program("prune"),
                 ],
-                "colour copies addresses widen sink isolate",
+                "colour copies addresses widen sink isolate orient",
             ),
         };
         Self { stages, finish: passes(finish), is_literal: false }
@@ -82,10 +92,11 @@ impl Schedule {
     pub fn exactly(passes: impl IntoIterator<Item = &'static Pass>) -> Self {
         let mut stages = Vec::new();
         for pass in passes {
+            let step = Step { pass, is_sequel: false };
             match (pass.run, stages.last_mut()) {
                 (Run::Program(_), _) => stages.push(Stage::Program(pass)),
-                (Run::Function { .. }, Some(Stage::Functions(passes))) => passes.push(pass),
-                (Run::Function { .. }, _) => stages.push(Stage::Functions(vec![pass])),
+                (Run::Function { .. }, Some(Stage::Functions(passes))) => passes.push(step),
+                (Run::Function { .. }, _) => stages.push(Stage::Functions(vec![step])),
             }
         }
         Self { stages, finish: Vec::new(), is_literal: true }
@@ -121,9 +132,9 @@ mod tests {
             let Schedule { stages, finish, .. } = Schedule::standard(level);
             let passes = stages.into_iter().flat_map(|stage| match stage {
                 Stage::Program(pass) => vec![pass],
-                Stage::Functions(passes) => passes,
+                Stage::Functions(steps) => steps.iter().map(|step| step.pass).collect(),
             });
-            let names: Vec<_> = passes.chain(finish).map(Pass::name).collect();
+            let names: Vec<_> = passes.chain(finish.iter().map(|step| step.pass)).map(Pass::name).collect();
             let first = |name: &str| names.iter().position(|&other| other == name);
             for &(earlier, later, reason) in ORDER.iter().filter(|(_, later, _)| first(later).is_some()) {
                 assert!(

@@ -22,8 +22,8 @@ struct Sum {
     fixed: SmallVec<[(Value, i64); 3]>,
     varying: SmallVec<[(Value, i64); 2]>,
     offset: i64,
-    /// Whether a constant came from where Cranelift would not have found it.
-    found_constant: bool,
+    /// Whether it shows a constant or a scale that Cranelift would not have found.
+    is_better: bool,
 }
 
 pub fn run(editor: &mut Editor) {
@@ -86,11 +86,15 @@ fn split(
                 } else {
                     sum.offset.checked_sub(addend)?
                 };
-                sum.found_constant |= has_base;
+                sum.is_better |= has_base || is_fixed(value);
                 pending.push((x, scale));
             }
             (Opcode::Imul | Opcode::Ishl, Some(factor)) if may_scale && access::is_scale(factor) => {
-                pending.push((x, factor))
+                {
+                    // Cranelift would make this an addition.
+                    sum.is_better |= opcode == Opcode::Imul && constant == Some(2);
+                    pending.push((x, factor));
+                }
             }
             (Opcode::Iadd, _)
                 if may_fix
@@ -106,7 +110,7 @@ fn split(
         }
         steps += 1;
     }
-    ((sum.found_constant || sum.fixed.len() > 1) && i32::try_from(sum.offset).is_ok()).then_some(sum)
+    ((sum.is_better || sum.fixed.len() > 1) && i32::try_from(sum.offset).is_ok()).then_some(sum)
 }
 
 fn respell(func: &mut Function, inst: Inst, mut sum: Sum) {

@@ -9,6 +9,7 @@ pub mod cfg;
 pub mod closed_forms;
 pub mod cold;
 pub mod colour;
+pub mod combine;
 pub mod const_args;
 pub mod copies;
 pub mod correlate;
@@ -21,6 +22,7 @@ pub mod induction;
 pub mod inline;
 pub mod isolate;
 pub mod narrow;
+pub mod orient;
 pub mod overflow;
 #[cfg(feature = "planted-faults")]
 pub mod planted;

@@ -164,6 +164,22 @@ impl Graph {
             (Band | Bor, ..) if x == y => x,
             (Isub | Bxor, ..) if x == y => self.constant(Constant::new(ty, 0)),
             (Isub, _, Some(bits)) => self.plus(x, (bits as i128).wrapping_neg()),
+            (Isub, Some((Iadd, &[first, second])), _) if first == y || second == y => {
+                if first == y {
+                    second
+                } else {
+                    first
+                }
+            }
+            (Isub, ..)
+                if let Some((base, offset)) = self.as_offset(y)
+                    && self.as_offset(x).map_or(x, |(base, _)| base) == base =>
+            {
+                self.constant(Constant::new(
+                    ty,
+                    self.as_offset(x).map_or(0, |(_, lead)| lead.bits()).wrapping_sub(offset.bits()),
+                ))
+            }
             (Iadd, Some((Iadd, &[base, first])), Some(second)) => {
                 self.plus(base, self.as_constant(first)?.bits().wrapping_add(second) as i128)
             }

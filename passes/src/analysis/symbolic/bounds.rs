@@ -4,6 +4,8 @@
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Opcode, ValueDef};
 
+use smallvec::SmallVec;
+
 use super::polynomial::{Atom, Polynomial};
 use super::range::{self, Interval, Range};
 use super::{Prover, Sign};
@@ -14,6 +16,7 @@ use crate::clif::constant::Constant;
 const REACH_HERE: u32 = 3;
 const REACH_ANYWHERE: u32 = 12;
 const MOST_EDGES: usize = 8;
+const MOST_SOURCES: usize = 24;
 
 impl Prover<'_> {
     pub(super) fn range_here(&mut self, node: Node) -> Range {
@@ -43,25 +46,32 @@ impl Prover<'_> {
             Kind::Opaque(param) | Kind::Mu(_, Recurrence::Param(param)) => (param, Range::full(term.ty)),
             _ => return None,
         };
-        let ValueDef::Param(block, position) = func.dfg.value_def(param) else { return None };
-        let edges = Some(self.gated.flow.incoming(block)).filter(|edges| edges.len() <= MOST_EDGES)?;
         // A twin has the other's back edges, but a start of its own.
-        let (initial, mut range) = (term.operands.first().copied(), None::<Range>);
-        self.ranges[node] = Some(full);
-        let arguments =
-            edges.iter().map(|edge| edge.value(func, position).map(|value| self.gated.node(value)));
-        for argument in arguments.chain(initial.map(Some)).collect::<Vec<_>>() {
-            let more = match argument {
-                Some(argument) if argument == node => continue,
-                Some(argument) => self.range_anywhere(argument, reach),
-                None => full,
-            };
-            range = Some(range.map_or(more, |range| range.union(more)));
-            if range == Some(full) {
-                break;
+        let mut sources: SmallVec<[_; 8]> = term.operands.iter().copied().collect();
+        let (mut web, mut done) = (SmallVec::<[_; 8]>::from_elem(param, 1), 0);
+        // Parameters that only pass values round among themselves hold what comes into them.
+        while let Some(&value) = web.get(done) {
+            done += 1;
+            match func.dfg.value_def(value) {
+                ValueDef::Param(block, position)
+                    if (1..=MOST_EDGES).contains(&self.gated.flow.incoming(block).len())
+                        && web.len() <= MOST_SOURCES =>
+                {
+                    for edge in self.gated.flow.incoming(block) {
+                        let argument = edge.value(func, position)?;
+                        web.extend((!web.contains(&argument)).then_some(argument));
+                    }
+                }
+                _ if value == param => return None,
+                _ => sources.push(self.gated.node(value)),
             }
         }
-        range
+        self.ranges[node] = Some(full);
+        let mut range = self.range_anywhere(sources.pop()?, reach);
+        while let Some(source) = sources.pop().filter(|_| range != full) {
+            range = range.union(self.range_anywhere(source, reach));
+        }
+        Some(range)
     }
 
     /// What the definition of `node` allows, given the ranges of its operands and the tests that are `known`.
