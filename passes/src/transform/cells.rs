@@ -175,7 +175,8 @@ fn cells(
         let defers_stores =
             is_quiet && uses.iter().any(|it| is_store(it) && it.certainty != Certainty::Maybe);
         rivals.retain(|it| defers_stores || is_store(it));
-        if defers_stores || !uses.iter().all(is_store) {
+        let is_hopeless = rivals.iter().any(|it| it.location.anchor == first.location.anchor);
+        if !is_hopeless && (defers_stores || !uses.iter().all(is_store)) {
             cells.push(Cell { uses, rivals, defers_stores });
         }
     }

@@ -5,7 +5,7 @@
 //! the new access cannot trap, and the old one could not. A copy that is left without readers is `dse`'s.
 
 use cranelift_codegen::ir::{
-    Endianness, ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, Value,
+    Endianness, ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, Opcode, Value,
 };
 
 use super::Editor;
@@ -21,6 +21,8 @@ enum Origin {
     Byte(Value),
     /// Those at this address and offset.
     Memory(Value, u32),
+    /// Those at this address plus this index, and this much further than the load's own offset.
+    Element(Value, Value, u32),
 }
 
 pub fn run(editor: &mut Editor) {
@@ -31,14 +33,11 @@ pub fn run(editor: &mut Editor) {
         order == Some(Endianness::Little) && constant::has_zero(access.ty)
     };
     let origin_of = |inst| match scope.access(func, inst) {
-        Some(load @ Access { stored: None, .. }) if is_divisible(&load) => origin(
-            func,
-            &memory,
-            inst,
-            Location::of_access(func, &memory.pointers, &load),
-            None,
-            is_divisible,
-        ),
+        Some(load @ Access { stored: None, .. }) if is_divisible(&load) => {
+            let location = Location::of_access(func, &memory.pointers, &load);
+            origin(func, &memory, inst, location, None, is_divisible)
+                .or_else(|| element(func, &memory, inst, &load))
+        }
         Some(_) => None,
         None => {
             let (to, from) = Location::of_bulk(func, &memory.pointers, &BulkWrite::of(func, inst)?);
@@ -55,7 +54,9 @@ pub fn run(editor: &mut Editor) {
     for (inst, origin) in found {
         let (what, source) = match origin {
             Origin::Value(value, _) | Origin::Byte(value) => ("loads removed", value),
-            Origin::Memory(address, _) => ("reads of copies redirected", address),
+            Origin::Memory(address, _) | Origin::Element(address, ..) => {
+                ("reads of copies redirected", address)
+            }
         };
         if editor.permit(inst, what, |_| format!("gets its bytes from {source}")) {
             has_aliases |= rewrite(&mut editor.func, inst, origin);
@@ -99,6 +100,26 @@ fn origin(
     (may_die && is_intact).then_some(Origin::Memory(address, start))
 }
 
+/// Where a load that indexes a slot reads from, if the whole slot is a copy. The index cannot lead out of it.
+fn element(func: &Function, memory: &MemorySsa, inst: Inst, load: &Access) -> Option<Origin> {
+    let (Opcode::Iadd, &[array, index]) = clif::definition(func, load.address)? else { return None };
+    let (slot, start) = (memory.pointers.private_slot(array)?, memory.pointers.get(array)?.offset?);
+    let whole = Location::new(
+        func,
+        &memory.pointers,
+        array,
+        start.checked_neg()?,
+        Some(func.sized_stack_slots[slot].size),
+    );
+    let Origin::Memory(address, distance) = origin(func, memory, inst, whole, None, |_| false)? else {
+        return None;
+    };
+    let distance = distance
+        .checked_add_signed(start)
+        .filter(|&distance| load.offset.checked_add_unsigned(distance).is_some())?;
+    Some(Origin::Element(address, index, distance))
+}
+
 /// Returns whether it made an alias.
 fn rewrite(func: &mut Function, inst: Inst, origin: Origin) -> bool {
     let load = Access::of(func, inst);
@@ -110,13 +131,12 @@ fn rewrite(func: &mut Function, inst: Inst, origin: Origin) -> bool {
         }
         (Origin::Byte(byte), Some(load)) => bytes::repeat(&mut at, byte, load.ty),
         (Origin::Memory(address, start), Some(_)) => {
-            let flags = func.dfg.mem_flags.insert_unchecked(access::libcall_flags());
-            func.dfg.insts[inst] = InstructionData::Load {
-                opcode: func.dfg.insts[inst].opcode(),
-                arg: address,
-                flags,
-                offset: (start as i32).into(),
-            };
+            redirect(func, inst, address, start as i32);
+            return false;
+        }
+        (Origin::Element(address, index, distance), Some(load)) => {
+            let address = at.ins().iadd(address, index);
+            redirect(func, inst, address, load.offset.wrapping_add_unsigned(distance));
             return false;
         }
         (Origin::Memory(address, start), None) => {
@@ -128,4 +148,10 @@ fn rewrite(func: &mut Function, inst: Inst, origin: Origin) -> bool {
     };
     access::replace_load(func, inst, contents);
     true
+}
+
+fn redirect(func: &mut Function, load: Inst, address: Value, offset: i32) {
+    let (opcode, flags) =
+        (func.dfg.insts[load].opcode(), func.dfg.mem_flags.insert_unchecked(access::libcall_flags()));
+    func.dfg.insts[load] = InstructionData::Load { opcode, arg: address, flags, offset: offset.into() };
 }

@@ -389,6 +389,11 @@ impl<'a> Gated<'a> {
         {
             return Some(self.graph.constant(constant));
         }
+        if let InstructionData::StackAddr { stack_slot, offset, .. } = data {
+            let start = InstructionData::StackAddr { opcode, stack_slot, offset: 0.into() };
+            let start = self.graph.operation(start, 0, self.func.dfg.value_type(result), &[]);
+            return Some(self.graph.plus(start, i32::from(offset).into()));
+        }
         let is_tied_to_frame = matches!(data, InstructionData::NullAry { .. });
         (is_function_of_operands(opcode) && !is_tied_to_frame).then(|| {
             let operands: Operands = args.iter().map(|&arg| operand(self, arg)).collect();

@@ -83,6 +83,13 @@ impl Graph {
         }
     }
 
+    /// `to - from`, if they are constants away from one node.
+    fn distance(&self, from: Node, to: Node) -> Option<u128> {
+        let [from, to] = [from, to]
+            .map(|node| self.as_offset(node).map_or((node, 0), |(base, offset)| (base, offset.bits())));
+        (from.0 == to.0).then(|| to.1.wrapping_sub(from.1))
+    }
+
     /// 1 or 0, as an `i8`.
     pub fn compare(&mut self, cond: IntCC, x: Node, y: Node) -> Node {
         self.operation(
@@ -171,14 +178,8 @@ impl Graph {
                     first
                 }
             }
-            (Isub, ..)
-                if let Some((base, offset)) = self.as_offset(y)
-                    && self.as_offset(x).map_or(x, |(base, _)| base) == base =>
-            {
-                self.constant(Constant::new(
-                    ty,
-                    self.as_offset(x).map_or(0, |(_, lead)| lead.bits()).wrapping_sub(offset.bits()),
-                ))
+            (Isub, ..) if let Some(distance) = self.distance(y, x) => {
+                self.constant(Constant::new(ty, distance))
             }
             (Iadd, Some((Iadd, &[base, first])), Some(second)) => {
                 self.plus(base, self.as_constant(first)?.bits().wrapping_add(second) as i128)
@@ -187,6 +188,12 @@ impl Graph {
             (Uextend, Some((Uextend, &[narrow])), _) => self.unary(Uextend, ty, narrow),
             (Icmp, ..) if x == y => {
                 self.flag(fold::compare(data.cond_code()?, Constant::flag(false), Constant::flag(false)))
+            }
+            (Icmp, ..)
+                if matches!(data.cond_code(), Some(IntCC::Equal | IntCC::NotEqual))
+                    && self.distance(y, x).is_some() =>
+            {
+                self.flag(data.cond_code() == Some(IntCC::NotEqual))
             }
             (Icmp, Some((Uextend, &[narrow])), Some(bits)) if bits <= mask(self[narrow].ty.bits()) => {
                 let y = self.constant(Constant::new(self[narrow].ty, bits));

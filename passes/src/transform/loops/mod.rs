@@ -4,7 +4,7 @@ pub mod expand;
 pub mod invariant;
 
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Opcode, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value};
 
 use self::expand::Recipe;
 use super::ssa::Repair;
@@ -13,6 +13,7 @@ use crate::analysis::gated::Gated;
 use crate::analysis::program::Scope;
 use crate::analysis::size;
 use crate::analysis::symbolic::Prover;
+use crate::clif::constant::Constant;
 use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::target::Target;
@@ -125,13 +126,16 @@ impl<'a> Candidate<'a> {
     }
 }
 
-/// Those of `loops`, with all constants and comparisons. If the rest is opaque, then whatever does not vary with
+/// Those of `loops`, with all constants, offsets and comparisons. If the rest is opaque, then whatever does not vary with
 /// one of the loops is made of values that are at hand in front of it.
 pub fn values<'a>(func: &Function, loops: impl IntoIterator<Item = &'a Candidate<'a>>) -> EntitySet<Value> {
     let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
     let inside =
         loops.into_iter().flat_map(|this| this.blocks).flat_map(|&block| clif::values_of(func, block));
-    let is_plain = |&inst: &Inst| matches!(func.dfg.insts[inst].opcode(), Opcode::Iconst | Opcode::Icmp);
+    let is_plain = |&inst: &Inst| match func.dfg.insts[inst] {
+        InstructionData::Binary { opcode: Opcode::Iadd, args: [_, y] } => Constant::of(func, y).is_some(),
+        data => matches!(data.opcode(), Opcode::Iconst | Opcode::StackAddr | Opcode::Icmp),
+    };
     inside
         .chain(clif::insts(func).filter(is_plain).map(|inst| func.dfg.first_result(inst)))
         .for_each(|value| _ = wanted.insert(value));

@@ -1,13 +1,14 @@
 //! Unrolls small loops with constant trip counts completely.
 //!
-//! Each iteration is peeled off as a copy of the loop, tests included, and the original stays behind the last.
-//! That is sound whatever the count is. Constant propagation then folds the tests and finds the original dead.
+//! Each iteration becomes a copy of the loop. The test that counts them is known to pass in all but the last, and to
+//! fail there. Any other exit stays in every copy.
 
-use crate::analysis::constants::Known;
 use crate::analysis::gated::Gated;
+use crate::analysis::symbolic::CountedExit;
 use crate::clif;
+use crate::clif::edges::Edge;
 use crate::transform::Editor;
-use crate::transform::loops::Candidate;
+use crate::transform::loops::{self, Candidate};
 use crate::transform::ssa::Repair;
 
 const MOST_TRIPS: u32 = 16;
@@ -15,45 +16,46 @@ const LARGEST_RESULT: u32 = 320;
 
 pub fn run(editor: &mut Editor) {
     let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);
-    let mut candidates = Candidate::innermost(func, &flow, LARGEST_RESULT / 2);
-    // Without a constant to start from, the tests would not fold.
-    candidates.retain(|this| {
-        this.entry.args(func).any(|arg| arg.as_value().is_some_and(|value| Known::of(func, value).is_some()))
-    });
+    let candidates = Candidate::innermost(func, &flow, LARGEST_RESULT / 2);
     if candidates.is_empty() {
         return;
     }
-    let mut gated = Gated::of_values(
-        func,
-        &flow,
-        &scope,
-        editor.target,
-        &crate::transform::loops::values(func, &candidates),
-    );
-    let with_copies = |this: Candidate<'_>| {
-        let counts = gated.counted_exits(this.cycle).into_iter().map(|exit| exit.count);
-        let is_met = |proviso| gated.graph.as_constant(proviso).is_some_and(|proviso| proviso.bits() != 0);
-        let counts = counts
-            .filter(|count| count.proviso.is_none_or(is_met))
-            .filter_map(|count| gated.graph.as_constant(count.iteration));
-        let last = counts.map(|count| count.bits()).min().filter(|&last| last <= MOST_TRIPS.into())? as u32;
-        (last * this.size(func) <= LARGEST_RESULT).then_some(last + 1)
+    let mut gated = Gated::of_values(func, &flow, &scope, editor.target, &loops::values(func, &candidates));
+    let plan = |this: &Candidate| {
+        let exits = gated.counted_exits(this.cycle);
+        let constant = |node| gated.graph.as_constant(node).map(|constant| constant.bits());
+        let with_trips = |CountedExit { stays, count }| {
+            Some((constant(count.iteration)?, stays))
+                .filter(|_| count.proviso.is_none_or(|proviso| constant(proviso) == Some(1)))
+        };
+        let (trips, stays) = exits
+            .into_iter()
+            .filter_map(with_trips)
+            .min()
+            .filter(|&(trips, _)| trips <= MOST_TRIPS.into())?;
+        (trips as u32 * this.size(func) <= LARGEST_RESULT).then_some((trips as u32, stays))
     };
-    let copies: Vec<_> = candidates.iter().copied().map(with_copies).collect();
+    let plans: Vec<_> = candidates.iter().map(plan).collect();
     drop(gated);
 
     let mut repair = Repair::default();
-    for (this, copies) in
-        candidates.into_iter().zip(copies).filter_map(|(this, copies)| Some((this, copies?)))
+    for (this, (trips, stays)) in
+        candidates.into_iter().zip(plans).filter_map(|(this, plan)| Some((this, plan?)))
     {
-        let test = clif::terminator(&editor.func, this.header);
+        let test = clif::terminator(&editor.func, stays.from);
         if repair.has_room(&editor.func, this.blocks)
-            && editor.permit(test, "loops unrolled", |_| format!("its header runs at most {copies} times"))
+            && editor.permit(test, "loops unrolled", |_| format!("its test passes {trips} times"))
         {
             let func = &mut editor.func;
-            let (first, mut latches) = super::chain(func, &flow, &mut repair, &this, copies);
-            super::retarget(func, this.entry, first);
-            latches.pop().into_iter().flatten().for_each(|edge| super::retarget(func, edge, this.header));
+            let copies = super::chain(func, &flow, &mut repair, &this, trips);
+            copies
+                .iter()
+                .for_each(|copy| Edge { from: copy.blocks[&stays.from], ..stays }.make_unconditional(func));
+            copies
+                .first()
+                .into_iter()
+                .for_each(|first| super::retarget(func, this.entry, first.blocks[&this.header]));
+            Edge { index: 1 - stays.index, ..stays }.make_unconditional(func);
         }
     }
     repair.finish(editor);

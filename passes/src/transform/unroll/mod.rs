@@ -8,27 +8,24 @@ use cranelift_codegen::ir::{Block, Function};
 use super::loops::Candidate;
 use super::ssa::Repair;
 use crate::analysis::control::ControlFlow;
+use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::{Args, Edge};
 
-/// Makes `count` copies of the loop, each of whose back edges lead to the next. Returns the first header, and the back
-/// edges of each. Those of the last still lead to its own header.
+/// Makes `count` copies of the loop. The back edges of each lead to the next, and those of the last to the original.
 fn chain(
     func: &mut Function,
     flow: &ControlFlow,
     repair: &mut Repair,
     this: &Candidate,
     count: u32,
-) -> (Block, Vec<Vec<Edge>>) {
-    let (mut first, mut latches) = (None, Vec::<Vec<Edge>>::new());
-    for _ in 0..count {
-        let copy = repair.duplicate(func, this.blocks);
-        let header = copy.blocks[&this.header];
-        latches.last().into_iter().flatten().for_each(|&edge| retarget(func, edge, header));
-        latches
-            .push(this.latches(flow).map(|latch| Edge { from: copy.blocks[&latch.from], ..latch }).collect());
-        first = first.or(Some(header));
+) -> Vec<Duplicate> {
+    let copies: Vec<_> = (0..count).map(|_| repair.duplicate(func, this.blocks)).collect();
+    let targets = copies.iter().skip(1).map(|next| next.blocks[&this.header]).chain([this.header]);
+    for (copy, target) in copies.iter().zip(targets) {
+        this.latches(flow)
+            .for_each(|latch| retarget(func, Edge { from: copy.blocks[&latch.from], ..latch }, target));
     }
-    (first.expect("there is a copy"), latches)
+    copies
 }
 
 fn retarget(func: &mut Function, edge: Edge, target: Block) {

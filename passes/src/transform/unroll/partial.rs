@@ -8,7 +8,8 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{BlockArg, InstBuilder, Opcode};
 
-use crate::clif::edges::Args;
+use crate::analysis::symbolic::{Point, Sign};
+use crate::clif::edges::{Args, Edge};
 use crate::clif::{self};
 use crate::transform::Editor;
 use crate::transform::loops::expand::{Expander, Recipe};
@@ -18,6 +19,7 @@ use crate::transform::ssa::Repair;
 /// The most that a round may come to. Beyond this the test is too small a part to matter.
 const LARGEST_ROUND: u32 = 64;
 const MOST_COPIES: u32 = 4;
+const MOST_OUTER_BLOCKS: usize = 32;
 
 struct Plan {
     copies: u32,
@@ -30,7 +32,13 @@ struct Plan {
 pub fn run(editor: &mut Editor) {
     let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);
     let mut candidates = Candidate::innermost(func, &flow, LARGEST_ROUND / 2);
-    candidates.retain(|this| this.blocks.len() == 1 && !this.makes_calls(func));
+    // One of many things that an outer loop does tends to be short, and registers there are scarce.
+    let is_main_work = |this: &Candidate| {
+        flow.loops()
+            .parent(this.cycle)
+            .is_none_or(|outer| flow.loops().blocks(outer).len() <= MOST_OUTER_BLOCKS)
+    };
+    candidates.retain(|this| this.blocks.len() == 1 && !this.makes_calls(func) && is_main_work(this));
     if candidates.is_empty() {
         return;
     }
@@ -49,11 +57,7 @@ pub fn run(editor: &mut Editor) {
         };
         let after: Vec<_> = func.dfg.block_params(this.header).iter().map(closed).collect();
         // A loop that is known to be short has no whole round to speak of.
-        let most = prover
-            .at(crate::analysis::symbolic::Point::start_of(this.header))
-            .range(count)?
-            .get(crate::analysis::symbolic::Sign::Unsigned)
-            .1;
+        let most = prover.at(Point::start_of(this.header)).range(count)?.get(Sign::Unsigned).1;
         let mut expander = Expander::new(&mut prover, this);
         let limit = expander.recipe(limit).filter(|_| most >= i128::from(4 * copies))?;
         Some(Plan { copies, limit, after: after.into_iter().map(|node| expander.recipe(node?)).collect() })
@@ -73,13 +77,17 @@ pub fn run(editor: &mut Editor) {
             continue;
         }
         let func = &mut editor.func;
-        let (first, latches) = super::chain(func, &flow, &mut repair, &this, copies);
-        latches.iter().flatten().for_each(|latch| latch.make_unconditional(func));
-        let (jump, bottom) =
-            (this.preheader(func), clif::terminator(func, latches[latches.len() - 1][0].from));
+        let latch = this.latches(&flow).next().expect("a loop has a back edge");
+        let blocks: Vec<_> = super::chain(func, &flow, &mut repair, &this, copies)
+            .iter()
+            .map(|copy| copy.blocks[&this.header])
+            .collect();
+        blocks.iter().for_each(|&from| Edge { from, ..latch }.make_unconditional(func));
+        let (first, last) = (blocks[0], blocks[blocks.len() - 1]);
+        let (jump, bottom) = (this.preheader(func), clif::terminator(func, last));
         let (counter, initial) =
             (func.dfg.append_block_param(first, I64), this.entry.args(func).collect::<Args>());
-        let next: Args = clif::edges::Edge::new(clif::block_of(func, bottom), 0).args(func).collect();
+        let next: Args = Edge::new(last, 0).args(func).collect();
         let with =
             |args: &Args, count| args.iter().copied().chain([BlockArg::Value(count)]).collect::<Args>();
 
