@@ -3,10 +3,11 @@
 mod control;
 mod dot;
 mod gated;
+mod symbolic;
 
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
-use gatelift::inspect::{ControlFlow, GatedForm, Thinning, ValueNumbers};
+use gatelift::inspect::{ControlFlow, GatedForm, Prover, Thinning, ValueNumbers};
 use serde_json::{Map, Value, json};
 
 use self::dot::Graph;
@@ -28,6 +29,8 @@ pub enum View {
     Gated,
     /// The same, with a γ also for each branch that only decides whether a merge is reached
     GatedUnthinned,
+    /// Ranges, decided comparisons, recurrences and trip counts
+    Symbolic,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -58,6 +61,7 @@ impl View {
             Self::Loops => control::loops(func, &flow),
             Self::Gated => gated(Thinning::Thinned)?,
             Self::GatedUnthinned => gated(Thinning::Unthinned)?,
+            Self::Symbolic => Prover::with(func, isa, |prover| symbolic::symbolic(func, &flow, prover))?,
         })
     }
 }

@@ -58,6 +58,14 @@ pub fn comparison(func: &Function, condition: Value) -> (IntCC, Value, Option<Va
     (if is_negated { cond.complement() } else { cond }, x, y)
 }
 
+/// The comparison that `condition` is, for a remark.
+pub fn describe(func: &Function, condition: Value) -> String {
+    let (cond, x, y) = comparison(func, condition);
+    let spell =
+        |value| Constant::of(func, value).map_or_else(|| value.to_string(), |constant| constant.to_string());
+    format!("`{} {cond} {}`", spell(x), y.map_or_else(|| "0".to_owned(), spell))
+}
+
 /// Whether the scalar `value` is plainly 0 or 1.
 pub fn is_flag(func: &Function, mut value: Value) -> bool {
     let is_one = |value| Constant::of(func, value).is_some_and(|constant| constant.bits() == 1);

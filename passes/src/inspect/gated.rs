@@ -5,11 +5,10 @@ use cranelift_codegen::ir::{AliasRegion, Block, Function, Opcode, StackSlot, Val
 use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::analysis::control::ControlFlow;
+use super::with_gated;
 use crate::analysis::gated::{Form, Gated, Kind, Node, Recurrence};
 use crate::analysis::memory::{Partition, State};
-use crate::analysis::program::{Program, Scope};
-use crate::clif::{self, target::Target};
+use crate::clif::{self};
 
 /// Havlak's gated single assignment: each block parameter as a γ or a μ, each value that leaves a loop as an
 /// η, and memory as a value.
@@ -191,19 +190,6 @@ impl ValueNumbers {
     pub fn level(&self, value: Value) -> Option<u32> {
         Some(self.0[value]?.1)
     }
-}
-
-fn with_gated<T>(
-    func: &Function,
-    isa: &dyn TargetIsa,
-    form: Form,
-    work: impl FnOnce(Gated) -> T,
-) -> Option<T> {
-    let mut program = Program::default();
-    let id = Some(program.add(None, func.clone(), true, Target::of(isa)))
-        .filter(|&id| !program.members[id].is_opaque)?;
-    let (func, scope) = (program.body(id), Scope::new(&program, id));
-    Some(work(Gated::new(func, &ControlFlow::new(func), &scope, Target::of(isa), form)))
 }
 
 struct Copier<'a> {

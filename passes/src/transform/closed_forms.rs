@@ -39,6 +39,7 @@ pub fn run(editor: &mut Editor) {
             &flow,
             this,
             roots.flat_map(|inst| func.dfg.inst_args(inst)).copied().collect(),
+            |_| true,
         );
         let is_arithmetic = |&value: &Value| func.dfg.value_type(value).is_int();
         let is_promising =

@@ -1,38 +1,53 @@
-//! Removes the branches, checks and selects that the prover decides, and threads the edges that decide the
+//! Removes the branches, checks, selects and comparisons that the prover decides, and threads the edges that decide the
 //! branch ahead of them.
 //!
 //! Conditions are compared in gated form, so a test of a tag is a test of whatever set the tag, however far
 //! back. What a branch says is used only to choose among edges and arms, and never in a Spectre guard's condition.
 
-use cranelift_codegen::ir::{Block, Inst, InstructionData, Opcode};
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value, types};
 use rustc_hash::FxHashMap;
 
 use super::{Editor, gvn, thread};
 use crate::analysis::gated::{Gated, Node};
 use crate::analysis::symbolic::{Effort, Point, Prover};
 use crate::clif::edges::{self, Edge};
-use crate::clif::{self};
+use crate::clif::{self, condition};
+
+const MOST_BLOCKS_SEARCHED_FULLY: usize = 48;
 
 enum Decision {
     Branch(usize),
     Check,
     /// The position of the operand that is selected.
     Select(usize),
+    Comparison(bool),
 }
 
 pub fn run(editor: &mut Editor) {
     let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);
-    let mut prover =
-        Prover::new(Gated::of_conditions(func, &flow, &scope, editor.target, std::iter::empty()));
+    let flags = flags_used_as_data(func);
+    let mut prover = Prover::new(Gated::of_conditions(
+        func,
+        &flow,
+        &scope,
+        editor.target,
+        flags.keys().filter(|&flag| flags.contains(flag)),
+    ));
     let guarded = gvn::guard_conditions(func, &flow);
-    let (mut decisions, mut threads) = (Vec::new(), FxHashMap::default());
+    let (mut decisions, mut undecided, mut threads) = (Vec::new(), Vec::new(), FxHashMap::default());
     for &block in flow.dominators().preorder() {
         for (inst, position) in func.layout.block_insts(block).zip(0..) {
-            let is_guarded =
-                |_: &_| func.dfg.inst_results(inst).iter().any(|&result| guarded.contains(result));
-            let decision =
-                decide(&mut prover, Point { block, position }, inst).filter(|decision| !is_guarded(decision));
-            decisions.extend(decision.map(|decision| (inst, decision)));
+            let results = func.dfg.inst_results(inst);
+            let is_flag = results.first().is_some_and(|&result| flags.contains(result));
+            if (is_flag || condition::tested(func, inst).is_some())
+                && !results.iter().any(|&result| guarded.contains(result))
+            {
+                match decide(&mut prover, Point { block, position }, inst) {
+                    Some(decision) => decisions.push((inst, decision)),
+                    None => undecided.extend(is_check(func, inst).then_some(inst)),
+                }
+            }
         }
         for edge in
             edges::leaving(func, block).filter(|&edge| thread::is_candidate(func, &flow, flow.target(edge)))
@@ -46,10 +61,18 @@ pub fn run(editor: &mut Editor) {
         }
     }
     drop(prover);
+    for inst in undecided {
+        editor.miss(inst, |func| {
+            format!(
+                "the check stays: {} is not decided",
+                condition::describe(func, func.dfg.inst_args(inst)[0])
+            )
+        });
+    }
 
     // A branch that is decided outright needs no copies.
     let decided: rustc_hash::FxHashSet<_> = decisions.iter().map(|&(inst, _)| inst).collect();
-    threads.retain(|_, onward| !decided.contains(&clif::terminator(func, onward.from)));
+    threads.retain(|_, onward| !decided.contains(&clif::terminator(&editor.func, onward.from)));
     if !threads.is_empty() {
         thread::thread_edges(editor, |_, edge| threads.get(&edge).copied());
     }
@@ -75,7 +98,12 @@ pub fn run(editor: &mut Editor) {
                     has_aliases = true;
                 }
             }
-            Decision::Check => {}
+            Decision::Comparison(truth)
+                if editor.permit(inst, "comparisons folded", |_| format!("is always {truth}")) =>
+            {
+                editor.func.replace(inst).iconst(types::I8, i64::from(truth));
+            }
+            Decision::Check | Decision::Comparison(_) => {}
         }
     }
     if has_aliases {
@@ -83,38 +111,53 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
-fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
-    let (func, block) = (prover.gated.func, point.block);
-    match func.dfg.insts[inst] {
-        InstructionData::Brif { arg, .. } | InstructionData::BranchTable { arg, .. } => {
-            let selector = prover.gated.seen_at(arg, block);
-            let effort = effort(prover, block);
-            taken_edge(prover.at(point), inst, selector, effort).map(Decision::Branch)
+/// Whether `inst` can only go on or fail.
+fn is_check(func: &Function, inst: Inst) -> bool {
+    let mut targets = edges::destinations(func, inst).iter().map(|call| call.block(&func.dfg.value_lists));
+    match func.dfg.insts[inst].opcode() {
+        Opcode::Brif => {
+            !func.layout.is_cold(clif::block_of(func, inst))
+                && targets.any(|target| func.layout.is_cold(target))
         }
-        InstructionData::CondTrap { opcode, arg, .. } => {
-            let condition = prover.gated.seen_at(arg, block);
-            (prover.at(point).truth(condition, Effort::Full)? == (opcode == Opcode::Trapz))
-                .then_some(Decision::Check)
-        }
-        InstructionData::Ternary { opcode: Opcode::Select, args: [condition, ..] } => {
-            let condition = prover.gated.seen_at(condition, block);
-            prover
-                .at(point)
-                .truth(condition, Effort::Some)
-                .map(|truth| Decision::Select(2 - usize::from(truth)))
-        }
-        _ => None,
+        opcode => matches!(opcode, Opcode::Trapz | Opcode::Trapnz),
     }
 }
 
-/// Most branches can go either way, and a search that fails is the dearest kind.
-fn effort(prover: &Prover, block: Block) -> Effort {
-    let (func, flow) = (prover.gated.func, prover.gated.flow);
-    if func.layout.is_cold(block) {
-        Effort::Glance
-    } else {
-        let _ = flow;
-        Effort::Full
+/// The results of comparisons that do more than decide a branch, a check or a `select`.
+fn flags_used_as_data(func: &Function) -> EntitySet<Value> {
+    let mut flags = EntitySet::new();
+    for inst in clif::insts(func) {
+        let tested = condition::tested(func, inst);
+        clif::for_each_operand(&func.dfg, inst, |value| {
+            if tested != Some(value)
+                && func.dfg.value_type(value) == types::I8
+                && clif::definition(func, value).is_some_and(|(opcode, _)| opcode == Opcode::Icmp)
+            {
+                flags.insert(value);
+            }
+        });
+    }
+    flags
+}
+
+fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
+    let (func, flow, block) = (prover.gated.func, prover.gated.flow, point.block);
+    let tested = condition::tested(func, inst).unwrap_or_else(|| func.dfg.first_result(inst));
+    let condition = prover.gated.seen_at(tested, block);
+    // Most branches can go either way, and a search that fails is the dearest kind.
+    let effort = match () {
+        () if func.layout.is_cold(block) => Effort::Glance,
+        () if is_check(func, inst) || flow.order().len() <= MOST_BLOCKS_SEARCHED_FULLY => Effort::Full,
+        () => Effort::Some,
+    };
+    let prover = prover.at(point);
+    match func.dfg.insts[inst].opcode() {
+        Opcode::Brif | Opcode::BrTable => taken_edge(prover, inst, condition, effort).map(Decision::Branch),
+        Opcode::Select => {
+            prover.truth(condition, effort).map(|truth| Decision::Select(2 - usize::from(truth)))
+        }
+        Opcode::Icmp => prover.truth(condition, effort).map(Decision::Comparison),
+        opcode => (prover.truth(condition, effort)? == (opcode == Opcode::Trapz)).then_some(Decision::Check),
     }
 }
 

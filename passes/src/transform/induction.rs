@@ -201,7 +201,7 @@ fn plan(
             let is_replaced = is_rewritten(inst) || (with_exit && inst == clif::terminator(func, latch.from));
             roots.extend(func.dfg.inst_args(inst).iter().rev().skip(usize::from(is_replaced)));
         }
-        loops::needed_values(func, flow, this, roots)
+        loops::needed_values(func, flow, this, roots, effects::is_pure)
     };
     let varies = |&value: &Value| prover.gated.graph.level(prover.gated.node(value)) == this.depth;
     let costly: Vec<_> = this

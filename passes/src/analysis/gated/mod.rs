@@ -13,6 +13,7 @@ mod gate;
 mod graph;
 mod memory;
 mod normal;
+mod spell;
 #[cfg(test)]
 mod tests;
 mod twins;

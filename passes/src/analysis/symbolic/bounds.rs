@@ -6,7 +6,7 @@ use cranelift_codegen::ir::{Opcode, ValueDef};
 
 use smallvec::SmallVec;
 
-use super::polynomial::{Atom, Polynomial};
+use super::polynomial::Polynomial;
 use super::range::{self, Interval, Range};
 use super::{Prover, Sign};
 use crate::analysis::gated::{Kind, Node, Recurrence};
@@ -137,7 +137,7 @@ impl Prover<'_> {
             for sign in [Sign::Signed, Sign::Unsigned] {
                 let allowed =
                     if rises { (initial.get(sign).0, i128::MAX) } else { (i128::MIN, initial.get(sign).1) };
-                if range.within(sign, allowed) != range && self.has_trend(Atom { node, sign }, rises) {
+                if range.within(sign, allowed) != range && self.has_trend(node, sign, rises) {
                     range = range.within(sign, allowed);
                 }
             }

@@ -153,7 +153,7 @@ impl Prover<'_> {
                 }
                 Kind::Operation(data, 0) => self.by_definition(&goal, data.opcode()),
                 Kind::Mu(..) => {
-                    self.has_trend(atom, !needs_upper)
+                    self.has_trend(atom.node, atom.sign, !needs_upper)
                         && with(self, self.gated.graph[atom.node].operands[0], atom.sign)
                 }
                 _ => false,
@@ -302,11 +302,11 @@ impl Prover<'_> {
         }
     }
 
-    /// Whether the μ `atom` never falls, or never rises, from one iteration of its loop to the next. The answer is
+    /// Whether the μ `node` never falls, or never rises, from one iteration of its loop to the next. The answer is
     /// kept, so it may not depend on anything that is supposed.
-    pub(super) fn has_trend(&mut self, atom: Atom, rises: bool) -> bool {
-        let Some(cycle) = self.loop_of(atom.node) else { return false };
-        let key = (cycle, atom.node, atom.sign, rises);
+    pub fn has_trend(&mut self, node: Node, sign: Sign, rises: bool) -> bool {
+        let Some(cycle) = self.loop_of(node).filter(|_| self.is_integer(node)) else { return false };
+        let key = (cycle, node, sign, rises);
         if let Some(&known) = self.trends.get(&key) {
             return known;
         }
@@ -315,10 +315,10 @@ impl Prover<'_> {
             self.trends.remove(&key);
             return false;
         }
-        let Some(next) = self.gated.next(atom.node) else { return false };
-        let (steps, (low, high)) = (self.steps, if rises { (atom.node, next) } else { (next, atom.node) });
+        let Some(next) = self.gated.next(node) else { return false };
+        let (steps, (low, high)) = (self.steps, if rises { (node, next) } else { (next, node) });
         (self.steps, self.trends_in_progress) = (Effort::Full as u32 / 2, self.trends_in_progress + 1);
-        let holds = self.on_edges(cycle, true, false, |this| this.is_below(low, high, atom.sign, 0));
+        let holds = self.on_edges(cycle, true, false, |this| this.is_below(low, high, sign, 0));
         (self.steps, self.trends_in_progress) = (steps, self.trends_in_progress - 1);
         self.trends.insert(key, holds);
         holds

@@ -3,7 +3,6 @@
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Block, InstructionData, Opcode, Value, types};
 
-use super::polynomial::Atom;
 use super::range::limits;
 use super::{Effort, Linear, Prover, Sign, TripCount};
 use crate::analysis::control::Loop;
@@ -200,7 +199,7 @@ impl Prover<'_> {
         let (base, offset) =
             self.gated.graph.as_offset(narrow).map_or((narrow, 0), |(base, offset)| (base, offset.signed()));
         let (low, high) = if offset < 0 { (narrow, base) } else { (base, narrow) };
-        let is_proved = self.has_trend(Atom { node: base, sign }, step > 0)
+        let is_proved = self.has_trend(base, sign, step > 0)
             && self.compare(sign.at_most(), low, high, Effort::Full) == Some(true);
         let (start, offset) = match is_proved {
             true => (self.gated.graph[base].operands[0], offset),

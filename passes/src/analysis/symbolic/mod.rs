@@ -103,6 +103,8 @@ pub struct Prover<'a> {
     /// Whether a μ, read with a sign, never falls in a loop (`true`) or never rises.
     trends: FxHashMap<(Loop, Node, Sign, bool), bool>,
     trends_in_progress: usize,
+    /// Those that took a full search.
+    answers: FxHashMap<(Node, Point), Option<bool>>,
     arrivals: FxHashMap<Block, Option<Node>>,
 }
 
@@ -117,6 +119,7 @@ impl<'a> Prover<'a> {
             ranges: SecondaryMap::new(),
             trends: FxHashMap::default(),
             trends_in_progress: 0,
+            answers: FxHashMap::default(),
             arrivals: FxHashMap::default(),
         }
     }
@@ -144,7 +147,14 @@ impl<'a> Prover<'a> {
     pub fn truth(&mut self, condition: Node, effort: Effort) -> Option<bool> {
         let flag = self.gated.graph.truth(condition);
         self.steps = effort as u32;
-        self.project(flag)
+        if effort != Effort::Full || !self.context.supposed.is_empty() {
+            return self.project(flag);
+        }
+        let question = (flag, self.context.point);
+        self.answers.get(&question).copied().unwrap_or_else(|| {
+            let answer = self.project(flag);
+            *self.answers.entry(question).or_insert(answer)
+        })
     }
 
     pub fn compare(&mut self, cond: IntCC, x: Node, y: Node, effort: Effort) -> Option<bool> {

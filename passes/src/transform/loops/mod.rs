@@ -126,14 +126,16 @@ impl<'a> Candidate<'a> {
     }
 }
 
-/// Those of `loops`, with all constants, offsets and comparisons. If the rest is opaque, then whatever does not vary with
+/// Those of `loops`, with all constants, offsets, masks and comparisons. If the rest is opaque, then whatever does not vary with
 /// one of the loops is made of values that are at hand in front of it.
 pub fn values<'a>(func: &Function, loops: impl IntoIterator<Item = &'a Candidate<'a>>) -> EntitySet<Value> {
     let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
     let inside =
         loops.into_iter().flat_map(|this| this.blocks).flat_map(|&block| clif::values_of(func, block));
     let is_plain = |&inst: &Inst| match func.dfg.insts[inst] {
-        InstructionData::Binary { opcode: Opcode::Iadd, args: [_, y] } => Constant::of(func, y).is_some(),
+        InstructionData::Binary { opcode: Opcode::Iadd | Opcode::Band, args: [_, y] } => {
+            Constant::of(func, y).is_some()
+        }
         data => matches!(data.opcode(), Opcode::Iconst | Opcode::StackAddr | Opcode::Icmp),
     };
     inside
@@ -170,16 +172,19 @@ pub fn escaping_values(func: &Function, flow: &ControlFlow) -> EntitySet<Value> 
     escaping
 }
 
-/// The values of the loop that `roots` are computed from, those included.
+/// The values of the loop that `roots` are computed from by transparent instructions, those included.
 pub fn needed_values(
     func: &Function,
     flow: &ControlFlow,
     this: &Candidate,
     roots: Vec<Value>,
+    is_transparent: impl Fn(Opcode) -> bool,
 ) -> rustc_hash::FxHashSet<Value> {
     let mut needed = rustc_hash::FxHashSet::default();
     flow.slice(func, roots, |value| {
-        flow.loops().contains(this.cycle, clif::defining_block(func, value)) && needed.insert(value)
+        flow.loops().contains(this.cycle, clif::defining_block(func, value))
+            && needed.insert(value)
+            && clif::definition(func, value).is_none_or(|(opcode, _)| is_transparent(opcode))
     });
     needed
 }

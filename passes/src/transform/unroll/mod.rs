@@ -19,7 +19,8 @@ fn chain(
     this: &Candidate,
     count: u32,
 ) -> Vec<Duplicate> {
-    let copies: Vec<_> = (0..count).map(|_| repair.duplicate(func, this.blocks)).collect();
+    let mut copies: Vec<_> = (0..count).map(|_| repair.duplicate(func, this.blocks)).collect();
+    copies.reverse();
     let targets = copies.iter().skip(1).map(|next| next.blocks[&this.header]).chain([this.header]);
     for (copy, target) in copies.iter().zip(targets) {
         this.latches(flow)

@@ -8,7 +8,7 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{BlockArg, InstBuilder, Opcode};
 
-use crate::analysis::symbolic::{Point, Sign};
+use crate::analysis::symbolic::{Effort, Point};
 use crate::clif::edges::{Args, Edge};
 use crate::clif::{self};
 use crate::transform::Editor;
@@ -57,9 +57,15 @@ pub fn run(editor: &mut Editor) {
         };
         let after: Vec<_> = func.dfg.block_params(this.header).iter().map(closed).collect();
         // A loop that is known to be short has no whole round to speak of.
-        let most = prover.at(Point::start_of(this.header)).range(count)?.get(Sign::Unsigned).1;
+        let few = gated.number(I64, (4 * copies).into());
+        let is_short = prover.at(Point::start_of(this.header)).compare(
+            IntCC::UnsignedLessThan,
+            count,
+            few,
+            Effort::Some,
+        ) == Some(true);
         let mut expander = Expander::new(&mut prover, this);
-        let limit = expander.recipe(limit).filter(|_| most >= i128::from(4 * copies))?;
+        let limit = expander.recipe(limit).filter(|_| !is_short)?;
         Some(Plan { copies, limit, after: after.into_iter().map(|node| expander.recipe(node?)).collect() })
     };
     let plans: Vec<_> = candidates.iter().map(plan).collect();

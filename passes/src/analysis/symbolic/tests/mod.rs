@@ -1,7 +1,10 @@
 //! Asks the prover about random `i8` functions, and checks every answer on all their inputs.
 
-use cranelift_codegen::ir::types::{I8, I16};
+mod z3;
+
+use cranelift_codegen::ir::types::I8;
 use cranelift_codegen::ir::{AbiParam, Endianness, Function, InstBuilder, InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{Inst, Type};
 use cranelift_codegen::settings;
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
@@ -22,16 +25,20 @@ const QUESTIONS_PER_BLOCK: usize = 12;
 struct Generator<'a> {
     builder: FunctionBuilder<'a>,
     rng: &'a mut Rng,
+    ty: Type,
     variables: [Variable; 4],
 }
 
 impl Generator<'_> {
     fn operand(&mut self) -> Value {
         match self.rng.u8(..4) {
-            0 => self
-                .builder
-                .ins()
-                .iconst(I8, self.rng.choice([0, 0, 1, 1, 2, 3, 7, 10, 100, 126, 127, -128, -2, -1]).unwrap()),
+            0 => {
+                let most = i64::MAX >> (64 - self.ty.bits());
+                self.builder.ins().iconst(
+                    self.ty,
+                    self.rng.choice([0, 0, 1, 1, 2, 3, 7, 10, 100, most - 1, most, !most, -2, -1]).unwrap(),
+                )
+            }
             _ => self.builder.use_var(self.variables[self.rng.usize(..4)]),
         }
     }
@@ -61,13 +68,14 @@ impl Generator<'_> {
                             Srem, Umin, Smax,
                         ])
                         .unwrap();
-                    let (inst, dfg) = self.builder.ins().Binary(opcode, I8, x, y);
+                    let (inst, dfg) = self.builder.ins().Binary(opcode, self.ty, x, y);
                     dfg.first_result(inst)
                 }
                 6 => {
-                    let (x, y) = (self.builder.ins().sextend(I16, x), self.builder.ins().uextend(I16, y));
+                    let wide = self.ty.double_width().unwrap();
+                    let (x, y) = (self.builder.ins().sextend(wide, x), self.builder.ins().uextend(wide, y));
                     let sum = self.builder.ins().iadd(x, y);
-                    self.builder.ins().ireduce(I8, sum)
+                    self.builder.ins().ireduce(self.ty, sum)
                 }
                 7..10 => {
                     self.test(x, first, second);
@@ -103,25 +111,22 @@ impl Generator<'_> {
     }
 }
 
-/// A function of one parameter, so that it can be run on every input.
-fn random_function(rng: &mut Rng) -> Function {
+/// One of `i8`s has one parameter, so that it can be run on every input.
+fn random_function(rng: &mut Rng, ty: Type) -> Function {
     let (mut func, mut context) = (Function::new(), FunctionBuilderContext::new());
-    func.signature.params = vec![AbiParam::new(I8)];
+    func.signature.params = vec![AbiParam::new(ty); if ty == I8 { 1 } else { 2 }];
     let mut builder = FunctionBuilder::new(&mut func, &mut context);
-    let (entry, variables) = (builder.create_block(), [(); 4].map(|()| builder.declare_var(I8)));
+    let (entry, variables) = (builder.create_block(), [(); 4].map(|()| builder.declare_var(ty)));
     builder.append_block_params_for_function_params(entry);
     builder.switch_to_block(entry);
     // The prover sees no relation between these, and there is hardly any.
     let input = builder.block_params(entry)[0];
     let scrambled = builder.ins().imul_imm_u(input, 37);
-    let starts = [
-        input,
-        builder.ins().bitrev(scrambled),
-        builder.ins().iconst(I8, 0),
-        builder.ins().iconst(I8, rng.i64(-2..9)),
-    ];
+    let second =
+        builder.block_params(entry).get(1).copied().unwrap_or_else(|| builder.ins().bitrev(scrambled));
+    let starts = [input, second, builder.ins().iconst(ty, 0), builder.ins().iconst(ty, rng.i64(-2..9))];
     variables.into_iter().zip(starts).for_each(|(variable, start)| builder.def_var(variable, start));
-    let mut generator = Generator { builder, rng, variables };
+    let mut generator = Generator { builder, rng, ty, variables };
     generator.statements(0);
     generator.statements(0);
     generator.builder.ins().return_(&[]);
@@ -170,10 +175,16 @@ fn execute(func: &Function, input: u128, mut observe: impl FnMut(Block, &Seconda
     }
 }
 
+/// What the prover says at the end of each block.
+struct Answers {
+    claims: SecondaryMap<Block, Vec<(IntCC, Value, Value, bool)>>,
+    ranges: SecondaryMap<Block, Vec<(Value, Range)>>,
+}
+
 /// Returns how many questions it asked, and how many were answered.
-fn examine(seed: u64) -> (usize, usize) {
+fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) -> (usize, usize) {
     let (mut rng, mut program) = (Rng::with_seed(Rng::with_seed(seed).u64(..)), Program::default());
-    let id = program.add(None, random_function(&mut rng), true, Target::UNKNOWN);
+    let id = program.add(None, random_function(&mut rng, ty), true, Target::UNKNOWN);
     let (func, scope, flow) =
         (program.body(id), Scope::new(&program, id), ControlFlow::new(program.body(id)));
     let target = Target { byte_order: Some(Endianness::Little), ..Target::UNKNOWN };
@@ -189,7 +200,7 @@ fn examine(seed: u64) -> (usize, usize) {
                 .chain(func.dfg.block_params(block))
         };
         let values: Vec<_> =
-            dominators.flat_map(defined).copied().filter(|&value| func.dfg.value_type(value) == I8).collect();
+            dominators.flat_map(defined).copied().filter(|&value| func.dfg.value_type(value) == ty).collect();
         let varying: Vec<_> =
             values.iter().copied().filter(|&value| Constant::of(func, value).is_none()).collect();
         for _ in 0..QUESTIONS_PER_BLOCK {
@@ -208,6 +219,12 @@ fn examine(seed: u64) -> (usize, usize) {
             ranges[block].extend(prover.range(nodes[0]).map(|range| (x, range)));
         }
     }
+    let answered = claims.values().map(Vec::len).sum();
+    check(func, &Answers { claims, ranges });
+    (flow.order().len() * QUESTIONS_PER_BLOCK, answered)
+}
+
+fn check_on_every_input(seed: u64, func: &Function, Answers { claims, ranges }: &Answers) {
     for input in 0..256 {
         execute(func, input, |block, values| {
             for &(cond, x, y, truth) in &claims[block] {
@@ -226,13 +243,13 @@ fn examine(seed: u64) -> (usize, usize) {
             }
         });
     }
-    (flow.order().len() * QUESTIONS_PER_BLOCK, claims.values().map(Vec::len).sum())
 }
 
 fn ask(least: usize) {
     let (mut asked, mut answered, mut seed) = (0, 0, 0);
     while asked < least {
-        let (questions, answers) = examine(seed);
+        let (questions, answers) =
+            with_answers(seed, I8, |func, answers| check_on_every_input(seed, func, answers));
         (asked, answered, seed) = (asked + questions, answered + answers, seed + 1);
     }
     println!("{asked} questions about {seed} functions, {} unknown", asked - answered);

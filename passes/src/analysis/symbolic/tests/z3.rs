@@ -1,0 +1,150 @@
+//! Has z3 look for inputs that refute the prover's answers, along the first paths through wide functions.
+
+use std::fmt::Write as _;
+use std::io::Write as _;
+use std::process::{Command, Stdio};
+
+use cranelift_codegen::ir::types::{I32, I64};
+
+use super::*;
+
+const LONGEST_PATH: usize = 14;
+const MOST_VISITS: usize = 40;
+
+struct Encoder<'a> {
+    func: &'a Function,
+    answers: &'a Answers,
+    script: String,
+    names: usize,
+    visits: usize,
+    checks: usize,
+}
+
+fn literal(constant: Constant) -> String {
+    format!("(_ bv{} {})", constant.bits(), constant.ty().bits())
+}
+
+fn relation(cond: IntCC, x: &str, y: &str) -> String {
+    match cond {
+        IntCC::Equal => format!("(= {x} {y})"),
+        IntCC::NotEqual => format!("(distinct {x} {y})"),
+        _ => format!("(bv{cond} {x} {y})"),
+    }
+}
+
+impl Encoder<'_> {
+    fn term(&mut self, inst: Inst, terms: &SecondaryMap<Value, String>) -> String {
+        use Opcode::*;
+        let (data, result, args) =
+            (self.func.dfg.insts[inst], self.func.dfg.first_result(inst), self.func.dfg.inst_args(inst));
+        let Some(&first) = args.first() else { return literal(Constant::of(self.func, result).unwrap()) };
+        let (ty, wide) = (self.func.dfg.value_type(first), self.func.dfg.value_type(result).bits());
+        let (x, y, number) = (&terms[first], &terms[args[args.len() - 1]], |number: i128| {
+            literal(Constant::new(ty, number as u128))
+        });
+        if data.opcode().can_trap() {
+            writeln!(self.script, "(assert (distinct {y} {}))", number(0)).unwrap();
+        }
+        if data.opcode() == Sdiv {
+            writeln!(
+                self.script,
+                "(assert (or (distinct {y} {}) (distinct {x} {})))",
+                number(-1),
+                number(1 << (ty.bits() - 1))
+            )
+            .unwrap();
+        }
+        let shift = |name| format!("({name} {x} (bvand {y} {}))", number(i128::from(ty.bits()) - 1));
+        match data.opcode() {
+            Icmp => format!("(ite {} #x01 #x00)", relation(data.cond_code().unwrap(), x, y)),
+            Ishl => shift("bvshl"),
+            Ushr => shift("bvlshr"),
+            Sshr => shift("bvashr"),
+            Umin => format!("(ite (bvult {x} {y}) {x} {y})"),
+            Smax => format!("(ite (bvsgt {x} {y}) {x} {y})"),
+            Uextend => format!("((_ zero_extend {}) {x})", wide - ty.bits()),
+            Sextend => format!("((_ sign_extend {}) {x})", wide - ty.bits()),
+            Ireduce => format!("((_ extract {} 0) {x})", wide - 1),
+            opcode @ (Iadd | Isub | Imul | Band | Bor) => format!("(bv{} {x} {y})", &opcode.to_string()[1..]),
+            opcode => format!("(bv{opcode} {x} {y})"),
+        }
+    }
+
+    fn visit(&mut self, block: Block, mut terms: SecondaryMap<Value, String>, length: usize) {
+        let (func, branch) = (self.func, clif::terminator(self.func, block));
+        self.visits += 1;
+        for inst in func.layout.block_insts(block).filter(|&inst| inst != branch) {
+            let (term, result) = (self.term(inst, &terms), func.dfg.first_result(inst));
+            self.names += 1;
+            terms[result] = format!("t{}", self.names);
+            writeln!(
+                self.script,
+                "(define-fun t{} () (_ BitVec {}) {term})",
+                self.names,
+                func.dfg.value_type(result).bits()
+            )
+            .unwrap();
+        }
+        for &(cond, x, y, truth) in &self.answers.claims[block] {
+            writeln!(
+                self.script,
+                "(push) (assert (xor {truth} {})) (check-sat) (pop)",
+                relation(cond, &terms[x], &terms[y])
+            )
+            .unwrap();
+            self.checks += 1;
+        }
+        for edge in edges::leaving(func, block) {
+            if length == LONGEST_PATH || self.visits >= MOST_VISITS {
+                return;
+            }
+            let (mut next, target) = (terms.clone(), edge.target(func));
+            let taken = edges::selector(func, branch)
+                .map_or("true".to_owned(), |flag| format!("(= {} #x0{})", terms[flag], 1 - edge.index));
+            edge.args(func).zip(func.dfg.block_params(target)).for_each(|(arg, &param)| {
+                next[param] = terms[func.dfg.resolve_aliases(arg.as_value().unwrap())].clone()
+            });
+            writeln!(self.script, "(push) (assert {taken})").unwrap();
+            self.visit(target, next, length + 1);
+            self.script += "(pop)\n";
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs z3 on the path"]
+fn no_answer_about_wide_integers_is_refuted() {
+    let (mut confirmed, mut undecided) = (0, 0);
+    for seed in 0..200 {
+        let ty = [I32, I64][seed as usize % 2];
+        with_answers(seed, ty, |func, answers| {
+            let mut encoder = Encoder {
+                func,
+                answers,
+                script: "(set-option :rlimit 200000)\n".to_owned(),
+                names: 0,
+                visits: 0,
+                checks: 0,
+            };
+            let mut terms = SecondaryMap::new();
+            for &param in func.dfg.block_params(clif::entry(func)) {
+                writeln!(encoder.script, "(declare-const {param} (_ BitVec {}))", ty.bits()).unwrap();
+                terms[param] = param.to_string();
+            }
+            encoder.visit(clif::entry(func), terms, 0);
+            let mut z3 = Command::new("z3")
+                .arg("-in")
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .spawn()
+                .expect("z3 is installed");
+            z3.stdin.take().unwrap().write_all(encoder.script.as_bytes()).unwrap();
+            let output = String::from_utf8(z3.wait_with_output().unwrap().stdout).unwrap();
+            let count = |verdict| output.lines().filter(|&line| line == verdict).count();
+            assert_eq!(count("unsat") + count("unknown"), encoder.checks, "seed {seed}: {output}\n{func}");
+            (confirmed, undecided) = (confirmed + count("unsat"), undecided + count("unknown"));
+        });
+    }
+    println!("z3 confirmed {confirmed} answers on their paths, and gave up on {undecided}");
+    assert!(confirmed > 4 * undecided);
+}

@@ -1,0 +1,219 @@
+//! The prover.
+
+use std::ops::RangeInclusive;
+
+use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::{Block, Function, Inst, Value};
+use cranelift_codegen::isa::TargetIsa;
+use rustc_hash::FxHashMap;
+
+use crate::analysis::control::Loop;
+use crate::analysis::gated::{Form, Kind, Node};
+use crate::analysis::symbolic::{self, Effort, Point, Sign};
+use crate::analysis::termination;
+use crate::clif::{self};
+
+/// Answers questions about integers at points of a function, by Tu and Padua's symbolic analysis.
+///
+/// An answer holds whenever that point is reached, with arithmetic that wraps. `None` means that it is unknown,
+/// or that the question makes no sense: the point is never reached, or a value is not an integer defined by then.
+///
+/// ```
+/// use cranelift_codegen::ir::{Block, Value, condcodes::IntCC};
+/// use gatelift::inspect::Prover;
+/// # use cranelift_codegen::settings;
+/// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+///
+/// let func = cranelift_reader::parse_functions(
+///     "function %half(i32) -> i32 {
+///     block0(v0: i32):
+///         v1 = iconst.i32 1
+///         v2 = ushr v0, v1
+///         trapz v0, user1
+///         return v2
+///     }",
+/// )?
+/// .remove(0);
+/// let (whole, half) = (Value::from_u32(0), Value::from_u32(2));
+/// let end = func.layout.last_inst(Block::from_u32(0)).unwrap();
+/// let check = func.layout.prev_inst(end).unwrap();
+///
+/// let answers = Prover::with(&func, &*isa, |prover| {
+///     [check, end].map(|point| prover.compare(point, IntCC::UnsignedLessThan, half, whole))
+/// });
+/// assert_eq!(answers, Some([None, Some(true)]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Prover<'a> {
+    inner: symbolic::Prover<'a>,
+    /// The first value that has each node.
+    names: FxHashMap<Node, Value>,
+}
+
+/// What an integer can be.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Range {
+    /// When it is read with a sign.
+    pub signed: RangeInclusive<i64>,
+    /// When it is read without.
+    pub unsigned: RangeInclusive<u64>,
+    /// The bits that may be set.
+    pub bits: u64,
+}
+
+/// How a parameter of a loop's header goes on. The wording of its expressions may change between releases.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recurrence {
+    /// Its value in iteration `k`, counting from 0.
+    pub closed_form: Option<String>,
+    /// What each iteration adds to it.
+    pub increment: Option<String>,
+    /// The comparisons that hold between its value in one iteration and that in the next.
+    pub trends: Vec<IntCC>,
+}
+
+impl Prover<'_> {
+    /// Lends `ask` a prover for `func`. `None` if that has no body, or is one that the passes leave alone.
+    pub fn with<T>(func: &Function, isa: &dyn TargetIsa, ask: impl FnOnce(&mut Prover) -> T) -> Option<T> {
+        super::with_gated(func, isa, Form::Numbered, |gated| {
+            let names = super::names(&gated);
+            ask(&mut Prover { inner: symbolic::Prover::new(gated), names })
+        })
+    }
+
+    /// Whether `x cond y` holds just before `point`.
+    pub fn compare(&mut self, point: Inst, cond: IntCC, x: Value, y: Value) -> Option<bool> {
+        let (x, y) = (self.operand(point, x)?, self.operand(point, y)?);
+        (self.inner.gated.graph[x].ty == self.inner.gated.graph[y].ty)
+            .then(|| self.inner.compare(cond, x, y, Effort::Full))?
+    }
+
+    /// Whether `x cond y` holds just before `point`. `y` wraps to the type of `x`.
+    pub fn compare_with_constant(&mut self, point: Inst, cond: IntCC, x: Value, y: i64) -> Option<bool> {
+        let x = self.operand(point, x)?;
+        let y = self.inner.gated.number(self.inner.gated.graph[x].ty, y.into());
+        self.inner.compare(cond, x, y, Effort::Full)
+    }
+
+    /// What `value`, which has at most 64 bits, can be just before `point`.
+    pub fn range(&mut self, point: Inst, value: Value) -> Option<Range> {
+        let node = self.operand(point, value)?;
+        let range = self.inner.range(node)?;
+        let (signed, unsigned) = (range.get(Sign::Signed), range.get(Sign::Unsigned));
+        Some(Range {
+            signed: signed.0 as i64..=signed.1 as i64,
+            unsigned: unsigned.0 as u64..=unsigned.1 as u64,
+            bits: range.bits,
+        })
+    }
+
+    /// `None` unless `param` is an integer that varies with the loop whose header it belongs to.
+    pub fn recurrence(&mut self, param: Value) -> Option<Recurrence> {
+        let func = self.inner.gated.func;
+        let header = (func.dfg.value_is_valid(param) && func.dfg.value_is_attached(param))
+            .then(|| func.dfg.value_def(param))?;
+        let header = header
+            .inst()
+            .is_none()
+            .then(|| header.unwrap_block())
+            .filter(|&block| self.cycle(block).is_some())?;
+        let (mu, depth) = (
+            self.operand(clif::first_inst(func, header), param)?,
+            self.inner.gated.flow.loops().depth(header),
+        );
+        matches!(self.inner.gated.graph[mu].kind, Kind::Mu(level, _) if level == depth).then_some(())?;
+        let ways =
+            [(Sign::Signed, true), (Sign::Unsigned, true), (Sign::Signed, false), (Sign::Unsigned, false)];
+        let trend = |(sign, rises): (Sign, bool)| {
+            let cond = if rises {
+                sign.at_most()
+            } else {
+                cranelift_codegen::ir::condcodes::CondCode::swap_args(sign.at_most())
+            };
+            self.inner.has_trend(mu, sign, rises).then_some(cond)
+        };
+        let (trends, increment) =
+            (ways.into_iter().filter_map(trend).collect(), self.inner.gated.increment(mu));
+        let closed_form =
+            increment.and_then(|increment| self.inner.gated.linear(increment, depth)).map(|linear| {
+                let graph = &self.inner.gated.graph;
+                let terms = [(graph[mu].operands[0], ""), (linear.start, "k"), (linear.step, "k(k - 1)/2")];
+                let spell = |(coefficient, factor): (Node, &str)| match (
+                    graph.as_constant(coefficient).map(|constant| constant.bits()),
+                    self.spell(coefficient),
+                ) {
+                    (Some(0), _) => None,
+                    (_, text) if factor.is_empty() => Some(text),
+                    (Some(1), _) => Some(factor.to_owned()),
+                    (_, text) if text.contains(' ') && !text.starts_with('γ') => {
+                        Some(format!("{factor} × ({text})"))
+                    }
+                    (_, text) => Some(format!("{factor} × {text}")),
+                };
+                terms
+                    .into_iter()
+                    .filter_map(spell)
+                    .reduce(|sum, term| format!("{sum} + {term}"))
+                    .unwrap_or_else(|| "0".to_owned())
+            });
+        Some(Recurrence { closed_form, increment: increment.map(|increment| self.spell(increment)), trends })
+    }
+
+    /// For each test that every iteration of the loop at `header` makes, the block that it ends and how often it
+    /// passes before it fails, as an unsigned number. The wording may change between releases.
+    pub fn trip_counts(&mut self, header: Block) -> Vec<(Block, String)> {
+        let exits = self.cycle(header).map(|cycle| self.inner.gated.counted_exits(cycle)).unwrap_or_default();
+        let spell = |exit: symbolic::CountedExit| {
+            let proviso = exit.count.proviso.filter(|&proviso| {
+                self.inner.gated.graph.as_constant(proviso).is_none_or(|flag| flag.bits() == 0)
+            });
+            let proviso =
+                proviso.map(|proviso| format!(" if {} is set, and otherwise for ever", self.spell(proviso)));
+            (exit.stays.from, self.spell(exit.count.iteration) + " times" + &proviso.unwrap_or_default())
+        };
+        exits.into_iter().map(spell).collect()
+    }
+
+    /// Whether it is proved that the loop at `header` goes round only finitely often. Its inner loops may not end.
+    pub fn ends(&mut self, header: Block) -> bool {
+        self.cycle(header).is_some_and(|cycle| {
+            termination::ends(self.inner.gated.func, self.inner.gated.flow, cycle) || self.inner.ends(cycle)
+        })
+    }
+
+    fn cycle(&self, header: Block) -> Option<Loop> {
+        let flow = self.inner.gated.flow;
+        self.inner
+            .gated
+            .func
+            .layout
+            .is_block_inserted(header)
+            .then(|| flow.loops().innermost(header).filter(|_| flow.is_header(header)))?
+    }
+
+    fn spell(&self, node: Node) -> String {
+        self.inner.gated.graph.spell(node, &|node| self.names.get(&node).copied())
+    }
+
+    /// Also moves the prover to `point`.
+    fn operand(&mut self, point: Inst, value: Value) -> Option<Node> {
+        let (func, flow) = (self.inner.gated.func, self.inner.gated.flow);
+        let (block, value) = (
+            func.layout.inst_block(point)?,
+            func.dfg.value_is_valid(value).then(|| func.dfg.resolve_aliases(value))?,
+        );
+        let definition = func.dfg.value_def(value);
+        let home = definition
+            .inst()
+            .map_or_else(|| Some(definition.unwrap_block()), |inst| func.layout.inst_block(inst))?;
+        let is_later =
+            home == block && definition.inst().is_some_and(|inst| func.layout.pp_cmp(inst, point).is_ge());
+        let is_defined =
+            func.layout.is_block_inserted(home) && flow.dominators().dominates(home, block) && !is_later;
+        let position = func.layout.block_insts(block).position(|inst| inst == point)? as u32;
+        (is_defined && func.dfg.value_type(value).is_int())
+            .then(|| self.inner.at(Point { block, position }).gated.seen_at(value, block))
+    }
+}
