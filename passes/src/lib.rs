@@ -31,6 +31,7 @@ mod module;
 mod multimap;
 mod optimizer;
 mod pipeline;
+mod presburger;
 mod program;
 mod report;
 mod transform;

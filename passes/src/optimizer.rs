@@ -18,6 +18,7 @@ pub struct Optimizer {
     skipped: Vec<&'static Pass>,
     other_targets: Option<Target>,
     volatile_regions: Vec<u32>,
+    links_libcalls: Option<bool>,
     verifies_input: Option<bool>,
     verifies_each: bool,
     /// Empty, but for the fuel and what it is to keep.
@@ -38,6 +39,7 @@ impl Optimizer {
             skipped: Vec::new(),
             other_targets: None,
             volatile_regions: Vec::new(),
+            links_libcalls: None,
             verifies_input: None,
             verifies_each: false,
             journal: Journal::default(),
@@ -70,6 +72,12 @@ impl Optimizer {
     pub fn volatile_region(mut self, user_id: u32) -> Self {
         self.volatile_regions.push(user_id);
         self
+    }
+
+    /// Whether the `Memset` and `Memmove` libcalls can be linked, so that loops may become calls of them.
+    /// By default they can if the input declares either, or `Memcpy`.
+    pub fn libcalls(self, can_link: bool) -> Self {
+        Self { links_libcalls: Some(can_link), ..self }
     }
 
     /// Stops after this many rewrites, so that a search can find the one that matters.
@@ -229,6 +237,7 @@ impl Optimizer {
     pub(crate) fn empty_program(&self) -> linked::Program {
         let mut program = linked::Program::default();
         program.volatile_regions.clone_from(&self.volatile_regions);
+        program.links_libcalls = self.links_libcalls;
         program
     }
 

@@ -2,12 +2,15 @@
 
 mod control;
 mod dot;
+mod flow;
 mod gated;
 mod symbolic;
 
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
-use gatelift::inspect::{ControlFlow, GatedForm, Prover, Thinning, ValueNumbers};
+use gatelift::inspect::{
+    ControlFlow, Dependences, GatedForm, Propagation, Prover, Thinning, ValueFlow, ValueNumbers,
+};
 use serde_json::{Map, Value, json};
 
 use self::dot::Graph;
@@ -31,6 +34,16 @@ pub enum View {
     GatedUnthinned,
     /// Ranges, decided comparisons, recurrences and trip counts
     Symbolic,
+    /// F-relations: what each store and parameter computes, from which others, and their characteristic graph
+    Flow,
+    /// The same after safe propagation, which never splinters a relation
+    FlowSafe,
+    /// The same after constant propagation, which stays clear of cycles
+    FlowConstant,
+    /// The same after heuristic propagation
+    FlowHeuristic,
+    /// Flow, anti and output dependences, and whether each loop is parallel
+    Dependences,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -54,6 +67,9 @@ impl View {
         let gated = |thinning| {
             Some(gated::gated(func, &GatedForm::new(func, isa, thinning)?, &ValueNumbers::new(func, isa)?))
         };
+        let values = |propagation| {
+            ValueFlow::new(func, isa, propagation).as_ref().map_or_else(flow::too_hard, flow::flow)
+        };
         Some(match self {
             Self::Cfg => control::cfg(func, &flow),
             Self::Frontiers => control::frontiers(&flow),
@@ -61,6 +77,13 @@ impl View {
             Self::Loops => control::loops(func, &flow),
             Self::Gated => gated(Thinning::Thinned)?,
             Self::GatedUnthinned => gated(Thinning::Unthinned)?,
+            Self::Flow => values(None),
+            Self::FlowSafe => values(Some(Propagation::Safe)),
+            Self::FlowConstant => values(Some(Propagation::Constant)),
+            Self::FlowHeuristic => values(Some(Propagation::Heuristic)),
+            Self::Dependences => {
+                Dependences::new(func, isa).as_ref().map_or_else(flow::too_hard, flow::dependences)
+            }
             Self::Symbolic => Prover::with(func, isa, |prover| symbolic::symbolic(func, &flow, prover))?,
         })
     }

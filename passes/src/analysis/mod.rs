@@ -2,6 +2,7 @@
 
 pub mod constants;
 pub mod control;
+pub mod flow;
 pub mod gated;
 pub mod memory;
 pub mod program;

@@ -27,6 +27,8 @@ pub struct Program {
     pub members: PrimaryMap<FuncId, Member>,
     /// The `user_id`s of the alias regions that may change at any time.
     pub volatile_regions: Vec<u32>,
+    /// Whether calls of `Memset` and `Memmove` may be added. With `None`, only once a function has declared the like.
+    pub links_libcalls: Option<bool>,
     /// `None` for a name that two functions claim.
     names: FxHashMap<UserFuncName, Option<FuncId>>,
 }
@@ -95,6 +97,7 @@ impl Program {
         target: Target,
     ) -> FuncId {
         let is_opaque = clif::normalize::obstacle(&body, target).is_some();
+        self.links_libcalls = self.links_libcalls.or(calls::declares_memory_libcall(&body).then_some(true));
         if !is_opaque {
             clif::normalize::prepare(&mut body);
         }
@@ -304,6 +307,10 @@ impl<'a> Scope<'a> {
     /// The effects of `inst`, where any call may do anything, and so may a volatile access.
     pub fn effects(&self, func: &Function, inst: Inst) -> Effects {
         if self.is_volatile(func, inst) { Effects::ALL } else { Effects::of(func, inst) }
+    }
+
+    pub fn may_add_libcalls(&self) -> bool {
+        self.program.links_libcalls == Some(true)
     }
 
     pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {

@@ -1,7 +1,7 @@
 //! Calls, and names that mean the same thing in every function.
 
 use cranelift_codegen::ir::{
-    ExtFuncData, ExternalName, FuncRef, Function, GlobalValueData, Inst, InstructionData, Signature,
+    self, ExtFuncData, ExternalName, FuncRef, Function, GlobalValueData, Inst, InstructionData, Signature,
     UserFuncName, Value, ValueList, types,
 };
 
@@ -125,4 +125,33 @@ impl Declaration {
         let signature = func.import_signature(self.signature.clone());
         func.import_function(ExtFuncData { name, signature, colocated: self.colocated, patchable: false })
     }
+}
+
+/// Declares `libcall`, without a result.
+pub fn declare_libcall(
+    func: &mut Function,
+    libcall: ir::LibCall,
+    params: &[ir::Type],
+    call_conv: cranelift_codegen::isa::CallConv,
+) -> FuncRef {
+    let signature = func.import_signature(ir::Signature {
+        params: params.iter().map(|&ty| ir::AbiParam::new(ty)).collect(),
+        returns: Vec::new(),
+        call_conv,
+    });
+    func.import_function(ir::ExtFuncData {
+        name: ir::ExternalName::LibCall(libcall),
+        signature,
+        colocated: false,
+        patchable: false,
+    })
+}
+
+/// Whether `func` shows that its embedder links C's memory functions.
+pub fn declares_memory_libcall(func: &Function) -> bool {
+    use ir::LibCall::{Memcpy, Memmove, Memset};
+    func.dfg
+        .ext_funcs
+        .values()
+        .any(|callee| matches!(callee.name, ir::ExternalName::LibCall(Memcpy | Memmove | Memset)))
 }

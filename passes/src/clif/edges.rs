@@ -135,10 +135,16 @@ pub fn append_jump(func: &mut Function, block: Block, target: Block, args: &[Blo
     FuncCursor::new(func).at_bottom(block).ins().jump(target, args);
 }
 
+pub fn new_block_after(func: &mut Function, previous: Block) -> Block {
+    let block = func.dfg.make_block();
+    func.layout.insert_block_after(block, previous);
+    block
+}
+
 /// Puts a new block on an edge of a `jump`, `brif` or `br_table`. It is cold if either end is.
 pub fn split(func: &mut Function, edge: Edge) -> Block {
-    let (target, args, block) = (edge.target(func), edge.args(func).collect::<Args>(), func.dfg.make_block());
-    func.layout.insert_block_after(block, edge.from);
+    let (target, args, block) =
+        (edge.target(func), edge.args(func).collect::<Args>(), new_block_after(func, edge.from));
     if func.layout.is_cold(edge.from) || func.layout.is_cold(target) {
         func.layout.set_cold(block);
     }

@@ -52,6 +52,10 @@ pub fn has_more_memory_flags_than(func: &Function, count: usize) -> bool {
 pub fn prepare(func: &mut Function) {
     remove_unreachable_blocks(func);
     rewrite_aliased_operands(func);
+    let mut flags = (0..).map(MemFlags::new).take_while(|&flags| func.dfg.mem_flags.is_valid(flags));
+    if flags.any(|flags| func.dfg.mem_flags[flags].can_move()) {
+        pin_loads(func);
+    }
 }
 
 /// Returns whether there were any.
@@ -67,61 +71,29 @@ pub fn remove_unreachable_blocks(func: &mut Function) -> bool {
     !unreachable.is_empty()
 }
 
-/// Rewrites the operands that a pass has turned into aliases.
-///
-/// `can_move` says that a load is safe wherever its operands are available. A replacement may be
-/// available earlier than what it replaces, above the check that made the load safe, so a load whose
-/// address is computed from a replaced value loses the flag.
-pub fn resolve_replacements(func: &mut Function) {
-    let mut flags = (0..).map(MemFlags::new).take_while(|&flags| func.dfg.mem_flags.is_valid(flags));
-    if flags.any(|flags| func.dfg.mem_flags[flags].can_move()) {
-        pin_loads_of_replaced_addresses(func);
-    }
-    rewrite_aliased_operands(func);
-}
-
-fn pin_loads_of_replaced_addresses(func: &mut Function) {
-    let (mut unmoved, mut moved) = (EntitySet::new(), EntitySet::new());
-    let movable = insts(func).filter(|&inst| {
-        matches!(func.dfg.insts[inst], InstructionData::Load { flags, .. } if func.dfg.mem_flags[flags].can_move())
-    });
-    let pinned: Vec<_> = movable
-        .filter(|&inst| may_move_up(func, func.dfg.inst_args(inst)[0], &mut unmoved, &mut moved))
-        .collect();
-    for inst in pinned {
-        if let InstructionData::Load { flags, .. } = &mut func.stencil.dfg.insts[inst] {
-            let old = func.stencil.dfg.mem_flags[*flags];
-            *flags = func.stencil.dfg.mem_flags.insert_unchecked(weakened(old, old.readonly()));
-        }
-    }
-}
-
-/// Whether Cranelift could now compute `root` earlier than before: whether it is made, by instructions
-/// that Cranelift moves, from an alias. The sets remember the answers.
-fn may_move_up(
-    func: &Function,
-    root: Value,
-    unmoved: &mut EntitySet<Value>,
-    moved: &mut EntitySet<Value>,
-) -> bool {
-    let mut path = vec![root];
-    while let Some(&value) = path.last() {
-        if moved.contains(value) || func.dfg.value_is_alias(value) {
-            path.into_iter().for_each(|value| _ = moved.insert(value));
-            return true;
-        }
-        let floating =
-            func.dfg.value_def(value).inst().filter(|&inst| effects::is_pure(func.dfg.insts[inst].opcode()));
-        let operands = floating.map_or(&[][..], |inst| func.dfg.inst_args(inst));
-        match operands.iter().find(|&&operand| !unmoved.contains(operand)) {
-            Some(&operand) => path.push(operand),
-            None => {
-                unmoved.insert(value);
-                path.pop();
+/// `can_move` says that a load is safe wherever its address is available. Almost any pass can make an address available
+/// earlier, above the check that made the load safe. So a load keeps the flag only if it could already move to the entry.
+fn pin_loads(func: &mut Function) {
+    let mut at_entry: EntitySet<Value> = EntitySet::new();
+    func.dfg.block_params(entry(func)).iter().for_each(|&param| _ = at_entry.insert(param));
+    for inst in insts(func).collect::<Vec<_>>() {
+        let dfg = &mut func.stencil.dfg;
+        let is_early = dfg.inst_args(inst).iter().all(|&operand| at_entry.contains(operand));
+        let floats = match &mut dfg.insts[inst] {
+            InstructionData::Load { flags, .. } if dfg.mem_flags[*flags].can_move() => {
+                let old = dfg.mem_flags[*flags];
+                if !is_early {
+                    *flags = dfg.mem_flags.insert_unchecked(weakened(old, old.readonly()));
+                }
+                old.readonly() && old.notrap()
             }
-        }
+            data => effects::is_pure(data.opcode()),
+        };
+        dfg.inst_results(inst)
+            .iter()
+            .filter(|_| is_early && floats)
+            .for_each(|&result| _ = at_entry.insert(result));
     }
-    false
 }
 
 /// `flags` without `can_move`, and with `readonly` only if asked. Cranelift can set them but not clear them.
@@ -141,7 +113,7 @@ pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
 }
 
 /// Unlike `resolve_all_aliases`, this visits only the layout, and leaves the aliases for debug labels to follow.
-fn rewrite_aliased_operands(func: &mut Function) {
+pub fn rewrite_aliased_operands(func: &mut Function) {
     let func = &mut func.stencil;
     let mut operands = Vec::new();
     for block in func.layout.blocks() {

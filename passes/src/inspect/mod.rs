@@ -3,22 +3,24 @@
 //! Each takes a function that Cranelift's verifier accepts, and describes it as it was then.
 
 mod control;
+mod flow;
 mod gated;
 mod symbolic;
 
-use cranelift_codegen::ir::{Function, Value};
+use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
-use rustc_hash::FxHashMap;
 
+pub use crate::analysis::flow::{DependenceKind, Distance, Propagation};
 pub use control::{ControlFlow, Edge, Loop};
+pub use flow::{CharacteristicGraph, Dependence, Dependences, FRelation, ValueFlow, Verdict};
 pub use gated::{Definition, GatedForm, Term, TermId, TermKind, Thinning, ValueNumbers};
 
 pub use symbolic::{Prover, Range, Recurrence};
 
-use crate::analysis::gated::{Form, Gated, Node};
+use crate::analysis::gated::{Form, Gated};
 use crate::analysis::program::{Program, Scope};
 pub use crate::analysis::sparse::Method as Placement;
-use crate::clif::{self, target::Target};
+use crate::clif::target::Target;
 
 fn with_gated<T>(
     func: &Function,
@@ -37,11 +39,4 @@ fn with_gated<T>(
         Target::of(isa),
         form,
     )))
-}
-
-/// The first value that has each node.
-fn names(gated: &Gated) -> FxHashMap<Node, Value> {
-    let values: Vec<_> =
-        gated.flow.order().iter().flat_map(|&block| clif::values_of(gated.func, block)).collect();
-    values.into_iter().rev().map(|value| (gated.node(value), value)).collect()
 }

@@ -78,7 +78,7 @@ impl Prover<'_> {
     /// Lends `ask` a prover for `func`. `None` if that has no body, or is one that the passes leave alone.
     pub fn with<T>(func: &Function, isa: &dyn TargetIsa, ask: impl FnOnce(&mut Prover) -> T) -> Option<T> {
         super::with_gated(func, isa, Form::Numbered, |gated| {
-            let names = super::names(&gated);
+            let names = gated.names();
             ask(&mut Prover { inner: symbolic::Prover::new(gated), names })
         })
     }

@@ -76,9 +76,11 @@ impl Schedule {
                     functions(&[
                         "sccp narrow overflow forward dse slots gvn correlate cfg",
                         "unroll +sccp +cfg +slots +forward +dse +slots +gvn +correlate +cfg",
+                        "flow +sccp +adce +slots +cfg",
                         "closed-forms rotate sccp adce cfg",
                         "hoist unswitch +cfg version +cfg +hoist cells +slots",
-                        "switch select cfg combine partial-unroll +cfg induction adce cfg",
+                        "switch select cfg combine idioms vectorize carry",
+                        "partial-unroll +cfg induction adce cfg",
                     ]),
                     program("prune"),
                 ],

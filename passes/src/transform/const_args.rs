@@ -48,7 +48,7 @@ pub fn run(program: &mut Program, journal: &mut Journal) {
             func.dfg.change_to_alias(param, value);
         }
         if journal.rewrites != rewrites {
-            normalize::resolve_replacements(func);
+            normalize::rewrite_aliased_operands(func);
             program.note_change(id);
         }
     }

@@ -73,6 +73,6 @@ impl<'a> Editor<'a> {
     /// A pass that has made aliases calls this before it returns.
     pub fn resolve_aliases(&mut self) {
         self.settle_flow();
-        normalize::resolve_replacements(&mut self.func);
+        normalize::rewrite_aliased_operands(&mut self.func);
     }
 }

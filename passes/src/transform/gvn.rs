@@ -183,7 +183,8 @@ pub fn guard_conditions(func: &Function, flow: &ControlFlow) -> EntitySet<Value>
     });
     flow.slice(func, flags.keys().filter(|&flag| flags.contains(flag)).collect(), |value| {
         let is_pure = clif::definition(func, value).is_some_and(|(opcode, _)| effects::is_pure(opcode));
-        (is_pure || flags.contains(value)) && guarded.insert(value) && is_pure
+        let is_new = (is_pure || flags.contains(value)) && guarded.insert(value);
+        is_new && is_pure
     });
     guarded
 }

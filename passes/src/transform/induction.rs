@@ -38,13 +38,16 @@ enum Pace {
     Own(Recipe),
 }
 
+/// Loads and stores, each with its offset from a common address.
+type Accesses = Vec<(Inst, i32)>;
+
 struct Plan {
     unit: i64,
     /// A parameter that already counts from zero by `unit`.
     counter: Option<Value>,
     /// The back edge, and the counter's next value when it is not taken.
     exit: Option<(Edge, Recipe)>,
-    streams: Vec<(Recipe, Pace, Vec<(Inst, i32)>)>,
+    streams: Vec<(Recipe, Pace, Accesses)>,
     /// Instructions in each iteration.
     saving: usize,
 }

@@ -4,6 +4,7 @@
 
 pub mod adce;
 pub mod addresses;
+pub mod carry;
 pub mod cells;
 pub mod cfg;
 pub mod closed_forms;
@@ -15,9 +16,11 @@ pub mod copies;
 pub mod correlate;
 pub mod dead_args;
 pub mod dse;
+pub mod flow;
 pub mod forward;
 pub mod gvn;
 pub mod hoist;
+pub mod idioms;
 pub mod induction;
 pub mod inline;
 pub mod isolate;
@@ -36,6 +39,7 @@ pub mod switch;
 pub mod thread;
 pub mod unroll;
 pub mod unswitch;
+pub mod vectorize;
 pub mod version;
 pub mod widen;
 

@@ -8,6 +8,7 @@ use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Valu
 
 use super::Editor;
 use super::loops::expand::{Expander, Recipe};
+use super::loops::sweep::Reason;
 use super::loops::{self, Candidate};
 use super::ssa::Repair;
 use crate::analysis::control::ControlFlow;
@@ -26,8 +27,6 @@ struct Check {
     /// What the condition is when the check passes.
     passes: bool,
 }
-
-type Reason = &'static str;
 
 pub fn run(editor: &mut Editor) {
     let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);

@@ -35,7 +35,7 @@ impl Gated<'_> {
         Some(Query { location, address: self.graph.plus(base, access.offset.into()), ty: access.ty, block })
     }
 
-    fn plain_access(&self, inst: Inst) -> Option<Access> {
+    pub fn plain_access(&self, inst: Inst) -> Option<Access> {
         let is_native = |access: &Access| {
             access.flags.explicit_endianness().is_none_or(|order| Some(order) == self.target.byte_order)
         };

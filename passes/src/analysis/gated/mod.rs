@@ -62,7 +62,7 @@ impl Form {
 pub struct Gated<'a> {
     pub func: &'a Function,
     pub flow: &'a ControlFlow,
-    scope: &'a Scope<'a>,
+    pub scope: &'a Scope<'a>,
     target: Target,
     form: Form,
     pub graph: Graph,
@@ -159,6 +159,13 @@ impl<'a> Gated<'a> {
 
     pub fn memory(&self) -> &Rc<MemorySsa<'a>> {
         self.memory.get_or_init(|| Rc::new(MemorySsa::new(self.func, self.flow, self.scope)))
+    }
+
+    /// The first value that has each node.
+    pub fn names(&self) -> FxHashMap<Node, Value> {
+        let values: Vec<_> =
+            self.flow.order().iter().flat_map(|&block| clif::values_of(self.func, block)).collect();
+        values.into_iter().rev().map(|value| (self.node(value), value)).collect()
     }
 
     /// `value` where it is defined.

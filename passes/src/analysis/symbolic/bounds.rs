@@ -23,6 +23,11 @@ impl Prover<'_> {
         self.narrowed(node, REACH_HERE)
     }
 
+    /// What the integer `node` can be, whatever the point.
+    pub fn range_everywhere(&mut self, node: Node) -> Option<Range> {
+        self.is_integer(node).then(|| self.range_anywhere(node, REACH_ANYWHERE))
+    }
+
     fn range_anywhere(&mut self, node: Node, reach: u32) -> Range {
         match (self.ranges[node], reach.checked_sub(1)) {
             (Some(range), _) => range,
@@ -100,9 +105,12 @@ impl Prover<'_> {
                 let chosen = range(self, *selector)
                     .only()
                     .map(|index| *arms[1..].get(index as usize).unwrap_or(&arms[0]));
-                let possible = arms.iter().filter(|&&arm| chosen.is_none_or(|chosen| chosen == arm));
+                let is_possible =
+                    |&arm: &Node| chosen.is_none_or(|chosen| chosen == arm) && self.is_integer(arm);
+                let possible: Vec<_> = arms.iter().copied().filter(is_possible).collect();
                 possible
-                    .filter_map(|&arm| self.is_integer(arm).then(|| range(self, arm)))
+                    .into_iter()
+                    .map(|arm| range(self, arm))
                     .reduce(Range::union)
                     .unwrap_or(Range::full(ty))
             }

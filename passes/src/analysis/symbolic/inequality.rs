@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::paths::Fact;
 use super::polynomial::{Atom, Polynomial};
 use super::range::{arithmetic, limits};
-use super::{Effort, Prover, Sign};
+use super::{Effort, Point, Prover, Sign};
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Kind, Node};
 
@@ -53,9 +53,17 @@ impl Prover<'_> {
         })
     }
 
-    /// Whether `cycle` ends, because a μ or the distance between two only ever moves one way, and always moves.
+    /// Whether `cycle` ends, because it is counted, or because a μ or the distance between two only ever moves one way, and always moves.
     pub fn ends(&mut self, cycle: Loop) -> bool {
         let (func, header) = (self.gated.func, self.gated.flow.loops().header(cycle));
+        let provisos: Vec<_> =
+            self.gated.counted_exits(cycle).into_iter().map(|exit| exit.count.proviso).collect();
+        if provisos.into_iter().any(|proviso| {
+            proviso
+                .is_none_or(|flag| self.at(Point::start_of(header)).truth(flag, Effort::Some) == Some(true))
+        }) {
+            return true;
+        }
         let nodes =
             func.dfg.block_params(header).iter().map(|&param| self.gated.node(param)).collect::<Vec<_>>();
         let depth = self.gated.flow.loops().depth(header);

@@ -1,7 +1,7 @@
 //! Conditions, to be tested before a loop, under which something holds in all its iterations.
 
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Block, InstructionData, Opcode, Value, types};
+use cranelift_codegen::ir::{Block, InstructionData, Opcode};
 
 use super::range::limits;
 use super::{Effort, Linear, Prover, Sign, TripCount};
@@ -33,7 +33,7 @@ pub struct Iterations {
 #[derive(Clone, Copy)]
 pub struct Span {
     start: Node,
-    length: Node,
+    pub length: Node,
 }
 
 impl Gated<'_> {
@@ -91,12 +91,10 @@ impl Iterations {
             let longest = gated.number(count_type, longest);
             self.require(gated, IntCC::UnsignedLessThanOrEqual, self.last, longest);
         }
-        if constant.is_none() {
-            let product =
-                InstructionData::Binary { opcode: Opcode::UmulOverflow, args: [Value::from_u32(0); 2] };
-            let (overflows, no) =
-                (gated.graph.operation(product, 1, types::I8, &[last, stride]), gated.graph.flag(false));
-            self.require(gated, IntCC::Equal, overflows, no);
+        // Not every target can tell whether a product overflows.
+        for factor in [last, stride].into_iter().filter(|_| constant.is_none()) {
+            let root = gated.number(ty, 1 << (ty.bits() / 2));
+            self.require(gated, IntCC::UnsignedLessThan, factor, root);
         }
         (gated.graph.binary(Opcode::Imul, last, stride), constant.is_some_and(|step| step.signed() < 0))
     }

@@ -23,10 +23,10 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use rustc_hash::FxHashMap;
 
 pub use self::iterations::{CountedExit, Iterations};
-pub use self::paths::Point;
 use self::paths::{Fact, Facts, Paths};
+pub use self::paths::{Point, edge_condition};
 use self::polynomial::Polynomial;
-pub use self::range::{Range, arithmetic};
+pub use self::range::{Range, arithmetic, limits};
 pub use self::recurrence::{Linear, TripCount};
 use super::control::Loop;
 use super::gated::{Gated, Kind, Node};
@@ -53,7 +53,7 @@ impl Sign {
         if self == Self::Signed { IntCC::SignedLessThanOrEqual } else { IntCC::UnsignedLessThanOrEqual }
     }
 
-    fn of(cond: IntCC) -> Self {
+    pub fn of(cond: IntCC) -> Self {
         if cond == cond.unsigned() { Self::Unsigned } else { Self::Signed }
     }
 }
@@ -137,7 +137,8 @@ impl<'a> Prover<'a> {
     /// Makes later questions about the moment when `edge` is taken.
     pub fn along(&mut self, edge: Edge) -> &mut Self {
         self.at(Point::end_of(edge.from));
-        if let Some((flag, truth)) = paths::of_edge(&mut self.gated, edge) {
+        let target = self.gated.flow.target(edge);
+        if let Some((flag, truth)) = edge_condition(&mut self.gated, edge, target) {
             self.suppose(flag, truth);
         }
         self
@@ -173,7 +174,7 @@ impl<'a> Prover<'a> {
         self.is_integer(node).then(|| self.range_here(node))
     }
 
-    fn is_integer(&self, node: Node) -> bool {
+    pub fn is_integer(&self, node: Node) -> bool {
         self.gated.graph[node].ty.is_int() && self.gated.graph[node].ty.bits() <= 64
     }
 
@@ -221,7 +222,8 @@ impl<'a> Prover<'a> {
         facts.find(|fact| fact.condition == test).map(|fact| fact.truth)
     }
 
-    fn parts(&self, test: Node) -> Option<(IntCC, Node, Node)> {
+    /// The comparison that `test` makes of two integers of up to 64 bits.
+    pub fn parts(&self, test: Node) -> Option<(IntCC, Node, Node)> {
         match (self.gated.graph[test].kind, &self.gated.graph[test].operands[..]) {
             (Kind::Test(cond), &[x, y]) if self.is_integer(x) => Some((cond, x, y)),
             _ => None,

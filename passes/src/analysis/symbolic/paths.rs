@@ -58,7 +58,7 @@ impl Paths {
             let mut entries =
                 flow.incoming(block).iter().filter(|edge| !flow.dominators().dominates(block, edge.from));
             if let (Some(&edge), None) = (entries.next(), entries.next())
-                && let Some(condition) = of_edge(gated, edge)
+                && let Some(condition) = edge_condition(gated, edge, block)
             {
                 file(gated, condition, 0);
             }
@@ -97,17 +97,16 @@ impl Paths {
     }
 }
 
-/// A flag, as seen from the edge's target, and what it is when the edge is taken.
-pub fn of_edge(gated: &mut Gated, edge: Edge) -> Option<(Node, bool)> {
-    let target = gated.flow.target(edge);
+/// A flag, as seen from `place`, and what it is when `edge` is taken.
+pub fn edge_condition(gated: &mut Gated, edge: Edge, place: Block) -> Option<(Node, bool)> {
     match gated.func.dfg.insts[clif::terminator(gated.func, edge.from)] {
         InstructionData::Brif { arg, .. } => {
-            let condition = gated.seen_at(arg, target);
+            let condition = gated.seen_at(arg, place);
             Some((gated.graph.truth(condition), edge.index == 0))
         }
         InstructionData::BranchTable { arg, .. } => {
             let (selector, entries) =
-                (gated.seen_at(arg, target), gated.flow.successors(edge.from).len() as u32 - 1);
+                (gated.seen_at(arg, place), gated.flow.successors(edge.from).len() as u32 - 1);
             let (cond, number) = edge
                 .index
                 .checked_sub(1)

@@ -2,7 +2,7 @@
 
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{InstBuilder, InstBuilderBase, InstructionData, Opcode, Type, Value};
+use cranelift_codegen::ir::{InstBuilder, InstBuilderBase, InstructionData, Opcode, Type, Value, types};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -84,21 +84,22 @@ impl<'a, 'b> Expander<'a, 'b> {
         let (step, operands) = match (term.kind, existing) {
             (Kind::Constant(constant), _) => (Step::Constant(constant), &[][..]),
             (_, Some(value)) => (Step::Value(value), &[][..]),
-            (Kind::Operation(data, position), _) => {
+            // What is known here came from branches, which a guard is there to doubt.
+            (Kind::Operation(data, position), _) if data.opcode() != Opcode::SelectSpectreGuard => {
                 let is_safe =
                     effects::is_pure(data.opcode()) || (data.opcode() == Opcode::Udiv && constant(1)? != 0);
                 (is_safe.then_some(Step::Operation(data, position, term.ty))?, &term.operands[..])
             }
             (Kind::Test(cond), _) => (Step::Compare(cond), &term.operands[..]),
-            (Kind::Gamma, _) if term.ty.is_int() => {
+            (Kind::Gamma, _) if term.ty.bits() <= 64 => {
                 let (test, arms) = (term.operands[0], (constant(1), constant(2)));
                 match (self.prover.gated.graph[test].clone(), self.prover.at(self.place).known_truth(test)) {
                     (_, Some(truth)) => {
                         return self.add(term.operands[2 - usize::from(truth)], recipe, done, steps);
                     }
                     (test, _)
-                        if let (Kind::Test(cond), Some(holds), 8) =
-                            (test.kind, polarity(arms), term.ty.bits()) =>
+                        if let (Kind::Test(cond), Some(holds), types::I8) =
+                            (test.kind, polarity(arms), term.ty) =>
                     {
                         let cond = if holds {
                             cond

@@ -77,10 +77,20 @@ pub fn walk(
     this: &Candidate,
     mut take: impl FnMut(Inst, Certainty) -> bool,
 ) {
-    let mut so_far = Certainty::First;
+    let (mut so_far, dominators) = (Certainty::First, flow.dominators());
+    let meet = |above, latch| {
+        std::iter::successors(Some(above), |&block| dominators.parent(block))
+            .find(|&block| dominators.dominates(block, latch))
+    };
+    let bottom = this
+        .latches(flow)
+        .map(|latch| latch.from)
+        .reduce(|above, latch| meet(above, latch).unwrap_or(this.header))
+        .unwrap_or(this.header);
     for &block in this.blocks {
-        let is_unavoidable = so_far != Certainty::Maybe
-            && this.latches(flow).all(|latch| flow.dominators().dominates(block, latch.from));
+        // What comes later in an inner loop can still run earlier.
+        let is_unavoidable =
+            flow.loops().innermost(block) == Some(this.cycle) && dominators.dominates(block, bottom);
         for inst in func.layout.block_insts(block) {
             let certainty = if is_unavoidable { so_far } else { Certainty::Maybe };
             if func.layout.is_cold(block) || !take(inst, certainty) {

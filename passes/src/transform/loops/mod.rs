@@ -1,7 +1,9 @@
 //! What the passes on loops share: choosing loops, asking about them, and putting code in front of them.
 
 pub mod expand;
+pub mod head_start;
 pub mod invariant;
+pub mod sweep;
 
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value};

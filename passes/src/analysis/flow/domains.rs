@@ -1,0 +1,245 @@
+//! Which instances of a block run: Maslov's `IsExecuted`.
+//!
+//! Each block has a condition that is local to its parent, which is its nearest dominator outside the loops that it
+//! comes after. A question about two instances then needs only the conditions that they do not share.
+
+use std::rc::Rc;
+
+use cranelift_codegen::ir::{Block, Opcode};
+use rustc_hash::FxHashSet;
+
+use super::{Goal, Instance, Meaning, Model};
+use crate::analysis::control::Loop;
+use crate::analysis::gated::Node;
+use crate::analysis::symbolic;
+use crate::clif::edges::{self, Edge};
+use crate::clif::{self};
+use crate::presburger::{Affine, Constraint, Result, Set, Unknown};
+
+impl Model<'_> {
+    pub(super) fn parent(&self, block: Block) -> Option<Block> {
+        let (nest, dominators) = (self.flow().loops(), self.flow().dominators());
+        std::iter::successors(dominators.parent(block), |&above| dominators.parent(above))
+            .find(|&above| nest.innermost(above).is_none_or(|cycle| nest.contains(cycle, block)))
+    }
+
+    /// Whether `block` can only end in a trap. The way there is taken never to be chosen.
+    pub fn is_failure(&self, block: Block) -> bool {
+        self.func().dfg.insts[clif::terminator(self.func(), block)].opcode() == Opcode::Trap
+    }
+
+    /// The instances of `block` that run. While its loop is still being worked out, this is more.
+    pub(super) fn domain(&mut self, block: Block) -> Result<Rc<Set>> {
+        let pending: Vec<_> = std::iter::successors(Some(block), |&block| self.parent(block))
+            .take_while(|&block| self.domains[block].is_none())
+            .collect();
+        let known = pending.last().map_or(Some(block), |&highest| self.parent(highest));
+        let mut domain =
+            known.and_then(|known| self.domains[known].clone()).unwrap_or_else(|| Rc::new(Set::everything()));
+        self.solver.spend(pending.len())?;
+        for block in pending.into_iter().rev() {
+            if self.in_progress.contains(&Goal::Local(block)) {
+                let Some(cycle) =
+                    self.flow().loops().innermost(block).filter(|_| self.flow().is_header(block))
+                else {
+                    break;
+                };
+                let started = self.started(cycle)?;
+                return Ok(Rc::new(self.solver.intersection(&domain, &started)?));
+            }
+            let local = self.local(block)?;
+            if local.0 != [Default::default()] {
+                domain = Rc::new(self.solver.intersection(&domain, &local)?);
+            }
+            self.domains[block] = Some(domain.clone());
+        }
+        Ok(domain)
+    }
+
+    /// Where `block` runs, given that the first of its ancestors which `is_known` does.
+    pub(super) fn reach(&mut self, block: Block, is_known: impl Fn(&Self, Block) -> bool) -> Result<Set> {
+        let chain: Vec<_> = std::iter::successors(Some(block), |&block| self.parent(block))
+            .take_while(|&block| !is_known(self, block))
+            .collect();
+        chain.into_iter().rev().try_fold(Set::everything(), |so_far, block| {
+            let local = self.local(block)?;
+            self.solver.intersection(&so_far, &local)
+        })
+    }
+
+    /// Where the iteration variable has reached its first value.
+    pub(super) fn started(&mut self, cycle: Loop) -> Result<Set> {
+        let counts = self.count(cycle)?.into_iter();
+        counts
+            .filter_map(|(when, count)| {
+                Constraint::below(&Affine::default(), 0, &count)
+                    .map(|started| when.and([started]))
+                    .transpose()
+            })
+            .collect()
+    }
+
+    fn local(&mut self, block: Block) -> Result<Rc<Set>> {
+        if self.locals[block].is_none() {
+            let local = self.pursue(Goal::Local(block), |this| {
+                let Some(parent) = this.parent(block) else { return Ok(Set::everything()) };
+                let (mut local, context) = (this.entered(block, parent)?, this.domain(parent)?);
+                if let Some(cycle) =
+                    this.flow().loops().innermost(block).filter(|_| this.flow().is_header(block))
+                {
+                    let outer = this.solver.intersection(&context, &local)?;
+                    let iterations = this.iterations(cycle, &outer)?;
+                    local = this.solver.intersection(&local, &iterations)?;
+                }
+                this.given(&local, &context)
+            })?;
+            self.locals[block] = Some(Rc::new(local));
+        }
+        self.locals[block].clone().ok_or(Unknown)
+    }
+
+    /// A simple set that agrees with `set` within `context`.
+    fn given(&mut self, set: &Set, context: &Set) -> Result<Set> {
+        let mut simple = Set::default();
+        for conjunct in &set.0 {
+            if !self.solver.intersection(context, &conjunct.clone().into())?.is_empty() {
+                simple.0.push(self.solver.gist(conjunct, context)?);
+            }
+        }
+        if simple.0.len() > 1 { self.solver.simplify(&simple) } else { Ok(simple) }
+    }
+
+    fn entered(&mut self, block: Block, parent: Block) -> Result<Set> {
+        let flow = self.flow();
+        // A check that comes before all loops says something about their bounds.
+        let is_check = flow.incoming(block).len() == 1 && self.depth(flow.incoming(block)[0].from) == 0;
+        if !is_check && self.is_certain(block, parent)? {
+            return Ok(Set::everything());
+        }
+        let depth = self.depth(block) - u32::from(flow.is_header(block));
+        flow.incoming(block).iter().filter(|edge| !flow.retreats(edge.from, block)).try_fold(
+            Set::default(),
+            |so_far, &edge| {
+                let (certain, possible) = self.taken(edge, parent, depth)?;
+                Ok(so_far.union(self.settled(
+                    certain,
+                    &possible,
+                    Meaning::Taken(edge),
+                    block,
+                    depth,
+                    Affine::number(1)?,
+                )?))
+            },
+        )
+    }
+
+    /// What is `certain`, and as much of what is `possible` as has `value` no greater than a new symbol.
+    fn settled(
+        &mut self,
+        certain: Set,
+        possible: &Set,
+        meaning: Meaning,
+        block: Block,
+        level: u32,
+        value: Affine,
+    ) -> Result<Set> {
+        let open = self.solver.difference(possible, &certain)?;
+        if open.is_empty() {
+            return Ok(certain);
+        }
+        let symbol = self.symbol(meaning, block, level, None);
+        Ok(certain.union(
+            self.solver.intersection(&open, &Set::of([Constraint::below(&value, 0, &symbol.into())?]))?,
+        ))
+    }
+
+    /// Where `edge` is sure to be taken once `ancestor` runs, in some iteration of the loops below `depth`, and
+    /// where it may be.
+    fn taken(&mut self, edge: Edge, ancestor: Block, depth: u32) -> Result<(Set, Set)> {
+        let reach = self.reach(edge.from, |_, block| block == ancestor)?;
+        let condition = match symbolic::edge_condition(&mut self.prover.gated, edge, edge.from) {
+            Some((flag, truth)) => self.truth(flag, truth, edge.from)?,
+            None if self.flow().successors(edge.from).len() == 1 => Set::everything(),
+            None => return Ok((Set::default(), self.solver.project(&reach, |_| true)?)),
+        };
+        let taken = self.solver.intersection(&reach, &condition)?;
+        self.hide(
+            &taken,
+            |var| Instance::This.owns(var) && var.0 >= depth,
+            |this, var| this.varies_below(var, depth),
+        )
+    }
+
+    /// Whether every path from `parent` that passes its checks comes to `block`.
+    fn is_certain(&mut self, block: Block, parent: Block) -> Result<bool> {
+        let (flow, mut seen, mut pending) = (self.flow(), FxHashSet::default(), vec![parent]);
+        while let Some(from) = pending.pop() {
+            self.solver.spend(1)?;
+            let strays = |&to: &Block| to != block && flow.rank(to) <= flow.rank(parent);
+            if (flow.successors(from).is_empty() && !self.is_failure(from))
+                || flow.successors(from).iter().any(strays)
+            {
+                return Ok(false);
+            }
+            pending.extend(flow.successors(from).iter().filter(|&&to| to != block && seen.insert(to)));
+        }
+        Ok(true)
+    }
+
+    /// An iteration runs if no earlier one has left the loop.
+    fn iterations(&mut self, cycle: Loop, context: &Set) -> Result<Set> {
+        let (flow, nest) = (self.flow(), self.flow().loops());
+        let (header, started) = (nest.header(cycle), self.started(cycle)?);
+        let (depth, mut stops) = (self.depth(header), Set::default());
+        let (var, earlier) = (Instance::This.var(depth), Instance::Other.var(depth));
+        let mut may_stop = Set::default();
+        for edge in nest
+            .blocks(cycle)
+            .iter()
+            .flat_map(|&block| edges::leaving(self.prover.gated.func, block))
+            .collect::<Vec<_>>()
+        {
+            if !nest.contains(cycle, flow.target(edge)) && !self.is_failure(flow.target(edge)) {
+                let (certain, possible) = self.taken(edge, header, depth)?;
+                (stops, may_stop) = (stops.union(certain), may_stop.union(possible));
+            }
+        }
+        let mut before = |stops: &Set| {
+            let stops = self
+                .solver
+                .intersection(stops, &started)?
+                .substitute(&|other| (other == var).then(|| earlier.into()))?;
+            let stops = self.solver.intersection(&stops, &Set::precedes(&[earlier], &[var])?)?;
+            self.hide(&stops, |other| other == earlier, |this, other| this.varies_below(other, depth - 1))
+        };
+        let ((stopped, perhaps), (also, further)) = (before(&stops)?, before(&may_stop)?);
+        let possible = self.solver.difference(&started, &stopped)?;
+        let possible = self.given(&possible, context)?;
+        let doubtful = self.solver.intersection(&perhaps.union(also).union(further), &possible)?;
+        if self.solver.intersection(&doubtful, context)?.is_empty() {
+            return Ok(possible);
+        }
+        let certain = self.solver.difference(&possible, &doubtful)?;
+        self.settled(certain, &possible, Meaning::Last(cycle), header, depth - 1, var.into())
+    }
+
+    /// Whether it takes more than its counters to know when `cycle` ends.
+    pub(super) fn is_open_ended(&mut self, cycle: Loop) -> Result<bool> {
+        let local = self.local(self.flow().loops().header(cycle))?;
+        Ok(local
+            .0
+            .iter()
+            .flat_map(|conjunct| conjunct.vars())
+            .any(|var| self.symbol_of(var).is_some_and(|symbol| symbol.meaning == Meaning::Last(cycle))))
+    }
+
+    /// Whether `condition` is non-zero whenever `block` runs, or zero.
+    pub fn decide(&mut self, condition: Node, block: Block) -> Option<bool> {
+        let domain = self.domain(block).ok().filter(|_| !self.is_failure(block))?;
+        [true, false].into_iter().find(|&truth| {
+            self.truth(condition, !truth, block)
+                .and_then(|fails| self.solver.intersection(&fails, &domain))
+                .is_ok_and(|fails| fails.is_empty())
+        })
+    }
+}

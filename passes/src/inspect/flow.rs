@@ -1,0 +1,258 @@
+//! Value flow, dependences, and verdicts on loops.
+//!
+//! The expressions in them are text, in notation like that of Maslov's paper. It may change between releases.
+
+use cranelift_codegen::ir::{Block, Function, Inst};
+use cranelift_codegen::isa::TargetIsa;
+
+use crate::analysis::flow::{self, DependenceKind, Distance, Model, Propagation, Relations};
+use crate::analysis::gated::Form;
+use crate::clif::target::Target;
+
+/// For each question that is asked, and for a whole function.
+const STEPS: u32 = 400_000;
+const STEPS_IN_ALL: u32 = 8_000_000;
+const MOST_REFERENCES: usize = 400;
+
+/// Maslov's value flow graph: what each instance of each statement computes, from which other instances.
+///
+/// ```
+/// use gatelift::inspect::ValueFlow;
+/// # use cranelift_codegen::settings;
+/// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+///
+/// let func = cranelift_reader::parse_functions(
+///     "function %copy(i64) {
+///     block0(v0: i64):
+///         v1 = load.i32 v0+8
+///         store v1, v0
+///         return
+///     }",
+/// )?
+/// .remove(0);
+///
+/// let flow = ValueFlow::new(&func, &*isa, None).expect("it has a body");
+/// assert_eq!(flow.stages[0].relations[0].value, "In.v0(2)");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ValueFlow {
+    /// Without propagation, just one. With it, one after each step that splinters a relation, and then the result.
+    /// There are none if the budget ran out.
+    pub stages: Vec<CharacteristicGraph>,
+    /// The loads whose values are affine, at least in part.
+    pub loads: Vec<FRelation>,
+    /// What all this takes for granted.
+    pub assumptions: Vec<String>,
+}
+
+/// A vertex for each simple F-relation, and an arc wherever one computes what another consumes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CharacteristicGraph {
+    /// The vertices.
+    pub relations: Vec<FRelation>,
+    /// The producer's and the consumer's position, and the transfer set in the producer's variables.
+    pub arcs: Vec<(usize, usize, String)>,
+}
+
+/// `instance = value | condition`
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FRelation {
+    /// As in `S3[v4, v7]`: a store or a value, at these iterations of its loops.
+    pub instance: String,
+    /// What that computes.
+    pub value: String,
+    /// The instances that this is about.
+    pub condition: String,
+}
+
+/// The dependences between a function's accesses, and what they mean for its loops.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Dependences {
+    /// In the order of their later ends.
+    pub dependences: Vec<Dependence>,
+    /// Each loop's header, before those of its inner loops.
+    pub verdicts: Vec<(Block, Verdict)>,
+    /// What the dependences take for granted.
+    pub assumptions: Vec<String>,
+}
+
+/// Two accesses that must stay in order.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Dependence {
+    /// A flow dependence is value-based. The others are memory-based.
+    pub kind: DependenceKind,
+    /// The earlier access and the later one.
+    pub ends: [Inst; 2],
+    /// What `pairs` and a [`Verdict`] call them.
+    pub names: [String; 2],
+    /// The header of the outermost loop whose iterations differ, if any do.
+    pub carrier: Option<Block>,
+    /// For each loop around both, from the outermost.
+    pub distances: Vec<Distance>,
+    /// If not, there may be fewer pairs, or none.
+    pub is_exact: bool,
+    /// The instances. Those of the earlier access are primed.
+    pub pairs: String,
+}
+
+/// Whether the iterations of a loop could run in any order, in executions that do not trap.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    /// They could.
+    #[non_exhaustive]
+    Parallel {
+        /// The arrays that each iteration needs its own copy of.
+        private: Vec<String>,
+        /// The values and arrays that only accumulate.
+        reductions: Vec<String>,
+        /// What must be true when the loop starts.
+        conditions: Vec<String>,
+    },
+    /// They could not, or it is not proved, for this reason.
+    Serial(String),
+}
+
+/// Renews the budget for each question, as long as the function's lasts.
+struct Inquiry<'a> {
+    model: Model<'a>,
+    steps: u32,
+}
+
+impl<'a> Inquiry<'a> {
+    fn ask<T>(&mut self, question: impl FnOnce(&mut Model<'a>) -> T) -> T {
+        let steps = self.steps.min(STEPS);
+        self.model.solver.steps = steps;
+        let answer = question(&mut self.model);
+        self.steps -= steps - self.model.solver.steps;
+        answer
+    }
+}
+
+fn inquire<T>(func: &Function, isa: &dyn TargetIsa, work: impl FnOnce(&mut Inquiry) -> T) -> Option<T> {
+    super::with_gated(func, isa, Form::Thinned, |gated| {
+        let model = Model::for_people(gated.func, gated.flow, gated.scope, Target::of(isa), STEPS)?;
+        (model.references.len() <= MOST_REFERENCES).then(|| work(&mut Inquiry { model, steps: STEPS_IN_ALL }))
+    })?
+}
+
+fn spell(model: &Model, relations: &Relations) -> Vec<FRelation> {
+    relations
+        .0
+        .iter()
+        .map(|simple| model.spell_simple(simple))
+        .map(|[instance, value, condition]| FRelation { instance, value, condition })
+        .collect()
+}
+
+impl ValueFlow {
+    /// `None` if `func` has no body, an irreducible loop, loops more than 8 deep or more than 400 accesses, or is one
+    /// that the passes leave alone.
+    pub fn new(func: &Function, isa: &dyn TargetIsa, propagation: Option<Propagation>) -> Option<Self> {
+        inquire(func, isa, |inquiry| {
+            let (relations, loads) = (inquiry.ask(Model::relations), inquiry.ask(Model::loaded_values));
+            let stages = match propagation {
+                Some(algorithm) => {
+                    inquiry.ask(|model| model.propagated(relations, algorithm)).unwrap_or_default()
+                }
+                None => vec![relations],
+            };
+            let graph = |relations: &Relations| {
+                inquiry.ask(|model| {
+                    let arcs = model.arcs(relations).ok()?.into_iter().map(|arc| {
+                        let set = model.transfer_set(relations, &arc).ok()?;
+                        Some((arc.from, arc.to, model.spell_transfer(&relations.0[arc.from], &set)))
+                    });
+                    let arcs = arcs.collect::<Option<_>>()?;
+                    Some(CharacteristicGraph { relations: spell(model, relations), arcs })
+                })
+            };
+            let stages = stages.iter().map(graph).collect::<Option<_>>().unwrap_or_default();
+            Self { stages, loads: spell(&inquiry.model, &loads), assumptions: inquiry.model.assumptions() }
+        })
+    }
+}
+
+impl Dependences {
+    /// `None` where [`ValueFlow::new`] is.
+    pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
+        inquire(func, isa, |inquiry| {
+            let nest = inquiry.model.prover.gated.flow.loops();
+            let verdicts: Vec<_> = nest
+                .preorder()
+                .map(|cycle| (nest.header(cycle), inquiry.ask(|model| model.verdict(cycle))))
+                .collect();
+            let mut dependences = Vec::new();
+            for to in 0..inquiry.model.references.len() {
+                for found in inquiry.ask(|model| model.dependences(to)) {
+                    let (pairs, model, ends) = (
+                        inquiry.ask(|model| model.spell_pairs(&found)),
+                        &inquiry.model,
+                        [found.from, found.to],
+                    );
+                    let around: Vec<_> = nest.around(model.references[to].block).collect();
+                    let carrier = around
+                        .iter()
+                        .rev()
+                        .take(found.distances.len())
+                        .nth(found.shared as usize)
+                        .map(|&cycle| nest.header(cycle));
+                    let (names, ends) =
+                        (ends.map(|end| model.name(end)), ends.map(|end| model.references[end].inst));
+                    dependences.push(Dependence {
+                        kind: found.kind,
+                        ends,
+                        names,
+                        carrier,
+                        distances: found.distances,
+                        is_exact: found.is_exact,
+                        pairs,
+                    });
+                }
+            }
+            let verdicts = verdicts
+                .into_iter()
+                .map(|(header, verdict)| (header, Verdict::of(&inquiry.model, verdict)))
+                .collect();
+            Self { dependences, verdicts, assumptions: inquiry.model.assumptions() }
+        })
+    }
+}
+
+impl Verdict {
+    fn of(model: &Model, verdict: flow::Verdict) -> Self {
+        Self::Serial(match verdict {
+            flow::Verdict::Parallel { private, reduced_arrays, reduced_values, apart } => {
+                let spell = |arrays: Vec<_>| arrays.into_iter().map(|array| model.spell_node(array));
+                return Self::Parallel {
+                    private: spell(private).collect(),
+                    reductions: reduced_values
+                        .iter()
+                        .map(ToString::to_string)
+                        .chain(spell(reduced_arrays))
+                        .collect(),
+                    conditions: apart
+                        .iter()
+                        .map(|pair| model.spell_apart(pair))
+                        .chain(model.assumed_bounds())
+                        .collect(),
+                };
+            }
+            flow::Verdict::Carries(from, to) => {
+                format!("it carries a dependence from {} to {}", model.name(from), model.name(to))
+            }
+            flow::Verdict::CarriesValue(value) => format!("it carries {value}"),
+            flow::Verdict::Acts(inst) => {
+                format!("it has a `{}`", model.prover.gated.func.dfg.insts[inst].opcode())
+            }
+            flow::Verdict::OpenEnded => "its number of iterations is not known when it starts".to_owned(),
+            flow::Verdict::Unknown => "the analysis ran out of steps".to_owned(),
+        })
+    }
+}
