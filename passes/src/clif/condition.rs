@@ -32,6 +32,8 @@ pub fn simplest(func: &Function, mut condition: Value) -> (Value, bool) {
             (Opcode::Ireduce, &[x]) if is_flag(func, x) => (x, false),
             (Opcode::Band, &[x, y]) if is(y, 1) && is_flag(func, x) => (x, false),
             (Opcode::Bxor, &[x, y]) if is(y, 1) && is_flag(func, x) => (x, true),
+            (Opcode::Select, &[x, yes, no]) if is(yes, 1) && is(no, 0) => (x, false),
+            (Opcode::Select, &[x, yes, no]) if is(yes, 0) && is(no, 1) => (x, true),
             (Opcode::Icmp, &[x, y])
                 if let Some(cond @ (IntCC::Equal | IntCC::NotEqual)) = data.cond_code() =>
             {
@@ -73,6 +75,11 @@ pub fn is_flag(func: &Function, mut value: Value) -> bool {
         value = match definition(func, value) {
             Some((Opcode::Icmp | Opcode::Fcmp, _)) => return true,
             Some((Opcode::Band, &[_, y])) if is_one(y) => return true,
+            Some((Opcode::Select, &[_, yes, no])) => {
+                return [yes, no]
+                    .iter()
+                    .all(|&arm| Constant::of(func, arm).is_some_and(|arm| arm.bits() <= 1));
+            }
             Some((Opcode::Bxor, &[x, y])) if is_one(y) => x,
             Some((Opcode::Uextend | Opcode::Ireduce | Opcode::Band, &[x, ..])) => x,
             _ => return false,

@@ -20,7 +20,8 @@ pub fn obstacle(func: &Function, target: Target) -> Option<&'static str> {
     let has = |opcode| insts(func).any(|inst| func.dfg.insts[inst].opcode() == opcode);
     let is_misdeclared = |callee: &ExtFuncData| {
         use LibCall::{Memcmp, Memcpy, Memmove, Memset};
-        let first = func.dfg.signatures[callee.signature].params.first();
+        // A gap in the numbering is filled with a callee that has no signature.
+        let first = func.dfg.signatures.get(callee.signature).and_then(|signature| signature.params.first());
         matches!(callee.name, ExternalName::LibCall(Memcpy | Memmove | Memset | Memcmp))
             && first.is_some_and(|first| first.value_type != target.pointer_type)
     };

@@ -8,10 +8,15 @@ use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::FxHashMap;
 
 use crate::analysis::control::Loop;
-use crate::analysis::gated::{Form, Kind, Node};
+use crate::analysis::flow::{Licence, Model};
+use crate::analysis::gated::{Form, Gated, Kind, Node};
 use crate::analysis::symbolic::{self, Effort, Point, Sign};
 use crate::analysis::termination;
+use crate::clif::target::Target;
 use crate::clif::{self};
+
+/// For each question that goes to the value flow analysis.
+const FLOW_STEPS: u32 = 20_000;
 
 /// Answers questions about integers at points of a function, by Tu and Padua's symbolic analysis.
 ///
@@ -48,6 +53,9 @@ pub struct Prover<'a> {
     inner: symbolic::Prover<'a>,
     /// The first value that has each node.
     names: FxHashMap<Node, Value>,
+    target: Target,
+    /// Knows what loops have stored in arrays. It is made for the first question that `inner` cannot answer.
+    flow: Option<Option<Model<'a>>>,
 }
 
 /// What an integer can be.
@@ -79,22 +87,52 @@ impl Prover<'_> {
     pub fn with<T>(func: &Function, isa: &dyn TargetIsa, ask: impl FnOnce(&mut Prover) -> T) -> Option<T> {
         super::with_gated(func, isa, Form::Numbered, |gated| {
             let names = gated.names();
-            ask(&mut Prover { inner: symbolic::Prover::new(gated), names })
+            ask(&mut Prover {
+                inner: symbolic::Prover::new(gated),
+                names,
+                target: Target::of(isa),
+                flow: None,
+            })
         })
     }
 
     /// Whether `x cond y` holds just before `point`.
     pub fn compare(&mut self, point: Inst, cond: IntCC, x: Value, y: Value) -> Option<bool> {
-        let (x, y) = (self.operand(point, x)?, self.operand(point, y)?);
-        (self.inner.gated.graph[x].ty == self.inner.gated.graph[y].ty)
-            .then(|| self.inner.compare(cond, x, y, Effort::Full))?
+        let (left, right) = (self.operand(point, x)?, self.operand(point, y)?);
+        (self.inner.gated.graph[left].ty == self.inner.gated.graph[right].ty).then_some(())?;
+        let y = self.inner.gated.func.dfg.resolve_aliases(y);
+        self.inner
+            .compare(cond, left, right, Effort::Full)
+            .or_else(|| self.compare_by_flow(point, cond, x, |gated, block| gated.seen_at(y, block)))
     }
 
     /// Whether `x cond y` holds just before `point`. `y` wraps to the type of `x`.
     pub fn compare_with_constant(&mut self, point: Inst, cond: IntCC, x: Value, y: i64) -> Option<bool> {
-        let x = self.operand(point, x)?;
-        let y = self.inner.gated.number(self.inner.gated.graph[x].ty, y.into());
-        self.inner.compare(cond, x, y, Effort::Full)
+        let left = self.operand(point, x)?;
+        let ty = self.inner.gated.graph[left].ty;
+        let right = self.inner.gated.number(ty, y.into());
+        self.inner
+            .compare(cond, left, right, Effort::Full)
+            .or_else(|| self.compare_by_flow(point, cond, x, |gated, _| gated.number(ty, y.into())))
+    }
+
+    fn compare_by_flow(
+        &mut self,
+        point: Inst,
+        cond: IntCC,
+        x: Value,
+        y: impl FnOnce(&mut Gated, Block) -> Node,
+    ) -> Option<bool> {
+        let Gated { func, flow, scope, .. } = self.inner.gated;
+        let model = self
+            .flow
+            .get_or_insert_with(|| Model::new(func, flow, scope, self.target, Licence::None, 0))
+            .as_mut()?;
+        let (gated, block) = (&mut model.prover.gated, clif::block_of(func, point));
+        let (x, y) = (gated.seen_at(func.dfg.resolve_aliases(x), block), y(gated, block));
+        let condition = gated.graph.compare(cond, x, y);
+        model.solver.steps = FLOW_STEPS;
+        model.decide(condition, block)
     }
 
     /// What `value`, which has at most 64 bits, can be just before `point`.

@@ -79,7 +79,7 @@ impl Schedule {
                         "flow +sccp +adce +slots +cfg",
                         "closed-forms rotate sccp adce cfg",
                         "hoist unswitch +cfg version +cfg +hoist cells +slots",
-                        "switch select cfg combine idioms vectorize carry",
+                        "switch select cfg combine idioms vectorize linearize +cfg carry",
                         "partial-unroll +cfg induction adce cfg",
                     ]),
                     program("prune"),

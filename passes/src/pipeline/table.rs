@@ -90,6 +90,8 @@ static PASSES: &[Pass] = &[
         "Turns loops that fill or copy memory into calls of Memset and Memmove"),
     function("vectorize", transform::vectorize::run, &[News::all()], &[News::DEAD_CODE, News::EDGES],
         "Runs loops over arrays on 128-bit vectors"),
+    function("linearize", transform::linearize::run, &[News::all()], &[News::DEAD_CODE, News::EDGES],
+        "Tests before a loop that its narrow subscripts do not wrap, and counts in 64 bits"),
     function("carry", transform::carry::run, &[News::all()], &[News::DEAD_CODE],
         "Passes a value to the next iteration in a parameter instead of through an array"),
     function("partial-unroll", transform::unroll::partial::run, &[News::EDGES], &[News::DEAD_CODE, News::EDGES],

@@ -237,18 +237,11 @@ fn plan(
 }
 
 fn apply(func: &mut Function, flow: &ControlFlow, this: &mut Candidate, plan: Plan) {
-    let (latch, jump) = (this.latches(flow).next().expect("the loop has one"), this.preheader(func));
-    let bottom = clif::terminator(func, latch.from);
-    let recurrence = |func: &mut Function, start, step| {
-        let param = func.dfg.append_block_param(this.header, I64);
-        let next = clif::before(func, bottom).ins().iadd(param, step);
-        this.entry.append_arg(func, start);
-        latch.append_arg(func, next);
-        param
-    };
+    let jump = this.preheader(func);
     let [zero, unit] = [0, plan.unit].map(|number| clif::before(func, jump).ins().iconst(I64, number));
-    let counter =
-        plan.counter.unwrap_or_else(|| if plan.unit == 0 { zero } else { recurrence(func, zero, unit) });
+    let counter = plan
+        .counter
+        .unwrap_or_else(|| if plan.unit == 0 { zero } else { this.add_counter(func, flow, zero, unit) });
     for (start, pace, accesses) in plan.streams {
         let start = start.follow(&mut clif::before(func, jump));
         let address = match pace {
@@ -260,13 +253,14 @@ fn apply(func: &mut Function, flow: &ControlFlow, this: &mut Candidate, plan: Pl
             ),
             Pace::Own(step) => {
                 let step = step.follow(&mut clif::before(func, jump));
-                recurrence(func, start, step)
+                this.add_counter(func, flow, start, step)
             }
         };
         accesses.into_iter().for_each(|(inst, offset)| access::set_address(func, inst, address, offset));
     }
     if let Some((stays, limit)) = plan.exit {
-        let limit = limit.follow(&mut clif::before(func, jump));
+        let (limit, bottom) =
+            (limit.follow(&mut clif::before(func, jump)), clif::terminator(func, stays.from));
         let mut at = clif::before(func, bottom);
         let next = at.ins().iadd(counter, unit);
         let condition =

@@ -24,6 +24,7 @@ pub mod idioms;
 pub mod induction;
 pub mod inline;
 pub mod isolate;
+pub mod linearize;
 pub mod narrow;
 pub mod orient;
 pub mod overflow;

@@ -1,8 +1,8 @@
 //! Loop versioning: tests once, before a loop, that none of its checks can fail, and then runs it without
 //! them. Otherwise a copy runs that has them all, so traps stay exact.
 //!
-//! A check is a `trapz`, a `trapnz`, or a branch out of the loop to a cold block. It qualifies if it does not vary
-//! with the loop, or if it compares two linear functions of the iteration, and a counted exit bounds those.
+//! A check is a `trapz`, a `trapnz`, or a branch out of the loop to a cold block or on a null pointer. It qualifies if it
+//! does not vary with the loop, or if it compares two linear functions of the iteration, and a counted exit bounds those.
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
 
@@ -14,8 +14,9 @@ use super::ssa::Repair;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Node;
 use crate::analysis::symbolic::{CountedExit, Iterations, Point, Prover};
+use crate::clif::access::Access;
 use crate::clif::edges::Edge;
-use crate::clif::{self};
+use crate::clif::{self, condition};
 
 const LARGEST_LOOP: u32 = 120;
 const MOST_CHECKS: usize = 16;
@@ -69,19 +70,30 @@ pub fn run(editor: &mut Editor) {
 }
 
 fn checks(func: &Function, flow: &ControlFlow, this: &Candidate) -> Vec<Check> {
-    let is_failure = |&block: &Block| !flow.loops().contains(this.cycle, block) && func.layout.is_cold(block);
+    let is_outside = |block| !flow.loops().contains(this.cycle, block);
+    let is_failure = |&block: &Block| is_outside(block) && func.layout.is_cold(block);
     let check = |inst| {
         let block = clif::block_of(func, inst);
         let (condition, passes) = match func.dfg.insts[inst] {
             InstructionData::CondTrap { opcode, arg, .. } => (arg, opcode == Opcode::Trapz),
             InstructionData::Brif { arg, .. } => {
-                (arg, flow.successors(block).iter().position(is_failure)? == 1)
+                let successors = flow.successors(block);
+                let if_null = || null_edge(func, this, arg).filter(|&index| is_outside(successors[index]));
+                (arg, successors.iter().position(is_failure).or_else(if_null)? == 1)
             }
             _ => return None,
         };
         Some(Check { inst, block, condition, passes })
     };
     this.hot_insts(func).filter_map(check).take(MOST_CHECKS).collect()
+}
+
+/// The edge that a branch on `condition` takes if a pointer is null, if the loop computes that one and follows it.
+fn null_edge(func: &Function, this: &Candidate, condition: Value) -> Option<usize> {
+    let (pointer, is_negated) = condition::simplest(func, condition);
+    let is_sum = clif::definition(func, pointer).is_some_and(|(opcode, _)| opcode == Opcode::Iadd);
+    let follows = |inst| Access::of(func, inst).is_some_and(|access| access.address == pointer);
+    (is_sum && this.hot_insts(func).any(follows)).then_some(usize::from(!is_negated))
 }
 
 fn plan(

@@ -27,6 +27,8 @@ pub struct Iterations {
     pub depth: u32,
     pub last: Node,
     pub conditions: Vec<Node>,
+    /// The first value of each extension that is required not to wrap, by what its operand is a constant away from.
+    origins: Vec<((Node, Sign), i128, Node)>,
 }
 
 /// `length` bytes from `start`, which may wrap around the address space.
@@ -71,6 +73,7 @@ impl Iterations {
             depth: flow.loops().depth(exit.stays.from),
             last,
             conditions: exit.count.proviso.into_iter().collect(),
+            origins: Vec::new(),
         }
     }
 
@@ -111,8 +114,14 @@ impl Iterations {
     /// Requires that `flag` is set in each. Two lines that are in order at both ends are so in between.
     pub fn always(&mut self, prover: &mut Prover, flag: Node) -> Option<()> {
         let [test, yes, no] = prover.gated.graph.as_gamma(flag)?;
-        let (cond, x, y) = prover.parts(test).filter(|&(cond, ..)| cond != IntCC::Equal)?;
         let holds = prover.gated.graph.as_constant(no).and(prover.gated.graph.as_constant(yes))?.bits() != 0;
+        let (cond, x, y) = match prover.parts(test)? {
+            (IntCC::Equal, x, y) if !holds && prover.gated.graph.as_constant(y)?.bits() == 0 => {
+                (IntCC::UnsignedLessThanOrEqual, x, y)
+            }
+            (IntCC::Equal, ..) => return None,
+            parts => parts,
+        };
         let (x, y) = (self.linear(prover, x)?, self.linear(prover, y)?);
         let [x, y] = [x, y].map(|side| self.ends(&mut prover.gated, side, Sign::of(cond)));
         let cond = if holds { cond } else { cranelift_codegen::ir::condcodes::CondCode::complement(cond) };
@@ -124,11 +133,28 @@ impl Iterations {
     pub fn linear(&mut self, prover: &mut Prover, node: Node) -> Option<Linear> {
         let depth = self.depth;
         prover.is_integer(node).then_some(())?;
-        let wide = prover.widened(node, depth, REACH, &mut |gated, linear, sign| {
+        let wide = prover.widened(node, depth, REACH, &mut |gated, linear, sign, start| {
             self.ends(gated, linear, sign);
-            true
+            Some(self.beside_neighbour(gated, linear.start, sign, start))
         });
         prover.gated.linear(wide, depth)
+    }
+
+    /// `wide`, the extension of `narrow`, as a constant away from an earlier one, if the narrow values are so.
+    fn beside_neighbour(&mut self, gated: &mut Gated, narrow: Node, sign: Sign, wide: Node) -> Node {
+        let (base, offset) = gated.without_constant(narrow);
+        let is_neighbour = |&&(key, _, first): &&(_, _, Node)| {
+            key == (base, sign) && gated.graph[first].ty == gated.graph[wide].ty
+        };
+        let Some(&(_, origin, first)) = self.origins.iter().find(is_neighbour) else {
+            self.origins.push(((base, sign), offset, wide));
+            return wide;
+        };
+        let expected = gated
+            .graph
+            .plus(first, Constant::new(gated.graph[narrow].ty, (offset - origin) as u128).signed());
+        self.require(gated, IntCC::Equal, wide, expected);
+        expected
     }
 
     /// All that accesses of `size` bytes at `address` touch.
@@ -158,17 +184,18 @@ impl Prover<'_> {
     /// `node` at the point as a function of the iterations of the loop at `depth`, through extensions that are
     /// proved not to wrap.
     pub fn linear(&mut self, node: Node, depth: u32) -> Option<Linear> {
-        let wide = self.widened(node, depth, REACH, &mut |_, _, _| false);
+        let wide = self.widened(node, depth, REACH, &mut |_, _, _, _| None);
         self.gated.linear(wide, depth)
     }
 
-    /// `node` with wide counters for extended narrow ones. `assume` may vouch that one does not wrap.
+    /// `node` with wide counters for extended narrow ones. `assume` may vouch that one does not wrap, by
+    /// returning a node for its first value.
     fn widened(
         &mut self,
         node: Node,
         depth: u32,
         reach: u32,
-        assume: &mut dyn FnMut(&mut Gated, Linear, Sign) -> bool,
+        assume: &mut dyn FnMut(&mut Gated, Linear, Sign, Node) -> Option<Node>,
     ) -> Node {
         let term = self.gated.graph[node].clone();
         let (Kind::Operation(data, 0), Some(reach), true) =
@@ -199,12 +226,14 @@ impl Prover<'_> {
         let (low, high) = if offset < 0 { (narrow, base) } else { (base, narrow) };
         let is_proved = self.has_trend(base, sign, step > 0)
             && self.compare(sign.at_most(), low, high, Effort::Full) == Some(true);
-        let (start, offset) = match is_proved {
-            true => (self.gated.graph[base].operands[0], offset),
-            false if assume(&mut self.gated, linear, sign) => (linear.start, 0),
-            false => return node,
-        };
+        let (start, offset) =
+            if is_proved { (self.gated.graph[base].operands[0], offset) } else { (linear.start, 0) };
         let start = self.gated.graph.unary(data.opcode(), term.ty, start);
+        let Some(start) =
+            (if is_proved { Some(start) } else { assume(&mut self.gated, linear, sign, start) })
+        else {
+            return node;
+        };
         let counter = self.gated.graph.intern(
             Kind::Mu(depth, Recurrence::Step(Constant::new(term.ty, step as u128))),
             term.ty,

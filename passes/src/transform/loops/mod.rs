@@ -104,6 +104,23 @@ impl<'a> Candidate<'a> {
         clif::terminator(func, self.entry.from)
     }
 
+    /// A new parameter of a loop that has one back edge.
+    pub fn add_counter(
+        &self,
+        func: &mut Function,
+        flow: &'a ControlFlow,
+        start: Value,
+        step: Value,
+    ) -> Value {
+        let latch = self.latches(flow).next().expect("the loop has one");
+        let (ty, bottom) = (func.dfg.value_type(start), clif::terminator(func, latch.from));
+        let param = func.dfg.append_block_param(self.header, ty);
+        let next = clif::before(func, bottom).ins().iadd(param, step);
+        self.entry.append_arg(func, start);
+        latch.append_arg(func, next);
+        param
+    }
+
     /// From now on the loop is entered only if all of `guards` are non-zero. Otherwise a cold copy of it is.
     pub fn version(&mut self, func: &mut Function, repair: &mut Repair, guards: &[Recipe]) {
         if !guards.is_empty() {
