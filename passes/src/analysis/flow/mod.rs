@@ -135,6 +135,8 @@ pub struct Model<'a> {
     wraps: Vec<(Block, Set)>,
     /// The arrays that some result has taken to be apart.
     apart: Vec<(Node, Node)>,
+    /// Those that the value of some load relies on. Values are remembered, so any later result may rely on them too.
+    apart_for_values: Vec<(Node, Node)>,
 }
 
 impl<'a> Model<'a> {
@@ -175,6 +177,7 @@ impl<'a> Model<'a> {
             sources: FxHashMap::default(),
             wraps: Vec::new(),
             apart: Vec::new(),
+            apart_for_values: Vec::new(),
         })
     }
 
@@ -241,6 +244,15 @@ impl<'a> Model<'a> {
         self.in_progress.push(goal);
         let result = work(self);
         self.in_progress.pop();
+        result
+    }
+
+    /// During `work`, `apart` holds only what that has assumed.
+    fn with_own_assumptions<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::take(&mut self.apart);
+        let result = work(self);
+        self.apart.retain(|pair| !outer.contains(pair));
+        self.apart.splice(0..0, outer);
         result
     }
 

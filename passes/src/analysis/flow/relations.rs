@@ -178,7 +178,8 @@ impl Model<'_> {
         if is_header && self.prover.gated.linear(node, depth).is_some() {
             return Ok(Vec::new());
         }
-        if !is_header || self.affine(node, block).is_some() {
+        let recurs_here = matches!(self.prover.gated.graph[node].kind, Kind::Mu(level, _) if level == depth);
+        if !is_header || !recurs_here || self.affine(node, block).is_some() {
             return self.expression(node, block, DEEPEST_EXPRESSION);
         }
 

@@ -384,7 +384,11 @@ impl Model<'_> {
         let (gated, header) = (&self.prover.gated, self.flow().loops().header(cycle));
         let steps_by_one = |&param: &Value| {
             let term = &gated.graph[gated.node(param)];
-            matches!(term.kind, Kind::Mu(_, Recurrence::Step(step)) if step.bits() == 1 && term.ty.bits() <= 64 && !self.is_array(term.operands[0]))
+            // A parameter that is only passed round may be the counter of an outer loop.
+            matches!(term.kind, Kind::Mu(_, Recurrence::Step(step)) if step.bits() == 1)
+                && gated.graph.level(gated.node(param)) == self.depth(header)
+                && term.ty.bits() <= 64
+                && !self.is_array(term.operands[0])
         };
         self.func().dfg.block_params(header).iter().copied().find(steps_by_one)
     }

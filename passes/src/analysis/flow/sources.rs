@@ -186,7 +186,16 @@ impl Model<'_> {
                 }
             }
         }
-        if cases.iter().all(|(_, value)| *value == own) { Err(Unknown) } else { Ok(cases) }
+        if cases.iter().all(|(_, value)| *value == own) {
+            return Err(Unknown);
+        }
+        // Listing the writers again shows which were only assumed to miss the load.
+        self.with_own_assumptions(|this| {
+            this.writers(load);
+            this.apart_for_values.retain(|pair| !this.apart.contains(pair));
+            this.apart_for_values.extend(&this.apart);
+        });
+        Ok(cases)
     }
 
     /// What the primed instance of `store` writes, if that has this type.

@@ -9,13 +9,13 @@ use cranelift_codegen::ir::{Inst, Opcode, Value, ValueDef};
 use rustc_hash::FxHashSet;
 
 use super::arrays::Level;
-use super::{Meaning, Model};
+use super::{Instance, Meaning, Model};
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Kind, Node};
 use crate::analysis::symbolic::{Effort, Point, Sign};
 use crate::clif::effects::Effects;
 use crate::clif::{self};
-use crate::presburger::{Affine, Constraint, Result, Set, Unknown};
+use crate::presburger::{Affine, Constraint, Result, Set, Unknown, Var};
 
 pub enum Verdict {
     Parallel {
@@ -42,11 +42,7 @@ fn accumulator(opcode: Opcode) -> Option<Opcode> {
 
 impl Model<'_> {
     pub fn verdict(&mut self, cycle: Loop) -> Verdict {
-        let outer = std::mem::take(&mut self.apart);
-        let verdict = self.judge(cycle).unwrap_or(Verdict::Unknown);
-        self.apart.retain(|pair| !outer.contains(pair));
-        self.apart.splice(0..0, outer);
-        verdict
+        self.with_own_assumptions(|this| this.judge(cycle).unwrap_or(Verdict::Unknown))
     }
 
     fn insts(&self, cycle: Loop) -> Vec<Inst> {
@@ -127,13 +123,15 @@ impl Model<'_> {
                 })?
             {
                 private.push(arrays[0]);
-            } else if is_whole && self.only_accumulates(cycle, &uses) {
+            } else if is_whole && self.only_accumulates(cycle, &uses) && self.are_in_step(&uses, depth)? {
                 reduced_arrays.push(arrays[0]);
             } else {
                 return Ok(Verdict::Carries(from, to));
             }
         }
-        Ok(Verdict::Parallel { private, reduced_arrays, reduced_values, apart: self.apart.clone() })
+        let inherited = self.apart_for_values.iter().filter(|pair| !self.apart.contains(pair));
+        let apart = self.apart.iter().chain(inherited).copied().collect();
+        Ok(Verdict::Parallel { private, reduced_arrays, reduced_values, apart })
     }
 
     /// Whether all that `load` reads is sure to have been written in the same iteration of the loop at `depth`.
@@ -286,6 +284,31 @@ impl Model<'_> {
         opcodes.len() == 1 && web.iter().all(is_closed)
     }
 
+    /// Whether `uses`, which have one size, lie whole elements apart throughout the loop at `depth`. Updates that
+    /// overlap only in part do not commute.
+    fn are_in_step(&mut self, uses: &[usize], depth: u32) -> Result<bool> {
+        let mut first = None;
+        for &index in uses {
+            let (element, block) = (self.element(index)?, self.references[index].block);
+            let size = i128::from(element.access.ty.bytes());
+            // The size is a power of two, so wrapping keeps the remainder.
+            for (_, address) in self.value(element.address, block).iter() {
+                let address = address.clone().offset(element.access.offset.into())?;
+                let distance = address.minus(first.get_or_insert_with(|| address.clone()))?;
+                let varies = |var: Var| {
+                    (Instance::This.owns(var) && var >= Instance::This.var(depth))
+                        || self.varies_below(var, depth - 1)
+                };
+                if distance.divided(size).is_none()
+                    || address.terms().iter().any(|&(var, factor)| factor % size != 0 && varies(var))
+                {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
     /// Whether each of `uses` is half of an `a[x] += y`, or the like.
     fn only_accumulates(&self, cycle: Loop, uses: &[usize]) -> bool {
         let (func, insts) = (self.func(), self.insts(cycle));
@@ -302,8 +325,11 @@ impl Model<'_> {
                 == (store.address, store.access.offset, store.access.ty);
             let is_updated =
                 operands.first() == Some(&old) || (opcode != Opcode::Isub && operands.contains(&old));
+            // A comparison sees the high bits that a narrowing store drops.
+            let is_truncated = func.dfg.value_type(new) != store.access.ty
+                && matches!(opcode, Opcode::Smin | Opcode::Smax | Opcode::Umin | Opcode::Umax);
             Some((accumulator(opcode)?, load.access.ty))
-                .filter(|_| is_same && is_updated && is_used_once(old) && is_used_once(new))
+                .filter(|_| is_same && is_updated && !is_truncated && is_used_once(old) && is_used_once(new))
         };
         let mut updates = uses.chunks(2).map(update);
         updates.next().flatten().is_some_and(|first| updates.all(|other| other == Some(first)))
