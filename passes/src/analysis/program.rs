@@ -7,7 +7,7 @@ use cranelift_codegen::entity::{EntitySet, PrimaryMap, SecondaryMap, entity_impl
 use cranelift_codegen::ir::{
     ExternalName, FuncRef, Function, GlobalValueData, Inst, InstructionData, Signature, UserFuncName,
 };
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::control::ControlFlow;
 use super::memory::Summary;
@@ -16,7 +16,7 @@ use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 use crate::clif::splice::Traits;
 use crate::clif::target::Target;
-use crate::clif::{self, access, calls};
+use crate::clif::{self, access, calls, location};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FuncId(u32);
@@ -29,6 +29,12 @@ pub struct Program {
     pub volatile_regions: Vec<u32>,
     /// Whether calls of `Memset` and `Memmove` may be added. With `None`, only once a function has declared the like.
     pub links_libcalls: Option<bool>,
+    /// The code of the functions that were there when the passes began.
+    pub original_size: u64,
+    /// What the inliner may add at each call because the program has shrunk.
+    pub spare_allowance: i32,
+    /// The traps of the input that Cranelift reports at a branch.
+    pub shadowed_traps: FxHashSet<location::Shadowing>,
     /// `None` for a name that two functions claim.
     names: FxHashMap<UserFuncName, Option<FuncId>>,
 }
@@ -99,6 +105,7 @@ impl Program {
         let is_opaque = clif::normalize::obstacle(&body, target).is_some();
         self.links_libcalls = self.links_libcalls.or(calls::declares_memory_libcall(&body).then_some(true));
         if !is_opaque {
+            self.shadowed_traps.extend(location::shadowed_traps(&body).into_iter().map(|(_, shadowing)| shadowing));
             clif::normalize::prepare(&mut body);
         }
         let id = self.members.push(Member {

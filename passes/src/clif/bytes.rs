@@ -58,6 +58,23 @@ impl Piece {
     }
 }
 
+/// The bytes of the integer `value`, if it takes them back out of a word that was put together, or puts together
+/// again what was taken apart.
+pub fn roundabout_source(func: &Function, value: Value) -> Option<Piece> {
+    let first_operand = |&value: &Value| match super::definition(func, value)? {
+        (Opcode::Ireduce | Opcode::Uextend | Opcode::Ushr | Opcode::Band, &[x, ..]) => Some(x),
+        _ => None,
+    };
+    let word = std::iter::successors(Some(value), first_operand).take(4).last()?;
+    super::definition(func, word).filter(|&(opcode, _)| opcode == Opcode::Bor)?;
+    let size = func.dfg.value_type(value).bytes();
+    let byte = |offset| Piece::of(value, offset, 1).traced(func, &mut { TRACING_STEPS });
+    let whole = Piece { size, ..byte(0) };
+    let Source::Value { value: source, .. } = whole.source else { return None };
+    let is_earlier = !std::iter::successors(Some(value), first_operand).take(4).any(|step| step == source);
+    (is_earlier && (1..size).all(|offset| byte(offset) == whole.part(offset, 1))).then_some(whole)
+}
+
 /// Where the instruction that defines `value` got these bytes, if it got them all from one place.
 fn origin(func: &Function, value: Value, offset: u32, size: u32, steps: &mut u32) -> Option<Piece> {
     if let Some(constant) = Constant::of(func, value) {

@@ -4,7 +4,39 @@
 //! difference -1 for "none". So `set_srcloc` silently loses the location just below that base.
 
 use cranelift_codegen::ir::function::FunctionParameters;
-use cranelift_codegen::ir::{Function, Inst, SourceLoc, UserExternalName};
+use cranelift_codegen::ir::{Function, Inst, Opcode, SourceLoc, UserExternalName};
+
+use super::edges::{self, Edge};
+use super::{effects, terminator};
+
+/// The location of a branch, and the other location of a trap that it leads straight to.
+pub type Shadowing = (SourceLoc, SourceLoc);
+
+/// Cranelift makes one instruction of a `brif` and a block that only traps, and gives it the branch's location.
+pub fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
+    let is_silent = |inst| {
+        let (data, dfg) = (func.dfg.insts[inst], &func.dfg);
+        let flags = data.memflags().filter(|_| data.opcode() == Opcode::Load).map(|flags| dfg.mem_flags[flags]);
+        let floats = flags.is_some_and(|flags| flags.readonly() && flags.notrap() && flags.can_move());
+        dfg.inst_results(inst).len() == 1 && (floats || effects::is_pure(data.opcode()))
+    };
+    let ends_with = |block, opcode| func.dfg.insts[terminator(func, block)].opcode() == opcode;
+    let shadowing = |edge: Edge| {
+        let target = Some(edge.target(func)).filter(|&target| ends_with(target, Opcode::Trap))?;
+        let [branch, trap] = [edge.from, target].map(|block| func.srcloc(terminator(func, block)));
+        (branch != trap && func.layout.block_insts(target).rev().skip(1).all(is_silent)).then_some((edge, (branch, trap)))
+    };
+    let branches = func.layout.blocks().take_while(|_| !func.srclocs.is_empty()).filter(|&block| ends_with(block, Opcode::Brif));
+    branches.flat_map(|block| edges::leaving(func, block)).filter_map(shadowing).collect()
+}
+
+/// Keeps each trap's own location, unless Cranelift would have lost it in the input too.
+pub fn reveal_traps(func: &mut Function, was_shadowed: impl Fn(Shadowing) -> bool) {
+    for (edge, _) in shadowed_traps(func).into_iter().filter(|&(_, shadowing)| !was_shadowed(shadowing)) {
+        let block = edges::split(func, edge);
+        func.layout.set_cold(block);
+    }
+}
 
 /// Gives `inst` the source location `location`, whatever the function's base is.
 pub fn set(func: &mut Function, inst: Inst, location: SourceLoc) {

@@ -12,6 +12,7 @@ pub mod effects;
 pub mod fold;
 pub mod location;
 pub mod normalize;
+pub mod placement;
 pub mod splice;
 pub mod target;
 

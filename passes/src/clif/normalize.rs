@@ -116,14 +116,16 @@ pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
 /// Unlike `resolve_all_aliases`, this visits only the layout, and leaves the aliases for debug labels to follow.
 pub fn rewrite_aliased_operands(func: &mut Function) {
     let func = &mut func.stencil;
-    let mut operands = Vec::new();
     for block in func.layout.blocks() {
-        for inst in func.layout.block_insts(block) {
-            if has_aliased_operand(&func.dfg, inst) {
-                operands.extend(func.dfg.inst_values(inst).map(|value| func.dfg.resolve_aliases(value)));
-                func.dfg.overwrite_inst_values(inst, operands.drain(..));
-            }
-        }
+        func.layout.block_insts(block).for_each(|inst| rewrite_aliases_of(&mut func.dfg, inst));
+    }
+}
+
+pub fn rewrite_aliases_of(dfg: &mut DataFlowGraph, inst: Inst) {
+    if has_aliased_operand(dfg, inst) {
+        let mut operands = smallvec::SmallVec::<[Value; 8]>::new();
+        super::for_each_operand(dfg, inst, |value| operands.push(dfg.resolve_aliases(value)));
+        dfg.overwrite_inst_values(inst, operands.iter().copied());
     }
 }
 

@@ -12,6 +12,8 @@ pub struct Target {
     /// Unaligned loads and stores of up to this many bytes are legal and quick.
     pub widest_unaligned_access: u32,
     pub pointer_type: Type,
+    /// Whether one instruction gives the high half of a 64-bit product.
+    pub multiplies_wide: bool,
     pub has_vectors: bool,
     pub simd: Simd,
     /// `None` when the targets disagree.
@@ -56,6 +58,7 @@ impl Target {
         byte_order: None,
         widest_unaligned_access: 1,
         pointer_type: cranelift_codegen::ir::types::I64,
+        multiplies_wide: false,
         has_vectors: true,
         simd: Simd::None,
         libcall_convention: None,
@@ -79,6 +82,7 @@ impl Target {
             byte_order: Some(isa.endianness()),
             widest_unaligned_access,
             pointer_type: isa.pointer_type(),
+            multiplies_wide: matches!(isa.name(), "x64" | "aarch64" | "riscv64"),
             simd,
             libcall_convention: Some(CallConv::for_libcall(isa.flags(), isa.default_call_conv())),
             has_vectors,
@@ -90,6 +94,7 @@ impl Target {
             byte_order: self.byte_order.filter(|_| self.byte_order == other.byte_order),
             widest_unaligned_access: self.widest_unaligned_access.min(other.widest_unaligned_access),
             pointer_type: self.pointer_type,
+            multiplies_wide: self.multiplies_wide && other.multiplies_wide,
             has_vectors: self.has_vectors && other.has_vectors,
             simd: self.simd.min(other.simd),
             libcall_convention: self

@@ -22,9 +22,10 @@ pub use self::table::Pass;
 use self::table::Run;
 use crate::analysis::program::{Digest, FuncId, Program, Scope};
 use crate::clif::target::Target;
-use crate::clif::{copy, normalize};
+use crate::clif::{copy, location, normalize};
 use crate::error::Error;
-use crate::transform::{Editor, Journal, News};
+use crate::transform::{Editor, Journal, News, inline};
+use crate::analysis::size::Size;
 
 pub struct Pipeline<'a> {
     pub schedule: &'a Schedule,
@@ -40,7 +41,13 @@ impl Pipeline<'_> {
             let all = program.bodies().map(|(id, _)| id).collect::<Vec<_>>();
             match stage {
                 Stage::Program(pass) => self.run_program_pass(program, pass, journal)?,
-                Stage::Functions(passes) => self.run_waves(program, &all, passes, journal)?,
+                Stage::Functions(passes) => {
+                    if program.original_size == 0 {
+                        program.original_size = program.bodies().map(|(_, body)| u64::from(Size::of(body).code)).sum();
+                    }
+                    program.spare_allowance = inline::spare_allowance(program);
+                    self.run_waves(program, &all, passes, journal)?
+                }
             }
         }
         Ok(())
@@ -72,6 +79,7 @@ impl Pipeline<'_> {
             // Even an unused declaration must not outlive the function that it names.
             Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
                 normalize::split_wide_selects(&mut editor.func);
+                location::reveal_traps(&mut editor.func, |shadowing| program.shadowed_traps.contains(&shadowing));
                 copy::compacted(&editor.func)
             }))
         })

@@ -68,7 +68,10 @@ impl Schedule {
                 vec![
                     program("prune"),
                     program("const-args"),
-                    functions(&["slots sccp", ROUND, ROUND, "sccp adce cfg"]),
+                    functions(&["slots sccp", ROUND, ROUND, "simplify sccp adce cfg"]),
+                    program("prune"),
+                    // Now it is known how much room the program has left.
+                    functions(&["inline +slots +slots +sccp +cfg +thread +simplify +sccp +adce +cfg"]),
                     program("prune"),
                     program("const-args"),
                     program("dead-args"),
@@ -77,14 +80,14 @@ impl Schedule {
                         "sccp narrow overflow forward dse slots gvn correlate cfg",
                         "unroll +sccp +cfg +slots +forward +dse +slots +gvn +correlate +cfg",
                         "flow +sccp +adce +slots +cfg",
-                        "closed-forms rotate sccp adce cfg",
+                        "simplify thread +cfg closed-forms rotate sccp adce cfg",
                         "hoist unswitch +cfg version +cfg +hoist cells +slots",
                         "switch select cfg combine idioms vectorize linearize +cfg carry",
                         "partial-unroll +cfg induction adce cfg",
                     ]),
                     program("prune"),
                 ],
-                "colour copies addresses widen sink isolate orient",
+                "colour copies addresses divide widen latch sink orient anchor isolate detour",
             ),
         };
         Self { stages, finish: passes(finish), is_literal: false }

@@ -11,7 +11,7 @@ use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
 
 use super::Editor;
-use crate::analysis::control::ControlFlow;
+use crate::analysis::control::{ControlFlow, Controllers};
 use crate::analysis::memory::{Base, Pointers};
 use crate::analysis::program::Scope;
 use crate::analysis::{gated::Gated, symbolic::Prover, termination};
@@ -68,6 +68,7 @@ struct Marker<'a> {
     func: &'a Function,
     flow: &'a ControlFlow,
     live: Live,
+    controllers: Controllers<'a>,
     pending_values: Vec<Value>,
     pending_blocks: Vec<Block>,
 }
@@ -79,7 +80,7 @@ impl<'a> Marker<'a> {
             values: EntitySet::with_capacity(func.dfg.num_values()),
             blocks: EntitySet::with_capacity(flow.size()),
         };
-        let mut this = Self { func, flow, live, pending_values: Vec::new(), pending_blocks: Vec::new() };
+        let mut this = Self { func, flow, live, controllers: Controllers::new(flow), pending_values: Vec::new(), pending_blocks: Vec::new() };
         let pointers = Pointers::to_slots(func, flow, scope);
         clif::insts(func)
             .filter(|&inst| is_observable(func, scope, &pointers, inst))
@@ -144,7 +145,9 @@ impl<'a> Marker<'a> {
                     def => self.mark_inst(def.unwrap_inst()),
                 }
             } else if let Some(block) = self.pending_blocks.pop() {
-                self.flow.controllers(block).iter().for_each(|&controller| self.mark_terminator(controller));
+                let mut found = smallvec::SmallVec::<[Block; 8]>::new();
+                self.controllers.take(block, |controller| found.push(controller));
+                found.into_iter().for_each(|controller| self.mark_terminator(controller));
             } else {
                 return;
             }

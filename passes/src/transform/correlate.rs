@@ -147,7 +147,8 @@ fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
     // Most branches can go either way, and a search that fails is the dearest kind.
     let effort = match () {
         () if func.layout.is_cold(block) => Effort::Glance,
-        () if is_check(func, inst) || flow.order().len() <= MOST_BLOCKS_SEARCHED_FULLY => Effort::Full,
+        () if is_check(func, inst) || flow.order().len() <= crate::tune("full", MOST_BLOCKS_SEARCHED_FULLY as i32) as usize => Effort::Full,
+        () if crate::tune("some", 1) == 0 => Effort::Glance,
         () => Effort::Some,
     };
     let prover = prover.at(point);

@@ -25,10 +25,20 @@ pub fn run(editor: &mut Editor) {
     for cycle in nest.all().filter(|&cycle| is_quiet(cycle) && !nest.parent(cycle).is_some_and(is_quiet)) {
         let func = &editor.func;
         let Some(mut this) = Candidate::new(func, &flow, cycle) else { continue };
+        if crate::tune("inner", 0) == 1 && this.blocks[1..].iter().any(|&block| flow.is_header(block)) { continue; }
+        // A search often ends too soon to repay the copies.
+        if this.exits(&flow).filter(|&exit| !func.layout.is_cold(flow.target(exit))).count() > 1 {
+            continue;
+        }
         let insts: Vec<Inst> = this.hot_insts(func).collect();
         let mut read: Vec<Value> = insts.iter().flat_map(|&inst| func.dfg.inst_args(inst)).copied().collect();
         read.sort_unstable();
         read.dedup();
+        let is_outside = |&&value: &&Value| !nest.contains(cycle, clif::defining_block(func, value)) && Known::of(func, value).is_none();
+        let carried = this.blocks.iter().filter(|&&block| flow.is_header(block)).flat_map(|&block| func.dfg.block_params(block));
+        if read.iter().filter(is_outside).chain(carried).filter(|&&value| func.dfg.value_type(value).is_int()).count() > crate::tune("regs", 100) as usize {
+            continue;
+        }
         read.retain(|&value| {
             let ty = func.dfg.value_type(value);
             // Not every target has `uadd_overflow` for other types.
@@ -36,7 +46,7 @@ pub fn run(editor: &mut Editor) {
                 && Known::of(func, value).is_none()
                 && calls.cross(func, &flow, value, cycle)
         });
-        if !(1..=MOST_COPIES).contains(&read.len())
+        if !(crate::tune("least", 1) as usize..=crate::tune("most", MOST_COPIES as i32) as usize).contains(&read.len())
             || !editor.permit(insts[0], "loops isolated", |_| {
                 format!("gets its own copies of {} values", read.len())
             })
@@ -100,9 +110,7 @@ impl Calls {
     /// Whether `value`, which `cycle` reads, comes from outside it and seems to live across a call.
     fn cross(&self, func: &Function, flow: &ControlFlow, value: Value, cycle: Loop) -> bool {
         let (nest, home) = (flow.loops(), clif::defining_block(func, value));
-        let outermost =
-            nest.around(nest.header(cycle)).take_while(|&outer| !nest.contains(outer, home)).last();
-        outermost.is_some_and(|outer| {
+        nest.left(nest.header(cycle), home).is_some_and(|outer| {
             self.spans[value][1].max(self.counts[last_block(flow, outer)][1]) > self.spans[value][0]
         })
     }

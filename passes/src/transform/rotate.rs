@@ -8,9 +8,10 @@ use cranelift_codegen::ir::{Block, Function, Opcode};
 use super::Editor;
 use super::ssa::Repair;
 use crate::analysis::control::ControlFlow;
-use crate::analysis::size;
-use crate::clif;
-use crate::clif::edges::Args;
+use crate::analysis::{size, termination};
+use crate::clif::constant::without_addends;
+use crate::clif::edges::{self, Args};
+use crate::clif::{self, condition};
 
 const LARGEST_HEADER: u32 = 12;
 /// Instructions that cost no code still define values.
@@ -43,13 +44,22 @@ fn is_worthwhile(func: &Function, flow: &ControlFlow, header: Block) -> bool {
     };
     let (body, exit) = if nest.contains(cycle, first) { (first, second) } else { (second, first) };
     let mut latches = flow.predecessors(header).filter(|&from| flow.retreats(from, header));
+    // With the counter's test last, it can be stepped in place.
+    let counts = |block| {
+        edges::selector(func, clif::terminator(func, block)).is_some_and(|condition| {
+            let (_, x, y) = condition::comparison(func, condition);
+            y.into_iter().chain([x]).map(|side| without_addends(func, side).0).any(|side| {
+                func.dfg.block_params(header).contains(&side) && termination::step(func, flow, side).is_some()
+            })
+        })
+    };
     nest.is_reducible(cycle)
         && opcode(header) == Opcode::Brif
         && !nest.contains(cycle, exit)
         && flow.incoming(body).len() == 1
         && !func.layout.is_cold(header)
         && !func.layout.is_cold(exit)
-        && latches.any(|latch| opcode(latch) == Opcode::Jump)
+        && latches.any(|latch| opcode(latch) == Opcode::Jump || (counts(header) && !counts(latch)))
         && func.layout.block_insts(header).nth(MOST_INSTRUCTIONS).is_none()
         && func.layout.block_insts(header).map(|inst| size::weight(func, inst)).sum::<u32>() <= LARGEST_HEADER
 }

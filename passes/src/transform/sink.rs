@@ -1,7 +1,8 @@
 //! Gives an edge a block of its own if its arguments have to be computed.
 //!
 //! Cranelift computes every edge's arguments before the branch, so each side pays for all. It places a pure
-//! instruction just before its first use, which is then in the new block. The block only jumps.
+//! instruction just before its first use, which is then in the new block. An early exit from a loop gets a block too, so that
+//! its moves lie outside the loop. The block only jumps.
 
 use cranelift_codegen::ir::{Block, Function, Opcode, Value};
 
@@ -32,7 +33,11 @@ pub fn run(editor: &mut Editor) {
                 .filter_map(|arg| arg.as_value())
                 .map(|value| work(&editor.func, block, value, 2))
                 .sum();
-            if work >= if is_rare { 1 } else { LEAST_WORK }
+            let interrupts = flow.incoming(target).len() > 1
+                && !editor.func.layout.is_cold(target)
+                && flow.loops().depth(target) < flow.loops().depth(block)
+                && flow.successors(block).iter().all(|&next| !flow.retreats(block, next));
+            if (interrupts || work >= if is_rare { 1 } else { LEAST_WORK })
                 && editor.permit(branch, "edges split", |_| {
                     format!("computes the arguments of {target} only on the way there")
                 })

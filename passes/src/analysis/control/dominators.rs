@@ -7,6 +7,7 @@ use cranelift_codegen::ir::Block;
 use cranelift_codegen::packed_option::PackedOption;
 
 use super::Graph;
+use super::ancestors::Ancestors;
 use crate::multimap::Multimap;
 
 pub struct Dominators {
@@ -71,6 +72,11 @@ impl Dominators {
         &self.preorder
     }
 
+    /// The blocks that `block` dominates.
+    pub fn subtree(&self, block: Block) -> &[Block] {
+        &self.preorder[self.number(block)..self.end(block)]
+    }
+
     /// The position of `block` in `preorder`.
     pub fn number(&self, block: Block) -> usize {
         self.nodes[block].number as usize
@@ -132,10 +138,12 @@ fn immediate_dominators(graph: &Graph) -> Vec<usize> {
         }
         least[number] = semi[number];
     }
-    for number in 1..parents.len() {
-        while parents[number] > semi[number] {
-            parents[number] = parents[parents[number]];
+    let mut tree = Ancestors::with_capacity(parents.len());
+    for (parent, &semi) in parents.iter_mut().zip(&semi).skip(1) {
+        if *parent > semi {
+            *parent = tree.parent(tree.highest(*parent, |above| above > semi));
         }
+        tree.add_child(*parent);
     }
     parents
 }

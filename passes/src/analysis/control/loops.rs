@@ -4,11 +4,12 @@
 //! first. Its inner loops are the regions left when the header is taken away. It is irreducible if
 //! it can also be entered elsewhere.
 
-use cranelift_codegen::entity::{PrimaryMap, SecondaryMap, entity_impl};
+use cranelift_codegen::entity::{EntityRef, PrimaryMap, SecondaryMap, entity_impl};
 use cranelift_codegen::ir::Block;
 use cranelift_codegen::packed_option::PackedOption;
 
 use super::Graph;
+use super::ancestors::Ancestors;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Loop(u32);
@@ -21,6 +22,8 @@ pub struct LoopNest {
     /// The blocks that are in loops, ordered so that each loop is a slice.
     members: Vec<Block>,
     positions: SecondaryMap<Block, u32>,
+    /// The loops by their distance from the end of `loops`, under a root that is the function.
+    tree: Ancestors,
 }
 
 struct LoopData {
@@ -39,6 +42,7 @@ impl LoopNest {
             innermost: SecondaryMap::new(),
             members: Vec::new(),
             positions: SecondaryMap::with_default(u32::MAX),
+            tree: Ancestors::with_capacity(1),
         };
         let mut collapsed = Collapsed::default();
         // The sources of the edges that enter a loop other than at its header.
@@ -72,6 +76,9 @@ impl LoopNest {
             }
         }
         nest.lay_out(graph);
+        for data in nest.loops.values().rev() {
+            nest.tree.add_child(data.parent.map_or(0, |parent| nest.loops.len() - parent.index()));
+        }
         nest
     }
 
@@ -116,6 +123,22 @@ impl LoopNest {
     /// The loops around `block`, from the innermost.
     pub fn around(&self, block: Block) -> impl Iterator<Item = Loop> + '_ {
         std::iter::successors(self.innermost(block), |&cycle| self.parent(cycle))
+    }
+
+    /// The last of the loops around `block` that `is_inner`, which must hold of all within one that it holds of.
+    pub fn outermost(&self, block: Block, is_inner: impl Fn(Loop) -> bool) -> Option<Loop> {
+        let (first, as_loop) = (self.innermost(block).filter(|&this| is_inner(this))?, |node| Loop::new(self.loops.len() - node));
+        Some(as_loop(self.tree.highest(self.loops.len() - first.index(), |node| node != 0 && is_inner(as_loop(node)))))
+    }
+
+    /// The outermost loop that holds `from` and not `to`.
+    pub fn left(&self, from: Block, to: Block) -> Option<Loop> {
+        self.outermost(from, |this| !self.contains(this, to))
+    }
+
+    /// The loop around `block` whose header is at `depth`.
+    pub fn at_depth(&self, block: Block, depth: u32) -> Option<Loop> {
+        self.outermost(block, |this| self.loops[this].depth >= depth).filter(|_| depth != 0)
     }
 
     /// The number of loops around `block`.

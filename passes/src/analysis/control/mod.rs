@@ -3,6 +3,8 @@
 //! Everything holds for any graph: irreducible, with endless loops, many exits or parallel edges.
 //! Each analysis is computed on first use.
 
+mod ancestors;
+mod controllers;
 mod dominators;
 mod graph;
 mod loops;
@@ -14,6 +16,7 @@ use std::cell::OnceCell;
 use cranelift_codegen::entity::{EntityRef, EntitySet};
 use cranelift_codegen::ir::{Block, Function, Value, ValueDef};
 
+pub use self::controllers::Controllers;
 pub use self::dominators::Dominators;
 pub use self::graph::Graph;
 pub use self::loops::{Loop, LoopNest};

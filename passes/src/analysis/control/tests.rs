@@ -146,3 +146,18 @@ fn loops_are_nested_strongly_connected_regions() {
     }
     assert!(irreducible > 100);
 }
+
+#[test]
+fn controllers_taken_one_by_one_are_those_of_the_whole_relation() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for flow in random_flows() {
+        let (mut controllers, mut blocks) = (Controllers::new(&flow), flow.order().to_vec());
+        let (mut taken, mut expected) = (Blocks::new(), Blocks::new());
+        rng.shuffle(&mut blocks);
+        for block in blocks {
+            controllers.take(block, |controller| _ = taken.insert(controller));
+            expected.extend(flow.controllers(block));
+            assert_eq!(taken, expected);
+        }
+    }
+}

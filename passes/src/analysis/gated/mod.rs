@@ -188,9 +188,10 @@ impl<'a> Gated<'a> {
     /// Takes `node`, which is as seen at `from`, through an η for each loop that does not hold `place`.
     fn carry_out(&mut self, node: Node, from: Block, place: Option<Loop>) -> Node {
         let nest = self.flow.loops();
-        let left = nest
-            .around(from)
-            .take_while(|&cycle| !place.is_some_and(|place| nest.contains(cycle, nest.header(place))));
+        let is_left = |cycle| !place.is_some_and(|place| nest.contains(cycle, nest.header(place)));
+        // Tangled loops share no nodes, so one η serves for any number of them.
+        let first = nest.outermost(from, |cycle| self.is_tangled[cycle] && is_left(cycle)).map_or(from, |cycle| nest.header(cycle));
+        let left = nest.around(first).take_while(|&cycle| is_left(cycle));
         left.fold(node, |node, cycle| self.eta(cycle, node, DEEPEST_ETA))
     }
 
@@ -229,6 +230,7 @@ impl<'a> Gated<'a> {
             let edges: Vec<_> = nest
                 .blocks(cycle)
                 .iter()
+                .take_while(|_| !self.is_tangled[cycle])
                 .flat_map(|&block| edges::leaving(self.func, block))
                 .filter(ends_iteration)
                 .collect();

@@ -138,8 +138,7 @@ impl<'a> MemorySsa<'a> {
 
     /// The outermost loop that holds `state` and not `block`.
     pub fn loop_left(&self, state: State, block: Block) -> Option<Loop> {
-        let nest = self.flow.loops();
-        nest.around(self.block_of(state)).take_while(|&cycle| !nest.contains(cycle, block)).last()
+        self.flow.loops().left(self.block_of(state), block)
     }
 
     /// The earliest state that is sure to hold at `location` what `state` does. `location` is as it is in

@@ -15,12 +15,18 @@ use crate::clif::constant::Constant;
 /// How far a range looks through operands and tests, with and without the path condition.
 const REACH_HERE: u32 = 3;
 const REACH_ANYWHERE: u32 = 12;
+/// How many nodes the path condition is applied to, for one range.
+const MOST_NARROWINGS: u32 = 24;
+const MOST_FACTS: usize = 6;
 const MOST_EDGES: usize = 8;
 const MOST_SOURCES: usize = 24;
 
 impl Prover<'_> {
     pub(super) fn range_here(&mut self, node: Node) -> Range {
-        self.narrowed(node, REACH_HERE)
+        let outer = std::mem::replace(&mut self.narrowings, crate::tune("nar", MOST_NARROWINGS as i32) as u32);
+        let range = self.narrowed(node, REACH_HERE);
+        self.narrowings = outer;
+        range
     }
 
     /// What the integer `node` can be, whatever the point.
@@ -130,6 +136,8 @@ impl Prover<'_> {
         if let Some(&range) = self.context.ranges.get(&node) {
             return range;
         }
+        let Some(left) = self.narrowings.checked_sub(1) else { return anywhere };
+        self.narrowings = left;
         let of = |this: &mut Self, other| {
             reach
                 .checked_sub(1)
@@ -152,6 +160,8 @@ impl Prover<'_> {
         }
         // Facts come last, and they lead back here.
         let facts = self.facts_about(node);
+        let facts = &facts[..facts.len().min(crate::tune("facts", MOST_FACTS as i32) as usize)];
+        self.reserve = self.reserve.saturating_sub(1 + facts.len() as u32);
         self.context.ranges.insert(node, range);
         for fact in facts.iter().rev() {
             let Some((cond, x, y)) = self.parts(fact.condition) else { continue };

@@ -319,7 +319,7 @@ impl Prover<'_> {
             return known;
         }
         self.trends.insert(key, false);
-        if self.trends_in_progress >= super::DEEPEST_CASE {
+        if self.trends_in_progress >= super::DEEPEST_CASE || self.reserve == 0 {
             self.trends.remove(&key);
             return false;
         }

@@ -14,6 +14,7 @@ mod paths;
 mod polynomial;
 mod range;
 mod recurrence;
+mod spelled;
 #[cfg(test)]
 mod tests;
 
@@ -37,6 +38,9 @@ const DEEPEST_CASE: usize = 3;
 /// How many dominators are searched for joins whose conditions a case may decide.
 const MOST_DOMINATORS: usize = 8;
 const MOST_LATCHES: usize = 4;
+/// A prover starts with this reserve, and each place that it is asked about adds to it.
+const MOST_RESERVE: u32 = 4000;
+const EARNED: u32 = 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Sign {
@@ -98,6 +102,9 @@ pub struct Prover<'a> {
     paths: Paths,
     context: Context,
     steps: u32,
+    narrowings: u32,
+    /// What is left for all questions together, in steps, narrowings and facts.
+    reserve: u32,
     /// The ranges that hold everywhere.
     ranges: SecondaryMap<Node, Option<Range>>,
     /// Whether a μ, read with a sign, never falls in a loop (`true`) or never rises.
@@ -116,6 +123,8 @@ impl<'a> Prover<'a> {
             paths,
             context,
             steps: 0,
+            narrowings: 0,
+            reserve: crate::tune("credit", MOST_RESERVE as i32) as u32,
             ranges: SecondaryMap::new(),
             trends: FxHashMap::default(),
             trends_in_progress: 0,
@@ -126,6 +135,11 @@ impl<'a> Prover<'a> {
 
     /// Makes later questions about `point`. Their nodes must be as seen from there.
     pub fn at(&mut self, point: Point) -> &mut Self {
+        self.reserve += crate::tune("earn", EARNED as i32) as u32;
+        self.move_to(point)
+    }
+
+    fn move_to(&mut self, point: Point) -> &mut Self {
         if self.context.point != point || !self.context.supposed.is_empty() {
             self.context.point = point;
             self.context.supposed.clear();
@@ -136,7 +150,7 @@ impl<'a> Prover<'a> {
 
     /// Makes later questions about the moment when `edge` is taken.
     pub fn along(&mut self, edge: Edge) -> &mut Self {
-        self.at(Point::end_of(edge.from));
+        self.move_to(Point::end_of(edge.from));
         let target = self.gated.flow.target(edge);
         if let Some((flag, truth)) = edge_condition(&mut self.gated, edge, target) {
             self.suppose(flag, truth);
@@ -179,7 +193,9 @@ impl<'a> Prover<'a> {
     }
 
     fn spend(&mut self) -> bool {
-        self.steps.checked_sub(1).inspect(|&left| self.steps = left).is_some()
+        let may_go_on = self.steps != 0 && self.reserve != 0;
+        (self.steps, self.reserve) = (self.steps.saturating_sub(1), self.reserve.saturating_sub(1));
+        may_go_on
     }
 
     /// The paper's rule 4, for a γ of flags.
@@ -251,7 +267,7 @@ impl<'a> Prover<'a> {
 
     /// Decides a test by substitution. Each of the ways in which it could be decided gets the steps that are left.
     fn decide(&mut self, test: Node) -> Option<bool> {
-        let ((cond, x, y), steps) = (self.parts(test).filter(|_| self.steps != 0)?, self.steps);
+        let ((cond, x, y), steps) = (self.parts(test).filter(|_| self.steps != 0 && self.reserve != 0)?, self.steps);
         let mut attempt = |share: u32, proof: &dyn Fn(&mut Self) -> bool| {
             self.steps = steps / share;
             let is_proved = proof(self);
@@ -331,9 +347,8 @@ impl<'a> Prover<'a> {
 
     /// The loop around the point that the μ `node` belongs to.
     fn loop_of(&self, node: Node) -> Option<Loop> {
-        let (nest, block) = (self.gated.flow.loops(), self.context.point.block);
         let Kind::Mu(depth, _) = self.gated.graph[node].kind else { return None };
-        nest.around(block).nth(nest.depth(block).checked_sub(depth)? as usize)
+        self.gated.flow.loops().at_depth(self.context.point.block, depth)
     }
 
     /// Whether `proof` succeeds on each back edge of `cycle`, or on each edge into it. That is another

@@ -82,8 +82,7 @@ impl Paths {
         let order = |point: Point| (dominators.number(point.block), point.position);
         // A twin loop has the same nodes, but what held in an iteration of one says nothing about the other.
         let is_same_iteration = move |fact: &Fact, since: Block| {
-            let outward = nest.depth(since) - gated.graph.level(fact.condition);
-            nest.around(since).nth(outward as usize).is_none_or(|cycle| nest.contains(cycle, point.block))
+            nest.at_depth(since, gated.graph.level(fact.condition)).is_none_or(|cycle| nest.contains(cycle, point.block))
         };
         let earlier = all[..all.partition_point(|&(_, since)| order(since) <= order(point))]
             .iter()

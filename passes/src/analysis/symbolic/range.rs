@@ -19,10 +19,15 @@ pub struct Range {
 }
 
 pub fn limits(width: u32, sign: Sign) -> Interval {
-    if sign == Signed { (-(1 << (width - 1)), (1 << (width - 1)) - 1) } else { (0, (1 << width) - 1) }
+    let most = u64::MAX >> (64 - width);
+    if sign == Signed { ((!(most >> 1) as i64).into(), (most >> 1).into()) } else { (0, most.into()) }
 }
 
 pub fn product((a, b): Interval, (c, d): Interval) -> Option<Interval> {
+    if a == b {
+        let (first, second) = (a.checked_mul(c)?, a.checked_mul(d)?);
+        return Some((first.min(second), first.max(second)));
+    }
     let corners = [a.checked_mul(c)?, a.checked_mul(d)?, b.checked_mul(c)?, b.checked_mul(d)?];
     Some((corners.into_iter().min()?, corners.into_iter().max()?))
 }
@@ -57,42 +62,37 @@ impl Range {
 
     /// The part of it that lies in `interval` when read with `sign`.
     pub fn within(mut self, sign: Sign, interval: Interval) -> Self {
-        self.clamp(sign, interval);
-        // An interval that the other reading does not cut in two is an interval there as well.
-        let modulus = 1i128 << self.width;
-        for (from, to) in [(sign, sign.other()), (sign.other(), sign)] {
-            let (least, most) = self.get(from);
-            let [least, most] = [least, most].map(|end| {
-                (end - limits(self.width.into(), to).0).rem_euclid(modulus) + limits(self.width.into(), to).0
-            });
-            if least <= most {
-                self.clamp(to, (least, most));
-            }
-        }
-        self.bits &= u64::MAX.unbounded_shr(self.unsigned.1.leading_zeros());
-        self
-    }
-
-    fn clamp(&mut self, sign: Sign, interval: Interval) {
-        let (least, most) = (self.get(sign).0.max(interval.0), self.get(sign).1.min(interval.1));
+        let (least, most) = self.get(sign);
+        let (least, most) = (least.max(interval.0), most.min(interval.1));
         match sign {
             _ if least > most => {}
             Signed => self.signed = (least as i64, most as i64),
             Unsigned => self.unsigned = (least as u64, most as u64),
         }
+        // An interval that the other reading does not cut in two is an interval there as well.
+        let spare = 64 - u32::from(self.width);
+        let (as_unsigned, as_signed) = (|end| end as u64 & u64::MAX >> spare, |end| ((end << spare) as i64) >> spare);
+        if sign == Signed {
+            clamp(&mut self.unsigned, (as_unsigned(self.signed.0), as_unsigned(self.signed.1)));
+        }
+        clamp(&mut self.signed, (as_signed(self.unsigned.0), as_signed(self.unsigned.1)));
+        if sign == Unsigned {
+            clamp(&mut self.unsigned, (as_unsigned(self.signed.0), as_unsigned(self.signed.1)));
+        }
+        self.bits &= u64::MAX.unbounded_shr(self.unsigned.1.leading_zeros());
+        self
     }
 
     /// The part of it that some integer of `interval` wraps to.
-    fn wrapping(self, (least, most): Interval) -> Self {
-        [Unsigned, Signed].into_iter().fold(self, |range, sign| {
-            let floor = limits(self.width.into(), sign).0;
-            let laps = |end: i128| end.saturating_sub(floor) >> self.width;
-            if laps(least) == laps(most) {
-                range.within(sign, (least - (laps(least) << self.width), most - (laps(least) << self.width)))
-            } else {
-                range
-            }
-        })
+    fn wrapping(mut self, (least, most): Interval) -> Self {
+        if most.checked_sub(least).is_none_or(|span| span >= (u64::MAX >> (64 - self.width)).into()) {
+            return self;
+        }
+        let spare = 64 - self.width;
+        let (least, most) = ((least as u64) << spare, (most as u64) << spare);
+        clamp(&mut self.unsigned, (least >> spare, most >> spare));
+        clamp(&mut self.signed, (least as i64 >> spare, most as i64 >> spare));
+        self.within(Unsigned, self.get(Unsigned))
     }
 
     pub fn with_bits(mut self, bits: u64) -> Self {
@@ -108,6 +108,9 @@ impl Range {
     }
 
     pub fn intersection(self, other: Self) -> Self {
+        if self == other {
+            return self;
+        }
         self.within(Signed, other.get(Signed)).within(Unsigned, other.get(Unsigned)).with_bits(other.bits)
     }
 
@@ -191,6 +194,14 @@ impl Range {
             (SelectSpectreGuard, _) => x.union(y),
             _ => full,
         }
+    }
+}
+
+/// Does nothing if that would leave it empty.
+fn clamp<T: Copy + Ord>(interval: &mut (T, T), (least, most): (T, T)) {
+    let (least, most) = (least.max(interval.0), most.min(interval.1));
+    if least <= most {
+        *interval = (least, most);
     }
 }
 

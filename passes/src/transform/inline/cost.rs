@@ -4,17 +4,23 @@ use cranelift_codegen::ir::{Function, Inst};
 
 use crate::analysis::constants::{Constants, Known};
 use crate::analysis::control::ControlFlow;
-use crate::analysis::program::{Digest, FuncId, Scope};
+use crate::analysis::program::{Digest, FuncId, Program, Scope};
 use crate::analysis::size::{self, Size};
 use crate::clif::{self, calls, edges};
 
 /// The growth that saving one call is worth, in instructions.
-const ALLOWANCE: i32 = 10;
-const PER_LOOP: i32 = 40;
+const ALLOWANCE: i32 = 8;
+const PER_LOOP: i32 = 10;
 const DEEPEST_LOOP: u32 = 3;
+/// A call in a loop also gets its share of this, so a callee with few calls may be larger.
+const SHARED_AMONG_CALLS: i32 = 200;
 /// For each argument that points into a slot which could then be promoted, or is a function that could
 /// then be inlined.
-const PER_OPPORTUNITY: i32 = 30;
+const PER_OPPORTUNITY: i32 = 15;
+/// A function with only one caller is free up to this size. Its code goes through the passes again at each level.
+const LARGEST_GUEST: u32 = 300;
+/// The most that spare room adds to the allowance of every call.
+const MOST_SPARE: i32 = 40;
 /// A larger function with loops of its own keeps its own registers, even if it has only one caller.
 const LARGEST_LOOPING_GUEST: u32 = 150;
 /// A callee is not examined if it would be too large even with only this fraction left.
@@ -23,8 +29,27 @@ const MOST_SHRINKAGE: u32 = 4;
 /// Whether a visible function is small enough for its body to be worth keeping for later callers.
 #[cfg(feature = "module")]
 pub fn is_ever_worthwhile(callee: &Digest) -> bool {
-    let generous = ALLOWANCE + PER_LOOP * DEEPEST_LOOP as i32 + PER_OPPORTUNITY;
+    let generous = ALLOWANCE + PER_LOOP * DEEPEST_LOOP as i32 + SHARED_AMONG_CALLS / 2 + PER_OPPORTUNITY;
     !callee.calls_itself && callee.size.hot_code <= generous as u32 * MOST_SHRINKAGE
+}
+
+/// What every call may add beyond its allowance, if inlining all that this admits leaves the program smaller than it came.
+pub fn spare_allowance(program: &Program) -> i32 {
+    let (mut size, mut growths) = (0, Vec::new());
+    for member in program.members.values().filter(|member| member.body.is_some() && !member.is_opaque) {
+        let Some(digest) = &member.digest else { return 0 };
+        size += u64::from(digest.size.code);
+        let copies = member.users.saturating_sub(u32::from(!member.is_visible));
+        let may_grow = !digest.calls_itself && digest.summary.may_return;
+        growths.extend(may_grow.then_some((digest.size.hot_code as i32, u64::from(copies) * u64::from(digest.size.code))));
+    }
+    growths.sort_unstable();
+    let is_too_much = |&(_, growth): &(i32, u64)| {
+        size += growth;
+        size > program.original_size
+    };
+    let first_refused = growths.into_iter().find(is_too_much).map_or(i32::MAX, |(code, _)| code);
+    (first_refused - ALLOWANCE).clamp(0, MOST_SPARE)
 }
 
 pub struct Site<'a> {
@@ -35,6 +60,7 @@ pub struct Site<'a> {
     /// Whether the callee goes once this call does.
     pub is_only_call: bool,
     is_cold: bool,
+    users: u32,
     loop_depth: u32,
 }
 
@@ -62,6 +88,7 @@ impl<'a> Site<'a> {
             digest,
             is_only_call: callee.users == 1 && !callee.is_visible,
             is_cold: caller.layout.is_cold(block) || !digest.summary.may_return,
+            users: callee.users,
             loop_depth: flow.loops().depth(block),
         })
     }
@@ -69,7 +96,7 @@ impl<'a> Site<'a> {
     pub fn weigh(&self, caller: &Function, scope: &Scope) -> Verdict {
         let arguments: Vec<_> =
             caller.dfg.inst_args(self.call).iter().map(|&arg| Known::of(caller, arg)).collect();
-        let allowance = self.allowance(&arguments);
+        let allowance = self.allowance(&arguments, scope.program.spare_allowance);
         let saved = size::weight(caller, self.call) as i32;
         // Cold code takes room but not time, so it counts for less.
         let growth = |size: Size| (size.hot_code + (size.code - size.hot_code) / 2) as i32 - saved;
@@ -78,7 +105,7 @@ impl<'a> Site<'a> {
             arguments.iter().map(|known| known.filter(|known| known.constant().is_some())).collect();
         let growth = if self.is_only_call
             && !self.is_cold
-            && (!self.digest.has_loops || self.digest.size.hot_code <= LARGEST_LOOPING_GUEST)
+            && self.digest.size.hot_code <= if self.digest.has_loops { LARGEST_LOOPING_GUEST } else { LARGEST_GUEST }
         {
             -saved
         } else if whole > allowance
@@ -92,7 +119,7 @@ impl<'a> Site<'a> {
         Verdict { growth, allowance }
     }
 
-    fn allowance(&self, arguments: &[Option<Known>]) -> i32 {
+    fn allowance(&self, arguments: &[Option<Known>], spare: i32) -> i32 {
         let is_opportunity = |&(position, known): &(usize, &Option<Known>)| match known {
             Some(Known::Slot(..)) => !self.digest.summary.param(position).kept,
             Some(Known::Function(_)) => self.calls_param(position),
@@ -102,8 +129,11 @@ impl<'a> Site<'a> {
         match self.is_cold {
             true => 0,
             false => {
+                let copies = self.users.max(2) as i32;
                 ALLOWANCE
+                    + spare
                     + PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32
+                    + if self.loop_depth == 0 { 0 } else { SHARED_AMONG_CALLS / copies }
                     + PER_OPPORTUNITY * opportunities
             }
         }

@@ -12,6 +12,7 @@ use cranelift_codegen::ir::{Function, Inst};
 
 #[cfg(feature = "module")]
 pub use self::cost::is_ever_worthwhile;
+pub use self::cost::spare_allowance;
 use self::cost::{Site, Verdict};
 use super::{Editor, News};
 use crate::analysis::size::Size;

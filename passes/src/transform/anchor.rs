@@ -1,0 +1,58 @@
+//! Has the invariants that every iteration needs computed before their loop.
+//!
+//! Cranelift sinks each pure value to its first use, and then hoists it. But it forgets the loop on first meeting a block
+//! outside it, so after an early exit it only sinks. The values are pure, so where they are computed means nothing.
+
+use cranelift_codegen::ir::{Function, Inst, Value};
+
+use super::Editor;
+use super::loops::{Candidate, invariant};
+use crate::analysis::control::ControlFlow;
+use crate::clif::{self, effects, placement};
+
+/// Each loop is walked with all those within it.
+const DEEPEST_LOOP: u32 = 8;
+const MOST_ANCHORS: usize = 6;
+
+pub fn run(editor: &mut Editor) {
+    let flow = editor.flow();
+    for cycle in flow.loops().preorder() {
+        let candidate = Candidate::new(&editor.func, &flow, cycle);
+        let Some(mut this) = candidate.filter(|this| this.depth <= DEEPEST_LOOP) else { continue };
+        let first = clif::first_inst(&editor.func, this.header);
+        for value in sinking_values(&editor.func, &flow, &this) {
+            if editor.permit(first, "values anchored", |_| format!("{value} is computed before the loop")) {
+                let jump = this.preheader(&mut editor.func);
+                invariant::lift(&mut editor.func, &flow, cycle, value, jump);
+                placement::anchor(&mut editor.func, value, jump);
+            }
+        }
+    }
+}
+
+fn sinking_values(func: &Function, flow: &ControlFlow, this: &Candidate) -> Vec<Value> {
+    let (dominators, mut values) = (flow.dominators(), Vec::new());
+    let exits = this.exits(flow).map(|exit| flow.target(exit)).filter(|&to| dominators.dominates(this.header, to));
+    let Some(first_exit) = exits.map(|to| dominators.number(to)).min() else { return values };
+    let exposed = this.blocks.iter().copied().filter(|&block| {
+        dominators.number(block) > first_exit && this.latches(flow).all(|latch| dominators.dominates(block, latch.from))
+    });
+    let is_fixed = |value| invariant::is_invariant(func, flow, this.cycle, value, |_| false);
+    let varies = |&inst: &Inst| {
+        !effects::is_pure(func.dfg.insts[inst].opcode()) || !func.dfg.inst_args(inst).iter().all(|&arg| is_fixed(arg))
+    };
+    let users = exposed.flat_map(|block| func.layout.block_insts(block)).filter(varies);
+    for &operand in users.flat_map(|inst| func.dfg.inst_args(inst)) {
+        let value = placement::rematerialized_from(func, operand).unwrap_or(operand);
+        // One instruction costs no more than a reload, and needs no register of its own.
+        let is_costly = pure_operands(func, value).iter().any(|&operand| !pure_operands(func, operand).is_empty());
+        if is_costly && values.len() < MOST_ANCHORS && placement::can_anchor(func, value) && is_fixed(value) && !values.contains(&value) {
+            values.push(value);
+        }
+    }
+    values
+}
+
+fn pure_operands(func: &Function, value: Value) -> &[Value] {
+    clif::definition(func, value).filter(|&(opcode, _)| effects::is_pure(opcode)).map_or(&[], |(_, operands)| operands)
+}

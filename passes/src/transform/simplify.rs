@@ -1,0 +1,147 @@
+//! Algebra that Cranelift lacks, or that would come too late for the inliner's costs.
+//!
+//! Each rule is an identity, given what the operands' own instructions show of their bits. No rule depends on a branch,
+//! and nothing that can trap is removed. What is left unused is for `adce`.
+
+use cranelift_codegen::ir::types::{I8, I16, I32, I64};
+use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode, Value};
+
+use super::Editor;
+use crate::analysis::control::ControlFlow;
+use crate::analysis::symbolic::Range;
+use crate::clif::bytes::{self, Piece};
+use crate::clif::constant::{self, Constant};
+use crate::clif::{self, access};
+
+enum Simpler {
+    Value(Value),
+    Bytes(Piece),
+    /// It has the same result and effects.
+    Inst(InstructionData),
+    Address(Value, i32),
+    Index(Value),
+}
+
+pub fn run(editor: &mut Editor) {
+    let (flow, mut has_aliases) = (editor.flow(), false);
+    for &block in flow.order() {
+        let mut next = editor.func.layout.first_inst(block);
+        while let Some(inst) = next {
+            next = editor.func.layout.next_inst(inst);
+            if has_aliases {
+                clif::normalize::rewrite_aliases_of(&mut editor.func.dfg, inst);
+            }
+            let Some(simpler) = simpler(&editor.func, &flow, inst) else { continue };
+            let what = match simpler {
+                Simpler::Value(_) | Simpler::Bytes(_) => "operations removed",
+                Simpler::Inst(_) | Simpler::Index(_) => "operations made cheaper",
+                Simpler::Address(..) => "offsets folded",
+            };
+            if editor.permit(inst, what, |func| format!("`{}` has a simpler form", func.dfg.display_inst(inst))) {
+                has_aliases |= rewrite(&mut editor.func, inst, simpler);
+            }
+        }
+    }
+}
+
+/// Returns whether it made an alias.
+fn rewrite(func: &mut Function, inst: Inst, simpler: Simpler) -> bool {
+    let value = match simpler {
+        Simpler::Value(value) => value,
+        Simpler::Bytes(piece) => {
+            let ty = func.dfg.value_type(func.dfg.first_result(inst));
+            bytes::assemble(&mut clif::before(func, inst), &[piece], ty)
+        }
+        Simpler::Inst(data) => {
+            func.dfg.insts[inst] = data;
+            return false;
+        }
+        Simpler::Index(index) => {
+            let index = bytes::resize(&mut clif::before(func, inst), index, I32);
+            func.dfg.inst_args_mut(inst)[0] = index;
+            return false;
+        }
+        Simpler::Address(base, offset) => {
+            access::set_address(func, inst, base, offset);
+            return false;
+        }
+    };
+    clif::replace_inst(func, inst, &[value]);
+    true
+}
+
+fn simpler(func: &Function, flow: &ControlFlow, inst: Inst) -> Option<Simpler> {
+    let is_word = |value| func.dfg.value_type(value).is_int() && func.dfg.value_type(value).bits() <= 64;
+    let result = || func.dfg.inst_results(inst).first().copied().filter(|&result| is_word(result));
+    match func.dfg.insts[inst] {
+        InstructionData::Load { arg, offset, .. } | InstructionData::Store { args: [_, arg], offset, .. } => {
+            let (base, distance) = constant::without_addends(func, arg);
+            let offset = i32::try_from(distance as i64).ok()?.checked_add(offset.into())?;
+            (base != arg && func.dfg.value_type(arg) == I64).then_some(Simpler::Address(base, offset))
+        }
+        InstructionData::Unary { opcode, arg } if is_word(arg) => {
+            conversion(func, flow, opcode, arg, result()?)
+        }
+        InstructionData::Binary { opcode, args } if is_word(args[0]) => {
+            arithmetic(func, flow, opcode, args, result()?)
+        }
+        InstructionData::IntCompare { cond, args: [x, y], .. } => {
+            let x = operand_of(func, Opcode::Uextend, x).filter(|&x| matches!(func.dfg.value_type(x), I8 | I16))?;
+            let y = operand_of(func, Opcode::Uextend, y).filter(|&y| func.dfg.value_type(y) == func.dfg.value_type(x))?;
+            Some(Simpler::Inst(InstructionData::IntCompare { opcode: Opcode::Icmp, args: [x, y], cond: cond.unsigned() }))
+        }
+        // A table sends all that is too large to its default anyway.
+        InstructionData::BranchTable { arg, table, .. } => {
+            let (Opcode::Umin, &[index, limit]) = clif::definition(func, operand_of(func, Opcode::Ireduce, arg)?)? else { return None };
+            let is_beyond = Constant::of(func, limit)?.bits() >= func.dfg.jump_tables[table].as_slice().len() as u128;
+            (is_beyond && is_word(index) && Range::spelled(func, flow, index).bits >> 32 == 0).then_some(Simpler::Index(index))
+        }
+        _ => None,
+    }
+}
+
+fn operand_of(func: &Function, opcode: Opcode, value: Value) -> Option<Value> {
+    clif::definition(func, value).filter(|&(other, _)| other == opcode).map(|(_, operands)| operands[0])
+}
+
+fn conversion(func: &Function, flow: &ControlFlow, opcode: Opcode, x: Value, result: Value) -> Option<Simpler> {
+    use Opcode::*;
+    let [from, to] = [x, result].map(|value| func.dfg.value_type(value));
+    Some(match (opcode, clif::definition(func, x)) {
+        (Ireduce, Some((Uextend | Sextend, &[narrow]))) if func.dfg.value_type(narrow) == to => Simpler::Value(narrow),
+        (Ireduce, _) => Simpler::Bytes(bytes::roundabout_source(func, result)?),
+        (Uextend, Some((Ireduce, &[wide])))
+            if func.dfg.value_type(wide) == to && Range::spelled(func, flow, wide).bits >> from.bits() == 0 =>
+        {
+            Simpler::Value(wide)
+        }
+        // Most instructions clear the upper half of their register anyway.
+        (Sextend, _) if Range::spelled(func, flow, x).is_non_negative() => {
+            Simpler::Inst(InstructionData::Unary { opcode: Uextend, arg: x })
+        }
+        _ => return None,
+    })
+}
+
+fn arithmetic(func: &Function, flow: &ControlFlow, opcode: Opcode, [x, y]: [Value; 2], result: Value) -> Option<Simpler> {
+    use Opcode::*;
+    let (constant, bits) = (|value| Constant::of(func, value).map(Constant::bits), |value| Range::spelled(func, flow, value).bits);
+    let top = u128::from(func.dfg.value_type(x).bits() - 1);
+    Some(match (opcode, constant(y)) {
+        (Iadd | Isub | Bor | Bxor | Ishl | Ushr | Sshr, Some(0)) | (Imul, Some(1)) => Simpler::Value(x),
+        (Band, Some(mask)) if u128::from(bits(x)) & !mask == 0 => Simpler::Value(x),
+        (Bor, None) => Simpler::Bytes(bytes::roundabout_source(func, result)?),
+        (Isub, None) => match clif::definition(func, x)? {
+            (Iadd, &([same, other] | [other, same])) if same == y => Simpler::Value(other),
+            _ => return None,
+        },
+        // This is how a flag is extended with its sign.
+        (Sshr, Some(amount)) if amount == top => match clif::definition(func, x)? {
+            (Ishl, &[flag, amount]) if constant(amount) == Some(top) && bits(flag) <= 1 => {
+                Simpler::Inst(InstructionData::Unary { opcode: Ineg, arg: flag })
+            }
+            _ => return None,
+        },
+        _ => return None,
+    })
+}
