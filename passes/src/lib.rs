@@ -44,8 +44,3 @@ pub use pipeline::{Level, Pass};
 pub use program::{Program, Visibility};
 pub use report::Report;
 pub use transform::{Remark, RemarkKind, Statistic};
-
-pub(crate) fn tune(name: &str, default: i32) -> i32 { // TUNE
-    static ALL: std::sync::LazyLock<Vec<(String, i32)>> = std::sync::LazyLock::new(|| std::env::var("TUNE").unwrap_or_default().split(',').filter_map(|w| w.split_once('=')).map(|(a, b)| (a.to_owned(), b.parse().unwrap())).collect());
-    ALL.iter().find(|it| it.0 == name).map_or(default, |it| it.1)
-}

@@ -94,6 +94,12 @@ pub fn destinations(func: &Function, inst: Inst) -> &[BlockCall] {
     func.dfg.insts[inst].branch_destination(&func.dfg.jump_tables, &func.dfg.exception_tables)
 }
 
+/// Where the edges of `block` lead. A block that has left the layout has none.
+pub fn targets(func: &Function, block: Block) -> impl ExactSizeIterator<Item = Block> + '_ {
+    let calls = func.layout.last_inst(block).map_or(&[][..], |last| destinations(func, last));
+    calls.iter().map(|call| call.block(&func.dfg.value_lists))
+}
+
 /// The edges that leave `block`.
 pub fn leaving(func: &Function, block: Block) -> impl Iterator<Item = Edge> + use<> {
     (0..destinations(func, terminator(func, block)).len()).map(move |index| Edge::new(block, index))

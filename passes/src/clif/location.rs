@@ -16,7 +16,8 @@ pub type Shadowing = (SourceLoc, SourceLoc);
 pub fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
     let is_silent = |inst| {
         let (data, dfg) = (func.dfg.insts[inst], &func.dfg);
-        let flags = data.memflags().filter(|_| data.opcode() == Opcode::Load).map(|flags| dfg.mem_flags[flags]);
+        let flags =
+            data.memflags().filter(|_| data.opcode() == Opcode::Load).map(|flags| dfg.mem_flags[flags]);
         let floats = flags.is_some_and(|flags| flags.readonly() && flags.notrap() && flags.can_move());
         dfg.inst_results(inst).len() == 1 && (floats || effects::is_pure(data.opcode()))
     };
@@ -24,9 +25,14 @@ pub fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
     let shadowing = |edge: Edge| {
         let target = Some(edge.target(func)).filter(|&target| ends_with(target, Opcode::Trap))?;
         let [branch, trap] = [edge.from, target].map(|block| func.srcloc(terminator(func, block)));
-        (branch != trap && func.layout.block_insts(target).rev().skip(1).all(is_silent)).then_some((edge, (branch, trap)))
+        (branch != trap && func.layout.block_insts(target).rev().skip(1).all(is_silent))
+            .then_some((edge, (branch, trap)))
     };
-    let branches = func.layout.blocks().take_while(|_| !func.srclocs.is_empty()).filter(|&block| ends_with(block, Opcode::Brif));
+    let branches = func
+        .layout
+        .blocks()
+        .take_while(|_| !func.srclocs.is_empty())
+        .filter(|&block| ends_with(block, Opcode::Brif));
     branches.flat_map(|block| edges::leaving(func, block)).filter_map(shadowing).collect()
 }
 

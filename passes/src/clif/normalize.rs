@@ -65,7 +65,7 @@ pub fn remove_unreachable_blocks(func: &mut Function) -> bool {
     let mut pending = vec![entry(func)];
     reached.insert(entry(func));
     while let Some(block) = pending.pop() {
-        pending.extend(func.block_successors(block).filter(|&successor| reached.insert(successor)));
+        pending.extend(super::edges::targets(func, block).filter(|&successor| reached.insert(successor)));
     }
     let unreachable: Vec<_> = func.layout.blocks().filter(|&block| !reached.contains(block)).collect();
     unreachable.iter().for_each(|&block| func.layout.remove_block_and_insts(block));

@@ -21,11 +21,11 @@ pub use self::schedule::{Level, Schedule};
 pub use self::table::Pass;
 use self::table::Run;
 use crate::analysis::program::{Digest, FuncId, Program, Scope};
+use crate::analysis::size::Size;
 use crate::clif::target::Target;
 use crate::clif::{copy, location, normalize};
 use crate::error::Error;
 use crate::transform::{Editor, Journal, News, inline};
-use crate::analysis::size::Size;
 
 pub struct Pipeline<'a> {
     pub schedule: &'a Schedule,
@@ -43,7 +43,8 @@ impl Pipeline<'_> {
                 Stage::Program(pass) => self.run_program_pass(program, pass, journal)?,
                 Stage::Functions(passes) => {
                     if program.original_size == 0 {
-                        program.original_size = program.bodies().map(|(_, body)| u64::from(Size::of(body).code)).sum();
+                        program.original_size =
+                            program.bodies().map(|(_, body)| u64::from(Size::of(body).code)).sum();
                     }
                     program.spare_allowance = inline::spare_allowance(program);
                     self.run_waves(program, &all, passes, journal)?
@@ -79,7 +80,9 @@ impl Pipeline<'_> {
             // Even an unused declaration must not outlive the function that it names.
             Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
                 normalize::split_wide_selects(&mut editor.func);
-                location::reveal_traps(&mut editor.func, |shadowing| program.shadowed_traps.contains(&shadowing));
+                location::reveal_traps(&mut editor.func, |shadowing| {
+                    program.shadowed_traps.contains(&shadowing)
+                });
                 copy::compacted(&editor.func)
             }))
         })
@@ -112,10 +115,17 @@ impl Pipeline<'_> {
         journal: &mut Journal,
     ) -> Result<(), Error> {
         for wave in waves(program, ids) {
-            let bodies: Vec<_> = wave.iter().map(|&id| (id, program.check_out(id))).collect();
-            let results = map(bodies, journal, |(id, body), journal| {
+            let bodies: Vec<_> = wave
+                .iter()
+                .map(|&id| (id, program.members[id].digest.take(), program.check_out(id)))
+                .collect();
+            let results = map(bodies, journal, |(id, digest, body), journal| {
                 let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
-                self.run_passes(&mut editor, passes)?;
+                if !self.run_passes(&mut editor, passes)?
+                    && let Some(digest) = digest
+                {
+                    return Ok((digest, program.members[id].references.clone(), false, editor.func));
+                }
                 let flow = editor.flow();
                 let Editor { func, scope, journal, .. } = editor;
                 Ok((Digest::of(&func, &flow, &scope), scope.references(&func), journal.rewrites != 0, func))

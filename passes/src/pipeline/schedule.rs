@@ -61,14 +61,18 @@ impl Schedule {
         let (stages, finish) = match level {
             Level::O0 => return Self::default(),
             Level::O1 => (
-                vec![program("prune"), functions(&["slots sccp", ROUND, "adce cfg"]), program("prune")],
+                vec![
+                    program("prune"),
+                    functions(&["slots simplify sccp", ROUND, "adce cfg"]),
+                    program("prune"),
+                ],
                 "copies widen",
             ),
             Level::O2 => (
                 vec![
                     program("prune"),
                     program("const-args"),
-                    functions(&["slots sccp", ROUND, ROUND, "simplify sccp adce cfg"]),
+                    functions(&["slots simplify sccp", ROUND, ROUND, "simplify sccp adce cfg"]),
                     program("prune"),
                     // Now it is known how much room the program has left.
                     functions(&["inline +slots +slots +sccp +cfg +thread +simplify +sccp +adce +cfg"]),
@@ -78,7 +82,7 @@ impl Schedule {
                     // The costly passes see only the code that inlining has left.
                     functions(&[
                         "sccp narrow overflow forward dse slots gvn correlate cfg",
-                        "unroll +sccp +cfg +slots +forward +dse +slots +gvn +correlate +cfg",
+                        "unroll +sccp +cfg +slots +forward +dse +slots",
                         "flow +sccp +adce +slots +cfg",
                         "simplify thread +cfg closed-forms rotate sccp adce cfg",
                         "hoist unswitch +cfg version +cfg +hoist cells +slots",
@@ -122,11 +126,14 @@ mod tests {
         ("slots",  "sccp",   "constants do not pass through memory"),
         ("sccp",   "inline", "constant arguments count towards inlining, and dead calls should not be inlined"),
         ("cold",   "inline", "cold calls are inlined only if that shrinks the code"),
+        ("simplify", "inline", "needless operations should not count against a callee"),
         ("inline", "thread", "the joins worth threading are callees' returns"),
         ("overflow", "correlate", "a comparison can be decided, and an overflow flag cannot"),
         ("forward", "dse",   "a copy dies once its readers are redirected"),
         ("gvn",    "correlate", "tests of loaded values are related only once the loads are one value"),
         ("correlate", "select", "a branch that can be removed should not become a select first"),
+        ("correlate", "divide", "the prover knows the range of a remainder, and not of a product's high half"),
+        ("isolate", "detour", "a guess at coldness should not steer other passes"),
         ("dse",    "colour", "a dead store would lengthen its slot's lifetime"),
         ("inline", "copies", "a slot is split more cleanly at a copy than at the vectors that it becomes"),
     ];

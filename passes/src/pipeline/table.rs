@@ -50,7 +50,7 @@ static PASSES: &[Pass] = &[
         "Merges blocks, skips empty ones and drops redundant parameters"),
     function("adce", transform::adce::run, &[News::DEAD_CODE], &[News::EDGES],
         "Removes the code, branches and finite loops that nothing observable needs"),
-    function("simplify", transform::simplify::run, &[News::CONSTANTS], &[News::CONSTANTS, News::DEAD_CODE],
+    function("simplify", transform::simplify::run, &[News::CONSTANTS], &[News::DEAD_CODE],
         "Removes needless masks, extensions and shuffles of bytes, and folds offsets into accesses"),
     function("cold", transform::cold::run, &[News::CALLS], &[],
         "Marks paths that can only trap as cold"),

@@ -7,14 +7,17 @@
 //! The paper would also delete a loop that never ends. Here a loop's back edges are observable unless it
 //! is proved to end. A write is not observable if it goes to a slot that nothing reads.
 
+use std::cell::LazyCell;
+
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
 
 use super::Editor;
 use crate::analysis::control::{ControlFlow, Controllers};
+use crate::analysis::gated::{Focus, Gated};
 use crate::analysis::memory::{Base, Pointers};
 use crate::analysis::program::Scope;
-use crate::analysis::{gated::Gated, symbolic::Prover, termination};
+use crate::analysis::{symbolic::Prover, termination};
 use crate::clif::effects::Effects;
 use crate::clif::target::Target;
 use crate::clif::{self, calls, edges};
@@ -80,7 +83,14 @@ impl<'a> Marker<'a> {
             values: EntitySet::with_capacity(func.dfg.num_values()),
             blocks: EntitySet::with_capacity(flow.size()),
         };
-        let mut this = Self { func, flow, live, controllers: Controllers::new(flow), pending_values: Vec::new(), pending_blocks: Vec::new() };
+        let mut this = Self {
+            func,
+            flow,
+            live,
+            controllers: Controllers::new(flow),
+            pending_values: Vec::new(),
+            pending_blocks: Vec::new(),
+        };
         let pointers = Pointers::to_slots(func, flow, scope);
         clif::insts(func)
             .filter(|&inst| is_observable(func, scope, &pointers, inst))
@@ -88,28 +98,25 @@ impl<'a> Marker<'a> {
         flow.exiting_blocks().iter().for_each(|&block| this.mark_terminator(block));
         this.propagate();
 
-        let mut prover = None;
-        let mut is_proved = |cycle| {
-            let params = flow
-                .order()
-                .iter()
-                .filter(|&&block| flow.is_header(block))
-                .flat_map(|&header| func.dfg.block_params(header));
-            prover
-                .get_or_insert_with(|| {
-                    Prover::new(Gated::of_conditions(func, flow, scope, target, params.copied()))
-                })
-                .ends(cycle)
+        let latches = |header| flow.predecessors(header).filter(move |&from| flow.retreats(from, header));
+        let is_live = |this: &Self, header| {
+            latches(header).all(|latch| this.live.insts.contains(clif::terminator(func, latch)))
         };
-        for &header in flow.order().iter().filter(|&&block| flow.is_header(block)) {
-            let latches = || flow.predecessors(header).filter(move |&from| flow.retreats(from, header));
-            let mut ends = || {
-                flow.loops()
-                    .innermost(header)
-                    .is_some_and(|cycle| termination::ends(func, flow, cycle) || is_proved(cycle))
-            };
-            if !latches().all(|latch| this.live.insts.contains(clif::terminator(func, latch))) && !ends() {
-                latches().for_each(|latch| this.mark_terminator(latch));
+        let is_counted =
+            |header| flow.loops().innermost(header).is_some_and(|cycle| termination::ends(func, flow, cycle));
+        let headers = flow.order().iter().copied().filter(|&block| flow.is_header(block));
+        let doubtful: Vec<_> =
+            headers.filter(|&header| !is_live(&this, header) && !is_counted(header)).collect();
+        let mut prover = LazyCell::new(|| {
+            let params = doubtful.iter().flat_map(|&header| func.dfg.block_params(header)).copied();
+            let focus = Focus::around(flow, doubtful.iter().copied());
+            Prover::new(Gated::of_conditions(func, flow, scope, target, focus, params))
+        });
+        for &header in &doubtful {
+            if !is_live(&this, header)
+                && !flow.loops().innermost(header).is_some_and(|cycle| prover.ends(cycle))
+            {
+                latches(header).for_each(|latch| this.mark_terminator(latch));
                 this.propagate();
             }
         }

@@ -32,21 +32,30 @@ pub fn run(editor: &mut Editor) {
 
 fn sinking_values(func: &Function, flow: &ControlFlow, this: &Candidate) -> Vec<Value> {
     let (dominators, mut values) = (flow.dominators(), Vec::new());
-    let exits = this.exits(flow).map(|exit| flow.target(exit)).filter(|&to| dominators.dominates(this.header, to));
+    let exits =
+        this.exits(flow).map(|exit| flow.target(exit)).filter(|&to| dominators.dominates(this.header, to));
     let Some(first_exit) = exits.map(|to| dominators.number(to)).min() else { return values };
     let exposed = this.blocks.iter().copied().filter(|&block| {
-        dominators.number(block) > first_exit && this.latches(flow).all(|latch| dominators.dominates(block, latch.from))
+        dominators.number(block) > first_exit
+            && this.latches(flow).all(|latch| dominators.dominates(block, latch.from))
     });
     let is_fixed = |value| invariant::is_invariant(func, flow, this.cycle, value, |_| false);
     let varies = |&inst: &Inst| {
-        !effects::is_pure(func.dfg.insts[inst].opcode()) || !func.dfg.inst_args(inst).iter().all(|&arg| is_fixed(arg))
+        !effects::is_pure(func.dfg.insts[inst].opcode())
+            || !func.dfg.inst_args(inst).iter().all(|&arg| is_fixed(arg))
     };
     let users = exposed.flat_map(|block| func.layout.block_insts(block)).filter(varies);
     for &operand in users.flat_map(|inst| func.dfg.inst_args(inst)) {
         let value = placement::rematerialized_from(func, operand).unwrap_or(operand);
         // One instruction costs no more than a reload, and needs no register of its own.
-        let is_costly = pure_operands(func, value).iter().any(|&operand| !pure_operands(func, operand).is_empty());
-        if is_costly && values.len() < MOST_ANCHORS && placement::can_anchor(func, value) && is_fixed(value) && !values.contains(&value) {
+        let is_costly =
+            pure_operands(func, value).iter().any(|&operand| !pure_operands(func, operand).is_empty());
+        if is_costly
+            && values.len() < MOST_ANCHORS
+            && placement::can_anchor(func, value)
+            && is_fixed(value)
+            && !values.contains(&value)
+        {
             values.push(value);
         }
     }
@@ -54,5 +63,7 @@ fn sinking_values(func: &Function, flow: &ControlFlow, this: &Candidate) -> Vec<
 }
 
 fn pure_operands(func: &Function, value: Value) -> &[Value] {
-    clif::definition(func, value).filter(|&(opcode, _)| effects::is_pure(opcode)).map_or(&[], |(_, operands)| operands)
+    clif::definition(func, value)
+        .filter(|&(opcode, _)| effects::is_pure(opcode))
+        .map_or(&[], |(_, operands)| operands)
 }

@@ -6,6 +6,7 @@
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, BlockArg, Function, Opcode, Value, ValueDef};
 use cranelift_codegen::packed_option::PackedOption;
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{Editor, News};
@@ -38,7 +39,7 @@ fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) -> bool {
     let mut pending: Vec<_> = params.copied().collect();
     let mut replacements = Replacements::default();
     // For a value, the parameters that it kept from being redundant.
-    let mut waiting = SecondaryMap::<Value, SmallVec<[Value; 2]>>::new();
+    let mut waiting = FxHashMap::<Value, SmallVec<[Value; 2]>>::default();
     let mut redundant = Vec::new();
     while let Some(param) = pending.pop() {
         let func = &editor.func;
@@ -53,13 +54,17 @@ fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) -> bool {
         let Some(Some(value)) = arguments.next() else { continue };
         if let Some(other) = arguments.find(|&argument| argument != Some(value)) {
             let is_param = |&value: &Value| func.dfg.value_def(value).inst().is_none();
-            other.into_iter().chain([value]).filter(is_param).for_each(|value| waiting[value].push(param));
+            other
+                .into_iter()
+                .chain([value])
+                .filter(is_param)
+                .for_each(|value| waiting.entry(value).or_default().push(param));
         } else if editor.permit(clif::first_inst(func, block), "parameters removed", |_| {
             format!("{param} is always {value}")
         }) {
             replacements.0[param] = value.into();
             redundant.push((block, param));
-            pending.extend(std::mem::take(&mut waiting[param]));
+            pending.extend(waiting.remove(&param).unwrap_or_default());
         }
     }
     redundant.sort_unstable();
@@ -148,7 +153,7 @@ fn merge_blocks(editor: &mut Editor, order: &[Block]) -> bool {
     let func = &editor.func;
     func.layout
         .blocks()
-        .flat_map(|block| func.block_successors(block))
+        .flat_map(|block| edges::targets(func, block))
         .for_each(|target| entries[target] += 1);
     for &block in order {
         while let Some(jump) = editor.func.layout.last_inst(block)

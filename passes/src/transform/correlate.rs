@@ -9,7 +9,7 @@ use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value, types};
 use rustc_hash::FxHashMap;
 
 use super::{Editor, gvn, thread};
-use crate::analysis::gated::{Gated, Node};
+use crate::analysis::gated::{Focus, Gated, Node};
 use crate::analysis::symbolic::{Effort, Point, Prover};
 use crate::clif::edges::{self, Edge};
 use crate::clif::{self, condition};
@@ -32,6 +32,7 @@ pub fn run(editor: &mut Editor) {
         &flow,
         &scope,
         editor.target,
+        Focus::All,
         flags.keys().filter(|&flag| flags.contains(flag)),
     ));
     let guarded = gvn::guard_conditions(func, &flow);
@@ -145,12 +146,13 @@ fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
     let tested = condition::tested(func, inst).unwrap_or_else(|| func.dfg.first_result(inst));
     let condition = prover.gated.seen_at(tested, block);
     // Most branches can go either way, and a search that fails is the dearest kind.
-    let effort = match () {
-        () if func.layout.is_cold(block) => Effort::Glance,
-        () if is_check(func, inst) || flow.order().len() <= crate::tune("full", MOST_BLOCKS_SEARCHED_FULLY as i32) as usize => Effort::Full,
-        () if crate::tune("some", 1) == 0 => Effort::Glance,
-        () => Effort::Some,
+    let is_latch = || {
+        func.dfg.insts[inst].opcode().is_branch()
+            && flow.successors(block).iter().any(|&to| flow.retreats(block, to))
     };
+    let is_promising =
+        is_check(func, inst) || (flow.order().len() <= MOST_BLOCKS_SEARCHED_FULLY && !is_latch());
+    let effort = if is_promising && !func.layout.is_cold(block) { Effort::Full } else { Effort::Glance };
     let prover = prover.at(point);
     match func.dfg.insts[inst].opcode() {
         Opcode::Brif | Opcode::BrTable => taken_edge(prover, inst, condition, effort).map(Decision::Branch),

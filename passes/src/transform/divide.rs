@@ -14,7 +14,8 @@ use crate::clif::{self};
 pub fn run(editor: &mut Editor) {
     let func = &editor.func;
     let division = |inst| {
-        let InstructionData::Binary { opcode: opcode @ (Opcode::Udiv | Opcode::Urem), args: [x, y] } = func.dfg.insts[inst]
+        let InstructionData::Binary { opcode: opcode @ (Opcode::Udiv | Opcode::Urem), args: [x, y] } =
+            func.dfg.insts[inst]
         else {
             return None;
         };
@@ -22,9 +23,12 @@ pub fn run(editor: &mut Editor) {
         (divisor.count_ones() > 1 && editor.target.multiplies_wide).then_some((inst, opcode, x, divisor))
     };
     for (inst, opcode, x, divisor) in clif::insts(func).filter_map(division).collect::<Vec<_>>() {
-        if editor.permit(inst, "divisions made multiplications", |_| format!("multiplies by the inverse of {divisor}")) {
+        if editor.permit(inst, "divisions made multiplications", |_| {
+            format!("multiplies by the inverse of {divisor}")
+        }) {
             let mut at = clif::before(&mut editor.func, inst);
-            let (x, inverse) = (at.ins().uextend(I64, x), at.ins().iconst(I64, (u64::MAX / divisor + 1) as i64));
+            let (x, inverse) =
+                (at.ins().uextend(I64, x), at.ins().iconst(I64, (u64::MAX / divisor + 1) as i64));
             let (left, right) = match opcode {
                 Opcode::Udiv => (x, inverse),
                 _ => (at.ins().imul(x, inverse), at.ins().iconst(I64, divisor as i64)),

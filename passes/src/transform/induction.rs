@@ -214,26 +214,23 @@ fn plan(
         .chain(params.iter().copied())
         .filter(varies)
         .collect();
-    let [keeping_exit, replacing_exit] = [false, exit.is_some()]
-        .map(needed)
-        .map(|needed| costly.iter().filter(|value| !needed.contains(value)).count());
+    let saved = |with_exit| {
+        let needed = needed(with_exit);
+        costly.iter().filter(|value| !needed.contains(value)).count()
+    };
+    let replacing_exit = saved(exit.is_some());
     let added =
         scales.iter().filter(|scale| scale.is_none()).count() + usize::from(unit != 0 && counter.is_none());
     let saving = replacing_exit.checked_sub(added).filter(|&saving| saving != 0)?;
 
+    let exit = exit.filter(|_| replacing_exit > saved(false));
     let mut expander = Expander::new(prover, this);
     let expand = |(stream, scale): (&Stream, Option<i64>)| {
         let pace = scale.map(Pace::Scaled).or_else(|| expander.recipe(stream.linear.step).map(Pace::Own))?;
         Some((expander.recipe(stream.linear.start)?, pace, stream.accesses.clone()))
     };
     let streams = streams.iter().zip(scales).map(expand).collect::<Option<_>>()?;
-    Some(Plan {
-        unit,
-        counter,
-        exit: exit.filter(|_| replacing_exit > keeping_exit).map(|limit| (latch, limit)),
-        streams,
-        saving,
-    })
+    Some(Plan { unit, counter, exit: exit.map(|limit| (latch, limit)), streams, saving })
 }
 
 fn apply(func: &mut Function, flow: &ControlFlow, this: &mut Candidate, plan: Plan) {

@@ -14,8 +14,8 @@ use crate::analysis::constants::Known;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::clif::{self};
 
-/// More would not fit in registers anyway.
-const MOST_COPIES: usize = 10;
+/// A loop that reads and carries more integers than this has no registers to spare.
+const MOST_REGISTERS: usize = 8;
 
 pub fn run(editor: &mut Editor) {
     let (flow, func) = (editor.flow(), &editor.func);
@@ -25,7 +25,6 @@ pub fn run(editor: &mut Editor) {
     for cycle in nest.all().filter(|&cycle| is_quiet(cycle) && !nest.parent(cycle).is_some_and(is_quiet)) {
         let func = &editor.func;
         let Some(mut this) = Candidate::new(func, &flow, cycle) else { continue };
-        if crate::tune("inner", 0) == 1 && this.blocks[1..].iter().any(|&block| flow.is_header(block)) { continue; }
         // A search often ends too soon to repay the copies.
         if this.exits(&flow).filter(|&exit| !func.layout.is_cold(flow.target(exit))).count() > 1 {
             continue;
@@ -34,9 +33,16 @@ pub fn run(editor: &mut Editor) {
         let mut read: Vec<Value> = insts.iter().flat_map(|&inst| func.dfg.inst_args(inst)).copied().collect();
         read.sort_unstable();
         read.dedup();
-        let is_outside = |&&value: &&Value| !nest.contains(cycle, clif::defining_block(func, value)) && Known::of(func, value).is_none();
-        let carried = this.blocks.iter().filter(|&&block| flow.is_header(block)).flat_map(|&block| func.dfg.block_params(block));
-        if read.iter().filter(is_outside).chain(carried).filter(|&&value| func.dfg.value_type(value).is_int()).count() > crate::tune("regs", 100) as usize {
+        let is_outside = |&&value: &&Value| {
+            !nest.contains(cycle, clif::defining_block(func, value)) && Known::of(func, value).is_none()
+        };
+        let carried = this
+            .blocks
+            .iter()
+            .filter(|&&block| flow.is_header(block))
+            .flat_map(|&block| func.dfg.block_params(block));
+        let kept = read.iter().filter(is_outside).chain(carried);
+        if kept.filter(|&&value| func.dfg.value_type(value).is_int()).count() > MOST_REGISTERS {
             continue;
         }
         read.retain(|&value| {
@@ -46,7 +52,7 @@ pub fn run(editor: &mut Editor) {
                 && Known::of(func, value).is_none()
                 && calls.cross(func, &flow, value, cycle)
         });
-        if !(crate::tune("least", 1) as usize..=crate::tune("most", MOST_COPIES as i32) as usize).contains(&read.len())
+        if read.is_empty()
             || !editor.permit(insts[0], "loops isolated", |_| {
                 format!("gets its own copies of {} values", read.len())
             })

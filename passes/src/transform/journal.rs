@@ -119,6 +119,14 @@ impl Journal {
         is_permitted
     }
 
+    /// The same, for a rewrite that is too common to be worth a remark.
+    #[must_use]
+    pub fn permit_quietly(&mut self, what: &'static str) -> bool {
+        let is_permitted = self.spend();
+        self.count(what, is_permitted.into());
+        is_permitted
+    }
+
     /// Asks to make a rewrite whose parts cannot be made singly. Each part is then `record`ed.
     #[must_use]
     pub fn spend(&mut self) -> bool {
@@ -179,7 +187,12 @@ impl Journal {
     }
 
     fn add(&mut self, new: Statistic) {
-        match self.statistics.iter_mut().rfind(|old| old.what == new.what && old.pass == new.pass) {
+        let is_same = |this: &str, that: &str| std::ptr::eq(this, that) || this == that;
+        match self
+            .statistics
+            .iter_mut()
+            .rfind(|old| is_same(old.what, new.what) && is_same(old.pass, new.pass))
+        {
             Some(old) => old.count += new.count,
             None => self.statistics.push(new),
         }

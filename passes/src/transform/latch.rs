@@ -42,8 +42,11 @@ fn test(
     condition: Value,
 ) -> Option<(Value, Option<(IntCC, Constant)>)> {
     let (cond, x, y) = condition::comparison(func, condition);
-    let (stays, (counter, lead), ty) =
-        (if latch.index == 0 { cond } else { cond.complement() }, without_addends(func, x), func.dfg.value_type(x));
+    let (stays, (counter, lead), ty) = (
+        if latch.index == 0 { cond } else { cond.complement() },
+        without_addends(func, x),
+        func.dfg.value_type(x),
+    );
     let ValueDef::Param(header, position) = func.dfg.value_def(counter) else { return None };
     if stays != IntCC::NotEqual || header != flow.target(latch) || ty.bits() > 64 {
         return None;

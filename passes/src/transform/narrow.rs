@@ -8,7 +8,7 @@ use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
 
 use super::{Editor, gvn};
-use crate::analysis::gated::Gated;
+use crate::analysis::gated::{Focus, Gated};
 use crate::analysis::symbolic::{self, Effort, Point, Prover, Sign};
 use crate::clif::constant::Constant;
 use crate::clif::{self, location};
@@ -32,8 +32,9 @@ pub fn run(editor: &mut Editor) {
         return;
     }
     let asked = candidates.iter().flat_map(|&inst| func.dfg.inst_args(inst)).copied();
+    let focus = Focus::around(&flow, candidates.iter().map(|&inst| clif::block_of(func, inst)));
     let (mut prover, guarded) = (
-        Prover::new(Gated::of_conditions(func, &flow, &scope, editor.target, asked)),
+        Prover::new(Gated::of_conditions(func, &flow, &scope, editor.target, focus, asked)),
         gvn::guard_conditions(func, &flow),
     );
     let mut found = Vec::new();

@@ -6,7 +6,9 @@
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
 use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode, Value};
 
-use super::Editor;
+use rustc_hash::FxHashMap;
+
+use super::{Editor, News};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::symbolic::Range;
 use crate::clif::bytes::{self, Piece};
@@ -23,25 +25,52 @@ enum Simpler {
 }
 
 pub fn run(editor: &mut Editor) {
-    let (flow, mut has_aliases) = (editor.flow(), false);
+    let (flow, mut constants, mut has_aliases) = (editor.flow(), FxHashMap::default(), false);
     for &block in flow.order() {
         let mut next = editor.func.layout.first_inst(block);
         while let Some(inst) = next {
             next = editor.func.layout.next_inst(inst);
+            if let InstructionData::UnaryImm { imm, .. } = editor.func.dfg.insts[inst] {
+                let value = editor.func.dfg.first_result(inst);
+                let first =
+                    *constants.entry((imm.bits(), editor.func.dfg.value_type(value))).or_insert(value);
+                has_aliases |= first != value && share(editor, inst, first);
+                continue;
+            }
             if has_aliases {
                 clif::normalize::rewrite_aliases_of(&mut editor.func.dfg, inst);
             }
             let Some(simpler) = simpler(&editor.func, &flow, inst) else { continue };
-            let what = match simpler {
-                Simpler::Value(_) | Simpler::Bytes(_) => "operations removed",
-                Simpler::Inst(_) | Simpler::Index(_) => "operations made cheaper",
-                Simpler::Address(..) => "offsets folded",
+            let message = |func: &Function| format!("`{}` has a simpler form", func.dfg.display_inst(inst));
+            let is_permitted = match simpler {
+                Simpler::Value(_) | Simpler::Bytes(_) => editor.permit(inst, "operations removed", message),
+                Simpler::Inst(_) | Simpler::Index(_) => {
+                    editor.permit(inst, "operations made cheaper", message)
+                }
+                Simpler::Address(..) => editor.journal.permit_quietly("offsets folded"),
             };
-            if editor.permit(inst, what, |func| format!("`{}` has a simpler form", func.dfg.display_inst(inst))) {
-                has_aliases |= rewrite(&mut editor.func, inst, simpler);
+            if is_permitted && rewrite(&mut editor.func, inst, simpler) {
+                has_aliases = true;
+                editor.news |= News::CONSTANTS;
             }
         }
     }
+}
+
+/// Replaces the constant `inst` by its twin, which moves to the entry. Cranelift makes it afresh wherever it is used, so
+/// this only leaves the other passes less to read.
+fn share(editor: &mut Editor, inst: Inst, twin: Value) -> bool {
+    let (is_permitted, func) = (editor.journal.permit_quietly("constants shared"), &mut editor.func);
+    let (kept, entry) = (func.dfg.value_def(twin).unwrap_inst(), clif::entry(func));
+    if is_permitted {
+        if clif::block_of(func, kept) != entry {
+            let end = clif::terminator(func, entry);
+            func.layout.remove_inst(kept);
+            func.layout.insert_inst(kept, end);
+        }
+        clif::replace_inst(func, inst, &[twin]);
+    }
+    is_permitted
 }
 
 /// Returns whether it made an alias.
@@ -86,15 +115,27 @@ fn simpler(func: &Function, flow: &ControlFlow, inst: Inst) -> Option<Simpler> {
             arithmetic(func, flow, opcode, args, result()?)
         }
         InstructionData::IntCompare { cond, args: [x, y], .. } => {
-            let x = operand_of(func, Opcode::Uextend, x).filter(|&x| matches!(func.dfg.value_type(x), I8 | I16))?;
-            let y = operand_of(func, Opcode::Uextend, y).filter(|&y| func.dfg.value_type(y) == func.dfg.value_type(x))?;
-            Some(Simpler::Inst(InstructionData::IntCompare { opcode: Opcode::Icmp, args: [x, y], cond: cond.unsigned() }))
+            let x = operand_of(func, Opcode::Uextend, x)
+                .filter(|&x| matches!(func.dfg.value_type(x), I8 | I16))?;
+            let y = operand_of(func, Opcode::Uextend, y)
+                .filter(|&y| func.dfg.value_type(y) == func.dfg.value_type(x))?;
+            Some(Simpler::Inst(InstructionData::IntCompare {
+                opcode: Opcode::Icmp,
+                args: [x, y],
+                cond: cond.unsigned(),
+            }))
         }
         // A table sends all that is too large to its default anyway.
         InstructionData::BranchTable { arg, table, .. } => {
-            let (Opcode::Umin, &[index, limit]) = clif::definition(func, operand_of(func, Opcode::Ireduce, arg)?)? else { return None };
-            let is_beyond = Constant::of(func, limit)?.bits() >= func.dfg.jump_tables[table].as_slice().len() as u128;
-            (is_beyond && is_word(index) && Range::spelled(func, flow, index).bits >> 32 == 0).then_some(Simpler::Index(index))
+            let (Opcode::Umin, &[index, limit]) =
+                clif::definition(func, operand_of(func, Opcode::Ireduce, arg)?)?
+            else {
+                return None;
+            };
+            let is_beyond =
+                Constant::of(func, limit)?.bits() >= func.dfg.jump_tables[table].as_slice().len() as u128;
+            (is_beyond && is_word(index) && Range::spelled(func, flow, index).bits >> 32 == 0)
+                .then_some(Simpler::Index(index))
         }
         _ => None,
     }
@@ -104,14 +145,23 @@ fn operand_of(func: &Function, opcode: Opcode, value: Value) -> Option<Value> {
     clif::definition(func, value).filter(|&(other, _)| other == opcode).map(|(_, operands)| operands[0])
 }
 
-fn conversion(func: &Function, flow: &ControlFlow, opcode: Opcode, x: Value, result: Value) -> Option<Simpler> {
+fn conversion(
+    func: &Function,
+    flow: &ControlFlow,
+    opcode: Opcode,
+    x: Value,
+    result: Value,
+) -> Option<Simpler> {
     use Opcode::*;
     let [from, to] = [x, result].map(|value| func.dfg.value_type(value));
     Some(match (opcode, clif::definition(func, x)) {
-        (Ireduce, Some((Uextend | Sextend, &[narrow]))) if func.dfg.value_type(narrow) == to => Simpler::Value(narrow),
+        (Ireduce, Some((Uextend | Sextend, &[narrow]))) if func.dfg.value_type(narrow) == to => {
+            Simpler::Value(narrow)
+        }
         (Ireduce, _) => Simpler::Bytes(bytes::roundabout_source(func, result)?),
         (Uextend, Some((Ireduce, &[wide])))
-            if func.dfg.value_type(wide) == to && Range::spelled(func, flow, wide).bits >> from.bits() == 0 =>
+            if func.dfg.value_type(wide) == to
+                && Range::spelled(func, flow, wide).bits >> from.bits() == 0 =>
         {
             Simpler::Value(wide)
         }
@@ -123,9 +173,18 @@ fn conversion(func: &Function, flow: &ControlFlow, opcode: Opcode, x: Value, res
     })
 }
 
-fn arithmetic(func: &Function, flow: &ControlFlow, opcode: Opcode, [x, y]: [Value; 2], result: Value) -> Option<Simpler> {
+fn arithmetic(
+    func: &Function,
+    flow: &ControlFlow,
+    opcode: Opcode,
+    [x, y]: [Value; 2],
+    result: Value,
+) -> Option<Simpler> {
     use Opcode::*;
-    let (constant, bits) = (|value| Constant::of(func, value).map(Constant::bits), |value| Range::spelled(func, flow, value).bits);
+    let (constant, bits) = (
+        |value| Constant::of(func, value).map(Constant::bits),
+        |value| Range::spelled(func, flow, value).bits,
+    );
     let top = u128::from(func.dfg.value_type(x).bits() - 1);
     Some(match (opcode, constant(y)) {
         (Iadd | Isub | Bor | Bxor | Ishl | Ushr | Sshr, Some(0)) | (Imul, Some(1)) => Simpler::Value(x),

@@ -99,6 +99,7 @@ impl Generator<'_> {
                 let value = self.comparison(depth);
                 self.convert(value, ty)
             }
+            4 if ty.is_int() && ty != I128 => self.shuffle(ty, depth),
             _ => {
                 let (x, y) = (
                     self.expression(ty, depth),
@@ -107,6 +108,21 @@ impl Generator<'_> {
                 self.arithmetic(ty, x, y)
             }
         }
+    }
+
+    /// Some bytes of a word that was put together from parts of one or two values.
+    fn shuffle(&mut self, ty: Type, depth: u32) -> Value {
+        let (word, first) = (self.pick(&[I32, I64]), self.expression(ty, depth));
+        let second = if self.one_in(2) { first } else { self.leaf(ty) };
+        let cut = 8 * self.rng.i64(1..word.bytes().into());
+        let [first, second] = [first, second].map(|value| self.convert(value, word));
+        let [down, back] = [(); 2].map(|()| self.pick(&[0, cut, cut, 8, 7]));
+        let low = self.builder.ins().band_imm_u(first, (1 << cut) - 1);
+        let high = self.builder.ins().ushr_imm_u(second, down);
+        let high = self.builder.ins().ishl_imm_u(high, cut);
+        let whole = self.builder.ins().bor(low, high);
+        let part = if back == 0 { whole } else { self.builder.ins().ushr_imm_u(whole, back) };
+        self.resize(part, ty)
     }
 
     fn arithmetic(&mut self, ty: Type, x: Value, y: Value) -> Value {

@@ -10,7 +10,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
-use cranelift_codegen::ir::{Block, BlockArg, Function, Inst, TrapCode, Value};
+use cranelift_codegen::ir::{Block, BlockArg, Function, Inst, InstructionData, Opcode, TrapCode, Value};
 
 use rustc_hash::FxHashMap;
 
@@ -150,6 +150,9 @@ impl Solver<'_> {
 
     fn visit(&mut self, inst: Inst) -> Visit {
         let func = self.func;
+        if let InstructionData::Store { .. } = func.dfg.insts[inst] {
+            return Visit::Nothing;
+        }
         let (opcode, operands, results) =
             (func.dfg.insts[inst].opcode(), func.dfg.inst_args(inst), func.dfg.inst_results(inst));
         let is_known = |&operand: &Value| self.result.get(operand).is_some();
@@ -164,7 +167,7 @@ impl Solver<'_> {
             }
         } else if let ([], &[result]) = (operands, results) {
             self.meet(result, Known::of(func, result));
-        } else if !operands.iter().any(is_known) && !matches!(operands, [x, y] if x == y) {
+        } else if !may_be_known(opcode, operands, is_known) {
             results.iter().for_each(|&result| self.meet(result, None));
         } else {
             let outcome = evaluate(func, self.scope, inst, |value| self.result.get(value));
@@ -230,5 +233,15 @@ impl Solver<'_> {
             }
             _ => {}
         }
+    }
+}
+
+/// Most operations with one constant operand can be seen at once to vary.
+fn may_be_known(opcode: Opcode, operands: &[Value], is_known: impl Fn(&Value) -> bool) -> bool {
+    match (opcode, operands) {
+        (Opcode::Load, _) => false,
+        (Opcode::Iadd | Opcode::Ishl | Opcode::Ushr | Opcode::Sshr, _) => operands.iter().all(is_known),
+        (_, [x, y]) if x == y => true,
+        _ => operands.iter().any(is_known),
     }
 }

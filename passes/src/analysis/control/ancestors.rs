@@ -49,7 +49,8 @@ mod tests {
         for node in 1..2000usize {
             tree.add_child(node.saturating_sub(rng.usize(1..5)));
             let line = rng.usize(..node);
-            let climbed = std::iter::successors(Some(node), |&node| Some(tree.parent(node))).take_while(|&node| node > line);
+            let climbed = std::iter::successors(Some(node), |&node| Some(tree.parent(node)))
+                .take_while(|&node| node > line);
             assert_eq!(Some(tree.highest(node, |node| node > line)), climbed.last());
         }
     }

@@ -27,7 +27,9 @@ impl<'a> Controllers<'a> {
             edges.extend(branches.map(|&from| (number, from)));
         }
         let mut least = vec![FOUND; edges.len()];
-        least.extend(edges.iter().map(|&(_, from)| tree.parent(from).map_or(0, |join| tree.number(join) as u32)));
+        least.extend(
+            edges.iter().map(|&(_, from)| tree.parent(from).map_or(0, |join| tree.number(join) as u32)),
+        );
         (1..edges.len()).rev().for_each(|node| least[node] = least[2 * node].min(least[2 * node + 1]));
         Self { post_dominators: tree, edges, least, pending: Vec::new() }
     }

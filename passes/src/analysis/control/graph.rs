@@ -34,9 +34,11 @@ impl Graph {
             SecondaryMap::with_default(Visit { preorder: UNREACHED, parent: 0, rank: UNREACHED });
         visits.resize(size);
         visits[entry].preorder = 0;
-        let (mut preorder, mut order) = (vec![entry], Vec::new());
+        let (mut preorder, mut order, mut path) =
+            (Vec::with_capacity(size), Vec::with_capacity(size), Vec::with_capacity(size));
+        preorder.push(entry);
         // Last successors are searched first, so that the order lists first ones first.
-        let mut path = vec![(entry, successors[entry].iter().rev())];
+        path.push((entry, successors[entry].iter().rev()));
         while let Some((block, rest)) = path.last_mut() {
             let parent = visits[*block].preorder;
             if let Some(&next) = rest.find(|&&next| visits[next].preorder == UNREACHED) {

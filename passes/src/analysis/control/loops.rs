@@ -127,8 +127,12 @@ impl LoopNest {
 
     /// The last of the loops around `block` that `is_inner`, which must hold of all within one that it holds of.
     pub fn outermost(&self, block: Block, is_inner: impl Fn(Loop) -> bool) -> Option<Loop> {
-        let (first, as_loop) = (self.innermost(block).filter(|&this| is_inner(this))?, |node| Loop::new(self.loops.len() - node));
-        Some(as_loop(self.tree.highest(self.loops.len() - first.index(), |node| node != 0 && is_inner(as_loop(node)))))
+        let (first, as_loop) = (self.innermost(block).filter(|&this| is_inner(this))?, |node| {
+            Loop::new(self.loops.len() - node)
+        });
+        Some(as_loop(
+            self.tree.highest(self.loops.len() - first.index(), |node| node != 0 && is_inner(as_loop(node))),
+        ))
     }
 
     /// The outermost loop that holds `from` and not `to`.

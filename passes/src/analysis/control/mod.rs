@@ -20,7 +20,10 @@ pub use self::controllers::Controllers;
 pub use self::dominators::Dominators;
 pub use self::graph::Graph;
 pub use self::loops::{Loop, LoopNest};
-use crate::clif::{self, edges::Edge};
+use crate::clif::{
+    self,
+    edges::{self, Edge},
+};
 use crate::multimap::Multimap;
 
 /// Structured code has at most 2.
@@ -44,8 +47,10 @@ struct Reverse {
 
 impl ControlFlow {
     pub fn new(func: &Function) -> Self {
-        let leaving = |block| func.block_successors(block).map(move |successor| (block, successor));
-        let edges: Vec<_> = func.layout.blocks().flat_map(leaving).collect();
+        let mut edges = Vec::with_capacity(2 * func.dfg.num_blocks());
+        for block in func.layout.blocks() {
+            edges.extend(edges::targets(func, block).map(|target| (block, target)));
+        }
         Self::of_graph(Graph::new(clif::entry(func), func.dfg.num_blocks(), &edges))
     }
 
@@ -63,7 +68,7 @@ impl ControlFlow {
 
     /// Whether `func` still has exactly this graph.
     pub fn describes(&self, func: &Function) -> bool {
-        let is_unchanged = |block| func.block_successors(block).eq(self.successors(block).iter().copied());
+        let is_unchanged = |block| edges::targets(func, block).eq(self.successors(block).iter().copied());
         func.dfg.num_blocks() == self.size() && self.order().iter().all(|&block| is_unchanged(block))
     }
 
@@ -166,7 +171,8 @@ impl ControlFlow {
     fn reverse(&self) -> &Reverse {
         self.reverse.get_or_init(|| {
             let turned = |&to| self.successors(to).iter().map(move |&from| (from, to));
-            let mut edges: Vec<_> = self.order().iter().flat_map(turned).collect();
+            let mut edges = Vec::with_capacity(2 * self.order().len());
+            self.order().iter().for_each(|block| edges.extend(turned(block)));
             edges.extend(self.choose_exiting_blocks().into_iter().map(|block| (self.exit(), block)));
             let graph = Graph::new(self.exit(), self.size() + 1, &edges);
             Reverse { dominators: Dominators::new(&graph), graph }

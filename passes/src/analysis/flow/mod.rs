@@ -158,7 +158,7 @@ impl<'a> Model<'a> {
             .iter()
             .flat_map(|&block| clif::values_of(func, block))
             .for_each(|value| _ = all.insert(value));
-        let mut gated = Gated::of_values(func, flow, scope, target, &all);
+        let mut gated = Gated::of_values(func, flow, scope, target, super::gated::Focus::All, &all);
         let (names, unsigned, references) =
             (gated.names(), unsigned_nodes(&gated), arrays::references(&mut gated));
         Some(Self {

@@ -3,12 +3,13 @@
 //! A node is a function of the iteration numbers of the loops around the place where it is seen, as deep as
 //! its level. It is total: what a program did not compute may be taken to be anything.
 
-use std::hash::{BuildHasher, BuildHasherDefault};
+use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher};
 
 use cranelift_codegen::entity::{PrimaryMap, entity_impl};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Block, InstructionData, Type, Value, types};
-use rustc_hash::{FxHashMap, FxHasher};
+use hashbrown::HashTable;
+use rustc_hash::FxHasher;
 use smallvec::SmallVec;
 
 use crate::analysis::memory::{Partition, State};
@@ -65,11 +66,18 @@ pub enum Recurrence {
     Memory(Partition, Block),
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq)]
 pub struct Term {
     pub kind: Kind,
     pub ty: Type,
     pub operands: Operands,
+}
+
+/// `SmallVec` clones element by element.
+impl Clone for Term {
+    fn clone(&self) -> Self {
+        Self { operands: Operands::from_slice(&self.operands), ..*self }
+    }
 }
 
 struct Entry {
@@ -81,37 +89,87 @@ struct Entry {
 #[derive(Default)]
 pub struct Graph {
     entries: PrimaryMap<Node, Entry>,
-    /// Also holds terms that are not normal, with the nodes that they come to.
-    pub(super) index: FxHashMap<Term, Node>,
+    /// Each with its hash.
+    index: HashTable<(Node, u32)>,
+    /// Terms that are not normal, with the nodes that they come to.
+    rewritten: HashTable<(Term, Node)>,
+    flags: [Option<Node>; 2],
+}
+
+/// Terms that differ only in an instruction's immediates may collide.
+fn hash(kind: Kind, ty: Type, operands: &[Node]) -> u32 {
+    let mut hasher = FxHasher::default();
+    match kind {
+        Kind::Operation(data, _) if !operands.is_empty() => hasher.write_u32(data.opcode() as u32),
+        Kind::Constant(constant) => hasher.write_u64(constant.bits() as u64 ^ (constant.bits() >> 64) as u64),
+        Kind::Gamma => {}
+        _ => kind.hash(&mut hasher),
+    }
+    ty.hash(&mut hasher);
+    operands.iter().for_each(|operand| hasher.write_u32(operand.0));
+    hasher.finish() as u32
+}
+
+/// The table takes its tags from the top bits.
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
+impl Term {
+    fn is(&self, kind: Kind, ty: Type, operands: &[Node]) -> bool {
+        self.ty == ty && self.operands.iter().eq(operands) && self.kind == kind
+    }
 }
 
 impl Graph {
-    pub fn with_capacity(nodes: usize) -> Self {
+    pub fn with_capacity(values: usize) -> Self {
         Self {
-            entries: PrimaryMap::with_capacity(nodes),
-            index: FxHashMap::with_capacity_and_hasher(nodes, Default::default()),
+            entries: PrimaryMap::with_capacity(values),
+            index: HashTable::with_capacity(values / 4),
+            ..Self::default()
         }
     }
 
     /// The node for exactly this term.
     pub fn intern(&mut self, kind: Kind, ty: Type, operands: &[Node]) -> Node {
-        let (term, next) =
-            (Term { kind, ty, operands: Operands::from_slice(operands) }, self.entries.next_key());
-        let node = *self.index.entry(term.clone()).or_insert(next);
-        if node == next {
+        let hash = hash(kind, ty, operands);
+        self.find(hash, kind, ty, operands).unwrap_or_else(|| {
             let level = match kind {
                 Kind::Mu(depth, _) => depth,
                 Kind::Eta(depth) => depth - 1,
                 _ => operands.iter().map(|&operand| self.level(operand)).max().unwrap_or(0),
             };
-            let leaves = if kind == Kind::Gamma {
+            let leaves = if matches!(kind, Kind::Gamma) {
                 self.leaves(operands[1]).saturating_add(self.leaves(operands[2]))
             } else {
                 1
             };
-            self.entries.push(Entry { term, level, leaves });
-        }
-        node
+            let node = self.entries.push(Entry {
+                term: Term { kind, ty, operands: Operands::from_slice(operands) },
+                level,
+                leaves,
+            });
+            self.index.insert_unique(spread(hash), (node, hash), |&(_, hash)| spread(hash));
+            node
+        })
+    }
+
+    fn find(&self, hash: u32, kind: Kind, ty: Type, operands: &[Node]) -> Option<Node> {
+        let is_it = |&(node, other): &(Node, u32)| other == hash && self[node].is(kind, ty, operands);
+        self.index.find(spread(hash), is_it).map(|&(node, _)| node)
+    }
+
+    /// What this term has come to before, whether or not it was normal.
+    pub(super) fn recall(&self, Term { kind, ty, operands }: &Term) -> Option<Node> {
+        let hash = hash(*kind, *ty, operands);
+        let rewritten = self.rewritten.find(spread(hash), |(term, _)| term.is(*kind, *ty, operands));
+        rewritten.map(|&(_, node)| node).or_else(|| self.find(hash, *kind, *ty, operands))
+    }
+
+    pub(super) fn remember(&mut self, term: Term, node: Node) {
+        let hash_of = |(term, _): &(Term, Node)| spread(hash(term.kind, term.ty, &term.operands));
+        let entry = (term, node);
+        self.rewritten.insert_unique(hash_of(&entry), entry, hash_of);
     }
 
     /// A node without operands that varies with the loops down to `level`.
@@ -135,7 +193,10 @@ impl Graph {
     }
 
     pub fn flag(&mut self, is_set: bool) -> Node {
-        self.constant(Constant::flag(is_set))
+        self.flags[usize::from(is_set)].unwrap_or_else(|| {
+            let flag = self.constant(Constant::flag(is_set));
+            *self.flags[usize::from(is_set)].insert(flag)
+        })
     }
 
     pub fn never(&mut self) -> Node {
@@ -148,7 +209,8 @@ impl Graph {
 
     /// The test and arms of a `Gamma`.
     pub fn as_gamma(&self, node: Node) -> Option<[Node; 3]> {
-        self[node].operands[..].try_into().ok().filter(|_| self[node].kind == Kind::Gamma)
+        let term = &self[node];
+        if matches!(term.kind, Kind::Gamma) { term.operands[..].try_into().ok() } else { None }
     }
 
     /// The depth of the innermost loop that it may vary with.

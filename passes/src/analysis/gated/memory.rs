@@ -140,17 +140,15 @@ impl Gated<'_> {
             ty: query.ty,
             operands: [memory, query.address].as_slice().into(),
         };
-        if !self.graph.index.contains_key(&term)
-            && let Some(left) = merges.checked_sub(1)
-        {
-            *merges = left;
-            if let Some(node) =
-                self.merge(join, false, |this, edge, _| Some(this.read_after(edge, query, merges)))
-            {
-                self.graph.index.insert(term, node);
-            }
+        if let Some(node) = self.graph.recall(&term) {
+            return node;
         }
-        self.graph.intern(Kind::Access, query.ty, &[memory, query.address])
+        let merged = merges.checked_sub(1).and_then(|left| {
+            *merges = left;
+            self.merge(join, false, |this, edge, _| Some(this.read_after(edge, query, merges)))
+        });
+        merged.into_iter().for_each(|node| self.graph.remember(term.clone(), node));
+        merged.unwrap_or_else(|| self.graph.intern(term.kind, term.ty, &term.operands))
     }
 
     /// A version of memory as it is seen from `place`.

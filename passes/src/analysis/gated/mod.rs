@@ -9,6 +9,7 @@
 //! two values are equal if they have one node *as seen from one place*, which is Havlak's rule of levels.
 //! Twin loops share nodes, and the ηs that `seen_in` adds are what keeps them apart.
 
+mod focus;
 mod gate;
 mod graph;
 mod memory;
@@ -26,6 +27,7 @@ use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Valu
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 
+pub use self::focus::Focus;
 use self::gate::{Choice, Gate};
 pub use self::graph::{Graph, Kind, Node, Operands, Recurrence, UNTYPED};
 use super::control::{ControlFlow, Loop};
@@ -65,6 +67,7 @@ pub struct Gated<'a> {
     pub scope: &'a Scope<'a>,
     target: Target,
     form: Form,
+    pub focus: Focus,
     pub graph: Graph,
     memory: OnceCell<Rc<MemorySsa<'a>>>,
     nodes: SecondaryMap<Value, PackedOption<Node>>,
@@ -89,31 +92,37 @@ impl<'a> Gated<'a> {
         Self::build(func, flow, scope, target, form, |_| form.is_normalised())
     }
 
+    /// For the `wanted` values. Questions will be about the blocks of `focus`.
     pub fn of_values(
         func: &'a Function,
         flow: &'a ControlFlow,
         scope: &'a Scope<'a>,
         target: Target,
+        focus: Focus,
         wanted: &EntitySet<Value>,
     ) -> Self {
-        Self::build(func, flow, scope, target, Form::Partial, |value| wanted.contains(value))
+        Self {
+            focus,
+            ..Self::build(func, flow, scope, target, Form::Partial, |value| wanted.contains(value))
+        }
     }
 
-    /// For all that branches, checks and selects test, and for `others`.
+    /// For all that the branches, checks and selects of `focus` test, and for `others`.
     pub fn of_conditions(
         func: &'a Function,
         flow: &'a ControlFlow,
         scope: &'a Scope<'a>,
         target: Target,
+        focus: Focus,
         others: impl Iterator<Item = Value>,
     ) -> Self {
-        let roots =
-            clif::insts(func).filter_map(|inst| clif::condition::tested(func, inst)).chain(others).collect();
+        let insts = focus.blocks(flow).flat_map(|block| func.layout.block_insts(block));
+        let roots = insts.filter_map(|inst| clif::condition::tested(func, inst)).chain(others).collect();
         let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
         let is_transparent =
             |value| clif::definition(func, value).is_none_or(|(opcode, _)| is_function_of_operands(opcode));
         flow.slice(func, roots, |value| wanted.insert(value) && is_transparent(value));
-        Self::of_values(func, flow, scope, target, &wanted)
+        Self::of_values(func, flow, scope, target, focus, &wanted)
     }
 
     fn build(
@@ -137,6 +146,7 @@ impl<'a> Gated<'a> {
             scope,
             target,
             form,
+            focus: Focus::All,
             graph: Graph::default(),
             memory: OnceCell::new(),
             nodes: SecondaryMap::with_capacity(func.dfg.num_values()),
@@ -190,7 +200,9 @@ impl<'a> Gated<'a> {
         let nest = self.flow.loops();
         let is_left = |cycle| !place.is_some_and(|place| nest.contains(cycle, nest.header(place)));
         // Tangled loops share no nodes, so one η serves for any number of them.
-        let first = nest.outermost(from, |cycle| self.is_tangled[cycle] && is_left(cycle)).map_or(from, |cycle| nest.header(cycle));
+        let first = nest
+            .outermost(from, |cycle| self.is_tangled[cycle] && is_left(cycle))
+            .map_or(from, |cycle| nest.header(cycle));
         let left = nest.around(first).take_while(|&cycle| is_left(cycle));
         left.fold(node, |node, cycle| self.eta(cycle, node, DEEPEST_ETA))
     }
@@ -206,12 +218,8 @@ impl<'a> Gated<'a> {
         let is_pointwise =
             matches!(self.graph[node].kind, Kind::Operation(..) | Kind::Test(_) | Kind::Gamma | Kind::Access);
         let eta = if is_pointwise && reach != 0 {
-            let operands: Operands = self.graph[node]
-                .operands
-                .clone()
-                .into_iter()
-                .map(|operand| self.eta(cycle, operand, reach - 1))
-                .collect();
+            let mut operands = Operands::from_slice(&self.graph[node].operands);
+            operands.iter_mut().for_each(|operand| *operand = self.eta(cycle, *operand, reach - 1));
             self.graph.rebuild(node, &operands)
         } else {
             let exits = self.exit_condition(cycle);
@@ -361,7 +369,7 @@ impl<'a> Gated<'a> {
     }
 
     fn number_all(&mut self, is_wanted: impl Fn(Value) -> bool) {
-        self.graph = Graph::with_capacity(4 * self.flow.order().len());
+        self.graph = Graph::with_capacity(self.func.dfg.num_values().min(16 * self.flow.order().len()));
         self.exit_conditions.clear();
         self.etas.clear();
         for &block in self.flow.nested_order() {
@@ -406,7 +414,8 @@ impl<'a> Gated<'a> {
         }
         let is_tied_to_frame = matches!(data, InstructionData::NullAry { .. });
         (is_function_of_operands(opcode) && !is_tied_to_frame).then(|| {
-            let operands: Operands = args.iter().map(|&arg| operand(self, arg)).collect();
+            let mut operands = Operands::new();
+            args.iter().for_each(|&arg| operands.push(operand(self, arg)));
             self.graph.operation(
                 normal::blank(data),
                 position as u8,

@@ -32,7 +32,7 @@ pub fn is_commutative(kind: Kind) -> bool {
                 Iadd | Imul | Band | Bor | Bxor | Umin | Umax | Smin | Smax | Umulhi | Smulhi
             ) || matches!(data.opcode(), UaddOverflow | SaddOverflow | UmulOverflow | SmulOverflow)
         }
-        _ => kind == Kind::Test(IntCC::Equal),
+        _ => matches!(kind, Kind::Test(IntCC::Equal)),
     }
 }
 
@@ -128,7 +128,7 @@ impl Graph {
             MOST_DISTRIBUTED_LEAVES
         };
         match self.first_test(&operands).filter(|_| leaves <= most && effects::is_pure(opcode)) {
-            Some(test) => self.distribute(Term { kind, ty, operands }, test),
+            Some(test) => self.distribute(data, result, Term { kind, ty, operands }, test),
             None if let InstructionData::IntCompare { cond, .. } = data => {
                 self.test(cond, operands[0], operands[1])
             }
@@ -157,7 +157,7 @@ impl Graph {
         use Opcode::*;
         let (x, y) = (operands[0], operands[operands.len() - 1]);
         let inner = if let Kind::Operation(inner, 0) = self[x].kind {
-            Some((inner.opcode(), self[x].operands.clone()))
+            Some((inner.opcode(), Operands::from_slice(&self[x].operands)))
         } else {
             None
         };
@@ -247,22 +247,26 @@ impl Graph {
             .map_or(node, |gamma| gamma[2 - usize::from(truth)])
     }
 
-    fn distribute(&mut self, term: Term, test: Node) -> Node {
-        let (Kind::Operation(data, result), None) = (term.kind, self.index.get(&term)) else {
-            return self.index[&term];
-        };
+    fn distribute(&mut self, data: InstructionData, result: u8, term: Term, test: Node) -> Node {
+        if let Some(node) = self.recall(&term) {
+            return node;
+        }
         let [yes, no] = [true, false].map(|truth| {
             let operands: Operands =
                 term.operands.iter().map(|&operand| self.given(operand, test, truth)).collect();
             self.operation(data, result, term.ty, &operands)
         });
         let node = self.gamma(test, yes, no);
-        self.index.insert(term, node);
+        self.remember(term, node);
         node
     }
 
     /// Whether `condition` is non-zero: a constant, or γs with constant leaves.
     pub fn truth(&mut self, condition: Node) -> Node {
+        let flags = [self.flag(false), self.flag(true)];
+        if self.as_gamma(condition).is_some_and(|[_, yes, no]| flags.contains(&yes) && flags.contains(&no)) {
+            return condition;
+        }
         let zero = self.constant(Constant::new(self[condition].ty, 0));
         self.compare(IntCC::NotEqual, condition, zero)
     }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::polynomial::Polynomial;
 use super::range::{self, Interval, Range};
 use super::{Prover, Sign};
-use crate::analysis::gated::{Kind, Node, Recurrence};
+use crate::analysis::gated::{Kind, Node, Operands, Recurrence};
 use crate::clif::constant::Constant;
 
 /// How far a range looks through operands and tests, with and without the path condition.
@@ -23,7 +23,7 @@ const MOST_SOURCES: usize = 24;
 
 impl Prover<'_> {
     pub(super) fn range_here(&mut self, node: Node) -> Range {
-        let outer = std::mem::replace(&mut self.narrowings, crate::tune("nar", MOST_NARROWINGS as i32) as u32);
+        let outer = std::mem::replace(&mut self.narrowings, MOST_NARROWINGS);
         let range = self.narrowed(node, REACH_HERE);
         self.narrowings = outer;
         range
@@ -93,7 +93,7 @@ impl Prover<'_> {
         known: impl Fn(&Self, Node) -> Option<bool>,
     ) -> Range {
         let term = &self.gated.graph[node];
-        let (kind, ty, operands) = (term.kind, term.ty, term.operands.clone());
+        let (kind, ty, operands) = (term.kind, term.ty, Operands::from_slice(&term.operands));
         match (kind, &operands[..]) {
             (Kind::Constant(constant), _) => Range::of(constant),
             (Kind::Operation(data, position), &([x @ y] | [.., x, y]))
@@ -160,7 +160,7 @@ impl Prover<'_> {
         }
         // Facts come last, and they lead back here.
         let facts = self.facts_about(node);
-        let facts = &facts[..facts.len().min(crate::tune("facts", MOST_FACTS as i32) as usize)];
+        let facts = &facts[..facts.len().min(MOST_FACTS)];
         self.reserve = self.reserve.saturating_sub(1 + facts.len() as u32);
         self.context.ranges.insert(node, range);
         for fact in facts.iter().rev() {

@@ -64,6 +64,7 @@ impl Prover<'_> {
         }) {
             return true;
         }
+        self.at(Point::start_of(header));
         let nodes =
             func.dfg.block_params(header).iter().map(|&param| self.gated.node(param)).collect::<Vec<_>>();
         let depth = self.gated.flow.loops().depth(header);

@@ -39,7 +39,7 @@ const DEEPEST_CASE: usize = 3;
 const MOST_DOMINATORS: usize = 8;
 const MOST_LATCHES: usize = 4;
 /// A prover starts with this reserve, and each place that it is asked about adds to it.
-const MOST_RESERVE: u32 = 4000;
+const FIRST_RESERVE: u32 = 6000;
 const EARNED: u32 = 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -124,7 +124,7 @@ impl<'a> Prover<'a> {
             context,
             steps: 0,
             narrowings: 0,
-            reserve: crate::tune("credit", MOST_RESERVE as i32) as u32,
+            reserve: FIRST_RESERVE,
             ranges: SecondaryMap::new(),
             trends: FxHashMap::default(),
             trends_in_progress: 0,
@@ -135,7 +135,7 @@ impl<'a> Prover<'a> {
 
     /// Makes later questions about `point`. Their nodes must be as seen from there.
     pub fn at(&mut self, point: Point) -> &mut Self {
-        self.reserve += crate::tune("earn", EARNED as i32) as u32;
+        self.reserve += EARNED;
         self.move_to(point)
     }
 
@@ -226,7 +226,11 @@ impl<'a> Prover<'a> {
             .iter()
             .copied()
             .filter(|fact| paths::subjects(&self.gated.graph, fact.condition).contains(&node));
-        supposed.chain(self.paths.about(&self.gated, node, self.context.point)).collect()
+        let mut facts = Facts::new();
+        supposed
+            .chain(self.paths.about(&self.gated, node, self.context.point))
+            .for_each(|fact| facts.push(fact));
+        facts
     }
 
     fn known(&self, test: Node) -> Option<bool> {
@@ -267,7 +271,8 @@ impl<'a> Prover<'a> {
 
     /// Decides a test by substitution. Each of the ways in which it could be decided gets the steps that are left.
     fn decide(&mut self, test: Node) -> Option<bool> {
-        let ((cond, x, y), steps) = (self.parts(test).filter(|_| self.steps != 0 && self.reserve != 0)?, self.steps);
+        let ((cond, x, y), steps) =
+            (self.parts(test).filter(|_| self.steps != 0 && self.reserve != 0)?, self.steps);
         let mut attempt = |share: u32, proof: &dyn Fn(&mut Self) -> bool| {
             self.steps = steps / share;
             let is_proved = proof(self);

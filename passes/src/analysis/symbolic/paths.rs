@@ -45,7 +45,7 @@ pub struct Paths(Multimap<Node, (Fact, Point)>);
 impl Paths {
     pub fn new(gated: &mut Gated) -> Self {
         let (func, flow, mut filed) = (gated.func, gated.flow, Vec::new());
-        for &block in flow.dominators().preorder() {
+        for block in gated.focus.blocks(flow).collect::<Vec<_>>() {
             let mut file = |gated: &mut Gated, (flag, truth), position| {
                 for fact in consequences(&gated.graph, flag, truth, |_| None) {
                     filed.extend(
@@ -82,7 +82,8 @@ impl Paths {
         let order = |point: Point| (dominators.number(point.block), point.position);
         // A twin loop has the same nodes, but what held in an iteration of one says nothing about the other.
         let is_same_iteration = move |fact: &Fact, since: Block| {
-            nest.at_depth(since, gated.graph.level(fact.condition)).is_none_or(|cycle| nest.contains(cycle, point.block))
+            nest.at_depth(since, gated.graph.level(fact.condition))
+                .is_none_or(|cycle| nest.contains(cycle, point.block))
         };
         let earlier = all[..all.partition_point(|&(_, since)| order(since) <= order(point))]
             .iter()
@@ -163,12 +164,12 @@ pub fn subjects(graph: &Graph, condition: Node) -> SmallVec<[Node; 4]> {
     if let Some([test, yes, no]) = graph.as_gamma(condition) {
         return [yes, no].into_iter().filter_map(|arm| Some(graph.as_gamma(arm)?[0])).chain([test]).collect();
     }
-    let operands = graph[condition]
-        .operands
-        .iter()
-        .copied()
-        .filter(|&operand| !matches!(graph[operand].kind, Kind::Constant(_)));
-    operands
-        .flat_map(|operand| graph.as_offset(operand).map(|(base, _)| base).into_iter().chain([operand]))
-        .collect()
+    let mut subjects = SmallVec::new();
+    for &operand in
+        graph[condition].operands.iter().filter(|&&operand| !matches!(graph[operand].kind, Kind::Constant(_)))
+    {
+        graph.as_offset(operand).into_iter().for_each(|(base, _)| subjects.push(base));
+        subjects.push(operand);
+    }
+    subjects
 }

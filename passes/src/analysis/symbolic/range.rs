@@ -71,7 +71,8 @@ impl Range {
         }
         // An interval that the other reading does not cut in two is an interval there as well.
         let spare = 64 - u32::from(self.width);
-        let (as_unsigned, as_signed) = (|end| end as u64 & u64::MAX >> spare, |end| ((end << spare) as i64) >> spare);
+        let (as_unsigned, as_signed) =
+            (|end| end as u64 & u64::MAX >> spare, |end| ((end << spare) as i64) >> spare);
         if sign == Signed {
             clamp(&mut self.unsigned, (as_unsigned(self.signed.0), as_unsigned(self.signed.1)));
         }

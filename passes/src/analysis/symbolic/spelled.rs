@@ -25,14 +25,16 @@ fn within_reach(func: &Function, flow: &ControlFlow, value: Value, reach: u32) -
     let inst = match func.dfg.value_def(value) {
         ValueDef::Result(inst, 0) => inst,
         ValueDef::Param(block, position) if reach != 0 && flow.incoming(block).len() <= MOST_EDGES => {
-            let mut passed = flow.incoming(block).iter().map(|edge| edge.value(func, position).map_or(full, of));
+            let mut passed =
+                flow.incoming(block).iter().map(|edge| edge.value(func, position).map_or(full, of));
             let first = passed.next().filter(|&first| first != full);
             let widen = |all: Range, next| Some(all.union(next)).filter(|&all| all != full);
             return first.and_then(|first| passed.try_fold(first, widen)).unwrap_or(full);
         }
         _ => return full,
     };
-    let is_integer = |value| matches!(func.dfg.value_type(value), types::I8 | types::I16 | types::I32 | types::I64);
+    let is_integer =
+        |value| matches!(func.dfg.value_type(value), types::I8 | types::I16 | types::I32 | types::I64);
     match func.dfg.insts[inst] {
         InstructionData::UnaryImm { imm, .. } => Range::of(Constant::new(ty, imm.bits() as u128)),
         InstructionData::IntCompare { .. } | InstructionData::FloatCompare { .. } => full.with_bits(1),

@@ -41,7 +41,10 @@ pub fn spare_allowance(program: &Program) -> i32 {
         size += u64::from(digest.size.code);
         let copies = member.users.saturating_sub(u32::from(!member.is_visible));
         let may_grow = !digest.calls_itself && digest.summary.may_return;
-        growths.extend(may_grow.then_some((digest.size.hot_code as i32, u64::from(copies) * u64::from(digest.size.code))));
+        growths.extend(
+            may_grow
+                .then_some((digest.size.hot_code as i32, u64::from(copies) * u64::from(digest.size.code))),
+        );
     }
     growths.sort_unstable();
     let is_too_much = |&(_, growth): &(i32, u64)| {
@@ -105,7 +108,8 @@ impl<'a> Site<'a> {
             arguments.iter().map(|known| known.filter(|known| known.constant().is_some())).collect();
         let growth = if self.is_only_call
             && !self.is_cold
-            && self.digest.size.hot_code <= if self.digest.has_loops { LARGEST_LOOPING_GUEST } else { LARGEST_GUEST }
+            && self.digest.size.hot_code
+                <= if self.digest.has_loops { LARGEST_LOOPING_GUEST } else { LARGEST_GUEST }
         {
             -saved
         } else if whole > allowance

@@ -11,7 +11,7 @@ use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData,
 use self::expand::Recipe;
 use super::ssa::Repair;
 use crate::analysis::control::{ControlFlow, Loop};
-use crate::analysis::gated::Gated;
+use crate::analysis::gated::{Focus, Gated};
 use crate::analysis::program::Scope;
 use crate::analysis::size;
 use crate::analysis::symbolic::Prover;
@@ -145,22 +145,30 @@ impl<'a> Candidate<'a> {
     }
 }
 
-/// Those of `loops`, with all constants, offsets, masks and comparisons. If the rest is opaque, then whatever does not vary with
-/// one of the loops is made of values that are at hand in front of it.
-pub fn values<'a>(func: &Function, loops: impl IntoIterator<Item = &'a Candidate<'a>>) -> EntitySet<Value> {
-    let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
-    let inside =
-        loops.into_iter().flat_map(|this| this.blocks).flat_map(|&block| clif::values_of(func, block));
+/// For the values of `loops`, and the constants, offsets, masks and comparisons before them. The rest is opaque, so
+/// whatever does not vary with one of the loops is made of values that are at hand in front of it.
+pub fn gated<'a, 'b>(
+    func: &'a Function,
+    flow: &'a ControlFlow,
+    scope: &'a Scope<'a>,
+    target: Target,
+    loops: impl IntoIterator<Item = &'b Candidate<'b>>,
+) -> Gated<'a> {
+    let (mut wanted, mut headers) = (EntitySet::with_capacity(func.dfg.num_values()), Vec::new());
+    for this in loops {
+        wanted.extend(this.blocks.iter().flat_map(|&block| clif::values_of(func, block)));
+        headers.push(this.header);
+    }
     let is_plain = |&inst: &Inst| match func.dfg.insts[inst] {
         InstructionData::Binary { opcode: Opcode::Iadd | Opcode::Band, args: [_, y] } => {
             Constant::of(func, y).is_some()
         }
         data => matches!(data.opcode(), Opcode::Iconst | Opcode::StackAddr | Opcode::Icmp),
     };
-    inside
-        .chain(clif::insts(func).filter(is_plain).map(|inst| func.dfg.first_result(inst)))
-        .for_each(|value| _ = wanted.insert(value));
-    wanted
+    let focus = Focus::around(flow, headers);
+    let before = focus.blocks(flow).flat_map(|block| func.layout.block_insts(block));
+    wanted.extend(before.filter(is_plain).map(|inst| func.dfg.first_result(inst)));
+    Gated::of_values(func, flow, scope, target, focus, &wanted)
 }
 
 pub fn prover<'a, 'b>(
@@ -170,7 +178,7 @@ pub fn prover<'a, 'b>(
     target: Target,
     loops: impl IntoIterator<Item = &'b Candidate<'b>>,
 ) -> Prover<'a> {
-    Prover::new(Gated::of_values(func, flow, scope, target, &values(func, loops)))
+    Prover::new(gated(func, flow, scope, target, loops))
 }
 
 /// The values that are used outside the innermost loop that defines them.

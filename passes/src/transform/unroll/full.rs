@@ -3,7 +3,6 @@
 //! Each iteration becomes a copy of the loop. The test that counts them is known to pass in all but the last, and to
 //! fail there. Any other exit stays in every copy.
 
-use crate::analysis::gated::Gated;
 use crate::analysis::symbolic::CountedExit;
 use crate::clif;
 use crate::clif::edges::Edge;
@@ -20,7 +19,7 @@ pub fn run(editor: &mut Editor) {
     if candidates.is_empty() {
         return;
     }
-    let mut gated = Gated::of_values(func, &flow, &scope, editor.target, &loops::values(func, &candidates));
+    let mut gated = loops::gated(func, &flow, &scope, editor.target, &candidates);
     let plan = |this: &Candidate| {
         let exits = gated.counted_exits(this.cycle);
         let constant = |node| gated.graph.as_constant(node).map(|constant| constant.bits());
