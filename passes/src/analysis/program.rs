@@ -105,8 +105,7 @@ impl Program {
         let is_opaque = clif::normalize::obstacle(&body, target).is_some();
         self.links_libcalls = self.links_libcalls.or(calls::declares_memory_libcall(&body).then_some(true));
         if !is_opaque {
-            self.shadowed_traps
-                .extend(location::shadowed_traps(&body).into_iter().map(|(_, shadowing)| shadowing));
+            self.shadowed_traps.extend(location::shadowings(&body));
             clif::normalize::prepare(&mut body);
         }
         let id = self.members.push(Member {

@@ -3,6 +3,7 @@
 //! Cranelift stores each location relative to the first one it was given, and reserves the
 //! difference -1 for "none". So `set_srcloc` silently loses the location just below that base.
 
+use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::function::FunctionParameters;
 use cranelift_codegen::ir::{Function, Inst, Opcode, SourceLoc, UserExternalName};
 
@@ -13,7 +14,7 @@ use super::{effects, terminator};
 pub type Shadowing = (SourceLoc, SourceLoc);
 
 /// Cranelift makes one instruction of a `brif` and a block that only traps, and gives it the branch's location.
-pub fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
+fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
     let is_silent = |inst| {
         let (data, dfg) = (func.dfg.insts[inst], &func.dfg);
         let flags =
@@ -34,6 +35,21 @@ pub fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
         .take_while(|_| !func.srclocs.is_empty())
         .filter(|&block| ends_with(block, Opcode::Brif));
     branches.flat_map(|block| edges::leaving(func, block)).filter_map(shadowing).collect()
+}
+
+/// Those that `func` may keep. A trap that a jump leads to as well could come to be shadowed in the same way by that path.
+pub fn shadowings(func: &Function) -> Vec<Shadowing> {
+    let (shadowed, mut jumped_to) = (shadowed_traps(func), EntitySet::new());
+    for block in func.layout.blocks().take_while(|_| !shadowed.is_empty()) {
+        if func.dfg.insts[terminator(func, block)].opcode() != Opcode::Brif {
+            jumped_to.extend(edges::targets(func, block));
+        }
+    }
+    shadowed
+        .into_iter()
+        .filter(|(edge, _)| !jumped_to.contains(edge.target(func)))
+        .map(|(_, shadowing)| shadowing)
+        .collect()
 }
 
 /// Keeps each trap's own location, unless Cranelift would have lost it in the input too.

@@ -146,12 +146,14 @@ fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
     let tested = condition::tested(func, inst).unwrap_or_else(|| func.dfg.first_result(inst));
     let condition = prover.gated.seen_at(tested, block);
     // Most branches can go either way, and a search that fails is the dearest kind.
-    let is_latch = || {
-        func.dfg.insts[inst].opcode().is_branch()
-            && flow.successors(block).iter().any(|&to| flow.retreats(block, to))
+    let ends_loop = || match flow.successors(block) {
+        &([back, out] | [out, back]) if flow.retreats(block, back) => {
+            flow.loops().depth(out) < flow.loops().depth(block) && inst == clif::terminator(func, block)
+        }
+        _ => false,
     };
     let is_promising =
-        is_check(func, inst) || (flow.order().len() <= MOST_BLOCKS_SEARCHED_FULLY && !is_latch());
+        is_check(func, inst) || (flow.order().len() <= MOST_BLOCKS_SEARCHED_FULLY && !ends_loop());
     let effort = if is_promising && !func.layout.is_cold(block) { Effort::Full } else { Effort::Glance };
     let prover = prover.at(point);
     match func.dfg.insts[inst].opcode() {

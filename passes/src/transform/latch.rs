@@ -5,7 +5,7 @@
 //! if the counter starts from a constant, is tested in every iteration, and meets the bound before it wraps.
 
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
-use cranelift_codegen::ir::{Function, InstBuilder, InstructionData, Value, ValueDef};
+use cranelift_codegen::ir::{Block, Function, InstBuilder, InstructionData, Value, ValueDef};
 
 use super::Editor;
 use crate::analysis::control::ControlFlow;
@@ -15,12 +15,20 @@ use crate::clif::edges::Edge;
 use crate::clif::{self, condition};
 
 pub fn run(editor: &mut Editor) {
-    let flow = editor.flow();
-    for &header in flow.order().iter().filter(|&&block| flow.is_header(block)) {
-        let &[entry, latch] = flow.incoming(header) else { continue };
+    let (flow, func) = (editor.flow(), &editor.func);
+    let plan = |&header: &Block| {
+        let &[entry, latch] = flow.incoming(header) else { return None };
+        let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, latch.from)] else {
+            return None;
+        };
+        Some((latch, test(func, &flow, entry, latch, arg)?))
+    };
+    // Turning a branch renumbers its edges, so all are read first. A condition counts for one loop at most.
+    let plans: Vec<_> =
+        flow.order().iter().filter(|&&block| flow.is_header(block)).filter_map(plan).collect();
+    for (latch, (next, bound)) in plans {
         let branch = clif::terminator(&editor.func, latch.from);
-        let InstructionData::Brif { opcode, arg, blocks } = editor.func.dfg.insts[branch] else { continue };
-        let Some((next, bound)) = test(&editor.func, &flow, entry, latch, arg) else { continue };
+        let InstructionData::Brif { opcode, blocks, .. } = editor.func.dfg.insts[branch] else { continue };
         if editor.permit(branch, "tests respelled", |_| format!("tests {next}, which the back edge passes")) {
             let mut at = clif::before(&mut editor.func, branch);
             let arg = bound.map_or(next, |(cond, bound)| {
