@@ -1,4 +1,4 @@
-//! Checks that optimised code still compiles.
+//! Compiles with stock Cranelift without running anything: to see that it can, and what it makes.
 
 use std::panic::AssertUnwindSafe;
 
@@ -6,9 +6,11 @@ use anyhow::{Result, anyhow, bail};
 use cranelift_codegen::control::ControlPlane;
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
-use cranelift_codegen::{Context, verify_function};
+use cranelift_codegen::{CompiledCode, Context, verify_function};
+use pulley_interpreter::decode::Decoder;
+use pulley_interpreter::disas::Disassembler;
 
-use crate::{panics, text};
+use crate::{native, panics, text};
 
 /// Checks that `func`, which was `originals[position]`, compiles wherever the program did.
 pub fn still_compiles(
@@ -20,7 +22,7 @@ pub fn still_compiles(
     for isa in targets {
         if let Err(error) = verify_function(func, &**isa)
             .map_err(|errors| anyhow!("{errors}"))
-            .and_then(|()| compile(func, &**isa))
+            .and_then(|()| compile(func, &**isa).map(drop))
             && reached_from(originals, position).into_iter().all(|original| compile(original, &**isa).is_ok())
         {
             bail!("{} no longer compiles for {}: {error}\n{func}", func.name, isa.triple());
@@ -45,12 +47,21 @@ fn reached_from<'a>(functions: &[&'a Function], position: usize) -> Vec<&'a Func
     reached
 }
 
-fn compile(func: &Function, isa: &dyn TargetIsa) -> Result<()> {
+pub fn compile(func: &Function, isa: &dyn TargetIsa) -> Result<CompiledCode> {
     let compile = || {
-        Context::for_function(func.clone())
-            .compile(isa, &mut ControlPlane::default())
-            .map(drop)
-            .map_err(|error| anyhow!("{:?}", error.inner))
+        let mut context = Context::for_function(func.clone());
+        context.compile(isa, &mut ControlPlane::default()).map_err(|error| anyhow!("{:?}", error.inner))?;
+        Ok(context.take_compiled_code().expect("it was just compiled"))
     };
     panics::catch(AssertUnwindSafe(compile)).map_err(|panic| anyhow!("Cranelift panics: {panic}"))?
+}
+
+pub fn disassemble(isa: &dyn TargetIsa, func: &Function, code: &CompiledCode) -> Result<String> {
+    if native::is_pulley(isa) {
+        let mut disassembler = Disassembler::new(code.buffer.data());
+        disassembler.hexdump(false).offsets(false);
+        Decoder::decode_all(&mut disassembler)?;
+        return Ok(disassembler.disas().to_owned());
+    }
+    code.disassemble(Some(&func.params), &isa.to_capstone().map_err(|error| anyhow!("{error}"))?)
 }

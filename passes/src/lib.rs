@@ -6,6 +6,11 @@
 //! - [`Optimizer::optimize_program`], for functions that call each other;
 //! - `OptimizingModule`, around a `JITModule` or an `ObjectModule`.
 //!
+//! Each takes its settings from an [`Optimizer`], and says what it did in a [`Report`]. [`inspect`] shows the analyses.
+//!
+//! gatelift works with Cranelift 0.135. The library's only required dependencies are `cranelift-codegen` and a few small
+//! crates; the features `module`, `jit`, `object` and `parallel` add the wrapper and threads.
+//!
 //! # The promise
 //!
 //! For every input, optimised code gives the results that the original gave, makes the same outside
@@ -22,10 +27,15 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+#[cfg(all(doctest, feature = "jit"))]
+#[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
+struct Readme;
+
 mod analysis;
 mod clif;
 mod error;
 pub mod inspect;
+mod links;
 #[cfg(feature = "module")]
 mod module;
 mod multimap;
@@ -43,4 +53,4 @@ pub use optimizer::Optimizer;
 pub use pipeline::{Level, Pass};
 pub use program::{Program, Visibility};
 pub use report::Report;
-pub use transform::{Remark, RemarkKind, Statistic};
+pub use transform::{Remark, RemarkKind, Snapshot, Statistic};

@@ -1,8 +1,9 @@
 //! The settings, and the ways in for one function and for a program.
 
 use cranelift_codegen::Context;
-use cranelift_codegen::ir::Function;
+use cranelift_codegen::ir::{Function, UserFuncName};
 use cranelift_codegen::isa::TargetIsa;
+use rustc_hash::FxHashSet;
 
 use crate::analysis::program::{self as linked};
 use crate::clif::target::Target;
@@ -11,11 +12,21 @@ use crate::transform::Journal;
 use crate::{Error, Program, Report, Visibility};
 
 /// Optimises functions. Build one, and use it for any number of them, from any thread.
+///
+/// ```
+/// use gatelift::{Level, Optimizer, Pass};
+///
+/// let quick = Optimizer::new().level(Level::O1);
+/// let scalar = Optimizer::new().skip(Pass::named("vectorize")?);
+/// let chosen = Optimizer::new().passes([Pass::named("slots")?, Pass::named("sccp")?]).verify_each(true);
+/// # Ok::<(), gatelift::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Optimizer {
     schedule: Schedule,
     skipped: Vec<&'static Pass>,
+    traced: FxHashSet<UserFuncName>,
     other_targets: Option<Target>,
     volatile_regions: Vec<u32>,
     links_libcalls: Option<bool>,
@@ -37,6 +48,7 @@ impl Optimizer {
         Self {
             schedule: Schedule::standard(Level::default()),
             skipped: Vec::new(),
+            traced: FxHashSet::default(),
             other_targets: None,
             volatile_regions: Vec::new(),
             links_libcalls: None,
@@ -101,6 +113,12 @@ impl Optimizer {
     /// Whether to keep [`Report::remarks`].
     pub fn remarks(mut self, is_on: bool) -> Self {
         self.journal.remarks = is_on.then(Vec::new);
+        self
+    }
+
+    /// Keeps a copy of this function, in [`Report::snapshots`], after each pass that changes it.
+    pub fn trace(mut self, function: UserFuncName) -> Self {
+        self.traced.insert(function);
         self
     }
 
@@ -228,6 +246,7 @@ impl Optimizer {
         Pipeline {
             schedule: &self.schedule,
             skipped: &self.skipped,
+            traced: &self.traced,
             isa,
             target: self.target(isa),
             verifies_each: self.verifies_each,

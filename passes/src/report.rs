@@ -2,9 +2,30 @@
 
 use std::time::Duration;
 
-use crate::transform::{Journal, Remark, Statistic};
+use crate::transform::{Journal, Remark, Snapshot, Statistic};
 
 /// The record of a run of the [`Optimizer`](crate::Optimizer).
+///
+/// ```
+/// # use cranelift_codegen::settings;
+/// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+/// let mut func = cranelift_reader::parse_functions(
+///     "function %never(i32) {
+///     block0(v0: i32):
+///         v1 = icmp ult v0, v0
+///         trapnz v1, user1
+///         return
+///     }",
+/// )?
+/// .remove(0);
+///
+/// let optimizer = gatelift::Optimizer::new().remarks(true).trace(func.name.clone());
+/// let report = optimizer.optimize_function(&mut func, &*isa)?;
+/// assert!(report.statistics().iter().any(|statistic| statistic.what == "checks removed"));
+/// assert_eq!(report.remarks()[0].to_string(), "%never block0: sccp: v1 is always 0");
+/// assert_eq!(report.snapshots()[0].pass, "sccp");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     pub(crate) journal: Journal,
@@ -24,6 +45,11 @@ impl Report {
     /// Empty unless [`Optimizer::remarks`](crate::Optimizer::remarks) asked for them.
     pub fn remarks(&self) -> &[Remark] {
         self.journal.remarks.as_deref().unwrap_or_default()
+    }
+
+    /// Each function that [`Optimizer::trace`](crate::Optimizer::trace) named, after each pass that changed it.
+    pub fn snapshots(&self) -> &[Snapshot] {
+        &self.journal.snapshots
     }
 
     /// The time that each pass took, summed over threads.

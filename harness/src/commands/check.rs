@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Verdict, use_threads};
 use crate::differential::{self, Case, Fault, Finding, Pair, Patience};
+use crate::native::workers::Workers;
+use crate::native::world;
 use crate::optimize::Options;
+use crate::terminal;
 use crate::text::{Call, ClifFile, Source};
-use crate::workers::{self, Workers};
-use crate::world;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -116,7 +117,7 @@ pub fn examine_all(
         Err(fault) => return Ok(failure(fault)),
     };
 
-    let (bar, mut results) = (workers::progress_bar(visible.clone().count() as u64), BTreeMap::new());
+    let (bar, mut results) = (terminal::progress_bar(visible.clone().count() as u64), BTreeMap::new());
     let workers = Workers { processes: case.options.jobs(), patience: Duration::from_secs(60) };
     let examine = |&entry: &usize| {
         examine(case, &pair, entry, written, sampling)

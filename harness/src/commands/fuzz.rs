@@ -12,9 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::{Verdict, use_threads};
 use crate::differential::Fault;
 use crate::fuzz::Fuzzer;
+use crate::native::workers::Workers;
 use crate::optimize::Options;
+use crate::terminal;
 use crate::text;
-use crate::workers::{self, Workers};
 
 /// Programs for each process.
 const BATCH: u64 = 100;
@@ -70,7 +71,7 @@ pub fn run(args: Args) -> Result<Verdict> {
 
     let (workers, bar) = (
         Workers { processes: args.options.jobs(), patience: Duration::from_secs(300) },
-        workers::progress_bar(count),
+        terminal::progress_bar(count),
     );
     let (mut total, mut deaths) = (Tally::default(), Vec::new());
     let work = |seeds: &Range<u64>| Tally::of(&fuzzer, seeds.clone(), args.keep_going);

@@ -1,6 +1,8 @@
 //! One file for each subcommand.
 
+pub mod bench;
 pub mod check;
+pub mod describe;
 pub mod fuzz;
 pub mod opt;
 pub mod reduce;

@@ -7,9 +7,10 @@ use anyhow::{Result, bail};
 use super::check::{self, Examination, Sampling};
 use super::{Verdict, use_threads};
 use crate::differential::Case;
+use crate::native::world;
 use crate::optimize::Options;
+use crate::reduce;
 use crate::text::{self, ClifFile, Source};
-use crate::{reduce, world};
 
 #[derive(clap::Args)]
 pub struct Args {

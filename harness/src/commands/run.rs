@@ -2,15 +2,15 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
-use cranelift_codegen::data_value::DataValue;
+use anyhow::Result;
 use gatelift::Visibility;
 
 use super::{Verdict, use_threads};
 use crate::native::{self, Executable, Outside};
 use crate::optimize::Options;
 use crate::outcome::Outcome;
-use crate::text::{self, ClifFile, Source};
+use crate::terminal;
+use crate::text::{ClifFile, Source};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,10 +27,10 @@ pub fn run(Args { input, calls, options }: Args) -> Result<Verdict> {
     use_threads(options.jobs());
     let source = Source::read(&input)?;
     let file = ClifFile::load(&source)?;
-    let calls = calls.iter().map(|call| parse_call(&file, call)).collect::<Result<Vec<_>>>()?;
+    let calls = calls.iter().map(|call| file.parse_call(call)).collect::<Result<Vec<_>>>()?;
     let mut visibilities = options.visibilities(&file)?;
     calls.iter().for_each(|&(position, _)| visibilities[position] = Visibility::Exported);
-    let optimized = options.optimize(&file, &visibilities)?;
+    let optimized = terminal::while_showing("optimising", || options.optimize(&file, &visibilities))?;
     eprint!("{}", options.describe(&optimized.report));
 
     let (positions, functions): (Vec<_>, Vec<_>) = optimized.functions.into_iter().unzip();
@@ -54,14 +54,4 @@ pub fn run(Args { input, calls, options }: Args) -> Result<Verdict> {
         }
     }
     Ok(verdict)
-}
-
-/// The position of the function that `call` names, and its arguments.
-fn parse_call(file: &ClifFile, call: &str) -> Result<(usize, Vec<DataValue>)> {
-    let (name, arguments) = call.split_at(call.find('(').unwrap_or(call.len()));
-    let position = file.position(name.trim())?;
-    let func = &file.parsed.functions[position].0;
-    let arguments = text::parse_arguments(func, arguments)
-        .with_context(|| format!("cannot call {}{} as `{call}`", func.name, func.signature))?;
-    Ok((position, arguments))
 }

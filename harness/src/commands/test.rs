@@ -8,8 +8,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::Verdict;
 use crate::filetest::{self, Findings, Settings};
+use crate::native::workers::Workers;
 use crate::optimize::Options;
-use crate::workers::{self, Workers};
+use crate::terminal;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,7 +39,7 @@ pub fn run(args: Args) -> Result<Verdict> {
     let settings = Settings { options: &args.options, optimizes: args.optimize, blesses };
     let workers =
         Workers { processes: args.options.jobs(), patience: Duration::from_secs(args.timeout.into()) };
-    let (bar, mut results) = (workers::progress_bar(files.len() as u64), BTreeMap::new());
+    let (bar, mut results) = (terminal::progress_bar(files.len() as u64), BTreeMap::new());
     workers.run(
         &files,
         |path| filetest::run(path, &settings),
@@ -60,7 +61,7 @@ pub fn run(args: Args) -> Result<Verdict> {
         let path = path.display();
         if let Some(failure) = failure {
             failed += 1;
-            println!("FAIL {path}: {failure}\n");
+            println!("{} {path}: {failure}\n", terminal::painted(terminal::BAD, "FAIL"));
         } else if let Some(failure) = stock_failure {
             skipped += 1;
             println!(
@@ -69,7 +70,7 @@ pub fn run(args: Args) -> Result<Verdict> {
             );
         } else if let Some(reason) = skip {
             skipped += 1;
-            println!("SKIP {path}: {reason}");
+            println!("{} {path}: {reason}", terminal::painted(terminal::DOUBTFUL, "SKIP"));
         } else {
             passed += 1;
             if args.verbose {

@@ -8,7 +8,7 @@ use cranelift_codegen::ir::{
 };
 use fastrand::Rng;
 
-use crate::world;
+use crate::native::world;
 
 /// Edge values, the function's own constants and their neighbours, random values, and pointers into the
 /// world's memory. A function without parameters gets one empty list.

@@ -12,9 +12,9 @@ use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
 use rustc_hash::FxHasher;
 
 use crate::interpret;
+use crate::native::world::{self, Trace};
 use crate::native::{self, Executable, Outside};
 use crate::outcome::Outcome;
-use crate::world::{self, Trace};
 
 /// Most calls end well within this. One is run for `LONG` only if its twin ended and it did not.
 const SHORT: Duration = Duration::from_millis(3);

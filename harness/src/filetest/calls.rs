@@ -53,7 +53,7 @@ impl Trial<'_> {
                 )?;
                 let call = |call: &Call| {
                     if is_simulated {
-                        crate::world::reset(0);
+                        crate::native::world::reset(0);
                     }
                     executable.call(entry(call), &call.arguments, call.expects_no_end().then_some(ENDLESS))
                 };

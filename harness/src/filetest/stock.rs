@@ -1,17 +1,14 @@
 //! The tests of what stock Cranelift prints: `cat`, `verifier`, `optimize` and `compile`.
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use cranelift_codegen::control::ControlPlane;
-use cranelift_codegen::ir::Function;
-use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
+use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::FlagsOrIsa;
-use cranelift_codegen::{CompiledCode, Context, verify_function};
+use cranelift_codegen::{Context, verify_function};
 use cranelift_reader::{IsaSpec, TestCommand};
-use pulley_interpreter::decode::Decoder;
-use pulley_interpreter::disas::Disassembler;
 
 use super::{Trial, flags};
-use crate::native;
+use crate::compile;
 use crate::text::ClifFile;
 
 pub fn required_targets<'a>(file: &'a ClifFile) -> Result<&'a [OwnedTargetIsa]> {
@@ -105,21 +102,14 @@ impl Trial<'_> {
                 };
                 let mut text = code.vcode.clone().unwrap_or_default();
                 if is_precise {
-                    text = format!("VCode:\n{text}\nDisassembled:\n{}", disassemble(&**isa, func, code)?);
+                    text = format!(
+                        "VCode:\n{text}\nDisassembled:\n{}",
+                        compile::disassemble(&**isa, func, code)?
+                    );
                 }
                 self.expect(details, &text, is_precise)?;
             }
         }
         Ok(())
     }
-}
-
-fn disassemble(isa: &dyn TargetIsa, func: &Function, code: &CompiledCode) -> Result<String> {
-    if native::is_pulley(isa) {
-        let mut disassembler = Disassembler::new(code.buffer.data());
-        disassembler.hexdump(false).offsets(false);
-        Decoder::decode_all(&mut disassembler)?;
-        return Ok(disassembler.disas().to_owned());
-    }
-    code.disassemble(Some(&func.params), &isa.to_capstone().map_err(|error| anyhow!("{error}"))?)
 }

@@ -10,7 +10,11 @@ use crate::text::ClifFile;
 impl Options {
     pub fn apply_test_word(&mut self, word: &TestOption) -> Result<()> {
         let passes = |names: &str| {
-            names.split(',').filter(|name| !name.is_empty()).map(Pass::named).collect::<Result<Vec<_>, _>>()
+            names
+                .split(',')
+                .filter(|name| !name.is_empty())
+                .map(optimize::pass_named)
+                .collect::<Result<Vec<_>>>()
         };
         match *word {
             TestOption::Flag(flag) if let Some(level) = flag.trim_start_matches('-').strip_prefix('O') => {

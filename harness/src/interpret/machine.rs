@@ -18,10 +18,10 @@ use cranelift_interpreter::state::State;
 use cranelift_interpreter::step::{ControlFlow, CraneliftTrap, step};
 
 use super::memory::{self, Memory};
+use crate::native::world::{self, Stranger};
 use crate::outcome::Outcome;
 use crate::panics;
 use crate::text::spell;
-use crate::world::{self, Stranger};
 
 const MOST_STEPS: u64 = 2_000_000;
 const DEEPEST_CALL: usize = 2_000;

@@ -11,8 +11,8 @@ use cranelift_codegen::ir::{
 };
 
 use super::machine::Stop;
+use crate::native::world;
 use crate::outcome::Outcome;
-use crate::world;
 
 const STACK: u64 = 0x3000_0000_0000;
 const SLOT_SPACING: u64 = 1 << 26;
@@ -21,6 +21,7 @@ pub struct Memory {
     layout: u8,
     slots: Vec<Vec<u8>>,
     frames: Vec<Frame>,
+    page: world::Page,
 }
 
 /// What one running function has been promised, by byte.
@@ -52,7 +53,7 @@ pub fn signed(value: &DataValue) -> i128 {
 
 impl Memory {
     pub fn new(layout: u8) -> Self {
-        Self { layout, slots: vec![Vec::new(); layout.into()], frames: Vec::new() }
+        Self { layout, slots: vec![Vec::new(); layout.into()], frames: Vec::new(), page: world::Page }
     }
 
     pub fn is_on_stack(address: u64) -> bool {
@@ -83,8 +84,7 @@ impl Memory {
                 let offset = address.wrapping_sub(STACK + 64 * u64::from(self.layout));
                 (&mut **self.slots.get_mut((offset / SLOT_SPACING) as usize)?, offset % SLOT_SPACING)
             }
-            // SAFETY: the borrow of `self` keeps this the only reference.
-            false => (unsafe { world::memory() }, address.wrapping_sub(world::MEMORY)),
+            false => (self.page.bytes(), address.wrapping_sub(world::MEMORY)),
         };
         bytes.get_mut(offset as usize..)?.get_mut(..length)
     }

@@ -17,8 +17,8 @@ use pulley_interpreter::interp::{DoneReason, Val, Vm, XRegVal};
 use wasmtime_unwinder::Handler;
 
 use super::{Executable, glue, throw};
+use crate::native::world::{self, Exception, Stranger};
 use crate::outcome::Outcome;
-use crate::world::{self, Exception, Stranger};
 
 /// More than any stack that this runs on.
 const STACK_REACH: usize = 1 << 28;
@@ -89,7 +89,7 @@ impl Executable {
                 Outcome::RanOutOfStack
             }
             Interruption::Signal { number, pc, .. } => {
-                self.trap_or_crash(pc, crate::workers::signal_name(number))
+                self.trap_or_crash(pc, crate::native::workers::signal_name(number))
             }
         })
     }

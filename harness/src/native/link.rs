@@ -16,7 +16,7 @@ use cranelift_jit::{JITBuilder, JITModule};
 use cranelift_module::{FuncId, Linkage, Module, ModuleError, default_libcall_names};
 
 use super::{glue, throw};
-use crate::world::{self, Stranger};
+use crate::native::world::{self, Stranger};
 use crate::{panics, text};
 
 /// What a name means that no function of the set has.

@@ -1,9 +1,15 @@
 //! Compiles functions with stock Cranelift and calls them, surviving traps, crashes and hangs.
+//!
+//! All of the command's `unsafe` is here.
+
+#![allow(unsafe_code)]
 
 mod call;
 mod glue;
 mod link;
 mod throw;
+pub mod workers;
+pub mod world;
 
 use anyhow::{Result, anyhow};
 use cranelift_codegen::isa::{self, OwnedTargetIsa, TargetIsa};
@@ -59,4 +65,10 @@ pub fn is_pulley(isa: &dyn TargetIsa) -> bool {
 pub fn flush_c_output() {
     // SAFETY: a null stream means all of them.
     unsafe { libc::fflush(std::ptr::null_mut()) };
+}
+
+/// Makes a closed pipe end the program quietly. No other thread may exist yet.
+pub fn end_on_closed_pipe() {
+    // SAFETY: the default action needs no handler.
+    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
 }

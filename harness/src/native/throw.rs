@@ -3,7 +3,7 @@
 use wasmtime_unwinder::{Handler, Unwind, UnwindHost};
 
 use super::call::{Interruption, Running};
-use crate::world::Exception;
+use crate::native::world::Exception;
 
 /// `%__cranelift_throw`, as Cranelift's own filetests declare it.
 pub unsafe extern "C" fn cranelift_throw(

@@ -9,8 +9,8 @@ use gatelift::{Pass, Report};
 
 use self::edits::Edit;
 use crate::differential::{Case, Fault};
+use crate::native::workers::Workers;
 use crate::optimize::Options;
-use crate::workers::Workers;
 
 /// Judges `case` in a process of its own, since it may crash or hang.
 pub fn fault_of(case: &Case) -> Result<Option<Fault>> {

@@ -4,7 +4,8 @@ use std::cell::OnceCell;
 use std::fmt::Write;
 use std::panic::AssertUnwindSafe;
 
-use anyhow::{Error, Result, anyhow, bail, ensure};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::entities::AnyEntity;
 use cranelift_codegen::ir::{ExternalName, Function, GlobalValueData};
 use cranelift_codegen::isa::OwnedTargetIsa;
@@ -13,7 +14,7 @@ use cranelift_codegen::verify_function;
 use cranelift_reader::{Details, IsaSpec, ParseError, ParseOptions, TestFile, parse_test};
 use rayon::prelude::*;
 
-use super::calls::{Call, run_lines};
+use super::calls::{Call, parse_arguments, run_lines};
 use super::print::{LOCAL_NAME_MARK, print_function};
 use super::{Source, limits, old_syntax};
 use crate::{native, panics};
@@ -68,6 +69,16 @@ impl<'a> ClifFile<'a> {
                 if names.is_empty() { "none".to_owned() } else { names.join(", ") }
             )
         })
+    }
+
+    /// The position of the function that a call such as `%f(1, 2)` names, and its arguments.
+    pub fn parse_call(&self, call: &str) -> Result<(usize, Vec<DataValue>)> {
+        let (name, arguments) = call.split_at(call.find('(').unwrap_or(call.len()));
+        let position = self.position(name.trim())?;
+        let func = &self.parsed.functions[position].0;
+        let arguments = parse_arguments(func, arguments)
+            .with_context(|| format!("cannot call {}{} as `{call}`", func.name, func.signature))?;
+        Ok((position, arguments))
     }
 
     pub fn targets(&self) -> &[OwnedTargetIsa] {

@@ -8,7 +8,7 @@ mod output;
 mod print;
 mod source;
 
-pub use calls::{Call, parse_arguments};
+pub use calls::Call;
 pub use file::{ClifFile, UnsupportedTarget};
 pub use output::write;
 pub use print::{print_function, spell};

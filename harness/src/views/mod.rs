@@ -1,9 +1,9 @@
 //! Analyses as text, as Graphviz graphs and as JSON.
 
 mod control;
-mod dot;
 mod flow;
 mod gated;
+pub mod graph;
 mod symbolic;
 
 use cranelift_codegen::ir::Function;
@@ -13,7 +13,7 @@ use gatelift::inspect::{
 };
 use serde_json::{Map, Value, json};
 
-use self::dot::Graph;
+use self::graph::Graph;
 
 /// Raised when a field of the JSON changes its meaning or goes. New fields do not raise it.
 const JSON_VERSION: u32 = 1;
@@ -55,14 +55,15 @@ pub enum Format {
 
 /// One function's analysis, in each format.
 #[derive(Default)]
-struct Picture {
-    lines: Vec<String>,
-    graph: Graph,
+pub struct Picture {
+    pub lines: Vec<String>,
+    pub graph: Graph,
     fields: Map<String, Value>,
 }
 
 impl View {
-    fn draw(self, func: &Function, isa: &dyn TargetIsa) -> Option<Picture> {
+    /// `None` for a function that the passes leave alone.
+    pub fn draw(self, func: &Function, isa: &dyn TargetIsa) -> Option<Picture> {
         let flow = ControlFlow::new(func)?;
         let gated = |thinning| {
             Some(gated::gated(func, &GatedForm::new(func, isa, thinning)?, &ValueNumbers::new(func, isa)?))
@@ -106,7 +107,7 @@ pub fn render<'a>(
             };
             pictures.map(section).collect::<Vec<_>>().join("\n")
         }
-        Format::Dot => pictures.map(|(name, picture)| picture.graph.render(&name)).collect(),
+        Format::Dot => pictures.map(|(name, picture)| picture.graph.to_dot(&name)).collect(),
         Format::Json => {
             let entry = |(name, picture): (String, Picture)| {
                 [("name".to_owned(), name.into())].into_iter().chain(picture.fields).collect()

@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::with_gated;
 use crate::analysis::gated::{Form, Gated, Kind, Node, Recurrence};
 use crate::analysis::memory::{Partition, State};
-use crate::clif::{self};
+use crate::clif;
 
 /// Havlak's gated single assignment: each block parameter as a γ or a μ, each value that leaves a loop as an
 /// η, and memory as a value.

@@ -12,8 +12,8 @@ use crate::analysis::flow::{Licence, Model};
 use crate::analysis::gated::{Form, Gated, Kind, Node};
 use crate::analysis::symbolic::{self, Effort, Point, Sign};
 use crate::analysis::termination;
+use crate::clif;
 use crate::clif::target::Target;
-use crate::clif::{self};
 
 /// For each question that goes to the value flow analysis.
 const FLOW_STEPS: u32 = 20_000;

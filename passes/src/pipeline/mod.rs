@@ -9,15 +9,14 @@ mod table;
 use std::time::Instant;
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::Function;
+use cranelift_codegen::ir::{Function, UserFuncName};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::print_errors::pretty_verifier_error;
-
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
-use self::schedule::Stage;
-use self::schedule::Step;
 pub use self::schedule::{Level, Schedule};
+use self::schedule::{Stage, Step};
 pub use self::table::Pass;
 use self::table::Run;
 use crate::analysis::program::{Digest, FuncId, Program, Scope};
@@ -30,6 +29,7 @@ use crate::transform::{Editor, Journal, News, inline};
 pub struct Pipeline<'a> {
     pub schedule: &'a Schedule,
     pub skipped: &'a [&'static Pass],
+    pub traced: &'a FxHashSet<UserFuncName>,
     pub isa: &'a dyn TargetIsa,
     pub target: Target,
     pub verifies_each: bool,
@@ -46,6 +46,9 @@ impl Pipeline<'_> {
                         program.original_size =
                             program.bodies().map(|(_, body)| u64::from(Size::of(body).code)).sum();
                     }
+                    journal.forget_misses(|miss| {
+                        passes.iter().any(|step| !step.is_sequel && step.pass.name() == miss.pass)
+                    });
                     program.spare_allowance = inline::spare_allowance(program);
                     self.run_waves(program, &all, passes, journal)?
                 }
@@ -98,11 +101,16 @@ impl Pipeline<'_> {
             && !self.skips(pass)
         {
             journal.begin(pass.name());
-            let start = journal.is_timed().then(Instant::now);
+            let (rewrites, start) = (journal.rewrites, journal.is_timed().then(Instant::now));
             run(program, journal);
             journal.end(start);
-            let mut bodies = program.bodies().filter(|&(id, _)| !program.members[id].is_opaque);
-            bodies.try_for_each(|(_, body)| self.verify_after(pass, body))?;
+            // A pass that changes a function drops its digest.
+            let is_changed = |id| program.members[id].is_changed && program.members[id].digest.is_none();
+            for (_, body) in program.bodies().filter(|&(id, _)| is_changed(id)) {
+                if journal.rewrites != rewrites {
+                    self.after_change(pass, body, journal)?;
+                }
+            }
         }
         Ok(())
     }
@@ -165,7 +173,7 @@ impl Pipeline<'_> {
                 editor.settle_flow();
                 let news = brings | std::mem::replace(&mut editor.news, News::empty());
                 unseen.iter_mut().for_each(|unseen| *unseen |= news);
-                self.verify_after(pass, &editor.func)?;
+                self.after_change(pass, &editor.func, editor.journal)?;
             }
             editor.journal.end(start);
         }
@@ -176,7 +184,10 @@ impl Pipeline<'_> {
         self.skipped.iter().any(|&skipped| std::ptr::eq(skipped, pass))
     }
 
-    fn verify_after(&self, pass: &Pass, func: &Function) -> Result<(), Error> {
+    fn after_change(&self, pass: &Pass, func: &Function, journal: &mut Journal) -> Result<(), Error> {
+        if self.traced.contains(&func.name) {
+            journal.take_snapshot(func);
+        }
         let listing = match self.verifies_each.then(|| cranelift_codegen::verify_function(func, self.isa)) {
             Some(Err(errors)) => pretty_verifier_error(func, None, errors),
             Some(Ok(())) if let Some(inst) = normalize::aliased_inst(func) => {

@@ -10,9 +10,9 @@ use smallvec::SmallVec;
 
 use super::Editor;
 use super::loops::invariant;
+use crate::clif;
 use crate::clif::access::{self, Access};
 use crate::clif::constant::Constant;
-use crate::clif::{self};
 
 const MOST_STEPS: u32 = 8;
 
@@ -90,11 +90,9 @@ fn split(
                 pending.push((x, scale));
             }
             (Opcode::Imul | Opcode::Ishl, Some(factor)) if may_scale && access::is_scale(factor) => {
-                {
-                    // Cranelift would make this an addition.
-                    sum.is_better |= opcode == Opcode::Imul && constant == Some(2);
-                    pending.push((x, factor));
-                }
+                // Cranelift would make this an addition.
+                sum.is_better |= opcode == Opcode::Imul && constant == Some(2);
+                pending.push((x, factor));
             }
             (Opcode::Iadd, _)
                 if may_fix

@@ -13,9 +13,9 @@ use super::loops::{self, Candidate};
 use crate::analysis::gated::Node;
 use crate::analysis::memory::{Location, Pointers};
 use crate::analysis::symbolic::{Point, Prover};
+use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
-use crate::clif::{self};
 
 const LARGEST_LOOP: u32 = 80;
 

@@ -5,7 +5,6 @@
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, BlockArg, Function, Opcode, Value, ValueDef};
-use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -13,6 +12,7 @@ use super::{Editor, News};
 use crate::analysis::control::ControlFlow;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, normalize};
+use crate::links::Links;
 
 pub fn run(editor: &mut Editor) {
     let flow = editor.flow();
@@ -37,14 +37,14 @@ pub fn run(editor: &mut Editor) {
 fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) -> bool {
     let params = flow.order()[1..].iter().rev().flat_map(|&block| editor.func.dfg.block_params(block));
     let mut pending: Vec<_> = params.copied().collect();
-    let mut replacements = Replacements::default();
+    let mut replacements = Links::new();
     // For a value, the parameters that it kept from being redundant.
     let mut waiting = FxHashMap::<Value, SmallVec<[Value; 2]>>::default();
     let mut redundant = Vec::new();
     while let Some(param) = pending.pop() {
         let func = &editor.func;
-        let (ValueDef::Param(block, position), None) =
-            (func.dfg.value_def(param), replacements.0[param].expand())
+        let (ValueDef::Param(block, position), false) =
+            (func.dfg.value_def(param), replacements.is_linked(param))
         else {
             continue;
         };
@@ -62,7 +62,7 @@ fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) -> bool {
         } else if editor.permit(clif::first_inst(func, block), "parameters removed", |_| {
             format!("{param} is always {value}")
         }) {
-            replacements.0[param] = value.into();
+            replacements.link(param, value);
             redundant.push((block, param));
             pending.extend(waiting.remove(&param).unwrap_or_default());
         }
@@ -70,25 +70,12 @@ fn remove_redundant_params(editor: &mut Editor, flow: &ControlFlow) -> bool {
     redundant.sort_unstable();
     for group in redundant.chunk_by(|a, b| a.0 == b.0) {
         let incoming = flow.incoming(group[0].0).iter().copied();
-        edges::retain_params(&mut editor.func, group[0].0, incoming, |param| replacements.0[param].is_none());
+        edges::retain_params(&mut editor.func, group[0].0, incoming, |param| !replacements.is_linked(param));
     }
     for &(_, param) in &redundant {
         editor.func.dfg.change_to_alias(param, replacements.find(param));
     }
     !redundant.is_empty()
-}
-
-#[derive(Default)]
-struct Replacements(SecondaryMap<Value, PackedOption<Value>>);
-
-impl Replacements {
-    fn find(&mut self, mut value: Value) -> Value {
-        while let Some(next) = self.0[value].expand() {
-            self.0[value] = self.0[next].expand().or(Some(next)).into();
-            value = next;
-        }
-        value
-    }
 }
 
 fn skip_empty_successors(editor: &mut Editor, flow: &ControlFlow, block: Block) {

@@ -8,8 +8,8 @@ use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::ir::{InstBuilder, InstructionData, Opcode};
 
 use super::Editor;
+use crate::clif;
 use crate::clif::constant::Constant;
-use crate::clif::{self};
 
 pub fn run(editor: &mut Editor) {
     let func = &editor.func;

@@ -10,9 +10,9 @@ use smallvec::SmallVec;
 use super::Editor;
 use crate::analysis::memory::{Location, Object, Pointers, SlotLiveness};
 use crate::analysis::program::Scope;
+use crate::clif;
 use crate::clif::access::{Access, BulkWrite};
 use crate::clif::effects::Effects;
-use crate::clif::{self};
 
 /// How many later writes are kept in mind.
 const MOST_WRITES: usize = 16;

@@ -12,8 +12,8 @@ use super::loops::Candidate;
 use super::loops::invariant::{self, Certainty};
 use crate::analysis::memory::{Location, MemorySsa, Partition};
 use crate::analysis::program::Scope;
+use crate::clif;
 use crate::clif::effects::Effects;
-use crate::clif::{self};
 
 pub fn run(editor: &mut Editor) {
     let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);

@@ -12,7 +12,7 @@ use super::Editor;
 use super::loops::Candidate;
 use crate::analysis::constants::Known;
 use crate::analysis::control::{ControlFlow, Loop};
-use crate::clif::{self};
+use crate::clif;
 
 /// A loop that reads and carries more integers than this has no registers to spare.
 const MOST_REGISTERS: usize = 8;

@@ -17,6 +17,8 @@ pub struct Remark {
     pub kind: RemarkKind,
     /// The block as it was numbered then. Blocks of the input keep their numbers until the passes end.
     pub block: Option<Block>,
+    /// The instruction, as the function's [`Snapshot`]s number it.
+    pub instruction: Option<Inst>,
     /// The source location of the instruction, if it has one.
     pub location: SourceLoc,
     /// A sentence for people. Its wording may change between releases.
@@ -59,6 +61,18 @@ pub struct Statistic {
     pub count: u64,
 }
 
+/// A function as one pass left it. Its blocks, instructions and values keep their numbers from one snapshot to the next.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// The name of the pass.
+    pub pass: &'static str,
+    /// The function, which may still declare things that it no longer uses.
+    pub function: Function,
+    /// The rewrites that the pass made to it, if [`Optimizer::remarks`](crate::Optimizer::remarks) asked for them.
+    pub remarks: Vec<Remark>,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Journal {
     pass: &'static str,
@@ -70,6 +84,9 @@ pub struct Journal {
     /// `None` if nobody wants them.
     pub remarks: Option<Vec<Remark>>,
     pub timings: Option<Vec<(&'static str, Duration)>>,
+    pub snapshots: Vec<Snapshot>,
+    /// Where the remarks of the running pass start.
+    first_remark: usize,
 }
 
 impl Journal {
@@ -82,6 +99,7 @@ impl Journal {
     pub fn absorb(&mut self, fork: Self) {
         self.fuel = fork.fuel;
         self.rewrites += fork.rewrites;
+        self.snapshots.extend(fork.snapshots);
         fork.statistics.into_iter().for_each(|statistic| self.add(statistic));
         self.remarks.iter_mut().zip(fork.remarks).for_each(|(all, new)| all.extend(new));
         fork.timings.into_iter().flatten().for_each(|(pass, time)| self.add_time(pass, time));
@@ -91,12 +109,28 @@ impl Journal {
         self.timings.is_some()
     }
 
-    /// What an earlier run of `pass` missed, this one will either do or miss again.
     pub fn begin(&mut self, pass: &'static str) {
         self.pass = pass;
+        self.forget_misses(|remark| remark.pass == pass);
+        self.first_remark = self.remarks.as_ref().map_or(0, Vec::len);
+    }
+
+    /// What an earlier run of a pass missed, the next will either do or miss again.
+    pub fn forget_misses(&mut self, is_outdated: impl Fn(&Remark) -> bool) {
         if let Some(remarks) = &mut self.remarks {
-            remarks.retain(|remark| remark.pass != pass || remark.kind == RemarkKind::Applied);
+            remarks.retain(|remark| remark.kind == RemarkKind::Applied || !is_outdated(remark));
         }
+    }
+
+    pub fn take_snapshot(&mut self, func: &Function) {
+        let recent = self.remarks.as_deref().map_or(&[][..], |remarks| &remarks[self.first_remark..]);
+        let applied =
+            recent.iter().filter(|remark| remark.kind == RemarkKind::Applied && remark.function == func.name);
+        self.snapshots.push(Snapshot {
+            pass: self.pass,
+            function: func.clone(),
+            remarks: applied.cloned().collect(),
+        });
     }
 
     pub fn end(&mut self, start: Option<Instant>) {
@@ -172,6 +206,7 @@ impl Journal {
                 pass: self.pass,
                 kind,
                 block: inst.and_then(|inst| func.layout.inst_block(inst)),
+                instruction: inst,
                 location: inst.map_or(SourceLoc::default(), |inst| func.srcloc(inst)),
                 message: message(func),
             });

@@ -13,8 +13,8 @@ use super::ssa::Repair;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Node;
 use crate::analysis::symbolic::{Iterations, Point, Prover};
+use crate::clif;
 use crate::clif::access::Access;
-use crate::clif::{self};
 
 const LARGEST_LOOP: u32 = 60;
 /// Each has a register of its own.

@@ -55,4 +55,4 @@ mod loops;
 mod ssa;
 
 pub use editor::{Editor, News};
-pub use journal::{Journal, Remark, RemarkKind, Statistic};
+pub use journal::{Journal, Remark, RemarkKind, Snapshot, Statistic};

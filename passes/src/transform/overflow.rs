@@ -7,8 +7,8 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Inst, InstBuilder, InstructionData, Opcode, Value};
 
 use super::Editor;
+use crate::clif;
 use crate::clif::constant::{Constant, mask};
-use crate::clif::{self};
 
 /// When the operation overflows.
 enum Test {

@@ -1,7 +1,8 @@
 //! Moves a loop's test from its top to its bottom, which saves a jump in every iteration.
 //!
 //! The edges into the loop get a copy of the header, and the header itself becomes the last block of the
-//! loop. Every path runs the same instructions as before.
+//! loop. Every path runs the same instructions as before. A loop that ends with a test is rotated too, if the test at its
+//! top is its counter's.
 
 use cranelift_codegen::ir::{Block, Function, Opcode};
 

@@ -13,8 +13,8 @@ use crate::analysis::constants::{Known, Outcome, evaluate};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::program::Scope;
 use crate::analysis::size;
+use crate::clif;
 use crate::clif::edges::{self, Args, Edge};
-use crate::clif::{self};
 
 /// The most code that is copied to save one branch.
 const LARGEST_COPY: u32 = 8;

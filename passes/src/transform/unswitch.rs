@@ -7,8 +7,8 @@ use cranelift_codegen::ir::InstructionData;
 use super::Editor;
 use super::loops::{Candidate, invariant};
 use super::ssa::Repair;
+use crate::clif;
 use crate::clif::edges::Edge;
-use crate::clif::{self};
 
 const LARGEST_LOOP: u32 = 48;
 

@@ -9,7 +9,7 @@ use cranelift_codegen::isa::CallConv;
 use target_lexicon::Triple;
 
 use super::{Callee, FIXED_PARAMS, Generator, WORK};
-use crate::world;
+use crate::native::world;
 
 fn named(name: &str) -> ExternalName {
     ExternalName::testcase(name.trim_start_matches('%'))

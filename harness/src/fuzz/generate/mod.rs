@@ -26,7 +26,7 @@ use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
 use crate::differential::edge_value;
-use crate::world;
+use crate::native::world;
 
 /// Roughly how many statements one call of the program may execute.
 const WORK: u32 = 3000;

@@ -10,6 +10,7 @@ use cranelift_codegen::packed_option::PackedOption;
 
 use super::Graph;
 use super::ancestors::Ancestors;
+use crate::links::Links;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Loop(u32);
@@ -44,7 +45,8 @@ impl LoopNest {
             positions: SecondaryMap::with_default(u32::MAX),
             tree: Ancestors::with_capacity(1),
         };
-        let mut collapsed = Collapsed::default();
+        // These lead from a block to the header of the outermost loop found around it so far.
+        let mut collapsed = Links::new();
         // The sources of the edges that enter a loop other than at its header.
         let mut side_entries = SecondaryMap::<Loop, Vec<Block>>::new();
         for &header in graph.preorder().iter().rev().filter(|&&block| graph.is_header(block)) {
@@ -63,7 +65,7 @@ impl LoopNest {
                 if member == header {
                     continue;
                 }
-                collapsed.0[member] = header.into();
+                collapsed.link(member, header);
                 pending.extend(graph.predecessors(member));
                 if let Some(inner) = nest.innermost(member) {
                     nest.loops[inner].parent = Some(this);
@@ -169,19 +171,5 @@ impl LoopNest {
 
     pub fn contains(&self, this: Loop, block: Block) -> bool {
         self.positions[block].wrapping_sub(self.loops[this].start) < self.loops[this].size
-    }
-}
-
-/// A union-find forest that leads from a block to the header of the outermost loop found around it so far.
-#[derive(Default)]
-struct Collapsed(SecondaryMap<Block, PackedOption<Block>>);
-
-impl Collapsed {
-    fn find(&mut self, mut block: Block) -> Block {
-        while let Some(parent) = self.0[block].expand() {
-            self.0[block] = self.0[parent].expand().or(Some(parent)).into();
-            block = self.0[block].unwrap();
-        }
-        block
     }
 }

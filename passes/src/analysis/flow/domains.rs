@@ -12,8 +12,8 @@ use super::{Goal, Instance, Meaning, Model};
 use crate::analysis::control::Loop;
 use crate::analysis::gated::Node;
 use crate::analysis::symbolic;
+use crate::clif;
 use crate::clif::edges::{self, Edge};
-use crate::clif::{self};
 use crate::presburger::{Affine, Constraint, Result, Set, Unknown};
 
 impl Model<'_> {

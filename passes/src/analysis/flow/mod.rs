@@ -37,9 +37,9 @@ use super::control::{ControlFlow, Loop};
 use super::gated::{Gated, Node};
 use super::program::Scope;
 use super::symbolic::{Prover, Sign};
+use crate::clif;
 use crate::clif::edges::Edge;
 use crate::clif::target::Target;
-use crate::clif::{self};
 use crate::presburger::{Affine, Conjunct, Result, Set, Solver, Unknown, Var};
 
 const DEEPEST_LOOP: u32 = 8;
@@ -226,7 +226,7 @@ impl<'a> Model<'a> {
 
     /// The one around `block` at this depth.
     fn cycle(&self, block: Block, depth: u32) -> Option<Loop> {
-        self.flow().loops().around(block).nth(self.depth(block).checked_sub(depth)? as usize)
+        self.flow().loops().at_depth(block, depth)
     }
 
     /// How many loops hold both.

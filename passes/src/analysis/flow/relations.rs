@@ -7,7 +7,7 @@ use cranelift_codegen::ir::{Block, Opcode, Value};
 
 use super::{Instance, Model, Origin};
 use crate::analysis::gated::{Kind, Node};
-use crate::clif::{self};
+use crate::clif;
 use crate::presburger::{Affine, Conjunct, Constraint, Relation, Result, Set, Unknown, Var};
 
 const DEEPEST_EXPRESSION: u32 = 8;

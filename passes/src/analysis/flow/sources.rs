@@ -12,7 +12,7 @@ use super::arrays::Level;
 use super::{Goal, Instance, Meaning, Model, SUBJECT};
 use crate::analysis::gated::Node;
 use crate::analysis::symbolic::Sign;
-use crate::clif::{self};
+use crate::clif;
 use crate::presburger::{Affine, Conjunct, Constraint, Result, Set, Unknown, Var};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -13,8 +13,8 @@ use super::{Instance, Meaning, Model};
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Kind, Node};
 use crate::analysis::symbolic::{Effort, Point, Sign};
+use crate::clif;
 use crate::clif::effects::Effects;
-use crate::clif::{self};
 use crate::presburger::{Affine, Constraint, Result, Set, Unknown, Var};
 
 pub enum Verdict {

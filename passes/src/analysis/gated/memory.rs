@@ -6,9 +6,9 @@ use cranelift_codegen::ir::{Block, Inst, Opcode, Type};
 use super::{Gated, Kind, Node, Recurrence, UNTYPED};
 use crate::analysis::control::Loop;
 use crate::analysis::memory::{Anchor, Location, Partition, State};
+use crate::clif;
 use crate::clif::access::{self, Access};
 use crate::clif::edges::Edge;
-use crate::clif::{self};
 
 /// How many merges of memory one load is distributed over, and of how many edges each.
 const MOST_MERGES: u32 = 3;

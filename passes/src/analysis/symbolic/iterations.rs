@@ -7,9 +7,9 @@ use super::range::limits;
 use super::{Effort, Linear, Prover, Sign, TripCount};
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Kind, Node, Recurrence};
+use crate::clif;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
-use crate::clif::{self};
 
 /// How deep an expression is searched for extensions.
 const REACH: u32 = 6;

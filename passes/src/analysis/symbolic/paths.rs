@@ -5,9 +5,9 @@ use cranelift_codegen::ir::{Block, Inst, InstructionData, Opcode, types};
 use smallvec::SmallVec;
 
 use crate::analysis::gated::{Gated, Graph, Kind, Node};
+use crate::clif;
 use crate::clif::constant::Constant;
 use crate::clif::edges::Edge;
-use crate::clif::{self};
 use crate::multimap::Multimap;
 
 /// How many of the facts about a node that come before a point are looked at.

@@ -8,11 +8,11 @@ use crate::analysis::control::ControlFlow;
 use crate::analysis::memory::Pointers;
 use crate::analysis::program::Scope;
 use crate::analysis::termination;
+use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::constant::{self, Constant};
 use crate::clif::edges::Edge;
 use crate::clif::effects::{self, Effects};
-use crate::clif::{self};
 
 const DEEPEST_ADDRESS: usize = 6;
 const LONGEST_PERIOD: usize = 4;

@@ -106,11 +106,8 @@ impl<'a> Site<'a> {
         let whole = growth(self.digest.size);
         let constants: Vec<_> =
             arguments.iter().map(|known| known.filter(|known| known.constant().is_some())).collect();
-        let growth = if self.is_only_call
-            && !self.is_cold
-            && self.digest.size.hot_code
-                <= if self.digest.has_loops { LARGEST_LOOPING_GUEST } else { LARGEST_GUEST }
-        {
+        let largest_guest = if self.digest.has_loops { LARGEST_LOOPING_GUEST } else { LARGEST_GUEST };
+        let growth = if self.is_only_call && !self.is_cold && self.digest.size.hot_code <= largest_guest {
             -saved
         } else if whole > allowance
             && whole <= (allowance + saved) * MOST_SHRINKAGE as i32

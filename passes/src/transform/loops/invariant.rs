@@ -5,8 +5,8 @@ use cranelift_codegen::ir::{Function, Inst, InstructionData, Value};
 use super::Candidate;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::program::Scope;
+use crate::clif;
 use crate::clif::effects::{self, Effects};
-use crate::clif::{self};
 
 const MOST_STEPS: u32 = 32;
 

@@ -15,11 +15,11 @@ use crate::analysis::gated::{Focus, Gated};
 use crate::analysis::program::Scope;
 use crate::analysis::size;
 use crate::analysis::symbolic::Prover;
+use crate::clif;
 use crate::clif::constant::Constant;
 use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::target::Target;
-use crate::clif::{self};
 
 /// A reducible loop that is not cold, and is entered by one edge that can be split.
 #[derive(Clone, Copy)]

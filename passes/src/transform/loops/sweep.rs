@@ -9,10 +9,10 @@ use super::head_start::Request;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::program::Scope;
 use crate::analysis::symbolic::{CountedExit, Iterations, Linear, Point, Prover};
+use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::edges::Edge;
 use crate::clif::effects::Effects;
-use crate::clif::{self};
 
 /// Why a loop is left alone.
 pub type Reason = &'static str;

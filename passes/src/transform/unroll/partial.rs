@@ -9,8 +9,8 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{BlockArg, InstBuilder};
 
+use crate::clif;
 use crate::clif::edges::{self, Args, Edge};
-use crate::clif::{self};
 use crate::transform::Editor;
 use crate::transform::loops::head_start::{HeadStart, Request};
 use crate::transform::loops::{self, Candidate};

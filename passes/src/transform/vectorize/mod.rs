@@ -19,8 +19,8 @@ use super::loops::sweep::{self, Reason, Sweep};
 use super::loops::{self, Candidate};
 use crate::analysis::memory::{Location, Pointers};
 use crate::analysis::symbolic::Prover;
+use crate::clif;
 use crate::clif::target::Simd;
-use crate::clif::{self};
 
 const LARGEST_LOOP: u32 = 80;
 const MOST_TESTS: usize = 8;

@@ -8,11 +8,11 @@ use rustc_hash::FxHashMap;
 
 use super::generator::SLOT_SIZE;
 use crate::analysis::control::ControlFlow;
+use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::fold::{self, Folded};
-use crate::clif::{self};
 
 const MOST_VISITS: usize = 500;
 /// The middles of two buffers as large as slots, and of two slots. No subscript leads from one to another by chance.

@@ -11,10 +11,10 @@ use super::trace::Trace;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Kind, Node};
 use crate::analysis::symbolic::Sign;
+use crate::clif;
 use crate::clif::constant::Constant;
 use crate::clif::edges::Edge;
 use crate::clif::fold::{self, Folded};
-use crate::clif::{self};
 use crate::presburger::{Affine, Conjunct, Constraint, Relation, Var};
 
 /// An iteration of a loop, or with `None`, the whole run.

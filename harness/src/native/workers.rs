@@ -8,7 +8,6 @@ use std::panic::AssertUnwindSafe;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -125,11 +124,4 @@ pub fn signal_name(number: libc::c_int) -> String {
         libc::SIGABRT => "an abort".to_owned(),
         _ => format!("signal {number}"),
     }
-}
-
-/// A bar that shows only on a terminal, and has no thread of its own.
-pub fn progress_bar(length: u64) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template("{bar:40} {pos}/{len} {elapsed} {msg}").expect("the template is valid");
-    ProgressBar::new(length).with_style(style)
 }

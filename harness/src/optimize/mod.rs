@@ -1,5 +1,7 @@
 //! The flags that every optimising command takes, and the optimisation of a file under them.
 
+mod pass_names;
+
 use std::collections::HashSet;
 use std::fmt::Write;
 use std::path::PathBuf;
@@ -9,6 +11,9 @@ use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::OwnedTargetIsa;
 use gatelift::{Level, Optimizer, Pass, Program, Report, Visibility};
 
+use self::pass_names::PassParser;
+pub use self::pass_names::pass_named;
+use crate::terminal;
 use crate::text::{ClifFile, Source};
 
 #[derive(clap::Args, Clone, Default)]
@@ -18,10 +23,10 @@ pub struct Options {
     #[arg(short = 'O', value_name = "LEVEL", value_parser = level)]
     pub level: Option<Level>,
     /// Run just these passes, in this order
-    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = Pass::named, conflicts_with = "level")]
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser, hide_possible_values = true, conflicts_with = "level")]
     pub passes: Option<Vec<&'static Pass>>,
     /// Leave these passes out
-    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = Pass::named)]
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser, hide_possible_values = true)]
     pub skip: Vec<&'static Pass>,
     /// Optimise for this target as well as the file's, as in "x86_64 has_avx2" [default: this machine, if the file names none]
     #[arg(long, value_name = "TRIPLE", value_parser = target)]
@@ -120,10 +125,10 @@ impl Options {
             .map(|(position, func)| visibility(is_exported(position, func)))
             .collect();
         if !visibilities.is_empty() && !visibilities.contains(&Visibility::Exported) {
-            eprintln!(
-                "warning: {} names no function of {}, so all can be removed",
+            terminal::warning(format_args!(
+                "{} names no function of {}, so all can be removed",
                 list.name, file.source.name
-            );
+            ));
         }
         Ok(visibilities)
     }
@@ -134,15 +139,24 @@ impl Options {
     }
 
     pub fn optimize(&self, file: &ClifFile, visibilities: &[Visibility]) -> Result<Optimized> {
+        self.optimize_with(self.optimizer(), file, visibilities)
+    }
+
+    pub fn optimize_with(
+        &self,
+        optimizer: Optimizer,
+        file: &ClifFile,
+        visibilities: &[Visibility],
+    ) -> Result<Optimized> {
         let functions = file.functions().zip(visibilities.iter().copied());
-        optimize(self.optimizer(), functions, &self.targets(file)?)
+        optimize(optimizer, functions, &self.targets(file)?)
             .with_context(|| format!("cannot optimise {}", file.source.name))
     }
 
     /// What `--remarks` and `--stats` ask for.
     pub fn describe(&self, report: &Report) -> String {
         let mut text = String::new();
-        report.remarks().iter().for_each(|remark| _ = writeln!(text, "{remark}"));
+        report.remarks().iter().filter(|_| self.remarks).for_each(|remark| _ = writeln!(text, "{remark}"));
         for pass in Pass::all().iter().map(Pass::name).filter(|_| self.stats) {
             if let Some((_, time)) = report.timings().iter().find(|(name, _)| *name == pass) {
                 _ = writeln!(text, "{:>9.1} ms  {pass}", time.as_secs_f64() * 1e3);

@@ -54,17 +54,19 @@ static PAGE: LazyLock<Range<usize>> = LazyLock::new(|| {
     }
 });
 
-/// # Safety
-///
-/// Nothing else may touch the page while the result is in use.
-pub unsafe fn memory() -> &'static mut [u8] {
-    // SAFETY: the page is mapped for good.
-    unsafe { std::slice::from_raw_parts_mut(PAGE.start as *mut u8, PAGE.len()) }
+/// The way to the page for the one interpreter that is running.
+#[derive(Default)]
+pub struct Page;
+
+impl Page {
+    pub fn bytes(&mut self) -> &mut [u8] {
+        // SAFETY: the page is mapped for good. One thread of a process uses the world, for one thing at a time.
+        unsafe { std::slice::from_raw_parts_mut(PAGE.start as *mut u8, PAGE.len()) }
+    }
 }
 
 pub fn with_memory<T>(work: impl FnOnce(&mut [u8]) -> T) -> T {
-    // SAFETY: one thread of a process uses the world, and compiled code is not running meanwhile.
-    work(unsafe { memory() })
+    work(Page.bytes())
 }
 
 /// Fills memory with small numbers, noise and pointers into itself, and forgets all calls.

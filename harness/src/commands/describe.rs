@@ -1,0 +1,19 @@
+//! `gatelift passes` and `gatelift completions`, which describe the command itself.
+
+use anyhow::Result;
+use gatelift::Pass;
+
+use super::Verdict;
+use crate::text;
+
+pub fn passes() -> Result<Verdict> {
+    let width = Pass::all().iter().map(|pass| pass.name().len()).max().unwrap_or(0);
+    let lines = Pass::all().iter().map(|pass| format!("{:width$}  {}\n", pass.name(), pass.about()));
+    text::write(None, &lines.collect::<String>()).map(|()| Verdict::Passed)
+}
+
+pub fn completions(shell: clap_complete::Shell, mut command: clap::Command) -> Result<Verdict> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, "gatelift", &mut script);
+    text::write(None, &String::from_utf8_lossy(&script)).map(|()| Verdict::Passed)
+}

@@ -1,0 +1,44 @@
+//! Reads the names of passes, for flags and for filetests.
+
+use std::ffi::OsStr;
+
+use anyhow::{Result, anyhow};
+use clap::builder::{PossibleValue, TypedValueParser};
+use gatelift::Pass;
+
+/// A name less alike than this is no typing error.
+const LEAST_LIKENESS: f64 = 0.6;
+
+pub fn pass_named(name: &str) -> Result<&'static Pass> {
+    Pass::named(name).map_err(|_| {
+        let likeness =
+            |pass: &Pass| strsim::normalized_damerau_levenshtein(&name.to_lowercase(), pass.name());
+        match Pass::all().iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+            Some(pass) if likeness(pass) >= LEAST_LIKENESS => {
+                anyhow!("there is no pass `{name}`; did you mean `{}`?", pass.name())
+            }
+            _ => anyhow!("there is no pass `{name}`; `gatelift passes` lists them"),
+        }
+    })
+}
+
+/// Also tells shells what to complete.
+#[derive(Clone)]
+pub struct PassParser;
+
+impl TypedValueParser for PassParser {
+    type Value = &'static Pass;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        flag: Option<&clap::Arg>,
+        name: &OsStr,
+    ) -> Result<Self::Value, clap::Error> {
+        pass_named.parse_ref(command, flag, name)
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue>>> {
+        Some(Box::new(Pass::all().iter().map(|pass| PossibleValue::new(pass.name()))))
+    }
+}

@@ -1,0 +1,29 @@
+//! A union-find forest whose user chooses the representatives.
+
+use cranelift_codegen::entity::packed_option::{PackedOption, ReservedValue};
+use cranelift_codegen::entity::{EntityRef, SecondaryMap};
+
+pub struct Links<K: EntityRef + ReservedValue>(SecondaryMap<K, PackedOption<K>>);
+
+impl<K: EntityRef + ReservedValue> Links<K> {
+    pub fn new() -> Self {
+        Self(SecondaryMap::new())
+    }
+
+    /// Makes `to` stand for `from`, which stood for itself.
+    pub fn link(&mut self, from: K, to: K) {
+        self.0[from] = to.into();
+    }
+
+    pub fn is_linked(&self, key: K) -> bool {
+        self.0[key].is_some()
+    }
+
+    pub fn find(&mut self, mut key: K) -> K {
+        while let Some(next) = self.0.get(key).and_then(|next| next.expand()) {
+            let above = self.0[next].expand().unwrap_or(next);
+            (self.0[key], key) = (above.into(), above);
+        }
+        key
+    }
+}
