@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from pathlib import Path
 
 from playwright.sync_api import Page, expect, sync_playwright
 
-SAMPLE = Path(__file__).resolve().parents[2] / "samples/arrays.clif"
+SAMPLE = Path(os.path.relpath(Path(__file__).resolve().parents[2] / "samples/arrays.clif"))
 HOSTILE_NAME = "<img src=x onerror=alert(1)>&amp;<!--<script>.clif"
 
 

@@ -21,7 +21,7 @@ COLUMNS = ["speed-up", "compile time", "code size"]
 
 
 def run(*command: object) -> str:
-    result = subprocess.run([str(word) for word in command], capture_output=True, text=True)
+    result = subprocess.run([str(word) for word in command], capture_output=True, text=True, check=False)
     if result.returncode:
         sys.exit(f"error: {' '.join(map(str, command))} failed:\n{result.stderr[-2000:]}")
     return result.stdout

@@ -103,6 +103,9 @@ pub fn run(Args { input, calls, runs, timeout, format, options }: Args) -> Resul
     let results: Vec<_> = calls.iter().zip(calls.iter().enumerate().map(measure)).collect();
     bar.finish_and_clear();
     native::flush_c_output();
+    if cfg!(debug_assertions) {
+        eprintln!("note: this is a debug build, so its compile times are much too long");
+    }
 
     text::write(
         None,

@@ -9,6 +9,8 @@ const CONTEXT = 3;
 const SHORT_LISTING = 80;
 /** The browser lays out only the chunks that are in sight. */
 const CHUNK = 200;
+/** A wide graph shrinks to fit, while its labels can still be read. */
+const SMALLEST_SCALE = 0.6;
 
 const state = { entry: data.functions[0], tab: 0, step: 0, showsAll: false, marks: [] };
 const markSheet = document.head.appendChild(document.createElement("style"));
@@ -160,7 +162,8 @@ function drawing({ boxes, labels, arrows }) {
     d: `M ${first.slice(0, 2)} C ${first.slice(2)} ${second} ${rest.map((pair) => `S ${pair}`).join(" ")}`,
     "stroke-dasharray": isDashed && "4 4", "marker-start": hasTail && "url(#head)", "marker-end": hasHead && "url(#head)",
   });
-  return svg("svg", { viewBox: `${left} ${top} ${width} ${height}`, width, height, role: "img" },
+  const style = `width: clamp(${SMALLEST_SCALE * width}px, 100%, ${width}px)`;
+  return svg("svg", { viewBox: `${left} ${top} ${width} ${height}`, style, role: "img" },
     svg("marker", { id: "head", markerWidth: 9, markerHeight: 8, refX: 8, refY: 4, orient: "auto-start-reverse" }, svg("path", { d: "M 1 1 L 8 4 L 1 7 Z" })),
     arrows.map(arrow),
     boxes.map(([x, y, width, height]) => svg("rect", { x, y, width, height, rx: 5 })),

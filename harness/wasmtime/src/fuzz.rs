@@ -1,8 +1,10 @@
 //! `wasm-smith`'s modules, with gatelift off and on.
 //!
 //! Each export is called a few times. After each call its results or its trap with the place, the fuel left, the
-//! globals and the memories must be the same.
+//! globals and the memories must be the same. Cranelift's own optimiser gives some traps the place of the branch before
+//! them, so where the two differ, a build without any optimiser decides.
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
@@ -13,8 +15,8 @@ use fastrand::Rng;
 use gatelift::Optimizer;
 use rayon::prelude::*;
 use wasmtime::{
-    Collector, Engine, Error, Extern, Instance, Module, Result, Store, StoreLimits, StoreLimitsBuilder, Trap,
-    Val, ValType, WasmBacktrace,
+    Collector, Engine, Error, Extern, Instance, Module, OptLevel, Result, Store, StoreLimits,
+    StoreLimitsBuilder, Trap, Val, ValType, WasmBacktrace,
 };
 
 use crate::{Memory, Mode, compiling_with};
@@ -43,16 +45,16 @@ pub fn run(optimizer: &Optimizer, seeds: Range<u64>, folder: &Path) -> bool {
     let tally = std::sync::Mutex::new(Tally::default());
     seeds.into_par_iter().for_each(|seed| {
         let Some((case, stock)) =
-            generate(seed).and_then(|case| observe(&case, seed).ok().map(|log| (case, log)))
+            generate(seed).and_then(|case| observe(&case, seed, OptLevel::Speed).ok().map(|log| (case, log)))
         else {
             tally.lock().unwrap().skipped += 1;
             return;
         };
-        let attempt = std::panic::AssertUnwindSafe(|| observe(&case, seed));
+        let attempt = std::panic::AssertUnwindSafe(|| observe(&case, seed, OptLevel::Speed));
         let (ours, observed) = compiling_with(Some(optimizer), || std::panic::catch_unwind(attempt));
         let fault = match ours {
             Ok(Ok(ours)) => {
-                stock.iter().zip(&ours).find(|(x, y)| x != y).map(|(x, y)| format!("{x}\n  became {y}"))
+                first_difference(&stock, &ours, || observe(&case, seed, OptLevel::None).unwrap_or_default())
             }
             Ok(Err(error)) => Some(format!("{error:?}")),
             Err(_) => Some("a panic".to_owned()),
@@ -75,6 +77,18 @@ pub fn run(optimizer: &Optimizer, seeds: Range<u64>, folder: &Path) -> bool {
     println!("{calls} calls compared, after these rewrites: {}", rewrites.join(", "));
     println!("{passed} passed, {failed} failed, {skipped} skipped");
     failed == 0 && passed != 0
+}
+
+fn first_difference(
+    stock: &[String],
+    ours: &[String],
+    unoptimized: impl FnOnce() -> Vec<String>,
+) -> Option<String> {
+    let unoptimized = LazyCell::new(unoptimized);
+    let mut lines = stock.iter().zip(ours).enumerate();
+    let (_, (before, after)) =
+        lines.find(|&(at, (before, after))| before != after && (*unoptimized).get(at) != Some(after))?;
+    Some(format!("{before}\n  became {after}"))
 }
 
 fn generate(seed: u64) -> Option<Case> {
@@ -127,8 +141,8 @@ fn generate(seed: u64) -> Option<Case> {
 }
 
 /// A line for the instantiation, and one for each call until the stack overflows, which depends on frame sizes.
-fn observe(case: &Case, seed: u64) -> Result<Vec<String>> {
-    let engine = Engine::new(case.mode.config().collector(case.collector))?;
+fn observe(case: &Case, seed: u64, level: OptLevel) -> Result<Vec<String>> {
+    let engine = Engine::new(case.mode.config().collector(case.collector).cranelift_opt_level(level))?;
     let module = Module::new(&engine, &case.wasm)?;
     let limits = StoreLimitsBuilder::new().memory_size(4 * LARGEST_MEMORY as usize).table_elements(1000);
     let (mut store, mut random) = (Store::new(&engine, limits.build()), Rng::with_seed(seed));
