@@ -5,7 +5,7 @@
 //! plain copy, so this one adds zero with `uadd_overflow`, which it leaves alone.
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Value, types};
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Opcode, Value, types};
 use rustc_hash::FxHashMap;
 
 use super::Editor;
@@ -30,6 +30,10 @@ pub fn run(editor: &mut Editor) {
             continue;
         }
         let insts: Vec<Inst> = this.hot_insts(func).collect();
+        // A Spectre guard takes registers that the count below does not see.
+        if insts.iter().any(|&inst| func.dfg.insts[inst].opcode() == Opcode::SelectSpectreGuard) {
+            continue;
+        }
         let mut read: Vec<Value> = insts.iter().flat_map(|&inst| func.dfg.inst_args(inst)).copied().collect();
         read.sort_unstable();
         read.dedup();
