@@ -168,7 +168,14 @@ impl Evaluator<'_, '_> {
             Kind::Eta(_) => {
                 let exit = (0..MOST_BLOCKS_RUN)
                     .find(|&iteration| self.evaluate(operands[0], &[at, &[iteration]].concat()) != 0);
-                self.evaluate(operands[1], &[at, &[exit.unwrap_or(0)]].concat())
+                let mut inside = [at, &[exit.unwrap_or(0)]].concat();
+                // The η of a tangled loop leaves the loops within it too.
+                if let Kind::Exits(header) = self.gated.graph[operands[0]].kind
+                    && self.gated.is_in_tangle(header)
+                {
+                    inside.resize(inside.len().max(self.gated.graph.level(operands[1]) as usize), 0);
+                }
+                self.evaluate(operands[1], &inside)
             }
             Kind::Exits(header) => self
                 .history
