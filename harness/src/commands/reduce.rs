@@ -33,7 +33,11 @@ pub fn run(Args { input, output, sampling, mut options }: Args) -> Result<Verdic
         command.options.iter().try_for_each(|word| options.apply_test_word(word))?;
     }
     let mut case = Case::of_file(&file, options.clone(), options.test_visibilities(&file)?)?;
-    if reduce::fault_of(&case)?.is_none() {
+    // Cranelift's optimiser can hide a fault that the fuzzer found without it.
+    let as_saved = Case { targets: [&[file.host()?], &case.targets[1..]].concat(), ..case.clone() };
+    if reduce::fault_of(&as_saved)?.is_some() {
+        case = as_saved;
+    } else if reduce::fault_of(&case)?.is_none() {
         let is_difference = |(position, examination)| {
             if let Examination::Differs(_, cells) = examination { Some((position, cells)) } else { None }
         };

@@ -7,6 +7,7 @@ use anyhow::Result;
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::OwnedTargetIsa;
+use cranelift_codegen::settings::OptLevel;
 use cranelift_codegen::verify_function;
 use cranelift_reader::Invocation;
 use gatelift::{Report, Visibility};
@@ -148,7 +149,14 @@ impl Case {
             .iter()
             .filter(is_set)
             .for_each(|flag| _ = writeln!(text, "set {}", flag.name));
-        self.targets.iter().for_each(|isa| _ = writeln!(text, "target {}", isa.triple().architecture));
+        // What compiles, and what Cranelift gets wrong, both depend on its own optimiser.
+        let mut level = OptLevel::None;
+        for isa in &self.targets {
+            if std::mem::replace(&mut level, isa.flags().opt_level()) != level {
+                _ = writeln!(text, "set opt_level={level}");
+            }
+            _ = writeln!(text, "target {}", isa.triple().architecture);
+        }
         for (position, (func, &visibility)) in self.functions.iter().zip(&self.visibilities).enumerate() {
             text.push('\n');
             text::print_function(&mut text, func);

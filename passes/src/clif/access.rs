@@ -207,15 +207,15 @@ pub fn libcall_flags() -> MemFlagsData {
     MemFlagsData::new().with_notrap()
 }
 
-/// Whether `func` has both a load without an alias region and a store with one.
+/// Whether `func` has both an access without an alias region and a store with one.
 ///
-/// Stock Cranelift forwards the one past the other. The input may have kept them apart with a call or another
-/// store, which a pass has removed.
+/// Stock Cranelift takes what the one loaded or stored to outlast the other, and drops a later load or store for it.
+/// The input may have kept them apart with a call or another store, which a pass has removed.
 pub fn mixes_regions(func: &Function) -> bool {
     let accesses = || super::insts(func).filter_map(|inst| Access::of(func, inst));
     func.dfg.alias_regions.len() != 0
         && accesses().any(|access| access.stored.is_some() && access.flags.alias_region().is_some())
         && accesses().any(|access| {
-            access.stored.is_none() && access.flags.alias_region().is_none() && !access.flags.readonly()
+            access.flags.alias_region().is_none() && (access.stored.is_some() || !access.flags.readonly())
         })
 }

@@ -43,7 +43,9 @@ pub fn run(editor: &mut Editor) {
                 continue;
             };
             let is_fixed = |value| {
-                cycle.is_some_and(|cycle| invariant::is_invariant(func, &flow, cycle, value, |_| false))
+                cycle.is_some_and(|cycle| {
+                    invariant::is_invariant(func, &flow, editor.target, cycle, value, |_| false)
+                })
             };
             if let Some(sum) = split(func, &access, is_fixed, |value| compared.contains(value))
                 && editor.permit(inst, "addresses respelled", |_| {

@@ -8,6 +8,7 @@ use cranelift_codegen::ir::{Function, Inst, Value};
 use super::Editor;
 use super::loops::{Candidate, invariant};
 use crate::analysis::control::ControlFlow;
+use crate::clif::target::Target;
 use crate::clif::{self, effects, placement};
 
 /// Each loop is walked with all those within it.
@@ -20,7 +21,7 @@ pub fn run(editor: &mut Editor) {
         let candidate = Candidate::new(&editor.func, &flow, cycle);
         let Some(mut this) = candidate.filter(|this| this.depth <= DEEPEST_LOOP) else { continue };
         let first = clif::first_inst(&editor.func, this.header);
-        for value in sinking_values(&editor.func, &flow, &this) {
+        for value in sinking_values(&editor.func, &flow, editor.target, &this) {
             if editor.permit(first, "values anchored", |_| format!("{value} is computed before the loop")) {
                 let jump = this.preheader(&mut editor.func);
                 invariant::lift(&mut editor.func, &flow, cycle, value, jump);
@@ -30,7 +31,7 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
-fn sinking_values(func: &Function, flow: &ControlFlow, this: &Candidate) -> Vec<Value> {
+fn sinking_values(func: &Function, flow: &ControlFlow, target: Target, this: &Candidate) -> Vec<Value> {
     let (dominators, mut values) = (flow.dominators(), Vec::new());
     let exits =
         this.exits(flow).map(|exit| flow.target(exit)).filter(|&to| dominators.dominates(this.header, to));
@@ -39,7 +40,7 @@ fn sinking_values(func: &Function, flow: &ControlFlow, this: &Candidate) -> Vec<
         dominators.number(block) > first_exit
             && this.latches(flow).all(|latch| dominators.dominates(block, latch.from))
     });
-    let is_fixed = |value| invariant::is_invariant(func, flow, this.cycle, value, |_| false);
+    let is_fixed = |value| invariant::is_invariant(func, flow, target, this.cycle, value, |_| false);
     let varies = |&inst: &Inst| {
         !effects::is_pure(func.dfg.insts[inst].opcode())
             || !func.dfg.inst_args(inst).iter().all(|&arg| is_fixed(arg))

@@ -23,6 +23,7 @@ use crate::analysis::symbolic::{Iterations, Point, Prover};
 use crate::analysis::termination;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
+use crate::clif::target::Target;
 use crate::clif::{self, constant, edges, location};
 
 const LARGEST_LOOP: u32 = 120;
@@ -50,7 +51,8 @@ pub fn run(editor: &mut Editor) {
     let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);
     let pointers = std::cell::LazyCell::new(|| Pointers::to_slots(func, &flow, &scope));
     let with_cells = |this| {
-        Some((this, cells(func, &flow, &scope, &pointers, &this)?)).filter(|(_, cells)| !cells.is_empty())
+        Some((this, cells(func, &flow, &scope, editor.target, &pointers, &this)?))
+            .filter(|(_, cells)| !cells.is_empty())
     };
     let found: Vec<_> =
         Candidate::innermost(func, &flow, LARGEST_LOOP).into_iter().filter_map(with_cells).collect();
@@ -113,6 +115,7 @@ fn cells(
     func: &Function,
     flow: &ControlFlow,
     scope: &Scope,
+    target: Target,
     pointers: &std::cell::LazyCell<Pointers, impl FnOnce() -> Pointers>,
     this: &Candidate,
 ) -> Option<Vec<Cell>> {
@@ -121,7 +124,7 @@ fn cells(
             || scope.access(func, inst).is_some()
     };
     let is_fixed =
-        |access: &Access| invariant::is_invariant(func, flow, this.cycle, access.address, |_| false);
+        |access: &Access| invariant::is_invariant(func, flow, target, this.cycle, access.address, |_| false);
     if !this.insts(func).all(is_plain)
         || !this.hot_insts(func).filter_map(|inst| scope.access(func, inst)).any(|access| is_fixed(&access))
     {

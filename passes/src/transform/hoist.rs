@@ -25,7 +25,9 @@ pub fn run(editor: &mut Editor) {
         let mut insts = Vec::new();
         invariant::walk(func, &flow, &scope, &this, |inst, certainty| {
             let is_invariant = |&operand| {
-                invariant::is_invariant(func, &flow, this.cycle, operand, |inst| moved.contains(&inst))
+                invariant::is_invariant(func, &flow, editor.target, this.cycle, operand, |inst| {
+                    moved.contains(&inst)
+                })
             };
             let is_unchanged = |location: Location| {
                 let source = memory.source(

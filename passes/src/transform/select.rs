@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 use super::Editor;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::size;
+use crate::clif;
 use crate::clif::edges::{self, Args, Edge};
-use crate::clif::{self, effects};
+use crate::clif::target::Target;
 
 /// The instructions of both arms, and the selects.
 const MOST_WORK: usize = 2;
@@ -27,7 +28,7 @@ pub fn run(editor: &mut Editor) {
     for &block in flow.order().iter().rev() {
         let (func, branch) = (&editor.func, clif::terminator(&editor.func, block));
         let InstructionData::Brif { arg: condition, .. } = func.dfg.insts[branch] else { continue };
-        let [yes, no] = [0, 1].map(|index| Arm::of(func, &flow, Edge::new(block, index)));
+        let [yes, no] = [0, 1].map(|index| Arm::of(func, &flow, editor.target, Edge::new(block, index)));
         let join = yes.onward.target(func);
         if join != no.onward.target(func) {
             continue;
@@ -62,9 +63,9 @@ pub fn run(editor: &mut Editor) {
 }
 
 impl Arm {
-    fn of(func: &Function, flow: &ControlFlow, edge: Edge) -> Self {
+    fn of(func: &Function, flow: &ControlFlow, target: Target, edge: Edge) -> Self {
         let block: Block = edge.target(func);
-        let is_pure = |&inst: &Inst| effects::is_pure(func.dfg.insts[inst].opcode());
+        let is_pure = |&inst: &Inst| target.can_speculate_inst(func, inst);
         let insts: SmallVec<_> =
             func.layout.block_insts(block).take(LONGEST_ARM).take_while(is_pure).collect();
         let is_arm = flow.incoming(block).len() == 1

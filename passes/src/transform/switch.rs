@@ -13,7 +13,7 @@ use super::Editor;
 use crate::analysis::control::ControlFlow;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Args, Edge};
-use crate::clif::{self, bytes, condition, effects};
+use crate::clif::{self, bytes, condition};
 
 const MOST_COMPARISONS: usize = 3;
 const FEWEST_CASES: usize = 8;
@@ -93,7 +93,7 @@ fn chain_to_table(editor: &mut Editor, flow: &ControlFlow, head: Block, chained:
     let is_link = |block| {
         let mut body = func.layout.block_insts(block).rev().skip(1);
         let is_pure =
-            body.by_ref().take(LONGEST_LINK).all(|inst| effects::is_pure(func.dfg.insts[inst].opcode()))
+            body.by_ref().take(LONGEST_LINK).all(|inst| editor.target.can_speculate_inst(func, inst))
                 && body.next().is_none();
         is_pure
             && flow.is_reachable(block)

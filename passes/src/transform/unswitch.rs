@@ -24,7 +24,7 @@ pub fn run(editor: &mut Editor) {
             };
             // A branch to a cold block is a check, which `version` takes together with the others.
             let is_even = flow.successors(block).iter().all(|&to| !func.layout.is_cold(to));
-            (is_even && invariant::is_invariant(func, &flow, this.cycle, arg, |_| false))
+            (is_even && invariant::is_invariant(func, &flow, editor.target, this.cycle, arg, |_| false))
                 .then_some((inst, block, arg))
         };
         let Some((branch, block, condition)) =

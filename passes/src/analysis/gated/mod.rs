@@ -65,7 +65,7 @@ pub struct Gated<'a> {
     pub func: &'a Function,
     pub flow: &'a ControlFlow,
     pub scope: &'a Scope<'a>,
-    target: Target,
+    pub target: Target,
     form: Form,
     pub focus: Focus,
     pub graph: Graph,

@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 use super::Candidate;
 use crate::analysis::gated::{Gated, Kind, Node};
 use crate::analysis::symbolic::{Effort, Point, Prover};
+use crate::clif;
 use crate::clif::constant::Constant;
-use crate::clif::{self, effects};
 
 const MOST_STEPS: usize = 96;
 
@@ -86,8 +86,10 @@ impl<'a, 'b> Expander<'a, 'b> {
             (_, Some(value)) => (Step::Value(value), &[][..]),
             // What is known here came from branches, which a guard is there to doubt.
             (Kind::Operation(data, position), _) if data.opcode() != Opcode::SelectSpectreGuard => {
-                let is_safe =
-                    effects::is_pure(data.opcode()) || (data.opcode() == Opcode::Udiv && constant(1)? != 0);
+                let gated = &self.prover.gated;
+                let types = term.operands.iter().map(|&operand| gated.graph[operand].ty).chain([term.ty]);
+                let is_safe = gated.target.can_speculate(data.opcode(), types)
+                    || (data.opcode() == Opcode::Udiv && constant(1)? != 0);
                 (is_safe.then_some(Step::Operation(data, position, term.ty))?, &term.operands[..])
             }
             (Kind::Test(cond), _) => (Step::Compare(cond), &term.operands[..]),

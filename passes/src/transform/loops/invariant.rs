@@ -6,7 +6,8 @@ use super::Candidate;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::program::Scope;
 use crate::clif;
-use crate::clif::effects::{self, Effects};
+use crate::clif::effects::Effects;
+use crate::clif::target::Target;
 
 const MOST_STEPS: u32 = 32;
 
@@ -14,6 +15,7 @@ const MOST_STEPS: u32 = 32;
 pub fn is_invariant(
     func: &Function,
     flow: &ControlFlow,
+    target: Target,
     cycle: Loop,
     value: Value,
     is_moved: impl Fn(Inst) -> bool,
@@ -24,7 +26,7 @@ pub fn is_invariant(
         match func.dfg.value_def(value).inst() {
             _ if !flow.loops().contains(cycle, clif::defining_block(func, value)) => {}
             Some(inst) if is_moved(inst) => {}
-            Some(inst) if steps < MOST_STEPS && is_movable(func, inst) => {
+            Some(inst) if steps < MOST_STEPS && is_movable(func, target, inst) => {
                 pending.extend_from_slice(func.dfg.inst_args(inst))
             }
             _ => return false,
@@ -34,9 +36,8 @@ pub fn is_invariant(
 }
 
 /// The stack pointer and the like are tied to their places.
-fn is_movable(func: &Function, inst: Inst) -> bool {
-    effects::is_pure(func.dfg.insts[inst].opcode())
-        && !matches!(func.dfg.insts[inst], InstructionData::NullAry { .. })
+fn is_movable(func: &Function, target: Target, inst: Inst) -> bool {
+    target.can_speculate_inst(func, inst) && !matches!(func.dfg.insts[inst], InstructionData::NullAry { .. })
 }
 
 /// Moves what computes the invariant `value` in front of `jump`, which enters the loop.
