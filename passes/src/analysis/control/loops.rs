@@ -3,6 +3,12 @@
 //! A loop is a strongly connected region, headed by the block of it that the depth-first search reaches
 //! first. Its inner loops are the regions left when the header is taken away. It is irreducible if
 //! it can also be entered elsewhere.
+//!
+//! Havlak hands such an entry to each loop around, which is quadratic. As in Ramalingam's "Identifying loops in almost
+//! linear time", it waits instead for the first header that is above both its ends.
+
+use std::cell::LazyCell;
+use std::collections::binary_heap::{BinaryHeap, PeekMut};
 
 use cranelift_codegen::entity::{EntityRef, PrimaryMap, SecondaryMap, entity_impl};
 use cranelift_codegen::ir::Block;
@@ -47,9 +53,16 @@ impl LoopNest {
         };
         // These lead from a block to the header of the outermost loop found around it so far.
         let mut collapsed = Links::new();
-        // The sources of the edges that enter a loop other than at its header.
+        // Edges that enter a loop other than at its header, by the number of the lowest block above both ends.
+        let (mut waiting, search_tree) = (BinaryHeap::<(usize, Block, Block)>::new(), LazyCell::new(|| search_tree(graph)));
+        // For each loop, the sources of those that have done waiting, and the least number among them all.
         let mut side_entries = SecondaryMap::<Loop, Vec<Block>>::new();
+        let mut highest_fork = SecondaryMap::<Loop, usize>::with_default(usize::MAX);
         for &header in graph.preorder().iter().rev().filter(|&&block| graph.is_header(block)) {
+            let number = graph.number(header);
+            while let Some((_, from, entered)) = waiting.peek_mut().filter(|top| top.0 >= number).map(PeekMut::pop) {
+                side_entries[nest.innermost[collapsed.find(entered)].unwrap()].push(from);
+            }
             let data = LoopData { header, parent: None, is_reducible: true, depth: 1, start: 0, size: 1 };
             let this = nest.loops.push(data);
             nest.innermost[header] = this.into();
@@ -57,8 +70,10 @@ impl LoopNest {
                 graph.predecessors(header).filter(|&from| graph.retreats(from, header)).collect();
             while let Some(from) = pending.pop() {
                 if !graph.is_search_ancestor(header, from) {
-                    nest.loops[this].is_reducible = false;
-                    side_entries[this].push(from);
+                    let is_below_fork = |above: usize| !graph.is_search_ancestor(graph.preorder()[above], from);
+                    let fork = search_tree.parent(search_tree.highest(number, is_below_fork));
+                    highest_fork[this] = highest_fork[this].min(fork);
+                    waiting.push((fork, from, header));
                     continue;
                 }
                 let member = collapsed.find(from);
@@ -70,12 +85,14 @@ impl LoopNest {
                 if let Some(inner) = nest.innermost(member) {
                     nest.loops[inner].parent = Some(this);
                     nest.loops[this].size += nest.loops[inner].size;
+                    highest_fork[this] = highest_fork[this].min(highest_fork[inner]);
                     pending.append(&mut side_entries[inner]);
                 } else {
                     nest.innermost[member] = this.into();
                     nest.loops[this].size += 1;
                 }
             }
+            nest.loops[this].is_reducible = highest_fork[this] >= number;
         }
         nest.lay_out(graph);
         for data in nest.loops.values().rev() {
@@ -172,4 +189,11 @@ impl LoopNest {
     pub fn contains(&self, this: Loop, block: Block) -> bool {
         self.positions[block].wrapping_sub(self.loops[this].start) < self.loops[this].size
     }
+}
+
+/// The tree of the depth-first search, whose nodes are the blocks' numbers.
+fn search_tree(graph: &Graph) -> Ancestors {
+    let mut tree = Ancestors::with_capacity(graph.preorder().len());
+    graph.preorder()[1..].iter().for_each(|&block| tree.add_child(graph.parent_number(block)));
+    tree
 }

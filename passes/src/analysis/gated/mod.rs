@@ -369,7 +369,7 @@ impl<'a> Gated<'a> {
     }
 
     fn number_all(&mut self, is_wanted: impl Fn(Value) -> bool) {
-        self.graph = Graph::with_capacity(self.func.dfg.num_values().min(16 * self.flow.order().len()));
+        self.graph = Graph::with_capacity(self.func.dfg.num_values());
         self.exit_conditions.clear();
         self.etas.clear();
         for &block in self.flow.nested_order() {

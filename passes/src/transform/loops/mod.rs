@@ -5,6 +5,8 @@ pub mod head_start;
 pub mod invariant;
 pub mod sweep;
 
+use std::cmp::Reverse;
+
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value};
 
@@ -20,6 +22,9 @@ use crate::clif::constant::Constant;
 use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::target::Target;
+
+/// Each pass may copy each loop, and Cranelift's own time grows faster than a function does.
+const MOST_LOOPS: usize = 500;
 
 /// A reducible loop that is not cold, and is entered by one edge that can be split.
 #[derive(Clone, Copy)]
@@ -46,17 +51,20 @@ impl<'a> Candidate<'a> {
         })
     }
 
-    /// Those that hold no other loop, and whose size is at most `largest`.
+    /// Those that hold no other loop, and whose size is at most `largest`. Of too many, the deepest are chosen.
     ///
     /// They come last first, so that the copy of one inherits the edges that already lead to copies of others.
     pub fn innermost(func: &Function, flow: &'a ControlFlow, largest: u32) -> Vec<Self> {
         let headers = flow.order().iter().rev().filter(|&&block| flow.is_header(block));
         let loops = headers.filter_map(|&header| Self::new(func, flow, flow.loops().innermost(header)?));
+        let is_innermost = |this: &Self| !this.blocks[1..].iter().any(|&block| flow.is_header(block));
+        let mut loops: Vec<_> = loops.filter(|this| is_innermost(this) && this.size(func) <= largest).collect();
+        if loops.len() > MOST_LOOPS {
+            loops.sort_by_key(|this| Reverse(this.depth));
+            loops.truncate(MOST_LOOPS);
+            loops.sort_by_key(|this| Reverse(flow.rank(this.header)));
+        }
         loops
-            .filter(|this| {
-                !this.blocks[1..].iter().any(|&block| flow.is_header(block)) && this.size(func) <= largest
-            })
-            .collect()
     }
 
     /// Even what costs no code costs time to copy.
