@@ -6,7 +6,7 @@ use cranelift_codegen::ir::UserFuncName;
 use cranelift_codegen::verifier::VerifierErrors;
 
 /// Why nothing was optimised. The caller's functions are as they were.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
     /// No pass has this name.

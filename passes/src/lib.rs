@@ -8,8 +8,13 @@
 //!
 //! Each takes its settings from an [`Optimizer`], and says what it did in a [`Report`]. [`inspect`] shows the analyses.
 //!
-//! gatelift works with Cranelift 0.135. The library's only required dependencies are `cranelift-codegen` and a few small
-//! crates; the features `module`, `jit`, `object` and `parallel` add the wrapper and threads.
+//! The features `module`, `jit` and `object` add the wrapper, and `parallel` adds threads. All are on by default.
+//!
+//! # Compatibility
+//!
+//! This release works with Cranelift 0.135, and needs Rust 1.95. Each version of Cranelift gets its own minor
+//! version of gatelift. Apart from that choice, code that uses one release compiles with every later one. Later
+//! releases may add passes, variants and fields, generate other code, and reword any text meant for people.
 //!
 //! # The promise
 //!
@@ -18,14 +23,16 @@
 //! that never ended still never ends. Arithmetic wraps, and floats are exact. It is assumed only that:
 //!
 //! - memory flags tell the truth;
-//! - other threads change memory only across an atomic, a fence or a call;
+//! - other threads change memory only across an atomic, a fence or a call, or else in a
+//!   [volatile region](Optimizer::volatile_region);
 //! - a pointer made from `stack_addr` reaches only its own slot;
 //! - an uninitialised slot may hold anything;
 //! - the `Memcpy`, `Memmove`, `Memset` and `Memcmp` libcalls do what C says;
 //! - the depth of the stack cannot be observed.
 
 #![forbid(unsafe_code)]
-#![warn(missing_docs)]
+#![warn(missing_docs, missing_debug_implementations, unnameable_types)]
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
 
 #[cfg(all(doctest, feature = "jit"))]
 #[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
@@ -44,6 +51,8 @@ mod pipeline;
 mod presburger;
 mod program;
 mod report;
+#[cfg(test)]
+mod testing;
 mod transform;
 
 pub use error::Error;

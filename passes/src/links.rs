@@ -3,6 +3,7 @@
 use cranelift_codegen::entity::packed_option::{PackedOption, ReservedValue};
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
 
+/// Each key stands for itself until it is linked.
 pub struct Links<K: EntityRef + ReservedValue>(SecondaryMap<K, PackedOption<K>>);
 
 impl<K: EntityRef + ReservedValue> Links<K> {
@@ -19,6 +20,7 @@ impl<K: EntityRef + ReservedValue> Links<K> {
         self.0[key].is_some()
     }
 
+    /// The key that stands for `key`. Halves the path on the way.
     pub fn find(&mut self, mut key: K) -> K {
         while let Some(next) = self.0.get(key).and_then(|next| next.expand()) {
             let above = self.0[next].expand().unwrap_or(next);

@@ -2,6 +2,8 @@
 
 #![expect(clippy::result_large_err, reason = "the errors are those of `Module`")]
 
+use std::fmt;
+
 use cranelift_codegen::control::ControlPlane;
 use cranelift_codegen::ir::{self, Function, UserFuncName};
 use cranelift_codegen::isa::TargetIsa;
@@ -77,6 +79,27 @@ impl<M: Module> OptimizingModule<M> {
     ///
     /// `define_function` then leaves no compiled code in its context, and errors of compilation come from
     /// `flush`.
+    ///
+    /// ```
+    /// use cranelift_codegen::Context;
+    /// use cranelift_module::{Linkage, Module, default_libcall_names};
+    /// use cranelift_object::{ObjectBuilder, ObjectModule};
+    /// # use cranelift_codegen::settings;
+    /// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+    ///
+    /// let object = ObjectModule::new(ObjectBuilder::new(isa, "example", default_libcall_names())?);
+    /// let mut module = gatelift::OptimizingModule::new(object).whole_program();
+    ///
+    /// let func = cranelift_reader::parse_functions("function %nothing() { block0: return }")?.remove(0);
+    /// let id = module.declare_function("nothing", Linkage::Export, &func.signature)?;
+    /// let mut context = Context::for_function(func);
+    /// module.define_function(id, &mut context)?;
+    /// assert!(context.compiled_code().is_none());
+    ///
+    /// let bytes = module.into_inner()?.finish().emit()?;
+    /// assert!(!bytes.is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[must_use]
     pub fn whole_program(mut self) -> Self {
         self.deferred.get_or_insert_default();
@@ -87,8 +110,8 @@ impl<M: Module> OptimizingModule<M> {
     /// module for change does this first. If one fails to compile, those after it stay deferred.
     pub fn flush(&mut self) -> ModuleResult<()> {
         let Some(deferred) = self.deferred.as_mut().map(std::mem::take) else { return Ok(()) };
-        let optimized = self.optimize(&deferred.iter().map(|(id, func)| (*id, func)).collect::<Vec<_>>());
-        let optimized = optimized.inspect_err(|_| self.deferred = Some(deferred.clone()))?;
+        let borrowed: Vec<_> = deferred.iter().map(|(id, func)| (*id, func)).collect();
+        let optimized = self.optimize(&borrowed).inspect_err(|_| self.deferred = Some(deferred.clone()))?;
         let (mut context, mut functions) = (Context::new(), deferred.into_iter().zip(optimized));
         while let Some(((id, original), optimized)) = functions.next() {
             context.clear();
@@ -113,7 +136,7 @@ impl<M: Module> OptimizingModule<M> {
         Ok(&mut self.inner)
     }
 
-    /// The inner module, with every function defined in it.
+    /// The same as [`inner_mut`](Self::inner_mut), by value.
     pub fn into_inner(mut self) -> ModuleResult<M> {
         self.flush()?;
         Ok(self.inner)
@@ -137,6 +160,17 @@ impl<M: Module> OptimizingModule<M> {
         };
         let bodies = ids.iter().filter_map(hand_over).collect();
         Ok(pipeline.finish(&self.program, bodies, journal)?)
+    }
+
+    fn check_undefined(&self, id: FuncId) -> ModuleResult<()> {
+        if self.defined.contains(&id) {
+            return Err(ModuleError::DuplicateDefinition(self.linkage_name(id)));
+        }
+        Ok(())
+    }
+
+    fn linkage_name(&self, id: FuncId) -> String {
+        self.inner.declarations().get_function_decl(id).linkage_name(id).into_owned()
     }
 
     /// A body that did not compile says nothing about what its name will come to mean.
@@ -182,6 +216,17 @@ impl OptimizingModule<cranelift_object::ObjectModule> {
     }
 }
 
+/// Leaves out the inner module, since Cranelift's own cannot be shown.
+impl<M> fmt::Debug for OptimizingModule<M> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("OptimizingModule")
+            .field("optimizer", &self.optimizer)
+            .field("defined", &self.defined.len())
+            .field("deferred", &self.deferred.as_ref().map(Vec::len))
+            .finish_non_exhaustive()
+    }
+}
+
 /// There is no `DerefMut`: the inner module could then be finalised without the deferred functions.
 impl<M> std::ops::Deref for OptimizingModule<M> {
     type Target = M;
@@ -198,13 +243,10 @@ impl<M: Module> Module for OptimizingModule<M> {
         context: &mut Context,
         plane: &mut ControlPlane,
     ) -> ModuleResult<()> {
-        let declaration = self.inner.declarations().get_function_decl(id);
-        if !declaration.linkage.is_definable() {
-            return Err(ModuleError::InvalidImportDefinition(declaration.linkage_name(id).into_owned()));
+        if !self.inner.declarations().get_function_decl(id).linkage.is_definable() {
+            return Err(ModuleError::InvalidImportDefinition(self.linkage_name(id)));
         }
-        if self.defined.contains(&id) {
-            return Err(ModuleError::DuplicateDefinition(declaration.linkage_name(id).into_owned()));
-        }
+        self.check_undefined(id)?;
         self.optimizer.check_input(&context.func, self.inner.isa())?;
         self.defined.insert(id);
         if let Some(deferred) = &mut self.deferred {
@@ -232,11 +274,7 @@ impl<M: Module> Module for OptimizingModule<M> {
         bytes: &[u8],
         relocs: &[ModuleReloc],
     ) -> ModuleResult<()> {
-        if self.defined.contains(&id) {
-            return Err(ModuleError::DuplicateDefinition(
-                self.declarations().get_function_decl(id).linkage_name(id).into_owned(),
-            ));
-        }
+        self.check_undefined(id)?;
         self.inner.define_function_bytes(id, alignment, bytes, relocs)?;
         self.defined.insert(id);
         Ok(())

@@ -5,6 +5,7 @@ use std::ops::Index;
 
 use cranelift_codegen::entity::EntityRef;
 
+/// A key that was never given has an empty list.
 #[derive(Clone, Debug)]
 pub struct Multimap<K, V> {
     starts: Vec<u32>,
@@ -17,6 +18,7 @@ impl<K: EntityRef, V: Copy> Multimap<K, V> {
     pub fn new(pairs: &[(K, V)]) -> Self {
         let keys = pairs.iter().map(|(key, _)| key.index() + 1).max().unwrap_or(0);
         let mut starts = vec![0; keys + 1];
+        // Each start is first the end of its list, and moves down as the list is filled from the back.
         pairs.iter().for_each(|(key, _)| starts[key.index()] += 1);
         (0..keys).for_each(|key| starts[key + 1] += starts[key]);
         let mut items: Vec<_> = pairs.iter().map(|&(_, item)| item).collect();

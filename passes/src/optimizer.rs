@@ -5,7 +5,7 @@ use cranelift_codegen::ir::{Function, UserFuncName};
 use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::FxHashSet;
 
-use crate::analysis::program::{self as linked};
+use crate::analysis::program as linked;
 use crate::clif::target::Target;
 use crate::pipeline::{Level, Pass, Pipeline, Schedule};
 use crate::transform::Journal;
@@ -163,6 +163,18 @@ impl Optimizer {
     }
 
     /// Optimises the function in `context`, which is then ready for [`Context::compile`].
+    ///
+    /// ```
+    /// use cranelift_codegen::{Context, control::ControlPlane};
+    /// # use cranelift_codegen::settings;
+    /// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+    ///
+    /// let func = cranelift_reader::parse_functions("function %nothing() { block0: return }")?.remove(0);
+    /// let mut context = Context::for_function(func);
+    /// gatelift::Optimizer::new().optimize_context(&mut context, &*isa)?;
+    /// assert!(context.compile(&*isa, &mut ControlPlane::default()).is_ok());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn optimize_context(&self, context: &mut Context, isa: &dyn TargetIsa) -> Result<Report, Error> {
         let report = self.optimize_function(&mut context.func, isa)?;
         forget_analyses(context);
@@ -209,12 +221,8 @@ impl Optimizer {
         }
         let mut linked = self.empty_program();
         let add = |(func, visibility): &(Function, _)| {
-            linked.add(
-                Some(func.name.clone()),
-                func.clone(),
-                *visibility == Visibility::Exported,
-                pipeline.target,
-            )
+            let is_visible = *visibility == Visibility::Exported;
+            linked.add(Some(func.name.clone()), func.clone(), is_visible, pipeline.target)
         };
         let ids: Vec<_> = program.functions.iter().map(add).collect();
         linked.link(&ids);
@@ -223,8 +231,8 @@ impl Optimizer {
         let bodies: Vec<_> =
             ids.iter().filter_map(|&id| Some((id, linked.members[id].body.take()?))).collect();
         let survivors: Vec<_> = bodies.iter().map(|&(id, _)| id).collect();
-        let mut results =
-            survivors.into_iter().zip(pipeline.finish(&linked, bodies, &mut report.journal)?).peekable();
+        let finished = pipeline.finish(&linked, bodies, &mut report.journal)?;
+        let mut results = survivors.into_iter().zip(finished).peekable();
         let replace = |(id, (original, visibility))| {
             let (_, optimized) = results.next_if(|&(survivor, _)| survivor == id)?;
             Some((optimized.unwrap_or(original), visibility))

@@ -3,7 +3,7 @@
 use cranelift_codegen::ir::Function;
 
 /// Who may call a function of a [`Program`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Visibility {
     /// Code or data outside the program may refer to it. It stays, with its signature.
@@ -16,6 +16,7 @@ pub enum Visibility {
 ///
 /// A call of `%f` or `u0:7` means the function whose [`Function::name`] is that, if there is exactly one.
 /// Any other callee is outside the program, and may do anything.
+/// [`Optimizer::optimize_program`](crate::Optimizer::optimize_program) has an example.
 #[derive(Clone, Debug, Default)]
 pub struct Program {
     pub(crate) functions: Vec<(Function, Visibility)>,

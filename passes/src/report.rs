@@ -42,6 +42,7 @@ impl Report {
         &self.journal.statistics
     }
 
+    /// What the passes did at each place, or why they could not.
     /// Empty unless [`Optimizer::remarks`](crate::Optimizer::remarks) asked for them.
     pub fn remarks(&self) -> &[Remark] {
         self.journal.remarks.as_deref().unwrap_or_default()
@@ -52,7 +53,7 @@ impl Report {
         &self.journal.snapshots
     }
 
-    /// The time that each pass took, summed over threads.
+    /// The name of each pass that ran and the time that it took, summed over threads.
     /// Empty unless [`Optimizer::timings`](crate::Optimizer::timings) asked for it.
     pub fn timings(&self) -> &[(&'static str, Duration)] {
         self.journal.timings.as_deref().unwrap_or_default()

@@ -27,11 +27,9 @@ block0:
 
 fn context(module: &impl Module, text: &str) -> Context {
     let mut func = cranelift_reader::parse_functions(text).unwrap().remove(0);
-    func.signature.call_conv = module.isa().default_call_conv();
-    func.dfg
-        .signatures
-        .values_mut()
-        .for_each(|signature| signature.call_conv = module.isa().default_call_conv());
+    for signature in func.stencil.dfg.signatures.values_mut().chain([&mut func.stencil.signature]) {
+        signature.call_conv = module.isa().default_call_conv();
+    }
     Context::for_function(func)
 }
 
@@ -128,13 +126,7 @@ fn an_object_links_and_runs() {
 
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("squares.o"), module.finish().emit().unwrap()).unwrap();
-    assert!(
-        Command::new("cc")
-            .args(["squares.o", "-o", "squares"])
-            .current_dir(&folder)
-            .status()
-            .unwrap()
-            .success()
-    );
+    let linked = Command::new("cc").args(["squares.o", "-o", "squares"]).current_dir(&folder).status();
+    assert!(linked.unwrap().success());
     assert_eq!(Command::new(folder.path().join("squares")).status().unwrap().code(), Some(49));
 }

@@ -53,9 +53,8 @@ fn calls_that_double_at_each_level_do_not_blow_up() {
         )
     };
     let mut program = Program::new();
-    for (depth, func) in
-        parse_functions(&(0..60).map(level).collect::<String>()).unwrap().into_iter().enumerate()
-    {
+    let text: String = (0..60).map(level).collect();
+    for (depth, func) in parse_functions(&text).unwrap().into_iter().enumerate() {
         program.add(func, if depth == 0 { Visibility::Exported } else { Visibility::Private });
     }
     Optimizer::new().optimize_program(&mut program, &*host()).unwrap();

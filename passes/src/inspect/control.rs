@@ -1,14 +1,17 @@
 //! Control flow.
 
+use std::fmt;
+
 use cranelift_codegen::ir::{Block, Function};
 
 use crate::analysis::control;
-use crate::analysis::sparse::{Method, Placer};
+use crate::analysis::sparse::{Placement, Placer};
 use crate::clif::edges;
 
 /// A function's control-flow graph, and what follows from it: dominance, control dependence and loops.
 ///
-/// The answers hold for any graph. Blocks that the entry does not reach take no part in them.
+/// The answers hold for any graph. Blocks that the entry does not reach take no part in them. Each analysis
+/// is computed on first use and kept, so this can be sent to another thread but not shared with one.
 ///
 /// ```
 /// use cranelift_codegen::ir::Block;
@@ -33,6 +36,12 @@ use crate::clif::edges;
 /// # Ok::<(), cranelift_reader::ParseError>(())
 /// ```
 pub struct ControlFlow(control::ControlFlow);
+
+impl fmt::Debug for ControlFlow {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("ControlFlow").field("blocks", &self.blocks()).finish_non_exhaustive()
+    }
+}
 
 /// One destination of a block's terminator. Several may lead to the same block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -83,12 +92,8 @@ impl ControlFlow {
 
     /// The edges that leave `block`.
     pub fn edges(&self, block: Block) -> Vec<Edge> {
-        self.0
-            .successors(block)
-            .iter()
-            .enumerate()
-            .map(|(index, &to)| Edge { from: block, index, to })
-            .collect()
+        let successors = self.0.successors(block).iter().enumerate();
+        successors.map(|(index, &to)| Edge { from: block, index, to }).collect()
     }
 
     /// The last block before `block` on every path from the entry.
@@ -109,11 +114,11 @@ impl ControlFlow {
 
     /// The blocks where a variable that is assigned in `blocks` needs a φ.
     pub fn iterated_frontier(&self, blocks: &[Block]) -> Vec<Block> {
-        self.place_phis(&[blocks], Method::OnTheFly).remove(0)
+        self.place_phis(&[blocks], Placement::OnTheFly).remove(0)
     }
 
     /// The iterated frontier of each of `variables`, which lists the blocks that assign it.
-    pub fn place_phis(&self, variables: &[impl AsRef<[Block]>], placement: Method) -> Vec<Vec<Block>> {
+    pub fn place_phis(&self, variables: &[impl AsRef<[Block]>], placement: Placement) -> Vec<Vec<Block>> {
         let mut placer = Placer::new(&self.0, placement);
         let place = |blocks: &[Block]| {
             let mut joins = Vec::new();

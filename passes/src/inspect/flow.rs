@@ -1,6 +1,4 @@
 //! Value flow, dependences, and verdicts on loops.
-//!
-//! The expressions in them are text, in notation like that of Maslov's paper. It may change between releases.
 
 use cranelift_codegen::ir::{Block, Function, Inst};
 use cranelift_codegen::isa::TargetIsa;
@@ -9,12 +7,13 @@ use crate::analysis::flow::{self, DependenceKind, Distance, Model, Propagation, 
 use crate::analysis::gated::Form;
 use crate::clif::target::Target;
 
-/// For each question that is asked, and for a whole function.
-const STEPS: u32 = 400_000;
+const STEPS_PER_QUESTION: u32 = 400_000;
 const STEPS_IN_ALL: u32 = 8_000_000;
 const MOST_REFERENCES: usize = 400;
 
 /// Maslov's value flow graph: what each instance of each statement computes, from which other instances.
+///
+/// Its expressions are text, in notation like that of his paper. That may change between releases.
 ///
 /// ```
 /// use gatelift::inspect::ValueFlow;
@@ -35,7 +34,7 @@ const MOST_REFERENCES: usize = 400;
 /// assert_eq!(flow.stages[0].relations[0].value, "In.v0(2)");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ValueFlow {
     /// Without propagation, just one. With it, one after each step that splinters a relation, and then the result.
@@ -48,7 +47,7 @@ pub struct ValueFlow {
 }
 
 /// A vertex for each simple F-relation, and an arc wherever one computes what another consumes.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CharacteristicGraph {
     /// The vertices.
@@ -70,7 +69,40 @@ pub struct FRelation {
 }
 
 /// The dependences between a function's accesses, and what they mean for its loops.
-#[derive(Clone, Debug)]
+///
+/// ```
+/// use gatelift::inspect::{DependenceKind, Dependences, Distance, Verdict};
+/// # use cranelift_codegen::settings;
+/// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+///
+/// // for i in 0..100 { a[i + 1] = a[i] }
+/// let func = cranelift_reader::parse_functions(
+///     "function %smear(i64) {
+///     block0(v0: i64):
+///         v1 = iconst.i64 0
+///         v2 = iconst.i64 1
+///         v3 = iconst.i64 100
+///         jump block1(v1)
+///     block1(v4: i64):
+///         v5 = iadd v0, v4
+///         v6 = load.i8 v5
+///         store v6, v5+1
+///         v7 = iadd v4, v2
+///         v8 = icmp slt v7, v3
+///         brif v8, block1(v7), block2
+///     block2:
+///         return
+///     }",
+/// )?
+/// .remove(0);
+///
+/// let found = Dependences::new(&func, &*isa).expect("its loop is reducible");
+/// assert_eq!(found.dependences[0].kind, DependenceKind::Flow);
+/// assert_eq!(found.dependences[0].distances, [Distance::Exactly(1)]);
+/// assert!(matches!(found.verdicts[0].1, Verdict::Serial(_)));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Dependences {
     /// In the order of their later ends.
@@ -82,7 +114,7 @@ pub struct Dependences {
 }
 
 /// Two accesses that must stay in order.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Dependence {
     /// A flow dependence is value-based. The others are memory-based.
@@ -127,7 +159,7 @@ struct Inquiry<'a> {
 
 impl<'a> Inquiry<'a> {
     fn ask<T>(&mut self, question: impl FnOnce(&mut Model<'a>) -> T) -> T {
-        let steps = self.steps.min(STEPS);
+        let steps = self.steps.min(STEPS_PER_QUESTION);
         self.model.solver.steps = steps;
         let answer = question(&mut self.model);
         self.steps -= steps - self.model.solver.steps;
@@ -137,18 +169,20 @@ impl<'a> Inquiry<'a> {
 
 fn inquire<T>(func: &Function, isa: &dyn TargetIsa, work: impl FnOnce(&mut Inquiry) -> T) -> Option<T> {
     super::with_gated(func, isa, Form::Thinned, |gated| {
-        let model = Model::for_people(gated.func, gated.flow, gated.scope, Target::of(isa), STEPS)?;
+        let model = Model::with_best_licence(
+            gated.func,
+            gated.flow,
+            gated.scope,
+            Target::of(isa),
+            STEPS_PER_QUESTION,
+        )?;
         (model.references.len() <= MOST_REFERENCES).then(|| work(&mut Inquiry { model, steps: STEPS_IN_ALL }))
     })?
 }
 
 fn spell(model: &Model, relations: &Relations) -> Vec<FRelation> {
-    relations
-        .0
-        .iter()
-        .map(|simple| model.spell_simple(simple))
-        .map(|[instance, value, condition]| FRelation { instance, value, condition })
-        .collect()
+    let parts = relations.0.iter().map(|simple| model.spell_simple(simple));
+    parts.map(|[instance, value, condition]| FRelation { instance, value, condition }).collect()
 }
 
 impl ValueFlow {
@@ -163,19 +197,22 @@ impl ValueFlow {
                 }
                 None => vec![relations],
             };
-            let graph = |relations: &Relations| {
-                inquiry.ask(|model| {
-                    let arcs = model.arcs(relations).ok()?.into_iter().map(|arc| {
-                        let set = model.transfer_set(relations, &arc).ok()?;
-                        Some((arc.from, arc.to, model.spell_transfer(&relations.0[arc.from], &set)))
-                    });
-                    let arcs = arcs.collect::<Option<_>>()?;
-                    Some(CharacteristicGraph { relations: spell(model, relations), arcs })
-                })
-            };
+            let graph = |relations| inquiry.ask(|model| CharacteristicGraph::of(model, relations));
             let stages = stages.iter().map(graph).collect::<Option<_>>().unwrap_or_default();
             Self { stages, loads: spell(&inquiry.model, &loads), assumptions: inquiry.model.assumptions() }
         })
+    }
+}
+
+impl CharacteristicGraph {
+    /// `None` if the budget runs out.
+    fn of(model: &mut Model, relations: &Relations) -> Option<Self> {
+        let mut arcs = Vec::new();
+        for arc in model.arcs(relations).ok()? {
+            let set = model.transfer_set(relations, &arc).ok()?;
+            arcs.push((arc.from, arc.to, model.spell_transfer(&relations.0[arc.from], &set)));
+        }
+        Some(Self { relations: spell(model, relations), arcs })
     }
 }
 
@@ -191,29 +228,8 @@ impl Dependences {
             let mut dependences = Vec::new();
             for to in 0..inquiry.model.references.len() {
                 for found in inquiry.ask(|model| model.dependences(to)) {
-                    let (pairs, model, ends) = (
-                        inquiry.ask(|model| model.spell_pairs(&found)),
-                        &inquiry.model,
-                        [found.from, found.to],
-                    );
-                    let around: Vec<_> = nest.around(model.references[to].block).collect();
-                    let carrier = around
-                        .iter()
-                        .rev()
-                        .take(found.distances.len())
-                        .nth(found.shared as usize)
-                        .map(|&cycle| nest.header(cycle));
-                    let (names, ends) =
-                        (ends.map(|end| model.name(end)), ends.map(|end| model.references[end].inst));
-                    dependences.push(Dependence {
-                        kind: found.kind,
-                        ends,
-                        names,
-                        carrier,
-                        distances: found.distances,
-                        is_exact: found.is_exact,
-                        pairs,
-                    });
+                    let pairs = inquiry.ask(|model| model.spell_pairs(&found));
+                    dependences.push(Dependence::of(&inquiry.model, found, pairs));
                 }
             }
             let verdicts = verdicts
@@ -225,23 +241,34 @@ impl Dependences {
     }
 }
 
+impl Dependence {
+    fn of(model: &Model, found: flow::Dependence, pairs: String) -> Self {
+        let (nest, ends) = (model.prover.gated.flow.loops(), [found.from, found.to]);
+        let around: Vec<_> = nest.around(model.references[found.to].block).collect();
+        let mut around_both = around.into_iter().rev().take(found.distances.len());
+        Self {
+            kind: found.kind,
+            ends: ends.map(|end| model.references[end].inst),
+            names: ends.map(|end| model.name(end)),
+            carrier: around_both.nth(found.shared as usize).map(|cycle| nest.header(cycle)),
+            distances: found.distances,
+            is_exact: found.is_exact,
+            pairs,
+        }
+    }
+}
+
 impl Verdict {
     fn of(model: &Model, verdict: flow::Verdict) -> Self {
-        Self::Serial(match verdict {
+        let reason = match verdict {
             flow::Verdict::Parallel { private, reduced_arrays, reduced_values, apart } => {
                 let spell = |arrays: Vec<_>| arrays.into_iter().map(|array| model.spell_node(array));
+                let reduced_values = reduced_values.iter().map(ToString::to_string);
+                let apart = apart.iter().map(|pair| model.spell_apart(pair));
                 return Self::Parallel {
                     private: spell(private).collect(),
-                    reductions: reduced_values
-                        .iter()
-                        .map(ToString::to_string)
-                        .chain(spell(reduced_arrays))
-                        .collect(),
-                    conditions: apart
-                        .iter()
-                        .map(|pair| model.spell_apart(pair))
-                        .chain(model.assumed_bounds())
-                        .collect(),
+                    reductions: reduced_values.chain(spell(reduced_arrays)).collect(),
+                    conditions: apart.chain(model.assumed_bounds()).collect(),
                 };
             }
             flow::Verdict::Carries(from, to) => {
@@ -253,6 +280,7 @@ impl Verdict {
             }
             flow::Verdict::OpenEnded => "its number of iterations is not known when it starts".to_owned(),
             flow::Verdict::Unknown => "the analysis ran out of steps".to_owned(),
-        })
+        };
+        Self::Serial(reason)
     }
 }

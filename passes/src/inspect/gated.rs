@@ -14,6 +14,7 @@ use crate::clif;
 /// η, and memory as a value.
 ///
 /// ```
+/// use cranelift_codegen::ir::Value;
 /// use gatelift::inspect::{GatedForm, TermKind, Thinning};
 /// # use cranelift_codegen::settings;
 /// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
@@ -31,17 +32,17 @@ use crate::clif;
 /// let form = GatedForm::new(&func, &*isa, Thinning::Thinned).expect("it has a body");
 /// let gate = &form[form.definitions()[0].term];
 /// assert_eq!(gate.kind, TermKind::Gamma);
-/// assert_eq!(form[gate.operands[0]].kind, TermKind::Value(func.dfg.block_params(func.layout.entry_block().unwrap())[0]));
+/// assert_eq!(form[gate.operands[0]].kind, TermKind::Value(Value::from_u32(0)));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct GatedForm {
     terms: Vec<Term>,
     definitions: Vec<Definition>,
 }
 
 /// Whether a γ is kept for a branch that decides only whether the merge is reached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Thinning {
     /// It is not, as in Havlak's form.
@@ -50,7 +51,7 @@ pub enum Thinning {
     Unthinned,
 }
 
-/// Indexes a [`GatedForm`]. Equal terms have one id.
+/// Indexes a [`GatedForm`]. Equal terms have one id, except that each [`TermKind::Unknown`] may have its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TermId(usize);
 
@@ -72,7 +73,7 @@ pub struct Term {
 }
 
 /// What a [`Term`] is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum TermKind {
     /// A value of the function.
@@ -113,7 +114,7 @@ pub enum TermKind {
 }
 
 /// Says what a value or a version of memory is, in one block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Definition {
     /// Where it is defined or, for an η, first used after its loop.
@@ -132,7 +133,7 @@ impl GatedForm {
             let blocks = gated.flow.nested_order();
             let mut copier = Copier {
                 gated,
-                form: Self::default(),
+                form: Self { terms: Vec::new(), definitions: Vec::new() },
                 ids: FxHashMap::default(),
                 versions: FxHashMap::default(),
                 etas: FxHashSet::default(),
@@ -142,7 +143,7 @@ impl GatedForm {
         })
     }
 
-    /// In an order that follows forward edges.
+    /// Every definition, in an order that follows forward edges.
     pub fn definitions(&self) -> &[Definition] {
         &self.definitions
     }
@@ -165,8 +166,38 @@ impl std::ops::Index<TermId> for GatedForm {
 ///
 /// Two values with one number are equal whenever both are computed in the same iteration of each of the loops
 /// around them, down to the number's level. So the counters of twin loops share a number.
+///
+/// ```
+/// use cranelift_codegen::ir::Value;
+/// use gatelift::inspect::ValueNumbers;
+/// # use cranelift_codegen::settings;
+/// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
+///
+/// let func = cranelift_reader::parse_functions(
+///     "function %twice(i8, i32, i32) -> i32 {
+///     block0(v0: i8, v1: i32, v2: i32):
+///         v3 = select v0, v1, v2
+///         brif v0, block1(v1), block1(v2)
+///     block1(v4: i32):
+///         return v4
+///     }",
+/// )?
+/// .remove(0);
+///
+/// let numbers = ValueNumbers::new(&func, &*isa).expect("it has a body");
+/// let [arm, selected, merged] = [1, 3, 4].map(|value| numbers.number(Value::from_u32(value)));
+/// assert_eq!(selected, merged);
+/// assert_ne!(selected, arm);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
-pub struct ValueNumbers(SecondaryMap<Value, Option<(u32, u32)>>);
+pub struct ValueNumbers(SecondaryMap<Value, Option<Numbered>>);
+
+#[derive(Clone, Copy, Debug)]
+struct Numbered {
+    number: u32,
+    level: u32,
+}
 
 impl ValueNumbers {
     /// `None` where [`GatedForm::new`] is.
@@ -175,23 +206,25 @@ impl ValueNumbers {
             let (func, mut numbers) = (gated.func, SecondaryMap::new());
             let params = func.layout.blocks().flat_map(|block| func.dfg.block_params(block));
             for &value in params.chain(clif::insts(func).flat_map(|inst| func.dfg.inst_results(inst))) {
-                numbers[value] = Some((gated.node(value).as_u32(), gated.graph.level(gated.node(value))));
+                let node = gated.node(value);
+                numbers[value] = Some(Numbered { number: node.as_u32(), level: gated.graph.level(node) });
             }
             Self(numbers)
         })
     }
 
-    /// `None` for an alias, or a value that is never computed.
+    /// The number of `value`. `None` for an alias, or a value that is never computed.
     pub fn number(&self, value: Value) -> Option<u32> {
-        Some(self.0[value]?.0)
+        Some(self.0[value]?.number)
     }
 
     /// The depth of the innermost loop that `value` may vary with, or 0.
     pub fn level(&self, value: Value) -> Option<u32> {
-        Some(self.0[value]?.1)
+        Some(self.0[value]?.level)
     }
 }
 
+/// Turns the nodes of the private graph into terms.
 struct Copier<'a> {
     gated: Gated<'a>,
     form: GatedForm,
@@ -219,10 +252,9 @@ impl Copier<'_> {
             if let Some(access) = self.gated.explain_load(inst) {
                 self.define(block, self.gated.node(func.dfg.first_result(inst)), Some(access));
             }
-            memory
-                .written_by(inst)
-                .into_iter()
-                .for_each(|partition| self.define_memory(partition, State::Assigned(inst)));
+            for partition in memory.written_by(inst) {
+                self.define_memory(partition, State::Assigned(inst));
+            }
         }
     }
 
@@ -256,13 +288,8 @@ impl Copier<'_> {
             Kind::Opaque(value) => TermKind::Value(value),
             Kind::Constant(constant) => TermKind::Constant(constant.signed()),
             Kind::Never => TermKind::Never,
-            Kind::Branch { is_table } => {
-                if is_table {
-                    TermKind::Switch
-                } else {
-                    TermKind::Gamma
-                }
-            }
+            Kind::Branch { is_table: true } => TermKind::Switch,
+            Kind::Branch { is_table: false } => TermKind::Gamma,
             Kind::Mu(level, recurrence) => {
                 let next = self.gated.next(node);
                 operands.push(self.copy_or_unknown(next));

@@ -1,6 +1,16 @@
 //! Read-only views of the analyses behind the passes.
 //!
-//! Each takes a function that Cranelift's verifier accepts, and describes it as it was then.
+//! Each takes a function that Cranelift's verifier accepts, and describes it as it was then. Like Cranelift, they
+//! may panic on one that it rejects. Later releases may prove more, and reword the parts that are text.
+//!
+//! | View | Tells |
+//! |---|---|
+//! | [`ControlFlow`] | Dominance, control dependence, φ placement and loops |
+//! | [`GatedForm`] | Each block parameter as a function of the branches that decide it |
+//! | [`ValueNumbers`] | Which values are equal |
+//! | [`Prover`] | Comparisons, ranges, recurrences and trip counts |
+//! | [`ValueFlow`] | Which instance of which store each load reads |
+//! | [`Dependences`] | Which accesses must stay in order, and which loops are parallel |
 
 mod control;
 mod flow;
@@ -10,33 +20,30 @@ mod symbolic;
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
 
+pub use self::control::{ControlFlow, Edge, Loop};
+pub use self::flow::{CharacteristicGraph, Dependence, Dependences, FRelation, ValueFlow, Verdict};
+pub use self::gated::{Definition, GatedForm, Term, TermId, TermKind, Thinning, ValueNumbers};
+pub use self::symbolic::{Prover, Range, Recurrence};
+use crate::analysis;
 pub use crate::analysis::flow::{DependenceKind, Distance, Propagation};
-pub use control::{ControlFlow, Edge, Loop};
-pub use flow::{CharacteristicGraph, Dependence, Dependences, FRelation, ValueFlow, Verdict};
-pub use gated::{Definition, GatedForm, Term, TermId, TermKind, Thinning, ValueNumbers};
-
-pub use symbolic::{Prover, Range, Recurrence};
-
 use crate::analysis::gated::{Form, Gated};
 use crate::analysis::program::{Program, Scope};
-pub use crate::analysis::sparse::Method as Placement;
+pub use crate::analysis::sparse::Placement;
 use crate::clif::target::Target;
 
+/// `None` if `func` has no body, or is one that the passes leave alone.
 fn with_gated<T>(
     func: &Function,
     isa: &dyn TargetIsa,
     form: Form,
     work: impl FnOnce(Gated) -> T,
 ) -> Option<T> {
-    let mut program = Program::default();
-    let id = Some(program.add(None, func.clone(), true, Target::of(isa)))
-        .filter(|&id| !program.members[id].is_opaque)?;
+    let (mut program, target) = (Program::default(), Target::of(isa));
+    let id = program.add(None, func.clone(), true, target);
+    if program.members[id].is_opaque {
+        return None;
+    }
     let (func, scope) = (program.body(id), Scope::new(&program, id));
-    Some(work(Gated::new(
-        func,
-        &crate::analysis::control::ControlFlow::new(func),
-        &scope,
-        Target::of(isa),
-        form,
-    )))
+    let flow = analysis::control::ControlFlow::new(func);
+    Some(work(Gated::new(func, &flow, &scope, target, form)))
 }

@@ -1,16 +1,17 @@
 //! The prover.
 
+use std::fmt;
 use std::ops::RangeInclusive;
 
-use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Block, Function, Inst, Value};
+use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
+use cranelift_codegen::ir::{Block, Function, Inst, Value, ValueDef};
 use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::FxHashMap;
 
 use crate::analysis::control::Loop;
 use crate::analysis::flow::{Licence, Model};
 use crate::analysis::gated::{Form, Gated, Kind, Node};
-use crate::analysis::symbolic::{self, Effort, Point, Sign};
+use crate::analysis::symbolic::{self, Effort, Linear, Point, Sign, TripCount};
 use crate::analysis::termination;
 use crate::clif;
 use crate::clif::target::Target;
@@ -58,6 +59,12 @@ pub struct Prover<'a> {
     flow: Option<Option<Model<'a>>>,
 }
 
+impl fmt::Debug for Prover<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Prover").field("function", &self.inner.gated.func.name).finish_non_exhaustive()
+    }
+}
+
 /// What an integer can be.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -86,20 +93,17 @@ impl Prover<'_> {
     /// Lends `ask` a prover for `func`. `None` if that has no body, or is one that the passes leave alone.
     pub fn with<T>(func: &Function, isa: &dyn TargetIsa, ask: impl FnOnce(&mut Prover) -> T) -> Option<T> {
         super::with_gated(func, isa, Form::Numbered, |gated| {
-            let names = gated.names();
-            ask(&mut Prover {
-                inner: symbolic::Prover::new(gated),
-                names,
-                target: Target::of(isa),
-                flow: None,
-            })
+            let (names, inner) = (gated.names(), symbolic::Prover::new(gated));
+            ask(&mut Prover { inner, names, target: Target::of(isa), flow: None })
         })
     }
 
     /// Whether `x cond y` holds just before `point`.
     pub fn compare(&mut self, point: Inst, cond: IntCC, x: Value, y: Value) -> Option<bool> {
         let (left, right) = (self.operand(point, x)?, self.operand(point, y)?);
-        (self.inner.gated.graph[left].ty == self.inner.gated.graph[right].ty).then_some(())?;
+        if self.inner.gated.graph[left].ty != self.inner.gated.graph[right].ty {
+            return None;
+        }
         let y = self.inner.gated.func.dfg.resolve_aliases(y);
         self.inner
             .compare(cond, left, right, Effort::Full)
@@ -114,6 +118,56 @@ impl Prover<'_> {
         self.inner
             .compare(cond, left, right, Effort::Full)
             .or_else(|| self.compare_by_flow(point, cond, x, |gated, _| gated.number(ty, y.into())))
+    }
+
+    /// What `value`, which has at most 64 bits, can be just before `point`.
+    pub fn range(&mut self, point: Inst, value: Value) -> Option<Range> {
+        let node = self.operand(point, value)?;
+        let range = self.inner.range(node)?;
+        let (signed, unsigned) = (range.get(Sign::Signed), range.get(Sign::Unsigned));
+        Some(Range {
+            signed: signed.0 as i64..=signed.1 as i64,
+            unsigned: unsigned.0 as u64..=unsigned.1 as u64,
+            bits: range.bits,
+        })
+    }
+
+    /// How `param` goes on. `None` unless it is an integer that varies with the loop whose header it belongs to.
+    pub fn recurrence(&mut self, param: Value) -> Option<Recurrence> {
+        let func = self.inner.gated.func;
+        if !func.dfg.value_is_valid(param) || !func.dfg.value_is_attached(param) {
+            return None;
+        }
+        let ValueDef::Param(header, _) = func.dfg.value_def(param) else { return None };
+        self.loop_headed_by(header)?;
+        let mu = self.operand(clif::first_inst(func, header), param)?;
+        let depth = self.inner.gated.flow.loops().depth(header);
+        if !matches!(self.inner.gated.graph[mu].kind, Kind::Mu(level, _) if level == depth) {
+            return None;
+        }
+        let trends = self.trends(mu);
+        let increment = self.inner.gated.increment(mu);
+        let linear = increment.and_then(|increment| self.inner.gated.linear(increment, depth));
+        Some(Recurrence {
+            closed_form: linear.map(|increment| self.spell_closed_form(mu, increment)),
+            increment: increment.map(|increment| self.spell(increment)),
+            trends,
+        })
+    }
+
+    /// For each test that every iteration of the loop at `header` makes, the block that it ends and how often it
+    /// passes before it fails, as an unsigned number. The wording may change between releases.
+    pub fn trip_counts(&mut self, header: Block) -> Vec<(Block, String)> {
+        let Some(cycle) = self.loop_headed_by(header) else { return Vec::new() };
+        let exits = self.inner.gated.counted_exits(cycle);
+        exits.into_iter().map(|exit| (exit.stays.from, self.spell_trip_count(exit.count))).collect()
+    }
+
+    /// Whether it is proved that the loop at `header` goes round only finitely often. Its inner loops may not end.
+    pub fn ends(&mut self, header: Block) -> bool {
+        self.loop_headed_by(header).is_some_and(|cycle| {
+            termination::ends(self.inner.gated.func, self.inner.gated.flow, cycle) || self.inner.ends(cycle)
+        })
     }
 
     fn compare_by_flow(
@@ -135,113 +189,64 @@ impl Prover<'_> {
         model.decide(condition, block)
     }
 
-    /// What `value`, which has at most 64 bits, can be just before `point`.
-    pub fn range(&mut self, point: Inst, value: Value) -> Option<Range> {
-        let node = self.operand(point, value)?;
-        let range = self.inner.range(node)?;
-        let (signed, unsigned) = (range.get(Sign::Signed), range.get(Sign::Unsigned));
-        Some(Range {
-            signed: signed.0 as i64..=signed.1 as i64,
-            unsigned: unsigned.0 as u64..=unsigned.1 as u64,
-            bits: range.bits,
-        })
+    fn trends(&mut self, mu: Node) -> Vec<IntCC> {
+        let mut trends = Vec::new();
+        for rises in [true, false] {
+            for sign in [Sign::Signed, Sign::Unsigned] {
+                if self.inner.has_trend(mu, sign, rises) {
+                    trends.push(if rises { sign.at_most() } else { sign.at_most().swap_args() });
+                }
+            }
+        }
+        trends
     }
 
-    /// `None` unless `param` is an integer that varies with the loop whose header it belongs to.
-    pub fn recurrence(&mut self, param: Value) -> Option<Recurrence> {
-        let func = self.inner.gated.func;
-        let header = (func.dfg.value_is_valid(param) && func.dfg.value_is_attached(param))
-            .then(|| func.dfg.value_def(param))?;
-        let header = header
-            .inst()
-            .is_none()
-            .then(|| header.unwrap_block())
-            .filter(|&block| self.cycle(block).is_some())?;
-        let (mu, depth) = (
-            self.operand(clif::first_inst(func, header), param)?,
-            self.inner.gated.flow.loops().depth(header),
-        );
-        matches!(self.inner.gated.graph[mu].kind, Kind::Mu(level, _) if level == depth).then_some(())?;
-        let ways =
-            [(Sign::Signed, true), (Sign::Unsigned, true), (Sign::Signed, false), (Sign::Unsigned, false)];
-        let trend = |(sign, rises): (Sign, bool)| {
-            let cond = if rises {
-                sign.at_most()
-            } else {
-                cranelift_codegen::ir::condcodes::CondCode::swap_args(sign.at_most())
-            };
-            self.inner.has_trend(mu, sign, rises).then_some(cond)
+    fn loop_headed_by(&self, header: Block) -> Option<Loop> {
+        let Gated { func, flow, .. } = self.inner.gated;
+        if !func.layout.is_block_inserted(header) {
+            return None;
+        }
+        flow.loops().innermost(header).filter(|_| flow.is_header(header))
+    }
+
+    fn spell_closed_form(&self, mu: Node, increment: Linear) -> String {
+        let graph = &self.inner.gated.graph;
+        let terms = [(graph[mu].operands[0], ""), (increment.start, "k"), (increment.step, "k(k - 1)/2")];
+        let spell = |(coefficient, factor): (Node, &str)| {
+            let text = self.spell(coefficient);
+            Some(match graph.as_constant(coefficient).map(|constant| constant.bits()) {
+                Some(0) => return None,
+                _ if factor.is_empty() => text,
+                Some(1) => factor.to_owned(),
+                _ if text.contains(' ') && !text.starts_with('γ') => format!("{factor} × ({text})"),
+                _ => format!("{factor} × {text}"),
+            })
         };
-        let (trends, increment) =
-            (ways.into_iter().filter_map(trend).collect(), self.inner.gated.increment(mu));
-        let closed_form =
-            increment.and_then(|increment| self.inner.gated.linear(increment, depth)).map(|linear| {
-                let graph = &self.inner.gated.graph;
-                let terms = [(graph[mu].operands[0], ""), (linear.start, "k"), (linear.step, "k(k - 1)/2")];
-                let spell = |(coefficient, factor): (Node, &str)| match (
-                    graph.as_constant(coefficient).map(|constant| constant.bits()),
-                    self.spell(coefficient),
-                ) {
-                    (Some(0), _) => None,
-                    (_, text) if factor.is_empty() => Some(text),
-                    (Some(1), _) => Some(factor.to_owned()),
-                    (_, text) if text.contains(' ') && !text.starts_with('γ') => {
-                        Some(format!("{factor} × ({text})"))
-                    }
-                    (_, text) => Some(format!("{factor} × {text}")),
-                };
-                terms
-                    .into_iter()
-                    .filter_map(spell)
-                    .reduce(|sum, term| format!("{sum} + {term}"))
-                    .unwrap_or_else(|| "0".to_owned())
-            });
-        Some(Recurrence { closed_form, increment: increment.map(|increment| self.spell(increment)), trends })
+        let terms: Vec<_> = terms.into_iter().filter_map(spell).collect();
+        if terms.is_empty() { "0".to_owned() } else { terms.join(" + ") }
     }
 
-    /// For each test that every iteration of the loop at `header` makes, the block that it ends and how often it
-    /// passes before it fails, as an unsigned number. The wording may change between releases.
-    pub fn trip_counts(&mut self, header: Block) -> Vec<(Block, String)> {
-        let exits = self.cycle(header).map(|cycle| self.inner.gated.counted_exits(cycle)).unwrap_or_default();
-        let spell = |exit: symbolic::CountedExit| {
-            let proviso = exit.count.proviso.filter(|&proviso| {
-                self.inner.gated.graph.as_constant(proviso).is_none_or(|flag| flag.bits() == 0)
-            });
-            let proviso =
-                proviso.map(|proviso| format!(" if {} is set, and otherwise for ever", self.spell(proviso)));
-            (exit.stays.from, self.spell(exit.count.iteration) + " times" + &proviso.unwrap_or_default())
-        };
-        exits.into_iter().map(spell).collect()
-    }
-
-    /// Whether it is proved that the loop at `header` goes round only finitely often. Its inner loops may not end.
-    pub fn ends(&mut self, header: Block) -> bool {
-        self.cycle(header).is_some_and(|cycle| {
-            termination::ends(self.inner.gated.func, self.inner.gated.flow, cycle) || self.inner.ends(cycle)
-        })
-    }
-
-    fn cycle(&self, header: Block) -> Option<Loop> {
-        let flow = self.inner.gated.flow;
-        self.inner
-            .gated
-            .func
-            .layout
-            .is_block_inserted(header)
-            .then(|| flow.loops().innermost(header).filter(|_| flow.is_header(header)))?
+    fn spell_trip_count(&self, count: TripCount) -> String {
+        let times = self.spell(count.iteration);
+        let may_fail =
+            |&flag: &Node| self.inner.gated.graph.as_constant(flag).is_none_or(|flag| flag.bits() == 0);
+        match count.proviso.filter(may_fail) {
+            Some(proviso) => {
+                format!("{times} times if {} is set, and otherwise for ever", self.spell(proviso))
+            }
+            None => format!("{times} times"),
+        }
     }
 
     fn spell(&self, node: Node) -> String {
         self.inner.gated.graph.spell(node, &|node| self.names.get(&node).copied())
     }
 
-    /// Also moves the prover to `point`.
+    /// `value` as seen from `point`, if it is an integer that is defined by then. Also moves the prover there.
     fn operand(&mut self, point: Inst, value: Value) -> Option<Node> {
         let (func, flow) = (self.inner.gated.func, self.inner.gated.flow);
-        let (block, value) = (
-            func.layout.inst_block(point)?,
-            func.dfg.value_is_valid(value).then(|| func.dfg.resolve_aliases(value))?,
-        );
+        let block = func.layout.inst_block(point)?;
+        let value = func.dfg.value_is_valid(value).then(|| func.dfg.resolve_aliases(value))?;
         let definition = func.dfg.value_def(value);
         let home = definition
             .inst()

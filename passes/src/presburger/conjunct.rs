@@ -113,6 +113,7 @@ impl Conjunct {
         constraints.into_iter().all(|constraint| self.add(constraint)).then_some(self)
     }
 
+    /// Both at once, or `None` if that is plainly a contradiction.
     pub fn meet(&self, other: &Self) -> Option<Self> {
         self.clone().and(other.0.iter().cloned())
     }
@@ -157,13 +158,13 @@ impl Conjunct {
                 (NotNegative, NotNegative) if sign == -1 && excess < 0 => return false,
                 (NotNegative, NotNegative) if sign == -1 && excess > 0 => continue,
                 (NotNegative, NotNegative) if sign == -1 => {
-                    new = Constraint::new(
-                        if new.affine.terms[0].1 < 0 { new.affine.negated() } else { new.affine },
-                        Zero,
-                    );
+                    // Two opposite bounds meet, so start again with an equality.
+                    let affine = if new.affine.terms[0].1 < 0 { new.affine.negated() } else { new.affine };
+                    new = Constraint::new(affine, Zero);
                     index = 0;
                     continue;
                 }
+                // The new one implies the old.
                 _ => {}
             }
             index -= 1;

@@ -26,6 +26,7 @@ pub struct Unknown;
 pub type Result<T> = std::result::Result<T, Unknown>;
 
 pub struct Solver {
+    /// What is left of the budget.
     pub steps: u32,
     /// Taken for granted of these variables, wherever it is asked whether there is a solution.
     pub bounds: FxHashMap<Var, (i128, i128)>,

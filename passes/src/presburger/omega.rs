@@ -4,10 +4,13 @@
 //! shadow. There is sure to be an integer if the gap is at least `(a - 1)(b - 1)`: the dark shadow. Any other
 //! solution lies just above a lower bound, on one of a few planes: the splinters.
 
+use smallvec::SmallVec;
+
 use super::{Affine, Conjunct, Constraint, Relation, Result, Solver, Unknown, Var};
 
 const MOST_CONSTRAINTS: usize = 96;
 const MOST_SPLINTERS: i128 = 256;
+/// A temporary, within one step of Euclid's algorithm.
 const QUOTIENT: Var = Var(u32::MAX);
 
 /// The constraints of a conjunct, as they bear on a variable that is only in inequalities.
@@ -31,6 +34,7 @@ impl<'a> Bounds<'a> {
         this
     }
 
+    /// Whether the two shadows are sure to be the same.
     fn is_exact(&self) -> bool {
         [&self.lower, &self.upper]
             .iter()
@@ -57,12 +61,13 @@ impl<'a> Bounds<'a> {
         let mut splinters = Vec::new();
         for &lower in &self.lower {
             let b = lower.coefficient(self.var);
-            let last = Some((steepest.checked_mul(b).ok_or(Unknown)? - steepest - b).div_euclid(steepest))
-                .filter(|&last| last < MOST_SPLINTERS);
-            for distance in 0..=last.ok_or(Unknown)? {
-                splinters.extend(
-                    whole.clone().and([Constraint::new(lower.clone().offset(-distance)?, Relation::Zero)]),
-                );
+            let last = (steepest.checked_mul(b).ok_or(Unknown)? - steepest - b).div_euclid(steepest);
+            if last >= MOST_SPLINTERS {
+                return Err(Unknown);
+            }
+            for distance in 0..=last {
+                let plane = Constraint::new(lower.clone().offset(-distance)?, Relation::Zero);
+                splinters.extend(whole.clone().and([plane]));
             }
         }
         Ok(splinters)
@@ -107,6 +112,7 @@ fn reduce(conjunct: &Conjunct, var: Var, pivot: &Constraint) -> Result<Option<Co
 
 /// The variable that is cheapest to eliminate.
 fn choose(conjunct: &Conjunct, is_wanted: impl Fn(Var) -> bool) -> Option<Var> {
+    // From the cheapest: a unit equality, an exact shadow, any other equality, a divisibility, and splinters.
     let cost = |var| match pivot(conjunct, var) {
         Some(Constraint { relation: Relation::Zero, affine }) => {
             (if affine.coefficient(var).abs() == 1 { 0 } else { 2 }, affine.coefficient(var).abs())
@@ -124,10 +130,14 @@ fn choose(conjunct: &Conjunct, is_wanted: impl Fn(Var) -> bool) -> Option<Var> {
             if lower.1.min(upper.1) <= 1 { (1, lower.0 * upper.0) } else { (4, lower.1.min(upper.1)) }
         }
     };
-    let mut vars: smallvec::SmallVec<[_; 16]> = conjunct.vars().filter(|&var| is_wanted(var)).collect();
+    distinct_vars(conjunct, is_wanted).into_iter().min_by_key(|&var| cost(var))
+}
+
+fn distinct_vars(conjunct: &Conjunct, is_wanted: impl Fn(Var) -> bool) -> SmallVec<[Var; 16]> {
+    let mut vars: SmallVec<_> = conjunct.vars().filter(|&var| is_wanted(var)).collect();
     vars.sort_unstable();
     vars.dedup();
-    vars.into_iter().min_by_key(|&var| cost(var))
+    vars
 }
 
 impl Solver {
@@ -157,10 +167,9 @@ impl Solver {
         self.has_solution(bounded)
     }
 
+    /// `conjunct`, with the bounds of those of its variables that are wanted.
     fn bounded(&self, conjunct: Conjunct, is_wanted: &impl Fn(Var) -> bool) -> Result<Option<Conjunct>> {
-        let mut vars: smallvec::SmallVec<[_; 16]> = conjunct.vars().filter(|&var| is_wanted(var)).collect();
-        vars.sort_unstable();
-        vars.dedup();
+        let vars = distinct_vars(&conjunct, is_wanted);
         let limits =
             vars.into_iter().filter_map(|var| Some(Constraint::within(&var.into(), *self.bounds.get(&var)?)));
         Ok(conjunct.and(limits.collect::<Result<Vec<_>>>()?.into_iter().flatten()))

@@ -4,6 +4,7 @@ use super::{Affine, Conjunct, Constraint, Relation, Result, Solver, Unknown, Var
 
 const MOST_CONJUNCTS: usize = 128;
 
+/// The points that satisfy any of its conjuncts, which may overlap.
 #[derive(Clone, Debug, Default)]
 pub struct Set(pub Vec<Conjunct>);
 
@@ -46,11 +47,8 @@ impl Set {
     pub fn precedes(earlier: &[Var], later: &[Var]) -> Result<Self> {
         let (mut same, mut set) = (Vec::new(), Self::default());
         for (&earlier, &later) in earlier.iter().zip(later) {
-            set = set.union(Self::of(same.iter().cloned().chain([Constraint::below(
-                &earlier.into(),
-                1,
-                &later.into(),
-            )?])));
+            let is_less = Constraint::below(&earlier.into(), 1, &later.into())?;
+            set = set.union(Self::of(same.iter().cloned().chain([is_less])));
             same.push(Constraint::equal(&earlier.into(), &later.into())?);
         }
         Ok(set)
@@ -58,6 +56,7 @@ impl Set {
 }
 
 impl Solver {
+    /// Adds `conjunct` to `set`, if it is new and has a solution.
     fn keep(&mut self, set: &mut Set, conjunct: Option<Conjunct>) -> Result<()> {
         self.spend(1)?;
         if let Some(conjunct) = conjunct.filter(|conjunct| !set.0.contains(conjunct))
@@ -134,6 +133,7 @@ impl Solver {
         Ok(true)
     }
 
+    /// Whether `constraint` holds throughout `set`.
     pub fn always(&mut self, set: &Set, constraint: &Constraint) -> Result<bool> {
         set.0.iter().try_fold(true, |holds, conjunct| Ok(holds && self.implies(conjunct, constraint)?))
     }

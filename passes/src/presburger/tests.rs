@@ -1,11 +1,9 @@
 //! Holds each operation to its definition, by trying every point of a small box.
 
-use std::io::Write;
-use std::process::{Command, Stdio};
-
 use fastrand::Rng;
 
 use super::*;
+use crate::testing;
 
 const VARS: [Var; 3] = [Var(0), Var(1), Var(2)];
 const RADIUS: i128 = 4;
@@ -17,13 +15,8 @@ fn random_conjunct(rng: &mut Rng, scale: i128) -> Option<Conjunct> {
         let affine = VARS
             .iter()
             .fold(start, |sum, &var| sum.plus(rng.i128(-steepest..=steepest), &var.into()).unwrap());
-        Constraint::new(
-            affine,
-            [Relation::Zero, Relation::MultipleOf(rng.i128(2..5))]
-                .get(rng.usize(..8))
-                .copied()
-                .unwrap_or(Relation::NotNegative),
-        )
+        let rare = [Relation::Zero, Relation::MultipleOf(rng.i128(2..5))];
+        Constraint::new(affine, rare.get(rng.usize(..8)).copied().unwrap_or(Relation::NotNegative))
     };
     Conjunct::default().and((0..count).map(constraint).collect::<Vec<_>>())
 }
@@ -130,11 +123,8 @@ fn huge_coefficients_are_unknown() {
 #[test]
 #[ignore = "needs z3 on the path"]
 fn unbounded_problems_agree_with_z3() {
-    let (mut rng, mut script, mut answers) = (
-        Rng::with_seed(2),
-        "(declare-const x0 Int) (declare-const x1 Int) (declare-const x2 Int)\n".to_owned(),
-        Vec::new(),
-    );
+    let (mut rng, mut answers) = (Rng::with_seed(2), Vec::new());
+    let mut script = "(declare-const x0 Int) (declare-const x1 Int) (declare-const x2 Int)\n".to_owned();
     for _ in 0..3000 {
         let scale = rng.choice([1, 10, 1 << 40]).unwrap();
         let Some(problem) = random_conjunct(&mut rng, scale)
@@ -159,14 +149,7 @@ fn unbounded_problems_agree_with_z3() {
         script += "(check-sat) (pop)\n";
         answers.push(if is_feasible { "sat" } else { "unsat" });
     }
-    let mut z3 = Command::new("z3")
-        .args(["-in", "-t:1000"])
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()
-        .expect("z3 is installed");
-    z3.stdin.take().unwrap().write_all(script.as_bytes()).unwrap();
-    let output = String::from_utf8(z3.wait_with_output().unwrap().stdout).unwrap();
+    let output = testing::z3(&["-t:1000"], &script);
     let decided: Vec<_> = output.lines().zip(&answers).filter(|&(theirs, _)| theirs != "unknown").collect();
     assert!(decided.iter().all(|&(theirs, &ours)| theirs == ours));
     println!(

@@ -3,7 +3,7 @@
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{
-    FuncRef, Function, Inst, InstBuilder, InstructionData, Opcode, StackSlot, TrapCode, Type, Value,
+    FuncRef, Function, Inst, InstBuilder, InstructionData, Opcode, StackSlot, TrapCode, Type, Value, types,
 };
 use smallvec::SmallVec;
 
@@ -151,13 +151,8 @@ fn partial(
     match (data.opcode(), operands) {
         (Opcode::Select | Opcode::SelectSpectreGuard, &[condition, x, y]) => {
             match condition.and_then(|condition| condition.truth(func, scope)) {
-                Some(truth) => {
-                    if truth {
-                        x
-                    } else {
-                        y
-                    }
-                }
+                Some(true) => x,
+                Some(false) => y,
                 None => x.filter(|_| x == y),
             }
         }
@@ -191,7 +186,7 @@ fn partial(
 fn compare(func: &Function, scope: &Scope, cond: IntCC, x: Option<Known>, y: Option<Known>) -> Option<bool> {
     let is_unsigned = cond == cond.unsigned();
     let numbers = |x: u32, y: u32| {
-        let [x, y] = [x, y].map(|number| Constant::new(cranelift_codegen::ir::types::I32, number.into()));
+        let [x, y] = [x, y].map(|number| Constant::new(types::I32, number.into()));
         is_unsigned.then(|| fold::compare(cond, x, y))
     };
     match (x, y?) {

@@ -11,7 +11,6 @@ use std::collections::BinaryHeap;
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
 use cranelift_codegen::ir::{Block, BlockArg, Function, Inst, InstructionData, Opcode, TrapCode, Value};
-
 use rustc_hash::FxHashMap;
 
 pub use self::evaluate::{Known, Outcome, evaluate};
@@ -103,6 +102,7 @@ struct Solver<'a> {
     queued: EntitySet<Block>,
     /// Ranks. In reverse postorder most values are final when first seen, and need no dependants.
     blocks: BinaryHeap<Reverse<usize>>,
+    /// The values that were known and now vary, whose dependants are still to be told.
     lowered: Vec<Value>,
     /// Linked lists in `dependants`, by position plus one.
     last_dependant: SecondaryMap<Value, u32>,

@@ -1,18 +1,19 @@
-//! Recovers arrays and subscripts from addresses, and says when two accesses touch the same bytes.
+//! Recovers arrays and subscripts from addresses.
 //!
 //! An array is the pointer that an address starts from, and a subscript is the distance from it in bytes. With a
 //! product in it, as in `i × n + j`, it is a row and a column, provided that the column stays within its row.
 
 use cranelift_codegen::ir::{Block, Inst, Opcode};
 
-use super::{Instance, Licence, Meaning, Model};
+use super::{Cases, Meaning, Model};
 use crate::analysis::gated::{Gated, Kind, Node};
-use crate::analysis::memory::{Location, Object, Partition};
+use crate::analysis::memory::{Location, Partition};
 use crate::clif::access::Access;
-use crate::presburger::{Affine, Conjunct, Constraint, Result, Set, Unknown, Var};
+use crate::presburger::{Affine, Conjunct, Constraint, Result, Unknown, Var};
 
 const DEEPEST_ADDRESS: u32 = 8;
 
+/// An instruction that reads or writes memory. It is known by its index in `Model::references`.
 #[derive(Clone)]
 pub struct Reference {
     pub inst: Inst,
@@ -21,9 +22,10 @@ pub struct Reference {
     /// `None` for a write that is not a plain store, such as a call.
     pub element: Option<Element>,
     /// What such a write may change.
-    clobbers: Vec<Partition>,
+    pub(super) clobbers: Vec<Partition>,
 }
 
+/// What a plain load or store touches.
 #[derive(Clone, Copy)]
 pub struct Element {
     pub access: Access,
@@ -32,13 +34,11 @@ pub struct Element {
     pub(super) location: Location,
 }
 
-/// How the instances of another access are tied to those of this one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Level {
-    /// The loops in which they have the same iteration.
-    pub shared: u32,
-    /// Whether the other has an earlier iteration of the next loop. If not, it comes earlier in the text.
-    pub is_carried: bool,
+impl Element {
+    /// In bytes.
+    pub(super) fn size(&self) -> i128 {
+        self.access.ty.bytes().into()
+    }
 }
 
 pub(super) fn references(gated: &mut Gated) -> Vec<Reference> {
@@ -48,12 +48,8 @@ pub(super) fn references(gated: &mut Gated) -> Vec<Reference> {
             let element = gated.plain_access(inst).map(|access| {
                 let address = gated.seen_at(access.address, block);
                 let array = array_of(gated, address, DEEPEST_ADDRESS).unwrap_or(address);
-                Element {
-                    access,
-                    array,
-                    address,
-                    location: Location::of_access(func, &memory.pointers, &access),
-                }
+                let location = Location::of_access(func, &memory.pointers, &access);
+                Element { access, array, address, location }
             });
             let clobbers = memory.written_by(inst);
             if element.is_some() || !clobbers.is_empty() {
@@ -97,26 +93,22 @@ impl Model<'_> {
         self.references[index].element.ok_or(Unknown)
     }
 
-    /// So near to its array that two are congruent only if they are equal.
-    pub(super) fn offsets(&mut self, index: usize) -> Result<Vec<(Conjunct, Affine)>> {
+    /// The distance of an access from its array: so small that two are congruent only if they are equal.
+    pub(super) fn offsets(&mut self, index: usize) -> Result<Cases> {
         let (Reference { inst, block, .. }, element) = (self.references[index].clone(), self.element(index)?);
-        let (array, bits) =
-            (self.opaque(element.array, block), self.prover.gated.graph[element.address].ty.bits());
-        let offset = |(when, address): &(Conjunct, Affine)| {
-            Ok((when.clone(), address.minus(&array)?.offset(element.access.offset.into())?))
-        };
-        let (offsets, farthest) = (
-            self.value(element.address, block).iter().map(offset).collect::<Result<Vec<_>>>()?,
-            1 << (bits - 2),
-        );
-        let level = self.prover.gated.graph.level(element.address);
+        let (array, mut offsets) = (self.opaque(element.array, block), Vec::new());
+        for (when, address) in self.value(element.address, block).iter() {
+            offsets.push((when.clone(), address.minus(&array)?.offset(element.access.offset.into())?));
+        }
+        let (bits, level) = (self.type_of(element.address).bits(), self.level_of(element.address));
+        let farthest = 1 << (bits - 2);
         self.confined(&offsets, bits, (-farthest, farthest), block, |this| {
             this.symbol(Meaning::Offset(inst), block, level, None)
         })
     }
 
     /// The symbol and the factor that make the length of a row, if `offset` has a product.
-    fn rows(&self, offset: &Affine) -> Option<(Var, i128)> {
+    pub(super) fn rows(&self, offset: &Affine) -> Option<(Var, i128)> {
         offset.terms().iter().find_map(|&(var, factor)| match self.symbol_of(var)?.meaning {
             Meaning::Product(stride, _) => Some((stride, factor.abs())),
             _ => None,
@@ -124,7 +116,7 @@ impl Model<'_> {
     }
 
     /// `offset` as a row and a column, if its column leaves room for the access in rows of `factor × stride` bytes.
-    fn split(
+    pub(super) fn split(
         &mut self,
         index: usize,
         (when, offset): &(Conjunct, Affine),
@@ -139,10 +131,10 @@ impl Model<'_> {
             };
             (row, column) = (row.plus(coefficient / factor, &count)?, column.without(var));
         }
-        let (domain, size) =
-            (self.domain(self.references[index].block)?, self.element(index)?.access.ty.bytes().into());
-        let (domain, width) =
-            (self.solver.intersection(&domain, &when.clone().into())?, Affine::from(stride).scaled(factor)?);
+        let domain = self.domain(self.references[index].block)?;
+        let size = self.element(index)?.size();
+        let domain = self.solver.intersection(&domain, &when.clone().into())?;
+        let width = Affine::from(stride).scaled(factor)?;
         // In `i × n + n - 1 - j` the `n` belongs to the column.
         for borrowed in [0, 1] {
             let column = column.clone().plus(borrowed, &width)?;
@@ -153,135 +145,6 @@ impl Model<'_> {
             }
         }
         Ok(None)
-    }
-
-    /// Whether the two can touch the same bytes at all. It takes note if that is only assumed not to be so.
-    pub(super) fn may_meet(&mut self, this: usize, that: usize) -> bool {
-        let (this, that) = match (&self.references[this], &self.references[that]) {
-            (Reference { element: Some(this), .. }, Reference { element: Some(that), .. }) => (*this, *that),
-            (Reference { element: Some(element), .. }, other)
-            | (other, Reference { element: Some(element), .. }) => {
-                return other.clobbers.contains(&Partition::of(&element.location));
-            }
-            _ => return true,
-        };
-        let is_one_slot = matches!(this.location.object, Object::Private(_) | Object::Escaped(_))
-            && this.location.object == that.location.object;
-        let is_fixed = [this, that].iter().all(|element| self.prover.gated.graph.level(element.array) == 0);
-        if this.location.is_apart(&that.location, |_, _| false) {
-            return false;
-        }
-        let is_assumed =
-            this.array != that.array && !is_one_slot && is_fixed && self.licence >= Licence::Apart;
-        let pair = (this.array.min(that.array), this.array.max(that.array));
-        self.apart.extend((is_assumed && !self.apart.contains(&pair)).then_some(pair));
-        !is_assumed
-    }
-
-    /// The primed instances of `other` that run before an instance of `this`, at this level.
-    fn earlier(&mut self, other: usize, this: usize, Level { shared, is_carried }: Level) -> Result<Set> {
-        let (flow, here, there) = (self.flow(), self.references[this].block, self.references[other].block);
-        let carrier = self.cycle(here, shared + 1).filter(|_| is_carried);
-        let is_known = |this: &Self, block| match carrier
-            .filter(|&cycle| flow.loops().innermost(block) == Some(cycle))
-        {
-            Some(cycle) => {
-                let header = flow.loops().header(cycle);
-                flow.predecessors(header)
-                    .all(|from| !flow.retreats(from, header) || flow.dominators().dominates(block, from))
-            }
-            None => this.depth(block) <= shared && flow.dominators().dominates(block, here),
-        };
-        let mut runs = self.reach(there, is_known)?;
-        if let Some(cycle) = carrier {
-            let started = self.started(cycle)?;
-            runs = self.solver.intersection(&runs, &started)?;
-        }
-        let runs = runs.substitute(&|var| self.primed(var, shared))?;
-        let vars = |instance: Instance| instance.vars(shared, shared + 1);
-        if is_carried {
-            self.solver.intersection(&runs, &Set::precedes(&vars(Instance::Other), &vars(Instance::This))?)
-        } else {
-            Ok(runs)
-        }
-    }
-
-    /// The earlier instances of `other` that touch what those of `this` in `wanted` do: those that are certain to run
-    /// and to touch just the same bytes, those that are certain to touch some, and those that may.
-    pub(super) fn conflicts(
-        &mut self,
-        other: usize,
-        this: usize,
-        level: Level,
-        wanted: &Set,
-    ) -> Result<[Set; 3]> {
-        let earlier = self.earlier(other, this, level)?;
-        let earlier = self.solver.intersection(&earlier, wanted)?;
-        let (theirs, ours) = match (self.element(other), self.element(this)) {
-            (Ok(theirs), Ok(ours))
-                if !earlier.is_empty()
-                    && theirs.array == ours.array
-                    && self.prover.gated.graph.level(ours.array) <= level.shared =>
-            {
-                (theirs, ours)
-            }
-            _ => {
-                return Ok([
-                    Set::default(),
-                    Set::default(),
-                    self.solver.project(&earlier, Self::is_primed_symbol)?,
-                ]);
-            }
-        };
-        let ([their_size, our_size], mut same, mut partial) = (
-            [theirs, ours].map(|element| i128::from(element.access.ty.bytes())),
-            Set::default(),
-            Set::default(),
-        );
-        let (their_offsets, our_offsets) = (self.offsets(other)?, self.offsets(this)?);
-        for (their, our) in
-            their_offsets.iter().flat_map(|their| our_offsets.iter().map(move |our| (their, our)))
-        {
-            let plain = [[Affine::default(), their.1.clone()], [Affine::default(), our.1.clone()]];
-            let [their_parts, [our_row, our_column]] = match self.rows(&their.1).or(self.rows(&our.1)) {
-                Some(rows) => self
-                    .split(other, their, rows)?
-                    .zip(self.split(this, our, rows)?)
-                    .map_or(plain, Into::into),
-                None => plain,
-            };
-            let prime = |var| self.primed(var, level.shared);
-            let (their_row, distance) =
-                (their_parts[0].substitute(&prime)?, their_parts[1].substitute(&prime)?.minus(&our_column)?);
-            let same_row = Constraint::equal(&their_row, &our_row)?;
-            let Some(when) = their.0.substitute(&prime)?.and_then(|when| when.meet(&our.0)?.and([same_row]))
-            else {
-                continue;
-            };
-            let within =
-                |interval| Ok::<_, Unknown>(when.clone().and(Constraint::within(&distance, interval)?));
-            if their_size == our_size {
-                same.0.extend(within((0, 0))?);
-                partial.0.extend(
-                    [within((1 - their_size, -1))?, within((1, our_size - 1))?].into_iter().flatten(),
-                );
-            } else {
-                partial.0.extend(within((1 - their_size, our_size - 1))?);
-            }
-        }
-        let mut settle = |set| {
-            let set = self.solver.intersection(&set, &earlier)?;
-            self.hide(&set, |_| false, |_, var| Self::is_primed_symbol(var))
-        };
-        let ((same, possible), (partial, also)) = (settle(same)?, settle(partial)?);
-        Ok([same, partial, possible.union(also)])
-    }
-
-    /// The levels at which `other` can come before `this`.
-    pub(super) fn levels(&self, other: usize, this: usize) -> impl Iterator<Item = Level> + use<> {
-        let common = self.common_depth(self.references[other].block, self.references[this].block);
-        let carried = (0..common).map(|shared| Level { shared, is_carried: true });
-        carried.chain((other < this).then_some(Level { shared: common, is_carried: false }))
     }
 
     pub fn reference_of(&self, inst: Inst) -> Option<usize> {

@@ -3,13 +3,13 @@
 //! A flow dependence is value-based wherever the load's source is known. The others are memory-based: any two
 //! accesses of the same bytes, one of which is a write.
 
-use super::arrays::Level;
+use super::conflicts::{Conflicts, Level};
 use super::{Instance, Model, Origin, SUBJECT};
 use crate::presburger::{Affine, Constraint, Result, Set};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
 /// Which of two accesses write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub enum DependenceKind {
     /// A write, and then a read of what it wrote.
     Flow,
@@ -20,7 +20,7 @@ pub enum DependenceKind {
 }
 
 /// How many iterations of one loop lie between two accesses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Distance {
     /// Always this many.
@@ -64,30 +64,23 @@ impl Model<'_> {
                     break;
                 }
                 let (pairs, is_exact) = self.pairs_at(from, to, level).unwrap_or((Set::everything(), false));
-                if !pairs.is_empty() {
-                    let common = self.common_depth(self.references[from].block, self.references[to].block);
-                    let distance = |depth| {
-                        if depth <= level.shared {
-                            Distance::Exactly(0)
-                        } else {
-                            self.distance(&pairs, depth).unwrap_or(Distance::Any)
-                        }
-                    };
-                    all.push(Dependence {
-                        kind,
-                        from,
-                        to,
-                        shared: level.shared,
-                        distances: (1..=common).map(distance).collect(),
-                        is_exact,
-                        pairs,
-                    });
+                if pairs.is_empty() {
+                    continue;
                 }
+                let (shared, common) =
+                    (level.shared, self.common_depth(self.references[from].block, self.references[to].block));
+                let distance = |depth| match depth <= shared {
+                    true => Distance::Exactly(0),
+                    false => self.distance(&pairs, depth).unwrap_or(Distance::Any),
+                };
+                let distances = (1..=common).map(distance).collect();
+                all.push(Dependence { kind, from, to, shared, distances, is_exact, pairs });
             }
         }
         all
     }
 
+    /// Also says whether they are exact.
     fn pairs_at(&mut self, from: usize, to: usize, level: Level) -> Result<(Set, bool)> {
         let (mut wanted, mut exact) = (Set::clone(&*self.domain(self.references[to].block)?), Set::default());
         let is_value_based = !self.references[to].is_write;
@@ -103,39 +96,28 @@ impl Model<'_> {
             };
             (wanted, exact) = (with(Origin::Unknown), with(origin));
         }
-        let [same, partial, possible] = self.conflicts(from, to, level, &wanted)?;
+        let Conflicts { same, partial, possible } = self.conflicts(from, to, level, &wanted)?;
         let is_exact = possible.is_empty() && (!is_value_based || (same.is_empty() && partial.is_empty()));
         Ok((exact.union(same).union(partial).union(possible), is_exact))
     }
 
     fn distance(&mut self, pairs: &Set, depth: u32) -> Result<Distance> {
-        let (distance, zero) = (
-            Affine::from(Instance::This.var(depth)).minus(&Instance::Other.var(depth).into())?,
-            Affine::default(),
-        );
-        let named =
-            self.solver.intersection(pairs, &Set::of([Constraint::equal(&SUBJECT.into(), &distance)?]))?;
+        let (subject, zero) = (Affine::from(SUBJECT), Affine::default());
+        let distance = Affine::from(Instance::This.var(depth)).minus(&Instance::Other.var(depth).into())?;
+        let named = self.solver.intersection(pairs, &Set::of([Constraint::equal(&subject, &distance)?]))?;
         let distances = self.solver.project(&named, |var| var != SUBJECT)?;
-        let only = distances
-            .0
-            .first()
-            .and_then(|first| first.solve(SUBJECT, |_| false)?.as_constant()?.try_into().ok());
-        Ok(match only {
-            Some(only)
-                if self.solver.always(
-                    &distances,
-                    &Constraint::equal(&SUBJECT.into(), &Affine::number(i128::from(only))?)?,
-                )? =>
-            {
-                Distance::Exactly(only)
-            }
-            _ if self.solver.always(&distances, &Constraint::below(&zero, 1, &SUBJECT.into())?)? => {
-                Distance::Positive
-            }
-            _ if self.solver.always(&distances, &Constraint::below(&SUBJECT.into(), 1, &zero)?)? => {
-                Distance::Negative
-            }
-            _ => Distance::Any,
-        })
+        let example = distances.0.first().and_then(|first| first.solve(SUBJECT, |_| false)?.as_constant());
+        let mut always = |constraint| self.solver.always(&distances, &constraint);
+        if let Some(only) = example.and_then(|example| i64::try_from(example).ok())
+            && always(Constraint::equal(&subject, &Affine::number(only.into())?)?)?
+        {
+            Ok(Distance::Exactly(only))
+        } else if always(Constraint::below(&zero, 1, &subject)?)? {
+            Ok(Distance::Positive)
+        } else if always(Constraint::below(&subject, 1, &zero)?)? {
+            Ok(Distance::Negative)
+        } else {
+            Ok(Distance::Any)
+        }
     }
 }

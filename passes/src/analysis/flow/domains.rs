@@ -10,11 +10,10 @@ use rustc_hash::FxHashSet;
 
 use super::{Goal, Instance, Meaning, Model};
 use crate::analysis::control::Loop;
-use crate::analysis::gated::Node;
 use crate::analysis::symbolic;
 use crate::clif;
 use crate::clif::edges::{self, Edge};
-use crate::presburger::{Affine, Constraint, Result, Set, Unknown};
+use crate::presburger::{Affine, Conjunct, Constraint, Result, Set, Unknown};
 
 impl Model<'_> {
     pub(super) fn parent(&self, block: Block) -> Option<Block> {
@@ -39,11 +38,7 @@ impl Model<'_> {
         self.solver.spend(pending.len())?;
         for block in pending.into_iter().rev() {
             if self.in_progress.contains(&Goal::Local(block)) {
-                let Some(cycle) =
-                    self.flow().loops().innermost(block).filter(|_| self.flow().is_header(block))
-                else {
-                    break;
-                };
+                let Some(cycle) = self.loop_headed_by(block) else { break };
                 let started = self.started(cycle)?;
                 return Ok(Rc::new(self.solver.intersection(&domain, &started)?));
             }
@@ -67,26 +62,13 @@ impl Model<'_> {
         })
     }
 
-    /// Where the iteration variable has reached its first value.
-    pub(super) fn started(&mut self, cycle: Loop) -> Result<Set> {
-        let counts = self.count(cycle)?.into_iter();
-        counts
-            .filter_map(|(when, count)| {
-                Constraint::below(&Affine::default(), 0, &count)
-                    .map(|started| when.and([started]))
-                    .transpose()
-            })
-            .collect()
-    }
-
+    /// Where `block` runs, given that its parent does.
     fn local(&mut self, block: Block) -> Result<Rc<Set>> {
         if self.locals[block].is_none() {
             let local = self.pursue(Goal::Local(block), |this| {
                 let Some(parent) = this.parent(block) else { return Ok(Set::everything()) };
                 let (mut local, context) = (this.entered(block, parent)?, this.domain(parent)?);
-                if let Some(cycle) =
-                    this.flow().loops().innermost(block).filter(|_| this.flow().is_header(block))
-                {
+                if let Some(cycle) = this.loop_headed_by(block) {
                     let outer = this.solver.intersection(&context, &local)?;
                     let iterations = this.iterations(cycle, &outer)?;
                     local = this.solver.intersection(&local, &iterations)?;
@@ -109,6 +91,7 @@ impl Model<'_> {
         if simple.0.len() > 1 { self.solver.simplify(&simple) } else { Ok(simple) }
     }
 
+    /// Where a forward edge into `block` is taken, given that `parent` runs.
     fn entered(&mut self, block: Block, parent: Block) -> Result<Set> {
         let flow = self.flow();
         // A check that comes before all loops says something about their bounds.
@@ -117,20 +100,13 @@ impl Model<'_> {
             return Ok(Set::everything());
         }
         let depth = self.depth(block) - u32::from(flow.is_header(block));
-        flow.incoming(block).iter().filter(|edge| !flow.retreats(edge.from, block)).try_fold(
-            Set::default(),
-            |so_far, &edge| {
-                let (certain, possible) = self.taken(edge, parent, depth)?;
-                Ok(so_far.union(self.settled(
-                    certain,
-                    &possible,
-                    Meaning::Taken(edge),
-                    block,
-                    depth,
-                    Affine::number(1)?,
-                )?))
-            },
-        )
+        let mut entered = Set::default();
+        for &edge in flow.incoming(block).iter().filter(|edge| !flow.retreats(edge.from, block)) {
+            let ((certain, possible), one) = (self.taken(edge, parent, depth)?, Affine::number(1)?);
+            entered =
+                entered.union(self.settled(certain, &possible, Meaning::Taken(edge), block, depth, one)?);
+        }
+        Ok(entered)
     }
 
     /// What is `certain`, and as much of what is `possible` as has `value` no greater than a new symbol.
@@ -148,9 +124,8 @@ impl Model<'_> {
             return Ok(certain);
         }
         let symbol = self.symbol(meaning, block, level, None);
-        Ok(certain.union(
-            self.solver.intersection(&open, &Set::of([Constraint::below(&value, 0, &symbol.into())?]))?,
-        ))
+        let within = Set::of([Constraint::below(&value, 0, &symbol.into())?]);
+        Ok(certain.union(self.solver.intersection(&open, &within)?))
     }
 
     /// Where `edge` is sure to be taken once `ancestor` runs, in some iteration of the loops below `depth`, and
@@ -188,17 +163,12 @@ impl Model<'_> {
 
     /// An iteration runs if no earlier one has left the loop.
     fn iterations(&mut self, cycle: Loop, context: &Set) -> Result<Set> {
-        let (flow, nest) = (self.flow(), self.flow().loops());
+        let (func, flow, nest) = (self.func(), self.flow(), self.flow().loops());
         let (header, started) = (nest.header(cycle), self.started(cycle)?);
         let (depth, mut stops) = (self.depth(header), Set::default());
         let (var, earlier) = (Instance::This.var(depth), Instance::Other.var(depth));
         let mut may_stop = Set::default();
-        for edge in nest
-            .blocks(cycle)
-            .iter()
-            .flat_map(|&block| edges::leaving(self.prover.gated.func, block))
-            .collect::<Vec<_>>()
-        {
+        for edge in nest.blocks(cycle).iter().flat_map(|&block| edges::leaving(func, block)) {
             if !nest.contains(cycle, flow.target(edge)) && !self.is_failure(flow.target(edge)) {
                 let (certain, possible) = self.taken(edge, header, depth)?;
                 (stops, may_stop) = (stops.union(certain), may_stop.union(possible));
@@ -226,20 +196,7 @@ impl Model<'_> {
     /// Whether it takes more than its counters to know when `cycle` ends.
     pub(super) fn is_open_ended(&mut self, cycle: Loop) -> Result<bool> {
         let local = self.local(self.flow().loops().header(cycle))?;
-        Ok(local
-            .0
-            .iter()
-            .flat_map(|conjunct| conjunct.vars())
-            .any(|var| self.symbol_of(var).is_some_and(|symbol| symbol.meaning == Meaning::Last(cycle))))
-    }
-
-    /// Whether `condition` is non-zero whenever `block` runs, or zero.
-    pub fn decide(&mut self, condition: Node, block: Block) -> Option<bool> {
-        let domain = self.domain(block).ok().filter(|_| !self.is_failure(block))?;
-        [true, false].into_iter().find(|&truth| {
-            self.truth(condition, !truth, block)
-                .and_then(|fails| self.solver.intersection(&fails, &domain))
-                .is_ok_and(|fails| fails.is_empty())
-        })
+        let mut symbols = local.0.iter().flat_map(Conjunct::vars).filter_map(|var| self.symbol_of(var));
+        Ok(symbols.any(|symbol| symbol.meaning == Meaning::Last(cycle)))
     }
 }

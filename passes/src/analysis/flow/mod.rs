@@ -6,39 +6,57 @@
 //! holds is certain, and the rest is merely possible.
 //!
 //! Everything is computed on demand, and is about executions that pass their checks and get that far.
+//!
+//! The files build on each other in this order, though a loaded subscript or bound leads back to the start:
+//!
+//! | Files | Describe |
+//! |---|---|
+//! | `symbols`, `scalars`, `wrapping`, `counters`, `conditions` | Values and tests |
+//! | `domains` | Which instances run |
+//! | `arrays`, `conflicts` | Which instances touch the same bytes |
+//! | `sources`, `loads` | Which store a load reads, and so its value |
+//! | `dependence`, `verdict`, `privatisation`, `reductions` | What follows for loops |
+//! | `relations`, `propagation`, `spell` | The value flow graph, and its text |
 
 mod arrays;
+mod conditions;
+mod conflicts;
+mod counters;
 mod dependence;
 mod domains;
+mod loads;
+mod privatisation;
 mod propagation;
+mod reductions;
 mod relations;
 mod scalars;
 mod sources;
 mod spell;
+mod symbols;
 #[cfg(test)]
 mod tests;
 mod verdict;
+mod wrapping;
 
 use std::rc::Rc;
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
-use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{Block, Function, Type, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use self::arrays::Reference;
 pub use self::dependence::{Dependence, DependenceKind, Distance};
+pub use self::loads::Formula;
 pub use self::propagation::Propagation;
 pub use self::relations::Relations;
-pub use self::sources::Formula;
 use self::sources::{Origin, Source};
+use self::symbols::{Bounds, Meaning, Symbol};
 pub use self::verdict::Verdict;
 use super::control::{ControlFlow, Loop};
-use super::gated::{Gated, Node};
+use super::gated::{Focus, Gated, Node};
 use super::program::Scope;
-use super::symbolic::{Prover, Sign};
+use super::symbolic::Prover;
 use crate::clif;
-use crate::clif::edges::Edge;
 use crate::clif::target::Target;
 use crate::presburger::{Affine, Conjunct, Result, Set, Solver, Unknown, Var};
 
@@ -69,30 +87,16 @@ impl Instance {
     fn owns(self, var: Var) -> bool {
         var.0 / DEEPEST_LOOP == self as u32
     }
+
+    /// A substitution that turns the iteration variables of this instance into those of `other`.
+    fn renamed(self, other: Self) -> impl Fn(Var) -> Option<Affine> {
+        move |var| self.owns(var).then(|| other.var(var.0 % DEEPEST_LOOP + 1).into())
+    }
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum Meaning {
-    Value(Node, Sign),
-    /// A symbol times an affine expression: the row of a matrix, in elements.
-    Product(Var, Affine),
-    /// Of an access from its array.
-    Offset(Inst),
-    /// The iteration variable's last value.
-    Last(Loop),
-    /// 1 if it is taken.
-    Taken(Edge),
-}
-
-struct Symbol {
-    meaning: Meaning,
-    /// The depth of the innermost loop that it may vary with.
-    level: u32,
-    /// Whether anything relies on bounds for it that are only assumed.
-    is_assumed: Option<bool>,
-}
-
-/// The conjuncts are disjoint, and cover the instances that run.
+/// A value for the instances of each conjunct. The conjuncts are disjoint, and cover the instances that run.
+type Cases<T = Affine> = Vec<(Conjunct, T)>;
+/// Cases that are remembered.
 type Pieces = Rc<[(Conjunct, Affine)]>;
 
 /// What may be taken for granted. Results then hold only under `Model::assumptions`.
@@ -107,6 +111,7 @@ pub enum Licence {
     Small,
 }
 
+/// What is being worked out: a value, the local condition of a block, or the sources of a load.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Goal {
     Value(Node, Block),
@@ -114,6 +119,7 @@ enum Goal {
     Sources(usize),
 }
 
+/// What has been found out about one function so far.
 pub struct Model<'a> {
     pub prover: Prover<'a>,
     pub solver: Solver,
@@ -150,17 +156,17 @@ impl<'a> Model<'a> {
         steps: u32,
     ) -> Option<Self> {
         let nest = flow.loops();
-        nest.all()
-            .all(|cycle| nest.is_reducible(cycle) && nest.depth(nest.header(cycle)) <= DEEPEST_LOOP)
-            .then_some(())?;
+        let is_tame = |cycle| nest.is_reducible(cycle) && nest.depth(nest.header(cycle)) <= DEEPEST_LOOP;
+        if !nest.all().all(is_tame) {
+            return None;
+        }
         let mut all = EntitySet::with_capacity(func.dfg.num_values());
-        flow.order()
-            .iter()
-            .flat_map(|&block| clif::values_of(func, block))
-            .for_each(|value| _ = all.insert(value));
-        let mut gated = Gated::of_values(func, flow, scope, target, super::gated::Focus::All, &all);
-        let (names, unsigned, references) =
-            (gated.names(), unsigned_nodes(&gated), arrays::references(&mut gated));
+        for value in flow.order().iter().flat_map(|&block| clif::values_of(func, block)) {
+            all.insert(value);
+        }
+        let mut gated = Gated::of_values(func, flow, scope, target, Focus::All, &all);
+        let (names, unsigned) = (gated.names(), symbols::unsigned_nodes(&gated));
+        let references = arrays::references(&mut gated);
         Some(Self {
             prover: Prover::new(gated),
             solver: Solver::new(steps),
@@ -182,7 +188,7 @@ impl<'a> Model<'a> {
     }
 
     /// The one that assumes the least, of those in which the fewest things can wrap.
-    pub fn for_people(
+    pub fn with_best_licence(
         func: &'a Function,
         flow: &'a ControlFlow,
         scope: &'a Scope<'a>,
@@ -201,6 +207,7 @@ impl<'a> Model<'a> {
         best.map(|(_, model)| model)
     }
 
+    /// In how many blocks some arithmetic may wrap.
     fn count_wraps(&mut self) -> Result<usize> {
         (0..self.references.len()).try_for_each(|index| self.offsets(index).map(drop))?;
         self.flow().order().iter().try_for_each(|&block| self.domain(block).map(drop))?;
@@ -220,6 +227,19 @@ impl<'a> Model<'a> {
         self.prover.gated.flow
     }
 
+    fn type_of(&self, node: Node) -> Type {
+        self.prover.gated.graph[node].ty
+    }
+
+    /// The depth of the innermost loop that `node` may vary with.
+    fn level_of(&self, node: Node) -> u32 {
+        self.prover.gated.graph.level(node)
+    }
+
+    fn loop_headed_by(&self, block: Block) -> Option<Loop> {
+        self.flow().loops().innermost(block).filter(|_| self.flow().is_header(block))
+    }
+
     fn depth(&self, block: Block) -> u32 {
         self.flow().loops().depth(block)
     }
@@ -231,8 +251,8 @@ impl<'a> Model<'a> {
 
     /// How many loops hold both.
     fn common_depth(&self, this: Block, that: Block) -> u32 {
-        self.flow().loops().around(this).filter(|&cycle| self.flow().loops().contains(cycle, that)).count()
-            as u32
+        let nest = self.flow().loops();
+        nest.around(this).filter(|&cycle| nest.contains(cycle, that)).count() as u32
     }
 
     /// Fails if `goal` already waits for this: Fig. 10's `AlreadyInAnalysis`.
@@ -255,89 +275,4 @@ impl<'a> Model<'a> {
         self.apart.splice(0..0, outer);
         result
     }
-
-    /// For something that varies with the first `level` loops around `block`.
-    fn symbol(&mut self, meaning: Meaning, block: Block, level: u32, bounds: Option<(i128, i128)>) -> Var {
-        let key = (meaning.clone(), self.cycle(block, level));
-        *self.symbol_index.entry(key).or_insert_with(|| {
-            let var = Var(SUBJECT.0 + 1 + 2 * self.symbols.len() as u32);
-            self.symbols.push(Symbol { meaning, level, is_assumed: None });
-            self.solver
-                .bounds
-                .extend(bounds.into_iter().flat_map(|bounds| [(var, bounds), (Var(var.0 + 1), bounds)]));
-            var
-        })
-    }
-
-    fn value_symbol(&mut self, node: Node, sign: Sign, block: Block) -> Var {
-        let (level, bounds) = (
-            self.prover.gated.graph.level(node),
-            self.prover.range_everywhere(node).map(|range| range.get(sign)),
-        );
-        self.symbol(Meaning::Value(node, sign), block, level, bounds)
-    }
-
-    fn symbol_of(&self, var: Var) -> Option<&Symbol> {
-        self.symbols.get(var.0.checked_sub(SUBJECT.0 + 1)? as usize / 2)
-    }
-
-    fn is_primed_symbol(var: Var) -> bool {
-        var > SUBJECT && (var.0 - SUBJECT.0).is_multiple_of(2)
-    }
-
-    /// Whether it is a symbol that varies with a loop below the first `depth`.
-    fn varies_below(&self, var: Var, depth: u32) -> bool {
-        self.symbol_of(var).is_some_and(|symbol| symbol.level > depth)
-    }
-
-    /// What `var` is called in another instance, which has the first `shared` iterations in common with this one.
-    fn primed(&self, var: Var, shared: u32) -> Option<Affine> {
-        match Instance::This.owns(var) {
-            true => (var.0 >= shared).then(|| Instance::Other.var(var.0 + 1).into()),
-            false => self.varies_below(var, shared).then(|| Var(var.0 + 1).into()),
-        }
-    }
-
-    /// Projects `hidden` and `unknown` away. The first result holds whatever the latter are, and the second may.
-    fn hide(
-        &mut self,
-        set: &Set,
-        hidden: impl Fn(Var) -> bool,
-        unknown: impl Fn(&Self, Var) -> bool,
-    ) -> Result<(Set, Set)> {
-        let unknown: Vec<_> =
-            set.0.iter().flat_map(Conjunct::vars).filter(|&var| unknown(self, var)).collect();
-        let (possible, certain) =
-            set.0.iter().cloned().partition(|conjunct| conjunct.vars().any(|var| unknown.contains(&var)));
-        Ok((
-            self.solver.project(&Set(certain), &hidden)?,
-            self.solver.project(&Set(possible), |var| hidden(var) || unknown.contains(&var))?,
-        ))
-    }
-}
-
-fn unsigned_nodes(gated: &Gated) -> FxHashSet<Node> {
-    let (func, mut votes) = (gated.func, FxHashMap::<Node, i32>::default());
-    for inst in clif::insts(func) {
-        // A value that is only tested for zero has one way fewer not to be, without a sign.
-        let vote = match func.dfg.insts[inst] {
-            InstructionData::IntCompare { cond: IntCC::Equal | IntCC::NotEqual, .. }
-            | InstructionData::Brif { .. } => 1,
-            InstructionData::IntCompare { cond, .. } => {
-                if Sign::of(cond) == Sign::Unsigned {
-                    8
-                } else {
-                    -8
-                }
-            }
-            data if data.opcode() == Opcode::Uextend => 8,
-            data if data.opcode() == Opcode::Sextend => -8,
-            _ => -1,
-        };
-        for &operand in func.dfg.inst_args(inst) {
-            let node = gated.node(operand);
-            *votes.entry(gated.graph.as_offset(node).map_or(node, |(base, _)| base)).or_default() += vote;
-        }
-    }
-    votes.into_iter().filter(|&(_, votes)| votes > 0).map(|(node, _)| node).collect()
 }

@@ -4,10 +4,10 @@ use cranelift_codegen::ir::Opcode;
 
 use super::relations::{Expression, Relations, Simple};
 use super::{Instance, Model};
-use crate::presburger::{Affine, Result, Set, Var};
+use crate::presburger::{Affine, Constraint, Result, Set, Var};
 
-/// The paper's three algorithms.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Maslov's three algorithms for propagating values along the arcs of a value flow graph.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Propagation {
     /// Only along arcs that carry all that an argument consumes, so that no relation splinters.
@@ -18,6 +18,7 @@ pub enum Propagation {
     Heuristic,
 }
 
+/// From the relation that computes an argument to the one that consumes it.
 pub struct Arc {
     pub from: usize,
     pub to: usize,
@@ -33,6 +34,7 @@ impl Relations {
     }
 }
 
+/// A substitution of `indices` for the iteration variables.
 fn at(indices: &[Affine]) -> impl Fn(Var) -> Option<Affine> + '_ {
     |var| indices.get(var.0 as usize).filter(|_| Instance::This.owns(var)).cloned()
 }
@@ -66,18 +68,12 @@ impl Model<'_> {
         for (from, producer) in relations.0.iter().enumerate() {
             for (to, consumer) in relations.0.iter().enumerate() {
                 for (argument, leaf) in consumer.value.leaves().into_iter().enumerate() {
-                    let Expression::Instance(_, indices) = leaf else { continue };
-                    if matches!(leaf, Expression::Instance(statement, _) if *statement == producer.statement)
+                    if let Expression::Instance(statement, indices) = leaf
+                        && *statement == producer.statement
                     {
-                        let (certain, possible) = self.hide(
-                            &producer.when.clone().into(),
-                            |_| false,
-                            |this, var| this.varies_below(var, 0),
-                        )?;
-                        let consumers = self.solver.intersection(
-                            &certain.union(possible).substitute(&at(indices))?,
-                            &consumer.when.clone().into(),
-                        )?;
+                        let produced = self.loosened(&producer.when.clone().into(), |_| false)?;
+                        let produced = produced.substitute(&at(indices))?;
+                        let consumers = self.solver.intersection(&produced, &consumer.when.clone().into())?;
                         arcs.extend((!consumers.is_empty()).then_some(Arc { from, to, argument, consumers }));
                     }
                 }
@@ -88,33 +84,31 @@ impl Model<'_> {
 
     /// The producer's instances that pass along `arc`.
     pub fn transfer_set(&mut self, relations: &Relations, arc: &Arc) -> Result<Set> {
-        let indices = relations.indices(arc.to, arc.argument);
-        let named = indices.iter().zip(1..).map(|(index, depth)| {
-            crate::presburger::Constraint::equal(index, &Instance::Other.var(depth).into())
-        });
+        let indices = relations.indices(arc.to, arc.argument).iter().zip(1..);
+        let named =
+            indices.map(|(index, depth)| Constraint::equal(index, &Instance::Other.var(depth).into()));
         let pairs = self.solver.intersection(&arc.consumers, &Set::of(named.collect::<Result<Vec<_>>>()?))?;
-        let (certain, possible) =
-            self.hide(&pairs, |var| Instance::This.owns(var), |this, var| this.varies_below(var, 0))?;
-        let produced = certain
-            .union(possible)
-            .substitute(&|var| Instance::Other.owns(var).then(|| Var(var.0 - super::DEEPEST_LOOP).into()))?;
-        self.solver.simplify(&produced)
+        let produced = self.loosened(&pairs, |var| Instance::This.owns(var))?;
+        self.solver.simplify(&produced.substitute(&Instance::Other.renamed(Instance::This))?)
+    }
+
+    /// Where `set` may hold, for some values of `hidden` and of the symbols that vary.
+    fn loosened(&mut self, set: &Set, hidden: impl Fn(Var) -> bool) -> Result<Set> {
+        let (certain, possible) = self.hide(set, hidden, |this, var| this.varies_below(var, 0))?;
+        Ok(certain.union(possible))
     }
 
     /// A symbol that varies would mean something else in the consumer's instance.
     fn can_propagate(&self, relations: &Relations, arc: &Arc) -> bool {
         let Simple { value, when, .. } = &relations.0[arc.from];
-        arc.from != arc.to && !when.vars().chain(value.vars()).any(|var| self.varies_below(var, 0))
+        arc.from != arc.to && !self.any_varies_below(when.vars().chain(value.vars()), 0)
     }
 
     /// Fig. 6.
     fn propagate(&mut self, relations: &Relations, arc: &Arc) -> Result<Relations> {
         let (consumer, indices) = (&relations.0[arc.to], relations.indices(arc.to, arc.argument));
-        let value = replaced(
-            &consumer.value,
-            &mut (arc.argument as isize),
-            &relations.0[arc.from].value.substitute(&at(indices))?,
-        );
+        let argument = relations.0[arc.from].value.substitute(&at(indices))?;
+        let value = replaced(&consumer.value, &mut (arc.argument as isize), &argument);
         let rest = self.solver.difference(&consumer.when.clone().into(), &arc.consumers)?;
         let mut parts = Vec::new();
         for (set, value) in [(&arc.consumers, &value), (&rest, &consumer.value)] {
@@ -148,6 +142,7 @@ impl Model<'_> {
         Ok(stages)
     }
 
+    /// The relations after one more propagation, if any is left to make, and whether that was safe.
     fn step(&mut self, relations: &Relations, algorithm: Propagation) -> Result<Option<(Relations, bool)>> {
         let arcs = self.arcs(relations)?;
         let cycles = self.longest_cycles(relations, &arcs)?;

@@ -5,6 +5,7 @@
 
 use cranelift_codegen::ir::{Block, Opcode, Value};
 
+use super::counters::one_iteration_back;
 use super::{Instance, Model, Origin};
 use crate::analysis::gated::{Kind, Node};
 use crate::clif;
@@ -28,6 +29,7 @@ pub enum Expression {
     Apply(Opcode, Vec<Expression>),
 }
 
+/// The instances of `statement` in `when` compute `value`.
 #[derive(Clone, Debug)]
 pub struct Simple {
     pub statement: Statement,
@@ -38,7 +40,7 @@ pub struct Simple {
 #[derive(Clone, Default)]
 pub struct Relations(pub Vec<Simple>);
 
-type Cases = Vec<(Conjunct, Expression)>;
+type Cases = super::Cases<Expression>;
 
 impl Expression {
     pub(super) fn substitute(&self, replacement: &impl Fn(Var) -> Option<Affine>) -> Result<Self> {
@@ -86,28 +88,22 @@ impl Model<'_> {
     pub fn relations(&mut self) -> Relations {
         let mut relations = Relations::default();
         for &block in self.flow().nested_order() {
-            let params = self
-                .func()
-                .dfg
-                .block_params(block)
-                .iter()
-                .filter(|_| block != self.flow().entry())
-                .map(|&param| Statement::Value(param));
-            let stores = (0..self.references.len()).filter(|&index| {
-                self.references[index].block == block
-                    && self.element(index).is_ok()
-                    && self.references[index].is_write
-            });
-            for statement in params.chain(stores.map(Statement::Store)).collect::<Vec<_>>() {
-                relations.0.extend(
-                    self.definition(statement)
-                        .and_then(|cases| self.simples(statement, cases))
-                        .unwrap_or_default(),
-                );
+            for statement in self.statements(block) {
+                let simples = self.definition(statement).and_then(|cases| self.simples(statement, cases));
+                relations.0.extend(simples.unwrap_or_default());
             }
         }
         relations.0.sort_by_key(|simple| simple.statement);
         relations
+    }
+
+    fn statements(&self, block: Block) -> Vec<Statement> {
+        let params = self.func().dfg.block_params(block).iter().filter(|_| block != self.flow().entry());
+        let stores = (0..self.references.len()).filter(|&index| {
+            let reference = &self.references[index];
+            reference.block == block && reference.is_write && reference.element.is_some()
+        });
+        params.copied().map(Statement::Value).chain(stores.map(Statement::Store)).collect()
     }
 
     /// For each load whose value is affine somewhere, once values have been propagated to it.
@@ -131,6 +127,7 @@ impl Model<'_> {
         relations
     }
 
+    /// The F-relations for the instances of `cases` that run, with as few conjuncts as can be.
     fn simples(&mut self, statement: Statement, cases: Cases) -> Result<Vec<Simple>> {
         // A header runs once more than its body, and its parameters then matter to nothing.
         let (flow, block) = (self.flow(), self.block_of(statement));
@@ -166,6 +163,7 @@ impl Model<'_> {
         Ok(simples)
     }
 
+    /// What `statement` computes. A counter has no cases.
     fn definition(&mut self, statement: Statement) -> Result<Cases> {
         let (block, depth) = (self.block_of(statement), self.depth(self.block_of(statement)));
         let node = match statement {
@@ -182,37 +180,32 @@ impl Model<'_> {
         if !is_header || !recurs_here || self.affine(node, block).is_some() {
             return self.expression(node, block, DEEPEST_EXPRESSION);
         }
+        self.recurrence(node, block)
+    }
 
-        let (cycle, var) = (self.cycle(block, depth).ok_or(Unknown)?, Instance::This.var(depth));
-        let (start, next) = (
-            self.prover.gated.graph[node].operands.first().copied().ok_or(Unknown)?,
-            self.prover.gated.next(node).ok_or(Unknown)?,
-        );
-        let latch = self.flow().predecessors(block).last().ok_or(Unknown)?;
-        let (first, later) = (
-            self.expression(start, block, DEEPEST_EXPRESSION)?,
-            self.expression(next, latch, DEEPEST_EXPRESSION)?,
-        );
-        let (previous, mut cases) = (Affine::from(var).offset(-1)?, Vec::new());
-        let back = |other| (other == var).then(|| previous.clone());
+    /// `mu` as its start in the first iteration, and in the others as what the one before computed.
+    fn recurrence(&mut self, mu: Node, header: Block) -> Result<Cases> {
+        let depth = self.depth(header);
+        let cycle = self.cycle(header, depth).ok_or(Unknown)?;
+        let start = self.prover.gated.graph[mu].operands.first().copied().ok_or(Unknown)?;
+        let next = self.prover.gated.next(mu).ok_or(Unknown)?;
+        let latch = self.flow().predecessors(header).last().ok_or(Unknown)?;
+        let first = self.expression(start, header, DEEPEST_EXPRESSION)?;
+        let later = self.expression(next, latch, DEEPEST_EXPRESSION)?;
+        let (back, mut cases) = (one_iteration_back(depth)?, Vec::new());
         for (when, count) in self.count(cycle)? {
-            let (is_first, is_later) = (
-                Constraint::new(count.clone(), Relation::Zero),
-                Constraint::new(count.offset(-1)?, Relation::NotNegative),
-            );
+            let is_first = Constraint::new(count.clone(), Relation::Zero);
+            let is_later = Constraint::new(count.offset(-1)?, Relation::NotNegative);
             cases.extend(first.iter().filter_map(|(also, value)| {
                 Some((when.meet(also)?.and([is_first.clone()])?, value.clone()))
             }));
             for (also, value) in &later {
-                let is_known = !also.vars().chain(value.vars()).any(|var| self.varies_below(var, depth - 1));
-                let (also, value) = if is_known {
-                    (also.substitute(&back)?, value.substitute(&back)?)
-                } else {
+                if self.any_varies_below(also.vars().chain(value.vars()), depth - 1) {
                     return Err(Unknown);
-                };
-                cases.extend(
-                    also.and_then(|also| when.meet(&also)?.and([is_later.clone()])).map(|when| (when, value)),
-                );
+                }
+                let (also, value) = (also.substitute(&back)?, value.substitute(&back)?);
+                let when = also.and_then(|also| when.meet(&also)?.and([is_later.clone()]));
+                cases.extend(when.map(|when| (when, value)));
             }
         }
         Ok(cases)
@@ -221,7 +214,7 @@ impl Model<'_> {
     /// The pieces of a node that needs no load, and no symbol that varies.
     fn affine(&mut self, node: Node, block: Block) -> Option<Cases> {
         let pieces = (!self.needs_load(node, DEEPEST_EXPRESSION)).then(|| self.value(node, block))?;
-        let varies = pieces.iter().flat_map(|(_, value)| value.vars()).any(|var| self.varies_below(var, 0));
+        let varies = self.any_varies_below(pieces.iter().flat_map(|(_, value)| value.vars()), 0);
         (!varies).then(|| {
             pieces.iter().map(|(when, value)| (when.clone(), Expression::Affine(value.clone()))).collect()
         })
@@ -252,13 +245,8 @@ impl Model<'_> {
         match (term.kind, &term.operands[..], reach.checked_sub(1)) {
             _ if let Some(load) = self.load_of(node) => return self.arguments(load, &symbol),
             (Kind::Mu(depth, _), ..) if let Some(&param) = self.names.get(&node) => {
-                cases.push((
-                    Conjunct::default(),
-                    Expression::Instance(
-                        Statement::Value(param),
-                        Instance::This.vars(0, depth).into_iter().map(Into::into).collect(),
-                    ),
-                ));
+                let indices = Instance::This.vars(0, depth).into_iter().map(Affine::from).collect();
+                cases.push((Conjunct::default(), Expression::Instance(Statement::Value(param), indices)));
             }
             (Kind::Gamma, &[test, yes, no], Some(reach)) => {
                 for (truth, arm) in [(true, yes), (false, no)] {
@@ -269,27 +257,32 @@ impl Model<'_> {
                 }
             }
             (Kind::Operation(data, 0), operands, Some(reach)) => {
-                let mut partial = vec![(Conjunct::default(), Vec::new())];
-                for &operand in operands {
-                    let more = self.expression(operand, block, reach)?;
-                    let extended = |(when, so_far): &(Conjunct, Vec<Expression>)| {
-                        more.iter()
-                            .filter_map(|(also, next)| {
-                                Some((when.meet(also)?, [&so_far[..], std::slice::from_ref(next)].concat()))
-                            })
-                            .collect::<Vec<_>>()
-                    };
-                    partial = partial.iter().flat_map(extended).collect();
-                }
-                cases.extend(
-                    partial
-                        .into_iter()
-                        .map(|(when, operands)| (when, Expression::Apply(data.opcode(), operands))),
-                );
+                let apply = |(when, operands)| (when, Expression::Apply(data.opcode(), operands));
+                cases.extend(self.combinations(operands, block, reach)?.into_iter().map(apply));
             }
             _ => {}
         }
         Ok(if (1..=MOST_CASES).contains(&cases.len()) { cases } else { vec![(Conjunct::default(), symbol)] })
+    }
+
+    /// The ways in which a case of each of `operands` can hold at once.
+    fn combinations(
+        &mut self,
+        operands: &[Node],
+        block: Block,
+        reach: u32,
+    ) -> Result<super::Cases<Vec<Expression>>> {
+        let mut combinations = vec![(Conjunct::default(), Vec::new())];
+        for &operand in operands {
+            let cases = self.expression(operand, block, reach)?;
+            for (when, so_far) in std::mem::take(&mut combinations) {
+                for (also, next) in &cases {
+                    let longer = || [&so_far[..], std::slice::from_ref(next)].concat();
+                    combinations.extend(when.meet(also).map(|both| (both, longer())));
+                }
+            }
+        }
+        Ok(combinations)
     }
 
     /// The instances and the memory that `load` consumes.
@@ -304,18 +297,12 @@ impl Model<'_> {
                     }));
                 }
                 Origin::Write { reference, shared } => {
-                    let (when, depth) =
-                        (self.solver.tighten(&source.when)?, self.depth(self.references[reference].block));
-                    let solved = Instance::Other
-                        .vars(shared, depth)
-                        .into_iter()
-                        .map(|var| when.solve(var, |other| !Instance::Other.owns(other)));
-                    let indices = Instance::This
-                        .vars(0, shared)
-                        .into_iter()
-                        .map(|var| Some(var.into()))
-                        .chain(solved)
-                        .collect::<Option<_>>();
+                    let when = self.solver.tighten(&source.when)?;
+                    let depth = self.depth(self.references[reference].block);
+                    let solve = |var| when.solve(var, |other| !Instance::Other.owns(other));
+                    let outer = Instance::This.vars(0, shared).into_iter().map(|var| Some(var.into()));
+                    let inner = Instance::Other.vars(shared, depth).into_iter().map(solve);
+                    let indices = outer.chain(inner).collect::<Option<_>>();
                     let value = indices.map_or(symbol.clone(), |indices| {
                         Expression::Instance(Statement::Store(reference), indices)
                     });

@@ -4,8 +4,8 @@
 use cranelift_codegen::ir::{Block, Opcode};
 
 use super::relations::{Expression, Simple, Statement};
-use super::{DEEPEST_LOOP, Dependence, Instance, Meaning, Model};
-use crate::analysis::gated::Node;
+use super::{Bounds, DEEPEST_LOOP, Dependence, Instance, Meaning, Model};
+use crate::analysis::gated::{Kind, Node};
 use crate::presburger::{Affine, Conjunct, Constraint, Relation, Set, Var};
 
 /// The blocks of this instance and of the primed one.
@@ -14,31 +14,27 @@ type Places = [Block; 2];
 impl Model<'_> {
     pub fn spell_node(&self, node: Node) -> String {
         let graph = &self.prover.gated.graph;
-        graph.spell(node, &|node| {
-            self.names.get(&node).copied().filter(|_| {
-                graph[node].operands.len()
-                    + usize::from(matches!(graph[node].kind, crate::analysis::gated::Kind::Opaque(_)))
-                    != 0
-            })
-        })
+        // A constant, or the address of a slot, is clearer than the value that holds it.
+        let needs_name =
+            |node: Node| !graph[node].operands.is_empty() || matches!(graph[node].kind, Kind::Opaque(_));
+        graph.spell(node, &|node| self.names.get(&node).copied().filter(|_| needs_name(node)))
     }
 
     fn spell_var(&self, var: Var, places: Places) -> String {
         let Some(symbol) = self.symbol_of(var) else {
             let is_primed = !Instance::This.owns(var);
             let cycle = self.cycle(places[usize::from(is_primed)], var.0 % DEEPEST_LOOP + 1);
-            let name = cycle.map(|cycle| {
-                self.counter(cycle)
-                    .map_or(format!("k{}", self.flow().loops().header(cycle).as_u32()), |counter| {
-                        counter.to_string()
-                    })
+            let name = cycle.map(|cycle| match self.counter(cycle) {
+                Some(counter) => counter.to_string(),
+                None => format!("k{}", self.flow().loops().header(cycle).as_u32()),
             });
             return name.unwrap_or_default() + if is_primed { "′" } else { "" };
         };
         match &symbol.meaning {
-            Meaning::Value(node, _) => Some(self.spell_node(*node))
-                .map(|text| if text.contains(' ') { format!("⟨{text}⟩") } else { text })
-                .unwrap_or_default(),
+            Meaning::Value(node, _) => {
+                let text = self.spell_node(*node);
+                if text.contains(' ') { format!("⟨{text}⟩") } else { text }
+            }
             Meaning::Product(stride, count) => {
                 format!("{}·({})", self.spell_var(*stride, places), self.spell_affine(count, places))
             }
@@ -53,18 +49,14 @@ impl Model<'_> {
 
     fn spell_affine(&self, affine: &Affine, places: Places) -> String {
         let term = |&(var, factor): &(Var, i128)| {
-            (
-                factor < 0,
-                if factor.abs() == 1 { String::new() } else { format!("{}·", factor.abs()) }
-                    + &self.spell_var(var, places),
-            )
+            let times = if factor.abs() == 1 { String::new() } else { format!("{}·", factor.abs()) };
+            (factor < 0, times + &self.spell_var(var, places))
         };
         let mut terms: Vec<_> = affine.terms().iter().map(term).collect();
         terms.sort_by_key(|&(is_negative, _)| is_negative);
-        terms.extend(
-            (affine.constant() != 0 || terms.is_empty())
-                .then(|| (affine.constant() < 0, affine.constant().abs().to_string())),
-        );
+        if affine.constant() != 0 || terms.is_empty() {
+            terms.push((affine.constant() < 0, affine.constant().abs().to_string()));
+        }
         let signs = |index| if index == 0 { ["", "-"] } else { [" + ", " - "] };
         terms
             .into_iter()
@@ -74,6 +66,7 @@ impl Model<'_> {
     }
 
     fn spell_constraint(&self, Constraint { relation, affine }: &Constraint, places: Places) -> String {
+        // `affine` is both `high - low` and `positive - bare`, which differ in the side that has the constant.
         let positive = affine
             .terms()
             .iter()
@@ -124,7 +117,7 @@ impl Model<'_> {
             .unwrap_or_else(|| "true".to_owned())
     }
 
-    pub fn spell_set(&mut self, set: &Set, places: Places) -> String {
+    fn spell_set(&mut self, set: &Set, places: Places) -> String {
         let simple = self.solver.simplify(set).unwrap_or_else(|_| set.clone());
         simple
             .0
@@ -169,7 +162,6 @@ impl Model<'_> {
     }
 
     fn spell_expression(&self, value: &Expression, places: Places, is_operand: bool) -> String {
-        use Opcode::{Fadd, Fdiv, Fmul, Fsub, Iadd, Imul, Isub};
         let text = match value {
             Expression::Affine(affine) => self.spell_affine(affine, places),
             Expression::Instance(statement, indices) => {
@@ -177,9 +169,7 @@ impl Model<'_> {
             }
             Expression::Input(load, offset) => {
                 let Ok(element) = self.element(*load) else { return String::new() };
-                let index = offset
-                    .divided(element.access.ty.bytes().into())
-                    .map(|index| self.spell_affine(&index, places));
+                let index = offset.divided(element.size()).map(|index| self.spell_affine(&index, places));
                 return format!(
                     "In.{}({})",
                     self.spell_node(element.array),
@@ -187,22 +177,18 @@ impl Model<'_> {
                 );
             }
             Expression::Apply(opcode, operands) => {
-                let infix = [
-                    (Iadd, " + "),
-                    (Fadd, " + "),
-                    (Isub, " - "),
-                    (Fsub, " - "),
-                    (Imul, " × "),
-                    (Fmul, " × "),
-                    (Fdiv, " / "),
-                ]
-                .into_iter()
-                .find(|(other, _)| other == opcode);
+                let infix = match opcode {
+                    Opcode::Iadd | Opcode::Fadd => Some(" + "),
+                    Opcode::Isub | Opcode::Fsub => Some(" - "),
+                    Opcode::Imul | Opcode::Fmul => Some(" × "),
+                    Opcode::Fdiv => Some(" / "),
+                    _ => None,
+                };
                 let operands: Vec<_> = operands
                     .iter()
                     .map(|operand| self.spell_expression(operand, places, infix.is_some()))
                     .collect();
-                let Some((_, infix)) = infix else { return format!("{opcode}({})", operands.join(", ")) };
+                let Some(infix) = infix else { return format!("{opcode}({})", operands.join(", ")) };
                 operands.join(infix)
             }
         };
@@ -235,7 +221,7 @@ impl Model<'_> {
         let mut assumed: Vec<_> = self
             .symbol_index
             .values()
-            .filter(|&&var| self.symbol_of(var).is_some_and(|symbol| symbol.is_assumed == Some(true)))
+            .filter(|&&var| self.symbol_of(var).is_some_and(|symbol| symbol.bounds == Bounds::ReliedOn))
             .collect();
         assumed.sort_unstable();
         assumed

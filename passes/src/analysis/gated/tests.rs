@@ -5,9 +5,8 @@ use std::collections::HashMap;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{
-    AbiParam, Endianness, InstBuilder, JumpTableData, MemFlagsData, StackSlotData, StackSlotKind,
+    AbiParam, InstBuilder, JumpTableData, MemFlagsData, StackSlotData, StackSlotKind,
 };
-use cranelift_codegen::settings;
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 
 use super::*;
@@ -16,6 +15,7 @@ use crate::analysis::memory::State;
 use crate::analysis::program::Program;
 use crate::clif::access::Access;
 use crate::clif::fold::{self, Folded};
+use crate::testing::{self, LITTLE_ENDIAN};
 
 const MOST_BLOCKS_RUN: u32 = 30;
 
@@ -80,14 +80,7 @@ fn random_function(shape: &ControlFlow, rng: &mut fastrand::Rng) -> Function {
             }
         };
     }
-    b.seal_all_blocks();
-    b.finalize(
-        cranelift_native::builder()
-            .unwrap()
-            .finish(settings::Flags::new(settings::builder()))
-            .unwrap()
-            .frontend_config(),
-    );
+    testing::finish(b);
     func
 }
 
@@ -214,10 +207,11 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
         let mut at: Iterations =
             nest.around(block).map(|cycle| counts.get(&cycle).copied().unwrap_or(0)).collect();
         at.reverse();
-        at.split_last()
-            .into_iter()
-            .filter(|_| flow.is_header(block))
-            .for_each(|(&last, outer)| _ = history.last_iteration.insert((block, outer.to_vec()), last));
+        if let Some((&last, outer)) = at.split_last()
+            && flow.is_header(block)
+        {
+            history.last_iteration.insert((block, outer.to_vec()), last);
+        }
         history.memory_at_start.insert((block, at.clone()), memory);
         let mut defined: Vec<_> = func.dfg.block_params(block).iter().copied().zip(arguments).collect();
         values.extend(defined.iter().copied());
@@ -231,17 +225,10 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
                 }
                 Some(load) => memory >> (8 * values[&load.address]) & 0xff,
                 None => {
-                    let operands: Vec<_> = func
-                        .dfg
-                        .inst_args(inst)
-                        .iter()
-                        .map(|&arg| Constant::new(func.dfg.value_type(arg), values[&arg]))
-                        .collect();
-                    operate(
-                        &func.dfg.insts[inst],
-                        func.dfg.value_type(func.dfg.first_result(inst)),
-                        &operands,
-                    )
+                    let constant = |&arg: &Value| Constant::new(func.dfg.value_type(arg), values[&arg]);
+                    let operands: Vec<_> = func.dfg.inst_args(inst).iter().map(constant).collect();
+                    let ty = func.dfg.value_type(func.dfg.first_result(inst));
+                    operate(&func.dfg.insts[inst], ty, &operands)
                 }
             };
             values.insert(func.dfg.first_result(inst), result);
@@ -281,8 +268,7 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
 
 #[test]
 fn every_term_evaluates_to_what_execution_computes() {
-    let (mut rng, target) =
-        (fastrand::Rng::with_seed(1), Target { byte_order: Some(Endianness::Little), ..Target::UNKNOWN });
+    let mut rng = fastrand::Rng::with_seed(1);
     let (mut compared, mut twins) = (0, 0);
     for shape in random_flows() {
         let mut program = Program::default();
@@ -290,7 +276,7 @@ fn every_term_evaluates_to_what_execution_computes() {
         let (func, scope) = (program.body(id), Scope::new(&program, id));
         let flow = ControlFlow::new(func);
         for form in [Form::Numbered, Form::Partial, Form::Thinned, Form::Unthinned] {
-            let mut gated = Gated::new(func, &flow, &scope, target, form);
+            let mut gated = Gated::new(func, &flow, &scope, LITTLE_ENDIAN, form);
             twins += gated.twins.len();
             compared += (0..3)
                 .map(|_| run_and_compare(&mut gated, vec![rng.u128(..5), rng.u128(..256)]))

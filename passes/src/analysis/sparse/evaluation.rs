@@ -28,6 +28,7 @@ impl Evaluation {
         is_active.extend(active.iter().copied());
         on_the_fly::place(graph, dominators, active, |block| _ = is_merge.insert(block));
 
+        // Node 0 is the root, and a block has one for its merge and one for its transfer, if it has those.
         let (mut sources, mut sparse, mut count) =
             (SecondaryMap::<Block, [u32; 2]>::with_capacity(graph.size()), Vec::new(), 0);
         for &block in graph.order() {

@@ -6,5 +6,5 @@ mod placement;
 mod reaching;
 
 pub use evaluation::Evaluation;
-pub use placement::{Method, Placer};
+pub use placement::{Placement, Placer};
 pub use reaching::{Definition, Merge, Reaching, Variable};

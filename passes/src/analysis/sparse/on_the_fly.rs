@@ -12,6 +12,7 @@ use cranelift_codegen::ir::Block;
 
 use crate::analysis::control::{Dominators, Graph};
 
+/// Calls `place` once for each block where a variable that is defined in `definitions` needs a φ.
 pub fn place(graph: &Graph, dominators: &Dominators, definitions: &[Block], mut place: impl FnMut(Block)) {
     let blocks = dominators.preorder();
     let (mut is_sparse, mut has_phi) = (vec![false; blocks.len()], vec![false; blocks.len()]);

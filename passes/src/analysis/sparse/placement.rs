@@ -10,16 +10,16 @@ use crate::analysis::control::ControlFlow;
 const FRONTIERS_IN_WALKS: usize = 2;
 
 /// The two ways to place φs, which give the same answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub enum Method {
+pub enum Placement {
     /// Cytron and others': quick for each variable, but the frontiers can be quadratic in the graph.
     Frontiers,
     /// Cytron and Ferrante's: almost linear in the graph, for each variable.
     OnTheFly,
 }
 
-impl Method {
+impl Placement {
     /// The better for this many variables. Frontiers are chosen only if they turn out to be linear.
     pub(crate) fn best(flow: &ControlFlow, variables: usize) -> Self {
         if variables > FRONTIERS_IN_WALKS && flow.has_small_frontiers() {
@@ -33,7 +33,7 @@ impl Method {
 /// Serves many variables. Its marks are stamped with a count, so they never need clearing.
 pub struct Placer<'a> {
     flow: &'a ControlFlow,
-    method: Method,
+    method: Placement,
     stamp: u32,
     has_phi: SecondaryMap<Block, u32>,
     queued: SecondaryMap<Block, u32>,
@@ -41,7 +41,7 @@ pub struct Placer<'a> {
 }
 
 impl<'a> Placer<'a> {
-    pub fn new(flow: &'a ControlFlow, method: Method) -> Self {
+    pub fn new(flow: &'a ControlFlow, method: Placement) -> Self {
         Self {
             flow,
             method,
@@ -58,7 +58,7 @@ impl<'a> Placer<'a> {
         if definitions.iter().all(|&block| block == self.flow.entry()) {
             return;
         }
-        if self.method == Method::OnTheFly {
+        if self.method == Placement::OnTheFly {
             return on_the_fly::place(self.flow, self.flow.dominators(), definitions, place);
         }
         self.stamp += 1;
@@ -82,20 +82,19 @@ impl<'a> Placer<'a> {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::{BTreeMap, BTreeSet};
+    use std::collections::BTreeSet;
 
     use super::*;
     use crate::analysis::control::tests::{ladder, random_flows};
 
-    /// Gives every block a φ, and then removes each set of φs that only one definition flows into.
+    /// A φ is needed where two paths from different definitions first meet, so where no single earlier place lies
+    /// on all the paths that lead there from definitions.
     fn necessary_phis(flow: &ControlFlow, definitions: &[Block]) -> BTreeSet<Block> {
         let defines = |block| block == flow.entry() || definitions.contains(&block);
-        // A φ is needed where two paths from different definitions first meet, so where no single
-        // earlier place lies on all the paths that lead there from definitions.
         let is_fed_without = |join: Block, cut: (Block, bool)| {
-            let (mut seen, mut pending) = (BTreeMap::new(), flow.predecessors(join).collect::<Vec<_>>());
+            let (mut seen, mut pending) = (BTreeSet::new(), flow.predecessors(join).collect::<Vec<_>>());
             while let Some(block) = pending.pop() {
-                if seen.insert(block, ()).is_none() && cut != (block, defines(block)) {
+                if seen.insert(block) && cut != (block, defines(block)) {
                     if defines(block) {
                         return true;
                     }
@@ -114,7 +113,8 @@ mod tests {
     fn phis_stand_where_paths_from_two_definitions_first_meet() {
         let mut rng = fastrand::Rng::with_seed(1);
         for flow in random_flows() {
-            let mut placers = [Method::Frontiers, Method::OnTheFly].map(|method| Placer::new(&flow, method));
+            let mut placers =
+                [Placement::Frontiers, Placement::OnTheFly].map(|method| Placer::new(&flow, method));
             for _ in 0..3 {
                 let definitions: Vec<_> = flow.order().iter().copied().filter(|_| rng.u8(..4) == 0).collect();
                 let expected = necessary_phis(&flow, &definitions);
@@ -129,7 +129,7 @@ mod tests {
 
     #[test]
     fn a_ladders_frontiers_are_never_built() {
-        assert_eq!(Method::best(&ladder(3), 100), Method::Frontiers);
-        assert_eq!(Method::best(&ladder(1000), 100), Method::OnTheFly);
+        assert_eq!(Placement::best(&ladder(3), 100), Placement::Frontiers);
+        assert_eq!(Placement::best(&ladder(1000), 100), Placement::OnTheFly);
     }
 }

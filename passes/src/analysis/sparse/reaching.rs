@@ -8,7 +8,7 @@ use cranelift_codegen::entity::{SecondaryMap, entity_impl};
 use cranelift_codegen::ir::Block;
 use smallvec::SmallVec;
 
-use super::{Method, Placer};
+use super::{Placement, Placer};
 use crate::analysis::control::ControlFlow;
 use crate::multimap::Multimap;
 
@@ -49,7 +49,7 @@ impl<'a, T: Copy> Reaching<'a, T> {
         let blocks = Multimap::new(assignments);
         let count = assignments.iter().map(|(variable, _)| variable.0 + 1).max().unwrap_or(0);
         let method =
-            Method::best(flow, (0..count).filter(|&index| !blocks[Variable(index)].is_empty()).count());
+            Placement::best(flow, (0..count).filter(|&index| !blocks[Variable(index)].is_empty()).count());
         let (mut placer, mut merges) = (Placer::new(flow, method), Vec::new());
         for variable in (0..count).map(Variable) {
             placer.place(&blocks[variable], |block| merges.push((block, variable)));

@@ -3,9 +3,9 @@
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Opcode, ValueDef};
-
 use smallvec::SmallVec;
 
+use super::paths::Fact;
 use super::polynomial::Polynomial;
 use super::range::{self, Interval, Range};
 use super::{Prover, Sign};
@@ -128,6 +128,7 @@ impl Prover<'_> {
         }
     }
 
+    /// What `node` can be at the point, given its operands, its trend and the facts about it.
     fn narrowed(&mut self, node: Node, reach: u32) -> Range {
         let anywhere = self.range_anywhere(node, REACH_ANYWHERE);
         if anywhere.only().is_some() {
@@ -164,33 +165,7 @@ impl Prover<'_> {
         self.reserve = self.reserve.saturating_sub(1 + facts.len() as u32);
         self.context.ranges.insert(node, range);
         for fact in facts.iter().rev() {
-            let Some((cond, x, y)) = self.parts(fact.condition) else { continue };
-            let offset = |side| {
-                if side == node {
-                    Some(0)
-                } else {
-                    self.gated
-                        .graph
-                        .as_offset(side)
-                        .filter(|&(base, _)| base == node)
-                        .map(|(_, offset)| offset.bits())
-                }
-            };
-            let Some((is_left, offset, other)) =
-                offset(x).map(|offset| (true, offset, y)).or(offset(y).map(|offset| (false, offset, x)))
-            else {
-                continue;
-            };
-            let (ty, other) = (self.gated.graph[node].ty, of(self, other));
-            let shifted = |range, by: u128| {
-                if by == 0 {
-                    range
-                } else {
-                    Range::of_operation(Opcode::Iadd, 0, ty, range, Range::of(Constant::new(ty, by)))
-                }
-            };
-            let side = satisfying(shifted(range, offset), cond, fact.truth, is_left, other);
-            range = if offset == 0 { side } else { range.intersection(shifted(side, offset.wrapping_neg())) };
+            range = self.narrowed_by(*fact, node, range, of);
         }
         // A range that was cut short should not stand in for a better one.
         match reach + 1 >= REACH_HERE {
@@ -198,6 +173,37 @@ impl Prover<'_> {
             false => self.context.ranges.remove(&node),
         };
         range
+    }
+
+    /// The part of `range`, which is that of `node`, where `fact` can hold. `of` gives the ranges of other nodes.
+    fn narrowed_by(
+        &mut self,
+        fact: Fact,
+        node: Node,
+        range: Range,
+        of: impl Fn(&mut Self, Node) -> Range,
+    ) -> Range {
+        let Some((cond, x, y)) = self.parts(fact.condition) else { return range };
+        let offset_of = |side| {
+            if side == node {
+                return Some(0);
+            }
+            let (base, offset) = self.gated.graph.as_offset(side)?;
+            (base == node).then(|| offset.bits())
+        };
+        let (is_left, offset, other) = match (offset_of(x), offset_of(y)) {
+            (Some(offset), _) => (true, offset, y),
+            (None, Some(offset)) => (false, offset, x),
+            (None, None) => return range,
+        };
+        let (ty, other) = (self.gated.graph[node].ty, of(self, other));
+        if offset == 0 {
+            return satisfying(range, cond, fact.truth, is_left, other);
+        }
+        let shifted =
+            |range, by| Range::of_operation(Opcode::Iadd, 0, ty, range, Range::of(Constant::new(ty, by)));
+        let side = satisfying(shifted(range, offset), cond, fact.truth, is_left, other);
+        range.intersection(shifted(side, offset.wrapping_neg()))
     }
 
     /// `None` if it overflows.

@@ -3,6 +3,7 @@
 
 use cranelift_codegen::ir::Opcode;
 
+use super::induction::{Edges, Keep};
 use super::polynomial::{Atom, Polynomial};
 use super::range::arithmetic;
 use super::{Prover, Sign};
@@ -40,12 +41,12 @@ impl Prover<'_> {
         // By induction: it starts at zero, and no iteration changes it.
         let Some(cycle) = self.loop_of(node).filter(|_| self.is_inductive(&goal, node)) else { return false };
         let depth = self.gated.graph.level(node);
-        let [first, next] =
-            [false, true].map(|is_next| replacing(&mut |other| self.recurring(other, depth, is_next)));
+        let [first, next] = [Edges::Entering, Edges::Back]
+            .map(|edges| replacing(&mut |other| self.passed_by(edges, other, depth)));
         let change = next.and_then(|next| next.plus(-1, &goal));
-        [(false, first), (true, change)].iter().all(|(is_back, goal)| {
-            goal.as_ref()
-                .is_some_and(|goal| self.on_edges(cycle, *is_back, true, |this| this.is_zero(goal, bits)))
+        [(Edges::Entering, &first), (Edges::Back, &change)].into_iter().all(|(edges, goal)| {
+            let Some(goal) = goal else { return false };
+            self.on_edges(cycle, edges, Keep::Invariants, |this| this.is_zero(goal, bits))
         })
     }
 

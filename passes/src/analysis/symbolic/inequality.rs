@@ -12,12 +12,8 @@ use smallvec::SmallVec;
 use super::paths::Fact;
 use super::polynomial::{Atom, Polynomial};
 use super::range::{arithmetic, limits};
-use super::{Effort, Point, Prover, Sign};
-use crate::analysis::control::Loop;
+use super::{Effort, Prover, Sign};
 use crate::analysis::gated::{Kind, Node};
-
-/// How many of a loop's μs are tried for a proof that it ends.
-const MOST_RANKED: usize = 3;
 
 /// `factor × atom + rest ≥ 0`, where `factor` has one sign.
 struct Goal<'a> {
@@ -37,8 +33,8 @@ impl Prover<'_> {
 
     /// Whether adding, subtracting or multiplying `x` and `y` gives a result that fits their type.
     pub fn fits(&mut self, opcode: Opcode, sign: Sign, x: Node, y: Node) -> bool {
-        let ((least, most), x, y) =
-            (limits(self.gated.graph[x].ty.bits(), sign), self.read(x, sign), self.read(y, sign));
+        let (least, most) = limits(self.gated.graph[x].ty.bits(), sign);
+        let (x, y) = (self.read(x, sign), self.read(y, sign));
         let exact = if opcode == Opcode::Imul {
             x.times(&y)
         } else {
@@ -53,55 +49,14 @@ impl Prover<'_> {
         })
     }
 
-    /// Whether `cycle` ends, because it is counted, or because a μ or the distance between two only ever moves one way, and always moves.
-    pub fn ends(&mut self, cycle: Loop) -> bool {
-        let (func, header) = (self.gated.func, self.gated.flow.loops().header(cycle));
-        let provisos: Vec<_> =
-            self.gated.counted_exits(cycle).into_iter().map(|exit| exit.count.proviso).collect();
-        if provisos.into_iter().any(|proviso| {
-            proviso
-                .is_none_or(|flag| self.at(Point::start_of(header)).truth(flag, Effort::Some) == Some(true))
-        }) {
-            return true;
-        }
-        self.at(Point::start_of(header));
-        let nodes =
-            func.dfg.block_params(header).iter().map(|&param| self.gated.node(param)).collect::<Vec<_>>();
-        let depth = self.gated.flow.loops().depth(header);
-        let is_mu = |&node: &Node| {
-            self.is_integer(node)
-                && matches!(self.gated.graph[node].kind, Kind::Mu(level, _) if level == depth)
-        };
-        let mus: Vec<_> = nodes.into_iter().filter(is_mu).take(MOST_RANKED).map(Some).chain([None]).collect();
-        let pairs = mus
-            .iter()
-            .flat_map(|&rising| mus.iter().map(move |&falling| (rising, falling)))
-            .filter(|(rising, falling)| rising != falling);
-        pairs.flat_map(|pair| [(pair, Sign::Unsigned), (pair, Sign::Signed)]).any(
-            |((rising, falling), sign)| {
-                self.steps = Effort::Full as u32;
-                self.on_edges(cycle, true, false, |this| {
-                    let progress = [(rising, 1), (falling, -1)].into_iter().try_fold(
-                        Polynomial::from(-1),
-                        |sum, (mu, direction)| {
-                            let Some(mu) = mu else { return Some(sum) };
-                            let next = this.gated.next(mu)?;
-                            sum.plus(direction, &this.difference(mu, next, sign, 0)?)
-                        },
-                    );
-                    progress.is_some_and(|progress| this.holds(&progress))
-                })
-            },
-        )
-    }
-
-    fn difference(&mut self, x: Node, y: Node, sign: Sign, gap: i128) -> Option<Polynomial> {
+    /// `y - x - gap`
+    pub(super) fn difference(&mut self, x: Node, y: Node, sign: Sign, gap: i128) -> Option<Polynomial> {
         let x = self.read(x, sign);
         self.read(y, sign).plus(-1, &x)?.offset(-gap)
     }
 
     /// A node that cannot be negative is always read as unsigned, so that its two readings cancel.
-    fn read(&mut self, node: Node, sign: Sign) -> Polynomial {
+    pub(super) fn read(&mut self, node: Node, sign: Sign) -> Polynomial {
         let range = self.range_here(node);
         match range.only() {
             Some(_) => range.get(sign).0.into(),
@@ -109,11 +64,13 @@ impl Prover<'_> {
         }
     }
 
+    /// Whether ranges alone show that `goal` is not negative.
     fn is_plain(&mut self, goal: Option<Polynomial>) -> bool {
         goal.and_then(|goal| self.interval(&goal)).is_some_and(|(least, _)| least >= 0)
     }
 
-    fn holds(&mut self, whole: &Polynomial) -> bool {
+    /// Whether `whole` is proved not to be negative.
+    pub(super) fn holds(&mut self, whole: &Polynomial) -> bool {
         match self.interval(whole) {
             Some((0.., _)) => return true,
             Some((_, ..0)) => return false,
@@ -125,19 +82,11 @@ impl Prover<'_> {
             return true;
         }
         let Some(atom) = whole.atoms().max().filter(|_| self.spend()) else { return false };
-        let with = |this: &mut Self, node, sign| {
-            let value = this.read(node, sign);
-            whole
-                .substitute(|other| Some(if other == atom { value.clone() } else { other.into() }))
-                .is_some_and(|goal| this.holds(&goal))
-        };
         let Some((factor, rest)) = whole.split(atom) else { return false };
-        let Some(needs_upper) = self
-            .interval(&factor)
-            .filter(|&(least, most)| least >= 0 || most <= 0)
-            .map(|(least, _)| least < 0)
-        else {
-            return false;
+        let needs_upper = match self.interval(&factor) {
+            Some((0.., _)) => false,
+            Some((_, ..=0)) => true,
+            _ => return false,
         };
         let goal = Goal { whole, atom, factor, rest, needs_upper };
 
@@ -151,22 +100,7 @@ impl Prover<'_> {
         };
         let (close, others): (SmallVec<[_; 4]>, SmallVec<[_; 4]>) = facts.into_iter().partition(is_close);
         close.into_iter().any(|fact| self.by_fact(&goal, fact))
-            || match self.gated.graph[atom.node].kind {
-                Kind::Gamma => self
-                    .gated
-                    .graph
-                    .as_gamma(atom.node)
-                    .is_some_and(|gamma| self.for_each_arm(gamma, |this, arm| with(this, arm, atom.sign))),
-                Kind::Eta(_) => {
-                    self.gated.exit_value(atom.node).is_some_and(|value| with(self, value, atom.sign))
-                }
-                Kind::Operation(data, 0) => self.by_definition(&goal, data.opcode()),
-                Kind::Mu(..) => {
-                    self.has_trend(atom.node, atom.sign, !needs_upper)
-                        && with(self, self.gated.graph[atom.node].operands[0], atom.sign)
-                }
-                _ => false,
-            }
+            || self.by_definition(&goal)
             || others.into_iter().any(|fact| self.by_fact(&goal, fact))
             || self.by_induction(whole, atom)
             || self.by_range(&goal)
@@ -186,6 +120,7 @@ impl Prover<'_> {
             && self.by_bound(goal, Some(if goal.needs_upper { most } else { least }.into()), 1)
     }
 
+    /// Runs `proof`, unless the proof in progress has already used `what`.
     fn once(&mut self, what: Node, proof: impl FnOnce(&mut Self) -> bool) -> bool {
         if self.steps == 0 || self.context.used.contains(&what) {
             return false;
@@ -240,7 +175,30 @@ impl Prover<'_> {
         self.by_bound(goal, value, 1) && room.is_some_and(|room| self.holds(&room))
     }
 
-    fn by_definition(&mut self, goal: &Goal, opcode: Opcode) -> bool {
+    fn by_definition(&mut self, goal: &Goal) -> bool {
+        let Atom { node, sign } = goal.atom;
+        match self.gated.graph[node].kind {
+            Kind::Gamma if let Some(gamma) = self.gated.graph.as_gamma(node) => {
+                self.for_each_arm(gamma, |this, arm| this.by_replacement(goal, arm))
+            }
+            Kind::Eta(_) => self.gated.exit_value(node).is_some_and(|value| self.by_replacement(goal, value)),
+            Kind::Operation(data, 0) => self.by_operation(goal, data.opcode()),
+            Kind::Mu(..) => {
+                self.has_trend(node, sign, !goal.needs_upper)
+                    && self.by_replacement(goal, self.gated.graph[node].operands[0])
+            }
+            _ => false,
+        }
+    }
+
+    /// Tries the goal with `node` for its atom.
+    fn by_replacement(&mut self, goal: &Goal, node: Node) -> bool {
+        let value = self.read(node, goal.atom.sign);
+        let replace = |atom| Some(if atom == goal.atom { value.clone() } else { Polynomial::from(atom) });
+        goal.whole.substitute(replace).is_some_and(|replaced| self.holds(&replaced))
+    }
+
+    fn by_operation(&mut self, goal: &Goal, opcode: Opcode) -> bool {
         use Opcode::*;
         let (Atom { node, sign }, upper) = (goal.atom, goal.needs_upper);
         let (x, y) = match self.gated.graph[node].operands[..] {
@@ -308,77 +266,6 @@ impl Prover<'_> {
                 }
             }
             _ => false,
-        }
-    }
-
-    /// Whether the μ `node` never falls, or never rises, from one iteration of its loop to the next. The answer is
-    /// kept, so it may not depend on anything that is supposed.
-    pub fn has_trend(&mut self, node: Node, sign: Sign, rises: bool) -> bool {
-        let Some(cycle) = self.loop_of(node).filter(|_| self.is_integer(node)) else { return false };
-        let key = (cycle, node, sign, rises);
-        if let Some(&known) = self.trends.get(&key) {
-            return known;
-        }
-        self.trends.insert(key, false);
-        if self.trends_in_progress >= super::DEEPEST_CASE || self.reserve == 0 {
-            self.trends.remove(&key);
-            return false;
-        }
-        let Some(next) = self.gated.next(node) else { return false };
-        let (steps, (low, high)) = (self.steps, if rises { (node, next) } else { (next, node) });
-        (self.steps, self.trends_in_progress) = (Effort::Full as u32 / 2, self.trends_in_progress + 1);
-        let holds = self.on_edges(cycle, true, false, |this| this.is_below(low, high, sign, 0));
-        (self.steps, self.trends_in_progress) = (steps, self.trends_in_progress - 1);
-        self.trends.insert(key, holds);
-        holds
-    }
-
-    /// Proves `goal` for every iteration of the loop of the μ `atom`, if nothing else in it varies but that loop's μs.
-    fn by_induction(&mut self, goal: &Polynomial, atom: Atom) -> bool {
-        let Some(cycle) = self
-            .loop_of(atom.node)
-            .filter(|_| self.is_inductive(goal, atom.node) && self.context.hypotheses.len() < 2)
-        else {
-            return false;
-        };
-        let depth = self.gated.graph.level(atom.node);
-        let at = |this: &mut Self, is_next: bool| {
-            let replace = |other: Atom| {
-                this.recurring(other.node, depth, is_next).map(|node| this.read(node, other.sign))
-            };
-            goal.substitute(replace).is_some_and(|goal| this.holds(&goal))
-        };
-        let mut hypotheses = self.context.hypotheses.clone();
-        hypotheses
-            .retain(|hypothesis| hypothesis.atoms().all(|atom| self.gated.graph.level(atom.node) < depth));
-        let is_nested = self
-            .context
-            .hypotheses
-            .iter()
-            .any(|hypothesis| hypothesis.atoms().any(|other| other.node == atom.node));
-        !is_nested
-            && self.on_edges(cycle, false, true, |this| at(this, false))
-            && self.on_edges(cycle, true, true, |this| {
-                let hypothesis = goal.substitute(|atom| Some(this.read(atom.node, atom.sign)));
-                this.context.hypotheses = hypotheses.iter().cloned().chain(hypothesis).collect();
-                at(this, true)
-            })
-    }
-
-    pub(super) fn is_inductive(&self, goal: &Polynomial, mu: Node) -> bool {
-        let graph = &self.gated.graph;
-        goal.atoms().all(|atom| {
-            graph.level(atom.node) < graph.level(mu)
-                || matches!(graph[atom.node].kind, Kind::Mu(depth, _) if depth == graph.level(mu))
-        })
-    }
-
-    /// `node` in the first iteration of the loop at `depth`, or in the next. It is invariant or one of that loop's μs.
-    pub(super) fn recurring(&mut self, node: Node, depth: u32, is_next: bool) -> Option<Node> {
-        match is_next {
-            _ if self.gated.graph.level(node) < depth => Some(node),
-            true => self.gated.next(node),
-            false => Some(self.gated.graph[node].operands[0]),
         }
     }
 }

@@ -1,34 +1,32 @@
 //! Conditions, to be tested before a loop, under which something holds in all its iterations.
 
-use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Block, InstructionData, Opcode};
+use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
+use cranelift_codegen::ir::{Block, Opcode};
 
 use super::range::limits;
-use super::{Effort, Linear, Prover, Sign, TripCount};
-use crate::analysis::control::Loop;
+use super::{CountedExit, Effort, Linear, Prover, Sign};
 use crate::analysis::gated::{Gated, Kind, Node, Recurrence};
-use crate::clif;
 use crate::clif::constant::Constant;
-use crate::clif::edges::{self, Edge};
 
 /// How deep an expression is searched for extensions.
 const REACH: u32 = 6;
-
-/// A test that every iteration makes, and that ends the loop at a known time.
-#[derive(Clone, Copy)]
-pub struct CountedExit {
-    /// The edge that stays in the loop.
-    pub stays: Edge,
-    pub count: TripCount,
-}
 
 /// Iterations 0 to `last` of the loop at `depth`, with the flags that must be set for what has been said of them.
 pub struct Iterations {
     pub depth: u32,
     pub last: Node,
     pub conditions: Vec<Node>,
-    /// The first value of each extension that is required not to wrap, by what its operand is a constant away from.
-    origins: Vec<((Node, Sign), i128, Node)>,
+    origins: Vec<Origin>,
+}
+
+/// The extension of a value that starts at `base + offset`, and is required not to wrap.
+#[derive(Clone, Copy)]
+struct Origin {
+    base: Node,
+    offset: i128,
+    sign: Sign,
+    /// The first value of the extension.
+    wide: Node,
 }
 
 /// `length` bytes from `start`, which may wrap around the address space.
@@ -36,31 +34,6 @@ pub struct Iterations {
 pub struct Span {
     start: Node,
     pub length: Node,
-}
-
-impl Gated<'_> {
-    pub fn counted_exits(&mut self, cycle: Loop) -> Vec<CountedExit> {
-        let (func, flow, nest) = (self.func, self.flow, self.flow.loops());
-        let header = nest.header(cycle);
-        let is_always_run = |&block: &Block| {
-            let mut latches = flow.predecessors(header).filter(|&from| flow.retreats(from, header));
-            nest.innermost(block) == Some(cycle)
-                && latches.all(|latch| flow.dominators().dominates(block, latch))
-        };
-        let exit = |block| {
-            let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)] else {
-                return None;
-            };
-            let mut inward =
-                edges::leaving(func, block).filter(|&edge| nest.contains(cycle, flow.target(edge)));
-            let (Some(stays), None) = (inward.next(), inward.next()) else { return None };
-            let [yes, no] = [stays.index != 0, stays.index == 0].map(|is_set| self.graph.flag(is_set));
-            let condition = self.seen_at(arg, block);
-            let leaves = self.graph.select(condition, yes, no);
-            Some(CountedExit { stays, count: self.trip_count(leaves, nest.depth(header))? })
-        };
-        nest.blocks(cycle).iter().copied().filter(is_always_run).filter_map(exit).collect()
-    }
 }
 
 impl Iterations {
@@ -124,7 +97,7 @@ impl Iterations {
         };
         let (x, y) = (self.linear(prover, x)?, self.linear(prover, y)?);
         let [x, y] = [x, y].map(|side| self.ends(&mut prover.gated, side, Sign::of(cond)));
-        let cond = if holds { cond } else { cranelift_codegen::ir::condcodes::CondCode::complement(cond) };
+        let cond = if holds { cond } else { cond.complement() };
         x.into_iter().zip(y).for_each(|(x, y)| self.require(&mut prover.gated, cond, x, y));
         Some(())
     }
@@ -143,16 +116,15 @@ impl Iterations {
     /// `wide`, the extension of `narrow`, as a constant away from an earlier one, if the narrow values are so.
     fn beside_neighbour(&mut self, gated: &mut Gated, narrow: Node, sign: Sign, wide: Node) -> Node {
         let (base, offset) = gated.without_constant(narrow);
-        let is_neighbour = |&&(key, _, first): &&(_, _, Node)| {
-            key == (base, sign) && gated.graph[first].ty == gated.graph[wide].ty
+        let is_neighbour = |origin: &&Origin| {
+            (origin.base, origin.sign) == (base, sign) && gated.graph[origin.wide].ty == gated.graph[wide].ty
         };
-        let Some(&(_, origin, first)) = self.origins.iter().find(is_neighbour) else {
-            self.origins.push(((base, sign), offset, wide));
+        let Some(&origin) = self.origins.iter().find(is_neighbour) else {
+            self.origins.push(Origin { base, offset, sign, wide });
             return wide;
         };
-        let expected = gated
-            .graph
-            .plus(first, Constant::new(gated.graph[narrow].ty, (offset - origin) as u128).signed());
+        let distance = Constant::new(gated.graph[narrow].ty, (offset - origin.offset) as u128);
+        let expected = gated.graph.plus(origin.wide, distance.signed());
         self.require(gated, IntCC::Equal, wide, expected);
         expected
     }
@@ -162,16 +134,12 @@ impl Iterations {
         let (travel, falls) = self.travel(gated, address.step);
         let length = gated.graph.plus(travel, size.into());
         self.require(gated, IntCC::UnsignedLessThan, travel, length);
-        Span {
-            start: if falls {
-                gated.graph.binary(Opcode::Isub, address.start, travel)
-            } else {
-                address.start
-            },
-            length,
-        }
+        let start =
+            if falls { gated.graph.binary(Opcode::Isub, address.start, travel) } else { address.start };
+        Span { start, length }
     }
 
+    /// Requires that the two do not overlap.
     pub fn keep_apart(&mut self, gated: &mut Gated, this: Span, that: Span) {
         for (first, second) in [(this, that), (that, this)] {
             let distance = gated.graph.binary(Opcode::Isub, second.start, first.start);
@@ -198,11 +166,10 @@ impl Prover<'_> {
         assume: &mut dyn FnMut(&mut Gated, Linear, Sign, Node) -> Option<Node>,
     ) -> Node {
         let term = self.gated.graph[node].clone();
-        let (Kind::Operation(data, 0), Some(reach), true) =
-            (term.kind, reach.checked_sub(1), self.gated.graph.level(node) == depth && self.is_integer(node))
-        else {
+        let (Kind::Operation(data, 0), Some(reach)) = (term.kind, reach.checked_sub(1)) else { return node };
+        if self.gated.graph.level(node) != depth || !self.is_integer(node) {
             return node;
-        };
+        }
         let sign = match data.opcode() {
             Opcode::Uextend => Sign::Unsigned,
             Opcode::Sextend => Sign::Signed,
@@ -214,13 +181,8 @@ impl Prover<'_> {
             _ => return node,
         };
         let narrow = term.operands[0];
-        let Some((linear, step)) = self
-            .gated
-            .linear(narrow, depth)
-            .and_then(|linear| Some((linear, self.gated.graph.as_constant(linear.step)?.signed())))
-        else {
-            return node;
-        };
+        let Some(linear) = self.gated.linear(narrow, depth) else { return node };
+        let Some(step) = self.gated.graph.as_constant(linear.step).map(Constant::signed) else { return node };
         let (base, offset) =
             self.gated.graph.as_offset(narrow).map_or((narrow, 0), |(base, offset)| (base, offset.signed()));
         let (low, high) = if offset < 0 { (narrow, base) } else { (base, narrow) };
@@ -229,16 +191,10 @@ impl Prover<'_> {
         let (start, offset) =
             if is_proved { (self.gated.graph[base].operands[0], offset) } else { (linear.start, 0) };
         let start = self.gated.graph.unary(data.opcode(), term.ty, start);
-        let Some(start) =
-            (if is_proved { Some(start) } else { assume(&mut self.gated, linear, sign, start) })
-        else {
-            return node;
-        };
-        let counter = self.gated.graph.intern(
-            Kind::Mu(depth, Recurrence::Step(Constant::new(term.ty, step as u128))),
-            term.ty,
-            &[start],
-        );
+        let start = if is_proved { Some(start) } else { assume(&mut self.gated, linear, sign, start) };
+        let Some(start) = start else { return node };
+        let recurrence = Recurrence::Step(Constant::new(term.ty, step as u128));
+        let counter = self.gated.graph.intern(Kind::Mu(depth, recurrence), term.ty, &[start]);
         self.gated.graph.plus(counter, offset)
     }
 }

@@ -7,7 +7,9 @@
 //! an operation becomes arithmetic on its operands only with a proof that it does not wrap the wrong way.
 
 mod bounds;
+mod cases;
 mod equality;
+mod induction;
 mod inequality;
 mod iterations;
 mod paths;
@@ -17,27 +19,26 @@ mod recurrence;
 mod spelled;
 #[cfg(test)]
 mod tests;
+mod trips;
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::Block;
 use cranelift_codegen::ir::condcodes::IntCC;
 use rustc_hash::FxHashMap;
 
-pub use self::iterations::{CountedExit, Iterations};
+pub use self::iterations::Iterations;
 use self::paths::{Fact, Facts, Paths};
 pub use self::paths::{Point, edge_condition};
 use self::polynomial::Polynomial;
 pub use self::range::{Range, arithmetic, limits};
-pub use self::recurrence::{Linear, TripCount};
+pub use self::recurrence::Linear;
+pub use self::trips::{CountedExit, TripCount};
 use super::control::Loop;
 use super::gated::{Gated, Kind, Node};
 use crate::clif::edges::Edge;
 
 /// Past this many nested cases, a γ is bounded by its arms without regard to its test.
 const DEEPEST_CASE: usize = 3;
-/// How many dominators are searched for joins whose conditions a case may decide.
-const MOST_DOMINATORS: usize = 8;
-const MOST_LATCHES: usize = 4;
 /// A prover starts with this reserve, and each place that it is asked about adds to it.
 const FIRST_RESERVE: u32 = 6000;
 const EARNED: u32 = 60;
@@ -80,7 +81,9 @@ struct Context {
     hypotheses: Vec<Polynomial>,
     /// The facts and conversions that the proof in progress has used, and must not use again.
     used: Vec<Node>,
+    /// How many γs have been split by their tests.
     cases: usize,
+    /// The ranges that hold here.
     ranges: FxHashMap<Node, Range>,
 }
 
@@ -101,7 +104,9 @@ pub struct Prover<'a> {
     pub gated: Gated<'a>,
     paths: Paths,
     context: Context,
+    /// Of substitution, that are left for the question in hand.
     steps: u32,
+    /// That are left for the range in hand.
     narrowings: u32,
     /// What is left for all questions together, in steps, narrowings and facts.
     reserve: u32,
@@ -192,6 +197,7 @@ impl<'a> Prover<'a> {
         self.gated.graph[node].ty.is_int() && self.gated.graph[node].ty.bits() <= 64
     }
 
+    /// Takes one step. Returns whether there was one to take.
     fn spend(&mut self) -> bool {
         let may_go_on = self.steps != 0 && self.reserve != 0;
         (self.steps, self.reserve) = (self.steps.saturating_sub(1), self.reserve.saturating_sub(1));
@@ -233,12 +239,10 @@ impl<'a> Prover<'a> {
         facts
     }
 
+    /// Whether `test` is supposed, or is part of the path condition.
     fn known(&self, test: Node) -> Option<bool> {
-        let mut facts = self.context.supposed.iter().copied().chain(self.paths.about(
-            &self.gated,
-            self.gated.graph[test].operands[0],
-            self.context.point,
-        ));
+        let on_path = self.paths.about(&self.gated, self.gated.graph[test].operands[0], self.context.point);
+        let mut facts = self.context.supposed.iter().copied().chain(on_path);
         facts.find(|fact| fact.condition == test).map(|fact| fact.truth)
     }
 
@@ -271,8 +275,8 @@ impl<'a> Prover<'a> {
 
     /// Decides a test by substitution. Each of the ways in which it could be decided gets the steps that are left.
     fn decide(&mut self, test: Node) -> Option<bool> {
-        let ((cond, x, y), steps) =
-            (self.parts(test).filter(|_| self.steps != 0 && self.reserve != 0)?, self.steps);
+        let (cond, x, y) = self.parts(test).filter(|_| self.steps != 0 && self.reserve != 0)?;
+        let steps = self.steps;
         let mut attempt = |share: u32, proof: &dyn Fn(&mut Self) -> bool| {
             self.steps = steps / share;
             let is_proved = proof(self);
@@ -291,97 +295,5 @@ impl<'a> Prover<'a> {
         let ways =
             [(x, y, Sign::Unsigned), (y, x, Sign::Unsigned), (x, y, Sign::Signed), (y, x, Sign::Signed)];
         ways.into_iter().any(|(x, y, sign)| attempt(4, &|this| this.is_below(x, y, sign, 1))).then_some(false)
-    }
-
-    fn suppose(&mut self, flag: Node, truth: bool) {
-        let facts = paths::consequences(&self.gated.graph, flag, truth, |test| self.known(test));
-        self.context.supposed.extend(facts);
-        self.context.ranges.clear();
-    }
-
-    /// Runs `work` supposing that `test` is `truth`, with all that this adds to the path condition.
-    fn in_case<T>(&mut self, test: Node, truth: bool, work: impl FnOnce(&mut Self) -> T) -> T {
-        let (supposed, ranges) = (self.context.supposed.len(), std::mem::take(&mut self.context.ranges));
-        self.context.supposed.push(Fact { condition: test, truth });
-        self.context.cases += 1;
-        if self.steps != 0 {
-            let compound = self
-                .facts_about(test)
-                .into_iter()
-                .filter(|fact| self.gated.graph.as_gamma(fact.condition).is_some());
-            let compound: Facts = compound.collect();
-            compound
-                .into_iter()
-                .chain(self.arrivals())
-                .for_each(|fact| self.suppose(fact.condition, fact.truth));
-        }
-        let result = work(self);
-        self.context.cases -= 1;
-        self.context.supposed.truncate(supposed);
-        self.context.ranges = ranges;
-        result
-    }
-
-    /// The conditions for reaching the nearest joins above the point. No one edge implies these.
-    fn arrivals(&mut self) -> Facts {
-        let (flow, here) = (self.gated.flow, self.context.point.block);
-        let dominators =
-            std::iter::successors(Some(here), |&block| flow.dominators().parent(block)).take(MOST_DOMINATORS);
-        let is_current = |&block: &Block| {
-            flow.loops().innermost(block).is_none_or(|cycle| flow.loops().contains(cycle, here))
-        };
-        let arrival = |join| *self.arrivals.entry(join).or_insert_with(|| self.gated.arrival_condition(join));
-        dominators
-            .filter(|&block| flow.incoming(block).len() > 1)
-            .filter(is_current)
-            .filter_map(arrival)
-            .map(|condition| Fact { condition, truth: true })
-            .collect()
-    }
-
-    /// Whether `proof` succeeds for each arm of a γ that can be chosen: the paper's rules 9 and 11.
-    fn for_each_arm(&mut self, [test, yes, no]: [Node; 3], proof: impl Fn(&mut Self, Node) -> bool) -> bool {
-        match self.glance(test) {
-            Some(truth) => proof(self, if truth { yes } else { no }),
-            None if self.context.cases >= DEEPEST_CASE => proof(self, yes) && proof(self, no),
-            None => [(true, yes), (false, no)]
-                .into_iter()
-                .all(|(truth, arm)| self.in_case(test, truth, |this| proof(this, arm))),
-        }
-    }
-
-    /// The loop around the point that the μ `node` belongs to.
-    fn loop_of(&self, node: Node) -> Option<Loop> {
-        let Kind::Mu(depth, _) = self.gated.graph[node].kind else { return None };
-        self.gated.flow.loops().at_depth(self.context.point.block, depth)
-    }
-
-    /// Whether `proof` succeeds on each back edge of `cycle`, or on each edge into it. That is another
-    /// iteration, where nothing that has been supposed need hold, unless `keeps` it and the loop cannot change it.
-    fn on_edges(
-        &mut self,
-        cycle: Loop,
-        is_back: bool,
-        keeps: bool,
-        proof: impl Fn(&mut Self) -> bool,
-    ) -> bool {
-        let (flow, header) = (self.gated.flow, self.gated.flow.loops().header(cycle));
-        let edges =
-            || flow.incoming(header).iter().filter(move |edge| flow.retreats(edge.from, header) == is_back);
-        let is_invariant =
-            |fact: &Fact| keeps && self.gated.graph.level(fact.condition) < flow.loops().depth(header);
-        let kept: Vec<_> = self.context.supposed.iter().copied().filter(is_invariant).collect();
-        let outer = std::mem::replace(&mut self.context, Context::at(Point::start_of(header)));
-        let mut holds_on = |&edge: &Edge| {
-            self.context = Context {
-                cases: if keeps { outer.cases } else { 0 },
-                ..Context::at(Point::start_of(header))
-            };
-            self.along(edge).context.supposed.extend(&kept);
-            proof(self)
-        };
-        let holds = edges().count() <= MOST_LATCHES && edges().all(&mut holds_on);
-        self.context = outer;
-        holds
     }
 }

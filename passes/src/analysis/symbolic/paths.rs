@@ -48,11 +48,9 @@ impl Paths {
         for block in gated.focus.blocks(flow).collect::<Vec<_>>() {
             let mut file = |gated: &mut Gated, (flag, truth), position| {
                 for fact in consequences(&gated.graph, flag, truth, |_| None) {
-                    filed.extend(
-                        subjects(&gated.graph, fact.condition)
-                            .into_iter()
-                            .map(|node| (node, (fact, Point { block, position }))),
-                    );
+                    let entry = (fact, Point { block, position });
+                    filed
+                        .extend(subjects(&gated.graph, fact.condition).into_iter().map(|node| (node, entry)));
                 }
             };
             let mut entries =
@@ -63,7 +61,7 @@ impl Paths {
                 file(gated, condition, 0);
             }
             for (inst, position) in func.layout.block_insts(block).zip(1..) {
-                if let Some(condition) = of_check(gated, block, inst) {
+                if let Some(condition) = check_condition(gated, block, inst) {
                     file(gated, condition, position);
                 }
             }
@@ -119,7 +117,7 @@ pub fn edge_condition(gated: &mut Gated, edge: Edge, place: Block) -> Option<(No
 }
 
 /// A flag, and what it is if `inst` does not trap.
-fn of_check(gated: &mut Gated, block: Block, inst: Inst) -> Option<(Node, bool)> {
+fn check_condition(gated: &mut Gated, block: Block, inst: Inst) -> Option<(Node, bool)> {
     let (tested, truth) = match gated.func.dfg.insts[inst] {
         InstructionData::CondTrap { opcode, arg, .. } => (arg, opcode == Opcode::Trapz),
         InstructionData::Binary {

@@ -79,10 +79,10 @@ impl Polynomial {
         {
             let mut product: Product = these.iter().chain(those).copied().collect();
             product.sort_unstable();
-            result.add_term(
-                Some(product).filter(|product| product.len() <= HIGHEST_DEGREE)?,
-                first.checked_mul(*second)?,
-            )?;
+            if product.len() > HIGHEST_DEGREE {
+                return None;
+            }
+            result.add_term(product, first.checked_mul(*second)?)?;
         }
         Some(result)
     }
@@ -104,12 +104,10 @@ impl Polynomial {
     /// Replaces every atom at once.
     pub fn substitute(&self, mut replacement: impl FnMut(Atom) -> Option<Self>) -> Option<Self> {
         self.0.iter().try_fold(Self::default(), |sum, (product, coefficient)| {
-            sum.plus(
-                *coefficient,
-                &product
-                    .iter()
-                    .try_fold(Self::from(1), |product, &atom| product.times(&replacement(atom)?))?,
-            )
+            let product = product
+                .iter()
+                .try_fold(Self::from(1), |product, &atom| product.times(&replacement(atom)?))?;
+            sum.plus(*coefficient, &product)
         })
     }
 

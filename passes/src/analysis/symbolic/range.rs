@@ -18,6 +18,7 @@ pub struct Range {
     width: u8,
 }
 
+/// The least and the greatest integer of this many bits.
 pub fn limits(width: u32, sign: Sign) -> Interval {
     let most = u64::MAX >> (64 - width);
     if sign == Signed { ((!(most >> 1) as i64).into(), (most >> 1).into()) } else { (0, most.into()) }
@@ -56,6 +57,7 @@ impl Range {
         self.signed.0 >= 0
     }
 
+    /// Its one value, if it has just one.
     pub fn only(self) -> Option<u64> {
         (self.unsigned.0 == self.unsigned.1).then_some(self.unsigned.0)
     }
@@ -101,6 +103,7 @@ impl Range {
         self.within(Unsigned, (0, self.bits.into()))
     }
 
+    /// Leaves out `excluded`, if that is a single value at one of its ends.
     pub fn without(self, excluded: Self) -> Self {
         [Unsigned, Signed].into_iter().filter(|_| excluded.only().is_some()).fold(self, |range, sign| {
             let ((least, most), (point, _)) = (range.get(sign), excluded.get(sign));
@@ -144,11 +147,8 @@ impl Range {
                 return full.with_bits((!fits).into());
             }
             let zeros = [x, y].map(|operand| operand.bits.trailing_zeros());
-            let aligned = full.with_bits(u64::MAX.unbounded_shl(if plain == Imul {
-                zeros[0] + zeros[1]
-            } else {
-                zeros[0].min(zeros[1])
-            }));
+            let zeros = if plain == Imul { zeros[0] + zeros[1] } else { zeros[0].min(zeros[1]) };
+            let aligned = full.with_bits(u64::MAX.unbounded_shl(zeros));
             return [Unsigned, Signed]
                 .into_iter()
                 .filter_map(|sign| exact(plain, sign))

@@ -1,8 +1,7 @@
-//! Closed forms of recurrences, trip counts and exit values: section 4 of the paper.
+//! Closed forms of recurrences, and exit values: section 4 of the paper.
 //!
 //! All of these are nodes, and hold modulo the width of their types, so they need no path condition.
 
-use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Opcode, Type};
 
 use crate::analysis::gated::{Gated, Kind, Node, Operands};
@@ -16,23 +15,6 @@ const REACH: u32 = 6;
 pub struct Linear {
     pub start: Node,
     pub step: Node,
-}
-
-/// The first iteration in which a condition holds, as an unsigned number.
-#[derive(Clone, Copy)]
-pub struct TripCount {
-    pub iteration: Node,
-    /// If there is one, the count holds only when this flag is set. Otherwise the condition never does.
-    pub proviso: Option<Node>,
-    /// If the condition is an equality.
-    pub distance: Option<Distance>,
-}
-
-/// The condition holds just when the iteration times `step` wraps to `total`.
-#[derive(Clone, Copy)]
-pub struct Distance {
-    pub step: i128,
-    pub total: Node,
 }
 
 impl Gated<'_> {
@@ -86,11 +68,9 @@ impl Gated<'_> {
                 step: self.increment(node).filter(|&step| self.graph.level(step) < depth)?,
             }),
             (Kind::Operation(data, 0), &[x, y]) => {
-                let (opcode, this, that) = (
-                    data.opcode(),
-                    self.linear_within(x, depth, reach)?,
-                    self.linear_within(y, depth, reach)?,
-                );
+                let opcode = data.opcode();
+                let (this, that) =
+                    (self.linear_within(x, depth, reach)?, self.linear_within(y, depth, reach)?);
                 let steps = match opcode {
                     Opcode::Iadd | Opcode::Isub => (this.step, that.step),
                     Opcode::Imul | Opcode::Ishl if self.graph.level(y) < depth => (this.step, y),
@@ -102,7 +82,7 @@ impl Gated<'_> {
                     step: self.graph.binary(opcode, steps.0, steps.1),
                 })
             }
-            (Kind::Operation(data, 0), &[x]) if matches!(data.opcode(), Opcode::Ireduce) => {
+            (Kind::Operation(data, 0), &[x]) if data.opcode() == Opcode::Ireduce => {
                 let Linear { start, step } = self.linear_within(x, depth, reach)?;
                 Some(Linear {
                     start: self.graph.resize(start, term.ty),
@@ -111,75 +91,6 @@ impl Gated<'_> {
             }
             _ => None,
         }
-    }
-
-    /// When `condition` first becomes non-zero in the loop at `depth`, if it compares a counter with an invariant.
-    pub fn trip_count(&mut self, condition: Node, depth: u32) -> Option<TripCount> {
-        let flag = self.graph.truth(condition);
-        let [test, yes, no] = self.graph.as_gamma(flag)?;
-        let (Kind::Test(cond), &[x, y]) = (self.graph[test].kind, &self.graph[test].operands[..]) else {
-            return None;
-        };
-        let ends_when = self.graph.as_constant(no).and(self.graph.as_constant(yes))?.bits() != 0;
-        let (counter, bound) = if self.graph.level(y) < depth { (x, y) } else { (y, x) };
-        let Linear { start, step } = self
-            .linear(counter, depth)
-            .filter(|_| self.graph.level(bound) < depth && self.graph[x].ty.bits() <= 64)?;
-        let (ty, step) = (self.graph[start].ty, self.graph.as_constant(step)?.signed());
-        let (low, high) = if step > 0 { (start, bound) } else { (bound, start) };
-        let distance = self.graph.binary(Opcode::Isub, high, low);
-        if cond == IntCC::Equal {
-            let shift = step
-                .unsigned_abs()
-                .checked_ilog2()
-                .filter(|_| ends_when && step.unsigned_abs().is_power_of_two())?;
-            let [amount, fraction, zero] =
-                [shift.into(), step.abs() - 1, 0].map(|number| self.number(ty, number));
-            let (excess, total) = (
-                self.graph.binary(Opcode::Band, distance, fraction),
-                self.graph.binary(Opcode::Isub, bound, start),
-            );
-            let proviso = (shift != 0).then(|| self.graph.compare(IntCC::Equal, excess, zero));
-            return Some(TripCount {
-                iteration: self.graph.binary(Opcode::Ushr, distance, amount),
-                proviso,
-                distance: Some(Distance { step, total }),
-            });
-        }
-
-        // The loop goes on while `low < high`, or while `low <= high`, as the counter closes the gap.
-        let is_strict = !ends_when;
-        if step == 0 || ((counter == x) == is_strict) != (step > 0) {
-            return None;
-        }
-        let extreme =
-            (if cond == IntCC::SignedLessThan { 1 << (ty.bits() - 1) } else { 0 }) - i128::from(step > 0);
-        let overshoot = step.abs() - i128::from(is_strict);
-        let (iteration, proviso) = match (step.abs(), self.graph.as_constant(bound)) {
-            (1, _) if is_strict => (distance, None),
-            (1, _) => {
-                let extreme = self.number(ty, extreme);
-                (self.graph.plus(distance, 1), Some(self.graph.compare(IntCC::NotEqual, bound, extreme)))
-            }
-            // A longer step could leap over the bound and wrap, and then end some other time.
-            (stride, Some(bound))
-                if Constant::new(
-                    ty,
-                    (extreme.wrapping_sub(bound.signed()).wrapping_mul(step.signum())) as u128,
-                )
-                .bits()
-                    >= overshoot as u128 =>
-            {
-                let (gap, stride) =
-                    (self.graph.plus(distance, -i128::from(is_strict)), self.number(ty, stride));
-                let (whole, zero) = (self.graph.binary(Opcode::Udiv, gap, stride), self.number(ty, 0));
-                let (count, is_short) = (self.graph.plus(whole, 1), self.graph.compare(cond, low, high));
-                (if is_strict { self.graph.select(is_short, count, zero) } else { count }, None)
-            }
-            _ => return None,
-        };
-        let (is_past, zero) = (self.graph.compare(cond, high, low), self.number(ty, 0));
-        Some(TripCount { iteration: self.graph.select(is_past, zero, iteration), proviso, distance: None })
     }
 
     /// The closed form of the η `node`. An η says nothing about a loop that does not end, so the trip count needs
@@ -248,25 +159,24 @@ impl Gated<'_> {
         (self.graph.binary(opcode, x, y), Constant::new(term.ty, constant as u128).signed())
     }
 
+    /// What `mu` is in iteration `count`.
     fn closed_form(&mut self, mu: Node, count: Node) -> Option<Node> {
         let (ty, increment) = (self.graph[mu].ty, self.increment(mu)?);
         let Linear { start, step } = self.linear(increment, self.graph.level(mu))?;
 
         // The number of pairs is k(k - 1)/2. Halving the even factor first keeps the top bit.
-        let wide = self
-            .graph
-            .resize(count, if ty.bits() > self.graph[count].ty.bits() { ty } else { self.graph[count].ty });
+        let wider = if ty.bits() > self.graph[count].ty.bits() { ty } else { self.graph[count].ty };
+        let wide = self.graph.resize(count, wider);
         let (one, previous) = (self.number(self.graph[wide].ty, 1), self.graph.plus(wide, -1));
         let (half, odd) =
             (self.graph.binary(Opcode::Ushr, wide, one), self.graph.binary(Opcode::Bor, previous, one));
         let pairs = self.graph.binary(Opcode::Imul, half, odd);
-        Some([(start, wide), (step, pairs)].into_iter().fold(
-            self.graph[mu].operands[0],
-            |sum, (coefficient, times)| {
-                let times = self.graph.resize(times, ty);
-                let term = self.graph.binary(Opcode::Imul, times, coefficient);
-                self.graph.binary(Opcode::Iadd, sum, term)
-            },
-        ))
+        let mut sum = self.graph[mu].operands[0];
+        for (coefficient, times) in [(start, wide), (step, pairs)] {
+            let times = self.graph.resize(times, ty);
+            let term = self.graph.binary(Opcode::Imul, times, coefficient);
+            sum = self.graph.binary(Opcode::Iadd, sum, term);
+        }
+        Some(sum)
     }
 }

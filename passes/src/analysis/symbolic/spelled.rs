@@ -1,4 +1,4 @@
-//! The ranges that instructions show by themselves. This is the prover's cheapest method, and needs no gated form.
+//! The ranges that instructions show by themselves. Unlike the prover's, they need no gated form.
 //!
 //! It knows nothing of branches, so what it says holds on mispredicted paths too.
 

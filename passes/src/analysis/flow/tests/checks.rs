@@ -3,7 +3,9 @@
 use cranelift_codegen::ir::{Block, Inst, Value};
 use rustc_hash::FxHashMap;
 
-use super::super::{Dependence, DependenceKind, Distance, Formula, Instance, Model, Origin, Source, Verdict};
+use super::super::{
+    Bounds, Dependence, DependenceKind, Distance, Formula, Instance, Model, Origin, Source, Verdict,
+};
 use super::Tally;
 use super::trace::{Event, Trace, Visit};
 use super::valuation::{Point, Valuation, any, holds};
@@ -129,7 +131,7 @@ impl<'a, 'm> Checker<'a, 'm> {
 
     fn has_modest_integers(&self) -> bool {
         self.valuation.point(self.model.flow().entry(), &[]).iter().all(|(var, value)| {
-            self.model.symbol_of(*var).unwrap().is_assumed != Some(true)
+            self.model.symbol_of(*var).unwrap().bounds != Bounds::ReliedOn
                 || value.abs() <= self.model.solver.bounds[var].1
         })
     }

@@ -5,9 +5,10 @@ use cranelift_codegen::ir::types::{I8, I16, I32, I64};
 use cranelift_codegen::ir::{
     AbiParam, Block, Function, InstBuilder, MemFlagsData, Opcode, StackSlotData, StackSlotKind, Type, Value,
 };
-use cranelift_codegen::settings;
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
+
+use crate::testing;
 
 /// An array starts in the middle of its slot, so that subscripts can be negative.
 pub const SLOT_SIZE: u32 = 4096;
@@ -34,7 +35,7 @@ struct Generator<'a> {
 }
 
 pub fn random_function(seed: u64) -> Function {
-    let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..));
+    let mut rng = testing::scrambled_rng(seed);
     let ty = rng.choice([I64, I64, I64, I32, I32, I8]).unwrap();
     let (mut func, mut context) = (Function::new(), FunctionBuilderContext::new());
     func.signature.params.extend([I64, I64, ty, ty].map(AbiParam::new));
@@ -75,9 +76,7 @@ pub fn random_function(seed: u64) -> Function {
     let Generator { mut builder, .. } = generator;
     let total = builder.use_var(total);
     builder.ins().return_(&[total]);
-    builder.seal_all_blocks();
-    let isa = cranelift_native::builder().unwrap().finish(settings::Flags::new(settings::builder())).unwrap();
-    builder.finalize(isa.frontend_config());
+    testing::finish(builder);
     func
 }
 

@@ -1,5 +1,5 @@
-//! Dependences, sources and verdicts agree with address traces of generated loop nests run at small sizes: exact
-//! where we claim exact, and a superset elsewhere.
+//! Dependences, sources and verdicts agree with address traces of generated loop nests run at small sizes: they
+//! are exact where they claim to be, and a superset elsewhere.
 
 mod checks;
 mod generator;
@@ -8,14 +8,12 @@ mod valuation;
 
 use std::collections::BTreeMap;
 
-use cranelift_codegen::ir::Endianness;
-
 use self::checks::{Checker, Claims, STEPS_PER_QUESTION};
 use self::trace::{BUFFERS, Trace};
 use super::{Licence, Model};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::program::{Program, Scope};
-use crate::clif::target::Target;
+use crate::testing::LITTLE_ENDIAN;
 
 /// The two pointers and the two sizes.
 const ARGUMENTS: [[i128; 4]; 7] = {
@@ -59,15 +57,14 @@ impl Tally {
 }
 
 fn check_function(seed: u64, tally: &mut Tally) -> Result<(), String> {
-    let (mut program, target) =
-        (Program::default(), Target { byte_order: Some(Endianness::Little), ..Target::UNKNOWN });
+    let (mut program, target) = (Program::default(), LITTLE_ENDIAN);
     let id = program.add(None, generator::random_function(seed), true, target);
     let (func, scope, flow) =
         (program.body(id), Scope::new(&program, id), ControlFlow::new(program.body(id)));
     let traces = ARGUMENTS.map(|arguments| Trace::of(func, &flow, arguments));
     let models = [
         ("no licence", Model::new(func, &flow, &scope, target, Licence::None, STEPS_PER_QUESTION)),
-        ("the licence for people", Model::for_people(func, &flow, &scope, target, STEPS_PER_QUESTION)),
+        ("the best licence", Model::with_best_licence(func, &flow, &scope, target, STEPS_PER_QUESTION)),
     ];
     for (licence, model) in models {
         let mut model = model.expect("the loops are reducible and shallow");

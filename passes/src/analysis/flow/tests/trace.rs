@@ -1,8 +1,8 @@
 //! Runs a function the slow and obvious way, and records every block and access with its iterations.
 
-use cranelift_codegen::entity::{EntityRef, SecondaryMap};
+use cranelift_codegen::entity::EntityRef;
 use cranelift_codegen::ir::types::I64;
-use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, InstructionData};
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 
@@ -11,8 +11,8 @@ use crate::analysis::control::ControlFlow;
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::constant::Constant;
-use crate::clif::edges::{self, Edge};
-use crate::clif::fold::{self, Folded};
+use crate::clif::edges::Edge;
+use crate::testing::{self, Values};
 
 const MOST_VISITS: usize = 500;
 /// The middles of two buffers as large as slots, and of two slots. No subscript leads from one to another by chance.
@@ -25,7 +25,7 @@ pub struct Visit {
     /// How many iterations of each loop around it went before, from the outermost.
     pub counts: Vec<i128>,
     /// At the end of the block.
-    pub values: SecondaryMap<Value, Constant>,
+    pub values: Values,
     pub edge: Option<Edge>,
 }
 
@@ -58,7 +58,7 @@ impl Trace {
     /// `None` if the run is long, or strays from its arrays.
     pub fn of(func: &Function, flow: &ControlFlow, arguments: [i128; 4]) -> Option<Self> {
         let (mut trace, mut block, mut counts) = (Self::default(), clif::entry(func), Vec::new());
-        let mut values = SecondaryMap::with_default(Constant::flag(false));
+        let mut values = Values::with_default(Constant::flag(false));
         let element_size = func.signature.params[2].value_type.bytes().into();
         for (&param, argument) in func.dfg.block_params(block).iter().zip(arguments) {
             values[param] = Constant::new(func.dfg.value_type(param), argument as u128);
@@ -74,14 +74,10 @@ impl Trace {
                     values[result] = Constant::new(func.dfg.value_type(result), bits);
                 }
             }
-            let index = edges::selector(func, branch)
-                .map_or(0, |selector| edges::taken(func, branch, values[selector].bits()));
-            let edge = edges::leaving(func, block).nth(index);
+            let edge = testing::chosen_edge(func, block, &values);
             trace.visits.push(Visit { block, counts: counts.clone(), values: values.clone(), edge });
             let Some(edge) = edge else { return Some(trace) };
-            let passed: Vec<_> = edge.args(func).map(|arg| values[arg.as_value().unwrap()]).collect();
-            block = edge.target(func);
-            func.dfg.block_params(block).iter().zip(passed).for_each(|(&param, value)| values[param] = value);
+            block = testing::follow(func, edge, &mut values);
             let depth = flow.loops().depth(block) as usize;
             counts.truncate(depth);
             if flow.retreats(edge.from, block) {
@@ -95,13 +91,7 @@ impl Trace {
     }
 
     /// Returns what was there before.
-    fn access(
-        &mut self,
-        inst: Inst,
-        access: &Access,
-        values: &SecondaryMap<Value, Constant>,
-        element_size: i128,
-    ) -> Option<u128> {
+    fn access(&mut self, inst: Inst, access: &Access, values: &Values, element_size: i128) -> Option<u128> {
         let start = values[access.address].signed() + i128::from(access.offset);
         BUFFERS
             .iter()
@@ -130,19 +120,11 @@ impl Trace {
     }
 }
 
-fn compute(func: &Function, inst: Inst, values: &SecondaryMap<Value, Constant>) -> u128 {
-    let result = func.dfg.first_result(inst);
-    let operands: Vec<_> = func.dfg.inst_args(inst).iter().map(|&arg| values[arg]).collect();
-    let value = match func.dfg.insts[inst] {
-        InstructionData::UnaryImm { .. } => Constant::of(func, result).unwrap(),
-        InstructionData::StackAddr { stack_slot, offset, .. } => {
-            let start = SLOTS[stack_slot.index()] - i128::from(SLOT_SIZE / 2);
-            Constant::new(I64, (start + i128::from(i32::from(offset))) as u128)
-        }
-        data => match fold::fold(&data, func.dfg.value_type(result), &operands) {
-            Some(Folded::One(value)) => value,
-            _ => panic!("{} has no value", func.dfg.display_inst(inst)),
-        },
-    };
-    value.bits()
+fn compute(func: &Function, inst: Inst, values: &Values) -> u128 {
+    if let InstructionData::StackAddr { stack_slot, offset, .. } = func.dfg.insts[inst] {
+        let start = SLOTS[stack_slot.index()] - i128::from(SLOT_SIZE / 2);
+        return Constant::new(I64, (start + i128::from(i32::from(offset))) as u128).bits();
+    }
+    let value = testing::compute(func, inst, values);
+    value.unwrap_or_else(|| panic!("{} has no value", func.dfg.display_inst(inst))).bits()
 }

@@ -3,9 +3,7 @@
 mod z3;
 
 use cranelift_codegen::ir::types::I8;
-use cranelift_codegen::ir::{AbiParam, Endianness, Function, InstBuilder, InstructionData, Opcode, Value};
-use cranelift_codegen::ir::{Inst, Type};
-use cranelift_codegen::settings;
+use cranelift_codegen::ir::{AbiParam, Function, InstBuilder, Opcode, Type, Value};
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
@@ -14,13 +12,17 @@ use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Form;
 use crate::analysis::program::{Program, Scope};
 use crate::clif::constant::Constant;
-use crate::clif::fold::{self, Folded};
 use crate::clif::target::Target;
-use crate::clif::{self, edges};
+use crate::clif::{self, fold};
+use crate::testing::{self, LITTLE_ENDIAN, Values};
 
 /// Long enough for a counter to wrap.
 const MOST_BLOCKS_RUN: usize = 900;
 const QUESTIONS_PER_BLOCK: usize = 12;
+const BINARY: [Opcode; 16] = {
+    use Opcode::*;
+    [Iadd, Iadd, Isub, Isub, Imul, Band, Bor, Ushr, Sshr, Ishl, Udiv, Urem, Sdiv, Srem, Umin, Smax]
+};
 
 struct Generator<'a> {
     builder: FunctionBuilder<'a>,
@@ -50,7 +52,6 @@ impl Generator<'_> {
     }
 
     fn statements(&mut self, depth: u32) {
-        use Opcode::*;
         for _ in 0..self.rng.usize(1..4) {
             let variable = self.variables[self.rng.usize(1..4)];
             let (kind, x, y) =
@@ -61,13 +62,7 @@ impl Generator<'_> {
                 0 => x,
                 1 | 2 => self.builder.ins().iadd(old, y),
                 3..6 => {
-                    let opcode = self
-                        .rng
-                        .choice([
-                            Iadd, Iadd, Isub, Isub, Imul, Band, Bor, Ushr, Sshr, Ishl, Udiv, Urem, Sdiv,
-                            Srem, Umin, Smax,
-                        ])
-                        .unwrap();
+                    let opcode = self.rng.choice(BINARY).unwrap();
                     let (inst, dfg) = self.builder.ins().Binary(opcode, self.ty, x, y);
                     dfg.first_result(inst)
                 }
@@ -96,10 +91,8 @@ impl Generator<'_> {
                     self.test(counter, second, third);
                     self.builder.switch_to_block(second);
                     self.statements(depth + 1);
-                    let next = self
-                        .builder
-                        .ins()
-                        .iadd_imm_s(counter, self.rng.choice([1, 1, 1, -1, -1, 2, -3]).unwrap());
+                    let step = self.rng.choice([1, 1, 1, -1, -1, 2, -3]).unwrap();
+                    let next = self.builder.ins().iadd_imm_s(counter, step);
                     self.builder.def_var(variable, next);
                     self.builder.ins().jump(first, &[]);
                     self.builder.switch_to_block(third);
@@ -130,48 +123,23 @@ fn random_function(rng: &mut Rng, ty: Type) -> Function {
     generator.statements(0);
     generator.statements(0);
     generator.builder.ins().return_(&[]);
-    generator.builder.seal_all_blocks();
-    generator.builder.finalize(
-        cranelift_native::builder()
-            .unwrap()
-            .finish(settings::Flags::new(settings::builder()))
-            .unwrap()
-            .frontend_config(),
-    );
+    testing::finish(generator.builder);
     func
 }
 
 /// Calls `observe` at the end of each block that runs.
-fn execute(func: &Function, input: u128, mut observe: impl FnMut(Block, &SecondaryMap<Value, Constant>)) {
-    let (mut values, mut block) = (SecondaryMap::with_default(Constant::flag(false)), clif::entry(func));
+fn execute(func: &Function, input: u128, mut observe: impl FnMut(Block, &Values)) {
+    let (mut values, mut block) = (Values::with_default(Constant::flag(false)), clif::entry(func));
     values[func.dfg.block_params(block)[0]] = Constant::new(I8, input);
     for _ in 0..MOST_BLOCKS_RUN {
         let branch = clif::terminator(func, block);
         for inst in func.layout.block_insts(block).filter(|&inst| inst != branch) {
-            let (result, operands) = (
-                func.dfg.first_result(inst),
-                func.dfg.inst_args(inst).iter().map(|&arg| values[arg]).collect::<Vec<_>>(),
-            );
-            values[result] = match (
-                func.dfg.insts[inst],
-                fold::fold(&func.dfg.insts[inst], func.dfg.value_type(result), &operands),
-            ) {
-                (InstructionData::UnaryImm { .. }, _) => Constant::of(func, result).unwrap(),
-                (_, Some(Folded::One(value))) => value,
-                _ => return,
-            };
+            let Some(value) = testing::compute(func, inst, &values) else { return };
+            values[func.dfg.first_result(inst)] = value;
         }
         observe(block, &values);
-        let index = edges::selector(func, branch)
-            .map_or(0, |selector| edges::taken(func, branch, values[selector].bits()));
-        let Some(edge) = edges::leaving(func, block).nth(index) else { return };
-        let arguments: Vec<_> = edge.args(func).map(|arg| values[arg.as_value().unwrap()]).collect();
-        block = edge.target(func);
-        func.dfg
-            .block_params(block)
-            .iter()
-            .zip(arguments)
-            .for_each(|(&param, argument)| values[param] = argument);
+        let Some(edge) = testing::chosen_edge(func, block, &values) else { return };
+        block = testing::follow(func, edge, &mut values);
     }
 }
 
@@ -183,12 +151,11 @@ struct Answers {
 
 /// Returns how many questions it asked, and how many were answered.
 fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) -> (usize, usize) {
-    let (mut rng, mut program) = (Rng::with_seed(Rng::with_seed(seed).u64(..)), Program::default());
+    let (mut rng, mut program) = (testing::scrambled_rng(seed), Program::default());
     let id = program.add(None, random_function(&mut rng, ty), true, Target::UNKNOWN);
     let (func, scope, flow) =
         (program.body(id), Scope::new(&program, id), ControlFlow::new(program.body(id)));
-    let target = Target { byte_order: Some(Endianness::Little), ..Target::UNKNOWN };
-    let mut prover = Prover::new(Gated::new(func, &flow, &scope, target, Form::Numbered));
+    let mut prover = Prover::new(Gated::new(func, &flow, &scope, LITTLE_ENDIAN, Form::Numbered));
     let (mut claims, mut ranges) =
         (SecondaryMap::<Block, Vec<_>>::new(), SecondaryMap::<Block, Vec<_>>::new());
     for &block in flow.order() {
@@ -210,12 +177,8 @@ fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) ->
                 *rng.choice(&values).unwrap(),
             );
             let nodes = [x, y].map(|value| prover.gated.seen_at(value, block));
-            claims[block].extend(
-                prover
-                    .at(Point::end_of(block))
-                    .compare(cond, nodes[0], nodes[1], Effort::Full)
-                    .map(|truth| (cond, x, y, truth)),
-            );
+            let answer = prover.at(Point::end_of(block)).compare(cond, nodes[0], nodes[1], Effort::Full);
+            claims[block].extend(answer.map(|truth| (cond, x, y, truth)));
             ranges[block].extend(prover.range(nodes[0]).map(|range| (x, range)));
         }
     }

@@ -1,12 +1,12 @@
 //! Has z3 look for inputs that refute the prover's answers, along the first paths through wide functions.
 
-use std::fmt::Write as _;
-use std::io::Write as _;
-use std::process::{Command, Stdio};
+use std::fmt::Write;
 
+use cranelift_codegen::ir::Inst;
 use cranelift_codegen::ir::types::{I32, I64};
 
 use super::*;
+use crate::clif::edges;
 
 const LONGEST_PATH: usize = 14;
 const MOST_VISITS: usize = 40;
@@ -39,20 +39,14 @@ impl Encoder<'_> {
             (self.func.dfg.insts[inst], self.func.dfg.first_result(inst), self.func.dfg.inst_args(inst));
         let Some(&first) = args.first() else { return literal(Constant::of(self.func, result).unwrap()) };
         let (ty, wide) = (self.func.dfg.value_type(first), self.func.dfg.value_type(result).bits());
-        let (x, y, number) = (&terms[first], &terms[args[args.len() - 1]], |number: i128| {
-            literal(Constant::new(ty, number as u128))
-        });
+        let (x, y) = (&terms[first], &terms[args[args.len() - 1]]);
+        let number = |number: i128| literal(Constant::new(ty, number as u128));
         if data.opcode().can_trap() {
             writeln!(self.script, "(assert (distinct {y} {}))", number(0)).unwrap();
         }
         if data.opcode() == Sdiv {
-            writeln!(
-                self.script,
-                "(assert (or (distinct {y} {}) (distinct {x} {})))",
-                number(-1),
-                number(1 << (ty.bits() - 1))
-            )
-            .unwrap();
+            let (minus_one, least) = (number(-1), number(1 << (ty.bits() - 1)));
+            writeln!(self.script, "(assert (or (distinct {y} {minus_one}) (distinct {x} {least})))").unwrap();
         }
         let shift = |name| format!("({name} {x} (bvand {y} {}))", number(i128::from(ty.bits()) - 1));
         match data.opcode() {
@@ -77,21 +71,12 @@ impl Encoder<'_> {
             let (term, result) = (self.term(inst, &terms), func.dfg.first_result(inst));
             self.names += 1;
             terms[result] = format!("t{}", self.names);
-            writeln!(
-                self.script,
-                "(define-fun t{} () (_ BitVec {}) {term})",
-                self.names,
-                func.dfg.value_type(result).bits()
-            )
-            .unwrap();
+            let bits = func.dfg.value_type(result).bits();
+            writeln!(self.script, "(define-fun t{} () (_ BitVec {bits}) {term})", self.names).unwrap();
         }
         for &(cond, x, y, truth) in &self.answers.claims[block] {
-            writeln!(
-                self.script,
-                "(push) (assert (xor {truth} {})) (check-sat) (pop)",
-                relation(cond, &terms[x], &terms[y])
-            )
-            .unwrap();
+            let claim = relation(cond, &terms[x], &terms[y]);
+            writeln!(self.script, "(push) (assert (xor {truth} {claim})) (check-sat) (pop)").unwrap();
             self.checks += 1;
         }
         for edge in edges::leaving(func, block) {
@@ -132,14 +117,7 @@ fn no_answer_about_wide_integers_is_refuted() {
                 terms[param] = param.to_string();
             }
             encoder.visit(clif::entry(func), terms, 0);
-            let mut z3 = Command::new("z3")
-                .arg("-in")
-                .stdin(Stdio::piped())
-                .stdout(Stdio::piped())
-                .spawn()
-                .expect("z3 is installed");
-            z3.stdin.take().unwrap().write_all(encoder.script.as_bytes()).unwrap();
-            let output = String::from_utf8(z3.wait_with_output().unwrap().stdout).unwrap();
+            let output = testing::z3(&[], &encoder.script);
             let count = |verdict| output.lines().filter(|&line| line == verdict).count();
             assert_eq!(count("unsat") + count("unknown"), encoder.checks, "seed {seed}: {output}\n{func}");
             (confirmed, undecided) = (confirmed + count("unsat"), undecided + count("unknown"));

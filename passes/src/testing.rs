@@ -1,0 +1,70 @@
+//! What the tests of several analyses share: building functions, running them slowly, and asking z3.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use cranelift_codegen::entity::SecondaryMap;
+use cranelift_codegen::ir::{Block, Endianness, Function, Inst, InstructionData, Value};
+use cranelift_codegen::settings;
+use cranelift_frontend::FunctionBuilder;
+use fastrand::Rng;
+
+use crate::clif;
+use crate::clif::constant::Constant;
+use crate::clif::edges::{self, Edge};
+use crate::clif::fold::{self, Folded};
+use crate::clif::target::Target;
+
+/// Nothing is known of it but its byte order.
+pub const LITTLE_ENDIAN: Target = Target { byte_order: Some(Endianness::Little), ..Target::UNKNOWN };
+
+/// What a run has computed so far.
+pub type Values = SecondaryMap<Value, Constant>;
+
+/// Scrambles `seed` first, so that neighbouring seeds give unrelated streams.
+pub fn scrambled_rng(seed: u64) -> Rng {
+    Rng::with_seed(Rng::with_seed(seed).u64(..))
+}
+
+pub fn finish(mut builder: FunctionBuilder) {
+    let isa = cranelift_native::builder().unwrap().finish(settings::Flags::new(settings::builder())).unwrap();
+    builder.seal_all_blocks();
+    builder.finalize(isa.frontend_config());
+}
+
+/// The one result of a pure instruction. `None` if it traps, or cannot be folded.
+pub fn compute(func: &Function, inst: Inst, values: &Values) -> Option<Constant> {
+    let (data, result) = (&func.dfg.insts[inst], func.dfg.first_result(inst));
+    if let InstructionData::UnaryImm { .. } = data {
+        return Some(Constant::of(func, result).unwrap());
+    }
+    let operands: Vec<_> = func.dfg.inst_args(inst).iter().map(|&arg| values[arg]).collect();
+    let Folded::One(value) = fold::fold(data, func.dfg.value_type(result), &operands)? else { return None };
+    Some(value)
+}
+
+/// The edge by which a run leaves `block`, unless it ends there.
+pub fn chosen_edge(func: &Function, block: Block, values: &Values) -> Option<Edge> {
+    let branch = clif::terminator(func, block);
+    let taken = |selector| edges::taken(func, branch, values[selector].bits());
+    edges::leaving(func, block).nth(edges::selector(func, branch).map_or(0, taken))
+}
+
+/// Passes the arguments of `edge`, and returns the block that it enters.
+pub fn follow(func: &Function, edge: Edge, values: &mut Values) -> Block {
+    let arguments: Vec<_> = edge.args(func).map(|arg| values[arg.as_value().unwrap()]).collect();
+    let target = edge.target(func);
+    for (&param, argument) in func.dfg.block_params(target).iter().zip(arguments) {
+        values[param] = argument;
+    }
+    target
+}
+
+/// What z3 prints for `script`.
+pub fn z3(options: &[&str], script: &str) -> String {
+    let mut command = Command::new("z3");
+    command.arg("-in").args(options).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut z3 = command.spawn().expect("z3 is installed");
+    z3.stdin.take().unwrap().write_all(script.as_bytes()).unwrap();
+    String::from_utf8(z3.wait_with_output().unwrap().stdout).unwrap()
+}
