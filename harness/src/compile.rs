@@ -1,7 +1,5 @@
 //! Compiles with stock Cranelift without running anything: to see that it can, and what it makes.
 
-use std::panic::AssertUnwindSafe;
-
 use anyhow::{Result, anyhow, bail};
 use cranelift_codegen::control::ControlPlane;
 use cranelift_codegen::ir::Function;
@@ -10,7 +8,7 @@ use cranelift_codegen::{CompiledCode, Context, verify_function};
 use pulley_interpreter::decode::Decoder;
 use pulley_interpreter::disas::Disassembler;
 
-use crate::{native, panics, text};
+use crate::{clif, panics, targets};
 
 /// Checks that `func`, which was `originals[position]`, compiles wherever the program did.
 pub fn still_compiles(
@@ -36,7 +34,7 @@ fn reached_from<'a>(functions: &[&'a Function], position: usize) -> Vec<&'a Func
     let (mut reached, mut done) = (vec![functions[position]], 0);
     while let Some(&func) = reached.get(done) {
         let names: Vec<_> =
-            func.dfg.ext_funcs.values().map(|callee| text::spell(func, &callee.name)).collect();
+            func.dfg.ext_funcs.values().map(|callee| clif::spell(func, &callee.name)).collect();
         for &callee in functions.iter().filter(|callee| names.contains(&callee.name.to_string())) {
             if !reached.iter().any(|&other| std::ptr::eq(other, callee)) {
                 reached.push(callee);
@@ -53,11 +51,11 @@ pub fn compile(func: &Function, isa: &dyn TargetIsa) -> Result<CompiledCode> {
         context.compile(isa, &mut ControlPlane::default()).map_err(|error| anyhow!("{:?}", error.inner))?;
         Ok(context.take_compiled_code().expect("it was just compiled"))
     };
-    panics::catch(AssertUnwindSafe(compile)).map_err(|panic| anyhow!("Cranelift panics: {panic}"))?
+    panics::catch(compile).map_err(|panic| anyhow!("Cranelift panics: {panic}"))?
 }
 
 pub fn disassemble(isa: &dyn TargetIsa, func: &Function, code: &CompiledCode) -> Result<String> {
-    if native::is_pulley(isa) {
+    if targets::is_pulley(isa) {
         let mut disassembler = Disassembler::new(code.buffer.data());
         disassembler.hexdump(false).offsets(false);
         Decoder::decode_all(&mut disassembler)?;

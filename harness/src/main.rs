@@ -4,6 +4,7 @@
 
 #![deny(unsafe_code)]
 
+mod clif;
 mod commands;
 mod compile;
 mod differential;
@@ -16,8 +17,10 @@ mod optimize;
 mod outcome;
 mod panics;
 mod reduce;
+mod targets;
 mod terminal;
 mod text;
+mod threads;
 mod timing;
 mod views;
 

@@ -1,7 +1,7 @@
 //! Turns panics in Cranelift, which it raises on some bad or unsupported input, into errors.
 
 use std::cell::Cell;
-use std::panic::{self, UnwindSafe};
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
 
 thread_local! {
@@ -9,8 +9,9 @@ thread_local! {
     static MESSAGE: Cell<String> = const { Cell::new(String::new()) };
 }
 
-/// Runs `work`, and returns the message of its panic instead of printing it.
-pub fn catch<T>(work: impl FnOnce() -> T + UnwindSafe) -> Result<T, String> {
+/// Runs `work`, and returns the message of its panic instead of printing it. What `work` was changing
+/// may then be half done.
+pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let print = panic::take_hook();
@@ -27,7 +28,7 @@ pub fn catch<T>(work: impl FnOnce() -> T + UnwindSafe) -> Result<T, String> {
         }));
     });
     let was_expected = IS_EXPECTED.replace(true);
-    let result = panic::catch_unwind(work);
+    let result = panic::catch_unwind(AssertUnwindSafe(work));
     IS_EXPECTED.set(was_expected);
     result.map_err(|_| MESSAGE.take())
 }

@@ -1,21 +1,18 @@
 //! `gatelift fuzz`
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use gatelift::Pass;
-use serde::{Deserialize, Serialize};
+use anyhow::{Context, Result};
 
-use super::{Verdict, use_threads};
-use crate::differential::Fault;
-use crate::fuzz::Fuzzer;
+use super::{Score, Verdict};
+use crate::differential::{Fault, FaultKind};
+use crate::fuzz::{Fuzzer, Tally};
 use crate::native::workers::Workers;
 use crate::optimize::Options;
-use crate::terminal;
-use crate::text;
+use crate::threads::use_threads;
+use crate::{terminal, text};
 
 /// Programs for each process.
 const BATCH: u64 = 100;
@@ -45,16 +42,6 @@ pub struct Args {
     options: Options,
 }
 
-#[derive(Default, Serialize, Deserialize)]
-struct Tally {
-    programs: u64,
-    /// Those for which no call could be compared.
-    unexercised: u64,
-    /// By pass, and by kind of rewrite or else "": the programs in which it happened.
-    reach: BTreeMap<String, BTreeMap<String, u64>>,
-    faults: Vec<(u64, Fault)>,
-}
-
 pub fn run(args: Args) -> Result<Verdict> {
     use_threads(1);
     let fuzzer = Fuzzer::new(args.options.clone())?;
@@ -70,7 +57,7 @@ pub fn run(args: Args) -> Result<Verdict> {
         .take_while(is_in_time);
 
     let (workers, bar) = (
-        Workers { processes: args.options.jobs(), patience: Duration::from_secs(300) },
+        Workers { processes: args.options.jobs(), time_limit: Duration::from_secs(300) },
         terminal::progress_bar(count),
     );
     let (mut total, mut deaths) = (Tally::default(), Vec::new());
@@ -85,11 +72,10 @@ pub fn run(args: Args) -> Result<Verdict> {
     })?;
     // A batch whose process died is repeated one program at a time.
     workers.run(deaths.into_iter().flatten().map(|seed| seed..seed + 1), work, |seeds, result| {
-        total.add(result.unwrap_or_else(|cause| Tally {
-            programs: 1,
-            faults: vec![(seeds.start, Fault::new("death", cause))],
-            ..Tally::default()
-        }));
+        match result {
+            Ok(tally) => total.add(tally),
+            Err(cause) => total.faults.push((seeds.start, Fault::new(FaultKind::Death, cause))),
+        }
         true
     })?;
     bar.finish_and_clear();
@@ -98,7 +84,8 @@ pub fn run(args: Args) -> Result<Verdict> {
     total.faults.sort_by_key(|&(seed, _)| seed);
     for (seed, fault) in &total.faults {
         let path = args.output.join(format!("fuzz-{seed}.clif"));
-        std::fs::create_dir_all(&args.output)?;
+        std::fs::create_dir_all(&args.output)
+            .with_context(|| format!("cannot create {}", args.output.display()))?;
         text::write(Some(&path), &fuzzer.case(*seed).to_filetest(&fault.description))?;
         println!(
             "FAIL seed {seed}: {}\n    shrink it with: gatelift reduce {}",
@@ -106,69 +93,6 @@ pub fn run(args: Args) -> Result<Verdict> {
             path.display()
         );
     }
-    let failed = total.faults.len() as u64;
-    println!(
-        "{} passed, {failed} failed, {} skipped",
-        total.programs - failed - total.unexercised,
-        total.unexercised
-    );
-    Ok(if failed == 0 { Verdict::Passed } else { Verdict::Failed })
-}
-
-impl Tally {
-    fn of(fuzzer: &Fuzzer, seeds: Range<u64>, keeps_going: bool) -> Self {
-        let mut tally = Self::default();
-        for seed in seeds {
-            tally.programs += 1;
-            match fuzzer.case(seed).judge() {
-                Ok(judgement) if judgement.compared == 0 => tally.unexercised += 1,
-                Ok(judgement) => {
-                    let kinds = judgement
-                        .report
-                        .statistics()
-                        .iter()
-                        .flat_map(|statistic| [(statistic.pass, ""), (statistic.pass, statistic.what)]);
-                    for (pass, what) in kinds.collect::<std::collections::BTreeSet<_>>() {
-                        *tally
-                            .reach
-                            .entry(pass.to_owned())
-                            .or_default()
-                            .entry(what.to_owned())
-                            .or_default() += 1;
-                    }
-                }
-                Err(fault) => tally.faults.push((seed, fault)),
-            }
-            if !keeps_going && !tally.faults.is_empty() {
-                break;
-            }
-        }
-        tally
-    }
-
-    fn add(&mut self, other: Self) {
-        self.programs += other.programs;
-        self.unexercised += other.unexercised;
-        self.faults.extend(other.faults);
-        for (pass, kinds) in other.reach {
-            let totals = self.reach.entry(pass).or_default();
-            kinds.into_iter().for_each(|(what, programs)| *totals.entry(what).or_default() += programs);
-        }
-    }
-
-    fn print_reach(&self) {
-        println!("{:>9}  pass", "programs");
-        for pass in Pass::all().iter().map(Pass::name) {
-            let Some(kinds) = self.reach.get(pass) else {
-                println!("{:>9}  {pass} (never reached)", 0);
-                continue;
-            };
-            kinds.iter().for_each(|(what, programs)| {
-                println!(
-                    "{programs:>9}  {}",
-                    if what.is_empty() { pass.to_owned() } else { format!("    {what}") }
-                )
-            });
-        }
-    }
+    Ok(Score { passed: total.passed, failed: total.faults.len() as u64, skipped: total.unexercised }
+        .conclude())
 }

@@ -17,8 +17,19 @@ pub enum Verdict {
     Failed,
 }
 
-/// Sizes the pool of threads, on its first call. Commands that fork must not call this in the parent.
-pub fn use_threads(count: usize) {
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(count);
-    _ = if count == 1 { pool.use_current_thread() } else { pool }.build_global();
+/// How many files, functions or programs ended in each way.
+#[derive(Default)]
+struct Score {
+    passed: u64,
+    failed: u64,
+    skipped: u64,
+}
+
+impl Score {
+    /// Prints the last line of a report.
+    fn conclude(self) -> Verdict {
+        let Self { passed, failed, skipped } = self;
+        println!("{passed} passed, {failed} failed, {skipped} skipped");
+        if failed == 0 { Verdict::Passed } else { Verdict::Failed }
+    }
 }

@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-use super::{Verdict, use_threads};
+use super::Verdict;
 use crate::optimize::Options;
 use crate::text::{self, ClifFile, Source};
+use crate::threads::use_threads;
 use crate::{explorer, terminal};
 
 #[derive(clap::Args)]
@@ -46,9 +47,9 @@ pub fn run(Args { input, output, html, functions, options }: Args) -> Result<Ver
     let shown = if html.is_some() { explorer::choose(&file, &functions)? } else { Vec::new() };
     let (visibilities, optimizer) =
         (options.visibilities(&file)?, options.optimizer().remarks(options.remarks || html.is_some()));
-    let optimizer = shown.iter().fold(optimizer, |optimizer, &position| {
-        optimizer.trace(file.parsed.functions[position].0.name.clone())
-    });
+    let optimizer = shown
+        .iter()
+        .fold(optimizer, |optimizer, &position| optimizer.trace(file.function(position).name.clone()));
     let optimized =
         terminal::while_showing("optimising", || options.optimize_with(optimizer, &file, &visibilities))?;
     eprint!("{}", options.describe(&optimized.report));

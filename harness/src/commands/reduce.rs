@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
-use super::check::{self, Examination, Sampling};
-use super::{Verdict, use_threads};
-use crate::differential::Case;
+use super::Verdict;
+use crate::differential::{Case, Examination, Sampling, examine_all};
 use crate::native::world;
 use crate::optimize::Options;
 use crate::reduce;
 use crate::text::{self, ClifFile, Source};
+use crate::threads::use_threads;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -42,15 +42,12 @@ pub fn run(Args { input, output, sampling, mut options }: Args) -> Result<Verdic
             if let Examination::Differs(_, cells) = examination { Some((position, cells)) } else { None }
         };
         let Some((position, cells)) =
-            check::examine_all(&case, &file.calls()?, sampling)?.into_iter().find_map(is_difference)
+            examine_all(&case, &file.calls()?, sampling)?.into_iter().find_map(is_difference)
         else {
             bail!("{} shows no fault, so there is nothing to reduce", source.name)
         };
         let params = &case.functions[position].signature.params;
-        case.calls = vec![(
-            position,
-            params.iter().zip(&cells).map(|(param, cell)| world::from_cell(cell, param.value_type)).collect(),
-        )];
+        case.calls = vec![(position, world::from_cells(&cells, params))];
     }
     let (case, story) = reduce::reduce(case)?;
     eprintln!("{story}");

@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 use gatelift::Visibility;
 
-use super::{Verdict, use_threads};
+use super::Verdict;
 use crate::native::{self, Executable, Outside};
 use crate::optimize::Options;
 use crate::outcome::Outcome;
-use crate::terminal;
 use crate::text::{ClifFile, Source};
+use crate::threads::use_threads;
+use crate::{targets, terminal};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -33,17 +34,10 @@ pub fn run(Args { input, calls, options }: Args) -> Result<Verdict> {
     let optimized = terminal::while_showing("optimising", || options.optimize(&file, &visibilities))?;
     eprint!("{}", options.describe(&optimized.report));
 
-    let (positions, functions): (Vec<_>, Vec<_>) = optimized.functions.into_iter().unzip();
-    let entries: Vec<_> = calls
-        .iter()
-        .filter_map(|(called, _)| positions.iter().position(|position| position == called))
-        .collect();
-    let executable = Executable::link(
-        &*native::with_settings(&*file.host()?, &[("opt_level", "speed")])?,
-        &functions,
-        &entries,
-        Outside::System,
-    )?;
+    let entries: Vec<_> =
+        calls.iter().filter_map(|&(position, _)| optimized.new_position(position)).collect();
+    let isa = targets::for_speed(&*file.host()?)?;
+    let executable = Executable::link(&*isa, &optimized.into_functions(), &entries, Outside::System)?;
     let mut verdict = Verdict::Passed;
     for (entry, (_, arguments)) in entries.into_iter().zip(calls) {
         let outcome = executable.call(entry, &arguments, None);

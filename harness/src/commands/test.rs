@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 
-use super::Verdict;
+use super::{Score, Verdict};
 use crate::filetest::{self, Findings, Settings};
 use crate::native::workers::Workers;
 use crate::optimize::Options;
-use crate::terminal;
+use crate::{terminal, text};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,11 +34,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Verdict> {
-    let files = find_files(&args.paths)?;
+    let files = text::find_files(&args.paths)?;
     let blesses = args.bless || std::env::var("CRANELIFT_TEST_BLESS").is_ok_and(|value| value == "1");
     let settings = Settings { options: &args.options, optimizes: args.optimize, blesses };
     let workers =
-        Workers { processes: args.options.jobs(), patience: Duration::from_secs(args.timeout.into()) };
+        Workers { processes: args.options.jobs(), time_limit: Duration::from_secs(args.timeout.into()) };
     let (bar, mut results) = (terminal::progress_bar(files.len() as u64), BTreeMap::new());
     workers.run(
         &files,
@@ -54,25 +54,26 @@ pub fn run(args: Args) -> Result<Verdict> {
     )?;
     bar.finish_and_clear();
 
-    let (mut passed, mut failed, mut skipped, mut left_out) = (0, 0, 0, BTreeMap::<_, u32>::new());
+    let mut score = Score::default();
+    let mut left_out = BTreeMap::<_, u32>::new();
     for (path, Findings { failure, skip, stock_failure, targets_left_out, printed, diagnostics }) in results {
         print!("{printed}");
         eprint!("{diagnostics}");
         let path = path.display();
         if let Some(failure) = failure {
-            failed += 1;
+            score.failed += 1;
             println!("{} {path}: {failure}\n", terminal::painted(terminal::BAD, "FAIL"));
         } else if let Some(failure) = stock_failure {
-            skipped += 1;
+            score.skipped += 1;
             println!(
                 "STOCK {path}: it keeps the promise, but fails with stock Cranelift {} alone: {failure}\n",
                 cranelift_codegen::VERSION
             );
         } else if let Some(reason) = skip {
-            skipped += 1;
+            score.skipped += 1;
             println!("{} {path}: {reason}", terminal::painted(terminal::DOUBTFUL, "SKIP"));
         } else {
-            passed += 1;
+            score.passed += 1;
             if args.verbose {
                 println!(
                     "PASS {path}{}",
@@ -88,28 +89,5 @@ pub fn run(args: Args) -> Result<Verdict> {
     left_out.iter().for_each(|(reason, files)| {
         println!("skipped one of the targets in {files} of the files that passed: {reason}")
     });
-    println!("{passed} passed, {failed} failed, {skipped} skipped");
-    Ok(if failed == 0 { Verdict::Passed } else { Verdict::Failed })
-}
-
-pub fn find_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
-    let mut files = Vec::new();
-    for path in paths {
-        let before = files.len();
-        for entry in walkdir::WalkDir::new(path).follow_links(true).sort_by_file_name() {
-            let entry = entry
-                .map_err(|error| error.io_error().map_or(error.to_string(), ToString::to_string))
-                .map_err(anyhow::Error::msg);
-            let entry = entry.with_context(|| format!("cannot read {}", path.display()))?;
-            let is_clif =
-                entry.path().extension().is_some_and(|extension| extension.eq_ignore_ascii_case("clif"));
-            if !entry.file_type().is_dir() && (is_clif || entry.depth() == 0) {
-                files.push(entry.into_path());
-            }
-        }
-        ensure!(files.len() > before, "there is no .clif file in {}", path.display());
-    }
-    files.sort();
-    files.dedup();
-    Ok(files)
+    Ok(score.conclude())
 }

@@ -8,6 +8,7 @@ use cranelift_codegen::ir::{
 };
 use fastrand::Rng;
 
+use crate::clif;
 use crate::native::world;
 
 /// Edge values, the function's own constants and their neighbours, random values, and pointers into the
@@ -21,8 +22,7 @@ pub fn generate(func: &Function, seed: u64, count: usize) -> Vec<Vec<DataValue>>
         InstructionData::UnaryIeee64 { imm, .. } => Some(imm.bits().into()),
         _ => None,
     };
-    let constants: Vec<_> =
-        func.layout.blocks().flat_map(|block| func.layout.block_insts(block)).filter_map(constant).collect();
+    let constants: Vec<_> = clif::insts(func).filter_map(constant).collect();
     let mut list = || {
         // Some lists are all small, so that several indices are in range at once.
         let is_tame = rng.u8(..3) == 0;
@@ -43,7 +43,7 @@ pub fn generate(func: &Function, seed: u64, count: usize) -> Vec<Vec<DataValue>>
                     bits.unbounded_shl(ty.lane_bits()) | edge_value(&mut rng, ty.lane_type())
                 }),
             };
-            DataValue::read_from_slice_le(&bits.to_le_bytes(), ty)
+            clif::from_bits(bits, ty)
         };
         func.signature.params.iter().zip(func.dfg.block_params(entry)).map(argument).collect()
     };
@@ -80,7 +80,7 @@ pub fn edge_value(rng: &mut Rng, ty: Type) -> u128 {
 fn addresses(func: &Function) -> HashSet<Value> {
     let dfg = &func.dfg;
     let (mut pending, mut sources) = (Vec::new(), Vec::new());
-    for inst in func.layout.blocks().flat_map(|block| func.layout.block_insts(block)) {
+    for inst in clif::insts(func) {
         let (data, operands) = (dfg.insts[inst], dfg.inst_args(inst));
         match data.opcode() {
             opcode if opcode.is_call() => pending.extend(operands.first()),

@@ -1,7 +1,6 @@
 //! A program, a way to optimise it, and calls to try: all that is needed to replay a fault.
 
 use std::fmt::Write;
-use std::panic::AssertUnwindSafe;
 
 use anyhow::Result;
 use cranelift_codegen::data_value::DataValue;
@@ -9,14 +8,13 @@ use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::OptLevel;
 use cranelift_codegen::verify_function;
-use cranelift_reader::Invocation;
 use gatelift::{Report, Visibility};
-use serde::{Deserialize, Serialize};
 
-use super::{Finding, Pair, Patience};
+use super::compare::{Finding, Pair, Patience};
+use super::fault::{Fault, FaultKind};
 use crate::optimize::{self, Optimized, Options};
 use crate::text::{self, ClifFile};
-use crate::{compile, native, panics};
+use crate::{compile, panics, targets};
 
 #[derive(Clone)]
 pub struct Case {
@@ -29,46 +27,10 @@ pub struct Case {
     pub calls: Vec<(usize, Vec<DataValue>)>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Fault {
-    /// Two faults of one kind are likely to have one cause.
-    pub kind: String,
-    pub description: String,
-    /// The position of the call that shows it.
-    pub call: Option<usize>,
-    pub is_ours: bool,
-}
-
 pub struct Judgement {
     pub report: Report,
     /// The calls that could be compared.
     pub compared: usize,
-}
-
-impl Fault {
-    pub fn new(kind: &str, description: impl ToString) -> Self {
-        Self { kind: kind.to_owned(), description: description.to_string(), call: None, is_ours: true }
-    }
-
-    pub fn of(finding: Finding, func: &Function, arguments: &[DataValue]) -> Option<Self> {
-        let (is_ours, difference) = match finding {
-            Finding::Same | Finding::Undecided(_) => return None,
-            Finding::Ours(difference) => (true, difference),
-            Finding::Cranelifts(difference) => (false, difference),
-        };
-        Some(Self {
-            is_ours,
-            ..Self::new(
-                difference.aspect,
-                format!("{} {}", spell_call(func, arguments), difference.description),
-            )
-        })
-    }
-}
-
-fn spell_call(func: &Function, arguments: &[DataValue]) -> String {
-    let call = Invocation { func: String::new(), args: arguments.to_vec() }.to_string();
-    format!("{}{}", func.name, &call[1..])
 }
 
 impl Case {
@@ -79,22 +41,20 @@ impl Case {
         let calls = file
             .calls()?
             .into_iter()
-            .filter(|call| call.is_trial())
+            .filter(|call| call.is_try())
             .map(|call| (call.position, call.arguments))
             .collect();
-        let targets =
-            [native::with_settings(&*host, &[("opt_level", "speed")])?].into_iter().chain(others).collect();
+        let targets = [targets::for_speed(&*host)?].into_iter().chain(others).collect();
         Ok(Self { functions: file.functions().cloned().collect(), visibilities, options, targets, calls })
     }
 
     pub fn run_passes(&self) -> Result<Optimized, Fault> {
         let functions = self.functions.iter().zip(self.visibilities.iter().copied());
-        let optimized = panics::catch(AssertUnwindSafe(|| {
-            optimize::optimize(self.options.optimizer(), functions, &self.targets)
-        }));
+        let optimized =
+            panics::catch(|| optimize::optimize(self.options.optimizer(), functions, &self.targets));
         optimized
-            .map_err(|panic| Fault::new("panic", format!("the optimiser panics: {panic}")))?
-            .map_err(|error| Fault::new("invalid", error))
+            .map_err(|panic| Fault::new(FaultKind::Panic, format!("the optimiser panics: {panic}")))?
+            .map_err(|error| Fault::new(FaultKind::Invalid, error))
     }
 
     /// The optimised functions, which have been verified.
@@ -105,19 +65,23 @@ impl Case {
             if let Err(errors) = verify_function(func, &*self.targets[0])
                 && func != originals[*position]
             {
-                return Err(Fault::new("invalid", format!("{} is no longer valid:\n{errors}", func.name)));
+                return Err(Fault::new(
+                    FaultKind::Invalid,
+                    format!("{} is no longer valid:\n{errors}", func.name),
+                ));
             }
             compile::still_compiles(&originals, *position, func, &self.targets[1..])
-                .map_err(|error| Fault::new("compile", error))?;
+                .map_err(|error| Fault::new(FaultKind::Uncompilable, error))?;
         }
         Ok((optimized.functions.into_iter().map(|(_, func)| func).collect(), optimized.report))
     }
 
     pub fn link<'a>(&'a self, optimized: &'a [Function], entries: &[usize]) -> Result<Pair<'a>, Fault> {
         let pair = Pair::link(&*self.targets[0], &self.functions, optimized, entries)
-            .map_err(|error| Fault::new("link", format!("{error:#}")))?;
-        pair.new_failure()
-            .map_or(Ok(()), |cause| Err(Fault::new("compile", format!("after optimising, {cause}"))))?;
+            .map_err(|error| Fault::new(FaultKind::Unlinkable, format!("{error:#}")))?;
+        pair.new_failure().map_or(Ok(()), |cause| {
+            Err(Fault::new(FaultKind::Uncompilable, format!("after optimising, {cause}")))
+        })?;
         Ok(pair)
     }
 
@@ -128,7 +92,7 @@ impl Case {
         for (index, (entry, arguments)) in self.calls.iter().enumerate() {
             let finding = pair
                 .compare(*entry, arguments, Patience::Strict)
-                .map_err(|error| Fault::new("link", format!("{error:#}")))?;
+                .map_err(|error| Fault::new(FaultKind::Unlinkable, format!("{error:#}")))?;
             compared += usize::from(matches!(finding, Finding::Same));
             Fault::of(finding, &self.functions[*entry], arguments)
                 .map_or(Ok(()), |fault| Err(Fault { call: Some(index), ..fault }))?;
@@ -164,7 +128,9 @@ impl Case {
                 text.push_str("; private\n");
             }
             let calls = self.calls.iter().filter(|(entry, _)| *entry == position);
-            calls.for_each(|(_, arguments)| _ = writeln!(text, "; try: {}", spell_call(func, arguments)));
+            calls.for_each(|(_, arguments)| {
+                _ = writeln!(text, "; try: {}", text::spell_call(&func.name, arguments))
+            });
         }
         text
     }

@@ -1,7 +1,6 @@
 //! Compares one call of the original with the same call of the optimised code, and says whose fault a
 //! difference is.
 
-use std::hash::{BuildHasher, BuildHasherDefault};
 use std::hint::black_box;
 use std::time::Duration;
 
@@ -9,12 +8,12 @@ use anyhow::{Context, Result};
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
-use rustc_hash::FxHasher;
+use serde::{Deserialize, Serialize};
 
-use crate::interpret;
 use crate::native::world::{self, Trace};
-use crate::native::{self, Executable, Outside};
+use crate::native::{Executable, Outside};
 use crate::outcome::Outcome;
+use crate::{interpret, targets};
 
 /// Most calls end well within this. One is run for `LONG` only if its twin ended and it did not.
 const SHORT: Duration = Duration::from_millis(3);
@@ -39,9 +38,16 @@ pub enum Finding {
     Cranelifts(Difference),
 }
 
+/// What differs between two calls.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Aspect {
+    Outcome,
+    OutsideCalls,
+    Memory,
+}
+
 pub struct Difference {
-    /// What differs: the `outcome`, the `memory` or the `outside calls`.
-    pub aspect: &'static str,
+    pub aspect: Aspect,
     pub description: String,
 }
 
@@ -56,7 +62,7 @@ impl Observation {
     fn of(arguments: &[DataValue], run: impl FnOnce() -> Result<Outcome>) -> Result<Self> {
         // The arguments alone decide the world, so writing them down is enough to replay the call.
         let cells: Vec<_> = arguments.iter().map(world::to_cell).collect();
-        world::reset(BuildHasherDefault::<FxHasher>::default().hash_one(cells));
+        world::reset(world::hash(cells));
         let outcome = run()?;
         Ok(match outcome {
             Outcome::RanOutOfTime | Outcome::RanOutOfStack => {
@@ -74,7 +80,7 @@ impl Observation {
 
     fn difference(&self, after: &Self) -> Option<Difference> {
         let (aspect, description) = if self.outcome != after.outcome {
-            ("outcome", format!("gave {}, and now gives {}", self.outcome, after.outcome))
+            (Aspect::Outcome, format!("gave {}, and now gives {}", self.outcome, after.outcome))
         } else if self.trace != after.trace {
             let (old, new) = (self.trace.calls, after.trace.calls);
             let how = if old == new {
@@ -82,12 +88,12 @@ impl Observation {
             } else {
                 format!("{new} times instead of {old}")
             };
-            ("outside calls", format!("now calls outside functions {how}"))
+            (Aspect::OutsideCalls, format!("now calls outside functions {how}"))
         } else {
             let offset = self.memory.iter().zip(&after.memory).position(|(old, new)| old != new)?;
             let (address, old, new) =
                 (world::MEMORY + offset as u64, self.memory[offset], after.memory[offset]);
-            ("memory", format!("left {old:#04x} at {address:#x}, and now leaves {new:#04x}"))
+            (Aspect::Memory, format!("left {old:#04x} at {address:#x}, and now leaves {new:#04x}"))
         };
         Some(Difference { aspect, description })
     }
@@ -124,11 +130,11 @@ impl<'a> Pair<'a> {
         entries: &[usize],
     ) -> Result<Self> {
         // The payloads of NaNs are unspecified, and the functions have been verified.
-        let isa = native::with_settings(
+        let isa = targets::with_settings(
             isa,
             &[("enable_nan_canonicalization", "true"), ("enable_verifier", "false")],
         )?;
-        let reference = native::with_settings(&*isa, &[("opt_level", "none")])?;
+        let reference = targets::with_settings(&*isa, &[("opt_level", "none")])?;
         let moved: Vec<_> =
             entries.iter().map(|&entry| position_of(before, entry, after)).collect::<Result<_>>()?;
         let before = Version {

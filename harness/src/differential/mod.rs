@@ -3,7 +3,10 @@
 mod arguments;
 mod case;
 mod compare;
+mod examine;
+mod fault;
 
-pub use arguments::{edge_value, generate as generate_arguments};
-pub use case::{Case, Fault};
-pub use compare::{Finding, Pair, Patience};
+pub use arguments::edge_value;
+pub use case::Case;
+pub use examine::{Examination, Sampling, examine_all};
+pub use fault::{Fault, FaultKind};

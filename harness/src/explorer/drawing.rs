@@ -1,7 +1,6 @@
 //! Lays a graph out. The page draws the shapes, so no label ever passes through markup.
 
 use std::collections::BTreeMap;
-use std::panic::AssertUnwindSafe;
 
 use layout::core::base::Orientation;
 use layout::core::format::{ClipHandle, RenderBackend};
@@ -55,7 +54,7 @@ pub fn draw(graph: &Graph) -> Result<Drawing, String> {
             edges.len()
         ));
     }
-    panics::catch(AssertUnwindSafe(|| lay_out(&labels, &edges)))
+    panics::catch(|| lay_out(&labels, &edges))
         .map_err(|panic| format!("This graph cannot be laid out: {panic}"))
 }
 

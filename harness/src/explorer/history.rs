@@ -5,7 +5,7 @@ use gatelift::{Remark, Snapshot};
 use imara_diff::{Algorithm, Diff, InternedInput};
 use serde::Serialize;
 
-use crate::text;
+use crate::clif;
 
 /// The text, and the number of the instruction if it is one.
 type Line = (String, Option<u32>);
@@ -100,7 +100,7 @@ fn instruction(func: &Function, inst: Inst) -> String {
     use InstructionData::{Call, FuncAddr, StackAddr, TryCall, UnaryGlobalValue};
     let meaning = match func.dfg.insts[inst] {
         Call { func_ref, .. } | TryCall { func_ref, .. } | FuncAddr { func_ref, .. } => {
-            format!("  ; {}", text::spell(func, &func.dfg.ext_funcs[func_ref].name))
+            format!("  ; {}", clif::spell(func, &func.dfg.ext_funcs[func_ref].name))
         }
         StackAddr { stack_slot, .. } => format!("  ; {} bytes", func.sized_stack_slots[stack_slot].size),
         UnaryGlobalValue { global_value, .. } => format!("  ; {}", func.global_values[global_value]),

@@ -20,7 +20,7 @@ use self::history::History;
 use crate::optimize::Optimized;
 use crate::text::ClifFile;
 use crate::views::View;
-use crate::{compile, native};
+use crate::{compile, targets};
 
 /// Unless functions are named, the page takes them in order while they stay within this many instructions.
 pub const MOST_INSTRUCTIONS: usize = 5000;
@@ -54,9 +54,7 @@ struct Analysis {
 pub fn choose(file: &ClifFile, names: &[String]) -> Result<Vec<usize>> {
     let mut room = MOST_INSTRUCTIONS;
     let fits = |&position: &usize| {
-        room.checked_sub(file.parsed.functions[position].0.dfg.num_insts())
-            .inspect(|&left| room = left)
-            .is_some()
+        room.checked_sub(file.function(position).dfg.num_insts()).inspect(|&left| room = left).is_some()
     };
     let mut positions = match names {
         [] => (0..file.functions().len()).filter(fits).collect(),
@@ -69,7 +67,7 @@ pub fn choose(file: &ClifFile, names: &[String]) -> Result<Vec<usize>> {
 
 /// The `chosen` functions must have been traced, with remarks.
 pub fn page(file: &ClifFile, chosen: &[usize], optimized: &Optimized, isa: &dyn TargetIsa) -> Result<String> {
-    let (isa, functions) = (native::with_settings(isa, &[("opt_level", "speed")])?, &file.parsed.functions);
+    let (isa, functions) = (targets::for_speed(isa)?, &file.parsed.functions);
     let entry = |&position: &usize| {
         let (original, report) = (&functions[position].0, &optimized.report);
         // The passes know a function only by its name, so namesakes get no history.
@@ -79,7 +77,7 @@ pub fn page(file: &ClifFile, chosen: &[usize], optimized: &Optimized, isa: &dyn 
         let missed: Vec<_> = (report.remarks().iter())
             .filter(|it| is_unique && it.kind == RemarkKind::Missed && it.function == original.name)
             .collect();
-        let result = optimized.functions.iter().find(|(other, _)| *other == position).map(|(_, func)| func);
+        let result = optimized.result_of(position);
         // The last snapshot has the numbers that the listings have, which the result does not.
         let sides = [(original, original)]
             .into_iter()

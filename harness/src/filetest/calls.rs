@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use cranelift_codegen::ir::Function;
-use cranelift_reader::{Invocation, TestCommand};
+use cranelift_reader::TestCommand;
 
 use super::{Trial, flags, stock};
-use crate::interpret;
-use crate::native::{self, Executable, Outside};
+use crate::native::{Executable, Outside};
 use crate::outcome::Outcome;
-use crate::text::Call;
+use crate::text::{self, Call};
+use crate::{interpret, targets};
 
 /// How long a call runs before it counts as the endless loop that it was expected to be.
 const ENDLESS: Duration = Duration::from_millis(50);
@@ -27,10 +27,10 @@ impl Trial<'_> {
     pub(super) fn test_run(&mut self, command: &TestCommand) -> Result<()> {
         let [is_simulated] = flags(command, ["simulate"])?;
         let (mut calls, mut reasons) = (self.file.calls()?, Vec::new());
-        calls.retain(|call| !call.is_trial());
+        calls.retain(|call| !call.is_try());
         let targets = stock::required_targets(self.file)?;
         for target in targets {
-            let isa = match native::stand_in(target)? {
+            let isa = match targets::stand_in(target)? {
                 Ok(isa) => isa,
                 Err(reason) => {
                     reasons.push(reason);
@@ -95,18 +95,12 @@ impl Trial<'_> {
         for (index, version) in [original].into_iter().chain(variants).enumerate() {
             for (call, outcome) in calls.iter().zip(run(&version).context(version.label.clone())?) {
                 if !call.accepts(&outcome) {
-                    return Err(source.error(
-                        source.line_of(call.text),
-                        None,
-                        &format!("{}, this gives {outcome}", version.label),
-                        None,
-                    ));
+                    return Err(
+                        source.error_on(call.text, format_args!("{}, this gives {outcome}", version.label))
+                    );
                 }
                 if call.is_print() && index == 0 {
-                    let invocation = Invocation {
-                        func: call.name.trim_start_matches('%').to_owned(),
-                        args: call.arguments.clone(),
-                    };
+                    let invocation = text::spell_call(&call.name, &call.arguments);
                     writeln!(self.findings.printed, "{invocation} -> {outcome}")?;
                 }
             }

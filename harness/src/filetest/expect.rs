@@ -15,10 +15,9 @@ impl Trial<'_> {
     pub(super) fn checker(&self, function: &Details) -> Result<Checker> {
         let mut builder = CheckerBuilder::new();
         for comment in self.file.parsed.preamble_comments.iter().chain(&function.comments) {
-            let source = self.file.source;
-            builder.directive(comment.text).map_err(|error| {
-                source.error(source.line_of(comment.text), None, &error.to_string(), None)
-            })?;
+            builder
+                .directive(comment.text)
+                .map_err(|error| self.file.source.error_on(comment.text, error))?;
         }
         Ok(builder.finish())
     }

@@ -6,7 +6,6 @@ mod expect;
 mod passes;
 mod promise;
 mod stock;
-mod words;
 
 use std::collections::BTreeSet;
 use std::path::Path;

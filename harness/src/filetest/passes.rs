@@ -33,10 +33,10 @@ impl Trial<'_> {
         let mut has_directives = false;
         for (position, (original, details)) in file.parsed.functions.iter().enumerate() {
             let mut text = String::new();
-            match (optimized.functions.iter().find(|(other, _)| *other == position), view) {
+            match (optimized.result_of(position), view) {
                 (None, _) => writeln!(text, "removed {}", original.name)?,
-                (Some((_, func)), None) => text::print_function(&mut text, func),
-                (Some((_, func)), Some(view)) => {
+                (Some(func), None) => text::print_function(&mut text, func),
+                (Some(func), Some(view)) => {
                     text = views::render(view, Format::Text, [func].into_iter(), &*host)
                 }
             }

@@ -1,7 +1,5 @@
 //! Holds any filetest to the promise: its functions must optimise, verify, print and compile.
 
-use std::panic::AssertUnwindSafe;
-
 use anyhow::{Context, Result, ensure};
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::verify_function;
@@ -18,9 +16,7 @@ impl Trial<'_> {
         let targets = options.targets(self.file)?;
         // A test of the verifier has invalid functions on purpose.
         let is_valid = |func: &Function| {
-            targets.iter().all(|isa| {
-                panics::catch(AssertUnwindSafe(|| verify_function(func, &**isa).is_ok())) == Ok(true)
-            })
+            targets.iter().all(|isa| panics::catch(|| verify_function(func, &**isa).is_ok()) == Ok(true))
         };
         let visibilities = options.test_visibilities(self.file)?;
         let valid: Vec<_> = self

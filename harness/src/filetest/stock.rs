@@ -46,20 +46,13 @@ impl Trial<'_> {
                 else {
                     continue;
                 };
-                match errors
+                let index = errors
                     .iter()
                     .position(|error| error.location == comment.entity && error.message.contains(expected))
-                {
-                    Some(index) => _ = errors.remove(index),
-                    None => {
-                        return Err(self.file.source.error(
-                            self.file.source.line_of(comment.text),
-                            None,
-                            "the verifier does not report this",
-                            None,
-                        ));
-                    }
-                }
+                    .ok_or_else(|| {
+                        self.file.source.error_on(comment.text, "the verifier does not report this")
+                    })?;
+                errors.remove(index);
             }
             if let Some(error) = errors.first() {
                 return Err(self.file.error_at(details, &format!("the verifier also reports {error}")));

@@ -1,6 +1,7 @@
 //! Makes cases from seeds: a random program, random arguments, and a random way to optimise it.
 
 mod generate;
+mod tally;
 
 use anyhow::Result;
 use cranelift_codegen::isa::{self, OwnedTargetIsa};
@@ -8,10 +9,10 @@ use cranelift_codegen::settings::{self, Configurable, Flags};
 use fastrand::Rng;
 use gatelift::{Level, Pass};
 
-pub use self::generate::constant;
+pub use self::tally::Tally;
 use crate::differential::Case;
-use crate::native;
 use crate::optimize::{self, Options};
+use crate::targets;
 
 const CALLS: usize = 6;
 
@@ -30,13 +31,13 @@ impl Fuzzer {
             .try_for_each(|name| builder.enable(name))?;
         builder.set("opt_level", "speed")?;
         let flags = Flags::new(builder);
-        let host = native::host(&flags)?;
+        let host = targets::host(&flags)?;
         let other = |name| Ok::<_, anyhow::Error>(isa::lookup_by_name(name)?.finish(flags.clone())?);
         let others = ["x86_64", "aarch64", "riscv64", "s390x", "pulley64"]
             .into_iter()
             .map(other)
             .collect::<Result<_>>()?;
-        Ok(Self { options, hosts: [native::with_settings(&*host, &[("opt_level", "none")])?, host], others })
+        Ok(Self { options, hosts: [targets::with_settings(&*host, &[("opt_level", "none")])?, host], others })
     }
 
     pub fn case(&self, seed: u64) -> Case {

@@ -3,8 +3,6 @@
 //! The interpreter's `step` does all arithmetic. Memory, calls and exceptions are done here, because it
 //! knows only its own stack, and because they are where a function can break what its flags promise.
 
-use std::panic::AssertUnwindSafe;
-
 use anyhow::{Context, Result, anyhow};
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::immediates::{Ieee32, Ieee64};
@@ -17,28 +15,17 @@ use cranelift_interpreter::interpreter::InterpreterState;
 use cranelift_interpreter::state::State;
 use cranelift_interpreter::step::{ControlFlow, CraneliftTrap, step};
 
-use super::memory::{self, Memory};
-use crate::native::world::{self, Stranger};
+use super::memory::Memory;
+use super::stop::{Stop, broken};
+use crate::clif::{self, spell};
+use crate::native::world::{self, UnknownFunction};
 use crate::outcome::Outcome;
 use crate::panics;
-use crate::text::spell;
 
 const MOST_STEPS: u64 = 2_000_000;
 const DEEPEST_CALL: usize = 2_000;
 /// Function `n` lies at this address plus `n`.
 const CODE: u64 = 0x2000_0000_0000;
-
-/// What ends a run early: an outcome, or something that cannot be interpreted.
-pub enum Stop {
-    Outcome(Outcome),
-    Unsupported(anyhow::Error),
-}
-
-impl From<anyhow::Error> for Stop {
-    fn from(error: anyhow::Error) -> Self {
-        Self::Unsupported(error)
-    }
-}
 
 /// `layout` chooses where slots lie and what they first hold, which must not matter.
 pub fn simulate(
@@ -55,9 +42,7 @@ pub fn simulate(
         memory: Memory::new(layout),
         callers: Vec::new(),
     };
-    match panics::catch(AssertUnwindSafe(|| machine.run(&functions[entry], arguments)))
-        .map_err(|panic| anyhow!("{panic}"))?
-    {
+    match panics::catch(|| machine.run(&functions[entry], arguments)).map_err(|panic| anyhow!("{panic}"))? {
         Ok(results) => Ok(Outcome::Returned(results)),
         Err(Stop::Outcome(outcome)) => Ok(outcome),
         Err(Stop::Unsupported(error)) => Err(error),
@@ -124,8 +109,8 @@ impl<'a> Machine<'a> {
             }
             _ if matches!(data.opcode(), Opcode::Fence | Opcode::SequencePoint) => Vec::new(),
             // The interpreter traps on the most negative number.
-            _ if data.opcode() == Opcode::Srem && memory::signed(&arguments[1]) == -1 => {
-                vec![memory::integer(0, arguments[1].ty())]
+            _ if data.opcode() == Opcode::Srem && signed(&arguments[1]) == -1 => {
+                vec![clif::from_bits(0, arguments[1].ty())]
             }
             _ => match step(&mut self.state, DfgInstructionContext::new(inst, &func.dfg))
                 .context("cannot interpret")?
@@ -208,47 +193,41 @@ impl<'a> Machine<'a> {
             InstructionData::Call { func_ref, .. } | InstructionData::TryCall { func_ref, .. } => {
                 self.code_address(spell(func, &func.dfg.ext_funcs[func_ref].name))
             }
-            _ => memory::signed(&arguments.remove(0)) as u64,
+            _ => signed(&arguments.remove(0)) as u64,
         };
         let index = address.wrapping_sub(CODE) as usize;
-        let name =
-            self.names.get(index).cloned().ok_or_else(|| memory::broken("it calls what is no function"))?;
+        let name = self.names.get(index).cloned().ok_or_else(|| broken("it calls what is no function"))?;
         match func.dfg.insts[inst].opcode().is_return() {
             true => self.leave(),
             false => self.callers.push(inst),
         }
         match self.functions.get(index) {
             Some(callee) if callee.signature == *signature => return self.enter(callee, arguments),
-            Some(_) => return Err(memory::broken("it calls a function with the wrong signature")),
+            Some(_) => return Err(broken("it calls a function with the wrong signature")),
             None => {}
         }
 
-        let mut cells: Vec<_> = arguments.iter().map(world::to_cell).collect();
-        cells.resize(cells.len().max(signature.returns.len()), 0);
+        let mut cells = world::to_cells(&arguments, signature);
         if let Ok(libcall) = name.trim_start_matches('%').parse::<LibCall>() {
             self.memory.libcall(libcall, &mut cells)?;
         } else {
-            let (address, length) = Stranger::touched_by(&name, &cells).unwrap_or_default();
+            let (address, length) = UnknownFunction::touched_by(&name, &cells).unwrap_or_default();
             let mut touched = self.memory.bytes(address, length)?.to_vec();
             let is_private = |address: usize| {
                 Memory::is_on_stack(address as u64) || (address as u64).wrapping_sub(CODE) < 1 << 20
             };
-            let exception =
-                Stranger { name, signature: signature.clone() }.call(&mut cells, &mut touched, is_private);
+            let exception = UnknownFunction { name, signature: signature.clone() }.call(
+                &mut cells,
+                &mut touched,
+                is_private,
+            );
             self.memory.bytes(address, length)?.copy_from_slice(&touched);
             if let Some(exception) = exception {
                 return self.throw(exception);
             }
             self.memory.check_readonly()?;
         }
-        Ok(self.return_to_caller(
-            signature
-                .returns
-                .iter()
-                .zip(&cells)
-                .map(|(result, cell)| world::from_cell(cell, result.value_type))
-                .collect(),
-        ))
+        Ok(self.return_to_caller(world::from_cells(&cells, &signature.returns)))
     }
 
     fn throw(&mut self, world::Exception { tag, payload }: world::Exception) -> Result<Next, Stop> {
@@ -263,7 +242,7 @@ impl<'a> Machine<'a> {
                 .exception_table()
                 .and_then(|table| dfg.exception_tables[table].items().find_map(handler))
             {
-                return Ok(self.follow(edge, &payload.map(|word| memory::integer(word.into(), types::I64))));
+                return Ok(self.follow(edge, &payload.map(|word| clif::from_bits(word.into(), types::I64))));
             }
             self.leave();
         }
@@ -297,4 +276,9 @@ fn canonical(opcode: Opcode, result: DataValue) -> DataValue {
         DataValue::F64(x) if is_arithmetic && x.is_nan() => DataValue::F64(Ieee64::NAN),
         _ => result,
     }
+}
+
+fn signed(value: &DataValue) -> i128 {
+    let spare = 128 - value.ty().bits();
+    (clif::to_bits(value) << spare) as i128 >> spare
 }

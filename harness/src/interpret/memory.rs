@@ -6,11 +6,11 @@ use std::collections::HashMap;
 use anyhow::anyhow;
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::{
-    AtomicRmwOp, Endianness, Function, Inst, InstructionData, LibCall, MemFlagsData, Opcode, StackSlot, Type,
-    types,
+    AtomicRmwOp, Endianness, Function, Inst, InstructionData, LibCall, MemFlagsData, Opcode, StackSlot, types,
 };
 
-use super::machine::Stop;
+use super::stop::{Stop, broken};
+use crate::clif;
 use crate::native::world;
 use crate::outcome::Outcome;
 
@@ -30,25 +30,6 @@ struct Frame {
     first_slot: usize,
     readonly: HashMap<u64, u8>,
     regions: HashMap<u64, u32>,
-}
-
-pub fn broken(cause: &str) -> Stop {
-    Stop::Outcome(Outcome::Crashed(cause.to_owned()))
-}
-
-pub fn integer(bits: u128, ty: Type) -> DataValue {
-    DataValue::read_from_slice_le(&bits.to_le_bytes(), ty)
-}
-
-fn unsigned(value: &DataValue) -> u128 {
-    let mut bytes = [0; 16];
-    value.write_to_slice_le(&mut bytes);
-    u128::from_le_bytes(bytes)
-}
-
-pub fn signed(value: &DataValue) -> i128 {
-    let spare = 128 - value.ty().bits();
-    (unsigned(value) << spare) as i128 >> spare
 }
 
 impl Memory {
@@ -117,7 +98,7 @@ impl Memory {
             return Err(anyhow!("cannot interpret {libcall}").into());
         };
         let [to, from, length] =
-            [first, second, length].map(|cell| unsigned(&world::from_cell(&cell, types::I64)) as u64);
+            [first, second, length].map(|cell| clif::to_bits(&world::from_cell(&cell, types::I64)) as u64);
         match libcall {
             LibCall::Memcpy if to != from && to.abs_diff(from) < length => {
                 return Err(broken("`Memcpy` overlaps"));
@@ -155,7 +136,7 @@ impl Memory {
         let (opcode, unsupported) =
             (data.opcode(), || Stop::from(anyhow!("cannot interpret {}", data.opcode())));
         let flags = func.dfg.mem_flags[data.memflags().ok_or_else(unsupported)?];
-        let address = (unsigned(&arguments[usize::from(result.is_none())]) as u64)
+        let address = (clif::to_bits(&arguments[usize::from(result.is_none())]) as u64)
             .wrapping_add_signed(data.load_store_offset().unwrap_or(0).into());
         let size = match opcode {
             Opcode::Uload8 | Opcode::Sload8 | Opcode::Istore8 => 1,
@@ -177,7 +158,7 @@ impl Memory {
         };
 
         let old = bytes.iter().rfold(0, |bits, &byte| bits << 8 | u128::from(byte));
-        let operand = |position: usize| unsigned(&arguments[position]);
+        let operand = |position: usize| clif::to_bits(&arguments[position]);
         let new = match data {
             InstructionData::AtomicCas { .. } if old == operand(1) => operand(2),
             InstructionData::AtomicRmw { op: AtomicRmwOp::Add, .. } => old.wrapping_add(operand(1)),
@@ -196,7 +177,10 @@ impl Memory {
         } else {
             0
         };
-        Ok(result.map(|ty| integer(((old << spare) as i128 >> spare) as u128, ty)).into_iter().collect())
+        Ok(result
+            .map(|ty| clif::from_bits(((old << spare) as i128 >> spare) as u128, ty))
+            .into_iter()
+            .collect())
     }
 
     fn check_flags(

@@ -2,8 +2,7 @@
 
 mod machine;
 mod memory;
-
-use std::panic::AssertUnwindSafe;
+mod stop;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use cranelift_codegen::data_value::DataValue;
@@ -23,7 +22,7 @@ pub fn call(functions: &[Function], name: &str, arguments: &[DataValue]) -> Resu
         store.add(func.name.to_string(), func);
     }
     let state = InterpreterState::default().with_function_store(store).with_libcall_handler(round);
-    let result = panics::catch(AssertUnwindSafe(|| Interpreter::new(state).call_by_name(name, arguments)));
+    let result = panics::catch(|| Interpreter::new(state).call_by_name(name, arguments));
     Ok(match result.map_err(|panic| anyhow!("the interpreter panics: {panic}"))?? {
         ControlFlow::Return(results) => Outcome::Returned(results.to_vec()),
         ControlFlow::Trap(CraneliftTrap::User(code)) => Outcome::Trapped(code, SourceLoc::default()),

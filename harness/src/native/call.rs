@@ -17,8 +17,9 @@ use pulley_interpreter::interp::{DoneReason, Val, Vm, XRegVal};
 use wasmtime_unwinder::Handler;
 
 use super::{Executable, glue, throw};
-use crate::native::world::{self, Exception, Stranger};
+use crate::native::world::{self, Exception, UnknownFunction};
 use crate::outcome::Outcome;
+use crate::targets;
 
 /// More than any stack that this runs on.
 const STACK_REACH: usize = 1 << 28;
@@ -47,20 +48,12 @@ impl Executable {
     pub fn call(&self, position: usize, arguments: &[DataValue], limit: Option<Duration>) -> Outcome {
         let (callee, trampoline, signature) = &self.entries[&position];
         let [callee, trampoline] = [callee, trampoline].map(|&id| self.module.get_finalized_function(id));
-        let mut cells: Vec<_> = arguments.iter().map(world::to_cell).collect();
-        cells.resize(cells.len().max(signature.returns.len()), 0);
-        let failure = match super::is_pulley(self.module.isa()) {
+        let mut cells = world::to_cells(arguments, signature);
+        let failure = match targets::is_pulley(self.module.isa()) {
             true => self.interpret_pulley(trampoline, callee, &mut cells),
             false => self.call_guarded(trampoline, callee, &mut cells, limit),
         };
-        let results = || {
-            signature
-                .returns
-                .iter()
-                .zip(&cells)
-                .map(|(result, cell)| world::from_cell(cell, result.value_type))
-        };
-        failure.unwrap_or_else(|| Outcome::Returned(results().collect()))
+        failure.unwrap_or_else(|| Outcome::Returned(world::from_cells(&cells, &signature.returns)))
     }
 
     fn call_guarded(
@@ -143,18 +136,18 @@ impl Running<'_> {
 }
 
 /// What a stub calls.
-pub(super) unsafe extern "C" fn call_stranger(stranger: &Stranger, cells: *mut u128, frame: usize) {
+pub(super) unsafe extern "C" fn call_unknown(unknown: &UnknownFunction, cells: *mut u128, frame: usize) {
     let Some(running) = Running::current() else { return };
-    let count = stranger.signature.params.len().max(stranger.signature.returns.len());
+    let count = unknown.signature.params.len().max(unknown.signature.returns.len());
     let is_private = |address| running.is_on_stack(address) || running.executable.is_function(address);
     let mut copy = [0; world::MOST_TOUCHED];
     // SAFETY: the stub has that many cells and passes its own frame, and a bad pointer's fault is caught.
     unsafe {
         let cells = std::slice::from_raw_parts_mut(cells, count);
         let (address, length) =
-            Stranger::touched_by(&stranger.name, cells).unwrap_or((copy.as_ptr() as u64, 0));
+            UnknownFunction::touched_by(&unknown.name, cells).unwrap_or((copy.as_ptr() as u64, 0));
         libc::memmove(copy.as_mut_ptr().cast(), address as *const _, length);
-        let exception = stranger.call(cells, &mut copy[..length], is_private);
+        let exception = unknown.call(cells, &mut copy[..length], is_private);
         libc::memmove(address as *mut _, copy.as_ptr().cast(), length);
         if let Some(exception) = exception {
             throw::throw(running, frame, exception);
@@ -165,8 +158,8 @@ pub(super) unsafe extern "C" fn call_stranger(stranger: &Stranger, cells: *mut u
 /// Compiles the guard, and installs the signal handlers that rely on it.
 static GUARD: LazyLock<Guard> = LazyLock::new(|| {
     let compile = || -> anyhow::Result<*const u8> {
-        let host = super::host(&settings::Flags::new(settings::builder()))?;
-        let isa = super::with_settings(&*host, &[("preserve_frame_pointers", "true")])?;
+        let host = targets::host(&settings::Flags::new(settings::builder()))?;
+        let isa = targets::with_settings(&*host, &[("preserve_frame_pointers", "true")])?;
         let mut context = Context::for_function(glue::guard(&*isa));
         let mut module = JITModule::new(JITBuilder::with_isa(isa, default_libcall_names()));
         let id = module.declare_anonymous_function(&context.func.signature)?;

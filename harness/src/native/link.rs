@@ -4,7 +4,6 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::CString;
 use std::mem::ManuallyDrop;
-use std::panic::AssertUnwindSafe;
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use cranelift_codegen::Context;
@@ -16,8 +15,8 @@ use cranelift_jit::{JITBuilder, JITModule};
 use cranelift_module::{FuncId, Linkage, Module, ModuleError, default_libcall_names};
 
 use super::{glue, throw};
-use crate::native::world::{self, Stranger};
-use crate::{panics, text};
+use crate::native::world::{self, UnknownFunction};
+use crate::{clif, panics, targets};
 
 /// What a name means that no function of the set has.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,7 +39,7 @@ pub struct Executable {
     /// In the simulated world a function that cannot be compiled or called only crashes. This is why, by position.
     failures: BTreeMap<usize, String>,
     /// Boxed, because stubs hold their addresses.
-    strangers: HashMap<(String, Signature), (FuncId, Box<Stranger>)>,
+    unknown_functions: HashMap<(String, Signature), (FuncId, Box<UnknownFunction>)>,
 }
 
 impl Executable {
@@ -52,7 +51,7 @@ impl Executable {
         outside: Outside,
     ) -> Result<Self> {
         ensure!(!isa.flags().enable_pinned_reg(), "code with `enable_pinned_reg` cannot be called from here");
-        let isa = super::with_settings(isa, &[("is_pic", "false"), ("preserve_frame_pointers", "true")])?;
+        let isa = targets::with_settings(isa, &[("is_pic", "false"), ("preserve_frame_pointers", "true")])?;
         let mut builder = JITBuilder::with_isa(isa, default_libcall_names());
         builder.symbol("%__cranelift_throw", throw::cranelift_throw as *const u8);
         #[cfg(target_arch = "x86_64")]
@@ -64,9 +63,9 @@ impl Executable {
             entries: HashMap::new(),
             traps: Vec::new(),
             failures: BTreeMap::new(),
-            strangers: HashMap::new(),
+            unknown_functions: HashMap::new(),
         };
-        panics::catch(AssertUnwindSafe(|| this.define_all(functions, entries, outside)))
+        panics::catch(|| this.define_all(functions, entries, outside))
             .map_err(|panic| anyhow!("Cranelift panics: {panic}"))??;
         Ok(this)
     }
@@ -86,7 +85,7 @@ impl Executable {
                 self.define(id, renamed, &mut context)
                     .with_context(|| format!("Cranelift cannot compile {}", func.name))
             };
-            let result = panics::catch(AssertUnwindSafe(define))
+            let result = panics::catch(define)
                 .unwrap_or_else(|panic| bail!("Cranelift panics on {}: {panic}", func.name));
             if let Err(error) = &result
                 && outside == Outside::Simulated
@@ -102,13 +101,7 @@ impl Executable {
             entries.iter().filter(|position| !self.failures.contains_key(position)).collect::<Vec<_>>()
         {
             let Function { name, stencil, .. } = &functions[position];
-            let mut types = stencil
-                .signature
-                .params
-                .iter()
-                .chain(&stencil.signature.returns)
-                .map(|param| param.value_type);
-            if !types.all(world::fits_cell) {
+            if !world::fits_cells(&stencil.signature) {
                 let cause = format!("{name} takes or returns a type that cannot be written down");
                 ensure!(outside == Outside::Simulated, cause);
                 self.failures.insert(position, cause);
@@ -160,7 +153,7 @@ impl Executable {
         let mut renamed = func.clone();
         let spelling = |name: &ExternalName| match name {
             ExternalName::LibCall(_) | ExternalName::KnownSymbol(_) => None,
-            _ => Some(text::spell(func, name)).filter(|spelling| spelling != "%"),
+            _ => Some(clif::spell(func, name)).filter(|spelling| spelling != "%"),
         };
         let missing = |name: &str| anyhow!("{} refers to {name}, which is not defined", func.name);
         for (callee, data) in &func.dfg.ext_funcs {
@@ -181,7 +174,7 @@ impl Executable {
                         self.module.declare_function(&name, Linkage::Import, signature)?
                     }
                 }
-                None if outside == Outside::Simulated => self.stranger(name, signature)?,
+                None if outside == Outside::Simulated => self.stub_for(name, signature)?,
                 None => return Err(missing(&name)),
             };
             renamed.dfg.ext_funcs[callee].name = ExternalName::User(
@@ -207,21 +200,17 @@ impl Executable {
         Ok(renamed)
     }
 
-    fn stranger(&mut self, name: String, signature: &Signature) -> Result<FuncId> {
+    fn stub_for(&mut self, name: String, signature: &Signature) -> Result<FuncId> {
         let key = (name, signature.clone());
-        if let Some(&(id, _)) = self.strangers.get(&key) {
+        if let Some(&(id, _)) = self.unknown_functions.get(&key) {
             return Ok(id);
         }
-        ensure!(
-            signature.params.iter().chain(&signature.returns).all(|param| world::fits_cell(param.value_type)),
-            "cannot stand in for {}",
-            key.0
-        );
-        let stranger = Box::new(Stranger { name: key.0.clone(), signature: signature.clone() });
-        let host = super::call::call_stranger as *const () as usize;
+        ensure!(world::fits_cells(signature), "cannot stand in for {}", key.0);
+        let unknown = Box::new(UnknownFunction { name: key.0.clone(), signature: signature.clone() });
+        let host = super::call::call_unknown as *const () as usize;
         let id =
-            self.add_glue(glue::stub(self.module.isa(), signature, host, &raw const *stranger as usize))?;
-        self.strangers.insert(key, (id, stranger));
+            self.add_glue(glue::stub(self.module.isa(), signature, host, &raw const *unknown as usize))?;
+        self.unknown_functions.insert(key, (id, unknown));
         Ok(id)
     }
 

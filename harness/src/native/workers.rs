@@ -4,19 +4,18 @@
 
 use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::AsRawFd;
-use std::panic::AssertUnwindSafe;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::panics;
+use crate::{panics, threads};
 
 pub struct Workers {
     pub processes: usize,
     /// How long one job may take.
-    pub patience: Duration,
+    pub time_limit: Duration,
 }
 
 struct Child<J> {
@@ -53,9 +52,9 @@ impl Workers {
                 let has_ended = request.revents != 0 && !children[index].receive();
                 if has_ended || children[index].deadline <= Instant::now() {
                     let child = children.remove(index);
-                    let result = child.reap(has_ended, self.patience);
+                    let result = child.reap(has_ended, self.time_limit);
                     if !finish(child.job, result) {
-                        children.iter().for_each(|child| _ = child.reap::<T>(false, self.patience));
+                        children.iter().for_each(|child| _ = child.reap::<T>(false, self.time_limit));
                         return Ok(());
                     }
                 }
@@ -72,16 +71,17 @@ impl Workers {
             0 => {
                 drop(pipe);
                 // SAFETY: this only asks for a signal, which ends a child whose parent is no longer there to.
-                unsafe { libc::alarm(self.patience.as_secs().saturating_add(5).try_into().unwrap_or(0)) };
-                crate::commands::use_threads(1);
-                let result = panics::catch(AssertUnwindSafe(|| work(&job)))
-                    .map_err(|panic| format!("panicked: {panic}"));
+                unsafe { libc::alarm(self.time_limit.as_secs().saturating_add(5).try_into().unwrap_or(0)) };
+                threads::use_threads(1);
+                let result = panics::catch(|| work(&job)).map_err(|panic| format!("panicked: {panic}"));
                 let is_sent =
                     serde_json::to_vec(&result).is_ok_and(|message| writer.write_all(&message).is_ok());
                 // SAFETY: the child must not run the parent's destructors or exit handlers.
                 unsafe { libc::_exit((!is_sent).into()) }
             }
-            id => Ok(Child { job, id, pipe, received: Vec::new(), deadline: Instant::now() + self.patience }),
+            id => {
+                Ok(Child { job, id, pipe, received: Vec::new(), deadline: Instant::now() + self.time_limit })
+            }
         }
     }
 }
@@ -95,7 +95,7 @@ impl<J> Child<J> {
         count != 0
     }
 
-    fn reap<T: DeserializeOwned>(&self, has_ended: bool, patience: Duration) -> Result<T, String> {
+    fn reap<T: DeserializeOwned>(&self, has_ended: bool, time_limit: Duration) -> Result<T, String> {
         let mut status = 0;
         // SAFETY: the process is a child that has not been waited for, so the number is still its own.
         unsafe {
@@ -106,7 +106,7 @@ impl<J> Child<J> {
         }
         match serde_json::from_slice(&self.received) {
             Ok(result) => result,
-            Err(_) if !has_ended => Err(format!("did not end within {} seconds", patience.as_secs())),
+            Err(_) if !has_ended => Err(format!("did not end within {} seconds", time_limit.as_secs())),
             Err(_) if libc::WIFSIGNALED(status) => {
                 Err(format!("crashed: {}", signal_name(libc::WTERMSIG(status))))
             }

@@ -9,8 +9,10 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use cranelift_codegen::data_value::DataValue;
-use cranelift_codegen::ir::{Signature, Type, types};
+use cranelift_codegen::ir::{AbiParam, Signature, Type, types};
 use rustc_hash::FxHasher;
+
+use crate::clif;
 
 /// Where the page is asked for. Its place is fixed so that arguments can be written down and replayed.
 pub const MEMORY: u64 = 0x1000_0000_0000;
@@ -99,14 +101,14 @@ pub fn symbol(name: &str) -> usize {
     PAGE.start + 64 * (hash(name) % 32) as usize
 }
 
-fn hash(value: impl Hash) -> u64 {
+pub fn hash(value: impl Hash) -> u64 {
     let mut hasher = FxHasher::default();
     value.hash(&mut hasher);
     hasher.finish()
 }
 
 /// A function that is called but not defined.
-pub struct Stranger {
+pub struct UnknownFunction {
     pub name: String,
     pub signature: Signature,
 }
@@ -116,7 +118,7 @@ pub struct Exception {
     pub payload: [u64; 2],
 }
 
-impl Stranger {
+impl UnknownFunction {
     /// The address and length of the bytes that a call of `name` on these arguments touches.
     pub fn touched_by(name: &str, cells: &[u128]) -> Option<(u64, usize)> {
         let [address, length, ..] = cells else { return None };
@@ -171,9 +173,7 @@ impl Stranger {
 
 /// The bits of the value of type `ty` that starts a cell.
 fn bits(cell: &u128, ty: Type) -> u128 {
-    let mut bytes = [0; 16];
-    from_cell(cell, ty).write_to_slice_le(&mut bytes);
-    u128::from_le_bytes(bytes)
+    clif::to_bits(&from_cell(cell, ty))
 }
 
 pub fn from_cell(cell: &u128, ty: Type) -> DataValue {
@@ -186,7 +186,23 @@ pub fn to_cell(value: &DataValue) -> u128 {
     u128::from_ne_bytes(bytes)
 }
 
+/// The cells of a call: its arguments, and room for its results.
+pub fn to_cells(arguments: &[DataValue], signature: &Signature) -> Vec<u128> {
+    let mut cells: Vec<_> = arguments.iter().map(to_cell).collect();
+    cells.resize(cells.len().max(signature.returns.len()), 0);
+    cells
+}
+
+pub fn from_cells(cells: &[u128], params: &[AbiParam]) -> Vec<DataValue> {
+    params.iter().zip(cells).map(|(param, cell)| from_cell(cell, param.value_type)).collect()
+}
+
+/// Whether a function can be called, or stood in for, through cells.
+pub fn fits_cells(signature: &Signature) -> bool {
+    signature.params.iter().chain(&signature.returns).all(|param| fits_cell(param.value_type))
+}
+
 /// Whether `from_cell` and `to_cell` handle this type.
-pub fn fits_cell(ty: Type) -> bool {
+fn fits_cell(ty: Type) -> bool {
     ty.is_int() || ty.is_float() || (ty.is_vector() && matches!(ty.bytes(), 2 | 4 | 8 | 16))
 }

@@ -1,8 +1,9 @@
 //! The flags that every optimising command takes, and the optimisation of a file under them.
 
+mod exports;
 mod pass_names;
+mod test_words;
 
-use std::collections::HashSet;
 use std::fmt::Write;
 use std::path::PathBuf;
 
@@ -12,15 +13,13 @@ use cranelift_codegen::isa::OwnedTargetIsa;
 use gatelift::{Level, Optimizer, Pass, Program, Report, Visibility};
 
 use self::pass_names::PassParser;
-pub use self::pass_names::pass_named;
-use crate::terminal;
-use crate::text::{ClifFile, Source};
+use crate::text::{self, ClifFile, Source};
 
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Optimisation")]
 pub struct Options {
     /// 0 changes nothing, 1 is the cheap tier for a JIT, and 2 is everything [default: 2]
-    #[arg(short = 'O', value_name = "LEVEL", value_parser = level)]
+    #[arg(short = 'O', value_name = "LEVEL", value_parser = parse_level)]
     pub level: Option<Level>,
     /// Run just these passes, in this order
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser, hide_possible_values = true, conflicts_with = "level")]
@@ -29,7 +28,7 @@ pub struct Options {
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser, hide_possible_values = true)]
     pub skip: Vec<&'static Pass>,
     /// Optimise for this target as well as the file's, as in "x86_64 has_avx2" [default: this machine, if the file names none]
-    #[arg(long, value_name = "TRIPLE", value_parser = target)]
+    #[arg(long, value_name = "TRIPLE", value_parser = parse_target)]
     pub target: Option<OwnedTargetIsa>,
     /// The number of threads or processes [default: one for each core]
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
@@ -51,7 +50,7 @@ pub struct Options {
     pub exports_file: Option<PathBuf>,
 }
 
-pub fn level(text: &str) -> Result<Level, &'static str> {
+fn parse_level(text: &str) -> Result<Level, &'static str> {
     match text {
         "0" => Ok(Level::O0),
         "1" => Ok(Level::O1),
@@ -60,7 +59,7 @@ pub fn level(text: &str) -> Result<Level, &'static str> {
     }
 }
 
-fn target(text: &str) -> Result<OwnedTargetIsa> {
+fn parse_target(text: &str) -> Result<OwnedTargetIsa> {
     match cranelift_reader::parse_sets_and_triple(&[], text)? {
         cranelift_reader::OwnedFlagsOrIsa::Isa(isa) => Ok(isa),
         cranelift_reader::OwnedFlagsOrIsa::Flags(_) => Err(anyhow!("it names no target")),
@@ -68,9 +67,25 @@ fn target(text: &str) -> Result<OwnedTargetIsa> {
 }
 
 pub struct Optimized {
-    /// Each with the position of its original.
+    /// In their order, each with the position of its original.
     pub functions: Vec<(usize, Function)>,
     pub report: Report,
+}
+
+impl Optimized {
+    /// What became of the original at `position`, unless it was removed.
+    pub fn result_of(&self, position: usize) -> Option<&Function> {
+        self.new_position(position).map(|index| &self.functions[index].1)
+    }
+
+    /// Where the original at `position` now is in `functions`, unless it was removed.
+    pub fn new_position(&self, position: usize) -> Option<usize> {
+        self.functions.binary_search_by_key(&position, |&(original, _)| original).ok()
+    }
+
+    pub fn into_functions(self) -> Vec<Function> {
+        self.functions.into_iter().map(|(_, func)| func).collect()
+    }
 }
 
 impl Options {
@@ -92,45 +107,10 @@ impl Options {
 
     /// Which functions are visible outside. One with a `; run:` line always is.
     pub fn visibilities(&self, file: &ClifFile) -> Result<Vec<Visibility>> {
-        let Some(path) = &self.exports_file else {
-            return Ok(vec![Visibility::Exported; file.functions().len()]);
-        };
-        let list = Source::read(path)?;
-        let mut exports = HashSet::new();
-        for (index, line) in list.text.lines().enumerate() {
-            let name = line.split([';', '#']).next().unwrap_or_default().trim();
-            let is_user_name = name
-                .strip_prefix('u')
-                .and_then(|rest| rest.split_once(':'))
-                .is_some_and(|(a, b)| a.parse::<u32>().is_ok() && b.parse::<u32>().is_ok());
-            let is_name = name
-                .strip_prefix('%')
-                .is_some_and(|rest| rest.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'));
-            if !name.is_empty() && !is_name && !is_user_name {
-                return Err(list.error(
-                    index + 1,
-                    None,
-                    "expected one function's name, such as `%main` or `u0:7`",
-                    None,
-                ));
-            }
-            exports.insert(name);
+        match &self.exports_file {
+            Some(path) => exports::visibilities(&Source::read(path)?, file),
+            None => Ok(vec![Visibility::Exported; file.functions().len()]),
         }
-        let is_exported = |position, func: &Function| {
-            exports.contains(&*func.name.to_string()) || file.has_run_lines(position)
-        };
-        let visibilities: Vec<_> = file
-            .functions()
-            .enumerate()
-            .map(|(position, func)| visibility(is_exported(position, func)))
-            .collect();
-        if !visibilities.is_empty() && !visibilities.contains(&Visibility::Exported) {
-            terminal::warning(format_args!(
-                "{} names no function of {}, so all can be removed",
-                list.name, file.source.name
-            ));
-        }
-        Ok(visibilities)
     }
 
     pub fn targets(&self, file: &ClifFile) -> Result<Vec<OwnedTargetIsa>> {
@@ -187,7 +167,7 @@ pub fn optimize<'a>(
         program.add(func.clone(), visibility);
         originals.push(&func.name);
         // A name that two functions claim leads to neither, so neither is inlined.
-        if ClifFile::has_local_names(func) {
+        if text::has_local_names(func) {
             namesakes.push(Function::with_name_signature(func.name.clone(), func.signature.clone()));
         }
     }

@@ -6,8 +6,8 @@ use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value};
 use cranelift_codegen::verify_function;
 
+use crate::clif::{self, constant};
 use crate::differential::Case;
-use crate::fuzz::constant;
 use crate::text;
 
 #[derive(Clone, Copy)]
@@ -182,10 +182,6 @@ fn destinations(func: &Function, inst: Inst) -> &[cranelift_codegen::ir::BlockCa
     func.dfg.insts[inst].branch_destination(&func.dfg.jump_tables, &func.dfg.exception_tables)
 }
 
-fn insts(func: &Function) -> Vec<Inst> {
-    func.layout.blocks().flat_map(|block| func.layout.block_insts(block)).collect()
-}
-
 fn replace(func: &mut Function, inst: Inst, values: &[Value]) {
     let results = func.dfg.inst_results(inst).to_vec();
     func.dfg.clear_results(inst);
@@ -196,7 +192,7 @@ fn replace(func: &mut Function, inst: Inst, values: &[Value]) {
 /// Returns the first of them.
 fn remove_arguments(func: &mut Function, block: Block, position: usize) -> Option<Value> {
     let mut first = None;
-    for inst in insts(func) {
+    for inst in clif::insts(func).collect::<Vec<_>>() {
         let dfg = &mut func.stencil.dfg;
         for edge in dfg.insts[inst].branch_destination_mut(&mut dfg.jump_tables, &mut dfg.exception_tables) {
             if edge.block(&dfg.value_lists) == block {
@@ -220,7 +216,7 @@ fn size(func: &Function) -> usize {
         | Opcode::Return => 1,
         _ => 8 + destinations(func, inst).len(),
     };
-    insts(func).into_iter().map(weight).sum::<usize>()
+    clif::insts(func).map(weight).sum::<usize>()
         + func.layout.blocks().map(|block| 8 * func.dfg.num_block_params(block)).sum::<usize>()
 }
 
@@ -234,8 +230,8 @@ fn sweep(func: &mut Function) {
         func.layout.remove_block_and_insts(block);
     }
     func.dfg.resolve_all_aliases();
-    let used: HashSet<_> = insts(func).into_iter().flat_map(|inst| func.dfg.inst_values(inst)).collect();
-    for inst in insts(func) {
+    let used: HashSet<_> = clif::insts(func).flat_map(|inst| func.dfg.inst_values(inst)).collect();
+    for inst in clif::insts(func).collect::<Vec<_>>() {
         let is_leaf = func.dfg.inst_args(inst).is_empty() && !func.dfg.insts[inst].opcode().is_call();
         if is_leaf && matches!(func.dfg.inst_results(inst), [result] if !used.contains(result)) {
             func.layout.remove_inst(inst);

@@ -8,18 +8,18 @@ use anyhow::{Context, Result};
 use gatelift::{Pass, Report};
 
 use self::edits::Edit;
-use crate::differential::{Case, Fault};
+use crate::differential::{Case, Fault, FaultKind};
 use crate::native::workers::Workers;
 use crate::optimize::Options;
 
 /// Judges `case` in a process of its own, since it may crash or hang.
 pub fn fault_of(case: &Case) -> Result<Option<Fault>> {
     let mut fault = None;
-    Workers { processes: 1, patience: Duration::from_secs(30) }.run(
+    Workers { processes: 1, time_limit: Duration::from_secs(30) }.run(
         [case],
         |case| case.judge().err(),
         |_, result| {
-            fault = result.unwrap_or_else(|cause| Some(Fault::new("death", cause)));
+            fault = result.unwrap_or_else(|cause| Some(Fault::new(FaultKind::Death, cause)));
             true
         },
     )?;
@@ -94,16 +94,14 @@ fn isolate(case: &Case) -> Result<Option<Case>> {
     else {
         return Ok(None);
     };
-    let (positions, functions): (Vec<_>, _) = optimized.functions.into_iter().unzip();
-    let moved = |(entry, arguments): &(usize, Vec<_>)| {
-        Some((positions.binary_search(entry).ok()?, arguments.clone()))
-    };
+    let moved =
+        |(entry, arguments): &(usize, Vec<_>)| Some((optimized.new_position(*entry)?, arguments.clone()));
     Ok(Some(Case {
-        functions,
-        visibilities: positions.iter().map(|&position| case.visibilities[position]).collect(),
+        calls: case.calls.iter().filter_map(moved).collect(),
+        visibilities: optimized.functions.iter().map(|&(position, _)| case.visibilities[position]).collect(),
+        functions: optimized.into_functions(),
         options: Options { level: None, passes: Some(vec![pass]), fuel: None, ..case.options.clone() },
         targets: case.targets.clone(),
-        calls: case.calls.iter().filter_map(moved).collect(),
     }))
 }
 
@@ -114,7 +112,7 @@ fn shrink(case: &mut Case, fault: &mut Fault) -> Result<()> {
         for edit in Edit::all(case) {
             if let Some(smaller) = edit.apply(case)
                 && let Some(same) = fault_of(&smaller)?
-                    .filter(|other| (&other.kind, other.is_ours) == (&fault.kind, fault.is_ours))
+                    .filter(|other| other.kind == fault.kind && other.is_ours == fault.is_ours)
             {
                 (*case, *fault, has_shrunk) = (smaller, same, true);
             }

@@ -1,6 +1,8 @@
 //! The comments that call a function: Cranelift's `; run:` and `; print:`, `; outcome:`, which can
 //! also expect a trap, and `; try:`, which expects only that optimising changes nothing.
 
+use std::fmt::Display;
+
 use anyhow::{Result, anyhow, bail};
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::Function;
@@ -21,7 +23,7 @@ pub struct Call<'a> {
 
 enum Expectation<'a> {
     Print,
-    Trial,
+    Try,
     Results(Comparison, Vec<DataValue>),
     Outcome(&'a str),
 }
@@ -47,7 +49,7 @@ impl<'a> Call<'a> {
         let own_name = func.name.to_string();
         let arguments_of = |call: &str| parse_arguments(func, &call[call.find('(').unwrap_or(call.len())..]);
         let (name, arguments, expectation) = if let ("try", Some(call)) = directive(text) {
-            (own_name, arguments_of(call)?, Expectation::Trial)
+            (own_name, arguments_of(call)?, Expectation::Try)
         } else if let ("outcome", Some(rest)) = directive(text) {
             let (call, outcome) =
                 rest.split_once("==").ok_or_else(|| anyhow!("expected `outcome: %f(…) == …`"))?;
@@ -81,11 +83,11 @@ impl<'a> Call<'a> {
 
     /// Whether Cranelift's own runner knows this kind of line.
     pub fn is_standard(&self) -> bool {
-        !matches!(self.expectation, Expectation::Outcome(_) | Expectation::Trial)
+        !matches!(self.expectation, Expectation::Outcome(_) | Expectation::Try)
     }
 
-    pub fn is_trial(&self) -> bool {
-        matches!(self.expectation, Expectation::Trial)
+    pub fn is_try(&self) -> bool {
+        matches!(self.expectation, Expectation::Try)
     }
 
     pub fn accepts(&self, outcome: &Outcome) -> bool {
@@ -109,4 +111,10 @@ pub fn parse_arguments(func: &Function, list: &str) -> Result<Vec<DataValue>> {
         Some(RunCommand::Print(invocation)) if list.find(')') == Some(list.len() - 1) => Ok(invocation.args),
         _ => bail!("expected nothing after the arguments"),
     }
+}
+
+/// As in `%f(1, 2)`.
+pub fn spell_call(name: impl Display, arguments: &[DataValue]) -> String {
+    let arguments: Vec<_> = arguments.iter().map(DataValue::to_string).collect();
+    format!("{name}({})", arguments.join(", "))
 }

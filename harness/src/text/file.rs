@@ -2,12 +2,10 @@
 
 use std::cell::OnceCell;
 use std::fmt::Write;
-use std::panic::AssertUnwindSafe;
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use cranelift_codegen::data_value::DataValue;
-use cranelift_codegen::ir::entities::AnyEntity;
-use cranelift_codegen::ir::{ExternalName, Function, GlobalValueData};
+use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::verifier::VerifierErrors;
 use cranelift_codegen::verify_function;
@@ -15,9 +13,10 @@ use cranelift_reader::{Details, IsaSpec, ParseError, ParseOptions, TestFile, par
 use rayon::prelude::*;
 
 use super::calls::{Call, parse_arguments, run_lines};
-use super::print::{LOCAL_NAME_MARK, print_function};
-use super::{Source, limits, old_syntax};
-use crate::{native, panics};
+use super::print::print_function;
+use super::source::{Source, without_comment};
+use super::{limits, local_names, old_syntax};
+use crate::{panics, targets};
 
 pub struct ClifFile<'a> {
     pub source: &'a Source,
@@ -40,20 +39,28 @@ impl<'a> ClifFile<'a> {
     pub fn load(source: &'a Source) -> Result<Self> {
         let mut file = Self::parse(source, ParseOptions::default())?;
         file.verify()?;
-        file.separate_local_names();
+        local_names::separate(source, &mut file.parsed.functions);
         Ok(file)
     }
 
     pub fn parse(source: &'a Source, options: ParseOptions<'a>) -> Result<Self> {
         limits::check_numbers(source)?;
-        let parsed = panics::catch(AssertUnwindSafe(|| parse_test(&source.text, options)));
+        let parsed = panics::catch(|| parse_test(&source.text, options));
         let parsed = parsed
             .map_err(|panic| anyhow!("{}: Cranelift's reader fails on this file: {panic}", source.name))?;
-        Ok(Self { source, parsed: parsed.map_err(|error| explain(source, error))?, lines: OnceCell::new() })
+        Ok(Self {
+            source,
+            parsed: parsed.map_err(|error| explain_unparsable(source, error))?,
+            lines: OnceCell::new(),
+        })
     }
 
     pub fn functions(&self) -> impl ExactSizeIterator<Item = &Function> {
         self.parsed.functions.iter().map(|(func, _)| func)
+    }
+
+    pub fn function(&self, position: usize) -> &Function {
+        &self.parsed.functions[position].0
     }
 
     /// The position of the function `name`, whose `%` may be left out.
@@ -75,7 +82,7 @@ impl<'a> ClifFile<'a> {
     pub fn parse_call(&self, call: &str) -> Result<(usize, Vec<DataValue>)> {
         let (name, arguments) = call.split_at(call.find('(').unwrap_or(call.len()));
         let position = self.position(name.trim())?;
-        let func = &self.parsed.functions[position].0;
+        let func = self.function(position);
         let arguments = parse_arguments(func, arguments)
             .with_context(|| format!("cannot call {}{} as `{call}`", func.name, func.signature))?;
         Ok((position, arguments))
@@ -90,14 +97,14 @@ impl<'a> ClifFile<'a> {
 
     /// This machine, with the file's settings.
     pub fn host(&self) -> Result<OwnedTargetIsa> {
-        native::host(match &self.parsed.isa_spec {
+        targets::host(match &self.parsed.isa_spec {
             IsaSpec::Some(targets) => targets[0].flags(),
             IsaSpec::None(flags) => flags,
         })
     }
 
     pub fn verify(&self) -> Result<()> {
-        let (spec, host) = (&self.parsed.isa_spec, self.host().ok());
+        let (source, spec, host) = (self.source, &self.parsed.isa_spec, self.host().ok());
         let verify = |func: &Function| match spec {
             IsaSpec::Some(targets) => targets.iter().try_for_each(|isa| verify_function(func, &**isa)),
             // Some checks need a target, and a file that names none need not be for this machine.
@@ -106,91 +113,37 @@ impl<'a> ClifFile<'a> {
         };
         let failure =
             self.parsed.functions.par_iter().find_map_first(|(func, details)| {
-                match panics::catch(AssertUnwindSafe(|| verify(func))) {
-                    Ok(result) => result.err().map(|errors| (func, details, Ok(errors))),
-                    Err(panic) => Some((func, details, Err(panic))),
+                match panics::catch(|| verify(func)) {
+                    Ok(Ok(())) => None,
+                    Ok(Err(errors)) => Some(explain_invalid(source, func, details, &errors)),
+                    Err(panic) => {
+                        let message = format!("Cranelift's verifier fails on {}: {panic}", func.name);
+                        Some(source.error_at(details.location.line_number, message))
+                    }
                 }
             });
-        match failure {
-            None => Ok(()),
-            Some((func, details, Ok(errors))) => Err(self.explain_invalid(func, details, &errors)),
-            Some((func, details, Err(panic))) => {
-                Err(self.error_at(details, &format!("Cranelift's verifier fails on {}: {panic}", func.name)))
-            }
-        }
+        failure.map_or(Ok(()), Err)
     }
 
     pub fn error_at(&self, function: &Details, message: &str) -> Error {
-        self.source.error(function.location.line_number, None, message, None)
-    }
-
-    fn explain_invalid(&self, func: &Function, details: &Details, errors: &VerifierErrors) -> Error {
-        let Some(error) = errors.0.first() else {
-            return self.error_at(details, &format!("{} is invalid", func.name));
-        };
-        let line = details.map.location(error.location).unwrap_or(details.location).line_number;
-        self.source.error(line, None, &format!("{} is invalid: {}", func.name, error.message), None)
+        self.source.error_at(function.location.line_number, message)
     }
 
     /// The calls that the comments of all the functions ask for.
     pub fn calls(&self) -> Result<Vec<Call<'a>>> {
-        let lines = self
-            .parsed
-            .functions
-            .iter()
-            .enumerate()
-            .flat_map(|(position, (_, details))| run_lines(details).map(move |text| (position, text)));
-        let parse = |(position, text)| {
-            let call = Call::parse(position, &self.parsed.functions[position].0, text);
-            call.map_err(|error| self.source.error(self.source.line_of(text), None, &error.to_string(), None))
-                .transpose()
-        };
-        lines.filter_map(parse).collect()
+        let mut calls = Vec::new();
+        for (position, (func, details)) in self.parsed.functions.iter().enumerate() {
+            for text in run_lines(details) {
+                calls.extend(
+                    Call::parse(position, func, text).map_err(|error| self.source.error_on(text, error))?,
+                );
+            }
+        }
+        Ok(calls)
     }
 
     pub fn has_run_lines(&self, position: usize) -> bool {
         run_lines(&self.parsed.functions[position].1).next().is_some()
-    }
-
-    /// A dump prints a symbol as `userextnameN`, an index into a table of its function's own that is not in
-    /// the dump. The reader takes it for the Nth name that it happens to have seen.
-    fn separate_local_names(&mut self) {
-        if !self.source.text.contains("userextname") {
-            return;
-        }
-        let lines: Vec<_> = self.source.text.lines().collect();
-        for (func, details) in &mut self.parsed.functions {
-            let func = &mut func.stencil;
-            let callees =
-                func.dfg.ext_funcs.iter_mut().map(|(callee, data)| (AnyEntity::from(callee), &mut data.name));
-            let symbols = func.global_values.iter_mut().filter_map(|(global, data)| match data {
-                GlobalValueData::Symbol { name, .. } => Some((global.into(), name)),
-                _ => None,
-            });
-            for (entity, name) in callees.chain(symbols) {
-                let (entity, spelling) = (entity.to_string(), name.display(None).to_string());
-                let mut code = lines[details.location.line_number - 1..]
-                    .iter()
-                    .filter_map(|line| line.split(';').next());
-                let declaration = code
-                    .find(|code| code.split('=').next().is_some_and(|declared| declared.trim() == entity));
-                if matches!(name, ExternalName::User(_))
-                    && declaration.is_some_and(|code| code.contains(&spelling))
-                {
-                    *name = ExternalName::testcase(format!("{LOCAL_NAME_MARK}{spelling}"));
-                }
-            }
-        }
-    }
-
-    /// Whether a function has names that would mean something else in any other.
-    pub fn has_local_names(func: &Function) -> bool {
-        let is_local = |name: &ExternalName| matches!(name, ExternalName::TestCase(name) if name.raw().starts_with(LOCAL_NAME_MARK.as_bytes()));
-        func.dfg.ext_funcs.values().any(|callee| is_local(&callee.name))
-            || func
-                .global_values
-                .values()
-                .any(|data| matches!(data, GlobalValueData::Symbol { name, .. } if is_local(name)))
     }
 
     /// The file with its functions replaced. Each comes with the position of the one that it replaces.
@@ -224,7 +177,7 @@ impl<'a> ClifFile<'a> {
         let lines = &self.lines.get_or_init(|| self.source.text.lines().collect())
             [details.location.line_number - 1..];
         let mut text = String::new();
-        for code in lines.iter().map(|line| line.split(';').next().unwrap_or_default().trim_end()) {
+        for code in lines.iter().map(|line| without_comment(line).trim_end()) {
             writeln!(text, "{code}")?;
             if code.ends_with('}')
                 && text.trim_start().starts_with("function")
@@ -241,7 +194,7 @@ impl<'a> ClifFile<'a> {
     }
 }
 
-fn explain(source: &Source, error: ParseError) -> Error {
+fn explain_unparsable(source: &Source, error: ParseError) -> Error {
     let line = error.location.line_number;
     let quoted = error.message.split('\'').nth(1);
     let explained = match old_syntax::explain(source.line(line)) {
@@ -249,4 +202,12 @@ fn explain(source: &Source, error: ParseError) -> Error {
         None => source.error(line, quoted, &error.message, None),
     };
     if error.is_warning { anyhow!(UnsupportedTarget(explained.to_string())) } else { explained }
+}
+
+fn explain_invalid(source: &Source, func: &Function, details: &Details, errors: &VerifierErrors) -> Error {
+    let Some(error) = errors.0.first() else {
+        return source.error_at(details.location.line_number, format_args!("{} is invalid", func.name));
+    };
+    let line = details.map.location(error.location).unwrap_or(details.location).line_number;
+    source.error_at(line, format_args!("{} is invalid: {}", func.name, error.message))
 }

@@ -1,4 +1,4 @@
-//! Limits on input, checked before it is parsed.
+//! Limits on the numbers in a file, checked before it is parsed.
 //!
 //! Cranelift's reader fills each table up to the highest number that a function names, so a tiny file
 //! can make it ask for gigabytes.
@@ -7,7 +7,6 @@ use anyhow::Result;
 
 use super::Source;
 
-pub const LARGEST_FILE: u64 = 1 << 30;
 /// Cranelift's reader refuses more.
 pub const MOST_BLOCKS: usize = 100_000;
 const MOST_VALUES: usize = 10_000_000;

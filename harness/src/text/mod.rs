@@ -2,14 +2,18 @@
 
 mod calls;
 mod file;
+mod find;
 mod limits;
+mod local_names;
 mod old_syntax;
 mod output;
 mod print;
 mod source;
 
-pub use calls::Call;
+pub use calls::{Call, spell_call};
 pub use file::{ClifFile, UnsupportedTarget};
+pub use find::find_files;
+pub use local_names::has_local_names;
 pub use output::write;
-pub use print::{print_function, spell};
+pub use print::print_function;
 pub use source::Source;

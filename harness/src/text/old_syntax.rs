@@ -1,9 +1,11 @@
 //! Spellings of earlier Cranelift versions, and what replaced them.
 
+use super::source::without_comment;
+
 /// The outdated word on `line`, if there is one, and how to write it now.
 pub fn explain(line: &str) -> Option<(&str, String)> {
-    let code = line.split(';').next().unwrap_or_default();
-    let mut words = code.split(|c: char| !c.is_ascii_alphanumeric() && !matches!(c, '_' | '%'));
+    let mut words =
+        without_comment(line).split(|c: char| !c.is_ascii_alphanumeric() && !matches!(c, '_' | '%'));
     words.find_map(|word| {
         Some((word, format!("`{word}` is from an older Cranelift; in 0.135, {}", replacement(word)?)))
     })

@@ -7,18 +7,11 @@ use cranelift_codegen::ir::entities::AnyEntity;
 use cranelift_codegen::ir::{Block, ExternalName, Function, GlobalValueData, Inst, InstructionData, Value};
 use cranelift_codegen::write::{FuncWriter, PlainWriter, decorate_function};
 
-/// No `%name` can contain this, so it marks the stand-in for a `userextnameN` of the input.
-pub const LOCAL_NAME_MARK: &str = "?";
+use super::local_names;
+use crate::clif;
 
 pub fn print_function(text: &mut String, func: &Function) {
     decorate_function(&mut FaithfulWriter, text, func).expect("a string takes any text");
-}
-
-/// `name` as it would be declared. Cranelift panics on a user name that is not in the function's table.
-pub fn spell(func: &Function, name: &ExternalName) -> String {
-    let is_dangling =
-        matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
-    name.display(Some(&func.params).filter(|_| !is_dangling)).to_string()
 }
 
 struct FaithfulWriter;
@@ -76,20 +69,20 @@ impl FuncWriter for FaithfulWriter {
             AnyEntity::FuncRef(callee) => &func.dfg.ext_funcs[callee].name,
             _ => return self.super_entity_definition(w, func, entity, value),
         };
-        let full_name = spell(func, name);
+        let full_name = clif::spell(func, name);
         // The reader fills skipped numbers with nameless symbols.
         if *name == ExternalName::testcase("") {
             return Ok(());
         }
         let text = value.to_string().replace(&name.display(None).to_string(), &full_name);
-        self.super_entity_definition(w, func, entity, &text.replace(&format!("%{LOCAL_NAME_MARK}"), ""))
+        self.super_entity_definition(w, func, entity, &local_names::restore(&text))
     }
 }
 
 /// The reader stores locations relative to the first, and takes the difference -1 to mean none.
 fn would_lose_a_location(func: &Function) -> bool {
-    let insts = func.layout.blocks().flat_map(|block| func.layout.block_insts(block));
-    let mut locations = insts.map(|inst| func.srcloc(inst)).filter(|location| !location.is_default());
+    let mut locations =
+        clif::insts(func).map(|inst| func.srcloc(inst)).filter(|location| !location.is_default());
     !func.srclocs.is_empty()
         && locations
             .next()

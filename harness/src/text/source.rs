@@ -1,5 +1,6 @@
 //! The text of an input file, and errors that point into it.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -7,7 +8,7 @@ use std::path::Path;
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 use anyhow::{Context, Error, Result, anyhow, bail};
 
-use super::limits::LARGEST_FILE;
+const LARGEST_FILE: u64 = 1 << 30;
 
 pub struct Source {
     pub name: String,
@@ -36,18 +37,27 @@ impl Source {
     }
 
     /// Lines count from 1.
-    pub fn line(&self, number: usize) -> &str {
+    pub(super) fn line(&self, number: usize) -> &str {
         self.text.lines().nth(number.saturating_sub(1)).unwrap_or_default()
     }
 
     /// The number of the line that holds `part`, which is a slice of the text.
-    pub fn line_of(&self, part: &str) -> usize {
+    pub(super) fn line_of(&self, part: &str) -> usize {
         let offset = part.as_ptr().addr().saturating_sub(self.text.as_ptr().addr()).min(self.text.len());
         1 + self.text.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count()
     }
 
+    pub fn error_at(&self, line_number: usize, message: impl Display) -> Error {
+        self.error(line_number, None, &message.to_string(), None)
+    }
+
+    /// An error that shows the line of `part`, which is a slice of the text.
+    pub fn error_on(&self, part: &str, message: impl Display) -> Error {
+        self.error_at(self.line_of(part), message)
+    }
+
     /// An error that shows a line, with carets under `culprit` if it is there, and else under all of it.
-    pub fn error(
+    pub(super) fn error(
         &self,
         line_number: usize,
         culprit: Option<&str>,
@@ -56,9 +66,7 @@ impl Source {
     ) -> Error {
         let line_number = line_number.clamp(1, self.text.lines().count().max(1));
         let line = self.line(line_number);
-        let code = Some(line.split(';').next().unwrap_or_default())
-            .filter(|code| !code.trim().is_empty())
-            .unwrap_or(line);
+        let code = Some(without_comment(line)).filter(|code| !code.trim().is_empty()).unwrap_or(line);
         let whole = code.len() - code.trim_start().len()..code.trim_end().len();
         let span = culprit
             .and_then(|word| find_word(line, word).map(|start| start..start + word.len()))
@@ -72,6 +80,10 @@ impl Source {
             .elements(help.map(|help| Level::HELP.message(help)));
         anyhow!("{}:{line_number}: {}", self.name, Renderer::plain().render(&[group]))
     }
+}
+
+pub fn without_comment(line: &str) -> &str {
+    line.split(';').next().unwrap_or_default()
 }
 
 fn find_word(line: &str, word: &str) -> Option<usize> {

@@ -1,5 +1,7 @@
 //! Times calls natively, before and after optimising.
 
+mod costs;
+mod report;
 mod statistics;
 
 use std::time::{Duration, Instant};
@@ -13,12 +15,22 @@ use cranelift_codegen::ir::{
 };
 use cranelift_codegen::isa::TargetIsa;
 
-pub use self::statistics::Comparison;
+pub use self::costs::{Costs, fastest};
+pub use self::report::Report;
+use self::statistics::Comparison;
 use crate::native::{Executable, Outside};
 use crate::outcome::Outcome;
 
 /// A sample repeats its call until it takes this long.
 const SHORTEST_SAMPLE: Duration = Duration::from_millis(5);
+
+#[derive(Clone, Copy)]
+pub struct Effort {
+    /// How many samples to take of each side.
+    pub runs: usize,
+    /// For one call, or one sample.
+    pub time_limit: Duration,
+}
 
 /// One side's machine code.
 pub struct Subject {
@@ -41,7 +53,7 @@ impl Subject {
         })
     }
 
-    pub fn call(&self, index: usize, arguments: &[DataValue], limit: Duration) -> Outcome {
+    fn call(&self, index: usize, arguments: &[DataValue], limit: Duration) -> Outcome {
         self.executable.call(self.entries[index][0], arguments, Some(limit))
     }
 
@@ -60,13 +72,33 @@ impl Subject {
     }
 }
 
-/// Takes `runs` pairs of samples of one call. It fails with the outcome of a repetition that did not return.
+/// Times the call of the subjects' entry `index`, if both return the same. Otherwise it says why not.
 pub fn compare(
     subjects: &[Subject; 2],
     index: usize,
     arguments: &[DataValue],
-    runs: usize,
-    limit: Duration,
+    effort: Effort,
+    tick: impl FnMut(),
+) -> Result<Comparison, String> {
+    match subjects.each_ref().map(|subject| subject.call(index, arguments, effort.time_limit)) {
+        [Outcome::RanOutOfTime, _] => {
+            Err(format!("it did not end within {} seconds", effort.time_limit.as_secs()))
+        }
+        [before, after] if before != after => {
+            Err(format!("it gives {before} before optimising, and {after} after"))
+        }
+        [Outcome::Returned(_), _] => sample(subjects, index, arguments, effort, tick)
+            .map_err(|outcome| format!("when it is repeated it ends with `{outcome}`")),
+        [outcome, _] => Err(format!("it ends with `{outcome}`")),
+    }
+}
+
+/// It fails with the outcome of a repetition that did not return.
+fn sample(
+    subjects: &[Subject; 2],
+    index: usize,
+    arguments: &[DataValue],
+    Effort { runs, time_limit: limit }: Effort,
     mut tick: impl FnMut(),
 ) -> Result<Comparison, Outcome> {
     let mut counts = [1; 2];

@@ -46,7 +46,7 @@ impl<'a> Generator<'a> {
         self.call_outside(named(world::HIDE), &[pointer], &[I64])[0]
     }
 
-    pub(super) fn call_stranger(&mut self) {
+    pub(super) fn call_unknown(&mut self) {
         self.work += 4 * self.trips;
         match self.rng.u8(..6) {
             0 => {

@@ -14,7 +14,7 @@ pub const STATEMENTS: &[(u32, Statement)] = &[
     (3, |this| this.move_pointer()),
     (4, |this| this.copy_or_fill()),
     (1, |this| this.atomic()),
-    (3, |this| this.call_stranger()),
+    (3, |this| this.call_unknown()),
     (12, |this| this.call_function()),
     (4, |this| this.guard()),
     (4, |this| this.escape()),

@@ -13,26 +13,23 @@ mod kernels;
 mod loops;
 mod memory;
 
-use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::data_value::DataValue;
-use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64};
 use cranelift_codegen::ir::types::{F32, F64, I8, I8X16, I16, I32, I32X4, I64, I64X2, I128};
 use cranelift_codegen::ir::{
-    AbiParam, AliasRegion, Block, Function, InstBuilder, Signature, SourceLoc, StackSlot, Type, UserFuncName,
-    Value, types,
+    AbiParam, AliasRegion, Block, Function, Signature, SourceLoc, StackSlot, Type, UserFuncName, Value,
 };
 use cranelift_codegen::isa::{CallConv, TargetIsa};
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
+use crate::clif;
 use crate::differential::edge_value;
 use crate::native::world;
 
 /// Roughly how many statements one call of the program may execute.
 const WORK: u32 = 3000;
 
-/// Every function takes the address of the world's memory, a pointer, and then these many fixed parameters
-/// in all. The last is how much deeper it may recurse.
+/// Every function first takes the address of the world's memory, a pointer, and how much deeper it may recurse.
 const FIXED_PARAMS: usize = 3;
 
 /// What callers know of a function.
@@ -123,9 +120,7 @@ pub fn arguments(rng: &mut Rng, signature: &Signature) -> Vec<DataValue> {
     let pointer = world::MEMORY + 16 * rng.u64(..5).saturating_sub(2);
     let fixed =
         [DataValue::I64(world::MEMORY as i64), DataValue::I64(pointer as i64), DataValue::I8(rng.i8(0..4))];
-    let argument = |param: &AbiParam| {
-        DataValue::read_from_slice_le(&some_bits(rng, param.value_type).to_le_bytes(), param.value_type)
-    };
+    let argument = |param: &AbiParam| clif::from_bits(some_bits(rng, param.value_type), param.value_type);
     fixed.into_iter().chain(signature.params[FIXED_PARAMS..].iter().map(argument)).collect()
 }
 
@@ -134,25 +129,6 @@ fn some_bits(rng: &mut Rng, ty: Type) -> u128 {
         0..4 if ty.is_int() => rng.u128(..9),
         0..7 if !ty.is_vector() => edge_value(rng, ty),
         _ => rng.u128(..),
-    }
-}
-
-/// A value of any type that fits a cell.
-pub fn constant(at: &mut FuncCursor, ty: Type, bits: u128) -> Value {
-    match ty {
-        types::F16 => at.ins().f16const(Ieee16::with_bits(bits as u16)),
-        F32 => at.ins().f32const(Ieee32::with_bits(bits as u32)),
-        F64 => at.ins().f64const(Ieee64::with_bits(bits as u64)),
-        I128 => {
-            let [low, high] = [bits, bits >> 64].map(|half| at.ins().iconst(I64, half as i64));
-            at.ins().iconcat(low, high)
-        }
-        _ if ty.is_int() => at.ins().iconst(ty, bits as i64),
-        _ => {
-            let bytes = bits.to_le_bytes().into_iter().cycle().take(ty.bytes() as usize).collect();
-            let handle = at.func.dfg.constants.insert(bytes);
-            if ty.is_vector() { at.ins().vconst(ty, handle) } else { at.ins().f128const(handle) }
-        }
     }
 }
 
@@ -249,7 +225,7 @@ impl<'a> Generator<'a> {
     }
 
     fn number(&mut self, ty: Type, number: i128) -> Value {
-        constant(&mut self.builder.cursor(), ty, number as u128)
+        clif::constant(&mut self.builder.cursor(), ty, number as u128)
     }
 
     fn literal(&mut self, ty: Type) -> Value {

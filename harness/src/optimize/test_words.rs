@@ -4,21 +4,18 @@ use anyhow::{Context, Result, anyhow, bail};
 use cranelift_reader::{Details, TestOption};
 use gatelift::{Pass, Visibility};
 
-use crate::optimize::{self, Options};
+use super::pass_names::pass_named;
+use super::{Options, parse_level, visibility};
 use crate::text::ClifFile;
 
 impl Options {
     pub fn apply_test_word(&mut self, word: &TestOption) -> Result<()> {
         let passes = |names: &str| {
-            names
-                .split(',')
-                .filter(|name| !name.is_empty())
-                .map(optimize::pass_named)
-                .collect::<Result<Vec<_>>>()
+            names.split(',').filter(|name| !name.is_empty()).map(pass_named).collect::<Result<Vec<_>>>()
         };
         match *word {
             TestOption::Flag(flag) if let Some(level) = flag.trim_start_matches('-').strip_prefix('O') => {
-                self.level = Some(optimize::level(level).map_err(|error| anyhow!(error))?);
+                self.level = Some(parse_level(level).map_err(|error| anyhow!(error))?);
             }
             TestOption::Flag(names) => self.passes.get_or_insert_default().extend(passes(names)?),
             TestOption::Value("skip", names) => self.skip.extend(passes(names)?),
@@ -51,9 +48,7 @@ impl Options {
         };
         let functions = file.parsed.functions.iter().enumerate();
         Ok(functions
-            .map(|(position, (_, details))| {
-                optimize::visibility(!is_private(details) || file.has_run_lines(position))
-            })
+            .map(|(position, (_, details))| visibility(!is_private(details) || file.has_run_lines(position)))
             .collect())
     }
 }

@@ -1,0 +1,49 @@
+//! Small helpers on Cranelift's functions and values.
+
+use cranelift_codegen::cursor::FuncCursor;
+use cranelift_codegen::data_value::DataValue;
+use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64};
+use cranelift_codegen::ir::{ExternalName, Function, Inst, InstBuilder, Type, Value, types};
+
+/// In the order of the layout.
+pub fn insts(func: &Function) -> impl Iterator<Item = Inst> {
+    func.layout.blocks().flat_map(|block| func.layout.block_insts(block))
+}
+
+/// `name` as it would be declared. Cranelift panics on a user name that is not in the function's table.
+pub fn spell(func: &Function, name: &ExternalName) -> String {
+    let is_dangling =
+        matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
+    name.display(Some(&func.params).filter(|_| !is_dangling)).to_string()
+}
+
+/// The bits of `value`, extended with zeros.
+pub fn to_bits(value: &DataValue) -> u128 {
+    let mut bytes = [0; 16];
+    value.write_to_slice_le(&mut bytes);
+    u128::from_le_bytes(bytes)
+}
+
+/// It ignores the bits that `ty` has no room for.
+pub fn from_bits(bits: u128, ty: Type) -> DataValue {
+    DataValue::read_from_slice_le(&bits.to_le_bytes(), ty)
+}
+
+/// Inserts a constant of any type of up to 128 bits.
+pub fn constant(at: &mut FuncCursor, ty: Type, bits: u128) -> Value {
+    match ty {
+        types::F16 => at.ins().f16const(Ieee16::with_bits(bits as u16)),
+        types::F32 => at.ins().f32const(Ieee32::with_bits(bits as u32)),
+        types::F64 => at.ins().f64const(Ieee64::with_bits(bits as u64)),
+        types::I128 => {
+            let [low, high] = [bits, bits >> 64].map(|half| at.ins().iconst(types::I64, half as i64));
+            at.ins().iconcat(low, high)
+        }
+        _ if ty.is_int() => at.ins().iconst(ty, bits as i64),
+        _ => {
+            let bytes = bits.to_le_bytes().into_iter().cycle().take(ty.bytes() as usize).collect();
+            let handle = at.func.dfg.constants.insert(bytes);
+            if ty.is_vector() { at.ins().vconst(ty, handle) } else { at.ins().f128const(handle) }
+        }
+    }
+}
