@@ -3,6 +3,7 @@
 pub mod constants;
 pub mod control;
 pub mod flow;
+pub mod frequency;
 pub mod gated;
 pub mod memory;
 pub mod program;

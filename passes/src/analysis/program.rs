@@ -317,7 +317,9 @@ impl<'a> Scope<'a> {
     }
 
     pub fn may_add_libcalls(&self) -> bool {
-        self.program.links_libcalls == Some(true)
+        // A program that supplies them itself would come to call itself without end.
+        let is_defined = |name| self.program.names.contains_key(&UserFuncName::testcase(name));
+        self.program.links_libcalls == Some(true) && !["memset", "memmove"].into_iter().any(is_defined)
     }
 
     pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {

@@ -90,6 +90,11 @@ fn scaled_terms(func: &Function, value: Value) -> Option<[(Value, i64); 2]> {
     }
 }
 
+/// `offset` as an access's own, if it can be. Some back ends split a wide access, and add to it for the second half.
+pub fn as_offset(offset: i128) -> Option<i32> {
+    i32::try_from(offset).ok().filter(|offset| offset.checked_add(16).is_some())
+}
+
 /// Makes the load or store `inst` access another address.
 pub fn set_address(func: &mut Function, inst: Inst, address: Value, new_offset: i32) {
     if let InstructionData::Load { arg, offset, .. } | InstructionData::Store { args: [_, arg], offset, .. } =

@@ -155,3 +155,13 @@ pub fn declares_memory_libcall(func: &Function) -> bool {
         .values()
         .any(|callee| matches!(callee.name, ir::ExternalName::LibCall(Memcpy | Memmove | Memset)))
 }
+
+/// Whether `inst` is a call that execution goes on after, in the same block.
+pub fn returns_here(func: &Function, inst: Inst) -> bool {
+    matches!(func.dfg.insts[inst].opcode(), ir::Opcode::Call | ir::Opcode::CallIndirect)
+}
+
+/// How many such calls `block` makes.
+pub fn count_in(func: &Function, block: ir::Block) -> usize {
+    func.layout.block_insts(block).filter(|&inst| returns_here(func, inst)).count()
+}

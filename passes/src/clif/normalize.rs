@@ -160,3 +160,23 @@ pub fn split_wide_selects(func: &mut Function) {
         rewrite_aliased_operands(func);
     }
 }
+
+/// Keeps Cranelift from seeing a rotation in the union of two opposite shifts of a narrow integer.
+///
+/// Not every back end has those, and any pass that finds a constant can expose the pattern.
+pub fn hide_narrow_rotations(func: &mut Function) {
+    let is = |value, opcode| super::definition(func, value).is_some_and(|(other, _)| other == opcode);
+    let is_rotation = |&inst: &Inst| match func.dfg.insts[inst] {
+        InstructionData::Binary { opcode: Opcode::Bor, args: [x, y] } => {
+            matches!(func.dfg.value_type(x), types::I8 | types::I16)
+                && [(x, y), (y, x)].iter().any(|&(x, y)| is(x, Opcode::Ishl) && is(y, Opcode::Ushr))
+        }
+        _ => false,
+    };
+    for inst in insts(func).filter(is_rotation).collect::<Vec<_>>() {
+        let side = func.dfg.inst_args(inst)[0];
+        let wide = before(func, inst).ins().uextend(types::I32, side);
+        let (copy, ty) = (super::placement::copy(func, wide, inst), func.dfg.value_type(side));
+        func.dfg.inst_args_mut(inst)[0] = before(func, inst).ins().ireduce(ty, copy);
+    }
+}

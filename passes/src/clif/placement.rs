@@ -5,7 +5,7 @@
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value, types};
 
 use super::constant::Constant;
-use super::{before, bytes, definition};
+use super::{before, bytes, definition, effects};
 
 /// The operand of a value that Cranelift computes afresh in each block that uses it.
 pub fn rematerialized_from(func: &Function, value: Value) -> Option<Value> {
@@ -28,4 +28,22 @@ pub fn anchor(func: &mut Function, value: Value, inst: Inst) {
     let (ty, mut at) = (func.dfg.value_type(value), before(func, inst));
     let integer = bytes::cast(&mut at, value, ty.as_int());
     at.ins().uadd_overflow(integer, integer);
+}
+
+/// Whether Cranelift makes `value` afresh, from nothing, when it needs it.
+pub fn is_leaf(func: &Function, value: Value) -> bool {
+    definition(func, value).is_some_and(|(opcode, operands)| operands.is_empty() && effects::is_pure(opcode))
+}
+
+/// Whether `value` holds a register, and every target can `copy` it.
+pub fn can_copy(func: &Function, value: Value) -> bool {
+    matches!(func.dfg.value_type(value), types::I32 | types::I64) && !is_leaf(func, value)
+}
+
+/// A copy of `value` that is made before `inst` and gets a register of its own. Cranelift sees through every plain copy,
+/// so this one adds zero with `uadd_overflow`, which it leaves alone.
+pub fn copy(func: &mut Function, value: Value, inst: Inst) -> Value {
+    let (ty, mut at) = (func.dfg.value_type(value), before(func, inst));
+    let zero = at.ins().iconst(ty, 0);
+    at.ins().uadd_overflow(value, zero).0
 }

@@ -17,10 +17,13 @@ pub struct Target {
     pub pointer_type: Type,
     /// Whether one instruction gives the high half of a 64-bit product.
     pub multiplies_wide: bool,
+    pub rotates_narrow_integers: bool,
     pub has_vectors: bool,
     /// Whether the back ends lower nearly every operation on scalars of up to 64 bits. Some have many gaps.
     pub is_complete: bool,
     pub simd: Simd,
+    /// How many integer registers a call keeps, if they are scarce.
+    pub callee_saved_registers: Option<u8>,
     /// `None` when the targets disagree.
     pub libcall_convention: Option<CallConv>,
 }
@@ -64,9 +67,11 @@ impl Target {
         widest_unaligned_access: 1,
         pointer_type: I64,
         multiplies_wide: false,
+        rotates_narrow_integers: false,
         has_vectors: true,
         is_complete: false,
         simd: Simd::None,
+        callee_saved_registers: None,
         libcall_convention: None,
     };
 
@@ -89,8 +94,11 @@ impl Target {
             widest_unaligned_access,
             pointer_type: isa.pointer_type(),
             multiplies_wide: matches!(isa.name(), "x64" | "aarch64" | "riscv64"),
+            rotates_narrow_integers: !isa.name().starts_with("pulley"),
             is_complete: matches!(isa.name(), "x64" | "aarch64"),
             simd,
+            callee_saved_registers: (isa.name() == "x64")
+                .then(|| if isa.default_call_conv() == CallConv::WindowsFastcall { 7 } else { 5 }),
             libcall_convention: Some(CallConv::for_libcall(isa.flags(), isa.default_call_conv())),
             has_vectors,
         }
@@ -109,7 +117,7 @@ impl Target {
             | Ishl | Ushr | Sshr | Fadd | Fsub | Fmul | Fdiv | Fneg | Fabs => types.all(is_plain),
             Band | Bor | Bxor | Bnot => types.all(|ty| is_plain(ty) && ty.is_int()),
             UaddOverflowCin | SaddOverflowCin | UsubOverflowBin | SsubOverflowBin | Cls | UaddSat
-            | SaddSat | UsubSat | SsubSat | AvgRound | Bitselect | Blendv => false,
+            | SaddSat | UsubSat | SsubSat | AvgRound | Bitselect | Blendv | TlsValue => false,
             _ => self.is_complete && effects::is_pure(opcode) && types.all(is_plain),
         }
     }
@@ -125,9 +133,11 @@ impl Target {
             widest_unaligned_access: self.widest_unaligned_access.min(other.widest_unaligned_access),
             pointer_type: self.pointer_type,
             multiplies_wide: self.multiplies_wide && other.multiplies_wide,
+            rotates_narrow_integers: self.rotates_narrow_integers && other.rotates_narrow_integers,
             has_vectors: self.has_vectors && other.has_vectors,
             is_complete: self.is_complete && other.is_complete,
             simd: self.simd.min(other.simd),
+            callee_saved_registers: self.callee_saved_registers.min(other.callee_saved_registers),
             libcall_convention: self
                 .libcall_convention
                 .filter(|_| self.libcall_convention == other.libcall_convention),

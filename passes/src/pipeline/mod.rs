@@ -83,6 +83,9 @@ impl Pipeline<'_> {
             // Even an unused declaration must not outlive the function that it names.
             Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
                 normalize::split_wide_selects(&mut editor.func);
+                if !self.target.rotates_narrow_integers {
+                    normalize::hide_narrow_rotations(&mut editor.func);
+                }
                 location::reveal_traps(&mut editor.func, |shadowing| {
                     program.shadowed_traps.contains(&shadowing)
                 });

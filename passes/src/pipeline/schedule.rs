@@ -91,7 +91,7 @@ impl Schedule {
                     ]),
                     program("prune"),
                 ],
-                "colour copies addresses divide widen latch sink orient anchor isolate detour",
+                "colour copies addresses divide widen conditions latch sink orient anchor shelter isolate detour",
             ),
         };
         Self { stages, finish: passes(finish), is_literal: false }
@@ -133,6 +133,7 @@ mod tests {
         ("gvn",    "correlate", "tests of loaded values are related only once the loads are one value"),
         ("correlate", "select", "a branch that can be removed should not become a select first"),
         ("correlate", "divide", "the prover knows the range of a remainder, and not of a product's high half"),
+        ("shelter", "detour", "a guess at coldness should not be counted twice"),
         ("isolate", "detour", "a guess at coldness should not steer other passes"),
         ("dse",    "colour", "a dead store would lengthen its slot's lifetime"),
         ("inline", "copies", "a slot is split more cleanly at a copy than at the vectors that it becomes"),

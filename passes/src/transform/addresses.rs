@@ -110,7 +110,7 @@ fn split(
         }
         steps += 1;
     }
-    ((sum.is_better || sum.fixed.len() > 1) && i32::try_from(sum.offset).is_ok()).then_some(sum)
+    ((sum.is_better || sum.fixed.len() > 1) && access::as_offset(sum.offset.into()).is_some()).then_some(sum)
 }
 
 fn respell(func: &mut Function, inst: Inst, mut sum: Sum) {

@@ -28,8 +28,7 @@ pub fn run(editor: &mut Editor) {
         return;
     }
     let (func, spent) = (&editor.func, editor.journal.rewrites);
-    let words: Vec<_> =
-        clif::insts(func).filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::Bor).collect();
+    let words: Vec<_> = clif::insts(func).filter(|&inst| joins(func.dfg.insts[inst].opcode())).collect();
     let mut absorbed = cranelift_codegen::entity::EntitySet::new();
     // A whole word comes after its parts.
     for word in words.into_iter().rev() {
@@ -64,6 +63,11 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
+/// On bytes that do not overlap, these are all the same.
+fn joins(opcode: Opcode) -> bool {
+    matches!(opcode, Opcode::Bor | Opcode::Bxor | Opcode::Iadd)
+}
+
 /// In the order of their positions, if they make up all of `word`.
 fn parts(func: &Function, scope: &Scope, word: Inst) -> Option<SmallVec<[Part; 8]>> {
     let ty = Some(func.dfg.ctrl_typevar(word)).filter(|ty| ty.is_int() && ty.bits() <= 64)?;
@@ -82,7 +86,7 @@ fn parts(func: &Function, scope: &Scope, word: Inst) -> Option<SmallVec<[Part; 8
         let (inst, width) = (func.dfg.value_def(value).inst()?, func.dfg.value_type(value).bytes());
         let end = end.min(position + width);
         match func.dfg.insts[inst] {
-            InstructionData::Binary { opcode: Opcode::Bor, args } => {
+            InstructionData::Binary { opcode, args } if joins(opcode) => {
                 pending.extend(args.map(|arg| (arg, position, end)))
             }
             InstructionData::Unary { opcode: Opcode::Uextend, arg } => pending.push((arg, position, end)),

@@ -5,16 +5,20 @@
 //! back. What a branch says is used only to choose among edges and arms, and never in a Spectre guard's condition.
 
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value, types};
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value, types};
 use rustc_hash::FxHashMap;
 
 use super::{Editor, gvn, thread};
+use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::{Focus, Gated, Node};
 use crate::analysis::symbolic::{Effort, Point, Prover};
-use crate::clif::edges::{self, Edge};
+use crate::clif::constant::Constant;
+use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, condition};
 
 const MOST_BLOCKS_SEARCHED_FULLY: usize = 48;
+/// How many of a join's edges are looked at to see whether it is given constants.
+const MOST_EDGES: usize = 8;
 
 enum Decision {
     Branch(usize),
@@ -62,6 +66,9 @@ pub fn run(editor: &mut Editor) {
         }
     }
     drop(prover);
+    for &block in flow.order() {
+        pass_known_flags(editor, &flow, block, &guarded);
+    }
     for inst in undecided {
         editor.miss(inst, |func| {
             format!(
@@ -109,6 +116,33 @@ pub fn run(editor: &mut Editor) {
     }
     if has_aliases {
         editor.resolve_aliases();
+    }
+}
+
+/// Where `block` passes on the flag that it has just tested, and other edges pass constants, it passes one too.
+fn pass_known_flags(editor: &mut Editor, flow: &ControlFlow, block: Block, guarded: &EntitySet<Value>) {
+    let branch = clif::terminator(&editor.func, block);
+    let InstructionData::Brif { arg, .. } = editor.func.dfg.insts[branch] else { return };
+    let (tested, is_negated) = condition::simplest(&editor.func, arg);
+    for edge in edges::leaving(&editor.func, block) {
+        let (func, target, is_set) = (&editor.func, flow.target(edge), (edge.index == 0) != is_negated);
+        let mut args: Args = edge.args(func).collect();
+        let Some(position) = args.iter().position(|&arg| arg == tested.into()) else { continue };
+        let passes_constant = |other: &Edge| {
+            *other == edge
+                || other.value(func, position).is_some_and(|value| Constant::of(func, value).is_some())
+        };
+        if (!is_set || condition::is_flag(func, tested))
+            && !guarded.contains(func.dfg.block_params(target)[position])
+            && flow.incoming(target).iter().take(MOST_EDGES).all(passes_constant)
+            && editor.permit(branch, "arguments made constant", |_| {
+                format!("{tested} is {} on the way to {target}", u8::from(is_set))
+            })
+        {
+            let known = Constant::new(editor.func.dfg.value_type(tested), is_set.into());
+            args[position] = known.materialize(&mut clif::before(&mut editor.func, branch)).into();
+            edge.redirect(&mut editor.func, target, &args);
+        }
     }
 }
 

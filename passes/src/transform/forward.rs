@@ -116,7 +116,7 @@ fn element(func: &Function, memory: &MemorySsa, inst: Inst, load: &Access) -> Op
     };
     let distance = distance
         .checked_add_signed(start)
-        .filter(|&distance| load.offset.checked_add_unsigned(distance).is_some())?;
+        .filter(|&distance| access::as_offset(i128::from(load.offset) + i128::from(distance)).is_some())?;
     Some(Origin::Element(address, index, distance))
 }
 

@@ -10,9 +10,10 @@ use rustc_hash::FxHashSet;
 use super::Editor;
 use super::loops::Candidate;
 use super::loops::invariant::{self, Certainty};
-use crate::analysis::memory::{Location, MemorySsa, Partition};
+use crate::analysis::memory::{Location, MemorySsa, Partition, Pointers};
 use crate::analysis::program::Scope;
 use crate::clif;
+use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 
 pub fn run(editor: &mut Editor) {
@@ -43,7 +44,7 @@ pub fn run(editor: &mut Editor) {
                 && func.dfg.inst_args(inst).iter().all(is_invariant)
                 && scope.access(func, inst).map_or(certainty == Certainty::First, |load| {
                     let needed = if load.flags.notrap() { Certainty::Reached } else { Certainty::First };
-                    (certainty >= needed || memory.pointers.place_in_slot(func, &load).is_some())
+                    (certainty >= needed || is_safe_anywhere(func, &memory.pointers, &load))
                         && (load.flags.readonly()
                             || is_unchanged(Location::of_access(func, &memory.pointers, &load)))
                 });
@@ -75,6 +76,18 @@ pub fn run(editor: &mut Editor) {
 
 /// Each loop is walked with all those within it.
 const DEEPEST_LOOP: u32 = 8;
+
+/// Flags are true only where a load really runs, so it must have none that could be false elsewhere.
+fn is_safe_anywhere(func: &Function, pointers: &Pointers, load: &Access) -> bool {
+    let is_aligned = |slot, start: u32| {
+        load.ty.bytes() <= 1 << func.sized_stack_slots[slot].align_shift
+            && start.is_multiple_of(load.ty.bytes())
+    };
+    !load.flags.readonly()
+        && pointers
+            .place_in_slot(func, load)
+            .is_some_and(|(slot, start)| !load.flags.aligned() || is_aligned(slot, start))
+}
 
 fn is_check_or_load(func: &Function, scope: &Scope, inst: Inst) -> bool {
     let opcode = func.dfg.insts[inst].opcode();

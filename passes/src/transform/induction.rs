@@ -64,8 +64,11 @@ pub fn run(editor: &mut Editor) {
     let best = |this: Candidate<'_>| {
         let streams = streams(&mut prover, &this);
         let steps = streams.iter().filter_map(|stream| constant_step(&prover, stream.linear));
-        let counters =
-            func.dfg.block_params(this.header).iter().filter_map(|&param| counted_from_zero(&prover, param));
+        let counters = func
+            .dfg
+            .block_params(this.header)
+            .iter()
+            .filter_map(|&param| counted_from_zero(&prover, &this, param));
         let mut units: Vec<_> = counters.chain(steps.flat_map(|step| [step.signum(), step])).collect();
         units.sort_unstable_by_key(|unit| (unit.unsigned_abs(), *unit));
         units.dedup();
@@ -113,10 +116,11 @@ fn constant_step(prover: &Prover, linear: Linear) -> Option<i64> {
     prover.gated.graph.as_constant(linear.step).map(|step| step.signed() as i64)
 }
 
-fn counted_from_zero(prover: &Prover, param: Value) -> Option<i64> {
+fn counted_from_zero(prover: &Prover, this: &Candidate, param: Value) -> Option<i64> {
     let (graph, term) = (&prover.gated.graph, &prover.gated.graph[prover.gated.node(param)]);
-    let Kind::Mu(_, Recurrence::Step(step)) = term.kind else { return None };
-    (term.ty == I64 && graph.as_constant(term.operands[0])?.bits() == 0).then_some(step.signed() as i64)
+    let Kind::Mu(depth, Recurrence::Step(step)) = term.kind else { return None };
+    (depth == this.depth && term.ty == I64 && graph.as_constant(term.operands[0])?.bits() == 0)
+        .then_some(step.signed() as i64)
 }
 
 fn streams(prover: &mut Prover, this: &Candidate) -> Vec<Stream> {
@@ -136,7 +140,7 @@ fn streams(prover: &mut Prover, this: &Candidate) -> Vec<Stream> {
             continue;
         };
         let (start, distance) = prover.gated.without_constant(linear.start);
-        let (start, offset) = i32::try_from(distance + i128::from(access.offset))
+        let (start, offset) = access::as_offset(distance + i128::from(access.offset))
             .map_or((linear.start, access.offset), |offset| (start, offset));
         match streams
             .iter()
@@ -179,7 +183,7 @@ fn plan(
 ) -> Option<Plan> {
     let (func, flow) = (prover.gated.func, prover.gated.flow);
     let (params, latch) = (func.dfg.block_params(this.header), this.latches(flow).next()?);
-    let counter = params.iter().copied().find(|&param| counted_from_zero(prover, param) == Some(unit));
+    let counter = params.iter().copied().find(|&param| counted_from_zero(prover, this, param) == Some(unit));
     let scale = |stream: &Stream| {
         constant_step(prover, stream.linear)
             .filter(|step| step.checked_rem(unit) == Some(0))

@@ -1,18 +1,17 @@
 //! Gives a loop without calls its own copies of the values that it reads and that live across calls.
 //!
 //! Cranelift's register allocator cuts such a value into one piece for each use, and reloads each, even in a
-//! loop with registers to spare. A copy made on entry lives only in the loop. Cranelift sees through every
-//! plain copy, so this one adds zero with `uadd_overflow`, which it leaves alone.
+//! loop with registers to spare. A copy made on entry lives only in the loop.
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Opcode, Value, types};
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
 use rustc_hash::FxHashMap;
 
 use super::Editor;
 use super::loops::Candidate;
 use crate::analysis::constants::Known;
 use crate::analysis::control::{ControlFlow, Loop};
-use crate::clif;
+use crate::clif::{self, placement};
 
 /// A loop that reads and carries more integers than this has no registers to spare.
 const MOST_REGISTERS: usize = 8;
@@ -25,37 +24,14 @@ pub fn run(editor: &mut Editor) {
     for cycle in nest.all().filter(|&cycle| is_quiet(cycle) && !nest.parent(cycle).is_some_and(is_quiet)) {
         let func = &editor.func;
         let Some(mut this) = Candidate::new(func, &flow, cycle) else { continue };
-        // A search often ends too soon to repay the copies.
-        if this.exits(&flow).filter(|&exit| !func.layout.is_cold(flow.target(exit))).count() > 1 {
-            continue;
-        }
         let insts: Vec<Inst> = this.hot_insts(func).collect();
-        // A Spectre guard takes registers that the count below does not see.
-        if insts.iter().any(|&inst| func.dfg.insts[inst].opcode() == Opcode::SelectSpectreGuard) {
-            continue;
-        }
         let mut read: Vec<Value> = insts.iter().flat_map(|&inst| func.dfg.inst_args(inst)).copied().collect();
         read.sort_unstable();
         read.dedup();
-        let is_outside = |&&value: &&Value| {
-            !nest.contains(cycle, clif::defining_block(func, value)) && Known::of(func, value).is_none()
-        };
-        let carried = this
-            .blocks
-            .iter()
-            .filter(|&&block| flow.is_header(block))
-            .flat_map(|&block| func.dfg.block_params(block));
-        let kept = read.iter().filter(is_outside).chain(carried);
-        if kept.filter(|&&value| func.dfg.value_type(value).is_int()).count() > MOST_REGISTERS {
+        if !repays_copies(func, &flow, &this, &read) {
             continue;
         }
-        read.retain(|&value| {
-            let ty = func.dfg.value_type(value);
-            // Not every target has `uadd_overflow` for other types.
-            matches!(ty, types::I32 | types::I64)
-                && Known::of(func, value).is_none()
-                && calls.cross(func, &flow, value, cycle)
-        });
+        read.retain(|&value| placement::can_copy(func, value) && calls.cross(func, &flow, value, cycle));
         if read.is_empty()
             || !editor.permit(insts[0], "loops isolated", |_| {
                 format!("gets its own copies of {} values", read.len())
@@ -65,12 +41,7 @@ pub fn run(editor: &mut Editor) {
         }
         let func = &mut editor.func;
         let jump = this.preheader(func);
-        let mut at = clif::before(func, jump);
-        let copy = |value| {
-            let ty = at.func.dfg.value_type(value);
-            let zero = at.ins().iconst(ty, 0);
-            (value, at.ins().uadd_overflow(value, zero).0)
-        };
+        let copy = |value| (value, placement::copy(func, value, jump));
         let copies: FxHashMap<_, _> = read.into_iter().map(copy).collect();
         for inst in insts {
             func.dfg
@@ -79,6 +50,23 @@ pub fn run(editor: &mut Editor) {
                 .for_each(|arg| *arg = copies.get(arg).copied().unwrap_or(*arg));
         }
     }
+}
+
+/// Whether the loop runs for long enough, and has registers to spare for what it `read`s.
+fn repays_copies(func: &Function, flow: &ControlFlow, this: &Candidate, read: &[Value]) -> bool {
+    let is_search = this.exits(flow).filter(|&exit| !func.layout.is_cold(flow.target(exit))).count() > 1;
+    // A Spectre guard takes registers that the count does not see.
+    let is_guarded =
+        this.hot_insts(func).any(|inst| func.dfg.insts[inst].opcode() == Opcode::SelectSpectreGuard);
+    let is_outside = |&&value: &&Value| {
+        !flow.loops().contains(this.cycle, clif::defining_block(func, value))
+            && Known::of(func, value).is_none()
+    };
+    let headers = this.blocks.iter().filter(|&&block| flow.is_header(block));
+    let kept = read.iter().filter(is_outside).chain(headers.flat_map(|&block| func.dfg.block_params(block)));
+    !is_search
+        && !is_guarded
+        && kept.filter(|&&value| func.dfg.value_type(value).is_int()).count() <= MOST_REGISTERS
 }
 
 fn last_block(flow: &ControlFlow, cycle: Loop) -> Block {

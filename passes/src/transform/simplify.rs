@@ -105,7 +105,7 @@ fn simpler(func: &Function, flow: &ControlFlow, inst: Inst) -> Option<Simpler> {
     match func.dfg.insts[inst] {
         InstructionData::Load { arg, offset, .. } | InstructionData::Store { args: [_, arg], offset, .. } => {
             let (base, distance) = constant::without_addends(func, arg);
-            let offset = i32::try_from(distance as i64).ok()?.checked_add(offset.into())?;
+            let offset = access::as_offset(i128::from(distance as i64) + i128::from(i32::from(offset)))?;
             (base != arg && func.dfg.value_type(arg) == I64).then_some(Simpler::Address(base, offset))
         }
         InstructionData::Unary { opcode, arg } if is_word(arg) => {

@@ -4,7 +4,7 @@
 //! liveness analysis.
 
 use cranelift_codegen::entity::{PrimaryMap, SecondaryMap};
-use cranelift_codegen::ir::{Block, Function, Type, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, Type, Value};
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 
@@ -90,17 +90,19 @@ impl<'a> Renamer<'a> {
     }
 }
 
-/// Restores SSA after blocks have been duplicated: a value and its copies are assignments of one variable.
+/// Restores SSA after blocks or values have been duplicated: a value and its copies are assignments of one variable.
 #[derive(Default)]
 pub struct Repair {
     room: Option<usize>,
     variables: SecondaryMap<Value, PackedOption<Variable>>,
     types: PrimaryMap<Variable, Type>,
     assignments: Vec<(Block, (Variable, Value))>,
+    /// The instructions that assign a variable in the middle of a block.
+    redefinitions: SecondaryMap<Inst, PackedOption<Variable>>,
 }
 
 impl Repair {
-    /// Whether the values of `region` can become variables too.
+    /// Whether one more variable fits, beside the values of `region`.
     pub fn has_room(&mut self, func: &Function, region: &[Block]) -> bool {
         let room = *self.room.get_or_insert_with(|| room_for_variables(func));
         self.types.len() + region.iter().flat_map(|&block| clif::values_of(func, block)).count() < room
@@ -111,16 +113,26 @@ impl Repair {
         let copy = Duplicate::of(func, region);
         for &block in region {
             for value in clif::values_of(func, block) {
-                let variable = self.variables[value].expand().unwrap_or_else(|| {
-                    let variable = self.types.push(func.dfg.value_type(value));
-                    self.variables[value] = variable.into();
-                    self.assignments.push((block, (variable, value)));
-                    variable
-                });
+                let variable = self.variable(func, value, block);
                 self.assignments.push((copy.blocks[&block], (variable, copy.value(value))));
             }
         }
         copy
+    }
+
+    /// Notes that `copy`, an instruction's only result, stands for `value` from there on.
+    pub fn redefine(&mut self, func: &Function, value: Value, copy: Value) {
+        let variable = self.variable(func, value, clif::defining_block(func, value));
+        self.redefinitions[func.dfg.value_def(copy).unwrap_inst()] = variable.into();
+    }
+
+    fn variable(&mut self, func: &Function, value: Value, block: Block) -> Variable {
+        self.variables[value].expand().unwrap_or_else(|| {
+            let variable = self.types.push(func.dfg.value_type(value));
+            self.variables[value] = variable.into();
+            self.assignments.push((block, (variable, value)));
+            variable
+        })
     }
 
     /// Makes each use name the original or copy that reaches it. One always does, as the original did.
@@ -131,8 +143,14 @@ impl Repair {
         editor.settle_flow();
         let (flow, func) = (editor.flow(), &mut editor.func);
         self.assignments.retain(|&(block, _)| flow.is_reachable(block));
-        let places: Vec<_> =
-            self.assignments.iter().map(|&(block, (variable, _))| (variable, block)).collect();
+        let redefined = (self.redefinitions.iter())
+            .filter_map(|(inst, variable)| Some((variable.expand()?, func.layout.inst_block(inst)?)));
+        let places: Vec<_> = self
+            .assignments
+            .iter()
+            .map(|&(block, (variable, _))| (variable, block))
+            .chain(redefined)
+            .collect();
         let assignments = Multimap::new(&self.assignments);
         let mut renamer = Renamer::new(&flow, &self.types, &places);
         let mut operands = Vec::new();
@@ -153,6 +171,9 @@ impl Repair {
                         }
                     }
                     func.dfg.overwrite_inst_values(inst, operands.drain(..));
+                }
+                if let Some(variable) = self.redefinitions[inst].expand() {
+                    renamer.assign(variable, func.dfg.first_result(inst));
                 }
                 next = func.layout.next_inst(inst);
             }

@@ -54,13 +54,16 @@ impl LoopNest {
         // These lead from a block to the header of the outermost loop found around it so far.
         let mut collapsed = Links::new();
         // Edges that enter a loop other than at its header, by the number of the lowest block above both ends.
-        let (mut waiting, search_tree) = (BinaryHeap::<(usize, Block, Block)>::new(), LazyCell::new(|| search_tree(graph)));
+        let (mut waiting, search_tree) =
+            (BinaryHeap::<(usize, Block, Block)>::new(), LazyCell::new(|| search_tree(graph)));
         // For each loop, the sources of those that have done waiting, and the least number among them all.
         let mut side_entries = SecondaryMap::<Loop, Vec<Block>>::new();
         let mut highest_fork = SecondaryMap::<Loop, usize>::with_default(usize::MAX);
         for &header in graph.preorder().iter().rev().filter(|&&block| graph.is_header(block)) {
             let number = graph.number(header);
-            while let Some((_, from, entered)) = waiting.peek_mut().filter(|top| top.0 >= number).map(PeekMut::pop) {
+            while let Some((_, from, entered)) =
+                waiting.peek_mut().filter(|top| top.0 >= number).map(PeekMut::pop)
+            {
                 side_entries[nest.innermost[collapsed.find(entered)].unwrap()].push(from);
             }
             let data = LoopData { header, parent: None, is_reducible: true, depth: 1, start: 0, size: 1 };
@@ -70,7 +73,8 @@ impl LoopNest {
                 graph.predecessors(header).filter(|&from| graph.retreats(from, header)).collect();
             while let Some(from) = pending.pop() {
                 if !graph.is_search_ancestor(header, from) {
-                    let is_below_fork = |above: usize| !graph.is_search_ancestor(graph.preorder()[above], from);
+                    let is_below_fork =
+                        |above: usize| !graph.is_search_ancestor(graph.preorder()[above], from);
                     let fork = search_tree.parent(search_tree.highest(number, is_below_fork));
                     highest_fork[this] = highest_fork[this].min(fork);
                     waiting.push((fork, from, header));

@@ -93,7 +93,9 @@ impl<'a, 'b> Expander<'a, 'b> {
                 (is_safe.then_some(Step::Operation(data, position, term.ty))?, &term.operands[..])
             }
             (Kind::Test(cond), _) => (Step::Compare(cond), &term.operands[..]),
-            (Kind::Gamma, _) if term.ty.bits() <= 64 => {
+            (Kind::Gamma, _)
+                if self.prover.gated.target.can_speculate(Opcode::Select, [term.ty].into_iter()) =>
+            {
                 let (test, arms) = (term.operands[0], (constant(1), constant(2)));
                 match (self.prover.gated.graph[test].clone(), self.prover.at(self.place).known_truth(test)) {
                     (_, Some(truth)) => {

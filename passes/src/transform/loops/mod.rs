@@ -58,7 +58,8 @@ impl<'a> Candidate<'a> {
         let headers = flow.order().iter().rev().filter(|&&block| flow.is_header(block));
         let loops = headers.filter_map(|&header| Self::new(func, flow, flow.loops().innermost(header)?));
         let is_innermost = |this: &Self| !this.blocks[1..].iter().any(|&block| flow.is_header(block));
-        let mut loops: Vec<_> = loops.filter(|this| is_innermost(this) && this.size(func) <= largest).collect();
+        let mut loops: Vec<_> =
+            loops.filter(|this| is_innermost(this) && this.size(func) <= largest).collect();
         if loops.len() > MOST_LOOPS {
             loops.sort_by_key(|this| Reverse(this.depth));
             loops.truncate(MOST_LOOPS);
