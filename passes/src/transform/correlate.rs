@@ -1,5 +1,5 @@
 //! Removes the branches, checks, selects and comparisons that the prover decides, and threads the edges that decide the
-//! branch ahead of them.
+//! branch ahead of them. A flag that is passed along an edge of its own test becomes the constant that it is there.
 //!
 //! Conditions are compared in gated form, so a test of a tag is a test of whatever set the tag, however far
 //! back. What a branch says is used only to choose among edges and arms, and never in a Spectre guard's condition.
