@@ -319,7 +319,8 @@ impl<'a> Scope<'a> {
     pub fn may_add_libcalls(&self) -> bool {
         // A program that supplies them itself would come to call itself without end.
         let is_defined = |name| self.program.names.contains_key(&UserFuncName::testcase(name));
-        self.program.links_libcalls == Some(true) && !["memset", "memmove"].into_iter().any(is_defined)
+        self.program.links_libcalls == Some(true)
+            && !["memset", "memmove", "memcpy"].into_iter().any(is_defined)
     }
 
     pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {

@@ -161,22 +161,19 @@ pub fn split_wide_selects(func: &mut Function) {
     }
 }
 
-/// Keeps Cranelift from seeing a rotation in the union of two opposite shifts of a narrow integer.
+/// Gives each right shift of a narrow integer its own copy of that integer, so that Cranelift cannot pair it with a left
+/// shift into a rotation.
 ///
-/// Not every back end has those, and any pass that finds a constant can expose the pattern.
+/// Not every back end has those, and any pass that finds a constant can expose the pattern. A division may become a shift.
 pub fn hide_narrow_rotations(func: &mut Function) {
-    let is = |value, opcode| super::definition(func, value).is_some_and(|(other, _)| other == opcode);
-    let is_rotation = |&inst: &Inst| match func.dfg.insts[inst] {
-        InstructionData::Binary { opcode: Opcode::Bor, args: [x, y] } => {
-            matches!(func.dfg.value_type(x), types::I8 | types::I16)
-                && [(x, y), (y, x)].iter().any(|&(x, y)| is(x, Opcode::Ishl) && is(y, Opcode::Ushr))
-        }
-        _ => false,
+    let shifts_right = |&inst: &Inst| {
+        matches!(func.dfg.insts[inst].opcode(), Opcode::Ushr | Opcode::Udiv)
+            && matches!(func.dfg.ctrl_typevar(inst), types::I8 | types::I16)
     };
-    for inst in insts(func).filter(is_rotation).collect::<Vec<_>>() {
-        let side = func.dfg.inst_args(inst)[0];
-        let wide = before(func, inst).ins().uextend(types::I32, side);
-        let (copy, ty) = (super::placement::copy(func, wide, inst), func.dfg.value_type(side));
+    for inst in insts(func).filter(shifts_right).collect::<Vec<_>>() {
+        let shifted = func.dfg.inst_args(inst)[0];
+        let wide = before(func, inst).ins().uextend(types::I32, shifted);
+        let (copy, ty) = (super::placement::copy(func, wide, inst), func.dfg.value_type(shifted));
         func.dfg.inst_args_mut(inst)[0] = before(func, inst).ins().ireduce(ty, copy);
     }
 }
