@@ -47,6 +47,7 @@ mod links;
 mod module;
 mod multimap;
 mod optimizer;
+mod parallel;
 mod pipeline;
 mod presburger;
 mod program;

@@ -144,14 +144,14 @@ impl<M: Module> OptimizingModule<M> {
 
     /// `None` for a function that stays as it is.
     fn optimize(&mut self, functions: &[(FuncId, &Function)]) -> ModuleResult<Vec<Option<Function>>> {
-        let target = self.optimizer.pipeline(self.inner.isa()).target;
-        let add = |&(id, func): &(FuncId, &Function)| {
-            let is_final = self.inner.declarations().get_function_decl(id).linkage.is_final();
-            self.program.add(is_final.then(|| name(id)), func.clone(), true, target)
-        };
-        let ids: Vec<_> = functions.iter().map(add).collect();
-        self.program.link(&ids);
         let (pipeline, journal) = (self.optimizer.pipeline(self.inner.isa()), &mut self.report.journal);
+        let newcomers = pipeline.admit(functions.iter().map(|&(_, func)| func).collect(), journal);
+        let add = |(&(id, _), newcomer): (&(FuncId, _), _)| {
+            let is_final = self.inner.declarations().get_function_decl(id).linkage.is_final();
+            self.program.add(is_final.then(|| name(id)), newcomer, true)
+        };
+        let ids: Vec<_> = functions.iter().zip(newcomers).map(add).collect();
+        self.program.link(&ids);
         pipeline.run_on(&mut self.program, &ids, journal)?;
         let hand_over = |&id| {
             let member = &mut self.program.members[id];

@@ -9,7 +9,7 @@ use crate::analysis::program as linked;
 use crate::clif::target::Target;
 use crate::pipeline::{Level, Pass, Pipeline, Schedule};
 use crate::transform::Journal;
-use crate::{Error, Program, Report, Visibility};
+use crate::{Error, Program, Report, Visibility, parallel};
 
 /// Optimises functions. Build one, and use it for any number of them, from any thread.
 ///
@@ -152,8 +152,8 @@ impl Optimizer {
     pub fn optimize_function(&self, func: &mut Function, isa: &dyn TargetIsa) -> Result<Report, Error> {
         self.check_input(func, isa)?;
         let mut program = self.empty_program();
-        let id = program.add(None, func.clone(), true, self.target(isa));
         let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
+        let id = program.add(None, pipeline.admit(vec![func], &mut report.journal).remove(0), true);
         pipeline.run(&mut program, &mut report.journal)?;
         let bodies = vec![(id, program.check_out(id))];
         if let Some(Some(optimized)) = pipeline.finish(&program, bodies, &mut report.journal)?.pop() {
@@ -214,17 +214,19 @@ impl Optimizer {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn optimize_program(&self, program: &mut Program, isa: &dyn TargetIsa) -> Result<Report, Error> {
-        program.functions().try_for_each(|func| self.check_input(func, isa))?;
+        let verdicts =
+            parallel::map(program.functions().collect(), |_| 0, |func| self.check_input(func, isa));
+        verdicts.into_iter().collect::<Result<(), _>>()?;
         let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
         if self.schedule.is_empty() {
             return Ok(report);
         }
         let mut linked = self.empty_program();
-        let add = |(func, visibility): &(Function, _)| {
-            let is_visible = *visibility == Visibility::Exported;
-            linked.add(Some(func.name.clone()), func.clone(), is_visible, pipeline.target)
+        let newcomers = pipeline.admit(program.functions().collect(), &mut report.journal);
+        let add = |((func, visibility), newcomer): (&(Function, _), _)| {
+            linked.add(Some(func.name.clone()), newcomer, *visibility == Visibility::Exported)
         };
-        let ids: Vec<_> = program.functions.iter().map(add).collect();
+        let ids: Vec<_> = program.functions.iter().zip(newcomers).map(add).collect();
         linked.link(&ids);
         pipeline.run(&mut linked, &mut report.journal)?;
 

@@ -81,3 +81,27 @@ fn a_volatile_region_keeps_every_access() {
     assert_eq!(accesses(Optimizer::new().volatile_region(7)), 4);
     assert_eq!(accesses(Optimizer::new().volatile_region(8)), 1);
 }
+
+/// A chain of products in which each block is `stride` away from the one before.
+fn chain(blocks: usize, stride: usize) -> String {
+    let block = |at: usize| {
+        let (sum, next) = (blocks + at, (at + stride) % blocks);
+        let end = if next == 0 { format!("return v{sum}") } else { format!("jump block{next}(v{sum})") };
+        format!("block{at}(v{at}: i64):\nv{sum} = imul v{at}, v0\n{end}\n")
+    };
+    let body: String = (1..blocks).map(block).collect();
+    format!("function %chain(i64) -> i64 {{\nblock0(v0: i64):\njump block{stride}(v0)\n{body}}}")
+}
+
+#[test]
+fn only_a_large_scattered_function_is_renumbered_and_it_comes_out_the_same() {
+    let optimize = |text: String| {
+        let mut func = parse_functions(&text).unwrap().remove(0);
+        let optimizer = Optimizer::new().trace(func.name.clone());
+        let report = optimizer.optimize_function(&mut func, &*host()).unwrap();
+        (report.snapshots()[0].pass == "renumber", func.to_string())
+    };
+    let (in_order, scattered) = (optimize(chain(1201, 1)), optimize(chain(1201, 97)));
+    assert!(!in_order.0 && scattered.0 && !optimize(chain(211, 97)).0);
+    assert_eq!(in_order.1, scattered.1);
+}

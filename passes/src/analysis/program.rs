@@ -17,6 +17,7 @@ use crate::clif::effects::Effects;
 use crate::clif::splice::Traits;
 use crate::clif::target::Target;
 use crate::clif::{self, access, calls, location};
+use crate::parallel;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FuncId(u32);
@@ -93,27 +94,38 @@ pub struct Reference {
     pub is_call: bool,
 }
 
-impl Program {
-    /// Calls of `name` will lead to `body`; without a name, none do.
-    pub fn add(
-        &mut self,
-        name: Option<UserFuncName>,
-        mut body: Function,
-        is_visible: bool,
-        target: Target,
-    ) -> FuncId {
-        let is_opaque = clif::normalize::obstacle(&body, target).is_some();
-        self.links_libcalls = self.links_libcalls.or(calls::declares_memory_libcall(&body).then_some(true));
+/// A function that is ready to join a program. Readying it is most of the work, and any thread can do that.
+pub struct Newcomer {
+    pub body: Function,
+    pub is_opaque: bool,
+    pub is_changed: bool,
+    shadowed_traps: Vec<location::Shadowing>,
+}
+
+impl Newcomer {
+    pub fn new(mut body: Function, target: Target) -> Self {
+        let (is_opaque, mut shadowed_traps) =
+            (clif::normalize::obstacle(&body, target).is_some(), Vec::new());
         if !is_opaque {
-            self.shadowed_traps.extend(location::shadowings(&body));
+            shadowed_traps = location::shadowings(&body);
             clif::normalize::prepare(&mut body);
         }
+        Self { body, is_opaque, is_changed: false, shadowed_traps }
+    }
+}
+
+impl Program {
+    /// Calls of `name` will lead to `newcomer`; without a name, none do.
+    pub fn add(&mut self, name: Option<UserFuncName>, newcomer: Newcomer, is_visible: bool) -> FuncId {
+        let Newcomer { body, is_opaque, is_changed, shadowed_traps } = newcomer;
+        self.links_libcalls = self.links_libcalls.or(calls::declares_memory_libcall(&body).then_some(true));
+        self.shadowed_traps.extend(shadowed_traps);
         let id = self.members.push(Member {
             signature: body.signature.clone(),
             body: Some(body),
             is_visible,
             is_opaque,
-            is_changed: false,
+            is_changed,
             digest: None,
             references: Vec::new(),
             users: 0,
@@ -138,7 +150,9 @@ impl Program {
             .flat_map(|func| calls::declared_names(func).filter_map(|name| self.lookup(func, name)))
             .collect();
         named.into_iter().for_each(|id| self.members[id].is_visible = true);
-        ids.iter().for_each(|&id| self.relink(id));
+        let references =
+            parallel::map(ids.to_vec(), |_| 0, |id| Scope::new(self, id).references(self.body(id)));
+        ids.iter().zip(references).for_each(|(&id, references)| self.set_references(id, references));
     }
 
     /// Makes `name` mean a function outside the program.

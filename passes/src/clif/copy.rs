@@ -18,19 +18,28 @@ type Imported<E> = SecondaryMap<E, PackedOption<E>>;
 
 /// `func` with its values and blocks numbered densely, and without the declarations that it does not use.
 pub fn compacted(func: &Function) -> Function {
-    let mut target = Function::with_name_signature(func.name.clone(), func.signature.clone());
     let adjust: fn(MemFlagsData) -> MemFlagsData = if super::access::mixes_regions(func) {
         |flags| flags.with_alias_region(None)
     } else {
         |flags| flags
     };
+    renumbered(func, func.layout.blocks().collect(), adjust)
+}
+
+/// A dense copy of `func` that has its blocks in `order`.
+pub fn reordered(func: &Function, order: &[Block]) -> Function {
+    renumbered(func, order.to_vec(), |flags| flags)
+}
+
+fn renumbered(func: &Function, blocks: Vec<Block>, adjust: fn(MemFlagsData) -> MemFlagsData) -> Function {
+    let mut target = Function::with_name_signature(func.name.clone(), func.signature.clone());
     let mut copier = Copier::new(func, &mut target, Declarations::default(), adjust);
     // A key is a promise to report the slot's place in the frame, used or not.
     for (slot, _) in func.sized_stack_slots.iter().filter(|(_, data)| data.key.is_some()) {
         copier.map_stack_slot(slot);
     }
     let stack_limit = func.stack_limit.map(|limit| copier.map_global_value(limit));
-    copier.copy_body(None);
+    copier.copy_blocks(blocks, None);
     copier.copy_value_labels();
     target.stack_limit = stack_limit;
     target
@@ -82,10 +91,14 @@ impl<'a> Copier<'a> {
     }
 
     /// Copies every block, placing the copies after `previous`, and returns them with the entry first.
-    pub fn copy_body(&mut self, mut previous: Option<Block>) -> Vec<Block> {
+    pub fn copy_body(&mut self, previous: Option<Block>) -> Vec<Block> {
+        self.copy_blocks(self.source.layout.blocks().collect(), previous)
+    }
+
+    fn copy_blocks(&mut self, blocks: Vec<Block>, mut previous: Option<Block>) -> Vec<Block> {
         let source = self.source;
-        let mut copies = Vec::new();
-        for block in source.layout.blocks() {
+        let mut copies = Vec::with_capacity(blocks.len());
+        for &block in &blocks {
             let copy = self.target.dfg.make_block();
             match previous.replace(copy) {
                 Some(previous) => self.target.layout.insert_block_after(copy, previous),
@@ -98,7 +111,7 @@ impl<'a> Copier<'a> {
             copies.push(copy);
         }
         let first_inst = self.target.dfg.num_insts();
-        for (block, &copy) in source.layout.blocks().zip(&copies) {
+        for (block, &copy) in blocks.into_iter().zip(&copies) {
             for &param in source.dfg.block_params(block) {
                 self.values[param] =
                     self.target.dfg.append_block_param(copy, source.dfg.value_type(param)).into();

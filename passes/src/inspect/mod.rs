@@ -27,7 +27,7 @@ pub use self::symbolic::{Prover, Range, Recurrence};
 use crate::analysis;
 pub use crate::analysis::flow::{DependenceKind, Distance, Propagation};
 use crate::analysis::gated::{Form, Gated};
-use crate::analysis::program::{Program, Scope};
+use crate::analysis::program::{Newcomer, Program, Scope};
 pub use crate::analysis::sparse::Placement;
 use crate::clif::target::Target;
 
@@ -39,7 +39,7 @@ fn with_gated<T>(
     work: impl FnOnce(Gated) -> T,
 ) -> Option<T> {
     let (mut program, target) = (Program::default(), Target::of(isa));
-    let id = program.add(None, func.clone(), true, target);
+    let id = program.add(None, Newcomer::new(func.clone(), target), true);
     if program.members[id].is_opaque {
         return None;
     }

@@ -1,14 +1,11 @@
 //! Takes a program through a schedule of passes.
-//!
-//! Functions go in waves, callees first. Those of one wave see only the results of earlier waves, so
-//! they can run on any number of threads, and the output is always the same.
 
 mod schedule;
 mod table;
+mod waves;
 
 use std::time::Instant;
 
-use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Function, UserFuncName};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::print_errors::pretty_verifier_error;
@@ -19,11 +16,13 @@ pub use self::schedule::{Level, Schedule};
 use self::schedule::{Stage, Step};
 pub use self::table::Pass;
 use self::table::Run;
-use crate::analysis::program::{Digest, FuncId, Program, Scope};
+use crate::analysis::control::ControlFlow;
+use crate::analysis::program::{Digest, FuncId, Newcomer, Program, Scope};
 use crate::analysis::size::Size;
 use crate::clif::target::Target;
 use crate::clif::{copy, location, normalize};
 use crate::error::Error;
+use crate::parallel;
 use crate::transform::{Editor, Journal, News, inline};
 
 pub struct Pipeline<'a> {
@@ -36,6 +35,25 @@ pub struct Pipeline<'a> {
 }
 
 impl Pipeline<'_> {
+    /// The passes' own copy of each of `functions`.
+    pub fn admit(&self, functions: Vec<&Function>, journal: &mut Journal) -> Vec<Newcomer> {
+        let ready = |func: &Function| {
+            let mut newcomer = Newcomer::new(func.clone(), self.target);
+            if !newcomer.is_opaque
+                && let Some(gathered) = gathered(&newcomer.body)
+            {
+                (newcomer.body, newcomer.is_changed) = (gathered, true);
+            }
+            newcomer
+        };
+        let newcomers = parallel::map(functions, |func| func.dfg.num_insts(), ready);
+        for newcomer in newcomers.iter().filter(|it| it.is_changed && self.traced.contains(&it.body.name)) {
+            journal.begin("renumber");
+            journal.take_snapshot(&newcomer.body);
+        }
+        newcomers
+    }
+
     pub fn run(&self, program: &mut Program, journal: &mut Journal) -> Result<(), Error> {
         for stage in &self.schedule.stages {
             let all = program.bodies().map(|(id, _)| id).collect::<Vec<_>>();
@@ -73,7 +91,7 @@ impl Pipeline<'_> {
         bodies: Vec<(FuncId, Function)>,
         journal: &mut Journal,
     ) -> Result<Vec<Option<Function>>, Error> {
-        map(bodies, journal, |(id, body), journal| {
+        map(bodies, journal, |id, body, journal| {
             if program.members[id].is_opaque {
                 return Ok(None);
             }
@@ -125,12 +143,12 @@ impl Pipeline<'_> {
         passes: &[Step],
         journal: &mut Journal,
     ) -> Result<(), Error> {
-        for wave in waves(program, ids) {
+        for wave in waves::of(program, ids) {
             let bodies: Vec<_> = wave
                 .iter()
-                .map(|&id| (id, program.members[id].digest.take(), program.check_out(id)))
+                .map(|&id| ((id, program.members[id].digest.take()), program.check_out(id)))
                 .collect();
-            let results = map(bodies, journal, |(id, digest, body), journal| {
+            let results = map(bodies, journal, |(id, digest), body, journal| {
                 let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
                 if !self.run_passes(&mut editor, passes)?
                     && let Some(digest) = digest
@@ -202,43 +220,30 @@ impl Pipeline<'_> {
     }
 }
 
-/// Groups `ids` so that each comes after those that it refers to, except where a cycle prevents it.
-fn waves(program: &Program, ids: &[FuncId]) -> Vec<Vec<FuncId>> {
-    let is_editable = |&id: &FuncId| !program.members[id].is_opaque;
-    if let [_] = ids {
-        return vec![ids.iter().copied().filter(is_editable).collect()];
-    }
-    let mut is_wanted = SecondaryMap::<FuncId, bool>::new();
-    ids.iter().for_each(|&id| is_wanted[id] = is_editable(&id));
-    let (mut waves, mut next_wave) = (Vec::<Vec<_>>::new(), SecondaryMap::<FuncId, usize>::new());
-    // Starting from the visible functions, a cycle is cut where it returns to its entrance.
-    let roots = ids.iter().filter(|&&id| program.members[id].is_visible).chain(ids);
-    for id in program.postorder(roots.copied()).into_iter().filter(|&id| is_wanted[id]) {
-        let wave =
-            program.members[id].references.iter().map(|reference| next_wave[reference.to]).max().unwrap_or(0);
-        waves.resize(waves.len().max(wave + 1), Vec::new());
-        waves[wave].push(id);
-        next_wave[id] = wave + 1;
-    }
-    waves
+/// `func` renumbered in the order in which the passes walk it, if they would otherwise miss the cache at most blocks, as in a
+/// generated state machine.
+fn gathered(func: &Function) -> Option<Function> {
+    const FITS_THE_CACHE: usize = 1000;
+    const NEAR: u32 = 16;
+    let flow = (func.dfg.num_blocks() > FITS_THE_CACHE).then(|| ControlFlow::new(func))?;
+    let leaps = flow.order().windows(2).filter(|pair| pair[0].as_u32().abs_diff(pair[1].as_u32()) > NEAR);
+    (leaps.count() > FITS_THE_CACHE.max(flow.order().len()) / 2).then(|| copy::reordered(func, flow.order()))
 }
 
-/// Does `work` on each item with a journal of its own: in parallel, unless they share a supply of fuel.
+/// Does `work` on each function with a journal of its own: in parallel, unless they share a supply of fuel.
 fn map<T: Send, U: Send>(
-    items: Vec<T>,
+    items: Vec<(T, Function)>,
     journal: &mut Journal,
-    work: impl Fn(T, &mut Journal) -> Result<U, Error> + Sync,
+    work: impl Fn(T, Function, &mut Journal) -> Result<U, Error> + Sync,
 ) -> Result<Vec<U>, Error> {
-    let work_apart = |item, mut fork| (work(item, &mut fork), fork);
+    let work_apart = |(item, body), mut fork| (work(item, body, &mut fork), fork);
     let absorb = |journal: &mut Journal, (result, fork)| {
         journal.absorb(fork);
         result
     };
-    #[cfg(feature = "parallel")]
     if items.len() > 1 && journal.fuel.is_none() {
-        use rayon::prelude::*;
-        let results: Vec<_> =
-            items.into_par_iter().with_max_len(1).map(|item| work_apart(item, journal.fork())).collect();
+        let results =
+            parallel::map(items, |(_, body)| body.dfg.num_insts(), |item| work_apart(item, journal.fork()));
         return results.into_iter().map(|result| absorb(journal, result)).collect();
     }
     let work_in_turn = |item| {

@@ -15,7 +15,8 @@ pub struct Remark {
     pub pass: &'static str,
     /// Whether anything was changed.
     pub kind: RemarkKind,
-    /// The block as it was numbered then. Blocks of the input keep their numbers until the passes end.
+    /// The block as it was numbered then. Blocks of the input keep their numbers until the passes end, unless there are
+    /// over 1,000 in a scattered order. Those are renumbered first, which a trace shows as the pass `renumber`.
     pub block: Option<Block>,
     /// The instruction, as the function's [`Snapshot`]s number it.
     pub instruction: Option<Inst>,

@@ -12,7 +12,7 @@ use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 use super::*;
 use crate::analysis::control::tests::random_flows;
 use crate::analysis::memory::State;
-use crate::analysis::program::Program;
+use crate::analysis::program::{Newcomer, Program};
 use crate::clif::access::Access;
 use crate::clif::fold::{self, Folded};
 use crate::testing::{self, LITTLE_ENDIAN};
@@ -272,7 +272,7 @@ fn every_term_evaluates_to_what_execution_computes() {
     let (mut compared, mut twins) = (0, 0);
     for shape in random_flows() {
         let mut program = Program::default();
-        let id = program.add(None, random_function(&shape, &mut rng), true, Target::UNKNOWN);
+        let id = program.add(None, Newcomer::new(random_function(&shape, &mut rng), Target::UNKNOWN), true);
         let (func, scope) = (program.body(id), Scope::new(&program, id));
         let flow = ControlFlow::new(func);
         for form in [Form::Numbered, Form::Partial, Form::Thinned, Form::Unthinned] {

@@ -12,7 +12,7 @@ use self::checks::{Checker, Claims, STEPS_PER_QUESTION};
 use self::trace::{BUFFERS, Trace};
 use super::{Licence, Model};
 use crate::analysis::control::ControlFlow;
-use crate::analysis::program::{Program, Scope};
+use crate::analysis::program::{Newcomer, Program, Scope};
 use crate::testing::LITTLE_ENDIAN;
 
 /// The two pointers and the two sizes.
@@ -58,7 +58,7 @@ impl Tally {
 
 fn check_function(seed: u64, tally: &mut Tally) -> Result<(), String> {
     let (mut program, target) = (Program::default(), LITTLE_ENDIAN);
-    let id = program.add(None, generator::random_function(seed), true, target);
+    let id = program.add(None, Newcomer::new(generator::random_function(seed), target), true);
     let (func, scope, flow) =
         (program.body(id), Scope::new(&program, id), ControlFlow::new(program.body(id)));
     let traces = ARGUMENTS.map(|arguments| Trace::of(func, &flow, arguments));

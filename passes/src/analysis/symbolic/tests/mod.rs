@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::*;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Form;
-use crate::analysis::program::{Program, Scope};
+use crate::analysis::program::{Newcomer, Program, Scope};
 use crate::clif::constant::Constant;
 use crate::clif::target::Target;
 use crate::clif::{self, fold};
@@ -152,7 +152,7 @@ struct Answers {
 /// Returns how many questions it asked, and how many were answered.
 fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) -> (usize, usize) {
     let (mut rng, mut program) = (testing::scrambled_rng(seed), Program::default());
-    let id = program.add(None, random_function(&mut rng, ty), true, Target::UNKNOWN);
+    let id = program.add(None, Newcomer::new(random_function(&mut rng, ty), Target::UNKNOWN), true);
     let (func, scope, flow) =
         (program.body(id), Scope::new(&program, id), ControlFlow::new(program.body(id)));
     let mut prover = Prover::new(Gated::new(func, &flow, &scope, LITTLE_ENDIAN, Form::Numbered));
