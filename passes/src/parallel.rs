@@ -11,7 +11,7 @@ pub fn map<T: Send, U: Send>(
     if items.len() > 1 {
         use rayon::prelude::*;
         let mut queue: Vec<_> = items.into_iter().enumerate().collect();
-        queue.sort_by_key(|(_, item)| std::cmp::Reverse(weight(item)));
+        queue.sort_by_cached_key(|(_, item)| std::cmp::Reverse(weight(item)));
         let mut results: Vec<_> =
             queue.into_iter().par_bridge().map(|(position, item)| (position, work(item))).collect();
         results.sort_by_cached_key(|&(position, _)| position);

@@ -61,8 +61,9 @@ impl Pipeline<'_> {
                 Stage::Program(pass) => self.run_program_pass(program, pass, journal)?,
                 Stage::Functions(passes) => {
                     if program.original_size == 0 {
+                        let size = |(_, body)| u64::from(Size::of(body).code);
                         program.original_size =
-                            program.bodies().map(|(_, body)| u64::from(Size::of(body).code)).sum();
+                            parallel::map(program.bodies().collect(), |_| 0, size).iter().sum();
                     }
                     journal.forget_misses(|miss| {
                         passes.iter().any(|step| !step.is_sequel && step.pass.name() == miss.pass)

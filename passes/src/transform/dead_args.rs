@@ -13,6 +13,7 @@ use crate::analysis::program::{FuncId, Program};
 use crate::clif::calls::{self, Declaration};
 use crate::clif::{self, edges};
 use crate::multimap::Multimap;
+use crate::parallel;
 
 /// Which parameters and results stay.
 #[derive(Clone)]
@@ -27,7 +28,10 @@ pub fn run(program: &mut Program, journal: &mut Journal) {
         .flat_map(|(caller, member)| member.references.iter().map(move |call| (call.to, (caller, call.inst))))
         .collect();
     let mut used = SecondaryMap::<FuncId, EntitySet<Value>>::new();
-    program.bodies().for_each(|(id, func)| used[id] = clif::used_values(func));
+    let find_uses = |(id, func)| (id, clif::used_values(func));
+    for (id, values) in parallel::map(program.bodies().collect(), |_| 0, find_uses) {
+        used[id] = values;
+    }
 
     let mut changed = EntitySet::new();
     for id in closed.iter() {
