@@ -58,3 +58,21 @@ fn the_page_replaces_neither_the_input_nor_the_result() {
     scratch.expect(2, &["opt", "in.clif", "--html", "page.html", "--function", "%missing"]);
     assert_eq!(std::fs::read_to_string(scratch.path("in.clif")).unwrap(), SAMPLE);
 }
+
+#[test]
+fn a_graph_with_very_many_paths_is_drawn() {
+    let diamond = |n: usize| {
+        let [top, left, right, next] = [1, 2, 3, 4].map(|place| 3 * n + place);
+        format!(
+            "block{top}:\nv{top} = load.i64 v0\nbrif v{top}, block{left}, block{right}\n\
+             block{left}:\nstore.i64 v0, v0+8\njump block{next}\nblock{right}:\nstore.i64 v0, v0+1\njump block{next}\n"
+        )
+    };
+    let diamonds: String = (0..38).map(diamond).collect();
+    let text =
+        format!("function %f(i64) {{\nblock0(v0: i64):\njump block1\n{diamonds}block115:\njump block1\n}}\n");
+    let scratch = Scratch::with(&[("in.clif", &text)]);
+    scratch.expect(0, &["opt", "in.clif", "--html", "page.html"]);
+    let drawing = &data(&scratch)["functions"][0]["sides"][0]["views"][0]["drawing"]["Ok"];
+    assert_eq!(drawing["arrows"].as_array().unwrap().len(), 4 * 38 + 2);
+}

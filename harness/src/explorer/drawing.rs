@@ -1,6 +1,7 @@
 //! Lays a graph out. The page draws the shapes, so no label ever passes through markup.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashSet};
 
 use layout::core::base::Orientation;
 use layout::core::format::{ClipHandle, RenderBackend};
@@ -31,6 +32,9 @@ pub struct Drawing {
 /// Cubic, through pairs of points. With whether it is dashed, and whether it has a head at each end.
 type Curve = (Vec<[i32; 4]>, bool, (bool, bool));
 
+/// The names of its ends, and its label.
+type Edge<'a> = (&'a str, &'a str, Option<&'a str>);
+
 /// It fails with a sentence for the page.
 pub fn draw(graph: &Graph) -> Result<Drawing, String> {
     let (mut labels, mut edges) = (Vec::<(&str, &str)>::new(), Vec::new());
@@ -42,7 +46,7 @@ pub fn draw(graph: &Graph) -> Result<Drawing, String> {
         }
     }
     labels.extend(edges.iter().flat_map(|&(from, to, _)| [(from, from), (to, to)]));
-    let mut names = std::collections::HashSet::new();
+    let mut names = HashSet::new();
     labels.retain(|&(name, _)| names.insert(name));
     if labels.is_empty() {
         return Err("There is nothing to draw.".to_owned());
@@ -58,7 +62,7 @@ pub fn draw(graph: &Graph) -> Result<Drawing, String> {
         .map_err(|panic| format!("This graph cannot be laid out: {panic}"))
 }
 
-fn lay_out(labels: &[(&str, &str)], edges: &[(&str, &str, Option<&str>)]) -> Drawing {
+fn lay_out(labels: &[(&str, &str)], edges: &[Edge]) -> Drawing {
     let (mut graph, look) =
         (VisualGraph::new(Orientation::TopToBottom), StyleAttr { font_size: 8, ..StyleAttr::simple() });
     let node = |&(name, label): &(_, &str)| {
@@ -74,14 +78,40 @@ fn lay_out(labels: &[(&str, &str)], edges: &[(&str, &str, Option<&str>)]) -> Dra
         )
     };
     let nodes: BTreeMap<&str, _> = labels.iter().map(node).collect();
-    for &(from, to, label) in edges {
+    // The crate looks for cycles by trying every path. Edges that all point down, given from the top, leave it none to try.
+    graph.dag.set_validate(false);
+    let (heights, mut edges) = (postorder(labels, edges), edges.to_vec());
+    edges.sort_by_key(|(from, to, _)| Reverse(heights[from].max(heights[to])));
+    for (from, to, label) in edges {
         let line_style = if label.is_some() { LineStyleKind::Normal } else { LineStyleKind::Dashed };
         let arrow = Arrow { line_style, look: look.clone(), ..Arrow::simple(label.unwrap_or_default()) };
-        graph.add_edge(arrow, nodes[from], nodes[to]);
+        if heights[from] < heights[to] {
+            graph.add_edge(arrow.reverse(), nodes[to], nodes[from]);
+        } else {
+            graph.add_edge(arrow, nodes[from], nodes[to]);
+        }
     }
     let mut drawing = Drawing::default();
     graph.do_it(false, false, false, &mut drawing);
     drawing
+}
+
+/// Numbers the nodes so that an edge leads to a higher number only where it closes a cycle.
+fn postorder<'a>(labels: &[(&'a str, &str)], edges: &[Edge<'a>]) -> BTreeMap<&'a str, usize> {
+    let (mut numbers, mut seen, mut path) = (BTreeMap::new(), HashSet::new(), Vec::new());
+    for &(root, _) in labels {
+        path.extend(seen.insert(root).then_some(root));
+        while let Some(&node) = path.last() {
+            if let Some(&(_, next, _)) = edges.iter().find(|&&(from, to, _)| from == node && seen.insert(to))
+            {
+                path.push(next);
+            } else {
+                numbers.insert(node, numbers.len());
+                path.pop();
+            }
+        }
+    }
+    numbers
 }
 
 fn rounded(first: Point, second: Point) -> [i32; 4] {
