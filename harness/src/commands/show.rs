@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::Verdict;
+use crate::terminal;
 use crate::text::{self, ClifFile, Source};
 use crate::views::{self, Format, View};
 
@@ -24,8 +25,8 @@ pub fn run(Args { view, input, function, format }: Args) -> Result<Verdict> {
     let source = Source::read(&input)?;
     let file = ClifFile::load(&source)?;
     let only = function.map(|name| file.position(&name)).transpose()?;
-    let chosen =
-        file.functions().enumerate().filter(|&(position, _)| only.is_none_or(|only| only == position));
-    text::write(None, &views::render(view, format, chosen.map(|(_, func)| func), &*file.host()?))?;
+    let chosen = only.map_or_else(|| file.functions().collect(), |position| vec![file.function(position)]);
+    let isa = file.host()?;
+    text::write(None, &terminal::while_showing("analysing", || views::render(view, format, &chosen, &*isa)))?;
     Ok(Verdict::Passed)
 }

@@ -36,9 +36,7 @@ impl Trial<'_> {
             match (optimized.result_of(position), view) {
                 (None, _) => writeln!(text, "removed {}", original.name)?,
                 (Some(func), None) => text::print_function(&mut text, func),
-                (Some(func), Some(view)) => {
-                    text = views::render(view, Format::Text, [func].into_iter(), &*host)
-                }
+                (Some(func), Some(view)) => text = views::render(view, Format::Text, &[func], &*host),
             }
             optimized
                 .report

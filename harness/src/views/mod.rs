@@ -11,6 +11,7 @@ use cranelift_codegen::isa::TargetIsa;
 use gatelift::inspect::{
     ControlFlow, Dependences, GatedForm, Propagation, Prover, Thinning, ValueFlow, ValueNumbers,
 };
+use rayon::prelude::*;
 use serde_json::{Map, Value, json};
 
 use self::graph::Graph;
@@ -90,13 +91,9 @@ impl View {
     }
 }
 
-pub fn render<'a>(
-    view: View,
-    format: Format,
-    functions: impl Iterator<Item = &'a Function>,
-    isa: &dyn TargetIsa,
-) -> String {
-    let pictures = functions.map(|func| (func.name.to_string(), view.draw(func, isa).unwrap_or_default()));
+pub fn render(view: View, format: Format, functions: &[&Function], isa: &dyn TargetIsa) -> String {
+    let draw = |func: &&Function| (func.name.to_string(), view.draw(func, isa).unwrap_or_default());
+    let pictures = functions.par_iter().map(draw).collect::<Vec<_>>().into_iter();
     match format {
         Format::Text => {
             let section = |(name, picture): (String, Picture)| {
