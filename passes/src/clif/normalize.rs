@@ -161,19 +161,28 @@ pub fn split_wide_selects(func: &mut Function) {
     }
 }
 
-/// Gives each right shift of a narrow integer its own copy of that integer, so that Cranelift cannot pair it with a left
-/// shift into a rotation.
+/// Does each right shift of a narrow integer in 32 bits, so that Cranelift cannot pair it with a left shift into a rotation.
 ///
 /// Not every back end has those, and any pass that finds a constant can expose the pattern. A division may become a shift.
+/// Constants must still fold, or an operation that the back end lacks might be left.
 pub fn hide_narrow_rotations(func: &mut Function) {
     let shifts_right = |&inst: &Inst| {
         matches!(func.dfg.insts[inst].opcode(), Opcode::Ushr | Opcode::Udiv)
             && matches!(func.dfg.ctrl_typevar(inst), types::I8 | types::I16)
     };
     for inst in insts(func).filter(shifts_right).collect::<Vec<_>>() {
-        let shifted = func.dfg.inst_args(inst)[0];
-        let wide = before(func, inst).ins().uextend(types::I32, shifted);
-        let (copy, ty) = (super::placement::copy(func, wide, inst), func.dfg.value_type(shifted));
-        func.dfg.inst_args_mut(inst)[0] = before(func, inst).ins().ireduce(ty, copy);
+        let InstructionData::Binary { opcode, args: [x, y] } = func.dfg.insts[inst] else { continue };
+        let (ty, location) = (func.dfg.value_type(x), func.srcloc(inst));
+        let mut at = before(func, inst);
+        let x = at.ins().uextend(types::I32, x);
+        let wide = if opcode == Opcode::Ushr {
+            let count = at.ins().band_imm_u(y, i64::from(ty.bits() - 1));
+            at.ins().ushr(x, count)
+        } else {
+            let divisor = at.ins().uextend(types::I32, y);
+            at.ins().udiv(x, divisor)
+        };
+        super::location::set(func, func.dfg.value_def(wide).unwrap_inst(), location);
+        func.replace(inst).ireduce(ty, wide);
     }
 }

@@ -147,18 +147,23 @@ impl Model<'_> {
 
     /// Whether every path from `parent` that passes its checks comes to `block`.
     fn is_certain(&mut self, block: Block, parent: Block) -> Result<bool> {
-        let (flow, mut seen, mut pending) = (self.flow(), FxHashSet::default(), vec![parent]);
+        let (flow, mut on_the_way, mut pending) = (self.flow(), FxHashSet::default(), vec![parent]);
         while let Some(from) = pending.pop() {
             self.solver.spend(1)?;
-            let strays = |&to: &Block| to != block && flow.rank(to) <= flow.rank(parent);
-            if (flow.successors(from).is_empty() && !self.is_failure(from))
-                || flow.successors(from).iter().any(strays)
-            {
+            let others = flow.successors(from).iter().filter(|&&to| to != block && !self.is_failure(to));
+            if others.clone().any(|&to| flow.rank(to) <= flow.rank(parent)) {
                 return Ok(false);
             }
-            pending.extend(flow.successors(from).iter().filter(|&&to| to != block && seen.insert(to)));
+            pending.extend(others.filter(|&&to| on_the_way.insert(to)));
         }
-        Ok(true)
+        // A block that can no longer get there would see what was skipped, even if it is bound to fail or to spin.
+        pending.push(block);
+        while let Some(to) = pending.pop() {
+            pending.extend(
+                flow.incoming(to).iter().map(|edge| edge.from).filter(|from| on_the_way.remove(from)),
+            );
+        }
+        Ok(on_the_way.is_empty())
     }
 
     /// An iteration runs if no earlier one has left the loop.
