@@ -43,6 +43,15 @@ impl Model<'_> {
         if cases.iter().all(|(_, value)| *value == own) {
             return Err(Unknown);
         }
+        // A γ may test what was loaded before it tests whether the load ran, so every instance needs a case.
+        if !self.flow().dominators().dominates(self.references[load].block, block) {
+            let covered = Set(cases.iter().map(|(when, _)| when.clone()).collect());
+            for when in self.solver.difference(&Set::everything(), &covered)?.0 {
+                if self.is_possible(&when, block)? {
+                    cases.push((when, own.clone()));
+                }
+            }
+        }
         // Listing the writers again shows which were only assumed to miss the load.
         self.with_own_assumptions(|this| {
             this.writers(load);
