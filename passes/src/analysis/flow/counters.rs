@@ -26,11 +26,19 @@ impl Model<'_> {
     }
 
     /// The first value of the iteration variable.
+    ///
+    /// This defines the variable, so it must be the same integer whenever it is asked for. `value` promises only a
+    /// congruent one: the byte 200 may be an unsigned symbol while its load is being worked out, and -56 afterwards.
     pub(super) fn first(&mut self, cycle: Loop) -> Result<Cases> {
+        if let Some(first) = self.firsts.get(&cycle) {
+            return Ok(first.to_vec());
+        }
         let Some(counter) = self.counter(cycle) else { return Ok(everywhere(Affine::default())) };
         let start = self.prover.gated.graph[self.prover.gated.node(counter)].operands[0];
         let outside = self.parent(self.flow().loops().header(cycle)).ok_or(Unknown)?;
-        Ok(self.value(start, outside).to_vec())
+        let found = self.value(start, outside);
+        // That search may have come back here. Its answer has then been used already, and stands.
+        Ok(self.firsts.entry(cycle).or_insert(found).to_vec())
     }
 
     /// How many iterations have gone before.

@@ -134,6 +134,8 @@ pub struct Model<'a> {
     pub references: Vec<Reference>,
     in_progress: Vec<Goal>,
     values: FxHashMap<(Node, Block), Pieces>,
+    /// Where each loop's iteration variable starts.
+    firsts: FxHashMap<Loop, Pieces>,
     locals: SecondaryMap<Block, Option<Rc<Set>>>,
     domains: SecondaryMap<Block, Option<Rc<Set>>>,
     sources: FxHashMap<usize, Rc<[Source]>>,
@@ -178,6 +180,7 @@ impl<'a> Model<'a> {
             references,
             in_progress: Vec::new(),
             values: FxHashMap::default(),
+            firsts: FxHashMap::default(),
             locals: SecondaryMap::new(),
             domains: SecondaryMap::new(),
             sources: FxHashMap::default(),
