@@ -4,6 +4,7 @@
 
 use super::target::Target;
 use cranelift_codegen::entity::{EntityRef, EntitySet};
+use cranelift_codegen::ir::function::FunctionStencil;
 use cranelift_codegen::ir::{
     Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall,
     MemFlags, MemFlagsData, Opcode, Value, types,
@@ -52,10 +53,44 @@ pub fn has_more_memory_flags_than(func: &Function, count: usize) -> bool {
 /// Brings a function from outside into the form that passes expect.
 pub fn prepare(func: &mut Function) {
     remove_unreachable_blocks(func);
+    unshare_operands(func);
     rewrite_aliased_operands(func);
     let mut flags = (0..).map(MemFlags::new).take_while(|&flags| func.dfg.mem_flags.is_valid(flags));
     if flags.any(|flags| func.dfg.mem_flags[flags].can_move()) {
         pin_loads(func);
+    }
+}
+
+/// Gives each instruction its own tables and lists of arguments.
+///
+/// These are handles, so Cranelift's API lets a front end use one twice, and the verifier does not mind. An edit of
+/// one edge would then change another.
+fn unshare_operands(func: &mut Function) {
+    let FunctionStencil { dfg, layout, .. } = &mut func.stencil;
+    let mut seen_jump_tables = EntitySet::new();
+    let mut seen_exception_tables = EntitySet::new();
+    for inst in layout.blocks().flat_map(|block| layout.block_insts(block)) {
+        let mut data = dfg.insts[inst].deep_clone(&mut dfg.value_lists);
+        let table_edges = match &mut data {
+            InstructionData::BranchTable { table, .. } => {
+                if !seen_jump_tables.insert(*table) {
+                    *table = dfg.jump_tables.push(dfg.jump_tables[*table].clone());
+                }
+                dfg.jump_tables[*table].all_branches_mut()
+            }
+            InstructionData::TryCall { exception, .. }
+            | InstructionData::TryCallIndirect { exception, .. } => {
+                if !seen_exception_tables.insert(*exception) {
+                    *exception = dfg.exception_tables.push(dfg.exception_tables[*exception].clone());
+                }
+                dfg.exception_tables[*exception].all_branches_mut()
+            }
+            _ => &mut [],
+        };
+        for edge in table_edges {
+            *edge = edge.deep_clone(&mut dfg.value_lists);
+        }
+        dfg.insts[inst] = data;
     }
 }
 
