@@ -70,7 +70,8 @@ impl<M: Module> OptimizingModule<M> {
 
     /// Wraps `inner`, with these settings.
     pub fn with_optimizer(inner: M, optimizer: Optimizer) -> Self {
-        let (report, program) = (optimizer.empty_report(), optimizer.empty_program());
+        let report = optimizer.empty_report();
+        let program = optimizer.empty_program(inner.isa());
         Self { inner, optimizer, report, program, deferred: None, defined: FxHashSet::default() }
     }
 

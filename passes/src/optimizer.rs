@@ -29,6 +29,7 @@ pub struct Optimizer {
     traced: FxHashSet<UserFuncName>,
     other_targets: Option<Target>,
     volatile_regions: Vec<u32>,
+    has_program_wide_regions: bool,
     links_libcalls: Option<bool>,
     verifies_input: Option<bool>,
     verifies_each: bool,
@@ -51,6 +52,7 @@ impl Optimizer {
             traced: FxHashSet::default(),
             other_targets: None,
             volatile_regions: Vec::new(),
+            has_program_wide_regions: false,
             links_libcalls: None,
             verifies_input: None,
             verifies_each: false,
@@ -81,9 +83,19 @@ impl Optimizer {
 
     /// Leaves alone every access in the alias region with this `user_id`, and moves no other across it.
     /// This is for memory that another thread changes while plain loads poll it.
+    ///
+    /// The id counts in every function, and a function with such an access is never inlined.
     pub fn volatile_region(mut self, user_id: u32) -> Self {
         self.volatile_regions.push(user_id);
         self
+    }
+
+    /// Declares that an alias region's `user_id` means the same memory in every function, so that accesses with
+    /// different ids never overlap even if they are in different functions. Cranelift's own inliner asks the same.
+    ///
+    /// Inlined accesses then keep their regions. By default each function may number its own, and they lose them.
+    pub fn program_wide_regions(self, is_declared: bool) -> Self {
+        Self { has_program_wide_regions: is_declared, ..self }
     }
 
     /// Whether the `Memset` and `Memmove` libcalls can be linked, so that loops may become calls of them.
@@ -151,7 +163,7 @@ impl Optimizer {
     /// ```
     pub fn optimize_function(&self, func: &mut Function, isa: &dyn TargetIsa) -> Result<Report, Error> {
         self.check_input(func, isa)?;
-        let mut program = self.empty_program();
+        let mut program = self.empty_program(isa);
         let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
         let id = program.add(None, pipeline.admit(vec![func], &mut report.journal).remove(0), true);
         pipeline.run(&mut program, &mut report.journal)?;
@@ -221,7 +233,7 @@ impl Optimizer {
         if self.schedule.is_empty() {
             return Ok(report);
         }
-        let mut linked = self.empty_program();
+        let mut linked = self.empty_program(isa);
         let newcomers = pipeline.admit(program.functions().collect(), &mut report.journal);
         let add = |((func, visibility), newcomer): (&(Function, _), _)| {
             linked.add(Some(func.name.clone()), newcomer, *visibility == Visibility::Exported)
@@ -263,9 +275,11 @@ impl Optimizer {
         }
     }
 
-    pub(crate) fn empty_program(&self) -> linked::Program {
+    pub(crate) fn empty_program(&self, isa: &dyn TargetIsa) -> linked::Program {
         let mut program = linked::Program::default();
         program.volatile_regions.clone_from(&self.volatile_regions);
+        program.has_program_wide_regions = self.has_program_wide_regions;
+        program.far_calls_reach_host = self.target(isa).far_calls_reach_host;
         program.links_libcalls = self.links_libcalls;
         program
     }

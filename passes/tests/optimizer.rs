@@ -105,3 +105,32 @@ fn only_a_large_scattered_function_is_renumbered_and_it_comes_out_the_same() {
     assert!(!in_order.0 && scattered.0 && !optimize(chain(211, 97)).0);
     assert_eq!(in_order.1, scattered.1);
 }
+
+/// Stock Cranelift merges two loads with no store or call between them, whatever their region.
+#[test]
+fn a_function_that_polls_a_volatile_region_stays_a_call() {
+    let text = "function %poll(i64) -> i32 {
+        region0 = 7 \"flag\"
+    block0(v0: i64):
+        v1 = load.i32 notrap region0 v0
+        return v1
+    }
+    function %twice(i64) -> i32, i32 {
+        fn0 = colocated %poll(i64) -> i32
+    block0(v0: i64):
+        v1 = call fn0(v0)
+        v2 = call fn0(v0)
+        return v1, v2
+    }";
+    let calls = |optimizer: Optimizer| {
+        let mut program = Program::new();
+        for func in parse_functions(text).unwrap() {
+            program.add(func, Visibility::Exported);
+        }
+        optimizer.optimize_program(&mut program, &*host()).unwrap();
+        program.functions().last().unwrap().to_string().matches("call fn").count()
+    };
+    assert_eq!(calls(Optimizer::new().volatile_region(7)), 2);
+    assert_eq!(calls(Optimizer::new().volatile_region(7).program_wide_regions(true)), 2);
+    assert_eq!(calls(Optimizer::new().volatile_region(8)), 0);
+}

@@ -45,6 +45,9 @@ pub struct Options {
     /// Stop after this many rewrites
     #[arg(long, value_name = "N")]
     pub fuel: Option<u64>,
+    /// Declare that an alias region's id means the same in every function, so that inlining keeps regions
+    #[arg(long)]
+    pub program_wide_regions: bool,
     /// The functions that are visible outside, one %name a line [default: all]
     #[arg(long, value_name = "FILE")]
     pub exports_file: Option<PathBuf>,
@@ -95,6 +98,7 @@ impl Options {
 
     pub fn optimizer(&self) -> Optimizer {
         let mut optimizer = Optimizer::new().level(self.level.unwrap_or_default());
+        optimizer = optimizer.program_wide_regions(self.program_wide_regions);
         if let Some(passes) = &self.passes {
             optimizer = optimizer.passes(passes.iter().copied());
         }

@@ -8,6 +8,8 @@ use super::pass_names::pass_named;
 use super::{Options, parse_level, visibility};
 use crate::text::ClifFile;
 
+const PROGRAM_WIDE_REGIONS: &str = "program-wide-regions";
+
 impl Options {
     pub fn apply_test_word(&mut self, word: &TestOption) -> Result<()> {
         let passes = |names: &str| {
@@ -17,6 +19,7 @@ impl Options {
             TestOption::Flag(flag) if let Some(level) = flag.trim_start_matches('-').strip_prefix('O') => {
                 self.level = Some(parse_level(level).map_err(|error| anyhow!(error))?);
             }
+            TestOption::Flag(PROGRAM_WIDE_REGIONS) => self.program_wide_regions = true,
             TestOption::Flag(names) => self.passes.get_or_insert_default().extend(passes(names)?),
             TestOption::Value("skip", names) => self.skip.extend(passes(names)?),
             TestOption::Value("fuel", amount) => {
@@ -34,6 +37,7 @@ impl Options {
             self.passes.as_ref().map(|passes| names(passes).join(" ")),
             (!self.skip.is_empty()).then(|| format!("skip={}", names(&self.skip).join(","))),
             self.fuel.map(|fuel| format!("fuel={fuel}")),
+            self.program_wide_regions.then(|| PROGRAM_WIDE_REGIONS.to_owned()),
         ];
         words.into_iter().flatten().collect::<Vec<_>>().join(" ")
     }

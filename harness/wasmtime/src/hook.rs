@@ -35,6 +35,8 @@ fn before_compile(func: &mut Function, isa: &dyn TargetIsa, epoch_region: u32) -
         if observed.functions == 0 {
             // Another thread advances the epoch, and Wasmtime polls it with a plain load.
             *optimizer = optimizer.clone().volatile_region(epoch_region);
+            // Wasmtime numbers its regions across a whole compilation, for the sake of its own inliner.
+            *optimizer = optimizer.clone().program_wide_regions(true);
         }
         observed.functions += 1;
         if let Some(folder) = std::env::var_os("GATELIFT_DUMP").map(PathBuf::from) {

@@ -28,6 +28,10 @@ pub struct Program {
     pub members: PrimaryMap<FuncId, Member>,
     /// The `user_id`s of the alias regions that may change at any time.
     pub volatile_regions: Vec<u32>,
+    /// Whether an alias region's `user_id` means the same memory in every function.
+    pub has_program_wide_regions: bool,
+    /// See `Target::far_calls_reach_host`.
+    pub far_calls_reach_host: bool,
     /// Whether calls of `Memset` and `Memmove` may be added. With `None`, only once a function has declared the like.
     pub links_libcalls: Option<bool>,
     /// The code of the functions that were there when the passes began.
@@ -66,6 +70,7 @@ pub struct Digest {
     pub traits: Traits,
     pub calls_itself: bool,
     pub has_loops: bool,
+    pub has_volatile_accesses: bool,
 }
 
 impl Digest {
@@ -82,6 +87,8 @@ impl Digest {
             traits: Traits::of(func),
             calls_itself,
             has_loops: flow.order().iter().any(|&block| flow.is_header(block)),
+            has_volatile_accesses: !scope.program.volatile_regions.is_empty()
+                && clif::insts(func).any(|inst| scope.is_volatile(func, inst)),
         }
     }
 }
@@ -295,7 +302,8 @@ impl<'a> Scope<'a> {
             let data = &func.dfg.ext_funcs[callee];
             let target = self.program.lookup(func, &data.name);
             let matches = |id| self.program.members[id].signature == *calls::declared_signature(func, callee);
-            Resolved { target, is_callable: !data.patchable && target.is_some_and(matches) }
+            let reaches_host = self.program.far_calls_reach_host && !data.colocated;
+            Resolved { target, is_callable: !data.patchable && !reaches_host && target.is_some_and(matches) }
         })
     }
 

@@ -13,6 +13,11 @@ pub fn direct_callee(func: &Function, inst: Inst) -> Option<FuncRef> {
     }
 }
 
+/// Whether `inst` directly calls a function that is not `colocated`, and so may lie anywhere.
+pub fn is_far(func: &Function, inst: Inst) -> bool {
+    direct_callee(func, inst).is_some_and(|callee| !func.dfg.ext_funcs[callee].colocated)
+}
+
 /// The address that `inst` calls indirectly.
 pub fn indirect_callee(func: &Function, inst: Inst) -> Option<Value> {
     match func.dfg.insts[inst] {
@@ -115,6 +120,11 @@ impl Declaration {
 
     pub fn with_signature(self, signature: Signature) -> Self {
         Self { signature, ..self }
+    }
+
+    /// The same function, as seen from somewhere that it need not be near.
+    pub fn without_colocation(self) -> Self {
+        Self { colocated: false, ..self }
     }
 
     pub fn declare(&self, func: &mut Function) -> FuncRef {

@@ -6,34 +6,30 @@ use cranelift_codegen::entity::{EntityRef, SecondaryMap};
 use cranelift_codegen::ir::instructions::InstructionMapper;
 use cranelift_codegen::ir::{
     self, Block, BlockCall, DebugTag, ExceptionTableData, ExceptionTableItem, ExtFuncData, FuncRef, Function,
-    GlobalValue, GlobalValueData, Inst, JumpTableData, MemFlags, MemFlagsData, SigRef, StackSlot,
-    UserStackMapEntry, Value, ValueLabelAssignments, ValueList,
+    GlobalValue, GlobalValueData, Inst, JumpTableData, MemFlags, SigRef, StackSlot, UserStackMapEntry, Value,
+    ValueLabelAssignments, ValueList,
 };
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 
-use super::{calls, edges, location};
+use super::{calls, edges, location, normalize};
 
 type Imported<E> = SecondaryMap<E, PackedOption<E>>;
 
 /// `func` with its values and blocks numbered densely, and without the declarations that it does not use.
 pub fn compacted(func: &Function) -> Function {
-    let adjust: fn(MemFlagsData) -> MemFlagsData = if super::access::mixes_regions(func) {
-        |flags| flags.with_alias_region(None)
-    } else {
-        |flags| flags
-    };
-    renumbered(func, func.layout.blocks().collect(), adjust)
+    let dropped = Dropped { regions: super::access::mixes_regions(func), ..Dropped::default() };
+    renumbered(func, func.layout.blocks().collect(), dropped)
 }
 
 /// A dense copy of `func` that has its blocks in `order`.
 pub fn reordered(func: &Function, order: &[Block]) -> Function {
-    renumbered(func, order.to_vec(), |flags| flags)
+    renumbered(func, order.to_vec(), Dropped::default())
 }
 
-fn renumbered(func: &Function, blocks: Vec<Block>, adjust: fn(MemFlagsData) -> MemFlagsData) -> Function {
+fn renumbered(func: &Function, blocks: Vec<Block>, dropped: Dropped) -> Function {
     let mut target = Function::with_name_signature(func.name.clone(), func.signature.clone());
-    let mut copier = Copier::new(func, &mut target, Declarations::default(), adjust);
+    let mut copier = Copier::new(func, &mut target, Declarations::default(), dropped);
     // A key is a promise to report the slot's place in the frame, used or not.
     for (slot, _) in func.sized_stack_slots.iter().filter(|(_, data)| data.key.is_some()) {
         copier.map_stack_slot(slot);
@@ -43,6 +39,17 @@ fn renumbered(func: &Function, blocks: Vec<Block>, adjust: fn(MemFlagsData) -> M
     copier.copy_value_labels();
     target.stack_limit = stack_limit;
     target
+}
+
+/// The claims of the source that may not hold in the target, and that a copy therefore leaves out.
+#[derive(Clone, Copy, Default)]
+pub struct Dropped {
+    /// The alias regions of accesses.
+    pub regions: bool,
+    /// The `readonly` and `can_move` flags of loads.
+    pub invariance: bool,
+    /// The `colocated` flags of functions and symbols.
+    pub colocation: bool,
 }
 
 /// The functions and symbols that copies have declared in one target, so that later copies share them.
@@ -57,7 +64,7 @@ pub struct Declarations {
 pub struct Copier<'a> {
     source: &'a Function,
     target: &'a mut Function,
-    adjust_flags: fn(MemFlagsData) -> MemFlagsData,
+    dropped: Dropped,
     declarations: Declarations,
     values: Imported<Value>,
     blocks: Imported<Block>,
@@ -71,12 +78,12 @@ impl<'a> Copier<'a> {
         source: &'a Function,
         target: &'a mut Function,
         declarations: Declarations,
-        adjust_flags: fn(MemFlagsData) -> MemFlagsData,
+        dropped: Dropped,
     ) -> Self {
         Self {
             source,
             target,
-            adjust_flags,
+            dropped,
             declarations,
             values: SecondaryMap::with_capacity(source.dfg.num_values()),
             blocks: SecondaryMap::with_capacity(source.dfg.num_blocks()),
@@ -191,6 +198,7 @@ impl<'a> Copier<'a> {
             return self.target.create_global_value(data);
         };
         *name = calls::import_name(self.target, self.source, name);
+        *colocated &= !self.dropped.colocation;
         let key = (name.clone(), offset.bits(), *colocated, *tls);
         *self.declarations.symbols.entry(key).or_insert_with(|| self.target.create_global_value(data))
     }
@@ -257,6 +265,7 @@ impl InstructionMapper for Copier<'_> {
             return imported;
         }
         let ExtFuncData { ref name, signature, colocated, patchable } = self.source.dfg.ext_funcs[callee];
+        let colocated = colocated && !self.dropped.colocation;
         let (name, signature) =
             (calls::import_name(self.target, self.source, name), self.map_sig_ref(signature));
         let imported = *(self.declarations.functions.entry((name.clone(), signature, colocated, patchable)))
@@ -298,7 +307,13 @@ impl InstructionMapper for Copier<'_> {
 
     fn map_mem_flags(&mut self, flags: MemFlags) -> MemFlags {
         self.flags[flags].expand().unwrap_or_else(|| {
-            let data = (self.adjust_flags)(self.source.dfg.mem_flags[flags]);
+            let mut data = self.source.dfg.mem_flags[flags];
+            if self.dropped.invariance {
+                data = normalize::weakened(data, false);
+            }
+            if self.dropped.regions {
+                data = data.with_alias_region(None);
+            }
             let region = data.alias_region().map(|region| self.source.dfg.alias_regions[region].clone());
             let region = region.map(|region| self.target.dfg.alias_regions.insert(region));
             // `normalize::obstacle` and `splice::obstacle` keep the table far from full.

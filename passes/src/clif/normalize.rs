@@ -10,7 +10,7 @@ use cranelift_codegen::ir::{
     MemFlags, MemFlagsData, Opcode, Value, types,
 };
 
-use super::{before, calls, effects, entry, insts, replace_inst};
+use super::{before, bytes, calls, effects, entry, insts, replace_inst};
 
 /// Half of what a function can hold, which leaves room for each set of flags to gain a weaker twin.
 pub const MOST_MEMORY_FLAGS: usize = 30_000;
@@ -211,7 +211,9 @@ pub fn hide_narrow_rotations(func: &mut Function) {
         let mut at = before(func, inst);
         let x = at.ins().uextend(types::I32, x);
         let wide = if opcode == Opcode::Ushr {
-            let count = at.ins().band_imm_u(y, i64::from(ty.bits() - 1));
+            // The amount may have any type, even one that the back end cannot mask.
+            let amount = bytes::resize(&mut at, y, types::I32);
+            let count = at.ins().band_imm_u(amount, i64::from(ty.bits() - 1));
             at.ins().ushr(x, count)
         } else {
             let divisor = at.ins().uextend(types::I32, y);

@@ -4,13 +4,13 @@
 //! and keeps flags that were true only within the callee.
 
 use cranelift_codegen::ir::{
-    ArgumentPurpose, Block, BlockArg, ExceptionTable, ExceptionTableData, Function, GlobalValueData, Inst,
-    InstructionData, Opcode, Value,
+    ArgumentPurpose, Block, BlockArg, ExceptionTable, ExceptionTableData, ExceptionTableItem, Function,
+    GlobalValueData, Inst, InstructionData, Opcode, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use smallvec::SmallVec;
 
-use super::copy::{Copier, Declarations};
+use super::copy::{Copier, Declarations, Dropped};
 use super::edges::{self, Args};
 use super::{block_of, calls, insts, normalize, terminator};
 
@@ -20,6 +20,9 @@ pub struct Traits {
     needs_own_frame: Option<&'static str>,
     has_tail_calls: bool,
     has_handlers: bool,
+    /// Whether one of its exception tables has a `context`.
+    sets_handler_context: bool,
+    has_patchable_calls: bool,
     /// The convention of its calls that may throw and are not `tail`, and whether they all have that one.
     other_convention: Option<(CallConv, bool)>,
 }
@@ -46,6 +49,14 @@ impl Traits {
                 Opcode::TryCall | Opcode::TryCallIndirect => traits.has_handlers = true,
                 _ => {}
             }
+            if let Some(table) = func.dfg.insts[inst].exception_table() {
+                traits.sets_handler_context |= func.dfg.exception_tables[table]
+                    .items()
+                    .any(|item| matches!(item, ExceptionTableItem::Context(_)));
+            }
+            if let Some(callee) = calls::direct_callee(func, inst) {
+                traits.has_patchable_calls |= func.dfg.ext_funcs[callee].patchable;
+            }
             let convention = calls::signature(func, inst).map(|signature| signature.call_conv);
             if let Some(convention) =
                 convention.filter(|&convention| convention != CallConv::Tail && may_throw(func, inst))
@@ -64,12 +75,17 @@ impl Traits {
 }
 
 /// Splices callees into one function.
-#[derive(Default)]
 pub struct Splicer {
     declarations: Declarations,
+    /// Whether an alias region's `user_id` means the same memory in every function.
+    has_program_wide_regions: bool,
 }
 
 impl Splicer {
+    pub fn new(has_program_wide_regions: bool) -> Self {
+        Self { declarations: Declarations::default(), has_program_wide_regions }
+    }
+
     /// Why `callee` cannot replace `call`, if it cannot. The call must use the callee's signature.
     pub fn obstacle(
         caller: &Function,
@@ -100,6 +116,11 @@ impl Splicer {
         {
             // A convention says which registers an unwinder must restore. Only `tail` asks for none.
             Some("it makes a call that cannot take this call's handlers")
+        } else if traits.sets_handler_context && has_tag_without_context(caller, call) {
+            // A context holds for the rest of its table, where this call's handlers would go. Nothing can unset it.
+            Some("its exception context would extend to this call's handlers")
+        } else if traits.has_patchable_calls && calls::is_far(caller, call) {
+            Some("it may be far away, and its patchable calls must stay near their targets")
         } else if is_crowded(caller) || is_crowded(callee) {
             Some("the table of memory flags is nearly full")
         } else {
@@ -117,9 +138,17 @@ impl Splicer {
             None => Some(split_after(caller, call)),
         };
 
-        // `readonly` and `can_move` held between the callee's entry and exit, which are about to vanish.
+        let dropped = Dropped {
+            // These held between the callee's entry and exit, which are about to vanish.
+            invariance: true,
+            // The caller may give the same memory another id. An access without a region may alias any, and
+            // `copy::compacted` sees to it that Cranelift agrees.
+            regions: !self.has_program_wide_regions,
+            // What is near a distant callee need not be near the caller.
+            colocation: calls::is_far(caller, call),
+        };
         let declarations = std::mem::take(&mut self.declarations);
-        let mut copier = Copier::new(callee, caller, declarations, |flags| normalize::weakened(flags, false));
+        let mut copier = Copier::new(callee, caller, declarations, dropped);
         let blocks = copier.copy_body(Some(site));
         self.declarations = copier.finish();
 
@@ -156,6 +185,15 @@ impl Splicer {
 
 fn may_throw(func: &Function, call: Inst) -> bool {
     super::access::memory_libcall(func, call).is_none()
+}
+
+/// Whether `call` has a handler for a tag that comes before any `context`.
+fn has_tag_without_context(func: &Function, call: Inst) -> bool {
+    let Some(table) = func.dfg.insts[call].exception_table() else { return false };
+    func.dfg.exception_tables[table]
+        .items()
+        .take_while(|item| !matches!(item, ExceptionTableItem::Context(_)))
+        .any(|item| matches!(item, ExceptionTableItem::Tag(..)))
 }
 
 /// A new block, placed after `previous` and as cold as it.

@@ -24,8 +24,10 @@ pub struct Target {
     pub simd: Simd,
     /// How many integer registers a call keeps, if they are scarce.
     pub callee_saved_registers: Option<u8>,
-    /// `None` when the targets disagree.
+    /// `None` when the targets disagree, or if a libcall is a call of the host.
     pub libcall_convention: Option<CallConv>,
+    /// On Pulley a direct call that is not `colocated` leaves the interpreter, and an indirect call never does.
+    pub far_calls_reach_host: bool,
 }
 
 /// Which operations on 128-bit vectors Cranelift lowers well.
@@ -73,6 +75,7 @@ impl Target {
         simd: Simd::None,
         callee_saved_registers: None,
         libcall_convention: None,
+        far_calls_reach_host: false,
     };
 
     pub fn of(isa: &dyn TargetIsa) -> Self {
@@ -88,18 +91,21 @@ impl Target {
             "x64" | "aarch64" => Simd::Full,
             _ => Simd::None,
         };
+        let is_pulley = isa.name().starts_with("pulley");
         let has_vectors = isa.name() != "riscv64" || is_set("has_v");
         Self {
             byte_order: Some(isa.endianness()),
             widest_unaligned_access,
             pointer_type: isa.pointer_type(),
             multiplies_wide: matches!(isa.name(), "x64" | "aarch64" | "riscv64"),
-            rotates_narrow_integers: !isa.name().starts_with("pulley"),
+            rotates_narrow_integers: !is_pulley,
             is_complete: matches!(isa.name(), "x64" | "aarch64"),
             simd,
             callee_saved_registers: (isa.name() == "x64")
                 .then(|| if isa.default_call_conv() == CallConv::WindowsFastcall { 7 } else { 5 }),
-            libcall_convention: Some(CallConv::for_libcall(isa.flags(), isa.default_call_conv())),
+            libcall_convention: (!is_pulley)
+                .then(|| CallConv::for_libcall(isa.flags(), isa.default_call_conv())),
+            far_calls_reach_host: is_pulley,
             has_vectors,
         }
     }
@@ -141,6 +147,7 @@ impl Target {
             libcall_convention: self
                 .libcall_convention
                 .filter(|_| self.libcall_convention == other.libcall_convention),
+            far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
         }
     }
 }

@@ -9,7 +9,7 @@ use cranelift_codegen::ir::{ArgumentPurpose, Function, InstBuilder, Value, Value
 use super::Journal;
 use crate::analysis::constants::Known;
 use crate::analysis::program::{FuncId, Program};
-use crate::clif::calls::Declaration;
+use crate::clif::calls::{self, Declaration};
 use crate::clif::constant::Constant;
 use crate::clif::{self, normalize};
 
@@ -84,7 +84,13 @@ fn solve(program: &Program) -> SecondaryMap<FuncId, Vec<Passed>> {
                 if *old == Passed::Anything {
                     continue;
                 }
-                let new = passed(func, &params[id], arg);
+                let new = match passed(func, &params[id], arg) {
+                    // What is near the caller need not be near a distant callee.
+                    Passed::Function(declaration) if calls::is_far(func, call.inst) => {
+                        Passed::Function(declaration.without_colocation())
+                    }
+                    other => other,
+                };
                 if new != Passed::Nothing && new != *old {
                     params[call.to][position] = if *old == Passed::Nothing { new } else { Passed::Anything };
                     pending.extend((!std::mem::replace(&mut is_pending[call.to], true)).then_some(call.to));

@@ -165,6 +165,7 @@ impl Pass<'_, '_> {
             calls::indirect_callee(func, inst).and_then(|address| self.constants.get(address))
             && calls::signature(func, inst) == Some(calls::declared_signature(func, callee))
             && !func.dfg.ext_funcs[callee].patchable
+            && (func.dfg.ext_funcs[callee].colocated || !self.editor.target.far_calls_reach_host)
             && self.editor.permit(inst, "calls made direct", |func| {
                 format!("always calls {}", calls::display_name(func, callee))
             })

@@ -75,10 +75,13 @@ pub fn run(editor: &mut Editor) {
 
     // From the end, so that splitting a block moves each instruction once.
     worthwhile.sort_by_key(|&(position, ..)| std::cmp::Reverse(position));
-    let mut splicer = Splicer::default();
+    let mut splicer = Splicer::new(scope.program.has_program_wide_regions);
     for (_, Site { call, body, digest, .. }, _) in worthwhile {
         if let Some(obstacle) = Splicer::obstacle(&editor.func, call, body, digest.traits) {
             miss(editor, call, obstacle);
+        } else if digest.has_volatile_accesses {
+            // Cranelift knows nothing of volatility. Only the call keeps it from merging one poll with the next.
+            miss(editor, call, "it accesses a volatile region");
         } else if editor.permit(call, "calls inlined", |func| format!("inlined {}", callee_name(func, call)))
         {
             splicer.splice(&mut editor.func, call, body);
