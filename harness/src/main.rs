@@ -8,6 +8,7 @@ mod clif;
 mod commands;
 mod compile;
 mod differential;
+mod emulate;
 mod explorer;
 mod filetest;
 mod fuzz;
@@ -17,6 +18,7 @@ mod optimize;
 mod outcome;
 mod panics;
 mod reduce;
+mod runnable;
 mod targets;
 mod terminal;
 mod text;
@@ -117,6 +119,7 @@ fn main() -> ExitCode {
         Command::Reduce(args) => commands::reduce::run(args),
         Command::Completions { shell } => commands::describe::completions(shell, Command::command()),
     };
+    native::helper::end_all();
     match result {
         Ok(Verdict::Passed) => ExitCode::SUCCESS,
         Ok(Verdict::Failed) => ExitCode::from(1),

@@ -40,7 +40,7 @@ fn a_hang_or_a_crash_fails_one_file_and_the_rest_are_counted() {
         ("hangs.clif", &run("jump block1\nblock1:\njump block1")),
         ("crashes.clif", &run("v0 = iconst.i64 0\nv1 = load.i8 notrap v0\nreturn v1")),
         ("prints.clif", &format!("test run\n{HOST}{IDENTITY}; print: %f(7)")),
-        ("foreign.clif", &format!("test run\ntarget s390x\n{IDENTITY}; run: %f(1) == 2")),
+        ("foreign.clif", &format!("test run\ntarget pulley32\n{IDENTITY}; run: %f(1) == 2")),
         ("unknown.clif", &format!("test cat\ntest domtree\n{IDENTITY}")),
     ]);
     let report = scratch.expect(1, &["test", "--timeout", "3", "."]);
@@ -48,7 +48,7 @@ fn a_hang_or_a_crash_fails_one_file_and_the_rest_are_counted() {
         "hangs.clif: did not end",
         "this gives crash",
         "%f(7) -> 7\n",
-        "cannot run s390x",
+        "cannot run pulley32",
         "`test domtree` is not supported",
     ] {
         assert!(report.contains(line), "{report}");

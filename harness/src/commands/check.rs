@@ -30,24 +30,30 @@ pub fn run(Args { paths, sampling, verbose, options }: Args) -> Result<Verdict> 
     for path in text::find_files(&paths)? {
         let source = Source::read(&path)?;
         let file = ClifFile::load(&source)?;
-        let case = Case::of_file(&file, options.clone(), options.visibilities(&file)?)?;
-        let results = examine_all(&case, &file.calls()?, sampling)?;
-        for (position, examination) in results {
-            let name = format!("{}: {}", source.name, case.functions[position].name);
-            match examination {
-                Examination::Agrees(calls) => {
-                    score.passed += 1;
-                    if verbose {
-                        println!("PASS {name}: the same on {calls} calls");
+        let cases = Case::of_file(&file, options.clone(), options.visibilities(&file)?)?;
+        for obstacle in cases.obstacles {
+            score.skipped += 1;
+            println!("SKIP {}: {obstacle}", source.name);
+        }
+        for case in cases.runnable {
+            let case = case.for_speed()?;
+            for (position, examination) in examine_all(&case, &file.calls()?, sampling)? {
+                let name = format!("{}: {}{}", source.name, case.functions[position].name, case.place());
+                match examination {
+                    Examination::Agrees(calls) => {
+                        score.passed += 1;
+                        if verbose {
+                            println!("PASS {name}: the same on {calls} calls");
+                        }
                     }
-                }
-                Examination::NotExercised(reason) => {
-                    score.skipped += 1;
-                    println!("SKIP {name}: not exercised: {reason}");
-                }
-                Examination::Differs(fault, _) => {
-                    score.failed += 1;
-                    println!("FAIL {}: {}", source.name, fault.description);
+                    Examination::NotExercised(reason) => {
+                        score.skipped += 1;
+                        println!("SKIP {name}: not exercised: {reason}");
+                    }
+                    Examination::Differs(fault, _) => {
+                        score.failed += 1;
+                        println!("FAIL {}: {}", source.name, fault.description);
+                    }
                 }
             }
         }

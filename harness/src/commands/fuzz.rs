@@ -49,6 +49,10 @@ pub fn run(args: Args) -> Result<Verdict> {
         return text::write(None, &fuzzer.case(args.seed).to_filetest("")).map(|()| Verdict::Passed);
     }
     let count = args.count.unwrap_or(if args.seconds.is_some() { u64::MAX } else { 10_000 });
+    if let Some(obstacle) = fuzzer.targets.obstacle() {
+        println!("SKIP {obstacle}");
+        return Ok(Score { skipped: args.count.unwrap_or(1), ..Score::default() }.conclude());
+    }
     let (end, started) = (args.seed.saturating_add(count), Instant::now());
     let is_in_time = |_: &_| args.seconds.is_none_or(|seconds| started.elapsed().as_secs() < seconds.into());
     let batches = (args.seed..end)
@@ -81,6 +85,11 @@ pub fn run(args: Args) -> Result<Verdict> {
     bar.finish_and_clear();
 
     total.print_reach();
+    fuzzer
+        .targets
+        .left_out()
+        .iter()
+        .for_each(|obstacle| println!("only compiled for one of the targets: {obstacle}"));
     total.faults.sort_by_key(|&(seed, _)| seed);
     for (seed, fault) in &total.faults {
         let path = args.output.join(format!("fuzz-{seed}.clif"));

@@ -32,25 +32,35 @@ pub fn run(Args { input, output, sampling, mut options }: Args) -> Result<Verdic
     if let Some(command) = file.parsed.commands.iter().find(|command| command.command == "check") {
         command.options.iter().try_for_each(|word| options.apply_test_word(word))?;
     }
-    let mut case = Case::of_file(&file, options.clone(), options.test_visibilities(&file)?)?;
-    // Cranelift's optimiser can hide a fault that the fuzzer found without it.
-    let as_saved = Case { targets: [&[file.host()?], &case.targets[1..]].concat(), ..case.clone() };
-    if reduce::fault_of(&as_saved)?.is_some() {
-        case = as_saved;
-    } else if reduce::fault_of(&case)?.is_none() {
-        let is_difference = |(position, examination)| {
-            if let Examination::Differs(_, cells) = examination { Some((position, cells)) } else { None }
-        };
-        let Some((position, cells)) =
-            examine_all(&case, &file.calls()?, sampling)?.into_iter().find_map(is_difference)
-        else {
-            bail!("{} shows no fault, so there is nothing to reduce", source.name)
-        };
-        let params = &case.functions[position].signature.params;
-        case.calls = vec![(position, world::from_cells(&cells, params))];
-    }
+    let cases = Case::of_file(&file, options.clone(), options.test_visibilities(&file)?)?;
+    let Some(case) = find_failing(cases.runnable, &file, sampling)? else {
+        let obstacles: String = cases.obstacles.iter().map(|obstacle| format!("; {obstacle}")).collect();
+        bail!("{} shows no fault, so there is nothing to reduce{obstacles}", source.name)
+    };
     let (case, story) = reduce::reduce(case)?;
     eprintln!("{story}");
     text::write(output.as_deref(), &case.to_filetest(&story))?;
     Ok(Verdict::Passed)
+}
+
+/// The first of the cases that fails, with calls that show it.
+fn find_failing(cases: Vec<Case>, file: &ClifFile, sampling: Sampling) -> Result<Option<Case>> {
+    for as_saved in cases {
+        // Cranelift's optimiser can hide a fault that the fuzzer found without it.
+        if reduce::fault_of(&as_saved)?.is_some() {
+            return Ok(Some(as_saved));
+        }
+        let mut case = as_saved.for_speed()?;
+        if reduce::fault_of(&case)?.is_some() {
+            return Ok(Some(case));
+        }
+        for (position, examination) in examine_all(&case, &file.calls()?, sampling)? {
+            if let Examination::Differs(_, cells) = examination {
+                let params = &case.functions[position].signature.params;
+                case.calls = vec![(position, world::from_cells(&cells, params))];
+                return Ok(Some(case));
+            }
+        }
+    }
+    Ok(None)
 }

@@ -1,6 +1,7 @@
 //! A program, a way to optimise it, and calls to try: all that is needed to replay a fault.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 use anyhow::Result;
 use cranelift_codegen::data_value::DataValue;
@@ -14,17 +15,25 @@ use super::compare::{Finding, Pair, Patience};
 use super::fault::{Fault, FaultKind};
 use crate::optimize::{self, Optimized, Options};
 use crate::text::{self, ClifFile};
-use crate::{compile, panics, targets};
+use crate::{compile, emulate, panics, targets};
 
 #[derive(Clone)]
 pub struct Case {
     pub functions: Vec<Function>,
     pub visibilities: Vec<Visibility>,
     pub options: Options,
-    /// This machine, and then any others that the output must compile for.
+    /// The one that it runs on, and then any others that the output must compile for.
     pub targets: Vec<OwnedTargetIsa>,
     /// The position of a function, and arguments on which it ends soon or never.
     pub calls: Vec<(usize, Vec<DataValue>)>,
+}
+
+/// What a file asks for.
+pub struct Cases {
+    /// One for each target that can be run, in the file's order.
+    pub runnable: Vec<Case>,
+    /// Why the other targets cannot.
+    pub obstacles: Vec<String>,
 }
 
 pub struct Judgement {
@@ -34,18 +43,53 @@ pub struct Judgement {
 }
 
 impl Case {
-    /// The calls are those of the file's `; try:` lines.
-    pub fn of_file(file: &ClifFile, options: Options, visibilities: Vec<Visibility>) -> Result<Self> {
+    /// A case for each target that has an emulator, and one on this machine for all the rest. They have the
+    /// file's settings, and the calls of its `; try:` lines.
+    pub fn of_file(file: &ClifFile, options: Options, visibilities: Vec<Visibility>) -> Result<Cases> {
+        let functions: Vec<_> = file.functions().cloned().collect();
+        let tries = file.calls()?.into_iter().filter(|call| call.is_try());
+        let calls = tries.map(|call| (call.position, call.arguments)).collect();
+        let template = Self { functions, visibilities, targets: options.targets(file)?, options, calls };
+
         let host = file.host()?;
-        let others = options.targets(file)?.into_iter().filter(|isa| isa.name() != host.name());
-        let calls = file
-            .calls()?
-            .into_iter()
-            .filter(|call| call.is_try())
-            .map(|call| (call.position, call.arguments))
-            .collect();
-        let targets = [targets::for_speed(&*host)?].into_iter().chain(others).collect();
-        Ok(Self { functions: file.functions().cloned().collect(), visibilities, options, targets, calls })
+        let mut cases = Cases { runnable: Vec::new(), obstacles: Vec::new() };
+        let mut has_host = false;
+        for target in &template.targets {
+            let isa = if emulate::is_emulated(&**target) {
+                // `--target` brings no settings of its own.
+                let is_flag = template.options.target.as_ref().is_some_and(|flag| Arc::ptr_eq(flag, target));
+                let flags = if is_flag { host.flags() } else { target.flags() };
+                targets::stand_in(&targets::with_flags(&**target, flags)?)?
+            } else if !std::mem::replace(&mut has_host, true) {
+                Ok(host.clone())
+            } else {
+                continue;
+            };
+            match isa {
+                Ok(isa) => cases.runnable.push(template.clone().on(isa)),
+                Err(obstacle) => cases.obstacles.push(obstacle),
+            }
+        }
+        Ok(cases)
+    }
+
+    /// Runs on `isa`, and only compiles for the targets of other architectures.
+    fn on(mut self, isa: OwnedTargetIsa) -> Self {
+        self.targets.retain(|other| other.name() != isa.name());
+        self.targets.insert(0, isa);
+        self
+    }
+
+    /// With Cranelift's own optimiser on, as users have it.
+    pub fn for_speed(mut self) -> Result<Self> {
+        self.targets[0] = targets::for_speed(&*self.targets[0])?;
+        Ok(self)
+    }
+
+    /// For messages: " on s390x", or nothing for this machine.
+    pub fn place(&self) -> String {
+        let isa = &*self.targets[0];
+        if emulate::is_emulated(isa) { format!(" on {}", targets::spell(isa)) } else { String::new() }
     }
 
     pub fn run_passes(&self) -> Result<Optimized, Fault> {
@@ -94,7 +138,7 @@ impl Case {
                 .compare(*entry, arguments, Patience::Strict)
                 .map_err(|error| Fault::new(FaultKind::Unlinkable, format!("{error:#}")))?;
             compared += usize::from(matches!(finding, Finding::Same));
-            Fault::of(finding, &self.functions[*entry], arguments)
+            Fault::of(finding, &self.functions[*entry], arguments, &self.place())
                 .map_or(Ok(()), |fault| Err(Fault { call: Some(index), ..fault }))?;
         }
         Ok(Judgement { report, compared })
@@ -119,7 +163,12 @@ impl Case {
             if std::mem::replace(&mut level, isa.flags().opt_level()) != level {
                 _ = writeln!(text, "set opt_level={level}");
             }
-            _ = writeln!(text, "target {}", isa.triple().architecture);
+            // This machine brings its own features.
+            let spelling = match emulate::is_emulated(&**isa) {
+                true => targets::spell(&**isa),
+                false => isa.triple().architecture.to_string(),
+            };
+            _ = writeln!(text, "target {spelling}");
         }
         for (position, (func, &visibility)) in self.functions.iter().zip(&self.visibilities).enumerate() {
             text.push('\n');

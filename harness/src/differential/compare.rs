@@ -1,7 +1,6 @@
 //! Compares one call of the original with the same call of the optimised code, and says whose fault a
 //! difference is.
 
-use std::hint::black_box;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -10,9 +9,11 @@ use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
 use serde::{Deserialize, Serialize};
 
+use crate::emulate::{CALLS_THE_HOST, Stack};
+use crate::native::Outside;
 use crate::native::world::{self, Trace};
-use crate::native::{Executable, Outside};
 use crate::outcome::Outcome;
+use crate::runnable::Runnable;
 use crate::{interpret, targets};
 
 /// Most calls end well within this. One is run for `LONG` only if its twin ended and it did not.
@@ -101,12 +102,12 @@ impl Observation {
 
 struct Version<'a> {
     functions: &'a [Function],
-    executable: Executable,
+    executable: Runnable,
 }
 
 impl Version<'_> {
     fn run(&self, entry: usize, arguments: &[DataValue], limit: Duration) -> Result<Observation> {
-        Observation::of(arguments, || Ok(self.executable.call(entry, arguments, Some(limit))))
+        Observation::of(arguments, || self.executable.call(entry, arguments, Some(limit), Stack::AsLeft))
     }
 
     fn interpret(&self, entry: usize, arguments: &[DataValue], layout: u8) -> Result<Observation> {
@@ -139,11 +140,11 @@ impl<'a> Pair<'a> {
             entries.iter().map(|&entry| position_of(before, entry, after)).collect::<Result<_>>()?;
         let before = Version {
             functions: before,
-            executable: Executable::link(&*reference, before, entries, Outside::Simulated)?,
+            executable: Runnable::link(&*reference, before, entries, Outside::Simulated)?,
         };
         let after = Version {
             functions: after,
-            executable: Executable::link(&*isa, after, &moved, Outside::Simulated)?,
+            executable: Runnable::link(&*isa, after, &moved, Outside::Simulated)?,
         };
         Ok(Self { before, after, reference })
     }
@@ -158,13 +159,19 @@ impl<'a> Pair<'a> {
     pub fn new_failure(&self) -> Option<&str> {
         let (_, cause) = self.after.executable.failures().first_key_value()?;
         let originals =
-            Executable::link(self.after.executable.isa(), self.before.functions, &[], Outside::Simulated);
+            Runnable::link(self.after.executable.isa(), self.before.functions, &[], Outside::Simulated);
         (self.before.executable.failures().is_empty()
             && originals.is_ok_and(|originals| originals.failures().is_empty()))
         .then_some(cause)
     }
 
     pub fn compare(&self, entry: usize, arguments: &[DataValue], patience: Patience) -> Result<Finding> {
+        world::with_endianness(self.reference.endianness(), || {
+            self.compare_in_world(entry, arguments, patience)
+        })
+    }
+
+    fn compare_in_world(&self, entry: usize, arguments: &[DataValue], patience: Patience) -> Result<Finding> {
         let moved = position_of(self.before.functions, entry, self.after.functions)?;
         if let Some(cause) = self.obstacle(entry) {
             return Ok(Finding::Undecided(cause.to_owned()));
@@ -207,6 +214,10 @@ impl<'a> Pair<'a> {
             {
                 Finding::Undecided("Cranelift's own optimiser changes what the original does".to_owned())
             }
+            // The interpreter does not know what `colocated` means there, and would blame Cranelift.
+            _ if matches!(&after.outcome, Outcome::Crashed(cause) if cause == CALLS_THE_HOST) => {
+                Finding::Ours(difference)
+            }
             _ => self.second_opinion([entry, moved], arguments, [&before, &after], difference),
         })
     }
@@ -218,20 +229,11 @@ impl<'a> Pair<'a> {
         entry: usize,
         arguments: &[DataValue],
     ) -> Result<Option<Observation>> {
-        let (functions, padding) = (self.before.functions, [0u8; 4800]);
-        let copy = Version {
-            functions,
-            executable: Executable::link(isa, functions, &[entry], Outside::Simulated)?,
-        };
-        if copy.executable.failures().contains_key(&entry) {
+        let copy = Runnable::link(isa, self.before.functions, &[entry], Outside::Simulated)?;
+        if copy.failures().contains_key(&entry) {
             return Ok(None);
         }
-        let observation = Observation::of(arguments, || {
-            scribble_on_stack();
-            Ok(copy.executable.call(entry, arguments, Some(LONG)))
-        });
-        black_box(&padding);
-        observation.map(Some)
+        Observation::of(arguments, || copy.call(entry, arguments, Some(LONG), Stack::Disturbed)).map(Some)
     }
 
     fn second_opinion(
@@ -294,9 +296,4 @@ fn position_of(before: &[Function], entry: usize, after: &[Function]) -> Result<
         after.iter().enumerate().filter(|(_, func)| func.name == *name).map(|(position, _)| position);
     let position = namesakes.nth(before[..entry].iter().filter(|func| func.name == *name).count());
     position.with_context(|| format!("{name} is visible outside, and was removed"))
-}
-
-#[inline(never)]
-fn scribble_on_stack() {
-    black_box(&mut [0xa5u8; 1 << 16]);
 }

@@ -56,7 +56,11 @@ pub fn examine_all(
         ),
     };
     if let Some(func) = case.functions.iter().find(|func| verify_function(func, &*case.targets[0]).is_err()) {
-        return Ok(none_exercised(format!("{} is not valid on this machine", func.name)));
+        return Ok(none_exercised(format!(
+            "{} is not valid for {}",
+            func.name,
+            case.targets[0].triple().architecture
+        )));
     }
     let (optimized, report) = match case.optimize() {
         Ok(optimized) => optimized,
@@ -111,7 +115,8 @@ fn examine(
             Finding::Same => agreements += 1,
             Finding::Undecided(why) => reason = why,
             finding => {
-                let fault = Fault::of(finding, func, &arguments).expect("the finding is a difference");
+                let fault =
+                    Fault::of(finding, func, &arguments, &case.place()).expect("the finding is a difference");
                 return Ok(Examination::Differs(fault, arguments.iter().map(world::to_cell).collect()));
             }
         }

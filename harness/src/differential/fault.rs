@@ -34,13 +34,15 @@ impl Fault {
         Self { kind, description: description.to_string(), call: None, is_ours: true }
     }
 
-    pub fn of(finding: Finding, func: &Function, arguments: &[DataValue]) -> Option<Self> {
+    /// `place` is that of `Case::place`.
+    pub fn of(finding: Finding, func: &Function, arguments: &[DataValue], place: &str) -> Option<Self> {
         let (is_ours, difference) = match finding {
             Finding::Same | Finding::Undecided(_) => return None,
             Finding::Ours(difference) => (true, difference),
             Finding::Cranelifts(difference) => (false, difference),
         };
-        let description = format!("{} {}", text::spell_call(&func.name, arguments), difference.description);
+        let call = text::spell_call(&func.name, arguments);
+        let description = format!("{call}{place} {}", difference.description);
         Some(Self { kind: FaultKind::Different(difference.aspect), description, call: None, is_ours })
     }
 }

@@ -8,8 +8,10 @@ use cranelift_codegen::ir::Function;
 use cranelift_reader::TestCommand;
 
 use super::{Trial, flags, stock};
-use crate::native::{Executable, Outside};
+use crate::emulate::Stack;
+use crate::native::{Outside, world};
 use crate::outcome::Outcome;
+use crate::runnable::Runnable;
 use crate::text::{self, Call};
 use crate::{interpret, targets};
 
@@ -45,7 +47,7 @@ impl Trial<'_> {
                         .expect("a function that is called is exported")
                 };
                 let outside = if is_simulated { Outside::Simulated } else { Outside::Nothing };
-                let executable = Executable::link(
+                let executable = Runnable::link(
                     &*isa,
                     &version.functions,
                     &calls.iter().map(entry).collect::<Vec<_>>(),
@@ -53,13 +55,14 @@ impl Trial<'_> {
                 )?;
                 let call = |call: &Call| {
                     if is_simulated {
-                        crate::native::world::reset(0);
+                        world::with_endianness(isa.endianness(), || world::reset(0));
                     }
-                    executable.call(entry(call), &call.arguments, call.expects_no_end().then_some(ENDLESS))
+                    let limit = call.expects_no_end().then_some(ENDLESS);
+                    executable.call(entry(call), &call.arguments, limit, Stack::AsLeft)
                 };
-                Ok(calls.iter().map(call).collect())
+                calls.iter().map(call).collect()
             };
-            self.check_calls(&calls, run).with_context(|| format!("on {}", target.triple().architecture))?;
+            self.check_calls(&calls, run).with_context(|| format!("on {}", targets::spell(&**target)))?;
         }
         if reasons.len() == targets.len() {
             self.findings.skip = reasons.into_iter().next();

@@ -1,6 +1,7 @@
 //! Makes cases from seeds: a random program, random arguments, and a random way to optimise it.
 
 mod generate;
+mod retarget;
 mod tally;
 
 use anyhow::Result;
@@ -21,6 +22,7 @@ pub struct Fuzzer {
     /// With and without Cranelift's own optimiser.
     hosts: [OwnedTargetIsa; 2],
     others: Vec<OwnedTargetIsa>,
+    pub targets: retarget::Targets,
 }
 
 impl Fuzzer {
@@ -37,14 +39,33 @@ impl Fuzzer {
             .into_iter()
             .map(other)
             .collect::<Result<_>>()?;
-        Ok(Self { options, hosts: [targets::with_settings(&*host, &[("opt_level", "none")])?, host], others })
+        let targets = retarget::Targets::new(&options, &flags)?;
+        Ok(Self {
+            targets,
+            options,
+            hosts: [targets::with_settings(&*host, &[("opt_level", "none")])?, host],
+            others,
+        })
     }
 
     pub fn case(&self, seed: u64) -> Case {
         // Neighbouring seeds would give streams that overlap.
         let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..));
+        let mut case = self.draw(&mut rng);
+        if let Some(target) = self.targets.choose(seed) {
+            for _ in 1..retarget::DRAWS {
+                if target.adopt(&mut case) {
+                    break;
+                }
+                case = self.draw(&mut rng);
+            }
+        }
+        case
+    }
+
+    fn draw(&self, rng: &mut Rng) -> Case {
         let functions = generate::program(&mut rng.fork(), &*self.hosts[0]);
-        let calls = (0..CALLS).map(|_| (0, generate::arguments(&mut rng, &functions[0].signature))).collect();
+        let calls = (0..CALLS).map(|_| (0, generate::arguments(rng, &functions[0].signature))).collect();
         let visibilities = (0..functions.len())
             .map(|position| optimize::visibility(position == 0 || rng.u8(..5) == 0))
             .collect();

@@ -147,9 +147,14 @@ impl Memory {
             }
             _ => result.unwrap_or(arguments[0].ty()).bytes() as usize,
         };
-        if flags.explicit_endianness() == Some(Endianness::Big) || cfg!(target_endian = "big") {
-            return Err(unsupported());
-        }
+        // Each lane of a vector has its own bytes reversed, and the lanes stay in order.
+        let lane_size = size / result.unwrap_or(arguments[0].ty()).lane_count() as usize;
+        let is_big_endian = flags.endianness(world::endianness()) == Endianness::Big;
+        let swap_byte_order = |bytes: &mut [u8]| {
+            if is_big_endian {
+                bytes.chunks_mut(lane_size).for_each(<[u8]>::reverse);
+            }
+        };
         let Some(bytes) = self.find(address, size) else {
             let code = flags.trap_code().filter(|_| !Self::is_on_stack(address));
             return Err(code.map_or(broken("an access that cannot trap is out of bounds"), |code| {
@@ -157,7 +162,10 @@ impl Memory {
             }));
         };
 
-        let old = bytes.iter().rfold(0, |bits, &byte| bits << 8 | u128::from(byte));
+        let mut old = [0; 16];
+        old[..size].copy_from_slice(bytes);
+        swap_byte_order(&mut old[..size]);
+        let old = u128::from_le_bytes(old);
         let operand = |position: usize| clif::to_bits(&arguments[position]);
         let new = match data {
             InstructionData::AtomicCas { .. } if old == operand(1) => operand(2),
@@ -167,8 +175,10 @@ impl Memory {
             _ if result.is_none() => operand(0),
             _ => old,
         };
-        bytes.copy_from_slice(&new.to_le_bytes()[..size]);
-        self.check_flags(func, flags, address, &new.to_le_bytes()[..size])?;
+        let stored = &mut new.to_le_bytes()[..size];
+        swap_byte_order(stored);
+        bytes.copy_from_slice(stored);
+        self.check_flags(func, flags, address, stored)?;
         if new != old {
             self.check_readonly()?;
         }

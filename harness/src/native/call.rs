@@ -5,15 +5,15 @@
 
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
-use std::ptr::NonNull;
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use cranelift_codegen::data_value::DataValue;
+use cranelift_codegen::ir::Function;
+use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::{Context, settings};
 use cranelift_jit::{JITBuilder, JITModule};
 use cranelift_module::{Module, default_libcall_names};
-use pulley_interpreter::interp::{DoneReason, Val, Vm, XRegVal};
 use wasmtime_unwinder::Handler;
 
 use super::{Executable, glue, throw};
@@ -31,7 +31,8 @@ thread_local! {
 }
 
 pub(super) struct Running<'a> {
-    pub executable: &'a Executable,
+    /// `None` while the code is an interpreter's, which calls no stub and throws nothing.
+    executable: Option<&'a Executable>,
     /// What `glue::guard` writes. The first is zero unless it is running.
     recovery: [Cell<usize>; 3],
     interruption: Cell<Option<Interruption>>,
@@ -49,10 +50,7 @@ impl Executable {
         let (callee, trampoline, signature) = &self.entries[&position];
         let [callee, trampoline] = [callee, trampoline].map(|&id| self.module.get_finalized_function(id));
         let mut cells = world::to_cells(arguments, signature);
-        let failure = match targets::is_pulley(self.module.isa()) {
-            true => self.interpret_pulley(trampoline, callee, &mut cells),
-            false => self.call_guarded(trampoline, callee, &mut cells, limit),
-        };
+        let failure = self.call_guarded(trampoline, callee, &mut cells, limit);
         failure.unwrap_or_else(|| Outcome::Returned(world::from_cells(&cells, &signature.returns)))
     }
 
@@ -63,17 +61,9 @@ impl Executable {
         cells: &mut [u128],
         limit: Option<Duration>,
     ) -> Option<Outcome> {
-        let (guard, running) = (
-            *GUARD,
-            Running { executable: self, recovery: Default::default(), interruption: Cell::new(None) },
-        );
-        RUNNING.set((&raw const running).cast());
-        limit.into_iter().for_each(set_timer);
+        let running = Running::new(Some(self));
         // SAFETY: the glue was built for this signature. The callee is the user's, and may do what it likes.
-        unsafe { guard(trampoline, callee, cells.as_mut_ptr(), running.recovery.as_ptr()) };
-        limit.into_iter().for_each(|_| set_timer(Duration::ZERO));
-        RUNNING.set(std::ptr::null());
-        Some(match running.interruption.take()? {
+        Some(match unsafe { running.guard(trampoline, callee, cells.as_mut_ptr(), limit) }? {
             Interruption::Uncaught(Exception { tag, payload }) => Outcome::Threw { tag, payload },
             Interruption::Signal { number: libc::SIGVTALRM, .. } => Outcome::RanOutOfTime,
             Interruption::Signal { number: libc::SIGSEGV | libc::SIGBUS, address, .. }
@@ -87,35 +77,70 @@ impl Executable {
         })
     }
 
-    fn interpret_pulley(
-        &self,
-        trampoline: *const u8,
-        callee: *const u8,
-        cells: &mut [u128],
-    ) -> Option<Outcome> {
-        let arguments =
-            [Val::XReg(XRegVal::new_ptr(callee.cast_mut())), Val::XReg(XRegVal::new_ptr(cells.as_mut_ptr()))];
-        let mut machine = Vm::new().expect("there is memory for a stack");
-        // SAFETY: as for a native call.
-        match unsafe { machine.call(NonNull::new(trampoline.cast_mut())?, &arguments, []) } {
-            DoneReason::ReturnToHost(_) => None,
-            DoneReason::Trap { pc, .. } => {
-                Some(self.trap_or_crash(pc.addr().get(), "a trap in Pulley".to_owned()))
-            }
-            DoneReason::CallIndirectHost { .. } => {
-                Some(Outcome::Crashed("Pulley code calls the host".to_owned()))
-            }
-        }
-    }
-
     fn trap_or_crash(&self, pc: usize, cause: String) -> Outcome {
         self.trap_at(pc).map_or(Outcome::Crashed(cause), |(code, location)| Outcome::Trapped(code, location))
     }
 }
 
-impl Running<'_> {
+/// Runs `work` for at most `limit` of processor time. An error is the signal that ended it.
+///
+/// # Safety
+///
+/// No frame of `work` may own anything.
+pub(super) unsafe fn survive<T>(limit: Option<Duration>, mut work: impl FnMut() -> T) -> Result<T, c_int> {
+    unsafe extern "C" fn enter(work: &mut &mut dyn FnMut()) {
+        work();
+    }
+    static TRAMPOLINE: LazyLock<usize> = LazyLock::new(|| {
+        compile_glue(|isa| glue::trampoline(isa, &glue::of_pointers(isa, 1, isa.default_call_conv())))
+            as usize
+    });
+
+    let mut result = None;
+    let mut work: &mut dyn FnMut() = &mut || result = Some(work());
+    let mut cell = world::to_cell(&DataValue::I64(&raw mut work as i64));
+    // SAFETY: the trampoline passes the pointer in the cell to `enter`.
+    let interruption =
+        unsafe { Running::new(None).guard(*TRAMPOLINE as *const u8, enter as *const u8, &mut cell, limit) };
+    match interruption {
+        Some(Interruption::Signal { number, .. }) => Err(number),
+        _ => Ok(result.expect("the work returned")),
+    }
+}
+
+impl<'a> Running<'a> {
+    fn new(executable: Option<&'a Executable>) -> Self {
+        Self { executable, recovery: Default::default(), interruption: Cell::new(None) }
+    }
+
+    /// Makes the call, and returns what cut it short.
+    ///
+    /// # Safety
+    ///
+    /// The trampoline must suit the callee and the cells, and no frame below it may own anything.
+    unsafe fn guard(
+        &self,
+        trampoline: *const u8,
+        callee: *const u8,
+        cells: *mut u128,
+        limit: Option<Duration>,
+    ) -> Option<Interruption> {
+        let guard = *GUARD;
+        RUNNING.set(std::ptr::from_ref(self).cast());
+        limit.into_iter().for_each(set_timer);
+        // SAFETY: the caller has promised it.
+        unsafe { guard(trampoline, callee, cells, self.recovery.as_ptr()) };
+        limit.into_iter().for_each(|_| set_timer(Duration::ZERO));
+        RUNNING.set(std::ptr::null());
+        self.interruption.take()
+    }
+
+    pub(super) fn executable(&self) -> &Executable {
+        self.executable.expect("only compiled code calls stubs and throws")
+    }
+
     /// The call in progress on this thread. It must not be kept beyond that call.
-    pub(super) fn current<'a>() -> Option<&'a Running<'a>> {
+    pub(super) fn current() -> Option<&'a Self> {
         // SAFETY: the pointer is cleared before what it points to goes.
         unsafe { RUNNING.get().as_ref() }.filter(|running| running.recovery[0].get() != 0)
     }
@@ -139,7 +164,7 @@ impl Running<'_> {
 pub(super) unsafe extern "C" fn call_unknown(unknown: &UnknownFunction, cells: *mut u128, frame: usize) {
     let Some(running) = Running::current() else { return };
     let count = unknown.signature.params.len().max(unknown.signature.returns.len());
-    let is_private = |address| running.is_on_stack(address) || running.executable.is_function(address);
+    let is_private = |address| running.is_on_stack(address) || running.executable().is_function(address);
     let mut copy = [0; world::MOST_TOUCHED];
     // SAFETY: the stub has that many cells and passes its own frame, and a bad pointer's fault is caught.
     unsafe {
@@ -155,19 +180,24 @@ pub(super) unsafe extern "C" fn call_unknown(unknown: &UnknownFunction, cells: *
     }
 }
 
-/// Compiles the guard, and installs the signal handlers that rely on it.
-static GUARD: LazyLock<Guard> = LazyLock::new(|| {
+/// The code stays for good.
+fn compile_glue(build: impl Fn(&dyn TargetIsa) -> Function) -> *const u8 {
     let compile = || -> anyhow::Result<*const u8> {
         let host = targets::host(&settings::Flags::new(settings::builder()))?;
-        let isa = targets::with_settings(&*host, &[("preserve_frame_pointers", "true")])?;
-        let mut context = Context::for_function(glue::guard(&*isa));
+        let isa = targets::for_calling(&*host)?;
+        let mut context = Context::for_function(build(&*isa));
         let mut module = JITModule::new(JITBuilder::with_isa(isa, default_libcall_names()));
         let id = module.declare_anonymous_function(&context.func.signature)?;
         module.define_function(id, &mut context)?;
         module.finalize_definitions()?;
         Ok(module.get_finalized_function(id))
     };
-    let guard = compile().expect("a machine that compiled the callee compiles the guard");
+    compile().expect("a machine that Cranelift supports compiles the glue")
+}
+
+/// Compiles the guard, and installs the signal handlers that rely on it.
+static GUARD: LazyLock<Guard> = LazyLock::new(|| {
+    let guard = compile_glue(glue::guard);
     for signal in [libc::SIGILL, libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGTRAP, libc::SIGVTALRM] {
         // SAFETY: the handler has the type that `SA_SIGINFO` asks for. It does not return to unblock its
         // signal, hence `SA_NODEFER`; Rust gives each thread the stack that `SA_ONSTACK` needs.

@@ -9,11 +9,12 @@ use cranelift_codegen::isa::{CallConv, TargetIsa};
 
 const CELL: i32 = 16;
 
-fn of_pointers(isa: &dyn TargetIsa, count: usize, call_conv: CallConv) -> Signature {
+pub fn of_pointers(isa: &dyn TargetIsa, count: usize, call_conv: CallConv) -> Signature {
     Signature { params: vec![AbiParam::new(isa.pointer_type()); count], returns: Vec::new(), call_conv }
 }
 
-fn build(signature: Signature, body: impl FnOnce(&mut FuncCursor, &[Value])) -> Function {
+/// A function whose entry block `body` fills, given its parameters.
+pub fn build(signature: Signature, body: impl FnOnce(&mut FuncCursor, &[Value])) -> Function {
     let mut func = Function::with_name_signature(UserFuncName::default(), signature.clone());
     let entry = func.dfg.make_block();
     func.layout.append_block(entry);

@@ -50,8 +50,7 @@ impl Executable {
         entries: &[usize],
         outside: Outside,
     ) -> Result<Self> {
-        ensure!(!isa.flags().enable_pinned_reg(), "code with `enable_pinned_reg` cannot be called from here");
-        let isa = targets::with_settings(isa, &[("is_pic", "false"), ("preserve_frame_pointers", "true")])?;
+        let isa = targets::for_calling(isa)?;
         let mut builder = JITBuilder::with_isa(isa, default_libcall_names());
         builder.symbol("%__cranelift_throw", throw::cranelift_throw as *const u8);
         #[cfg(target_arch = "x86_64")]

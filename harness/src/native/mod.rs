@@ -5,8 +5,10 @@
 #![allow(unsafe_code)]
 
 mod call;
-mod glue;
+pub mod glue;
+pub mod helper;
 mod link;
+pub mod pulley;
 mod throw;
 pub mod workers;
 pub mod world;

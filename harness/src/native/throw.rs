@@ -31,7 +31,7 @@ pub(super) unsafe fn throw(running: &Running, mut frame: usize, exception: Excep
         loop {
             let pc = UnwindHost.get_next_older_pc_from_fp(frame);
             frame = *((frame + UnwindHost.next_older_fp_from_fp_offset()) as *const usize);
-            let Some((start, table)) = running.executable.module.lookup_wasmtime_exception_data(pc) else {
+            let Some((start, table)) = running.executable().module.lookup_wasmtime_exception_data(pc) else {
                 running.abandon(Interruption::Uncaught(exception))
             };
             let (frame_size, mut handlers) = table.lookup_pc((pc - start) as u32);

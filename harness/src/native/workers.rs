@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::helper;
 use crate::{panics, threads};
 
 pub struct Workers {
@@ -73,7 +74,9 @@ impl Workers {
                 // SAFETY: this only asks for a signal, which ends a child whose parent is no longer there to.
                 unsafe { libc::alarm(self.time_limit.as_secs().saturating_add(5).try_into().unwrap_or(0)) };
                 threads::use_threads(1);
+                helper::disown_all();
                 let result = panics::catch(|| work(&job)).map_err(|panic| format!("panicked: {panic}"));
+                helper::end_all();
                 let is_sent =
                     serde_json::to_vec(&result).is_ok_and(|message| writer.write_all(&message).is_ok());
                 // SAFETY: the child must not run the parent's destructors or exit handlers.

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use cranelift_codegen::data_value::DataValue;
-use cranelift_codegen::ir::{AbiParam, Signature, Type, types};
+use cranelift_codegen::ir::{AbiParam, Endianness, Signature, Type, types};
 use rustc_hash::FxHasher;
 
 use crate::clif;
@@ -32,6 +32,7 @@ pub const THROW: &str = "%__gatelift_throw";
 
 thread_local! {
     static TRACE: Cell<Trace> = const { Cell::new(Trace { calls: 0, hash: 0 }) };
+    static ENDIANNESS: Cell<Endianness> = const { Cell::new(Endianness::Little) };
 }
 
 /// The outside calls so far: their callees and arguments, and the memory that they saw.
@@ -71,14 +72,28 @@ pub fn with_memory<T>(work: impl FnOnce(&mut [u8]) -> T) -> T {
     work(Page.bytes())
 }
 
+/// The byte order of the machine that the world is part of.
+pub fn endianness() -> Endianness {
+    ENDIANNESS.get()
+}
+
+/// Does `work` in the world of a machine with this byte order.
+pub fn with_endianness<T>(endianness: Endianness, work: impl FnOnce() -> T) -> T {
+    let outer = ENDIANNESS.replace(endianness);
+    let result = work();
+    ENDIANNESS.set(outer);
+    result
+}
+
 /// Fills memory with small numbers, noise and pointers into itself, and forgets all calls.
 pub fn reset(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let pointer_share = rng.u8(..4);
+    let encode = if endianness() == Endianness::Big { u64::to_be_bytes } else { u64::to_le_bytes };
     with_memory(|memory| {
-        memory
-            .chunks_exact_mut(8)
-            .for_each(|word| word.copy_from_slice(&plausible(&mut rng, pointer_share).to_ne_bytes()))
+        for word in memory.chunks_exact_mut(8) {
+            word.copy_from_slice(&encode(plausible(&mut rng, pointer_share)));
+        }
     });
     TRACE.set(Trace { calls: 0, hash: seed });
 }

@@ -62,7 +62,7 @@ fn parse_level(text: &str) -> Result<Level, &'static str> {
     }
 }
 
-fn parse_target(text: &str) -> Result<OwnedTargetIsa> {
+pub fn parse_target(text: &str) -> Result<OwnedTargetIsa> {
     match cranelift_reader::parse_sets_and_triple(&[], text)? {
         cranelift_reader::OwnedFlagsOrIsa::Isa(isa) => Ok(isa),
         cranelift_reader::OwnedFlagsOrIsa::Flags(_) => Err(anyhow!("it names no target")),
