@@ -153,3 +153,15 @@ fn every_view_has_every_format() {
         );
     }
 }
+
+#[test]
+fn a_panic_in_a_trial_compilation_is_not_shown() {
+    // Without `enable_llvm_abi_extensions`, the back end panics on this signature.
+    let text =
+        "target x86_64\nfunction %f(i128) -> i128 {\nblock0(v0: i128):\njump block1\nblock1:\nreturn v0\n}\n";
+    let output = Scratch::with(&[("wide.clif", text)]).run(&["opt", "wide.clif"]);
+    assert!(
+        output.status == Some(0) && output.stderr.is_empty() && !output.stdout.contains("jump"),
+        "{output:?}"
+    );
+}

@@ -41,6 +41,7 @@ struct Readme;
 mod analysis;
 mod clif;
 mod error;
+mod fallback;
 pub mod inspect;
 mod links;
 #[cfg(feature = "module")]

@@ -15,6 +15,8 @@ use cranelift_module::{
 use rustc_hash::FxHashSet;
 
 use crate::analysis::program::Program;
+use crate::clif::lowering;
+use crate::fallback::{self, Trial};
 use crate::optimizer::forget_analyses;
 use crate::transform::inline;
 use crate::{Error, Optimizer, Report};
@@ -23,7 +25,8 @@ use crate::{Error, Optimizer, Report};
 ///
 /// By default each function is compiled by `define_function`, as callers of that expect, and can inline
 /// the functions defined before it. Every function keeps its signature and is defined in the end,
-/// whatever its linkage. A `Preemptible` one is never inlined.
+/// whatever its linkage. A `Preemptible` one is never inlined. If an optimised body does not compile, the
+/// original is defined instead, with a remark in the [report](Self::report).
 ///
 /// ```
 /// use cranelift_codegen::Context;
@@ -60,6 +63,10 @@ pub struct OptimizingModule<M> {
     /// `None` unless definitions are deferred.
     deferred: Option<Vec<(FuncId, Function)>>,
     defined: FxHashSet<FuncId>,
+    /// The functions that `program` knows by name. Their linkage was final when they joined it.
+    named: Vec<FuncId>,
+    /// Whether one of those may since have been declared `Preemptible`.
+    may_be_redeclared: bool,
 }
 
 impl<M: Module> OptimizingModule<M> {
@@ -72,7 +79,16 @@ impl<M: Module> OptimizingModule<M> {
     pub fn with_optimizer(inner: M, optimizer: Optimizer) -> Self {
         let report = optimizer.empty_report();
         let program = optimizer.empty_program(inner.isa());
-        Self { inner, optimizer, report, program, deferred: None, defined: FxHashSet::default() }
+        Self {
+            inner,
+            optimizer,
+            report,
+            program,
+            deferred: None,
+            defined: FxHashSet::default(),
+            named: Vec::new(),
+            may_be_redeclared: false,
+        }
     }
 
     /// Defers all work until [`flush`](Self::flush), so that a function can inline those defined after
@@ -113,13 +129,18 @@ impl<M: Module> OptimizingModule<M> {
         let Some(deferred) = self.deferred.as_mut().map(std::mem::take) else { return Ok(()) };
         let borrowed: Vec<_> = deferred.iter().map(|(id, func)| (*id, func)).collect();
         let optimized = self.optimize(&borrowed).inspect_err(|_| self.deferred = Some(deferred.clone()))?;
-        let (mut context, mut functions) = (Context::new(), deferred.into_iter().zip(optimized));
+        let mut context = Context::new();
+        let mut functions = deferred.into_iter().zip(optimized);
         while let Some(((id, original), optimized)) = functions.next() {
             context.clear();
-            context.func = optimized.unwrap_or(original);
-            if let Err(error) = self.inner.define_function(id, &mut context) {
-                self.forget(id);
-                self.deferred = Some(functions.map(|(original, _)| original).collect());
+            context.func = original;
+            if let Err(error) = self.define(id, &mut context, optimized, &mut ControlPlane::default()) {
+                let rest: Vec<_> = functions.map(|(original, _)| original).collect();
+                // They will join the program afresh.
+                for &(id, _) in &rest {
+                    self.program.forget(name(id));
+                }
+                self.deferred = Some(rest);
                 return Err(error);
             }
         }
@@ -134,6 +155,7 @@ impl<M: Module> OptimizingModule<M> {
     /// The inner module, with every function defined in it.
     pub fn inner_mut(&mut self) -> ModuleResult<&mut M> {
         self.flush()?;
+        self.may_be_redeclared = true;
         Ok(&mut self.inner)
     }
 
@@ -145,10 +167,12 @@ impl<M: Module> OptimizingModule<M> {
 
     /// `None` for a function that stays as it is.
     fn optimize(&mut self, functions: &[(FuncId, &Function)]) -> ModuleResult<Vec<Option<Function>>> {
+        self.notice_redeclarations();
         let (pipeline, journal) = (self.optimizer.pipeline(self.inner.isa()), &mut self.report.journal);
         let newcomers = pipeline.admit(functions.iter().map(|&(_, func)| func).collect(), journal);
         let add = |(&(id, _), newcomer): (&(FuncId, _), _)| {
             let is_final = self.inner.declarations().get_function_decl(id).linkage.is_final();
+            self.named.extend(is_final.then_some(id));
             self.program.add(is_final.then(|| name(id)), newcomer, true)
         };
         let ids: Vec<_> = functions.iter().zip(newcomers).map(add).collect();
@@ -161,6 +185,80 @@ impl<M: Module> OptimizingModule<M> {
         };
         let bodies = ids.iter().filter_map(hand_over).collect();
         Ok(pipeline.finish(&self.program, bodies, journal)?)
+    }
+
+    /// Starts afresh if a known function has become `Preemptible`. To forget that one alone would not do, since what is
+    /// known of its callers rests on it.
+    fn notice_redeclarations(&mut self) {
+        let declarations = self.inner.declarations();
+        let is_preemptible = |&id: &FuncId| !declarations.get_function_decl(id).linkage.is_final();
+        if std::mem::take(&mut self.may_be_redeclared) && self.named.iter().any(is_preemptible) {
+            self.program = self.optimizer.empty_program(self.inner.isa());
+            self.named.clear();
+        }
+    }
+
+    /// Defines `optimized` in the inner module if it compiles, and otherwise the original, which is in `context`.
+    fn define(
+        &mut self,
+        id: FuncId,
+        context: &mut Context,
+        optimized: Option<Function>,
+        plane: &mut ControlPlane,
+    ) -> ModuleResult<()> {
+        forget_analyses(context);
+        let result = match optimized {
+            Some(optimized) => self.define_either(id, context, optimized, plane),
+            None => self.inner.define_function_with_control_plane(id, context, plane),
+        };
+        result.inspect_err(|_| self.forget(id))
+    }
+
+    /// After an error, `context` holds the original again.
+    fn define_either(
+        &mut self,
+        id: FuncId,
+        context: &mut Context,
+        optimized: Function,
+        plane: &mut ControlPlane,
+    ) -> ModuleResult<()> {
+        let Some(reason) = self.try_to_define(id, context, optimized, plane)? else { return Ok(()) };
+        // A caller that inlined the optimised body would most likely fail in the same way.
+        self.program.forget(name(id));
+        let original = context.func.clone();
+        let result = self.inner.define_function_with_control_plane(id, context, plane);
+        if result.is_ok() {
+            fallback::remark(&mut self.report.journal, &original, &reason);
+        } else {
+            put_back(context, original);
+        }
+        result
+    }
+
+    /// Returns why `optimized` does not compile, if it does not. Unless it was defined, `context` keeps the original.
+    ///
+    /// Cranelift's modules record nothing of a function until it has compiled, so they can then be given another.
+    fn try_to_define(
+        &mut self,
+        id: FuncId,
+        context: &mut Context,
+        optimized: Function,
+        plane: &mut ControlPlane,
+    ) -> ModuleResult<Option<String>> {
+        let other_isas = self.optimizer.other_isas();
+        if let Some(reason) = Trial::new(None, &other_isas).objection(&context.func, &optimized) {
+            return Ok(Some(reason));
+        }
+        let original = std::mem::replace(&mut context.func, optimized);
+        let define = || self.inner.define_function_with_control_plane(id, context, plane);
+        let failure = match lowering::catch_panic(define) {
+            Ok(Ok(())) => return Ok(None),
+            Ok(Err(ModuleError::Compilation(error))) => Ok(error.to_string()),
+            Ok(Err(error)) => Err(error),
+            Err(panic) => Ok(panic),
+        };
+        put_back(context, original);
+        Ok(Some(fallback::describe(self.inner.isa(), &failure?)))
     }
 
     fn check_undefined(&self, id: FuncId) -> ModuleResult<()> {
@@ -181,6 +279,13 @@ impl<M: Module> OptimizingModule<M> {
     }
 }
 
+/// Undoes a failed compilation, which leaves the function half rewritten.
+fn put_back(context: &mut Context, original: Function) {
+    context.func = original;
+    context.take_compiled_code();
+    forget_analyses(context);
+}
+
 /// What `declare_func_in_func` calls the function.
 fn name(id: FuncId) -> UserFuncName {
     UserFuncName::user(0, id.as_u32())
@@ -199,7 +304,8 @@ impl From<Error> for ModuleError {
 impl OptimizingModule<cranelift_jit::JITModule> {
     /// Compiles what is deferred, and then does what `JITModule::finalize_definitions` does.
     pub fn finalize_definitions(&mut self) -> ModuleResult<()> {
-        self.inner_mut()?.finalize_definitions()
+        self.flush()?;
+        self.inner.finalize_definitions()
     }
 }
 
@@ -257,15 +363,7 @@ impl<M: Module> Module for OptimizingModule<M> {
 
         let optimized =
             self.optimize(&[(id, &context.func)]).inspect_err(|_| self.forget(id))?.pop().flatten();
-        let original = optimized.map(|optimized| std::mem::replace(&mut context.func, optimized));
-        forget_analyses(context);
-        self.inner.define_function_with_control_plane(id, context, plane).inspect_err(|_| {
-            self.forget(id);
-            if let Some(original) = original {
-                context.func = original;
-                forget_analyses(context);
-            }
-        })
+        self.define(id, context, optimized, plane)
     }
 
     fn define_function_bytes(
@@ -295,6 +393,7 @@ impl<M: Module> Module for OptimizingModule<M> {
         linkage: Linkage,
         signature: &ir::Signature,
     ) -> ModuleResult<FuncId> {
+        self.may_be_redeclared |= linkage == Linkage::Preemptible;
         self.inner.declare_function(name, linkage, signature)
     }
 

@@ -2,14 +2,26 @@
 
 use cranelift_codegen::Context;
 use cranelift_codegen::ir::{Function, UserFuncName};
-use cranelift_codegen::isa::TargetIsa;
+use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
 use rustc_hash::FxHashSet;
 
 use crate::analysis::program as linked;
 use crate::clif::target::Target;
+use crate::fallback::{self, SavedIsa, Trial};
 use crate::pipeline::{Level, Pass, Pipeline, Schedule};
 use crate::transform::Journal;
 use crate::{Error, Program, Report, Visibility, parallel};
+
+/// How often a program is optimised before all of it is given up. Each attempt leaves alone the functions that did not
+/// compile after the one before, and that seldom stops another from compiling.
+const MOST_ATTEMPTS: usize = 4;
+
+/// What becomes of one function of a program.
+enum Fate {
+    Unchanged,
+    Optimized(Box<Function>),
+    Removed,
+}
 
 /// Optimises functions. Build one, and use it for any number of them, from any thread.
 ///
@@ -28,6 +40,7 @@ pub struct Optimizer {
     skipped: Vec<&'static Pass>,
     traced: FxHashSet<UserFuncName>,
     other_targets: Option<Target>,
+    other_isas: Vec<SavedIsa>,
     volatile_regions: Vec<u32>,
     has_program_wide_regions: bool,
     links_libcalls: Option<bool>,
@@ -51,6 +64,7 @@ impl Optimizer {
             skipped: Vec::new(),
             traced: FxHashSet::default(),
             other_targets: None,
+            other_isas: Vec::new(),
             volatile_regions: Vec::new(),
             has_program_wide_regions: false,
             links_libcalls: None,
@@ -77,7 +91,8 @@ impl Optimizer {
     }
 
     /// Keeps the output valid for `isa` too, whatever target it is optimised for.
-    pub fn also_for(self, isa: &dyn TargetIsa) -> Self {
+    pub fn also_for(mut self, isa: &dyn TargetIsa) -> Self {
+        self.other_isas.push(SavedIsa::new(isa));
         Self { other_targets: Some(self.target(isa)), ..self }
     }
 
@@ -169,7 +184,14 @@ impl Optimizer {
         pipeline.run(&mut program, &mut report.journal)?;
         let bodies = vec![(id, program.check_out(id))];
         if let Some(Some(optimized)) = pipeline.finish(&program, bodies, &mut report.journal)?.pop() {
-            *func = optimized;
+            let other_isas = self.other_isas();
+            match Trial::new(Some(isa), &other_isas).objection(func, &optimized) {
+                None => *func = optimized,
+                Some(reason) => {
+                    report = self.empty_report();
+                    fallback::remark(&mut report.journal, func, &reason);
+                }
+            }
         }
         Ok(report)
     }
@@ -229,31 +251,101 @@ impl Optimizer {
         let verdicts =
             parallel::map(program.functions().collect(), |_| 0, |func| self.check_input(func, isa));
         verdicts.into_iter().collect::<Result<(), _>>()?;
-        let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
         if self.schedule.is_empty() {
-            return Ok(report);
+            return Ok(self.empty_report());
         }
-        let mut linked = self.empty_program(isa);
-        let newcomers = pipeline.admit(program.functions().collect(), &mut report.journal);
-        let add = |((func, visibility), newcomer): (&(Function, _), _)| {
-            linked.add(Some(func.name.clone()), newcomer, *visibility == Visibility::Exported)
-        };
-        let ids: Vec<_> = program.functions.iter().zip(newcomers).map(add).collect();
-        linked.link(&ids);
-        pipeline.run(&mut linked, &mut report.journal)?;
-
-        let bodies: Vec<_> =
-            ids.iter().filter_map(|&id| Some((id, linked.members[id].body.take()?))).collect();
-        let survivors: Vec<_> = bodies.iter().map(|&(id, _)| id).collect();
-        let finished = pipeline.finish(&linked, bodies, &mut report.journal)?;
-        let mut results = survivors.into_iter().zip(finished).peekable();
-        let replace = |(id, (original, visibility))| {
-            let (_, optimized) = results.next_if(|&(survivor, _)| survivor == id)?;
-            Some((optimized.unwrap_or(original), visibility))
-        };
-        program.functions =
-            ids.into_iter().zip(std::mem::take(&mut program.functions)).filter_map(replace).collect();
+        let (fates, report) = self.optimize_until_all_compile(program, isa)?;
+        for ((original, visibility), fate) in std::mem::take(&mut program.functions).into_iter().zip(fates) {
+            match fate {
+                Fate::Unchanged => program.add(original, visibility),
+                Fate::Optimized(optimized) => program.add(*optimized, visibility),
+                Fate::Removed => {}
+            }
+        }
         Ok(report)
+    }
+
+    /// An original cannot simply be put back, since its callees may have changed their signatures, or gone.
+    fn optimize_until_all_compile(
+        &self,
+        program: &Program,
+        isa: &dyn TargetIsa,
+    ) -> Result<(Vec<Fate>, Report), Error> {
+        let other_isas = self.other_isas();
+        let trial = Trial::new(Some(isa), &other_isas);
+        let mut reasons_to_keep: Vec<Option<String>> = vec![None; program.functions.len()];
+        let remark_on_kept = |report: &mut Report, reasons: &[Option<String>]| {
+            for (original, reason) in program.functions().zip(reasons) {
+                if let Some(reason) = reason {
+                    fallback::remark(&mut report.journal, original, reason);
+                }
+            }
+        };
+        for _ in 0..MOST_ATTEMPTS {
+            let mut report = self.empty_report();
+            let is_kept = |position: usize| reasons_to_keep[position].is_some();
+            let fates = self.attempt(program, is_kept, isa, &mut report.journal)?;
+            let judge = |(original, fate): (&Function, &Fate)| match fate {
+                Fate::Optimized(optimized) => trial.objection(original, optimized),
+                Fate::Unchanged | Fate::Removed => None,
+            };
+            let pairs = program.functions().zip(&fates).collect();
+            let objections = parallel::map(pairs, |(original, _)| original.dfg.num_insts(), judge);
+            if objections.iter().all(Option::is_none) {
+                remark_on_kept(&mut report, &reasons_to_keep);
+                return Ok((fates, report));
+            }
+            for (reason, objection) in reasons_to_keep.iter_mut().zip(objections) {
+                *reason = reason.take().or(objection);
+            }
+        }
+        for reason in &mut reasons_to_keep {
+            reason.get_or_insert_with(|| "other functions of the program kept failing to compile".to_owned());
+        }
+        let mut report = self.empty_report();
+        remark_on_kept(&mut report, &reasons_to_keep);
+        Ok((program.functions().map(|_| Fate::Unchanged).collect(), report))
+    }
+
+    /// Runs the passes on all of `program` but the functions whose position `is_kept`.
+    fn attempt(
+        &self,
+        program: &Program,
+        is_kept: impl Fn(usize) -> bool,
+        isa: &dyn TargetIsa,
+        journal: &mut Journal,
+    ) -> Result<Vec<Fate>, Error> {
+        let pipeline = self.pipeline(isa);
+        let mut linked = self.empty_program(isa);
+        let mut ids = Vec::new();
+        for (position, newcomer) in
+            pipeline.admit(program.functions().collect(), journal).into_iter().enumerate()
+        {
+            let (original, visibility) = &program.functions[position];
+            let newcomer = if is_kept(position) { newcomer.into_opaque(original) } else { newcomer };
+            ids.push(linked.add(Some(original.name.clone()), newcomer, *visibility == Visibility::Exported));
+        }
+        linked.link(&ids);
+        pipeline.run(&mut linked, journal)?;
+
+        let survives: Vec<_> = ids.iter().map(|&id| linked.members[id].body.is_some()).collect();
+        let bodies = ids.iter().filter_map(|&id| Some((id, linked.members[id].body.take()?))).collect();
+        let mut finished = pipeline.finish(&linked, bodies, journal)?.into_iter();
+        let fate = |survives: bool| {
+            if !survives {
+                return Fate::Removed;
+            }
+            match finished.next().flatten() {
+                Some(optimized) => Fate::Optimized(Box::new(optimized)),
+                None => Fate::Unchanged,
+            }
+        };
+        Ok(survives.into_iter().map(fate).collect())
+    }
+
+    /// Those of `also_for`.
+    pub(crate) fn other_isas(&self) -> Vec<OwnedTargetIsa> {
+        self.other_isas.iter().map(SavedIsa::build).collect()
     }
 
     pub(crate) fn check_input(&self, func: &Function, isa: &dyn TargetIsa) -> Result<(), Error> {

@@ -1,7 +1,8 @@
 //! `Optimizer`, at its edges.
 
 use cranelift_codegen::control::ControlPlane;
-use cranelift_codegen::isa::OwnedTargetIsa;
+use cranelift_codegen::isa::{self, OwnedTargetIsa};
+use cranelift_codegen::settings::Configurable;
 use cranelift_codegen::{Context, settings};
 use cranelift_reader::parse_functions;
 use gatelift::{Error, Optimizer, Program, Visibility};
@@ -133,4 +134,39 @@ fn a_function_that_polls_a_volatile_region_stays_a_call() {
     assert_eq!(calls(Optimizer::new().volatile_region(7)), 2);
     assert_eq!(calls(Optimizer::new().volatile_region(7).program_wide_regions(true)), 2);
     assert_eq!(calls(Optimizer::new().volatile_region(8)), 0);
+}
+
+/// Once the slot has gone, Cranelift turns `x - (x + y)` into `ineg.i128`, which Pulley lacks.
+const NEGATES: &str = "function %negates(i64) {
+    ss0 = explicit_slot 16
+block0(v0: i64):
+    v1 = load.i128 notrap v0
+    v2 = load.i128 notrap v0+16
+    v3 = iadd v1, v2
+    v4 = stack_addr.i64 ss0
+    store notrap v3, v4
+    store v0, v0+32
+    v5 = load.i128 notrap v4
+    v6 = isub v1, v5
+    store notrap v6, v0
+    return
+}";
+
+#[test]
+fn a_function_that_would_no_longer_compile_for_some_target_stays_as_it_was() {
+    let [x64, pulley] = ["x86_64", "pulley64"].map(|name| {
+        let mut flags = settings::builder();
+        flags.set("opt_level", "speed").unwrap();
+        isa::lookup_by_name(name).unwrap().finish(settings::Flags::new(flags)).unwrap()
+    });
+    let original = parse_functions(NEGATES).unwrap().remove(0);
+    let stays = |optimizer: Optimizer, isa: &OwnedTargetIsa| {
+        let mut func = original.clone();
+        let report = optimizer.remarks(true).optimize_function(&mut func, &**isa).unwrap();
+        assert_eq!(report.remarks().iter().any(|remark| remark.pass == "compile"), func == original);
+        func == original
+    };
+    assert!(stays(Optimizer::new(), &pulley));
+    assert!(stays(Optimizer::new().also_for(&*pulley), &x64));
+    assert!(!stays(Optimizer::new(), &x64));
 }

@@ -13,6 +13,7 @@ use cranelift_codegen::isa::OwnedTargetIsa;
 use gatelift::{Level, Optimizer, Pass, Program, Report, Visibility};
 
 use self::pass_names::PassParser;
+use crate::panics;
 use crate::text::{self, ClifFile, Source};
 
 #[derive(clap::Args, Clone, Default)]
@@ -177,7 +178,7 @@ pub fn optimize<'a>(
     }
     namesakes.into_iter().for_each(|namesake| program.add(namesake, Visibility::Exported));
     let optimizer = targets[1..].iter().fold(optimizer, |optimizer, isa| optimizer.also_for(&**isa));
-    let report = optimizer.optimize_program(&mut program, &*targets[0])?;
+    let report = panics::unless_caught(|| optimizer.optimize_program(&mut program, &*targets[0]))?;
     let mut originals = originals.into_iter().enumerate();
     let locate = |func: Function| Some((originals.find(|(_, name)| **name == func.name)?.0, func));
     Ok(Optimized { functions: program.into_functions().map_while(locate).collect(), report })

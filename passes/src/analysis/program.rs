@@ -119,6 +119,11 @@ impl Newcomer {
         }
         Self { body, is_opaque, is_changed: false, shadowed_traps }
     }
+
+    /// One that the passes must leave exactly as it is, with all that it names.
+    pub fn into_opaque(self, original: &Function) -> Self {
+        Self { body: original.clone(), is_opaque: true, is_changed: false, ..self }
+    }
 }
 
 impl Program {
@@ -338,11 +343,14 @@ impl<'a> Scope<'a> {
         if self.is_volatile(func, inst) { Effects::ALL } else { Effects::of(func, inst) }
     }
 
-    pub fn may_add_libcalls(&self) -> bool {
-        // A program that supplies them itself would come to call itself without end.
-        let is_defined = |name| self.program.names.contains_key(&UserFuncName::testcase(name));
+    pub fn links_libcalls(&self) -> bool {
         self.program.links_libcalls == Some(true)
-            && !["memset", "memmove", "memcpy"].into_iter().any(is_defined)
+    }
+
+    /// Whether the program supplies one of C's memory functions. With a new libcall, that could call itself without end.
+    pub fn defines_libcall(&self) -> bool {
+        let is_defined = |name| self.program.names.contains_key(&UserFuncName::testcase(name));
+        ["memset", "memmove", "memcpy"].into_iter().any(is_defined)
     }
 
     pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {

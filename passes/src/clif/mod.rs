@@ -11,6 +11,7 @@ pub mod edges;
 pub mod effects;
 pub mod fold;
 pub mod location;
+pub mod lowering;
 pub mod normalize;
 pub mod placement;
 pub mod splice;

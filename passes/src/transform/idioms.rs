@@ -23,8 +23,7 @@ const MOST_OUTER_BLOCKS: usize = 8;
 const LEAST_ITERATIONS: u32 = 8;
 
 pub fn run(editor: &mut Editor) {
-    let Some(convention) = editor.target.libcall_convention.filter(|_| editor.scope.may_add_libcalls())
-    else {
+    let Some(convention) = editor.target.libcall_convention.filter(|_| editor.scope.links_libcalls()) else {
         return;
     };
     let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);
@@ -82,7 +81,12 @@ pub fn run(editor: &mut Editor) {
     for (mut this, (head_start, libcall, operands, store)) in
         candidates.into_iter().zip(plans).filter_map(|(this, plan)| Some((this, plan?)))
     {
-        if editor.permit(store.inst, "loops made calls", |_| format!("becomes a call of `{libcall}`")) {
+        if scope.defines_libcall() {
+            editor.miss(store.inst, |_| {
+                format!("the loop stays: the program may be what supplies `{libcall}`")
+            });
+        } else if editor.permit(store.inst, "loops made calls", |_| format!("becomes a call of `{libcall}`"))
+        {
             let func = &mut editor.func;
             let (block, count, initial) = head_start.begin(func, &mut this);
             let callee = calls::declare_libcall(
