@@ -2,6 +2,8 @@
 
 mod support;
 
+use std::path::Path;
+
 use support::Scratch;
 
 const IDENTITY: &str = "function %f(i32) -> i32 {\nblock0(v0: i32):\n    return v0\n}\n";
@@ -90,4 +92,26 @@ fn optimizing_is_held_to_the_run_lines() {
     scratch.expect(0, &["test", "a.clif", "--passes", "planted_dropped_trap"]);
     let report = scratch.expect(1, &["test", "a.clif", "--passes", "planted_dropped_trap", "--optimize"]);
     assert!(report.contains("after optimising, this gives 0"), "{report}");
+}
+
+/// A regression test that passes when no rewrite is made would also pass once the passes no longer reach what it guards.
+#[test]
+fn no_regression_test_passes_without_fuel() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../filetests/regressions");
+    let paths: Vec<_> = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    let misses_a_check = |path: &Path| {
+        let text = without_fuel(&std::fs::read_to_string(path).unwrap());
+        let output = Scratch::with(&[("starved.clif", &text)]).run(&["test", "starved.clif"]);
+        output.status == Some(1) && (output.stdout + &output.stderr).contains("filecheck failed")
+    };
+    let idle: Vec<_> = paths.iter().filter(|path| !misses_a_check(path)).collect();
+    assert!(!paths.is_empty() && idle.is_empty(), "these do not show that anything is rewritten: {idle:#?}");
+}
+
+fn without_fuel(text: &str) -> String {
+    let starve = |line: &str| {
+        let optimizes = line.starts_with("test gatelift") || line.starts_with("test check");
+        if optimizes { format!("{line} fuel=0\n") } else { format!("{line}\n") }
+    };
+    text.lines().map(starve).collect()
 }
