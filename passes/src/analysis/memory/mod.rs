@@ -5,6 +5,8 @@ mod location;
 mod pointers;
 mod ssa;
 mod summary;
+#[cfg(test)]
+mod tests;
 
 pub use liveness::SlotLiveness;
 pub use location::{Anchor, Location, Object};

@@ -1,9 +1,15 @@
 //! Asks the prover about random `i8` functions, and checks every answer on all their inputs.
+//!
+//! The prover here has the whole numbered form, as `inspect` gives it. `as_passes_do` asks those that the passes build.
 
+mod as_passes_do;
+mod iterations;
 mod z3;
 
 use cranelift_codegen::ir::types::I8;
-use cranelift_codegen::ir::{AbiParam, Function, InstBuilder, Opcode, Type, Value};
+use cranelift_codegen::ir::{
+    AbiParam, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode, Type, Value,
+};
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
@@ -29,6 +35,8 @@ struct Generator<'a> {
     rng: &'a mut Rng,
     ty: Type,
     variables: [Variable; 4],
+    /// Whether to use `trapz`, `trapnz` and `select`, which the encoding for z3 lacks.
+    has_checks: bool,
 }
 
 impl Generator<'_> {
@@ -51,6 +59,18 @@ impl Generator<'_> {
         self.builder.ins().brif(holds, yes, &[], no, &[]);
     }
 
+    /// Returns the new value of the variable that holds `old`.
+    fn check_or_select(&mut self, old: Value, x: Value, y: Value) -> Value {
+        let cond = *self.rng.choice(IntCC::all()).unwrap();
+        let holds = self.builder.ins().icmp(cond, x, y);
+        match self.rng.u8(..3) {
+            0 => self.builder.ins().trapz(holds, TrapCode::unwrap_user(1)),
+            1 => self.builder.ins().trapnz(holds, TrapCode::unwrap_user(1)),
+            _ => return self.builder.ins().select(holds, x, old),
+        };
+        old
+    }
+
     fn statements(&mut self, depth: u32) {
         for _ in 0..self.rng.usize(1..4) {
             let variable = self.variables[self.rng.usize(1..4)];
@@ -59,6 +79,7 @@ impl Generator<'_> {
             let [first, second, third] = [(); 3].map(|()| self.builder.create_block());
             let old = self.builder.use_var(variable);
             let new = match kind {
+                0..3 if self.has_checks && self.rng.bool() => self.check_or_select(old, x, y),
                 0 => x,
                 1 | 2 => self.builder.ins().iadd(old, y),
                 3..6 => {
@@ -105,7 +126,7 @@ impl Generator<'_> {
 }
 
 /// One of `i8`s has one parameter, so that it can be run on every input.
-fn random_function(rng: &mut Rng, ty: Type) -> Function {
+fn random_function(rng: &mut Rng, ty: Type, has_checks: bool) -> Function {
     let (mut func, mut context) = (Function::new(), FunctionBuilderContext::new());
     func.signature.params = vec![AbiParam::new(ty); if ty == I8 { 1 } else { 2 }];
     let mut builder = FunctionBuilder::new(&mut func, &mut context);
@@ -119,7 +140,7 @@ fn random_function(rng: &mut Rng, ty: Type) -> Function {
         builder.block_params(entry).get(1).copied().unwrap_or_else(|| builder.ins().bitrev(scrambled));
     let starts = [input, second, builder.ins().iconst(ty, 0), builder.ins().iconst(ty, rng.i64(-2..9))];
     variables.into_iter().zip(starts).for_each(|(variable, start)| builder.def_var(variable, start));
-    let mut generator = Generator { builder, rng, ty, variables };
+    let mut generator = Generator { builder, rng, ty, variables, has_checks };
     generator.statements(0);
     generator.statements(0);
     generator.builder.ins().return_(&[]);
@@ -127,17 +148,24 @@ fn random_function(rng: &mut Rng, ty: Type) -> Function {
     func
 }
 
-/// Calls `observe` at the end of each block that runs.
-fn execute(func: &Function, input: u128, mut observe: impl FnMut(Block, &Values)) {
+/// Calls `observe` before each instruction that runs.
+fn execute(func: &Function, input: u128, most_blocks: usize, mut observe: impl FnMut(Inst, &Values)) {
     let (mut values, mut block) = (Values::with_default(Constant::flag(false)), clif::entry(func));
     values[func.dfg.block_params(block)[0]] = Constant::new(I8, input);
-    for _ in 0..MOST_BLOCKS_RUN {
+    for _ in 0..most_blocks {
         let branch = clif::terminator(func, block);
         for inst in func.layout.block_insts(block).filter(|&inst| inst != branch) {
+            observe(inst, &values);
+            if let InstructionData::CondTrap { opcode, arg, .. } = func.dfg.insts[inst] {
+                if (values[arg].bits() == 0) == (opcode == Opcode::Trapz) {
+                    return;
+                }
+                continue;
+            }
             let Some(value) = testing::compute(func, inst, &values) else { return };
             values[func.dfg.first_result(inst)] = value;
         }
-        observe(block, &values);
+        observe(branch, &values);
         let Some(edge) = testing::chosen_edge(func, block, &values) else { return };
         block = testing::follow(func, edge, &mut values);
     }
@@ -152,7 +180,7 @@ struct Answers {
 /// Returns how many questions it asked, and how many were answered.
 fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) -> (usize, usize) {
     let (mut rng, mut program) = (testing::scrambled_rng(seed), Program::default());
-    let id = program.add(None, Newcomer::new(random_function(&mut rng, ty), Target::UNKNOWN), true);
+    let id = program.add(None, Newcomer::new(random_function(&mut rng, ty, false), Target::UNKNOWN), true);
     let (func, scope, flow) =
         (program.body(id), Scope::new(&program, id), ControlFlow::new(program.body(id)));
     let mut prover = Prover::new(Gated::new(func, &flow, &scope, LITTLE_ENDIAN, Form::Numbered));
@@ -189,7 +217,11 @@ fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) ->
 
 fn check_on_every_input(seed: u64, func: &Function, Answers { claims, ranges }: &Answers) {
     for input in 0..256 {
-        execute(func, input, |block, values| {
+        execute(func, input, MOST_BLOCKS_RUN, |inst, values| {
+            if !func.dfg.insts[inst].opcode().is_terminator() {
+                return;
+            }
+            let block = clif::block_of(func, inst);
             for &(cond, x, y, truth) in &claims[block] {
                 assert_eq!(
                     fold::compare(cond, values[x], values[y]),

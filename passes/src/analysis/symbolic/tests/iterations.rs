@@ -1,0 +1,333 @@
+//! Runs random loops, and checks that what `Iterations` says of them holds whenever its conditions do.
+
+use std::collections::BTreeSet;
+
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::types::{I8, I16, I32, I64};
+use cranelift_codegen::ir::{AbiParam, Function, InstBuilder, Type, Value};
+use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
+use fastrand::Rng;
+
+use super::super::*;
+use crate::analysis::control::ControlFlow;
+use crate::analysis::gated::Focus;
+use crate::analysis::program::{Newcomer, Program, Scope};
+use crate::clif;
+use crate::clif::constant::Constant;
+use crate::clif::fold::{self, Folded};
+use crate::clif::target::Target;
+use crate::testing::{self, LITTLE_ENDIAN, Values};
+
+const LOOPS: u64 = 1500;
+const RUNS_PER_LOOP: usize = 30;
+/// Enough for an `i8` to wrap. Of a longer loop, only these are checked.
+const MOST_ITERATIONS: usize = 300;
+const PARAMETERS: usize = 4;
+
+/// One loop, whose `body` computes a comparison and two addresses from its counters.
+struct Sample {
+    func: Function,
+    header: Block,
+    body: Block,
+    check: Value,
+    addresses: [Value; 2],
+}
+
+struct Generator<'a> {
+    builder: FunctionBuilder<'a>,
+    rng: &'a mut Rng,
+    params: Vec<Value>,
+}
+
+/// Near zero, or near where a type wraps.
+fn edgy_number(rng: &mut Rng) -> i64 {
+    rng.choice([0, 0, 0, 0, 10, 40, 128, 256, 1 << 15, 1 << 31]).unwrap() + rng.i64(-4..8)
+}
+
+impl Generator<'_> {
+    fn resized(&mut self, value: Value, ty: Type) -> Value {
+        match self.builder.func.dfg.value_type(value).bits().cmp(&ty.bits()) {
+            std::cmp::Ordering::Equal => value,
+            std::cmp::Ordering::Greater => self.builder.ins().ireduce(ty, value),
+            std::cmp::Ordering::Less if self.rng.bool() => self.builder.ins().sextend(ty, value),
+            std::cmp::Ordering::Less => self.builder.ins().uextend(ty, value),
+        }
+    }
+
+    fn invariant(&mut self, ty: Type) -> Value {
+        if self.rng.u8(..3) == 0 {
+            return self.builder.ins().iconst(ty, edgy_number(self.rng));
+        }
+        let param = *self.rng.choice(&self.params).unwrap();
+        self.resized(param, ty)
+    }
+
+    fn step(&mut self, ty: Type) -> Value {
+        let step = self.rng.choice([1, 1, 1, 1, -1, -1, 2, -2, 3, 16, 0, -128]).unwrap();
+        self.builder.ins().iconst(ty, step)
+    }
+
+    /// A function of a counter that is linear until something wraps.
+    fn linear(&mut self, counters: [Value; 2], ty: Type) -> Value {
+        let mut value = self.rng.choice(counters).unwrap();
+        if self.rng.bool() {
+            value = self.builder.ins().iadd_imm_s(value, self.rng.i64(-3..4));
+        }
+        value = self.resized(value, ty);
+        let factor = if self.rng.u8(..3) == 0 { self.invariant(ty) } else { self.step(ty) };
+        let base = self.invariant(ty);
+        value = match self.rng.u8(..4) {
+            0 => self.builder.ins().imul(value, factor),
+            1 => self.builder.ins().ishl_imm_u(value, self.rng.i64(1..4)),
+            _ => value,
+        };
+        match self.rng.u8(..4) {
+            0 => self.builder.ins().isub(base, value),
+            1 => value,
+            _ => self.builder.ins().iadd(base, value),
+        }
+    }
+
+    fn compare(&mut self, x: Value, y: Value) -> Value {
+        let cond = *self.rng.choice(IntCC::all()).unwrap();
+        if self.rng.bool() {
+            self.builder.ins().icmp(cond, x, y)
+        } else {
+            self.builder.ins().icmp(cond, y, x)
+        }
+    }
+
+    /// Ends the block with a random comparison.
+    fn branch(&mut self, x: Value, y: Value, stay: Block, leave: Block) {
+        let condition = self.compare(x, y);
+        let [yes, no] = if self.rng.bool() { [stay, leave] } else { [leave, stay] };
+        self.builder.ins().brif(condition, yes, &[], no, &[]);
+    }
+}
+
+fn random_loop(rng: &mut Rng) -> Sample {
+    let mut func = Function::new();
+    func.signature.params = vec![AbiParam::new(I64); PARAMETERS];
+    let mut context = FunctionBuilderContext::new();
+    let mut builder = FunctionBuilder::new(&mut func, &mut context);
+    let [entry, preheader, header, body, latch, exit] = [(); 6].map(|()| builder.create_block());
+    builder.append_block_params_for_function_params(entry);
+    builder.switch_to_block(entry);
+    let params = builder.block_params(entry).to_vec();
+    let types = [(); 2].map(|()| rng.choice([I8, I8, I16, I32]).unwrap());
+    let wide = rng.choice([I8, I16, I16, I32, I64]).unwrap();
+    let is_tested_first = rng.bool();
+    let mut generator = Generator { builder, rng, params };
+
+    let starts = types.map(|ty| generator.invariant(ty));
+    let bound = generator.invariant(types[0]);
+    let first_step = generator.step(types[0]);
+    let second_step =
+        if generator.rng.u8(..4) == 0 { generator.invariant(types[1]) } else { generator.step(types[1]) };
+    // A test before the loop may let the prover do without a condition.
+    if generator.rng.bool() {
+        generator.branch(starts[0], bound, preheader, exit);
+    } else {
+        generator.builder.ins().jump(preheader, &[]);
+    }
+    generator.builder.switch_to_block(preheader);
+    generator.builder.ins().jump(header, &starts.map(Into::into));
+
+    let counters = types.map(|ty| generator.builder.append_block_param(header, ty));
+    generator.builder.switch_to_block(header);
+    if is_tested_first {
+        generator.branch(counters[0], bound, body, exit);
+    } else {
+        generator.builder.ins().jump(body, &[]);
+    }
+
+    generator.builder.switch_to_block(body);
+    let addresses = [(); 2].map(|()| generator.linear(counters, wide));
+    let limit = if generator.rng.u8(..3) == 0 { addresses[1] } else { generator.invariant(wide) };
+    let check = generator.compare(addresses[0], limit);
+    let first_next = generator.builder.ins().iadd(counters[0], first_step);
+    let second_next = generator.builder.ins().iadd(counters[1], second_step);
+    if is_tested_first {
+        generator.builder.ins().jump(latch, &[]);
+    } else {
+        generator.branch(first_next, bound, latch, exit);
+    }
+    generator.builder.switch_to_block(latch);
+    generator.builder.ins().jump(header, &[first_next.into(), second_next.into()]);
+    generator.builder.switch_to_block(exit);
+    generator.builder.ins().return_(&[]);
+    testing::finish(generator.builder);
+    Sample { func, header, body, check, addresses }
+}
+
+/// A run that has entered the loop.
+struct Run {
+    /// As they are at the first iteration's header.
+    on_entry: Values,
+    /// At the end of the body, in each iteration that gets there.
+    iterations: Vec<Values>,
+}
+
+fn run(sample: &Sample, rng: &mut Rng) -> Option<Run> {
+    let func = &sample.func;
+    let mut values = Values::with_default(Constant::flag(false));
+    let mut block = clif::entry(func);
+    for &param in func.dfg.block_params(block) {
+        values[param] = Constant::new(I64, edgy_number(rng) as u128);
+    }
+    let mut on_entry = None;
+    let mut iterations = Vec::new();
+    while iterations.len() < MOST_ITERATIONS {
+        if block == sample.header {
+            on_entry.get_or_insert_with(|| values.clone());
+        }
+        for inst in func.layout.block_insts(block).filter(|&inst| func.dfg.has_results(inst)) {
+            values[func.dfg.first_result(inst)] = testing::compute(func, inst, &values).unwrap();
+        }
+        if block == sample.body {
+            iterations.push(values.clone());
+        }
+        let Some(edge) = testing::chosen_edge(func, block, &values) else { break };
+        block = testing::follow(func, edge, &mut values);
+    }
+    Some(Run { on_entry: on_entry?, iterations })
+}
+
+/// What a node that does not vary with the loop comes to, as a guard would compute it.
+fn evaluate(gated: &Gated, node: Node, run: &Run) -> Constant {
+    let term = &gated.graph[node];
+    let operands: Vec<_> = term.operands.iter().map(|&operand| evaluate(gated, operand, run)).collect();
+    match term.kind {
+        Kind::Constant(constant) => constant,
+        Kind::Opaque(value) => run.on_entry[value],
+        Kind::Test(cond) => Constant::flag(fold::compare(cond, operands[0], operands[1])),
+        Kind::Gamma => operands[if operands[0].bits() != 0 { 1 } else { 2 }],
+        Kind::Operation(data, 0) if let Some(Folded::One(result)) = fold::fold(&data, term.ty, &operands) => {
+            result
+        }
+        kind => panic!("a guard cannot compute {kind:?}"),
+    }
+}
+
+/// What is to be true of each run that meets the conditions.
+type Claim = Box<dyn Fn(&Gated, &Sample, &Run) -> bool>;
+
+/// `claim` asks its question as a pass would. At least `least` runs must meet the conditions, and as many must not.
+fn for_random_loops(
+    least: usize,
+    claim: impl Fn(&mut Prover, &mut Iterations, &Sample, &mut Rng) -> Option<Claim>,
+) {
+    let mut admitted = 0;
+    let mut refused = 0;
+    for seed in 0..LOOPS {
+        let mut rng = testing::scrambled_rng(seed);
+        let sample = random_loop(&mut rng);
+        let mut program = Program::default();
+        let id = program.add(None, Newcomer::new(sample.func.clone(), Target::UNKNOWN), true);
+        let func = program.body(id);
+        let flow = ControlFlow::new(func);
+        let scope = Scope::new(&program, id);
+        let lp = flow.loops().innermost(sample.header).unwrap();
+
+        // The loop passes look into only some of what comes before the loop.
+        let mut wanted = EntitySet::new();
+        for &block in flow.order() {
+            let is_inside = flow.loops().contains(lp, block);
+            wanted.extend(clif::values_of(func, block).filter(|_| is_inside || rng.u8(..8) != 0));
+        }
+        let focus = Focus::around(&flow, [sample.header]);
+        let mut prover = Prover::new(Gated::of_values(func, &flow, &scope, LITTLE_ENDIAN, focus, &wanted));
+        let Some(exit) = prover.gated.counted_exits(lp).pop() else { continue };
+        let place = rng.choice([sample.header, sample.body]).unwrap();
+        let mut iterations = Iterations::reaching(&mut prover.gated, exit, place);
+        prover.at(Point::start_of(sample.header));
+        let Some(holds) = claim(&mut prover, &mut iterations, &sample, &mut rng) else { continue };
+
+        for run in (0..RUNS_PER_LOOP).filter_map(|_| run(&sample, &mut rng)) {
+            let is_set = |&condition: &Node| evaluate(&prover.gated, condition, &run).bits() != 0;
+            if !iterations.conditions.iter().all(is_set) {
+                refused += 1;
+                continue;
+            }
+            let arguments: Vec<_> =
+                func.dfg.block_params(flow.entry()).iter().map(|&it| run.on_entry[it]).collect();
+            let last = evaluate(&prover.gated, iterations.last, &run).bits();
+            assert!(
+                run.iterations.len() as u128 <= last + 1,
+                "seed {seed}: too long on {arguments:?} in {func}"
+            );
+            assert!(holds(&prover.gated, &sample, &run), "seed {seed}: false on {arguments:?} in {func}");
+            admitted += usize::from(run.iterations.len() > 1);
+        }
+    }
+    assert!(
+        admitted >= least && refused >= least,
+        "{admitted} runs met the conditions, and {refused} did not"
+    );
+}
+
+#[test]
+fn a_check_passes_in_every_iteration() {
+    for_random_loops(300, |prover, iterations, sample, rng| {
+        let passes = rng.bool();
+        let condition = prover.gated.seen_at(sample.check, sample.body);
+        let [yes, no] = [passes, !passes].map(|is_set| prover.gated.graph.flag(is_set));
+        let flag = prover.gated.graph.select(condition, yes, no);
+        iterations.always(prover, flag)?;
+        Some(Box::new(move |_, sample, run| {
+            run.iterations.iter().all(|values| (values[sample.check].bits() != 0) == passes)
+        }))
+    });
+}
+
+fn linear_addresses(
+    prover: &mut Prover,
+    iterations: &mut Iterations,
+    sample: &Sample,
+) -> Option<[Linear; 2]> {
+    let [first, second] = sample.addresses.map(|address| prover.gated.seen_at(address, sample.body));
+    Some([iterations.linear(prover, first)?, iterations.linear(prover, second)?])
+}
+
+#[test]
+fn a_linear_value_takes_equal_steps() {
+    for_random_loops(1000, |prover, iterations, sample, _| {
+        let lines = linear_addresses(prover, iterations, sample)?;
+        Some(Box::new(move |gated, sample, run| {
+            lines.iter().zip(sample.addresses).all(|(line, address)| {
+                let start = evaluate(gated, line.start, run).bits();
+                let step = evaluate(gated, line.step, run).bits();
+                let ty = sample.func.dfg.value_type(address);
+                run.iterations
+                    .iter()
+                    .zip(0..)
+                    .all(|(values, k)| values[address] == Constant::new(ty, start + k * step))
+            })
+        }))
+    });
+}
+
+#[test]
+fn spans_that_are_kept_apart_share_no_byte() {
+    for_random_loops(200, |prover, iterations, sample, rng| {
+        let sizes = [(); 2].map(|()| rng.choice([1, 2, 8]).unwrap());
+        let lines = linear_addresses(prover, iterations, sample)?;
+        let [first, second] = [0, 1].map(|side| iterations.span(&mut prover.gated, lines[side], sizes[side]));
+        iterations.keep_apart(&mut prover.gated, first, second);
+        Some(Box::new(move |_, sample, run| {
+            let [these, those] = [0, 1].map(|side| {
+                let address = sample.addresses[side];
+                let ty = sample.func.dfg.value_type(address);
+                let mut bytes = BTreeSet::new();
+                for values in &run.iterations {
+                    let start = values[address].bits();
+                    bytes.extend(
+                        (start..start + u128::from(sizes[side])).map(|byte| Constant::new(ty, byte).bits()),
+                    );
+                }
+                bytes
+            });
+            these.is_disjoint(&those)
+        }))
+    });
+}
