@@ -120,7 +120,7 @@ impl Linker {
                 let mut trampoline = glue::trampoline(self.output.isa(), signature);
                 // Machines pass arguments as C does.
                 trampoline.signature.call_conv = self.output.isa.default_call_conv();
-                self.add_routine(&trampoline)?
+                self.add_routine(&trampoline).with_context(|| format!("cannot call {}", func.name))?
             }
         };
         self.trampolines.insert(signature.clone(), trampoline);

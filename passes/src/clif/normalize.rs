@@ -196,6 +196,23 @@ pub fn split_wide_selects(func: &mut Function) {
     }
 }
 
+/// Adds the offset of each store of an `i128` to its address, for a back end that would drop it. Several passes fold
+/// constants into offsets.
+pub fn add_wide_store_offsets(func: &mut Function) {
+    for inst in insts(func).collect::<Vec<_>>() {
+        let InstructionData::Store { opcode, args: [value, base], flags, offset } = func.dfg.insts[inst]
+        else {
+            continue;
+        };
+        let offset = i64::from(offset);
+        if offset != 0 && func.dfg.value_type(value) == types::I128 {
+            let address = before(func, inst).ins().iadd_imm_s(base, offset);
+            func.dfg.insts[inst] =
+                InstructionData::Store { opcode, args: [value, address], flags, offset: 0.into() };
+        }
+    }
+}
+
 /// Does each right shift of a narrow integer in 32 bits, so that Cranelift cannot pair it with a left shift into a rotation.
 ///
 /// Not every back end has those, and any pass that finds a constant can expose the pattern. A division may become a shift.

@@ -28,6 +28,8 @@ pub struct Target {
     pub libcall_convention: Option<CallConv>,
     /// On Pulley a direct call that is not `colocated` leaves the interpreter, and an indirect call never does.
     pub far_calls_reach_host: bool,
+    /// Pulley's back end ignores the offset of a store of an `i128`.
+    pub drops_wide_store_offsets: bool,
 }
 
 /// Which operations on 128-bit vectors Cranelift lowers well.
@@ -76,6 +78,7 @@ impl Target {
         callee_saved_registers: None,
         libcall_convention: None,
         far_calls_reach_host: false,
+        drops_wide_store_offsets: false,
     };
 
     pub fn of(isa: &dyn TargetIsa) -> Self {
@@ -106,6 +109,7 @@ impl Target {
             libcall_convention: (!is_pulley)
                 .then(|| CallConv::for_libcall(isa.flags(), isa.default_call_conv())),
             far_calls_reach_host: is_pulley,
+            drops_wide_store_offsets: is_pulley,
             has_vectors,
         }
     }
@@ -148,6 +152,7 @@ impl Target {
                 .libcall_convention
                 .filter(|_| self.libcall_convention == other.libcall_convention),
             far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
+            drops_wide_store_offsets: self.drops_wide_store_offsets || other.drops_wide_store_offsets,
         }
     }
 }

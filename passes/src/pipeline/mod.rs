@@ -105,6 +105,9 @@ impl Pipeline<'_> {
                 if !self.target.rotates_narrow_integers {
                     normalize::hide_narrow_rotations(&mut editor.func);
                 }
+                if self.target.drops_wide_store_offsets {
+                    normalize::add_wide_store_offsets(&mut editor.func);
+                }
                 location::reveal_traps(&mut editor.func, |shadowing| {
                     program.shadowed_traps.contains(&shadowing)
                 });

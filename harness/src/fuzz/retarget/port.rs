@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::types::I64;
+use cranelift_codegen::ir::types::{I64, I128};
 use cranelift_codegen::ir::{
     AbiParam, AtomicRmwOp, Function, Inst, InstBuilder, InstBuilderBase, InstructionData, Opcode, Signature,
     Type, Value,
@@ -37,6 +37,7 @@ impl Porter {
             for inst in clif::insts(func).collect::<Vec<_>>() {
                 if is_pulley {
                     call_bytecode(func, inst, &names);
+                    add_wide_store_offset(func, inst);
                     replace(func, inst, without_hardware);
                 }
                 if self.lacks(func, inst) {
@@ -119,6 +120,17 @@ fn call_bytecode(func: &mut Function, inst: Inst, names: &HashSet<String>) {
         &mut func.dfg.insts[inst]
     {
         *func_ref = near;
+    }
+}
+
+/// Stock Cranelift ignores the offset of Pulley's store of an `i128`, so the original would be no reference.
+fn add_wide_store_offset(func: &mut Function, inst: Inst) {
+    if let InstructionData::Store { opcode, args: [value, base], flags, offset } = func.dfg.insts[inst]
+        && func.dfg.value_type(value) == I128
+    {
+        let address = FuncCursor::new(func).at_inst(inst).ins().iadd_imm_s(base, i64::from(offset));
+        func.dfg.insts[inst] =
+            InstructionData::Store { opcode, args: [value, address], flags, offset: 0.into() };
     }
 }
 
