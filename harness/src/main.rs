@@ -92,6 +92,7 @@ enum Command {
     #[command(after_help = examples! {
         "For a minute": "fuzz --seconds 60",
         "With two passes only": "fuzz --count 5000 --passes slots,gvn",
+        "Look for a cost that grows faster than the input": "fuzz --cost --count 500",
     })]
     Fuzz(commands::fuzz::Args),
     /// Name the wrong rewrite in a failing file, and shrink the file

@@ -37,6 +37,11 @@ impl Report {
         self.journal.rewrites
     }
 
+    /// How much work the passes did. Unlike their time, this is the same on every run. Later releases may count otherwise.
+    pub fn steps(&self) -> u64 {
+        self.journal.steps
+    }
+
     /// The counts of each kind of rewrite that was made.
     pub fn statistics(&self) -> &[Statistic] {
         &self.journal.statistics

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::{Score, Verdict};
+use super::{Score, Verdict, fuzz_cost};
 use crate::differential::{Fault, FaultKind};
 use crate::fuzz::{Fuzzer, Tally};
 use crate::native::workers::Workers;
@@ -40,15 +40,28 @@ pub struct Args {
     /// Without -O or --passes, each program gets a level or a random order of passes
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    cost: fuzz_cost::Args,
 }
 
 pub fn run(args: Args) -> Result<Verdict> {
     use_threads(1);
+    let count = args.count.unwrap_or(if args.seconds.is_some() { u64::MAX } else { 10_000 });
+    if args.cost.cost {
+        let campaign = fuzz_cost::Campaign {
+            seeds: args.seed..args.seed.saturating_add(count),
+            seconds: args.seconds,
+            keeps_going: args.keep_going,
+            prints: args.print,
+            output: &args.output,
+            options: &args.options,
+        };
+        return fuzz_cost::run(&args.cost, campaign);
+    }
     let fuzzer = Fuzzer::new(args.options.clone())?;
     if args.print {
         return text::write(None, &fuzzer.case(args.seed).to_filetest("")).map(|()| Verdict::Passed);
     }
-    let count = args.count.unwrap_or(if args.seconds.is_some() { u64::MAX } else { 10_000 });
     if let Some(obstacle) = fuzzer.targets.obstacle() {
         println!("SKIP {obstacle}");
         return Ok(Score { skipped: args.count.unwrap_or(1), ..Score::default() }.conclude());

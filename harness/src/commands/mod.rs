@@ -4,6 +4,7 @@ pub mod bench;
 pub mod check;
 pub mod describe;
 pub mod fuzz;
+mod fuzz_cost;
 pub mod opt;
 pub mod reduce;
 pub mod run;

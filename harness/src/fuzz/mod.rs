@@ -1,5 +1,6 @@
 //! Makes cases from seeds: a random program, random arguments, and a random way to optimise it.
 
+pub mod cost;
 mod generate;
 mod retarget;
 mod tally;

@@ -9,6 +9,7 @@ pub mod glue;
 pub mod helper;
 mod link;
 pub mod pulley;
+pub mod meters;
 mod throw;
 pub mod workers;
 pub mod world;

@@ -1,5 +1,6 @@
 //! Questions about functions and programs. Nothing here changes one.
 
+pub mod budget;
 pub mod constants;
 pub mod control;
 pub mod flow;

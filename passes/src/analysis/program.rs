@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::hash_map::Entry;
+use std::rc::Rc;
 
 use cranelift_codegen::entity::{EntitySet, PrimaryMap, SecondaryMap, entity_impl};
 use cranelift_codegen::ir::{
@@ -9,6 +10,7 @@ use cranelift_codegen::ir::{
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::budget::{self, Budget, Work};
 use super::control::ControlFlow;
 use super::memory::Summary;
 use super::size::Size;
@@ -53,6 +55,7 @@ pub struct Member {
     /// Whether the body is one that the passes must leave exactly as it is.
     pub is_opaque: bool,
     pub is_changed: bool,
+    pub budget: Budget,
     /// Known once the function has been through the passes.
     pub digest: Option<Digest>,
     /// What its instructions refer to, once for each.
@@ -67,6 +70,10 @@ pub struct Member {
 pub struct Digest {
     pub summary: Summary,
     pub size: Size,
+    /// What a copy of it would draw on a caller's budget of growth.
+    pub bulk: i64,
+    pub blocks: usize,
+    pub calls: usize,
     pub traits: Traits,
     pub calls_itself: bool,
     pub has_loops: bool,
@@ -84,6 +91,9 @@ impl Digest {
         Self {
             summary,
             size: Size::of(func),
+            bulk: budget::growth::bulk(func),
+            blocks: flow.order().len(),
+            calls: flow.order().iter().map(|&block| calls::count_in(func, block)).sum(),
             traits: Traits::of(func),
             calls_itself,
             has_loops: flow.order().iter().any(|&block| flow.is_header(block)),
@@ -106,6 +116,7 @@ pub struct Newcomer {
     pub body: Function,
     pub is_opaque: bool,
     pub is_changed: bool,
+    budget: Budget,
     shadowed_traps: Vec<location::Shadowing>,
 }
 
@@ -117,7 +128,8 @@ impl Newcomer {
             shadowed_traps = location::shadowings(&body);
             clif::normalize::prepare(&mut body);
         }
-        Self { body, is_opaque, is_changed: false, shadowed_traps }
+        let budget = Budget::new(&body);
+        Self { body, is_opaque, is_changed: false, budget, shadowed_traps }
     }
 
     /// One that the passes must leave exactly as it is, with all that it names.
@@ -129,7 +141,7 @@ impl Newcomer {
 impl Program {
     /// Calls of `name` will lead to `newcomer`; without a name, none do.
     pub fn add(&mut self, name: Option<UserFuncName>, newcomer: Newcomer, is_visible: bool) -> FuncId {
-        let Newcomer { body, is_opaque, is_changed, shadowed_traps } = newcomer;
+        let Newcomer { body, is_opaque, is_changed, budget, shadowed_traps } = newcomer;
         self.links_libcalls = self.links_libcalls.or(calls::declares_memory_libcall(&body).then_some(true));
         self.shadowed_traps.extend(shadowed_traps);
         let id = self.members.push(Member {
@@ -138,6 +150,7 @@ impl Program {
             is_visible,
             is_opaque,
             is_changed,
+            budget,
             digest: None,
             references: Vec::new(),
             users: 0,
@@ -281,6 +294,8 @@ impl Program {
 #[derive(Clone)]
 pub struct Scope<'a> {
     pub program: &'a Program,
+    /// The steps that the running pass and its analyses may still take.
+    pub work: Rc<Work>,
     this: FuncId,
     own_summary: Option<&'a Summary>,
     resolved: RefCell<SecondaryMap<FuncRef, Option<Resolved>>>,
@@ -294,12 +309,18 @@ struct Resolved {
 
 impl<'a> Scope<'a> {
     pub fn new(program: &'a Program, this: FuncId) -> Self {
-        Self { program, this, own_summary: None, resolved: RefCell::default() }
+        let work = Rc::new(Work::unlimited());
+        Self { program, work, this, own_summary: None, resolved: RefCell::default() }
     }
 
     /// The same scope, supposing that the function's calls of itself do what `summary` says.
     pub fn assuming<'b>(&'b self, summary: &'b Summary) -> Scope<'b> {
         Scope { own_summary: Some(summary), ..self.clone() }
+    }
+
+    /// The function's budgets, as the last stage of the pipeline left them.
+    pub fn budget(&self) -> Budget {
+        self.program.members[self.this].budget
     }
 
     fn resolve(&self, func: &Function, callee: FuncRef) -> Resolved {

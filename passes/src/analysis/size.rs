@@ -6,6 +6,9 @@ use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode};
 use crate::clif::constant::Constant;
 use crate::clif::edges;
 
+/// Instructions that become no machine code still take time to compile, so this many of them weigh at least one.
+pub const INSTRUCTIONS_PER_WEIGHT: u32 = 4;
+
 /// Code is measured in machine instructions, roughly.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Size {
@@ -23,17 +26,27 @@ impl Size {
 
     /// The size of the instructions that `counts` accepts.
     pub fn of_insts(func: &Function, counts: impl Fn(Inst) -> bool) -> Self {
-        let (mut size, mut slots) = (Self::default(), EntitySet::new());
+        let mut size = Self::default();
+        let mut slots = EntitySet::new();
+        let mut insts = 0;
+        let mut hot_insts = 0;
         for block in func.layout.blocks() {
+            let is_hot = !func.layout.is_cold(block);
             for inst in func.layout.block_insts(block).filter(|&inst| counts(inst)) {
                 let weight = weight(func, inst);
                 size.code += weight;
-                size.hot_code += if func.layout.is_cold(block) { 0 } else { weight };
+                insts += 1;
+                if is_hot {
+                    size.hot_code += weight;
+                    hot_insts += 1;
+                }
                 if let Some(slot) = func.dfg.insts[inst].stack_slot().filter(|&slot| slots.insert(slot)) {
                     size.frame += u64::from(func.sized_stack_slots[slot].size);
                 }
             }
         }
+        size.code = size.code.max(insts / INSTRUCTIONS_PER_WEIGHT);
+        size.hot_code = size.hot_code.max(hot_insts / INSTRUCTIONS_PER_WEIGHT);
         size
     }
 }

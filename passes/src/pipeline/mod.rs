@@ -16,14 +16,15 @@ pub use self::schedule::{Level, Schedule};
 use self::schedule::{Stage, Step};
 pub use self::table::Pass;
 use self::table::Run;
+use crate::analysis::budget::{Budget, Walk};
 use crate::analysis::control::ControlFlow;
-use crate::analysis::program::{Digest, FuncId, Newcomer, Program, Scope};
+use crate::analysis::program::{Digest, FuncId, Newcomer, Program, Reference, Scope};
 use crate::analysis::size::Size;
 use crate::clif::target::Target;
 use crate::clif::{copy, location, normalize};
 use crate::error::Error;
 use crate::parallel;
-use crate::transform::{Editor, Journal, News, inline};
+use crate::transform::{Editor, Journal, News, RemarkKind, inline};
 
 pub struct Pipeline<'a> {
     pub schedule: &'a Schedule,
@@ -32,6 +33,15 @@ pub struct Pipeline<'a> {
     pub isa: &'a dyn TargetIsa,
     pub target: Target,
     pub verifies_each: bool,
+}
+
+/// One function after a stage of passes.
+struct Outcome {
+    body: Function,
+    digest: Digest,
+    references: Vec<Reference>,
+    budget: Budget,
+    is_changed: bool,
 }
 
 impl Pipeline<'_> {
@@ -154,20 +164,26 @@ impl Pipeline<'_> {
                 .collect();
             let results = map(bodies, journal, |(id, digest), body, journal| {
                 let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
-                if !self.run_passes(&mut editor, passes)?
-                    && let Some(digest) = digest
-                {
-                    return Ok((digest, program.members[id].references.clone(), false, editor.func));
-                }
-                let flow = editor.flow();
-                let Editor { func, scope, journal, .. } = editor;
-                Ok((Digest::of(&func, &flow, &scope), scope.references(&func), journal.rewrites != 0, func))
+                let is_changed = self.run_passes(&mut editor, passes)?;
+                let (digest, references) = match digest {
+                    Some(digest) if !is_changed => (digest, program.members[id].references.clone()),
+                    _ => {
+                        let flow = editor.flow();
+                        (
+                            Digest::of(&editor.func, &flow, &editor.scope),
+                            editor.scope.references(&editor.func),
+                        )
+                    }
+                };
+                Ok(Outcome { body: editor.func, digest, references, budget: editor.budget, is_changed })
             })?;
-            for (id, (digest, references, is_changed, body)) in wave.into_iter().zip(results) {
+            for (id, outcome) in wave.into_iter().zip(results) {
                 let member = &mut program.members[id];
-                (member.body, member.digest) = (Some(body), Some(digest));
-                member.is_changed |= is_changed;
-                program.set_references(id, references);
+                member.body = Some(outcome.body);
+                member.digest = Some(outcome.digest);
+                member.budget = outcome.budget;
+                member.is_changed |= outcome.is_changed;
+                program.set_references(id, outcome.references);
             }
         }
         Ok(())
@@ -178,6 +194,7 @@ impl Pipeline<'_> {
         let at_start = editor.journal.rewrites;
         let mut unseen = SmallVec::<[_; 32]>::from_elem(News::all(), Pass::all().len());
         let mut before_sequels = at_start;
+        let mut walk = Walk::of(&editor.func);
         for &Step { pass, is_sequel } in passes {
             if !is_sequel {
                 before_sequels = editor.journal.rewrites;
@@ -193,9 +210,10 @@ impl Pipeline<'_> {
             }
             editor.journal.begin(pass.name());
             let (rewrites, start) = (editor.journal.rewrites, editor.journal.is_timed().then(Instant::now));
-            run(editor);
+            run_within_budget(editor, run, walk);
             if editor.journal.rewrites != rewrites {
                 editor.settle_flow();
+                walk = Walk::of(&editor.func);
                 let news = brings | std::mem::replace(&mut editor.news, News::empty());
                 unseen.iter_mut().for_each(|unseen| *unseen |= news);
                 self.after_change(pass, &editor.func, editor.journal)?;
@@ -222,6 +240,24 @@ impl Pipeline<'_> {
         };
         Err(Error::BrokenPass { pass: pass.name(), function: func.name.clone(), listing })
     }
+}
+
+/// Runs a pass on its share of the function's budget of work, and charges what it takes.
+fn run_within_budget(editor: &mut Editor, run: fn(&mut Editor), walk: Walk) {
+    let remark = |editor: &mut Editor, message: &str| {
+        editor.journal.remark(&editor.func, None, RemarkKind::Missed, |_| message.to_owned());
+    };
+    let Some(share) = editor.budget.share_of_work(walk) else {
+        return remark(editor, "not run: the function's budget of work is spent");
+    };
+    editor.begin_pass(share);
+    run(editor);
+    if editor.scope.work.has_run_out() {
+        remark(editor, "stopped early: its share of the function's budget of work is spent");
+    }
+    let steps = walk.steps + editor.scope.work.spent();
+    editor.budget.steps_spent += steps;
+    editor.journal.steps += steps;
 }
 
 /// `func` renumbered in the order in which the passes walk it, if they would otherwise miss the cache at most blocks, as in a

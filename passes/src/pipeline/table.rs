@@ -146,6 +146,7 @@ static PLANTED: &[Pass] = {
     planted!(
         dropped_trap changed_trap_code lost_location store_past_trap store_past_call dropped_trapping_load
         forwarded_past_alias ignored_wrap deleted_endless_loop merged_parallel_edges ignored_nan dropped_handlers
+        quadratic_search quadratic_tables quadratic_output
     )
 };
 

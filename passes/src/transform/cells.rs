@@ -88,7 +88,7 @@ pub fn run(editor: &mut Editor) {
         let message = |_: &_| {
             format!("{} cells are kept in values, after {} tests for overlap", cells.len(), guards.len())
         };
-        if repair.has_room(&editor.func, this.blocks)
+        if this.afford_version(editor, &mut repair, &guards)
             && editor.permit(cells[0].uses[0].inst, "loops with cells promoted", message)
         {
             let func = &mut editor.func;

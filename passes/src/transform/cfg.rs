@@ -9,10 +9,14 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{Editor, News};
+use crate::analysis::budget::Growth;
 use crate::analysis::control::ControlFlow;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, normalize};
 use crate::links::Links;
+
+/// An edge may gain this many arguments without the budget of growth being asked.
+const FEW_ARGUMENTS: usize = 2;
 
 pub fn run(editor: &mut Editor) {
     let flow = editor.flow();
@@ -91,8 +95,11 @@ fn skip_empty_successors(editor: &mut Editor, flow: &ControlFlow, block: Block) 
         let loses_hint = opcode != Opcode::Jump && func.layout.is_cold(empty) && !func.layout.is_cold(target);
         // Cranelift gives each entry of a table that passes arguments a block of its own.
         let multiplies_moves = opcode == Opcode::BrTable && onward.args(func).len() != 0;
+        // Many edges that share one block's arguments would each need their own.
+        let added_arguments = onward.args(func).len().saturating_sub(edge.args(func).len());
         if loses_hint
             || multiplies_moves
+            || (added_arguments > FEW_ARGUMENTS && !editor.afford(branch, Growth::arguments(added_arguments)))
             || !editor.permit(branch, "empty blocks skipped", |_| format!("skips {empty}"))
         {
             continue;

@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 use super::Editor;
 use super::loops::expand::Expander;
 use super::loops::{self, Candidate};
+use crate::analysis::budget::Growth;
 use crate::clif::{self, edges};
 
 const LARGEST_LOOP: u32 = 120;
@@ -76,9 +77,12 @@ pub fn run(editor: &mut Editor) {
     let mut replacements = FxHashMap::default();
     for (mut this, exit, closed) in plans {
         for (value, recipe) in closed {
-            if editor.permit(clif::terminator(&editor.func, exit.from), "exit values replaced", |_| {
-                format!("the last value of {value} has a closed form")
-            }) {
+            let branch = clif::terminator(&editor.func, exit.from);
+            if editor.afford(branch, Growth::instructions(recipe.instructions()))
+                && editor.permit(branch, "exit values replaced", |_| {
+                    format!("the last value of {value} has a closed form")
+                })
+            {
                 let func = &mut editor.func;
                 let jump = this.preheader(func);
                 let last = recipe.follow(&mut clif::before(func, jump));

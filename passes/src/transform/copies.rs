@@ -7,6 +7,7 @@
 use cranelift_codegen::ir::{ExternalName, Type, types};
 
 use super::Editor;
+use crate::analysis::budget::{Growth, growth};
 use crate::clif;
 use crate::clif::access::BulkWrite;
 
@@ -29,7 +30,11 @@ pub fn run(editor: &mut Editor) {
         let is_cold = editor.func.layout.is_cold(clif::block_of(&editor.func, inst));
         let most = if is_cold { MOST_WINDOWS_IF_COLD } else { MOST_WINDOWS };
         let windows: Vec<_> = windows(length, editor.target.widest_unaligned_access).take(most + 1).collect();
+        // Each window may be a load and a store.
+        let growth = Growth::instructions(2 * windows.len())
+            + Growth::of_bulk(-growth::bulk_of_inst(&editor.func, inst));
         if windows.len() <= most
+            && editor.afford(inst, growth)
             && editor.permit(inst, "calls expanded", |_| format!("writes {length} bytes in place"))
         {
             has_aliases |= editor.func.dfg.has_results(inst);

@@ -2,13 +2,18 @@
 
 use std::rc::Rc;
 
-use cranelift_codegen::ir::{Function, Inst};
+use cranelift_codegen::entity::SecondaryMap;
+use cranelift_codegen::ir::{Function, Inst, Value};
 
 use super::Journal;
+use crate::analysis::budget::{Budget, Growth};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::program::Scope;
-use crate::clif::normalize;
 use crate::clif::target::Target;
+use crate::clif::{self, normalize};
+
+/// A live range of up to this many blocks is not worth counting.
+const SHORT_LIVE_RANGE: usize = 64;
 
 bitflags::bitflags! {
     /// The kinds of opportunity that one pass can leave for another.
@@ -33,12 +38,34 @@ pub struct Editor<'a> {
     pub journal: &'a mut Journal,
     /// What the running pass has brought about, beyond what the pass table says that it always does.
     pub news: News,
+    pub budget: Budget,
+    /// How much the function may still grow. It is measured when a pass first asks.
+    room: Option<i64>,
+    /// How many blocks of each value's live range the running pass has paid for.
+    paid_blocks: SecondaryMap<Value, usize>,
     flow: Option<Rc<ControlFlow>>,
 }
 
 impl<'a> Editor<'a> {
     pub fn new(func: Function, scope: Scope<'a>, target: Target, journal: &'a mut Journal) -> Self {
-        Self { func, scope, target, journal, news: News::empty(), flow: None }
+        Self {
+            func,
+            budget: scope.budget(),
+            scope,
+            target,
+            journal,
+            news: News::empty(),
+            room: None,
+            paid_blocks: SecondaryMap::new(),
+            flow: None,
+        }
+    }
+
+    /// Readies the budgets for a pass that may take `steps`.
+    pub fn begin_pass(&mut self, steps: u64) {
+        self.scope.work.reset(steps);
+        self.room = None;
+        self.paid_blocks.clear();
     }
 
     /// The control flow as of the last `settle_flow`. It must be asked for before the pass edits any edge.
@@ -55,6 +82,56 @@ impl<'a> Editor<'a> {
         message: impl FnOnce(&Function) -> String,
     ) -> bool {
         self.journal.permit(&self.func, inst, what, message)
+    }
+
+    /// What is left of the budget of growth.
+    pub fn room(&mut self) -> i64 {
+        *self.room.get_or_insert_with(|| self.budget.room(&self.func))
+    }
+
+    /// Draws `growth` from the budget, whether or not there is room.
+    pub fn grow(&mut self, growth: Growth) {
+        self.room = Some(self.room() - growth.total());
+        self.budget.add_strain(growth.strain);
+    }
+
+    /// Takes over the budget of a function that is inlined at its only call.
+    pub fn absorb_budget(&mut self, guest: &Budget) {
+        self.budget.absorb(guest);
+        self.room = self.room.map(|room| room + guest.own_share());
+    }
+
+    /// Draws `growth` for a rewrite at `inst`, or else leaves a remark there. A rewrite that adds more than a few
+    /// instructions asks this before it asks for a `permit`.
+    #[must_use]
+    pub fn afford(&mut self, inst: Inst, growth: Growth) -> bool {
+        let fits = growth.total() <= self.room().max(0);
+        if fits {
+            self.grow(growth);
+        } else {
+            self.miss(inst, |_| "the function has grown as much as its budget allows".to_owned());
+        }
+        fits
+    }
+
+    /// The same, for keeping `value` live until `inst`. The pass must not have edited any edge.
+    #[must_use]
+    pub fn afford_live_range(&mut self, value: Value, inst: Inst) -> bool {
+        let flow = self.flow();
+        if flow.order().len() <= SHORT_LIVE_RANGE {
+            return true;
+        }
+        let blocks =
+            flow.blocks_between(clif::defining_block(&self.func, value), clif::block_of(&self.func, inst));
+        let paid = self.paid_blocks[value];
+        if blocks <= paid.max(SHORT_LIVE_RANGE) {
+            return true;
+        }
+        let fits = self.afford(inst, Growth::live_blocks(blocks - paid));
+        if fits {
+            self.paid_blocks[value] = blocks;
+        }
+        fits
     }
 
     pub fn miss(&mut self, inst: Inst, message: impl FnOnce(&Function) -> String) {

@@ -58,7 +58,9 @@ pub fn run(editor: &mut Editor) {
                 ("reads of copies redirected", address)
             }
         };
-        if editor.permit(inst, what, |_| format!("gets its bytes from {source}")) {
+        if editor.afford_live_range(source, inst)
+            && editor.permit(inst, what, |_| format!("gets its bytes from {source}"))
+        {
             has_aliases |= rewrite(&mut editor.func, inst, origin);
         }
     }

@@ -10,6 +10,7 @@ use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Valu
 use smallvec::SmallVec;
 
 use super::{Editor, News};
+use crate::analysis::budget::Growth;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::{Form, Gated, Node};
 use crate::clif::constant::Constant;
@@ -226,7 +227,14 @@ fn apply(editor: &mut Editor, flow: &ControlFlow, rewrite: Rewrite, params: &mut
                     first.describe(func.dfg.first_result(inst))
                 })
             };
-            if editor.permit(inst, what, message) {
+            // Cranelift would share a pure value by itself, but a load is its own short live range.
+            let is_affordable = match (editor.func.dfg.insts[inst], replacements.first()) {
+                (InstructionData::Load { .. }, Some(&Replacement::Value(value))) => {
+                    editor.afford_live_range(value, inst)
+                }
+                _ => true,
+            };
+            if is_affordable && editor.permit(inst, what, message) {
                 let values: SmallVec<[_; 2]> = replacements
                     .iter()
                     .map(|replacement| replacement.value_before(&mut editor.func, inst))
@@ -235,8 +243,10 @@ fn apply(editor: &mut Editor, flow: &ControlFlow, rewrite: Rewrite, params: &mut
             }
         }
         Rewrite::Join(load, join, replacements) => {
+            let reach = Growth::live_blocks(flow.blocks_between(join, clif::block_of(&editor.func, load)));
             let has_room = editor.func.dfg.num_block_params(join) < MOST_PARAMS;
             if has_room
+                && editor.afford(load, Growth::arguments(replacements.len()) + reach)
                 && editor.permit(load, "loads made parameters", |_| {
                     format!("every edge into {join} knows what this reads")
                 })

@@ -10,6 +10,7 @@ use rustc_hash::FxHashSet;
 use super::Editor;
 use super::loops::Candidate;
 use super::loops::invariant::{self, Certainty};
+use crate::analysis::budget::Growth;
 use crate::analysis::memory::{Location, MemorySsa, Partition, Pointers};
 use crate::analysis::program::Scope;
 use crate::clif;
@@ -65,7 +66,12 @@ pub fn run(editor: &mut Editor) {
             } else {
                 "checks hoisted"
             };
-            if !editor.permit(inst, what, |_| format!("does not vary with the loop at {}", this.header)) {
+            // Later instructions may need this one, so a refusal ends the pass.
+            let live_range =
+                Growth::live_blocks(this.blocks.len() * editor.func.dfg.inst_results(inst).len());
+            if !editor.afford(inst, live_range)
+                || !editor.permit(inst, what, |_| format!("does not vary with the loop at {}", this.header))
+            {
                 return;
             }
             let jump = this.preheader(&mut editor.func);

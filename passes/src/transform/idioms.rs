@@ -85,7 +85,8 @@ pub fn run(editor: &mut Editor) {
             editor.miss(store.inst, |_| {
                 format!("the loop stays: the program may be what supplies `{libcall}`")
             });
-        } else if editor.permit(store.inst, "loops made calls", |_| format!("becomes a call of `{libcall}`"))
+        } else if editor.afford(store.inst, head_start.growth())
+            && editor.permit(store.inst, "loops made calls", |_| format!("becomes a call of `{libcall}`"))
         {
             let func = &mut editor.func;
             let (block, count, initial) = head_start.begin(func, &mut this);

@@ -81,6 +81,8 @@ pub struct Journal {
     pub fuel: Option<u64>,
     /// How many have been made.
     pub rewrites: u64,
+    /// The work that the passes have drawn from the functions' budgets.
+    pub steps: u64,
     pub statistics: Vec<Statistic>,
     /// `None` if nobody wants them.
     pub remarks: Option<Vec<Remark>>,
@@ -100,6 +102,7 @@ impl Journal {
     pub fn absorb(&mut self, fork: Self) {
         self.fuel = fork.fuel;
         self.rewrites += fork.rewrites;
+        self.steps += fork.steps;
         self.snapshots.extend(fork.snapshots);
         fork.statistics.into_iter().for_each(|statistic| self.add(statistic));
         self.remarks.iter_mut().zip(fork.remarks).for_each(|(all, new)| all.extend(new));

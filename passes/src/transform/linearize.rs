@@ -48,7 +48,7 @@ pub fn run(editor: &mut Editor) {
     let (mut repair, spent) = (Repair::default(), editor.journal.rewrites);
     for (mut this, (counters, guards)) in plans {
         let message = |_: &_| format!("{} tests before the loop show that no subscript wraps", guards.len());
-        if repair.has_room(&editor.func, this.blocks)
+        if this.afford_version(editor, &mut repair, &guards)
             && editor.permit(counters[0].extensions[0].0, "loops with wide subscripts", message)
         {
             this.version(&mut editor.func, &mut repair, &guards);

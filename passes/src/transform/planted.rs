@@ -190,3 +190,31 @@ pub fn dropped_handlers(editor: &mut Editor) {
         }
     });
 }
+
+/// Compares every instruction with every other, whatever the budget says.
+pub fn quadratic_search(editor: &mut Editor) {
+    let insts: Vec<_> = clif::insts(&editor.func).collect();
+    for (position, &inst) in insts.iter().enumerate() {
+        editor.scope.work.charge(position);
+        let data = &editor.func.dfg.insts;
+        std::hint::black_box(insts[..position].iter().any(|&other| data[other] == data[inst]));
+    }
+}
+
+/// Builds a table of all values for each block, and counts no step.
+pub fn quadratic_tables(editor: &mut Editor) {
+    for _ in editor.func.layout.blocks() {
+        std::hint::black_box(vec![0u8; editor.func.dfg.num_values()]);
+    }
+}
+
+/// Pads each block with an instruction for every hundred blocks, and draws on no budget.
+pub fn quadratic_output(editor: &mut Editor) {
+    let padding = editor.func.dfg.num_blocks() / 100;
+    let is_last = |func: &Function, inst| func.dfg.insts[inst].opcode().is_terminator();
+    plant(editor, is_last, |func, inst| {
+        for _ in 0..padding {
+            clif::before(func, inst).ins().nop();
+        }
+    });
+}

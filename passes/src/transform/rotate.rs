@@ -25,7 +25,7 @@ pub fn run(editor: &mut Editor) {
     for &header in flow.order().iter().rev().filter(|&&block| flow.is_header(block)) {
         let (func, test) = (&editor.func, clif::terminator(&editor.func, header));
         if is_worthwhile(func, &flow, header)
-            && repair.has_room(func, &[header])
+            && repair.afford(editor, test, &[header], 1)
             && editor.permit(test, "loops rotated", |_| "the test moves to the bottom".to_owned())
         {
             let func = &mut editor.func;

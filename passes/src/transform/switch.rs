@@ -10,6 +10,7 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Block, Function, InstBuilder, InstructionData, JumpTableData, Value, types};
 
 use super::Editor;
+use crate::analysis::budget::Growth;
 use crate::analysis::control::ControlFlow;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Args, Edge};
@@ -113,8 +114,12 @@ fn chain_to_table(editor: &mut Editor, flow: &ControlFlow, head: Block, chained:
     let (least, most) =
         cases.iter().fold((first, first), |(least, most), &(case, _)| (least.min(case), most.max(case)));
     let (branch, is_dense) = (clif::terminator(func, head), most - least < SPARSEST * cases.len() as i128);
+    // Each gap in the table repeats the default edge.
+    let gaps = usize::try_from(most - least).unwrap_or(0).saturating_sub(cases.len());
+    let default_arguments = onward.args(func).len();
     if cases.len() < FEWEST_CASES
         || !is_dense
+        || !editor.afford(branch, Growth::arguments(gaps * default_arguments))
         || !editor.permit(branch, "comparisons made tables", |_| format!("has {} cases", cases.len()))
     {
         return;

@@ -33,14 +33,16 @@ pub fn thread_edges(editor: &mut Editor, decide: impl Fn(&Editor, Edge) -> Optio
     let mut repair = Repair::default();
     // In postorder a copy inherits the edges that have already been threaded onward.
     for &block in flow.order().iter().rev() {
-        if !is_candidate(&editor.func, &flow, block) || !repair.has_room(&editor.func, &[block]) {
+        if !is_candidate(&editor.func, &flow, block) {
             continue;
         }
         let mut copies = FxHashMap::default();
         for &edge in flow.incoming(block) {
             let Some(onward) = decide(editor, edge) else { continue };
             let message = |func: &Function| format!("passes through {block} to {}", onward.target(func));
-            if editor.permit(clif::terminator(&editor.func, edge.from), "edges threaded", message) {
+            let branch = clif::terminator(&editor.func, edge.from);
+            let is_affordable = copies.contains_key(&onward) || repair.afford(editor, branch, &[block], 1);
+            if is_affordable && editor.permit(branch, "edges threaded", message) {
                 let func = &mut editor.func;
                 let copy = *copies.entry(onward).or_insert_with(|| {
                     let duplicate = repair.duplicate(func, &[block]);

@@ -32,7 +32,7 @@ pub fn run(editor: &mut Editor) {
         else {
             continue;
         };
-        if repair.has_room(func, this.blocks)
+        if repair.afford(editor, branch, this.blocks, 1)
             && editor.permit(branch, "loops unswitched", |_| {
                 format!("{condition} is tested once, before the loop")
             })

@@ -53,7 +53,7 @@ pub fn run(editor: &mut Editor) {
     for (mut this, (checks, guards)) in plans {
         let message =
             |_: &_| format!("{} tests before the loop stand in for {} in it", guards.len(), checks.len());
-        if repair.has_room(&editor.func, this.blocks)
+        if this.afford_version(editor, &mut repair, &guards)
             && editor.permit(checks[0].inst, "loops versioned", message)
         {
             let func = &mut editor.func;

@@ -155,6 +155,14 @@ impl ControlFlow {
         self.post_dominators().dominates(block, self.entry())
     }
 
+    /// About how many blocks lie on the paths from `dominator` to `block`. It errs on the high side.
+    pub fn blocks_between(&self, dominator: Block, block: Block) -> usize {
+        let nest = self.loops();
+        // A path may go round any loop that it enters.
+        let entered = nest.left(block, dominator).map_or(0, |entered| nest.blocks(entered).len());
+        self.rank(block).saturating_sub(self.rank(dominator)) + entered
+    }
+
     /// Offers `visit` the `roots` and what they are computed from. It returns whether to look behind a value.
     pub fn slice(&self, func: &Function, mut roots: Vec<Value>, mut visit: impl FnMut(Value) -> bool) {
         while let Some(value) = roots.pop() {

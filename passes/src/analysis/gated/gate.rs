@@ -11,6 +11,7 @@ use std::collections::BinaryHeap;
 use cranelift_codegen::ir::Block;
 use smallvec::{SmallVec, smallvec};
 
+use crate::analysis::budget::Work;
 use crate::analysis::control::ControlFlow;
 use crate::clif::edges::Edge;
 
@@ -36,13 +37,14 @@ pub struct Gate {
 
 impl Gate {
     /// `start` must dominate the sources of `edges`. A selector in an inner loop stands for its last
-    /// iteration. `None` if the gate would be large, or would pass through a tangled block.
+    /// iteration. `None` if the gate would be large or would pass through a tangled block, or the work runs out.
     pub fn new(
         flow: &ControlFlow,
         start: Block,
         edges: &[Edge],
         is_thinned: bool,
         is_tangled: impl Fn(Block) -> bool,
+        work: &Work,
     ) -> Option<Self> {
         let leaf = |(position, edge): (usize, &Edge)| {
             (flow.rank(edge.from), Some(edge.index), Choice::Edge(position as u8))
@@ -55,6 +57,9 @@ impl Gate {
         for _ in 0..MOST_STEPS {
             let &(rank, index, mut choice) = pending.peek()?;
             let block = Some(flow.order()[rank]).filter(|&block| !is_tangled(block))?;
+            if !work.spend(flow.successors(block).len() + flow.incoming(block).len()) {
+                return None;
+            }
             let mut choices: SmallVec<[_; 2]> =
                 smallvec![Choice::Never; index.map_or(0, |_| flow.successors(block).len())];
             while let Some(&(_, index, chosen)) = pending.peek().filter(|next| next.0 == rank) {

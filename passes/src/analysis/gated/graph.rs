@@ -130,6 +130,11 @@ impl Graph {
         }
     }
 
+    /// The number of nodes.
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     /// The node for exactly this term.
     pub fn intern(&mut self, kind: Kind, ty: Type, operands: &[Node]) -> Node {
         let hash = hash(kind, ty, operands);

@@ -38,8 +38,12 @@ use crate::clif::edges::{self, Edge};
 use crate::clif::target::Target;
 use crate::clif::{self, effects};
 
-/// Deeper loops are opaque, which bounds the recursion from one loop's exit condition to the next.
+/// Deeper loops are opaque.
 const DEEPEST_LOOP: u32 = 16;
+/// How many loops' exit conditions and exit values may wait for each other. This bounds the recursion along a row of loops.
+const LONGEST_CHAIN_OF_LOOPS: u32 = 20;
+/// What numbering one value, or making one more node for it, draws from the budget of work.
+const NODE_COST: usize = 2;
 /// How far an η is pushed down towards the μs that it is about.
 const DEEPEST_ETA: u32 = 6;
 
@@ -77,6 +81,10 @@ pub struct Gated<'a> {
     gates: FxHashMap<(Block, bool), Option<Rc<Gate>>>,
     exit_conditions: SecondaryMap<Loop, PackedOption<Node>>,
     etas: FxHashMap<(Loop, Node), Node>,
+    /// The closed form of each η that has been asked for one.
+    pub(super) exit_values: FxHashMap<Node, Option<Node>>,
+    /// How many questions about loops are waiting for the one in hand.
+    waiting_loops: u32,
     /// The parameters of headers that are known to go on as others do, or with `None`, never to change.
     twins: FxHashMap<Value, Option<Recurrence>>,
 }
@@ -154,12 +162,14 @@ impl<'a> Gated<'a> {
             gates: FxHashMap::default(),
             exit_conditions: SecondaryMap::new(),
             etas: FxHashMap::default(),
+            exit_values: FxHashMap::default(),
+            waiting_loops: 0,
             twins: FxHashMap::default(),
         };
         this.number_all(is_wanted);
         // Each round can show more, since normalising may have hidden a twin behind another.
         for _ in 0..2 {
-            if !this.find_twins() {
+            if this.scope.work.has_run_out() || !this.find_twins() {
                 break;
             }
             this.number_all(is_wanted);
@@ -231,27 +241,48 @@ impl<'a> Gated<'a> {
 
     /// Non-zero in the iteration that leaves the loop: Havlak's Fig. 6.
     pub fn exit_condition(&mut self, cycle: Loop) -> Node {
-        self.exit_conditions[cycle].expand().unwrap_or_else(|| {
-            let (flow, nest, header) = (self.flow, self.flow.loops(), self.flow.loops().header(cycle));
-            let ends_iteration =
-                |&edge: &Edge| flow.target(edge) == header || !nest.contains(cycle, flow.target(edge));
-            let edges: Vec<_> = nest
-                .blocks(cycle)
-                .iter()
-                .take_while(|_| !self.is_tangled[cycle])
-                .flat_map(|&block| edges::leaving(self.func, block))
-                .filter(ends_iteration)
-                .collect();
-            let exits: Operands =
-                edges.iter().map(|&edge| self.graph.flag(flow.target(edge) != header)).collect();
-            let gate = Gate::new(flow, header, &edges, true, |block| self.is_in_tangle(block));
-            let never = self.graph.never();
-            let condition = gate.and_then(|gate| self.choose(&gate, &exits, never, Some(cycle)));
-            let condition = condition
-                .unwrap_or_else(|| self.graph.leaf(Kind::Exits(header), types::I8, nest.depth(header)));
-            self.exit_conditions[cycle] = condition.into();
-            condition
-        })
+        if let Some(condition) = self.exit_conditions[cycle].expand() {
+            return condition;
+        }
+        let nest = self.flow.loops();
+        let header = nest.header(cycle);
+        let condition = self
+            .follow_loop(|this| this.gate_of_exits(cycle))
+            .unwrap_or_else(|| self.graph.leaf(Kind::Exits(header), types::I8, nest.depth(header)));
+        self.exit_conditions[cycle] = condition.into();
+        condition
+    }
+
+    /// Asks a question about one loop that may lead to the same about another. `None` if too many are waiting already.
+    pub(super) fn follow_loop<T>(&mut self, question: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        if self.waiting_loops == LONGEST_CHAIN_OF_LOOPS {
+            return None;
+        }
+        self.waiting_loops += 1;
+        let answer = question(self);
+        self.waiting_loops -= 1;
+        answer
+    }
+
+    fn gate_of_exits(&mut self, cycle: Loop) -> Option<Node> {
+        let (flow, nest) = (self.flow, self.flow.loops());
+        let (header, blocks) = (nest.header(cycle), nest.blocks(cycle));
+        if self.is_tangled[cycle] || !self.scope.work.spend(blocks.len()) {
+            return None;
+        }
+        let ends_iteration =
+            |&edge: &Edge| flow.target(edge) == header || !nest.contains(cycle, flow.target(edge));
+        let leaving = blocks.iter().flat_map(|&block| edges::leaving(self.func, block));
+        let edges: Vec<_> = leaving.filter(ends_iteration).collect();
+        let exits: Operands =
+            edges.iter().map(|&edge| self.graph.flag(flow.target(edge) != header)).collect();
+        let gate = self.gate(header, &edges, true)?;
+        let never = self.graph.never();
+        self.choose(&gate, &exits, never, Some(cycle))
+    }
+
+    fn gate(&self, start: Block, edges: &[Edge], is_thinned: bool) -> Option<Gate> {
+        Gate::new(self.flow, start, edges, is_thinned, |block| self.is_in_tangle(block), &self.scope.work)
     }
 
     /// Non-zero just when `join` is reached from its dominator. It is as seen from `join`.
@@ -259,7 +290,7 @@ impl<'a> Gated<'a> {
         let (flow, edges) = (self.flow, self.flow.incoming(join));
         let start =
             flow.dominators().parent(join).filter(|_| !flow.is_header(join) && !self.is_in_tangle(join))?;
-        let gate = Gate::new(flow, start, edges, false, |block| self.is_in_tangle(block))?;
+        let gate = self.gate(start, edges, false)?;
         let [arrives, strays] = [true, false].map(|is_set| self.graph.flag(is_set));
         self.choose(&gate, &Operands::from_elem(arrives, edges.len()), strays, flow.loops().innermost(join))
     }
@@ -277,6 +308,9 @@ impl<'a> Gated<'a> {
             Choice::Selector(position) => chosen[usize::from(position)],
         };
         for (block, choices) in &gate.selectors {
+            if !self.scope.work.spend(choices.len()) {
+                return None;
+            }
             let arms: Operands = choices.iter().map(|&choice| node(choice, &chosen)).collect();
             let first = *arms.iter().find(|&&arm| arm != never)?;
             if arms.iter().all(|&arm| arm == first || (arm == never && self.form != Form::Unthinned)) {
@@ -313,6 +347,9 @@ impl<'a> Gated<'a> {
             .incoming(block)
             .split_at(flow.incoming(block).partition_point(|edge| !flow.retreats(edge.from, block)));
         let edges = Some(if is_back { edges.1 } else { edges.0 }).filter(|_| !self.is_in_tangle(block))?;
+        if !self.scope.work.spend(edges.len()) {
+            return None;
+        }
         let place = nest.around(block).nth(usize::from(flow.is_header(block) && !is_back));
         let leaves: Operands = edges.iter().map(|&edge| along(self, edge, place)).collect::<Option<_>>()?;
         if leaves.iter().all(|&leaf| leaf == leaves[0]) && (self.form != Form::Unthinned || leaves.len() == 1)
@@ -321,8 +358,7 @@ impl<'a> Gated<'a> {
         }
         if !self.gates.contains_key(&(block, is_back)) {
             let start = if is_back { block } else { flow.dominators().parent(block)? };
-            let gate =
-                Gate::new(flow, start, edges, self.form != Form::Unthinned, |block| self.is_in_tangle(block));
+            let gate = self.gate(start, edges, self.form != Form::Unthinned);
             self.gates.insert((block, is_back), gate.map(Rc::new));
         }
         let never = self.graph.never();
@@ -372,18 +408,25 @@ impl<'a> Gated<'a> {
         self.graph = Graph::with_capacity(self.func.dfg.num_values());
         self.exit_conditions.clear();
         self.etas.clear();
+        self.exit_values.clear();
+        // Once the work runs out every value is opaque, which is always sound.
+        let mut paid_nodes = 0;
+        let mut is_wanted = |this: &Self, value| {
+            let unpaid = this.graph.len() - std::mem::replace(&mut paid_nodes, this.graph.len());
+            is_wanted(value) && this.scope.work.spend(NODE_COST * unpaid.max(1))
+        };
         for &block in self.flow.nested_order() {
             let depth = self.flow.loops().depth(block);
             let opaque =
                 |this: &mut Self, value| this.graph.fresh(value, this.func.dfg.value_type(value), depth);
             for &param in self.func.dfg.block_params(block) {
-                let gate = if is_wanted(param) { self.gate_of(param) } else { None };
+                let gate = if is_wanted(self, param) { self.gate_of(param) } else { None };
                 self.nodes[param] = gate.unwrap_or_else(|| opaque(self, param)).into();
             }
             for inst in self.func.layout.block_insts(block) {
                 for (position, &result) in self.func.dfg.inst_results(inst).iter().enumerate() {
                     let node = match self.func.dfg.insts[inst] {
-                        _ if !is_wanted(result) => None,
+                        _ if !is_wanted(self, result) => None,
                         InstructionData::Load { .. } if self.form == Form::Numbered => self.load(inst),
                         _ => self.compute(inst, position, |this, operand| this.seen_at(operand, block)),
                     };

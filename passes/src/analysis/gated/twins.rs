@@ -55,7 +55,7 @@ impl Gated<'_> {
         if x == y || supposed.contains(&[x, y]) {
             return true;
         }
-        let Some(left) = steps.checked_sub(1) else { return false };
+        let Some(left) = steps.checked_sub(1).filter(|_| self.scope.work.spend(1)) else { return false };
         *steps = left;
         let ([this, that], before) = ([x, y].map(|node| self.graph[node].clone()), supposed.len());
         let (mut these, mut those) = (this.operands, that.operands);

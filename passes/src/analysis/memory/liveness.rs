@@ -3,18 +3,20 @@
 //! A slot is cut into 64 granules, so one of up to 64 bytes is tracked exactly. Each slot is solved on a
 //! sparse evaluation graph of its own.
 
+use std::rc::Rc;
+
 use cranelift_codegen::ir::{Block, Function, Inst, StackSlot, Value};
 
 use super::{Base, Pointers};
+use crate::analysis::budget::Work;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::program::Scope;
 use crate::analysis::sparse::Evaluation;
 use crate::clif::access::{Access, BulkWrite, Source};
 use crate::multimap::Multimap;
 
-/// Each slot costs a walk of all blocks. This is how many such steps a function may take, for each of
-/// its instructions.
-const STEPS_PER_INST: usize = 16;
+/// Solving for one slot places its merges, finds its nodes and propagates, each in a walk of all blocks.
+const STEPS_PER_BLOCK: usize = 4;
 
 /// What one instruction does to the granules of one slot.
 #[derive(Clone, Copy)]
@@ -37,7 +39,7 @@ impl Event {
 pub struct SlotLiveness<'a> {
     flow: &'a ControlFlow,
     events: Multimap<StackSlot, Event>,
-    steps: std::cell::Cell<usize>,
+    work: Rc<Work>,
 }
 
 impl<'a> SlotLiveness<'a> {
@@ -46,9 +48,8 @@ impl<'a> SlotLiveness<'a> {
             .order()
             .iter()
             .flat_map(|&block| func.layout.block_insts(block).map(move |inst| (block, inst)));
-        let (mut events, mut count) = (Vec::new(), 0);
+        let mut events = Vec::new();
         for ((block, inst), position) in insts.zip(0..) {
-            count += 1;
             let mut note = |address: Value, range: Option<(i32, u32)>, is_read: bool, is_written: bool| {
                 let Some(slot) = pointers.private_slot(address) else { return };
                 let place = range.and_then(|(offset, size)| {
@@ -83,7 +84,7 @@ impl<'a> SlotLiveness<'a> {
             }
         }
         debug_assert!(events.iter().all(|&(slot, _)| !pointers.usage(Base::Slot(slot)).kept));
-        Self { flow, events: Multimap::new(&events), steps: (count * STEPS_PER_INST).into() }
+        Self { flow, events: Multimap::new(&events), work: scope.work.clone() }
     }
 
     /// In the order of their positions. An instruction's reads come before its writes.
@@ -114,7 +115,9 @@ impl<'a> SlotLiveness<'a> {
     }
 
     fn active_blocks(&self, slot: StackSlot) -> Option<Vec<Block>> {
-        self.steps.set(self.steps.get().checked_sub(self.flow.order().len())?);
+        if !self.work.spend(STEPS_PER_BLOCK * self.flow.order().len()) {
+            return None;
+        }
         Some(self.events(slot).chunk_by(|a, b| a.block == b.block).map(|events| events[0].block).collect())
     }
 }

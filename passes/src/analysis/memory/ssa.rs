@@ -3,11 +3,17 @@
 //!
 //! Memory is several variables. Each private slot is one, and so is each alias region. The rest, and any
 //! access without a region, is `Shared`, which overlaps every region.
+//!
+//! Each variable may need a φ in every block. So if there are more slots than the budget of work can pay for, several share
+//! a variable. That is sound, since a write of one is then a version of the others that merely does not touch them.
+
+use std::ops::RangeInclusive;
 
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
 use cranelift_codegen::ir::{AliasRegion, Block, Function, Inst, Opcode, StackSlot};
 
 use super::{Anchor, Location, Object, Pointers};
+use crate::analysis::budget::Work;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::program::Scope;
 use crate::analysis::sparse::{Definition, Reaching, Variable};
@@ -18,13 +24,15 @@ use crate::multimap::Multimap;
 
 /// Each write without a region is a version of every region, so further ones count as `Shared`.
 const MOST_REGIONS: usize = 8;
+/// The variables for slots, whatever the budget.
+const SLOT_VARIABLES: RangeInclusive<u64> = 16..=1024;
 /// How many writes one search looks past.
 const MOST_STEPS: usize = 40;
 
 /// A version of a variable: that on entry, a φ, or what an instruction leaves.
 pub type State = Definition<Inst>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Partition {
     Shared,
     Region(AliasRegion),
@@ -39,13 +47,57 @@ impl Partition {
             _ => Self::Shared,
         }
     }
+}
 
-    fn variable(self) -> Variable {
-        Variable::new(match self {
-            Self::Shared => 0,
-            Self::Region(region) => 1 + region.index(),
-            Self::Slot(slot) => 1 + MOST_REGIONS + slot.index(),
-        })
+/// Numbers the variables: shared memory, the regions, all the slots that nothing writes, and then the other slots.
+struct Variables {
+    of_slots: SecondaryMap<StackSlot, Variable>,
+    written_slots: Vec<StackSlot>,
+    most_for_slots: usize,
+}
+
+impl Variables {
+    const UNWRITTEN: usize = 1 + MOST_REGIONS;
+
+    fn new(flow: &ControlFlow, work: &Work) -> Self {
+        // Placing one variable's φs, and renaming it, each take up to a step for each block.
+        let affordable = work.left() / (4 * flow.order().len() as u64);
+        Self {
+            of_slots: SecondaryMap::with_default(Variable::new(Self::UNWRITTEN)),
+            written_slots: Vec::new(),
+            most_for_slots: affordable.clamp(*SLOT_VARIABLES.start(), *SLOT_VARIABLES.end()) as usize,
+        }
+    }
+
+    fn of(&self, partition: Partition) -> Variable {
+        match partition {
+            Partition::Shared => Variable::new(0),
+            Partition::Region(region) => Variable::new(1 + region.index()),
+            Partition::Slot(slot) => self.of_slots[slot],
+        }
+    }
+
+    fn of_written(&mut self, partition: Partition) -> Variable {
+        if let Partition::Slot(slot) = partition
+            && self.of_slots[slot].index() == Self::UNWRITTEN
+        {
+            let turn = self.written_slots.len() % self.most_for_slots;
+            self.of_slots[slot] = Variable::new(Self::UNWRITTEN + 1 + turn);
+            self.written_slots.push(slot);
+        }
+        self.of(partition)
+    }
+
+    fn partitions(&self, variable: Variable) -> Vec<Partition> {
+        match variable.index() {
+            0 => vec![Partition::Shared],
+            index @ ..=MOST_REGIONS => vec![Partition::Region(AliasRegion::new(index - 1))],
+            index => {
+                let turn = index - Self::UNWRITTEN - 1;
+                let sharing = self.written_slots[turn..].iter().step_by(self.most_for_slots);
+                sharing.map(|&slot| Partition::Slot(slot)).collect()
+            }
+        }
     }
 }
 
@@ -54,6 +106,7 @@ pub struct MemorySsa<'a> {
     flow: &'a ControlFlow,
     scope: &'a Scope<'a>,
     pub pointers: Pointers,
+    variables: Variables,
     reaching: Reaching<'a, Inst>,
     /// In the order of `ControlFlow::nested_order`, where a loop's instructions are consecutive.
     positions: SecondaryMap<Inst, u32>,
@@ -64,48 +117,49 @@ impl<'a> MemorySsa<'a> {
     pub fn new(func: &'a Function, flow: &'a ControlFlow, scope: &'a Scope<'a>) -> Self {
         let pointers = Pointers::to_slots(func, flow, scope);
         let (mut positions, mut position) = (SecondaryMap::with_capacity(func.dfg.num_insts()), 0);
+        let mut variables = Variables::new(flow, &scope.work);
         let (mut writes, mut last_writes) = (Vec::new(), Vec::new());
         for &block in flow.nested_order() {
             for inst in func.layout.block_insts(block) {
                 (positions[inst], position) = (position, position + 1);
                 for_each_written(func, scope, &pointers, inst, |partition| {
-                    writes.push((partition.variable(), inst));
-                    last_writes.pop_if(|&mut (other, (variable, _))| {
-                        (other, variable) == (block, partition.variable())
-                    });
-                    last_writes.push((block, (partition.variable(), inst)));
+                    let variable = variables.of_written(partition);
+                    writes.push((variable, inst));
+                    last_writes.pop_if(|&mut (other, (written, _))| (other, written) == (block, variable));
+                    last_writes.push((block, (variable, inst)));
                 });
             }
         }
         let assignments: Vec<_> =
             last_writes.iter().map(|&(block, (variable, _))| (variable, block)).collect();
-        let (mut reaching, last_writes) = (Reaching::new(flow, &assignments), Multimap::new(&last_writes));
+        let mut reaching = Reaching::new(flow, &assignments, &scope.work);
+        let last_writes = Multimap::new(&last_writes);
         for &block in flow.dominators().preorder() {
             reaching.enter(block);
             last_writes[block].iter().for_each(|&(variable, inst)| reaching.assign(variable, inst));
         }
-        Self { func, flow, scope, pointers, reaching, positions, writes: Multimap::new(&writes) }
+        Self { func, flow, scope, pointers, variables, reaching, positions, writes: Multimap::new(&writes) }
     }
 
     pub fn at_end(&self, partition: Partition, block: Block) -> State {
-        self.reaching.at_end(partition.variable(), block)
+        self.reaching.at_end(self.variables.of(partition), block)
     }
 
     pub fn before(&self, partition: Partition, inst: Inst) -> State {
-        let (block, writes) = (clif::block_of(self.func, inst), &self.writes[partition.variable()]);
+        let (block, writes) = (clif::block_of(self.func, inst), &self.writes[self.variables.of(partition)]);
         match writes[..writes.partition_point(|&write| self.positions[write] < self.positions[inst])].last() {
             Some(&write) if clif::block_of(self.func, write) == block => State::Assigned(write),
-            _ => self.reaching.at_start(partition.variable(), block),
+            _ => self.reaching.at_start(self.variables.of(partition), block),
         }
     }
 
     /// The partitions that have a φ at `block`.
     pub fn merged_at(&self, block: Block) -> impl Iterator<Item = Partition> {
-        self.reaching.merged_at(block).iter().map(|variable| match variable.index() {
-            0 => Partition::Shared,
-            index @ ..=MOST_REGIONS => Partition::Region(AliasRegion::new(index - 1)),
-            index => Partition::Slot(StackSlot::new(index - 1 - MOST_REGIONS)),
-        })
+        let variables = self.reaching.merged_at(block).iter();
+        let mut partitions: Vec<_> =
+            variables.flat_map(|&variable| self.variables.partitions(variable)).collect();
+        partitions.sort();
+        partitions.into_iter()
     }
 
     /// The partitions that `inst` makes new versions of.
@@ -169,12 +223,13 @@ impl<'a> MemorySsa<'a> {
             let Some(earlier) = earlier else { break };
             state = earlier;
         }
+        self.scope.work.charge(MOST_STEPS - steps);
         state
     }
 
     fn before_loop(&self, cycle: Loop, location: &Location, steps: &mut usize) -> Option<State> {
         let (partition, nest) = (Partition::of(location), self.flow.loops());
-        let (blocks, writes) = (nest.blocks(cycle), &self.writes[partition.variable()]);
+        let (blocks, writes) = (nest.blocks(cycle), &self.writes[self.variables.of(partition)]);
         let bounds =
             [clif::first_inst(self.func, blocks[0]), clif::terminator(self.func, blocks[blocks.len() - 1])];
         let start = writes.partition_point(|&write| self.positions[write] < self.positions[bounds[0]]);

@@ -3,8 +3,10 @@
 mod evaluation;
 mod on_the_fly;
 mod placement;
+mod pruned;
 mod reaching;
 
 pub use evaluation::Evaluation;
 pub use placement::{Placement, Placer};
+pub use pruned::{LiveRange, Occurrences, Pruner};
 pub use reaching::{Definition, Merge, Reaching, Variable};

@@ -9,6 +9,7 @@ use cranelift_codegen::ir::Block;
 use smallvec::SmallVec;
 
 use super::{Placement, Placer};
+use crate::analysis::budget::Work;
 use crate::analysis::control::ControlFlow;
 use crate::multimap::Multimap;
 
@@ -44,16 +45,27 @@ pub struct Reaching<'a, T: Copy> {
 }
 
 impl<'a, T: Copy> Reaching<'a, T> {
-    /// `assignments` lists each block that will assign each variable.
-    pub fn new(flow: &'a ControlFlow, assignments: &[(Variable, Block)]) -> Self {
+    /// With minimal φs. `assignments` lists each block that will assign each variable.
+    pub fn new(flow: &'a ControlFlow, assignments: &[(Variable, Block)], work: &Work) -> Self {
         let blocks = Multimap::new(assignments);
         let count = assignments.iter().map(|(variable, _)| variable.0 + 1).max().unwrap_or(0);
-        let method =
-            Placement::best(flow, (0..count).filter(|&index| !blocks[Variable(index)].is_empty()).count());
-        let (mut placer, mut merges) = (Placer::new(flow, method), Vec::new());
-        for variable in (0..count).map(Variable) {
+        let assigned = || (0..count).map(Variable).filter(|&variable| !blocks[variable].is_empty());
+        let method = Placement::best(flow, assigned().count());
+        let mut placer = Placer::new(flow, method);
+        let mut merges = Vec::new();
+        for variable in assigned() {
             placer.place(&blocks[variable], |block| merges.push((block, variable)));
+            if method == Placement::OnTheFly {
+                work.charge(flow.order().len());
+            }
         }
+        work.charge(merges.len());
+        Self::with_merges(flow, merges)
+    }
+
+    /// With these φs. If they are pruned, a variable's definition is right only where it is live.
+    pub fn with_merges(flow: &'a ControlFlow, mut merges: Vec<(Block, Variable)>) -> Self {
+        merges.sort_by_key(|&(_, variable)| variable);
         let merges = Multimap::new(&merges);
         Self { flow, merges, logs: SecondaryMap::new(), hidden: Vec::new(), current: flow.entry() }
     }

@@ -162,7 +162,9 @@ impl Prover<'_> {
         // Facts come last, and they lead back here.
         let facts = self.facts_about(node);
         let facts = &facts[..facts.len().min(MOST_FACTS)];
-        self.reserve = self.reserve.saturating_sub(1 + facts.len() as u32);
+        if !self.draw(1 + facts.len()) {
+            return range;
+        }
         self.context.ranges.insert(node, range);
         for fact in facts.iter().rev() {
             range = self.narrowed_by(*fact, node, range, of);

@@ -37,7 +37,7 @@ impl Prover<'_> {
         if let Some(&known) = self.trends.get(&key) {
             return known;
         }
-        if self.trends_in_progress >= DEEPEST_CASE || self.reserve == 0 {
+        if self.trends_in_progress >= DEEPEST_CASE || !self.draw(1) {
             return false;
         }
         // A proof that leads back to this question gets no help from it.

@@ -39,9 +39,8 @@ use crate::clif::edges::Edge;
 
 /// Past this many nested cases, a γ is bounded by its arms without regard to its test.
 const DEEPEST_CASE: usize = 3;
-/// A prover starts with this reserve, and each place that it is asked about adds to it.
-const FIRST_RESERVE: u32 = 6000;
-const EARNED: u32 = 60;
+/// What one substitution, narrowing or fact draws from the budget of work.
+const STEP_COST: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Sign {
@@ -104,12 +103,10 @@ pub struct Prover<'a> {
     pub gated: Gated<'a>,
     paths: Paths,
     context: Context,
-    /// Of substitution, that are left for the question in hand.
+    /// Substitution steps left for the current query.
     steps: u32,
-    /// That are left for the range in hand.
+    /// Narrowings left for the current range.
     narrowings: u32,
-    /// What is left for all questions together, in steps, narrowings and facts.
-    reserve: u32,
     /// The ranges that hold everywhere.
     ranges: SecondaryMap<Node, Option<Range>>,
     /// Whether a μ, read with a sign, never falls in a loop (`true`) or never rises.
@@ -129,7 +126,6 @@ impl<'a> Prover<'a> {
             context,
             steps: 0,
             narrowings: 0,
-            reserve: FIRST_RESERVE,
             ranges: SecondaryMap::new(),
             trends: FxHashMap::default(),
             trends_in_progress: 0,
@@ -140,11 +136,6 @@ impl<'a> Prover<'a> {
 
     /// Makes later questions about `point`. Their nodes must be as seen from there.
     pub fn at(&mut self, point: Point) -> &mut Self {
-        self.reserve += EARNED;
-        self.move_to(point)
-    }
-
-    fn move_to(&mut self, point: Point) -> &mut Self {
         if self.context.point != point || !self.context.supposed.is_empty() {
             self.context.point = point;
             self.context.supposed.clear();
@@ -155,7 +146,7 @@ impl<'a> Prover<'a> {
 
     /// Makes later questions about the moment when `edge` is taken.
     pub fn along(&mut self, edge: Edge) -> &mut Self {
-        self.move_to(Point::end_of(edge.from));
+        self.at(Point::end_of(edge.from));
         let target = self.gated.flow.target(edge);
         if let Some((flag, truth)) = edge_condition(&mut self.gated, edge, target) {
             self.suppose(flag, truth);
@@ -199,9 +190,16 @@ impl<'a> Prover<'a> {
 
     /// Takes one step. Returns whether there was one to take.
     fn spend(&mut self) -> bool {
-        let may_go_on = self.steps != 0 && self.reserve != 0;
-        (self.steps, self.reserve) = (self.steps.saturating_sub(1), self.reserve.saturating_sub(1));
-        may_go_on
+        if self.steps == 0 || !self.draw(1) {
+            return false;
+        }
+        self.steps -= 1;
+        true
+    }
+
+    /// Draws on the function's budget of work. Returns whether it had that many steps.
+    fn draw(&self, steps: usize) -> bool {
+        self.gated.scope.work.spend(STEP_COST * steps)
     }
 
     /// The paper's rule 4, for a γ of flags.
@@ -275,7 +273,7 @@ impl<'a> Prover<'a> {
 
     /// Decides a test by substitution. Each of the ways in which it could be decided gets the steps that are left.
     fn decide(&mut self, test: Node) -> Option<bool> {
-        let (cond, x, y) = self.parts(test).filter(|_| self.steps != 0 && self.reserve != 0)?;
+        let (cond, x, y) = self.parts(test).filter(|_| self.steps != 0 && self.draw(1))?;
         let steps = self.steps;
         let mut attempt = |share: u32, proof: &dyn Fn(&mut Self) -> bool| {
             self.steps = steps / share;

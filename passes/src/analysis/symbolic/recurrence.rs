@@ -9,6 +9,8 @@ use crate::clif::constant::Constant;
 
 /// How deep an expression is searched for its recurrence.
 const REACH: u32 = 6;
+/// What looking at one node of it draws from the budget of work.
+const STEP_COST: usize = 3;
 
 /// `start + k × step` in iteration `k`, counting from 0. Neither part varies with the loop.
 #[derive(Clone, Copy)]
@@ -33,7 +35,7 @@ impl Gated<'_> {
         if node == mu {
             return Some(self.number(self.graph[mu].ty, 0));
         }
-        let (term, reach) = (self.graph[node].clone(), reach.checked_sub(1)?);
+        let (term, reach) = (self.graph[node].clone(), self.descend(reach)?);
         match (term.kind, &term.operands[..]) {
             (Kind::Gamma, &[test, yes, no]) => {
                 let (yes, no) = (self.excess(yes, mu, reach)?, self.excess(no, mu, reach)?);
@@ -61,7 +63,7 @@ impl Gated<'_> {
         if self.graph.level(node) < depth {
             return Some(Linear { start: node, step: self.number(term.ty, 0) });
         }
-        let reach = reach.checked_sub(1)?;
+        let reach = self.descend(reach)?;
         match (term.kind, &term.operands[..]) {
             (Kind::Mu(level, _), &[start]) if level == depth => Some(Linear {
                 start,
@@ -100,9 +102,23 @@ impl Gated<'_> {
         else {
             return None;
         };
-        let count =
-            matches!(self.graph[value].kind, Kind::Mu(..)).then(|| self.trip_count(exits, depth))??;
-        self.at_iteration(value, depth, count.iteration)
+        if !matches!(self.graph[value].kind, Kind::Mu(..)) {
+            return None;
+        }
+        if let Some(&known) = self.exit_values.get(&node) {
+            return known;
+        }
+        let closed = self.follow_loop(|this| {
+            let count = this.trip_count(exits, depth)?;
+            this.at_iteration(value, depth, count.iteration)
+        });
+        self.exit_values.insert(node, closed);
+        closed
+    }
+
+    /// What is left of `reach` one operand further down. `None` if there is none, or the work has run out.
+    fn descend(&self, reach: u32) -> Option<u32> {
+        reach.checked_sub(1).filter(|_| self.scope.work.spend(STEP_COST))
     }
 
     /// What `node` is in an iteration of the loop at `depth`, if its μs are polynomials of degree 1 or 2.
@@ -116,7 +132,7 @@ impl Gated<'_> {
             _ if self.graph.level(node) < depth => Some(node),
             Kind::Mu(level, _) if level == depth && term.ty.bits() <= 64 => self.closed_form(node, iteration),
             Kind::Operation(..) | Kind::Test(_) | Kind::Gamma => {
-                let reach = reach.checked_sub(1)?;
+                let reach = self.descend(reach)?;
                 let operands = term
                     .operands
                     .iter()

@@ -18,6 +18,8 @@ use crate::clif::{self, bytes, condition};
 
 const MOST_BLOCKS: usize = 48;
 const MOST_STEPS: u32 = 40_000;
+/// What one step of the Presburger solver draws from the budget of work.
+const STEP_COST: u32 = 5;
 const MOST_TERMS: usize = 3;
 
 enum Rewrite {
@@ -29,7 +31,8 @@ pub fn run(editor: &mut Editor) {
     let (flow, scope, func) = (editor.flow(), editor.scope.clone(), &editor.func);
     let promising =
         if flow.order().len() <= MOST_BLOCKS { promising::values(func, &flow, &scope) } else { return };
-    let model = || Model::new(func, &flow, &scope, editor.target, Licence::None, MOST_STEPS);
+    let steps = u64::from(MOST_STEPS).min(scope.work.left() / u64::from(STEP_COST)) as u32;
+    let model = || Model::new(func, &flow, &scope, editor.target, Licence::None, steps);
     let Some(mut model) = (!promising.is_empty()).then(model).flatten() else { return };
     let (guarded, mut found) = (gvn::guard_conditions(func, &flow), Vec::new());
     for inst in flow.nested_order().iter().flat_map(|&block| func.layout.block_insts(block)) {
@@ -55,6 +58,7 @@ pub fn run(editor: &mut Editor) {
             };
         found.push((inst, rewrite, model.solver.steps == 0));
     }
+    scope.work.charge(((steps - model.solver.steps) * STEP_COST) as usize);
     drop(model);
 
     let spent = editor.journal.rewrites;

@@ -1,7 +1,7 @@
 //! A cheap guess at where the value flow analysis, which is dear, can find something.
 
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::{Block, Function, Opcode, StackSlot, Value};
+use cranelift_codegen::ir::{Block, Function, Opcode, StackSlot, Value, ValueDef};
 use rustc_hash::FxHashMap;
 
 use crate::analysis::control::ControlFlow;
@@ -38,8 +38,10 @@ fn array(func: &Function, pointers: &Pointers, address: Value) -> Array {
 fn takes_turns(func: &Function, flow: &ControlFlow, header: Block, position: usize) -> bool {
     let (edges, params) = (flow.incoming(header), func.dfg.block_params(header));
     let argument = |edge: Option<&Edge>, position| edge?.value(func, position);
-    let follows =
-        |&position: &usize| params.iter().position(|&param| Some(param) == argument(edges.last(), position));
+    let follows = |&position: &usize| match func.dfg.value_def(argument(edges.last(), position)?) {
+        ValueDef::Param(block, next) if block == header => Some(next),
+        _ => None,
+    };
     let is_mirrored = match argument(edges.last(), position).and_then(|next| clif::definition(func, next)) {
         Some((Opcode::Isub, &[x, y]) | (Opcode::Bxor, &[y, x])) => {
             y == params[position] && Constant::of(func, x).is_some()

@@ -25,6 +25,8 @@ const MOST_SPARE: i32 = 40;
 const LARGEST_LOOPING_GUEST: u32 = 150;
 /// A callee is not examined if it would be too large even with only this fraction left.
 const MOST_SHRINKAGE: u32 = 4;
+/// Examining it builds its graph, propagates constants and measures what is left.
+const WALKS_TO_FOLD: usize = 3;
 
 /// Whether a visible function is small enough for its body to be worth keeping for later callers.
 #[cfg(feature = "module")]
@@ -57,14 +59,14 @@ pub fn spare_allowance(program: &Program) -> i32 {
 
 pub struct Site<'a> {
     pub call: Inst,
-    id: FuncId,
+    pub id: FuncId,
     pub body: &'a Function,
     pub digest: &'a Digest,
     /// Whether the callee goes once this call does.
     pub is_only_call: bool,
     is_cold: bool,
     users: u32,
-    loop_depth: u32,
+    pub loop_depth: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -99,7 +101,7 @@ impl<'a> Site<'a> {
     pub fn weigh(&self, caller: &Function, scope: &Scope) -> Verdict {
         let arguments: Vec<_> =
             caller.dfg.inst_args(self.call).iter().map(|&arg| Known::of(caller, arg)).collect();
-        let allowance = self.allowance(&arguments, scope.program.spare_allowance);
+        let allowance = self.allowance(&arguments, scope);
         let saved = size::weight(caller, self.call) as i32;
         // Cold code takes room but not time, so it counts for less.
         let growth = |size: Size| (size.hot_code + (size.code - size.hot_code) / 2) as i32 - saved;
@@ -112,6 +114,7 @@ impl<'a> Site<'a> {
         } else if whole > allowance
             && whole <= (allowance + saved) * MOST_SHRINKAGE as i32
             && constants.iter().any(Option::is_some)
+            && scope.work.spend(WALKS_TO_FOLD * self.body.dfg.num_insts())
         {
             growth(self.size_given(&constants, scope))
         } else {
@@ -120,10 +123,12 @@ impl<'a> Site<'a> {
         Verdict { growth, allowance }
     }
 
-    fn allowance(&self, arguments: &[Option<Known>], spare: i32) -> i32 {
+    fn allowance(&self, arguments: &[Option<Known>], scope: &Scope) -> i32 {
         let is_opportunity = |&(position, known): &(usize, &Option<Known>)| match known {
             Some(Known::Slot(..)) => !self.digest.summary.param(position).kept,
-            Some(Known::Function(_)) => self.calls_param(position),
+            Some(Known::Function(_)) => {
+                scope.work.spend(self.body.dfg.num_insts()) && self.calls_param(position)
+            }
             _ => false,
         };
         let opportunities = arguments.iter().enumerate().filter(is_opportunity).count() as i32;
@@ -132,7 +137,7 @@ impl<'a> Site<'a> {
             false => {
                 let copies = self.users.max(2) as i32;
                 ALLOWANCE
-                    + spare
+                    + scope.program.spare_allowance
                     + PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32
                     + if self.loop_depth == 0 { 0 } else { SHARED_AMONG_CALLS / copies }
                     + PER_OPPORTUNITY * opportunities

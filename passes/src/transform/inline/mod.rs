@@ -4,12 +4,14 @@
 //! `clif::splice` argues that a splice is sound, and `cost` decides where one pays.
 //!
 //! Growth is bounded whatever the call graph: a function that calls itself is never inlined, one run
-//! inlines only the calls that were there when it began, and a caller has limits on code and frame.
+//! inlines only the calls that were there when it began, and each draws on the caller's budget of growth.
 
+mod account;
 mod cost;
 
 use cranelift_codegen::ir::{Function, Inst};
 
+use self::account::Account;
 #[cfg(feature = "module")]
 pub use self::cost::is_ever_worthwhile;
 pub use self::cost::spare_allowance;
@@ -61,22 +63,33 @@ pub fn run(editor: &mut Editor) {
     worthwhile.sort_by_key(|(_, _, verdict)| verdict.growth - verdict.allowance);
     let mut size = Size::of(&editor.func);
     let largest_frame = if is_recursive { LARGEST_RECURSIVE_FRAME } else { LARGEST_FRAME };
+    let mut account = Account::new(&editor.func, &flow);
     worthwhile.retain(|(_, site, verdict)| {
         let (code, frame) = (size.code + site.digest.size.code, size.frame + site.digest.size.frame);
         let is_shrinking = verdict.growth <= 0 && !site.is_only_call;
         let fits =
             (code <= LARGEST_CALLER || is_shrinking) && (frame <= largest_frame || frame == size.frame);
-        match fits {
-            true => size = Size { code, frame, ..size },
-            false => miss(editor, site.call, "the caller's code or frame is too large"),
+        if !fits {
+            miss(editor, site.call, "the caller's code or frame is too large");
+            return false;
         }
-        fits
+        if let Some(obstacle) = Splicer::obstacle(&editor.func, site.call, site.body, site.digest.traits) {
+            miss(editor, site.call, obstacle);
+            return false;
+        }
+        if !account.pay(editor, site) {
+            miss(editor, site.call, "the caller has grown as much as its budget allows");
+            return false;
+        }
+        size = Size { code, frame, ..size };
+        true
     });
 
     // From the end, so that splitting a block moves each instruction once.
     worthwhile.sort_by_key(|&(position, ..)| std::cmp::Reverse(position));
     let mut splicer = Splicer::new(scope.program.has_program_wide_regions);
     for (_, Site { call, body, digest, .. }, _) in worthwhile {
+        // Each splice adds to the caller's table of memory flags, so this is asked again.
         if let Some(obstacle) = Splicer::obstacle(&editor.func, call, body, digest.traits) {
             miss(editor, call, obstacle);
         } else if digest.has_volatile_accesses {

@@ -157,6 +157,11 @@ fn named_value(gated: &mut Gated, node: Node, place: Point) -> Option<Value> {
 }
 
 impl Recipe {
+    /// How many instructions following it takes.
+    pub fn instructions(&self) -> usize {
+        self.0.iter().filter(|(_, operands)| !operands.is_empty()).count()
+    }
+
     pub fn follow(&self, at: &mut FuncCursor) -> Value {
         let mut values = Vec::<Value>::new();
         for (step, operands) in &self.0 {

@@ -9,6 +9,7 @@ use cranelift_codegen::ir::{Block, BlockArg, Function, InstBuilder, Opcode, Valu
 
 use super::Candidate;
 use super::expand::{Expander, Recipe};
+use crate::analysis::budget::Growth;
 use crate::analysis::gated::Node;
 use crate::analysis::symbolic::{Effort, Point, Prover, TripCount};
 use crate::clif::edges::{self, Args, Edge};
@@ -77,6 +78,14 @@ impl HeadStart {
             after: after.into_iter().map(|node| expander.recipe(node?)).collect(),
             shortcut,
         })
+    }
+
+    /// What `begin` and `resume` add to the function.
+    pub fn growth(&self) -> Growth {
+        let recipes = self.guards.iter().chain([&self.length]).chain(self.after.iter().flatten());
+        let branches = self.guards.len() + 1;
+        let instructions = recipes.map(Recipe::instructions).sum::<usize>() + branches;
+        Growth::instructions(instructions) + Growth::arguments(branches * self.after.len())
     }
 
     pub fn has_closed_form(&self, position: usize) -> bool {

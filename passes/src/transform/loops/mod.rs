@@ -12,6 +12,7 @@ use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData,
 
 use self::expand::Recipe;
 use super::ssa::Repair;
+use crate::analysis::budget::Growth;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::gated::{Focus, Gated};
 use crate::analysis::program::Scope;
@@ -22,6 +23,7 @@ use crate::clif::constant::Constant;
 use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::target::Target;
+use crate::transform::Editor;
 
 /// Each pass may copy each loop, and Cranelift's own time grows faster than a function does.
 const MOST_LOOPS: usize = 500;
@@ -128,6 +130,14 @@ impl<'a> Candidate<'a> {
         self.entry.append_arg(func, start);
         latch.append_arg(func, next);
         param
+    }
+
+    /// Whether the budget of growth allows `version`. If so it is paid for.
+    #[must_use]
+    pub fn afford_version(&self, editor: &mut Editor, repair: &mut Repair, guards: &[Recipe]) -> bool {
+        let first = clif::first_inst(&editor.func, self.header);
+        let tests = Growth::instructions(guards.iter().map(Recipe::instructions).sum());
+        guards.is_empty() || (repair.afford(editor, first, self.blocks, 1) && editor.afford(first, tests))
     }
 
     /// From now on the loop is entered only if all of `guards` are non-zero. Otherwise a cold copy of it is.

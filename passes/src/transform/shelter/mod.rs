@@ -14,6 +14,7 @@ use self::plan::{Move, Plan, Planner};
 use self::stretches::Stretches;
 use super::Editor;
 use super::ssa::Repair;
+use crate::analysis::budget::Growth;
 use crate::clif::{self, calls, placement};
 
 /// What a callee-saved register costs, in moves for each run of the function: one that the prologue saves already, one
@@ -37,11 +38,12 @@ pub fn run(editor: &mut Editor) {
         return;
     }
     let stretches = Stretches::new(func, &flow);
-    let Some(plans) = Planner::new(func, &flow, &stretches).all() else { return };
+    let Some(plans) = Planner::new(func, &flow, &stretches).all(&editor.scope.work) else { return };
     let mut repair = Repair::default();
     for plan in choose(plans, &stretches, registers) {
         let (call, value) = (stretches.ends[plan.crossed[0]], plan.value);
-        if repair.has_room(&editor.func, &[])
+        if repair.has_room_for(&editor.func, 1)
+            && editor.afford(call, Growth::instructions(plan.moves.len()))
             && editor.permit(call, "values sheltered", |_| format!("{value} waits in a slot"))
         {
             carry_out(&mut editor.func, plan, editor.target.pointer_type, &mut repair);

@@ -8,6 +8,7 @@ use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
 use super::stretches::{Stretch, Stretches, Use};
+use crate::analysis::budget::Work;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::frequency;
 use crate::clif;
@@ -49,11 +50,10 @@ pub struct Planner<'a> {
     places: SecondaryMap<Block, [Place; 2]>,
     /// The blocks of the value in hand, from its own on.
     blocks: Vec<Block>,
-    /// The stretches that may still be visited.
-    steps: usize,
 }
 
-const STEPS_PER_STRETCH: usize = 64;
+/// What visiting one stretch for one value draws from the budget of work.
+const STEP_COST: usize = 4;
 /// A loop with fewer calls than this for each trip keeps the values that it uses in registers.
 const FEW_CALLS: f32 = 0.5;
 
@@ -79,17 +79,18 @@ impl<'a> Planner<'a> {
             live: SecondaryMap::with_capacity(flow.size()),
             places: SecondaryMap::with_capacity(flow.size()),
             blocks: Vec::new(),
-            steps: STEPS_PER_STRETCH * stretches.ends.len(),
         }
     }
 
     /// A plan for each value that lives across a call. `None` if the budget runs out.
-    pub fn all(mut self) -> Option<Vec<Plan>> {
+    pub fn all(mut self, work: &Work) -> Option<Vec<Plan>> {
         let mut plans = Vec::new();
         for &(value, home) in &self.stretches.travellers {
             self.find_blocks(value);
             let calls: usize = self.blocks.iter().map(|&block| self.stretches.calls_in(block) as usize).sum();
-            self.steps = self.steps.checked_sub(self.blocks.len() + calls)?;
+            if !work.spend(STEP_COST * (self.blocks.len() + calls)) {
+                return None;
+            }
             plans
                 .extend((calls != 0).then(|| self.plan(value, home)).filter(|plan| !plan.crossed.is_empty()));
         }

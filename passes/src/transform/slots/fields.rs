@@ -27,8 +27,8 @@ pub struct Fields {
 }
 
 impl Fields {
-    /// Returns false if `slot` has no fields, or would bring their number above `most`.
-    pub fn add(&mut self, slot: StackSlot, survey: &Survey, most: usize) -> bool {
+    /// Cuts `slot` into fields, unless that would bring their number above `most`.
+    pub fn add(&mut self, slot: StackSlot, survey: &Survey, most: usize) {
         let uses = &survey.slots[slot];
         let ranges = cut(uses);
         if self.types.len() + ranges.len() <= most {
@@ -38,7 +38,6 @@ impl Fields {
             };
             self.slots[slot] = ranges.into_iter().map(field).collect();
         }
-        self.has(slot)
     }
 
     pub fn remove(&mut self, slot: StackSlot) {
@@ -47,6 +46,10 @@ impl Fields {
 
     pub fn has(&self, slot: StackSlot) -> bool {
         !self.slots[slot].is_empty()
+    }
+
+    pub fn of(&self, slot: StackSlot) -> &[Field] {
+        &self.slots[slot]
     }
 
     pub fn overlapping(&self, slot: StackSlot, range: &Range<u32>) -> &[Field] {

@@ -7,7 +7,10 @@
 //!
 //! Accesses need not agree with the fields or with each other: one that covers part of a field, or
 //! several, takes values apart and puts them together. The choice of fields affects only speed.
+//!
+//! A value can cost Cranelift far more than a slot does, so `choice` leaves some slots of a large function in memory.
 
+mod choice;
 mod fields;
 mod survey;
 
@@ -33,13 +36,26 @@ pub fn run(editor: &mut Editor) {
     let mut survey = Survey::new(editor, &pointers);
     let mut fields = Fields::default();
     let room = ssa::room_for_variables(&editor.func);
-    for (slot, first_use) in survey.candidates() {
-        let message = |_: &Function| format!("promoted {slot}");
-        if fields.add(slot, &survey, room) && !editor.permit(first_use, "slots promoted", message) {
-            fields.remove(slot);
-        }
+    for (slot, _) in survey.candidates() {
+        fields.add(slot, &survey, room);
     }
     if fields.types.is_empty() {
+        return;
+    }
+
+    let mut chosen = choice::choose(editor, &flow, &survey, &fields);
+    let mut merges = Vec::new();
+    let mut promotes_any = false;
+    for (slot, first_use) in survey.candidates() {
+        match chosen[slot].take() {
+            Some(needed) if editor.permit(first_use, "slots promoted", |_| format!("promoted {slot}")) => {
+                merges.extend(needed);
+                promotes_any = true;
+            }
+            _ => fields.remove(slot),
+        }
+    }
+    if !promotes_any {
         return;
     }
 
@@ -55,19 +71,13 @@ pub fn run(editor: &mut Editor) {
         let (slot, start) = pointers.place_in_slot(func, &access).filter(|&(slot, _)| fields.has(slot))?;
         Some((access, slot, start..start + access.ty.bytes()))
     };
-    let (mut accesses, mut assignments) = (Vec::new(), Vec::new());
+    let mut accesses = Vec::new();
     for &block in flow.dominators().preorder() {
-        for (inst, place) in
-            func.layout.block_insts(block).filter_map(|inst| Some((inst, place(func, inst)?)))
-        {
-            if let (Access { stored: Some(_), .. }, slot, range) = &place {
-                assignments
-                    .extend(fields.overlapping(*slot, range).iter().map(|field| (field.variable, block)));
-            }
-            accesses.push((block, inst, place));
+        for inst in func.layout.block_insts(block) {
+            accesses.extend(place(func, inst).map(|place| (block, inst, place)));
         }
     }
-    let renamer = Renamer::new(&flow, &fields.types, &assignments);
+    let renamer = Renamer::new(&flow, &fields.types, merges);
     let is_big_endian = editor.target.byte_order == Some(Endianness::Big);
     let mut promoter = Promoter { func, fields: &fields, renamer, is_big_endian };
     let mut accesses = accesses.into_iter().peekable();

@@ -6,6 +6,7 @@ use std::ops::Range;
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Endianness, Function, Inst, StackSlot, Type};
 
+use crate::analysis::budget::Work;
 use crate::analysis::memory::{Base, Pointers};
 use crate::clif::access::{Access, BulkWrite, Source};
 use crate::clif::target::Target;
@@ -32,6 +33,14 @@ pub struct Bulk {
     pub places: [Option<(StackSlot, u32)>; 2],
 }
 
+/// A read or a write of some bytes of a slot.
+pub struct Touch {
+    pub inst: Inst,
+    pub slot: StackSlot,
+    pub range: Range<u32>,
+    pub is_write: bool,
+}
+
 #[derive(Clone, Default)]
 pub struct Uses {
     first: Option<Inst>,
@@ -49,6 +58,8 @@ pub struct Uses {
 #[derive(Default)]
 pub struct Survey {
     pub slots: SecondaryMap<StackSlot, Uses>,
+    /// In the order of the layout.
+    pub touches: Vec<Touch>,
     bulk_writes: Vec<Bulk>,
     pub has_escapes: bool,
 }
@@ -81,7 +92,7 @@ impl Survey {
                 editor.miss(inst, |_| format!("{slot} stays in memory: {reason}"));
             }
         }
-        this.share_shapes();
+        this.share_shapes(&editor.scope.work);
         this
     }
 
@@ -125,6 +136,7 @@ impl Survey {
             uses.indivisible = Some(inst);
         }
         let is_stored = access.stored.is_some();
+        self.touches.push(Touch { inst, slot, range: start..start + access.ty.bytes(), is_write: is_stored });
         uses.add(
             (start, start + access.ty.bytes()),
             Shape { ty: Some(access.ty), is_loaded: !is_stored, is_stored },
@@ -160,13 +172,18 @@ impl Survey {
             Some((slot, start))
         });
         if let Some(length) = length.filter(|_| places != [None, None]) {
+            // A copy within one slot reads before it writes.
+            for (place, is_write) in [(places[1], false), (places[0], true)] {
+                let touch = |(slot, start)| Touch { inst, slot, range: start..start + length, is_write };
+                self.touches.extend(place.map(touch));
+            }
             self.bulk_writes.push(Bulk { inst, write, length, places });
         }
     }
 
     /// Passes shapes along copies, so that a slot that is only copied is cut as its sources and its
     /// destinations are, and values pass through it whole.
-    fn share_shapes(&mut self) {
+    fn share_shapes(&mut self, work: &Work) {
         let is_copied = |(_, uses): &(_, &Uses)| !uses.copies.is_empty();
         let shapes = self
             .slots
@@ -174,12 +191,15 @@ impl Survey {
             .filter(is_copied)
             .flat_map(|(slot, uses)| uses.shapes.keys().map(move |&key| (slot, key)));
         let mut pending: Vec<_> = shapes.collect();
-        let mut steps = 64 * (pending.len() + self.bulk_writes.len());
+        // Shapes only improve the cut, so most of the work is kept for choosing slots.
+        let reserve = work.left() - work.left() / 4;
         while let Some((slot, (start, end))) = pending.pop() {
             let shape = self.slots[slot].shapes[&(start, end)];
+            work.charge(self.slots[slot].copies.len());
+            if work.left() <= reserve {
+                return;
+            }
             for index in 0..self.slots[slot].copies.len() {
-                let Some(left) = steps.checked_sub(1) else { return };
-                steps = left;
                 let Bulk { length, places: [Some(to), Some(from)], .. } =
                     self.bulk_writes[self.slots[slot].copies[index]]
                 else {

@@ -42,7 +42,7 @@ pub fn run(editor: &mut Editor) {
         candidates.into_iter().zip(plans).filter_map(|(this, plan)| Some((this, plan?)))
     {
         let test = clif::terminator(&editor.func, stays.from);
-        if repair.has_room(&editor.func, this.blocks)
+        if repair.afford(editor, test, this.blocks, trips)
             && editor.permit(test, "loops unrolled", |_| format!("its test passes {trips} times"))
         {
             let func = &mut editor.func;

@@ -54,7 +54,8 @@ pub fn run(editor: &mut Editor) {
         candidates.into_iter().zip(plans).filter_map(|(this, plan)| Some((this, plan?)))
     {
         let test = clif::terminator(&editor.func, this.header);
-        if !repair.has_room(&editor.func, this.blocks)
+        if !repair.afford(editor, test, this.blocks, copies)
+            || !editor.afford(test, head_start.growth())
             || !editor
                 .permit(test, "loops partly unrolled", |_| format!("runs {copies} iterations for each test"))
         {

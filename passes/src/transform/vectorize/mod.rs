@@ -17,6 +17,7 @@ use super::Editor;
 use super::loops::head_start::HeadStart;
 use super::loops::sweep::{self, Reason, Sweep};
 use super::loops::{self, Candidate};
+use crate::analysis::budget::Growth;
 use crate::analysis::memory::{Location, Pointers};
 use crate::analysis::symbolic::Prover;
 use crate::clif;
@@ -64,9 +65,11 @@ pub fn run(editor: &mut Editor) {
         editor.miss(clif::first_inst(&editor.func, header), |_| format!("the loop stays scalar: {reason}"))
     });
     for (mut this, Plan { kernel, width, head_start }) in plans {
-        if editor.permit(clif::first_inst(&editor.func, this.header), "loops vectorised", |_| {
-            format!("runs {width} iterations at a time")
-        }) {
+        let first = clif::first_inst(&editor.func, this.header);
+        let round = Growth::instructions((kernel.work() * width / kernel.lanes()) as usize);
+        if editor.afford(first, round + head_start.growth())
+            && editor.permit(first, "loops vectorised", |_| format!("runs {width} iterations at a time"))
+        {
             emit::emit(&mut editor.func, &mut this, &kernel, width, &head_start);
         }
     }

@@ -1,0 +1,67 @@
+//! What one function may cost: a budget of work for the passes, and one of growth for Cranelift's sake.
+//!
+//! Both are in proportion to the function's size, above a floor that lets a small function have everything. Both count
+//! steps and never time, so the output is the same on every run. When one runs out, an analysis answers "unknown", a pass
+//! leaves the code alone, and a remark says so.
+
+pub mod growth;
+mod work;
+
+use cranelift_codegen::ir::Function;
+
+pub use self::growth::Growth;
+pub use self::work::{Walk, Work};
+
+/// The steps that any function may take, and how many more for each that a walk over it takes.
+///
+/// A step is about one visit of an instruction. The ordinary passes of -O2 take about a third of the allowance.
+const LEAST_STEPS: u64 = 1_000_000;
+const STEPS_PER_UNIT_OF_SIZE: u64 = 400;
+
+/// One run of a pass may take this fraction of the steps that are left, so that none starves those after it.
+const SHARES: u64 = 4;
+
+/// What any function may grow by. Beyond that it may double.
+const LEAST_GROWTH: i64 = 3000 * growth::INSTRUCTION;
+
+/// What a function has used of its budgets, from one stage of the pipeline to the next.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Budget {
+    /// The bulk that it came with, and that of the functions which have moved into it.
+    original_bulk: i64,
+    /// What rewrites have added to Cranelift's work, beyond the bulk of the code.
+    strain: i64,
+    pub steps_spent: u64,
+}
+
+impl Budget {
+    pub fn new(func: &Function) -> Self {
+        Self { original_bulk: growth::bulk(func), strain: 0, steps_spent: 0 }
+    }
+
+    /// The steps that the next pass may take, besides its `walk`. `None` if even that is too much.
+    pub fn share_of_work(&self, walk: Walk) -> Option<u64> {
+        let allowed = LEAST_STEPS + STEPS_PER_UNIT_OF_SIZE * walk.size;
+        let left = allowed.checked_sub(self.steps_spent + walk.steps)?;
+        Some(left / SHARES)
+    }
+
+    /// How much `func` may still grow. It is measured afresh, so whatever any pass has added or removed counts.
+    pub fn room(&self, func: &Function) -> i64 {
+        LEAST_GROWTH + self.own_share() - growth::bulk(func)
+    }
+
+    pub fn add_strain(&mut self, strain: i64) {
+        self.strain += strain;
+    }
+
+    /// The bulk that the function may have, apart from the floor. It brings this along when it moves into its only caller.
+    pub fn own_share(&self) -> i64 {
+        2 * self.original_bulk - self.strain
+    }
+
+    pub fn absorb(&mut self, guest: &Self) {
+        self.original_bulk += guest.original_bulk;
+        self.strain += guest.strain;
+    }
+}

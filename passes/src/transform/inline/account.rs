@@ -1,0 +1,61 @@
+//! What inlining a call draws from the caller's budget of growth.
+
+use cranelift_codegen::ir::Function;
+use rustc_hash::FxHashSet;
+
+use super::cost::Site;
+use crate::analysis::budget::{Growth, growth};
+use crate::analysis::control::ControlFlow;
+use crate::clif::edges;
+use crate::transform::Editor;
+
+/// The caller as it will be, once the calls paid for so far have been inlined.
+pub struct Account {
+    blocks: usize,
+    /// The `user_id` of each alias region.
+    regions: FxHashSet<u32>,
+}
+
+impl Account {
+    pub fn new(caller: &Function, flow: &ControlFlow) -> Self {
+        Self { blocks: flow.order().len(), regions: region_ids(caller).collect() }
+    }
+
+    /// Returns whether there was room.
+    pub fn pay(&mut self, editor: &mut Editor, site: &Site) -> bool {
+        let new_regions: Vec<_> = region_ids(site.body).filter(|id| !self.regions.contains(id)).collect();
+        let blocks = self.blocks + site.digest.blocks;
+        let regions = self.regions.len() + new_regions.len();
+        let alias_strain =
+            growth::alias_strain(regions, blocks) - growth::alias_strain(self.regions.len(), self.blocks);
+        let growth = code_growth(&editor.func, site)
+            + Growth::nesting(site.digest.blocks, site.loop_depth)
+            + Growth::of_strain(alias_strain);
+
+        // A function with one call moves, and brings its own budget.
+        let guest = site.is_only_call.then(|| editor.scope.program.members[site.id].budget);
+        let room = editor.room() + guest.map_or(0, |guest| guest.own_share());
+        if growth.total() > room.max(0) {
+            return false;
+        }
+        if let Some(guest) = guest {
+            editor.absorb_budget(&guest);
+        }
+        editor.grow(growth);
+        self.blocks = blocks;
+        self.regions.extend(new_regions);
+        true
+    }
+}
+
+fn region_ids(func: &Function) -> impl Iterator<Item = u32> + '_ {
+    func.dfg.alias_regions.iter().map(|(_, region)| region.user_id)
+}
+
+fn code_growth(caller: &Function, site: &Site) -> Growth {
+    let call = growth::bulk_of_inst(caller, site.call);
+    // Each call in the callee gets a copy of this call's handlers.
+    let handlers = edges::destinations(caller, site.call).iter().rev().skip(1);
+    let per_call: usize = handlers.map(|handler| 1 + handler.len(&caller.dfg.value_lists)).sum();
+    Growth::of_bulk(site.digest.bulk - call) + Growth::arguments(per_call * site.digest.calls)
+}
