@@ -66,7 +66,7 @@ impl Schedule {
                     functions(&["slots simplify sccp", ROUND, "adce cfg"]),
                     program("prune"),
                 ],
-                "copies widen",
+                "copies widen returns",
             ),
             Level::O2 => (
                 vec![
@@ -91,7 +91,7 @@ impl Schedule {
                     ]),
                     program("prune"),
                 ],
-                "colour copies addresses divide widen conditions latch sink orient anchor shelter isolate detour",
+                "colour copies addresses divide widen conditions latch sink orient anchor shelter isolate returns detour",
             ),
         };
         Self { stages, finish: passes(finish), is_literal: false }

@@ -74,6 +74,10 @@ pub fn run(editor: &mut Editor) {
             }
             is_apart
         });
+        if let Some(prover) = prover.as_mut().filter(|_| !guards.is_empty()) {
+            let accesses = cells.iter().map(|cell| cell.uses.len()).sum();
+            Expander::new(prover, &this).skip_if_short(this.cycle, &mut guards, accesses);
+        }
         (!cells.is_empty()).then_some((this, cells, guards))
     };
     let plans: Vec<_> = found.into_iter().filter_map(plan).collect();

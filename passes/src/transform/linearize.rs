@@ -102,8 +102,13 @@ fn plan(prover: &mut Prover, this: &Candidate) -> Option<(Vec<Counter<Recipe>>, 
         Some(Counter { start: expander.recipe(start)?, step, extensions })
     };
     let counters: Vec<_> = counters.into_iter().map(expand).collect::<Option<_>>()?;
-    let guards = if counters.is_empty() { None } else { expander.guards(iterations.conditions) };
-    Some((counters, guards?))
+    if counters.is_empty() {
+        return None;
+    }
+    let mut guards = expander.guards(iterations.conditions)?;
+    let extensions = counters.iter().map(|counter| counter.extensions.len()).sum();
+    expander.skip_if_short(this.cycle, &mut guards, extensions);
+    Some((counters, guards))
 }
 
 fn add(func: &mut Function, flow: &ControlFlow, this: &mut Candidate, counter: &Counter<Recipe>) {

@@ -36,6 +36,7 @@ pub mod overflow;
 #[cfg(feature = "planted-faults")]
 pub mod planted;
 pub mod prune;
+pub mod returns;
 pub mod rotate;
 pub mod sccp;
 pub mod select;

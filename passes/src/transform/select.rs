@@ -2,8 +2,13 @@
 //!
 //! The arms hold only instructions that are harmless on any operands, so running both changes nothing.
 //! Floats and vectors are left, since Cranelift selects among those with a branch.
+//!
+//! So is the branch of `if a[i] > a[best] { best = i }`. As a `select` it would make each iteration's load wait for the
+//! comparison of the one before, while the branch is soon predictable and lets the loads overlap.
 
-use cranelift_codegen::ir::{Block, BlockArg, Function, Inst, InstBuilder, InstructionData, Opcode};
+use cranelift_codegen::ir::{
+    Block, BlockArg, Function, Inst, InstBuilder, InstructionData, Opcode, Value, ValueDef,
+};
 use smallvec::SmallVec;
 
 use super::Editor;
@@ -16,6 +21,9 @@ use crate::clif::target::Target;
 /// The instructions of both arms, and the selects.
 const MOST_WORK: usize = 2;
 const LONGEST_ARM: usize = 6;
+
+/// How many instructions are searched for a dependence of one value on another.
+const MOST_STEPS: usize = 24;
 
 /// One side of a branch: what it computes, and the edge by which it goes on.
 struct Arm {
@@ -45,6 +53,17 @@ pub fn run(editor: &mut Editor) {
         if work > MOST_WORK || !differing().all(|ty| ty.is_int() && ty.bits() <= 64) {
             continue;
         }
+        let is_in_loop = flow.loops().innermost(block).is_some();
+        let chains = |&(x, y): &(Value, Value)| {
+            chains_loads(func, &flow, block, condition, x, y)
+                || chains_loads(func, &flow, block, condition, y, x)
+        };
+        if is_in_loop && pairs.iter().any(chains) {
+            editor.miss(branch, |_| {
+                "the branch stays: with a select, each iteration's load would wait for the last".to_owned()
+            });
+            continue;
+        }
         if editor.permit(branch, "branches made selects", |_| format!("selects the arguments of {join}")) {
             let func = &mut editor.func;
             for &inst in yes.insts.iter().chain(&no.insts) {
@@ -60,6 +79,40 @@ pub fn run(editor: &mut Editor) {
             edges::append_jump(func, block, join, &args);
         }
     }
+}
+
+/// Whether the loop around `block` carries `kept`, `condition` loads through it, and `other` does not depend on it.
+///
+/// In a binary search both arms depend on what the loop carries, and no branch could be predicted.
+fn chains_loads(
+    func: &Function,
+    flow: &ControlFlow,
+    block: Block,
+    condition: Value,
+    kept: Value,
+    other: Value,
+) -> bool {
+    let ValueDef::Param(home, _) = func.dfg.value_def(kept) else { return false };
+    let is_carried = flow.loops().innermost(home).is_some_and(|lp| flow.loops().contains(lp, block));
+    let is_load = |value| clif::definition(func, value).is_some_and(|(opcode, _)| opcode.can_load());
+    let depends_on_kept = |value| sources(func, value).contains(&kept);
+    is_carried
+        && !depends_on_kept(other)
+        && sources(func, condition).into_iter().any(|source| is_load(source) && depends_on_kept(source))
+}
+
+/// `value`, and the nearest values that it is computed from.
+fn sources(func: &Function, value: Value) -> SmallVec<[Value; MOST_STEPS]> {
+    let mut sources = SmallVec::from_elem(value, 1);
+    let mut done = 0;
+    while let Some(&source) = sources.get(done).filter(|_| done < MOST_STEPS) {
+        done += 1;
+        match clif::definition(func, source) {
+            Some((opcode, operands)) if !opcode.is_call() => sources.extend_from_slice(operands),
+            _ => {}
+        }
+    }
+    sources
 }
 
 impl Arm {

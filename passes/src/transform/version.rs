@@ -118,7 +118,14 @@ fn plan(
             .map_err(|reason| missed.push((check.inst, reason)))
             .is_ok()
     });
-    Some((checks, Expander::new(prover, this).guards(all)?)).filter(|(checks, _)| !checks.is_empty())
+    if checks.is_empty() {
+        return None;
+    }
+    let mut expander = Expander::new(prover, this);
+    let mut guards = expander.guards(all)?;
+    // A check is a comparison and a branch.
+    expander.skip_if_short(this.cycle, &mut guards, 2 * checks.len());
+    Some((checks, guards))
 }
 
 /// Flags that do not vary with the loop, and are all set only if `check` always passes.

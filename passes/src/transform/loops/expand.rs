@@ -7,12 +7,17 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::Candidate;
+use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Kind, Node};
 use crate::analysis::symbolic::{Effort, Point, Prover};
 use crate::clif;
 use crate::clif::constant::Constant;
 
 const MOST_STEPS: usize = 96;
+/// Guards of up to this many instructions cost little more than a test of the trip count would.
+const CHEAP_GUARDS: usize = 8;
+/// Any loop of more trips gets its guards, since later passes gain from them too.
+const LONGEST_SHORT_LOOP: usize = 3;
 
 /// How to compute a node. It outlives the form that it was read from, so the function can then be changed.
 /// Nothing in it can trap.
@@ -62,6 +67,23 @@ impl<'a, 'b> Expander<'a, 'b> {
             None => Some(self.recipe(condition)),
         };
         conditions.into_iter().filter_map(guard).collect()
+    }
+
+    /// Puts a test of the trip count in front of `guards`, if a short loop would not repay them.
+    /// With them, each iteration saves about `saving` instructions.
+    pub fn skip_if_short(&mut self, lp: Loop, guards: &mut Vec<Recipe>, saving: usize) {
+        // Each guard also has its branch.
+        let cost: usize = guards.iter().map(|guard| guard.instructions() + 1).sum();
+        let least_trips = (cost / saving.max(1)).min(LONGEST_SHORT_LOOP + 1);
+        if cost <= CHEAP_GUARDS || least_trips < 2 {
+            return;
+        }
+        let gated = &mut self.prover.gated;
+        let Some(exit) = gated.counted_exits(lp).into_iter().next() else { return };
+        let last = exit.count.iteration;
+        let least_last = gated.number(gated.graph[last].ty, least_trips as i128 - 1);
+        let is_long = gated.graph.compare(IntCC::UnsignedGreaterThanOrEqual, last, least_last);
+        guards.splice(0..0, self.guards(vec![is_long]).unwrap_or_default());
     }
 
     fn add(

@@ -1,0 +1,76 @@
+//! Gives a `return` its own copy of a value that a nest of loops carries.
+//!
+//! ```text
+//! for … { for … { sum += … } }        for … { for … { sum += … } }
+//! return sum                     =>   return copy(sum)
+//! ```
+//!
+//! Cranelift's register allocator joins a parameter with its arguments, and then needs all of them in the register that the
+//! result goes in. If another variable got there first it cuts the whole into one piece for each use, with moves between
+//! them in every iteration. With a copy the loops may use any register, for two instructions in each call.
+
+use cranelift_codegen::ir::{Function, Opcode, Value, ValueDef};
+
+use super::Editor;
+use crate::analysis::control::ControlFlow;
+use crate::clif::{self, placement};
+
+/// A single loop is too often short to repay the copy.
+const LEAST_DEPTH: u32 = 2;
+/// How many values are searched for the loops that carry a result.
+const MOST_VALUES: usize = 32;
+
+pub fn run(editor: &mut Editor) {
+    let func = &editor.func;
+    let ends = func.layout.blocks().map(|block| clif::terminator(func, block));
+    let returns: Vec<_> = ends.filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::Return).collect();
+    for inst in returns {
+        for position in 0..editor.func.dfg.inst_args(inst).len() {
+            let result = editor.func.dfg.inst_args(inst)[position];
+            if !placement::can_copy(&editor.func, result) {
+                continue;
+            }
+            let flow = editor.flow();
+            if is_carried(&editor.func, &flow, result)
+                && editor.permit(inst, "results copied", |_| format!("returns a copy of {result}"))
+            {
+                let copy = placement::copy(&mut editor.func, result, inst);
+                editor.func.dfg.inst_args_mut(inst)[position] = copy;
+            }
+        }
+    }
+}
+
+/// Whether `result` is likely to share its register with a parameter of an inner loop.
+fn is_carried(func: &Function, flow: &ControlFlow, result: Value) -> bool {
+    let mut web = smallvec::SmallVec::<[Value; 8]>::from_elem(result, 1);
+    let mut done = 0;
+    while let Some(&value) = web.get(done).filter(|_| done < MOST_VALUES) {
+        done += 1;
+        let mut add = |source| {
+            if !web.contains(&source) {
+                web.push(source);
+            }
+        };
+        match func.dfg.value_def(value) {
+            ValueDef::Param(block, _)
+                if flow.is_header(block) && flow.loops().depth(block) >= LEAST_DEPTH =>
+            {
+                return true;
+            }
+            ValueDef::Param(block, position) => {
+                let edges = flow.incoming(block).iter().take(MOST_VALUES);
+                edges.filter_map(|edge| edge.value(func, position)).for_each(add);
+            }
+            // In a loop, an operation tends to overwrite the parameter that it updates.
+            ValueDef::Result(inst, _) if flow.loops().depth(clif::block_of(func, inst)) != 0 => {
+                let opcode = func.dfg.insts[inst].opcode();
+                if !opcode.can_load() && !opcode.is_call() {
+                    func.dfg.inst_args(inst).first().copied().into_iter().for_each(&mut add);
+                }
+            }
+            _ => {}
+        }
+    }
+    false
+}
