@@ -17,8 +17,9 @@ use super::{calls, edges, location, normalize};
 type Imported<E> = SecondaryMap<E, PackedOption<E>>;
 
 /// `func` with its values and blocks numbered densely, and without the declarations that it does not use.
-pub fn compacted(func: &Function) -> Function {
-    let dropped = Dropped { regions: super::access::mixes_regions(func), ..Dropped::default() };
+pub fn compacted(func: &Function, may_keep_regions: bool) -> Function {
+    let dropped =
+        Dropped { regions: !may_keep_regions || super::access::mixes_regions(func), ..Dropped::default() };
     renumbered(func, func.layout.blocks().collect(), dropped)
 }
 

@@ -121,7 +121,7 @@ impl Pipeline<'_> {
                 location::reveal_traps(&mut editor.func, |shadowing| {
                     program.shadowed_traps.contains(&shadowing)
                 });
-                copy::compacted(&editor.func)
+                copy::compacted(&editor.func, editor.budget.allows_regions(&editor.func))
             }))
         })
     }

@@ -204,13 +204,13 @@ pub fn quadratic_search(editor: &mut Editor) {
 /// Builds a table of all values for each block, and counts no step.
 pub fn quadratic_tables(editor: &mut Editor) {
     for _ in editor.func.layout.blocks() {
-        std::hint::black_box(vec![0u8; editor.func.dfg.num_values()]);
+        std::hint::black_box(vec![0u64; editor.func.dfg.num_values()]);
     }
 }
 
-/// Pads each block with an instruction for every hundred blocks, and draws on no budget.
+/// Pads each block with an instruction for every twenty blocks, and draws on no budget.
 pub fn quadratic_output(editor: &mut Editor) {
-    let padding = editor.func.dfg.num_blocks() / 100;
+    let padding = editor.func.dfg.num_blocks() / 20;
     let is_last = |func: &Function, inst| func.dfg.insts[inst].opcode().is_terminator();
     plant(editor, is_last, |func, inst| {
         for _ in 0..padding {

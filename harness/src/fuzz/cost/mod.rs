@@ -1,8 +1,8 @@
 //! Fuzzes for cost: repeats a random fragment N and 10N times, and looks for anything that grows faster than the input.
 //!
 //! The measures are the passes' steps, the bytes that they allocate, and the size of their output. All three are the same
-//! on every run. A budget lets a search be quadratic until it is spent, so a suspect is made larger again, and counts as a
-//! fault only if it still outgrows its input at the largest size.
+//! on every run. A budget lets a search be quadratic until it is spent, so a suspect is made larger again. It is a fault
+//! if it goes on outgrowing its input until it is beyond what any budget allows.
 //!
 //! Large programs are also the only ones on which the budgets run out, so some of them are run before and after.
 
@@ -30,9 +30,16 @@ const STACK_BYTES: usize = 2 << 20;
 
 /// How much faster than the input a measure may grow, for logarithms and for tables that double.
 const TOLERANCE: f64 = 2.2;
-/// A suspect grows by this factor until its input has at least this size.
+/// A suspect grows by this factor, until its input has at least this size.
 const ESCALATION: u32 = 4;
-const LARGEST_INPUT: u64 = 40_000;
+const LARGEST_INPUT: u64 = 150_000;
+
+/// The most that each measure may come to, for each instruction or argument of a large input.
+const MOST_STEPS: u64 = 1000;
+const MOST_BYTES: u64 = 30_000;
+const MOST_OUTPUT: u64 = 5;
+/// A smaller input may go beyond those, since each budget has a floor.
+const LARGE_INPUT: u64 = 5000;
 
 /// One program in this many is also run.
 const RUN_ONE_IN: u64 = 8;
@@ -58,10 +65,22 @@ pub struct Finding {
 /// What optimising one program took and gave.
 struct Costs {
     input_size: u64,
-    /// Each with its name.
-    measures: [(&'static str, u64); 3],
+    measures: [Measure; 3],
     time: Duration,
     output: Vec<Function>,
+}
+
+#[derive(Clone, Copy)]
+struct Measure {
+    name: &'static str,
+    amount: u64,
+    most_per_unit: u64,
+}
+
+/// A measure that grew faster than the input did.
+struct Excess {
+    description: String,
+    is_beyond_budgets: bool,
 }
 
 impl CostFuzzer {
@@ -128,8 +147,11 @@ impl CostFuzzer {
         }
 
         while let Some(excess) = outgrowth(&small, &large) {
+            if excess.is_beyond_budgets {
+                return Ok(Some(excess.description));
+            }
             if large.input_size >= LARGEST_INPUT {
-                return Ok(Some(excess));
+                break;
             }
             *repeats *= ESCALATION;
             small = large;
@@ -151,7 +173,11 @@ fn measure(case: &Case) -> Result<Costs> {
 
         let steps = optimized.report.steps();
         let output = optimized.into_functions();
-        let measures = [("steps", steps), ("allocated bytes", bytes), ("output size", size(&output))];
+        let measures = [
+            Measure { name: "steps", amount: steps, most_per_unit: MOST_STEPS },
+            Measure { name: "allocated bytes", amount: bytes, most_per_unit: MOST_BYTES },
+            Measure { name: "output size", amount: size(&output), most_per_unit: MOST_OUTPUT },
+        ];
         Ok(Costs { input_size: size(&case.functions), measures, time, output })
     })
 }
@@ -169,16 +195,27 @@ fn size(functions: &[Function]) -> u64 {
     size
 }
 
-/// Names a measure that grew faster than the input did.
-fn outgrowth(small: &Costs, large: &Costs) -> Option<String> {
+/// The worst of the measures that grew faster than the input did.
+fn outgrowth(small: &Costs, large: &Costs) -> Option<Excess> {
     let input_growth = large.input_size as f64 / small.input_size as f64;
-    small.measures.iter().zip(large.measures).find_map(|(&(name, before), (_, after))| {
+    let mut worst = None;
+    for (before, Measure { name, amount, most_per_unit }) in small.measures.iter().zip(large.measures) {
         // Whatever is far smaller than the input may grow as it likes.
-        let growth = after as f64 / before.max(small.input_size) as f64;
-        (growth > TOLERANCE * input_growth).then(|| {
-            format!("{name} grew {growth:.1} times, from {before} to {after}, as the input grew {input_growth:.1} times")
-        })
-    })
+        let growth = amount as f64 / before.amount.max(small.input_size) as f64;
+        if growth <= TOLERANCE * input_growth {
+            continue;
+        }
+        let is_beyond_budgets = large.input_size >= LARGE_INPUT && amount > most_per_unit * large.input_size;
+        let description = format!(
+            "{name} grew {growth:.1} times, from {} to {amount}, as the input grew {input_growth:.1} times",
+            before.amount
+        );
+        worst = Some(Excess { description, is_beyond_budgets });
+        if is_beyond_budgets {
+            break;
+        }
+    }
+    worst
 }
 
 fn too_slow(case: &Case, costs: &Costs) -> Result<Option<String>> {

@@ -14,15 +14,15 @@ pub use self::work::{Walk, Work};
 
 /// The steps that any function may take, and how many more for each that a walk over it takes.
 ///
-/// A step is about one visit of an instruction. The ordinary passes of -O2 take about a third of the allowance.
+/// A step is about one visit of an instruction. No function of the corpus runs out.
 const LEAST_STEPS: u64 = 1_000_000;
-const STEPS_PER_UNIT_OF_SIZE: u64 = 400;
+const STEPS_PER_UNIT_OF_SIZE: u64 = 300;
 
 /// One run of a pass may take this fraction of the steps that are left, so that none starves those after it.
 const SHARES: u64 = 4;
 
-/// What any function may grow by. Beyond that it may double.
-const LEAST_GROWTH: i64 = 3000 * growth::INSTRUCTION;
+/// What any function may grow by. Beyond that it may double. One function of the corpus needs over 1,000.
+const LEAST_GROWTH: i64 = 1500 * growth::INSTRUCTION;
 
 /// What a function has used of its budgets, from one stage of the pipeline to the next.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,6 +49,18 @@ impl Budget {
     /// How much `func` may still grow. It is measured afresh, so whatever any pass has added or removed counts.
     pub fn room(&self, func: &Function) -> i64 {
         LEAST_GROWTH + self.own_share() - growth::bulk(func)
+    }
+
+    /// Whether Cranelift can be given the alias regions of `func`.
+    ///
+    /// Removing a call or an access without a region can make its alias analysis cubic, even if no region was added.
+    pub fn allows_regions(&self, func: &Function) -> bool {
+        /// The analysis may take this many times as long as the rest of Cranelift.
+        const MOST_SLOWDOWN: i64 = 4;
+        let regions = func.dfg.alias_regions.len();
+        regions == 0
+            || growth::alias_strain(regions, func.layout.blocks().count())
+                <= LEAST_GROWTH + MOST_SLOWDOWN * self.original_bulk
     }
 
     pub fn add_strain(&mut self, strain: i64) {

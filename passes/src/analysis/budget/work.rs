@@ -6,8 +6,9 @@ use cranelift_codegen::ir::Function;
 
 use crate::clif::{self, edges};
 
-/// Cranelift finds an edge's nth argument by decoding all before it. It decodes this many in the time of one step.
-const ARGUMENTS_PER_STEP: u64 = 32;
+/// Cranelift finds an edge's nth argument by decoding all before it. A pass that finds each of
+/// them a few times takes a step for this many.
+const ARGUMENTS_PER_STEP: u64 = 8;
 
 /// A supply of steps. Every search whose cost is not linear in the function draws on it.
 #[derive(Debug)]

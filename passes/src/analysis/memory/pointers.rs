@@ -157,8 +157,12 @@ impl Pointers {
     /// Supposes that retreating edges, whose arguments are not known yet, keep each parameter's base.
     fn guess_params(&mut self, func: &Function, flow: &ControlFlow, block: Block) {
         let Some((first, others)) = flow.incoming(block).split_first() else { return };
-        for (position, &param) in func.dfg.block_params(block).iter().enumerate() {
-            let mut guess = first.value(func, position).and_then(|arg| self.pointers[arg]);
+        let params = func.dfg.block_params(block);
+        if params.is_empty() {
+            return;
+        }
+        for (position, (&param, arg)) in params.iter().zip(first.args(func)).enumerate() {
+            let mut guess = arg.as_value().and_then(|arg| self.pointers[func.dfg.resolve_aliases(arg)]);
             for edge in others {
                 let Some(pointer) = guess else { break };
                 guess = match edge.value(func, position) {

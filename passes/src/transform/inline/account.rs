@@ -23,7 +23,10 @@ impl Account {
 
     /// Returns whether there was room.
     pub fn pay(&mut self, editor: &mut Editor, site: &Site) -> bool {
-        let new_regions: Vec<_> = region_ids(site.body).filter(|id| !self.regions.contains(id)).collect();
+        // Otherwise the callee's accesses lose their regions.
+        let keeps_regions = editor.scope.program.has_program_wide_regions;
+        let brought = region_ids(site.body).take_while(|_| keeps_regions);
+        let new_regions: Vec<_> = brought.filter(|id| !self.regions.contains(id)).collect();
         let blocks = self.blocks + site.digest.blocks;
         let regions = self.regions.len() + new_regions.len();
         let alias_strain =
