@@ -246,7 +246,7 @@ impl<M: Module> OptimizingModule<M> {
         plane: &mut ControlPlane,
     ) -> ModuleResult<Option<String>> {
         let other_isas = self.optimizer.other_isas();
-        if let Some(reason) = Trial::new(None, &other_isas).objection(&context.func, &optimized) {
+        if let Some(reason) = Trial::new(vec![&context.func], None, &other_isas).objection(0, &optimized) {
             return Ok(Some(reason));
         }
         let original = std::mem::replace(&mut context.func, optimized);

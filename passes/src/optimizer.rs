@@ -185,7 +185,8 @@ impl Optimizer {
         let bodies = vec![(id, program.check_out(id))];
         if let Some(Some(optimized)) = pipeline.finish(&program, bodies, &mut report.journal)?.pop() {
             let other_isas = self.other_isas();
-            match Trial::new(Some(isa), &other_isas).objection(func, &optimized) {
+            let objection = Trial::new(vec![func], Some(isa), &other_isas).objection(0, &optimized);
+            match objection {
                 None => *func = optimized,
                 Some(reason) => {
                     report = self.empty_report();
@@ -272,7 +273,7 @@ impl Optimizer {
         isa: &dyn TargetIsa,
     ) -> Result<(Vec<Fate>, Report), Error> {
         let other_isas = self.other_isas();
-        let trial = Trial::new(Some(isa), &other_isas);
+        let trial = Trial::new(program.functions().collect(), Some(isa), &other_isas);
         let mut reasons_to_keep: Vec<Option<String>> = vec![None; program.functions.len()];
         let remark_on_kept = |report: &mut Report, reasons: &[Option<String>]| {
             for (original, reason) in program.functions().zip(reasons) {
@@ -285,12 +286,12 @@ impl Optimizer {
             let mut report = self.empty_report();
             let is_kept = |position: usize| reasons_to_keep[position].is_some();
             let fates = self.attempt(program, is_kept, isa, &mut report.journal)?;
-            let judge = |(original, fate): (&Function, &Fate)| match fate {
-                Fate::Optimized(optimized) => trial.objection(original, optimized),
+            let judge = |(position, fate): (usize, &Fate)| match fate {
+                Fate::Optimized(optimized) => trial.objection(position, optimized),
                 Fate::Unchanged | Fate::Removed => None,
             };
-            let pairs = program.functions().zip(&fates).collect();
-            let objections = parallel::map(pairs, |(original, _)| original.dfg.num_insts(), judge);
+            let size = |&(position, _): &(usize, &Fate)| program.functions[position].0.dfg.num_insts();
+            let objections = parallel::map(fates.iter().enumerate().collect(), size, judge);
             if objections.iter().all(Option::is_none) {
                 remark_on_kept(&mut report, &reasons_to_keep);
                 return Ok((fates, report));
