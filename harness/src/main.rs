@@ -88,9 +88,10 @@ enum Command {
     /// Run each function before and after optimising, on generated arguments, and compare
     #[command(after_help = examples! { "Try a thousand calls of each function": "check code.clif --inputs 1000", })]
     Check(commands::check::Args),
-    /// Look for a wrong rewrite in random programs
+    /// Look for a wrong rewrite in random and mutated programs
     #[command(after_help = examples! {
         "For a minute": "fuzz --seconds 60",
+        "Mutate your own code as well": "fuzz code.clif --count 5000",
         "With two passes only": "fuzz --count 5000 --passes slots,gvn",
         "Look for a cost that grows faster than the input": "fuzz --cost --count 500",
     })]

@@ -3,6 +3,8 @@
 
 mod support;
 
+use std::path::Path;
+
 use support::Scratch;
 
 /// A minute of CI gets through several times as many.
@@ -29,10 +31,11 @@ macro_rules! planted {
 planted!(
     dropped_trap changed_trap_code lost_location store_past_trap store_past_call dropped_trapping_load
     forwarded_past_alias ignored_wrap deleted_endless_loop merged_parallel_edges ignored_nan dropped_handlers
+    dropped_contexts dropped_volatile_load merged_volatile_loads swapped_volatile_loads
 );
 
 #[test]
-fn the_real_passes_are_all_reached_and_show_no_fault() {
+fn every_kind_of_rewrite_is_reached_and_shows_no_fault() {
     let report = Scratch::with(&[]).expect(0, &["fuzz", "--count", "1500"]);
     assert!(!report.contains("never reached"), "{report}");
     let passed: u32 = report.lines().last().unwrap().split(' ').next().unwrap().parse().unwrap();
@@ -43,6 +46,145 @@ fn the_real_passes_are_all_reached_and_show_no_fault() {
 fn a_seed_always_gives_the_same_program() {
     let print = |seed| Scratch::with(&[]).expect(0, &["fuzz", "--print", "--seed", seed]);
     assert!(print("7") == print("7") && print("7") != print("8"));
+}
+
+/// The names of the statistics that `source` counts. Each is in the call, or in the `let what` before it.
+fn statistics_in(source: &str) -> Vec<&str> {
+    let code = source.split("#[cfg(test)]").next().unwrap();
+    let mut names = Vec::new();
+    for call in [".permit(", ".permit_quietly(", "journal.record(", "journal.count("] {
+        for (position, _) in code.match_indices(call) {
+            let rest = &code[position..];
+            let (before_name, name) = rest.split_once('"').unwrap_or((rest, ""));
+            if !before_name.contains("what") {
+                names.push(name.split('"').next().unwrap());
+                continue;
+            }
+            let start = code[..position].rfind("let what").max(code[..position].rfind("let (what")).unwrap();
+            let statement = code[start..].split_inclusive("};\n").next().unwrap();
+            let pieces: Vec<_> = statement.split('"').collect();
+            // A string that follows a comma or a bar is a remark.
+            let is_name = |before: &str| !before.trim_end().ends_with([',', '|']);
+            names.extend(pieces.chunks_exact(2).filter(|pair| is_name(pair[0])).map(|pair| pair[1]));
+        }
+    }
+    names
+}
+
+#[test]
+fn the_report_lists_every_kind_that_a_pass_can_count() {
+    let report = Scratch::with(&[]).expect(0, &["fuzz", "--count", "0"]);
+    let mut listed = Vec::new();
+    let mut pass = "";
+    for line in report.lines().filter_map(|line| line.strip_suffix(" (never reached)")) {
+        match line.trim_start().strip_prefix("0      ") {
+            Some(kind) => listed.push((pass.to_owned(), kind.to_owned())),
+            None => pass = line.split_whitespace().last().unwrap(),
+        }
+    }
+
+    let transform = Path::new(env!("CARGO_MANIFEST_DIR")).join("../passes/src/transform");
+    let mut counted = Vec::new();
+    for entry in walkdir::WalkDir::new(&transform) {
+        let path = entry.unwrap().into_path();
+        let module = path.strip_prefix(&transform).unwrap().with_extension("");
+        let pass = match module.to_str().unwrap() {
+            "editor" | "journal" | "planted" => continue,
+            _ if path.is_dir() => continue,
+            "unroll/partial" => "partial-unroll".to_owned(),
+            module => module.split('/').next().unwrap().replace('_', "-"),
+        };
+        let source = std::fs::read_to_string(&path).unwrap();
+        counted.extend(statistics_in(&source).into_iter().map(|kind| (pass.clone(), kind.to_owned())));
+    }
+    let unlisted: Vec<_> = counted.iter().filter(|kind| !listed.contains(kind)).collect();
+    // A pass may rewrite through another's code.
+    let is_counted = |kind: &String| counted.iter().any(|(_, other)| other == kind);
+    let uncounted: Vec<_> = listed.iter().filter(|(_, kind)| !is_counted(kind)).collect();
+    assert!(unlisted.is_empty(), "src/fuzz/kinds.rs lacks {unlisted:?}");
+    assert!(uncounted.is_empty(), "no pass counts {uncounted:?}");
+    assert!(listed.len() > gatelift::Pass::all().len());
+}
+
+/// The number that starts the line of `report` that ends with `label`.
+fn figure(report: &str, label: &str) -> u32 {
+    let line = report.lines().find(|line| line.ends_with(label)).unwrap();
+    line.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+fn saved_files(report: &str) -> Vec<&str> {
+    report.lines().filter_map(|line| Some(line.split_once("gatelift reduce ")?.1)).collect()
+}
+
+/// It has no check, so only a mutant of it can lose one.
+const MINE: &str = "
+function %mine(i32, i32) -> i32 {
+block0(v0: i32, v1: i32):
+    v2 = iadd v0, v1
+    v3 = imul v2, v0
+    return v3
+}
+; run: %mine(2, 3) == 10
+";
+
+#[test]
+fn a_mutant_of_a_file_fails_in_the_same_way_however_the_run_is_divided() {
+    let scratch = Scratch::with(&[("mine.clif", MINE)]);
+    let fuzz = |status, more: &[&str]| {
+        let common = ["fuzz", "mine.clif", "--passes", "planted_dropped_trap", "--keep-going"];
+        scratch.expect(status, &[&common, more].concat())
+    };
+    let report = fuzz(1, &["--seed", "100", "--count", "400", "-j1"]);
+    assert_eq!(report, fuzz(1, &["--seed", "100", "--count", "400", "-j2"]));
+    assert!(figure(&report, "mutants of the files") > 100, "{report}");
+    assert!(figure(&report, "mutants of kept programs") > 20, "{report}");
+
+    let read = |name: &str| std::fs::read_to_string(scratch.path(name)).unwrap();
+    let saved =
+        saved_files(&report).into_iter().rfind(|name| read(name).contains("function %mine(")).unwrap();
+    let filetest = read(saved);
+    let seed = saved.trim_matches(|c: char| !c.is_ascii_digit());
+    assert!(filetest.ends_with(&fuzz(0, &["--seed", seed, "--print"])));
+    fuzz(1, &["--seed", seed, "--count", "1", "-o", "alone"]);
+    assert_eq!(read(&format!("alone/fuzz-{seed}.clif")), filetest);
+    assert!(scratch.expect(0, &["reduce", saved]).contains("by the pass `planted_dropped_trap`"));
+}
+
+#[test]
+fn mutants_that_break_their_promises_or_never_end_raise_no_alarm() {
+    let filetests = concat!(env!("CARGO_MANIFEST_DIR"), "/../filetests");
+    let scratch = Scratch::with(&[("checked.clif", CHECKED)]);
+    for path in ["checked.clif", filetests] {
+        let report = scratch.expect(0, &["fuzz", path, "--count", "500"]);
+        assert!(figure(&report, "mutants of the files") > 100, "{report}");
+    }
+}
+
+#[test]
+fn a_program_that_kills_the_optimiser_fails_alone() {
+    let scratch = Scratch::with(&[]);
+    let report =
+        scratch.expect(1, &["fuzz", "--count", "200", "--keep-going", "--passes", "planted_ended_process"]);
+    let saved = saved_files(&report);
+    assert!(report.contains("exited with status 3") && (1..50).contains(&saved.len()), "{report}");
+    assert!(report.contains(&format!("{} passed, {} failed", 200 - saved.len(), saved.len())), "{report}");
+    for name in saved {
+        assert!(std::fs::read_to_string(scratch.path(name)).unwrap().contains("fence"), "{name}");
+    }
+}
+
+#[test]
+fn files_that_cannot_be_mutated_are_named() {
+    let scratch = Scratch::with(&[("bad.clif", "function %f( {"), ("empty.clif", ""), ("mine.clif", MINE)]);
+    for (path, status, message) in [
+        ("missing.clif", 2, "cannot read missing.clif"),
+        ("bad.clif", 2, "bad.clif:1"),
+        ("empty.clif", 2, "no function"),
+        (".", 0, "left out: 1, of which the first is ./bad.clif"),
+    ] {
+        let output = scratch.run(&["fuzz", path, "--count", "1"]);
+        assert!(output.status == Some(status) && output.stderr.contains(message), "{output:?}");
+    }
 }
 
 const CHECKED: &str = "

@@ -4,21 +4,22 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 
 use super::{Score, Verdict, fuzz_cost};
-use crate::differential::{Fault, FaultKind};
-use crate::fuzz::{Fuzzer, Tally};
+use crate::fuzz::{self, Fuzzer, Isolation, Tally};
 use crate::native::workers::Workers;
 use crate::optimize::Options;
 use crate::threads::use_threads;
 use crate::{terminal, text};
 
-/// Programs for each process.
-const BATCH: u64 = 100;
+const BATCH_TIME_LIMIT: Duration = Duration::from_secs(600);
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// CLIF files, or folders of them, whose functions are also mutated and spliced
+    #[arg(conflicts_with = "cost")]
+    paths: Vec<PathBuf>,
     /// The seed of the first program; each of the others has the next
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -58,63 +59,72 @@ pub fn run(args: Args) -> Result<Verdict> {
         };
         return fuzz_cost::run(&args.cost, campaign);
     }
-    let fuzzer = Fuzzer::new(args.options.clone())?;
+    let mut fuzzer = Fuzzer::new(args.options.clone())?;
+    fuzzer.read_library(&args.paths)?;
     if args.print {
-        return text::write(None, &fuzzer.case(args.seed).to_filetest("")).map(|()| Verdict::Passed);
+        return text::write(None, &fuzzer.replay(args.seed)?.to_filetest("")).map(|()| Verdict::Passed);
     }
     if let Some(obstacle) = fuzzer.targets.obstacle() {
         println!("SKIP {obstacle}");
         return Ok(Score { skipped: args.count.unwrap_or(1), ..Score::default() }.conclude());
     }
-    let (end, started) = (args.seed.saturating_add(count), Instant::now());
-    let is_in_time = |_: &_| args.seconds.is_none_or(|seconds| started.elapsed().as_secs() < seconds.into());
-    let batches = (args.seed..end)
-        .step_by(BATCH as usize)
-        .map(|start| start..end.min(start.saturating_add(BATCH)))
-        .take_while(is_in_time);
-
-    let (workers, bar) = (
-        Workers { processes: args.options.jobs(), time_limit: Duration::from_secs(300) },
-        terminal::progress_bar(count),
-    );
-    let (mut total, mut deaths) = (Tally::default(), Vec::new());
-    let work = |seeds: &Range<u64>| Tally::of(&fuzzer, seeds.clone(), args.keep_going);
-    workers.run(batches, work, |seeds, result| {
-        bar.inc(seeds.end - seeds.start);
-        match result {
-            Ok(tally) => total.add(tally),
-            Err(_) => deaths.push(seeds),
-        }
-        args.keep_going || (total.faults.is_empty() && deaths.is_empty())
-    })?;
-    // A batch whose process died is repeated one program at a time.
-    workers.run(deaths.into_iter().flatten().map(|seed| seed..seed + 1), work, |seeds, result| {
-        match result {
-            Ok(tally) => total.add(tally),
-            Err(cause) => total.faults.push((seeds.start, Fault::new(FaultKind::Death, cause))),
-        }
-        true
-    })?;
-    bar.finish_and_clear();
+    let mut total = try_seeds(&fuzzer, &args, count)?;
 
     total.print_reach();
-    fuzzer
-        .targets
-        .left_out()
-        .iter()
-        .for_each(|obstacle| println!("only compiled for one of the targets: {obstacle}"));
-    total.faults.sort_by_key(|&(seed, _)| seed);
-    for (seed, fault) in &total.faults {
-        let path = args.output.join(format!("fuzz-{seed}.clif"));
+    for obstacle in fuzzer.targets.left_out() {
+        println!("only compiled for one of the targets: {obstacle}");
+    }
+    total.failures.sort_by_key(|failure| failure.seed);
+    for failure in &total.failures {
+        let path = args.output.join(format!("fuzz-{}.clif", failure.seed));
         std::fs::create_dir_all(&args.output)
             .with_context(|| format!("cannot create {}", args.output.display()))?;
-        text::write(Some(&path), &fuzzer.case(*seed).to_filetest(&fault.description))?;
+        text::write(Some(&path), &failure.filetest)?;
         println!(
-            "FAIL seed {seed}: {}\n    shrink it with: gatelift reduce {}",
-            fault.description,
+            "FAIL seed {}: {}\n    shrink it with: gatelift reduce {}",
+            failure.seed,
+            failure.description,
             path.display()
         );
     }
-    Ok(Score { passed: total.passed, failed: total.faults.len() as u64, skipped: total.unexercised }
+    Ok(Score { passed: total.passed, failed: total.failures.len() as u64, skipped: total.unexercised }
         .conclude())
+}
+
+/// Gives each batch of seeds a process of its own.
+fn try_seeds(fuzzer: &Fuzzer, args: &Args, count: u64) -> Result<Tally> {
+    let started = Instant::now();
+    let is_in_time = |_: &_| args.seconds.is_none_or(|seconds| started.elapsed().as_secs() < seconds.into());
+    let batches = fuzz::batches(args.seed..args.seed.saturating_add(count)).take_while(is_in_time);
+    let work = |isolation| {
+        move |seeds: &Range<u64>| {
+            fuzzer.try_batch(seeds.clone(), isolation, args.keep_going).map_err(|error| format!("{error:#}"))
+        }
+    };
+
+    let bar = terminal::progress_bar(count);
+    let mut total = Tally::default();
+    let mut dead_batches = Vec::new();
+    let workers = Workers { processes: args.options.jobs(), time_limit: BATCH_TIME_LIMIT };
+    workers.run(batches, work(Isolation::None), |seeds, result| {
+        bar.inc(seeds.end - seeds.start);
+        match result.flatten() {
+            Ok(tally) => total.add(tally),
+            Err(_) => dead_batches.push(seeds),
+        }
+        args.keep_going || (total.failures.is_empty() && dead_batches.is_empty())
+    })?;
+
+    // A batch whose process died is repeated with a process for each program.
+    let mut error = None;
+    let workers = Workers { time_limit: 10 * BATCH_TIME_LIMIT, ..workers };
+    workers.run(dead_batches, work(Isolation::EachProgram), |seeds, result| {
+        match result.flatten() {
+            Ok(tally) => total.add(tally),
+            Err(cause) => error = Some(anyhow!("the fuzzer itself fails on the seeds {seeds:?}: {cause}")),
+        }
+        error.is_none()
+    })?;
+    bar.finish_and_clear();
+    error.map_or(Ok(total), Err)
 }

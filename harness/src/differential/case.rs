@@ -13,9 +13,10 @@ use gatelift::{Report, Visibility};
 
 use super::compare::{Finding, Pair, Patience};
 use super::fault::{Fault, FaultKind};
+use crate::native::world;
 use crate::optimize::{self, Optimized, Options};
 use crate::text::{self, ClifFile};
-use crate::{compile, emulate, panics, targets};
+use crate::{compile, emulate, interpret, panics, targets};
 
 #[derive(Clone)]
 pub struct Case {
@@ -92,6 +93,13 @@ impl Case {
         if emulate::is_emulated(isa) { format!(" on {}", targets::spell(isa)) } else { String::new() }
     }
 
+    /// Whether the interpreter finds that a call has one right result, and soon reaches it.
+    pub fn is_defined(&self, (entry, arguments): &(usize, Vec<DataValue>)) -> bool {
+        world::with_endianness(self.targets[0].endianness(), || {
+            interpret::is_defined(&self.functions, *entry, arguments, self.options.program_wide_regions)
+        })
+    }
+
     pub fn run_passes(&self) -> Result<Optimized, Fault> {
         let functions = self.functions.iter().zip(self.visibilities.iter().copied());
         let optimized =
@@ -126,7 +134,7 @@ impl Case {
         pair.new_failure().map_or(Ok(()), |cause| {
             Err(Fault::new(FaultKind::Uncompilable, format!("after optimising, {cause}")))
         })?;
-        Ok(pair)
+        Ok(pair.with_volatile_regions(&self.options.volatile_regions))
     }
 
     pub fn judge(&self) -> Result<Judgement, Fault> {
@@ -175,6 +183,9 @@ impl Case {
             text::print_function(&mut text, func);
             if visibility == Visibility::Private {
                 text.push_str("; private\n");
+            }
+            if text::has_shared_tables(func) {
+                _ = writeln!(text, "; {}", text::SHARED_TABLES);
             }
             let calls = self.calls.iter().filter(|(entry, _)| *entry == position);
             calls.for_each(|(_, arguments)| {

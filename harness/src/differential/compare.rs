@@ -10,6 +10,7 @@ use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
 use serde::{Deserialize, Serialize};
 
 use crate::emulate::{CALLS_THE_HOST, Stack};
+use crate::interpret::VolatileAccesses;
 use crate::native::Outside;
 use crate::native::world::{self, Trace};
 use crate::outcome::Outcome;
@@ -45,6 +46,7 @@ pub enum Aspect {
     Outcome,
     OutsideCalls,
     Memory,
+    VolatileAccesses,
 }
 
 pub struct Difference {
@@ -61,9 +63,7 @@ struct Observation {
 
 impl Observation {
     fn of(arguments: &[DataValue], run: impl FnOnce() -> Result<Outcome>) -> Result<Self> {
-        // The arguments alone decide the world, so writing them down is enough to replay the call.
-        let cells: Vec<_> = arguments.iter().map(world::to_cell).collect();
-        world::reset(world::hash(cells));
+        world::reset_for(arguments);
         let outcome = run()?;
         Ok(match outcome {
             Outcome::RanOutOfTime | Outcome::RanOutOfStack => {
@@ -120,6 +120,7 @@ pub struct Pair<'a> {
     before: Version<'a>,
     after: Version<'a>,
     reference: OwnedTargetIsa,
+    volatile_regions: &'a [u32],
 }
 
 impl<'a> Pair<'a> {
@@ -146,7 +147,12 @@ impl<'a> Pair<'a> {
             functions: after,
             executable: Runnable::link(&*isa, after, &moved, Outside::Simulated)?,
         };
-        Ok(Self { before, after, reference })
+        Ok(Self { before, after, reference, volatile_regions: &[] })
+    }
+
+    /// The accesses of the alias regions with these ids are then compared one by one.
+    pub fn with_volatile_regions(self, volatile_regions: &'a [u32]) -> Self {
+        Self { volatile_regions, ..self }
     }
 
     /// Why the original at `entry` cannot be called.
@@ -193,7 +199,13 @@ impl<'a> Pair<'a> {
             (false, true, _) => after = self.after.run(moved, arguments, LONG)?,
             _ => {}
         }
-        let Some(difference) = before.difference(&after) else { return Ok(Finding::Same) };
+        let Some(difference) = before.difference(&after) else {
+            return Ok(self
+                .volatile_difference(entry, moved, arguments)
+                .map_or(Finding::Same, Finding::Ours));
+        };
+        // An original that did not end has already had its time.
+        let rerun_limit = if before.is_unfinished() { 10 * SHORT } else { LONG };
         Ok(match &before.outcome {
             Outcome::RanOutOfTime if patience == Patience::Lenient => {
                 Finding::Undecided("the original runs for too long".to_owned())
@@ -206,10 +218,14 @@ impl<'a> Pair<'a> {
             {
                 Finding::Undecided("it calls a function that Cranelift cannot compile".to_owned())
             }
-            _ if self.rerun_original(&*self.reference, entry, arguments)?.as_ref() != Some(&before) => {
+            _ if self.rerun_original(&*self.reference, entry, arguments, rerun_limit)?.as_ref()
+                != Some(&before) =>
+            {
                 unspecified()
             }
-            _ if self.rerun_original(self.after.executable.isa(), entry, arguments)?.as_ref()
+            _ if self
+                .rerun_original(self.after.executable.isa(), entry, arguments, rerun_limit)?
+                .as_ref()
                 == Some(&after) =>
             {
                 Finding::Undecided("Cranelift's own optimiser changes what the original does".to_owned())
@@ -222,18 +238,31 @@ impl<'a> Pair<'a> {
         })
     }
 
+    fn volatile_difference(&self, entry: usize, moved: usize, arguments: &[DataValue]) -> Option<Difference> {
+        if self.volatile_regions.is_empty() {
+            return None;
+        }
+        world::reset_for(arguments);
+        let original =
+            VolatileAccesses::record(self.volatile_regions, self.before.functions, entry, arguments)?;
+        world::reset_for(arguments);
+        let description = original.difference(self.after.functions, moved, arguments)?;
+        Some(Difference { aspect: Aspect::VolatileAccesses, description })
+    }
+
     /// Runs the original at other addresses, on a stack with other leftovers. `None` if it does not compile.
     fn rerun_original(
         &self,
         isa: &dyn TargetIsa,
         entry: usize,
         arguments: &[DataValue],
+        limit: Duration,
     ) -> Result<Option<Observation>> {
         let copy = Runnable::link(isa, self.before.functions, &[entry], Outside::Simulated)?;
         if copy.failures().contains_key(&entry) {
             return Ok(None);
         }
-        Observation::of(arguments, || copy.call(entry, arguments, Some(LONG), Stack::Disturbed)).map(Some)
+        Observation::of(arguments, || copy.call(entry, arguments, Some(limit), Stack::Disturbed)).map(Some)
     }
 
     fn second_opinion(

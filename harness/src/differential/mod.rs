@@ -6,7 +6,7 @@ mod compare;
 mod examine;
 mod fault;
 
-pub use arguments::edge_value;
+pub use arguments::{edge_value, generate as generate_arguments};
 pub use case::Case;
 pub use examine::{Examination, Sampling, examine_all};
 pub use fault::{Fault, FaultKind};

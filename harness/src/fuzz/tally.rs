@@ -1,88 +1,114 @@
 //! What a range of seeds showed, and which rewrites it reached.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 
-use gatelift::{Pass, Report};
+use gatelift::Pass;
 use serde::{Deserialize, Serialize};
 
-use super::Fuzzer;
-use crate::differential::Fault;
+use super::Origin;
+use super::kinds::{self, Kind};
+use crate::differential::{Case, Fault};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Tally {
     pub passed: u64,
     /// The programs for which no call could be compared.
     pub unexercised: u64,
-    /// Each with its seed.
-    pub faults: Vec<(u64, Fault)>,
+    pub failures: Vec<Failure>,
+    /// By `Origin`.
+    origins: [Made; 3],
     /// By pass.
     reach: BTreeMap<String, Reach>,
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct Failure {
+    pub seed: u64,
+    pub description: String,
+    /// It replays the fault.
+    pub filetest: String,
+}
+
+/// How many programs had one origin, and how many of those were kept to be mutated.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Made {
+    programs: u64,
+    kept: u64,
+}
+
 /// In how many programs a pass made any rewrite, and each kind of rewrite.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Reach {
     programs: u64,
     by_rewrite: BTreeMap<String, u64>,
 }
 
 impl Tally {
-    pub fn of(fuzzer: &Fuzzer, seeds: Range<u64>, keeps_going: bool) -> Self {
-        let mut tally = Self::default();
-        for seed in seeds {
-            match fuzzer.case(seed).judge() {
-                Ok(judgement) if judgement.compared == 0 => tally.unexercised += 1,
-                Ok(judgement) => tally.count_passed(&judgement.report),
-                Err(fault) => tally.faults.push((seed, fault)),
-            }
-            if !keeps_going && !tally.faults.is_empty() {
-                break;
-            }
+    /// A rewrite counts only if some call of its program could be compared.
+    pub(super) fn count_judged(&mut self, compared_calls: usize, kinds: &[Kind]) {
+        if compared_calls == 0 {
+            self.unexercised += 1;
+            return;
         }
-        tally
+        self.passed += 1;
+        let mut passes = BTreeSet::new();
+        for (pass, what) in kinds {
+            let reach = self.reach.entry(pass.clone()).or_default();
+            reach.programs += u64::from(passes.insert(pass));
+            *reach.by_rewrite.entry(what.clone()).or_default() += 1;
+        }
     }
 
-    fn count_passed(&mut self, report: &Report) {
-        self.passed += 1;
-        let mut rewrites = BTreeMap::<_, BTreeSet<_>>::new();
-        for statistic in report.statistics() {
-            rewrites.entry(statistic.pass).or_default().insert(statistic.what);
-        }
-        for (pass, rewrites) in rewrites {
-            let by_rewrite = rewrites.into_iter().map(|what| (what.to_owned(), 1)).collect();
-            self.add_reach(pass.to_owned(), Reach { programs: 1, by_rewrite });
-        }
+    pub(super) fn count_failed(&mut self, seed: u64, case: &Case, fault: Fault) {
+        let filetest = case.to_filetest(&fault.description);
+        self.failures.push(Failure { seed, description: fault.description, filetest });
+    }
+
+    pub(super) fn count_origin(&mut self, origin: Origin, is_kept: bool) {
+        let made = &mut self.origins[origin as usize];
+        made.programs += 1;
+        made.kept += u64::from(is_kept);
     }
 
     pub fn add(&mut self, other: Self) {
         self.passed += other.passed;
         self.unexercised += other.unexercised;
-        self.faults.extend(other.faults);
-        for (pass, reach) in other.reach {
-            self.add_reach(pass, reach);
+        self.failures.extend(other.failures);
+        for (total, made) in self.origins.iter_mut().zip(other.origins) {
+            total.programs += made.programs;
+            total.kept += made.kept;
         }
-    }
-
-    fn add_reach(&mut self, pass: String, reach: Reach) {
-        let total = self.reach.entry(pass).or_default();
-        total.programs += reach.programs;
-        for (what, programs) in reach.by_rewrite {
-            *total.by_rewrite.entry(what).or_default() += programs;
+        for (pass, reach) in other.reach {
+            let total = self.reach.entry(pass).or_default();
+            total.programs += reach.programs;
+            for (what, programs) in reach.by_rewrite {
+                *total.by_rewrite.entry(what).or_default() += programs;
+            }
         }
     }
 
     pub fn print_reach(&self) {
+        let note = |programs| if programs == 0 { " (never reached)" } else { "" };
         println!("{:>9}  pass", "programs");
         for pass in Pass::all().iter().map(Pass::name) {
-            let Some(reach) = self.reach.get(pass) else {
-                println!("{:>9}  {pass} (never reached)", 0);
-                continue;
-            };
-            println!("{:>9}  {pass}", reach.programs);
-            for (what, programs) in &reach.by_rewrite {
-                println!("{programs:>9}      {what}");
+            let mut reach = self.reach.get(pass).cloned().unwrap_or_default();
+            for &what in kinds::of_pass(pass) {
+                reach.by_rewrite.entry(what.to_owned()).or_default();
             }
+            println!("{:>9}  {pass}{}", reach.programs, note(reach.programs));
+            for (what, programs) in reach.by_rewrite {
+                println!("{programs:>9}      {what}{}", note(programs));
+            }
+        }
+
+        println!("\n{:>9}  {:>9}  origin", "programs", "kept");
+        for (origin, name) in [
+            (Origin::Generator, "generated"),
+            (Origin::Library, "mutants of the files"),
+            (Origin::Pool, "mutants of kept programs"),
+        ] {
+            let Made { programs, kept } = self.origins[origin as usize];
+            println!("{programs:>9}  {kept:>9}  {name}");
         }
     }
 }

@@ -7,8 +7,8 @@ use anyhow::{Context, Result, anyhow};
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::immediates::{Ieee32, Ieee64};
 use cranelift_codegen::ir::{
-    BlockArg, BlockCall, ExceptionTableItem, Function, GlobalValueData, Inst, InstructionData, LibCall,
-    Opcode, Value, types,
+    BlockArg, BlockCall, ExceptionTableData, ExceptionTableItem, Function, GlobalValueData, Inst,
+    InstructionData, LibCall, Opcode, Value, types,
 };
 use cranelift_interpreter::instruction::DfgInstructionContext;
 use cranelift_interpreter::interpreter::InterpreterState;
@@ -17,6 +17,7 @@ use cranelift_interpreter::step::{ControlFlow, CraneliftTrap, step};
 
 use super::memory::Memory;
 use super::stop::{Stop, broken};
+use super::watcher::{Nobody, Watcher};
 use crate::clif::{self, spell};
 use crate::native::world::{self, UnknownFunction};
 use crate::outcome::Outcome;
@@ -27,22 +28,45 @@ const DEEPEST_CALL: usize = 2_000;
 /// Function `n` lies at this address plus `n`.
 const CODE: u64 = 0x2000_0000_0000;
 
-/// `layout` chooses where slots lie and what they first hold, which must not matter.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// Chooses where slots lie and what they first hold, which must not matter.
+    pub layout: u8,
+    pub most_steps: u64,
+}
+
+/// Whether it is the address of a slot or a function, which optimisation may change.
+pub fn is_private(address: u64) -> bool {
+    Memory::is_on_stack(address) || address.wrapping_sub(CODE) < 1 << 20
+}
+
 pub fn simulate(
     functions: &[Function],
     entry: usize,
     arguments: &[DataValue],
     layout: u8,
 ) -> Result<Outcome> {
+    watch(functions, entry, arguments, Limits { layout, most_steps: MOST_STEPS }, &mut Nobody)
+}
+
+pub fn watch(
+    functions: &[Function],
+    entry: usize,
+    arguments: &[DataValue],
+    limits: Limits,
+    watcher: &mut dyn Watcher,
+) -> Result<Outcome> {
     let names = functions.iter().map(|func| func.name.to_string()).collect();
     let mut machine = Machine {
         functions,
         names,
         state: InterpreterState::default(),
-        memory: Memory::new(layout),
+        memory: Memory::new(limits.layout),
         callers: Vec::new(),
+        watcher,
     };
-    match panics::catch(|| machine.run(&functions[entry], arguments)).map_err(|panic| anyhow!("{panic}"))? {
+    let run = || machine.run(&functions[entry], arguments, limits.most_steps);
+    match panics::catch(run).map_err(|panic| anyhow!("{panic}"))? {
         Ok(results) => Ok(Outcome::Returned(results)),
         Err(Stop::Outcome(outcome)) => Ok(outcome),
         Err(Stop::Unsupported(error)) => Err(error),
@@ -57,6 +81,7 @@ struct Machine<'a> {
     memory: Memory,
     /// The call in progress in each frame but the last.
     callers: Vec<Inst>,
+    watcher: &'a mut dyn Watcher,
 }
 
 enum Next {
@@ -66,9 +91,14 @@ enum Next {
 }
 
 impl<'a> Machine<'a> {
-    fn run(&mut self, func: &'a Function, arguments: &[DataValue]) -> Result<Vec<DataValue>, Stop> {
+    fn run(
+        &mut self,
+        func: &'a Function,
+        arguments: &[DataValue],
+        most_steps: u64,
+    ) -> Result<Vec<DataValue>, Stop> {
         let mut next = self.enter(func, arguments.to_vec())?;
-        for _ in 0..MOST_STEPS {
+        for _ in 0..most_steps {
             match next {
                 Next::Inst(inst) => next = self.execute(inst)?,
                 Next::End(results) => return Ok(results),
@@ -105,16 +135,14 @@ impl<'a> Machine<'a> {
                 _ => return Err(anyhow!("cannot resolve {global_value}").into()),
             },
             _ if data.opcode().can_load() || data.opcode().can_store() => {
-                self.memory.access(func, inst, &arguments)?
+                self.memory.access(func, inst, &arguments, self.watcher)?
             }
             _ if matches!(data.opcode(), Opcode::Fence | Opcode::SequencePoint) => Vec::new(),
             // The interpreter traps on the most negative number.
             _ if data.opcode() == Opcode::Srem && signed(&arguments[1]) == -1 => {
                 vec![clif::from_bits(0, arguments[1].ty())]
             }
-            _ => match step(&mut self.state, DfgInstructionContext::new(inst, &func.dfg))
-                .context("cannot interpret")?
-            {
+            _ => match self.compute(inst, &arguments)? {
                 ControlFlow::Assign(results) => {
                     results.into_iter().map(|result| canonical(data.opcode(), result)).collect()
                 }
@@ -131,6 +159,15 @@ impl<'a> Machine<'a> {
             },
         };
         Ok(self.proceed(inst, results))
+    }
+
+    fn compute(&mut self, inst: Inst, arguments: &[DataValue]) -> Result<ControlFlow<'a>, Stop> {
+        let func = self.func();
+        let flow =
+            step(&mut self.state, DfgInstructionContext::new(inst, &func.dfg)).context("cannot interpret")?;
+        let results: &[_] = if let ControlFlow::Assign(results) = &flow { results } else { &[] };
+        self.watcher.compute(func, inst, arguments, results)?;
+        Ok(flow)
     }
 
     fn proceed(&mut self, inst: Inst, results: Vec<DataValue>) -> Next {
@@ -162,6 +199,7 @@ impl<'a> Machine<'a> {
         if self.callers.len() > DEEPEST_CALL {
             return Err(Stop::Outcome(Outcome::RanOutOfStack));
         }
+        self.watcher.enter(func, self.memory.next_slot())?;
         self.state.push_frame(func);
         self.memory.enter(func);
         Ok(self.jump(func.layout.entry_block().context("a function has no body")?, arguments))
@@ -170,6 +208,7 @@ impl<'a> Machine<'a> {
     fn leave(&mut self) {
         self.state.pop_frame();
         self.memory.leave();
+        self.watcher.leave();
     }
 
     fn return_to_caller(&mut self, results: Vec<DataValue>) -> Next {
@@ -209,13 +248,12 @@ impl<'a> Machine<'a> {
 
         let mut cells = world::to_cells(&arguments, signature);
         if let Ok(libcall) = name.trim_start_matches('%').parse::<LibCall>() {
-            self.memory.libcall(libcall, &mut cells)?;
+            self.memory.libcall(libcall, &mut cells, self.watcher)?;
         } else {
             let (address, length) = UnknownFunction::touched_by(&name, &cells).unwrap_or_default();
             let mut touched = self.memory.bytes(address, length)?.to_vec();
-            let is_private = |address: usize| {
-                Memory::is_on_stack(address as u64) || (address as u64).wrapping_sub(CODE) < 1 << 20
-            };
+            self.watcher.call_outside(&name, &arguments, (address, length))?;
+            let is_private = |address: usize| is_private(address as u64);
             let exception = UnknownFunction { name, signature: signature.clone() }.call(
                 &mut cells,
                 &mut touched,
@@ -233,20 +271,33 @@ impl<'a> Machine<'a> {
     fn throw(&mut self, world::Exception { tag, payload }: world::Exception) -> Result<Next, Stop> {
         while let Some(call) = self.callers.pop() {
             let dfg = &self.func().dfg;
-            let handler = |item| match item {
-                ExceptionTableItem::Tag(caught, edge) if caught.as_u32() == tag => Some(edge),
-                ExceptionTableItem::Default(edge) => Some(edge),
-                _ => None,
-            };
-            if let Some(edge) = dfg.insts[call]
-                .exception_table()
-                .and_then(|table| dfg.exception_tables[table].items().find_map(handler))
-            {
+            let table = dfg.insts[call].exception_table().map(|table| &dfg.exception_tables[table]);
+            if let Some(edge) = table.and_then(|table| self.find_handler(table, tag)) {
                 return Ok(self.follow(edge, &payload.map(|word| clif::from_bits(word.into(), types::I64))));
             }
             self.leave();
         }
         Err(Stop::Outcome(Outcome::Threw { tag, payload }))
+    }
+
+    fn find_handler(&self, table: &ExceptionTableData, tag: u32) -> Option<BlockCall> {
+        let mut context = None;
+        for item in table.items() {
+            match item {
+                ExceptionTableItem::Context(value) => {
+                    context = Some(clif::to_bits(self.state.current_frame().get(value)) as u64);
+                }
+                ExceptionTableItem::Tag(caught, edge) if caught.as_u32() == tag => {
+                    if let Some(context) = context {
+                        world::note_context(if is_private(context) { 1 } else { context });
+                    }
+                    return Some(edge);
+                }
+                ExceptionTableItem::Tag(..) => {}
+                ExceptionTableItem::Default(edge) => return Some(edge),
+            }
+        }
+        None
     }
 }
 

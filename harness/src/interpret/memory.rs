@@ -10,12 +10,15 @@ use cranelift_codegen::ir::{
 };
 
 use super::stop::{Stop, broken};
+use super::watcher::{Access, Watcher};
 use crate::clif;
 use crate::native::world;
 use crate::outcome::Outcome;
 
 const STACK: u64 = 0x3000_0000_0000;
 const SLOT_SPACING: u64 = 1 << 26;
+/// Until there have been this many slots, none lies where an earlier one did.
+pub const FRESH_SLOTS: usize = 1 << 16;
 
 pub struct Memory {
     layout: u8,
@@ -28,6 +31,7 @@ pub struct Memory {
 #[derive(Default)]
 struct Frame {
     first_slot: usize,
+    slot_count: usize,
     readonly: HashMap<u64, u8>,
     regions: HashMap<u64, u32>,
 }
@@ -41,8 +45,21 @@ impl Memory {
         address.wrapping_sub(STACK - SLOT_SPACING) < 1 << 44
     }
 
+    /// Under layout 0, the number of the slot that `address` is nearest to, and its offset from there.
+    pub fn nearest_slot(address: u64) -> Option<(usize, i64)> {
+        let slot = address.wrapping_sub(STACK - SLOT_SPACING / 2) / SLOT_SPACING;
+        let offset = address.wrapping_sub(STACK).wrapping_sub(slot * SLOT_SPACING);
+        Self::is_on_stack(address).then_some((slot as usize, offset as i64))
+    }
+
+    /// The number of the next slot.
+    pub fn next_slot(&self) -> usize {
+        self.slots.len()
+    }
+
     pub fn enter(&mut self, func: &Function) {
-        self.frames.push(Frame { first_slot: self.slots.len(), ..Frame::default() });
+        let first_slot = self.slots.len();
+        self.frames.push(Frame { first_slot, slot_count: func.sized_stack_slots.len(), ..Frame::default() });
         self.slots.extend(
             func.sized_stack_slots
                 .values()
@@ -51,7 +68,9 @@ impl Memory {
     }
 
     pub fn leave(&mut self) {
-        self.slots.truncate(self.frames.pop().map_or(0, |frame| frame.first_slot));
+        let Some(frame) = self.frames.pop() else { return };
+        self.slots[frame.first_slot..][..frame.slot_count].fill(Vec::new());
+        self.slots.truncate(frame.first_slot.max(FRESH_SLOTS));
     }
 
     pub fn slot(&self, slot: StackSlot) -> u64 {
@@ -93,7 +112,12 @@ impl Memory {
         if holds { Ok(()) } else { Err(broken("`readonly` memory changes")) }
     }
 
-    pub fn libcall(&mut self, libcall: LibCall, cells: &mut [u128]) -> Result<(), Stop> {
+    pub fn libcall(
+        &mut self,
+        libcall: LibCall,
+        cells: &mut [u128],
+        watcher: &mut dyn Watcher,
+    ) -> Result<(), Stop> {
         let &mut [first, second, length, ..] = cells else {
             return Err(anyhow!("cannot interpret {libcall}").into());
         };
@@ -119,6 +143,7 @@ impl Memory {
             }
             _ => return Err(anyhow!("cannot interpret {libcall}").into()),
         }
+        watcher.libcall(libcall, to, from, length as usize)?;
         self.check_readonly()
     }
 
@@ -128,6 +153,7 @@ impl Memory {
         func: &Function,
         inst: Inst,
         arguments: &[DataValue],
+        watcher: &mut dyn Watcher,
     ) -> Result<Vec<DataValue>, Stop> {
         let (data, result) = (
             func.dfg.insts[inst],
@@ -155,6 +181,11 @@ impl Memory {
                 bytes.chunks_mut(lane_size).for_each(<[u8]>::reverse);
             }
         };
+        let written = match data {
+            InstructionData::AtomicCas { .. } | InstructionData::AtomicRmw { .. } => arguments.last(),
+            _ => arguments.first().filter(|_| result.is_none()),
+        };
+        watcher.access(func, &Access { flags, address, size, reads: result.is_some(), written })?;
         let Some(bytes) = self.find(address, size) else {
             let code = flags.trap_code().filter(|_| !Self::is_on_stack(address));
             return Err(code.map_or(broken("an access that cannot trap is out of bounds"), |code| {

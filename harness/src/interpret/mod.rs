@@ -1,8 +1,11 @@
 //! Cranelift's interpreter: as `test interpret` uses it, and as a second opinion on native code.
 
+mod defined;
 mod machine;
 mod memory;
 mod stop;
+mod volatile;
+mod watcher;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use cranelift_codegen::data_value::DataValue;
@@ -11,7 +14,9 @@ use cranelift_interpreter::environment::FunctionStore;
 use cranelift_interpreter::interpreter::{Interpreter, InterpreterState, LibCallValues};
 use cranelift_interpreter::step::{ControlFlow, CraneliftTrap};
 
+pub use self::defined::is_defined;
 pub use self::machine::simulate;
+pub use self::volatile::VolatileAccesses;
 use crate::outcome::Outcome;
 use crate::panics;
 

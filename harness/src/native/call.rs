@@ -145,7 +145,7 @@ impl<'a> Running<'a> {
         unsafe { RUNNING.get().as_ref() }.filter(|running| running.recovery[0].get() != 0)
     }
 
-    fn is_on_stack(&self, address: usize) -> bool {
+    pub(super) fn is_on_stack(&self, address: usize) -> bool {
         self.recovery[1].get().wrapping_sub(address) < STACK_REACH
     }
 

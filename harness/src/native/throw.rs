@@ -3,7 +3,7 @@
 use wasmtime_unwinder::{Handler, Unwind, UnwindHost};
 
 use super::call::{Interruption, Running};
-use crate::native::world::Exception;
+use crate::native::world::{self, Exception};
 
 /// `%__cranelift_throw`, as Cranelift's own filetests declare it.
 pub unsafe extern "C" fn cranelift_throw(
@@ -38,13 +38,16 @@ pub(super) unsafe fn throw(running: &Running, mut frame: usize, exception: Excep
             if let Some((handler, frame_size)) =
                 handlers.find(|handler| handler.tag.is_none_or(|tag| tag == exception.tag)).zip(frame_size)
             {
-                let [first, second] = exception.payload.map(|word| word as usize);
-                Handler {
-                    pc: start + handler.handler_offset as usize,
-                    sp: frame - frame_size as usize,
-                    fp: frame,
+                let sp = frame - frame_size as usize;
+                if let Some(offset) = handler.context_sp_offset.filter(|_| handler.tag.is_some()) {
+                    let context = ((sp + offset as usize) as *const usize).read_unaligned();
+                    let is_private =
+                        running.is_on_stack(context) || running.executable().is_function(context);
+                    world::note_context(if is_private { 1 } else { context as u64 });
                 }
-                .resume_tailcc(first, second)
+                let [first, second] = exception.payload.map(|word| word as usize);
+                Handler { pc: start + handler.handler_offset as usize, sp, fp: frame }
+                    .resume_tailcc(first, second)
             }
         }
     }

@@ -19,7 +19,7 @@ pub const MEMORY: u64 = 0x1000_0000_0000;
 /// Enough for any 32-bit index.
 const GUARD: usize = 1 << 33;
 /// An unknown function may change the bytes below this.
-const VOLATILE_BYTES: usize = 256;
+pub const VOLATILE_BYTES: usize = 256;
 
 pub const MOST_TOUCHED: usize = 256;
 
@@ -96,6 +96,31 @@ pub fn reset(seed: u64) {
         }
     });
     TRACE.set(Trace { calls: 0, hash: seed });
+}
+
+/// The arguments alone decide the world, so writing them down is enough to replay a call.
+pub fn reset_for(arguments: &[DataValue]) {
+    let cells: Vec<_> = arguments.iter().map(to_cell).collect();
+    reset(hash(cells));
+}
+
+pub fn is_in_page(address: u64) -> bool {
+    PAGE.contains(&(address as usize))
+}
+
+/// Whether nothing is ever mapped at any of these bytes, so that an access is sure to fault and changes nothing.
+pub fn is_guarded(address: u64, size: usize) -> bool {
+    let below = PAGE.start - GUARD..PAGE.start;
+    let above = PAGE.end..PAGE.start + GUARD;
+    let start = address as usize;
+    [0..PAGE.len(), below, above].iter().any(|guard| guard.contains(&start) && start + size <= guard.end)
+}
+
+/// An unwinder looks a handler's tag up in its context, so the context of the handler that catches can be seen.
+pub fn note_context(context: u64) {
+    let trace = TRACE.get();
+    // A context may be a narrow value in a wide place.
+    TRACE.set(Trace { hash: hash((trace.hash, context as u32)), ..trace });
 }
 
 pub fn trace() -> Trace {

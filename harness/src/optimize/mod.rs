@@ -52,6 +52,9 @@ pub struct Options {
     /// The functions that are visible outside, one %name a line [default: all]
     #[arg(long, value_name = "FILE")]
     pub exports_file: Option<PathBuf>,
+    /// Leave alone the accesses of the alias regions with these ids
+    #[arg(long, value_name = "ID,ID", value_delimiter = ',')]
+    pub volatile_regions: Vec<u32>,
 }
 
 fn parse_level(text: &str) -> Result<Level, &'static str> {
@@ -107,6 +110,7 @@ impl Options {
             optimizer = optimizer.fuel(fuel);
         }
         let optimizer = self.skip.iter().copied().fold(optimizer, Optimizer::skip);
+        let optimizer = self.volatile_regions.iter().copied().fold(optimizer, Optimizer::volatile_region);
         optimizer.verify_input(false).verify_each(self.verify_each).remarks(self.remarks).timings(self.stats)
     }
 

@@ -25,6 +25,11 @@ impl Options {
             TestOption::Value("fuel", amount) => {
                 self.fuel = Some(amount.parse().context("`fuel` must be a number")?)
             }
+            TestOption::Value("volatile", ids) => {
+                for id in ids.split(',') {
+                    self.volatile_regions.push(id.parse().context("`volatile` must list numbers")?);
+                }
+            }
             TestOption::Value(name, _) => bail!("unknown option `{name}`"),
         }
         Ok(())
@@ -32,12 +37,14 @@ impl Options {
 
     pub fn to_test_words(&self) -> String {
         let names = |passes: &[&Pass]| passes.iter().map(|pass| pass.name()).collect::<Vec<_>>();
+        let volatile: Vec<_> = self.volatile_regions.iter().map(u32::to_string).collect();
         let words = [
             self.level.map(|level| format!("{level:?}")),
             self.passes.as_ref().map(|passes| names(passes).join(" ")),
             (!self.skip.is_empty()).then(|| format!("skip={}", names(&self.skip).join(","))),
             self.fuel.map(|fuel| format!("fuel={fuel}")),
             self.program_wide_regions.then(|| PROGRAM_WIDE_REGIONS.to_owned()),
+            (!volatile.is_empty()).then(|| format!("volatile={}", volatile.join(","))),
         ];
         words.into_iter().flatten().collect::<Vec<_>>().join(" ")
     }

@@ -83,8 +83,15 @@ impl Edit {
             Self::Body(position, edit) => {
                 let func = case.functions.get_mut(position)?;
                 let size = size(func);
+                let had_shared_tables = text::has_shared_tables(func);
+                if had_shared_tables {
+                    text::separate_tables(func);
+                }
                 edit.apply(func)?;
                 sweep(func);
+                if had_shared_tables {
+                    text::share_equal_tables(func);
+                }
                 (self::size(func) < size && verify_function(func, &*case.targets[0]).is_ok()).then_some(())?;
             }
         }
@@ -239,26 +246,7 @@ fn sweep(func: &mut Function) {
     }
 }
 
-/// A function has no way to drop a declaration, but its text has.
 pub fn without_unused_declarations(case: &Case) -> Case {
-    let tidy = |func: &Function| {
-        let mut text = String::new();
-        text::print_function(&mut text, func);
-        // The first round leaves the signatures of the callees that it drops.
-        for _ in 0..2 {
-            let uses =
-                |name: &str| text.split(|c: char| !c.is_alphanumeric()).filter(|&word| word == name).count();
-            let is_unused = |line: &&str| {
-                line.trim()
-                    .split_once(" = ")
-                    .is_some_and(|(name, _)| !name.starts_with(['v', '@', '<']) && uses(name) == 1)
-            };
-            text = text.lines().filter(|line| !is_unused(line)).map(|line| line.to_owned() + "\n").collect();
-        }
-        cranelift_reader::parse_functions(&text)
-            .ok()
-            .and_then(|mut functions| functions.pop())
-            .unwrap_or_else(|| func.clone())
-    };
+    let tidy = |func: &Function| text::without_unused_declarations(func).unwrap_or_else(|| func.clone());
     Case { functions: case.functions.iter().map(tidy).collect(), ..case.clone() }
 }

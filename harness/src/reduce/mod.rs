@@ -105,12 +105,19 @@ fn isolate(case: &Case) -> Result<Option<Case>> {
     }))
 }
 
+fn is_defined(case: &Case) -> bool {
+    case.calls.iter().all(|call| case.is_defined(call))
+}
+
 /// Makes every edit that leaves a valid program with the same kind of fault, until none does.
 fn shrink(case: &mut Case, fault: &mut Fault) -> Result<()> {
+    // A wrong result means little once an edit has left it unspecified.
+    let must_stay_defined = matches!(fault.kind, FaultKind::Different(_)) && is_defined(case);
     loop {
         let mut has_shrunk = false;
         for edit in Edit::all(case) {
             if let Some(smaller) = edit.apply(case)
+                && (!must_stay_defined || is_defined(&smaller))
                 && let Some(same) = fault_of(&smaller)?
                     .filter(|other| other.kind == fault.kind && other.is_ours == fault.is_ours)
             {

@@ -15,7 +15,7 @@ use rayon::prelude::*;
 use super::calls::{Call, parse_arguments, run_lines};
 use super::print::print_function;
 use super::source::{Source, without_comment};
-use super::{limits, local_names, old_syntax};
+use super::{limits, local_names, old_syntax, shared_tables};
 use crate::{panics, targets};
 
 pub struct ClifFile<'a> {
@@ -40,6 +40,7 @@ impl<'a> ClifFile<'a> {
         let mut file = Self::parse(source, ParseOptions::default())?;
         file.verify()?;
         local_names::separate(source, &mut file.parsed.functions);
+        shared_tables::share_where_asked(&mut file.parsed.functions);
         Ok(file)
     }
 

@@ -8,7 +8,9 @@ mod local_names;
 mod old_syntax;
 mod output;
 mod print;
+mod shared_tables;
 mod source;
+mod tidy;
 
 pub use calls::{Call, spell_call};
 pub use file::{ClifFile, UnsupportedTarget};
@@ -16,4 +18,6 @@ pub use find::find_files;
 pub use local_names::has_local_names;
 pub use output::write;
 pub use print::print_function;
+pub use shared_tables::{SHARED_TABLES, has_shared_tables, separate_tables, share_equal_tables};
 pub use source::Source;
+pub use tidy::without_unused_declarations;

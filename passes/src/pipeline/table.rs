@@ -149,6 +149,7 @@ static PLANTED: &[Pass] = {
         dropped_trap changed_trap_code lost_location store_past_trap store_past_call dropped_trapping_load
         forwarded_past_alias ignored_wrap deleted_endless_loop merged_parallel_edges ignored_nan dropped_handlers
         quadratic_search quadratic_tables quadratic_output
+        dropped_volatile_load merged_volatile_loads swapped_volatile_loads dropped_contexts ended_process
     )
 };
 

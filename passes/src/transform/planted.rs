@@ -3,7 +3,9 @@
 //! They exist only with the `planted-faults` feature, which the tests turn on, and run only when named.
 
 use cranelift_codegen::ir::condcodes::{CondCode, FloatCC, IntCC};
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode};
+use cranelift_codegen::ir::{
+    ExceptionTableData, ExceptionTableItem, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode,
+};
 
 use super::Editor;
 use crate::clif::access::Access;
@@ -186,7 +188,7 @@ pub fn dropped_handlers(editor: &mut Editor) {
         if let Some(table) = func.dfg.insts[inst].exception_table() {
             let old = &func.dfg.exception_tables[table];
             func.dfg.exception_tables[table] =
-                cranelift_codegen::ir::ExceptionTableData::new(old.signature(), *old.normal_return(), []);
+                ExceptionTableData::new(old.signature(), *old.normal_return(), []);
         }
     });
 }
@@ -217,4 +219,76 @@ pub fn quadratic_output(editor: &mut Editor) {
             clif::before(func, inst).ins().nop();
         }
     });
+}
+
+pub fn dropped_contexts(editor: &mut Editor) {
+    plant(editor, is(Opcode::TryCall), |func, inst| {
+        if let Some(table) = func.dfg.insts[inst].exception_table() {
+            let old = &func.dfg.exception_tables[table];
+            let handlers = old.items().filter(|item| !matches!(item, ExceptionTableItem::Context(_)));
+            func.dfg.exception_tables[table] =
+                ExceptionTableData::new(old.signature(), *old.normal_return(), handlers);
+        }
+    });
+}
+
+/// The three rewrites that use this are right unless the load is volatile.
+fn safe_load(func: &Function, inst: Inst) -> Option<Access> {
+    Access::of(func, inst).filter(|load| is(Opcode::Load)(func, inst) && load.flags.notrap())
+}
+
+/// The `safe_load` that directly follows the one at `inst`.
+fn next_safe_load(func: &Function, inst: Inst) -> Option<Inst> {
+    let next = func.layout.next_inst(inst)?;
+    safe_load(func, inst).and(safe_load(func, next)).map(|_| next)
+}
+
+pub fn dropped_volatile_load(editor: &mut Editor) {
+    let used = clif::used_values(&editor.func);
+    let is_unused = |func: &Function, inst| {
+        safe_load(func, inst).is_some() && !used.contains(func.dfg.first_result(inst))
+    };
+    plant(editor, is_unused, |func, inst| func.layout.remove_inst(inst));
+}
+
+pub fn merged_volatile_loads(editor: &mut Editor) {
+    let place =
+        |func: &Function, inst| safe_load(func, inst).map(|load| (load.address, load.offset, load.ty));
+    let twin = |func: &Function, inst| {
+        next_safe_load(func, inst).filter(|&next| place(func, next) == place(func, inst))
+    };
+    plant(
+        editor,
+        |func, inst| twin(func, inst).is_some(),
+        |func, inst| {
+            if let Some(twin) = twin(func, inst) {
+                let value = func.dfg.first_result(inst);
+                clif::replace_inst(func, twin, &[value]);
+            }
+        },
+    );
+}
+
+pub fn swapped_volatile_loads(editor: &mut Editor) {
+    let independent = |func: &Function, inst| {
+        let offset = |inst| func.dfg.insts[inst].load_store_offset();
+        let is_higher =
+            |next| func.dfg.inst_args(next) == func.dfg.inst_args(inst) && offset(next) > offset(inst);
+        next_safe_load(func, inst).filter(|&next| is_higher(next))
+    };
+    plant(
+        editor,
+        |func, inst| independent(func, inst).is_some(),
+        |func, inst| {
+            if let Some(next) = independent(func, inst) {
+                func.layout.remove_inst(next);
+                func.layout.insert_inst(next, inst);
+            }
+        },
+    );
+}
+
+/// As a stack overflow would.
+pub fn ended_process(editor: &mut Editor) {
+    plant(editor, is(Opcode::Fence), |_, _| std::process::exit(3));
 }

@@ -195,7 +195,12 @@ impl<'a> Generator<'a> {
                 ExceptionTableItem::Tag(ExceptionTag::from_u32(self.rng.u32(1..4)), edge)
             }
         };
-        let handlers: Vec<_> = (0..2).map(handler).collect();
+        let mut handlers: Vec<_> = (0..2).map(handler).collect();
+        // A context holds for the handlers that follow it.
+        for _ in 0..self.pick(&[0, 0, 1, 2]) {
+            let context = self.leaf(I64);
+            handlers.insert(self.rng.usize(..handlers.len()), ExceptionTableItem::Context(context));
+        }
         let table =
             self.builder.func.dfg.exception_tables.push(ExceptionTableData::new(signature, normal, handlers));
         self.builder.ins().try_call(target, &arguments, table);

@@ -5,7 +5,7 @@ use cranelift_codegen::ir::{Block, BlockArg, InstBuilder, JumpTableData, TrapCod
 
 use super::Generator;
 
-type Statement = fn(&mut Generator);
+pub type Statement = fn(&mut Generator);
 
 /// With their weights. The first few nest nothing.
 pub const STATEMENTS: &[(u32, Statement)] = &[
@@ -30,13 +30,40 @@ pub const STATEMENTS: &[(u32, Statement)] = &[
     (1, |this| this.wrapping_loop()),
     (1, |this| this.tangle()),
     (2, |this| this.try_call()),
+    (1, |this| this.twin_switches()),
+    (3, |this| {
+        let speciality = this.pick(SPECIALITIES);
+        speciality(this);
+    }),
 ];
+
+/// Shapes that chance would hardly ever put together. Some programs are built round one of them.
+pub const SPECIALITIES: &[Statement] = &[
+    |this| this.nests(),
+    |this| this.nests(),
+    |this| this.nests(),
+    |this| this.nests(),
+    |this| this.nests(),
+    |this| this.nests(),
+    |this| this.word_from_parts(),
+    |this| this.fill_or_copy_loop(),
+    |this| this.recurrence_loop(),
+    |this| this.ranged_arithmetic(),
+    |this| this.short_circuit(),
+    |this| this.invariant_loop(),
+    |this| this.copy_through_temporary(),
+    |this| this.comparison_chain(),
+];
+
 const FLAT_STATEMENTS: usize = 9;
 
 impl Generator<'_> {
     pub(super) fn statement(&mut self) {
         self.room = self.room.saturating_sub(1);
         self.work += self.trips;
+        if self.taste.regions.has_volatile && self.one_in(4) {
+            return self.volatile_accesses();
+        }
         let (fresh, reused) = (self.rng.u64(..), self.rng.usize(..16));
         let seed =
             self.statement_seeds.iter().rev().nth(reused).copied().filter(|_| reused < 2).unwrap_or(fresh);
@@ -179,6 +206,30 @@ impl Generator<'_> {
         self.arms(&[yes, no], end);
     }
 
+    /// `a && b || c` as a value. An operand that settles it passes on its own flag, or a constant.
+    fn short_circuit(&mut self) {
+        let [join] = self.blocks();
+        let result = self.builder.append_block_param(join, I8);
+        for _ in 0..self.rng.u8(1..4) {
+            let condition = self.condition();
+            let flag = self.resize(condition, I8);
+            let settles_if_set = self.rng.bool();
+            let passed = if self.one_in(3) { self.number(I8, settles_if_set.into()) } else { flag };
+            let [next] = self.blocks();
+            if settles_if_set {
+                self.builder.ins().brif(flag, join, &[passed.into()], next, &[]);
+            } else {
+                self.builder.ins().brif(flag, next, &[], join, &[passed.into()]);
+            }
+            self.builder.switch_to_block(next);
+            self.store();
+        }
+        let last = if self.one_in(4) { self.leaf(I8) } else { self.literal(I8) };
+        self.builder.ins().jump(join, &[last.into()]);
+        self.builder.switch_to_block(join);
+        self.publish(result);
+    }
+
     fn switch(&mut self) {
         let (selector, [first, second, third, join]) = (self.value(I32), self.blocks());
         let selector = if self.one_in(2) { self.builder.ins().band_imm_u(selector, 3) } else { selector };
@@ -192,6 +243,35 @@ impl Generator<'_> {
         let table = self.builder.create_jump_table(JumpTableData::new(edges[0], &edges[1..]));
         self.builder.ins().br_table(selector, table);
         self.arms(&[first, second, third], join);
+    }
+
+    /// Two `br_table`s with the same targets, which may come to share one table.
+    fn twin_switches(&mut self) {
+        let [left, right, first, second, third, join] = self.blocks();
+        let condition = self.condition();
+        let payload = self.leaf(I32);
+        let received = self.builder.append_block_param(first, I32);
+        let mut targets = vec![first, second, third];
+        targets.extend((0..self.rng.usize(..4)).map(|_| self.pick(&[first, second, join])));
+        self.rng.shuffle(&mut targets);
+
+        self.builder.ins().brif(condition, left, &[], right, &[]);
+        for block in [left, right] {
+            self.builder.switch_to_block(block);
+            let selector = self.small(I32, 7);
+            let mut edges = Vec::new();
+            for &target in &targets {
+                let arguments: &[BlockArg] = if target == first { &[payload.into()] } else { &[] };
+                edges.push(self.builder.func.dfg.block_call(target, arguments));
+            }
+            let table = self.builder.create_jump_table(JumpTableData::new(edges[0], &edges[1..]));
+            self.builder.ins().br_table(selector, table);
+        }
+        let [first_arm] = self.blocks();
+        self.builder.switch_to_block(first);
+        self.assign(received);
+        self.builder.ins().jump(first_arm, &[]);
+        self.arms(&[first_arm, second, third], join);
     }
 
     /// A `switch` as a plain front end spells it.

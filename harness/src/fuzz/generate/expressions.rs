@@ -170,7 +170,7 @@ impl Generator<'_> {
         dfg.first_result(inst)
     }
 
-    fn with_overflow(&mut self, x: Value, y: Value) -> (Value, Value) {
+    pub(super) fn with_overflow(&mut self, x: Value, y: Value) -> (Value, Value) {
         use Opcode::{SaddOverflow, SmulOverflow, SsubOverflow, UaddOverflow, UmulOverflow, UsubOverflow};
         let (opcode, ty) = (
             self.pick(&[UaddOverflow, SaddOverflow, UsubOverflow, SsubOverflow, UmulOverflow, SmulOverflow]),

@@ -36,7 +36,7 @@ impl Generator<'_> {
             let seed = if self.one_in(4) { self.rng.u64(..) } else { seed };
             let count = self.replay(seed, |this| this.count_over_indices(most));
             let walker = &mut Some(self.new_variable(kernel.arrays[0].address));
-            self.repeat(count, |this| {
+            self.repeat(count, |this, _| {
                 (0..this.rng.u8(1..4)).for_each(|_| this.kernel_statement(&kernel, walker))
             });
         }
@@ -44,7 +44,8 @@ impl Generator<'_> {
         self.assign(total);
     }
 
-    fn array(&mut self, ty: Type) -> Object {
+    /// Room for at least 36 elements.
+    pub(super) fn array(&mut self, ty: Type) -> Object {
         let roomy: Vec<_> = self.slots.iter().copied().filter(|&(_, size)| size >= 36 * ty.bytes()).collect();
         if !roomy.is_empty() && self.one_in(2) {
             let (slot, size) = self.pick(&roomy);

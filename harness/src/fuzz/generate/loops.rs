@@ -8,17 +8,17 @@ use super::{Generator, WORK};
 
 /// `for (counter = start; counter stays bound; counter += step)`
 pub(super) struct Count {
-    start: Value,
-    stays: IntCC,
-    bound: Value,
-    step: i128,
-    most_trips: u32,
+    pub start: Value,
+    pub stays: IntCC,
+    pub bound: Value,
+    pub step: i128,
+    pub most_trips: u32,
     /// A number that the counter is below, in the body.
-    limit: Option<u32>,
+    pub limit: Option<u32>,
 }
 
 impl Generator<'_> {
-    fn has_time_for(&self, trips: u32) -> bool {
+    pub(super) fn has_time_for(&self, trips: u32) -> bool {
         self.work + self.trips * trips * 3 <= WORK
     }
 
@@ -69,13 +69,13 @@ impl Generator<'_> {
 
     pub(super) fn counted_loop(&mut self) {
         let count = if self.one_in(4) { self.count_from_anywhere() } else { self.count_over_indices(7) };
-        self.repeat(count, |this| this.statements(0));
+        self.repeat(count, |this, _| this.statements(0));
     }
 
     pub(super) fn array_loop(&mut self) {
         let most = self.pick(&[3, 7, 15, 31]);
         let count = self.count_over_indices(most);
-        self.repeat(count, |this| {
+        self.repeat(count, |this, _| {
             for _ in 0..this.rng.u8(1..3) {
                 let ty = this.some_type();
                 match this.rng.u8(..4) {
@@ -102,16 +102,45 @@ impl Generator<'_> {
         });
     }
 
+    /// A loop that starts with checks, divisions and loads that do not vary with it.
+    pub(super) fn invariant_loop(&mut self) {
+        let ty = self.some_integer_type();
+        let [x, y] = [(); 2].map(|()| self.leaf(ty));
+        let condition = self.condition();
+        let object = self.roomy_object(8);
+        let count = self.count_over_indices(31);
+        self.repeat(count, |this, _| {
+            // An effect that comes first must stay ahead of whatever may trap.
+            if this.one_in(5) {
+                this.store();
+            }
+            let mut values = Vec::new();
+            for _ in 0..this.rng.u8(1..4) {
+                this.relocate();
+                match this.rng.u8(..3) {
+                    0 => this.check(condition),
+                    1 => values.push(this.builder.ins().urem(x, y)),
+                    _ => values.push(this.builder.ins().load(ty, object.flags, object.address, 0)),
+                }
+            }
+            for value in values {
+                this.publish(value);
+            }
+            this.statements(0);
+        });
+    }
+
     /// An 8-bit counter with any test, which ends within 256 trips or never.
     pub(super) fn wrapping_loop(&mut self) {
         let (start, bound, stays, step) =
             (self.leaf(I8), self.leaf(I8), self.some_condition_code(), self.pick(&[1, 1, 1, -1, 3, 2, -4]));
-        self.repeat(Count { start, stays, bound, step, most_trips: 256, limit: None }, |this| {
+        self.repeat(Count { start, stays, bound, step, most_trips: 256, limit: None }, |this, _| {
             this.statements(0)
         });
     }
 
-    pub(super) fn repeat(&mut self, count: Count, body: impl FnOnce(&mut Self)) {
+    /// The body is given the counter. The loop is left out if there is no time for it.
+    pub(super) fn repeat(&mut self, count: Count, body: impl FnOnce(&mut Self, Value)) {
         if !self.has_time_for(count.most_trips) {
             return;
         }
@@ -138,7 +167,7 @@ impl Generator<'_> {
         self.exits.push([latch, end]);
         self.trips *= count.most_trips;
         self.work += self.trips;
-        body(self);
+        body(self, value);
         self.trips /= count.most_trips;
         self.exits.pop();
         self.indices.truncate(indices);

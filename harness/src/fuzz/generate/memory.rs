@@ -6,8 +6,8 @@
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
 use cranelift_codegen::ir::{
-    AliasRegionData, AtomicRmwOp, ExternalName, InstBuilder, LibCall, MemFlagsData, Opcode, StackSlotData,
-    StackSlotKind, TrapCode, Type, Value,
+    AtomicRmwOp, ExternalName, InstBuilder, LibCall, MemFlagsData, Opcode, StackSlotData, StackSlotKind,
+    TrapCode, Type, Value,
 };
 
 use super::Generator;
@@ -15,6 +15,8 @@ use super::Generator;
 /// The bytes behind any pointer.
 pub const REACH: u32 = 32;
 const AREA: u32 = 1024;
+/// Where in the first area `publish` writes.
+const PUBLISHED: i32 = 768;
 
 /// Bytes that are there to be used, aligned to 16.
 #[derive(Clone, Copy)]
@@ -26,10 +28,7 @@ pub(super) struct Object {
 
 impl Generator<'_> {
     pub(super) fn declare_memory(&mut self, pointer: Value) {
-        if self.one_in(5) {
-            let region = |user_id| AliasRegionData { user_id, description: "area".into() };
-            self.regions = Some([1, 2].map(|id| self.builder.func.dfg.alias_regions.insert(region(id))));
-        }
+        self.declare_regions();
         for _ in 0..self.pick(&[0, 1, 1, 2, 3]) {
             let size = self.pick(&[8, 16, 16, 24, 32, 32, 48, 160, 288]);
             let slot = self.builder.create_sized_stack_slot(StackSlotData::new(
@@ -54,6 +53,28 @@ impl Generator<'_> {
         self.pointers = (0..self.rng.usize(1..3)).map(|_| self.new_variable(pointer)).collect();
     }
 
+    /// An uninitialised slot that no other statement uses.
+    pub(super) fn new_slot(&mut self, size: u32) -> Object {
+        let slot =
+            self.builder.create_sized_stack_slot(StackSlotData::new(StackSlotKind::ExplicitSlot, size, 4));
+        Object { address: self.builder.ins().stack_addr(I64, slot, 0), size, flags: MemFlagsData::new() }
+    }
+
+    /// Makes `value` visible, whatever the rest of the program does with its variables.
+    pub(super) fn publish(&mut self, value: Value) {
+        let offset = PUBLISHED + 16 * self.rng.i32(0..16);
+        self.builder.ins().store(MemFlagsData::trusted(), value, self.base, offset);
+        if self.one_in(2) {
+            self.assign(value);
+        }
+    }
+
+    /// A writable object of at least `size` bytes.
+    pub(super) fn roomy_object(&mut self, size: u32) -> Object {
+        let object = self.object(true);
+        if object.size >= size { object } else { self.area(0) }
+    }
+
     pub(super) fn area(&mut self, number: u32) -> Object {
         let address = if number == 0 {
             self.base
@@ -73,6 +94,7 @@ impl Generator<'_> {
         let (choice, plain) =
             (self.rng.usize(..), |address, size| Object { address, size, flags: MemFlagsData::new() });
         match self.rng.u8(..10) {
+            kind if kind % 2 == 0 && self.taste.regions.are_favoured() => self.area(1 + choice as u32 % 2),
             0..5 if !self.slots.is_empty() => {
                 let (slot, size) = self.slots[choice % self.slots.len()];
                 plain(self.builder.ins().stack_addr(I64, slot, 0), size)
@@ -303,7 +325,41 @@ impl Generator<'_> {
         }
     }
 
-    fn bulk(&mut self, libcall: LibCall, to: Value, from: Value, length: u32) {
+    /// A structure is copied into a slot, which is then read or copied on. Either may change meanwhile.
+    pub(super) fn copy_through_temporary(&mut self) {
+        let size = self.pick(&[16, 24, 32, 64, 160]);
+        let source = self.roomy_object(size);
+        let temporary = self.new_slot(size);
+        self.bulk(LibCall::Memcpy, temporary.address, source.address, size);
+        for _ in 0..self.rng.u8(1..4) {
+            let ty = self.some_integer_type();
+            let offset = self.rng.u32(..=size - ty.bytes()) as i32;
+            match self.rng.u8(..8) {
+                0 => {
+                    let changed = self.pick(&[source, temporary]);
+                    let value = self.leaf(ty);
+                    self.builder.ins().store(changed.flags.with_notrap(), value, changed.address, offset);
+                }
+                1 | 2 => {
+                    let destination = self.roomy_object(size);
+                    self.bulk(LibCall::Memcpy, destination.address, temporary.address, size);
+                }
+                3 | 4 => {
+                    let distance = self.small(I64, 7);
+                    let address = self.builder.ins().iadd(temporary.address, distance);
+                    let element = self.builder.ins().load(ty, temporary.flags.with_notrap(), address, 0);
+                    self.publish(element);
+                }
+                _ => {
+                    let field =
+                        self.builder.ins().load(ty, temporary.flags.with_notrap(), temporary.address, offset);
+                    self.publish(field);
+                }
+            }
+        }
+    }
+
+    pub(super) fn bulk(&mut self, libcall: LibCall, to: Value, from: Value, length: u32) {
         let length = self.number(I64, length.into());
         let results: &[_] = if self.one_in(2) { &[I64] } else { &[] };
         self.call_outside(ExternalName::LibCall(libcall), &[to, from, length], results);

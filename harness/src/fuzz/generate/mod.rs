@@ -12,7 +12,13 @@ mod expressions;
 mod kernels;
 mod loops;
 mod memory;
+mod nests;
+mod ranges;
+mod regions;
+mod sweeps;
+mod words;
 
+use cranelift_codegen::Context;
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::types::{F32, F64, I8, I8X16, I16, I32, I32X4, I64, I64X2, I128};
 use cranelift_codegen::ir::{
@@ -22,9 +28,11 @@ use cranelift_codegen::isa::{CallConv, TargetIsa};
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
+pub use self::regions::{Regions, VOLATILE};
 use crate::clif;
 use crate::differential::edge_value;
 use crate::native::world;
+use crate::text;
 
 /// Roughly how many statements one call of the program may execute.
 const WORK: u32 = 3000;
@@ -45,6 +53,7 @@ struct Taste {
     /// For each kind of statement.
     weights: Vec<u32>,
     traps: bool,
+    regions: Regions,
 }
 
 struct Generator<'a> {
@@ -77,20 +86,23 @@ struct Generator<'a> {
     location: u32,
 }
 
-/// The first function is the entry.
-pub fn program(rng: &mut Rng, isa: &dyn TargetIsa) -> Vec<Function> {
+/// The first function is the entry. A specialised program is small, and built round one rare shape.
+pub fn program(rng: &mut Rng, isa: &dyn TargetIsa, regions: Regions, is_specialised: bool) -> Vec<Function> {
     let mut types = vec![rng.choice([I32, I64, I64, I8]).unwrap_or(I64)];
     types.extend([I8, I16, I32, I64].into_iter().filter(|_| rng.u8(..3) == 0));
     types.extend([I128, F32, F64, I32X4, I64X2, I8X16].into_iter().filter(|_| rng.u8(..10) == 0));
     let weights =
         control::STATEMENTS.iter().map(|&(weight, _)| weight * [0, 1, 1, 3][rng.usize(..4)]).collect();
-    let taste = Taste { types, weights, traps: rng.bool() };
+    let taste = Taste { types, weights, traps: rng.bool(), regions };
+    let speciality = rng.choice(control::SPECIALITIES).copied().filter(|_| is_specialised);
 
     let (mut callees, mut functions, mut context) =
         (Vec::<Callee>::new(), Vec::new(), FunctionBuilderContext::new());
     let (conventions, location) =
         ([CallConv::Tail, CallConv::Tail, CallConv::Fast, isa.default_call_conv()], rng.u32(..4) * 0x1000);
-    for number in (0..[1, 1, 1, 2, 2, 3, 4][rng.usize(..7)]).rev() {
+    // The costly analyses give up on large functions, so a speciality has little around it.
+    let sizes: &[u32] = if speciality.is_some() { &[1, 1, 1, 1, 2] } else { &[1, 1, 1, 2, 2, 3, 4] };
+    for number in (0..sizes[rng.usize(..sizes.len())]).rev() {
         let mut signature = Signature::new(conventions[rng.usize(..conventions.len())]);
         let mut some_types = |counts: std::ops::Range<usize>| {
             (0..rng.usize(counts))
@@ -105,14 +117,38 @@ pub fn program(rng: &mut Rng, isa: &dyn TargetIsa) -> Vec<Function> {
         let name = format!("f{number}");
         let mut func = Function::with_name_signature(UserFuncName::testcase(&name), signature.clone());
         func.params.ensure_base_srcloc(SourceLoc::new(0));
-        let room = if number == 0 { [3, 5, 8, 12, 24][rng.usize(..5)] } else { rng.u32(..7) };
+        let speciality = speciality.filter(|_| number == 0);
+        let room = match number {
+            0 if speciality.is_some() => rng.u32(..3),
+            0 => [3, 5, 8, 12, 24][rng.usize(..5)],
+            _ => rng.u32(..7),
+        };
         let builder = FunctionBuilder::new(&mut func, &mut context);
-        let work = Generator::new(rng.fork(), builder, &taste, &callees, &name, room)
-            .body(location + 0x100 * number, isa);
+        let work = Generator::new(rng.fork(), builder, &taste, &callees, &name, room).body(
+            speciality,
+            location + 0x100 * number,
+            isa,
+        );
         callees.push(Callee { name, signature, work });
+        if rng.bool() {
+            share_tables(&mut func, isa);
+        }
         functions.insert(0, func);
     }
     functions
+}
+
+fn share_tables(func: &mut Function, isa: &dyn TargetIsa) {
+    if func.dfg.jump_tables.len() < 2 {
+        return;
+    }
+    // Cranelift panics if it has to remove an argument from a shared table, so it does that first.
+    let mut context = Context::for_function(std::mem::replace(func, Function::new()));
+    context.flowgraph();
+    let cleaned = context.eliminate_unreachable_code(isa).and_then(|()| context.remove_constant_phis(isa));
+    cleaned.expect("a generated function is valid");
+    *func = context.func;
+    text::share_equal_tables(func);
 }
 
 /// Arguments for the entry.
@@ -180,8 +216,19 @@ impl<'a> Generator<'a> {
     }
 
     /// Returns how much work a call may be.
-    fn body(mut self, first_location: u32, isa: &dyn TargetIsa) -> u32 {
+    fn body(
+        mut self,
+        speciality: Option<control::Statement>,
+        first_location: u32,
+        isa: &dyn TargetIsa,
+    ) -> u32 {
         self.location = first_location;
+        if let Some(speciality) = speciality {
+            if self.room != 0 && self.one_in(2) {
+                self.statement();
+            }
+            speciality(&mut self);
+        }
         while self.room != 0 {
             self.statement();
         }

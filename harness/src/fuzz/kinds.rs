@@ -1,0 +1,102 @@
+//! The kinds of rewrite, so that a report can also show those that were never made.
+//!
+//! A test holds this list to the source of the passes.
+
+use gatelift::Report;
+
+/// The name of a pass, and of one of its statistics.
+pub type Kind = (String, String);
+
+const KINDS: &[(&str, &[&str])] = &[
+    ("slots", &["slots promoted"]),
+    (
+        "sccp",
+        &[
+            "branches folded",
+            "calls made direct",
+            "certain traps",
+            "checks removed",
+            "selects folded",
+            "values made constant",
+        ],
+    ),
+    ("cfg", &["blocks merged", "branches folded", "empty blocks skipped", "parameters removed"]),
+    ("adce", &["branches removed", "calls removed", "instructions removed", "parameters removed"]),
+    ("simplify", &["constants shared", "offsets folded", "operations made cheaper", "operations removed"]),
+    ("cold", &["blocks marked cold"]),
+    ("inline", &["calls inlined"]),
+    ("thread", &["edges threaded"]),
+    ("overflow", &["operations respelled"]),
+    (
+        "gvn",
+        &[
+            "loads made parameters",
+            "loads removed",
+            "operations removed",
+            "parameters removed",
+            "stores removed",
+        ],
+    ),
+    (
+        "correlate",
+        &[
+            "arguments made constant",
+            "branches folded",
+            "checks removed",
+            "comparisons folded",
+            "edges threaded",
+            "selects folded",
+        ],
+    ),
+    ("forward", &["loads removed", "reads of copies redirected"]),
+    ("dse", &["writes removed"]),
+    ("select", &["branches made selects"]),
+    ("switch", &["comparisons made tables", "tables made comparisons"]),
+    ("unroll", &["loops unrolled"]),
+    ("version", &["loops versioned"]),
+    ("narrow", &["divisions narrowed", "operations removed", "overflow checks removed"]),
+    ("flow", &["conditions decided", "loads removed"]),
+    ("closed-forms", &["exit values replaced"]),
+    ("hoist", &["checks hoisted", "loads hoisted"]),
+    ("unswitch", &["loops unswitched"]),
+    ("cells", &["loops with cells promoted"]),
+    ("idioms", &["loops made calls"]),
+    ("vectorize", &["loops vectorised"]),
+    ("linearize", &["loops with wide subscripts"]),
+    ("carry", &["loads carried"]),
+    ("partial-unroll", &["loops partly unrolled"]),
+    ("induction", &["loops given new counters"]),
+    ("addresses", &["addresses respelled"]),
+    ("rotate", &["loops rotated"]),
+    ("combine", &["loads combined"]),
+    ("divide", &["divisions made multiplications"]),
+    ("latch", &["tests respelled"]),
+    ("detour", &["arms moved aside"]),
+    ("anchor", &["values anchored"]),
+    ("orient", &["branches turned"]),
+    ("widen", &["extensions removed"]),
+    ("sink", &["edges split"]),
+    ("isolate", &["loops isolated"]),
+    ("conditions", &["conditions respelled"]),
+    ("shelter", &["values sheltered"]),
+    ("colour", &["slots shared"]),
+    ("copies", &["calls expanded"]),
+    ("returns", &["results copied"]),
+    ("const-args", &["parameters made constant"]),
+    ("dead-args", &["signatures narrowed"]),
+    ("prune", &["functions removed"]),
+];
+
+/// The statistics that `pass` can count.
+pub fn of_pass(pass: &str) -> &'static [&'static str] {
+    KINDS.iter().find(|&&(name, _)| name == pass).map_or(&[], |&(_, kinds)| kinds)
+}
+
+/// The kinds that were made, each once.
+pub fn in_report(report: &Report) -> Vec<Kind> {
+    report
+        .statistics()
+        .iter()
+        .map(|statistic| (statistic.pass.to_owned(), statistic.what.to_owned()))
+        .collect()
+}
