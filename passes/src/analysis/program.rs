@@ -76,7 +76,8 @@ pub struct Digest {
     pub calls: usize,
     pub traits: Traits,
     pub calls_itself: bool,
-    pub has_loops: bool,
+    /// That of its deepest loop.
+    pub loop_depth: u32,
     pub has_volatile_accesses: bool,
 }
 
@@ -88,6 +89,7 @@ impl Digest {
         } else {
             Summary::of(func, flow, scope)
         };
+        let headers = flow.order().iter().filter(|&&block| flow.is_header(block));
         Self {
             summary,
             size: Size::of(func),
@@ -96,7 +98,7 @@ impl Digest {
             calls: flow.order().iter().map(|&block| calls::count_in(func, block)).sum(),
             traits: Traits::of(func),
             calls_itself,
-            has_loops: flow.order().iter().any(|&block| flow.is_header(block)),
+            loop_depth: headers.map(|&header| flow.loops().depth(header)).max().unwrap_or(0),
             has_volatile_accesses: !scope.program.volatile_regions.is_empty()
                 && clif::insts(func).any(|inst| scope.is_volatile(func, inst)),
         }

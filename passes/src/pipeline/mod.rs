@@ -102,13 +102,14 @@ impl Pipeline<'_> {
         bodies: Vec<(FuncId, Function)>,
         journal: &mut Journal,
     ) -> Result<Vec<Option<Function>>, Error> {
+        let functions = bodies.len();
         map(bodies, journal, |id, body, journal| {
             if program.members[id].is_opaque {
                 return Ok(None);
             }
             let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
-            let is_changed =
-                self.run_passes(&mut editor, &self.schedule.finish)? || program.members[id].is_changed;
+            let is_changed = self.run_passes(&mut editor, &self.schedule.finish, functions)?
+                || program.members[id].is_changed;
             // Even an unused declaration must not outlive the function that it names.
             Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
                 normalize::split_wide_selects(&mut editor.func);
@@ -164,7 +165,7 @@ impl Pipeline<'_> {
                 .collect();
             let results = map(bodies, journal, |(id, digest), body, journal| {
                 let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
-                let is_changed = self.run_passes(&mut editor, passes)?;
+                let is_changed = self.run_passes(&mut editor, passes, ids.len())?;
                 let (digest, references) = match digest {
                     Some(digest) if !is_changed => (digest, program.members[id].references.clone()),
                     _ => {
@@ -189,8 +190,8 @@ impl Pipeline<'_> {
         Ok(())
     }
 
-    /// Returns whether anything changed.
-    fn run_passes(&self, editor: &mut Editor, passes: &[Step]) -> Result<bool, Error> {
+    /// On one of so many `functions`. Returns whether anything changed.
+    fn run_passes(&self, editor: &mut Editor, passes: &[Step], functions: usize) -> Result<bool, Error> {
         let at_start = editor.journal.rewrites;
         let mut unseen = SmallVec::<[_; 32]>::from_elem(News::all(), Pass::all().len());
         let mut before_sequels = at_start;
@@ -210,7 +211,7 @@ impl Pipeline<'_> {
             }
             editor.journal.begin(pass.name());
             let (rewrites, start) = (editor.journal.rewrites, editor.journal.is_timed().then(Instant::now));
-            run_within_budget(editor, run, walk);
+            run_within_budget(editor, run, walk, functions);
             if editor.journal.rewrites != rewrites {
                 editor.settle_flow();
                 walk = Walk::of(&editor.func);
@@ -243,11 +244,11 @@ impl Pipeline<'_> {
 }
 
 /// Runs a pass on its share of the function's budget of work, and charges what it takes.
-fn run_within_budget(editor: &mut Editor, run: fn(&mut Editor), walk: Walk) {
+fn run_within_budget(editor: &mut Editor, run: fn(&mut Editor), walk: Walk, functions: usize) {
     let remark = |editor: &mut Editor, message: &str| {
         editor.journal.remark(&editor.func, None, RemarkKind::Missed, |_| message.to_owned());
     };
-    let Some(share) = editor.budget.share_of_work(walk) else {
+    let Some(share) = editor.budget.share_of_work(walk, functions) else {
         return remark(editor, "not run: the function's budget of work is spent");
     };
     editor.begin_pass(share);

@@ -7,16 +7,20 @@
 pub mod growth;
 mod work;
 
+use std::ops::RangeInclusive;
+
 use cranelift_codegen::ir::Function;
 
 pub use self::growth::Growth;
 pub use self::work::{Walk, Work};
 
-/// The steps that any function may take, and how many more for each that a walk over it takes.
-///
-/// A step is about one visit of an instruction. No function of the corpus runs out.
-const LEAST_STEPS: u64 = 1_000_000;
+/// The steps that a function may take for each that a walk over it takes. A step is about one visit of an instruction.
 const STEPS_PER_UNIT_OF_SIZE: u64 = 300;
+
+/// The functions that are optimised together also share these equally. A few can then afford the dearest analysis,
+/// however small they are, and thousands of small ones cannot each run away.
+const SHARED_STEPS: u64 = 30_000_000;
+const PART_OF_SHARED_STEPS: RangeInclusive<u64> = 60_000..=1_000_000;
 
 /// One run of a pass may take this fraction of the steps that are left, so that none starves those after it.
 const SHARES: u64 = 4;
@@ -39,9 +43,12 @@ impl Budget {
         Self { original_bulk: growth::bulk(func), strain: 0, steps_spent: 0 }
     }
 
-    /// The steps that the next pass may take, besides its `walk`. `None` if even that is too much.
-    pub fn share_of_work(&self, walk: Walk) -> Option<u64> {
-        let allowed = LEAST_STEPS + STEPS_PER_UNIT_OF_SIZE * walk.size;
+    /// The steps that the next pass may take, besides its `walk`, if this is one of so many `functions`.
+    /// `None` if even the walk is too much.
+    pub fn share_of_work(&self, walk: Walk, functions: usize) -> Option<u64> {
+        let floor = (SHARED_STEPS / functions as u64)
+            .clamp(*PART_OF_SHARED_STEPS.start(), *PART_OF_SHARED_STEPS.end());
+        let allowed = floor + STEPS_PER_UNIT_OF_SIZE * walk.size;
         let left = allowed.checked_sub(self.steps_spent + walk.steps)?;
         Some(left / SHARES)
     }

@@ -108,7 +108,7 @@ impl<'a> Site<'a> {
         let whole = growth(self.digest.size);
         let constants: Vec<_> =
             arguments.iter().map(|known| known.filter(|known| known.constant().is_some())).collect();
-        let largest_guest = if self.digest.has_loops { LARGEST_LOOPING_GUEST } else { LARGEST_GUEST };
+        let largest_guest = if self.digest.loop_depth != 0 { LARGEST_LOOPING_GUEST } else { LARGEST_GUEST };
         let growth = if self.is_only_call && !self.is_cold && self.digest.size.hot_code <= largest_guest {
             -saved
         } else if whole > allowance
@@ -136,10 +136,12 @@ impl<'a> Site<'a> {
             true => 0,
             false => {
                 let copies = self.users.max(2) as i32;
+                // A call is nothing beside a deep nest of loops, and each copy would make a deeper nest for the next caller.
+                let is_called_often = self.loop_depth != 0 && self.digest.loop_depth < 3;
                 ALLOWANCE
                     + scope.program.spare_allowance
                     + PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32
-                    + if self.loop_depth == 0 { 0 } else { SHARED_AMONG_CALLS / copies }
+                    + if is_called_often { SHARED_AMONG_CALLS / copies } else { 0 }
                     + PER_OPPORTUNITY * opportunities
             }
         }
