@@ -123,7 +123,7 @@ static PASSES: &[Pass] = &[
     function("isolate", transform::isolate::run, &[News::EDGES], &[],
         "Gives a loop its own copies of values that live across calls, so that they stay in registers"),
     function("returns", transform::returns::run, &[News::EDGES], &[],
-        "Gives a return its own copy of a value that loops carry, so that they may use any register"),
+        "Gives a return its own copy of a value that loops carry, and a cold loop its own return"),
     function("conditions", transform::conditions::run, &[News::all()], &[],
         "Spells each condition as one comparison, which Cranelift fuses with its branch"),
     function("shelter", transform::shelter::run, &[News::all()], &[],

@@ -94,7 +94,11 @@ fn skip_empty_successors(editor: &mut Editor, flow: &ControlFlow, block: Block) 
         let target = onward.target(func);
         let loses_hint = opcode != Opcode::Jump && func.layout.is_cold(empty) && !func.layout.is_cold(target);
         // Cranelift gives each entry of a table that passes arguments a block of its own.
-        let multiplies_moves = opcode == Opcode::BrTable && onward.args(func).len() != 0;
+        // It does the same for each branch, which costs a second jump where several guards lead to one cold block.
+        let is_shared_cold_way =
+            opcode == Opcode::Brif && func.layout.is_cold(empty) && flow.incoming(empty).len() > 1;
+        let multiplies_moves =
+            (opcode == Opcode::BrTable || is_shared_cold_way) && onward.args(func).len() != 0;
         // Many edges that share one block's arguments would each need their own.
         let added_arguments = onward.args(func).len().saturating_sub(edge.args(func).len());
         if loses_hint

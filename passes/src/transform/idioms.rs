@@ -83,7 +83,7 @@ pub fn run(editor: &mut Editor) {
     {
         if scope.defines_libcall() {
             editor.miss(store.inst, |_| {
-                format!("the loop stays: the program may be what supplies `{libcall}`")
+                "the loop stays: the program may be what supplies the libcall".to_owned()
             });
         } else if editor.afford(store.inst, head_start.growth())
             && editor.permit(store.inst, "loops made calls", |_| format!("becomes a call of `{libcall}`"))

@@ -1,4 +1,6 @@
-//! Gives a `return` its own copy of a value that a nest of loops carries.
+//! Shapes a function's returns for Cranelift, in two ways that change nothing that is computed.
+//!
+//! A `return` gets its own copy of a value that a nest of loops carries.
 //!
 //! ```text
 //! for … { for … { sum += … } }        for … { for … { sum += … } }
@@ -8,11 +10,17 @@
 //! Cranelift's register allocator joins a parameter with its arguments, and then needs all of them in the register that the
 //! result goes in. If another variable got there first it cuts the whole into one piece for each use, with moves between
 //! them in every iteration. With a copy the loops may use any register, for two instructions in each call.
+//!
+//! A cold loop that ends in a return gets its own copy of that. Such a loop is where a guard sends the short runs, and
+//! the jumps back to the hot code would cost as much as their iterations.
 
 use cranelift_codegen::ir::{Function, Opcode, Value, ValueDef};
 
 use super::Editor;
+use crate::analysis::budget::{Growth, growth};
 use crate::analysis::control::ControlFlow;
+use crate::clif::duplicate::Duplicate;
+use crate::clif::edges::{self, Args};
 use crate::clif::{self, placement};
 
 /// A single loop is too often short to repay the copy.
@@ -20,7 +28,52 @@ const LEAST_DEPTH: u32 = 2;
 /// How many values are searched for the loops that carry a result.
 const MOST_VALUES: usize = 32;
 
+/// The longest block that is copied for a cold loop.
+const MOST_INSTRUCTIONS: usize = 4;
+
 pub fn run(editor: &mut Editor) {
+    copy_results(editor);
+    copy_for_cold_loops(editor);
+}
+
+fn copy_for_cold_loops(editor: &mut Editor) {
+    let func = &editor.func;
+    let is_short_return = |block| {
+        !func.layout.is_cold(block)
+            && func.dfg.insts[clif::terminator(func, block)].opcode() == Opcode::Return
+            && func.layout.block_insts(block).nth(MOST_INSTRUCTIONS).is_none()
+    };
+    let mut exits = Vec::new();
+    for block in func.layout.blocks().filter(|&block| func.layout.is_cold(block)) {
+        if func.dfg.insts[clif::terminator(func, block)].opcode() == Opcode::Brif {
+            exits.extend(edges::leaving(func, block).filter(|edge| is_short_return(edge.target(func))));
+        }
+    }
+    if exits.is_empty() {
+        return;
+    }
+
+    let flow = editor.flow();
+    for exit in exits {
+        let end = flow.target(exit);
+        let branch = clif::terminator(&editor.func, exit.from);
+        let ends_iteration = flow.successors(exit.from).iter().any(|&next| flow.retreats(exit.from, next));
+        let growth = Growth::of_bulk(growth::bulk_of_blocks(&editor.func, &[end]));
+        if ends_iteration
+            && flow.incoming(end).len() > 1
+            && editor.afford(branch, growth)
+            && editor.permit(branch, "returns copied", |_| format!("gets its own copy of {end}"))
+        {
+            // The block has no successor, so nothing else uses its values.
+            let func = &mut editor.func;
+            let copy = Duplicate::of(func, &[end]).blocks[&end];
+            func.layout.set_cold(copy);
+            exit.redirect(func, copy, &exit.args(func).collect::<Args>());
+        }
+    }
+}
+
+fn copy_results(editor: &mut Editor) {
     let func = &editor.func;
     let ends = func.layout.blocks().map(|block| clif::terminator(func, block));
     let returns: Vec<_> = ends.filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::Return).collect();

@@ -4,7 +4,7 @@
 //! Floats and vectors are left, since Cranelift selects among those with a branch.
 //!
 //! So is the branch of `if a[i] > a[best] { best = i }`. As a `select` it would make each iteration's load wait for the
-//! comparison of the one before, while the branch is soon predictable and lets the loads overlap.
+//! comparison of the one before, while the branch is soon predictable and lets the loads overlap. Its update is marked cold.
 
 use cranelift_codegen::ir::{
     Block, BlockArg, Function, Inst, InstBuilder, InstructionData, Opcode, Value, ValueDef,
@@ -53,15 +53,12 @@ pub fn run(editor: &mut Editor) {
         if work > MOST_WORK || !differing().all(|ty| ty.is_int() && ty.bits() <= 64) {
             continue;
         }
-        let is_in_loop = flow.loops().innermost(block).is_some();
-        let chains = |&(x, y): &(Value, Value)| {
-            chains_loads(func, &flow, block, condition, x, y)
-                || chains_loads(func, &flow, block, condition, y, x)
-        };
-        if is_in_loop && pairs.iter().any(chains) {
-            editor.miss(branch, |_| {
-                "the branch stays: with a select, each iteration's load would wait for the last".to_owned()
-            });
+        let chains = |kept, other| chains_loads(func, &flow, block, condition, kept, other);
+        let update = pairs
+            .iter()
+            .find_map(|&(x, y)| [chains(y, x), chains(x, y)].iter().position(|&is_update| is_update));
+        if let Some(index) = update {
+            mark_update_cold(editor, Edge::new(block, index), [&yes, &no][index]);
             continue;
         }
         if editor.permit(branch, "branches made selects", |_| format!("selects the arguments of {join}")) {
@@ -78,6 +75,18 @@ pub fn run(editor: &mut Editor) {
             func.layout.remove_inst(branch);
             edges::append_jump(func, block, join, &args);
         }
+    }
+}
+
+/// The greatest of n random numbers changes only about ln n times, so the other way should fall through.
+fn mark_update_cold(editor: &mut Editor, edge: Edge, arm: &Arm) {
+    let branch = clif::terminator(&editor.func, edge.from);
+    let message =
+        |_: &_| "the branch stays: with a select, each iteration's load would wait for the last".to_owned();
+    if !editor.func.layout.is_cold(edge.from) && editor.permit(branch, "updates marked cold", message) {
+        let has_block = arm.onward != edge;
+        let block = if has_block { arm.onward.from } else { edges::split(&mut editor.func, edge) };
+        editor.func.layout.set_cold(block);
     }
 }
 

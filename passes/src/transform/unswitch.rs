@@ -41,7 +41,7 @@ pub fn run(editor: &mut Editor) {
             let jump = this.preheader(func);
             invariant::lift(func, &flow, this.cycle, condition, jump);
             let copy = repair.duplicate(func, this.blocks);
-            this.divert(func, &copy, |_, _| condition);
+            this.divert(func, &copy, condition);
             [Edge::new(block, 0), Edge::new(copy.blocks[&block], 1)]
                 .into_iter()
                 .for_each(|edge| edge.make_unconditional(func));

@@ -142,24 +142,28 @@ impl<'a> Candidate<'a> {
 
     /// From now on the loop is entered only if all of `guards` are non-zero. Otherwise a cold copy of it is.
     pub fn version(&mut self, func: &mut Function, repair: &mut Repair, guards: &[Recipe]) {
-        if !guards.is_empty() {
-            let slow = repair.duplicate(func, self.blocks);
-            slow.blocks.values().for_each(|&block| func.layout.set_cold(block));
-            guards.iter().for_each(|guard| {
-                self.divert(func, &slow, |func, jump| guard.follow(&mut clif::before(func, jump)))
-            });
+        if guards.is_empty() {
+            return;
+        }
+        let slow = repair.duplicate(func, self.blocks);
+        slow.blocks.values().for_each(|&block| func.layout.set_cold(block));
+
+        // All the guards share one way in, which can then fall through to the copy.
+        let args: Args = self.entry.args(func).collect();
+        let way_in = edges::new_block_after(func, self.blocks[self.blocks.len() - 1]);
+        func.layout.set_cold(way_in);
+        edges::append_jump(func, way_in, slow.blocks[&self.header], &args);
+        for guard in guards {
+            let jump = self.preheader(func);
+            let holds = guard.follow(&mut clif::before(func, jump));
+            func.replace(jump).brif(holds, self.header, &args, way_in, &[]);
         }
     }
 
-    /// Enters `copy` instead if a condition is zero. That is computed before the jump that `condition` is given.
-    pub fn divert(
-        &mut self,
-        func: &mut Function,
-        copy: &Duplicate,
-        condition: impl FnOnce(&mut Function, Inst) -> Value,
-    ) {
+    /// Enters `copy` instead if `condition` is zero.
+    pub fn divert(&mut self, func: &mut Function, copy: &Duplicate, condition: Value) {
         let jump = self.preheader(func);
-        let (condition, args) = (condition(func, jump), self.entry.args(func).collect::<Args>());
+        let args: Args = self.entry.args(func).collect();
         func.replace(jump).brif(condition, self.header, &args, copy.blocks[&self.header], &args);
     }
 }
