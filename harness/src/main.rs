@@ -92,6 +92,7 @@ enum Command {
     #[command(after_help = examples! {
         "For a minute": "fuzz --seconds 60",
         "Mutate your own code as well": "fuzz code.clif --count 5000",
+        "On another target, under qemu-user": "fuzz --target s390x",
         "With two passes only": "fuzz --count 5000 --passes slots,gvn",
         "Look for a cost that grows faster than the input": "fuzz --cost --count 500",
     })]

@@ -173,6 +173,10 @@ impl<'a> Call<'a> {
             if let Some(handler) = image.handler_for(offset, tag) {
                 let pc = self.base + handler.offset;
                 let sp = frame - handler.frame_size;
+                if let Some(offset) = handler.context_offset {
+                    let context = self.read_word(sp + u64::from(offset))?;
+                    world::note_context(if self.is_private(context) { 1 } else { context });
+                }
                 return Ok(ControlFlow::Continue(Resume::Handler { pc, sp, fp: frame, payload }));
             }
         }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Context, Result, bail, ensure};
 use cranelift_codegen::binemit::Reloc;
 use cranelift_codegen::ir::{Endianness, SourceLoc, TrapCode};
-use cranelift_codegen::{CompiledCode, FinalizedMachExceptionHandler};
+use cranelift_codegen::{CompiledCode, ExceptionContextLoc, FinalizedMachExceptionHandler};
 
 use super::machine::encode_word;
 
@@ -33,6 +33,8 @@ pub struct Handler {
     pub offset: u64,
     /// From the stack pointer up to the frame pointer.
     pub frame_size: u64,
+    /// Where the context of its tag is, above the stack pointer.
+    pub context_offset: Option<u32>,
 }
 
 /// What a relocation refers to.
@@ -94,14 +96,26 @@ impl Image {
         }
         for site in compiled.buffer.call_sites() {
             let Some(frame_size) = site.frame_offset else { continue };
+            let mut context_offset = None;
             for handler in site.exception_handlers {
                 let (tag, offset) = match *handler {
                     FinalizedMachExceptionHandler::Tag(tag, offset) => (Some(tag.as_u32()), offset),
                     FinalizedMachExceptionHandler::Default(offset) => (None, offset),
-                    FinalizedMachExceptionHandler::Context(_) => continue,
+                    FinalizedMachExceptionHandler::Context(place) => {
+                        // Registers are not restored, so only a context on the stack can be found.
+                        context_offset = match place {
+                            ExceptionContextLoc::SPOffset(offset) => Some(offset),
+                            ExceptionContextLoc::GPR(_) => None,
+                        };
+                        continue;
+                    }
                 };
-                let handler =
-                    Handler { tag, offset: start + u64::from(offset), frame_size: frame_size.into() };
+                let handler = Handler {
+                    tag,
+                    offset: start + u64::from(offset),
+                    frame_size: frame_size.into(),
+                    context_offset: context_offset.filter(|_| tag.is_some()),
+                };
                 self.handlers.entry(start + u64::from(site.ret_addr)).or_default().push(handler);
             }
         }

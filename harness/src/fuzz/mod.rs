@@ -98,14 +98,15 @@ impl Fuzzer {
         // Neighbouring seeds would give streams that overlap.
         let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..));
         let mut trial = self.draw(&mut rng, pool);
-        if let Some(target) = self.targets.choose(seed) {
-            for _ in 1..retarget::DRAWS {
-                if target.adopt(&mut trial.case) && trial.keep_defined_calls() {
-                    break;
-                }
-                trial = self.draw(&mut rng, pool);
+        let Some(target) = self.targets.choose(seed) else { return trial };
+        for _ in 0..retarget::DRAWS {
+            if target.adopt(&mut trial.case) && trial.keep_defined_calls() {
+                return trial;
             }
+            trial = self.draw(&mut rng, pool);
         }
+        // It must count as skipped, and not as having passed on this machine.
+        trial.case.calls.clear();
         trial
     }
 

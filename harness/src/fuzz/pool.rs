@@ -40,11 +40,11 @@ impl Pool {
         let calls = case.calls.into_iter().map(|(_, arguments)| arguments).collect();
         let candidate =
             Rc::new(Kept { specimen: Specimen { functions: case.functions, calls }, options: case.options });
-        let is_small = candidate.specimen.is_small();
+        let is_usable = candidate.specimen.is_small() && !candidate.specimen.calls.is_empty();
         let mut is_kept = false;
         for kind in kinds {
             let reach = self.by_kind.entry(kind.clone()).or_default();
-            if is_small && reach.programs <= self.programs / RARITY {
+            if is_usable && reach.programs <= self.programs / RARITY {
                 reach.kept.push(Rc::clone(&candidate));
                 is_kept = true;
             }

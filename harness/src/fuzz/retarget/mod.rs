@@ -97,7 +97,7 @@ impl Target {
         let [plain, fast] = &self.isas;
         let mut functions = case.functions.clone();
         self.porter.port(&mut functions);
-        // The promise does not cover a program that compiles only because Cranelift optimises it.
+        // The original is run without Cranelift's optimiser, which might delete what does not compile.
         if !functions.iter().all(|func| compile::compile(func, &**plain).is_ok()) {
             return false;
         }
