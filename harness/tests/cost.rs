@@ -98,3 +98,32 @@ fn join_before_a_ladder(values: usize, rungs: usize) -> String {
 fn a_copied_value_goes_through_a_slot_when_its_arguments_cost_too_much() {
     stays_right(&join_before_a_ladder(8, 200), &["--passes", "thread"], "a copied value goes through ss0");
 }
+
+/// `count` conditional stores, each in a region of its own.
+fn stores_to_many_regions(count: usize) -> String {
+    let mut text = "function %main(i64, i64) {\n".to_owned();
+    for k in 0..count {
+        _ = writeln!(text, "region{k} = {k} \"field\"");
+    }
+    text += "block0(v0: i64, v1: i64):\nv2 = iadd v0, v0\n";
+    for k in 0..count {
+        let [store, onward] = [2 * k + 1, 2 * k + 2];
+        _ = writeln!(text, "brif v1, block{store}, block{onward}");
+        _ = writeln!(
+            text,
+            "block{store}:\nstore region{k} v1, v0+{}\njump block{onward}\nblock{onward}:",
+            8 * k
+        );
+    }
+    text + "return\n}\n"
+}
+
+#[test]
+fn a_function_loses_its_regions_only_if_cranelift_would_be_slow_on_them() {
+    let keeps_regions = |count| {
+        let scratch = Scratch::with(&[("in.clif", &stores_to_many_regions(count))]);
+        scratch.expect(0, &["opt", "in.clif", "--passes", "adce"]).contains("region")
+    };
+    assert!(keeps_regions(40));
+    assert!(!keeps_regions(400));
+}

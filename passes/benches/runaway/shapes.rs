@@ -19,6 +19,9 @@ pub const ALL: &[Shape] = &[
     Shape { name: "exits_in_a_row", size: 6000, write: exits_in_a_row },
     Shape { name: "doubling_increments", size: 18, write: doubling_increments },
     Shape { name: "setters", size: 1000, write: setters },
+    Shape { name: "deep_whiles", size: 2000, write: deep_whiles },
+    Shape { name: "back_ladder", size: 1500, write: back_ladder },
+    Shape { name: "rotating_recursion", size: 3000, write: rotating_recursion },
 ];
 
 const POINTER: &str = "v0";
@@ -286,4 +289,68 @@ fn setters(n: usize) -> String {
         value = f.define(format!("call fn{k}({POINTER}, {value})"));
     }
     text + &f.finish(&value, 0)
+}
+
+/// n loops, each within the one before and tested at its top.
+fn deep_whiles(n: usize) -> String {
+    let mut f = Writer::new("main", 0, "");
+    let headers = f.blocks(n);
+    let exits = f.blocks(n);
+    for (header, exit) in headers.iter().zip(&exits) {
+        let body = f.block();
+        f.write(format!("jump {header}"));
+        f.enter(header, 0);
+        let goes_on = f.define(format!("load.i64 {POINTER}"));
+        f.write(format!("brif {goes_on}, {body}, {exit}"));
+        f.enter(&body, 0);
+    }
+    for (header, exit) in headers.iter().zip(&exits).rev() {
+        f.write(format!("store {X}, {POINTER}+8"));
+        f.write(format!("jump {header}"));
+        f.enter(exit, 0);
+    }
+    f.finish(X, 0)
+}
+
+/// n states that each go on or go back one. Each indexes one of 64 slots, whose liveness crosses a back edge a round.
+fn back_ladder(n: usize) -> String {
+    const SLOTS: usize = 64;
+    let mut f = Writer::new("main", SLOTS, "");
+    let states = f.blocks(n + 1);
+    f.write(format!("jump {}", states[0]));
+    for k in 0..n {
+        f.enter(&states[k], 0);
+        let input = f.define(format!("load.i64 {POINTER}"));
+        if k < SLOTS {
+            let start = f.define(format!("stack_addr.i64 ss{k}"));
+            let element = f.define(format!("iadd {start}, {X}"));
+            let old = f.define(format!("uload8.i64 notrap {element}"));
+            f.write(format!("istore8 notrap {input}, {element}\nstore {old}, {POINTER}"));
+        }
+        f.write(format!("brif {input}, {}, {}", states[k + 1], states[k.saturating_sub(1)]));
+    }
+    f.enter(&states[n], 0);
+    f.finish(X, 0)
+}
+
+/// A function that reads through the first of n pointers, and calls itself with them rotated.
+fn rotating_recursion(n: usize) -> String {
+    let types = vec!["i64"; n].join(", ");
+    let params: Vec<_> = (0..n).map(|k| format!("v{k}")).collect();
+    let typed: Vec<_> = params.iter().map(|param| format!("{param}: i64")).collect();
+    format!(
+        "function %main({types}) {{
+            fn0 = colocated %main({types})
+        block0({}):
+            v{n} = load.i64 v0
+            brif v{n}, block1, block2
+        block1:
+            call fn0({}, v{n})
+            return
+        block2:
+            return
+        }}\n",
+        typed.join(", "),
+        params[1..].join(", ")
+    )
 }

@@ -16,7 +16,12 @@ use crate::clif::constant::{Constant, mask, without_addends};
 pub fn ends(func: &Function, flow: &ControlFlow, this: Loop) -> bool {
     let (nest, dominators) = (flow.loops(), flow.dominators());
     let latches = || flow.predecessors(nest.header(this)).filter(|&from| nest.contains(this, from));
-    let candidates = std::iter::successors(latches().next(), |&block| dominators.parent(block));
+    // Climbing through the inner loops would be quadratic in a deep nest.
+    let above = |&block: &Block| {
+        let inner = nest.left(block, nest.header(this));
+        dominators.parent(inner.map_or(block, |inner| nest.header(inner)))
+    };
+    let candidates = std::iter::successors(latches().next(), above);
     nest.is_reducible(this)
         && candidates.take_while(|&block| nest.contains(this, block)).any(|block| {
             test_must_fail(func, flow, this, block)

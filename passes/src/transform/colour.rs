@@ -39,12 +39,16 @@ pub fn run(editor: &mut Editor) {
         (Vec::<(StackSlot, Lifetime)>::new(), SecondaryMap::<StackSlot, Option<StackSlot>>::new());
     for &slot in slots.iter().filter(|_| slots.len() > 1) {
         let Some(lifetime) = lifetime(&flow, &liveness, slot) else { break };
+        editor.scope.work.charge(flow.order().len() + colours.len().min(MOST_COLOURS) * lifetime.len());
         let Some((host, taken)) =
             colours.iter_mut().take(MOST_COLOURS).find(|(_, taken)| !overlap(taken, &lifetime))
         else {
             colours.push((slot, lifetime));
             continue;
         };
+        if !editor.scope.work.spend(taken.len()) {
+            break;
+        }
         if editor.permit(liveness.events(slot)[0].inst, "slots shared", |_| {
             format!("{slot} shares the space of {host}")
         }) {

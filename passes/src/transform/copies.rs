@@ -30,8 +30,8 @@ pub fn run(editor: &mut Editor) {
         let is_cold = editor.func.layout.is_cold(clif::block_of(&editor.func, inst));
         let most = if is_cold { MOST_WINDOWS_IF_COLD } else { MOST_WINDOWS };
         let windows: Vec<_> = windows(length, editor.target.widest_unaligned_access).take(most + 1).collect();
-        // Each window may be a load and a store.
-        let growth = Growth::instructions(2 * windows.len())
+        // Each window may be a load and a store, which are about twice as long as most instructions.
+        let growth = Growth::instructions(4 * windows.len())
             + Growth::of_bulk(-growth::bulk_of_inst(&editor.func, inst));
         if windows.len() <= most
             && editor.afford(inst, growth)

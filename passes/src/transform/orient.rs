@@ -7,7 +7,11 @@ use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{InstBuilder, InstructionData};
 
 use super::Editor;
+use crate::analysis::budget::Growth;
 use crate::clif::{self, condition, constant};
+
+/// A nest up to this deep is not worth counting.
+const DEEP_NEST: u32 = 8;
 
 pub fn run(editor: &mut Editor) {
     let flow = editor.flow();
@@ -20,7 +24,13 @@ pub fn run(editor: &mut Editor) {
         };
         let is_backwards =
             nest.contains(cycle, stays) && !flow.retreats(block, stays) && !nest.contains(cycle, leaves);
-        if is_backwards && editor.permit(branch, "branches turned", |_| format!("falls through to {stays}")) {
+        // Cranelift then looks through the loops around each value that it hoists, at each level.
+        let depth = nest.depth(block);
+        let strain = Growth::nesting(depth as usize, depth);
+        if is_backwards
+            && (depth <= DEEP_NEST || editor.afford(branch, strain))
+            && editor.permit(branch, "branches turned", |_| format!("falls through to {stays}"))
+        {
             let (cond, x, y) = condition::comparison(&editor.func, arg);
             let (ty, mut at) = (editor.func.dfg.value_type(x), clif::before(&mut editor.func, branch));
             let y = y.unwrap_or_else(|| constant::zero(&mut at, ty));

@@ -26,7 +26,7 @@ use crate::clif::{self, placement};
 /// A single loop is too often short to repay the copy.
 const LEAST_DEPTH: u32 = 2;
 /// How many values are searched for the loops that carry a result.
-const MOST_VALUES: usize = 32;
+const MOST_VALUES: usize = 16;
 
 /// The longest block that is copied for a cold loop.
 const MOST_INSTRUCTIONS: usize = 4;
@@ -98,10 +98,10 @@ fn copy_results(editor: &mut Editor) {
 fn is_carried(func: &Function, flow: &ControlFlow, result: Value) -> bool {
     let mut web = smallvec::SmallVec::<[Value; 8]>::from_elem(result, 1);
     let mut done = 0;
-    while let Some(&value) = web.get(done).filter(|_| done < MOST_VALUES) {
+    while let Some(&value) = web.get(done) {
         done += 1;
         let mut add = |source| {
-            if !web.contains(&source) {
+            if web.len() < MOST_VALUES && !web.contains(&source) {
                 web.push(source);
             }
         };

@@ -22,6 +22,8 @@ enum Simpler {
     Inst(InstructionData),
     Address(Value, i32),
     Index(Value),
+    /// The sum of a value and a constant.
+    Sum(Value, Constant),
 }
 
 pub fn run(editor: &mut Editor) {
@@ -44,7 +46,7 @@ pub fn run(editor: &mut Editor) {
             let message = |func: &Function| format!("`{}` has a simpler form", func.dfg.display_inst(inst));
             let is_permitted = match simpler {
                 Simpler::Value(_) | Simpler::Bytes(_) => editor.permit(inst, "operations removed", message),
-                Simpler::Inst(_) | Simpler::Index(_) => {
+                Simpler::Inst(_) | Simpler::Index(_) | Simpler::Sum(..) => {
                     editor.permit(inst, "operations made cheaper", message)
                 }
                 Simpler::Address(..) => editor.journal.permit_quietly("offsets folded"),
@@ -88,6 +90,11 @@ fn rewrite(func: &mut Function, inst: Inst, simpler: Simpler) -> bool {
         Simpler::Index(index) => {
             let index = bytes::resize(&mut clif::before(func, inst), index, I32);
             func.dfg.inst_args_mut(inst)[0] = index;
+            return false;
+        }
+        Simpler::Sum(base, addend) => {
+            let addend = addend.materialize(&mut clif::before(func, inst));
+            func.dfg.inst_args_mut(inst).copy_from_slice(&[base, addend]);
             return false;
         }
         Simpler::Address(base, offset) => {
@@ -188,6 +195,14 @@ fn arithmetic(
     let top = u128::from(func.dfg.value_type(x).bits() - 1);
     Some(match (opcode, constant(y)) {
         (Iadd | Isub | Bor | Bxor | Ishl | Ushr | Sshr, Some(0)) | (Imul, Some(1)) => Simpler::Value(x),
+        // Inlining can make long chains of these, which weigh nothing and which Cranelift is slow on.
+        (Iadd, Some(second)) => match clif::definition(func, x)? {
+            (Iadd, &[base, first]) => {
+                let sum = constant(first)?.wrapping_add(second);
+                Simpler::Sum(base, Constant::new(func.dfg.value_type(x), sum))
+            }
+            _ => return None,
+        },
         (Band, Some(mask)) if u128::from(bits(x)) & !mask == 0 => Simpler::Value(x),
         (Bor, None) => Simpler::Bytes(bytes::roundabout_source(func, result)?),
         (Isub, None) => match clif::definition(func, x)? {

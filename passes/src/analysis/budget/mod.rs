@@ -20,7 +20,7 @@ const STEPS_PER_UNIT_OF_SIZE: u64 = 300;
 /// The functions that are optimised together also share these equally. A few can then afford the dearest analysis,
 /// however small they are, and thousands of small ones cannot each run away.
 const SHARED_STEPS: u64 = 30_000_000;
-const PART_OF_SHARED_STEPS: RangeInclusive<u64> = 60_000..=1_000_000;
+const PART_OF_SHARED_STEPS: RangeInclusive<u64> = 30_000..=1_000_000;
 
 /// One run of a pass may take this fraction of the steps that are left, so that none starves those after it.
 const SHARES: u64 = 4;

@@ -15,9 +15,6 @@ use crate::analysis::sparse::Evaluation;
 use crate::clif::access::{Access, BulkWrite, Source};
 use crate::multimap::Multimap;
 
-/// Solving for one slot places its merges, finds its nodes and propagates, each in a walk of all blocks.
-const STEPS_PER_BLOCK: usize = 4;
-
 /// What one instruction does to the granules of one slot.
 #[derive(Clone, Copy)]
 pub struct Event {
@@ -98,13 +95,13 @@ impl<'a> SlotLiveness<'a> {
         let transfer = |block, live| {
             self.events_in(slot, block).iter().rfold(live, |live, event| event.live_before(live))
         };
-        self.active_blocks(slot).map(|blocks| Evaluation::solve(graph, dominators, &blocks, transfer))
+        Evaluation::solve(graph, dominators, &self.active_blocks(slot), transfer, &self.work)
     }
 
     /// Non-zero wherever something may have been done to the slot.
     pub fn touched(&self, slot: StackSlot) -> Option<Evaluation> {
         let (graph, dominators) = self.flow.forward();
-        self.active_blocks(slot).map(|blocks| Evaluation::solve(graph, dominators, &blocks, |_, _| 1))
+        Evaluation::solve(graph, dominators, &self.active_blocks(slot), |_, _| 1, &self.work)
     }
 
     pub fn events_in(&self, slot: StackSlot, block: Block) -> &[Event] {
@@ -114,11 +111,8 @@ impl<'a> SlotLiveness<'a> {
         &events[..events.partition_point(|event| event.block == block)]
     }
 
-    fn active_blocks(&self, slot: StackSlot) -> Option<Vec<Block>> {
-        if !self.work.spend(STEPS_PER_BLOCK * self.flow.order().len()) {
-            return None;
-        }
-        Some(self.events(slot).chunk_by(|a, b| a.block == b.block).map(|events| events[0].block).collect())
+    fn active_blocks(&self, slot: StackSlot) -> Vec<Block> {
+        self.events(slot).chunk_by(|a, b| a.block == b.block).map(|events| events[0].block).collect()
     }
 }
 

@@ -12,6 +12,9 @@ use crate::clif::constant::Constant;
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls};
 
+/// A function that passes its parameters round to itself takes a round for each. After this many, all are given up.
+const MOST_ROUNDS: u32 = 8;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Summary {
     /// Leaves out the function's own frame, and the accesses that `params` accounts for.
@@ -60,7 +63,12 @@ impl Summary {
         // Recursion may never end. Whatever else it does, some level does directly.
         let params = vec![Usage::NONE; func.signature.params.len()].into();
         let mut assumed = Self { effects: Effects::DIVERGES, params, results: Vec::new(), may_return: true };
+        let mut rounds = 0;
         loop {
+            rounds += 1;
+            if rounds == MOST_ROUNDS {
+                assumed.params.to_mut().fill(Usage::ANY);
+            }
             let mut found = Self::of(func, flow, &scope.assuming(&assumed));
             found.effects |= assumed.effects;
             found.params.to_mut().iter_mut().zip(&*assumed.params).for_each(|(usage, &old)| usage.add(old));

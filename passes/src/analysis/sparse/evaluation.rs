@@ -5,6 +5,7 @@ use cranelift_codegen::entity::{EntitySet, SecondaryMap};
 use cranelift_codegen::ir::Block;
 
 use super::on_the_fly;
+use crate::analysis::budget::Work;
 use crate::analysis::control::{Dominators, Graph};
 
 /// Sets of up to 64 facts, which hold if they do on some path. Given the reverse graph, it solves a
@@ -17,12 +18,18 @@ pub struct Evaluation {
 
 impl Evaluation {
     /// Nothing holds at the root. `transfer` must be monotone, and is the identity outside `active`.
+    /// `None` if the work runs out.
     pub fn solve(
         graph: &Graph,
         dominators: &Dominators,
         active: &[Block],
         transfer: impl Fn(Block, u64) -> u64,
-    ) -> Self {
+        work: &Work,
+    ) -> Option<Self> {
+        // Placing the merges takes two walks of the graph, and finding the nodes one.
+        if !work.spend(3 * graph.order().len()) {
+            return None;
+        }
         let (mut is_active, mut is_merge) =
             (EntitySet::with_capacity(graph.size()), EntitySet::with_capacity(graph.size()));
         is_active.extend(active.iter().copied());
@@ -42,7 +49,13 @@ impl Evaluation {
         }
 
         let (mut facts, mut is_changing) = (vec![0; count as usize + 1], true);
+        let merges = sparse.iter().filter(|&&block| is_merge.contains(block));
+        let round = sparse.len() + merges.map(|&block| graph.incoming(block).len()).sum::<usize>();
         while std::mem::take(&mut is_changing) {
+            // A fact may take a round for each back edge that it crosses.
+            if !work.spend(round) {
+                return None;
+            }
             for &block in &sparse {
                 let [start, end] = sources[block].map(|source| source as usize);
                 let old = facts[end];
@@ -56,7 +69,7 @@ impl Evaluation {
                 is_changing |= facts[end] != old;
             }
         }
-        Self { sources, facts }
+        Some(Self { sources, facts })
     }
 
     /// What holds before the block's transfer, in the direction of the problem.
@@ -91,7 +104,8 @@ mod tests {
                     dense[block] =
                         graph.predecessors(block).fold(0, |all, from| all | transfer(from, dense[from]));
                 }
-                let sparse = Evaluation::solve(graph, dominators, &active, transfer);
+                let sparse =
+                    Evaluation::solve(graph, dominators, &active, transfer, &Work::unlimited()).unwrap();
                 for &block in graph.order() {
                     assert_eq!(
                         (sparse.before(block), sparse.after(block)),

@@ -136,12 +136,13 @@ impl<'a> Site<'a> {
             true => 0,
             false => {
                 let copies = self.users.max(2) as i32;
+                let for_loops =
+                    PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32 + SHARED_AMONG_CALLS / copies;
                 // A call is nothing beside a deep nest of loops, and each copy would make a deeper nest for the next caller.
                 let is_called_often = self.loop_depth != 0 && self.digest.loop_depth < 3;
                 ALLOWANCE
                     + scope.program.spare_allowance
-                    + PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32
-                    + if is_called_often { SHARED_AMONG_CALLS / copies } else { 0 }
+                    + if is_called_often { for_loops } else { 0 }
                     + PER_OPPORTUNITY * opportunities
             }
         }

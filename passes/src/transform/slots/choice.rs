@@ -85,9 +85,9 @@ fn find_occurrences(
                 occurrences.assign(field.variable, block);
             }
         }
-        // The access goes, and each field after the first takes about two instructions to join or to split off.
+        // The access goes, and each field after the first takes about three instructions to join, split off or copy.
         let further_fields = overlapping.len() as i64 - 1;
-        savings[touch.slot] += (1 - 2 * further_fields) * growth::INSTRUCTION;
+        savings[touch.slot] += (1 - 3 * further_fields) * growth::INSTRUCTION;
     }
     (occurrences, savings)
 }

@@ -39,11 +39,17 @@ impl Repair {
     /// Whether the budget allows `count` copies of `region`, for a rewrite at `inst`. If so they are paid for.
     #[must_use]
     pub fn afford(&mut self, editor: &mut Editor, inst: Inst, region: &[Block], count: u32) -> bool {
+        // Even measuring a region is work, and a pass may ask about a large one for each of many edges.
+        if !editor.scope.work.spend(1) {
+            return false;
+        }
         let func = &editor.func;
         let values = region.iter().flat_map(|&block| clif::values_of(func, block)).count();
         // What comes into a region tends to leave it, through a φ that joins it with its copy.
         let likely_arguments = Growth::arguments(2 * func.dfg.num_block_params(region[0]));
-        let copies = Growth::of_bulk(i64::from(count) * growth::bulk_of_blocks(func, region));
+        let bulk = growth::bulk_of_blocks(func, region);
+        let copies = Growth::of_bulk(i64::from(count) * bulk);
+        editor.scope.work.charge((bulk / growth::INSTRUCTION) as usize);
         self.has_room_for(func, values) && editor.afford(inst, copies + likely_arguments)
     }
 
