@@ -174,7 +174,9 @@ impl Memory {
             _ => result.unwrap_or(arguments[0].ty()).bytes() as usize,
         };
         // Each lane of a vector has its own bytes reversed, and the lanes stay in order.
-        let lane_size = size / result.unwrap_or(arguments[0].ty()).lane_count() as usize;
+        // The interpreter's values do not know their lanes, so the type comes from the function.
+        let accessed = result.unwrap_or_else(|| func.dfg.value_type(func.dfg.inst_args(inst)[0]));
+        let lane_size = size / accessed.lane_count() as usize;
         let is_big_endian = flags.endianness(world::endianness()) == Endianness::Big;
         let swap_byte_order = |bytes: &mut [u8]| {
             if is_big_endian {
