@@ -56,7 +56,7 @@ fn shape(name: &str) -> String {
 #[test]
 fn slots_stay_in_memory_when_their_live_ranges_cost_too_much() {
     for name in ["coroutine", "handlers", "destructors"] {
-        stays_right(&shape(name), &[], "its live range would cost more than the function's budget allows");
+        stays_right(&shape(name), &[], "stays in memory: the function's budgets ran out");
     }
 }
 

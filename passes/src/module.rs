@@ -147,7 +147,7 @@ impl<M: Module> OptimizingModule<M> {
         Ok(())
     }
 
-    /// What has been done to all the functions so far.
+    /// What has been done to all the functions so far. It includes the rewrites of a body that then did not compile.
     pub fn report(&self) -> &Report {
         &self.report
     }
@@ -222,7 +222,10 @@ impl<M: Module> OptimizingModule<M> {
         optimized: Function,
         plane: &mut ControlPlane,
     ) -> ModuleResult<()> {
-        let Some(reason) = self.try_to_define(id, context, optimized, plane)? else { return Ok(()) };
+        let reason = match self.try_to_define(id, context, optimized, plane)? {
+            Attempt::Defined => return Ok(()),
+            Attempt::DoesNotCompile(reason) => reason,
+        };
         // A caller that inlined the optimised body would most likely fail in the same way.
         self.program.forget(name(id));
         let original = context.func.clone();
@@ -235,7 +238,7 @@ impl<M: Module> OptimizingModule<M> {
         result
     }
 
-    /// Returns why `optimized` does not compile, if it does not. Unless it was defined, `context` keeps the original.
+    /// Unless `optimized` was defined, `context` keeps the original.
     ///
     /// Cranelift's modules record nothing of a function until it has compiled, so they can then be given another.
     fn try_to_define(
@@ -244,21 +247,24 @@ impl<M: Module> OptimizingModule<M> {
         context: &mut Context,
         optimized: Function,
         plane: &mut ControlPlane,
-    ) -> ModuleResult<Option<String>> {
+    ) -> ModuleResult<Attempt> {
         let other_isas = self.optimizer.other_isas();
         if let Some(reason) = Trial::new(vec![&context.func], None, &other_isas).objection(0, &optimized) {
-            return Ok(Some(reason));
+            return Ok(Attempt::DoesNotCompile(reason));
         }
         let original = std::mem::replace(&mut context.func, optimized);
         let define = || self.inner.define_function_with_control_plane(id, context, plane);
-        let failure = match lowering::catch_panic(define) {
-            Ok(Ok(())) => return Ok(None),
-            Ok(Err(ModuleError::Compilation(error))) => Ok(error.to_string()),
-            Ok(Err(error)) => Err(error),
-            Err(panic) => Ok(panic),
+        let outcome = lowering::catch_panic(define);
+        if !matches!(outcome, Ok(Ok(()))) {
+            put_back(context, original);
+        }
+        let cause = match outcome {
+            Ok(Ok(())) => return Ok(Attempt::Defined),
+            Ok(Err(ModuleError::Compilation(error))) => error.to_string(),
+            Ok(Err(error)) => return Err(error),
+            Err(panic) => panic,
         };
-        put_back(context, original);
-        Ok(Some(fallback::describe(self.inner.isa(), &failure?)))
+        Ok(Attempt::DoesNotCompile(fallback::describe(self.inner.isa(), &cause)))
     }
 
     fn check_undefined(&self, id: FuncId) -> ModuleResult<()> {
@@ -277,6 +283,13 @@ impl<M: Module> OptimizingModule<M> {
         self.defined.remove(&id);
         self.program.forget(name(id));
     }
+}
+
+/// What came of giving the inner module an optimised body.
+enum Attempt {
+    Defined,
+    /// With the reason.
+    DoesNotCompile(String),
 }
 
 /// Undoes a failed compilation, which leaves the function half rewritten.

@@ -71,7 +71,7 @@ pub struct Digest {
     pub summary: Summary,
     pub size: Size,
     /// What a copy of it would draw on a caller's budget of growth.
-    pub bulk: i64,
+    pub copy_size: i64,
     pub blocks: usize,
     pub calls: usize,
     pub traits: Traits,
@@ -93,7 +93,7 @@ impl Digest {
         Self {
             summary,
             size: Size::of(func),
-            bulk: budget::growth::bulk(func),
+            copy_size: budget::growth::code_size(func),
             blocks: flow.order().len(),
             calls: flow.order().iter().map(|&block| calls::count_in(func, block)).sum(),
             traits: Traits::of(func),

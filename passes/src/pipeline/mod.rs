@@ -102,13 +102,13 @@ impl Pipeline<'_> {
         bodies: Vec<(FuncId, Function)>,
         journal: &mut Journal,
     ) -> Result<Vec<Option<Function>>, Error> {
-        let functions = bodies.len();
+        let function_count = bodies.len();
         map(bodies, journal, |id, body, journal| {
             if program.members[id].is_opaque {
                 return Ok(None);
             }
             let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
-            let is_changed = self.run_passes(&mut editor, &self.schedule.finish, functions)?
+            let is_changed = self.run_passes(&mut editor, &self.schedule.finish, function_count)?
                 || program.members[id].is_changed;
             // Even an unused declaration must not outlive the function that it names.
             Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
@@ -190,8 +190,8 @@ impl Pipeline<'_> {
         Ok(())
     }
 
-    /// On one of so many `functions`. Returns whether anything changed.
-    fn run_passes(&self, editor: &mut Editor, passes: &[Step], functions: usize) -> Result<bool, Error> {
+    /// On one of `function_count` functions. Returns whether anything changed.
+    fn run_passes(&self, editor: &mut Editor, passes: &[Step], function_count: usize) -> Result<bool, Error> {
         let at_start = editor.journal.rewrites;
         let mut unseen = SmallVec::<[_; 32]>::from_elem(News::all(), Pass::all().len());
         let mut before_sequels = at_start;
@@ -211,7 +211,7 @@ impl Pipeline<'_> {
             }
             editor.journal.begin(pass.name());
             let (rewrites, start) = (editor.journal.rewrites, editor.journal.is_timed().then(Instant::now));
-            run_within_budget(editor, run, walk, functions);
+            run_within_budget(editor, run, walk, function_count);
             if editor.journal.rewrites != rewrites {
                 editor.settle_flow();
                 walk = Walk::of(&editor.func);
@@ -244,11 +244,11 @@ impl Pipeline<'_> {
 }
 
 /// Runs a pass on its share of the function's budget of work, and charges what it takes.
-fn run_within_budget(editor: &mut Editor, run: fn(&mut Editor), walk: Walk, functions: usize) {
+fn run_within_budget(editor: &mut Editor, run: fn(&mut Editor), walk: Walk, function_count: usize) {
     let remark = |editor: &mut Editor, message: &str| {
         editor.journal.remark(&editor.func, None, RemarkKind::Missed, |_| message.to_owned());
     };
-    let Some(share) = editor.budget.share_of_work(walk, functions) else {
+    let Some(share) = editor.budget.share_of_work(walk, function_count) else {
         return remark(editor, "not run: the function's budget of work is spent");
     };
     editor.begin_pass(share);

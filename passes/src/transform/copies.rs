@@ -32,7 +32,7 @@ pub fn run(editor: &mut Editor) {
         let windows: Vec<_> = windows(length, editor.target.widest_unaligned_access).take(most + 1).collect();
         // Each window may be a load and a store, which are about twice as long as most instructions.
         let growth = Growth::instructions(4 * windows.len())
-            + Growth::of_bulk(-growth::bulk_of_inst(&editor.func, inst));
+            + Growth::of_code(-growth::size_of_inst(&editor.func, inst));
         if windows.len() <= most
             && editor.afford(inst, growth)
             && editor.permit(inst, "calls expanded", |_| format!("writes {length} bytes in place"))

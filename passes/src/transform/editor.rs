@@ -92,13 +92,13 @@ impl<'a> Editor<'a> {
     /// Draws `growth` from the budget, whether or not there is room.
     pub fn grow(&mut self, growth: Growth) {
         self.room = Some(self.room() - growth.total());
-        self.budget.add_strain(growth.strain);
+        self.budget.add_compile_cost(growth.compile_cost);
     }
 
     /// Takes over the budget of a function that is inlined at its only call.
-    pub fn absorb_budget(&mut self, guest: &Budget) {
-        self.budget.absorb(guest);
-        self.room = self.room.map(|room| room + guest.own_share());
+    pub fn absorb_budget(&mut self, callee: &Budget) {
+        self.budget.absorb(callee);
+        self.room = self.room.map(|room| room + callee.size_limit());
     }
 
     /// Draws `growth` for a rewrite at `inst`, or else leaves a remark there. A rewrite that adds more than a few

@@ -26,9 +26,9 @@ pub fn run(editor: &mut Editor) {
             nest.contains(cycle, stays) && !flow.retreats(block, stays) && !nest.contains(cycle, leaves);
         // Cranelift then looks through the loops around each value that it hoists, at each level.
         let depth = nest.depth(block);
-        let strain = Growth::nesting(depth as usize, depth);
+        let cost = Growth::nesting(depth as usize, depth);
         if is_backwards
-            && (depth <= DEEP_NEST || editor.afford(branch, strain))
+            && (depth <= DEEP_NEST || editor.afford(branch, cost))
             && editor.permit(branch, "branches turned", |_| format!("falls through to {stays}"))
         {
             let (cond, x, y) = condition::comparison(&editor.func, arg);

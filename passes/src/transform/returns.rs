@@ -58,7 +58,7 @@ fn copy_for_cold_loops(editor: &mut Editor) {
         let end = flow.target(exit);
         let branch = clif::terminator(&editor.func, exit.from);
         let ends_iteration = flow.successors(exit.from).iter().any(|&next| flow.retreats(exit.from, next));
-        let growth = Growth::of_bulk(growth::bulk_of_blocks(&editor.func, &[end]));
+        let growth = Growth::of_code(growth::size_of_blocks(&editor.func, &[end]));
         if ends_iteration
             && flow.incoming(end).len() > 1
             && editor.afford(branch, growth)

@@ -3,7 +3,7 @@
 //! The arms hold only instructions that are harmless on any operands, so running both changes nothing.
 //! Floats and vectors are left, since Cranelift selects among those with a branch.
 //!
-//! So is the branch of `if a[i] > a[best] { best = i }`. As a `select` it would make each iteration's load wait for the
+//! It also keeps the branch of `if a[i] > a[best] { best = i }`. As a `select` it would make each iteration's load wait for the
 //! comparison of the one before, while the branch is soon predictable and lets the loads overlap. Its update is marked cold.
 
 use cranelift_codegen::ir::{
@@ -19,11 +19,11 @@ use crate::clif::edges::{self, Args, Edge};
 use crate::clif::target::Target;
 
 /// The instructions of both arms, and the selects.
-const MOST_WORK: usize = 2;
+const MOST_SPECULATED_COST: usize = 2;
 const LONGEST_ARM: usize = 6;
 
 /// How many instructions are searched for a dependence of one value on another.
-const MOST_STEPS: usize = 24;
+const MOST_SOURCES: usize = 24;
 
 /// One side of a branch: what it computes, and the edge by which it goes on.
 struct Arm {
@@ -50,14 +50,10 @@ pub fn run(editor: &mut Editor) {
         let differing = || pairs.iter().filter(|(x, y)| x != y).map(|&(x, _)| func.dfg.value_type(x));
         let work = yes.insts.iter().chain(&no.insts).map(|&inst| cost(func, inst)).sum::<usize>()
             + differing().count();
-        if work > MOST_WORK || !differing().all(|ty| ty.is_int() && ty.bits() <= 64) {
+        if work > MOST_SPECULATED_COST || !differing().all(|ty| ty.is_int() && ty.bits() <= 64) {
             continue;
         }
-        let chains = |kept, other| chains_loads(func, &flow, block, condition, kept, other);
-        let update = pairs
-            .iter()
-            .find_map(|&(x, y)| [chains(y, x), chains(x, y)].iter().position(|&is_update| is_update));
-        if let Some(index) = update {
+        if let Some(index) = updating_arm(func, &flow, block, condition, &pairs) {
             mark_update_cold(editor, Edge::new(block, index), [&yes, &no][index]);
             continue;
         }
@@ -76,6 +72,26 @@ pub fn run(editor: &mut Editor) {
             edges::append_jump(func, block, join, &args);
         }
     }
+}
+
+/// The edge of `block` that passes a new value for one that a `select` would chain loads through.
+/// `pairs` are the arguments of its two edges.
+fn updating_arm(
+    func: &Function,
+    flow: &ControlFlow,
+    block: Block,
+    condition: Value,
+    pairs: &[(Value, Value)],
+) -> Option<usize> {
+    for &(first, second) in pairs {
+        if chains_loads(func, flow, block, condition, second, first) {
+            return Some(0);
+        }
+        if chains_loads(func, flow, block, condition, first, second) {
+            return Some(1);
+        }
+    }
+    None
 }
 
 /// The greatest of n random numbers changes only about ln n times, so the other way should fall through.
@@ -102,7 +118,8 @@ fn chains_loads(
     other: Value,
 ) -> bool {
     let ValueDef::Param(home, _) = func.dfg.value_def(kept) else { return false };
-    let is_carried = flow.loops().innermost(home).is_some_and(|lp| flow.loops().contains(lp, block));
+    let is_carried = flow.is_header(home)
+        && flow.loops().innermost(home).is_some_and(|lp| flow.loops().contains(lp, block));
     let is_load = |value| clif::definition(func, value).is_some_and(|(opcode, _)| opcode.can_load());
     let depends_on_kept = |value| sources(func, value).contains(&kept);
     is_carried
@@ -111,10 +128,10 @@ fn chains_loads(
 }
 
 /// `value`, and the nearest values that it is computed from.
-fn sources(func: &Function, value: Value) -> SmallVec<[Value; MOST_STEPS]> {
+fn sources(func: &Function, value: Value) -> SmallVec<[Value; MOST_SOURCES]> {
     let mut sources = SmallVec::from_elem(value, 1);
     let mut done = 0;
-    while let Some(&source) = sources.get(done).filter(|_| done < MOST_STEPS) {
+    while let Some(&source) = sources.get(done).filter(|_| done < MOST_SOURCES) {
         done += 1;
         match clif::definition(func, source) {
             Some((opcode, operands)) if !opcode.is_call() => sources.extend_from_slice(operands),
@@ -155,7 +172,7 @@ fn cost(func: &Function, inst: Inst) -> usize {
         .chain(func.dfg.inst_args(inst))
         .all(|&value| func.dfg.value_type(value).is_int());
     match func.dfg.insts[inst].opcode() {
-        _ if !is_integer => MOST_WORK,
+        _ if !is_integer => MOST_SPECULATED_COST,
         Opcode::Iadd => 1,
         _ => size::weight(func, inst) as usize,
     }

@@ -195,10 +195,10 @@ fn size(functions: &[Function]) -> u64 {
     size
 }
 
-/// The worst of the measures that grew faster than the input did.
+/// A measure that grew faster than the input did: one that is beyond the budgets, if any is.
 fn outgrowth(small: &Costs, large: &Costs) -> Option<Excess> {
     let input_growth = large.input_size as f64 / small.input_size as f64;
-    let mut worst = None;
+    let mut suspect = None;
     for (before, Measure { name, amount, most_per_unit }) in small.measures.iter().zip(large.measures) {
         // Whatever is far smaller than the input may grow as it likes.
         let growth = amount as f64 / before.amount.max(small.input_size) as f64;
@@ -210,12 +210,12 @@ fn outgrowth(small: &Costs, large: &Costs) -> Option<Excess> {
             "{name} grew {growth:.1} times, from {} to {amount}, as the input grew {input_growth:.1} times",
             before.amount
         );
-        worst = Some(Excess { description, is_beyond_budgets });
+        suspect = Some(Excess { description, is_beyond_budgets });
         if is_beyond_budgets {
             break;
         }
     }
-    worst
+    suspect
 }
 
 fn too_slow(case: &Case, costs: &Costs) -> Result<Option<String>> {

@@ -19,40 +19,40 @@ pub const ARGUMENT: i64 = 24;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Growth {
     /// Instructions and block arguments, less those that it removes.
-    pub bulk: i64,
+    pub code: i64,
     /// What costs Cranelift time without being code: live ranges, loop nesting and alias regions.
-    pub strain: i64,
+    pub compile_cost: i64,
 }
 
 impl Growth {
-    pub fn of_bulk(bulk: i64) -> Self {
-        Self { bulk, strain: 0 }
+    pub fn of_code(code: i64) -> Self {
+        Self { code, compile_cost: 0 }
     }
 
-    pub fn of_strain(strain: i64) -> Self {
-        Self { bulk: 0, strain }
+    pub fn of_compile_cost(compile_cost: i64) -> Self {
+        Self { code: 0, compile_cost }
     }
 
     pub fn instructions(count: usize) -> Self {
-        Self::of_bulk(count as i64 * INSTRUCTION)
+        Self::of_code(count as i64 * INSTRUCTION)
     }
 
     pub fn arguments(count: usize) -> Self {
-        Self::of_bulk(count as i64 * ARGUMENT)
+        Self::of_code(count as i64 * ARGUMENT)
     }
 
     /// A value stays live into this many more blocks.
     pub fn live_blocks(count: usize) -> Self {
-        Self::of_strain(count as i64)
+        Self::of_compile_cost(count as i64)
     }
 
     /// This many blocks come to lie within `depth` more loops, each of which Cranelift's loop analysis and hoisting climb.
     pub fn nesting(blocks: usize, depth: u32) -> Self {
-        Self::of_strain(blocks as i64 * i64::from(depth))
+        Self::of_compile_cost(blocks as i64 * i64::from(depth))
     }
 
     pub fn total(self) -> i64 {
-        self.bulk + self.strain
+        self.code + self.compile_cost
     }
 }
 
@@ -60,7 +60,7 @@ impl std::ops::Add for Growth {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        Self { bulk: self.bulk + other.bulk, strain: self.strain + other.strain }
+        Self { code: self.code + other.code, compile_cost: self.compile_cost + other.compile_cost }
     }
 }
 
@@ -71,7 +71,7 @@ impl std::ops::AddAssign for Growth {
 }
 
 /// Cranelift's alias analysis keeps a state for each region in each block, and may visit each block once for each region.
-pub fn alias_strain(regions: usize, blocks: usize) -> i64 {
+pub fn alias_cost(regions: usize, blocks: usize) -> i64 {
     const STATES_PER_UNIT: u128 = 32;
     // Sums of these must not overflow, and no budget comes near.
     const MOST: u128 = 1 << 48;
@@ -80,22 +80,22 @@ pub fn alias_strain(regions: usize, blocks: usize) -> i64 {
 }
 
 /// The instructions and block arguments of `func`.
-pub fn bulk(func: &Function) -> i64 {
-    clif::insts(func).map(|inst| bulk_of_inst(func, inst)).sum()
+pub fn code_size(func: &Function) -> i64 {
+    clif::insts(func).map(|inst| size_of_inst(func, inst)).sum()
 }
 
-pub fn bulk_of_blocks(func: &Function, blocks: &[Block]) -> i64 {
+pub fn size_of_blocks(func: &Function, blocks: &[Block]) -> i64 {
     let insts = blocks.iter().flat_map(|&block| func.layout.block_insts(block));
-    insts.map(|inst| bulk_of_inst(func, inst)).sum()
+    insts.map(|inst| size_of_inst(func, inst)).sum()
 }
 
-pub fn bulk_of_inst(func: &Function, inst: Inst) -> i64 {
+pub fn size_of_inst(func: &Function, inst: Inst) -> i64 {
     let weight = i64::from(size::weight(func, inst));
-    let mut bulk = WEIGHTLESS_INSTRUCTION.max(weight * INSTRUCTION);
+    let mut size = WEIGHTLESS_INSTRUCTION.max(weight * INSTRUCTION);
     if func.dfg.insts[inst].opcode().is_branch() {
         for destination in edges::destinations(func, inst) {
-            bulk += destination.len(&func.dfg.value_lists) as i64 * ARGUMENT;
+            size += destination.len(&func.dfg.value_lists) as i64 * ARGUMENT;
         }
     }
-    bulk
+    size
 }

@@ -2,7 +2,7 @@
 //!
 //! Both are in proportion to the function's size, above a floor that lets a small function have everything. Both count
 //! steps and never time, so the output is the same on every run. When one runs out, an analysis answers "unknown", a pass
-//! leaves the code alone, and a remark says so.
+//! skips the rewrite or makes a cheaper one, and a remark says so.
 
 pub mod growth;
 mod work;
@@ -14,7 +14,7 @@ use cranelift_codegen::ir::Function;
 pub use self::growth::Growth;
 pub use self::work::{Walk, Work};
 
-/// The steps that a function may take for each that a walk over it takes. A step is about one visit of an instruction.
+/// Steps allowed for each instruction, edge and block argument. A step is about one visit of an instruction.
 const STEPS_PER_UNIT_OF_SIZE: u64 = 300;
 
 /// The functions that are optimised together also share these equally. A few can then afford the dearest analysis,
@@ -31,22 +31,22 @@ const LEAST_GROWTH: i64 = 1500 * growth::INSTRUCTION;
 /// What a function has used of its budgets, from one stage of the pipeline to the next.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Budget {
-    /// The bulk that it came with, and that of the functions which have moved into it.
-    original_bulk: i64,
-    /// What rewrites have added to Cranelift's work, beyond the bulk of the code.
-    strain: i64,
+    /// The code size that it came with, and that of the functions which have moved into it.
+    original_size: i64,
+    /// What rewrites have added to Cranelift's work, beyond the size of the code.
+    compile_cost: i64,
     pub steps_spent: u64,
 }
 
 impl Budget {
     pub fn new(func: &Function) -> Self {
-        Self { original_bulk: growth::bulk(func), strain: 0, steps_spent: 0 }
+        Self { original_size: growth::code_size(func), compile_cost: 0, steps_spent: 0 }
     }
 
-    /// The steps that the next pass may take, besides its `walk`, if this is one of so many `functions`.
+    /// The steps that the next pass may take, besides its `walk`, if this is one of `function_count` functions.
     /// `None` if even the walk is too much.
-    pub fn share_of_work(&self, walk: Walk, functions: usize) -> Option<u64> {
-        let floor = (SHARED_STEPS / functions as u64)
+    pub fn share_of_work(&self, walk: Walk, function_count: usize) -> Option<u64> {
+        let floor = (SHARED_STEPS / function_count as u64)
             .clamp(*PART_OF_SHARED_STEPS.start(), *PART_OF_SHARED_STEPS.end());
         let allowed = floor + STEPS_PER_UNIT_OF_SIZE * walk.size;
         let left = allowed.checked_sub(self.steps_spent + walk.steps)?;
@@ -55,7 +55,7 @@ impl Budget {
 
     /// How much `func` may still grow. It is measured afresh, so whatever any pass has added or removed counts.
     pub fn room(&self, func: &Function) -> i64 {
-        LEAST_GROWTH + self.own_share() - growth::bulk(func)
+        LEAST_GROWTH + self.size_limit() - growth::code_size(func)
     }
 
     /// Whether Cranelift can be given the alias regions of `func`.
@@ -66,21 +66,21 @@ impl Budget {
         const MOST_SLOWDOWN: i64 = 4;
         let regions = func.dfg.alias_regions.len();
         regions == 0
-            || growth::alias_strain(regions, func.layout.blocks().count())
-                <= LEAST_GROWTH + MOST_SLOWDOWN * self.original_bulk
+            || growth::alias_cost(regions, func.layout.blocks().count())
+                <= LEAST_GROWTH + MOST_SLOWDOWN * self.original_size
     }
 
-    pub fn add_strain(&mut self, strain: i64) {
-        self.strain += strain;
+    pub fn add_compile_cost(&mut self, compile_cost: i64) {
+        self.compile_cost += compile_cost;
     }
 
-    /// The bulk that the function may have, apart from the floor. It brings this along when it moves into its only caller.
-    pub fn own_share(&self) -> i64 {
-        2 * self.original_bulk - self.strain
+    /// The code size that the function may have, apart from the floor. It brings this along when it moves into its only caller.
+    pub fn size_limit(&self) -> i64 {
+        2 * self.original_size - self.compile_cost
     }
 
-    pub fn absorb(&mut self, guest: &Self) {
-        self.original_bulk += guest.original_bulk;
-        self.strain += guest.strain;
+    pub fn absorb(&mut self, callee: &Self) {
+        self.original_size += callee.original_size;
+        self.compile_cost += callee.compile_cost;
     }
 }

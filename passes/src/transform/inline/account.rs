@@ -23,26 +23,27 @@ impl Account {
 
     /// Returns whether there was room.
     pub fn pay(&mut self, editor: &mut Editor, site: &Site) -> bool {
+        let mut new_regions = Vec::new();
         // Otherwise the callee's accesses lose their regions.
-        let keeps_regions = editor.scope.program.has_program_wide_regions;
-        let brought = region_ids(site.body).take_while(|_| keeps_regions);
-        let new_regions: Vec<_> = brought.filter(|id| !self.regions.contains(id)).collect();
+        if editor.scope.program.has_program_wide_regions {
+            new_regions.extend(region_ids(site.body).filter(|id| !self.regions.contains(id)));
+        }
         let blocks = self.blocks + site.digest.blocks;
         let regions = self.regions.len() + new_regions.len();
-        let alias_strain =
-            growth::alias_strain(regions, blocks) - growth::alias_strain(self.regions.len(), self.blocks);
+        let alias_cost =
+            growth::alias_cost(regions, blocks) - growth::alias_cost(self.regions.len(), self.blocks);
         let growth = code_growth(&editor.func, site)
             + Growth::nesting(site.digest.blocks, site.loop_depth)
-            + Growth::of_strain(alias_strain);
+            + Growth::of_compile_cost(alias_cost);
 
         // A function with one call moves, and brings its own budget.
-        let guest = site.is_only_call.then(|| editor.scope.program.members[site.id].budget);
-        let room = editor.room() + guest.map_or(0, |guest| guest.own_share());
+        let moved = site.is_only_call.then(|| editor.scope.program.members[site.id].budget);
+        let room = editor.room() + moved.map_or(0, |moved| moved.size_limit());
         if growth.total() > room.max(0) {
             return false;
         }
-        if let Some(guest) = guest {
-            editor.absorb_budget(&guest);
+        if let Some(moved) = moved {
+            editor.absorb_budget(&moved);
         }
         editor.grow(growth);
         self.blocks = blocks;
@@ -56,9 +57,9 @@ fn region_ids(func: &Function) -> impl Iterator<Item = u32> + '_ {
 }
 
 fn code_growth(caller: &Function, site: &Site) -> Growth {
-    let call = growth::bulk_of_inst(caller, site.call);
-    // Each call in the callee gets a copy of this call's handlers.
+    let call = growth::size_of_inst(caller, site.call);
+    // Each call in the callee gets a copy of this call's handlers. The last destination is the normal return.
     let handlers = edges::destinations(caller, site.call).iter().rev().skip(1);
     let per_call: usize = handlers.map(|handler| 1 + handler.len(&caller.dfg.value_lists)).sum();
-    Growth::of_bulk(site.digest.bulk - call) + Growth::arguments(per_call * site.digest.calls)
+    Growth::of_code(site.digest.copy_size - call) + Growth::arguments(per_call * site.digest.calls)
 }

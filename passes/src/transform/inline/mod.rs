@@ -77,6 +77,11 @@ pub fn run(editor: &mut Editor) {
             miss(editor, site.call, obstacle);
             return false;
         }
+        if site.digest.has_volatile_accesses {
+            // Cranelift knows nothing of volatility. Only the call keeps it from merging one poll with the next.
+            miss(editor, site.call, "it accesses a volatile region");
+            return false;
+        }
         if !account.pay(editor, site) {
             miss(editor, site.call, "the caller has grown as much as its budget allows");
             return false;
@@ -92,9 +97,6 @@ pub fn run(editor: &mut Editor) {
         // Each splice adds to the caller's table of memory flags, so this is asked again.
         if let Some(obstacle) = Splicer::obstacle(&editor.func, call, body, digest.traits) {
             miss(editor, call, obstacle);
-        } else if digest.has_volatile_accesses {
-            // Cranelift knows nothing of volatility. Only the call keeps it from merging one poll with the next.
-            miss(editor, call, "it accesses a volatile region");
         } else if editor.permit(call, "calls inlined", |func| format!("inlined {}", callee_name(func, call)))
         {
             splicer.splice(&mut editor.func, call, body);

@@ -35,13 +35,16 @@ pub fn choose(
     let mut costly = Vec::new();
     for (slot, first_use) in survey.candidates().filter(|&(slot, _)| fields.has(slot)) {
         match price(&mut pruner, fields, slot, savings[slot], 0) {
-            Some((_, merges)) => chosen[slot] = Some(merges),
+            Some((growth, merges)) => {
+                editor.grow(growth);
+                chosen[slot] = Some(merges);
+            }
             None => costly.push((slot, first_use)),
         }
     }
     editor.scope.work.charge(pruner.take_steps());
 
-    // Then the most used of the rest, until one does not fit.
+    // Then those of the rest that save the most, until one does not fit.
     costly.sort_by_key(|&(slot, _)| Reverse(savings[slot]));
     let mut is_full = false;
     for (slot, first_use) in costly {
@@ -54,17 +57,13 @@ pub fn choose(
             is_full = !editor.scope.work.spend(pruner.take_steps()) || chosen[slot].is_none();
         }
         if chosen[slot].is_none() {
-            editor.miss(first_use, |_| {
-                format!(
-                    "{slot} stays in memory: its live range would cost more than the function's budget allows"
-                )
-            });
+            editor.miss(first_use, |_| format!("{slot} stays in memory: the function's budgets ran out"));
         }
     }
     chosen
 }
 
-/// Where each field is read and assigned, and the bulk that promoting each slot saves.
+/// Where each field is read and assigned, and the code that promoting each slot saves.
 fn find_occurrences(
     editor: &Editor,
     survey: &Survey,
@@ -100,7 +99,7 @@ fn price(
     saving: i64,
     room: i64,
 ) -> Option<(Growth, Merges)> {
-    let mut growth = Growth::of_bulk(-saving);
+    let mut growth = Growth::of_code(-saving);
     let mut merges = Vec::new();
     for field in fields.of(slot) {
         let most_edges = usize::try_from(room - growth.total()).ok()?;

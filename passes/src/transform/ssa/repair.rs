@@ -2,7 +2,8 @@
 //!
 //! The block arguments that this takes are known only afterwards, and may be quadratic in the copies. So a variable whose
 //! φs the function's budget cannot pay for is kept in a stack slot instead, at one store for each assignment and one load
-//! for each use. The slot is new and nothing else can see it.
+//! for each use. The slot is new and nothing else can see it. Only the conditions of Spectre guards, and values of unusual
+//! types, get their φs whatever they cost.
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::entity::{EntitySet, PrimaryMap, SecondaryMap};
@@ -47,9 +48,9 @@ impl Repair {
         let values = region.iter().flat_map(|&block| clif::values_of(func, block)).count();
         // What comes into a region tends to leave it, through a φ that joins it with its copy.
         let likely_arguments = Growth::arguments(2 * func.dfg.num_block_params(region[0]));
-        let bulk = growth::bulk_of_blocks(func, region);
-        let copies = Growth::of_bulk(i64::from(count) * bulk);
-        editor.scope.work.charge((bulk / growth::INSTRUCTION) as usize);
+        let size = growth::size_of_blocks(func, region);
+        let copies = Growth::of_code(i64::from(count) * size);
+        editor.scope.work.charge((size / growth::INSTRUCTION) as usize);
         self.has_room_for(func, values) && editor.afford(inst, copies + likely_arguments)
     }
 
@@ -108,6 +109,8 @@ impl Repair {
                 // Not every target can load and store the types that have no zero.
                 if guarded.contains(variable) || !constant::has_zero(ty) {
                     range = pruner.live_range(variable, usize::MAX);
+                    editor.scope.work.charge(pruner.take_steps());
+                    editor.grow(Growth::arguments(range.as_ref().map_or(0, |range| range.arguments)));
                 }
             }
             match range {
@@ -198,9 +201,7 @@ fn new_slot(editor: &mut Editor, ty: Type) -> StackSlot {
     let data = StackSlotData::new(StackSlotKind::ExplicitSlot, ty.bytes(), ty.bytes().ilog2() as u8);
     let slot = editor.func.create_sized_stack_slot(data);
     editor.journal.remark(&editor.func, None, RemarkKind::Missed, |_| {
-        format!(
-            "a copied value goes through {slot}: its φs would cost more than the function's budget allows"
-        )
+        format!("a copied value goes through {slot}: the function's budgets ran out")
     });
     slot
 }
