@@ -45,6 +45,7 @@ pub const SPECIALITIES: &[Statement] = &[
     |this| this.nests(),
     |this| this.nests(),
     |this| this.nests(),
+    |this| this.nests(),
     |this| this.word_from_parts(),
     |this| this.fill_or_copy_loop(),
     |this| this.recurrence_loop(),
@@ -53,6 +54,8 @@ pub const SPECIALITIES: &[Statement] = &[
     |this| this.invariant_loop(),
     |this| this.copy_through_temporary(),
     |this| this.comparison_chain(),
+    |this| this.search_loop(),
+    |this| this.cold_loop_and_return(),
 ];
 
 const FLAT_STATEMENTS: usize = 9;

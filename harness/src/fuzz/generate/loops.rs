@@ -1,8 +1,8 @@
 //! Loops: counted, over arrays, with counters that wrap, and irreducible.
 
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
-use cranelift_codegen::ir::types::I8;
-use cranelift_codegen::ir::{InstBuilder, Value};
+use cranelift_codegen::ir::types::{I8, I64};
+use cranelift_codegen::ir::{InstBuilder, MemFlagsData, Value};
 
 use super::{Generator, WORK};
 
@@ -128,6 +128,37 @@ impl Generator<'_> {
             }
             this.statements(0);
         });
+    }
+
+    /// Perhaps returns, by way of a cold loop or of a short cut, which share the return.
+    pub(super) fn cold_loop_and_return(&mut self) {
+        if !self.has_time_for(8) {
+            return;
+        }
+        let [choice, slow, fast, end, on] = self.blocks();
+        let returns = self.builder.func.signature.returns.clone();
+        let results: Vec<_> = returns.iter().map(|result| self.leaf(result.value_type)).collect();
+        let stays = self.leaf(I8);
+        self.builder.ins().brif(stays, on, &[], choice, &[]);
+
+        self.builder.switch_to_block(choice);
+        let trips = self.small(I64, 7);
+        let is_slow = self.condition();
+        self.builder.ins().brif(is_slow, slow, &[trips.into()], fast, &[]);
+
+        let left = self.builder.append_block_param(slow, I64);
+        self.builder.switch_to_block(slow);
+        self.builder.set_cold_block(slow);
+        let address = self.builder.ins().iadd(self.base, left);
+        self.builder.ins().store(MemFlagsData::new(), left, address, 0);
+        let next = self.builder.ins().iadd_imm_s(left, -1);
+        self.builder.ins().brif(left, slow, &[next.into()], end, &[]);
+
+        self.builder.switch_to_block(fast);
+        self.store();
+        self.fall_into(end);
+        self.builder.ins().return_(&results);
+        self.builder.switch_to_block(on);
     }
 
     /// An 8-bit counter with any test, which ends within 256 trips or never.

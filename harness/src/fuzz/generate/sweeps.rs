@@ -1,4 +1,4 @@
-//! Short loops that fill an array, copy one, or compute each element from its neighbour.
+//! Short loops that fill an array, copy or search one, or compute each element from its neighbour.
 //!
 //! The arrays may overlap. Now and then an access may trap, is skipped, or has a different stride or width.
 
@@ -89,6 +89,34 @@ impl Generator<'_> {
             }
         });
         self.publish_element(array, ty);
+    }
+
+    /// `if a[i] > a[best] { best = i }`, and the like.
+    pub(super) fn search_loop(&mut self) {
+        let ty = self.pick(&ELEMENTS);
+        let array = self.array(ty);
+        let count = self.count_over_indices(31);
+        let first = self.small(self.type_of(count.start), 7);
+        let best = self.new_variable(first);
+        self.repeat(count, |this, counter| {
+            let best_so_far = this.builder.use_var(best);
+            let rival = if this.one_in(6) { first } else { best_so_far };
+            let [x, y] = [counter, rival].map(|index| {
+                let address = this.sweep_address(array, ty, index);
+                let flags = this.sweep_flags(array);
+                this.builder.ins().load(ty, flags, address, 0)
+            });
+            let cond = this.some_condition_code();
+            let is_better = this.builder.ins().icmp(cond, x, y);
+            let [update, join] = this.blocks();
+            this.builder.ins().brif(is_better, update, &[], join, &[]);
+            this.builder.switch_to_block(update);
+            let found = if this.one_in(6) { this.builder.ins().bxor(counter, best_so_far) } else { counter };
+            this.builder.def_var(best, found);
+            this.fall_into(join);
+        });
+        let best = self.builder.use_var(best);
+        self.publish(best);
     }
 
     /// For a counter below 32. Four more elements follow it.
