@@ -170,3 +170,42 @@ fn a_function_that_would_no_longer_compile_for_some_target_stays_as_it_was() {
     assert!(stays(Optimizer::new().also_for(&*pulley), &x64));
     assert!(!stays(Optimizer::new(), &x64));
 }
+
+#[test]
+fn cranelift_still_polls_once_the_store_between_two_polls_has_gone() {
+    for flags in ["notrap", ""] {
+        let text = format!(
+            "function %poll(i64) -> i64 {{
+                ss0 = explicit_slot 8
+                region0 = 5 \"flag\"
+            block0(v0: i64):
+                v1 = stack_addr.i64 ss0
+                v2 = load.i64 {flags} region0 v0
+                store notrap v2, v1
+                jump block1
+            block1:
+                v3 = load.i64 notrap v1
+                v4 = iadd v3, v3
+                store notrap v4, v1
+                v5 = load.i64 {flags} region0 v0
+                brif v5, block1, block2
+            block2:
+                return v4
+            }}"
+        );
+        let mut settings = cranelift_codegen::settings::builder();
+        cranelift_codegen::settings::Configurable::set(&mut settings, "opt_level", "speed").unwrap();
+        let isa = cranelift_native::builder()
+            .unwrap()
+            .finish(cranelift_codegen::settings::Flags::new(settings))
+            .unwrap();
+        let func = cranelift_reader::parse_functions(&text).unwrap().remove(0);
+        let mut context = cranelift_codegen::Context::for_function(func);
+
+        Optimizer::new().volatile_region(5).optimize_context(&mut context, &*isa).unwrap();
+        context.optimize(&*isa, &mut Default::default()).unwrap();
+        let listing = context.func.to_string();
+        assert_eq!(listing.matches("load.i64").count(), 2, "{listing}");
+        assert!(!listing.contains("store"), "{listing}");
+    }
+}

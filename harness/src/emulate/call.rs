@@ -20,6 +20,9 @@ const REGISTER_SAVE_AREA: u64 = 160;
 /// Added to every limit, since qemu translates code as it first runs it.
 const WARM_UP: Duration = Duration::from_millis(10);
 
+/// How far a disturbed stack is moved, so that each slot has another address.
+const DISTURBANCE: u64 = 4800;
+
 /// What a call finds on the stack.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stack {
@@ -63,7 +66,7 @@ impl<'a> Call<'a> {
         if stack == Stack::Disturbed {
             let leftovers = vec![0xa5; 1 << 16];
             self.write(top - leftovers.len() as u64, &leftovers)?;
-            top -= 4800;
+            top -= DISTURBANCE;
         }
         let cells = world::to_cells(arguments, signature);
         let cells_address = top - (CELL * cells.len()) as u64;

@@ -16,6 +16,7 @@ pub mod normalize;
 pub mod placement;
 pub mod splice;
 pub mod target;
+pub mod volatile;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::entity::EntitySet;

@@ -21,7 +21,7 @@ use crate::analysis::control::ControlFlow;
 use crate::analysis::program::{Digest, FuncId, Newcomer, Program, Reference, Scope};
 use crate::analysis::size::Size;
 use crate::clif::target::Target;
-use crate::clif::{copy, location, normalize};
+use crate::clif::{self, copy, location, normalize, volatile};
 use crate::error::Error;
 use crate::parallel;
 use crate::transform::{Editor, Journal, News, RemarkKind, inline};
@@ -112,6 +112,11 @@ impl Pipeline<'_> {
                 || program.members[id].is_changed;
             // Even an unused declaration must not outlive the function that it names.
             Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
+                if !program.volatile_regions.is_empty() {
+                    let is_volatile = |&inst: &_| editor.scope.is_volatile(&editor.func, inst);
+                    let accesses: Vec<_> = clif::insts(&editor.func).filter(is_volatile).collect();
+                    volatile::keep_apart(&mut editor.func, &accesses);
+                }
                 normalize::split_wide_selects(&mut editor.func);
                 if !self.target.rotates_narrow_integers {
                     normalize::hide_narrow_rotations(&mut editor.func);
