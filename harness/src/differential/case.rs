@@ -138,12 +138,16 @@ impl Case {
     }
 
     pub fn judge(&self) -> Result<Judgement, Fault> {
+        self.judge_with(Patience::Strict)
+    }
+
+    pub fn judge_with(&self, patience: Patience) -> Result<Judgement, Fault> {
         let (optimized, report) = self.optimize()?;
         let pair = self.link(&optimized, &self.calls.iter().map(|&(entry, _)| entry).collect::<Vec<_>>())?;
         let mut compared = 0;
         for (index, (entry, arguments)) in self.calls.iter().enumerate() {
             let finding = pair
-                .compare(*entry, arguments, Patience::Strict)
+                .compare(*entry, arguments, patience)
                 .map_err(|error| Fault::new(FaultKind::Unlinkable, format!("{error:#}")))?;
             compared += usize::from(matches!(finding, Finding::Same));
             Fault::of(finding, &self.functions[*entry], arguments, &self.place())

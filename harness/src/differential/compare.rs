@@ -26,6 +26,8 @@ const LONG: Duration = Duration::from_secs(1);
 pub enum Patience {
     /// The call is known to end soon if it ends at all.
     Strict,
+    /// The original is known to end within a few thousand steps, so the optimised code is not given long.
+    Brief,
     /// It may be a long loop that was rightly removed.
     Lenient,
 }
@@ -195,7 +197,8 @@ impl<'a> Pair<'a> {
                 return Ok(Finding::Undecided("it runs for too long".to_owned()));
             }
             (true, false, Patience::Lenient) => before = self.before.run(entry, arguments, 10 * SHORT)?,
-            (true, false, Patience::Strict) => before = self.before.run(entry, arguments, LONG)?,
+            (true, false, _) => before = self.before.run(entry, arguments, LONG)?,
+            (false, true, Patience::Brief) => after = self.after.run(moved, arguments, 10 * SHORT)?,
             (false, true, _) => after = self.after.run(moved, arguments, LONG)?,
             _ => {}
         }

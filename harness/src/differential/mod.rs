@@ -8,5 +8,6 @@ mod fault;
 
 pub use arguments::{edge_value, generate as generate_arguments};
 pub use case::Case;
+pub use compare::Patience;
 pub use examine::{Examination, Sampling, examine_all};
 pub use fault::{Fault, FaultKind};

@@ -8,16 +8,20 @@ use anyhow::{Context, Result};
 use gatelift::{Pass, Report};
 
 use self::edits::Edit;
-use crate::differential::{Case, Fault, FaultKind};
+use crate::differential::{Case, Fault, FaultKind, Patience};
 use crate::native::workers::Workers;
 use crate::optimize::Options;
 
 /// Judges `case` in a process of its own, since it may crash or hang.
 pub fn fault_of(case: &Case) -> Result<Option<Fault>> {
+    fault_with(case, Patience::Strict)
+}
+
+fn fault_with(case: &Case, patience: Patience) -> Result<Option<Fault>> {
     let mut fault = None;
     Workers { processes: 1, time_limit: Duration::from_secs(30) }.run(
         [case],
-        |case| case.judge().err(),
+        |case| case.judge_with(patience).err(),
         |_, result| {
             fault = result.unwrap_or_else(|cause| Some(Fault::new(FaultKind::Death, cause)));
             true
@@ -113,12 +117,14 @@ fn is_defined(case: &Case) -> bool {
 fn shrink(case: &mut Case, fault: &mut Fault) -> Result<()> {
     // A wrong result means little once an edit has left it unspecified.
     let must_stay_defined = matches!(fault.kind, FaultKind::Different(_)) && is_defined(case);
+    // Many edits make the optimised code endless, and to wait for each would take most of the time.
+    let patience = if must_stay_defined { Patience::Brief } else { Patience::Strict };
     loop {
         let mut has_shrunk = false;
         for edit in Edit::all(case) {
             if let Some(smaller) = edit.apply(case)
                 && (!must_stay_defined || is_defined(&smaller))
-                && let Some(same) = fault_of(&smaller)?
+                && let Some(same) = fault_with(&smaller, patience)?
                     .filter(|other| other.kind == fault.kind && other.is_ours == fault.is_ours)
             {
                 (*case, *fault, has_shrunk) = (smaller, same, true);
