@@ -75,9 +75,9 @@ fn each_link_leads_somewhere() {
             let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
             let has_heading = || {
                 let text = std::fs::read_to_string(&target).unwrap().to_lowercase();
-                text.lines()
-                    .filter(|line| line.starts_with('#'))
-                    .any(|line| line.trim_start_matches(['#', ' ']).replace(' ', "-") == anchor)
+                text.lines().filter(|line| line.starts_with('#')).any(|line| {
+                    line.trim_start_matches(['#', ' ']).replace('\'', "").replace(' ', "-") == anchor
+                })
             };
             assert!(target.exists() && (anchor.is_empty() || has_heading()), "{}: {link}", path.display());
         }
