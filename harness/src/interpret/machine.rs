@@ -8,7 +8,7 @@ use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::immediates::{Ieee32, Ieee64};
 use cranelift_codegen::ir::{
     BlockArg, BlockCall, ExceptionTableData, ExceptionTableItem, Function, GlobalValueData, Inst,
-    InstructionData, LibCall, Opcode, Value, types,
+    InstructionData, LibCall, Opcode, Type, Value, types,
 };
 use cranelift_interpreter::instruction::DfgInstructionContext;
 use cranelift_interpreter::interpreter::InterpreterState;
@@ -144,7 +144,8 @@ impl<'a> Machine<'a> {
             }
             _ => match self.compute(inst, &arguments)? {
                 ControlFlow::Assign(results) => {
-                    results.into_iter().map(|result| canonical(data.opcode(), result)).collect()
+                    let lane_type = func.dfg.ctrl_typevar(inst).lane_type();
+                    results.into_iter().map(|result| canonical(data.opcode(), lane_type, result)).collect()
                 }
                 ControlFlow::Continue => Vec::new(),
                 ControlFlow::ContinueAt(block, arguments) => return Ok(self.jump(block, arguments.to_vec())),
@@ -302,7 +303,7 @@ impl<'a> Machine<'a> {
 }
 
 /// What `enable_nan_canonicalization` makes of a result in native code.
-fn canonical(opcode: Opcode, result: DataValue) -> DataValue {
+fn canonical(opcode: Opcode, lane_type: Type, result: DataValue) -> DataValue {
     use Opcode::{
         Ceil, Fadd, Fdemote, Fdiv, Floor, Fma, Fmax, Fmin, Fmul, Fpromote, Fsub, Nearest, Sqrt, Trunc,
     };
@@ -325,6 +326,16 @@ fn canonical(opcode: Opcode, result: DataValue) -> DataValue {
     match result {
         DataValue::F32(x) if is_arithmetic && x.is_nan() => DataValue::F32(Ieee32::NAN),
         DataValue::F64(x) if is_arithmetic && x.is_nan() => DataValue::F64(Ieee64::NAN),
+        DataValue::V128(mut bytes) if is_arithmetic => {
+            for lane in bytes.chunks_mut(lane_type.bytes() as usize) {
+                if <[u8; 4]>::try_from(&*lane).is_ok_and(|bits| f32::from_le_bytes(bits).is_nan()) {
+                    lane.copy_from_slice(&Ieee32::NAN.bits().to_le_bytes());
+                } else if <[u8; 8]>::try_from(&*lane).is_ok_and(|bits| f64::from_le_bytes(bits).is_nan()) {
+                    lane.copy_from_slice(&Ieee64::NAN.bits().to_le_bytes());
+                }
+            }
+            DataValue::V128(bytes)
+        }
         _ => result,
     }
 }

@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::types::{I64, I128};
+use cranelift_codegen::ir::types::{I32, I64, I128};
 use cranelift_codegen::ir::{
     AbiParam, AtomicRmwOp, Function, Inst, InstBuilder, InstBuilderBase, InstructionData, Opcode, Signature,
     Type, Value,
@@ -32,6 +32,7 @@ impl Porter {
 
     pub fn port(&self, functions: &mut [Function]) {
         let is_pulley = targets::is_pulley(&*self.isa);
+        let is_riscv = self.isa.name() == "riscv64";
         let names: HashSet<_> = functions.iter().map(|func| func.name.to_string()).collect();
         for func in functions {
             for inst in clif::insts(func).collect::<Vec<_>>() {
@@ -39,6 +40,9 @@ impl Porter {
                     call_bytecode(func, inst, &names);
                     add_wide_store_offset(func, inst);
                     replace(func, inst, without_hardware);
+                }
+                if is_riscv {
+                    replace(func, inst, without_ctzw);
                 }
                 if self.lacks(func, inst) {
                     replace(func, inst, simpler_arithmetic);
@@ -100,6 +104,18 @@ fn apply(at: &mut FuncCursor, opcode: Opcode, operands: &[Value]) -> Vec<Value> 
     };
     let (inst, dfg) = at.ins().build(data, ty);
     dfg.inst_results(inst).to_vec()
+}
+
+/// Counts trailing zeros in 64 bits. In qemu 7.2, RISC-V's `ctzw` also reads the upper half of its register.
+fn without_ctzw(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<Value>> {
+    let InstructionData::Unary { opcode: Opcode::Ctz, arg } = data else { return None };
+    if at.func.dfg.value_type(arg) != I32 {
+        return None;
+    }
+    let wide = at.ins().uextend(I64, arg);
+    let bounded = at.ins().bor_imm_u(wide, 1 << 32);
+    let count = at.ins().ctz(bounded);
+    Some(vec![at.ins().ireduce(I32, count)])
 }
 
 /// On Pulley a direct call of another function of the program must be `colocated`. An address need not be.
