@@ -147,7 +147,8 @@ impl CostFuzzer {
         }
 
         while let Some(excess) = outgrowth(&small, &large) {
-            if excess.is_beyond_budgets {
+            // The first step proves nothing alone: a small program has small constants, and more of it may fold away.
+            if excess.is_beyond_budgets && *repeats > self.full_repeats() {
                 return Ok(Some(excess.description));
             }
             if large.input_size >= LARGEST_INPUT {
