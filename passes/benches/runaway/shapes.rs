@@ -320,7 +320,7 @@ fn back_ladder(n: usize) -> String {
     f.write(format!("jump {}", states[0]));
     for k in 0..n {
         f.enter(&states[k], 0);
-        let input = f.define(format!("load.i64 {POINTER}"));
+        let input = f.define(format!("load.i64 {POINTER}+{}", 8 * k));
         if k < SLOTS {
             let start = f.define(format!("stack_addr.i64 ss{k}"));
             let element = f.define(format!("iadd {start}, {X}"));

@@ -52,6 +52,9 @@ impl Gated<'_> {
     pub fn counted_exits(&mut self, cycle: Loop) -> Vec<CountedExit> {
         let (func, flow, nest) = (self.func, self.flow, self.flow.loops());
         let header = nest.header(cycle);
+        if !self.scope.work.spend(nest.blocks(cycle).len()) {
+            return Vec::new();
+        }
         let is_always_run = |&block: &Block| {
             let mut latches = flow.predecessors(header).filter(|&from| flow.retreats(from, header));
             nest.innermost(block) == Some(cycle)
