@@ -69,7 +69,7 @@ fn find_overwritten(func: &Function, scope: &Scope, pointers: &Pointers, block: 
             let (written, read) = if access.stored.is_some() { (location, None) } else { (None, location) };
             (written, read, Effects::of(func, inst).without(Effects::READS | Effects::WRITES))
         } else if let Some(bulk) = BulkWrite::of(func, inst) {
-            let (to, from) = Location::of_code(func, pointers, &bulk);
+            let (to, from) = Location::of_bulk(func, pointers, &bulk);
             (Some(to), from, Effects::NONE)
         } else {
             (None, None, if later.is_empty() { Effects::NONE } else { scope.effects(func, inst) })

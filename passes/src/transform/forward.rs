@@ -40,7 +40,7 @@ pub fn run(editor: &mut Editor) {
         }
         Some(_) => None,
         None => {
-            let (to, from) = Location::of_code(func, &memory.pointers, &BulkWrite::of(func, inst)?);
+            let (to, from) = Location::of_bulk(func, &memory.pointers, &BulkWrite::of(func, inst)?);
             let may_overlap = calls::direct_callee(func, inst).is_some_and(|callee| {
                 func.dfg.ext_funcs[callee].name == ExternalName::LibCall(LibCall::Memmove)
             });
@@ -91,7 +91,7 @@ fn origin(
         return Access::of(func, write).filter(is_divisible)?.stored.map(|value| Origin::Value(value, start));
     };
     let (Source::Memory(address), (_, Some(from))) =
-        (bulk.source, Location::of_code(func, &memory.pointers, &bulk))
+        (bulk.source, Location::of_bulk(func, &memory.pointers, &bulk))
     else {
         return if let Source::Byte(byte) = bulk.source { Some(Origin::Byte(byte)) } else { None };
     };

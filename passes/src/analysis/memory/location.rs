@@ -82,7 +82,7 @@ impl Location {
     }
 
     /// What it writes, and what it reads.
-    pub fn of_code(func: &Function, pointers: &Pointers, bulk: &BulkWrite) -> (Self, Option<Self>) {
+    pub fn of_bulk(func: &Function, pointers: &Pointers, bulk: &BulkWrite) -> (Self, Option<Self>) {
         let at = |address| Self::new(func, pointers, address, 0, bulk.constant_length(func));
         (at(bulk.to), if let Source::Memory(from) = bulk.source { Some(at(from)) } else { None })
     }

@@ -186,7 +186,7 @@ impl<'a> MemorySsa<'a> {
             .access(self.func, inst)
             .map(|access| Location::of_access(self.func, &self.pointers, &access));
         store.or_else(|| {
-            Some(Location::of_code(self.func, &self.pointers, &BulkWrite::of(self.func, inst)?).0)
+            Some(Location::of_bulk(self.func, &self.pointers, &BulkWrite::of(self.func, inst)?).0)
         })
     }
 

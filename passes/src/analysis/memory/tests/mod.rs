@@ -133,7 +133,7 @@ fn locations<'a>(
         if let Some(access) = Access::of(func, step.inst) {
             locations.push((step, Location::of_access(func, pointers, &access), step.touched()));
         } else if let Some(bulk) = BulkWrite::of(func, step.inst) {
-            let (written, read) = Location::of_code(func, pointers, &bulk);
+            let (written, read) = Location::of_bulk(func, pointers, &bulk);
             locations.push((step, written, step.writes.clone()));
             locations.extend(read.map(|read| (step, read, step.reads.clone())));
         }
