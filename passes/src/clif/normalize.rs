@@ -10,7 +10,7 @@ use cranelift_codegen::ir::{
     MemFlags, MemFlagsData, Opcode, Value, types,
 };
 
-use super::{before, bytes, calls, effects, entry, insts, replace_inst};
+use super::{access, before, bytes, calls, effects, entry, insts, replace_inst};
 
 /// Half of what a function can hold, which leaves room for each set of flags to gain a weaker twin.
 pub const MOST_MEMORY_FLAGS: usize = 30_000;
@@ -200,15 +200,13 @@ pub fn split_wide_selects(func: &mut Function) {
 /// constants into offsets.
 pub fn add_wide_store_offsets(func: &mut Function) {
     for inst in insts(func).collect::<Vec<_>>() {
-        let InstructionData::Store { opcode, args: [value, base], flags, offset } = func.dfg.insts[inst]
-        else {
+        let InstructionData::Store { args: [value, base], offset, .. } = func.dfg.insts[inst] else {
             continue;
         };
         let offset = i64::from(offset);
         if offset != 0 && func.dfg.value_type(value) == types::I128 {
             let address = before(func, inst).ins().iadd_imm_s(base, offset);
-            func.dfg.insts[inst] =
-                InstructionData::Store { opcode, args: [value, address], flags, offset: 0.into() };
+            access::set_address(func, inst, address, 0);
         }
     }
 }

@@ -49,11 +49,7 @@ impl Traits {
                 Opcode::TryCall | Opcode::TryCallIndirect => traits.has_handlers = true,
                 _ => {}
             }
-            if let Some(table) = func.dfg.insts[inst].exception_table() {
-                traits.sets_handler_context |= func.dfg.exception_tables[table]
-                    .items()
-                    .any(|item| matches!(item, ExceptionTableItem::Context(_)));
-            }
+            traits.sets_handler_context |= edges::contexts(func, inst).next().is_some();
             if let Some(callee) = calls::direct_callee(func, inst) {
                 traits.has_patchable_calls |= func.dfg.ext_funcs[callee].patchable;
             }

@@ -75,7 +75,7 @@ impl<'a> Candidate<'a> {
         let (weight, count) = self
             .insts(func)
             .fold((0, 0), |(weight, count), inst| (weight + size::weight(func, inst), count + 1));
-        weight.max(count / 4).max(self.blocks.len() as u32)
+        weight.max(count / size::INSTRUCTIONS_PER_WEIGHT).max(self.blocks.len() as u32)
     }
 
     pub fn insts<'b>(&self, func: &'b Function) -> impl Iterator<Item = Inst> + use<'a, 'b> {
