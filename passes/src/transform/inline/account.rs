@@ -1,4 +1,4 @@
-//! What inlining a call draws from the caller's budget of growth.
+//! How far a caller may grow: its limits on code and frame, and what each call draws from its budget of growth.
 
 use cranelift_codegen::ir::Function;
 use rustc_hash::FxHashSet;
@@ -6,19 +6,44 @@ use rustc_hash::FxHashSet;
 use super::cost::Site;
 use crate::analysis::budget::{Growth, growth};
 use crate::analysis::control::ControlFlow;
+use crate::analysis::size::Size;
 use crate::clif::edges;
 use crate::transform::Editor;
 
+/// Beyond this size Cranelift's register allocator gets slow, and its code worse.
+const LARGEST_CALLER: u32 = 10_000;
+const LARGEST_FRAME: u64 = 4096;
+/// Recursion multiplies a frame by its depth.
+const LARGEST_RECURSIVE_FRAME: u64 = 256;
+
 /// The caller as it will be, once the calls paid for so far have been inlined.
 pub struct Account {
+    code: u32,
+    frame: u64,
+    largest_frame: u64,
     blocks: usize,
     /// The `user_id` of each alias region.
     regions: FxHashSet<u32>,
 }
 
 impl Account {
-    pub fn new(caller: &Function, flow: &ControlFlow) -> Self {
-        Self { blocks: flow.order().len(), regions: region_ids(caller).collect() }
+    pub fn new(caller: &Function, flow: &ControlFlow, is_recursive: bool) -> Self {
+        let Size { code, frame, .. } = Size::of(caller);
+        Self {
+            code,
+            frame,
+            largest_frame: if is_recursive { LARGEST_RECURSIVE_FRAME } else { LARGEST_FRAME },
+            blocks: flow.order().len(),
+            regions: region_ids(caller).collect(),
+        }
+    }
+
+    /// Whether the callee keeps the caller within its limits. A caller that is past one may still take what adds nothing to it.
+    pub fn has_space(&self, site: &Site, is_shrinking: bool) -> bool {
+        let added = site.digest.size;
+        let code_fits = is_shrinking || self.code + added.code <= LARGEST_CALLER;
+        let frame_fits = added.frame == 0 || self.frame + added.frame <= self.largest_frame;
+        code_fits && frame_fits
     }
 
     /// Returns whether there was room.
@@ -46,6 +71,8 @@ impl Account {
             editor.absorb_budget(&moved);
         }
         editor.grow(growth);
+        self.code += site.digest.size.code;
+        self.frame += site.digest.size.frame;
         self.blocks = blocks;
         self.regions.extend(new_regions);
         true

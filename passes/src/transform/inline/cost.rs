@@ -23,6 +23,8 @@ const LARGEST_GUEST: u32 = 300;
 const MOST_SPARE: i32 = 40;
 /// A larger function with loops of its own keeps its own registers, even if it has only one caller.
 const LARGEST_LOOPING_GUEST: u32 = 150;
+/// A call costs nothing beside a nest this deep, and each copy would make a deeper nest for the next caller.
+const DEEP_NEST: u32 = 3;
 /// A callee is not examined if it would be too large even with only this fraction left.
 const MOST_SHRINKAGE: u32 = 4;
 /// Examining it builds its graph, propagates constants and measures what is left.
@@ -132,20 +134,22 @@ impl<'a> Site<'a> {
             _ => false,
         };
         let opportunities = arguments.iter().enumerate().filter(is_opportunity).count() as i32;
-        match self.is_cold {
-            true => 0,
-            false => {
-                let copies = self.users.max(2) as i32;
-                let for_loops =
-                    PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32 + SHARED_AMONG_CALLS / copies;
-                // A call is nothing beside a deep nest of loops, and each copy would make a deeper nest for the next caller.
-                let is_called_often = self.loop_depth != 0 && self.digest.loop_depth < 3;
-                ALLOWANCE
-                    + scope.program.spare_allowance
-                    + if is_called_often { for_loops } else { 0 }
-                    + PER_OPPORTUNITY * opportunities
-            }
+        if self.is_cold {
+            return 0;
         }
+        ALLOWANCE
+            + scope.program.spare_allowance
+            + self.allowance_for_loops()
+            + PER_OPPORTUNITY * opportunities
+    }
+
+    /// For the loops around the call.
+    fn allowance_for_loops(&self) -> i32 {
+        if self.loop_depth == 0 || self.digest.loop_depth >= DEEP_NEST {
+            return 0;
+        }
+        let copies = self.users.max(2) as i32;
+        PER_LOOP * self.loop_depth.min(DEEPEST_LOOP) as i32 + SHARED_AMONG_CALLS / copies
     }
 
     fn calls_param(&self, position: usize) -> bool {

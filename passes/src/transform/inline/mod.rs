@@ -17,15 +17,8 @@ pub use self::cost::is_ever_worthwhile;
 pub use self::cost::spare_allowance;
 use self::cost::{Site, Verdict};
 use super::{Editor, News};
-use crate::analysis::size::Size;
 use crate::clif::splice::Splicer;
 use crate::clif::{self, calls};
-
-/// Beyond this size Cranelift's register allocator gets slow, and its code worse.
-const LARGEST_CALLER: u32 = 10_000;
-const LARGEST_FRAME: u64 = 4096;
-/// Recursion multiplies a frame by its depth.
-const LARGEST_RECURSIVE_FRAME: u64 = 256;
 
 pub fn run(editor: &mut Editor) {
     let scope = editor.scope.clone();
@@ -61,39 +54,19 @@ pub fn run(editor: &mut Editor) {
 
     // The best bargains get the room first.
     worthwhile.sort_by_key(|(_, _, verdict)| verdict.growth - verdict.allowance);
-    let mut size = Size::of(&editor.func);
-    let largest_frame = if is_recursive { LARGEST_RECURSIVE_FRAME } else { LARGEST_FRAME };
-    let mut account = Account::new(&editor.func, &flow);
-    worthwhile.retain(|(_, site, verdict)| {
-        let (code, frame) = (size.code + site.digest.size.code, size.frame + site.digest.size.frame);
-        let is_shrinking = verdict.growth <= 0 && !site.is_only_call;
-        let fits =
-            (code <= LARGEST_CALLER || is_shrinking) && (frame <= largest_frame || frame == size.frame);
-        if !fits {
-            miss(editor, site.call, "the caller's code or frame is too large");
-            return false;
+    let mut account = Account::new(&editor.func, &flow, is_recursive);
+    let mut accepted = Vec::new();
+    for (position, site, verdict) in worthwhile {
+        match admit(editor, &mut account, &site, verdict) {
+            Ok(()) => accepted.push((position, site)),
+            Err(reason) => miss(editor, site.call, reason),
         }
-        if let Some(obstacle) = Splicer::obstacle(&editor.func, site.call, site.body, site.digest.traits) {
-            miss(editor, site.call, obstacle);
-            return false;
-        }
-        if site.digest.has_volatile_accesses {
-            // Cranelift knows nothing of volatility. Only the call keeps it from merging one poll with the next.
-            miss(editor, site.call, "it accesses a volatile region");
-            return false;
-        }
-        if !account.pay(editor, site) {
-            miss(editor, site.call, "the caller has grown as much as its budget allows");
-            return false;
-        }
-        size = Size { code, frame, ..size };
-        true
-    });
+    }
 
     // From the end, so that splitting a block moves each instruction once.
-    worthwhile.sort_by_key(|&(position, ..)| std::cmp::Reverse(position));
+    accepted.sort_by_key(|&(position, _)| std::cmp::Reverse(position));
     let mut splicer = Splicer::new(scope.program.has_program_wide_regions);
-    for (_, Site { call, body, digest, .. }, _) in worthwhile {
+    for (_, Site { call, body, digest, .. }) in accepted {
         // Each splice adds to the caller's table of memory flags, so this is asked again.
         if let Some(obstacle) = Splicer::obstacle(&editor.func, call, body, digest.traits) {
             miss(editor, call, obstacle);
@@ -103,6 +76,30 @@ pub fn run(editor: &mut Editor) {
             editor.news |= News::CALLS | News::SLOTS;
         }
     }
+}
+
+/// Pays for inlining `site`, or says why the call must stay.
+fn admit(
+    editor: &mut Editor,
+    account: &mut Account,
+    site: &Site,
+    verdict: Verdict,
+) -> Result<(), &'static str> {
+    let is_shrinking = verdict.growth <= 0 && !site.is_only_call;
+    if !account.has_space(site, is_shrinking) {
+        return Err("the caller's code or frame is too large");
+    }
+    if let Some(obstacle) = Splicer::obstacle(&editor.func, site.call, site.body, site.digest.traits) {
+        return Err(obstacle);
+    }
+    // Only its alias region marks an access as volatile, and an inlined access may lose that.
+    if site.digest.has_volatile_accesses {
+        return Err("it accesses a volatile region");
+    }
+    if !account.pay(editor, site) {
+        return Err("the caller has grown as much as its budget allows");
+    }
+    Ok(())
 }
 
 fn miss(editor: &mut Editor, call: Inst, reason: impl std::fmt::Display) {
