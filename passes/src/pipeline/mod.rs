@@ -44,6 +44,15 @@ struct Outcome {
     is_changed: bool,
 }
 
+impl Outcome {
+    fn measure(mut editor: Editor, is_changed: bool) -> Self {
+        let flow = editor.flow();
+        let digest = Digest::of(&editor.func, &flow, &editor.scope);
+        let references = editor.scope.references(&editor.func);
+        Self { body: editor.func, digest, references, budget: editor.budget, is_changed }
+    }
+}
+
 impl Pipeline<'_> {
     /// The passes' own copy of each of `functions`.
     pub fn admit(&self, functions: Vec<&Function>, journal: &mut Journal) -> Vec<Newcomer> {
@@ -111,25 +120,28 @@ impl Pipeline<'_> {
             let is_changed = self.run_passes(&mut editor, &self.schedule.finish, function_count)?
                 || program.members[id].is_changed;
             // Even an unused declaration must not outlive the function that it names.
-            Ok((is_changed || editor.scope.declares_private_function(&editor.func)).then(|| {
-                if !program.volatile_regions.is_empty() {
-                    let is_volatile = |&inst: &_| editor.scope.is_volatile(&editor.func, inst);
-                    let accesses: Vec<_> = clif::insts(&editor.func).filter(is_volatile).collect();
-                    volatile::keep_apart(&mut editor.func, &accesses);
-                }
-                normalize::split_wide_selects(&mut editor.func);
-                if !self.target.rotates_narrow_integers {
-                    normalize::hide_narrow_rotations(&mut editor.func);
-                }
-                if self.target.drops_wide_store_offsets {
-                    normalize::add_wide_store_offsets(&mut editor.func);
-                }
-                location::reveal_traps(&mut editor.func, |shadowing| {
-                    program.shadowed_traps.contains(&shadowing)
-                });
-                copy::compacted(&editor.func, editor.budget.allows_regions(&editor.func))
-            }))
+            let is_replaced = is_changed || editor.scope.declares_private_function(&editor.func);
+            Ok(is_replaced.then(|| self.hand_over(editor)))
         })
+    }
+
+    /// Works round what Cranelift would get wrong in a changed function, and compacts it.
+    fn hand_over(&self, editor: Editor) -> Function {
+        let Editor { mut func, scope, budget, .. } = editor;
+        if !scope.program.volatile_regions.is_empty() {
+            let accesses: Vec<_> =
+                clif::insts(&func).filter(|&inst| scope.is_volatile(&func, inst)).collect();
+            volatile::keep_apart(&mut func, &accesses);
+        }
+        normalize::split_wide_selects(&mut func);
+        if !self.target.rotates_narrow_integers {
+            normalize::hide_narrow_rotations(&mut func);
+        }
+        if self.target.drops_wide_store_offsets {
+            normalize::add_wide_store_offsets(&mut func);
+        }
+        location::reveal_traps(&mut func, |shadowing| scope.program.shadowed_traps.contains(&shadowing));
+        copy::compacted(&func, budget.allows_regions(&func))
     }
 
     fn run_program_pass(
@@ -171,17 +183,13 @@ impl Pipeline<'_> {
             let results = map(bodies, journal, |(id, digest), body, journal| {
                 let mut editor = Editor::new(body, Scope::new(program, id), self.target, journal);
                 let is_changed = self.run_passes(&mut editor, passes, ids.len())?;
-                let (digest, references) = match digest {
-                    Some(digest) if !is_changed => (digest, program.members[id].references.clone()),
-                    _ => {
-                        let flow = editor.flow();
-                        (
-                            Digest::of(&editor.func, &flow, &editor.scope),
-                            editor.scope.references(&editor.func),
-                        )
+                Ok(match digest {
+                    Some(digest) if !is_changed => {
+                        let references = program.members[id].references.clone();
+                        Outcome { body: editor.func, digest, references, budget: editor.budget, is_changed }
                     }
-                };
-                Ok(Outcome { body: editor.func, digest, references, budget: editor.budget, is_changed })
+                    _ => Outcome::measure(editor, is_changed),
+                })
             })?;
             for (id, outcome) in wave.into_iter().zip(results) {
                 let member = &mut program.members[id];

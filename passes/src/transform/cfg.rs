@@ -99,13 +99,13 @@ fn skip_empty_successors(editor: &mut Editor, flow: &ControlFlow, block: Block) 
             opcode == Opcode::Brif && func.layout.is_cold(empty) && flow.incoming(empty).len() > 1;
         let multiplies_moves =
             (opcode == Opcode::BrTable || is_shared_cold_way) && onward.args(func).len() != 0;
+        if loses_hint || multiplies_moves {
+            continue;
+        }
         // Many edges that share one block's arguments would each need their own.
-        let added_arguments = onward.args(func).len().saturating_sub(edge.args(func).len());
-        if loses_hint
-            || multiplies_moves
-            || (added_arguments > FEW_ARGUMENTS && !editor.afford(branch, Growth::arguments(added_arguments)))
-            || !editor.permit(branch, "empty blocks skipped", |_| format!("skips {empty}"))
-        {
+        let added = onward.args(func).len().saturating_sub(edge.args(func).len());
+        let is_paid = added <= FEW_ARGUMENTS || editor.afford(branch, Growth::arguments(added));
+        if !is_paid || !editor.permit(branch, "empty blocks skipped", |_| format!("skips {empty}")) {
             continue;
         }
         let func = &mut editor.func;

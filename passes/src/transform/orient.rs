@@ -24,13 +24,13 @@ pub fn run(editor: &mut Editor) {
         };
         let is_backwards =
             nest.contains(cycle, stays) && !flow.retreats(block, stays) && !nest.contains(cycle, leaves);
+        if !is_backwards {
+            continue;
+        }
         // Cranelift then looks through the loops around each value that it hoists, at each level.
         let depth = nest.depth(block);
-        let cost = Growth::nesting(depth as usize, depth);
-        if is_backwards
-            && (depth <= DEEP_NEST || editor.afford(branch, cost))
-            && editor.permit(branch, "branches turned", |_| format!("falls through to {stays}"))
-        {
+        let is_paid = depth <= DEEP_NEST || editor.afford(branch, Growth::nesting(depth as usize, depth));
+        if is_paid && editor.permit(branch, "branches turned", |_| format!("falls through to {stays}")) {
             let (cond, x, y) = condition::comparison(&editor.func, arg);
             let (ty, mut at) = (editor.func.dfg.value_type(x), clif::before(&mut editor.func, branch));
             let y = y.unwrap_or_else(|| constant::zero(&mut at, ty));

@@ -265,8 +265,10 @@ impl<'a> Gated<'a> {
     }
 
     fn gate_of_exits(&mut self, cycle: Loop) -> Option<Node> {
-        let (flow, nest) = (self.flow, self.flow.loops());
-        let (header, blocks) = (nest.header(cycle), nest.blocks(cycle));
+        let flow = self.flow;
+        let nest = flow.loops();
+        let header = nest.header(cycle);
+        let blocks = nest.blocks(cycle);
         if self.is_tangled[cycle] || !self.scope.work.spend(blocks.len()) {
             return None;
         }
@@ -410,23 +412,25 @@ impl<'a> Gated<'a> {
         self.etas.clear();
         self.exit_values.clear();
         // Once the work runs out every value is opaque, which is always sound.
-        let mut paid_nodes = 0;
-        let mut is_wanted = |this: &Self, value| {
-            let unpaid = this.graph.len() - std::mem::replace(&mut paid_nodes, this.graph.len());
-            is_wanted(value) && this.scope.work.spend(NODE_COST * unpaid.max(1))
+        let mut old_nodes = 0;
+        let mut looks_into = |this: &Self, value| {
+            // Each value pays for the nodes that the one before it made.
+            let new_nodes = this.graph.len() - old_nodes;
+            old_nodes = this.graph.len();
+            is_wanted(value) && this.scope.work.spend(NODE_COST * new_nodes.max(1))
         };
         for &block in self.flow.nested_order() {
             let depth = self.flow.loops().depth(block);
             let opaque =
                 |this: &mut Self, value| this.graph.fresh(value, this.func.dfg.value_type(value), depth);
             for &param in self.func.dfg.block_params(block) {
-                let gate = if is_wanted(self, param) { self.gate_of(param) } else { None };
+                let gate = if looks_into(self, param) { self.gate_of(param) } else { None };
                 self.nodes[param] = gate.unwrap_or_else(|| opaque(self, param)).into();
             }
             for inst in self.func.layout.block_insts(block) {
                 for (position, &result) in self.func.dfg.inst_results(inst).iter().enumerate() {
                     let node = match self.func.dfg.insts[inst] {
-                        _ if !is_wanted(self, result) => None,
+                        _ if !looks_into(self, result) => None,
                         InstructionData::Load { .. } if self.form == Form::Numbered => self.load(inst),
                         _ => self.compute(inst, position, |this, operand| this.seen_at(operand, block)),
                     };
