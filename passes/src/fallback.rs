@@ -13,7 +13,8 @@ use crate::clif::target::Target;
 use crate::clif::{calls, lowering};
 use crate::transform::Journal;
 
-/// A target that was only lent to the optimiser, as a recipe for making it again.
+/// A target that was only lent to the optimiser, as a recipe for making it again. Unlike the target itself, a recipe
+/// leaves `Optimizer` unwind-safe.
 #[derive(Clone)]
 pub struct SavedIsa {
     builder: Arc<isa::Builder>,

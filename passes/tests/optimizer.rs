@@ -17,6 +17,12 @@ block2:
     trap user1
 }";
 
+fn for_speed(builder: isa::Builder) -> OwnedTargetIsa {
+    let mut flags = settings::builder();
+    flags.set("opt_level", "speed").unwrap();
+    builder.finish(settings::Flags::new(flags)).unwrap()
+}
+
 fn host() -> OwnedTargetIsa {
     cranelift_native::builder().unwrap().finish(settings::Flags::new(settings::builder())).unwrap()
 }
@@ -154,11 +160,7 @@ block0(v0: i64):
 
 #[test]
 fn a_function_that_would_no_longer_compile_for_some_target_stays_as_it_was() {
-    let [x64, pulley] = ["x86_64", "pulley64"].map(|name| {
-        let mut flags = settings::builder();
-        flags.set("opt_level", "speed").unwrap();
-        isa::lookup_by_name(name).unwrap().finish(settings::Flags::new(flags)).unwrap()
-    });
+    let [x64, pulley] = ["x86_64", "pulley64"].map(|name| for_speed(isa::lookup_by_name(name).unwrap()));
     let original = parse_functions(NEGATES).unwrap().remove(0);
     let stays = |optimizer: Optimizer, isa: &OwnedTargetIsa| {
         let mut func = original.clone();
@@ -193,14 +195,8 @@ fn cranelift_still_polls_once_the_store_between_two_polls_has_gone() {
                 return v4
             }}"
         );
-        let mut settings = cranelift_codegen::settings::builder();
-        cranelift_codegen::settings::Configurable::set(&mut settings, "opt_level", "speed").unwrap();
-        let isa = cranelift_native::builder()
-            .unwrap()
-            .finish(cranelift_codegen::settings::Flags::new(settings))
-            .unwrap();
-        let func = cranelift_reader::parse_functions(&text).unwrap().remove(0);
-        let mut context = cranelift_codegen::Context::for_function(func);
+        let isa = for_speed(cranelift_native::builder().unwrap());
+        let mut context = Context::for_function(parse_functions(&text).unwrap().remove(0));
 
         Optimizer::new().volatile_region(5).optimize_context(&mut context, &*isa).unwrap();
         context.optimize(&*isa, &mut Default::default()).unwrap();
@@ -208,4 +204,14 @@ fn cranelift_still_polls_once_the_store_between_two_polls_has_gone() {
         assert_eq!(listing.matches("load.i64").count(), 2, "{listing}");
         assert!(!listing.contains("store"), "{listing}");
     }
+}
+
+#[test]
+fn an_optimiser_with_a_second_target_works_inside_catch_unwind() {
+    let optimizer = Optimizer::new().also_for(&*for_speed(isa::lookup_by_name("pulley64").unwrap()));
+    let rewrites = std::panic::catch_unwind(|| {
+        let mut func = parse_functions(BRANCHY).unwrap().remove(0);
+        optimizer.optimize_function(&mut func, &*host()).unwrap().rewrites()
+    });
+    assert_ne!(rewrites.unwrap(), 0);
 }
