@@ -68,7 +68,7 @@ impl Runnable {
 
 #[inline(never)]
 fn on_disturbed_stack(call: &dyn Fn() -> Outcome) -> Outcome {
-    let padding = black_box([0u8; 4800]);
+    let padding = black_box([0u8; Stack::SHIFT]);
     scribble_on_stack();
     let outcome = call();
     black_box(&padding);
@@ -77,5 +77,5 @@ fn on_disturbed_stack(call: &dyn Fn() -> Outcome) -> Outcome {
 
 #[inline(never)]
 fn scribble_on_stack() {
-    black_box(&mut [0xa5u8; 1 << 16]);
+    black_box(&mut [Stack::LEFTOVER; Stack::LEFTOVER_DEPTH]);
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 
 use super::{Score, Verdict, fuzz_cost};
 use crate::fuzz::{self, Fuzzer, Isolation, Tally};
@@ -76,10 +76,7 @@ pub fn run(args: Args) -> Result<Verdict> {
     }
     total.failures.sort_by_key(|failure| failure.seed);
     for failure in &total.failures {
-        let path = args.output.join(format!("fuzz-{}.clif", failure.seed));
-        std::fs::create_dir_all(&args.output)
-            .with_context(|| format!("cannot create {}", args.output.display()))?;
-        text::write(Some(&path), &failure.filetest)?;
+        let path = text::save(&args.output, &format!("fuzz-{}.clif", failure.seed), &failure.filetest)?;
         println!(
             "FAIL seed {}: {}\n    shrink it with: gatelift reduce {}",
             failure.seed,

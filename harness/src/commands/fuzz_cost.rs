@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::{Score, Verdict};
 use crate::fuzz::cost::{CostFuzzer, Finding};
@@ -71,11 +71,9 @@ pub fn run(args: &Args, campaign: Campaign) -> Result<Verdict> {
 
     findings.sort_by_key(|&(seed, _)| seed);
     for (seed, Finding { description, repeats }) in &findings {
-        std::fs::create_dir_all(campaign.output)
-            .with_context(|| format!("cannot create {}", campaign.output.display()))?;
-        let path = campaign.output.join(format!("cost-{seed}.clif"));
         let comment = format!("{description}\n{}", CostFuzzer::describe(*seed));
-        text::write(Some(&path), &fuzzer.case(*seed, *repeats).to_filetest(&comment))?;
+        let filetest = fuzzer.case(*seed, *repeats).to_filetest(&comment);
+        let path = text::save(campaign.output, &format!("cost-{seed}.clif"), &filetest)?;
         println!("FAIL seed {seed}, repeated {repeats} times: {description}");
         println!("    see which pass with: gatelift opt --stats {}", path.display());
     }

@@ -203,42 +203,48 @@ impl<'a> Pair<'a> {
             _ => {}
         }
         let Some(difference) = before.difference(&after) else {
-            return Ok(self
-                .volatile_difference(entry, moved, arguments)
-                .map_or(Finding::Same, Finding::Ours));
+            let difference = self.volatile_difference(entry, moved, arguments);
+            return Ok(difference.map_or(Finding::Same, Finding::Ours));
         };
+        if before.outcome == Outcome::RanOutOfTime && patience == Patience::Lenient {
+            return Ok(Finding::Undecided("the original runs for too long".to_owned()));
+        }
+        self.blame([entry, moved], arguments, [&before, &after], difference)
+    }
+
+    /// Says whose fault `difference` is, if it is anybody's.
+    fn blame(
+        &self,
+        [entry, moved]: [usize; 2],
+        arguments: &[DataValue],
+        [before, after]: [&Observation; 2],
+        difference: Difference,
+    ) -> Result<Finding> {
+        if let Outcome::Crashed(_) | Outcome::RanOutOfStack = before.outcome {
+            return Ok(Finding::Undecided(format!("the original ends in a {}", before.outcome)));
+        }
+        if matches!(after.outcome, Outcome::Crashed(_)) && !self.after.executable.failures().is_empty() {
+            return Ok(Finding::Undecided("it calls a function that Cranelift cannot compile".to_owned()));
+        }
+
         // An original that did not end has already had its time.
-        let rerun_limit = if before.is_unfinished() { 10 * SHORT } else { LONG };
-        Ok(match &before.outcome {
-            Outcome::RanOutOfTime if patience == Patience::Lenient => {
-                Finding::Undecided("the original runs for too long".to_owned())
-            }
-            Outcome::Crashed(_) | Outcome::RanOutOfStack => {
-                Finding::Undecided(format!("the original ends in a {}", before.outcome))
-            }
-            _ if matches!(after.outcome, Outcome::Crashed(_))
-                && !self.after.executable.failures().is_empty() =>
-            {
-                Finding::Undecided("it calls a function that Cranelift cannot compile".to_owned())
-            }
-            _ if self.rerun_original(&*self.reference, entry, arguments, rerun_limit)?.as_ref()
-                != Some(&before) =>
-            {
-                unspecified()
-            }
-            _ if self
-                .rerun_original(self.after.executable.isa(), entry, arguments, rerun_limit)?
-                .as_ref()
-                == Some(&after) =>
-            {
-                Finding::Undecided("Cranelift's own optimiser changes what the original does".to_owned())
-            }
-            // The interpreter does not know what `colocated` means there, and would blame Cranelift.
-            _ if matches!(&after.outcome, Outcome::Crashed(cause) if cause == CALLS_THE_HOST) => {
-                Finding::Ours(difference)
-            }
-            _ => self.second_opinion([entry, moved], arguments, [&before, &after], difference),
-        })
+        let limit = if before.is_unfinished() { 10 * SHORT } else { LONG };
+        let elsewhere = self.rerun_original(&*self.reference, entry, arguments, limit)?;
+        if elsewhere.as_ref() != Some(before) {
+            return Ok(unspecified());
+        }
+        let by_cranelift = self.rerun_original(self.after.executable.isa(), entry, arguments, limit)?;
+        if by_cranelift.as_ref() == Some(after) {
+            return Ok(Finding::Undecided(
+                "Cranelift's own optimiser changes what the original does".to_owned(),
+            ));
+        }
+
+        // The interpreter does not know what `colocated` means on Pulley, and would blame Cranelift.
+        if matches!(&after.outcome, Outcome::Crashed(cause) if cause == CALLS_THE_HOST) {
+            return Ok(Finding::Ours(difference));
+        }
+        Ok(self.second_opinion([entry, moved], arguments, [before, after], difference))
     }
 
     fn volatile_difference(&self, entry: usize, moved: usize, arguments: &[DataValue]) -> Option<Difference> {

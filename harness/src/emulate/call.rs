@@ -14,14 +14,11 @@ use crate::native::workers::signal_name;
 use crate::native::world::{self, Exception, UnknownFunction};
 use crate::outcome::Outcome;
 
-const CELL: usize = 16;
+const CELL: usize = size_of::<u128>();
 /// What s390x lets a callee use of its caller's frame.
 const REGISTER_SAVE_AREA: u64 = 160;
 /// Added to every limit, since qemu translates code as it first runs it.
 const WARM_UP: Duration = Duration::from_millis(10);
-
-/// How far a disturbed stack is moved, so that each slot has another address.
-const DISTURBANCE: u64 = 4800;
 
 /// What a call finds on the stack.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,6 +26,14 @@ pub enum Stack {
     AsLeft,
     /// Its frames lie at other addresses, on other leftovers.
     Disturbed,
+}
+
+impl Stack {
+    /// How far a disturbed stack is moved, so that each slot has another address.
+    pub const SHIFT: usize = 4800;
+    /// It is first filled with this byte, to this depth.
+    pub const LEFTOVER: u8 = 0xa5;
+    pub const LEFTOVER_DEPTH: usize = 1 << 16;
 }
 
 /// The program gave us an address at which it has no memory.
@@ -64,9 +69,9 @@ impl<'a> Call<'a> {
         let (trampoline, signature) = &self.program.entries[&position];
         let mut top = self.machine.stack().end;
         if stack == Stack::Disturbed {
-            let leftovers = vec![0xa5; 1 << 16];
+            let leftovers = vec![Stack::LEFTOVER; Stack::LEFTOVER_DEPTH];
             self.write(top - leftovers.len() as u64, &leftovers)?;
-            top -= DISTURBANCE;
+            top -= Stack::SHIFT as u64;
         }
         let cells = world::to_cells(arguments, signature);
         let cells_address = top - (CELL * cells.len()) as u64;
@@ -178,7 +183,7 @@ impl<'a> Call<'a> {
                 let sp = frame - handler.frame_size;
                 if let Some(offset) = handler.context_offset {
                     let context = self.read_word(sp + u64::from(offset))?;
-                    world::note_context(if self.is_private(context) { 1 } else { context });
+                    world::note_context(context, self.is_private(context));
                 }
                 return Ok(ControlFlow::Continue(Resume::Handler { pc, sp, fp: frame, payload }));
             }

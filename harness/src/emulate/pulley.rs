@@ -11,7 +11,7 @@ use pulley_interpreter::interp::{DoneReason, TrapKind};
 
 use super::image::Image;
 use super::machine::{Machine, Resume, Stop};
-use crate::native::helper;
+use crate::native::meters;
 use crate::native::pulley::Interpreter;
 use crate::native::workers::signal_name;
 
@@ -65,7 +65,7 @@ impl Machine for Pulley {
     }
 
     fn clock(&self) -> Result<Duration> {
-        Ok(helper::own_processor_time()?)
+        Ok(meters::processor_time())
     }
 
     fn run(&mut self, resume: Resume, limit: Option<Duration>) -> Result<Stop> {

@@ -14,7 +14,7 @@ use super::kinds::{self, Kind};
 use super::pool::Pool;
 use super::{Fuzzer, Tally, Trial};
 use crate::differential::{Case, Fault, FaultKind};
-use crate::native::workers::Workers;
+use crate::native::workers;
 
 /// Enough for rare rewrites to show and for their mutants to have mutants, and done in a few seconds.
 const BATCH: u64 = 250;
@@ -30,18 +30,10 @@ pub enum Isolation {
 impl Isolation {
     /// The result of `work`, or why its process died.
     fn run<T: Serialize + DeserializeOwned>(self, work: impl Fn() -> T) -> Result<Result<T, String>> {
-        let Self::EachProgram = self else { return Ok(Ok(work())) };
-        let mut outcome = Err("did not start".to_owned());
-        let workers = Workers { processes: 1, time_limit: PROGRAM_TIME_LIMIT };
-        workers.run(
-            [()],
-            |()| work(),
-            |(), result| {
-                outcome = result;
-                true
-            },
-        )?;
-        Ok(outcome)
+        match self {
+            Self::None => Ok(Ok(work())),
+            Self::EachProgram => workers::isolate(PROGRAM_TIME_LIMIT, work),
+        }
     }
 
     /// Optimises `case` without judging it.

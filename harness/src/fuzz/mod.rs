@@ -30,6 +30,11 @@ const CALLS: usize = 6;
 /// How many mutants are tried for one seed, before a program is generated instead.
 const ATTEMPTS: usize = 6;
 
+/// The random numbers of `seed`. It is scrambled first, since neighbouring seeds would give streams that overlap.
+fn stream(seed: u64) -> Rng {
+    Rng::with_seed(Rng::with_seed(seed).u64(..))
+}
+
 /// What a case was made from.
 #[derive(Clone, Copy)]
 enum Origin {
@@ -95,8 +100,7 @@ impl Fuzzer {
 
     /// The case of `seed`. `pool` has what the earlier seeds of its batch have left.
     fn trial(&self, seed: u64, pool: &Pool) -> Trial {
-        // Neighbouring seeds would give streams that overlap.
-        let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..));
+        let mut rng = stream(seed);
         let mut trial = self.draw(&mut rng, pool);
         let Some(target) = self.targets.choose(seed) else { return trial };
         for _ in 0..retarget::DRAWS {

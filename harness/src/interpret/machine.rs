@@ -290,7 +290,7 @@ impl<'a> Machine<'a> {
                 }
                 ExceptionTableItem::Tag(caught, edge) if caught.as_u32() == tag => {
                     if let Some(context) = context {
-                        world::note_context(if is_private(context) { 1 } else { context });
+                        world::note_context(context, is_private(context));
                     }
                     return Some(edge);
                 }

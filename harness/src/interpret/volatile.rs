@@ -143,6 +143,7 @@ fn has_regions(func: &Function) -> bool {
     clif::insts(func).any(|inst| func.dfg.insts[inst].alias_region(&func.dfg).is_some())
 }
 
+/// What an outside function accesses is not watched, since no pass sees it.
 impl Watcher for Log<'_> {
     fn access(&mut self, func: &Function, access: &Access) -> Result<(), Stop> {
         let &Access { address, size, .. } = access;
@@ -167,11 +168,6 @@ impl Watcher for Log<'_> {
         if libcall != LibCall::Memset {
             self.note_ordinary(from, length);
         }
-        Ok(())
-    }
-
-    /// Its accesses are not the program's, and no pass sees them.
-    fn call_outside(&mut self, _: &str, _: &[DataValue], _: (u64, usize)) -> Result<(), Stop> {
         Ok(())
     }
 }

@@ -35,33 +35,27 @@ pub trait Watcher {
         Ok(())
     }
 
-    /// `access` is about to be made.
-    fn access(&mut self, func: &Function, access: &Access) -> Result<(), Stop>;
+    /// An access is about to be made.
+    fn access(&mut self, _func: &Function, _access: &Access) -> Result<(), Stop> {
+        Ok(())
+    }
 
     /// A libcall has returned. `from` is the byte of a `Memset`.
-    fn libcall(&mut self, libcall: LibCall, to: u64, from: u64, length: usize) -> Result<(), Stop>;
+    fn libcall(&mut self, _libcall: LibCall, _to: u64, _from: u64, _length: usize) -> Result<(), Stop> {
+        Ok(())
+    }
 
     /// A function that is not defined is about to be called, and will read and overwrite the bytes `touched`.
     fn call_outside(
         &mut self,
-        name: &str,
-        arguments: &[DataValue],
-        touched: (u64, usize),
-    ) -> Result<(), Stop>;
+        _name: &str,
+        _arguments: &[DataValue],
+        _touched: (u64, usize),
+    ) -> Result<(), Stop> {
+        Ok(())
+    }
 }
 
 pub struct Nobody;
 
-impl Watcher for Nobody {
-    fn access(&mut self, _: &Function, _: &Access) -> Result<(), Stop> {
-        Ok(())
-    }
-
-    fn libcall(&mut self, _: LibCall, _: u64, _: u64, _: usize) -> Result<(), Stop> {
-        Ok(())
-    }
-
-    fn call_outside(&mut self, _: &str, _: &[DataValue], _: (u64, usize)) -> Result<(), Stop> {
-        Ok(())
-    }
-}
+impl Watcher for Nobody {}

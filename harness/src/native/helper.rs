@@ -80,7 +80,7 @@ impl Helper {
                 let mut clock = 0;
                 // SAFETY: there is room for the answer.
                 match unsafe { libc::clock_getcpuclockid(self.id, &mut clock) } {
-                    0 => read_clock(clock),
+                    0 => super::meters::read_clock(clock),
                     error => Err(io::Error::from_raw_os_error(error)),
                 }
             }
@@ -120,19 +120,6 @@ fn end(id: libc::pid_t) {
     unsafe {
         libc::kill(id, libc::SIGKILL);
         libc::waitpid(id, std::ptr::null_mut(), 0);
-    }
-}
-
-pub fn own_processor_time() -> io::Result<Duration> {
-    read_clock(libc::CLOCK_THREAD_CPUTIME_ID)
-}
-
-fn read_clock(clock: libc::clockid_t) -> io::Result<Duration> {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: there is room for the answer.
-    match unsafe { libc::clock_gettime(clock, &mut time) } {
-        0 => Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32)),
-        _ => Err(io::Error::last_os_error()),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::io;
 use std::time::Duration;
 
 thread_local! {
@@ -51,8 +52,14 @@ pub fn allocated_bytes() -> u64 {
 
 /// Unlike the time of day, this does not go on while other processes run.
 pub fn processor_time() -> Duration {
+    read_clock(libc::CLOCK_THREAD_CPUTIME_ID).expect("every thread has a clock")
+}
+
+pub(super) fn read_clock(clock: libc::clockid_t) -> io::Result<Duration> {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the pointer is to a `timespec`.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    // SAFETY: there is room for the answer.
+    match unsafe { libc::clock_gettime(clock, &mut time) } {
+        0 => Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32)),
+        _ => Err(io::Error::last_os_error()),
+    }
 }

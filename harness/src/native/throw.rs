@@ -43,7 +43,7 @@ pub(super) unsafe fn throw(running: &Running, mut frame: usize, exception: Excep
                     let context = ((sp + offset as usize) as *const usize).read_unaligned();
                     let is_private =
                         running.is_on_stack(context) || running.executable().is_function(context);
-                    world::note_context(if is_private { 1 } else { context as u64 });
+                    world::note_context(context as u64, is_private);
                 }
                 let [first, second] = exception.payload.map(|word| word as usize);
                 Handler { pc: start + handler.handler_offset as usize, sp, fp: frame }

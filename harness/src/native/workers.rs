@@ -27,6 +27,20 @@ struct Child<J> {
     deadline: Instant,
 }
 
+/// The result of `work` in a process of its own, or why it has none.
+pub fn isolate<T: Serialize + DeserializeOwned>(
+    time_limit: Duration,
+    work: impl Fn() -> T,
+) -> Result<Result<T, String>> {
+    let mut outcome = None;
+    let finish = |(), result| {
+        outcome = Some(result);
+        true
+    };
+    Workers { processes: 1, time_limit }.run([()], |()| work(), finish)?;
+    Ok(outcome.expect("every job is finished"))
+}
+
 impl Workers {
     /// Calls `finish` in the parent as each job ends, with its result or why it has none, for as long as
     /// that returns true.

@@ -117,7 +117,9 @@ pub fn is_guarded(address: u64, size: usize) -> bool {
 }
 
 /// An unwinder looks a handler's tag up in its context, so the context of the handler that catches can be seen.
-pub fn note_context(context: u64) {
+/// Of a private address, which optimisation may change, only that it is one.
+pub fn note_context(context: u64, is_private: bool) {
+    let context = if is_private { 1 } else { context };
     let trace = TRACE.get();
     // A context may be a narrow value in a wide place.
     TRACE.set(Trace { hash: hash((trace.hash, context as u32)), ..trace });

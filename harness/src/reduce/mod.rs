@@ -9,7 +9,7 @@ use gatelift::{Pass, Report};
 
 use self::edits::Edit;
 use crate::differential::{Case, Fault, FaultKind, Patience};
-use crate::native::workers::Workers;
+use crate::native::workers;
 use crate::optimize::Options;
 
 /// Judges `case` in a process of its own, since it may crash or hang.
@@ -18,16 +18,8 @@ pub fn fault_of(case: &Case) -> Result<Option<Fault>> {
 }
 
 fn fault_with(case: &Case, patience: Patience) -> Result<Option<Fault>> {
-    let mut fault = None;
-    Workers { processes: 1, time_limit: Duration::from_secs(30) }.run(
-        [case],
-        |case| case.judge_with(patience).err(),
-        |_, result| {
-            fault = result.unwrap_or_else(|cause| Some(Fault::new(FaultKind::Death, cause)));
-            true
-        },
-    )?;
-    Ok(fault)
+    let outcome = workers::isolate(Duration::from_secs(30), || case.judge_with(patience).err())?;
+    Ok(outcome.unwrap_or_else(|cause| Some(Fault::new(FaultKind::Death, cause))))
 }
 
 /// Returns the reduced case, and what is wrong with it.

@@ -16,7 +16,7 @@ pub use calls::{Call, spell_call};
 pub use file::{ClifFile, UnsupportedTarget};
 pub use find::find_files;
 pub use local_names::has_local_names;
-pub use output::write;
+pub use output::{save, write};
 pub use print::print_function;
 pub use shared_tables::{SHARED_TABLES, has_shared_tables, separate_tables, share_equal_tables};
 pub use source::Source;

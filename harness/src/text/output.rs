@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
@@ -13,6 +13,14 @@ pub fn write(path: Option<&Path>, text: &str) -> Result<()> {
         Some(path) => replace(path, text).with_context(|| format!("cannot write {}", path.display())),
         None => io::stdout().write_all(text.as_bytes()).context("cannot write to standard output"),
     }
+}
+
+/// Writes a file into `folder`, which is created if need be. Returns its path.
+pub fn save(folder: &Path, name: &str, text: &str) -> Result<PathBuf> {
+    fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+    let path = folder.join(name);
+    write(Some(&path), text)?;
+    Ok(path)
 }
 
 fn replace(path: &Path, text: &str) -> io::Result<()> {

@@ -40,7 +40,8 @@ pub fn program(blueprint: &Blueprint, count: u32, isa: &dyn TargetIsa) -> Vec<Fu
                 define(&name(k), &|writer| {
                     let header = is_in_loop.then(|| writer.open_loop());
                     writer.repeat(k);
-                    for _ in (0..calls).filter(|_| k != 0) {
+                    let calls = if k == 0 { 0 } else { calls };
+                    for _ in 0..calls {
                         writer.call(&name(k - 1), writer.params[0]);
                     }
                     if let Some(header) = header {

@@ -156,8 +156,7 @@ impl Index {
 
 impl Blueprint {
     pub fn new(seed: u64) -> Self {
-        // Neighbouring seeds would give streams that overlap.
-        let mut chooser = Chooser(Rng::with_seed(Rng::with_seed(seed).u64(..)));
+        let mut chooser = Chooser(crate::fuzz::stream(seed));
         Self {
             fragment: chooser.steps(1, 0),
             arrangement: chooser.arrangement(),

@@ -107,16 +107,13 @@ impl CostFuzzer {
         let functions = arrange::program(&blueprint, repeats, &*self.isa);
         let visibility = |position| optimize::visibility(position == 0 || !blueprint.is_closed);
         let arguments = |x| [world::MEMORY as i64, x, 1, 0].map(DataValue::I64).to_vec();
+        let inputs: &[i64] = if blueprint.can_run() { &[0, 3, 1000, -1] } else { &[] };
         Case {
             visibilities: (0..functions.len()).map(visibility).collect(),
             functions,
             options: self.options.clone(),
             targets: vec![self.isa.clone()],
-            calls: [0, 3, 1000, -1]
-                .iter()
-                .filter(|_| blueprint.can_run())
-                .map(|&x| (0, arguments(x)))
-                .collect(),
+            calls: inputs.iter().map(|&x| (0, arguments(x))).collect(),
         }
     }
 

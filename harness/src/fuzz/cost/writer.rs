@@ -44,7 +44,7 @@ pub struct Writer<'a> {
     repetition: u32,
     repetitions: u32,
     pub params: [Value; 4],
-    pub current: Variable,
+    current: Variable,
     incoming: Variable,
     /// Always zero, though loaded.
     flag: Variable,
@@ -56,7 +56,6 @@ pub struct Writer<'a> {
     starts: Vec<Block>,
     /// It gets its stores last, once the slots are known.
     entry: Block,
-
     pub end: Block,
     /// These exist only if something leads to them.
     failure: Option<Block>,
@@ -128,9 +127,11 @@ impl<'a> Writer<'a> {
 
         self.builder.switch_to_block(self.end);
         let slots: Vec<_> = self.slots.values().copied().collect();
-        for &slot in slots.iter().filter(|_| reads_slots) {
-            let contents = self.builder.ins().stack_load(I64, I64, slot, 0);
-            self.mix(contents);
+        if reads_slots {
+            for &slot in &slots {
+                let contents = self.builder.ins().stack_load(I64, I64, slot, 0);
+                self.mix(contents);
+            }
         }
         let result = self.get();
         self.builder.ins().return_(&[result]);

@@ -180,7 +180,7 @@ impl Generator<'_> {
     fn reading_count(&mut self, scope: &Scope, trips: u32) -> (Count, i64) {
         let has_loaded = !scope.loaded.is_empty();
         let less_than =
-            if !self.chance(scope.style.unsigned) { IntCC::SignedLessThan } else { IntCC::UnsignedLessThan };
+            if self.chance(scope.style.unsigned) { IntCC::UnsignedLessThan } else { IntCC::SignedLessThan };
         match self.rng.u8(..6) {
             0..3 if has_loaded => {
                 let start = self.start_term(scope);
@@ -461,13 +461,11 @@ impl Generator<'_> {
         }
         let spare = 64 - bits;
         let at_top = term.sample << spare;
-        if !self.chance(scope.style.unsigned) {
-            Term { value: self.builder.ins().sextend(ty, term.value), sample: at_top >> spare }
+        if self.chance(scope.style.unsigned) {
+            let sample = (at_top as u64 >> spare) as i64;
+            Term { value: self.builder.ins().uextend(ty, term.value), sample }
         } else {
-            Term {
-                value: self.builder.ins().uextend(ty, term.value),
-                sample: (at_top as u64 >> spare) as i64,
-            }
+            Term { value: self.builder.ins().sextend(ty, term.value), sample: at_top >> spare }
         }
     }
 }

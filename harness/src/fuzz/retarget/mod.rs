@@ -8,7 +8,6 @@ mod port;
 use anyhow::Result;
 use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::{Flags, OptLevel};
-use fastrand::Rng;
 
 use self::port::Porter;
 use crate::differential::Case;
@@ -76,7 +75,7 @@ impl Targets {
     /// Where the program of this seed goes. `None` leaves it on this machine.
     pub fn choose(&self, seed: u64) -> Option<&Target> {
         // This stream is apart from the one that makes the program.
-        let mut rng = Rng::with_seed(Rng::with_seed(!seed).u64(..));
+        let mut rng = super::stream(!seed);
         let is_moved = self.is_chosen || rng.u32(..SHARE) == 0;
         rng.choice(&self.targets).filter(|_| is_moved)
     }
