@@ -3,7 +3,9 @@
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64};
-use cranelift_codegen::ir::{ExternalName, Function, Inst, InstBuilder, Type, Value, types};
+use cranelift_codegen::ir::{
+    Constant, ConstantData, ConstantPool, ExternalName, Function, Inst, InstBuilder, Type, Value, types,
+};
 
 /// In the order of the layout.
 pub fn insts(func: &Function) -> impl Iterator<Item = Inst> {
@@ -42,8 +44,18 @@ pub fn constant(at: &mut FuncCursor, ty: Type, bits: u128) -> Value {
         _ if ty.is_int() => at.ins().iconst(ty, bits as i64),
         _ => {
             let bytes = bits.to_le_bytes().into_iter().cycle().take(ty.bytes() as usize).collect();
-            let handle = at.func.dfg.constants.insert(bytes);
+            let handle = add_to_pool(&mut at.func.dfg.constants, bytes);
             if ty.is_vector() { at.ins().vconst(ty, handle) } else { at.ins().f128const(handle) }
         }
     }
+}
+
+/// `ConstantPool::insert` takes the pool's length for a free handle, and panics if the text skipped one.
+fn add_to_pool(pool: &mut ConstantPool, data: ConstantData) -> Constant {
+    if let Some((&known, _)) = pool.iter().find(|&(_, other)| *other == data) {
+        return known;
+    }
+    let free = Constant::from_u32(pool.iter().last().map_or(0, |(last, _)| last.as_u32() + 1));
+    pool.set(free, data);
+    free
 }

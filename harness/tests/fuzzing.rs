@@ -160,6 +160,24 @@ fn mutants_that_break_their_promises_or_never_end_raise_no_alarm() {
     }
 }
 
+/// Cranelift would give a new constant the number 1.
+const SKIPS_A_CONSTANT: &str = "
+function %skips(i32x4) -> i32x4 {
+    const1 = 0x00000004000000030000000200000001
+block0(v0: i32x4):
+    v1 = vconst.i32x4 const1
+    v2 = iadd v0, v1
+    return v2
+}
+";
+
+#[test]
+fn a_function_whose_constants_skip_a_number_can_be_mutated() {
+    let scratch = Scratch::with(&[("skips.clif", SKIPS_A_CONSTANT)]);
+    let report = scratch.expect(0, &["fuzz", "skips.clif", "--count", "100"]);
+    assert!(figure(&report, "mutants of the files") > 20, "{report}");
+}
+
 #[test]
 fn a_program_that_kills_the_optimiser_fails_alone() {
     let scratch = Scratch::with(&[]);
