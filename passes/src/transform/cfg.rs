@@ -123,10 +123,7 @@ fn skip_empty_successors(editor: &mut Editor, flow: &ControlFlow, block: Block) 
 /// nothing, as when another forward edge leads to its successor.
 fn can_be_skipped(func: &Function, flow: &ControlFlow, block: Block) -> bool {
     let &[next] = flow.successors(block) else { return false };
-    let is_bypassed = || {
-        // Forward edges come first.
-        flow.predecessors(next).take_while(|&from| !flow.retreats(from, next)).any(|from| from != block)
-    };
+    let is_bypassed = || flow.forward_edges(next).iter().any(|edge| edge.from != block);
     func.dfg.insts[clif::first_inst(func, block)].opcode() == Opcode::Jump
         && !flow.is_header(block)
         && (func.dfg.num_block_params(block) == 0 || is_bypassed())

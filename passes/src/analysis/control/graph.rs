@@ -85,6 +85,17 @@ impl Graph {
         &self.incoming[block]
     }
 
+    /// The incoming edges that do not retreat.
+    pub fn forward_edges(&self, block: Block) -> &[Edge] {
+        let incoming = self.incoming(block);
+        &incoming[..incoming.partition_point(|edge| !self.retreats(edge.from, block))]
+    }
+
+    /// The other incoming edges.
+    pub fn retreating_edges(&self, block: Block) -> &[Edge] {
+        &self.incoming(block)[self.forward_edges(block).len()..]
+    }
+
     /// One for each edge.
     pub fn predecessors(&self, block: Block) -> impl Iterator<Item = Block> + '_ {
         self.incoming(block).iter().map(|edge| edge.from)

@@ -345,11 +345,8 @@ impl<'a> Gated<'a> {
         mut along: impl FnMut(&mut Self, Edge, Option<Loop>) -> Option<Node>,
     ) -> Option<Node> {
         let (flow, nest) = (self.flow, self.flow.loops());
-        let edges = flow
-            .incoming(block)
-            .split_at(flow.incoming(block).partition_point(|edge| !flow.retreats(edge.from, block)));
-        let edges = Some(if is_back { edges.1 } else { edges.0 }).filter(|_| !self.is_in_tangle(block))?;
-        if !self.scope.work.spend(edges.len()) {
+        let edges = if is_back { flow.retreating_edges(block) } else { flow.forward_edges(block) };
+        if self.is_in_tangle(block) || !self.scope.work.spend(edges.len()) {
             return None;
         }
         let place = nest.around(block).nth(usize::from(flow.is_header(block) && !is_back));

@@ -243,9 +243,7 @@ impl<'a> MemorySsa<'a> {
         };
         let is_harmless =
             |&write: &Inst| self.written(write).is_some_and(|written| written.is_apart(location, are_same));
-        // Forward edges come first.
-        let incoming = self.flow.incoming(blocks[0]);
-        let forward = &incoming[..incoming.partition_point(|edge| !nest.contains(cycle, edge.from))];
+        let forward = self.flow.forward_edges(blocks[0]);
         *steps = steps.checked_sub(forward.len() - 1)?;
         let mut entries = forward.iter().map(|edge| self.at_end(partition, edge.from));
         entries.next().filter(|&first| entries.all(|other| other == first) && inside.iter().all(is_harmless))
