@@ -117,7 +117,7 @@ pub fn is_guarded(address: u64, size: usize) -> bool {
 }
 
 /// An unwinder looks a handler's tag up in its context, so the context of the handler that catches can be seen.
-/// Of a private address, which optimisation may change, only that it is one.
+/// All private addresses count as the same context, since optimisation may change them.
 pub fn note_context(context: u64, is_private: bool) {
     let context = if is_private { 1 } else { context };
     let trace = TRACE.get();

@@ -38,7 +38,8 @@ impl Account {
         }
     }
 
-    /// Whether the callee keeps the caller within its limits. A caller that is past one may still take what adds nothing to it.
+    /// Whether the caller stays within its limits on code and frame. A callee that adds no code, or no slot, always
+    /// fits that limit.
     pub fn has_space(&self, site: &Site, is_shrinking: bool) -> bool {
         let added = site.digest.size;
         let code_fits = is_shrinking || self.code + added.code <= LARGEST_CALLER;
