@@ -4,19 +4,23 @@ use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64};
 use cranelift_codegen::ir::{
-    Constant, ConstantData, ConstantPool, ExternalName, Function, Inst, InstBuilder, Type, Value, types,
+    Constant, ConstantData, ConstantPool, ExternalName, Function, Inst, InstBuilder, Type, Value,
+    types,
 };
 
 /// In the order of the layout.
 pub fn insts(func: &Function) -> impl Iterator<Item = Inst> {
-    func.layout.blocks().flat_map(|block| func.layout.block_insts(block))
+    func.layout
+        .blocks()
+        .flat_map(|block| func.layout.block_insts(block))
 }
 
-/// `name` as it would be declared. Cranelift panics on a user name that is not in the function's table.
+/// `name` as it would be declared. Cranelift panics on a user name that is not in the function's
+/// table.
 pub fn spell(func: &Function, name: &ExternalName) -> String {
-    let is_dangling =
-        matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
-    name.display(Some(&func.params).filter(|_| !is_dangling)).to_string()
+    let is_dangling = matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
+    name.display(Some(&func.params).filter(|_| !is_dangling))
+        .to_string()
 }
 
 /// The bits of `value`, extended with zeros.
@@ -38,19 +42,30 @@ pub fn constant(at: &mut FuncCursor, ty: Type, bits: u128) -> Value {
         types::F32 => at.ins().f32const(Ieee32::with_bits(bits as u32)),
         types::F64 => at.ins().f64const(Ieee64::with_bits(bits as u64)),
         types::I128 => {
-            let [low, high] = [bits, bits >> 64].map(|half| at.ins().iconst(types::I64, half as i64));
+            let [low, high] =
+                [bits, bits >> 64].map(|half| at.ins().iconst(types::I64, half as i64));
             at.ins().iconcat(low, high)
         }
         _ if ty.is_int() => at.ins().iconst(ty, bits as i64),
         _ => {
-            let bytes = bits.to_le_bytes().into_iter().cycle().take(ty.bytes() as usize).collect();
+            let bytes = bits
+                .to_le_bytes()
+                .into_iter()
+                .cycle()
+                .take(ty.bytes() as usize)
+                .collect();
             let handle = add_to_pool(&mut at.func.dfg.constants, bytes);
-            if ty.is_vector() { at.ins().vconst(ty, handle) } else { at.ins().f128const(handle) }
+            if ty.is_vector() {
+                at.ins().vconst(ty, handle)
+            } else {
+                at.ins().f128const(handle)
+            }
         }
     }
 }
 
-/// `ConstantPool::insert` takes the pool's length for a free handle, and panics if the text skipped one.
+/// `ConstantPool::insert` takes the pool's length for a free handle, and panics if the text skipped
+/// one.
 fn add_to_pool(pool: &mut ConstantPool, data: ConstantData) -> Constant {
     if let Some((&known, _)) = pool.iter().find(|&(_, other)| *other == data) {
         return known;

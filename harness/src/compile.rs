@@ -21,9 +21,15 @@ pub fn still_compiles(
         if let Err(error) = verify_function(func, &**isa)
             .map_err(|errors| anyhow!("{errors}"))
             .and_then(|()| compile(func, &**isa).map(drop))
-            && reached_from(originals, position).into_iter().all(|original| compile(original, &**isa).is_ok())
+            && reached_from(originals, position)
+                .into_iter()
+                .all(|original| compile(original, &**isa).is_ok())
         {
-            bail!("{} no longer compiles for {}: {error}\n{func}", func.name, isa.triple());
+            bail!(
+                "{} no longer compiles for {}: {error}\n{func}",
+                func.name,
+                isa.triple()
+            );
         }
     }
     Ok(())
@@ -33,9 +39,16 @@ pub fn still_compiles(
 fn reached_from<'a>(functions: &[&'a Function], position: usize) -> Vec<&'a Function> {
     let (mut reached, mut done) = (vec![functions[position]], 0);
     while let Some(&func) = reached.get(done) {
-        let names: Vec<_> =
-            func.dfg.ext_funcs.values().map(|callee| clif::spell(func, &callee.name)).collect();
-        for &callee in functions.iter().filter(|callee| names.contains(&callee.name.to_string())) {
+        let names: Vec<_> = func
+            .dfg
+            .ext_funcs
+            .values()
+            .map(|callee| clif::spell(func, &callee.name))
+            .collect();
+        for &callee in functions
+            .iter()
+            .filter(|callee| names.contains(&callee.name.to_string()))
+        {
             if !reached.iter().any(|&other| std::ptr::eq(other, callee)) {
                 reached.push(callee);
             }
@@ -48,7 +61,9 @@ fn reached_from<'a>(functions: &[&'a Function], position: usize) -> Vec<&'a Func
 pub fn compile(func: &Function, isa: &dyn TargetIsa) -> Result<CompiledCode> {
     let compile = || {
         let mut context = Context::for_function(func.clone());
-        context.compile(isa, &mut ControlPlane::default()).map_err(|error| anyhow!("{:?}", error.inner))?;
+        context
+            .compile(isa, &mut ControlPlane::default())
+            .map_err(|error| anyhow!("{:?}", error.inner))?;
         Ok(context.take_compiled_code().expect("it was just compiled"))
     };
     panics::catch(compile).map_err(|panic| anyhow!("Cranelift panics: {panic}"))?
@@ -61,5 +76,8 @@ pub fn disassemble(isa: &dyn TargetIsa, func: &Function, code: &CompiledCode) ->
         Decoder::decode_all(&mut disassembler)?;
         return Ok(disassembler.disas().to_owned());
     }
-    code.disassemble(Some(&func.params), &isa.to_capstone().map_err(|error| anyhow!("{error}"))?)
+    code.disassemble(
+        Some(&func.params),
+        &isa.to_capstone().map_err(|error| anyhow!("{error}"))?,
+    )
 }

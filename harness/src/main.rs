@@ -32,8 +32,13 @@ use std::sync::LazyLock;
 use clap::{CommandFactory, Parser};
 use commands::Verdict;
 
-static VERSION: LazyLock<String> =
-    LazyLock::new(|| format!("{} (Cranelift {})", env!("CARGO_PKG_VERSION"), cranelift_codegen::VERSION));
+static VERSION: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "{} (Cranelift {})",
+        env!("CARGO_PKG_VERSION"),
+        cranelift_codegen::VERSION
+    )
+});
 
 /// Each is what an example does, and its arguments.
 macro_rules! examples {
@@ -120,7 +125,9 @@ fn main() -> ExitCode {
         Command::Check(args) => commands::check::run(args),
         Command::Fuzz(args) => commands::fuzz::run(args),
         Command::Reduce(args) => commands::reduce::run(args),
-        Command::Completions { shell } => commands::describe::completions(shell, Command::command()),
+        Command::Completions { shell } => {
+            commands::describe::completions(shell, Command::command())
+        }
     };
     native::helper::end_all();
     match result {

@@ -38,7 +38,10 @@ impl fmt::Display for Outcome {
             Self::Returned(values) => DisplayDataValues(values).fmt(f),
             Self::Trapped(code, location) if location.is_default() => write!(f, "trap {code}"),
             Self::Trapped(code, location) => write!(f, "trap {code} at {location}"),
-            Self::Threw { tag, payload: [first, second] } => {
+            Self::Threw {
+                tag,
+                payload: [first, second],
+            } => {
                 write!(f, "uncaught tag{tag}({first}, {second})")
             }
             Self::RanOutOfTime => f.write_str("no end"),

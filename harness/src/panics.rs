@@ -20,26 +20,28 @@ fn install_hook() {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let print = panic::take_hook();
-        panic::set_hook(Box::new(move |info| match (IS_EXPECTED.get(), info.location()) {
-            (true, Some(place)) => {
-                let file = place.file().rsplit('/').next().unwrap_or_default();
-                MESSAGE.set(format!(
-                    "{} ({file}:{})",
-                    info.payload_as_str().unwrap_or("panic"),
-                    place.line()
-                ));
+        panic::set_hook(Box::new(move |info| {
+            match (IS_EXPECTED.get(), info.location()) {
+                (true, Some(place)) => {
+                    let file = place.file().rsplit('/').next().unwrap_or_default();
+                    MESSAGE.set(format!(
+                        "{} ({file}:{})",
+                        info.payload_as_str().unwrap_or("panic"),
+                        place.line()
+                    ));
+                }
+                _ if HOLDERS.load(Ordering::Relaxed) != 0 => {
+                    *HELD.lock().unwrap_or_else(PoisonError::into_inner) =
+                        Some((info.to_string(), Backtrace::capture()));
+                }
+                _ => print(info),
             }
-            _ if HOLDERS.load(Ordering::Relaxed) != 0 => {
-                *HELD.lock().unwrap_or_else(PoisonError::into_inner) =
-                    Some((info.to_string(), Backtrace::capture()));
-            }
-            _ => print(info),
         }));
     });
 }
 
-/// Runs `work`, and prints a panic of any thread only if `work` does not catch it. The library catches those of the
-/// functions that it compiles on trial.
+/// Runs `work`, and prints a panic of any thread only if `work` does not catch it. The library
+/// catches those of the functions that it compiles on trial.
 pub fn unless_caught<T>(work: impl FnOnce() -> T) -> T {
     install_hook();
     HOLDERS.fetch_add(1, Ordering::Relaxed);
@@ -57,8 +59,8 @@ pub fn unless_caught<T>(work: impl FnOnce() -> T) -> T {
     })
 }
 
-/// Runs `work`, and returns the message of its panic instead of printing it. What `work` was changing
-/// may then be half done.
+/// Runs `work`, and returns the message of its panic instead of printing it. What `work` was
+/// changing may then be half done.
 pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     install_hook();
     let was_expected = IS_EXPECTED.replace(true);

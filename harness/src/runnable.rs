@@ -27,9 +27,13 @@ impl Runnable {
         outside: Outside,
     ) -> Result<Self> {
         if emulate::is_emulated(isa) {
-            Ok(Self::Emulated(Box::new(Emulated::link(isa, functions, entries, outside)?)))
+            Ok(Self::Emulated(Box::new(Emulated::link(
+                isa, functions, entries, outside,
+            )?)))
         } else {
-            Ok(Self::Native(Box::new(Executable::link(isa, functions, entries, outside)?)))
+            Ok(Self::Native(Box::new(Executable::link(
+                isa, functions, entries, outside,
+            )?)))
         }
     }
 
@@ -58,10 +62,12 @@ impl Runnable {
     ) -> Result<Outcome> {
         match (self, stack) {
             (Self::Emulated(emulated), _) => emulated.call(position, arguments, limit, stack),
-            (Self::Native(executable), Stack::AsLeft) => Ok(executable.call(position, arguments, limit)),
-            (Self::Native(executable), Stack::Disturbed) => {
-                Ok(on_disturbed_stack(&|| executable.call(position, arguments, limit)))
+            (Self::Native(executable), Stack::AsLeft) => {
+                Ok(executable.call(position, arguments, limit))
             }
+            (Self::Native(executable), Stack::Disturbed) => Ok(on_disturbed_stack(&|| {
+                executable.call(position, arguments, limit)
+            })),
         }
     }
 }

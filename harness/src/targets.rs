@@ -17,8 +17,12 @@ pub fn host(flags: &Flags) -> Result<OwnedTargetIsa> {
 /// `isa` with some of its shared settings changed.
 pub fn with_settings(isa: &dyn TargetIsa, changes: &[(&str, &str)]) -> Result<OwnedTargetIsa> {
     let mut builder = settings::builder();
-    isa.flags().iter().try_for_each(|flag| builder.set(flag.name, &flag.value_string()))?;
-    changes.iter().try_for_each(|(name, value)| builder.set(name, value))?;
+    isa.flags()
+        .iter()
+        .try_for_each(|flag| builder.set(flag.name, &flag.value_string()))?;
+    changes
+        .iter()
+        .try_for_each(|(name, value)| builder.set(name, value))?;
     with_flags(isa, &Flags::new(builder))
 }
 
@@ -27,17 +31,24 @@ pub fn with_flags(isa: &dyn TargetIsa, flags: &Flags) -> Result<OwnedTargetIsa> 
     Ok(isa::Builder::from_target_isa(isa).finish(flags.clone())?)
 }
 
-/// What stands in for `target` on this machine, or why nothing can. It has just the target's features.
+/// What stands in for `target` on this machine, or why nothing can. It has just the target's
+/// features.
 pub fn stand_in(target: &OwnedTargetIsa) -> Result<Result<OwnedTargetIsa, String>> {
     let (host, triple) = (host(target.flags())?, target.triple());
     if emulate::is_emulated(&**target) {
         return Ok(match emulate::check_support(&**target) {
             Ok(()) => Ok(target.clone()),
-            Err(cause) => Err(format!("this machine cannot run {}: {cause:#}", triple.architecture)),
+            Err(cause) => Err(format!(
+                "this machine cannot run {}: {cause:#}",
+                triple.architecture
+            )),
         });
     }
     if target.name() != host.name() || target.pointer_type() != host.pointer_type() {
-        return Ok(Err(format!("this machine cannot run {}", triple.architecture)));
+        return Ok(Err(format!(
+            "this machine cannot run {}",
+            triple.architecture
+        )));
     }
     let mut builder = isa::lookup(Triple::host())?;
     for (wanted, present) in target.isa_flags().iter().zip(host.isa_flags()) {
@@ -49,17 +60,26 @@ pub fn stand_in(target: &OwnedTargetIsa) -> Result<Result<OwnedTargetIsa, String
     Ok(Ok(builder.finish(target.flags().clone())?))
 }
 
-/// `isa` as code must be compiled that is to be called: at a known address, and with frames that can be walked.
+/// `isa` as code must be compiled that is to be called: at a known address, and with frames that
+/// can be walked.
 pub fn for_calling(isa: &dyn TargetIsa) -> Result<OwnedTargetIsa> {
-    ensure!(!isa.flags().enable_pinned_reg(), "code with `enable_pinned_reg` cannot be called from here");
-    with_settings(isa, &[("is_pic", "false"), ("preserve_frame_pointers", "true")])
+    ensure!(
+        !isa.flags().enable_pinned_reg(),
+        "code with `enable_pinned_reg` cannot be called from here"
+    );
+    with_settings(
+        isa,
+        &[("is_pic", "false"), ("preserve_frame_pointers", "true")],
+    )
 }
 
-/// `isa` as a `target` line spells it: its architecture, and the features that are not its defaults.
+/// `isa` as a `target` line spells it: its architecture, and the features that are not its
+/// defaults.
 pub fn spell(isa: &dyn TargetIsa) -> String {
     let mut text = isa.triple().architecture.to_string();
-    let plain =
-        isa::lookup(isa.triple().clone()).ok().and_then(|plain| plain.finish(isa.flags().clone()).ok());
+    let plain = isa::lookup(isa.triple().clone())
+        .ok()
+        .and_then(|plain| plain.finish(isa.flags().clone()).ok());
     let defaults = plain.map(|plain| plain.isa_flags()).unwrap_or_default();
     for (flag, default) in isa.isa_flags().iter().zip(defaults) {
         match flag.as_bool() {

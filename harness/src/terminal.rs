@@ -12,7 +12,11 @@ pub const BAD: Style = AnsiColor::Red.on_default().bold();
 pub const DOUBTFUL: Style = AnsiColor::Yellow.on_default().bold();
 
 fn paint(choice: ColorChoice, style: Style, text: impl Display) -> String {
-    if choice == ColorChoice::Never { text.to_string() } else { format!("{style}{text}{style:#}") }
+    if choice == ColorChoice::Never {
+        text.to_string()
+    } else {
+        format!("{style}{text}{style:#}")
+    }
 }
 
 /// For standard output.
@@ -21,24 +25,33 @@ pub fn painted(style: Style, text: impl Display) -> String {
 }
 
 pub fn error(message: impl Display) {
-    eprintln!("{} {message}", paint(AutoStream::choice(&std::io::stderr()), BAD, "error:"));
+    eprintln!(
+        "{} {message}",
+        paint(AutoStream::choice(&std::io::stderr()), BAD, "error:")
+    );
 }
 
 pub fn warning(message: impl Display) {
-    eprintln!("{} {message}", paint(AutoStream::choice(&std::io::stderr()), DOUBTFUL, "warning:"));
+    eprintln!(
+        "{} {message}",
+        paint(AutoStream::choice(&std::io::stderr()), DOUBTFUL, "warning:")
+    );
 }
 
 /// It has no thread of its own, so a command that forks may use it.
 pub fn progress_bar(length: u64) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template("{bar:40} {pos}/{len} {elapsed} {msg}").expect("the template is valid");
+    let style = ProgressStyle::with_template("{bar:40} {pos}/{len} {elapsed} {msg}")
+        .expect("the template is valid");
     ProgressBar::new(length).with_style(style)
 }
 
 /// Does `work`, and meanwhile says so.
 pub fn while_showing<T>(activity: &'static str, work: impl FnOnce() -> T) -> T {
-    let style = ProgressStyle::with_template("{spinner} {msg} {elapsed}").expect("the template is valid");
-    let spinner = ProgressBar::new_spinner().with_style(style).with_message(activity);
+    let style =
+        ProgressStyle::with_template("{spinner} {msg} {elapsed}").expect("the template is valid");
+    let spinner = ProgressBar::new_spinner()
+        .with_style(style)
+        .with_message(activity);
     if !spinner.is_hidden() {
         spinner.enable_steady_tick(Duration::from_millis(100));
     }

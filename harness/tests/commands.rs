@@ -34,12 +34,35 @@ block0(v0: i32):
 
 #[test]
 fn the_output_is_still_a_filetest() {
-    let scratch = Scratch::with(&[("in.clif", TWO_FUNCTIONS), ("exports", "; nothing else\n%half\n")]);
-    scratch.expect(0, &["opt", "in.clif", "-o", "out.clif", "--exports-file", "exports"]);
+    let scratch = Scratch::with(&[
+        ("in.clif", TWO_FUNCTIONS),
+        ("exports", "; nothing else\n%half\n"),
+    ]);
+    scratch.expect(
+        0,
+        &[
+            "opt",
+            "in.clif",
+            "-o",
+            "out.clif",
+            "--exports-file",
+            "exports",
+        ],
+    );
     let text = fs::read_to_string(scratch.path("out.clif")).unwrap();
-    assert!(text.starts_with("; A header comment.\ntest run\nset opt_level=speed\n"), "{text}");
-    assert!(text.ends_with("}\n; run: %half(9) == 4\n") && !text.contains("%divide"), "{text}");
-    assert!(scratch.expect(0, &["test", "out.clif"]).ends_with("1 passed, 0 failed, 0 skipped\n"));
+    assert!(
+        text.starts_with("; A header comment.\ntest run\nset opt_level=speed\n"),
+        "{text}"
+    );
+    assert!(
+        text.ends_with("}\n; run: %half(9) == 4\n") && !text.contains("%divide"),
+        "{text}"
+    );
+    assert!(
+        scratch
+            .expect(0, &["test", "out.clif"])
+            .ends_with("1 passed, 0 failed, 0 skipped\n")
+    );
 }
 
 #[test]
@@ -47,25 +70,40 @@ fn a_dash_is_standard_input() {
     let scratch = Scratch::with(&[("in.clif", TWO_FUNCTIONS)]);
     let output = scratch
         .command(&["opt", "-"])
-        .stdin(Stdio::from(fs::File::open(scratch.path("in.clif")).unwrap()))
+        .stdin(Stdio::from(
+            fs::File::open(scratch.path("in.clif")).unwrap(),
+        ))
         .output()
         .unwrap();
-    assert_eq!(String::from_utf8(output.stdout).unwrap(), scratch.expect(0, &["opt", "in.clif"]));
+    assert_eq!(
+        String::from_utf8(output.stdout).unwrap(),
+        scratch.expect(0, &["opt", "in.clif"])
+    );
 }
 
 #[test]
 fn bad_input_is_located_and_leaves_the_output_alone() {
     let unparsable = TWO_FUNCTIONS.replace("sdiv", "sdvi");
     let invalid = TWO_FUNCTIONS.replace("iconst.i32 2", "iconst.i64 2");
-    let scratch = Scratch::with(&[("a.clif", &unparsable), ("b.clif", &invalid), ("out.clif", "precious")]);
+    let scratch = Scratch::with(&[
+        ("a.clif", &unparsable),
+        ("b.clif", &invalid),
+        ("out.clif", "precious"),
+    ]);
     for (file, cause) in [
         ("a.clif", "a.clif:9: Unknown opcode: 'sdvi'"),
         ("b.clif", "b.clif:17: %half is invalid: arg 1"),
         ("c.clif", "cannot read c.clif"),
     ] {
         let output = scratch.run(&["opt", file, "-o", "out.clif"]);
-        assert!(output.status == Some(2) && output.stderr.contains(cause), "{output:?}");
-        assert_eq!(fs::read_to_string(scratch.path("out.clif")).unwrap(), "precious");
+        assert!(
+            output.status == Some(2) && output.stderr.contains(cause),
+            "{output:?}"
+        );
+        assert_eq!(
+            fs::read_to_string(scratch.path("out.clif")).unwrap(),
+            "precious"
+        );
     }
 }
 
@@ -73,30 +111,57 @@ fn bad_input_is_located_and_leaves_the_output_alone() {
 fn bad_usage_names_its_cause() {
     let scratch = Scratch::with(&[("in.clif", TWO_FUNCTIONS), ("exports", "half\n")]);
     for (args, cause) in [
-        (&["opt", "in.clif", "--passes", "sccp,dce"][..], "there is no pass `dce`"),
+        (
+            &["opt", "in.clif", "--passes", "sccp,dce"][..],
+            "there is no pass `dce`",
+        ),
         (&["opt", "in.clif", "-O3"], "the levels are 0, 1 and 2"),
         (&["opt", "in.clif", "--target", "z80"], "z80"),
-        (&["opt", "in.clif", "--exports-file", "exports"], "exports:1: expected one function's name"),
-        (&["opt", "in.clif", "-o", "missing/out.clif"], "cannot write missing/out.clif"),
-        (&["run", "in.clif", "%third(1)"], "no function `%third`; it has %divide, %half"),
-        (&["run", "in.clif", "%half(1, 2)"], "cannot call %half(i32) -> i32"),
+        (
+            &["opt", "in.clif", "--exports-file", "exports"],
+            "exports:1: expected one function's name",
+        ),
+        (
+            &["opt", "in.clif", "-o", "missing/out.clif"],
+            "cannot write missing/out.clif",
+        ),
+        (
+            &["run", "in.clif", "%third(1)"],
+            "no function `%third`; it has %divide, %half",
+        ),
+        (
+            &["run", "in.clif", "%half(1, 2)"],
+            "cannot call %half(i32) -> i32",
+        ),
     ] {
         let output = scratch.run(args);
-        assert!(output.status == Some(2) && output.stderr.contains(cause), "{args:?}: {output:?}");
+        assert!(
+            output.status == Some(2) && output.stderr.contains(cause),
+            "{args:?}: {output:?}"
+        );
     }
 }
 
 #[test]
 fn run_prints_results_and_traps() {
     let scratch = Scratch::with(&[("in.clif", TWO_FUNCTIONS)]);
-    assert_eq!(scratch.expect(0, &["run", "in.clif", "%half(-9)", "%divide(6, 3)"]), "-4\n2\n");
-    assert_eq!(scratch.expect(1, &["run", "in.clif", "%divide(1, 0)"]), "trap int_divz at @002a\n");
+    assert_eq!(
+        scratch.expect(0, &["run", "in.clif", "%half(-9)", "%divide(6, 3)"]),
+        "-4\n2\n"
+    );
+    assert_eq!(
+        scratch.expect(1, &["run", "in.clif", "%divide(1, 0)"]),
+        "trap int_divz at @002a\n"
+    );
 }
 
 #[test]
 fn run_can_call_the_c_library() {
     let text = "test run\nfunction %f(i32) -> i32 {\nfn0 = %abs(i32) -> i32\nblock0(v0: i32):\nv1 = call fn0(v0)\nreturn v1\n}";
-    assert_eq!(Scratch::with(&[("in.clif", text)]).expect(0, &["run", "in.clif", "%f(-3)"]), "3\n");
+    assert_eq!(
+        Scratch::with(&[("in.clif", text)]).expect(0, &["run", "in.clif", "%f(-3)"]),
+        "3\n"
+    );
 }
 
 #[test]
@@ -104,20 +169,34 @@ fn threads_do_not_change_the_output() {
     let scratch = Scratch::with(&[("in.clif", SAMPLE)]);
     let run = |extra: &[&str]| scratch.run(&[&["opt", "in.clif", "--remarks"], extra].concat());
     let alone = run(&["-j1"]);
-    assert!(alone.stderr.contains("inline: inlined %length_squared"), "{alone:?}");
+    assert!(
+        alone.stderr.contains("inline: inlined %length_squared"),
+        "{alone:?}"
+    );
     for other in [run(&["-j4"]), run(&["--fuel", "1000000"])] {
-        assert_eq!((&alone.stdout, &alone.stderr), (&other.stdout, &other.stderr));
+        assert_eq!(
+            (&alone.stdout, &alone.stderr),
+            (&other.stdout, &other.stderr)
+        );
     }
 }
 
 #[test]
 fn every_amount_of_fuel_gives_right_code() {
     let scratch = Scratch::with(&[("in.clif", SAMPLE)]);
-    let (untouched, finished) =
-        (scratch.expect(0, &["opt", "in.clif", "-O0"]), scratch.expect(0, &["opt", "in.clif"]));
-    assert_eq!(scratch.expect(0, &["opt", "in.clif", "--fuel", "0"]), untouched);
+    let (untouched, finished) = (
+        scratch.expect(0, &["opt", "in.clif", "-O0"]),
+        scratch.expect(0, &["opt", "in.clif"]),
+    );
+    assert_eq!(
+        scratch.expect(0, &["opt", "in.clif", "--fuel", "0"]),
+        untouched
+    );
     let is_finished = |fuel: u32| {
-        scratch.expect(0, &["test", "--optimize", "in.clif", "--fuel", &fuel.to_string()]);
+        scratch.expect(
+            0,
+            &["test", "--optimize", "in.clif", "--fuel", &fuel.to_string()],
+        );
         scratch.expect(0, &["opt", "in.clif", "--fuel", &fuel.to_string()]) == finished
     };
     assert!(matches!((0..200).position(is_finished), Some(5..)));
@@ -125,9 +204,12 @@ fn every_amount_of_fuel_gives_right_code() {
 
 #[test]
 fn skipped_passes_do_not_run() {
-    let output =
-        Scratch::with(&[("in.clif", SAMPLE)]).run(&["opt", "in.clif", "--skip", "inline", "--stats"]);
-    assert!(output.stderr.contains("ms  sccp") && !output.stderr.contains("inline"), "{output:?}");
+    let output = Scratch::with(&[("in.clif", SAMPLE)])
+        .run(&["opt", "in.clif", "--skip", "inline", "--stats"]);
+    assert!(
+        output.stderr.contains("ms  sccp") && !output.stderr.contains("inline"),
+        "{output:?}"
+    );
 }
 
 #[test]
@@ -141,8 +223,20 @@ fn every_view_has_every_format() {
         ("loops", BLOCKS),
         ("gated", "[label=\"next\"]"),
     ] {
-        let show =
-            |format| scratch.expect(0, &["show", view, "in.clif", "--function", "%walk", "--format", format]);
+        let show = |format| {
+            scratch.expect(
+                0,
+                &[
+                    "show",
+                    view,
+                    "in.clif",
+                    "--function",
+                    "%walk",
+                    "--format",
+                    format,
+                ],
+            )
+        };
         assert!(show("text").starts_with("function %walk\n    "));
         assert!(show("dot").starts_with("digraph \"%walk\" {") && show("dot").contains(edge));
         let json: serde_json::Value = serde_json::from_str(&show("json")).unwrap();
@@ -157,8 +251,7 @@ fn every_view_has_every_format() {
 #[test]
 fn a_panic_in_a_trial_compilation_is_not_shown() {
     // Without `enable_llvm_abi_extensions`, the back end panics on this signature.
-    let text =
-        "target x86_64\nfunction %f(i128) -> i128 {\nblock0(v0: i128):\njump block1\nblock1:\nreturn v0\n}\n";
+    let text = "target x86_64\nfunction %f(i128) -> i128 {\nblock0(v0: i128):\njump block1\nblock1:\nreturn v0\n}\n";
     let output = Scratch::with(&[("wide.clif", text)]).run(&["opt", "wide.clif"]);
     assert!(
         output.status == Some(0) && output.stderr.is_empty() && !output.stdout.contains("jump"),

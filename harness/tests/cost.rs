@@ -1,4 +1,5 @@
-//! The cost fuzzer finds passes that are quadratic on purpose, and code stays right when a budget runs out.
+//! The cost fuzzer finds passes that are quadratic on purpose, and code stays right when a budget
+//! runs out.
 
 #[path = "../../passes/benches/runaway/shapes.rs"]
 mod shapes;
@@ -10,9 +11,16 @@ use support::Scratch;
 
 fn finds(pass: &str, measure: &str) {
     let scratch = Scratch::with(&[]);
-    let report = scratch.expect(1, &["fuzz", "--cost", "-j1", "--count", "20", "--passes", pass]);
+    let report = scratch.expect(
+        1,
+        &["fuzz", "--cost", "-j1", "--count", "20", "--passes", pass],
+    );
     assert!(report.contains(&format!("{measure} grew")), "{report}");
-    let saved = report.lines().find_map(|line| line.split_once("--stats ")).unwrap().1;
+    let saved = report
+        .lines()
+        .find_map(|line| line.split_once("--stats "))
+        .unwrap()
+        .1;
     scratch.expect(0, &["opt", saved, "-O0", "-o", "copy.clif"]);
 }
 
@@ -41,11 +49,25 @@ fn the_real_passes_stay_in_proportion() {
 fn stays_right(text: &str, flags: &[&str], remark: &str) {
     let scratch = Scratch::with(&[("in.clif", text)]);
     let run = |command: &[&str]| scratch.run(&[command, flags].concat());
-    let optimized = run(&["opt", "in.clif", "-o", "out.clif", "--remarks", "--verify-each"]);
+    let optimized = run(&[
+        "opt",
+        "in.clif",
+        "-o",
+        "out.clif",
+        "--remarks",
+        "--verify-each",
+    ]);
     assert_eq!(optimized.status, Some(0), "{}", optimized.stderr);
-    assert!(optimized.stderr.contains(remark), "no remark says `{remark}`");
+    assert!(
+        optimized.stderr.contains(remark),
+        "no remark says `{remark}`"
+    );
     let checked = run(&["check", "in.clif", "--inputs", "30"]);
-    assert!(checked.stdout.contains("1 passed, 0 failed, 0 skipped"), "{}", checked.stdout);
+    assert!(
+        checked.stdout.contains("1 passed, 0 failed, 0 skipped"),
+        "{}",
+        checked.stdout
+    );
 }
 
 fn shape(name: &str) -> String {
@@ -56,21 +78,33 @@ fn shape(name: &str) -> String {
 #[test]
 fn slots_stay_in_memory_when_their_live_ranges_cost_too_much() {
     for name in ["coroutine", "handlers", "destructors"] {
-        stays_right(&shape(name), &[], "stays in memory: the function's budgets ran out");
+        stays_right(
+            &shape(name),
+            &[],
+            "stays in memory: the function's budgets ran out",
+        );
     }
 }
 
 #[test]
 fn passes_stop_when_the_work_is_spent() {
-    let shape = shapes::ALL.iter().find(|shape| shape.name == "shift_register").unwrap();
-    stays_right(&(shape.write)(shape.size), &[], "not run: the function's budget of work is spent");
+    let shape = shapes::ALL
+        .iter()
+        .find(|shape| shape.name == "shift_register")
+        .unwrap();
+    stays_right(
+        &(shape.write)(shape.size),
+        &[],
+        "not run: the function's budget of work is spent",
+    );
 }
 
-/// A join that can be threaded, and that loads `values` values which are needed at the end of a ladder. Once the join is
-/// copied, each value meets its copy in every rung.
+/// A join that can be threaded, and that loads `values` values which are needed at the end of a
+/// ladder. Once the join is copied, each value meets its copy in every rung.
 fn join_before_a_ladder(values: usize, rungs: usize) -> String {
     let mut text = "function %main(i64, i32) -> i64 {\nblock0(v0: i64, v1: i32):\n".to_owned();
-    text += "v2 = iconst.i8 0\nv3 = iconst.i8 1\nbrif v1, block1(v2), block1(v3)\nblock1(v4: i8):\n";
+    text +=
+        "v2 = iconst.i8 0\nv3 = iconst.i8 1\nbrif v1, block1(v2), block1(v3)\nblock1(v4: i8):\n";
     for k in 0..values {
         _ = writeln!(text, "v{} = load.i64 v0+{}", 10 + k, 8 * k);
     }
@@ -78,14 +112,21 @@ fn join_before_a_ladder(values: usize, rungs: usize) -> String {
     let [left, right] = [2, 3].map(|side| move |k: usize| format!("block{}", 2 * k + side));
     _ = writeln!(text, "brif v4, {}, {}", left(0), right(0));
     for k in 0..rungs {
-        for (block, next, offset) in
-            [(left(k), [left(k + 1), right(k + 1)], 100), (right(k), [right(k + 1), left(k + 1)], 400)]
-        {
+        for (block, next, offset) in [
+            (left(k), [left(k + 1), right(k + 1)], 100),
+            (right(k), [right(k + 1), left(k + 1)], 400),
+        ] {
             _ = writeln!(text, "{block}:\nistore8 v1, v0+{}", offset + k);
             _ = writeln!(text, "brif v1, {}, {}", next[0], next[1]);
         }
     }
-    _ = writeln!(text, "{}:\njump {}\n{}:", left(rungs), right(rungs), right(rungs));
+    _ = writeln!(
+        text,
+        "{}:\njump {}\n{}:",
+        left(rungs),
+        right(rungs),
+        right(rungs)
+    );
     let mut sum = "v0".to_owned();
     for k in 0..values {
         _ = writeln!(text, "v{} = imul {sum}, v{}", 100 + k, 10 + k);
@@ -96,7 +137,11 @@ fn join_before_a_ladder(values: usize, rungs: usize) -> String {
 
 #[test]
 fn a_copied_value_goes_through_a_slot_when_its_arguments_cost_too_much() {
-    stays_right(&join_before_a_ladder(8, 200), &["--passes", "thread"], "a copied value goes through ss0");
+    stays_right(
+        &join_before_a_ladder(8, 200),
+        &["--passes", "thread"],
+        "a copied value goes through ss0",
+    );
 }
 
 /// `count` conditional stores, each in a region of its own.
@@ -122,7 +167,9 @@ fn stores_to_many_regions(count: usize) -> String {
 fn a_function_loses_its_regions_only_if_cranelift_would_be_slow_on_them() {
     let keeps_regions = |count| {
         let scratch = Scratch::with(&[("in.clif", &stores_to_many_regions(count))]);
-        scratch.expect(0, &["opt", "in.clif", "--passes", "adce"]).contains("region")
+        scratch
+            .expect(0, &["opt", "in.clif", "--passes", "adce"])
+            .contains("region")
     };
     assert!(keeps_regions(40));
     assert!(!keeps_regions(400));

@@ -1,6 +1,7 @@
 //! `test`, `check`, `fuzz` and `reduce` run the code of other targets, or say why they cannot.
 //!
-//! The tests that need qemu-user pass without running where it is not installed. `.ci/run` installs it.
+//! The tests that need qemu-user pass without running where it is not installed. `.ci/run` installs
+//! it.
 
 mod support;
 
@@ -11,8 +12,11 @@ use support::Scratch;
 const UNDER_QEMU: [&str; 3] = ["aarch64", "riscv64", "s390x"];
 
 fn can_run(target: &str) -> bool {
-    let is_present =
-        target == "pulley64" || Command::new(format!("qemu-{target}")).arg("--version").output().is_ok();
+    let is_present = target == "pulley64"
+        || Command::new(format!("qemu-{target}"))
+            .arg("--version")
+            .output()
+            .is_ok();
     if !is_present {
         eprintln!("skipped: qemu-{target} is not on PATH");
     }
@@ -34,12 +38,21 @@ block0(v0: i32):
 fn each_target_runs_with_its_own_byte_order() {
     for target in UNDER_QEMU.into_iter().filter(|target| can_run(target)) {
         let (right, wrong) = if target == "s390x" { (1, 4) } else { (4, 1) };
-        let file =
-            |byte| format!("test run\ntarget {target}\n{FIRST_BYTE}; run: %first_byte(0x01020304) == {byte}");
+        let file = |byte| {
+            format!(
+                "test run\ntarget {target}\n{FIRST_BYTE}; run: %first_byte(0x01020304) == {byte}"
+            )
+        };
         let scratch = Scratch::with(&[("right.clif", &file(right)), ("wrong.clif", &file(wrong))]);
         let report = scratch.expect(1, &["test", "--optimize", "."]);
-        assert!(report.contains(&format!("wrong.clif: run: on {target}")), "{report}");
-        assert!(report.ends_with("1 passed, 1 failed, 0 skipped\n"), "{report}");
+        assert!(
+            report.contains(&format!("wrong.clif: run: on {target}")),
+            "{report}"
+        );
+        assert!(
+            report.ends_with("1 passed, 1 failed, 0 skipped\n"),
+            "{report}"
+        );
     }
 }
 
@@ -50,12 +63,22 @@ fn without_qemu_each_command_skips_and_says_why() {
     for (args, last_line) in [
         (&["test", "a.clif"][..], "0 passed, 0 failed, 1 skipped\n"),
         (&["check", "a.clif"], "0 passed, 0 failed, 1 skipped\n"),
-        (&["fuzz", "--target", "s390x", "--count", "5"], "0 passed, 0 failed, 5 skipped\n"),
+        (
+            &["fuzz", "--target", "s390x", "--count", "5"],
+            "0 passed, 0 failed, 5 skipped\n",
+        ),
         (&["fuzz", "--count", "5"], "5 passed, 0 failed, 0 skipped\n"),
     ] {
-        let output = scratch.command(args).env("PATH", scratch.path("")).output().unwrap();
+        let output = scratch
+            .command(args)
+            .env("PATH", scratch.path(""))
+            .output()
+            .unwrap();
         let report = String::from_utf8(output.stdout).unwrap();
-        assert!(output.status.success() && report.ends_with(last_line), "{args:?}: {report}");
+        assert!(
+            output.status.success() && report.ends_with(last_line),
+            "{args:?}: {report}"
+        );
         assert!(
             report.contains("cannot run s390x: qemu-s390x is not on PATH (install qemu-user)"),
             "{report}"
@@ -66,10 +89,14 @@ fn without_qemu_each_command_skips_and_says_why() {
 #[test]
 fn a_feature_that_qemu_lacks_is_named() {
     if can_run("riscv64") {
-        let text =
-            format!("test run\ntarget riscv64 has_v has_zvl65536b\n{FIRST_BYTE}; run: %first_byte(0) == 9");
+        let text = format!(
+            "test run\ntarget riscv64 has_v has_zvl65536b\n{FIRST_BYTE}; run: %first_byte(0) == 9"
+        );
         let report = Scratch::with(&[("a.clif", &text)]).expect(0, &["test", "a.clif"]);
-        assert!(report.contains("qemu-riscv64 lacks has_zvl65536b"), "{report}");
+        assert!(
+            report.contains("qemu-riscv64 lacks has_zvl65536b"),
+            "{report}"
+        );
     }
 }
 
@@ -92,12 +119,28 @@ fn check_finds_a_fault_that_only_another_target_shows() {
     scratch.expect(0, &check);
     if can_run("s390x") {
         let report = scratch.expect(1, &[&check[..], &["--target", "s390x"]].concat());
-        assert!(report.contains("on s390x gave trap user1, and now gives []"), "{report}");
-        assert!(report.contains("the interpreter also sees a difference"), "{report}");
+        assert!(
+            report.contains("on s390x gave trap user1, and now gives []"),
+            "{report}"
+        );
+        assert!(
+            report.contains("the interpreter also sees a difference"),
+            "{report}"
+        );
 
-        let reduce = ["reduce", "in.clif", "--passes", "planted_dropped_trap", "--target", "s390x"];
+        let reduce = [
+            "reduce",
+            "in.clif",
+            "--passes",
+            "planted_dropped_trap",
+            "--target",
+            "s390x",
+        ];
         let reduced = scratch.expect(0, &reduce);
-        assert!(reduced.contains("target s390x") && reduced.contains("trapz"), "{reduced}");
+        assert!(
+            reduced.contains("target s390x") && reduced.contains("trapz"),
+            "{reduced}"
+        );
     }
 }
 
@@ -108,19 +151,37 @@ fn finds_and_reduces(target: &str, fault: &str) {
     }
     let scratch = Scratch::with(&[]);
     let pass = format!("planted_{fault}");
-    let report =
-        scratch.expect(1, &["fuzz", "-j1", "--count", "3000", "--target", target, "--passes", &pass]);
+    let report = scratch.expect(
+        1,
+        &[
+            "fuzz", "-j1", "--count", "3000", "--target", target, "--passes", &pass,
+        ],
+    );
     assert!(report.contains(&format!(") on {target} ")), "{report}");
 
-    let saved = report.lines().find_map(|line| line.split_once("gatelift reduce ")).unwrap().1;
+    let saved = report
+        .lines()
+        .find_map(|line| line.split_once("gatelift reduce "))
+        .unwrap()
+        .1;
     scratch.expect(0, &["reduce", saved, "-o", "reduced.clif"]);
     let reduced = std::fs::read_to_string(scratch.path("reduced.clif")).unwrap();
-    assert!(reduced.contains(&format!("by the pass `{pass}`")), "{reduced}");
-    assert!(reduced.contains(&format!("\ntarget {target}\n")) && reduced.lines().count() < 70, "{reduced}");
+    assert!(
+        reduced.contains(&format!("by the pass `{pass}`")),
+        "{reduced}"
+    );
+    assert!(
+        reduced.contains(&format!("\ntarget {target}\n")) && reduced.lines().count() < 70,
+        "{reduced}"
+    );
     scratch.expect(1, &["test", "reduced.clif"]);
 
     std::fs::write(scratch.path("mended.clif"), reduced.replace(&pass, "cfg")).unwrap();
-    assert!(scratch.expect(0, &["test", "mended.clif"]).ends_with("1 passed, 0 failed, 0 skipped\n"));
+    assert!(
+        scratch
+            .expect(0, &["test", "mended.clif"])
+            .ends_with("1 passed, 0 failed, 0 skipped\n")
+    );
 }
 
 #[test]
@@ -145,9 +206,21 @@ fn a_changed_trap_code_is_found_on_pulley() {
 
 #[test]
 fn nearly_every_fuzzed_program_runs_on_each_target() {
-    for target in UNDER_QEMU.into_iter().chain(["pulley64"]).filter(|target| can_run(target)) {
+    for target in UNDER_QEMU
+        .into_iter()
+        .chain(["pulley64"])
+        .filter(|target| can_run(target))
+    {
         let report = Scratch::with(&[]).expect(0, &["fuzz", "--count", "100", "--target", target]);
-        let passed: u32 = report.lines().last().unwrap().split(' ').next().unwrap().parse().unwrap();
+        let passed: u32 = report
+            .lines()
+            .last()
+            .unwrap()
+            .split(' ')
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap();
         assert!(passed >= 90, "{target}: {report}");
     }
 }

@@ -1,5 +1,5 @@
-//! Holds the constant folder to native code on edge values, and to the interpreter where no back end
-//! has the operation.
+//! Holds the constant folder to native code on edge values, and to the interpreter where no back
+//! end has the operation.
 
 mod support;
 
@@ -18,8 +18,14 @@ struct Operation {
 }
 
 fn operation(opcode: &str, operands: &[&'static str], results: &[&'static str]) -> Operation {
-    let list: Vec<_> = (0..operands.len()).map(|index| format!("v{index}")).collect();
-    let code = if opcode == "uadd_overflow_trap" { ", user1" } else { "" };
+    let list: Vec<_> = (0..operands.len())
+        .map(|index| format!("v{index}"))
+        .collect();
+    let code = if opcode == "uadd_overflow_trap" {
+        ", user1"
+    } else {
+        ""
+    };
     Operation {
         text: format!("{opcode} {}{code}", list.join(", ")),
         operands: operands.to_vec(),
@@ -45,7 +51,10 @@ fn edge_bits(rng: &mut fastrand::Rng, ty: &str) -> u128 {
         rng.u128(..),
         rng.u128(..9).wrapping_neg(),
     ];
-    let scale = 2f64.powi(rng.choice([0, 7, 8, 23, 24, 31, 32, 52, 53, 63, 64, -126, -140, -1060]).unwrap());
+    let scale = 2f64.powi(
+        rng.choice([0, 7, 8, 23, 24, 31, 32, 52, 53, 63, 64, -126, -140, -1060])
+            .unwrap(),
+    );
     let float = [
         0.0,
         0.5,
@@ -76,27 +85,48 @@ fn constant(value: usize, ty: &str, bits: u128) -> String {
             "v1{value} = iconst.i64 {low:#x}\nv2{value} = iconst.i64 {high:#x}\nv{value} = iconcat v1{value}, v2{value}"
         ),
         "f32" | "f64" => {
-            format!("v1{value} = iconst.i{} {low:#x}\nv{value} = bitcast.{ty} v1{value}", &ty[1..])
+            format!(
+                "v1{value} = iconst.i{} {low:#x}\nv{value} = bitcast.{ty} v1{value}",
+                &ty[1..]
+            )
         }
         _ => format!("v{value} = iconst.{ty} {low:#x}"),
     }
 }
 
-/// Each operation is a function, and each case another that calls it on constants. Returns the cases' calls.
+/// Each operation is a function, and each case another that calls it on constants. Returns the
+/// cases' calls.
 fn write_cases(
     text: &mut String,
     operations: &[Operation],
     accepts: impl Fn(&[u128]) -> bool,
 ) -> Vec<String> {
     let (mut rng, mut calls) = (fastrand::Rng::with_seed(1), Vec::new());
-    for (index, Operation { text: body, operands, results }) in operations.iter().enumerate() {
-        let params: Vec<_> =
-            operands.iter().enumerate().map(|(value, ty)| format!("v{value}: {ty}")).collect();
-        let (params, types, values) =
-            (params.join(", "), results.join(", "), ["v8", "v9"][..results.len()].join(", "));
+    for (
+        index,
+        Operation {
+            text: body,
+            operands,
+            results,
+        },
+    ) in operations.iter().enumerate()
+    {
+        let params: Vec<_> = operands
+            .iter()
+            .enumerate()
+            .map(|(value, ty)| format!("v{value}: {ty}"))
+            .collect();
+        let (params, types, values) = (
+            params.join(", "),
+            results.join(", "),
+            ["v8", "v9"][..results.len()].join(", "),
+        );
         let signature = format!("%op{index}({}) -> {types}", operands.join(", "));
-        writeln!(text, "function {signature} {{\nblock0({params}):\n{values} = {body}\nreturn {values}\n}}")
-            .unwrap();
+        writeln!(
+            text,
+            "function {signature} {{\nblock0({params}):\n{values} = {body}\nreturn {values}\n}}"
+        )
+        .unwrap();
         for _ in 0..CASES {
             let bits: Vec<_> = operands.iter().map(|ty| edge_bits(&mut rng, ty)).collect();
             if accepts(&bits) {
@@ -105,10 +135,14 @@ fn write_cases(
                     .enumerate()
                     .map(|(value, &bits)| constant(value, operands[value], bits))
                     .collect();
-                let (call, arguments) =
-                    (format!("%case{}()", calls.len()), ["v0", "v1", "v2"][..bits.len()].join(", "));
-                let body =
-                    format!("{}\n{values} = call fn0({arguments})\nreturn {values}", constants.join("\n"));
+                let (call, arguments) = (
+                    format!("%case{}()", calls.len()),
+                    ["v0", "v1", "v2"][..bits.len()].join(", "),
+                );
+                let body = format!(
+                    "{}\n{values} = call fn0({arguments})\nreturn {values}",
+                    constants.join("\n")
+                );
                 writeln!(
                     text,
                     "function {call} -> {types} {{\nfn0 = {signature}\nblock0:\n{body}\n}}\n; print: {call}"
@@ -123,7 +157,17 @@ fn write_cases(
 
 /// Folds `cases.clif` into `folded.clif`, and returns the cases that still compute something.
 fn fold(scratch: &Scratch) -> Vec<String> {
-    scratch.expect(0, &["opt", "cases.clif", "-o", "folded.clif", "--passes", "inline,sccp,adce,cfg"]);
+    scratch.expect(
+        0,
+        &[
+            "opt",
+            "cases.clif",
+            "-o",
+            "folded.clif",
+            "--passes",
+            "inline,sccp,adce,cfg",
+        ],
+    );
     let text = std::fs::read_to_string(scratch.path("folded.clif")).unwrap();
     let computes = |line: &str| {
         line.split(';').next().unwrap().contains(" = ")
@@ -143,7 +187,10 @@ fn compare_with_native(operations: &[Operation]) {
     let unfolded = fold(&scratch);
     let run = |file| {
         scratch.run(
-            &["run", "-O0", file].into_iter().chain(calls.iter().map(|call| &**call)).collect::<Vec<_>>(),
+            &["run", "-O0", file]
+                .into_iter()
+                .chain(calls.iter().map(|call| &**call))
+                .collect::<Vec<_>>(),
         )
     };
     let (native, folded) = (run("cases.clif"), run("folded.clif"));
@@ -154,8 +201,17 @@ fn compare_with_native(operations: &[Operation]) {
         native.stderr,
         folded.stderr
     );
-    for ((call, native), folded) in calls.iter().zip(native.stdout.lines()).zip(folded.stdout.lines()) {
-        assert_eq!(native, folded, "{}", &text[text.find(&format!("function {call}")).unwrap()..][..300]);
+    for ((call, native), folded) in calls
+        .iter()
+        .zip(native.stdout.lines())
+        .zip(folded.stdout.lines())
+    {
+        assert_eq!(
+            native,
+            folded,
+            "{}",
+            &text[text.find(&format!("function {call}")).unwrap()..][..300]
+        );
         assert!(
             !unfolded.contains(call) || native.contains("NaN"),
             "{call} gives {native}, and was not folded"
@@ -168,23 +224,43 @@ fn integer_operations_fold_as_they_run() {
     let mut operations = Vec::new();
     for (rank, ty) in INTEGERS.into_iter().enumerate() {
         let mut add = |opcodes: &str, operands: &[_], results: &[_]| {
-            operations.extend(opcodes.split(',').map(|opcode| operation(opcode, operands, results)))
+            operations.extend(
+                opcodes
+                    .split(',')
+                    .map(|opcode| operation(opcode, operands, results)),
+            )
         };
         add("ineg,iabs,bnot,popcnt,clz,ctz,bitrev", &[ty], &[ty]);
         add("iadd,isub,imul,band,bor,bxor", &[ty, ty], &[ty]);
-        add("uadd_overflow,sadd_overflow,usub_overflow,ssub_overflow", &[ty, ty], &[ty, "i8"]);
+        add(
+            "uadd_overflow,sadd_overflow,usub_overflow,ssub_overflow",
+            &[ty, ty],
+            &[ty, "i8"],
+        );
         add("bitselect,select", &[ty, ty, ty], &[ty]);
-        IntCC::all().iter().for_each(|cond| add(&format!("icmp {cond}"), &[ty, ty], &["i8"]));
-        ["i8", "i64"].into_iter().for_each(|amount| add("ishl,ushr,sshr,rotl,rotr", &[ty, amount], &[ty]));
+        IntCC::all()
+            .iter()
+            .for_each(|cond| add(&format!("icmp {cond}"), &[ty, ty], &["i8"]));
+        ["i8", "i64"]
+            .into_iter()
+            .for_each(|amount| add("ishl,ushr,sshr,rotl,rotr", &[ty, amount], &[ty]));
         for wider in &INTEGERS[rank + 1..] {
-            add(&format!("uextend.{wider},sextend.{wider},bmask.{wider}"), &[ty], &[wider]);
+            add(
+                &format!("uextend.{wider},sextend.{wider},bmask.{wider}"),
+                &[ty],
+                &[wider],
+            );
             add(&format!("ireduce.{ty},bmask.{ty}"), &[wider], &[ty]);
         }
         if ty != "i8" {
             add("bswap", &[ty], &[ty]);
         }
         if ty != "i128" {
-            add("udiv,urem,sdiv,srem,umin,umax,smin,smax,umulhi,smulhi", &[ty, ty], &[ty]);
+            add(
+                "udiv,urem,sdiv,srem,umin,umax,smin,smax,umulhi,smulhi",
+                &[ty, ty],
+                &[ty],
+            );
             add("umul_overflow,smul_overflow", &[ty, ty], &[ty, "i8"]);
         }
     }
@@ -195,11 +271,17 @@ fn integer_operations_fold_as_they_run() {
 
 #[test]
 fn float_operations_fold_as_they_run() {
-    let mut operations =
-        vec![operation("fpromote.f64", &["f32"], &["f64"]), operation("fdemote.f32", &["f64"], &["f32"])];
+    let mut operations = vec![
+        operation("fpromote.f64", &["f32"], &["f64"]),
+        operation("fdemote.f32", &["f64"], &["f32"]),
+    ];
     for ty in ["f32", "f64"] {
         let mut add = |opcodes: &str, operands: &[_], results: &[_]| {
-            operations.extend(opcodes.split(',').map(|opcode| operation(opcode, operands, results)))
+            operations.extend(
+                opcodes
+                    .split(',')
+                    .map(|opcode| operation(opcode, operands, results)),
+            )
         };
         add("fneg,fabs,sqrt,sqrt,ceil,floor,trunc,nearest", &[ty], &[ty]);
         add("fadd,fsub,fmul,fdiv,fmin,fmax,fcopysign", &[ty, ty], &[ty]);
@@ -218,7 +300,11 @@ fn float_operations_fold_as_they_run() {
                 &[ty],
                 &[integer],
             );
-            add(&format!("fcvt_from_uint.{ty},fcvt_from_sint.{ty}"), &[integer], &[ty]);
+            add(
+                &format!("fcvt_from_uint.{ty},fcvt_from_sint.{ty}"),
+                &[integer],
+                &[ty],
+            );
         }
     }
     compare_with_native(&operations);
@@ -226,18 +312,26 @@ fn float_operations_fold_as_they_run() {
 
 #[test]
 fn operations_without_a_lowering_fold_as_they_are_interpreted() {
-    let wide = ["udiv", "urem", "sdiv", "srem", "umin", "umax", "smin", "smax"]
-        .map(|opcode| operation(opcode, &["i128"; 2], &["i128"]));
+    let wide = [
+        "udiv", "urem", "sdiv", "srem", "umin", "umax", "smin", "smax",
+    ]
+    .map(|opcode| operation(opcode, &["i128"; 2], &["i128"]));
 
     let carries = ["i8", "i64", "i128"].map(|ty| {
         ["uadd_overflow_cin", "usub_overflow_bin"]
             .map(|opcode| operation(opcode, &[ty, ty, "i8"], &[ty, "i8"]))
     });
     let signs = INTEGERS.map(|ty| operation("cls", &[ty], &[ty]));
-    let operations: Vec<_> = wide.into_iter().chain(carries.into_iter().flatten()).chain(signs).collect();
+    let operations: Vec<_> = wide
+        .into_iter()
+        .chain(carries.into_iter().flatten())
+        .chain(signs)
+        .collect();
     let mut text = "test interpret\n".to_owned();
     // A trap would fail the test.
-    let calls = write_cases(&mut text, &operations, |bits| !matches!(bits, [_, 0] | [_, u128::MAX]));
+    let calls = write_cases(&mut text, &operations, |bits| {
+        !matches!(bits, [_, 0] | [_, u128::MAX])
+    });
     let scratch = Scratch::with(&[("cases.clif", &text)]);
     assert_eq!(fold(&scratch), [""; 0]);
     let interpreted = scratch.expect(0, &["test", "cases.clif"]);

@@ -1,5 +1,5 @@
-//! The fuzzer finds wrong rewrites that are planted for it, the reducer names them, and `check` tells
-//! differences from calls that show nothing.
+//! The fuzzer finds wrong rewrites that are planted for it, the reducer names them, and `check`
+//! tells differences from calls that show nothing.
 
 mod support;
 
@@ -12,12 +12,28 @@ const PROGRAMS: &str = "6000";
 
 fn finds_and_reduces(fault: &str) {
     let (scratch, pass) = (Scratch::with(&[]), format!("planted_{fault}"));
-    let report =
-        scratch.expect(1, &["fuzz", "-j1", "--count", PROGRAMS, "--passes", &format!("cfg,{pass},cold")]);
-    let saved = report.lines().find_map(|line| line.split_once("gatelift reduce ")).unwrap().1;
+    let report = scratch.expect(
+        1,
+        &[
+            "fuzz",
+            "-j1",
+            "--count",
+            PROGRAMS,
+            "--passes",
+            &format!("cfg,{pass},cold"),
+        ],
+    );
+    let saved = report
+        .lines()
+        .find_map(|line| line.split_once("gatelift reduce "))
+        .unwrap()
+        .1;
     scratch.expect(0, &["reduce", saved, "-o", "reduced.clif"]);
     let reduced = std::fs::read_to_string(scratch.path("reduced.clif")).unwrap();
-    assert!(reduced.contains(&format!("by the pass `{pass}`")) && reduced.lines().count() < 70, "{reduced}");
+    assert!(
+        reduced.contains(&format!("by the pass `{pass}`")) && reduced.lines().count() < 70,
+        "{reduced}"
+    );
     scratch.expect(1, &["test", "reduced.clif"]);
     // With the fault mended, the same file is a test that passes.
     std::fs::write(scratch.path("mended.clif"), reduced.replace(&pass, "cfg")).unwrap();
@@ -38,7 +54,15 @@ planted!(
 fn every_kind_of_rewrite_is_reached_and_shows_no_fault() {
     let report = Scratch::with(&[]).expect(0, &["fuzz", "--count", "1500"]);
     assert!(!report.contains("never reached"), "{report}");
-    let passed: u32 = report.lines().last().unwrap().split(' ').next().unwrap().parse().unwrap();
+    let passed: u32 = report
+        .lines()
+        .last()
+        .unwrap()
+        .split(' ')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap();
     assert!(passed > 1450, "{report}");
 }
 
@@ -48,11 +72,12 @@ fn a_seed_always_gives_the_same_program() {
     assert!(print("7") == print("7") && print("7") != print("8"));
 }
 
-/// The names of the statistics that `source` counts. Each is in the call, or in the `let what` before it.
+/// The names of the statistics that `source` counts. Each is in the call, or in the `let what`
+/// before it.
 fn statistics_in(source: &str) -> Vec<&str> {
     let code = source.split("#[cfg(test)]").next().unwrap();
     let mut names = Vec::new();
-    for call in [".permit(", ".permit_quietly(", "journal.record(", "journal.count("] {
+    for call in [".permit(", ".permit_quietly(", "log.record(", "log.count("] {
         for (position, _) in code.match_indices(call) {
             let rest = &code[position..];
             let (before_name, name) = rest.split_once('"').unwrap_or((rest, ""));
@@ -60,12 +85,20 @@ fn statistics_in(source: &str) -> Vec<&str> {
                 names.push(name.split('"').next().unwrap());
                 continue;
             }
-            let start = code[..position].rfind("let what").max(code[..position].rfind("let (what")).unwrap();
+            let start = code[..position]
+                .rfind("let what")
+                .max(code[..position].rfind("let (what"))
+                .unwrap();
             let statement = code[start..].split_inclusive("};\n").next().unwrap();
             let pieces: Vec<_> = statement.split('"').collect();
             // A string that follows a comma or a bar is a remark.
             let is_name = |before: &str| !before.trim_end().ends_with([',', '|']);
-            names.extend(pieces.chunks_exact(2).filter(|pair| is_name(pair[0])).map(|pair| pair[1]));
+            names.extend(
+                pieces
+                    .chunks_exact(2)
+                    .filter(|pair| is_name(pair[0]))
+                    .map(|pair| pair[1]),
+            );
         }
     }
     names
@@ -76,7 +109,10 @@ fn the_report_lists_every_kind_that_a_pass_can_count() {
     let report = Scratch::with(&[]).expect(0, &["fuzz", "--count", "0"]);
     let mut listed = Vec::new();
     let mut pass = "";
-    for line in report.lines().filter_map(|line| line.strip_suffix(" (never reached)")) {
+    for line in report
+        .lines()
+        .filter_map(|line| line.strip_suffix(" (never reached)"))
+    {
         match line.trim_start().strip_prefix("0      ") {
             Some(kind) => listed.push((pass.to_owned(), kind.to_owned())),
             None => pass = line.split_whitespace().last().unwrap(),
@@ -88,19 +124,30 @@ fn the_report_lists_every_kind_that_a_pass_can_count() {
     for entry in walkdir::WalkDir::new(&transform) {
         let path = entry.unwrap().into_path();
         let module = path.strip_prefix(&transform).unwrap().with_extension("");
-        let pass = match module.to_str().unwrap() {
-            "editor" | "journal" | "planted" => continue,
+        let parts: Vec<_> = module.iter().map(|part| part.to_str().unwrap()).collect();
+        let pass = match parts[..] {
             _ if path.is_dir() => continue,
-            "unroll/partial" => "partial-unroll".to_owned(),
-            module => module.split('/').next().unwrap().replace('_', "-"),
+            ["edit", ..] | [_] | [] => continue,
+            ["loops", "unroll", "partial"] => "partial-unroll".to_owned(),
+            [_family, pass, ..] => pass.replace('_', "-"),
         };
         let source = std::fs::read_to_string(&path).unwrap();
-        counted.extend(statistics_in(&source).into_iter().map(|kind| (pass.clone(), kind.to_owned())));
+        counted.extend(
+            statistics_in(&source)
+                .into_iter()
+                .map(|kind| (pass.clone(), kind.to_owned())),
+        );
     }
-    let unlisted: Vec<_> = counted.iter().filter(|kind| !listed.contains(kind)).collect();
+    let unlisted: Vec<_> = counted
+        .iter()
+        .filter(|kind| !listed.contains(kind))
+        .collect();
     // A pass may rewrite through another's code.
     let is_counted = |kind: &String| counted.iter().any(|(_, other)| other == kind);
-    let uncounted: Vec<_> = listed.iter().filter(|(_, kind)| !is_counted(kind)).collect();
+    let uncounted: Vec<_> = listed
+        .iter()
+        .filter(|(_, kind)| !is_counted(kind))
+        .collect();
     assert!(unlisted.is_empty(), "src/fuzz/kinds.rs lacks {unlisted:?}");
     assert!(uncounted.is_empty(), "no pass counts {uncounted:?}");
     assert!(listed.len() > gatelift::Pass::all().len());
@@ -113,7 +160,10 @@ fn figure(report: &str, label: &str) -> u32 {
 }
 
 fn saved_files(report: &str) -> Vec<&str> {
-    report.lines().filter_map(|line| Some(line.split_once("gatelift reduce ")?.1)).collect()
+    report
+        .lines()
+        .filter_map(|line| Some(line.split_once("gatelift reduce ")?.1))
+        .collect()
 }
 
 /// It has no check, so only a mutant of it can lose one.
@@ -131,7 +181,13 @@ block0(v0: i32, v1: i32):
 fn a_mutant_of_a_file_fails_in_the_same_way_however_the_run_is_divided() {
     let scratch = Scratch::with(&[("mine.clif", MINE)]);
     let fuzz = |status, more: &[&str]| {
-        let common = ["fuzz", "mine.clif", "--passes", "planted_dropped_trap", "--keep-going"];
+        let common = [
+            "fuzz",
+            "mine.clif",
+            "--passes",
+            "planted_dropped_trap",
+            "--keep-going",
+        ];
         scratch.expect(status, &[&common, more].concat())
     };
     let report = fuzz(1, &["--seed", "100", "--count", "400", "-j1"]);
@@ -140,14 +196,20 @@ fn a_mutant_of_a_file_fails_in_the_same_way_however_the_run_is_divided() {
     assert!(figure(&report, "mutants of kept programs") > 20, "{report}");
 
     let read = |name: &str| std::fs::read_to_string(scratch.path(name)).unwrap();
-    let saved =
-        saved_files(&report).into_iter().rfind(|name| read(name).contains("function %mine(")).unwrap();
+    let saved = saved_files(&report)
+        .into_iter()
+        .rfind(|name| read(name).contains("function %mine("))
+        .unwrap();
     let filetest = read(saved);
     let seed = saved.trim_matches(|c: char| !c.is_ascii_digit());
     assert!(filetest.ends_with(&fuzz(0, &["--seed", seed, "--print"])));
     fuzz(1, &["--seed", seed, "--count", "1", "-o", "alone"]);
     assert_eq!(read(&format!("alone/fuzz-{seed}.clif")), filetest);
-    assert!(scratch.expect(0, &["reduce", saved]).contains("by the pass `planted_dropped_trap`"));
+    assert!(
+        scratch
+            .expect(0, &["reduce", saved])
+            .contains("by the pass `planted_dropped_trap`")
+    );
 }
 
 #[test]
@@ -181,19 +243,47 @@ fn a_function_whose_constants_skip_a_number_can_be_mutated() {
 #[test]
 fn a_program_that_kills_the_optimiser_fails_alone() {
     let scratch = Scratch::with(&[]);
-    let report =
-        scratch.expect(1, &["fuzz", "--count", "200", "--keep-going", "--passes", "planted_ended_process"]);
+    let report = scratch.expect(
+        1,
+        &[
+            "fuzz",
+            "--count",
+            "200",
+            "--keep-going",
+            "--passes",
+            "planted_ended_process",
+        ],
+    );
     let saved = saved_files(&report);
-    assert!(report.contains("exited with status 3") && (1..50).contains(&saved.len()), "{report}");
-    assert!(report.contains(&format!("{} passed, {} failed", 200 - saved.len(), saved.len())), "{report}");
+    assert!(
+        report.contains("exited with status 3") && (1..50).contains(&saved.len()),
+        "{report}"
+    );
+    assert!(
+        report.contains(&format!(
+            "{} passed, {} failed",
+            200 - saved.len(),
+            saved.len()
+        )),
+        "{report}"
+    );
     for name in saved {
-        assert!(std::fs::read_to_string(scratch.path(name)).unwrap().contains("fence"), "{name}");
+        assert!(
+            std::fs::read_to_string(scratch.path(name))
+                .unwrap()
+                .contains("fence"),
+            "{name}"
+        );
     }
 }
 
 #[test]
 fn files_that_cannot_be_mutated_are_named() {
-    let scratch = Scratch::with(&[("bad.clif", "function %f( {"), ("empty.clif", ""), ("mine.clif", MINE)]);
+    let scratch = Scratch::with(&[
+        ("bad.clif", "function %f( {"),
+        ("empty.clif", ""),
+        ("mine.clif", MINE),
+    ]);
     for (path, status, message) in [
         ("missing.clif", 2, "cannot read missing.clif"),
         ("bad.clif", 2, "bad.clif:1"),
@@ -201,7 +291,10 @@ fn files_that_cannot_be_mutated_are_named() {
         (".", 0, "left out: 1, of which the first is ./bad.clif"),
     ] {
         let output = scratch.run(&["fuzz", path, "--count", "1"]);
-        assert!(output.status == Some(status) && output.stderr.contains(message), "{output:?}");
+        assert!(
+            output.status == Some(status) && output.stderr.contains(message),
+            "{output:?}"
+        );
     }
 }
 
@@ -253,7 +346,8 @@ block0:
 
 #[test]
 fn check_says_what_it_could_not_exercise() {
-    let report = Scratch::with(&[("in.clif", CHECKED)]).expect(0, &["check", "in.clif", "--verbose"]);
+    let report =
+        Scratch::with(&[("in.clif", CHECKED)]).expect(0, &["check", "in.clif", "--verbose"]);
     for line in [
         "PASS in.clif: %checked",
         "PASS in.clif: %long_dead_loop",
@@ -273,6 +367,12 @@ fn check_finds_a_fault_that_needs_one_of_the_functions_constants() {
             && report.contains("the interpreter also sees"),
         "{report}"
     );
-    let reduced = scratch.expect(0, &["reduce", "in.clif", "--passes", "planted_dropped_trap"]);
-    assert!(reduced.contains("trapz") && !reduced.contains("%long_dead_loop"), "{reduced}");
+    let reduced = scratch.expect(
+        0,
+        &["reduce", "in.clif", "--passes", "planted_dropped_trap"],
+    );
+    assert!(
+        reduced.contains("trapz") && !reduced.contains("%long_dead_loop"),
+        "{reduced}"
+    );
 }

@@ -8,13 +8,23 @@ use support::Scratch;
 fn each_command_has_an_example_of_itself() {
     let scratch = Scratch::with(&[]);
     let help = scratch.expect(0, &["--help"]);
-    let commands =
-        help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
-    let names: Vec<_> =
-        commands.filter_map(|line| line.split_whitespace().next()).filter(|&name| name != "help").collect();
+    let commands = help
+        .lines()
+        .skip_while(|line| *line != "Commands:")
+        .skip(1)
+        .take_while(|line| !line.is_empty());
+    let names: Vec<_> = commands
+        .filter_map(|line| line.split_whitespace().next())
+        .filter(|&name| name != "help")
+        .collect();
     assert!(names.len() >= 10, "{help}");
     for name in names {
-        assert!(scratch.expect(0, &[name, "--help"]).contains(&format!("\n      gatelift {name}")), "{name}");
+        assert!(
+            scratch
+                .expect(0, &[name, "--help"])
+                .contains(&format!("\n      gatelift {name}")),
+            "{name}"
+        );
     }
 }
 
@@ -30,23 +40,49 @@ fn the_version_names_cranelifts() {
 #[test]
 fn passes_are_listed_completed_and_suggested() {
     let scratch = Scratch::with(&[]);
-    assert_eq!(scratch.expect(0, &["passes"]).lines().count(), gatelift::Pass::all().len());
+    assert_eq!(
+        scratch.expect(0, &["passes"]).lines().count(),
+        gatelift::Pass::all().len()
+    );
     for shell in ["bash", "zsh", "fish"] {
-        assert!(scratch.expect(0, &["completions", shell]).contains("partial-unroll"), "{shell}");
+        assert!(
+            scratch
+                .expect(0, &["completions", shell])
+                .contains("partial-unroll"),
+            "{shell}"
+        );
     }
-    assert!(scratch.run(&["opt", "-", "--skip", "vectorise"]).stderr.contains("did you mean `vectorize`?"));
-    assert!(scratch.run(&["opt", "-", "--skip", "faster"]).stderr.contains("`gatelift passes` lists them"));
+    assert!(
+        scratch
+            .run(&["opt", "-", "--skip", "vectorise"])
+            .stderr
+            .contains("did you mean `vectorize`?")
+    );
+    assert!(
+        scratch
+            .run(&["opt", "-", "--skip", "faster"])
+            .stderr
+            .contains("`gatelift passes` lists them")
+    );
 }
 
 #[test]
 fn colour_is_for_terminals_and_never_under_no_color() {
     let is_coloured = |variables: &[&str]| {
         let mut command = Scratch::with(&[]).command(&["opt", "missing.clif"]);
-        command.current_dir(".").env_clear().envs(variables.iter().map(|name| (name, "1")));
+        command
+            .current_dir(".")
+            .env_clear()
+            .envs(variables.iter().map(|name| (name, "1")));
         command.output().unwrap().stderr.contains(&0x1b)
     };
     assert_eq!(
-        [&[][..], &["CLICOLOR_FORCE"], &["CLICOLOR_FORCE", "NO_COLOR"]].map(is_coloured),
+        [
+            &[][..],
+            &["CLICOLOR_FORCE"],
+            &["CLICOLOR_FORCE", "NO_COLOR"]
+        ]
+        .map(is_coloured),
         [false, true, false]
     );
 }

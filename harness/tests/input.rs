@@ -28,8 +28,9 @@ fn assert_refused(text: &str, cause: &str) {
 fn encodings_and_line_ends_make_no_difference() {
     let clean = format!("; Größe\n{SAMPLE}");
     let marked = format!("\u{feff}{clean}");
-    let utf16 =
-        |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<_>>();
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+    };
     let variants = [
         marked.clone().into_bytes(),
         utf16(&marked, u16::to_le_bytes),
@@ -43,7 +44,9 @@ fn encodings_and_line_ends_make_no_difference() {
     ];
     let expected = optimized(clean.as_bytes()).stdout;
     assert!(expected.starts_with("; Größe\n") && expected.contains("function %walk"));
-    variants.iter().for_each(|bytes| assert_eq!(optimized(bytes).stdout, expected));
+    variants
+        .iter()
+        .for_each(|bytes| assert_eq!(optimized(bytes).stdout, expected));
 }
 
 #[test]
@@ -52,7 +55,10 @@ fn errors_point_at_their_cause() {
         &SAMPLE.replace("imul v2", "imull v2"),
         "23 |     v4 = imull v2, v2\n   |          ^^^^^\n",
     );
-    assert_refused("function %f() {\nblock0:\n", "in.clif:2: expected block header");
+    assert_refused(
+        "function %f() {\nblock0:\n",
+        "in.clif:2: expected block header",
+    );
     assert_refused("\x7fELF\x02\x01\x01\0\0\0", "not a text file");
 }
 
@@ -64,20 +70,30 @@ fn old_spellings_get_the_new_ones() {
         ("v1 = global_value.i64 gv0", "write `symbol_value`"),
         ("v1 = band_not v0, v0", "write `bnot`, and then `band`"),
     ] {
-        assert_refused(&format!("function %f(i64) {{\nblock0(v0: i64):\n{old}\nreturn\n}}"), new);
+        assert_refused(
+            &format!("function %f(i64) {{\nblock0(v0: i64):\n{old}\nreturn\n}}"),
+            new,
+        );
     }
 }
 
 #[test]
 fn huge_numbers_are_refused_before_they_are_allocated() {
-    let function =
-        |value: u64| format!("function %f() {{\nblock0:\nv{value} = iconst.i8 0 ; v{value}9\nreturn\n}}\n");
-    assert_refused(&function(999_999_999), "in.clif:3: `v999999999` is beyond the limit");
+    let function = |value: u64| {
+        format!("function %f() {{\nblock0:\nv{value} = iconst.i8 0 ; v{value}9\nreturn\n}}\n")
+    };
+    assert_refused(
+        &function(999_999_999),
+        "in.clif:3: `v999999999` is beyond the limit",
+    );
     assert_refused(
         &function(9_000_000).repeat(100),
         "in.clif:8: the functions up to here skip too many numbers",
     );
-    assert_refused("function %f() {\nss99999999999999999999999 = explicit_slot 1\n}", "is beyond the limit");
+    assert_refused(
+        "function %f() {\nss99999999999999999999999 = explicit_slot 1\n}",
+        "is beyond the limit",
+    );
     assert_eq!(optimized(function(1_000_000).as_bytes()).status, Some(0));
 }
 
@@ -105,8 +121,15 @@ block0:
     return v0, v1
 }";
     let text = optimized(dump.as_bytes()).stdout;
-    assert_eq!(text.matches("symbol colocated userextname0").count(), 2, "{text}");
-    assert!(text.contains("call fn0()") && !text.contains("iadd"), "{text}");
+    assert_eq!(
+        text.matches("symbol colocated userextname0").count(),
+        2,
+        "{text}"
+    );
+    assert!(
+        text.contains("call fn0()") && !text.contains("iadd"),
+        "{text}"
+    );
 }
 
 #[test]
@@ -130,9 +153,17 @@ block0(v0: i64):
     return
 }";
     let once = optimized(input.as_bytes()).stdout;
-    for kept in ["dt0 = i32x4*gv0", "splat.dt0", "atomic_rmw.i64 user9 big add", "atomic_cas notrap", "@0010"]
-    {
-        assert!(optimized(once.as_bytes()).stdout.contains(kept), "{kept}: {once}");
+    for kept in [
+        "dt0 = i32x4*gv0",
+        "splat.dt0",
+        "atomic_rmw.i64 user9 big add",
+        "atomic_cas notrap",
+        "@0010",
+    ] {
+        assert!(
+            optimized(once.as_bytes()).stdout.contains(kept),
+            "{kept}: {once}"
+        );
     }
 }
 
@@ -141,7 +172,11 @@ fn a_closed_pipe_ends_the_program_quietly() {
     let scratch = Scratch::with(&[("in.clif", SAMPLE)]);
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
-    let output = scratch.command(&["opt", "in.clif"]).stdout(Stdio::from(writer)).output().unwrap();
+    let output = scratch
+        .command(&["opt", "in.clif"])
+        .stdout(Stdio::from(writer))
+        .output()
+        .unwrap();
     assert_eq!(String::from_utf8(output.stderr).unwrap(), "");
 }
 
@@ -151,6 +186,9 @@ fn a_file_can_replace_itself_through_a_link() {
     std::os::unix::fs::symlink("in.clif", scratch.path("link.clif")).unwrap();
     let expected = scratch.expect(0, &["opt", "in.clif"]);
     scratch.expect(0, &["opt", "link.clif", "-o", "link.clif"]);
-    assert_eq!(fs::read_to_string(scratch.path("in.clif")).unwrap(), expected);
+    assert_eq!(
+        fs::read_to_string(scratch.path("in.clif")).unwrap(),
+        expected
+    );
     assert_eq!(fs::read_dir(scratch.path("")).unwrap().count(), 2);
 }

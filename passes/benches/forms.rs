@@ -1,4 +1,5 @@
-//! Measures the papers' forms on CLIF files, and both ways to place φs on those and on ladder graphs.
+//! Measures the papers' forms on CLIF files, and both ways to place φs on those and on ladder
+//! graphs.
 //!
 //!     cargo bench --bench forms -- FILE.clif…
 
@@ -9,7 +10,9 @@ use std::time::{Duration, Instant};
 use cranelift_codegen::ir::{Block, Function};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::settings;
-use gatelift::inspect::{ControlFlow, GatedForm, Placement, TermId, TermKind, Thinning, ValueNumbers};
+use gatelift::inspect::{
+    ControlFlow, GatedForm, Placement, TermId, TermKind, Thinning, ValueNumbers,
+};
 
 fn fastest<T>(mut work: impl FnMut() -> T) -> Duration {
     let time = |_| {
@@ -35,15 +38,21 @@ impl Sizes {
     fn add(&mut self, func: &Function, flow: &ControlFlow, form: &GatedForm) {
         for &block in flow.blocks() {
             let count = func.layout.block_insts(block).count();
-            let operands: usize =
-                func.layout.block_insts(block).map(|inst| func.dfg.inst_args(inst).len()).sum();
-            let arguments: usize =
-                flow.edges(block).iter().map(|edge| func.dfg.num_block_params(edge.to)).sum();
+            let operands: usize = func
+                .layout
+                .block_insts(block)
+                .map(|inst| func.dfg.inst_args(inst).len())
+                .sum();
+            let arguments: usize = flow
+                .edges(block)
+                .iter()
+                .map(|edge| func.dfg.num_block_params(edge.to))
+                .sum();
             self.instructions += count;
             self.ssa += count + operands + func.dfg.num_block_params(block) + arguments;
             self.gated += count + operands;
-            self.dependences +=
-                count * (flow.controlling_edges(block).len() + usize::from(flow.depends_on_entry(block)));
+            self.dependences += count
+                * (flow.controlling_edges(block).len() + usize::from(flow.depends_on_entry(block)));
         }
         // Memory is left out, since SSA form has none. A parameter without a gate keeps its size.
         let (mut is_seen, mut pending) = (vec![false; form.terms().len()], Vec::<TermId>::new());
@@ -79,7 +88,11 @@ impl Sizes {
 /// For each slot, the blocks that store straight to it.
 fn variables(func: &Function) -> Vec<Vec<Block>> {
     let mut blocks = vec![Vec::new(); func.sized_stack_slots.len()];
-    for inst in func.layout.blocks().flat_map(|block| func.layout.block_insts(block)) {
+    for inst in func
+        .layout
+        .blocks()
+        .flat_map(|block| func.layout.block_insts(block))
+    {
         let is_store = func.dfg.insts[inst].opcode().can_store();
         let address = func
             .dfg
@@ -99,7 +112,9 @@ fn placement_ratio(problems: &[(&Function, Vec<Vec<Block>>)]) -> f64 {
     let place = |method| {
         problems
             .iter()
-            .filter_map(|(func, variables)| Some(ControlFlow::new(func)?.place_phis(variables, method)))
+            .filter_map(|(func, variables)| {
+                Some(ControlFlow::new(func)?.place_phis(variables, method))
+            })
             .collect::<Vec<_>>()
     };
     assert_eq!(place(Placement::Frontiers), place(Placement::OnTheFly));
@@ -117,10 +132,15 @@ fn measure(path: &str, isa: &dyn TargetIsa) -> Result<(), Box<dyn Error>> {
     }
     let each = |time: Duration| time.as_nanos() as f64 / sizes.instructions as f64;
     let gating = fastest(|| {
-        functions.iter().for_each(|func| drop(black_box(GatedForm::new(func, isa, Thinning::Thinned))))
+        functions
+            .iter()
+            .for_each(|func| drop(black_box(GatedForm::new(func, isa, Thinning::Thinned))))
     });
-    let numbering =
-        fastest(|| functions.iter().for_each(|func| drop(black_box(ValueNumbers::new(func, isa)))));
+    let numbering = fastest(|| {
+        functions
+            .iter()
+            .for_each(|func| drop(black_box(ValueNumbers::new(func, isa))))
+    });
     println!(
         "{:>9} {:>9.2} {:>7.2} {:>11.2} {:>9.0} {:>9.0} {:>10.2}  {path}",
         sizes.instructions,
@@ -129,12 +149,18 @@ fn measure(path: &str, isa: &dyn TargetIsa) -> Result<(), Box<dyn Error>> {
         sizes.dependences as f64 / sizes.instructions as f64,
         each(gating),
         each(numbering),
-        placement_ratio(&functions.iter().map(|func| (func, variables(func))).collect::<Vec<_>>()),
+        placement_ratio(
+            &functions
+                .iter()
+                .map(|func| (func, variables(func)))
+                .collect::<Vec<_>>()
+        ),
     );
     Ok(())
 }
 
-/// Cytron and Ferrante's Fig. 1: two chains, and an edge from each block of the first to the second.
+/// Cytron and Ferrante's Fig. 1: two chains, and an edge from each block of the first to the
+/// second.
 fn ladder(rungs: u32) -> Result<Function, Box<dyn Error>> {
     let rung = |n: u32| {
         format!(

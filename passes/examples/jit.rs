@@ -1,7 +1,7 @@
 //! A small language, compiled by `JITModule` with and without gatelift.
 //!
-//! The front end is as plain as they come: every variable is a stack slot, and arguments are passed by
-//! reference. Run it with `cargo run --release --example jit`.
+//! The front end is as plain as they come: every variable is a stack slot, and arguments are passed
+//! by reference. Run it with `cargo run --release --example jit`.
 
 use std::collections::HashMap;
 use std::error::Error;
@@ -55,14 +55,19 @@ struct Translator<'a, M> {
 
 impl<'a, M: Module> Translator<'a, M> {
     fn new_cell(&mut self) -> Value {
-        let slot =
-            self.builder.create_sized_stack_slot(StackSlotData::new(StackSlotKind::ExplicitSlot, 8, 3));
+        let slot = self.builder.create_sized_stack_slot(StackSlotData::new(
+            StackSlotKind::ExplicitSlot,
+            8,
+            3,
+        ));
         self.builder.ins().stack_addr(I64, slot, 0)
     }
 
     fn store(&mut self, tree: &'a Tree, address: Value) -> Value {
         let value = self.value(tree);
-        self.builder.ins().store(MemFlagsData::trusted(), value, address, 0);
+        self.builder
+            .ins()
+            .store(MemFlagsData::trusted(), value, address, 0);
         value
     }
 
@@ -82,7 +87,11 @@ impl<'a, M: Module> Translator<'a, M> {
         match tree {
             Word(word) => match word.parse::<i64>() {
                 Ok(number) => self.builder.ins().iconst(I64, number),
-                Err(_) => self.builder.ins().load(I64, MemFlagsData::trusted(), self.addresses[word], 0),
+                Err(_) => {
+                    self.builder
+                        .ins()
+                        .load(I64, MemFlagsData::trusted(), self.addresses[word], 0)
+                }
             },
             List(items) => self.form(items),
         }
@@ -90,11 +99,16 @@ impl<'a, M: Module> Translator<'a, M> {
 
     fn form(&mut self, items: &'a [Tree]) -> Value {
         match items {
-            [Word("do"), steps @ ..] => {
-                steps.iter().fold(None, |_, step| Some(self.value(step))).expect("`do` has a step")
-            }
+            [Word("do"), steps @ ..] => steps
+                .iter()
+                .fold(None, |_, step| Some(self.value(step)))
+                .expect("`do` has a step"),
             [Word("set"), Word(name), tree] => {
-                let address = self.addresses.get(name).copied().unwrap_or_else(|| self.new_cell());
+                let address = self
+                    .addresses
+                    .get(name)
+                    .copied()
+                    .unwrap_or_else(|| self.new_cell());
                 self.addresses.insert(name, address);
                 self.store(tree, address)
             }
@@ -108,7 +122,9 @@ impl<'a, M: Module> Translator<'a, M> {
                     self.builder.ins().jump(after, &[]);
                 }
                 self.builder.switch_to_block(after);
-                self.builder.ins().load(I64, MemFlagsData::trusted(), result, 0)
+                self.builder
+                    .ins()
+                    .load(I64, MemFlagsData::trusted(), result, 0)
             }
             [Word("while"), condition, body] => {
                 let [test, again, after] = [(); 3].map(|()| self.builder.create_block());
@@ -136,8 +152,13 @@ impl<'a, M: Module> Translator<'a, M> {
                 }
             }
             [Word(name), arguments @ ..] => {
-                let arguments: Vec<_> = arguments.iter().map(|argument| self.address(argument)).collect();
-                let callee = self.module.declare_func_in_func(self.functions[name], self.builder.func);
+                let arguments: Vec<_> = arguments
+                    .iter()
+                    .map(|argument| self.address(argument))
+                    .collect();
+                let callee = self
+                    .module
+                    .declare_func_in_func(self.functions[name], self.builder.func);
                 let call = self.builder.ins().call(callee, &arguments);
                 self.builder.inst_results(call)[0]
             }
@@ -150,10 +171,15 @@ impl<'a, M: Module> Translator<'a, M> {
 fn compile(module: &mut impl Module) -> Result<FuncId, Box<dyn Error>> {
     let spaced = SOURCE.replace('(', " ( ").replace(')', " ) ");
     let definitions = parse(&mut spaced.split_whitespace());
-    let (mut functions, mut context, mut scratch) =
-        (HashMap::new(), module.make_context(), FunctionBuilderContext::new());
+    let (mut functions, mut context, mut scratch) = (
+        HashMap::new(),
+        module.make_context(),
+        FunctionBuilderContext::new(),
+    );
     for definition in &definitions {
-        let List(parts) = definition else { return Err("expected a list".into()) };
+        let List(parts) = definition else {
+            return Err("expected a list".into());
+        };
         let [Word("def"), Word(name), List(params), body] = &parts[..] else {
             return Err("expected `def`".into());
         };
@@ -162,14 +188,29 @@ fn compile(module: &mut impl Module) -> Result<FuncId, Box<dyn Error>> {
         let id = module.declare_function(name, Linkage::Local, &context.func.signature)?;
         functions.insert(*name, id);
 
-        let (target, mut builder) =
-            (module.target_config(), FunctionBuilder::new(&mut context.func, &mut scratch));
+        let (target, mut builder) = (
+            module.target_config(),
+            FunctionBuilder::new(&mut context.func, &mut scratch),
+        );
         let entry = builder.create_block();
         builder.append_block_params_for_function_params(entry);
         builder.switch_to_block(entry);
-        let names = params.iter().filter_map(|param| if let Word(name) = param { Some(*name) } else { None });
-        let addresses = names.zip(builder.block_params(entry).iter().copied()).collect();
-        let mut translator = Translator { builder, module, functions: &functions, addresses };
+        let names = params.iter().filter_map(|param| {
+            if let Word(name) = param {
+                Some(*name)
+            } else {
+                None
+            }
+        });
+        let addresses = names
+            .zip(builder.block_params(entry).iter().copied())
+            .collect();
+        let mut translator = Translator {
+            builder,
+            module,
+            functions: &functions,
+            addresses,
+        };
         let result = translator.value(body);
         translator.builder.ins().return_(&[result]);
         translator.builder.seal_all_blocks();
@@ -195,8 +236,11 @@ fn time(label: &str, started: Instant, code: *const u8) -> i64 {
 
 fn main() -> Result<(), Box<dyn Error>> {
     let settings = [("opt_level", "speed"), ("enable_verifier", "false")];
-    let new_jit =
-        || JITBuilder::with_flags(&settings, default_libcall_names()).map(JITModule::new).map_err(Box::new);
+    let new_jit = || {
+        JITBuilder::with_flags(&settings, default_libcall_names())
+            .map(JITModule::new)
+            .map_err(Box::new)
+    };
 
     let (started, mut module) = (Instant::now(), new_jit()?);
     let main = compile(&mut module)?;
@@ -206,6 +250,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     let (started, mut module) = (Instant::now(), OptimizingModule::new(new_jit()?));
     let main = compile(&mut module)?;
     module.finalize_definitions()?;
-    assert_eq!(time("with gatelift", started, module.get_finalized_function(main)), expected);
+    assert_eq!(
+        time(
+            "with gatelift",
+            started,
+            module.get_finalized_function(main)
+        ),
+        expected
+    );
     Ok(())
 }

@@ -41,10 +41,20 @@ impl fmt::Display for Error {
         match self {
             Self::UnknownPass { name } => {
                 let names: Vec<_> = crate::Pass::all().iter().map(|pass| pass.name()).collect();
-                write!(f, "there is no pass `{name}`; the passes are {}", names.join(", "))
+                write!(
+                    f,
+                    "there is no pass `{name}`; the passes are {}",
+                    names.join(", ")
+                )
             }
-            Self::InvalidInput { function, errors } => write!(f, "{function} is not valid CLIF:\n{errors}"),
-            Self::BrokenPass { pass, function, listing } => {
+            Self::InvalidInput { function, errors } => {
+                write!(f, "{function} is not valid CLIF:\n{errors}")
+            }
+            Self::BrokenPass {
+                pass,
+                function,
+                listing,
+            } => {
                 write!(f, "the pass `{pass}` broke {function}:\n{listing}")
             }
         }

@@ -1,4 +1,5 @@
-//! Keeps the promise that output compiles wherever the input did. A function that would not stays as it was.
+//! Keeps the promise that output compiles wherever the input did. A function that would not stays
+//! as it was.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -11,10 +12,10 @@ use rustc_hash::FxHashMap;
 use crate::RemarkKind;
 use crate::clif::target::Target;
 use crate::clif::{calls, lowering};
-use crate::transform::Journal;
+use crate::transform::RewriteLog;
 
-/// A target that was only lent to the optimiser, as a recipe for making it again. Unlike the target itself, a recipe
-/// leaves `Optimizer` unwind-safe.
+/// A target that was only lent to the optimiser, as a recipe for making it again. Unlike the target
+/// itself, a recipe leaves `Optimizer` unwind-safe.
 #[derive(Clone)]
 pub struct SavedIsa {
     builder: Arc<isa::Builder>,
@@ -23,11 +24,16 @@ pub struct SavedIsa {
 
 impl SavedIsa {
     pub fn new(isa: &dyn TargetIsa) -> Self {
-        Self { builder: Arc::new(isa::Builder::from_target_isa(isa)), flags: isa.flags().clone() }
+        Self {
+            builder: Arc::new(isa::Builder::from_target_isa(isa)),
+            flags: isa.flags().clone(),
+        }
     }
 
     pub fn build(&self) -> OwnedTargetIsa {
-        self.builder.finish(self.flags.clone()).expect("these settings have made a target before")
+        self.builder
+            .finish(self.flags.clone())
+            .expect("these settings have made a target before")
     }
 }
 
@@ -46,7 +52,8 @@ pub struct Trial<'a> {
 struct TrialTarget<'a> {
     isa: &'a dyn TargetIsa,
     traits: Target,
-    /// Whether each original compiles, with all that it leads to. This is needed only after a failure.
+    /// Whether each original compiles, with all that it leads to. This is needed only after a
+    /// failure.
     was_compiling: OnceLock<Vec<bool>>,
 }
 
@@ -57,8 +64,15 @@ impl<'a> Trial<'a> {
         others: &'a [OwnedTargetIsa],
     ) -> Self {
         let isas = first.into_iter().chain(others.iter().map(|isa| &**isa));
-        let target = |isa| TrialTarget { isa, traits: Target::of(isa), was_compiling: OnceLock::new() };
-        Self { originals, targets: isas.map(target).collect() }
+        let target = |isa| TrialTarget {
+            isa,
+            traits: Target::of(isa),
+            was_compiling: OnceLock::new(),
+        };
+        Self {
+            originals,
+            targets: isas.map(target).collect(),
+        }
     }
 
     /// Why `optimized` cannot stand in for the original at `position`, if it cannot.
@@ -66,7 +80,9 @@ impl<'a> Trial<'a> {
         for target in &self.targets {
             if !lowering::is_sure_to_compile(optimized, target.traits)
                 && let Err(error) = lowering::try_to_compile(optimized, target.isa)
-                && target.was_compiling.get_or_init(|| self.compiling_originals(target))[position]
+                && target
+                    .was_compiling
+                    .get_or_init(|| self.compiling_originals(target))[position]
             {
                 return Some(describe(target.isa, &error));
             }
@@ -74,17 +90,22 @@ impl<'a> Trial<'a> {
         None
     }
 
-    /// Nothing is promised of a function whose callee does not compile, so it may as well inline that.
+    /// Nothing is promised of a function whose callee does not compile, so it may as well inline
+    /// that.
     fn compiling_originals(&self, target: &TrialTarget) -> Vec<bool> {
         let mut callers = FxHashMap::<UserFuncName, Vec<usize>>::default();
         let mut failing = Vec::new();
         for (position, &func) in self.originals.iter().enumerate() {
-            for name in
-                func.dfg.ext_funcs.values().filter_map(|callee| calls::defined_name(func, &callee.name))
+            for name in func
+                .dfg
+                .ext_funcs
+                .values()
+                .filter_map(|callee| calls::defined_name(func, &callee.name))
             {
                 callers.entry(name).or_default().push(position);
             }
-            // A failure here only spares a function from being put back, so one that is missed does no harm.
+            // A failure here only spares a function from being put back, so one that is missed does
+            // no harm.
             if !lowering::is_sure_to_compile(func, target.traits)
                 && lowering::try_to_compile(func, target.isa).is_err()
             {
@@ -94,21 +115,30 @@ impl<'a> Trial<'a> {
         let mut compiles = vec![true; self.originals.len()];
         while let Some(position) = failing.pop() {
             compiles[position] = false;
-            failing.extend(callers.remove(&self.originals[position].name).unwrap_or_default());
+            failing.extend(
+                callers
+                    .remove(&self.originals[position].name)
+                    .unwrap_or_default(),
+            );
         }
         compiles
     }
 }
 
 pub fn describe(isa: &dyn TargetIsa, error: &str) -> String {
-    format!("its optimised body does not compile for {}: {error}", isa.triple().architecture)
+    format!(
+        "its optimised body does not compile for {}: {error}",
+        isa.triple().architecture
+    )
 }
 
 /// Leaves the remark that `original` was kept.
-pub fn remark(journal: &mut Journal, original: &Function, reason: &str) {
-    // To begin a pass in `journal` itself would drop its earlier remarks of this kind.
-    let mut fork = journal.fork();
+pub fn remark(log: &mut RewriteLog, original: &Function, reason: &str) {
+    // To begin a pass in `log` itself would drop its earlier remarks of this kind.
+    let mut fork = log.fork();
     fork.begin("compile");
-    fork.remark(original, None, RemarkKind::Missed, |_| format!("it stays as it was, since {reason}"));
-    journal.absorb(fork);
+    fork.remark(original, None, RemarkKind::Missed, |_| {
+        format!("it stays as it was, since {reason}")
+    });
+    log.absorb(fork);
 }

@@ -1,4 +1,5 @@
-//! An optimising tier for Cranelift. It rewrites CLIF, and hands it back for stock Cranelift to compile.
+//! An optimising tier for Cranelift. It rewrites CLIF, and hands it back for stock Cranelift to
+//! compile.
 //!
 //! There are three ways in:
 //!
@@ -6,21 +7,25 @@
 //! - [`Optimizer::optimize_program`], for functions that call each other;
 //! - `OptimizingModule`, around a `JITModule` or an `ObjectModule`.
 //!
-//! Each takes its settings from an [`Optimizer`], and says what it did in a [`Report`]. [`inspect`] shows the analyses.
+//! Each takes its settings from an [`Optimizer`], and says what it did in a [`Report`]. [`inspect`]
+//! shows the analyses.
 //!
-//! The features `module`, `jit` and `object` add the wrapper, and `parallel` adds threads. All are on by default.
+//! The features `module`, `jit` and `object` add the wrapper, and `parallel` adds threads. All are
+//! on by default.
 //!
 //! # Compatibility
 //!
-//! This release works with Cranelift 0.135, and needs Rust 1.95. Each version of Cranelift gets its own minor
-//! version of gatelift. Apart from that choice, code that uses one release compiles with every later one. Later
-//! releases may add passes, variants and fields, generate other code, and reword any text meant for people.
+//! This release works with Cranelift 0.135, and needs Rust 1.95. Each version of Cranelift gets its
+//! own minor version of gatelift. Apart from that choice, code that uses one release compiles with
+//! every later one. Later releases may add passes, variants and fields, generate other code, and
+//! reword any text meant for people.
 //!
 //! # The promise
 //!
 //! For every input, optimised code gives the results that the original gave, makes the same outside
-//! calls, raises the same first trap at the same source location, and leaves the same memory. A loop
-//! that never ended still never ends. Arithmetic wraps, and floats are exact. It is assumed only that:
+//! calls, raises the same first trap at the same source location, and leaves the same memory. A
+//! loop that never ended still never ends. Arithmetic wraps, and floats are exact. It is assumed
+//! only that:
 //!
 //! - memory flags tell the truth;
 //! - other threads change memory only across an atomic, a fence or a call, or else in a

@@ -14,19 +14,19 @@ use cranelift_module::{
 };
 use rustc_hash::FxHashSet;
 
-use crate::analysis::program::Program;
 use crate::clif::lowering;
 use crate::fallback::{self, Trial};
 use crate::optimizer::forget_analyses;
-use crate::transform::inline;
+use crate::program::CallGraph;
+use crate::transform::calls::inline;
 use crate::{Error, Optimizer, Report};
 
 /// Wraps a `JITModule`, an `ObjectModule` or any other [`Module`], and optimises what it is given.
 ///
-/// By default each function is compiled by `define_function`, as callers of that expect, and can inline
-/// the functions defined before it. Every function keeps its signature and is defined in the end,
-/// whatever its linkage. A `Preemptible` one is never inlined. If an optimised body does not compile, the
-/// original is defined instead, with a remark in the [report](Self::report).
+/// By default each function is compiled by `define_function`, as callers of that expect, and can
+/// inline the functions defined before it. Every function keeps its signature and is defined in the
+/// end, whatever its linkage. A `Preemptible` one is never inlined. If an optimised body does not
+/// compile, the original is defined instead, with a remark in the [report](Self::report).
 ///
 /// ```
 /// use cranelift_codegen::Context;
@@ -59,7 +59,7 @@ pub struct OptimizingModule<M> {
     optimizer: Optimizer,
     report: Report,
     /// What later functions need to know of those compiled so far.
-    program: Program,
+    program: CallGraph,
     /// `None` unless definitions are deferred.
     deferred: Option<Vec<(FuncId, Function)>>,
     defined: FxHashSet<FuncId>,
@@ -91,11 +91,11 @@ impl<M: Module> OptimizingModule<M> {
         }
     }
 
-    /// Defers all work until [`flush`](Self::flush), so that a function can inline those defined after
-    /// it, and all are optimised in parallel.
+    /// Defers all work until [`flush`](Self::flush), so that a function can inline those defined
+    /// after it, and all are optimised in parallel.
     ///
-    /// `define_function` then leaves no compiled code in its context, and errors of compilation come from
-    /// `flush`.
+    /// `define_function` then leaves no compiled code in its context, and errors of compilation
+    /// come from `flush`.
     ///
     /// ```
     /// use cranelift_codegen::Context;
@@ -126,15 +126,21 @@ impl<M: Module> OptimizingModule<M> {
     /// Optimises and compiles the deferred functions, if any. Every method that hands out the inner
     /// module for change does this first. If one fails to compile, those after it stay deferred.
     pub fn flush(&mut self) -> ModuleResult<()> {
-        let Some(deferred) = self.deferred.as_mut().map(std::mem::take) else { return Ok(()) };
+        let Some(deferred) = self.deferred.as_mut().map(std::mem::take) else {
+            return Ok(());
+        };
         let borrowed: Vec<_> = deferred.iter().map(|(id, func)| (*id, func)).collect();
-        let optimized = self.optimize(&borrowed).inspect_err(|_| self.deferred = Some(deferred.clone()))?;
+        let optimized = self
+            .optimize(&borrowed)
+            .inspect_err(|_| self.deferred = Some(deferred.clone()))?;
         let mut context = Context::new();
         let mut functions = deferred.into_iter().zip(optimized);
         while let Some(((id, original), optimized)) = functions.next() {
             context.clear();
             context.func = original;
-            if let Err(error) = self.define(id, &mut context, optimized, &mut ControlPlane::default()) {
+            if let Err(error) =
+                self.define(id, &mut context, optimized, &mut ControlPlane::default())
+            {
                 let rest: Vec<_> = functions.map(|(original, _)| original).collect();
                 // They will join the program afresh.
                 for &(id, _) in &rest {
@@ -147,7 +153,8 @@ impl<M: Module> OptimizingModule<M> {
         Ok(())
     }
 
-    /// What has been done to all the functions so far. It includes the rewrites of a body that then did not compile.
+    /// What has been done to all the functions so far. It includes the rewrites of a body that then
+    /// did not compile.
     pub fn report(&self) -> &Report {
         &self.report
     }
@@ -166,29 +173,47 @@ impl<M: Module> OptimizingModule<M> {
     }
 
     /// `None` for a function that stays as it is.
-    fn optimize(&mut self, functions: &[(FuncId, &Function)]) -> ModuleResult<Vec<Option<Function>>> {
+    fn optimize(
+        &mut self,
+        functions: &[(FuncId, &Function)],
+    ) -> ModuleResult<Vec<Option<Function>>> {
         self.notice_redeclarations();
-        let (pipeline, journal) = (self.optimizer.pipeline(self.inner.isa()), &mut self.report.journal);
-        let newcomers = pipeline.admit(functions.iter().map(|&(_, func)| func).collect(), journal);
-        let add = |(&(id, _), newcomer): (&(FuncId, _), _)| {
-            let is_final = self.inner.declarations().get_function_decl(id).linkage.is_final();
+        let (pipeline, log) = (
+            self.optimizer.pipeline(self.inner.isa()),
+            &mut self.report.log,
+        );
+        let all_prepared = pipeline.admit(functions.iter().map(|&(_, func)| func).collect(), log);
+        let add = |(&(id, _), prepared): (&(FuncId, _), _)| {
+            let is_final = self
+                .inner
+                .declarations()
+                .get_function_decl(id)
+                .linkage
+                .is_final();
             self.named.extend(is_final.then_some(id));
-            self.program.add(is_final.then(|| name(id)), newcomer, true)
+            self.program.add(is_final.then(|| name(id)), prepared, true)
         };
-        let ids: Vec<_> = functions.iter().zip(newcomers).map(add).collect();
+        let ids: Vec<_> = functions.iter().zip(all_prepared).map(add).collect();
         self.program.link(&ids);
-        pipeline.run_on(&mut self.program, &ids, journal)?;
+        pipeline.run_on(&mut self.program, &ids, log)?;
         let hand_over = |&id| {
             let member = &mut self.program.members[id];
-            let may_be_inlined = member.digest.as_ref().is_some_and(inline::is_ever_worthwhile);
-            Some((id, if may_be_inlined { member.body.clone() } else { member.body.take() }?))
+            let may_be_inlined = member.info.as_ref().is_some_and(inline::is_ever_worthwhile);
+            Some((
+                id,
+                if may_be_inlined {
+                    member.body.clone()
+                } else {
+                    member.body.take()
+                }?,
+            ))
         };
         let bodies = ids.iter().filter_map(hand_over).collect();
-        Ok(pipeline.finish(&self.program, bodies, journal)?)
+        Ok(pipeline.finish(&self.program, bodies, log)?)
     }
 
-    /// Starts afresh if a known function has become `Preemptible`. To forget that one alone would not do, since what is
-    /// known of its callers rests on it.
+    /// Starts afresh if a known function has become `Preemptible`. To forget that one alone would
+    /// not do, since what is known of its callers rests on it.
     fn notice_redeclarations(&mut self) {
         let declarations = self.inner.declarations();
         let is_preemptible = |&id: &FuncId| !declarations.get_function_decl(id).linkage.is_final();
@@ -198,7 +223,8 @@ impl<M: Module> OptimizingModule<M> {
         }
     }
 
-    /// Defines `optimized` in the inner module if it compiles, and otherwise the original, which is in `context`.
+    /// Defines `optimized` in the inner module if it compiles, and otherwise the original, which is
+    /// in `context`.
     fn define(
         &mut self,
         id: FuncId,
@@ -209,7 +235,9 @@ impl<M: Module> OptimizingModule<M> {
         forget_analyses(context);
         let result = match optimized {
             Some(optimized) => self.define_either(id, context, optimized, plane),
-            None => self.inner.define_function_with_control_plane(id, context, plane),
+            None => self
+                .inner
+                .define_function_with_control_plane(id, context, plane),
         };
         result.inspect_err(|_| self.forget(id))
     }
@@ -229,9 +257,11 @@ impl<M: Module> OptimizingModule<M> {
         // A caller that inlined the optimised body would most likely fail in the same way.
         self.program.forget(name(id));
         let original = context.func.clone();
-        let result = self.inner.define_function_with_control_plane(id, context, plane);
+        let result = self
+            .inner
+            .define_function_with_control_plane(id, context, plane);
         if result.is_ok() {
-            fallback::remark(&mut self.report.journal, &original, &reason);
+            fallback::remark(&mut self.report.log, &original, &reason);
         } else {
             put_back(context, original);
         }
@@ -240,7 +270,8 @@ impl<M: Module> OptimizingModule<M> {
 
     /// Unless `optimized` was defined, `context` keeps the original.
     ///
-    /// Cranelift's modules record nothing of a function until it has compiled, so they can then be given another.
+    /// Cranelift's modules record nothing of a function until it has compiled, so they can then be
+    /// given another.
     fn try_to_define(
         &mut self,
         id: FuncId,
@@ -249,11 +280,16 @@ impl<M: Module> OptimizingModule<M> {
         plane: &mut ControlPlane,
     ) -> ModuleResult<Attempt> {
         let other_isas = self.optimizer.other_isas();
-        if let Some(reason) = Trial::new(vec![&context.func], None, &other_isas).objection(0, &optimized) {
+        if let Some(reason) =
+            Trial::new(vec![&context.func], None, &other_isas).objection(0, &optimized)
+        {
             return Ok(Attempt::DoesNotCompile(reason));
         }
         let original = std::mem::replace(&mut context.func, optimized);
-        let define = || self.inner.define_function_with_control_plane(id, context, plane);
+        let define = || {
+            self.inner
+                .define_function_with_control_plane(id, context, plane)
+        };
         let outcome = lowering::catch_panic(define);
         if !matches!(outcome, Ok(Ok(()))) {
             put_back(context, original);
@@ -264,7 +300,10 @@ impl<M: Module> OptimizingModule<M> {
             Ok(Err(error)) => return Err(error),
             Err(panic) => panic,
         };
-        Ok(Attempt::DoesNotCompile(fallback::describe(self.inner.isa(), &cause)))
+        Ok(Attempt::DoesNotCompile(fallback::describe(
+            self.inner.isa(),
+            &cause,
+        )))
     }
 
     fn check_undefined(&self, id: FuncId) -> ModuleResult<()> {
@@ -275,7 +314,11 @@ impl<M: Module> OptimizingModule<M> {
     }
 
     fn linkage_name(&self, id: FuncId) -> String {
-        self.inner.declarations().get_function_decl(id).linkage_name(id).into_owned()
+        self.inner
+            .declarations()
+            .get_function_decl(id)
+            .linkage_name(id)
+            .into_owned()
     }
 
     /// A body that did not compile says nothing about what its name will come to mean.
@@ -328,7 +371,8 @@ impl OptimizingModule<cranelift_object::ObjectModule> {
     ///
     /// # Panics
     ///
-    /// If a deferred function does not compile. Call [`flush`](Self::flush) first to get that as an error.
+    /// If a deferred function does not compile. Call [`flush`](Self::flush) first to get that as an
+    /// error.
     pub fn finish(self) -> cranelift_object::ObjectProduct {
         self.into_inner()
             .unwrap_or_else(|error| panic!("a deferred function did not compile: {error}"))
@@ -363,19 +407,29 @@ impl<M: Module> Module for OptimizingModule<M> {
         context: &mut Context,
         plane: &mut ControlPlane,
     ) -> ModuleResult<()> {
-        if !self.inner.declarations().get_function_decl(id).linkage.is_definable() {
+        if !self
+            .inner
+            .declarations()
+            .get_function_decl(id)
+            .linkage
+            .is_definable()
+        {
             return Err(ModuleError::InvalidImportDefinition(self.linkage_name(id)));
         }
         self.check_undefined(id)?;
-        self.optimizer.check_input(&context.func, self.inner.isa())?;
+        self.optimizer
+            .check_input(&context.func, self.inner.isa())?;
         self.defined.insert(id);
         if let Some(deferred) = &mut self.deferred {
             deferred.push((id, context.func.clone()));
             return Ok(());
         }
 
-        let optimized =
-            self.optimize(&[(id, &context.func)]).inspect_err(|_| self.forget(id))?.pop().flatten();
+        let optimized = self
+            .optimize(&[(id, &context.func)])
+            .inspect_err(|_| self.forget(id))?
+            .pop()
+            .flatten();
         self.define(id, context, optimized, plane)
     }
 
@@ -387,7 +441,8 @@ impl<M: Module> Module for OptimizingModule<M> {
         relocs: &[ModuleReloc],
     ) -> ModuleResult<()> {
         self.check_undefined(id)?;
-        self.inner.define_function_bytes(id, alignment, bytes, relocs)?;
+        self.inner
+            .define_function_bytes(id, alignment, bytes, relocs)?;
         self.defined.insert(id);
         Ok(())
     }

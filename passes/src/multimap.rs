@@ -16,9 +16,14 @@ pub struct Multimap<K, V> {
 impl<K: EntityRef, V: Copy> Multimap<K, V> {
     /// Each key's items keep their order.
     pub fn new(pairs: &[(K, V)]) -> Self {
-        let keys = pairs.iter().map(|(key, _)| key.index() + 1).max().unwrap_or(0);
+        let keys = pairs
+            .iter()
+            .map(|(key, _)| key.index() + 1)
+            .max()
+            .unwrap_or(0);
         let mut starts = vec![0; keys + 1];
-        // Each start is first the end of its list, and moves down as the list is filled from the back.
+        // Each start is first the end of its list, and moves down as the list is filled from the
+        // back.
         pairs.iter().for_each(|(key, _)| starts[key.index()] += 1);
         (0..keys).for_each(|key| starts[key + 1] += starts[key]);
         let mut items: Vec<_> = pairs.iter().map(|&(_, item)| item).collect();
@@ -26,7 +31,11 @@ impl<K: EntityRef, V: Copy> Multimap<K, V> {
             starts[key.index()] -= 1;
             items[starts[key.index()] as usize] = item;
         }
-        Self { starts, items, key: PhantomData }
+        Self {
+            starts,
+            items,
+            key: PhantomData,
+        }
     }
 }
 

@@ -5,16 +5,17 @@ use cranelift_codegen::ir::{Function, UserFuncName};
 use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
 use rustc_hash::FxHashSet;
 
-use crate::analysis::program as linked;
 use crate::clif::target::Target;
 use crate::fallback::{self, SavedIsa, Trial};
 use crate::pipeline::{Level, Pass, Pipeline, Schedule};
-use crate::transform::Journal;
+use crate::program::CallGraph;
+use crate::transform::RewriteLog;
 use crate::{Error, Program, Report, Visibility, parallel};
 
-/// How often a program is optimised before all of it is given up. Each attempt leaves alone the functions that did not
-/// compile after the one before, and that seldom stops another from compiling.
-const MOST_ATTEMPTS: usize = 4;
+/// How often a program is optimised before all of it is given up. Each attempt leaves alone the
+/// functions that did not compile after the one before, and that seldom stops another from
+/// compiling.
+const MAX_ATTEMPTS: usize = 4;
 
 /// What becomes of one function of a program.
 enum Fate {
@@ -47,7 +48,7 @@ pub struct Optimizer {
     verifies_input: Option<bool>,
     verifies_each: bool,
     /// Empty, but for the fuel and what it is to keep.
-    journal: Journal,
+    log: RewriteLog,
 }
 
 impl Default for Optimizer {
@@ -70,18 +71,24 @@ impl Optimizer {
             links_libcalls: None,
             verifies_input: None,
             verifies_each: false,
-            journal: Journal::default(),
+            log: RewriteLog::default(),
         }
     }
 
     /// Runs the standard passes of `level`.
     pub fn level(self, level: Level) -> Self {
-        Self { schedule: Schedule::standard(level), ..self }
+        Self {
+            schedule: Schedule::standard(level),
+            ..self
+        }
     }
 
     /// Runs just these passes, in this order, instead of a level's. Any order is sound.
     pub fn passes(self, passes: impl IntoIterator<Item = &'static Pass>) -> Self {
-        Self { schedule: Schedule::exactly(passes), ..self }
+        Self {
+            schedule: Schedule::exactly(passes),
+            ..self
+        }
     }
 
     /// Leaves out `pass`, wherever it would run.
@@ -93,11 +100,14 @@ impl Optimizer {
     /// Keeps the output valid for `isa` too, whatever target it is optimised for.
     pub fn also_for(mut self, isa: &dyn TargetIsa) -> Self {
         self.other_isas.push(SavedIsa::new(isa));
-        Self { other_targets: Some(self.target(isa)), ..self }
+        Self {
+            other_targets: Some(self.target(isa)),
+            ..self
+        }
     }
 
-    /// Leaves alone every access in the alias region with this `user_id`, and moves no other across it.
-    /// This is for memory that another thread changes while plain loads poll it.
+    /// Leaves alone every access in the alias region with this `user_id`, and moves no other across
+    /// it. This is for memory that another thread changes while plain loads poll it.
     ///
     /// The id counts in every function, and a function with such an access is never inlined.
     pub fn volatile_region(mut self, user_id: u32) -> Self {
@@ -105,41 +115,55 @@ impl Optimizer {
         self
     }
 
-    /// Declares that an alias region's `user_id` means the same memory in every function, so that accesses with
-    /// different ids never overlap even if they are in different functions. Cranelift's own inliner asks the same.
+    /// Declares that an alias region's `user_id` means the same memory in every function, so that
+    /// accesses with different ids never overlap even if they are in different functions.
+    /// Cranelift's own inliner asks the same.
     ///
-    /// Inlined accesses then keep their regions. By default each function may number its own, and they lose them.
+    /// Inlined accesses then keep their regions. By default each function may number its own, and
+    /// they lose them.
     pub fn program_wide_regions(self, is_declared: bool) -> Self {
-        Self { has_program_wide_regions: is_declared, ..self }
+        Self {
+            has_program_wide_regions: is_declared,
+            ..self
+        }
     }
 
-    /// Whether the `Memset` and `Memmove` libcalls can be linked, so that loops may become calls of them.
-    /// By default they can if the input declares either, or `Memcpy`.
+    /// Whether the `Memset` and `Memmove` libcalls can be linked, so that loops may become calls of
+    /// them. By default they can if the input declares either, or `Memcpy`.
     pub fn libcalls(self, can_link: bool) -> Self {
-        Self { links_libcalls: Some(can_link), ..self }
+        Self {
+            links_libcalls: Some(can_link),
+            ..self
+        }
     }
 
     /// Stops after this many rewrites, so that a search can find the one that matters.
     /// Functions are then optimised on one thread.
     pub fn fuel(mut self, rewrites: u64) -> Self {
-        self.journal.fuel = Some(rewrites);
+        self.log.fuel = Some(rewrites);
         self
     }
 
-    /// Whether to run Cranelift's verifier on the input. By default the target's `enable_verifier` flag
-    /// decides. Like Cranelift, the passes may panic on invalid input that was not verified.
+    /// Whether to run Cranelift's verifier on the input. By default the target's `enable_verifier`
+    /// flag decides. Like Cranelift, the passes may panic on invalid input that was not verified.
     pub fn verify_input(self, is_on: bool) -> Self {
-        Self { verifies_input: Some(is_on), ..self }
+        Self {
+            verifies_input: Some(is_on),
+            ..self
+        }
     }
 
     /// Whether to run Cranelift's verifier after every pass. This is slow.
     pub fn verify_each(self, is_on: bool) -> Self {
-        Self { verifies_each: is_on, ..self }
+        Self {
+            verifies_each: is_on,
+            ..self
+        }
     }
 
     /// Whether to keep [`Report::remarks`].
     pub fn remarks(mut self, is_on: bool) -> Self {
-        self.journal.remarks = is_on.then(Vec::new);
+        self.log.remarks = is_on.then(Vec::new);
         self
     }
 
@@ -151,7 +175,7 @@ impl Optimizer {
 
     /// Whether to keep [`Report::timings`].
     pub fn timings(mut self, is_on: bool) -> Self {
-        self.journal.timings = is_on.then(Vec::new);
+        self.log.timings = is_on.then(Vec::new);
         self
     }
 
@@ -176,21 +200,29 @@ impl Optimizer {
     /// assert!(func.sized_stack_slots.is_empty());
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn optimize_function(&self, func: &mut Function, isa: &dyn TargetIsa) -> Result<Report, Error> {
+    pub fn optimize_function(
+        &self,
+        func: &mut Function,
+        isa: &dyn TargetIsa,
+    ) -> Result<Report, Error> {
         self.check_input(func, isa)?;
         let mut program = self.empty_program(isa);
         let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
-        let id = program.add(None, pipeline.admit(vec![func], &mut report.journal).remove(0), true);
-        pipeline.run(&mut program, &mut report.journal)?;
+        let id = program.add(
+            None,
+            pipeline.admit(vec![func], &mut report.log).remove(0),
+            true,
+        );
+        pipeline.run(&mut program, &mut report.log)?;
         let bodies = vec![(id, program.check_out(id))];
-        if let Some(Some(optimized)) = pipeline.finish(&program, bodies, &mut report.journal)?.pop() {
+        if let Some(Some(optimized)) = pipeline.finish(&program, bodies, &mut report.log)?.pop() {
             let other_isas = self.other_isas();
             let objection = Trial::new(vec![func], Some(isa), &other_isas).objection(0, &optimized);
             match objection {
                 None => *func = optimized,
                 Some(reason) => {
                     report = self.empty_report();
-                    fallback::remark(&mut report.journal, func, &reason);
+                    fallback::remark(&mut report.log, func, &reason);
                 }
             }
         }
@@ -210,14 +242,18 @@ impl Optimizer {
     /// assert!(context.compile(&*isa, &mut ControlPlane::default()).is_ok());
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn optimize_context(&self, context: &mut Context, isa: &dyn TargetIsa) -> Result<Report, Error> {
+    pub fn optimize_context(
+        &self,
+        context: &mut Context,
+        isa: &dyn TargetIsa,
+    ) -> Result<Report, Error> {
         let report = self.optimize_function(&mut context.func, isa)?;
         forget_analyses(context);
         Ok(report)
     }
 
-    /// Optimises functions together, which adds inlining, constants across calls, and the removal of
-    /// unused functions.
+    /// Optimises functions together, which adds inlining, constants across calls, and the removal
+    /// of unused functions.
     ///
     /// ```
     /// use gatelift::{Optimizer, Program, Visibility};
@@ -248,15 +284,25 @@ impl Optimizer {
     /// assert!(functions[0].to_string().contains("iconst.i32 49"));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn optimize_program(&self, program: &mut Program, isa: &dyn TargetIsa) -> Result<Report, Error> {
-        let verdicts =
-            parallel::map(program.functions().collect(), |_| 0, |func| self.check_input(func, isa));
+    pub fn optimize_program(
+        &self,
+        program: &mut Program,
+        isa: &dyn TargetIsa,
+    ) -> Result<Report, Error> {
+        let verdicts = parallel::map(
+            program.functions().collect(),
+            |_| 0,
+            |func| self.check_input(func, isa),
+        );
         verdicts.into_iter().collect::<Result<(), _>>()?;
         if self.schedule.is_empty() {
             return Ok(self.empty_report());
         }
         let (fates, report) = self.optimize_until_all_compile(program, isa)?;
-        for ((original, visibility), fate) in std::mem::take(&mut program.functions).into_iter().zip(fates) {
+        for ((original, visibility), fate) in std::mem::take(&mut program.functions)
+            .into_iter()
+            .zip(fates)
+        {
             match fate {
                 Fate::Unchanged => program.add(original, visibility),
                 Fate::Optimized(optimized) => program.add(*optimized, visibility),
@@ -266,7 +312,8 @@ impl Optimizer {
         Ok(report)
     }
 
-    /// An original cannot simply be put back, since its callees may have changed their signatures, or gone.
+    /// An original cannot simply be put back, since its callees may have changed their signatures,
+    /// or gone.
     fn optimize_until_all_compile(
         &self,
         program: &Program,
@@ -278,19 +325,20 @@ impl Optimizer {
         let remark_on_kept = |report: &mut Report, reasons: &[Option<String>]| {
             for (original, reason) in program.functions().zip(reasons) {
                 if let Some(reason) = reason {
-                    fallback::remark(&mut report.journal, original, reason);
+                    fallback::remark(&mut report.log, original, reason);
                 }
             }
         };
-        for _ in 0..MOST_ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let mut report = self.empty_report();
             let is_kept = |position: usize| reasons_to_keep[position].is_some();
-            let fates = self.attempt(program, is_kept, isa, &mut report.journal)?;
+            let fates = self.attempt(program, is_kept, isa, &mut report.log)?;
             let judge = |(position, fate): (usize, &Fate)| match fate {
                 Fate::Optimized(optimized) => trial.objection(position, optimized),
                 Fate::Unchanged | Fate::Removed => None,
             };
-            let size = |&(position, _): &(usize, &Fate)| program.functions[position].0.dfg.num_insts();
+            let size =
+                |&(position, _): &(usize, &Fate)| program.functions[position].0.dfg.num_insts();
             let objections = parallel::map(fates.iter().enumerate().collect(), size, judge);
             if objections.iter().all(Option::is_none) {
                 remark_on_kept(&mut report, &reasons_to_keep);
@@ -301,11 +349,16 @@ impl Optimizer {
             }
         }
         for reason in &mut reasons_to_keep {
-            reason.get_or_insert_with(|| "other functions of the program kept failing to compile".to_owned());
+            reason.get_or_insert_with(|| {
+                "other functions of the program kept failing to compile".to_owned()
+            });
         }
         let mut report = self.empty_report();
         remark_on_kept(&mut report, &reasons_to_keep);
-        Ok((program.functions().map(|_| Fate::Unchanged).collect(), report))
+        Ok((
+            program.functions().map(|_| Fate::Unchanged).collect(),
+            report,
+        ))
     }
 
     /// Runs the passes on all of `program` but the functions whose position `is_kept`.
@@ -314,24 +367,40 @@ impl Optimizer {
         program: &Program,
         is_kept: impl Fn(usize) -> bool,
         isa: &dyn TargetIsa,
-        journal: &mut Journal,
+        log: &mut RewriteLog,
     ) -> Result<Vec<Fate>, Error> {
         let pipeline = self.pipeline(isa);
         let mut linked = self.empty_program(isa);
         let mut ids = Vec::new();
-        for (position, newcomer) in
-            pipeline.admit(program.functions().collect(), journal).into_iter().enumerate()
+        for (position, prepared) in pipeline
+            .admit(program.functions().collect(), log)
+            .into_iter()
+            .enumerate()
         {
             let (original, visibility) = &program.functions[position];
-            let newcomer = if is_kept(position) { newcomer.into_opaque(original) } else { newcomer };
-            ids.push(linked.add(Some(original.name.clone()), newcomer, *visibility == Visibility::Exported));
+            let prepared = if is_kept(position) {
+                prepared.into_opaque(original)
+            } else {
+                prepared
+            };
+            ids.push(linked.add(
+                Some(original.name.clone()),
+                prepared,
+                *visibility == Visibility::Exported,
+            ));
         }
         linked.link(&ids);
-        pipeline.run(&mut linked, journal)?;
+        pipeline.run(&mut linked, log)?;
 
-        let survives: Vec<_> = ids.iter().map(|&id| linked.members[id].body.is_some()).collect();
-        let bodies = ids.iter().filter_map(|&id| Some((id, linked.members[id].body.take()?))).collect();
-        let mut finished = pipeline.finish(&linked, bodies, journal)?.into_iter();
+        let survives: Vec<_> = ids
+            .iter()
+            .map(|&id| linked.members[id].body.is_some())
+            .collect();
+        let bodies = ids
+            .iter()
+            .filter_map(|&id| Some((id, linked.members[id].body.take()?)))
+            .collect();
+        let mut finished = pipeline.finish(&linked, bodies, log)?.into_iter();
         let fate = |survives: bool| {
             if !survives {
                 return Fate::Removed;
@@ -353,8 +422,10 @@ impl Optimizer {
         if !self.verifies_input.unwrap_or(isa.flags().enable_verifier()) {
             return Ok(());
         }
-        cranelift_codegen::verify_function(func, isa)
-            .map_err(|errors| Error::InvalidInput { function: func.name.clone(), errors })
+        cranelift_codegen::verify_function(func, isa).map_err(|errors| Error::InvalidInput {
+            function: func.name.clone(),
+            errors,
+        })
     }
 
     pub(crate) fn pipeline<'a>(&'a self, isa: &'a dyn TargetIsa) -> Pipeline<'a> {
@@ -368,8 +439,8 @@ impl Optimizer {
         }
     }
 
-    pub(crate) fn empty_program(&self, isa: &dyn TargetIsa) -> linked::Program {
-        let mut program = linked::Program::default();
+    pub(crate) fn empty_program(&self, isa: &dyn TargetIsa) -> CallGraph {
+        let mut program = CallGraph::default();
         program.volatile_regions.clone_from(&self.volatile_regions);
         program.has_program_wide_regions = self.has_program_wide_regions;
         program.far_calls_reach_host = self.target(isa).far_calls_reach_host;
@@ -378,15 +449,20 @@ impl Optimizer {
     }
 
     pub(crate) fn empty_report(&self) -> Report {
-        Report { journal: self.journal.fork() }
+        Report {
+            log: self.log.fork(),
+        }
     }
 
     fn target(&self, isa: &dyn TargetIsa) -> Target {
-        self.other_targets.into_iter().fold(Target::of(isa), Target::shared_with)
+        self.other_targets
+            .into_iter()
+            .fold(Target::of(isa), Target::shared_with)
     }
 }
 
-/// `compile` checks the graph and tree that it finds against the function, before it computes new ones.
+/// `compile` checks the graph and tree that it finds against the function, before it computes new
+/// ones.
 pub(crate) fn forget_analyses(context: &mut Context) {
     context.cfg.clear();
     context.domtree.clear();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::transform::{Journal, Remark, Snapshot, Statistic};
+use crate::transform::{Remark, RewriteLog, Snapshot, Statistic};
 
 /// The record of a run of the [`Optimizer`](crate::Optimizer).
 ///
@@ -28,39 +28,41 @@ use crate::transform::{Journal, Remark, Snapshot, Statistic};
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct Report {
-    pub(crate) journal: Journal,
+    pub(crate) log: RewriteLog,
 }
 
 impl Report {
     /// How many rewrites were made, which is the [fuel](crate::Optimizer::fuel) that they took.
     pub fn rewrites(&self) -> u64 {
-        self.journal.rewrites
+        self.log.rewrites
     }
 
-    /// How much work the passes did. Unlike their time, this is the same on every run. Later releases may count otherwise.
+    /// How much work the passes did. Unlike their time, this is the same on every run. Later
+    /// releases may count otherwise.
     pub fn steps(&self) -> u64 {
-        self.journal.steps
+        self.log.steps
     }
 
     /// The counts of each kind of rewrite that was made.
     pub fn statistics(&self) -> &[Statistic] {
-        &self.journal.statistics
+        &self.log.statistics
     }
 
     /// What the passes did at each place, or why they could not.
     /// Empty unless [`Optimizer::remarks`](crate::Optimizer::remarks) asked for them.
     pub fn remarks(&self) -> &[Remark] {
-        self.journal.remarks.as_deref().unwrap_or_default()
+        self.log.remarks.as_deref().unwrap_or_default()
     }
 
-    /// Each function that [`Optimizer::trace`](crate::Optimizer::trace) named, after each pass that changed it.
+    /// Each function that [`Optimizer::trace`](crate::Optimizer::trace) named, after each pass that
+    /// changed it.
     pub fn snapshots(&self) -> &[Snapshot] {
-        &self.journal.snapshots
+        &self.log.snapshots
     }
 
     /// The name of each pass that ran and the time that it took, summed over threads.
     /// Empty unless [`Optimizer::timings`](crate::Optimizer::timings) asked for it.
     pub fn timings(&self) -> &[(&'static str, Duration)] {
-        self.journal.timings.as_deref().unwrap_or_default()
+        self.log.timings.as_deref().unwrap_or_default()
     }
 }

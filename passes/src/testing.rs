@@ -1,4 +1,5 @@
-//! What the tests of several analyses share: building functions, running them slowly, and asking z3.
+//! What the tests of several analyses share: building functions, running them slowly, and asking
+//! z3.
 
 use std::io::Write;
 use std::process::{Command, Stdio};
@@ -16,7 +17,10 @@ use crate::clif::fold::{self, Folded};
 use crate::clif::target::Target;
 
 /// Nothing is known of it but its byte order.
-pub const LITTLE_ENDIAN: Target = Target { byte_order: Some(Endianness::Little), ..Target::UNKNOWN };
+pub const LITTLE_ENDIAN: Target = Target {
+    byte_order: Some(Endianness::Little),
+    ..Target::UNKNOWN
+};
 
 /// What a run has computed so far.
 pub type Values = SecondaryMap<Value, Constant>;
@@ -27,7 +31,10 @@ pub fn scrambled_rng(seed: u64) -> Rng {
 }
 
 pub fn finish(mut builder: FunctionBuilder) {
-    let isa = cranelift_native::builder().unwrap().finish(settings::Flags::new(settings::builder())).unwrap();
+    let isa = cranelift_native::builder()
+        .unwrap()
+        .finish(settings::Flags::new(settings::builder()))
+        .unwrap();
     builder.seal_all_blocks();
     builder.finalize(isa.frontend_config());
 }
@@ -38,8 +45,15 @@ pub fn compute(func: &Function, inst: Inst, values: &Values) -> Option<Constant>
     if let InstructionData::UnaryImm { .. } = data {
         return Some(Constant::of(func, result).unwrap());
     }
-    let operands: Vec<_> = func.dfg.inst_args(inst).iter().map(|&arg| values[arg]).collect();
-    let Folded::One(value) = fold::fold(data, func.dfg.value_type(result), &operands)? else { return None };
+    let operands: Vec<_> = func
+        .dfg
+        .inst_args(inst)
+        .iter()
+        .map(|&arg| values[arg])
+        .collect();
+    let Folded::One(value) = fold::fold(data, func.dfg.value_type(result), &operands)? else {
+        return None;
+    };
     Some(value)
 }
 
@@ -52,7 +66,10 @@ pub fn chosen_edge(func: &Function, block: Block, values: &Values) -> Option<Edg
 
 /// Passes the arguments of `edge`, and returns the block that it enters.
 pub fn follow(func: &Function, edge: Edge, values: &mut Values) -> Block {
-    let arguments: Vec<_> = edge.args(func).map(|arg| values[arg.as_value().unwrap()]).collect();
+    let arguments: Vec<_> = edge
+        .args(func)
+        .map(|arg| values[arg.as_value().unwrap()])
+        .collect();
     let target = edge.target(func);
     for (&param, argument) in func.dfg.block_params(target).iter().zip(arguments) {
         values[param] = argument;
@@ -63,8 +80,16 @@ pub fn follow(func: &Function, edge: Edge, values: &mut Values) -> Block {
 /// What z3 prints for `script`.
 pub fn z3(options: &[&str], script: &str) -> String {
     let mut command = Command::new("z3");
-    command.arg("-in").args(options).stdin(Stdio::piped()).stdout(Stdio::piped());
+    command
+        .arg("-in")
+        .args(options)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped());
     let mut z3 = command.spawn().expect("z3 is installed");
-    z3.stdin.take().unwrap().write_all(script.as_bytes()).unwrap();
+    z3.stdin
+        .take()
+        .unwrap()
+        .write_all(script.as_bytes())
+        .unwrap();
     String::from_utf8(z3.wait_with_output().unwrap().stdout).unwrap()
 }

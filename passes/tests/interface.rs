@@ -1,4 +1,5 @@
-//! The traits that users may rely on. Most of these hold by inference, so a private change could lose them.
+//! The traits that users may rely on. Most of these hold by inference, so a private change could
+//! lose them.
 
 use std::fmt::Debug;
 use std::hash::Hash;

@@ -33,7 +33,13 @@ block0:
 
 fn context(module: &impl Module, text: &str) -> Context {
     let mut func = cranelift_reader::parse_functions(text).unwrap().remove(0);
-    for signature in func.stencil.dfg.signatures.values_mut().chain([&mut func.stencil.signature]) {
+    for signature in func
+        .stencil
+        .dfg
+        .signatures
+        .values_mut()
+        .chain([&mut func.stencil.signature])
+    {
         signature.call_conv = module.isa().default_call_conv();
     }
     Context::for_function(func)
@@ -42,22 +48,36 @@ fn context(module: &impl Module, text: &str) -> Context {
 fn declare(module: &mut impl Module, linkage: Linkage) -> [(FuncId, Context); 2] {
     [("square", linkage, SQUARE), ("main", Linkage::Export, MAIN)].map(|(name, linkage, text)| {
         let context = context(module, text);
-        (module.declare_function(name, linkage, &context.func.signature).unwrap(), context)
+        (
+            module
+                .declare_function(name, linkage, &context.func.signature)
+                .unwrap(),
+            context,
+        )
     })
 }
 
 fn jit() -> OptimizingModule<JITModule> {
-    OptimizingModule::new(JITModule::new(JITBuilder::new(default_libcall_names()).unwrap()))
+    OptimizingModule::new(JITModule::new(
+        JITBuilder::new(default_libcall_names()).unwrap(),
+    ))
 }
 
 fn call(module: &mut OptimizingModule<JITModule>, main: FuncId) -> i32 {
     module.finalize_definitions().unwrap();
     // SAFETY: `MAIN` has this signature.
-    unsafe { std::mem::transmute::<*const u8, extern "C" fn() -> i32>(module.get_finalized_function(main))() }
+    unsafe {
+        std::mem::transmute::<*const u8, extern "C" fn() -> i32>(
+            module.get_finalized_function(main),
+        )()
+    }
 }
 
 fn has_inlined(report: &Report) -> bool {
-    report.statistics().iter().any(|statistic| statistic.pass == "inline")
+    report
+        .statistics()
+        .iter()
+        .any(|statistic| statistic.pass == "inline")
 }
 
 #[test]
@@ -74,7 +94,11 @@ fn a_function_is_compiled_when_it_is_defined_and_inlines_earlier_ones() {
 #[test]
 fn only_a_whole_program_inlines_later_functions() {
     for is_whole in [false, true] {
-        let mut module = if is_whole { jit().whole_program() } else { jit() };
+        let mut module = if is_whole {
+            jit().whole_program()
+        } else {
+            jit()
+        };
         let [(square, mut callee), (main, mut caller)] = declare(&mut module, Linkage::Local);
         module.define_function(main, &mut caller).unwrap();
         module.define_function(square, &mut callee).unwrap();
@@ -121,8 +145,12 @@ fn a_body_that_does_not_compile_is_handed_back_and_forgotten() {
 fn an_object_links_and_runs() {
     let mut flags = settings::builder();
     flags.enable("is_pic").unwrap();
-    let isa = cranelift_native::builder().unwrap().finish(settings::Flags::new(flags)).unwrap();
-    let object = ObjectModule::new(ObjectBuilder::new(isa, "squares", default_libcall_names()).unwrap());
+    let isa = cranelift_native::builder()
+        .unwrap()
+        .finish(settings::Flags::new(flags))
+        .unwrap();
+    let object =
+        ObjectModule::new(ObjectBuilder::new(isa, "squares", default_libcall_names()).unwrap());
     let mut module = OptimizingModule::new(object).whole_program();
     for (id, mut context) in declare(&mut module, Linkage::Local) {
         module.define_function(id, &mut context).unwrap();
@@ -131,10 +159,23 @@ fn an_object_links_and_runs() {
     assert!(has_inlined(module.report()));
 
     let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("squares.o"), module.finish().emit().unwrap()).unwrap();
-    let linked = Command::new("cc").args(["squares.o", "-o", "squares"]).current_dir(&folder).status();
+    std::fs::write(
+        folder.path().join("squares.o"),
+        module.finish().emit().unwrap(),
+    )
+    .unwrap();
+    let linked = Command::new("cc")
+        .args(["squares.o", "-o", "squares"])
+        .current_dir(&folder)
+        .status();
     assert!(linked.unwrap().success());
-    assert_eq!(Command::new(folder.path().join("squares")).status().unwrap().code(), Some(49));
+    assert_eq!(
+        Command::new(folder.path().join("squares"))
+            .status()
+            .unwrap()
+            .code(),
+        Some(49)
+    );
 }
 
 #[test]
@@ -145,9 +186,15 @@ fn a_function_that_becomes_preemptible_is_no_longer_inlined() {
         let signature = callee.func.signature.clone();
         module.define_function(square, &mut callee).unwrap();
         if is_behind_the_wrapper {
-            module.inner_mut().unwrap().declare_function("square", Linkage::Preemptible, &signature).unwrap();
+            module
+                .inner_mut()
+                .unwrap()
+                .declare_function("square", Linkage::Preemptible, &signature)
+                .unwrap();
         } else {
-            module.declare_function("square", Linkage::Preemptible, &signature).unwrap();
+            module
+                .declare_function("square", Linkage::Preemptible, &signature)
+                .unwrap();
         }
         module.define_function(main, &mut caller).unwrap();
         assert!(caller.func.to_string().contains("call"), "{}", caller.func);
@@ -173,7 +220,9 @@ impl Module for Picky {
         plane: &mut ControlPlane,
     ) -> ModuleResult<()> {
         if !context.func.sized_stack_slots.is_empty() || !context.func.dfg.ext_funcs.is_empty() {
-            return self.0.define_function_with_control_plane(id, context, plane);
+            return self
+                .0
+                .define_function_with_control_plane(id, context, plane);
         }
         // As Cranelift does, it leaves analyses of the refused function behind.
         context.flowgraph();
@@ -234,7 +283,10 @@ impl Module for Picky {
 }
 
 fn fallbacks(report: &Report) -> Vec<&str> {
-    let remarks = report.remarks().iter().filter(|remark| remark.pass == "compile");
+    let remarks = report
+        .remarks()
+        .iter()
+        .filter(|remark| remark.pass == "compile");
     remarks.map(|remark| remark.message.as_str()).collect()
 }
 
@@ -255,7 +307,11 @@ fn the_original_is_defined_if_the_optimised_body_does_not_compile() {
         for is_whole in [false, true] {
             let picky = Picky(jit().into_inner().unwrap(), refusal);
             let module = OptimizingModule::with_optimizer(picky, Optimizer::new().remarks(true));
-            let mut module = if is_whole { module.whole_program() } else { module };
+            let mut module = if is_whole {
+                module.whole_program()
+            } else {
+                module
+            };
             let [(square, _), (main, mut caller)] = declare(&mut module, Linkage::Local);
             let mut callee = context(&module, square_in_a_slot);
             module.define_function(square, &mut callee).unwrap();
@@ -266,8 +322,17 @@ fn the_original_is_defined_if_the_optimised_body_does_not_compile() {
             // In a whole program the caller has already inlined the body, and is refused too.
             let reasons = fallbacks(module.report());
             assert_eq!(reasons.len(), if is_whole { 2 } else { 1 });
-            assert!(reasons.iter().all(|reason| reason.ends_with("no slot")), "{reasons:?}");
-            assert_eq!(call(&mut OptimizingModule::new(module.into_inner().unwrap().0), main), 49);
+            assert!(
+                reasons.iter().all(|reason| reason.ends_with("no slot")),
+                "{reasons:?}"
+            );
+            assert_eq!(
+                call(
+                    &mut OptimizingModule::new(module.into_inner().unwrap().0),
+                    main
+                ),
+                49
+            );
         }
     }
 }
@@ -288,12 +353,17 @@ fn an_operation_that_cranelift_makes_and_cannot_lower_is_no_error() {
     }";
     let mut flags = settings::builder();
     flags.set("opt_level", "speed").unwrap();
-    let pulley = isa::lookup_by_name("pulley64").unwrap().finish(settings::Flags::new(flags)).unwrap();
+    let pulley = isa::lookup_by_name("pulley64")
+        .unwrap()
+        .finish(settings::Flags::new(flags))
+        .unwrap();
     let inner = JITModule::new(JITBuilder::with_isa(pulley, default_libcall_names()));
     let mut module = OptimizingModule::with_optimizer(inner, Optimizer::new().remarks(true));
     for text in [add, negate] {
         let mut context = context(&module, text);
-        let id = module.declare_anonymous_function(&context.func.signature).unwrap();
+        let id = module
+            .declare_anonymous_function(&context.func.signature)
+            .unwrap();
         module.define_function(id, &mut context).unwrap();
     }
     assert!(matches!(fallbacks(module.report())[..], [reason] if reason.contains("ineg")));

@@ -24,25 +24,38 @@ fn for_speed(builder: isa::Builder) -> OwnedTargetIsa {
 }
 
 fn host() -> OwnedTargetIsa {
-    cranelift_native::builder().unwrap().finish(settings::Flags::new(settings::builder())).unwrap()
+    cranelift_native::builder()
+        .unwrap()
+        .finish(settings::Flags::new(settings::builder()))
+        .unwrap()
 }
 
 #[test]
 fn a_context_with_analyses_of_the_old_function_still_compiles() {
     let mut context = Context::for_function(parse_functions(BRANCHY).unwrap().remove(0));
     context.flowgraph();
-    Optimizer::new().optimize_context(&mut context, &*host()).unwrap();
+    Optimizer::new()
+        .optimize_context(&mut context, &*host())
+        .unwrap();
     assert_eq!(context.func.layout.blocks().count(), 1);
-    context.compile(&*host(), &mut ControlPlane::default()).unwrap();
+    context
+        .compile(&*host(), &mut ControlPlane::default())
+        .unwrap();
 }
 
 #[test]
 fn one_invalid_function_leaves_all_as_they_were() {
-    let functions =
-        parse_functions(&format!("{BRANCHY} function %bad() -> i8 {{ block0: return }}")).unwrap();
+    let functions = parse_functions(&format!(
+        "{BRANCHY} function %bad() -> i8 {{ block0: return }}"
+    ))
+    .unwrap();
     let mut program = Program::new();
-    functions.iter().for_each(|func| program.add(func.clone(), Visibility::Exported));
-    let error = Optimizer::new().optimize_program(&mut program, &*host()).unwrap_err();
+    functions
+        .iter()
+        .for_each(|func| program.add(func.clone(), Visibility::Exported));
+    let error = Optimizer::new()
+        .optimize_program(&mut program, &*host())
+        .unwrap_err();
     assert!(
         matches!(&error, Error::InvalidInput { function, .. } if function.to_string() == "%bad"),
         "{error}"
@@ -62,9 +75,18 @@ fn calls_that_double_at_each_level_do_not_blow_up() {
     let mut program = Program::new();
     let text: String = (0..60).map(level).collect();
     for (depth, func) in parse_functions(&text).unwrap().into_iter().enumerate() {
-        program.add(func, if depth == 0 { Visibility::Exported } else { Visibility::Private });
+        program.add(
+            func,
+            if depth == 0 {
+                Visibility::Exported
+            } else {
+                Visibility::Private
+            },
+        );
     }
-    Optimizer::new().optimize_program(&mut program, &*host()).unwrap();
+    Optimizer::new()
+        .optimize_program(&mut program, &*host())
+        .unwrap();
     let size: usize = program.functions().map(|func| func.dfg.num_insts()).sum();
     assert!(size < 20 * 60 * 4, "{size}");
 }
@@ -93,7 +115,11 @@ fn a_volatile_region_keeps_every_access() {
 fn chain(blocks: usize, stride: usize) -> String {
     let block = |at: usize| {
         let (sum, next) = (blocks + at, (at + stride) % blocks);
-        let end = if next == 0 { format!("return v{sum}") } else { format!("jump block{next}(v{sum})") };
+        let end = if next == 0 {
+            format!("return v{sum}")
+        } else {
+            format!("jump block{next}(v{sum})")
+        };
         format!("block{at}(v{at}: i64):\nv{sum} = imul v{at}, v0\n{end}\n")
     };
     let body: String = (1..blocks).map(block).collect();
@@ -135,10 +161,23 @@ fn a_function_that_polls_a_volatile_region_stays_a_call() {
             program.add(func, Visibility::Exported);
         }
         optimizer.optimize_program(&mut program, &*host()).unwrap();
-        program.functions().last().unwrap().to_string().matches("call fn").count()
+        program
+            .functions()
+            .last()
+            .unwrap()
+            .to_string()
+            .matches("call fn")
+            .count()
     };
     assert_eq!(calls(Optimizer::new().volatile_region(7)), 2);
-    assert_eq!(calls(Optimizer::new().volatile_region(7).program_wide_regions(true)), 2);
+    assert_eq!(
+        calls(
+            Optimizer::new()
+                .volatile_region(7)
+                .program_wide_regions(true)
+        ),
+        2
+    );
     assert_eq!(calls(Optimizer::new().volatile_region(8)), 0);
 }
 
@@ -160,12 +199,22 @@ block0(v0: i64):
 
 #[test]
 fn a_function_that_would_no_longer_compile_for_some_target_stays_as_it_was() {
-    let [x64, pulley] = ["x86_64", "pulley64"].map(|name| for_speed(isa::lookup_by_name(name).unwrap()));
+    let [x64, pulley] =
+        ["x86_64", "pulley64"].map(|name| for_speed(isa::lookup_by_name(name).unwrap()));
     let original = parse_functions(NEGATES).unwrap().remove(0);
     let stays = |optimizer: Optimizer, isa: &OwnedTargetIsa| {
         let mut func = original.clone();
-        let report = optimizer.remarks(true).optimize_function(&mut func, &**isa).unwrap();
-        assert_eq!(report.remarks().iter().any(|remark| remark.pass == "compile"), func == original);
+        let report = optimizer
+            .remarks(true)
+            .optimize_function(&mut func, &**isa)
+            .unwrap();
+        assert_eq!(
+            report
+                .remarks()
+                .iter()
+                .any(|remark| remark.pass == "compile"),
+            func == original
+        );
         func == original
     };
     assert!(stays(Optimizer::new(), &pulley));
@@ -198,7 +247,10 @@ fn cranelift_still_polls_once_the_store_between_two_polls_has_gone() {
         let isa = for_speed(cranelift_native::builder().unwrap());
         let mut context = Context::for_function(parse_functions(&text).unwrap().remove(0));
 
-        Optimizer::new().volatile_region(5).optimize_context(&mut context, &*isa).unwrap();
+        Optimizer::new()
+            .volatile_region(5)
+            .optimize_context(&mut context, &*isa)
+            .unwrap();
         context.optimize(&*isa, &mut Default::default()).unwrap();
         let listing = context.func.to_string();
         assert_eq!(listing.matches("load.i64").count(), 2, "{listing}");
@@ -208,10 +260,14 @@ fn cranelift_still_polls_once_the_store_between_two_polls_has_gone() {
 
 #[test]
 fn an_optimiser_with_a_second_target_works_inside_catch_unwind() {
-    let optimizer = Optimizer::new().also_for(&*for_speed(isa::lookup_by_name("pulley64").unwrap()));
+    let optimizer =
+        Optimizer::new().also_for(&*for_speed(isa::lookup_by_name("pulley64").unwrap()));
     let rewrites = std::panic::catch_unwind(|| {
         let mut func = parse_functions(BRANCHY).unwrap().remove(0);
-        optimizer.optimize_function(&mut func, &*host()).unwrap().rewrites()
+        optimizer
+            .optimize_function(&mut func, &*host())
+            .unwrap()
+            .rewrites()
     });
     assert_ne!(rewrites.unwrap(), 0);
 }

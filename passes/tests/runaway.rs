@@ -28,13 +28,26 @@ fn no_shape_runs_away() {
         let peak = MEMORY.peak_usage() - before;
 
         let name = shape.name;
-        assert!(report.steps() <= 1_000_000 + 150 * words as u64, "{name}: {} steps", report.steps());
-        assert!(peak <= 2_000_000 + 500 * words, "{name}: {peak} bytes of memory for {words} words");
+        assert!(
+            report.steps() <= 1_000_000 + 150 * words as u64,
+            "{name}: {} steps",
+            report.steps()
+        );
+        assert!(
+            peak <= 2_000_000 + 500 * words,
+            "{name}: {peak} bytes of memory for {words} words"
+        );
         for func in &optimized {
             cranelift_codegen::verify_function(func, &*isa).unwrap();
-            assert!(func.dfg.alias_regions.len() <= 200, "{name}: Cranelift is cubic in the regions");
+            assert!(
+                func.dfg.alias_regions.len() <= 200,
+                "{name}: Cranelift is cubic in the regions"
+            );
         }
         let (bytes, _) = measure::compile(&optimized, &*isa);
-        assert!(bytes <= 3 * stock_bytes, "{name}: {bytes} bytes of code against {stock_bytes}");
+        assert!(
+            bytes <= 3 * stock_bytes,
+            "{name}: {bytes} bytes of code against {stock_bytes}"
+        );
     }
 }

@@ -1,5 +1,5 @@
-//! Functions in which two edges share a table or a list of arguments. Cranelift's API allows that, and its text cannot
-//! say it. Each must come out just as it does without the sharing.
+//! Functions in which two edges share a table or a list of arguments. Cranelift's API allows that,
+//! and its text cannot say it. Each must come out just as it does without the sharing.
 
 use cranelift_codegen::ir::{Function, Inst, Opcode};
 use cranelift_codegen::{settings, verify_function};
@@ -32,16 +32,30 @@ fn two_branches(branch: &str) -> Function {
 }
 
 fn find_two(func: &Function, opcode: Opcode) -> [Inst; 2] {
-    let terminators = func.layout.blocks().filter_map(|block| func.layout.last_inst(block));
-    let found: Vec<_> = terminators.filter(|&inst| func.dfg.insts[inst].opcode() == opcode).collect();
+    let terminators = func
+        .layout
+        .blocks()
+        .filter_map(|block| func.layout.last_inst(block));
+    let found: Vec<_> = terminators
+        .filter(|&inst| func.dfg.insts[inst].opcode() == opcode)
+        .collect();
     found.try_into().unwrap()
 }
 
 fn optimized(mut func: Function) -> String {
-    let isa = cranelift_native::builder().unwrap().finish(settings::Flags::new(settings::builder())).unwrap();
+    let isa = cranelift_native::builder()
+        .unwrap()
+        .finish(settings::Flags::new(settings::builder()))
+        .unwrap();
     verify_function(&func, &*isa).unwrap();
-    Optimizer::new().verify_each(true).optimize_function(&mut func, &*isa).unwrap();
-    assert!(func.sized_stack_slots.is_empty(), "the edges were not edited:\n{func}");
+    Optimizer::new()
+        .verify_each(true)
+        .optimize_function(&mut func, &*isa)
+        .unwrap();
+    assert!(
+        func.sized_stack_slots.is_empty(),
+        "the edges were not edited:\n{func}"
+    );
     func.to_string()
 }
 
@@ -55,12 +69,18 @@ fn check_copied_branch(branch: &str, opcode: Opcode) {
 
 #[test]
 fn two_branches_share_a_jump_table() {
-    check_copied_branch("br_table v1, block4, [block3, block4, block3]", Opcode::BrTable);
+    check_copied_branch(
+        "br_table v1, block4, [block3, block4, block3]",
+        Opcode::BrTable,
+    );
 }
 
 #[test]
 fn two_calls_share_an_exception_table() {
-    check_copied_branch("try_call fn0(), sig0, block3, [default: block4]", Opcode::TryCall);
+    check_copied_branch(
+        "try_call fn0(), sig0, block3, [default: block4]",
+        Opcode::TryCall,
+    );
 }
 
 #[test]

@@ -40,20 +40,36 @@ enum Format {
     Json,
 }
 
-pub fn run(Args { input, calls, runs, timeout, format, options }: Args) -> Result<Verdict> {
+pub fn run(
+    Args {
+        input,
+        calls,
+        runs,
+        timeout,
+        format,
+        options,
+    }: Args,
+) -> Result<Verdict> {
     // Cranelift compiles on one thread, so by default the passes are timed on one too.
     use_threads(options.jobs.map_or(1, usize::from));
     let source = Source::read(&input)?;
     let file = ClifFile::load(&source)?;
     let calls = read_calls(&file, &calls)?;
     let timed: Vec<_> = calls.iter().map(|&(position, _)| position).collect();
-    let (subjects, costs) = terminal::while_showing("compiling", || compile(&file, &timed, &options))?;
+    let (subjects, costs) =
+        terminal::while_showing("compiling", || compile(&file, &timed, &options))?;
 
-    let effort = Effort { runs: runs.into(), time_limit: Duration::from_secs(timeout.into()) };
+    let effort = Effort {
+        runs: runs.into(),
+        time_limit: Duration::from_secs(timeout.into()),
+    };
     let bar = terminal::progress_bar(calls.len() as u64 * u64::from(runs));
     let measure = |(index, (position, arguments)): (usize, &(usize, Vec<DataValue>))| {
         let label = text::spell_call(&file.function(*position).name, arguments);
-        (label, timing::compare(&subjects, index, arguments, effort, || bar.inc(1)))
+        (
+            label,
+            timing::compare(&subjects, index, arguments, effort, || bar.inc(1)),
+        )
     };
     let calls = calls.iter().enumerate().map(measure).collect();
     bar.finish_and_clear();
@@ -68,7 +84,11 @@ pub fn run(Args { input, calls, runs, timeout, format, options }: Args) -> Resul
         Format::Json => format!("{:#}\n", report.to_json()),
     };
     text::write(None, &text)?;
-    Ok(if report.calls.iter().all(|(_, result)| result.is_ok()) { Verdict::Passed } else { Verdict::Failed })
+    Ok(if report.calls.iter().all(|(_, result)| result.is_ok()) {
+        Verdict::Passed
+    } else {
+        Verdict::Failed
+    })
 }
 
 /// Each is the position of a function, and its arguments.
@@ -76,13 +96,20 @@ fn read_calls(file: &ClifFile, written: &[String]) -> Result<Vec<(usize, Vec<Dat
     if !written.is_empty() {
         return written.iter().map(|call| file.parse_call(call)).collect();
     }
-    let calls: Vec<_> = file.calls()?.into_iter().filter(|call| call.is_standard()).collect();
+    let calls: Vec<_> = file
+        .calls()?
+        .into_iter()
+        .filter(|call| call.is_standard())
+        .collect();
     ensure!(
         !calls.is_empty(),
         "{} has no `; run:` line; say what to time, as in --call '%f(1000)'",
         file.source.name
     );
-    Ok(calls.into_iter().map(|call| (call.position, call.arguments)).collect())
+    Ok(calls
+        .into_iter()
+        .map(|call| (call.position, call.arguments))
+        .collect())
 }
 
 /// The file's machine code before and after, ready to call the functions at the positions `timed`.
@@ -91,14 +118,25 @@ fn compile(file: &ClifFile, timed: &[usize], options: &Options) -> Result<([Subj
     for &position in timed {
         visibilities[position] = Visibility::Exported;
     }
-    let isa =
-        targets::with_settings(&*file.host()?, &[("opt_level", "speed"), ("enable_verifier", "false")])?;
+    let isa = targets::with_settings(
+        &*file.host()?,
+        &[("opt_level", "speed"), ("enable_verifier", "false")],
+    )?;
     let (optimized, pass_time) = timing::fastest(|| options.optimize(file, &visibilities))?;
     eprint!("{}", options.describe(&optimized.report));
 
-    let moved: Vec<_> = timed.iter().filter_map(|&position| optimized.new_position(position)).collect();
+    let moved: Vec<_> = timed
+        .iter()
+        .filter_map(|&position| optimized.new_position(position))
+        .collect();
     let before: Vec<_> = file.functions().cloned().collect();
     let after = optimized.into_functions();
     let costs = Costs::measure(&*isa, &before, &after, pass_time)?;
-    Ok(([Subject::new(&*isa, before, timed)?, Subject::new(&*isa, after, &moved)?], costs))
+    Ok((
+        [
+            Subject::new(&*isa, before, timed)?,
+            Subject::new(&*isa, after, &moved)?,
+        ],
+        costs,
+    ))
 }

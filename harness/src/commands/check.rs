@@ -24,7 +24,14 @@ pub struct Args {
     options: Options,
 }
 
-pub fn run(Args { paths, sampling, verbose, options }: Args) -> Result<Verdict> {
+pub fn run(
+    Args {
+        paths,
+        sampling,
+        verbose,
+        options,
+    }: Args,
+) -> Result<Verdict> {
     use_threads(1);
     let mut score = Score::default();
     for path in text::find_files(&paths)? {
@@ -38,7 +45,12 @@ pub fn run(Args { paths, sampling, verbose, options }: Args) -> Result<Verdict> 
         for case in cases.runnable {
             let case = case.for_speed()?;
             for (position, examination) in examine_all(&case, &file.calls()?, sampling)? {
-                let name = format!("{}: {}{}", source.name, case.functions[position].name, case.place());
+                let name = format!(
+                    "{}: {}{}",
+                    source.name,
+                    case.functions[position].name,
+                    case.place()
+                );
                 match examination {
                     Examination::Agrees(calls) => {
                         score.passed += 1;

@@ -7,8 +7,14 @@ use super::Verdict;
 use crate::text;
 
 pub fn passes() -> Result<Verdict> {
-    let width = Pass::all().iter().map(|pass| pass.name().len()).max().unwrap_or(0);
-    let lines = Pass::all().iter().map(|pass| format!("{:width$}  {}\n", pass.name(), pass.about()));
+    let width = Pass::all()
+        .iter()
+        .map(|pass| pass.name().len())
+        .max()
+        .unwrap_or(0);
+    let lines = Pass::all()
+        .iter()
+        .map(|pass| format!("{:width$}  {}\n", pass.name(), pass.about()));
     text::write(None, &lines.collect::<String>()).map(|()| Verdict::Passed)
 }
 

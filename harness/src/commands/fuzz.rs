@@ -47,7 +47,11 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<Verdict> {
     use_threads(1);
-    let count = args.count.unwrap_or(if args.seconds.is_some() { u64::MAX } else { 10_000 });
+    let count = args.count.unwrap_or(if args.seconds.is_some() {
+        u64::MAX
+    } else {
+        10_000
+    });
     if args.cost.cost {
         let campaign = fuzz_cost::Campaign {
             seeds: args.seed..args.seed.saturating_add(count),
@@ -62,11 +66,16 @@ pub fn run(args: Args) -> Result<Verdict> {
     let mut fuzzer = Fuzzer::new(args.options.clone())?;
     fuzzer.read_library(&args.paths)?;
     if args.print {
-        return text::write(None, &fuzzer.replay(args.seed)?.to_filetest("")).map(|()| Verdict::Passed);
+        return text::write(None, &fuzzer.replay(args.seed)?.to_filetest(""))
+            .map(|()| Verdict::Passed);
     }
     if let Some(obstacle) = fuzzer.targets.obstacle() {
         println!("SKIP {obstacle}");
-        return Ok(Score { skipped: args.count.unwrap_or(1), ..Score::default() }.conclude());
+        return Ok(Score {
+            skipped: args.count.unwrap_or(1),
+            ..Score::default()
+        }
+        .conclude());
     }
     let mut total = try_seeds(&fuzzer, &args, count)?;
 
@@ -76,7 +85,11 @@ pub fn run(args: Args) -> Result<Verdict> {
     }
     total.failures.sort_by_key(|failure| failure.seed);
     for failure in &total.failures {
-        let path = text::save(&args.output, &format!("fuzz-{}.clif", failure.seed), &failure.filetest)?;
+        let path = text::save(
+            &args.output,
+            &format!("fuzz-{}.clif", failure.seed),
+            &failure.filetest,
+        )?;
         println!(
             "FAIL seed {}: {}\n    shrink it with: gatelift reduce {}",
             failure.seed,
@@ -84,25 +97,37 @@ pub fn run(args: Args) -> Result<Verdict> {
             path.display()
         );
     }
-    Ok(Score { passed: total.passed, failed: total.failures.len() as u64, skipped: total.unexercised }
-        .conclude())
+    Ok(Score {
+        passed: total.passed,
+        failed: total.failures.len() as u64,
+        skipped: total.unexercised,
+    }
+    .conclude())
 }
 
 /// Gives each batch of seeds a process of its own.
 fn try_seeds(fuzzer: &Fuzzer, args: &Args, count: u64) -> Result<Tally> {
     let started = Instant::now();
-    let is_in_time = |_: &_| args.seconds.is_none_or(|seconds| started.elapsed().as_secs() < seconds.into());
+    let is_in_time = |_: &_| {
+        args.seconds
+            .is_none_or(|seconds| started.elapsed().as_secs() < seconds.into())
+    };
     let batches = fuzz::batches(args.seed..args.seed.saturating_add(count)).take_while(is_in_time);
     let work = |isolation| {
         move |seeds: &Range<u64>| {
-            fuzzer.try_batch(seeds.clone(), isolation, args.keep_going).map_err(|error| format!("{error:#}"))
+            fuzzer
+                .try_batch(seeds.clone(), isolation, args.keep_going)
+                .map_err(|error| format!("{error:#}"))
         }
     };
 
     let bar = terminal::progress_bar(count);
     let mut total = Tally::default();
     let mut dead_batches = Vec::new();
-    let workers = Workers { processes: args.options.jobs(), time_limit: BATCH_TIME_LIMIT };
+    let workers = Workers {
+        processes: args.options.jobs(),
+        time_limit: BATCH_TIME_LIMIT,
+    };
     workers.run(batches, work(Isolation::None), |seeds, result| {
         bar.inc(seeds.end - seeds.start);
         match result.flatten() {
@@ -114,14 +139,25 @@ fn try_seeds(fuzzer: &Fuzzer, args: &Args, count: u64) -> Result<Tally> {
 
     // A batch whose process died is repeated with a process for each program.
     let mut error = None;
-    let workers = Workers { time_limit: 10 * BATCH_TIME_LIMIT, ..workers };
-    workers.run(dead_batches, work(Isolation::EachProgram), |seeds, result| {
-        match result.flatten() {
-            Ok(tally) => total.add(tally),
-            Err(cause) => error = Some(anyhow!("the fuzzer itself fails on the seeds {seeds:?}: {cause}")),
-        }
-        error.is_none()
-    })?;
+    let workers = Workers {
+        time_limit: 10 * BATCH_TIME_LIMIT,
+        ..workers
+    };
+    workers.run(
+        dead_batches,
+        work(Isolation::EachProgram),
+        |seeds, result| {
+            match result.flatten() {
+                Ok(tally) => total.add(tally),
+                Err(cause) => {
+                    error = Some(anyhow!(
+                        "the fuzzer itself fails on the seeds {seeds:?}: {cause}"
+                    ))
+                }
+            }
+            error.is_none()
+        },
+    )?;
     bar.finish_and_clear();
     error.map_or(Ok(total), Err)
 }

@@ -29,8 +29,16 @@ struct Score {
 impl Score {
     /// Prints the last line of a report.
     fn conclude(self) -> Verdict {
-        let Self { passed, failed, skipped } = self;
+        let Self {
+            passed,
+            failed,
+            skipped,
+        } = self;
         println!("{passed} passed, {failed} failed, {skipped} skipped");
-        if failed == 0 { Verdict::Passed } else { Verdict::Failed }
+        if failed == 0 {
+            Verdict::Passed
+        } else {
+            Verdict::Failed
+        }
     }
 }

@@ -20,14 +20,23 @@ pub struct Args {
     /// Also write a page that shows what each pass did, and why it did not do more
     #[arg(long, value_name = "PAGE")]
     html: Option<PathBuf>,
-    /// A function for the page to show. It may be repeated [default: as many as fit in 5000 instructions]
+    /// A function for the page to show. It may be repeated [default: as many as fit in 5000
+    /// instructions]
     #[arg(long = "function", value_name = "NAME", requires = "html")]
     functions: Vec<String>,
     #[command(flatten)]
     options: Options,
 }
 
-pub fn run(Args { input, output, html, functions, options }: Args) -> Result<Verdict> {
+pub fn run(
+    Args {
+        input,
+        output,
+        html,
+        functions,
+        options,
+    }: Args,
+) -> Result<Verdict> {
     use_threads(options.jobs());
     if let Some(page) = &html {
         ensure!(
@@ -44,20 +53,30 @@ pub fn run(Args { input, output, html, functions, options }: Args) -> Result<Ver
     }
     let source = Source::read(&input)?;
     let file = terminal::while_showing("reading", || ClifFile::load(&source))?;
-    let shown = if html.is_some() { explorer::choose(&file, &functions)? } else { Vec::new() };
-    let (visibilities, optimizer) =
-        (options.visibilities(&file)?, options.optimizer().remarks(options.remarks || html.is_some()));
-    let optimizer = shown
-        .iter()
-        .fold(optimizer, |optimizer, &position| optimizer.trace(file.function(position).name.clone()));
-    let optimized =
-        terminal::while_showing("optimising", || options.optimize_with(optimizer, &file, &visibilities))?;
+    let shown = if html.is_some() {
+        explorer::choose(&file, &functions)?
+    } else {
+        Vec::new()
+    };
+    let (visibilities, optimizer) = (
+        options.visibilities(&file)?,
+        options
+            .optimizer()
+            .remarks(options.remarks || html.is_some()),
+    );
+    let optimizer = shown.iter().fold(optimizer, |optimizer, &position| {
+        optimizer.trace(file.function(position).name.clone())
+    });
+    let optimized = terminal::while_showing("optimising", || {
+        options.optimize_with(optimizer, &file, &visibilities)
+    })?;
     eprint!("{}", options.describe(&optimized.report));
     let result = file.print(&optimized.functions)?;
     if let Some(path) = html {
         let (targets, total) = (options.targets(&file)?, file.functions().len());
-        let page =
-            terminal::while_showing("drawing", || explorer::page(&file, &shown, &optimized, &*targets[0]))?;
+        let page = terminal::while_showing("drawing", || {
+            explorer::page(&file, &shown, &optimized, &*targets[0])
+        })?;
         text::write(Some(&path), &page)?;
         if functions.is_empty() && shown.len() < total {
             terminal::warning(format_args!(
@@ -74,6 +93,10 @@ pub fn run(Args { input, output, html, functions, options }: Args) -> Result<Ver
 }
 
 fn is_same_file(this: &Path, that: &Path) -> bool {
-    let resolve = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+    let resolve = |path: &Path| {
+        path.canonicalize()
+            .or_else(|_| std::path::absolute(path))
+            .ok()
+    };
     resolve(this) == resolve(that)
 }

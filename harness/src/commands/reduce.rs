@@ -25,17 +25,39 @@ pub struct Args {
     options: Options,
 }
 
-pub fn run(Args { input, output, sampling, mut options }: Args) -> Result<Verdict> {
+pub fn run(
+    Args {
+        input,
+        output,
+        sampling,
+        mut options,
+    }: Args,
+) -> Result<Verdict> {
     use_threads(1);
     let source = Source::read(&input)?;
     let file = ClifFile::load(&source)?;
-    if let Some(command) = file.parsed.commands.iter().find(|command| command.command == "check") {
-        command.options.iter().try_for_each(|word| options.apply_test_word(word))?;
+    if let Some(command) = file
+        .parsed
+        .commands
+        .iter()
+        .find(|command| command.command == "check")
+    {
+        command
+            .options
+            .iter()
+            .try_for_each(|word| options.apply_test_word(word))?;
     }
     let cases = Case::of_file(&file, options.clone(), options.test_visibilities(&file)?)?;
     let Some(case) = find_failing(cases.runnable, &file, sampling)? else {
-        let obstacles: String = cases.obstacles.iter().map(|obstacle| format!("; {obstacle}")).collect();
-        bail!("{} shows no fault, so there is nothing to reduce{obstacles}", source.name)
+        let obstacles: String = cases
+            .obstacles
+            .iter()
+            .map(|obstacle| format!("; {obstacle}"))
+            .collect();
+        bail!(
+            "{} shows no fault, so there is nothing to reduce{obstacles}",
+            source.name
+        )
     };
     let (case, story) = reduce::reduce(case)?;
     eprintln!("{story}");

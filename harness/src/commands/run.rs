@@ -24,20 +24,39 @@ pub struct Args {
     options: Options,
 }
 
-pub fn run(Args { input, calls, options }: Args) -> Result<Verdict> {
+pub fn run(
+    Args {
+        input,
+        calls,
+        options,
+    }: Args,
+) -> Result<Verdict> {
     use_threads(options.jobs());
     let source = Source::read(&input)?;
     let file = ClifFile::load(&source)?;
-    let calls = calls.iter().map(|call| file.parse_call(call)).collect::<Result<Vec<_>>>()?;
+    let calls = calls
+        .iter()
+        .map(|call| file.parse_call(call))
+        .collect::<Result<Vec<_>>>()?;
     let mut visibilities = options.visibilities(&file)?;
-    calls.iter().for_each(|&(position, _)| visibilities[position] = Visibility::Exported);
-    let optimized = terminal::while_showing("optimising", || options.optimize(&file, &visibilities))?;
+    calls
+        .iter()
+        .for_each(|&(position, _)| visibilities[position] = Visibility::Exported);
+    let optimized =
+        terminal::while_showing("optimising", || options.optimize(&file, &visibilities))?;
     eprint!("{}", options.describe(&optimized.report));
 
-    let entries: Vec<_> =
-        calls.iter().filter_map(|&(position, _)| optimized.new_position(position)).collect();
+    let entries: Vec<_> = calls
+        .iter()
+        .filter_map(|&(position, _)| optimized.new_position(position))
+        .collect();
     let isa = targets::for_speed(&*file.host()?)?;
-    let executable = Executable::link(&*isa, &optimized.into_functions(), &entries, Outside::System)?;
+    let executable = Executable::link(
+        &*isa,
+        &optimized.into_functions(),
+        &entries,
+        Outside::System,
+    )?;
     let mut verdict = Verdict::Passed;
     for (entry, (_, arguments)) in entries.into_iter().zip(calls) {
         let outcome = executable.call(entry, &arguments, None);

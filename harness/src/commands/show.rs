@@ -21,12 +21,25 @@ pub struct Args {
     format: Format,
 }
 
-pub fn run(Args { view, input, function, format }: Args) -> Result<Verdict> {
+pub fn run(
+    Args {
+        view,
+        input,
+        function,
+        format,
+    }: Args,
+) -> Result<Verdict> {
     let source = Source::read(&input)?;
     let file = ClifFile::load(&source)?;
     let only = function.map(|name| file.position(&name)).transpose()?;
-    let chosen = only.map_or_else(|| file.functions().collect(), |position| vec![file.function(position)]);
+    let chosen = only.map_or_else(
+        || file.functions().collect(),
+        |position| vec![file.function(position)],
+    );
     let isa = file.host()?;
-    text::write(None, &terminal::while_showing("analysing", || views::render(view, format, &chosen, &*isa)))?;
+    text::write(
+        None,
+        &terminal::while_showing("analysing", || views::render(view, format, &chosen, &*isa)),
+    )?;
     Ok(Verdict::Passed)
 }

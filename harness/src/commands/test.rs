@@ -35,10 +35,17 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<Verdict> {
     let files = text::find_files(&args.paths)?;
-    let blesses = args.bless || std::env::var("CRANELIFT_TEST_BLESS").is_ok_and(|value| value == "1");
-    let settings = Settings { options: &args.options, optimizes: args.optimize, blesses };
-    let workers =
-        Workers { processes: args.options.jobs(), time_limit: Duration::from_secs(args.timeout.into()) };
+    let blesses =
+        args.bless || std::env::var("CRANELIFT_TEST_BLESS").is_ok_and(|value| value == "1");
+    let settings = Settings {
+        options: &args.options,
+        optimizes: args.optimize,
+        blesses,
+    };
+    let workers = Workers {
+        processes: args.options.jobs(),
+        time_limit: Duration::from_secs(args.timeout.into()),
+    };
     let (bar, mut results) = (terminal::progress_bar(files.len() as u64), BTreeMap::new());
     workers.run(
         &files,
@@ -46,7 +53,10 @@ pub fn run(args: Args) -> Result<Verdict> {
         |path, result| {
             results.insert(
                 path,
-                result.unwrap_or_else(|cause| Findings { failure: Some(cause), ..Findings::default() }),
+                result.unwrap_or_else(|cause| Findings {
+                    failure: Some(cause),
+                    ..Findings::default()
+                }),
             );
             bar.inc(1);
             true
@@ -56,13 +66,27 @@ pub fn run(args: Args) -> Result<Verdict> {
 
     let mut score = Score::default();
     let mut left_out = BTreeMap::<_, u32>::new();
-    for (path, Findings { failure, skip, stock_failure, targets_left_out, printed, diagnostics }) in results {
+    for (
+        path,
+        Findings {
+            failure,
+            skip,
+            stock_failure,
+            targets_left_out,
+            printed,
+            diagnostics,
+        },
+    ) in results
+    {
         print!("{printed}");
         eprint!("{diagnostics}");
         let path = path.display();
         if let Some(failure) = failure {
             score.failed += 1;
-            println!("{} {path}: {failure}\n", terminal::painted(terminal::BAD, "FAIL"));
+            println!(
+                "{} {path}: {failure}\n",
+                terminal::painted(terminal::BAD, "FAIL")
+            );
         } else if let Some(failure) = stock_failure {
             score.skipped += 1;
             println!(
@@ -71,7 +95,10 @@ pub fn run(args: Args) -> Result<Verdict> {
             );
         } else if let Some(reason) = skip {
             score.skipped += 1;
-            println!("{} {path}: {reason}", terminal::painted(terminal::DOUBTFUL, "SKIP"));
+            println!(
+                "{} {path}: {reason}",
+                terminal::painted(terminal::DOUBTFUL, "SKIP")
+            );
         } else {
             score.passed += 1;
             if args.verbose {
@@ -83,7 +110,9 @@ pub fn run(args: Args) -> Result<Verdict> {
                         .collect::<String>()
                 );
             }
-            targets_left_out.into_iter().for_each(|reason| *left_out.entry(reason).or_default() += 1);
+            targets_left_out
+                .into_iter()
+                .for_each(|reason| *left_out.entry(reason).or_default() += 1);
         }
     }
     left_out.iter().for_each(|(reason, files)| {

@@ -11,10 +11,12 @@ use fastrand::Rng;
 use crate::clif;
 use crate::native::world;
 
-/// Edge values, the function's own constants and their neighbours, random values, and pointers into the
-/// world's memory. A function without parameters gets one empty list.
+/// Edge values, the function's own constants and their neighbours, random values, and pointers into
+/// the world's memory. A function without parameters gets one empty list.
 pub fn generate(func: &Function, seed: u64, count: usize) -> Vec<Vec<DataValue>> {
-    let Some(entry) = func.layout.entry_block() else { return Vec::new() };
+    let Some(entry) = func.layout.entry_block() else {
+        return Vec::new();
+    };
     let (mut rng, addresses) = (Rng::with_seed(seed), addresses(func));
     let constant = |inst| match func.dfg.insts[inst] {
         InstructionData::UnaryImm { imm, .. } => Some(imm.bits() as u128),
@@ -27,7 +29,10 @@ pub fn generate(func: &Function, seed: u64, count: usize) -> Vec<Vec<DataValue>>
         // Some lists are all small, so that several indices are in range at once.
         let is_tame = rng.u8(..3) == 0;
         let argument = |(param, value): (&cranelift_codegen::ir::AbiParam, &Value)| {
-            let (ty, odds) = (param.value_type, if addresses.contains(value) { 8 } else { 1 });
+            let (ty, odds) = (
+                param.value_type,
+                if addresses.contains(value) { 8 } else { 1 },
+            );
             let bits = match rng.u8(..4) {
                 _ if ty == types::I64
                     && (param.purpose != ArgumentPurpose::Normal || rng.u8(..10) < odds) =>
@@ -45,9 +50,20 @@ pub fn generate(func: &Function, seed: u64, count: usize) -> Vec<Vec<DataValue>>
             };
             clif::from_bits(bits, ty)
         };
-        func.signature.params.iter().zip(func.dfg.block_params(entry)).map(argument).collect()
+        func.signature
+            .params
+            .iter()
+            .zip(func.dfg.block_params(entry))
+            .map(argument)
+            .collect()
     };
-    (0..if func.signature.params.is_empty() { 1 } else { count }).map(|_| list()).collect()
+    (0..if func.signature.params.is_empty() {
+        1
+    } else {
+        count
+    })
+        .map(|_| list())
+        .collect()
 }
 
 /// The bits of a scalar at or near the edge of some operation.
@@ -67,8 +83,19 @@ pub fn edge_value(rng: &mut Rng, ty: Type) -> u128 {
         f64::from(rng.u8(..)),
     ];
     let float = floats[rng.usize(..floats.len())] * if rng.bool() { 1.0 } else { -1.0 };
-    let integers =
-        [0, 1, 2, u128::MAX, u128::MAX - 1, top, top - 1, top + 1, power, power - 1, rng.u128(..20)];
+    let integers = [
+        0,
+        1,
+        2,
+        u128::MAX,
+        u128::MAX - 1,
+        top,
+        top - 1,
+        top + 1,
+        power,
+        power - 1,
+        rng.u128(..20),
+    ];
     match ty {
         types::F32 => (float as f32).to_bits().into(),
         types::F64 => float.to_bits().into(),
@@ -89,9 +116,13 @@ fn addresses(func: &Function) -> HashSet<Value> {
             _ => {}
         }
         for edge in data.branch_destination(&dfg.jump_tables, &dfg.exception_tables) {
-            let passed =
-                dfg.block_params(edge.block(&dfg.value_lists)).iter().zip(edge.args(&dfg.value_lists));
-            sources.extend(passed.filter_map(|(&param, argument)| Some((param, argument.as_value()?))));
+            let passed = dfg
+                .block_params(edge.block(&dfg.value_lists))
+                .iter()
+                .zip(edge.args(&dfg.value_lists));
+            sources.extend(
+                passed.filter_map(|(&param, argument)| Some((param, argument.as_value()?))),
+            );
         }
     }
     sources.sort_unstable();
@@ -101,13 +132,18 @@ fn addresses(func: &Function) -> HashSet<Value> {
             _ if !addresses.insert(value) => {}
             ValueDef::Result(inst, _) => match (dfg.insts[inst].opcode(), dfg.inst_args(inst)) {
                 (Opcode::Iadd | Opcode::Isub, [base, _]) => pending.push(*base),
-                (Opcode::Select | Opcode::SelectSpectreGuard, [_, arms @ ..]) => pending.extend(arms),
+                (Opcode::Select | Opcode::SelectSpectreGuard, [_, arms @ ..]) => {
+                    pending.extend(arms)
+                }
                 _ => {}
             },
             _ => {
                 let passed = sources[sources.partition_point(|&(param, _)| param < value)..].iter();
-                pending
-                    .extend(passed.take_while(|&&(param, _)| param == value).map(|&(_, argument)| argument));
+                pending.extend(
+                    passed
+                        .take_while(|&&(param, _)| param == value)
+                        .map(|&(_, argument)| argument),
+                );
             }
         }
     }

@@ -44,22 +44,43 @@ pub struct Judgement {
 }
 
 impl Case {
-    /// A case for each target that has an emulator, and one on this machine for all the rest. They have the
-    /// file's settings, and the calls of its `; try:` lines.
-    pub fn of_file(file: &ClifFile, options: Options, visibilities: Vec<Visibility>) -> Result<Cases> {
+    /// A case for each target that has an emulator, and one on this machine for all the rest. They
+    /// have the file's settings, and the calls of its `; try:` lines.
+    pub fn of_file(
+        file: &ClifFile,
+        options: Options,
+        visibilities: Vec<Visibility>,
+    ) -> Result<Cases> {
         let functions: Vec<_> = file.functions().cloned().collect();
         let tries = file.calls()?.into_iter().filter(|call| call.is_try());
         let calls = tries.map(|call| (call.position, call.arguments)).collect();
-        let template = Self { functions, visibilities, targets: options.targets(file)?, options, calls };
+        let template = Self {
+            functions,
+            visibilities,
+            targets: options.targets(file)?,
+            options,
+            calls,
+        };
 
         let host = file.host()?;
-        let mut cases = Cases { runnable: Vec::new(), obstacles: Vec::new() };
+        let mut cases = Cases {
+            runnable: Vec::new(),
+            obstacles: Vec::new(),
+        };
         let mut has_host = false;
         for target in &template.targets {
             let isa = if emulate::is_emulated(&**target) {
                 // `--target` brings no settings of its own.
-                let is_flag = template.options.target.as_ref().is_some_and(|flag| Arc::ptr_eq(flag, target));
-                let flags = if is_flag { host.flags() } else { target.flags() };
+                let is_flag = template
+                    .options
+                    .target
+                    .as_ref()
+                    .is_some_and(|flag| Arc::ptr_eq(flag, target));
+                let flags = if is_flag {
+                    host.flags()
+                } else {
+                    target.flags()
+                };
                 targets::stand_in(&targets::with_flags(&**target, flags)?)?
             } else if !std::mem::replace(&mut has_host, true) {
                 Ok(host.clone())
@@ -90,22 +111,34 @@ impl Case {
     /// For messages: " on s390x", or nothing for this machine.
     pub fn place(&self) -> String {
         let isa = &*self.targets[0];
-        if emulate::is_emulated(isa) { format!(" on {}", targets::spell(isa)) } else { String::new() }
+        if emulate::is_emulated(isa) {
+            format!(" on {}", targets::spell(isa))
+        } else {
+            String::new()
+        }
     }
 
     /// Whether the interpreter finds that a call has one right result, and soon reaches it.
     pub fn is_defined(&self, (entry, arguments): &(usize, Vec<DataValue>)) -> bool {
         world::with_endianness(self.targets[0].endianness(), || {
-            interpret::is_defined(&self.functions, *entry, arguments, self.options.program_wide_regions)
+            interpret::is_defined(
+                &self.functions,
+                *entry,
+                arguments,
+                self.options.program_wide_regions,
+            )
         })
     }
 
     pub fn run_passes(&self) -> Result<Optimized, Fault> {
         let functions = self.functions.iter().zip(self.visibilities.iter().copied());
-        let optimized =
-            panics::catch(|| optimize::optimize(self.options.optimizer(), functions, &self.targets));
+        let optimized = panics::catch(|| {
+            optimize::optimize(self.options.optimizer(), functions, &self.targets)
+        });
         optimized
-            .map_err(|panic| Fault::new(FaultKind::Panic, format!("the optimiser panics: {panic}")))?
+            .map_err(|panic| {
+                Fault::new(FaultKind::Panic, format!("the optimiser panics: {panic}"))
+            })?
             .map_err(|error| Fault::new(FaultKind::Invalid, error))
     }
 
@@ -125,14 +158,28 @@ impl Case {
             compile::still_compiles(&originals, *position, func, &self.targets[1..])
                 .map_err(|error| Fault::new(FaultKind::Uncompilable, error))?;
         }
-        Ok((optimized.functions.into_iter().map(|(_, func)| func).collect(), optimized.report))
+        Ok((
+            optimized
+                .functions
+                .into_iter()
+                .map(|(_, func)| func)
+                .collect(),
+            optimized.report,
+        ))
     }
 
-    pub fn link<'a>(&'a self, optimized: &'a [Function], entries: &[usize]) -> Result<Pair<'a>, Fault> {
+    pub fn link<'a>(
+        &'a self,
+        optimized: &'a [Function],
+        entries: &[usize],
+    ) -> Result<Pair<'a>, Fault> {
         let pair = Pair::link(&*self.targets[0], &self.functions, optimized, entries)
             .map_err(|error| Fault::new(FaultKind::Unlinkable, format!("{error:#}")))?;
         pair.new_failure().map_or(Ok(()), |cause| {
-            Err(Fault::new(FaultKind::Uncompilable, format!("after optimising, {cause}")))
+            Err(Fault::new(
+                FaultKind::Uncompilable,
+                format!("after optimising, {cause}"),
+            ))
         })?;
         Ok(pair.with_volatile_regions(&self.options.volatile_regions))
     }
@@ -143,15 +190,29 @@ impl Case {
 
     pub fn judge_with(&self, patience: Patience) -> Result<Judgement, Fault> {
         let (optimized, report) = self.optimize()?;
-        let pair = self.link(&optimized, &self.calls.iter().map(|&(entry, _)| entry).collect::<Vec<_>>())?;
+        let pair = self.link(
+            &optimized,
+            &self
+                .calls
+                .iter()
+                .map(|&(entry, _)| entry)
+                .collect::<Vec<_>>(),
+        )?;
         let mut compared = 0;
         for (index, (entry, arguments)) in self.calls.iter().enumerate() {
             let finding = pair
                 .compare(*entry, arguments, patience)
                 .map_err(|error| Fault::new(FaultKind::Unlinkable, format!("{error:#}")))?;
             compared += usize::from(matches!(finding, Finding::Same));
-            Fault::of(finding, &self.functions[*entry], arguments, &self.place())
-                .map_or(Ok(()), |fault| Err(Fault { call: Some(index), ..fault }))?;
+            Fault::of(finding, &self.functions[*entry], arguments, &self.place()).map_or(
+                Ok(()),
+                |fault| {
+                    Err(Fault {
+                        call: Some(index),
+                        ..fault
+                    })
+                },
+            )?;
         }
         Ok(Judgement { report, compared })
     }
@@ -159,10 +220,16 @@ impl Case {
     /// A filetest that replays the case.
     pub fn to_filetest(&self, comment: &str) -> String {
         let mut text: String = comment.lines().map(|line| format!(";; {line}\n")).collect();
-        _ = writeln!(text, "{}", format!("test check {}", self.options.to_test_words()).trim_end());
+        _ = writeln!(
+            text,
+            "{}",
+            format!("test check {}", self.options.to_test_words()).trim_end()
+        );
         let is_set = |flag: &cranelift_codegen::settings::Value| {
-            matches!(flag.name, "enable_llvm_abi_extensions" | "enable_multi_ret_implicit_sret")
-                && flag.as_bool() == Some(true)
+            matches!(
+                flag.name,
+                "enable_llvm_abi_extensions" | "enable_multi_ret_implicit_sret"
+            ) && flag.as_bool() == Some(true)
         };
         self.targets[0]
             .flags()
@@ -182,7 +249,9 @@ impl Case {
             };
             _ = writeln!(text, "target {spelling}");
         }
-        for (position, (func, &visibility)) in self.functions.iter().zip(&self.visibilities).enumerate() {
+        for (position, (func, &visibility)) in
+            self.functions.iter().zip(&self.visibilities).enumerate()
+        {
             text.push('\n');
             text::print_function(&mut text, func);
             if visibility == Visibility::Private {

@@ -1,5 +1,5 @@
-//! Compares one call of the original with the same call of the optimised code, and says whose fault a
-//! difference is.
+//! Compares one call of the original with the same call of the optimised code, and says whose fault
+//! a difference is.
 
 use std::time::Duration;
 
@@ -26,7 +26,8 @@ const LONG: Duration = Duration::from_secs(1);
 pub enum Patience {
     /// The call is known to end soon if it ends at all.
     Strict,
-    /// The original is known to end within a few thousand steps, so the optimised code is not given long.
+    /// The original is known to end within a few thousand steps, so the optimised code is not given
+    /// long.
     Brief,
     /// It may be a long loop that was rightly removed.
     Lenient,
@@ -68,12 +69,16 @@ impl Observation {
         world::reset_for(arguments);
         let outcome = run()?;
         Ok(match outcome {
-            Outcome::RanOutOfTime | Outcome::RanOutOfStack => {
-                Self { outcome, memory: Vec::new(), trace: Trace::default() }
-            }
-            _ => {
-                Self { outcome, memory: world::with_memory(|memory| memory.to_vec()), trace: world::trace() }
-            }
+            Outcome::RanOutOfTime | Outcome::RanOutOfStack => Self {
+                outcome,
+                memory: Vec::new(),
+                trace: Trace::default(),
+            },
+            _ => Self {
+                outcome,
+                memory: world::with_memory(|memory| memory.to_vec()),
+                trace: world::trace(),
+            },
         })
     }
 
@@ -83,7 +88,10 @@ impl Observation {
 
     fn difference(&self, after: &Self) -> Option<Difference> {
         let (aspect, description) = if self.outcome != after.outcome {
-            (Aspect::Outcome, format!("gave {}, and now gives {}", self.outcome, after.outcome))
+            (
+                Aspect::Outcome,
+                format!("gave {}, and now gives {}", self.outcome, after.outcome),
+            )
         } else if self.trace != after.trace {
             let (old, new) = (self.trace.calls, after.trace.calls);
             let how = if old == new {
@@ -91,14 +99,30 @@ impl Observation {
             } else {
                 format!("{new} times instead of {old}")
             };
-            (Aspect::OutsideCalls, format!("now calls outside functions {how}"))
+            (
+                Aspect::OutsideCalls,
+                format!("now calls outside functions {how}"),
+            )
         } else {
-            let offset = self.memory.iter().zip(&after.memory).position(|(old, new)| old != new)?;
-            let (address, old, new) =
-                (world::MEMORY + offset as u64, self.memory[offset], after.memory[offset]);
-            (Aspect::Memory, format!("left {old:#04x} at {address:#x}, and now leaves {new:#04x}"))
+            let offset = self
+                .memory
+                .iter()
+                .zip(&after.memory)
+                .position(|(old, new)| old != new)?;
+            let (address, old, new) = (
+                world::MEMORY + offset as u64,
+                self.memory[offset],
+                after.memory[offset],
+            );
+            (
+                Aspect::Memory,
+                format!("left {old:#04x} at {address:#x}, and now leaves {new:#04x}"),
+            )
         };
-        Some(Difference { aspect, description })
+        Some(Difference {
+            aspect,
+            description,
+        })
     }
 }
 
@@ -109,11 +133,16 @@ struct Version<'a> {
 
 impl Version<'_> {
     fn run(&self, entry: usize, arguments: &[DataValue], limit: Duration) -> Result<Observation> {
-        Observation::of(arguments, || self.executable.call(entry, arguments, Some(limit), Stack::AsLeft))
+        Observation::of(arguments, || {
+            self.executable
+                .call(entry, arguments, Some(limit), Stack::AsLeft)
+        })
     }
 
     fn interpret(&self, entry: usize, arguments: &[DataValue], layout: u8) -> Result<Observation> {
-        Observation::of(arguments, || interpret::simulate(self.functions, entry, arguments, layout))
+        Observation::of(arguments, || {
+            interpret::simulate(self.functions, entry, arguments, layout)
+        })
     }
 }
 
@@ -136,11 +165,16 @@ impl<'a> Pair<'a> {
         // The payloads of NaNs are unspecified, and the functions have been verified.
         let isa = targets::with_settings(
             isa,
-            &[("enable_nan_canonicalization", "true"), ("enable_verifier", "false")],
+            &[
+                ("enable_nan_canonicalization", "true"),
+                ("enable_verifier", "false"),
+            ],
         )?;
         let reference = targets::with_settings(&*isa, &[("opt_level", "none")])?;
-        let moved: Vec<_> =
-            entries.iter().map(|&entry| position_of(before, entry, after)).collect::<Result<_>>()?;
+        let moved: Vec<_> = entries
+            .iter()
+            .map(|&entry| position_of(before, entry, after))
+            .collect::<Result<_>>()?;
         let before = Version {
             functions: before,
             executable: Runnable::link(&*reference, before, entries, Outside::Simulated)?,
@@ -149,37 +183,63 @@ impl<'a> Pair<'a> {
             functions: after,
             executable: Runnable::link(&*isa, after, &moved, Outside::Simulated)?,
         };
-        Ok(Self { before, after, reference, volatile_regions: &[] })
+        Ok(Self {
+            before,
+            after,
+            reference,
+            volatile_regions: &[],
+        })
     }
 
     /// The accesses of the alias regions with these ids are then compared one by one.
     pub fn with_volatile_regions(self, volatile_regions: &'a [u32]) -> Self {
-        Self { volatile_regions, ..self }
+        Self {
+            volatile_regions,
+            ..self
+        }
     }
 
     /// Why the original at `entry` cannot be called.
     pub fn obstacle(&self, entry: usize) -> Option<&str> {
-        self.before.executable.failures().get(&entry).map(|cause| &**cause)
+        self.before
+            .executable
+            .failures()
+            .get(&entry)
+            .map(|cause| &**cause)
     }
 
-    /// Why an optimised function does not compile, if all the originals do, and not just thanks to the
-    /// level that they were compiled at.
+    /// Why an optimised function does not compile, if all the originals do, and not just thanks to
+    /// the level that they were compiled at.
     pub fn new_failure(&self) -> Option<&str> {
         let (_, cause) = self.after.executable.failures().first_key_value()?;
-        let originals =
-            Runnable::link(self.after.executable.isa(), self.before.functions, &[], Outside::Simulated);
+        let originals = Runnable::link(
+            self.after.executable.isa(),
+            self.before.functions,
+            &[],
+            Outside::Simulated,
+        );
         (self.before.executable.failures().is_empty()
             && originals.is_ok_and(|originals| originals.failures().is_empty()))
         .then_some(cause)
     }
 
-    pub fn compare(&self, entry: usize, arguments: &[DataValue], patience: Patience) -> Result<Finding> {
+    pub fn compare(
+        &self,
+        entry: usize,
+        arguments: &[DataValue],
+        patience: Patience,
+    ) -> Result<Finding> {
         world::with_endianness(self.reference.endianness(), || {
             self.compare_in_world(entry, arguments, patience)
         })
     }
 
-    fn compare_in_world(&self, entry: usize, arguments: &[DataValue], patience: Patience) -> Result<Finding> {
+    fn compare_in_world(
+        &self,
+        entry: usize,
+        arguments: &[DataValue],
+        patience: Patience,
+    ) -> Result<Finding> {
         let moved = position_of(self.before.functions, entry, self.after.functions)?;
         if let Some(cause) = self.obstacle(entry) {
             return Ok(Finding::Undecided(cause.to_owned()));
@@ -189,16 +249,23 @@ impl<'a> Pair<'a> {
         }
         let mut before = self.before.run(entry, arguments, SHORT)?;
         if let Outcome::Crashed(_) | Outcome::RanOutOfStack = before.outcome {
-            return Ok(Finding::Undecided(format!("the original ends in a {}", before.outcome)));
+            return Ok(Finding::Undecided(format!(
+                "the original ends in a {}",
+                before.outcome
+            )));
         }
         let mut after = self.after.run(moved, arguments, SHORT)?;
         match (before.is_unfinished(), after.is_unfinished(), patience) {
             (true, true, Patience::Lenient) => {
                 return Ok(Finding::Undecided("it runs for too long".to_owned()));
             }
-            (true, false, Patience::Lenient) => before = self.before.run(entry, arguments, 10 * SHORT)?,
+            (true, false, Patience::Lenient) => {
+                before = self.before.run(entry, arguments, 10 * SHORT)?
+            }
             (true, false, _) => before = self.before.run(entry, arguments, LONG)?,
-            (false, true, Patience::Brief) => after = self.after.run(moved, arguments, 10 * SHORT)?,
+            (false, true, Patience::Brief) => {
+                after = self.after.run(moved, arguments, 10 * SHORT)?
+            }
             (false, true, _) => after = self.after.run(moved, arguments, LONG)?,
             _ => {}
         }
@@ -207,7 +274,9 @@ impl<'a> Pair<'a> {
             return Ok(difference.map_or(Finding::Same, Finding::Ours));
         };
         if before.outcome == Outcome::RanOutOfTime && patience == Patience::Lenient {
-            return Ok(Finding::Undecided("the original runs for too long".to_owned()));
+            return Ok(Finding::Undecided(
+                "the original runs for too long".to_owned(),
+            ));
         }
         self.blame([entry, moved], arguments, [&before, &after], difference)
     }
@@ -221,45 +290,71 @@ impl<'a> Pair<'a> {
         difference: Difference,
     ) -> Result<Finding> {
         if let Outcome::Crashed(_) | Outcome::RanOutOfStack = before.outcome {
-            return Ok(Finding::Undecided(format!("the original ends in a {}", before.outcome)));
+            return Ok(Finding::Undecided(format!(
+                "the original ends in a {}",
+                before.outcome
+            )));
         }
-        if matches!(after.outcome, Outcome::Crashed(_)) && !self.after.executable.failures().is_empty() {
-            return Ok(Finding::Undecided("it calls a function that Cranelift cannot compile".to_owned()));
+        if matches!(after.outcome, Outcome::Crashed(_))
+            && !self.after.executable.failures().is_empty()
+        {
+            return Ok(Finding::Undecided(
+                "it calls a function that Cranelift cannot compile".to_owned(),
+            ));
         }
 
         // An original that did not end has already had its time.
-        let limit = if before.is_unfinished() { 10 * SHORT } else { LONG };
+        let limit = if before.is_unfinished() {
+            10 * SHORT
+        } else {
+            LONG
+        };
         let elsewhere = self.rerun_original(&*self.reference, entry, arguments, limit)?;
         if elsewhere.as_ref() != Some(before) {
             return Ok(unspecified());
         }
-        let by_cranelift = self.rerun_original(self.after.executable.isa(), entry, arguments, limit)?;
+        let by_cranelift =
+            self.rerun_original(self.after.executable.isa(), entry, arguments, limit)?;
         if by_cranelift.as_ref() == Some(after) {
             return Ok(Finding::Undecided(
                 "Cranelift's own optimiser changes what the original does".to_owned(),
             ));
         }
 
-        // The interpreter does not know what `colocated` means on Pulley, and would blame Cranelift.
+        // The interpreter does not know what `colocated` means on Pulley, and would blame
+        // Cranelift.
         if matches!(&after.outcome, Outcome::Crashed(cause) if cause == CALLS_THE_HOST) {
             return Ok(Finding::Ours(difference));
         }
         Ok(self.second_opinion([entry, moved], arguments, [before, after], difference))
     }
 
-    fn volatile_difference(&self, entry: usize, moved: usize, arguments: &[DataValue]) -> Option<Difference> {
+    fn volatile_difference(
+        &self,
+        entry: usize,
+        moved: usize,
+        arguments: &[DataValue],
+    ) -> Option<Difference> {
         if self.volatile_regions.is_empty() {
             return None;
         }
         world::reset_for(arguments);
-        let original =
-            VolatileAccesses::record(self.volatile_regions, self.before.functions, entry, arguments)?;
+        let original = VolatileAccesses::record(
+            self.volatile_regions,
+            self.before.functions,
+            entry,
+            arguments,
+        )?;
         world::reset_for(arguments);
         let description = original.difference(self.after.functions, moved, arguments)?;
-        Some(Difference { aspect: Aspect::VolatileAccesses, description })
+        Some(Difference {
+            aspect: Aspect::VolatileAccesses,
+            description,
+        })
     }
 
-    /// Runs the original at other addresses, on a stack with other leftovers. `None` if it does not compile.
+    /// Runs the original at other addresses, on a stack with other leftovers. `None` if it does not
+    /// compile.
     fn rerun_original(
         &self,
         isa: &dyn TargetIsa,
@@ -271,7 +366,10 @@ impl<'a> Pair<'a> {
         if copy.failures().contains_key(&entry) {
             return Ok(None);
         }
-        Observation::of(arguments, || copy.call(entry, arguments, Some(limit), Stack::Disturbed)).map(Some)
+        Observation::of(arguments, || {
+            copy.call(entry, arguments, Some(limit), Stack::Disturbed)
+        })
+        .map(Some)
     }
 
     fn second_opinion(
@@ -296,9 +394,15 @@ impl<'a> Pair<'a> {
             Err::<_, anyhow::Error>(error) => {
                 Finding::Ours(with(&format!("the interpreter has no opinion: {error:#}")))
             }
-            Ok([Observation { outcome: Outcome::Crashed(cause), .. }, ..]) => {
-                Finding::Undecided(format!("on these arguments {cause}"))
-            }
+            Ok(
+                [
+                    Observation {
+                        outcome: Outcome::Crashed(cause),
+                        ..
+                    },
+                    ..,
+                ],
+            ) => Finding::Undecided(format!("on these arguments {cause}")),
             Ok([before, again, _]) if before != again => unspecified(),
             Ok([before, _, after]) if before != after => {
                 Finding::Ours(with("the interpreter also sees a difference"))
@@ -308,7 +412,11 @@ impl<'a> Pair<'a> {
             }
             Ok(_) if differ_only_in_location(native) => Finding::Same,
             Ok([before, ..]) => {
-                let wrong = if before == *native[1] { "original" } else { "optimised code" };
+                let wrong = if before == *native[1] {
+                    "original"
+                } else {
+                    "optimised code"
+                };
                 Finding::Cranelifts(with(&format!(
                     "the interpreter sees no difference, so Cranelift miscompiles the {wrong}"
                 )))
@@ -330,8 +438,16 @@ fn unspecified() -> Finding {
 /// Where `before[entry]` is in `after`. Functions that share a name all stay, in their order.
 fn position_of(before: &[Function], entry: usize, after: &[Function]) -> Result<usize> {
     let name = &before[entry].name;
-    let mut namesakes =
-        after.iter().enumerate().filter(|(_, func)| func.name == *name).map(|(position, _)| position);
-    let position = namesakes.nth(before[..entry].iter().filter(|func| func.name == *name).count());
+    let mut namesakes = after
+        .iter()
+        .enumerate()
+        .filter(|(_, func)| func.name == *name)
+        .map(|(position, _)| position);
+    let position = namesakes.nth(
+        before[..entry]
+            .iter()
+            .filter(|func| func.name == *name)
+            .count(),
+    );
     position.with_context(|| format!("{name} is visible outside, and was removed"))
 }

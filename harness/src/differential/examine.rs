@@ -1,4 +1,5 @@
-//! Compares each visible function of a case with its optimised self, on written and generated arguments.
+//! Compares each visible function of a case with its optimised self, on written and generated
+//! arguments.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -36,7 +37,8 @@ pub enum Examination {
     Differs(Fault, Vec<u128>),
 }
 
-/// Examines each visible function in a process of its own. `written` are the calls of the file's comments.
+/// Examines each visible function in a process of its own. `written` are the calls of the file's
+/// comments.
 pub fn examine_all(
     case: &Case,
     written: &[Call],
@@ -46,16 +48,25 @@ pub fn examine_all(
         .filter(|&position| case.visibilities[position] == Visibility::Exported)
         .collect();
     let none_exercised = |reason: String| {
-        visible.iter().map(|&position| (position, Examination::NotExercised(reason.clone()))).collect()
+        visible
+            .iter()
+            .map(|&position| (position, Examination::NotExercised(reason.clone())))
+            .collect()
     };
     // A fault of the whole program is reported once, for its first function.
     let failure = |fault: Fault| match fault.kind {
         FaultKind::Unlinkable => none_exercised(fault.description),
         _ => BTreeMap::from_iter(
-            visible.first().map(|&first| (first, Examination::Differs(fault, Vec::new()))),
+            visible
+                .first()
+                .map(|&first| (first, Examination::Differs(fault, Vec::new()))),
         ),
     };
-    if let Some(func) = case.functions.iter().find(|func| verify_function(func, &*case.targets[0]).is_err()) {
+    if let Some(func) = case
+        .functions
+        .iter()
+        .find(|func| verify_function(func, &*case.targets[0]).is_err())
+    {
         return Ok(none_exercised(format!(
             "{} is not valid for {}",
             func.name,
@@ -72,8 +83,14 @@ pub fn examine_all(
         Err(fault) => return Ok(failure(fault)),
     };
 
-    let (bar, mut results) = (terminal::progress_bar(visible.len() as u64), BTreeMap::new());
-    let workers = Workers { processes: case.options.jobs(), time_limit: Duration::from_secs(60) };
+    let (bar, mut results) = (
+        terminal::progress_bar(visible.len() as u64),
+        BTreeMap::new(),
+    );
+    let workers = Workers {
+        processes: case.options.jobs(),
+        time_limit: Duration::from_secs(60),
+    };
     let examine = |&entry: &usize| {
         examine(case, &pair, entry, written, sampling)
             .unwrap_or_else(|error| Examination::NotExercised(format!("{error:#}")))
@@ -81,7 +98,8 @@ pub fn examine_all(
     workers.run(visible.iter().copied(), examine, |entry, result| {
         results.insert(
             entry,
-            result.unwrap_or_else(|cause| Examination::NotExercised(format!("its process {cause}"))),
+            result
+                .unwrap_or_else(|cause| Examination::NotExercised(format!("its process {cause}"))),
         );
         bar.inc(1);
         true
@@ -101,7 +119,13 @@ fn examine(
     if let Some(cause) = pair.obstacle(entry) {
         return Ok(Examination::NotExercised(cause.to_owned()));
     }
-    let patience = |call: &Call| if call.is_try() { Patience::Strict } else { Patience::Lenient };
+    let patience = |call: &Call| {
+        if call.is_try() {
+            Patience::Strict
+        } else {
+            Patience::Lenient
+        }
+    };
     let written = written
         .iter()
         .filter(|call| call.position == entry)
@@ -115,11 +139,18 @@ fn examine(
             Finding::Same => agreements += 1,
             Finding::Undecided(why) => reason = why,
             finding => {
-                let fault =
-                    Fault::of(finding, func, &arguments, &case.place()).expect("the finding is a difference");
-                return Ok(Examination::Differs(fault, arguments.iter().map(world::to_cell).collect()));
+                let fault = Fault::of(finding, func, &arguments, &case.place())
+                    .expect("the finding is a difference");
+                return Ok(Examination::Differs(
+                    fault,
+                    arguments.iter().map(world::to_cell).collect(),
+                ));
             }
         }
     }
-    Ok(if agreements == 0 { Examination::NotExercised(reason) } else { Examination::Agrees(agreements) })
+    Ok(if agreements == 0 {
+        Examination::NotExercised(reason)
+    } else {
+        Examination::Agrees(agreements)
+    })
 }

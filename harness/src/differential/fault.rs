@@ -31,11 +31,21 @@ pub enum FaultKind {
 
 impl Fault {
     pub fn new(kind: FaultKind, description: impl ToString) -> Self {
-        Self { kind, description: description.to_string(), call: None, is_ours: true }
+        Self {
+            kind,
+            description: description.to_string(),
+            call: None,
+            is_ours: true,
+        }
     }
 
     /// `place` is that of `Case::place`.
-    pub fn of(finding: Finding, func: &Function, arguments: &[DataValue], place: &str) -> Option<Self> {
+    pub fn of(
+        finding: Finding,
+        func: &Function,
+        arguments: &[DataValue],
+        place: &str,
+    ) -> Option<Self> {
         let (is_ours, difference) = match finding {
             Finding::Same | Finding::Undecided(_) => return None,
             Finding::Ours(difference) => (true, difference),
@@ -43,6 +53,11 @@ impl Fault {
         };
         let call = text::spell_call(&func.name, arguments);
         let description = format!("{call}{place} {}", difference.description);
-        Some(Self { kind: FaultKind::Different(difference.aspect), description, call: None, is_ours })
+        Some(Self {
+            kind: FaultKind::Different(difference.aspect),
+            description,
+            call: None,
+            is_ours,
+        })
     }
 }

@@ -1,5 +1,5 @@
-//! Makes one call on an emulated machine: passes its arguments, plays the unknown functions that it calls,
-//! unwinds its exceptions, and says how it ended.
+//! Makes one call on an emulated machine: passes its arguments, plays the unknown functions that it
+//! calls, unwinds its exceptions, and says how it ended.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -56,7 +56,11 @@ pub(super) struct Call<'a> {
 impl<'a> Call<'a> {
     pub fn new(program: &'a Emulated, machine: &'a mut dyn Machine) -> Result<Self> {
         let base = machine.load(&program.image)?;
-        Ok(Self { program, machine, base })
+        Ok(Self {
+            program,
+            machine,
+            base,
+        })
     }
 
     pub fn make(
@@ -80,13 +84,19 @@ impl<'a> Call<'a> {
         let start = Resume::Call {
             pc: self.base + self.program.image.start_of(*trampoline),
             sp: cells_address - REGISTER_SAVE_AREA,
-            arguments: [self.base + self.program.image.start_of(position), cells_address],
+            arguments: [
+                self.base + self.program.image.start_of(position),
+                cells_address,
+            ],
         };
         match self.run(start, limit.map(|limit| limit + WARM_UP)) {
             Ok(Some(outcome)) => Ok(outcome),
             Ok(None) => {
                 let cells = self.read_cells(cells_address, &signature.returns)?;
-                Ok(Outcome::Returned(world::from_cells(&cells, &signature.returns)))
+                Ok(Outcome::Returned(world::from_cells(
+                    &cells,
+                    &signature.returns,
+                )))
             }
             Err(error) if error.is::<BadAddress>() => Ok(Outcome::Crashed(error.to_string())),
             Err(error) => Err(error),
@@ -103,13 +113,18 @@ impl<'a> Call<'a> {
                 Stop::OutOfStack => break Outcome::RanOutOfStack,
                 Stop::Trap { pc, code } => break self.trap(pc, code),
                 Stop::Fault { pc: None, cause } => break Outcome::Crashed(cause),
-                Stop::Fault { pc: Some(pc), cause } => {
-                    match self.program.image.trap_at(pc.wrapping_sub(self.base)) {
-                        Some(code) => break self.trap(pc, code),
-                        None => break Outcome::Crashed(cause),
-                    }
-                }
-                Stop::Asked { callee, cells, frame } => match self.answer(callee, cells, frame)? {
+                Stop::Fault {
+                    pc: Some(pc),
+                    cause,
+                } => match self.program.image.trap_at(pc.wrapping_sub(self.base)) {
+                    Some(code) => break self.trap(pc, code),
+                    None => break Outcome::Crashed(cause),
+                },
+                Stop::Asked {
+                    callee,
+                    cells,
+                    frame,
+                } => match self.answer(callee, cells, frame)? {
                     ControlFlow::Continue(next) => resume = next,
                     ControlFlow::Break(outcome) => break outcome,
                 },
@@ -125,21 +140,36 @@ impl<'a> Call<'a> {
     }
 
     fn trap(&self, pc: u64, code: TrapCode) -> Outcome {
-        Outcome::Trapped(code, self.program.image.location_at(pc.wrapping_sub(self.base)))
+        Outcome::Trapped(
+            code,
+            self.program.image.location_at(pc.wrapping_sub(self.base)),
+        )
     }
 
     /// Does what the unknown function of this number does.
-    fn answer(&mut self, callee: u64, address: u64, frame: u64) -> Result<ControlFlow<Outcome, Resume>> {
+    fn answer(
+        &mut self,
+        callee: u64,
+        address: u64,
+        frame: u64,
+    ) -> Result<ControlFlow<Outcome, Resume>> {
         let Some(unknown) = self.program.unknown_functions.get(callee as usize) else {
-            return Ok(ControlFlow::Break(Outcome::Crashed("a wild jump".to_owned())));
+            return Ok(ControlFlow::Break(Outcome::Crashed(
+                "a wild jump".to_owned(),
+            )));
         };
         let signature = &unknown.signature;
         let mut cells = self.read_cells(address, &signature.params)?;
         if unknown.name == CRANELIFT_THROW
             && let [_, frame, _, tag, first, second] = cells[..]
         {
-            return self
-                .throw(frame as u64, Exception { tag: tag as u32, payload: [first as u64, second as u64] });
+            return self.throw(
+                frame as u64,
+                Exception {
+                    tag: tag as u32,
+                    payload: [first as u64, second as u64],
+                },
+            );
         }
 
         cells.resize(cells.len().max(signature.returns.len()), 0);
@@ -147,7 +177,9 @@ impl<'a> Call<'a> {
             UnknownFunction::touched_by(&unknown.name, &cells).unwrap_or_default();
         let mut touched = vec![0; length];
         self.read(touched_address, &mut touched)?;
-        let exception = unknown.call(&mut cells, &mut touched, |address| self.is_private(address as u64));
+        let exception = unknown.call(&mut cells, &mut touched, |address| {
+            self.is_private(address as u64)
+        });
         self.write(touched_address, &touched)?;
         if let Some(exception) = exception {
             return self.throw(frame, exception);
@@ -166,11 +198,17 @@ impl<'a> Call<'a> {
     fn throw(&self, mut frame: u64, exception: Exception) -> Result<ControlFlow<Outcome, Resume>> {
         let Exception { tag, payload } = exception;
         let image = &self.program.image;
-        // Each frame starts with the address of the next. s390x saves registers in order, and r14 is its link.
-        let return_address_offset = if self.program.isa.name() == "s390x" { 14 * 8 } else { 8 };
+        // Each frame starts with the address of the next. s390x saves registers in order, and r14
+        // is its link.
+        let return_address_offset = if self.program.isa.name() == "s390x" {
+            14 * 8
+        } else {
+            8
+        };
         loop {
             // AArch64 may keep a signature in the upper bits.
-            let return_address = self.read_word(frame.wrapping_add(return_address_offset))? & ((1 << 48) - 1);
+            let return_address =
+                self.read_word(frame.wrapping_add(return_address_offset))? & ((1 << 48) - 1);
             let offset = return_address.wrapping_sub(self.base);
             if offset > image.size() as u64 {
                 return Ok(ControlFlow::Break(Outcome::Threw { tag, payload }));
@@ -185,7 +223,12 @@ impl<'a> Call<'a> {
                     let context = self.read_word(sp + u64::from(offset))?;
                     world::note_context(context, self.is_private(context));
                 }
-                return Ok(ControlFlow::Continue(Resume::Handler { pc, sp, fp: frame, payload }));
+                return Ok(ControlFlow::Continue(Resume::Handler {
+                    pc,
+                    sp,
+                    fp: frame,
+                    payload,
+                }));
             }
         }
     }
@@ -210,7 +253,8 @@ impl<'a> Call<'a> {
         self.write(address, &bytes)
     }
 
-    /// Converts a cell between little-endian and the machine's order. Vectors always cross as little-endian.
+    /// Converts a cell between little-endian and the machine's order. Vectors always cross as
+    /// little-endian.
     fn swap_byte_order(&self, cell: &mut [u8; CELL], param: &AbiParam) {
         if self.program.image.endianness == Endianness::Big && !param.value_type.is_vector() {
             cell[..param.value_type.bytes() as usize].reverse();
@@ -249,7 +293,10 @@ fn with_page_bytes(address: u64, length: usize, work: impl FnOnce(&mut [u8])) ->
     }
     let offset = address.wrapping_sub(world::MEMORY) as usize;
     world::with_memory(|page| {
-        ensure!(offset < page.len() && length <= page.len() - offset, BadAddress);
+        ensure!(
+            offset < page.len() && length <= page.len() - offset,
+            BadAddress
+        );
         work(&mut page[offset..][..length]);
         Ok(())
     })

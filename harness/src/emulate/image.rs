@@ -1,4 +1,5 @@
-//! Compiled functions laid end to end, with all that is needed to place them and to explain their stops.
+//! Compiled functions laid end to end, with all that is needed to place them and to explain their
+//! stops.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -86,16 +87,26 @@ impl Image {
 
         for (reloc, symbol) in compiled.buffer.relocs().iter().zip(symbols) {
             let offset = start as usize + reloc.offset as usize;
-            self.relocations.push(Relocation { offset, kind: reloc.kind, symbol, addend: reloc.addend });
+            self.relocations.push(Relocation {
+                offset,
+                kind: reloc.kind,
+                symbol,
+                addend: reloc.addend,
+            });
         }
         for trap in compiled.buffer.traps() {
             self.traps.insert(start + u64::from(trap.offset), trap.code);
         }
         for range in compiled.buffer.get_srclocs_sorted() {
-            self.locations.push((start + u64::from(range.start)..start + u64::from(range.end), range.loc));
+            self.locations.push((
+                start + u64::from(range.start)..start + u64::from(range.end),
+                range.loc,
+            ));
         }
         for site in compiled.buffer.call_sites() {
-            let Some(frame_size) = site.frame_offset else { continue };
+            let Some(frame_size) = site.frame_offset else {
+                continue;
+            };
             let mut context_offset = None;
             for handler in site.exception_handlers {
                 let (tag, offset) = match *handler {
@@ -116,7 +127,10 @@ impl Image {
                     frame_size: frame_size.into(),
                     context_offset: context_offset.filter(|_| tag.is_some()),
                 };
-                self.handlers.entry(start + u64::from(site.ret_addr)).or_default().push(handler);
+                self.handlers
+                    .entry(start + u64::from(site.ret_addr))
+                    .or_default()
+                    .push(handler);
             }
         }
     }
@@ -138,14 +152,20 @@ impl Image {
     }
 
     pub fn location_at(&self, offset: u64) -> SourceLoc {
-        let found = self.locations.iter().find(|(range, _)| range.contains(&offset));
+        let found = self
+            .locations
+            .iter()
+            .find(|(range, _)| range.contains(&offset));
         found.map_or(SourceLoc::default(), |&(_, location)| location)
     }
 
     /// Who catches `tag` when it is thrown out of the call that returns to `offset`.
     pub fn handler_for(&self, offset: u64, tag: u32) -> Option<Handler> {
         let handlers = self.handlers.get(&offset)?;
-        handlers.iter().copied().find(|handler| handler.tag.is_none_or(|caught| caught == tag))
+        handlers
+            .iter()
+            .copied()
+            .find(|handler| handler.tag.is_none_or(|caught| caught == tag))
     }
 
     /// The code as it must be at the address `base`.
@@ -161,7 +181,12 @@ impl Image {
                 Symbol::Label => place.wrapping_add(previous_distance),
             };
             let target = target.wrapping_add_signed(relocation.addend);
-            self.patch(&mut code[relocation.offset..], relocation.kind, place, target)?;
+            self.patch(
+                &mut code[relocation.offset..],
+                relocation.kind,
+                place,
+                target,
+            )?;
             previous_distance = target.wrapping_sub(place);
         }
         Ok(code)
@@ -180,7 +205,10 @@ impl Image {
         let riscv_low = (distance as u32) << 20;
         match kind {
             Reloc::Arm64Call => {
-                ensure!(distance.unsigned_abs() < 1 << 27, "a callee is too far away");
+                ensure!(
+                    distance.unsigned_abs() < 1 << 27,
+                    "a callee is too far away"
+                );
                 add_to_word(code, (distance >> 2) as u32 & 0x03ff_ffff);
             }
             Reloc::Aarch64AdrPrelPgHi21 => {
@@ -208,6 +236,8 @@ impl Image {
 
 /// The word is little-endian.
 fn add_to_word(code: &mut [u8], amount: u32) {
-    let word = code.first_chunk_mut().expect("a relocation lies within its code");
+    let word = code
+        .first_chunk_mut()
+        .expect("a relocation lies within its code");
     *word = u32::from_le_bytes(*word).wrapping_add(amount).to_le_bytes();
 }

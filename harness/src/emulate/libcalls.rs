@@ -95,7 +95,11 @@ pub fn body(libcall: LibCall, isa: &dyn TargetIsa) -> Result<Function> {
 fn one_instruction(opcode: &str, ty: &str, arity: usize) -> String {
     let values = &["v0", "v1", "v2"][..arity];
     let types = vec![ty; arity].join(", ");
-    let params = values.iter().map(|value| format!("{value}: {ty}")).collect::<Vec<_>>().join(", ");
+    let params = values
+        .iter()
+        .map(|value| format!("{value}: {ty}"))
+        .collect::<Vec<_>>()
+        .join(", ");
     let operands = values.join(", ");
     format!(
         "function %{opcode}({types}) -> {ty} {{

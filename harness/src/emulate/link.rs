@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cranelift_codegen::FinalizedRelocTarget;
-use cranelift_codegen::ir::{ExternalName, Function, GlobalValueData, LibCall, Signature, UserExternalName};
+use cranelift_codegen::ir::{
+    ExternalName, Function, GlobalValueData, LibCall, Signature, UserExternalName,
+};
 use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
 
 use super::image::{Image, Symbol};
@@ -13,7 +15,8 @@ use crate::native::world::{self, UnknownFunction};
 use crate::native::{Outside, glue};
 use crate::{clif, compile, targets};
 
-/// The namespaces of renamed functions. An index is the number of a routine, or an offset in the world's page.
+/// The namespaces of renamed functions. An index is the number of a routine, or an offset in the
+/// world's page.
 const ROUTINES: u32 = 0;
 const DATA: u32 = 1;
 
@@ -25,7 +28,8 @@ pub struct Emulated {
     pub(super) entries: HashMap<usize, (usize, Signature)>,
     /// By the number that their stubs pass.
     pub(super) unknown_functions: Vec<UnknownFunction>,
-    /// In the simulated world a function that cannot be compiled or called only crashes. This is why, by position.
+    /// In the simulated world a function that cannot be compiled or called only crashes. This is
+    /// why, by position.
     failures: BTreeMap<usize, String>,
 }
 
@@ -61,10 +65,21 @@ impl Emulated {
             libcalls: HashMap::new(),
         };
         for func in functions {
-            ensure!(func.layout.entry_block().is_some(), "{} has no body", func.name);
+            ensure!(
+                func.layout.entry_block().is_some(),
+                "{} has no body",
+                func.name
+            );
             let position = linker.output.image.declare();
-            let is_new = linker.positions.insert(func.name.to_string(), position).is_none();
-            ensure!(is_new || outside == Outside::Simulated, "two functions are named {}", func.name);
+            let is_new = linker
+                .positions
+                .insert(func.name.to_string(), position)
+                .is_none();
+            ensure!(
+                is_new || outside == Outside::Simulated,
+                "two functions are named {}",
+                func.name
+            );
         }
         for (position, func) in functions.iter().enumerate() {
             if let Err(error) = linker.add_function(position, func) {
@@ -104,7 +119,8 @@ impl Linker {
         let mut renamed = func.clone();
         self.rename_callees(func, &mut renamed)?;
         self.rename_globals(func, &mut renamed)?;
-        self.define(position, &renamed).with_context(|| format!("Cranelift cannot compile {}", func.name))
+        self.define(position, &renamed)
+            .with_context(|| format!("Cranelift cannot compile {}", func.name))
     }
 
     fn add_entry(&mut self, position: usize, func: &Function) -> Result<()> {
@@ -120,11 +136,14 @@ impl Linker {
                 let mut trampoline = glue::trampoline(self.output.isa(), signature);
                 // Machines pass arguments as C does.
                 trampoline.signature.call_conv = self.output.isa.default_call_conv();
-                self.add_routine(&trampoline).with_context(|| format!("cannot call {}", func.name))?
+                self.add_routine(&trampoline)
+                    .with_context(|| format!("cannot call {}", func.name))?
             }
         };
         self.trampolines.insert(signature.clone(), trampoline);
-        self.output.entries.insert(position, (trampoline, signature.clone()));
+        self.output
+            .entries
+            .insert(position, (trampoline, signature.clone()));
         Ok(())
     }
 
@@ -165,8 +184,12 @@ impl Linker {
     fn rename_callees(&mut self, func: &Function, renamed: &mut Function) -> Result<()> {
         for (callee, data) in &func.dfg.ext_funcs {
             let name = spelling(func, &data.name);
-            let position = name.as_ref().and_then(|name| self.positions.get(name)).copied();
-            // On Pulley any other direct call goes to the host, but what stands in for the host is bytecode.
+            let position = name
+                .as_ref()
+                .and_then(|name| self.positions.get(name))
+                .copied();
+            // On Pulley any other direct call goes to the host, but what stands in for the host is
+            // bytecode.
             if position.is_none() && targets::is_pulley(self.output.isa()) {
                 renamed.dfg.ext_funcs[callee].colocated = true;
             }
@@ -178,8 +201,8 @@ impl Linker {
                 }
                 None => return Err(undefined(func, &name)),
             };
-            let name =
-                renamed.declare_imported_user_function(UserExternalName::new(ROUTINES, routine as u32));
+            let name = renamed
+                .declare_imported_user_function(UserExternalName::new(ROUTINES, routine as u32));
             renamed.dfg.ext_funcs[callee].name = ExternalName::User(name);
         }
         Ok(())
@@ -187,20 +210,40 @@ impl Linker {
 
     fn rename_globals(&mut self, func: &Function, renamed: &mut Function) -> Result<()> {
         for (global, data) in &func.global_values {
-            let &GlobalValueData::Symbol { ref name, offset, colocated, tls } = data else { continue };
-            let Some(name) = spelling(func, name) else { continue };
-            ensure!(!tls, "{} uses thread-local storage, which cannot be linked here", func.name);
+            let &GlobalValueData::Symbol {
+                ref name,
+                offset,
+                colocated,
+                tls,
+            } = data
+            else {
+                continue;
+            };
+            let Some(name) = spelling(func, name) else {
+                continue;
+            };
+            ensure!(
+                !tls,
+                "{} uses thread-local storage, which cannot be linked here",
+                func.name
+            );
             let name = match self.positions.get(&name) {
                 Some(&position) => UserExternalName::new(ROUTINES, position as u32),
-                None if self.outside == Outside::Simulated => {
-                    UserExternalName::new(DATA, (world::symbol(&name) as u64 - world::MEMORY) as u32)
-                }
+                None if self.outside == Outside::Simulated => UserExternalName::new(
+                    DATA,
+                    (world::symbol(&name) as u64 - world::MEMORY) as u32,
+                ),
                 None => return Err(undefined(func, &name)),
             };
             // The world's page is far from the code.
             let colocated = colocated && name.namespace == ROUTINES;
             let name = ExternalName::User(renamed.declare_imported_user_function(name));
-            renamed.global_values[global] = GlobalValueData::Symbol { name, offset, colocated, tls };
+            renamed.global_values[global] = GlobalValueData::Symbol {
+                name,
+                offset,
+                colocated,
+                tls,
+            };
         }
         Ok(())
     }
@@ -214,8 +257,13 @@ impl Linker {
         let isa = self.output.isa();
         let number = self.output.unknown_functions.len();
         let stub = glue::stub(isa, signature, ask_address(isa) as usize, number);
-        let routine = self.add_routine(&stub).with_context(|| format!("cannot stand in for {name}"))?;
-        self.output.unknown_functions.push(UnknownFunction { name, signature: signature.clone() });
+        let routine = self
+            .add_routine(&stub)
+            .with_context(|| format!("cannot stand in for {name}"))?;
+        self.output.unknown_functions.push(UnknownFunction {
+            name,
+            signature: signature.clone(),
+        });
         self.stubs.insert(key, routine);
         Ok(routine)
     }

@@ -1,4 +1,5 @@
-//! What a call needs of an emulator: a stack, and a processor that runs until it has something to report.
+//! What a call needs of an emulator: a stack, and a processor that runs until it has something to
+//! report.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -32,11 +33,20 @@ pub trait Machine {
 #[derive(Clone, Copy)]
 pub enum Resume {
     /// In a new call. Whatever ran before is forgotten.
-    Call { pc: u64, sp: u64, arguments: [u64; 2] },
+    Call {
+        pc: u64,
+        sp: u64,
+        arguments: [u64; 2],
+    },
     /// In the stub that asked.
     Return,
     /// In the handler of an exception.
-    Handler { pc: u64, sp: u64, fp: u64, payload: [u64; 2] },
+    Handler {
+        pc: u64,
+        sp: u64,
+        fp: u64,
+        payload: [u64; 2],
+    },
 }
 
 /// Why a machine stopped.

@@ -1,5 +1,5 @@
-//! Runs code for targets other than this machine: AArch64, RISC-V and s390x under qemu-user, and Pulley on
-//! its interpreter. A call shows all that a native one does.
+//! Runs code for targets other than this machine: AArch64, RISC-V and s390x under qemu-user, and
+//! Pulley on its interpreter. A call shows all that a native one does.
 //!
 //! Cranelift compiles everything that runs there, apart from a few instructions that report to this
 //! process. So no toolchain for the target is needed.
@@ -52,7 +52,8 @@ fn ask_address(isa: &dyn TargetIsa) -> u64 {
 }
 
 impl Emulated {
-    /// Calls the entry at `position`, for at most about `limit` of processor time. An error is the emulator's.
+    /// Calls the entry at `position`, for at most about `limit` of processor time. An error is the
+    /// emulator's.
     pub fn call(
         &self,
         position: usize,

@@ -38,7 +38,10 @@ pub struct Pulley {
 
 impl Pulley {
     pub fn new() -> Result<Self> {
-        Ok(Self { interpreter: Interpreter::new()?, code: Vec::new() })
+        Ok(Self {
+            interpreter: Interpreter::new()?,
+            code: Vec::new(),
+        })
     }
 }
 
@@ -75,7 +78,12 @@ impl Machine for Pulley {
                 pc
             }
             Resume::Return => self.interpreter.return_address(),
-            Resume::Handler { pc, sp, fp, payload } => {
+            Resume::Handler {
+                pc,
+                sp,
+                fp,
+                payload,
+            } => {
                 self.interpreter.set_registers(sp, fp, payload);
                 pc
             }
@@ -84,15 +92,23 @@ impl Machine for Pulley {
             Ok(DoneReason::ReturnToHost(())) => Stop::Returned,
             Ok(DoneReason::CallIndirectHost { id: ASK, .. }) => {
                 let [callee, cells, frame] = self.interpreter.arguments();
-                Stop::Asked { callee, cells, frame }
+                Stop::Asked {
+                    callee,
+                    cells,
+                    frame,
+                }
             }
-            Ok(DoneReason::CallIndirectHost { .. }) => {
-                Stop::Fault { pc: None, cause: CALLS_THE_HOST.to_owned() }
-            }
+            Ok(DoneReason::CallIndirectHost { .. }) => Stop::Fault {
+                pc: None,
+                cause: CALLS_THE_HOST.to_owned(),
+            },
             Ok(DoneReason::Trap { pc, kind }) => explain_trap(pc.as_ptr() as u64, kind),
             Err(libc::SIGVTALRM) => Stop::OutOfTime,
             // Pulley has no guard pages: only an access through a null pointer is a trap.
-            Err(signal) => Stop::Fault { pc: None, cause: signal_name(signal) },
+            Err(signal) => Stop::Fault {
+                pc: None,
+                cause: signal_name(signal),
+            },
         })
     }
 }
@@ -106,7 +122,10 @@ fn explain_trap(pc: u64, kind: Option<TrapKind>) -> Stop {
         Some(TrapKind::MemoryOutOfBounds) => TrapCode::HEAP_OUT_OF_BOUNDS,
         Some(TrapKind::StackOverflow) => return Stop::OutOfStack,
         Some(TrapKind::DisabledOpcode) | None => {
-            return Stop::Fault { pc: Some(pc), cause: "a trap in Pulley".to_owned() };
+            return Stop::Fault {
+                pc: Some(pc),
+                cause: "a trap in Pulley".to_owned(),
+            };
         }
     };
     Stop::Trap { pc, code }

@@ -29,7 +29,8 @@ pub struct Drawing {
     arrows: Vec<Curve>,
 }
 
-/// Cubic, through pairs of points. With whether it is dashed, and whether it has a head at each end.
+/// Cubic, through pairs of points. With whether it is dashed, and whether it has a head at each
+/// end.
 type Curve = (Vec<[i32; 4]>, bool, (bool, bool));
 
 /// The names of its ends, and its label.
@@ -41,11 +42,17 @@ pub fn draw(graph: &Graph) -> Result<Drawing, String> {
     for statement in &graph.0 {
         match statement {
             Statement::Node { name, label } => labels.push((name, label)),
-            Statement::Edge { from, to, label } => edges.push((from.as_str(), to.as_str(), label.as_deref())),
+            Statement::Edge { from, to, label } => {
+                edges.push((from.as_str(), to.as_str(), label.as_deref()))
+            }
             Statement::OpenCluster(_) | Statement::CloseCluster => {}
         }
     }
-    labels.extend(edges.iter().flat_map(|&(from, to, _)| [(from, from), (to, to)]));
+    labels.extend(
+        edges
+            .iter()
+            .flat_map(|&(from, to, _)| [(from, from), (to, to)]),
+    );
     let mut names = HashSet::new();
     labels.retain(|&(name, _)| names.insert(name));
     if labels.is_empty() {
@@ -63,10 +70,18 @@ pub fn draw(graph: &Graph) -> Result<Drawing, String> {
 }
 
 fn lay_out(labels: &[(&str, &str)], edges: &[Edge]) -> Drawing {
-    let (mut graph, look) =
-        (VisualGraph::new(Orientation::TopToBottom), StyleAttr { font_size: 8, ..StyleAttr::simple() });
+    let (mut graph, look) = (
+        VisualGraph::new(Orientation::TopToBottom),
+        StyleAttr {
+            font_size: 8,
+            ..StyleAttr::simple()
+        },
+    );
     let node = |&(name, label): &(_, &str)| {
-        let size = Point::new(CHARACTER_WIDTH * (label.chars().count() + 2) as f64, BOX_HEIGHT);
+        let size = Point::new(
+            CHARACTER_WIDTH * (label.chars().count() + 2) as f64,
+            BOX_HEIGHT,
+        );
         (
             name,
             graph.add_node(Element::create(
@@ -78,13 +93,22 @@ fn lay_out(labels: &[(&str, &str)], edges: &[Edge]) -> Drawing {
         )
     };
     let nodes: BTreeMap<&str, _> = labels.iter().map(node).collect();
-    // The crate looks for cycles by trying every path. Edges that all point down, given from the top, leave it none to try.
+    // The crate looks for cycles by trying every path. Edges that all point down, given from the
+    // top, leave it none to try.
     graph.dag.set_validate(false);
     let (heights, mut edges) = (postorder(labels, edges), edges.to_vec());
     edges.sort_by_key(|(from, to, _)| Reverse(heights[from].max(heights[to])));
     for (from, to, label) in edges {
-        let line_style = if label.is_some() { LineStyleKind::Normal } else { LineStyleKind::Dashed };
-        let arrow = Arrow { line_style, look: look.clone(), ..Arrow::simple(label.unwrap_or_default()) };
+        let line_style = if label.is_some() {
+            LineStyleKind::Normal
+        } else {
+            LineStyleKind::Dashed
+        };
+        let arrow = Arrow {
+            line_style,
+            look: look.clone(),
+            ..Arrow::simple(label.unwrap_or_default())
+        };
         if heights[from] < heights[to] {
             graph.add_edge(arrow.reverse(), nodes[to], nodes[from]);
         } else {
@@ -102,7 +126,9 @@ fn postorder<'a>(labels: &[(&'a str, &str)], edges: &[Edge<'a>]) -> BTreeMap<&'a
     for &(root, _) in labels {
         path.extend(seen.insert(root).then_some(root));
         while let Some(&node) = path.last() {
-            if let Some(&(_, next, _)) = edges.iter().find(|&&(from, to, _)| from == node && seen.insert(to))
+            if let Some(&(_, next, _)) = edges
+                .iter()
+                .find(|&&(from, to, _)| from == node && seen.insert(to))
             {
                 path.push(next);
             } else {
@@ -131,7 +157,8 @@ impl RenderBackend for Drawing {
     }
 
     fn draw_text(&mut self, centre: Point, text: &str, _: &StyleAttr) {
-        self.labels.push((text.to_owned(), [centre.x as i32, centre.y as i32]));
+        self.labels
+            .push((text.to_owned(), [centre.x as i32, centre.y as i32]));
     }
 
     fn draw_arrow(
@@ -144,7 +171,9 @@ impl RenderBackend for Drawing {
         text: &str,
     ) {
         self.arrows.push((
-            path.iter().map(|&(first, second)| rounded(first, second)).collect(),
+            path.iter()
+                .map(|&(first, second)| rounded(first, second))
+                .collect(),
             is_dashed,
             heads,
         ));

@@ -1,4 +1,5 @@
-//! A function's text as the passes changed it: each distinct line once, and an edit script for each pass.
+//! A function's text as the passes changed it: each distinct line once, and an edit script for each
+//! pass.
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData};
 use gatelift::{Remark, Snapshot};
@@ -57,7 +58,10 @@ impl History {
                     .map(|token| token.0);
                 (hunk.before.start, hunk.before.end, added.collect())
             };
-            let edits: Vec<_> = Diff::compute(Algorithm::Histogram, &texts).hunks().map(edit).collect();
+            let edits: Vec<_> = Diff::compute(Algorithm::Histogram, &texts)
+                .hunks()
+                .map(edit)
+                .collect();
             if !edits.is_empty() {
                 steps.push(Step {
                     pass: snapshot.pass,
@@ -67,9 +71,15 @@ impl History {
             }
             std::mem::swap(&mut texts.before, &mut texts.after);
         }
-        let lines =
-            (0..texts.interner.num_tokens()).map(|token| texts.interner[token.into()].clone()).collect();
-        Self { lines, input, steps, missed: missed.iter().copied().map(Note::of).collect() }
+        let lines = (0..texts.interner.num_tokens())
+            .map(|token| texts.interner[token.into()].clone())
+            .collect();
+        Self {
+            lines,
+            input,
+            steps,
+            missed: missed.iter().copied().map(Note::of).collect(),
+        }
     }
 }
 
@@ -79,7 +89,9 @@ fn listing(func: &Function) -> Vec<Line> {
     for block in func.layout.blocks() {
         lines.push((header(func, block), None));
         lines.extend(
-            func.layout.block_insts(block).map(|inst| (instruction(func, inst), Some(inst.as_u32()))),
+            func.layout
+                .block_insts(block)
+                .map(|inst| (instruction(func, inst), Some(inst.as_u32()))),
         );
     }
     lines
@@ -92,18 +104,36 @@ fn header(func: &Function, block: Block) -> String {
         .iter()
         .map(|&param| format!("{param}: {}", func.dfg.value_type(param)))
         .collect();
-    let params = if params.is_empty() { String::new() } else { format!("({})", params.join(", ")) };
-    format!("{block}{params}{}:", if func.layout.is_cold(block) { " cold" } else { "" })
+    let params = if params.is_empty() {
+        String::new()
+    } else {
+        format!("({})", params.join(", "))
+    };
+    format!(
+        "{block}{params}{}:",
+        if func.layout.is_cold(block) {
+            " cold"
+        } else {
+            ""
+        }
+    )
 }
 
 fn instruction(func: &Function, inst: Inst) -> String {
     use InstructionData::{Call, FuncAddr, StackAddr, TryCall, UnaryGlobalValue};
     let meaning = match func.dfg.insts[inst] {
         Call { func_ref, .. } | TryCall { func_ref, .. } | FuncAddr { func_ref, .. } => {
-            format!("  ; {}", clif::spell(func, &func.dfg.ext_funcs[func_ref].name))
+            format!(
+                "  ; {}",
+                clif::spell(func, &func.dfg.ext_funcs[func_ref].name)
+            )
         }
-        StackAddr { stack_slot, .. } => format!("  ; {} bytes", func.sized_stack_slots[stack_slot].size),
-        UnaryGlobalValue { global_value, .. } => format!("  ; {}", func.global_values[global_value]),
+        StackAddr { stack_slot, .. } => {
+            format!("  ; {} bytes", func.sized_stack_slots[stack_slot].size)
+        }
+        UnaryGlobalValue { global_value, .. } => {
+            format!("  ; {}", func.global_values[global_value])
+        }
         _ => String::new(),
     };
     let location = Some(func.srcloc(inst)).filter(|location| !location.is_default());

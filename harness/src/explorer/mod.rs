@@ -1,6 +1,7 @@
 //! The page of `gatelift opt --html`: one file that needs nothing else.
 //!
-//! All that comes from the input is in one JSON block, and the script puts it in the page as text only.
+//! All that comes from the input is in one JSON block, and the script puts it in the page as text
+//! only.
 
 mod drawing;
 mod history;
@@ -22,12 +23,18 @@ use crate::text::ClifFile;
 use crate::views::View;
 use crate::{compile, targets};
 
-/// Unless functions are named, the page takes them in order while they stay within this many instructions.
+/// Unless functions are named, the page takes them in order while they stay within this many
+/// instructions.
 pub const MOST_INSTRUCTIONS: usize = 5000;
 /// Analyses can be quadratic in this.
 const MOST_BLOCKS_ANALYSED: usize = 2000;
 
-const VIEWS: [View; 4] = [View::Cfg, View::ControlDependence, View::Gated, View::Dependences];
+const VIEWS: [View; 4] = [
+    View::Cfg,
+    View::ControlDependence,
+    View::Gated,
+    View::Dependences,
+];
 
 #[derive(Serialize)]
 struct Entry {
@@ -54,11 +61,16 @@ struct Analysis {
 pub fn choose(file: &ClifFile, names: &[String]) -> Result<Vec<usize>> {
     let mut room = MOST_INSTRUCTIONS;
     let fits = |&position: &usize| {
-        room.checked_sub(file.function(position).dfg.num_insts()).inspect(|&left| room = left).is_some()
+        room.checked_sub(file.function(position).dfg.num_insts())
+            .inspect(|&left| room = left)
+            .is_some()
     };
     let mut positions = match names {
         [] => (0..file.functions().len()).filter(fits).collect(),
-        _ => names.iter().map(|name| file.position(name)).collect::<Result<Vec<_>>>()?,
+        _ => names
+            .iter()
+            .map(|name| file.position(name))
+            .collect::<Result<Vec<_>>>()?,
     };
     positions.sort_unstable();
     positions.dedup();
@@ -66,14 +78,26 @@ pub fn choose(file: &ClifFile, names: &[String]) -> Result<Vec<usize>> {
 }
 
 /// The `chosen` functions must have been traced, with remarks.
-pub fn page(file: &ClifFile, chosen: &[usize], optimized: &Optimized, isa: &dyn TargetIsa) -> Result<String> {
+pub fn page(
+    file: &ClifFile,
+    chosen: &[usize],
+    optimized: &Optimized,
+    isa: &dyn TargetIsa,
+) -> Result<String> {
     let (isa, functions) = (targets::for_speed(isa)?, &file.parsed.functions);
     let entry = |&position: &usize| {
         let (original, report) = (&functions[position].0, &optimized.report);
         // The passes know a function only by its name, so namesakes get no history.
-        let is_unique = functions.iter().filter(|(other, _)| other.name == original.name).count() == 1;
-        let snapshots: Vec<_> =
-            report.snapshots().iter().filter(|it| is_unique && it.function.name == original.name).collect();
+        let is_unique = functions
+            .iter()
+            .filter(|(other, _)| other.name == original.name)
+            .count()
+            == 1;
+        let snapshots: Vec<_> = report
+            .snapshots()
+            .iter()
+            .filter(|it| is_unique && it.function.name == original.name)
+            .collect();
         let missed: Vec<_> = (report.remarks().iter())
             .filter(|it| is_unique && it.kind == RemarkKind::Missed && it.function == original.name)
             .collect();
@@ -81,11 +105,18 @@ pub fn page(file: &ClifFile, chosen: &[usize], optimized: &Optimized, isa: &dyn 
         // The last snapshot has the numbers that the listings have, which the result does not.
         let sides = [(original, original)]
             .into_iter()
-            .chain(result.map(|result| (snapshots.last().map_or(original, |last| &last.function), result)));
+            .chain(result.map(|result| {
+                (
+                    snapshots.last().map_or(original, |last| &last.function),
+                    result,
+                )
+            }));
         Entry {
             name: original.name.to_string(),
             history: History::new(original, &snapshots, &missed),
-            sides: sides.map(|(analysed, compiled)| side(analysed, compiled, &*isa)).collect(),
+            sides: sides
+                .map(|(analysed, compiled)| side(analysed, compiled, &*isa))
+                .collect(),
         }
     };
     let data = json!({
@@ -111,11 +142,18 @@ fn side(analysed: &Function, compiled: &Function, isa: &dyn TargetIsa) -> Side {
                 "This function has {blocks} blocks, and at most {MOST_BLOCKS_ANALYSED} are analysed here. `gatelift show` has no such limit."
             ))
         } else {
-            view.draw(analysed, isa).ok_or_else(|| "The passes leave this function as it is.".to_owned())
+            view.draw(analysed, isa)
+                .ok_or_else(|| "The passes leave this function as it is.".to_owned())
         };
         match picture {
-            Ok(picture) => Analysis { drawing: drawing::draw(&picture.graph), text: picture.lines },
-            Err(reason) => Analysis { drawing: Err(reason), text: Vec::new() },
+            Ok(picture) => Analysis {
+                drawing: drawing::draw(&picture.graph),
+                text: picture.lines,
+            },
+            Err(reason) => Analysis {
+                drawing: Err(reason),
+                text: Vec::new(),
+            },
         }
     };
     let code = compile::compile(compiled, isa);

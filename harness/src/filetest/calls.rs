@@ -46,7 +46,11 @@ impl Trial<'_> {
                         .binary_search(&call.position)
                         .expect("a function that is called is exported")
                 };
-                let outside = if is_simulated { Outside::Simulated } else { Outside::Nothing };
+                let outside = if is_simulated {
+                    Outside::Simulated
+                } else {
+                    Outside::Nothing
+                };
                 let executable = Runnable::link(
                     &*isa,
                     &version.functions,
@@ -62,7 +66,8 @@ impl Trial<'_> {
                 };
                 calls.iter().map(call).collect()
             };
-            self.check_calls(&calls, run).with_context(|| format!("on {}", targets::spell(&**target)))?;
+            self.check_calls(&calls, run)
+                .with_context(|| format!("on {}", targets::spell(&**target)))?;
         }
         if reasons.len() == targets.len() {
             self.findings.skip = reasons.into_iter().next();
@@ -74,7 +79,12 @@ impl Trial<'_> {
 
     pub(super) fn test_interpret(&mut self, command: &TestCommand) -> Result<()> {
         flags(command, [])?;
-        let calls: Vec<_> = self.file.calls()?.into_iter().filter(Call::is_standard).collect();
+        let calls: Vec<_> = self
+            .file
+            .calls()?
+            .into_iter()
+            .filter(Call::is_standard)
+            .collect();
         self.check_calls(&calls, |version| {
             calls
                 .iter()
@@ -83,7 +93,11 @@ impl Trial<'_> {
         })
     }
 
-    fn check_calls(&mut self, calls: &[Call], run: impl Fn(&Version) -> Result<Vec<Outcome>>) -> Result<()> {
+    fn check_calls(
+        &mut self,
+        calls: &[Call],
+        run: impl Fn(&Version) -> Result<Vec<Outcome>>,
+    ) -> Result<()> {
         let functions: Vec<_> = self.file.functions().cloned().collect();
         let original = Version {
             label: "without optimisation".to_owned(),
@@ -92,15 +106,23 @@ impl Trial<'_> {
         };
         let variants = self.variants.iter().map(|(label, optimized)| {
             let (positions, functions) = optimized.functions.iter().cloned().unzip();
-            Version { label: format!("after {label}"), functions, positions }
+            Version {
+                label: format!("after {label}"),
+                functions,
+                positions,
+            }
         });
         let source = self.file.source;
         for (index, version) in [original].into_iter().chain(variants).enumerate() {
-            for (call, outcome) in calls.iter().zip(run(&version).context(version.label.clone())?) {
+            for (call, outcome) in calls
+                .iter()
+                .zip(run(&version).context(version.label.clone())?)
+            {
                 if !call.accepts(&outcome) {
-                    return Err(
-                        source.error_on(call.text, format_args!("{}, this gives {outcome}", version.label))
-                    );
+                    return Err(source.error_on(
+                        call.text,
+                        format_args!("{}, this gives {outcome}", version.label),
+                    ));
                 }
                 if call.is_print() && index == 0 {
                     let invocation = text::spell_call(&call.name, &call.arguments);

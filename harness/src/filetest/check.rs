@@ -10,8 +10,14 @@ use crate::text::Call;
 
 impl Trial<'_> {
     pub(super) fn test_check(&mut self, command: &TestCommand) -> Result<()> {
-        let mut options = Options { verify_each: true, ..Options::default() };
-        command.options.iter().try_for_each(|word| options.apply_test_word(word))?;
+        let mut options = Options {
+            verify_each: true,
+            ..Options::default()
+        };
+        command
+            .options
+            .iter()
+            .try_for_each(|word| options.apply_test_word(word))?;
         let visibilities = options.test_visibilities(self.file)?;
         let has_calls = self.file.calls()?.iter().any(Call::is_try);
         ensure!(has_calls, "it has no `; try:` line");
@@ -21,7 +27,10 @@ impl Trial<'_> {
         let mut shortfalls = Vec::new();
         for case in cases.runnable {
             let case = case.for_speed()?;
-            let compared = case.judge().map_err(|fault| anyhow!(fault.description))?.compared;
+            let compared = case
+                .judge()
+                .map_err(|fault| anyhow!(fault.description))?
+                .compared;
             if compared == case.calls.len() {
                 has_compared_all = true;
             } else {
@@ -34,7 +43,9 @@ impl Trial<'_> {
         }
         // A file may name a target only so that its output must compile there.
         if has_compared_all {
-            self.findings.targets_left_out.extend(cases.obstacles.into_iter().chain(shortfalls));
+            self.findings
+                .targets_left_out
+                .extend(cases.obstacles.into_iter().chain(shortfalls));
         } else if let Some(shortfall) = shortfalls.first() {
             bail!("{shortfall}");
         } else {

@@ -14,7 +14,13 @@ use crate::text::{self, Source};
 impl Trial<'_> {
     pub(super) fn checker(&self, function: &Details) -> Result<Checker> {
         let mut builder = CheckerBuilder::new();
-        for comment in self.file.parsed.preamble_comments.iter().chain(&function.comments) {
+        for comment in self
+            .file
+            .parsed
+            .preamble_comments
+            .iter()
+            .chain(&function.comments)
+        {
             builder
                 .directive(comment.text)
                 .map_err(|error| self.file.source.error_on(comment.text, error))?;
@@ -34,20 +40,33 @@ impl Trial<'_> {
         Ok(())
     }
 
-    pub(super) fn expect(&mut self, function: &Details, text: &str, is_precise: bool) -> Result<()> {
+    pub(super) fn expect(
+        &mut self,
+        function: &Details,
+        text: &str,
+        is_precise: bool,
+    ) -> Result<()> {
         if !is_precise {
             return self.filecheck(function, text);
         }
-        let comments =
-            function.comments.iter().map(|comment| comment.text).filter(|text| !text.starts_with(";;"));
-        let expected: Vec<_> =
-            comments.map(|text| text.strip_prefix("; ").unwrap_or(&text[1..]).trim_end()).collect();
+        let comments = function
+            .comments
+            .iter()
+            .map(|comment| comment.text)
+            .filter(|text| !text.starts_with(";;"));
+        let expected: Vec<_> = comments
+            .map(|text| text.strip_prefix("; ").unwrap_or(&text[1..]).trim_end())
+            .collect();
         let actual: Vec<_> = text.lines().map(str::trim_end).collect();
         let line = function.location.line_number;
         if expected != actual && self.settings.blesses {
             self.blessings.0.insert(line, text.to_owned());
         } else if expected != actual {
-            let same = expected.iter().zip(&actual).take_while(|(a, b)| a == b).count();
+            let same = expected
+                .iter()
+                .zip(&actual)
+                .take_while(|(a, b)| a == b)
+                .count();
             let [expected, actual] =
                 [&expected, &actual].map(|lines| lines.get(same).copied().unwrap_or("(the end)"));
             let message = format!(
@@ -82,10 +101,12 @@ impl Blessings {
                 }
             }
             text.push('\n');
-            output.lines().try_for_each(|line| writeln!(text, "{}", format!("; {line}").trim_end()))?;
+            output
+                .lines()
+                .try_for_each(|line| writeln!(text, "{}", format!("; {line}").trim_end()))?;
             text.push('\n');
-            while let Some((line, _)) =
-                lines.next_if(|(line, _)| line.trim().is_empty() || line.trim_start().starts_with(';'))
+            while let Some((line, _)) = lines
+                .next_if(|(line, _)| line.trim().is_empty() || line.trim_start().starts_with(';'))
             {
                 if line.trim_start().starts_with(";;") {
                     writeln!(text, "{line}")?;

@@ -63,28 +63,53 @@ pub fn run(path: &Path, settings: &Settings) -> Findings {
 
 fn run_file(path: &Path, settings: &Settings, findings: &mut Findings) -> Result<()> {
     let source = Source::read(path)?;
-    let file =
-        ClifFile::parse(&source, ParseOptions { machine_code_cfg_info: true, ..ParseOptions::default() })?;
+    let file = ClifFile::parse(
+        &source,
+        ParseOptions {
+            machine_code_cfg_info: true,
+            ..ParseOptions::default()
+        },
+    )?;
     let commands = &file.parsed.commands;
-    if let Some(Feature::With(name)) =
-        file.parsed.features.iter().find(|feature| matches!(feature, Feature::With(_)))
+    if let Some(Feature::With(name)) = file
+        .parsed
+        .features
+        .iter()
+        .find(|feature| matches!(feature, Feature::With(_)))
     {
         findings.skip = Some(format!("it needs the feature `{name}`"));
         return Ok(());
     }
     ensure!(!commands.is_empty(), "it has no `test` line");
     ensure!(file.functions().len() != 0, "it has no function");
-    if commands.iter().any(|command| !matches!(command.command, "verifier" | "cat" | "print-cfg")) {
+    if commands
+        .iter()
+        .any(|command| !matches!(command.command, "verifier" | "cat" | "print-cfg"))
+    {
         file.verify()?;
     }
 
-    let mut trial =
-        Trial { file: &file, settings, findings, blessings: Blessings::default(), variants: Vec::new() };
-    let (own, others): (Vec<_>, Vec<_>) = commands.iter().partition(|command| command.command == "gatelift");
-    own.into_iter().try_for_each(|command| trial.run_command(command))?;
+    let mut trial = Trial {
+        file: &file,
+        settings,
+        findings,
+        blessings: Blessings::default(),
+        variants: Vec::new(),
+    };
+    let (own, others): (Vec<_>, Vec<_>) = commands
+        .iter()
+        .partition(|command| command.command == "gatelift");
+    own.into_iter()
+        .try_for_each(|command| trial.run_command(command))?;
     // An error here waits, so that a file which fails without any optimisation is reported as that.
-    let promise = if settings.optimizes { trial.hold_to_promise() } else { Ok(()) };
-    others.into_iter().try_for_each(|command| trial.run_command(command))?;
+    let promise = if settings.optimizes {
+        trial.hold_to_promise()
+    } else {
+        Ok(())
+    };
+    others
+        .into_iter()
+        .try_for_each(|command| trial.run_command(command))?;
     trial.blessings.apply(path, &source)?;
     promise
 }
@@ -113,7 +138,10 @@ impl Trial<'_> {
 fn flags<const N: usize>(command: &TestCommand, known: [&str; N]) -> Result<[bool; N]> {
     let given: Vec<_> = command.options.iter().map(ToString::to_string).collect();
     given.iter().try_for_each(|option| {
-        known.contains(&&**option).then_some(()).with_context(|| format!("unknown option `{option}`"))
+        known
+            .contains(&&**option)
+            .then_some(())
+            .with_context(|| format!("unknown option `{option}`"))
     })?;
     Ok(known.map(|name| given.iter().any(|option| option == name)))
 }

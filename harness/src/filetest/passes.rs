@@ -14,7 +14,13 @@ use crate::views::{self, Format, View};
 
 impl Trial<'_> {
     pub(super) fn test_passes(&mut self, command: &TestCommand) -> Result<()> {
-        let (mut options, mut view) = (Options { verify_each: true, ..Options::default() }, None);
+        let (mut options, mut view) = (
+            Options {
+                verify_each: true,
+                ..Options::default()
+            },
+            None,
+        );
         for option in &command.options {
             match *option {
                 TestOption::Flag("remarks") => options.remarks = true,
@@ -36,7 +42,9 @@ impl Trial<'_> {
             match (optimized.result_of(position), view) {
                 (None, _) => writeln!(text, "removed {}", original.name)?,
                 (Some(func), None) => text::print_function(&mut text, func),
-                (Some(func), Some(view)) => text = views::render(view, Format::Text, &[func], &*host),
+                (Some(func), Some(view)) => {
+                    text = views::render(view, Format::Text, &[func], &*host)
+                }
             }
             optimized
                 .report
@@ -57,7 +65,8 @@ impl Trial<'_> {
             "nothing is checked: there is no filecheck directive, and no `test run`"
         );
         self.check_output(&optimized)?;
-        self.variants.push((format!("`{}`", command.to_string().trim_end()), optimized));
+        self.variants
+            .push((format!("`{}`", command.to_string().trim_end()), optimized));
         Ok(())
     }
 }

@@ -12,11 +12,16 @@ use crate::{compile, panics};
 
 impl Trial<'_> {
     pub(super) fn hold_to_promise(&mut self) -> Result<()> {
-        let options = Options { verify_each: true, ..self.settings.options.clone() };
+        let options = Options {
+            verify_each: true,
+            ..self.settings.options.clone()
+        };
         let targets = options.targets(self.file)?;
         // A test of the verifier has invalid functions on purpose.
         let is_valid = |func: &Function| {
-            targets.iter().all(|isa| panics::catch(|| verify_function(func, &**isa).is_ok()) == Ok(true))
+            targets
+                .iter()
+                .all(|isa| panics::catch(|| verify_function(func, &**isa).is_ok()) == Ok(true))
         };
         let visibilities = options.test_visibilities(self.file)?;
         let valid: Vec<_> = self
@@ -26,10 +31,16 @@ impl Trial<'_> {
             .enumerate()
             .filter(|(_, (func, _))| is_valid(func))
             .collect();
-        let mut optimized =
-            optimize::optimize(options.optimizer(), valid.iter().map(|&(_, entry)| entry), &targets)
-                .context("optimising")?;
-        optimized.functions.iter_mut().for_each(|(position, _)| *position = valid[*position].0);
+        let mut optimized = optimize::optimize(
+            options.optimizer(),
+            valid.iter().map(|&(_, entry)| entry),
+            &targets,
+        )
+        .context("optimising")?;
+        optimized
+            .functions
+            .iter_mut()
+            .for_each(|(position, _)| *position = valid[*position].0);
         self.findings.diagnostics += &options.describe(&optimized.report);
         self.check_output(&optimized).context("after optimising")?;
         self.variants.push(("optimising".to_owned(), optimized));
@@ -39,8 +50,10 @@ impl Trial<'_> {
     pub(super) fn check_output(&self, optimized: &Optimized) -> Result<()> {
         let (file, targets) = (self.file, self.settings.options.targets(self.file)?);
         let originals: Vec<_> = file.functions().collect();
-        for (position, func) in
-            optimized.functions.iter().filter(|(position, func)| func != originals[*position])
+        for (position, func) in optimized
+            .functions
+            .iter()
+            .filter(|(position, func)| func != originals[*position])
         {
             compile::still_compiles(&originals, *position, func, &targets)?;
         }

@@ -12,7 +12,10 @@ use crate::compile;
 use crate::text::ClifFile;
 
 pub fn required_targets<'a>(file: &'a ClifFile) -> Result<&'a [OwnedTargetIsa]> {
-    ensure!(!file.targets().is_empty(), "this test needs a `target` line");
+    ensure!(
+        !file.targets().is_empty(),
+        "this test needs a `target` line"
+    );
     Ok(file.targets())
 }
 
@@ -22,7 +25,10 @@ pub fn flags_or_only_target<'a>(file: &'a ClifFile) -> FlagsOrIsa<'a> {
         IsaSpec::None(flags) => flags,
         IsaSpec::Some(targets) => targets[targets.len() - 1].flags(),
     };
-    FlagsOrIsa { flags, isa: file.parsed.isa_spec.unique_isa() }
+    FlagsOrIsa {
+        flags,
+        isa: file.parsed.isa_spec.unique_isa(),
+    }
 }
 
 impl Trial<'_> {
@@ -38,24 +44,36 @@ impl Trial<'_> {
     pub(super) fn test_verifier(&mut self, command: &TestCommand) -> Result<()> {
         flags(command, [])?;
         for (func, details) in &self.file.parsed.functions {
-            let mut errors =
-                verify_function(func, flags_or_only_target(self.file)).err().unwrap_or_default().0;
+            let mut errors = verify_function(func, flags_or_only_target(self.file))
+                .err()
+                .unwrap_or_default()
+                .0;
             for comment in &details.comments {
-                let Some(expected) =
-                    comment.text.trim_start_matches(';').trim_start().strip_prefix("error:").map(str::trim)
+                let Some(expected) = comment
+                    .text
+                    .trim_start_matches(';')
+                    .trim_start()
+                    .strip_prefix("error:")
+                    .map(str::trim)
                 else {
                     continue;
                 };
                 let index = errors
                     .iter()
-                    .position(|error| error.location == comment.entity && error.message.contains(expected))
+                    .position(|error| {
+                        error.location == comment.entity && error.message.contains(expected)
+                    })
                     .ok_or_else(|| {
-                        self.file.source.error_on(comment.text, "the verifier does not report this")
+                        self.file
+                            .source
+                            .error_on(comment.text, "the verifier does not report this")
                     })?;
                 errors.remove(index);
             }
             if let Some(error) = errors.first() {
-                return Err(self.file.error_at(details, &format!("the verifier also reports {error}")));
+                return Err(self
+                    .file
+                    .error_at(details, &format!("the verifier also reports {error}")));
             }
         }
         Ok(())
@@ -84,7 +102,10 @@ impl Trial<'_> {
                 let code = match context.compile(&**isa, &mut ControlPlane::default()) {
                     Err(_) if expects_failure => continue,
                     Ok(_) if expects_failure => {
-                        bail!(self.file.error_at(details, "this compiles, and was expected not to"))
+                        bail!(
+                            self.file
+                                .error_at(details, "this compiles, and was expected not to")
+                        )
                     }
                     result => result.map_err(|error| {
                         self.file.error_at(

@@ -1,7 +1,8 @@
 //! Tries a batch of seeds in order, so that each program can be a mutant of an earlier one.
 //!
-//! Batches start at multiples of `BATCH` and share nothing. What is kept depends only on the rewrites that were
-//! made. So a seed's program depends neither on the number of processes nor on the seed that a run starts from.
+//! Batches start at multiples of `BATCH` and share nothing. What is kept depends only on the
+//! rewrites that were made. So a seed's program depends neither on the number of processes nor on
+//! the seed that a run starts from.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -16,7 +17,8 @@ use super::{Fuzzer, Tally, Trial};
 use crate::differential::{Case, Fault, FaultKind};
 use crate::native::workers;
 
-/// Enough for rare rewrites to show and for their mutants to have mutants, and done in a few seconds.
+/// Enough for rare rewrites to show and for their mutants to have mutants, and done in a few
+/// seconds.
 const BATCH: u64 = 250;
 const PROGRAM_TIME_LIMIT: Duration = Duration::from_secs(120);
 
@@ -29,7 +31,10 @@ pub enum Isolation {
 
 impl Isolation {
     /// The result of `work`, or why its process died.
-    fn run<T: Serialize + DeserializeOwned>(self, work: impl Fn() -> T) -> Result<Result<T, String>> {
+    fn run<T: Serialize + DeserializeOwned>(
+        self,
+        work: impl Fn() -> T,
+    ) -> Result<Result<T, String>> {
         match self {
             Self::None => Ok(Ok(work())),
             Self::EachProgram => workers::isolate(PROGRAM_TIME_LIMIT, work),
@@ -38,7 +43,10 @@ impl Isolation {
 
     /// Optimises `case` without judging it.
     fn kinds_reached(self, case: &Case) -> Result<Vec<Kind>> {
-        let kinds = || case.run_passes().map_or(Vec::new(), |optimized| kinds::in_report(&optimized.report));
+        let kinds = || {
+            case.run_passes()
+                .map_or(Vec::new(), |optimized| kinds::in_report(&optimized.report))
+        };
         Ok(self.run(kinds)?.unwrap_or_default())
     }
 }
@@ -54,15 +62,23 @@ pub fn batches(seeds: Range<u64>) -> impl Iterator<Item = Range<u64>> {
 
 impl Fuzzer {
     /// `seeds` must lie in one batch.
-    pub fn try_batch(&self, seeds: Range<u64>, isolation: Isolation, keeps_going: bool) -> Result<Tally> {
+    pub fn try_batch(
+        &self,
+        seeds: Range<u64>,
+        isolation: Isolation,
+        keeps_going: bool,
+    ) -> Result<Tally> {
         let mut pool = self.pool_before(seeds.start, isolation)?;
         let mut tally = Tally::default();
         for seed in seeds {
             let Trial { case, origin } = self.trial(seed, &pool);
-            let judge =
-                || case.judge().map(|judgement| (judgement.compared, kinds::in_report(&judgement.report)));
-            let judgement =
-                isolation.run(judge)?.unwrap_or_else(|cause| Err(Fault::new(FaultKind::Death, cause)));
+            let judge = || {
+                case.judge()
+                    .map(|judgement| (judgement.compared, kinds::in_report(&judgement.report)))
+            };
+            let judgement = isolation
+                .run(judge)?
+                .unwrap_or_else(|cause| Err(Fault::new(FaultKind::Death, cause)));
             let kinds = match judgement {
                 Ok((compared, kinds)) => {
                     tally.count_judged(compared, &kinds);

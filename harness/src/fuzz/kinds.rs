@@ -20,9 +20,33 @@ const KINDS: &[(&str, &[&str])] = &[
             "values made constant",
         ],
     ),
-    ("cfg", &["blocks merged", "branches folded", "empty blocks skipped", "parameters removed"]),
-    ("adce", &["branches removed", "calls removed", "instructions removed", "parameters removed"]),
-    ("simplify", &["constants shared", "offsets folded", "operations made cheaper", "operations removed"]),
+    (
+        "cfg",
+        &[
+            "blocks merged",
+            "branches folded",
+            "empty blocks skipped",
+            "parameters removed",
+        ],
+    ),
+    (
+        "adce",
+        &[
+            "branches removed",
+            "calls removed",
+            "instructions removed",
+            "parameters removed",
+        ],
+    ),
+    (
+        "simplify",
+        &[
+            "constants shared",
+            "offsets folded",
+            "operations made cheaper",
+            "operations removed",
+        ],
+    ),
     ("cold", &["blocks marked cold"]),
     ("inline", &["calls inlined"]),
     ("thread", &["edges threaded"]),
@@ -51,10 +75,20 @@ const KINDS: &[(&str, &[&str])] = &[
     ("forward", &["loads removed", "reads of copies redirected"]),
     ("dse", &["writes removed"]),
     ("select", &["branches made selects", "updates marked cold"]),
-    ("switch", &["comparisons made tables", "tables made comparisons"]),
+    (
+        "switch",
+        &["comparisons made tables", "tables made comparisons"],
+    ),
     ("unroll", &["loops unrolled"]),
     ("version", &["loops versioned"]),
-    ("narrow", &["divisions narrowed", "operations removed", "overflow checks removed"]),
+    (
+        "narrow",
+        &[
+            "divisions narrowed",
+            "operations removed",
+            "overflow checks removed",
+        ],
+    ),
     ("flow", &["conditions decided", "loads removed"]),
     ("closed-forms", &["exit values replaced"]),
     ("hoist", &["checks hoisted", "loads hoisted"]),
@@ -89,7 +123,10 @@ const KINDS: &[(&str, &[&str])] = &[
 
 /// The statistics that `pass` can count.
 pub fn of_pass(pass: &str) -> &'static [&'static str] {
-    KINDS.iter().find(|&&(name, _)| name == pass).map_or(&[], |&(_, kinds)| kinds)
+    KINDS
+        .iter()
+        .find(|&&(name, _)| name == pass)
+        .map_or(&[], |&(_, kinds)| kinds)
 }
 
 /// The kinds that were made, each once.

@@ -1,4 +1,5 @@
-//! Makes cases from seeds: a program that is generated or mutated, its arguments, and a random way to optimise it.
+//! Makes cases from seeds: a program that is generated or mutated, its arguments, and a random way
+//! to optimise it.
 
 mod batch;
 pub mod cost;
@@ -30,7 +31,8 @@ const CALLS: usize = 6;
 /// How many mutants are tried for one seed, before a program is generated instead.
 const ATTEMPTS: usize = 6;
 
-/// The random numbers of `seed`. It is scrambled first, since neighbouring seeds would give streams that overlap.
+/// The random numbers of `seed`. It is scrambled first, since neighbouring seeds would give streams
+/// that overlap.
 fn stream(seed: u64) -> Rng {
     Rng::with_seed(Rng::with_seed(seed).u64(..))
 }
@@ -49,11 +51,15 @@ struct Trial {
 }
 
 impl Trial {
-    /// A mutant's calls were chosen for this machine's byte order. Returns whether any suit its target's.
+    /// A mutant's calls were chosen for this machine's byte order. Returns whether any suit its
+    /// target's.
     fn keep_defined_calls(&mut self) -> bool {
         if !matches!(self.origin, Origin::Generator) {
             let calls = std::mem::take(&mut self.case.calls);
-            self.case.calls = calls.into_iter().filter(|call| self.case.is_defined(call)).collect();
+            self.case.calls = calls
+                .into_iter()
+                .filter(|call| self.case.is_defined(call))
+                .collect();
         }
         !self.case.calls.is_empty()
     }
@@ -71,13 +77,18 @@ pub struct Fuzzer {
 impl Fuzzer {
     pub fn new(options: Options) -> Result<Self> {
         let mut builder = settings::builder();
-        ["enable_llvm_abi_extensions", "enable_multi_ret_implicit_sret", "preserve_frame_pointers"]
-            .into_iter()
-            .try_for_each(|name| builder.enable(name))?;
+        [
+            "enable_llvm_abi_extensions",
+            "enable_multi_ret_implicit_sret",
+            "preserve_frame_pointers",
+        ]
+        .into_iter()
+        .try_for_each(|name| builder.enable(name))?;
         builder.set("opt_level", "speed")?;
         let flags = Flags::new(builder);
         let host = targets::host(&flags)?;
-        let other = |name| Ok::<_, anyhow::Error>(isa::lookup_by_name(name)?.finish(flags.clone())?);
+        let other =
+            |name| Ok::<_, anyhow::Error>(isa::lookup_by_name(name)?.finish(flags.clone())?);
         let others = ["x86_64", "aarch64", "riscv64", "s390x", "pulley64"]
             .into_iter()
             .map(other)
@@ -86,7 +97,10 @@ impl Fuzzer {
         Ok(Self {
             targets,
             options,
-            hosts: [targets::with_settings(&*host, &[("opt_level", "none")])?, host],
+            hosts: [
+                targets::with_settings(&*host, &[("opt_level", "none")])?,
+                host,
+            ],
             others,
             library: Library::default(),
         })
@@ -102,7 +116,9 @@ impl Fuzzer {
     fn trial(&self, seed: u64, pool: &Pool) -> Trial {
         let mut rng = stream(seed);
         let mut trial = self.draw(&mut rng, pool);
-        let Some(target) = self.targets.choose(seed) else { return trial };
+        let Some(target) = self.targets.choose(seed) else {
+            return trial;
+        };
         for _ in 0..retarget::DRAWS {
             if target.adopt(&mut trial.case) && trial.keep_defined_calls() {
                 return trial;
@@ -126,25 +142,44 @@ impl Fuzzer {
     fn generated(&self, rng: &mut Rng) -> Trial {
         let regions = Regions::choose(rng, self.options.program_wide_regions);
         let is_specialised = rng.u8(..5) < 2;
-        let functions = generate::program(&mut rng.fork(), &*self.hosts[0], regions, is_specialised);
-        let calls = (0..CALLS).map(|_| generate::arguments(rng, &functions[0].signature)).collect();
+        let functions =
+            generate::program(&mut rng.fork(), &*self.hosts[0], regions, is_specialised);
+        let calls = (0..CALLS)
+            .map(|_| generate::arguments(rng, &functions[0].signature))
+            .collect();
         // A random order of passes seldom has the one that a speciality is aimed at.
         let keeps_schedule = is_specialised && rng.u8(..3) != 0;
-        let mut options = if keeps_schedule { self.options.clone() } else { self.some_options(rng) };
-        options.volatile_regions.extend(regions.has_volatile.then_some(generate::VOLATILE));
+        let mut options = if keeps_schedule {
+            self.options.clone()
+        } else {
+            self.some_options(rng)
+        };
+        options
+            .volatile_regions
+            .extend(regions.has_volatile.then_some(generate::VOLATILE));
         options.program_wide_regions = regions.have_common_ids;
-        Trial { case: self.case(rng, Specimen { functions, calls }, options), origin: Origin::Generator }
+        Trial {
+            case: self.case(rng, Specimen { functions, calls }, options),
+            origin: Origin::Generator,
+        }
     }
 
     fn mutant_of_piece(&self, rng: &mut Rng, pool: &Pool) -> Option<Trial> {
         for _ in 0..ATTEMPTS {
-            let Some(piece) = self.library.piece(rng) else { continue };
+            let Some(piece) = self.library.piece(rng) else {
+                continue;
+            };
             let mut options = self.some_options(rng);
             options.program_wide_regions |= rng.bool();
             let region = rng.choice(piece.region_ids());
-            options.volatile_regions.extend(region.filter(|_| rng.u8(..4) == 0));
+            options
+                .volatile_regions
+                .extend(region.filter(|_| rng.u8(..4) == 0));
             if let Some(case) = self.mutant(rng, &piece, options, pool) {
-                return Some(Trial { case, origin: Origin::Library });
+                return Some(Trial {
+                    case,
+                    origin: Origin::Library,
+                });
             }
         }
         None
@@ -156,17 +191,36 @@ impl Fuzzer {
             // Most mutants get the passes with which their parent reached its rewrite.
             let mut options = parent.options.clone();
             if rng.u8(..4) == 0 {
-                let Options { level, passes, fuel, .. } = self.some_options(rng);
-                options = Options { level, passes, fuel, ..options };
+                let Options {
+                    level,
+                    passes,
+                    fuel,
+                    ..
+                } = self.some_options(rng);
+                options = Options {
+                    level,
+                    passes,
+                    fuel,
+                    ..options
+                };
             }
             if let Some(case) = self.mutant(rng, &parent.specimen, options, pool) {
-                return Some(Trial { case, origin: Origin::Pool });
+                return Some(Trial {
+                    case,
+                    origin: Origin::Pool,
+                });
             }
         }
         None
     }
 
-    fn mutant(&self, rng: &mut Rng, parent: &Specimen, options: Options, pool: &Pool) -> Option<Case> {
+    fn mutant(
+        &self,
+        rng: &mut Rng,
+        parent: &Specimen,
+        options: Options,
+        pool: &Pool,
+    ) -> Option<Case> {
         let donor = match rng.u8(..8) {
             0 => self.library.piece(rng),
             1 => pool.choose(rng).map(|kept| kept.specimen.clone()),
@@ -188,24 +242,44 @@ impl Fuzzer {
             match rng.u8(..10) {
                 0 => options.level = Some(Level::O1),
                 1..=4 => {
-                    options.passes =
-                        Some((0..rng.usize(1..16)).filter_map(|_| rng.choice(Pass::all())).collect())
+                    options.passes = Some(
+                        (0..rng.usize(1..16))
+                            .filter_map(|_| rng.choice(Pass::all()))
+                            .collect(),
+                    )
                 }
                 _ => {}
             }
-            options.fuel = options.fuel.or((rng.u8(..12) == 0).then(|| rng.u64(1..120)));
+            options.fuel = options
+                .fuel
+                .or((rng.u8(..12) == 0).then(|| rng.u64(1..120)));
         }
         options
     }
 
-    fn case(&self, rng: &mut Rng, Specimen { functions, calls }: Specimen, mut options: Options) -> Case {
+    fn case(
+        &self,
+        rng: &mut Rng,
+        Specimen { functions, calls }: Specimen,
+        mut options: Options,
+    ) -> Case {
         let calls = calls.into_iter().map(|arguments| (0, arguments)).collect();
         let visibilities = (0..functions.len())
             .map(|position| optimize::visibility(position == 0 || rng.u8(..5) == 0))
             .collect();
         let mut targets = vec![self.hosts[usize::from(rng.bool())].clone()];
-        targets.extend(rng.choice(&self.others).filter(|_| rng.u8(..24) == 0).cloned());
+        targets.extend(
+            rng.choice(&self.others)
+                .filter(|_| rng.u8(..24) == 0)
+                .cloned(),
+        );
         options.verify_each = self.options.verify_each || rng.u8(..24) == 0;
-        Case { functions, visibilities, options, targets, calls }
+        Case {
+            functions,
+            visibilities,
+            options,
+            targets,
+            calls,
+        }
     }
 }

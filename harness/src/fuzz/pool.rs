@@ -34,12 +34,22 @@ struct Reach {
 }
 
 impl Pool {
-    /// Notes that `case` reached `kinds`, and keeps it if one of them is rare. Returns whether it did.
+    /// Notes that `case` reached `kinds`, and keeps it if one of them is rare. Returns whether it
+    /// did.
     pub fn offer(&mut self, case: Case, kinds: &[Kind]) -> bool {
         self.programs += 1;
-        let calls = case.calls.into_iter().map(|(_, arguments)| arguments).collect();
-        let candidate =
-            Rc::new(Kept { specimen: Specimen { functions: case.functions, calls }, options: case.options });
+        let calls = case
+            .calls
+            .into_iter()
+            .map(|(_, arguments)| arguments)
+            .collect();
+        let candidate = Rc::new(Kept {
+            specimen: Specimen {
+                functions: case.functions,
+                calls,
+            },
+            options: case.options,
+        });
         let is_usable = candidate.specimen.is_small() && !candidate.specimen.calls.is_empty();
         let mut is_kept = false;
         for kind in kinds {
@@ -54,8 +64,14 @@ impl Pool {
     }
 
     pub fn choose(&self, rng: &mut Rng) -> Option<&Kept> {
-        let stocked: Vec<_> = self.by_kind.values().filter(|reach| !reach.kept.is_empty()).collect();
-        let rarest = (0..DRAWS).filter_map(|_| rng.choice(&stocked)).min_by_key(|reach| reach.programs)?;
+        let stocked: Vec<_> = self
+            .by_kind
+            .values()
+            .filter(|reach| !reach.kept.is_empty())
+            .collect();
+        let rarest = (0..DRAWS)
+            .filter_map(|_| rng.choice(&stocked))
+            .min_by_key(|reach| reach.programs)?;
         rng.choice(&rarest.kept).map(Rc::as_ref)
     }
 }

@@ -61,7 +61,11 @@ impl Tally {
 
     pub(super) fn count_failed(&mut self, seed: u64, case: &Case, fault: Fault) {
         let filetest = case.to_filetest(&fault.description);
-        self.failures.push(Failure { seed, description: fault.description, filetest });
+        self.failures.push(Failure {
+            seed,
+            description: fault.description,
+            filetest,
+        });
     }
 
     pub(super) fn count_origin(&mut self, origin: Origin, is_kept: bool) {
@@ -88,7 +92,13 @@ impl Tally {
     }
 
     pub fn print_reach(&self) {
-        let note = |programs| if programs == 0 { " (never reached)" } else { "" };
+        let note = |programs| {
+            if programs == 0 {
+                " (never reached)"
+            } else {
+                ""
+            }
+        };
         println!("{:>9}  pass", "programs");
         for pass in Pass::all().iter().map(Pass::name) {
             let mut reach = self.reach.get(pass).cloned().unwrap_or_default();

@@ -1,10 +1,12 @@
-//! Decides whether a call of an arbitrary program has exactly one right result, and reaches it soon.
+//! Decides whether a call of an arbitrary program has exactly one right result, and reaches it
+//! soon.
 //!
-//! The interpreter already notices most broken flags. This adds what it takes to be sure before any native code
-//! runs: no uninitialised byte is read, the address of a slot or a function decides nothing and is not given away,
-//! and an access that traps here would also trap natively.
+//! The interpreter already notices most broken flags. This adds what it takes to be sure before any
+//! native code runs: no uninitialised byte is read, the address of a slot or a function decides
+//! nothing and is not given away, and an access that traps here would also trap natively.
 //!
-//! Such an address is told by its value, since the interpreter keeps slots and code far from everything else.
+//! Such an address is told by its value, since the interpreter keeps slots and code far from
+//! everything else.
 
 use std::ops::Range;
 
@@ -35,10 +37,24 @@ pub fn is_defined(
     are_regions_common: bool,
 ) -> bool {
     world::reset_for(arguments);
-    let page =
-        vec![Byte { content: Content::Plain, ..Byte::default() }; world::with_memory(|page| page.len())];
-    let mut checker = Checker { page, slots: Vec::new(), frames: Vec::new(), clock: 0, are_regions_common };
-    let limits = Limits { layout: 0, most_steps: MOST_STEPS };
+    let page = vec![
+        Byte {
+            content: Content::Plain,
+            ..Byte::default()
+        };
+        world::with_memory(|page| page.len())
+    ];
+    let mut checker = Checker {
+        page,
+        slots: Vec::new(),
+        frames: Vec::new(),
+        clock: 0,
+        are_regions_common,
+    };
+    let limits = Limits {
+        layout: 0,
+        most_steps: MOST_STEPS,
+    };
     match machine::watch(functions, entry, arguments, limits, &mut checker) {
         Ok(Outcome::Returned(results)) => !results.iter().any(is_private),
         Ok(Outcome::Trapped(..) | Outcome::Threw { .. }) => true,
@@ -90,7 +106,9 @@ fn is_private(value: &DataValue) -> bool {
 
 /// The slot that `value` points into or near.
 fn slot_of(value: &DataValue) -> Option<usize> {
-    let DataValue::I64(address) = *value else { return None };
+    let DataValue::I64(address) = *value else {
+        return None;
+    };
     let (slot, offset) = Memory::nearest_slot(address as u64)?;
     (offset.abs() <= FARTHEST_OFFSET).then_some(slot)
 }
@@ -104,9 +122,18 @@ fn are_plain(bytes: &[Byte]) -> bool {
 }
 
 fn are_one_address(bytes: &[Byte]) -> bool {
-    let Some(&Byte { content: Content::Address(_, stored_at), .. }) = bytes.first() else { return false };
+    let Some(&Byte {
+        content: Content::Address(_, stored_at),
+        ..
+    }) = bytes.first()
+    else {
+        return false;
+    };
     bytes.len() == 8
-        && bytes.iter().zip(0..).all(|(byte, position)| byte.content == Content::Address(position, stored_at))
+        && bytes
+            .iter()
+            .zip(0..)
+            .all(|(byte, position)| byte.content == Content::Address(position, stored_at))
 }
 
 impl Checker {
@@ -119,18 +146,27 @@ impl Checker {
     }
 
     fn existing_bytes(&mut self, address: u64, length: usize) -> Result<&mut [Byte], Stop> {
-        self.bytes(address, length).ok_or_else(|| broken("it passes a bad pointer"))
+        self.bytes(address, length)
+            .ok_or_else(|| broken("it passes a bad pointer"))
     }
 
     /// `content` is given each byte's position.
-    fn write(&mut self, address: u64, length: usize, content: impl Fn(usize) -> Content) -> Result<(), Stop> {
+    fn write(
+        &mut self,
+        address: u64,
+        length: usize,
+        content: impl Fn(usize) -> Content,
+    ) -> Result<(), Stop> {
         self.clock += 1;
         let now = self.clock;
         let is_visible = !Memory::is_on_stack(address);
         for (position, byte) in self.existing_bytes(address, length)?.iter_mut().enumerate() {
             byte.content = content(position);
             byte.written_at = now;
-            require(!is_visible || byte.content == Content::Plain, "it writes out what is unspecified")?;
+            require(
+                !is_visible || byte.content == Content::Plain,
+                "it writes out what is unspecified",
+            )?;
         }
         Ok(())
     }
@@ -138,22 +174,38 @@ impl Checker {
 
 impl Watcher for Checker {
     fn enter(&mut self, func: &Function, first_slot: usize) -> Result<(), Stop> {
-        let own_bytes: usize = func.sized_stack_slots.values().map(|slot| slot.size as usize).sum();
+        let own_bytes: usize = func
+            .sized_stack_slots
+            .values()
+            .map(|slot| slot.size as usize)
+            .sum();
         let stack_bytes = self.frames.last().map_or(0, |frame| frame.stack_bytes) + own_bytes;
         require(stack_bytes <= MOST_STACK_BYTES, "its frames are too large")?;
         // Beyond this a dangling pointer could lead to a new slot.
-        require(first_slot < memory::FRESH_SLOTS, "it has had too many slots")?;
+        require(
+            first_slot < memory::FRESH_SLOTS,
+            "it has had too many slots",
+        )?;
         for slot in func.sized_stack_slots.values() {
             let alignment = 1 << slot.align_shift.clamp(3, 6);
-            self.slots.push(Slot { bytes: vec![Byte::default(); slot.size as usize], alignment });
+            self.slots.push(Slot {
+                bytes: vec![Byte::default(); slot.size as usize],
+                alignment,
+            });
         }
         self.clock += 1;
-        self.frames.push(Frame { slots: first_slot..self.slots.len(), entered_at: self.clock, stack_bytes });
+        self.frames.push(Frame {
+            slots: first_slot..self.slots.len(),
+            entered_at: self.clock,
+            stack_bytes,
+        });
         Ok(())
     }
 
     fn leave(&mut self) {
-        let Some(frame) = self.frames.pop() else { return };
+        let Some(frame) = self.frames.pop() else {
+            return;
+        };
         for slot in &mut self.slots[frame.slots] {
             slot.bytes = Vec::new();
         }
@@ -181,7 +233,9 @@ impl Watcher for Checker {
             (Opcode::Iadd | Opcode::Isub, [pointer, offset]) if !is_private(offset) => {
                 are_in_one_slot(pointer, &results[0])
             }
-            (Opcode::Iadd, [offset, pointer]) if !is_private(offset) => are_in_one_slot(pointer, &results[0]),
+            (Opcode::Iadd, [offset, pointer]) if !is_private(offset) => {
+                are_in_one_slot(pointer, &results[0])
+            }
             (Opcode::Icmp | Opcode::Isub, [x, y]) => are_in_one_slot(x, y),
             _ => false,
         };
@@ -189,34 +243,55 @@ impl Watcher for Checker {
     }
 
     fn access(&mut self, func: &Function, access: &Access) -> Result<(), Stop> {
-        let &Access { flags, address, size, .. } = access;
+        let &Access {
+            flags,
+            address,
+            size,
+            ..
+        } = access;
         let is_aligned = Memory::nearest_slot(address)
             .and_then(|(slot, _)| self.slots.get(slot))
             .is_none_or(|slot| slot.alignment >= size);
         require(is_aligned || !flags.aligned(), "an `aligned` access is not")?;
 
         let entered_at = self.frames.last().map_or(0, |frame| frame.entered_at);
-        let region = flags.alias_region().map(|region| func.dfg.alias_regions[region].user_id);
+        let region = flags
+            .alias_region()
+            .map(|region| func.dfg.alias_regions[region].user_id);
         let region = region.filter(|_| self.are_regions_common);
         let Some(bytes) = self.bytes(address, size) else {
-            return require(world::is_guarded(address, size), "an access may hit anything");
+            return require(
+                world::is_guarded(address, size),
+                "an access may hit anything",
+            );
         };
         if access.reads {
             // An atomic that writes computes with what it reads.
             let is_whole_address = access.written.is_none() && are_one_address(bytes);
-            require(are_plain(bytes) || is_whole_address, "it reads what is unspecified")?;
+            require(
+                are_plain(bytes) || is_whole_address,
+                "it reads what is unspecified",
+            )?;
         }
         for byte in bytes {
             let is_constant = access.written.is_none() && byte.written_at < entered_at;
-            require(is_constant || !flags.readonly(), "`readonly` memory changes")?;
+            require(
+                is_constant || !flags.readonly(),
+                "`readonly` memory changes",
+            )?;
             byte.region = byte.region.or(region);
-            require(region.is_none() || byte.region == region, "two alias regions overlap")?;
+            require(
+                region.is_none() || byte.region == region,
+                "two alias regions overlap",
+            )?;
         }
         match access.written {
             Some(value) if is_private(value) => {
                 require(size == 8 && !access.reads, "it writes part of an address")?;
                 let now = self.clock;
-                self.write(address, size, |position| Content::Address(position as u8, now))
+                self.write(address, size, |position| {
+                    Content::Address(position as u8, now)
+                })
             }
             Some(_) => self.write(address, size, |_| Content::Plain),
             None => Ok(()),
@@ -233,10 +308,17 @@ impl Watcher for Checker {
                 let source = self.existing_bytes(from, length)?.to_vec();
                 self.write(to, length, |position| source[position].content)
             }
-            // C specifies only the sign of what `Memcmp` returns, but both versions call the same one.
+            // C specifies only the sign of what `Memcmp` returns, but both versions call the same
+            // one.
             _ => {
-                require(are_plain(self.existing_bytes(to, length)?), "it reads what is unspecified")?;
-                require(are_plain(self.existing_bytes(from, length)?), "it reads what is unspecified")
+                require(
+                    are_plain(self.existing_bytes(to, length)?),
+                    "it reads what is unspecified",
+                )?;
+                require(
+                    are_plain(self.existing_bytes(from, length)?),
+                    "it reads what is unspecified",
+                )
             }
         }
     }
@@ -247,8 +329,12 @@ impl Watcher for Checker {
         arguments: &[DataValue],
         touched: (u64, usize),
     ) -> Result<(), Stop> {
-        // The stand-ins overlook an address that points into a frame, unless they throw it or use it as a length.
-        for (position, argument) in arguments.iter().enumerate().filter(|(_, argument)| is_private(argument))
+        // The stand-ins overlook an address that points into a frame, unless they throw it or use
+        // it as a length.
+        for (position, argument) in arguments
+            .iter()
+            .enumerate()
+            .filter(|(_, argument)| is_private(argument))
         {
             let address = clif::to_bits(argument) as u64;
             let is_inside = !Memory::is_on_stack(address) || self.bytes(address, 0).is_some();
@@ -257,7 +343,10 @@ impl Watcher for Checker {
         }
         let (address, length) = touched;
         if length != 0 {
-            require(are_plain(self.existing_bytes(address, length)?), "it reads what is unspecified")?;
+            require(
+                are_plain(self.existing_bytes(address, length)?),
+                "it reads what is unspecified",
+            )?;
             self.write(address, length, |_| Content::Plain)?;
         }
         self.write(world::MEMORY, world::VOLATILE_BYTES, |_| Content::Plain)
@@ -293,7 +382,12 @@ mod tests {
             body.replace("; ", "\n")
         );
         let functions = cranelift_reader::parse_functions(&text).unwrap();
-        is_defined(&functions, 0, &[DataValue::I64(world::MEMORY as i64)], false)
+        is_defined(
+            &functions,
+            0,
+            &[DataValue::I64(world::MEMORY as i64)],
+            false,
+        )
     }
 
     /// One test has all the cases, because there is one world.

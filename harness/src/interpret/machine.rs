@@ -1,7 +1,8 @@
 //! Runs functions in the simulated world, on Cranelift's interpreter.
 //!
-//! The interpreter's `step` does all arithmetic. Memory, calls and exceptions are done here, because it
-//! knows only its own stack, and because they are where a function can break what its flags promise.
+//! The interpreter's `step` does all arithmetic. Memory, calls and exceptions are done here,
+//! because it knows only its own stack, and because they are where a function can break what its
+//! flags promise.
 
 use anyhow::{Context, Result, anyhow};
 use cranelift_codegen::data_value::DataValue;
@@ -46,7 +47,16 @@ pub fn simulate(
     arguments: &[DataValue],
     layout: u8,
 ) -> Result<Outcome> {
-    watch(functions, entry, arguments, Limits { layout, most_steps: MOST_STEPS }, &mut Nobody)
+    watch(
+        functions,
+        entry,
+        arguments,
+        Limits {
+            layout,
+            most_steps: MOST_STEPS,
+        },
+        &mut Nobody,
+    )
 }
 
 pub fn watch(
@@ -121,19 +131,29 @@ impl<'a> Machine<'a> {
         let address = |address: u64| vec![DataValue::I64(address as i64)];
         let results = match data {
             _ if data.opcode().is_call() => return self.call(inst, arguments),
-            InstructionData::StackAddr { stack_slot, offset, .. } => {
-                address(self.memory.slot(stack_slot).wrapping_add_signed(offset.into()))
-            }
+            InstructionData::StackAddr {
+                stack_slot, offset, ..
+            } => address(
+                self.memory
+                    .slot(stack_slot)
+                    .wrapping_add_signed(offset.into()),
+            ),
             InstructionData::FuncAddr { func_ref, .. } => {
                 address(self.code_address(spell(func, &func.dfg.ext_funcs[func_ref].name)))
             }
-            InstructionData::UnaryGlobalValue { global_value, .. } => match &func.global_values[global_value]
-            {
-                GlobalValueData::Symbol { name, offset, .. } if !self.names.contains(&spell(func, name)) => {
-                    address((world::symbol(&spell(func, name)) as u64).wrapping_add_signed(offset.bits()))
+            InstructionData::UnaryGlobalValue { global_value, .. } => {
+                match &func.global_values[global_value] {
+                    GlobalValueData::Symbol { name, offset, .. }
+                        if !self.names.contains(&spell(func, name)) =>
+                    {
+                        address(
+                            (world::symbol(&spell(func, name)) as u64)
+                                .wrapping_add_signed(offset.bits()),
+                        )
+                    }
+                    _ => return Err(anyhow!("cannot resolve {global_value}").into()),
                 }
-                _ => return Err(anyhow!("cannot resolve {global_value}").into()),
-            },
+            }
             _ if data.opcode().can_load() || data.opcode().can_store() => {
                 self.memory.access(func, inst, &arguments, self.watcher)?
             }
@@ -145,10 +165,15 @@ impl<'a> Machine<'a> {
             _ => match self.compute(inst, &arguments)? {
                 ControlFlow::Assign(results) => {
                     let lane_type = func.dfg.ctrl_typevar(inst).lane_type();
-                    results.into_iter().map(|result| canonical(data.opcode(), lane_type, result)).collect()
+                    results
+                        .into_iter()
+                        .map(|result| canonical(data.opcode(), lane_type, result))
+                        .collect()
                 }
                 ControlFlow::Continue => Vec::new(),
-                ControlFlow::ContinueAt(block, arguments) => return Ok(self.jump(block, arguments.to_vec())),
+                ControlFlow::ContinueAt(block, arguments) => {
+                    return Ok(self.jump(block, arguments.to_vec()));
+                }
                 ControlFlow::Return(results) => {
                     self.leave();
                     return Ok(self.return_to_caller(results.to_vec()));
@@ -164,9 +189,13 @@ impl<'a> Machine<'a> {
 
     fn compute(&mut self, inst: Inst, arguments: &[DataValue]) -> Result<ControlFlow<'a>, Stop> {
         let func = self.func();
-        let flow =
-            step(&mut self.state, DfgInstructionContext::new(inst, &func.dfg)).context("cannot interpret")?;
-        let results: &[_] = if let ControlFlow::Assign(results) = &flow { results } else { &[] };
+        let flow = step(&mut self.state, DfgInstructionContext::new(inst, &func.dfg))
+            .context("cannot interpret")?;
+        let results: &[_] = if let ControlFlow::Assign(results) = &flow {
+            results
+        } else {
+            &[]
+        };
         self.watcher.compute(func, inst, arguments, results)?;
         Ok(flow)
     }
@@ -176,8 +205,14 @@ impl<'a> Machine<'a> {
         if let Some(table) = func.dfg.insts[inst].exception_table() {
             return self.follow(*func.dfg.exception_tables[table].normal_return(), &results);
         }
-        self.state.current_frame_mut().set_all(func.dfg.inst_results(inst), results);
-        Next::Inst(func.layout.next_inst(inst).expect("a block ends in a terminator"))
+        self.state
+            .current_frame_mut()
+            .set_all(func.dfg.inst_results(inst), results);
+        Next::Inst(
+            func.layout
+                .next_inst(inst)
+                .expect("a block ends in a terminator"),
+        )
     }
 
     /// Takes an edge of a `try_call`. `produced` is its results or its payload.
@@ -185,15 +220,23 @@ impl<'a> Machine<'a> {
         let pool = &self.func().dfg.value_lists;
         let argument = |argument| match argument {
             BlockArg::Value(value) => self.state.current_frame().get(value).clone(),
-            BlockArg::TryCallRet(index) | BlockArg::TryCallExn(index) => produced[index as usize].clone(),
+            BlockArg::TryCallRet(index) | BlockArg::TryCallExn(index) => {
+                produced[index as usize].clone()
+            }
         };
         self.jump(edge.block(pool), edge.args(pool).map(argument).collect())
     }
 
     fn jump(&mut self, block: cranelift_codegen::ir::Block, arguments: Vec<DataValue>) -> Next {
         let func = self.func();
-        self.state.current_frame_mut().set_all(func.dfg.block_params(block), arguments);
-        Next::Inst(func.layout.first_inst(block).expect("a block ends in a terminator"))
+        self.state
+            .current_frame_mut()
+            .set_all(func.dfg.block_params(block), arguments);
+        Next::Inst(
+            func.layout
+                .first_inst(block)
+                .expect("a block ends in a terminator"),
+        )
     }
 
     fn enter(&mut self, func: &'a Function, arguments: Vec<DataValue>) -> Result<Next, Stop> {
@@ -203,7 +246,12 @@ impl<'a> Machine<'a> {
         self.watcher.enter(func, self.memory.next_slot())?;
         self.state.push_frame(func);
         self.memory.enter(func);
-        Ok(self.jump(func.layout.entry_block().context("a function has no body")?, arguments))
+        Ok(self.jump(
+            func.layout
+                .entry_block()
+                .context("a function has no body")?,
+            arguments,
+        ))
     }
 
     fn leave(&mut self) {
@@ -220,15 +268,22 @@ impl<'a> Machine<'a> {
     }
 
     fn code_address(&mut self, name: String) -> u64 {
-        let index = self.names.iter().position(|known| *known == name).unwrap_or(self.names.len());
-        self.names.extend((index == self.names.len()).then_some(name));
+        let index = self
+            .names
+            .iter()
+            .position(|known| *known == name)
+            .unwrap_or(self.names.len());
+        self.names
+            .extend((index == self.names.len()).then_some(name));
         CODE + index as u64
     }
 
     fn call(&mut self, inst: Inst, mut arguments: Vec<DataValue>) -> Result<Next, Stop> {
         let func = self.func();
-        let signature =
-            &func.dfg.signatures[func.dfg.call_signature(inst).context("cannot switch stacks")?];
+        let signature = &func.dfg.signatures[func
+            .dfg
+            .call_signature(inst)
+            .context("cannot switch stacks")?];
         let address = match func.dfg.insts[inst] {
             InstructionData::Call { func_ref, .. } | InstructionData::TryCall { func_ref, .. } => {
                 self.code_address(spell(func, &func.dfg.ext_funcs[func_ref].name))
@@ -236,7 +291,11 @@ impl<'a> Machine<'a> {
             _ => signed(&arguments.remove(0)) as u64,
         };
         let index = address.wrapping_sub(CODE) as usize;
-        let name = self.names.get(index).cloned().ok_or_else(|| broken("it calls what is no function"))?;
+        let name = self
+            .names
+            .get(index)
+            .cloned()
+            .ok_or_else(|| broken("it calls what is no function"))?;
         match func.dfg.insts[inst].opcode().is_return() {
             true => self.leave(),
             false => self.callers.push(inst),
@@ -253,14 +312,17 @@ impl<'a> Machine<'a> {
         } else {
             let (address, length) = UnknownFunction::touched_by(&name, &cells).unwrap_or_default();
             let mut touched = self.memory.bytes(address, length)?.to_vec();
-            self.watcher.call_outside(&name, &arguments, (address, length))?;
+            self.watcher
+                .call_outside(&name, &arguments, (address, length))?;
             let is_private = |address: usize| is_private(address as u64);
-            let exception = UnknownFunction { name, signature: signature.clone() }.call(
-                &mut cells,
-                &mut touched,
-                is_private,
-            );
-            self.memory.bytes(address, length)?.copy_from_slice(&touched);
+            let exception = UnknownFunction {
+                name,
+                signature: signature.clone(),
+            }
+            .call(&mut cells, &mut touched, is_private);
+            self.memory
+                .bytes(address, length)?
+                .copy_from_slice(&touched);
             if let Some(exception) = exception {
                 return self.throw(exception);
             }
@@ -272,9 +334,14 @@ impl<'a> Machine<'a> {
     fn throw(&mut self, world::Exception { tag, payload }: world::Exception) -> Result<Next, Stop> {
         while let Some(call) = self.callers.pop() {
             let dfg = &self.func().dfg;
-            let table = dfg.insts[call].exception_table().map(|table| &dfg.exception_tables[table]);
+            let table = dfg.insts[call]
+                .exception_table()
+                .map(|table| &dfg.exception_tables[table]);
             if let Some(edge) = table.and_then(|table| self.find_handler(table, tag)) {
-                return Ok(self.follow(edge, &payload.map(|word| clif::from_bits(word.into(), types::I64))));
+                return Ok(self.follow(
+                    edge,
+                    &payload.map(|word| clif::from_bits(word.into(), types::I64)),
+                ));
             }
             self.leave();
         }
@@ -305,7 +372,8 @@ impl<'a> Machine<'a> {
 /// What `enable_nan_canonicalization` makes of a result in native code.
 fn canonical(opcode: Opcode, lane_type: Type, result: DataValue) -> DataValue {
     use Opcode::{
-        Ceil, Fadd, Fdemote, Fdiv, Floor, Fma, Fmax, Fmin, Fmul, Fpromote, Fsub, Nearest, Sqrt, Trunc,
+        Ceil, Fadd, Fdemote, Fdiv, Floor, Fma, Fmax, Fmin, Fmul, Fpromote, Fsub, Nearest, Sqrt,
+        Trunc,
     };
     let is_arithmetic = matches!(
         opcode,
@@ -330,7 +398,9 @@ fn canonical(opcode: Opcode, lane_type: Type, result: DataValue) -> DataValue {
             for lane in bytes.chunks_mut(lane_type.bytes() as usize) {
                 if <[u8; 4]>::try_from(&*lane).is_ok_and(|bits| f32::from_le_bytes(bits).is_nan()) {
                     lane.copy_from_slice(&Ieee32::NAN.bits().to_le_bytes());
-                } else if <[u8; 8]>::try_from(&*lane).is_ok_and(|bits| f64::from_le_bytes(bits).is_nan()) {
+                } else if <[u8; 8]>::try_from(&*lane)
+                    .is_ok_and(|bits| f64::from_le_bytes(bits).is_nan())
+                {
                     lane.copy_from_slice(&Ieee64::NAN.bits().to_le_bytes());
                 }
             }

@@ -1,12 +1,13 @@
-//! The interpreter's memory: the world's page, and slots that lie far apart. It notices when an access
-//! breaks what its flags promise.
+//! The interpreter's memory: the world's page, and slots that lie far apart. It notices when an
+//! access breaks what its flags promise.
 
 use std::collections::HashMap;
 
 use anyhow::anyhow;
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::{
-    AtomicRmwOp, Endianness, Function, Inst, InstructionData, LibCall, MemFlagsData, Opcode, StackSlot, types,
+    AtomicRmwOp, Endianness, Function, Inst, InstructionData, LibCall, MemFlagsData, Opcode,
+    StackSlot, types,
 };
 
 use super::stop::{Stop, broken};
@@ -38,17 +39,25 @@ struct Frame {
 
 impl Memory {
     pub fn new(layout: u8) -> Self {
-        Self { layout, slots: vec![Vec::new(); layout.into()], frames: Vec::new(), page: world::Page }
+        Self {
+            layout,
+            slots: vec![Vec::new(); layout.into()],
+            frames: Vec::new(),
+            page: world::Page,
+        }
     }
 
     pub fn is_on_stack(address: u64) -> bool {
         address.wrapping_sub(STACK - SLOT_SPACING) < 1 << 44
     }
 
-    /// Under layout 0, the number of the slot that `address` is nearest to, and its offset from there.
+    /// Under layout 0, the number of the slot that `address` is nearest to, and its offset from
+    /// there.
     pub fn nearest_slot(address: u64) -> Option<(usize, i64)> {
         let slot = address.wrapping_sub(STACK - SLOT_SPACING / 2) / SLOT_SPACING;
-        let offset = address.wrapping_sub(STACK).wrapping_sub(slot * SLOT_SPACING);
+        let offset = address
+            .wrapping_sub(STACK)
+            .wrapping_sub(slot * SLOT_SPACING);
         Self::is_on_stack(address).then_some((slot as usize, offset as i64))
     }
 
@@ -59,7 +68,11 @@ impl Memory {
 
     pub fn enter(&mut self, func: &Function) {
         let first_slot = self.slots.len();
-        self.frames.push(Frame { first_slot, slot_count: func.sized_stack_slots.len(), ..Frame::default() });
+        self.frames.push(Frame {
+            first_slot,
+            slot_count: func.sized_stack_slots.len(),
+            ..Frame::default()
+        });
         self.slots.extend(
             func.sized_stack_slots
                 .values()
@@ -68,21 +81,28 @@ impl Memory {
     }
 
     pub fn leave(&mut self) {
-        let Some(frame) = self.frames.pop() else { return };
+        let Some(frame) = self.frames.pop() else {
+            return;
+        };
         self.slots[frame.first_slot..][..frame.slot_count].fill(Vec::new());
         self.slots.truncate(frame.first_slot.max(FRESH_SLOTS));
     }
 
     pub fn slot(&self, slot: StackSlot) -> u64 {
         let first = self.frames.last().map_or(0, |frame| frame.first_slot);
-        STACK + (first as u64 + u64::from(slot.as_u32())) * SLOT_SPACING + 64 * u64::from(self.layout)
+        STACK
+            + (first as u64 + u64::from(slot.as_u32())) * SLOT_SPACING
+            + 64 * u64::from(self.layout)
     }
 
     fn find(&mut self, address: u64, length: usize) -> Option<&mut [u8]> {
         let (bytes, offset) = match Self::is_on_stack(address) {
             true => {
                 let offset = address.wrapping_sub(STACK + 64 * u64::from(self.layout));
-                (&mut **self.slots.get_mut((offset / SLOT_SPACING) as usize)?, offset % SLOT_SPACING)
+                (
+                    &mut **self.slots.get_mut((offset / SLOT_SPACING) as usize)?,
+                    offset % SLOT_SPACING,
+                )
             }
             false => (self.page.bytes(), address.wrapping_sub(world::MEMORY)),
         };
@@ -94,7 +114,8 @@ impl Memory {
         if length == 0 {
             Ok(&mut [])
         } else {
-            self.find(address, length).ok_or_else(|| broken("it passes a bad pointer"))
+            self.find(address, length)
+                .ok_or_else(|| broken("it passes a bad pointer"))
         }
     }
 
@@ -109,7 +130,11 @@ impl Memory {
         let holds = promised
             .into_iter()
             .all(|(address, byte)| self.find(address, 1).is_none_or(|bytes| bytes[0] == byte));
-        if holds { Ok(()) } else { Err(broken("`readonly` memory changes")) }
+        if holds {
+            Ok(())
+        } else {
+            Err(broken("`readonly` memory changes"))
+        }
     }
 
     pub fn libcall(
@@ -121,8 +146,8 @@ impl Memory {
         let &mut [first, second, length, ..] = cells else {
             return Err(anyhow!("cannot interpret {libcall}").into());
         };
-        let [to, from, length] =
-            [first, second, length].map(|cell| clif::to_bits(&world::from_cell(&cell, types::I64)) as u64);
+        let [to, from, length] = [first, second, length]
+            .map(|cell| clif::to_bits(&world::from_cell(&cell, types::I64)) as u64);
         match libcall {
             LibCall::Memcpy if to != from && to.abs_diff(from) < length => {
                 return Err(broken("`Memcpy` overlaps"));
@@ -157,10 +182,14 @@ impl Memory {
     ) -> Result<Vec<DataValue>, Stop> {
         let (data, result) = (
             func.dfg.insts[inst],
-            func.dfg.inst_results(inst).first().map(|&result| func.dfg.value_type(result)),
+            func.dfg
+                .inst_results(inst)
+                .first()
+                .map(|&result| func.dfg.value_type(result)),
         );
-        let (opcode, unsupported) =
-            (data.opcode(), || Stop::from(anyhow!("cannot interpret {}", data.opcode())));
+        let (opcode, unsupported) = (data.opcode(), || {
+            Stop::from(anyhow!("cannot interpret {}", data.opcode()))
+        });
         let flags = func.dfg.mem_flags[data.memflags().ok_or_else(unsupported)?];
         let address = (clif::to_bits(&arguments[usize::from(result.is_none())]) as u64)
             .wrapping_add_signed(data.load_store_offset().unwrap_or(0).into());
@@ -184,15 +213,27 @@ impl Memory {
             }
         };
         let written = match data {
-            InstructionData::AtomicCas { .. } | InstructionData::AtomicRmw { .. } => arguments.last(),
+            InstructionData::AtomicCas { .. } | InstructionData::AtomicRmw { .. } => {
+                arguments.last()
+            }
             _ => arguments.first().filter(|_| result.is_none()),
         };
-        watcher.access(func, &Access { flags, address, size, reads: result.is_some(), written })?;
+        watcher.access(
+            func,
+            &Access {
+                flags,
+                address,
+                size,
+                reads: result.is_some(),
+                written,
+            },
+        )?;
         let Some(bytes) = self.find(address, size) else {
             let code = flags.trap_code().filter(|_| !Self::is_on_stack(address));
-            return Err(code.map_or(broken("an access that cannot trap is out of bounds"), |code| {
-                Stop::Outcome(Outcome::Trapped(code, func.srcloc(inst)))
-            }));
+            return Err(code.map_or(
+                broken("an access that cannot trap is out of bounds"),
+                |code| Stop::Outcome(Outcome::Trapped(code, func.srcloc(inst))),
+            ));
         };
 
         let mut old = [0; 16];
@@ -202,8 +243,14 @@ impl Memory {
         let operand = |position: usize| clif::to_bits(&arguments[position]);
         let new = match data {
             InstructionData::AtomicCas { .. } if old == operand(1) => operand(2),
-            InstructionData::AtomicRmw { op: AtomicRmwOp::Add, .. } => old.wrapping_add(operand(1)),
-            InstructionData::AtomicRmw { op: AtomicRmwOp::Xchg, .. } => operand(1),
+            InstructionData::AtomicRmw {
+                op: AtomicRmwOp::Add,
+                ..
+            } => old.wrapping_add(operand(1)),
+            InstructionData::AtomicRmw {
+                op: AtomicRmwOp::Xchg,
+                ..
+            } => operand(1),
             InstructionData::AtomicRmw { .. } => return Err(unsupported()),
             _ if result.is_none() => operand(0),
             _ => old,
@@ -236,13 +283,19 @@ impl Memory {
         if flags.aligned() && !address.is_multiple_of(bytes.len() as u64) {
             return Err(broken("an `aligned` access is not"));
         }
-        let Some(frame) = self.frames.last_mut() else { return Ok(()) };
+        let Some(frame) = self.frames.last_mut() else {
+            return Ok(());
+        };
         for (address, &byte) in (address..).zip(bytes) {
             if flags.readonly() {
                 frame.readonly.insert(address, byte);
             }
-            let region = flags.alias_region().map(|region| func.dfg.alias_regions[region].user_id);
-            if region.is_some_and(|region| *frame.regions.entry(address).or_insert(region) != region) {
+            let region = flags
+                .alias_region()
+                .map(|region| func.dfg.alias_regions[region].user_id);
+            if region
+                .is_some_and(|region| *frame.regions.entry(address).or_insert(region) != region)
+            {
                 return Err(broken("two alias regions overlap"));
             }
         }

@@ -23,17 +23,27 @@ use crate::panics;
 pub fn call(functions: &[Function], name: &str, arguments: &[DataValue]) -> Result<Outcome> {
     let mut store = FunctionStore::default();
     for func in functions {
-        ensure!(store.index_of(&func.name.to_string()).is_none(), "two functions are named {}", func.name);
+        ensure!(
+            store.index_of(&func.name.to_string()).is_none(),
+            "two functions are named {}",
+            func.name
+        );
         store.add(func.name.to_string(), func);
     }
-    let state = InterpreterState::default().with_function_store(store).with_libcall_handler(round);
+    let state = InterpreterState::default()
+        .with_function_store(store)
+        .with_libcall_handler(round);
     let result = panics::catch(|| Interpreter::new(state).call_by_name(name, arguments));
-    Ok(match result.map_err(|panic| anyhow!("the interpreter panics: {panic}"))?? {
-        ControlFlow::Return(results) => Outcome::Returned(results.to_vec()),
-        ControlFlow::Trap(CraneliftTrap::User(code)) => Outcome::Trapped(code, SourceLoc::default()),
-        ControlFlow::Trap(trap) => Outcome::Crashed(trap.to_string()),
-        other => bail!("the interpreter stopped at {other:?}"),
-    })
+    Ok(
+        match result.map_err(|panic| anyhow!("the interpreter panics: {panic}"))?? {
+            ControlFlow::Return(results) => Outcome::Returned(results.to_vec()),
+            ControlFlow::Trap(CraneliftTrap::User(code)) => {
+                Outcome::Trapped(code, SourceLoc::default())
+            }
+            ControlFlow::Trap(trap) => Outcome::Crashed(trap.to_string()),
+            other => bail!("the interpreter stopped at {other:?}"),
+        },
+    )
 }
 
 /// The only libcalls that Cranelift's runner provides.

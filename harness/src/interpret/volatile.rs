@@ -1,9 +1,11 @@
 //! Compares the volatile accesses of two versions of a program, which native code does not show.
 //!
-//! Both must make the same ones in the same order, each with the same memory and after the same outside calls.
+//! Both must make the same ones in the same order, each with the same memory and after the same
+//! outside calls.
 //!
-//! An optimised function may have lost all its alias regions, so its accesses are told by their addresses. Only
-//! those bytes of the page are compared that the original uses in no other way than as volatile.
+//! An optimised function may have lost all its alias regions, so its accesses are told by their
+//! addresses. Only those bytes of the page are compared that the original uses in no other way than
+//! as volatile.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -37,7 +39,11 @@ struct Event {
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self.written {
-            Some(bits) => write!(f, "a {}-byte store of {bits:#x} to {:#x}", self.size, self.address),
+            Some(bits) => write!(
+                f,
+                "a {}-byte store of {bits:#x} to {:#x}",
+                self.size, self.address
+            ),
             None => write!(f, "a {}-byte load from {:#x}", self.size, self.address),
         }
     }
@@ -63,16 +69,26 @@ impl<'a> VolatileAccesses<'a> {
     ) -> Option<Self> {
         let mut log = Log::new(regions, None, MOST_EVENTS);
         let is_complete = log.run(functions, entry, arguments, MOST_STEPS)?;
-        let Log { mut events, ordinary, .. } = log;
+        let Log {
+            mut events,
+            ordinary,
+            ..
+        } = log;
         // An access that is left out takes all its bytes with it, and so perhaps other accesses.
         let mut unwatched = ordinary;
-        while let Some(position) =
-            events.iter().position(|event| bytes(event).any(|byte| unwatched.contains(&byte)))
+        while let Some(position) = events
+            .iter()
+            .position(|event| bytes(event).any(|byte| unwatched.contains(&byte)))
         {
             unwatched.extend(bytes(&events.remove(position)));
         }
         let watched = events.iter().flat_map(bytes).collect();
-        Some(Self { regions, events, watched, is_complete })
+        Some(Self {
+            regions,
+            events,
+            watched,
+            is_complete,
+        })
     }
 
     /// How the same call of the optimised `functions` differs. The world must have been reset.
@@ -89,12 +105,20 @@ impl<'a> VolatileAccesses<'a> {
         let mut log = Log::new(self.regions, Some(&self.watched), wanted);
         log.run(functions, entry, arguments, SLOWDOWN * MOST_STEPS)?;
 
-        let position = (0..wanted).find(|&position| self.events.get(position) != log.events.get(position))?;
+        let position =
+            (0..wanted).find(|&position| self.events.get(position) != log.events.get(position))?;
         let describe = |event: Option<&Event>| event.map_or("nothing".to_owned(), Event::to_string);
         let old = describe(self.events.get(position));
         let new = describe(log.events.get(position));
-        let new = if old == new { "it at another moment" } else { &new };
-        Some(format!("made {old} as volatile access {}, and now makes {new}", position + 1))
+        let new = if old == new {
+            "it at another moment"
+        } else {
+            &new
+        };
+        Some(format!(
+            "made {old} as volatile access {}, and now makes {new}",
+            position + 1
+        ))
     }
 }
 
@@ -115,7 +139,13 @@ struct Log<'a> {
 
 impl<'a> Log<'a> {
     fn new(regions: &'a [u32], watched: Option<&'a HashSet<u64>>, most_events: usize) -> Self {
-        Self { regions, watched, most_events, events: Vec::new(), ordinary: HashSet::new() }
+        Self {
+            regions,
+            watched,
+            most_events,
+            events: Vec::new(),
+            ordinary: HashSet::new(),
+        }
     }
 
     /// Returns whether the call ended.
@@ -126,7 +156,18 @@ impl<'a> Log<'a> {
         arguments: &[DataValue],
         most_steps: u64,
     ) -> Option<bool> {
-        match machine::watch(functions, entry, arguments, Limits { layout: 0, most_steps }, self).ok()? {
+        match machine::watch(
+            functions,
+            entry,
+            arguments,
+            Limits {
+                layout: 0,
+                most_steps,
+            },
+            self,
+        )
+        .ok()?
+        {
             Outcome::Crashed(_) | Outcome::RanOutOfStack => None,
             outcome => Some(outcome != Outcome::RanOutOfTime),
         }
@@ -147,7 +188,10 @@ fn has_regions(func: &Function) -> bool {
 impl Watcher for Log<'_> {
     fn access(&mut self, func: &Function, access: &Access) -> Result<(), Stop> {
         let &Access { address, size, .. } = access;
-        let region = access.flags.alias_region().map(|region| func.dfg.alias_regions[region].user_id);
+        let region = access
+            .flags
+            .alias_region()
+            .map(|region| func.dfg.alias_regions[region].user_id);
         let is_volatile = region.is_some_and(|region| self.regions.contains(&region));
         let is_event = match self.watched {
             None => is_volatile && !Memory::is_on_stack(address),
@@ -157,10 +201,22 @@ impl Watcher for Log<'_> {
             self.note_ordinary(address, size);
             return Ok(());
         }
-        let written = access.written.map(|value| clif::to_bits(value) & (u128::MAX >> (128 - 8 * size)));
+        let written = access
+            .written
+            .map(|value| clif::to_bits(value) & (u128::MAX >> (128 - 8 * size)));
         let memory_hash = world::with_memory(|memory| world::hash(&*memory));
-        self.events.push(Event { address, size, written, outside_calls: world::trace(), memory_hash });
-        if self.events.len() == self.most_events { Err(Stop::Outcome(Outcome::RanOutOfTime)) } else { Ok(()) }
+        self.events.push(Event {
+            address,
+            size,
+            written,
+            outside_calls: world::trace(),
+            memory_hash,
+        });
+        if self.events.len() == self.most_events {
+            Err(Stop::Outcome(Outcome::RanOutOfTime))
+        } else {
+            Ok(())
+        }
     }
 
     fn libcall(&mut self, libcall: LibCall, to: u64, from: u64, length: usize) -> Result<(), Stop> {

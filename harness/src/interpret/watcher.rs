@@ -41,11 +41,18 @@ pub trait Watcher {
     }
 
     /// A libcall has returned. `from` is the byte of a `Memset`.
-    fn libcall(&mut self, _libcall: LibCall, _to: u64, _from: u64, _length: usize) -> Result<(), Stop> {
+    fn libcall(
+        &mut self,
+        _libcall: LibCall,
+        _to: u64,
+        _from: u64,
+        _length: usize,
+    ) -> Result<(), Stop> {
         Ok(())
     }
 
-    /// A function that is not defined is about to be called, and will read and overwrite the bytes `touched`.
+    /// A function that is not defined is about to be called, and will read and overwrite the bytes
+    /// `touched`.
     fn call_outside(
         &mut self,
         _name: &str,

@@ -39,16 +39,26 @@ pub(super) struct Running<'a> {
 }
 
 pub(super) enum Interruption {
-    Signal { number: c_int, pc: usize, address: usize },
+    Signal {
+        number: c_int,
+        pc: usize,
+        address: usize,
+    },
     Uncaught(Exception),
 }
 
 impl Executable {
-    /// Calls the entry at `position`, for at most `limit` of processor time. With a limit, this must be
-    /// the only thread.
-    pub fn call(&self, position: usize, arguments: &[DataValue], limit: Option<Duration>) -> Outcome {
+    /// Calls the entry at `position`, for at most `limit` of processor time. With a limit, this
+    /// must be the only thread.
+    pub fn call(
+        &self,
+        position: usize,
+        arguments: &[DataValue],
+        limit: Option<Duration>,
+    ) -> Outcome {
         let (callee, trampoline, signature) = &self.entries[&position];
-        let [callee, trampoline] = [callee, trampoline].map(|&id| self.module.get_finalized_function(id));
+        let [callee, trampoline] =
+            [callee, trampoline].map(|&id| self.module.get_finalized_function(id));
         let mut cells = world::to_cells(arguments, signature);
         let failure = self.call_guarded(trampoline, callee, &mut cells, limit);
         failure.unwrap_or_else(|| Outcome::Returned(world::from_cells(&cells, &signature.returns)))
@@ -62,23 +72,34 @@ impl Executable {
         limit: Option<Duration>,
     ) -> Option<Outcome> {
         let running = Running::new(Some(self));
-        // SAFETY: the glue was built for this signature. The callee is the user's, and may do what it likes.
-        Some(match unsafe { running.guard(trampoline, callee, cells.as_mut_ptr(), limit) }? {
-            Interruption::Uncaught(Exception { tag, payload }) => Outcome::Threw { tag, payload },
-            Interruption::Signal { number: libc::SIGVTALRM, .. } => Outcome::RanOutOfTime,
-            Interruption::Signal { number: libc::SIGSEGV | libc::SIGBUS, address, .. }
-                if running.is_on_stack(address) =>
-            {
-                Outcome::RanOutOfStack
-            }
-            Interruption::Signal { number, pc, .. } => {
-                self.trap_or_crash(pc, crate::native::workers::signal_name(number))
-            }
-        })
+        // SAFETY: the glue was built for this signature. The callee is the user's, and may do what
+        // it likes.
+        Some(
+            match unsafe { running.guard(trampoline, callee, cells.as_mut_ptr(), limit) }? {
+                Interruption::Uncaught(Exception { tag, payload }) => {
+                    Outcome::Threw { tag, payload }
+                }
+                Interruption::Signal {
+                    number: libc::SIGVTALRM,
+                    ..
+                } => Outcome::RanOutOfTime,
+                Interruption::Signal {
+                    number: libc::SIGSEGV | libc::SIGBUS,
+                    address,
+                    ..
+                } if running.is_on_stack(address) => Outcome::RanOutOfStack,
+                Interruption::Signal { number, pc, .. } => {
+                    self.trap_or_crash(pc, crate::native::workers::signal_name(number))
+                }
+            },
+        )
     }
 
     fn trap_or_crash(&self, pc: usize, cause: String) -> Outcome {
-        self.trap_at(pc).map_or(Outcome::Crashed(cause), |(code, location)| Outcome::Trapped(code, location))
+        self.trap_at(pc)
+            .map_or(Outcome::Crashed(cause), |(code, location)| {
+                Outcome::Trapped(code, location)
+            })
     }
 }
 
@@ -87,21 +108,31 @@ impl Executable {
 /// # Safety
 ///
 /// No frame of `work` may own anything.
-pub(super) unsafe fn survive<T>(limit: Option<Duration>, mut work: impl FnMut() -> T) -> Result<T, c_int> {
+pub(super) unsafe fn survive<T>(
+    limit: Option<Duration>,
+    mut work: impl FnMut() -> T,
+) -> Result<T, c_int> {
     unsafe extern "C" fn enter(work: &mut &mut dyn FnMut()) {
         work();
     }
     static TRAMPOLINE: LazyLock<usize> = LazyLock::new(|| {
-        compile_glue(|isa| glue::trampoline(isa, &glue::of_pointers(isa, 1, isa.default_call_conv())))
-            as usize
+        compile_glue(|isa| {
+            glue::trampoline(isa, &glue::of_pointers(isa, 1, isa.default_call_conv()))
+        }) as usize
     });
 
     let mut result = None;
     let mut work: &mut dyn FnMut() = &mut || result = Some(work());
     let mut cell = world::to_cell(&DataValue::I64(&raw mut work as i64));
     // SAFETY: the trampoline passes the pointer in the cell to `enter`.
-    let interruption =
-        unsafe { Running::new(None).guard(*TRAMPOLINE as *const u8, enter as *const u8, &mut cell, limit) };
+    let interruption = unsafe {
+        Running::new(None).guard(
+            *TRAMPOLINE as *const u8,
+            enter as *const u8,
+            &mut cell,
+            limit,
+        )
+    };
     match interruption {
         Some(Interruption::Signal { number, .. }) => Err(number),
         _ => Ok(result.expect("the work returned")),
@@ -110,7 +141,11 @@ pub(super) unsafe fn survive<T>(limit: Option<Duration>, mut work: impl FnMut() 
 
 impl<'a> Running<'a> {
     fn new(executable: Option<&'a Executable>) -> Self {
-        Self { executable, recovery: Default::default(), interruption: Cell::new(None) }
+        Self {
+            executable,
+            recovery: Default::default(),
+            interruption: Cell::new(None),
+        }
     }
 
     /// Makes the call, and returns what cut it short.
@@ -136,7 +171,8 @@ impl<'a> Running<'a> {
     }
 
     pub(super) fn executable(&self) -> &Executable {
-        self.executable.expect("only compiled code calls stubs and throws")
+        self.executable
+            .expect("only compiled code calls stubs and throws")
     }
 
     /// The call in progress on this thread. It must not be kept beyond that call.
@@ -153,7 +189,11 @@ impl<'a> Running<'a> {
     ///
     /// No frame between here and the guard may own anything.
     pub(super) unsafe fn abandon(&self, interruption: Interruption) -> ! {
-        let [pc, sp, fp] = [self.recovery[0].replace(0), self.recovery[1].get(), self.recovery[2].get()];
+        let [pc, sp, fp] = [
+            self.recovery[0].replace(0),
+            self.recovery[1].get(),
+            self.recovery[2].get(),
+        ];
         self.interruption.set(Some(interruption));
         // SAFETY: the guard is still running, so its handler expects exactly these.
         unsafe { Handler { pc, sp, fp }.resume_tailcc(0, 0) }
@@ -161,12 +201,24 @@ impl<'a> Running<'a> {
 }
 
 /// What a stub calls.
-pub(super) unsafe extern "C" fn call_unknown(unknown: &UnknownFunction, cells: *mut u128, frame: usize) {
-    let Some(running) = Running::current() else { return };
-    let count = unknown.signature.params.len().max(unknown.signature.returns.len());
-    let is_private = |address| running.is_on_stack(address) || running.executable().is_function(address);
+pub(super) unsafe extern "C" fn call_unknown(
+    unknown: &UnknownFunction,
+    cells: *mut u128,
+    frame: usize,
+) {
+    let Some(running) = Running::current() else {
+        return;
+    };
+    let count = unknown
+        .signature
+        .params
+        .len()
+        .max(unknown.signature.returns.len());
+    let is_private =
+        |address| running.is_on_stack(address) || running.executable().is_function(address);
     let mut copy = [0; world::MOST_TOUCHED];
-    // SAFETY: the stub has that many cells and passes its own frame, and a bad pointer's fault is caught.
+    // SAFETY: the stub has that many cells and passes its own frame, and a bad pointer's fault is
+    // caught.
     unsafe {
         let cells = std::slice::from_raw_parts_mut(cells, count);
         let (address, length) =
@@ -198,13 +250,22 @@ fn compile_glue(build: impl Fn(&dyn TargetIsa) -> Function) -> *const u8 {
 /// Compiles the guard, and installs the signal handlers that rely on it.
 static GUARD: LazyLock<Guard> = LazyLock::new(|| {
     let guard = compile_glue(glue::guard);
-    for signal in [libc::SIGILL, libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGTRAP, libc::SIGVTALRM] {
-        // SAFETY: the handler has the type that `SA_SIGINFO` asks for. It does not return to unblock its
-        // signal, hence `SA_NODEFER`; Rust gives each thread the stack that `SA_ONSTACK` needs.
+    for signal in [
+        libc::SIGILL,
+        libc::SIGSEGV,
+        libc::SIGBUS,
+        libc::SIGFPE,
+        libc::SIGTRAP,
+        libc::SIGVTALRM,
+    ] {
+        // SAFETY: the handler has the type that `SA_SIGINFO` asks for. It does not return to
+        // unblock its signal, hence `SA_NODEFER`; Rust gives each thread the stack that
+        // `SA_ONSTACK` needs.
         unsafe {
             let mut action: libc::sigaction = std::mem::zeroed();
             action.sa_sigaction = on_signal as *const () as usize;
-            action.sa_flags = libc::SA_SIGINFO | libc::SA_NODEFER | libc::SA_ONSTACK | libc::SA_RESTART;
+            action.sa_flags =
+                libc::SA_SIGINFO | libc::SA_NODEFER | libc::SA_ONSTACK | libc::SA_RESTART;
             libc::sigaction(signal, &action, std::ptr::null_mut());
         }
     }
@@ -213,7 +274,8 @@ static GUARD: LazyLock<Guard> = LazyLock::new(|| {
 });
 
 unsafe extern "C" fn on_signal(number: c_int, info: &libc::siginfo_t, context: *const c_void) {
-    // SAFETY: the kernel passes a valid context. Compiled code, and the host code that it calls, own nothing.
+    // SAFETY: the kernel passes a valid context. Compiled code, and the host code that it calls,
+    // own nothing.
     unsafe {
         match Running::current() {
             Some(running) => running.abandon(Interruption::Signal {
@@ -241,12 +303,18 @@ fn program_counter(context: &libc::ucontext_t) -> usize {
 
 /// The timer repeats, in case it first fires before the guard is ready. Zero stops it.
 fn set_timer(period: Duration) {
-    let period = libc::timeval { tv_sec: period.as_secs() as _, tv_usec: period.subsec_micros() as _ };
+    let period = libc::timeval {
+        tv_sec: period.as_secs() as _,
+        tv_usec: period.subsec_micros() as _,
+    };
     // SAFETY: the structure is valid, and the old one is not asked for.
     unsafe {
         libc::setitimer(
             libc::ITIMER_VIRTUAL,
-            &libc::itimerval { it_interval: period, it_value: period },
+            &libc::itimerval {
+                it_interval: period,
+                it_value: period,
+            },
             std::ptr::null_mut(),
         )
     };

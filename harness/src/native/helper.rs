@@ -1,4 +1,5 @@
-//! A process that works for this one. The two share a file, and talk through its standard input and output.
+//! A process that works for this one. The two share a file, and talk through its standard input and
+//! output.
 //!
 //! It never outlives this process, even in an endless loop.
 
@@ -42,9 +43,17 @@ impl Helper {
             command.pre_exec(move || {
                 #[cfg(target_os = "linux")]
                 libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-                libc::setrlimit(libc::RLIMIT_CORE, &libc::rlimit { rlim_cur: 0, rlim_max: 0 });
+                libc::setrlimit(
+                    libc::RLIMIT_CORE,
+                    &libc::rlimit {
+                        rlim_cur: 0,
+                        rlim_max: 0,
+                    },
+                );
                 // `dup2` leaves a descriptor that already has this number to be closed by `exec`.
-                if libc::dup2(descriptor, SHARED_FILE) < 0 || libc::fcntl(SHARED_FILE, libc::F_SETFD, 0) < 0 {
+                if libc::dup2(descriptor, SHARED_FILE) < 0
+                    || libc::fcntl(SHARED_FILE, libc::F_SETFD, 0) < 0
+                {
                     return Err(io::Error::last_os_error());
                 }
                 Ok(())
@@ -52,16 +61,27 @@ impl Helper {
         };
         let id = command.spawn()?.id() as libc::pid_t;
         RUNNING.with_borrow_mut(|running| running.push(id));
-        Ok(Self { id, channel, shared, errors })
+        Ok(Self {
+            id,
+            channel,
+            shared,
+            errors,
+        })
     }
 
     /// False in a worker for the helpers of its parent, which it must leave alone.
     pub fn is_ours(&self) -> bool {
-        RUNNING.try_with(|running| running.borrow().contains(&self.id)).unwrap_or(false)
+        RUNNING
+            .try_with(|running| running.borrow().contains(&self.id))
+            .unwrap_or(false)
     }
 
     pub fn has_output_within(&self, wait: Duration) -> bool {
-        let mut request = libc::pollfd { fd: self.channel.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        let mut request = libc::pollfd {
+            fd: self.channel.as_raw_fd(),
+            events: libc::POLLIN,
+            revents: 0,
+        };
         // SAFETY: there is one request.
         unsafe { libc::poll(&mut request, 1, wait.as_millis() as c_int) > 0 }
     }
@@ -69,7 +89,8 @@ impl Helper {
     /// Sends the signal of a timer that has run out.
     pub fn interrupt(&self) {
         if self.is_ours() {
-            // SAFETY: the process is a child that has not been waited for, so the number is still its own.
+            // SAFETY: the process is a child that has not been waited for, so the number is still
+            // its own.
             unsafe { libc::kill(self.id, libc::SIGVTALRM) };
         }
     }
@@ -91,8 +112,14 @@ impl Helper {
     /// The last line that it wrote to standard error.
     pub fn last_words(&mut self) -> String {
         let mut text = String::new();
-        _ = self.errors.rewind().and_then(|()| self.errors.read_to_string(&mut text));
-        text.lines().next_back().unwrap_or("it gave no reason").to_owned()
+        _ = self
+            .errors
+            .rewind()
+            .and_then(|()| self.errors.read_to_string(&mut text));
+        text.lines()
+            .next_back()
+            .unwrap_or("it gave no reason")
+            .to_owned()
     }
 }
 

@@ -36,7 +36,8 @@ pub struct Executable {
     /// By position in the set: the function, its trampoline and its signature.
     pub(super) entries: HashMap<usize, (FuncId, FuncId, Signature)>,
     traps: Vec<(FuncId, TrapSites)>,
-    /// In the simulated world a function that cannot be compiled or called only crashes. This is why, by position.
+    /// In the simulated world a function that cannot be compiled or called only crashes. This is
+    /// why, by position.
     failures: BTreeMap<usize, String>,
     /// Boxed, because stubs hold their addresses.
     unknown_functions: HashMap<(String, Signature), (FuncId, Box<UnknownFunction>)>,
@@ -69,13 +70,28 @@ impl Executable {
         Ok(this)
     }
 
-    fn define_all(&mut self, functions: &[Function], entries: &[usize], outside: Outside) -> Result<()> {
+    fn define_all(
+        &mut self,
+        functions: &[Function],
+        entries: &[usize],
+        outside: Outside,
+    ) -> Result<()> {
         let (mut ids, mut names) = (Vec::new(), HashMap::new());
         for func in functions {
-            ensure!(func.layout.entry_block().is_some(), "{} has no body", func.name);
+            ensure!(
+                func.layout.entry_block().is_some(),
+                "{} has no body",
+                func.name
+            );
             ids.push(self.module.declare_anonymous_function(&func.signature)?);
-            let is_new = names.insert(func.name.to_string(), ids[ids.len() - 1]).is_none();
-            ensure!(is_new || outside == Outside::Simulated, "two functions are named {}", func.name);
+            let is_new = names
+                .insert(func.name.to_string(), ids[ids.len() - 1])
+                .is_none();
+            ensure!(
+                is_new || outside == Outside::Simulated,
+                "two functions are named {}",
+                func.name
+            );
         }
         let mut context = Context::new();
         for (position, (func, &id)) in functions.iter().zip(&ids).enumerate() {
@@ -96,8 +112,10 @@ impl Executable {
             }
         }
         let mut trampolines = HashMap::new();
-        for &position in
-            entries.iter().filter(|position| !self.failures.contains_key(position)).collect::<Vec<_>>()
+        for &position in entries
+            .iter()
+            .filter(|position| !self.failures.contains_key(position))
+            .collect::<Vec<_>>()
         {
             let Function { name, stencil, .. } = &functions[position];
             if !world::fits_cells(&stencil.signature) {
@@ -108,11 +126,14 @@ impl Executable {
             }
             let trampoline = match trampolines.entry(&stencil.signature) {
                 Entry::Occupied(entry) => *entry.get(),
-                Entry::Vacant(entry) => {
-                    *entry.insert(self.add_glue(glue::trampoline(self.module.isa(), &stencil.signature))?)
-                }
+                Entry::Vacant(entry) => *entry.insert(
+                    self.add_glue(glue::trampoline(self.module.isa(), &stencil.signature))?,
+                ),
             };
-            self.entries.insert(position, (ids[position], trampoline, stencil.signature.clone()));
+            self.entries.insert(
+                position,
+                (ids[position], trampoline, stencil.signature.clone()),
+            );
         }
         Ok(self.module.finalize_definitions()?)
     }
@@ -125,19 +146,30 @@ impl Executable {
     fn define(&mut self, id: FuncId, func: Function, context: &mut Context) -> Result<()> {
         context.clear();
         context.func = func;
-        self.module.define_function(id, context).map_err(|error| match error {
-            ModuleError::Compilation(error) => anyhow!(error),
-            error => anyhow!(error),
-        })?;
-        let buffer = &context.compiled_code().expect("it was just compiled").buffer;
+        self.module
+            .define_function(id, context)
+            .map_err(|error| match error {
+                ModuleError::Compilation(error) => anyhow!(error),
+                error => anyhow!(error),
+            })?;
+        let buffer = &context
+            .compiled_code()
+            .expect("it was just compiled")
+            .buffer;
         let locations = buffer.get_srclocs_sorted();
         let location = |offset| {
             let range = locations.get(locations.partition_point(|range| range.end <= offset));
-            range.filter(|range| range.start <= offset).map_or(SourceLoc::default(), |range| range.loc)
+            range
+                .filter(|range| range.start <= offset)
+                .map_or(SourceLoc::default(), |range| range.loc)
         };
         self.traps.push((
             id,
-            buffer.traps().iter().map(|trap| (trap.offset, (trap.code, location(trap.offset)))).collect(),
+            buffer
+                .traps()
+                .iter()
+                .map(|trap| (trap.offset, (trap.code, location(trap.offset))))
+                .collect(),
         ));
         Ok(())
     }
@@ -157,8 +189,11 @@ impl Executable {
         let missing = |name: &str| anyhow!("{} refers to {name}, which is not defined", func.name);
         for (callee, data) in &func.dfg.ext_funcs {
             // The module may lie anywhere, so nothing outside it is near.
-            renamed.dfg.ext_funcs[callee].colocated &= !matches!(data.name, ExternalName::LibCall(_));
-            let Some(name) = spelling(&data.name) else { continue };
+            renamed.dfg.ext_funcs[callee].colocated &=
+                !matches!(data.name, ExternalName::LibCall(_));
+            let Some(name) = spelling(&data.name) else {
+                continue;
+            };
             let signature = &func.dfg.signatures[data.signature];
             let id = match names.get(&name) {
                 Some(&id) => id,
@@ -170,7 +205,8 @@ impl Executable {
                     if let Some(cranelift_module::FuncOrDataId::Func(id)) = declared {
                         id
                     } else {
-                        self.module.declare_function(&name, Linkage::Import, signature)?
+                        self.module
+                            .declare_function(&name, Linkage::Import, signature)?
                     }
                 }
                 None if outside == Outside::Simulated => self.stub_for(name, signature)?,
@@ -181,20 +217,34 @@ impl Executable {
             );
         }
         for (global, data) in &func.global_values {
-            let GlobalValueData::Symbol { name, offset, tls, .. } = data else { continue };
+            let GlobalValueData::Symbol {
+                name, offset, tls, ..
+            } = data
+            else {
+                continue;
+            };
             let Some(name) = spelling(name) else { continue };
             let name = match names.get(&name) {
-                _ if *tls => bail!("{} uses thread-local storage, which cannot be linked here", func.name),
+                _ if *tls => bail!(
+                    "{} uses thread-local storage, which cannot be linked here",
+                    func.name
+                ),
                 Some(id) => UserExternalName::new(0, id.as_u32()),
                 None if address_of(&name, outside).is_none() => return Err(missing(&name)),
                 None => UserExternalName::new(
                     1,
-                    self.module.declare_data(&format!("{name} "), Linkage::Import, true, false)?.as_u32(),
+                    self.module
+                        .declare_data(&format!("{name} "), Linkage::Import, true, false)?
+                        .as_u32(),
                 ),
             };
             let name = ExternalName::User(renamed.declare_imported_user_function(name));
-            renamed.global_values[global] =
-                GlobalValueData::Symbol { name, offset: *offset, colocated: false, tls: false };
+            renamed.global_values[global] = GlobalValueData::Symbol {
+                name,
+                offset: *offset,
+                colocated: false,
+                tls: false,
+            };
         }
         Ok(renamed)
     }
@@ -204,11 +254,22 @@ impl Executable {
         if let Some(&(id, _)) = self.unknown_functions.get(&key) {
             return Ok(id);
         }
-        ensure!(world::fits_cells(signature), "cannot stand in for {}", key.0);
-        let unknown = Box::new(UnknownFunction { name: key.0.clone(), signature: signature.clone() });
+        ensure!(
+            world::fits_cells(signature),
+            "cannot stand in for {}",
+            key.0
+        );
+        let unknown = Box::new(UnknownFunction {
+            name: key.0.clone(),
+            signature: signature.clone(),
+        });
         let host = super::call::call_unknown as *const () as usize;
-        let id =
-            self.add_glue(glue::stub(self.module.isa(), signature, host, &raw const *unknown as usize))?;
+        let id = self.add_glue(glue::stub(
+            self.module.isa(),
+            signature,
+            host,
+            &raw const *unknown as usize,
+        ))?;
         self.unknown_functions.insert(key, (id, unknown));
         Ok(id)
     }
@@ -222,19 +283,25 @@ impl Executable {
     }
 
     pub(super) fn is_function(&self, address: usize) -> bool {
-        self.traps.iter().any(|&(id, _)| self.module.get_finalized_function(id) as usize == address)
+        self.traps
+            .iter()
+            .any(|&(id, _)| self.module.get_finalized_function(id) as usize == address)
     }
 
     pub(super) fn trap_at(&self, pc: usize) -> Option<(TrapCode, SourceLoc)> {
-        let offset =
-            |id| u32::try_from(pc.checked_sub(self.module.get_finalized_function(id) as usize)?).ok();
-        self.traps.iter().find_map(|(id, traps)| traps.get(&offset(*id)?).copied())
+        let offset = |id| {
+            u32::try_from(pc.checked_sub(self.module.get_finalized_function(id) as usize)?).ok()
+        };
+        self.traps
+            .iter()
+            .find_map(|(id, traps)| traps.get(&offset(*id)?).copied())
     }
 }
 
 impl Drop for Executable {
     fn drop(&mut self) {
-        // SAFETY: calls borrow the executable, so none is running, and the module is not used again.
+        // SAFETY: calls borrow the executable, so none is running, and the module is not used
+        // again.
         unsafe { ManuallyDrop::take(&mut self.module).free_memory() }
     }
 }
@@ -245,8 +312,12 @@ fn address_of(name: &str, outside: Outside) -> Option<*const u8> {
         (Outside::System, name) => {
             let symbol = CString::new(name.strip_prefix('%')?).ok()?;
             // SAFETY: the name ends in a zero.
-            Some(unsafe { libc::dlsym(libc::RTLD_DEFAULT, symbol.as_ptr()) }.cast_const().cast::<u8>())
-                .filter(|address| !address.is_null())
+            Some(
+                unsafe { libc::dlsym(libc::RTLD_DEFAULT, symbol.as_ptr()) }
+                    .cast_const()
+                    .cast::<u8>(),
+            )
+            .filter(|address| !address.is_null())
         }
         (Outside::Simulated, name) if name.starts_with('%') || name.contains(':') => {
             Some(world::symbol(name) as *const u8)
@@ -269,8 +340,12 @@ extern "C" fn pshufb(
     // SAFETY: any 16 bytes are a vector, and the reverse.
     unsafe {
         let [bytes, picks] = std::mem::transmute::<[__m128i; 2], [[u8; 16]; 2]>([bytes, picks]);
-        std::mem::transmute::<[u8; 16], __m128i>(
-            picks.map(|pick| if pick < 0x80 { bytes[usize::from(pick % 16)] } else { 0 }),
-        )
+        std::mem::transmute::<[u8; 16], __m128i>(picks.map(|pick| {
+            if pick < 0x80 {
+                bytes[usize::from(pick % 16)]
+            } else {
+                0
+            }
+        }))
     }
 }

@@ -9,7 +9,8 @@ thread_local! {
     static ALLOCATED: Cell<u64> = const { Cell::new(0) };
 }
 
-/// The system's allocator, with a count for each thread. Threads share nothing, so it costs one addition.
+/// The system's allocator, with a count for each thread. Threads share nothing, so it costs one
+/// addition.
 struct Counting;
 
 #[global_allocator]
@@ -19,7 +20,8 @@ fn count(bytes: usize) {
     ALLOCATED.set(ALLOCATED.get() + bytes as u64);
 }
 
-// SAFETY: each method passes its arguments to the system's allocator, and the count neither allocates nor unwinds.
+// SAFETY: each method passes its arguments to the system's allocator, and the count neither
+// allocates nor unwinds.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(layout.size());
@@ -56,7 +58,10 @@ pub fn processor_time() -> Duration {
 }
 
 pub(super) fn read_clock(clock: libc::clockid_t) -> io::Result<Duration> {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
     // SAFETY: there is room for the answer.
     match unsafe { libc::clock_gettime(clock, &mut time) } {
         0 => Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32)),

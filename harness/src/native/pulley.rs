@@ -19,12 +19,15 @@ pub struct Interpreter {
 impl Interpreter {
     /// The first function that it runs returns to the host.
     pub fn new() -> Result<Self> {
-        let mut vm =
-            Vm::with_stack(STACK_SIZE).map_err(|_| anyhow!("there is no memory for Pulley's stack"))?;
+        let mut vm = Vm::with_stack(STACK_SIZE)
+            .map_err(|_| anyhow!("there is no memory for Pulley's stack"))?;
         // SAFETY: this only sets the return address.
         unsafe { vm.call_start(&[]) };
         let top = vm.state()[XReg::sp].get_u64();
-        Ok(Self { vm, stack: top - STACK_SIZE as u64..top })
+        Ok(Self {
+            vm,
+            stack: top - STACK_SIZE as u64..top,
+        })
     }
 
     pub fn stack(&self) -> Range<u64> {
@@ -38,7 +41,8 @@ impl Interpreter {
 
     pub fn read_stack(&self, address: u64, bytes: &mut [u8]) {
         let source = self.stack_pointer_to(address, bytes.len());
-        // SAFETY: the bytes lie in the stack, which the interpreter keeps. Leftovers are as good as any.
+        // SAFETY: the bytes lie in the stack, which the interpreter keeps. Leftovers are as good as
+        // any.
         unsafe { libc::memcpy(bytes.as_mut_ptr().cast(), source.cast(), bytes.len()) };
     }
 
@@ -65,10 +69,12 @@ impl Interpreter {
         self.vm.lr() as u64
     }
 
-    /// Runs the bytecode at `pc`, for at most `limit` of processor time. An error is the signal that ended it.
+    /// Runs the bytecode at `pc`, for at most `limit` of processor time. An error is the signal
+    /// that ended it.
     pub fn run(&mut self, pc: u64, limit: Option<Duration>) -> Result<DoneReason<()>, c_int> {
         let pc = NonNull::new(pc as *mut u8).ok_or(libc::SIGSEGV)?;
-        // SAFETY: the interpreter's frames own nothing. The bytecode is the user's, and may do what it likes.
+        // SAFETY: the interpreter's frames own nothing. The bytecode is the user's, and may do what
+        // it likes.
         unsafe { super::call::survive(limit, || self.vm.call_run(pc)) }
     }
 }

@@ -16,7 +16,16 @@ pub unsafe extern "C" fn cranelift_throw(
 ) {
     if let Some(running) = Running::current() {
         // SAFETY: the caller passes its own frame.
-        unsafe { throw(running, frame, Exception { tag, payload: [first, second] }) }
+        unsafe {
+            throw(
+                running,
+                frame,
+                Exception {
+                    tag,
+                    payload: [first, second],
+                },
+            )
+        }
     }
 }
 
@@ -24,19 +33,26 @@ pub unsafe extern "C" fn cranelift_throw(
 ///
 /// # Safety
 ///
-/// `frame` must be that of a running function of the executable, and nothing below it may own anything.
+/// `frame` must be that of a running function of the executable, and nothing below it may own
+/// anything.
 pub(super) unsafe fn throw(running: &Running, mut frame: usize, exception: Exception) -> ! {
-    // SAFETY: all the executable's functions keep frame pointers, and the walk stops at the first other one.
+    // SAFETY: all the executable's functions keep frame pointers, and the walk stops at the first
+    // other one.
     unsafe {
         loop {
             let pc = UnwindHost.get_next_older_pc_from_fp(frame);
             frame = *((frame + UnwindHost.next_older_fp_from_fp_offset()) as *const usize);
-            let Some((start, table)) = running.executable().module.lookup_wasmtime_exception_data(pc) else {
+            let Some((start, table)) = running
+                .executable()
+                .module
+                .lookup_wasmtime_exception_data(pc)
+            else {
                 running.abandon(Interruption::Uncaught(exception))
             };
             let (frame_size, mut handlers) = table.lookup_pc((pc - start) as u32);
-            if let Some((handler, frame_size)) =
-                handlers.find(|handler| handler.tag.is_none_or(|tag| tag == exception.tag)).zip(frame_size)
+            if let Some((handler, frame_size)) = handlers
+                .find(|handler| handler.tag.is_none_or(|tag| tag == exception.tag))
+                .zip(frame_size)
             {
                 let sp = frame - frame_size as usize;
                 if let Some(offset) = handler.context_sp_offset.filter(|_| handler.tag.is_some()) {
@@ -46,8 +62,12 @@ pub(super) unsafe fn throw(running: &Running, mut frame: usize, exception: Excep
                     world::note_context(context as u64, is_private);
                 }
                 let [first, second] = exception.payload.map(|word| word as usize);
-                Handler { pc: start + handler.handler_offset as usize, sp, fp: frame }
-                    .resume_tailcc(first, second)
+                Handler {
+                    pc: start + handler.handler_offset as usize,
+                    sp,
+                    fp: frame,
+                }
+                .resume_tailcc(first, second)
             }
         }
     }

@@ -1,6 +1,7 @@
 //! Runs jobs in child processes, so that a crash or a hang fails one job alone.
 //!
-//! The children are forked and share all that the parent has set up. So the parent must have one thread.
+//! The children are forked and share all that the parent has set up. So the parent must have one
+//! thread.
 
 use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::AsRawFd;
@@ -37,13 +38,17 @@ pub fn isolate<T: Serialize + DeserializeOwned>(
         outcome = Some(result);
         true
     };
-    Workers { processes: 1, time_limit }.run([()], |()| work(), finish)?;
+    Workers {
+        processes: 1,
+        time_limit,
+    }
+    .run([()], |()| work(), finish)?;
     Ok(outcome.expect("every job is finished"))
 }
 
 impl Workers {
-    /// Calls `finish` in the parent as each job ends, with its result or why it has none, for as long as
-    /// that returns true.
+    /// Calls `finish` in the parent as each job ends, with its result or why it has none, for as
+    /// long as that returns true.
     pub fn run<J, T: Serialize + DeserializeOwned>(
         &self,
         jobs: impl IntoIterator<Item = J>,
@@ -55,12 +60,22 @@ impl Workers {
             for job in jobs.by_ref().take(self.processes - children.len()) {
                 children.push(self.start(job, &work).context("cannot start a process")?);
             }
-            let Some(deadline) = children.iter().map(|child| child.deadline).min() else { return Ok(()) };
+            let Some(deadline) = children.iter().map(|child| child.deadline).min() else {
+                return Ok(());
+            };
             let mut requests: Vec<_> = children
                 .iter()
-                .map(|child| libc::pollfd { fd: child.pipe.as_raw_fd(), events: libc::POLLIN, revents: 0 })
+                .map(|child| libc::pollfd {
+                    fd: child.pipe.as_raw_fd(),
+                    events: libc::POLLIN,
+                    revents: 0,
+                })
                 .collect();
-            let wait = deadline.saturating_duration_since(Instant::now()).as_millis().min(60_000) + 1;
+            let wait = deadline
+                .saturating_duration_since(Instant::now())
+                .as_millis()
+                .min(60_000)
+                + 1;
             // SAFETY: the length is that of the array.
             unsafe { libc::poll(requests.as_mut_ptr(), requests.len() as _, wait as _) };
             for (index, request) in requests.iter().enumerate().rev() {
@@ -69,7 +84,9 @@ impl Workers {
                     let child = children.remove(index);
                     let result = child.reap(has_ended, self.time_limit);
                     if !finish(child.job, result) {
-                        children.iter().for_each(|child| _ = child.reap::<T>(false, self.time_limit));
+                        children
+                            .iter()
+                            .for_each(|child| _ = child.reap::<T>(false, self.time_limit));
                         return Ok(());
                     }
                 }
@@ -85,20 +102,34 @@ impl Workers {
             ..0 => Err(io::Error::last_os_error()),
             0 => {
                 drop(pipe);
-                // SAFETY: this only asks for a signal, which ends a child whose parent is no longer there to.
-                unsafe { libc::alarm(self.time_limit.as_secs().saturating_add(5).try_into().unwrap_or(0)) };
+                // SAFETY: this only asks for a signal, which ends a child whose parent is no longer
+                // there to.
+                unsafe {
+                    libc::alarm(
+                        self.time_limit
+                            .as_secs()
+                            .saturating_add(5)
+                            .try_into()
+                            .unwrap_or(0),
+                    )
+                };
                 threads::use_threads(1);
                 helper::disown_all();
-                let result = panics::catch(|| work(&job)).map_err(|panic| format!("panicked: {panic}"));
+                let result =
+                    panics::catch(|| work(&job)).map_err(|panic| format!("panicked: {panic}"));
                 helper::end_all();
-                let is_sent =
-                    serde_json::to_vec(&result).is_ok_and(|message| writer.write_all(&message).is_ok());
+                let is_sent = serde_json::to_vec(&result)
+                    .is_ok_and(|message| writer.write_all(&message).is_ok());
                 // SAFETY: the child must not run the parent's destructors or exit handlers.
                 unsafe { libc::_exit((!is_sent).into()) }
             }
-            id => {
-                Ok(Child { job, id, pipe, received: Vec::new(), deadline: Instant::now() + self.time_limit })
-            }
+            id => Ok(Child {
+                job,
+                id,
+                pipe,
+                received: Vec::new(),
+                deadline: Instant::now() + self.time_limit,
+            }),
         }
     }
 }
@@ -112,9 +143,14 @@ impl<J> Child<J> {
         count != 0
     }
 
-    fn reap<T: DeserializeOwned>(&self, has_ended: bool, time_limit: Duration) -> Result<T, String> {
+    fn reap<T: DeserializeOwned>(
+        &self,
+        has_ended: bool,
+        time_limit: Duration,
+    ) -> Result<T, String> {
         let mut status = 0;
-        // SAFETY: the process is a child that has not been waited for, so the number is still its own.
+        // SAFETY: the process is a child that has not been waited for, so the number is still its
+        // own.
         unsafe {
             if !has_ended {
                 libc::kill(self.id, libc::SIGKILL);
@@ -123,7 +159,10 @@ impl<J> Child<J> {
         }
         match serde_json::from_slice(&self.received) {
             Ok(result) => result,
-            Err(_) if !has_ended => Err(format!("did not end within {} seconds", time_limit.as_secs())),
+            Err(_) if !has_ended => Err(format!(
+                "did not end within {} seconds",
+                time_limit.as_secs()
+            )),
             Err(_) if libc::WIFSIGNALED(status) => {
                 Err(format!("crashed: {}", signal_name(libc::WTERMSIG(status))))
             }

@@ -1,5 +1,5 @@
-//! The world outside the functions under test: one page of memory, and stand-ins for the functions that
-//! they call but do not define. Given one seed and the same calls, it always behaves the same.
+//! The world outside the functions under test: one page of memory, and stand-ins for the functions
+//! that they call but do not define. Given one seed and the same calls, it always behaves the same.
 //!
 //! A signal may leave any of this code for good, so none of it allocates during a call.
 
@@ -14,7 +14,8 @@ use rustc_hash::FxHasher;
 
 use crate::clif;
 
-/// Where the page is asked for. Its place is fixed so that arguments can be written down and replayed.
+/// Where the page is asked for. Its place is fixed so that arguments can be written down and
+/// replayed.
 pub const MEMORY: u64 = 0x1000_0000_0000;
 /// Enough for any 32-bit index.
 const GUARD: usize = 1 << 33;
@@ -47,10 +48,18 @@ static PAGE: LazyLock<Range<usize>> = LazyLock::new(|| {
     // SAFETY: without `MAP_FIXED` this only adds a mapping, and then opens one page within it.
     unsafe {
         let size = libc::sysconf(libc::_SC_PAGESIZE) as usize;
-        let start = libc::mmap((MEMORY as usize - GUARD) as *mut _, 2 * GUARD, libc::PROT_NONE, flags, -1, 0);
+        let start = libc::mmap(
+            (MEMORY as usize - GUARD) as *mut _,
+            2 * GUARD,
+            libc::PROT_NONE,
+            flags,
+            -1,
+            0,
+        );
         let page = start.wrapping_byte_add(GUARD);
         assert!(
-            page as u64 == MEMORY && libc::mprotect(page, size, libc::PROT_READ | libc::PROT_WRITE) == 0,
+            page as u64 == MEMORY
+                && libc::mprotect(page, size, libc::PROT_READ | libc::PROT_WRITE) == 0,
             "cannot map scratch memory"
         );
         page as usize..page as usize + size
@@ -63,7 +72,8 @@ pub struct Page;
 
 impl Page {
     pub fn bytes(&mut self) -> &mut [u8] {
-        // SAFETY: the page is mapped for good. One thread of a process uses the world, for one thing at a time.
+        // SAFETY: the page is mapped for good. One thread of a process uses the world, for one
+        // thing at a time.
         unsafe { std::slice::from_raw_parts_mut(PAGE.start as *mut u8, PAGE.len()) }
     }
 }
@@ -89,13 +99,20 @@ pub fn with_endianness<T>(endianness: Endianness, work: impl FnOnce() -> T) -> T
 pub fn reset(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let pointer_share = rng.u8(..4);
-    let encode = if endianness() == Endianness::Big { u64::to_be_bytes } else { u64::to_le_bytes };
+    let encode = if endianness() == Endianness::Big {
+        u64::to_be_bytes
+    } else {
+        u64::to_le_bytes
+    };
     with_memory(|memory| {
         for word in memory.chunks_exact_mut(8) {
             word.copy_from_slice(&encode(plausible(&mut rng, pointer_share)));
         }
     });
-    TRACE.set(Trace { calls: 0, hash: seed });
+    TRACE.set(Trace {
+        calls: 0,
+        hash: seed,
+    });
 }
 
 /// The arguments alone decide the world, so writing them down is enough to replay a call.
@@ -108,21 +125,28 @@ pub fn is_in_page(address: u64) -> bool {
     PAGE.contains(&(address as usize))
 }
 
-/// Whether nothing is ever mapped at any of these bytes, so that an access is sure to fault and changes nothing.
+/// Whether nothing is ever mapped at any of these bytes, so that an access is sure to fault and
+/// changes nothing.
 pub fn is_guarded(address: u64, size: usize) -> bool {
     let below = PAGE.start - GUARD..PAGE.start;
     let above = PAGE.end..PAGE.start + GUARD;
     let start = address as usize;
-    [0..PAGE.len(), below, above].iter().any(|guard| guard.contains(&start) && start + size <= guard.end)
+    [0..PAGE.len(), below, above]
+        .iter()
+        .any(|guard| guard.contains(&start) && start + size <= guard.end)
 }
 
-/// An unwinder looks a handler's tag up in its context, so the context of the handler that catches can be seen.
-/// All private addresses count as the same context, since optimisation may change them.
+/// An unwinder looks a handler's tag up in its context, so the context of the handler that catches
+/// can be seen. All private addresses count as the same context, since optimisation may change
+/// them.
 pub fn note_context(context: u64, is_private: bool) {
     let context = if is_private { 1 } else { context };
     let trace = TRACE.get();
     // A context may be a narrow value in a wide place.
-    TRACE.set(Trace { hash: hash((trace.hash, context as u32)), ..trace });
+    TRACE.set(Trace {
+        hash: hash((trace.hash, context as u32)),
+        ..trace
+    });
 }
 
 pub fn trace() -> Trace {
@@ -163,14 +187,19 @@ pub struct Exception {
 impl UnknownFunction {
     /// The address and length of the bytes that a call of `name` on these arguments touches.
     pub fn touched_by(name: &str, cells: &[u128]) -> Option<(u64, usize)> {
-        let [address, length, ..] = cells else { return None };
+        let [address, length, ..] = cells else {
+            return None;
+        };
         (name == TOUCH).then(|| {
-            (bits(address, types::I64) as u64, bits(length, types::I64).min(MOST_TOUCHED as u128) as usize)
+            (
+                bits(address, types::I64) as u64,
+                bits(length, types::I64).min(MOST_TOUCHED as u128) as usize,
+            )
         })
     }
 
-    /// Takes its arguments from `cells`, and leaves its results there. `touched` is a copy of those bytes.
-    /// `is_private` tells the addresses of frames and code, which optimisation may change.
+    /// Takes its arguments from `cells`, and leaves its results there. `touched` is a copy of those
+    /// bytes. `is_private` tells the addresses of frames and code, which optimisation may change.
     pub fn call(
         &self,
         cells: &mut [u128],
@@ -191,15 +220,20 @@ impl UnknownFunction {
         (TRACE.get().hash, &self.name).hash(&mut hasher);
         for (param, cell) in self.signature.params.iter().zip(&*cells) {
             let bits = bits(cell, param.value_type);
-            hasher.write_u128(if param.value_type == types::I64 && is_private(bits as usize) {
-                1
-            } else {
-                bits
-            });
+            hasher.write_u128(
+                if param.value_type == types::I64 && is_private(bits as usize) {
+                    1
+                } else {
+                    bits
+                },
+            );
         }
         with_memory(|memory| hasher.write(memory));
         hasher.write(touched);
-        TRACE.set(Trace { calls: TRACE.get().calls + 1, hash: hasher.finish() });
+        TRACE.set(Trace {
+            calls: TRACE.get().calls + 1,
+            hash: hasher.finish(),
+        });
 
         let mut rng = fastrand::Rng::with_seed(hasher.finish());
         rng.fill(touched);
@@ -208,8 +242,10 @@ impl UnknownFunction {
             let value = plausible(&mut rng, u8::from(result.value_type == types::I64));
             *cell = u128::from(value) * if rng.bool() { 1 } else { 1 << 64 | 1 };
         }
-        (self.name == THROW && first as u32 != 0)
-            .then_some(Exception { tag: first as u32, payload: [second, !second] })
+        (self.name == THROW && first as u32 != 0).then_some(Exception {
+            tag: first as u32,
+            payload: [second, !second],
+        })
     }
 }
 
@@ -236,12 +272,20 @@ pub fn to_cells(arguments: &[DataValue], signature: &Signature) -> Vec<u128> {
 }
 
 pub fn from_cells(cells: &[u128], params: &[AbiParam]) -> Vec<DataValue> {
-    params.iter().zip(cells).map(|(param, cell)| from_cell(cell, param.value_type)).collect()
+    params
+        .iter()
+        .zip(cells)
+        .map(|(param, cell)| from_cell(cell, param.value_type))
+        .collect()
 }
 
 /// Whether a function can be called, or stood in for, through cells.
 pub fn fits_cells(signature: &Signature) -> bool {
-    signature.params.iter().chain(&signature.returns).all(|param| fits_cell(param.value_type))
+    signature
+        .params
+        .iter()
+        .chain(&signature.returns)
+        .all(|param| fits_cell(param.value_type))
 }
 
 /// Whether `from_cell` and `to_cell` handle this type.

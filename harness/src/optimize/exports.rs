@@ -14,7 +14,10 @@ pub fn visibilities(list: &Source, file: &ClifFile) -> Result<Vec<Visibility>> {
     for (line, number) in list.text.lines().zip(1..) {
         let name = line.split([';', '#']).next().unwrap_or_default().trim();
         if !name.is_empty() && !is_function_name(name) {
-            return Err(list.error_at(number, "expected one function's name, such as `%main` or `u0:7`"));
+            return Err(list.error_at(
+                number,
+                "expected one function's name, such as `%main` or `u0:7`",
+            ));
         }
         exports.insert(name);
     }
@@ -36,5 +39,7 @@ fn is_function_name(name: &str) -> bool {
         return rest.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
     }
     let numbers = name.strip_prefix('u').and_then(|rest| rest.split_once(':'));
-    numbers.is_some_and(|(namespace, index)| namespace.parse::<u32>().is_ok() && index.parse::<u32>().is_ok())
+    numbers.is_some_and(|(namespace, index)| {
+        namespace.parse::<u32>().is_ok() && index.parse::<u32>().is_ok()
+    })
 }

@@ -28,7 +28,8 @@ pub struct Options {
     /// Leave these passes out
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser, hide_possible_values = true)]
     pub skip: Vec<&'static Pass>,
-    /// Optimise for this target as well as the file's, as in "x86_64 has_avx2" [default: this machine, if the file names none]
+    /// Optimise for this target as well as the file's, as in "x86_64 has_avx2" [default: this
+    /// machine, if the file names none]
     #[arg(long, value_name = "TRIPLE", value_parser = parse_target)]
     pub target: Option<OwnedTargetIsa>,
     /// The number of threads or processes [default: one for each core]
@@ -46,7 +47,8 @@ pub struct Options {
     /// Stop after this many rewrites
     #[arg(long, value_name = "N")]
     pub fuel: Option<u64>,
-    /// Declare that an alias region's id means the same in every function, so that inlining keeps regions
+    /// Declare that an alias region's id means the same in every function, so that inlining keeps
+    /// regions
     #[arg(long)]
     pub program_wide_regions: bool,
     /// The functions that are visible outside, one %name a line [default: all]
@@ -82,12 +84,15 @@ pub struct Optimized {
 impl Optimized {
     /// What became of the original at `position`, unless it was removed.
     pub fn result_of(&self, position: usize) -> Option<&Function> {
-        self.new_position(position).map(|index| &self.functions[index].1)
+        self.new_position(position)
+            .map(|index| &self.functions[index].1)
     }
 
     /// Where the original at `position` now is in `functions`, unless it was removed.
     pub fn new_position(&self, position: usize) -> Option<usize> {
-        self.functions.binary_search_by_key(&position, |&(original, _)| original).ok()
+        self.functions
+            .binary_search_by_key(&position, |&(original, _)| original)
+            .ok()
     }
 
     pub fn into_functions(self) -> Vec<Function> {
@@ -97,7 +102,10 @@ impl Optimized {
 
 impl Options {
     pub fn jobs(&self) -> usize {
-        self.jobs.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+        self.jobs.map_or_else(
+            || std::thread::available_parallelism().map_or(1, usize::from),
+            usize::from,
+        )
     }
 
     pub fn optimizer(&self) -> Optimizer {
@@ -110,8 +118,16 @@ impl Options {
             optimizer = optimizer.fuel(fuel);
         }
         let optimizer = self.skip.iter().copied().fold(optimizer, Optimizer::skip);
-        let optimizer = self.volatile_regions.iter().copied().fold(optimizer, Optimizer::volatile_region);
-        optimizer.verify_input(false).verify_each(self.verify_each).remarks(self.remarks).timings(self.stats)
+        let optimizer = self
+            .volatile_regions
+            .iter()
+            .copied()
+            .fold(optimizer, Optimizer::volatile_region);
+        optimizer
+            .verify_input(false)
+            .verify_each(self.verify_each)
+            .remarks(self.remarks)
+            .timings(self.stats)
     }
 
     /// Which functions are visible outside. One with a `; run:` line always is.
@@ -124,7 +140,11 @@ impl Options {
 
     pub fn targets(&self, file: &ClifFile) -> Result<Vec<OwnedTargetIsa>> {
         let targets: Vec<_> = self.target.iter().chain(file.targets()).cloned().collect();
-        Ok(if targets.is_empty() { vec![file.host()?] } else { targets })
+        Ok(if targets.is_empty() {
+            vec![file.host()?]
+        } else {
+            targets
+        })
     }
 
     pub fn optimize(&self, file: &ClifFile, visibilities: &[Visibility]) -> Result<Optimized> {
@@ -145,13 +165,20 @@ impl Options {
     /// What `--remarks` and `--stats` ask for.
     pub fn describe(&self, report: &Report) -> String {
         let mut text = String::new();
-        report.remarks().iter().filter(|_| self.remarks).for_each(|remark| _ = writeln!(text, "{remark}"));
+        report
+            .remarks()
+            .iter()
+            .filter(|_| self.remarks)
+            .for_each(|remark| _ = writeln!(text, "{remark}"));
         for pass in Pass::all().iter().map(Pass::name).filter(|_| self.stats) {
             if let Some((_, time)) = report.timings().iter().find(|(name, _)| *name == pass) {
                 _ = writeln!(text, "{:>9.1} ms  {pass}", time.as_secs_f64() * 1e3);
             }
-            let mut statistics: Vec<_> =
-                report.statistics().iter().filter(|statistic| statistic.pass == pass).collect();
+            let mut statistics: Vec<_> = report
+                .statistics()
+                .iter()
+                .filter(|statistic| statistic.pass == pass)
+                .collect();
             statistics.sort_by_key(|statistic| statistic.what);
             statistics.iter().for_each(|statistic| {
                 _ = writeln!(text, "{:>12}  {pass}: {}", statistic.count, statistic.what)
@@ -162,7 +189,11 @@ impl Options {
 }
 
 pub fn visibility(is_exported: bool) -> Visibility {
-    if is_exported { Visibility::Exported } else { Visibility::Private }
+    if is_exported {
+        Visibility::Exported
+    } else {
+        Visibility::Private
+    }
 }
 
 /// Optimises for the first of `targets`, and keeps the result valid for all.
@@ -177,13 +208,23 @@ pub fn optimize<'a>(
         originals.push(&func.name);
         // A name that two functions claim leads to neither, so neither is inlined.
         if text::has_local_names(func) {
-            namesakes.push(Function::with_name_signature(func.name.clone(), func.signature.clone()));
+            namesakes.push(Function::with_name_signature(
+                func.name.clone(),
+                func.signature.clone(),
+            ));
         }
     }
-    namesakes.into_iter().for_each(|namesake| program.add(namesake, Visibility::Exported));
-    let optimizer = targets[1..].iter().fold(optimizer, |optimizer, isa| optimizer.also_for(&**isa));
+    namesakes
+        .into_iter()
+        .for_each(|namesake| program.add(namesake, Visibility::Exported));
+    let optimizer = targets[1..]
+        .iter()
+        .fold(optimizer, |optimizer, isa| optimizer.also_for(&**isa));
     let report = panics::unless_caught(|| optimizer.optimize_program(&mut program, &*targets[0]))?;
     let mut originals = originals.into_iter().enumerate();
     let locate = |func: Function| Some((originals.find(|(_, name)| **name == func.name)?.0, func));
-    Ok(Optimized { functions: program.into_functions().map_while(locate).collect(), report })
+    Ok(Optimized {
+        functions: program.into_functions().map_while(locate).collect(),
+        report,
+    })
 }

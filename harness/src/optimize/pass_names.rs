@@ -13,7 +13,10 @@ pub fn pass_named(name: &str) -> Result<&'static Pass> {
     Pass::named(name).map_err(|_| {
         let likeness =
             |pass: &Pass| strsim::normalized_damerau_levenshtein(&name.to_lowercase(), pass.name());
-        match Pass::all().iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        match Pass::all()
+            .iter()
+            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        {
             Some(pass) if likeness(pass) >= LEAST_LIKENESS => {
                 anyhow!("there is no pass `{name}`; did you mean `{}`?", pass.name())
             }
@@ -39,6 +42,10 @@ impl TypedValueParser for PassParser {
     }
 
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue>>> {
-        Some(Box::new(Pass::all().iter().map(|pass| PossibleValue::new(pass.name()))))
+        Some(Box::new(
+            Pass::all()
+                .iter()
+                .map(|pass| PossibleValue::new(pass.name())),
+        ))
     }
 }

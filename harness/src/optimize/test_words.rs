@@ -1,4 +1,5 @@
-//! Optimisation flags as a filetest spells them: words of its `test` line, and `; private` comments.
+//! Optimisation flags as a filetest spells them: words of its `test` line, and `; private`
+//! comments.
 
 use anyhow::{Context, Result, anyhow, bail};
 use cranelift_reader::{Details, TestOption};
@@ -13,10 +14,16 @@ const PROGRAM_WIDE_REGIONS: &str = "program-wide-regions";
 impl Options {
     pub fn apply_test_word(&mut self, word: &TestOption) -> Result<()> {
         let passes = |names: &str| {
-            names.split(',').filter(|name| !name.is_empty()).map(pass_named).collect::<Result<Vec<_>>>()
+            names
+                .split(',')
+                .filter(|name| !name.is_empty())
+                .map(pass_named)
+                .collect::<Result<Vec<_>>>()
         };
         match *word {
-            TestOption::Flag(flag) if let Some(level) = flag.trim_start_matches('-').strip_prefix('O') => {
+            TestOption::Flag(flag)
+                if let Some(level) = flag.trim_start_matches('-').strip_prefix('O') =>
+            {
                 self.level = Some(parse_level(level).map_err(|error| anyhow!(error))?);
             }
             TestOption::Flag(PROGRAM_WIDE_REGIONS) => self.program_wide_regions = true,
@@ -27,7 +34,8 @@ impl Options {
             }
             TestOption::Value("volatile", ids) => {
                 for id in ids.split(',') {
-                    self.volatile_regions.push(id.parse().context("`volatile` must list numbers")?);
+                    self.volatile_regions
+                        .push(id.parse().context("`volatile` must list numbers")?);
                 }
             }
             TestOption::Value(name, _) => bail!("unknown option `{name}`"),
@@ -43,7 +51,8 @@ impl Options {
             self.passes.as_ref().map(|passes| names(passes).join(" ")),
             (!self.skip.is_empty()).then(|| format!("skip={}", names(&self.skip).join(","))),
             self.fuel.map(|fuel| format!("fuel={fuel}")),
-            self.program_wide_regions.then(|| PROGRAM_WIDE_REGIONS.to_owned()),
+            self.program_wide_regions
+                .then(|| PROGRAM_WIDE_REGIONS.to_owned()),
             (!volatile.is_empty()).then(|| format!("volatile={}", volatile.join(","))),
         ];
         words.into_iter().flatten().collect::<Vec<_>>().join(" ")
@@ -55,11 +64,16 @@ impl Options {
             return self.visibilities(file);
         }
         let is_private = |details: &Details| {
-            details.comments.iter().any(|comment| comment.text.trim_start_matches(';').trim() == "private")
+            details
+                .comments
+                .iter()
+                .any(|comment| comment.text.trim_start_matches(';').trim() == "private")
         };
         let functions = file.parsed.functions.iter().enumerate();
         Ok(functions
-            .map(|(position, (_, details))| visibility(!is_private(details) || file.has_run_lines(position)))
+            .map(|(position, (_, details))| {
+                visibility(!is_private(details) || file.has_run_lines(position))
+            })
             .collect())
     }
 }

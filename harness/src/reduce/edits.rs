@@ -35,7 +35,9 @@ pub enum BodyEdit {
 impl Edit {
     /// Bold edits first. Later ones may not apply once earlier ones have been made.
     pub fn all(case: &Case) -> Vec<Self> {
-        let passes = (0..case.options.passes.as_ref().map_or(0, Vec::len)).rev().map(Self::DropPass);
+        let passes = (0..case.options.passes.as_ref().map_or(0, Vec::len))
+            .rev()
+            .map(Self::DropPass);
         let mut edits: Vec<_> = passes.chain([Self::DropOtherTargets]).collect();
         for (position, func) in case.functions.iter().enumerate().rev() {
             edits.push(Self::DropFunction(position));
@@ -43,21 +45,21 @@ impl Edit {
             for block in func.layout.blocks() {
                 body.extend(func.layout.first_inst(block).map(BodyEdit::ReturnAt));
                 body.extend(func.layout.last_inst(block).into_iter().flat_map(|inst| {
-                    (0..destinations(func, inst).len()).map(move |index| BodyEdit::TakeEdge(inst, index))
+                    (0..destinations(func, inst).len())
+                        .map(move |index| BodyEdit::TakeEdge(inst, index))
                 }));
             }
             for block in func.layout.blocks().collect::<Vec<_>>().into_iter().rev() {
                 for inst in func.layout.block_insts(block).rev() {
                     body.extend([BodyEdit::Replace(inst, 0), BodyEdit::Replace(inst, 1)]);
                     body.extend(
-                        (0..func.dfg.inst_args(inst).len()).map(|operand| BodyEdit::Bypass(inst, operand)),
+                        (0..func.dfg.inst_args(inst).len())
+                            .map(|operand| BodyEdit::Bypass(inst, operand)),
                     );
                 }
-                body.extend(
-                    func.dfg.block_params(block).iter().flat_map(|&param| {
-                        [true, false].map(|keeps| BodyEdit::DropParam(block, param, keeps))
-                    }),
-                );
+                body.extend(func.dfg.block_params(block).iter().flat_map(|&param| {
+                    [true, false].map(|keeps| BodyEdit::DropParam(block, param, keeps))
+                }));
                 body.push(BodyEdit::MergeSuccessor(block));
             }
             edits.extend(body.into_iter().map(|edit| Self::Body(position, edit)));
@@ -69,16 +71,24 @@ impl Edit {
         let mut case = case.clone();
         match self {
             Self::DropPass(index) => {
-                _ = case.options.passes.as_mut().filter(|passes| passes.len() > index.max(1))?.remove(index)
+                _ = case
+                    .options
+                    .passes
+                    .as_mut()
+                    .filter(|passes| passes.len() > index.max(1))?
+                    .remove(index)
             }
             Self::DropOtherTargets => _ = case.targets.drain(1..).next()?,
             // Calls of it become calls of an outside function.
             Self::DropFunction(position) => {
-                (position < case.functions.len() && case.calls.iter().all(|&(entry, _)| entry != position))
-                    .then_some(())?;
+                (position < case.functions.len()
+                    && case.calls.iter().all(|&(entry, _)| entry != position))
+                .then_some(())?;
                 case.functions.remove(position);
                 case.visibilities.remove(position);
-                case.calls.iter_mut().for_each(|(entry, _)| *entry -= usize::from(*entry > position));
+                case.calls
+                    .iter_mut()
+                    .for_each(|(entry, _)| *entry -= usize::from(*entry > position));
             }
             Self::Body(position, edit) => {
                 let func = case.functions.get_mut(position)?;
@@ -92,7 +102,8 @@ impl Edit {
                 if had_shared_tables {
                     text::share_equal_tables(func);
                 }
-                (self::size(func) < size && verify_function(func, &*case.targets[0]).is_ok()).then_some(())?;
+                (self::size(func) < size && verify_function(func, &*case.targets[0]).is_ok())
+                    .then_some(())?;
             }
         }
         Some(case)
@@ -107,9 +118,17 @@ impl BodyEdit {
         match self {
             Self::ReturnAt(inst) => {
                 is_present(func, inst)?;
-                let types: Vec<_> = func.signature.returns.iter().map(|result| result.value_type).collect();
+                let types: Vec<_> = func
+                    .signature
+                    .returns
+                    .iter()
+                    .map(|result| result.value_type)
+                    .collect();
                 let mut at = FuncCursor::new(func).at_inst(inst);
-                let zeros: Vec<_> = types.into_iter().map(|ty| constant(&mut at, ty, 0)).collect();
+                let zeros: Vec<_> = types
+                    .into_iter()
+                    .map(|ty| constant(&mut at, ty, 0))
+                    .collect();
                 let end = at.ins().return_(&zeros);
                 while let Some(rest) = func.layout.next_inst(end) {
                     func.layout.remove_inst(rest);
@@ -123,18 +142,25 @@ impl BodyEdit {
                 };
             }
             Self::Replace(inst, number) => {
-                is_present(func, inst).filter(|()| !func.dfg.insts[inst].opcode().is_terminator())?;
-                let types: Vec<_> = func.dfg.inst_result_types(inst, func.dfg.ctrl_typevar(inst)).collect();
+                is_present(func, inst)
+                    .filter(|()| !func.dfg.insts[inst].opcode().is_terminator())?;
+                let types: Vec<_> = func
+                    .dfg
+                    .inst_result_types(inst, func.dfg.ctrl_typevar(inst))
+                    .collect();
                 let mut at = FuncCursor::new(func).at_inst(inst);
-                let values: Vec<_> =
-                    types.into_iter().map(|ty| constant(&mut at, ty, number.into())).collect();
+                let values: Vec<_> = types
+                    .into_iter()
+                    .map(|ty| constant(&mut at, ty, number.into()))
+                    .collect();
                 replace(func, inst, &values);
             }
             Self::Bypass(inst, operand) => {
                 is_present(func, inst)?;
-                let (&[result], operand) =
-                    (func.dfg.inst_results(inst), *func.dfg.inst_args(inst).get(operand)?)
-                else {
+                let (&[result], operand) = (
+                    func.dfg.inst_results(inst),
+                    *func.dfg.inst_args(inst).get(operand)?,
+                ) else {
                     return None;
                 };
                 (func.dfg.value_type(result) == func.dfg.value_type(operand))
@@ -145,13 +171,21 @@ impl BodyEdit {
                     && func.layout.is_block_inserted(block)
                     && func.layout.entry_block() != Some(block))
                 .then_some(())?;
-                let position = func.dfg.block_params(block).iter().position(|&other| other == param)?;
+                let position = func
+                    .dfg
+                    .block_params(block)
+                    .iter()
+                    .position(|&other| other == param)?;
                 let first = remove_arguments(func, block, position).filter(|&first| first != param);
                 let ty = func.dfg.value_type(param);
                 let value = if keeps_first {
                     first?
                 } else {
-                    constant(&mut FuncCursor::new(func).at_first_insertion_point(block), ty, 0)
+                    constant(
+                        &mut FuncCursor::new(func).at_first_insertion_point(block),
+                        ty,
+                        0,
+                    )
                 };
                 func.dfg.remove_block_param(param);
                 func.dfg.change_to_alias(param, value);
@@ -192,7 +226,10 @@ fn destinations(func: &Function, inst: Inst) -> &[cranelift_codegen::ir::BlockCa
 fn replace(func: &mut Function, inst: Inst, values: &[Value]) {
     let results = func.dfg.inst_results(inst).to_vec();
     func.dfg.clear_results(inst);
-    results.into_iter().zip(values).for_each(|(result, &value)| func.dfg.change_to_alias(result, value));
+    results
+        .into_iter()
+        .zip(values)
+        .for_each(|(result, &value)| func.dfg.change_to_alias(result, value));
     func.layout.remove_inst(inst);
 }
 
@@ -201,10 +238,14 @@ fn remove_arguments(func: &mut Function, block: Block, position: usize) -> Optio
     let mut first = None;
     for inst in clif::insts(func).collect::<Vec<_>>() {
         let dfg = &mut func.stencil.dfg;
-        for edge in dfg.insts[inst].branch_destination_mut(&mut dfg.jump_tables, &mut dfg.exception_tables) {
+        for edge in
+            dfg.insts[inst].branch_destination_mut(&mut dfg.jump_tables, &mut dfg.exception_tables)
+        {
             if edge.block(&dfg.value_lists) == block {
-                first = first
-                    .or(edge.args(&dfg.value_lists).nth(position).and_then(|argument| argument.as_value()));
+                first = first.or(edge
+                    .args(&dfg.value_lists)
+                    .nth(position)
+                    .and_then(|argument| argument.as_value()));
                 edge.remove(position, &mut dfg.value_lists);
             }
         }
@@ -224,22 +265,38 @@ fn size(func: &Function) -> usize {
         _ => 8 + destinations(func, inst).len(),
     };
     clif::insts(func).map(weight).sum::<usize>()
-        + func.layout.blocks().map(|block| 8 * func.dfg.num_block_params(block)).sum::<usize>()
+        + func
+            .layout
+            .blocks()
+            .map(|block| 8 * func.dfg.num_block_params(block))
+            .sum::<usize>()
 }
 
 /// Removes unreachable blocks, aliases, and the operand-free instructions that nothing uses.
 fn sweep(func: &mut Function) {
     let (mut reached, mut pending) = (HashSet::new(), Vec::from_iter(func.layout.entry_block()));
     while let Some(block) = pending.pop() {
-        pending.extend(func.block_successors(block).filter(|&next| reached.insert(next)));
+        pending.extend(
+            func.block_successors(block)
+                .filter(|&next| reached.insert(next)),
+        );
     }
-    for block in func.layout.blocks().skip(1).filter(|block| !reached.contains(block)).collect::<Vec<_>>() {
+    for block in func
+        .layout
+        .blocks()
+        .skip(1)
+        .filter(|block| !reached.contains(block))
+        .collect::<Vec<_>>()
+    {
         func.layout.remove_block_and_insts(block);
     }
     func.dfg.resolve_all_aliases();
-    let used: HashSet<_> = clif::insts(func).flat_map(|inst| func.dfg.inst_values(inst)).collect();
+    let used: HashSet<_> = clif::insts(func)
+        .flat_map(|inst| func.dfg.inst_values(inst))
+        .collect();
     for inst in clif::insts(func).collect::<Vec<_>>() {
-        let is_leaf = func.dfg.inst_args(inst).is_empty() && !func.dfg.insts[inst].opcode().is_call();
+        let is_leaf =
+            func.dfg.inst_args(inst).is_empty() && !func.dfg.insts[inst].opcode().is_call();
         if is_leaf && matches!(func.dfg.inst_results(inst), [result] if !used.contains(result)) {
             func.layout.remove_inst(inst);
         }
@@ -247,6 +304,10 @@ fn sweep(func: &mut Function) {
 }
 
 pub fn without_unused_declarations(case: &Case) -> Case {
-    let tidy = |func: &Function| text::without_unused_declarations(func).unwrap_or_else(|| func.clone());
-    Case { functions: case.functions.iter().map(tidy).collect(), ..case.clone() }
+    let tidy =
+        |func: &Function| text::without_unused_declarations(func).unwrap_or_else(|| func.clone());
+    Case {
+        functions: case.functions.iter().map(tidy).collect(),
+        ..case.clone()
+    }
 }

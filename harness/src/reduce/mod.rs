@@ -25,10 +25,15 @@ fn fault_with(case: &Case, patience: Patience) -> Result<Option<Fault>> {
 /// Returns the reduced case, and what is wrong with it.
 pub fn reduce(mut case: Case) -> Result<(Case, String)> {
     let mut fault = fault_of(&case)?.context("the fault does not recur")?;
-    case.calls = fault.call.map_or(case.calls.clone(), |call| vec![case.calls[call].clone()]);
+    case.calls = fault
+        .call
+        .map_or(case.calls.clone(), |call| vec![case.calls[call].clone()]);
     if fault_of(&with_fuel(&case, 0))?.is_some() {
         shrink(&mut case, &mut fault)?;
-        return Ok((case, format!("No rewrite is to blame.\n{}", fault.description)));
+        return Ok((
+            case,
+            format!("No rewrite is to blame.\n{}", fault.description),
+        ));
     }
     if let Some(alone) = isolate(&case)?
         && let Some(same) = fault_of(&alone)?
@@ -51,7 +56,13 @@ pub fn reduce(mut case: Case) -> Result<(Case, String)> {
 }
 
 fn with_fuel(case: &Case, fuel: u64) -> Case {
-    Case { options: Options { fuel: Some(fuel), ..case.options.clone() }, ..case.clone() }
+    Case {
+        options: Options {
+            fuel: Some(fuel),
+            ..case.options.clone()
+        },
+        ..case.clone()
+    }
 }
 
 /// An amount of fuel with which `case` fails, though with one less it does not.
@@ -71,32 +82,62 @@ fn bisect(case: &Case) -> Result<u64> {
 /// The pass that spends the last of this much fuel, and its remark. `None` if the optimiser fails.
 fn last_rewrite(case: &Case, fuel: u64) -> Option<(&'static Pass, Option<String>)> {
     let report = |fuel| {
-        let options = Options { fuel: Some(fuel), remarks: true, verify_each: false, ..case.options.clone() };
-        Case { options, ..case.clone() }.run_passes().ok().map(|optimized| optimized.report)
+        let options = Options {
+            fuel: Some(fuel),
+            remarks: true,
+            verify_each: false,
+            ..case.options.clone()
+        };
+        Case {
+            options,
+            ..case.clone()
+        }
+        .run_passes()
+        .ok()
+        .map(|optimized| optimized.report)
     };
     let (before, after): (Report, Report) = (report(fuel - 1)?, report(fuel)?);
-    let pass = after.statistics().iter().find(|statistic| !before.statistics().contains(statistic))?.pass;
+    let pass = after
+        .statistics()
+        .iter()
+        .find(|statistic| !before.statistics().contains(statistic))?
+        .pass;
     let remark = after
         .remarks()
         .iter()
         .rfind(|remark| remark.pass == pass && remark.kind == gatelift::RemarkKind::Applied);
-    Some((Pass::named(pass).ok()?, remark.map(|remark| remark.message.clone())))
+    Some((
+        Pass::named(pass).ok()?,
+        remark.map(|remark| remark.message.clone()),
+    ))
 }
 
 /// The program as it stands just before the wrong rewrite, to be given to that pass alone.
 fn isolate(case: &Case) -> Result<Option<Case>> {
     let fuel = bisect(case)?;
-    let (Some((pass, _)), Ok(optimized)) = (last_rewrite(case, fuel), with_fuel(case, fuel - 1).run_passes())
-    else {
+    let (Some((pass, _)), Ok(optimized)) = (
+        last_rewrite(case, fuel),
+        with_fuel(case, fuel - 1).run_passes(),
+    ) else {
         return Ok(None);
     };
-    let moved =
-        |(entry, arguments): &(usize, Vec<_>)| Some((optimized.new_position(*entry)?, arguments.clone()));
+    let moved = |(entry, arguments): &(usize, Vec<_>)| {
+        Some((optimized.new_position(*entry)?, arguments.clone()))
+    };
     Ok(Some(Case {
         calls: case.calls.iter().filter_map(moved).collect(),
-        visibilities: optimized.functions.iter().map(|&(position, _)| case.visibilities[position]).collect(),
+        visibilities: optimized
+            .functions
+            .iter()
+            .map(|&(position, _)| case.visibilities[position])
+            .collect(),
         functions: optimized.into_functions(),
-        options: Options { level: None, passes: Some(vec![pass]), fuel: None, ..case.options.clone() },
+        options: Options {
+            level: None,
+            passes: Some(vec![pass]),
+            fuel: None,
+            ..case.options.clone()
+        },
         targets: case.targets.clone(),
     }))
 }
@@ -110,7 +151,11 @@ fn shrink(case: &mut Case, fault: &mut Fault) -> Result<()> {
     // A wrong result means little once an edit has left it unspecified.
     let must_stay_defined = matches!(fault.kind, FaultKind::Different(_)) && is_defined(case);
     // Many edits make the optimised code endless, and to wait for each would take most of the time.
-    let patience = if must_stay_defined { Patience::Brief } else { Patience::Strict };
+    let patience = if must_stay_defined {
+        Patience::Brief
+    } else {
+        Patience::Strict
+    };
     loop {
         let mut has_shrunk = false;
         for edit in Edit::all(case) {

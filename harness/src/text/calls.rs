@@ -33,44 +33,68 @@ pub fn run_lines<'a>(details: &Details<'a>) -> impl Iterator<Item = &'a str> {
         .comments
         .iter()
         .map(|comment| comment.text)
-        .filter(|text| matches!(directive(text), ("run" | "print", _) | ("outcome" | "try", Some(_))))
+        .filter(|text| {
+            matches!(
+                directive(text),
+                ("run" | "print", _) | ("outcome" | "try", Some(_))
+            )
+        })
 }
 
 /// The first word of a comment, and what follows its colon.
 fn directive(text: &str) -> (&str, Option<&str>) {
     let text = text.trim_start_matches([' ', '\t', ';']);
-    let (word, rest) =
-        text.split_at(text.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(text.len()));
+    let (word, rest) = text.split_at(
+        text.find(|c: char| !c.is_alphanumeric() && c != '_')
+            .unwrap_or(text.len()),
+    );
     (word, rest.strip_prefix(':'))
 }
 
 impl<'a> Call<'a> {
     pub(super) fn parse(position: usize, func: &Function, text: &'a str) -> Result<Option<Self>> {
         let own_name = func.name.to_string();
-        let arguments_of = |call: &str| parse_arguments(func, &call[call.find('(').unwrap_or(call.len())..]);
+        let arguments_of =
+            |call: &str| parse_arguments(func, &call[call.find('(').unwrap_or(call.len())..]);
         let (name, arguments, expectation) = if let ("try", Some(call)) = directive(text) {
             (own_name, arguments_of(call)?, Expectation::Try)
         } else if let ("outcome", Some(rest)) = directive(text) {
-            let (call, outcome) =
-                rest.split_once("==").ok_or_else(|| anyhow!("expected `outcome: %f(…) == …`"))?;
-            (own_name, arguments_of(call)?, Expectation::Outcome(outcome.trim()))
+            let (call, outcome) = rest
+                .split_once("==")
+                .ok_or_else(|| anyhow!("expected `outcome: %f(…) == …`"))?;
+            (
+                own_name,
+                arguments_of(call)?,
+                Expectation::Outcome(outcome.trim()),
+            )
         } else {
-            let (invocation, expectation) =
-                match parse_run_command(text, &func.signature).map_err(|error| anyhow!(error.message))? {
-                    Some(RunCommand::Print(invocation)) => (invocation, Expectation::Print),
-                    Some(RunCommand::Run(invocation, comparison, results)) => {
-                        (invocation, Expectation::Results(comparison, results))
-                    }
-                    None => return Ok(None),
-                };
+            let (invocation, expectation) = match parse_run_command(text, &func.signature)
+                .map_err(|error| anyhow!(error.message))?
+            {
+                Some(RunCommand::Print(invocation)) => (invocation, Expectation::Print),
+                Some(RunCommand::Run(invocation, comparison, results)) => {
+                    (invocation, Expectation::Results(comparison, results))
+                }
+                None => return Ok(None),
+            };
             // A bare `; run` gets this name.
             (
-                if invocation.func == "default" { own_name } else { format!("%{}", invocation.func) },
+                if invocation.func == "default" {
+                    own_name
+                } else {
+                    format!("%{}", invocation.func)
+                },
                 invocation.args,
                 expectation,
             )
         };
-        Ok(Some(Self { text, position, name, arguments, expectation }))
+        Ok(Some(Self {
+            text,
+            position,
+            name,
+            arguments,
+            expectation,
+        }))
     }
 
     pub fn is_print(&self) -> bool {
@@ -95,7 +119,8 @@ impl<'a> Call<'a> {
             (Expectation::Outcome(text), _) => outcome.to_string() == *text,
             (Expectation::Print, Outcome::Returned(_)) => true,
             (Expectation::Results(comparison, results), Outcome::Returned(_)) => {
-                (*outcome == Outcome::Returned(results.clone())) == (*comparison == Comparison::Equals)
+                (*outcome == Outcome::Returned(results.clone()))
+                    == (*comparison == Comparison::Equals)
             }
             _ => false,
         }
@@ -104,11 +129,17 @@ impl<'a> Call<'a> {
 
 /// Reads a list such as `(1, 0x1.8p0)`. Nothing at all is an empty list.
 pub fn parse_arguments(func: &Function, list: &str) -> Result<Vec<DataValue>> {
-    let list = if list.trim().is_empty() { "()" } else { list.trim() };
+    let list = if list.trim().is_empty() {
+        "()"
+    } else {
+        list.trim()
+    };
     match parse_run_command(&format!("print: %f{list}"), &func.signature)
         .map_err(|error| anyhow!(error.message))?
     {
-        Some(RunCommand::Print(invocation)) if list.find(')') == Some(list.len() - 1) => Ok(invocation.args),
+        Some(RunCommand::Print(invocation)) if list.find(')') == Some(list.len() - 1) => {
+            Ok(invocation.args)
+        }
         _ => bail!("expected nothing after the arguments"),
     }
 }

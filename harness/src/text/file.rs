@@ -47,8 +47,12 @@ impl<'a> ClifFile<'a> {
     pub fn parse(source: &'a Source, options: ParseOptions<'a>) -> Result<Self> {
         limits::check_numbers(source)?;
         let parsed = panics::catch(|| parse_test(&source.text, options));
-        let parsed = parsed
-            .map_err(|panic| anyhow!("{}: Cranelift's reader fails on this file: {panic}", source.name))?;
+        let parsed = parsed.map_err(|panic| {
+            anyhow!(
+                "{}: Cranelift's reader fails on this file: {panic}",
+                source.name
+            )
+        })?;
         Ok(Self {
             source,
             parsed: parsed.map_err(|error| explain_unparsable(source, error))?,
@@ -66,15 +70,28 @@ impl<'a> ClifFile<'a> {
 
     /// The position of the function `name`, whose `%` may be left out.
     pub fn position(&self, name: &str) -> Result<usize> {
-        let is_named =
-            |func: &Function| func.name.to_string().trim_start_matches('%') == name.trim_start_matches('%');
+        let is_named = |func: &Function| {
+            func.name.to_string().trim_start_matches('%') == name.trim_start_matches('%')
+        };
         self.functions().position(is_named).ok_or_else(|| {
-            let names: Vec<_> = self.functions().take(10).map(|func| func.name.to_string()).collect();
-            let rest = if self.functions().len() > names.len() { " and more" } else { "" };
+            let names: Vec<_> = self
+                .functions()
+                .take(10)
+                .map(|func| func.name.to_string())
+                .collect();
+            let rest = if self.functions().len() > names.len() {
+                " and more"
+            } else {
+                ""
+            };
             anyhow!(
                 "{} has no function `{name}`; it has {}{rest}",
                 self.source.name,
-                if names.is_empty() { "none".to_owned() } else { names.join(", ") }
+                if names.is_empty() {
+                    "none".to_owned()
+                } else {
+                    names.join(", ")
+                }
             )
         })
     }
@@ -107,20 +124,25 @@ impl<'a> ClifFile<'a> {
     pub fn verify(&self) -> Result<()> {
         let (source, spec, host) = (self.source, &self.parsed.isa_spec, self.host().ok());
         let verify = |func: &Function| match spec {
-            IsaSpec::Some(targets) => targets.iter().try_for_each(|isa| verify_function(func, &**isa)),
+            IsaSpec::Some(targets) => targets
+                .iter()
+                .try_for_each(|isa| verify_function(func, &**isa)),
             // Some checks need a target, and a file that names none need not be for this machine.
-            IsaSpec::None(flags) => verify_function(func, flags)
-                .or_else(|errors| host.as_ref().map_or(Err(errors), |isa| verify_function(func, &**isa))),
+            IsaSpec::None(flags) => verify_function(func, flags).or_else(|errors| {
+                host.as_ref()
+                    .map_or(Err(errors), |isa| verify_function(func, &**isa))
+            }),
         };
-        let failure =
-            self.parsed.functions.par_iter().find_map_first(|(func, details)| {
-                match panics::catch(|| verify(func)) {
-                    Ok(Ok(())) => None,
-                    Ok(Err(errors)) => Some(explain_invalid(source, func, details, &errors)),
-                    Err(panic) => {
-                        let message = format!("Cranelift's verifier fails on {}: {panic}", func.name);
-                        Some(source.error_at(details.location.line_number, message))
-                    }
+        let failure = self
+            .parsed
+            .functions
+            .par_iter()
+            .find_map_first(|(func, details)| match panics::catch(|| verify(func)) {
+                Ok(Ok(())) => None,
+                Ok(Err(errors)) => Some(explain_invalid(source, func, details, &errors)),
+                Err(panic) => {
+                    let message = format!("Cranelift's verifier fails on {}: {panic}", func.name);
+                    Some(source.error_at(details.location.line_number, message))
                 }
             });
         failure.map_or(Ok(()), Err)
@@ -136,7 +158,8 @@ impl<'a> ClifFile<'a> {
         for (position, (func, details)) in self.parsed.functions.iter().enumerate() {
             for text in run_lines(details) {
                 calls.extend(
-                    Call::parse(position, func, text).map_err(|error| self.source.error_on(text, error))?,
+                    Call::parse(position, func, text)
+                        .map_err(|error| self.source.error_on(text, error))?,
                 );
             }
         }
@@ -144,18 +167,34 @@ impl<'a> ClifFile<'a> {
     }
 
     pub fn has_run_lines(&self, position: usize) -> bool {
-        run_lines(&self.parsed.functions[position].1).next().is_some()
+        run_lines(&self.parsed.functions[position].1)
+            .next()
+            .is_some()
     }
 
-    /// The file with its functions replaced. Each comes with the position of the one that it replaces.
+    /// The file with its functions replaced. Each comes with the position of the one that it
+    /// replaces.
     pub fn print(&self, functions: &[(usize, Function)]) -> Result<String> {
-        let header_end =
-            self.parsed.functions.first().map_or(usize::MAX, |(_, details)| details.location.line_number - 1);
-        let mut text: String = self.source.text.split_inclusive('\n').take(header_end).collect();
+        let header_end = self
+            .parsed
+            .functions
+            .first()
+            .map_or(usize::MAX, |(_, details)| details.location.line_number - 1);
+        let mut text: String = self
+            .source
+            .text
+            .split_inclusive('\n')
+            .take(header_end)
+            .collect();
         let print = |(_, func): &(usize, Function)| {
             let mut text = String::new();
-            // Cranelift cannot print dynamic vector types, and the passes leave such functions alone.
-            func.dfg.dynamic_types.is_empty().then(|| print_function(&mut text, func)).map(|()| text)
+            // Cranelift cannot print dynamic vector types, and the passes leave such functions
+            // alone.
+            func.dfg
+                .dynamic_types
+                .is_empty()
+                .then(|| print_function(&mut text, func))
+                .map(|()| text)
         };
         let printed: Vec<_> = functions.par_iter().map(print).collect();
         for (index, ((position, func), printed)) in functions.iter().zip(printed).enumerate() {
@@ -167,7 +206,8 @@ impl<'a> ClifFile<'a> {
             );
             text.push_str(if index == 0 { "" } else { "\n" });
             text.push_str(&printed.map_or_else(|| self.original_text(*position), Ok)?);
-            run_lines(&self.parsed.functions[*position].1).try_for_each(|line| writeln!(text, "{line}"))?;
+            run_lines(&self.parsed.functions[*position].1)
+                .try_for_each(|line| writeln!(text, "{line}"))?;
         }
         Ok(text)
     }
@@ -175,8 +215,9 @@ impl<'a> ClifFile<'a> {
     /// A function as it was written, without its comments.
     fn original_text(&self, position: usize) -> Result<String> {
         let (func, details) = &self.parsed.functions[position];
-        let lines = &self.lines.get_or_init(|| self.source.text.lines().collect())
-            [details.location.line_number - 1..];
+        let lines = &self
+            .lines
+            .get_or_init(|| self.source.text.lines().collect())[details.location.line_number - 1..];
         let mut text = String::new();
         for code in lines.iter().map(|line| without_comment(line).trim_end()) {
             writeln!(text, "{code}")?;
@@ -202,13 +243,32 @@ fn explain_unparsable(source: &Source, error: ParseError) -> Error {
         Some((word, help)) => source.error(line, Some(word), &error.message, Some(&help)),
         None => source.error(line, quoted, &error.message, None),
     };
-    if error.is_warning { anyhow!(UnsupportedTarget(explained.to_string())) } else { explained }
+    if error.is_warning {
+        anyhow!(UnsupportedTarget(explained.to_string()))
+    } else {
+        explained
+    }
 }
 
-fn explain_invalid(source: &Source, func: &Function, details: &Details, errors: &VerifierErrors) -> Error {
+fn explain_invalid(
+    source: &Source,
+    func: &Function,
+    details: &Details,
+    errors: &VerifierErrors,
+) -> Error {
     let Some(error) = errors.0.first() else {
-        return source.error_at(details.location.line_number, format_args!("{} is invalid", func.name));
+        return source.error_at(
+            details.location.line_number,
+            format_args!("{} is invalid", func.name),
+        );
     };
-    let line = details.map.location(error.location).unwrap_or(details.location).line_number;
-    source.error_at(line, format_args!("{} is invalid: {}", func.name, error.message))
+    let line = details
+        .map
+        .location(error.location)
+        .unwrap_or(details.location)
+        .line_number;
+    source.error_at(
+        line,
+        format_args!("{} is invalid: {}", func.name, error.message),
+    )
 }

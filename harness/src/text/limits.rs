@@ -1,7 +1,7 @@
 //! Limits on the numbers in a file, checked before it is parsed.
 //!
-//! Cranelift's reader fills each table up to the highest number that a function names, so a tiny file
-//! can make it ask for gigabytes.
+//! Cranelift's reader fills each table up to the highest number that a function names, so a tiny
+//! file can make it ask for gigabytes.
 
 use anyhow::Result;
 
@@ -32,18 +32,25 @@ pub fn check_numbers(source: &Source) -> Result<()> {
         if word == "function" {
             highest = [0; KINDS.len()];
         }
-        let (prefix, digits) = word.split_at(word.trim_end_matches(|c: char| c.is_ascii_digit()).len());
-        let Some(kind) =
-            KINDS.iter().position(|(name, _)| *name == prefix.as_bytes()).filter(|_| !digits.is_empty())
+        let (prefix, digits) =
+            word.split_at(word.trim_end_matches(|c: char| c.is_ascii_digit()).len());
+        let Some(kind) = KINDS
+            .iter()
+            .position(|(name, _)| *name == prefix.as_bytes())
+            .filter(|_| !digits.is_empty())
         else {
             continue;
         };
         let (number, limit) = (digits.parse().unwrap_or(usize::MAX), KINDS[kind].1);
-        let error = |message: String| source.error(source.line_of(word), Some(word), &message, None);
+        let error =
+            |message: String| source.error(source.line_of(word), Some(word), &message, None);
         if number >= limit {
-            return Err(error(format!("`{word}` is beyond the limit: these numbers must be below {limit}")));
+            return Err(error(format!(
+                "`{word}` is beyond the limit: these numbers must be below {limit}"
+            )));
         }
-        let growth = number.saturating_sub(highest[kind]) * (MOST_VALUES / limit.max(MOST_DECLARATIONS));
+        let growth =
+            number.saturating_sub(highest[kind]) * (MOST_VALUES / limit.max(MOST_DECLARATIONS));
         spare = spare.checked_sub(growth).ok_or_else(|| {
             error("the functions up to here skip too many numbers; renumber them".to_owned())
         })?;
@@ -60,7 +67,12 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
         loop {
             let (start, first) = (position, *bytes.get(position)?);
             let end_of_run = |continues: &dyn Fn(u8) -> bool| {
-                start + 1 + bytes[start + 1..].iter().take_while(|&&byte| continues(byte)).count()
+                start
+                    + 1
+                    + bytes[start + 1..]
+                        .iter()
+                        .take_while(|&&byte| continues(byte))
+                        .count()
             };
             position = match first {
                 b';' => end_of_run(&|byte| byte != b'\n'),

@@ -4,10 +4,16 @@ use super::source::without_comment;
 
 /// The outdated word on `line`, if there is one, and how to write it now.
 pub fn explain(line: &str) -> Option<(&str, String)> {
-    let mut words =
-        without_comment(line).split(|c: char| !c.is_ascii_alphanumeric() && !matches!(c, '_' | '%'));
+    let mut words = without_comment(line)
+        .split(|c: char| !c.is_ascii_alphanumeric() && !matches!(c, '_' | '%'));
     words.find_map(|word| {
-        Some((word, format!("`{word}` is from an older Cranelift; in 0.135, {}", replacement(word)?)))
+        Some((
+            word,
+            format!(
+                "`{word}` is from an older Cranelift; in 0.135, {}",
+                replacement(word)?
+            ),
+        ))
     })
 }
 
@@ -23,12 +29,17 @@ fn replacement(word: &str) -> Option<String> {
             "write `symbol_value` for a symbol, and otherwise the `load` and `iadd` that it stands for"
         }
         "band_not" | "bor_not" | "bxor_not" => {
-            return Some(format!("write `bnot`, and then `{}`", word.trim_end_matches("_not")));
+            return Some(format!(
+                "write `bnot`, and then `{}`",
+                word.trim_end_matches("_not")
+            ));
         }
         "brz" | "brnz" | "br_icmp" | "brff" | "fallthrough" => {
             "end the block with `brif` or `jump`, naming every destination"
         }
-        "jump_table" => "write the table in the instruction: `br_table v0, block1, [block2, block3]`",
+        "jump_table" => {
+            "write the table in the instruction: `br_table v0, block1, [block2, block3]`"
+        }
         "b1" | "b8" | "b16" | "b32" | "b64" | "bconst" | "bint" | "bextend" | "breduce" => {
             "there are no booleans: a comparison gives an `i8` that is 0 or 1"
         }
@@ -42,7 +53,9 @@ fn replacement(word: &str) -> Option<String> {
         "vselect" => "write `bitselect`",
         "resumable_trap" | "resumable_trapnz" => "write `trap` or `trapnz`",
         "unreachable" | "user0" => "trap codes of your own are `user1` to `user250`",
-        "wasmtime_system_v" | "wasmtime_fastcall" => "write `system_v`, `windows_fastcall` or `tail`",
+        "wasmtime_system_v" | "wasmtime_fastcall" => {
+            "write `system_v`, `windows_fastcall` or `tail`"
+        }
         _ => {
             return word
                 .strip_suffix("_imm")

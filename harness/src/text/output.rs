@@ -10,8 +10,12 @@ use anyhow::{Context, Result};
 /// No path, or `-`, is standard output.
 pub fn write(path: Option<&Path>, text: &str) -> Result<()> {
     match path.filter(|&path| path != Path::new("-")) {
-        Some(path) => replace(path, text).with_context(|| format!("cannot write {}", path.display())),
-        None => io::stdout().write_all(text.as_bytes()).context("cannot write to standard output"),
+        Some(path) => {
+            replace(path, text).with_context(|| format!("cannot write {}", path.display()))
+        }
+        None => io::stdout()
+            .write_all(text.as_bytes())
+            .context("cannot write to standard output"),
     }
 }
 
@@ -30,10 +34,14 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
         return fs::write(path, text);
     }
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let folder = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
     fs::metadata(folder)?;
-    let mut file =
-        tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    let mut file = tempfile::Builder::new()
+        .permissions(fs::Permissions::from_mode(0o666))
+        .tempfile_in(folder)?;
     file.write_all(text.as_bytes())?;
     if let Some(old) = old {
         file.as_file().set_permissions(old.permissions())?;

@@ -4,7 +4,9 @@ use std::fmt::{self, Write};
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::entities::AnyEntity;
-use cranelift_codegen::ir::{Block, ExternalName, Function, GlobalValueData, Inst, InstructionData, Value};
+use cranelift_codegen::ir::{
+    Block, ExternalName, Function, GlobalValueData, Inst, InstructionData, Value,
+};
 use cranelift_codegen::write::{FuncWriter, PlainWriter, decorate_function};
 
 use super::local_names;
@@ -74,17 +76,20 @@ impl FuncWriter for FaithfulWriter {
         if *name == ExternalName::testcase("") {
             return Ok(());
         }
-        let text = value.to_string().replace(&name.display(None).to_string(), &full_name);
+        let text = value
+            .to_string()
+            .replace(&name.display(None).to_string(), &full_name);
         self.super_entity_definition(w, func, entity, &local_names::restore(&text))
     }
 }
 
 /// The reader stores locations relative to the first, and takes the difference -1 to mean none.
 fn would_lose_a_location(func: &Function) -> bool {
-    let mut locations =
-        clif::insts(func).map(|inst| func.srcloc(inst)).filter(|location| !location.is_default());
+    let mut locations = clif::insts(func)
+        .map(|inst| func.srcloc(inst))
+        .filter(|location| !location.is_default());
     !func.srclocs.is_empty()
-        && locations
-            .next()
-            .is_some_and(|first| locations.any(|other| other.bits().wrapping_add(1) == first.bits()))
+        && locations.next().is_some_and(|first| {
+            locations.any(|other| other.bits().wrapping_add(1) == first.bits())
+        })
 }

@@ -1,4 +1,5 @@
-//! Jump tables that several `br_table`s share. CLIF text cannot say that, so a comment stands for it.
+//! Jump tables that several `br_table`s share. CLIF text cannot say that, so a comment stands for
+//! it.
 
 use std::collections::{HashMap, HashSet};
 
@@ -31,7 +32,9 @@ pub fn share_equal_tables(func: &mut Function) {
     func.dfg.resolve_all_aliases();
     let mut first_with_text = HashMap::new();
     for (inst, own) in tables {
-        let text = func.dfg.jump_tables[own].display(&func.dfg.value_lists).to_string();
+        let text = func.dfg.jump_tables[own]
+            .display(&func.dfg.value_lists)
+            .to_string();
         if let InstructionData::BranchTable { table, .. } = &mut func.dfg.insts[inst] {
             *table = *first_with_text.entry(text).or_insert(own);
         }
@@ -55,7 +58,10 @@ pub fn separate_tables(func: &mut Function) {
 
 pub(super) fn share_where_asked(functions: &mut [(Function, Details)]) {
     for (func, details) in functions {
-        if details.comments.iter().any(|comment| comment.text.trim_start_matches(';').trim() == SHARED_TABLES)
+        if details
+            .comments
+            .iter()
+            .any(|comment| comment.text.trim_start_matches(';').trim() == SHARED_TABLES)
         {
             share_equal_tables(func);
         }

@@ -20,9 +20,19 @@ impl Source {
     /// `-` is standard input.
     pub fn read(path: &Path) -> Result<Self> {
         let is_stdin = path == Path::new("-");
-        let name = if is_stdin { "<stdin>".to_owned() } else { path.display().to_string() };
-        let bytes = if is_stdin { read_limited(io::stdin(), 0) } else { read_file(path) };
-        let text = bytes.and_then(decode).with_context(|| format!("cannot read {name}"))?;
+        let name = if is_stdin {
+            "<stdin>".to_owned()
+        } else {
+            path.display().to_string()
+        };
+        let bytes = if is_stdin {
+            read_limited(io::stdin(), 0)
+        } else {
+            read_file(path)
+        };
+        let text = bytes
+            .and_then(decode)
+            .with_context(|| format!("cannot read {name}"))?;
         Ok(Self::new(name, text))
     }
 
@@ -33,18 +43,31 @@ impl Source {
         if !text.ends_with('\n') {
             text.push('\n');
         }
-        Self { name: name.into(), text }
+        Self {
+            name: name.into(),
+            text,
+        }
     }
 
     /// Lines count from 1.
     pub(super) fn line(&self, number: usize) -> &str {
-        self.text.lines().nth(number.saturating_sub(1)).unwrap_or_default()
+        self.text
+            .lines()
+            .nth(number.saturating_sub(1))
+            .unwrap_or_default()
     }
 
     /// The number of the line that holds `part`, which is a slice of the text.
     pub(super) fn line_of(&self, part: &str) -> usize {
-        let offset = part.as_ptr().addr().saturating_sub(self.text.as_ptr().addr()).min(self.text.len());
-        1 + self.text.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count()
+        let offset = part
+            .as_ptr()
+            .addr()
+            .saturating_sub(self.text.as_ptr().addr())
+            .min(self.text.len());
+        1 + self.text.as_bytes()[..offset]
+            .iter()
+            .filter(|&&byte| byte == b'\n')
+            .count()
     }
 
     pub fn error_at(&self, line_number: usize, message: impl Display) -> Error {
@@ -56,7 +79,8 @@ impl Source {
         self.error_at(self.line_of(part), message)
     }
 
-    /// An error that shows a line, with carets under `culprit` if it is there, and else under all of it.
+    /// An error that shows a line, with carets under `culprit` if it is there, and else under all
+    /// of it.
     pub(super) fn error(
         &self,
         line_number: usize,
@@ -66,19 +90,28 @@ impl Source {
     ) -> Error {
         let line_number = line_number.clamp(1, self.text.lines().count().max(1));
         let line = self.line(line_number);
-        let code = Some(without_comment(line)).filter(|code| !code.trim().is_empty()).unwrap_or(line);
+        let code = Some(without_comment(line))
+            .filter(|code| !code.trim().is_empty())
+            .unwrap_or(line);
         let whole = code.len() - code.trim_start().len()..code.trim_end().len();
         let span = culprit
             .and_then(|word| find_word(line, word).map(|start| start..start + word.len()))
             .unwrap_or(whole);
         let carets = AnnotationKind::Primary.span(span.start.min(span.end)..span.end);
-        let snippet = Snippet::source(line).line_start(line_number).path(&self.name).annotation(carets);
+        let snippet = Snippet::source(line)
+            .line_start(line_number)
+            .path(&self.name)
+            .annotation(carets);
         let group = Level::ERROR
             .no_name()
             .primary_title(message)
             .element(snippet)
             .elements(help.map(|help| Level::HELP.message(help)));
-        anyhow!("{}:{line_number}: {}", self.name, Renderer::plain().render(&[group]))
+        anyhow!(
+            "{}:{line_number}: {}",
+            self.name,
+            Renderer::plain().render(&[group])
+        )
     }
 }
 
@@ -87,10 +120,12 @@ pub fn without_comment(line: &str) -> &str {
 }
 
 fn find_word(line: &str, word: &str) -> Option<usize> {
-    let is_word = |next: Option<char>| next.is_some_and(|next| next.is_alphanumeric() || next == '_');
+    let is_word =
+        |next: Option<char>| next.is_some_and(|next| next.is_alphanumeric() || next == '_');
     let mut starts = line.match_indices(word).map(|(start, _)| start);
     starts.find(|&start| {
-        !is_word(line[..start].chars().next_back()) && !is_word(line[start + word.len()..].chars().next())
+        !is_word(line[..start].chars().next_back())
+            && !is_word(line[start + word.len()..].chars().next())
     })
 }
 
@@ -110,21 +145,33 @@ fn read_limited(input: impl Read, expected_size: u64) -> Result<Vec<u8>> {
     bail!("it is larger than the limit of {} MiB", LARGEST_FILE >> 20)
 }
 
-/// CLIF itself is ASCII. So zero bytes give UTF-16 away even without a mark, and a wrong guess at a code
-/// page can spoil only comments.
+/// CLIF itself is ASCII. So zero bytes give UTF-16 away even without a mark, and a wrong guess at a
+/// code page can spoil only comments.
 fn decode(bytes: Vec<u8>) -> Result<String> {
     let text = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32; save it as UTF-8"),
-        [0xff, 0xfe, ..] | [1..=255, 0, _, 0, ..] => encoding_rs::UTF_16LE.decode(&bytes).0.into_owned(),
-        [0xfe, 0xff, ..] | [0, 1..=255, 0, ..] => encoding_rs::UTF_16BE.decode(&bytes).0.into_owned(),
+        [0xff, 0xfe, ..] | [1..=255, 0, _, 0, ..] => {
+            encoding_rs::UTF_16LE.decode(&bytes).0.into_owned()
+        }
+        [0xfe, 0xff, ..] | [0, 1..=255, 0, ..] => {
+            encoding_rs::UTF_16BE.decode(&bytes).0.into_owned()
+        }
         [0xef, 0xbb, 0xbf, ..] => encoding_rs::UTF_8.decode(&bytes).0.into_owned(),
-        _ => String::from_utf8(bytes)
-            .unwrap_or_else(|error| encoding_rs::WINDOWS_1252.decode(error.as_bytes()).0.into_owned()),
+        _ => String::from_utf8(bytes).unwrap_or_else(|error| {
+            encoding_rs::WINDOWS_1252
+                .decode(error.as_bytes())
+                .0
+                .into_owned()
+        }),
     };
     if text.contains('\0') {
         bail!("it is not a text file");
     }
     // Joining files leaves their marks in the middle, and DOS editors end a file with ^Z.
     let has_marks = text.contains('\u{feff}') || text.ends_with('\x1a');
-    Ok(if has_marks { text.trim_end_matches('\x1a').replace('\u{feff}', "") } else { text })
+    Ok(if has_marks {
+        text.trim_end_matches('\x1a').replace('\u{feff}', "")
+    } else {
+        text
+    })
 }

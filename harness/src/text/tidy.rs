@@ -1,4 +1,5 @@
-//! Drops the declarations that a function does not use. A function has no way to do that, but its text has.
+//! Drops the declarations that a function does not use. A function has no way to do that, but its
+//! text has.
 
 use std::collections::HashMap;
 
@@ -14,7 +15,10 @@ pub fn without_unused_declarations(func: &Function) -> Option<Function> {
     print_function(&mut text, func);
     // The first round leaves the signatures of the callees that it drops.
     let text = drop_unused(&drop_unused(&text));
-    let mut tidy = panics::catch(|| cranelift_reader::parse_functions(&text)).ok()?.ok()?.pop()?;
+    let mut tidy = panics::catch(|| cranelift_reader::parse_functions(&text))
+        .ok()?
+        .ok()?
+        .pop()?;
     if has_shared_tables(func) {
         share_equal_tables(&mut tidy);
     }
@@ -23,12 +27,20 @@ pub fn without_unused_declarations(func: &Function) -> Option<Function> {
 
 fn drop_unused(text: &str) -> String {
     let mut mentions = HashMap::<&str, usize>::new();
-    for word in text.split(|c: char| !c.is_alphanumeric()).filter(|word| word.starts_with(may_start_name)) {
+    for word in text
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| word.starts_with(may_start_name))
+    {
         *mentions.entry(word).or_default() += 1;
     }
-    let is_unused =
-        |line: &str| line.trim().split_once(" = ").is_some_and(|(name, _)| mentions.get(name) == Some(&1));
-    text.split_inclusive('\n').filter(|line| !is_unused(line)).collect()
+    let is_unused = |line: &str| {
+        line.trim()
+            .split_once(" = ")
+            .is_some_and(|(name, _)| mentions.get(name) == Some(&1))
+    };
+    text.split_inclusive('\n')
+        .filter(|line| !is_unused(line))
+        .collect()
 }
 
 /// Of a declaration, and not of a value.

@@ -39,8 +39,8 @@ impl Costs {
 
 fn code_size(isa: &dyn TargetIsa, functions: &[Function]) -> Result<usize> {
     let size = |func: &Function| {
-        let code =
-            compile::compile(func, isa).with_context(|| format!("Cranelift cannot compile {}", func.name))?;
+        let code = compile::compile(func, isa)
+            .with_context(|| format!("Cranelift cannot compile {}", func.name))?;
         Ok(code.code_buffer().len())
     };
     functions.iter().map(size).sum()

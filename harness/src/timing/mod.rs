@@ -54,7 +54,8 @@ impl Subject {
     }
 
     fn call(&self, index: usize, arguments: &[DataValue], limit: Duration) -> Outcome {
-        self.executable.call(self.entries[index][0], arguments, Some(limit))
+        self.executable
+            .call(self.entries[index][0], arguments, Some(limit))
     }
 
     fn time(
@@ -64,15 +65,22 @@ impl Subject {
         count: i64,
         limit: Duration,
     ) -> Result<Duration, Outcome> {
-        let (arguments, start) = ([&[DataValue::I64(count)], arguments].concat(), Instant::now());
-        match self.executable.call(self.entries[index][1], &arguments, Some(limit)) {
+        let (arguments, start) = (
+            [&[DataValue::I64(count)], arguments].concat(),
+            Instant::now(),
+        );
+        match self
+            .executable
+            .call(self.entries[index][1], &arguments, Some(limit))
+        {
             Outcome::Returned(_) => Ok(start.elapsed()),
             failure => Err(failure),
         }
     }
 }
 
-/// Times the call of the subjects' entry `index`, if both return the same. Otherwise it says why not.
+/// Times the call of the subjects' entry `index`, if both return the same. Otherwise it says why
+/// not.
 pub fn compare(
     subjects: &[Subject; 2],
     index: usize,
@@ -80,13 +88,17 @@ pub fn compare(
     effort: Effort,
     tick: impl FnMut(),
 ) -> Result<Comparison, String> {
-    match subjects.each_ref().map(|subject| subject.call(index, arguments, effort.time_limit)) {
-        [Outcome::RanOutOfTime, _] => {
-            Err(format!("it did not end within {} seconds", effort.time_limit.as_secs()))
-        }
-        [before, after] if before != after => {
-            Err(format!("it gives {before} before optimising, and {after} after"))
-        }
+    match subjects
+        .each_ref()
+        .map(|subject| subject.call(index, arguments, effort.time_limit))
+    {
+        [Outcome::RanOutOfTime, _] => Err(format!(
+            "it did not end within {} seconds",
+            effort.time_limit.as_secs()
+        )),
+        [before, after] if before != after => Err(format!(
+            "it gives {before} before optimising, and {after} after"
+        )),
         [Outcome::Returned(_), _] => sample(subjects, index, arguments, effort, tick)
             .map_err(|outcome| format!("when it is repeated it ends with `{outcome}`")),
         [outcome, _] => Err(format!("it ends with `{outcome}`")),
@@ -98,7 +110,10 @@ fn sample(
     subjects: &[Subject; 2],
     index: usize,
     arguments: &[DataValue],
-    Effort { runs, time_limit: limit }: Effort,
+    Effort {
+        runs,
+        time_limit: limit,
+    }: Effort,
     mut tick: impl FnMut(),
 ) -> Result<Comparison, Outcome> {
     let mut counts = [1; 2];
@@ -111,7 +126,9 @@ fn sample(
     for (run, pair) in pairs.iter_mut().enumerate() {
         // Neither side always goes first.
         for side in [run % 2, 1 - run % 2] {
-            pair[side] = subjects[side].time(index, arguments, counts[side], limit)?.as_secs_f64()
+            pair[side] = subjects[side]
+                .time(index, arguments, counts[side], limit)?
+                .as_secs_f64()
                 / counts[side] as f64;
         }
         tick();
@@ -121,23 +138,39 @@ fn sample(
 
 /// A function that takes a count and the arguments of `callee`, and calls it that often.
 fn repeater(isa: &dyn TargetIsa, callee: &Function, number: usize) -> Function {
-    let types = [I64].into_iter().chain(callee.signature.params.iter().map(|param| param.value_type));
+    let types = [I64]
+        .into_iter()
+        .chain(callee.signature.params.iter().map(|param| param.value_type));
     let signature = Signature {
         params: types.clone().map(AbiParam::new).collect(),
         ..Signature::new(isa.default_call_conv())
     };
-    let mut func =
-        Function::with_name_signature(UserFuncName::testcase(format!("repeater {number}")), signature);
+    let mut func = Function::with_name_signature(
+        UserFuncName::testcase(format!("repeater {number}")),
+        signature,
+    );
     let name = match &callee.name {
-        UserFuncName::User(name) => ExternalName::User(func.declare_imported_user_function(name.clone())),
+        UserFuncName::User(name) => {
+            ExternalName::User(func.declare_imported_user_function(name.clone()))
+        }
         UserFuncName::Testcase(name) => ExternalName::TestCase(name.clone()),
     };
     let signature = func.import_signature(callee.signature.clone());
-    let callee = func.import_function(ExtFuncData { name, signature, colocated: false, patchable: false });
+    let callee = func.import_function(ExtFuncData {
+        name,
+        signature,
+        colocated: false,
+        patchable: false,
+    });
 
     let [entry, body, end] = [(); 3].map(|()| func.dfg.make_block());
-    let params: Vec<_> = types.map(|ty| func.dfg.append_block_param(entry, ty)).collect();
-    let (count, mut at) = (func.dfg.append_block_param(body, I64), FuncCursor::new(&mut func));
+    let params: Vec<_> = types
+        .map(|ty| func.dfg.append_block_param(entry, ty))
+        .collect();
+    let (count, mut at) = (
+        func.dfg.append_block_param(body, I64),
+        FuncCursor::new(&mut func),
+    );
     at.insert_block(entry);
     at.ins().jump(body, &[params[0].into()]);
     at.insert_block(body);

@@ -21,19 +21,38 @@ impl Report {
         for (call, result) in &self.calls {
             let rest = match result {
                 Ok(comparison) => columns(comparison.seconds.map(duration), &verdict(comparison)),
-                Err(reason) => format!("{} {reason}", terminal::painted(terminal::BAD, "not timed:")),
+                Err(reason) => format!(
+                    "{} {reason}",
+                    terminal::painted(terminal::BAD, "not timed:")
+                ),
             };
             rows.push((call, rest));
         }
-        let Costs { compile_seconds: seconds, pass_seconds, code_bytes: bytes } = self.costs;
-        let delay =
-            format!("{:.2}× as long, with {} in the passes", seconds[1] / seconds[0], duration(pass_seconds));
+        let Costs {
+            compile_seconds: seconds,
+            pass_seconds,
+            code_bytes: bytes,
+        } = self.costs;
+        let delay = format!(
+            "{:.2}× as long, with {} in the passes",
+            seconds[1] / seconds[0],
+            duration(pass_seconds)
+        );
         rows.push(("compile time", columns(seconds.map(duration), &delay)));
         let growth = format!("{:.2}× as large", bytes[1] as f64 / bytes[0] as f64);
-        rows.push(("code size", columns(bytes.map(|size| format!("{size} B")), &growth)));
+        rows.push((
+            "code size",
+            columns(bytes.map(|size| format!("{size} B")), &growth),
+        ));
 
-        let width = rows.iter().map(|(label, _)| label.chars().count()).max().unwrap_or(0);
-        rows.iter().map(|(label, rest)| format!("{label:width$}  {rest}\n")).collect()
+        let width = rows
+            .iter()
+            .map(|(label, _)| label.chars().count())
+            .max()
+            .unwrap_or(0);
+        rows.iter()
+            .map(|(label, rest)| format!("{label:width$}  {rest}\n"))
+            .collect()
     }
 
     pub fn to_json(&self) -> Value {
@@ -47,7 +66,11 @@ impl Report {
             }),
             Err(reason) => json!({ "call": call, "error": reason }),
         };
-        let Costs { compile_seconds: seconds, pass_seconds, code_bytes: bytes } = self.costs;
+        let Costs {
+            compile_seconds: seconds,
+            pass_seconds,
+            code_bytes: bytes,
+        } = self.costs;
         json!({
             "version": JSON_VERSION,
             "calls": self.calls.iter().map(entry).collect::<Value>(),
@@ -62,7 +85,11 @@ fn columns([before, after]: [String; 2], remark: &str) -> String {
 }
 
 fn verdict(comparison: &Comparison) -> String {
-    let Comparison { speed_up, spread: [least, most], .. } = *comparison;
+    let Comparison {
+        speed_up,
+        spread: [least, most],
+        ..
+    } = *comparison;
     let (style, words) = if comparison.is_within_noise() {
         (terminal::DOUBTFUL, ", within noise")
     } else if speed_up < 1.0 {
@@ -77,7 +104,10 @@ fn verdict(comparison: &Comparison) -> String {
 /// To three figures.
 fn duration(seconds: f64) -> String {
     let units = [(1.0, "s"), (1e-3, "ms"), (1e-6, "µs")];
-    let (scale, unit) = units.into_iter().find(|&(scale, _)| seconds >= scale).unwrap_or((1e-9, "ns"));
+    let (scale, unit) = units
+        .into_iter()
+        .find(|&(scale, _)| seconds >= scale)
+        .unwrap_or((1e-9, "ns"));
     let number = seconds / scale;
     let decimals = usize::from(number < 100.0) + usize::from(number < 10.0);
     format!("{number:.decimals$} {unit}")

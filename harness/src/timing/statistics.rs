@@ -1,6 +1,7 @@
 //! Says how far pairs of timings can be trusted, without assuming anything of their distribution.
 
-/// Where code happens to lie changes its speed by about this much, and repeating the runs cannot show that.
+/// Where code happens to lie changes its speed by about this much, and repeating the runs cannot
+/// show that.
 const PLACEMENT_NOISE: f64 = 1.03;
 
 pub struct Comparison {
@@ -20,10 +21,17 @@ impl Comparison {
             numbers.sort_by(f64::total_cmp);
             numbers
         };
-        let median = |sorted: &[f64]| sorted[sorted.len() / 2].midpoint(sorted[(sorted.len() - 1) / 2]);
-        let (ratios, outside) = (sorted(|[before, after]| before / after), outside_interval(pairs.len()));
+        let median =
+            |sorted: &[f64]| sorted[sorted.len() / 2].midpoint(sorted[(sorted.len() - 1) / 2]);
+        let (ratios, outside) = (
+            sorted(|[before, after]| before / after),
+            outside_interval(pairs.len()),
+        );
         Self {
-            seconds: [median(&sorted(|pair| pair[0])), median(&sorted(|pair| pair[1]))],
+            seconds: [
+                median(&sorted(|pair| pair[0])),
+                median(&sorted(|pair| pair[1])),
+            ],
             speed_up: median(&ratios),
             spread: [ratios[outside], ratios[ratios.len() - 1 - outside]],
         }
@@ -34,7 +42,8 @@ impl Comparison {
     }
 }
 
-/// How many of `count` sorted samples lie on each side of the interval for their median, by the sign test.
+/// How many of `count` sorted samples lie on each side of the interval for their median, by the
+/// sign test.
 fn outside_interval(count: usize) -> usize {
     let (mut log_chance, mut tail) = (count as f64 * 0.5f64.ln(), 0.0);
     let is_unlikely = |&below: &usize| {
@@ -56,10 +65,14 @@ mod tests {
 
     #[test]
     fn a_difference_counts_only_if_it_is_steady_and_not_tiny() {
-        let of =
-            |ratios: &[f64]| Comparison::of(&ratios.iter().map(|&ratio| [ratio, 1.0]).collect::<Vec<_>>());
+        let of = |ratios: &[f64]| {
+            Comparison::of(&ratios.iter().map(|&ratio| [ratio, 1.0]).collect::<Vec<_>>())
+        };
         let steady = of(&[2.0, 2.1, 1.9, 0.5, 2.0, 2.2, 1.8, 2.0, 9.0]);
-        assert_eq!((steady.speed_up, steady.spread, steady.is_within_noise()), (2.0, [1.8, 2.2], false));
+        assert_eq!(
+            (steady.speed_up, steady.spread, steady.is_within_noise()),
+            (2.0, [1.8, 2.2], false)
+        );
         assert!(!of(&[0.8; 9]).is_within_noise());
         assert!(of(&[1.01; 9]).is_within_noise());
         assert!(of(&[1.3, 0.9, 1.2, 0.8, 1.4, 1.2, 1.1, 1.3, 1.2]).is_within_noise());

@@ -9,14 +9,17 @@ use super::Picture;
 
 fn with_assumptions(assumptions: &[String]) -> Picture {
     let mut picture = Picture::default();
-    picture.lines.extend((!assumptions.is_empty()).then(|| format!("given that {}", assumptions.join(", "))));
-    picture.fields.insert("assumptions".to_owned(), json!(assumptions));
+    picture.lines.extend(
+        (!assumptions.is_empty()).then(|| format!("given that {}", assumptions.join(", "))),
+    );
+    picture
+        .fields
+        .insert("assumptions".to_owned(), json!(assumptions));
     picture
 }
 
 pub fn too_hard() -> Picture {
-    let reason =
-        "not analysed: it has an irreducible loop, loops more than 8 deep, or more than 400 accesses";
+    let reason = "not analysed: it has an irreducible loop, loops more than 8 deep, or more than 400 accesses";
     Picture {
         lines: vec![reason.to_owned()],
         fields: [("error".to_owned(), reason.into())].into_iter().collect(),
@@ -24,7 +27,14 @@ pub fn too_hard() -> Picture {
     }
 }
 
-fn spell(FRelation { instance, value, condition, .. }: &FRelation) -> String {
+fn spell(
+    FRelation {
+        instance,
+        value,
+        condition,
+        ..
+    }: &FRelation,
+) -> String {
     format!("{instance} = {value} | {condition}")
 }
 
@@ -34,7 +44,11 @@ fn relations(relations: &[FRelation]) -> Value {
 
 pub fn flow(flow: &ValueFlow) -> Picture {
     let mut picture = with_assumptions(&flow.assumptions);
-    picture.lines.extend(flow.stages.is_empty().then(|| "the analysis ran out of steps".to_owned()));
+    picture.lines.extend(
+        flow.stages
+            .is_empty()
+            .then(|| "the analysis ran out of steps".to_owned()),
+    );
     for (index, graph) in flow.stages.iter().enumerate() {
         let is_last = index + 1 == flow.stages.len();
         picture.lines.push(if is_last {
@@ -53,9 +67,15 @@ pub fn flow(flow: &ValueFlow) -> Picture {
             draw(&mut picture, graph);
         }
     }
-    picture.lines.extend((!flow.loads.is_empty()).then(|| "loads:".to_owned()));
-    picture.lines.extend(flow.loads.iter().map(|load| format!("    {}", spell(load))));
-    picture.fields.insert("loads".to_owned(), relations(&flow.loads));
+    picture
+        .lines
+        .extend((!flow.loads.is_empty()).then(|| "loads:".to_owned()));
+    picture
+        .lines
+        .extend(flow.loads.iter().map(|load| format!("    {}", spell(load))));
+    picture
+        .fields
+        .insert("loads".to_owned(), relations(&flow.loads));
     picture
 }
 
@@ -65,12 +85,18 @@ fn draw(picture: &mut Picture, graph: &CharacteristicGraph) {
         .iter()
         .enumerate()
         .for_each(|(index, relation)| picture.graph.node(index, spell(relation)));
-    picture.lines.extend((!graph.arcs.is_empty()).then(|| "arcs:".to_owned()));
+    picture
+        .lines
+        .extend((!graph.arcs.is_empty()).then(|| "arcs:".to_owned()));
     for (from, to, transfer) in &graph.arcs {
-        picture.lines.push(format!("    R{} → R{} | {transfer}", from + 1, to + 1));
+        picture
+            .lines
+            .push(format!("    R{} → R{} | {transfer}", from + 1, to + 1));
         picture.graph.edge(from, to, transfer);
     }
-    picture.fields.insert("relations".to_owned(), relations(&graph.relations));
+    picture
+        .fields
+        .insert("relations".to_owned(), relations(&graph.relations));
     picture.fields.insert(
         "arcs".to_owned(),
         graph
@@ -84,30 +110,55 @@ fn draw(picture: &mut Picture, graph: &CharacteristicGraph) {
 pub fn dependences(all: &Dependences) -> Picture {
     let (mut picture, mut entries, mut verdicts) =
         (with_assumptions(&all.assumptions), Vec::new(), Vec::new());
-    for Dependence { kind, names: [from, to], carrier, distances, is_exact, pairs, .. } in &all.dependences {
+    for Dependence {
+        kind,
+        names: [from, to],
+        carrier,
+        distances,
+        is_exact,
+        pairs,
+        ..
+    } in &all.dependences
+    {
         let spell = |distance: &Distance| match distance {
             Distance::Exactly(distance) => distance.to_string(),
             Distance::Positive => "+".to_owned(),
             Distance::Negative => "-".to_owned(),
             _ => "*".to_owned(),
         };
-        let (kind, distances) =
-            (format!("{kind:?}").to_lowercase(), distances.iter().map(spell).collect::<Vec<_>>());
+        let (kind, distances) = (
+            format!("{kind:?}").to_lowercase(),
+            distances.iter().map(spell).collect::<Vec<_>>(),
+        );
         let label = format!("{}{kind}", if *is_exact { "" } else { "possible " });
-        picture.lines.push(format!("{label} {from} → {to} ({}) | {pairs}", distances.join(", ")));
-        picture.graph.edge(from, to, format_args!("{label} ({})", distances.join(", ")));
+        picture.lines.push(format!(
+            "{label} {from} → {to} ({}) | {pairs}",
+            distances.join(", ")
+        ));
+        picture
+            .graph
+            .edge(from, to, format_args!("{label} ({})", distances.join(", ")));
         let carrier = carrier.map(|header| header.to_string());
         entries.push(json!({ "kind": kind, "from": from, "to": to, "carrier": carrier, "distances": distances, "exact": is_exact, "pairs": pairs }));
     }
     for (header, verdict) in &all.verdicts {
         let (text, entry) = match verdict {
-            Verdict::Parallel { private, reductions, conditions, .. } => {
-                let clauses =
-                    [(", with private ", private), (", reducing ", reductions), (", if ", conditions)]
-                        .into_iter()
-                        .filter(|(_, items)| !items.is_empty());
-                let text = clauses
-                    .fold("parallel".to_owned(), |text, (words, items)| text + words + &items.join(" and "));
+            Verdict::Parallel {
+                private,
+                reductions,
+                conditions,
+                ..
+            } => {
+                let clauses = [
+                    (", with private ", private),
+                    (", reducing ", reductions),
+                    (", if ", conditions),
+                ]
+                .into_iter()
+                .filter(|(_, items)| !items.is_empty());
+                let text = clauses.fold("parallel".to_owned(), |text, (words, items)| {
+                    text + words + &items.join(" and ")
+                });
                 (
                     text,
                     json!({ "header": header.to_string(), "parallel": true, "private": private, "reductions": reductions, "conditions": conditions }),
@@ -122,8 +173,9 @@ pub fn dependences(all: &Dependences) -> Picture {
         picture.lines.push(format!("loop {header} is {text}"));
         verdicts.push(entry);
     }
-    picture
-        .fields
-        .extend([("dependences".to_owned(), entries.into()), ("loops".to_owned(), verdicts.into())]);
+    picture.fields.extend([
+        ("dependences".to_owned(), entries.into()),
+        ("loops".to_owned(), verdicts.into()),
+    ]);
     picture
 }

@@ -1,4 +1,5 @@
-//! A graph with labels, and its spelling for Graphviz. Every name and label is quoted, so text from the input stays text.
+//! A graph with labels, and its spelling for Graphviz. Every name and label is quoted, so text from
+//! the input stays text.
 
 use std::fmt::Display;
 
@@ -10,7 +11,8 @@ pub enum Statement {
         name: String,
         label: String,
     },
-    /// It declares its ends, with their names as labels, unless a `Node` does. A dashed one has no label.
+    /// It declares its ends, with their names as labels, unless a `Node` does. A dashed one has no
+    /// label.
     Edge {
         from: String,
         to: String,
@@ -22,7 +24,10 @@ pub enum Statement {
 
 impl Graph {
     pub fn node(&mut self, name: impl Display, label: impl Display) {
-        self.0.push(Statement::Node { name: name.to_string(), label: label.to_string() });
+        self.0.push(Statement::Node {
+            name: name.to_string(),
+            label: label.to_string(),
+        });
     }
 
     pub fn edge(&mut self, from: impl Display, to: impl Display, label: impl Display) {
@@ -34,7 +39,11 @@ impl Graph {
     }
 
     pub fn dashed_edge(&mut self, from: impl Display, to: impl Display) {
-        self.0.push(Statement::Edge { from: from.to_string(), to: to.to_string(), label: None });
+        self.0.push(Statement::Edge {
+            from: from.to_string(),
+            to: to.to_string(),
+            label: None,
+        });
     }
 
     pub fn open_cluster(&mut self, label: impl Display) {
@@ -47,15 +56,21 @@ impl Graph {
 
     pub fn to_dot(&self, title: &str) -> String {
         let line = |statement: &Statement| match statement {
-            Statement::Node { name, label } => format!("    {} [label={}];\n", quote(name), quote(label)),
+            Statement::Node { name, label } => {
+                format!("    {} [label={}];\n", quote(name), quote(label))
+            }
             Statement::Edge { from, to, label } => {
-                let look = label
-                    .as_ref()
-                    .map_or("style=dashed".to_owned(), |label| format!("label={}", quote(label)));
+                let look = label.as_ref().map_or("style=dashed".to_owned(), |label| {
+                    format!("label={}", quote(label))
+                });
                 format!("    {} -> {} [{look}];\n", quote(from), quote(to))
             }
             Statement::OpenCluster(label) => {
-                format!("    subgraph {} {{ label={};\n", quote(&format!("cluster {label}")), quote(label))
+                format!(
+                    "    subgraph {} {{ label={};\n",
+                    quote(&format!("cluster {label}")),
+                    quote(label)
+                )
             }
             Statement::CloseCluster => "    }\n".to_owned(),
         };
@@ -71,7 +86,10 @@ impl Graph {
 fn quote(text: &str) -> String {
     format!(
         "\"{}\"",
-        text.replace('&', "&amp;").replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
+        text.replace('&', "&amp;")
+            .replace('\\', "\\\\")
+            .replace('"', "\\\"")
+            .replace('\n', "\\n")
     )
 }
 

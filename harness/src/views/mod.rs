@@ -35,7 +35,8 @@ pub enum View {
     GatedUnthinned,
     /// Ranges, decided comparisons, recurrences and trip counts
     Symbolic,
-    /// F-relations: what each store and parameter computes, from which others, and their characteristic graph
+    /// F-relations: what each store and parameter computes, from which others, and their
+    /// characteristic graph
     Flow,
     /// The same after safe propagation, which never splinters a relation
     FlowSafe,
@@ -67,10 +68,16 @@ impl View {
     pub fn draw(self, func: &Function, isa: &dyn TargetIsa) -> Option<Picture> {
         let flow = ControlFlow::new(func)?;
         let gated = |thinning| {
-            Some(gated::gated(func, &GatedForm::new(func, isa, thinning)?, &ValueNumbers::new(func, isa)?))
+            Some(gated::gated(
+                func,
+                &GatedForm::new(func, isa, thinning)?,
+                &ValueNumbers::new(func, isa)?,
+            ))
         };
         let values = |propagation| {
-            ValueFlow::new(func, isa, propagation).as_ref().map_or_else(flow::too_hard, flow::flow)
+            ValueFlow::new(func, isa, propagation)
+                .as_ref()
+                .map_or_else(flow::too_hard, flow::flow)
         };
         Some(match self {
             Self::Cfg => control::cfg(func, &flow),
@@ -83,34 +90,55 @@ impl View {
             Self::FlowSafe => values(Some(Propagation::Safe)),
             Self::FlowConstant => values(Some(Propagation::Constant)),
             Self::FlowHeuristic => values(Some(Propagation::Heuristic)),
-            Self::Dependences => {
-                Dependences::new(func, isa).as_ref().map_or_else(flow::too_hard, flow::dependences)
+            Self::Dependences => Dependences::new(func, isa)
+                .as_ref()
+                .map_or_else(flow::too_hard, flow::dependences),
+            Self::Symbolic => {
+                Prover::with(func, isa, |prover| symbolic::symbolic(func, &flow, prover))?
             }
-            Self::Symbolic => Prover::with(func, isa, |prover| symbolic::symbolic(func, &flow, prover))?,
         })
     }
 }
 
 pub fn render(view: View, format: Format, functions: &[&Function], isa: &dyn TargetIsa) -> String {
-    let draw = |func: &&Function| (func.name.to_string(), view.draw(func, isa).unwrap_or_default());
-    let pictures = functions.par_iter().map(draw).collect::<Vec<_>>().into_iter();
+    let draw = |func: &&Function| {
+        (
+            func.name.to_string(),
+            view.draw(func, isa).unwrap_or_default(),
+        )
+    };
+    let pictures = functions
+        .par_iter()
+        .map(draw)
+        .collect::<Vec<_>>()
+        .into_iter();
     match format {
         Format::Text => {
             let section = |(name, picture): (String, Picture)| {
                 picture
                     .lines
                     .iter()
-                    .fold(format!("function {name}\n"), |text, line| text + "    " + line + "\n")
+                    .fold(format!("function {name}\n"), |text, line| {
+                        text + "    " + line + "\n"
+                    })
             };
             pictures.map(section).collect::<Vec<_>>().join("\n")
         }
-        Format::Dot => pictures.map(|(name, picture)| picture.graph.to_dot(&name)).collect(),
+        Format::Dot => pictures
+            .map(|(name, picture)| picture.graph.to_dot(&name))
+            .collect(),
         Format::Json => {
             let entry = |(name, picture): (String, Picture)| {
-                [("name".to_owned(), name.into())].into_iter().chain(picture.fields).collect()
+                [("name".to_owned(), name.into())]
+                    .into_iter()
+                    .chain(picture.fields)
+                    .collect()
             };
             let functions: Vec<Map<_, _>> = pictures.map(entry).collect();
-            format!("{:#}\n", json!({ "version": JSON_VERSION, "functions": functions }))
+            format!(
+                "{:#}\n",
+                json!({ "version": JSON_VERSION, "functions": functions })
+            )
         }
     }
 }

@@ -15,7 +15,9 @@ pub struct Output {
 impl Scratch {
     pub fn with(files: &[(&str, &str)]) -> Self {
         let scratch = Self(tempfile::tempdir().unwrap());
-        files.iter().for_each(|(name, text)| std::fs::write(scratch.path(name), text).unwrap());
+        files
+            .iter()
+            .for_each(|(name, text)| std::fs::write(scratch.path(name), text).unwrap());
         scratch
     }
 
@@ -31,15 +33,26 @@ impl Scratch {
 
     pub fn run(&self, args: &[&str]) -> Output {
         let output = self.command(args).output().unwrap();
-        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        Output { status: output.status.code(), stdout, stderr }
+        let [stdout, stderr] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Output {
+            status: output.status.code(),
+            stdout,
+            stderr,
+        }
     }
 
     /// The standard output of a run that must end with `status`.
     #[track_caller]
     pub fn expect(&self, status: i32, args: &[&str]) -> String {
         let output = self.run(args);
-        assert_eq!(output.status, Some(status), "{}{}", output.stdout, output.stderr);
+        assert_eq!(
+            output.status,
+            Some(status),
+            "{}{}",
+            output.stdout,
+            output.stderr
+        );
         output.stdout
     }
 }

@@ -1,8 +1,9 @@
 //! `wasm-smith`'s modules, with gatelift off and on.
 //!
-//! Each export is called a few times. After each call its results or its trap with the place, the fuel left, the
-//! globals and the memories must be the same. Cranelift's own optimiser gives some traps the place of the branch before
-//! them, so where the two differ, a build without any optimiser decides.
+//! Each export is called a few times. After each call its results or its trap with the place, the
+//! fuel left, the globals and the memories must be the same. Cranelift's own optimiser gives some
+//! traps the place of the branch before them, so where the two differ, a build without any
+//! optimiser decides.
 
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
@@ -44,18 +45,21 @@ struct Tally {
 pub fn run(optimizer: &Optimizer, seeds: Range<u64>, folder: &Path) -> bool {
     let tally = std::sync::Mutex::new(Tally::default());
     seeds.into_par_iter().for_each(|seed| {
-        let Some((case, stock)) =
-            generate(seed).and_then(|case| observe(&case, seed, OptLevel::Speed).ok().map(|log| (case, log)))
-        else {
+        let Some((case, stock)) = generate(seed).and_then(|case| {
+            observe(&case, seed, OptLevel::Speed)
+                .ok()
+                .map(|log| (case, log))
+        }) else {
             tally.lock().unwrap().skipped += 1;
             return;
         };
         let attempt = std::panic::AssertUnwindSafe(|| observe(&case, seed, OptLevel::Speed));
-        let (ours, observed) = compiling_with(Some(optimizer), || std::panic::catch_unwind(attempt));
+        let (ours, observed) =
+            compiling_with(Some(optimizer), || std::panic::catch_unwind(attempt));
         let fault = match ours {
-            Ok(Ok(ours)) => {
-                first_difference(&stock, &ours, || observe(&case, seed, OptLevel::None).unwrap_or_default())
-            }
+            Ok(Ok(ours)) => first_difference(&stock, &ours, || {
+                observe(&case, seed, OptLevel::None).unwrap_or_default()
+            }),
             Ok(Err(error)) => Some(format!("{error:?}")),
             Err(_) => Some("a panic".to_owned()),
         };
@@ -65,16 +69,34 @@ pub fn run(optimizer: &Optimizer, seeds: Range<u64>, folder: &Path) -> bool {
             .rewrites
             .into_iter()
             .for_each(|(pass, count)| *tally.rewrites.entry(pass).or_default() += count);
-        let Some(fault) = fault else { return tally.passed += 1 };
+        let Some(fault) = fault else {
+            return tally.passed += 1;
+        };
         let path = folder.join(format!("{seed}.wasm"));
-        let saved = std::fs::create_dir_all(folder).and_then(|()| std::fs::write(&path, &case.wasm));
-        let place = saved.map_or_else(|error| format!("not saved: {error}"), |()| path.display().to_string());
+        let saved =
+            std::fs::create_dir_all(folder).and_then(|()| std::fs::write(&path, &case.wasm));
+        let place = saved.map_or_else(
+            |error| format!("not saved: {error}"),
+            |()| path.display().to_string(),
+        );
         println!("FAIL --seed {seed} ({}, {place}): {fault}", case.mode);
         tally.failed += 1;
     });
-    let Tally { passed, failed, skipped, calls, rewrites } = tally.into_inner().unwrap();
-    let rewrites: Vec<_> = rewrites.iter().map(|(pass, count)| format!("{pass} {count}")).collect();
-    println!("{calls} calls compared, after these rewrites: {}", rewrites.join(", "));
+    let Tally {
+        passed,
+        failed,
+        skipped,
+        calls,
+        rewrites,
+    } = tally.into_inner().unwrap();
+    let rewrites: Vec<_> = rewrites
+        .iter()
+        .map(|(pass, count)| format!("{pass} {count}"))
+        .collect();
+    println!(
+        "{calls} calls compared, after these rewrites: {}",
+        rewrites.join(", ")
+    );
     println!("{passed} passed, {failed} failed, {skipped} skipped");
     failed == 0 && passed != 0
 }
@@ -86,8 +108,8 @@ fn first_difference(
 ) -> Option<String> {
     let unoptimized = LazyCell::new(unoptimized);
     let mut lines = stock.iter().zip(ours).enumerate();
-    let (_, (before, after)) =
-        lines.find(|&(at, (before, after))| before != after && (*unoptimized).get(at) != Some(after))?;
+    let (_, (before, after)) = lines
+        .find(|&(at, (before, after))| before != after && (*unoptimized).get(at) != Some(after))?;
     Some(format!("{before}\n  became {after}"))
 }
 
@@ -100,7 +122,11 @@ fn generate(seed: u64) -> Option<Case> {
     let swarm = wasm_smith::Config::arbitrary(&mut entropy).ok()?;
     let is_plain = random.bool();
     let config = wasm_smith::Config {
-        allowed_instructions: if is_plain { Default::default() } else { swarm.allowed_instructions },
+        allowed_instructions: if is_plain {
+            Default::default()
+        } else {
+            swarm.allowed_instructions
+        },
         gc_enabled: !is_plain && swarm.gc_enabled,
         exceptions_enabled: swarm.exceptions_enabled,
         simd_enabled: !is_plain && swarm.simd_enabled,
@@ -132,19 +158,35 @@ fn generate(seed: u64) -> Option<Case> {
     };
     let mut module = wasm_smith::Module::new(config, &mut entropy).ok()?;
     let memory = random.choice([Memory::Guarded, Memory::Checked, Memory::Branching])?;
-    let mode = Mode { memory, fuel: random.bool(), epochs: random.bool() };
+    let mode = Mode {
+        memory,
+        fuel: random.bool(),
+        epochs: random.bool(),
+    };
     if !mode.fuel {
         module.ensure_termination(2000).ok()?;
     }
     let collector = random.choice([Collector::Copying, Collector::DeferredReferenceCounting])?;
-    Some(Case { wasm: module.to_bytes(), mode, collector })
+    Some(Case {
+        wasm: module.to_bytes(),
+        mode,
+        collector,
+    })
 }
 
-/// A line for the instantiation, and one for each call until the stack overflows, which depends on frame sizes.
+/// A line for the instantiation, and one for each call until the stack overflows, which depends on
+/// frame sizes.
 fn observe(case: &Case, seed: u64, level: OptLevel) -> Result<Vec<String>> {
-    let engine = Engine::new(case.mode.config().collector(case.collector).cranelift_opt_level(level))?;
+    let engine = Engine::new(
+        case.mode
+            .config()
+            .collector(case.collector)
+            .cranelift_opt_level(level),
+    )?;
     let module = Module::new(&engine, &case.wasm)?;
-    let limits = StoreLimitsBuilder::new().memory_size(4 * LARGEST_MEMORY as usize).table_elements(1000);
+    let limits = StoreLimitsBuilder::new()
+        .memory_size(4 * LARGEST_MEMORY as usize)
+        .table_elements(1000);
     let (mut store, mut random) = (Store::new(&engine, limits.build()), Rng::with_seed(seed));
     store.limiter(|limits| limits);
     case.mode.provide(&mut store);
@@ -152,12 +194,21 @@ fn observe(case: &Case, seed: u64, level: OptLevel) -> Result<Vec<String>> {
         Ok(instance) => instance,
         Err(error) => return Ok(vec![describe_error(&error)]),
     };
-    let exports: Vec<_> = instance.exports(&mut store).map(|export| export.into_extern()).collect();
+    let exports: Vec<_> = instance
+        .exports(&mut store)
+        .map(|export| export.into_extern())
+        .collect();
     let mut log = vec![state(&mut store, &exports)];
-    for func in exports.iter().filter_map(|export| export.clone().into_func()).flat_map(|func| [func; CALLS])
+    for func in exports
+        .iter()
+        .filter_map(|export| export.clone().into_func())
+        .flat_map(|func| [func; CALLS])
     {
         let ty = func.ty(&store);
-        let Some(arguments) = ty.params().map(|ty| argument(&ty, &mut random)).collect::<Option<Vec<_>>>()
+        let Some(arguments) = ty
+            .params()
+            .map(|ty| argument(&ty, &mut random))
+            .collect::<Option<Vec<_>>>()
         else {
             continue;
         };
@@ -194,17 +245,24 @@ fn argument(ty: &ValType, random: &mut Rng) -> Option<Val> {
 }
 
 fn describe(value: &Val) -> String {
-    (*value)
-        .ref_()
-        .map_or_else(|| format!("{value:?}"), |it| if it.is_null() { "null" } else { "ref" }.to_owned())
+    (*value).ref_().map_or_else(
+        || format!("{value:?}"),
+        |it| if it.is_null() { "null" } else { "ref" }.to_owned(),
+    )
 }
 
 fn describe_error(error: &Error) -> String {
-    let frames = error.downcast_ref::<WasmBacktrace>().map_or(&[][..], WasmBacktrace::frames);
+    let frames = error
+        .downcast_ref::<WasmBacktrace>()
+        .map_or(&[][..], WasmBacktrace::frames);
     // Cranelift gives a load that it fuses with its user the place of that user.
     let is_inexact = matches!(error.downcast_ref(), Some(Trap::MemoryOutOfBounds));
-    let places: Vec<_> =
-        frames.iter().take(4).skip(is_inexact.into()).map(|frame| frame.module_offset()).collect();
+    let places: Vec<_> = frames
+        .iter()
+        .take(4)
+        .skip(is_inexact.into())
+        .map(|frame| frame.module_offset())
+        .collect();
     format!("{} at {places:?}", error.root_cause())
 }
 
@@ -220,5 +278,12 @@ fn state(store: &mut Store<StoreLimits>, exports: &[Extern]) -> String {
         }
         _ => None,
     };
-    format!("fuel {fuel:?}, {}", exports.iter().filter_map(part).collect::<Vec<_>>().join(", "))
+    format!(
+        "fuel {fuel:?}, {}",
+        exports
+            .iter()
+            .filter_map(part)
+            .collect::<Vec<_>>()
+            .join(", ")
+    )
 }

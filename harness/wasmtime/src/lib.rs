@@ -38,18 +38,30 @@ pub struct Mode {
 impl Mode {
     /// Each kind of memory, alone and with both kinds of interruption.
     pub fn all() -> Vec<Self> {
-        let both = |&memory| [false, true].map(|is_on| Self { memory, fuel: is_on, epochs: is_on });
+        let both = |&memory| {
+            [false, true].map(|is_on| Self {
+                memory,
+                fuel: is_on,
+                epochs: is_on,
+            })
+        };
         Memory::value_variants().iter().flat_map(both).collect()
     }
 
     /// With every proposal that both Wasmtime and the specification's tests have.
     pub fn config(self) -> Config {
         let mut config = Config::new();
-        let proposals = WasmFeatures::WASM3 | WasmFeatures::CUSTOM_PAGE_SIZES | WasmFeatures::WIDE_ARITHMETIC;
+        let proposals =
+            WasmFeatures::WASM3 | WasmFeatures::CUSTOM_PAGE_SIZES | WasmFeatures::WIDE_ARITHMETIC;
         config.wasm_features(proposals, true).shared_memory(true);
-        config.consume_fuel(self.fuel).epoch_interruption(self.epochs);
+        config
+            .consume_fuel(self.fuel)
+            .epoch_interruption(self.epochs);
         if self.memory != Memory::Guarded {
-            config.memory_reservation(0).memory_guard_size(0).memory_reservation_for_growth(1 << 24);
+            config
+                .memory_reservation(0)
+                .memory_guard_size(0)
+                .memory_reservation_for_growth(1 << 24);
         }
         config.signals_based_traps(self.memory != Memory::Branching);
         config
@@ -73,6 +85,11 @@ impl std::fmt::Display for Mode {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         let flag = |is_on, name| if is_on { name } else { "" };
         let memory = format!("{:?}", self.memory).to_lowercase();
-        write!(out, "--memory {memory}{}{}", flag(self.fuel, " --fuel"), flag(self.epochs, " --epochs"))
+        write!(
+            out,
+            "--memory {memory}{}{}",
+            flag(self.fuel, " --fuel"),
+            flag(self.epochs, " --epochs")
+        )
     }
 }

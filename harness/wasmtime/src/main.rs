@@ -12,7 +12,8 @@ use wasmtime::{Engine, Module, Result, format_err};
 
 /// Wasmtime with gatelift in front of Cranelift.
 ///
-/// `run bench --help` describes the benchmarks. `run test` and `run clippy` are Cargo's, for this crate.
+/// `run bench --help` describes the benchmarks. `run test` and `run clippy` are Cargo's, for this
+/// crate.
 #[derive(Parser)]
 #[command(
     name = "run",
@@ -32,7 +33,12 @@ struct Arguments {
     #[arg(long)]
     precompiled: bool,
     /// A WASI command, as .wasm or .wat, and its arguments
-    #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true, value_name = "FILE [ARGS]")]
+    #[arg(
+        required = true,
+        trailing_var_arg = true,
+        allow_hyphen_values = true,
+        value_name = "FILE [ARGS]"
+    )]
     command_line: Vec<String>,
 }
 
@@ -99,7 +105,9 @@ struct Compilation {
 impl Passes {
     fn optimizer(&self) -> Optimizer {
         let optimizer = Optimizer::new().level(if self.quick { Level::O1 } else { Level::O2 });
-        self.skip.iter().fold(optimizer, |optimizer, pass| optimizer.skip(pass))
+        self.skip
+            .iter()
+            .fold(optimizer, |optimizer, pass| optimizer.skip(pass))
     }
 }
 
@@ -121,7 +129,8 @@ impl Compilation {
 
     fn compile(&self, engine: &Engine, path: &std::path::Path) -> Result<Module> {
         let optimizer = (!self.stock).then(|| self.passes.optimizer());
-        let (module, observed) = compiling_with(optimizer.as_ref(), || Module::from_file(engine, path));
+        let (module, observed) =
+            compiling_with(optimizer.as_ref(), || Module::from_file(engine, path));
         observed
             .rewrites
             .iter()
@@ -132,16 +141,37 @@ impl Compilation {
 }
 
 fn run(arguments: Arguments) -> Result<ExitCode> {
-    let verdict = |passed| if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+    let verdict = |passed| {
+        if passed {
+            ExitCode::SUCCESS
+        } else {
+            ExitCode::FAILURE
+        }
+    };
     Ok(match arguments.command {
         Some(Command::Spec { filter, passes }) => {
             verdict(spec::run(&passes.optimizer().verify_each(true), &filter))
         }
-        Some(Command::Fuzz { seed, count, output, passes }) => {
-            let end = seed.checked_add(count).ok_or_else(|| format_err!("the seeds go past 2^64"))?;
-            verdict(fuzz::run(&passes.optimizer().verify_each(true), seed..end, &output))
+        Some(Command::Fuzz {
+            seed,
+            count,
+            output,
+            passes,
+        }) => {
+            let end = seed
+                .checked_add(count)
+                .ok_or_else(|| format_err!("the seeds go past 2^64"))?;
+            verdict(fuzz::run(
+                &passes.optimizer().verify_each(true),
+                seed..end,
+                &output,
+            ))
         }
-        Some(Command::Compile { input, output, compilation }) => {
+        Some(Command::Compile {
+            input,
+            output,
+            compilation,
+        }) => {
             let (engine, start) = (compilation.engine()?, Instant::now());
             let module = compilation.compile(&engine, &input)?;
             println!(
@@ -154,8 +184,17 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
             ExitCode::SUCCESS
         }
         None => {
-            let Arguments { compilation, folders, precompiled, command_line, .. } = arguments;
-            let (engine, path) = (compilation.engine()?, std::path::Path::new(&command_line[0]));
+            let Arguments {
+                compilation,
+                folders,
+                precompiled,
+                command_line,
+                ..
+            } = arguments;
+            let (engine, path) = (
+                compilation.engine()?,
+                std::path::Path::new(&command_line[0]),
+            );
             let module = match precompiled {
                 // SAFETY: by giving the flag, the user vouches for the file.
                 true => unsafe { Module::deserialize_file(&engine, path)? },

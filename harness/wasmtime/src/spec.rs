@@ -8,10 +8,14 @@ use wasmtime_wast::{Async, SpectestConfig, WastContext};
 
 use crate::{Mode, compiling_with};
 
-/// An older suite expects some modules to be refused that later proposals allow. Each runs with the first of these
-/// that lets stock Wasmtime pass it.
-const LANGUAGES: [WasmFeatures; 4] =
-    [WasmFeatures::all(), WasmFeatures::WASM3, WasmFeatures::WASM2, WasmFeatures::WASM1];
+/// An older suite expects some modules to be refused that later proposals allow. Each runs with the
+/// first of these that lets stock Wasmtime pass it.
+const LANGUAGES: [WasmFeatures; 4] = [
+    WasmFeatures::all(),
+    WasmFeatures::WASM3,
+    WasmFeatures::WASM2,
+    WasmFeatures::WASM1,
+];
 
 enum Outcome {
     Passed,
@@ -21,20 +25,31 @@ enum Outcome {
 
 /// Runs the files whose names hold `filter`. Returns whether all passed.
 pub fn run(optimizer: &Optimizer, filter: &str) -> bool {
-    let versions = SpecVersion::all().iter().flat_map(|&version| data::spec(version));
-    let proposals = Proposal::all().iter().flat_map(|&proposal| data::proposal(proposal));
-    let files: Vec<_> = versions.chain(proposals).filter(|file| name(file).contains(filter)).collect();
+    let versions = SpecVersion::all()
+        .iter()
+        .flat_map(|&version| data::spec(version));
+    let proposals = Proposal::all()
+        .iter()
+        .flat_map(|&proposal| data::proposal(proposal));
+    let files: Vec<_> = versions
+        .chain(proposals)
+        .filter(|file| name(file).contains(filter))
+        .collect();
     let mut total = [0; 3];
     for mode in Mode::all() {
         let mut counts = [0; 3];
-        for outcome in
-            files.par_iter().map(|file| compare(file, mode, optimizer) as usize).collect::<Vec<_>>()
+        for outcome in files
+            .par_iter()
+            .map(|file| compare(file, mode, optimizer) as usize)
+            .collect::<Vec<_>>()
         {
             counts[outcome] += 1;
             total[outcome] += 1;
         }
         let [passed, failed, stock] = counts;
-        println!("{mode}: {passed} passed, {failed} failed, and {stock} that stock Wasmtime does not pass");
+        println!(
+            "{mode}: {passed} passed, {failed} failed, and {stock} that stock Wasmtime does not pass"
+        );
     }
     let [passed, failed, _] = total;
     println!("{passed} passed, {failed} failed");
@@ -46,7 +61,9 @@ fn name(file: &TestFile) -> String {
 }
 
 fn compare(file: &TestFile, mode: Mode, optimizer: &Optimizer) -> Outcome {
-    let Some(language) = LANGUAGES.into_iter().find(|&language| run_file(file, mode, language).is_ok())
+    let Some(language) = LANGUAGES
+        .into_iter()
+        .find(|&language| run_file(file, mode, language).is_ok())
     else {
         println!("STOCK {} {mode}", name(file));
         return Outcome::StockFails;
@@ -63,9 +80,17 @@ fn compare(file: &TestFile, mode: Mode, optimizer: &Optimizer) -> Outcome {
 fn run_file(file: &TestFile, mode: Mode, language: WasmFeatures) -> Result<()> {
     let mut config = mode.config();
     config.wasm_features(!language, false);
-    let mut context = WastContext::new(&Engine::new(&config)?, Async::No, move |store| mode.provide(store));
+    let mut context = WastContext::new(&Engine::new(&config)?, Async::No, move |store| {
+        mode.provide(store)
+    });
     let use_shared_memory = language.contains(WasmFeatures::THREADS) && file.parent() == "threads";
-    context.register_spectest(&SpectestConfig { use_shared_memory, suppress_prints: true })?;
+    context.register_spectest(&SpectestConfig {
+        use_shared_memory,
+        suppress_prints: true,
+    })?;
     // The wording of a refusal differs between the suites. Traps are still compared.
-    context.generate_dwarf(false).ignore_error_messages(true).run_wast(file.name(), file.raw().as_bytes())
+    context
+        .generate_dwarf(false)
+        .ignore_error_messages(true)
+        .run_wast(file.name(), file.raw().as_bytes())
 }

@@ -1,4 +1,5 @@
-//! gatelift must not weaken the sandbox. The filetests in `filetests/wasmtime/` show the same on Wasmtime's CLIF.
+//! gatelift must not weaken the sandbox. The filetests in `filetests/wasmtime/` show the same on
+//! Wasmtime's CLIF.
 
 use std::time::Duration;
 
@@ -8,7 +9,8 @@ use wasmtime::{Caller, Collector, Engine, Func, Instance, Module, Store, Trap};
 
 fn compile(engine: &Engine, text: &str, is_on: bool) -> Module {
     let optimizer = Optimizer::new().verify_each(true);
-    let (module, observed) = compiling_with(is_on.then_some(&optimizer), || Module::new(engine, text));
+    let (module, observed) =
+        compiling_with(is_on.then_some(&optimizer), || Module::new(engine, text));
     assert_eq!(observed.functions != 0, is_on);
     module.unwrap()
 }
@@ -16,9 +18,12 @@ fn compile(engine: &Engine, text: &str, is_on: bool) -> Module {
 fn call(store: &mut Store<()>, module: &Module, argument: i32) -> Result<i32, Trap> {
     let collect = Func::wrap(&mut *store, |mut caller: Caller<()>| _ = caller.gc(None));
     let imports = vec![collect.into(); module.imports().len()];
-    let func =
-        Instance::new(&mut *store, module, &imports).unwrap().get_typed_func(&mut *store, "f").unwrap();
-    func.call(store, argument).map_err(|error| error.downcast().unwrap())
+    let func = Instance::new(&mut *store, module, &imports)
+        .unwrap()
+        .get_typed_func(&mut *store, "f")
+        .unwrap();
+    func.call(store, argument)
+        .map_err(|error| error.downcast().unwrap())
 }
 
 /// The loop computes nothing, and would end after `n` × 2³² iterations.
@@ -30,7 +35,12 @@ const IDLE: &str = r#"(module (func (export "f") (param $n i32) (result i32) (lo
 
 #[test]
 fn a_new_epoch_stops_a_loop_that_does_nothing() {
-    let engine = Mode { epochs: true, ..Mode::default() }.engine().unwrap();
+    let engine = Mode {
+        epochs: true,
+        ..Mode::default()
+    }
+    .engine()
+    .unwrap();
     let (module, mut store) = (compile(&engine, IDLE, true), Store::new(&engine, ()));
     store.set_epoch_deadline(1);
     std::thread::spawn(move || {
@@ -47,16 +57,32 @@ const FILL: &str = r#"(module (memory (export "memory") 1) (func (export "f") (p
     (local.get $i)))"#;
 
 /// How the call ends, the fuel left, and how many bytes it filled.
-fn fill(mode: Mode, is_on: bool, fuel: u64, length: i32) -> (Result<i32, Trap>, Option<u64>, usize) {
+fn fill(
+    mode: Mode,
+    is_on: bool,
+    fuel: u64,
+    length: i32,
+) -> (Result<i32, Trap>, Option<u64>, usize) {
     let engine = mode.engine().unwrap();
     let (module, mut store) = (compile(&engine, FILL, is_on), Store::new(&engine, ()));
     store.set_epoch_deadline(1);
     _ = store.set_fuel(fuel);
     let instance = Instance::new(&mut store, &module, &[]).unwrap();
-    let result = instance.get_typed_func(&mut store, "f").unwrap().call(&mut store, length);
+    let result = instance
+        .get_typed_func(&mut store, "f")
+        .unwrap()
+        .call(&mut store, length);
     let memory = instance.get_memory(&mut store, "memory").unwrap();
-    let filled = memory.data(&store).iter().filter(|&&byte| byte == 7).count();
-    (result.map_err(|error| error.downcast().unwrap()), store.get_fuel().ok(), filled)
+    let filled = memory
+        .data(&store)
+        .iter()
+        .filter(|&&byte| byte == 7)
+        .count();
+    (
+        result.map_err(|error| error.downcast().unwrap()),
+        store.get_fuel().ok(),
+        filled,
+    )
 }
 
 #[test]
@@ -74,7 +100,11 @@ fn fuel_runs_out_in_the_same_iteration() {
 fn a_loop_that_leaves_the_memory_fills_it_first() {
     for mode in Mode::all() {
         let (result, _, filled) = fill(mode, true, u64::MAX, 70_000);
-        assert_eq!((result, filled), (Err(Trap::MemoryOutOfBounds), 65_536), "{mode}");
+        assert_eq!(
+            (result, filled),
+            (Err(Trap::MemoryOutOfBounds), 65_536),
+            "{mode}"
+        );
     }
 }
 
@@ -86,12 +116,18 @@ fn a_branch_does_not_stand_in_for_a_spectre_guard() {
     let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("spectre");
     _ = std::fs::remove_dir_all(&folder);
     std::fs::create_dir_all(&folder).unwrap();
-    let mut config = Mode { memory: Memory::Checked, ..Mode::default() }.config();
+    let mut config = Mode {
+        memory: Memory::Checked,
+        ..Mode::default()
+    }
+    .config();
     compile(&Engine::new(config.emit_clif(&folder)).unwrap(), text, true);
-    // This is the CLIF after Cranelift's optimiser too, which drops a guard whose condition is constant.
+    // This is the CLIF after Cranelift's optimiser too, which drops a guard whose condition is
+    // constant.
     let clif = std::fs::read_to_string(folder.join("wasm[0]--function[0].clif")).unwrap();
     assert!(
-        clif.contains("select_spectre_guard") && clif.contains("icmp ugt") | clif.contains("icmp.i64 ugt"),
+        clif.contains("select_spectre_guard")
+            && clif.contains("icmp ugt") | clif.contains("icmp.i64 ugt"),
         "{clif}"
     );
 }
@@ -122,6 +158,9 @@ fn references_survive_collections() {
     for collector in [Collector::Copying, Collector::DeferredReferenceCounting] {
         let engine = Engine::new(Mode::default().config().collector(collector)).unwrap();
         let (module, mut store) = (compile(&engine, LISTS, true), Store::new(&engine, ()));
-        assert_eq!([0, 1].map(|way| call(&mut store, &module, way)), [Ok(406), Ok(112)]);
+        assert_eq!(
+            [0, 1].map(|way| call(&mut store, &module, way)),
+            [Ok(406), Ok(112)]
+        );
     }
 }

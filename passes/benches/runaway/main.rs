@@ -1,8 +1,10 @@
-//! Compares compile time and code size with stock Cranelift's, on shapes of input whose cost can run away.
+//! Compares compile time and code size with stock Cranelift's, on shapes of input whose cost can
+//! run away.
 //!
 //!     cargo bench --bench runaway -- [SHAPE or FILE…]
 //!
-//! Each shape is measured at its own size and at ten times that, or as near as Cranelift's reader allows.
+//! Each shape is measured at its own size and at ten times that, or as near as Cranelift's reader
+//! allows.
 
 mod measure;
 mod shapes;
@@ -16,11 +18,17 @@ use gatelift::Optimizer;
 const RUNS: usize = 3;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let mut wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect();
+    let mut wanted: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|arg| !arg.starts_with("--"))
+        .collect();
     if wanted.is_empty() {
         wanted.extend(shapes::ALL.iter().map(|shape| shape.name.to_owned()));
     }
-    println!("{:40} stock ms  passes ms   after ms   time ×   code ×  slowest pass", "input");
+    println!(
+        "{:40} stock ms  passes ms   after ms   time ×   code ×  slowest pass",
+        "input"
+    );
     for name in wanted {
         let Some(shape) = shapes::ALL.iter().find(|shape| shape.name == name) else {
             let text = std::fs::read_to_string(&name)
@@ -28,8 +36,15 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             report(&name, &cranelift_reader::parse_functions(&text)?);
             continue;
         };
-        let read = |size| Some((size, cranelift_reader::parse_functions(&(shape.write)(size)).ok()?));
-        let largest = [10, 4, 2].into_iter().find_map(|factor| read(factor * shape.size));
+        let read = |size| {
+            Some((
+                size,
+                cranelift_reader::parse_functions(&(shape.write)(size)).ok()?,
+            ))
+        };
+        let largest = [10, 4, 2]
+            .into_iter()
+            .find_map(|factor| read(factor * shape.size));
         for (size, functions) in read(shape.size).into_iter().chain(largest) {
             report(&format!("{name} {size}"), &functions);
         }
@@ -37,12 +52,20 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(())
 }
 
-/// Whether regions are program-wide decides whether inlining keeps them, so a program with any is measured both ways.
+/// Whether regions are program-wide decides whether inlining keeps them, so a program with any is
+/// measured both ways.
 fn report(label: &str, functions: &[Function]) {
     let optimizer = Optimizer::new().timings(true);
     print_row(label, functions, &optimizer);
-    if functions.iter().any(|func| func.dfg.alias_regions.len() != 0) {
-        print_row(&format!("{label}, program-wide"), functions, &optimizer.program_wide_regions(true));
+    if functions
+        .iter()
+        .any(|func| func.dfg.alias_regions.len() != 0)
+    {
+        print_row(
+            &format!("{label}, program-wide"),
+            functions,
+            &optimizer.program_wide_regions(true),
+        );
     }
 }
 
@@ -62,7 +85,11 @@ fn print_row(label: &str, functions: &[Function], optimizer: &Optimizer) {
             *best = time.min(*best);
         }
         code_growth = bytes as f64 / stock_bytes as f64;
-        slowest_pass = report.timings().iter().max_by_key(|(_, time)| *time).map_or("", |(pass, _)| *pass);
+        slowest_pass = report
+            .timings()
+            .iter()
+            .max_by_key(|(_, time)| *time)
+            .map_or("", |(pass, _)| *pass);
     }
     let [stock, passes, after] = times.map(|time| 1e3 * time.as_secs_f64());
     let slowdown = (passes + after) / stock;

@@ -15,7 +15,10 @@ pub fn host() -> OwnedTargetIsa {
     let mut flags = settings::builder();
     flags.set("opt_level", "speed").unwrap();
     flags.set("enable_verifier", "false").unwrap();
-    cranelift_native::builder().unwrap().finish(settings::Flags::new(flags)).unwrap()
+    cranelift_native::builder()
+        .unwrap()
+        .finish(settings::Flags::new(flags))
+        .unwrap()
 }
 
 pub fn optimize(
@@ -27,8 +30,14 @@ pub fn optimize(
     for func in functions {
         program.add(func.clone(), Visibility::Exported);
     }
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).stack_size(STACK_BYTES).build().unwrap();
-    let report = pool.install(|| optimizer.optimize_program(&mut program, isa)).unwrap();
+    let pool = rayon::ThreadPoolBuilder::new()
+        .num_threads(1)
+        .stack_size(STACK_BYTES)
+        .build()
+        .unwrap();
+    let report = pool
+        .install(|| optimizer.optimize_program(&mut program, isa))
+        .unwrap();
     (program.into_functions().collect(), report)
 }
 
@@ -38,7 +47,11 @@ pub fn compile(functions: &[Function], isa: &dyn TargetIsa) -> (usize, Duration)
     let mut bytes = 0;
     for func in functions {
         let mut context = Context::for_function(func.clone());
-        bytes += context.compile(isa, &mut ControlPlane::default()).unwrap().code_buffer().len();
+        bytes += context
+            .compile(isa, &mut ControlPlane::default())
+            .unwrap()
+            .code_buffer()
+            .len();
     }
     (bytes, start.elapsed())
 }

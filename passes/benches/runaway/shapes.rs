@@ -10,18 +10,66 @@ pub struct Shape {
 }
 
 pub const ALL: &[Shape] = &[
-    Shape { name: "coroutine", size: 2000, write: coroutine },
-    Shape { name: "handlers", size: 2000, write: handlers },
-    Shape { name: "destructors", size: 10_000, write: destructors },
-    Shape { name: "repeated_tests", size: 20_000, write: repeated_tests },
-    Shape { name: "shift_register", size: 2000, write: shift_register },
-    Shape { name: "sums_in_a_row", size: 20, write: sums_in_a_row },
-    Shape { name: "exits_in_a_row", size: 6000, write: exits_in_a_row },
-    Shape { name: "doubling_increments", size: 18, write: doubling_increments },
-    Shape { name: "setters", size: 1000, write: setters },
-    Shape { name: "deep_whiles", size: 2000, write: deep_whiles },
-    Shape { name: "back_ladder", size: 1500, write: back_ladder },
-    Shape { name: "rotating_recursion", size: 3000, write: rotating_recursion },
+    Shape {
+        name: "coroutine",
+        size: 2000,
+        write: coroutine,
+    },
+    Shape {
+        name: "handlers",
+        size: 2000,
+        write: handlers,
+    },
+    Shape {
+        name: "destructors",
+        size: 10_000,
+        write: destructors,
+    },
+    Shape {
+        name: "repeated_tests",
+        size: 20_000,
+        write: repeated_tests,
+    },
+    Shape {
+        name: "shift_register",
+        size: 2000,
+        write: shift_register,
+    },
+    Shape {
+        name: "sums_in_a_row",
+        size: 20,
+        write: sums_in_a_row,
+    },
+    Shape {
+        name: "exits_in_a_row",
+        size: 6000,
+        write: exits_in_a_row,
+    },
+    Shape {
+        name: "doubling_increments",
+        size: 18,
+        write: doubling_increments,
+    },
+    Shape {
+        name: "setters",
+        size: 1000,
+        write: setters,
+    },
+    Shape {
+        name: "deep_whiles",
+        size: 2000,
+        write: deep_whiles,
+    },
+    Shape {
+        name: "back_ladder",
+        size: 1500,
+        write: back_ladder,
+    },
+    Shape {
+        name: "rotating_recursion",
+        size: 3000,
+        write: rotating_recursion,
+    },
 ];
 
 const POINTER: &str = "v0";
@@ -42,7 +90,11 @@ impl Writer {
             _ = writeln!(text, "ss{slot} = explicit_slot 8");
         }
         _ = writeln!(text, "{declarations}\nblock0({POINTER}: i64, {X}: i64):");
-        Self { text, values: 2, blocks: 1 }
+        Self {
+            text,
+            values: 2,
+            blocks: 1,
+        }
     }
 
     fn block(&mut self) -> String {
@@ -99,7 +151,9 @@ impl Writer {
     /// Calls `fn0`, and goes on with its result unless it throws to `pad`.
     fn try_call(&mut self, argument: &str, pad: &str) -> String {
         let onward = self.block();
-        self.write(format!("try_call fn0({argument}), sig0, {onward}(ret0), [tag1: {pad}(exn0)]"));
+        self.write(format!(
+            "try_call fn0({argument}), sig0, {onward}(ret0), [tag1: {pad}(exn0)]"
+        ));
         self.enter(&onward, 1).remove(0)
     }
 
@@ -125,7 +179,10 @@ fn coroutine(n: usize) -> String {
     let points = f.blocks(n + 1);
     let end = &points[n];
     let state = f.define(format!("load.i32 {POINTER}"));
-    f.write(format!("br_table {state}, {end}, [{}]", points[..n].join(", ")));
+    f.write(format!(
+        "br_table {state}, {end}, [{}]",
+        points[..n].join(", ")
+    ));
     let mut rng = fastrand::Rng::with_seed(1);
     for k in 0..n {
         f.enter(&points[k], 0);
@@ -211,7 +268,10 @@ fn shift_register(n: usize) -> String {
     let next = f.increment(&params[0]);
     let loaded = f.define(format!("load.i64 {POINTER}"));
     let goes_on = f.define(format!("icmp ult {next}, {X}"));
-    f.write(format!("brif {goes_on}, {header}({next}, {loaded}, {}), {end}", params[1..n].join(", ")));
+    f.write(format!(
+        "brif {goes_on}, {header}({next}, {loaded}, {}), {end}",
+        params[1..n].join(", ")
+    ));
     f.enter(&end, 0);
     f.finish(&params[n], 0)
 }
@@ -228,7 +288,9 @@ fn sums_in_a_row(n: usize) -> String {
         addend = f.define(format!("iadd {}, {addend}", params[1]));
         let next = f.increment(&params[0]);
         let goes_on = f.define(format!("icmp ult {next}, {POINTER}"));
-        f.write(format!("brif {goes_on}, {header}({next}, {addend}), {onward}"));
+        f.write(format!(
+            "brif {goes_on}, {header}({next}, {addend}), {onward}"
+        ));
         f.enter(&onward, 0);
     }
     f.finish(&addend, 0)
@@ -258,8 +320,11 @@ fn doubling_increments(n: usize) -> String {
     let result = first.increment(X);
     let mut text = first.finish(&result, 0);
     for k in 0..n {
-        let mut f =
-            Writer::new(&format!("f{}", k + 1), 0, &format!("fn0 = colocated %f{k}(i64, i64) -> i64"));
+        let mut f = Writer::new(
+            &format!("f{}", k + 1),
+            0,
+            &format!("fn0 = colocated %f{k}(i64, i64) -> i64"),
+        );
         let once = f.define(format!("call fn0({POINTER}, {X})"));
         let twice = f.define(format!("call fn0({POINTER}, {once})"));
         text += &f.finish(&twice, 0);
@@ -312,7 +377,8 @@ fn deep_whiles(n: usize) -> String {
     f.finish(X, 0)
 }
 
-/// n states that each go on or go back one. Each indexes one of 64 slots, whose liveness crosses a back edge a round.
+/// n states that each go on or go back one. Each indexes one of 64 slots, whose liveness crosses a
+/// back edge a round.
 fn back_ladder(n: usize) -> String {
     const SLOTS: usize = 64;
     let mut f = Writer::new("main", SLOTS, "");
@@ -325,9 +391,15 @@ fn back_ladder(n: usize) -> String {
             let start = f.define(format!("stack_addr.i64 ss{k}"));
             let element = f.define(format!("iadd {start}, {X}"));
             let old = f.define(format!("uload8.i64 notrap {element}"));
-            f.write(format!("istore8 notrap {input}, {element}\nstore {old}, {POINTER}"));
+            f.write(format!(
+                "istore8 notrap {input}, {element}\nstore {old}, {POINTER}"
+            ));
         }
-        f.write(format!("brif {input}, {}, {}", states[k + 1], states[k.saturating_sub(1)]));
+        f.write(format!(
+            "brif {input}, {}, {}",
+            states[k + 1],
+            states[k.saturating_sub(1)]
+        ));
     }
     f.enter(&states[n], 0);
     f.finish(X, 0)

@@ -1,4 +1,5 @@
-//! Programs that tend to make an optimiser quadratic, or worse. Each is given about how many blocks to have.
+//! Programs that tend to make an optimiser quadratic, or worse. Each is given about how many blocks
+//! to have.
 
 pub type Shape = fn(usize) -> String;
 
@@ -42,10 +43,18 @@ fn straight_line(size: usize) -> String {
             8 * (n * 7 % size)
         )
     };
-    main("", &format!("v10 = iadd v1, v2\n{}return {}\n", repeat(size, step), values(size)[0]))
+    main(
+        "",
+        &format!(
+            "v10 = iadd v1, v2\n{}return {}\n",
+            repeat(size, step),
+            values(size)[0]
+        ),
+    )
 }
 
-/// Cytron and Ferrante's Fig. 1, whose dominance frontiers are quadratic, with a variable in a slot.
+/// Cytron and Ferrante's Fig. 1, whose dominance frontiers are quadratic, with a variable in a
+/// slot.
 fn ladder(size: usize) -> String {
     let rung = |n| {
         let ([test, old, new, ..], left, right) = (values(n), 2 * n + 1, 2 * n + 2);
@@ -58,8 +67,14 @@ fn ladder(size: usize) -> String {
         )
     };
     let (rungs, last) = (repeat(size / 2, rung), size / 2 * 2 + 2);
-    let end = format!("block{}:\njump block{last}\nblock{last}:\nv4 = load.i64 v3\nreturn v4\n", last - 1);
-    main("ss0 = explicit_slot 8\n", &format!("v3 = stack_addr.i64 ss0\njump block1\n{rungs}{end}"))
+    let end = format!(
+        "block{}:\njump block{last}\nblock{last}:\nv4 = load.i64 v3\nreturn v4\n",
+        last - 1
+    );
+    main(
+        "ss0 = explicit_slot 8\n",
+        &format!("v3 = stack_addr.i64 ss0\njump block1\n{rungs}{end}"),
+    )
 }
 
 /// Counted loops, each within the one before.
@@ -67,7 +82,11 @@ fn loop_nest(size: usize) -> String {
     let depth = size / 2;
     let header = |n| {
         let [counter, ..] = values(n);
-        format!("jump block{}(v2)\nblock{0}({counter}: i64):\nstore {counter}, v0+{}\n", 2 * n + 1, 8 * n)
+        format!(
+            "jump block{}(v2)\nblock{0}({counter}: i64):\nstore {counter}, v0+{}\n",
+            2 * n + 1,
+            8 * n
+        )
     };
     let latch = |n| {
         let ([counter, next, goes_on, ..], header) = (values(depth - 1 - n), 2 * (depth - n) - 1);
@@ -77,13 +96,30 @@ fn loop_nest(size: usize) -> String {
             header + 1
         )
     };
-    main("", &format!("{}{}return v1\n", repeat(depth, header), repeat(depth, latch)))
+    main(
+        "",
+        &format!(
+            "{}{}return v1\n",
+            repeat(depth, header),
+            repeat(depth, latch)
+        ),
+    )
 }
 
 /// Checked loops over an array, one after another.
 fn loops_in_a_row(size: usize) -> String {
     let one = |n| {
-        let [counter, length, is_inside, address, old, new, next, goes_on, ..] = values(n);
+        let [
+            counter,
+            length,
+            is_inside,
+            address,
+            old,
+            new,
+            next,
+            goes_on,
+            ..,
+        ] = values(n);
         format!(
             "{length} = load.i64 v0\njump block{header}(v2)\nblock{header}({counter}: i64):\n\
              {is_inside} = icmp ult {counter}, {length}\ntrapz {is_inside}, user1\n{address} = iadd v0, {counter}\n\
@@ -109,7 +145,14 @@ fn diamonds(size: usize) -> String {
             8 * n
         )
     };
-    main("", &format!("v10 = load.i64 v0\n{}return {}\n", repeat(size / 3, diamond), values(size / 3)[0]))
+    main(
+        "",
+        &format!(
+            "v10 = load.i64 v0\n{}return {}\n",
+            repeat(size / 3, diamond),
+            values(size / 3)[0]
+        ),
+    )
 }
 
 /// An interpreter's loop, with an arm for each opcode.
@@ -130,7 +173,8 @@ fn table(size: usize) -> String {
     main("", &(dispatch + &repeat(size, arm)))
 }
 
-/// A loop in which each slot may be set from the one before. Every fourth is indexed, and stays in memory.
+/// A loop in which each slot may be set from the one before. Every fourth is indexed, and stays in
+/// memory.
 fn slots(size: usize) -> String {
     let count = size / 2;
     let step = |n: usize| {
@@ -143,9 +187,15 @@ fn slots(size: usize) -> String {
             if n.is_multiple_of(4) { &element } else { &to }
         )
     };
-    let end = format!("v3 = load.i64 v0\nbrif v3, block1, block{}\nblock{0}:\nreturn v3\n", 2 * count + 2);
+    let end = format!(
+        "v3 = load.i64 v0\nbrif v3, block1, block{}\nblock{0}:\nreturn v3\n",
+        2 * count + 2
+    );
     let declarations = repeat(count, |n| format!("ss{n} = explicit_slot 16\n"));
-    main(&declarations, &format!("jump block1\nblock1:\n{}{end}", repeat(count, step)))
+    main(
+        &declarations,
+        &format!("jump block1\nblock1:\n{}{end}", repeat(count, step)),
+    )
 }
 
 /// A state machine whose states lead forwards and backwards to each other.
@@ -163,7 +213,10 @@ fn irreducible(size: usize) -> String {
     let (states, last) = (repeat(size, state), size + 1);
     main(
         "",
-        &format!("brif v1, block1(v0), block{}(v0)\n{states}block{last}(v3: i64):\nreturn v3\n", size / 2),
+        &format!(
+            "brif v1, block1(v0), block{}(v0)\n{states}block{last}(v3: i64):\nreturn v3\n",
+            size / 2
+        ),
     )
 }
 
@@ -171,10 +224,17 @@ fn irreducible(size: usize) -> String {
 fn call_graph(size: usize, calls: usize) -> String {
     let function = |n| {
         let call = |index| format!("v{} = call fn0(v0, v{})\n", 11 + index, 10 + index);
-        let body =
-            format!("store v1, v0\nv10 = iadd v1, v2\n{}return v{}\n", repeat(calls, call), 10 + calls);
+        let body = format!(
+            "store v1, v0\nv10 = iadd v1, v2\n{}return v{}\n",
+            repeat(calls, call),
+            10 + calls
+        );
         let text = main(&format!("fn0 = %f{}(i64, i64) -> i64\n", n + 1), &body);
-        if n == 0 { text } else { text.replace("%main", &format!("%f{n}")) }
+        if n == 0 {
+            text
+        } else {
+            text.replace("%main", &format!("%f{n}"))
+        }
     };
     repeat(size, function)
 }

@@ -1,14 +1,11 @@
 //! Questions about functions and programs. Nothing here changes one.
 
-pub mod budget;
 pub mod constants;
 pub mod control;
-pub mod flow;
-pub mod frequency;
+pub mod cost;
 pub mod gated;
+pub mod loops;
 pub mod memory;
-pub mod program;
-pub mod size;
 pub mod sparse;
 pub mod symbolic;
-pub mod termination;
+pub mod value_flow;

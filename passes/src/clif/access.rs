@@ -2,14 +2,14 @@
 
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::{
-    ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, MemFlagsData, Opcode, Type, Value,
-    types,
+    ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, MemFlagsData, Opcode,
+    Type, Value, types,
 };
 
 use super::constant::Constant;
 use super::{before, bytes, replace_inst};
 
-const MOST_TERMS: usize = 24;
+const MAX_TERMS: usize = 24;
 
 /// A load or store that is not atomic.
 #[derive(Clone, Copy, Debug)]
@@ -26,10 +26,18 @@ pub struct Access {
 impl Access {
     pub fn of(func: &Function, inst: Inst) -> Option<Self> {
         let (opcode, address, offset, flags, stored) = match func.dfg.insts[inst] {
-            InstructionData::Load { opcode, arg, offset, flags } => (opcode, arg, offset, flags, None),
-            InstructionData::Store { opcode, args: [value, address], offset, flags } => {
-                (opcode, address, offset, flags, Some(value))
-            }
+            InstructionData::Load {
+                opcode,
+                arg,
+                offset,
+                flags,
+            } => (opcode, arg, offset, flags, None),
+            InstructionData::Store {
+                opcode,
+                args: [value, address],
+                offset,
+                flags,
+            } => (opcode, address, offset, flags, Some(value)),
             _ => return None,
         };
         let ty = match opcode {
@@ -39,36 +47,53 @@ impl Access {
             Opcode::Uload8x8 | Opcode::Sload8x8 => types::I8X8,
             Opcode::Uload16x4 | Opcode::Sload16x4 => types::I16X4,
             Opcode::Uload32x2 | Opcode::Sload32x2 => types::I32X2,
-            _ => func.dfg.value_type(stored.unwrap_or_else(|| func.dfg.first_result(inst))),
+            _ => func
+                .dfg
+                .value_type(stored.unwrap_or_else(|| func.dfg.first_result(inst))),
         };
-        Some(Self { address, offset: offset.into(), ty, flags: func.dfg.mem_flags[flags], stored })
+        Some(Self {
+            address,
+            offset: offset.into(),
+            ty,
+            flags: func.dfg.mem_flags[flags],
+            stored,
+        })
     }
 
-    /// How far above this one `other` starts, if their addresses are sums that differ by a constant.
+    /// How far above this one `other` starts, if their addresses are sums that differ by a
+    /// constant.
     pub fn distance_to(&self, func: &Function, other: &Self) -> Option<i64> {
-        let mut terms =
-            smallvec::SmallVec::<[(Value, i64); 8]>::from_slice(&[(other.address, 1), (self.address, -1)]);
+        let mut terms = smallvec::SmallVec::<[(Value, i64); 8]>::from_slice(&[
+            (other.address, 1),
+            (self.address, -1),
+        ]);
         let mut distance = i64::from(other.offset) - i64::from(self.offset);
-        for _ in 0..MOST_TERMS {
+        for _ in 0..MAX_TERMS {
             // Common terms cancel once all have been taken apart.
-            let is_sum =
-                |&value: &Value| Constant::of(func, value).is_some() || scaled_terms(func, value).is_some();
+            let is_sum = |&value: &Value| {
+                Constant::of(func, value).is_some() || scaled_terms(func, value).is_some()
+            };
             let mut values = terms.iter().map(|&(value, _)| value);
             let Some(value) = values.clone().filter(is_sum).max().or(values.next()) else {
                 return Some(
-                    Constant::new(func.dfg.value_type(self.address), distance as u128).signed() as i64
+                    Constant::new(func.dfg.value_type(self.address), distance as u128).signed()
+                        as i64,
                 );
             };
-            let factor =
-                terms.iter().filter(|term| term.0 == value).fold(0i64, |sum, term| sum.wrapping_add(term.1));
+            let factor = terms
+                .iter()
+                .filter(|term| term.0 == value)
+                .fold(0i64, |sum, term| sum.wrapping_add(term.1));
             terms.retain(|term| term.0 != value);
             match Constant::of(func, value) {
                 _ if factor == 0 => {}
                 Some(constant) => {
-                    distance = distance.wrapping_add((constant.signed() as i64).wrapping_mul(factor))
+                    distance =
+                        distance.wrapping_add((constant.signed() as i64).wrapping_mul(factor))
                 }
                 None => terms.extend(
-                    scaled_terms(func, value)?.map(|(term, scale)| (term, scale.wrapping_mul(factor))),
+                    scaled_terms(func, value)?
+                        .map(|(term, scale)| (term, scale.wrapping_mul(factor))),
                 ),
             }
         }
@@ -78,27 +103,40 @@ impl Access {
 
 /// Two values with their factors, whose sum `value` is.
 fn scaled_terms(func: &Function, value: Value) -> Option<[(Value, i64); 2]> {
-    let (opcode, &[x, y]) = super::definition(func, value)? else { return None };
+    let (opcode, &[x, y]) = super::definition(func, value)? else {
+        return None;
+    };
     match opcode {
         Opcode::Iadd => Some([(x, 1), (y, 1)]),
         Opcode::Isub => Some([(x, 1), (y, -1)]),
         Opcode::Imul => Some([(x, Constant::of(func, y)?.signed() as i64), (y, 0)]),
-        Opcode::Ishl => {
-            Some([(x, 1 << (Constant::of(func, y)?.bits() as u32 % func.dfg.value_type(x).bits())), (y, 0)])
-        }
+        Opcode::Ishl => Some([
+            (
+                x,
+                1 << (Constant::of(func, y)?.bits() as u32 % func.dfg.value_type(x).bits()),
+            ),
+            (y, 0),
+        ]),
         _ => None,
     }
 }
 
-/// `offset` as an access's own, if it can be. Some back ends split a wide access, and add to it for the second half.
+/// `offset` as an access's own, if it can be. Some back ends split a wide access, and add to it for
+/// the second half.
 pub fn as_offset(offset: i128) -> Option<i32> {
-    i32::try_from(offset).ok().filter(|offset| offset.checked_add(16).is_some())
+    i32::try_from(offset)
+        .ok()
+        .filter(|offset| offset.checked_add(16).is_some())
 }
 
 /// Makes the load or store `inst` access another address.
 pub fn set_address(func: &mut Function, inst: Inst, address: Value, new_offset: i32) {
-    if let InstructionData::Load { arg, offset, .. } | InstructionData::Store { args: [_, arg], offset, .. } =
-        &mut func.dfg.insts[inst]
+    if let InstructionData::Load { arg, offset, .. }
+    | InstructionData::Store {
+        args: [_, arg],
+        offset,
+        ..
+    } = &mut func.dfg.insts[inst]
     {
         (*arg, *offset) = (address, new_offset.into());
     }
@@ -111,7 +149,11 @@ pub fn is_scale(factor: i64) -> bool {
 
 /// `base + index × scale`, as Cranelift's address modes look for it.
 pub fn indexed(at: &mut FuncCursor, base: Value, index: Value, scale: i64) -> Value {
-    let scaled = if scale == 1 { index } else { at.ins().ishl_imm_u(index, i64::from(scale.ilog2())) };
+    let scaled = if scale == 1 {
+        index
+    } else {
+        at.ins().ishl_imm_u(index, i64::from(scale.ilog2()))
+    };
     at.ins().iadd(base, scaled)
 }
 
@@ -121,12 +163,18 @@ pub fn sign_extends(opcode: Opcode) -> bool {
 
 pub fn widens_lanes(opcode: Opcode) -> bool {
     use Opcode::{Sload8x8, Sload16x4, Sload32x2, Uload8x8, Uload16x4, Uload32x2};
-    matches!(opcode, Uload8x8 | Sload8x8 | Uload16x4 | Sload16x4 | Uload32x2 | Sload32x2)
+    matches!(
+        opcode,
+        Uload8x8 | Sload8x8 | Uload16x4 | Sload16x4 | Uload32x2 | Sload32x2
+    )
 }
 
 /// Replaces a load by `contents`, which has the type that it had in memory.
 pub fn replace_load(func: &mut Function, load: Inst, contents: Value) {
-    let (opcode, ty) = (func.dfg.insts[load].opcode(), func.dfg.value_type(func.dfg.first_result(load)));
+    let (opcode, ty) = (
+        func.dfg.insts[load].opcode(),
+        func.dfg.value_type(func.dfg.first_result(load)),
+    );
     let mut at = before(func, load);
     let value = if sign_extends(opcode) {
         at.ins().sextend(ty, contents)
@@ -176,19 +224,28 @@ impl BulkWrite {
         };
         let values: Vec<_> = windows.iter().map(read).collect();
         for (&(offset, _), value) in windows.iter().zip(values) {
-            at.ins().store(libcall_flags(), value, self.to, offset as i32);
+            at.ins()
+                .store(libcall_flags(), value, self.to, offset as i32);
         }
         replace_inst(func, inst, &[self.to]);
     }
 }
 
-/// The libcall and arguments of a plain call of one of C's memory functions, declared as C declares it.
+/// The libcall and arguments of a plain call of one of C's memory functions, declared as C declares
+/// it.
 pub fn memory_libcall(func: &Function, inst: Inst) -> Option<(LibCall, [Value; 3])> {
-    let InstructionData::Call { opcode: Opcode::Call, func_ref, .. } = func.dfg.insts[inst] else {
+    let InstructionData::Call {
+        opcode: Opcode::Call,
+        func_ref,
+        ..
+    } = func.dfg.insts[inst]
+    else {
         return None;
     };
     let callee = &func.dfg.ext_funcs[func_ref];
-    let ExternalName::LibCall(libcall) = callee.name else { return None };
+    let ExternalName::LibCall(libcall) = callee.name else {
+        return None;
+    };
     let args: [Value; 3] = func.dfg.inst_args(inst).try_into().ok()?;
     let [first, second, length] = args.map(|arg| func.dfg.value_type(arg));
     let result = match func.dfg.inst_results(inst) {
@@ -197,8 +254,12 @@ pub fn memory_libcall(func: &Function, inst: Inst) -> Option<(LibCall, [Value; 3
         _ => return None,
     };
     let well_typed = match libcall {
-        LibCall::Memcpy | LibCall::Memmove => second == first && result.is_none_or(|ty| ty == first),
-        LibCall::Memset => second.is_int() && second.bits() <= 64 && result.is_none_or(|ty| ty == first),
+        LibCall::Memcpy | LibCall::Memmove => {
+            second == first && result.is_none_or(|ty| ty == first)
+        }
+        LibCall::Memset => {
+            second.is_int() && second.bits() <= 64 && result.is_none_or(|ty| ty == first)
+        }
         LibCall::Memcmp => second == first,
         _ => false,
     };
@@ -207,20 +268,23 @@ pub fn memory_libcall(func: &Function, inst: Inst) -> Option<(LibCall, [Value; 3
         .then_some((libcall, args))
 }
 
-/// The flags for an access that stands in for part of a libcall, which C lets assume valid pointers.
+/// The flags for an access that stands in for part of a libcall, which C lets assume valid
+/// pointers.
 pub fn libcall_flags() -> MemFlagsData {
     MemFlagsData::new().with_notrap()
 }
 
 /// Whether `func` has both an access without an alias region and a store with one.
 ///
-/// Stock Cranelift takes what the one loaded or stored to outlast the other, and drops a later load or store for it.
-/// The input may have kept them apart with a call or another store, which a pass has removed.
+/// Stock Cranelift takes what the one loaded or stored to outlast the other, and drops a later load
+/// or store for it. The input may have kept them apart with a call or another store, which a pass
+/// has removed.
 pub fn mixes_regions(func: &Function) -> bool {
     let accesses = || super::insts(func).filter_map(|inst| Access::of(func, inst));
     func.dfg.alias_regions.len() != 0
         && accesses().any(|access| access.stored.is_some() && access.flags.alias_region().is_some())
         && accesses().any(|access| {
-            access.flags.alias_region().is_none() && (access.stored.is_some() || !access.flags.readonly())
+            access.flags.alias_region().is_none()
+                && (access.stored.is_some() || !access.flags.readonly())
         })
 }

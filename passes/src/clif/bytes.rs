@@ -30,11 +30,17 @@ const TRACING_STEPS: u32 = 48;
 
 impl Piece {
     pub fn of(value: Value, offset: u32, size: u32) -> Self {
-        Self { source: Source::Value { value, offset }, size }
+        Self {
+            source: Source::Value { value, offset },
+            size,
+        }
     }
 
     fn constant(bits: u128, size: u32) -> Self {
-        Self { source: Source::Bits(bits & mask(8 * size)), size }
+        Self {
+            source: Source::Bits(bits & mask(8 * size)),
+            size,
+        }
     }
 
     fn part(self, start: u32, size: u32) -> Self {
@@ -58,20 +64,26 @@ impl Piece {
     }
 }
 
-/// The bytes of the integer `value`, if it takes them back out of a word that was put together, or puts together
-/// again what was taken apart.
+/// The bytes of the integer `value`, if it takes them back out of a word that was put together, or
+/// puts together again what was taken apart.
 pub fn roundabout_source(func: &Function, value: Value) -> Option<Piece> {
     let first_operand = |&value: &Value| match super::definition(func, value)? {
         (Opcode::Ireduce | Opcode::Uextend | Opcode::Ushr | Opcode::Band, &[x, ..]) => Some(x),
         _ => None,
     };
-    let word = std::iter::successors(Some(value), first_operand).take(4).last()?;
+    let word = std::iter::successors(Some(value), first_operand)
+        .take(4)
+        .last()?;
     super::definition(func, word).filter(|&(opcode, _)| opcode == Opcode::Bor)?;
     let size = func.dfg.value_type(value).bytes();
     let byte = |offset| Piece::of(value, offset, 1).traced(func, &mut { TRACING_STEPS });
     let whole = Piece { size, ..byte(0) };
-    let Source::Value { value: source, .. } = whole.source else { return None };
-    let is_earlier = !std::iter::successors(Some(value), first_operand).take(4).any(|step| step == source);
+    let Source::Value { value: source, .. } = whole.source else {
+        return None;
+    };
+    let is_earlier = !std::iter::successors(Some(value), first_operand)
+        .take(4)
+        .any(|step| step == source);
     (is_earlier && (1..size).all(|offset| byte(offset) == whole.part(offset, 1))).then_some(whole)
 }
 
@@ -81,7 +93,11 @@ fn origin(func: &Function, value: Value, offset: u32, size: u32, steps: &mut u32
         return Some(Piece::constant(constant.bits() >> (8 * offset), size));
     }
     let inst = func.dfg.value_def(value).inst()?;
-    let (data, ty, end) = (func.dfg.insts[inst], func.dfg.value_type(value), offset + size);
+    let (data, ty, end) = (
+        func.dfg.insts[inst],
+        func.dfg.value_type(value),
+        offset + size,
+    );
     let width = |value| func.dfg.value_type(value).bytes();
     let zeros = Piece::constant(0, size);
     let whole_bytes = |amount| {
@@ -91,7 +107,9 @@ fn origin(func: &Function, value: Value, offset: u32, size: u32, steps: &mut u32
     // The piece as part of `x`, were `x` moved up by `shift` bytes and surrounded by zeros.
     let within = |x, shift: i32| match (offset as i32 - shift, end as i32 - shift) {
         (start, end) if end <= 0 || start >= width(x) as i32 => Some(zeros),
-        (start, end) if start >= 0 && end <= width(x) as i32 => Some(Piece::of(x, start as u32, size)),
+        (start, end) if start >= 0 && end <= width(x) as i32 => {
+            Some(Piece::of(x, start as u32, size))
+        }
         _ => None,
     };
     match (data.opcode(), func.dfg.inst_args(inst)) {
@@ -101,7 +119,10 @@ fn origin(func: &Function, value: Value, offset: u32, size: u32, steps: &mut u32
         (Opcode::Sextend, &[x]) if end <= width(x) => within(x, 0),
         (Opcode::Ishl, &[x, amount]) => within(x, whole_bytes(amount)? as i32),
         (Opcode::Ushr, &[x, amount]) => within(x, -(whole_bytes(amount)? as i32)),
-        (Opcode::Isplit, &[x]) => within(x, -((func.dfg.value_def(value).num() as u32 * ty.bytes()) as i32)),
+        (Opcode::Isplit, &[x]) => within(
+            x,
+            -((func.dfg.value_def(value).num() as u32 * ty.bytes()) as i32),
+        ),
         (Opcode::Iconcat, &[low, _]) if end <= width(low) => within(low, 0),
         (Opcode::Iconcat, &[low, high]) if offset >= width(low) => within(high, width(low) as i32),
         (Opcode::Extractlane, &[x])
@@ -110,10 +131,12 @@ fn origin(func: &Function, value: Value, offset: u32, size: u32, steps: &mut u32
         {
             within(x, -((u32::from(lane) * ty.bytes()) as i32))
         }
-        (Opcode::Band, &[x, y]) => match Constant::of(func, y)?.bits() >> (8 * offset) & mask(8 * size) {
-            0 => Some(zeros),
-            kept => within(x, 0).filter(|_| kept == mask(8 * size)),
-        },
+        (Opcode::Band, &[x, y]) => {
+            match Constant::of(func, y)?.bits() >> (8 * offset) & mask(8 * size) {
+                0 => Some(zeros),
+                kept => within(x, 0).filter(|_| kept == mask(8 * size)),
+            }
+        }
         (Opcode::Bor, &[x, y]) => match Piece::of(y, offset, size).traced(func, steps) {
             right if right == zeros => within(x, 0),
             right => (Piece::of(x, offset, size).traced(func, steps) == zeros).then_some(right),
@@ -124,7 +147,9 @@ fn origin(func: &Function, value: Value, offset: u32, size: u32, steps: &mut u32
 
 fn keeps_bytes(func: &Function, bitcast: InstructionData, from: Value, to: Value) -> bool {
     let [from, to] = [from, to].map(|value| func.dfg.value_type(value));
-    let order = bitcast.memflags().and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
+    let order = bitcast
+        .memflags()
+        .and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
     super::constant::has_zero(from)
         && (from.lane_count() == to.lane_count() || order == Some(Endianness::Little))
 }
@@ -134,10 +159,23 @@ pub fn assemble(at: &mut FuncCursor, pieces: &[Piece], ty: Type) -> Value {
     let mut joined = Pieces::new();
     for piece in pieces {
         let is_result = |piece: Piece| matches!(piece.source, Source::Value { value, .. } if at.func.dfg.value_type(value) == ty && piece.size == ty.bytes());
-        let piece = if is_result(*piece) { *piece } else { piece.traced(at.func, &mut { TRACING_STEPS }) };
+        let piece = if is_result(*piece) {
+            *piece
+        } else {
+            piece.traced(at.func, &mut { TRACING_STEPS })
+        };
         match (joined.last_mut(), piece.source) {
-            (Some(Piece { source: Source::Value { value, offset }, size }), next)
-                if next == (Source::Value { value: *value, offset: *offset + *size }) =>
+            (
+                Some(Piece {
+                    source: Source::Value { value, offset },
+                    size,
+                }),
+                next,
+            ) if next
+                == (Source::Value {
+                    value: *value,
+                    offset: *offset + *size,
+                }) =>
             {
                 *size += piece.size;
             }
@@ -145,10 +183,14 @@ pub fn assemble(at: &mut FuncCursor, pieces: &[Piece], ty: Type) -> Value {
         }
     }
     match joined[..] {
-        [Piece { source: Source::Value { value, .. }, size }]
-            if size == ty.bytes()
-                && size == at.func.dfg.value_type(value).bytes()
-                && (size <= 8 || is_same_kind(at.func, value, ty)) =>
+        [
+            Piece {
+                source: Source::Value { value, .. },
+                size,
+            },
+        ] if size == ty.bytes()
+            && size == at.func.dfg.value_type(value).bytes()
+            && (size <= 8 || is_same_kind(at.func, value, ty)) =>
         {
             cast(at, value, ty)
         }
@@ -157,7 +199,8 @@ pub fn assemble(at: &mut FuncCursor, pieces: &[Piece], ty: Type) -> Value {
             cast(at, word, ty)
         }
         _ => {
-            let [low, high] = [0, 8].map(|start| assemble_word(at, &slice(&joined, start, 8), types::I64));
+            let [low, high] =
+                [0, 8].map(|start| assemble_word(at, &slice(&joined, start, 8), types::I64));
             if ty == types::I128 {
                 return at.ins().iconcat(low, high);
             }
@@ -177,7 +220,10 @@ fn is_same_kind(func: &Function, value: Value, ty: Type) -> bool {
 pub fn slice(pieces: &[Piece], start: u32, size: u32) -> Pieces {
     let mut position = 0;
     let overlap = |piece: &Piece| {
-        let (from, to) = (position.max(start), (position + piece.size).min(start + size));
+        let (from, to) = (
+            position.max(start),
+            (position + piece.size).min(start + size),
+        );
         let part = (from < to).then(|| piece.part(from - position, to - from));
         position += piece.size;
         part
@@ -195,7 +241,14 @@ fn assemble_word(at: &mut FuncCursor, pieces: &[Piece], ty: Type) -> Value {
                     let (from, to) = (offset.max(half), (offset + piece.size).min(half + 8));
                     if from < to {
                         let source = integer_half(at, value, half);
-                        let part = place(at, source, from - half, to - from, position + from - offset, ty);
+                        let part = place(
+                            at,
+                            source,
+                            from - half,
+                            to - from,
+                            position + from - offset,
+                            ty,
+                        );
                         word = Some(word.map_or(part, |word| at.ins().bor(word, part)));
                     }
                 }
@@ -224,10 +277,15 @@ fn integer_half(at: &mut FuncCursor, value: Value, start: u32) -> Value {
     }
 }
 
-/// An integer of type `ty` that is zero but for `size` bytes at `to`, which are those of `source` at `from`.
+/// An integer of type `ty` that is zero but for `size` bytes at `to`, which are those of `source`
+/// at `from`.
 fn place(at: &mut FuncCursor, source: Value, from: u32, size: u32, to: u32, ty: Type) -> Value {
     let width = at.func.dfg.value_type(source).bytes();
-    let mut value = if from > to { at.ins().ushr_imm_u(source, i64::from(8 * (from - to))) } else { source };
+    let mut value = if from > to {
+        at.ins().ushr_imm_u(source, i64::from(8 * (from - to)))
+    } else {
+        source
+    };
     value = resize(at, value, ty);
     if to > from {
         value = at.ins().ishl_imm_u(value, i64::from(8 * (to - from)));
@@ -252,8 +310,14 @@ pub fn resize(at: &mut FuncCursor, value: Value, ty: Type) -> Value {
 pub fn cast(at: &mut FuncCursor, value: Value, ty: Type) -> Value {
     match at.func.dfg.value_type(value) {
         from if from == ty => value,
-        from if from.lane_count() == ty.lane_count() => at.ins().bitcast(ty, MemFlagsData::new(), value),
-        _ => at.ins().bitcast(ty, MemFlagsData::new().with_endianness(Endianness::Little), value),
+        from if from.lane_count() == ty.lane_count() => {
+            at.ins().bitcast(ty, MemFlagsData::new(), value)
+        }
+        _ => at.ins().bitcast(
+            ty,
+            MemFlagsData::new().with_endianness(Endianness::Little),
+            value,
+        ),
     }
 }
 

@@ -20,7 +20,10 @@ impl Constant {
     /// Wraps `bits` to the width of the scalar type `ty`.
     pub fn new(ty: Type, bits: u128) -> Self {
         let bits = bits & mask(ty.bits());
-        Self { ty, halves: [bits as u64, (bits >> 64) as u64] }
+        Self {
+            ty,
+            halves: [bits as u64, (bits >> 64) as u64],
+        }
     }
 
     pub fn flag(set: bool) -> Self {
@@ -48,14 +51,30 @@ impl Constant {
             InstructionData::UnaryIeee16 { imm, .. } => imm.bits().into(),
             InstructionData::UnaryIeee32 { imm, .. } => imm.bits().into(),
             InstructionData::UnaryIeee64 { imm, .. } => imm.bits().into(),
-            InstructionData::UnaryConst { opcode: Opcode::F128const, constant_handle } => {
-                u128::from_le_bytes(func.dfg.constants.get(constant_handle).as_slice().try_into().ok()?)
-            }
-            InstructionData::Binary { opcode: Opcode::Iconcat, args } => {
-                let [low, high] = args.map(|half| match func.dfg.insts[func.dfg.value_def(half).inst()?] {
-                    InstructionData::UnaryImm { imm, .. } => Some(u128::from(imm.bits() as u64)),
-                    _ => None,
-                });
+            InstructionData::UnaryConst {
+                opcode: Opcode::F128const,
+                constant_handle,
+            } => u128::from_le_bytes(
+                func.dfg
+                    .constants
+                    .get(constant_handle)
+                    .as_slice()
+                    .try_into()
+                    .ok()?,
+            ),
+            InstructionData::Binary {
+                opcode: Opcode::Iconcat,
+                args,
+            } => {
+                let [low, high] =
+                    args.map(
+                        |half| match func.dfg.insts[func.dfg.value_def(half).inst()?] {
+                            InstructionData::UnaryImm { imm, .. } => {
+                                Some(u128::from(imm.bits() as u64))
+                            }
+                            _ => None,
+                        },
+                    );
                 low? | high? << func.dfg.value_type(args[0]).bits()
             }
             _ => return None,
@@ -113,10 +132,14 @@ pub fn zero(at: &mut FuncCursor, ty: Type) -> Value {
     }
 }
 
-/// `ConstantPool::insert` takes the pool's length for a free handle, and panics if the text skipped one.
+/// `ConstantPool::insert` takes the pool's length for a free handle, and panics if the text skipped
+/// one.
 pub fn intern(func: &mut Function, data: ConstantData) -> cranelift_codegen::ir::Constant {
     let pool = &mut func.dfg.constants;
-    let free = pool.iter().last().map_or(0, |(handle, _)| handle.as_u32() + 1);
+    let free = pool
+        .iter()
+        .last()
+        .map_or(0, |(handle, _)| handle.as_u32() + 1);
     if free as usize == pool.len() {
         return pool.insert(data);
     }

@@ -5,9 +5,9 @@
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
 use cranelift_codegen::ir::instructions::InstructionMapper;
 use cranelift_codegen::ir::{
-    self, Block, BlockCall, DebugTag, ExceptionTableData, ExceptionTableItem, ExtFuncData, FuncRef, Function,
-    GlobalValue, GlobalValueData, Inst, JumpTableData, MemFlags, SigRef, StackSlot, UserStackMapEntry, Value,
-    ValueLabelAssignments, ValueList,
+    self, Block, BlockCall, DebugTag, ExceptionTableData, ExceptionTableItem, ExtFuncData, FuncRef,
+    Function, GlobalValue, GlobalValueData, Inst, JumpTableData, MemFlags, SigRef, StackSlot,
+    UserStackMapEntry, Value, ValueLabelAssignments, ValueList,
 };
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
@@ -16,10 +16,13 @@ use super::{calls, edges, location, normalize};
 
 type Imported<E> = SecondaryMap<E, PackedOption<E>>;
 
-/// `func` with its values and blocks numbered densely, and without the declarations that it does not use.
+/// `func` with its values and blocks numbered densely, and without the declarations that it does
+/// not use.
 pub fn compacted(func: &Function, may_keep_regions: bool) -> Function {
-    let dropped =
-        Dropped { regions: !may_keep_regions || super::access::mixes_regions(func), ..Dropped::default() };
+    let dropped = Dropped {
+        regions: !may_keep_regions || super::access::mixes_regions(func),
+        ..Dropped::default()
+    };
     renumbered(func, func.layout.blocks().collect(), dropped)
 }
 
@@ -32,7 +35,11 @@ fn renumbered(func: &Function, blocks: Vec<Block>, dropped: Dropped) -> Function
     let mut target = Function::with_name_signature(func.name.clone(), func.signature.clone());
     let mut copier = Copier::new(func, &mut target, Declarations::default(), dropped);
     // A key is a promise to report the slot's place in the frame, used or not.
-    for (slot, _) in func.sized_stack_slots.iter().filter(|(_, data)| data.key.is_some()) {
+    for (slot, _) in func
+        .sized_stack_slots
+        .iter()
+        .filter(|(_, data)| data.key.is_some())
+    {
         copier.map_stack_slot(slot);
     }
     let stack_limit = func.stack_limit.map(|limit| copier.map_global_value(limit));
@@ -53,8 +60,8 @@ pub struct Dropped {
     pub colocation: bool,
 }
 
-/// The functions and symbols that copies have declared in one target, so that later copies share them.
-/// Cranelift merges the addresses of two symbols only if they are one entity.
+/// The functions and symbols that copies have declared in one target, so that later copies share
+/// them. Cranelift merges the addresses of two symbols only if they are one entity.
 #[derive(Default)]
 pub struct Declarations {
     signatures: FxHashMap<ir::Signature, SigRef>,
@@ -98,7 +105,8 @@ impl<'a> Copier<'a> {
         self.declarations
     }
 
-    /// Copies every block, placing the copies after `previous`, and returns them with the entry first.
+    /// Copies every block, placing the copies after `previous`, and returns them with the entry
+    /// first.
     pub fn copy_body(&mut self, previous: Option<Block>) -> Vec<Block> {
         self.copy_blocks(self.source.layout.blocks().collect(), previous)
     }
@@ -121,8 +129,11 @@ impl<'a> Copier<'a> {
         let first_inst = self.target.dfg.num_insts();
         for (block, &copy) in blocks.into_iter().zip(&copies) {
             for &param in source.dfg.block_params(block) {
-                self.values[param] =
-                    self.target.dfg.append_block_param(copy, source.dfg.value_type(param)).into();
+                self.values[param] = self
+                    .target
+                    .dfg
+                    .append_block_param(copy, source.dfg.value_type(param))
+                    .into();
             }
             for inst in source.layout.block_insts(block) {
                 self.copy_inst(inst, copy);
@@ -130,7 +141,9 @@ impl<'a> Copier<'a> {
         }
         // Layout order need not put definitions first, so operands are translated last.
         for inst in (first_inst..self.target.dfg.num_insts()).map(Inst::new) {
-            self.target.dfg.map_inst_values(inst, |value| self.values[value].expect("operands are defined"));
+            self.target.dfg.map_inst_values(inst, |value| {
+                self.values[value].expect("operands are defined")
+            });
         }
         copies
     }
@@ -141,9 +154,14 @@ impl<'a> Copier<'a> {
         let copy = self.target.dfg.make_inst(data);
         self.target.layout.append_inst(copy, block);
         if source.dfg.has_results(inst) {
-            self.target.dfg.make_inst_results(copy, source.dfg.ctrl_typevar(inst));
-            for (&result, &new) in
-                source.dfg.inst_results(inst).iter().zip(self.target.dfg.inst_results(copy))
+            self.target
+                .dfg
+                .make_inst_results(copy, source.dfg.ctrl_typevar(inst));
+            for (&result, &new) in source
+                .dfg
+                .inst_results(inst)
+                .iter()
+                .zip(self.target.dfg.inst_results(copy))
             {
                 self.values[result] = new.into();
             }
@@ -152,7 +170,9 @@ impl<'a> Copier<'a> {
         if data.opcode().is_safepoint() {
             for entry in source.dfg.user_stack_map_entries(inst).unwrap_or_default() {
                 let slot = self.map_stack_slot(entry.slot);
-                self.target.dfg.append_user_stack_map_entry(copy, UserStackMapEntry { slot, ..*entry });
+                self.target
+                    .dfg
+                    .append_user_stack_map_entry(copy, UserStackMapEntry { slot, ..*entry });
             }
         }
         if source.debug_tags.has(inst) {
@@ -165,12 +185,16 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// Keeps the debug labels of the values that are left. A replaced value's go to its replacement.
+    /// Keeps the debug labels of the values that are left. A replaced value's go to its
+    /// replacement.
     fn copy_value_labels(&mut self) {
-        let Some(labels) = &self.source.dfg.values_labels else { return };
+        let Some(labels) = &self.source.dfg.values_labels else {
+            return;
+        };
         let survivor = |value| {
             let dfg = &self.source.dfg;
-            dfg.value_is_valid_for_parser(value).then(|| self.values[dfg.resolve_aliases(value)].expand())?
+            dfg.value_is_valid_for_parser(value)
+                .then(|| self.values[dfg.resolve_aliases(value)].expand())?
         };
         let rebase = |from: ir::RelSourceLoc| {
             ir::RelSourceLoc::from_base_offset(
@@ -180,28 +204,41 @@ impl<'a> Copier<'a> {
         };
         let mut copied = std::collections::BTreeMap::new();
         for (&value, assignments) in labels {
-            let (Some(value), ValueLabelAssignments::Starts(starts)) = (survivor(value), assignments) else {
+            let (Some(value), ValueLabelAssignments::Starts(starts)) =
+                (survivor(value), assignments)
+            else {
                 continue;
             };
             let all: &mut Vec<_> = copied.entry(value).or_default();
-            all.extend(
-                starts
-                    .iter()
-                    .map(|start| ir::ValueLabelStart { from: rebase(start.from), label: start.label }),
-            );
+            all.extend(starts.iter().map(|start| ir::ValueLabelStart {
+                from: rebase(start.from),
+                label: start.label,
+            }));
         }
-        let copied = copied.into_iter().map(|(value, starts)| (value, ValueLabelAssignments::Starts(starts)));
+        let copied = copied
+            .into_iter()
+            .map(|(value, starts)| (value, ValueLabelAssignments::Starts(starts)));
         self.target.dfg.values_labels = Some(copied.collect());
     }
 
     fn import_symbol(&mut self, mut data: GlobalValueData) -> GlobalValue {
-        let GlobalValueData::Symbol { name, offset, colocated, tls } = &mut data else {
+        let GlobalValueData::Symbol {
+            name,
+            offset,
+            colocated,
+            tls,
+        } = &mut data
+        else {
             return self.target.create_global_value(data);
         };
         *name = calls::import_name(self.target, self.source, name);
         *colocated &= !self.dropped.colocation;
         let key = (name.clone(), offset.bits(), *colocated, *tls);
-        *self.declarations.symbols.entry(key).or_insert_with(|| self.target.create_global_value(data))
+        *self
+            .declarations
+            .symbols
+            .entry(key)
+            .or_insert_with(|| self.target.create_global_value(data))
     }
 }
 
@@ -211,18 +248,24 @@ impl InstructionMapper for Copier<'_> {
     }
 
     fn map_value_list(&mut self, list: ValueList) -> ValueList {
-        ValueList::from_slice(list.as_slice(&self.source.dfg.value_lists), &mut self.target.dfg.value_lists)
+        ValueList::from_slice(
+            list.as_slice(&self.source.dfg.value_lists),
+            &mut self.target.dfg.value_lists,
+        )
     }
 
     fn map_global_value(&mut self, global: GlobalValue) -> GlobalValue {
         let mut chain = vec![self.source.global_values[global].clone()];
-        while let Some(&(GlobalValueData::Load { base, .. } | GlobalValueData::IAddImm { base, .. })) =
-            chain.last()
+        while let Some(
+            &(GlobalValueData::Load { base, .. } | GlobalValueData::IAddImm { base, .. }),
+        ) = chain.last()
         {
             chain.push(self.source.global_values[base].clone());
         }
         chain.into_iter().rfold(global, |imported, mut data| {
-            if let GlobalValueData::Load { base, .. } | GlobalValueData::IAddImm { base, .. } = &mut data {
+            if let GlobalValueData::Load { base, .. } | GlobalValueData::IAddImm { base, .. } =
+                &mut data
+            {
                 *base = imported;
             }
             if let GlobalValueData::Load { flags, .. } = &mut data {
@@ -234,8 +277,12 @@ impl InstructionMapper for Copier<'_> {
 
     fn map_jump_table(&mut self, table: ir::JumpTable) -> ir::JumpTable {
         let calls = self.source.dfg.jump_tables[table].all_branches();
-        let calls: Vec<_> = calls.iter().map(|&call| self.map_block_call(call)).collect();
-        self.target.create_jump_table(JumpTableData::new(calls[0], &calls[1..]))
+        let calls: Vec<_> = calls
+            .iter()
+            .map(|&call| self.map_block_call(call))
+            .collect();
+        self.target
+            .create_jump_table(JumpTableData::new(calls[0], &calls[1..]))
     }
 
     fn map_exception_table(&mut self, table: ir::ExceptionTable) -> ir::ExceptionTable {
@@ -243,8 +290,12 @@ impl InstructionMapper for Copier<'_> {
         let signature = self.map_sig_ref(table.signature());
         let normal_return = self.map_block_call(*table.normal_return());
         let items = table.items().map(|item| match item {
-            ExceptionTableItem::Tag(tag, call) => ExceptionTableItem::Tag(tag, self.map_block_call(call)),
-            ExceptionTableItem::Default(call) => ExceptionTableItem::Default(self.map_block_call(call)),
+            ExceptionTableItem::Tag(tag, call) => {
+                ExceptionTableItem::Tag(tag, self.map_block_call(call))
+            }
+            ExceptionTableItem::Default(call) => {
+                ExceptionTableItem::Default(self.map_block_call(call))
+            }
             ExceptionTableItem::Context(value) => ExceptionTableItem::Context(value),
         });
         let table = ExceptionTableData::new(signature, normal_return, items);
@@ -254,7 +305,9 @@ impl InstructionMapper for Copier<'_> {
     fn map_block_call(&mut self, call: BlockCall) -> BlockCall {
         let pool = &self.source.dfg.value_lists;
         let block = self.map_block(call.block(pool));
-        self.target.dfg.block_call(block, &call.args(pool).collect::<edges::Args>())
+        self.target
+            .dfg
+            .block_call(block, &call.args(pool).collect::<edges::Args>())
     }
 
     fn map_block(&mut self, block: Block) -> Block {
@@ -265,13 +318,29 @@ impl InstructionMapper for Copier<'_> {
         if let Some(imported) = self.functions[callee].expand() {
             return imported;
         }
-        let ExtFuncData { ref name, signature, colocated, patchable } = self.source.dfg.ext_funcs[callee];
+        let ExtFuncData {
+            ref name,
+            signature,
+            colocated,
+            patchable,
+        } = self.source.dfg.ext_funcs[callee];
         let colocated = colocated && !self.dropped.colocation;
-        let (name, signature) =
-            (calls::import_name(self.target, self.source, name), self.map_sig_ref(signature));
-        let imported = *(self.declarations.functions.entry((name.clone(), signature, colocated, patchable)))
+        let (name, signature) = (
+            calls::import_name(self.target, self.source, name),
+            self.map_sig_ref(signature),
+        );
+        let imported =
+            *(self
+                .declarations
+                .functions
+                .entry((name.clone(), signature, colocated, patchable)))
             .or_insert_with(|| {
-                self.target.import_function(ExtFuncData { name, signature, colocated, patchable })
+                self.target.import_function(ExtFuncData {
+                    name,
+                    signature,
+                    colocated,
+                    patchable,
+                })
             });
         self.functions[callee] = imported.into();
         imported
@@ -279,16 +348,24 @@ impl InstructionMapper for Copier<'_> {
 
     fn map_sig_ref(&mut self, signature: SigRef) -> SigRef {
         let signature = &self.source.dfg.signatures[signature];
-        self.declarations.signatures.get(signature).copied().unwrap_or_else(|| {
-            let imported = self.target.import_signature(signature.clone());
-            self.declarations.signatures.insert(signature.clone(), imported);
-            imported
-        })
+        self.declarations
+            .signatures
+            .get(signature)
+            .copied()
+            .unwrap_or_else(|| {
+                let imported = self.target.import_signature(signature.clone());
+                self.declarations
+                    .signatures
+                    .insert(signature.clone(), imported);
+                imported
+            })
     }
 
     fn map_stack_slot(&mut self, slot: StackSlot) -> StackSlot {
         self.slots[slot].expand().unwrap_or_else(|| {
-            let imported = self.target.create_sized_stack_slot(self.source.sized_stack_slots[slot].clone());
+            let imported = self
+                .target
+                .create_sized_stack_slot(self.source.sized_stack_slots[slot].clone());
             self.slots[slot] = imported.into();
             imported
         })
@@ -303,7 +380,10 @@ impl InstructionMapper for Copier<'_> {
     }
 
     fn map_immediate(&mut self, immediate: ir::Immediate) -> ir::Immediate {
-        self.target.dfg.immediates.push(self.source.dfg.immediates[immediate].clone())
+        self.target
+            .dfg
+            .immediates
+            .push(self.source.dfg.immediates[immediate].clone())
     }
 
     fn map_mem_flags(&mut self, flags: MemFlags) -> MemFlags {
@@ -315,10 +395,16 @@ impl InstructionMapper for Copier<'_> {
             if self.dropped.regions {
                 data = data.with_alias_region(None);
             }
-            let region = data.alias_region().map(|region| self.source.dfg.alias_regions[region].clone());
+            let region = data
+                .alias_region()
+                .map(|region| self.source.dfg.alias_regions[region].clone());
             let region = region.map(|region| self.target.dfg.alias_regions.insert(region));
             // `normalize::obstacle` and `splice::obstacle` keep the table far from full.
-            let imported = self.target.dfg.mem_flags.insert_unchecked(data.with_alias_region(region));
+            let imported = self
+                .target
+                .dfg
+                .mem_flags
+                .insert_unchecked(data.with_alias_region(region));
             self.flags[flags] = imported.into();
             imported
         })

@@ -1,7 +1,7 @@
 //! Copies blocks within one function.
 //!
-//! `clone_inst` shares jump and exception tables, which need one owner each, and leaves out stack maps,
-//! debug tags and source locations.
+//! `clone_inst` shares jump and exception tables, which need one owner each, and leaves out stack
+//! maps, debug tags and source locations.
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, JumpTableData, Value};
 use rustc_hash::FxHashMap;
@@ -17,22 +17,24 @@ pub struct Duplicate {
 }
 
 impl Duplicate {
-    /// Copies `region`, placing the copies after its last block. Edges and operands within it lead to
-    /// the copies. Nothing leads into them yet, and uses outside still name the originals.
+    /// Copies `region`, placing the copies after its last block. Edges and operands within it lead
+    /// to the copies. Nothing leads into them yet, and uses outside still name the originals.
     pub fn of(func: &mut Function, region: &[Block]) -> Self {
         let mut this = Self::default();
         let mut previous = region[region.len() - 1];
         let mut copies = Vec::new();
         for &block in region {
             let copy = func.dfg.make_block();
-            func.layout.insert_block_after(copy, std::mem::replace(&mut previous, copy));
+            func.layout
+                .insert_block_after(copy, std::mem::replace(&mut previous, copy));
             if func.layout.is_cold(block) {
                 func.layout.set_cold(copy);
             }
             this.blocks.insert(block, copy);
             for param in SmallVec::<[Value; 8]>::from_slice(func.dfg.block_params(block)) {
                 let ty = func.dfg.value_type(param);
-                this.values.insert(param, func.dfg.append_block_param(copy, ty));
+                this.values
+                    .insert(param, func.dfg.append_block_param(copy, ty));
             }
             let mut next = func.layout.first_inst(block);
             while let Some(inst) = next {
@@ -48,8 +50,10 @@ impl Duplicate {
         for inst in copies {
             func.dfg.map_inst_values(inst, |value| this.value(value));
         }
-        for edge in
-            region.iter().flat_map(|block| edges::leaving(func, this.blocks[block])).collect::<Vec<_>>()
+        for edge in region
+            .iter()
+            .flat_map(|block| edges::leaving(func, this.blocks[block]))
+            .collect::<Vec<_>>()
         {
             if let Some(&target) = this.blocks.get(&edge.target(func)) {
                 edge.redirect(func, target, &edge.args(func).collect::<edges::Args>());
@@ -75,9 +79,12 @@ pub fn copy_inst(func: &mut Function, inst: Inst) -> Inst {
                 .iter()
                 .map(|call| call.deep_clone(&mut dfg.value_lists));
             let calls: Vec<_> = calls.collect();
-            *table = dfg.jump_tables.push(JumpTableData::new(calls[0], &calls[1..]));
+            *table = dfg
+                .jump_tables
+                .push(JumpTableData::new(calls[0], &calls[1..]));
         }
-        InstructionData::TryCall { exception, .. } | InstructionData::TryCallIndirect { exception, .. } => {
+        InstructionData::TryCall { exception, .. }
+        | InstructionData::TryCallIndirect { exception, .. } => {
             let table = dfg.exception_tables[*exception].deep_clone(&mut dfg.value_lists);
             *exception = dfg.exception_tables.push(table);
         }

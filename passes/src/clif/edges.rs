@@ -14,7 +14,8 @@ pub type Args = SmallVec<[BlockArg; 8]>;
 
 /// One of the destinations of a block's terminator.
 ///
-/// `brif` lists its true side first, `br_table` its default, and `try_call` lists its normal return last.
+/// `brif` lists its true side first, `br_table` its default, and `try_call` lists its normal return
+/// last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Edge {
     pub from: Block,
@@ -23,7 +24,10 @@ pub struct Edge {
 
 impl Edge {
     pub fn new(from: Block, index: usize) -> Self {
-        Self { from, index: index as u32 }
+        Self {
+            from,
+            index: index as u32,
+        }
     }
 
     fn call(self, func: &Function) -> BlockCall {
@@ -66,10 +70,14 @@ impl Edge {
     pub fn make_unconditional(self, func: &mut Function) {
         let destination = self.call(func);
         let inst = terminator(func, self.from);
-        func.dfg.insts[inst] = InstructionData::Jump { opcode: Opcode::Jump, destination };
+        func.dfg.insts[inst] = InstructionData::Jump {
+            opcode: Opcode::Jump,
+            destination,
+        };
     }
 
-    /// How CLIF would name this edge: `true`, `default`, `3`, `tag1`, `return`, or nothing for a jump.
+    /// How CLIF would name this edge: `true`, `default`, `3`, `tag1`, `return`, or nothing for a
+    /// jump.
     pub fn label(self, func: &Function) -> String {
         use cranelift_codegen::ir::ExceptionTableItem::{Context, Default, Tag};
         let data = &func.dfg.insts[terminator(func, self.from)];
@@ -96,7 +104,10 @@ pub fn destinations(func: &Function, inst: Inst) -> &[BlockCall] {
 
 /// Where the edges of `block` lead. A block that has left the layout has none.
 pub fn targets(func: &Function, block: Block) -> impl ExactSizeIterator<Item = Block> + '_ {
-    let calls = func.layout.last_inst(block).map_or(&[][..], |last| destinations(func, last));
+    let calls = func
+        .layout
+        .last_inst(block)
+        .map_or(&[][..], |last| destinations(func, last));
     calls.iter().map(|call| call.block(&func.dfg.value_lists))
 }
 
@@ -126,19 +137,29 @@ pub fn taken(func: &Function, inst: Inst, bits: u128) -> usize {
 pub fn contexts(func: &Function, inst: Inst) -> impl Iterator<Item = Value> + '_ {
     use cranelift_codegen::ir::ExceptionTableItem::Context;
     let table = match func.dfg.insts[inst] {
-        InstructionData::TryCall { exception, .. } | InstructionData::TryCallIndirect { exception, .. } => {
-            Some(exception)
-        }
+        InstructionData::TryCall { exception, .. }
+        | InstructionData::TryCallIndirect { exception, .. } => Some(exception),
         _ => None,
     };
-    let items = table.into_iter().flat_map(|table| func.dfg.exception_tables[table].items());
-    items.filter_map(|item| if let Context(value) = item { Some(value) } else { None })
+    let items = table
+        .into_iter()
+        .flat_map(|table| func.dfg.exception_tables[table].items());
+    items.filter_map(|item| {
+        if let Context(value) = item {
+            Some(value)
+        } else {
+            None
+        }
+    })
 }
 
 /// Appends a jump to `block`.
 pub fn append_jump(func: &mut Function, block: Block, target: Block, args: &[BlockArg]) {
     use cranelift_codegen::cursor::{Cursor, FuncCursor};
-    FuncCursor::new(func).at_bottom(block).ins().jump(target, args);
+    FuncCursor::new(func)
+        .at_bottom(block)
+        .ins()
+        .jump(target, args);
 }
 
 pub fn new_block_after(func: &mut Function, previous: Block) -> Block {
@@ -149,8 +170,11 @@ pub fn new_block_after(func: &mut Function, previous: Block) -> Block {
 
 /// Puts a new block on an edge of a `jump`, `brif` or `br_table`. It is cold if either end is.
 pub fn split(func: &mut Function, edge: Edge) -> Block {
-    let (target, args, block) =
-        (edge.target(func), edge.args(func).collect::<Args>(), new_block_after(func, edge.from));
+    let (target, args, block) = (
+        edge.target(func),
+        edge.args(func).collect::<Args>(),
+        new_block_after(func, edge.from),
+    );
     if func.layout.is_cold(edge.from) || func.layout.is_cold(target) {
         func.layout.set_cold(block);
     }
@@ -159,7 +183,8 @@ pub fn split(func: &mut Function, edge: Edge) -> Block {
     block
 }
 
-/// Drops the parameters of `block` that `keep` rejects, and their arguments on the `incoming` edges.
+/// Drops the parameters of `block` that `keep` rejects, and their arguments on the `incoming`
+/// edges.
 pub fn retain_params(
     func: &mut Function,
     block: Block,
@@ -171,7 +196,10 @@ pub fn retain_params(
         return;
     }
     for edge in incoming {
-        let kept = edge.args(func).zip(&params).filter(|&(_, &param)| keep(param));
+        let kept = edge
+            .args(func)
+            .zip(&params)
+            .filter(|&(_, &param)| keep(param));
         let args: Args = kept.map(|(arg, _)| arg).collect();
         edge.redirect(func, block, &args);
     }

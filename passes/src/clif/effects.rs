@@ -17,7 +17,8 @@ impl Effects {
     pub const TRAPS: Self = Self(4);
     /// May loop or recurse for ever.
     pub const DIVERGES: Self = Self(8);
-    /// Also whatever else the outside can see the order of: an unknown call, a throw, an atomic, a fence.
+    /// Also whatever else the outside can see the order of: an unknown call, a throw, an atomic, a
+    /// fence.
     pub const ALL: Self = Self(31);
 
     pub fn intersects(self, other: Self) -> bool {
@@ -37,8 +38,13 @@ impl Effects {
     pub fn of(func: &Function, inst: Inst) -> Self {
         let data = &func.dfg.insts[inst];
         let opcode = data.opcode();
-        let access =
-            |effect, flags| if func.dfg.mem_flags[flags].notrap() { effect } else { effect | Self::TRAPS };
+        let access = |effect, flags| {
+            if func.dfg.mem_flags[flags].notrap() {
+                effect
+            } else {
+                effect | Self::TRAPS
+            }
+        };
         match *data {
             InstructionData::Load { flags, .. } => access(Self::READS, flags),
             InstructionData::Store { flags, .. } => access(Self::WRITES, flags),
@@ -52,7 +58,13 @@ impl Effects {
 
 /// Whether `inst` is a division by a constant that no dividend makes trap.
 fn divides_safely(func: &Function, inst: Inst) -> bool {
-    let InstructionData::Binary { opcode, args: [_, divisor] } = func.dfg.insts[inst] else { return false };
+    let InstructionData::Binary {
+        opcode,
+        args: [_, divisor],
+    } = func.dfg.insts[inst]
+    else {
+        return false;
+    };
     Constant::of(func, divisor).is_some_and(|divisor| match opcode {
         Opcode::Udiv | Opcode::Urem | Opcode::Srem => divisor.bits() != 0,
         Opcode::Sdiv => !matches!(divisor.signed(), 0 | -1),

@@ -13,13 +13,17 @@ use super::{effects, terminator};
 /// The location of a branch, and the other location of a trap that it leads straight to.
 pub type Shadowing = (SourceLoc, SourceLoc);
 
-/// Cranelift makes one instruction of a `brif` and a block that only traps, and gives it the branch's location.
+/// Cranelift makes one instruction of a `brif` and a block that only traps, and gives it the
+/// branch's location.
 fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
     let is_silent = |inst| {
         let (data, dfg) = (func.dfg.insts[inst], &func.dfg);
-        let flags =
-            data.memflags().filter(|_| data.opcode() == Opcode::Load).map(|flags| dfg.mem_flags[flags]);
-        let floats = flags.is_some_and(|flags| flags.readonly() && flags.notrap() && flags.can_move());
+        let flags = data
+            .memflags()
+            .filter(|_| data.opcode() == Opcode::Load)
+            .map(|flags| dfg.mem_flags[flags]);
+        let floats =
+            flags.is_some_and(|flags| flags.readonly() && flags.notrap() && flags.can_move());
         dfg.inst_results(inst).len() == 1 && (floats || effects::is_pure(data.opcode()))
     };
     let ends_with = |block, opcode| func.dfg.insts[terminator(func, block)].opcode() == opcode;
@@ -34,10 +38,14 @@ fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
         .blocks()
         .take_while(|_| !func.srclocs.is_empty())
         .filter(|&block| ends_with(block, Opcode::Brif));
-    branches.flat_map(|block| edges::leaving(func, block)).filter_map(shadowing).collect()
+    branches
+        .flat_map(|block| edges::leaving(func, block))
+        .filter_map(shadowing)
+        .collect()
 }
 
-/// Those that `func` may keep. A trap that a jump leads to as well could come to be shadowed in the same way by that path.
+/// Those that `func` may keep. A trap that a jump leads to as well could come to be shadowed in the
+/// same way by that path.
 pub fn shadowings(func: &Function) -> Vec<Shadowing> {
     let (shadowed, mut jumped_to) = (shadowed_traps(func), EntitySet::new());
     for block in func.layout.blocks().take_while(|_| !shadowed.is_empty()) {
@@ -54,7 +62,10 @@ pub fn shadowings(func: &Function) -> Vec<Shadowing> {
 
 /// Keeps each trap's own location, unless Cranelift would have lost it in the input too.
 pub fn reveal_traps(func: &mut Function, was_shadowed: impl Fn(Shadowing) -> bool) {
-    for (edge, _) in shadowed_traps(func).into_iter().filter(|&(_, shadowing)| !was_shadowed(shadowing)) {
+    for (edge, _) in shadowed_traps(func)
+        .into_iter()
+        .filter(|&(_, shadowing)| !was_shadowed(shadowing))
+    {
         let block = edges::split(func, edge);
         func.layout.set_cold(block);
     }
@@ -74,7 +85,11 @@ pub fn set(func: &mut Function, inst: Inst, location: SourceLoc) {
 
 /// The base cannot be changed, so this builds the parameters that hold it anew.
 fn rebase_on_zero(func: &mut Function) {
-    let locations: Vec<_> = func.srclocs.keys().map(|inst| (inst, func.srcloc(inst))).collect();
+    let locations: Vec<_> = func
+        .srclocs
+        .keys()
+        .map(|inst| (inst, func.srcloc(inst)))
+        .collect();
     let old = std::mem::replace(&mut func.params, FunctionParameters::new());
     func.params.ensure_base_srcloc(SourceLoc::new(0));
     for (inst, location) in locations {
@@ -82,7 +97,8 @@ fn rebase_on_zero(func: &mut Function) {
     }
     // Two references may share a name, and must keep their numbers all the same.
     for reference in old.user_named_funcs().keys() {
-        func.params.ensure_user_func_name(UserExternalName::new(u32::MAX, reference.as_u32()));
+        func.params
+            .ensure_user_func_name(UserExternalName::new(u32::MAX, reference.as_u32()));
     }
     for (reference, name) in old.user_named_funcs() {
         func.params.reset_user_func_name(reference, name.clone());

@@ -1,9 +1,10 @@
 //! Whether Cranelift can compile a function.
 //!
-//! Every back end lacks some operations, and Cranelift's optimiser neither knows nor cares which. It turns
-//! `x - (x + y)` into `ineg.i128` for Pulley, and it may or may not delete a dead `usub_overflow`. Any pass can tip it
-//! either way, so there is no telling but to try. Most functions are spared that, since they keep to operations that
-//! are always lowered, and that the optimiser rewrites only into each other.
+//! Every back end lacks some operations, and Cranelift's optimiser neither knows nor cares which.
+//! It turns `x - (x + y)` into `ineg.i128` for Pulley, and it may or may not delete a dead
+//! `usub_overflow`. Any pass can tip it either way, so there is no telling but to try. Most
+//! functions are spared that, since they keep to operations that are always lowered, and that the
+//! optimiser rewrites only into each other.
 
 use std::panic::{self, AssertUnwindSafe};
 
@@ -30,17 +31,23 @@ pub fn catch_panic<T>(compile: impl FnOnce() -> T) -> Result<T, String> {
     panic::catch_unwind(AssertUnwindSafe(compile)).map_err(|payload| {
         let formatted = payload.downcast_ref::<String>().map(String::as_str);
         let message = formatted.or(payload.downcast_ref::<&str>().copied());
-        format!("Cranelift panics: {}", message.unwrap_or("it does not say why"))
+        format!(
+            "Cranelift panics: {}",
+            message.unwrap_or("it does not say why")
+        )
     })
 }
 
-/// Whether `func` can do without `try_to_compile`. It must have been through `normalize::hide_narrow_rotations`, if the
-/// target needs that.
+/// Whether `func` can do without `try_to_compile`. It must have been through
+/// `normalize::hide_narrow_rotations`, if the target needs that.
 pub fn is_sure_to_compile(func: &Function, target: Target) -> bool {
     let is_held = |ty| is_plain(ty) || is_plain_vector(ty, target);
     func.layout.blocks().all(|block| {
         super::values_of(func, block).all(|value| is_held(func.dfg.value_type(value)))
-            && func.layout.block_insts(block).all(|inst| is_always_lowered(func, inst, target))
+            && func
+                .layout
+                .block_insts(block)
+                .all(|inst| is_always_lowered(func, inst, target))
     })
 }
 
@@ -56,23 +63,29 @@ fn is_plain_vector(ty: Type, target: Target) -> bool {
 fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
     use Opcode::*;
     let data = &func.dfg.insts[inst];
-    let values = func.dfg.inst_args(inst).iter().chain(func.dfg.inst_results(inst));
+    let values = func
+        .dfg
+        .inst_args(inst)
+        .iter()
+        .chain(func.dfg.inst_results(inst));
     let mut types = values.map(|&value| func.dfg.value_type(value));
     match data.opcode() {
         Jump | Brif | BrTable | Return | Trap | Trapz | Trapnz => true,
         Call | CallIndirect | TryCall | TryCallIndirect | ReturnCall | ReturnCallIndirect => true,
         Iconst | F32const | F64const | Vconst | StackAddr | SymbolValue | FuncAddr | Splat => true,
-        Load | Uload8 | Sload8 | Uload16 | Sload16 | Uload32 | Sload32 | Store | Istore8 | Istore16
-        | Istore32 => {
-            let order = data.memflags().and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
+        Load | Uload8 | Sload8 | Uload16 | Sload16 | Uload32 | Sload32 | Store | Istore8
+        | Istore16 | Istore32 => {
+            let order = data
+                .memflags()
+                .and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
             order.is_none() || order == target.byte_order
         }
         Bitcast | Extractlane | Shuffle | SwidenLow | SwidenHigh | UwidenLow | UwidenHigh => true,
         Imul => func.dfg.ctrl_typevar(inst) != I8X16,
-        Iadd | Isub | Ineg | Iabs | Smin | Smax | Umin | Umax | Band | Bor | Bxor | Bnot | Ishl | Ushr
-        | Sshr | Icmp => types.all(|ty| ty.lane_type().is_int()),
-        Umulhi | Smulhi | Udiv | Sdiv | Urem | Srem | Clz | Ctz | Popcnt | Bswap | Bmask | Uextend
-        | Sextend | Ireduce => types.all(Type::is_int),
+        Iadd | Isub | Ineg | Iabs | Smin | Smax | Umin | Umax | Band | Bor | Bxor | Bnot | Ishl
+        | Ushr | Sshr | Icmp => types.all(|ty| ty.lane_type().is_int()),
+        Umulhi | Smulhi | Udiv | Sdiv | Urem | Srem | Clz | Ctz | Popcnt | Bswap | Bmask
+        | Uextend | Sextend | Ireduce => types.all(Type::is_int),
         Bitselect => types.all(Type::is_vector),
         Fadd | Fsub | Fmul | Fdiv | Fneg | Fabs | Sqrt => true,
         Fcmp => {
@@ -83,8 +96,8 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
             let is_narrow = func.dfg.ctrl_typevar(inst).bits() < 32;
             types.all(Type::is_int) && (!is_narrow || target.rotates_narrow_integers)
         }
-        Select | Fcopysign | Fmin | Fmax | Fpromote | Fdemote | FcvtFromSint | FcvtFromUint | Ceil
-        | Floor | Trunc | Nearest => types.all(is_plain),
+        Select | Fcopysign | Fmin | Fmax | Fpromote | Fdemote | FcvtFromSint | FcvtFromUint
+        | Ceil | Floor | Trunc | Nearest => types.all(is_plain),
         FcvtToSint | FcvtToUint | FcvtToSintSat | FcvtToUintSat | UaddOverflowTrap => {
             types.all(|ty| is_plain(ty) && ty.bits() >= 32)
         }
@@ -105,10 +118,12 @@ mod tests {
     use super::*;
 
     const TYPES: [&str; 13] = [
-        "i8", "i16", "i32", "i64", "i128", "f32", "f64", "i8x16", "i16x8", "i32x4", "i64x2", "f32x4", "f64x2",
+        "i8", "i16", "i32", "i64", "i128", "f32", "f64", "i8x16", "i16x8", "i32x4", "i64x2",
+        "f32x4", "f64x2",
     ];
 
-    /// All that Cranelift's rules can make from integers of up to 64 bits, without having been given it.
+    /// All that Cranelift's rules can make from integers of up to 64 bits, without having been
+    /// given it.
     const MADE_BY_RULES: &str = "iadd isub imul ineg iabs umulhi smulhi smin smax umin umax band bor bxor bnot ishl ushr sshr rotl bswap";
 
     /// And from vectors of integers.
@@ -116,14 +131,20 @@ mod tests {
         "iadd isub ineg iabs smin smax umin umax band bor bxor bnot ishl ushr sshr";
 
     fn targets() -> impl Iterator<Item = OwnedTargetIsa> {
-        ["x86_64", "aarch64", "riscv64", "s390x", "pulley64"].into_iter().map(|name| {
-            let mut flags = settings::builder();
-            flags.set("opt_level", "speed").unwrap();
-            isa::lookup_by_name(name).unwrap().finish(settings::Flags::new(flags)).unwrap()
-        })
+        ["x86_64", "aarch64", "riscv64", "s390x", "pulley64"]
+            .into_iter()
+            .map(|name| {
+                let mut flags = settings::builder();
+                flags.set("opt_level", "speed").unwrap();
+                isa::lookup_by_name(name)
+                    .unwrap()
+                    .finish(settings::Flags::new(flags))
+                    .unwrap()
+            })
     }
 
-    /// The valid functions that apply `opcode` to operands of type `ty`, in each of the ways that it can be written.
+    /// The valid functions that apply `opcode` to operands of type `ty`, in each of the ways that
+    /// it can be written.
     fn uses(opcode: &str, ty: &str, isa: &dyn TargetIsa) -> Vec<Function> {
         let mut forms = vec![
             format!("v3 = {opcode} v0"),
@@ -138,10 +159,16 @@ mod tests {
         forms.extend(TYPES.map(|result| format!("v3 = {opcode}.{result} v0")));
         forms.extend(TYPES.map(|result| format!("v3 = {opcode}.{result} user1 v9+0x7fff_fff0")));
         forms.extend(
-            IntCC::all().iter().filter(|_| opcode == "icmp").map(|cond| format!("v3 = icmp {cond} v0, v1")),
+            IntCC::all()
+                .iter()
+                .filter(|_| opcode == "icmp")
+                .map(|cond| format!("v3 = icmp {cond} v0, v1")),
         );
         forms.extend(
-            FloatCC::all().iter().filter(|_| opcode == "fcmp").map(|cond| format!("v3 = fcmp {cond} v0, v1")),
+            FloatCC::all()
+                .iter()
+                .filter(|_| opcode == "fcmp")
+                .map(|cond| format!("v3 = fcmp {cond} v0, v1")),
         );
         let parse = |form: &String| {
             let text = format!(
@@ -158,7 +185,10 @@ mod tests {
             verify_function(&func, isa).is_ok().then_some(func)
         };
         // The parser and the verifier panic on a few of the invalid ones.
-        forms.iter().filter_map(|form| catch_panic(|| parse(form)).ok()?).collect()
+        forms
+            .iter()
+            .filter_map(|form| catch_panic(|| parse(form)).ok()?)
+            .collect()
     }
 
     #[test]
@@ -171,12 +201,17 @@ mod tests {
                     if is_sure_to_compile(&func, Target::of(&*isa)) {
                         compiled += 1;
                         let error = try_to_compile(&func, &*isa).err();
-                        failures.extend(error.map(|error| format!("{}: {error}\n{func}", isa.name())));
+                        failures
+                            .extend(error.map(|error| format!("{}: {error}\n{func}", isa.name())));
                     }
                 }
             }
         }
-        assert!(compiled > 1000 && failures.is_empty(), "{compiled} {}", failures.concat());
+        assert!(
+            compiled > 1000 && failures.is_empty(),
+            "{compiled} {}",
+            failures.concat()
+        );
     }
 
     #[test]
@@ -185,15 +220,20 @@ mod tests {
             let target = Target::of(&*isa);
             for opcode in MADE_BY_RULES.split(' ') {
                 for ty in ["i8", "i16", "i32", "i64"] {
-                    let is_hidden =
-                        opcode == "rotl" && !target.rotates_narrow_integers && matches!(ty, "i8" | "i16");
-                    let is_sure = uses(opcode, ty, &*isa).iter().all(|func| is_sure_to_compile(func, target));
+                    let is_hidden = opcode == "rotl"
+                        && !target.rotates_narrow_integers
+                        && matches!(ty, "i8" | "i16");
+                    let is_sure = uses(opcode, ty, &*isa)
+                        .iter()
+                        .all(|func| is_sure_to_compile(func, target));
                     assert_eq!(is_sure, !is_hidden, "{opcode}.{ty} on {}", isa.name());
                 }
             }
             for opcode in MADE_FROM_VECTORS.split(' ').filter(|_| target.is_complete) {
                 for ty in ["i8x16", "i16x8", "i32x4", "i64x2"] {
-                    let is_sure = uses(opcode, ty, &*isa).iter().all(|func| is_sure_to_compile(func, target));
+                    let is_sure = uses(opcode, ty, &*isa)
+                        .iter()
+                        .all(|func| is_sure_to_compile(func, target));
                     assert!(is_sure, "{opcode}.{ty} on {}", isa.name());
                 }
             }

@@ -20,7 +20,9 @@ pub mod volatile;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::{Block, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef};
+use cranelift_codegen::ir::{
+    Block, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef,
+};
 
 /// A cursor that inserts before `inst`.
 pub fn before(func: &mut Function, inst: Inst) -> FuncCursor<'_> {
@@ -29,22 +31,30 @@ pub fn before(func: &mut Function, inst: Inst) -> FuncCursor<'_> {
 
 /// The entry block of a function that has a body.
 pub fn entry(func: &Function) -> Block {
-    func.layout.entry_block().expect("functions without a body are left alone")
+    func.layout
+        .entry_block()
+        .expect("functions without a body are left alone")
 }
 
 /// The instruction that starts `block`.
 pub fn first_inst(func: &Function, block: Block) -> Inst {
-    func.layout.first_inst(block).expect("a verified block is not empty")
+    func.layout
+        .first_inst(block)
+        .expect("a verified block is not empty")
 }
 
 /// The instruction that ends `block`.
 pub fn terminator(func: &Function, block: Block) -> Inst {
-    func.layout.last_inst(block).expect("a verified block is not empty")
+    func.layout
+        .last_inst(block)
+        .expect("a verified block is not empty")
 }
 
 /// The block that holds `inst`.
 pub fn block_of(func: &Function, inst: Inst) -> Block {
-    func.layout.inst_block(inst).expect("the instruction is in the layout")
+    func.layout
+        .inst_block(inst)
+        .expect("the instruction is in the layout")
 }
 
 /// The block that defines `value`.
@@ -63,12 +73,17 @@ pub fn definition(func: &Function, value: Value) -> Option<(Opcode, &[Value])> {
 
 /// Every instruction, in layout order.
 pub fn insts(func: &Function) -> impl Iterator<Item = Inst> + '_ {
-    func.layout.blocks().flat_map(|block| func.layout.block_insts(block))
+    func.layout
+        .blocks()
+        .flat_map(|block| func.layout.block_insts(block))
 }
 
 /// The parameters of `block`, and then the results of its instructions.
 pub fn values_of(func: &Function, block: Block) -> impl Iterator<Item = Value> + '_ {
-    let results = func.layout.block_insts(block).flat_map(|inst| func.dfg.inst_results(inst));
+    let results = func
+        .layout
+        .block_insts(block)
+        .flat_map(|inst| func.dfg.inst_results(inst));
     func.dfg.block_params(block).iter().chain(results).copied()
 }
 
@@ -84,13 +99,16 @@ pub fn for_each_operand(dfg: &DataFlowGraph, inst: Inst, mut visit: impl FnMut(V
         InstructionData::Call { args, .. } | InstructionData::MultiAry { args, .. } => {
             visit_all(args.as_slice(&dfg.value_lists))
         }
-        InstructionData::Jump { destination, .. } => {
-            destination.args(&dfg.value_lists).filter_map(|arg| arg.as_value()).for_each(visit)
-        }
+        InstructionData::Jump { destination, .. } => destination
+            .args(&dfg.value_lists)
+            .filter_map(|arg| arg.as_value())
+            .for_each(visit),
         InstructionData::Brif { arg, blocks, .. } => {
             visit(*arg);
             blocks.iter().for_each(|call| {
-                call.args(&dfg.value_lists).filter_map(|arg| arg.as_value()).for_each(&mut visit)
+                call.args(&dfg.value_lists)
+                    .filter_map(|arg| arg.as_value())
+                    .for_each(&mut visit)
             });
         }
         _ => dfg.inst_values(inst).for_each(visit),

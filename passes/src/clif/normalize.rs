@@ -6,14 +6,14 @@ use super::target::Target;
 use cranelift_codegen::entity::{EntityRef, EntitySet};
 use cranelift_codegen::ir::function::FunctionStencil;
 use cranelift_codegen::ir::{
-    Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall,
-    MemFlags, MemFlagsData, Opcode, Value, types,
+    Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstBuilder, InstructionData,
+    LibCall, MemFlags, MemFlagsData, Opcode, Value, types,
 };
 
 use super::{access, before, bytes, calls, effects, entry, insts, replace_inst};
 
 /// Half of what a function can hold, which leaves room for each set of flags to gain a weaker twin.
-pub const MOST_MEMORY_FLAGS: usize = 30_000;
+pub const MAX_MEMORY_FLAGS: usize = 30_000;
 
 /// Why `func` must be handed back exactly as it came, if it must.
 pub fn obstacle(func: &Function, target: Target) -> Option<&'static str> {
@@ -22,9 +22,15 @@ pub fn obstacle(func: &Function, target: Target) -> Option<&'static str> {
     let is_misdeclared = |callee: &ExtFuncData| {
         use LibCall::{Memcmp, Memcpy, Memmove, Memset};
         // A gap in the numbering is filled with a callee that has no signature.
-        let first = func.dfg.signatures.get(callee.signature).and_then(|signature| signature.params.first());
-        matches!(callee.name, ExternalName::LibCall(Memcpy | Memmove | Memset | Memcmp))
-            && first.is_some_and(|first| first.value_type != target.pointer_type)
+        let first = func
+            .dfg
+            .signatures
+            .get(callee.signature)
+            .and_then(|signature| signature.params.first());
+        matches!(
+            callee.name,
+            ExternalName::LibCall(Memcpy | Memmove | Memset | Memcmp)
+        ) && first.is_some_and(|first| first.value_type != target.pointer_type)
     };
     if func.layout.entry_block().is_none() {
         Some("it has no body")
@@ -32,11 +38,16 @@ pub fn obstacle(func: &Function, target: Target) -> Option<&'static str> {
         Some("it uses dynamic vectors")
     } else if calls::declared_names(func).any(is_unnamed) {
         Some("it refers to a user name that it does not declare")
-    } else if has_more_memory_flags_than(func, MOST_MEMORY_FLAGS) {
+    } else if has_more_memory_flags_than(func, MAX_MEMORY_FLAGS) {
         Some("its table of memory flags is nearly full")
     } else if has(Opcode::GetExceptionHandlerAddress) {
         Some("it takes the address of an exception handler")
-    } else if !target.has_vectors && func.dfg.values().any(|value| func.dfg.value_type(value).is_vector()) {
+    } else if !target.has_vectors
+        && func
+            .dfg
+            .values()
+            .any(|value| func.dfg.value_type(value).is_vector())
+    {
         // Some vector operations compile all the same, until their operands become constants.
         Some("it uses vectors, which the target lacks")
     } else if func.dfg.ext_funcs.values().any(is_misdeclared) {
@@ -55,7 +66,9 @@ pub fn prepare(func: &mut Function) {
     remove_unreachable_blocks(func);
     unshare_operands(func);
     rewrite_aliased_operands(func);
-    let mut flags = (0..).map(MemFlags::new).take_while(|&flags| func.dfg.mem_flags.is_valid(flags));
+    let mut flags = (0..)
+        .map(MemFlags::new)
+        .take_while(|&flags| func.dfg.mem_flags.is_valid(flags));
     if flags.any(|flags| func.dfg.mem_flags[flags].can_move()) {
         pin_loads(func);
     }
@@ -63,8 +76,8 @@ pub fn prepare(func: &mut Function) {
 
 /// Gives each instruction its own tables and lists of arguments.
 ///
-/// These are handles, so Cranelift's API lets a front end use one twice, and the verifier does not mind. An edit of
-/// one edge would then change another.
+/// These are handles, so Cranelift's API lets a front end use one twice, and the verifier does not
+/// mind. An edit of one edge would then change another.
 fn unshare_operands(func: &mut Function) {
     let FunctionStencil { dfg, layout, .. } = &mut func.stencil;
     let mut seen_jump_tables = EntitySet::new();
@@ -81,7 +94,9 @@ fn unshare_operands(func: &mut Function) {
             InstructionData::TryCall { exception, .. }
             | InstructionData::TryCallIndirect { exception, .. } => {
                 if !seen_exception_tables.insert(*exception) {
-                    *exception = dfg.exception_tables.push(dfg.exception_tables[*exception].clone());
+                    *exception = dfg
+                        .exception_tables
+                        .push(dfg.exception_tables[*exception].clone());
                 }
                 dfg.exception_tables[*exception].all_branches_mut()
             }
@@ -100,26 +115,43 @@ pub fn remove_unreachable_blocks(func: &mut Function) -> bool {
     let mut pending = vec![entry(func)];
     reached.insert(entry(func));
     while let Some(block) = pending.pop() {
-        pending.extend(super::edges::targets(func, block).filter(|&successor| reached.insert(successor)));
+        pending.extend(
+            super::edges::targets(func, block).filter(|&successor| reached.insert(successor)),
+        );
     }
-    let unreachable: Vec<_> = func.layout.blocks().filter(|&block| !reached.contains(block)).collect();
-    unreachable.iter().for_each(|&block| func.layout.remove_block_and_insts(block));
+    let unreachable: Vec<_> = func
+        .layout
+        .blocks()
+        .filter(|&block| !reached.contains(block))
+        .collect();
+    unreachable
+        .iter()
+        .for_each(|&block| func.layout.remove_block_and_insts(block));
     !unreachable.is_empty()
 }
 
-/// `can_move` says that a load is safe wherever its address is available. Almost any pass can make an address available
-/// earlier, above the check that made the load safe. So a load keeps the flag only if it could already move to the entry.
+/// `can_move` says that a load is safe wherever its address is available. Almost any pass can make
+/// an address available earlier, above the check that made the load safe. So a load keeps the flag
+/// only if it could already move to the entry.
 fn pin_loads(func: &mut Function) {
     let mut at_entry: EntitySet<Value> = EntitySet::new();
-    func.dfg.block_params(entry(func)).iter().for_each(|&param| _ = at_entry.insert(param));
+    func.dfg
+        .block_params(entry(func))
+        .iter()
+        .for_each(|&param| _ = at_entry.insert(param));
     for inst in insts(func).collect::<Vec<_>>() {
         let dfg = &mut func.stencil.dfg;
-        let is_early = dfg.inst_args(inst).iter().all(|&operand| at_entry.contains(operand));
+        let is_early = dfg
+            .inst_args(inst)
+            .iter()
+            .all(|&operand| at_entry.contains(operand));
         let floats = match &mut dfg.insts[inst] {
             InstructionData::Load { flags, .. } if dfg.mem_flags[*flags].can_move() => {
                 let old = dfg.mem_flags[*flags];
                 if !is_early {
-                    *flags = dfg.mem_flags.insert_unchecked(weakened(old, old.readonly()));
+                    *flags = dfg
+                        .mem_flags
+                        .insert_unchecked(weakened(old, old.readonly()));
                 }
                 old.readonly() && old.notrap()
             }
@@ -132,10 +164,12 @@ fn pin_loads(func: &mut Function) {
     }
 }
 
-/// `flags` without `can_move`, and with `readonly` only if asked. Cranelift can set them but not clear them.
+/// `flags` without `can_move`, and with `readonly` only if asked. Cranelift can set them but not
+/// clear them.
 pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
-    let mut new =
-        MemFlagsData::new().with_trap_code(flags.trap_code()).with_alias_region(flags.alias_region());
+    let mut new = MemFlagsData::new()
+        .with_trap_code(flags.trap_code())
+        .with_alias_region(flags.alias_region());
     if let Some(order) = flags.explicit_endianness() {
         new.set_endianness(order);
     }
@@ -148,11 +182,14 @@ pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
     new
 }
 
-/// Unlike `resolve_all_aliases`, this visits only the layout, and leaves the aliases for debug labels to follow.
+/// Unlike `resolve_all_aliases`, this visits only the layout, and leaves the aliases for debug
+/// labels to follow.
 pub fn rewrite_aliased_operands(func: &mut Function) {
     let func = &mut func.stencil;
     for block in func.layout.blocks() {
-        func.layout.block_insts(block).for_each(|inst| rewrite_aliases_of(&mut func.dfg, inst));
+        func.layout
+            .block_insts(block)
+            .for_each(|inst| rewrite_aliases_of(&mut func.dfg, inst));
     }
 }
 
@@ -176,18 +213,22 @@ pub fn aliased_inst(func: &Function) -> Option<Inst> {
 
 /// Selects between 128-bit integers by halves.
 ///
-/// Cranelift turns `select (icmp x, y), x, y` into a minimum or maximum that its back ends cannot lower
-/// at that width, and any pass that shows two values to be equal can expose the pattern.
+/// Cranelift turns `select (icmp x, y), x, y` into a minimum or maximum that its back ends cannot
+/// lower at that width, and any pass that shows two values to be equal can expose the pattern.
 pub fn split_wide_selects(func: &mut Function) {
     let is_wide_select = |&inst: &_| {
-        func.dfg.insts[inst].opcode() == Opcode::Select && func.dfg.ctrl_typevar(inst) == types::I128
+        func.dfg.insts[inst].opcode() == Opcode::Select
+            && func.dfg.ctrl_typevar(inst) == types::I128
     };
     let selects: Vec<_> = insts(func).filter(is_wide_select).collect();
     for &inst in &selects {
         let [condition, x, y] = [0, 1, 2].map(|index| func.dfg.inst_args(inst)[index]);
         let mut at = before(func, inst);
         let (x, y) = (at.ins().isplit(x), at.ins().isplit(y));
-        let (low, high) = (at.ins().select(condition, x.0, y.0), at.ins().select(condition, x.1, y.1));
+        let (low, high) = (
+            at.ins().select(condition, x.0, y.0),
+            at.ins().select(condition, x.1, y.1),
+        );
         let whole = at.ins().iconcat(low, high);
         replace_inst(func, inst, &[whole]);
     }
@@ -196,11 +237,16 @@ pub fn split_wide_selects(func: &mut Function) {
     }
 }
 
-/// Adds the offset of each store of an `i128` to its address, for a back end that would drop it. Several passes fold
-/// constants into offsets.
+/// Adds the offset of each store of an `i128` to its address, for a back end that would drop it.
+/// Several passes fold constants into offsets.
 pub fn add_wide_store_offsets(func: &mut Function) {
     for inst in insts(func).collect::<Vec<_>>() {
-        let InstructionData::Store { args: [value, base], offset, .. } = func.dfg.insts[inst] else {
+        let InstructionData::Store {
+            args: [value, base],
+            offset,
+            ..
+        } = func.dfg.insts[inst]
+        else {
             continue;
         };
         let offset = i64::from(offset);
@@ -211,17 +257,25 @@ pub fn add_wide_store_offsets(func: &mut Function) {
     }
 }
 
-/// Does each right shift of a narrow integer in 32 bits, so that Cranelift cannot pair it with a left shift into a rotation.
+/// Does each right shift of a narrow integer in 32 bits, so that Cranelift cannot pair it with a
+/// left shift into a rotation.
 ///
-/// Not every back end has those, and any pass that finds a constant can expose the pattern. A division may become a shift.
-/// Constants must still fold, or an operation that the back end lacks might be left.
+/// Not every back end has those, and any pass that finds a constant can expose the pattern. A
+/// division may become a shift. Constants must still fold, or an operation that the back end lacks
+/// might be left.
 pub fn hide_narrow_rotations(func: &mut Function) {
     let shifts_right = |&inst: &Inst| {
         matches!(func.dfg.insts[inst].opcode(), Opcode::Ushr | Opcode::Udiv)
             && matches!(func.dfg.ctrl_typevar(inst), types::I8 | types::I16)
     };
     for inst in insts(func).filter(shifts_right).collect::<Vec<_>>() {
-        let InstructionData::Binary { opcode, args: [x, y] } = func.dfg.insts[inst] else { continue };
+        let InstructionData::Binary {
+            opcode,
+            args: [x, y],
+        } = func.dfg.insts[inst]
+        else {
+            continue;
+        };
         let (ty, location) = (func.dfg.value_type(x), func.srcloc(inst));
         let mut at = before(func, inst);
         let x = at.ins().uextend(types::I32, x);

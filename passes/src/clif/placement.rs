@@ -11,7 +11,11 @@ use super::{before, bytes, definition, effects};
 pub fn rematerialized_from(func: &Function, value: Value) -> Option<Value> {
     use Opcode::*;
     match definition(func, value)? {
-        (Iadd | Isub | Band | Bor | Bxor, &([x, y] | [y, x])) if Constant::of(func, y).is_some() => Some(x),
+        (Iadd | Isub | Band | Bor | Bxor, &([x, y] | [y, x]))
+            if Constant::of(func, y).is_some() =>
+        {
+            Some(x)
+        }
         (Bnot, &[x]) => Some(x),
         _ => None,
     }
@@ -22,8 +26,8 @@ pub fn can_anchor(func: &Function, value: Value) -> bool {
     matches!(func.dfg.value_type(value), I8 | I16 | I32 | I64 | F32 | F64)
 }
 
-/// Has `value` computed before `inst`, if anything needs it later. An instruction with two results counts as a use
-/// when values are placed, and yields no code if nothing uses it in turn.
+/// Has `value` computed before `inst`, if anything needs it later. An instruction with two results
+/// counts as a use when values are placed, and yields no code if nothing uses it in turn.
 pub fn anchor(func: &mut Function, value: Value, inst: Inst) {
     let (ty, mut at) = (func.dfg.value_type(value), before(func, inst));
     let integer = bytes::cast(&mut at, value, ty.as_int());
@@ -32,7 +36,8 @@ pub fn anchor(func: &mut Function, value: Value, inst: Inst) {
 
 /// Whether Cranelift makes `value` afresh, from nothing, when it needs it.
 pub fn is_leaf(func: &Function, value: Value) -> bool {
-    definition(func, value).is_some_and(|(opcode, operands)| operands.is_empty() && effects::is_pure(opcode))
+    definition(func, value)
+        .is_some_and(|(opcode, operands)| operands.is_empty() && effects::is_pure(opcode))
 }
 
 /// Whether `value` holds a register, and every target can `copy` it.
@@ -40,8 +45,8 @@ pub fn can_copy(func: &Function, value: Value) -> bool {
     matches!(func.dfg.value_type(value), types::I32 | types::I64) && !is_leaf(func, value)
 }
 
-/// A copy of `value` that is made before `inst` and gets a register of its own. Cranelift sees through every plain copy,
-/// so this one adds zero with `uadd_overflow`, which it leaves alone.
+/// A copy of `value` that is made before `inst` and gets a register of its own. Cranelift sees
+/// through every plain copy, so this one adds zero with `uadd_overflow`, which it leaves alone.
 pub fn copy(func: &mut Function, value: Value, inst: Inst) -> Value {
     let (ty, mut at) = (func.dfg.value_type(value), before(func, inst));
     let zero = at.ins().iconst(ty, 0);

@@ -4,8 +4,8 @@
 //! and keeps flags that were true only within the callee.
 
 use cranelift_codegen::ir::{
-    ArgumentPurpose, Block, BlockArg, ExceptionTable, ExceptionTableData, ExceptionTableItem, Function,
-    GlobalValueData, Inst, InstructionData, Opcode, Value,
+    ArgumentPurpose, Block, BlockArg, ExceptionTable, ExceptionTableData, ExceptionTableItem,
+    Function, GlobalValueData, Inst, InstructionData, Opcode, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use smallvec::SmallVec;
@@ -23,7 +23,8 @@ pub struct Traits {
     /// Whether one of its exception tables has a `context`.
     sets_handler_context: bool,
     has_patchable_calls: bool,
-    /// The convention of its calls that may throw and are not `tail`, and whether they all have that one.
+    /// The convention of its calls that may throw and are not `tail`, and whether they all have
+    /// that one.
     other_convention: Option<(CallConv, bool)>,
 }
 
@@ -31,10 +32,20 @@ impl Traits {
     pub fn of(func: &Function) -> Self {
         let mut traits = Self::default();
         let is_struct = |purpose| matches!(purpose, ArgumentPurpose::StructArgument(_));
-        if func.signature.params.iter().any(|param| is_struct(param.purpose)) {
+        if func
+            .signature
+            .params
+            .iter()
+            .any(|param| is_struct(param.purpose))
+        {
             traits.needs_own_frame = Some("it takes a struct by value");
         }
-        if !func.debug_tags.is_empty() || func.sized_stack_slots.values().any(|slot| slot.key.is_some()) {
+        if !func.debug_tags.is_empty()
+            || func
+                .sized_stack_slots
+                .values()
+                .any(|slot| slot.key.is_some())
+        {
             traits.needs_own_frame = Some("a debugger can see its frame");
         }
         for inst in insts(func) {
@@ -54,14 +65,17 @@ impl Traits {
                 traits.has_patchable_calls |= func.dfg.ext_funcs[callee].patchable;
             }
             let convention = calls::signature(func, inst).map(|signature| signature.call_conv);
-            if let Some(convention) =
-                convention.filter(|&convention| convention != CallConv::Tail && may_throw(func, inst))
+            if let Some(convention) = convention
+                .filter(|&convention| convention != CallConv::Tail && may_throw(func, inst))
             {
                 let (first, is_alone) = traits.other_convention.get_or_insert((convention, true));
                 *is_alone &= *first == convention;
             }
             if let InstructionData::UnaryGlobalValue { global_value, .. } = func.dfg.insts[inst]
-                && !matches!(func.global_values[global_value], GlobalValueData::Symbol { .. })
+                && !matches!(
+                    func.global_values[global_value],
+                    GlobalValueData::Symbol { .. }
+                )
             {
                 traits.needs_own_frame = Some("it uses its own context pointer");
             }
@@ -79,7 +93,10 @@ pub struct Splicer {
 
 impl Splicer {
     pub fn new(has_program_wide_regions: bool) -> Self {
-        Self { declarations: Declarations::default(), has_program_wide_regions }
+        Self {
+            declarations: Declarations::default(),
+            has_program_wide_regions,
+        }
     }
 
     /// Why `callee` cannot replace `call`, if it cannot. The call must use the callee's signature.
@@ -91,7 +108,8 @@ impl Splicer {
     ) -> Option<&'static str> {
         let conventions = [caller.signature.call_conv, callee.signature.call_conv];
         let is_tail_call = caller.dfg.insts[call].opcode().is_return();
-        let is_crowded = |func| normalize::has_more_memory_flags_than(func, normalize::MOST_MEMORY_FLAGS / 2);
+        let is_crowded =
+            |func| normalize::has_more_memory_flags_than(func, normalize::MAX_MEMORY_FLAGS / 2);
         if traits.needs_own_frame.is_some() {
             traits.needs_own_frame
         } else if caller.debug_tags.has(call) {
@@ -108,12 +126,16 @@ impl Splicer {
         {
             Some("the caller's convention has no exceptions")
         } else if caller.dfg.insts[call].exception_table().is_some()
-            && traits.other_convention.is_some_and(|other| other != (conventions[1], true))
+            && traits
+                .other_convention
+                .is_some_and(|other| other != (conventions[1], true))
         {
-            // A convention says which registers an unwinder must restore. Only `tail` asks for none.
+            // A convention says which registers an unwinder must restore. Only `tail` asks for
+            // none.
             Some("it makes a call that cannot take this call's handlers")
         } else if traits.sets_handler_context && has_tag_without_context(caller, call) {
-            // A context holds for the rest of its table, where this call's handlers would go. Nothing can unset it.
+            // A context holds for the rest of its table, where this call's handlers would go.
+            // Nothing can unset it.
             Some("its exception context would extend to this call's handlers")
         } else if traits.has_patchable_calls && calls::is_far(caller, call) {
             Some("it may be far away, and its patchable calls must stay near their targets")
@@ -137,8 +159,8 @@ impl Splicer {
         let dropped = Dropped {
             // These held between the callee's entry and exit, which are about to vanish.
             invariance: true,
-            // The caller may give the same memory another id. An access without a region may alias any, and
-            // `copy::compacted` sees to it that Cranelift agrees.
+            // The caller may give the same memory another id. An access without a region may alias
+            // any, and `copy::compacted` sees to it that Cranelift agrees.
             regions: !self.has_program_wide_regions,
             // What is near a distant callee need not be near the caller.
             colocation: calls::is_far(caller, call),
@@ -148,8 +170,17 @@ impl Splicer {
         let blocks = copier.copy_body(Some(site));
         self.declarations = copier.finish();
 
-        let args: Args = caller.dfg.inst_args(call).iter().map(|&arg| arg.into()).collect();
-        let stack_map = caller.dfg.user_stack_map_entries(call).unwrap_or_default().to_vec();
+        let args: Args = caller
+            .dfg
+            .inst_args(call)
+            .iter()
+            .map(|&arg| arg.into())
+            .collect();
+        let stack_map = caller
+            .dfg
+            .user_stack_map_entries(call)
+            .unwrap_or_default()
+            .to_vec();
         caller.layout.remove_inst(call);
         edges::append_jump(caller, site, blocks[0], &args);
 
@@ -158,19 +189,33 @@ impl Splicer {
                 caller.layout.set_cold(block);
             }
             let last = terminator(caller, block);
-            if let (Opcode::Return, Some(continuation)) = (caller.dfg.insts[last].opcode(), continuation) {
-                let results: Args = caller.dfg.inst_args(last).iter().map(|&result| result.into()).collect();
+            if let (Opcode::Return, Some(continuation)) =
+                (caller.dfg.insts[last].opcode(), continuation)
+            {
+                let results: Args = caller
+                    .dfg
+                    .inst_args(last)
+                    .iter()
+                    .map(|&result| result.into())
+                    .collect();
                 caller.layout.remove_inst(last);
                 edges::append_jump(caller, block, continuation, &results);
             }
             if stack_map.is_empty() && data.exception_table().is_none() {
                 continue;
             }
-            // Each call in the body now stands where the spliced one did, for the collector and the unwinder.
+            // Each call in the body now stands where the spliced one did, for the collector and the
+            // unwinder.
             let is_safepoint = |&inst: &Inst| caller.dfg.insts[inst].opcode().is_safepoint();
-            let inner_calls: Vec<_> = caller.layout.block_insts(block).filter(is_safepoint).collect();
+            let inner_calls: Vec<_> = caller
+                .layout
+                .block_insts(block)
+                .filter(is_safepoint)
+                .collect();
             for inner in inner_calls.into_iter().rev() {
-                caller.dfg.append_user_stack_map_entries(inner, stack_map.iter().cloned());
+                caller
+                    .dfg
+                    .append_user_stack_map_entries(inner, stack_map.iter().cloned());
                 if let Some(table) = data.exception_table().filter(|_| may_throw(caller, inner)) {
                     add_handlers(caller, inner, table);
                 }
@@ -185,7 +230,9 @@ fn may_throw(func: &Function, call: Inst) -> bool {
 
 /// Whether `call` has a handler for a tag that comes before any `context`.
 fn has_tag_without_context(func: &Function, call: Inst) -> bool {
-    let Some(table) = func.dfg.insts[call].exception_table() else { return false };
+    let Some(table) = func.dfg.insts[call].exception_table() else {
+        return false;
+    };
     func.dfg.exception_tables[table]
         .items()
         .take_while(|item| !matches!(item, ExceptionTableItem::Context(_)))
@@ -202,7 +249,8 @@ fn block_after(func: &mut Function, previous: Block) -> Block {
     block
 }
 
-/// Moves what follows `call` to a new block, whose parameters are what used to be the call's results.
+/// Moves what follows `call` to a new block, whose parameters are what used to be the call's
+/// results.
 fn split_after(func: &mut Function, call: Inst) -> Block {
     let rest = block_after(func, block_of(func, call));
     while let Some(inst) = func.layout.next_inst(call) {
@@ -211,7 +259,9 @@ fn split_after(func: &mut Function, call: Inst) -> Block {
     }
     let results = SmallVec::<[Value; 4]>::from_slice(func.dfg.inst_results(call));
     func.dfg.clear_results(call);
-    results.into_iter().for_each(|result| func.dfg.attach_block_param(rest, result));
+    results
+        .into_iter()
+        .for_each(|result| func.dfg.attach_block_param(rest, result));
     rest
 }
 
@@ -222,11 +272,17 @@ fn normal_return_block(func: &mut Function, site: Block, table: ExceptionTable) 
     for result in func.dfg.signatures[table.signature()].returns.clone() {
         func.dfg.append_block_param(block, result.value_type);
     }
-    let args = table.normal_return().args(&func.dfg.value_lists).map(|arg| match arg {
-        BlockArg::TryCallRet(index) => func.dfg.block_params(block)[index as usize].into(),
-        arg => arg,
-    });
-    let (target, args) = (table.normal_return().block(&func.dfg.value_lists), args.collect::<Args>());
+    let args = table
+        .normal_return()
+        .args(&func.dfg.value_lists)
+        .map(|arg| match arg {
+            BlockArg::TryCallRet(index) => func.dfg.block_params(block)[index as usize].into(),
+            arg => arg,
+        });
+    let (target, args) = (
+        table.normal_return().block(&func.dfg.value_lists),
+        args.collect::<Args>(),
+    );
     edges::append_jump(func, block, target, &args);
     block
 }
@@ -234,27 +290,42 @@ fn normal_return_block(func: &mut Function, site: Block, table: ExceptionTable) 
 /// Makes `call` a `try_call` that falls back on the handlers of `outer`, after any of its own.
 fn add_handlers(func: &mut Function, call: Inst, outer: ExceptionTable) {
     let data = func.dfg.insts[call];
-    let signature = func.dfg.call_signature(call).expect("`stack_switch` is never spliced");
+    let signature = func
+        .dfg
+        .call_signature(call)
+        .expect("`stack_switch` is never spliced");
     let own = match data.exception_table() {
         Some(own) => func.dfg.exception_tables[own].clone(),
         None => {
-            let results =
-                (0..func.dfg.inst_results(call).len() as u32).map(BlockArg::TryCallRet).collect::<Args>();
+            let results = (0..func.dfg.inst_results(call).len() as u32)
+                .map(BlockArg::TryCallRet)
+                .collect::<Args>();
             let rest = split_after(func, call);
             ExceptionTableData::new(signature, func.dfg.block_call(rest, &results), [])
         }
     };
     let dfg = &mut func.stencil.dfg;
     let outer = dfg.exception_tables[outer].deep_clone(&mut dfg.value_lists);
-    let table = ExceptionTableData::new(signature, *own.normal_return(), own.items().chain(outer.items()));
+    let table = ExceptionTableData::new(
+        signature,
+        *own.normal_return(),
+        own.items().chain(outer.items()),
+    );
     let exception = dfg.exception_tables.push(table);
     dfg.insts[call] = match data {
-        InstructionData::Call { args, func_ref, .. } | InstructionData::TryCall { args, func_ref, .. } => {
-            InstructionData::TryCall { opcode: Opcode::TryCall, args, func_ref, exception }
-        }
-        InstructionData::CallIndirect { args, .. } | InstructionData::TryCallIndirect { args, .. } => {
-            InstructionData::TryCallIndirect { opcode: Opcode::TryCallIndirect, args, exception }
-        }
+        InstructionData::Call { args, func_ref, .. }
+        | InstructionData::TryCall { args, func_ref, .. } => InstructionData::TryCall {
+            opcode: Opcode::TryCall,
+            args,
+            func_ref,
+            exception,
+        },
+        InstructionData::CallIndirect { args, .. }
+        | InstructionData::TryCallIndirect { args, .. } => InstructionData::TryCallIndirect {
+            opcode: Opcode::TryCallIndirect,
+            args,
+            exception,
+        },
         _ => unreachable!("{call} has a signature"),
     };
 }

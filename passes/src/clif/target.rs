@@ -19,14 +19,16 @@ pub struct Target {
     pub multiplies_wide: bool,
     pub rotates_narrow_integers: bool,
     pub has_vectors: bool,
-    /// Whether the back ends lower nearly every operation on scalars of up to 64 bits. Some have many gaps.
+    /// Whether the back ends lower nearly every operation on scalars of up to 64 bits. Some have
+    /// many gaps.
     pub is_complete: bool,
     pub simd: Simd,
     /// How many integer registers a call keeps, if they are scarce.
     pub callee_saved_registers: Option<u8>,
     /// `None` when the targets disagree, or if a libcall is a call of the host.
     pub libcall_convention: Option<CallConv>,
-    /// On Pulley a direct call that is not `colocated` leaves the interpreter, and an indirect call never does.
+    /// On Pulley a direct call that is not `colocated` leaves the interpreter, and an indirect call
+    /// never does.
     pub far_calls_reach_host: bool,
     /// Pulley's back end ignores the offset of a store of an `i128`.
     pub drops_wide_store_offsets: bool,
@@ -53,14 +55,19 @@ impl Simd {
             | (Sshr, 16 | 32)
             | (Imul, 16)
             | (Icmp, ..=32) => Self::Basic,
-            (Imul, 32) | (Smin | Smax | Umin | Umax | Iabs, ..=32) | (Icmp | Uextend, _) => Self::Full,
+            (Imul, 32) | (Smin | Smax | Umin | Umax | Iabs, ..=32) | (Icmp | Uextend, _) => {
+                Self::Full
+            }
             _ => return false,
         }
     }
 
     pub fn compares_floats(cond: FloatCC) -> bool {
         use FloatCC::*;
-        matches!(cond, Equal | NotEqual | LessThan | LessThanOrEqual | GreaterThan | GreaterThanOrEqual)
+        matches!(
+            cond,
+            Equal | NotEqual | LessThan | LessThanOrEqual | GreaterThan | GreaterThanOrEqual
+        )
     }
 }
 
@@ -87,10 +94,19 @@ impl Target {
             "riscv64" => 1,
             _ => 8,
         };
-        let is_set =
-            |name| isa.isa_flags().iter().any(|flag| flag.name == name && flag.as_bool() == Some(true));
+        let is_set = |name| {
+            isa.isa_flags()
+                .iter()
+                .any(|flag| flag.name == name && flag.as_bool() == Some(true))
+        };
         let simd = match isa.name() {
-            "x64" if !["has_ssse3", "has_sse41", "has_sse42"].into_iter().all(is_set) => Simd::Basic,
+            "x64"
+                if !["has_ssse3", "has_sse41", "has_sse42"]
+                    .into_iter()
+                    .all(is_set) =>
+            {
+                Simd::Basic
+            }
             "x64" | "aarch64" => Simd::Full,
             _ => Simd::None,
         };
@@ -104,8 +120,13 @@ impl Target {
             rotates_narrow_integers: !is_pulley,
             is_complete: matches!(isa.name(), "x64" | "aarch64"),
             simd,
-            callee_saved_registers: (isa.name() == "x64")
-                .then(|| if isa.default_call_conv() == CallConv::WindowsFastcall { 7 } else { 5 }),
+            callee_saved_registers: (isa.name() == "x64").then(|| {
+                if isa.default_call_conv() == CallConv::WindowsFastcall {
+                    7
+                } else {
+                    5
+                }
+            }),
             libcall_convention: (!is_pulley)
                 .then(|| CallConv::for_libcall(isa.flags(), isa.default_call_conv())),
             far_calls_reach_host: is_pulley,
@@ -114,45 +135,65 @@ impl Target {
         }
     }
 
-    /// Whether `opcode` may be computed where it might not have been, on operands and results of these types.
+    /// Whether `opcode` may be computed where it might not have been, on operands and results of
+    /// these types.
     ///
-    /// It must be pure, and known to compile: Cranelift may have been about to delete it with a block that is dead.
+    /// It must be pure, and known to compile: Cranelift may have been about to delete it with a
+    /// block that is dead.
     pub fn can_speculate(self, opcode: Opcode, mut types: impl Iterator<Item = Type>) -> bool {
         use Opcode::*;
         let is_plain = |ty: Type| matches!(ty, I8 | I16 | I32 | I64 | F32 | F64);
         match opcode {
             Iconcat | Isplit => types.any(|ty| ty == I128),
             Uextend | Sextend | Ireduce | Iadd | Isub | Icmp => types.all(Type::is_int),
-            Iconst | F32const | F64const | StackAddr | SymbolValue | FuncAddr | Select | Imul | Ineg
-            | Ishl | Ushr | Sshr | Fadd | Fsub | Fmul | Fdiv | Fneg | Fabs => types.all(is_plain),
+            Iconst | F32const | F64const | StackAddr | SymbolValue | FuncAddr | Select | Imul
+            | Ineg | Ishl | Ushr | Sshr | Fadd | Fsub | Fmul | Fdiv | Fneg | Fabs => {
+                types.all(is_plain)
+            }
             Band | Bor | Bxor | Bnot => types.all(|ty| is_plain(ty) && ty.is_int()),
-            UaddOverflowCin | SaddOverflowCin | UsubOverflowBin | SsubOverflowBin | Cls | UaddSat
-            | SaddSat | UsubSat | SsubSat | AvgRound | Bitselect | Blendv | TlsValue => false,
+            UaddOverflowCin | SaddOverflowCin | UsubOverflowBin | SsubOverflowBin | Cls
+            | UaddSat | SaddSat | UsubSat | SsubSat | AvgRound | Bitselect | Blendv | TlsValue => {
+                false
+            }
             _ => self.is_complete && effects::is_pure(opcode) && types.all(is_plain),
         }
     }
 
     pub fn can_speculate_inst(self, func: &Function, inst: Inst) -> bool {
-        let values = func.dfg.inst_args(inst).iter().chain(func.dfg.inst_results(inst));
-        self.can_speculate(func.dfg.insts[inst].opcode(), values.map(|&value| func.dfg.value_type(value)))
+        let values = func
+            .dfg
+            .inst_args(inst)
+            .iter()
+            .chain(func.dfg.inst_results(inst));
+        self.can_speculate(
+            func.dfg.insts[inst].opcode(),
+            values.map(|&value| func.dfg.value_type(value)),
+        )
     }
 
     pub fn shared_with(self, other: Self) -> Self {
         Self {
-            byte_order: self.byte_order.filter(|_| self.byte_order == other.byte_order),
-            widest_unaligned_access: self.widest_unaligned_access.min(other.widest_unaligned_access),
+            byte_order: self
+                .byte_order
+                .filter(|_| self.byte_order == other.byte_order),
+            widest_unaligned_access: self
+                .widest_unaligned_access
+                .min(other.widest_unaligned_access),
             pointer_type: self.pointer_type,
             multiplies_wide: self.multiplies_wide && other.multiplies_wide,
             rotates_narrow_integers: self.rotates_narrow_integers && other.rotates_narrow_integers,
             has_vectors: self.has_vectors && other.has_vectors,
             is_complete: self.is_complete && other.is_complete,
             simd: self.simd.min(other.simd),
-            callee_saved_registers: self.callee_saved_registers.min(other.callee_saved_registers),
+            callee_saved_registers: self
+                .callee_saved_registers
+                .min(other.callee_saved_registers),
             libcall_convention: self
                 .libcall_convention
                 .filter(|_| self.libcall_convention == other.libcall_convention),
             far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
-            drops_wide_store_offsets: self.drops_wide_store_offsets || other.drops_wide_store_offsets,
+            drops_wide_store_offsets: self.drops_wide_store_offsets
+                || other.drops_wide_store_offsets,
         }
     }
 }
@@ -169,14 +210,17 @@ mod tests {
     fn what_can_be_speculated_compiles() {
         let (mut compiled, mut failures) = (0, Vec::new());
         for name in ["x86_64", "aarch64", "riscv64", "s390x", "pulley64"] {
-            let isa = isa::lookup_by_name(name).unwrap().finish(settings::Flags::new(settings::builder()));
+            let isa = isa::lookup_by_name(name)
+                .unwrap()
+                .finish(settings::Flags::new(settings::builder()));
             let isa = isa.unwrap();
             for &opcode in Opcode::all() {
                 let operands = match opcode.constraints().num_fixed_value_arguments() {
                     count @ 1..=3 => ["v0", "v1", "v2"][..count].join(", "),
                     _ => continue,
                 };
-                let results = ["v3", "v3, v4"][usize::from(opcode.constraints().num_fixed_results() == 2)];
+                let results =
+                    ["v3", "v3, v4"][usize::from(opcode.constraints().num_fixed_results() == 2)];
                 for ty in ["i8", "i16", "i32", "i64", "i128", "f32", "f64"] {
                     let text = format!(
                         "function %f(i64) {{
@@ -189,15 +233,20 @@ mod tests {
                              return
                          }}"
                     );
-                    let Ok(mut functions) = cranelift_reader::parse_functions(&text) else { continue };
+                    let Ok(mut functions) = cranelift_reader::parse_functions(&text) else {
+                        continue;
+                    };
                     let func = functions.remove(0);
                     let inst = crate::clif::insts(&func).nth(3).unwrap();
                     if verify_function(&func, &*isa).is_ok()
                         && Target::of(&*isa).can_speculate_inst(&func, inst)
                     {
                         compiled += 1;
-                        let compiles =
-                            || Context::for_function(func).compile(&*isa, &mut Default::default()).is_ok();
+                        let compiles = || {
+                            Context::for_function(func)
+                                .compile(&*isa, &mut Default::default())
+                                .is_ok()
+                        };
                         if !catch_unwind(AssertUnwindSafe(compiles)).unwrap_or(false) {
                             failures.push(format!("{name}: {opcode}.{ty}"));
                         }
@@ -205,6 +254,9 @@ mod tests {
                 }
             }
         }
-        assert!(compiled > 400 && failures.is_empty(), "{compiled} {failures:?}");
+        assert!(
+            compiled > 400 && failures.is_empty(),
+            "{compiled} {failures:?}"
+        );
     }
 }

@@ -8,10 +8,12 @@ use crate::analysis::control;
 use crate::analysis::sparse::{Placement, Placer};
 use crate::clif::edges;
 
-/// A function's control-flow graph, and what follows from it: dominance, control dependence and loops.
+/// A function's control-flow graph, and what follows from it: dominance, control dependence and
+/// loops.
 ///
-/// The answers hold for any graph. Blocks that the entry does not reach take no part in them. Each analysis
-/// is computed on first use and kept, so this can be sent to another thread but not shared with one.
+/// The answers hold for any graph. Blocks that the entry does not reach take no part in them. Each
+/// analysis is computed on first use and kept, so this can be sent to another thread but not shared
+/// with one.
 ///
 /// ```
 /// use cranelift_codegen::ir::Block;
@@ -39,7 +41,9 @@ pub struct ControlFlow(control::ControlFlow);
 
 impl fmt::Debug for ControlFlow {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("ControlFlow").field("blocks", &self.blocks()).finish_non_exhaustive()
+        f.debug_struct("ControlFlow")
+            .field("blocks", &self.blocks())
+            .finish_non_exhaustive()
     }
 }
 
@@ -82,7 +86,9 @@ pub struct Loop {
 impl ControlFlow {
     /// `None` if `func` has no blocks.
     pub fn new(func: &Function) -> Option<Self> {
-        func.layout.entry_block().map(|_| Self(control::ControlFlow::new(func)))
+        func.layout
+            .entry_block()
+            .map(|_| Self(control::ControlFlow::new(func)))
     }
 
     /// The reachable blocks, in reverse postorder.
@@ -93,7 +99,13 @@ impl ControlFlow {
     /// The edges that leave `block`.
     pub fn edges(&self, block: Block) -> Vec<Edge> {
         let successors = self.0.successors(block).iter().enumerate();
-        successors.map(|(index, &to)| Edge { from: block, index, to }).collect()
+        successors
+            .map(|(index, &to)| Edge {
+                from: block,
+                index,
+                to,
+            })
+            .collect()
     }
 
     /// The last block before `block` on every path from the entry.
@@ -101,10 +113,13 @@ impl ControlFlow {
         self.0.dominators().parent(block)
     }
 
-    /// The first block after `block` on every path out of the function. An endless loop counts as having
-    /// a way out at its bottom.
+    /// The first block after `block` on every path out of the function. An endless loop counts as
+    /// having a way out at its bottom.
     pub fn immediate_post_dominator(&self, block: Block) -> Option<Block> {
-        self.0.post_dominators().parent(block).filter(|&parent| parent != self.0.exit())
+        self.0
+            .post_dominators()
+            .parent(block)
+            .filter(|&parent| parent != self.0.exit())
     }
 
     /// The blocks that `block` does not strictly dominate, though it dominates a predecessor.
@@ -118,7 +133,11 @@ impl ControlFlow {
     }
 
     /// The iterated frontier of each of `variables`, which lists the blocks that assign it.
-    pub fn place_phis(&self, variables: &[impl AsRef<[Block]>], placement: Placement) -> Vec<Vec<Block>> {
+    pub fn place_phis(
+        &self,
+        variables: &[impl AsRef<[Block]>],
+        placement: Placement,
+    ) -> Vec<Vec<Block>> {
         let mut placer = Placer::new(&self.0, placement);
         let place = |blocks: &[Block]| {
             let mut joins = Vec::new();
@@ -128,10 +147,14 @@ impl ControlFlow {
         variables.iter().map(AsRef::as_ref).map(place).collect()
     }
 
-    /// The edges that `block` is control dependent on: taking one makes it certain to run, which it was not.
+    /// The edges that `block` is control dependent on: taking one makes it certain to run, which it
+    /// was not.
     pub fn controlling_edges(&self, block: Block) -> Vec<Edge> {
-        let public =
-            |edge: edges::Edge| Edge { from: edge.from, index: edge.index as usize, to: self.0.target(edge) };
+        let public = |edge: edges::Edge| Edge {
+            from: edge.from,
+            index: edge.index as usize,
+            to: self.0.target(edge),
+        };
         sorted(self.0.controlling_edges(block).map(public).collect())
     }
 

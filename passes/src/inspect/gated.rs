@@ -10,8 +10,8 @@ use crate::analysis::gated::{Form, Gated, Kind, Node, Recurrence};
 use crate::analysis::memory::{Partition, State};
 use crate::clif;
 
-/// Havlak's gated single assignment: each block parameter as a γ or a μ, each value that leaves a loop as an
-/// η, and memory as a value.
+/// Havlak's gated single assignment: each block parameter as a γ or a μ, each value that leaves a
+/// loop as an η, and memory as a value.
 ///
 /// ```
 /// use cranelift_codegen::ir::Value;
@@ -51,7 +51,8 @@ pub enum Thinning {
     Unthinned,
 }
 
-/// Indexes a [`GatedForm`]. Equal terms have one id, except that each [`TermKind::Unknown`] may have its own.
+/// Indexes a [`GatedForm`]. Equal terms have one id, except that each [`TermKind::Unknown`] may
+/// have its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TermId(usize);
 
@@ -128,12 +129,19 @@ pub struct Definition {
 impl GatedForm {
     /// `None` if `func` has no body, or is one that the passes leave alone.
     pub fn new(func: &Function, isa: &dyn TargetIsa, thinning: Thinning) -> Option<Self> {
-        let form = if thinning == Thinning::Thinned { Form::Thinned } else { Form::Unthinned };
+        let form = if thinning == Thinning::Thinned {
+            Form::Thinned
+        } else {
+            Form::Unthinned
+        };
         with_gated(func, isa, form, |gated| {
-            let blocks = gated.flow.nested_order();
+            let blocks = gated.cfg.nested_order();
             let mut copier = Copier {
                 gated,
-                form: Self { terms: Vec::new(), definitions: Vec::new() },
+                form: Self {
+                    terms: Vec::new(),
+                    definitions: Vec::new(),
+                },
                 ids: FxHashMap::default(),
                 versions: FxHashMap::default(),
                 etas: FxHashSet::default(),
@@ -164,8 +172,8 @@ impl std::ops::Index<TermId> for GatedForm {
 
 /// Value numbering on the normalised gated form.
 ///
-/// Two values with one number are equal whenever both are computed in the same iteration of each of the loops
-/// around them, down to the number's level. So the counters of twin loops share a number.
+/// Two values with one number are equal whenever both are computed in the same iteration of each of
+/// the loops around them, down to the number's level. So the counters of twin loops share a number.
 ///
 /// ```
 /// use cranelift_codegen::ir::Value;
@@ -204,10 +212,18 @@ impl ValueNumbers {
     pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
         with_gated(func, isa, Form::Numbered, |gated| {
             let (func, mut numbers) = (gated.func, SecondaryMap::new());
-            let params = func.layout.blocks().flat_map(|block| func.dfg.block_params(block));
-            for &value in params.chain(clif::insts(func).flat_map(|inst| func.dfg.inst_results(inst))) {
+            let params = func
+                .layout
+                .blocks()
+                .flat_map(|block| func.dfg.block_params(block));
+            for &value in
+                params.chain(clif::insts(func).flat_map(|inst| func.dfg.inst_results(inst)))
+            {
                 let node = gated.node(value);
-                numbers[value] = Some(Numbered { number: node.as_u32(), level: gated.graph.level(node) });
+                numbers[value] = Some(Numbered {
+                    number: node.as_u32(),
+                    level: gated.graph.level(node),
+                });
             }
             Self(numbers)
         })
@@ -237,20 +253,32 @@ struct Copier<'a> {
 impl Copier<'_> {
     fn copy_block(&mut self, block: Block) {
         let (func, memory) = (self.gated.func, self.gated.memory().clone());
-        for &param in func.dfg.block_params(block).iter().filter(|_| block != clif::entry(func)) {
+        for &param in func
+            .dfg
+            .block_params(block)
+            .iter()
+            .filter(|_| block != clif::entry(func))
+        {
             let gate = self.gated.gate_of(param);
             self.define(block, self.gated.node(param), gate);
         }
-        memory.merged_at(block).for_each(|partition| self.define_memory(partition, State::Merge(block)));
+        memory
+            .merged_at(block)
+            .for_each(|partition| self.define_memory(partition, State::Merge(block)));
         for inst in func.layout.block_insts(block) {
             for &operand in func.dfg.inst_args(inst) {
-                let (inside, outside) = (self.gated.node(operand), self.gated.seen_at(operand, block));
+                let (inside, outside) =
+                    (self.gated.node(operand), self.gated.seen_at(operand, block));
                 if inside != outside && self.etas.insert(outside) {
                     self.define(block, inside, Some(outside));
                 }
             }
             if let Some(access) = self.gated.explain_load(inst) {
-                self.define(block, self.gated.node(func.dfg.first_result(inst)), Some(access));
+                self.define(
+                    block,
+                    self.gated.node(func.dfg.first_result(inst)),
+                    Some(access),
+                );
             }
             for partition in memory.written_by(inst) {
                 self.define_memory(partition, State::Assigned(inst));
@@ -260,14 +288,20 @@ impl Copier<'_> {
 
     fn define_memory(&mut self, partition: Partition, state: State) {
         let block = self.gated.memory().block_of(state);
-        let version = self.gated.version(partition, state, self.gated.flow.loops().innermost(block));
+        let version = self
+            .gated
+            .version(partition, state, self.gated.cfg.loops().innermost(block));
         let explanation = self.gated.explain(partition, state);
         self.define(block, version, explanation);
     }
 
     fn define(&mut self, block: Block, subject: Node, term: Option<Node>) {
         let (subject, term) = (self.copy(subject), self.copy_or_unknown(term));
-        self.form.definitions.push(Definition { block, subject, term });
+        self.form.definitions.push(Definition {
+            block,
+            subject,
+            term,
+        });
     }
 
     fn copy_or_unknown(&mut self, node: Option<Node>) -> TermId {
@@ -283,7 +317,11 @@ impl Copier<'_> {
             return id;
         }
         let term = self.gated.graph[node].clone();
-        let mut operands: Vec<_> = term.operands.iter().map(|&operand| self.copy(operand)).collect();
+        let mut operands: Vec<_> = term
+            .operands
+            .iter()
+            .map(|&operand| self.copy(operand))
+            .collect();
         let kind = match term.kind {
             Kind::Opaque(value) => TermKind::Value(value),
             Kind::Constant(constant) => TermKind::Constant(constant.signed()),
@@ -306,8 +344,16 @@ impl Copier<'_> {
                 let latest = self.versions.entry(partition).or_default();
                 *latest += u32::from(state != State::Initial);
                 TermKind::Memory {
-                    slot: if let Partition::Slot(slot) = partition { Some(slot) } else { None },
-                    region: if let Partition::Region(region) = partition { Some(region) } else { None },
+                    slot: if let Partition::Slot(slot) = partition {
+                        Some(slot)
+                    } else {
+                        None
+                    },
+                    region: if let Partition::Region(region) = partition {
+                        Some(region)
+                    } else {
+                        None
+                    },
                     version: if state == State::Initial { 0 } else { *latest },
                 }
             }

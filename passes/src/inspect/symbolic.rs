@@ -9,10 +9,10 @@ use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::FxHashMap;
 
 use crate::analysis::control::Loop;
-use crate::analysis::flow::{Licence, Model};
 use crate::analysis::gated::{Form, Gated, Kind, Node};
+use crate::analysis::loops::termination;
 use crate::analysis::symbolic::{self, Effort, Linear, Point, Sign, TripCount};
-use crate::analysis::termination;
+use crate::analysis::value_flow::{Licence, Model};
 use crate::clif;
 use crate::clif::target::Target;
 
@@ -21,8 +21,9 @@ const FLOW_STEPS: u32 = 20_000;
 
 /// Answers questions about integers at points of a function, by Tu and Padua's symbolic analysis.
 ///
-/// An answer holds whenever that point is reached, with arithmetic that wraps. `None` means that it is unknown,
-/// or that the question makes no sense: the point is never reached, or a value is not an integer defined by then.
+/// An answer holds whenever that point is reached, with arithmetic that wraps. `None` means that it
+/// is unknown, or that the question makes no sense: the point is never reached, or a value is not
+/// an integer defined by then.
 ///
 /// ```
 /// use cranelift_codegen::ir::{Block, Value, condcodes::IntCC};
@@ -55,13 +56,16 @@ pub struct Prover<'a> {
     /// The first value that has each node.
     names: FxHashMap<Node, Value>,
     target: Target,
-    /// Knows what loops have stored in arrays. It is made for the first question that `inner` cannot answer.
-    flow: Option<Option<Model<'a>>>,
+    /// Knows what loops have stored in arrays. It is made for the first question that `inner`
+    /// cannot answer.
+    cfg: Option<Option<Model<'a>>>,
 }
 
 impl fmt::Debug for Prover<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("Prover").field("function", &self.inner.gated.func.name).finish_non_exhaustive()
+        f.debug_struct("Prover")
+            .field("function", &self.inner.gated.func.name)
+            .finish_non_exhaustive()
     }
 }
 
@@ -77,7 +81,8 @@ pub struct Range {
     pub bits: u64,
 }
 
-/// How a parameter of a loop's header goes on. The wording of its expressions may change between releases.
+/// How a parameter of a loop's header goes on. The wording of its expressions may change between
+/// releases.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Recurrence {
@@ -90,11 +95,21 @@ pub struct Recurrence {
 }
 
 impl Prover<'_> {
-    /// Lends `ask` a prover for `func`. `None` if that has no body, or is one that the passes leave alone.
-    pub fn with<T>(func: &Function, isa: &dyn TargetIsa, ask: impl FnOnce(&mut Prover) -> T) -> Option<T> {
+    /// Lends `ask` a prover for `func`. `None` if that has no body, or is one that the passes leave
+    /// alone.
+    pub fn with<T>(
+        func: &Function,
+        isa: &dyn TargetIsa,
+        ask: impl FnOnce(&mut Prover) -> T,
+    ) -> Option<T> {
         super::with_gated(func, isa, Form::Numbered, |gated| {
             let (names, inner) = (gated.names(), symbolic::Prover::new(gated));
-            ask(&mut Prover { inner, names, target: Target::of(isa), flow: None })
+            ask(&mut Prover {
+                inner,
+                names,
+                target: Target::of(isa),
+                cfg: None,
+            })
         })
     }
 
@@ -107,11 +122,19 @@ impl Prover<'_> {
         let y = self.inner.gated.func.dfg.resolve_aliases(y);
         self.inner
             .compare(cond, left, right, Effort::Full)
-            .or_else(|| self.compare_by_flow(point, cond, x, |gated, block| gated.seen_at(y, block)))
+            .or_else(|| {
+                self.compare_by_flow(point, cond, x, |gated, block| gated.seen_at(y, block))
+            })
     }
 
     /// Whether `x cond y` holds just before `point`. `y` wraps to the type of `x`.
-    pub fn compare_with_constant(&mut self, point: Inst, cond: IntCC, x: Value, y: i64) -> Option<bool> {
+    pub fn compare_with_constant(
+        &mut self,
+        point: Inst,
+        cond: IntCC,
+        x: Value,
+        y: i64,
+    ) -> Option<bool> {
         let left = self.operand(point, x)?;
         let ty = self.inner.gated.graph[left].ty;
         let right = self.inner.gated.number(ty, y.into());
@@ -132,16 +155,19 @@ impl Prover<'_> {
         })
     }
 
-    /// How `param` goes on. `None` unless it is an integer that varies with the loop whose header it belongs to.
+    /// How `param` goes on. `None` unless it is an integer that varies with the loop whose header
+    /// it belongs to.
     pub fn recurrence(&mut self, param: Value) -> Option<Recurrence> {
         let func = self.inner.gated.func;
         if !func.dfg.value_is_valid(param) || !func.dfg.value_is_attached(param) {
             return None;
         }
-        let ValueDef::Param(header, _) = func.dfg.value_def(param) else { return None };
+        let ValueDef::Param(header, _) = func.dfg.value_def(param) else {
+            return None;
+        };
         self.loop_headed_by(header)?;
         let mu = self.operand(clif::first_inst(func, header), param)?;
-        let depth = self.inner.gated.flow.loops().depth(header);
+        let depth = self.inner.gated.cfg.loops().depth(header);
         if !matches!(self.inner.gated.graph[mu].kind, Kind::Mu(level, _) if level == depth) {
             return None;
         }
@@ -149,24 +175,32 @@ impl Prover<'_> {
         let increment = self.inner.gated.increment(mu);
         let linear = increment.and_then(|increment| self.inner.gated.linear(increment, depth));
         Some(Recurrence {
-            closed_form: linear.map(|increment| self.spell_closed_form(mu, increment)),
-            increment: increment.map(|increment| self.spell(increment)),
+            closed_form: linear.map(|increment| self.format_closed_form(mu, increment)),
+            increment: increment.map(|increment| self.format(increment)),
             trends,
         })
     }
 
-    /// For each test that every iteration of the loop at `header` makes, the block that it ends and how often it
-    /// passes before it fails, as an unsigned number. The wording may change between releases.
+    /// For each test that every iteration of the loop at `header` makes, the block that it ends and
+    /// how often it passes before it fails, as an unsigned number. The wording may change between
+    /// releases.
     pub fn trip_counts(&mut self, header: Block) -> Vec<(Block, String)> {
-        let Some(cycle) = self.loop_headed_by(header) else { return Vec::new() };
-        let exits = self.inner.gated.counted_exits(cycle);
-        exits.into_iter().map(|exit| (exit.stays.from, self.spell_trip_count(exit.count))).collect()
+        let Some(lp) = self.loop_headed_by(header) else {
+            return Vec::new();
+        };
+        let exits = self.inner.gated.counted_exits(lp);
+        exits
+            .into_iter()
+            .map(|exit| (exit.stays.from, self.format_trip_count(exit.count)))
+            .collect()
     }
 
-    /// Whether it is proved that the loop at `header` goes round only finitely often. Its inner loops may not end.
+    /// Whether it is proved that the loop at `header` goes round only finitely often. Its inner
+    /// loops may not end.
     pub fn ends(&mut self, header: Block) -> bool {
-        self.loop_headed_by(header).is_some_and(|cycle| {
-            termination::ends(self.inner.gated.func, self.inner.gated.flow, cycle) || self.inner.ends(cycle)
+        self.loop_headed_by(header).is_some_and(|lp| {
+            termination::ends(self.inner.gated.func, self.inner.gated.cfg, lp)
+                || self.inner.ends(lp)
         })
     }
 
@@ -177,13 +211,18 @@ impl Prover<'_> {
         x: Value,
         y: impl FnOnce(&mut Gated, Block) -> Node,
     ) -> Option<bool> {
-        let Gated { func, flow, scope, .. } = self.inner.gated;
+        let Gated {
+            func, cfg, scope, ..
+        } = self.inner.gated;
         let model = self
-            .flow
-            .get_or_insert_with(|| Model::new(func, flow, scope, self.target, Licence::None, 0))
+            .cfg
+            .get_or_insert_with(|| Model::new(func, cfg, scope, self.target, Licence::None, 0))
             .as_mut()?;
         let (gated, block) = (&mut model.prover.gated, clif::block_of(func, point));
-        let (x, y) = (gated.seen_at(func.dfg.resolve_aliases(x), block), y(gated, block));
+        let (x, y) = (
+            gated.seen_at(func.dfg.resolve_aliases(x), block),
+            y(gated, block),
+        );
         let condition = gated.graph.compare(cond, x, y);
         model.solver.steps = FLOW_STEPS;
         model.decide(condition, block)
@@ -194,7 +233,11 @@ impl Prover<'_> {
         for rises in [true, false] {
             for sign in [Sign::Signed, Sign::Unsigned] {
                 if self.inner.has_trend(mu, sign, rises) {
-                    trends.push(if rises { sign.at_most() } else { sign.at_most().swap_args() });
+                    trends.push(if rises {
+                        sign.at_most()
+                    } else {
+                        sign.at_most().swap_args()
+                    });
                 }
             }
         }
@@ -202,61 +245,104 @@ impl Prover<'_> {
     }
 
     fn loop_headed_by(&self, header: Block) -> Option<Loop> {
-        let Gated { func, flow, .. } = self.inner.gated;
+        let Gated { func, cfg, .. } = self.inner.gated;
         if !func.layout.is_block_inserted(header) {
             return None;
         }
-        flow.loops().innermost(header).filter(|_| flow.is_header(header))
+        cfg.loops()
+            .innermost(header)
+            .filter(|_| cfg.is_header(header))
     }
 
-    fn spell_closed_form(&self, mu: Node, increment: Linear) -> String {
+    fn format_closed_form(&self, mu: Node, increment: Linear) -> String {
         let graph = &self.inner.gated.graph;
-        let terms = [(graph[mu].operands[0], ""), (increment.start, "k"), (increment.step, "k(k - 1)/2")];
-        let spell = |(coefficient, factor): (Node, &str)| {
-            let text = self.spell(coefficient);
-            Some(match graph.as_constant(coefficient).map(|constant| constant.bits()) {
-                Some(0) => return None,
-                _ if factor.is_empty() => text,
-                Some(1) => factor.to_owned(),
-                _ if text.contains(' ') && !text.starts_with('γ') => format!("{factor} × ({text})"),
-                _ => format!("{factor} × {text}"),
-            })
+        let terms = [
+            (graph[mu].operands[0], ""),
+            (increment.start, "k"),
+            (increment.step, "k(k - 1)/2"),
+        ];
+        let format = |(coefficient, factor): (Node, &str)| {
+            let text = self.format(coefficient);
+            Some(
+                match graph
+                    .as_constant(coefficient)
+                    .map(|constant| constant.bits())
+                {
+                    Some(0) => return None,
+                    _ if factor.is_empty() => text,
+                    Some(1) => factor.to_owned(),
+                    _ if text.contains(' ') && !text.starts_with('γ') => {
+                        format!("{factor} × ({text})")
+                    }
+                    _ => format!("{factor} × {text}"),
+                },
+            )
         };
-        let terms: Vec<_> = terms.into_iter().filter_map(spell).collect();
-        if terms.is_empty() { "0".to_owned() } else { terms.join(" + ") }
+        let terms: Vec<_> = terms.into_iter().filter_map(format).collect();
+        if terms.is_empty() {
+            "0".to_owned()
+        } else {
+            terms.join(" + ")
+        }
     }
 
-    fn spell_trip_count(&self, count: TripCount) -> String {
-        let times = self.spell(count.iteration);
-        let may_fail =
-            |&flag: &Node| self.inner.gated.graph.as_constant(flag).is_none_or(|flag| flag.bits() == 0);
+    fn format_trip_count(&self, count: TripCount) -> String {
+        let times = self.format(count.iteration);
+        let may_fail = |&flag: &Node| {
+            self.inner
+                .gated
+                .graph
+                .as_constant(flag)
+                .is_none_or(|flag| flag.bits() == 0)
+        };
         match count.proviso.filter(may_fail) {
             Some(proviso) => {
-                format!("{times} times if {} is set, and otherwise for ever", self.spell(proviso))
+                format!(
+                    "{times} times if {} is set, and otherwise for ever",
+                    self.format(proviso)
+                )
             }
             None => format!("{times} times"),
         }
     }
 
-    fn spell(&self, node: Node) -> String {
-        self.inner.gated.graph.spell(node, &|node| self.names.get(&node).copied())
+    fn format(&self, node: Node) -> String {
+        self.inner
+            .gated
+            .graph
+            .format(node, &|node| self.names.get(&node).copied())
     }
 
-    /// `value` as seen from `point`, if it is an integer that is defined by then. Also moves the prover there.
+    /// `value` as seen from `point`, if it is an integer that is defined by then. Also moves the
+    /// prover there.
     fn operand(&mut self, point: Inst, value: Value) -> Option<Node> {
-        let (func, flow) = (self.inner.gated.func, self.inner.gated.flow);
+        let (func, cfg) = (self.inner.gated.func, self.inner.gated.cfg);
         let block = func.layout.inst_block(point)?;
-        let value = func.dfg.value_is_valid(value).then(|| func.dfg.resolve_aliases(value))?;
+        let value = func
+            .dfg
+            .value_is_valid(value)
+            .then(|| func.dfg.resolve_aliases(value))?;
         let definition = func.dfg.value_def(value);
-        let home = definition
-            .inst()
-            .map_or_else(|| Some(definition.unwrap_block()), |inst| func.layout.inst_block(inst))?;
-        let is_later =
-            home == block && definition.inst().is_some_and(|inst| func.layout.pp_cmp(inst, point).is_ge());
-        let is_defined =
-            func.layout.is_block_inserted(home) && flow.dominators().dominates(home, block) && !is_later;
-        let position = func.layout.block_insts(block).position(|inst| inst == point)? as u32;
-        (is_defined && func.dfg.value_type(value).is_int())
-            .then(|| self.inner.at(Point { block, position }).gated.seen_at(value, block))
+        let home = definition.inst().map_or_else(
+            || Some(definition.unwrap_block()),
+            |inst| func.layout.inst_block(inst),
+        )?;
+        let is_later = home == block
+            && definition
+                .inst()
+                .is_some_and(|inst| func.layout.pp_cmp(inst, point).is_ge());
+        let is_defined = func.layout.is_block_inserted(home)
+            && cfg.dominators().dominates(home, block)
+            && !is_later;
+        let position = func
+            .layout
+            .block_insts(block)
+            .position(|inst| inst == point)? as u32;
+        (is_defined && func.dfg.value_type(value).is_int()).then(|| {
+            self.inner
+                .at(Point { block, position })
+                .gated
+                .seen_at(value, block)
+        })
     }
 }

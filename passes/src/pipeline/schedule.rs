@@ -18,7 +18,8 @@ pub enum Level {
 #[derive(Clone, Debug, Default)]
 pub struct Schedule {
     pub stages: Vec<Stage>,
-    /// Run on each function as it is handed back. They help Cranelift and would hinder other passes.
+    /// Run on each function as it is handed back. They help Cranelift and would hinder other
+    /// passes.
     pub finish: Vec<Step>,
     /// Whether a pass runs even if nothing has happened since its last run that could give it work.
     pub is_literal: bool,
@@ -50,8 +51,10 @@ fn functions(lists: &[&str]) -> Stage {
 }
 
 fn passes(list: &str) -> Vec<Step> {
-    let step =
-        |word: &str| Step { pass: pass(word.trim_start_matches('+')), is_sequel: word.starts_with('+') };
+    let step = |word: &str| Step {
+        pass: pass(word.trim_start_matches('+')),
+        is_sequel: word.starts_with('+'),
+    };
     list.split_whitespace().map(step).collect()
 }
 
@@ -72,10 +75,17 @@ impl Schedule {
                 vec![
                     program("prune"),
                     program("const-args"),
-                    functions(&["slots simplify sccp", ROUND, ROUND, "simplify sccp adce cfg"]),
+                    functions(&[
+                        "slots simplify sccp",
+                        ROUND,
+                        ROUND,
+                        "simplify sccp adce cfg",
+                    ]),
                     program("prune"),
                     // Now it is known how much room the program has left.
-                    functions(&["inline +slots +slots +sccp +cfg +thread +simplify +sccp +adce +cfg"]),
+                    functions(&[
+                        "inline +slots +slots +sccp +cfg +thread +simplify +sccp +adce +cfg",
+                    ]),
                     program("prune"),
                     program("const-args"),
                     program("dead-args"),
@@ -94,21 +104,32 @@ impl Schedule {
                 "colour copies addresses divide widen conditions latch sink orient anchor shelter isolate returns detour",
             ),
         };
-        Self { stages, finish: passes(finish), is_literal: false }
+        Self {
+            stages,
+            finish: passes(finish),
+            is_literal: false,
+        }
     }
 
     /// Each of `passes` once, in that order.
     pub fn exactly(passes: impl IntoIterator<Item = &'static Pass>) -> Self {
         let mut stages = Vec::new();
         for pass in passes {
-            let step = Step { pass, is_sequel: false };
+            let step = Step {
+                pass,
+                is_sequel: false,
+            };
             match (pass.run, stages.last_mut()) {
                 (Run::Program(_), _) => stages.push(Stage::Program(pass)),
                 (Run::Function { .. }, Some(Stage::Functions(passes))) => passes.push(step),
                 (Run::Function { .. }, _) => stages.push(Stage::Functions(vec![step])),
             }
         }
-        Self { stages, finish: Vec::new(), is_literal: true }
+        Self {
+            stages,
+            finish: Vec::new(),
+            is_literal: true,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -147,15 +168,22 @@ mod tests {
                 Stage::Program(pass) => vec![pass],
                 Stage::Functions(steps) => steps.iter().map(|step| step.pass).collect(),
             });
-            let names: Vec<_> = passes.chain(finish.iter().map(|step| step.pass)).map(Pass::name).collect();
+            let names: Vec<_> = passes
+                .chain(finish.iter().map(|step| step.pass))
+                .map(Pass::name)
+                .collect();
             let first = |name: &str| names.iter().position(|&other| other == name);
-            for &(earlier, later, reason) in ORDER.iter().filter(|(_, later, _)| first(later).is_some()) {
+            for &(earlier, later, reason) in
+                ORDER.iter().filter(|(_, later, _)| first(later).is_some())
+            {
                 assert!(
                     first(earlier).is_some() && first(earlier) < first(later),
                     "{earlier} before {later}: {reason}"
                 );
             }
-            assert!(level != Level::O2 || Pass::all().iter().all(|pass| first(pass.name()).is_some()));
+            assert!(
+                level != Level::O2 || Pass::all().iter().all(|pass| first(pass.name()).is_some())
+            );
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Every pass, by name.
 
-use crate::analysis::program::Program;
 use crate::error::Error;
-use crate::transform::{self, Editor, Journal, News};
+use crate::program::CallGraph;
+use crate::transform::{self, Changes, Editor, RewriteLog};
 
 /// One optimisation, which can be run alone or skipped.
 #[derive(Debug)]
@@ -17,124 +17,144 @@ pub enum Run {
     /// A pass runs again only after another has brought news that it wants.
     Function {
         run: fn(&mut Editor),
-        wants: News,
-        brings: News,
+        wants: Changes,
+        brings: Changes,
     },
-    Program(fn(&mut Program, &mut Journal)),
+    Program(fn(&mut CallGraph, &mut RewriteLog)),
 }
 
 const fn function(
     name: &'static str,
     run: fn(&mut Editor),
-    wants: &[News],
-    brings: &[News],
+    wants: &[Changes],
+    brings: &[Changes],
     about: &'static str,
 ) -> Pass {
-    const fn all(news: &[News]) -> News {
-        if let [first, rest @ ..] = news { first.union(all(rest)) } else { News::empty() }
+    const fn all(changes: &[Changes]) -> Changes {
+        if let [first, rest @ ..] = changes {
+            first.union(all(rest))
+        } else {
+            Changes::empty()
+        }
     }
-    Pass { name, about, run: Run::Function { run, wants: all(wants), brings: all(brings) } }
+    Pass {
+        name,
+        about,
+        run: Run::Function {
+            run,
+            wants: all(wants),
+            brings: all(brings),
+        },
+    }
 }
 
-const fn program(name: &'static str, run: fn(&mut Program, &mut Journal), about: &'static str) -> Pass {
-    Pass { name, about, run: Run::Program(run) }
+const fn program(
+    name: &'static str,
+    run: fn(&mut CallGraph, &mut RewriteLog),
+    about: &'static str,
+) -> Pass {
+    Pass {
+        name,
+        about,
+        run: Run::Program(run),
+    }
 }
 
 #[rustfmt::skip]
 static PASSES: &[Pass] = &[
-    function("slots", transform::slots::run, &[News::SLOTS], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+    function("slots", transform::memory::slots::run, &[Changes::SLOTS], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
         "Splits stack slots into fields and promotes them to values"),
-    function("sccp", transform::sccp::run, &[News::CONSTANTS], &[News::DEAD_CODE, News::SLOTS],
+    function("sccp", transform::scalar::sccp::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE, Changes::SLOTS],
         "Propagates constants, and folds the branches and checks that they decide"),
-    function("cfg", transform::cfg::run, &[News::EDGES], &[],
+    function("cfg", transform::scalar::cfg::run, &[Changes::EDGES], &[],
         "Merges blocks, skips empty ones and drops redundant parameters"),
-    function("adce", transform::adce::run, &[News::DEAD_CODE], &[News::EDGES],
+    function("adce", transform::scalar::adce::run, &[Changes::DEAD_CODE], &[Changes::EDGES],
         "Removes the code, branches and finite loops that nothing observable needs"),
-    function("simplify", transform::simplify::run, &[News::CONSTANTS], &[News::DEAD_CODE],
+    function("simplify", transform::scalar::simplify::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE],
         "Removes needless masks, extensions and shuffles of bytes, and folds offsets into accesses"),
-    function("cold", transform::cold::run, &[News::CALLS], &[],
+    function("cold", transform::scalar::cold::run, &[Changes::CALLS], &[],
         "Marks paths that can only trap as cold"),
-    function("inline", transform::inline::run, &[News::CALLS], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+    function("inline", transform::calls::inline::run, &[Changes::CALLS], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
         "Replaces calls by their callees' bodies"),
-    function("thread", transform::thread::run, &[News::EDGES], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+    function("thread", transform::scalar::thread::run, &[Changes::EDGES], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
         "Sends an edge straight past a branch that it decides"),
-    function("overflow", transform::overflow::run, &[News::CONSTANTS], &[News::DEAD_CODE],
+    function("overflow", transform::scalar::overflow::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE],
         "Spells overflow checks as comparisons, which Cranelift fuses with branches"),
-    function("gvn", transform::gvn::run, &[News::all()], &[News::CONSTANTS, News::DEAD_CODE],
+    function("gvn", transform::scalar::gvn::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE],
         "Removes redundant parameters, operations, loads and stores, by numbering the gated form"),
-    function("correlate", transform::correlate::run, &[News::all()], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+    function("correlate", transform::scalar::correlate::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
         "Removes and threads the branches and checks that earlier ones decide"),
-    function("forward", transform::forward::run, &[News::all()], &[News::CONSTANTS, News::DEAD_CODE, News::SLOTS],
+    function("forward", transform::memory::forward::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::SLOTS],
         "Reads bytes from the store, fill or copy that they came from"),
-    function("dse", transform::dse::run, &[News::all()], &[News::DEAD_CODE, News::SLOTS],
+    function("dse", transform::memory::dse::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::SLOTS],
         "Removes writes that nothing can see"),
-    function("select", transform::select::run, &[News::EDGES], &[News::EDGES],
+    function("select", transform::scalar::select::run, &[Changes::EDGES], &[Changes::EDGES],
         "Turns branches with cheap arms into selects"),
-    function("switch", transform::switch::run, &[News::EDGES], &[News::DEAD_CODE, News::EDGES],
+    function("switch", transform::scalar::switch::run, &[Changes::EDGES], &[Changes::DEAD_CODE, Changes::EDGES],
         "Turns small tables into comparisons, and long chains of comparisons into tables"),
-    function("unroll", transform::unroll::full::run, &[News::CONSTANTS], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+    function("unroll", transform::loops::unroll::full::run, &[Changes::CONSTANTS], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
         "Unrolls small loops with constant trip counts"),
-    function("version", transform::version::run, &[News::all()], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+    function("version", transform::loops::version::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
         "Tests once that no check in a loop can fail, and then runs a copy without them"),
-    function("narrow", transform::narrow::run, &[News::all()], &[News::CONSTANTS, News::DEAD_CODE],
+    function("narrow", transform::scalar::narrow::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE],
         "Removes the overflow checks that cannot fail, and makes divisions cheaper"),
-    function("flow", transform::flow::run, &[News::all()], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES, News::SLOTS],
+    function("flow", transform::nests::flow::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES, Changes::SLOTS],
         "Replaces a load by the value that flows to it from a store in a loop"),
-    function("closed-forms", transform::closed_forms::run, &[News::all()], &[News::CONSTANTS, News::DEAD_CODE],
+    function("closed-forms", transform::loops::closed_forms::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE],
         "Replaces the values that leave a counted loop by their closed forms"),
-    function("hoist", transform::hoist::run, &[News::all()], &[News::EDGES],
+    function("hoist", transform::loops::hoist::run, &[Changes::all()], &[Changes::EDGES],
         "Moves invariant loads and checks in front of their loop"),
-    function("unswitch", transform::unswitch::run, &[News::all()], &[News::DEAD_CODE, News::EDGES],
+    function("unswitch", transform::loops::unswitch::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::EDGES],
         "Makes a loop for each way of a branch that does not vary with it"),
-    function("cells", transform::cells::run, &[News::all()], &[News::SLOTS, News::DEAD_CODE, News::EDGES],
+    function("cells", transform::loops::cells::run, &[Changes::all()], &[Changes::SLOTS, Changes::DEAD_CODE, Changes::EDGES],
         "Keeps a memory cell in a value across a loop"),
-    function("idioms", transform::idioms::run, &[News::all()], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+    function("idioms", transform::loops::idioms::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
         "Turns loops that fill or copy memory into calls of Memset and Memmove"),
-    function("vectorize", transform::vectorize::run, &[News::all()], &[News::DEAD_CODE, News::EDGES],
+    function("vectorize", transform::vector::vectorize::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::EDGES],
         "Runs loops over arrays on 128-bit vectors"),
-    function("linearize", transform::linearize::run, &[News::all()], &[News::DEAD_CODE, News::EDGES],
+    function("linearize", transform::loops::linearize::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::EDGES],
         "Tests before a loop that its narrow subscripts do not wrap, and counts in 64 bits"),
-    function("carry", transform::carry::run, &[News::all()], &[News::DEAD_CODE],
+    function("carry", transform::loops::carry::run, &[Changes::all()], &[Changes::DEAD_CODE],
         "Passes a value to the next iteration in a parameter instead of through an array"),
-    function("partial-unroll", transform::unroll::partial::run, &[News::EDGES], &[News::DEAD_CODE, News::EDGES],
+    function("partial-unroll", transform::loops::unroll::partial::run, &[Changes::EDGES], &[Changes::DEAD_CODE, Changes::EDGES],
         "Runs a small counted loop several iterations at a time"),
-    function("induction", transform::induction::run, &[News::all()], &[News::DEAD_CODE, News::EDGES],
+    function("induction", transform::loops::induction::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::EDGES],
         "Merges, widens and strength-reduces a loop's counters"),
-    function("addresses", transform::addresses::run, &[News::all()], &[],
+    function("addresses", transform::backend::addresses::run, &[Changes::all()], &[],
         "Respells addresses to fit Cranelift's address modes"),
-    function("rotate", transform::rotate::run, &[News::EDGES], &[News::CONSTANTS, News::DEAD_CODE, News::EDGES],
+    function("rotate", transform::loops::rotate::run, &[Changes::EDGES], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
         "Moves a loop's test from its top to its bottom"),
-    function("combine", transform::combine::run, &[News::all()], &[News::DEAD_CODE],
+    function("combine", transform::memory::combine::run, &[Changes::all()], &[Changes::DEAD_CODE],
         "Makes one load of several that are put together into a word"),
-    function("divide", transform::divide::run, &[News::CONSTANTS], &[News::DEAD_CODE],
+    function("divide", transform::backend::divide::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE],
         "Divides 32-bit numbers by constants with 64-bit multiplications"),
-    function("latch", transform::latch::run, &[News::EDGES], &[News::DEAD_CODE],
+    function("latch", transform::backend::latch::run, &[Changes::EDGES], &[Changes::DEAD_CODE],
         "Makes a loop test its counter's next value, so that the back edge needs no move"),
-    function("detour", transform::detour::run, &[News::EDGES], &[],
+    function("detour", transform::backend::detour::run, &[Changes::EDGES], &[],
         "Moves the arms that make calls out of the way"),
-    function("anchor", transform::anchor::run, &[News::EDGES], &[],
+    function("anchor", transform::backend::anchor::run, &[Changes::EDGES], &[],
         "Has a loop's invariants computed before it, where Cranelift would not"),
-    function("orient", transform::orient::run, &[News::EDGES], &[],
+    function("orient", transform::backend::orient::run, &[Changes::EDGES], &[],
         "Turns a loop's exits so that Cranelift keeps the loop together"),
-    function("widen", transform::widen::run, &[News::all()], &[],
+    function("widen", transform::backend::widen::run, &[Changes::all()], &[],
         "Makes a load that is extended an extending load"),
-    function("sink", transform::sink::run, &[News::EDGES], &[],
+    function("sink", transform::backend::sink::run, &[Changes::EDGES], &[],
         "Splits edges, so that their arguments are computed only if they are taken"),
-    function("isolate", transform::isolate::run, &[News::EDGES], &[],
+    function("isolate", transform::backend::isolate::run, &[Changes::EDGES], &[],
         "Gives a loop its own copies of values that live across calls, so that they stay in registers"),
-    function("returns", transform::returns::run, &[News::EDGES], &[],
+    function("returns", transform::backend::returns::run, &[Changes::EDGES], &[],
         "Gives a return its own copy of a value that loops carry, and a cold loop its own return"),
-    function("conditions", transform::conditions::run, &[News::all()], &[],
+    function("conditions", transform::backend::conditions::run, &[Changes::all()], &[],
         "Spells each condition as one comparison, which Cranelift fuses with its branch"),
-    function("shelter", transform::shelter::run, &[News::all()], &[],
+    function("shelter", transform::backend::shelter::run, &[Changes::all()], &[],
         "Keeps values in slots while calls run, where that costs less than a callee-saved register"),
-    function("colour", transform::colour::run, &[News::SLOTS], &[],
+    function("colour", transform::memory::colour::run, &[Changes::SLOTS], &[],
         "Lets slots whose lifetimes do not overlap share their space"),
-    function("copies", transform::copies::run, &[News::CONSTANTS], &[News::DEAD_CODE],
+    function("copies", transform::memory::copies::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE],
         "Expands short copies and fills into loads and stores"),
-    program("const-args", transform::const_args::run, "Replaces a parameter by the constant that every caller passes"),
-    program("dead-args", transform::dead_args::run, "Drops unused parameters and results"),
-    program("prune", transform::prune::run, "Removes functions that nothing visible reaches"),
+    program("const-args", transform::calls::const_args::run, "Replaces a parameter by the constant that every caller passes"),
+    program("dead-args", transform::calls::dead_args::run, "Drops unused parameters and results"),
+    program("prune", transform::calls::prune::run, "Removes functions that nothing visible reaches"),
 ];
 
 #[cfg(not(feature = "planted-faults"))]
@@ -165,7 +185,9 @@ impl Pass {
             .iter()
             .chain(PLANTED)
             .find(|pass| pass.name == name)
-            .ok_or_else(|| Error::UnknownPass { name: name.to_owned() })
+            .ok_or_else(|| Error::UnknownPass {
+                name: name.to_owned(),
+            })
     }
 
     /// Its position in `all`.

@@ -19,7 +19,10 @@ pub struct Affine {
 
 impl From<Var> for Affine {
     fn from(var: Var) -> Self {
-        Self { terms: smallvec![(var, 1)], constant: 0 }
+        Self {
+            terms: smallvec![(var, 1)],
+            constant: 0,
+        }
     }
 }
 
@@ -52,7 +55,10 @@ impl Affine {
     }
 
     pub fn coefficient(&self, var: Var) -> i128 {
-        self.terms.iter().find(|term| term.0 == var).map_or(0, |term| term.1)
+        self.terms
+            .iter()
+            .find(|term| term.0 == var)
+            .map_or(0, |term| term.1)
     }
 
     pub fn offset(mut self, constant: i128) -> Result<Self> {
@@ -64,8 +70,12 @@ impl Affine {
     pub fn plus(mut self, factor: i128, other: &Self) -> Result<Self> {
         for &(var, coefficient) in &other.terms {
             match self.terms.binary_search_by_key(&var, |term| term.0) {
-                Ok(index) => self.terms[index].1 = multiply_add(self.terms[index].1, factor, coefficient)?,
-                Err(index) => self.terms.insert(index, (var, multiply_add(0, factor, coefficient)?)),
+                Ok(index) => {
+                    self.terms[index].1 = multiply_add(self.terms[index].1, factor, coefficient)?
+                }
+                Err(index) => self
+                    .terms
+                    .insert(index, (var, multiply_add(0, factor, coefficient)?)),
             }
         }
         self.terms.retain(|term| term.1 != 0);
@@ -83,17 +93,20 @@ impl Affine {
 
     pub fn negated(&self) -> Self {
         Self {
-            terms: self.terms.iter().map(|&(var, coefficient)| (var, -coefficient)).collect(),
+            terms: self
+                .terms
+                .iter()
+                .map(|&(var, coefficient)| (var, -coefficient))
+                .collect(),
             constant: -self.constant,
         }
     }
 
     /// `None` unless `divisor` divides all of it.
     pub fn divided(&self, divisor: i128) -> Option<Self> {
-        let terms = self
-            .terms
-            .iter()
-            .map(|&(var, coefficient)| (coefficient % divisor == 0).then_some((var, coefficient / divisor)));
+        let terms = self.terms.iter().map(|&(var, coefficient)| {
+            (coefficient % divisor == 0).then_some((var, coefficient / divisor))
+        });
         Some(Self {
             terms: terms.collect::<Option<_>>()?,
             constant: (self.constant % divisor == 0).then_some(self.constant / divisor)?,
@@ -102,25 +115,49 @@ impl Affine {
 
     pub fn without(&self, var: Var) -> Self {
         Self {
-            terms: self.terms.iter().copied().filter(|term| term.0 != var).collect(),
+            terms: self
+                .terms
+                .iter()
+                .copied()
+                .filter(|term| term.0 != var)
+                .collect(),
             constant: self.constant,
         }
     }
 
     /// Replaces all the variables that have a replacement at once.
     pub fn substitute(&self, replacement: &impl Fn(Var) -> Option<Self>) -> Result<Self> {
-        let start = Self { terms: SmallVec::new(), constant: self.constant };
-        self.terms.iter().try_fold(start, |sum, &(var, coefficient)| {
-            sum.plus(coefficient, &replacement(var).unwrap_or_else(|| var.into()))
-        })
+        let start = Self {
+            terms: SmallVec::new(),
+            constant: self.constant,
+        };
+        self.terms
+            .iter()
+            .try_fold(start, |sum, &(var, coefficient)| {
+                sum.plus(coefficient, &replacement(var).unwrap_or_else(|| var.into()))
+            })
     }
 
     /// The least and greatest values that it has, given those of its variables.
-    pub fn interval(&self, mut bounds: impl FnMut(Var) -> Option<(i128, i128)>) -> Option<(i128, i128)> {
-        self.terms.iter().try_fold((self.constant, self.constant), |(least, most), &(var, coefficient)| {
-            let (low, high) =
-                bounds(var).map(|(low, high)| if coefficient > 0 { (low, high) } else { (high, low) })?;
-            Some((multiply_add(least, coefficient, low).ok()?, multiply_add(most, coefficient, high).ok()?))
-        })
+    pub fn interval(
+        &self,
+        mut bounds: impl FnMut(Var) -> Option<(i128, i128)>,
+    ) -> Option<(i128, i128)> {
+        self.terms.iter().try_fold(
+            (self.constant, self.constant),
+            |(least, most), &(var, coefficient)| {
+                let (low, high) = bounds(var).map(|(low, high)| {
+                    if coefficient > 0 {
+                        (low, high)
+                    } else {
+                        (high, low)
+                    }
+                })?;
+                Some((
+                    multiply_add(least, coefficient, low).ok()?,
+                    multiply_add(most, coefficient, high).ok()?,
+                ))
+            },
+        )
     }
 }

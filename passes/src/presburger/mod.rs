@@ -1,8 +1,9 @@
 //! Presburger arithmetic: sets of integer points, described by affine constraints.
 //!
-//! A variable has no role of its own. A relation is a set over two groups of variables, a parameter is one that
-//! is left free, and an existential is one that is projected away. Projection is exact, by Pugh's Omega test, and
-//! leaves only divisibility behind. So every set is free of quantifiers, and can be negated.
+//! A variable has no role of its own. A relation is a set over two groups of variables, a parameter
+//! is one that is left free, and an existential is one that is projected away. Projection is exact,
+//! by Pugh's Omega test, and leaves only divisibility behind. So every set is free of quantifiers,
+//! and can be negated.
 //!
 //! Nothing overflows silently, and every search is paid for in steps. Either failure is `Unknown`.
 
@@ -34,7 +35,10 @@ pub struct Solver {
 
 impl Solver {
     pub fn new(steps: u32) -> Self {
-        Self { steps, bounds: FxHashMap::default() }
+        Self {
+            steps,
+            bounds: FxHashMap::default(),
+        }
     }
 
     pub fn spend(&mut self, steps: usize) -> Result<()> {

@@ -1,15 +1,16 @@
 //! Eliminates variables exactly: Pugh's Omega test.
 //!
-//! Between a lower bound `b·x ≥ β` and an upper bound `a·x ≤ α` there is a rational `x` if `a·β ≤ b·α`: the real
-//! shadow. There is sure to be an integer if the gap is at least `(a - 1)(b - 1)`: the dark shadow. Any other
-//! solution lies just above a lower bound, on one of a few planes: the splinters.
+//! Between a lower bound `b·x ≥ β` and an upper bound `a·x ≤ α` there is a rational `x` if
+//! `a·β ≤ b·α`: the real shadow. There is sure to be an integer if the gap is at least
+//! `(a - 1)(b - 1)`: the dark shadow. Any other solution lies just above a lower bound, on one of a
+//! few planes: the splinters.
 
 use smallvec::SmallVec;
 
 use super::{Affine, Conjunct, Constraint, Relation, Result, Solver, Unknown, Var};
 
-const MOST_CONSTRAINTS: usize = 96;
-const MOST_SPLINTERS: i128 = 256;
+const MAX_CONSTRAINTS: usize = 96;
+const MAX_SPLINTERS: i128 = 256;
 /// A temporary, within one step of Euclid's algorithm.
 const QUOTIENT: Var = Var(u32::MAX);
 
@@ -23,7 +24,12 @@ struct Bounds<'a> {
 
 impl<'a> Bounds<'a> {
     fn new(conjunct: &'a Conjunct, var: Var) -> Self {
-        let mut this = Self { var, lower: Vec::new(), upper: Vec::new(), rest: Conjunct::default() };
+        let mut this = Self {
+            var,
+            lower: Vec::new(),
+            upper: Vec::new(),
+            rest: Conjunct::default(),
+        };
         for constraint in &conjunct.0 {
             match constraint.affine.coefficient(var) {
                 0 => this.rest.0.push(constraint.clone()),
@@ -36,20 +42,37 @@ impl<'a> Bounds<'a> {
 
     /// Whether the two shadows are sure to be the same.
     fn is_exact(&self) -> bool {
-        [&self.lower, &self.upper]
-            .iter()
-            .any(|side| side.iter().all(|bound| bound.coefficient(self.var).abs() == 1))
+        [&self.lower, &self.upper].iter().any(|side| {
+            side.iter()
+                .all(|bound| bound.coefficient(self.var).abs() == 1)
+        })
     }
 
     fn shadow(&self, is_dark: bool) -> Result<Option<Conjunct>> {
         let combine = |(lower, upper): (&Affine, &Affine)| {
             let (b, a) = (lower.coefficient(self.var), -upper.coefficient(self.var));
-            let gap = if is_dark { (a - 1).checked_mul(b - 1).ok_or(Unknown)? } else { 0 };
-            Ok(Constraint::new(lower.scaled(a)?.plus(b, upper)?.offset(-gap)?, Relation::NotNegative))
+            let gap = if is_dark {
+                (a - 1).checked_mul(b - 1).ok_or(Unknown)?
+            } else {
+                0
+            };
+            Ok(Constraint::new(
+                lower.scaled(a)?.plus(b, upper)?.offset(-gap)?,
+                Relation::NotNegative,
+            ))
         };
-        let pairs = self.lower.iter().flat_map(|&lower| self.upper.iter().map(move |&upper| (lower, upper)));
-        let shadow = self.rest.clone().and(pairs.map(combine).collect::<Result<Vec<_>>>()?);
-        if shadow.as_ref().is_some_and(|shadow| shadow.0.len() > MOST_CONSTRAINTS) {
+        let pairs = self
+            .lower
+            .iter()
+            .flat_map(|&lower| self.upper.iter().map(move |&upper| (lower, upper)));
+        let shadow = self
+            .rest
+            .clone()
+            .and(pairs.map(combine).collect::<Result<Vec<_>>>()?);
+        if shadow
+            .as_ref()
+            .is_some_and(|shadow| shadow.0.len() > MAX_CONSTRAINTS)
+        {
             Err(Unknown)
         } else {
             Ok(shadow)
@@ -57,12 +80,18 @@ impl<'a> Bounds<'a> {
     }
 
     fn splinters(&self, whole: &Conjunct) -> Result<Vec<Conjunct>> {
-        let steepest = self.upper.iter().map(|upper| -upper.coefficient(self.var)).max().unwrap_or(1);
+        let steepest = self
+            .upper
+            .iter()
+            .map(|upper| -upper.coefficient(self.var))
+            .max()
+            .unwrap_or(1);
         let mut splinters = Vec::new();
         for &lower in &self.lower {
             let b = lower.coefficient(self.var);
-            let last = (steepest.checked_mul(b).ok_or(Unknown)? - steepest - b).div_euclid(steepest);
-            if last >= MOST_SPLINTERS {
+            let last =
+                (steepest.checked_mul(b).ok_or(Unknown)? - steepest - b).div_euclid(steepest);
+            if last >= MAX_SPLINTERS {
                 return Err(Unknown);
             }
             for distance in 0..=last {
@@ -76,7 +105,10 @@ impl<'a> Bounds<'a> {
 
 /// Removes `var` by the equality `affine = 0`. Its coefficient must divide the rest of that.
 fn substitute(conjunct: &Conjunct, var: Var, affine: &Affine) -> Result<Option<Conjunct>> {
-    let (a, sign) = (affine.coefficient(var).abs(), affine.coefficient(var).signum());
+    let (a, sign) = (
+        affine.coefficient(var).abs(),
+        affine.coefficient(var).signum(),
+    );
     let replace = |old: &Constraint| match (old.affine.coefficient(var), old.relation) {
         (0, _) => Ok(old.clone()),
         (b, relation) => {
@@ -85,12 +117,21 @@ fn substitute(conjunct: &Conjunct, var: Var, affine: &Affine) -> Result<Option<C
             } else {
                 relation
             };
-            Ok(Constraint::new(old.affine.scaled(a)?.plus(-b * sign, affine)?, relation))
+            Ok(Constraint::new(
+                old.affine.scaled(a)?.plus(-b * sign, affine)?,
+                relation,
+            ))
         }
     };
     let divisibility = Constraint::new(affine.without(var), Relation::MultipleOf(a));
-    Ok(Conjunct::default()
-        .and(conjunct.0.iter().map(replace).chain([Ok(divisibility)]).collect::<Result<Vec<_>>>()?))
+    Ok(Conjunct::default().and(
+        conjunct
+            .0
+            .iter()
+            .map(replace)
+            .chain([Ok(divisibility)])
+            .collect::<Result<Vec<_>>>()?,
+    ))
 }
 
 /// The equality, or else the divisibility, in which `var` is easiest to remove.
@@ -98,39 +139,74 @@ fn pivot(conjunct: &Conjunct, var: Var) -> Option<&Constraint> {
     let candidates = conjunct.0.iter().filter(|constraint| {
         constraint.relation != Relation::NotNegative && constraint.affine.coefficient(var) != 0
     });
-    candidates.min_by_key(|constraint| (constraint.relation, constraint.affine.coefficient(var).abs()))
+    candidates.min_by_key(|constraint| {
+        (
+            constraint.relation,
+            constraint.affine.coefficient(var).abs(),
+        )
+    })
 }
 
-/// One step of Euclid's algorithm: `var` comes to stand for the quotient of a divisibility, whose modulus shrinks.
+/// One step of Euclid's algorithm: `var` comes to stand for the quotient of a divisibility, whose
+/// modulus shrinks.
 fn reduce(conjunct: &Conjunct, var: Var, pivot: &Constraint) -> Result<Option<Conjunct>> {
     let Relation::MultipleOf(modulus) = pivot.relation else {
         return substitute(conjunct, var, &pivot.affine);
     };
-    let reduced = substitute(conjunct, var, &pivot.affine.clone().plus(-modulus, &QUOTIENT.into())?)?;
-    reduced.map_or(Ok(None), |reduced| reduced.substitute(&|other| (other == QUOTIENT).then(|| var.into())))
+    let reduced = substitute(
+        conjunct,
+        var,
+        &pivot.affine.clone().plus(-modulus, &QUOTIENT.into())?,
+    )?;
+    reduced.map_or(Ok(None), |reduced| {
+        reduced.substitute(&|other| (other == QUOTIENT).then(|| var.into()))
+    })
 }
 
 /// The variable that is cheapest to eliminate.
 fn choose(conjunct: &Conjunct, is_wanted: impl Fn(Var) -> bool) -> Option<Var> {
-    // From the cheapest: a unit equality, an exact shadow, any other equality, a divisibility, and splinters.
+    // From the cheapest: a unit equality, an exact shadow, any other equality, a divisibility, and
+    // splinters.
     let cost = |var| match pivot(conjunct, var) {
-        Some(Constraint { relation: Relation::Zero, affine }) => {
-            (if affine.coefficient(var).abs() == 1 { 0 } else { 2 }, affine.coefficient(var).abs())
-        }
-        Some(Constraint { relation: Relation::MultipleOf(modulus), .. }) => (3, *modulus),
+        Some(Constraint {
+            relation: Relation::Zero,
+            affine,
+        }) => (
+            if affine.coefficient(var).abs() == 1 {
+                0
+            } else {
+                2
+            },
+            affine.coefficient(var).abs(),
+        ),
+        Some(Constraint {
+            relation: Relation::MultipleOf(modulus),
+            ..
+        }) => (3, *modulus),
         _ => {
-            let coefficients = conjunct.0.iter().map(|constraint| constraint.affine.coefficient(var));
+            let coefficients = conjunct
+                .0
+                .iter()
+                .map(|constraint| constraint.affine.coefficient(var));
             let side = |sign: i128| {
                 coefficients
                     .clone()
                     .filter(|coefficient| coefficient.signum() == sign)
-                    .fold((0, 0), |(count, most), next| (count + 1, next.abs().max(most)))
+                    .fold((0, 0), |(count, most), next| {
+                        (count + 1, next.abs().max(most))
+                    })
             };
             let (lower, upper) = (side(1), side(-1));
-            if lower.1.min(upper.1) <= 1 { (1, lower.0 * upper.0) } else { (4, lower.1.min(upper.1)) }
+            if lower.1.min(upper.1) <= 1 {
+                (1, lower.0 * upper.0)
+            } else {
+                (4, lower.1.min(upper.1))
+            }
         }
     };
-    distinct_vars(conjunct, is_wanted).into_iter().min_by_key(|&var| cost(var))
+    distinct_vars(conjunct, is_wanted)
+        .into_iter()
+        .min_by_key(|&var| cost(var))
 }
 
 fn distinct_vars(conjunct: &Conjunct, is_wanted: impl Fn(Var) -> bool) -> SmallVec<[Var; 16]> {
@@ -141,8 +217,13 @@ fn distinct_vars(conjunct: &Conjunct, is_wanted: impl Fn(Var) -> bool) -> SmallV
 }
 
 impl Solver {
-    /// Conjuncts whose union says that there are values for the variables that are `hidden`. They may overlap.
-    pub fn eliminate(&mut self, conjunct: Conjunct, hidden: &impl Fn(Var) -> bool) -> Result<Vec<Conjunct>> {
+    /// Conjuncts whose union says that there are values for the variables that are `hidden`. They
+    /// may overlap.
+    pub fn eliminate(
+        &mut self,
+        conjunct: Conjunct,
+        hidden: &impl Fn(Var) -> bool,
+    ) -> Result<Vec<Conjunct>> {
         let (mut pending, mut done) = (Vec::from_iter(self.bounded(conjunct, hidden)?), Vec::new());
         while let Some(conjunct) = pending.pop() {
             self.spend(1 + conjunct.0.len())?;
@@ -168,10 +249,15 @@ impl Solver {
     }
 
     /// `conjunct`, with the bounds of those of its variables that are wanted.
-    fn bounded(&self, conjunct: Conjunct, is_wanted: &impl Fn(Var) -> bool) -> Result<Option<Conjunct>> {
+    fn bounded(
+        &self,
+        conjunct: Conjunct,
+        is_wanted: &impl Fn(Var) -> bool,
+    ) -> Result<Option<Conjunct>> {
         let vars = distinct_vars(&conjunct, is_wanted);
-        let limits =
-            vars.into_iter().filter_map(|var| Some(Constraint::within(&var.into(), *self.bounds.get(&var)?)));
+        let limits = vars
+            .into_iter()
+            .filter_map(|var| Some(Constraint::within(&var.into(), *self.bounds.get(&var)?)));
         Ok(conjunct.and(limits.collect::<Result<Vec<_>>>()?.into_iter().flatten()))
     }
 
@@ -179,7 +265,9 @@ impl Solver {
     fn has_solution(&mut self, mut problem: Option<Conjunct>) -> Result<bool> {
         while let Some(conjunct) = problem {
             self.spend(1 + conjunct.0.len())?;
-            let Some(var) = choose(&conjunct, |_| true) else { return Ok(true) };
+            let Some(var) = choose(&conjunct, |_| true) else {
+                return Ok(true);
+            };
             if let Some(pivot) = pivot(&conjunct, var) {
                 problem = reduce(&conjunct, var, pivot)?;
                 continue;

@@ -2,7 +2,7 @@
 
 use super::{Affine, Conjunct, Constraint, Relation, Result, Solver, Unknown, Var};
 
-const MOST_CONJUNCTS: usize = 128;
+const MAX_CONJUNCTS: usize = 128;
 
 /// The points that satisfy any of its conjuncts, which may overlap.
 #[derive(Clone, Debug, Default)]
@@ -29,7 +29,8 @@ impl Set {
         Conjunct::default().and(constraints).into_iter().collect()
     }
 
-    /// Every operation of the solver leaves only conjuncts that have solutions, so this is exact for their results.
+    /// Every operation of the solver leaves only conjuncts that have solutions, so this is exact
+    /// for their results.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -40,7 +41,10 @@ impl Set {
     }
 
     pub fn substitute(&self, replacement: &impl Fn(Var) -> Option<Affine>) -> Result<Self> {
-        self.0.iter().filter_map(|conjunct| conjunct.substitute(replacement).transpose()).collect()
+        self.0
+            .iter()
+            .filter_map(|conjunct| conjunct.substitute(replacement).transpose())
+            .collect()
     }
 
     /// Where the tuple `earlier` comes lexicographically before `later`.
@@ -64,12 +68,20 @@ impl Solver {
         {
             set.0.push(conjunct);
         }
-        if set.0.len() > MOST_CONJUNCTS { Err(Unknown) } else { Ok(()) }
+        if set.0.len() > MAX_CONJUNCTS {
+            Err(Unknown)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn intersection(&mut self, these: &Set, those: &Set) -> Result<Set> {
         let mut set = Set::default();
-        for (this, that) in these.0.iter().flat_map(|this| those.0.iter().map(move |that| (this, that))) {
+        for (this, that) in these
+            .0
+            .iter()
+            .flat_map(|this| those.0.iter().map(move |that| (this, that)))
+        {
             self.keep(&mut set, this.meet(that))?;
         }
         Ok(set)
@@ -80,7 +92,10 @@ impl Solver {
         let mut left = self.intersection(set, &Set::everything())?;
         for hole in &removed.0 {
             for conjunct in std::mem::take(&mut left.0) {
-                if !conjunct.meet(hole).map_or(Ok(false), |both| self.is_feasible(&both))? {
+                if !conjunct
+                    .meet(hole)
+                    .map_or(Ok(false), |both| self.is_feasible(&both))?
+                {
                     left.0.push(conjunct);
                     continue;
                 }
@@ -92,12 +107,15 @@ impl Solver {
                     for negation in constraint.negations()? {
                         self.keep(&mut failures, so_far.clone().and([negation]))?;
                     }
-                    inside =
-                        if failures.is_empty() { Some(so_far) } else { so_far.and([constraint.clone()]) };
+                    inside = if failures.is_empty() {
+                        Some(so_far)
+                    } else {
+                        so_far.and([constraint.clone()])
+                    };
                     left.0.extend(failures.0);
                 }
             }
-            if left.0.len() > MOST_CONJUNCTS {
+            if left.0.len() > MAX_CONJUNCTS {
                 return Err(Unknown);
             }
         }
@@ -115,10 +133,16 @@ impl Solver {
         Ok(shadow)
     }
 
-    /// The points whose `tuple` is the greatest for their other variables. `spare` is as many unused variables.
-    pub fn lexicographic_maximum(&mut self, set: &Set, tuple: &[Var], spare: &[Var]) -> Result<Set> {
-        let rivals =
-            set.substitute(&|var| Some(spare[tuple.iter().position(|&other| other == var)?].into()))?;
+    /// The points whose `tuple` is the greatest for their other variables. `spare` is as many
+    /// unused variables.
+    pub fn lexicographic_maximum(
+        &mut self,
+        set: &Set,
+        tuple: &[Var],
+        spare: &[Var],
+    ) -> Result<Set> {
+        let rivals = set
+            .substitute(&|var| Some(spare[tuple.iter().position(|&other| other == var)?].into()))?;
         let later = self.intersection(&rivals, &Set::precedes(tuple, spare)?)?;
         let beaten = self.project(&later, |var| spare.contains(&var))?;
         self.difference(set, &beaten)
@@ -126,7 +150,11 @@ impl Solver {
 
     pub fn implies(&mut self, conjunct: &Conjunct, constraint: &Constraint) -> Result<bool> {
         for negation in constraint.negations()? {
-            if conjunct.clone().and([negation]).map_or(Ok(false), |failure| self.is_feasible(&failure))? {
+            if conjunct
+                .clone()
+                .and([negation])
+                .map_or(Ok(false), |failure| self.is_feasible(&failure))?
+            {
                 return Ok(false);
             }
         }
@@ -135,7 +163,9 @@ impl Solver {
 
     /// Whether `constraint` holds throughout `set`.
     pub fn always(&mut self, set: &Set, constraint: &Constraint) -> Result<bool> {
-        set.0.iter().try_fold(true, |holds, conjunct| Ok(holds && self.implies(conjunct, constraint)?))
+        set.0.iter().try_fold(true, |holds, conjunct| {
+            Ok(holds && self.implies(conjunct, constraint)?)
+        })
     }
 
     /// What `conjunct` says that `context` does not, with no constraint that the others imply.
@@ -143,12 +173,19 @@ impl Solver {
         let mut kept = conjunct.0.clone();
         // Bounds go before equalities, and those with huge constants first of all.
         kept.sort_by_key(|constraint| {
-            (constraint.relation, constraint.affine.constant.abs() >> 16, constraint.affine.terms.len() == 1)
+            (
+                constraint.relation,
+                constraint.affine.constant.abs() >> 16,
+                constraint.affine.terms.len() == 1,
+            )
         });
         for index in (0..kept.len()).rev() {
             let constraint = kept.remove(index);
-            let others: Set =
-                context.0.iter().filter_map(|known| known.clone().and(kept.iter().cloned())).collect();
+            let others: Set = context
+                .0
+                .iter()
+                .filter_map(|known| known.clone().and(kept.iter().cloned()))
+                .collect();
             if !self.always(&others, &constraint)? {
                 kept.insert(index, constraint);
             }
@@ -159,17 +196,23 @@ impl Solver {
     /// Makes an equality of each inequality that can only hold tightly.
     pub fn tighten(&mut self, conjunct: &Conjunct) -> Result<Conjunct> {
         let mut tight = Vec::new();
-        for Constraint { affine, .. } in
-            conjunct.0.iter().filter(|constraint| constraint.relation == Relation::NotNegative)
+        for Constraint { affine, .. } in conjunct
+            .0
+            .iter()
+            .filter(|constraint| constraint.relation == Relation::NotNegative)
         {
-            if self.implies(conjunct, &Constraint::new(affine.negated(), Relation::NotNegative))? {
+            if self.implies(
+                conjunct,
+                &Constraint::new(affine.negated(), Relation::NotNegative),
+            )? {
                 tight.push(Constraint::new(affine.clone(), Relation::Zero));
             }
         }
         conjunct.clone().and(tight).ok_or(Unknown)
     }
 
-    /// The same points, with no needless constraint, and with conjuncts joined where their union is one.
+    /// The same points, with no needless constraint, and with conjuncts joined where their union is
+    /// one.
     pub fn simplify(&mut self, set: &Set) -> Result<Set> {
         let mut simple: Vec<Conjunct> = Vec::new();
         for conjunct in self.intersection(set, &Set::everything())?.0 {
@@ -202,7 +245,13 @@ impl Solver {
             }
         }
         let hull = Set::of(shared);
-        let is_exact = self.difference(&hull, &Set(vec![this.clone(), that.clone()]))?.is_empty();
-        hull.0.first().filter(|_| is_exact).map(|hull| self.gist(hull, &Set::everything())).transpose()
+        let is_exact = self
+            .difference(&hull, &Set(vec![this.clone(), that.clone()]))?
+            .is_empty();
+        hull.0
+            .first()
+            .filter(|_| is_exact)
+            .map(|hull| self.gist(hull, &Set::everything()))
+            .transpose()
     }
 }

@@ -1,10 +1,12 @@
 //! Rewrites that are wrong on purpose, to prove that the fuzzer can tell.
 //!
-//! They exist only with the `planted-faults` feature, which the tests turn on, and run only when named.
+//! They exist only with the `planted-faults` feature, which the tests turn on, and run only when
+//! named.
 
 use cranelift_codegen::ir::condcodes::{CondCode, FloatCC, IntCC};
 use cranelift_codegen::ir::{
-    ExceptionTableData, ExceptionTableItem, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode,
+    ExceptionTableData, ExceptionTableItem, Function, Inst, InstBuilder, InstructionData, Opcode,
+    TrapCode,
 };
 
 use super::Editor;
@@ -22,7 +24,9 @@ fn plant(
 ) {
     for inst in clif::insts(&editor.func).collect::<Vec<_>>() {
         if is_victim(&editor.func, inst)
-            && editor.permit(inst, "faults planted", |func| func.dfg.display_inst(inst).to_string())
+            && editor.permit(inst, "faults planted", |func| {
+                func.dfg.display_inst(inst).to_string()
+            })
         {
             change(&mut editor.func, inst);
         }
@@ -35,11 +39,15 @@ fn is(opcode: Opcode) -> impl Fn(&Function, Inst) -> bool {
 }
 
 fn is_followed_by(func: &Function, inst: Inst, next_is: impl Fn(Inst) -> bool) -> Option<Inst> {
-    let mut rest = std::iter::successors(func.layout.next_inst(inst), |&inst| func.layout.next_inst(inst));
-    rest.find(|&next| Effects::of(func, next) != Effects::NONE).filter(|&next| next_is(next))
+    let mut rest = std::iter::successors(func.layout.next_inst(inst), |&inst| {
+        func.layout.next_inst(inst)
+    });
+    rest.find(|&next| Effects::of(func, next) != Effects::NONE)
+        .filter(|&next| next_is(next))
 }
 
-/// Moves each `inst` without results past the next instruction with an effect, if that `is_obstacle`.
+/// Moves each `inst` without results past the next instruction with an effect, if that
+/// `is_obstacle`.
 fn sink(editor: &mut Editor, opcode: Opcode, is_obstacle: fn(&Function, Inst) -> bool) {
     let obstacle = move |func: &Function, inst| {
         is_followed_by(func, inst, |next| {
@@ -52,25 +60,35 @@ fn sink(editor: &mut Editor, opcode: Opcode, is_obstacle: fn(&Function, Inst) ->
         |func, inst| {
             let after = obstacle(func, inst).and_then(|obstacle| func.layout.next_inst(obstacle));
             func.layout.remove_inst(inst);
-            after.into_iter().for_each(|after| func.layout.insert_inst(inst, after));
+            after
+                .into_iter()
+                .for_each(|after| func.layout.insert_inst(inst, after));
         },
     );
 }
 
 pub fn dropped_trap(editor: &mut Editor) {
-    plant(editor, is(Opcode::Trapz), |func, inst| func.layout.remove_inst(inst));
+    plant(editor, is(Opcode::Trapz), |func, inst| {
+        func.layout.remove_inst(inst)
+    });
 }
 
 pub fn changed_trap_code(editor: &mut Editor) {
-    plant(editor, is(Opcode::Trap), |func, inst| _ = func.replace(inst).trap(TrapCode::unwrap_user(99)));
+    plant(editor, is(Opcode::Trap), |func, inst| {
+        _ = func.replace(inst).trap(TrapCode::unwrap_user(99))
+    });
 }
 
 pub fn lost_location(editor: &mut Editor) {
-    plant(editor, is(Opcode::Trapz), |func, inst| func.srclocs[inst] = Default::default());
+    plant(editor, is(Opcode::Trapz), |func, inst| {
+        func.srclocs[inst] = Default::default()
+    });
 }
 
 pub fn store_past_trap(editor: &mut Editor) {
-    sink(editor, Opcode::Store, |func, next| Effects::of(func, next) == Effects::TRAPS);
+    sink(editor, Opcode::Store, |func, next| {
+        Effects::of(func, next) == Effects::TRAPS
+    });
 }
 
 pub fn store_past_call(editor: &mut Editor) {
@@ -83,21 +101,27 @@ pub fn store_past_call(editor: &mut Editor) {
 
 pub fn dropped_trapping_load(editor: &mut Editor) {
     let used = clif::used_values(&editor.func);
-    let is_unused_load =
-        |func: &Function, inst| is(Opcode::Load)(func, inst) && !used.contains(func.dfg.first_result(inst));
-    plant(editor, is_unused_load, |func, inst| func.layout.remove_inst(inst));
+    let is_unused_load = |func: &Function, inst| {
+        is(Opcode::Load)(func, inst) && !used.contains(func.dfg.first_result(inst))
+    };
+    plant(editor, is_unused_load, |func, inst| {
+        func.layout.remove_inst(inst)
+    });
 }
 
 /// Forgets that stores through other pointers may overlap.
 pub fn forwarded_past_alias(editor: &mut Editor) {
     let source = |func: &Function, inst| {
         let load = Access::of(func, inst).filter(|_| is(Opcode::Load)(func, inst))?;
-        let earlier = std::iter::successors(func.layout.prev_inst(inst), |&inst| func.layout.prev_inst(inst));
+        let earlier = std::iter::successors(func.layout.prev_inst(inst), |&inst| {
+            func.layout.prev_inst(inst)
+        });
         let mut loads = earlier
             .take_while(|&other| !func.dfg.insts[other].opcode().is_call())
             .filter(|&other| is(Opcode::Load)(func, other));
-        let is_same =
-            |other: Access| (other.address, other.offset, other.ty) == (load.address, load.offset, load.ty);
+        let is_same = |other: Access| {
+            (other.address, other.offset, other.ty) == (load.address, load.offset, load.ty)
+        };
         loads
             .find(|&other| Access::of(func, other).is_some_and(is_same))
             .map(|other| func.dfg.first_result(other))
@@ -112,10 +136,17 @@ pub fn forwarded_past_alias(editor: &mut Editor) {
 /// Compares `x + 1 <= n` as `x < n`, and so on, as if the sum could not wrap.
 pub fn ignored_wrap(editor: &mut Editor) {
     let parts = |func: &Function, inst| {
-        let InstructionData::IntCompare { cond, args: [sum, bound], .. } = func.dfg.insts[inst] else {
+        let InstructionData::IntCompare {
+            cond,
+            args: [sum, bound],
+            ..
+        } = func.dfg.insts[inst]
+        else {
             return None;
         };
-        let (Opcode::Iadd, &[x, addend]) = clif::definition(func, sum)? else { return None };
+        let (Opcode::Iadd, &[x, addend]) = clif::definition(func, sum)? else {
+            return None;
+        };
         (Constant::of(func, addend).is_some() && !matches!(cond, IntCC::Equal | IntCC::NotEqual))
             .then_some((cond, x, addend, bound))
     };
@@ -133,34 +164,39 @@ pub fn ignored_wrap(editor: &mut Editor) {
 
 /// Leaves at once any loop without effects or results.
 pub fn deleted_endless_loop(editor: &mut Editor) {
-    let flow = editor.flow();
+    let cfg = editor.cfg();
     let exit = |func: &Function, inst| {
-        let (block, nest) = (clif::block_of(func, inst), flow.loops());
-        let cycle = nest
+        let (block, nest) = (clif::block_of(func, inst), cfg.loops());
+        let lp = nest
             .innermost(block)
-            .filter(|&cycle| nest.header(cycle) == block && is(Opcode::Brif)(func, inst))?;
+            .filter(|&lp| nest.header(lp) == block && is(Opcode::Brif)(func, inst))?;
         let is_idle = nest
-            .blocks(cycle)
+            .blocks(lp)
             .iter()
             .flat_map(|&block| func.layout.block_insts(block))
             .all(|inst| Effects::of(func, inst) == Effects::NONE);
         let is_outside = |value| {
-            func.dfg
-                .value_def(value)
-                .inst()
-                .map_or_else(|| func.dfg.value_def(value).unwrap_block(), |inst| clif::block_of(func, inst))
+            func.dfg.value_def(value).inst().map_or_else(
+                || func.dfg.value_def(value).unwrap_block(),
+                |inst| clif::block_of(func, inst),
+            )
         };
         let mut uses_outside = clif::insts(func)
-            .filter(|&inst| !nest.contains(cycle, clif::block_of(func, inst)))
+            .filter(|&inst| !nest.contains(lp, clif::block_of(func, inst)))
             .flat_map(|inst| func.dfg.inst_values(inst));
-        let is_dead = is_idle && !uses_outside.any(|value| nest.contains(cycle, is_outside(value)));
-        edges::leaving(func, block)
-            .find(|edge| is_dead && !nest.contains(cycle, edge.target(func)) && edge.args(func).len() == 0)
+        let is_dead = is_idle && !uses_outside.any(|value| nest.contains(lp, is_outside(value)));
+        edges::leaving(func, block).find(|edge| {
+            is_dead && !nest.contains(lp, edge.target(func)) && edge.args(func).len() == 0
+        })
     };
     plant(
         editor,
         |func, inst| exit(func, inst).is_some(),
-        |func, inst| exit(func, inst).into_iter().for_each(|edge| edge.make_unconditional(func)),
+        |func, inst| {
+            exit(func, inst)
+                .into_iter()
+                .for_each(|edge| edge.make_unconditional(func))
+        },
     );
 }
 
@@ -168,18 +204,23 @@ pub fn deleted_endless_loop(editor: &mut Editor) {
 pub fn merged_parallel_edges(editor: &mut Editor) {
     let edge = |func: &Function, inst, index| Edge::new(clif::block_of(func, inst), index);
     let is_parallel = |func: &Function, inst| {
-        is(Opcode::Brif)(func, inst) && edge(func, inst, 0).target(func) == edge(func, inst, 1).target(func)
+        is(Opcode::Brif)(func, inst)
+            && edge(func, inst, 0).target(func) == edge(func, inst, 1).target(func)
     };
-    plant(editor, is_parallel, |func, inst| edge(func, inst, 0).make_unconditional(func));
+    plant(editor, is_parallel, |func, inst| {
+        edge(func, inst, 0).make_unconditional(func)
+    });
 }
 
 /// Takes `x >= y` for the opposite of `x < y`, which it is not when either is a NaN.
 pub fn ignored_nan(editor: &mut Editor) {
-    let is_at_least =
-        |func: &Function, inst| func.dfg.insts[inst].fp_cond_code() == Some(FloatCC::GreaterThanOrEqual);
+    let is_at_least = |func: &Function, inst| {
+        func.dfg.insts[inst].fp_cond_code() == Some(FloatCC::GreaterThanOrEqual)
+    };
     plant(editor, is_at_least, |func, inst| {
         let [x, y] = [0, 1].map(|position| func.dfg.inst_args(inst)[position]);
-        func.replace(inst).fcmp(FloatCC::LessThan.complement(), x, y);
+        func.replace(inst)
+            .fcmp(FloatCC::LessThan.complement(), x, y);
     });
 }
 
@@ -199,7 +240,11 @@ pub fn quadratic_search(editor: &mut Editor) {
     for (position, &inst) in insts.iter().enumerate() {
         editor.scope.work.charge(position);
         let data = &editor.func.dfg.insts;
-        std::hint::black_box(insts[..position].iter().any(|&other| data[other] == data[inst]));
+        std::hint::black_box(
+            insts[..position]
+                .iter()
+                .any(|&other| data[other] == data[inst]),
+        );
     }
 }
 
@@ -225,7 +270,9 @@ pub fn dropped_contexts(editor: &mut Editor) {
     plant(editor, is(Opcode::TryCall), |func, inst| {
         if let Some(table) = func.dfg.insts[inst].exception_table() {
             let old = &func.dfg.exception_tables[table];
-            let handlers = old.items().filter(|item| !matches!(item, ExceptionTableItem::Context(_)));
+            let handlers = old
+                .items()
+                .filter(|item| !matches!(item, ExceptionTableItem::Context(_)));
             func.dfg.exception_tables[table] =
                 ExceptionTableData::new(old.signature(), *old.normal_return(), handlers);
         }
@@ -240,7 +287,9 @@ fn safe_load(func: &Function, inst: Inst) -> Option<Access> {
 /// The `safe_load` that directly follows the one at `inst`.
 fn next_safe_load(func: &Function, inst: Inst) -> Option<Inst> {
     let next = func.layout.next_inst(inst)?;
-    safe_load(func, inst).and(safe_load(func, next)).map(|_| next)
+    safe_load(func, inst)
+        .and(safe_load(func, next))
+        .map(|_| next)
 }
 
 pub fn dropped_volatile_load(editor: &mut Editor) {
@@ -248,12 +297,15 @@ pub fn dropped_volatile_load(editor: &mut Editor) {
     let is_unused = |func: &Function, inst| {
         safe_load(func, inst).is_some() && !used.contains(func.dfg.first_result(inst))
     };
-    plant(editor, is_unused, |func, inst| func.layout.remove_inst(inst));
+    plant(editor, is_unused, |func, inst| {
+        func.layout.remove_inst(inst)
+    });
 }
 
 pub fn merged_volatile_loads(editor: &mut Editor) {
-    let place =
-        |func: &Function, inst| safe_load(func, inst).map(|load| (load.address, load.offset, load.ty));
+    let place = |func: &Function, inst| {
+        safe_load(func, inst).map(|load| (load.address, load.offset, load.ty))
+    };
     let twin = |func: &Function, inst| {
         next_safe_load(func, inst).filter(|&next| place(func, next) == place(func, inst))
     };
@@ -272,8 +324,9 @@ pub fn merged_volatile_loads(editor: &mut Editor) {
 pub fn swapped_volatile_loads(editor: &mut Editor) {
     let independent = |func: &Function, inst| {
         let offset = |inst| func.dfg.insts[inst].load_store_offset();
-        let is_higher =
-            |next| func.dfg.inst_args(next) == func.dfg.inst_args(inst) && offset(next) > offset(inst);
+        let is_higher = |next| {
+            func.dfg.inst_args(next) == func.dfg.inst_args(inst) && offset(next) > offset(inst)
+        };
         next_safe_load(func, inst).filter(|&next| is_higher(next))
     };
     plant(

@@ -1,8 +1,8 @@
 //! All that differs between the architectures that qemu runs: Linux's numbers, and the monitor.
 //!
-//! The monitor is the only program in the guest. Whenever control reaches one of its entries, it writes
-//! the registers to standard output as a `Record`, reads another from standard input, and continues with
-//! those. Everything else is decided on this side of the pipe.
+//! The monitor is the only program in the guest. Whenever control reaches one of its entries, it
+//! writes the registers to standard output as a `Record`, reads another from standard input, and
+//! continues with those. Everything else is decided on this side of the pipe.
 
 use cranelift_codegen::ir::Endianness;
 use cranelift_codegen::isa::TargetIsa;
@@ -35,7 +35,9 @@ pub struct Guest {
 
 impl Guest {
     pub fn of(isa: &dyn TargetIsa) -> Option<&'static Self> {
-        [&AARCH64, &RISCV64, &S390X].into_iter().find(|guest| guest.name == isa.name())
+        [&AARCH64, &RISCV64, &S390X]
+            .into_iter()
+            .find(|guest| guest.name == isa.name())
     }
 
     pub fn program(&self) -> String {
@@ -51,7 +53,12 @@ impl Guest {
         for &instruction in instructions {
             if self.is_s390x() {
                 // These have two, four or six bytes, and the first is never zero.
-                code.extend(instruction.to_be_bytes().into_iter().skip_while(|&byte| byte == 0));
+                code.extend(
+                    instruction
+                        .to_be_bytes()
+                        .into_iter()
+                        .skip_while(|&byte| byte == 0),
+                );
             } else {
                 code.extend((instruction as u32).to_le_bytes());
             }
@@ -132,7 +139,11 @@ static RISCV64: Guest = Guest {
     endianness: Endianness::Little,
     elf_machine: elf::EM_RISCV,
     // `max` came with qemu 8.2.
-    processors: &["max", "rv64,v=true,vlen=128,vext_spec=v1.0,Zfh=true,Zfhmin=true,zbkb=true", "rv64"],
+    processors: &[
+        "max",
+        "rv64,v=true,vlen=128,vext_spec=v1.0,Zfh=true,Zfhmin=true,zbkb=true",
+        "rv64",
+    ],
     monitor: &[
         // system_call:
         0x0001_0297, // auipc t0, %hi(record)

@@ -1,7 +1,8 @@
 //! A machine that qemu-user emulates.
 //!
-//! Its code, its stacks and its copy of the world's page lie in a file that both processes share. Starting
-//! qemu costs more than running a program, so one process for each architecture serves all the calls.
+//! Its code, its stacks and its copy of the world's page lie in a file that both processes share.
+//! Starting qemu costs more than running a program, so one process for each architecture serves all
+//! the calls.
 
 mod elf;
 mod guests;
@@ -32,10 +33,26 @@ struct Area {
     offset: u64,
 }
 
-const WORLD: Area = Area { address: world::MEMORY, size: PAGE, offset: 0 };
-const SIGNAL_STACK: Area = Area { address: 0x3a5d_0000_0000, size: 2 * PAGE, offset: PAGE };
-const STACK: Area = Area { address: 0x3a5e_0000_0000, size: 8 << 20, offset: 8 << 20 };
-const CODE: Area = Area { address: 0x3a5f_0000_0000, size: 128 << 20, offset: 16 << 20 };
+const WORLD: Area = Area {
+    address: world::MEMORY,
+    size: PAGE,
+    offset: 0,
+};
+const SIGNAL_STACK: Area = Area {
+    address: 0x3a5d_0000_0000,
+    size: 2 * PAGE,
+    offset: PAGE,
+};
+const STACK: Area = Area {
+    address: 0x3a5e_0000_0000,
+    size: 8 << 20,
+    offset: 8 << 20,
+};
+const CODE: Area = Area {
+    address: 0x3a5f_0000_0000,
+    size: 128 << 20,
+    offset: 16 << 20,
+};
 
 impl Area {
     fn range(&self) -> Range<u64> {
@@ -88,8 +105,13 @@ pub fn ask_address(guest: &Guest) -> u64 {
     MONITOR + guest.asked
 }
 
-/// Lends `work` an emulator with room for this much more code. After an error the next gets a new one.
-pub fn with<T>(guest: &'static Guest, room: usize, work: impl FnOnce(&mut Qemu) -> Result<T>) -> Result<T> {
+/// Lends `work` an emulator with room for this much more code. After an error the next gets a new
+/// one.
+pub fn with<T>(
+    guest: &'static Guest,
+    room: usize,
+    work: impl FnOnce(&mut Qemu) -> Result<T>,
+) -> Result<T> {
     let idle = IDLE.with_borrow_mut(|idle| idle.remove(guest.name));
     let mut qemu = match idle {
         Some(qemu) if qemu.monitor.process.is_ours() && qemu.has_room(room) => qemu,
@@ -103,7 +125,11 @@ pub fn with<T>(guest: &'static Guest, room: usize, work: impl FnOnce(&mut Qemu) 
 /// Fails unless qemu is installed, and has each of the target's features.
 pub fn check_support(guest: &'static Guest, isa: &dyn TargetIsa) -> Result<()> {
     let lacking = with(guest, 0, |qemu| {
-        for flag in isa.isa_flags().iter().filter(|flag| flag.as_bool() == Some(true)) {
+        for flag in isa
+            .isa_flags()
+            .iter()
+            .filter(|flag| flag.as_bool() == Some(true))
+        {
             if !qemu.has_feature(flag.name)? {
                 return Ok(Some(flag.name));
             }
@@ -120,32 +146,64 @@ impl Qemu {
     fn start(guest: &'static Guest) -> Result<Self> {
         let monitor = Monitor::start(guest)?;
         monitor.process.shared.set_len(CODE.offset + CODE.size)?;
-        let mut qemu =
-            Self { monitor, registers: Record::default(), loaded: HashMap::new(), free_code: CODE.address };
+        let mut qemu = Self {
+            monitor,
+            registers: Record::default(),
+            loaded: HashMap::new(),
+            free_code: CODE.address,
+        };
 
         let page_size = world::with_memory(|page| page.len() as u64);
-        qemu.map(&Area { size: page_size, ..WORLD }, PROT_READ | PROT_WRITE)?;
+        qemu.map(
+            &Area {
+                size: page_size,
+                ..WORLD
+            },
+            PROT_READ | PROT_WRITE,
+        )?;
         qemu.map(&SIGNAL_STACK, PROT_READ | PROT_WRITE)?;
         qemu.map(&STACK, PROT_READ | PROT_WRITE)?;
         qemu.map(&CODE, PROT_READ | PROT_EXEC)?;
 
         let stack = [SIGNAL_STACK.address, 0, SIGNAL_STACK.size, 0, 0, 0];
-        qemu.monitor.system_call(guest.sigaltstack, [STRUCTURE, 0, 0, 0, 0, 0], stack)?;
+        qemu.monitor
+            .system_call(guest.sigaltstack, [STRUCTURE, 0, 0, 0, 0, 0], stack)?;
         // The handler does not return to unblock its signal, hence `SA_NODEFER`.
-        let action = [MONITOR + guest.signalled, SA_SIGINFO | SA_ONSTACK | SA_NODEFER, 0, 0, 0, 0];
+        let action = [
+            MONITOR + guest.signalled,
+            SA_SIGINFO | SA_ONSTACK | SA_NODEFER,
+            0,
+            0,
+            0,
+            0,
+        ];
         for signal in [SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV, SIGVTALRM] {
             let mask_size = 8;
-            qemu.monitor.system_call(guest.sigaction, [signal, STRUCTURE, 0, mask_size, 0, 0], action)?;
+            qemu.monitor.system_call(
+                guest.sigaction,
+                [signal, STRUCTURE, 0, mask_size, 0, 0],
+                action,
+            )?;
         }
         Ok(qemu)
     }
 
     fn map(&mut self, area: &Area, protection: u64) -> Result<()> {
         let guest = self.monitor.guest;
-        let arguments =
-            [area.address, area.size, protection, MAP_SHARED | MAP_FIXED, SHARED_FILE as u64, area.offset];
+        let arguments = [
+            area.address,
+            area.size,
+            protection,
+            MAP_SHARED | MAP_FIXED,
+            SHARED_FILE as u64,
+            area.offset,
+        ];
         // On s390x this call takes its arguments in memory.
-        let registers = if guest.is_s390x() { [STRUCTURE, 0, 0, 0, 0, 0] } else { arguments };
+        let registers = if guest.is_s390x() {
+            [STRUCTURE, 0, 0, 0, 0, 0]
+        } else {
+            arguments
+        };
         self.monitor.system_call(guest.mmap, registers, arguments)
     }
 
@@ -154,9 +212,16 @@ impl Qemu {
     }
 
     fn add_code(&mut self, code: &[u8]) -> Result<u64> {
-        ensure!(self.has_room(code.len()), "{} bytes of code are too many to emulate", code.len());
+        ensure!(
+            self.has_room(code.len()),
+            "{} bytes of code are too many to emulate",
+            code.len()
+        );
         let address = self.free_code;
-        self.monitor.process.shared.write_all_at(code, CODE.offset_of(address))?;
+        self.monitor
+            .process
+            .shared
+            .write_all_at(code, CODE.offset_of(address))?;
         self.free_code = (address + code.len() as u64).next_multiple_of(Image::ALIGNMENT);
         Ok(address)
     }
@@ -172,23 +237,44 @@ impl Qemu {
         };
         let code = guest.assemble(&[instructions, &[guest.return_instruction][..]].concat());
         let pc = self.add_code(&code)?;
-        let call = Resume::Call { pc, sp: STACK.range().end - PAGE, arguments: [0; 2] };
+        let call = Resume::Call {
+            pc,
+            sp: STACK.range().end - PAGE,
+            arguments: [0; 2],
+        };
         Ok(matches!(self.run(call, None)?, Stop::Returned))
     }
 
     fn registers_for(&self, resume: Resume) -> Record {
         let guest = self.monitor.guest;
         match resume {
-            Resume::Call { pc, sp, arguments: [first, second] } => Record {
+            Resume::Call {
+                pc,
+                sp,
+                arguments: [first, second],
+            } => Record {
                 place: pc,
                 arguments: [first, second, 0, 0, 0, 0],
                 sp,
                 return_address: MONITOR + guest.returned,
                 ..Record::default()
             },
-            Resume::Return => Record { place: self.registers.return_address, ..self.registers },
-            Resume::Handler { pc, sp, fp, payload } => {
-                let mut registers = Record { place: pc, sp, fp, ..self.registers };
+            Resume::Return => Record {
+                place: self.registers.return_address,
+                ..self.registers
+            },
+            Resume::Handler {
+                pc,
+                sp,
+                fp,
+                payload,
+            } => {
+                let mut registers = Record {
+                    place: pc,
+                    sp,
+                    fp,
+                    ..self.registers
+                };
                 registers.arguments[guest.first_payload..][..2].copy_from_slice(&payload);
                 registers
             }
@@ -224,19 +310,29 @@ impl Qemu {
         let guest = self.monitor.guest;
         let [number, info, context, ..] = self.registers.arguments;
         let read = |address: u64| {
-            ensure!(SIGNAL_STACK.range().contains(&address), "the guest's signal stack is not in use");
+            ensure!(
+                SIGNAL_STACK.range().contains(&address),
+                "the guest's signal stack is not in use"
+            );
             let mut word = [0; 8];
-            self.monitor.process.shared.read_exact_at(&mut word, SIGNAL_STACK.offset_of(address))?;
+            self.monitor
+                .process
+                .shared
+                .read_exact_at(&mut word, SIGNAL_STACK.offset_of(address))?;
             Ok(decode_word(word, guest.endianness))
         };
         let address = read(info + ADDRESS_IN_SIGINFO)?;
-        if matches!(number, SIGSEGV | SIGBUS) && STACK.address.wrapping_sub(address) <= STACK_REACH {
+        if matches!(number, SIGSEGV | SIGBUS) && STACK.address.wrapping_sub(address) <= STACK_REACH
+        {
             return Ok(Stop::OutOfStack);
         }
         // s390x raises these after their instruction, so Cranelift records its last byte.
         let is_late = guest.is_s390x() && matches!(number, SIGILL | SIGFPE);
         let pc = read(context + guest.pc_in_context)? - u64::from(is_late);
-        Ok(Stop::Fault { pc: Some(pc), cause: signal_name(number as i32) })
+        Ok(Stop::Fault {
+            pc: Some(pc),
+            cause: signal_name(number as i32),
+        })
     }
 }
 
@@ -255,15 +351,26 @@ impl Machine for Qemu {
     }
 
     fn read_stack(&self, address: u64, bytes: &mut [u8]) -> Result<()> {
-        Ok(self.monitor.process.shared.read_exact_at(bytes, STACK.offset_of(address))?)
+        Ok(self
+            .monitor
+            .process
+            .shared
+            .read_exact_at(bytes, STACK.offset_of(address))?)
     }
 
     fn write_stack(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
-        Ok(self.monitor.process.shared.write_all_at(bytes, STACK.offset_of(address))?)
+        Ok(self
+            .monitor
+            .process
+            .shared
+            .write_all_at(bytes, STACK.offset_of(address))?)
     }
 
     fn clock(&self) -> Result<Duration> {
-        self.monitor.process.processor_time().context("cannot read the emulator's clock")
+        self.monitor
+            .process
+            .processor_time()
+            .context("cannot read the emulator's clock")
     }
 
     fn run(&mut self, resume: Resume, limit: Option<Duration>) -> Result<Stop> {
@@ -276,12 +383,21 @@ impl Machine for Qemu {
             return Ok(Stop::OutOfTime);
         }
         self.registers = self.monitor.receive()?;
-        world::with_memory(|page| self.monitor.process.shared.read_exact_at(page, WORLD.offset))?;
+        world::with_memory(|page| {
+            self.monitor
+                .process
+                .shared
+                .read_exact_at(page, WORLD.offset)
+        })?;
 
         let [callee, cells, frame, ..] = self.registers.arguments;
         match self.registers.place {
             RETURNED => Ok(Stop::Returned),
-            ASKED => Ok(Stop::Asked { callee, cells, frame }),
+            ASKED => Ok(Stop::Asked {
+                callee,
+                cells,
+                frame,
+            }),
             _ => self.explain_signal(),
         }
     }

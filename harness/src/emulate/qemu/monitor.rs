@@ -52,15 +52,20 @@ impl Monitor {
 
         let mut file = tempfile::NamedTempFile::new().context("cannot create a temporary file")?;
         file.write_all(&elf::executable(guest))?;
-        file.as_file().set_permissions(PermissionsExt::from_mode(0o700))?;
+        file.as_file()
+            .set_permissions(PermissionsExt::from_mode(0o700))?;
         let executable = file.into_temp_path();
 
         let mut failure = anyhow!("there is no processor to try");
         for processor in guest.processors {
             let mut command = Command::new(&path);
             // qemu reads options from the environment too.
-            command.args(["-cpu", processor]).arg(&executable).env_clear();
-            let process = Helper::start(command).with_context(|| format!("cannot start {program}"))?;
+            command
+                .args(["-cpu", processor])
+                .arg(&executable)
+                .env_clear();
+            let process =
+                Helper::start(command).with_context(|| format!("cannot start {program}"))?;
             let mut monitor = Self { guest, process };
             match monitor.receive() {
                 Ok(_) => return Ok(monitor),
@@ -71,15 +76,35 @@ impl Monitor {
     }
 
     pub fn send(&mut self, record: &Record) -> Result<()> {
-        let registers = [record.sp, record.fp, record.return_address, record.system_call];
-        let words = [&[record.place][..], &record.arguments, &registers, &record.structure].concat();
-        let bytes: Vec<_> = words.iter().flat_map(|&word| encode_word(word, self.guest.endianness)).collect();
-        self.process.channel.write_all(&bytes).map_err(|_| self.explain_end())
+        let registers = [
+            record.sp,
+            record.fp,
+            record.return_address,
+            record.system_call,
+        ];
+        let words = [
+            &[record.place][..],
+            &record.arguments,
+            &registers,
+            &record.structure,
+        ]
+        .concat();
+        let bytes: Vec<_> = words
+            .iter()
+            .flat_map(|&word| encode_word(word, self.guest.endianness))
+            .collect();
+        self.process
+            .channel
+            .write_all(&bytes)
+            .map_err(|_| self.explain_end())
     }
 
     pub fn receive(&mut self) -> Result<Record> {
         let mut bytes = [[0; 8]; WORDS];
-        self.process.channel.read_exact(bytes.as_flattened_mut()).map_err(|_| self.explain_end())?;
+        self.process
+            .channel
+            .read_exact(bytes.as_flattened_mut())
+            .map_err(|_| self.explain_end())?;
         let words = bytes.map(|word| decode_word(word, self.guest.endianness));
         Ok(Record {
             place: words[0],
@@ -92,11 +117,20 @@ impl Monitor {
     }
 
     fn explain_end(&mut self) -> anyhow::Error {
-        anyhow!("{} ended: {}", self.guest.program(), self.process.last_words())
+        anyhow!(
+            "{} ended: {}",
+            self.guest.program(),
+            self.process.last_words()
+        )
     }
 
     /// Has the guest make a system call, which must succeed.
-    pub fn system_call(&mut self, number: u64, arguments: [u64; 6], structure: [u64; 6]) -> Result<()> {
+    pub fn system_call(
+        &mut self,
+        number: u64,
+        arguments: [u64; 6],
+        structure: [u64; 6],
+    ) -> Result<()> {
         self.send(&Record {
             place: MONITOR,
             arguments,

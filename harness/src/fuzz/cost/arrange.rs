@@ -13,8 +13,14 @@ pub fn program(blueprint: &Blueprint, count: u32, isa: &dyn TargetIsa) -> Vec<Fu
     let mut functions = Vec::new();
     let mut context = FunctionBuilderContext::new();
     let mut define = |name: &str, body: &dyn Fn(&mut Writer)| {
-        let mut func = Function::with_name_signature(UserFuncName::testcase(name), writer::signature());
-        let mut writer = Writer::new(FunctionBuilder::new(&mut func, &mut context), blueprint, isa, count);
+        let mut func =
+            Function::with_name_signature(UserFuncName::testcase(name), writer::signature());
+        let mut writer = Writer::new(
+            FunctionBuilder::new(&mut func, &mut context),
+            blueprint,
+            isa,
+            count,
+        );
         body(&mut writer);
         writer.finish(blueprint.ending == Ending::EverySlot);
         functions.push(func);
@@ -33,9 +39,13 @@ pub fn program(blueprint: &Blueprint, count: u32, isa: &dyn TargetIsa) -> Vec<Fu
         Arrangement::Handlers { are_chained } => {
             define("main", &|writer| handlers(writer, count, are_chained))
         }
-        Arrangement::Table { falls_through } => define("main", &|writer| table(writer, count, falls_through)),
+        Arrangement::Table { falls_through } => {
+            define("main", &|writer| table(writer, count, falls_through))
+        }
         Arrangement::Chain { calls, is_in_loop } => {
-            define("main", &|writer| writer.call(&name(count - 1), writer.params[0]));
+            define("main", &|writer| {
+                writer.call(&name(count - 1), writer.params[0])
+            });
             for k in 0..count {
                 define(&name(k), &|writer| {
                     let header = is_in_loop.then(|| writer.open_loop());
@@ -51,7 +61,9 @@ pub fn program(blueprint: &Blueprint, count: u32, isa: &dyn TargetIsa) -> Vec<Fu
             }
         }
         Arrangement::Fan => {
-            define("main", &|writer| (0..count).for_each(|k| writer.call(&name(k), writer.params[0])));
+            define("main", &|writer| {
+                (0..count).for_each(|k| writer.call(&name(k), writer.params[0]))
+            });
             for k in 0..count {
                 define(&name(k), &|writer| writer.repeat(k));
             }
@@ -109,7 +121,10 @@ fn handlers(writer: &mut Writer, count: u32, are_chained: bool) {
         writer.try_call(pad);
     }
     for (k, &pad) in pads.iter().enumerate().rev() {
-        writer.builder.ins().jump(if are_chained { pad } else { writer.end }, &[]);
+        writer
+            .builder
+            .ins()
+            .jump(if are_chained { pad } else { writer.end }, &[]);
         writer.builder.switch_to_block(pad);
         writer.repeat(k as u32);
     }
@@ -119,7 +134,10 @@ fn table(writer: &mut Writer, count: u32, falls_through: bool) {
     let arms = new_blocks(writer, count);
     let dispatch = writer.builder.create_block();
     let state = writer.builder.append_block_param(dispatch, I64);
-    writer.builder.ins().jump(dispatch, &[writer.params[2].into()]);
+    writer
+        .builder
+        .ins()
+        .jump(dispatch, &[writer.params[2].into()]);
     writer.builder.switch_to_block(dispatch);
     writer.branch_by_table(state, writer.end, &arms);
     for (k, &arm) in (0..).zip(&arms) {
@@ -145,8 +163,14 @@ fn helper(writer: &mut Writer) {
 /// Adds its argument to what its pointer leads to.
 fn updater(writer: &mut Writer) {
     let [pointer, addend, ..] = writer.params;
-    let old = writer.builder.ins().load(I64, MemFlagsData::trusted(), pointer, 0);
+    let old = writer
+        .builder
+        .ins()
+        .load(I64, MemFlagsData::trusted(), pointer, 0);
     let new = writer.builder.ins().iadd(old, addend);
-    writer.builder.ins().store(MemFlagsData::trusted(), new, pointer, 0);
+    writer
+        .builder
+        .ins()
+        .store(MemFlagsData::trusted(), new, pointer, 0);
     writer.set(old);
 }

@@ -1,7 +1,8 @@
 //! A random fragment of code, and a way to repeat it. One blueprint gives a program of any size.
 //!
-//! What makes an optimiser quadratic is how the repetitions relate, so most of the choice is there: each may use its own
-//! slot, the previous one's, or one of a pool; the same constant or its own; and so on.
+//! What makes an optimiser quadratic is how the repetitions relate, so most of the choice is there:
+//! each may use its own slot, the previous one's, or one of a pool; the same constant or its own;
+//! and so on.
 
 use cranelift_codegen::ir::Opcode;
 use cranelift_codegen::ir::condcodes::IntCC;
@@ -188,16 +189,25 @@ impl Chooser {
             3 => Arrangement::RowInLoop,
             4 => Arrangement::NestedBranches,
             5 => Arrangement::NestedLoops,
-            6 => Arrangement::Handlers { are_chained: self.0.bool() },
-            7 | 8 => Arrangement::Table { falls_through: self.0.bool() },
-            9 | 10 => Arrangement::Chain { calls: self.0.u32(1..=2), is_in_loop: self.0.u8(..3) == 0 },
+            6 => Arrangement::Handlers {
+                are_chained: self.0.bool(),
+            },
+            7 | 8 => Arrangement::Table {
+                falls_through: self.0.bool(),
+            },
+            9 | 10 => Arrangement::Chain {
+                calls: self.0.u32(1..=2),
+                is_in_loop: self.0.u8(..3) == 0,
+            },
             _ => Arrangement::Fan,
         }
     }
 
     fn steps(&mut self, least: usize, depth: u32) -> Vec<Step> {
         let most = if depth == 0 { 4 } else { 3 };
-        (0..self.0.usize(least..=most)).map(|_| self.step(depth)).collect()
+        (0..self.0.usize(least..=most))
+            .map(|_| self.step(depth))
+            .collect()
     }
 
     fn step(&mut self, depth: u32) -> Step {
@@ -213,14 +223,23 @@ impl Chooser {
             6 => Step::Select(self.condition(), self.operand()),
             7..9 => Step::Load(self.place()),
             9..14 => Step::Store(self.place(), self.operand()),
-            14 => Step::Copy { to: self.index(), from: self.index() },
+            14 => Step::Copy {
+                to: self.index(),
+                from: self.index(),
+            },
             15 => Step::Assign(self.index()),
             16 | 17 => Step::Call(self.callee()),
-            18 => Step::TryCall { shares_handler: self.0.bool() },
+            18 => Step::TryCall {
+                shares_handler: self.0.bool(),
+            },
             19 | 20 => Step::Check(self.condition()),
             21 => Step::Leave(self.condition()),
             22 => Step::Retry(self.index()),
-            23..27 => Step::If(self.condition(), self.steps(1, depth + 1), self.steps(0, Self::DEEPEST)),
+            23..27 => Step::If(
+                self.condition(),
+                self.steps(1, depth + 1),
+                self.steps(0, Self::DEEPEST),
+            ),
             27 => Step::Switch(self.operand(), self.steps(1, depth + 1)),
             _ => {
                 let trips = [
@@ -248,9 +267,15 @@ impl Chooser {
     }
 
     fn condition(&mut self) -> Condition {
-        let tested =
-            if self.0.bool() { self.operand() } else { self.pick(&[Operand::Current, Operand::Parameter]) };
-        Condition { code: self.pick(IntCC::all()), operands: [tested, self.operand()] }
+        let tested = if self.0.bool() {
+            self.operand()
+        } else {
+            self.pick(&[Operand::Current, Operand::Parameter])
+        };
+        Condition {
+            code: self.pick(IntCC::all()),
+            operands: [tested, self.operand()],
+        }
     }
 
     fn place(&mut self) -> Place {
@@ -264,7 +289,16 @@ impl Chooser {
 
     fn index(&mut self) -> Index {
         use Index::{OfSeven, Own, Pooled, Previous, Same, Scattered};
-        self.pick(&[Same(0), Same(1), Own, Own, Previous, OfSeven, Pooled, Scattered])
+        self.pick(&[
+            Same(0),
+            Same(1),
+            Own,
+            Own,
+            Previous,
+            OfSeven,
+            Pooled,
+            Scattered,
+        ])
     }
 
     fn callee(&mut self) -> Callee {

@@ -1,10 +1,13 @@
-//! Fuzzes for cost: repeats a random fragment N and 10N times, and looks for anything that grows faster than the input.
+//! Fuzzes for cost: repeats a random fragment N and 10N times, and looks for anything that grows
+//! faster than the input.
 //!
-//! The measures are the passes' steps, the bytes that they allocate, and the size of their output. All three are the same
-//! on every run. A budget lets a search be quadratic until it is spent, so a suspect is made larger again. It is a fault
-//! if it goes on outgrowing its input until it is beyond what any budget allows.
+//! The measures are the passes' steps, the bytes that they allocate, and the size of their output.
+//! All three are the same on every run. A budget lets a search be quadratic until it is spent, so a
+//! suspect is made larger again. It is a fault if it goes on outgrowing its input until it is
+//! beyond what any budget allows.
 //!
-//! Large programs are also the only ones on which the budgets run out, so some of them are run before and after.
+//! Large programs are also the only ones on which the budgets run out, so some of them are run
+//! before and after.
 
 mod arrange;
 mod blueprint;
@@ -44,7 +47,8 @@ const LARGE_INPUT: u64 = 5000;
 /// One program in this many is also run.
 const RUN_ONE_IN: u64 = 8;
 
-/// With `--timed`, the passes and Cranelift may take this many times as long as Cranelift alone, and this much more.
+/// With `--timed`, the passes and Cranelift may take this many times as long as Cranelift alone,
+/// and this much more.
 const MOST_SLOWDOWN: u32 = 10;
 const TIME_ALLOWANCE: Duration = Duration::from_millis(100);
 
@@ -89,7 +93,12 @@ impl CostFuzzer {
         builder.enable("preserve_frame_pointers")?;
         builder.set("opt_level", "speed")?;
         builder.set("enable_verifier", "false")?;
-        Ok(Self { options, isa: targets::host(&Flags::new(builder))?, repeats, is_timed })
+        Ok(Self {
+            options,
+            isa: targets::host(&Flags::new(builder))?,
+            repeats,
+            is_timed,
+        })
     }
 
     /// The larger of the two sizes that every fragment is tried at.
@@ -107,7 +116,11 @@ impl CostFuzzer {
         let functions = arrange::program(&blueprint, repeats, &*self.isa);
         let visibility = |position| optimize::visibility(position == 0 || !blueprint.is_closed);
         let arguments = |x| [world::MEMORY as i64, x, 1, 0].map(DataValue::I64).to_vec();
-        let inputs: &[i64] = if blueprint.can_run() { &[0, 3, 1000, -1] } else { &[] };
+        let inputs: &[i64] = if blueprint.can_run() {
+            &[0, 3, 1000, -1]
+        } else {
+            &[]
+        };
         Case {
             visibilities: (0..functions.len()).map(visibility).collect(),
             functions,
@@ -119,9 +132,13 @@ impl CostFuzzer {
 
     pub fn examine(&self, seed: u64) -> Option<Finding> {
         let mut repeats = self.full_repeats();
-        let description =
-            self.find_fault(seed, &mut repeats).unwrap_or_else(|error| Some(format!("{error:#}")))?;
-        Some(Finding { description, repeats })
+        let description = self
+            .find_fault(seed, &mut repeats)
+            .unwrap_or_else(|error| Some(format!("{error:#}")))?;
+        Some(Finding {
+            description,
+            repeats,
+        })
     }
 
     /// Leaves in `repeats` the size that it got to.
@@ -144,7 +161,8 @@ impl CostFuzzer {
         }
 
         while let Some(excess) = outgrowth(&small, &large) {
-            // The first step proves nothing alone: a small program has small constants, and more of it may fold away.
+            // The first step proves nothing alone: a small program has small constants, and more of
+            // it may fold away.
             if excess.is_beyond_budgets && *repeats > self.full_repeats() {
                 return Ok(Some(excess.description));
             }
@@ -161,22 +179,44 @@ impl CostFuzzer {
 
 /// Optimises on one thread with a small stack.
 fn measure(case: &Case) -> Result<Costs> {
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).stack_size(STACK_BYTES).build()?;
+    let pool = rayon::ThreadPoolBuilder::new()
+        .num_threads(1)
+        .stack_size(STACK_BYTES)
+        .build()?;
     pool.install(|| {
         let bytes_before = meters::allocated_bytes();
         let time_before = meters::processor_time();
-        let optimized = case.run_passes().map_err(|fault| anyhow::anyhow!(fault.description))?;
+        let optimized = case
+            .run_passes()
+            .map_err(|fault| anyhow::anyhow!(fault.description))?;
         let time = meters::processor_time() - time_before;
         let bytes = meters::allocated_bytes() - bytes_before;
 
         let steps = optimized.report.steps();
         let output = optimized.into_functions();
         let measures = [
-            Measure { name: "steps", amount: steps, most_per_unit: MOST_STEPS },
-            Measure { name: "allocated bytes", amount: bytes, most_per_unit: MOST_BYTES },
-            Measure { name: "output size", amount: size(&output), most_per_unit: MOST_OUTPUT },
+            Measure {
+                name: "steps",
+                amount: steps,
+                most_per_unit: MOST_STEPS,
+            },
+            Measure {
+                name: "allocated bytes",
+                amount: bytes,
+                most_per_unit: MOST_BYTES,
+            },
+            Measure {
+                name: "output size",
+                amount: size(&output),
+                most_per_unit: MOST_OUTPUT,
+            },
         ];
-        Ok(Costs { input_size: size(&case.functions), measures, time, output })
+        Ok(Costs {
+            input_size: size(&case.functions),
+            measures,
+            time,
+            output,
+        })
     })
 }
 
@@ -187,7 +227,10 @@ fn size(functions: &[Function]) -> u64 {
         let dfg = &func.dfg;
         for inst in clif::insts(func) {
             let edges = dfg.insts[inst].branch_destination(&dfg.jump_tables, &dfg.exception_tables);
-            size += 1 + edges.iter().map(|edge| edge.len(&dfg.value_lists) as u64).sum::<u64>();
+            size += 1 + edges
+                .iter()
+                .map(|edge| edge.len(&dfg.value_lists) as u64)
+                .sum::<u64>();
         }
     }
     size
@@ -197,18 +240,30 @@ fn size(functions: &[Function]) -> u64 {
 fn outgrowth(small: &Costs, large: &Costs) -> Option<Excess> {
     let input_growth = large.input_size as f64 / small.input_size as f64;
     let mut suspect = None;
-    for (before, Measure { name, amount, most_per_unit }) in small.measures.iter().zip(large.measures) {
+    for (
+        before,
+        Measure {
+            name,
+            amount,
+            most_per_unit,
+        },
+    ) in small.measures.iter().zip(large.measures)
+    {
         // Whatever is far smaller than the input may grow as it likes.
         let growth = amount as f64 / before.amount.max(small.input_size) as f64;
         if growth <= TOLERANCE * input_growth {
             continue;
         }
-        let is_beyond_budgets = large.input_size >= LARGE_INPUT && amount > most_per_unit * large.input_size;
+        let is_beyond_budgets =
+            large.input_size >= LARGE_INPUT && amount > most_per_unit * large.input_size;
         let description = format!(
             "{name} grew {growth:.1} times, from {} to {amount}, as the input grew {input_growth:.1} times",
             before.amount
         );
-        suspect = Some(Excess { description, is_beyond_budgets });
+        suspect = Some(Excess {
+            description,
+            is_beyond_budgets,
+        });
         if is_beyond_budgets {
             break;
         }

@@ -1,7 +1,7 @@
 //! Writes the steps of a fragment into a function.
 //!
-//! Every function is `(memory, x, one, zero) -> i64`. The last two let loops and back edges be what no pass can see
-//! through, and yet end at once when the program is run.
+//! Every function is `(memory, x, one, zero) -> i64`. The last two let loops and back edges be what
+//! no pass can see through, and yet end at once when the program is run.
 
 use std::collections::BTreeMap;
 
@@ -9,9 +9,9 @@ use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{
-    AbiParam, AliasRegionData, Block, BlockArg, ExceptionTableData, ExceptionTableItem, ExtFuncData,
-    ExternalName, FuncRef, InstBuilder, JumpTableData, LibCall, MemFlagsData, Signature, StackSlot,
-    StackSlotData, StackSlotKind, TrapCode, Value,
+    AbiParam, AliasRegionData, Block, BlockArg, ExceptionTableData, ExceptionTableItem,
+    ExtFuncData, ExternalName, FuncRef, InstBuilder, JumpTableData, LibCall, MemFlagsData,
+    Signature, StackSlot, StackSlotData, StackSlotKind, TrapCode, Value,
 };
 use cranelift_codegen::isa::{CallConv, TargetIsa};
 use cranelift_frontend::{FunctionBuilder, Variable};
@@ -72,7 +72,10 @@ impl<'a> Writer<'a> {
         let [entry, body, end] = [(); 3].map(|()| builder.create_block());
         builder.append_block_params_for_function_params(entry);
         builder.switch_to_block(entry);
-        let params: [Value; 4] = builder.block_params(entry).try_into().expect("the signature has four");
+        let params: [Value; 4] = builder
+            .block_params(entry)
+            .try_into()
+            .expect("the signature has four");
         let [current, incoming, flag] = [params[1], params[1], params[3]].map(|value| {
             let variable = builder.declare_var(I64);
             builder.def_var(variable, value);
@@ -168,7 +171,11 @@ impl<'a> Writer<'a> {
     /// Goes to `away` if `condition` is `goes_away`, and else on in a new block.
     pub fn branch_off(&mut self, condition: Value, goes_away: bool, away: Block) {
         let onward = self.builder.create_block();
-        let (yes, no) = if goes_away { (away, onward) } else { (onward, away) };
+        let (yes, no) = if goes_away {
+            (away, onward)
+        } else {
+            (onward, away)
+        };
         self.builder.ins().brif(condition, yes, &[], no, &[]);
         self.builder.switch_to_block(onward);
     }
@@ -186,9 +193,14 @@ impl<'a> Writer<'a> {
     pub fn close_loop(&mut self, header: Block, trips: Value) {
         let counter = self.builder.block_params(header)[0];
         let next = self.builder.ins().iadd_imm_u(counter, 1);
-        let goes_on = self.builder.ins().icmp(IntCC::UnsignedLessThan, next, trips);
+        let goes_on = self
+            .builder
+            .ins()
+            .icmp(IntCC::UnsignedLessThan, next, trips);
         let exit = self.builder.create_block();
-        self.builder.ins().brif(goes_on, header, &[next.into()], exit, &[]);
+        self.builder
+            .ins()
+            .brif(goes_on, header, &[next.into()], exit, &[]);
         self.builder.switch_to_block(exit);
     }
 
@@ -246,11 +258,14 @@ impl<'a> Writer<'a> {
             Step::CheckedAdd(operand) => {
                 let [x, y] = [self.get(), self.operand(operand)];
                 let (sum, overflows) = self.builder.ins().sadd_overflow(x, y);
-                self.builder.ins().trapnz(overflows, TrapCode::INTEGER_OVERFLOW);
+                self.builder
+                    .ins()
+                    .trapnz(overflows, TrapCode::INTEGER_OVERFLOW);
                 self.set(sum);
             }
             Step::Select(condition, operand) => {
-                let [condition, x, y] = [self.condition(condition), self.get(), self.operand(operand)];
+                let [condition, x, y] =
+                    [self.condition(condition), self.get(), self.operand(operand)];
                 let chosen = self.builder.ins().select(condition, x, y);
                 self.set(chosen);
             }
@@ -273,19 +288,27 @@ impl<'a> Writer<'a> {
             Step::TryCall { shares_handler } => self.catch(shares_handler),
             Step::Check(condition) => {
                 let condition = self.condition(condition);
-                let failure = *self.failure.get_or_insert_with(|| self.builder.create_block());
+                let failure = *self
+                    .failure
+                    .get_or_insert_with(|| self.builder.create_block());
                 self.branch_off(condition, false, failure);
             }
             Step::If(condition, ref yes, ref no) => {
                 let condition = self.condition(condition);
                 let arms = [(); 2].map(|()| self.builder.create_block());
-                self.builder.ins().brif(condition, arms[0], &[], arms[1], &[]);
+                self.builder
+                    .ins()
+                    .brif(condition, arms[0], &[], arms[1], &[]);
                 self.arms(&[(arms[0], yes), (arms[1], no)]);
             }
             Step::Switch(selector, ref steps) => {
                 let selector = self.operand(selector);
                 let arms = [(); 3].map(|()| self.builder.create_block());
-                self.branch_by_table(selector, arms[0], &[arms[1], arms[2], arms[0], arms[1], arms[2]]);
+                self.branch_by_table(
+                    selector,
+                    arms[0],
+                    &[arms[1], arms[2], arms[0], arms[1], arms[2]],
+                );
                 self.arms(&[(arms[0], &[]), (arms[1], steps), (arms[2], &steps[..1])]);
             }
             Step::Loop(trips, ref body) => self.write_loop(trips, body),
@@ -312,7 +335,9 @@ impl<'a> Writer<'a> {
 
     fn catch(&mut self, shares_handler: bool) {
         if shares_handler {
-            let handler = *self.shared_handler.get_or_insert_with(|| self.builder.create_block());
+            let handler = *self
+                .shared_handler
+                .get_or_insert_with(|| self.builder.create_block());
             return self.try_call(handler);
         }
         let [handler, join] = [(); 2].map(|()| self.builder.create_block());
@@ -376,7 +401,10 @@ impl<'a> Writer<'a> {
     /// The front end makes it zero until it is assigned.
     fn variable(&mut self, index: Index) -> Variable {
         let index = self.index(index) % VARIABLES;
-        *self.variables.entry(index).or_insert_with(|| self.builder.declare_var(I64))
+        *self
+            .variables
+            .entry(index)
+            .or_insert_with(|| self.builder.declare_var(I64))
     }
 
     fn slot_address(&mut self, index: Index) -> Value {
@@ -394,23 +422,41 @@ impl<'a> Writer<'a> {
             Place::Slot(index) => (MemFlagsData::trusted(), self.slot_address(index), 0),
             Place::ByteOfSlot(index) => {
                 let start = self.slot_address(index);
-                (MemFlagsData::trusted(), self.builder.ins().iadd(start, self.params[2]), 0)
+                (
+                    MemFlagsData::trusted(),
+                    self.builder.ins().iadd(start, self.params[2]),
+                    0,
+                )
             }
             Place::Field(index) => {
                 let field = self.index(index) % FIELDS;
-                (self.flags(1 + field), self.params[0], (FIRST_FIELD + 8 * field) as i32)
+                (
+                    self.flags(1 + field),
+                    self.params[0],
+                    (FIRST_FIELD + 8 * field) as i32,
+                )
             }
             Place::Element(lead) => {
                 let index = self.counter.unwrap_or(self.params[2]);
                 let distance = self.builder.ins().imul_imm_u(index, 8);
-                (self.flags(0), self.builder.ins().iadd(self.params[0], distance), 8 * i32::from(lead))
+                (
+                    self.flags(0),
+                    self.builder.ins().iadd(self.params[0], distance),
+                    8 * i32::from(lead),
+                )
             }
         }
     }
 
     fn flags(&mut self, user_id: u32) -> MemFlagsData {
-        let region = AliasRegionData { user_id, description: "field".into() };
-        let region = self.blueprint.has_regions.then(|| self.builder.func.dfg.alias_regions.insert(region));
+        let region = AliasRegionData {
+            user_id,
+            description: "field".into(),
+        };
+        let region = self
+            .blueprint
+            .has_regions
+            .then(|| self.builder.func.dfg.alias_regions.insert(region));
         MemFlagsData::trusted().with_alias_region(region)
     }
 
@@ -433,16 +479,32 @@ impl<'a> Writer<'a> {
 
     fn copy(&mut self, to: Index, from: Index) {
         let params = vec![AbiParam::new(I64); 3];
-        let signature = Signature { params, returns: Vec::new(), call_conv: self.isa.default_call_conv() };
+        let signature = Signature {
+            params,
+            returns: Vec::new(),
+            call_conv: self.isa.default_call_conv(),
+        };
         let callee = self.import(ExternalName::LibCall(LibCall::Memmove), signature);
-        let arguments = [self.slot_address(to), self.slot_address(from), self.builder.ins().iconst(I64, 8)];
+        let arguments = [
+            self.slot_address(to),
+            self.slot_address(from),
+            self.builder.ins().iconst(I64, 8),
+        ];
         self.builder.ins().call(callee, &arguments);
     }
 
     fn import(&mut self, name: ExternalName, signature: Signature) -> FuncRef {
-        *self.callees.entry(name.display(None).to_string()).or_insert_with(|| {
-            let signature = self.builder.import_signature(signature);
-            self.builder.import_function(ExtFuncData { name, signature, colocated: false, patchable: false })
-        })
+        *self
+            .callees
+            .entry(name.display(None).to_string())
+            .or_insert_with(|| {
+                let signature = self.builder.import_signature(signature);
+                self.builder.import_function(ExtFuncData {
+                    name,
+                    signature,
+                    colocated: false,
+                    patchable: false,
+                })
+            })
     }
 }

@@ -2,8 +2,8 @@
 
 use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{
-    AbiParam, BlockArg, ExceptionTableData, ExceptionTableItem, ExceptionTag, ExtFuncData, ExternalName,
-    FuncRef, InstBuilder, Signature, Type, Value,
+    AbiParam, BlockArg, ExceptionTableData, ExceptionTableItem, ExceptionTag, ExtFuncData,
+    ExternalName, FuncRef, InstBuilder, Signature, Type, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use target_lexicon::Triple;
@@ -24,7 +24,12 @@ impl<'a> Generator<'a> {
             .find(|(_, data)| data.name == name && dfg.signatures[data.signature] == signature);
         known.map(|(callee, _)| callee).unwrap_or_else(|| {
             let signature = self.builder.import_signature(signature);
-            self.builder.import_function(ExtFuncData { name, signature, colocated: false, patchable: false })
+            self.builder.import_function(ExtFuncData {
+                name,
+                signature,
+                colocated: false,
+                patchable: false,
+            })
         })
     }
 
@@ -34,10 +39,22 @@ impl<'a> Generator<'a> {
         arguments: &[Value],
         results: &[Type],
     ) -> Vec<Value> {
-        let params = arguments.iter().map(|&argument| AbiParam::new(self.type_of(argument))).collect();
-        let (returns, call_conv) =
-            (results.iter().copied().map(AbiParam::new).collect(), CallConv::triple_default(&Triple::host()));
-        let callee = self.import(name, Signature { params, returns, call_conv });
+        let params = arguments
+            .iter()
+            .map(|&argument| AbiParam::new(self.type_of(argument)))
+            .collect();
+        let (returns, call_conv) = (
+            results.iter().copied().map(AbiParam::new).collect(),
+            CallConv::triple_default(&Triple::host()),
+        );
+        let callee = self.import(
+            name,
+            Signature {
+                params,
+                returns,
+                call_conv,
+            },
+        );
         let call = self.builder.ins().call(callee, arguments);
         self.builder.inst_results(call).to_vec()
     }
@@ -85,13 +102,17 @@ impl<'a> Generator<'a> {
     fn exception(&mut self) -> [Value; 2] {
         let (condition, tag) = (self.condition(), self.rng.i128(1..4));
         let [tag, none] = [tag, 0].map(|tag| self.number(I32, tag));
-        [self.builder.ins().select(condition, tag, none), self.leaf(I64)]
+        [
+            self.builder.ins().select(condition, tag, none),
+            self.leaf(I64),
+        ]
     }
 
     /// A function that there is time to call.
     fn callee(&mut self, accepts: impl Fn(&Signature) -> bool) -> Option<&'a Callee> {
-        let fits =
-            |callee: &&Callee| accepts(&callee.signature) && self.work + self.trips * callee.work <= WORK;
+        let fits = |callee: &&Callee| {
+            accepts(&callee.signature) && self.work + self.trips * callee.work <= WORK
+        };
         let fitting: Vec<_> = self.callees.iter().filter(fits).collect();
         let callee = self.rng.choice(fitting)?;
         self.work += self.trips * callee.work;
@@ -111,29 +132,42 @@ impl<'a> Generator<'a> {
     }
 
     fn prepare_call(&mut self, callee: &Callee, is_tail_call: bool) -> (FuncRef, Vec<Value>) {
-        let depth = if self.one_in(2) { self.depth } else { self.number(I8, 1) };
+        let depth = if self.one_in(2) {
+            self.depth
+        } else {
+            self.number(I8, 1)
+        };
         let arguments = self.arguments(&callee.signature, depth, is_tail_call);
-        (self.import(named(&callee.name), callee.signature.clone()), arguments)
+        (
+            self.import(named(&callee.name), callee.signature.clone()),
+            arguments,
+        )
     }
 
     pub(super) fn call_function(&mut self) {
         if self.one_in(16) && self.may_recurse && self.trips == 1 {
             return self.recurse();
         }
-        let Some(callee) = self.callee(|_| true) else { return };
+        let Some(callee) = self.callee(|_| true) else {
+            return;
+        };
         let (target, arguments) = self.prepare_call(callee, false);
         let call = if self.one_in(5) {
             let mut address = self.builder.ins().func_addr(I64, target);
             if self.one_in(2)
                 && let Some(other) = self.callee(|signature| *signature == callee.signature)
             {
-                let (other, condition) =
-                    (self.import(named(&other.name), other.signature.clone()), self.condition());
+                let (other, condition) = (
+                    self.import(named(&other.name), other.signature.clone()),
+                    self.condition(),
+                );
                 let other = self.builder.ins().func_addr(I64, other);
                 address = self.builder.ins().select(condition, address, other);
             }
             let signature = self.builder.func.dfg.ext_funcs[target].signature;
-            self.builder.ins().call_indirect(signature, address, &arguments)
+            self.builder
+                .ins()
+                .call_indirect(signature, address, &arguments)
         } else {
             self.builder.ins().call(target, &arguments)
         };
@@ -155,8 +189,10 @@ impl<'a> Generator<'a> {
         self.builder.switch_to_block(deeper);
         let is_tail_call = signature.call_conv == CallConv::Tail && self.one_in(2);
         let depth = self.builder.ins().iadd_imm_s(self.depth, -1);
-        let (arguments, this) =
-            (self.arguments(&signature, depth, is_tail_call), self.import(named(self.name), signature));
+        let (arguments, this) = (
+            self.arguments(&signature, depth, is_tail_call),
+            self.import(named(self.name), signature),
+        );
         if is_tail_call {
             self.builder.ins().return_call(this, &arguments);
             return self.builder.switch_to_block(after);
@@ -168,27 +204,37 @@ impl<'a> Generator<'a> {
 
     pub(super) fn try_call(&mut self) {
         // Under any other convention the unwinder would have to restore registers.
-        let (target, arguments) = match self.callee(|signature| signature.call_conv == CallConv::Tail) {
-            Some(callee) => self.prepare_call(callee, false),
-            None => (self.thrower(), self.exception().into()),
-        };
-        let ([returned, caught, join], signature) =
-            (self.blocks(), self.builder.func.dfg.ext_funcs[target].signature);
+        let (target, arguments) =
+            match self.callee(|signature| signature.call_conv == CallConv::Tail) {
+                Some(callee) => self.prepare_call(callee, false),
+                None => (self.thrower(), self.exception().into()),
+            };
+        let ([returned, caught, join], signature) = (
+            self.blocks(),
+            self.builder.func.dfg.ext_funcs[target].signature,
+        );
         let types: Vec<_> = self.builder.func.dfg.signatures[signature]
             .returns
             .iter()
             .map(|result| result.value_type)
             .collect();
-        let results: Vec<_> =
-            types.into_iter().map(|ty| self.builder.append_block_param(returned, ty)).collect();
+        let results: Vec<_> = types
+            .into_iter()
+            .map(|ty| self.builder.append_block_param(returned, ty))
+            .collect();
         let payload = self.builder.append_block_param(caught, I64);
-        let normal = self
-            .builder
-            .func
-            .dfg
-            .block_call(returned, &(0..results.len() as u32).map(BlockArg::TryCallRet).collect::<Vec<_>>());
+        let normal = self.builder.func.dfg.block_call(
+            returned,
+            &(0..results.len() as u32)
+                .map(BlockArg::TryCallRet)
+                .collect::<Vec<_>>(),
+        );
         let handler = |_| {
-            let edge = self.builder.func.dfg.block_call(caught, &[BlockArg::TryCallExn(self.rng.u32(..2))]);
+            let edge = self
+                .builder
+                .func
+                .dfg
+                .block_call(caught, &[BlockArg::TryCallExn(self.rng.u32(..2))]);
             if self.one_in(3) {
                 ExceptionTableItem::Default(edge)
             } else {
@@ -199,10 +245,17 @@ impl<'a> Generator<'a> {
         // A context holds for the handlers that follow it.
         for _ in 0..self.pick(&[0, 0, 1, 2]) {
             let context = self.leaf(I64);
-            handlers.insert(self.rng.usize(..handlers.len()), ExceptionTableItem::Context(context));
+            handlers.insert(
+                self.rng.usize(..handlers.len()),
+                ExceptionTableItem::Context(context),
+            );
         }
-        let table =
-            self.builder.func.dfg.exception_tables.push(ExceptionTableData::new(signature, normal, handlers));
+        let table = self
+            .builder
+            .func
+            .dfg
+            .exception_tables
+            .push(ExceptionTableData::new(signature, normal, handlers));
         self.builder.ins().try_call(target, &arguments, table);
         for (block, values) in [(returned, results), (caught, vec![payload])] {
             self.builder.switch_to_block(block);
@@ -238,7 +291,11 @@ impl<'a> Generator<'a> {
                 );
             }
         }
-        let results: Vec<_> = own.returns.iter().map(|result| self.value(result.value_type)).collect();
+        let results: Vec<_> = own
+            .returns
+            .iter()
+            .map(|result| self.value(result.value_type))
+            .collect();
         self.builder.ins().return_(&results);
     }
 }

@@ -68,13 +68,28 @@ impl Generator<'_> {
             return self.volatile_accesses();
         }
         let (fresh, reused) = (self.rng.u64(..), self.rng.usize(..16));
-        let seed =
-            self.statement_seeds.iter().rev().nth(reused).copied().filter(|_| reused < 2).unwrap_or(fresh);
+        let seed = self
+            .statement_seeds
+            .iter()
+            .rev()
+            .nth(reused)
+            .copied()
+            .filter(|_| reused < 2)
+            .unwrap_or(fresh);
         self.replay(seed, |this| {
-            let kinds = if this.nesting < 4 && this.room != 0 { STATEMENTS.len() } else { FLAT_STATEMENTS };
+            let kinds = if this.nesting < 4 && this.room != 0 {
+                STATEMENTS.len()
+            } else {
+                FLAT_STATEMENTS
+            };
             let weights = &this.taste.weights[..kinds];
             let mut ticket = this.rng.u32(..=weights.iter().sum::<u32>());
-            let is_drawn = |&weight: &u32| ticket.checked_sub(weight).map(|rest| ticket = rest).is_none();
+            let is_drawn = |&weight: &u32| {
+                ticket
+                    .checked_sub(weight)
+                    .map(|rest| ticket = rest)
+                    .is_none()
+            };
             STATEMENTS[weights.iter().position(is_drawn).unwrap_or(0)].1(this);
         });
         self.statement_seeds.push(seed);
@@ -94,7 +109,11 @@ impl Generator<'_> {
 
     fn assignment(&mut self) {
         let (variable, ty) = self.pick(&self.variables.clone());
-        let mut value = if self.one_in(4) { self.literal(ty) } else { self.value(ty) };
+        let mut value = if self.one_in(4) {
+            self.literal(ty)
+        } else {
+            self.value(ty)
+        };
         if self.one_in(3) && !ty.is_float() {
             let old = self.builder.use_var(variable);
             value = self.builder.ins().iadd(old, value);
@@ -136,9 +155,13 @@ impl Generator<'_> {
     /// Perhaps returns, or goes on with or breaks out of any enclosing loop.
     fn escape(&mut self) {
         let (condition, [away, on]) = (self.condition(), self.blocks());
-        let exit =
-            self.exits.get(self.rng.usize(..=self.exits.len())).map(|exits| exits[self.rng.usize(..2)]);
-        self.builder.ins().brif(condition, exit.unwrap_or(away), &[], on, &[]);
+        let exit = self
+            .exits
+            .get(self.rng.usize(..=self.exits.len()))
+            .map(|exits| exits[self.rng.usize(..2)]);
+        self.builder
+            .ins()
+            .brif(condition, exit.unwrap_or(away), &[], on, &[]);
         if exit.is_none() {
             self.builder.switch_to_block(away);
             self.leave();
@@ -149,7 +172,9 @@ impl Generator<'_> {
     fn branch(&mut self) {
         let (condition, [yes, no, join]) = (self.condition(), self.blocks());
         let has_else = self.one_in(2);
-        self.builder.ins().brif(condition, yes, &[], if has_else { no } else { join }, &[]);
+        self.builder
+            .ins()
+            .brif(condition, yes, &[], if has_else { no } else { join }, &[]);
         if self.one_in(12) {
             self.builder.set_cold_block(yes);
         }
@@ -158,8 +183,12 @@ impl Generator<'_> {
 
     /// Each arm reads or writes one place, which is read again afterwards.
     fn reload_after_join(&mut self) {
-        let (condition, [yes, no, join], seed, ty) =
-            (self.condition(), self.blocks(), self.rng.u64(..), self.some_type());
+        let (condition, [yes, no, join], seed, ty) = (
+            self.condition(),
+            self.blocks(),
+            self.rng.u64(..),
+            self.some_type(),
+        );
         self.builder.ins().brif(condition, yes, &[], no, &[]);
         for block in [yes, no, join] {
             self.builder.switch_to_block(block);
@@ -176,7 +205,9 @@ impl Generator<'_> {
         for (index, &arm) in arms.iter().enumerate() {
             self.builder.switch_to_block(arm);
             self.statements(0);
-            let next = arms.get(index + 1).filter(|_| arms.len() > 2 && self.one_in(4));
+            let next = arms
+                .get(index + 1)
+                .filter(|_| arms.len() > 2 && self.one_in(4));
             self.builder.ins().jump(*next.unwrap_or(&join), &[]);
         }
         self.builder.switch_to_block(join);
@@ -188,12 +219,22 @@ impl Generator<'_> {
         let (ty, is_parallel) = (self.some_type(), self.one_in(2));
         let [tag, payload] = [I8, ty].map(|ty| self.builder.append_block_param(join, ty));
         let arguments = |this: &mut Self| {
-            [if this.one_in(5) { this.leaf(I8) } else { this.literal(I8) }, this.leaf(ty)].map(BlockArg::from)
+            [
+                if this.one_in(5) {
+                    this.leaf(I8)
+                } else {
+                    this.literal(I8)
+                },
+                this.leaf(ty),
+            ]
+            .map(BlockArg::from)
         };
         let first = arguments(self);
         if is_parallel {
             let second = arguments(self);
-            self.builder.ins().brif(condition, join, &first, join, &second);
+            self.builder
+                .ins()
+                .brif(condition, join, &first, join, &second);
         } else {
             self.builder.ins().brif(condition, join, &first, side, &[]);
             self.builder.switch_to_block(side);
@@ -217,17 +258,29 @@ impl Generator<'_> {
             let condition = self.condition();
             let flag = self.resize(condition, I8);
             let settles_if_set = self.rng.bool();
-            let passed = if self.one_in(3) { self.number(I8, settles_if_set.into()) } else { flag };
+            let passed = if self.one_in(3) {
+                self.number(I8, settles_if_set.into())
+            } else {
+                flag
+            };
             let [next] = self.blocks();
             if settles_if_set {
-                self.builder.ins().brif(flag, join, &[passed.into()], next, &[]);
+                self.builder
+                    .ins()
+                    .brif(flag, join, &[passed.into()], next, &[]);
             } else {
-                self.builder.ins().brif(flag, next, &[], join, &[passed.into()]);
+                self.builder
+                    .ins()
+                    .brif(flag, next, &[], join, &[passed.into()]);
             }
             self.builder.switch_to_block(next);
             self.store();
         }
-        let last = if self.one_in(4) { self.leaf(I8) } else { self.literal(I8) };
+        let last = if self.one_in(4) {
+            self.leaf(I8)
+        } else {
+            self.literal(I8)
+        };
         self.builder.ins().jump(join, &[last.into()]);
         self.builder.switch_to_block(join);
         self.publish(result);
@@ -235,15 +288,23 @@ impl Generator<'_> {
 
     fn switch(&mut self) {
         let (selector, [first, second, third, join]) = (self.value(I32), self.blocks());
-        let selector = if self.one_in(2) { self.builder.ins().band_imm_u(selector, 3) } else { selector };
+        let selector = if self.one_in(2) {
+            self.builder.ins().band_imm_u(selector, 3)
+        } else {
+            selector
+        };
         let mut targets: Vec<_> = (0..self.rng.usize(..4))
             .map(|_| self.pick(&[first, second, join]))
             .chain([first, second, third])
             .collect();
         self.rng.shuffle(&mut targets);
-        let edges: Vec<_> =
-            targets.into_iter().map(|target| self.builder.func.dfg.block_call(target, &[])).collect();
-        let table = self.builder.create_jump_table(JumpTableData::new(edges[0], &edges[1..]));
+        let edges: Vec<_> = targets
+            .into_iter()
+            .map(|target| self.builder.func.dfg.block_call(target, &[]))
+            .collect();
+        let table = self
+            .builder
+            .create_jump_table(JumpTableData::new(edges[0], &edges[1..]));
         self.builder.ins().br_table(selector, table);
         self.arms(&[first, second, third], join);
     }
@@ -264,10 +325,16 @@ impl Generator<'_> {
             let selector = self.small(I32, 7);
             let mut edges = Vec::new();
             for &target in &targets {
-                let arguments: &[BlockArg] = if target == first { &[payload.into()] } else { &[] };
+                let arguments: &[BlockArg] = if target == first {
+                    &[payload.into()]
+                } else {
+                    &[]
+                };
                 edges.push(self.builder.func.dfg.block_call(target, arguments));
             }
-            let table = self.builder.create_jump_table(JumpTableData::new(edges[0], &edges[1..]));
+            let table = self
+                .builder
+                .create_jump_table(JumpTableData::new(edges[0], &edges[1..]));
             self.builder.ins().br_table(selector, table);
         }
         let [first_arm] = self.blocks();
@@ -286,8 +353,11 @@ impl Generator<'_> {
             .chain((0..self.rng.usize(..9)).map(|index| [first, join, second][index % 3]))
         {
             let (expected, [next]) = (self.number(ty, case), self.blocks());
-            let matches =
-                self.builder.ins().icmp(cranelift_codegen::ir::condcodes::IntCC::Equal, selector, expected);
+            let matches = self.builder.ins().icmp(
+                cranelift_codegen::ir::condcodes::IntCC::Equal,
+                selector,
+                expected,
+            );
             self.builder.ins().brif(matches, target, &[], next, &[]);
             self.builder.switch_to_block(next);
             case += self.pick(&[0, 1, 1, 1, 1, 2]);

@@ -27,10 +27,16 @@ impl Generator<'_> {
 
     fn expression_seed(&mut self) -> u64 {
         let (fresh, reused) = (self.rng.u64(..), self.rng.usize(..10));
-        self.expression_seeds.iter().rev().nth(reused).copied().filter(|_| reused < 5).unwrap_or_else(|| {
-            self.expression_seeds.push(fresh);
-            fresh
-        })
+        self.expression_seeds
+            .iter()
+            .rev()
+            .nth(reused)
+            .copied()
+            .filter(|_| reused < 5)
+            .unwrap_or_else(|| {
+                self.expression_seeds.push(fresh);
+                fresh
+            })
     }
 
     pub(super) fn some_condition_code(&mut self) -> IntCC {
@@ -39,8 +45,14 @@ impl Generator<'_> {
 
     fn comparison(&mut self, depth: u32) -> Value {
         let ty = self.some_type();
-        let (x, y) =
-            (self.expression(ty, depth), if self.one_in(2) { self.literal(ty) } else { self.leaf(ty) });
+        let (x, y) = (
+            self.expression(ty, depth),
+            if self.one_in(2) {
+                self.literal(ty)
+            } else {
+                self.leaf(ty)
+            },
+        );
         match self.rng.u8(..12) {
             _ if ty.is_vector() => self.builder.ins().vany_true(x),
             _ if ty.is_float() => {
@@ -56,7 +68,9 @@ impl Generator<'_> {
             0 if ty != I128 => x,
             1 if ty != I128 => self.with_overflow(x, y).1,
             2 if depth > 0 => {
-                let [first, second] = [(); 2].map(|()| self.comparison(0)).map(|flag| self.resize(flag, I8));
+                let [first, second] = [(); 2]
+                    .map(|()| self.comparison(0))
+                    .map(|flag| self.resize(flag, I8));
                 let opcode = self.pick(&[Opcode::Band, Opcode::Bor]);
                 self.binary(opcode, first, second)
             }
@@ -69,26 +83,40 @@ impl Generator<'_> {
 
     pub(super) fn leaf(&mut self, ty: Type) -> Value {
         let (choice, kind) = (self.rng.usize(..), self.rng.u8(..8));
-        let matching: Vec<_> = self.variables.iter().filter(|&&(_, other)| other == ty).collect();
+        let matching: Vec<_> = self
+            .variables
+            .iter()
+            .filter(|&&(_, other)| other == ty)
+            .collect();
         match kind {
             0 => self.literal(ty),
             1 | 2 if !self.indices.is_empty() && ty.is_int() => {
                 self.resize(self.indices[choice % self.indices.len()].0, ty)
             }
-            3..7 if !matching.is_empty() => self.builder.use_var(matching[choice % matching.len()].0),
+            3..7 if !matching.is_empty() => {
+                self.builder.use_var(matching[choice % matching.len()].0)
+            }
             _ => {
-                let value = self.builder.use_var(self.variables[choice % self.variables.len()].0);
+                let value = self
+                    .builder
+                    .use_var(self.variables[choice % self.variables.len()].0);
                 self.convert(value, ty)
             }
         }
     }
 
     fn expression(&mut self, ty: Type, depth: u32) -> Value {
-        let Some(depth) = depth.checked_sub(1).filter(|_| !self.one_in(3)) else { return self.leaf(ty) };
+        let Some(depth) = depth.checked_sub(1).filter(|_| !self.one_in(3)) else {
+            return self.leaf(ty);
+        };
         match self.rng.u8(..12) {
             0 | 1 => self.load(ty),
             2 => {
-                let (condition, x, y) = (self.comparison(depth), self.expression(ty, depth), self.leaf(ty));
+                let (condition, x, y) = (
+                    self.comparison(depth),
+                    self.expression(ty, depth),
+                    self.leaf(ty),
+                );
                 if ty == I64 && self.one_in(4) {
                     self.builder.ins().select_spectre_guard(condition, x, y)
                 } else {
@@ -103,7 +131,11 @@ impl Generator<'_> {
             _ => {
                 let (x, y) = (
                     self.expression(ty, depth),
-                    if self.one_in(2) { self.literal(ty) } else { self.expression(ty, depth) },
+                    if self.one_in(2) {
+                        self.literal(ty)
+                    } else {
+                        self.expression(ty, depth)
+                    },
                 );
                 self.arithmetic(ty, x, y)
             }
@@ -121,7 +153,11 @@ impl Generator<'_> {
         let high = self.builder.ins().ushr_imm_u(second, down);
         let high = self.builder.ins().ishl_imm_u(high, cut);
         let whole = self.builder.ins().bor(low, high);
-        let part = if back == 0 { whole } else { self.builder.ins().ushr_imm_u(whole, back) };
+        let part = if back == 0 {
+            whole
+        } else {
+            self.builder.ins().ushr_imm_u(whole, back)
+        };
         self.resize(part, ty)
     }
 
@@ -140,7 +176,10 @@ impl Generator<'_> {
             10 => self.pick(&[Udiv, Urem, Sdiv, Srem]),
             _ if self.taste.traps && ty.bits() >= 32 && self.one_in(3) => {
                 self.relocate();
-                return self.builder.ins().uadd_overflow_trap(x, y, TrapCode::unwrap_user(2));
+                return self
+                    .builder
+                    .ins()
+                    .uadd_overflow_trap(x, y, TrapCode::unwrap_user(2));
             }
             _ => return self.with_overflow(x, y).0,
         };
@@ -150,13 +189,24 @@ impl Generator<'_> {
                 dfg.first_result(inst)
             }
             Ishl | Ushr | Sshr | Rotl => {
-                let amount = if self.one_in(3) { self.rng.i128(0..16) * 8 } else { self.rng.i128(0..6) };
-                let amount = if self.one_in(4) { self.resize(y, I8) } else { self.number(I8, amount) };
+                let amount = if self.one_in(3) {
+                    self.rng.i128(0..16) * 8
+                } else {
+                    self.rng.i128(0..6)
+                };
+                let amount = if self.one_in(4) {
+                    self.resize(y, I8)
+                } else {
+                    self.number(I8, amount)
+                };
                 self.binary(opcode, x, amount)
             }
             Udiv | Urem | Sdiv | Srem => {
-                let divisor =
-                    if self.taste.traps && self.one_in(2) { y } else { self.builder.ins().bor_imm_u(y, 2) };
+                let divisor = if self.taste.traps && self.one_in(2) {
+                    y
+                } else {
+                    self.builder.ins().bor_imm_u(y, 2)
+                };
                 self.relocate();
                 self.binary(opcode, x, divisor)
             }
@@ -171,9 +221,18 @@ impl Generator<'_> {
     }
 
     pub(super) fn with_overflow(&mut self, x: Value, y: Value) -> (Value, Value) {
-        use Opcode::{SaddOverflow, SmulOverflow, SsubOverflow, UaddOverflow, UmulOverflow, UsubOverflow};
+        use Opcode::{
+            SaddOverflow, SmulOverflow, SsubOverflow, UaddOverflow, UmulOverflow, UsubOverflow,
+        };
         let (opcode, ty) = (
-            self.pick(&[UaddOverflow, SaddOverflow, UsubOverflow, SsubOverflow, UmulOverflow, SmulOverflow]),
+            self.pick(&[
+                UaddOverflow,
+                SaddOverflow,
+                UsubOverflow,
+                SsubOverflow,
+                UmulOverflow,
+                SmulOverflow,
+            ]),
             self.type_of(x),
         );
         let (inst, dfg) = self.builder.ins().Binary(opcode, ty, x, y);
@@ -195,7 +254,10 @@ impl Generator<'_> {
         let step = match (from, ty) {
             _ if from == ty => return value,
             _ if from.is_vector() && ty.is_vector() => self.builder.ins().bitcast(ty, flags, value),
-            _ if from.is_vector() => self.builder.ins().extractlane(value, kind % from.lane_count() as u8),
+            _ if from.is_vector() => self
+                .builder
+                .ins()
+                .extractlane(value, kind % from.lane_count() as u8),
             _ if ty.is_vector() => {
                 let lane = self.convert(value, ty.lane_type());
                 self.builder.ins().splat(ty, lane)
@@ -207,7 +269,10 @@ impl Generator<'_> {
                 self.builder.ins().fcvt_to_sint(I32, value)
             }
             (F32 | F64, _) if kind == 1 => self.builder.ins().fcvt_to_uint_sat(I64, value),
-            (F32 | F64, _) => self.builder.ins().bitcast(from.as_int(), MemFlagsData::new(), value),
+            (F32 | F64, _) => self
+                .builder
+                .ins()
+                .bitcast(from.as_int(), MemFlagsData::new(), value),
             (_, F32 | F64) => {
                 let bits = self.resize(value, ty.as_int());
                 if kind == 0 {

@@ -1,4 +1,5 @@
-//! Array kernels: loops over arrays that may overlap, with affine subscripts, checks, cells and reductions.
+//! Array kernels: loops over arrays that may overlap, with affine subscripts, checks, cells and
+//! reductions.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I64};
@@ -24,16 +25,38 @@ struct Kernel {
 
 impl Generator<'_> {
     pub(super) fn kernel(&mut self) {
-        let ty = Some(self.some_type()).filter(|ty| ty.bits() <= 64).unwrap_or(I64);
+        let ty = Some(self.some_type())
+            .filter(|ty| ty.bits() <= 64)
+            .unwrap_or(I64);
         let arrays = (0..self.rng.u8(1..4)).map(|_| self.array(ty)).collect();
-        let (factors, shift, switch) =
-            ([self.leaf(ty), self.literal(ty)], self.small(I64, 3), self.condition());
-        let length = if self.one_in(2) { self.small(I64, 31) } else { self.leaf(I64) };
+        let (factors, shift, switch) = (
+            [self.leaf(ty), self.literal(ty)],
+            self.small(I64, 3),
+            self.condition(),
+        );
+        let length = if self.one_in(2) {
+            self.small(I64, 31)
+        } else {
+            self.leaf(I64)
+        };
         let total = self.new_variable(factors[0]);
-        let kernel = Kernel { ty, arrays, factors, shift, length, switch, total, is_plain: self.one_in(2) };
+        let kernel = Kernel {
+            ty,
+            arrays,
+            factors,
+            shift,
+            length,
+            switch,
+            total,
+            is_plain: self.one_in(2),
+        };
         let (most, seed) = (self.pick(&[7, 15, 31, 31]), self.rng.u64(..));
         for _ in 0..self.pick(&[1, 1, 2, 3]) {
-            let seed = if self.one_in(4) { self.rng.u64(..) } else { seed };
+            let seed = if self.one_in(4) {
+                self.rng.u64(..)
+            } else {
+                seed
+            };
             let count = self.replay(seed, |this| this.count_over_indices(most));
             let walker = &mut Some(self.new_variable(kernel.arrays[0].address));
             self.repeat(count, |this, _| {
@@ -46,7 +69,12 @@ impl Generator<'_> {
 
     /// Room for at least 36 elements.
     pub(super) fn array(&mut self, ty: Type) -> Object {
-        let roomy: Vec<_> = self.slots.iter().copied().filter(|&(_, size)| size >= 36 * ty.bytes()).collect();
+        let roomy: Vec<_> = self
+            .slots
+            .iter()
+            .copied()
+            .filter(|&(_, size)| size >= 36 * ty.bytes())
+            .collect();
         if !roomy.is_empty() && self.one_in(2) {
             let (slot, size) = self.pick(&roomy);
             return Object {
@@ -56,7 +84,10 @@ impl Generator<'_> {
             };
         }
         let number = self.pick(&[0, 0, 0, 1, 2]);
-        let (area, stride) = (self.area(number), self.pick(&[1, ty.bytes(), ty.bytes(), 64]));
+        let (area, stride) = (
+            self.area(number),
+            self.pick(&[1, ty.bytes(), ty.bytes(), 64]),
+        );
         let distance = self.small(I64, 7);
         let distance = self.builder.ins().imul_imm_u(distance, i64::from(stride));
         Object {
@@ -71,7 +102,11 @@ impl Generator<'_> {
         let [then, join] = self.blocks();
         let is_conditional = !kernel.is_plain && self.one_in(4);
         if is_conditional {
-            let condition = if self.one_in(2) { kernel.switch } else { self.condition() };
+            let condition = if self.one_in(2) {
+                kernel.switch
+            } else {
+                self.condition()
+            };
             self.builder.ins().brif(condition, then, &[], join, &[]);
             self.builder.switch_to_block(then);
         }
@@ -83,7 +118,8 @@ impl Generator<'_> {
             }
             kind => {
                 let (flags, address, offset) = self.element(kernel, walker);
-                let old = (kind == 1).then(|| self.builder.ins().load(kernel.ty, flags, address, offset));
+                let old =
+                    (kind == 1).then(|| self.builder.ins().load(kernel.ty, flags, address, offset));
                 let value = old.map_or(value, |old| self.combine(old, value));
                 self.builder.ins().store(flags, value, address, offset);
             }
@@ -110,7 +146,12 @@ impl Generator<'_> {
         dfg.first_result(inst)
     }
 
-    fn element_expression(&mut self, kernel: &Kernel, walker: &mut Option<Variable>, depth: u32) -> Value {
+    fn element_expression(
+        &mut self,
+        kernel: &Kernel,
+        walker: &mut Option<Variable>,
+        depth: u32,
+    ) -> Value {
         match self.rng.u8(..if depth == 0 { 6 } else { 11 }) {
             0 => self.pick(&kernel.factors),
             1 => self.convert(self.indices[self.indices.len() - 1].0, kernel.ty),
@@ -119,7 +160,10 @@ impl Generator<'_> {
                 self.builder.ins().load(kernel.ty, flags, address, offset)
             }
             6 if kernel.ty.is_int() => {
-                let (x, amount) = (self.element_expression(kernel, walker, depth - 1), self.rng.i64(0..10));
+                let (x, amount) = (
+                    self.element_expression(kernel, walker, depth - 1),
+                    self.rng.i64(0..10),
+                );
                 if self.one_in(2) {
                     self.builder.ins().ushr_imm_u(x, amount)
                 } else {
@@ -134,10 +178,17 @@ impl Generator<'_> {
     }
 
     /// The flags, address and offset of an access.
-    fn element(&mut self, kernel: &Kernel, walker: &mut Option<Variable>) -> (MemFlagsData, Value, i32) {
+    fn element(
+        &mut self,
+        kernel: &Kernel,
+        walker: &mut Option<Variable>,
+    ) -> (MemFlagsData, Value, i32) {
         let (size, (counter, limit)) = (kernel.ty.bytes(), self.indices[self.indices.len() - 1]);
         let mut array = self.pick(&kernel.arrays);
-        let (room, kind) = (array.size / size, self.rng.u8(..if kernel.is_plain { 9 } else { 16 }));
+        let (room, kind) = (
+            array.size / size,
+            self.rng.u8(..if kernel.is_plain { 9 } else { 16 }),
+        );
         let (address, offset) = match kind {
             // It is advanced at most once in an iteration, so it stays within its array.
             0 if let Some(variable) = walker.take() => {
@@ -158,11 +209,26 @@ impl Generator<'_> {
         };
         self.relocate();
         let may_trap = self.taste.traps && !kernel.is_plain && self.one_in(3);
-        (if may_trap { array.flags } else { array.flags.with_notrap() }, address, offset)
+        (
+            if may_trap {
+                array.flags
+            } else {
+                array.flags.with_notrap()
+            },
+            address,
+            offset,
+        )
     }
 
     /// An `i64` below `room - 1`, for a `counter` below `limit`.
-    fn subscript(&mut self, kernel: &Kernel, counter: Value, limit: u32, room: u32, kind: u8) -> Value {
+    fn subscript(
+        &mut self,
+        kernel: &Kernel,
+        counter: Value,
+        limit: u32,
+        room: u32,
+        kind: u8,
+    ) -> Value {
         let (ty, constant) = (self.type_of(counter), self.rng.i64(0..3));
         let shift = if self.one_in(3) && room >= limit + 5 {
             self.resize(kernel.shift, ty)
@@ -193,15 +259,23 @@ impl Generator<'_> {
                 } else {
                     self.builder.ins().sextend(I64, byte)
                 };
-                self.builder.ins().iadd_imm_u(wide, if kind == 13 { 0 } else { 128 })
+                self.builder
+                    .ins()
+                    .iadd_imm_u(wide, if kind == 13 { 0 } else { 128 })
             }
             _ => self.builder.ins().iadd(counter, shift),
         };
         if self.taste.traps && self.one_in(4) {
-            let (length, cond) =
-                (self.resize(kernel.length, self.type_of(narrow)), self.some_condition_code());
+            let (length, cond) = (
+                self.resize(kernel.length, self.type_of(narrow)),
+                self.some_condition_code(),
+            );
             let is_inside = self.builder.ins().icmp(
-                if self.rng.bool() { cond } else { IntCC::UnsignedLessThan },
+                if self.rng.bool() {
+                    cond
+                } else {
+                    IntCC::UnsignedLessThan
+                },
                 narrow,
                 length,
             );

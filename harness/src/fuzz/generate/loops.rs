@@ -34,13 +34,18 @@ impl Generator<'_> {
 
     pub(super) fn count_over_indices(&mut self, most: u32) -> Count {
         use IntCC::{
-            NotEqual, SignedGreaterThan, SignedGreaterThanOrEqual, SignedLessThan, SignedLessThanOrEqual,
-            UnsignedLessThan,
+            NotEqual, SignedGreaterThan, SignedGreaterThanOrEqual, SignedLessThan,
+            SignedLessThanOrEqual, UnsignedLessThan,
         };
         let ty = self.some_integer_type();
         let (zero, end) = (self.number(ty, 0), self.small(ty, most));
         let (start, stays, bound, step) = match self.rng.u8(..8) {
-            0 => (end, self.pick(&[SignedGreaterThan, SignedGreaterThanOrEqual, NotEqual]), zero, -1),
+            0 => (
+                end,
+                self.pick(&[SignedGreaterThan, SignedGreaterThanOrEqual, NotEqual]),
+                zero,
+                -1,
+            ),
             1 => (zero, NotEqual, end, 1),
             2 => (
                 self.small(ty, 3),
@@ -50,7 +55,14 @@ impl Generator<'_> {
             ),
             _ => (zero, self.pick(&[SignedLessThan, UnsignedLessThan]), end, 1),
         };
-        Count { start, stays, bound, step, most_trips: most + 1, limit: Some(most + 1) }
+        Count {
+            start,
+            stays,
+            bound,
+            step,
+            most_trips: most + 1,
+            limit: Some(most + 1),
+        }
     }
 
     /// A few steps from anywhere, so perhaps across a place where the counter wraps.
@@ -60,15 +72,30 @@ impl Generator<'_> {
         let distance = self.builder.ins().imul_imm_s(trips, step as i64);
         let bound = self.builder.ins().iadd(start, distance);
         let stays = if step == 1 {
-            self.pick(&[IntCC::NotEqual, IntCC::SignedLessThan, IntCC::UnsignedLessThan])
+            self.pick(&[
+                IntCC::NotEqual,
+                IntCC::SignedLessThan,
+                IntCC::UnsignedLessThan,
+            ])
         } else {
             IntCC::NotEqual
         };
-        Count { start, stays, bound, step, most_trips: 8, limit: None }
+        Count {
+            start,
+            stays,
+            bound,
+            step,
+            most_trips: 8,
+            limit: None,
+        }
     }
 
     pub(super) fn counted_loop(&mut self) {
-        let count = if self.one_in(4) { self.count_from_anywhere() } else { self.count_over_indices(7) };
+        let count = if self.one_in(4) {
+            self.count_from_anywhere()
+        } else {
+            self.count_over_indices(7)
+        };
         self.repeat(count, |this, _| this.statements(0));
     }
 
@@ -82,8 +109,10 @@ impl Generator<'_> {
                     0 if !ty.is_float() => {
                         let (element, (variable, total_type)) =
                             (this.load(ty), this.pick(&this.variables.clone()));
-                        let (element, total) =
-                            (this.convert(element, total_type), this.builder.use_var(variable));
+                        let (element, total) = (
+                            this.convert(element, total_type),
+                            this.builder.use_var(variable),
+                        );
                         let sum = if total_type.is_float() {
                             this.builder.ins().fadd(total, element)
                         } else {
@@ -137,22 +166,31 @@ impl Generator<'_> {
         }
         let [choice, slow, fast, end, on] = self.blocks();
         let returns = self.builder.func.signature.returns.clone();
-        let results: Vec<_> = returns.iter().map(|result| self.leaf(result.value_type)).collect();
+        let results: Vec<_> = returns
+            .iter()
+            .map(|result| self.leaf(result.value_type))
+            .collect();
         let stays = self.leaf(I8);
         self.builder.ins().brif(stays, on, &[], choice, &[]);
 
         self.builder.switch_to_block(choice);
         let trips = self.small(I64, 7);
         let is_slow = self.condition();
-        self.builder.ins().brif(is_slow, slow, &[trips.into()], fast, &[]);
+        self.builder
+            .ins()
+            .brif(is_slow, slow, &[trips.into()], fast, &[]);
 
         let left = self.builder.append_block_param(slow, I64);
         self.builder.switch_to_block(slow);
         self.builder.set_cold_block(slow);
         let address = self.builder.ins().iadd(self.base, left);
-        self.builder.ins().store(MemFlagsData::new(), left, address, 0);
+        self.builder
+            .ins()
+            .store(MemFlagsData::new(), left, address, 0);
         let next = self.builder.ins().iadd_imm_s(left, -1);
-        self.builder.ins().brif(left, slow, &[next.into()], end, &[]);
+        self.builder
+            .ins()
+            .brif(left, slow, &[next.into()], end, &[]);
 
         self.builder.switch_to_block(fast);
         self.store();
@@ -163,11 +201,23 @@ impl Generator<'_> {
 
     /// An 8-bit counter with any test, which ends within 256 trips or never.
     pub(super) fn wrapping_loop(&mut self) {
-        let (start, bound, stays, step) =
-            (self.leaf(I8), self.leaf(I8), self.some_condition_code(), self.pick(&[1, 1, 1, -1, 3, 2, -4]));
-        self.repeat(Count { start, stays, bound, step, most_trips: 256, limit: None }, |this, _| {
-            this.statements(0)
-        });
+        let (start, bound, stays, step) = (
+            self.leaf(I8),
+            self.leaf(I8),
+            self.some_condition_code(),
+            self.pick(&[1, 1, 1, -1, 3, 2, -4]),
+        );
+        self.repeat(
+            Count {
+                start,
+                stays,
+                bound,
+                step,
+                most_trips: 256,
+                limit: None,
+            },
+            |this, _| this.statements(0),
+        );
     }
 
     /// The body is given the counter. The loop is left out if there is no time for it.
@@ -180,10 +230,17 @@ impl Generator<'_> {
         let branch = |this: &mut Self| {
             let (value, stays) = (
                 this.builder.use_var(counter),
-                if is_negated { count.stays.complement() } else { count.stays },
+                if is_negated {
+                    count.stays.complement()
+                } else {
+                    count.stays
+                },
             );
             let holds = match is_swapped {
-                true => this.builder.ins().icmp(stays.swap_args(), count.bound, value),
+                true => this
+                    .builder
+                    .ins()
+                    .icmp(stays.swap_args(), count.bound, value),
                 false => this.builder.ins().icmp(stays, value, count.bound),
             };
             let (yes, no) = if is_negated { (end, top) } else { (top, end) };
@@ -237,7 +294,9 @@ impl Generator<'_> {
             self.builder.ins().brif(left, choose, &[], end, &[]);
             self.builder.switch_to_block(choose);
             let (condition, other) = (self.condition(), self.pick(&knots));
-            self.builder.ins().brif(condition, knots[(index + 1) % knots.len()], &[], other, &[]);
+            self.builder
+                .ins()
+                .brif(condition, knots[(index + 1) % knots.len()], &[], other, &[]);
         }
         self.trips /= 8;
         self.builder.switch_to_block(end);

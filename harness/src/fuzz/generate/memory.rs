@@ -1,13 +1,13 @@
 //! Slots, pointers and accesses.
 //!
-//! The world's page has four areas. Pointers and unknown functions reach the first. The next two are
-//! alias regions in the functions that have any. Nothing writes the last.
+//! The world's page has four areas. Pointers and unknown functions reach the first. The next two
+//! are alias regions in the functions that have any. Nothing writes the last.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
 use cranelift_codegen::ir::{
-    AtomicRmwOp, ExternalName, InstBuilder, LibCall, MemFlagsData, Opcode, StackSlotData, StackSlotKind,
-    TrapCode, Type, Value,
+    AtomicRmwOp, ExternalName, InstBuilder, LibCall, MemFlagsData, Opcode, StackSlotData,
+    StackSlotKind, TrapCode, Type, Value,
 };
 
 use super::Generator;
@@ -41,7 +41,9 @@ impl Generator<'_> {
                 0 if size <= REACH => self.bulk(LibCall::Memcpy, address, pointer, size),
                 1 | 2 if size <= 24 => (0..size as i32).step_by(8).for_each(|offset| {
                     let value = self.leaf(I64);
-                    self.builder.ins().store(MemFlagsData::trusted(), value, address, offset);
+                    self.builder
+                        .ins()
+                        .store(MemFlagsData::trusted(), value, address, offset);
                 }),
                 _ => {
                     let byte = self.leaf(I32);
@@ -50,20 +52,31 @@ impl Generator<'_> {
             }
             self.slots.push((slot, size));
         }
-        self.pointers = (0..self.rng.usize(1..3)).map(|_| self.new_variable(pointer)).collect();
+        self.pointers = (0..self.rng.usize(1..3))
+            .map(|_| self.new_variable(pointer))
+            .collect();
     }
 
     /// An uninitialised slot that no other statement uses.
     pub(super) fn new_slot(&mut self, size: u32) -> Object {
-        let slot =
-            self.builder.create_sized_stack_slot(StackSlotData::new(StackSlotKind::ExplicitSlot, size, 4));
-        Object { address: self.builder.ins().stack_addr(I64, slot, 0), size, flags: MemFlagsData::new() }
+        let slot = self.builder.create_sized_stack_slot(StackSlotData::new(
+            StackSlotKind::ExplicitSlot,
+            size,
+            4,
+        ));
+        Object {
+            address: self.builder.ins().stack_addr(I64, slot, 0),
+            size,
+            flags: MemFlagsData::new(),
+        }
     }
 
     /// Makes `value` visible, whatever the rest of the program does with its variables.
     pub(super) fn publish(&mut self, value: Value) {
         let offset = PUBLISHED + 16 * self.rng.i32(0..16);
-        self.builder.ins().store(MemFlagsData::trusted(), value, self.base, offset);
+        self.builder
+            .ins()
+            .store(MemFlagsData::trusted(), value, self.base, offset);
         if self.one_in(2) {
             self.assign(value);
         }
@@ -72,36 +85,55 @@ impl Generator<'_> {
     /// A writable object of at least `size` bytes.
     pub(super) fn roomy_object(&mut self, size: u32) -> Object {
         let object = self.object(true);
-        if object.size >= size { object } else { self.area(0) }
+        if object.size >= size {
+            object
+        } else {
+            self.area(0)
+        }
     }
 
     pub(super) fn area(&mut self, number: u32) -> Object {
         let address = if number == 0 {
             self.base
         } else {
-            self.builder.ins().iadd_imm_u(self.base, i64::from(number * AREA))
+            self.builder
+                .ins()
+                .iadd_imm_u(self.base, i64::from(number * AREA))
         };
         let mut flags = MemFlagsData::new();
         match (number, self.regions) {
-            (1 | 2, Some(regions)) => flags = flags.with_alias_region(Some(regions[number as usize - 1])),
+            (1 | 2, Some(regions)) => {
+                flags = flags.with_alias_region(Some(regions[number as usize - 1]))
+            }
             (3, _) if self.one_in(2) => flags.set_readonly(),
             _ => {}
         }
-        Object { address, size: AREA, flags }
+        Object {
+            address,
+            size: AREA,
+            flags,
+        }
     }
 
     pub(super) fn object(&mut self, is_written: bool) -> Object {
-        let (choice, plain) =
-            (self.rng.usize(..), |address, size| Object { address, size, flags: MemFlagsData::new() });
+        let (choice, plain) = (self.rng.usize(..), |address, size| Object {
+            address,
+            size,
+            flags: MemFlagsData::new(),
+        });
         match self.rng.u8(..10) {
-            kind if kind % 2 == 0 && self.taste.regions.are_favoured() => self.area(1 + choice as u32 % 2),
+            kind if kind % 2 == 0 && self.taste.regions.are_favoured() => {
+                self.area(1 + choice as u32 % 2)
+            }
             0..5 if !self.slots.is_empty() => {
                 let (slot, size) = self.slots[choice % self.slots.len()];
                 plain(self.builder.ins().stack_addr(I64, slot, 0), size)
             }
-            0..7 if choice % 3 != 0 => {
-                plain(self.builder.use_var(self.pointers[choice % self.pointers.len()]), REACH)
-            }
+            0..7 if choice % 3 != 0 => plain(
+                self.builder
+                    .use_var(self.pointers[choice % self.pointers.len()]),
+                REACH,
+            ),
             _ => self.area([0, 0, 1, 2, if is_written { 0 } else { 3 }][choice % 5]),
         }
     }
@@ -109,13 +141,21 @@ impl Generator<'_> {
     /// With `is_lasting`, it stays valid after this function's frame has gone.
     pub(super) fn pointer(&mut self, is_lasting: bool) -> Value {
         let (choice, offset) = (self.rng.usize(..), 16 * self.rng.u32(..4));
-        let roomy: Vec<_> = self.slots.iter().filter(|&&(_, size)| size >= REACH).collect();
+        let roomy: Vec<_> = self
+            .slots
+            .iter()
+            .filter(|&&(_, size)| size >= REACH)
+            .collect();
         match self.rng.u8(..6) {
             0..3 if !is_lasting && !roomy.is_empty() => {
                 let (slot, size) = *roomy[choice % roomy.len()];
-                self.builder.ins().stack_addr(I64, slot, offset.min(size - REACH) as i32)
+                self.builder
+                    .ins()
+                    .stack_addr(I64, slot, offset.min(size - REACH) as i32)
             }
-            0..5 if !is_lasting => self.builder.use_var(self.pointers[choice % self.pointers.len()]),
+            0..5 if !is_lasting => self
+                .builder
+                .use_var(self.pointers[choice % self.pointers.len()]),
             _ => self.builder.ins().iadd_imm_u(self.base, i64::from(offset)),
         }
     }
@@ -145,14 +185,31 @@ impl Generator<'_> {
 
     /// An index below `count`: a counter that is known to be, or a value that is masked or checked.
     fn index(&mut self, count: u32) -> Value {
-        let (choice, shift, ty) = (self.rng.usize(..), self.rng.u32(..3), self.some_integer_type());
-        let fitting: Vec<_> = self.indices.iter().copied().filter(|&(_, limit)| limit <= count).collect();
+        let (choice, shift, ty) = (
+            self.rng.usize(..),
+            self.rng.u32(..3),
+            self.some_integer_type(),
+        );
+        let fitting: Vec<_> = self
+            .indices
+            .iter()
+            .copied()
+            .filter(|&(_, limit)| limit <= count)
+            .collect();
         let (mut index, mut limit) = match fitting.len() {
-            0 => (if self.one_in(6) { self.load(ty) } else { self.leaf(ty) }, u32::MAX),
+            0 => (
+                if self.one_in(6) {
+                    self.load(ty)
+                } else {
+                    self.leaf(ty)
+                },
+                u32::MAX,
+            ),
             known => fitting[known - 1 - choice % 5 / 3 % known],
         };
-        if let Some(&(outer, rows)) =
-            fitting.first().filter(|&&(outer, rows)| outer != index && rows * limit <= count && shift == 0)
+        if let Some(&(outer, rows)) = fitting
+            .first()
+            .filter(|&&(outer, rows)| outer != index && rows * limit <= count && shift == 0)
         {
             let [outer, inner] = [outer, index].map(|index| self.resize(index, I64));
             let row = self.builder.ins().imul_imm_u(outer, i64::from(limit));
@@ -162,11 +219,21 @@ impl Generator<'_> {
         if limit.saturating_add(shift) <= count && shift != 0 {
             index = self.builder.ins().iadd_imm_u(index, i64::from(shift));
         } else if limit > count {
-            index = self.builder.ins().band_imm_u(index, (1 << count.min(16).ilog2()) - 1);
+            index = self
+                .builder
+                .ins()
+                .band_imm_u(index, (1 << count.min(16).ilog2()) - 1);
         }
         if self.taste.traps && self.one_in(2) {
-            let length = if self.one_in(2) { self.leaf(I64) } else { self.number(I64, count.min(12).into()) };
-            let is_inside = self.builder.ins().icmp(IntCC::UnsignedLessThan, index, length);
+            let length = if self.one_in(2) {
+                self.leaf(I64)
+            } else {
+                self.number(I64, count.min(12).into())
+            };
+            let is_inside = self
+                .builder
+                .ins()
+                .icmp(IntCC::UnsignedLessThan, index, length);
             self.check(is_inside);
         }
         index
@@ -180,18 +247,27 @@ impl Generator<'_> {
             let distance = self.builder.ins().band_imm_u(distance, 0x13);
             let distance = self.builder.ins().ishl_imm_u(distance, 4);
             self.relocate();
-            let flags = MemFlagsData::new().with_trap_code(Some(TrapCode::unwrap_user(self.rng.u8(3..6))));
+            let flags =
+                MemFlagsData::new().with_trap_code(Some(TrapCode::unwrap_user(self.rng.u8(3..6))));
             return (flags, self.builder.ins().iadd(self.base, distance), -16);
         }
-        let object = std::iter::repeat_with(|| self.object(is_written)).find(|object| object.size >= size);
-        let Object { mut address, size: extent, mut flags } = object.expect("some object is large enough");
+        let object =
+            std::iter::repeat_with(|| self.object(is_written)).find(|object| object.size >= size);
+        let Object {
+            mut address,
+            size: extent,
+            mut flags,
+        } = object.expect("some object is large enough");
         let mut offset = 0;
         match self.rng.u8(..12) {
             kind if kind < if self.indices.is_empty() { 2 } else { 9 } => {
                 let index = self.index(extent / size);
                 let distance = match self.one_in(2) {
                     true => self.builder.ins().imul_imm_u(index, i64::from(size)),
-                    false => self.builder.ins().ishl_imm_u(index, i64::from(size.ilog2())),
+                    false => self
+                        .builder
+                        .ins()
+                        .ishl_imm_u(index, i64::from(size.ilog2())),
                 };
                 address = self.builder.ins().iadd(address, distance);
             }
@@ -210,14 +286,19 @@ impl Generator<'_> {
             flags.set_notrap();
         }
         if offset != 0 && self.one_in(2) {
-            address = self.builder.ins().iadd_imm_u(address, i64::from(std::mem::take(&mut offset)));
+            address = self
+                .builder
+                .ins()
+                .iadd_imm_u(address, i64::from(std::mem::take(&mut offset)));
         }
         (flags, address, offset as i32)
     }
 
     /// The opcodes that load and store fewer bytes than `ty` has, now and then.
     fn narrow(&mut self, ty: Type) -> Option<(u32, [Opcode; 3])> {
-        use Opcode::{Istore8, Istore16, Istore32, Sload8, Sload16, Sload32, Uload8, Uload16, Uload32};
+        use Opcode::{
+            Istore8, Istore16, Istore32, Sload8, Sload16, Sload32, Uload8, Uload16, Uload32,
+        };
         let narrow = self.pick(&[
             (1, [Uload8, Sload8, Istore8]),
             (2, [Uload16, Sload16, Istore16]),
@@ -229,10 +310,15 @@ impl Generator<'_> {
     pub(super) fn load(&mut self, ty: Type) -> Value {
         let (size, opcode) = self
             .narrow(ty)
-            .map_or((ty.bytes(), Opcode::Load), |(size, opcodes)| (size, opcodes[self.room as usize % 2]));
+            .map_or((ty.bytes(), Opcode::Load), |(size, opcodes)| {
+                (size, opcodes[self.room as usize % 2])
+            });
         let (flags, address, offset) = self.place(size, false);
         let flags = self.builder.func.dfg.mem_flags.insert_unchecked(flags);
-        let (inst, dfg) = self.builder.ins().Load(opcode, ty, flags, offset.into(), address);
+        let (inst, dfg) = self
+            .builder
+            .ins()
+            .Load(opcode, ty, flags, offset.into(), address);
         dfg.first_result(inst)
     }
 
@@ -269,11 +355,16 @@ impl Generator<'_> {
 
     fn store_value(&mut self, value: Value) {
         let ty = self.type_of(value);
-        let (size, opcode) =
-            self.narrow(ty).map_or((ty.bytes(), Opcode::Store), |(size, opcodes)| (size, opcodes[2]));
+        let (size, opcode) = self
+            .narrow(ty)
+            .map_or((ty.bytes(), Opcode::Store), |(size, opcodes)| {
+                (size, opcodes[2])
+            });
         let (flags, address, offset) = self.place(size, true);
         let flags = self.builder.func.dfg.mem_flags.insert_unchecked(flags);
-        self.builder.ins().Store(opcode, ty, flags, offset.into(), value, address);
+        self.builder
+            .ins()
+            .Store(opcode, ty, flags, offset.into(), value, address);
     }
 
     pub(super) fn atomic(&mut self) {
@@ -284,7 +375,10 @@ impl Generator<'_> {
                 return;
             }
             1 => self.builder.ins().atomic_load(I32, flags, address),
-            _ => self.builder.ins().atomic_rmw(I32, flags, AtomicRmwOp::Add, address, value),
+            _ => self
+                .builder
+                .ins()
+                .atomic_rmw(I32, flags, AtomicRmwOp::Add, address, value),
         };
         self.assign(old);
     }
@@ -292,13 +386,23 @@ impl Generator<'_> {
     pub(super) fn copy_or_fill(&mut self) {
         let (to, from) = (self.object(true), self.object(false));
         let most = to.size.min(from.size).min(160);
-        let length = if self.one_in(2) { most.min(8 * self.rng.u32(1..5)) } else { self.rng.u32(..=most) };
+        let length = if self.one_in(2) {
+            most.min(8 * self.rng.u32(1..5))
+        } else {
+            self.rng.u32(..=most)
+        };
         let [destination, source] = [to, from].map(|object| {
-            let offset = if self.one_in(2) { 0 } else { self.rng.u32(..=(object.size - length).min(REACH)) };
+            let offset = if self.one_in(2) {
+                0
+            } else {
+                self.rng.u32(..=(object.size - length).min(REACH))
+            };
             if offset == 0 {
                 object.address
             } else {
-                self.builder.ins().iadd_imm_u(object.address, i64::from(offset))
+                self.builder
+                    .ins()
+                    .iadd_imm_u(object.address, i64::from(offset))
             }
         });
         let slot = |object: Object| {
@@ -309,7 +413,9 @@ impl Generator<'_> {
                 .inst()
                 .and_then(|inst| self.builder.func.dfg.insts[inst].stack_slot())
         };
-        let are_apart = slot(to).zip(slot(from)).is_some_and(|(to, from)| to != from);
+        let are_apart = slot(to)
+            .zip(slot(from))
+            .is_some_and(|(to, from)| to != from);
         match self.rng.u8(..4) {
             0 => {
                 let byte = self.leaf(I8);
@@ -317,7 +423,11 @@ impl Generator<'_> {
                 self.bulk(LibCall::Memset, destination, byte, length);
             }
             _ => self.bulk(
-                if are_apart { LibCall::Memcpy } else { LibCall::Memmove },
+                if are_apart {
+                    LibCall::Memcpy
+                } else {
+                    LibCall::Memmove
+                },
                 destination,
                 source,
                 length,
@@ -325,7 +435,8 @@ impl Generator<'_> {
         }
     }
 
-    /// A structure is copied into a slot, which is then read or copied on. Either may change meanwhile.
+    /// A structure is copied into a slot, which is then read or copied on. Either may change
+    /// meanwhile.
     pub(super) fn copy_through_temporary(&mut self) {
         let size = self.pick(&[16, 24, 32, 64, 160]);
         let source = self.roomy_object(size);
@@ -338,21 +449,38 @@ impl Generator<'_> {
                 0 => {
                     let changed = self.pick(&[source, temporary]);
                     let value = self.leaf(ty);
-                    self.builder.ins().store(changed.flags.with_notrap(), value, changed.address, offset);
+                    self.builder.ins().store(
+                        changed.flags.with_notrap(),
+                        value,
+                        changed.address,
+                        offset,
+                    );
                 }
                 1 | 2 => {
                     let destination = self.roomy_object(size);
-                    self.bulk(LibCall::Memcpy, destination.address, temporary.address, size);
+                    self.bulk(
+                        LibCall::Memcpy,
+                        destination.address,
+                        temporary.address,
+                        size,
+                    );
                 }
                 3 | 4 => {
                     let distance = self.small(I64, 7);
                     let address = self.builder.ins().iadd(temporary.address, distance);
-                    let element = self.builder.ins().load(ty, temporary.flags.with_notrap(), address, 0);
+                    let element =
+                        self.builder
+                            .ins()
+                            .load(ty, temporary.flags.with_notrap(), address, 0);
                     self.publish(element);
                 }
                 _ => {
-                    let field =
-                        self.builder.ins().load(ty, temporary.flags.with_notrap(), temporary.address, offset);
+                    let field = self.builder.ins().load(
+                        ty,
+                        temporary.flags.with_notrap(),
+                        temporary.address,
+                        offset,
+                    );
                     self.publish(field);
                 }
             }

@@ -1,10 +1,10 @@
 //! Random programs, aimed at what the passes do.
 //!
-//! Each is fully defined: its flags tell the truth, its slots are initialised, and no address of a slot
-//! reaches a result. It ends within a small budget of steps, or it never does.
+//! Each is fully defined: its flags tell the truth, its slots are initialised, and no address of a
+//! slot reaches a result. It ends within a small budget of steps, or it never does.
 //!
-//! A piece of code is a function of the seed that it was generated from. Using a seed again gives the
-//! correlated branches, repeated expressions and twin loops that chance would not.
+//! A piece of code is a function of the seed that it was generated from. Using a seed again gives
+//! the correlated branches, repeated expressions and twin loops that chance would not.
 
 mod calls;
 mod control;
@@ -22,7 +22,8 @@ use cranelift_codegen::Context;
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::types::{F32, F64, I8, I8X16, I16, I32, I32X4, I64, I64X2, I128};
 use cranelift_codegen::ir::{
-    AbiParam, AliasRegion, Block, Function, Signature, SourceLoc, StackSlot, Type, UserFuncName, Value,
+    AbiParam, AliasRegion, Block, Function, Signature, SourceLoc, StackSlot, Type, UserFuncName,
+    Value,
 };
 use cranelift_codegen::isa::{CallConv, TargetIsa};
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
@@ -37,7 +38,8 @@ use crate::text;
 /// Roughly how many statements one call of the program may execute.
 const WORK: u32 = 3000;
 
-/// Every function first takes the address of the world's memory, a pointer, and how much deeper it may recurse.
+/// Every function first takes the address of the world's memory, a pointer, and how much deeper it
+/// may recurse.
 const FIXED_PARAMS: usize = 3;
 
 /// What callers know of a function.
@@ -87,21 +89,54 @@ struct Generator<'a> {
 }
 
 /// The first function is the entry. A specialised program is small, and built round one rare shape.
-pub fn program(rng: &mut Rng, isa: &dyn TargetIsa, regions: Regions, is_specialised: bool) -> Vec<Function> {
+pub fn program(
+    rng: &mut Rng,
+    isa: &dyn TargetIsa,
+    regions: Regions,
+    is_specialised: bool,
+) -> Vec<Function> {
     let mut types = vec![rng.choice([I32, I64, I64, I8]).unwrap_or(I64)];
     types.extend([I8, I16, I32, I64].into_iter().filter(|_| rng.u8(..3) == 0));
-    types.extend([I128, F32, F64, I32X4, I64X2, I8X16].into_iter().filter(|_| rng.u8(..10) == 0));
-    let weights =
-        control::STATEMENTS.iter().map(|&(weight, _)| weight * [0, 1, 1, 3][rng.usize(..4)]).collect();
-    let taste = Taste { types, weights, traps: rng.bool(), regions };
-    let speciality = rng.choice(control::SPECIALITIES).copied().filter(|_| is_specialised);
+    types.extend(
+        [I128, F32, F64, I32X4, I64X2, I8X16]
+            .into_iter()
+            .filter(|_| rng.u8(..10) == 0),
+    );
+    let weights = control::STATEMENTS
+        .iter()
+        .map(|&(weight, _)| weight * [0, 1, 1, 3][rng.usize(..4)])
+        .collect();
+    let taste = Taste {
+        types,
+        weights,
+        traps: rng.bool(),
+        regions,
+    };
+    let speciality = rng
+        .choice(control::SPECIALITIES)
+        .copied()
+        .filter(|_| is_specialised);
 
-    let (mut callees, mut functions, mut context) =
-        (Vec::<Callee>::new(), Vec::new(), FunctionBuilderContext::new());
-    let (conventions, location) =
-        ([CallConv::Tail, CallConv::Tail, CallConv::Fast, isa.default_call_conv()], rng.u32(..4) * 0x1000);
+    let (mut callees, mut functions, mut context) = (
+        Vec::<Callee>::new(),
+        Vec::new(),
+        FunctionBuilderContext::new(),
+    );
+    let (conventions, location) = (
+        [
+            CallConv::Tail,
+            CallConv::Tail,
+            CallConv::Fast,
+            isa.default_call_conv(),
+        ],
+        rng.u32(..4) * 0x1000,
+    );
     // The costly analyses give up on large functions, so a speciality has little around it.
-    let sizes: &[u32] = if speciality.is_some() { &[1, 1, 1, 1, 2] } else { &[1, 1, 1, 2, 2, 3, 4] };
+    let sizes: &[u32] = if speciality.is_some() {
+        &[1, 1, 1, 1, 2]
+    } else {
+        &[1, 1, 1, 2, 2, 3, 4]
+    };
     for number in (0..sizes[rng.usize(..sizes.len())]).rev() {
         let mut signature = Signature::new(conventions[rng.usize(..conventions.len())]);
         let mut some_types = |counts: std::ops::Range<usize>| {
@@ -109,13 +144,21 @@ pub fn program(rng: &mut Rng, isa: &dyn TargetIsa, regions: Regions, is_speciali
                 .map(|_| AbiParam::new(taste.types[rng.usize(..taste.types.len())]))
                 .collect::<Vec<_>>()
         };
-        signature.params = [I64, I64, I8].map(AbiParam::new).into_iter().chain(some_types(1..4)).collect();
+        signature.params = [I64, I64, I8]
+            .map(AbiParam::new)
+            .into_iter()
+            .chain(some_types(1..4))
+            .collect();
         signature.returns = some_types(usize::from(number == 0)..3);
-        if let Some(last) = callees.last().filter(|last| !last.signature.returns.is_empty() && rng.bool()) {
+        if let Some(last) = callees
+            .last()
+            .filter(|last| !last.signature.returns.is_empty() && rng.bool())
+        {
             signature = last.signature.clone();
         }
         let name = format!("f{number}");
-        let mut func = Function::with_name_signature(UserFuncName::testcase(&name), signature.clone());
+        let mut func =
+            Function::with_name_signature(UserFuncName::testcase(&name), signature.clone());
         func.params.ensure_base_srcloc(SourceLoc::new(0));
         let speciality = speciality.filter(|_| number == 0);
         let room = match number {
@@ -129,7 +172,11 @@ pub fn program(rng: &mut Rng, isa: &dyn TargetIsa, regions: Regions, is_speciali
             location + 0x100 * number,
             isa,
         );
-        callees.push(Callee { name, signature, work });
+        callees.push(Callee {
+            name,
+            signature,
+            work,
+        });
         if rng.bool() {
             share_tables(&mut func, isa);
         }
@@ -145,7 +192,9 @@ fn share_tables(func: &mut Function, isa: &dyn TargetIsa) {
     // Cranelift panics if it has to remove an argument from a shared table, so it does that first.
     let mut context = Context::for_function(std::mem::replace(func, Function::new()));
     context.flowgraph();
-    let cleaned = context.eliminate_unreachable_code(isa).and_then(|()| context.remove_constant_phis(isa));
+    let cleaned = context
+        .eliminate_unreachable_code(isa)
+        .and_then(|()| context.remove_constant_phis(isa));
     cleaned.expect("a generated function is valid");
     *func = context.func;
     text::share_equal_tables(func);
@@ -154,10 +203,17 @@ fn share_tables(func: &mut Function, isa: &dyn TargetIsa) {
 /// Arguments for the entry.
 pub fn arguments(rng: &mut Rng, signature: &Signature) -> Vec<DataValue> {
     let pointer = world::MEMORY + 16 * rng.u64(..5).saturating_sub(2);
-    let fixed =
-        [DataValue::I64(world::MEMORY as i64), DataValue::I64(pointer as i64), DataValue::I8(rng.i8(0..4))];
-    let argument = |param: &AbiParam| clif::from_bits(some_bits(rng, param.value_type), param.value_type);
-    fixed.into_iter().chain(signature.params[FIXED_PARAMS..].iter().map(argument)).collect()
+    let fixed = [
+        DataValue::I64(world::MEMORY as i64),
+        DataValue::I64(pointer as i64),
+        DataValue::I8(rng.i8(0..4)),
+    ];
+    let argument =
+        |param: &AbiParam| clif::from_bits(some_bits(rng, param.value_type), param.value_type);
+    fixed
+        .into_iter()
+        .chain(signature.params[FIXED_PARAMS..].iter().map(argument))
+        .collect()
 }
 
 fn some_bits(rng: &mut Rng, ty: Type) -> u128 {
@@ -205,7 +261,9 @@ impl<'a> Generator<'a> {
             may_recurse: true,
             location: 0,
         };
-        params[FIXED_PARAMS..].iter().for_each(|&param| this.declare(param));
+        params[FIXED_PARAMS..]
+            .iter()
+            .for_each(|&param| this.declare(param));
         for _ in 0..this.rng.usize(1..4) {
             let ty = this.some_type();
             let value = this.literal(ty);
@@ -235,7 +293,11 @@ impl<'a> Generator<'a> {
         self.leave();
         self.builder.seal_all_blocks();
         self.builder.finalize(isa.frontend_config());
-        if self.may_recurse { self.work } else { self.work * 4 }
+        if self.may_recurse {
+            self.work
+        } else {
+            self.work * 4
+        }
     }
 
     fn declare(&mut self, value: Value) {
@@ -268,7 +330,9 @@ impl<'a> Generator<'a> {
 
     /// A type that a counter or an index can have.
     fn some_integer_type(&mut self) -> Type {
-        Some(self.some_type()).filter(|ty| ty.is_int() && ty.bits() <= 64).unwrap_or(self.taste.types[0])
+        Some(self.some_type())
+            .filter(|ty| ty.is_int() && ty.bits() <= 64)
+            .unwrap_or(self.taste.types[0])
     }
 
     fn number(&mut self, ty: Type, number: i128) -> Value {

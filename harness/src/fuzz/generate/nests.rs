@@ -1,10 +1,11 @@
 //! Loop nests that pass values through arrays: one nest fills an array, and later ones read it.
 //!
-//! What is read feeds the starts and bounds of counters, conditions and sums. Counters are of any width and are
-//! extended with either sign. Beside them run variables that step, take turns or lag behind.
+//! What is read feeds the starts and bounds of counters, conditions and sums. Counters are of any
+//! width and are extended with either sign. Beside them run variables that step, take turns or lag
+//! behind.
 //!
-//! A condition shows a wrong analysis only if it is close to flipping. So each value comes with a sample, a guess
-//! at what it is in the first iteration, and is compared with numbers near that.
+//! A condition shows a wrong analysis only if it is close to flipping. So each value comes with a
+//! sample, a guess at what it is in the first iteration, and is compared with numbers near that.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
@@ -45,8 +46,8 @@ struct Scope {
     style: Style,
 }
 
-/// The habits of one set of nests, as chances in eight. Faults tend to need several choices to fall the same way,
-/// which independent even chances would seldom bring about.
+/// The habits of one set of nests, as chances in eight. Faults tend to need several choices to fall
+/// the same way, which independent even chances would seldom bring about.
 #[derive(Clone, Copy)]
 struct Style {
     /// That an extension or a loop's test is unsigned.
@@ -73,10 +74,21 @@ impl Generator<'_> {
     pub(super) fn nests(&mut self) {
         let zero = self.number(I64, 0);
         let total = self.new_variable(zero);
-        let [unsigned, loaded_starts, distant_stores] = [(); 3].map(|()| self.pick(&[0, 1, 4, 7, 8, 8]));
-        let style = Style { unsigned, loaded_starts, distant_stores };
-        let mut scope =
-            Scope { arrays: Vec::new(), variables: Vec::new(), loaded: Vec::new(), total, depth: 0, style };
+        let [unsigned, loaded_starts, distant_stores] =
+            [(); 3].map(|()| self.pick(&[0, 1, 4, 7, 8, 8]));
+        let style = Style {
+            unsigned,
+            loaded_starts,
+            distant_stores,
+        };
+        let mut scope = Scope {
+            arrays: Vec::new(),
+            variables: Vec::new(),
+            loaded: Vec::new(),
+            total,
+            depth: 0,
+            style,
+        };
         for _ in 0..self.pick(&[1, 1, 1, 2]) {
             // A fill that was left out would leave a slot uninitialised.
             if self.has_time_for(2 * LENGTH) {
@@ -99,7 +111,10 @@ impl Generator<'_> {
                 let index = self.small(I64, 15);
                 let index = self.builder.ins().iadd_imm_u(index, i64::from(LENGTH - 16));
                 let address = self.element_address(array, index);
-                let element = self.builder.ins().load(array.element, array.object.flags, address, 0);
+                let element =
+                    self.builder
+                        .ins()
+                        .load(array.element, array.object.flags, address, 0);
                 self.publish(element);
             }
         }
@@ -125,18 +140,35 @@ impl Generator<'_> {
             self.bulk(LibCall::Memset, object.address, byte, object.size);
         }
 
-        let mut array = Array { object, element, sample: 0 };
+        let mut array = Array {
+            object,
+            element,
+            sample: 0,
+        };
         let mut fill = |this: &mut Self, scope: &mut Scope, index: Value| {
-            let stored =
-                if this.one_in(2) { this.constant_term(element) } else { this.affine(scope, element) };
+            let stored = if this.one_in(2) {
+                this.constant_term(element)
+            } else {
+                this.affine(scope, element)
+            };
             array.sample = stored.sample;
             let address = this.element_address(array, index);
-            this.builder.ins().store(object.flags.with_notrap(), stored.value, address, 0);
+            this.builder
+                .ins()
+                .store(object.flags.with_notrap(), stored.value, address, 0);
         };
         let is_matrix = self.one_in(5);
-        let columns = if is_matrix { self.pick(&[4, 5, 10]) } else { LENGTH };
+        let columns = if is_matrix {
+            self.pick(&[4, 5, 10])
+        } else {
+            LENGTH
+        };
         let step = if has_gaps { self.pick(&[1, 2, 3]) } else { 1 };
-        let end = if has_gaps { columns - self.rng.u32(..3) } else { columns };
+        let end = if has_gaps {
+            columns - self.rng.u32(..3)
+        } else {
+            columns
+        };
         let along_row = self.count_up_to(end, step);
         if is_matrix {
             let along_column = self.count_up_to(LENGTH / columns, 1);
@@ -169,7 +201,11 @@ impl Generator<'_> {
             if has_inner_loop {
                 this.reading_loop(scope, false);
             }
-            let statements = if has_inner_loop { this.rng.u8(..2) } else { this.rng.u8(1..7) };
+            let statements = if has_inner_loop {
+                this.rng.u8(..2)
+            } else {
+                this.rng.u8(1..7)
+            };
             for _ in 0..statements {
                 this.nest_statement(scope);
             }
@@ -179,20 +215,33 @@ impl Generator<'_> {
     /// At most `trips` trips. It comes with a sample of the counter's start.
     fn reading_count(&mut self, scope: &Scope, trips: u32) -> (Count, i64) {
         let has_loaded = !scope.loaded.is_empty();
-        let less_than =
-            if self.chance(scope.style.unsigned) { IntCC::UnsignedLessThan } else { IntCC::SignedLessThan };
+        let less_than = if self.chance(scope.style.unsigned) {
+            IntCC::UnsignedLessThan
+        } else {
+            IntCC::SignedLessThan
+        };
         match self.rng.u8(..6) {
             0..3 if has_loaded => {
                 let start = self.start_term(scope);
                 let step = self.pick(&[1, 1, 1, 2, -1]);
-                let bound = self.builder.ins().iadd_imm_s(start.value, step * i64::from(trips));
+                let bound = self
+                    .builder
+                    .ins()
+                    .iadd_imm_s(start.value, step * i64::from(trips));
                 let stays = match step {
                     1 => self.pick(&[IntCC::NotEqual, less_than]),
                     _ => IntCC::NotEqual,
                 };
                 let step = step.into();
                 (
-                    Count { start: start.value, stays, bound, step, most_trips: trips, limit: None },
+                    Count {
+                        start: start.value,
+                        stays,
+                        bound,
+                        step,
+                        most_trips: trips,
+                        limit: None,
+                    },
                     start.sample,
                 )
             }
@@ -203,8 +252,16 @@ impl Generator<'_> {
                 (Count { bound, ..count }, 0)
             }
             _ => {
-                let step = if scope.depth == 0 { self.pick(&[1, 1, 1, 2]) } else { self.pick(&[1, 1, 2, 3]) };
-                let end = if scope.depth == 0 { trips } else { (trips * step).min(120) };
+                let step = if scope.depth == 0 {
+                    self.pick(&[1, 1, 1, 2])
+                } else {
+                    self.pick(&[1, 1, 2, 3])
+                };
+                let end = if scope.depth == 0 {
+                    trips
+                } else {
+                    (trips * step).min(120)
+                };
                 (self.count_up_to(end, step), 0)
             }
         }
@@ -220,7 +277,14 @@ impl Generator<'_> {
         };
         let start = self.number(ty, 0);
         let bound = self.number(ty, end.into());
-        Count { start, stays, bound, step: step.into(), most_trips: end.div_ceil(step), limit: Some(end) }
+        Count {
+            start,
+            stays,
+            bound,
+            step: step.into(),
+            most_trips: end.div_ceil(step),
+            limit: Some(end),
+        }
     }
 
     /// A loop with a counter and some other variables. The body is given the counter.
@@ -232,15 +296,27 @@ impl Generator<'_> {
         body: impl FnOnce(&mut Self, &mut Scope, Value),
     ) {
         let companions = self.companions(scope);
-        let variables: Vec<_> = companions.iter().map(|(start, _)| self.new_variable(start.value)).collect();
+        let variables: Vec<_> = companions
+            .iter()
+            .map(|(start, _)| self.new_variable(start.value))
+            .collect();
         let outer_variables = scope.variables.len();
         let outer_loaded = scope.loaded.len();
         scope.depth += 1;
         self.repeat(count, |this, counter| {
-            let values: Vec<_> = variables.iter().map(|&variable| this.builder.use_var(variable)).collect();
-            scope.variables.push(Term { value: counter, sample });
+            let values: Vec<_> = variables
+                .iter()
+                .map(|&variable| this.builder.use_var(variable))
+                .collect();
+            scope.variables.push(Term {
+                value: counter,
+                sample,
+            });
             for (&value, (start, _)) in values.iter().zip(&companions) {
-                scope.variables.push(Term { value, sample: start.sample });
+                scope.variables.push(Term {
+                    value,
+                    sample: start.sample,
+                });
             }
             body(this, scope, counter);
             for (position, &(_, update)) in companions.iter().enumerate() {
@@ -265,7 +341,10 @@ impl Generator<'_> {
         // The commonest is a wide index beside a counter that is narrow or starts from anywhere.
         if self.chance(5) {
             let ty = self.pick(&[I32, I64]);
-            companions.push((self.constant_term(ty), Update::Step(self.pick(&[1, 1, 2, 4]))));
+            companions.push((
+                self.constant_term(ty),
+                Update::Step(self.pick(&[1, 1, 2, 4])),
+            ));
         }
         for _ in 0..self.pick(&[0, 0, 1, 1, 2]) {
             let start = self.start_term(scope);
@@ -279,7 +358,11 @@ impl Generator<'_> {
                     let first = companions.len();
                     let period = self.pick(&[2, 2, 3, 4, 5]);
                     for phase in 0..period {
-                        let start = if phase == 0 { start } else { self.constant_term(ty) };
+                        let start = if phase == 0 {
+                            start
+                        } else {
+                            self.constant_term(ty)
+                        };
                         companions.push((start, Update::Follow(first + (phase + 1) % period)));
                     }
                 }
@@ -290,10 +373,14 @@ impl Generator<'_> {
         companions
     }
 
-    /// Where a variable starts: at a constant, at what was loaded, or at some function of what is in scope.
+    /// Where a variable starts: at a constant, at what was loaded, or at some function of what is
+    /// in scope.
     fn start_term(&mut self, scope: &Scope) -> Term {
         let ty = self.pick(&WIDTHS);
-        let loaded = scope.loaded.last().filter(|_| self.chance(scope.style.loaded_starts));
+        let loaded = scope
+            .loaded
+            .last()
+            .filter(|_| self.chance(scope.style.loaded_starts));
         match (self.rng.u8(..3), loaded) {
             (0, Some(&loaded)) => self.resize_term(scope, loaded, ty),
             (_, Some(&loaded)) => loaded,
@@ -331,7 +418,9 @@ impl Generator<'_> {
                 self.some_index()
             };
             let address = self.element_address(array, index);
-            self.builder.ins().store(array.object.flags.with_notrap(), stored.value, address, 0);
+            self.builder
+                .ins()
+                .store(array.object.flags.with_notrap(), stored.value, address, 0);
         } else {
             let addend = self.affine(scope, I64);
             let total = self.builder.use_var(scope.total);
@@ -348,7 +437,11 @@ impl Generator<'_> {
         let mut left = self.term(scope, ty);
         if let Some(&loaded) = scope.loaded.last().filter(|_| self.rng.u8(..4) != 0) {
             let loaded = self.resize_term(scope, loaded, ty);
-            left = if self.one_in(4) { loaded } else { self.sum(left, loaded) };
+            left = if self.one_in(4) {
+                loaded
+            } else {
+                self.sum(left, loaded)
+            };
         }
         let distance = match self.rng.u8(..4) {
             0 => self.rng.i64(-2..3),
@@ -368,14 +461,26 @@ impl Generator<'_> {
         let array = self.pick(&scope.arrays);
         let index = self.some_index();
         let address = self.element_address(array, index);
-        let flags = if self.one_in(8) { MemFlagsData::new() } else { MemFlagsData::new().with_notrap() };
+        let flags = if self.one_in(8) {
+            MemFlagsData::new()
+        } else {
+            MemFlagsData::new().with_notrap()
+        };
         let flags = flags.with_alias_region(array.object.flags.alias_region());
-        Term { value: self.builder.ins().load(array.element, flags, address, 0), sample: array.sample }
+        Term {
+            value: self.builder.ins().load(array.element, flags, address, 0),
+            sample: array.sample,
+        }
     }
 
     /// Below `LENGTH`. It follows a counter where one fits.
     fn some_index(&mut self) -> Value {
-        let fitting = self.indices.iter().rev().find(|&&(_, limit)| limit <= LENGTH).copied();
+        let fitting = self
+            .indices
+            .iter()
+            .rev()
+            .find(|&&(_, limit)| limit <= LENGTH)
+            .copied();
         let Some((counter, limit)) = fitting.filter(|_| !self.one_in(8)) else {
             let index = self.rng.u32(..LENGTH);
             return self.number(I64, index.into());
@@ -385,14 +490,20 @@ impl Generator<'_> {
                 let last = self.number(self.type_of(counter), (LENGTH - 1).into());
                 self.builder.ins().isub(last, counter)
             }
-            1 => self.builder.ins().iadd_imm_u(counter, i64::from(self.rng.u32(..=LENGTH - limit))),
+            1 => self
+                .builder
+                .ins()
+                .iadd_imm_u(counter, i64::from(self.rng.u32(..=LENGTH - limit))),
             _ => counter,
         }
     }
 
     fn element_address(&mut self, array: Array, index: Value) -> Value {
         let index = self.convert(index, I64);
-        let distance = self.builder.ins().imul_imm_u(index, i64::from(array.element.bytes()));
+        let distance = self
+            .builder
+            .ins()
+            .imul_imm_u(index, i64::from(array.element.bytes()));
         self.builder.ins().iadd(array.object.address, distance)
     }
 
@@ -403,7 +514,10 @@ impl Generator<'_> {
             0 | 1 => {
                 let factor = self.pick(&[2, 3, 8, -1, 13]);
                 let value = self.builder.ins().imul_imm_s(term.value, factor);
-                term = Term { value, sample: term.sample.wrapping_mul(factor) };
+                term = Term {
+                    value,
+                    sample: term.sample.wrapping_mul(factor),
+                };
             }
             2 => {
                 let mask = self.pick(&[1, 3, 7]);
@@ -424,9 +538,15 @@ impl Generator<'_> {
 
     fn sum(&mut self, x: Term, y: Term) -> Term {
         if self.one_in(5) {
-            Term { value: self.builder.ins().isub(x.value, y.value), sample: x.sample.wrapping_sub(y.sample) }
+            Term {
+                value: self.builder.ins().isub(x.value, y.value),
+                sample: x.sample.wrapping_sub(y.sample),
+            }
         } else {
-            Term { value: self.builder.ins().iadd(x.value, y.value), sample: x.sample.wrapping_add(y.sample) }
+            Term {
+                value: self.builder.ins().iadd(x.value, y.value),
+                sample: x.sample.wrapping_add(y.sample),
+            }
         }
     }
 
@@ -434,7 +554,10 @@ impl Generator<'_> {
     fn term(&mut self, scope: &Scope, ty: Type) -> Term {
         let recent = &scope.variables[scope.variables.len().saturating_sub(3)..];
         let term = match self.rng.u8(..12) {
-            0 => Term { value: self.leaf(ty), sample: 0 },
+            0 => Term {
+                value: self.leaf(ty),
+                sample: 0,
+            },
             1 | 2 if !scope.loaded.is_empty() => self.pick(&scope.loaded),
             _ if recent.is_empty() => self.constant_term(ty),
             3 => self.pick(&scope.variables),
@@ -451,21 +574,33 @@ impl Generator<'_> {
             3 => (1i64 << (ty.bits() - 1)).wrapping_add(self.rng.i64(-30..30)),
             _ => self.rng.i64(0..256),
         };
-        Term { value: self.number(ty, sample.into()), sample }
+        Term {
+            value: self.number(ty, sample.into()),
+            sample,
+        }
     }
 
     fn resize_term(&mut self, scope: &Scope, term: Term, ty: Type) -> Term {
         let bits = self.type_of(term.value).bits();
         if bits >= ty.bits() {
-            return Term { value: self.resize(term.value, ty), ..term };
+            return Term {
+                value: self.resize(term.value, ty),
+                ..term
+            };
         }
         let spare = 64 - bits;
         let at_top = term.sample << spare;
         if self.chance(scope.style.unsigned) {
             let sample = (at_top as u64 >> spare) as i64;
-            Term { value: self.builder.ins().uextend(ty, term.value), sample }
+            Term {
+                value: self.builder.ins().uextend(ty, term.value),
+                sample,
+            }
         } else {
-            Term { value: self.builder.ins().sextend(ty, term.value), sample: at_top >> spare }
+            Term {
+                value: self.builder.ins().sextend(ty, term.value),
+                sample: at_top >> spare,
+            }
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Divisions, overflow checks and minima whose operands lie in a range that can be worked out.
 //!
-//! The ranges end at or beside powers of two, so that an operation only just fits, or only just does not.
+//! The ranges end at or beside powers of two, so that an operation only just fits, or only just
+//! does not.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
@@ -17,7 +18,8 @@ impl Generator<'_> {
                 0..3 => self.division(x),
                 3 => {
                     let y = self.ranged_operand(ty);
-                    let opcode = self.pick(&[Opcode::Umin, Opcode::Umax, Opcode::Smin, Opcode::Smax]);
+                    let opcode =
+                        self.pick(&[Opcode::Umin, Opcode::Umax, Opcode::Smin, Opcode::Smax]);
                     self.binary(opcode, x, y)
                 }
                 _ => {
@@ -49,14 +51,24 @@ impl Generator<'_> {
                 self.number(ty, divisor)
             }
         };
-        let opcode =
-            self.pick(&[Opcode::Udiv, Opcode::Udiv, Opcode::Urem, Opcode::Urem, Opcode::Sdiv, Opcode::Srem]);
+        let opcode = self.pick(&[
+            Opcode::Udiv,
+            Opcode::Udiv,
+            Opcode::Urem,
+            Opcode::Urem,
+            Opcode::Sdiv,
+            Opcode::Srem,
+        ]);
         self.relocate();
         self.binary(opcode, dividend, divisor)
     }
 
     fn ranged_operand(&mut self, ty: Type) -> Value {
-        if self.one_in(2) { self.boundary(ty) } else { self.ranged_value(ty) }
+        if self.one_in(2) {
+            self.boundary(ty)
+        } else {
+            self.ranged_value(ty)
+        }
     }
 
     fn ranged_value(&mut self, ty: Type) -> Value {
@@ -67,8 +79,14 @@ impl Generator<'_> {
                 let narrow = self.resize(value, narrow);
                 self.convert(narrow, ty)
             }
-            1 => self.builder.ins().ushr_imm_u(value, self.rng.i64(1..ty.bits().into())),
-            2 => self.builder.ins().sshr_imm_u(value, self.rng.i64(1..ty.bits().into())),
+            1 => self
+                .builder
+                .ins()
+                .ushr_imm_u(value, self.rng.i64(1..ty.bits().into())),
+            2 => self
+                .builder
+                .ins()
+                .sshr_imm_u(value, self.rng.i64(1..ty.bits().into())),
             3 => {
                 let limit = self.boundary(ty);
                 let opcode = self.pick(&[Opcode::Band, Opcode::Umin]);

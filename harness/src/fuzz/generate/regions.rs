@@ -41,15 +41,23 @@ impl Generator<'_> {
         if !regions.are_everywhere && !self.one_in(8) {
             return;
         }
-        let mut ids = if regions.have_common_ids { [1, 2] } else { [(); 2].map(|()| self.rng.u32(1..4)) };
+        let mut ids = if regions.have_common_ids {
+            [1, 2]
+        } else {
+            [(); 2].map(|()| self.rng.u32(1..4))
+        };
         if regions.has_volatile {
             ids[1] = VOLATILE;
         }
-        let region = |user_id| AliasRegionData { user_id, description: "area".into() };
+        let region = |user_id| AliasRegionData {
+            user_id,
+            description: "area".into(),
+        };
         self.regions = Some(ids.map(|id| self.builder.func.dfg.alias_regions.insert(region(id))));
     }
 
-    /// Accesses that would be redundant if they were not volatile: repeated, unused, overwritten or invariant.
+    /// Accesses that would be redundant if they were not volatile: repeated, unused, overwritten or
+    /// invariant.
     pub(super) fn volatile_accesses(&mut self) {
         let ty = self.some_integer_type();
         if self.one_in(3) {
@@ -67,7 +75,9 @@ impl Generator<'_> {
         for _ in 0..self.rng.u8(1..5) {
             let offset = self.pick(&[0, 0, 0, 8]);
             if self.one_in(3) {
-                let value = last_seen.filter(|_| self.rng.bool()).unwrap_or_else(|| self.leaf(ty));
+                let value = last_seen
+                    .filter(|_| self.rng.bool())
+                    .unwrap_or_else(|| self.leaf(ty));
                 self.builder.ins().store(flags, value, area.address, offset);
                 last_seen = Some(value);
             } else {

@@ -1,6 +1,7 @@
 //! Short loops that fill an array, copy or search one, or compute each element from its neighbour.
 //!
-//! The arrays may overlap. Now and then an access may trap, is skipped, or has a different stride or width.
+//! The arrays may overlap. Now and then an access may trap, is skipped, or has a different stride
+//! or width.
 
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
 use cranelift_codegen::ir::{InstBuilder, LibCall, MemFlagsData, Opcode, Type, Value};
@@ -67,11 +68,19 @@ impl Generator<'_> {
             let previous = this.builder.ins().load(ty, flags, address, read_offset);
             let operand = if this.one_in(2) {
                 let address = this.sweep_address(other, ty, counter);
-                this.builder.ins().load(ty, other.flags.with_notrap(), address, 0)
+                this.builder
+                    .ins()
+                    .load(ty, other.flags.with_notrap(), address, 0)
             } else {
                 this.leaf(ty)
             };
-            let opcode = this.pick(&[Opcode::Iadd, Opcode::Iadd, Opcode::Bxor, Opcode::Imul, Opcode::Umax]);
+            let opcode = this.pick(&[
+                Opcode::Iadd,
+                Opcode::Iadd,
+                Opcode::Bxor,
+                Opcode::Imul,
+                Opcode::Umax,
+            ]);
             let next = this.binary(opcode, previous, operand);
             this.sweep_store(array, next, address, read_offset + lead);
 
@@ -111,7 +120,11 @@ impl Generator<'_> {
             let [update, join] = this.blocks();
             this.builder.ins().brif(is_better, update, &[], join, &[]);
             this.builder.switch_to_block(update);
-            let found = if this.one_in(6) { this.builder.ins().bxor(counter, best_so_far) } else { counter };
+            let found = if this.one_in(6) {
+                this.builder.ins().bxor(counter, best_so_far)
+            } else {
+                counter
+            };
             this.builder.def_var(best, found);
             this.fall_into(join);
         });
@@ -123,14 +136,22 @@ impl Generator<'_> {
     fn sweep_address(&mut self, array: Object, ty: Type, counter: Value) -> Value {
         let index = self.convert(counter, I64);
         let has_room_for_gaps = array.size >= 68 * ty.bytes();
-        let stride = if has_room_for_gaps && self.one_in(12) { 2 * ty.bytes() } else { ty.bytes() };
+        let stride = if has_room_for_gaps && self.one_in(12) {
+            2 * ty.bytes()
+        } else {
+            ty.bytes()
+        };
         let distance = self.builder.ins().imul_imm_u(index, i64::from(stride));
         self.builder.ins().iadd(array.address, distance)
     }
 
     fn sweep_flags(&mut self, array: Object) -> MemFlagsData {
         self.relocate();
-        if self.one_in(12) { array.flags } else { array.flags.with_notrap() }
+        if self.one_in(12) {
+            array.flags
+        } else {
+            array.flags.with_notrap()
+        }
     }
 
     fn sweep_store(&mut self, array: Object, value: Value, address: Value, offset: i32) {
@@ -152,7 +173,10 @@ impl Generator<'_> {
     fn publish_element(&mut self, array: Object, ty: Type) {
         let index = self.small(I64, 31);
         let address = self.sweep_address(array, ty, index);
-        let element = self.builder.ins().load(ty, array.flags.with_notrap(), address, 0);
+        let element = self
+            .builder
+            .ins()
+            .load(ty, array.flags.with_notrap(), address, 0);
         self.publish(element);
     }
 }

@@ -42,7 +42,11 @@ impl Generator<'_> {
         let mut values = Vec::new();
         for (number, (position, part)) in parts.into_iter().enumerate() {
             let flaw = (number == flawed_part).then(|| self.pick(&FLAWS));
-            let mut offset = if is_big_endian { size - position - part.bytes() } else { position };
+            let mut offset = if is_big_endian {
+                size - position - part.bytes()
+            } else {
+                position
+            };
             let mut shift = 8 * position;
             let mut flags = object.flags.with_notrap();
             match flaw {
@@ -51,7 +55,9 @@ impl Generator<'_> {
                 Some(Flaw::MayTrap) => flags = object.flags,
                 Some(Flaw::StoreBefore) => {
                     let byte = self.leaf(I8);
-                    self.builder.ins().store(flags, byte, address, self.rng.i32(0..size as i32));
+                    self.builder
+                        .ins()
+                        .store(flags, byte, address, self.rng.i32(0..size as i32));
                 }
                 Some(Flaw::Missing) if number != 0 => continue,
                 _ => {}
@@ -102,13 +108,23 @@ impl Generator<'_> {
         let is_one_instruction = self.one_in(2);
         let offset = offset as i32;
         match (part, is_signed) {
-            (I8, false) if is_one_instruction => self.builder.ins().uload8(word, flags, address, offset),
-            (I8, true) if is_one_instruction => self.builder.ins().sload8(word, flags, address, offset),
-            (I16, false) if is_one_instruction => self.builder.ins().uload16(word, flags, address, offset),
+            (I8, false) if is_one_instruction => {
+                self.builder.ins().uload8(word, flags, address, offset)
+            }
+            (I8, true) if is_one_instruction => {
+                self.builder.ins().sload8(word, flags, address, offset)
+            }
+            (I16, false) if is_one_instruction => {
+                self.builder.ins().uload16(word, flags, address, offset)
+            }
             _ => {
                 let address = self.builder.ins().iadd_imm_u(address, i64::from(offset));
                 let value = self.builder.ins().load(part, flags, address, 0);
-                if is_signed { self.builder.ins().sextend(word, value) } else { self.resize(value, word) }
+                if is_signed {
+                    self.builder.ins().sextend(word, value)
+                } else {
+                    self.resize(value, word)
+                }
             }
         }
     }

@@ -1,7 +1,8 @@
-//! Cuts a small function out of a large one: some blocks that are entered at one place, most often round a loop.
+//! Cuts a small function out of a large one: some blocks that are entered at one place, most often
+//! round a loop.
 //!
-//! What the blocks use from outside becomes a parameter. Each way out passes what it would have passed on to an
-//! outside function, and returns.
+//! What the blocks use from outside becomes a parameter. Each way out passes what it would have
+//! passed on to an outside function, and returns.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -9,8 +10,8 @@ use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::dominator_tree::DominatorTree;
 use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::ir::{
-    AbiParam, Block, BlockArg, ExtFuncData, ExternalName, Function, InstBuilder, LibCall, Signature,
-    UserFuncName, Value, ValueDef,
+    AbiParam, Block, BlockArg, ExtFuncData, ExternalName, Function, InstBuilder, LibCall,
+    Signature, UserFuncName, Value, ValueDef,
 };
 use cranelift_codegen::isa::CallConv;
 use fastrand::Rng;
@@ -35,7 +36,12 @@ pub fn carve(rng: &mut Rng, whole: &Function, size: usize) -> Option<Function> {
 
     let entry = func.dfg.make_block();
     let inputs = inputs(&func, &blocks);
-    for block in func.layout.blocks().filter(|block| !blocks.contains(block)).collect::<Vec<_>>() {
+    for block in func
+        .layout
+        .blocks()
+        .filter(|block| !blocks.contains(block))
+        .collect::<Vec<_>>()
+    {
         func.layout.remove_block_and_insts(block);
     }
     let first = func.layout.entry_block()?;
@@ -43,17 +49,38 @@ pub fn carve(rng: &mut Rng, whole: &Function, size: usize) -> Option<Function> {
     supply(&mut func, entry, &inputs);
     initialise_slots(&mut func, entry);
     let types: Vec<_> = func.dfg.block_param_types(start).collect();
-    let arguments: Vec<_> =
-        types.into_iter().map(|ty| BlockArg::from(func.dfg.append_block_param(entry, ty))).collect();
-    FuncCursor::new(&mut func).at_bottom(entry).ins().jump(start, &arguments);
-    func.signature.params = func.dfg.block_param_types(entry).map(AbiParam::new).collect();
+    let arguments: Vec<_> = types
+        .into_iter()
+        .map(|ty| BlockArg::from(func.dfg.append_block_param(entry, ty)))
+        .collect();
+    FuncCursor::new(&mut func)
+        .at_bottom(entry)
+        .ins()
+        .jump(start, &arguments);
+    func.signature.params = func
+        .dfg
+        .block_param_types(entry)
+        .map(AbiParam::new)
+        .collect();
 
     for (exit, shown) in exits {
         func.layout.append_block(exit);
-        let types: Vec<_> = func.signature.returns.iter().map(|result| result.value_type).collect();
+        let types: Vec<_> = func
+            .signature
+            .returns
+            .iter()
+            .map(|result| result.value_type)
+            .collect();
         let mut cursor = FuncCursor::new(&mut func).at_bottom(exit);
-        call_outside(&mut cursor, ExternalName::testcase(format!("leave_to_{exit}")), &shown);
-        let zeros: Vec<_> = types.into_iter().map(|ty| clif::constant(&mut cursor, ty, 0)).collect();
+        call_outside(
+            &mut cursor,
+            ExternalName::testcase(format!("leave_to_{exit}")),
+            &shown,
+        );
+        let zeros: Vec<_> = types
+            .into_iter()
+            .map(|ty| clif::constant(&mut cursor, ty, 0))
+            .collect();
         cursor.ins().return_(&zeros);
     }
     (func.signature.params.len() <= MOST_PARAMS).then_some(func)
@@ -64,7 +91,10 @@ fn choose_start(rng: &mut Rng, func: &Function, dominators: &DominatorTree) -> O
     let blocks = dominators.cfg_postorder();
     let mut headers = Vec::new();
     for &block in blocks {
-        headers.extend(func.block_successors(block).filter(|&next| dominators.block_dominates(next, block)));
+        headers.extend(
+            func.block_successors(block)
+                .filter(|&next| dominators.block_dominates(next, block)),
+        );
     }
     match rng.choice(headers).filter(|_| rng.u8(..4) != 0) {
         Some(header) if rng.u8(..4) == 0 => Some(header),
@@ -100,7 +130,11 @@ fn crossing(func: &Function, is_user: impl Fn(Block) -> bool) -> Vec<Value> {
     let mut seen = HashSet::new();
     let mut values = Vec::new();
     for block in func.layout.blocks().filter(|&block| is_user(block)) {
-        for value in func.layout.block_insts(block).flat_map(|inst| func.dfg.inst_values(inst)) {
+        for value in func
+            .layout
+            .block_insts(block)
+            .flat_map(|inst| func.dfg.inst_values(inst))
+        {
             if !defining_block(func, value).is_some_and(&is_user) && seen.insert(value) {
                 values.push(value);
             }
@@ -114,8 +148,15 @@ fn inputs(func: &Function, blocks: &HashSet<Block>) -> Vec<Value> {
 }
 
 /// Each block that an edge leaves `blocks` for, with the values that matter there.
-fn exits(func: &Function, dominators: &DominatorTree, blocks: &HashSet<Block>) -> Vec<(Block, Vec<Value>)> {
-    let mut exits: Vec<_> = blocks.iter().flat_map(|&block| func.block_successors(block)).collect();
+fn exits(
+    func: &Function,
+    dominators: &DominatorTree,
+    blocks: &HashSet<Block>,
+) -> Vec<(Block, Vec<Value>)> {
+    let mut exits: Vec<_> = blocks
+        .iter()
+        .flat_map(|&block| func.block_successors(block))
+        .collect();
     exits.retain(|exit| !blocks.contains(exit));
     exits.sort_unstable();
     exits.dedup();
@@ -125,17 +166,22 @@ fn exits(func: &Function, dominators: &DominatorTree, blocks: &HashSet<Block>) -
             defining_block(func, value).is_some_and(|home| dominators.block_dominates(home, exit))
         };
         let passed = func.dfg.block_params(exit).iter().copied();
-        passed.chain(outputs.iter().copied().filter(is_defined)).take(MOST_SHOWN).collect()
+        passed
+            .chain(outputs.iter().copied().filter(is_defined))
+            .take(MOST_SHOWN)
+            .collect()
     };
     exits.into_iter().map(|exit| (exit, shown(exit))).collect()
 }
 
-/// Defines each of `inputs` in `entry`: a constant or an address as it was, and the rest as parameters.
+/// Defines each of `inputs` in `entry`: a constant or an address as it was, and the rest as
+/// parameters.
 fn supply(func: &mut Function, entry: Block, inputs: &[Value]) {
     let mut replacements = HashMap::new();
     for &input in inputs {
-        let is_leaf =
-            |&inst: &_| func.dfg.inst_args(inst).is_empty() && !func.dfg.insts[inst].opcode().is_call();
+        let is_leaf = |&inst: &_| {
+            func.dfg.inst_args(inst).is_empty() && !func.dfg.insts[inst].opcode().is_call()
+        };
         let replacement = match func.dfg.value_def(input).inst().filter(is_leaf) {
             Some(leaf) => {
                 let copy = func.dfg.clone_inst(leaf);
@@ -150,13 +196,17 @@ fn supply(func: &mut Function, entry: Block, inputs: &[Value]) {
         replacements.insert(input, replacement);
     }
     for inst in clif::insts(func).collect::<Vec<_>>() {
-        func.dfg.map_inst_values(inst, |value| replacements.get(&value).copied().unwrap_or(value));
+        func.dfg.map_inst_values(inst, |value| {
+            replacements.get(&value).copied().unwrap_or(value)
+        });
     }
 }
 
 /// The stores that filled the slots have been cut away.
 fn initialise_slots(func: &mut Function, entry: Block) {
-    let mut slots: Vec<_> = clif::insts(func).filter_map(|inst| func.dfg.insts[inst].stack_slot()).collect();
+    let mut slots: Vec<_> = clif::insts(func)
+        .filter_map(|inst| func.dfg.insts[inst].stack_slot())
+        .collect();
     slots.sort_unstable();
     slots.dedup();
     let mut cursor = FuncCursor::new(func).at_bottom(entry);
@@ -165,16 +215,26 @@ fn initialise_slots(func: &mut Function, entry: Block) {
         let address = cursor.ins().stack_addr(I64, slot, 0);
         let byte = cursor.ins().iconst(I32, 0);
         let length = cursor.ins().iconst(I64, i64::from(size));
-        call_outside(&mut cursor, ExternalName::LibCall(LibCall::Memset), &[address, byte, length]);
+        call_outside(
+            &mut cursor,
+            ExternalName::LibCall(LibCall::Memset),
+            &[address, byte, length],
+        );
     }
 }
 
 fn call_outside(cursor: &mut FuncCursor, name: ExternalName, arguments: &[Value]) {
     let mut signature = Signature::new(CallConv::triple_default(&Triple::host()));
-    signature.params =
-        arguments.iter().map(|&value| AbiParam::new(cursor.func.dfg.value_type(value))).collect();
+    signature.params = arguments
+        .iter()
+        .map(|&value| AbiParam::new(cursor.func.dfg.value_type(value)))
+        .collect();
     let signature = cursor.func.import_signature(signature);
-    let callee =
-        cursor.func.import_function(ExtFuncData { name, signature, colocated: false, patchable: false });
+    let callee = cursor.func.import_function(ExtFuncData {
+        name,
+        signature,
+        colocated: false,
+        patchable: false,
+    });
     cursor.ins().call(callee, arguments);
 }

@@ -40,7 +40,14 @@ const FAMILIES: &[&[Opcode]] = {
         &[Umin, Umax, Smin, Smax],
         &[Udiv, Urem, Sdiv, Srem],
         &[Ishl, Ushr, Sshr, Rotl, Rotr],
-        &[UaddOverflow, SaddOverflow, UsubOverflow, SsubOverflow, UmulOverflow, SmulOverflow],
+        &[
+            UaddOverflow,
+            SaddOverflow,
+            UsubOverflow,
+            SsubOverflow,
+            UmulOverflow,
+            SmulOverflow,
+        ],
         &[Umulhi, Smulhi],
         &[Uextend, Sextend],
         &[Ineg, Bnot, Iabs, Popcnt, Clz, Ctz],
@@ -54,8 +61,10 @@ const FAMILIES: &[&[Opcode]] = {
 
 /// Makes one edit, unless several in a row find nothing to change.
 pub fn edit(rng: &mut Rng, func: &mut Function) {
-    let tickets: Vec<_> =
-        EDITS.iter().flat_map(|&(weight, edit)| std::iter::repeat_n(edit, weight)).collect();
+    let tickets: Vec<_> = EDITS
+        .iter()
+        .flat_map(|&(weight, edit)| std::iter::repeat_n(edit, weight))
+        .collect();
     for _ in 0..4 {
         if tickets[rng.usize(..tickets.len())](rng, func).is_some() {
             return;
@@ -102,7 +111,11 @@ fn change_opcode(rng: &mut Rng, func: &mut Function) -> Option<()> {
     let family = |opcode| FAMILIES.iter().find(|family| family.contains(&opcode));
     let mut site = Site::choose(rng, func, |func, inst| family(opcode(func, inst)).is_some())?;
     let old = opcode(site.func, site.inst);
-    let others: Vec<_> = family(old)?.iter().copied().filter(|&other| other != old).collect();
+    let others: Vec<_> = family(old)?
+        .iter()
+        .copied()
+        .filter(|&other| other != old)
+        .collect();
     let new = site.pick(&others);
     match &mut site.func.dfg.insts[site.inst] {
         InstructionData::Unary { opcode, .. }
@@ -117,10 +130,17 @@ fn change_opcode(rng: &mut Rng, func: &mut Function) -> Option<()> {
 
 fn change_condition(rng: &mut Rng, func: &mut Function) -> Option<()> {
     use FloatCC::{Equal, GreaterThanOrEqual, LessThan, NotEqual, UnorderedOrLessThan};
-    let is_comparison = |func: &Function, inst| matches!(opcode(func, inst), Opcode::Icmp | Opcode::Fcmp);
+    let is_comparison =
+        |func: &Function, inst| matches!(opcode(func, inst), Opcode::Icmp | Opcode::Fcmp);
     let mut site = Site::choose(rng, func, is_comparison)?;
     let int_cond = site.pick(IntCC::all());
-    let float_cond = site.pick(&[Equal, NotEqual, LessThan, GreaterThanOrEqual, UnorderedOrLessThan]);
+    let float_cond = site.pick(&[
+        Equal,
+        NotEqual,
+        LessThan,
+        GreaterThanOrEqual,
+        UnorderedOrLessThan,
+    ]);
     match &mut site.func.dfg.insts[site.inst] {
         InstructionData::IntCompare { cond, .. } => *cond = int_cond,
         InstructionData::FloatCompare { cond, .. } => *cond = float_cond,
@@ -132,7 +152,11 @@ fn change_condition(rng: &mut Rng, func: &mut Function) -> Option<()> {
 fn replace_operand(rng: &mut Rng, func: &mut Function) -> Option<()> {
     Site::choose(rng, func, has_operands)?.change_operand(|site, old| {
         let ty = site.type_of(old);
-        Some(if site.rng.u8(..5) == 0 { site.some_constant(ty) } else { site.some_value(ty) })
+        Some(if site.rng.u8(..5) == 0 {
+            site.some_constant(ty)
+        } else {
+            site.some_value(ty)
+        })
     })
 }
 
@@ -140,7 +164,11 @@ fn replace_operand(rng: &mut Rng, func: &mut Function) -> Option<()> {
 fn disturb_operand(rng: &mut Rng, func: &mut Function) -> Option<()> {
     Site::choose(rng, func, has_operands)?.change_operand(|site, old| {
         let ty = Some(site.type_of(old)).filter(|&ty| is_narrow_int(ty))?;
-        let other = if site.rng.bool() { site.some_constant(ty) } else { site.some_value(ty) };
+        let other = if site.rng.bool() {
+            site.some_constant(ty)
+        } else {
+            site.some_value(ty)
+        };
         Some(match site.rng.u8(..5) {
             0 | 1 => {
                 let detour = site.pick(&[I8, I16, I32, I64]);
@@ -180,11 +208,16 @@ fn swap_operands(rng: &mut Rng, func: &mut Function) -> Option<()> {
 /// Moves a load or a store by a few bytes, or changes whether it may trap.
 fn change_access(rng: &mut Rng, func: &mut Function) -> Option<()> {
     let is_access = |func: &Function, inst| {
-        matches!(func.dfg.insts[inst], InstructionData::Load { .. } | InstructionData::Store { .. })
+        matches!(
+            func.dfg.insts[inst],
+            InstructionData::Load { .. } | InstructionData::Store { .. }
+        )
     };
     let mut site = Site::choose(rng, func, is_access)?;
     let distance = site.pick(&[-8, -4, -1, 1, 2, 4, 8]);
-    let Site { rng, func, inst, .. } = site;
+    let Site {
+        rng, func, inst, ..
+    } = site;
     if rng.u8(..3) == 0 {
         let flags = func.dfg.insts[inst].memflags_data(&func.dfg)?;
         let trap_code = flags.notrap().then_some(TrapCode::HEAP_OUT_OF_BOUNDS);
@@ -212,7 +245,9 @@ fn later_inst(rng: &mut Rng, func: &Function, inst: Inst) -> Option<Inst> {
 }
 
 fn repeat_effect(rng: &mut Rng, func: &mut Function) -> Option<()> {
-    let Site { rng, func, inst, .. } = Site::choose(rng, func, is_effect)?;
+    let Site {
+        rng, func, inst, ..
+    } = Site::choose(rng, func, is_effect)?;
     let place = later_inst(rng, func, inst)?;
     let copy = func.dfg.clone_inst(inst);
     func.layout.insert_inst(copy, place);
@@ -226,7 +261,9 @@ fn repeat_effect(rng: &mut Rng, func: &mut Function) -> Option<()> {
 }
 
 fn move_effect(rng: &mut Rng, func: &mut Function) -> Option<()> {
-    let Site { rng, func, inst, .. } = Site::choose(rng, func, is_effect)?;
+    let Site {
+        rng, func, inst, ..
+    } = Site::choose(rng, func, is_effect)?;
     let place = later_inst(rng, func, inst)?;
     func.layout.remove_inst(inst);
     func.layout.insert_inst(inst, place);
@@ -236,7 +273,11 @@ fn move_effect(rng: &mut Rng, func: &mut Function) -> Option<()> {
 fn some_condition(site: &mut Site) -> Value {
     let ty = site.pick(&[I8, I32, I64, I64]);
     let left = site.some_value(ty);
-    let right = if site.rng.bool() { site.some_constant(ty) } else { site.some_value(ty) };
+    let right = if site.rng.bool() {
+        site.some_constant(ty)
+    } else {
+        site.some_value(ty)
+    };
     let cond = site.pick(IntCC::all());
     site.cursor().ins().icmp(cond, left, right)
 }
@@ -266,18 +307,25 @@ fn make_conditional(rng: &mut Rng, func: &mut Function) -> Option<()> {
     Some(())
 }
 
-/// Sends an edge to another block, which may make a new exit, a second latch or an irreducible loop.
+/// Sends an edge to another block, which may make a new exit, a second latch or an irreducible
+/// loop.
 fn redirect_edge(rng: &mut Rng, func: &mut Function) -> Option<()> {
     let mut site = Site::choose(rng, func, |func, inst| opcode(func, inst) == Opcode::Brif)?;
     let dominators = site::dominators(site.func);
     let home = site.func.layout.inst_block(site.inst)?;
     // The new edge must not get round any block that dominates its target.
-    let is_fit =
-        |&block: &_| dominators.idom(block).is_some_and(|above| dominators.block_dominates(above, home));
+    let is_fit = |&block: &_| {
+        dominators
+            .idom(block)
+            .is_some_and(|above| dominators.block_dominates(above, home))
+    };
     let targets: Vec<_> = site.func.layout.blocks().filter(is_fit).collect();
     let target = site.rng.choice(targets)?;
     let types: Vec<_> = site.func.dfg.block_param_types(target).collect();
-    let arguments: Vec<_> = types.into_iter().map(|ty| BlockArg::from(site.some_value(ty))).collect();
+    let arguments: Vec<_> = types
+        .into_iter()
+        .map(|ty| BlockArg::from(site.some_value(ty)))
+        .collect();
     let edge = site.func.dfg.block_call(target, &arguments);
     if let InstructionData::Brif { blocks, .. } = &mut site.func.dfg.insts[site.inst] {
         blocks[site.rng.usize(..2)] = edge;

@@ -63,20 +63,28 @@ impl Library {
         self.files.is_empty()
     }
 
-    /// A function or a part of one, with as many of its callees as there is room for. The rest are simulated.
+    /// A function or a part of one, with as many of its callees as there is room for. The rest are
+    /// simulated.
     pub fn piece(&self, rng: &mut Rng) -> Option<Specimen> {
         let file = rng.choice(&self.files)?;
         let (func, written_calls) = rng.choice(&file.functions)?;
         let size = size(func);
         let is_whole = size <= LARGEST_PIECE && (size <= LARGEST_PIECE / 4 || rng.bool());
         let wanted_size = rng.usize(20..LARGEST_PIECE / 2);
-        let entry = if is_whole { func.clone() } else { carve(rng, func, wanted_size)? };
+        let entry = if is_whole {
+            func.clone()
+        } else {
+            carve(rng, func, wanted_size)?
+        };
         let calls = if is_whole && !written_calls.is_empty() {
             written_calls.clone()
         } else {
             generate_arguments(&entry, rng.u64(..), 2)
         };
-        Some(Specimen { functions: file.with_callees(entry), calls })
+        Some(Specimen {
+            functions: file.with_callees(entry),
+            calls,
+        })
     }
 }
 
@@ -84,7 +92,10 @@ impl File {
     fn read(path: &Path, isa: &dyn TargetIsa) -> Result<Self> {
         let source = Source::read(path)?;
         let file = ClifFile::load(&source)?;
-        let mut functions: Vec<_> = file.functions().map(|func| (func.clone(), Vec::new())).collect();
+        let mut functions: Vec<_> = file
+            .functions()
+            .map(|func| (func.clone(), Vec::new()))
+            .collect();
         for call in file.calls()? {
             functions[call.position].1.push(call.arguments);
         }
@@ -92,8 +103,15 @@ impl File {
         for (func, _) in &mut functions {
             func.dfg.resolve_all_aliases();
         }
-        let positions = functions.iter().map(|(func, _)| func.name.to_string()).zip(0..).collect();
-        Ok(Self { functions, positions })
+        let positions = functions
+            .iter()
+            .map(|(func, _)| func.name.to_string())
+            .zip(0..)
+            .collect();
+        Ok(Self {
+            functions,
+            positions,
+        })
     }
 
     fn with_callees(&self, entry: Function) -> Vec<Function> {
@@ -102,7 +120,9 @@ impl File {
         let mut done = 0;
         while let Some(caller) = functions.get(done) {
             for name in callee_names(caller) {
-                let Some(&position) = self.positions.get(&name) else { continue };
+                let Some(&position) = self.positions.get(&name) else {
+                    continue;
+                };
                 let callee = &self.functions[position].0;
                 if size(callee) <= room && functions.iter().all(|known| known.name != callee.name) {
                     room -= size(callee);
@@ -127,7 +147,8 @@ fn callee_names(func: &Function) -> Vec<String> {
     clif::insts(func).filter_map(name).collect()
 }
 
-/// Whether it can be called here, can be saved as text, and means to the interpreter what it does natively.
+/// Whether it can be called here, can be saved as text, and means to the interpreter what it does
+/// natively.
 fn is_usable(func: &Function, isa: &dyn TargetIsa) -> bool {
     let signatures = || func.dfg.signatures.values().chain([&func.signature]);
     let copies_structures = signatures()

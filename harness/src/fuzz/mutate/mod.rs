@@ -1,7 +1,8 @@
 //! Makes new programs out of old ones, by small edits and by splicing.
 //!
-//! An edit need not keep a program's meaning, nor what its flags promise, nor its end. So a mutant gets only
-//! those calls that the interpreter finds to have one right result. It is then judged as strictly as any program.
+//! An edit need not keep a program's meaning, nor what its flags promise, nor its end. So a mutant
+//! gets only those calls that the interpreter finds to have one right result. It is then judged as
+//! strictly as any program.
 
 mod carve;
 mod edits;
@@ -40,7 +41,12 @@ impl Specimen {
 
     /// The `user_id`s of the entry's alias regions.
     pub fn region_ids(&self) -> Vec<u32> {
-        self.functions[0].dfg.alias_regions.iter().map(|(_, region)| region.user_id).collect()
+        self.functions[0]
+            .dfg
+            .alias_regions
+            .iter()
+            .map(|(_, region)| region.user_id)
+            .collect()
     }
 
     /// Whether its mutants have room to grow.
@@ -61,22 +67,35 @@ pub struct Mutator<'a> {
 }
 
 impl Mutator<'_> {
-    /// Splices `donor` into `parent`, and makes a few edits. `None` if that leaves no valid program with a defined call.
-    pub fn mutate(&self, rng: &mut Rng, parent: &Specimen, donor: Option<Specimen>) -> Option<Specimen> {
+    /// Splices `donor` into `parent`, and makes a few edits. `None` if that leaves no valid program
+    /// with a defined call.
+    pub fn mutate(
+        &self,
+        rng: &mut Rng,
+        parent: &Specimen,
+        donor: Option<Specimen>,
+    ) -> Option<Specimen> {
         let mut mutant = parent.clone();
         let least_edits = u8::from(donor.is_none());
         if let Some(donor) = donor {
             splice::splice(rng, &mut mutant, donor)?;
         }
         for _ in 0..rng.u8(least_edits..5) {
-            let position = if rng.bool() { 0 } else { rng.usize(..mutant.functions.len()) };
+            let position = if rng.bool() {
+                0
+            } else {
+                rng.usize(..mutant.functions.len())
+            };
             edits::edit(rng, &mut mutant.functions[position]);
         }
         if mutant.size() > LARGEST_MUTANT {
             return None;
         }
-        let functions: Vec<_> =
-            mutant.functions.into_iter().map(|func| self.finish(func)).collect::<Option<_>>()?;
+        let functions: Vec<_> = mutant
+            .functions
+            .into_iter()
+            .map(|func| self.finish(func))
+            .collect::<Option<_>>()?;
         let calls = self.defined_calls(rng, &functions, mutant.calls);
         (!calls.is_empty()).then_some(Specimen { functions, calls })
     }
@@ -84,7 +103,9 @@ impl Mutator<'_> {
     /// The function as a saved file would give it, if it is valid.
     fn finish(&self, mut func: Function) -> Option<Function> {
         forbid_motion(&mut func);
-        panics::catch(|| verify_function(&func, self.isa)).ok()?.ok()?;
+        panics::catch(|| verify_function(&func, self.isa))
+            .ok()?
+            .ok()?;
         text::without_unused_declarations(&func)
     }
 
@@ -101,7 +122,8 @@ impl Mutator<'_> {
         let mut defined = Vec::new();
         let mut undefined = 0;
         for arguments in inherited.into_iter().chain(fresh) {
-            if defined.len() == self.most_calls || undefined >= defined.len() + MOST_UNDEFINED_CALLS {
+            if defined.len() == self.most_calls || undefined >= defined.len() + MOST_UNDEFINED_CALLS
+            {
                 break;
             }
             if defined.contains(&arguments) {
@@ -117,10 +139,14 @@ impl Mutator<'_> {
     }
 }
 
-/// Takes `can_move` off every access. It makes a promise about paths that do not run, which no run can check.
+/// Takes `can_move` off every access. It makes a promise about paths that do not run, which no run
+/// can check.
 fn forbid_motion(func: &mut Function) {
     for inst in clif::insts(func).collect::<Vec<_>>() {
-        if let Some(flags) = func.dfg.insts[inst].memflags_data(&func.dfg).filter(|flags| flags.can_move()) {
+        if let Some(flags) = func.dfg.insts[inst]
+            .memflags_data(&func.dfg)
+            .filter(|flags| flags.can_move())
+        {
             set_flags(func, inst, without_motion(flags));
         }
     }
@@ -128,7 +154,9 @@ fn forbid_motion(func: &mut Function) {
 
 /// `MemFlagsData` has no way to clear a flag.
 fn without_motion(old: MemFlagsData) -> MemFlagsData {
-    let mut new = MemFlagsData::new().with_trap_code(old.trap_code()).with_alias_region(old.alias_region());
+    let mut new = MemFlagsData::new()
+        .with_trap_code(old.trap_code())
+        .with_alias_region(old.alias_region());
     if old.aligned() {
         new.set_aligned();
     }

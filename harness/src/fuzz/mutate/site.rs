@@ -33,19 +33,30 @@ impl<'a> Site<'a> {
         func: &'a mut Function,
         is_fit: impl Fn(&Function, Inst) -> bool,
     ) -> Option<Self> {
-        let fitting: Vec<_> = clif::insts(func).filter(|&inst| is_fit(func, inst)).collect();
+        let fitting: Vec<_> = clif::insts(func)
+            .filter(|&inst| is_fit(func, inst))
+            .collect();
         let inst = rng.choice(fitting)?;
         let dominators = dominators(func);
         let home = func.layout.inst_block(inst)?;
         let mut available = Vec::new();
         for block in std::iter::successors(Some(home), |&block| dominators.idom(block)) {
-            let last = if block == home { func.layout.prev_inst(inst) } else { func.layout.last_inst(block) };
+            let last = if block == home {
+                func.layout.prev_inst(inst)
+            } else {
+                func.layout.last_inst(block)
+            };
             for earlier in std::iter::successors(last, |&earlier| func.layout.prev_inst(earlier)) {
                 available.extend(func.dfg.inst_results(earlier));
             }
             available.extend(func.dfg.block_params(block));
         }
-        Some(Self { rng, func, inst, available })
+        Some(Self {
+            rng,
+            func,
+            inst,
+            available,
+        })
     }
 
     /// What is inserted here goes just before the instruction.
@@ -65,10 +76,18 @@ impl<'a> Site<'a> {
     pub fn some_value(&mut self, ty: Type) -> Value {
         let may_convert = is_narrow_int(ty) && self.rng.u8(..4) == 0;
         let is_fit = |other: Type| other == ty || (may_convert && is_narrow_int(other));
-        let fitting: Vec<_> =
-            self.available.iter().copied().filter(|&value| is_fit(self.type_of(value))).collect();
+        let fitting: Vec<_> = self
+            .available
+            .iter()
+            .copied()
+            .filter(|&value| is_fit(self.type_of(value)))
+            .collect();
         // What was computed just before is the likeliest to make sense.
-        let reach = if self.rng.bool() { fitting.len().min(6) } else { fitting.len() };
+        let reach = if self.rng.bool() {
+            fitting.len().min(6)
+        } else {
+            fitting.len()
+        };
         match self.rng.choice(&fitting[..reach]) {
             Some(&value) => self.resize(value, ty),
             None => self.some_constant(ty),
@@ -77,7 +96,11 @@ impl<'a> Site<'a> {
 
     pub fn some_constant(&mut self, ty: Type) -> Value {
         let is_small = ty.is_int() && self.rng.bool();
-        let bits = if is_small { self.rng.i128(-2..9) as u128 } else { edge_value(self.rng, ty.lane_type()) };
+        let bits = if is_small {
+            self.rng.i128(-2..9) as u128
+        } else {
+            edge_value(self.rng, ty.lane_type())
+        };
         clif::constant(&mut self.cursor(), ty, bits)
     }
 
@@ -96,11 +119,16 @@ impl<'a> Site<'a> {
     }
 
     /// Replaces one operand or edge argument of the instruction by what `change` makes of it.
-    pub fn change_operand(&mut self, change: impl FnOnce(&mut Self, Value) -> Option<Value>) -> Option<()> {
+    pub fn change_operand(
+        &mut self,
+        change: impl FnOnce(&mut Self, Value) -> Option<Value>,
+    ) -> Option<()> {
         let mut operands: Vec<_> = self.func.dfg.inst_values(self.inst).collect();
         let position = self.rng.choice(0..operands.len())?;
         operands[position] = change(self, operands[position])?;
-        self.func.dfg.overwrite_inst_values(self.inst, operands.into_iter());
+        self.func
+            .dfg
+            .overwrite_inst_values(self.inst, operands.into_iter());
         Some(())
     }
 }

@@ -22,7 +22,10 @@ pub fn splice(rng: &mut Rng, host: &mut Specimen, mut donor: Specimen) -> Option
     let call = insert_call(rng, func, &donor, donor_name)?;
     if rng.u8(..4) != 0 {
         let mut context = Context::for_function(std::mem::replace(func, Function::new()));
-        let inliner = InlineOne { call, callee: &donor.functions[0] };
+        let inliner = InlineOne {
+            call,
+            callee: &donor.functions[0],
+        };
         panics::catch(|| context.inline(inliner)).ok()?.ok()?;
         *func = context.func;
         func.dfg.resolve_all_aliases();
@@ -36,11 +39,17 @@ pub fn splice(rng: &mut Rng, host: &mut Specimen, mut donor: Specimen) -> Option
 /// Gives the functions names that the host does not have. Returns that of the first.
 fn rename(functions: &mut [Function], tag: u32) -> ExternalName {
     let new_name = |position: usize| format!("spliced_{tag:x}_{position}");
-    let positions: HashMap<_, _> = functions.iter().map(|func| func.name.to_string()).zip(0..).collect();
+    let positions: HashMap<_, _> = functions
+        .iter()
+        .map(|func| func.name.to_string())
+        .zip(0..)
+        .collect();
     for (position, func) in functions.iter_mut().enumerate() {
         func.name = UserFuncName::testcase(new_name(position));
         for callee in func.dfg.ext_funcs.keys() {
-            if let Some(&position) = positions.get(&clif::spell(func, &func.dfg.ext_funcs[callee].name)) {
+            if let Some(&position) =
+                positions.get(&clif::spell(func, &func.dfg.ext_funcs[callee].name))
+            {
                 func.dfg.ext_funcs[callee].name = ExternalName::testcase(new_name(position));
             }
         }
@@ -49,8 +58,15 @@ fn rename(functions: &mut [Function], tag: u32) -> ExternalName {
 }
 
 /// The donor gets some of the host's values, and the host uses its results.
-fn insert_call(rng: &mut Rng, func: &mut Function, donor: &Specimen, name: ExternalName) -> Option<Inst> {
-    let mut site = Site::choose(rng, func, |func, inst| func.dfg.inst_values(inst).next().is_some())?;
+fn insert_call(
+    rng: &mut Rng,
+    func: &mut Function,
+    donor: &Specimen,
+    name: ExternalName,
+) -> Option<Inst> {
+    let mut site = Site::choose(rng, func, |func, inst| {
+        func.dfg.inst_values(inst).next().is_some()
+    })?;
     let known_arguments = site.rng.choice(&donor.calls)?;
     let mut arguments = Vec::new();
     for known in known_arguments {
@@ -65,16 +81,23 @@ fn insert_call(rng: &mut Rng, func: &mut Function, donor: &Specimen, name: Exter
             site.some_value(ty)
         });
     }
-    let signature = site.func.import_signature(donor.functions[0].signature.clone());
-    let callee =
-        site.func.import_function(ExtFuncData { name, signature, colocated: false, patchable: false });
+    let signature = site
+        .func
+        .import_signature(donor.functions[0].signature.clone());
+    let callee = site.func.import_function(ExtFuncData {
+        name,
+        signature,
+        colocated: false,
+        patchable: false,
+    });
     let call = site.cursor().ins().call(callee, &arguments);
 
     let results = site.func.dfg.inst_results(call).to_vec();
     site.change_operand(|site, old| {
         let ty = site.type_of(old);
-        let is_fit =
-            |&result: &Value| site.type_of(result) == ty || (ty.is_int() && site.type_of(result).is_int());
+        let is_fit = |&result: &Value| {
+            site.type_of(result) == ty || (ty.is_int() && site.type_of(result).is_int())
+        };
         let result = results.iter().copied().find(is_fit)?;
         Some(site.resize(result, ty))
     });
@@ -87,9 +110,19 @@ struct InlineOne<'a> {
 }
 
 impl Inline for InlineOne<'_> {
-    fn inline(&mut self, _: &Function, call: Inst, _: Opcode, _: FuncRef, _: &[Value]) -> InlineCommand<'_> {
+    fn inline(
+        &mut self,
+        _: &Function,
+        call: Inst,
+        _: Opcode,
+        _: FuncRef,
+        _: &[Value],
+    ) -> InlineCommand<'_> {
         if call == self.call {
-            InlineCommand::Inline { callee: Cow::Borrowed(self.callee), visit_callee: false }
+            InlineCommand::Inline {
+                callee: Cow::Borrowed(self.callee),
+                visit_callee: false,
+            }
         } else {
             InlineCommand::KeepCall
         }

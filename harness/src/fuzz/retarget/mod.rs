@@ -1,7 +1,7 @@
 //! Moves cases from this machine to the emulated targets.
 //!
-//! Programs are made for this machine. One that is moved has the instructions which its new target lacks
-//! replaced. If it still does not compile, the fuzzer draws another.
+//! Programs are made for this machine. One that is moved has the instructions which its new target
+//! lacks replaced. If it still does not compile, the fuzzer draws another.
 
 mod port;
 
@@ -50,24 +50,39 @@ impl Targets {
         let isas = match &options.target {
             Some(isa) => vec![isa.clone()],
             None => {
-                let all: Vec<_> =
-                    DEFAULT_TARGETS.into_iter().map(optimize::parse_target).collect::<Result<_>>()?;
-                all.into_iter().filter(|isa| emulate::is_emulated(&**isa)).collect()
+                let all: Vec<_> = DEFAULT_TARGETS
+                    .into_iter()
+                    .map(optimize::parse_target)
+                    .collect::<Result<_>>()?;
+                all.into_iter()
+                    .filter(|isa| emulate::is_emulated(&**isa))
+                    .collect()
             }
         };
-        let targets = isas.iter().map(|isa| Target::new(targets::with_flags(&**isa, flags)?));
-        Ok(Self { targets: targets.collect::<Result<_>>()?, is_chosen: options.target.is_some() })
+        let targets = isas
+            .iter()
+            .map(|isa| Target::new(targets::with_flags(&**isa, flags)?));
+        Ok(Self {
+            targets: targets.collect::<Result<_>>()?,
+            is_chosen: options.target.is_some(),
+        })
     }
 
     /// Why the target that the user has named cannot be run.
     pub fn obstacle(&self) -> Option<&str> {
-        self.targets[0].obstacle.as_deref().filter(|_| self.is_chosen)
+        self.targets[0]
+            .obstacle
+            .as_deref()
+            .filter(|_| self.is_chosen)
     }
 
     /// Why some of the targets are only compiled for.
     pub fn left_out(&self) -> Vec<&str> {
-        let mut obstacles: Vec<_> =
-            self.targets.iter().filter_map(|target| target.obstacle.as_deref()).collect();
+        let mut obstacles: Vec<_> = self
+            .targets
+            .iter()
+            .filter_map(|target| target.obstacle.as_deref())
+            .collect();
         obstacles.dedup();
         obstacles
     }
@@ -88,7 +103,11 @@ impl Target {
             Err(obstacle) => (named, Some(obstacle)),
         };
         let plain = targets::with_settings(&*isa, &[("opt_level", "none")])?;
-        Ok(Self { porter: Porter::new(plain.clone()), isas: [plain, targets::for_speed(&*isa)?], obstacle })
+        Ok(Self {
+            porter: Porter::new(plain.clone()),
+            isas: [plain, targets::for_speed(&*isa)?],
+            obstacle,
+        })
     }
 
     /// Moves `case` here. Returns false, and leaves it as it was, if its program does not compile.
@@ -96,8 +115,12 @@ impl Target {
         let [plain, fast] = &self.isas;
         let mut functions = case.functions.clone();
         self.porter.port(&mut functions);
-        // The original is run without Cranelift's optimiser, which might delete what does not compile.
-        if !functions.iter().all(|func| compile::compile(func, &**plain).is_ok()) {
+        // The original is run without Cranelift's optimiser, which might delete what does not
+        // compile.
+        if !functions
+            .iter()
+            .all(|func| compile::compile(func, &**plain).is_ok())
+        {
             return false;
         }
         let is_optimized = case.targets[0].flags().opt_level() != OptLevel::None;

@@ -9,8 +9,8 @@ use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I32, I64, I128};
 use cranelift_codegen::ir::{
-    AbiParam, AtomicRmwOp, Function, Inst, InstBuilder, InstBuilderBase, InstructionData, Opcode, Signature,
-    Type, Value,
+    AbiParam, AtomicRmwOp, Function, Inst, InstBuilder, InstBuilderBase, InstructionData, Opcode,
+    Signature, Type, Value,
 };
 use cranelift_codegen::isa::OwnedTargetIsa;
 
@@ -27,7 +27,10 @@ pub struct Porter {
 
 impl Porter {
     pub fn new(isa: OwnedTargetIsa) -> Self {
-        Self { isa, compiles: RefCell::default() }
+        Self {
+            isa,
+            compiles: RefCell::default(),
+        }
     }
 
     pub fn port(&self, functions: &mut [Function]) {
@@ -54,26 +57,38 @@ impl Porter {
     /// Whether `inst` is arithmetic on integers that does not compile.
     fn lacks(&self, func: &Function, inst: Inst) -> bool {
         let data = func.dfg.insts[inst];
-        if !matches!(data, InstructionData::Unary { .. } | InstructionData::Binary { .. }) {
+        if !matches!(
+            data,
+            InstructionData::Unary { .. } | InstructionData::Binary { .. }
+        ) {
             return false;
         }
-        let types_of = |values: &[Value]| values.iter().map(|&value| func.dfg.value_type(value)).collect();
+        let types_of = |values: &[Value]| {
+            values
+                .iter()
+                .map(|&value| func.dfg.value_type(value))
+                .collect()
+        };
         let operands: Vec<_> = types_of(func.dfg.inst_args(inst));
         let results: Vec<_> = types_of(func.dfg.inst_results(inst));
-        if !operands.iter().all(|ty| ty.is_int() && ty.bits() <= 64) || results.first() != operands.first() {
+        if !operands.iter().all(|ty| ty.is_int() && ty.bits() <= 64)
+            || results.first() != operands.first()
+        {
             return false;
         }
         let mut known = self.compiles.borrow_mut();
-        !*known.entry((data.opcode(), operands.clone())).or_insert_with(|| {
-            let mut signature = Signature::new(self.isa.default_call_conv());
-            signature.params = operands.iter().copied().map(AbiParam::new).collect();
-            signature.returns = results.iter().copied().map(AbiParam::new).collect();
-            let alone = glue::build(signature, |at, params| {
-                let results = apply(at, data.opcode(), params);
-                at.ins().return_(&results);
-            });
-            compile::compile(&alone, &*self.isa).is_ok()
-        })
+        !*known
+            .entry((data.opcode(), operands.clone()))
+            .or_insert_with(|| {
+                let mut signature = Signature::new(self.isa.default_call_conv());
+                signature.params = operands.iter().copied().map(AbiParam::new).collect();
+                signature.returns = results.iter().copied().map(AbiParam::new).collect();
+                let alone = glue::build(signature, |at, params| {
+                    let results = apply(at, data.opcode(), params);
+                    at.ins().return_(&results);
+                });
+                compile::compile(&alone, &*self.isa).is_ok()
+            })
     }
 }
 
@@ -86,7 +101,9 @@ fn replace(
     let data = func.dfg.insts[inst];
     let location = func.srcloc(inst);
     let mut at = FuncCursor::new(func).with_srcloc(location).at_inst(inst);
-    let Some(values) = expand(&mut at, data) else { return };
+    let Some(values) = expand(&mut at, data) else {
+        return;
+    };
     let results = func.dfg.inst_results(inst).to_vec();
     func.dfg.clear_results(inst);
     func.layout.remove_inst(inst);
@@ -99,16 +116,29 @@ fn replace(
 fn apply(at: &mut FuncCursor, opcode: Opcode, operands: &[Value]) -> Vec<Value> {
     let ty = at.func.dfg.value_type(operands[0]);
     let data = match *operands {
-        [first, second] => InstructionData::Binary { opcode, args: [first, second] },
-        _ => InstructionData::Unary { opcode, arg: operands[0] },
+        [first, second] => InstructionData::Binary {
+            opcode,
+            args: [first, second],
+        },
+        _ => InstructionData::Unary {
+            opcode,
+            arg: operands[0],
+        },
     };
     let (inst, dfg) = at.ins().build(data, ty);
     dfg.inst_results(inst).to_vec()
 }
 
-/// Counts trailing zeros in 64 bits. In qemu 7.2, RISC-V's `ctzw` also reads the upper half of its register.
+/// Counts trailing zeros in 64 bits. In qemu 7.2, RISC-V's `ctzw` also reads the upper half of its
+/// register.
 fn without_ctzw(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<Value>> {
-    let InstructionData::Unary { opcode: Opcode::Ctz, arg } = data else { return None };
+    let InstructionData::Unary {
+        opcode: Opcode::Ctz,
+        arg,
+    } = data
+    else {
+        return None;
+    };
     if at.func.dfg.value_type(arg) != I32 {
         return None;
     }
@@ -118,7 +148,8 @@ fn without_ctzw(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<Value>
     Some(vec![at.ins().ireduce(I32, count)])
 }
 
-/// On Pulley a direct call of another function of the program must be `colocated`. An address need not be.
+/// On Pulley a direct call of another function of the program must be `colocated`. An address need
+/// not be.
 fn call_bytecode(func: &mut Function, inst: Inst, names: &HashSet<String>) {
     let (InstructionData::Call { func_ref, .. } | InstructionData::TryCall { func_ref, .. }) =
         func.dfg.insts[inst]
@@ -130,7 +161,12 @@ fn call_bytecode(func: &mut Function, inst: Inst, names: &HashSet<String>) {
         return;
     }
     callee.colocated = true;
-    let known = func.dfg.ext_funcs.iter().find(|(_, other)| **other == callee).map(|(known, _)| known);
+    let known = func
+        .dfg
+        .ext_funcs
+        .iter()
+        .find(|(_, other)| **other == callee)
+        .map(|(known, _)| known);
     let near = known.unwrap_or_else(|| func.import_function(callee));
     if let InstructionData::Call { func_ref, .. } | InstructionData::TryCall { func_ref, .. } =
         &mut func.dfg.insts[inst]
@@ -139,20 +175,37 @@ fn call_bytecode(func: &mut Function, inst: Inst, names: &HashSet<String>) {
     }
 }
 
-/// Stock Cranelift ignores the offset of Pulley's store of an `i128`, so the original would be no reference.
+/// Stock Cranelift ignores the offset of Pulley's store of an `i128`, so the original would be no
+/// reference.
 fn add_wide_store_offset(func: &mut Function, inst: Inst) {
-    if let InstructionData::Store { opcode, args: [value, base], flags, offset } = func.dfg.insts[inst]
+    if let InstructionData::Store {
+        opcode,
+        args: [value, base],
+        flags,
+        offset,
+    } = func.dfg.insts[inst]
         && func.dfg.value_type(value) == I128
     {
-        let address = FuncCursor::new(func).at_inst(inst).ins().iadd_imm_s(base, i64::from(offset));
-        func.dfg.insts[inst] =
-            InstructionData::Store { opcode, args: [value, address], flags, offset: 0.into() };
+        let address = FuncCursor::new(func)
+            .at_inst(inst)
+            .ins()
+            .iadd_imm_s(base, i64::from(offset));
+        func.dfg.insts[inst] = InstructionData::Store {
+            opcode,
+            args: [value, address],
+            flags,
+            offset: 0.into(),
+        };
     }
 }
 
 /// Pulley has no atomics and no Spectre guards. The world has one thread, and does not speculate.
 fn without_hardware(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<Value>> {
-    if let InstructionData::Ternary { opcode: Opcode::SelectSpectreGuard, args: [condition, x, y] } = data {
+    if let InstructionData::Ternary {
+        opcode: Opcode::SelectSpectreGuard,
+        args: [condition, x, y],
+    } = data
+    {
         return Some(vec![at.ins().select(condition, x, y)]);
     }
     if data.opcode() == Opcode::Fence {
@@ -161,14 +214,24 @@ fn without_hardware(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<Va
     let flags = at.func.dfg.mem_flags[data.memflags()?];
     let ty = at.func.dfg.ctrl_typevar(at.current_inst()?);
     match data {
-        InstructionData::LoadNoOffset { opcode: Opcode::AtomicLoad, arg: address, .. } => {
-            Some(vec![at.ins().load(ty, flags, address, 0)])
-        }
-        InstructionData::StoreNoOffset { opcode: Opcode::AtomicStore, args: [value, address], .. } => {
+        InstructionData::LoadNoOffset {
+            opcode: Opcode::AtomicLoad,
+            arg: address,
+            ..
+        } => Some(vec![at.ins().load(ty, flags, address, 0)]),
+        InstructionData::StoreNoOffset {
+            opcode: Opcode::AtomicStore,
+            args: [value, address],
+            ..
+        } => {
             at.ins().store(flags, value, address, 0);
             Some(Vec::new())
         }
-        InstructionData::AtomicRmw { op: AtomicRmwOp::Add, args: [address, amount], .. } => {
+        InstructionData::AtomicRmw {
+            op: AtomicRmwOp::Add,
+            args: [address, amount],
+            ..
+        } => {
             let old = at.ins().load(ty, flags, address, 0);
             let new = at.ins().iadd(old, amount);
             at.ins().store(flags, new, address, 0);
@@ -179,13 +242,22 @@ fn without_hardware(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<Va
 }
 
 fn simpler_arithmetic(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<Value>> {
-    let InstructionData::Binary { opcode, args: [x, y] } = data else { return None };
+    let InstructionData::Binary {
+        opcode,
+        args: [x, y],
+    } = data
+    else {
+        return None;
+    };
     Some(match opcode {
         Opcode::UaddOverflow => {
             let sum = at.ins().iadd(x, y);
             vec![sum, at.ins().icmp(IntCC::UnsignedLessThan, sum, x)]
         }
-        Opcode::UsubOverflow => vec![at.ins().isub(x, y), at.ins().icmp(IntCC::UnsignedLessThan, x, y)],
+        Opcode::UsubOverflow => vec![
+            at.ins().isub(x, y),
+            at.ins().icmp(IntCC::UnsignedLessThan, x, y),
+        ],
         Opcode::SaddOverflow => {
             let sum = at.ins().iadd(x, y);
             let has_fallen = at.ins().icmp(IntCC::SignedLessThan, sum, x);
@@ -200,7 +272,10 @@ fn simpler_arithmetic(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<
         }
         Opcode::UmulOverflow => {
             let high = high_product(at, x, y, false);
-            vec![at.ins().imul(x, y), at.ins().icmp_imm_u(IntCC::NotEqual, high, 0)]
+            vec![
+                at.ins().imul(x, y),
+                at.ins().icmp_imm_u(IntCC::NotEqual, high, 0),
+            ]
         }
         Opcode::SmulOverflow => {
             let high = high_product(at, x, y, true);
@@ -220,10 +295,19 @@ fn simpler_arithmetic(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<
 fn high_product(at: &mut FuncCursor, x: Value, y: Value, is_signed: bool) -> Value {
     let ty = at.func.dfg.value_type(x);
     if ty == I64 {
-        return if is_signed { at.ins().smulhi(x, y) } else { at.ins().umulhi(x, y) };
+        return if is_signed {
+            at.ins().smulhi(x, y)
+        } else {
+            at.ins().umulhi(x, y)
+        };
     }
-    let [x, y] = [x, y]
-        .map(|value| if is_signed { at.ins().sextend(I64, value) } else { at.ins().uextend(I64, value) });
+    let [x, y] = [x, y].map(|value| {
+        if is_signed {
+            at.ins().sextend(I64, value)
+        } else {
+            at.ins().uextend(I64, value)
+        }
+    });
     let product = at.ins().imul(x, y);
     let high = at.ins().ushr_imm_u(product, i64::from(ty.bits()));
     at.ins().ireduce(ty, high)

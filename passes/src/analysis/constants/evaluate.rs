@@ -3,14 +3,15 @@
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{
-    FuncRef, Function, Inst, InstBuilder, InstructionData, Opcode, StackSlot, TrapCode, Type, Value, types,
+    FuncRef, Function, Inst, InstBuilder, InstructionData, Opcode, StackSlot, TrapCode, Type,
+    Value, types,
 };
 use smallvec::SmallVec;
 
-use crate::analysis::program::Scope;
 use crate::clif::constant::{Constant, mask};
 use crate::clif::edges;
 use crate::clif::fold::{self, Folded};
+use crate::program::Scope;
 
 /// A value that is the same wherever and whenever one call of a function computes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,9 +26,9 @@ impl Known {
     /// What `value` is spelled as, without folding anything.
     pub fn of(func: &Function, value: Value) -> Option<Self> {
         match func.dfg.insts[func.dfg.value_def(value).inst()?] {
-            InstructionData::StackAddr { stack_slot, offset, .. } => {
-                Self::in_slot(func, stack_slot, i32::from(offset).into())
-            }
+            InstructionData::StackAddr {
+                stack_slot, offset, ..
+            } => Self::in_slot(func, stack_slot, i32::from(offset).into()),
             InstructionData::FuncAddr { func_ref, .. } => Some(Self::Function(func_ref)),
             _ => Constant::of(func, value).map(Self::Constant),
         }
@@ -39,7 +40,11 @@ impl Known {
     }
 
     pub fn constant(self) -> Option<Constant> {
-        if let Self::Constant(constant) = self { Some(constant) } else { None }
+        if let Self::Constant(constant) = self {
+            Some(constant)
+        } else {
+            None
+        }
     }
 
     /// Whether the value is non-zero. A function from outside the program may be weak, and so null.
@@ -51,7 +56,8 @@ impl Known {
         }
     }
 
-    /// The position of the edge that the `brif` or `br_table` `inst` takes when this is its selector.
+    /// The position of the edge that the `brif` or `br_table` `inst` takes when this is its
+    /// selector.
     pub fn taken_edge(self, func: &Function, scope: &Scope, inst: Inst) -> Option<usize> {
         let bits = match func.dfg.insts[inst].opcode() {
             Opcode::Brif => self.truth(func, scope)?.into(),
@@ -103,10 +109,20 @@ pub fn evaluate(
     let data = &func.dfg.insts[inst];
     let (opcode, args) = (data.opcode(), func.dfg.inst_args(inst));
     if let InstructionData::CondTrap { arg, code, .. } = *data {
-        let fires = known(arg).and_then(|arg| arg.truth(func, scope)) == Some(opcode == Opcode::Trapnz);
-        return if fires { Outcome::Trap(code) } else { Outcome::UNKNOWN };
+        let fires =
+            known(arg).and_then(|arg| arg.truth(func, scope)) == Some(opcode == Opcode::Trapnz);
+        return if fires {
+            Outcome::Trap(code)
+        } else {
+            Outcome::UNKNOWN
+        };
     }
-    let Some(&result) = func.dfg.inst_results(inst).first().filter(|_| !opcode.can_load()) else {
+    let Some(&result) = func
+        .dfg
+        .inst_results(inst)
+        .first()
+        .filter(|_| !opcode.can_load())
+    else {
         return Outcome::UNKNOWN;
     };
     let ty = func.dfg.value_type(result);
@@ -114,8 +130,13 @@ pub fn evaluate(
         return Outcome::one(Known::of(func, result));
     }
     let mut operands = [None; 3];
-    operands.iter_mut().zip(args).for_each(|(operand, &arg)| *operand = known(arg));
-    let Some(operands) = operands.get(..args.len()) else { return Outcome::UNKNOWN };
+    operands
+        .iter_mut()
+        .zip(args)
+        .for_each(|(operand, &arg)| *operand = known(arg));
+    let Some(operands) = operands.get(..args.len()) else {
+        return Outcome::UNKNOWN;
+    };
     let constant = |operand: &Option<Known>| operand.and_then(Known::constant);
     let constants = operands
         .iter()
@@ -126,14 +147,18 @@ pub fn evaluate(
         Some(Folded::One(constant)) => Outcome::one(one(constant)),
         Some(Folded::Two(first, second)) => Outcome::Results([one(first), one(second)]),
         Some(Folded::Trap(code)) => Outcome::Trap(code),
-        None if is_zero_divisor(opcode, operands) => Outcome::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO),
+        None if is_zero_divisor(opcode, operands) => {
+            Outcome::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO)
+        }
         None => Outcome::one(partial(func, scope, inst, ty, operands)),
     }
 }
 
 fn is_zero_divisor(opcode: Opcode, operands: &[Option<Known>]) -> bool {
-    matches!(opcode, Opcode::Udiv | Opcode::Urem | Opcode::Sdiv | Opcode::Srem)
-        && matches!(operands, [_, Some(Known::Constant(divisor))] if divisor.bits() == 0)
+    matches!(
+        opcode,
+        Opcode::Udiv | Opcode::Urem | Opcode::Sdiv | Opcode::Srem
+    ) && matches!(operands, [_, Some(Known::Constant(divisor))] if divisor.bits() == 0)
 }
 
 /// The result of an instruction whose operands are not all constants.
@@ -165,14 +190,30 @@ fn partial(
             };
             constant(holds.into())
         }
-        (Opcode::Iadd, &[Some(Known::Slot(slot, offset)), Some(Known::Constant(addend))])
-        | (Opcode::Iadd, &[Some(Known::Constant(addend)), Some(Known::Slot(slot, offset))]) => {
-            Known::in_slot(func, slot, i128::from(offset) + addend.signed())
-        }
-        (Opcode::Isub, &[Some(Known::Slot(slot, offset)), Some(Known::Constant(subtrahend))]) => {
-            Known::in_slot(func, slot, i128::from(offset) - subtrahend.signed())
-        }
-        (Opcode::Isub, &[Some(Known::Slot(slot, x)), Some(Known::Slot(other, y))]) if slot == other => {
+        (
+            Opcode::Iadd,
+            &[
+                Some(Known::Slot(slot, offset)),
+                Some(Known::Constant(addend)),
+            ],
+        )
+        | (
+            Opcode::Iadd,
+            &[
+                Some(Known::Constant(addend)),
+                Some(Known::Slot(slot, offset)),
+            ],
+        ) => Known::in_slot(func, slot, i128::from(offset) + addend.signed()),
+        (
+            Opcode::Isub,
+            &[
+                Some(Known::Slot(slot, offset)),
+                Some(Known::Constant(subtrahend)),
+            ],
+        ) => Known::in_slot(func, slot, i128::from(offset) - subtrahend.signed()),
+        (Opcode::Isub, &[Some(Known::Slot(slot, x)), Some(Known::Slot(other, y))])
+            if slot == other =>
+        {
             constant(u128::from(x).wrapping_sub(y.into()))
         }
         (Opcode::Isub | Opcode::Bxor, _) if is_twice_the_same => constant(0),
@@ -183,7 +224,13 @@ fn partial(
 }
 
 /// Decides `x cond y` where `y` is known.
-fn compare(func: &Function, scope: &Scope, cond: IntCC, x: Option<Known>, y: Option<Known>) -> Option<bool> {
+fn compare(
+    func: &Function,
+    scope: &Scope,
+    cond: IntCC,
+    x: Option<Known>,
+    y: Option<Known>,
+) -> Option<bool> {
     let is_unsigned = cond == cond.unsigned();
     let numbers = |x: u32, y: u32| {
         let [x, y] = [x, y].map(|number| Constant::new(types::I32, number.into()));
@@ -195,9 +242,13 @@ fn compare(func: &Function, scope: &Scope, cond: IntCC, x: Option<Known>, y: Opt
             numbers(x.truth(func, scope)?.into(), 0)
         }
         (_, Known::Constant(y)) if !matches!(cond, IntCC::Equal | IntCC::NotEqual) => {
-            let sign = if is_unsigned { 0 } else { 1 << (y.ty().bits() - 1) };
-            let [least, most] =
-                [0, mask(y.ty().bits())].map(|x| fold::compare(cond, Constant::new(y.ty(), x ^ sign), y));
+            let sign = if is_unsigned {
+                0
+            } else {
+                1 << (y.ty().bits() - 1)
+            };
+            let [least, most] = [0, mask(y.ty().bits())]
+                .map(|x| fold::compare(cond, Constant::new(y.ty(), x ^ sign), y));
             (least == most).then_some(least)
         }
         _ => None,

@@ -1,8 +1,8 @@
 //! Sparse conditional constant propagation, after Wegman and Zadeck.
 //!
 //! The solver is optimistic: a block is dead until an edge that can be taken leads to it, and a
-//! parameter is constant until such an edge passes it something else. So it finds constants that hold
-//! only because of the branches that they themselves decide.
+//! parameter is constant until such an edge passes it something else. So it finds constants that
+//! hold only because of the branches that they themselves decide.
 
 mod evaluate;
 
@@ -10,13 +10,15 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
-use cranelift_codegen::ir::{Block, BlockArg, Function, Inst, InstructionData, Opcode, TrapCode, Value};
+use cranelift_codegen::ir::{
+    Block, BlockArg, Function, Inst, InstructionData, Opcode, TrapCode, Value,
+};
 use rustc_hash::FxHashMap;
 
 pub use self::evaluate::{Known, Outcome, evaluate};
 use super::control::ControlFlow;
-use super::program::Scope;
 use crate::clif::{self, edges};
+use crate::program::Scope;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Cell {
@@ -50,7 +52,12 @@ pub struct Constants {
 
 impl Constants {
     /// `arguments` is what is known of the function's first parameters.
-    pub fn solve(func: &Function, flow: &ControlFlow, scope: &Scope, arguments: &[Option<Known>]) -> Self {
+    pub fn solve(
+        func: &Function,
+        cfg: &ControlFlow,
+        scope: &Scope,
+        arguments: &[Option<Known>],
+    ) -> Self {
         let result = Self {
             cells: SecondaryMap::with_capacity(func.dfg.num_values()),
             reached: EntitySet::with_capacity(func.dfg.num_insts()),
@@ -59,16 +66,16 @@ impl Constants {
         };
         let mut solver = Solver {
             func,
-            flow,
+            cfg,
             scope,
             result,
-            queued: EntitySet::with_capacity(flow.size()),
+            queued: EntitySet::with_capacity(cfg.size()),
             blocks: BinaryHeap::from([Reverse(0)]),
             lowered: Vec::new(),
             last_dependant: SecondaryMap::new(),
             dependants: Vec::new(),
         };
-        for (position, &param) in func.dfg.block_params(flow.entry()).iter().enumerate() {
+        for (position, &param) in func.dfg.block_params(cfg.entry()).iter().enumerate() {
             solver.meet(param, arguments.get(position).copied().flatten());
         }
         solver.run();
@@ -76,7 +83,11 @@ impl Constants {
     }
 
     pub fn get(&self, value: Value) -> Option<Known> {
-        if let Cell::Known(known) = self.cells[value] { Some(known) } else { None }
+        if let Cell::Known(known) = self.cells[value] {
+            Some(known)
+        } else {
+            None
+        }
     }
 
     pub fn reaches(&self, inst: Inst) -> bool {
@@ -87,8 +98,8 @@ impl Constants {
         self.traps.get(&inst).copied()
     }
 
-    /// The instructions that something was known about when they were first reached, other than those that
-    /// spell a constant. Those of one block are in order.
+    /// The instructions that something was known about when they were first reached, other than
+    /// those that spell a constant. Those of one block are in order.
     pub fn candidates(&self) -> &[Inst] {
         &self.candidates
     }
@@ -96,7 +107,7 @@ impl Constants {
 
 struct Solver<'a> {
     func: &'a Function,
-    flow: &'a ControlFlow,
+    cfg: &'a ControlFlow,
     scope: &'a Scope<'a>,
     result: Constants,
     queued: EntitySet<Block>,
@@ -112,7 +123,7 @@ struct Solver<'a> {
 impl Solver<'_> {
     fn run(&mut self) {
         while let Some(Reverse(rank)) = self.blocks.pop() {
-            self.advance(clif::first_inst(self.func, self.flow.order()[rank]));
+            self.advance(clif::first_inst(self.func, self.cfg.order()[rank]));
             while let Some(value) = self.lowered.pop() {
                 let mut link = self.last_dependant[value];
                 while let Some(position) = link.checked_sub(1) {
@@ -143,8 +154,13 @@ impl Solver<'_> {
                     return;
                 }
             }
-            (next, is_new) =
-                (self.func.layout.next_inst(inst).filter(|&next| self.result.reached.insert(next)), true);
+            (next, is_new) = (
+                self.func
+                    .layout
+                    .next_inst(inst)
+                    .filter(|&next| self.result.reached.insert(next)),
+                true,
+            );
         }
     }
 
@@ -153,8 +169,11 @@ impl Solver<'_> {
         if let InstructionData::Store { .. } = func.dfg.insts[inst] {
             return Visit::Nothing;
         }
-        let (opcode, operands, results) =
-            (func.dfg.insts[inst].opcode(), func.dfg.inst_args(inst), func.dfg.inst_results(inst));
+        let (opcode, operands, results) = (
+            func.dfg.insts[inst].opcode(),
+            func.dfg.inst_args(inst),
+            func.dfg.inst_results(inst),
+        );
         let is_known = |&operand: &Value| self.result.get(operand).is_some();
         let mut is_decided = operands.first().is_some_and(is_known);
         if opcode.is_branch() {
@@ -173,52 +192,65 @@ impl Solver<'_> {
             let outcome = evaluate(func, self.scope, inst, |value| self.result.get(value));
             if outcome != Outcome::UNKNOWN {
                 is_decided = true;
-                operands.iter().for_each(|&operand| self.watch(operand, Dependant::Inst(inst)));
+                operands
+                    .iter()
+                    .for_each(|&operand| self.watch(operand, Dependant::Inst(inst)));
             }
             match outcome {
                 Outcome::Trap(code) => return Visit::Trap(code),
-                Outcome::Results(known) => {
-                    results.iter().zip(known).for_each(|(&result, known)| self.meet(result, known))
-                }
+                Outcome::Results(known) => results
+                    .iter()
+                    .zip(known)
+                    .for_each(|(&result, known)| self.meet(result, known)),
             }
         }
-        if is_decided { Visit::Something } else { Visit::Nothing }
+        if is_decided {
+            Visit::Something
+        } else {
+            Visit::Nothing
+        }
     }
 
     fn visit_branch(&mut self, block: Block, inst: Inst) {
         let func = self.func;
         let selector = edges::selector(func, inst);
-        let taken =
-            selector.and_then(|selector| self.result.get(selector)?.taken_edge(func, self.scope, inst));
+        let taken = selector.and_then(|selector| {
+            self.result
+                .get(selector)?
+                .taken_edge(func, self.scope, inst)
+        });
         if let Some(selector) = selector {
             self.watch(selector, Dependant::Inst(inst));
         }
-        for edge in
-            edges::leaving(func, block).filter(|edge| taken.is_none_or(|taken| taken == edge.index as usize))
+        for edge in edges::leaving(func, block)
+            .filter(|edge| taken.is_none_or(|taken| taken == edge.index as usize))
         {
-            let target = self.flow.target(edge);
+            let target = self.cfg.target(edge);
             for (arg, &param) in edge.args(func).zip(func.dfg.block_params(target)) {
                 let known = match arg {
                     BlockArg::Value(value) => {
                         self.watch(value, Dependant::Param(param));
                         self.result.get(value)
                     }
-                    BlockArg::TryCallRet(position) => {
-                        self.scope.summary(func, inst).result(position as usize).map(Known::Constant)
-                    }
+                    BlockArg::TryCallRet(position) => self
+                        .scope
+                        .summary(func, inst)
+                        .result(position as usize)
+                        .map(Known::Constant),
                     BlockArg::TryCallExn(_) => None,
                 };
                 self.meet(param, known);
             }
             if self.queued.insert(target) {
-                self.blocks.push(Reverse(self.flow.rank(target)));
+                self.blocks.push(Reverse(self.cfg.rank(target)));
             }
         }
     }
 
     fn watch(&mut self, value: Value, dependant: Dependant) {
         if self.result.get(value).is_some() {
-            self.dependants.push((dependant, self.last_dependant[value]));
+            self.dependants
+                .push((dependant, self.last_dependant[value]));
             self.last_dependant[value] = self.dependants.len() as u32;
         }
     }
@@ -240,7 +272,9 @@ impl Solver<'_> {
 fn may_be_known(opcode: Opcode, operands: &[Value], is_known: impl Fn(&Value) -> bool) -> bool {
     match (opcode, operands) {
         (Opcode::Load, _) => false,
-        (Opcode::Iadd | Opcode::Ishl | Opcode::Ushr | Opcode::Sshr, _) => operands.iter().all(is_known),
+        (Opcode::Iadd | Opcode::Ishl | Opcode::Ushr | Opcode::Sshr, _) => {
+            operands.iter().all(is_known)
+        }
         (_, [x, y]) if x == y => true,
         _ => operands.iter().any(is_known),
     }

@@ -1,4 +1,5 @@
-//! Searches the path from a node of a growing tree to its root, in logarithmic time: Myers's skew-binary jumps.
+//! Searches the path from a node of a growing tree to its root, in logarithmic time: Myers's
+//! skew-binary jumps.
 
 #[derive(Clone, Copy)]
 struct Node {
@@ -13,7 +14,11 @@ pub struct Ancestors(Vec<Node>);
 impl Ancestors {
     pub fn with_capacity(nodes: usize) -> Self {
         let mut this = Self(Vec::with_capacity(nodes));
-        this.0.push(Node { parent: 0, jump: 0, depth: 0 });
+        this.0.push(Node {
+            parent: 0,
+            jump: 0,
+            depth: 0,
+        });
         this
     }
 
@@ -22,18 +27,27 @@ impl Ancestors {
         let far = self.0[near.jump as usize];
         let are_equal = near.depth - far.depth == far.depth - self.0[far.jump as usize].depth;
         let parent = parent as u32;
-        self.0.push(Node { parent, jump: if are_equal { far.jump } else { parent }, depth: near.depth + 1 });
+        self.0.push(Node {
+            parent,
+            jump: if are_equal { far.jump } else { parent },
+            depth: near.depth + 1,
+        });
     }
 
     pub fn parent(&self, node: usize) -> usize {
         self.0[node].parent as usize
     }
 
-    /// The highest ancestor of `node` that is `below` some line. `node` must be, and the root must not.
+    /// The highest ancestor of `node` that is `below` some line. `node` must be, and the root must
+    /// not.
     pub fn highest(&self, mut node: usize, is_below: impl Fn(usize) -> bool) -> usize {
         while is_below(self.parent(node)) {
             let jump = self.0[node].jump as usize;
-            node = if is_below(jump) { jump } else { self.parent(node) };
+            node = if is_below(jump) {
+                jump
+            } else {
+                self.parent(node)
+            };
         }
         node
     }

@@ -1,8 +1,9 @@
 //! Finds the blocks that a growing set of blocks is control dependent on, each once.
 //!
-//! The whole relation is quadratic on ladders and deep nests. But a block depends on an edge just if it post-dominates
-//! the edge's target, and lies below the post-dominator of its source. With the edges in the preorder of their targets
-//! the first is a range, and a tree of minima finds in that range the edges that meet the second.
+//! The whole relation is quadratic on ladders and deep nests. But a block depends on an edge just
+//! if it post-dominates the edge's target, and lies below the post-dominator of its source. With
+//! the edges in the preorder of their targets the first is a range, and a tree of minima finds in
+//! that range the edges that meet the second.
 
 use cranelift_codegen::ir::Block;
 
@@ -20,21 +21,34 @@ pub struct Controllers<'a> {
 }
 
 impl<'a> Controllers<'a> {
-    pub fn new(flow: &'a ControlFlow) -> Self {
-        let ((reverse, tree), mut edges) = (flow.backward(), Vec::new());
+    pub fn new(cfg: &'a ControlFlow) -> Self {
+        let ((reverse, tree), mut edges) = (cfg.backward(), Vec::new());
         for (&to, number) in tree.preorder().iter().zip(0..) {
-            let branches = reverse.successors(to).iter().filter(|&&from| tree.parent(from) != Some(to));
+            let branches = reverse
+                .successors(to)
+                .iter()
+                .filter(|&&from| tree.parent(from) != Some(to));
             edges.extend(branches.map(|&from| (number, from)));
         }
         let mut least = vec![FOUND; edges.len()];
         least.extend(
-            edges.iter().map(|&(_, from)| tree.parent(from).map_or(0, |join| tree.number(join) as u32)),
+            edges
+                .iter()
+                .map(|&(_, from)| tree.parent(from).map_or(0, |join| tree.number(join) as u32)),
         );
-        (1..edges.len()).rev().for_each(|node| least[node] = least[2 * node].min(least[2 * node + 1]));
-        Self { post_dominators: tree, edges, least, pending: Vec::new() }
+        (1..edges.len())
+            .rev()
+            .for_each(|node| least[node] = least[2 * node].min(least[2 * node + 1]));
+        Self {
+            post_dominators: tree,
+            edges,
+            least,
+            pending: Vec::new(),
+        }
     }
 
-    /// Visits the source of each edge that `block` depends on, unless an earlier block depended on that edge.
+    /// Visits the source of each edge that `block` depends on, unless an earlier block depended on
+    /// that edge.
     pub fn take(&mut self, block: Block, mut visit: impl FnMut(Block)) {
         let (number, count) = (self.post_dominators.number(block) as u32, self.edges.len());
         let [mut start, mut end] = [number, self.post_dominators.end(block) as u32]

@@ -1,4 +1,5 @@
-//! Dominator trees, by the Semi-NCA form of Lengauer and Tarjan's algorithm, and dominance frontiers.
+//! Dominator trees, by the Semi-NCA form of Lengauer and Tarjan's algorithm, and dominance
+//! frontiers.
 //!
 //! Given the reverse graph, the same code yields post-dominators and control dependence.
 
@@ -27,7 +28,12 @@ impl Dominators {
     pub fn new(graph: &Graph) -> Self {
         let mut nodes = SecondaryMap::<Block, Node>::new();
         nodes.resize(graph.size());
-        for (&block, parent) in graph.preorder().iter().zip(immediate_dominators(graph)).skip(1) {
+        for (&block, parent) in graph
+            .preorder()
+            .iter()
+            .zip(immediate_dominators(graph))
+            .skip(1)
+        {
             nodes[block].parent = graph.preorder()[parent].into();
         }
         for &block in graph.order().iter().rev() {
@@ -57,7 +63,11 @@ impl Dominators {
 
     pub fn children(&self, block: Block) -> impl Iterator<Item = Block> + '_ {
         let at = |number| self.preorder.get(number).copied();
-        let siblings = std::iter::successors(at(self.number(block) + 1), move |&child| at(self.end(child)));
+        let siblings =
+            std::iter::successors(
+                at(self.number(block) + 1),
+                move |&child| at(self.end(child)),
+            );
         siblings.take_while(move |&child| self.parent(child) == Some(block))
     }
 
@@ -88,21 +98,27 @@ impl Dominators {
     }
 
     pub(super) fn all_frontiers(&self, graph: &Graph) -> Multimap<Block, Block> {
-        self.frontiers(graph, usize::MAX).expect("no size is beyond this one")
+        self.frontiers(graph, usize::MAX)
+            .expect("no size is beyond this one")
     }
 
-    /// Cytron and others' Fig. 10: bottom-up, a block's frontier is those of its successors, and of its
-    /// children's frontiers, that it does not immediately dominate.
-    /// `None` as soon as their total size is above `most`.
+    /// Cytron and others' Fig. 10: bottom-up, a block's frontier is those of its successors, and of
+    /// its children's frontiers, that it does not immediately dominate. `None` as soon as their
+    /// total size is above `most`.
     pub(super) fn frontiers(&self, graph: &Graph, most: usize) -> Option<Multimap<Block, Block>> {
         let mut pairs: Vec<(Block, Block)> = Vec::new();
         let mut spans = vec![0..0; self.preorder.len()];
-        let mut last_owner = SecondaryMap::<Block, PackedOption<Block>>::with_capacity(graph.size());
+        let mut last_owner =
+            SecondaryMap::<Block, PackedOption<Block>>::with_capacity(graph.size());
         let mut candidates = Vec::new();
         for &block in self.preorder.iter().rev() {
             candidates.extend(graph.successors(block));
             for child in self.children(block) {
-                candidates.extend(pairs[spans[self.number(child)].clone()].iter().map(|&(_, member)| member));
+                candidates.extend(
+                    pairs[spans[self.number(child)].clone()]
+                        .iter()
+                        .map(|&(_, member)| member),
+                );
             }
             let start = pairs.len();
             for member in candidates.drain(..) {
@@ -119,9 +135,14 @@ impl Dominators {
 
 /// Blocks go by their numbers in the depth-first search.
 fn immediate_dominators(graph: &Graph) -> Vec<usize> {
-    let mut parents: Vec<_> = graph.preorder().iter().map(|&block| graph.parent_number(block)).collect();
+    let mut parents: Vec<_> = graph
+        .preorder()
+        .iter()
+        .map(|&block| graph.parent_number(block))
+        .collect();
     let mut semi: Vec<_> = (0..parents.len()).collect();
-    // The blocks done so far form a forest. `least[n]` is the least semidominator below `ancestors[n]`.
+    // The blocks done so far form a forest. `least[n]` is the least semidominator below
+    // `ancestors[n]`.
     let (mut ancestors, mut least, mut path) = (parents.clone(), semi.clone(), Vec::new());
     for (number, &block) in graph.preorder().iter().enumerate().skip(1).rev() {
         for from in graph.predecessors(block).map(|from| graph.number(from)) {

@@ -30,19 +30,29 @@ impl Graph {
     /// Blocks are numbered below `size`.
     pub fn new(entry: Block, size: usize, edges: &[(Block, Block)]) -> Self {
         let successors = Multimap::new(edges);
-        let mut visits =
-            SecondaryMap::with_default(Visit { preorder: UNREACHED, parent: 0, rank: UNREACHED });
+        let mut visits = SecondaryMap::with_default(Visit {
+            preorder: UNREACHED,
+            parent: 0,
+            rank: UNREACHED,
+        });
         visits.resize(size);
         visits[entry].preorder = 0;
-        let (mut preorder, mut order, mut path) =
-            (Vec::with_capacity(size), Vec::with_capacity(size), Vec::with_capacity(size));
+        let (mut preorder, mut order, mut path) = (
+            Vec::with_capacity(size),
+            Vec::with_capacity(size),
+            Vec::with_capacity(size),
+        );
         preorder.push(entry);
         // Last successors are searched first, so that the order lists first ones first.
         path.push((entry, successors[entry].iter().rev()));
         while let Some((block, rest)) = path.last_mut() {
             let parent = visits[*block].preorder;
             if let Some(&next) = rest.find(|&&next| visits[next].preorder == UNREACHED) {
-                visits[next] = Visit { preorder: preorder.len() as u32, parent, rank: UNREACHED };
+                visits[next] = Visit {
+                    preorder: preorder.len() as u32,
+                    parent,
+                    rank: UNREACHED,
+                };
                 preorder.push(next);
                 path.push((next, successors[next].iter().rev()));
             } else {
@@ -54,8 +64,12 @@ impl Graph {
         let mut incoming = Vec::with_capacity(edges.len());
         for (rank, &from) in order.iter().enumerate() {
             visits[from].rank = rank as u32;
-            incoming
-                .extend(successors[from].iter().enumerate().map(|(index, &to)| (to, Edge::new(from, index))));
+            incoming.extend(
+                successors[from]
+                    .iter()
+                    .enumerate()
+                    .map(|(index, &to)| (to, Edge::new(from, index))),
+            );
         }
         Self {
             size,
@@ -126,7 +140,9 @@ impl Graph {
 
     /// Whether some cycle is first entered at `block`.
     pub fn is_header(&self, block: Block) -> bool {
-        self.incoming(block).last().is_some_and(|edge| self.retreats(edge.from, block))
+        self.incoming(block)
+            .last()
+            .is_some_and(|edge| self.retreats(edge.from, block))
     }
 
     pub fn preorder(&self) -> &[Block] {
@@ -145,6 +161,7 @@ impl Graph {
 
     /// Whether the search found `descendant` while it was inside `ancestor`.
     pub(super) fn is_search_ancestor(&self, ancestor: Block, descendant: Block) -> bool {
-        self.number(ancestor) <= self.number(descendant) && self.rank(ancestor) <= self.rank(descendant)
+        self.number(ancestor) <= self.number(descendant)
+            && self.rank(ancestor) <= self.rank(descendant)
     }
 }

@@ -1,11 +1,12 @@
 //! The loop nest of any graph, after Havlak's "Nesting of reducible and irreducible loops".
 //!
-//! A loop is a strongly connected region, headed by the block of it that the depth-first search reaches
-//! first. Its inner loops are the regions left when the header is taken away. It is irreducible if
-//! it can also be entered elsewhere.
+//! A loop is a strongly connected region, headed by the block of it that the depth-first search
+//! reaches first. Its inner loops are the regions left when the header is taken away. It is
+//! irreducible if it can also be entered elsewhere.
 //!
-//! Havlak hands such an entry to each loop around, which is quadratic. As in Ramalingam's "Identifying loops in almost
-//! linear time", it waits instead for the first header that is above both its ends.
+//! Havlak hands such an entry to each loop around, which is quadratic. As in Ramalingam's
+//! "Identifying loops in almost linear time", it waits instead for the first header that is above
+//! both its ends.
 
 use std::cell::LazyCell;
 use std::collections::binary_heap::{BinaryHeap, PeekMut};
@@ -53,24 +54,44 @@ impl LoopNest {
         };
         // These lead from a block to the header of the outermost loop found around it so far.
         let mut collapsed = Links::new();
-        // Edges that enter a loop other than at its header, by the number of the lowest block above both ends.
-        let (mut waiting, search_tree) =
-            (BinaryHeap::<(usize, Block, Block)>::new(), LazyCell::new(|| search_tree(graph)));
-        // For each loop, the sources of those that have done waiting, and the least number among them all.
+        // Edges that enter a loop other than at its header, by the number of the lowest block above
+        // both ends.
+        let (mut waiting, search_tree) = (
+            BinaryHeap::<(usize, Block, Block)>::new(),
+            LazyCell::new(|| search_tree(graph)),
+        );
+        // For each loop, the sources of those that have done waiting, and the least number among
+        // them all.
         let mut side_entries = SecondaryMap::<Loop, Vec<Block>>::new();
         let mut highest_fork = SecondaryMap::<Loop, usize>::with_default(usize::MAX);
-        for &header in graph.preorder().iter().rev().filter(|&&block| graph.is_header(block)) {
+        for &header in graph
+            .preorder()
+            .iter()
+            .rev()
+            .filter(|&&block| graph.is_header(block))
+        {
             let number = graph.number(header);
-            while let Some((_, from, entered)) =
-                waiting.peek_mut().filter(|top| top.0 >= number).map(PeekMut::pop)
+            while let Some((_, from, entered)) = waiting
+                .peek_mut()
+                .filter(|top| top.0 >= number)
+                .map(PeekMut::pop)
             {
                 side_entries[nest.innermost[collapsed.find(entered)].unwrap()].push(from);
             }
-            let data = LoopData { header, parent: None, is_reducible: true, depth: 1, start: 0, size: 1 };
+            let data = LoopData {
+                header,
+                parent: None,
+                is_reducible: true,
+                depth: 1,
+                start: 0,
+                size: 1,
+            };
             let this = nest.loops.push(data);
             nest.innermost[header] = this.into();
-            let mut pending: Vec<_> =
-                graph.predecessors(header).filter(|&from| graph.retreats(from, header)).collect();
+            let mut pending: Vec<_> = graph
+                .predecessors(header)
+                .filter(|&from| graph.retreats(from, header))
+                .collect();
             while let Some(from) = pending.pop() {
                 if !graph.is_search_ancestor(header, from) {
                     let is_below_fork =
@@ -100,7 +121,10 @@ impl LoopNest {
         }
         nest.lay_out(graph);
         for data in nest.loops.values().rev() {
-            nest.tree.add_child(data.parent.map_or(0, |parent| nest.loops.len() - parent.index()));
+            nest.tree.add_child(
+                data.parent
+                    .map_or(0, |parent| nest.loops.len() - parent.index()),
+            );
         }
         nest
     }
@@ -108,8 +132,15 @@ impl LoopNest {
     fn lay_out(&mut self, graph: &Graph) {
         let mut next_free = SecondaryMap::<Loop, u32>::new();
         for &block in graph.order() {
-            let Some(this) = self.innermost(block) else { continue };
-            let LoopData { header, parent, size, .. } = self.loops[this];
+            let Some(this) = self.innermost(block) else {
+                continue;
+            };
+            let LoopData {
+                header,
+                parent,
+                size,
+                ..
+            } = self.loops[this];
             if block == header {
                 if let Some(parent) = parent {
                     (self.loops[this].start, self.loops[this].depth) =
@@ -117,7 +148,8 @@ impl LoopNest {
                     next_free[parent] += size;
                 } else {
                     self.loops[this].start = self.members.len() as u32;
-                    self.members.resize(self.members.len() + size as usize, block);
+                    self.members
+                        .resize(self.members.len() + size as usize, block);
                 }
                 next_free[this] = self.loops[this].start;
             }
@@ -134,9 +166,10 @@ impl LoopNest {
 
     /// Each loop directly before those within it.
     pub fn preorder(&self) -> impl Iterator<Item = Loop> {
-        self.members
-            .iter()
-            .filter_map(|&block| self.innermost(block).filter(|&this| self.header(this) == block))
+        self.members.iter().filter_map(|&block| {
+            self.innermost(block)
+                .filter(|&this| self.header(this) == block)
+        })
     }
 
     pub fn innermost(&self, block: Block) -> Option<Loop> {
@@ -145,16 +178,20 @@ impl LoopNest {
 
     /// The loops around `block`, from the innermost.
     pub fn around(&self, block: Block) -> impl Iterator<Item = Loop> + '_ {
-        std::iter::successors(self.innermost(block), |&cycle| self.parent(cycle))
+        std::iter::successors(self.innermost(block), |&lp| self.parent(lp))
     }
 
-    /// The last of the loops around `block` that `is_inner`, which must hold of all within one that it holds of.
+    /// The last of the loops around `block` that `is_inner`, which must hold of all within one that
+    /// it holds of.
     pub fn outermost(&self, block: Block, is_inner: impl Fn(Loop) -> bool) -> Option<Loop> {
-        let (first, as_loop) = (self.innermost(block).filter(|&this| is_inner(this))?, |node| {
-            Loop::new(self.loops.len() - node)
-        });
+        let (first, as_loop) = (
+            self.innermost(block).filter(|&this| is_inner(this))?,
+            |node| Loop::new(self.loops.len() - node),
+        );
         Some(as_loop(
-            self.tree.highest(self.loops.len() - first.index(), |node| node != 0 && is_inner(as_loop(node))),
+            self.tree.highest(self.loops.len() - first.index(), |node| {
+                node != 0 && is_inner(as_loop(node))
+            }),
         ))
     }
 
@@ -165,12 +202,14 @@ impl LoopNest {
 
     /// The loop around `block` whose header is at `depth`.
     pub fn at_depth(&self, block: Block, depth: u32) -> Option<Loop> {
-        self.outermost(block, |this| self.loops[this].depth >= depth).filter(|_| depth != 0)
+        self.outermost(block, |this| self.loops[this].depth >= depth)
+            .filter(|_| depth != 0)
     }
 
     /// The number of loops around `block`.
     pub fn depth(&self, block: Block) -> u32 {
-        self.innermost(block).map_or(0, |this| self.loops[this].depth)
+        self.innermost(block)
+            .map_or(0, |this| self.loops[this].depth)
     }
 
     pub fn header(&self, this: Loop) -> Block {
@@ -198,6 +237,8 @@ impl LoopNest {
 /// The tree of the depth-first search, whose nodes are the blocks' numbers.
 fn search_tree(graph: &Graph) -> Ancestors {
     let mut tree = Ancestors::with_capacity(graph.preorder().len());
-    graph.preorder()[1..].iter().for_each(|&block| tree.add_child(graph.parent_number(block)));
+    graph.preorder()[1..]
+        .iter()
+        .for_each(|&block| tree.add_child(graph.parent_number(block)));
     tree
 }

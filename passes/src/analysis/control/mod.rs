@@ -68,8 +68,10 @@ impl ControlFlow {
 
     /// Whether `func` still has exactly this graph.
     pub fn describes(&self, func: &Function) -> bool {
-        let is_unchanged = |block| edges::targets(func, block).eq(self.successors(block).iter().copied());
-        func.dfg.num_blocks() == self.size() && self.order().iter().all(|&block| is_unchanged(block))
+        let is_unchanged =
+            |block| edges::targets(func, block).eq(self.successors(block).iter().copied());
+        func.dfg.num_blocks() == self.size()
+            && self.order().iter().all(|&block| is_unchanged(block))
     }
 
     pub fn dominators(&self) -> &Dominators {
@@ -78,12 +80,16 @@ impl ControlFlow {
 
     /// Each block's dominance frontier: where its dominance ends.
     pub fn frontiers(&self) -> &Multimap<Block, Block> {
-        self.frontiers.get_or_init(|| self.dominators().all_frontiers(&self.graph))
+        self.frontiers
+            .get_or_init(|| self.dominators().all_frontiers(&self.graph))
     }
 
     /// Whether the frontiers are linear in the size of the graph. It takes linear time to find out.
     pub fn has_small_frontiers(&self) -> bool {
-        let small = || self.dominators().frontiers(&self.graph, FRONTIER_PER_BLOCK * self.order().len());
+        let small = || {
+            self.dominators()
+                .frontiers(&self.graph, FRONTIER_PER_BLOCK * self.order().len())
+        };
         self.frontiers.get().is_some()
             || small().is_some_and(|frontiers| self.frontiers.set(frontiers).is_ok())
     }
@@ -96,8 +102,8 @@ impl ControlFlow {
             for &block in self.order() {
                 match nest.innermost(block) {
                     None => order.push(block),
-                    Some(cycle) if nest.header(cycle) == block && nest.parent(cycle).is_none() => {
-                        order.extend(nest.blocks(cycle))
+                    Some(lp) if nest.header(lp) == block && nest.parent(lp).is_none() => {
+                        order.extend(nest.blocks(lp))
                     }
                     Some(_) => {}
                 }
@@ -134,18 +140,21 @@ impl ControlFlow {
         &self.reverse().dominators
     }
 
-    /// The blocks whose branches decide whether `block` runs. Cytron and others (section 6) show that
-    /// these are its dominance frontier in the reverse graph.
+    /// The blocks whose branches decide whether `block` runs. Cytron and others (section 6) show
+    /// that these are its dominance frontier in the reverse graph.
     pub fn controllers(&self, block: Block) -> &[Block] {
         let Reverse { graph, dominators } = self.reverse();
-        &self.controllers.get_or_init(|| dominators.all_frontiers(graph))[block]
+        &self
+            .controllers
+            .get_or_init(|| dominators.all_frontiers(graph))[block]
     }
 
     /// The edges that `block` is control dependent on: taking one makes it certain to run.
     pub fn controlling_edges(&self, block: Block) -> impl Iterator<Item = Edge> + '_ {
         self.controllers(block).iter().flat_map(move |&from| {
             let targets = self.successors(from).iter().enumerate();
-            let certain = targets.filter(move |&(_, &to)| self.post_dominators().dominates(block, to));
+            let certain =
+                targets.filter(move |&(_, &to)| self.post_dominators().dominates(block, to));
             certain.map(move |(index, _)| Edge::new(from, index))
         })
     }
@@ -155,22 +164,33 @@ impl ControlFlow {
         self.post_dominators().dominates(block, self.entry())
     }
 
-    /// About how many blocks lie on the paths from `dominator` to `block`. It errs on the high side.
+    /// About how many blocks lie on the paths from `dominator` to `block`. It errs on the high
+    /// side.
     pub fn blocks_between(&self, dominator: Block, block: Block) -> usize {
         let nest = self.loops();
         // A path may go round any loop that it enters.
-        let entered = nest.left(block, dominator).map_or(0, |entered| nest.blocks(entered).len());
+        let entered = nest
+            .left(block, dominator)
+            .map_or(0, |entered| nest.blocks(entered).len());
         self.rank(block).saturating_sub(self.rank(dominator)) + entered
     }
 
-    /// Offers `visit` the `roots` and what they are computed from. It returns whether to look behind a value.
-    pub fn slice(&self, func: &Function, mut roots: Vec<Value>, mut visit: impl FnMut(Value) -> bool) {
+    /// Offers `visit` the `roots` and what they are computed from. It returns whether to look
+    /// behind a value.
+    pub fn slice(
+        &self,
+        func: &Function,
+        mut roots: Vec<Value>,
+        mut visit: impl FnMut(Value) -> bool,
+    ) {
         while let Some(value) = roots.pop() {
             match func.dfg.value_def(value) {
                 _ if !visit(value) => {}
-                ValueDef::Param(block, position) => {
-                    roots.extend(self.incoming(block).iter().filter_map(|edge| edge.value(func, position)))
-                }
+                ValueDef::Param(block, position) => roots.extend(
+                    self.incoming(block)
+                        .iter()
+                        .filter_map(|edge| edge.value(func, position)),
+                ),
                 def => roots.extend(func.dfg.inst_args(def.unwrap_inst())),
             }
         }
@@ -180,17 +200,29 @@ impl ControlFlow {
         self.reverse.get_or_init(|| {
             let turned = |&to| self.successors(to).iter().map(move |&from| (from, to));
             let mut edges = Vec::with_capacity(2 * self.order().len());
-            self.order().iter().for_each(|block| edges.extend(turned(block)));
-            edges.extend(self.choose_exiting_blocks().into_iter().map(|block| (self.exit(), block)));
+            self.order()
+                .iter()
+                .for_each(|block| edges.extend(turned(block)));
+            edges.extend(
+                self.choose_exiting_blocks()
+                    .into_iter()
+                    .map(|block| (self.exit(), block)),
+            );
             let graph = Graph::new(self.exit(), self.size() + 1, &edges);
-            Reverse { dominators: Dominators::new(&graph), graph }
+            Reverse {
+                dominators: Dominators::new(&graph),
+                graph,
+            }
         })
     }
 
     /// Adds blocks until all can reach one. Postorder picks the bottom of an endless loop, which
     /// leaves its body with the post-dominators that it would have in a loop that ends.
     fn choose_exiting_blocks(&self) -> Vec<Block> {
-        let ends = self.order().iter().filter(|&&block| self.successors(block).is_empty());
+        let ends = self
+            .order()
+            .iter()
+            .filter(|&&block| self.successors(block).is_empty());
         let mut reaches_exit = EntitySet::with_capacity(self.size());
         let (mut chosen, mut pending) = (Vec::new(), Vec::new());
         for &candidate in ends.chain(self.order().iter().rev()) {
@@ -199,7 +231,10 @@ impl ControlFlow {
                 pending.push(candidate);
             }
             while let Some(block) = pending.pop() {
-                pending.extend(self.predecessors(block).filter(|&from| reaches_exit.insert(from)));
+                pending.extend(
+                    self.predecessors(block)
+                        .filter(|&from| reaches_exit.insert(from)),
+                );
             }
         }
         chosen

@@ -12,20 +12,23 @@ pub enum Focus {
 
 impl Focus {
     /// The innermost loop of each of `places`, and all that dominates it.
-    pub fn around(flow: &ControlFlow, places: impl IntoIterator<Item = Block>) -> Self {
-        let (nest, mut blocks, mut loops) =
-            (flow.loops(), EntitySet::with_capacity(flow.size()), EntitySet::new());
+    pub fn around(cfg: &ControlFlow, places: impl IntoIterator<Item = Block>) -> Self {
+        let (nest, mut blocks, mut loops) = (
+            cfg.loops(),
+            EntitySet::with_capacity(cfg.size()),
+            EntitySet::new(),
+        );
         for place in places {
             let mut above = Some(place);
             while let Some(block) = above.filter(|&block| blocks.insert(block)) {
-                above = flow.dominators().parent(block);
+                above = cfg.dominators().parent(block);
             }
             loops.extend(nest.innermost(place));
         }
-        for cycle in nest.all().rev() {
-            match nest.parent(cycle) {
-                Some(parent) if loops.contains(parent) => _ = loops.insert(cycle),
-                _ if loops.contains(cycle) => blocks.extend(nest.blocks(cycle).iter().copied()),
+        for lp in nest.all().rev() {
+            match nest.parent(lp) {
+                Some(parent) if loops.contains(parent) => _ = loops.insert(lp),
+                _ if loops.contains(lp) => blocks.extend(nest.blocks(lp).iter().copied()),
                 _ => {}
             }
         }
@@ -33,10 +36,14 @@ impl Focus {
     }
 
     /// In the dominator tree's preorder.
-    pub fn blocks<'a>(&'a self, flow: &'a ControlFlow) -> impl Iterator<Item = Block> + 'a {
-        flow.dominators().preorder().iter().copied().filter(move |&block| match self {
-            Self::All => true,
-            Self::Blocks(blocks) => blocks.contains(block),
-        })
+    pub fn blocks<'a>(&'a self, cfg: &'a ControlFlow) -> impl Iterator<Item = Block> + 'a {
+        cfg.dominators()
+            .preorder()
+            .iter()
+            .copied()
+            .filter(move |&block| match self {
+                Self::All => true,
+                Self::Blocks(blocks) => blocks.contains(block),
+            })
     }
 }

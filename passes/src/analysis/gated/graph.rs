@@ -1,7 +1,7 @@
 //! The value graph: hash-consed terms, so that congruent ones are one node.
 //!
-//! A node is a function of the iteration numbers of the loops around the place where it is seen, as deep as
-//! its level. It is total: what a program did not compute may be taken to be anything.
+//! A node is a function of the iteration numbers of the loops around the place where it is seen, as
+//! deep as its level. It is total: what a program did not compute may be taken to be anything.
 
 use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher};
 
@@ -33,17 +33,20 @@ pub enum Kind {
     Opaque(Value),
     /// A result of an instruction, whose own operands are blanked.
     Operation(InstructionData, u8),
-    /// `[x, y]`: the predicate of a `Gamma`. The condition is `Equal`, or a signed or unsigned `LessThan`.
+    /// `[x, y]`: the predicate of a `Gamma`. The condition is `Equal`, or a signed or unsigned
+    /// `LessThan`.
     Test(IntCC),
     /// `[test, if it holds, if not]`
     Gamma,
-    /// `[selector, an arm for each edge]` of a `br_table`, or in a form that is not numbered, a `brif`.
+    /// `[selector, an arm for each edge]` of a `br_table`, or in a form that is not numbered, a
+    /// `brif`.
     Branch {
         is_table: bool,
     },
     /// `[initial value]`, and then what the recurrence gives, in the loop at this depth.
     Mu(u32, Recurrence),
-    /// `[exit condition, value]`: the value in the first iteration of the loop at this depth that exits.
+    /// `[exit condition, value]`: the value in the first iteration of the loop at this depth that
+    /// exits.
     Eta(u32),
     /// The exit condition of the loop with this header, when it has no gate.
     Exits(Block),
@@ -76,7 +79,10 @@ pub struct Term {
 /// `SmallVec` clones element by element.
 impl Clone for Term {
     fn clone(&self) -> Self {
-        Self { operands: Operands::from_slice(&self.operands), ..*self }
+        Self {
+            operands: Operands::from_slice(&self.operands),
+            ..*self
+        }
     }
 }
 
@@ -101,12 +107,16 @@ fn hash(kind: Kind, ty: Type, operands: &[Node]) -> u32 {
     let mut hasher = FxHasher::default();
     match kind {
         Kind::Operation(data, _) if !operands.is_empty() => hasher.write_u32(data.opcode() as u32),
-        Kind::Constant(constant) => hasher.write_u64(constant.bits() as u64 ^ (constant.bits() >> 64) as u64),
+        Kind::Constant(constant) => {
+            hasher.write_u64(constant.bits() as u64 ^ (constant.bits() >> 64) as u64)
+        }
         Kind::Gamma => {}
         _ => kind.hash(&mut hasher),
     }
     ty.hash(&mut hasher);
-    operands.iter().for_each(|operand| hasher.write_u32(operand.0));
+    operands
+        .iter()
+        .for_each(|operand| hasher.write_u32(operand.0));
     hasher.finish() as u32
 }
 
@@ -142,39 +152,55 @@ impl Graph {
             let level = match kind {
                 Kind::Mu(depth, _) => depth,
                 Kind::Eta(depth) => depth - 1,
-                _ => operands.iter().map(|&operand| self.level(operand)).max().unwrap_or(0),
+                _ => operands
+                    .iter()
+                    .map(|&operand| self.level(operand))
+                    .max()
+                    .unwrap_or(0),
             };
             let leaves = if matches!(kind, Kind::Gamma) {
-                self.leaves(operands[1]).saturating_add(self.leaves(operands[2]))
+                self.leaves(operands[1])
+                    .saturating_add(self.leaves(operands[2]))
             } else {
                 1
             };
             let node = self.entries.push(Entry {
-                term: Term { kind, ty, operands: Operands::from_slice(operands) },
+                term: Term {
+                    kind,
+                    ty,
+                    operands: Operands::from_slice(operands),
+                },
                 level,
                 leaves,
             });
-            self.index.insert_unique(spread(hash), (node, hash), |&(_, hash)| spread(hash));
+            self.index
+                .insert_unique(spread(hash), (node, hash), |&(_, hash)| spread(hash));
             node
         })
     }
 
     fn find(&self, hash: u32, kind: Kind, ty: Type, operands: &[Node]) -> Option<Node> {
-        let is_it = |&(node, other): &(Node, u32)| other == hash && self[node].is(kind, ty, operands);
+        let is_it =
+            |&(node, other): &(Node, u32)| other == hash && self[node].is(kind, ty, operands);
         self.index.find(spread(hash), is_it).map(|&(node, _)| node)
     }
 
     /// What this term has come to before, whether or not it was normal.
     pub(super) fn recall(&self, Term { kind, ty, operands }: &Term) -> Option<Node> {
         let hash = hash(*kind, *ty, operands);
-        let rewritten = self.rewritten.find(spread(hash), |(term, _)| term.is(*kind, *ty, operands));
-        rewritten.map(|&(_, node)| node).or_else(|| self.find(hash, *kind, *ty, operands))
+        let rewritten = self
+            .rewritten
+            .find(spread(hash), |(term, _)| term.is(*kind, *ty, operands));
+        rewritten
+            .map(|&(_, node)| node)
+            .or_else(|| self.find(hash, *kind, *ty, operands))
     }
 
     pub(super) fn remember(&mut self, term: Term, node: Node) {
         let hash_of = |(term, _): &(Term, Node)| spread(hash(term.kind, term.ty, &term.operands));
         let entry = (term, node);
-        self.rewritten.insert_unique(hash_of(&entry), entry, hash_of);
+        self.rewritten
+            .insert_unique(hash_of(&entry), entry, hash_of);
     }
 
     /// A node without operands that varies with the loops down to `level`.
@@ -187,7 +213,11 @@ impl Graph {
     /// The same, for a value that has no node yet. It needs no place in the index.
     pub fn fresh(&mut self, value: Value, ty: Type, level: u32) -> Node {
         self.entries.push(Entry {
-            term: Term { kind: Kind::Opaque(value), ty, operands: Operands::new() },
+            term: Term {
+                kind: Kind::Opaque(value),
+                ty,
+                operands: Operands::new(),
+            },
             level,
             leaves: 1,
         })
@@ -209,13 +239,21 @@ impl Graph {
     }
 
     pub fn as_constant(&self, node: Node) -> Option<Constant> {
-        if let Kind::Constant(constant) = self[node].kind { Some(constant) } else { None }
+        if let Kind::Constant(constant) = self[node].kind {
+            Some(constant)
+        } else {
+            None
+        }
     }
 
     /// The test and arms of a `Gamma`.
     pub fn as_gamma(&self, node: Node) -> Option<[Node; 3]> {
         let term = &self[node];
-        if matches!(term.kind, Kind::Gamma) { term.operands[..].try_into().ok() } else { None }
+        if matches!(term.kind, Kind::Gamma) {
+            term.operands[..].try_into().ok()
+        } else {
+            None
+        }
     }
 
     /// The depth of the innermost loop that it may vary with.
@@ -228,13 +266,25 @@ impl Graph {
         self.entries[node].leaves
     }
 
-    /// A hash of the top of `node` that does not tell μs apart by their recurrences, nor operands by their order.
+    /// A hash of the top of `node` that does not tell μs apart by their recurrences, nor operands
+    /// by their order.
     pub(super) fn shape(&self, node: Node, depth: u32) -> u64 {
         let Term { kind, ty, operands } = &self[node];
-        let kind = if let Kind::Mu(level, _) = *kind { Kind::Eta(!level) } else { *kind };
-        let below =
-            operands.iter().take(4).filter(|_| depth != 0).map(|&operand| self.shape(operand, depth - 1));
-        BuildHasherDefault::<FxHasher>::default().hash_one((kind, ty, below.fold(0, u64::wrapping_add)))
+        let kind = if let Kind::Mu(level, _) = *kind {
+            Kind::Eta(!level)
+        } else {
+            *kind
+        };
+        let below = operands
+            .iter()
+            .take(4)
+            .filter(|_| depth != 0)
+            .map(|&operand| self.shape(operand, depth - 1));
+        BuildHasherDefault::<FxHasher>::default().hash_one((
+            kind,
+            ty,
+            below.fold(0, u64::wrapping_add),
+        ))
     }
 }
 

@@ -1,5 +1,5 @@
-//! Memory as a value. A load is an `Access` of the last version of memory that may have changed its bytes,
-//! or simply the value that was stored there.
+//! Memory as a value. A load is an `Access` of the last version of memory that may have changed its
+//! bytes, or simply the value that was stored there.
 
 use cranelift_codegen::ir::{Block, Inst, Opcode, Type};
 
@@ -11,8 +11,8 @@ use crate::clif::access::{self, Access};
 use crate::clif::edges::Edge;
 
 /// How many merges of memory one load is distributed over, and of how many edges each.
-const MOST_MERGES: u32 = 3;
-const MOST_EDGES: usize = 4;
+const MAX_MERGES: u32 = 3;
+const MAX_EDGES: usize = 4;
 
 /// What a load asks for.
 #[derive(Clone, Copy)]
@@ -29,19 +29,29 @@ impl Gated<'_> {
         let (access, block) = (self.plain_access(inst)?, clif::block_of(self.func, inst));
         let base = self.seen_at(access.address, block);
         let mut location = Location::of_access(self.func, &self.memory().pointers, &access);
-        // Loads of one version and address share a node, so one's own flags may not decide what it reads.
-        location.region =
-            location.region.filter(|_| matches!(Partition::of(&location), Partition::Region(_)));
-        Some(Query { location, address: self.graph.plus(base, access.offset.into()), ty: access.ty, block })
+        // Loads of one version and address share a node, so one's own flags may not decide what it
+        // reads.
+        location.region = location
+            .region
+            .filter(|_| matches!(Partition::of(&location), Partition::Region(_)));
+        Some(Query {
+            location,
+            address: self.graph.plus(base, access.offset.into()),
+            ty: access.ty,
+            block,
+        })
     }
 
     pub fn plain_access(&self, inst: Inst) -> Option<Access> {
         let is_native = |access: &Access| {
-            access.flags.explicit_endianness().is_none_or(|order| Some(order) == self.target.byte_order)
+            access
+                .flags
+                .explicit_endianness()
+                .is_none_or(|order| Some(order) == self.target.byte_order)
         };
-        self.scope
-            .access(self.func, inst)
-            .filter(|access| is_native(access) && !access::widens_lanes(self.func.dfg.insts[inst].opcode()))
+        self.scope.access(self.func, inst).filter(|access| {
+            is_native(access) && !access::widens_lanes(self.func.dfg.insts[inst].opcode())
+        })
     }
 
     pub(super) fn load(&mut self, inst: Inst) -> Option<Node> {
@@ -56,17 +66,25 @@ impl Gated<'_> {
         } else {
             Opcode::Uextend
         };
-        self.graph.unary(opcode, self.func.dfg.value_type(self.func.dfg.first_result(load)), contents)
+        self.graph.unary(
+            opcode,
+            self.func.dfg.value_type(self.func.dfg.first_result(load)),
+            contents,
+        )
     }
 
     pub fn contents_before(&mut self, inst: Inst, query: &Query) -> Node {
-        self.read(self.state_before(inst, query), query, &mut { MOST_MERGES })
+        self.read(self.state_before(inst, query), query, &mut { MAX_MERGES })
     }
 
     fn state_before(&self, inst: Inst, query: &Query) -> State {
         let is_readonly = Access::of(self.func, inst)
             .is_some_and(|access| access.flags.readonly() && access.stored.is_none());
-        if is_readonly { State::Initial } else { self.memory().before(Partition::of(&query.location), inst) }
+        if is_readonly {
+            State::Initial
+        } else {
+            self.memory().before(Partition::of(&query.location), inst)
+        }
     }
 
     /// What the store `inst` leaves in memory.
@@ -76,23 +94,24 @@ impl Gated<'_> {
         Some(self.graph.unary(Opcode::Ireduce, access.ty, value))
     }
 
-    /// The join that decides what `load` reads, and what it would read after each of that block's edges.
+    /// The join that decides what `load` reads, and what it would read after each of that block's
+    /// edges.
     pub fn load_by_edges(&mut self, load: Inst) -> Option<(Block, Vec<Node>)> {
         let query = self.query(load)?;
         let join = self.divisible(self.source(self.state_before(load, &query), &query), &query)?;
-        let edges = self.flow.incoming(join);
+        let edges = self.cfg.incoming(join);
         let along = |&edge| {
-            let contents = self.read_after(edge, &query, &mut { MOST_MERGES });
+            let contents = self.read_after(edge, &query, &mut { MAX_MERGES });
             self.extended(load, contents)
         };
         Some((join, edges.iter().map(along).collect()))
     }
 
     fn are_same(&self, this: Anchor, that: Anchor, block: Block) -> bool {
-        let nest = self.flow.loops();
+        let nest = self.cfg.loops();
         let is_current = |value| {
             nest.innermost(clif::defining_block(self.func, value))
-                .is_none_or(|cycle| nest.contains(cycle, block))
+                .is_none_or(|lp| nest.contains(lp, block))
         };
         this == that
             || matches!((this, that), (Anchor::Value(x), Anchor::Value(y)) if self.nodes[x] == self.nodes[y] && is_current(x) && is_current(y))
@@ -100,41 +119,62 @@ impl Gated<'_> {
 
     fn source(&self, state: State, query: &Query) -> State {
         self.memory()
-            .source(state, &query.location, query.block, |this, that| self.are_same(this, that, query.block))
+            .source(state, &query.location, query.block, |this, that| {
+                self.are_same(this, that, query.block)
+            })
     }
 
     /// The block of a forward merge where the query's address means what it does at the load.
     fn divisible(&self, state: State, query: &Query) -> Option<Block> {
-        let State::Merge(join) = state else { return None };
-        let is_plain = !self.flow.is_header(join)
-            && !self.is_in_tangle(join)
-            && self.flow.incoming(join).len() <= MOST_EDGES;
+        let State::Merge(join) = state else {
+            return None;
+        };
+        let is_plain = !self.cfg.is_header(join)
+            && !self.is_in_opaque_loop(join)
+            && self.cfg.incoming(join).len() <= MAX_EDGES;
         let is_current = self.memory().loop_left(state, query.block).is_none()
-            && self.graph.level(query.address) <= self.flow.loops().depth(join);
+            && self.graph.level(query.address) <= self.cfg.loops().depth(join);
         (is_plain && is_current).then_some(join)
     }
 
     fn read_after(&mut self, edge: Edge, query: &Query, merges: &mut u32) -> Node {
-        self.read(self.memory().at_end(Partition::of(&query.location), edge.from), query, merges)
+        self.read(
+            self.memory()
+                .at_end(Partition::of(&query.location), edge.from),
+            query,
+            merges,
+        )
     }
 
     fn read(&mut self, state: State, query: &Query, merges: &mut u32) -> Node {
         let state = self.source(state, query);
         if let (State::Assigned(write), None) = (state, self.memory().loop_left(state, query.block))
-            && self.plain_access(write).is_some_and(|store| store.ty == query.ty)
+            && self
+                .plain_access(write)
+                .is_some_and(|store| store.ty == query.ty)
             && self.memory().written(write).is_some_and(|written| {
-                written.covers(&query.location, |this, that| self.are_same(this, that, query.block)).is_some()
+                written
+                    .covers(&query.location, |this, that| {
+                        self.are_same(this, that, query.block)
+                    })
+                    .is_some()
             })
             && let Some(stored) = self.stored(write)
         {
             return stored;
         }
-        let memory =
-            self.version(Partition::of(&query.location), state, self.flow.loops().innermost(query.block));
+        let memory = self.version(
+            Partition::of(&query.location),
+            state,
+            self.cfg.loops().innermost(query.block),
+        );
         let Some(join) = self.divisible(state, query) else {
-            return self.graph.intern(Kind::Access, query.ty, &[memory, query.address]);
+            return self
+                .graph
+                .intern(Kind::Access, query.ty, &[memory, query.address]);
         };
-        // Whatever the budget makes of the first load through this merge, later ones must get the same.
+        // Whatever the budget makes of the first load through this merge, later ones must get the
+        // same.
         let term = super::graph::Term {
             kind: Kind::Access,
             ty: query.ty,
@@ -145,34 +185,51 @@ impl Gated<'_> {
         }
         let merged = merges.checked_sub(1).and_then(|left| {
             *merges = left;
-            self.merge(join, false, |this, edge, _| Some(this.read_after(edge, query, merges)))
+            self.merge(join, false, |this, edge, _| {
+                Some(this.read_after(edge, query, merges))
+            })
         });
-        merged.into_iter().for_each(|node| self.graph.remember(term.clone(), node));
+        merged
+            .into_iter()
+            .for_each(|node| self.graph.remember(term.clone(), node));
         merged.unwrap_or_else(|| self.graph.intern(term.kind, term.ty, &term.operands))
     }
 
     /// A version of memory as it is seen from `place`.
     pub fn version(&mut self, partition: Partition, state: State, place: Option<Loop>) -> Node {
         let block = self.memory().block_of(state);
-        let node = self.graph.leaf(Kind::Memory(partition, state), UNTYPED, self.flow.loops().depth(block));
+        let node = self.graph.leaf(
+            Kind::Memory(partition, state),
+            UNTYPED,
+            self.cfg.loops().depth(block),
+        );
         self.carry_out(node, block, place)
     }
 
-    pub(super) fn merge_states(&mut self, partition: Partition, block: Block, is_back: bool) -> Option<Node> {
+    pub(super) fn merge_states(
+        &mut self,
+        partition: Partition,
+        block: Block,
+        is_back: bool,
+    ) -> Option<Node> {
         self.merge(block, is_back, |this, edge, place| {
             Some(this.version(partition, this.memory().at_end(partition, edge.from), place))
         })
     }
 
-    /// How a version of memory follows from earlier ones: an `Update`, a `HiddenUpdate`, a γ or a μ.
-    /// Numbering never needs this, so it is built only when asked for.
+    /// How a version of memory follows from earlier ones: an `Update`, a `HiddenUpdate`, a γ or a
+    /// μ. Numbering never needs this, so it is built only when asked for.
     pub fn explain(&mut self, partition: Partition, state: State) -> Option<Node> {
         match state {
             State::Initial => None,
-            State::Merge(block) if !self.flow.is_header(block) => self.merge_states(partition, block, false),
+            State::Merge(block) if !self.cfg.is_header(block) => {
+                self.merge_states(partition, block, false)
+            }
             State::Merge(header) => {
-                let (initial, depth) =
-                    (self.merge_states(partition, header, false)?, self.flow.loops().depth(header));
+                let (initial, depth) = (
+                    self.merge_states(partition, header, false)?,
+                    self.cfg.loops().depth(header),
+                );
                 Some(self.graph.intern(
                     Kind::Mu(depth, Recurrence::Memory(partition, header)),
                     UNTYPED,
@@ -180,11 +237,12 @@ impl Gated<'_> {
                 ))
             }
             State::Assigned(write) => {
-                let place = self.flow.loops().innermost(self.memory().block_of(state));
+                let place = self.cfg.loops().innermost(self.memory().block_of(state));
                 let old = self.version(partition, self.memory().before(partition, write), place);
                 Some(match self.query(write).zip(self.stored(write)) {
                     Some((query, value)) => {
-                        self.graph.intern(Kind::Update, UNTYPED, &[old, query.address, value])
+                        self.graph
+                            .intern(Kind::Update, UNTYPED, &[old, query.address, value])
                     }
                     None => self.graph.intern(Kind::HiddenUpdate, UNTYPED, &[old]),
                 })
@@ -194,14 +252,18 @@ impl Gated<'_> {
 
     /// A load as the paper writes it: an `Access` of the version just before it.
     pub fn explain_load(&mut self, load: Inst) -> Option<Node> {
-        let query = self.query(load).filter(|_| self.func.dfg.has_results(load))?;
+        let query = self
+            .query(load)
+            .filter(|_| self.func.dfg.has_results(load))?;
         let partition = Partition::of(&query.location);
         let memory = self.version(
             partition,
             self.memory().before(partition, load),
-            self.flow.loops().innermost(query.block),
+            self.cfg.loops().innermost(query.block),
         );
-        let contents = self.graph.intern(Kind::Access, query.ty, &[memory, query.address]);
+        let contents = self
+            .graph
+            .intern(Kind::Access, query.ty, &[memory, query.address]);
         Some(self.extended(load, contents))
     }
 }

@@ -1,20 +1,21 @@
 //! Thinned gated single assignment, after Havlak, and value numbering on it.
 //!
-//! A block parameter says which value came, but not why. Here it becomes a γ of the branches that decided
-//! it, or at a loop's header a μ, and a value that leaves a loop passes through an η. Those are functions of
-//! their operands alone, so values in different parts of a function can be compared. The function is not
-//! changed: preheaders, postbodies and postexits are only implied.
+//! A block parameter says which value came, but not why. Here it becomes a γ of the branches that
+//! decided it, or at a loop's header a μ, and a value that leaves a loop passes through an η. Those
+//! are functions of their operands alone, so values in different parts of a function can be
+//! compared. The function is not changed: preheaders, postbodies and postexits are only implied.
 //!
-//! Whenever a value is computed, it equals its node at the current iterations of the loops around it. So
-//! two values are equal if they have one node *as seen from one place*, which is Havlak's rule of levels.
-//! Twin loops share nodes, and the ηs that `seen_in` adds are what keeps them apart.
+//! Whenever a value is computed, it equals its node at the current iterations of the loops around
+//! it. So two values are equal if they have one node *as seen from one place*, which is Havlak's
+//! rule of levels. Twin loops share nodes, and the ηs that `seen_in` adds are what keeps them
+//! apart.
 
 mod focus;
+mod format;
 mod gate;
 mod graph;
 mod memory;
 mod normal;
-mod spell;
 #[cfg(test)]
 mod tests;
 mod twins;
@@ -23,7 +24,9 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
-use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value, ValueDef, types};
+use cranelift_codegen::ir::{
+    Block, Function, Inst, InstructionData, Opcode, Value, ValueDef, types,
+};
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 
@@ -32,15 +35,16 @@ use self::gate::{Choice, Gate};
 pub use self::graph::{Graph, Kind, Node, Operands, Recurrence, UNTYPED};
 use super::control::{ControlFlow, Loop};
 use super::memory::MemorySsa;
-use super::program::Scope;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::target::Target;
 use crate::clif::{self, effects};
+use crate::program::Scope;
 
 /// Deeper loops are opaque.
-const DEEPEST_LOOP: u32 = 16;
-/// How many loops' exit conditions and exit values may wait for each other. This bounds the recursion along a row of loops.
+const MAX_LOOP_DEPTH: u32 = 16;
+/// How many loops' exit conditions and exit values may wait for each other. This bounds the
+/// recursion along a row of loops.
 const LONGEST_CHAIN_OF_LOOPS: u32 = 20;
 /// What numbering one value, or making one more node for it, draws from the budget of work.
 const NODE_COST: usize = 2;
@@ -67,7 +71,7 @@ impl Form {
 
 pub struct Gated<'a> {
     pub func: &'a Function,
-    pub flow: &'a ControlFlow,
+    pub cfg: &'a ControlFlow,
     pub scope: &'a Scope<'a>,
     pub target: Target,
     form: Form,
@@ -76,7 +80,7 @@ pub struct Gated<'a> {
     memory: OnceCell<Rc<MemorySsa<'a>>>,
     nodes: SecondaryMap<Value, PackedOption<Node>>,
     /// The loops that are irreducible or too deep, and those within them.
-    is_tangled: SecondaryMap<Loop, bool>,
+    is_opaque_loop: SecondaryMap<Loop, bool>,
     /// By block, and whether it is for the back edges.
     gates: FxHashMap<(Block, bool), Option<Rc<Gate>>>,
     exit_conditions: SecondaryMap<Loop, PackedOption<Node>>,
@@ -85,25 +89,26 @@ pub struct Gated<'a> {
     pub(super) exit_values: FxHashMap<Node, Option<Node>>,
     /// How many questions about loops are waiting for the one in hand.
     waiting_loops: u32,
-    /// The parameters of headers that are known to go on as others do, or with `None`, never to change.
+    /// The parameters of headers that are known to go on as others do, or with `None`, never to
+    /// change.
     twins: FxHashMap<Value, Option<Recurrence>>,
 }
 
 impl<'a> Gated<'a> {
     pub fn new(
         func: &'a Function,
-        flow: &'a ControlFlow,
+        cfg: &'a ControlFlow,
         scope: &'a Scope<'a>,
         target: Target,
         form: Form,
     ) -> Self {
-        Self::build(func, flow, scope, target, form, |_| form.is_normalised())
+        Self::build(func, cfg, scope, target, form, |_| form.is_normalised())
     }
 
     /// For the `wanted` values. Questions will be about the blocks of `focus`.
     pub fn of_values(
         func: &'a Function,
-        flow: &'a ControlFlow,
+        cfg: &'a ControlFlow,
         scope: &'a Scope<'a>,
         target: Target,
         focus: Focus,
@@ -111,46 +116,56 @@ impl<'a> Gated<'a> {
     ) -> Self {
         Self {
             focus,
-            ..Self::build(func, flow, scope, target, Form::Partial, |value| wanted.contains(value))
+            ..Self::build(func, cfg, scope, target, Form::Partial, |value| {
+                wanted.contains(value)
+            })
         }
     }
 
     /// For all that the branches, checks and selects of `focus` test, and for `others`.
     pub fn of_conditions(
         func: &'a Function,
-        flow: &'a ControlFlow,
+        cfg: &'a ControlFlow,
         scope: &'a Scope<'a>,
         target: Target,
         focus: Focus,
         others: impl Iterator<Item = Value>,
     ) -> Self {
-        let insts = focus.blocks(flow).flat_map(|block| func.layout.block_insts(block));
-        let roots = insts.filter_map(|inst| clif::condition::tested(func, inst)).chain(others).collect();
+        let insts = focus
+            .blocks(cfg)
+            .flat_map(|block| func.layout.block_insts(block));
+        let roots = insts
+            .filter_map(|inst| clif::condition::tested(func, inst))
+            .chain(others)
+            .collect();
         let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
-        let is_transparent =
-            |value| clif::definition(func, value).is_none_or(|(opcode, _)| is_function_of_operands(opcode));
-        flow.slice(func, roots, |value| wanted.insert(value) && is_transparent(value));
-        Self::of_values(func, flow, scope, target, focus, &wanted)
+        let is_transparent = |value| {
+            clif::definition(func, value).is_none_or(|(opcode, _)| is_function_of_operands(opcode))
+        };
+        cfg.slice(func, roots, |value| {
+            wanted.insert(value) && is_transparent(value)
+        });
+        Self::of_values(func, cfg, scope, target, focus, &wanted)
     }
 
     fn build(
         func: &'a Function,
-        flow: &'a ControlFlow,
+        cfg: &'a ControlFlow,
         scope: &'a Scope<'a>,
         target: Target,
         form: Form,
         is_wanted: impl Fn(Value) -> bool + Copy,
     ) -> Self {
-        let (nest, mut is_tangled) = (flow.loops(), SecondaryMap::new());
-        for cycle in nest.all().rev() {
-            let is_inside_tangle = nest.parent(cycle).is_some_and(|parent| is_tangled[parent]);
-            is_tangled[cycle] = is_inside_tangle
-                || !nest.is_reducible(cycle)
-                || nest.depth(nest.header(cycle)) > DEEPEST_LOOP;
+        let (nest, mut is_opaque_loop) = (cfg.loops(), SecondaryMap::new());
+        for lp in nest.all().rev() {
+            let is_inside_opaque = nest.parent(lp).is_some_and(|parent| is_opaque_loop[parent]);
+            is_opaque_loop[lp] = is_inside_opaque
+                || !nest.is_reducible(lp)
+                || nest.depth(nest.header(lp)) > MAX_LOOP_DEPTH;
         }
         let mut this = Self {
             func,
-            flow,
+            cfg,
             scope,
             target,
             form,
@@ -158,7 +173,7 @@ impl<'a> Gated<'a> {
             graph: Graph::default(),
             memory: OnceCell::new(),
             nodes: SecondaryMap::with_capacity(func.dfg.num_values()),
-            is_tangled,
+            is_opaque_loop,
             gates: FxHashMap::default(),
             exit_conditions: SecondaryMap::new(),
             etas: FxHashMap::default(),
@@ -178,14 +193,23 @@ impl<'a> Gated<'a> {
     }
 
     pub fn memory(&self) -> &Rc<MemorySsa<'a>> {
-        self.memory.get_or_init(|| Rc::new(MemorySsa::new(self.func, self.flow, self.scope)))
+        self.memory
+            .get_or_init(|| Rc::new(MemorySsa::new(self.func, self.cfg, self.scope)))
     }
 
     /// The first value that has each node.
     pub fn names(&self) -> FxHashMap<Node, Value> {
-        let values: Vec<_> =
-            self.flow.order().iter().flat_map(|&block| clif::values_of(self.func, block)).collect();
-        values.into_iter().rev().map(|value| (self.node(value), value)).collect()
+        let values: Vec<_> = self
+            .cfg
+            .order()
+            .iter()
+            .flat_map(|&block| clif::values_of(self.func, block))
+            .collect();
+        values
+            .into_iter()
+            .rev()
+            .map(|value| (self.node(value), value))
+            .collect()
     }
 
     /// `value` where it is defined.
@@ -195,7 +219,7 @@ impl<'a> Gated<'a> {
 
     /// `value` as it is in a block that its definition dominates.
     pub fn seen_at(&mut self, value: Value, block: Block) -> Node {
-        self.seen_in(value, self.flow.loops().innermost(block))
+        self.seen_in(value, self.cfg.loops().innermost(block))
     }
 
     fn seen_in(&mut self, value: Value, place: Option<Loop>) -> Node {
@@ -205,56 +229,69 @@ impl<'a> Gated<'a> {
         }
     }
 
-    /// Takes `node`, which is as seen at `from`, through an η for each loop that does not hold `place`.
+    /// Takes `node`, which is as seen at `from`, through an η for each loop that does not hold
+    /// `place`.
     fn carry_out(&mut self, node: Node, from: Block, place: Option<Loop>) -> Node {
-        let nest = self.flow.loops();
-        let is_left = |cycle| !place.is_some_and(|place| nest.contains(cycle, nest.header(place)));
+        let nest = self.cfg.loops();
+        let is_left = |lp| !place.is_some_and(|place| nest.contains(lp, nest.header(place)));
         // Tangled loops share no nodes, so one η serves for any number of them.
         let first = nest
-            .outermost(from, |cycle| self.is_tangled[cycle] && is_left(cycle))
-            .map_or(from, |cycle| nest.header(cycle));
-        let left = nest.around(first).take_while(|&cycle| is_left(cycle));
-        left.fold(node, |node, cycle| self.eta(cycle, node, DEEPEST_ETA))
+            .outermost(from, |lp| self.is_opaque_loop[lp] && is_left(lp))
+            .map_or(from, |lp| nest.header(lp));
+        let left = nest.around(first).take_while(|&lp| is_left(lp));
+        left.fold(node, |node, lp| self.eta(lp, node, DEEPEST_ETA))
     }
 
-    fn eta(&mut self, cycle: Loop, node: Node, reach: u32) -> Node {
-        let depth = self.flow.loops().depth(self.flow.loops().header(cycle));
+    fn eta(&mut self, lp: Loop, node: Node, reach: u32) -> Node {
+        let depth = self.cfg.loops().depth(self.cfg.loops().header(lp));
         if self.graph.level(node) < depth {
             return node;
         }
-        if let Some(&eta) = self.etas.get(&(cycle, node)) {
+        if let Some(&eta) = self.etas.get(&(lp, node)) {
             return eta;
         }
-        let is_pointwise =
-            matches!(self.graph[node].kind, Kind::Operation(..) | Kind::Test(_) | Kind::Gamma | Kind::Access);
+        let is_pointwise = matches!(
+            self.graph[node].kind,
+            Kind::Operation(..) | Kind::Test(_) | Kind::Gamma | Kind::Access
+        );
         let eta = if is_pointwise && reach != 0 {
             let mut operands = Operands::from_slice(&self.graph[node].operands);
-            operands.iter_mut().for_each(|operand| *operand = self.eta(cycle, *operand, reach - 1));
+            operands
+                .iter_mut()
+                .for_each(|operand| *operand = self.eta(lp, *operand, reach - 1));
             self.graph.rebuild(node, &operands)
         } else {
-            let exits = self.exit_condition(cycle);
-            self.graph.intern(Kind::Eta(depth), self.graph[node].ty, &[exits, node])
+            let exits = self.exit_condition(lp);
+            self.graph
+                .intern(Kind::Eta(depth), self.graph[node].ty, &[exits, node])
         };
-        self.etas.insert((cycle, node), eta);
+        self.etas.insert((lp, node), eta);
         eta
     }
 
     /// Non-zero in the iteration that leaves the loop: Havlak's Fig. 6.
-    pub fn exit_condition(&mut self, cycle: Loop) -> Node {
-        if let Some(condition) = self.exit_conditions[cycle].expand() {
+    pub fn exit_condition(&mut self, lp: Loop) -> Node {
+        if let Some(condition) = self.exit_conditions[lp].expand() {
             return condition;
         }
-        let nest = self.flow.loops();
-        let header = nest.header(cycle);
+        let nest = self.cfg.loops();
+        let header = nest.header(lp);
         let condition = self
-            .follow_loop(|this| this.gate_of_exits(cycle))
-            .unwrap_or_else(|| self.graph.leaf(Kind::Exits(header), types::I8, nest.depth(header)));
-        self.exit_conditions[cycle] = condition.into();
+            .follow_loop(|this| this.gate_of_exits(lp))
+            .unwrap_or_else(|| {
+                self.graph
+                    .leaf(Kind::Exits(header), types::I8, nest.depth(header))
+            });
+        self.exit_conditions[lp] = condition.into();
         condition
     }
 
-    /// Asks a question about one loop that may lead to the same about another. `None` if too many are waiting already.
-    pub(super) fn follow_loop<T>(&mut self, question: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+    /// Asks a question about one loop that may lead to the same about another. `None` if too many
+    /// are waiting already.
+    pub(super) fn follow_loop<T>(
+        &mut self,
+        question: impl FnOnce(&mut Self) -> Option<T>,
+    ) -> Option<T> {
         if self.waiting_loops == LONGEST_CHAIN_OF_LOOPS {
             return None;
         }
@@ -264,45 +301,73 @@ impl<'a> Gated<'a> {
         answer
     }
 
-    fn gate_of_exits(&mut self, cycle: Loop) -> Option<Node> {
-        let flow = self.flow;
-        let nest = flow.loops();
-        let header = nest.header(cycle);
-        let blocks = nest.blocks(cycle);
-        if self.is_tangled[cycle] || !self.scope.work.spend(blocks.len()) {
+    fn gate_of_exits(&mut self, lp: Loop) -> Option<Node> {
+        let cfg = self.cfg;
+        let nest = cfg.loops();
+        let header = nest.header(lp);
+        let blocks = nest.blocks(lp);
+        if self.is_opaque_loop[lp] || !self.scope.work.spend(blocks.len()) {
             return None;
         }
         let ends_iteration =
-            |&edge: &Edge| flow.target(edge) == header || !nest.contains(cycle, flow.target(edge));
-        let leaving = blocks.iter().flat_map(|&block| edges::leaving(self.func, block));
+            |&edge: &Edge| cfg.target(edge) == header || !nest.contains(lp, cfg.target(edge));
+        let leaving = blocks
+            .iter()
+            .flat_map(|&block| edges::leaving(self.func, block));
         let edges: Vec<_> = leaving.filter(ends_iteration).collect();
-        let exits: Operands =
-            edges.iter().map(|&edge| self.graph.flag(flow.target(edge) != header)).collect();
+        let exits: Operands = edges
+            .iter()
+            .map(|&edge| self.graph.flag(cfg.target(edge) != header))
+            .collect();
         let gate = self.gate(header, &edges, true)?;
         let never = self.graph.never();
-        self.choose(&gate, &exits, never, Some(cycle))
+        self.choose(&gate, &exits, never, Some(lp))
     }
 
     fn gate(&self, start: Block, edges: &[Edge], is_thinned: bool) -> Option<Gate> {
-        Gate::new(self.flow, start, edges, is_thinned, |block| self.is_in_tangle(block), &self.scope.work)
+        Gate::new(
+            self.cfg,
+            start,
+            edges,
+            is_thinned,
+            |block| self.is_in_opaque_loop(block),
+            &self.scope.work,
+        )
     }
 
     /// Non-zero just when `join` is reached from its dominator. It is as seen from `join`.
     pub fn arrival_condition(&mut self, join: Block) -> Option<Node> {
-        let (flow, edges) = (self.flow, self.flow.incoming(join));
-        let start =
-            flow.dominators().parent(join).filter(|_| !flow.is_header(join) && !self.is_in_tangle(join))?;
+        let (cfg, edges) = (self.cfg, self.cfg.incoming(join));
+        let start = cfg
+            .dominators()
+            .parent(join)
+            .filter(|_| !cfg.is_header(join) && !self.is_in_opaque_loop(join))?;
         let gate = self.gate(start, edges, false)?;
         let [arrives, strays] = [true, false].map(|is_set| self.graph.flag(is_set));
-        self.choose(&gate, &Operands::from_elem(arrives, edges.len()), strays, flow.loops().innermost(join))
+        self.choose(
+            &gate,
+            &Operands::from_elem(arrives, edges.len()),
+            strays,
+            cfg.loops().innermost(join),
+        )
     }
 
-    fn is_in_tangle(&self, block: Block) -> bool {
-        self.flow.loops().innermost(block).is_some_and(|cycle| self.is_tangled[cycle])
+    fn is_in_opaque_loop(&self, block: Block) -> bool {
+        self.cfg
+            .loops()
+            .innermost(block)
+            .is_some_and(|lp| self.is_opaque_loop[lp])
     }
 
-    /// The γ DAG that picks among `leaves` as `gate` does. `None` if that depends on whether a call throws.
-    fn choose(&mut self, gate: &Gate, leaves: &[Node], otherwise: Node, place: Option<Loop>) -> Option<Node> {
+    /// The γ DAG that picks among `leaves` as `gate` does. `None` if that depends on whether a call
+    /// throws.
+    fn choose(
+        &mut self,
+        gate: &Gate,
+        leaves: &[Node],
+        otherwise: Node,
+        place: Option<Loop>,
+    ) -> Option<Node> {
         let (never, mut chosen) = (self.graph.never(), Operands::new());
         let node = |choice, chosen: &Operands| match choice {
             Choice::Never => otherwise,
@@ -313,16 +378,25 @@ impl<'a> Gated<'a> {
             if !self.scope.work.spend(choices.len()) {
                 return None;
             }
-            let arms: Operands = choices.iter().map(|&choice| node(choice, &chosen)).collect();
+            let arms: Operands = choices
+                .iter()
+                .map(|&choice| node(choice, &chosen))
+                .collect();
             let first = *arms.iter().find(|&&arm| arm != never)?;
-            if arms.iter().all(|&arm| arm == first || (arm == never && self.form != Form::Unthinned)) {
+            if arms
+                .iter()
+                .all(|&arm| arm == first || (arm == never && self.form != Form::Unthinned))
+            {
                 chosen.push(first);
                 continue;
             }
             let branch = clif::terminator(self.func, *block);
             let selector = self.seen_in(edges::selector(self.func, branch)?, place);
             chosen.push(
-                match (self.form.is_normalised(), self.func.dfg.insts[branch].opcode() == Opcode::BrTable) {
+                match (
+                    self.form.is_normalised(),
+                    self.func.dfg.insts[branch].opcode() == Opcode::BrTable,
+                ) {
                     (true, true) => self.graph.switch(selector, &arms),
                     (true, false) => self.graph.select(selector, arms[0], arms[1]),
                     (_, is_table) => self.graph.intern(
@@ -336,36 +410,58 @@ impl<'a> Gated<'a> {
         Some(node(gate.root, &chosen))
     }
 
-    /// Merges what `along` gives for each forward edge into `block`, or for each back edge. It is passed the
-    /// loop to see that from: a header's forward edges meet in its preheader, outside its own loop.
+    /// Merges what `along` gives for each forward edge into `block`, or for each back edge. It is
+    /// passed the loop to see that from: a header's forward edges meet in its preheader, outside
+    /// its own loop.
     fn merge(
         &mut self,
         block: Block,
         is_back: bool,
         mut along: impl FnMut(&mut Self, Edge, Option<Loop>) -> Option<Node>,
     ) -> Option<Node> {
-        let (flow, nest) = (self.flow, self.flow.loops());
-        let edges = if is_back { flow.retreating_edges(block) } else { flow.forward_edges(block) };
-        if self.is_in_tangle(block) || !self.scope.work.spend(edges.len()) {
+        let (cfg, nest) = (self.cfg, self.cfg.loops());
+        let edges = if is_back {
+            cfg.retreating_edges(block)
+        } else {
+            cfg.forward_edges(block)
+        };
+        if self.is_in_opaque_loop(block) || !self.scope.work.spend(edges.len()) {
             return None;
         }
-        let place = nest.around(block).nth(usize::from(flow.is_header(block) && !is_back));
-        let leaves: Operands = edges.iter().map(|&edge| along(self, edge, place)).collect::<Option<_>>()?;
-        if leaves.iter().all(|&leaf| leaf == leaves[0]) && (self.form != Form::Unthinned || leaves.len() == 1)
+        let place = nest
+            .around(block)
+            .nth(usize::from(cfg.is_header(block) && !is_back));
+        let leaves: Operands = edges
+            .iter()
+            .map(|&edge| along(self, edge, place))
+            .collect::<Option<_>>()?;
+        if leaves.iter().all(|&leaf| leaf == leaves[0])
+            && (self.form != Form::Unthinned || leaves.len() == 1)
         {
             return leaves.first().copied();
         }
         if !self.gates.contains_key(&(block, is_back)) {
-            let start = if is_back { block } else { flow.dominators().parent(block)? };
+            let start = if is_back {
+                block
+            } else {
+                cfg.dominators().parent(block)?
+            };
             let gate = self.gate(start, edges, self.form != Form::Unthinned);
             self.gates.insert((block, is_back), gate.map(Rc::new));
         }
         let never = self.graph.never();
-        self.choose(&*self.gates[&(block, is_back)].clone()?, &leaves, never, place)
+        self.choose(
+            &*self.gates[&(block, is_back)].clone()?,
+            &leaves,
+            never,
+            place,
+        )
     }
 
     fn merge_arguments(&mut self, param: Value, is_back: bool) -> Option<Node> {
-        let ValueDef::Param(block, position) = self.func.dfg.value_def(param) else { return None };
+        let ValueDef::Param(block, position) = self.func.dfg.value_def(param) else {
+            return None;
+        };
         self.merge(block, is_back, |this, edge, place| {
             Some(this.seen_in(edge.value(this.func, position)?, place))
         })
@@ -373,23 +469,28 @@ impl<'a> Gated<'a> {
 
     /// The γ or μ that `param` is. `None` for a function's own, or where there is no gate.
     pub fn gate_of(&mut self, param: Value) -> Option<Node> {
-        let (block, initial) = (clif::defining_block(self.func, param), self.merge_arguments(param, false)?);
-        if !self.flow.is_header(block) {
+        let (block, initial) = (
+            clif::defining_block(self.func, param),
+            self.merge_arguments(param, false)?,
+        );
+        if !self.cfg.is_header(block) {
             return Some(initial);
         }
         let step = self
             .form
             .is_normalised()
-            .then(|| super::termination::step(self.func, self.flow, param))
+            .then(|| crate::analysis::loops::termination::step(self.func, self.cfg, param))
             .flatten();
-        let recurrence = self
-            .twins
-            .get(&param)
-            .copied()
-            .unwrap_or(Some(step.map_or(Recurrence::Param(param), Recurrence::Step)));
-        let depth = self.flow.loops().depth(block);
+        let recurrence = self.twins.get(&param).copied().unwrap_or(Some(
+            step.map_or(Recurrence::Param(param), Recurrence::Step),
+        ));
+        let depth = self.cfg.loops().depth(block);
         Some(recurrence.map_or(initial, |recurrence| {
-            self.graph.intern(Kind::Mu(depth, recurrence), self.graph[initial].ty, &[initial])
+            self.graph.intern(
+                Kind::Mu(depth, recurrence),
+                self.graph[initial].ty,
+                &[initial],
+            )
         }))
     }
 
@@ -398,7 +499,9 @@ impl<'a> Gated<'a> {
         match self.graph[node].kind {
             Kind::Mu(_, Recurrence::Step(step)) => Some(self.graph.plus(node, step.signed())),
             Kind::Mu(_, Recurrence::Param(param)) => self.merge_arguments(param, true),
-            Kind::Mu(_, Recurrence::Memory(partition, header)) => self.merge_states(partition, header, true),
+            Kind::Mu(_, Recurrence::Memory(partition, header)) => {
+                self.merge_states(partition, header, true)
+            }
             _ => None,
         }
     }
@@ -416,20 +519,29 @@ impl<'a> Gated<'a> {
             old_nodes = this.graph.len();
             is_wanted(value) && this.scope.work.spend(NODE_COST * new_nodes.max(1))
         };
-        for &block in self.flow.nested_order() {
-            let depth = self.flow.loops().depth(block);
-            let opaque =
-                |this: &mut Self, value| this.graph.fresh(value, this.func.dfg.value_type(value), depth);
+        for &block in self.cfg.nested_order() {
+            let depth = self.cfg.loops().depth(block);
+            let opaque = |this: &mut Self, value| {
+                this.graph
+                    .fresh(value, this.func.dfg.value_type(value), depth)
+            };
             for &param in self.func.dfg.block_params(block) {
-                let gate = if looks_into(self, param) { self.gate_of(param) } else { None };
+                let gate = if looks_into(self, param) {
+                    self.gate_of(param)
+                } else {
+                    None
+                };
                 self.nodes[param] = gate.unwrap_or_else(|| opaque(self, param)).into();
             }
             for inst in self.func.layout.block_insts(block) {
                 for (position, &result) in self.func.dfg.inst_results(inst).iter().enumerate() {
                     let node = match self.func.dfg.insts[inst] {
                         _ if !looks_into(self, result) => None,
-                        InstructionData::Load { .. } if self.form == Form::Numbered => self.load(inst),
-                        _ => self.compute(inst, position, |this, operand| this.seen_at(operand, block)),
+                        InstructionData::Load { .. } if self.form == Form::Numbered => {
+                            self.load(inst)
+                        }
+                        _ => self
+                            .compute(inst, position, |this, operand| this.seen_at(operand, block)),
                     };
                     self.nodes[result] = node.unwrap_or_else(|| opaque(self, result)).into();
                 }
@@ -444,22 +556,35 @@ impl<'a> Gated<'a> {
         position: usize,
         mut operand: impl FnMut(&mut Self, Value) -> Node,
     ) -> Option<Node> {
-        let (data, result) = (self.func.dfg.insts[inst], self.func.dfg.inst_results(inst)[position]);
+        let (data, result) = (
+            self.func.dfg.insts[inst],
+            self.func.dfg.inst_results(inst)[position],
+        );
         let (opcode, args) = (data.opcode(), self.func.dfg.inst_args(inst));
         if args.is_empty()
             && let Some(constant) = Constant::of(self.func, result)
         {
             return Some(self.graph.constant(constant));
         }
-        if let InstructionData::StackAddr { stack_slot, offset, .. } = data {
-            let start = InstructionData::StackAddr { opcode, stack_slot, offset: 0.into() };
-            let start = self.graph.operation(start, 0, self.func.dfg.value_type(result), &[]);
+        if let InstructionData::StackAddr {
+            stack_slot, offset, ..
+        } = data
+        {
+            let start = InstructionData::StackAddr {
+                opcode,
+                stack_slot,
+                offset: 0.into(),
+            };
+            let start = self
+                .graph
+                .operation(start, 0, self.func.dfg.value_type(result), &[]);
             return Some(self.graph.plus(start, i32::from(offset).into()));
         }
         let is_tied_to_frame = matches!(data, InstructionData::NullAry { .. });
         (is_function_of_operands(opcode) && !is_tied_to_frame).then(|| {
             let mut operands = Operands::new();
-            args.iter().for_each(|&arg| operands.push(operand(self, arg)));
+            args.iter()
+                .for_each(|&arg| operands.push(operand(self, arg)));
             self.graph.operation(
                 normal::blank(data),
                 position as u8,
@@ -469,28 +594,40 @@ impl<'a> Gated<'a> {
         })
     }
 
-    /// What the selector of the branch that ends the target of `edge` is, when that edge has been taken.
+    /// What the selector of the branch that ends the target of `edge` is, when that edge has been
+    /// taken.
     pub fn selector_after(&mut self, edge: Edge) -> Option<Node> {
-        let (func, block) = (self.func, self.flow.target(edge));
+        let (func, block) = (self.func, self.cfg.target(edge));
         let passed = edge
             .args(func)
             .zip(func.dfg.block_params(block))
             .filter_map(|(arg, &param)| Some((param, arg.as_value()?)));
-        let mut local: FxHashMap<_, _> =
-            passed.map(|(param, arg)| (param, self.seen_at(arg, block))).collect();
+        let mut local: FxHashMap<_, _> = passed
+            .map(|(param, arg)| (param, self.seen_at(arg, block)))
+            .collect();
         let operand = |this: &mut Self, local: &FxHashMap<_, _>, value| {
-            local.get(&value).copied().unwrap_or_else(|| this.seen_at(value, block))
+            local
+                .get(&value)
+                .copied()
+                .unwrap_or_else(|| this.seen_at(value, block))
         };
         for inst in func.layout.block_insts(block) {
             if let (&[result], true) = (
                 func.dfg.inst_results(inst),
-                func.dfg.inst_args(inst).iter().any(|arg| local.contains_key(arg)),
+                func.dfg
+                    .inst_args(inst)
+                    .iter()
+                    .any(|arg| local.contains_key(arg)),
             ) {
                 let node = self.compute(inst, 0, |this, value| operand(this, &local, value));
                 local.extend(node.map(|node| (result, node)));
             }
         }
-        Some(operand(self, &local, edges::selector(func, clif::terminator(func, block))?))
+        Some(operand(
+            self,
+            &local,
+            edges::selector(func, clif::terminator(func, block))?,
+        ))
     }
 }
 

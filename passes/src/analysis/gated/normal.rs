@@ -1,8 +1,8 @@
 //! Builds nodes in normal form, so that more values are congruent than are spelled alike.
 //!
-//! A comparison is a γ of 1 and 0 on a test, so negated and commuted predicates share their test. Nested γs
-//! are ordered by their tests, as in a binary decision diagram, and operations are distributed over them.
-//! Both can multiply the size of a term, so both stop at a few leaves.
+//! A comparison is a γ of 1 and 0 on a test, so negated and commuted predicates share their test.
+//! Nested γs are ordered by their tests, as in a binary decision diagram, and operations are
+//! distributed over them. Both can multiply the size of a term, so both stop at a few leaves.
 
 use cranelift_codegen::entity::EntityRef;
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
@@ -14,12 +14,13 @@ use crate::clif::constant::{Constant, mask};
 use crate::clif::effects;
 use crate::clif::fold::{self, Folded};
 
-const MOST_ORDERED_LEAVES: u32 = 16;
-const MOST_DISTRIBUTED_LEAVES: u32 = 4;
+const MAX_ORDERED_LEAVES: u32 = 16;
+const MAX_DISTRIBUTED_LEAVES: u32 = 4;
 
 /// `data`, which must have a fixed number of operands, with each replaced by the same value.
 pub fn blank(mut data: InstructionData) -> InstructionData {
-    data.arguments_mut(&mut Default::default()).fill(Value::new(0));
+    data.arguments_mut(&mut Default::default())
+        .fill(Value::new(0));
     data
 }
 
@@ -30,7 +31,10 @@ pub fn is_commutative(kind: Kind) -> bool {
             matches!(
                 data.opcode(),
                 Iadd | Imul | Band | Bor | Bxor | Umin | Umax | Smin | Smax | Umulhi | Smulhi
-            ) || matches!(data.opcode(), UaddOverflow | SaddOverflow | UmulOverflow | SmulOverflow)
+            ) || matches!(
+                data.opcode(),
+                UaddOverflow | SaddOverflow | UmulOverflow | SmulOverflow
+            )
         }
         _ => matches!(kind, Kind::Test(IntCC::Equal)),
     }
@@ -40,10 +44,14 @@ impl Graph {
     /// A term like `node` on other operands.
     pub fn rebuild(&mut self, node: Node, operands: &[Node]) -> Node {
         match (self[node].kind, operands) {
-            (Kind::Operation(data, result), _) => self.operation(data, result, self[node].ty, operands),
+            (Kind::Operation(data, result), _) => {
+                self.operation(data, result, self[node].ty, operands)
+            }
             (Kind::Test(cond), &[x, y]) => self.compare(cond, x, y),
             (Kind::Gamma, &[condition, yes, no]) => self.select(condition, yes, no),
-            (Kind::Branch { is_table: true }, [selector, arms @ ..]) => self.switch(*selector, arms),
+            (Kind::Branch { is_table: true }, [selector, arms @ ..]) => {
+                self.switch(*selector, arms)
+            }
             (kind, _) => self.intern(kind, self[node].ty, operands),
         }
     }
@@ -52,12 +60,28 @@ impl Graph {
         if self[x].ty == ty {
             x
         } else {
-            self.operation(InstructionData::Unary { opcode, arg: Value::new(0) }, 0, ty, &[x])
+            self.operation(
+                InstructionData::Unary {
+                    opcode,
+                    arg: Value::new(0),
+                },
+                0,
+                ty,
+                &[x],
+            )
         }
     }
 
     pub fn binary(&mut self, opcode: Opcode, x: Node, y: Node) -> Node {
-        self.operation(InstructionData::Binary { opcode, args: [Value::new(0); 2] }, 0, self[x].ty, &[x, y])
+        self.operation(
+            InstructionData::Binary {
+                opcode,
+                args: [Value::new(0); 2],
+            },
+            0,
+            self[x].ty,
+            &[x, y],
+        )
     }
 
     pub fn plus(&mut self, x: Node, addend: i128) -> Node {
@@ -70,7 +94,15 @@ impl Graph {
 
     /// `x` cut down to `ty`, or extended to it with zeros.
     pub fn resize(&mut self, x: Node, ty: Type) -> Node {
-        self.unary(if ty.bits() < self[x].ty.bits() { Opcode::Ireduce } else { Opcode::Uextend }, ty, x)
+        self.unary(
+            if ty.bits() < self[x].ty.bits() {
+                Opcode::Ireduce
+            } else {
+                Opcode::Uextend
+            },
+            ty,
+            x,
+        )
     }
 
     /// The node and the constant that `node` is the sum of.
@@ -85,15 +117,21 @@ impl Graph {
 
     /// `to - from`, if they are constants away from one node.
     fn distance(&self, from: Node, to: Node) -> Option<u128> {
-        let [from, to] = [from, to]
-            .map(|node| self.as_offset(node).map_or((node, 0), |(base, offset)| (base, offset.bits())));
+        let [from, to] = [from, to].map(|node| {
+            self.as_offset(node)
+                .map_or((node, 0), |(base, offset)| (base, offset.bits()))
+        });
         (from.0 == to.0).then(|| to.1.wrapping_sub(from.1))
     }
 
     /// 1 or 0, as an `i8`.
     pub fn compare(&mut self, cond: IntCC, x: Node, y: Node) -> Node {
         self.operation(
-            InstructionData::IntCompare { opcode: Opcode::Icmp, args: [Value::new(0); 2], cond },
+            InstructionData::IntCompare {
+                opcode: Opcode::Icmp,
+                args: [Value::new(0); 2],
+                cond,
+            },
             0,
             types::I8,
             &[x, y],
@@ -101,7 +139,13 @@ impl Graph {
     }
 
     /// The result at position `result`, whose type is `ty`, of the blanked instruction `data`.
-    pub fn operation(&mut self, data: InstructionData, result: u8, ty: Type, operands: &[Node]) -> Node {
+    pub fn operation(
+        &mut self,
+        data: InstructionData,
+        result: u8,
+        ty: Type,
+        operands: &[Node],
+    ) -> Node {
         let mut operands = Operands::from_slice(operands);
         let (kind, opcode) = (Kind::Operation(data, result), data.opcode());
         if is_commutative(kind) && self.is_before(operands[1], operands[0]) {
@@ -110,24 +154,33 @@ impl Graph {
         if opcode == Opcode::Select {
             return self.select(operands[0], operands[1], operands[2]);
         }
-        // What a Spectre guard chooses matters on paths that are only speculated, where no gate holds.
+        // What a Spectre guard chooses matters on paths that are only speculated, where no gate
+        // holds.
         if ty.is_vector() || operands.is_empty() || opcode == Opcode::SelectSpectreGuard {
             return self.intern(kind, ty, &operands);
         }
-        if let Some(simpler) =
-            self.fold(data, result, ty, &operands).or_else(|| self.simplify(data, ty, &operands))
+        if let Some(simpler) = self
+            .fold(data, result, ty, &operands)
+            .or_else(|| self.simplify(data, ty, &operands))
         {
             return simpler;
         }
-        let leaves =
-            operands.iter().fold(1u32, |leaves, &operand| leaves.saturating_mul(self.leaves(operand)));
-        let most = if opcode == Opcode::Icmp || operands.iter().all(|&operand| self[operand].ty == types::I8)
+        let leaves = operands.iter().fold(1u32, |leaves, &operand| {
+            leaves.saturating_mul(self.leaves(operand))
+        });
+        let most = if opcode == Opcode::Icmp
+            || operands
+                .iter()
+                .all(|&operand| self[operand].ty == types::I8)
         {
-            MOST_ORDERED_LEAVES
+            MAX_ORDERED_LEAVES
         } else {
-            MOST_DISTRIBUTED_LEAVES
+            MAX_DISTRIBUTED_LEAVES
         };
-        match self.first_test(&operands).filter(|_| leaves <= most && effects::is_pure(opcode)) {
+        match self
+            .first_test(&operands)
+            .filter(|_| leaves <= most && effects::is_pure(opcode))
+        {
             Some(test) => self.distribute(data, result, Term { kind, ty, operands }, test),
             None if let InstructionData::IntCompare { cond, .. } = data => {
                 self.test(cond, operands[0], operands[1])
@@ -141,10 +194,21 @@ impl Graph {
         (self.as_constant(x).is_some(), x) < (self.as_constant(y).is_some(), y)
     }
 
-    fn fold(&mut self, data: InstructionData, result: u8, ty: Type, operands: &[Node]) -> Option<Node> {
-        operands.iter().all(|&operand| self.as_constant(operand).is_some()).then_some(())?;
-        let constants: SmallVec<[_; 3]> =
-            operands.iter().filter_map(|&operand| self.as_constant(operand)).collect();
+    fn fold(
+        &mut self,
+        data: InstructionData,
+        result: u8,
+        ty: Type,
+        operands: &[Node],
+    ) -> Option<Node> {
+        operands
+            .iter()
+            .all(|&operand| self.as_constant(operand).is_some())
+            .then_some(())?;
+        let constants: SmallVec<[_; 3]> = operands
+            .iter()
+            .filter_map(|&operand| self.as_constant(operand))
+            .collect();
         match fold::fold(&data, ty, &constants)? {
             Folded::Two(_, second) if result == 1 => Some(self.constant(second)),
             Folded::One(first) | Folded::Two(first, _) => Some(self.constant(first)),
@@ -161,8 +225,12 @@ impl Graph {
         } else {
             None
         };
-        let (inner, constant) =
-            (inner.as_ref().map(|(opcode, operands)| (*opcode, &operands[..])), self.as_constant(y));
+        let (inner, constant) = (
+            inner
+                .as_ref()
+                .map(|(opcode, operands)| (*opcode, &operands[..])),
+            self.as_constant(y),
+        );
         Some(match (data.opcode(), inner, constant.map(Constant::bits)) {
             _ if !ty.is_int() => return None,
             (Iadd | Bor | Bxor | Ishl | Ushr | Sshr, _, Some(0)) | (Imul, _, Some(1)) => x,
@@ -172,30 +240,31 @@ impl Graph {
             (Isub | Bxor, ..) if x == y => self.constant(Constant::new(ty, 0)),
             (Isub, _, Some(bits)) => self.plus(x, (bits as i128).wrapping_neg()),
             (Isub, Some((Iadd, &[first, second])), _) if first == y || second == y => {
-                if first == y {
-                    second
-                } else {
-                    first
-                }
+                if first == y { second } else { first }
             }
             (Isub, ..) if let Some(distance) = self.distance(y, x) => {
                 self.constant(Constant::new(ty, distance))
             }
-            (Iadd, Some((Iadd, &[base, first])), Some(second)) => {
-                self.plus(base, self.as_constant(first)?.bits().wrapping_add(second) as i128)
-            }
+            (Iadd, Some((Iadd, &[base, first])), Some(second)) => self.plus(
+                base,
+                self.as_constant(first)?.bits().wrapping_add(second) as i128,
+            ),
             (Ireduce, Some((Uextend | Sextend, &[narrow])), _) if self[narrow].ty == ty => narrow,
             (Uextend, Some((Uextend, &[narrow])), _) => self.unary(Uextend, ty, narrow),
-            (Icmp, ..) if x == y => {
-                self.flag(fold::compare(data.cond_code()?, Constant::flag(false), Constant::flag(false)))
-            }
+            (Icmp, ..) if x == y => self.flag(fold::compare(
+                data.cond_code()?,
+                Constant::flag(false),
+                Constant::flag(false),
+            )),
             (Icmp, ..)
                 if matches!(data.cond_code(), Some(IntCC::Equal | IntCC::NotEqual))
                     && self.distance(y, x).is_some() =>
             {
                 self.flag(data.cond_code() == Some(IntCC::NotEqual))
             }
-            (Icmp, Some((Uextend, &[narrow])), Some(bits)) if bits <= mask(self[narrow].ty.bits()) => {
+            (Icmp, Some((Uextend, &[narrow])), Some(bits))
+                if bits <= mask(self[narrow].ty.bits()) =>
+            {
                 let y = self.constant(Constant::new(self[narrow].ty, bits));
                 self.compare(data.cond_code()?.unsigned(), narrow, y)
             }
@@ -209,10 +278,17 @@ impl Graph {
             Equal | NotEqual => self.is_before(y, x),
             _ => matches!(
                 cond,
-                SignedGreaterThan | UnsignedGreaterThan | SignedLessThanOrEqual | UnsignedLessThanOrEqual
+                SignedGreaterThan
+                    | UnsignedGreaterThan
+                    | SignedLessThanOrEqual
+                    | UnsignedLessThanOrEqual
             ),
         };
-        let (cond, x, y) = if is_swapped { (cond.swap_args(), y, x) } else { (cond, x, y) };
+        let (cond, x, y) = if is_swapped {
+            (cond.swap_args(), y, x)
+        } else {
+            (cond, x, y)
+        };
         let is_negated = !matches!(cond, Equal | SignedLessThan | UnsignedLessThan);
         let cond = if is_negated { cond.complement() } else { cond };
         // `c < y` is `y >= c + 1`, which leaves every constant on the right.
@@ -237,7 +313,10 @@ impl Graph {
     }
 
     fn first_test(&self, nodes: &[Node]) -> Option<Node> {
-        nodes.iter().filter_map(|&node| Some(self.as_gamma(node)?[0])).min()
+        nodes
+            .iter()
+            .filter_map(|&node| Some(self.as_gamma(node)?[0]))
+            .min()
     }
 
     /// `node` when `test` is known to be `truth`. In an ordered γ the test can only be at the top.
@@ -252,8 +331,11 @@ impl Graph {
             return node;
         }
         let [yes, no] = [true, false].map(|truth| {
-            let operands: Operands =
-                term.operands.iter().map(|&operand| self.given(operand, test, truth)).collect();
+            let operands: Operands = term
+                .operands
+                .iter()
+                .map(|&operand| self.given(operand, test, truth))
+                .collect();
             self.operation(data, result, term.ty, &operands)
         });
         let node = self.gamma(test, yes, no);
@@ -264,7 +346,10 @@ impl Graph {
     /// Whether `condition` is non-zero: a constant, or γs with constant leaves.
     pub fn truth(&mut self, condition: Node) -> Node {
         let flags = [self.flag(false), self.flag(true)];
-        if self.as_gamma(condition).is_some_and(|[_, yes, no]| flags.contains(&yes) && flags.contains(&no)) {
+        if self
+            .as_gamma(condition)
+            .is_some_and(|[_, yes, no]| flags.contains(&yes) && flags.contains(&no))
+        {
             return condition;
         }
         let zero = self.constant(Constant::new(self[condition].ty, 0));
@@ -286,7 +371,14 @@ impl Graph {
 
     fn follow(&mut self, truth: Node, yes: Node, no: Node) -> Node {
         let Some([test, first, second]) = self.as_gamma(truth) else {
-            return if self.as_constant(truth).is_some_and(|truth| truth.bits() != 0) { yes } else { no };
+            return if self
+                .as_constant(truth)
+                .is_some_and(|truth| truth.bits() != 0)
+            {
+                yes
+            } else {
+                no
+            };
         };
         let [first, second] = [first, second].map(|arm| self.follow(arm, yes, no));
         self.gamma(test, first, second)
@@ -294,18 +386,28 @@ impl Graph {
 
     pub fn gamma(&mut self, test: Node, yes: Node, no: Node) -> Node {
         let (yes, no) = (self.given(yes, test, true), self.given(no, test, false));
-        let is_small = self.leaves(yes).saturating_add(self.leaves(no)) <= MOST_ORDERED_LEAVES;
-        let (test, [yes, no]) =
-            match self.first_test(&[yes, no]).filter(|&first| first < test && is_small && yes != no) {
-                Some(first) => (
-                    first,
-                    [true, false].map(|truth| {
-                        self.gamma(test, self.given(yes, first, truth), self.given(no, first, truth))
-                    }),
-                ),
-                None => (test, [yes, no]),
-            };
-        if yes == no { yes } else { self.intern(Kind::Gamma, self[yes].ty, &[test, yes, no]) }
+        let is_small = self.leaves(yes).saturating_add(self.leaves(no)) <= MAX_ORDERED_LEAVES;
+        let (test, [yes, no]) = match self
+            .first_test(&[yes, no])
+            .filter(|&first| first < test && is_small && yes != no)
+        {
+            Some(first) => (
+                first,
+                [true, false].map(|truth| {
+                    self.gamma(
+                        test,
+                        self.given(yes, first, truth),
+                        self.given(no, first, truth),
+                    )
+                }),
+            ),
+            None => (test, [yes, no]),
+        };
+        if yes == no {
+            yes
+        } else {
+            self.intern(Kind::Gamma, self[yes].ty, &[test, yes, no])
+        }
     }
 
     /// What a `br_table` chooses. The first arm is its default.
@@ -316,14 +418,21 @@ impl Graph {
                 && self[arm].operands[0] == selector
                 && self[arm].operands.len() == arms.len() + 1
         };
-        let narrowed = arms
-            .iter()
-            .enumerate()
-            .map(|(index, &arm)| if is_same_switch(arm) { self[arm].operands[index + 1] } else { arm });
+        let narrowed = arms.iter().enumerate().map(|(index, &arm)| {
+            if is_same_switch(arm) {
+                self[arm].operands[index + 1]
+            } else {
+                arm
+            }
+        });
         let operands: Operands = [selector].into_iter().chain(narrowed).collect();
-        let mut possible = operands[1..].iter().filter(|&&arm| self[arm].kind != Kind::Never);
+        let mut possible = operands[1..]
+            .iter()
+            .filter(|&&arm| self[arm].kind != Kind::Never);
         match possible.next() {
-            Some(&first) if possible.any(|&arm| arm != first) => self.intern(kind, self[first].ty, &operands),
+            Some(&first) if possible.any(|&arm| arm != first) => {
+                self.intern(kind, self[first].ty, &operands)
+            }
             first => *first.unwrap_or(&arms[0]),
         }
     }

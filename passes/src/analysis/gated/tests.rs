@@ -12,15 +12,15 @@ use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 use super::*;
 use crate::analysis::control::tests::random_flows;
 use crate::analysis::memory::State;
-use crate::analysis::program::{Newcomer, Program};
 use crate::clif::access::Access;
 use crate::clif::fold::{self, Folded};
+use crate::program::{CallGraph, PreparedFunction};
 use crate::testing::{self, LITTLE_ENDIAN};
 
-const MOST_BLOCKS_RUN: u32 = 30;
+const MAX_BLOCKS_RUN: u32 = 30;
 
-/// Four `i8` variables and a slot of four bytes, on the graph `shape`. There are few kinds of statement,
-/// and most are made to a pair of variables at once, so that congruences abound.
+/// Four `i8` variables and a slot of four bytes, on the graph `shape`. There are few kinds of
+/// statement, and most are made to a pair of variables at once, so that congruences abound.
 fn random_function(shape: &ControlFlow, rng: &mut fastrand::Rng) -> Function {
     let (mut func, mut context) = (Function::new(), FunctionBuilderContext::new());
     func.signature.params = vec![AbiParam::new(I8); 2];
@@ -35,18 +35,30 @@ fn random_function(shape: &ControlFlow, rng: &mut fastrand::Rng) -> Function {
             variables
                 .iter()
                 .zip([0, 0, 1, 1])
-                .for_each(|(&variable, position)| b.def_var(variable, b.block_params(block)[position]));
+                .for_each(|(&variable, position)| {
+                    b.def_var(variable, b.block_params(block)[position])
+                });
         }
         for _ in 0..rng.usize(..3) {
-            let (kind, first, other, number) =
-                (rng.u8(..9), 2 * rng.usize(..2), variables[rng.usize(..4)], rng.i64(-1..3));
+            let (kind, first, other, number) = (
+                rng.u8(..9),
+                2 * rng.usize(..2),
+                variables[rng.usize(..4)],
+                rng.i64(-1..3),
+            );
             let (y, cond) = (b.use_var(other), *rng.choice(IntCC::all()).unwrap());
             for &variable in &variables[first..first + 1 + usize::from(rng.u8(..4) != 0)] {
-                let (x, base, flags) =
-                    (b.use_var(variable), b.ins().stack_addr(I64, slot, 0), MemFlagsData::trusted());
+                let (x, base, flags) = (
+                    b.use_var(variable),
+                    b.ins().stack_addr(I64, slot, 0),
+                    MemFlagsData::trusted(),
+                );
                 let index = b.ins().uextend(I64, y);
-                let index =
-                    if number < 0 { b.ins().band_imm_u(index, 3) } else { b.ins().iconst(I64, number) };
+                let index = if number < 0 {
+                    b.ins().band_imm_u(index, 3)
+                } else {
+                    b.ins().iconst(I64, number)
+                };
                 let address = b.ins().iadd(base, index);
                 let new = match kind {
                     0 | 1 => b.ins().iadd_imm_s(x, number),
@@ -68,14 +80,20 @@ fn random_function(shape: &ControlFlow, rng: &mut fastrand::Rng) -> Function {
             [] => b.ins().return_(&[]),
             [next] => b.ins().jump(next, &[]),
             [yes, no] => {
-                let condition = b.ins().icmp_imm_s(*rng.choice(IntCC::all()).unwrap(), x, rng.i64(-1..4));
+                let condition =
+                    b.ins()
+                        .icmp_imm_s(*rng.choice(IntCC::all()).unwrap(), x, rng.i64(-1..4));
                 b.ins().brif(condition, yes, &[], no, &[])
             }
             ref targets => {
-                let edges: Vec<_> =
-                    targets.iter().map(|&target| b.func.dfg.block_call(target, &[])).collect();
-                let (table, index) =
-                    (b.create_jump_table(JumpTableData::new(edges[0], &edges[1..])), b.ins().uextend(I32, x));
+                let edges: Vec<_> = targets
+                    .iter()
+                    .map(|&target| b.func.dfg.block_call(target, &[]))
+                    .collect();
+                let (table, index) = (
+                    b.create_jump_table(JumpTableData::new(edges[0], &edges[1..])),
+                    b.ins().uextend(I32, x),
+                );
                 b.ins().br_table(index, table)
             }
         };
@@ -121,7 +139,9 @@ impl Evaluator<'_, '_> {
             return known;
         }
         let graph::Term { kind, ty, operands } = self.gated.graph[node].clone();
-        let (outer, last) = at.split_last().map_or((at, 0), |(&last, outer)| (outer, last));
+        let (outer, last) = at
+            .split_last()
+            .map_or((at, 0), |(&last, outer)| (outer, last));
         let mut constants = |count| -> Vec<_> {
             let constant = |&operand| (self.evaluate(operand, at), self.gated.graph[operand].ty);
             operands[..count]
@@ -133,40 +153,60 @@ impl Evaluator<'_, '_> {
         let result = match kind {
             Kind::Never => u128::MAX,
             Kind::Constant(constant) => constant.bits(),
-            Kind::Opaque(value) => self.history.values.get(&(value, at.to_vec())).copied().unwrap_or(0),
+            Kind::Opaque(value) => self
+                .history
+                .values
+                .get(&(value, at.to_vec()))
+                .copied()
+                .unwrap_or(0),
             Kind::Operation(data, _) => operate(&data, ty, &constants(operands.len())),
-            Kind::Test(cond) => {
-                constants(2).chunks(2).all(|pair| fold::compare(cond, pair[0], pair[1])).into()
-            }
+            Kind::Test(cond) => constants(2)
+                .chunks(2)
+                .all(|pair| fold::compare(cond, pair[0], pair[1]))
+                .into(),
             Kind::Gamma | Kind::Branch { is_table: false } => {
                 let arm = operands[1 + usize::from(constants(1)[0].bits() == 0)];
                 self.evaluate(arm, at)
             }
             Kind::Branch { .. } => {
-                let arm = *operands[2..].get(constants(1)[0].bits() as usize).unwrap_or(&operands[1]);
+                let arm = *operands[2..]
+                    .get(constants(1)[0].bits() as usize)
+                    .unwrap_or(&operands[1]);
                 self.evaluate(arm, at)
             }
             Kind::Mu(..) if last == 0 => self.evaluate(operands[0], at),
             Kind::Mu(_, recurrence) => match (self.gated.next(node), recurrence) {
                 (Some(next), _) => self.evaluate(next, &[outer, &[last - 1]].concat()),
                 // The back edges lie beyond a tangle.
-                (None, Recurrence::Param(param)) => {
-                    self.history.values.get(&(param, at.to_vec())).copied().unwrap_or(0)
-                }
-                (None, Recurrence::Memory(_, header)) => {
-                    self.history.memory_at_start.get(&(header, at.to_vec())).copied().unwrap_or(0)
-                }
+                (None, Recurrence::Param(param)) => self
+                    .history
+                    .values
+                    .get(&(param, at.to_vec()))
+                    .copied()
+                    .unwrap_or(0),
+                (None, Recurrence::Memory(_, header)) => self
+                    .history
+                    .memory_at_start
+                    .get(&(header, at.to_vec()))
+                    .copied()
+                    .unwrap_or(0),
                 (None, Recurrence::Step(_)) => unreachable!("a step needs no gate"),
             },
             Kind::Eta(_) => {
-                let exit = (0..MOST_BLOCKS_RUN)
-                    .find(|&iteration| self.evaluate(operands[0], &[at, &[iteration]].concat()) != 0);
+                let exit = (0..MAX_BLOCKS_RUN).find(|&iteration| {
+                    self.evaluate(operands[0], &[at, &[iteration]].concat()) != 0
+                });
                 let mut inside = [at, &[exit.unwrap_or(0)]].concat();
                 // The η of a tangled loop leaves the loops within it too.
                 if let Kind::Exits(header) = self.gated.graph[operands[0]].kind
-                    && self.gated.is_in_tangle(header)
+                    && self.gated.is_in_opaque_loop(header)
                 {
-                    inside.resize(inside.len().max(self.gated.graph.level(operands[1]) as usize), 0);
+                    inside.resize(
+                        inside
+                            .len()
+                            .max(self.gated.graph.level(operands[1]) as usize),
+                        0,
+                    );
                 }
                 self.evaluate(operands[1], &inside)
             }
@@ -178,17 +218,22 @@ impl Evaluator<'_, '_> {
                 .into(),
             Kind::Memory(partition, state) => match (self.gated.explain(partition, state), state) {
                 (Some(explanation), _) => self.evaluate(explanation, at),
-                (None, State::Merge(block)) => {
-                    self.history.memory_at_start.get(&(block, at.to_vec())).copied().unwrap_or(0)
-                }
+                (None, State::Merge(block)) => self
+                    .history
+                    .memory_at_start
+                    .get(&(block, at.to_vec()))
+                    .copied()
+                    .unwrap_or(0),
                 (None, _) => 0,
             },
-            Kind::Access => {
-                constants(2).chunks(2).map(|pair| pair[0].bits() >> (8 * (pair[1].bits() % 4)) & 0xff).sum()
-            }
-            Kind::Update => {
-                constants(3).chunks(3).map(|all| with_byte(all[0].bits(), all[1].bits(), all[2].bits())).sum()
-            }
+            Kind::Access => constants(2)
+                .chunks(2)
+                .map(|pair| pair[0].bits() >> (8 * (pair[1].bits() % 4)) & 0xff)
+                .sum(),
+            Kind::Update => constants(3)
+                .chunks(3)
+                .map(|all| with_byte(all[0].bits(), all[1].bits(), all[2].bits()))
+                .sum(),
             Kind::HiddenUpdate => unreachable!("there are no calls"),
         };
         self.known.insert((node, at.to_vec()), result);
@@ -196,36 +241,54 @@ impl Evaluator<'_, '_> {
     }
 }
 
-/// Runs the function, and after each block compares its values with their terms. Returns how many of those
-/// were not simply looked up.
+/// Runs the function, and after each block compares its values with their terms. Returns how many
+/// of those were not simply looked up.
 fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
-    let (func, flow, nest) = (gated.func, gated.flow, gated.flow.loops());
-    let (mut history, mut values, mut counts) =
-        (History::default(), HashMap::new(), HashMap::<Loop, u32>::new());
-    let (mut block, mut memory, mut compared) = (flow.entry(), 0, 0);
-    for _ in 0..MOST_BLOCKS_RUN {
-        let mut at: Iterations =
-            nest.around(block).map(|cycle| counts.get(&cycle).copied().unwrap_or(0)).collect();
+    let (func, cfg, nest) = (gated.func, gated.cfg, gated.cfg.loops());
+    let (mut history, mut values, mut counts) = (
+        History::default(),
+        HashMap::new(),
+        HashMap::<Loop, u32>::new(),
+    );
+    let (mut block, mut memory, mut compared) = (cfg.entry(), 0, 0);
+    for _ in 0..MAX_BLOCKS_RUN {
+        let mut at: Iterations = nest
+            .around(block)
+            .map(|lp| counts.get(&lp).copied().unwrap_or(0))
+            .collect();
         at.reverse();
         if let Some((&last, outer)) = at.split_last()
-            && flow.is_header(block)
+            && cfg.is_header(block)
         {
             history.last_iteration.insert((block, outer.to_vec()), last);
         }
         history.memory_at_start.insert((block, at.clone()), memory);
-        let mut defined: Vec<_> = func.dfg.block_params(block).iter().copied().zip(arguments).collect();
+        let mut defined: Vec<_> = func
+            .dfg
+            .block_params(block)
+            .iter()
+            .copied()
+            .zip(arguments)
+            .collect();
         values.extend(defined.iter().copied());
-        for inst in
-            func.layout.block_insts(block).filter(|&inst| !func.dfg.insts[inst].opcode().is_terminator())
+        for inst in func
+            .layout
+            .block_insts(block)
+            .filter(|&inst| !func.dfg.insts[inst].opcode().is_terminator())
         {
             let result = match Access::of(func, inst) {
-                Some(Access { address, stored: Some(value), .. }) => {
+                Some(Access {
+                    address,
+                    stored: Some(value),
+                    ..
+                }) => {
                     memory = with_byte(memory, values[&address], values[&value]);
                     continue;
                 }
                 Some(load) => memory >> (8 * values[&load.address]) & 0xff,
                 None => {
-                    let constant = |&arg: &Value| Constant::new(func.dfg.value_type(arg), values[&arg]);
+                    let constant =
+                        |&arg: &Value| Constant::new(func.dfg.value_type(arg), values[&arg]);
                     let operands: Vec<_> = func.dfg.inst_args(inst).iter().map(constant).collect();
                     let ty = func.dfg.value_type(func.dfg.first_result(inst));
                     operate(&func.dfg.insts[inst], ty, &operands)
@@ -234,9 +297,17 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
             values.insert(func.dfg.first_result(inst), result);
             defined.push((func.dfg.first_result(inst), result));
         }
-        history.values.extend(defined.iter().map(|&(value, bits)| ((value, at.clone()), bits)));
+        history.values.extend(
+            defined
+                .iter()
+                .map(|&(value, bits)| ((value, at.clone()), bits)),
+        );
 
-        let mut evaluator = Evaluator { gated, history: &history, known: HashMap::new() };
+        let mut evaluator = Evaluator {
+            gated,
+            history: &history,
+            known: HashMap::new(),
+        };
         for (value, bits) in defined {
             let gated = &mut *evaluator.gated;
             let term = match func.dfg.value_def(value).inst() {
@@ -245,21 +316,31 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
                 None => gated.gate_of(value),
             };
             if let Some(term) = term.filter(|&term| gated.graph[term].kind != Kind::Opaque(value)) {
-                assert_eq!(evaluator.evaluate(term, &at), bits, "{value} at {at:?} in {func}");
+                assert_eq!(
+                    evaluator.evaluate(term, &at),
+                    bits,
+                    "{value} at {at:?} in {func}"
+                );
                 compared += 1;
             }
         }
 
         let branch = clif::terminator(func, block);
-        let index =
-            edges::selector(func, branch).map_or(0, |selector| edges::taken(func, branch, values[&selector]));
-        let Some(&next) = flow.successors(block).get(index) else { break };
-        arguments = Edge::new(block, index).args(func).map(|arg| values[&arg.as_value().unwrap()]).collect();
-        counts.retain(|&cycle, _| nest.contains(cycle, next));
-        if let Some(cycle) =
-            nest.innermost(next).filter(|&cycle| flow.retreats(block, next) && !gated.is_tangled[cycle])
+        let index = edges::selector(func, branch)
+            .map_or(0, |selector| edges::taken(func, branch, values[&selector]));
+        let Some(&next) = cfg.successors(block).get(index) else {
+            break;
+        };
+        arguments = Edge::new(block, index)
+            .args(func)
+            .map(|arg| values[&arg.as_value().unwrap()])
+            .collect();
+        counts.retain(|&lp, _| nest.contains(lp, next));
+        if let Some(lp) = nest
+            .innermost(next)
+            .filter(|&lp| cfg.retreats(block, next) && !gated.is_opaque_loop[lp])
         {
-            *counts.entry(cycle).or_default() += 1;
+            *counts.entry(lp).or_default() += 1;
         }
         block = next;
     }
@@ -271,12 +352,21 @@ fn every_term_evaluates_to_what_execution_computes() {
     let mut rng = fastrand::Rng::with_seed(1);
     let (mut compared, mut twins) = (0, 0);
     for shape in random_flows() {
-        let mut program = Program::default();
-        let id = program.add(None, Newcomer::new(random_function(&shape, &mut rng), Target::UNKNOWN), true);
+        let mut program = CallGraph::default();
+        let id = program.add(
+            None,
+            PreparedFunction::new(random_function(&shape, &mut rng), Target::UNKNOWN),
+            true,
+        );
         let (func, scope) = (program.body(id), Scope::new(&program, id));
-        let flow = ControlFlow::new(func);
-        for form in [Form::Numbered, Form::Partial, Form::Thinned, Form::Unthinned] {
-            let mut gated = Gated::new(func, &flow, &scope, LITTLE_ENDIAN, form);
+        let cfg = ControlFlow::new(func);
+        for form in [
+            Form::Numbered,
+            Form::Partial,
+            Form::Thinned,
+            Form::Unthinned,
+        ] {
+            let mut gated = Gated::new(func, &cfg, &scope, LITTLE_ENDIAN, form);
             twins += gated.twins.len();
             compared += (0..3)
                 .map(|_| run_and_compare(&mut gated, vec![rng.u128(..5), rng.u128(..256)]))

@@ -9,10 +9,10 @@ use cranelift_codegen::ir::{
 };
 
 use crate::analysis::control::ControlFlow;
-use crate::analysis::program::Scope;
 use crate::clif::access::{Access, BulkWrite};
 use crate::clif::constant::Constant;
 use crate::clif::edges;
+use crate::program::Scope;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Base {
@@ -34,21 +34,37 @@ pub struct Usage {
     pub read: bool,
     pub written: bool,
     /// A pointer goes where it cannot be followed: into memory, a result, or unknown code.
-    pub kept: bool,
+    pub escapes: bool,
     /// A pointer is compared with something that may have another base.
     pub compared: bool,
 }
 
 impl Usage {
-    pub const ANY: Self = Self { read: true, written: true, kept: true, compared: true };
-    pub const NONE: Self = Self { read: false, written: false, kept: false, compared: false };
-    pub const READ: Self = Self { read: true, ..Self::NONE };
-    pub const WRITTEN: Self = Self { written: true, ..Self::NONE };
+    pub const ANY: Self = Self {
+        read: true,
+        written: true,
+        escapes: true,
+        compared: true,
+    };
+    pub const NONE: Self = Self {
+        read: false,
+        written: false,
+        escapes: false,
+        compared: false,
+    };
+    pub const READ: Self = Self {
+        read: true,
+        ..Self::NONE
+    };
+    pub const WRITTEN: Self = Self {
+        written: true,
+        ..Self::NONE
+    };
 
     pub fn add(&mut self, other: Self) {
         self.read |= other.read;
         self.written |= other.written;
-        self.kept |= other.kept;
+        self.escapes |= other.escapes;
         self.compared |= other.compared;
     }
 }
@@ -61,36 +77,48 @@ pub struct Pointers {
 
 impl Pointers {
     /// Follows slots alone.
-    pub fn to_slots(func: &Function, flow: &ControlFlow, scope: &Scope) -> Self {
-        let mut this = Self { pointers: SecondaryMap::new(), slots: SecondaryMap::new(), params: Vec::new() };
+    pub fn to_slots(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
+        let mut this = Self {
+            pointers: SecondaryMap::new(),
+            slots: SecondaryMap::new(),
+            params: Vec::new(),
+        };
         if !func.sized_stack_slots.is_empty() {
-            this.follow(func, flow, scope);
+            this.follow(func, cfg, scope);
         }
         this
     }
 
-    pub fn to_slots_and_params(func: &Function, flow: &ControlFlow, scope: &Scope) -> Self {
-        let mut this = Self { pointers: SecondaryMap::new(), slots: SecondaryMap::new(), params: Vec::new() };
-        for (position, &param) in func.dfg.block_params(flow.entry()).iter().enumerate() {
+    pub fn to_slots_and_params(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
+        let mut this = Self {
+            pointers: SecondaryMap::new(),
+            slots: SecondaryMap::new(),
+            params: Vec::new(),
+        };
+        for (position, &param) in func.dfg.block_params(cfg.entry()).iter().enumerate() {
             let could_point = matches!(func.dfg.value_type(param), types::I32 | types::I64);
-            this.pointers[param] =
-                could_point.then_some(Pointer { base: Base::Param(position as u16), offset: Some(0) });
-            this.params.push(if could_point { Usage::NONE } else { Usage::ANY });
+            this.pointers[param] = could_point.then_some(Pointer {
+                base: Base::Param(position as u16),
+                offset: Some(0),
+            });
+            this.params
+                .push(if could_point { Usage::NONE } else { Usage::ANY });
         }
-        this.follow(func, flow, scope);
+        this.follow(func, cfg, scope);
         this
     }
 
-    /// Where `value` points. Once a base has escaped, an unknown offset may lead out of it (it may be
-    /// the distance to something else), so such a pointer is not reported.
+    /// Where `value` points. Once a base has escaped, an unknown offset may lead out of it (it may
+    /// be the distance to something else), so such a pointer is not reported.
     pub fn get(&self, value: Value) -> Option<Pointer> {
-        self.pointers[value].filter(|pointer| pointer.offset.is_some() || !self.usage(pointer.base).kept)
+        self.pointers[value]
+            .filter(|pointer| pointer.offset.is_some() || !self.usage(pointer.base).escapes)
     }
 
     /// The slot that `value` points into, if every access to it is known.
     pub fn private_slot(&self, value: Value) -> Option<StackSlot> {
         match self.pointers[value]?.base {
-            Base::Slot(slot) if !self.slots[slot].kept => Some(slot),
+            Base::Slot(slot) if !self.slots[slot].escapes => Some(slot),
             _ => None,
         }
     }
@@ -107,7 +135,11 @@ impl Pointers {
         offset: i32,
         size: u32,
     ) -> Option<(StackSlot, u32)> {
-        let Pointer { base: Base::Slot(slot), offset: Some(start) } = self.pointers[address]? else {
+        let Pointer {
+            base: Base::Slot(slot),
+            offset: Some(start),
+        } = self.pointers[address]?
+        else {
             return None;
         };
         let start = u32::try_from(start.checked_add(offset)?).ok()?;
@@ -129,18 +161,28 @@ impl Pointers {
         }
     }
 
-    fn follow(&mut self, func: &Function, flow: &ControlFlow, scope: &Scope) {
+    fn follow(&mut self, func: &Function, cfg: &ControlFlow, scope: &Scope) {
         self.pointers.resize(func.dfg.num_values());
-        for (slot, _) in func.sized_stack_slots.iter().filter(|(_, data)| data.key.is_some()) {
+        for (slot, _) in func
+            .sized_stack_slots
+            .iter()
+            .filter(|(_, data)| data.key.is_some())
+        {
             self.slots[slot] = Usage::ANY;
         }
-        for &block in flow.order() {
-            self.guess_params(func, flow, block);
-            func.layout.block_insts(block).for_each(|inst| self.visit(func, scope, inst));
+        for &block in cfg.order() {
+            self.guess_params(func, cfg, block);
+            func.layout
+                .block_insts(block)
+                .for_each(|inst| self.visit(func, scope, inst));
         }
         // A wrong guess, or a pointer that meets something else, lets both sides escape.
-        for &block in &flow.order()[1..] {
-            for edge in flow.incoming(block).iter().filter(|_| func.dfg.num_block_params(block) != 0) {
+        for &block in &cfg.order()[1..] {
+            for edge in cfg
+                .incoming(block)
+                .iter()
+                .filter(|_| func.dfg.num_block_params(block) != 0)
+            {
                 for (arg, &param) in edge.args(func).zip(func.dfg.block_params(block)) {
                     let base = |value: Value| self.pointers[value].map(|pointer| pointer.base);
                     if arg.as_value().and_then(base) != base(param) {
@@ -154,20 +196,28 @@ impl Pointers {
         }
     }
 
-    /// Supposes that retreating edges, whose arguments are not known yet, keep each parameter's base.
-    fn guess_params(&mut self, func: &Function, flow: &ControlFlow, block: Block) {
-        let Some((first, others)) = flow.incoming(block).split_first() else { return };
+    /// Supposes that retreating edges, whose arguments are not known yet, keep each parameter's
+    /// base.
+    fn guess_params(&mut self, func: &Function, cfg: &ControlFlow, block: Block) {
+        let Some((first, others)) = cfg.incoming(block).split_first() else {
+            return;
+        };
         let params = func.dfg.block_params(block);
         if params.is_empty() {
             return;
         }
         for (position, (&param, arg)) in params.iter().zip(first.args(func)).enumerate() {
-            let mut guess = arg.as_value().and_then(|arg| self.pointers[func.dfg.resolve_aliases(arg)]);
+            let mut guess = arg
+                .as_value()
+                .and_then(|arg| self.pointers[func.dfg.resolve_aliases(arg)]);
             for edge in others {
                 let Some(pointer) = guess else { break };
                 guess = match edge.value(func, position) {
                     Some(arg) if arg == param => guess,
-                    _ if flow.retreats(edge.from, block) => Some(Pointer { offset: None, ..pointer }),
+                    _ if cfg.retreats(edge.from, block) => Some(Pointer {
+                        offset: None,
+                        ..pointer
+                    }),
                     arg => arg.and_then(|arg| either(pointer, self.pointers[arg]?)),
                 };
             }
@@ -178,28 +228,56 @@ impl Pointers {
     fn visit(&mut self, func: &Function, scope: &Scope, inst: Inst) {
         let mut define = |pointer| self.pointers[func.dfg.first_result(inst)] = pointer;
         match func.dfg.insts[inst] {
-            InstructionData::StackAddr { stack_slot, offset, .. } => {
-                define(Some(Pointer { base: Base::Slot(stack_slot), offset: Some(offset.into()) }));
+            InstructionData::StackAddr {
+                stack_slot, offset, ..
+            } => {
+                define(Some(Pointer {
+                    base: Base::Slot(stack_slot),
+                    offset: Some(offset.into()),
+                }));
             }
-            InstructionData::Load { .. } | InstructionData::Store { .. } if scope.is_volatile(func, inst) => {
-                func.dfg.inst_args(inst).iter().for_each(|&operand| self.note(operand, Usage::ANY));
+            InstructionData::Load { .. } | InstructionData::Store { .. }
+                if scope.is_volatile(func, inst) =>
+            {
+                func.dfg
+                    .inst_args(inst)
+                    .iter()
+                    .for_each(|&operand| self.note(operand, Usage::ANY));
             }
             InstructionData::Load { arg, .. } => self.note(arg, Usage::READ),
-            InstructionData::Store { args: [value, address], .. } => {
+            InstructionData::Store {
+                args: [value, address],
+                ..
+            } => {
                 self.note(value, Usage::ANY);
                 self.note(address, Usage::WRITTEN);
             }
-            InstructionData::Binary { opcode: opcode @ (Opcode::Iadd | Opcode::Isub), args: [x, y] } => {
-                let rank =
-                    |value: Value| self.pointers[value].map(|pointer| matches!(pointer.base, Base::Slot(_)));
-                let (start, distance) =
-                    if opcode == Opcode::Iadd && rank(y) > rank(x) { (y, x) } else { (x, y) };
+            InstructionData::Binary {
+                opcode: opcode @ (Opcode::Iadd | Opcode::Isub),
+                args: [x, y],
+            } => {
+                let rank = |value: Value| {
+                    self.pointers[value].map(|pointer| matches!(pointer.base, Base::Slot(_)))
+                };
+                let (start, distance) = if opcode == Opcode::Iadd && rank(y) > rank(x) {
+                    (y, x)
+                } else {
+                    (x, y)
+                };
                 if let Some(pointer) = self.pointers[start] {
-                    let distance = Constant::of(func, distance).and_then(|c| i32::try_from(c.signed()).ok());
-                    let step = if opcode == Opcode::Iadd { i32::checked_add } else { i32::checked_sub };
-                    let offset =
-                        pointer.offset.zip(distance).and_then(|(offset, distance)| step(offset, distance));
-                    self.pointers[func.dfg.first_result(inst)] = Some(Pointer { offset, ..pointer });
+                    let distance =
+                        Constant::of(func, distance).and_then(|c| i32::try_from(c.signed()).ok());
+                    let step = if opcode == Opcode::Iadd {
+                        i32::checked_add
+                    } else {
+                        i32::checked_sub
+                    };
+                    let offset = pointer
+                        .offset
+                        .zip(distance)
+                        .and_then(|(offset, distance)| step(offset, distance));
+                    self.pointers[func.dfg.first_result(inst)] =
+                        Some(Pointer { offset, ..pointer });
                 }
                 // The difference of two pointers can carry either into the other's base.
                 if opcode == Opcode::Isub && self.pointers[distance].is_some() {
@@ -207,15 +285,31 @@ impl Pointers {
                 }
                 self.note(distance, Usage::ANY);
             }
-            InstructionData::Ternary { opcode: Opcode::Select, args: [_, x, y] } => {
-                let merged = self.pointers[x].zip(self.pointers[y]).and_then(|(x, y)| either(x, y));
+            InstructionData::Ternary {
+                opcode: Opcode::Select,
+                args: [_, x, y],
+            } => {
+                let merged = self.pointers[x]
+                    .zip(self.pointers[y])
+                    .and_then(|(x, y)| either(x, y));
                 self.pointers[func.dfg.first_result(inst)] = merged;
-                [x, y].into_iter().filter(|_| merged.is_none()).for_each(|arm| self.note(arm, Usage::ANY));
+                [x, y]
+                    .into_iter()
+                    .filter(|_| merged.is_none())
+                    .for_each(|arm| self.note(arm, Usage::ANY));
             }
             InstructionData::IntCompare { args, .. } => {
                 let [x, y] = args.map(|arg| self.pointers[arg].map(|pointer| pointer.base));
                 if x != y && Constant::of(func, args[1]).is_none() {
-                    args.into_iter().for_each(|arg| self.note(arg, Usage { compared: true, ..Usage::NONE }));
+                    args.into_iter().for_each(|arg| {
+                        self.note(
+                            arg,
+                            Usage {
+                                compared: true,
+                                ..Usage::NONE
+                            },
+                        )
+                    });
                 }
             }
             InstructionData::UnaryImm { .. }
@@ -224,7 +318,11 @@ impl Pointers {
             data if data.opcode().is_call() || data.opcode() == Opcode::SequencePoint => {
                 self.visit_call(func, scope, inst)
             }
-            _ => func.dfg.inst_args(inst).iter().for_each(|&operand| self.note(operand, Usage::ANY)),
+            _ => func
+                .dfg
+                .inst_args(inst)
+                .iter()
+                .for_each(|&operand| self.note(operand, Usage::ANY)),
         }
     }
 
@@ -250,5 +348,8 @@ impl Pointers {
 }
 
 fn either(x: Pointer, y: Pointer) -> Option<Pointer> {
-    (x.base == y.base).then_some(Pointer { offset: x.offset.filter(|_| x.offset == y.offset), ..x })
+    (x.base == y.base).then_some(Pointer {
+        offset: x.offset.filter(|_| x.offset == y.offset),
+        ..x
+    })
 }

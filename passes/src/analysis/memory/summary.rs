@@ -6,14 +6,15 @@ use cranelift_codegen::ir::{ArgumentPurpose, Function, Inst, LibCall, Opcode, Va
 
 use super::{Base, Pointers, Usage};
 use crate::analysis::control::ControlFlow;
-use crate::analysis::program::Scope;
-use crate::analysis::termination;
+use crate::analysis::loops::termination;
 use crate::clif::constant::Constant;
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls};
+use crate::program::Scope;
 
-/// A function that passes its parameters round to itself takes a round for each. After this many, all are given up.
-const MOST_ROUNDS: u32 = 8;
+/// A function that passes its parameters round to itself takes a round for each. After this many,
+/// all are given up.
+const MAX_ROUNDS: u32 = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Summary {
@@ -28,8 +29,12 @@ pub struct Summary {
 static COPY: Summary = Summary::of_libcall(&[Usage::WRITTEN, Usage::READ, Usage::ANY]);
 static FILL: Summary = Summary::of_libcall(&[Usage::WRITTEN, Usage::ANY, Usage::ANY]);
 static COMPARE: Summary = Summary::of_libcall(&[Usage::READ, Usage::READ, Usage::ANY]);
-static UNKNOWN: Summary =
-    Summary { effects: Effects::ALL, params: Cow::Borrowed(&[]), results: Vec::new(), may_return: true };
+static UNKNOWN: Summary = Summary {
+    effects: Effects::ALL,
+    params: Cow::Borrowed(&[]),
+    results: Vec::new(),
+    may_return: true,
+};
 
 impl Summary {
     pub fn unknown() -> &'static Self {
@@ -37,7 +42,12 @@ impl Summary {
     }
 
     const fn of_libcall(params: &'static [Usage]) -> Self {
-        Self { effects: Effects::NONE, params: Cow::Borrowed(params), results: Vec::new(), may_return: true }
+        Self {
+            effects: Effects::NONE,
+            params: Cow::Borrowed(params),
+            results: Vec::new(),
+            may_return: true,
+        }
     }
 
     pub fn of_memory_libcall(libcall: LibCall) -> &'static Self {
@@ -59,19 +69,29 @@ impl Summary {
     }
 
     /// Summarises a function that calls itself.
-    pub fn of_recursive(func: &Function, flow: &ControlFlow, scope: &Scope) -> Self {
+    pub fn of_recursive(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
         // Recursion may never end. Whatever else it does, some level does directly.
         let params = vec![Usage::NONE; func.signature.params.len()].into();
-        let mut assumed = Self { effects: Effects::DIVERGES, params, results: Vec::new(), may_return: true };
+        let mut assumed = Self {
+            effects: Effects::DIVERGES,
+            params,
+            results: Vec::new(),
+            may_return: true,
+        };
         let mut rounds = 0;
         loop {
             rounds += 1;
-            if rounds == MOST_ROUNDS {
+            if rounds == MAX_ROUNDS {
                 assumed.params.to_mut().fill(Usage::ANY);
             }
-            let mut found = Self::of(func, flow, &scope.assuming(&assumed));
+            let mut found = Self::of(func, cfg, &scope.assuming(&assumed));
             found.effects |= assumed.effects;
-            found.params.to_mut().iter_mut().zip(&*assumed.params).for_each(|(usage, &old)| usage.add(old));
+            found
+                .params
+                .to_mut()
+                .iter_mut()
+                .zip(&*assumed.params)
+                .for_each(|(usage, &old)| usage.add(old));
             if found == assumed {
                 return found;
             }
@@ -80,8 +100,8 @@ impl Summary {
     }
 
     /// Summarises the function that `scope` belongs to, from what is known of its callees.
-    pub fn of(func: &Function, flow: &ControlFlow, scope: &Scope) -> Self {
-        let pointers = Pointers::to_slots_and_params(func, flow, scope);
+    pub fn of(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
+        let pointers = Pointers::to_slots_and_params(func, cfg, scope);
         let mut effects = Effects::NONE;
         let (mut results, mut may_return) = (None::<Vec<Option<Constant>>>, false);
         for inst in clif::insts(func) {
@@ -92,8 +112,9 @@ impl Summary {
                     Opcode::Return => Constant::of(func, func.dfg.inst_args(inst)[position]),
                     _ => None,
                 };
-                let results =
-                    results.get_or_insert_with(|| (0..func.signature.returns.len()).map(returned).collect());
+                let results = results.get_or_insert_with(|| {
+                    (0..func.signature.returns.len()).map(returned).collect()
+                });
                 for (position, result) in results.iter_mut().enumerate() {
                     result.take_if(|constant| Some(*constant) != returned(position));
                 }
@@ -101,37 +122,64 @@ impl Summary {
             }
         }
         if !effects.intersects(Effects::DIVERGES)
-            && !flow.loops().all().all(|this| termination::ends(func, flow, this))
+            && !cfg
+                .loops()
+                .all()
+                .all(|this| termination::ends(func, cfg, this))
         {
             effects |= Effects::DIVERGES;
         }
         if func.stack_limit.is_some() {
             effects |= Effects::READS | Effects::TRAPS;
         }
-        let params = func.signature.params.iter().enumerate().map(|(position, param)| match param.purpose {
-            ArgumentPurpose::Normal => pointers.usage(Base::Param(position as u16)),
-            _ => Usage::ANY,
-        });
-        Self { effects, params: params.collect(), results: results.unwrap_or_default(), may_return }
+        let params = func
+            .signature
+            .params
+            .iter()
+            .enumerate()
+            .map(|(position, param)| match param.purpose {
+                ArgumentPurpose::Normal => pointers.usage(Base::Param(position as u16)),
+                _ => Usage::ANY,
+            });
+        Self {
+            effects,
+            params: params.collect(),
+            results: results.unwrap_or_default(),
+            may_return,
+        }
     }
 
     /// The effects of a call, those on the memory behind each argument included unless `is_exempt`.
     pub fn effects_of_call(&self, args: &[Value], is_exempt: impl Fn(Value) -> bool) -> Effects {
         let mut effects = self.effects;
         // Only accesses that were made through the parameter itself are missing from `effects`.
-        for (usage, _) in self.params.iter().zip(args).filter(|&(_, &arg)| !is_exempt(arg)) {
-            effects |= if usage.read && !usage.kept { Effects::READS } else { Effects::NONE };
-            effects |= if usage.written && !usage.kept { Effects::WRITES } else { Effects::NONE };
+        for (usage, _) in self
+            .params
+            .iter()
+            .zip(args)
+            .filter(|&(_, &arg)| !is_exempt(arg))
+        {
+            effects |= if usage.read && !usage.escapes {
+                Effects::READS
+            } else {
+                Effects::NONE
+            };
+            effects |= if usage.written && !usage.escapes {
+                Effects::WRITES
+            } else {
+                Effects::NONE
+            };
         }
         effects
     }
 }
 
-/// What `inst` does that is not confined to a slot, or to the memory behind a parameter that is not kept.
+/// What `inst` does that is not confined to a slot, or to the memory behind a parameter that is not
+/// kept.
 fn outside_effects(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst) -> Effects {
     let is_accounted_for = |address| match pointers.get(address).map(|pointer| pointer.base) {
         Some(base @ Base::Param(position)) => {
-            !pointers.usage(base).kept
+            !pointers.usage(base).escapes
                 && func.signature.params[usize::from(position)].purpose == ArgumentPurpose::Normal
         }
         _ => pointers.private_slot(address).is_some(),
@@ -141,9 +189,9 @@ fn outside_effects(func: &Function, scope: &Scope, pointers: &Pointers, inst: In
         Some(access) if is_accounted_for(access.address) => {
             Effects::of(func, inst).without(Effects::READS | Effects::WRITES)
         }
-        _ if calls::direct_callee(func, inst).is_some() => {
-            scope.summary(func, inst).effects_of_call(func.dfg.inst_args(inst), is_accounted_for)
-        }
+        _ if calls::direct_callee(func, inst).is_some() => scope
+            .summary(func, inst)
+            .effects_of_call(func.dfg.inst_args(inst), is_accounted_for),
         _ => scope.effects(func, inst),
     }
 }

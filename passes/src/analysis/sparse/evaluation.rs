@@ -1,12 +1,12 @@
-//! Sparse evaluation graphs, after Choi, Cytron and Ferrante: a data-flow problem solved on just the blocks
-//! that do something, and those where their effects meet.
+//! Sparse evaluation graphs, after Choi, Cytron and Ferrante: a data-flow problem solved on just
+//! the blocks that do something, and those where their effects meet.
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
 use cranelift_codegen::ir::Block;
 
 use super::on_the_fly;
-use crate::analysis::budget::Work;
 use crate::analysis::control::{Dominators, Graph};
+use crate::analysis::cost::Work;
 
 /// Sets of up to 64 facts, which hold if they do on some path. Given the reverse graph, it solves a
 /// backward problem.
@@ -17,8 +17,8 @@ pub struct Evaluation {
 }
 
 impl Evaluation {
-    /// Nothing holds at the root. `transfer` must be monotone, and is the identity outside `active`.
-    /// `None` if the work runs out.
+    /// Nothing holds at the root. `transfer` must be monotone, and is the identity outside
+    /// `active`. `None` if the work runs out.
     pub fn solve(
         graph: &Graph,
         dominators: &Dominators,
@@ -30,16 +30,26 @@ impl Evaluation {
         if !work.spend(3 * graph.order().len()) {
             return None;
         }
-        let (mut is_active, mut is_merge) =
-            (EntitySet::with_capacity(graph.size()), EntitySet::with_capacity(graph.size()));
+        let (mut is_active, mut is_merge) = (
+            EntitySet::with_capacity(graph.size()),
+            EntitySet::with_capacity(graph.size()),
+        );
         is_active.extend(active.iter().copied());
-        on_the_fly::place(graph, dominators, active, |block| _ = is_merge.insert(block));
+        on_the_fly::place(graph, dominators, active, |block| {
+            _ = is_merge.insert(block)
+        });
 
-        // Node 0 is the root, and a block has one for its merge and one for its transfer, if it has those.
-        let (mut sources, mut sparse, mut count) =
-            (SecondaryMap::<Block, [u32; 2]>::with_capacity(graph.size()), Vec::new(), 0);
+        // Node 0 is the root, and a block has one for its merge and one for its transfer, if it has
+        // those.
+        let (mut sources, mut sparse, mut count) = (
+            SecondaryMap::<Block, [u32; 2]>::with_capacity(graph.size()),
+            Vec::new(),
+            0,
+        );
         for &block in graph.order() {
-            let mut source = dominators.parent(block).map_or(0, |parent| sources[parent][1]);
+            let mut source = dominators
+                .parent(block)
+                .map_or(0, |parent| sources[parent][1]);
             sources[block] = [is_merge.contains(block), is_active.contains(block)].map(|is_node| {
                 count += u32::from(is_node);
                 source = if is_node { count } else { source };
@@ -50,7 +60,10 @@ impl Evaluation {
 
         let (mut facts, mut is_changing) = (vec![0; count as usize + 1], true);
         let merges = sparse.iter().filter(|&&block| is_merge.contains(block));
-        let round = sparse.len() + merges.map(|&block| graph.incoming(block).len()).sum::<usize>();
+        let round = sparse.len()
+            + merges
+                .map(|&block| graph.incoming(block).len())
+                .sum::<usize>();
         while std::mem::take(&mut is_changing) {
             // A fact may take a round for each back edge that it crosses.
             if !work.spend(round) {
@@ -60,8 +73,9 @@ impl Evaluation {
                 let [start, end] = sources[block].map(|source| source as usize);
                 let old = facts[end];
                 if is_merge.contains(block) {
-                    facts[start] =
-                        graph.predecessors(block).fold(0, |all, from| all | facts[sources[from][1] as usize]);
+                    facts[start] = graph
+                        .predecessors(block)
+                        .fold(0, |all, from| all | facts[sources[from][1] as usize]);
                 }
                 if is_active.contains(block) {
                     facts[end] = transfer(block, facts[start]);
@@ -90,22 +104,39 @@ mod tests {
     #[test]
     fn the_sparse_solution_is_the_dense_one() {
         let mut rng = fastrand::Rng::with_seed(1);
-        for flow in random_flows() {
-            let active: Vec<_> = flow.order().iter().copied().filter(|_| rng.u8(..3) == 0).collect();
-            let effects: Vec<_> =
-                (0..=flow.size()).map(|_| (rng.u64(..) & rng.u64(..), rng.u64(..))).collect();
+        for cfg in random_flows() {
+            let active: Vec<_> = cfg
+                .order()
+                .iter()
+                .copied()
+                .filter(|_| rng.u8(..3) == 0)
+                .collect();
+            let effects: Vec<_> = (0..=cfg.size())
+                .map(|_| (rng.u64(..) & rng.u64(..), rng.u64(..)))
+                .collect();
             let transfer = |block: Block, facts| {
                 let (made, kept) = effects[block.as_u32() as usize];
-                if active.contains(&block) { facts & kept | made } else { facts }
+                if active.contains(&block) {
+                    facts & kept | made
+                } else {
+                    facts
+                }
             };
-            for (graph, dominators) in [flow.forward(), flow.backward()] {
+            for (graph, dominators) in [cfg.forward(), cfg.backward()] {
                 let mut dense = SecondaryMap::<Block, u64>::new();
-                for &block in graph.order().iter().cycle().take(graph.size() * graph.size()) {
-                    dense[block] =
-                        graph.predecessors(block).fold(0, |all, from| all | transfer(from, dense[from]));
+                for &block in graph
+                    .order()
+                    .iter()
+                    .cycle()
+                    .take(graph.size() * graph.size())
+                {
+                    dense[block] = graph
+                        .predecessors(block)
+                        .fold(0, |all, from| all | transfer(from, dense[from]));
                 }
                 let sparse =
-                    Evaluation::solve(graph, dominators, &active, transfer, &Work::unlimited()).unwrap();
+                    Evaluation::solve(graph, dominators, &active, transfer, &Work::unlimited())
+                        .unwrap();
                 for &block in graph.order() {
                     assert_eq!(
                         (sparse.before(block), sparse.after(block)),

@@ -1,19 +1,26 @@
-//! φ placement without dominance frontiers: Cytron and Ferrante's "Efficiently computing φ-nodes on the fly".
+//! φ placement without dominance frontiers: Cytron and Ferrante's "Efficiently computing φ-nodes on
+//! the fly".
 //!
-//! A block needs a φ if a predecessor has a sparse node, which is a definition or a φ, above it in the
-//! dominator tree and below the block's own dominator. So the tree is decided from the bottom up, one set
-//! of siblings at a time.
+//! A block needs a φ if a predecessor has a sparse node, which is a definition or a φ, above it in
+//! the dominator tree and below the block's own dominator. So the tree is decided from the bottom
+//! up, one set of siblings at a time.
 //!
-//! The paper finds that node with Tarjan's `Eval` and `Link`. Here only nodes that are not sparse are ever
-//! linked to their dominators, which makes `Eval` a plain union-find with the same O(Eα(E)) bound. Siblings
-//! that depend on each other are settled by a worklist, where the paper collapses their cycles.
+//! The paper finds that node with Tarjan's `Eval` and `Link`. Here only nodes that are not sparse
+//! are ever linked to their dominators, which makes `Eval` a plain union-find with the same
+//! O(Eα(E)) bound. Siblings that depend on each other are settled by a worklist, where the paper
+//! collapses their cycles.
 
 use cranelift_codegen::ir::Block;
 
 use crate::analysis::control::{Dominators, Graph};
 
 /// Calls `place` once for each block where a variable that is defined in `definitions` needs a φ.
-pub fn place(graph: &Graph, dominators: &Dominators, definitions: &[Block], mut place: impl FnMut(Block)) {
+pub fn place(
+    graph: &Graph,
+    dominators: &Dominators,
+    definitions: &[Block],
+    mut place: impl FnMut(Block),
+) {
     let blocks = dominators.preorder();
     let (mut is_sparse, mut has_phi) = (vec![false; blocks.len()], vec![false; blocks.len()]);
     definitions
@@ -37,14 +44,22 @@ pub fn place(graph: &Graph, dominators: &Dominators, definitions: &[Block], mut 
             if !std::mem::replace(&mut has_phi[join], true) {
                 place(blocks[join]);
                 is_sparse[join] = true;
-                let dependants = waiting[waiting.partition_point(|&(sibling, _)| sibling < join)..].iter();
-                pending
-                    .extend(dependants.take_while(|&&(sibling, _)| sibling == join).map(|&(_, block)| block));
+                let dependants =
+                    waiting[waiting.partition_point(|&(sibling, _)| sibling < join)..].iter();
+                pending.extend(
+                    dependants
+                        .take_while(|&&(sibling, _)| sibling == join)
+                        .map(|&(_, block)| block),
+                );
             }
         }
         waiting.clear();
-        let children = dominators.children(dominator).map(|child| dominators.number(child));
-        children.filter(|&child| !is_sparse[child]).for_each(|child| forest.link(child, parent));
+        let children = dominators
+            .children(dominator)
+            .map(|child| dominators.number(child));
+        children
+            .filter(|&child| !is_sparse[child])
+            .for_each(|child| forest.link(child, parent));
     }
 }
 
@@ -60,7 +75,15 @@ struct Member {
 
 impl Forest {
     fn new(size: usize) -> Self {
-        Self((0..size as u32).map(|node| Member { parent: node, top: node, rank: 0 }).collect())
+        Self(
+            (0..size as u32)
+                .map(|node| Member {
+                    parent: node,
+                    top: node,
+                    rank: 0,
+                })
+                .collect(),
+        )
     }
 
     fn find(&mut self, mut node: usize) -> usize {
@@ -78,8 +101,11 @@ impl Forest {
 
     fn link(&mut self, child: usize, parent: usize) {
         let (below, above) = (self.find(child), self.find(parent));
-        let (small, large) =
-            if self.0[below].rank <= self.0[above].rank { (below, above) } else { (above, below) };
+        let (small, large) = if self.0[below].rank <= self.0[above].rank {
+            (below, above)
+        } else {
+            (above, below)
+        };
         self.0[large].rank += u8::from(self.0[small].rank == self.0[large].rank);
         (self.0[small].parent, self.0[large].top) = (large as u32, parent as u32);
     }

@@ -6,14 +6,16 @@ use cranelift_codegen::ir::Block;
 use super::on_the_fly;
 use crate::analysis::control::ControlFlow;
 
-/// Placing on the fly walks the graph for each variable. Computing the frontiers costs about this many walks.
+/// Placing on the fly walks the graph for each variable. Computing the frontiers costs about this
+/// many walks.
 const FRONTIERS_IN_WALKS: usize = 2;
 
 /// The two ways to place φs, which give the same answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Placement {
-    /// Cytron and others': quick for each variable, but the frontiers can be quadratic in the graph.
+    /// Cytron and others': quick for each variable, but the frontiers can be quadratic in the
+    /// graph.
     Frontiers,
     /// Cytron and Ferrante's: almost linear in the graph, for each variable.
     OnTheFly,
@@ -21,8 +23,8 @@ pub enum Placement {
 
 impl Placement {
     /// The better for this many variables. Frontiers are chosen only if they turn out to be linear.
-    pub(crate) fn best(flow: &ControlFlow, variables: usize) -> Self {
-        if variables > FRONTIERS_IN_WALKS && flow.has_small_frontiers() {
+    pub(crate) fn best(cfg: &ControlFlow, variables: usize) -> Self {
+        if variables > FRONTIERS_IN_WALKS && cfg.has_small_frontiers() {
             Self::Frontiers
         } else {
             Self::OnTheFly
@@ -32,7 +34,7 @@ impl Placement {
 
 /// Serves many variables. Its marks are stamped with a count, so they never need clearing.
 pub struct Placer<'a> {
-    flow: &'a ControlFlow,
+    cfg: &'a ControlFlow,
     method: Placement,
     stamp: u32,
     has_phi: SecondaryMap<Block, u32>,
@@ -41,9 +43,9 @@ pub struct Placer<'a> {
 }
 
 impl<'a> Placer<'a> {
-    pub fn new(flow: &'a ControlFlow, method: Placement) -> Self {
+    pub fn new(cfg: &'a ControlFlow, method: Placement) -> Self {
         Self {
-            flow,
+            cfg,
             method,
             stamp: 0,
             has_phi: SecondaryMap::new(),
@@ -55,16 +57,16 @@ impl<'a> Placer<'a> {
     /// Calls `place` once for each block where a variable that is defined in `definitions`, and on
     /// entry, needs a φ.
     pub fn place(&mut self, definitions: &[Block], mut place: impl FnMut(Block)) {
-        if definitions.iter().all(|&block| block == self.flow.entry()) {
+        if definitions.iter().all(|&block| block == self.cfg.entry()) {
             return;
         }
         if self.method == Placement::OnTheFly {
-            return on_the_fly::place(self.flow, self.flow.dominators(), definitions, place);
+            return on_the_fly::place(self.cfg, self.cfg.dominators(), definitions, place);
         }
         self.stamp += 1;
         definitions.iter().for_each(|&block| self.queue(block));
         while let Some(block) = self.pending.pop() {
-            for &join in &self.flow.frontiers()[block] {
+            for &join in &self.cfg.frontiers()[block] {
                 if std::mem::replace(&mut self.has_phi[join], self.stamp) != self.stamp {
                     place(join);
                     self.queue(join);
@@ -87,37 +89,50 @@ mod tests {
     use super::*;
     use crate::analysis::control::tests::{ladder, random_flows};
 
-    /// A φ is needed where two paths from different definitions first meet, so where no single earlier place lies
-    /// on all the paths that lead there from definitions.
-    fn necessary_phis(flow: &ControlFlow, definitions: &[Block]) -> BTreeSet<Block> {
-        let defines = |block| block == flow.entry() || definitions.contains(&block);
+    /// A φ is needed where two paths from different definitions first meet, so where no single
+    /// earlier place lies on all the paths that lead there from definitions.
+    fn necessary_phis(cfg: &ControlFlow, definitions: &[Block]) -> BTreeSet<Block> {
+        let defines = |block| block == cfg.entry() || definitions.contains(&block);
         let is_fed_without = |join: Block, cut: (Block, bool)| {
-            let (mut seen, mut pending) = (BTreeSet::new(), flow.predecessors(join).collect::<Vec<_>>());
+            let (mut seen, mut pending) =
+                (BTreeSet::new(), cfg.predecessors(join).collect::<Vec<_>>());
             while let Some(block) = pending.pop() {
                 if seen.insert(block) && cut != (block, defines(block)) {
                     if defines(block) {
                         return true;
                     }
-                    pending.extend(flow.predecessors(block));
+                    pending.extend(cfg.predecessors(block));
                 }
             }
             false
         };
         let cuts = |join| {
-            flow.order().iter().map(|&block| (block, defines(block))).filter(move |&cut| cut != (join, false))
+            cfg.order()
+                .iter()
+                .map(|&block| (block, defines(block)))
+                .filter(move |&cut| cut != (join, false))
         };
-        flow.order().iter().copied().filter(|&join| cuts(join).all(|cut| is_fed_without(join, cut))).collect()
+        cfg.order()
+            .iter()
+            .copied()
+            .filter(|&join| cuts(join).all(|cut| is_fed_without(join, cut)))
+            .collect()
     }
 
     #[test]
     fn phis_stand_where_paths_from_two_definitions_first_meet() {
         let mut rng = fastrand::Rng::with_seed(1);
-        for flow in random_flows() {
+        for cfg in random_flows() {
             let mut placers =
-                [Placement::Frontiers, Placement::OnTheFly].map(|method| Placer::new(&flow, method));
+                [Placement::Frontiers, Placement::OnTheFly].map(|method| Placer::new(&cfg, method));
             for _ in 0..3 {
-                let definitions: Vec<_> = flow.order().iter().copied().filter(|_| rng.u8(..4) == 0).collect();
-                let expected = necessary_phis(&flow, &definitions);
+                let definitions: Vec<_> = cfg
+                    .order()
+                    .iter()
+                    .copied()
+                    .filter(|_| rng.u8(..4) == 0)
+                    .collect();
+                let expected = necessary_phis(&cfg, &definitions);
                 for placer in &mut placers {
                     let mut placed = BTreeSet::new();
                     placer.place(&definitions, |block| assert!(placed.insert(block)));

@@ -1,8 +1,8 @@
 //! Pruned φ placement: a variable gets φs only where it is live.
 //!
-//! Minimal placement can take time and space in proportion to the whole function for each variable, even for one that
-//! lives in a single block. This takes them in proportion to the variable's live range. It also tells what the variable
-//! would cost as a value, before anything is changed.
+//! Minimal placement can take time and space in proportion to the whole function for each variable,
+//! even for one that lives in a single block. This takes them in proportion to the variable's live
+//! range. It also tells what the variable would cost as a value, before anything is changed.
 
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
 use cranelift_codegen::ir::Block;
@@ -48,9 +48,10 @@ pub struct LiveRange {
     pub arguments: usize,
 }
 
-/// Finds the live ranges of many variables. Its marks are stamped with a count, so they never need clearing.
+/// Finds the live ranges of many variables. Its marks are stamped with a count, so they never need
+/// clearing.
 pub struct Pruner<'a> {
-    flow: &'a ControlFlow,
+    cfg: &'a ControlFlow,
     method: Option<Placement>,
     assignments: Multimap<Variable, Block>,
     exposed_reads: Multimap<Variable, Block>,
@@ -74,9 +75,9 @@ struct Marks {
 }
 
 impl<'a> Pruner<'a> {
-    pub fn new(flow: &'a ControlFlow, occurrences: &Occurrences) -> Self {
+    pub fn new(cfg: &'a ControlFlow, occurrences: &Occurrences) -> Self {
         Self {
-            flow,
+            cfg,
             method: None,
             assignments: Multimap::new(&occurrences.assignments),
             exposed_reads: Multimap::new(&occurrences.exposed_reads),
@@ -96,17 +97,27 @@ impl<'a> Pruner<'a> {
         self.find_live_blocks(variable, most_edges)?;
 
         // The function's entry is an assignment too.
-        let is_live_on_entry = self.marks[self.flow.entry()].is_live == self.stamp;
+        let is_live_on_entry = self.marks[self.cfg.entry()].is_live == self.stamp;
         let merges = if self.sources.len() + usize::from(is_live_on_entry) < 2 {
             Vec::new()
         } else {
-            match self.method.get_or_insert_with(|| Placement::best(self.flow, usize::MAX)) {
+            match self
+                .method
+                .get_or_insert_with(|| Placement::best(self.cfg, usize::MAX))
+            {
                 Placement::Frontiers => self.place_by_frontiers(),
                 Placement::OnTheFly => self.place_on_the_fly(),
             }
         };
-        let arguments = merges.iter().map(|&block| self.flow.incoming(block).len()).sum();
-        Some(LiveRange { blocks: self.live.len(), merges, arguments })
+        let arguments = merges
+            .iter()
+            .map(|&block| self.cfg.incoming(block).len())
+            .sum();
+        Some(LiveRange {
+            blocks: self.live.len(),
+            merges,
+            arguments,
+        })
     }
 
     /// The work done since this was last asked.
@@ -132,7 +143,7 @@ impl<'a> Pruner<'a> {
         let mut done = 0;
         while let Some(&block) = self.live.get(done) {
             done += 1;
-            let incoming = self.flow.incoming(block);
+            let incoming = self.cfg.incoming(block);
             edges_left = edges_left.checked_sub(incoming.len())?;
             self.steps += incoming.len();
             for edge in incoming {
@@ -149,12 +160,13 @@ impl<'a> Pruner<'a> {
         Some(())
     }
 
-    /// The iterated frontier of the sources. A φ that is dead reaches no read, so it calls for no other.
+    /// The iterated frontier of the sources. A φ that is dead reaches no read, so it calls for no
+    /// other.
     fn place_by_frontiers(&mut self) -> Vec<Block> {
         let mut merges = Vec::new();
         let mut pending = std::mem::take(&mut self.sources);
         while let Some(block) = pending.pop() {
-            let frontier = &self.flow.frontiers()[block];
+            let frontier = &self.cfg.frontiers()[block];
             self.steps += frontier.len();
             for &join in frontier {
                 let marks = &mut self.marks[join];
@@ -167,24 +179,39 @@ impl<'a> Pruner<'a> {
         merges
     }
 
-    /// Places on a graph of the live blocks alone. Each source has a node of its own there, below the root.
+    /// Places on a graph of the live blocks alone. Each source has a node of its own there, below
+    /// the root.
     fn place_on_the_fly(&mut self) -> Vec<Block> {
         /// Building the graph, its dominators and the placement each walk it.
         const WALKS: usize = 4;
 
         let root = Block::new(self.live.len() + self.sources.len());
         let number = |blocks: &[Block], first: usize| -> FxHashMap<Block, Block> {
-            blocks.iter().copied().zip((first..).map(Block::new)).collect()
+            blocks
+                .iter()
+                .copied()
+                .zip((first..).map(Block::new))
+                .collect()
         };
         let live_nodes = number(&self.live, 0);
         let source_nodes = number(&self.sources, self.live.len());
 
-        let definitions: Vec<_> = self.sources.iter().map(|source| source_nodes[source]).collect();
+        let definitions: Vec<_> = self
+            .sources
+            .iter()
+            .map(|source| source_nodes[source])
+            .collect();
         let mut edges: Vec<_> = definitions.iter().map(|&node| (root, node)).collect();
-        edges.extend(live_nodes.get(&self.flow.entry()).map(|&entry| (root, entry)));
+        edges.extend(
+            live_nodes
+                .get(&self.cfg.entry())
+                .map(|&entry| (root, entry)),
+        );
         for block in &self.live {
-            for from in self.flow.predecessors(*block) {
-                let from = source_nodes.get(&from).unwrap_or_else(|| &live_nodes[&from]);
+            for from in self.cfg.predecessors(*block) {
+                let from = source_nodes
+                    .get(&from)
+                    .unwrap_or_else(|| &live_nodes[&from]);
                 edges.push((*from, live_nodes[block]));
             }
         }
@@ -213,10 +240,11 @@ mod tests {
     use crate::analysis::sparse::Placer;
 
     /// A block is live if it reads, or if it does not assign and a successor is live.
-    fn live_blocks(flow: &ControlFlow, reads: &[Block], assignments: &[Block]) -> BTreeSet<Block> {
+    fn live_blocks(cfg: &ControlFlow, reads: &[Block], assignments: &[Block]) -> BTreeSet<Block> {
         let mut live: BTreeSet<_> = reads.iter().copied().collect();
-        for &block in flow.order().iter().cycle().take(flow.size() * flow.size()) {
-            if !assignments.contains(&block) && flow.successors(block).iter().any(|next| live.contains(next))
+        for &block in cfg.order().iter().cycle().take(cfg.size() * cfg.size()) {
+            if !assignments.contains(&block)
+                && cfg.successors(block).iter().any(|next| live.contains(next))
             {
                 live.insert(block);
             }
@@ -229,13 +257,18 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let variable = Variable::new(0);
         let mut pruned_away = 0;
-        for flow in random_flows() {
-            let mut some_blocks =
-                || -> Vec<_> { flow.order().iter().copied().filter(|_| rng.u8(..4) == 0).collect() };
+        for cfg in random_flows() {
+            let mut some_blocks = || -> Vec<_> {
+                cfg.order()
+                    .iter()
+                    .copied()
+                    .filter(|_| rng.u8(..4) == 0)
+                    .collect()
+            };
             let reads = some_blocks();
             let assignments = some_blocks();
             let mut occurrences = Occurrences::default();
-            for block in flow.order() {
+            for block in cfg.order() {
                 if reads.contains(block) {
                     occurrences.read(variable, *block);
                 }
@@ -245,14 +278,18 @@ mod tests {
                 }
             }
 
-            let live = live_blocks(&flow, &reads, &assignments);
+            let live = live_blocks(&cfg, &reads, &assignments);
             let mut minimal = BTreeSet::new();
-            Placer::new(&flow, Placement::Frontiers).place(&assignments, |block| _ = minimal.insert(block));
+            Placer::new(&cfg, Placement::Frontiers)
+                .place(&assignments, |block| _ = minimal.insert(block));
             let expected: Vec<_> = minimal.intersection(&live).copied().collect();
             pruned_away += minimal.len() - expected.len();
 
             for method in [Placement::Frontiers, Placement::OnTheFly] {
-                let mut pruner = Pruner { method: Some(method), ..Pruner::new(&flow, &occurrences) };
+                let mut pruner = Pruner {
+                    method: Some(method),
+                    ..Pruner::new(&cfg, &occurrences)
+                };
                 let mut range = pruner.live_range(variable, usize::MAX).unwrap();
                 range.merges.sort();
                 assert_eq!(range.merges, expected, "{method:?}");

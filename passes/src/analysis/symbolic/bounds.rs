@@ -1,5 +1,5 @@
-//! The ranges of nodes: everywhere, and as the path condition narrows them. A γ lies within its arms, which
-//! is the paper's rules 7 and 8.
+//! The ranges of nodes: everywhere, and as the path condition narrows them. A γ lies within its
+//! arms, which is the paper's rules 7 and 8.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Opcode, ValueDef};
@@ -16,14 +16,14 @@ use crate::clif::constant::Constant;
 const REACH_HERE: u32 = 3;
 const REACH_ANYWHERE: u32 = 12;
 /// How many nodes the path condition is applied to, for one range.
-const MOST_NARROWINGS: u32 = 24;
-const MOST_FACTS: usize = 6;
-const MOST_EDGES: usize = 8;
-const MOST_SOURCES: usize = 24;
+const MAX_NARROWINGS: u32 = 24;
+const MAX_FACTS: usize = 6;
+const MAX_EDGES: usize = 8;
+const MAX_SOURCES: usize = 24;
 
 impl Prover<'_> {
     pub(super) fn range_here(&mut self, node: Node) -> Range {
-        let outer = std::mem::replace(&mut self.narrowings, MOST_NARROWINGS);
+        let outer = std::mem::replace(&mut self.narrowings, MAX_NARROWINGS);
         let range = self.narrowed(node, REACH_HERE);
         self.narrowings = outer;
         range
@@ -31,30 +31,40 @@ impl Prover<'_> {
 
     /// What the integer `node` can be, whatever the point.
     pub fn range_everywhere(&mut self, node: Node) -> Option<Range> {
-        self.is_integer(node).then(|| self.range_anywhere(node, REACH_ANYWHERE))
+        self.is_integer(node)
+            .then(|| self.range_anywhere(node, REACH_ANYWHERE))
     }
 
     fn range_anywhere(&mut self, node: Node, reach: u32) -> Range {
         match (self.ranges[node], reach.checked_sub(1)) {
             (Some(range), _) => range,
-            (None, None) => {
-                self.gated.graph.as_constant(node).map_or(Range::full(self.gated.graph[node].ty), Range::of)
-            }
+            (None, None) => self
+                .gated
+                .graph
+                .as_constant(node)
+                .map_or(Range::full(self.gated.graph[node].ty), Range::of),
             (None, Some(reach)) => {
                 let range = self.carried(node, reach).unwrap_or_else(|| {
-                    self.defined(node, |this, operand| this.range_anywhere(operand, reach), |_, _| None)
+                    self.defined(
+                        node,
+                        |this, operand| this.range_anywhere(operand, reach),
+                        |_, _| None,
+                    )
                 });
                 *self.ranges[node].insert(range)
             }
         }
     }
 
-    /// The range of a node that only carries values from other places or times, where no path condition reaches.
+    /// The range of a node that only carries values from other places or times, where no path
+    /// condition reaches.
     fn carried(&mut self, node: Node, reach: u32) -> Option<Range> {
         let (func, term) = (self.gated.func, &self.gated.graph[node]);
         let (param, full) = match term.kind {
             Kind::Eta(_) => return Some(self.range_anywhere(term.operands[1], reach)),
-            Kind::Opaque(param) | Kind::Mu(_, Recurrence::Param(param)) => (param, Range::full(term.ty)),
+            Kind::Opaque(param) | Kind::Mu(_, Recurrence::Param(param)) => {
+                (param, Range::full(term.ty))
+            }
             _ => return None,
         };
         // A twin has the other's back edges, but a start of its own.
@@ -65,10 +75,10 @@ impl Prover<'_> {
             done += 1;
             match func.dfg.value_def(value) {
                 ValueDef::Param(block, position)
-                    if (1..=MOST_EDGES).contains(&self.gated.flow.incoming(block).len())
-                        && web.len() <= MOST_SOURCES =>
+                    if (1..=MAX_EDGES).contains(&self.gated.cfg.incoming(block).len())
+                        && web.len() <= MAX_SOURCES =>
                 {
-                    for edge in self.gated.flow.incoming(block) {
+                    for edge in self.gated.cfg.incoming(block) {
                         let argument = edge.value(func, position)?;
                         web.extend((!web.contains(&argument)).then_some(argument));
                     }
@@ -85,7 +95,8 @@ impl Prover<'_> {
         Some(range)
     }
 
-    /// What the definition of `node` allows, given the ranges of its operands and the tests that are `known`.
+    /// What the definition of `node` allows, given the ranges of its operands and the tests that
+    /// are `known`.
     fn defined(
         &mut self,
         node: Node,
@@ -102,7 +113,9 @@ impl Prover<'_> {
                 let (x, y) = (range(self, x), range(self, y));
                 Range::of_operation(data.opcode(), position, ty, x, y)
             }
-            (Kind::Operation(data, _), _) if data.fp_cond_code().is_some() => Range::full(ty).with_bits(1),
+            (Kind::Operation(data, _), _) if data.fp_cond_code().is_some() => {
+                Range::full(ty).with_bits(1)
+            }
             (Kind::Gamma, &[test, yes, no]) => match known(self, test) {
                 Some(truth) => range(self, if truth { yes } else { no }),
                 None => range(self, yes).union(range(self, no)),
@@ -137,7 +150,9 @@ impl Prover<'_> {
         if let Some(&range) = self.context.ranges.get(&node) {
             return range;
         }
-        let Some(left) = self.narrowings.checked_sub(1) else { return anywhere };
+        let Some(left) = self.narrowings.checked_sub(1) else {
+            return anywhere;
+        };
         self.narrowings = left;
         let of = |this: &mut Self, other| {
             reach
@@ -150,10 +165,16 @@ impl Prover<'_> {
             range = range.intersection(self.defined(node, of, Self::known));
         }
         if let Kind::Mu(_, Recurrence::Step(step)) = self.gated.graph[node].kind {
-            let (initial, rises) = (of(self, self.gated.graph[node].operands[0]), step.signed() > 0);
+            let (initial, rises) = (
+                of(self, self.gated.graph[node].operands[0]),
+                step.signed() > 0,
+            );
             for sign in [Sign::Signed, Sign::Unsigned] {
-                let allowed =
-                    if rises { (initial.get(sign).0, i128::MAX) } else { (i128::MIN, initial.get(sign).1) };
+                let allowed = if rises {
+                    (initial.get(sign).0, i128::MAX)
+                } else {
+                    (i128::MIN, initial.get(sign).1)
+                };
                 if range.within(sign, allowed) != range && self.has_trend(node, sign, rises) {
                     range = range.within(sign, allowed);
                 }
@@ -161,7 +182,7 @@ impl Prover<'_> {
         }
         // Facts come last, and they lead back here.
         let facts = self.facts_about(node);
-        let facts = &facts[..facts.len().min(MOST_FACTS)];
+        let facts = &facts[..facts.len().min(MAX_FACTS)];
         if !self.draw(1 + facts.len()) {
             return range;
         }
@@ -177,7 +198,8 @@ impl Prover<'_> {
         range
     }
 
-    /// The part of `range`, which is that of `node`, where `fact` can hold. `of` gives the ranges of other nodes.
+    /// The part of `range`, which is that of `node`, where `fact` can hold. `of` gives the ranges
+    /// of other nodes.
     fn narrowed_by(
         &mut self,
         fact: Fact,
@@ -185,7 +207,9 @@ impl Prover<'_> {
         range: Range,
         of: impl Fn(&mut Self, Node) -> Range,
     ) -> Range {
-        let Some((cond, x, y)) = self.parts(fact.condition) else { return range };
+        let Some((cond, x, y)) = self.parts(fact.condition) else {
+            return range;
+        };
         let offset_of = |side| {
             if side == node {
                 return Some(0);
@@ -202,20 +226,25 @@ impl Prover<'_> {
         if offset == 0 {
             return satisfying(range, cond, fact.truth, is_left, other);
         }
-        let shifted =
-            |range, by| Range::of_operation(Opcode::Iadd, 0, ty, range, Range::of(Constant::new(ty, by)));
+        let shifted = |range, by| {
+            Range::of_operation(Opcode::Iadd, 0, ty, range, Range::of(Constant::new(ty, by)))
+        };
         let side = satisfying(shifted(range, offset), cond, fact.truth, is_left, other);
         range.intersection(shifted(side, offset.wrapping_neg()))
     }
 
     /// `None` if it overflows.
     pub(super) fn interval(&mut self, polynomial: &Polynomial) -> Option<Interval> {
-        polynomial.terms().try_fold((0i128, 0i128), |sum, (atoms, coefficient)| {
-            let term = atoms.iter().try_fold((coefficient, coefficient), |term, atom| {
-                range::product(term, self.range_here(atom.node).get(atom.sign))
-            })?;
-            Some((sum.0.checked_add(term.0)?, sum.1.checked_add(term.1)?))
-        })
+        polynomial
+            .terms()
+            .try_fold((0i128, 0i128), |sum, (atoms, coefficient)| {
+                let term = atoms
+                    .iter()
+                    .try_fold((coefficient, coefficient), |term, atom| {
+                        range::product(term, self.range_here(atom.node).get(atom.sign))
+                    })?;
+                Some((sum.0.checked_add(term.0)?, sum.1.checked_add(term.1)?))
+            })
     }
 }
 

@@ -7,7 +7,7 @@ use super::{DEEPEST_CASE, Prover};
 use crate::analysis::gated::Node;
 
 /// How many dominators are searched for joins whose conditions a case may decide.
-const MOST_DOMINATORS: usize = 8;
+const MAX_DOMINATORS: usize = 8;
 
 impl Prover<'_> {
     pub(super) fn suppose(&mut self, flag: Node, truth: bool) {
@@ -17,13 +17,28 @@ impl Prover<'_> {
     }
 
     /// Runs `work` supposing that `test` is `truth`, with all that this adds to the path condition.
-    pub(super) fn in_case<T>(&mut self, test: Node, truth: bool, work: impl FnOnce(&mut Self) -> T) -> T {
-        let (supposed, ranges) = (self.context.supposed.len(), std::mem::take(&mut self.context.ranges));
-        self.context.supposed.push(Fact { condition: test, truth });
+    pub(super) fn in_case<T>(
+        &mut self,
+        test: Node,
+        truth: bool,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let (supposed, ranges) = (
+            self.context.supposed.len(),
+            std::mem::take(&mut self.context.ranges),
+        );
+        self.context.supposed.push(Fact {
+            condition: test,
+            truth,
+        });
         self.context.cases += 1;
         if self.steps != 0 {
             let is_compound = |fact: &Fact| self.gated.graph.as_gamma(fact.condition).is_some();
-            let compound: Facts = self.facts_about(test).into_iter().filter(is_compound).collect();
+            let compound: Facts = self
+                .facts_about(test)
+                .into_iter()
+                .filter(is_compound)
+                .collect();
             for fact in compound.into_iter().chain(self.arrivals()) {
                 self.suppose(fact.condition, fact.truth);
             }
@@ -37,18 +52,28 @@ impl Prover<'_> {
 
     /// The conditions for reaching the nearest joins above the point. No one edge implies these.
     fn arrivals(&mut self) -> Facts {
-        let (flow, here) = (self.gated.flow, self.context.point.block);
-        let dominators =
-            std::iter::successors(Some(here), |&block| flow.dominators().parent(block)).take(MOST_DOMINATORS);
+        let (cfg, here) = (self.gated.cfg, self.context.point.block);
+        let dominators = std::iter::successors(Some(here), |&block| cfg.dominators().parent(block))
+            .take(MAX_DOMINATORS);
         let is_current = |&block: &Block| {
-            flow.loops().innermost(block).is_none_or(|cycle| flow.loops().contains(cycle, here))
+            cfg.loops()
+                .innermost(block)
+                .is_none_or(|lp| cfg.loops().contains(lp, here))
         };
-        let arrival = |join| *self.arrivals.entry(join).or_insert_with(|| self.gated.arrival_condition(join));
+        let arrival = |join| {
+            *self
+                .arrivals
+                .entry(join)
+                .or_insert_with(|| self.gated.arrival_condition(join))
+        };
         dominators
-            .filter(|&block| flow.incoming(block).len() > 1)
+            .filter(|&block| cfg.incoming(block).len() > 1)
             .filter(is_current)
             .filter_map(arrival)
-            .map(|condition| Fact { condition, truth: true })
+            .map(|condition| Fact {
+                condition,
+                truth: true,
+            })
             .collect()
     }
 

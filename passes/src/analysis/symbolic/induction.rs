@@ -7,11 +7,11 @@ use crate::analysis::control::Loop;
 use crate::analysis::gated::{Kind, Node};
 use crate::clif::edges::Edge;
 
-const MOST_EDGES: usize = 4;
+const MAX_EDGES: usize = 4;
 /// How many inductions may be nested.
-const MOST_HYPOTHESES: usize = 2;
+const MAX_HYPOTHESES: usize = 2;
 /// How many of a loop's μs are tried for a proof that it ends.
-const MOST_RANKED: usize = 3;
+const MAX_RANKED: usize = 3;
 
 /// Which of the edges into a loop's header.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,11 +29,13 @@ pub(super) enum Keep {
 }
 
 impl Prover<'_> {
-    /// Whether the μ `node` never falls, or never rises, from one iteration of its loop to the next. The answer is
-    /// kept, so it may not depend on anything that is supposed.
+    /// Whether the μ `node` never falls, or never rises, from one iteration of its loop to the
+    /// next. The answer is kept, so it may not depend on anything that is supposed.
     pub fn has_trend(&mut self, node: Node, sign: Sign, rises: bool) -> bool {
-        let Some(cycle) = self.loop_of(node).filter(|_| self.is_integer(node)) else { return false };
-        let key = (cycle, node, sign, rises);
+        let Some(lp) = self.loop_of(node).filter(|_| self.is_integer(node)) else {
+            return false;
+        };
+        let key = (lp, node, sign, rises);
         if let Some(&known) = self.trends.get(&key) {
             return known;
         }
@@ -42,24 +44,31 @@ impl Prover<'_> {
         }
         // A proof that leads back to this question gets no help from it.
         self.trends.insert(key, false);
-        let Some(next) = self.gated.next(node) else { return false };
+        let Some(next) = self.gated.next(node) else {
+            return false;
+        };
         let (low, high) = if rises { (node, next) } else { (next, node) };
         let steps = std::mem::replace(&mut self.steps, Effort::Full as u32 / 2);
         self.trends_in_progress += 1;
-        let holds =
-            self.on_edges(cycle, Edges::Back, Keep::Nothing, |this| this.is_below(low, high, sign, 0));
+        let holds = self.on_edges(lp, Edges::Back, Keep::Nothing, |this| {
+            this.is_below(low, high, sign, 0)
+        });
         self.trends_in_progress -= 1;
         self.steps = steps;
         self.trends.insert(key, holds);
         holds
     }
 
-    /// Proves `goal` for every iteration of the loop of the μ `atom`, if nothing else in it varies but that loop's μs.
+    /// Proves `goal` for every iteration of the loop of the μ `atom`, if nothing else in it varies
+    /// but that loop's μs.
     pub(super) fn by_induction(&mut self, goal: &Polynomial, atom: Atom) -> bool {
-        let Some(cycle) = self.loop_of(atom.node) else { return false };
-        let mentions_atom = |hypothesis: &Polynomial| hypothesis.atoms().any(|other| other.node == atom.node);
+        let Some(lp) = self.loop_of(atom.node) else {
+            return false;
+        };
+        let mentions_atom =
+            |hypothesis: &Polynomial| hypothesis.atoms().any(|other| other.node == atom.node);
         if !self.is_inductive(goal, atom.node)
-            || self.context.hypotheses.len() >= MOST_HYPOTHESES
+            || self.context.hypotheses.len() >= MAX_HYPOTHESES
             || self.context.hypotheses.iter().any(mentions_atom)
         {
             return false;
@@ -67,27 +76,35 @@ impl Prover<'_> {
         let depth = self.gated.graph.level(atom.node);
         let holds_after = |this: &mut Self, edges| {
             let replace = |other: Atom| {
-                this.passed_by(edges, other.node, depth).map(|node| this.read(node, other.sign))
+                this.passed_by(edges, other.node, depth)
+                    .map(|node| this.read(node, other.sign))
             };
-            goal.substitute(replace).is_some_and(|goal| this.holds(&goal))
+            goal.substitute(replace)
+                .is_some_and(|goal| this.holds(&goal))
         };
         let mut outer = self.context.hypotheses.clone();
-        outer.retain(|hypothesis| hypothesis.atoms().all(|atom| self.gated.graph.level(atom.node) < depth));
-        self.on_edges(cycle, Edges::Entering, Keep::Invariants, |this| holds_after(this, Edges::Entering))
-            && self.on_edges(cycle, Edges::Back, Keep::Invariants, |this| {
-                let hypothesis = goal.substitute(|atom| Some(this.read(atom.node, atom.sign)));
-                this.context.hypotheses = outer.iter().cloned().chain(hypothesis).collect();
-                holds_after(this, Edges::Back)
-            })
+        outer.retain(|hypothesis| {
+            hypothesis
+                .atoms()
+                .all(|atom| self.gated.graph.level(atom.node) < depth)
+        });
+        self.on_edges(lp, Edges::Entering, Keep::Invariants, |this| {
+            holds_after(this, Edges::Entering)
+        }) && self.on_edges(lp, Edges::Back, Keep::Invariants, |this| {
+            let hypothesis = goal.substitute(|atom| Some(this.read(atom.node, atom.sign)));
+            this.context.hypotheses = outer.iter().cloned().chain(hypothesis).collect();
+            holds_after(this, Edges::Back)
+        })
     }
 
-    /// Whether `cycle` ends, because it is counted, or because a μ or the distance between two moves one way in
-    /// every iteration.
-    pub fn ends(&mut self, cycle: Loop) -> bool {
-        let (func, nest) = (self.gated.func, self.gated.flow.loops());
-        let header = nest.header(cycle);
-        for exit in self.gated.counted_exits(cycle) {
-            let is_set = |flag| self.at(Point::start_of(header)).truth(flag, Effort::Some) == Some(true);
+    /// Whether `lp` ends, because it is counted, or because a μ or the distance between two moves
+    /// one way in every iteration.
+    pub fn ends(&mut self, lp: Loop) -> bool {
+        let (func, nest) = (self.gated.func, self.gated.cfg.loops());
+        let header = nest.header(lp);
+        for exit in self.gated.counted_exits(lp) {
+            let is_set =
+                |flag| self.at(Point::start_of(header)).truth(flag, Effort::Some) == Some(true);
             if exit.count.proviso.is_none_or(is_set) {
                 return true;
             }
@@ -98,21 +115,41 @@ impl Prover<'_> {
             self.is_integer(node)
                 && matches!(self.gated.graph[node].kind, Kind::Mu(level, _) if level == depth)
         };
-        let nodes = func.dfg.block_params(header).iter().map(|&param| self.gated.node(param));
-        let mus: Vec<_> = nodes.filter(is_mu).take(MOST_RANKED).map(Some).chain([None]).collect();
-        let pairs = mus.iter().flat_map(|&rising| mus.iter().map(move |&falling| (rising, falling)));
-        pairs.filter(|(rising, falling)| rising != falling).any(|(rising, falling)| {
-            [Sign::Unsigned, Sign::Signed].into_iter().any(|sign| {
-                self.steps = Effort::Full as u32;
-                self.on_edges(cycle, Edges::Back, Keep::Nothing, |this| {
-                    this.progress(rising, falling, sign).is_some_and(|progress| this.holds(&progress))
+        let nodes = func
+            .dfg
+            .block_params(header)
+            .iter()
+            .map(|&param| self.gated.node(param));
+        let mus: Vec<_> = nodes
+            .filter(is_mu)
+            .take(MAX_RANKED)
+            .map(Some)
+            .chain([None])
+            .collect();
+        let pairs = mus
+            .iter()
+            .flat_map(|&rising| mus.iter().map(move |&falling| (rising, falling)));
+        pairs
+            .filter(|(rising, falling)| rising != falling)
+            .any(|(rising, falling)| {
+                [Sign::Unsigned, Sign::Signed].into_iter().any(|sign| {
+                    self.steps = Effort::Full as u32;
+                    self.on_edges(lp, Edges::Back, Keep::Nothing, |this| {
+                        this.progress(rising, falling, sign)
+                            .is_some_and(|progress| this.holds(&progress))
+                    })
                 })
             })
-        })
     }
 
-    /// One less than what an iteration adds to `rising - falling`. A μ that is missing counts as zero.
-    fn progress(&mut self, rising: Option<Node>, falling: Option<Node>, sign: Sign) -> Option<Polynomial> {
+    /// One less than what an iteration adds to `rising - falling`. A μ that is missing counts as
+    /// zero.
+    fn progress(
+        &mut self,
+        rising: Option<Node>,
+        falling: Option<Node>,
+        sign: Sign,
+    ) -> Option<Polynomial> {
         let mut sum = Polynomial::from(-1);
         for (mu, direction) in [(rising, 1), (falling, -1)] {
             let Some(mu) = mu else { continue };
@@ -124,8 +161,13 @@ impl Prover<'_> {
 
     /// The loop around the point that the μ `node` belongs to.
     pub(super) fn loop_of(&self, node: Node) -> Option<Loop> {
-        let Kind::Mu(depth, _) = self.gated.graph[node].kind else { return None };
-        self.gated.flow.loops().at_depth(self.context.point.block, depth)
+        let Kind::Mu(depth, _) = self.gated.graph[node].kind else {
+            return None;
+        };
+        self.gated
+            .cfg
+            .loops()
+            .at_depth(self.context.point.block, depth)
     }
 
     /// Whether nothing in `goal` varies with the loop of `mu` but its μs.
@@ -137,7 +179,8 @@ impl Prover<'_> {
         })
     }
 
-    /// What `node` becomes along those `edges` of the loop at `depth`. It is invariant, or one of that loop's μs.
+    /// What `node` becomes along those `edges` of the loop at `depth`. It is invariant, or one of
+    /// that loop's μs.
     pub(super) fn passed_by(&mut self, edges: Edges, node: Node, depth: u32) -> Option<Node> {
         match edges {
             _ if self.gated.graph.level(node) < depth => Some(node),
@@ -146,29 +189,42 @@ impl Prover<'_> {
         }
     }
 
-    /// Whether `proof` succeeds on each of those `edges` of `cycle`.
+    /// Whether `proof` succeeds on each of those `edges` of `lp`.
     pub(super) fn on_edges(
         &mut self,
-        cycle: Loop,
+        lp: Loop,
         edges: Edges,
         keep: Keep,
         proof: impl Fn(&mut Self) -> bool,
     ) -> bool {
-        let (flow, header) = (self.gated.flow, self.gated.flow.loops().header(cycle));
+        let (cfg, header) = (self.gated.cfg, self.gated.cfg.loops().header(lp));
         let (is_back, keeps) = (edges == Edges::Back, keep == Keep::Invariants);
-        let edges =
-            || flow.incoming(header).iter().filter(move |edge| flow.retreats(edge.from, header) == is_back);
-        let is_kept =
-            |fact: &Fact| keeps && self.gated.graph.level(fact.condition) < flow.loops().depth(header);
-        let kept: Vec<_> = self.context.supposed.iter().copied().filter(is_kept).collect();
+        let edges = || {
+            cfg.incoming(header)
+                .iter()
+                .filter(move |edge| cfg.retreats(edge.from, header) == is_back)
+        };
+        let is_kept = |fact: &Fact| {
+            keeps && self.gated.graph.level(fact.condition) < cfg.loops().depth(header)
+        };
+        let kept: Vec<_> = self
+            .context
+            .supposed
+            .iter()
+            .copied()
+            .filter(is_kept)
+            .collect();
         let outer = std::mem::replace(&mut self.context, Context::at(Point::start_of(header)));
         let cases = if keeps { outer.cases } else { 0 };
         let mut holds_on = |&edge: &Edge| {
-            self.context = Context { cases, ..Context::at(Point::start_of(header)) };
+            self.context = Context {
+                cases,
+                ..Context::at(Point::start_of(header))
+            };
             self.along(edge).context.supposed.extend(&kept);
             proof(self)
         };
-        let holds = edges().count() <= MOST_EDGES && edges().all(&mut holds_on);
+        let holds = edges().count() <= MAX_EDGES && edges().all(&mut holds_on);
         self.context = outer;
         holds
     }

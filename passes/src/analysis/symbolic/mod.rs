@@ -1,10 +1,11 @@
 //! Demand-driven symbolic analysis on the gated form, after Tu and Padua: the one prover.
 //!
-//! It is asked whether a condition holds at a point, and answers yes, no or unknown. It tries the cheapest
-//! method first: a known test, then ranges, then backward substitution.
+//! It is asked whether a condition holds at a point, and answers yes, no or unknown. It tries the
+//! cheapest method first: a known test, then ranges, then backward substitution.
 //!
-//! The paper's integers are unbounded, and CLIF's wrap. So a node is read as an integer only with a sign, and
-//! an operation becomes arithmetic on its operands only with a proof that it does not wrap the wrong way.
+//! The paper's integers are unbounded, and CLIF's wrap. So a node is read as an integer only with a
+//! sign, and an operation becomes arithmetic on its operands only with a proof that it does not
+//! wrap the wrong way.
 
 mod bounds;
 mod cases;
@@ -50,15 +51,27 @@ pub enum Sign {
 
 impl Sign {
     fn other(self) -> Self {
-        if self == Self::Signed { Self::Unsigned } else { Self::Signed }
+        if self == Self::Signed {
+            Self::Unsigned
+        } else {
+            Self::Signed
+        }
     }
 
     pub fn at_most(self) -> IntCC {
-        if self == Self::Signed { IntCC::SignedLessThanOrEqual } else { IntCC::UnsignedLessThanOrEqual }
+        if self == Self::Signed {
+            IntCC::SignedLessThanOrEqual
+        } else {
+            IntCC::UnsignedLessThanOrEqual
+        }
     }
 
     pub fn of(cond: IntCC) -> Self {
-        if cond == cond.unsigned() { Self::Unsigned } else { Self::Signed }
+        if cond == cond.unsigned() {
+            Self::Unsigned
+        } else {
+            Self::Signed
+        }
     }
 }
 
@@ -119,7 +132,10 @@ pub struct Prover<'a> {
 
 impl<'a> Prover<'a> {
     pub fn new(mut gated: Gated<'a>) -> Self {
-        let (paths, context) = (Paths::new(&mut gated), Context::at(Point::start_of(gated.flow.entry())));
+        let (paths, context) = (
+            Paths::new(&mut gated),
+            Context::at(Point::start_of(gated.cfg.entry())),
+        );
         Self {
             gated,
             paths,
@@ -147,7 +163,7 @@ impl<'a> Prover<'a> {
     /// Makes later questions about the moment when `edge` is taken.
     pub fn along(&mut self, edge: Edge) -> &mut Self {
         self.at(Point::end_of(edge.from));
-        let target = self.gated.flow.target(edge);
+        let target = self.gated.cfg.target(edge);
         if let Some((flag, truth)) = edge_condition(&mut self.gated, edge, target) {
             self.suppose(flag, truth);
         }
@@ -205,10 +221,19 @@ impl<'a> Prover<'a> {
     /// The paper's rule 4, for a γ of flags.
     fn project(&mut self, flag: Node) -> Option<bool> {
         let Some([test, yes, no]) = self.gated.graph.as_gamma(flag) else {
-            return self.gated.graph.as_constant(flag).map(|flag| flag.bits() != 0);
+            return self
+                .gated
+                .graph
+                .as_constant(flag)
+                .map(|flag| flag.bits() != 0);
         };
-        let is_last = [yes, no].iter().all(|&arm| self.gated.graph.as_constant(arm).is_some());
-        if let Some(truth) = self.glance(test).or_else(|| is_last.then(|| self.decide(test))?) {
+        let is_last = [yes, no]
+            .iter()
+            .all(|&arm| self.gated.graph.as_constant(arm).is_some());
+        if let Some(truth) = self
+            .glance(test)
+            .or_else(|| is_last.then(|| self.decide(test))?)
+        {
             return self.project(if truth { yes } else { no });
         }
         if is_last || self.context.cases >= 2 * DEEPEST_CASE {
@@ -219,7 +244,9 @@ impl<'a> Prover<'a> {
         match arms {
             [Some(first), Some(second)] if first == second => Some(first),
             [None, None] => None,
-            _ => self.decide(test).and_then(|truth| arms[usize::from(!truth)]),
+            _ => self
+                .decide(test)
+                .and_then(|truth| arms[usize::from(!truth)]),
         }
     }
 
@@ -239,14 +266,23 @@ impl<'a> Prover<'a> {
 
     /// Whether `test` is supposed, or is part of the path condition.
     fn known(&self, test: Node) -> Option<bool> {
-        let on_path = self.paths.about(&self.gated, self.gated.graph[test].operands[0], self.context.point);
+        let on_path = self.paths.about(
+            &self.gated,
+            self.gated.graph[test].operands[0],
+            self.context.point,
+        );
         let mut facts = self.context.supposed.iter().copied().chain(on_path);
-        facts.find(|fact| fact.condition == test).map(|fact| fact.truth)
+        facts
+            .find(|fact| fact.condition == test)
+            .map(|fact| fact.truth)
     }
 
     /// The comparison that `test` makes of two integers of up to 64 bits.
     pub fn parts(&self, test: Node) -> Option<(IntCC, Node, Node)> {
-        match (self.gated.graph[test].kind, &self.gated.graph[test].operands[..]) {
+        match (
+            self.gated.graph[test].kind,
+            &self.gated.graph[test].operands[..],
+        ) {
             (Kind::Test(cond), &[x, y]) if self.is_integer(x) => Some((cond, x, y)),
             _ => None,
         }
@@ -271,9 +307,12 @@ impl<'a> Prover<'a> {
         })
     }
 
-    /// Decides a test by substitution. Each of the ways in which it could be decided gets the steps that are left.
+    /// Decides a test by substitution. Each of the ways in which it could be decided gets the steps
+    /// that are left.
     fn decide(&mut self, test: Node) -> Option<bool> {
-        let (cond, x, y) = self.parts(test).filter(|_| self.steps != 0 && self.draw(1))?;
+        let (cond, x, y) = self
+            .parts(test)
+            .filter(|_| self.steps != 0 && self.draw(1))?;
         let steps = self.steps;
         let mut attempt = |share: u32, proof: &dyn Fn(&mut Self) -> bool| {
             self.steps = steps / share;
@@ -284,14 +323,22 @@ impl<'a> Prover<'a> {
         if cond != IntCC::Equal {
             return [(true, x, y, 1), (false, y, x, 0)]
                 .into_iter()
-                .find(|&(_, x, y, gap)| attempt(1, &|this| this.is_below(x, y, Sign::of(cond), gap)))
+                .find(|&(_, x, y, gap)| {
+                    attempt(1, &|this| this.is_below(x, y, Sign::of(cond), gap))
+                })
                 .map(|way| way.0);
         }
         if attempt(1, &|this| this.are_equal(x, y)) {
             return Some(true);
         }
-        let ways =
-            [(x, y, Sign::Unsigned), (y, x, Sign::Unsigned), (x, y, Sign::Signed), (y, x, Sign::Signed)];
-        ways.into_iter().any(|(x, y, sign)| attempt(4, &|this| this.is_below(x, y, sign, 1))).then_some(false)
+        let ways = [
+            (x, y, Sign::Unsigned),
+            (y, x, Sign::Unsigned),
+            (x, y, Sign::Signed),
+            (y, x, Sign::Signed),
+        ];
+        ways.into_iter()
+            .any(|(x, y, sign)| attempt(4, &|this| this.is_below(x, y, sign, 1)))
+            .then_some(false)
     }
 }

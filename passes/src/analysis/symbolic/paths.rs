@@ -1,4 +1,5 @@
-//! Path conditions: the tests that the branches taken and the checks passed on the way to a point decide.
+//! Path conditions: the tests that the branches taken and the checks passed on the way to a point
+//! decide.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Block, Inst, InstructionData, Opcode, types};
@@ -11,7 +12,7 @@ use crate::clif::edges::Edge;
 use crate::multimap::Multimap;
 
 /// How many of the facts about a node that come before a point are looked at.
-const MOST_CANDIDATES: usize = 16;
+const MAX_CANDIDATES: usize = 16;
 
 /// Before the instruction at this position of a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -26,7 +27,10 @@ impl Point {
     }
 
     pub fn end_of(block: Block) -> Self {
-        Self { block, position: u32::MAX }
+        Self {
+            block,
+            position: u32::MAX,
+        }
     }
 }
 
@@ -44,17 +48,22 @@ pub struct Paths(Multimap<Node, (Fact, Point)>);
 
 impl Paths {
     pub fn new(gated: &mut Gated) -> Self {
-        let (func, flow, mut filed) = (gated.func, gated.flow, Vec::new());
-        for block in gated.focus.blocks(flow).collect::<Vec<_>>() {
+        let (func, cfg, mut filed) = (gated.func, gated.cfg, Vec::new());
+        for block in gated.focus.blocks(cfg).collect::<Vec<_>>() {
             let mut file = |gated: &mut Gated, (flag, truth), position| {
                 for fact in consequences(&gated.graph, flag, truth, |_| None) {
                     let entry = (fact, Point { block, position });
-                    filed
-                        .extend(subjects(&gated.graph, fact.condition).into_iter().map(|node| (node, entry)));
+                    filed.extend(
+                        subjects(&gated.graph, fact.condition)
+                            .into_iter()
+                            .map(|node| (node, entry)),
+                    );
                 }
             };
-            let mut entries =
-                flow.incoming(block).iter().filter(|edge| !flow.dominators().dominates(block, edge.from));
+            let mut entries = cfg
+                .incoming(block)
+                .iter()
+                .filter(|edge| !cfg.dominators().dominates(block, edge.from));
             if let (Some(&edge), None) = (entries.next(), entries.next())
                 && let Some(condition) = edge_condition(gated, edge, block)
             {
@@ -76,20 +85,22 @@ impl Paths {
         node: Node,
         point: Point,
     ) -> impl Iterator<Item = Fact> + 'a {
-        let (dominators, nest, all) = (gated.flow.dominators(), gated.flow.loops(), &self.0[node]);
+        let (dominators, nest, all) = (gated.cfg.dominators(), gated.cfg.loops(), &self.0[node]);
         let order = |point: Point| (dominators.number(point.block), point.position);
-        // A twin loop has the same nodes, but what held in an iteration of one says nothing about the other.
+        // A twin loop has the same nodes, but what held in an iteration of one says nothing about
+        // the other.
         let is_same_iteration = move |fact: &Fact, since: Block| {
             nest.at_depth(since, gated.graph.level(fact.condition))
-                .is_none_or(|cycle| nest.contains(cycle, point.block))
+                .is_none_or(|lp| nest.contains(lp, point.block))
         };
         let earlier = all[..all.partition_point(|&(_, since)| order(since) <= order(point))]
             .iter()
             .rev()
-            .take(MOST_CANDIDATES);
+            .take(MAX_CANDIDATES);
         earlier
             .filter(move |(fact, since)| {
-                dominators.dominates(since.block, point.block) && is_same_iteration(fact, since.block)
+                dominators.dominates(since.block, point.block)
+                    && is_same_iteration(fact, since.block)
             })
             .map(|&(fact, _)| fact)
     }
@@ -103,13 +114,19 @@ pub fn edge_condition(gated: &mut Gated, edge: Edge, place: Block) -> Option<(No
             Some((gated.graph.truth(condition), edge.index == 0))
         }
         InstructionData::BranchTable { arg, .. } => {
-            let (selector, entries) =
-                (gated.seen_at(arg, place), gated.flow.successors(edge.from).len() as u32 - 1);
+            let (selector, entries) = (
+                gated.seen_at(arg, place),
+                gated.cfg.successors(edge.from).len() as u32 - 1,
+            );
             let (cond, number) = edge
                 .index
                 .checked_sub(1)
-                .map_or((IntCC::UnsignedGreaterThanOrEqual, entries), |index| (IntCC::Equal, index));
-            let number = gated.graph.constant(Constant::new(types::I32, number.into()));
+                .map_or((IntCC::UnsignedGreaterThanOrEqual, entries), |index| {
+                    (IntCC::Equal, index)
+                });
+            let number = gated
+                .graph
+                .constant(Constant::new(types::I32, number.into()));
             Some((gated.graph.compare(cond, selector, number), true))
         }
         _ => None,
@@ -140,33 +157,52 @@ pub fn consequences(
     let mut facts = Facts::new();
     while let Some([test, yes, no]) = graph.as_gamma(flag) {
         let is_refuted = |mut arm| {
-            while let Some(([_, yes, no], holds)) =
-                graph.as_gamma(arm).and_then(|gamma| Some((gamma, known(gamma[0])?)))
+            while let Some(([_, yes, no], holds)) = graph
+                .as_gamma(arm)
+                .and_then(|gamma| Some((gamma, known(gamma[0])?)))
             {
                 arm = if holds { yes } else { no };
             }
             graph.as_constant(arm) == Some(Constant::flag(!truth))
         };
-        let Some(holds) = known(test).or((is_refuted(yes) != is_refuted(no)).then(|| is_refuted(no))) else {
-            facts.push(Fact { condition: flag, truth });
+        let Some(holds) =
+            known(test).or((is_refuted(yes) != is_refuted(no)).then(|| is_refuted(no)))
+        else {
+            facts.push(Fact {
+                condition: flag,
+                truth,
+            });
             break;
         };
-        facts.push(Fact { condition: test, truth: holds });
+        facts.push(Fact {
+            condition: test,
+            truth: holds,
+        });
         flag = if holds { yes } else { no };
     }
     facts
 }
 
-/// A test is about its operands, and what they are a constant away from. A γ is about its first tests.
+/// A test is about its operands, and what they are a constant away from. A γ is about its first
+/// tests.
 pub fn subjects(graph: &Graph, condition: Node) -> SmallVec<[Node; 4]> {
     if let Some([test, yes, no]) = graph.as_gamma(condition) {
-        return [yes, no].into_iter().filter_map(|arm| Some(graph.as_gamma(arm)?[0])).chain([test]).collect();
+        return [yes, no]
+            .into_iter()
+            .filter_map(|arm| Some(graph.as_gamma(arm)?[0]))
+            .chain([test])
+            .collect();
     }
     let mut subjects = SmallVec::new();
-    for &operand in
-        graph[condition].operands.iter().filter(|&&operand| !matches!(graph[operand].kind, Kind::Constant(_)))
+    for &operand in graph[condition]
+        .operands
+        .iter()
+        .filter(|&&operand| !matches!(graph[operand].kind, Kind::Constant(_)))
     {
-        graph.as_offset(operand).into_iter().for_each(|(base, _)| subjects.push(base));
+        graph
+            .as_offset(operand)
+            .into_iter()
+            .for_each(|(base, _)| subjects.push(base));
         subjects.push(operand);
     }
     subjects

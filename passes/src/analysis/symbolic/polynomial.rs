@@ -1,11 +1,12 @@
-//! Polynomials with integer coefficients, in normal form. An operation that would overflow gives `None`.
+//! Polynomials with integer coefficients, in normal form. An operation that would overflow gives
+//! `None`.
 
 use smallvec::{SmallVec, smallvec};
 
 use super::Sign;
 use crate::analysis::gated::Node;
 
-const MOST_TERMS: usize = 12;
+const MAX_TERMS: usize = 12;
 const HIGHEST_DEGREE: usize = 4;
 
 /// The integer that a node is when it is read with this sign. Later nodes compare greater.
@@ -30,17 +31,25 @@ impl From<Atom> for Polynomial {
 
 impl From<i128> for Polynomial {
     fn from(constant: i128) -> Self {
-        Self(if constant == 0 { SmallVec::new() } else { smallvec![(Product::new(), constant)] })
+        Self(if constant == 0 {
+            SmallVec::new()
+        } else {
+            smallvec![(Product::new(), constant)]
+        })
     }
 }
 
 impl Polynomial {
     pub fn terms(&self) -> impl Iterator<Item = (&[Atom], i128)> {
-        self.0.iter().map(|(product, coefficient)| (&product[..], *coefficient))
+        self.0
+            .iter()
+            .map(|(product, coefficient)| (&product[..], *coefficient))
     }
 
     pub fn atoms(&self) -> impl Iterator<Item = Atom> + '_ {
-        self.0.iter().flat_map(|(product, _)| product.iter().copied())
+        self.0
+            .iter()
+            .flat_map(|(product, _)| product.iter().copied())
     }
 
     pub fn is_zero(&self) -> bool {
@@ -53,7 +62,7 @@ impl Polynomial {
             Ok(index) => self.0[index].1 += coefficient,
             Err(index) => self.0.insert(index, (product, coefficient)),
         }
-        (self.0.len() <= MOST_TERMS).then_some(())
+        (self.0.len() <= MAX_TERMS).then_some(())
     }
 
     /// `self + factor × other`
@@ -74,8 +83,10 @@ impl Polynomial {
 
     pub fn times(&self, other: &Self) -> Option<Self> {
         let mut result = Self::default();
-        for ((these, first), (those, second)) in
-            self.0.iter().flat_map(|this| other.0.iter().map(move |that| (this, that)))
+        for ((these, first), (those, second)) in self
+            .0
+            .iter()
+            .flat_map(|this| other.0.iter().map(move |that| (this, that)))
         {
             let mut product: Product = these.iter().chain(those).copied().collect();
             product.sort_unstable();
@@ -91,7 +102,11 @@ impl Polynomial {
     pub fn split(&self, atom: Atom) -> Option<(Self, Self)> {
         let (mut factor, mut rest) = (Self::default(), Self::default());
         for (product, coefficient) in &self.0 {
-            let others: Product = product.iter().copied().filter(|&other| other != atom).collect();
+            let others: Product = product
+                .iter()
+                .copied()
+                .filter(|&other| other != atom)
+                .collect();
             match product.len() - others.len() {
                 0 => rest.add_term(others, *coefficient)?,
                 1 => factor.add_term(others, *coefficient)?,
@@ -103,19 +118,21 @@ impl Polynomial {
 
     /// Replaces every atom at once.
     pub fn substitute(&self, mut replacement: impl FnMut(Atom) -> Option<Self>) -> Option<Self> {
-        self.0.iter().try_fold(Self::default(), |sum, (product, coefficient)| {
-            let product = product
-                .iter()
-                .try_fold(Self::from(1), |product, &atom| product.times(&replacement(atom)?))?;
-            sum.plus(*coefficient, &product)
-        })
+        self.0
+            .iter()
+            .try_fold(Self::default(), |sum, (product, coefficient)| {
+                let product = product.iter().try_fold(Self::from(1), |product, &atom| {
+                    product.times(&replacement(atom)?)
+                })?;
+                sum.plus(*coefficient, &product)
+            })
     }
 
     /// The same modulo 2 to the power of `bits`.
     pub fn wrapped(mut self, bits: u32) -> Self {
-        self.0
-            .iter_mut()
-            .for_each(|(_, coefficient)| *coefficient = *coefficient << (128 - bits) >> (128 - bits));
+        self.0.iter_mut().for_each(|(_, coefficient)| {
+            *coefficient = *coefficient << (128 - bits) >> (128 - bits)
+        });
         self.0.retain(|(_, coefficient)| *coefficient != 0);
         self
     }

@@ -1,6 +1,7 @@
 //! Closed forms of recurrences, and exit values: section 4 of the paper.
 //!
-//! All of these are nodes, and hold modulo the width of their types, so they need no path condition.
+//! All of these are nodes, and hold modulo the width of their types, so they need no path
+//! condition.
 
 use cranelift_codegen::ir::{Opcode, Type};
 
@@ -41,38 +42,54 @@ impl Gated<'_> {
                 let (yes, no) = (self.excess(yes, mu, reach)?, self.excess(no, mu, reach)?);
                 Some(self.graph.gamma(test, yes, no))
             }
-            (Kind::Operation(data, 0), &[x, y]) if matches!(data.opcode(), Opcode::Iadd | Opcode::Isub) => {
+            (Kind::Operation(data, 0), &[x, y])
+                if matches!(data.opcode(), Opcode::Iadd | Opcode::Isub) =>
+            {
                 let left = self.excess(x, mu, reach).map(|excess| (excess, y));
                 let (x, y) = left.or_else(|| {
-                    Some((x, self.excess(y, mu, reach).filter(|_| data.opcode() == Opcode::Iadd)?))
+                    Some((
+                        x,
+                        self.excess(y, mu, reach)
+                            .filter(|_| data.opcode() == Opcode::Iadd)?,
+                    ))
                 })?;
                 Some(self.graph.binary(data.opcode(), x, y))
             }
-            (Kind::Eta(_), _) => self.exit_value(node).and_then(|value| self.excess(value, mu, reach)),
+            (Kind::Eta(_), _) => self
+                .exit_value(node)
+                .and_then(|value| self.excess(value, mu, reach)),
             _ => None,
         }
     }
 
     /// `node` as a function of the iterations of the loop at `depth`.
     pub fn linear(&mut self, node: Node, depth: u32) -> Option<Linear> {
-        self.linear_within(node, depth, REACH).filter(|_| self.graph[node].ty.is_int())
+        self.linear_within(node, depth, REACH)
+            .filter(|_| self.graph[node].ty.is_int())
     }
 
     fn linear_within(&mut self, node: Node, depth: u32, reach: u32) -> Option<Linear> {
         let term = Some(self.graph[node].clone()).filter(|term| term.ty.is_int())?;
         if self.graph.level(node) < depth {
-            return Some(Linear { start: node, step: self.number(term.ty, 0) });
+            return Some(Linear {
+                start: node,
+                step: self.number(term.ty, 0),
+            });
         }
         let reach = self.descend(reach)?;
         match (term.kind, &term.operands[..]) {
             (Kind::Mu(level, _), &[start]) if level == depth => Some(Linear {
                 start,
-                step: self.increment(node).filter(|&step| self.graph.level(step) < depth)?,
+                step: self
+                    .increment(node)
+                    .filter(|&step| self.graph.level(step) < depth)?,
             }),
             (Kind::Operation(data, 0), &[x, y]) => {
                 let opcode = data.opcode();
-                let (this, that) =
-                    (self.linear_within(x, depth, reach)?, self.linear_within(y, depth, reach)?);
+                let (this, that) = (
+                    self.linear_within(x, depth, reach)?,
+                    self.linear_within(y, depth, reach)?,
+                );
                 let steps = match opcode {
                     Opcode::Iadd | Opcode::Isub => (this.step, that.step),
                     Opcode::Imul | Opcode::Ishl if self.graph.level(y) < depth => (this.step, y),
@@ -95,10 +112,11 @@ impl Gated<'_> {
         }
     }
 
-    /// The closed form of the η `node`. An η says nothing about a loop that does not end, so the trip count needs
-    /// no proviso.
+    /// The closed form of the η `node`. An η says nothing about a loop that does not end, so the
+    /// trip count needs no proviso.
     pub fn exit_value(&mut self, node: Node) -> Option<Node> {
-        let (Kind::Eta(depth), &[exits, value]) = (self.graph[node].kind, &self.graph[node].operands[..])
+        let (Kind::Eta(depth), &[exits, value]) =
+            (self.graph[node].kind, &self.graph[node].operands[..])
         else {
             return None;
         };
@@ -116,21 +134,33 @@ impl Gated<'_> {
         closed
     }
 
-    /// What is left of `reach` one operand further down. `None` if there is none, or the work has run out.
+    /// What is left of `reach` one operand further down. `None` if there is none, or the work has
+    /// run out.
     fn descend(&self, reach: u32) -> Option<u32> {
-        reach.checked_sub(1).filter(|_| self.scope.work.spend(STEP_COST))
+        reach
+            .checked_sub(1)
+            .filter(|_| self.scope.work.spend(STEP_COST))
     }
 
-    /// What `node` is in an iteration of the loop at `depth`, if its μs are polynomials of degree 1 or 2.
+    /// What `node` is in an iteration of the loop at `depth`, if its μs are polynomials of degree 1
+    /// or 2.
     pub fn at_iteration(&mut self, node: Node, depth: u32, iteration: Node) -> Option<Node> {
         self.at_iteration_within(node, depth, iteration, REACH)
     }
 
-    fn at_iteration_within(&mut self, node: Node, depth: u32, iteration: Node, reach: u32) -> Option<Node> {
+    fn at_iteration_within(
+        &mut self,
+        node: Node,
+        depth: u32,
+        iteration: Node,
+        reach: u32,
+    ) -> Option<Node> {
         let term = self.graph[node].clone();
         match term.kind {
             _ if self.graph.level(node) < depth => Some(node),
-            Kind::Mu(level, _) if level == depth && term.ty.bits() <= 64 => self.closed_form(node, iteration),
+            Kind::Mu(level, _) if level == depth && term.ty.bits() <= 64 => {
+                self.closed_form(node, iteration)
+            }
             Kind::Operation(..) | Kind::Test(_) | Kind::Gamma => {
                 let reach = self.descend(reach)?;
                 let operands = term
@@ -144,7 +174,8 @@ impl Gated<'_> {
         }
     }
 
-    /// `node` as the sum of another and a constant, which may have come from under constant factors.
+    /// `node` as the sum of another and a constant, which may have come from under constant
+    /// factors.
     pub fn without_constant(&mut self, node: Node) -> (Node, i128) {
         self.without_constant_within(node, REACH)
     }
@@ -156,23 +187,35 @@ impl Gated<'_> {
         else {
             return (node, 0);
         };
-        let (opcode, constant) = (data.opcode(), self.graph.as_constant(y).map(Constant::signed));
+        let (opcode, constant) = (
+            data.opcode(),
+            self.graph.as_constant(y).map(Constant::signed),
+        );
         let ((x, left), (y, right)) = match (opcode, constant) {
-            (Opcode::Iadd, Some(constant)) => {
-                (self.without_constant_within(x, reach), (self.number(term.ty, 0), constant))
-            }
-            (Opcode::Iadd, None) => {
-                (self.without_constant_within(x, reach), self.without_constant_within(y, reach))
-            }
+            (Opcode::Iadd, Some(constant)) => (
+                self.without_constant_within(x, reach),
+                (self.number(term.ty, 0), constant),
+            ),
+            (Opcode::Iadd, None) => (
+                self.without_constant_within(x, reach),
+                self.without_constant_within(y, reach),
+            ),
             (Opcode::Imul, Some(factor)) => (self.without_constant_within(x, reach), (y, factor)),
-            (Opcode::Ishl, Some(amount)) => {
-                (self.without_constant_within(x, reach), (y, 1 << (amount as u32 % term.ty.bits())))
-            }
+            (Opcode::Ishl, Some(amount)) => (
+                self.without_constant_within(x, reach),
+                (y, 1 << (amount as u32 % term.ty.bits())),
+            ),
             _ => return (node, 0),
         };
-        let constant =
-            if opcode == Opcode::Iadd { left.wrapping_add(right) } else { left.wrapping_mul(right) };
-        (self.graph.binary(opcode, x, y), Constant::new(term.ty, constant as u128).signed())
+        let constant = if opcode == Opcode::Iadd {
+            left.wrapping_add(right)
+        } else {
+            left.wrapping_mul(right)
+        };
+        (
+            self.graph.binary(opcode, x, y),
+            Constant::new(term.ty, constant as u128).signed(),
+        )
     }
 
     /// What `mu` is in iteration `count`.
@@ -181,11 +224,20 @@ impl Gated<'_> {
         let Linear { start, step } = self.linear(increment, self.graph.level(mu))?;
 
         // The number of pairs is k(k - 1)/2. Halving the even factor first keeps the top bit.
-        let wider = if ty.bits() > self.graph[count].ty.bits() { ty } else { self.graph[count].ty };
+        let wider = if ty.bits() > self.graph[count].ty.bits() {
+            ty
+        } else {
+            self.graph[count].ty
+        };
         let wide = self.graph.resize(count, wider);
-        let (one, previous) = (self.number(self.graph[wide].ty, 1), self.graph.plus(wide, -1));
-        let (half, odd) =
-            (self.graph.binary(Opcode::Ushr, wide, one), self.graph.binary(Opcode::Bor, previous, one));
+        let (one, previous) = (
+            self.number(self.graph[wide].ty, 1),
+            self.graph.plus(wide, -1),
+        );
+        let (half, odd) = (
+            self.graph.binary(Opcode::Ushr, wide, one),
+            self.graph.binary(Opcode::Bor, previous, one),
+        );
         let pairs = self.graph.binary(Opcode::Imul, half, odd);
         let mut sum = self.graph[mu].operands[0];
         for (coefficient, times) in [(start, wide), (step, pairs)] {

@@ -10,35 +10,51 @@ use crate::clif::access::{self, Access};
 use crate::clif::constant::Constant;
 
 const REACH: u32 = 4;
-const MOST_EDGES: usize = 4;
+const MAX_EDGES: usize = 4;
 
 impl Range {
     /// `value` must be an integer of up to 64 bits.
-    pub fn spelled(func: &Function, flow: &ControlFlow, value: Value) -> Self {
-        within_reach(func, flow, value, REACH)
+    pub fn spelled(func: &Function, cfg: &ControlFlow, value: Value) -> Self {
+        within_reach(func, cfg, value, REACH)
     }
 }
 
-fn within_reach(func: &Function, flow: &ControlFlow, value: Value, reach: u32) -> Range {
+fn within_reach(func: &Function, cfg: &ControlFlow, value: Value, reach: u32) -> Range {
     let ty = func.dfg.value_type(value);
-    let (full, of) = (Range::full(ty), |value| within_reach(func, flow, value, reach - 1));
+    let (full, of) = (Range::full(ty), |value| {
+        within_reach(func, cfg, value, reach - 1)
+    });
     let inst = match func.dfg.value_def(value) {
         ValueDef::Result(inst, 0) => inst,
-        ValueDef::Param(block, position) if reach != 0 && flow.incoming(block).len() <= MOST_EDGES => {
-            let mut passed =
-                flow.incoming(block).iter().map(|edge| edge.value(func, position).map_or(full, of));
+        ValueDef::Param(block, position)
+            if reach != 0 && cfg.incoming(block).len() <= MAX_EDGES =>
+        {
+            let mut passed = cfg
+                .incoming(block)
+                .iter()
+                .map(|edge| edge.value(func, position).map_or(full, of));
             let first = passed.next().filter(|&first| first != full);
             let widen = |all: Range, next| Some(all.union(next)).filter(|&all| all != full);
-            return first.and_then(|first| passed.try_fold(first, widen)).unwrap_or(full);
+            return first
+                .and_then(|first| passed.try_fold(first, widen))
+                .unwrap_or(full);
         }
         _ => return full,
     };
-    let is_integer =
-        |value| matches!(func.dfg.value_type(value), types::I8 | types::I16 | types::I32 | types::I64);
+    let is_integer = |value| {
+        matches!(
+            func.dfg.value_type(value),
+            types::I8 | types::I16 | types::I32 | types::I64
+        )
+    };
     match func.dfg.insts[inst] {
         InstructionData::UnaryImm { imm, .. } => Range::of(Constant::new(ty, imm.bits() as u128)),
-        InstructionData::IntCompare { .. } | InstructionData::FloatCompare { .. } => full.with_bits(1),
-        InstructionData::Load { opcode, .. } if opcode != Opcode::Load && !access::sign_extends(opcode) => {
+        InstructionData::IntCompare { .. } | InstructionData::FloatCompare { .. } => {
+            full.with_bits(1)
+        }
+        InstructionData::Load { opcode, .. }
+            if opcode != Opcode::Load && !access::sign_extends(opcode) =>
+        {
             Access::of(func, inst).map_or(full, |load| full.with_bits(Range::full(load.ty).bits))
         }
         _ if reach == 0 => full,
@@ -46,10 +62,14 @@ fn within_reach(func: &Function, flow: &ControlFlow, value: Value, reach: u32) -
             let operand = of(arg);
             Range::of_operation(opcode, 0, ty, operand, operand)
         }
-        InstructionData::Binary { opcode, args: [x, y] } if is_integer(x) && is_integer(y) => {
-            Range::of_operation(opcode, 0, ty, of(x), of(y))
-        }
-        InstructionData::Ternary { opcode: Opcode::Select, args: [_, x, y] } => of(x).union(of(y)),
+        InstructionData::Binary {
+            opcode,
+            args: [x, y],
+        } if is_integer(x) && is_integer(y) => Range::of_operation(opcode, 0, ty, of(x), of(y)),
+        InstructionData::Ternary {
+            opcode: Opcode::Select,
+            args: [_, x, y],
+        } => of(x).union(of(y)),
         _ => full,
     }
 }

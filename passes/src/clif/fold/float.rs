@@ -17,12 +17,20 @@ trait Format:
 }
 
 impl<F> Format for F where
-    F: Float + FloatConvert<Half> + FloatConvert<Single> + FloatConvert<Double> + FloatConvert<Quad>
+    F: Float
+        + FloatConvert<Half>
+        + FloatConvert<Single>
+        + FloatConvert<Double>
+        + FloatConvert<Quad>
 {
 }
 
 pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folded> {
-    match if args[0].ty().is_float() { args[0].ty() } else { ty } {
+    match if args[0].ty().is_float() {
+        args[0].ty()
+    } else {
+        ty
+    } {
         types::F16 => fold_in::<Half>(data, ty, args),
         types::F32 => fold_in::<Single>(data, ty, args),
         types::F64 => fold_in::<Double>(data, ty, args),
@@ -118,7 +126,8 @@ fn to_integer<F: Float>(opcode: Opcode, x: F, ty: Type) -> Folded {
     }
 }
 
-/// The correctly rounded root, by the schoolbook method: two bits of the radicand give one of the root.
+/// The correctly rounded root, by the schoolbook method: two bits of the radicand give one of the
+/// root.
 fn square_root<F: Float>(x: F) -> F {
     if x.is_zero() || x.is_pos_infinity() {
         return x;
@@ -137,7 +146,12 @@ fn square_root<F: Float>(x: F) -> F {
     let extra_pairs = precision / 2 + 3;
     let (mut root, mut remainder) = (0u128, 0u128);
     for pair in (-extra_pairs..=precision / 2).rev() {
-        remainder = remainder << 2 | if pair >= 0 { radicand >> (2 * pair) & 3 } else { 0 };
+        remainder = remainder << 2
+            | if pair >= 0 {
+                radicand >> (2 * pair) & 3
+            } else {
+                0
+            };
         let trial = root << 2 | 1;
         root <<= 1;
         if remainder >= trial {
@@ -146,5 +160,7 @@ fn square_root<F: Float>(x: F) -> F {
         }
     }
     let sticky = u128::from(remainder != 0);
-    F::from_u128(root | sticky).value.scalbn(exponent / 2 - extra_pairs)
+    F::from_u128(root | sticky)
+        .value
+        .scalbn(exponent / 2 - extra_pairs)
 }

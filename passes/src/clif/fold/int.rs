@@ -8,10 +8,15 @@ use crate::clif::constant::{Constant, mask};
 
 pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folded> {
     match (data.opcode(), args) {
-        (Opcode::Icmp, &[x, y]) => Some(Folded::One(Constant::flag(compare(data.cond_code()?, x, y)))),
-        (Opcode::Isplit, [x]) => {
-            Some(Folded::Two(Constant::new(ty, x.bits()), Constant::new(ty, x.bits() >> ty.bits())))
-        }
+        (Opcode::Icmp, &[x, y]) => Some(Folded::One(Constant::flag(compare(
+            data.cond_code()?,
+            x,
+            y,
+        )))),
+        (Opcode::Isplit, [x]) => Some(Folded::Two(
+            Constant::new(ty, x.bits()),
+            Constant::new(ty, x.bits() >> ty.bits()),
+        )),
         (Opcode::UaddOverflowTrap, &[x, y]) => {
             Some(match with_overflow(Opcode::UaddOverflow, x, y, false)? {
                 (_, true) => Folded::Trap(data.trap_code()?),
@@ -26,7 +31,8 @@ pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folde
             if let Some(bits) = binary(opcode, x, y) {
                 return Some(Folded::One(Constant::new(ty, bits)));
             }
-            let (result, overflowed) = with_overflow(opcode, x, y, carry.iter().any(|c| c.bits() != 0))?;
+            let (result, overflowed) =
+                with_overflow(opcode, x, y, carry.iter().any(|c| c.bits() != 0))?;
             Some(Folded::Two(result, Constant::flag(overflowed)))
         }
         _ => None,
@@ -96,7 +102,9 @@ fn divide(opcode: Opcode, x: Constant, y: Constant) -> Folded {
     let is_minimum = x.bits() == 1 << (x.ty().bits() - 1);
     let bits = match opcode {
         _ if y.bits() == 0 => return Folded::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO),
-        Opcode::Sdiv if is_minimum && y.signed() == -1 => return Folded::Trap(TrapCode::INTEGER_OVERFLOW),
+        Opcode::Sdiv if is_minimum && y.signed() == -1 => {
+            return Folded::Trap(TrapCode::INTEGER_OVERFLOW);
+        }
         Opcode::Sdiv => (x.signed() / y.signed()) as u128,
         Opcode::Srem => x.signed().wrapping_rem(y.signed()) as u128,
         Opcode::Udiv => x.bits() / y.bits(),
@@ -106,25 +114,35 @@ fn divide(opcode: Opcode, x: Constant, y: Constant) -> Folded {
 }
 
 /// The wrapped result of an `*_overflow` operation, and whether it differs from the true one.
-fn with_overflow(opcode: Opcode, x: Constant, y: Constant, carry: bool) -> Option<(Constant, bool)> {
+fn with_overflow(
+    opcode: Opcode,
+    x: Constant,
+    y: Constant,
+    carry: bool,
+) -> Option<(Constant, bool)> {
     let (a, b) = (x.bits(), y.bits());
     let wrap = |bits| Constant::new(x.ty(), bits);
     let sum = wrap(a.wrapping_add(b).wrapping_add(carry.into()));
     let difference = wrap(a.wrapping_sub(b).wrapping_sub(carry.into()));
     let product = wrap(a.wrapping_mul(b));
     Some(match opcode {
-        Opcode::UaddOverflow | Opcode::UaddOverflowCin => (sum, sum.bits() < a || (carry && sum == x)),
+        Opcode::UaddOverflow | Opcode::UaddOverflowCin => {
+            (sum, sum.bits() < a || (carry && sum == x))
+        }
         Opcode::UsubOverflow | Opcode::UsubOverflowBin => (difference, a < b || (carry && a == b)),
-        Opcode::SaddOverflow | Opcode::SaddOverflowCin => {
-            (sum, (sum.signed() ^ x.signed()) & (sum.signed() ^ y.signed()) < 0)
-        }
-        Opcode::SsubOverflow | Opcode::SsubOverflowBin => {
-            (difference, (x.signed() ^ y.signed()) & (x.signed() ^ difference.signed()) < 0)
-        }
+        Opcode::SaddOverflow | Opcode::SaddOverflowCin => (
+            sum,
+            (sum.signed() ^ x.signed()) & (sum.signed() ^ y.signed()) < 0,
+        ),
+        Opcode::SsubOverflow | Opcode::SsubOverflowBin => (
+            difference,
+            (x.signed() ^ y.signed()) & (x.signed() ^ difference.signed()) < 0,
+        ),
         Opcode::UmulOverflow => (product, unsigned_high_product(x, y) != 0),
-        Opcode::SmulOverflow => {
-            (product, wrap(signed_high_product(x, y)).signed() != product.signed() >> 127)
-        }
+        Opcode::SmulOverflow => (
+            product,
+            wrap(signed_high_product(x, y)).signed() != product.signed() >> 127,
+        ),
         _ => return None,
     })
 }
@@ -136,6 +154,10 @@ fn unsigned_high_product(x: Constant, y: Constant) -> u128 {
 
 /// Reading a negative factor as unsigned adds 2ⁿ to it, and so the other factor to the high half.
 fn signed_high_product(x: Constant, y: Constant) -> u128 {
-    let excess = |factor: Constant, other: Constant| if factor.signed() < 0 { other.bits() } else { 0 };
-    unsigned_high_product(x, y).wrapping_sub(excess(x, y)).wrapping_sub(excess(y, x)) & mask(x.ty().bits())
+    let excess =
+        |factor: Constant, other: Constant| if factor.signed() < 0 { other.bits() } else { 0 };
+    unsigned_high_product(x, y)
+        .wrapping_sub(excess(x, y))
+        .wrapping_sub(excess(y, x))
+        & mask(x.ty().bits())
 }

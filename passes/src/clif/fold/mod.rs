@@ -1,6 +1,7 @@
 //! Exact evaluation of scalar instructions on constants.
 //!
-//! The result never depends on the host. An operation whose result is an unspecified NaN is not folded.
+//! The result never depends on the host. An operation whose result is an unspecified NaN is not
+//! folded.
 
 mod float;
 mod int;

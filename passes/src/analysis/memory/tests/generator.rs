@@ -3,9 +3,9 @@
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
 use cranelift_codegen::ir::{
-    AbiParam, AliasRegionData, Block, ExtFuncData, ExternalName, Function, GlobalValueData, InstBuilder,
-    JumpTableData, LibCall, MemFlagsData, Signature, StackSlot, StackSlotData, StackSlotKind, TrapCode,
-    UserFuncName, Value,
+    AbiParam, AliasRegionData, Block, ExtFuncData, ExternalName, Function, GlobalValueData,
+    InstBuilder, JumpTableData, LibCall, MemFlagsData, Signature, StackSlot, StackSlotData,
+    StackSlotKind, TrapCode, UserFuncName, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
@@ -31,7 +31,8 @@ pub fn name(number: usize) -> String {
     format!("f{number}")
 }
 
-/// The function with this number, on the graph `shape`. It may call itself, and those with lower numbers.
+/// The function with this number, on the graph `shape`. It may call itself, and those with lower
+/// numbers.
 pub fn function(number: usize, shape: &ControlFlow, rng: &mut Rng) -> Function {
     let mut func = Function::with_name_signature(UserFuncName::testcase(name(number)), signature());
     let mut context = FunctionBuilderContext::new();
@@ -47,7 +48,15 @@ pub fn function(number: usize, shape: &ControlFlow, rng: &mut Rng) -> Function {
     let params = builder.block_params(shape.entry()).try_into().unwrap();
     // Most functions are tame, or everything would escape.
     let is_tame = rng.u8(..3) != 0;
-    let mut generator = Generator { builder, rng, number, slots, pointers, params, is_tame };
+    let mut generator = Generator {
+        builder,
+        rng,
+        number,
+        slots,
+        pointers,
+        params,
+        is_tame,
+    };
     for &block in shape.order() {
         generator.builder.switch_to_block(block);
         if block == shape.entry() {
@@ -85,7 +94,12 @@ impl Generator<'_> {
             position @ 0..2 => self.params[position],
             2 => {
                 let name = ExternalName::testcase("global");
-                let symbol = GlobalValueData::Symbol { name, offset: 0.into(), colocated: false, tls: false };
+                let symbol = GlobalValueData::Symbol {
+                    name,
+                    offset: 0.into(),
+                    colocated: false,
+                    tls: false,
+                };
                 let symbol = self.builder.create_global_value(symbol);
                 self.builder.ins().symbol_value(I64, symbol)
             }
@@ -115,18 +129,34 @@ impl Generator<'_> {
 
     fn flags(&mut self) -> MemFlagsData {
         let flags = MemFlagsData::new();
-        let flags = if self.rng.u8(..8) == 0 { flags } else { flags.with_notrap() };
+        let flags = if self.rng.u8(..8) == 0 {
+            flags
+        } else {
+            flags.with_notrap()
+        };
         let user_id = self.rng.u32(..8);
-        let region = AliasRegionData { user_id, description: "area".into() };
-        flags.with_alias_region((user_id < 2).then(|| self.builder.func.dfg.alias_regions.insert(region)))
+        let region = AliasRegionData {
+            user_id,
+            description: "area".into(),
+        };
+        flags.with_alias_region(
+            (user_id < 2).then(|| self.builder.func.dfg.alias_regions.insert(region)),
+        )
     }
 
     fn call(&mut self, name: &str, args: [Value; 2]) -> Value {
         let signature = self.builder.import_signature(signature());
         let name = ExternalName::testcase(name);
-        let callee =
-            self.builder.import_function(ExtFuncData { name, signature, colocated: true, patchable: false });
-        let call = self.builder.ins().call(callee, &[args[0], args[1], self.params[2]]);
+        let callee = self.builder.import_function(ExtFuncData {
+            name,
+            signature,
+            colocated: true,
+            patchable: false,
+        });
+        let call = self
+            .builder
+            .ins()
+            .call(callee, &[args[0], args[1], self.params[2]]);
         self.builder.inst_results(call)[0]
     }
 
@@ -149,10 +179,22 @@ impl Generator<'_> {
             }
             10..13 => self.advance(),
             13 => {
-                let libcall = self.rng.choice([LibCall::Memset, LibCall::Memmove]).unwrap();
-                let source = if libcall == LibCall::Memset { self.length() } else { self.pointer() };
+                let libcall = self
+                    .rng
+                    .choice([LibCall::Memset, LibCall::Memmove])
+                    .unwrap();
+                let source = if libcall == LibCall::Memset {
+                    self.length()
+                } else {
+                    self.pointer()
+                };
                 let length = self.length();
-                let callee = calls::declare_libcall(self.builder.func, libcall, &[I64; 3], CallConv::SystemV);
+                let callee = calls::declare_libcall(
+                    self.builder.func,
+                    libcall,
+                    &[I64; 3],
+                    CallConv::SystemV,
+                );
                 self.builder.ins().call(callee, &[pointer, source, length]);
             }
             _ if self.number != 0 => {
@@ -189,9 +231,14 @@ impl Generator<'_> {
         let new = match self.rng.u8(..9) {
             0 => first,
             1 => self.builder.ins().select(self.params[2], first, second),
-            2 => self.builder.ins().load(I64, MemFlagsData::trusted(), first, 0),
+            2 => self
+                .builder
+                .ins()
+                .load(I64, MemFlagsData::trusted(), first, 0),
             3 => {
-                self.builder.ins().store(MemFlagsData::trusted(), first, second, 0);
+                self.builder
+                    .ins()
+                    .store(MemFlagsData::trusted(), first, second, 0);
                 return;
             }
             4 => self.call("unknown", [first, first]),
@@ -229,9 +276,13 @@ impl Generator<'_> {
             [next] => self.builder.ins().jump(next, &[]),
             [yes, no] => self.builder.ins().brif(selector, yes, &[], no, &[]),
             _ => {
-                let edges: Vec<_> =
-                    targets.iter().map(|&to| self.builder.func.dfg.block_call(to, &[])).collect();
-                let table = self.builder.create_jump_table(JumpTableData::new(edges[0], &edges[1..]));
+                let edges: Vec<_> = targets
+                    .iter()
+                    .map(|&to| self.builder.func.dfg.block_call(to, &[]))
+                    .collect();
+                let table = self
+                    .builder
+                    .create_jump_table(JumpTableData::new(edges[0], &edges[1..]));
                 self.builder.ins().br_table(selector, table)
             }
         };

@@ -1,15 +1,16 @@
 //! Runs a generated function, and records the bytes that each of its instructions touches.
 //!
-//! The analyses know neither what memory holds nor which way a branch goes, so the machine leaves both to chance. A
-//! loaded pointer is any that has been exposed, and unknown code touches all that has. A run stops short of an access that
-//! would break an assumption of the promise.
+//! The analyses know neither what memory holds nor which way a branch goes, so the machine leaves
+//! both to chance. A loaded pointer is any that has been exposed, and unknown code touches all that
+//! has. A run stops short of an access that would break an assumption of the promise.
 
 use std::collections::{BTreeSet, HashMap};
 
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
 use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::ir::{
-    AliasRegion, Block, ExternalName, Function, Inst, InstructionData, LibCall, Opcode, StackSlot, Value,
+    AliasRegion, Block, ExternalName, Function, Inst, InstructionData, LibCall, Opcode, StackSlot,
+    Value,
 };
 use fastrand::Rng;
 
@@ -19,9 +20,10 @@ use crate::clif::{self, calls, edges};
 use crate::testing::{self, Values};
 
 /// More than any generated function has, so a run that takes this many has looped.
-const MOST_BLOCKS_RUN: usize = 40;
+const MAX_BLOCKS_RUN: usize = 40;
 const DEEPEST_CALL: usize = 3;
-/// The first objects are there before any frame is. The very first is the symbol's, and is exposed from the start.
+/// The first objects are there before any frame is. The very first is the symbol's, and is exposed
+/// from the start.
 pub const OUTSIDE_OBJECTS: usize = 3;
 const OUTSIDE_SIZE: u32 = 32;
 
@@ -90,7 +92,12 @@ pub fn run(functions: &[&Function], func: &Function, rng: &mut Rng) -> Run {
     };
     let mut steps = Vec::new();
     let end = machine.call(func, &arguments, &mut steps);
-    Run { arguments, steps, end, exposed: machine.exposed }
+    Run {
+        arguments,
+        steps,
+        end,
+        exposed: machine.exposed,
+    }
 }
 
 struct Machine<'a> {
@@ -115,9 +122,18 @@ impl Machine<'_> {
             return End::Abandoned;
         }
         let first_object = self.sizes.len();
-        self.sizes.extend(func.sized_stack_slots.values().map(|slot| slot.size));
+        self.sizes
+            .extend(func.sized_stack_slots.values().map(|slot| slot.size));
         self.depth += 1;
-        let end = self.run_body(Frame { func, first_object, regions: HashMap::new() }, arguments, steps);
+        let end = self.run_body(
+            Frame {
+                func,
+                first_object,
+                regions: HashMap::new(),
+            },
+            arguments,
+            steps,
+        );
         self.depth -= 1;
         self.sizes[first_object..].fill(0);
         end
@@ -130,10 +146,15 @@ impl Machine<'_> {
         for (&param, &argument) in func.dfg.block_params(block).iter().zip(arguments) {
             values[param] = Constant::new(func.dfg.value_type(param), argument.into());
         }
-        for _ in 0..MOST_BLOCKS_RUN {
+        for _ in 0..MAX_BLOCKS_RUN {
             for inst in func.layout.block_insts(block) {
-                let mut step =
-                    Step { inst, block, values: values.clone(), reads: Bytes::new(), writes: Bytes::new() };
+                let mut step = Step {
+                    inst,
+                    block,
+                    values: values.clone(),
+                    reads: Bytes::new(),
+                    writes: Bytes::new(),
+                };
                 let outcome = self.execute(&mut frame, &mut step);
                 steps.push(step);
                 match (outcome, func.dfg.inst_results(inst)) {
@@ -154,12 +175,22 @@ impl Machine<'_> {
     fn execute(&mut self, frame: &mut Frame, step: &mut Step) -> Result<u64, End> {
         let func = frame.func;
         let data = func.dfg.insts[step.inst];
-        let args: Vec<_> = func.dfg.inst_args(step.inst).iter().map(|&arg| step.value(arg)).collect();
+        let args: Vec<_> = func
+            .dfg
+            .inst_args(step.inst)
+            .iter()
+            .map(|&arg| step.value(arg))
+            .collect();
         if let Some(access) = Access::of(func, step.inst) {
             return self.access(frame, access, step);
         }
-        if let InstructionData::StackAddr { stack_slot, offset, .. } = data {
-            return Ok(address_of(frame.first_object + stack_slot.index()) + i64::from(offset) as u64);
+        if let InstructionData::StackAddr {
+            stack_slot, offset, ..
+        } = data
+        {
+            return Ok(
+                address_of(frame.first_object + stack_slot.index()) + i64::from(offset) as u64
+            );
         }
         match data.opcode() {
             Opcode::SymbolValue => Ok(address_of(0)),
@@ -168,7 +199,9 @@ impl Machine<'_> {
             Opcode::Return => Err(End::Returned(args[0])),
             Opcode::Trapnz if args[0] != 0 => Err(End::Trapped),
             _ if !func.dfg.has_results(step.inst) => Ok(0),
-            _ => Ok(testing::compute(func, step.inst, &step.values).unwrap().bits() as u64),
+            _ => Ok(testing::compute(func, step.inst, &step.values)
+                .unwrap()
+                .bits() as u64),
         }
     }
 
@@ -176,7 +209,9 @@ impl Machine<'_> {
         let start = step.value(access.address) + access.offset as u64;
         let bytes = self.bytes(start, access.ty.bytes().into())?;
         if let Some(region) = access.flags.alias_region()
-            && bytes.iter().any(|&byte| *frame.regions.entry(byte).or_insert(region) != region)
+            && bytes
+                .iter()
+                .any(|&byte| *frame.regions.entry(byte).or_insert(region) != region)
         {
             return Err(End::Abandoned);
         }
@@ -187,7 +222,11 @@ impl Machine<'_> {
             }
             None => step.reads = bytes,
         }
-        Ok(if access.ty == I64 { self.exposed_pointer() } else { 0 })
+        Ok(if access.ty == I64 {
+            self.exposed_pointer()
+        } else {
+            0
+        })
     }
 
     fn execute_call(&mut self, func: &Function, args: &[u64], step: &mut Step) -> Result<u64, End> {
@@ -202,9 +241,11 @@ impl Machine<'_> {
         }
         let name = calls::defined_name(func, name).unwrap();
         let Some(callee) = self.functions.iter().find(|callee| callee.name == name) else {
-            self.exposed.extend(args.iter().copied().filter_map(object_at));
+            self.exposed
+                .extend(args.iter().copied().filter_map(object_at));
             for &object in &self.exposed {
-                step.reads.extend(address_of(object)..address_of(object) + u64::from(self.sizes[object]));
+                step.reads
+                    .extend(address_of(object)..address_of(object) + u64::from(self.sizes[object]));
             }
             step.writes = step.reads.clone();
             return Ok(self.exposed_pointer());
@@ -212,17 +253,28 @@ impl Machine<'_> {
         let mut inner_steps = Vec::new();
         let end = self.call(callee, args, &mut inner_steps);
         for inner in inner_steps {
-            // What the callee reads back of its own writes says nothing of what came before the call.
+            // What the callee reads back of its own writes says nothing of what came before the
+            // call.
             step.reads.extend(&inner.reads - &step.writes);
             step.writes.extend(inner.writes);
         }
-        if let End::Returned(result) = end { Ok(result) } else { Err(end) }
+        if let End::Returned(result) = end {
+            Ok(result)
+        } else {
+            Err(end)
+        }
     }
 
     fn bytes(&self, start: u64, length: u64) -> Result<Bytes, End> {
-        let object = object_at(start).filter(|&object| object < self.sizes.len()).ok_or(End::Abandoned)?;
+        let object = object_at(start)
+            .filter(|&object| object < self.sizes.len())
+            .ok_or(End::Abandoned)?;
         let end = address_of(object) + u64::from(self.sizes[object]);
-        if start + length <= end { Ok((start..start + length).collect()) } else { Err(End::Abandoned) }
+        if start + length <= end {
+            Ok((start..start + length).collect())
+        } else {
+            Err(End::Abandoned)
+        }
     }
 
     fn exposed_pointer(&mut self) -> u64 {

@@ -1,5 +1,6 @@
-//! Asks provers that are built as the passes build them: on a partial form, in which some values are opaque, and with
-//! a focus that leaves some tests out. The questions are the passes' too, in the middle of blocks and along edges.
+//! Asks provers that are built as the passes build them: on a partial form, in which some values
+//! are opaque, and with a focus that leaves some tests out. The questions are the passes' too, in
+//! the middle of blocks and along edges.
 
 use cranelift_codegen::entity::EntitySet;
 
@@ -9,8 +10,9 @@ use crate::clif::edges;
 
 const FUNCTIONS: u64 = 450;
 const QUESTIONS_PER_INSTRUCTION: usize = 2;
-/// A loop of `i8`s that ends has a value, or a distance between two, that is different in each iteration.
-const MOST_ITERATIONS: usize = 512;
+/// A loop of `i8`s that ends has a value, or a distance between two, that is different in each
+/// iteration.
+const MAX_ITERATIONS: usize = 512;
 const LONG_RUN: usize = 4000;
 
 /// What the prover says is so just before an instruction.
@@ -36,40 +38,87 @@ impl Claim {
     }
 }
 
-fn partial_form<'a>(func: &'a Function, flow: &'a ControlFlow, scope: &'a Scope, rng: &mut Rng) -> Gated<'a> {
-    let places: Vec<_> = flow.order().iter().copied().filter(|_| rng.u8(..4) == 0).collect();
-    let values = flow.order().iter().flat_map(|&block| clif::values_of(func, block));
+fn partial_form<'a>(
+    func: &'a Function,
+    cfg: &'a ControlFlow,
+    scope: &'a Scope,
+    rng: &mut Rng,
+) -> Gated<'a> {
+    let places: Vec<_> = cfg
+        .order()
+        .iter()
+        .copied()
+        .filter(|_| rng.u8(..4) == 0)
+        .collect();
+    let values = cfg
+        .order()
+        .iter()
+        .flat_map(|&block| clif::values_of(func, block));
     match rng.u8(..3) {
         // As `correlate` does.
-        0 => Gated::of_conditions(func, flow, scope, LITTLE_ENDIAN, Focus::All, std::iter::empty()),
+        0 => Gated::of_conditions(
+            func,
+            cfg,
+            scope,
+            LITTLE_ENDIAN,
+            Focus::All,
+            std::iter::empty(),
+        ),
         // As `narrow` and `adce` do.
         1 => {
             let others = values.filter(|_| rng.u8(..4) == 0);
-            Gated::of_conditions(func, flow, scope, LITTLE_ENDIAN, Focus::around(flow, places), others)
+            Gated::of_conditions(
+                func,
+                cfg,
+                scope,
+                LITTLE_ENDIAN,
+                Focus::around(cfg, places),
+                others,
+            )
         }
         // As the loop passes do.
         _ => {
             let mut wanted = EntitySet::new();
             wanted.extend(values.filter(|_| rng.u8(..8) != 0));
-            Gated::of_values(func, flow, scope, LITTLE_ENDIAN, Focus::around(flow, places), &wanted)
+            Gated::of_values(
+                func,
+                cfg,
+                scope,
+                LITTLE_ENDIAN,
+                Focus::around(cfg, places),
+                &wanted,
+            )
         }
     }
 }
 
 /// About the instructions of `block`, in order.
-fn ask_in(prover: &mut Prover, block: Block, rng: &mut Rng, claims: &mut SecondaryMap<Inst, Vec<Claim>>) {
+fn ask_in(
+    prover: &mut Prover,
+    block: Block,
+    rng: &mut Rng,
+    claims: &mut SecondaryMap<Inst, Vec<Claim>>,
+) {
     let func = prover.gated.func;
-    let dominators = prover.gated.flow.dominators();
+    let dominators = prover.gated.cfg.dominators();
     let above = std::iter::successors(dominators.parent(block), |&block| dominators.parent(block));
-    let mut available: Vec<_> = above.flat_map(|block| clif::values_of(func, block)).collect();
+    let mut available: Vec<_> = above
+        .flat_map(|block| clif::values_of(func, block))
+        .collect();
     available.extend(func.dfg.block_params(block));
     for (inst, position) in func.layout.block_insts(block).zip(0..) {
         available.retain(|&value| func.dfg.value_type(value) == I8);
         prover.at(Point { block, position });
-        let effort = rng.choice([Effort::Glance, Effort::Some, Effort::Full, Effort::Full]).unwrap();
+        let effort = rng
+            .choice([Effort::Glance, Effort::Some, Effort::Full, Effort::Full])
+            .unwrap();
         if let Some(tested) = clif::condition::tested(func, inst) {
             let condition = prover.gated.seen_at(tested, block);
-            claims[inst].extend(prover.truth(condition, effort).map(|truth| Claim::IsSet(tested, truth)));
+            claims[inst].extend(
+                prover
+                    .truth(condition, effort)
+                    .map(|truth| Claim::IsSet(tested, truth)),
+            );
         }
         for _ in 0..QUESTIONS_PER_INSTRUCTION {
             let cond = *rng.choice(IntCC::all()).unwrap();
@@ -89,11 +138,15 @@ fn ask_along_edges(prover: &mut Prover, block: Block, claims: &mut SecondaryMap<
     for edge in edges::leaving(func, block) {
         let target = edge.target(func);
         let branch = clif::terminator(func, target);
-        if !prover.gated.flow.is_header(target)
+        if !prover.gated.cfg.is_header(target)
             && let Some(selector) = prover.gated.selector_after(edge)
             && let Some(truth) = prover.along(edge).truth(selector, Effort::Glance)
         {
-            claims[branch].push(Claim::IsSetAfter(block, edges::selector(func, branch).unwrap(), truth));
+            claims[branch].push(Claim::IsSetAfter(
+                block,
+                edges::selector(func, branch).unwrap(),
+                truth,
+            ));
         }
     }
 }
@@ -105,30 +158,50 @@ fn every_answer_holds_on_every_input() {
     let mut finite_loops = 0;
     for seed in 0..FUNCTIONS {
         let mut rng = testing::scrambled_rng(seed);
-        let mut program = Program::default();
-        let id = program.add(None, Newcomer::new(random_function(&mut rng, I8, true), Target::UNKNOWN), true);
+        let mut program = CallGraph::default();
+        let id = program.add(
+            None,
+            PreparedFunction::new(random_function(&mut rng, I8, true), Target::UNKNOWN),
+            true,
+        );
         let func = program.body(id);
-        let flow = ControlFlow::new(func);
+        let cfg = ControlFlow::new(func);
         let scope = Scope::new(&program, id);
-        let mut prover = Prover::new(partial_form(func, &flow, &scope, &mut rng));
+        let mut prover = Prover::new(partial_form(func, &cfg, &scope, &mut rng));
 
         let mut claims = SecondaryMap::new();
-        for &block in flow.dominators().preorder() {
+        for &block in cfg.dominators().preorder() {
             ask_in(&mut prover, block, &mut rng, &mut claims);
             ask_along_edges(&mut prover, block, &mut claims);
         }
         let mut is_finite = EntitySet::new();
-        is_finite.extend(flow.loops().all().filter(|&lp| prover.ends(lp)).map(|lp| flow.loops().header(lp)));
-        decided_tests += claims.values().flatten().filter(|claim| matches!(claim, Claim::IsSet(..))).count();
-        decided_edges +=
-            claims.values().flatten().filter(|claim| matches!(claim, Claim::IsSetAfter(..))).count();
+        is_finite.extend(
+            cfg.loops()
+                .all()
+                .filter(|&lp| prover.ends(lp))
+                .map(|lp| cfg.loops().header(lp)),
+        );
+        decided_tests += claims
+            .values()
+            .flatten()
+            .filter(|claim| matches!(claim, Claim::IsSet(..)))
+            .count();
+        decided_edges += claims
+            .values()
+            .flatten()
+            .filter(|claim| matches!(claim, Claim::IsSetAfter(..)))
+            .count();
         finite_loops += is_finite.iter().count();
 
         for input in 0..256 {
             let mut previous = None;
             let mut iterations = SecondaryMap::<Block, usize>::new();
             // A few runs are long enough to show that a loop does not end.
-            let most_blocks = if input % 16 == seed % 16 { LONG_RUN } else { MOST_BLOCKS_RUN / 8 };
+            let most_blocks = if input % 16 == seed % 16 {
+                LONG_RUN
+            } else {
+                MAX_BLOCKS_RUN / 8
+            };
             execute(func, input.into(), most_blocks, |inst, values| {
                 for claim in &claims[inst] {
                     let place = func.dfg.display_inst(inst);
@@ -139,10 +212,16 @@ fn every_answer_holds_on_every_input() {
                 }
                 if func.dfg.insts[inst].opcode().is_terminator() {
                     let block = clif::block_of(func, inst);
-                    let goes_round = previous.replace(block).is_some_and(|from| flow.retreats(from, block));
+                    let goes_round = previous
+                        .replace(block)
+                        .is_some_and(|from| cfg.retreats(from, block));
                     iterations[block] = if goes_round { iterations[block] + 1 } else { 0 };
-                    let is_overdue = is_finite.contains(block) && iterations[block] > MOST_ITERATIONS;
-                    assert!(!is_overdue, "seed {seed}: {block} does not end on {input} of {func}");
+                    let is_overdue =
+                        is_finite.contains(block) && iterations[block] > MAX_ITERATIONS;
+                    assert!(
+                        !is_overdue,
+                        "seed {seed}: {block} does not end on {input} of {func}"
+                    );
                 }
             });
         }

@@ -1,4 +1,5 @@
-//! Runs random loops, and checks that what `Iterations` says of them holds whenever its conditions do.
+//! Runs random loops, and checks that what `Iterations` says of them holds whenever its conditions
+//! do.
 
 use std::collections::BTreeSet;
 
@@ -11,17 +12,17 @@ use fastrand::Rng;
 use super::super::*;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Focus;
-use crate::analysis::program::{Newcomer, Program, Scope};
 use crate::clif;
 use crate::clif::constant::Constant;
 use crate::clif::fold::{self, Folded};
 use crate::clif::target::Target;
+use crate::program::{CallGraph, PreparedFunction, Scope};
 use crate::testing::{self, LITTLE_ENDIAN, Values};
 
 const LOOPS: u64 = 1500;
 const RUNS_PER_LOOP: usize = 30;
 /// Enough for an `i8` to wrap. Of a longer loop, only these are checked.
-const MOST_ITERATIONS: usize = 300;
+const MAX_ITERATIONS: usize = 300;
 const PARAMETERS: usize = 4;
 
 /// One loop, whose `body` computes a comparison and two addresses from its counters.
@@ -41,12 +42,21 @@ struct Generator<'a> {
 
 /// Near zero, or near where a type wraps.
 fn edgy_number(rng: &mut Rng) -> i64 {
-    rng.choice([0, 0, 0, 0, 10, 40, 128, 256, 1 << 15, 1 << 31]).unwrap() + rng.i64(-4..8)
+    rng.choice([0, 0, 0, 0, 10, 40, 128, 256, 1 << 15, 1 << 31])
+        .unwrap()
+        + rng.i64(-4..8)
 }
 
 impl Generator<'_> {
     fn resized(&mut self, value: Value, ty: Type) -> Value {
-        match self.builder.func.dfg.value_type(value).bits().cmp(&ty.bits()) {
+        match self
+            .builder
+            .func
+            .dfg
+            .value_type(value)
+            .bits()
+            .cmp(&ty.bits())
+        {
             std::cmp::Ordering::Equal => value,
             std::cmp::Ordering::Greater => self.builder.ins().ireduce(ty, value),
             std::cmp::Ordering::Less if self.rng.bool() => self.builder.ins().sextend(ty, value),
@@ -63,7 +73,10 @@ impl Generator<'_> {
     }
 
     fn step(&mut self, ty: Type) -> Value {
-        let step = self.rng.choice([1, 1, 1, 1, -1, -1, 2, -2, 3, 16, 0, -128]).unwrap();
+        let step = self
+            .rng
+            .choice([1, 1, 1, 1, -1, -1, 2, -2, 3, 16, 0, -128])
+            .unwrap();
         self.builder.ins().iconst(ty, step)
     }
 
@@ -74,7 +87,11 @@ impl Generator<'_> {
             value = self.builder.ins().iadd_imm_s(value, self.rng.i64(-3..4));
         }
         value = self.resized(value, ty);
-        let factor = if self.rng.u8(..3) == 0 { self.invariant(ty) } else { self.step(ty) };
+        let factor = if self.rng.u8(..3) == 0 {
+            self.invariant(ty)
+        } else {
+            self.step(ty)
+        };
         let base = self.invariant(ty);
         value = match self.rng.u8(..4) {
             0 => self.builder.ins().imul(value, factor),
@@ -100,7 +117,11 @@ impl Generator<'_> {
     /// Ends the block with a random comparison.
     fn branch(&mut self, x: Value, y: Value, stay: Block, leave: Block) {
         let condition = self.compare(x, y);
-        let [yes, no] = if self.rng.bool() { [stay, leave] } else { [leave, stay] };
+        let [yes, no] = if self.rng.bool() {
+            [stay, leave]
+        } else {
+            [leave, stay]
+        };
         self.builder.ins().brif(condition, yes, &[], no, &[]);
     }
 }
@@ -117,13 +138,20 @@ fn random_loop(rng: &mut Rng) -> Sample {
     let types = [(); 2].map(|()| rng.choice([I8, I8, I16, I32]).unwrap());
     let wide = rng.choice([I8, I16, I16, I32, I64]).unwrap();
     let is_tested_first = rng.bool();
-    let mut generator = Generator { builder, rng, params };
+    let mut generator = Generator {
+        builder,
+        rng,
+        params,
+    };
 
     let starts = types.map(|ty| generator.invariant(ty));
     let bound = generator.invariant(types[0]);
     let first_step = generator.step(types[0]);
-    let second_step =
-        if generator.rng.u8(..4) == 0 { generator.invariant(types[1]) } else { generator.step(types[1]) };
+    let second_step = if generator.rng.u8(..4) == 0 {
+        generator.invariant(types[1])
+    } else {
+        generator.step(types[1])
+    };
     // A test before the loop may let the prover do without a condition.
     if generator.rng.bool() {
         generator.branch(starts[0], bound, preheader, exit);
@@ -131,7 +159,10 @@ fn random_loop(rng: &mut Rng) -> Sample {
         generator.builder.ins().jump(preheader, &[]);
     }
     generator.builder.switch_to_block(preheader);
-    generator.builder.ins().jump(header, &starts.map(Into::into));
+    generator
+        .builder
+        .ins()
+        .jump(header, &starts.map(Into::into));
 
     let counters = types.map(|ty| generator.builder.append_block_param(header, ty));
     generator.builder.switch_to_block(header);
@@ -143,7 +174,11 @@ fn random_loop(rng: &mut Rng) -> Sample {
 
     generator.builder.switch_to_block(body);
     let addresses = [(); 2].map(|()| generator.linear(counters, wide));
-    let limit = if generator.rng.u8(..3) == 0 { addresses[1] } else { generator.invariant(wide) };
+    let limit = if generator.rng.u8(..3) == 0 {
+        addresses[1]
+    } else {
+        generator.invariant(wide)
+    };
     let check = generator.compare(addresses[0], limit);
     let first_next = generator.builder.ins().iadd(counters[0], first_step);
     let second_next = generator.builder.ins().iadd(counters[1], second_step);
@@ -153,11 +188,20 @@ fn random_loop(rng: &mut Rng) -> Sample {
         generator.branch(first_next, bound, latch, exit);
     }
     generator.builder.switch_to_block(latch);
-    generator.builder.ins().jump(header, &[first_next.into(), second_next.into()]);
+    generator
+        .builder
+        .ins()
+        .jump(header, &[first_next.into(), second_next.into()]);
     generator.builder.switch_to_block(exit);
     generator.builder.ins().return_(&[]);
     testing::finish(generator.builder);
-    Sample { func, header, body, check, addresses }
+    Sample {
+        func,
+        header,
+        body,
+        check,
+        addresses,
+    }
 }
 
 /// A run that has entered the loop.
@@ -177,32 +221,47 @@ fn run(sample: &Sample, rng: &mut Rng) -> Option<Run> {
     }
     let mut on_entry = None;
     let mut iterations = Vec::new();
-    while iterations.len() < MOST_ITERATIONS {
+    while iterations.len() < MAX_ITERATIONS {
         if block == sample.header {
             on_entry.get_or_insert_with(|| values.clone());
         }
-        for inst in func.layout.block_insts(block).filter(|&inst| func.dfg.has_results(inst)) {
+        for inst in func
+            .layout
+            .block_insts(block)
+            .filter(|&inst| func.dfg.has_results(inst))
+        {
             values[func.dfg.first_result(inst)] = testing::compute(func, inst, &values).unwrap();
         }
         if block == sample.body {
             iterations.push(values.clone());
         }
-        let Some(edge) = testing::chosen_edge(func, block, &values) else { break };
+        let Some(edge) = testing::chosen_edge(func, block, &values) else {
+            break;
+        };
         block = testing::follow(func, edge, &mut values);
     }
-    Some(Run { on_entry: on_entry?, iterations })
+    Some(Run {
+        on_entry: on_entry?,
+        iterations,
+    })
 }
 
 /// What a node that does not vary with the loop comes to, as a guard would compute it.
 fn evaluate(gated: &Gated, node: Node, run: &Run) -> Constant {
     let term = &gated.graph[node];
-    let operands: Vec<_> = term.operands.iter().map(|&operand| evaluate(gated, operand, run)).collect();
+    let operands: Vec<_> = term
+        .operands
+        .iter()
+        .map(|&operand| evaluate(gated, operand, run))
+        .collect();
     match term.kind {
         Kind::Constant(constant) => constant,
         Kind::Opaque(value) => run.on_entry[value],
         Kind::Test(cond) => Constant::flag(fold::compare(cond, operands[0], operands[1])),
         Kind::Gamma => operands[if operands[0].bits() != 0 { 1 } else { 2 }],
-        Kind::Operation(data, 0) if let Some(Folded::One(result)) = fold::fold(&data, term.ty, &operands) => {
+        Kind::Operation(data, 0)
+            if let Some(Folded::One(result)) = fold::fold(&data, term.ty, &operands) =>
+        {
             result
         }
         kind => panic!("a guard cannot compute {kind:?}"),
@@ -212,7 +271,8 @@ fn evaluate(gated: &Gated, node: Node, run: &Run) -> Constant {
 /// What is to be true of each run that meets the conditions.
 type Claim = Box<dyn Fn(&Gated, &Sample, &Run) -> bool>;
 
-/// `claim` asks its question as a pass would. At least `least` runs must meet the conditions, and as many must not.
+/// `claim` asks its question as a pass would. At least `least` runs must meet the conditions, and
+/// as many must not.
 fn for_random_loops(
     least: usize,
     claim: impl Fn(&mut Prover, &mut Iterations, &Sample, &mut Rng) -> Option<Claim>,
@@ -222,26 +282,41 @@ fn for_random_loops(
     for seed in 0..LOOPS {
         let mut rng = testing::scrambled_rng(seed);
         let sample = random_loop(&mut rng);
-        let mut program = Program::default();
-        let id = program.add(None, Newcomer::new(sample.func.clone(), Target::UNKNOWN), true);
+        let mut program = CallGraph::default();
+        let id = program.add(
+            None,
+            PreparedFunction::new(sample.func.clone(), Target::UNKNOWN),
+            true,
+        );
         let func = program.body(id);
-        let flow = ControlFlow::new(func);
+        let cfg = ControlFlow::new(func);
         let scope = Scope::new(&program, id);
-        let lp = flow.loops().innermost(sample.header).unwrap();
+        let lp = cfg.loops().innermost(sample.header).unwrap();
 
         // The loop passes look into only some of what comes before the loop.
         let mut wanted = EntitySet::new();
-        for &block in flow.order() {
-            let is_inside = flow.loops().contains(lp, block);
+        for &block in cfg.order() {
+            let is_inside = cfg.loops().contains(lp, block);
             wanted.extend(clif::values_of(func, block).filter(|_| is_inside || rng.u8(..8) != 0));
         }
-        let focus = Focus::around(&flow, [sample.header]);
-        let mut prover = Prover::new(Gated::of_values(func, &flow, &scope, LITTLE_ENDIAN, focus, &wanted));
-        let Some(exit) = prover.gated.counted_exits(lp).pop() else { continue };
+        let focus = Focus::around(&cfg, [sample.header]);
+        let mut prover = Prover::new(Gated::of_values(
+            func,
+            &cfg,
+            &scope,
+            LITTLE_ENDIAN,
+            focus,
+            &wanted,
+        ));
+        let Some(exit) = prover.gated.counted_exits(lp).pop() else {
+            continue;
+        };
         let place = rng.choice([sample.header, sample.body]).unwrap();
         let mut iterations = Iterations::reaching(&mut prover.gated, exit, place);
         prover.at(Point::start_of(sample.header));
-        let Some(holds) = claim(&mut prover, &mut iterations, &sample, &mut rng) else { continue };
+        let Some(holds) = claim(&mut prover, &mut iterations, &sample, &mut rng) else {
+            continue;
+        };
 
         for run in (0..RUNS_PER_LOOP).filter_map(|_| run(&sample, &mut rng)) {
             let is_set = |&condition: &Node| evaluate(&prover.gated, condition, &run).bits() != 0;
@@ -249,14 +324,21 @@ fn for_random_loops(
                 refused += 1;
                 continue;
             }
-            let arguments: Vec<_> =
-                func.dfg.block_params(flow.entry()).iter().map(|&it| run.on_entry[it]).collect();
+            let arguments: Vec<_> = func
+                .dfg
+                .block_params(cfg.entry())
+                .iter()
+                .map(|&it| run.on_entry[it])
+                .collect();
             let last = evaluate(&prover.gated, iterations.last, &run).bits();
             assert!(
                 run.iterations.len() as u128 <= last + 1,
                 "seed {seed}: too long on {arguments:?} in {func}"
             );
-            assert!(holds(&prover.gated, &sample, &run), "seed {seed}: false on {arguments:?} in {func}");
+            assert!(
+                holds(&prover.gated, &sample, &run),
+                "seed {seed}: false on {arguments:?} in {func}"
+            );
             admitted += usize::from(run.iterations.len() > 1);
         }
     }
@@ -275,7 +357,9 @@ fn a_check_passes_in_every_iteration() {
         let flag = prover.gated.graph.select(condition, yes, no);
         iterations.always(prover, flag)?;
         Some(Box::new(move |_, sample, run| {
-            run.iterations.iter().all(|values| (values[sample.check].bits() != 0) == passes)
+            run.iterations
+                .iter()
+                .all(|values| (values[sample.check].bits() != 0) == passes)
         }))
     });
 }
@@ -285,8 +369,13 @@ fn linear_addresses(
     iterations: &mut Iterations,
     sample: &Sample,
 ) -> Option<[Linear; 2]> {
-    let [first, second] = sample.addresses.map(|address| prover.gated.seen_at(address, sample.body));
-    Some([iterations.linear(prover, first)?, iterations.linear(prover, second)?])
+    let [first, second] = sample
+        .addresses
+        .map(|address| prover.gated.seen_at(address, sample.body));
+    Some([
+        iterations.linear(prover, first)?,
+        iterations.linear(prover, second)?,
+    ])
 }
 
 #[test]
@@ -312,7 +401,8 @@ fn spans_that_are_kept_apart_share_no_byte() {
     for_random_loops(200, |prover, iterations, sample, rng| {
         let sizes = [(); 2].map(|()| rng.choice([1, 2, 8]).unwrap());
         let lines = linear_addresses(prover, iterations, sample)?;
-        let [first, second] = [0, 1].map(|side| iterations.span(&mut prover.gated, lines[side], sizes[side]));
+        let [first, second] =
+            [0, 1].map(|side| iterations.span(&mut prover.gated, lines[side], sizes[side]));
         iterations.keep_apart(&mut prover.gated, first, second);
         Some(Box::new(move |_, sample, run| {
             let [these, those] = [0, 1].map(|side| {
@@ -322,7 +412,8 @@ fn spans_that_are_kept_apart_share_no_byte() {
                 for values in &run.iterations {
                     let start = values[address].bits();
                     bytes.extend(
-                        (start..start + u128::from(sizes[side])).map(|byte| Constant::new(ty, byte).bits()),
+                        (start..start + u128::from(sizes[side]))
+                            .map(|byte| Constant::new(ty, byte).bits()),
                     );
                 }
                 bytes

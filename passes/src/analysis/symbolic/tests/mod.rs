@@ -1,6 +1,7 @@
 //! Asks the prover about random `i8` functions, and checks every answer on all their inputs.
 //!
-//! The prover here has the whole numbered form, as `inspect` gives it. `as_passes_do` asks those that the passes build.
+//! The prover here has the whole numbered form, as `inspect` gives it. `as_passes_do` asks those
+//! that the passes build.
 
 mod as_passes_do;
 mod iterations;
@@ -16,18 +17,21 @@ use fastrand::Rng;
 use super::*;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Form;
-use crate::analysis::program::{Newcomer, Program, Scope};
 use crate::clif::constant::Constant;
 use crate::clif::target::Target;
 use crate::clif::{self, fold};
+use crate::program::{CallGraph, PreparedFunction, Scope};
 use crate::testing::{self, LITTLE_ENDIAN, Values};
 
 /// Long enough for a counter to wrap.
-const MOST_BLOCKS_RUN: usize = 900;
+const MAX_BLOCKS_RUN: usize = 900;
 const QUESTIONS_PER_BLOCK: usize = 12;
 const BINARY: [Opcode; 16] = {
     use Opcode::*;
-    [Iadd, Iadd, Isub, Isub, Imul, Band, Bor, Ushr, Sshr, Ishl, Udiv, Urem, Sdiv, Srem, Umin, Smax]
+    [
+        Iadd, Iadd, Isub, Isub, Imul, Band, Bor, Ushr, Sshr, Ishl, Udiv, Urem, Sdiv, Srem, Umin,
+        Smax,
+    ]
 };
 
 struct Generator<'a> {
@@ -46,7 +50,9 @@ impl Generator<'_> {
                 let most = i64::MAX >> (64 - self.ty.bits());
                 self.builder.ins().iconst(
                     self.ty,
-                    self.rng.choice([0, 0, 1, 1, 2, 3, 7, 10, 100, most - 1, most, !most, -2, -1]).unwrap(),
+                    self.rng
+                        .choice([0, 0, 1, 1, 2, 3, 7, 10, 100, most - 1, most, !most, -2, -1])
+                        .unwrap(),
                 )
             }
             _ => self.builder.use_var(self.variables[self.rng.usize(..4)]),
@@ -74,8 +80,11 @@ impl Generator<'_> {
     fn statements(&mut self, depth: u32) {
         for _ in 0..self.rng.usize(1..4) {
             let variable = self.variables[self.rng.usize(1..4)];
-            let (kind, x, y) =
-                (self.rng.u8(..if depth < 2 { 12 } else { 7 }), self.operand(), self.operand());
+            let (kind, x, y) = (
+                self.rng.u8(..if depth < 2 { 12 } else { 7 }),
+                self.operand(),
+                self.operand(),
+            );
             let [first, second, third] = [(); 3].map(|()| self.builder.create_block());
             let old = self.builder.use_var(variable);
             let new = match kind {
@@ -89,7 +98,10 @@ impl Generator<'_> {
                 }
                 6 => {
                     let wide = self.ty.double_width().unwrap();
-                    let (x, y) = (self.builder.ins().sextend(wide, x), self.builder.ins().uextend(wide, y));
+                    let (x, y) = (
+                        self.builder.ins().sextend(wide, x),
+                        self.builder.ins().uextend(wide, y),
+                    );
                     let sum = self.builder.ins().iadd(x, y);
                     self.builder.ins().ireduce(self.ty, sum)
                 }
@@ -130,17 +142,37 @@ fn random_function(rng: &mut Rng, ty: Type, has_checks: bool) -> Function {
     let (mut func, mut context) = (Function::new(), FunctionBuilderContext::new());
     func.signature.params = vec![AbiParam::new(ty); if ty == I8 { 1 } else { 2 }];
     let mut builder = FunctionBuilder::new(&mut func, &mut context);
-    let (entry, variables) = (builder.create_block(), [(); 4].map(|()| builder.declare_var(ty)));
+    let (entry, variables) = (
+        builder.create_block(),
+        [(); 4].map(|()| builder.declare_var(ty)),
+    );
     builder.append_block_params_for_function_params(entry);
     builder.switch_to_block(entry);
     // The prover sees no relation between these, and there is hardly any.
     let input = builder.block_params(entry)[0];
     let scrambled = builder.ins().imul_imm_u(input, 37);
-    let second =
-        builder.block_params(entry).get(1).copied().unwrap_or_else(|| builder.ins().bitrev(scrambled));
-    let starts = [input, second, builder.ins().iconst(ty, 0), builder.ins().iconst(ty, rng.i64(-2..9))];
-    variables.into_iter().zip(starts).for_each(|(variable, start)| builder.def_var(variable, start));
-    let mut generator = Generator { builder, rng, ty, variables, has_checks };
+    let second = builder
+        .block_params(entry)
+        .get(1)
+        .copied()
+        .unwrap_or_else(|| builder.ins().bitrev(scrambled));
+    let starts = [
+        input,
+        second,
+        builder.ins().iconst(ty, 0),
+        builder.ins().iconst(ty, rng.i64(-2..9)),
+    ];
+    variables
+        .into_iter()
+        .zip(starts)
+        .for_each(|(variable, start)| builder.def_var(variable, start));
+    let mut generator = Generator {
+        builder,
+        rng,
+        ty,
+        variables,
+        has_checks,
+    };
     generator.statements(0);
     generator.statements(0);
     generator.builder.ins().return_(&[]);
@@ -149,12 +181,24 @@ fn random_function(rng: &mut Rng, ty: Type, has_checks: bool) -> Function {
 }
 
 /// Calls `observe` before each instruction that runs.
-fn execute(func: &Function, input: u128, most_blocks: usize, mut observe: impl FnMut(Inst, &Values)) {
-    let (mut values, mut block) = (Values::with_default(Constant::flag(false)), clif::entry(func));
+fn execute(
+    func: &Function,
+    input: u128,
+    most_blocks: usize,
+    mut observe: impl FnMut(Inst, &Values),
+) {
+    let (mut values, mut block) = (
+        Values::with_default(Constant::flag(false)),
+        clif::entry(func),
+    );
     values[func.dfg.block_params(block)[0]] = Constant::new(I8, input);
     for _ in 0..most_blocks {
         let branch = clif::terminator(func, block);
-        for inst in func.layout.block_insts(block).filter(|&inst| inst != branch) {
+        for inst in func
+            .layout
+            .block_insts(block)
+            .filter(|&inst| inst != branch)
+        {
             observe(inst, &values);
             if let InstructionData::CondTrap { opcode, arg, .. } = func.dfg.insts[inst] {
                 if (values[arg].bits() == 0) == (opcode == Opcode::Trapz) {
@@ -162,11 +206,15 @@ fn execute(func: &Function, input: u128, most_blocks: usize, mut observe: impl F
                 }
                 continue;
             }
-            let Some(value) = testing::compute(func, inst, &values) else { return };
+            let Some(value) = testing::compute(func, inst, &values) else {
+                return;
+            };
             values[func.dfg.first_result(inst)] = value;
         }
         observe(branch, &values);
-        let Some(edge) = testing::chosen_edge(func, block, &values) else { return };
+        let Some(edge) = testing::chosen_edge(func, block, &values) else {
+            return;
+        };
         block = testing::follow(func, edge, &mut values);
     }
 }
@@ -179,25 +227,47 @@ struct Answers {
 
 /// Returns how many questions it asked, and how many were answered.
 fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) -> (usize, usize) {
-    let (mut rng, mut program) = (testing::scrambled_rng(seed), Program::default());
-    let id = program.add(None, Newcomer::new(random_function(&mut rng, ty, false), Target::UNKNOWN), true);
-    let (func, scope, flow) =
-        (program.body(id), Scope::new(&program, id), ControlFlow::new(program.body(id)));
-    let mut prover = Prover::new(Gated::new(func, &flow, &scope, LITTLE_ENDIAN, Form::Numbered));
-    let (mut claims, mut ranges) =
-        (SecondaryMap::<Block, Vec<_>>::new(), SecondaryMap::<Block, Vec<_>>::new());
-    for &block in flow.order() {
-        let dominators = std::iter::successors(Some(block), |&block| flow.dominators().parent(block));
+    let (mut rng, mut program) = (testing::scrambled_rng(seed), CallGraph::default());
+    let id = program.add(
+        None,
+        PreparedFunction::new(random_function(&mut rng, ty, false), Target::UNKNOWN),
+        true,
+    );
+    let (func, scope, cfg) = (
+        program.body(id),
+        Scope::new(&program, id),
+        ControlFlow::new(program.body(id)),
+    );
+    let mut prover = Prover::new(Gated::new(
+        func,
+        &cfg,
+        &scope,
+        LITTLE_ENDIAN,
+        Form::Numbered,
+    ));
+    let (mut claims, mut ranges) = (
+        SecondaryMap::<Block, Vec<_>>::new(),
+        SecondaryMap::<Block, Vec<_>>::new(),
+    );
+    for &block in cfg.order() {
+        let dominators =
+            std::iter::successors(Some(block), |&block| cfg.dominators().parent(block));
         let defined = |block| {
             func.layout
                 .block_insts(block)
                 .flat_map(|inst| func.dfg.inst_results(inst))
                 .chain(func.dfg.block_params(block))
         };
-        let values: Vec<_> =
-            dominators.flat_map(defined).copied().filter(|&value| func.dfg.value_type(value) == ty).collect();
-        let varying: Vec<_> =
-            values.iter().copied().filter(|&value| Constant::of(func, value).is_none()).collect();
+        let values: Vec<_> = dominators
+            .flat_map(defined)
+            .copied()
+            .filter(|&value| func.dfg.value_type(value) == ty)
+            .collect();
+        let varying: Vec<_> = values
+            .iter()
+            .copied()
+            .filter(|&value| Constant::of(func, value).is_none())
+            .collect();
         for _ in 0..QUESTIONS_PER_BLOCK {
             let (cond, x, y) = (
                 *rng.choice(IntCC::all()).unwrap(),
@@ -205,19 +275,22 @@ fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) ->
                 *rng.choice(&values).unwrap(),
             );
             let nodes = [x, y].map(|value| prover.gated.seen_at(value, block));
-            let answer = prover.at(Point::end_of(block)).compare(cond, nodes[0], nodes[1], Effort::Full);
+            let answer =
+                prover
+                    .at(Point::end_of(block))
+                    .compare(cond, nodes[0], nodes[1], Effort::Full);
             claims[block].extend(answer.map(|truth| (cond, x, y, truth)));
             ranges[block].extend(prover.range(nodes[0]).map(|range| (x, range)));
         }
     }
     let answered = claims.values().map(Vec::len).sum();
     check(func, &Answers { claims, ranges });
-    (flow.order().len() * QUESTIONS_PER_BLOCK, answered)
+    (cfg.order().len() * QUESTIONS_PER_BLOCK, answered)
 }
 
 fn check_on_every_input(seed: u64, func: &Function, Answers { claims, ranges }: &Answers) {
     for input in 0..256 {
-        execute(func, input, MOST_BLOCKS_RUN, |inst, values| {
+        execute(func, input, MAX_BLOCKS_RUN, |inst, values| {
             if !func.dfg.insts[inst].opcode().is_terminator() {
                 return;
             }
@@ -243,11 +316,15 @@ fn check_on_every_input(seed: u64, func: &Function, Answers { claims, ranges }: 
 fn ask(least: usize) {
     let (mut asked, mut answered, mut seed) = (0, 0, 0);
     while asked < least {
-        let (questions, answers) =
-            with_answers(seed, I8, |func, answers| check_on_every_input(seed, func, answers));
+        let (questions, answers) = with_answers(seed, I8, |func, answers| {
+            check_on_every_input(seed, func, answers)
+        });
         (asked, answered, seed) = (asked + questions, answered + answers, seed + 1);
     }
-    println!("{asked} questions about {seed} functions, {} unknown", asked - answered);
+    println!(
+        "{asked} questions about {seed} functions, {} unknown",
+        asked - answered
+    );
     assert!(answered > asked / 4);
 }
 

@@ -1,4 +1,5 @@
-//! Has z3 look for inputs that refute the prover's answers, along the first paths through wide functions.
+//! Has z3 look for inputs that refute the prover's answers, along the first paths through wide
+//! functions.
 
 use std::fmt::Write;
 
@@ -9,7 +10,7 @@ use super::*;
 use crate::clif::edges;
 
 const LONGEST_PATH: usize = 14;
-const MOST_VISITS: usize = 40;
+const MAX_VISITS: usize = 40;
 
 struct Encoder<'a> {
     func: &'a Function,
@@ -35,10 +36,18 @@ fn relation(cond: IntCC, x: &str, y: &str) -> String {
 impl Encoder<'_> {
     fn term(&mut self, inst: Inst, terms: &SecondaryMap<Value, String>) -> String {
         use Opcode::*;
-        let (data, result, args) =
-            (self.func.dfg.insts[inst], self.func.dfg.first_result(inst), self.func.dfg.inst_args(inst));
-        let Some(&first) = args.first() else { return literal(Constant::of(self.func, result).unwrap()) };
-        let (ty, wide) = (self.func.dfg.value_type(first), self.func.dfg.value_type(result).bits());
+        let (data, result, args) = (
+            self.func.dfg.insts[inst],
+            self.func.dfg.first_result(inst),
+            self.func.dfg.inst_args(inst),
+        );
+        let Some(&first) = args.first() else {
+            return literal(Constant::of(self.func, result).unwrap());
+        };
+        let (ty, wide) = (
+            self.func.dfg.value_type(first),
+            self.func.dfg.value_type(result).bits(),
+        );
         let (x, y) = (&terms[first], &terms[args[args.len() - 1]]);
         let number = |number: i128| literal(Constant::new(ty, number as u128));
         if data.opcode().can_trap() {
@@ -46,11 +55,23 @@ impl Encoder<'_> {
         }
         if data.opcode() == Sdiv {
             let (minus_one, least) = (number(-1), number(1 << (ty.bits() - 1)));
-            writeln!(self.script, "(assert (or (distinct {y} {minus_one}) (distinct {x} {least})))").unwrap();
+            writeln!(
+                self.script,
+                "(assert (or (distinct {y} {minus_one}) (distinct {x} {least})))"
+            )
+            .unwrap();
         }
-        let shift = |name| format!("({name} {x} (bvand {y} {}))", number(i128::from(ty.bits()) - 1));
+        let shift = |name| {
+            format!(
+                "({name} {x} (bvand {y} {}))",
+                number(i128::from(ty.bits()) - 1)
+            )
+        };
         match data.opcode() {
-            Icmp => format!("(ite {} #x01 #x00)", relation(data.cond_code().unwrap(), x, y)),
+            Icmp => format!(
+                "(ite {} #x01 #x00)",
+                relation(data.cond_code().unwrap(), x, y)
+            ),
             Ishl => shift("bvshl"),
             Ushr => shift("bvlshr"),
             Sshr => shift("bvashr"),
@@ -59,7 +80,9 @@ impl Encoder<'_> {
             Uextend => format!("((_ zero_extend {}) {x})", wide - ty.bits()),
             Sextend => format!("((_ sign_extend {}) {x})", wide - ty.bits()),
             Ireduce => format!("((_ extract {} 0) {x})", wide - 1),
-            opcode @ (Iadd | Isub | Imul | Band | Bor) => format!("(bv{} {x} {y})", &opcode.to_string()[1..]),
+            opcode @ (Iadd | Isub | Imul | Band | Bor) => {
+                format!("(bv{} {x} {y})", &opcode.to_string()[1..])
+            }
             opcode => format!("(bv{opcode} {x} {y})"),
         }
     }
@@ -67,28 +90,44 @@ impl Encoder<'_> {
     fn visit(&mut self, block: Block, mut terms: SecondaryMap<Value, String>, length: usize) {
         let (func, branch) = (self.func, clif::terminator(self.func, block));
         self.visits += 1;
-        for inst in func.layout.block_insts(block).filter(|&inst| inst != branch) {
+        for inst in func
+            .layout
+            .block_insts(block)
+            .filter(|&inst| inst != branch)
+        {
             let (term, result) = (self.term(inst, &terms), func.dfg.first_result(inst));
             self.names += 1;
             terms[result] = format!("t{}", self.names);
             let bits = func.dfg.value_type(result).bits();
-            writeln!(self.script, "(define-fun t{} () (_ BitVec {bits}) {term})", self.names).unwrap();
+            writeln!(
+                self.script,
+                "(define-fun t{} () (_ BitVec {bits}) {term})",
+                self.names
+            )
+            .unwrap();
         }
         for &(cond, x, y, truth) in &self.answers.claims[block] {
             let claim = relation(cond, &terms[x], &terms[y]);
-            writeln!(self.script, "(push) (assert (xor {truth} {claim})) (check-sat) (pop)").unwrap();
+            writeln!(
+                self.script,
+                "(push) (assert (xor {truth} {claim})) (check-sat) (pop)"
+            )
+            .unwrap();
             self.checks += 1;
         }
         for edge in edges::leaving(func, block) {
-            if length == LONGEST_PATH || self.visits >= MOST_VISITS {
+            if length == LONGEST_PATH || self.visits >= MAX_VISITS {
                 return;
             }
             let (mut next, target) = (terms.clone(), edge.target(func));
-            let taken = edges::selector(func, branch)
-                .map_or("true".to_owned(), |flag| format!("(= {} #x0{})", terms[flag], 1 - edge.index));
-            edge.args(func).zip(func.dfg.block_params(target)).for_each(|(arg, &param)| {
-                next[param] = terms[func.dfg.resolve_aliases(arg.as_value().unwrap())].clone()
+            let taken = edges::selector(func, branch).map_or("true".to_owned(), |flag| {
+                format!("(= {} #x0{})", terms[flag], 1 - edge.index)
             });
+            edge.args(func)
+                .zip(func.dfg.block_params(target))
+                .for_each(|(arg, &param)| {
+                    next[param] = terms[func.dfg.resolve_aliases(arg.as_value().unwrap())].clone()
+                });
             writeln!(self.script, "(push) (assert {taken})").unwrap();
             self.visit(target, next, length + 1);
             self.script += "(pop)\n";
@@ -113,13 +152,22 @@ fn no_answer_about_wide_integers_is_refuted() {
             };
             let mut terms = SecondaryMap::new();
             for &param in func.dfg.block_params(clif::entry(func)) {
-                writeln!(encoder.script, "(declare-const {param} (_ BitVec {}))", ty.bits()).unwrap();
+                writeln!(
+                    encoder.script,
+                    "(declare-const {param} (_ BitVec {}))",
+                    ty.bits()
+                )
+                .unwrap();
                 terms[param] = param.to_string();
             }
             encoder.visit(clif::entry(func), terms, 0);
             let output = testing::z3(&[], &encoder.script);
             let count = |verdict| output.lines().filter(|&line| line == verdict).count();
-            assert_eq!(count("unsat") + count("unknown"), encoder.checks, "seed {seed}: {output}\n{func}");
+            assert_eq!(
+                count("unsat") + count("unknown"),
+                encoder.checks,
+                "seed {seed}: {output}\n{func}"
+            );
             (confirmed, undecided) = (confirmed + count("unsat"), undecided + count("unknown"));
         });
     }

@@ -1,0 +1,71 @@
+//! Estimates of how much machine code and stack a function takes.
+
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode};
+
+use crate::clif::constant::Constant;
+use crate::clif::edges;
+
+/// Instructions that become no machine code still take time to compile, so this many of them weigh
+/// at least one.
+pub const INSTRUCTIONS_PER_WEIGHT: u32 = 4;
+
+/// Code is measured in machine instructions, roughly.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Size {
+    pub code: u32,
+    /// The part of `code` that is not in cold blocks.
+    pub hot_code: u32,
+    /// The bytes of the slots in use.
+    pub frame: u64,
+}
+
+impl Size {
+    pub fn of(func: &Function) -> Self {
+        Self::of_insts(func, |_| true)
+    }
+
+    /// The size of the instructions that `counts` accepts.
+    pub fn of_insts(func: &Function, counts: impl Fn(Inst) -> bool) -> Self {
+        let mut size = Self::default();
+        let mut slots = EntitySet::new();
+        let mut insts = 0;
+        let mut hot_insts = 0;
+        for block in func.layout.blocks() {
+            let is_hot = !func.layout.is_cold(block);
+            for inst in func.layout.block_insts(block).filter(|&inst| counts(inst)) {
+                let weight = weight(func, inst);
+                size.code += weight;
+                insts += 1;
+                if is_hot {
+                    size.hot_code += weight;
+                    hot_insts += 1;
+                }
+                if let Some(slot) = func.dfg.insts[inst]
+                    .stack_slot()
+                    .filter(|&slot| slots.insert(slot))
+                {
+                    size.frame += u64::from(func.sized_stack_slots[slot].size);
+                }
+            }
+        }
+        size.code = size.code.max(insts / INSTRUCTIONS_PER_WEIGHT);
+        size.hot_code = size.hot_code.max(hot_insts / INSTRUCTIONS_PER_WEIGHT);
+        size
+    }
+}
+
+pub fn weight(func: &Function, inst: Inst) -> u32 {
+    let data = func.dfg.insts[inst];
+    match data.opcode() {
+        Opcode::Iconst | Opcode::StackAddr | Opcode::Ireduce | Opcode::Uextend | Opcode::Nop => 0,
+        Opcode::Jump | Opcode::Return | Opcode::Isplit | Opcode::Iconcat => 0,
+        Opcode::BrTable => 4 + edges::destinations(func, inst).len() as u32 / 2,
+        opcode if opcode.is_call() => 3 + func.dfg.inst_args(inst).len() as u32,
+        // Most of these end up in an address mode.
+        Opcode::Iadd if matches!(data, InstructionData::Binary { args: [_, y], .. } if Constant::of(func, y).is_some()) => {
+            0
+        }
+        _ => 1,
+    }
+}

@@ -1,0 +1,3 @@
+//! What is known about a loop.
+
+pub mod termination;

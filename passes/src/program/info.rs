@@ -1,0 +1,56 @@
+//! What callers want to know about a function.
+
+use cranelift_codegen::ir::Function;
+
+use super::Scope;
+use crate::analysis::control::ControlFlow;
+use crate::analysis::cost::growth;
+use crate::analysis::cost::size::Size;
+use crate::analysis::memory::Summary;
+use crate::clif::splice::Traits;
+use crate::clif::{self, calls};
+
+pub struct FunctionInfo {
+    pub summary: Summary,
+    pub size: Size,
+    /// What a copy of it would draw on a caller's budget of growth.
+    pub copy_size: i64,
+    pub blocks: usize,
+    pub calls: usize,
+    pub traits: Traits,
+    pub calls_itself: bool,
+    /// That of its deepest loop.
+    pub loop_depth: u32,
+    pub has_volatile_accesses: bool,
+}
+
+impl FunctionInfo {
+    pub fn of(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
+        let calls_itself = clif::insts(func).any(|inst| scope.is_self_call(func, inst));
+        let summary = if calls_itself {
+            Summary::of_recursive(func, cfg, scope)
+        } else {
+            Summary::of(func, cfg, scope)
+        };
+        let headers = cfg.order().iter().filter(|&&block| cfg.is_header(block));
+        Self {
+            summary,
+            size: Size::of(func),
+            copy_size: growth::code_size(func),
+            blocks: cfg.order().len(),
+            calls: cfg
+                .order()
+                .iter()
+                .map(|&block| calls::count_in(func, block))
+                .sum(),
+            traits: Traits::of(func),
+            calls_itself,
+            loop_depth: headers
+                .map(|&header| cfg.loops().depth(header))
+                .max()
+                .unwrap_or(0),
+            has_volatile_accesses: !scope.program.volatile_regions.is_empty()
+                && clif::insts(func).any(|inst| scope.is_volatile(func, inst)),
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The program as one function sees it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use cranelift_codegen::entity::SecondaryMap;
+use cranelift_codegen::ir::{
+    FuncRef, Function, GlobalValueData, Inst, InstructionData, UserFuncName,
+};
+
+use super::{CallGraph, FuncId, Reference};
+use crate::analysis::cost::{Budget, Work};
+use crate::analysis::memory::Summary;
+use crate::clif::access::Access;
+use crate::clif::effects::Effects;
+use crate::clif::{self, access, calls};
+
+#[derive(Clone)]
+pub struct Scope<'a> {
+    pub program: &'a CallGraph,
+    /// The steps that the running pass and its analyses may still take.
+    pub work: Rc<Work>,
+    this: FuncId,
+    own_summary: Option<&'a Summary>,
+    resolved: RefCell<SecondaryMap<FuncRef, Option<Resolved>>>,
+}
+
+#[derive(Clone, Copy)]
+struct Resolved {
+    target: Option<FuncId>,
+    is_callable: bool,
+}
+
+impl<'a> Scope<'a> {
+    pub fn new(program: &'a CallGraph, this: FuncId) -> Self {
+        let work = Rc::new(Work::unlimited());
+        Self {
+            program,
+            work,
+            this,
+            own_summary: None,
+            resolved: RefCell::default(),
+        }
+    }
+
+    /// The same scope, supposing that the function's calls of itself do what `summary` says.
+    pub fn assuming<'b>(&'b self, summary: &'b Summary) -> Scope<'b> {
+        Scope {
+            own_summary: Some(summary),
+            ..self.clone()
+        }
+    }
+
+    /// The function's budgets, as the last stage of the pipeline left them.
+    pub fn budget(&self) -> Budget {
+        self.program.members[self.this].budget
+    }
+
+    fn resolve(&self, func: &Function, callee: FuncRef) -> Resolved {
+        *self.resolved.borrow_mut()[callee].get_or_insert_with(|| {
+            let data = &func.dfg.ext_funcs[callee];
+            let target = self.program.lookup(func, &data.name);
+            let matches =
+                |id| self.program.members[id].signature == *calls::declared_signature(func, callee);
+            let reaches_host = self.program.far_calls_reach_host && !data.colocated;
+            Resolved {
+                target,
+                is_callable: !data.patchable && !reaches_host && target.is_some_and(matches),
+            }
+        })
+    }
+
+    pub fn declares_private_function(&self, func: &Function) -> bool {
+        calls::declared_names(func)
+            .filter_map(|name| self.program.lookup(func, name))
+            .any(|id| !self.program.members[id].is_visible)
+    }
+
+    /// The function of the program that `callee` names.
+    pub fn function(&self, func: &Function, callee: FuncRef) -> Option<FuncId> {
+        self.resolve(func, callee).target
+    }
+
+    /// The function of the program that `inst` is sure to call, with the signature that it has.
+    pub fn callee(&self, func: &Function, inst: Inst) -> Option<FuncId> {
+        let resolved = self.resolve(func, calls::direct_callee(func, inst)?);
+        resolved.target.filter(|_| resolved.is_callable)
+    }
+
+    pub fn is_self_call(&self, func: &Function, inst: Inst) -> bool {
+        self.callee(func, inst) == Some(self.this)
+    }
+
+    /// A load or store that is neither atomic nor volatile.
+    pub fn access(&self, func: &Function, inst: Inst) -> Option<Access> {
+        Access::of(func, inst).filter(|_| !self.is_volatile(func, inst))
+    }
+
+    /// The effects of `inst`, where any call may do anything, and so may a volatile access.
+    pub fn effects(&self, func: &Function, inst: Inst) -> Effects {
+        if self.is_volatile(func, inst) {
+            Effects::ALL
+        } else {
+            Effects::of(func, inst)
+        }
+    }
+
+    pub fn links_libcalls(&self) -> bool {
+        self.program.links_libcalls == Some(true)
+    }
+
+    /// Whether the program supplies one of C's memory functions. With a new libcall, that could
+    /// call itself without end.
+    pub fn defines_libcall(&self) -> bool {
+        let is_defined = |name| {
+            self.program
+                .names
+                .contains_key(&UserFuncName::testcase(name))
+        };
+        ["memset", "memmove", "memcpy"].into_iter().any(is_defined)
+    }
+
+    pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {
+        let (volatile, dfg) = (&self.program.volatile_regions, &func.dfg);
+        let region = || dfg.mem_flags[dfg.insts[inst].memflags()?].alias_region();
+        !volatile.is_empty()
+            && region().is_some_and(|region| volatile.contains(&dfg.alias_regions[region].user_id))
+    }
+
+    /// What the call `inst` may do.
+    pub fn summary(&self, func: &Function, inst: Inst) -> &'a Summary {
+        let known = match self.callee(func, inst) {
+            // A debugger may stop at a tagged call, and look at or change anything. So may a
+            // collector.
+            _ if func.debug_tags.has(inst) || func.dfg.user_stack_map_entries(inst).is_some() => {
+                None
+            }
+            Some(id) if id == self.this && self.own_summary.is_some() => self.own_summary,
+            Some(id) => self.program.members[id]
+                .info
+                .as_ref()
+                .map(|info| &info.summary),
+            None => access::memory_libcall(func, inst)
+                .map(|(libcall, _)| Summary::of_memory_libcall(libcall)),
+        };
+        known.unwrap_or(Summary::unknown())
+    }
+
+    pub fn references(&self, func: &Function) -> Vec<Reference> {
+        let reference = |inst| {
+            let to = match func.dfg.insts[inst] {
+                InstructionData::FuncAddr { func_ref, .. } => self.function(func, func_ref),
+                InstructionData::UnaryGlobalValue { global_value, .. } => {
+                    match &func.global_values[global_value] {
+                        GlobalValueData::Symbol { name, .. } => self.program.lookup(func, name),
+                        _ => None,
+                    }
+                }
+                _ => self.function(func, calls::direct_callee(func, inst)?),
+            };
+            Some(Reference {
+                to: to?,
+                inst,
+                is_call: self.callee(func, inst).is_some(),
+            })
+        };
+        clif::insts(func).filter_map(reference).collect()
+    }
+}

@@ -1,0 +1,14 @@
+//! Passes that exist only to steer Cranelift's lowering and register allocator.
+
+pub mod addresses;
+pub mod anchor;
+pub mod conditions;
+pub mod detour;
+pub mod divide;
+pub mod isolate;
+pub mod latch;
+pub mod orient;
+pub mod returns;
+pub mod shelter;
+pub mod sink;
+pub mod widen;

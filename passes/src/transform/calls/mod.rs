@@ -1,0 +1,6 @@
+//! Passes on calls, and on the program as a whole.
+
+pub mod const_args;
+pub mod dead_args;
+pub mod inline;
+pub mod prune;

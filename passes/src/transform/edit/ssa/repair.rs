@@ -1,0 +1,300 @@
+//! Restores SSA after blocks or values have been duplicated: a value and its copies are assignments
+//! of one variable.
+//!
+//! The block arguments that this takes are known only afterwards, and may be quadratic in the
+//! copies. So a variable whose φs the function's budget cannot pay for is kept in a stack slot
+//! instead, at one store for each assignment and one load for each use. The slot is new and nothing
+//! else can see it. Only the conditions of Spectre guards, and values of unusual types, get their
+//! φs whatever they cost.
+
+use cranelift_codegen::cursor::{Cursor, FuncCursor};
+use cranelift_codegen::entity::{EntitySet, PrimaryMap, SecondaryMap};
+use cranelift_codegen::ir::{
+    Block, Function, Inst, InstBuilder, StackSlot, StackSlotData, StackSlotKind, Type, Value,
+    ValueDef,
+};
+use cranelift_codegen::packed_option::PackedOption;
+
+use super::Renamer;
+use crate::analysis::control::ControlFlow;
+use crate::analysis::cost::{Growth, growth};
+use crate::analysis::sparse::{LiveRange, Occurrences, Pruner, Variable};
+use crate::clif::duplicate::Duplicate;
+use crate::clif::{self, constant};
+use crate::multimap::Multimap;
+use crate::transform::scalar::gvn;
+use crate::transform::{Editor, RemarkKind};
+
+/// A variable that needs no more than these is always a value, since a slot would cost as much.
+const FEW_EDGES: usize = 32;
+const FEW_ARGUMENTS: usize = 8;
+
+#[derive(Default)]
+pub struct Repair {
+    room_for_variables: Option<usize>,
+    variables: SecondaryMap<Value, PackedOption<Variable>>,
+    types: PrimaryMap<Variable, Type>,
+    /// Each counts from the top of its block, since the block's own uses all follow it.
+    assignments: Vec<(Block, (Variable, Value))>,
+    /// The instructions that assign a variable in the middle of a block.
+    redefinitions: SecondaryMap<Inst, PackedOption<Variable>>,
+}
+
+impl Repair {
+    /// Whether the budget allows `count` copies of `region`, for a rewrite at `inst`. If so they
+    /// are paid for.
+    #[must_use]
+    pub fn afford(
+        &mut self,
+        editor: &mut Editor,
+        inst: Inst,
+        region: &[Block],
+        count: u32,
+    ) -> bool {
+        // Even measuring a region is work, and a pass may ask about a large one for each of many
+        // edges.
+        if !editor.scope.work.spend(1) {
+            return false;
+        }
+        let func = &editor.func;
+        let values = region
+            .iter()
+            .flat_map(|&block| clif::values_of(func, block))
+            .count();
+        // What comes into a region tends to leave it, through a φ that joins it with its copy.
+        let likely_arguments = Growth::arguments(2 * func.dfg.num_block_params(region[0]));
+        let size = growth::size_of_blocks(func, region);
+        let copies = Growth::of_code(i64::from(count) * size);
+        editor
+            .scope
+            .work
+            .charge((size / growth::INSTRUCTION) as usize);
+        self.has_room_for(func, values) && editor.afford(inst, copies + likely_arguments)
+    }
+
+    /// Whether this many more variables would fit among a block's parameters.
+    pub fn has_room_for(&mut self, func: &Function, variables: usize) -> bool {
+        let room = *self
+            .room_for_variables
+            .get_or_insert_with(|| super::room_for_variables(func));
+        self.types.len() + variables <= room
+    }
+
+    /// Copies `region`, and takes note of it.
+    pub fn duplicate(&mut self, func: &mut Function, region: &[Block]) -> Duplicate {
+        let copy = Duplicate::of(func, region);
+        for &block in region {
+            for value in clif::values_of(func, block) {
+                let variable = self.variable(func, value, block);
+                self.assignments
+                    .push((copy.blocks[&block], (variable, copy.value(value))));
+            }
+        }
+        copy
+    }
+
+    /// Notes that `copy`, an instruction's only result, stands for `value` from there on.
+    pub fn redefine(&mut self, func: &Function, value: Value, copy: Value) {
+        let variable = self.variable(func, value, clif::defining_block(func, value));
+        self.redefinitions[func.dfg.value_def(copy).unwrap_inst()] = variable.into();
+    }
+
+    fn variable(&mut self, func: &Function, value: Value, block: Block) -> Variable {
+        self.variables[value].expand().unwrap_or_else(|| {
+            let variable = self.types.push(func.dfg.value_type(value));
+            self.variables[value] = variable.into();
+            self.assignments.push((block, (variable, value)));
+            variable
+        })
+    }
+
+    /// Makes each use name the original or copy that reaches it. One always does, as the original
+    /// did.
+    pub fn finish(mut self, editor: &mut Editor) {
+        if self.types.is_empty() {
+            return;
+        }
+        editor.settle_cfg();
+        let cfg = editor.cfg();
+        self.assignments
+            .retain(|&(block, _)| cfg.is_reachable(block));
+        let assignments = Multimap::new(&self.assignments);
+        let (occurrences, users) = self.find_occurrences(&editor.func, &cfg, &assignments);
+
+        let mut pruner = Pruner::new(&cfg, &occurrences);
+        let mut merges = Vec::new();
+        let mut slots = SecondaryMap::new();
+        let mut guarded = None;
+        for (variable, &ty) in &self.types {
+            let mut range = affordable_range(editor, &mut pruner, variable);
+            if range.is_none() {
+                let guarded =
+                    guarded.get_or_insert_with(|| self.guarded_variables(&editor.func, &cfg));
+                // Not every target can load and store the types that have no zero.
+                if guarded.contains(variable) || !constant::has_zero(ty) {
+                    range = pruner.live_range(variable, usize::MAX);
+                    editor.scope.work.charge(pruner.take_steps());
+                    editor.grow(Growth::arguments(
+                        range.as_ref().map_or(0, |range| range.arguments),
+                    ));
+                }
+            }
+            match range {
+                Some(range) => {
+                    merges.extend(range.merges.into_iter().map(|block| (block, variable)))
+                }
+                None => slots[variable] = Some(new_slot(editor, ty)),
+            }
+        }
+
+        let mut rewriter = Rewriter {
+            func: &mut editor.func,
+            repair: &self,
+            renamer: Renamer::new(&cfg, &self.types, merges),
+            slots,
+            pointer_type: editor.target.pointer_type,
+        };
+        for &block in cfg.dominators().preorder() {
+            rewriter.renamer.enter(block);
+            for &(variable, value) in &assignments[block] {
+                rewriter.assign(variable, value);
+            }
+            for &inst in &users[block] {
+                rewriter.rewrite(inst);
+            }
+        }
+        rewriter.renamer.finish(rewriter.func);
+    }
+
+    /// Those that a Spectre guard's condition is computed from. Later passes could not tell that
+    /// through a slot.
+    fn guarded_variables(&self, func: &Function, cfg: &ControlFlow) -> EntitySet<Variable> {
+        let mut variables = EntitySet::new();
+        let values = gvn::guard_conditions(func, cfg);
+        variables.extend(
+            values
+                .iter()
+                .filter_map(|value| self.variables[value].expand()),
+        );
+        variables
+    }
+
+    /// Where the variables are read and assigned, and the instructions of each block that read or
+    /// redefine one.
+    fn find_occurrences(
+        &self,
+        func: &Function,
+        cfg: &ControlFlow,
+        assignments: &Multimap<Block, (Variable, Value)>,
+    ) -> (Occurrences, Multimap<Block, Inst>) {
+        let mut occurrences = Occurrences::default();
+        let mut users = Vec::new();
+        for &block in cfg.order() {
+            for &(variable, _) in &assignments[block] {
+                occurrences.assign(variable, block);
+            }
+            for inst in func.layout.block_insts(block) {
+                let mut is_user = false;
+                clif::for_each_operand(&func.dfg, inst, |value| {
+                    if let Some(variable) = self.variables[value].expand() {
+                        occurrences.read(variable, block);
+                        is_user = true;
+                    }
+                });
+                if let Some(variable) = self.redefinitions[inst].expand() {
+                    occurrences.assign(variable, block);
+                    is_user = true;
+                }
+                if is_user {
+                    users.push((block, inst));
+                }
+            }
+        }
+        (occurrences, Multimap::new(&users))
+    }
+}
+
+/// The live range of `variable`, paid for. `None` if it should be kept in a slot.
+fn affordable_range(
+    editor: &mut Editor,
+    pruner: &mut Pruner,
+    variable: Variable,
+) -> Option<LiveRange> {
+    let steps_left = usize::try_from(editor.scope.work.left()).unwrap_or(usize::MAX);
+    let range = pruner.live_range(variable, steps_left.max(FEW_EDGES));
+    editor.scope.work.charge(pruner.take_steps());
+
+    let range = range?;
+    if range.arguments > FEW_ARGUMENTS {
+        let growth = Growth::arguments(range.arguments);
+        if growth.total() > editor.room() {
+            return None;
+        }
+        editor.grow(growth);
+    }
+    Some(range)
+}
+
+fn new_slot(editor: &mut Editor, ty: Type) -> StackSlot {
+    let data = StackSlotData::new(
+        StackSlotKind::ExplicitSlot,
+        ty.bytes(),
+        ty.bytes().ilog2() as u8,
+    );
+    let slot = editor.func.create_sized_stack_slot(data);
+    editor
+        .log
+        .remark(&editor.func, None, RemarkKind::Missed, |_| {
+            format!("a copied value goes through {slot}: the function's budgets ran out")
+        });
+    slot
+}
+
+struct Rewriter<'a> {
+    func: &'a mut Function,
+    repair: &'a Repair,
+    renamer: Renamer<'a>,
+    slots: SecondaryMap<Variable, Option<StackSlot>>,
+    pointer_type: Type,
+}
+
+impl Rewriter<'_> {
+    fn rewrite(&mut self, inst: Inst) {
+        let mut operands: smallvec::SmallVec<[Value; 8]> =
+            self.func.dfg.inst_values(inst).collect();
+        for operand in &mut operands {
+            if let Some(variable) = self.repair.variables[*operand].expand() {
+                *operand = self.read(variable, inst);
+            }
+        }
+        self.func
+            .dfg
+            .overwrite_inst_values(inst, operands.into_iter());
+        if let Some(variable) = self.repair.redefinitions[inst].expand() {
+            self.assign(variable, self.func.dfg.first_result(inst));
+        }
+    }
+
+    fn read(&mut self, variable: Variable, user: Inst) -> Value {
+        let Some(slot) = self.slots[variable] else {
+            return self.renamer.read(self.func, variable);
+        };
+        let ty = self.repair.types[variable];
+        clif::before(self.func, user)
+            .ins()
+            .stack_load(self.pointer_type, ty, slot, 0)
+    }
+
+    fn assign(&mut self, variable: Variable, value: Value) {
+        let Some(slot) = self.slots[variable] else {
+            return self.renamer.assign(variable, value);
+        };
+        let definition = self.func.dfg.value_def(value);
+        let cursor = FuncCursor::new(self.func);
+        let mut at = match definition {
+            ValueDef::Result(inst, _) => cursor.after_inst(inst),
+            param => cursor.at_first_insertion_point(param.unwrap_block()),
+        };
+        at.ins().stack_store(self.pointer_type, value, slot, 0);
+    }
+}

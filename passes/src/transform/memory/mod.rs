@@ -1,0 +1,8 @@
+//! Passes on loads, stores and stack slots.
+
+pub mod colour;
+pub mod combine;
+pub mod copies;
+pub mod dse;
+pub mod forward;
+pub mod slots;

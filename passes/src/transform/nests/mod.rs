@@ -1,0 +1,3 @@
+//! Passes on whole loop nests.
+
+pub mod flow;

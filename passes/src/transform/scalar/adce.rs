@@ -1,0 +1,242 @@
+//! Aggressive dead-code elimination: Cytron and others' Fig. 17.
+//!
+//! Everything is dead until something observable needs it, either as an operand or as the branch
+//! that decides whether it runs. Nothing live lies between a dead branch and its immediate
+//! post-dominator, so the branch becomes a jump there.
+//!
+//! The paper would also delete a loop that never ends. Here a loop's back edges are observable
+//! unless it is proved to end. A write is not observable if it goes to a slot that nothing reads.
+
+use std::cell::LazyCell;
+
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
+
+use crate::analysis::control::{ControlFlow, Controllers};
+use crate::analysis::gated::{Focus, Gated};
+use crate::analysis::memory::{Base, Pointers};
+use crate::analysis::{loops::termination, symbolic::Prover};
+use crate::clif::effects::Effects;
+use crate::clif::target::Target;
+use crate::clif::{self, calls, edges};
+use crate::program::Scope;
+use crate::transform::Editor;
+
+pub fn run(editor: &mut Editor) {
+    let cfg = editor.cfg();
+    let live = Marker::mark(&editor.func, &cfg, &editor.scope, editor.target);
+    let Editor { func, log, .. } = editor;
+    let is_dead =
+        |&inst: &Inst| !live.insts.contains(inst) && func.dfg.insts[inst].opcode() != Opcode::Jump;
+    let dead: Vec<_> = clif::insts(func).filter(is_dead).collect();
+    let params = cfg.order()[1..]
+        .iter()
+        .flat_map(|&block| func.dfg.block_params(block));
+    let dead_params = params
+        .filter(|&&param| !live.values.contains(param))
+        .count();
+    // Dead code may use dead code, so none of it can go alone.
+    if (dead.is_empty() && dead_params == 0) || !log.spend() {
+        return;
+    }
+
+    log.count("parameters removed", dead_params as u64);
+    log.count("instructions removed", dead.len() as u64);
+    for &block in cfg.order()[1..].iter().filter(|_| dead_params != 0) {
+        edges::retain_params(func, block, cfg.incoming(block).iter().copied(), |param| {
+            live.values.contains(param)
+        });
+    }
+    for inst in dead {
+        let (block, opcode) = (clif::block_of(func, inst), func.dfg.insts[inst].opcode());
+        if opcode.is_branch() {
+            // A live parameter there would have made the edges into it live, and with them this
+            // branch.
+            let join = cfg
+                .post_dominators()
+                .parent(block)
+                .expect("every block reaches the exit");
+            log.record(func, inst, "branches removed", |_| {
+                format!("nothing before {join} depends on this branch")
+            });
+            edges::append_jump(func, block, join, &[]);
+        } else if let Some(callee) = calls::direct_callee(func, inst) {
+            log.record(func, inst, "calls removed", |func| {
+                format!("{} has no effect", calls::display_name(func, callee))
+            });
+        }
+        func.layout.remove_inst(inst);
+    }
+}
+
+struct Live {
+    insts: EntitySet<Inst>,
+    values: EntitySet<Value>,
+    /// The blocks that hold something live.
+    blocks: EntitySet<Block>,
+}
+
+struct Marker<'a> {
+    func: &'a Function,
+    cfg: &'a ControlFlow,
+    live: Live,
+    controllers: Controllers<'a>,
+    pending_values: Vec<Value>,
+    pending_blocks: Vec<Block>,
+}
+
+impl<'a> Marker<'a> {
+    fn mark(func: &'a Function, cfg: &'a ControlFlow, scope: &Scope, target: Target) -> Live {
+        let live = Live {
+            insts: EntitySet::with_capacity(func.dfg.num_insts()),
+            values: EntitySet::with_capacity(func.dfg.num_values()),
+            blocks: EntitySet::with_capacity(cfg.size()),
+        };
+        let mut this = Self {
+            func,
+            cfg,
+            live,
+            controllers: Controllers::new(cfg),
+            pending_values: Vec::new(),
+            pending_blocks: Vec::new(),
+        };
+        let pointers = Pointers::to_slots(func, cfg, scope);
+        clif::insts(func)
+            .filter(|&inst| is_observable(func, scope, &pointers, inst))
+            .for_each(|inst| this.mark_inst(inst));
+        cfg.exiting_blocks()
+            .iter()
+            .for_each(|&block| this.mark_terminator(block));
+        this.propagate();
+
+        let latches = |header| {
+            cfg.predecessors(header)
+                .filter(move |&from| cfg.retreats(from, header))
+        };
+        let is_live = |this: &Self, header| {
+            latches(header).all(|latch| this.live.insts.contains(clif::terminator(func, latch)))
+        };
+        let is_counted = |header| {
+            cfg.loops()
+                .innermost(header)
+                .is_some_and(|lp| termination::ends(func, cfg, lp))
+        };
+        let headers = cfg
+            .order()
+            .iter()
+            .copied()
+            .filter(|&block| cfg.is_header(block));
+        let doubtful: Vec<_> = headers
+            .filter(|&header| !is_live(&this, header) && !is_counted(header))
+            .collect();
+        let mut prover = LazyCell::new(|| {
+            let params = doubtful
+                .iter()
+                .flat_map(|&header| func.dfg.block_params(header))
+                .copied();
+            let focus = Focus::around(cfg, doubtful.iter().copied());
+            Prover::new(Gated::of_conditions(
+                func, cfg, scope, target, focus, params,
+            ))
+        });
+        for &header in &doubtful {
+            if !is_live(&this, header)
+                && !cfg
+                    .loops()
+                    .innermost(header)
+                    .is_some_and(|lp| prover.ends(lp))
+            {
+                latches(header).for_each(|latch| this.mark_terminator(latch));
+                this.propagate();
+            }
+        }
+        this.live
+    }
+
+    fn mark_terminator(&mut self, block: Block) {
+        self.mark_inst(clif::terminator(self.func, block));
+    }
+
+    fn mark_inst(&mut self, inst: Inst) {
+        if self.live.insts.insert(inst) {
+            self.func
+                .dfg
+                .inst_args(inst)
+                .iter()
+                .for_each(|&operand| self.mark_value(operand));
+            edges::contexts(self.func, inst).for_each(|context| self.mark_value(context));
+            let block = clif::block_of(self.func, inst);
+            if self.live.blocks.insert(block) {
+                self.pending_blocks.push(block);
+            }
+        }
+    }
+
+    fn mark_value(&mut self, value: Value) {
+        if self.live.values.insert(value) {
+            self.pending_values.push(value);
+        }
+    }
+
+    fn propagate(&mut self) {
+        loop {
+            if let Some(value) = self.pending_values.pop() {
+                match self.func.dfg.value_def(value) {
+                    ValueDef::Param(block, position) => self.mark_arguments(block, position),
+                    def => self.mark_inst(def.unwrap_inst()),
+                }
+            } else if let Some(block) = self.pending_blocks.pop() {
+                let mut found = smallvec::SmallVec::<[Block; 8]>::new();
+                self.controllers
+                    .take(block, |controller| found.push(controller));
+                found
+                    .into_iter()
+                    .for_each(|controller| self.mark_terminator(controller));
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// A parameter's value depends on which edge is taken, as well as on what the edge passes.
+    fn mark_arguments(&mut self, block: Block, position: usize) {
+        for edge in self.cfg.incoming(block) {
+            edge.value(self.func, position)
+                .into_iter()
+                .for_each(|argument| self.mark_value(argument));
+            self.mark_terminator(edge.from);
+        }
+    }
+}
+
+fn is_observable(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst) -> bool {
+    let is_never_read = |address| {
+        pointers
+            .private_slot(address)
+            .is_some_and(|slot| !pointers.usage(Base::Slot(slot)).read)
+    };
+    match func.dfg.insts[inst].opcode() {
+        Opcode::Jump | Opcode::Brif | Opcode::BrTable => false,
+        opcode if opcode.is_terminator() => true,
+        Opcode::Call => scope
+            .summary(func, inst)
+            .effects_of_call(func.dfg.inst_args(inst), is_never_read)
+            .is_observable(),
+        _ => {
+            let mut effects = scope.effects(func, inst);
+            if let Some(access) = effects
+                .is_observable()
+                .then(|| scope.access(func, inst))
+                .flatten()
+            {
+                if is_never_read(access.address) {
+                    effects = effects.without(Effects::WRITES);
+                }
+                if pointers.place_in_slot(func, &access).is_some() {
+                    effects = effects.without(Effects::TRAPS);
+                }
+            }
+            effects.is_observable()
+        }
+    }
+}

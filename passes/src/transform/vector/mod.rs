@@ -1,0 +1,3 @@
+//! Passes that make vector code.
+
+pub mod vectorize;
