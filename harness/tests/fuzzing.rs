@@ -77,7 +77,14 @@ fn a_seed_always_gives_the_same_program() {
 fn statistics_in(source: &str) -> Vec<&str> {
     let code = source.split("#[cfg(test)]").next().unwrap();
     let mut names = Vec::new();
-    for call in [".permit(", ".permit_quietly(", "log.record(", "log.count("] {
+    for call in [
+        ".permit(",
+        ".permit_param(",
+        ".permit_block(",
+        ".permit_quietly(",
+        ".record(",
+        "log.count(",
+    ] {
         for (position, _) in code.match_indices(call) {
             let rest = &code[position..];
             let (before_name, name) = rest.split_once('"').unwrap_or((rest, ""));

@@ -55,3 +55,11 @@ impl<K: EntityRef, V> Index<K> for Multimap<K, V> {
         }
     }
 }
+
+impl<K, V> Multimap<K, V> {
+    pub const EMPTY: Self = Self {
+        starts: Vec::new(),
+        items: Vec::new(),
+        key: PhantomData,
+    };
+}

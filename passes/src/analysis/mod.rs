@@ -1,11 +1,18 @@
-//! Questions about functions and programs. Nothing here changes one.
+//! Questions about functions. Nothing here changes one.
+//!
+//! A pass asks them through [`Analyses`], which answers from the function's [`Cache`].
 
+mod cache;
 pub mod constants;
 pub mod control;
 pub mod cost;
 pub mod gated;
 pub mod loops;
 pub mod memory;
+mod opcodes;
 pub mod sparse;
+mod spectre;
 pub mod symbolic;
 pub mod value_flow;
+
+pub use self::cache::{Analyses, Cache};

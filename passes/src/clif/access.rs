@@ -9,8 +9,6 @@ use cranelift_codegen::ir::{
 use super::constant::Constant;
 use super::{before, bytes, replace_inst};
 
-const MAX_TERMS: usize = 24;
-
 /// A load or store that is not atomic.
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
@@ -21,10 +19,39 @@ pub struct Access {
     pub flags: MemFlagsData,
     /// What a store writes; `None` for a load.
     pub stored: Option<Value>,
+    /// Whether the memory may change at any time, so that the access must stay just as it is.
+    pub is_volatile: bool,
+}
+
+/// Where a load or store goes. Any pass may spell that another way, even if the access is volatile.
+#[derive(Clone, Copy, Debug)]
+pub struct Address {
+    pub base: Value,
+    pub offset: i32,
+}
+
+impl Address {
+    pub fn of(func: &Function, inst: Inst) -> Option<Self> {
+        match func.dfg.insts[inst] {
+            InstructionData::Load {
+                arg: base, offset, ..
+            }
+            | InstructionData::Store {
+                args: [_, base],
+                offset,
+                ..
+            } => Some(Self {
+                base,
+                offset: offset.into(),
+            }),
+            _ => None,
+        }
+    }
 }
 
 impl Access {
-    pub fn of(func: &Function, inst: Inst) -> Option<Self> {
+    /// `volatile_regions` holds the `user_id`s of the alias regions that are volatile.
+    pub fn of(func: &Function, inst: Inst, volatile_regions: &[u32]) -> Option<Self> {
         let (opcode, address, offset, flags, stored) = match func.dfg.insts[inst] {
             InstructionData::Load {
                 opcode,
@@ -51,74 +78,25 @@ impl Access {
                 .dfg
                 .value_type(stored.unwrap_or_else(|| func.dfg.first_result(inst))),
         };
+        let flags = func.dfg.mem_flags[flags];
+        let is_volatile = is_in_regions(func, flags, volatile_regions);
         Some(Self {
             address,
             offset: offset.into(),
             ty,
-            flags: func.dfg.mem_flags[flags],
+            flags,
             stored,
+            is_volatile,
         })
-    }
-
-    /// How far above this one `other` starts, if their addresses are sums that differ by a
-    /// constant.
-    pub fn distance_to(&self, func: &Function, other: &Self) -> Option<i64> {
-        let mut terms = smallvec::SmallVec::<[(Value, i64); 8]>::from_slice(&[
-            (other.address, 1),
-            (self.address, -1),
-        ]);
-        let mut distance = i64::from(other.offset) - i64::from(self.offset);
-        for _ in 0..MAX_TERMS {
-            // Common terms cancel once all have been taken apart.
-            let is_sum = |&value: &Value| {
-                Constant::of(func, value).is_some() || scaled_terms(func, value).is_some()
-            };
-            let mut values = terms.iter().map(|&(value, _)| value);
-            let Some(value) = values.clone().filter(is_sum).max().or(values.next()) else {
-                return Some(
-                    Constant::new(func.dfg.value_type(self.address), distance as u128).signed()
-                        as i64,
-                );
-            };
-            let factor = terms
-                .iter()
-                .filter(|term| term.0 == value)
-                .fold(0i64, |sum, term| sum.wrapping_add(term.1));
-            terms.retain(|term| term.0 != value);
-            match Constant::of(func, value) {
-                _ if factor == 0 => {}
-                Some(constant) => {
-                    distance =
-                        distance.wrapping_add((constant.signed() as i64).wrapping_mul(factor))
-                }
-                None => terms.extend(
-                    scaled_terms(func, value)?
-                        .map(|(term, scale)| (term, scale.wrapping_mul(factor))),
-                ),
-            }
-        }
-        None
     }
 }
 
-/// Two values with their factors, whose sum `value` is.
-fn scaled_terms(func: &Function, value: Value) -> Option<[(Value, i64); 2]> {
-    let (opcode, &[x, y]) = super::definition(func, value)? else {
-        return None;
-    };
-    match opcode {
-        Opcode::Iadd => Some([(x, 1), (y, 1)]),
-        Opcode::Isub => Some([(x, 1), (y, -1)]),
-        Opcode::Imul => Some([(x, Constant::of(func, y)?.signed() as i64), (y, 0)]),
-        Opcode::Ishl => Some([
-            (
-                x,
-                1 << (Constant::of(func, y)?.bits() as u32 % func.dfg.value_type(x).bits()),
-            ),
-            (y, 0),
-        ]),
-        _ => None,
-    }
+/// Whether `flags` name an alias region that has one of these `user_id`s.
+pub fn is_in_regions(func: &Function, flags: MemFlagsData, user_ids: &[u32]) -> bool {
+    !user_ids.is_empty()
+        && flags
+            .alias_region()
+            .is_some_and(|region| user_ids.contains(&func.dfg.alias_regions[region].user_id))
 }
 
 /// `offset` as an access's own, if it can be. Some back ends split a wide access, and add to it for
@@ -280,7 +258,7 @@ pub fn libcall_flags() -> MemFlagsData {
 /// or store for it. The input may have kept them apart with a call or another store, which a pass
 /// has removed.
 pub fn mixes_regions(func: &Function) -> bool {
-    let accesses = || super::insts(func).filter_map(|inst| Access::of(func, inst));
+    let accesses = || super::insts(func).filter_map(|inst| Access::of(func, inst, &[]));
     func.dfg.alias_regions.len() != 0
         && accesses().any(|access| access.stored.is_some() && access.flags.alias_region().is_some())
         && accesses().any(|access| {

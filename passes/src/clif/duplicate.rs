@@ -1,13 +1,13 @@
 //! Copies blocks within one function.
 //!
 //! `clone_inst` shares jump and exception tables, which need one owner each, and leaves out stack
-//! maps, debug tags and source locations.
+//! maps, debug tags, source locations and value labels.
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, JumpTableData, Value};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::{edges, location};
+use super::{edges, labels, location};
 
 /// What each block and value of a region became in its copy.
 #[derive(Default)]
@@ -46,6 +46,9 @@ impl Duplicate {
                 copies.push(new);
                 next = func.layout.next_inst(inst);
             }
+        }
+        for (&original, &copy) in &this.values {
+            labels::copy(func, original, copy);
         }
         for inst in copies {
             func.dfg.map_inst_values(inst, |value| this.value(value));

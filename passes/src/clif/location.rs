@@ -15,7 +15,7 @@ pub type Shadowing = (SourceLoc, SourceLoc);
 
 /// Cranelift makes one instruction of a `brif` and a block that only traps, and gives it the
 /// branch's location.
-fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
+pub fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
     let is_silent = |inst| {
         let (data, dfg) = (func.dfg.insts[inst], &func.dfg);
         let flags = data
@@ -58,17 +58,6 @@ pub fn shadowings(func: &Function) -> Vec<Shadowing> {
         .filter(|(edge, _)| !jumped_to.contains(edge.target(func)))
         .map(|(_, shadowing)| shadowing)
         .collect()
-}
-
-/// Keeps each trap's own location, unless Cranelift would have lost it in the input too.
-pub fn reveal_traps(func: &mut Function, was_shadowed: impl Fn(Shadowing) -> bool) {
-    for (edge, _) in shadowed_traps(func)
-        .into_iter()
-        .filter(|&(_, shadowing)| !was_shadowed(shadowing))
-    {
-        let block = edges::split(func, edge);
-        func.layout.set_cold(block);
-    }
 }
 
 /// Gives `inst` the source location `location`, whatever the function's base is.

@@ -10,13 +10,13 @@ pub mod duplicate;
 pub mod edges;
 pub mod effects;
 pub mod fold;
+pub mod labels;
 pub mod location;
 pub mod lowering;
 pub mod normalize;
 pub mod placement;
 pub mod splice;
 pub mod target;
-pub mod volatile;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::entity::EntitySet;
@@ -24,9 +24,10 @@ use cranelift_codegen::ir::{
     Block, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef,
 };
 
-/// A cursor that inserts before `inst`.
+/// A cursor that inserts before `inst`. What it makes takes the source location of `inst`.
 pub fn before(func: &mut Function, inst: Inst) -> FuncCursor<'_> {
-    FuncCursor::new(func).at_inst(inst)
+    let location = func.srcloc(inst);
+    FuncCursor::new(func).at_inst(inst).with_srcloc(location)
 }
 
 /// The entry block of a function that has a body.

@@ -1,4 +1,4 @@
-//! The form that passes receive and leave a function in, and the form that Cranelift gets back.
+//! The form that passes receive and leave a function in.
 //!
 //! Between passes every block is reachable and no operand is an alias.
 
@@ -6,11 +6,12 @@ use super::target::Target;
 use cranelift_codegen::entity::{EntityRef, EntitySet};
 use cranelift_codegen::ir::function::FunctionStencil;
 use cranelift_codegen::ir::{
-    Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstBuilder, InstructionData,
-    LibCall, MemFlags, MemFlagsData, Opcode, Value, types,
+    Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstructionData, LibCall,
+    MemFlags, MemFlagsData, Opcode, Value,
 };
 
-use super::{access, before, bytes, calls, effects, entry, insts, replace_inst};
+use super::labels;
+use super::{calls, effects, entry, insts};
 
 /// Half of what a function can hold, which leaves room for each set of flags to gain a weaker twin.
 pub const MAX_MEMORY_FLAGS: usize = 30_000;
@@ -182,9 +183,18 @@ pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
     new
 }
 
-/// Unlike `resolve_all_aliases`, this visits only the layout, and leaves the aliases for debug
-/// labels to follow.
+/// The number of values that are aliases, whether or not anything uses them.
+pub fn count_aliases(func: &Function) -> usize {
+    let values = (0..func.dfg.num_values()).map(Value::new);
+    values
+        .filter(|&value| func.dfg.value_is_alias(value))
+        .count()
+}
+
+/// Makes operands and labels name real values. Unlike `resolve_all_aliases`, this visits only the
+/// layout.
 pub fn rewrite_aliased_operands(func: &mut Function) {
+    labels::follow_aliases(func);
     let func = &mut func.stencil;
     for block in func.layout.blocks() {
         func.layout
@@ -209,86 +219,4 @@ fn has_aliased_operand(dfg: &DataFlowGraph, inst: Inst) -> bool {
 
 pub fn aliased_inst(func: &Function) -> Option<Inst> {
     insts(func).find(|&inst| has_aliased_operand(&func.dfg, inst))
-}
-
-/// Selects between 128-bit integers by halves.
-///
-/// Cranelift turns `select (icmp x, y), x, y` into a minimum or maximum that its back ends cannot
-/// lower at that width, and any pass that shows two values to be equal can expose the pattern.
-pub fn split_wide_selects(func: &mut Function) {
-    let is_wide_select = |&inst: &_| {
-        func.dfg.insts[inst].opcode() == Opcode::Select
-            && func.dfg.ctrl_typevar(inst) == types::I128
-    };
-    let selects: Vec<_> = insts(func).filter(is_wide_select).collect();
-    for &inst in &selects {
-        let [condition, x, y] = [0, 1, 2].map(|index| func.dfg.inst_args(inst)[index]);
-        let mut at = before(func, inst);
-        let (x, y) = (at.ins().isplit(x), at.ins().isplit(y));
-        let (low, high) = (
-            at.ins().select(condition, x.0, y.0),
-            at.ins().select(condition, x.1, y.1),
-        );
-        let whole = at.ins().iconcat(low, high);
-        replace_inst(func, inst, &[whole]);
-    }
-    if !selects.is_empty() {
-        rewrite_aliased_operands(func);
-    }
-}
-
-/// Adds the offset of each store of an `i128` to its address, for a back end that would drop it.
-/// Several passes fold constants into offsets.
-pub fn add_wide_store_offsets(func: &mut Function) {
-    for inst in insts(func).collect::<Vec<_>>() {
-        let InstructionData::Store {
-            args: [value, base],
-            offset,
-            ..
-        } = func.dfg.insts[inst]
-        else {
-            continue;
-        };
-        let offset = i64::from(offset);
-        if offset != 0 && func.dfg.value_type(value) == types::I128 {
-            let address = before(func, inst).ins().iadd_imm_s(base, offset);
-            access::set_address(func, inst, address, 0);
-        }
-    }
-}
-
-/// Does each right shift of a narrow integer in 32 bits, so that Cranelift cannot pair it with a
-/// left shift into a rotation.
-///
-/// Not every back end has those, and any pass that finds a constant can expose the pattern. A
-/// division may become a shift. Constants must still fold, or an operation that the back end lacks
-/// might be left.
-pub fn hide_narrow_rotations(func: &mut Function) {
-    let shifts_right = |&inst: &Inst| {
-        matches!(func.dfg.insts[inst].opcode(), Opcode::Ushr | Opcode::Udiv)
-            && matches!(func.dfg.ctrl_typevar(inst), types::I8 | types::I16)
-    };
-    for inst in insts(func).filter(shifts_right).collect::<Vec<_>>() {
-        let InstructionData::Binary {
-            opcode,
-            args: [x, y],
-        } = func.dfg.insts[inst]
-        else {
-            continue;
-        };
-        let (ty, location) = (func.dfg.value_type(x), func.srcloc(inst));
-        let mut at = before(func, inst);
-        let x = at.ins().uextend(types::I32, x);
-        let wide = if opcode == Opcode::Ushr {
-            // The amount may have any type, even one that the back end cannot mask.
-            let amount = bytes::resize(&mut at, y, types::I32);
-            let count = at.ins().band_imm_u(amount, i64::from(ty.bits() - 1));
-            at.ins().ushr(x, count)
-        } else {
-            let divisor = at.ins().uextend(types::I32, y);
-            at.ins().udiv(x, divisor)
-        };
-        super::location::set(func, func.dfg.value_def(wide).unwrap_inst(), location);
-        func.replace(inst).ireduce(ty, wide);
-    }
 }

@@ -5,6 +5,7 @@
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value, types};
 
 use super::constant::Constant;
+use super::labels;
 use super::{before, bytes, definition, effects};
 
 /// The operand of a value that Cranelift computes afresh in each block that uses it.
@@ -50,5 +51,7 @@ pub fn can_copy(func: &Function, value: Value) -> bool {
 pub fn copy(func: &mut Function, value: Value, inst: Inst) -> Value {
     let (ty, mut at) = (func.dfg.value_type(value), before(func, inst));
     let zero = at.ins().iconst(ty, 0);
-    at.ins().uadd_overflow(value, zero).0
+    let (copy, _) = at.ins().uadd_overflow(value, zero);
+    labels::copy(func, value, copy);
+    copy
 }

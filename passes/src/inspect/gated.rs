@@ -252,7 +252,7 @@ struct Copier<'a> {
 
 impl Copier<'_> {
     fn copy_block(&mut self, block: Block) {
-        let (func, memory) = (self.gated.func, self.gated.memory().clone());
+        let (func, memory) = (self.gated.func, self.gated.memory());
         for &param in func
             .dfg
             .block_params(block)

@@ -27,7 +27,8 @@ pub use self::symbolic::{Prover, Range, Recurrence};
 pub use self::value_flow::{
     CharacteristicGraph, Dependence, Dependences, FRelation, ValueFlow, Verdict,
 };
-use crate::analysis;
+use crate::analysis::Analyses;
+use crate::analysis::Cache;
 use crate::analysis::gated::{Form, Gated};
 pub use crate::analysis::sparse::Placement;
 pub use crate::analysis::value_flow::{DependenceKind, Distance, Propagation};
@@ -35,18 +36,32 @@ use crate::clif::target::Target;
 use crate::program::{CallGraph, PreparedFunction, Scope};
 
 /// `None` if `func` has no body, or is one that the passes leave alone.
+fn with_analyses<T>(
+    func: &Function,
+    isa: &dyn TargetIsa,
+    work: impl FnOnce(Analyses) -> T,
+) -> Option<T> {
+    let target = Target::of(isa);
+    let mut program = CallGraph::default();
+    let id = program.add(None, PreparedFunction::new(func.clone(), target), true);
+    if program.members[id].is_opaque {
+        return None;
+    }
+    let scope = Scope::new(&program, id);
+    let cache = Cache::default();
+    Some(work(Analyses::new(
+        program.body(id),
+        &scope,
+        target,
+        &cache,
+    )))
+}
+
 fn with_gated<T>(
     func: &Function,
     isa: &dyn TargetIsa,
     form: Form,
     work: impl FnOnce(Gated) -> T,
 ) -> Option<T> {
-    let (mut program, target) = (CallGraph::default(), Target::of(isa));
-    let id = program.add(None, PreparedFunction::new(func.clone(), target), true);
-    if program.members[id].is_opaque {
-        return None;
-    }
-    let (func, scope) = (program.body(id), Scope::new(&program, id));
-    let cfg = analysis::control::ControlFlow::new(func);
-    Some(work(Gated::new(func, &cfg, &scope, target, form)))
+    with_analyses(func, isa, |analyses| work(Gated::new(analyses, form)))
 }

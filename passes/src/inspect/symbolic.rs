@@ -10,14 +10,9 @@ use rustc_hash::FxHashMap;
 
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Form, Gated, Kind, Node};
-use crate::analysis::loops::termination;
-use crate::analysis::symbolic::{self, Effort, Linear, Point, Sign, TripCount};
-use crate::analysis::value_flow::{Licence, Model};
-use crate::clif;
-use crate::clif::target::Target;
 
-/// For each question that goes to the value flow analysis.
-const FLOW_STEPS: u32 = 20_000;
+use crate::analysis::symbolic::{self, AddRec, Point, Sign, TripCount};
+use crate::clif;
 
 /// Answers questions about integers at points of a function, by Tu and Padua's symbolic analysis.
 ///
@@ -55,16 +50,12 @@ pub struct Prover<'a> {
     inner: symbolic::Prover<'a>,
     /// The first value that has each node.
     names: FxHashMap<Node, Value>,
-    target: Target,
-    /// Knows what loops have stored in arrays. It is made for the first question that `inner`
-    /// cannot answer.
-    cfg: Option<Option<Model<'a>>>,
 }
 
 impl fmt::Debug for Prover<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.debug_struct("Prover")
-            .field("function", &self.inner.gated.func.name)
+            .field("function", &self.inner.func.name)
             .finish_non_exhaustive()
     }
 }
@@ -104,27 +95,18 @@ impl Prover<'_> {
     ) -> Option<T> {
         super::with_gated(func, isa, Form::Numbered, |gated| {
             let (names, inner) = (gated.names(), symbolic::Prover::new(gated));
-            ask(&mut Prover {
-                inner,
-                names,
-                target: Target::of(isa),
-                cfg: None,
-            })
+            ask(&mut Prover { inner, names })
         })
     }
 
     /// Whether `x cond y` holds just before `point`.
     pub fn compare(&mut self, point: Inst, cond: IntCC, x: Value, y: Value) -> Option<bool> {
         let (left, right) = (self.operand(point, x)?, self.operand(point, y)?);
-        if self.inner.gated.graph[left].ty != self.inner.gated.graph[right].ty {
+        if self.inner.graph[left].ty != self.inner.graph[right].ty {
             return None;
         }
-        let y = self.inner.gated.func.dfg.resolve_aliases(y);
-        self.inner
-            .compare(cond, left, right, Effort::Full)
-            .or_else(|| {
-                self.compare_by_flow(point, cond, x, |gated, block| gated.seen_at(y, block))
-            })
+        let y = self.inner.func.dfg.resolve_aliases(y);
+        self.prove(cond, x, |gated, block| gated.seen_at(y, block))
     }
 
     /// Whether `x cond y` holds just before `point`. `y` wraps to the type of `x`.
@@ -136,11 +118,8 @@ impl Prover<'_> {
         y: i64,
     ) -> Option<bool> {
         let left = self.operand(point, x)?;
-        let ty = self.inner.gated.graph[left].ty;
-        let right = self.inner.gated.number(ty, y.into());
-        self.inner
-            .compare(cond, left, right, Effort::Full)
-            .or_else(|| self.compare_by_flow(point, cond, x, |gated, _| gated.number(ty, y.into())))
+        let ty = self.inner.graph[left].ty;
+        self.prove(cond, x, |gated, _| gated.number(ty, y.into()))
     }
 
     /// What `value`, which has at most 64 bits, can be just before `point`.
@@ -158,7 +137,7 @@ impl Prover<'_> {
     /// How `param` goes on. `None` unless it is an integer that varies with the loop whose header
     /// it belongs to.
     pub fn recurrence(&mut self, param: Value) -> Option<Recurrence> {
-        let func = self.inner.gated.func;
+        let func = self.inner.func;
         if !func.dfg.value_is_valid(param) || !func.dfg.value_is_attached(param) {
             return None;
         }
@@ -167,13 +146,13 @@ impl Prover<'_> {
         };
         self.loop_headed_by(header)?;
         let mu = self.operand(clif::first_inst(func, header), param)?;
-        let depth = self.inner.gated.cfg.loops().depth(header);
-        if !matches!(self.inner.gated.graph[mu].kind, Kind::Mu(level, _) if level == depth) {
+        let depth = self.inner.cfg.loops().depth(header);
+        if !matches!(self.inner.graph[mu].kind, Kind::Mu(level, _) if level == depth) {
             return None;
         }
         let trends = self.trends(mu);
-        let increment = self.inner.gated.increment(mu);
-        let linear = increment.and_then(|increment| self.inner.gated.linear(increment, depth));
+        let increment = self.inner.increment(mu);
+        let linear = increment.and_then(|increment| self.inner.linear(increment, depth));
         Some(Recurrence {
             closed_form: linear.map(|increment| self.format_closed_form(mu, increment)),
             increment: increment.map(|increment| self.format(increment)),
@@ -188,7 +167,7 @@ impl Prover<'_> {
         let Some(lp) = self.loop_headed_by(header) else {
             return Vec::new();
         };
-        let exits = self.inner.gated.counted_exits(lp);
+        let exits = self.inner.counted_exits(lp);
         exits
             .into_iter()
             .map(|exit| (exit.stays.from, self.format_trip_count(exit.count)))
@@ -198,34 +177,25 @@ impl Prover<'_> {
     /// Whether it is proved that the loop at `header` goes round only finitely often. Its inner
     /// loops may not end.
     pub fn ends(&mut self, header: Block) -> bool {
-        self.loop_headed_by(header).is_some_and(|lp| {
-            termination::ends(self.inner.gated.func, self.inner.gated.cfg, lp)
-                || self.inner.ends(lp)
-        })
+        self.loop_headed_by(header)
+            .is_some_and(|lp| self.inner.ends(lp))
     }
 
-    fn compare_by_flow(
+    /// Whether `x cond y` holds at the point that `operand` has moved the prover to.
+    fn prove(
         &mut self,
-        point: Inst,
         cond: IntCC,
         x: Value,
-        y: impl FnOnce(&mut Gated, Block) -> Node,
+        y: impl Fn(&mut Gated, Block) -> Node,
     ) -> Option<bool> {
-        let Gated {
-            func, cfg, scope, ..
-        } = self.inner.gated;
-        let model = self
-            .cfg
-            .get_or_insert_with(|| Model::new(func, cfg, scope, self.target, Licence::None, 0))
-            .as_mut()?;
-        let (gated, block) = (&mut model.prover.gated, clif::block_of(func, point));
-        let (x, y) = (
-            gated.seen_at(func.dfg.resolve_aliases(x), block),
-            y(gated, block),
-        );
-        let condition = gated.graph.compare(cond, x, y);
-        model.solver.steps = FLOW_STEPS;
-        model.decide(condition, block)
+        let x = self.inner.func.dfg.resolve_aliases(x);
+        let block = self.inner.point().block;
+        self.inner.renew_value_flow_steps();
+        self.inner.truth_by_all_methods(|gated| {
+            let left = gated.seen_at(x, block);
+            let right = y(gated, block);
+            gated.graph.compare(cond, left, right)
+        })
     }
 
     fn trends(&mut self, mu: Node) -> Vec<IntCC> {
@@ -245,7 +215,7 @@ impl Prover<'_> {
     }
 
     fn loop_headed_by(&self, header: Block) -> Option<Loop> {
-        let Gated { func, cfg, .. } = self.inner.gated;
+        let Gated { func, cfg, .. } = *self.inner;
         if !func.layout.is_block_inserted(header) {
             return None;
         }
@@ -254,8 +224,8 @@ impl Prover<'_> {
             .filter(|_| cfg.is_header(header))
     }
 
-    fn format_closed_form(&self, mu: Node, increment: Linear) -> String {
-        let graph = &self.inner.gated.graph;
+    fn format_closed_form(&self, mu: Node, increment: AddRec) -> String {
+        let graph = &self.inner.graph;
         let terms = [
             (graph[mu].operands[0], ""),
             (increment.start, "k"),
@@ -290,7 +260,6 @@ impl Prover<'_> {
         let times = self.format(count.iteration);
         let may_fail = |&flag: &Node| {
             self.inner
-                .gated
                 .graph
                 .as_constant(flag)
                 .is_none_or(|flag| flag.bits() == 0)
@@ -308,7 +277,6 @@ impl Prover<'_> {
 
     fn format(&self, node: Node) -> String {
         self.inner
-            .gated
             .graph
             .format(node, &|node| self.names.get(&node).copied())
     }
@@ -316,7 +284,7 @@ impl Prover<'_> {
     /// `value` as seen from `point`, if it is an integer that is defined by then. Also moves the
     /// prover there.
     fn operand(&mut self, point: Inst, value: Value) -> Option<Node> {
-        let (func, cfg) = (self.inner.gated.func, self.inner.gated.cfg);
+        let (func, cfg) = (self.inner.func, self.inner.cfg);
         let block = func.layout.inst_block(point)?;
         let value = func
             .dfg
@@ -341,7 +309,6 @@ impl Prover<'_> {
         (is_defined && func.dfg.value_type(value).is_int()).then(|| {
             self.inner
                 .at(Point { block, position })
-                .gated
                 .seen_at(value, block)
         })
     }

@@ -3,9 +3,7 @@
 use cranelift_codegen::ir::{Block, Function, Inst};
 use cranelift_codegen::isa::TargetIsa;
 
-use crate::analysis::gated::Form;
 use crate::analysis::value_flow::{self, DependenceKind, Distance, Model, Propagation, Relations};
-use crate::clif::target::Target;
 
 const STEPS_PER_QUESTION: u32 = 400_000;
 const STEPS_IN_ALL: u32 = 8_000_000;
@@ -174,14 +172,8 @@ fn inquire<T>(
     isa: &dyn TargetIsa,
     work: impl FnOnce(&mut Inquiry) -> T,
 ) -> Option<T> {
-    super::with_gated(func, isa, Form::Thinned, |gated| {
-        let model = Model::with_best_licence(
-            gated.func,
-            gated.cfg,
-            gated.scope,
-            Target::of(isa),
-            STEPS_PER_QUESTION,
-        )?;
+    super::with_analyses(func, isa, |analyses| {
+        let model = Model::with_best_licence(analyses, STEPS_PER_QUESTION)?;
         (model.references.len() <= MAX_REFERENCES).then(|| {
             work(&mut Inquiry {
                 model,
@@ -259,7 +251,7 @@ impl Dependences {
     /// `None` where [`ValueFlow::new`] is.
     pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
         inquire(func, isa, |inquiry| {
-            let nest = inquiry.model.prover.gated.cfg.loops();
+            let nest = inquiry.model.prover.cfg.loops();
             let verdicts: Vec<_> = nest
                 .preorder()
                 .map(|lp| (nest.header(lp), inquiry.ask(|model| model.verdict(lp))))
@@ -286,7 +278,7 @@ impl Dependences {
 
 impl Dependence {
     fn of(model: &Model, found: value_flow::Dependence, pairs: String) -> Self {
-        let (nest, ends) = (model.prover.gated.cfg.loops(), [found.from, found.to]);
+        let (nest, ends) = (model.prover.cfg.loops(), [found.from, found.to]);
         let around: Vec<_> = nest.around(model.references[found.to].block).collect();
         let mut around_both = around.into_iter().rev().take(found.distances.len());
         Self {
@@ -331,10 +323,7 @@ impl Verdict {
             }
             value_flow::Verdict::CarriesValue(value) => format!("it carries {value}"),
             value_flow::Verdict::Acts(inst) => {
-                format!(
-                    "it has a `{}`",
-                    model.prover.gated.func.dfg.insts[inst].opcode()
-                )
+                format!("it has a `{}`", model.prover.func.dfg.insts[inst].opcode())
             }
             value_flow::Verdict::OpenEnded => {
                 "its number of iterations is not known when it starts".to_owned()

@@ -5,107 +5,128 @@ use std::time::Instant;
 use cranelift_codegen::ir::Function;
 use smallvec::SmallVec;
 
+use super::pass::Run;
 use super::schedule::Step;
-use super::table::Run;
 use super::{Pass, Pipeline};
-use crate::analysis::cost::Walk;
-use crate::clif::{self, copy, location, normalize, volatile};
+use crate::clif::copy;
 use crate::error::Error;
-use crate::transform::{Changes, Editor, RemarkKind};
+use crate::program::FunctionInfo;
+use crate::transform::{Changes, Editor};
 
 impl Pipeline<'_> {
-    /// On one of `function_count` functions. Returns whether anything changed.
+    /// Runs `steps` on one of `function_count` functions. Returns whether anything changed.
     pub(super) fn run_passes(
         &self,
         editor: &mut Editor,
-        passes: &[Step],
+        steps: &[Step],
         function_count: usize,
     ) -> Result<bool, Error> {
-        let at_start = editor.log.rewrites;
-        let mut unseen = SmallVec::<[_; 32]>::from_elem(Changes::all(), Pass::all().len());
-        let mut before_sequels = at_start;
-        let mut walk = Walk::of(&editor.func);
-        for &Step { pass, is_sequel } in passes {
-            if !is_sequel {
-                before_sequels = editor.log.rewrites;
-            }
-            if self.skips(pass) || (is_sequel && before_sequels == editor.log.rewrites) {
+        // For each pass, the changes that have been made since it last ran.
+        let mut unseen = SmallVec::<[_; 64]>::from_elem(Changes::all(), Pass::all().len());
+        let mut is_changed = false;
+        let mut needs_clean_up = false;
+        for &Step { pass, is_clean_up } in steps {
+            if !is_clean_up {
+                needs_clean_up = false;
+            } else if !needs_clean_up {
                 continue;
             }
-            let Run::Function { run, wants, brings } = pass.run else {
-                continue;
-            };
-            let has_work = |index: usize| {
-                std::mem::replace(&mut unseen[index], Changes::empty()).intersects(wants)
-            };
-            if !self.schedule.is_literal && !pass.index().is_some_and(has_work) {
+            if self.skips(pass) {
                 continue;
             }
-            editor.log.begin(pass.name());
-            let (rewrites, start) = (
-                editor.log.rewrites,
-                editor.log.is_timed().then(Instant::now),
-            );
-            run_within_budget(editor, run, walk, function_count);
-            if editor.log.rewrites != rewrites {
-                editor.settle_cfg();
-                walk = Walk::of(&editor.func);
-                let changes = brings | std::mem::replace(&mut editor.changes, Changes::empty());
-                unseen.iter_mut().for_each(|unseen| *unseen |= changes);
-                self.after_change(pass, &editor.func, editor.log)?;
+            if !self.schedule.is_literal
+                && let Some(index) = pass.index()
+                && !std::mem::take(&mut unseen[index]).intersects(pass.wants)
+            {
+                continue;
             }
-            editor.log.end(start);
+
+            let run = |editor: &mut Editor, run| run_within_budget(editor, run, function_count);
+            if self.run_pass(editor, pass, run)? {
+                is_changed = true;
+                needs_clean_up = true;
+                let changes = pass.brings | std::mem::take(&mut editor.changes);
+                for unseen in &mut unseen {
+                    *unseen |= changes;
+                }
+            }
         }
-        Ok(editor.log.rewrites != at_start)
+        Ok(is_changed)
     }
 
-    /// Works round what Cranelift would get wrong in a changed function, and compacts it.
-    pub(super) fn hand_over(&self, editor: Editor) -> Function {
-        let Editor {
-            mut func,
-            scope,
-            budget,
-            ..
-        } = editor;
-        if !scope.program.volatile_regions.is_empty() {
-            let accesses: Vec<_> = clif::insts(&func)
-                .filter(|&inst| scope.is_volatile(&func, inst))
-                .collect();
-            volatile::keep_apart(&mut func, &accesses);
+    /// Runs the required passes on a function that will replace its original, and compacts it.
+    pub(super) fn hand_over(&self, mut editor: Editor) -> Result<Function, Error> {
+        // Stopping short here would miscompile, so these passes have no limit, and count towards
+        // none.
+        let fuel = editor.log.fuel.take();
+        let rewrites = editor.log.rewrites;
+        for pass in Pass::all().iter().filter(|pass| pass.is_required()) {
+            editor.begin_pass(u64::MAX);
+            self.run_pass(&mut editor, pass, |editor, run| run(editor))?;
         }
-        normalize::split_wide_selects(&mut func);
-        if !self.target.rotates_narrow_integers {
-            normalize::hide_narrow_rotations(&mut func);
+        editor.log.fuel = fuel;
+        editor.log.rewrites = rewrites;
+
+        let keeps_regions = editor.budget.allows_regions(editor.func());
+        Ok(copy::compacted(editor.func(), keeps_regions))
+    }
+
+    /// Has `call` call the pass, and then tidies, times and checks. Returns whether it changed
+    /// anything.
+    fn run_pass(
+        &self,
+        editor: &mut Editor,
+        pass: &'static Pass,
+        call: impl FnOnce(&mut Editor, fn(&mut Editor)),
+    ) -> Result<bool, Error> {
+        let Run::Function(run) = pass.run else {
+            return Ok(false);
+        };
+        editor.log.begin(pass.name());
+        let start = editor.log.is_timed().then(Instant::now);
+        let rewrites = editor.log.rewrites;
+        call(editor, run);
+        editor.settle();
+
+        let is_changed = editor.log.rewrites != rewrites;
+        if is_changed {
+            let (func, log) = editor.func_and_log();
+            self.after_change(pass, func, log)?;
         }
-        if self.target.drops_wide_store_offsets {
-            normalize::add_wide_store_offsets(&mut func);
+        if self.verifies_each
+            && let Some(result) = editor.analyses().stale_result()
+        {
+            return Err(Error::BrokenPass {
+                pass: pass.name(),
+                function: editor.func().name.clone(),
+                listing: format!("the cached {result} is out of date\n{}", editor.func()),
+            });
         }
-        location::reveal_traps(&mut func, |shadowing| {
-            scope.program.shadowed_traps.contains(&shadowing)
-        });
-        copy::compacted(&func, budget.allows_regions(&func))
+        editor.log.end(start);
+        Ok(is_changed)
     }
 }
 
+/// Works out what callers want to know about the function, on one pass's share of its budget.
+pub(super) fn summarise(editor: &mut Editor, function_count: usize) -> FunctionInfo {
+    let share = editor.budget.share_of_work(editor.walk(), function_count);
+    editor.begin_pass(share.unwrap_or(0));
+    FunctionInfo::of(editor.analyses())
+}
+
 /// Runs a pass on its share of the function's budget of work, and charges what it takes.
-fn run_within_budget(editor: &mut Editor, run: fn(&mut Editor), walk: Walk, function_count: usize) {
-    let remark = |editor: &mut Editor, message: &str| {
-        editor
-            .log
-            .remark(&editor.func, None, RemarkKind::Missed, |_| {
-                message.to_owned()
-            });
-    };
+fn run_within_budget(editor: &mut Editor, run: fn(&mut Editor), function_count: usize) {
+    let walk = editor.walk();
     let Some(share) = editor.budget.share_of_work(walk, function_count) else {
-        return remark(editor, "not run: the function's budget of work is spent");
+        editor.miss_in_function(|_| "not run: the function's budget of work is spent".to_owned());
+        return;
     };
     editor.begin_pass(share);
     run(editor);
     if editor.scope.work.has_run_out() {
-        remark(
-            editor,
-            "stopped early: its share of the function's budget of work is spent",
-        );
+        editor.miss_in_function(|_| {
+            "stopped early: its share of the function's budget of work is spent".to_owned()
+        });
     }
     let steps = walk.steps + editor.scope.work.spent();
     editor.budget.steps_spent += steps;

@@ -1,6 +1,7 @@
 //! Takes a program through a schedule of passes.
 
 mod function;
+mod pass;
 mod schedule;
 mod table;
 mod waves;
@@ -12,10 +13,10 @@ use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::print_errors::pretty_verifier_error;
 use rustc_hash::FxHashSet;
 
+pub use self::pass::Pass;
+use self::pass::Run;
 pub use self::schedule::{Level, Schedule};
 use self::schedule::{Stage, Step};
-pub use self::table::Pass;
-use self::table::Run;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Budget;
 use crate::analysis::cost::size::Size;
@@ -45,15 +46,14 @@ struct Outcome {
 }
 
 impl Outcome {
-    fn measure(mut editor: Editor, is_changed: bool) -> Self {
-        let cfg = editor.cfg();
-        let info = FunctionInfo::of(&editor.func, &cfg, &editor.scope);
-        let references = editor.scope.references(&editor.func);
+    fn measure(mut editor: Editor, is_changed: bool, function_count: usize) -> Self {
+        let info = function::summarise(&mut editor, function_count);
+        let references = editor.scope.references(editor.func());
         Self {
-            body: editor.func,
             info,
             references,
             budget: editor.budget,
+            body: editor.into_function(),
             is_changed,
         }
     }
@@ -98,7 +98,7 @@ impl Pipeline<'_> {
                     log.forget_misses(|miss| {
                         passes
                             .iter()
-                            .any(|step| !step.is_sequel && step.pass.name() == miss.pass)
+                            .any(|step| !step.is_clean_up && step.pass.name() == miss.pass)
                     });
                     program.spare_allowance = inline::spare_allowance(program);
                     self.run_waves(program, &all, passes, log)?
@@ -141,8 +141,8 @@ impl Pipeline<'_> {
             let is_changed = self.run_passes(&mut editor, &self.schedule.finish, function_count)?
                 || program.members[id].is_changed;
             // Even an unused declaration must not outlive the function that it names.
-            let is_replaced = is_changed || editor.scope.declares_private_function(&editor.func);
-            Ok(is_replaced.then(|| self.hand_over(editor)))
+            let is_replaced = is_changed || editor.scope.declares_private_function(editor.func());
+            is_replaced.then(|| self.hand_over(editor)).transpose()
         })
     }
 
@@ -190,14 +190,14 @@ impl Pipeline<'_> {
                     Some(info) if !is_changed => {
                         let references = program.members[id].references.clone();
                         Outcome {
-                            body: editor.func,
                             info,
                             references,
                             budget: editor.budget,
+                            body: editor.into_function(),
                             is_changed,
                         }
                     }
-                    _ => Outcome::measure(editor, is_changed),
+                    _ => Outcome::measure(editor, is_changed, ids.len()),
                 })
             })?;
             for (id, outcome) in wave.into_iter().zip(results) {

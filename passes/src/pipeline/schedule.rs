@@ -1,6 +1,6 @@
 //! Which passes run, and in what order.
 
-use super::table::{Pass, Run};
+use super::pass::{Pass, Run};
 
 /// How much effort to spend.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,8 +35,8 @@ pub enum Stage {
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
     pub pass: &'static Pass,
-    /// Written `+name`: it runs only if the last step that is not a sequel changed the function.
-    pub is_sequel: bool,
+    /// Written `+name`: it runs only if the last step without a `+` changed the function.
+    pub is_clean_up: bool,
 }
 
 fn pass(name: &str) -> &'static Pass {
@@ -53,7 +53,7 @@ fn functions(lists: &[&str]) -> Stage {
 fn passes(list: &str) -> Vec<Step> {
     let step = |word: &str| Step {
         pass: pass(word.trim_start_matches('+')),
-        is_sequel: word.starts_with('+'),
+        is_clean_up: word.starts_with('+'),
     };
     list.split_whitespace().map(step).collect()
 }
@@ -117,12 +117,12 @@ impl Schedule {
         for pass in passes {
             let step = Step {
                 pass,
-                is_sequel: false,
+                is_clean_up: false,
             };
             match (pass.run, stages.last_mut()) {
                 (Run::Program(_), _) => stages.push(Stage::Program(pass)),
-                (Run::Function { .. }, Some(Stage::Functions(passes))) => passes.push(step),
-                (Run::Function { .. }, _) => stages.push(Stage::Functions(vec![step])),
+                (Run::Function(_), Some(Stage::Functions(passes))) => passes.push(step),
+                (Run::Function(_), _) => stages.push(Stage::Functions(vec![step])),
             }
         }
         Self {

@@ -1,207 +1,208 @@
 //! Every pass, by name.
+//!
+//! A pass runs again on a function only if another has made a change that it `wants` since its last
+//! run. Without `wants`, any change will do. `brings` lists the changes that a rewrite of its own
+//! always makes. The pass reports any others in `Editor::changes`.
 
-use crate::error::Error;
-use crate::program::CallGraph;
-use crate::transform::{self, Changes, Editor, RewriteLog};
+use super::pass::Pass;
+use crate::transform::{Changes, backend, calls, loops, memory, nests, scalar, vector};
 
-/// One optimisation, which can be run alone or skipped.
-#[derive(Debug)]
-pub struct Pass {
-    name: &'static str,
-    about: &'static str,
-    pub(super) run: Run,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Run {
-    /// A pass runs again only after another has brought news that it wants.
-    Function {
-        run: fn(&mut Editor),
-        wants: Changes,
-        brings: Changes,
-    },
-    Program(fn(&mut CallGraph, &mut RewriteLog)),
-}
-
-const fn function(
-    name: &'static str,
-    run: fn(&mut Editor),
-    wants: &[Changes],
-    brings: &[Changes],
-    about: &'static str,
-) -> Pass {
-    const fn all(changes: &[Changes]) -> Changes {
-        if let [first, rest @ ..] = changes {
-            first.union(all(rest))
-        } else {
-            Changes::empty()
-        }
-    }
-    Pass {
-        name,
-        about,
-        run: Run::Function {
-            run,
-            wants: all(wants),
-            brings: all(brings),
-        },
-    }
-}
-
-const fn program(
-    name: &'static str,
-    run: fn(&mut CallGraph, &mut RewriteLog),
-    about: &'static str,
-) -> Pass {
-    Pass {
-        name,
-        about,
-        run: Run::Program(run),
-    }
-}
+const CONSTANTS: Changes = Changes::CONSTANTS;
+const SLOTS: Changes = Changes::SLOTS;
+const CALLS: Changes = Changes::CALLS;
+const DEAD_CODE: Changes = Changes::DEAD_CODE;
+const EDGES: Changes = Changes::EDGES;
 
 #[rustfmt::skip]
-static PASSES: &[Pass] = &[
-    function("slots", transform::memory::slots::run, &[Changes::SLOTS], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Splits stack slots into fields and promotes them to values"),
-    function("sccp", transform::scalar::sccp::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE, Changes::SLOTS],
-        "Propagates constants, and folds the branches and checks that they decide"),
-    function("cfg", transform::scalar::cfg::run, &[Changes::EDGES], &[],
-        "Merges blocks, skips empty ones and drops redundant parameters"),
-    function("adce", transform::scalar::adce::run, &[Changes::DEAD_CODE], &[Changes::EDGES],
-        "Removes the code, branches and finite loops that nothing observable needs"),
-    function("simplify", transform::scalar::simplify::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE],
-        "Removes needless masks, extensions and shuffles of bytes, and folds offsets into accesses"),
-    function("cold", transform::scalar::cold::run, &[Changes::CALLS], &[],
-        "Marks paths that can only trap as cold"),
-    function("inline", transform::calls::inline::run, &[Changes::CALLS], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Replaces calls by their callees' bodies"),
-    function("thread", transform::scalar::thread::run, &[Changes::EDGES], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Sends an edge straight past a branch that it decides"),
-    function("overflow", transform::scalar::overflow::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE],
-        "Spells overflow checks as comparisons, which Cranelift fuses with branches"),
-    function("gvn", transform::scalar::gvn::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE],
-        "Removes redundant parameters, operations, loads and stores, by numbering the gated form"),
-    function("correlate", transform::scalar::correlate::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Removes and threads the branches and checks that earlier ones decide"),
-    function("forward", transform::memory::forward::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::SLOTS],
-        "Reads bytes from the store, fill or copy that they came from"),
-    function("dse", transform::memory::dse::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::SLOTS],
-        "Removes writes that nothing can see"),
-    function("select", transform::scalar::select::run, &[Changes::EDGES], &[Changes::EDGES],
-        "Turns branches with cheap arms into selects"),
-    function("switch", transform::scalar::switch::run, &[Changes::EDGES], &[Changes::DEAD_CODE, Changes::EDGES],
-        "Turns small tables into comparisons, and long chains of comparisons into tables"),
-    function("unroll", transform::loops::unroll::full::run, &[Changes::CONSTANTS], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Unrolls small loops with constant trip counts"),
-    function("version", transform::loops::version::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Tests once that no check in a loop can fail, and then runs a copy without them"),
-    function("narrow", transform::scalar::narrow::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE],
-        "Removes the overflow checks that cannot fail, and makes divisions cheaper"),
-    function("flow", transform::nests::flow::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES, Changes::SLOTS],
-        "Replaces a load by the value that flows to it from a store in a loop"),
-    function("closed-forms", transform::loops::closed_forms::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE],
-        "Replaces the values that leave a counted loop by their closed forms"),
-    function("hoist", transform::loops::hoist::run, &[Changes::all()], &[Changes::EDGES],
-        "Moves invariant loads and checks in front of their loop"),
-    function("unswitch", transform::loops::unswitch::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::EDGES],
-        "Makes a loop for each way of a branch that does not vary with it"),
-    function("cells", transform::loops::cells::run, &[Changes::all()], &[Changes::SLOTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Keeps a memory cell in a value across a loop"),
-    function("idioms", transform::loops::idioms::run, &[Changes::all()], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Turns loops that fill or copy memory into calls of Memset and Memmove"),
-    function("vectorize", transform::vector::vectorize::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::EDGES],
-        "Runs loops over arrays on 128-bit vectors"),
-    function("linearize", transform::loops::linearize::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::EDGES],
-        "Tests before a loop that its narrow subscripts do not wrap, and counts in 64 bits"),
-    function("carry", transform::loops::carry::run, &[Changes::all()], &[Changes::DEAD_CODE],
-        "Passes a value to the next iteration in a parameter instead of through an array"),
-    function("partial-unroll", transform::loops::unroll::partial::run, &[Changes::EDGES], &[Changes::DEAD_CODE, Changes::EDGES],
-        "Runs a small counted loop several iterations at a time"),
-    function("induction", transform::loops::induction::run, &[Changes::all()], &[Changes::DEAD_CODE, Changes::EDGES],
-        "Merges, widens and strength-reduces a loop's counters"),
-    function("addresses", transform::backend::addresses::run, &[Changes::all()], &[],
-        "Respells addresses to fit Cranelift's address modes"),
-    function("rotate", transform::loops::rotate::run, &[Changes::EDGES], &[Changes::CONSTANTS, Changes::DEAD_CODE, Changes::EDGES],
-        "Moves a loop's test from its top to its bottom"),
-    function("combine", transform::memory::combine::run, &[Changes::all()], &[Changes::DEAD_CODE],
-        "Makes one load of several that are put together into a word"),
-    function("divide", transform::backend::divide::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE],
-        "Divides 32-bit numbers by constants with 64-bit multiplications"),
-    function("latch", transform::backend::latch::run, &[Changes::EDGES], &[Changes::DEAD_CODE],
-        "Makes a loop test its counter's next value, so that the back edge needs no move"),
-    function("detour", transform::backend::detour::run, &[Changes::EDGES], &[],
-        "Moves the arms that make calls out of the way"),
-    function("anchor", transform::backend::anchor::run, &[Changes::EDGES], &[],
-        "Has a loop's invariants computed before it, where Cranelift would not"),
-    function("orient", transform::backend::orient::run, &[Changes::EDGES], &[],
-        "Turns a loop's exits so that Cranelift keeps the loop together"),
-    function("widen", transform::backend::widen::run, &[Changes::all()], &[],
-        "Makes a load that is extended an extending load"),
-    function("sink", transform::backend::sink::run, &[Changes::EDGES], &[],
-        "Splits edges, so that their arguments are computed only if they are taken"),
-    function("isolate", transform::backend::isolate::run, &[Changes::EDGES], &[],
-        "Gives a loop its own copies of values that live across calls, so that they stay in registers"),
-    function("returns", transform::backend::returns::run, &[Changes::EDGES], &[],
-        "Gives a return its own copy of a value that loops carry, and a cold loop its own return"),
-    function("conditions", transform::backend::conditions::run, &[Changes::all()], &[],
-        "Spells each condition as one comparison, which Cranelift fuses with its branch"),
-    function("shelter", transform::backend::shelter::run, &[Changes::all()], &[],
-        "Keeps values in slots while calls run, where that costs less than a callee-saved register"),
-    function("colour", transform::memory::colour::run, &[Changes::SLOTS], &[],
-        "Lets slots whose lifetimes do not overlap share their space"),
-    function("copies", transform::memory::copies::run, &[Changes::CONSTANTS], &[Changes::DEAD_CODE],
-        "Expands short copies and fills into loads and stores"),
-    program("const-args", transform::calls::const_args::run, "Replaces a parameter by the constant that every caller passes"),
-    program("dead-args", transform::calls::dead_args::run, "Drops unused parameters and results"),
-    program("prune", transform::calls::prune::run, "Removes functions that nothing visible reaches"),
+pub static PASSES: &[Pass] = &[
+    Pass::function("slots", memory::slots::run)
+        .wants(&[SLOTS])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Scalar replacement: splits stack slots into fields and promotes them to values"),
+    Pass::function("sccp", scalar::sccp::run)
+        .wants(&[CONSTANTS])
+        .brings(&[DEAD_CODE, SLOTS])
+        .does("Constant propagation: propagates constants, and folds the branches and checks that they decide"),
+    Pass::function("cfg", scalar::cfg::run)
+        .wants(&[EDGES])
+        .does("Control-flow simplification: merges blocks, skips empty ones and drops redundant parameters"),
+    Pass::function("adce", scalar::adce::run)
+        .wants(&[DEAD_CODE])
+        .brings(&[EDGES])
+        .does("Dead-code elimination: removes the code, branches and finite loops that nothing observable needs"),
+    Pass::function("simplify", scalar::simplify::run)
+        .wants(&[CONSTANTS])
+        .brings(&[DEAD_CODE])
+        .does("Peepholes: removes needless masks, extensions and shuffles of bytes, and folds offsets"),
+    Pass::function("cold", scalar::cold::run)
+        .wants(&[CALLS])
+        .does("Cold-path marking: marks paths that can only trap as cold"),
+    Pass::function("inline", calls::inline::run)
+        .wants(&[CALLS])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Inlining: replaces calls by their callees' bodies"),
+    Pass::function("thread", scalar::thread::run)
+        .wants(&[EDGES])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Jump threading: sends an edge straight past a branch that it decides"),
+    Pass::function("overflow", scalar::overflow::run)
+        .wants(&[CONSTANTS])
+        .brings(&[DEAD_CODE])
+        .does("Overflow lowering: turns overflow flags into comparisons, which Cranelift fuses with branches"),
+    Pass::function("gvn", scalar::gvn::run)
+        .brings(&[CONSTANTS, DEAD_CODE])
+        .does("Value numbering: removes redundant parameters, operations, loads and stores"),
+    Pass::function("correlate", scalar::correlate::run)
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Correlated branches: removes and threads the branches and checks that earlier ones decide"),
+    Pass::function("forward", memory::forward::run)
+        .brings(&[CONSTANTS, DEAD_CODE, SLOTS])
+        .does("Store forwarding: reads bytes from the store, fill or copy that they came from"),
+    Pass::function("dse", memory::dse::run)
+        .brings(&[DEAD_CODE, SLOTS])
+        .does("Dead-store elimination: removes writes that nothing can see"),
+    Pass::function("select", scalar::select::run)
+        .wants(&[EDGES])
+        .brings(&[EDGES])
+        .does("If-conversion: turns branches with cheap arms into selects"),
+    Pass::function("switch", scalar::switch::run)
+        .wants(&[EDGES])
+        .brings(&[DEAD_CODE, EDGES])
+        .does("Switch lowering: turns small tables into comparisons, and long chains of those into tables"),
+    Pass::function("unroll", loops::unroll::full::run)
+        .wants(&[CONSTANTS])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Full unrolling: unrolls small loops with constant trip counts"),
+    Pass::function("version", loops::version::run)
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Loop versioning: tests once that no check in a loop can fail, and runs a copy without them"),
+    Pass::function("narrow", scalar::narrow::run)
+        .brings(&[CONSTANTS, DEAD_CODE])
+        .does("Range-based narrowing: removes the overflow checks that cannot fail, and makes divisions cheaper"),
+    Pass::function("flow", nests::flow::run)
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES, SLOTS])
+        .does("Array dataflow: replaces a load by the value that flows to it from a store in a loop"),
+    Pass::function("closed-forms", loops::closed_forms::run)
+        .brings(&[CONSTANTS, DEAD_CODE])
+        .does("Exit-value replacement: replaces the values that leave a counted loop by their closed forms"),
+    Pass::function("hoist", loops::hoist::run)
+        .brings(&[EDGES])
+        .does("Invariant code motion: moves invariant loads and checks in front of their loop"),
+    Pass::function("unswitch", loops::unswitch::run)
+        .brings(&[DEAD_CODE, EDGES])
+        .does("Unswitching: makes a loop for each way of a branch that does not vary with it"),
+    Pass::function("cells", loops::cells::run)
+        .brings(&[SLOTS, DEAD_CODE, EDGES])
+        .does("Scalar promotion: keeps a memory cell in a value across a loop"),
+    Pass::function("idioms", loops::idioms::run)
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Idiom recognition: turns loops that fill or copy memory into calls of Memset and Memmove"),
+    Pass::function("vectorize", vector::vectorize::run)
+        .brings(&[DEAD_CODE, EDGES])
+        .does("Vectorisation: runs loops over arrays on 128-bit vectors"),
+    Pass::function("linearize", loops::linearize::run)
+        .brings(&[DEAD_CODE, EDGES])
+        .does("Subscript widening: tests before a loop that narrow subscripts do not wrap, and counts in 64 bits"),
+    Pass::function("carry", loops::carry::run)
+        .brings(&[DEAD_CODE])
+        .does("Predictive commoning: passes a value to the next iteration in a parameter, not through an array"),
+    Pass::function("partial-unroll", loops::unroll::partial::run)
+        .wants(&[EDGES])
+        .brings(&[DEAD_CODE, EDGES])
+        .does("Partial unrolling: runs a small counted loop several iterations at a time"),
+    Pass::function("induction", loops::induction::run)
+        .brings(&[DEAD_CODE, EDGES])
+        .does("Strength reduction: merges, widens and strength-reduces a loop's counters"),
+    Pass::function("addresses", backend::addresses::run)
+        .does("Address-mode folding: rearranges addresses to fit Cranelift's address modes"),
+    Pass::function("rotate", loops::rotate::run)
+        .wants(&[EDGES])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Loop rotation: moves a loop's test from its top to its bottom"),
+    Pass::function("combine", memory::combine::run)
+        .brings(&[DEAD_CODE])
+        .does("Load combining: makes one load of several that are put together into a word"),
+    Pass::function("divide", backend::divide::run)
+        .wants(&[CONSTANTS])
+        .brings(&[DEAD_CODE])
+        .does("Division by constants: divides 32-bit numbers by constants with 64-bit multiplications"),
+    Pass::function("latch", backend::latch::run)
+        .wants(&[EDGES])
+        .brings(&[DEAD_CODE])
+        .does("Exit-test rewriting: tests a counter's next value, so that the back edge needs no move"),
+    Pass::function("detour", backend::detour::run)
+        .wants(&[EDGES])
+        .does("Block placement: moves the arms that make calls out of the way"),
+    Pass::function("anchor", backend::anchor::run)
+        .wants(&[EDGES])
+        .does("Invariant placement: has a loop's invariants computed before it, where Cranelift would not"),
+    Pass::function("orient", backend::orient::run)
+        .wants(&[EDGES])
+        .does("Branch inversion: turns a loop's exits so that Cranelift keeps the loop together"),
+    Pass::function("widen", backend::widen::run)
+        .does("Load widening: makes a load that is extended an extending load"),
+    Pass::function("sink", backend::sink::run)
+        .wants(&[EDGES])
+        .does("Edge splitting: splits edges, so that their arguments are computed only if they are taken"),
+    Pass::function("isolate", backend::isolate::run)
+        .wants(&[EDGES])
+        .does("Live-range splitting: gives a loop its own copies of values that live across calls"),
+    Pass::function("returns", backend::returns::run)
+        .wants(&[EDGES])
+        .does("Return shaping: copies a result that loops carry, and gives a cold loop its own return"),
+    Pass::function("conditions", backend::conditions::run)
+        .does("Compare-and-branch fusion: makes each condition one comparison, which Cranelift fuses with its branch"),
+    Pass::function("shelter", backend::shelter::run)
+        .does("Caller-side spilling: keeps values in slots across calls, where that beats a callee-saved register"),
+    Pass::function("colour", memory::colour::run)
+        .wants(&[SLOTS])
+        .does("Stack colouring: lets slots whose lifetimes do not overlap share their space"),
+    Pass::function("copies", memory::copies::run)
+        .wants(&[CONSTANTS])
+        .brings(&[DEAD_CODE])
+        .does("Memcpy expansion: expands short copies and fills into loads and stores"),
+    Pass::program("const-args", calls::const_args::run)
+        .does("Constant arguments: replaces a parameter by the constant that every caller passes"),
+    Pass::program("dead-args", calls::dead_args::run)
+        .does("Dead-argument elimination: drops unused parameters and results"),
+    Pass::program("prune", calls::prune::run)
+        .does("Dead-function elimination: removes functions that nothing visible reaches"),
+    Pass::function("volatile-accesses", backend::volatile_accesses::run)
+        .required()
+        .does("Keeps Cranelift from merging volatile accesses"),
+    Pass::function("wide-selects", backend::wide_selects::run)
+        .required()
+        .does("Legalisation: selects between 128-bit integers by halves"),
+    Pass::function("narrow-rotations", backend::narrow_rotations::run)
+        .required()
+        .does("Legalisation: shifts 8 and 16 bits right in 32, where the target cannot rotate them"),
+    Pass::function("wide-stores", backend::wide_stores::run)
+        .required()
+        .does("Legalisation: adds a 128-bit store's offset to its address, where the target drops it"),
+    Pass::function("trap-locations", backend::trap_locations::run)
+        .required()
+        .does("Keeps Cranelift from reporting a trap at the branch that leads to it"),
 ];
 
-#[cfg(not(feature = "planted-faults"))]
-static PLANTED: &[Pass] = &[];
-
+/// Wrong rewrites, which show that the fuzzer can find them.
 #[cfg(feature = "planted-faults")]
-static PLANTED: &[Pass] = {
+pub static PLANTED: &[Pass] = {
     macro_rules! planted {
-        ($($name:ident)*) => { &[$(function(concat!("planted_", stringify!($name)), transform::planted::$name, &[], &[], "Wrong")),*] };
+        ($($name:ident)*) => {
+            &[$(
+                Pass::function(concat!("planted_", stringify!($name)), crate::transform::planted::$name)
+                    .does("Wrong")
+            ),*]
+        };
     }
     planted!(
-        dropped_trap changed_trap_code lost_location store_past_trap store_past_call dropped_trapping_load
-        forwarded_past_alias ignored_wrap deleted_endless_loop merged_parallel_edges ignored_nan dropped_handlers
-        quadratic_search quadratic_tables quadratic_output
-        dropped_volatile_load merged_volatile_loads swapped_volatile_loads dropped_contexts ended_process
+        dropped_trap changed_trap_code lost_location store_past_trap store_past_call
+        dropped_trapping_load forwarded_past_alias ignored_wrap deleted_endless_loop
+        merged_parallel_edges ignored_nan dropped_handlers quadratic_search quadratic_tables
+        quadratic_output dropped_volatile_load merged_volatile_loads swapped_volatile_loads
+        dropped_contexts ended_process
     )
 };
 
-impl Pass {
-    /// Every pass. Later releases add more.
-    pub fn all() -> &'static [Pass] {
-        PASSES
-    }
-
-    /// The pass with this name.
-    pub fn named(name: &str) -> Result<&'static Pass, Error> {
-        PASSES
-            .iter()
-            .chain(PLANTED)
-            .find(|pass| pass.name == name)
-            .ok_or_else(|| Error::UnknownPass {
-                name: name.to_owned(),
-            })
-    }
-
-    /// Its position in `all`.
-    pub(super) fn index(&self) -> Option<usize> {
-        PASSES.element_offset(self)
-    }
-
-    /// The name that selects it.
-    pub fn name(&self) -> &'static str {
-        self.name
-    }
-
-    /// What it does, in one line.
-    pub fn about(&self) -> &'static str {
-        self.about
-    }
-}
+#[cfg(not(feature = "planted-faults"))]
+pub static PLANTED: &[Pass] = &[];

@@ -10,15 +10,26 @@ const LIMIT: i128 = 1 << 120;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Var(pub u32);
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Affine {
+/// `Σ coefficient × variable + constant`. This is the one type of linear expression: the analyses
+/// use it with variables of their own.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Affine<V = Var> {
     /// In order, and none is zero.
-    pub(super) terms: SmallVec<[(Var, i128); 3]>,
+    pub(super) terms: SmallVec<[(V, i128); 4]>,
     pub(super) constant: i128,
 }
 
-impl From<Var> for Affine {
-    fn from(var: Var) -> Self {
+impl<V> Default for Affine<V> {
+    fn default() -> Self {
+        Self {
+            terms: SmallVec::new(),
+            constant: 0,
+        }
+    }
+}
+
+impl<V> From<V> for Affine<V> {
+    fn from(var: V) -> Self {
         Self {
             terms: smallvec![(var, 1)],
             constant: 0,
@@ -26,19 +37,26 @@ impl From<Var> for Affine {
     }
 }
 
-fn multiply_add(sum: i128, x: i128, y: i128) -> Result<i128> {
-    x.checked_mul(y)
-        .and_then(|product| product.checked_add(sum))
-        .filter(|result| (-LIMIT..LIMIT).contains(result))
+fn within_limit(number: Option<i128>) -> Result<i128> {
+    number
+        .filter(|number| (-LIMIT..LIMIT).contains(number))
         .ok_or(Unknown)
 }
 
-impl Affine {
+/// `sum + x × y`
+fn multiply_add(sum: i128, x: i128, y: i128) -> Result<i128> {
+    within_limit(
+        x.checked_mul(y)
+            .and_then(|product| product.checked_add(sum)),
+    )
+}
+
+impl<V: Copy + Ord> Affine<V> {
     pub fn number(constant: i128) -> Result<Self> {
         Self::default().offset(constant)
     }
 
-    pub fn terms(&self) -> &[(Var, i128)] {
+    pub fn terms(&self) -> &[(V, i128)] {
         &self.terms
     }
 
@@ -50,11 +68,11 @@ impl Affine {
         self.terms.is_empty().then_some(self.constant)
     }
 
-    pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
+    pub fn vars(&self) -> impl Iterator<Item = V> + '_ {
         self.terms.iter().map(|&(var, _)| var)
     }
 
-    pub fn coefficient(&self, var: Var) -> i128 {
+    pub fn coefficient(&self, var: V) -> i128 {
         self.terms
             .iter()
             .find(|term| term.0 == var)
@@ -62,23 +80,38 @@ impl Affine {
     }
 
     pub fn offset(mut self, constant: i128) -> Result<Self> {
-        self.constant = multiply_add(self.constant, constant, 1)?;
+        self.add_constant(constant)?;
         Ok(self)
+    }
+
+    pub fn add_constant(&mut self, constant: i128) -> Result<()> {
+        self.constant = within_limit(self.constant.checked_add(constant))?;
+        Ok(())
+    }
+
+    pub fn add_term(&mut self, var: V, coefficient: i128) -> Result<()> {
+        match self.terms.binary_search_by_key(&var, |term| term.0) {
+            Ok(index) => {
+                let sum = within_limit(self.terms[index].1.checked_add(coefficient))?;
+                if sum == 0 {
+                    self.terms.remove(index);
+                } else {
+                    self.terms[index].1 = sum;
+                }
+            }
+            Err(_) if coefficient == 0 => {}
+            Err(index) => self
+                .terms
+                .insert(index, (var, within_limit(Some(coefficient))?)),
+        }
+        Ok(())
     }
 
     /// `self + factor × other`
     pub fn plus(mut self, factor: i128, other: &Self) -> Result<Self> {
         for &(var, coefficient) in &other.terms {
-            match self.terms.binary_search_by_key(&var, |term| term.0) {
-                Ok(index) => {
-                    self.terms[index].1 = multiply_add(self.terms[index].1, factor, coefficient)?
-                }
-                Err(index) => self
-                    .terms
-                    .insert(index, (var, multiply_add(0, factor, coefficient)?)),
-            }
+            self.add_term(var, factor.checked_mul(coefficient).ok_or(Unknown)?)?;
         }
-        self.terms.retain(|term| term.1 != 0);
         self.constant = multiply_add(self.constant, factor, other.constant)?;
         Ok(self)
     }
@@ -113,7 +146,7 @@ impl Affine {
         })
     }
 
-    pub fn without(&self, var: Var) -> Self {
+    pub fn without(&self, var: V) -> Self {
         Self {
             terms: self
                 .terms
@@ -126,7 +159,7 @@ impl Affine {
     }
 
     /// Replaces all the variables that have a replacement at once.
-    pub fn substitute(&self, replacement: &impl Fn(Var) -> Option<Self>) -> Result<Self> {
+    pub fn substitute(&self, replacement: &impl Fn(V) -> Option<Self>) -> Result<Self> {
         let start = Self {
             terms: SmallVec::new(),
             constant: self.constant,
@@ -141,7 +174,7 @@ impl Affine {
     /// The least and greatest values that it has, given those of its variables.
     pub fn interval(
         &self,
-        mut bounds: impl FnMut(Var) -> Option<(i128, i128)>,
+        mut bounds: impl FnMut(V) -> Option<(i128, i128)>,
     ) -> Option<(i128, i128)> {
         self.terms.iter().try_fold(
             (self.constant, self.constant),

@@ -113,7 +113,7 @@ fn substitute(conjunct: &Conjunct, var: Var, affine: &Affine) -> Result<Option<C
         (0, _) => Ok(old.clone()),
         (b, relation) => {
             let relation = if let Relation::MultipleOf(modulus) = relation {
-                Relation::MultipleOf(Affine::number(modulus)?.scaled(a)?.constant)
+                Relation::MultipleOf(<Affine>::number(modulus)?.scaled(a)?.constant)
             } else {
                 relation
             };

@@ -1,10 +1,6 @@
 //! What callers want to know about a function.
 
-use cranelift_codegen::ir::Function;
-
-use super::Scope;
-use crate::analysis::control::ControlFlow;
-use crate::analysis::cost::growth;
+use crate::analysis::Analyses;
 use crate::analysis::cost::size::Size;
 use crate::analysis::memory::Summary;
 use crate::clif::splice::Traits;
@@ -25,18 +21,21 @@ pub struct FunctionInfo {
 }
 
 impl FunctionInfo {
-    pub fn of(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
+    pub fn of(analyses: Analyses) -> Self {
+        let Analyses {
+            func, cfg, scope, ..
+        } = analyses;
         let calls_itself = clif::insts(func).any(|inst| scope.is_self_call(func, inst));
         let summary = if calls_itself {
             Summary::of_recursive(func, cfg, scope)
         } else {
-            Summary::of(func, cfg, scope)
+            Summary::of(analyses)
         };
         let headers = cfg.order().iter().filter(|&&block| cfg.is_header(block));
         Self {
             summary,
             size: Size::of(func),
-            copy_size: growth::code_size(func),
+            copy_size: analyses.code_size(),
             blocks: cfg.order().len(),
             calls: cfg
                 .order()

@@ -93,7 +93,7 @@ impl<'a> Scope<'a> {
 
     /// A load or store that is neither atomic nor volatile.
     pub fn access(&self, func: &Function, inst: Inst) -> Option<Access> {
-        Access::of(func, inst).filter(|_| !self.is_volatile(func, inst))
+        Access::of(func, inst, &self.program.volatile_regions).filter(|access| !access.is_volatile)
     }
 
     /// The effects of `inst`, where any call may do anything, and so may a volatile access.
@@ -120,11 +120,20 @@ impl<'a> Scope<'a> {
         ["memset", "memmove", "memcpy"].into_iter().any(is_defined)
     }
 
+    pub fn has_volatile_regions(&self) -> bool {
+        !self.program.volatile_regions.is_empty()
+    }
+
+    /// Whether `inst`, which may be atomic, accesses a volatile region.
     pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {
-        let (volatile, dfg) = (&self.program.volatile_regions, &func.dfg);
-        let region = || dfg.mem_flags[dfg.insts[inst].memflags()?].alias_region();
-        !volatile.is_empty()
-            && region().is_some_and(|region| volatile.contains(&dfg.alias_regions[region].user_id))
+        self.has_volatile_regions()
+            && func.dfg.insts[inst].memflags().is_some_and(|flags| {
+                access::is_in_regions(
+                    func,
+                    func.dfg.mem_flags[flags],
+                    &self.program.volatile_regions,
+                )
+            })
     }
 
     /// What the call `inst` may do.

@@ -22,16 +22,15 @@ fn plant(
     is_victim: impl Fn(&Function, Inst) -> bool,
     change: impl Fn(&mut Function, Inst),
 ) {
-    for inst in clif::insts(&editor.func).collect::<Vec<_>>() {
-        if is_victim(&editor.func, inst)
+    for inst in clif::insts(editor.func()).collect::<Vec<_>>() {
+        if is_victim(editor.func(), inst)
             && editor.permit(inst, "faults planted", |func| {
                 func.dfg.display_inst(inst).to_string()
             })
         {
-            change(&mut editor.func, inst);
+            change(editor.func_mut(), inst);
         }
     }
-    editor.resolve_aliases();
 }
 
 fn is(opcode: Opcode) -> impl Fn(&Function, Inst) -> bool {
@@ -100,7 +99,7 @@ pub fn store_past_call(editor: &mut Editor) {
 }
 
 pub fn dropped_trapping_load(editor: &mut Editor) {
-    let used = clif::used_values(&editor.func);
+    let used = clif::used_values(editor.func());
     let is_unused_load = |func: &Function, inst| {
         is(Opcode::Load)(func, inst) && !used.contains(func.dfg.first_result(inst))
     };
@@ -112,7 +111,7 @@ pub fn dropped_trapping_load(editor: &mut Editor) {
 /// Forgets that stores through other pointers may overlap.
 pub fn forwarded_past_alias(editor: &mut Editor) {
     let source = |func: &Function, inst| {
-        let load = Access::of(func, inst).filter(|_| is(Opcode::Load)(func, inst))?;
+        let load = Access::of(func, inst, &[]).filter(|_| is(Opcode::Load)(func, inst))?;
         let earlier = std::iter::successors(func.layout.prev_inst(inst), |&inst| {
             func.layout.prev_inst(inst)
         });
@@ -123,7 +122,7 @@ pub fn forwarded_past_alias(editor: &mut Editor) {
             (other.address, other.offset, other.ty) == (load.address, load.offset, load.ty)
         };
         loads
-            .find(|&other| Access::of(func, other).is_some_and(is_same))
+            .find(|&other| Access::of(func, other, &[]).is_some_and(is_same))
             .map(|other| func.dfg.first_result(other))
     };
     plant(
@@ -236,10 +235,10 @@ pub fn dropped_handlers(editor: &mut Editor) {
 
 /// Compares every instruction with every other, whatever the budget says.
 pub fn quadratic_search(editor: &mut Editor) {
-    let insts: Vec<_> = clif::insts(&editor.func).collect();
+    let insts: Vec<_> = clif::insts(editor.func()).collect();
     for (position, &inst) in insts.iter().enumerate() {
         editor.scope.work.charge(position);
-        let data = &editor.func.dfg.insts;
+        let data = &editor.func().dfg.insts;
         std::hint::black_box(
             insts[..position]
                 .iter()
@@ -250,14 +249,14 @@ pub fn quadratic_search(editor: &mut Editor) {
 
 /// Builds a table of all values for each block, and counts no step.
 pub fn quadratic_tables(editor: &mut Editor) {
-    for _ in editor.func.layout.blocks() {
-        std::hint::black_box(vec![0u64; editor.func.dfg.num_values()]);
+    for _ in editor.func().layout.blocks() {
+        std::hint::black_box(vec![0u64; editor.func().dfg.num_values()]);
     }
 }
 
 /// Pads each block with an instruction for every twenty blocks, and draws on no budget.
 pub fn quadratic_output(editor: &mut Editor) {
-    let padding = editor.func.dfg.num_blocks() / 20;
+    let padding = editor.func().dfg.num_blocks() / 20;
     let is_last = |func: &Function, inst| func.dfg.insts[inst].opcode().is_terminator();
     plant(editor, is_last, |func, inst| {
         for _ in 0..padding {
@@ -281,7 +280,7 @@ pub fn dropped_contexts(editor: &mut Editor) {
 
 /// The three rewrites that use this are right unless the load is volatile.
 fn safe_load(func: &Function, inst: Inst) -> Option<Access> {
-    Access::of(func, inst).filter(|load| is(Opcode::Load)(func, inst) && load.flags.notrap())
+    Access::of(func, inst, &[]).filter(|load| is(Opcode::Load)(func, inst) && load.flags.notrap())
 }
 
 /// The `safe_load` that directly follows the one at `inst`.
@@ -293,7 +292,7 @@ fn next_safe_load(func: &Function, inst: Inst) -> Option<Inst> {
 }
 
 pub fn dropped_volatile_load(editor: &mut Editor) {
-    let used = clif::used_values(&editor.func);
+    let used = clif::used_values(editor.func());
     let is_unused = |func: &Function, inst| {
         safe_load(func, inst).is_some() && !used.contains(func.dfg.first_result(inst))
     };

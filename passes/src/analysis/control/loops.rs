@@ -38,6 +38,7 @@ struct LoopData {
     header: Block,
     parent: Option<Loop>,
     is_reducible: bool,
+    is_innermost: bool,
     depth: u32,
     start: u32,
     size: u32,
@@ -82,6 +83,7 @@ impl LoopNest {
                 header,
                 parent: None,
                 is_reducible: true,
+                is_innermost: true,
                 depth: 1,
                 start: 0,
                 size: 1,
@@ -109,6 +111,7 @@ impl LoopNest {
                 pending.extend(graph.predecessors(member));
                 if let Some(inner) = nest.innermost(member) {
                     nest.loops[inner].parent = Some(this);
+                    nest.loops[this].is_innermost = false;
                     nest.loops[this].size += nest.loops[inner].size;
                     highest_fork[this] = highest_fork[this].min(highest_fork[inner]);
                     pending.append(&mut side_entries[inner]);
@@ -218,6 +221,11 @@ impl LoopNest {
 
     pub fn parent(&self, this: Loop) -> Option<Loop> {
         self.loops[this].parent
+    }
+
+    /// Whether no other loop lies within `lp`.
+    pub fn is_innermost(&self, lp: Loop) -> bool {
+        self.loops[lp].is_innermost
     }
 
     pub fn is_reducible(&self, this: Loop) -> bool {

@@ -126,6 +126,18 @@ impl ControlFlow {
         self.loops.get_or_init(|| LoopNest::new(&self.graph))
     }
 
+    /// The back edges of `lp`.
+    pub fn latches(&self, lp: Loop) -> &[Edge] {
+        self.retreating_edges(self.loops().header(lp))
+    }
+
+    /// Whether every iteration of `lp` that goes round again has run `block`.
+    pub fn dominates_latches(&self, lp: Loop, block: Block) -> bool {
+        self.latches(lp)
+            .iter()
+            .all(|latch| self.dominators().dominates(block, latch.from))
+    }
+
     /// The root of the post-dominator tree, which is no block of the function.
     pub fn exit(&self) -> Block {
         Block::new(self.size())

@@ -58,10 +58,9 @@ impl Budget {
         Some(left / SHARES)
     }
 
-    /// How much `func` may still grow. It is measured afresh, so whatever any pass has added or
-    /// removed counts.
-    pub fn room(&self, func: &Function) -> i64 {
-        MIN_GROWTH + self.size_limit() - growth::code_size(func)
+    /// How much a function of `code_size` may still grow.
+    pub fn room(&self, code_size: i64) -> i64 {
+        MIN_GROWTH + self.size_limit() - code_size
     }
 
     /// Whether Cranelift can be given the alias regions of `func`.

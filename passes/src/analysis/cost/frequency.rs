@@ -1,4 +1,5 @@
-//! Guesses how often each block runs, for each run of its function.
+//! The frequency model: which edges are rare, and how often each block runs for each run of its
+//! function. Cold marks come first, and then guesses.
 //!
 //! The guesses are Ball and Larus's: a loop goes round, and of two ways the one that makes more
 //! calls is the rarer.
@@ -16,61 +17,114 @@ const CALLING: f32 = 1.0 / 4.0;
 /// Keeps deep nests finite.
 const HOTTEST: f32 = 1e9;
 
-pub fn estimate(func: &Function, cfg: &ControlFlow) -> SecondaryMap<Block, f32> {
-    let nest = cfg.loops();
-    let mut exits = SecondaryMap::<Loop, f32>::new();
+pub type Frequencies = SecondaryMap<Block, f32>;
+
+/// Why one way out of a block is taken less often than another, if it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum EdgeKind {
+    /// It leads to a cold block.
+    Cold,
+    /// It leaves this loop, and any within it.
+    Exit(Loop),
+    Usual,
+}
+
+impl EdgeKind {
+    pub fn of(func: &Function, cfg: &ControlFlow, from: Block, to: Block) -> Self {
+        if func.layout.is_cold(to) {
+            return Self::Cold;
+        }
+        cfg.loops().left(from, to).map_or(Self::Usual, Self::Exit)
+    }
+}
+
+/// Returns the successor of `block` that makes a call, if only `block` leads to it and its other
+/// successor is not like that. It is guessed to be the rarer.
+pub fn calling_arm(func: &Function, cfg: &ControlFlow, block: Block) -> Option<Block> {
+    let &[first, second] = cfg.successors(block) else {
+        return None;
+    };
+    let is_call = |inst| func.dfg.insts[inst].opcode().is_call();
+    let is_calling_arm =
+        |arm| cfg.incoming(arm).len() == 1 && func.layout.block_insts(arm).any(is_call);
+    match (is_calling_arm(first), is_calling_arm(second)) {
+        (true, false) => Some(first),
+        (false, true) => Some(second),
+        _ => None,
+    }
+}
+
+pub fn estimate(func: &Function, cfg: &ControlFlow) -> Frequencies {
+    let mut frequencies = SecondaryMap::with_capacity(cfg.size());
+    frequencies[cfg.entry()] = 1.0;
+    for edge in forward_probabilities(func, cfg).iter().rev() {
+        let trips = if cfg.is_header(edge.to) { TRIPS } else { 1.0 };
+        let arrivals = frequencies[edge.from] * edge.probability * trips;
+        frequencies[edge.to] = HOTTEST.min(frequencies[edge.to] + arrivals);
+    }
+    frequencies
+}
+
+struct LikelyEdge {
+    from: Block,
+    to: Block,
+    probability: f32,
+}
+
+/// Returns the edges that do not retreat, from the last block's to the first's.
+fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> {
+    let mut exit_counts = SecondaryMap::<Loop, f32>::new();
     for &block in cfg.order() {
-        let warm = cfg
-            .successors(block)
-            .iter()
-            .filter(|&&next| !func.layout.is_cold(next));
-        warm.filter_map(|&next| nest.left(block, next))
-            .for_each(|lp| exits[lp] += 1.0);
+        for &next in cfg.successors(block) {
+            if let EdgeKind::Exit(lp) = EdgeKind::of(func, cfg, block, next) {
+                exit_counts[lp] += 1.0;
+            }
+        }
     }
 
     // The calls to expect from the start of each block until a back edge or a return.
-    let mut ahead = SecondaryMap::<Block, f32>::with_capacity(cfg.size());
-    let (mut chances, mut forward) = (Vec::new(), Vec::new());
+    let mut calls_ahead = SecondaryMap::<Block, f32>::with_capacity(cfg.size());
+    let mut edges = Vec::new();
+    let mut weights = Vec::new();
     for &block in cfg.order().iter().rev() {
-        let (successors, calls_after) = (cfg.successors(block), |next| {
+        let successors = cfg.successors(block);
+        let kind = |next| EdgeKind::of(func, cfg, block, next);
+        let calls_after = |next| {
             if cfg.retreats(block, next) {
                 0.0
             } else {
-                ahead[next]
+                calls_ahead[next]
             }
-        });
-        let is_usual =
-            |&&next: &&Block| !func.layout.is_cold(next) && nest.left(block, next).is_none();
-        let fewest = successors
+        };
+        let usual = successors
             .iter()
-            .filter(is_usual)
+            .filter(|&&next| kind(next) == EdgeKind::Usual);
+        let fewest_calls = usual
             .map(|&next| calls_after(next))
             .fold(f32::MAX, f32::min);
-        let odds = |&next: &Block| match nest.left(block, next) {
-            _ if func.layout.is_cold(next) => COLD,
-            Some(lp) => 1.0 / ((TRIPS - 1.0) * exits[lp]),
-            None => 1.0 - (1.0 - CALLING) * (calls_after(next) - fewest).min(1.0),
-        };
-        chances.clear();
-        chances.extend(successors.iter().map(odds));
-        let (total, mut expected) = (
-            chances.iter().sum::<f32>(),
-            calls::count_in(func, block) as f32,
-        );
-        for (&next, odds) in successors.iter().zip(&chances) {
-            expected += calls_after(next) * odds / total;
-            forward.extend((!cfg.retreats(block, next)).then_some((block, next, odds / total)));
-        }
-        ahead[block] = expected;
-    }
 
-    let mut frequencies = SecondaryMap::with_capacity(cfg.size());
-    frequencies[cfg.entry()] = 1.0;
-    for &(block, next, chance) in forward.iter().rev() {
-        let trips = if cfg.is_header(next) { TRIPS } else { 1.0 };
-        frequencies[next] = HOTTEST.min(frequencies[next] + frequencies[block] * chance * trips);
+        weights.clear();
+        weights.extend(successors.iter().map(|&next| match kind(next) {
+            EdgeKind::Cold => COLD,
+            EdgeKind::Exit(lp) => 1.0 / ((TRIPS - 1.0) * exit_counts[lp]),
+            EdgeKind::Usual => 1.0 - (1.0 - CALLING) * (calls_after(next) - fewest_calls).min(1.0),
+        }));
+        let total: f32 = weights.iter().sum();
+
+        let mut expected_calls = calls::count_in(func, block) as f32;
+        for (&next, weight) in successors.iter().zip(&weights) {
+            expected_calls += calls_after(next) * weight / total;
+            if !cfg.retreats(block, next) {
+                edges.push(LikelyEdge {
+                    from: block,
+                    to: next,
+                    probability: weight / total,
+                });
+            }
+        }
+        calls_ahead[block] = expected_calls;
     }
-    frequencies
+    edges
 }
 
 #[cfg(test)]

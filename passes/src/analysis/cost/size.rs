@@ -1,10 +1,14 @@
 //! Estimates of how much machine code and stack a function takes.
 
 use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::Block;
+use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode};
 
+use crate::clif;
 use crate::clif::constant::Constant;
 use crate::clif::edges;
+use crate::clif::effects;
 
 /// Instructions that become no machine code still take time to compile, so this many of them weigh
 /// at least one.
@@ -55,6 +59,22 @@ impl Size {
     }
 }
 
+/// What a copy of `blocks` weighs. Even what becomes no code takes time to copy.
+pub fn of_blocks(func: &Function, blocks: &[Block]) -> u32 {
+    let mut code = 0;
+    let mut insts = 0;
+    for &block in blocks {
+        for inst in func.layout.block_insts(block) {
+            code += weight(func, inst);
+            insts += 1;
+        }
+    }
+    code.max(insts / INSTRUCTIONS_PER_WEIGHT)
+        .max(blocks.len() as u32)
+}
+
+/// About how many machine instructions `inst` becomes. Every other measure of cost starts from
+/// this.
 pub fn weight(func: &Function, inst: Inst) -> u32 {
     let data = func.dfg.insts[inst];
     match data.opcode() {
@@ -68,4 +88,44 @@ pub fn weight(func: &Function, inst: Inst) -> u32 {
         }
         _ => 1,
     }
+}
+
+/// What it costs to run `inst` when its result may not be needed.
+pub fn of_speculating(func: &Function, inst: Inst) -> u32 {
+    let mut values = func
+        .dfg
+        .inst_results(inst)
+        .iter()
+        .chain(func.dfg.inst_args(inst));
+    if !values.all(|&value| func.dfg.value_type(value).is_int()) {
+        // Floats and vectors are slower than their one instruction suggests.
+        return 2;
+    }
+    match func.dfg.insts[inst].opcode() {
+        // A sum that is selected cannot fold into an address.
+        Opcode::Iadd => 1,
+        _ => weight(func, inst),
+    }
+}
+
+/// The pure instructions that computing `value` in `block` seems to take, looking `depth` operands
+/// down.
+pub fn of_computing(func: &Function, block: Block, value: Value, depth: u32) -> u32 {
+    let Some((opcode, operands)) = clif::definition(func, value) else {
+        return 0;
+    };
+    // Cranelift makes a constant afresh wherever it is used.
+    let is_here = opcode == Opcode::Iconst || clif::defining_block(func, value) == block;
+    if !is_here || !effects::is_pure(opcode) {
+        return 0;
+    }
+    if depth == 0 {
+        return 1;
+    }
+    let computed = operands
+        .iter()
+        .filter(|&&operand| Constant::of(func, operand).is_none());
+    1 + computed
+        .map(|&operand| of_computing(func, block, operand, depth - 1))
+        .sum::<u32>()
 }

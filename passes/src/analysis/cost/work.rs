@@ -67,7 +67,7 @@ impl Work {
 }
 
 /// One look at every part of a function, which is the least that a pass costs.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Walk {
     /// The instructions, edges and arguments. Removed instructions count, since the passes' tables
     /// have room for them.

@@ -98,10 +98,7 @@ impl Gate {
             {
                 pending.push((cfg.rank(dominator), None, choice));
             } else {
-                let forward = cfg
-                    .incoming(block)
-                    .iter()
-                    .filter(|edge| !cfg.retreats(edge.from, block));
+                let forward = cfg.forward_edges(block).iter();
                 pending.extend(forward.map(|edge| (cfg.rank(edge.from), Some(edge.index), choice)));
             }
         }

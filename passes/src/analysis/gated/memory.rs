@@ -1,11 +1,12 @@
 //! Memory as a value. A load is an `Access` of the last version of memory that may have changed its
 //! bytes, or simply the value that was stored there.
 
+use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::{Block, Inst, Opcode, Type};
 
 use super::{Gated, Kind, Node, Recurrence, UNTYPED};
 use crate::analysis::control::Loop;
-use crate::analysis::memory::{Anchor, Location, Partition, State};
+use crate::analysis::memory::{Location, Partition, State};
 use crate::clif;
 use crate::clif::access::{self, Access};
 use crate::clif::edges::Edge;
@@ -28,7 +29,7 @@ impl Gated<'_> {
     pub fn query(&mut self, inst: Inst) -> Option<Query> {
         let (access, block) = (self.plain_access(inst)?, clif::block_of(self.func, inst));
         let base = self.seen_at(access.address, block);
-        let mut location = Location::of_access(self.func, &self.memory().pointers, &access);
+        let mut location = self.analyses.location(&access);
         // Loads of one version and address share a node, so one's own flags may not decide what it
         // reads.
         location.region = location
@@ -47,9 +48,9 @@ impl Gated<'_> {
             access
                 .flags
                 .explicit_endianness()
-                .is_none_or(|order| Some(order) == self.target.byte_order)
+                .is_none_or(|order| Some(order) == self.analyses.target.byte_order)
         };
-        self.scope.access(self.func, inst).filter(|access| {
+        self.analyses.access(inst).filter(|access| {
             is_native(access) && !access::widens_lanes(self.func.dfg.insts[inst].opcode())
         })
     }
@@ -78,7 +79,9 @@ impl Gated<'_> {
     }
 
     fn state_before(&self, inst: Inst, query: &Query) -> State {
-        let is_readonly = Access::of(self.func, inst)
+        let is_readonly = self
+            .analyses
+            .access(inst)
             .is_some_and(|access| access.flags.readonly() && access.stored.is_none());
         if is_readonly {
             State::Initial
@@ -107,21 +110,21 @@ impl Gated<'_> {
         Some((join, edges.iter().map(along).collect()))
     }
 
-    fn are_same(&self, this: Anchor, that: Anchor, block: Block) -> bool {
+    /// Whether `x` and `y` are equal as seen from `block`.
+    fn are_equal(&self, x: Value, y: Value, block: Block) -> bool {
         let nest = self.cfg.loops();
+        // Twin loops share nodes, so a value that has left its loop may only look the same.
         let is_current = |value| {
             nest.innermost(clif::defining_block(self.func, value))
                 .is_none_or(|lp| nest.contains(lp, block))
         };
-        this == that
-            || matches!((this, that), (Anchor::Value(x), Anchor::Value(y)) if self.nodes[x] == self.nodes[y] && is_current(x) && is_current(y))
+        x == y || (self.tables.nodes[x] == self.tables.nodes[y] && is_current(x) && is_current(y))
     }
 
     fn source(&self, state: State, query: &Query) -> State {
+        let are_equal = |x, y| self.are_equal(x, y, query.block);
         self.memory()
-            .source(state, &query.location, query.block, |this, that| {
-                self.are_same(this, that, query.block)
-            })
+            .source(state, &query.location, query.block, are_equal)
     }
 
     /// The block of a forward merge where the query's address means what it does at the load.
@@ -153,10 +156,9 @@ impl Gated<'_> {
                 .plain_access(write)
                 .is_some_and(|store| store.ty == query.ty)
             && self.memory().written(write).is_some_and(|written| {
-                written
-                    .covers(&query.location, |this, that| {
-                        self.are_same(this, that, query.block)
-                    })
+                let are_equal = |x, y| self.are_equal(x, y, query.block);
+                self.analyses
+                    .offset_within(written, &query.location, are_equal)
                     .is_some()
             })
             && let Some(stored) = self.stored(write)

@@ -20,7 +20,6 @@ mod normal;
 mod tests;
 mod twins;
 
-use std::cell::OnceCell;
 use std::rc::Rc;
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
@@ -35,11 +34,11 @@ use self::gate::{Choice, Gate};
 pub use self::graph::{Graph, Kind, Node, Operands, Recurrence, UNTYPED};
 use super::control::{ControlFlow, Loop};
 use super::memory::MemorySsa;
+use crate::analysis::Analyses;
+use crate::analysis::cost::Work;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
-use crate::clif::target::Target;
 use crate::clif::{self, effects};
-use crate::program::Scope;
 
 /// Deeper loops are opaque.
 const MAX_LOOP_DEPTH: u32 = 16;
@@ -69,15 +68,25 @@ impl Form {
     }
 }
 
+/// The gated form of a function, which grows as it is asked about.
 pub struct Gated<'a> {
+    pub analyses: Analyses<'a>,
     pub func: &'a Function,
     pub cfg: &'a ControlFlow,
-    pub scope: &'a Scope<'a>,
-    pub target: Target,
-    form: Form,
-    pub focus: Focus,
     pub graph: Graph,
-    memory: OnceCell<Rc<MemorySsa<'a>>>,
+    tables: Tables,
+}
+
+/// A gated form apart from its function, as the cache keeps it.
+pub struct SavedGated {
+    graph: Graph,
+    tables: Tables,
+}
+
+/// How the function's values, merges and loops map to nodes.
+struct Tables {
+    form: Form,
+    focus: Focus,
     nodes: SecondaryMap<Value, PackedOption<Node>>,
     /// The loops that are irreducible or too deep, and those within them.
     is_opaque_loop: SecondaryMap<Loop, bool>,
@@ -86,8 +95,8 @@ pub struct Gated<'a> {
     exit_conditions: SecondaryMap<Loop, PackedOption<Node>>,
     etas: FxHashMap<(Loop, Node), Node>,
     /// The closed form of each η that has been asked for one.
-    pub(super) exit_values: FxHashMap<Node, Option<Node>>,
-    /// How many questions about loops are waiting for the one in hand.
+    exit_values: FxHashMap<Node, Option<Node>>,
+    /// How many questions about loops are waiting for the current one.
     waiting_loops: u32,
     /// The parameters of headers that are known to go on as others do, or with `None`, never to
     /// change.
@@ -95,42 +104,58 @@ pub struct Gated<'a> {
 }
 
 impl<'a> Gated<'a> {
-    pub fn new(
-        func: &'a Function,
-        cfg: &'a ControlFlow,
-        scope: &'a Scope<'a>,
-        target: Target,
-        form: Form,
-    ) -> Self {
-        Self::build(func, cfg, scope, target, form, |_| form.is_normalised())
+    pub fn new(analyses: Analyses<'a>, form: Form) -> Self {
+        Self::build(analyses, form, Focus::All, |_| form.is_normalised())
     }
 
     /// For the `wanted` values. Questions will be about the blocks of `focus`.
-    pub fn of_values(
-        func: &'a Function,
-        cfg: &'a ControlFlow,
-        scope: &'a Scope<'a>,
-        target: Target,
-        focus: Focus,
-        wanted: &EntitySet<Value>,
-    ) -> Self {
-        Self {
-            focus,
-            ..Self::build(func, cfg, scope, target, Form::Partial, |value| {
-                wanted.contains(value)
-            })
+    pub fn of_values(analyses: Analyses<'a>, focus: Focus, wanted: &EntitySet<Value>) -> Self {
+        Self::build(analyses, Form::Partial, focus, |value| {
+            wanted.contains(value)
+        })
+    }
+
+    /// For the values of `loops`, and the constants, offsets, masks and comparisons before them.
+    ///
+    /// The rest is opaque. So whatever does not vary with one of the loops is made of values that
+    /// are available in front of it.
+    pub fn of_loops(analyses: Analyses<'a>, loops: &[Loop]) -> Self {
+        let Analyses { func, cfg, .. } = analyses;
+        let nest = cfg.loops();
+        let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
+        for &lp in loops {
+            for &block in nest.blocks(lp) {
+                wanted.extend(clif::values_of(func, block));
+            }
         }
+        let focus = Focus::around(cfg, loops.iter().map(|&lp| nest.header(lp)));
+        for block in focus.blocks(cfg) {
+            for inst in func.layout.block_insts(block) {
+                let is_simple = match func.dfg.insts[inst] {
+                    InstructionData::Binary {
+                        opcode: Opcode::Iadd | Opcode::Band,
+                        args: [_, y],
+                    } => Constant::of(func, y).is_some(),
+                    data => matches!(
+                        data.opcode(),
+                        Opcode::Iconst | Opcode::StackAddr | Opcode::Icmp
+                    ),
+                };
+                if is_simple {
+                    wanted.insert(func.dfg.first_result(inst));
+                }
+            }
+        }
+        Self::of_values(analyses, focus, &wanted)
     }
 
     /// For all that the branches, checks and selects of `focus` test, and for `others`.
     pub fn of_conditions(
-        func: &'a Function,
-        cfg: &'a ControlFlow,
-        scope: &'a Scope<'a>,
-        target: Target,
+        analyses: Analyses<'a>,
         focus: Focus,
         others: impl Iterator<Item = Value>,
     ) -> Self {
+        let Analyses { func, cfg, .. } = analyses;
         let insts = focus
             .blocks(cfg)
             .flat_map(|block| func.layout.block_insts(block));
@@ -145,34 +170,26 @@ impl<'a> Gated<'a> {
         cfg.slice(func, roots, |value| {
             wanted.insert(value) && is_transparent(value)
         });
-        Self::of_values(func, cfg, scope, target, focus, &wanted)
+        Self::of_values(analyses, focus, &wanted)
     }
 
     fn build(
-        func: &'a Function,
-        cfg: &'a ControlFlow,
-        scope: &'a Scope<'a>,
-        target: Target,
+        analyses: Analyses<'a>,
         form: Form,
+        focus: Focus,
         is_wanted: impl Fn(Value) -> bool + Copy,
     ) -> Self {
-        let (nest, mut is_opaque_loop) = (cfg.loops(), SecondaryMap::new());
+        let nest = analyses.cfg.loops();
+        let mut is_opaque_loop = SecondaryMap::new();
         for lp in nest.all().rev() {
-            let is_inside_opaque = nest.parent(lp).is_some_and(|parent| is_opaque_loop[parent]);
-            is_opaque_loop[lp] = is_inside_opaque
+            is_opaque_loop[lp] = nest.parent(lp).is_some_and(|parent| is_opaque_loop[parent])
                 || !nest.is_reducible(lp)
                 || nest.depth(nest.header(lp)) > MAX_LOOP_DEPTH;
         }
-        let mut this = Self {
-            func,
-            cfg,
-            scope,
-            target,
+        let tables = Tables {
             form,
-            focus: Focus::All,
-            graph: Graph::default(),
-            memory: OnceCell::new(),
-            nodes: SecondaryMap::with_capacity(func.dfg.num_values()),
+            focus,
+            nodes: SecondaryMap::with_capacity(analyses.func.dfg.num_values()),
             is_opaque_loop,
             gates: FxHashMap::default(),
             exit_conditions: SecondaryMap::new(),
@@ -181,20 +198,59 @@ impl<'a> Gated<'a> {
             waiting_loops: 0,
             twins: FxHashMap::default(),
         };
-        this.number_all(is_wanted);
+        let mut gated = Self::resume(
+            analyses,
+            SavedGated {
+                graph: Graph::default(),
+                tables,
+            },
+        );
+        gated.number_all(is_wanted);
         // Each round can show more, since normalising may have hidden a twin behind another.
         for _ in 0..2 {
-            if this.scope.work.has_run_out() || !this.find_twins() {
+            if gated.work().has_run_out() || !gated.find_twins() {
                 break;
             }
-            this.number_all(is_wanted);
+            gated.number_all(is_wanted);
         }
-        this
+        gated
     }
 
-    pub fn memory(&self) -> &Rc<MemorySsa<'a>> {
-        self.memory
-            .get_or_init(|| Rc::new(MemorySsa::new(self.func, self.cfg, self.scope)))
+    /// The function must be as it was when the form was saved.
+    pub fn resume(analyses: Analyses<'a>, saved: SavedGated) -> Self {
+        analyses.protect_spectre_conditions();
+        Self {
+            analyses,
+            func: analyses.func,
+            cfg: analyses.cfg,
+            graph: saved.graph,
+            tables: saved.tables,
+        }
+    }
+
+    pub fn save(self) -> SavedGated {
+        SavedGated {
+            graph: self.graph,
+            tables: self.tables,
+        }
+    }
+
+    /// The blocks that questions will be about.
+    pub fn focus(&self) -> &Focus {
+        &self.tables.focus
+    }
+
+    pub fn work(&self) -> &'a Work {
+        &self.analyses.scope.work
+    }
+
+    /// The closed forms of ηs that have been worked out so far.
+    pub(super) fn exit_values(&mut self) -> &mut FxHashMap<Node, Option<Node>> {
+        &mut self.tables.exit_values
+    }
+
+    pub fn memory(&self) -> MemorySsa<'a> {
+        self.analyses.memory_ssa()
     }
 
     /// The first value that has each node.
@@ -214,7 +270,7 @@ impl<'a> Gated<'a> {
 
     /// `value` where it is defined.
     pub fn node(&self, value: Value) -> Node {
-        self.nodes[value].expect("definitions are numbered before their uses")
+        self.tables.nodes[value].expect("definitions are numbered before their uses")
     }
 
     /// `value` as it is in a block that its definition dominates.
@@ -236,7 +292,7 @@ impl<'a> Gated<'a> {
         let is_left = |lp| !place.is_some_and(|place| nest.contains(lp, nest.header(place)));
         // Tangled loops share no nodes, so one η serves for any number of them.
         let first = nest
-            .outermost(from, |lp| self.is_opaque_loop[lp] && is_left(lp))
+            .outermost(from, |lp| self.tables.is_opaque_loop[lp] && is_left(lp))
             .map_or(from, |lp| nest.header(lp));
         let left = nest.around(first).take_while(|&lp| is_left(lp));
         left.fold(node, |node, lp| self.eta(lp, node, DEEPEST_ETA))
@@ -247,7 +303,7 @@ impl<'a> Gated<'a> {
         if self.graph.level(node) < depth {
             return node;
         }
-        if let Some(&eta) = self.etas.get(&(lp, node)) {
+        if let Some(&eta) = self.tables.etas.get(&(lp, node)) {
             return eta;
         }
         let is_pointwise = matches!(
@@ -265,13 +321,13 @@ impl<'a> Gated<'a> {
             self.graph
                 .intern(Kind::Eta(depth), self.graph[node].ty, &[exits, node])
         };
-        self.etas.insert((lp, node), eta);
+        self.tables.etas.insert((lp, node), eta);
         eta
     }
 
     /// Non-zero in the iteration that leaves the loop: Havlak's Fig. 6.
     pub fn exit_condition(&mut self, lp: Loop) -> Node {
-        if let Some(condition) = self.exit_conditions[lp].expand() {
+        if let Some(condition) = self.tables.exit_conditions[lp].expand() {
             return condition;
         }
         let nest = self.cfg.loops();
@@ -282,7 +338,7 @@ impl<'a> Gated<'a> {
                 self.graph
                     .leaf(Kind::Exits(header), types::I8, nest.depth(header))
             });
-        self.exit_conditions[lp] = condition.into();
+        self.tables.exit_conditions[lp] = condition.into();
         condition
     }
 
@@ -292,12 +348,12 @@ impl<'a> Gated<'a> {
         &mut self,
         question: impl FnOnce(&mut Self) -> Option<T>,
     ) -> Option<T> {
-        if self.waiting_loops == LONGEST_CHAIN_OF_LOOPS {
+        if self.tables.waiting_loops == LONGEST_CHAIN_OF_LOOPS {
             return None;
         }
-        self.waiting_loops += 1;
+        self.tables.waiting_loops += 1;
         let answer = question(self);
-        self.waiting_loops -= 1;
+        self.tables.waiting_loops -= 1;
         answer
     }
 
@@ -306,7 +362,7 @@ impl<'a> Gated<'a> {
         let nest = cfg.loops();
         let header = nest.header(lp);
         let blocks = nest.blocks(lp);
-        if self.is_opaque_loop[lp] || !self.scope.work.spend(blocks.len()) {
+        if self.tables.is_opaque_loop[lp] || !self.work().spend(blocks.len()) {
             return None;
         }
         let ends_iteration =
@@ -331,7 +387,7 @@ impl<'a> Gated<'a> {
             edges,
             is_thinned,
             |block| self.is_in_opaque_loop(block),
-            &self.scope.work,
+            self.work(),
         )
     }
 
@@ -356,7 +412,7 @@ impl<'a> Gated<'a> {
         self.cfg
             .loops()
             .innermost(block)
-            .is_some_and(|lp| self.is_opaque_loop[lp])
+            .is_some_and(|lp| self.tables.is_opaque_loop[lp])
     }
 
     /// The γ DAG that picks among `leaves` as `gate` does. `None` if that depends on whether a call
@@ -375,7 +431,7 @@ impl<'a> Gated<'a> {
             Choice::Selector(position) => chosen[usize::from(position)],
         };
         for (block, choices) in &gate.selectors {
-            if !self.scope.work.spend(choices.len()) {
+            if !self.work().spend(choices.len()) {
                 return None;
             }
             let arms: Operands = choices
@@ -385,7 +441,7 @@ impl<'a> Gated<'a> {
             let first = *arms.iter().find(|&&arm| arm != never)?;
             if arms
                 .iter()
-                .all(|&arm| arm == first || (arm == never && self.form != Form::Unthinned))
+                .all(|&arm| arm == first || (arm == never && self.tables.form != Form::Unthinned))
             {
                 chosen.push(first);
                 continue;
@@ -394,7 +450,7 @@ impl<'a> Gated<'a> {
             let selector = self.seen_in(edges::selector(self.func, branch)?, place);
             chosen.push(
                 match (
-                    self.form.is_normalised(),
+                    self.tables.form.is_normalised(),
                     self.func.dfg.insts[branch].opcode() == Opcode::BrTable,
                 ) {
                     (true, true) => self.graph.switch(selector, &arms),
@@ -425,7 +481,7 @@ impl<'a> Gated<'a> {
         } else {
             cfg.forward_edges(block)
         };
-        if self.is_in_opaque_loop(block) || !self.scope.work.spend(edges.len()) {
+        if self.is_in_opaque_loop(block) || !self.work().spend(edges.len()) {
             return None;
         }
         let place = nest
@@ -436,22 +492,24 @@ impl<'a> Gated<'a> {
             .map(|&edge| along(self, edge, place))
             .collect::<Option<_>>()?;
         if leaves.iter().all(|&leaf| leaf == leaves[0])
-            && (self.form != Form::Unthinned || leaves.len() == 1)
+            && (self.tables.form != Form::Unthinned || leaves.len() == 1)
         {
             return leaves.first().copied();
         }
-        if !self.gates.contains_key(&(block, is_back)) {
+        if !self.tables.gates.contains_key(&(block, is_back)) {
             let start = if is_back {
                 block
             } else {
                 cfg.dominators().parent(block)?
             };
-            let gate = self.gate(start, edges, self.form != Form::Unthinned);
-            self.gates.insert((block, is_back), gate.map(Rc::new));
+            let gate = self.gate(start, edges, self.tables.form != Form::Unthinned);
+            self.tables
+                .gates
+                .insert((block, is_back), gate.map(Rc::new));
         }
         let never = self.graph.never();
         self.choose(
-            &*self.gates[&(block, is_back)].clone()?,
+            &*self.tables.gates[&(block, is_back)].clone()?,
             &leaves,
             never,
             place,
@@ -477,11 +535,12 @@ impl<'a> Gated<'a> {
             return Some(initial);
         }
         let step = self
+            .tables
             .form
             .is_normalised()
-            .then(|| crate::analysis::loops::termination::step(self.func, self.cfg, param))
+            .then(|| crate::analysis::loops::counter::step(self.func, self.cfg, param))
             .flatten();
-        let recurrence = self.twins.get(&param).copied().unwrap_or(Some(
+        let recurrence = self.tables.twins.get(&param).copied().unwrap_or(Some(
             step.map_or(Recurrence::Param(param), Recurrence::Step),
         ));
         let depth = self.cfg.loops().depth(block);
@@ -508,16 +567,16 @@ impl<'a> Gated<'a> {
 
     fn number_all(&mut self, is_wanted: impl Fn(Value) -> bool) {
         self.graph = Graph::with_capacity(self.func.dfg.num_values());
-        self.exit_conditions.clear();
-        self.etas.clear();
-        self.exit_values.clear();
+        self.tables.exit_conditions.clear();
+        self.tables.etas.clear();
+        self.tables.exit_values.clear();
         // Once the work runs out every value is opaque, which is always sound.
         let mut old_nodes = 0;
         let mut looks_into = |this: &Self, value| {
             // Each value pays for the nodes that the one before it made.
             let new_nodes = this.graph.len() - old_nodes;
             old_nodes = this.graph.len();
-            is_wanted(value) && this.scope.work.spend(NODE_COST * new_nodes.max(1))
+            is_wanted(value) && this.work().spend(NODE_COST * new_nodes.max(1))
         };
         for &block in self.cfg.nested_order() {
             let depth = self.cfg.loops().depth(block);
@@ -531,19 +590,19 @@ impl<'a> Gated<'a> {
                 } else {
                     None
                 };
-                self.nodes[param] = gate.unwrap_or_else(|| opaque(self, param)).into();
+                self.tables.nodes[param] = gate.unwrap_or_else(|| opaque(self, param)).into();
             }
             for inst in self.func.layout.block_insts(block) {
                 for (position, &result) in self.func.dfg.inst_results(inst).iter().enumerate() {
                     let node = match self.func.dfg.insts[inst] {
                         _ if !looks_into(self, result) => None,
-                        InstructionData::Load { .. } if self.form == Form::Numbered => {
+                        InstructionData::Load { .. } if self.tables.form == Form::Numbered => {
                             self.load(inst)
                         }
                         _ => self
                             .compute(inst, position, |this, operand| this.seen_at(operand, block)),
                     };
-                    self.nodes[result] = node.unwrap_or_else(|| opaque(self, result)).into();
+                    self.tables.nodes[result] = node.unwrap_or_else(|| opaque(self, result)).into();
                 }
             }
         }

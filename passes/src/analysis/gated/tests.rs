@@ -10,10 +10,13 @@ use cranelift_codegen::ir::{
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 
 use super::*;
+use crate::analysis::Cache;
 use crate::analysis::control::tests::random_flows;
 use crate::analysis::memory::State;
 use crate::clif::access::Access;
 use crate::clif::fold::{self, Folded};
+use crate::clif::target::Target;
+use crate::program::Scope;
 use crate::program::{CallGraph, PreparedFunction};
 use crate::testing::{self, LITTLE_ENDIAN};
 
@@ -276,7 +279,7 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
             .block_insts(block)
             .filter(|&inst| !func.dfg.insts[inst].opcode().is_terminator())
         {
-            let result = match Access::of(func, inst) {
+            let result = match Access::of(func, inst, &[]) {
                 Some(Access {
                     address,
                     stored: Some(value),
@@ -311,7 +314,7 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
         for (value, bits) in defined {
             let gated = &mut *evaluator.gated;
             let term = match func.dfg.value_def(value).inst() {
-                _ if gated.form.is_normalised() => Some(gated.node(value)),
+                _ if gated.tables.form.is_normalised() => Some(gated.node(value)),
                 Some(inst) => gated.explain_load(inst),
                 None => gated.gate_of(value),
             };
@@ -338,7 +341,7 @@ fn run_and_compare(gated: &mut Gated, mut arguments: Vec<u128>) -> usize {
         counts.retain(|&lp, _| nest.contains(lp, next));
         if let Some(lp) = nest
             .innermost(next)
-            .filter(|&lp| cfg.retreats(block, next) && !gated.is_opaque_loop[lp])
+            .filter(|&lp| cfg.retreats(block, next) && !gated.tables.is_opaque_loop[lp])
         {
             *counts.entry(lp).or_default() += 1;
         }
@@ -366,8 +369,10 @@ fn every_term_evaluates_to_what_execution_computes() {
             Form::Thinned,
             Form::Unthinned,
         ] {
-            let mut gated = Gated::new(func, &cfg, &scope, LITTLE_ENDIAN, form);
-            twins += gated.twins.len();
+            let cache = Cache::default();
+            let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
+            let mut gated = Gated::new(analyses, form);
+            twins += gated.tables.twins.len();
             compared += (0..3)
                 .map(|_| run_and_compare(&mut gated, vec![rng.u128(..5), rng.u128(..256)]))
                 .sum::<usize>();

@@ -16,7 +16,7 @@ const LIKENESS: u32 = 3;
 impl Gated<'_> {
     /// Returns whether it found any, which numbering again will then use.
     pub(super) fn find_twins(&mut self) -> bool {
-        let (func, nest, known) = (self.func, self.cfg.loops(), self.twins.len());
+        let (func, nest, known) = (self.func, self.cfg.loops(), self.tables.twins.len());
         let mut models = FxHashMap::default();
         for &param in nest
             .preorder()
@@ -28,7 +28,7 @@ impl Gated<'_> {
                 continue;
             };
             if next == mu || next == self.graph[mu].operands[0] {
-                self.twins.insert(param, None);
+                self.tables.twins.insert(param, None);
                 continue;
             }
             let model = *models
@@ -39,7 +39,7 @@ impl Gated<'_> {
                 supposed.into_iter().for_each(|pair| self.note_twins(pair));
             }
         }
-        self.twins.len() != known
+        self.tables.twins.len() != known
     }
 
     /// The later of two follows the earlier, so that no two follow each other.
@@ -54,11 +54,14 @@ impl Gated<'_> {
             pair.map(|mu| self.graph[mu].kind)
         {
             let followed = if let Recurrence::Param(model) = model {
-                self.twins.get(&model).copied().flatten()
+                self.tables.twins.get(&model).copied().flatten()
             } else {
                 None
             };
-            self.twins.entry(param).or_insert(followed.or(Some(model)));
+            self.tables
+                .twins
+                .entry(param)
+                .or_insert(followed.or(Some(model)));
         }
     }
 
@@ -72,7 +75,7 @@ impl Gated<'_> {
         if x == y || supposed.contains(&[x, y]) {
             return true;
         }
-        let Some(left) = steps.checked_sub(1).filter(|_| self.scope.work.spend(1)) else {
+        let Some(left) = steps.checked_sub(1).filter(|_| self.work().spend(1)) else {
             return false;
         };
         *steps = left;

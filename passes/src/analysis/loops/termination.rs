@@ -1,209 +1,56 @@
-//! Proves that counted loops end.
+//! Does a loop end?
 //!
-//! A loop ends if every iteration steps a counter by the same constant and tests it against an
-//! invariant bound, and the counter is sure to reach a value that fails the test. Counters wrap, so
-//! `i <= n` proves nothing when `n` may be the largest integer, nor `i != n` when `i` steps by two.
+//! Most loops that do have a [`Counter`](super::Counter) that must fail its test, which is cheap to
+//! see. For the others the prover is built, once, and looks for a trip count or for a distance that
+//! shrinks in every iteration, as in `while lo < hi { lo += 1; hi -= 1 }`.
 
-use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
-use cranelift_codegen::ir::{Block, Function, InstructionData, Value, ValueDef};
+use super::counter;
+use crate::analysis::Analyses;
+use crate::analysis::control::Loop;
+use crate::analysis::gated::Focus;
+use crate::analysis::symbolic::Prover;
 
-use crate::analysis::control::{ControlFlow, Loop};
-use crate::clif;
-use crate::clif::constant::{Constant, mask, without_addends};
-
-/// Whether the header of `this` runs finitely often each time that the loop is entered.
-/// Inner loops need their own proofs.
-pub fn ends(func: &Function, cfg: &ControlFlow, this: Loop) -> bool {
-    let (nest, dominators) = (cfg.loops(), cfg.dominators());
-    let latches = || {
-        cfg.predecessors(nest.header(this))
-            .filter(|&from| nest.contains(this, from))
-    };
-    // Climbing through the inner loops would be quadratic in a deep nest.
-    let above = |&block: &Block| {
-        let inner = nest.left(block, nest.header(this));
-        dominators.parent(inner.map_or(block, |inner| nest.header(inner)))
-    };
-    let candidates = std::iter::successors(latches().next(), above);
-    nest.is_reducible(this)
-        && candidates
-            .take_while(|&block| nest.contains(this, block))
-            .any(|block| {
-                test_must_fail(func, cfg, this, block)
-                    && latches().all(|latch| dominators.dominates(block, latch))
-            })
+pub struct Termination<'a> {
+    analyses: Analyses<'a>,
+    /// The loops that may be asked about and that their counters do not settle, in ascending order.
+    doubtful: Vec<Loop>,
+    prover: Option<Box<Prover<'a>>>,
 }
 
-/// Whether `block` ends in a test that leaves the loop sooner or later, if every iteration makes
-/// it.
-fn test_must_fail(func: &Function, cfg: &ControlFlow, this: Loop, block: Block) -> bool {
-    let is_inside = |block| cfg.loops().contains(this, block);
-    let (&[yes, no], InstructionData::Brif { arg, .. }) = (
-        cfg.successors(block),
-        func.dfg.insts[clif::terminator(func, block)],
-    ) else {
-        return false;
-    };
-    let (holds, x, y) = clif::condition::comparison(func, arg);
-    let stays = match (is_inside(yes), is_inside(no)) {
-        (true, false) => holds,
-        (false, true) => holds.complement(),
-        _ => return false,
-    };
-    let zero = Constant::new(func.dfg.value_type(x), 0);
-    let bound = |value: Option<Value>| match value {
-        None => Some(Some(zero)),
-        Some(value) => Constant::of(func, value)
-            .map(Some)
-            .or((!is_inside(clif::defining_block(func, value))).then_some(None)),
-    };
-    [(stays, Some(x), y), (stays.swap_args(), y, Some(x))]
-        .into_iter()
-        .any(|(stays, tested, other)| {
-            let counter = tested.and_then(|tested| Counter::of(func, cfg, this, tested));
-            counter
-                .zip(bound(other))
-                .is_some_and(|(counter, bound)| counter.must_fail(stays, bound))
-        })
-}
-
-/// A value that changes by `step` from each iteration to the next.
-#[derive(Clone, Copy, Debug)]
-struct Counter {
-    start: Option<Constant>,
-    step: Constant,
-}
-
-impl Counter {
-    fn of(func: &Function, cfg: &ControlFlow, this: Loop, value: Value) -> Option<Self> {
-        let ty = func.dfg.value_type(value);
-        let (param, lead) = without_addends(func, value);
-        let header = cfg.loops().header(this);
-        let ValueDef::Param(block, position) = func.dfg.value_def(param) else {
-            return None;
-        };
-        let step = step(func, cfg, param).filter(|_| block == header)?;
-        let entries = cfg
-            .incoming(header)
-            .iter()
-            .filter(|edge| !cfg.retreats(edge.from, header));
-        let start = common(entries.map(|edge| Constant::of(func, edge.value(func, position)?)));
-        Some(Self {
-            start: start.map(|start| Constant::new(ty, start.bits().wrapping_add(lead))),
-            step,
-        })
-    }
-
-    /// Whether `counter stays bound` is false at some time. An unknown bound is `None`.
-    fn must_fail(self, stays: IntCC, bound: Option<Constant>) -> bool {
-        let (ty, bits) = (self.step.ty(), self.step.ty().bits());
-        if self.step.bits() == 0 {
-            return false;
-        }
-        // The counter takes every value that agrees with its start in the bits below the step's
-        // lowest.
-        let fixed = mask(self.step.bits().trailing_zeros());
-        let sign = if stays == stays.unsigned() {
-            0
-        } else {
-            1 << (bits - 1)
-        };
-        let lowest = Constant::new(
-            ty,
-            sign ^ self.start.map_or(fixed, |start| start.bits() & fixed),
-        );
-        let highest = Constant::new(
-            ty,
-            sign ^ (!fixed | self.start.map_or(0, |start| start.bits())),
-        );
-        let fails = |counter, worst_bound| {
-            !clif::fold::compare(
-                stays,
-                counter,
-                bound.unwrap_or(Constant::new(ty, sign ^ worst_bound)),
-            )
-        };
-        match stays.unsigned() {
-            IntCC::Equal => true,
-            IntCC::NotEqual => {
-                fixed == 0
-                    || self
-                        .start
-                        .zip(bound)
-                        .is_some_and(|(x, y)| (x.bits() ^ y.bits()) & fixed == 0)
-            }
-            IntCC::UnsignedLessThan | IntCC::UnsignedLessThanOrEqual => fails(highest, u128::MAX),
-            _ => fails(lowest, 0),
+impl<'a> Termination<'a> {
+    /// Prepares for questions about `loops`.
+    pub fn new(analyses: Analyses<'a>, loops: impl IntoIterator<Item = Loop>) -> Self {
+        let is_doubtful = |&lp: &Loop| !counter::ends_loop(analyses.func, analyses.cfg, lp);
+        let mut doubtful: Vec<_> = loops.into_iter().filter(is_doubtful).collect();
+        doubtful.sort_unstable();
+        Self {
+            analyses,
+            doubtful,
+            prover: None,
         }
     }
-}
 
-/// The constant that every back edge adds to `param`, which is a parameter of a loop's header.
-pub fn step(func: &Function, cfg: &ControlFlow, param: Value) -> Option<Constant> {
-    let (ValueDef::Param(header, position), ty) =
-        (func.dfg.value_def(param), func.dfg.value_type(param))
-    else {
-        return None;
-    };
-    common(
-        cfg.incoming(header)
-            .iter()
-            .filter(|edge| cfg.retreats(edge.from, header) && ty.is_int())
-            .map(|edge| {
-                let (base, step) = without_addends(func, edge.value(func, position)?);
-                (base == param).then(|| Constant::new(ty, step))
-            }),
-    )
-    .filter(|step| step.bits() != 0)
-}
+    /// Whether the counters alone show that all the loops end.
+    pub fn are_all_counted(&self) -> bool {
+        self.doubtful.is_empty()
+    }
 
-fn common(mut all: impl Iterator<Item = Option<Constant>>) -> Option<Constant> {
-    let first = all.next()??;
-    all.all(|other| other == Some(first)).then_some(first)
-}
-
-#[cfg(test)]
-mod tests {
-    use cranelift_codegen::ir::types::I8;
-
-    use super::*;
-
-    #[test]
-    fn a_counter_said_to_fail_its_test_does_when_run() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let mut proofs = 0;
-        for _ in 0..100_000 {
-            let edges = [
-                0,
-                1,
-                2,
-                4,
-                126,
-                127,
-                128,
-                129,
-                252,
-                254,
-                255,
-                rng.u128(..256),
-            ];
-            let [start, step, bound] =
-                [(); 3].map(|()| Constant::new(I8, rng.choice(edges).unwrap()));
-            let stays = *rng.choice(IntCC::all()).unwrap();
-            let counter = Counter {
-                start: rng.bool().then_some(start),
-                step,
-            };
-            if counter.must_fail(stays, rng.bool().then_some(bound)) {
-                let mut values =
-                    (0..256).map(|trips| Constant::new(I8, start.bits() + trips * step.bits()));
-                assert!(
-                    values.any(|value| !clif::fold::compare(stays, value, bound)),
-                    "{start} {step} {stays} {bound}"
-                );
-                proofs += 1;
-            }
+    /// Whether the header of `lp` runs finitely often each time that the loop is entered. Its inner
+    /// loops need their own proofs. `lp` must be one of the loops that this was prepared for.
+    pub fn ends(&mut self, lp: Loop) -> bool {
+        if self.doubtful.binary_search(&lp).is_err() {
+            return true;
         }
-        assert!(proofs > 30_000);
+        let Analyses { func, cfg, .. } = self.analyses;
+        let prover = self.prover.get_or_insert_with(|| {
+            let headers = self.doubtful.iter().map(|&lp| cfg.loops().header(lp));
+            let params = headers
+                .clone()
+                .flat_map(|header| func.dfg.block_params(header))
+                .copied();
+            let focus = Focus::around(cfg, headers);
+            Box::new(Prover::for_conditions(self.analyses, focus, params))
+        });
+        prover.ends(lp)
     }
 }

@@ -11,7 +11,7 @@ use super::{Base, Pointers};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Work;
 use crate::analysis::sparse::Evaluation;
-use crate::clif::access::{Access, BulkWrite, Source};
+use crate::clif::access::{BulkWrite, Source};
 use crate::multimap::Multimap;
 use crate::program::Scope;
 
@@ -77,7 +77,7 @@ impl<'a> SlotLiveness<'a> {
                         },
                     ));
                 };
-            if let Some(access) = Access::of(func, inst) {
+            if let Some(access) = scope.access(func, inst) {
                 note(
                     access.address,
                     Some((access.offset, access.ty.bytes())),

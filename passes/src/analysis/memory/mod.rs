@@ -1,5 +1,7 @@
 //! Where pointers point, and what code does to memory.
 
+mod alias;
+mod distance;
 mod liveness;
 mod location;
 mod pointers;
@@ -8,8 +10,9 @@ mod summary;
 #[cfg(test)]
 mod tests;
 
+pub use alias::Overlap;
 pub use liveness::SlotLiveness;
 pub use location::{Anchor, Location, Object};
 pub use pointers::{Base, Pointer, Pointers, Usage};
-pub use ssa::{MemorySsa, Partition, State};
+pub use ssa::{MemorySsa, MemoryVersions, Partition, State};
 pub use summary::Summary;

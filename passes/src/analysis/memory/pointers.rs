@@ -69,6 +69,7 @@ impl Usage {
     }
 }
 
+#[derive(PartialEq)]
 pub struct Pointers {
     pointers: SecondaryMap<Value, Option<Pointer>>,
     slots: SecondaryMap<StackSlot, Usage>,

@@ -11,14 +11,18 @@
 use std::ops::RangeInclusive;
 
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
-use cranelift_codegen::ir::{AliasRegion, Block, Function, Inst, Opcode, StackSlot};
+use cranelift_codegen::ir::Value;
+use cranelift_codegen::ir::{AliasRegion, Block, Inst, Opcode, StackSlot};
+use rustc_hash::FxHashMap;
 
-use super::{Anchor, Location, Object, Pointers};
+use super::{Location, Object, Overlap};
+use crate::analysis::Analyses;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::cost::Work;
 use crate::analysis::sparse::{Definition, Reaching, Variable};
 use crate::clif;
 use crate::clif::access::BulkWrite;
+use crate::clif::effects;
 use crate::clif::effects::Effects;
 use crate::multimap::Multimap;
 use crate::program::Scope;
@@ -106,36 +110,51 @@ impl Variables {
     }
 }
 
-pub struct MemorySsa<'a> {
-    func: &'a Function,
-    cfg: &'a ControlFlow,
-    scope: &'a Scope<'a>,
-    pub pointers: Pointers,
+/// The versions of each variable. This is what the cache keeps, and [`MemorySsa`] reads it.
+pub struct MemoryVersions {
     variables: Variables,
-    reaching: Reaching<'a, Inst>,
-    /// In the order of `ControlFlow::nested_order`, where a loop's instructions are consecutive.
+    reaching: Reaching<Inst>,
+    /// Each instruction's position in `ControlFlow::nested_order`, where a loop's are consecutive.
     positions: SecondaryMap<Inst, u32>,
+    /// The instructions that write each variable, in that order.
     writes: Multimap<Variable, Inst>,
+    /// What each store, copy and fill is confined to.
+    locations: FxHashMap<Inst, Location>,
 }
 
-impl<'a> MemorySsa<'a> {
-    pub fn new(func: &'a Function, cfg: &'a ControlFlow, scope: &'a Scope<'a>) -> Self {
-        let pointers = Pointers::to_slots(func, cfg, scope);
-        let (mut positions, mut position) = (SecondaryMap::with_capacity(func.dfg.num_insts()), 0);
+impl MemoryVersions {
+    pub fn new(analyses: Analyses) -> Self {
+        let Analyses {
+            func, cfg, scope, ..
+        } = analyses;
         let mut variables = Variables::new(cfg, &scope.work);
-        let (mut writes, mut last_writes) = (Vec::new(), Vec::new());
+        let mut positions = SecondaryMap::with_capacity(func.dfg.num_insts());
+        let mut locations = FxHashMap::default();
+        let mut writes = Vec::new();
+        // Only a block's last write of a variable reaches other blocks.
+        let mut last_writes = Vec::new();
+        let mut position = 0;
         for &block in cfg.nested_order() {
             for inst in func.layout.block_insts(block) {
-                (positions[inst], position) = (position, position + 1);
-                for_each_written(func, scope, &pointers, inst, |partition| {
+                positions[inst] = position;
+                position += 1;
+                if !may_write(func.dfg.insts[inst].opcode(), scope) {
+                    continue;
+                }
+                let location = written_location(analyses, inst);
+                if let Some(location) = location {
+                    locations.insert(inst, location);
+                }
+                for_each_written(analyses, inst, location.as_ref(), |partition| {
                     let variable = variables.of_written(partition);
                     writes.push((variable, inst));
                     last_writes
-                        .pop_if(|&mut (other, (written, _))| (other, written) == (block, variable));
+                        .pop_if(|&mut (other, (written, _))| other == block && written == variable);
                     last_writes.push((block, (variable, inst)));
                 });
             }
         }
+
         let assignments: Vec<_> = last_writes
             .iter()
             .map(|&(block, (variable, _))| (variable, block))
@@ -143,46 +162,72 @@ impl<'a> MemorySsa<'a> {
         let mut reaching = Reaching::new(cfg, &assignments, &scope.work);
         let last_writes = Multimap::new(&last_writes);
         for &block in cfg.dominators().preorder() {
-            reaching.enter(block);
-            last_writes[block]
-                .iter()
-                .for_each(|&(variable, inst)| reaching.assign(variable, inst));
+            reaching.enter(cfg.dominators(), block);
+            for &(variable, inst) in &last_writes[block] {
+                reaching.assign(variable, inst);
+            }
         }
         Self {
-            func,
-            cfg,
-            scope,
-            pointers,
             variables,
             reaching,
             positions,
             writes: Multimap::new(&writes),
+            locations,
         }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct MemorySsa<'a> {
+    analyses: Analyses<'a>,
+    versions: &'a MemoryVersions,
+}
+
+impl<'a> MemorySsa<'a> {
+    pub fn new(analyses: Analyses<'a>, versions: &'a MemoryVersions) -> Self {
+        Self { analyses, versions }
+    }
+
+    /// Whether both found the same writes in the same places. The rest follows from those.
+    pub fn has_same_writes(&self, other: &MemorySsa) -> bool {
+        self.versions.positions == other.versions.positions
+            && self.versions.locations == other.versions.locations
     }
 
     pub fn at_end(&self, partition: Partition, block: Block) -> State {
-        self.reaching.at_end(self.variables.of(partition), block)
+        self.versions.reaching.at_end(
+            self.analyses.cfg.dominators(),
+            self.versions.variables.of(partition),
+            block,
+        )
     }
 
     pub fn before(&self, partition: Partition, inst: Inst) -> State {
         let (block, writes) = (
-            clif::block_of(self.func, inst),
-            &self.writes[self.variables.of(partition)],
+            clif::block_of(self.analyses.func, inst),
+            &self.versions.writes[self.versions.variables.of(partition)],
         );
-        match writes
-            [..writes.partition_point(|&write| self.positions[write] < self.positions[inst])]
+        match writes[..writes.partition_point(|&write| {
+            self.versions.positions[write] < self.versions.positions[inst]
+        })]
             .last()
         {
-            Some(&write) if clif::block_of(self.func, write) == block => State::Assigned(write),
-            _ => self.reaching.at_start(self.variables.of(partition), block),
+            Some(&write) if clif::block_of(self.analyses.func, write) == block => {
+                State::Assigned(write)
+            }
+            _ => self.versions.reaching.at_start(
+                self.analyses.cfg.dominators(),
+                self.versions.variables.of(partition),
+                block,
+            ),
         }
     }
 
     /// The partitions that have a φ at `block`.
     pub fn merged_at(&self, block: Block) -> impl Iterator<Item = Partition> {
-        let variables = self.reaching.merged_at(block).iter();
+        let variables = self.versions.reaching.merged_at(block).iter();
         let mut partitions: Vec<_> = variables
-            .flat_map(|&variable| self.variables.partitions(variable))
+            .flat_map(|&variable| self.versions.variables.partitions(variable))
             .collect();
         partitions.sort();
         partitions.into_iter()
@@ -191,7 +236,7 @@ impl<'a> MemorySsa<'a> {
     /// The partitions that `inst` makes new versions of.
     pub fn written_by(&self, inst: Inst) -> Vec<Partition> {
         let mut partitions = Vec::new();
-        for_each_written(self.func, self.scope, &self.pointers, inst, |partition| {
+        for_each_written(self.analyses, inst, self.written(inst), |partition| {
             partitions.push(partition)
         });
         partitions.dedup();
@@ -201,30 +246,24 @@ impl<'a> MemorySsa<'a> {
     /// Where `state` comes into being.
     pub fn block_of(&self, state: State) -> Block {
         match state {
-            State::Initial => self.cfg.entry(),
+            State::Initial => self.analyses.cfg.entry(),
             State::Merge(block) => block,
-            State::Assigned(inst) => clif::block_of(self.func, inst),
+            State::Assigned(inst) => clif::block_of(self.analyses.func, inst),
         }
     }
 
     /// What the write `inst` is confined to, if that is known.
-    pub fn written(&self, inst: Inst) -> Option<Location> {
-        let store = self
-            .scope
-            .access(self.func, inst)
-            .map(|access| Location::of_access(self.func, &self.pointers, &access));
-        store.or_else(|| {
-            Some(Location::of_bulk(self.func, &self.pointers, &BulkWrite::of(self.func, inst)?).0)
-        })
+    pub fn written(&self, inst: Inst) -> Option<&'a Location> {
+        self.versions.locations.get(&inst)
     }
 
     /// The outermost loop that holds `state` and not `block`.
     pub fn loop_left(&self, state: State, block: Block) -> Option<Loop> {
-        self.cfg.loops().left(self.block_of(state), block)
+        self.analyses.cfg.loops().left(self.block_of(state), block)
     }
 
     /// The earliest state that is sure to hold at `location` what `state` does. `location` is as it
-    /// is in `block`, and `are_same` compares anchors as they are there.
+    /// is in `block`, and `are_equal` compares values as they are there.
     ///
     /// The search never follows a back edge. It passes a whole loop, if nothing in it can touch
     /// `location`.
@@ -233,53 +272,64 @@ impl<'a> MemorySsa<'a> {
         mut state: State,
         location: &Location,
         block: Block,
-        are_same: impl Fn(Anchor, Anchor) -> bool,
+        are_equal: impl Fn(Value, Value) -> bool,
     ) -> State {
-        let (partition, nest, mut steps) = (Partition::of(location), self.cfg.loops(), MAX_STEPS);
+        let (partition, nest, mut steps) = (
+            Partition::of(location),
+            self.analyses.cfg.loops(),
+            MAX_STEPS,
+        );
         while let Some(left) = steps.checked_sub(1) {
             steps = left;
             let earlier = match (self.loop_left(state, block), state) {
                 (Some(lp), _) => self.before_loop(lp, location, &mut steps),
-                (None, State::Merge(join)) if self.cfg.is_header(join) => nest
+                (None, State::Merge(join)) if self.analyses.cfg.is_header(join) => nest
                     .innermost(join)
                     .and_then(|lp| self.before_loop(lp, location, &mut steps)),
                 (None, State::Assigned(write)) => self
                     .written(write)
-                    .filter(|written| written.no_alias(location, &are_same))
+                    .filter(|written| {
+                        self.analyses.overlap_given(written, location, &are_equal) == Overlap::No
+                    })
                     .map(|_| self.before(partition, write)),
                 _ => None,
             };
             let Some(earlier) = earlier else { break };
             state = earlier;
         }
-        self.scope.work.charge(MAX_STEPS - steps);
+        self.analyses.scope.work.charge(MAX_STEPS - steps);
         state
     }
 
     fn before_loop(&self, lp: Loop, location: &Location, steps: &mut usize) -> Option<State> {
-        let (partition, nest) = (Partition::of(location), self.cfg.loops());
-        let (blocks, writes) = (nest.blocks(lp), &self.writes[self.variables.of(partition)]);
+        let (partition, nest) = (Partition::of(location), self.analyses.cfg.loops());
+        let (blocks, writes) = (
+            nest.blocks(lp),
+            &self.versions.writes[self.versions.variables.of(partition)],
+        );
         let bounds = [
-            clif::first_inst(self.func, blocks[0]),
-            clif::terminator(self.func, blocks[blocks.len() - 1]),
+            clif::first_inst(self.analyses.func, blocks[0]),
+            clif::terminator(self.analyses.func, blocks[blocks.len() - 1]),
         ];
-        let start =
-            writes.partition_point(|&write| self.positions[write] < self.positions[bounds[0]]);
-        let inside = &writes[start
-            ..writes.partition_point(|&write| self.positions[write] <= self.positions[bounds[1]])];
+        let start = writes.partition_point(|&write| {
+            self.versions.positions[write] < self.versions.positions[bounds[0]]
+        });
+        let inside = &writes[start..writes.partition_point(|&write| {
+            self.versions.positions[write] <= self.versions.positions[bounds[1]]
+        })];
         *steps = steps
             .checked_sub(inside.len())
             .filter(|_| nest.is_reducible(lp))?;
 
-        let are_same = |this, that| {
-            this == that
-                && !matches!(this, Anchor::Value(value) if nest.contains(lp, clif::defining_block(self.func, value)))
-        };
+        // A value of the loop may differ between the write and the read.
+        let are_equal =
+            |a, b| a == b && !nest.contains(lp, clif::defining_block(self.analyses.func, a));
         let is_harmless = |&write: &Inst| {
-            self.written(write)
-                .is_some_and(|written| written.no_alias(location, are_same))
+            self.written(write).is_some_and(|written| {
+                self.analyses.overlap_given(written, location, are_equal) == Overlap::No
+            })
         };
-        let forward = self.cfg.forward_edges(blocks[0]);
+        let forward = self.analyses.cfg.forward_edges(blocks[0]);
         *steps = steps.checked_sub(forward.len() - 1)?;
         let mut entries = forward.iter().map(|edge| self.at_end(partition, edge.from));
         entries
@@ -288,48 +338,59 @@ impl<'a> MemorySsa<'a> {
     }
 }
 
+/// A quick test that spares most instructions a look at their effects.
+fn may_write(opcode: Opcode, scope: &Scope) -> bool {
+    // A volatile load counts as a write, so that nothing moves across it.
+    !effects::is_pure(opcode) && (opcode != Opcode::Load || scope.has_volatile_regions())
+}
+
+fn written_location(analyses: Analyses, inst: Inst) -> Option<Location> {
+    if let Some(access) = analyses.access(inst) {
+        return access.stored.map(|_| analyses.location(&access));
+    }
+    let bulk = BulkWrite::of(analyses.func, inst)?;
+    Some(analyses.bulk_locations(&bulk).written)
+}
+
+/// Visits each partition that `inst` may write. `location` is its `written_location`.
 fn for_each_written(
-    func: &Function,
-    scope: &Scope,
-    pointers: &Pointers,
+    analyses: Analyses,
     inst: Inst,
+    location: Option<&Location>,
     mut visit: impl FnMut(Partition),
 ) {
-    let opcode = func.dfg.insts[inst].opcode();
-    let regions = || {
-        func.dfg
-            .alias_regions
-            .iter()
-            .take(MAX_REGIONS)
-            .map(|(region, _)| Partition::Region(region))
-    };
-    let writes_shared = if opcode.is_call() {
-        let (summary, args) = (scope.summary(func, inst), func.dfg.inst_args(inst));
-        let written = args
-            .iter()
-            .enumerate()
-            .filter(|&(position, _)| summary.param(position).written);
-        written
-            .filter_map(|(_, &arg)| pointers.private_slot(arg))
-            .for_each(|slot| visit(Partition::Slot(slot)));
-        summary
-            .effects_of_call(args, |arg| pointers.private_slot(arg).is_some())
-            .intersects(Effects::WRITES)
-    } else if opcode == Opcode::Iconst || !scope.effects(func, inst).intersects(Effects::WRITES) {
-        false
+    let func = analyses.func;
+    if func.dfg.insts[inst].opcode().is_call() {
+        let pointers = analyses.pointers();
+        let summary = analyses.scope.summary(func, inst);
+        let args = func.dfg.inst_args(inst);
+        for (position, &arg) in args.iter().enumerate() {
+            if let Some(slot) = pointers.private_slot(arg)
+                && summary.param(position).written
+            {
+                visit(Partition::Slot(slot));
+            }
+        }
+        let other_effects =
+            summary.effects_of_call(args, |arg| pointers.private_slot(arg).is_some());
+        if !other_effects.intersects(Effects::WRITES) {
+            return;
+        }
     } else {
-        match scope
-            .access(func, inst)
-            .map(|store| Partition::of(&Location::of_access(func, pointers, &store)))
-        {
+        match location.map(Partition::of) {
             Some(slot @ Partition::Slot(_)) => return visit(slot),
             Some(region @ Partition::Region(_)) => {
-                return [region, Partition::Shared].into_iter().for_each(visit);
+                visit(region);
+                return visit(Partition::Shared);
             }
-            _ => true,
+            None if !analyses.effects(inst).intersects(Effects::WRITES) => return,
+            Some(Partition::Shared) | None => {}
         }
-    };
-    if writes_shared {
-        regions().chain([Partition::Shared]).for_each(visit);
     }
+
+    // A write of shared memory may be in any region.
+    for (region, _) in func.dfg.alias_regions.iter().take(MAX_REGIONS) {
+        visit(Partition::Region(region));
+    }
+    visit(Partition::Shared);
 }

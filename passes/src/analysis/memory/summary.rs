@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use cranelift_codegen::ir::{ArgumentPurpose, Function, Inst, LibCall, Opcode, Value};
 
 use super::{Base, Pointers, Usage};
+use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
-use crate::analysis::loops::termination;
+use crate::analysis::loops::Termination;
 use crate::clif::constant::Constant;
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls};
@@ -84,7 +85,7 @@ impl Summary {
             if rounds == MAX_ROUNDS {
                 assumed.params.to_mut().fill(Usage::ANY);
             }
-            let mut found = Self::of(func, cfg, &scope.assuming(&assumed));
+            let mut found = Self::of_instructions(func, cfg, &scope.assuming(&assumed));
             found.effects |= assumed.effects;
             found
                 .params
@@ -100,7 +101,27 @@ impl Summary {
     }
 
     /// Summarises the function that `scope` belongs to, from what is known of its callees.
-    pub fn of(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
+    pub fn of(analyses: Analyses) -> Self {
+        let Analyses {
+            func, cfg, scope, ..
+        } = analyses;
+        let mut summary = Self::of_instructions(func, cfg, scope);
+        if summary.effects.intersects(Effects::DIVERGES) {
+            return summary;
+        }
+        // The prover is worth asking only if nothing else would keep an unused call.
+        let mut termination = Termination::new(analyses, cfg.loops().all());
+        let all_loops_end = termination.are_all_counted()
+            || (!summary.effects.is_observable()
+                && cfg.loops().all().all(|lp| termination.ends(lp)));
+        if !all_loops_end {
+            summary.effects |= Effects::DIVERGES;
+        }
+        summary
+    }
+
+    /// The summary that the function would have if all its loops ended.
+    fn of_instructions(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
         let pointers = Pointers::to_slots_and_params(func, cfg, scope);
         let mut effects = Effects::NONE;
         let (mut results, mut may_return) = (None::<Vec<Option<Constant>>>, false);
@@ -121,14 +142,7 @@ impl Summary {
                 may_return = true;
             }
         }
-        if !effects.intersects(Effects::DIVERGES)
-            && !cfg
-                .loops()
-                .all()
-                .all(|this| termination::ends(func, cfg, this))
-        {
-            effects |= Effects::DIVERGES;
-        }
+
         if func.stack_limit.is_some() {
             effects |= Effects::READS | Effects::TRAPS;
         }

@@ -4,12 +4,15 @@
 //! passes. Here each stack is a log of what has been on top, so an operand can be looked up after
 //! the walk, and φs that nobody asks about cost nothing.
 
+use std::ops::Range;
+
 use cranelift_codegen::entity::{SecondaryMap, entity_impl};
 use cranelift_codegen::ir::Block;
 use smallvec::SmallVec;
 
 use super::{Placement, Placer};
 use crate::analysis::control::ControlFlow;
+use crate::analysis::control::Dominators;
 use crate::analysis::cost::Work;
 use crate::multimap::Multimap;
 
@@ -35,19 +38,19 @@ pub enum Definition<T> {
 /// Each entry holds from the block with that number in the dominator tree's preorder.
 type Log<T> = SmallVec<[(u32, Definition<T>); 2]>;
 
-pub struct Reaching<'a, T: Copy> {
-    cfg: &'a ControlFlow,
+pub struct Reaching<T: Copy> {
     merges: Multimap<Block, Variable>,
     logs: SecondaryMap<Variable, Log<T>>,
     /// What to put back on top, and at which number: where the subtree of the block that hid it
     /// ends.
     hidden: Vec<(u32, Variable, Definition<T>)>,
-    current: Block,
+    /// The numbers of the current block and of those that it dominates.
+    subtree: Range<u32>,
 }
 
-impl<'a, T: Copy> Reaching<'a, T> {
+impl<T: Copy> Reaching<T> {
     /// With minimal φs. `assignments` lists each block that will assign each variable.
-    pub fn new(cfg: &'a ControlFlow, assignments: &[(Variable, Block)], work: &Work) -> Self {
+    pub fn new(cfg: &ControlFlow, assignments: &[(Variable, Block)], work: &Work) -> Self {
         let blocks = Multimap::new(assignments);
         let count = assignments
             .iter()
@@ -69,30 +72,29 @@ impl<'a, T: Copy> Reaching<'a, T> {
             }
         }
         work.charge(merges.len());
-        Self::with_merges(cfg, merges)
+        Self::with_merges(merges)
     }
 
     /// With these φs. If they are pruned, a variable's definition is right only where it is live.
-    pub fn with_merges(cfg: &'a ControlFlow, mut merges: Vec<(Block, Variable)>) -> Self {
+    pub fn with_merges(mut merges: Vec<(Block, Variable)>) -> Self {
         merges.sort_by_key(|&(_, variable)| variable);
         let merges = Multimap::new(&merges);
         Self {
-            cfg,
             merges,
             logs: SecondaryMap::new(),
             hidden: Vec::new(),
-            current: cfg.entry(),
+            subtree: 0..0,
         }
     }
 
     /// Moves to the top of `block`. Blocks must be entered in the dominator tree's preorder.
-    pub fn enter(&mut self, block: Block) {
-        let number = self.cfg.dominators().number(block) as u32;
+    pub fn enter(&mut self, dominators: &Dominators, block: Block) {
+        let number = dominators.number(block) as u32;
         while let Some((end, variable, definition)) = self.hidden.pop_if(|(end, ..)| *end <= number)
         {
             self.logs[variable].push((end, definition));
         }
-        self.current = block;
+        self.subtree = number..dominators.end(block) as u32;
         for index in 0..self.merges[block].len() {
             self.define(self.merges[block][index], Definition::Merge(block));
         }
@@ -103,13 +105,9 @@ impl<'a, T: Copy> Reaching<'a, T> {
     }
 
     fn define(&mut self, variable: Variable, definition: Definition<T>) {
-        let dominators = self.cfg.dominators();
-        self.hidden.push((
-            dominators.end(self.current) as u32,
-            variable,
-            self.current(variable),
-        ));
-        self.logs[variable].push((dominators.number(self.current) as u32, definition));
+        self.hidden
+            .push((self.subtree.end, variable, self.current(variable)));
+        self.logs[variable].push((self.subtree.start, definition));
     }
 
     pub fn current(&self, variable: Variable) -> Definition<T> {
@@ -122,20 +120,27 @@ impl<'a, T: Copy> Reaching<'a, T> {
         &self.merges[block]
     }
 
-    pub fn at_start(&self, variable: Variable, block: Block) -> Definition<T> {
-        match self.cfg.dominators().parent(block) {
+    pub fn at_start(
+        &self,
+        dominators: &Dominators,
+        variable: Variable,
+        block: Block,
+    ) -> Definition<T> {
+        match dominators.parent(block) {
             _ if self.merges[block].binary_search(&variable).is_ok() => Definition::Merge(block),
-            Some(dominator) => self.at_end(variable, dominator),
+            Some(dominator) => self.at_end(dominators, variable, dominator),
             None => Definition::Initial,
         }
     }
 
     /// What `variable` holds at the end of a block that the walk has been through.
-    pub fn at_end(&self, variable: Variable, block: Block) -> Definition<T> {
-        let (log, number) = (
-            &self.logs[variable],
-            self.cfg.dominators().number(block) as u32,
-        );
+    pub fn at_end(
+        &self,
+        dominators: &Dominators,
+        variable: Variable,
+        block: Block,
+    ) -> Definition<T> {
+        let (log, number) = (&self.logs[variable], dominators.number(block) as u32);
         let earlier = &log[..log.partition_point(|&(from, _)| from <= number)];
         earlier
             .last()

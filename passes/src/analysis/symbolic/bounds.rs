@@ -36,7 +36,7 @@ impl Prover<'_> {
     }
 
     fn range_anywhere(&mut self, node: Node, reach: u32) -> Range {
-        match (self.ranges[node], reach.checked_sub(1)) {
+        match (self.memo.ranges[node], reach.checked_sub(1)) {
             (Some(range), _) => range,
             (None, None) => self
                 .gated
@@ -51,7 +51,7 @@ impl Prover<'_> {
                         |_, _| None,
                     )
                 });
-                *self.ranges[node].insert(range)
+                *self.memo.ranges[node].insert(range)
             }
         }
     }
@@ -87,7 +87,7 @@ impl Prover<'_> {
                 _ => sources.push(self.gated.node(value)),
             }
         }
-        self.ranges[node] = Some(full);
+        self.memo.ranges[node] = Some(full);
         let mut range = self.range_anywhere(sources.pop()?, reach);
         while let Some(source) = sources.pop().filter(|_| range != full) {
             range = range.union(self.range_anywhere(source, reach));

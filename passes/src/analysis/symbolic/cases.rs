@@ -62,6 +62,7 @@ impl Prover<'_> {
         };
         let arrival = |join| {
             *self
+                .memo
                 .arrivals
                 .entry(join)
                 .or_insert_with(|| self.gated.arrival_condition(join))

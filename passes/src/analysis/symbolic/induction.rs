@@ -5,6 +5,7 @@ use super::polynomial::{Atom, Polynomial};
 use super::{Context, DEEPEST_CASE, Effort, Point, Prover, Sign};
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Kind, Node};
+use crate::analysis::loops::counter;
 use crate::clif::edges::Edge;
 
 const MAX_EDGES: usize = 4;
@@ -36,14 +37,14 @@ impl Prover<'_> {
             return false;
         };
         let key = (lp, node, sign, rises);
-        if let Some(&known) = self.trends.get(&key) {
+        if let Some(&known) = self.memo.trends.get(&key) {
             return known;
         }
         if self.trends_in_progress >= DEEPEST_CASE || !self.draw(1) {
             return false;
         }
         // A proof that leads back to this question gets no help from it.
-        self.trends.insert(key, false);
+        self.memo.trends.insert(key, false);
         let Some(next) = self.gated.next(node) else {
             return false;
         };
@@ -55,7 +56,7 @@ impl Prover<'_> {
         });
         self.trends_in_progress -= 1;
         self.steps = steps;
-        self.trends.insert(key, holds);
+        self.memo.trends.insert(key, holds);
         holds
     }
 
@@ -100,6 +101,9 @@ impl Prover<'_> {
     /// Whether `lp` ends, because it is counted, or because a μ or the distance between two moves
     /// one way in every iteration.
     pub fn ends(&mut self, lp: Loop) -> bool {
+        if counter::ends_loop(self.func, self.cfg, lp) {
+            return true;
+        }
         let (func, nest) = (self.gated.func, self.gated.cfg.loops());
         let header = nest.header(lp);
         for exit in self.gated.counted_exits(lp) {
@@ -199,10 +203,10 @@ impl Prover<'_> {
     ) -> bool {
         let (cfg, header) = (self.gated.cfg, self.gated.cfg.loops().header(lp));
         let (is_back, keeps) = (edges == Edges::Back, keep == Keep::Invariants);
-        let edges = || {
-            cfg.incoming(header)
-                .iter()
-                .filter(move |edge| cfg.retreats(edge.from, header) == is_back)
+        let edges = if is_back {
+            cfg.latches(lp)
+        } else {
+            cfg.forward_edges(header)
         };
         let is_kept = |fact: &Fact| {
             keeps && self.gated.graph.level(fact.condition) < cfg.loops().depth(header)
@@ -224,7 +228,7 @@ impl Prover<'_> {
             self.along(edge).context.supposed.extend(&kept);
             proof(self)
         };
-        let holds = edges().count() <= MAX_EDGES && edges().all(&mut holds_on);
+        let holds = edges.len() <= MAX_EDGES && edges.iter().all(&mut holds_on);
         self.context = outer;
         holds
     }

@@ -4,7 +4,7 @@ use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Block, Opcode};
 
 use super::range::limits;
-use super::{CountedExit, Effort, Linear, Prover, Sign};
+use super::{AddRec, CountedExit, Effort, Prover, Sign};
 use crate::analysis::gated::{Gated, Kind, Node, Recurrence};
 use crate::clif::constant::Constant;
 
@@ -90,7 +90,7 @@ impl Iterations {
     }
 
     /// Its first and last values. It does not wrap between them.
-    fn ends(&mut self, gated: &mut Gated, linear: Linear, sign: Sign) -> [Node; 2] {
+    fn ends(&mut self, gated: &mut Gated, linear: AddRec, sign: Sign) -> [Node; 2] {
         let (travel, falls) = self.travel(gated, linear.step);
         let last = gated.graph.binary(
             if falls { Opcode::Isub } else { Opcode::Iadd },
@@ -109,40 +109,39 @@ impl Iterations {
     /// Requires that `flag` is set in each. Two lines that are in order at both ends are so in
     /// between.
     pub fn always(&mut self, prover: &mut Prover, flag: Node) -> Option<()> {
-        let [test, yes, no] = prover.gated.graph.as_gamma(flag)?;
+        let [test, yes, no] = prover.graph.as_gamma(flag)?;
         let holds = prover
-            .gated
             .graph
             .as_constant(no)
-            .and(prover.gated.graph.as_constant(yes))?
+            .and(prover.graph.as_constant(yes))?
             .bits()
             != 0;
         let (cond, x, y) = match prover.parts(test)? {
-            (IntCC::Equal, x, y) if !holds && prover.gated.graph.as_constant(y)?.bits() == 0 => {
+            (IntCC::Equal, x, y) if !holds && prover.graph.as_constant(y)?.bits() == 0 => {
                 (IntCC::UnsignedLessThanOrEqual, x, y)
             }
             (IntCC::Equal, ..) => return None,
             parts => parts,
         };
         let (x, y) = (self.linear(prover, x)?, self.linear(prover, y)?);
-        let [x, y] = [x, y].map(|side| self.ends(&mut prover.gated, side, Sign::of(cond)));
+        let [x, y] = [x, y].map(|side| self.ends(&mut *prover, side, Sign::of(cond)));
         let cond = if holds { cond } else { cond.complement() };
         x.into_iter()
             .zip(y)
-            .for_each(|(x, y)| self.require(&mut prover.gated, cond, x, y));
+            .for_each(|(x, y)| self.require(&mut *prover, cond, x, y));
         Some(())
     }
 
     /// Requires that what `node` extends does not wrap, unless that can be proved at the prover's
     /// point.
-    pub fn linear(&mut self, prover: &mut Prover, node: Node) -> Option<Linear> {
+    pub fn linear(&mut self, prover: &mut Prover, node: Node) -> Option<AddRec> {
         let depth = self.depth;
         prover.is_integer(node).then_some(())?;
         let wide = prover.widened(node, depth, REACH, &mut |gated, linear, sign, start| {
             self.ends(gated, linear, sign);
             Some(self.beside_neighbour(gated, linear.start, sign, start))
         });
-        prover.gated.linear(wide, depth)
+        prover.linear(wide, depth)
     }
 
     /// `wide`, the extension of `narrow`, as a constant away from an earlier one, if the narrow
@@ -175,7 +174,7 @@ impl Iterations {
     }
 
     /// All that accesses of `size` bytes at `address` touch.
-    pub fn span(&mut self, gated: &mut Gated, address: Linear, size: u32) -> Span {
+    pub fn span(&mut self, gated: &mut Gated, address: AddRec, size: u32) -> Span {
         let (travel, falls) = self.travel(gated, address.step);
         let length = gated.graph.plus(travel, size.into());
         self.require(gated, IntCC::UnsignedLessThan, travel, length);
@@ -204,7 +203,7 @@ impl Iterations {
 impl Prover<'_> {
     /// `node` at the point as a function of the iterations of the loop at `depth`, through
     /// extensions that are proved not to wrap.
-    pub fn linear(&mut self, node: Node, depth: u32) -> Option<Linear> {
+    pub fn linear(&mut self, node: Node, depth: u32) -> Option<AddRec> {
         let wide = self.widened(node, depth, REACH, &mut |_, _, _, _| None);
         self.gated.linear(wide, depth)
     }
@@ -216,7 +215,7 @@ impl Prover<'_> {
         node: Node,
         depth: u32,
         reach: u32,
-        assume: &mut dyn FnMut(&mut Gated, Linear, Sign, Node) -> Option<Node>,
+        assume: &mut dyn FnMut(&mut Gated, AddRec, Sign, Node) -> Option<Node>,
     ) -> Node {
         let term = self.gated.graph[node].clone();
         let (Kind::Operation(data, 0), Some(reach)) = (term.kind, reach.checked_sub(1)) else {

@@ -13,17 +13,18 @@ mod equality;
 mod induction;
 mod inequality;
 mod iterations;
+mod local_range;
 mod paths;
 mod polynomial;
 mod range;
 mod recurrence;
-mod spelled;
 #[cfg(test)]
 mod tests;
 mod trips;
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::Block;
+use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::condcodes::IntCC;
 use rustc_hash::FxHashMap;
 
@@ -32,10 +33,12 @@ use self::paths::{Fact, Facts, Paths};
 pub use self::paths::{Point, edge_condition};
 use self::polynomial::Polynomial;
 pub use self::range::{Range, arithmetic, limits};
-pub use self::recurrence::Linear;
+pub use self::recurrence::AddRec;
 pub use self::trips::{CountedExit, TripCount};
 use super::control::Loop;
-use super::gated::{Gated, Kind, Node};
+use super::gated::{Focus, Gated, Kind, Node, SavedGated};
+use super::value_flow::ValueFlowMethod;
+use crate::analysis::Analyses;
 use crate::clif::edges::Edge;
 
 /// Past this many nested cases, a γ is bounded by its arms without regard to its test.
@@ -112,52 +115,113 @@ impl Context {
     }
 }
 
+/// A gated form that can also prove things about its nodes.
 pub struct Prover<'a> {
-    pub gated: Gated<'a>,
-    paths: Paths,
+    gated: Gated<'a>,
+    memo: Memo,
     context: Context,
     /// Substitution steps left for the current query.
     steps: u32,
     /// Narrowings left for the current range.
     narrowings: u32,
+    trends_in_progress: usize,
+    pub(super) value_flow: ValueFlowMethod<'a>,
+}
+
+/// What the prover has worked out that holds whatever is supposed.
+#[derive(Default)]
+struct Memo {
+    /// These are collected for the first question about a point.
+    paths: Option<Paths>,
     /// The ranges that hold everywhere.
     ranges: SecondaryMap<Node, Option<Range>>,
     /// Whether a μ, read with a sign, never falls in a loop (`true`) or never rises.
     trends: FxHashMap<(Loop, Node, Sign, bool), bool>,
-    trends_in_progress: usize,
-    /// Those that took a full search.
+    /// The answers that took a full search.
     answers: FxHashMap<(Node, Point), Option<bool>>,
+    /// The condition for reaching each join from its dominator.
     arrivals: FxHashMap<Block, Option<Node>>,
 }
 
+/// A prover apart from its function, as the cache keeps it.
+pub struct SavedProver {
+    gated: SavedGated,
+    memo: Memo,
+}
+
+impl<'a> std::ops::Deref for Prover<'a> {
+    type Target = Gated<'a>;
+
+    fn deref(&self) -> &Gated<'a> {
+        &self.gated
+    }
+}
+
+impl std::ops::DerefMut for Prover<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.gated
+    }
+}
+
 impl<'a> Prover<'a> {
-    pub fn new(mut gated: Gated<'a>) -> Self {
-        let (paths, context) = (
-            Paths::new(&mut gated),
-            Context::at(Point::start_of(gated.cfg.entry())),
-        );
+    pub fn new(gated: Gated<'a>) -> Self {
+        Self::with_memo(gated, Memo::default())
+    }
+
+    /// For questions about `loops`. Passes get this one from `Analyses::with_loop_prover`.
+    pub(super) fn for_loops(analyses: Analyses<'a>, loops: &[Loop]) -> Self {
+        Self::new(Gated::of_loops(analyses, loops))
+    }
+
+    /// For questions about what the blocks of `focus` test, and about the `other` values.
+    pub fn for_conditions(
+        analyses: Analyses<'a>,
+        focus: Focus,
+        others: impl Iterator<Item = Value>,
+    ) -> Self {
+        Self::new(Gated::of_conditions(analyses, focus, others))
+    }
+
+    /// The function must be as it was when the prover was saved.
+    pub(super) fn resume(analyses: Analyses<'a>, saved: SavedProver) -> Self {
+        Self::with_memo(Gated::resume(analyses, saved.gated), saved.memo)
+    }
+
+    pub(super) fn save(self) -> SavedProver {
+        SavedProver {
+            gated: self.gated.save(),
+            memo: self.memo,
+        }
+    }
+
+    fn with_memo(gated: Gated<'a>, memo: Memo) -> Self {
         Self {
+            context: Context::at(Point::start_of(gated.cfg.entry())),
             gated,
-            paths,
-            context,
+            memo,
             steps: 0,
             narrowings: 0,
-            ranges: SecondaryMap::new(),
-            trends: FxHashMap::default(),
             trends_in_progress: 0,
-            answers: FxHashMap::default(),
-            arrivals: FxHashMap::default(),
+            value_flow: ValueFlowMethod::default(),
         }
     }
 
     /// Makes later questions about `point`. Their nodes must be as seen from there.
     pub fn at(&mut self, point: Point) -> &mut Self {
+        if self.memo.paths.is_none() {
+            self.memo.paths = Some(Paths::new(&mut self.gated));
+        }
         if self.context.point != point || !self.context.supposed.is_empty() {
             self.context.point = point;
             self.context.supposed.clear();
             self.context.ranges.clear();
         }
         self
+    }
+
+    /// The point that questions are about.
+    pub fn point(&self) -> Point {
+        self.context.point
     }
 
     /// Makes later questions about the moment when `edge` is taken.
@@ -178,10 +242,14 @@ impl<'a> Prover<'a> {
             return self.project(flag);
         }
         let question = (flag, self.context.point);
-        self.answers.get(&question).copied().unwrap_or_else(|| {
-            let answer = self.project(flag);
-            *self.answers.entry(question).or_insert(answer)
-        })
+        self.memo
+            .answers
+            .get(&question)
+            .copied()
+            .unwrap_or_else(|| {
+                let answer = self.project(flag);
+                *self.memo.answers.entry(question).or_insert(answer)
+            })
     }
 
     pub fn compare(&mut self, cond: IntCC, x: Node, y: Node, effort: Effort) -> Option<bool> {
@@ -215,7 +283,7 @@ impl<'a> Prover<'a> {
 
     /// Draws on the function's budget of work. Returns whether it had that many steps.
     fn draw(&self, steps: usize) -> bool {
-        self.gated.scope.work.spend(STEP_COST * steps)
+        self.gated.work().spend(STEP_COST * steps)
     }
 
     /// The paper's rule 4, for a γ of flags.
@@ -250,6 +318,13 @@ impl<'a> Prover<'a> {
         }
     }
 
+    /// The parts of the path condition that are about `node`, nearest first.
+    fn facts_on_path(&self, node: Node) -> impl Iterator<Item = Fact> {
+        // Until `at` has been called the point is the function's entry, where nothing is known.
+        let paths = self.memo.paths.as_ref().unwrap_or(Paths::none());
+        paths.about(&self.gated, node, self.context.point)
+    }
+
     fn facts_about(&self, node: Node) -> Facts {
         let supposed = self
             .context
@@ -259,18 +334,14 @@ impl<'a> Prover<'a> {
             .filter(|fact| paths::subjects(&self.gated.graph, fact.condition).contains(&node));
         let mut facts = Facts::new();
         supposed
-            .chain(self.paths.about(&self.gated, node, self.context.point))
+            .chain(self.facts_on_path(node))
             .for_each(|fact| facts.push(fact));
         facts
     }
 
     /// Whether `test` is supposed, or is part of the path condition.
     fn known(&self, test: Node) -> Option<bool> {
-        let on_path = self.paths.about(
-            &self.gated,
-            self.gated.graph[test].operands[0],
-            self.context.point,
-        );
+        let on_path = self.facts_on_path(self.gated.graph[test].operands[0]);
         let mut facts = self.context.supposed.iter().copied().chain(on_path);
         facts
             .find(|fact| fact.condition == test)

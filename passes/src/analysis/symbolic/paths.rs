@@ -47,9 +47,14 @@ pub type Facts = SmallVec<[Fact; 4]>;
 pub struct Paths(Multimap<Node, (Fact, Point)>);
 
 impl Paths {
+    pub fn none() -> &'static Self {
+        static NONE: Paths = Paths(Multimap::EMPTY);
+        &NONE
+    }
+
     pub fn new(gated: &mut Gated) -> Self {
         let (func, cfg, mut filed) = (gated.func, gated.cfg, Vec::new());
-        for block in gated.focus.blocks(cfg).collect::<Vec<_>>() {
+        for block in gated.focus().blocks(cfg).collect::<Vec<_>>() {
             let mut file = |gated: &mut Gated, (flag, truth), position| {
                 for fact in consequences(&gated.graph, flag, truth, |_| None) {
                     let entry = (fact, Point { block, position });

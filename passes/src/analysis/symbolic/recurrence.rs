@@ -15,7 +15,7 @@ const STEP_COST: usize = 3;
 
 /// `start + k × step` in iteration `k`, counting from 0. Neither part varies with the loop.
 #[derive(Clone, Copy)]
-pub struct Linear {
+pub struct AddRec {
     pub start: Node,
     pub step: Node,
 }
@@ -63,22 +63,22 @@ impl Gated<'_> {
     }
 
     /// `node` as a function of the iterations of the loop at `depth`.
-    pub fn linear(&mut self, node: Node, depth: u32) -> Option<Linear> {
+    pub fn linear(&mut self, node: Node, depth: u32) -> Option<AddRec> {
         self.linear_within(node, depth, REACH)
             .filter(|_| self.graph[node].ty.is_int())
     }
 
-    fn linear_within(&mut self, node: Node, depth: u32, reach: u32) -> Option<Linear> {
+    fn linear_within(&mut self, node: Node, depth: u32, reach: u32) -> Option<AddRec> {
         let term = Some(self.graph[node].clone()).filter(|term| term.ty.is_int())?;
         if self.graph.level(node) < depth {
-            return Some(Linear {
+            return Some(AddRec {
                 start: node,
                 step: self.number(term.ty, 0),
             });
         }
         let reach = self.descend(reach)?;
         match (term.kind, &term.operands[..]) {
-            (Kind::Mu(level, _), &[start]) if level == depth => Some(Linear {
+            (Kind::Mu(level, _), &[start]) if level == depth => Some(AddRec {
                 start,
                 step: self
                     .increment(node)
@@ -96,14 +96,14 @@ impl Gated<'_> {
                     Opcode::Imul if self.graph.level(x) < depth => (that.step, x),
                     _ => return None,
                 };
-                Some(Linear {
+                Some(AddRec {
                     start: self.graph.binary(opcode, this.start, that.start),
                     step: self.graph.binary(opcode, steps.0, steps.1),
                 })
             }
             (Kind::Operation(data, 0), &[x]) if data.opcode() == Opcode::Ireduce => {
-                let Linear { start, step } = self.linear_within(x, depth, reach)?;
-                Some(Linear {
+                let AddRec { start, step } = self.linear_within(x, depth, reach)?;
+                Some(AddRec {
                     start: self.graph.resize(start, term.ty),
                     step: self.graph.resize(step, term.ty),
                 })
@@ -123,14 +123,14 @@ impl Gated<'_> {
         if !matches!(self.graph[value].kind, Kind::Mu(..)) {
             return None;
         }
-        if let Some(&known) = self.exit_values.get(&node) {
+        if let Some(&known) = self.exit_values().get(&node) {
             return known;
         }
         let closed = self.follow_loop(|this| {
             let count = this.trip_count(exits, depth)?;
             this.at_iteration(value, depth, count.iteration)
         });
-        self.exit_values.insert(node, closed);
+        self.exit_values().insert(node, closed);
         closed
     }
 
@@ -139,7 +139,7 @@ impl Gated<'_> {
     fn descend(&self, reach: u32) -> Option<u32> {
         reach
             .checked_sub(1)
-            .filter(|_| self.scope.work.spend(STEP_COST))
+            .filter(|_| self.work().spend(STEP_COST))
     }
 
     /// What `node` is in an iteration of the loop at `depth`, if its μs are polynomials of degree 1
@@ -221,7 +221,7 @@ impl Gated<'_> {
     /// What `mu` is in iteration `count`.
     fn closed_form(&mut self, mu: Node, count: Node) -> Option<Node> {
         let (ty, increment) = (self.graph[mu].ty, self.increment(mu)?);
-        let Linear { start, step } = self.linear(increment, self.graph.level(mu))?;
+        let AddRec { start, step } = self.linear(increment, self.graph.level(mu))?;
 
         // The number of pairs is k(k - 1)/2. Halving the even factor first keeps the top bit.
         let wider = if ty.bits() > self.graph[count].ty.bits() {

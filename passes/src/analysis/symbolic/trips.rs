@@ -3,7 +3,7 @@
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Block, InstructionData, Opcode};
 
-use super::Linear;
+use super::AddRec;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Kind, Node};
 use crate::clif;
@@ -53,16 +53,11 @@ impl Gated<'_> {
     pub fn counted_exits(&mut self, lp: Loop) -> Vec<CountedExit> {
         let (func, cfg, nest) = (self.func, self.cfg, self.cfg.loops());
         let header = nest.header(lp);
-        if !self.scope.work.spend(nest.blocks(lp).len()) {
+        if !self.work().spend(nest.blocks(lp).len()) {
             return Vec::new();
         }
-        let is_always_run = |&block: &Block| {
-            let mut latches = cfg
-                .predecessors(header)
-                .filter(|&from| cfg.retreats(from, header));
-            nest.innermost(block) == Some(lp)
-                && latches.all(|latch| cfg.dominators().dominates(block, latch))
-        };
+        let is_always_run =
+            |&block: &Block| nest.innermost(block) == Some(lp) && cfg.dominates_latches(lp, block);
         let exit = |block| {
             let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)]
             else {
@@ -110,7 +105,7 @@ impl Gated<'_> {
         } else {
             (y, x)
         };
-        let Linear { start, step } = self
+        let AddRec { start, step } = self
             .linear(counter, depth)
             .filter(|_| self.graph.level(bound) < depth && self.graph[x].ty.bits() <= 64)?;
         let step = self.graph.as_constant(step)?.signed();

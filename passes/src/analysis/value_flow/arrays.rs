@@ -43,13 +43,13 @@ impl Element {
 }
 
 pub(super) fn references(gated: &mut Gated) -> Vec<Reference> {
-    let (func, memory, mut references) = (gated.func, gated.memory().clone(), Vec::new());
+    let (func, memory, mut references) = (gated.func, gated.memory(), Vec::new());
     for &block in gated.cfg.nested_order() {
         for inst in func.layout.block_insts(block) {
             let element = gated.plain_access(inst).map(|access| {
                 let address = gated.seen_at(access.address, block);
                 let array = array_of(gated, address, DEEPEST_ADDRESS).unwrap_or(address);
-                let location = Location::of_access(func, &memory.pointers, &access);
+                let location = gated.analyses.location(&access);
                 Element {
                     access,
                     array,

@@ -26,9 +26,9 @@ impl Model<'_> {
     /// Where `condition`, as seen from `block`, is non-zero, or with `false`, where it is zero.
     pub(super) fn truth(&mut self, condition: Node, truth: bool, block: Block) -> Result<Set> {
         self.solver.spend(1)?;
-        let flag = self.prover.gated.graph.truth(condition);
-        let Some([test, yes, no]) = self.prover.gated.graph.as_gamma(flag) else {
-            let constant = self.prover.gated.graph.as_constant(flag).ok_or(Unknown)?;
+        let flag = self.prover.graph.truth(condition);
+        let Some([test, yes, no]) = self.prover.graph.as_gamma(flag) else {
+            let constant = self.prover.graph.as_constant(flag).ok_or(Unknown)?;
             return Ok(if (constant.bits() != 0) == truth {
                 Set::everything()
             } else {
@@ -80,7 +80,7 @@ impl Model<'_> {
     fn difference(&mut self, x: Node, y: Node, block: Block) -> Result<Cases> {
         let (bits, difference) = (
             self.type_of(x).bits(),
-            self.prover.gated.graph.binary(Opcode::Isub, x, y),
+            self.prover.graph.binary(Opcode::Isub, x, y),
         );
         let (pieces, most) = (
             self.value(difference, block),

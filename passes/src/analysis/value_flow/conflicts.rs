@@ -1,6 +1,7 @@
 //! When an instance of one access touches the same bytes as a later instance of another.
 
 use super::{Instance, Licence, Model, Reference};
+use crate::analysis::memory::Overlap;
 use crate::analysis::memory::{Object, Partition};
 use crate::presburger::{Affine, Constraint, Result, Set};
 
@@ -70,7 +71,12 @@ impl Model<'_> {
         let is_fixed = [this, that]
             .iter()
             .all(|element| self.level_of(element.array) == 0);
-        if this.location.no_alias(&that.location, |_, _| false) {
+        if self
+            .prover
+            .analyses
+            .overlap_given(&this.location, &that.location, |_, _| false)
+            == Overlap::No
+        {
             return false;
         }
         let is_assumed =
@@ -109,12 +115,7 @@ impl Model<'_> {
         let carrier = self.lp(here, shared + 1).filter(|_| is_carried);
         let carrier_of = |block| carrier.filter(|&lp| cfg.loops().innermost(block) == Some(lp));
         let is_known = |this: &Self, block| match carrier_of(block) {
-            Some(lp) => {
-                let header = cfg.loops().header(lp);
-                cfg.predecessors(header).all(|from| {
-                    !cfg.retreats(from, header) || cfg.dominators().dominates(block, from)
-                })
-            }
+            Some(lp) => cfg.dominates_latches(lp, block),
             None => this.depth(block) <= shared && cfg.dominators().dominates(block, here),
         };
         let mut runs = self.reach(there, is_known)?;

@@ -6,6 +6,7 @@ use super::scalars::everywhere;
 use super::{Cases, Instance, Model};
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Kind, Node, Recurrence};
+use crate::clif::edges::Edge;
 use crate::presburger::{Affine, Constraint, Relation, Result, Set, Unknown, Var};
 
 pub(super) const LONGEST_PERIOD: i128 = 4;
@@ -14,7 +15,7 @@ impl Model<'_> {
     /// The parameter that the iteration variable of `lp` follows. Without one, that counts from
     /// zero.
     pub(super) fn counter(&self, lp: Loop) -> Option<Value> {
-        let (gated, header) = (&self.prover.gated, self.cfg().loops().header(lp));
+        let (gated, header) = (&*self.prover, self.cfg().loops().header(lp));
         let steps_by_one = |&param: &Value| {
             let term = &gated.graph[gated.node(param)];
             // A parameter that is only passed round may be the counter of an outer loop.
@@ -43,7 +44,7 @@ impl Model<'_> {
         let Some(counter) = self.counter(lp) else {
             return Ok(everywhere(Affine::default()));
         };
-        let start = self.prover.gated.graph[self.prover.gated.node(counter)].operands[0];
+        let start = self.prover.graph[self.prover.node(counter)].operands[0];
         let outside = self.parent(self.cfg().loops().header(lp)).ok_or(Unknown)?;
         let found = self.value(start, outside);
         // That search may have come back here. Its answer has then been used already, and stands.
@@ -70,15 +71,14 @@ impl Model<'_> {
         let (depth, outside) = (self.depth(header), self.parent(header).ok_or(Unknown)?);
         if self
             .counter(lp)
-            .is_some_and(|counter| self.prover.gated.node(counter) == mu)
+            .is_some_and(|counter| self.prover.node(counter) == mu)
         {
             return Ok(everywhere(Instance::This.var(depth).into()));
         }
         let count = self.count(lp)?;
-        let start = self.value(self.prover.gated.graph[mu].operands[0], outside);
+        let start = self.value(self.prover.graph[mu].operands[0], outside);
         if let Some(linear) = self
             .prover
-            .gated
             .linear(mu, depth)
             .filter(|_| self.prover.is_integer(mu))
         {
@@ -118,11 +118,8 @@ impl Model<'_> {
     /// What the previous iteration passed to `mu`, if that depends on nothing but its number.
     fn passed_round(&mut self, mu: Node, header: Block) -> Result<Cases> {
         let (cfg, depth) = (self.cfg(), self.depth(header));
-        let mut latches = cfg
-            .predecessors(header)
-            .filter(|&from| cfg.retreats(from, header));
-        let (Some(latch), None, Some(next)) =
-            (latches.next(), latches.next(), self.prover.gated.next(mu))
+        let (&[Edge { from: latch, .. }], Some(next)) =
+            (cfg.retreating_edges(header), self.prover.next(mu))
         else {
             return Err(Unknown);
         };
@@ -140,7 +137,7 @@ impl Model<'_> {
 
     /// What `mu` is in each iteration of its period, if it takes turns with others or is mirrored.
     fn phases(&mut self, mu: Node, depth: u32) -> Option<Vec<Node>> {
-        let (gated, mut member) = (&mut self.prover.gated, mu);
+        let (gated, mut member) = (&mut *self.prover, mu);
         let (start, next) = (gated.graph[mu].operands[0], gated.next(mu)?);
         if let (Kind::Operation(data, 0), &[x, y]) =
             (gated.graph[next].kind, &gated.graph[next].operands[..])

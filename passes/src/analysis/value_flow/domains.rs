@@ -171,7 +171,7 @@ impl Model<'_> {
     /// `depth`, and where it may be.
     fn taken(&mut self, edge: Edge, ancestor: Block, depth: u32) -> Result<(Set, Set)> {
         let reach = self.reach(edge.from, |_, block| block == ancestor)?;
-        let condition = match symbolic::edge_condition(&mut self.prover.gated, edge, edge.from) {
+        let condition = match symbolic::edge_condition(&mut *self.prover, edge, edge.from) {
             Some((flag, truth)) => self.truth(flag, truth, edge.from)?,
             None if self.cfg().successors(edge.from).len() == 1 => Set::everything(),
             None => return Ok((Set::default(), self.solver.project(&reach, |_| true)?)),

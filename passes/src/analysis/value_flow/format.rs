@@ -13,7 +13,7 @@ type Places = [Block; 2];
 
 impl Model<'_> {
     pub fn format_node(&self, node: Node) -> String {
-        let graph = &self.prover.gated.graph;
+        let graph = &self.prover.graph;
         // A constant, or the address of a slot, is clearer than the value that holds it.
         let needs_name = |node: Node| {
             !graph[node].operands.is_empty() || matches!(graph[node].kind, Kind::Opaque(_))

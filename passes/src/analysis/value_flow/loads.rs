@@ -8,11 +8,8 @@ use crate::analysis::symbolic::Sign;
 use crate::clif;
 use crate::presburger::{Affine, Conjunct, Constraint, Result, Set, Unknown, Var};
 
-/// `Σ factor × value + constant`, where a value that is too narrow is extended with its sign.
-pub struct Formula {
-    pub terms: Vec<(Value, Sign, i128)>,
-    pub constant: i128,
-}
+/// A linear expression of values. One that is too narrow for the sum is extended as its sign says.
+pub type Formula = Affine<(Value, Sign)>;
 
 impl Model<'_> {
     /// What the load that defines `value` reads.
@@ -26,7 +23,7 @@ impl Model<'_> {
             .ok_or(Unknown)?;
         let (load, node) = (
             self.reference_of(inst).ok_or(Unknown)?,
-            self.prover.gated.node(value),
+            self.prover.node(value),
         );
         let (sources, mut cases) = (self.sources(load)?, Vec::new());
         let own = self.opaque(node, block);
@@ -104,7 +101,6 @@ impl Model<'_> {
         let Reference { inst, block, .. } = self.references[store];
         let node = self
             .prover
-            .gated
             .stored(inst)
             .filter(|&node| self.type_of(node) == ty)
             .ok_or(Unknown)?;
@@ -128,7 +124,7 @@ impl Model<'_> {
             self.references[load].block,
         );
         let result = func.dfg.first_result(inst);
-        let pieces = self.value(self.prover.gated.node(result), block);
+        let pieces = self.value(self.prover.node(result), block);
         let candidate = pieces.iter().map(|(_, value)| value).find(|candidate| {
             pieces.iter().all(|(when, value)| {
                 Constraint::equal(candidate, value)
@@ -137,7 +133,7 @@ impl Model<'_> {
             })
         })?;
         let bits = |value| func.dfg.value_type(value).bits();
-        let term = |&(var, factor): &(Var, i128)| match self
+        let mut term = |&(var, factor): &(Var, i128)| match self
             .symbol_of(var)
             .map(|symbol| &symbol.meaning)
         {
@@ -148,10 +144,12 @@ impl Model<'_> {
                 (bits(counter) >= bits(result)).then_some((counter, Sign::Signed, factor))
             }
         };
-        Some(Formula {
-            terms: candidate.terms().iter().map(term).collect::<Option<_>>()?,
-            constant: candidate.constant(),
-        })
+        let mut formula = Formula::number(candidate.constant()).ok()?;
+        for pair in candidate.terms() {
+            let (value, sign, factor) = term(pair)?;
+            formula.add_term((value, sign), factor).ok()?;
+        }
+        Some(formula)
     }
 
     /// A value that holds `node` at `point`.
@@ -169,7 +167,7 @@ impl Model<'_> {
                 .is_none_or(|inst| func.layout.pp_cmp(inst, point).is_lt());
         (is_earlier
             && self.cfg().dominators().dominates(home, block)
-            && self.prover.gated.seen_at(value, block) == node)
+            && self.prover.seen_at(value, block) == node)
             .then_some(value)
     }
 }

@@ -27,6 +27,7 @@ mod conflicts;
 mod counters;
 mod dependence;
 mod domains;
+mod fallback;
 mod format;
 mod loads;
 mod privatisation;
@@ -49,6 +50,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use self::arrays::Reference;
 pub use self::dependence::{Dependence, DependenceKind, Distance};
+pub use self::fallback::ValueFlowMethod;
 pub use self::loads::Formula;
 pub use self::propagation::Propagation;
 pub use self::relations::Relations;
@@ -58,10 +60,9 @@ pub use self::verdict::Verdict;
 use super::control::{ControlFlow, Loop};
 use super::gated::{Focus, Gated, Node};
 use super::symbolic::Prover;
+use crate::analysis::Analyses;
 use crate::clif;
-use crate::clif::target::Target;
 use crate::presburger::{Affine, Conjunct, Result, Set, Solver, Unknown, Var};
-use crate::program::Scope;
 
 const MAX_LOOP_DEPTH: u32 = 8;
 /// Of values, conditions and sources that wait for each other.
@@ -158,14 +159,8 @@ pub struct Model<'a> {
 
 impl<'a> Model<'a> {
     /// `None` if a loop is irreducible or too deep.
-    pub fn new(
-        func: &'a Function,
-        cfg: &'a ControlFlow,
-        scope: &'a Scope<'a>,
-        target: Target,
-        licence: Licence,
-        steps: u32,
-    ) -> Option<Self> {
+    pub fn new(analyses: Analyses<'a>, licence: Licence, steps: u32) -> Option<Self> {
+        let Analyses { func, cfg, .. } = analyses;
         let nest = cfg.loops();
         let is_tame = |lp| nest.is_reducible(lp) && nest.depth(nest.header(lp)) <= MAX_LOOP_DEPTH;
         if !nest.all().all(is_tame) {
@@ -179,7 +174,7 @@ impl<'a> Model<'a> {
         {
             all.insert(value);
         }
-        let mut gated = Gated::of_values(func, cfg, scope, target, Focus::All, &all);
+        let mut gated = Gated::of_values(analyses, Focus::All, &all);
         let (names, unsigned) = (gated.names(), symbols::unsigned_nodes(&gated));
         let references = arrays::references(&mut gated);
         Some(Self {
@@ -204,16 +199,10 @@ impl<'a> Model<'a> {
     }
 
     /// The one that assumes the least, of those in which the fewest things can wrap.
-    pub fn with_best_licence(
-        func: &'a Function,
-        cfg: &'a ControlFlow,
-        scope: &'a Scope<'a>,
-        target: Target,
-        steps: u32,
-    ) -> Option<Self> {
+    pub fn with_best_licence(analyses: Analyses<'a>, steps: u32) -> Option<Self> {
         let mut best: Option<(usize, Self)> = None;
         for licence in [Licence::Apart, Licence::Modest, Licence::Small] {
-            let mut model = Self::new(func, cfg, scope, target, licence, steps)?;
+            let mut model = Self::new(analyses, licence, steps)?;
             let wraps = model.count_wraps().unwrap_or(usize::MAX);
             best = best
                 .filter(|&(fewest, _)| fewest <= wraps)
@@ -241,20 +230,20 @@ impl<'a> Model<'a> {
     }
 
     fn func(&self) -> &'a Function {
-        self.prover.gated.func
+        self.prover.func
     }
 
     fn cfg(&self) -> &'a ControlFlow {
-        self.prover.gated.cfg
+        self.prover.cfg
     }
 
     fn type_of(&self, node: Node) -> Type {
-        self.prover.gated.graph[node].ty
+        self.prover.graph[node].ty
     }
 
     /// The depth of the innermost loop that `node` may vary with.
     fn level_of(&self, node: Node) -> u32 {
-        self.prover.gated.graph.level(node)
+        self.prover.graph.level(node)
     }
 
     fn loop_headed_by(&self, block: Block) -> Option<Loop> {

@@ -69,7 +69,8 @@ impl Model<'_> {
         let mut highs = vec![offset(Affine::number(most)?)?];
         let may_wrap = scale.saturating_mul(least.abs().max(most))
             >= 1 << (self.type_of(element.address).bits() - 3);
-        let one = self.prover.gated.number(self.type_of(index), 1);
+        let ty = self.type_of(index);
+        let one = self.prover.number(ty, 1);
         if self.proves(IntCC::SignedGreaterThanOrEqual, index, one) {
             least = least.max(1);
         }
@@ -119,8 +120,8 @@ impl Model<'_> {
 
     /// `address` as `array + scale × index + constant`, where the index is read with its sign.
     fn index(&mut self, address: Node, array: Node) -> Option<(Node, i128, i128)> {
-        let (address, constant) = self.prover.gated.without_constant(address);
-        let graph = &self.prover.gated.graph;
+        let (address, constant) = self.prover.without_constant(address);
+        let graph = &self.prover.graph;
         let parts = |node: Node| match graph[node].kind {
             Kind::Operation(data, 0) => Some((data.opcode(), &graph[node].operands[..])),
             _ => None,

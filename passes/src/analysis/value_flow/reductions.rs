@@ -1,75 +1,93 @@
 //! Scalars and arrays that a loop only accumulates into. Floats never count, since their sums keep
 //! their order.
 
-use cranelift_codegen::ir::{Opcode, Value, ValueDef};
+use cranelift_codegen::ir::Inst;
+use cranelift_codegen::ir::{Opcode, Value};
 use rustc_hash::FxHashSet;
 
 use super::{Instance, Model};
 use crate::analysis::control::Loop;
+use crate::analysis::loops::Reduction;
 use crate::clif;
 use crate::presburger::{Result, Var};
 
-/// The operation that a chain of `opcode`s comes to, in any order.
-fn accumulator(opcode: Opcode) -> Option<Opcode> {
-    use Opcode::*;
-    matches!(
-        opcode,
-        Iadd | Isub | Imul | Band | Bor | Bxor | Smin | Smax | Umin | Umax
-    )
-    .then_some(if opcode == Isub { Iadd } else { opcode })
-}
-
 impl Model<'_> {
-    /// Whether the loop does nothing with `param` but add to it, or the like, and pass it round.
-    pub(super) fn is_reduction(&self, lp: Loop, param: Value) -> bool {
-        let (func, cfg, insts) = (self.func(), self.cfg(), self.insts(lp));
-        // The web is all the values that hold the total so far.
-        let (mut web, mut opcodes) = (FxHashSet::from_iter([param]), FxHashSet::default());
-        for &inst in &insts {
-            let (calls, pool) = (clif::edges::destinations(func, inst), &func.dfg.value_lists);
-            for call in calls
-                .iter()
-                .filter(|call| cfg.loops().contains(lp, call.block(pool)))
-            {
-                let passed = call.args(pool).zip(func.dfg.block_params(call.block(pool)));
-                let joined: Vec<_> = passed
-                    .filter(|(arg, _)| arg.as_value().is_some_and(|arg| web.contains(&arg)))
-                    .map(|(_, &param)| param)
-                    .collect();
-                web.extend(joined);
-            }
-            let opcode = func.dfg.insts[inst].opcode();
-            let members: Vec<_> = func
-                .dfg
-                .inst_args(inst)
-                .iter()
-                .map(|arg| web.contains(arg))
-                .collect();
-            match (accumulator(opcode), &members[..]) {
-                (_, members) if !members.contains(&true) => continue,
-                (Some(kind), [true, false]) => _ = opcodes.insert(kind),
-                (Some(kind), [false, true]) if opcode != Opcode::Isub => _ = opcodes.insert(kind),
-                (None, [false, true, true]) if opcode == Opcode::Select => {}
-                _ => return false,
-            }
-            web.insert(func.dfg.first_result(inst));
-        }
-        let header = cfg.loops().header(lp);
-        let is_closed = |&member: &Value| match func.dfg.value_def(member) {
-            ValueDef::Param(block, position) => {
-                let mut edges = cfg
-                    .incoming(block)
-                    .iter()
-                    .filter(|edge| cfg.loops().contains(lp, edge.from));
-                (block != header || member == param)
-                    && edges.all(|edge| {
-                        edge.value(func, position)
-                            .is_some_and(|arg| web.contains(&arg))
-                    })
-            }
-            _ => true,
+    /// Whether `param` is a reduction whose total so far has no other use in the loop.
+    pub(super) fn is_private_reduction(&mut self, lp: Loop, param: Value) -> bool {
+        let Some(reduction) = Reduction::of(&mut self.prover, param) else {
+            return false;
         };
-        opcodes.len() == 1 && web.iter().all(is_closed)
+        let func = self.func();
+        let insts = self.insts(lp);
+        let dependents = self.computed_from(lp, &insts, param);
+
+        // Only the reduction's own steps may read them. So none decides a branch or reaches memory.
+        let is_step = |opcode| match opcode {
+            Opcode::Select => true,
+            Opcode::Icmp => matches!(
+                reduction.opcode,
+                Opcode::Smin | Opcode::Smax | Opcode::Umin | Opcode::Umax
+            ),
+            _ => Reduction::operation(opcode) == Some(reduction.opcode),
+        };
+        let misuses_total = |&inst: &Inst| {
+            !is_step(func.dfg.insts[inst].opcode())
+                && func
+                    .dfg
+                    .inst_args(inst)
+                    .iter()
+                    .any(|arg| dependents.contains(arg))
+        };
+        let params = func.dfg.block_params(self.cfg().loops().header(lp));
+        let is_carried_twice = params
+            .iter()
+            .any(|&other| other != param && dependents.contains(&other));
+        if is_carried_twice || insts.iter().any(misuses_total) {
+            return false;
+        }
+
+        // What is computed from the total and does not go back into it could be used after the
+        // loop.
+        let mut returning = FxHashSet::default();
+        self.cfg().slice(func, vec![param], |value| {
+            dependents.contains(&value) && returning.insert(value)
+        });
+        returning.len() == dependents.len()
+    }
+
+    /// Returns `param`, and the values of the loop that are computed from it.
+    fn computed_from(&self, lp: Loop, insts: &[Inst], param: Value) -> FxHashSet<Value> {
+        let func = self.func();
+        let pool = &func.dfg.value_lists;
+        let mut found = FxHashSet::from_iter([param]);
+        loop {
+            let old_count = found.len();
+            for &inst in insts {
+                if func
+                    .dfg
+                    .inst_args(inst)
+                    .iter()
+                    .any(|arg| found.contains(arg))
+                {
+                    found.extend(func.dfg.inst_results(inst));
+                }
+                for call in clif::edges::destinations(func, inst) {
+                    let target = call.block(pool);
+                    if !self.cfg().loops().contains(lp, target) {
+                        continue;
+                    }
+                    for (arg, &param) in call.args(pool).zip(func.dfg.block_params(target)) {
+                        if arg.as_value().is_some_and(|arg| found.contains(&arg)) {
+                            found.insert(param);
+                        }
+                    }
+                }
+            }
+            // A back edge may have reached a parameter that was passed already.
+            if found.len() == old_count {
+                return found;
+            }
+        }
     }
 
     /// Whether each of `uses` is half of an `a[x] += y`, or the like.
@@ -106,7 +124,7 @@ impl Model<'_> {
                     opcode,
                     Opcode::Smin | Opcode::Smax | Opcode::Umin | Opcode::Umax
                 );
-            Some((accumulator(opcode)?, load.access.ty)).filter(|_| {
+            Some((Reduction::operation(opcode)?, load.access.ty)).filter(|_| {
                 is_same && is_updated && !is_truncated && is_used_once(old) && is_used_once(new)
             })
         };

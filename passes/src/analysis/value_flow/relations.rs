@@ -133,7 +133,7 @@ impl Model<'_> {
             .map(|load| (self.func().dfg.first_result(load.inst), load.block));
         let mut relations = Relations::default();
         for (value, block) in loads.collect::<Vec<_>>() {
-            let own = self.opaque(self.prover.gated.node(value), block);
+            let own = self.opaque(self.prover.node(value), block);
             let cases = self
                 .loaded(value, block)
                 .unwrap_or_default()
@@ -203,17 +203,16 @@ impl Model<'_> {
         let node = match statement {
             Statement::Store(store) => self
                 .prover
-                .gated
                 .stored(self.references[store].inst)
                 .ok_or(Unknown)?,
-            Statement::Value(param) => self.prover.gated.node(param),
+            Statement::Value(param) => self.prover.node(param),
         };
         let is_header = matches!(statement, Statement::Value(_)) && self.cfg().is_header(block);
-        if is_header && self.prover.gated.linear(node, depth).is_some() {
+        if is_header && self.prover.linear(node, depth).is_some() {
             return Ok(Vec::new());
         }
         let recurs_here =
-            matches!(self.prover.gated.graph[node].kind, Kind::Mu(level, _) if level == depth);
+            matches!(self.prover.graph[node].kind, Kind::Mu(level, _) if level == depth);
         if !is_header || !recurs_here || self.affine(node, block).is_some() {
             return self.expression(node, block, DEEPEST_EXPRESSION);
         }
@@ -224,12 +223,12 @@ impl Model<'_> {
     fn recurrence(&mut self, mu: Node, header: Block) -> Result<Cases> {
         let depth = self.depth(header);
         let lp = self.lp(header, depth).ok_or(Unknown)?;
-        let start = self.prover.gated.graph[mu]
+        let start = self.prover.graph[mu]
             .operands
             .first()
             .copied()
             .ok_or(Unknown)?;
-        let next = self.prover.gated.next(mu).ok_or(Unknown)?;
+        let next = self.prover.next(mu).ok_or(Unknown)?;
         let latch = self.cfg().predecessors(header).last().ok_or(Unknown)?;
         let first = self.expression(start, header, DEEPEST_EXPRESSION)?;
         let later = self.expression(next, latch, DEEPEST_EXPRESSION)?;
@@ -266,7 +265,7 @@ impl Model<'_> {
     }
 
     fn load_of(&self, node: Node) -> Option<usize> {
-        let Kind::Opaque(value) = self.prover.gated.graph[node].kind else {
+        let Kind::Opaque(value) = self.prover.graph[node].kind else {
             return None;
         };
         self.reference_of(self.func().dfg.value_def(value).inst()?)
@@ -274,7 +273,7 @@ impl Model<'_> {
     }
 
     fn needs_load(&self, node: Node, reach: u32) -> bool {
-        let term = &self.prover.gated.graph[node];
+        let term = &self.prover.graph[node];
         let is_pointwise = matches!(term.kind, Kind::Operation(..) | Kind::Gamma);
         self.load_of(node).is_some()
             || (is_pointwise
@@ -290,7 +289,7 @@ impl Model<'_> {
         if let Some(cases) = self.affine(node, block) {
             return Ok(cases);
         }
-        let (term, mut cases) = (self.prover.gated.graph[node].clone(), Vec::new());
+        let (term, mut cases) = (self.prover.graph[node].clone(), Vec::new());
         let symbol = Expression::Affine(self.opaque(node, block));
         match (term.kind, &term.operands[..], reach.checked_sub(1)) {
             _ if let Some(load) = self.load_of(node) => return self.arguments(load, &symbol),

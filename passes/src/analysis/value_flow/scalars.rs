@@ -39,7 +39,7 @@ impl Model<'_> {
 
     fn evaluate(&mut self, node: Node, block: Block) -> Result<Cases> {
         use Opcode::*;
-        let term = self.prover.gated.graph[node].clone();
+        let term = self.prover.graph[node].clone();
         let is_integer = term.ty.is_int() && term.ty.bits() <= 64;
         let (opcode, x, y) = match (term.kind, &term.operands[..]) {
             _ if self.is_array(node) => return Err(Unknown),
@@ -60,7 +60,7 @@ impl Model<'_> {
                 return Ok(everywhere(Affine::number(constant.signed())?));
             }
             (Kind::Eta(_), _) => {
-                let closed = self.prover.gated.exit_value(node).ok_or(Unknown)?;
+                let closed = self.prover.exit_value(node).ok_or(Unknown)?;
                 return Ok(self.value(closed, block).to_vec());
             }
             (Kind::Operation(data, 0), &([x @ y] | [x, y])) if self.prover.is_integer(x) => {
@@ -68,7 +68,7 @@ impl Model<'_> {
             }
             _ => return Err(Unknown),
         };
-        let constant = self.prover.gated.graph.as_constant(y).map(Constant::signed);
+        let constant = self.prover.graph.as_constant(y).map(Constant::signed);
         let scaled = |this: &mut Self, factor| {
             this.value(x, block)
                 .iter()

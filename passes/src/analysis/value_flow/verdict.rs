@@ -51,7 +51,7 @@ impl Model<'_> {
             if self.has_closed_form(param, header) {
                 continue;
             }
-            if !self.is_reduction(lp, param) {
+            if !self.is_private_reduction(lp, param) {
                 return Ok(Verdict::CarriesValue(param));
             }
             reduced_values.push(param);
@@ -64,8 +64,8 @@ impl Model<'_> {
 
     /// Whether `inst` touches memory other than by a plain load or store.
     fn acts(&self, inst: Inst) -> bool {
-        let (func, scope) = (self.func(), self.prover.gated.scope);
-        if self.prover.gated.plain_access(inst).is_some() {
+        let (func, scope) = (self.func(), self.prover.analyses.scope);
+        if self.prover.plain_access(inst).is_some() {
             return false;
         }
         let effects = if func.dfg.insts[inst].opcode().is_call() {
@@ -77,13 +77,13 @@ impl Model<'_> {
     }
 
     fn has_closed_form(&mut self, param: Value, header: Block) -> bool {
-        let (node, depth) = (self.prover.gated.node(param), self.depth(header));
+        let (node, depth) = (self.prover.node(param), self.depth(header));
         let pieces = self.value(node, header);
         let vars = pieces
             .iter()
             .flat_map(|(when, value)| when.vars().chain(value.vars()));
         !self.any_varies_below(vars, depth - 1)
-            || self.prover.gated.at_iteration(node, depth, node).is_some()
+            || self.prover.at_iteration(node, depth, node).is_some()
     }
 
     /// The verdict on a loop that nothing but its accesses could keep serial.

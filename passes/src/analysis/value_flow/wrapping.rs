@@ -109,7 +109,7 @@ impl Model<'_> {
                 self.rely_on_bounds(stride);
                 constraints.extend(Constraint::within(&stride.into(), (0, largest))?);
                 constraints.extend(Constraint::within(&count, (0, largest))?);
-                let extreme = Affine::number(largest * largest)?
+                let extreme = <Affine>::number(largest * largest)?
                     .scaled(coefficient)?
                     .constant();
                 (rest, least, most) = (

@@ -5,21 +5,23 @@
 //! wrap alike in any order.
 
 use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::InstructionData;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
 use smallvec::SmallVec;
 
+use crate::analysis::Analyses;
 use crate::clif;
-use crate::clif::access::{self, Access};
+use crate::clif::access::Address;
+use crate::clif::access::{self};
 use crate::clif::constant::Constant;
 use crate::transform::Editor;
-use crate::transform::edit::loops::invariant;
 
 const MAX_STEPS: u32 = 8;
 
 /// `Σ fixed + Σ varying + offset`, where each term has a scale.
 #[derive(Clone, Default)]
-struct Sum {
+struct AddressMode {
     fixed: SmallVec<[(Value, i64); 3]>,
     varying: SmallVec<[(Value, i64); 2]>,
     offset: i64,
@@ -28,43 +30,34 @@ struct Sum {
 }
 
 pub fn run(editor: &mut Editor) {
+    let analyses = editor.analyses();
+    let Analyses { func, cfg, .. } = analyses;
     // To look into what a comparison has needed by now would only keep more values alive.
-    let (cfg, mut compared) = (
-        editor.cfg(),
-        EntitySet::with_capacity(editor.func.dfg.num_values()),
-    );
-    for &block in cfg.order() {
-        let mut next = editor
-            .func
-            .layout
-            .first_inst(block)
-            .filter(|_| !editor.func.layout.is_cold(block));
-        while let Some(inst) = next {
-            let (func, lp) = (&editor.func, cfg.loops().innermost(block));
-            next = func.layout.next_inst(inst);
-            if func.dfg.insts[inst].opcode() == Opcode::Icmp {
-                func.dfg
-                    .inst_args(inst)
-                    .iter()
-                    .for_each(|&operand| _ = compared.insert(operand));
-            }
-            let Some(access) =
-                Access::of(func, inst).filter(|access| func.dfg.value_type(access.address) == I64)
-            else {
-                continue;
-            };
-            let is_fixed = |value| {
-                lp.is_some_and(|lp| {
-                    invariant::is_invariant(func, &cfg, editor.target, lp, value, |_| false)
-                })
-            };
-            if let Some(sum) = split(func, &access, is_fixed, |value| compared.contains(value))
-                && editor.permit(inst, "addresses respelled", |_| {
-                    format!("{} fits an address mode", access.address)
-                })
+    let mut compared = EntitySet::new();
+    let mut plans = Vec::new();
+    for &block in cfg
+        .order()
+        .iter()
+        .filter(|&&block| !func.layout.is_cold(block))
+    {
+        let lp = cfg.loops().innermost(block);
+        let is_fixed = |value| lp.is_some_and(|lp| analyses.is_invariant(lp, value));
+        for inst in func.layout.block_insts(block) {
+            if let InstructionData::IntCompare { args, .. } = func.dfg.insts[inst] {
+                compared.extend(args);
+            } else if let Some(address) = Address::of(func, inst)
+                && func.dfg.value_type(address.base) == I64
+                && let Some(mode) = split(func, address, is_fixed, |value| compared.contains(value))
             {
-                respell(&mut editor.func, inst, sum);
+                plans.push((inst, address.base, mode));
             }
+        }
+    }
+    for (inst, base, mode) in plans {
+        if editor.permit(inst, "addresses respelled", |_| {
+            format!("{base} fits an address mode")
+        }) {
+            respell(editor.func_mut(), inst, mode);
         }
     }
 }
@@ -72,18 +65,18 @@ pub fn run(editor: &mut Editor) {
 /// `None` unless that is better than the way it is spelled.
 fn split(
     func: &Function,
-    access: &Access,
+    address: Address,
     is_fixed: impl Fn(Value) -> bool,
     is_whole: impl Fn(Value) -> bool,
-) -> Option<Sum> {
-    let mut sum = Sum {
-        offset: access.offset.into(),
-        ..Sum::default()
+) -> Option<AddressMode> {
+    let mut mode = AddressMode {
+        offset: address.offset.into(),
+        ..AddressMode::default()
     };
-    let (mut pending, mut steps) = (SmallVec::<[_; 2]>::from_elem((access.address, 1i64), 1), 0);
+    let (mut pending, mut steps) = (SmallVec::<[_; 2]>::from_elem((address.base, 1i64), 1), 0);
     while let Some((value, scale)) = pending.pop() {
-        let has_base = !sum.fixed.is_empty() || sum.varying.len() + pending.len() != 0;
-        let may_fix = sum.varying.len() + pending.len() == 0;
+        let has_base = !mode.fixed.is_empty() || mode.varying.len() + pending.len() != 0;
+        let may_fix = mode.varying.len() + pending.len() == 0;
         let definition =
             clif::definition(func, value).filter(|_| steps < MAX_STEPS && !is_whole(value));
         let (opcode, x, y) = match definition {
@@ -103,22 +96,22 @@ fn split(
                 y
             })
         });
-        let may_scale = has_base && sum.varying.iter().all(|&(_, scale)| scale == 1);
+        let may_scale = has_base && mode.varying.iter().all(|&(_, scale)| scale == 1);
         match (opcode, factor) {
             (Opcode::Iadd | Opcode::Isub, Some(addend)) => {
-                sum.offset = if opcode == Opcode::Iadd {
-                    sum.offset.checked_add(addend)?
+                mode.offset = if opcode == Opcode::Iadd {
+                    mode.offset.checked_add(addend)?
                 } else {
-                    sum.offset.checked_sub(addend)?
+                    mode.offset.checked_sub(addend)?
                 };
-                sum.is_better |= has_base || is_fixed(value);
+                mode.is_better |= has_base || is_fixed(value);
                 pending.push((x, scale));
             }
             (Opcode::Imul | Opcode::Ishl, Some(factor))
                 if may_scale && access::is_scale(factor) =>
             {
                 // Cranelift would make this an addition.
-                sum.is_better |= opcode == Opcode::Imul && constant == Some(2);
+                mode.is_better |= opcode == Opcode::Imul && constant == Some(2);
                 pending.push((x, factor));
             }
             (Opcode::Iadd, _)
@@ -127,23 +120,23 @@ fn split(
                         .into_iter()
                         .find(|&(side, other)| is_fixed(side) && !is_fixed(other)) =>
             {
-                sum.fixed.push((fixed, scale));
+                mode.fixed.push((fixed, scale));
                 pending.push((rest, scale));
             }
             (Opcode::Iadd, _) if !has_base && !is_fixed(value) => pending.extend([(y, 1), (x, 1)]),
-            _ => sum.varying.push((value, scale)),
+            _ => mode.varying.push((value, scale)),
         }
         steps += 1;
     }
-    ((sum.is_better || sum.fixed.len() > 1) && access::as_offset(sum.offset.into()).is_some())
-        .then_some(sum)
+    ((mode.is_better || mode.fixed.len() > 1) && access::as_offset(mode.offset.into()).is_some())
+        .then_some(mode)
 }
 
-fn respell(func: &mut Function, inst: Inst, mut sum: Sum) {
-    sum.varying.sort_by_key(|&(_, scale)| scale);
+fn respell(func: &mut Function, inst: Inst, mut mode: AddressMode) {
+    mode.varying.sort_by_key(|&(_, scale)| scale);
     let (mut at, mut terms) = (
         clif::before(func, inst),
-        sum.fixed.into_iter().chain(sum.varying),
+        mode.fixed.into_iter().chain(mode.varying),
     );
     let (first, scale) = terms.next().expect("there is a base");
     let first = if scale == 1 {
@@ -154,5 +147,5 @@ fn respell(func: &mut Function, inst: Inst, mut sum: Sum) {
     let address = terms.fold(first, |base, (index, scale)| {
         access::indexed(&mut at, base, index, scale)
     });
-    access::set_address(func, inst, address, sum.offset as i32);
+    access::set_address(func, inst, address, mode.offset as i32);
 }

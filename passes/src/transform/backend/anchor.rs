@@ -6,11 +6,10 @@
 
 use cranelift_codegen::ir::{Function, Inst, Value};
 
-use crate::analysis::control::ControlFlow;
-use crate::clif::target::Target;
+use crate::analysis::Analyses;
+use crate::analysis::loops::NaturalLoop;
 use crate::clif::{self, effects, placement};
 use crate::transform::Editor;
-use crate::transform::edit::loops::{Candidate, invariant};
 
 /// Each loop is walked with all those within it.
 const MAX_LOOP_DEPTH: u32 = 8;
@@ -18,45 +17,44 @@ const MAX_ANCHORS: usize = 6;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    for lp in cfg.loops().preorder() {
-        let candidate = Candidate::new(&editor.func, &cfg, lp);
-        let Some(mut this) = candidate.filter(|this| this.depth <= MAX_LOOP_DEPTH) else {
-            continue;
-        };
-        let first = clif::first_inst(&editor.func, this.header);
-        for value in sinking_values(&editor.func, &cfg, editor.target, &this) {
-            if editor.permit(first, "values anchored", |_| {
+    let mut plans = Vec::new();
+    for id in cfg.loops().preorder() {
+        if let Some(lp) = NaturalLoop::new(editor.func(), &cfg, id)
+            && lp.depth <= MAX_LOOP_DEPTH
+        {
+            plans.push((lp, sinking_values(editor.analyses(), &lp)));
+        }
+    }
+    for (mut lp, values) in plans {
+        for value in values {
+            if editor.permit_block(lp.header, "values anchored", |_| {
                 format!("{value} is computed before the loop")
             }) {
-                let jump = this.preheader(&mut editor.func);
-                invariant::lift(&mut editor.func, &cfg, lp, value, jump);
-                placement::anchor(&mut editor.func, value, jump);
+                let func = editor.func_mut();
+                let jump = lp.preheader(func);
+                lp.hoist_value(func, value);
+                placement::anchor(func, value, jump);
             }
         }
     }
 }
 
-fn sinking_values(
-    func: &Function,
-    cfg: &ControlFlow,
-    target: Target,
-    this: &Candidate,
-) -> Vec<Value> {
+fn sinking_values(analyses: Analyses, lp: &NaturalLoop) -> Vec<Value> {
+    let Analyses { func, cfg, .. } = analyses;
     let (dominators, mut values) = (cfg.dominators(), Vec::new());
-    let exits = this
-        .exits(cfg)
+    let exits = lp
+        .exits()
         .map(|exit| cfg.target(exit))
-        .filter(|&to| dominators.dominates(this.header, to));
+        .filter(|&to| dominators.dominates(lp.header, to));
     let Some(first_exit) = exits.map(|to| dominators.number(to)).min() else {
         return values;
     };
-    let exposed = this.blocks.iter().copied().filter(|&block| {
-        dominators.number(block) > first_exit
-            && this
-                .latches(cfg)
-                .all(|latch| dominators.dominates(block, latch.from))
-    });
-    let is_fixed = |value| invariant::is_invariant(func, cfg, target, this.lp, value, |_| false);
+    let exposed = lp
+        .blocks
+        .iter()
+        .copied()
+        .filter(|&block| dominators.number(block) > first_exit && lp.always_runs(block));
+    let is_fixed = |value| analyses.is_invariant(lp.id, value);
     let varies = |&inst: &Inst| {
         !effects::is_pure(func.dfg.insts[inst].opcode())
             || !func.dfg.inst_args(inst).iter().all(|&arg| is_fixed(arg))

@@ -16,7 +16,7 @@ use crate::transform::Editor;
 type Comparison = (IntCC, Value, Option<Value>);
 
 pub fn run(editor: &mut Editor) {
-    let func = &editor.func;
+    let func = editor.func();
     let respelled = |inst| {
         let tested = condition::tested(func, inst)
             .filter(|_| func.dfg.insts[inst].opcode() != Opcode::BrTable)?;
@@ -27,12 +27,12 @@ pub fn run(editor: &mut Editor) {
             format!("compares {x} directly")
         }) {
             let (ty, mut at) = (
-                editor.func.dfg.value_type(x),
-                clif::before(&mut editor.func, inst),
+                editor.func().dfg.value_type(x),
+                clif::before(editor.func_mut(), inst),
             );
             let y = y.unwrap_or_else(|| constant::zero(&mut at, ty));
             let flag = at.ins().icmp(cond, x, y);
-            editor.func.dfg.inst_args_mut(inst)[0] = flag;
+            editor.func_mut().dfg.inst_args_mut(inst)[0] = flag;
         }
     }
 }

@@ -5,9 +5,9 @@
 //! way falls through. A wrong guess costs one jump beside a call. Coldness has no meaning, but
 //! other passes trust it, so this runs last.
 
-use cranelift_codegen::ir::{Block, Function};
+use cranelift_codegen::ir::Block;
 
-use crate::clif;
+use crate::analysis::cost::frequency::{self, EdgeKind};
 use crate::transform::Editor;
 
 const MAX_BLOCKS: usize = 8;
@@ -15,35 +15,29 @@ const MAX_BLOCKS: usize = 8;
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     for &block in cfg.order() {
-        let (func, &[first, second]) = (&editor.func, cfg.successors(block)) else {
+        let func = editor.func();
+        let Some(arm) = frequency::calling_arm(func, &cfg, block) else {
             continue;
         };
-        let is_calling_arm = |arm| cfg.incoming(arm).len() == 1 && calls(func, arm);
-        let (arm, other) = match [first, second].map(is_calling_arm) {
-            [true, false] => (first, second),
-            [false, true] => (second, first),
-            _ => continue,
+        // A cold arm needs no mark. If the other way is rare too, there is no telling which is the
+        // rarer.
+        let is_rare = |&next: &Block| match EdgeKind::of(func, &cfg, block, next) {
+            EdgeKind::Cold => true,
+            EdgeKind::Exit(_) => next != arm,
+            EdgeKind::Usual => false,
         };
         let region = cfg.dominators().subtree(arm);
-        if region.len() <= MAX_BLOCKS
+        if !cfg.successors(block).iter().any(is_rare)
+            && !func.layout.is_cold(block)
+            && region.len() <= MAX_BLOCKS
             && !region.iter().any(|&block| cfg.is_header(block))
-            && ![block, arm, other]
-                .iter()
-                .any(|&block| func.layout.is_cold(block))
-            && cfg.loops().depth(other) >= cfg.loops().depth(arm)
-            && editor.permit(clif::first_inst(func, arm), "arms moved aside", |_| {
+            && editor.permit_block(arm, "arms moved aside", |_| {
                 "makes a call that the other way does not".to_owned()
             })
         {
-            region
-                .iter()
-                .for_each(|&block| editor.func.layout.set_cold(block));
+            for &block in region {
+                editor.func_mut().layout.set_cold(block);
+            }
         }
     }
-}
-
-fn calls(func: &Function, block: Block) -> bool {
-    func.layout
-        .block_insts(block)
-        .any(|inst| func.dfg.insts[inst].opcode().is_call())
 }

@@ -13,7 +13,10 @@ use crate::clif::constant::Constant;
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
-    let func = &editor.func;
+    if !editor.may_contain(&[Opcode::Udiv, Opcode::Urem]) {
+        return;
+    }
+    let func = editor.func();
     let division = |inst| {
         let InstructionData::Binary {
             opcode: opcode @ (Opcode::Udiv | Opcode::Urem),
@@ -32,7 +35,7 @@ pub fn run(editor: &mut Editor) {
         if editor.permit(inst, "divisions made multiplications", |_| {
             format!("multiplies by the inverse of {divisor}")
         }) {
-            let mut at = clif::before(&mut editor.func, inst);
+            let mut at = clif::before(editor.func_mut(), inst);
             let (x, inverse) = (
                 at.ins().uextend(I64, x),
                 at.ins().iconst(I64, (u64::MAX / divisor + 1) as i64),
@@ -45,7 +48,7 @@ pub fn run(editor: &mut Editor) {
                 ),
             };
             let high = at.ins().umulhi(left, right);
-            editor.func.replace(inst).ireduce(I32, high);
+            editor.func_mut().replace(inst).ireduce(I32, high);
         }
     }
 }

@@ -10,29 +10,29 @@ use rustc_hash::FxHashMap;
 
 use crate::analysis::constants::Known;
 use crate::analysis::control::{ControlFlow, Loop};
+use crate::analysis::loops::NaturalLoop;
 use crate::clif::{self, placement};
 use crate::transform::Editor;
-use crate::transform::edit::loops::Candidate;
 
 /// A loop that reads and carries more integers than this has no registers to spare.
 const MAX_REGISTERS: usize = 8;
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, func) = (editor.cfg(), &editor.func);
+    let (cfg, func) = (editor.cfg(), editor.func());
     let nest = cfg.loops();
     let Some(calls) = nest.all().next().and_then(|_| Calls::new(func, &cfg)) else {
         return;
     };
     let is_quiet = |lp| calls.within(nest.header(lp), last_block(&cfg, lp)) == 0;
-    for lp in nest
+    for id in nest
         .all()
         .filter(|&lp| is_quiet(lp) && !nest.parent(lp).is_some_and(is_quiet))
     {
-        let func = &editor.func;
-        let Some(mut this) = Candidate::new(func, &cfg, lp) else {
+        let func = editor.func();
+        let Some(mut lp) = NaturalLoop::new(func, &cfg, id) else {
             continue;
         };
-        let insts: Vec<Inst> = this.hot_insts(func).collect();
+        let insts: Vec<Inst> = lp.hot_insts(func).collect();
         let mut read: Vec<Value> = insts
             .iter()
             .flat_map(|&inst| func.dfg.inst_args(inst))
@@ -40,11 +40,11 @@ pub fn run(editor: &mut Editor) {
             .collect();
         read.sort_unstable();
         read.dedup();
-        if !repays_copies(func, &cfg, &this, &read) {
+        if !repays_copies(func, &cfg, &lp, &read) {
             continue;
         }
         read.retain(|&value| {
-            placement::can_copy(func, value) && calls.cross(func, &cfg, value, lp)
+            placement::can_copy(func, value) && calls.cross(func, &cfg, value, id)
         });
         if read.is_empty()
             || !editor.permit(insts[0], "loops isolated", |_| {
@@ -53,8 +53,8 @@ pub fn run(editor: &mut Editor) {
         {
             continue;
         }
-        let func = &mut editor.func;
-        let jump = this.preheader(func);
+        let func = editor.func_mut();
+        let jump = lp.preheader(func);
         let copy = |value| (value, placement::copy(func, value, jump));
         let copies: FxHashMap<_, _> = read.into_iter().map(copy).collect();
         for inst in insts {
@@ -67,22 +67,18 @@ pub fn run(editor: &mut Editor) {
 }
 
 /// Whether the loop runs for long enough, and has registers to spare for what it `read`s.
-fn repays_copies(func: &Function, cfg: &ControlFlow, this: &Candidate, read: &[Value]) -> bool {
-    let is_search = this
-        .exits(cfg)
-        .filter(|&exit| !func.layout.is_cold(cfg.target(exit)))
-        .count()
-        > 1;
+fn repays_copies(func: &Function, cfg: &ControlFlow, lp: &NaturalLoop, read: &[Value]) -> bool {
+    let is_search = lp.hot_exits(func).count() > 1;
     // A Spectre guard takes registers that the count does not see.
-    let is_guarded = this
+    let is_guarded = lp
         .hot_insts(func)
         .any(|inst| func.dfg.insts[inst].opcode() == Opcode::SelectSpectreGuard);
     let is_outside = |&&value: &&Value| {
         !cfg.loops()
-            .contains(this.lp, clif::defining_block(func, value))
+            .contains(lp.id, clif::defining_block(func, value))
             && Known::of(func, value).is_none()
     };
-    let headers = this.blocks.iter().filter(|&&block| cfg.is_header(block));
+    let headers = lp.blocks.iter().filter(|&&block| cfg.is_header(block));
     let kept = read
         .iter()
         .filter(is_outside)
@@ -114,7 +110,7 @@ struct Calls {
 impl Calls {
     /// `None` if there are none.
     fn new(func: &Function, cfg: &ControlFlow) -> Option<Self> {
-        let (mut this, mut count) = (
+        let (mut calls, mut count) = (
             Self {
                 counts: SecondaryMap::new(),
                 spans: SecondaryMap::with_capacity(func.dfg.num_values()),
@@ -126,20 +122,20 @@ impl Calls {
             func.dfg
                 .block_params(block)
                 .iter()
-                .for_each(|&param| this.spans[param][0] = count);
+                .for_each(|&param| calls.spans[param][0] = count);
             for inst in func.layout.block_insts(block) {
-                clif::for_each_operand(&func.dfg, inst, |value| this.spans[value][1] = count);
+                clif::for_each_operand(&func.dfg, inst, |value| calls.spans[value][1] = count);
                 count += u32::from(
                     func.dfg.insts[inst].opcode().is_call() && !func.layout.is_cold(block),
                 );
                 func.dfg
                     .inst_results(inst)
                     .iter()
-                    .for_each(|&result| this.spans[result][0] = count);
+                    .for_each(|&result| calls.spans[result][0] = count);
             }
-            this.counts[block] = [before, count];
+            calls.counts[block] = [before, count];
         }
-        (count != 0).then_some(this)
+        (count != 0).then_some(calls)
     }
 
     fn within(&self, first: Block, last: Block) -> u32 {

@@ -10,23 +10,24 @@ use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Block, Function, InstBuilder, InstructionData, Value, ValueDef};
 
 use crate::analysis::control::ControlFlow;
-use crate::analysis::loops::termination;
+use crate::analysis::loops::Counter;
+use crate::analysis::loops::counter;
 use crate::clif::constant::{Constant, without_addends};
 use crate::clif::edges::Edge;
 use crate::clif::{self, condition};
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, func) = (editor.cfg(), &editor.func);
+    let (cfg, func) = (editor.cfg(), editor.func());
     let plan = |&header: &Block| {
-        let &[entry, latch] = cfg.incoming(header) else {
+        let &[_, latch] = cfg.incoming(header) else {
             return None;
         };
         let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, latch.from)]
         else {
             return None;
         };
-        Some((latch, test(func, &cfg, entry, latch, arg)?))
+        Some((latch, test(func, &cfg, latch, arg)?))
     };
     // Turning a branch renumbers its edges, so all are read first. A condition counts for one loop
     // at most.
@@ -37,20 +38,20 @@ pub fn run(editor: &mut Editor) {
         .filter_map(plan)
         .collect();
     for (latch, (next, bound)) in plans {
-        let branch = clif::terminator(&editor.func, latch.from);
-        let InstructionData::Brif { opcode, blocks, .. } = editor.func.dfg.insts[branch] else {
+        let branch = clif::terminator(editor.func(), latch.from);
+        let InstructionData::Brif { opcode, blocks, .. } = editor.func().dfg.insts[branch] else {
             continue;
         };
         if editor.permit(branch, "tests respelled", |_| {
             format!("tests {next}, which the back edge passes")
         }) {
-            let mut at = clif::before(&mut editor.func, branch);
+            let mut at = clif::before(editor.func_mut(), branch);
             let arg = bound.map_or(next, |(cond, bound)| {
                 let bound = bound.materialize(&mut at);
                 at.ins().icmp(cond, next, bound)
             });
             let blocks = [latch.index, 1 - latch.index].map(|index| blocks[index as usize]);
-            editor.func.dfg.insts[branch] = InstructionData::Brif {
+            editor.func_mut().dfg.insts[branch] = InstructionData::Brif {
                 opcode,
                 arg,
                 blocks,
@@ -64,7 +65,7 @@ pub fn run(editor: &mut Editor) {
 fn test(
     func: &Function,
     cfg: &ControlFlow,
-    entry: Edge,
+
     latch: Edge,
     condition: Value,
 ) -> Option<(Value, Option<(IntCC, Constant)>)> {
@@ -85,7 +86,7 @@ fn test(
         return None;
     }
     let (step, next) = (
-        termination::step(func, cfg, counter)?,
+        counter::step(func, cfg, counter)?,
         latch.value(func, position)?,
     );
     let bound = y.map_or(Some(0), |y| Some(Constant::of(func, y)?.bits()))?;
@@ -97,8 +98,7 @@ fn test(
         .loops()
         .innermost(header)
         .filter(|&lp| cfg.loops().is_reducible(lp))?;
-    let distance = last.signed() - Constant::of(func, entry.value(func, position)?)?.signed();
-    let is_met = distance % step.signed() == 0 && distance / step.signed() > 0;
+    let is_met = Counter::of(func, cfg, lp, counter)?.reaches_without_wrapping(last);
     let leaves = !cfg.loops().contains(
         lp,
         cfg.target(Edge {
@@ -106,7 +106,7 @@ fn test(
             ..latch
         }),
     );
-    let cond = if distance > 0 {
+    let cond = if step.signed() > 0 {
         IntCC::SignedLessThan
     } else {
         IntCC::SignedGreaterThan

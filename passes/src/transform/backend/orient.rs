@@ -17,7 +17,7 @@ const DEEP_NEST: u32 = 8;
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     for &block in cfg.order() {
-        let (branch, nest) = (clif::terminator(&editor.func, block), cfg.loops());
+        let (branch, nest) = (clif::terminator(editor.func(), block), cfg.loops());
         let (
             InstructionData::Brif {
                 opcode,
@@ -27,7 +27,7 @@ pub fn run(editor: &mut Editor) {
             Some(lp),
             &[stays, leaves],
         ) = (
-            editor.func.dfg.insts[branch],
+            editor.func().dfg.insts[branch],
             nest.innermost(block),
             cfg.successors(block),
         )
@@ -48,14 +48,14 @@ pub fn run(editor: &mut Editor) {
                 format!("falls through to {stays}")
             })
         {
-            let (cond, x, y) = condition::comparison(&editor.func, arg);
+            let (cond, x, y) = condition::comparison(editor.func(), arg);
             let (ty, mut at) = (
-                editor.func.dfg.value_type(x),
-                clif::before(&mut editor.func, branch),
+                editor.func().dfg.value_type(x),
+                clif::before(editor.func_mut(), branch),
             );
             let y = y.unwrap_or_else(|| constant::zero(&mut at, ty));
             let arg = at.ins().icmp(IntCC::complement(cond), x, y);
-            editor.func.dfg.insts[branch] = InstructionData::Brif {
+            editor.func_mut().dfg.insts[branch] = InstructionData::Brif {
                 opcode,
                 arg,
                 blocks: [no, yes],

@@ -34,11 +34,12 @@ const MAX_INSTRUCTIONS: usize = 4;
 
 pub fn run(editor: &mut Editor) {
     copy_results(editor);
+    editor.settle();
     copy_for_cold_loops(editor);
 }
 
 fn copy_for_cold_loops(editor: &mut Editor) {
-    let func = &editor.func;
+    let func = editor.func();
     let is_short_return = |block| {
         !func.layout.is_cold(block)
             && func.dfg.insts[clif::terminator(func, block)].opcode() == Opcode::Return
@@ -67,12 +68,12 @@ fn copy_for_cold_loops(editor: &mut Editor) {
     let cfg = editor.cfg();
     for exit in exits {
         let end = cfg.target(exit);
-        let branch = clif::terminator(&editor.func, exit.from);
+        let branch = clif::terminator(editor.func(), exit.from);
         let ends_iteration = cfg
             .successors(exit.from)
             .iter()
             .any(|&next| cfg.retreats(exit.from, next));
-        let growth = Growth::of_code(growth::size_of_blocks(&editor.func, &[end]));
+        let growth = Growth::of_code(growth::size_of_blocks(editor.func(), &[end]));
         if ends_iteration
             && cfg.incoming(end).len() > 1
             && editor.afford(branch, growth)
@@ -81,7 +82,7 @@ fn copy_for_cold_loops(editor: &mut Editor) {
             })
         {
             // The block has no successor, so nothing else uses its values.
-            let func = &mut editor.func;
+            let func = editor.func_mut();
             let copy = Duplicate::of(func, &[end]).blocks[&end];
             func.layout.set_cold(copy);
             exit.redirect(func, copy, &exit.args(func).collect::<Args>());
@@ -90,7 +91,7 @@ fn copy_for_cold_loops(editor: &mut Editor) {
 }
 
 fn copy_results(editor: &mut Editor) {
-    let func = &editor.func;
+    let func = editor.func();
     let ends = func
         .layout
         .blocks()
@@ -99,19 +100,19 @@ fn copy_results(editor: &mut Editor) {
         .filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::Return)
         .collect();
     for inst in returns {
-        for position in 0..editor.func.dfg.inst_args(inst).len() {
-            let result = editor.func.dfg.inst_args(inst)[position];
-            if !placement::can_copy(&editor.func, result) {
+        for position in 0..editor.func().dfg.inst_args(inst).len() {
+            let result = editor.func().dfg.inst_args(inst)[position];
+            if !placement::can_copy(editor.func(), result) {
                 continue;
             }
             let cfg = editor.cfg();
-            if is_carried(&editor.func, &cfg, result)
+            if is_carried(editor.func(), &cfg, result)
                 && editor.permit(inst, "results copied", |_| {
                     format!("returns a copy of {result}")
                 })
             {
-                let copy = placement::copy(&mut editor.func, result, inst);
-                editor.func.dfg.inst_args_mut(inst)[position] = copy;
+                let copy = placement::copy(editor.func_mut(), result, inst);
+                editor.func_mut().dfg.inst_args_mut(inst)[position] = copy;
             }
         }
     }

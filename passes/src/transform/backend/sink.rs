@@ -4,11 +4,10 @@
 //! places a pure instruction just before its first use, which is then in the new block. An early
 //! exit from a loop gets a block too, so that its moves lie outside the loop. The block only jumps.
 
-use cranelift_codegen::ir::{Block, Function, Opcode, Value};
-
-use crate::clif::constant::Constant;
+use crate::analysis::cost::frequency::EdgeKind;
+use crate::analysis::cost::size;
 use crate::clif::edges::{self, Args};
-use crate::clif::{self, effects};
+use crate::clif::{self};
 use crate::transform::Editor;
 
 /// The new block may cost a jump, which less would not make up for on an edge that is often taken.
@@ -17,25 +16,24 @@ const MIN_WORK: u32 = 3;
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     for &block in cfg.order() {
-        let branch = clif::terminator(&editor.func, block);
-        if edges::selector(&editor.func, branch).is_none() || cfg.successors(block).len() != 2 {
+        let branch = clif::terminator(editor.func(), block);
+        if edges::selector(editor.func(), branch).is_none() || cfg.successors(block).len() != 2 {
             continue;
         }
         // A back edge with a block of its own would cost a jump in every iteration.
-        for edge in edges::leaving(&editor.func, block)
+        for edge in edges::leaving(editor.func(), block)
             .filter(|&edge| !cfg.retreats(block, cfg.target(edge)))
         {
-            let (args, target): (Args, _) = (edge.args(&editor.func).collect(), cfg.target(edge));
-            let is_rare = editor.func.layout.is_cold(target)
-                || cfg.loops().depth(target) < cfg.loops().depth(block);
+            let (args, target): (Args, _) = (edge.args(editor.func()).collect(), cfg.target(edge));
+            let kind = EdgeKind::of(editor.func(), &cfg, block, target);
+            let is_rare = kind != EdgeKind::Usual;
             let work: u32 = args
                 .iter()
                 .filter_map(|arg| arg.as_value())
-                .map(|value| work(&editor.func, block, value, 2))
+                .map(|value| size::of_computing(editor.func(), block, value, 2))
                 .sum();
             let interrupts = cfg.incoming(target).len() > 1
-                && !editor.func.layout.is_cold(target)
-                && cfg.loops().depth(target) < cfg.loops().depth(block)
+                && matches!(kind, EdgeKind::Exit(_))
                 && cfg
                     .successors(block)
                     .iter()
@@ -45,28 +43,8 @@ pub fn run(editor: &mut Editor) {
                     format!("computes the arguments of {target} only on the way there")
                 })
             {
-                edges::split(&mut editor.func, edge);
+                edges::split(editor.func_mut(), edge);
             }
         }
-    }
-}
-
-/// The instructions that computing `value` in `block` seems to take, looking `depth` operands down.
-fn work(func: &Function, block: Block, value: Value, depth: u32) -> u32 {
-    let Some((opcode, operands)) =
-        clif::definition(func, value).filter(|&(opcode, _)| effects::is_pure(opcode))
-    else {
-        return 0;
-    };
-    let is_here = opcode == Opcode::Iconst || clif::defining_block(func, value) == block;
-    let below = operands
-        .iter()
-        .filter(|&&operand| depth != 0 && Constant::of(func, operand).is_none());
-    if is_here {
-        1 + below
-            .map(|&operand| work(func, block, operand, depth - 1))
-            .sum::<u32>()
-    } else {
-        0
     }
 }

@@ -12,7 +12,7 @@ use crate::clif::{self, bytes};
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
-    let func = &editor.func;
+    let func = editor.func();
     let extension = |inst| match func.dfg.insts[inst] {
         InstructionData::Unary {
             opcode: opcode @ (Opcode::Uextend | Opcode::Sextend),
@@ -29,10 +29,7 @@ pub fn run(editor: &mut Editor) {
     };
     let extensions: Vec<_> = clif::insts(func).filter_map(extension).collect();
     // The first extension of a load decides which kind it becomes.
-    let (spent, mut widened) = (
-        editor.log.rewrites,
-        SecondaryMap::<Inst, Option<(Opcode, Value)>>::new(),
-    );
+    let mut widened = SecondaryMap::<Inst, Option<(Opcode, Value)>>::new();
     for (inst, opcode, load) in extensions {
         if widened[load].is_some_and(|(kind, _)| kind != opcode)
             || !editor.permit(inst, "extensions removed", |_| {
@@ -41,15 +38,12 @@ pub fn run(editor: &mut Editor) {
         {
             continue;
         }
-        let func = &mut editor.func;
+        let func = editor.func_mut();
         let (_, wide) = *widened[load]
             .get_or_insert_with(|| (opcode, widen(func, load, opcode == Opcode::Sextend)));
         let ty = func.dfg.ctrl_typevar(inst);
         let value = bytes::resize(&mut clif::before(func, inst), wide, ty);
         clif::replace_inst(func, inst, &[value]);
-    }
-    if editor.log.rewrites != spent {
-        editor.resolve_aliases();
     }
 }
 

@@ -1,13 +1,28 @@
-//! One function on its way through the passes, with the analyses that still hold for it.
+//! One function on its way through the passes.
+//!
+//! A pass reads the function and asks its [`Analyses`], asks for a `permit` for each rewrite, and
+//! then makes it through `func_mut`. The editor looks after what every pass would otherwise have to
+//! remember:
+//!
+//! - **Aliases and dead blocks.** A pass may leave both behind. `settle` clears them away.
+//! - **Cached analyses.** `settle` drops those that an edit may have outdated.
+//! - **Spectre guards.** Once a pass has used the gated form, and so learned from branches, it gets
+//!   no permit to replace a value that a guard's condition is computed from.
+//! - **Fuel and budgets.** See `permit` and `afford`.
+//!
+//! The tools that it edits with look after the rest. `Analyses::access` does not show a volatile
+//! access as a load or store. An instruction made with `clif::before` takes the source location of
+//! the one that it stands before. Copies of a value, and the φs that join them, take its labels.
 
 use std::rc::Rc;
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Function, Inst, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
 
-use super::RewriteLog;
+use super::{RemarkKind, RewriteLog};
 use crate::analysis::control::ControlFlow;
-use crate::analysis::cost::{Budget, Growth};
+use crate::analysis::cost::{Budget, Growth, Walk};
+use crate::analysis::{Analyses, Cache};
 use crate::clif::target::Target;
 use crate::clif::{self, normalize};
 use crate::program::Scope;
@@ -17,7 +32,7 @@ const SHORT_LIVE_RANGE: usize = 64;
 
 bitflags::bitflags! {
     /// The kinds of opportunity that one pass can leave for another.
-    #[derive(Clone, Copy, Debug)]
+    #[derive(Clone, Copy, Debug, Default)]
     pub struct Changes: u8 {
         /// An operand may have become constant.
         const CONSTANTS = 1;
@@ -25,6 +40,7 @@ bitflags::bitflags! {
         const SLOTS = 2;
         /// There are calls that the inliner has not weighed as they now are.
         const CALLS = 4;
+        /// An instruction or a parameter may have lost its last use.
         const DEAD_CODE = 8;
         /// Blocks, edges or parameters have come or gone.
         const EDGES = 16;
@@ -32,52 +48,101 @@ bitflags::bitflags! {
 }
 
 pub struct Editor<'a> {
-    pub func: Function,
+    func: Function,
+    cache: Cache,
+    /// Whether the function has been lent for editing since the last `settle`.
+    is_edited: bool,
+    /// The number of aliases at the last `settle`. No operand was one of them.
+    alias_count: usize,
+
     pub scope: Scope<'a>,
     pub target: Target,
     pub log: &'a mut RewriteLog,
-    /// What the running pass has brought about, beyond what the pass table says that it always
-    /// does.
+    /// What the running pass has changed, beyond what the pass table says that it always does.
     pub changes: Changes,
+
     pub budget: Budget,
-    /// How much the function may still grow. It is measured when a pass first asks.
-    room: Option<i64>,
+    /// The code that the running pass has paid for since the function's size was measured.
+    added_code: i64,
     /// How many blocks of each value's live range the running pass has paid for.
     paid_blocks: SecondaryMap<Value, usize>,
-    cfg: Option<Rc<ControlFlow>>,
 }
 
+/// Reading the function.
 impl<'a> Editor<'a> {
+    /// `func` must have no unreachable block, and no alias among its operands.
     pub fn new(func: Function, scope: Scope<'a>, target: Target, log: &'a mut RewriteLog) -> Self {
         Self {
+            alias_count: normalize::count_aliases(&func),
             func,
+            cache: Cache::default(),
+            is_edited: false,
             budget: scope.budget(),
             scope,
             target,
             log,
             changes: Changes::empty(),
-            room: None,
+            added_code: 0,
             paid_blocks: SecondaryMap::new(),
-            cfg: None,
         }
     }
 
+    pub fn func(&self) -> &Function {
+        &self.func
+    }
+
+    pub fn func_and_log(&mut self) -> (&Function, &mut RewriteLog) {
+        (&self.func, self.log)
+    }
+
+    pub fn into_function(self) -> Function {
+        self.func
+    }
+
+    /// A pass that has edited the function must `settle` it before it asks again.
+    pub fn analyses(&self) -> Analyses<'_> {
+        debug_assert!(!self.is_edited, "the analyses are out of date");
+        Analyses::new(&self.func, &self.scope, self.target, &self.cache)
+    }
+
+    /// The control-flow graph as of the last `settle`. A pass may keep it while it edits, but must
+    /// first ask for it before it does.
+    pub fn cfg(&self) -> Rc<ControlFlow> {
+        debug_assert!(
+            !self.is_edited || self.cache.has_cfg(),
+            "edges may have been edited"
+        );
+        self.cache.cfg(&self.func).clone()
+    }
+
+    /// Returns false only if the function has none of `opcodes`, without a walk over it.
+    pub fn may_contain(&self, opcodes: &[Opcode]) -> bool {
+        self.cache.may_contain(&self.func, opcodes)
+    }
+
+    pub fn walk(&self) -> Walk {
+        self.cache.walk(&self.func)
+    }
+}
+
+/// Changing it.
+impl Editor<'_> {
     /// Readies the budgets for a pass that may take `steps`.
     pub fn begin_pass(&mut self, steps: u64) {
         self.scope.work.reset(steps);
-        self.room = None;
+        self.cache.begin_pass();
+        self.added_code = 0;
         self.paid_blocks.clear();
     }
 
-    /// The control flow as of the last `settle_cfg`. It must be asked for before the pass edits any
-    /// edge.
-    pub fn cfg(&mut self) -> Rc<ControlFlow> {
-        self.cfg
-            .get_or_insert_with(|| Rc::new(ControlFlow::new(&self.func)))
-            .clone()
+    /// Whether the running pass may replace `value`. It is asked for every permit, so only a pass
+    /// that would plan differently need ask.
+    pub fn may_replace(&self, value: Value) -> bool {
+        !self.cache.is_protected(value)
     }
 
-    /// See `RewriteLog::permit`.
+    /// Asks to rewrite `inst`, which the caller must then do. `what` names the statistic that
+    /// counts the rewrite, and `message` gives its remark.
     #[must_use]
     pub fn permit(
         &mut self,
@@ -85,26 +150,99 @@ impl<'a> Editor<'a> {
         what: &'static str,
         message: impl FnOnce(&Function) -> String,
     ) -> bool {
-        self.log.permit(&self.func, inst, what, message)
+        let results = self.func.dfg.inst_results(inst);
+        results.iter().all(|&result| self.may_replace(result))
+            && self.log.permit(&self.func, inst, what, message)
     }
 
+    /// Asks to replace the block parameter `param`.
+    #[must_use]
+    pub fn permit_param(
+        &mut self,
+        param: Value,
+        what: &'static str,
+        message: impl FnOnce(&Function) -> String,
+    ) -> bool {
+        let block = clif::defining_block(&self.func, param);
+        self.may_replace(param) && self.permit_block(block, what, message)
+    }
+
+    /// Asks for a rewrite of `block`, or of the loop that it heads, that replaces none of its
+    /// values.
+    #[must_use]
+    pub fn permit_block(
+        &mut self,
+        block: Block,
+        what: &'static str,
+        message: impl FnOnce(&Function) -> String,
+    ) -> bool {
+        let first = clif::first_inst(&self.func, block);
+        self.log.permit(&self.func, first, what, message)
+    }
+
+    /// Counts and remarks on one part of a rewrite that was permitted as a whole.
+    pub fn record(
+        &mut self,
+        inst: Inst,
+        what: &'static str,
+        message: impl FnOnce(&Function) -> String,
+    ) {
+        self.log.record(&self.func, inst, what, message);
+    }
+
+    /// Remarks on a rewrite that could not be made at `inst`.
+    pub fn miss(&mut self, inst: Inst, message: impl FnOnce(&Function) -> String) {
+        self.log.miss(&self.func, inst, message);
+    }
+
+    /// Remarks on something that was missed in the function as a whole.
+    pub fn miss_in_function(&mut self, message: impl FnOnce(&Function) -> String) {
+        self.log
+            .remark(&self.func, None, RemarkKind::Missed, message);
+    }
+
+    /// Lends the function, for a rewrite that has been permitted.
+    pub fn func_mut(&mut self) -> &mut Function {
+        self.is_edited = true;
+        &mut self.func
+    }
+
+    /// Restores the form that analyses expect: no unreachable block, no alias among the operands,
+    /// and no outdated result in the cache. This happens after every pass.
+    pub fn settle(&mut self) {
+        if !std::mem::take(&mut self.is_edited) {
+            return;
+        }
+        let has_new_edges = self.cache.invalidate(&self.func);
+        if has_new_edges {
+            normalize::remove_unreachable_blocks(&mut self.func);
+        }
+        let alias_count = normalize::count_aliases(&self.func);
+        if alias_count != self.alias_count {
+            normalize::rewrite_aliased_operands(&mut self.func);
+            self.alias_count = alias_count;
+        }
+        self.added_code = 0;
+    }
+}
+
+/// Paying for growth.
+impl Editor<'_> {
     /// What is left of the budget of growth.
-    pub fn room(&mut self) -> i64 {
-        *self
-            .room
-            .get_or_insert_with(|| self.budget.room(&self.func))
+    pub fn room(&self) -> i64 {
+        self.budget
+            .room(self.cache.code_size(&self.func) + self.added_code)
     }
 
     /// Draws `growth` from the budget, whether or not there is room.
     pub fn grow(&mut self, growth: Growth) {
-        self.room = Some(self.room() - growth.total());
+        self.added_code += growth.code;
         self.budget.add_compile_cost(growth.compile_cost);
     }
 
     /// Takes over the budget of a function that is inlined at its only call.
     pub fn absorb_budget(&mut self, callee: &Budget) {
         self.budget.absorb(callee);
-        self.room = self.room.map(|room| room + callee.size_limit());
     }
 
     /// Draws `growth` for a rewrite at `inst`, or else leaves a remark there. A rewrite that adds
@@ -122,17 +260,17 @@ impl<'a> Editor<'a> {
         fits
     }
 
-    /// The same, for keeping `value` live until `inst`. The pass must not have edited any edge.
+    /// Like `afford`, for keeping `value` live until `inst`. The pass must not have edited any
+    /// edge.
     #[must_use]
     pub fn afford_live_range(&mut self, value: Value, inst: Inst) -> bool {
         let cfg = self.cfg();
         if cfg.order().len() <= SHORT_LIVE_RANGE {
             return true;
         }
-        let blocks = cfg.blocks_between(
-            clif::defining_block(&self.func, value),
-            clif::block_of(&self.func, inst),
-        );
+        let start = clif::defining_block(&self.func, value);
+        let end = clif::block_of(&self.func, inst);
+        let blocks = cfg.blocks_between(start, end);
         let paid = self.paid_blocks[value];
         if blocks <= paid.max(SHORT_LIVE_RANGE) {
             return true;
@@ -142,28 +280,5 @@ impl<'a> Editor<'a> {
             self.paid_blocks[value] = blocks;
         }
         fits
-    }
-
-    pub fn miss(&mut self, inst: Inst, message: impl FnOnce(&Function) -> String) {
-        self.log.miss(&self.func, inst, message);
-    }
-
-    /// Removes the blocks that edits have cut off. The graph is compared rather than declared
-    /// changed, so no pass can leave a stale one behind.
-    pub fn settle_cfg(&mut self) {
-        if !self
-            .cfg
-            .as_ref()
-            .is_some_and(|cfg| cfg.describes(&self.func))
-        {
-            normalize::remove_unreachable_blocks(&mut self.func);
-            self.cfg = None;
-        }
-    }
-
-    /// A pass that has made aliases calls this before it returns.
-    pub fn resolve_aliases(&mut self) {
-        self.settle_cfg();
-        normalize::rewrite_aliased_operands(&mut self.func);
     }
 }

@@ -1,8 +1,10 @@
 //! The tools that the passes change a function with.
 
 mod editor;
+pub mod expand;
 mod log;
-pub mod loops;
+mod loops;
+pub mod main_loop;
 pub mod ssa;
 
 pub use editor::{Changes, Editor};

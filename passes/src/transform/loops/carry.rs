@@ -4,171 +4,160 @@
 //! other store of the loop is a known distance from it or in another object. The first iteration's
 //! value is loaded before the loop, which is safe because the load is sure to run and cannot trap.
 
+use cranelift_codegen::ir::Function;
+use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::{Inst, InstBuilder, Opcode};
 
-use crate::analysis::gated::Node;
-use crate::analysis::memory::{Location, Pointers};
-use crate::analysis::symbolic::{Point, Prover};
+use crate::analysis::Analyses;
+use crate::analysis::loops::Dependence;
+use crate::analysis::loops::LoopAccess;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::symbolic::Prover;
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 use crate::transform::Editor;
-use crate::transform::edit::loops::expand::{Expander, Recipe};
-use crate::transform::edit::loops::invariant::{self, Certainty};
-use crate::transform::edit::loops::{self, Candidate};
+use crate::transform::edit::expand::Expander;
+use crate::transform::edit::expand::Expansion;
 
 const MAX_LOOP_SIZE: u32 = 80;
 
-struct Use {
-    inst: Inst,
+/// A load that reads what a store wrote one iteration earlier.
+struct Plan {
+    load: Inst,
     access: Access,
-    /// What its first address is a constant away from, that constant, and its step.
-    line: Option<(Node, i128, i128)>,
+    stored: Value,
+    first_address: Expansion,
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let mut candidates = Candidate::innermost(func, &cfg, MAX_LOOP_SIZE);
-    candidates.retain(|this| {
-        let accesses = || this.insts(func).filter_map(|inst| scope.access(func, inst));
-        let are_neighbours = |load: &Access, store: &Access| {
-            load.ty == store.ty
-                && load
-                    .distance_to(func, store)
-                    .is_some_and(|distance| distance != 0)
-        };
-        this.latches(&cfg).count() == 1
-            && this.insts(func).all(|inst| {
-                !scope.effects(func, inst).intersects(Effects::WRITES)
-                    || scope.access(func, inst).is_some()
-            })
-            && accesses().any(|store| {
-                store.stored.is_some()
-                    && accesses().any(|load| load.stored.is_none() && are_neighbours(&load, &store))
-            })
-    });
+    let cfg = editor.cfg();
+    let analyses = editor.analyses();
+    let mut candidates = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE);
+    candidates.retain(|lp| is_promising(analyses, lp));
     if candidates.is_empty() {
         return;
     }
-    let (mut prover, pointers) = (
-        loops::prover(func, &cfg, &scope, editor.target, &candidates),
-        Pointers::to_slots(func, &cfg, &scope),
-    );
-    let plans: Vec<_> = candidates
-        .iter()
-        .map(|this| plan(&mut prover, &pointers, this))
-        .collect();
-    drop(prover);
+    let plans: Vec<_> = analyses.with_loop_prover(&candidates, |prover| {
+        candidates.iter().map(|lp| plan(prover, lp)).collect()
+    });
 
-    let spent = editor.log.rewrites;
-    for (mut this, plans) in candidates.into_iter().zip(plans) {
-        for (load, store, address) in plans {
-            if editor.permit(load, "loads carried", |_| {
+    for (mut lp, plans) in candidates.into_iter().zip(plans) {
+        for plan in plans {
+            if editor.permit(plan.load, "loads carried", |_| {
                 "the previous iteration stored its value".to_owned()
             }) {
-                let (func, latch) = (
-                    &mut editor.func,
-                    this.latches(&cfg).next().expect("the loop has one"),
-                );
-                let (jump, [read, written]) = (
-                    this.preheader(func),
-                    [load, store].map(|inst| Access::of(func, inst).expect("it is an access")),
-                );
-                let mut at = clif::before(func, jump);
-                let address = address.follow(&mut at);
-                let (first, param) = (
-                    at.ins().load(read.ty, read.flags, address, 0),
-                    func.dfg.append_block_param(this.header, read.ty),
-                );
-                this.entry.append_arg(func, first);
-                written
-                    .stored
-                    .into_iter()
-                    .for_each(|value| latch.append_arg(func, value));
-                clif::replace_inst(func, load, &[param]);
+                carry(editor.func_mut(), &mut lp, plan);
             }
         }
     }
-    if editor.log.rewrites != spent {
-        editor.resolve_aliases();
-    }
 }
 
-/// Each load with its store, and with its first address.
-fn plan(prover: &mut Prover, pointers: &Pointers, this: &Candidate) -> Vec<(Inst, Inst, Recipe)> {
-    let (func, cfg, scope, mut certain) = (
-        prover.gated.func,
-        prover.gated.cfg,
-        prover.gated.scope,
-        Vec::new(),
-    );
-    invariant::walk(func, cfg, scope, this, |inst, certainty| {
-        certain.extend(
-            (certainty != Certainty::Maybe && func.dfg.insts[inst].opcode() == Opcode::Load)
-                .then_some(inst),
-        );
-        false
-    });
-    let as_use = |inst| {
-        let (access, block) = (Access::of(func, inst)?, clif::block_of(func, inst));
-        let address = prover.gated.seen_at(access.address, block);
-        let line = prover
-            .at(Point::start_of(this.header))
-            .linear(address, this.depth)
-            .and_then(|linear| {
-                let (base, distance) = prover.gated.without_constant(linear.start);
-                Some((
-                    base,
-                    distance + i128::from(access.offset),
-                    prover.gated.graph.as_constant(linear.step)?.signed(),
-                ))
-            });
-        Some(Use {
-            inst,
-            access,
-            line: line.filter(|&(_, distance, step)| distance.abs().max(step.abs()) < 1 << 29),
-        })
+/// A cheap sign that there is something to carry: a load and a store a constant apart.
+fn is_promising(analyses: Analyses, lp: &NaturalLoop) -> bool {
+    let mut loads = Vec::new();
+    let mut stores = Vec::new();
+    for inst in lp.insts(analyses.func) {
+        match analyses.access(inst) {
+            Some(access) if access.stored.is_some() => stores.push(access),
+            Some(access) => loads.push(access),
+            None if analyses.effects(inst).intersects(Effects::WRITES) => return false,
+            None => {}
+        }
+    }
+    let are_neighbours = |load: &Access, store: &Access| {
+        load.ty == store.ty
+            && analyses
+                .distance(&analyses.location(load), &analyses.location(store))
+                .is_some_and(|bytes| bytes != 0)
     };
-    let uses: Vec<_> = this.insts(func).filter_map(as_use).collect();
-    let stores = || uses.iter().filter(|it| it.access.stored.is_some());
-    let carried = |load: &Use| {
-        let (base, start, step) = load.line.filter(|_| {
-            certain.contains(&load.inst)
-                && load.access.flags.notrap()
-                && prover.gated.plain_access(load.inst).is_some()
-        })?;
-        let is_source = |it: &&Use| {
-            let is_always_run = this.latches(cfg).all(|latch| {
-                cfg.dominators()
-                    .dominates(clif::block_of(func, it.inst), latch.from)
+    lp.only_latch().is_some()
+        && stores
+            .iter()
+            .any(|store| loads.iter().any(|load| are_neighbours(load, store)))
+}
+
+fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Plan> {
+    let analyses = prover.analyses;
+    let mut plans = Vec::new();
+    for (inst, _) in analyses.certain_insts(lp) {
+        if analyses.func.dfg.insts[inst].opcode() == Opcode::Load
+            && let Some(access) = prover
+                .plain_access(inst)
+                .filter(|access| access.flags.notrap())
+            && let Some(load) = LoopAccess::proved(prover, lp, inst, access)
+            && let Some(stored) = previous_store(prover, lp, &load)
+            && let Some(first_address) = Expander::new(prover, lp).expand(load.address.start)
+        {
+            plans.push(Plan {
+                load: inst,
+                access,
+                stored,
+                first_address,
             });
-            let is_whole = func.dfg.insts[it.inst].opcode() == Opcode::Store
-                && it.access.ty == load.access.ty
-                && prover.gated.plain_access(it.inst).is_some();
-            it.line == Some((base, start + step, step)) && is_whole && is_always_run
+        }
+    }
+    plans
+}
+
+/// Returns the value that the previous iteration stored where `load` reads, if no other store of
+/// that iteration or this one can touch it.
+fn previous_store(prover: &mut Prover, lp: &NaturalLoop, load: &LoopAccess) -> Option<Value> {
+    let analyses = prover.analyses;
+    let func = analyses.func;
+    let mut stored = None;
+    for inst in lp.insts(func) {
+        let Some(access) = analyses
+            .access(inst)
+            .filter(|access| access.stored.is_some())
+        else {
+            continue;
         };
-        let source = stores().find(is_source)?;
-        let misses = |it: &Use, distance: i128| {
-            distance >= load.access.ty.bytes().into() || -distance >= it.access.ty.bytes().into()
+        if !analyses.may_depend(
+            lp,
+            &analyses.location(&load.access),
+            &analyses.location(&access),
+        ) {
+            continue;
+        }
+        let store = LoopAccess::proved(prover, lp, inst, access)?;
+        let Dependence::Constant { bytes, distances } = Dependence::of(prover, lp, load, &store)
+        else {
+            return None;
         };
-        let is_harmless = |it: &Use| match it.line {
-            Some((other, from, pace)) if (other, pace) == (base, step) => {
-                misses(it, from - start)
-                    && (it.inst == source.inst || misses(it, from - start - step))
-            }
-            _ => Location::of_access(func, pointers, &it.access).no_alias(
-                &Location::of_access(func, pointers, &load.access),
-                |_, _| false,
-            ),
-        };
-        let address = stores()
-            .all(is_harmless)
-            .then(|| prover.gated.graph.plus(base, start))?;
-        Some((
-            load.inst,
-            source.inst,
-            Expander::new(prover, this).recipe(address)?,
-        ))
-    };
-    uses.iter().filter_map(carried).collect()
+        if distances.contains(&0) {
+            return None;
+        }
+        if !distances.contains(&-1) {
+            continue;
+        }
+        let supplies_all = load.step(prover) == Some(bytes)
+            && func.dfg.insts[inst].opcode() == Opcode::Store
+            && access.ty == load.access.ty
+            && prover.plain_access(inst).is_some()
+            && lp.always_runs(clif::block_of(func, inst));
+        if !supplies_all || stored.is_some() {
+            return None;
+        }
+        stored = access.stored;
+    }
+    stored
+}
+
+fn carry(func: &mut Function, lp: &mut NaturalLoop, plan: Plan) {
+    let Plan {
+        load,
+        access,
+        stored,
+        first_address,
+    } = plan;
+    let jump = lp.preheader(func);
+    let mut at = clif::before(func, jump);
+    let address = first_address.emit(&mut at);
+    let first = at.ins().load(access.ty, access.flags, address, 0);
+
+    let param = func.dfg.append_block_param(lp.header, access.ty);
+    lp.entry.append_arg(func, first);
+    lp.latches()[0].append_arg(func, stored);
+    clif::replace_inst(func, load, &[param]);
 }

@@ -12,19 +12,19 @@ use cranelift_codegen::ir::{
     Function, Inst, InstBuilder, MemFlagsData, Opcode, StackSlotData, StackSlotKind,
 };
 
-use crate::analysis::control::ControlFlow;
-use crate::analysis::loops::termination;
-use crate::analysis::memory::{Location, Pointers};
-use crate::analysis::symbolic::{Iterations, Point, Prover};
+use crate::analysis::Analyses;
+use crate::analysis::loops::Certainty;
+use crate::analysis::loops::LoopAccess;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::Termination;
+use crate::analysis::memory::Location;
+use crate::analysis::symbolic::{Iterations, Prover};
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
-use crate::clif::target::Target;
 use crate::clif::{self, constant, edges, location};
-use crate::program::Scope;
 use crate::transform::Editor;
-use crate::transform::edit::loops::expand::{Expander, Recipe};
-use crate::transform::edit::loops::invariant::{self, Certainty};
-use crate::transform::edit::loops::{self, Candidate};
+use crate::transform::edit::expand::Expander;
+use crate::transform::edit::expand::Expansion;
 use crate::transform::edit::ssa::Repair;
 
 const MAX_LOOP_SIZE: u32 = 120;
@@ -48,57 +48,53 @@ struct Cell {
     defers_stores: bool,
 }
 
+/// The cells of one loop, and the tests that keep other accesses away from them.
+struct Plan<'a> {
+    lp: NaturalLoop<'a>,
+    cells: Vec<Cell>,
+    guards: Vec<Expansion>,
+}
+
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let pointers = std::cell::LazyCell::new(|| Pointers::to_slots(func, &cfg, &scope));
-    let with_cells = |this| {
-        Some((
-            this,
-            cells(func, &cfg, &scope, editor.target, &pointers, &this)?,
-        ))
-        .filter(|(_, cells)| !cells.is_empty())
-    };
-    let found: Vec<_> = Candidate::innermost(func, &cfg, MAX_LOOP_SIZE)
-        .into_iter()
-        .filter_map(with_cells)
-        .collect();
-    let (mut prover, mut missed) = (None, Vec::new());
-    let loops: Vec<_> = found.iter().map(|&(this, _)| this).collect();
-    let plan = |(this, mut cells): (_, Vec<Cell>)| {
-        let (mut guards, mut tests) = (Vec::new(), 0);
-        cells.retain(|cell| {
-            let no_alias = cell.rivals.is_empty()
-                || (tests + cell.rivals.len() <= MAX_TESTS && {
-                    let prover = prover.get_or_insert_with(|| {
-                        loops::prover(func, &cfg, &scope, editor.target, &loops)
-                    });
-                    overlap_tests(prover, &this, cell)
-                        .map(|more| guards.extend(more))
-                        .is_some()
-                });
-            if no_alias {
-                tests += cell.rivals.len()
-            } else {
-                missed.push(cell.uses[0].inst)
-            }
-            no_alias
+    let cfg = editor.cfg();
+    let analyses = editor.analyses();
+    let mut loops = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE);
+    loops.retain(|lp| is_promising(analyses, lp));
+    let mut termination = Termination::new(analyses, loops.iter().map(|lp| lp.id));
+    let mut plans = Vec::new();
+    for lp in loops {
+        let cells = cells(analyses, &lp, &mut termination);
+        plans.push(Plan {
+            lp,
+            cells,
+            guards: Vec::new(),
         });
-        if let Some(prover) = prover.as_mut().filter(|_| !guards.is_empty()) {
-            let accesses = cells.iter().map(|cell| cell.uses.len()).sum();
-            Expander::new(prover, &this).skip_if_short(this.lp, &mut guards, accesses);
-        }
-        (!cells.is_empty()).then_some((this, cells, guards))
-    };
-    let plans: Vec<_> = found.into_iter().filter_map(plan).collect();
-    drop((prover, pointers));
-    missed.into_iter().for_each(|inst| {
+    }
+    drop(termination);
+
+    let needs_guards = |plan: &Plan| plan.cells.iter().any(|cell| !cell.rivals.is_empty());
+    let guarded_loops: Vec<_> = plans
+        .iter()
+        .filter(|plan| needs_guards(plan))
+        .map(|plan| plan.lp)
+        .collect();
+    let mut missed = Vec::new();
+    if !guarded_loops.is_empty() {
+        analyses.with_loop_prover(&guarded_loops, |prover| {
+            for plan in plans.iter_mut().filter(|plan| needs_guards(plan)) {
+                add_guards(prover, plan, &mut missed);
+            }
+        });
+    }
+    for inst in missed {
         editor.miss(inst, |_| {
             "the cell stays in memory: another access of the loop may overlap it".to_owned()
-        })
-    });
+        });
+    }
 
     let mut repair = Repair::default();
-    for (mut this, cells, guards) in plans {
+    for plan in plans.into_iter().filter(|plan| !plan.cells.is_empty()) {
+        let Plan { lp, cells, guards } = &plan;
         let message = |_: &_| {
             format!(
                 "{} cells are kept in values, after {} tests for overlap",
@@ -106,67 +102,85 @@ pub fn run(editor: &mut Editor) {
                 guards.len()
             )
         };
-        if this.afford_version(editor, &mut repair, &guards)
+        if lp.afford_version(editor, &mut repair, guards)
             && editor.permit(cells[0].uses[0].inst, "loops with cells promoted", message)
         {
-            let func = &mut editor.func;
-            let jump = this.preheader(func);
-            cells.iter().for_each(|cell| {
-                invariant::lift(func, &cfg, this.lp, cell.uses[0].access.address, jump)
-            });
-            this.version(func, &mut repair, &guards);
-            let has_deferred = cells.iter().any(|cell| cell.defers_stores);
-            let exits: Vec<_> = this
-                .exits(&cfg)
-                .filter(|_| has_deferred)
-                .map(|exit| edges::split(func, exit))
-                .collect();
-            let (jump, exits) = (
-                this.preheader(func),
-                exits
-                    .iter()
-                    .map(|&block| clif::terminator(func, block))
-                    .collect::<Vec<_>>(),
-            );
-            cells
-                .iter()
-                .for_each(|cell| promote(func, cell, jump, &exits));
+            apply(editor.func_mut(), &mut repair, plan);
         }
     }
     repair.finish(editor);
 }
 
-/// `None` if the loop touches memory other than by plain loads and stores.
-fn cells(
-    func: &Function,
-    cfg: &ControlFlow,
-    scope: &Scope,
-    target: Target,
-    pointers: &std::cell::LazyCell<Pointers, impl FnOnce() -> Pointers>,
-    this: &Candidate,
-) -> Option<Vec<Cell>> {
-    let is_plain = |inst| {
-        !scope
-            .effects(func, inst)
-            .intersects(Effects::READS | Effects::WRITES)
-            || scope.access(func, inst).is_some()
-    };
-    let is_fixed = |access: &Access| {
-        invariant::is_invariant(func, cfg, target, this.lp, access.address, |_| false)
-    };
-    if !this.insts(func).all(is_plain)
-        || !this
-            .hot_insts(func)
-            .filter_map(|inst| scope.access(func, inst))
-            .any(|access| is_fixed(&access))
-    {
-        return None;
+/// Plans the tests for overlap. A cell that they cannot protect is dropped, and noted in `missed`.
+fn add_guards(prover: &mut Prover, plan: &mut Plan, missed: &mut Vec<Inst>) {
+    let mut tests = 0;
+    for cell in std::mem::take(&mut plan.cells) {
+        if cell.rivals.is_empty() {
+            plan.cells.push(cell);
+        } else if tests + cell.rivals.len() <= MAX_TESTS
+            && let Some(guards) = overlap_tests(prover, &plan.lp, &cell)
+        {
+            tests += cell.rivals.len();
+            plan.guards.extend(guards);
+            plan.cells.push(cell);
+        } else {
+            missed.push(cell.uses[0].inst);
+        }
     }
-    let mut certain = Vec::new();
-    invariant::walk(func, cfg, scope, this, |inst, certainty| {
-        certain.extend((certainty != Certainty::Maybe).then_some((inst, certainty)));
-        false
-    });
+    if !plan.guards.is_empty() {
+        let accesses = plan.cells.iter().map(|cell| cell.uses.len()).sum();
+        Expander::new(prover, &plan.lp).skip_if_short(plan.lp.id, &mut plan.guards, accesses);
+    }
+}
+
+fn apply(
+    func: &mut Function,
+    repair: &mut Repair,
+    Plan {
+        mut lp,
+        cells,
+        guards,
+    }: Plan,
+) {
+    lp.preheader(func);
+    for cell in &cells {
+        lp.hoist_value(func, cell.uses[0].access.address);
+    }
+    lp.version(func, repair, &guards);
+
+    let mut exit_jumps = Vec::new();
+    if cells.iter().any(|cell| cell.defers_stores) {
+        for exit in lp.exits() {
+            let block = edges::split(func, exit);
+            exit_jumps.push(clif::terminator(func, block));
+        }
+    }
+    let jump = lp.preheader(func);
+    for cell in &cells {
+        promote(func, cell, jump, &exit_jumps);
+    }
+}
+
+/// Whether the loop touches memory only by plain loads and stores, one of them at a fixed address.
+fn is_promising(analyses: Analyses, lp: &NaturalLoop) -> bool {
+    let is_plain = |inst| {
+        !analyses
+            .effects(inst)
+            .intersects(Effects::READS | Effects::WRITES)
+            || analyses.access(inst).is_some()
+    };
+    let is_fixed = |inst| {
+        analyses
+            .access(inst)
+            .is_some_and(|access| analyses.is_invariant(lp.id, access.address))
+    };
+    lp.insts(analyses.func).all(is_plain) && lp.hot_insts(analyses.func).any(is_fixed)
+}
+
+fn cells(analyses: Analyses, lp: &NaturalLoop, termination: &mut Termination) -> Vec<Cell> {
+    let Analyses { func, scope, .. } = analyses;
+    let is_fixed = |access: &Access| analyses.is_invariant(lp.id, access.address);
+    let certain = analyses.certain_insts(lp);
     let as_use = |inst| {
         let (access, certainty) = (
             scope.access(func, inst)?,
@@ -178,16 +192,16 @@ fn cells(
         Some(Use {
             inst,
             access,
-            location: Location::of_access(func, pointers, &access),
+            location: analyses.location(&access),
             certainty,
         })
     };
-    let all: Vec<_> = this.insts(func).filter_map(as_use).collect();
-    let is_quiet = !this.insts(func).any(|inst| {
+    let all: Vec<_> = lp.insts(func).filter_map(as_use).collect();
+    let cannot_trap = !lp.insts(func).any(|inst| {
         scope
             .effects(func, inst)
             .intersects(Effects::TRAPS | Effects::DIVERGES)
-    }) && termination::ends(func, cfg, this.lp);
+    });
     let (mut cells, is_store) = (Vec::<Cell>::new(), |it: &Use| it.access.stored.is_some());
     for first in &all {
         let is_whole = |it: &Use| {
@@ -220,14 +234,12 @@ fn cells(
         }
         let (mut uses, mut rivals): (Vec<Use>, Vec<Use>) = all.iter().partition(|it| is_same(it));
         uses.sort_by_key(|it| it.inst != first.inst);
-        rivals.retain(|it| {
-            !it.location
-                .no_alias(&first.location, |this, that| this == that)
-        });
-        let defers_stores = is_quiet
+        rivals.retain(|it| analyses.may_depend(lp, &first.location, &it.location));
+        let defers_stores = cannot_trap
             && uses
                 .iter()
-                .any(|it| is_store(it) && it.certainty != Certainty::Maybe);
+                .any(|it| is_store(it) && it.certainty != Certainty::Maybe)
+            && termination.ends(lp.id);
         rivals.retain(|it| defers_stores || is_store(it));
         let is_hopeless = rivals
             .iter()
@@ -240,30 +252,24 @@ fn cells(
             });
         }
     }
-    Some(cells)
+    cells
 }
 
-fn overlap_tests(prover: &mut Prover, this: &Candidate, cell: &Cell) -> Option<Vec<Recipe>> {
-    let exit = prover.gated.counted_exits(this.lp).into_iter().next()?;
-    let mut iterations = Iterations::reaching(&mut prover.gated, exit, this.header);
-    let span = |it: &Use| {
-        let address = prover.gated.seen_at(
-            it.access.address,
-            clif::block_of(prover.gated.func, it.inst),
-        );
-        let address = prover.gated.graph.plus(address, it.access.offset.into());
-        let address = iterations.linear(prover.at(Point::start_of(this.header)), address)?;
-        Some(iterations.span(&mut prover.gated, address, it.access.ty.bytes()))
-    };
-    let spans: Vec<_> = cell.uses[..1]
-        .iter()
-        .chain(&cell.rivals)
-        .map(span)
-        .collect::<Option<_>>()?;
-    spans[1..]
-        .iter()
-        .for_each(|&rival| iterations.keep_apart(&mut prover.gated, spans[0], rival));
-    Expander::new(prover, this).guards(iterations.conditions)
+fn overlap_tests(prover: &mut Prover, lp: &NaturalLoop, cell: &Cell) -> Option<Vec<Expansion>> {
+    let exit = prover.counted_exits(lp.id).into_iter().next()?;
+    let mut iterations = Iterations::reaching(prover, exit, lp.header);
+    let mut accesses = Vec::new();
+    for &Use { inst, access, .. } in cell.uses[..1].iter().chain(&cell.rivals) {
+        accesses.push(LoopAccess::guarded(
+            prover,
+            lp,
+            &mut iterations,
+            inst,
+            access,
+        )?);
+    }
+    iterations.require_disjoint(prover, &accesses[0], &accesses[1..]);
+    Expander::new(prover, lp).guards(iterations.conditions)
 }
 
 fn promote(func: &mut Function, cell: &Cell, jump: Inst, exits: &[Inst]) {

@@ -8,90 +8,112 @@
 use cranelift_codegen::ir::{Function, Inst};
 use rustc_hash::FxHashSet;
 
+use crate::analysis::Analyses;
 use crate::analysis::cost::Growth;
-use crate::analysis::memory::{Location, MemorySsa, Partition, Pointers};
+use crate::analysis::loops::Certainty;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::memory::{Partition, Pointers};
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 use crate::program::Scope;
 use crate::transform::Editor;
-use crate::transform::edit::loops::Candidate;
-use crate::transform::edit::loops::invariant::{self, Certainty};
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let (nest, memory) = (
-        cfg.loops(),
-        std::cell::LazyCell::new(|| MemorySsa::new(func, &cfg, &scope)),
-    );
-    let (mut moved, mut plans) = (FxHashSet::default(), Vec::new());
-    // A value that lives across calls would only be reloaded from the stack instead.
-    let candidates = nest
-        .preorder()
-        .filter_map(|lp| Candidate::new(func, &cfg, lp));
-    for this in candidates.filter(|this| this.depth <= MAX_LOOP_DEPTH && !this.makes_calls(func)) {
-        let mut insts = Vec::new();
-        invariant::walk(func, &cfg, &scope, &this, |inst, certainty| {
-            let is_invariant = |&operand| {
-                invariant::is_invariant(func, &cfg, editor.target, this.lp, operand, |inst| {
-                    moved.contains(&inst)
-                })
-            };
-            let is_unchanged = |location: Location| {
-                let source = memory.source(
-                    memory.before(Partition::of(&location), inst),
-                    &location,
-                    clif::block_of(func, inst),
-                    |this, that| this == that,
-                );
-                !nest.contains(this.lp, memory.block_of(source))
-            };
-            let is_movable = !moved.contains(&inst)
-                && is_check_or_load(func, &scope, inst)
-                && func.dfg.inst_args(inst).iter().all(is_invariant)
-                && scope
-                    .access(func, inst)
-                    .map_or(certainty == Certainty::First, |load| {
-                        let needed = if load.flags.notrap() {
-                            Certainty::Reached
-                        } else {
-                            Certainty::First
-                        };
-                        (certainty >= needed || is_safe_anywhere(func, &memory.pointers, &load))
-                            && (load.flags.readonly()
-                                || is_unchanged(Location::of_access(func, &memory.pointers, &load)))
-                    });
-            if is_movable {
-                moved.insert(inst);
-                insts.push(inst);
-            }
-            moved.contains(&inst)
-        });
-        plans.push((this, insts));
+    let cfg = editor.cfg();
+    let analyses = editor.analyses();
+    let mut hoisted = FxHashSet::default();
+    let mut plans = Vec::new();
+    // Outer loops go first, so that each instruction leaves as many loops as it can.
+    for id in cfg.loops().preorder() {
+        // A value that lives across calls would only be reloaded from the stack instead.
+        if let Some(lp) = NaturalLoop::new(analyses.func, &cfg, id)
+            && lp.depth <= MAX_LOOP_DEPTH
+            && !lp.makes_calls(analyses.func)
+        {
+            plans.push((lp, find_hoistable(analyses, &lp, &mut hoisted)));
+        }
     }
-    drop(memory);
 
-    for (mut this, insts) in plans {
+    for (mut lp, insts) in plans {
         for inst in insts {
-            let what = if editor.func.dfg.insts[inst].opcode().can_load() {
+            let func = editor.func();
+            let what = if func.dfg.insts[inst].opcode().can_load() {
                 "loads hoisted"
             } else {
                 "checks hoisted"
             };
-            // Later instructions may need this one, so a refusal ends the pass.
             let live_range =
-                Growth::live_blocks(this.blocks.len() * editor.func.dfg.inst_results(inst).len());
+                Growth::live_blocks(lp.blocks.len() * func.dfg.inst_results(inst).len());
+            // Later instructions may need this one, so a refusal ends the pass.
             if !editor.afford(inst, live_range)
                 || !editor.permit(inst, what, |_| {
-                    format!("does not vary with the loop at {}", this.header)
+                    format!("does not vary with the loop at {}", lp.header)
                 })
             {
                 return;
             }
-            let jump = this.preheader(&mut editor.func);
-            invariant::lift_inst(&mut editor.func, &cfg, this.lp, inst, jump);
+            lp.hoist_inst(editor.func_mut(), inst);
         }
     }
+}
+
+/// Returns the instructions that can leave `lp`, in order, and adds them to `hoisted`.
+fn find_hoistable(
+    analyses: Analyses,
+    lp: &NaturalLoop,
+    hoisted: &mut FxHashSet<Inst>,
+) -> Vec<Inst> {
+    let func = analyses.func;
+    let mut insts = Vec::new();
+    analyses.walk_with_certainty(lp, |inst, certainty| {
+        if !is_check_or_load(func, analyses.scope, inst) {
+            return false;
+        }
+        if hoisted.contains(&inst) {
+            return true;
+        }
+        let is_invariant = |&operand| {
+            analyses.is_invariant_once_hoisted(lp.id, operand, |inst| hoisted.contains(&inst))
+        };
+        if !func.dfg.inst_args(inst).iter().all(is_invariant)
+            || !may_run_before(analyses, lp, inst, certainty)
+        {
+            return false;
+        }
+        hoisted.insert(inst);
+        insts.push(inst);
+        true
+    });
+    insts
+}
+
+/// Whether `inst`, whose operands are invariant, does the same in front of the loop as in it.
+fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: Certainty) -> bool {
+    let Some(load) = analyses.access(inst) else {
+        return certainty == Certainty::First;
+    };
+    let needed = if load.flags.notrap() {
+        Certainty::Reached
+    } else {
+        Certainty::First
+    };
+    if certainty < needed && !is_safe_anywhere(analyses.func, analyses.pointers(), &load) {
+        return false;
+    }
+    if load.flags.readonly() {
+        return true;
+    }
+    let memory = analyses.memory_ssa();
+    let location = analyses.location(&load);
+    let before = memory.before(Partition::of(&location), inst);
+    let source = memory.source(
+        before,
+        &location,
+        clif::block_of(analyses.func, inst),
+        |x, y| x == y,
+    );
+    !lp.contains(memory.block_of(source))
 }
 
 /// Each loop is walked with all those within it.

@@ -5,143 +5,167 @@
 //! loop stays a loop.
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
-use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::Function;
 use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{Block, InstBuilder, LibCall, Opcode};
+use cranelift_codegen::isa::CallConv;
 
+use crate::analysis::Analyses;
 use crate::analysis::gated::{Gated, Node};
-use crate::clif::access::Access;
+use crate::analysis::loops::Dependence;
+use crate::analysis::loops::LoopAccess;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::UnitStrideLoop;
+use crate::analysis::symbolic::Prover;
 use crate::clif::{self, calls};
 use crate::transform::Editor;
-use crate::transform::edit::loops::expand::{Expander, Recipe};
-use crate::transform::edit::loops::main_loop::MainLoop;
-use crate::transform::edit::loops::unit_stride::{self, Stream, UnitStrideLoop};
-use crate::transform::edit::loops::{self, Candidate};
+use crate::transform::edit::expand::Expander;
+use crate::transform::edit::expand::Expansion;
+use crate::transform::edit::main_loop::MainLoop;
+use crate::transform::edit::main_loop::Request;
 
 const MAX_LOOP_SIZE: u32 = 16;
 const MAX_OUTER_BLOCKS: usize = 8;
 /// Fewer would not pay for the call.
 const MIN_ITERATIONS: u32 = 8;
 
+/// A call that stands in for a loop.
+struct Plan {
+    main_loop: MainLoop,
+    libcall: LibCall,
+    destination: Expansion,
+    /// The address to copy from, or the byte to fill with.
+    source: Expansion,
+    store: LoopAccess,
+}
+
 pub fn run(editor: &mut Editor) {
-    let Some(convention) = editor
-        .target
-        .libcall_convention
-        .filter(|_| editor.scope.links_libcalls())
-    else {
+    let Some(convention) = editor.target.libcall_convention else {
         return;
     };
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let mut candidates = Candidate::innermost(func, &cfg, MAX_LOOP_SIZE);
-    candidates.retain(|this| {
-        let stores: Vec<_> = this
-            .insts(func)
-            .filter_map(|inst| Some(Access::of(func, inst)?.stored.is_some()))
-            .collect();
-        // The first call in an outer loop would cost that its registers.
-        let outer = cfg
-            .loops()
-            .parent(this.lp)
-            .map(|outer| cfg.loops().blocks(outer));
-        let calls = |&block: &Block| {
-            !func.layout.is_cold(block)
-                && func
-                    .layout
-                    .block_insts(block)
-                    .any(|inst| func.dfg.insts[inst].opcode().is_call())
-        };
-        matches!(stores[..], [true] | [false, true])
-            && unit_stride::check_shape(func, &cfg, &scope, this).is_ok()
-            && outer.is_none_or(|outer| outer.iter().take(MAX_OUTER_BLOCKS).any(calls))
-    });
+    if !editor.scope.links_libcalls() {
+        return;
+    }
+    let cfg = editor.cfg();
+    let analyses = editor.analyses();
+    let mut candidates = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE);
+    candidates.retain(|lp| is_promising(analyses, lp));
     if candidates.is_empty() {
         return;
     }
-    let (mut prover, escaping) = (
-        loops::prover(func, &cfg, &scope, editor.target, &candidates),
-        loops::escaping_values(func, &cfg),
-    );
-    let plan = |this: &Candidate| {
-        let mut sweep = UnitStrideLoop::of(&mut prover, this).ok()?;
-        let (gated, store) = (&mut prover.gated, *sweep.streams.last()?);
-        let (stored, span) = (
-            gated.stored(store.inst)?,
-            sweep
-                .iterations
-                .span(gated, store.address, store.access.ty.bytes()),
-        );
-        let (libcall, source) = match sweep.streams[..] {
-            [_] => (
-                LibCall::Memset,
-                repeated_byte(gated, stored)
-                    .filter(|&byte| gated.graph.level(byte) < this.depth)?,
-            ),
-            [load, _] if is_copy(gated, load, store, stored) => {
-                let lead =
-                    gated
-                        .graph
-                        .binary(Opcode::Isub, store.address.start, load.address.start);
-                sweep.iterations.conditions.push(gated.graph.compare(
-                    IntCC::UnsignedGreaterThanOrEqual,
-                    lead,
-                    span.length,
-                ));
-                (LibCall::Memmove, load.address.start)
-            }
-            _ => return None,
-        };
-        let main_loop = MainLoop::plan(
-            &mut prover,
-            this,
-            sweep.request(func, this, &escaping, 1, MIN_ITERATIONS),
-        )?;
-        let mut expander = Expander::new(&mut prover, this);
-        let operands: [Recipe; 2] = [
-            expander.recipe(store.address.start)?,
-            expander.recipe(source)?,
-        ];
-        (0..func.dfg.num_block_params(this.header))
-            .all(|position| main_loop.has_closed_form(position))
-            .then_some((main_loop, libcall, operands, store))
-    };
-    let plans: Vec<_> = candidates.iter().map(plan).collect();
-    drop(prover);
+    let plans: Vec<_> = analyses.with_loop_prover(&candidates, |prover| {
+        candidates
+            .iter()
+            .filter_map(|lp| Some((*lp, plan(prover, lp)?)))
+            .collect()
+    });
 
-    for (mut this, (main_loop, libcall, operands, store)) in candidates
-        .into_iter()
-        .zip(plans)
-        .filter_map(|(this, plan)| Some((this, plan?)))
-    {
-        if scope.defines_libcall() {
-            editor.miss(store.inst, |_| {
+    for (mut lp, plan) in plans {
+        let store = plan.store.inst;
+        if editor.scope.defines_libcall() {
+            editor.miss(store, |_| {
                 "the loop stays: the program may be what supplies the libcall".to_owned()
             });
-        } else if editor.afford(store.inst, main_loop.growth())
-            && editor.permit(store.inst, "loops made calls", |_| {
-                format!("becomes a call of `{libcall}`")
+        } else if editor.afford(store, plan.main_loop.growth())
+            && editor.permit(store, "loops made calls", |_| {
+                format!("becomes a call of `{}`", plan.libcall)
             })
         {
-            let func = &mut editor.func;
-            let (block, count, initial) = main_loop.begin(func, &mut this);
-            let callee = calls::declare_libcall(
-                func,
-                libcall,
-                &[I64, if libcall == LibCall::Memset { I32 } else { I64 }, I64],
-                convention,
-            );
-            let mut at = FuncCursor::new(func).at_bottom(block);
-            let ([to, source], length) = (
-                operands.map(|operand| operand.follow(&mut at)),
-                at.ins()
-                    .imul_imm_u(count, i64::from(store.access.ty.bytes())),
-            );
-            at.ins().call(callee, &[to, source, length]);
-            main_loop.resume(&mut at, &this, |_, position| initial[position]);
+            emit_call(editor.func_mut(), &mut lp, plan, convention);
         }
     }
 }
 
-fn is_copy(gated: &mut Gated, load: Stream, store: Stream, stored: Node) -> bool {
+fn is_promising(analyses: Analyses, lp: &NaturalLoop) -> bool {
+    let func = analyses.func;
+    let accesses = lp.insts(func).filter_map(|inst| analyses.access(inst));
+    let are_stores: Vec<_> = accesses.map(|access| access.stored.is_some()).collect();
+    if !matches!(are_stores[..], [true] | [false, true])
+        || UnitStrideLoop::check_shape(analyses, lp).is_err()
+    {
+        return false;
+    }
+    // The first call in an outer loop would cost that its registers.
+    let nest = lp.cfg.loops();
+    let makes_call = |&block: &Block| {
+        !func.layout.is_cold(block)
+            && func
+                .layout
+                .block_insts(block)
+                .any(|inst| func.dfg.insts[inst].opcode().is_call())
+    };
+    nest.parent(lp.id).is_none_or(|outer| {
+        nest.blocks(outer)
+            .iter()
+            .take(MAX_OUTER_BLOCKS)
+            .any(makes_call)
+    })
+}
+
+fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
+    let mut shape = UnitStrideLoop::of(prover, lp).ok()?;
+    let store = *shape.accesses.last()?;
+    let stored = prover.stored(store.inst)?;
+    let span = shape.iterations.span(prover, store.address, store.size());
+    let (libcall, source) = match shape.accesses[..] {
+        [_] => {
+            let byte = repeated_byte(prover, stored)?;
+            if prover.graph.level(byte) >= lp.depth {
+                return None;
+            }
+            (LibCall::Memset, byte)
+        }
+        [load, _] if is_copy(prover, load, store, stored) => {
+            if !matches!(Dependence::of(prover, lp, &load, &store), Dependence::None) {
+                let bytes =
+                    prover
+                        .graph
+                        .binary(Opcode::Isub, store.address.start, load.address.start);
+                shape
+                    .iterations
+                    .require_distance(prover, bytes, span.length);
+            }
+            (LibCall::Memmove, load.address.start)
+        }
+        _ => return None,
+    };
+
+    let request = Request::for_unit_stride(prover.analyses, lp, shape, 1, MIN_ITERATIONS);
+    let main_loop = MainLoop::plan(prover, lp, request)?;
+    let param_count = prover.func.dfg.num_block_params(lp.header);
+    if !(0..param_count).all(|position| main_loop.has_closed_form(position)) {
+        return None;
+    }
+    let mut expander = Expander::new(prover, lp);
+    let destination = expander.expand(store.address.start)?;
+    let source = expander.expand(source)?;
+    Some(Plan {
+        main_loop,
+        libcall,
+        destination,
+        source,
+        store,
+    })
+}
+
+fn emit_call(func: &mut Function, lp: &mut NaturalLoop, plan: Plan, convention: CallConv) {
+    let (block, count, initial) = plan.main_loop.begin(func, lp);
+    let source_type = if plan.libcall == LibCall::Memset {
+        I32
+    } else {
+        I64
+    };
+    let callee = calls::declare_libcall(func, plan.libcall, &[I64, source_type, I64], convention);
+    let mut at = FuncCursor::new(func).at_bottom(block);
+    let destination = plan.destination.emit(&mut at);
+    let source = plan.source.emit(&mut at);
+    let length = at.ins().imul_imm_u(count, i64::from(plan.store.size()));
+    at.ins().call(callee, &[destination, source, length]);
+    plan.main_loop
+        .resume(&mut at, lp, |_, position| initial[position]);
+}
+
+fn is_copy(gated: &mut Gated, load: LoopAccess, store: LoopAccess, stored: Node) -> bool {
     let loaded = gated.seen_at(
         gated.func.dfg.first_result(load.inst),
         clif::block_of(gated.func, store.inst),

@@ -12,16 +12,17 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
 
-use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::{Kind, Node, Recurrence};
-use crate::analysis::symbolic::{Linear, Point, Prover};
-use crate::clif::access::{self, Access};
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::symbolic::{AddRec, Point, Prover};
+use crate::clif::access::Address;
+use crate::clif::access::{self};
 use crate::clif::constant::Constant;
 use crate::clif::edges::Edge;
 use crate::clif::{self, effects};
 use crate::transform::Editor;
-use crate::transform::edit::loops::expand::{Expander, Recipe};
-use crate::transform::edit::loops::{self, Candidate};
+use crate::transform::edit::expand::Expander;
+use crate::transform::edit::expand::Expansion;
 
 const MAX_LOOP_SIZE: u32 = 200;
 /// Each has a register of its own.
@@ -29,14 +30,14 @@ const MAX_STREAMS: usize = 8;
 
 /// Accesses whose addresses move together, each with its distance from `linear`.
 struct Stream {
-    linear: Linear,
+    linear: AddRec,
     accesses: Vec<(Inst, i32)>,
 }
 
 enum Pace {
     /// This many bytes for each unit of the counter.
     Scaled(i64),
-    Own(Recipe),
+    Own(Expansion),
 }
 
 /// Loads and stores, each with its offset from a common address.
@@ -47,89 +48,83 @@ struct Plan {
     /// A parameter that already counts from zero by `unit`.
     counter: Option<Value>,
     /// The back edge, and the counter's next value when it is not taken.
-    exit: Option<(Edge, Recipe)>,
-    streams: Vec<(Recipe, Pace, Accesses)>,
+    exit: Option<(Edge, Expansion)>,
+    streams: Vec<(Expansion, Pace, Accesses)>,
     /// Instructions in each iteration.
     saving: usize,
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let mut candidates = Candidate::innermost(func, &cfg, MAX_LOOP_SIZE);
-    candidates.retain(|this| !this.makes_calls(func) && is_promising(func, &cfg, this));
+    let cfg = editor.cfg();
+    let func = editor.func();
+    let mut candidates = NaturalLoop::innermost(func, &cfg, MAX_LOOP_SIZE);
+    candidates.retain(|lp| !lp.makes_calls(func) && is_promising(func, lp));
     if candidates.is_empty() {
         return;
     }
-    let (mut prover, escaping) = (
-        loops::prover(func, &cfg, &scope, editor.target, &candidates),
-        loops::escaping_values(func, &cfg),
-    );
-    let best = |this: Candidate<'_>| {
-        let streams = streams(&mut prover, &this);
-        let steps = streams
+    let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
+        candidates
             .iter()
-            .filter_map(|stream| constant_step(&prover, stream.linear));
-        let counters = func
-            .dfg
-            .block_params(this.header)
-            .iter()
-            .filter_map(|&param| counted_from_zero(&prover, &this, param));
-        let mut units: Vec<_> = counters
-            .chain(steps.flat_map(|step| [step.signum(), step]))
-            .collect();
-        units.sort_unstable_by_key(|unit| (unit.unsigned_abs(), *unit));
-        units.dedup();
-        let plans = units.into_iter().chain([0]).filter_map(|unit| {
-            plan(&mut prover, &this, &streams, unit, |value| {
-                escaping.contains(value)
-            })
-        });
-        plans.reduce(|best, next| {
-            if next.saving > best.saving {
-                next
-            } else {
-                best
-            }
-        })
-    };
-    let plans: Vec<_> = candidates.iter().copied().map(best).collect();
-    drop(prover);
-    for (mut this, plan) in candidates
-        .into_iter()
-        .zip(plans)
-        .filter_map(|(this, plan)| Some((this, plan?)))
-    {
+            .filter_map(|lp| Some((*lp, best_plan(prover, lp)?)))
+            .collect()
+    });
+    for (mut lp, plan) in plans {
         let message = |_: &_| {
             format!(
                 "saves {} counters, extensions and multiplications",
                 plan.saving
             )
         };
-        if editor.permit(
-            clif::first_inst(&editor.func, this.header),
-            "loops given new counters",
-            message,
-        ) {
-            apply(&mut editor.func, &cfg, &mut this, plan);
+        if editor.permit_block(lp.header, "loops given new counters", message) {
+            apply(editor.func_mut(), &mut lp, plan);
         }
     }
 }
 
+/// Tries each unit that the shared counter could have, smallest first, and then having none.
+fn best_plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
+    let streams = streams(prover, lp);
+    let params = prover.func.dfg.block_params(lp.header);
+    let mut units: Vec<_> = params
+        .iter()
+        .filter_map(|&param| counted_from_zero(prover, lp, param))
+        .collect();
+    for stream in &streams {
+        if let Some(step) = constant_step(prover, stream.linear) {
+            units.extend([step.signum(), step]);
+        }
+    }
+    units.sort_unstable_by_key(|unit| (unit.unsigned_abs(), *unit));
+    units.dedup();
+    units.push(0);
+
+    let plans = units
+        .into_iter()
+        .filter_map(|unit| plan(prover, lp, &streams, unit));
+    plans.reduce(|best, next| {
+        if next.saving > best.saving {
+            next
+        } else {
+            best
+        }
+    })
+}
+
 /// A cheap sign that there is something to save.
-fn is_promising(func: &Function, cfg: &ControlFlow, this: &Candidate) -> bool {
+fn is_promising(func: &Function, lp: &NaturalLoop) -> bool {
     let is_integer = |&&param: &&Value| func.dfg.value_type(param).is_int();
     let counters = func
         .dfg
-        .block_params(this.header)
+        .block_params(lp.header)
         .iter()
         .filter(is_integer)
         .count();
-    this.latches(cfg).count() == 1
-        && this
+    lp.latches().iter().copied().count() == 1
+        && lp
             .hot_insts(func)
-            .any(|inst| Access::of(func, inst).is_some())
+            .any(|inst| Address::of(func, inst).is_some())
         && (counters > 1
-            || (counters == 1 && this.hot_insts(func).any(|inst| is_avoidable(func, inst))))
+            || (counters == 1 && lp.hot_insts(func).any(|inst| is_avoidable(func, inst))))
 }
 
 /// Whether `inst` is something that an address mode cannot do.
@@ -151,44 +146,40 @@ fn is_avoidable(func: &Function, inst: Inst) -> bool {
     }
 }
 
-fn constant_step(prover: &Prover, linear: Linear) -> Option<i64> {
+fn constant_step(prover: &Prover, linear: AddRec) -> Option<i64> {
     prover
-        .gated
         .graph
         .as_constant(linear.step)
         .map(|step| step.signed() as i64)
 }
 
-fn counted_from_zero(prover: &Prover, this: &Candidate, param: Value) -> Option<i64> {
-    let (graph, term) = (
-        &prover.gated.graph,
-        &prover.gated.graph[prover.gated.node(param)],
-    );
+fn counted_from_zero(prover: &Prover, lp: &NaturalLoop, param: Value) -> Option<i64> {
+    let (graph, term) = (&prover.graph, &prover.graph[prover.node(param)]);
     let Kind::Mu(depth, Recurrence::Step(step)) = term.kind else {
         return None;
     };
-    (depth == this.depth && term.ty == I64 && graph.as_constant(term.operands[0])?.bits() == 0)
+    (depth == lp.depth && term.ty == I64 && graph.as_constant(term.operands[0])?.bits() == 0)
         .then_some(step.signed() as i64)
 }
 
-fn streams(prover: &mut Prover, this: &Candidate) -> Vec<Stream> {
-    let (func, mut streams) = (prover.gated.func, Vec::<Stream>::new());
-    for inst in this.hot_insts(func) {
+fn streams(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Stream> {
+    let (func, mut streams) = (prover.func, Vec::<Stream>::new());
+    for inst in lp.hot_insts(func) {
         let Some(access) =
-            Access::of(func, inst).filter(|access| func.dfg.value_type(access.address) == I64)
+            Address::of(func, inst).filter(|access| func.dfg.value_type(access.base) == I64)
         else {
             continue;
         };
         let block = clif::block_of(func, inst);
-        let address = prover.gated.seen_at(access.address, block);
+        let address = prover.seen_at(access.base, block);
         let Some(linear) = prover
             .at(Point::start_of(block))
-            .linear(address, this.depth)
+            .linear(address, lp.depth)
             .filter(|&linear| constant_step(prover, linear) != Some(0))
         else {
             continue;
         };
-        let (start, distance) = prover.gated.without_constant(linear.start);
+        let (start, distance) = prover.without_constant(linear.start);
         let (start, offset) = access::as_offset(distance + i128::from(access.offset))
             .map_or((linear.start, access.offset), |offset| (start, offset));
         match streams
@@ -197,7 +188,7 @@ fn streams(prover: &mut Prover, this: &Candidate) -> Vec<Stream> {
         {
             Some(index) => streams[index].accesses.push((inst, offset)),
             None if streams.len() < MAX_STREAMS => streams.push(Stream {
-                linear: Linear { start, ..linear },
+                linear: AddRec { start, ..linear },
                 accesses: vec![(inst, offset)],
             }),
             None => {}
@@ -207,10 +198,10 @@ fn streams(prover: &mut Prover, this: &Candidate) -> Vec<Stream> {
 }
 
 /// What a counter that goes up by `unit` has just become when the back edge `latch` is not taken.
-fn limit(prover: &mut Prover, this: &Candidate, latch: Edge, unit: i64) -> Option<Node> {
-    let gated = &mut prover.gated;
+fn limit(prover: &mut Prover, lp: &NaturalLoop, latch: Edge, unit: i64) -> Option<Node> {
+    let gated = &mut *prover;
     let count = gated
-        .counted_exits(this.lp)
+        .counted_exits(lp.id)
         .into_iter()
         .find(|exit| exit.stays == latch)?
         .count;
@@ -231,22 +222,17 @@ fn limit(prover: &mut Prover, this: &Candidate, latch: Edge, unit: i64) -> Optio
 }
 
 /// With a `unit` of zero there is no shared counter. `None` if it would save nothing.
-fn plan(
-    prover: &mut Prover,
-    this: &Candidate,
-    streams: &[Stream],
-    unit: i64,
-    escapes: impl Fn(Value) -> bool,
-) -> Option<Plan> {
-    let (func, cfg) = (prover.gated.func, prover.gated.cfg);
+fn plan(prover: &mut Prover, lp: &NaturalLoop, streams: &[Stream], unit: i64) -> Option<Plan> {
+    let func = prover.func;
+    let live_out = prover.analyses.live_out_values();
     let (params, latch) = (
-        func.dfg.block_params(this.header),
-        this.latches(cfg).next()?,
+        func.dfg.block_params(lp.header),
+        lp.latches().iter().copied().next()?,
     );
     let counter = params
         .iter()
         .copied()
-        .find(|&param| counted_from_zero(prover, this, param) == Some(unit));
+        .find(|&param| counted_from_zero(prover, lp, param) == Some(unit));
     let scale = |stream: &Stream| {
         constant_step(prover, stream.linear)
             .filter(|step| step.checked_rem(unit) == Some(0))
@@ -256,8 +242,8 @@ fn plan(
         .iter()
         .map(|stream| scale(stream).filter(|&scale| access::is_scale(scale)))
         .collect();
-    let exit = limit(prover, this, latch, unit)
-        .and_then(|limit| Expander::new(prover, this).recipe(limit));
+    let exit =
+        limit(prover, lp, latch, unit).and_then(|limit| Expander::new(prover, lp).expand(limit));
 
     let is_rewritten = |inst| {
         streams
@@ -266,19 +252,19 @@ fn plan(
             .any(|&(other, _)| other == inst)
     };
     let needed = |with_exit: bool| {
-        let mut roots: Vec<_> = this
+        let mut roots: Vec<_> = lp
             .blocks
             .iter()
             .flat_map(|&block| clif::values_of(func, block))
-            .filter(|&value| escapes(value))
+            .filter(|&value| live_out.contains(value))
             .chain(counter)
             .collect();
         roots.extend(
-            this.exits(cfg)
+            lp.exits()
                 .flat_map(|exit| exit.args(func))
                 .filter_map(|arg| arg.as_value()),
         );
-        for inst in this
+        for inst in lp
             .insts(func)
             .filter(|&inst| !effects::is_pure(func.dfg.insts[inst].opcode()))
         {
@@ -292,10 +278,10 @@ fn plan(
                     .skip(usize::from(is_replaced)),
             );
         }
-        loops::needed_values(func, cfg, this, roots, effects::is_pure)
+        lp.backward_slice(func, roots, effects::is_pure)
     };
-    let varies = |&value: &Value| prover.gated.graph.level(prover.gated.node(value)) == this.depth;
-    let costly: Vec<_> = this
+    let varies = |&value: &Value| prover.graph.level(prover.node(value)) == lp.depth;
+    let costly: Vec<_> = lp
         .hot_insts(func)
         .filter(|&inst| is_avoidable(func, inst))
         .map(|inst| func.dfg.first_result(inst))
@@ -317,13 +303,13 @@ fn plan(
         .filter(|&saving| saving != 0)?;
 
     let exit = exit.filter(|_| replacing_exit > saved(false));
-    let mut expander = Expander::new(prover, this);
+    let mut expander = Expander::new(prover, lp);
     let expand = |(stream, scale): (&Stream, Option<i64>)| {
         let pace = scale
             .map(Pace::Scaled)
-            .or_else(|| expander.recipe(stream.linear.step).map(Pace::Own))?;
+            .or_else(|| expander.expand(stream.linear.step).map(Pace::Own))?;
         Some((
-            expander.recipe(stream.linear.start)?,
+            expander.expand(stream.linear.start)?,
             pace,
             stream.accesses.clone(),
         ))
@@ -342,29 +328,29 @@ fn plan(
     })
 }
 
-fn apply(func: &mut Function, cfg: &ControlFlow, this: &mut Candidate, plan: Plan) {
-    let jump = this.preheader(func);
+fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan) {
+    let jump = lp.preheader(func);
     let [zero, unit] =
         [0, plan.unit].map(|number| clif::before(func, jump).ins().iconst(I64, number));
     let counter = plan.counter.unwrap_or_else(|| {
         if plan.unit == 0 {
             zero
         } else {
-            this.add_counter(func, cfg, zero, unit)
+            lp.add_counter(func, zero, unit)
         }
     });
     for (start, pace, accesses) in plan.streams {
-        let start = start.follow(&mut clif::before(func, jump));
+        let start = start.emit(&mut clif::before(func, jump));
         let address = match pace {
             Pace::Scaled(scale) => access::indexed(
-                &mut clif::before(func, clif::first_inst(func, this.header)),
+                &mut clif::before(func, clif::first_inst(func, lp.header)),
                 start,
                 counter,
                 scale,
             ),
             Pace::Own(step) => {
-                let step = step.follow(&mut clif::before(func, jump));
-                this.add_counter(func, cfg, start, step)
+                let step = step.emit(&mut clif::before(func, jump));
+                lp.add_counter(func, start, step)
             }
         };
         accesses
@@ -373,7 +359,7 @@ fn apply(func: &mut Function, cfg: &ControlFlow, this: &mut Candidate, plan: Pla
     }
     if let Some((stays, limit)) = plan.exit {
         let (limit, bottom) = (
-            limit.follow(&mut clif::before(func, jump)),
+            limit.emit(&mut clif::before(func, jump)),
             clif::terminator(func, stays.from),
         );
         let mut at = clif::before(func, bottom);

@@ -7,14 +7,14 @@
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
 
-use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Node;
+use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::{Iterations, Point, Prover};
 use crate::clif;
-use crate::clif::access::Access;
+use crate::clif::access::Address;
 use crate::transform::Editor;
-use crate::transform::edit::loops::expand::{Expander, Recipe};
-use crate::transform::edit::loops::{self, Candidate};
+use crate::transform::edit::expand::Expander;
+use crate::transform::edit::expand::Expansion;
 use crate::transform::edit::ssa::Repair;
 
 const MAX_LOOP_SIZE: u32 = 60;
@@ -29,60 +29,55 @@ struct Counter<Start> {
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let mut candidates = Candidate::innermost(func, &cfg, MAX_LOOP_SIZE);
+    let cfg = editor.cfg();
+    let func = editor.func();
+    let mut candidates = NaturalLoop::innermost(func, &cfg, MAX_LOOP_SIZE);
     // A loop with a way out besides its counter's often takes it too soon to repay the tests.
-    candidates.retain(|this| {
-        !this.makes_calls(func)
-            && this.latches(&cfg).count() == 1
-            && this
-                .exits(&cfg)
-                .filter(|&exit| !func.layout.is_cold(cfg.target(exit)))
-                .count()
-                == 1
-            && !subscripts(func, &cfg, this).is_empty()
+    candidates.retain(|lp| {
+        !lp.makes_calls(func)
+            && lp.only_latch().is_some()
+            && lp.hot_exits(func).count() == 1
+            && !subscripts(func, lp).is_empty()
     });
     if candidates.is_empty() {
         return;
     }
-    let mut prover = loops::prover(func, &cfg, &scope, editor.target, &candidates);
-    let plans: Vec<_> = candidates
-        .into_iter()
-        .filter_map(|this| Some((this, plan(&mut prover, &this)?)))
-        .collect();
-    drop(prover);
+    let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
+        candidates
+            .iter()
+            .filter_map(|lp| Some((*lp, plan(prover, lp)?)))
+            .collect()
+    });
 
-    let (mut repair, spent) = (Repair::default(), editor.log.rewrites);
-    for (mut this, (counters, guards)) in plans {
+    let mut repair = Repair::default();
+    for (mut lp, (counters, guards)) in plans {
         let message = |_: &_| {
             format!(
                 "{} tests before the loop show that no subscript wraps",
                 guards.len()
             )
         };
-        if this.afford_version(editor, &mut repair, &guards)
+        if lp.afford_version(editor, &mut repair, &guards)
             && editor.permit(
                 counters[0].extensions[0].0,
                 "loops with wide subscripts",
                 message,
             )
         {
-            this.version(&mut editor.func, &mut repair, &guards);
+            lp.version(editor.func_mut(), &mut repair, &guards);
             counters
                 .iter()
-                .for_each(|counter| add(&mut editor.func, &cfg, &mut this, counter));
+                .for_each(|counter| add(editor.func_mut(), &mut lp, counter));
         }
     }
-    if editor.log.rewrites != spent {
-        repair.finish(editor);
-    }
+    repair.finish(editor);
 }
 
 /// The extensions that the loop's addresses are sums and multiples of.
-fn subscripts(func: &Function, cfg: &ControlFlow, this: &Candidate) -> Vec<Inst> {
-    let addresses = this
+fn subscripts(func: &Function, lp: &NaturalLoop) -> Vec<Inst> {
+    let addresses = lp
         .hot_insts(func)
-        .filter_map(|inst| Some(Access::of(func, inst)?.address))
+        .filter_map(|inst| Some(Address::of(func, inst)?.base))
         .collect();
     let is_linear = |opcode| {
         matches!(
@@ -90,7 +85,7 @@ fn subscripts(func: &Function, cfg: &ControlFlow, this: &Candidate) -> Vec<Inst>
             Opcode::Iadd | Opcode::Isub | Opcode::Imul | Opcode::Ishl
         )
     };
-    let needed = loops::needed_values(func, cfg, this, addresses, is_linear);
+    let needed = lp.backward_slice(func, addresses, is_linear);
     let is_subscript = |&inst: &Inst| {
         matches!(
             func.dfg.insts[inst].opcode(),
@@ -100,34 +95,38 @@ fn subscripts(func: &Function, cfg: &ControlFlow, this: &Candidate) -> Vec<Inst>
             && clif::definition(func, func.dfg.inst_args(inst)[0])
                 .is_none_or(|(opcode, _)| is_linear(opcode))
     };
-    this.hot_insts(func).filter(is_subscript).collect()
+    lp.hot_insts(func).filter(is_subscript).collect()
 }
 
-fn plan(prover: &mut Prover, this: &Candidate) -> Option<(Vec<Counter<Recipe>>, Vec<Recipe>)> {
-    let (func, cfg, exit) = (
-        prover.gated.func,
-        prover.gated.cfg,
-        prover.gated.counted_exits(this.lp).pop()?,
-    );
-    let mut iterations = Iterations::reaching(&mut prover.gated, exit, this.header);
+fn plan(
+    prover: &mut Prover,
+    lp: &NaturalLoop,
+) -> Option<(Vec<Counter<Expansion>>, Vec<Expansion>)> {
+    let func = prover.func;
+    let exit = prover.counted_exits(lp.id).pop()?;
+    let mut iterations = Iterations::reaching(&mut *prover, exit, lp.header);
     let mut counters = Vec::<Counter<Node>>::new();
-    for inst in subscripts(func, cfg, this) {
+    for inst in subscripts(func, lp) {
         let block = clif::block_of(func, inst);
-        let wide = prover.gated.seen_at(func.dfg.first_result(inst), block);
+        let wide = prover.seen_at(func.dfg.first_result(inst), block);
         if counters.len() == MAX_COUNTERS
             || prover
+                .analyses
+                .spectre_conditions()
+                .contains(func.dfg.first_result(inst))
+            || prover
                 .at(Point::start_of(block))
-                .linear(wide, this.depth)
+                .linear(wide, lp.depth)
                 .is_some()
         {
             continue;
         }
-        let Some(wide) = iterations.linear(prover.at(Point::start_of(this.header)), wide) else {
+        let Some(wide) = iterations.linear(prover.at(Point::start_of(lp.header)), wide) else {
             continue;
         };
         let (step, (start, offset)) = (
-            prover.gated.graph.as_constant(wide.step)?.signed() as i64,
-            prover.gated.without_constant(wide.start),
+            prover.graph.as_constant(wide.step)?.signed() as i64,
+            prover.without_constant(wide.start),
         );
         match counters
             .iter_mut()
@@ -141,14 +140,14 @@ fn plan(prover: &mut Prover, this: &Candidate) -> Option<(Vec<Counter<Recipe>>, 
             }),
         }
     }
-    let mut expander = Expander::new(prover, this);
+    let mut expander = Expander::new(prover, lp);
     let expand = |Counter {
                       start,
                       step,
                       extensions,
                   }| {
         Some(Counter {
-            start: expander.recipe(start)?,
+            start: expander.expand(start)?,
             step,
             extensions,
         })
@@ -162,18 +161,18 @@ fn plan(prover: &mut Prover, this: &Candidate) -> Option<(Vec<Counter<Recipe>>, 
         .iter()
         .map(|counter| counter.extensions.len())
         .sum();
-    expander.skip_if_short(this.lp, &mut guards, extensions);
+    expander.skip_if_short(lp.id, &mut guards, extensions);
     Some((counters, guards))
 }
 
-fn add(func: &mut Function, cfg: &ControlFlow, this: &mut Candidate, counter: &Counter<Recipe>) {
-    let jump = this.preheader(func);
+fn add(func: &mut Function, lp: &mut NaturalLoop, counter: &Counter<Expansion>) {
+    let jump = lp.preheader(func);
     let mut at = clif::before(func, jump);
     let (start, step) = (
-        counter.start.follow(&mut at),
+        counter.start.emit(&mut at),
         at.ins().iconst(I64, counter.step),
     );
-    let param = this.add_counter(func, cfg, start, step);
+    let param = lp.add_counter(func, start, step);
     for &(inst, distance) in &counter.extensions {
         let distance = clif::before(func, inst).ins().iconst(I64, distance);
         func.replace(inst).iadd(param, distance);

@@ -8,7 +8,7 @@ use cranelift_codegen::ir::{Block, Function, Opcode};
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::size;
-use crate::analysis::loops::termination;
+use crate::analysis::loops::counter;
 use crate::clif::constant::without_addends;
 use crate::clif::edges::{self, Args};
 use crate::clif::{self, condition};
@@ -29,20 +29,16 @@ pub fn run(editor: &mut Editor) {
         .rev()
         .filter(|&&block| cfg.is_header(block))
     {
-        let (func, test) = (&editor.func, clif::terminator(&editor.func, header));
+        let (func, test) = (editor.func(), clif::terminator(editor.func(), header));
         if is_worthwhile(func, &cfg, header)
             && repair.afford(editor, test, &[header], 1)
             && editor.permit(test, "loops rotated", |_| {
                 "the test moves to the bottom".to_owned()
             })
         {
-            let func = &mut editor.func;
+            let func = editor.func_mut();
             let copy = repair.duplicate(func, &[header]);
-            for edge in cfg
-                .incoming(header)
-                .iter()
-                .filter(|edge| !cfg.retreats(edge.from, header))
-            {
+            for edge in cfg.forward_edges(header) {
                 edge.redirect(
                     func,
                     copy.blocks[&header],
@@ -66,9 +62,7 @@ fn is_worthwhile(func: &Function, cfg: &ControlFlow, header: Block) -> bool {
     } else {
         (second, first)
     };
-    let mut latches = cfg
-        .predecessors(header)
-        .filter(|&from| cfg.retreats(from, header));
+    let mut latches = cfg.latches(lp).iter().map(|latch| latch.from);
     // With the counter's test last, it can be stepped in place.
     let counts = |block| {
         edges::selector(func, clif::terminator(func, block)).is_some_and(|condition| {
@@ -78,7 +72,7 @@ fn is_worthwhile(func: &Function, cfg: &ControlFlow, header: Block) -> bool {
                 .map(|side| without_addends(func, side).0)
                 .any(|side| {
                     func.dfg.block_params(header).contains(&side)
-                        && termination::step(func, cfg, side).is_some()
+                        && counter::step(func, cfg, side).is_some()
                 })
         })
     };

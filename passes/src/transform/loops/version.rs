@@ -9,14 +9,15 @@ use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Valu
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Node;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::Reason;
 use crate::analysis::symbolic::{CountedExit, Iterations, Point, Prover};
-use crate::clif::access::Access;
+use crate::clif::access::Address;
 use crate::clif::edges::Edge;
 use crate::clif::{self, condition};
 use crate::transform::Editor;
-use crate::transform::edit::loops::expand::{Expander, Recipe};
-use crate::transform::edit::loops::unit_stride::Reason;
-use crate::transform::edit::loops::{self, Candidate};
+use crate::transform::edit::expand::Expander;
+use crate::transform::edit::expand::Expansion;
 use crate::transform::edit::ssa::Repair;
 
 const MAX_LOOP_SIZE: u32 = 120;
@@ -31,37 +32,33 @@ struct Check {
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
+    let cfg = editor.cfg();
+    let func = editor.func();
     let with_checks =
-        |this| Some((this, checks(func, &cfg, &this))).filter(|(_, checks)| !checks.is_empty());
-    let candidates: Vec<_> = Candidate::innermost(func, &cfg, MAX_LOOP_SIZE)
+        |lp| Some((lp, checks(func, &cfg, &lp))).filter(|(_, checks)| !checks.is_empty());
+    let candidates: Vec<_> = NaturalLoop::innermost(func, &cfg, MAX_LOOP_SIZE)
         .into_iter()
         .filter_map(with_checks)
         .collect();
     if candidates.is_empty() {
         return;
     }
-    let (mut prover, mut missed) = (
-        loops::prover(
-            func,
-            &cfg,
-            &scope,
-            editor.target,
-            candidates.iter().map(|(this, _)| this),
-        ),
-        Vec::new(),
-    );
-    let plans: Vec<_> = candidates
-        .into_iter()
-        .filter_map(|(this, checks)| Some((this, plan(&mut prover, &this, checks, &mut missed)?)))
-        .collect();
-    drop(prover);
+    let mut missed = Vec::new();
+    let mut plans = Vec::new();
+    let loops: Vec<_> = candidates.iter().map(|&(lp, _)| lp).collect();
+    editor.analyses().with_loop_prover(&loops, |prover| {
+        for (lp, checks) in candidates {
+            if let Some(plan) = plan(prover, &lp, checks, &mut missed) {
+                plans.push((lp, plan));
+            }
+        }
+    });
     missed
         .into_iter()
         .for_each(|(inst, reason)| editor.miss(inst, |_| format!("the check stays: {reason}")));
 
     let mut repair = Repair::default();
-    for (mut this, (checks, guards)) in plans {
+    for (mut lp, (checks, guards)) in plans {
         let message = |_: &_| {
             format!(
                 "{} tests before the loop stand in for {} in it",
@@ -69,11 +66,11 @@ pub fn run(editor: &mut Editor) {
                 checks.len()
             )
         };
-        if this.afford_version(editor, &mut repair, &guards)
+        if lp.afford_version(editor, &mut repair, &guards)
             && editor.permit(checks[0].inst, "loops versioned", message)
         {
-            let func = &mut editor.func;
-            this.version(func, &mut repair, &guards);
+            let func = editor.func_mut();
+            lp.version(func, &mut repair, &guards);
             for Check {
                 inst,
                 block,
@@ -91,8 +88,8 @@ pub fn run(editor: &mut Editor) {
     repair.finish(editor);
 }
 
-fn checks(func: &Function, cfg: &ControlFlow, this: &Candidate) -> Vec<Check> {
-    let is_outside = |block| !cfg.loops().contains(this.lp, block);
+fn checks(func: &Function, cfg: &ControlFlow, lp: &NaturalLoop) -> Vec<Check> {
+    let is_outside = |block| !cfg.loops().contains(lp.id, block);
     let is_failure = |&block: &Block| is_outside(block) && func.layout.is_cold(block);
     let check = |inst| {
         let block = clif::block_of(func, inst);
@@ -101,7 +98,7 @@ fn checks(func: &Function, cfg: &ControlFlow, this: &Candidate) -> Vec<Check> {
             InstructionData::Brif { arg, .. } => {
                 let successors = cfg.successors(block);
                 let if_null =
-                    || null_edge(func, this, arg).filter(|&index| is_outside(successors[index]));
+                    || null_edge(func, lp, arg).filter(|&index| is_outside(successors[index]));
                 (
                     arg,
                     successors.iter().position(is_failure).or_else(if_null)? == 1,
@@ -116,7 +113,7 @@ fn checks(func: &Function, cfg: &ControlFlow, this: &Candidate) -> Vec<Check> {
             passes,
         })
     };
-    this.hot_insts(func)
+    lp.hot_insts(func)
         .filter_map(check)
         .take(MAX_CHECKS)
         .collect()
@@ -124,30 +121,31 @@ fn checks(func: &Function, cfg: &ControlFlow, this: &Candidate) -> Vec<Check> {
 
 /// The edge that a branch on `condition` takes if a pointer is null, if the loop computes that one
 /// and follows it.
-fn null_edge(func: &Function, this: &Candidate, condition: Value) -> Option<usize> {
+fn null_edge(func: &Function, lp: &NaturalLoop, condition: Value) -> Option<usize> {
     let (pointer, is_negated) = condition::simplest(func, condition);
     let is_sum = clif::definition(func, pointer).is_some_and(|(opcode, _)| opcode == Opcode::Iadd);
-    let follows = |inst| Access::of(func, inst).is_some_and(|access| access.address == pointer);
-    (is_sum && this.hot_insts(func).any(follows)).then_some(usize::from(!is_negated))
+    let follows = |inst| Address::of(func, inst).is_some_and(|address| address.base == pointer);
+    (is_sum && lp.hot_insts(func).any(follows)).then_some(usize::from(!is_negated))
 }
 
 fn plan(
     prover: &mut Prover,
-    this: &Candidate,
+    lp: &NaturalLoop,
     mut checks: Vec<Check>,
     missed: &mut Vec<(Inst, Reason)>,
-) -> Option<(Vec<Check>, Vec<Recipe>)> {
+) -> Option<(Vec<Check>, Vec<Expansion>)> {
     // The exit that bounds the iterations must stay in the loop without checks.
+    let func = prover.func;
     let is_check = |exit: &CountedExit| {
         checks
             .iter()
-            .any(|check| check.inst == clif::terminator(prover.gated.func, exit.stays.from))
+            .any(|check| check.inst == clif::terminator(func, exit.stays.from))
     };
-    let exits = prover.gated.counted_exits(this.lp);
+    let exits = prover.counted_exits(lp.id);
     let (exit, mut all) = (exits.into_iter().find(|exit| !is_check(exit)), Vec::new());
     checks.retain(|check| {
-        let conditions = conditions(prover, this, check, exit).and_then(|conditions| {
-            let guards = Expander::new(prover, this).guards(conditions.clone());
+        let conditions = conditions(prover, lp, check, exit).and_then(|conditions| {
+            let guards = Expander::new(prover, lp).guards(conditions.clone());
             guards
                 .and(Some(conditions))
                 .ok_or("no test before the loop can show that it passes")
@@ -160,27 +158,27 @@ fn plan(
     if checks.is_empty() {
         return None;
     }
-    let mut expander = Expander::new(prover, this);
+    let mut expander = Expander::new(prover, lp);
     let mut guards = expander.guards(all)?;
     // A check is a comparison and a branch.
-    expander.skip_if_short(this.lp, &mut guards, 2 * checks.len());
+    expander.skip_if_short(lp.id, &mut guards, 2 * checks.len());
     Some((checks, guards))
 }
 
 /// Flags that do not vary with the loop, and are all set only if `check` always passes.
 fn conditions(
     prover: &mut Prover,
-    this: &Candidate,
+    lp: &NaturalLoop,
     check: &Check,
     exit: Option<CountedExit>,
 ) -> Result<Vec<Node>, Reason> {
-    let gated = &mut prover.gated;
+    let gated = &mut *prover;
     let (condition, [yes, no]) = (
         gated.seen_at(check.condition, check.block),
         [check.passes, !check.passes].map(|is_set| gated.graph.flag(is_set)),
     );
     let passes = gated.graph.select(condition, yes, no);
-    if gated.graph.level(passes) < this.depth {
+    if gated.graph.level(passes) < lp.depth {
         return Ok(vec![passes]);
     }
     let mut iterations = Iterations::reaching(
@@ -190,7 +188,7 @@ fn conditions(
     );
     // Only what holds before any check is made may be used to show that they pass.
     iterations
-        .always(prover.at(Point::start_of(this.header)), passes)
+        .always(prover.at(Point::start_of(lp.header)), passes)
         .ok_or("it does not compare linear functions of the iteration")?;
     Ok(iterations.conditions)
 }

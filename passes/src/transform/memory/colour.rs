@@ -11,7 +11,7 @@ use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{InstructionData, StackSlot};
 
 use crate::analysis::control::ControlFlow;
-use crate::analysis::memory::{Base, Pointers, SlotLiveness};
+use crate::analysis::memory::{Base, SlotLiveness};
 use crate::clif;
 use crate::transform::Editor;
 
@@ -23,11 +23,11 @@ type Lifetime = Vec<RangeInclusive<(usize, u32)>>;
 
 pub fn run(editor: &mut Editor) {
     // Cranelift would take two slots' alias regions for a proof that their accesses cannot overlap.
-    if editor.func.sized_stack_slots.len() < 2 || editor.func.dfg.alias_regions.len() != 0 {
+    if editor.func().sized_stack_slots.len() < 2 || editor.func().dfg.alias_regions.len() != 0 {
         return;
     }
-    let (cfg, func) = (editor.cfg(), &editor.func);
-    let pointers = Pointers::to_slots(func, &cfg, &editor.scope);
+    let (cfg, func) = (editor.cfg(), editor.func());
+    let pointers = editor.analyses().pointers().clone();
     let liveness = SlotLiveness::new(func, &cfg, &editor.scope, &pointers);
     let mut slots: Vec<_> = func
         .sized_stack_slots
@@ -67,12 +67,17 @@ pub fn run(editor: &mut Editor) {
             taken.extend(lifetime);
             taken.sort_by_key(|range| *range.start());
             hosts[slot] = Some(*host);
-            let slots = &mut editor.func.sized_stack_slots;
+            let slots = &mut editor.func_mut().sized_stack_slots;
             slots[*host].align_shift = slots[*host].align_shift.max(slots[slot].align_shift);
         }
     }
-    for inst in clif::insts(&editor.func).collect::<Vec<_>>() {
-        if let InstructionData::StackAddr { stack_slot, .. } = &mut editor.func.dfg.insts[inst] {
+    if hosts.values().all(Option::is_none) {
+        return;
+    }
+    for inst in clif::insts(editor.func()).collect::<Vec<_>>() {
+        if let InstructionData::StackAddr { stack_slot, .. } =
+            &mut editor.func_mut().dfg.insts[inst]
+        {
             *stack_slot = hosts[*stack_slot].unwrap_or(*stack_slot);
         }
     }

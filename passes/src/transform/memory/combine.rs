@@ -4,11 +4,13 @@
 //! The loads cannot trap and nothing writes between them, so all their bytes may be read where the
 //! last one is.
 
+use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{
     Endianness, Function, Inst, InstBuilder, InstructionData, Opcode, Type, Value,
 };
 use smallvec::SmallVec;
 
+use crate::analysis::Analyses;
 use crate::clif::access::{self, Access};
 use crate::clif::constant::Constant;
 use crate::clif::effects::Effects;
@@ -27,54 +29,78 @@ struct Part {
     position: u32,
 }
 
+/// One load that can stand in for the parts of a word.
+struct Plan {
+    word: Inst,
+    part_count: usize,
+    ty: Type,
+    /// The part with the lowest address.
+    lowest: Access,
+    is_swapped: bool,
+    /// The part that runs last.
+    last_load: Inst,
+}
+
 pub fn run(editor: &mut Editor) {
     if editor.target.byte_order != Some(Endianness::Little) {
         return;
     }
-    let (func, spent) = (&editor.func, editor.log.rewrites);
+    let analyses = editor.analyses();
+    let func = analyses.func;
     let words: Vec<_> = clif::insts(func)
         .filter(|&inst| joins(func.dfg.insts[inst].opcode()))
         .collect();
-    let mut absorbed = cranelift_codegen::entity::EntitySet::new();
+    let mut absorbed = EntitySet::new();
+    let mut plans = Vec::new();
     // A whole word comes after its parts.
     for word in words.into_iter().rev() {
-        let Some(parts) = parts(&editor.func, &editor.scope, word)
-            .filter(|parts| !absorbed.contains(parts[0].load))
-        else {
-            continue;
-        };
-        let size: u32 = parts.iter().map(|part| part.access.ty.bytes()).sum();
-        let (Some(ty), Some((lowest, is_swapped)), Some(last)) = (
-            Type::int_with_byte_size(size as u16),
-            layout(&editor.func, &parts, size),
-            last_load(&editor.func, &editor.scope, &parts),
-        ) else {
-            continue;
-        };
-        if size <= editor.target.widest_unaligned_access
-            && editor.permit(word, "loads combined", |_| {
-                format!("{} loads become one", parts.len())
-            })
+        if let Some(parts) = parts(func, analyses.scope, word)
+            && !absorbed.contains(parts[0].load)
+            && let Some(plan) = plan(analyses, word, &parts)
         {
-            parts.iter().for_each(|part| _ = absorbed.insert(part.load));
-            let (func, flags) = (
-                &mut editor.func,
-                access::libcall_flags().with_alias_region(lowest.flags.alias_region()),
-            );
-            let (wide, mut at) = (func.dfg.ctrl_typevar(word), clif::before(func, last));
-            let loaded = at.ins().load(ty, flags, lowest.address, lowest.offset);
-            let loaded = if is_swapped {
-                at.ins().bswap(loaded)
-            } else {
-                loaded
-            };
-            let value = bytes::resize(&mut at, loaded, wide);
-            clif::replace_inst(func, word, &[value]);
+            absorbed.extend(parts.iter().map(|part| part.load));
+            plans.push(plan);
         }
     }
-    if editor.log.rewrites != spent {
-        editor.resolve_aliases();
+    for plan in plans {
+        if editor.permit(plan.word, "loads combined", |_| {
+            format!("{} loads become one", plan.part_count)
+        }) {
+            combine(editor.func_mut(), plan);
+        }
     }
+}
+
+fn plan(analyses: Analyses, word: Inst, parts: &[Part]) -> Option<Plan> {
+    let size: u32 = parts.iter().map(|part| part.access.ty.bytes()).sum();
+    if size > analyses.target.widest_unaligned_access {
+        return None;
+    }
+    let ty = Type::int_with_byte_size(size as u16)?;
+    let (lowest, is_swapped) = layout(analyses, parts, size)?;
+    let last_load = last_load(analyses.func, analyses.scope, parts)?;
+    Some(Plan {
+        word,
+        part_count: parts.len(),
+        ty,
+        lowest,
+        is_swapped,
+        last_load,
+    })
+}
+
+fn combine(func: &mut Function, plan: Plan) {
+    let flags = access::libcall_flags().with_alias_region(plan.lowest.flags.alias_region());
+    let word_type = func.dfg.ctrl_typevar(plan.word);
+    let mut at = clif::before(func, plan.last_load);
+    let mut loaded = at
+        .ins()
+        .load(plan.ty, flags, plan.lowest.address, plan.lowest.offset);
+    if plan.is_swapped {
+        loaded = at.ins().bswap(loaded);
+    }
+    let value = bytes::resize(&mut at, loaded, word_type);
+    clif::replace_inst(func, plan.word, &[value]);
 }
 
 /// On bytes that do not overlap, these are all the same.
@@ -141,12 +167,12 @@ fn parts(func: &Function, scope: &Scope, word: Inst) -> Option<SmallVec<[Part; 8
 }
 
 /// The access of the lowest address, and whether single bytes come in the other order.
-fn layout(func: &Function, parts: &[Part], size: u32) -> Option<(Access, bool)> {
+fn layout(analyses: Analyses, parts: &[Part], size: u32) -> Option<(Access, bool)> {
     let (first, last) = (parts[0].access, parts[parts.len() - 1].access);
     let lies_at = |direction: i64| {
         parts.iter().all(|part| {
             part.access.flags.alias_region() == first.flags.alias_region()
-                && first.distance_to(func, &part.access)
+                && analyses.distance(&analyses.location(&first), &analyses.location(&part.access))
                     == Some(direction * i64::from(part.position))
         })
     };

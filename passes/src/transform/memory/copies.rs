@@ -17,7 +17,7 @@ const MAX_WINDOWS: usize = 8;
 const MAX_WINDOWS_IF_COLD: usize = 2;
 
 pub fn run(editor: &mut Editor) {
-    let func = &editor.func;
+    let func = editor.func();
     let declares_libcall = func
         .dfg
         .ext_funcs
@@ -29,15 +29,14 @@ pub fn run(editor: &mut Editor) {
     let writes: Vec<_> = clif::insts(func)
         .filter_map(|inst| Some((inst, BulkWrite::of(func, inst)?)))
         .collect();
-    let mut has_aliases = false;
     for (inst, write) in writes {
-        let Some(length) = write.constant_length(&editor.func) else {
+        let Some(length) = write.constant_length(editor.func()) else {
             continue;
         };
         let is_cold = editor
-            .func
+            .func()
             .layout
-            .is_cold(clif::block_of(&editor.func, inst));
+            .is_cold(clif::block_of(editor.func(), inst));
         let most = if is_cold {
             MAX_WINDOWS_IF_COLD
         } else {
@@ -49,19 +48,15 @@ pub fn run(editor: &mut Editor) {
         // Each window may be a load and a store, which are about twice as long as most
         // instructions.
         let growth = Growth::instructions(4 * windows.len())
-            + Growth::of_code(-growth::size_of_inst(&editor.func, inst));
+            + Growth::of_code(-growth::size_of_inst(editor.func(), inst));
         if windows.len() <= most
             && editor.afford(inst, growth)
             && editor.permit(inst, "calls expanded", |_| {
                 format!("writes {length} bytes in place")
             })
         {
-            has_aliases |= editor.func.dfg.has_results(inst);
-            write.expand(&mut editor.func, inst, &windows);
+            write.expand(editor.func_mut(), inst, &windows);
         }
-    }
-    if has_aliases {
-        editor.resolve_aliases();
     }
 }
 

@@ -4,27 +4,31 @@
 //! call that may read it and by any trap, so there a write is dead only if a later one in its block
 //! covers it, and neither of those comes between.
 
-use cranelift_codegen::ir::{Block, Function, Inst};
+use cranelift_codegen::ir::{Block, Inst};
 use smallvec::SmallVec;
 
-use crate::analysis::memory::{Location, Object, Pointers, SlotLiveness};
+use crate::analysis::Analyses;
+use crate::analysis::memory::Overlap;
+use crate::analysis::memory::{Location, Object, SlotLiveness};
 use crate::clif;
-use crate::clif::access::{Access, BulkWrite};
+use crate::clif::access::BulkWrite;
 use crate::clif::effects::Effects;
-use crate::program::Scope;
 use crate::transform::Editor;
 
 /// How many later writes are kept in mind.
 const MAX_WRITES: usize = 16;
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, Editor { func, scope, .. }) = (editor.cfg(), &*editor);
-    let (pointers, mut dead) = (Pointers::to_slots(func, &cfg, scope), Vec::new());
+    let analyses = editor.analyses();
+    let Analyses {
+        func, cfg, scope, ..
+    } = analyses;
+    let (pointers, mut dead) = (analyses.pointers(), Vec::new());
     if !func.sized_stack_slots.is_empty() {
-        let liveness = SlotLiveness::new(func, &cfg, scope, &pointers);
+        let liveness = SlotLiveness::new(func, cfg, scope, pointers);
         let is_removable = |inst| {
             BulkWrite::of(func, inst).is_some()
-                || Access::of(func, inst).is_some_and(|store| {
+                || analyses.access(inst).is_some_and(|store| {
                     store.flags.notrap() || pointers.place_in_slot(func, &store).is_some()
                 })
         };
@@ -54,37 +58,27 @@ pub fn run(editor: &mut Editor) {
     }
     cfg.order()
         .iter()
-        .for_each(|&block| find_overwritten(func, scope, &pointers, block, &mut dead));
+        .for_each(|&block| find_overwritten(analyses, block, &mut dead));
 
-    let mut has_aliases = false;
     for inst in dead {
         if editor.permit(inst, "writes removed", |_| {
             "nothing reads what this writes".to_owned()
         }) {
-            let destination = BulkWrite::of(&editor.func, inst)
+            let destination = BulkWrite::of(editor.func(), inst)
                 .map(|bulk| bulk.to)
-                .filter(|_| editor.func.dfg.has_results(inst));
-            has_aliases |= destination.is_some();
-            clif::replace_inst(&mut editor.func, inst, destination.as_slice());
+                .filter(|_| editor.func().dfg.has_results(inst));
+            clif::replace_inst(editor.func_mut(), inst, destination.as_slice());
         }
-    }
-    if has_aliases {
-        editor.resolve_aliases();
     }
 }
 
-fn find_overwritten(
-    func: &Function,
-    scope: &Scope,
-    pointers: &Pointers,
-    block: Block,
-    dead: &mut Vec<Inst>,
-) {
-    let (mut later, are_same) = (SmallVec::<[Location; 4]>::new(), |this, that| this == that);
+fn find_overwritten(analyses: Analyses, block: Block, dead: &mut Vec<Inst>) {
+    let Analyses { func, scope, .. } = analyses;
+    let mut later = SmallVec::<[Location; 4]>::new();
     for inst in func.layout.block_insts(block).rev() {
         let (written, read, effects) = if let Some(access) = scope.access(func, inst) {
-            let location = (access.stored.is_some() || !later.is_empty())
-                .then(|| Location::of_access(func, pointers, &access));
+            let location =
+                (access.stored.is_some() || !later.is_empty()).then(|| analyses.location(&access));
             let (written, read) = if access.stored.is_some() {
                 (location, None)
             } else {
@@ -96,8 +90,8 @@ fn find_overwritten(
                 Effects::of(func, inst).without(Effects::READS | Effects::WRITES),
             )
         } else if let Some(bulk) = BulkWrite::of(func, inst) {
-            let (to, from) = Location::of_bulk(func, pointers, &bulk);
-            (Some(to), from, Effects::NONE)
+            let locations = analyses.bulk_locations(&bulk);
+            (Some(locations.written), locations.read, Effects::NONE)
         } else {
             (
                 None,
@@ -115,14 +109,16 @@ fn find_overwritten(
         }
         let written = written.filter(|written| !matches!(written.object, Object::Private(_)));
         if written.is_some_and(|written| {
-            later
-                .iter()
-                .any(|cover| cover.covers(&written, are_same).is_some())
+            later.iter().any(|cover| {
+                analyses
+                    .offset_within(cover, &written, |x, y| x == y)
+                    .is_some()
+            })
         }) {
             dead.push(inst);
         }
         // A dead write stays if fuel runs out, so what it reads still counts.
         later.extend(written.filter(|_| later.len() < MAX_WRITES));
-        later.retain(|cover| read.is_none_or(|read| read.no_alias(cover, are_same)));
+        later.retain(|cover| read.is_none_or(|read| analyses.overlap(&read, cover) == Overlap::No));
     }
 }

@@ -9,7 +9,9 @@ use cranelift_codegen::ir::{
     Endianness, ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, Opcode, Value,
 };
 
-use crate::analysis::memory::{Location, MemorySsa, Object, Partition, State};
+use crate::analysis::Analyses;
+use crate::analysis::memory::Overlap;
+use crate::analysis::memory::{Location, Object, Partition, State};
 use crate::clif::access::{self, Access, BulkWrite, Source};
 use crate::clif::bytes::{self, Piece};
 use crate::clif::{self, calls, constant};
@@ -27,8 +29,8 @@ enum Origin {
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let memory = MemorySsa::new(func, &cfg, &scope);
+    let analyses = editor.analyses();
+    let Analyses { func, scope, .. } = analyses;
     let is_divisible = |access: &Access| {
         let order = editor
             .target
@@ -38,22 +40,21 @@ pub fn run(editor: &mut Editor) {
     };
     let origin_of = |inst| match scope.access(func, inst) {
         Some(load @ Access { stored: None, .. }) if is_divisible(&load) => {
-            let location = Location::of_access(func, &memory.pointers, &load);
-            origin(func, &memory, inst, location, None, is_divisible)
-                .or_else(|| element(func, &memory, inst, &load))
+            let location = analyses.location(&load);
+            origin(analyses, inst, location, None, is_divisible)
+                .or_else(|| element(analyses, inst, &load))
         }
         Some(_) => None,
         None => {
-            let (to, from) = Location::of_bulk(func, &memory.pointers, &BulkWrite::of(func, inst)?);
+            let locations = analyses.bulk_locations(&BulkWrite::of(func, inst)?);
             let may_overlap = calls::direct_callee(func, inst).is_some_and(|callee| {
                 func.dfg.ext_funcs[callee].name == ExternalName::LibCall(LibCall::Memmove)
             });
             origin(
-                func,
-                &memory,
+                analyses,
                 inst,
-                from?,
-                (!may_overlap).then_some(to),
+                locations.read?,
+                (!may_overlap).then_some(locations.written),
                 |_| false,
             )
             .filter(|origin| matches!(origin, Origin::Memory(..)))
@@ -63,7 +64,6 @@ pub fn run(editor: &mut Editor) {
         .filter_map(|inst| Some((inst, origin_of(inst)?)))
         .collect();
 
-    let mut has_aliases = false;
     for (inst, origin) in found {
         let (what, source) = match origin {
             Origin::Value(value, _) | Origin::Byte(value) => ("loads removed", value),
@@ -74,24 +74,24 @@ pub fn run(editor: &mut Editor) {
         if editor.afford_live_range(source, inst)
             && editor.permit(inst, what, |_| format!("gets its bytes from {source}"))
         {
-            has_aliases |= rewrite(&mut editor.func, inst, origin);
+            let load = editor.scope.access(editor.func(), inst);
+            rewrite(editor.func_mut(), inst, load, origin);
         }
-    }
-    if has_aliases {
-        editor.resolve_aliases();
     }
 }
 
 /// Where the bytes that `inst` reads at `location` came from, unless that may overlap `avoided`.
 fn origin(
-    func: &Function,
-    memory: &MemorySsa,
+    analyses: Analyses,
     inst: Inst,
     location: Location,
     avoided: Option<Location>,
     is_divisible: impl Fn(&Access) -> bool,
 ) -> Option<Origin> {
-    let (block, are_same) = (clif::block_of(func, inst), |this, that| this == that);
+    let func = analyses.func;
+    let memory = analyses.memory_ssa();
+    let block = clif::block_of(func, inst);
+    let are_same = |x, y| x == y;
     let source = |at, location: &Location| {
         memory.source(
             memory.before(Partition::of(location), at),
@@ -103,20 +103,19 @@ fn origin(
     let state @ State::Assigned(write) = source(inst, &location) else {
         return None;
     };
-    let start = memory
+    let written = memory
         .written(write)
-        .filter(|_| memory.loop_left(state, block).is_none())?
-        .covers(&location, are_same)?;
+        .filter(|_| memory.loop_left(state, block).is_none())?;
+    let start = analyses.offset_within(written, &location, are_same)?;
     let Some(bulk) = BulkWrite::of(func, write) else {
-        return Access::of(func, write)
+        return analyses
+            .access(write)
             .filter(is_divisible)?
             .stored
             .map(|value| Origin::Value(value, start));
     };
-    let (Source::Memory(address), (_, Some(from))) = (
-        bulk.source,
-        Location::of_bulk(func, &memory.pointers, &bulk),
-    ) else {
+    let (Source::Memory(address), Some(from)) = (bulk.source, analyses.bulk_locations(&bulk).read)
+    else {
         return if let Source::Byte(byte) = bulk.source {
             Some(Origin::Byte(byte))
         } else {
@@ -126,29 +125,27 @@ fn origin(
     let from = from.part(start, location.size);
     let may_die = matches!(location.object, Object::Private(_));
     let is_intact = source(inst, &from) == source(write, &from)
-        && avoided.is_none_or(|avoided| avoided.no_alias(&from, are_same));
+        && avoided.is_none_or(|avoided| analyses.overlap(&avoided, &from) == Overlap::No);
     (may_die && is_intact).then_some(Origin::Memory(address, start))
 }
 
 /// Where a load that indexes a slot reads from, if the whole slot is a copy. The index cannot lead
 /// out of it.
-fn element(func: &Function, memory: &MemorySsa, inst: Inst, load: &Access) -> Option<Origin> {
+fn element(analyses: Analyses, inst: Inst, load: &Access) -> Option<Origin> {
+    let func = analyses.func;
     let (Opcode::Iadd, &[array, index]) = clif::definition(func, load.address)? else {
         return None;
     };
     let (slot, start) = (
-        memory.pointers.private_slot(array)?,
-        memory.pointers.get(array)?.offset?,
+        analyses.pointers().private_slot(array)?,
+        analyses.pointers().get(array)?.offset?,
     );
-    let whole = Location::new(
-        func,
-        &memory.pointers,
+    let whole = analyses.location_at(
         array,
         start.checked_neg()?,
         Some(func.sized_stack_slots[slot].size),
     );
-    let Origin::Memory(address, distance) = origin(func, memory, inst, whole, None, |_| false)?
-    else {
+    let Origin::Memory(address, distance) = origin(analyses, inst, whole, None, |_| false)? else {
         return None;
     };
     let distance = distance.checked_add_signed(start).filter(|&distance| {
@@ -157,9 +154,7 @@ fn element(func: &Function, memory: &MemorySsa, inst: Inst, load: &Access) -> Op
     Some(Origin::Element(address, index, distance))
 }
 
-/// Returns whether it made an alias.
-fn rewrite(func: &mut Function, inst: Inst, origin: Origin) -> bool {
-    let load = Access::of(func, inst);
+fn rewrite(func: &mut Function, inst: Inst, load: Option<Access>, origin: Origin) {
     let mut at = clif::before(func, inst);
     let contents = match (origin, load) {
         (Origin::Value(value, start), Some(load)) => {
@@ -169,7 +164,7 @@ fn rewrite(func: &mut Function, inst: Inst, origin: Origin) -> bool {
         (Origin::Byte(byte), Some(load)) => bytes::repeat(&mut at, byte, load.ty),
         (Origin::Memory(address, start), Some(_)) => {
             redirect(func, inst, address, start as i32);
-            return false;
+            return;
         }
         (Origin::Element(address, index, distance), Some(load)) => {
             let address = at.ins().iadd(address, index);
@@ -179,7 +174,7 @@ fn rewrite(func: &mut Function, inst: Inst, origin: Origin) -> bool {
                 address,
                 load.offset.wrapping_add_unsigned(distance),
             );
-            return false;
+            return;
         }
         (Origin::Memory(address, start), None) => {
             let address = if start == 0 {
@@ -188,12 +183,11 @@ fn rewrite(func: &mut Function, inst: Inst, origin: Origin) -> bool {
                 at.ins().iadd_imm_u(address, i64::from(start))
             };
             func.dfg.inst_args_mut(inst)[1] = address;
-            return false;
+            return;
         }
         _ => unreachable!("a copy is only ever redirected"),
     };
     access::replace_load(func, inst, contents);
-    true
 }
 
 fn redirect(func: &mut Function, load: Inst, address: Value, offset: i32) {

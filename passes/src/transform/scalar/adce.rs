@@ -7,25 +7,23 @@
 //! The paper would also delete a loop that never ends. Here a loop's back edges are observable
 //! unless it is proved to end. A write is not observable if it goes to a slot that nothing reads.
 
-use std::cell::LazyCell;
-
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
 
+use crate::analysis::Analyses;
 use crate::analysis::control::{ControlFlow, Controllers};
-use crate::analysis::gated::{Focus, Gated};
+use crate::analysis::loops::Termination;
 use crate::analysis::memory::{Base, Pointers};
-use crate::analysis::{loops::termination, symbolic::Prover};
+use crate::clif::edges::Edge;
 use crate::clif::effects::Effects;
-use crate::clif::target::Target;
 use crate::clif::{self, calls, edges};
 use crate::program::Scope;
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let live = Marker::mark(&editor.func, &cfg, &editor.scope, editor.target);
-    let Editor { func, log, .. } = editor;
+    let live = Marker::mark(editor.analyses());
+    let func = editor.func();
     let is_dead =
         |&inst: &Inst| !live.insts.contains(inst) && func.dfg.insts[inst].opcode() != Opcode::Jump;
     let dead: Vec<_> = clif::insts(func).filter(is_dead).collect();
@@ -36,18 +34,22 @@ pub fn run(editor: &mut Editor) {
         .filter(|&&param| !live.values.contains(param))
         .count();
     // Dead code may use dead code, so none of it can go alone.
-    if (dead.is_empty() && dead_params == 0) || !log.spend() {
+    if (dead.is_empty() && dead_params == 0) || !editor.log.spend() {
         return;
     }
 
-    log.count("parameters removed", dead_params as u64);
-    log.count("instructions removed", dead.len() as u64);
+    editor.log.count("parameters removed", dead_params as u64);
+    editor.log.count("instructions removed", dead.len() as u64);
     for &block in cfg.order()[1..].iter().filter(|_| dead_params != 0) {
-        edges::retain_params(func, block, cfg.incoming(block).iter().copied(), |param| {
-            live.values.contains(param)
-        });
+        edges::retain_params(
+            editor.func_mut(),
+            block,
+            cfg.incoming(block).iter().copied(),
+            |param| live.values.contains(param),
+        );
     }
     for inst in dead {
+        let func = editor.func();
         let (block, opcode) = (clif::block_of(func, inst), func.dfg.insts[inst].opcode());
         if opcode.is_branch() {
             // A live parameter there would have made the edges into it live, and with them this
@@ -56,16 +58,16 @@ pub fn run(editor: &mut Editor) {
                 .post_dominators()
                 .parent(block)
                 .expect("every block reaches the exit");
-            log.record(func, inst, "branches removed", |_| {
+            editor.record(inst, "branches removed", |_| {
                 format!("nothing before {join} depends on this branch")
             });
-            edges::append_jump(func, block, join, &[]);
+            edges::append_jump(editor.func_mut(), block, join, &[]);
         } else if let Some(callee) = calls::direct_callee(func, inst) {
-            log.record(func, inst, "calls removed", |func| {
+            editor.record(inst, "calls removed", |func| {
                 format!("{} has no effect", calls::display_name(func, callee))
             });
         }
-        func.layout.remove_inst(inst);
+        editor.func_mut().layout.remove_inst(inst);
     }
 }
 
@@ -86,7 +88,10 @@ struct Marker<'a> {
 }
 
 impl<'a> Marker<'a> {
-    fn mark(func: &'a Function, cfg: &'a ControlFlow, scope: &Scope, target: Target) -> Live {
+    fn mark(analyses: Analyses<'a>) -> Live {
+        let Analyses {
+            func, cfg, scope, ..
+        } = analyses;
         let live = Live {
             insts: EntitySet::with_capacity(func.dfg.num_insts()),
             values: EntitySet::with_capacity(func.dfg.num_values()),
@@ -100,57 +105,41 @@ impl<'a> Marker<'a> {
             pending_values: Vec::new(),
             pending_blocks: Vec::new(),
         };
-        let pointers = Pointers::to_slots(func, cfg, scope);
+        let pointers = analyses.pointers();
         clif::insts(func)
-            .filter(|&inst| is_observable(func, scope, &pointers, inst))
+            .filter(|&inst| is_observable(func, scope, pointers, inst))
             .for_each(|inst| this.mark_inst(inst));
         cfg.exiting_blocks()
             .iter()
             .for_each(|&block| this.mark_terminator(block));
         this.propagate();
 
-        let latches = |header| {
-            cfg.predecessors(header)
-                .filter(move |&from| cfg.retreats(from, header))
-        };
-        let is_live = |this: &Self, header| {
-            latches(header).all(|latch| this.live.insts.contains(clif::terminator(func, latch)))
-        };
-        let is_counted = |header| {
-            cfg.loops()
-                .innermost(header)
-                .is_some_and(|lp| termination::ends(func, cfg, lp))
-        };
-        let headers = cfg
-            .order()
-            .iter()
-            .copied()
-            .filter(|&block| cfg.is_header(block));
-        let doubtful: Vec<_> = headers
-            .filter(|&header| !is_live(&this, header) && !is_counted(header))
+        // A loop that may not end is observable. Marking one can make others live, which spares
+        // them a proof.
+        let headers = cfg.order().iter().filter(|&&block| cfg.is_header(block));
+        let idle: Vec<_> = headers
+            .filter(|&&header| !this.is_loop_live(header))
+            .filter_map(|&header| cfg.loops().innermost(header))
             .collect();
-        let mut prover = LazyCell::new(|| {
-            let params = doubtful
-                .iter()
-                .flat_map(|&header| func.dfg.block_params(header))
-                .copied();
-            let focus = Focus::around(cfg, doubtful.iter().copied());
-            Prover::new(Gated::of_conditions(
-                func, cfg, scope, target, focus, params,
-            ))
-        });
-        for &header in &doubtful {
-            if !is_live(&this, header)
-                && !cfg
-                    .loops()
-                    .innermost(header)
-                    .is_some_and(|lp| prover.ends(lp))
-            {
-                latches(header).for_each(|latch| this.mark_terminator(latch));
+        let mut termination = Termination::new(analyses, idle.iter().copied());
+        for lp in idle {
+            if !this.is_loop_live(cfg.loops().header(lp)) && !termination.ends(lp) {
+                for latch in cfg.latches(lp) {
+                    this.mark_terminator(latch.from);
+                }
                 this.propagate();
             }
         }
         this.live
+    }
+
+    fn is_loop_live(&self, header: Block) -> bool {
+        let is_live = |latch: &Edge| {
+            self.live
+                .insts
+                .contains(clif::terminator(self.func, latch.from))
+        };
+        self.cfg.retreating_edges(header).iter().all(is_live)
     }
 
     fn mark_terminator(&mut self, block: Block) {

@@ -20,7 +20,7 @@ const FEW_ARGUMENTS: usize = 2;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let mut has_aliases = remove_redundant_params(editor, &cfg);
+    remove_redundant_params(editor, &cfg);
     let rewrites = editor.log.rewrites;
     // In postorder an empty block's own edge has been shortened by the time that it is skipped.
     for &block in cfg.order().iter().rev() {
@@ -28,28 +28,24 @@ pub fn run(editor: &mut Editor) {
         fold_agreeing_edges(editor, block);
     }
     if editor.log.rewrites != rewrites {
-        normalize::remove_unreachable_blocks(&mut editor.func);
+        normalize::remove_unreachable_blocks(editor.func_mut());
     }
-    has_aliases |= merge_blocks(editor, cfg.order());
-    if has_aliases {
-        editor.resolve_aliases();
-    }
+    merge_blocks(editor, cfg.order());
 }
 
 /// A parameter that receives only `v` and itself is `v`, which therefore dominates it.
-/// Returns whether there were any.
-fn remove_redundant_params(editor: &mut Editor, cfg: &ControlFlow) -> bool {
+fn remove_redundant_params(editor: &mut Editor, cfg: &ControlFlow) {
     let params = cfg.order()[1..]
         .iter()
         .rev()
-        .flat_map(|&block| editor.func.dfg.block_params(block));
+        .flat_map(|&block| editor.func().dfg.block_params(block));
     let mut pending: Vec<_> = params.copied().collect();
     let mut replacements = Links::new();
     // For a value, the parameters that it kept from being redundant.
     let mut waiting = FxHashMap::<Value, SmallVec<[Value; 2]>>::default();
     let mut redundant = Vec::new();
     while let Some(param) = pending.pop() {
-        let func = &editor.func;
+        let func = editor.func();
         let (ValueDef::Param(block, position), false) =
             (func.dfg.value_def(param), replacements.is_linked(param))
         else {
@@ -81,24 +77,23 @@ fn remove_redundant_params(editor: &mut Editor, cfg: &ControlFlow) -> bool {
     redundant.sort_unstable();
     for group in redundant.chunk_by(|a, b| a.0 == b.0) {
         let incoming = cfg.incoming(group[0].0).iter().copied();
-        edges::retain_params(&mut editor.func, group[0].0, incoming, |param| {
+        edges::retain_params(editor.func_mut(), group[0].0, incoming, |param| {
             !replacements.is_linked(param)
         });
     }
     for &(_, param) in &redundant {
         editor
-            .func
+            .func_mut()
             .dfg
             .change_to_alias(param, replacements.find(param));
     }
-    !redundant.is_empty()
 }
 
 fn skip_empty_successors(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
-    let branch = clif::terminator(&editor.func, block);
-    let opcode = editor.func.dfg.insts[branch].opcode();
-    for edge in edges::leaving(&editor.func, block).filter(|_| !opcode.is_call()) {
-        let (func, empty) = (&editor.func, cfg.target(edge));
+    let branch = clif::terminator(editor.func(), block);
+    let opcode = editor.func().dfg.insts[branch].opcode();
+    for edge in edges::leaving(editor.func(), block).filter(|_| !opcode.is_call()) {
+        let (func, empty) = (editor.func(), cfg.target(edge));
         if !can_be_skipped(func, cfg, empty) {
             continue;
         }
@@ -126,7 +121,7 @@ fn skip_empty_successors(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
         {
             continue;
         }
-        let func = &mut editor.func;
+        let func = editor.func_mut();
         let passed: Args = edge.args(func).collect();
         let substitute = |arg: BlockArg| match arg.as_value().map(|value| func.dfg.value_def(value))
         {
@@ -155,7 +150,7 @@ fn can_be_skipped(func: &Function, cfg: &ControlFlow, block: Block) -> bool {
 }
 
 fn fold_agreeing_edges(editor: &mut Editor, block: Block) {
-    let (func, first) = (&editor.func, Edge::new(block, 0));
+    let (func, first) = (editor.func(), Edge::new(block, 0));
     let branch = clif::terminator(func, block);
     let agrees = |edge: Edge| {
         edge.target(func) == first.target(func) && edge.args(func).eq(first.args(func))
@@ -166,30 +161,28 @@ fn fold_agreeing_edges(editor: &mut Editor, block: Block) {
             format!("every edge goes to {}", first.target(func))
         })
     {
-        first.make_unconditional(&mut editor.func);
+        first.make_unconditional(editor.func_mut());
         editor.changes |= Changes::DEAD_CODE;
     }
 }
 
 /// In reverse postorder the head of a chain comes first, so each instruction moves once.
-/// Returns whether a parameter became an alias.
-fn merge_blocks(editor: &mut Editor, order: &[Block]) -> bool {
-    let mut has_aliases = false;
-    let mut entries = SecondaryMap::<Block, u32>::with_capacity(editor.func.dfg.num_blocks());
-    let func = &editor.func;
+fn merge_blocks(editor: &mut Editor, order: &[Block]) {
+    let mut entries = SecondaryMap::<Block, u32>::with_capacity(editor.func().dfg.num_blocks());
+    let func = editor.func();
     func.layout
         .blocks()
         .flat_map(|block| edges::targets(func, block))
         .for_each(|target| entries[target] += 1);
     for &block in order {
-        while let Some(jump) = editor.func.layout.last_inst(block)
-            && editor.func.dfg.insts[jump].opcode() == Opcode::Jump
+        while let Some(jump) = editor.func().layout.last_inst(block)
+            && editor.func().dfg.insts[jump].opcode() == Opcode::Jump
             && let edge = Edge::new(block, 0)
-            && let next = edge.target(&editor.func)
+            && let next = edge.target(editor.func())
             && entries[next] == 1
             && editor.permit(jump, "blocks merged", |_| format!("takes in {next}"))
         {
-            let func = &mut editor.func;
+            let func = editor.func_mut();
             let params = func.dfg.detach_block_params(next);
             for position in 0..params.len(&func.dfg.value_lists) {
                 let (param, value) = params
@@ -197,7 +190,6 @@ fn merge_blocks(editor: &mut Editor, order: &[Block]) -> bool {
                     .zip(edge.value(func, position))
                     .expect("a jump passes values");
                 func.dfg.change_to_alias(param, value);
-                has_aliases = true;
             }
             func.layout.remove_inst(jump);
             while let Some(inst) = func.layout.first_inst(next) {
@@ -210,5 +202,4 @@ fn merge_blocks(editor: &mut Editor, order: &[Block]) -> bool {
             func.layout.remove_block(next);
         }
     }
-    has_aliases
 }

@@ -12,7 +12,8 @@ use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let Editor { func, scope, .. } = &*editor;
+    let func = editor.func();
+    let scope = &editor.scope;
     let is_doomed = |block: Block| {
         func.layout
             .block_insts(block)
@@ -38,17 +39,18 @@ pub fn run(editor: &mut Editor) {
     }
     for &block in &cfg.order()[1..] {
         if cfg
-            .predecessors(block)
-            .all(|from| cold.contains(from) || cfg.retreats(from, block))
+            .forward_edges(block)
+            .iter()
+            .all(|edge| cold.contains(edge.from))
         {
             cold.insert(block);
         }
-        let first = clif::first_inst(&editor.func, block);
+        let first = clif::first_inst(editor.func(), block);
         if cold.contains(block)
-            && !editor.func.layout.is_cold(block)
+            && !editor.func().layout.is_cold(block)
             && editor.permit(first, "blocks marked cold", |_| "rarely runs".to_owned())
         {
-            editor.func.layout.set_cold(block);
+            editor.func_mut().layout.set_cold(block);
         }
     }
 }

@@ -13,13 +13,12 @@ use cranelift_codegen::ir::{
 use rustc_hash::FxHashMap;
 
 use crate::analysis::control::ControlFlow;
-use crate::analysis::gated::{Focus, Gated, Node};
+use crate::analysis::gated::{Focus, Node};
 use crate::analysis::symbolic::{Effort, Point, Prover};
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, condition};
 use crate::transform::Editor;
-use crate::transform::scalar::gvn;
 use crate::transform::scalar::thread;
 
 const MAX_BLOCKS_SEARCHED_FULLY: usize = 48;
@@ -35,17 +34,10 @@ enum Decision {
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
+    let cfg = editor.cfg();
+    let func = editor.func();
     let flags = flags_used_as_data(func);
-    let mut prover = Prover::new(Gated::of_conditions(
-        func,
-        &cfg,
-        &scope,
-        editor.target,
-        Focus::All,
-        flags.keys().filter(|&flag| flags.contains(flag)),
-    ));
-    let guarded = gvn::guard_conditions(func, &cfg);
+    let mut prover = Prover::for_conditions(editor.analyses(), Focus::All, flags.iter());
     let (mut decisions, mut undecided, mut threads) =
         (Vec::new(), Vec::new(), FxHashMap::default());
     for &block in cfg.dominators().preorder() {
@@ -54,9 +46,7 @@ pub fn run(editor: &mut Editor) {
             let is_flag = results
                 .first()
                 .is_some_and(|&result| flags.contains(result));
-            if (is_flag || condition::tested(func, inst).is_some())
-                && !results.iter().any(|&result| guarded.contains(result))
-            {
+            if is_flag || condition::tested(func, inst).is_some() {
                 match decide(&mut prover, Point { block, position }, inst) {
                     Some(decision) => decisions.push((inst, decision)),
                     None => undecided.extend(is_check(func, inst).then_some(inst)),
@@ -67,7 +57,7 @@ pub fn run(editor: &mut Editor) {
             .filter(|&edge| thread::is_candidate(func, &cfg, cfg.target(edge)))
         {
             let branch = clif::terminator(func, cfg.target(edge));
-            let onward = prover.gated.selector_after(edge).and_then(|selector| {
+            let onward = prover.selector_after(edge).and_then(|selector| {
                 taken_edge(prover.along(edge), branch, selector, Effort::Glance)
             });
             threads.extend(onward.map(|index| (edge, Edge::new(cfg.target(edge), index))));
@@ -75,7 +65,7 @@ pub fn run(editor: &mut Editor) {
     }
     drop(prover);
     for &block in cfg.order() {
-        pass_known_flags(editor, &cfg, block, &guarded);
+        pass_known_flags(editor, &cfg, block);
     }
     for inst in undecided {
         editor.miss(inst, |func| {
@@ -88,13 +78,12 @@ pub fn run(editor: &mut Editor) {
 
     // A branch that is decided outright needs no copies.
     let decided: rustc_hash::FxHashSet<_> = decisions.iter().map(|&(inst, _)| inst).collect();
-    threads.retain(|_, onward| !decided.contains(&clif::terminator(&editor.func, onward.from)));
+    threads.retain(|_, onward| !decided.contains(&clif::terminator(editor.func(), onward.from)));
     if !threads.is_empty() {
         thread::thread_edges(editor, |_, edge| threads.get(&edge).copied());
     }
-    let mut has_aliases = false;
     for (inst, decision) in decisions {
-        let Some(block) = editor.func.layout.inst_block(inst) else {
+        let Some(block) = editor.func().layout.inst_block(inst) else {
             continue;
         };
         match decision {
@@ -103,55 +92,46 @@ pub fn run(editor: &mut Editor) {
                 if editor.permit(inst, "branches folded", |func| {
                     format!("always goes to {}", edge.target(func))
                 }) {
-                    edge.make_unconditional(&mut editor.func);
+                    edge.make_unconditional(editor.func_mut());
                 }
             }
             Decision::Check
                 if editor.permit(inst, "checks removed", |_| "never traps".to_owned()) =>
             {
-                editor.func.layout.remove_inst(inst)
+                editor.func_mut().layout.remove_inst(inst)
             }
             Decision::Select(position) => {
-                let chosen = editor.func.dfg.inst_args(inst)[position];
+                let chosen = editor.func().dfg.inst_args(inst)[position];
                 if editor.permit(inst, "selects folded", |_| {
                     format!("always selects {chosen}")
                 }) {
-                    clif::replace_inst(&mut editor.func, inst, &[chosen]);
-                    has_aliases = true;
+                    clif::replace_inst(editor.func_mut(), inst, &[chosen]);
                 }
             }
             Decision::Comparison(truth)
                 if editor.permit(inst, "comparisons folded", |_| format!("is always {truth}")) =>
             {
                 editor
-                    .func
+                    .func_mut()
                     .replace(inst)
                     .iconst(types::I8, i64::from(truth));
             }
             Decision::Check | Decision::Comparison(_) => {}
         }
     }
-    if has_aliases {
-        editor.resolve_aliases();
-    }
 }
 
 /// Where `block` passes on the flag that it has just tested, and other edges pass constants, it
 /// passes one too.
-fn pass_known_flags(
-    editor: &mut Editor,
-    cfg: &ControlFlow,
-    block: Block,
-    guarded: &EntitySet<Value>,
-) {
-    let branch = clif::terminator(&editor.func, block);
-    let InstructionData::Brif { arg, .. } = editor.func.dfg.insts[branch] else {
+fn pass_known_flags(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
+    let branch = clif::terminator(editor.func(), block);
+    let InstructionData::Brif { arg, .. } = editor.func().dfg.insts[branch] else {
         return;
     };
-    let (tested, is_negated) = condition::simplest(&editor.func, arg);
-    for edge in edges::leaving(&editor.func, block) {
+    let (tested, is_negated) = condition::simplest(editor.func(), arg);
+    for edge in edges::leaving(editor.func(), block) {
         let (func, target, is_set) = (
-            &editor.func,
+            editor.func(),
             cfg.target(edge),
             (edge.index == 0) != is_negated,
         );
@@ -166,7 +146,7 @@ fn pass_known_flags(
                     .is_some_and(|value| Constant::of(func, value).is_some())
         };
         if (!is_set || condition::is_flag(func, tested))
-            && !guarded.contains(func.dfg.block_params(target)[position])
+            && editor.may_replace(func.dfg.block_params(target)[position])
             && cfg
                 .incoming(target)
                 .iter()
@@ -176,11 +156,11 @@ fn pass_known_flags(
                 format!("{tested} is {} on the way to {target}", u8::from(is_set))
             })
         {
-            let known = Constant::new(editor.func.dfg.value_type(tested), is_set.into());
+            let known = Constant::new(editor.func().dfg.value_type(tested), is_set.into());
             args[position] = known
-                .materialize(&mut clif::before(&mut editor.func, branch))
+                .materialize(&mut clif::before(editor.func_mut(), branch))
                 .into();
-            edge.redirect(&mut editor.func, target, &args);
+            edge.redirect(editor.func_mut(), target, &args);
         }
     }
 }
@@ -217,9 +197,9 @@ fn flags_used_as_data(func: &Function) -> EntitySet<Value> {
 }
 
 fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
-    let (func, cfg, block) = (prover.gated.func, prover.gated.cfg, point.block);
+    let (func, cfg, block) = (prover.func, prover.cfg, point.block);
     let tested = condition::tested(func, inst).unwrap_or_else(|| func.dfg.first_result(inst));
-    let condition = prover.gated.seen_at(tested, block);
+    let condition = prover.seen_at(tested, block);
     // Most branches can go either way, and a search that fails is the dearest kind.
     let ends_loop = || match cfg.successors(block) {
         &([back, out] | [out, back]) if cfg.retreats(block, back) => {
@@ -250,9 +230,9 @@ fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
 }
 
 fn taken_edge(prover: &mut Prover, branch: Inst, selector: Node, effort: Effort) -> Option<usize> {
-    let bits = match prover.gated.func.dfg.insts[branch].opcode() {
+    let bits = match prover.func.dfg.insts[branch].opcode() {
         Opcode::Brif => prover.truth(selector, effort)?.into(),
         _ => prover.range(selector)?.only()?.into(),
     };
-    Some(edges::taken(prover.gated.func, branch, bits))
+    Some(edges::taken(prover.func, branch, bits))
 }

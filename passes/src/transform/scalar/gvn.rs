@@ -7,7 +7,7 @@
 //! removes no trap.
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
-use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Value};
 use smallvec::SmallVec;
 
 use crate::analysis::control::ControlFlow;
@@ -37,12 +37,10 @@ enum Rewrite {
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope) = (editor.cfg(), editor.scope.clone());
-    let gated = Gated::new(&editor.func, &cfg, &scope, editor.target, Form::Numbered);
-    let guarded = guard_conditions(&editor.func, &cfg);
+    let cfg = editor.cfg();
+    let gated = Gated::new(editor.analyses(), Form::Numbered);
     let mut search = Search {
         gated,
-        guarded,
         newest: SecondaryMap::new(),
         older: SecondaryMap::new(),
         rewrites: Vec::new(),
@@ -53,12 +51,12 @@ pub fn run(editor: &mut Editor) {
         .for_each(|&block| search.visit(block));
     let rewrites = search.rewrites;
 
-    let (spent, mut params) = (editor.log.rewrites, Vec::new());
+    let mut params = Vec::new();
     for rewrite in rewrites {
         apply(editor, &cfg, rewrite, &mut params);
     }
     for group in params.chunk_by(|a, b| a.0 == b.0) {
-        let (func, block) = (&mut editor.func, group[0].0);
+        let (func, block) = (editor.func_mut(), group[0].0);
         let mut replaced = EntitySet::new();
         replaced.extend(group.iter().map(|&(_, param, _)| param));
         edges::retain_params(func, block, cfg.incoming(block).iter().copied(), |param| {
@@ -68,14 +66,11 @@ pub fn run(editor: &mut Editor) {
             .iter()
             .for_each(|&(_, param, value)| func.dfg.change_to_alias(param, value));
     }
-    if editor.log.rewrites != spent {
-        editor.resolve_aliases();
-    }
 }
 
 struct Search<'a> {
     gated: Gated<'a>,
-    guarded: EntitySet<Value>,
+
     /// For each node, a linked list of the values that have it and stay.
     newest: SecondaryMap<Node, Option<Value>>,
     older: SecondaryMap<Value, Option<Value>>,
@@ -86,10 +81,7 @@ impl Search<'_> {
     fn visit(&mut self, block: Block) {
         let func = self.gated.func;
         for &param in func.dfg.block_params(block) {
-            match self
-                .available(self.gated.node(param), block)
-                .filter(|_| !self.guarded.contains(param))
-            {
+            match self.available(self.gated.node(param), block) {
                 Some(replacement) => self
                     .rewrites
                     .push(Rewrite::Param(block, param, replacement)),
@@ -141,10 +133,7 @@ impl Search<'_> {
         let is_leaf =
             func.dfg.inst_args(inst).is_empty() || Constant::of(func, *results.first()?).is_some();
         let is_pure = effects::is_pure(func.dfg.insts[inst].opcode());
-        let replace = |&result: &Value| match self
-            .available(self.gated.node(result), block)
-            .filter(|_| !self.guarded.contains(result))?
-        {
+        let replace = |&result: &Value| match self.available(self.gated.node(result), block)? {
             // Cranelift can fuse a comparison with a branch, and an addition with an access, but
             // not a parameter.
             Replacement::Value(value)
@@ -162,11 +151,7 @@ impl Search<'_> {
     }
 
     fn replace_by_param(&mut self, load: Inst) -> Option<Rewrite> {
-        let (join, nodes) = self.gated.load_by_edges(load).filter(|_| {
-            !self
-                .guarded
-                .contains(self.gated.func.dfg.first_result(load))
-        })?;
+        let (join, nodes) = self.gated.load_by_edges(load)?;
         let (nest, edges) = (self.gated.cfg.loops(), self.gated.cfg.incoming(join));
         let along = |(edge, node): (&edges::Edge, Node)| {
             self.available(node, edge.from)
@@ -194,38 +179,6 @@ impl Search<'_> {
     }
 }
 
-/// What the conditions of Spectre guards are computed from. These must stay data, and not come to
-/// depend on a branch that may be mispredicted.
-pub fn guard_conditions(func: &Function, cfg: &ControlFlow) -> EntitySet<Value> {
-    let guards = clif::insts(func)
-        .filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::SelectSpectreGuard);
-    let (conditions, mut guarded) = (
-        guards
-            .map(|guard| func.dfg.inst_args(guard)[0])
-            .collect::<Vec<_>>(),
-        EntitySet::new(),
-    );
-    let mut flags = EntitySet::new();
-    // Up to the comparisons every step counts. Behind them, a load or parameter is replaced in the
-    // address as well.
-    cfg.slice(func, conditions, |value| {
-        flags.insert(value)
-            && clif::definition(func, value)
-                .is_none_or(|(opcode, _)| effects::is_pure(opcode) && opcode != Opcode::Icmp)
-    });
-    cfg.slice(
-        func,
-        flags.keys().filter(|&flag| flags.contains(flag)).collect(),
-        |value| {
-            let is_pure =
-                clif::definition(func, value).is_some_and(|(opcode, _)| effects::is_pure(opcode));
-            let is_new = (is_pure || flags.contains(value)) && guarded.insert(value);
-            is_new && is_pure
-        },
-    );
-    guarded
-}
-
 impl Replacement {
     fn value_before(self, func: &mut Function, inst: Inst) -> Value {
         match self {
@@ -251,18 +204,18 @@ fn apply(
 ) {
     match rewrite {
         Rewrite::Param(block, param, replacement) => {
-            let first = clif::first_inst(&editor.func, block);
-            if editor.permit(first, "parameters removed", |_| replacement.describe(param)) {
+            let first = clif::first_inst(editor.func(), block);
+            if editor.permit_param(param, "parameters removed", |_| replacement.describe(param)) {
                 params.push((
                     block,
                     param,
-                    replacement.value_before(&mut editor.func, first),
+                    replacement.value_before(editor.func_mut(), first),
                 ));
                 editor.changes |= Changes::EDGES;
             }
         }
         Rewrite::Inst(inst, replacements) => {
-            let what = match editor.func.dfg.insts[inst] {
+            let what = match editor.func().dfg.insts[inst] {
                 InstructionData::Load { .. } => "loads removed",
                 InstructionData::Store { .. } => "stores removed",
                 _ => "operations removed",
@@ -275,7 +228,7 @@ fn apply(
                     })
             };
             // Cranelift would share a pure value by itself, but a load is its own short live range.
-            let is_affordable = match (editor.func.dfg.insts[inst], replacements.first()) {
+            let is_affordable = match (editor.func().dfg.insts[inst], replacements.first()) {
                 (InstructionData::Load { .. }, Some(&Replacement::Value(value))) => {
                     editor.afford_live_range(value, inst)
                 }
@@ -284,22 +237,22 @@ fn apply(
             if is_affordable && editor.permit(inst, what, message) {
                 let values: SmallVec<[_; 2]> = replacements
                     .iter()
-                    .map(|replacement| replacement.value_before(&mut editor.func, inst))
+                    .map(|replacement| replacement.value_before(editor.func_mut(), inst))
                     .collect();
-                clif::replace_inst(&mut editor.func, inst, &values);
+                clif::replace_inst(editor.func_mut(), inst, &values);
             }
         }
         Rewrite::Join(load, join, replacements) => {
             let reach =
-                Growth::live_blocks(cfg.blocks_between(join, clif::block_of(&editor.func, load)));
-            let has_room = editor.func.dfg.num_block_params(join) < MAX_PARAMS;
+                Growth::live_blocks(cfg.blocks_between(join, clif::block_of(editor.func(), load)));
+            let has_room = editor.func().dfg.num_block_params(join) < MAX_PARAMS;
             if has_room
                 && editor.afford(load, Growth::arguments(replacements.len()) + reach)
                 && editor.permit(load, "loads made parameters", |_| {
                     format!("every edge into {join} knows what this reads")
                 })
             {
-                let func = &mut editor.func;
+                let func = editor.func_mut();
                 let ty = func.dfg.value_type(func.dfg.first_result(load));
                 let param = func.dfg.append_block_param(join, ty);
                 for (edge, replacement) in cfg.incoming(join).iter().zip(replacements) {

@@ -8,12 +8,30 @@
 use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
 
-use crate::analysis::gated::{Focus, Gated};
+use crate::analysis::gated::Focus;
 use crate::analysis::symbolic::{self, Effort, Point, Prover, Sign};
 use crate::clif::constant::Constant;
-use crate::clif::{self, location};
+use crate::clif::{self};
 use crate::transform::Editor;
-use crate::transform::scalar::gvn;
+
+/// The operations that may have a cheaper form.
+const OPCODES: &[Opcode] = &[
+    Opcode::Sdiv,
+    Opcode::Srem,
+    Opcode::Udiv,
+    Opcode::Urem,
+    Opcode::Umin,
+    Opcode::Umax,
+    Opcode::Smin,
+    Opcode::Smax,
+    Opcode::UaddOverflow,
+    Opcode::UaddOverflowTrap,
+    Opcode::UsubOverflow,
+    Opcode::UmulOverflow,
+    Opcode::SaddOverflow,
+    Opcode::SsubOverflow,
+    Opcode::SmulOverflow,
+];
 
 enum Cheaper {
     /// The operation without its flag or trap.
@@ -26,7 +44,11 @@ enum Cheaper {
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
+    if !editor.may_contain(OPCODES) {
+        return;
+    }
+    let cfg = editor.cfg();
+    let func = editor.func();
     let is_hot = |&inst: &Inst| !func.layout.is_cold(clif::block_of(func, inst));
     let candidates: Vec<_> = clif::insts(func)
         .filter(|&inst| operands(func, inst).is_some())
@@ -43,17 +65,7 @@ pub fn run(editor: &mut Editor) {
         &cfg,
         candidates.iter().map(|&inst| clif::block_of(func, inst)),
     );
-    let (mut prover, guarded) = (
-        Prover::new(Gated::of_conditions(
-            func,
-            &cfg,
-            &scope,
-            editor.target,
-            focus,
-            asked,
-        )),
-        gvn::guard_conditions(func, &cfg),
-    );
+    let mut prover = Prover::for_conditions(editor.analyses(), focus, asked);
     let mut found = Vec::new();
     for &block in cfg
         .order()
@@ -61,13 +73,7 @@ pub fn run(editor: &mut Editor) {
         .filter(|&&block| !func.layout.is_cold(block))
     {
         for (inst, position) in func.layout.block_insts(block).zip(0..) {
-            let Some(operands) = operands(func, inst).filter(|_| {
-                !func
-                    .dfg
-                    .inst_results(inst)
-                    .iter()
-                    .any(|&result| guarded.contains(result))
-            }) else {
+            let Some(operands) = operands(func, inst) else {
                 continue;
             };
             found.push((
@@ -84,7 +90,6 @@ pub fn run(editor: &mut Editor) {
     }
     drop(prover);
 
-    let spent = editor.log.rewrites;
     for (inst, operands, cheaper) in found {
         let (what, message) = match cheaper {
             Some(Cheaper::Plain(_)) => ("overflow checks removed", "never overflows"),
@@ -93,7 +98,7 @@ pub fn run(editor: &mut Editor) {
                 "its operands are small enough for a cheaper division",
             ),
             Some(Cheaper::Operand(_)) => ("operations removed", "always gives one of its operands"),
-            None if overflow(editor.func.dfg.insts[inst].opcode()).is_some() => {
+            None if overflow(editor.func().dfg.insts[inst].opcode()).is_some() => {
                 editor.miss(inst, |_| {
                     "the check stays: the operation is not proved to fit".to_owned()
                 });
@@ -103,11 +108,8 @@ pub fn run(editor: &mut Editor) {
         };
         if let Some(cheaper) = cheaper.filter(|_| editor.permit(inst, what, |_| message.to_owned()))
         {
-            rewrite(&mut editor.func, inst, operands, cheaper);
+            rewrite(editor.func_mut(), inst, operands, cheaper);
         }
-    }
-    if editor.log.rewrites != spent {
-        editor.resolve_aliases();
     }
 }
 
@@ -138,7 +140,7 @@ fn cheaper(
     operands: [Value; 2],
 ) -> Option<Cheaper> {
     use Opcode::*;
-    let [x, y] = operands.map(|operand| prover.gated.seen_at(operand, block));
+    let [x, y] = operands.map(|operand| prover.seen_at(operand, block));
     if let Some((plain, sign)) = overflow(opcode) {
         return prover
             .fits(plain, sign, x, y)
@@ -155,12 +157,9 @@ fn cheaper(
             operands[usize::from(is_ordered != matches!(opcode, Umin | Smin))],
         ));
     }
-    let (ty, is_variable) = (
-        prover.gated.graph[x].ty,
-        prover.gated.graph.as_constant(y).is_none(),
-    );
+    let (ty, is_variable) = (prover.graph[x].ty, prover.graph.as_constant(y).is_none());
     let mut are_at_most = |most: i128| {
-        let most = prover.gated.number(ty, most);
+        let most = prover.number(ty, most);
         [y, x].into_iter().all(|operand| {
             prover.compare(Sign::Unsigned.at_most(), operand, most, Effort::Full) == Some(true)
         })
@@ -176,11 +175,8 @@ fn cheaper(
 }
 
 fn rewrite(func: &mut Function, inst: Inst, [x, y]: [Value; 2], cheaper: Cheaper) {
-    let (ty, source, mut at) = (
-        func.dfg.value_type(x),
-        func.srcloc(inst),
-        clif::before(func, inst),
-    );
+    let ty = func.dfg.value_type(x);
+    let mut at = clif::before(func, inst);
     let results = match cheaper {
         Cheaper::Operand(value) => [value; 2],
         Cheaper::Plain(opcode) => {
@@ -192,7 +188,7 @@ fn rewrite(func: &mut Function, inst: Inst, [x, y]: [Value; 2], cheaper: Cheaper
             let [x, y] = [x, y].map(|operand| clif::bytes::resize(&mut at, operand, narrow));
             let (division, dfg) = at.ins().Binary(opcode, narrow, x, y);
             let result = dfg.first_result(division);
-            location::set(at.func, division, source);
+
             [clif::bytes::resize(&mut at, result, ty); 2]
         }
     };

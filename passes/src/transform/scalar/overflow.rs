@@ -18,19 +18,27 @@ enum Test {
 }
 
 pub fn run(editor: &mut Editor) {
-    let func = &editor.func;
+    if !editor.may_contain(&[
+        Opcode::UaddOverflow,
+        Opcode::UsubOverflow,
+        Opcode::UmulOverflow,
+        Opcode::SaddOverflow,
+        Opcode::SsubOverflow,
+    ]) {
+        return;
+    }
+    let func = editor.func();
     let found: Vec<_> = clif::insts(func)
         .filter_map(|inst| Some((inst, respell(func, inst)?)))
         .collect();
-    let spent = editor.log.rewrites;
     for (inst, (opcode, test)) in found {
         if editor.permit(inst, "operations respelled", |_| {
             format!("becomes `{opcode}` and a comparison")
         }) {
-            let [x, y] = [0, 1].map(|position| editor.func.dfg.inst_args(inst)[position]);
+            let [x, y] = [0, 1].map(|position| editor.func().dfg.inst_args(inst)[position]);
             let (ty, mut at) = (
-                editor.func.dfg.value_type(x),
-                clif::before(&mut editor.func, inst),
+                editor.func().dfg.value_type(x),
+                clif::before(editor.func_mut(), inst),
             );
             let (plain, dfg) = at.ins().Binary(opcode, ty, x, y);
             let result = dfg.first_result(plain);
@@ -42,11 +50,8 @@ pub fn run(editor: &mut Editor) {
                     at.ins().icmp(cond, x, bound)
                 }
             };
-            clif::replace_inst(&mut editor.func, inst, &[result, flag]);
+            clif::replace_inst(editor.func_mut(), inst, &[result, flag]);
         }
-    }
-    if editor.log.rewrites != spent {
-        editor.resolve_aliases();
     }
 }
 

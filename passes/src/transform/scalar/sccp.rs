@@ -25,8 +25,8 @@ use crate::transform::{Changes, Editor};
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let constants = Constants::solve(&editor.func, &cfg, &editor.scope, &[]);
-    let func = &editor.func;
+    let constants = Constants::solve(editor.func(), &cfg, &editor.scope, &[]);
+    let func = editor.func();
     let is_reached = |&block: &Block| {
         func.dfg.num_block_params(block) != 0 && constants.reaches(clif::first_inst(func, block))
     };
@@ -35,7 +35,6 @@ pub fn run(editor: &mut Editor) {
         editor,
         constants: &constants,
         used: OnceCell::new(),
-        has_aliases: false,
     };
     // Parameters first, while the edges are still those that `flow` lists.
     blocks
@@ -47,22 +46,18 @@ pub fn run(editor: &mut Editor) {
             None => pass.simplify(inst),
         }
     }
-    if pass.has_aliases {
-        editor.resolve_aliases();
-    }
 }
 
 struct Pass<'a, 'b> {
     editor: &'a mut Editor<'b>,
     constants: &'a Constants,
-    has_aliases: bool,
     used: OnceCell<EntitySet<Value>>,
 }
 
 impl Pass<'_, '_> {
     /// What `value` can be replaced by. `stack_addr` cannot spell the address just past a slot.
     fn replacement(&self, value: Value) -> Option<Known> {
-        let func = &self.editor.func;
+        let func = self.editor.func();
         let is_past_end = |known| matches!(known, Known::Slot(slot, offset) if offset == func.sized_stack_slots[slot].size);
         self.constants
             .get(value)
@@ -72,25 +67,24 @@ impl Pass<'_, '_> {
     fn truth(&self, condition: Value) -> Option<bool> {
         self.constants
             .get(condition)?
-            .truth(&self.editor.func, &self.editor.scope)
+            .truth(self.editor.func(), &self.editor.scope)
     }
 
     fn permit_constant(&mut self, inst: Inst, value: Value, known: Known) -> bool {
-        self.has_aliases = true;
         self.editor.permit(inst, "values made constant", |_| {
             format!("{value} is always {known}")
         })
     }
 
     fn replace_params(&mut self, cfg: &ControlFlow, block: Block) {
-        let first = clif::first_inst(&self.editor.func, block);
-        let params = self.editor.func.dfg.block_params(block).iter();
+        let first = clif::first_inst(self.editor.func(), block);
+        let params = self.editor.func().dfg.block_params(block).iter();
         let mut known: SmallVec<[_; 4]> = params
             .filter_map(|&param| Some((param, self.replacement(param)?)))
             .collect();
         known.retain(|&mut (param, known)| self.permit_constant(first, param, known));
         known.sort_unstable_by_key(|&(param, _)| param);
-        let func = &mut self.editor.func;
+        let func = self.editor.func_mut();
         let stays = |param| {
             known
                 .binary_search_by_key(&param, |&(param, _)| param)
@@ -105,9 +99,10 @@ impl Pass<'_, '_> {
     }
 
     fn simplify(&mut self, inst: Inst) {
-        match self.editor.func.dfg.insts[inst] {
+        match self.editor.func().dfg.insts[inst] {
             InstructionData::Brif { arg, .. } | InstructionData::BranchTable { arg, .. } => {
-                let Editor { func, scope, .. } = &*self.editor;
+                let func = self.editor.func();
+                let scope = &self.editor.scope;
                 if let Some(index) = self
                     .constants
                     .get(arg)
@@ -117,7 +112,7 @@ impl Pass<'_, '_> {
                     if self.editor.permit(inst, "branches folded", |func| {
                         format!("always goes to {}", edge.target(func))
                     }) {
-                        edge.make_unconditional(&mut self.editor.func);
+                        edge.make_unconditional(self.editor.func_mut());
                         self.editor.changes |= Changes::EDGES;
                     }
                 }
@@ -128,7 +123,7 @@ impl Pass<'_, '_> {
                         format!("never traps with {code}")
                     })
                 {
-                    self.editor.func.layout.remove_inst(inst);
+                    self.editor.func_mut().layout.remove_inst(inst);
                 }
             }
             InstructionData::Ternary {
@@ -139,8 +134,7 @@ impl Pass<'_, '_> {
                 if self.editor.permit(inst, "selects folded", |_| {
                     format!("always selects {chosen}")
                 }) {
-                    clif::replace_inst(&mut self.editor.func, inst, &[chosen]);
-                    self.has_aliases = true;
+                    clif::replace_inst(self.editor.func_mut(), inst, &[chosen]);
                 }
             }
             data if data.opcode().is_call() => {
@@ -153,7 +147,7 @@ impl Pass<'_, '_> {
 
     /// An instruction whose results are known was evaluated, and so does not trap.
     fn fold(&mut self, inst: Inst) {
-        let results = self.editor.func.dfg.inst_results(inst);
+        let results = self.editor.func().dfg.inst_results(inst);
         let known: Option<SmallVec<[_; 2]>> = results
             .iter()
             .map(|&result| Some((result, self.replacement(result)?)))
@@ -161,26 +155,27 @@ impl Pass<'_, '_> {
         if let Some(known @ [(first, first_known), ..]) = known.as_deref()
             && self.permit_constant(inst, *first, *first_known)
         {
-            let mut at = before(&mut self.editor.func, inst);
+            let mut at = before(self.editor.func_mut(), inst);
             let materialize = |&(result, known): &(Value, Known)| {
                 let ty = at.func.dfg.value_type(result);
                 known.materialize(&mut at, ty)
             };
             let constants: SmallVec<[_; 2]> = known.iter().map(materialize).collect();
-            clif::replace_inst(&mut self.editor.func, inst, &constants);
+            clif::replace_inst(self.editor.func_mut(), inst, &constants);
         }
     }
 
     fn replace_call_results(&mut self, inst: Inst) {
-        for result in SmallVec::<[Value; 2]>::from_slice(self.editor.func.dfg.inst_results(inst)) {
+        for result in SmallVec::<[Value; 2]>::from_slice(self.editor.func().dfg.inst_results(inst))
+        {
             if let Some(known) = self.replacement(result)
                 && self
                     .used
-                    .get_or_init(|| clif::used_values(&self.editor.func))
+                    .get_or_init(|| clif::used_values(self.editor.func()))
                     .contains(result)
                 && self.permit_constant(inst, result, known)
             {
-                let func = &mut self.editor.func;
+                let func = self.editor.func_mut();
                 let ty = func.dfg.value_type(result);
                 func.dfg.replace_result(result, ty);
                 let constant = known.materialize(&mut FuncCursor::new(func).after_inst(inst), ty);
@@ -190,7 +185,7 @@ impl Pass<'_, '_> {
     }
 
     fn devirtualize(&mut self, inst: Inst) {
-        let func = &self.editor.func;
+        let func = self.editor.func();
         if let Some(Known::Function(callee)) =
             calls::indirect_callee(func, inst).and_then(|address| self.constants.get(address))
             && calls::signature(func, inst) == Some(calls::declared_signature(func, callee))
@@ -200,8 +195,8 @@ impl Pass<'_, '_> {
                 format!("always calls {}", calls::display_name(func, callee))
             })
         {
-            let args = self.editor.func.dfg.inst_args(inst)[1..].to_vec();
-            calls::redirect(&mut self.editor.func, inst, callee, &args);
+            let args = self.editor.func().dfg.inst_args(inst)[1..].to_vec();
+            calls::redirect(self.editor.func_mut(), inst, callee, &args);
             self.editor.changes |= Changes::CALLS;
         }
     }
@@ -211,9 +206,8 @@ impl Pass<'_, '_> {
             format!("always traps with {code}")
         }) {
             self.editor.changes |= Changes::EDGES;
-            let func = &mut self.editor.func;
+            let func = self.editor.func_mut();
             let trap = before(func, inst).ins().trap(code);
-            clif::location::set(func, trap, func.srcloc(inst));
             while let Some(unreached) = func.layout.next_inst(trap) {
                 func.layout.remove_inst(unreached);
             }

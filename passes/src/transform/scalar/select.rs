@@ -35,7 +35,7 @@ struct Arm {
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     for &block in cfg.order().iter().rev() {
-        let (func, branch) = (&editor.func, clif::terminator(&editor.func, block));
+        let (func, branch) = (editor.func(), clif::terminator(editor.func(), block));
         let InstructionData::Brif { arg: condition, .. } = func.dfg.insts[branch] else {
             continue;
         };
@@ -61,7 +61,7 @@ pub fn run(editor: &mut Editor) {
             .insts
             .iter()
             .chain(&no.insts)
-            .map(|&inst| cost(func, inst))
+            .map(|&inst| size::of_speculating(func, inst) as usize)
             .sum::<usize>()
             + differing().count();
         if work > MAX_SPECULATED_COST || !differing().all(|ty| ty.is_int() && ty.bits() <= 64) {
@@ -74,7 +74,7 @@ pub fn run(editor: &mut Editor) {
         if editor.permit(branch, "branches made selects", |_| {
             format!("selects the arguments of {join}")
         }) {
-            let func = &mut editor.func;
+            let func = editor.func_mut();
             for &inst in yes.insts.iter().chain(&no.insts) {
                 func.layout.remove_inst(inst);
                 func.layout.insert_inst(inst, branch);
@@ -119,20 +119,20 @@ fn updating_arm(
 /// The greatest of n random numbers changes only about ln n times, so the other way should fall
 /// through.
 fn mark_update_cold(editor: &mut Editor, edge: Edge, arm: &Arm) {
-    let branch = clif::terminator(&editor.func, edge.from);
+    let branch = clif::terminator(editor.func(), edge.from);
     let message = |_: &_| {
         "the branch stays: with a select, each iteration's load would wait for the last".to_owned()
     };
-    if !editor.func.layout.is_cold(edge.from)
+    if !editor.func().layout.is_cold(edge.from)
         && editor.permit(branch, "updates marked cold", message)
     {
         let has_block = arm.onward != edge;
         let block = if has_block {
             arm.onward.from
         } else {
-            edges::split(&mut editor.func, edge)
+            edges::split(editor.func_mut(), edge)
         };
-        editor.func.layout.set_cold(block);
+        editor.func_mut().layout.set_cold(block);
     }
 }
 
@@ -209,21 +209,5 @@ impl Arm {
                 onward: edge,
             }
         }
-    }
-}
-
-/// Here no addition folds into an address, and anything but simple integer work is too slow to
-/// waste.
-fn cost(func: &Function, inst: Inst) -> usize {
-    let is_integer = func
-        .dfg
-        .inst_results(inst)
-        .iter()
-        .chain(func.dfg.inst_args(inst))
-        .all(|&value| func.dfg.value_type(value).is_int());
-    match func.dfg.insts[inst].opcode() {
-        _ if !is_integer => MAX_SPECULATED_COST,
-        Opcode::Iadd => 1,
-        _ => size::weight(func, inst) as usize,
     }
 }

@@ -29,21 +29,21 @@ enum Simpler {
 pub fn run(editor: &mut Editor) {
     let (cfg, mut constants, mut has_aliases) = (editor.cfg(), FxHashMap::default(), false);
     for &block in cfg.order() {
-        let mut next = editor.func.layout.first_inst(block);
+        let mut next = editor.func().layout.first_inst(block);
         while let Some(inst) = next {
-            next = editor.func.layout.next_inst(inst);
-            if let InstructionData::UnaryImm { imm, .. } = editor.func.dfg.insts[inst] {
-                let value = editor.func.dfg.first_result(inst);
+            next = editor.func().layout.next_inst(inst);
+            if let InstructionData::UnaryImm { imm, .. } = editor.func().dfg.insts[inst] {
+                let value = editor.func().dfg.first_result(inst);
                 let first = *constants
-                    .entry((imm.bits(), editor.func.dfg.value_type(value)))
+                    .entry((imm.bits(), editor.func().dfg.value_type(value)))
                     .or_insert(value);
                 has_aliases |= first != value && share(editor, inst, first);
                 continue;
             }
             if has_aliases {
-                clif::normalize::rewrite_aliases_of(&mut editor.func.dfg, inst);
+                clif::normalize::rewrite_aliases_of(&mut editor.func_mut().dfg, inst);
             }
-            let Some(simpler) = simpler(&editor.func, &cfg, inst) else {
+            let Some(simpler) = simpler(editor.func(), &cfg, inst) else {
                 continue;
             };
             let message =
@@ -57,7 +57,7 @@ pub fn run(editor: &mut Editor) {
                 }
                 Simpler::Address(..) => editor.log.permit_quietly("offsets folded"),
             };
-            if is_permitted && rewrite(&mut editor.func, inst, simpler) {
+            if is_permitted && rewrite(editor.func_mut(), inst, simpler) {
                 has_aliases = true;
                 editor.changes |= Changes::CONSTANTS;
             }
@@ -68,10 +68,11 @@ pub fn run(editor: &mut Editor) {
 /// Replaces the constant `inst` by its twin, which moves to the entry. Cranelift makes it afresh
 /// wherever it is used, so this only leaves the other passes less to read.
 fn share(editor: &mut Editor, inst: Inst, twin: Value) -> bool {
-    let (is_permitted, func) = (
-        editor.log.permit_quietly("constants shared"),
-        &mut editor.func,
-    );
+    let is_permitted = editor.log.permit_quietly("constants shared");
+    if !is_permitted {
+        return false;
+    }
+    let func = editor.func_mut();
     let (kept, entry) = (func.dfg.value_def(twin).unwrap_inst(), clif::entry(func));
     if is_permitted {
         if clif::block_of(func, kept) != entry {
@@ -168,7 +169,7 @@ fn simpler(func: &Function, cfg: &ControlFlow, inst: Inst) -> Option<Simpler> {
             };
             let is_beyond = Constant::of(func, limit)?.bits()
                 >= func.dfg.jump_tables[table].as_slice().len() as u128;
-            (is_beyond && is_word(index) && Range::spelled(func, cfg, index).bits >> 32 == 0)
+            (is_beyond && is_word(index) && Range::of_value(func, cfg, index).bits >> 32 == 0)
                 .then_some(Simpler::Index(index))
         }
         _ => None,
@@ -197,12 +198,12 @@ fn conversion(
         (Ireduce, _) => Simpler::Bytes(bytes::roundabout_source(func, result)?),
         (Uextend, Some((Ireduce, &[wide])))
             if func.dfg.value_type(wide) == to
-                && Range::spelled(func, cfg, wide).bits >> from.bits() == 0 =>
+                && Range::of_value(func, cfg, wide).bits >> from.bits() == 0 =>
         {
             Simpler::Value(wide)
         }
         // Most instructions clear the upper half of their register anyway.
-        (Sextend, _) if Range::spelled(func, cfg, x).is_non_negative() => {
+        (Sextend, _) if Range::of_value(func, cfg, x).is_non_negative() => {
             Simpler::Inst(InstructionData::Unary {
                 opcode: Uextend,
                 arg: x,
@@ -222,7 +223,7 @@ fn arithmetic(
     use Opcode::*;
     let (constant, bits) = (
         |value| Constant::of(func, value).map(Constant::bits),
-        |value| Range::spelled(func, cfg, value).bits,
+        |value| Range::of_value(func, cfg, value).bits,
     );
     let top = u128::from(func.dfg.value_type(x).bits() - 1);
     Some(match (opcode, constant(y)) {

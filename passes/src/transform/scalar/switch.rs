@@ -28,7 +28,7 @@ const LONGEST_LINK: usize = 6;
 pub fn run(editor: &mut Editor) {
     let (cfg, mut chained) = (editor.cfg(), EntitySet::new());
     for &block in cfg.order() {
-        match editor.func.dfg.insts[clif::terminator(&editor.func, block)] {
+        match editor.func().dfg.insts[clif::terminator(editor.func(), block)] {
             InstructionData::BranchTable { arg, .. } => table_to_chain(editor, block, arg),
             InstructionData::Brif { .. } if !chained.contains(block) => {
                 chain_to_table(editor, &cfg, block, &mut chained)
@@ -43,7 +43,7 @@ fn destination(func: &Function, edge: Edge) -> (Block, Args) {
 }
 
 fn table_to_chain(editor: &mut Editor, block: Block, selector: Value) {
-    let (func, branch) = (&editor.func, clif::terminator(&editor.func, block));
+    let (func, branch) = (editor.func(), clif::terminator(editor.func(), block));
     let entries: Vec<_> = edges::leaving(func, block)
         .skip(1)
         .map(|edge| destination(func, edge))
@@ -68,8 +68,8 @@ fn table_to_chain(editor: &mut Editor, block: Block, selector: Value) {
         return;
     }
     let (is_cold, mut at) = (
-        editor.func.layout.is_cold(block),
-        FuncCursor::new(&mut editor.func).at_inst(branch),
+        editor.func().layout.is_cold(block),
+        FuncCursor::new(editor.func_mut()).at_inst(branch),
     );
     for run in runs {
         let (((target, args), first), next) = (&run[0], at.func.dfg.make_block());
@@ -115,7 +115,7 @@ fn chain_to_table(
     head: Block,
     chained: &mut EntitySet<Block>,
 ) {
-    let func = &editor.func;
+    let func = editor.func();
     let Some((selector, first, on_equal, mut onward)) = comparison(func, head) else {
         return;
     };
@@ -165,7 +165,7 @@ fn chain_to_table(
         return;
     }
 
-    let func = &mut editor.func;
+    let func = editor.func_mut();
     let mut table = vec![onward; (most - least) as usize + 2];
     cases
         .iter()

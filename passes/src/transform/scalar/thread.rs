@@ -24,7 +24,12 @@ const MAX_INSTRUCTIONS: usize = 48;
 
 pub fn run(editor: &mut Editor) {
     thread_edges(editor, |editor, edge| {
-        decided_edge(&editor.func, &editor.scope, edge, edge.target(&editor.func))
+        decided_edge(
+            editor.func(),
+            &editor.scope,
+            edge,
+            edge.target(editor.func()),
+        )
     });
 }
 
@@ -35,7 +40,7 @@ pub fn thread_edges(editor: &mut Editor, decide: impl Fn(&Editor, Edge) -> Optio
     let mut repair = Repair::default();
     // In postorder a copy inherits the edges that have already been threaded onward.
     for &block in cfg.order().iter().rev() {
-        if !is_candidate(&editor.func, &cfg, block) {
+        if !is_candidate(editor.func(), &cfg, block) {
             continue;
         }
         let mut copies = FxHashMap::default();
@@ -45,11 +50,11 @@ pub fn thread_edges(editor: &mut Editor, decide: impl Fn(&Editor, Edge) -> Optio
             };
             let message =
                 |func: &Function| format!("passes through {block} to {}", onward.target(func));
-            let branch = clif::terminator(&editor.func, edge.from);
+            let branch = clif::terminator(editor.func(), edge.from);
             let is_affordable =
                 copies.contains_key(&onward) || repair.afford(editor, branch, &[block], 1);
             if is_affordable && editor.permit(branch, "edges threaded", message) {
-                let func = &mut editor.func;
+                let func = editor.func_mut();
                 let copy = *copies.entry(onward).or_insert_with(|| {
                     let duplicate = repair.duplicate(func, &[block]);
                     Edge {

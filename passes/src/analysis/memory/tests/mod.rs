@@ -6,7 +6,10 @@ mod machine;
 use cranelift_codegen::ir::{Function, StackSlot};
 
 use self::machine::{End, OUTSIDE_OBJECTS, Run, Step, object_at, slot_address};
+use super::location::BulkLocations;
 use super::*;
+use crate::analysis::Analyses;
+use crate::analysis::Cache;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::control::tests::random_flows;
 use crate::clif;
@@ -23,6 +26,7 @@ const LARGEST_SHAPE: usize = 10;
 
 /// A function, and some runs of it.
 struct Subject<'a> {
+    analyses: Analyses<'a>,
     func: &'a Function,
     cfg: &'a ControlFlow,
     scope: &'a Scope<'a>,
@@ -47,8 +51,14 @@ fn for_random_functions(least: usize, check: impl Fn(&Subject) -> usize) {
                 PreparedFunction::new(func, Target::UNKNOWN),
                 true,
             );
-            let cfg = ControlFlow::new(program.body(id));
-            let info = FunctionInfo::of(program.body(id), &cfg, &Scope::new(&program, id));
+            let cache = Cache::default();
+            let scope = Scope::new(&program, id);
+            let info = FunctionInfo::of(Analyses::new(
+                program.body(id),
+                &scope,
+                Target::UNKNOWN,
+                &cache,
+            ));
             program.members[id].info = Some(info);
 
             let func = program.body(id);
@@ -57,10 +67,14 @@ fn for_random_functions(least: usize, check: impl Fn(&Subject) -> usize) {
                 .map(|_| machine::run(&functions, func, &mut rng))
                 .collect();
             let summary = &program.members[id].info.as_ref().unwrap().summary;
+            let scope = Scope::new(&program, id);
+            let cache = Cache::default();
+            let analyses = Analyses::new(func, &scope, Target::UNKNOWN, &cache);
             confirmed += check(&Subject {
+                analyses,
                 func,
-                cfg: &cfg,
-                scope: &Scope::new(&program, id),
+                cfg: analyses.cfg,
+                scope: &scope,
                 summary,
                 runs,
             });
@@ -95,7 +109,7 @@ fn a_pointer_is_where_it_is_said_to_be() {
                         let Some(Pointer { base, offset }) = pointers.get(operand) else {
                             continue;
                         };
-                        let is_address = Access::of(func, step.inst)
+                        let is_address = Access::of(func, step.inst, &[])
                             .is_some_and(|access| access.address == operand);
                         let is_accessed = is_address && !step.touched().is_empty();
                         let start = match base {
@@ -169,21 +183,14 @@ fn every_access_to_a_private_slot_is_known() {
 }
 
 /// The locations that the steps of `run` access, each with its bytes.
-fn locations<'a>(
-    func: &Function,
-    pointers: &Pointers,
-    run: &'a Run,
-) -> Vec<(&'a Step, Location, machine::Bytes)> {
+fn locations<'a>(analyses: Analyses, run: &'a Run) -> Vec<(&'a Step, Location, machine::Bytes)> {
+    let func = analyses.func;
     let mut locations = Vec::new();
     for step in run.steps.iter().filter(|step| !step.touched().is_empty()) {
-        if let Some(access) = Access::of(func, step.inst) {
-            locations.push((
-                step,
-                Location::of_access(func, pointers, &access),
-                step.touched(),
-            ));
+        if let Some(access) = Access::of(func, step.inst, &[]) {
+            locations.push((step, analyses.location(&access), step.touched()));
         } else if let Some(bulk) = BulkWrite::of(func, step.inst) {
-            let (written, read) = Location::of_bulk(func, pointers, &bulk);
+            let BulkLocations { written, read } = analyses.bulk_locations(&bulk);
             locations.push((step, written, step.writes.clone()));
             locations.extend(read.map(|read| (step, read, step.reads.clone())));
         }
@@ -196,32 +203,25 @@ fn locations_are_apart_or_nested_only_if_their_bytes_are() {
     for_random_functions(
         50_000,
         |&Subject {
+             analyses,
              func,
-             cfg,
-             scope,
              ref runs,
              ..
          }| {
-            let pointers = Pointers::to_slots(func, cfg, scope);
             let mut confirmed = 0;
             for run in runs {
-                let locations = locations(func, &pointers, run);
+                let locations = locations(analyses, run);
                 for (this_step, this, these_bytes) in &locations {
                     for (that_step, that, those_bytes) in &locations {
-                        let are_same = |first, second| match (first, second) {
-                            (Anchor::Value(x), Anchor::Value(y)) => {
-                                x == y && this_step.value(x) == that_step.value(y)
-                            }
-                            _ => first == second,
-                        };
-                        if this.no_alias(that, are_same) {
+                        let are_equal = |x, y| x == y && this_step.value(x) == that_step.value(y);
+                        if analyses.overlap_given(this, that, are_equal) == Overlap::No {
                             assert!(
                                 these_bytes.is_disjoint(those_bytes),
                                 "{this:?} and {that:?} in {func}"
                             );
                             confirmed += 1;
                         }
-                        if let Some(distance) = this.covers(that, are_same) {
+                        if let Some(distance) = analyses.offset_within(this, that, are_equal) {
                             let start = these_bytes.first().unwrap() + u64::from(distance);
                             let is_nested = these_bytes.is_superset(those_bytes)
                                 && those_bytes.first() == Some(&start);
@@ -255,13 +255,12 @@ fn nothing_writes_what_a_load_reads_after_its_source() {
     for_random_functions(
         1_000,
         |&Subject {
+             analyses,
              func,
-             cfg,
-             scope,
              ref runs,
              ..
          }| {
-            let memory = MemorySsa::new(func, cfg, scope);
+            let memory = analyses.memory_ssa();
             let mut confirmed = 0;
             for run in runs {
                 for (now, step) in run
@@ -270,10 +269,10 @@ fn nothing_writes_what_a_load_reads_after_its_source() {
                     .enumerate()
                     .filter(|(_, step)| !step.reads.is_empty())
                 {
-                    let Some(load) = Access::of(func, step.inst) else {
+                    let Some(load) = Access::of(func, step.inst, &[]) else {
                         continue;
                     };
-                    let location = Location::of_access(func, &memory.pointers, &load);
+                    let location = analyses.location(&load);
                     let nearest = memory.before(Partition::of(&location), step.inst);
                     let source =
                         memory.source(nearest, &location, step.block, |this, that| this == that);

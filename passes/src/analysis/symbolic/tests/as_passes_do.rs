@@ -5,6 +5,7 @@
 use cranelift_codegen::entity::EntitySet;
 
 use super::*;
+use crate::analysis::Cache;
 use crate::analysis::gated::Focus;
 use crate::clif::edges;
 
@@ -38,12 +39,8 @@ impl Claim {
     }
 }
 
-fn partial_form<'a>(
-    func: &'a Function,
-    cfg: &'a ControlFlow,
-    scope: &'a Scope,
-    rng: &mut Rng,
-) -> Gated<'a> {
+fn partial_form<'a>(analyses: Analyses<'a>, rng: &mut Rng) -> Gated<'a> {
+    let Analyses { func, cfg, .. } = analyses;
     let places: Vec<_> = cfg
         .order()
         .iter()
@@ -56,38 +53,17 @@ fn partial_form<'a>(
         .flat_map(|&block| clif::values_of(func, block));
     match rng.u8(..3) {
         // As `correlate` does.
-        0 => Gated::of_conditions(
-            func,
-            cfg,
-            scope,
-            LITTLE_ENDIAN,
-            Focus::All,
-            std::iter::empty(),
-        ),
+        0 => Gated::of_conditions(analyses, Focus::All, std::iter::empty()),
         // As `narrow` and `adce` do.
         1 => {
             let others = values.filter(|_| rng.u8(..4) == 0);
-            Gated::of_conditions(
-                func,
-                cfg,
-                scope,
-                LITTLE_ENDIAN,
-                Focus::around(cfg, places),
-                others,
-            )
+            Gated::of_conditions(analyses, Focus::around(cfg, places), others)
         }
         // As the loop passes do.
         _ => {
             let mut wanted = EntitySet::new();
             wanted.extend(values.filter(|_| rng.u8(..8) != 0));
-            Gated::of_values(
-                func,
-                cfg,
-                scope,
-                LITTLE_ENDIAN,
-                Focus::around(cfg, places),
-                &wanted,
-            )
+            Gated::of_values(analyses, Focus::around(cfg, places), &wanted)
         }
     }
 }
@@ -99,8 +75,8 @@ fn ask_in(
     rng: &mut Rng,
     claims: &mut SecondaryMap<Inst, Vec<Claim>>,
 ) {
-    let func = prover.gated.func;
-    let dominators = prover.gated.cfg.dominators();
+    let func = prover.func;
+    let dominators = prover.cfg.dominators();
     let above = std::iter::successors(dominators.parent(block), |&block| dominators.parent(block));
     let mut available: Vec<_> = above
         .flat_map(|block| clif::values_of(func, block))
@@ -113,7 +89,7 @@ fn ask_in(
             .choice([Effort::Glance, Effort::Some, Effort::Full, Effort::Full])
             .unwrap();
         if let Some(tested) = clif::condition::tested(func, inst) {
-            let condition = prover.gated.seen_at(tested, block);
+            let condition = prover.seen_at(tested, block);
             claims[inst].extend(
                 prover
                     .truth(condition, effort)
@@ -123,7 +99,7 @@ fn ask_in(
         for _ in 0..QUESTIONS_PER_INSTRUCTION {
             let cond = *rng.choice(IntCC::all()).unwrap();
             let [x, y] = [(); 2].map(|()| *rng.choice(&available).unwrap());
-            let [left, right] = [x, y].map(|value| prover.gated.seen_at(value, block));
+            let [left, right] = [x, y].map(|value| prover.seen_at(value, block));
             let answer = prover.compare(cond, left, right, effort);
             claims[inst].extend(answer.map(|truth| Claim::Compares(cond, x, y, truth)));
             claims[inst].extend(prover.range(left).map(|range| Claim::IsWithin(x, range)));
@@ -134,12 +110,12 @@ fn ask_in(
 
 /// About the branches that the edges of `block` lead to, as jump threading does.
 fn ask_along_edges(prover: &mut Prover, block: Block, claims: &mut SecondaryMap<Inst, Vec<Claim>>) {
-    let func = prover.gated.func;
+    let func = prover.func;
     for edge in edges::leaving(func, block) {
         let target = edge.target(func);
         let branch = clif::terminator(func, target);
-        if !prover.gated.cfg.is_header(target)
-            && let Some(selector) = prover.gated.selector_after(edge)
+        if !prover.cfg.is_header(target)
+            && let Some(selector) = prover.selector_after(edge)
             && let Some(truth) = prover.along(edge).truth(selector, Effort::Glance)
         {
             claims[branch].push(Claim::IsSetAfter(
@@ -167,7 +143,9 @@ fn every_answer_holds_on_every_input() {
         let func = program.body(id);
         let cfg = ControlFlow::new(func);
         let scope = Scope::new(&program, id);
-        let mut prover = Prover::new(partial_form(func, &cfg, &scope, &mut rng));
+        let cache = Cache::default();
+        let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
+        let mut prover = Prover::new(partial_form(analyses, &mut rng));
 
         let mut claims = SecondaryMap::new();
         for &block in cfg.dominators().preorder() {

@@ -10,6 +10,7 @@ use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 use fastrand::Rng;
 
 use super::super::*;
+use crate::analysis::Cache;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Focus;
 use crate::clif;
@@ -300,26 +301,21 @@ fn for_random_loops(
             wanted.extend(clif::values_of(func, block).filter(|_| is_inside || rng.u8(..8) != 0));
         }
         let focus = Focus::around(&cfg, [sample.header]);
-        let mut prover = Prover::new(Gated::of_values(
-            func,
-            &cfg,
-            &scope,
-            LITTLE_ENDIAN,
-            focus,
-            &wanted,
-        ));
-        let Some(exit) = prover.gated.counted_exits(lp).pop() else {
+        let cache = Cache::default();
+        let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
+        let mut prover = Prover::new(Gated::of_values(analyses, focus, &wanted));
+        let Some(exit) = prover.counted_exits(lp).pop() else {
             continue;
         };
         let place = rng.choice([sample.header, sample.body]).unwrap();
-        let mut iterations = Iterations::reaching(&mut prover.gated, exit, place);
+        let mut iterations = Iterations::reaching(&mut *prover, exit, place);
         prover.at(Point::start_of(sample.header));
         let Some(holds) = claim(&mut prover, &mut iterations, &sample, &mut rng) else {
             continue;
         };
 
         for run in (0..RUNS_PER_LOOP).filter_map(|_| run(&sample, &mut rng)) {
-            let is_set = |&condition: &Node| evaluate(&prover.gated, condition, &run).bits() != 0;
+            let is_set = |&condition: &Node| evaluate(&*prover, condition, &run).bits() != 0;
             if !iterations.conditions.iter().all(is_set) {
                 refused += 1;
                 continue;
@@ -330,13 +326,13 @@ fn for_random_loops(
                 .iter()
                 .map(|&it| run.on_entry[it])
                 .collect();
-            let last = evaluate(&prover.gated, iterations.last, &run).bits();
+            let last = evaluate(&*prover, iterations.last, &run).bits();
             assert!(
                 run.iterations.len() as u128 <= last + 1,
                 "seed {seed}: too long on {arguments:?} in {func}"
             );
             assert!(
-                holds(&prover.gated, &sample, &run),
+                holds(&*prover, &sample, &run),
                 "seed {seed}: false on {arguments:?} in {func}"
             );
             admitted += usize::from(run.iterations.len() > 1);
@@ -352,9 +348,9 @@ fn for_random_loops(
 fn a_check_passes_in_every_iteration() {
     for_random_loops(300, |prover, iterations, sample, rng| {
         let passes = rng.bool();
-        let condition = prover.gated.seen_at(sample.check, sample.body);
-        let [yes, no] = [passes, !passes].map(|is_set| prover.gated.graph.flag(is_set));
-        let flag = prover.gated.graph.select(condition, yes, no);
+        let condition = prover.seen_at(sample.check, sample.body);
+        let [yes, no] = [passes, !passes].map(|is_set| prover.graph.flag(is_set));
+        let flag = prover.graph.select(condition, yes, no);
         iterations.always(prover, flag)?;
         Some(Box::new(move |_, sample, run| {
             run.iterations
@@ -368,10 +364,10 @@ fn linear_addresses(
     prover: &mut Prover,
     iterations: &mut Iterations,
     sample: &Sample,
-) -> Option<[Linear; 2]> {
+) -> Option<[AddRec; 2]> {
     let [first, second] = sample
         .addresses
-        .map(|address| prover.gated.seen_at(address, sample.body));
+        .map(|address| prover.seen_at(address, sample.body));
     Some([
         iterations.linear(prover, first)?,
         iterations.linear(prover, second)?,
@@ -402,8 +398,8 @@ fn spans_that_are_kept_apart_share_no_byte() {
         let sizes = [(); 2].map(|()| rng.choice([1, 2, 8]).unwrap());
         let lines = linear_addresses(prover, iterations, sample)?;
         let [first, second] =
-            [0, 1].map(|side| iterations.span(&mut prover.gated, lines[side], sizes[side]));
-        iterations.keep_apart(&mut prover.gated, first, second);
+            [0, 1].map(|side| iterations.span(&mut *prover, lines[side], sizes[side]));
+        iterations.keep_apart(&mut *prover, first, second);
         Some(Box::new(move |_, sample, run| {
             let [these, those] = [0, 1].map(|side| {
                 let address = sample.addresses[side];

@@ -15,6 +15,7 @@ use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
 use super::*;
+use crate::analysis::Cache;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Form;
 use crate::clif::constant::Constant;
@@ -238,13 +239,9 @@ fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) ->
         Scope::new(&program, id),
         ControlFlow::new(program.body(id)),
     );
-    let mut prover = Prover::new(Gated::new(
-        func,
-        &cfg,
-        &scope,
-        LITTLE_ENDIAN,
-        Form::Numbered,
-    ));
+    let cache = Cache::default();
+    let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
+    let mut prover = Prover::new(Gated::new(analyses, Form::Numbered));
     let (mut claims, mut ranges) = (
         SecondaryMap::<Block, Vec<_>>::new(),
         SecondaryMap::<Block, Vec<_>>::new(),
@@ -274,7 +271,7 @@ fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) ->
                 *rng.choice(&varying).unwrap(),
                 *rng.choice(&values).unwrap(),
             );
-            let nodes = [x, y].map(|value| prover.gated.seen_at(value, block));
+            let nodes = [x, y].map(|value| prover.seen_at(value, block));
             let answer =
                 prover
                     .at(Point::end_of(block))

@@ -92,7 +92,7 @@ impl Claims {
                     .map(|domain| (block, Set::clone(&domain))),
             );
             if let Some(tested) = edges::selector(func, clif::terminator(func, block)) {
-                let condition = model.prover.gated.seen_at(tested, block);
+                let condition = model.prover.seen_at(tested, block);
                 claims.decisions.extend(
                     budget
                         .renew(model)
@@ -280,18 +280,22 @@ impl<'a, 'm> Checker<'a, 'm> {
             }
         }
         for (event, Event { inst, .. }) in self.trace.events.iter().enumerate() {
-            let Some(Formula { terms, constant }) = self.claims.formulas.get(inst) else {
+            let Some(formula) = self.claims.formulas.get(inst) else {
                 continue;
             };
             let values = &self.visit(event).values;
-            let sum = terms.iter().fold(*constant, |sum, &(value, sign, factor)| {
-                let value = if sign == Sign::Signed {
-                    values[value].signed()
-                } else {
-                    values[value].bits() as i128
-                };
-                sum.wrapping_add(value.wrapping_mul(factor))
-            });
+            let sum =
+                formula
+                    .terms()
+                    .iter()
+                    .fold(formula.constant(), |sum, &((value, sign), factor)| {
+                        let value = if sign == Sign::Signed {
+                            values[value].signed()
+                        } else {
+                            values[value].bits() as i128
+                        };
+                        sum.wrapping_add(value.wrapping_mul(factor))
+                    });
             let loaded = values[self.model.func().dfg.first_result(*inst)];
             ensure!(
                 Constant::new(loaded.ty(), sum as u128) == loaded,

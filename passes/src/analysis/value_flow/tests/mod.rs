@@ -11,6 +11,8 @@ use std::collections::BTreeMap;
 use self::checks::{Checker, Claims, STEPS_PER_QUESTION};
 use self::trace::{BUFFERS, Trace};
 use super::{Licence, Model};
+use crate::analysis::Analyses;
+use crate::analysis::Cache;
 use crate::analysis::control::ControlFlow;
 use crate::program::{CallGraph, PreparedFunction, Scope};
 use crate::testing::LITTLE_ENDIAN;
@@ -68,22 +70,17 @@ fn check_function(seed: u64, tally: &mut Tally) -> Result<(), String> {
         Scope::new(&program, id),
         ControlFlow::new(program.body(id)),
     );
+    let cache = Cache::default();
+    let analyses = Analyses::new(func, &scope, target, &cache);
     let traces = ARGUMENTS.map(|arguments| Trace::of(func, &cfg, arguments));
     let models = [
         (
             "no licence",
-            Model::new(
-                func,
-                &cfg,
-                &scope,
-                target,
-                Licence::None,
-                STEPS_PER_QUESTION,
-            ),
+            Model::new(analyses, Licence::None, STEPS_PER_QUESTION),
         ),
         (
             "the best licence",
-            Model::with_best_licence(func, &cfg, &scope, target, STEPS_PER_QUESTION),
+            Model::with_best_licence(analyses, STEPS_PER_QUESTION),
         ),
     ];
     for (licence, model) in models {

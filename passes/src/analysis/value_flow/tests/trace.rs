@@ -72,7 +72,7 @@ impl Trace {
                 .block_insts(block)
                 .filter(|&inst| inst != branch)
             {
-                let bits = match Access::of(func, inst) {
+                let bits = match Access::of(func, inst, &[]) {
                     Some(access) => trace.access(inst, &access, &values, element_size)?,
                     None => compute(func, inst, &values),
                 };

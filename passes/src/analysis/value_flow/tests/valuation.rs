@@ -65,11 +65,8 @@ impl<'a, 'm> Valuation<'a, 'm> {
         firsts: &'a FxHashMap<Loop, Vec<(Conjunct, Affine)>>,
         trace: &'a Trace,
     ) -> Self {
-        let (gated, mut nodes, mut last_counts) = (
-            &model.prover.gated,
-            FxHashMap::default(),
-            FxHashMap::default(),
-        );
+        let (gated, mut nodes, mut last_counts) =
+            (&*model.prover, FxHashMap::default(), FxHashMap::default());
         for visit in &trace.visits {
             for value in clif::values_of(gated.func, visit.block) {
                 let level = gated.graph.level(gated.node(value));
@@ -156,7 +153,7 @@ impl<'a, 'm> Valuation<'a, 'm> {
     }
 
     fn node(&self, node: Node, block: Block, counts: &[i128]) -> Option<Constant> {
-        let graph = &self.model.prover.gated.graph;
+        let graph = &self.model.prover.graph;
         let (term, level) = (&graph[node], graph.level(node));
         let iteration = (
             self.model.lp(block, level),

@@ -30,7 +30,7 @@ const MAX_BLOCKS: usize = 300;
 const MAX_LOOP_DEPTH: u32 = 1;
 
 pub fn run(editor: &mut Editor) {
-    let (func, Some(registers)) = (&editor.func, editor.target.callee_saved_registers) else {
+    let (func, Some(registers)) = (editor.func(), editor.target.callee_saved_registers) else {
         return;
     };
     // Accesses without a region would cost the function those that it has.
@@ -39,30 +39,26 @@ pub fn run(editor: &mut Editor) {
     {
         return;
     }
-    let (cfg, func) = (editor.cfg(), &editor.func);
+    let (cfg, func) = (editor.cfg(), editor.func());
     let is_deep = |&block| cfg.loops().depth(block) > MAX_LOOP_DEPTH;
     if cfg.order().len() > MAX_BLOCKS || cfg.order().iter().any(is_deep) {
         return;
     }
     let stretches = Stretches::new(func, &cfg);
-    let Some(plans) = Planner::new(func, &cfg, &stretches).all(&editor.scope.work) else {
+    let Some(plans) = Planner::new(editor.analyses(), &stretches).all(&editor.scope.work) else {
         return;
     };
     let mut repair = Repair::default();
     for plan in choose(plans, &stretches, registers) {
         let (call, value) = (stretches.ends[plan.crossed[0]], plan.value);
-        if repair.has_room_for(&editor.func, 1)
+        if repair.has_room_for(editor.func(), 1)
             && editor.afford(call, Growth::instructions(plan.moves.len()))
             && editor.permit(call, "values sheltered", |_| {
                 format!("{value} waits in a slot")
             })
         {
-            carry_out(
-                &mut editor.func,
-                plan,
-                editor.target.pointer_type,
-                &mut repair,
-            );
+            let pointer_type = editor.target.pointer_type;
+            carry_out(editor.func_mut(), plan, pointer_type, &mut repair);
         }
     }
     repair.finish(editor);

@@ -9,9 +9,10 @@ use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
 use super::stretches::{Stretch, Stretches, Use};
+use crate::analysis::Analyses;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::cost::Work;
-use crate::analysis::cost::frequency;
+use crate::analysis::cost::frequency::Frequencies;
 use crate::clif;
 
 /// Where a value is.
@@ -43,7 +44,7 @@ pub struct Planner<'a> {
     func: &'a Function,
     cfg: &'a ControlFlow,
     stretches: &'a Stretches,
-    frequencies: SecondaryMap<Block, f32>,
+    frequencies: &'a Frequencies,
     /// To expect in each loop, in one run of the function.
     calls: SecondaryMap<Loop, f32>,
     /// The latest value found to be live at the start of each block, and where it is at the start
@@ -60,8 +61,9 @@ const STEP_COST: usize = 4;
 const FEW_CALLS: f32 = 0.5;
 
 impl<'a> Planner<'a> {
-    pub fn new(func: &'a Function, cfg: &'a ControlFlow, stretches: &'a Stretches) -> Self {
-        let frequencies = frequency::estimate(func, cfg);
+    pub fn new(analyses: Analyses<'a>, stretches: &'a Stretches) -> Self {
+        let Analyses { func, cfg, .. } = analyses;
+        let frequencies = analyses.frequencies();
         let (nest, mut calls) = (cfg.loops(), SecondaryMap::<Loop, f32>::new());
         for &block in cfg.order() {
             if let Some(lp) = nest.innermost(block) {

@@ -63,7 +63,7 @@ impl Account {
         let regions = self.regions.len() + new_regions.len();
         let alias_cost = growth::alias_cost(regions, blocks)
             - growth::alias_cost(self.regions.len(), self.blocks);
-        let growth = code_growth(&editor.func, site)
+        let growth = code_growth(editor.func(), site)
             + Growth::nesting(site.info.blocks, site.loop_depth)
             + Growth::of_compile_cost(alias_cost);
 

@@ -23,8 +23,8 @@ use crate::transform::{Changes, Editor};
 
 pub fn run(editor: &mut Editor) {
     let scope = editor.scope.clone();
-    let callee_of = |inst| Some((inst, scope.callee(&editor.func, inst)?));
-    let calls: Vec<_> = clif::insts(&editor.func).filter_map(callee_of).collect();
+    let callee_of = |inst| Some((inst, scope.callee(editor.func(), inst)?));
+    let calls: Vec<_> = clif::insts(editor.func()).filter_map(callee_of).collect();
     if calls.is_empty() {
         return;
     }
@@ -32,7 +32,7 @@ pub fn run(editor: &mut Editor) {
     let mut is_recursive = false;
     let mut worthwhile = Vec::new();
     for (position, (call, id)) in calls.into_iter().enumerate() {
-        let Some(site) = Site::new(&editor.func, &cfg, &scope, call, id) else {
+        let Some(site) = Site::new(editor.func(), &cfg, &scope, call, id) else {
             let callee = &scope.program.members[id];
             is_recursive |= callee.info.is_none() && !callee.is_opaque;
             miss(
@@ -42,7 +42,7 @@ pub fn run(editor: &mut Editor) {
             );
             continue;
         };
-        match site.weigh(&editor.func, &scope) {
+        match site.weigh(editor.func(), &scope) {
             Verdict { growth, allowance } if growth > allowance => {
                 miss(
                     editor,
@@ -61,7 +61,7 @@ pub fn run(editor: &mut Editor) {
 
     // The best bargains get the room first.
     worthwhile.sort_by_key(|(_, _, verdict)| verdict.growth - verdict.allowance);
-    let mut account = Account::new(&editor.func, &cfg, is_recursive);
+    let mut account = Account::new(editor.func(), &cfg, is_recursive);
     let mut accepted = Vec::new();
     for (position, site, verdict) in worthwhile {
         match admit(editor, &mut account, &site, verdict) {
@@ -81,12 +81,12 @@ pub fn run(editor: &mut Editor) {
     ) in accepted
     {
         // Each splice adds to the caller's table of memory flags, so this is asked again.
-        if let Some(obstacle) = Splicer::obstacle(&editor.func, call, body, info.traits) {
+        if let Some(obstacle) = Splicer::obstacle(editor.func(), call, body, info.traits) {
             miss(editor, call, obstacle);
         } else if editor.permit(call, "calls inlined", |func| {
             format!("inlined {}", callee_name(func, call))
         }) {
-            splicer.splice(&mut editor.func, call, body);
+            splicer.splice(editor.func_mut(), call, body);
             editor.changes |= Changes::CALLS | Changes::SLOTS;
         }
     }
@@ -103,7 +103,7 @@ fn admit(
     if !account.has_space(site, is_shrinking) {
         return Err("the caller's code or frame is too large");
     }
-    if let Some(obstacle) = Splicer::obstacle(&editor.func, site.call, site.body, site.info.traits)
+    if let Some(obstacle) = Splicer::obstacle(editor.func(), site.call, site.body, site.info.traits)
     {
         return Err(obstacle);
     }

@@ -26,7 +26,7 @@ pub fn room_for_variables(func: &Function) -> usize {
 /// Its user enters the blocks in the dominator tree's preorder, reading and assigning as it goes.
 pub struct Renamer<'a> {
     cfg: &'a ControlFlow,
-    reaching: Reaching<'a, Value>,
+    reaching: Reaching<Value>,
     types: &'a PrimaryMap<Variable, Type>,
     params: FxHashMap<Merge, Value>,
     /// In the order in which they became parameters, which their arguments must follow.
@@ -41,7 +41,7 @@ impl<'a> Renamer<'a> {
         types: &'a PrimaryMap<Variable, Type>,
         merges: Vec<(Block, Variable)>,
     ) -> Self {
-        let reaching = Reaching::with_merges(cfg, merges);
+        let reaching = Reaching::with_merges(merges);
         Self {
             cfg,
             reaching,
@@ -53,7 +53,7 @@ impl<'a> Renamer<'a> {
     }
 
     pub fn enter(&mut self, block: Block) {
-        self.reaching.enter(block);
+        self.reaching.enter(self.cfg.dominators(), block);
     }
 
     pub fn assign(&mut self, variable: Variable, value: Value) {
@@ -65,17 +65,21 @@ impl<'a> Renamer<'a> {
         self.value_of(func, variable, self.reaching.current(variable))
     }
 
-    /// Passes each new parameter its arguments, which may call for more parameters.
-    pub fn finish(mut self, func: &mut Function) {
+    /// Passes each new parameter its arguments, which may call for more parameters. Returns them
+    /// all.
+    pub fn finish(mut self, func: &mut Function) -> FxHashMap<Merge, Value> {
         let mut done = 0;
         while let Some(&Merge { variable, block }) = self.merges.get(done) {
             for edge in self.cfg.incoming(block) {
-                let value =
-                    self.value_of(func, variable, self.reaching.at_end(variable, edge.from));
+                let definition = self
+                    .reaching
+                    .at_end(self.cfg.dominators(), variable, edge.from);
+                let value = self.value_of(func, variable, definition);
                 edge.append_arg(func, value);
             }
             done += 1;
         }
+        self.params
     }
 
     fn value_of(

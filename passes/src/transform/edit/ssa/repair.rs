@@ -16,14 +16,15 @@ use cranelift_codegen::ir::{
 use cranelift_codegen::packed_option::PackedOption;
 
 use super::Renamer;
+use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::{Growth, growth};
 use crate::analysis::sparse::{LiveRange, Occurrences, Pruner, Variable};
 use crate::clif::duplicate::Duplicate;
+use crate::clif::labels;
 use crate::clif::{self, constant};
 use crate::multimap::Multimap;
-use crate::transform::scalar::gvn;
-use crate::transform::{Editor, RemarkKind};
+use crate::transform::Editor;
 
 /// A variable that needs no more than these is always a value, since a slot would cost as much.
 const FEW_EDGES: usize = 32;
@@ -34,6 +35,8 @@ pub struct Repair {
     room_for_variables: Option<usize>,
     variables: SecondaryMap<Value, PackedOption<Variable>>,
     types: PrimaryMap<Variable, Type>,
+    /// The value that each variable was before it was copied.
+    originals: PrimaryMap<Variable, Value>,
     /// Each counts from the top of its block, since the block's own uses all follow it.
     assignments: Vec<(Block, (Variable, Value))>,
     /// The instructions that assign a variable in the middle of a block.
@@ -56,7 +59,7 @@ impl Repair {
         if !editor.scope.work.spend(1) {
             return false;
         }
-        let func = &editor.func;
+        let func = editor.func();
         let values = region
             .iter()
             .flat_map(|&block| clif::values_of(func, block))
@@ -94,7 +97,8 @@ impl Repair {
     }
 
     /// Notes that `copy`, an instruction's only result, stands for `value` from there on.
-    pub fn redefine(&mut self, func: &Function, value: Value, copy: Value) {
+    pub fn redefine(&mut self, func: &mut Function, value: Value, copy: Value) {
+        labels::copy(func, value, copy);
         let variable = self.variable(func, value, clif::defining_block(func, value));
         self.redefinitions[func.dfg.value_def(copy).unwrap_inst()] = variable.into();
     }
@@ -102,6 +106,7 @@ impl Repair {
     fn variable(&mut self, func: &Function, value: Value, block: Block) -> Variable {
         self.variables[value].expand().unwrap_or_else(|| {
             let variable = self.types.push(func.dfg.value_type(value));
+            self.originals.push(value);
             self.variables[value] = variable.into();
             self.assignments.push((block, (variable, value)));
             variable
@@ -114,22 +119,20 @@ impl Repair {
         if self.types.is_empty() {
             return;
         }
-        editor.settle_cfg();
+        editor.settle();
         let cfg = editor.cfg();
         self.assignments
             .retain(|&(block, _)| cfg.is_reachable(block));
         let assignments = Multimap::new(&self.assignments);
-        let (occurrences, users) = self.find_occurrences(&editor.func, &cfg, &assignments);
+        let (occurrences, users) = self.find_occurrences(editor.func(), &cfg, &assignments);
 
         let mut pruner = Pruner::new(&cfg, &occurrences);
         let mut merges = Vec::new();
         let mut slots = SecondaryMap::new();
-        let mut guarded = None;
+        let guarded = self.guarded_variables(editor.analyses());
         for (variable, &ty) in &self.types {
             let mut range = affordable_range(editor, &mut pruner, variable);
             if range.is_none() {
-                let guarded =
-                    guarded.get_or_insert_with(|| self.guarded_variables(&editor.func, &cfg));
                 // Not every target can load and store the types that have no zero.
                 if guarded.contains(variable) || !constant::has_zero(ty) {
                     range = pruner.live_range(variable, usize::MAX);
@@ -147,12 +150,13 @@ impl Repair {
             }
         }
 
+        let pointer_type = editor.target.pointer_type;
         let mut rewriter = Rewriter {
-            func: &mut editor.func,
+            func: editor.func_mut(),
             repair: &self,
             renamer: Renamer::new(&cfg, &self.types, merges),
             slots,
-            pointer_type: editor.target.pointer_type,
+            pointer_type,
         };
         for &block in cfg.dominators().preorder() {
             rewriter.renamer.enter(block);
@@ -163,14 +167,16 @@ impl Repair {
                 rewriter.rewrite(inst);
             }
         }
-        rewriter.renamer.finish(rewriter.func);
+        for (merge, param) in rewriter.renamer.finish(rewriter.func) {
+            labels::copy(rewriter.func, self.originals[merge.variable], param);
+        }
     }
 
     /// Those that a Spectre guard's condition is computed from. Later passes could not tell that
     /// through a slot.
-    fn guarded_variables(&self, func: &Function, cfg: &ControlFlow) -> EntitySet<Variable> {
+    fn guarded_variables(&self, analyses: Analyses) -> EntitySet<Variable> {
         let mut variables = EntitySet::new();
-        let values = gvn::guard_conditions(func, cfg);
+        let values = analyses.spectre_conditions();
         variables.extend(
             values
                 .iter()
@@ -241,12 +247,10 @@ fn new_slot(editor: &mut Editor, ty: Type) -> StackSlot {
         ty.bytes(),
         ty.bytes().ilog2() as u8,
     );
-    let slot = editor.func.create_sized_stack_slot(data);
-    editor
-        .log
-        .remark(&editor.func, None, RemarkKind::Missed, |_| {
-            format!("a copied value goes through {slot}: the function's budgets ran out")
-        });
+    let slot = editor.func_mut().create_sized_stack_slot(data);
+    editor.miss_in_function(|_| {
+        format!("a copied value goes through {slot}: the function's budgets ran out")
+    });
     slot
 }
 

@@ -3,25 +3,26 @@
 //! Each iteration becomes a copy of the loop. The test that counts them is known to pass in all but
 //! the last, and to fail there. Any other exit stays in every copy.
 
+use crate::analysis::gated::Gated;
+use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::CountedExit;
 use crate::clif;
 use crate::clif::edges::Edge;
 use crate::transform::Editor;
-use crate::transform::edit::loops::{self, Candidate};
 use crate::transform::edit::ssa::Repair;
 
 const MAX_TRIPS: u32 = 16;
 const LARGEST_RESULT: u32 = 320;
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let candidates = Candidate::innermost(func, &cfg, LARGEST_RESULT / 2);
+    let cfg = editor.cfg();
+    let func = editor.func();
+    let candidates = NaturalLoop::innermost(func, &cfg, LARGEST_RESULT / 2);
     if candidates.is_empty() {
         return;
     }
-    let mut gated = loops::gated(func, &cfg, &scope, editor.target, &candidates);
-    let plan = |this: &Candidate| {
-        let exits = gated.counted_exits(this.lp);
+    let plan = |gated: &mut Gated, lp: &NaturalLoop| {
+        let exits = gated.counted_exits(lp.id);
         let constant = |node| {
             gated
                 .graph
@@ -40,25 +41,26 @@ pub fn run(editor: &mut Editor) {
             .filter_map(with_trips)
             .min()
             .filter(|&(trips, _)| trips <= MAX_TRIPS.into())?;
-        (trips as u32 * this.size(func) <= LARGEST_RESULT).then_some((trips as u32, stays))
+        (trips as u32 * lp.size(func) <= LARGEST_RESULT).then_some((trips as u32, stays))
     };
-    let plans: Vec<_> = candidates.iter().map(plan).collect();
-    drop(gated);
+    let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
+        candidates.iter().map(|lp| plan(prover, lp)).collect()
+    });
 
     let mut repair = Repair::default();
-    for (this, (trips, stays)) in candidates
+    for (lp, (trips, stays)) in candidates
         .into_iter()
         .zip(plans)
-        .filter_map(|(this, plan)| Some((this, plan?)))
+        .filter_map(|(lp, plan)| Some((lp, plan?)))
     {
-        let test = clif::terminator(&editor.func, stays.from);
-        if repair.afford(editor, test, this.blocks, trips)
+        let test = clif::terminator(editor.func(), stays.from);
+        if repair.afford(editor, test, lp.blocks, trips)
             && editor.permit(test, "loops unrolled", |_| {
                 format!("its test passes {trips} times")
             })
         {
-            let func = &mut editor.func;
-            let copies = super::chain(func, &cfg, &mut repair, &this, trips);
+            let func = editor.func_mut();
+            let copies = super::chain(func, &mut repair, &lp, trips);
             copies.iter().for_each(|copy| {
                 Edge {
                     from: copy.blocks[&stays.from],
@@ -69,7 +71,7 @@ pub fn run(editor: &mut Editor) {
             copies
                 .first()
                 .into_iter()
-                .for_each(|first| super::retarget(func, this.entry, first.blocks[&this.header]));
+                .for_each(|first| super::retarget(func, lp.entry, first.blocks[&lp.header]));
             Edge {
                 index: 1 - stays.index,
                 ..stays

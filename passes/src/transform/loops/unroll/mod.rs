@@ -6,32 +6,25 @@ pub mod partial;
 
 use cranelift_codegen::ir::{Block, Function};
 
-use crate::analysis::control::ControlFlow;
+use crate::analysis::loops::NaturalLoop;
 use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::{Args, Edge};
-use crate::transform::edit::loops::Candidate;
 use crate::transform::edit::ssa::Repair;
 
 /// Makes `count` copies of the loop. The back edges of each lead to the next, and those of the last
 /// to the original.
-fn chain(
-    func: &mut Function,
-    cfg: &ControlFlow,
-    repair: &mut Repair,
-    this: &Candidate,
-    count: u32,
-) -> Vec<Duplicate> {
+fn chain(func: &mut Function, repair: &mut Repair, lp: &NaturalLoop, count: u32) -> Vec<Duplicate> {
     let mut copies: Vec<_> = (0..count)
-        .map(|_| repair.duplicate(func, this.blocks))
+        .map(|_| repair.duplicate(func, lp.blocks))
         .collect();
     copies.reverse();
     let targets = copies
         .iter()
         .skip(1)
-        .map(|next| next.blocks[&this.header])
-        .chain([this.header]);
+        .map(|next| next.blocks[&lp.header])
+        .chain([lp.header]);
     for (copy, target) in copies.iter().zip(targets) {
-        this.latches(cfg).for_each(|latch| {
+        lp.latches().iter().copied().for_each(|latch| {
             retarget(
                 func,
                 Edge {

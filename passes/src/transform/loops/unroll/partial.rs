@@ -9,11 +9,13 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{BlockArg, InstBuilder};
 
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::symbolic::Prover;
 use crate::clif;
 use crate::clif::edges::{self, Args, Edge};
 use crate::transform::Editor;
-use crate::transform::edit::loops::main_loop::{MainLoop, Request};
-use crate::transform::edit::loops::{self, Candidate};
+use crate::transform::edit::main_loop::MainLoop;
+use crate::transform::edit::main_loop::Request;
 use crate::transform::edit::ssa::Repair;
 
 /// The most that a round may come to. Beyond this the test is too small a part to matter.
@@ -22,27 +24,26 @@ const MAX_COPIES: u32 = 4;
 const MAX_OUTER_BLOCKS: usize = 32;
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let mut candidates = Candidate::innermost(func, &cfg, LARGEST_ROUND / 2);
+    let cfg = editor.cfg();
+    let func = editor.func();
+    let mut candidates = NaturalLoop::innermost(func, &cfg, LARGEST_ROUND / 2);
     // One of many things that an outer loop does tends to be short, and registers there are scarce.
-    let is_main_work = |this: &Candidate| {
+    let is_main_work = |lp: &NaturalLoop| {
         cfg.loops()
-            .parent(this.lp)
+            .parent(lp.id)
             .is_none_or(|outer| cfg.loops().blocks(outer).len() <= MAX_OUTER_BLOCKS)
     };
-    candidates
-        .retain(|this| this.blocks.len() == 1 && !this.makes_calls(func) && is_main_work(this));
-    candidates.retain(|this| {
-        !clif::values_of(func, this.header).any(|value| func.dfg.value_type(value).is_vector())
+    candidates.retain(|lp| lp.blocks.len() == 1 && !lp.makes_calls(func) && is_main_work(lp));
+    candidates.retain(|lp| {
+        !clif::values_of(func, lp.header).any(|value| func.dfg.value_type(value).is_vector())
     });
     if candidates.is_empty() {
         return;
     }
-    let mut prover = loops::prover(func, &cfg, &scope, editor.target, &candidates);
-    let plan = |this: &Candidate| {
+    let plan = |prover: &mut Prover, lp: &NaturalLoop| {
         let (count, copies) = (
-            prover.gated.counted_exits(this.lp).pop()?.count,
-            MAX_COPIES.min(1 << (LARGEST_ROUND / this.size(func)).ilog2()),
+            prover.counted_exits(lp.id).pop()?.count,
+            MAX_COPIES.min(1 << (LARGEST_ROUND / lp.size(func)).ilog2()),
         );
         let request = Request {
             count,
@@ -51,19 +52,20 @@ pub fn run(editor: &mut Editor) {
             conditions: Vec::new(),
             exit: None,
         };
-        Some((copies, MainLoop::plan(&mut prover, this, request)?))
+        Some((copies, MainLoop::plan(prover, lp, request)?))
     };
-    let plans: Vec<_> = candidates.iter().map(plan).collect();
-    drop(prover);
+    let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
+        candidates.iter().map(|lp| plan(prover, lp)).collect()
+    });
 
     let mut repair = Repair::default();
-    for (mut this, (copies, main_loop)) in candidates
+    for (mut lp, (copies, main_loop)) in candidates
         .into_iter()
         .zip(plans)
-        .filter_map(|(this, plan)| Some((this, plan?)))
+        .filter_map(|(lp, plan)| Some((lp, plan?)))
     {
-        let test = clif::terminator(&editor.func, this.header);
-        if !repair.afford(editor, test, this.blocks, copies)
+        let test = clif::terminator(editor.func(), lp.header);
+        if !repair.afford(editor, test, lp.blocks, copies)
             || !editor.afford(test, main_loop.growth())
             || !editor.permit(test, "loops partly unrolled", |_| {
                 format!("runs {copies} iterations for each test")
@@ -71,11 +73,11 @@ pub fn run(editor: &mut Editor) {
         {
             continue;
         }
-        let func = &mut editor.func;
-        let latch = this.latches(&cfg).next().expect("a loop has a back edge");
-        let blocks: Vec<_> = super::chain(func, &cfg, &mut repair, &this, copies)
+        let func = editor.func_mut();
+        let latch = lp.latches()[0];
+        let blocks: Vec<_> = super::chain(func, &mut repair, &lp, copies)
             .iter()
-            .map(|copy| copy.blocks[&this.header])
+            .map(|copy| copy.blocks[&lp.header])
             .collect();
         blocks
             .iter()
@@ -86,7 +88,7 @@ pub fn run(editor: &mut Editor) {
             func.dfg.append_block_param(first, I64),
         );
         let ((setup, length, initial), rest) = (
-            main_loop.begin(func, &mut this),
+            main_loop.begin(func, &mut lp),
             edges::new_block_after(func, last),
         );
         let with = |args: &Args, count| {
@@ -105,7 +107,7 @@ pub fn run(editor: &mut Editor) {
         let done = at.ins().iadd_imm_u(counter, i64::from(copies));
         let goes_on = at.ins().icmp(IntCC::NotEqual, done, length);
         at.ins().brif(goes_on, first, &with(&next, done), rest, &[]);
-        main_loop.resume(&mut at.at_bottom(rest), &this, |_, position| next[position]);
+        main_loop.resume(&mut at.at_bottom(rest), &lp, |_, position| next[position]);
     }
     repair.finish(editor);
 }

@@ -75,7 +75,7 @@ fn find_occurrences(
     let mut occurrences = Occurrences::default();
     let mut savings = SecondaryMap::<StackSlot, i64>::new();
     for touch in &survey.touches {
-        let block = clif::block_of(&editor.func, touch.inst);
+        let block = clif::block_of(editor.func(), touch.inst);
         let overlapping = fields.overlapping(touch.slot, &touch.range);
         for field in overlapping {
             let is_covered =

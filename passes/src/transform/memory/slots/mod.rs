@@ -21,22 +21,21 @@ use cranelift_codegen::ir::{Endianness, Function, Inst, StackSlot, Type, Value};
 
 use self::fields::{Field, Fields};
 use self::survey::Survey;
-use crate::analysis::memory::Pointers;
-use crate::clif::access::{self, Access};
+use crate::clif::access::{self};
 use crate::clif::before;
 use crate::clif::bytes::{self, Piece, Pieces};
 use crate::transform::edit::ssa::{self, Renamer};
 use crate::transform::{Changes, Editor};
 
 pub fn run(editor: &mut Editor) {
-    if editor.func.sized_stack_slots.is_empty() {
+    if editor.func().sized_stack_slots.is_empty() {
         return;
     }
     let cfg = editor.cfg();
-    let pointers = Pointers::to_slots(&editor.func, &cfg, &editor.scope);
+    let pointers = editor.analyses().pointers().clone();
     let mut survey = Survey::new(editor, &pointers);
     let mut fields = Fields::default();
-    let room = ssa::room_for_variables(&editor.func);
+    let room = ssa::room_for_variables(editor.func());
     for (slot, _) in survey.candidates() {
         fields.add(slot, &survey, room);
     }
@@ -70,16 +69,16 @@ pub fn run(editor: &mut Editor) {
             .find(|(slot, _)| fields.has(*slot))
         {
             bulk.write.expand(
-                &mut editor.func,
+                editor.func_mut(),
                 bulk.inst,
                 &fields.windows(slot, start..start + bulk.length),
             );
         }
     }
 
-    let func = &mut editor.func;
+    let func = editor.func();
     let place = |func: &Function, inst| {
-        let access = Access::of(func, inst)?;
+        let access = editor.scope.access(func, inst)?;
         let (slot, start) = pointers
             .place_in_slot(func, &access)
             .filter(|&(slot, _)| fields.has(slot))?;
@@ -94,7 +93,7 @@ pub fn run(editor: &mut Editor) {
     let renamer = Renamer::new(&cfg, &fields.types, merges);
     let is_big_endian = editor.target.byte_order == Some(Endianness::Big);
     let mut promoter = Promoter {
-        func,
+        func: editor.func_mut(),
         fields: &fields,
         renamer,
         is_big_endian,
@@ -112,7 +111,6 @@ pub fn run(editor: &mut Editor) {
         }
     }
     promoter.renamer.finish(promoter.func);
-    editor.resolve_aliases();
     // The address of one slot may have been kept in another.
     editor.changes.set(Changes::SLOTS, survey.has_escapes);
 }

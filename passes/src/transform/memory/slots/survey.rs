@@ -66,9 +66,9 @@ pub struct Survey {
 
 impl Survey {
     pub fn new(editor: &mut Editor, pointers: &Pointers) -> Self {
-        let (mut this, func) = (Self::default(), &editor.func);
+        let (mut this, func) = (Self::default(), editor.func());
         for inst in clif::insts(func) {
-            if let Some(access) = Access::of(func, inst) {
+            if let Some(access) = editor.scope.access(func, inst) {
                 this.visit_access(func, editor.target, pointers, inst, access);
             } else if let Some(slot) = func.dfg.insts[inst].stack_slot() {
                 if pointers.usage(Base::Slot(slot)).escapes {

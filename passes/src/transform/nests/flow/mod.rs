@@ -7,152 +7,132 @@
 
 mod promising;
 
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::InstructionData;
+use cranelift_codegen::ir::Value;
+use cranelift_codegen::ir::{Function, Inst, Opcode};
 
-use crate::analysis::symbolic::Sign;
-use crate::analysis::value_flow::{Formula, Licence, Model};
-use crate::clif::access::Access;
-use crate::clif::constant::Constant;
+use crate::analysis::Analyses;
+use crate::analysis::gated::Focus;
+use crate::analysis::symbolic::Point;
+use crate::analysis::symbolic::Prover;
 use crate::clif::edges::Edge;
-use crate::clif::{self, bytes, condition};
+use crate::clif::{self, condition};
 use crate::transform::Editor;
-use crate::transform::scalar::gvn;
+use crate::transform::edit::expand::Expansion;
 
 const MAX_BLOCKS: usize = 48;
-const MAX_STEPS: u32 = 40_000;
-/// What one step of the Presburger solver draws from the budget of work.
-const STEP_COST: u32 = 5;
 const MAX_TERMS: usize = 3;
 
-enum Rewrite {
-    Load(Formula),
+enum Outcome {
+    /// The load reads what this computes.
+    Load(Expansion),
+    /// The condition of the branch or check always has this truth.
     Decided(bool),
+    OutOfSteps,
+    Unknown,
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let promising = if cfg.order().len() <= MAX_BLOCKS {
-        promising::values(func, &cfg, &scope)
-    } else {
+    let analyses = editor.analyses();
+    if analyses.cfg.order().len() > MAX_BLOCKS {
         return;
-    };
-    let steps = u64::from(MAX_STEPS).min(scope.work.left() / u64::from(STEP_COST)) as u32;
-    let model = || Model::new(func, &cfg, &scope, editor.target, Licence::None, steps);
-    let Some(mut model) = (!promising.is_empty()).then(model).flatten() else {
+    }
+    let promising = promising::values(analyses);
+    if promising.is_empty() {
         return;
-    };
-    let (guarded, mut found) = (gvn::guard_conditions(func, &cfg), Vec::new());
-    for inst in cfg
-        .nested_order()
-        .iter()
-        .flat_map(|&block| func.layout.block_insts(block))
-    {
-        let block = clif::block_of(func, inst);
-        let rewrite = match (
-            func.dfg.insts[inst].opcode(),
-            func.dfg.inst_args(inst),
-            func.dfg.inst_results(inst),
-        ) {
-            (Opcode::Load, _, &[result])
-                if promising.contains(result) && !guarded.contains(result) =>
-            {
-                let is_safe = Access::of(func, inst).is_some_and(|load| {
-                    load.flags.notrap()
-                        || model
-                            .prover
-                            .gated
-                            .memory()
-                            .pointers
-                            .get(load.address)
-                            .is_some()
-                });
-                let formula = model
-                    .reference_of(inst)
-                    .filter(|_| is_safe)
-                    .and_then(|load| model.formula(load));
-                formula
-                    .filter(|formula| formula.terms.len() <= MAX_TERMS)
-                    .map(Rewrite::Load)
-            }
-            (Opcode::Brif | Opcode::Trapz | Opcode::Trapnz, &[tested], _)
-                if promising.contains(tested) =>
-            {
-                let condition = model.prover.gated.seen_at(tested, block);
-                model.decide(condition, block).map(Rewrite::Decided)
-            }
-            _ => continue,
-        };
-        found.push((inst, rewrite, model.solver.steps == 0));
     }
-    scope
-        .work
-        .charge(((steps - model.solver.steps) * STEP_COST) as usize);
-    drop(model);
-
-    let spent = editor.log.rewrites;
-    for (inst, rewrite, is_spent) in found {
-        let (opcode, block) = (
-            editor.func.dfg.insts[inst].opcode(),
-            clif::block_of(&editor.func, inst),
-        );
-        match rewrite {
-            None if is_spent => editor.miss(inst, |_| {
-                "the search for its sources ran out of steps".to_owned()
-            }),
-            None if opcode == Opcode::Load => editor.miss(inst, |_| {
-                "the load stays: no one formula gives what flows to it".to_owned()
-            }),
-            Some(Rewrite::Load(formula))
-                if editor.permit(inst, "loads removed", |_| {
-                    "its value flows from a store in a loop".to_owned()
-                }) =>
-            {
-                replace(&mut editor.func, inst, &formula);
-            }
-            Some(Rewrite::Decided(truth))
-                if (opcode == Opcode::Brif || truth == (opcode == Opcode::Trapz)) =>
-            {
-                let message = |func: &Function| {
-                    format!(
-                        "{} is always {truth}",
-                        condition::describe(func, func.dfg.inst_args(inst)[0])
-                    )
-                };
-                match editor.permit(inst, "conditions decided", message) {
-                    true if opcode == Opcode::Brif => {
-                        Edge::new(block, usize::from(!truth)).make_unconditional(&mut editor.func)
-                    }
-                    true => editor.func.layout.remove_inst(inst),
-                    false => {}
-                }
-            }
-            _ => {}
-        }
-    }
-    if editor.log.rewrites != spent {
-        editor.resolve_aliases();
+    for (inst, outcome) in examine(analyses, &promising) {
+        apply(editor, inst, outcome);
     }
 }
 
-fn replace(func: &mut Function, load: Inst, formula: &Formula) {
-    let (ty, mut at) = (func.dfg.ctrl_typevar(load), clif::before(func, load));
-    let value = match formula.terms[..] {
-        [(value, _, 1)] if formula.constant == 0 && at.func.dfg.value_type(value) == ty => value,
-        _ => formula.terms.iter().fold(
-            Constant::new(ty, formula.constant as u128).materialize(&mut at),
-            |sum, &(value, sign, factor)| {
-                let extends =
-                    sign == Sign::Signed && at.func.dfg.value_type(value).bits() < ty.bits();
-                let value = if extends {
-                    at.ins().sextend(ty, value)
-                } else {
-                    bytes::resize(&mut at, value, ty)
-                };
-                let factor = Constant::new(ty, factor as u128).materialize(&mut at);
-                let term = at.ins().imul(value, factor);
-                at.ins().iadd(term, sum)
-            },
-        ),
-    };
-    clif::replace_inst(func, load, &[value]);
+/// Asks about each promising load, and each branch and check on a promising value.
+fn examine(analyses: Analyses, promising: &EntitySet<Value>) -> Vec<(Inst, Outcome)> {
+    let func = analyses.func;
+    let mut prover = Prover::for_conditions(analyses, Focus::All, std::iter::empty());
+    let mut outcomes = Vec::new();
+    for &block in analyses.cfg.nested_order() {
+        for (inst, position) in func.layout.block_insts(block).zip(0..) {
+            let outcome = match func.dfg.insts[inst] {
+                InstructionData::Load {
+                    opcode: Opcode::Load,
+                    ..
+                } if promising.contains(func.dfg.first_result(inst)) => {
+                    loaded_value(&mut prover, inst).map(Outcome::Load)
+                }
+                InstructionData::Brif { arg, .. } | InstructionData::CondTrap { arg, .. }
+                    if promising.contains(arg) =>
+                {
+                    let prover = prover.at(Point { block, position });
+                    prover
+                        .truth_by_all_methods(|gated| gated.seen_at(arg, block))
+                        .map(Outcome::Decided)
+                }
+                _ => continue,
+            };
+            let failure = if prover.has_value_flow_steps() {
+                Outcome::Unknown
+            } else {
+                Outcome::OutOfSteps
+            };
+            outcomes.push((inst, outcome.unwrap_or(failure)));
+        }
+    }
+    outcomes
+}
+
+/// How to compute what `load` reads, if it cannot trap and one short formula does for all its
+/// instances.
+fn loaded_value(prover: &mut Prover, load: Inst) -> Option<Expansion> {
+    let analyses = prover.analyses;
+    let access = analyses.access(load)?;
+    if !access.flags.notrap() && analyses.pointers().get(access.address).is_none() {
+        return None;
+    }
+    let formula = prover.ask_value_flow(|model| model.formula(model.reference_of(load)?))?;
+    (formula.terms().len() <= MAX_TERMS)
+        .then(|| Expansion::of_formula(analyses.func, &formula, access.ty))
+}
+
+fn apply(editor: &mut Editor, inst: Inst, outcome: Outcome) {
+    let opcode = editor.func().dfg.insts[inst].opcode();
+    match outcome {
+        Outcome::Load(value) => {
+            if editor.permit(inst, "loads removed", |_| {
+                "its value flows from a store in a loop".to_owned()
+            }) {
+                let func = editor.func_mut();
+                let value = value.emit(&mut clif::before(func, inst));
+                clif::replace_inst(func, inst, &[value]);
+            }
+        }
+        Outcome::Decided(truth) => {
+            let is_sure_to_trap = opcode != Opcode::Brif && truth == (opcode == Opcode::Trapnz);
+            let message = |func: &Function| {
+                format!(
+                    "{} is always {truth}",
+                    condition::describe(func, func.dfg.inst_args(inst)[0])
+                )
+            };
+            if is_sure_to_trap || !editor.permit(inst, "conditions decided", message) {
+                return;
+            }
+            let func = editor.func_mut();
+            if opcode == Opcode::Brif {
+                Edge::new(clif::block_of(func, inst), usize::from(!truth)).make_unconditional(func);
+            } else {
+                func.layout.remove_inst(inst);
+            }
+        }
+        Outcome::OutOfSteps => editor.miss(inst, |_| {
+            "the search for its sources ran out of steps".to_owned()
+        }),
+        Outcome::Unknown if opcode == Opcode::Load => {
+            editor.miss(inst, |_| {
+                "the load stays: no one formula gives what flows to it".to_owned()
+            });
+        }
+        Outcome::Unknown => {}
+    }
 }

@@ -4,15 +4,15 @@ use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Opcode, StackSlot, Value, ValueDef};
 use rustc_hash::FxHashMap;
 
+use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
-use crate::analysis::loops::termination;
+use crate::analysis::loops::counter;
 use crate::analysis::memory::Pointers;
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::constant::{self, Constant};
 use crate::clif::edges::Edge;
 use crate::clif::effects::{self, Effects};
-use crate::program::Scope;
 
 const DEEPEST_ADDRESS: usize = 6;
 const LONGEST_PERIOD: usize = 4;
@@ -66,30 +66,26 @@ fn takes_turns(func: &Function, cfg: &ControlFlow, header: Block, position: usiz
 /// Whether `block` runs in each iteration of a loop with a counter.
 fn is_regular(func: &Function, cfg: &ControlFlow, block: Block) -> bool {
     cfg.loops().innermost(block).is_some_and(|lp| {
-        let mut latches = cfg
-            .predecessors(cfg.loops().header(lp))
-            .filter(|&from| cfg.loops().contains(lp, from));
         let has_counter = func
             .dfg
             .block_params(cfg.loops().header(lp))
             .iter()
-            .any(|&param| termination::step(func, cfg, param).is_some());
-        latches.all(|latch| cfg.dominators().dominates(block, latch)) && has_counter
+            .any(|&param| counter::step(func, cfg, param).is_some());
+        cfg.dominates_latches(lp, block) && has_counter
     })
 }
 
 /// The loads of arrays that an earlier loop has filled with something computable, the parameters
 /// that take turns, and what is computed from those alone.
-pub fn values(func: &Function, cfg: &ControlFlow, scope: &Scope) -> EntitySet<Value> {
+pub fn values(analyses: Analyses) -> EntitySet<Value> {
+    let Analyses {
+        func, cfg, scope, ..
+    } = analyses;
     let (mut promising, mut unknown) = (EntitySet::new(), EntitySet::new());
     if !cfg.order().iter().any(|&block| cfg.is_header(block)) {
         return promising;
     }
-    let (pointers, nest, mut filled) = (
-        Pointers::to_slots(func, cfg, scope),
-        cfg.loops(),
-        FxHashMap::default(),
-    );
+    let (pointers, nest, mut filled) = (analyses.pointers(), cfg.loops(), FxHashMap::default());
     for &block in cfg.nested_order() {
         let lp = nest.innermost(block);
         for (position, &param) in func
@@ -101,7 +97,7 @@ pub fn values(func: &Function, cfg: &ControlFlow, scope: &Scope) -> EntitySet<Va
         {
             if cfg.is_header(block) && takes_turns(func, cfg, block, position) {
                 promising.insert(param);
-            } else if termination::step(func, cfg, param).is_none() && cfg.is_header(block) {
+            } else if counter::step(func, cfg, param).is_none() && cfg.is_header(block) {
                 unknown.insert(param);
             }
         }
@@ -110,8 +106,9 @@ pub fn values(func: &Function, cfg: &ControlFlow, scope: &Scope) -> EntitySet<Va
                 effects::is_pure(func.dfg.insts[inst].opcode()),
                 func.dfg.inst_args(inst),
             );
-            let access = Access::of(func, inst)
-                .map(|access| (access, array(func, &pointers, access.address)));
+            let access = analyses
+                .access(inst)
+                .map(|access| (access, array(func, pointers, access.address)));
             let is_unknown = args.iter().any(|&arg| unknown.contains(arg));
             let is_promising = match access {
                 Some((Access { stored: None, .. }, array)) => {

@@ -9,11 +9,11 @@ use cranelift_codegen::ir::{
 use smallvec::SmallVec;
 
 use super::lanes::{Kernel, Place, Reduction, Step};
+use crate::analysis::loops::NaturalLoop;
 use crate::clif::access;
 use crate::clif::constant::{self, Constant};
 use crate::clif::edges::{self, Args};
-use crate::transform::edit::loops::Candidate;
-use crate::transform::edit::loops::main_loop::MainLoop;
+use crate::transform::edit::main_loop::MainLoop;
 
 type Vectors = SmallVec<[Value; 8]>;
 
@@ -55,12 +55,12 @@ fn cast(at: &mut FuncCursor, value: Value, ty: Type) -> Value {
 
 pub fn emit(
     func: &mut Function,
-    this: &mut Candidate,
+    lp: &mut NaturalLoop,
     kernel: &Kernel,
     width: u32,
     main_loop: &MainLoop,
 ) {
-    let (setup, length, scalars) = main_loop.begin(func, this);
+    let (setup, length, scalars) = main_loop.begin(func, lp);
     let [done, body] = [(); 2].map(|()| edges::new_block_after(func, setup));
     let mut emitter = Emitter {
         func,
@@ -102,7 +102,7 @@ pub fn emit(
     let mut at = FuncCursor::new(func).at_bottom(body);
     let goes_on = at.ins().icmp(IntCC::NotEqual, after, length);
     at.ins().brif(goes_on, body, &next, done, &[]);
-    main_loop.resume(&mut at.at_bottom(done), this, |at, position| {
+    main_loop.resume(&mut at.at_bottom(done), lp, |at, position| {
         let (reduction, &total) = kernel
             .reductions
             .iter()
@@ -141,7 +141,7 @@ impl Emitter<'_> {
     }
 
     fn address(&mut self, place: &Place, lane: Type) -> Value {
-        let (start, iteration) = (place.start.follow(&mut self.before()), self.iteration);
+        let (start, iteration) = (place.start.emit(&mut self.before()), self.iteration);
         access::indexed(&mut self.within(), start, iteration, lane.bytes().into())
     }
 
@@ -182,12 +182,12 @@ impl Emitter<'_> {
         let parts = 0..(self.width * lane.bytes() / 16) as i32;
         match *step {
             Step::Splat(ref scalar) => {
-                let scalar = scalar.follow(&mut self.before());
+                let scalar = scalar.emit(&mut self.before());
                 Vectors::from_elem(self.before().ins().splat(ty, scalar), parts.len())
             }
             Step::Counter(ref start, step) => {
                 let mut at = self.before();
-                let start = start.follow(&mut at);
+                let start = start.emit(&mut at);
                 let (start, ramp) = (
                     at.ins().splat(ty, start),
                     Self::ramp(&mut at, lane, 0, step),
@@ -240,7 +240,7 @@ impl Emitter<'_> {
             }),
             Step::Binary(opcode, x, y) => self.each([x, y], |at, [x, y]| binary(at, opcode, x, y)),
             Step::Shift(opcode, x, ref amount) => {
-                let amount = amount.follow(&mut self.before());
+                let amount = amount.emit(&mut self.before());
                 self.each([x], |at, [x]| binary(at, opcode, x, amount))
             }
             Step::Compare(cond, x, y) => self.each([x, y], |at, [x, y]| at.ins().icmp(cond, x, y)),

@@ -6,13 +6,17 @@ use cranelift_codegen::ir::types::{F32, F64, I32};
 use cranelift_codegen::ir::{InstructionData, MemFlagsData, Opcode, Type};
 use rustc_hash::FxHashMap;
 
-use crate::analysis::gated::{Gated, Kind, Node};
+use crate::analysis::gated::{Kind, Node};
+use crate::analysis::loops;
+use crate::analysis::loops::LoopAccess;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::Reason;
+use crate::analysis::loops::UnitStrideLoop;
 use crate::analysis::symbolic::Prover;
 use crate::clif::access::{self};
 use crate::clif::target::Simd;
-use crate::transform::edit::loops::Candidate;
-use crate::transform::edit::loops::expand::{Expander, Recipe};
-use crate::transform::edit::loops::unit_stride::{Reason, Stream, UnitStrideLoop};
+use crate::transform::edit::expand::Expander;
+use crate::transform::edit::expand::Expansion;
 
 pub const CARRIES: Reason = "it carries a value that is neither a counter nor an integer reduction";
 const UNSUPPORTED: Reason = "an operation has no fast vector form on the target";
@@ -20,14 +24,14 @@ const MAX_STEPS: usize = 160;
 
 /// Its numbers are the positions of earlier steps.
 pub enum Step {
-    Splat(Recipe),
+    Splat(Expansion),
     /// Its first value, and its step.
-    Counter(Recipe, i128),
+    Counter(Expansion, i128),
     Load(Place),
     Store(Place, usize),
     Unary(Opcode, usize),
     Binary(Opcode, usize, usize),
-    Shift(Opcode, usize, Recipe),
+    Shift(Opcode, usize, Expansion),
     Compare(IntCC, usize, usize),
     FloatCompare(FloatCC, usize, usize),
     /// A mask as wide as the two others.
@@ -39,7 +43,7 @@ pub enum Step {
 }
 
 pub struct Place {
-    pub start: Recipe,
+    pub start: Expansion,
     pub offset: i32,
     pub flags: MemFlagsData,
 }
@@ -59,7 +63,7 @@ pub struct Kernel {
 
 struct Builder<'a, 'b, 'c> {
     prover: &'a mut Prover<'b>,
-    this: &'a Candidate<'c>,
+    lp: &'a NaturalLoop<'c>,
     simd: Simd,
     steps: Vec<(Step, Type)>,
     done: FxHashMap<Node, usize>,
@@ -69,26 +73,26 @@ struct Builder<'a, 'b, 'c> {
 impl Kernel {
     pub fn new(
         prover: &mut Prover,
-        this: &Candidate,
-        sweep: &UnitStrideLoop,
+        lp: &NaturalLoop,
+        shape: &UnitStrideLoop,
         simd: Simd,
     ) -> Result<Self, Reason> {
-        let (func, mut reductions) = (prover.gated.func, Vec::new());
+        let (func, mut reductions) = (prover.func, Vec::new());
         let mut builder = Builder {
             prover,
-            this,
+            lp,
             simd,
             steps: Vec::new(),
             done: FxHashMap::default(),
             visits: 0,
         };
-        sweep
-            .streams
+        shape
+            .accesses
             .iter()
             .try_for_each(|stream| builder.access(stream))?;
-        for (position, &param) in func.dfg.block_params(this.header).iter().enumerate() {
+        for (position, &param) in func.dfg.block_params(lp.header).iter().enumerate() {
             let (gated, mu) = (
-                &mut builder.prover.gated,
+                &mut *builder.prover,
                 func.dfg
                     .value_type(param)
                     .is_int()
@@ -96,8 +100,14 @@ impl Kernel {
                     .ok_or(CARRIES)?,
             );
             let mu = gated.node(mu);
-            if gated.linear(mu, this.depth).is_none() {
-                let (opcode, operand) = accumulation(gated, mu).ok_or(CARRIES)?;
+            if gated.linear(mu, lp.depth).is_none() {
+                let Some(loops::Reduction {
+                    opcode,
+                    operand: Some(operand),
+                }) = loops::Reduction::of(gated, param)
+                else {
+                    return Err(CARRIES);
+                };
                 let ty = gated.graph[mu].ty;
                 simd.supports(opcode, ty).then_some(()).ok_or(UNSUPPORTED)?;
                 reductions.push(Reduction {
@@ -107,7 +117,7 @@ impl Kernel {
                 });
             }
         }
-        if sweep.streams.is_empty() && reductions.is_empty() {
+        if shape.accesses.is_empty() && reductions.is_empty() {
             Err("it does nothing")
         } else {
             Ok(Self {
@@ -150,59 +160,6 @@ impl Kernel {
     }
 }
 
-/// The operation that `node` is, where a γ that picks the lesser of two is a minimum.
-fn operation(gated: &Gated, node: Node) -> Option<(Opcode, [Node; 2])> {
-    let (graph, term) = (&gated.graph, &gated.graph[node]);
-    match (term.kind, &term.operands[..]) {
-        (Kind::Operation(InstructionData::Binary { opcode, .. }, 0), &[x, y]) => {
-            Some((opcode, [x, y]))
-        }
-        (Kind::Gamma, &[test, yes, no]) => {
-            let picks_lesser = [[yes, no], [no, yes]]
-                .iter()
-                .position(|arms| graph[test].operands[..] == *arms)?
-                == 0;
-            match graph[test].kind {
-                Kind::Test(IntCC::SignedLessThan) => Some((
-                    if picks_lesser {
-                        Opcode::Smin
-                    } else {
-                        Opcode::Smax
-                    },
-                    [yes, no],
-                )),
-                Kind::Test(IntCC::UnsignedLessThan) => Some((
-                    if picks_lesser {
-                        Opcode::Umin
-                    } else {
-                        Opcode::Umax
-                    },
-                    [yes, no],
-                )),
-                _ => None,
-            }
-        }
-        _ => None,
-    }
-}
-
-/// How `mu` is combined with something in each iteration. If that depends on `mu`, it will have no
-/// lanes.
-fn accumulation(gated: &mut Gated, mu: Node) -> Option<(Opcode, Node)> {
-    use Opcode::*;
-    gated
-        .increment(mu)
-        .map(|increment| (Iadd, increment))
-        .or_else(|| {
-            let next = gated.next(mu)?;
-            let (opcode, [x, y]) = operation(gated, next).filter(|(opcode, operands)| {
-                operands.contains(&mu)
-                    && matches!(opcode, Band | Bor | Bxor | Smin | Smax | Umin | Umax)
-            })?;
-            Some((opcode, if x == mu { y } else { x }))
-        })
-}
-
 impl Builder<'_, '_, '_> {
     fn push(&mut self, step: Step, ty: Type) -> Result<usize, Reason> {
         let is_lane = (ty.is_int() && ty.bits() <= 64) || matches!(ty, F32 | F64);
@@ -214,33 +171,33 @@ impl Builder<'_, '_, '_> {
         }
     }
 
-    fn recipe(&mut self, node: Node) -> Result<Recipe, Reason> {
-        Expander::new(self.prover, self.this)
-            .recipe(node)
+    fn expand(&mut self, node: Node) -> Result<Expansion, Reason> {
+        Expander::new(self.prover, self.lp)
+            .expand(node)
             .ok_or("an invariant cannot be computed before it")
     }
 
     fn access(
         &mut self,
-        &Stream {
+        &LoopAccess {
             inst,
             access,
             address,
-        }: &Stream,
+        }: &LoopAccess,
     ) -> Result<(), Reason> {
         let (func, (base, distance)) = (
-            self.prover.gated.func,
-            self.prover.gated.without_constant(address.start),
+            self.prover.func,
+            self.prover.without_constant(address.start),
         );
         let (start, offset) =
             i16::try_from(distance).map_or((address.start, 0), |offset| (base, offset.into()));
         let place = Place {
-            start: self.recipe(start)?,
+            start: self.expand(start)?,
             offset,
             flags: access::libcall_flags().with_alias_region(access.flags.alias_region()),
         };
         if access.stored.is_some() {
-            let stored = self.prover.gated.stored(inst).ok_or(UNSUPPORTED)?;
+            let stored = self.prover.stored(inst).ok_or(UNSUPPORTED)?;
             let stored = self.lanes(stored)?;
             return self.push(Step::Store(place, stored), access.ty).map(drop);
         }
@@ -253,7 +210,7 @@ impl Builder<'_, '_, '_> {
             func.dfg.value_type(result).bytes(),
             access::sign_extends(func.dfg.insts[inst].opcode()),
         )?;
-        self.done.insert(self.prover.gated.node(result), extended);
+        self.done.insert(self.prover.node(result), extended);
         Ok(())
     }
 
@@ -287,22 +244,22 @@ impl Builder<'_, '_, '_> {
 
     fn build(&mut self, node: Node) -> Result<usize, Reason> {
         use Opcode::*;
-        let (gated, depth) = (&mut self.prover.gated, self.this.depth);
-        let (term, binary) = (gated.graph[node].clone(), operation(gated, node));
+        let (gated, depth) = (&mut *self.prover, self.lp.depth);
+        let (term, binary) = (gated.graph[node].clone(), gated.graph.as_binary(node));
         let counter = gated.linear(node, depth).and_then(|linear| {
             Some((linear.start, gated.graph.as_constant(linear.step)?.signed()))
         });
         let is_supported = |opcode| self.simd.supports(opcode, term.ty);
         let step = match (term.kind, &term.operands[..], binary) {
-            _ if gated.graph.level(node) < depth => Step::Splat(self.recipe(node)?),
-            _ if let Some((start, step)) = counter => Step::Counter(self.recipe(start)?, step),
+            _ if gated.graph.level(node) < depth => Step::Splat(self.expand(node)?),
+            _ if let Some((start, step)) = counter => Step::Counter(self.expand(start)?, step),
             (_, _, Some((opcode @ (Ishl | Ushr | Sshr), [x, amount]))) => {
                 let is_uniform =
                     gated.graph.level(amount) < depth && gated.graph[amount].ty.bits() <= 64;
                 if !is_uniform || !is_supported(opcode) {
                     return Err(UNSUPPORTED);
                 }
-                Step::Shift(opcode, self.lanes(x)?, self.recipe(amount)?)
+                Step::Shift(opcode, self.lanes(x)?, self.expand(amount)?)
             }
             (_, _, Some((opcode, [x, y]))) if is_supported(opcode) => {
                 Step::Binary(opcode, self.lanes(x)?, self.lanes(y)?)
@@ -336,12 +293,12 @@ impl Builder<'_, '_, '_> {
     /// Lanes as wide as `ty` that are all ones where `test` holds, or with `true`, where it does
     /// not.
     fn mask(&mut self, test: Node, ty: Type) -> Result<(usize, bool), Reason> {
-        let gated = &mut self.prover.gated;
+        let gated = &mut *self.prover;
         let (Kind::Test(cond), &[x, y]) = (gated.graph[test].kind, &gated.graph[test].operands[..])
         else {
             return Err(UNSUPPORTED);
         };
-        if gated.graph.level(test) < self.this.depth {
+        if gated.graph.level(test) < self.lp.depth {
             let [ones, zeros] = [-1, 0].map(|number| gated.number(ty.as_int(), number));
             let mask = gated.graph.gamma(test, ones, zeros);
             return Ok((self.lanes(mask)?, false));
@@ -367,7 +324,7 @@ impl Builder<'_, '_, '_> {
             ),
             _ => return Err(UNSUPPORTED),
         };
-        let mask = self.push(step, self.prover.gated.graph[x].ty.as_int())?;
+        let mask = self.push(step, self.prover.graph[x].ty.as_int())?;
         Ok((self.resize(mask, ty.bytes(), true)?, is_negated))
     }
 }

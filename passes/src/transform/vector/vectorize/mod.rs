@@ -9,21 +9,21 @@
 mod emit;
 mod lanes;
 
-use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
-use cranelift_codegen::ir::{Opcode, Value};
 
 use self::lanes::Kernel;
 use crate::analysis::cost::Growth;
-use crate::analysis::memory::{Location, Pointers};
+use crate::analysis::gated::Gated;
+use crate::analysis::loops::Dependence;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::Reason;
+use crate::analysis::loops::UnitStrideLoop;
 use crate::analysis::symbolic::Prover;
 use crate::clif;
 use crate::clif::target::Simd;
 use crate::transform::Editor;
-use crate::transform::edit::loops::main_loop::MainLoop;
-use crate::transform::edit::loops::unit_stride::{self, Reason, UnitStrideLoop};
-use crate::transform::edit::loops::{self, Candidate};
+use crate::transform::edit::main_loop::MainLoop;
+use crate::transform::edit::main_loop::Request;
 
 const MAX_LOOP_SIZE: u32 = 80;
 const MAX_TESTS: usize = 8;
@@ -32,6 +32,8 @@ const MAX_INTERLEAVED: u32 = 4;
 const MAX_INTERLEAVED_LANES: u32 = 16;
 const MAX_INTERLEAVED_WORK: u32 = 32;
 const MAX_WORK: u32 = 200;
+/// The instructions that count and test the vector loop.
+const LOOP_OVERHEAD: u32 = 3;
 
 struct Plan {
     kernel: Kernel,
@@ -44,35 +46,34 @@ pub fn run(editor: &mut Editor) {
     if editor.target.simd == Simd::None {
         return;
     }
-    let (cfg, scope, func) = (editor.cfg(), editor.scope.clone(), &editor.func);
-    let (mut candidates, mut missed) =
-        (Candidate::innermost(func, &cfg, MAX_LOOP_SIZE), Vec::new());
-    candidates.retain(|this| {
-        unit_stride::check_shape(func, &cfg, &scope, this)
-            .map_err(|reason| missed.push((this.header, reason)))
-            .is_ok()
-    });
-    let mut plans = Vec::new();
-    if !candidates.is_empty() {
-        let (escaping, pointers) = (
-            loops::escaping_values(func, &cfg),
-            Pointers::to_slots(func, &cfg, &scope),
-        );
-        let mut prover = loops::prover(func, &cfg, &scope, editor.target, &candidates);
-        for this in candidates {
-            match plan(&mut prover, &pointers, &escaping, editor.target.simd, &this) {
-                Ok(plan) => plans.push((this, plan)),
-                Err(reason) => missed.push((this.header, reason)),
-            }
+    let cfg = editor.cfg();
+    let analyses = editor.analyses();
+    let mut candidates = Vec::new();
+    let mut missed = Vec::new();
+    for lp in NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE) {
+        match UnitStrideLoop::check_shape(analyses, &lp) {
+            Ok(()) => candidates.push(lp),
+            Err(reason) => missed.push((lp.header, reason)),
         }
     }
-    missed.into_iter().for_each(|(header, reason)| {
-        editor.miss(clif::first_inst(&editor.func, header), |_| {
-            format!("the loop stays scalar: {reason}")
-        })
-    });
+    let mut plans = Vec::new();
+    if !candidates.is_empty() {
+        analyses.with_loop_prover(&candidates, |prover| {
+            for lp in &candidates {
+                match plan(prover, lp) {
+                    Ok(plan) => plans.push((*lp, plan)),
+                    Err(reason) => missed.push((lp.header, reason)),
+                }
+            }
+        });
+    }
+    for (header, reason) in missed {
+        let first = clif::first_inst(editor.func(), header);
+        editor.miss(first, |_| format!("the loop stays scalar: {reason}"));
+    }
+
     for (
-        mut this,
+        mut lp,
         Plan {
             kernel,
             width,
@@ -80,96 +81,40 @@ pub fn run(editor: &mut Editor) {
         },
     ) in plans
     {
-        let first = clif::first_inst(&editor.func, this.header);
-        let round = Growth::instructions((kernel.work() * width / kernel.lanes()) as usize);
-        if editor.afford(first, round + main_loop.growth())
-            && editor.permit(first, "loops vectorised", |_| {
+        let first = clif::first_inst(editor.func(), lp.header);
+        let body = Growth::instructions((kernel.work() * width / kernel.lanes()) as usize);
+        if editor.afford(first, body + main_loop.growth())
+            && editor.permit_block(lp.header, "loops vectorised", |_| {
                 format!("runs {width} iterations at a time")
             })
         {
-            emit::emit(&mut editor.func, &mut this, &kernel, width, &main_loop);
+            emit::emit(editor.func_mut(), &mut lp, &kernel, width, &main_loop);
         }
     }
 }
 
-fn plan(
-    prover: &mut Prover,
-    pointers: &Pointers,
-    escaping: &EntitySet<Value>,
-    simd: Simd,
-    this: &Candidate,
-) -> Result<Plan, Reason> {
-    let (func, mut sweep) = (prover.gated.func, UnitStrideLoop::of(prover, this)?);
-    let kernel = Kernel::new(prover, this, &sweep, simd)?;
-    let (lanes, work) = (kernel.lanes(), kernel.work());
-    if work > MAX_WORK || 4 * (work + 3) > 3 * lanes * this.size(func) {
+fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Result<Plan, Reason> {
+    let analyses = prover.analyses;
+    let mut shape = UnitStrideLoop::of(prover, lp)?;
+    let kernel = Kernel::new(prover, lp, &shape, analyses.target.simd)?;
+    let lanes = kernel.lanes();
+    let work = kernel.work();
+
+    let vector_cost = work + LOOP_OVERHEAD;
+    let scalar_cost = lanes * lp.size(analyses.func);
+    // Guards and the remainder loop eat small gains, so ask for a quarter.
+    if work > MAX_WORK || 4 * vector_cost > 3 * scalar_cost {
         return Err("vectors would not be faster");
     }
 
-    let (mut widest, mut leads) = (
-        lanes
-            * (MAX_INTERLEAVED_WORK / work.max(1))
-                .min(MAX_INTERLEAVED_LANES / lanes)
-                .clamp(1, MAX_INTERLEAVED),
-        Vec::new(),
-    );
-    let (gated, streams, mut tests) = (&mut prover.gated, sweep.streams.clone(), 0);
-    for (first, second) in streams
-        .iter()
-        .enumerate()
-        .flat_map(|(index, second)| streams[..index].iter().map(move |first| (first, second)))
-    {
-        let [here, there] =
-            [first, second].map(|stream| Location::of_access(func, pointers, &stream.access));
-        if first.access.stored.or(second.access.stored).is_none()
-            || here.no_alias(&there, |_, _| false)
-        {
-            continue;
-        }
-        let [size, other_size] = [first, second].map(|stream| stream.access.ty.bytes());
-        let [(from, near), (to, far)] =
-            [first, second].map(|stream| gated.without_constant(stream.address.start));
-        if size != other_size {
-            let spans = [first, second].map(|stream| {
-                sweep
-                    .iterations
-                    .span(gated, stream.address, stream.access.ty.bytes())
-            });
-            sweep.iterations.keep_apart(gated, spans[0], spans[1]);
-            tests += 2;
-        } else if from != to {
-            leads.push((
-                gated
-                    .graph
-                    .binary(Opcode::Isub, second.address.start, first.address.start),
-                size,
-            ));
-        } else if let lead @ 1.. = (far - near) as i64 {
-            widest = widest.min((lead / i64::from(size)).try_into().unwrap_or(u32::MAX));
-        }
-    }
-    let width = widest
-        .checked_ilog2()
-        .map(|log| 1 << log)
-        .filter(|&width| width >= lanes)
-        .ok_or("an iteration depends on a recent one")?;
-    for (lead, size) in leads {
-        let (lead, round) = (
-            gated.graph.plus(lead, -1),
-            gated.number(I64, i128::from(width * size) - 1),
-        );
-        sweep.iterations.conditions.push(gated.graph.compare(
-            IntCC::UnsignedGreaterThanOrEqual,
-            lead,
-            round,
-        ));
-        tests += 1;
-    }
-    let request = Some(sweep.request(func, this, escaping, width, width))
-        .filter(|_| tests <= MAX_TESTS)
-        .ok_or("too many of its arrays may overlap")?;
+    let interleave = (MAX_INTERLEAVED_WORK / work.max(1))
+        .min(MAX_INTERLEAVED_LANES / lanes)
+        .clamp(1, MAX_INTERLEAVED);
+    let width = safe_width(prover, lp, &mut shape, lanes, lanes * interleave)?;
+    let request = Request::for_unit_stride(analyses, lp, shape, width, width);
     let main_loop =
-        MainLoop::plan(prover, this, request).ok_or("it is too short, or its arrays overlap")?;
+        MainLoop::plan(prover, lp, request).ok_or("it is too short, or its arrays overlap")?;
+
     let is_known = |position| {
         main_loop.has_closed_form(position)
             || kernel
@@ -177,13 +122,60 @@ fn plan(
                 .iter()
                 .any(|reduction| reduction.position == position)
     };
-    if (0..func.dfg.num_block_params(this.header)).all(is_known) {
-        Ok(Plan {
-            kernel,
-            width,
-            main_loop,
-        })
-    } else {
-        Err(lanes::CARRIES)
+    if !(0..analyses.func.dfg.num_block_params(lp.header)).all(is_known) {
+        return Err(lanes::CARRIES);
     }
+    Ok(Plan {
+        kernel,
+        width,
+        main_loop,
+    })
+}
+
+/// Returns how many iterations may run together, from `min_width` to `max_width`, and adds the
+/// tests that this takes to `shape`.
+///
+/// The danger is that an access touches what one after it in the text did a few iterations earlier.
+fn safe_width(
+    gated: &mut Gated,
+    lp: &NaturalLoop,
+    shape: &mut UnitStrideLoop,
+    min_width: u32,
+    mut max_width: u32,
+) -> Result<u32, Reason> {
+    let mut tests = 0;
+    let mut unknown_distances = Vec::new();
+    for (index, second) in shape.accesses.iter().enumerate() {
+        for first in &shape.accesses[..index] {
+            if first.access.stored.is_none() && second.access.stored.is_none() {
+                continue;
+            }
+            match Dependence::of(gated, lp, first, second) {
+                Dependence::None => {}
+                Dependence::Constant { distances, .. } if *distances.start() >= 0 => {}
+                Dependence::Constant { distances, .. } => {
+                    let nearest = -(*distances.end()).min(-1);
+                    max_width = max_width.min(nearest.try_into().unwrap_or(u32::MAX));
+                }
+                Dependence::Invariant { bytes } => unknown_distances.push((bytes, first.size())),
+                Dependence::Unknown => {
+                    shape.iterations.require_disjoint(gated, first, &[*second]);
+                    tests += 2;
+                }
+            }
+        }
+    }
+
+    let width = 1 << max_width.ilog2();
+    if width < min_width {
+        return Err("an iteration depends on a recent one");
+    }
+    if tests + unknown_distances.len() > MAX_TESTS {
+        return Err("too many of its arrays may overlap");
+    }
+    for (bytes, size) in unknown_distances {
+        let window = gated.number(I64, (width * size).into());
+        shape.iterations.require_distance(gated, bytes, window);
+    }
+    Ok(width)
 }

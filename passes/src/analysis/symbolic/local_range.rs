@@ -14,7 +14,7 @@ const MAX_EDGES: usize = 4;
 
 impl Range {
     /// `value` must be an integer of up to 64 bits.
-    pub fn spelled(func: &Function, cfg: &ControlFlow, value: Value) -> Self {
+    pub fn of_value(func: &Function, cfg: &ControlFlow, value: Value) -> Self {
         within_reach(func, cfg, value, REACH)
     }
 }
@@ -55,7 +55,8 @@ fn within_reach(func: &Function, cfg: &ControlFlow, value: Value, reach: u32) ->
         InstructionData::Load { opcode, .. }
             if opcode != Opcode::Load && !access::sign_extends(opcode) =>
         {
-            Access::of(func, inst).map_or(full, |load| full.with_bits(Range::full(load.ty).bits))
+            Access::of(func, inst, &[])
+                .map_or(full, |load| full.with_bits(Range::full(load.ty).bits))
         }
         _ if reach == 0 => full,
         InstructionData::Unary { opcode, arg } if is_integer(arg) => {

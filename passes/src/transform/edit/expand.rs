@@ -2,6 +2,7 @@
 //! with.
 
 use cranelift_codegen::cursor::FuncCursor;
+use cranelift_codegen::ir::Function;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{
     InstBuilder, InstBuilderBase, InstructionData, Opcode, Type, Value, types,
@@ -9,10 +10,12 @@ use cranelift_codegen::ir::{
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::Candidate;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Kind, Node};
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::symbolic::Sign;
 use crate::analysis::symbolic::{Effort, Point, Prover};
+use crate::analysis::value_flow::Formula;
 use crate::clif;
 use crate::clif::constant::Constant;
 
@@ -25,7 +28,7 @@ const LONGEST_SHORT_LOOP: usize = 3;
 /// How to compute a node. It outlives the form that it was read from, so the function can then be
 /// changed. Nothing in it can trap.
 #[derive(Default)]
-pub struct Recipe(Vec<(Step, SmallVec<[usize; 3]>)>);
+pub struct Expansion(Vec<(Step, SmallVec<[usize; 3]>)>);
 
 /// Its operands are earlier steps.
 enum Step {
@@ -44,58 +47,58 @@ pub struct Expander<'a, 'b> {
 }
 
 impl<'a, 'b> Expander<'a, 'b> {
-    pub fn new(prover: &'a mut Prover<'b>, this: &Candidate) -> Self {
-        let (func, cfg, mut inputs) = (prover.gated.func, prover.gated.cfg, FxHashMap::default());
+    pub fn new(prover: &'a mut Prover<'b>, lp: &NaturalLoop) -> Self {
+        let (func, cfg, mut inputs) = (prover.func, prover.cfg, FxHashMap::default());
         let mut add = |value| {
             if !cfg
                 .loops()
-                .contains(this.lp, clif::defining_block(func, value))
+                .contains(lp.id, clif::defining_block(func, value))
             {
-                inputs.insert(prover.gated.seen_at(value, this.header), value);
+                inputs.insert(prover.seen_at(value, lp.header), value);
             }
         };
-        this.entry
+        lp.entry
             .args(func)
             .filter_map(|arg| arg.as_value())
             .for_each(&mut add);
-        this.insts(func)
+        lp.insts(func)
             .for_each(|inst| clif::for_each_operand(&func.dfg, inst, &mut add));
         Self {
             prover,
-            place: Point::start_of(this.header),
+            place: Point::start_of(lp.header),
             inputs,
         }
     }
 
-    pub fn recipe(&mut self, node: Node) -> Option<Recipe> {
-        let mut recipe = Recipe::default();
-        self.add(node, &mut recipe, &mut FxHashMap::default(), &mut {
+    pub fn expand(&mut self, node: Node) -> Option<Expansion> {
+        let mut expansion = Expansion::default();
+        self.add(node, &mut expansion, &mut FxHashMap::default(), &mut {
             MAX_STEPS
         })
-        .map(|_| recipe)
+        .map(|_| expansion)
     }
 
     /// For those of `conditions` that are not known to hold. `None` if one is known not to.
-    pub fn guards(&mut self, mut conditions: Vec<Node>) -> Option<Vec<Recipe>> {
+    pub fn guards(&mut self, mut conditions: Vec<Node>) -> Option<Vec<Expansion>> {
         conditions.sort_unstable();
         conditions.dedup();
         let guard = |condition| match self.prover.at(self.place).truth(condition, Effort::Some) {
             Some(holds) => (!holds).then_some(None),
-            None => Some(self.recipe(condition)),
+            None => Some(self.expand(condition)),
         };
         conditions.into_iter().filter_map(guard).collect()
     }
 
     /// Puts a test of the trip count in front of `guards`, if a short loop would not repay them.
     /// With them, each iteration saves about `saving` instructions.
-    pub fn skip_if_short(&mut self, lp: Loop, guards: &mut Vec<Recipe>, saving: usize) {
+    pub fn skip_if_short(&mut self, lp: Loop, guards: &mut Vec<Expansion>, saving: usize) {
         // Each guard also has its branch.
         let cost: usize = guards.iter().map(|guard| guard.instructions() + 1).sum();
         let least_trips = (cost / saving.max(1)).min(LONGEST_SHORT_LOOP + 1);
         if cost <= CHEAP_GUARDS || least_trips < 2 {
             return;
         }
-        let gated = &mut self.prover.gated;
+        let gated: &mut Gated = self.prover;
         let Some(exit) = gated.counted_exits(lp).into_iter().next() else {
             return;
         };
@@ -110,7 +113,7 @@ impl<'a, 'b> Expander<'a, 'b> {
     fn add(
         &mut self,
         node: Node,
-        recipe: &mut Recipe,
+        expansion: &mut Expansion,
         done: &mut FxHashMap<Node, usize>,
         steps: &mut usize,
     ) -> Option<usize> {
@@ -118,15 +121,14 @@ impl<'a, 'b> Expander<'a, 'b> {
             return Some(position);
         }
         *steps = steps.checked_sub(1)?;
-        let term = self.prover.gated.graph[node].clone();
+        let term = self.prover.graph[node].clone();
         let existing = self
             .inputs
             .get(&node)
             .copied()
-            .or_else(|| named_value(&mut self.prover.gated, node, self.place));
+            .or_else(|| named_value(&mut *self.prover, node, self.place));
         let constant = |position: usize| {
             self.prover
-                .gated
                 .graph
                 .as_constant(term.operands[position])
                 .map(Constant::bits)
@@ -136,13 +138,13 @@ impl<'a, 'b> Expander<'a, 'b> {
             (_, Some(value)) => (Step::Value(value), &[][..]),
             // What is known here came from branches, which a guard is there to doubt.
             (Kind::Operation(data, position), _) if data.opcode() != Opcode::SelectSpectreGuard => {
-                let gated = &self.prover.gated;
+                let gated = &*self.prover;
                 let types = term
                     .operands
                     .iter()
                     .map(|&operand| gated.graph[operand].ty)
                     .chain([term.ty]);
-                let is_safe = gated.target.can_speculate(data.opcode(), types)
+                let is_safe = gated.analyses.target.can_speculate(data.opcode(), types)
                     || (data.opcode() == Opcode::Udiv && constant(1)? != 0);
                 (
                     is_safe.then_some(Step::Operation(data, position, term.ty))?,
@@ -153,19 +155,19 @@ impl<'a, 'b> Expander<'a, 'b> {
             (Kind::Gamma, _)
                 if self
                     .prover
-                    .gated
+                    .analyses
                     .target
                     .can_speculate(Opcode::Select, [term.ty].into_iter()) =>
             {
                 let (test, arms) = (term.operands[0], (constant(1), constant(2)));
                 match (
-                    self.prover.gated.graph[test].clone(),
+                    self.prover.graph[test].clone(),
                     self.prover.at(self.place).known_truth(test),
                 ) {
                     (_, Some(truth)) => {
                         return self.add(
                             term.operands[2 - usize::from(truth)],
-                            recipe,
+                            expansion,
                             done,
                             steps,
                         );
@@ -183,7 +185,7 @@ impl<'a, 'b> Expander<'a, 'b> {
                             node,
                             Step::Compare(cond),
                             &test.operands,
-                            recipe,
+                            expansion,
                             done,
                             steps,
                         );
@@ -193,7 +195,7 @@ impl<'a, 'b> Expander<'a, 'b> {
             }
             _ => return None,
         };
-        self.push(node, step, operands, recipe, done, steps)
+        self.push(node, step, operands, expansion, done, steps)
     }
 
     fn push(
@@ -201,17 +203,17 @@ impl<'a, 'b> Expander<'a, 'b> {
         node: Node,
         step: Step,
         operands: &[Node],
-        recipe: &mut Recipe,
+        expansion: &mut Expansion,
         done: &mut FxHashMap<Node, usize>,
         steps: &mut usize,
     ) -> Option<usize> {
         let operands = operands
             .iter()
-            .map(|&operand| self.add(operand, recipe, done, steps))
+            .map(|&operand| self.add(operand, expansion, done, steps))
             .collect::<Option<_>>()?;
-        recipe.0.push((step, operands));
-        done.insert(node, recipe.0.len() - 1);
-        Some(recipe.0.len() - 1)
+        expansion.0.push((step, operands));
+        done.insert(node, expansion.0.len() - 1);
+        Some(expansion.0.len() - 1)
     }
 }
 
@@ -236,7 +238,53 @@ fn named_value(gated: &mut Gated, node: Node, place: Point) -> Option<Value> {
         .then_some(value)
 }
 
-impl Recipe {
+impl Expansion {
+    /// Computes `formula` in the type `ty`.
+    pub fn of_formula(func: &Function, formula: &Formula, ty: Type) -> Self {
+        let mut expansion = Self::default();
+        let number = |number: i128| Step::Constant(Constant::new(ty, number as u128));
+        let mut sum = (formula.constant() != 0 || formula.terms().is_empty())
+            .then(|| expansion.push(number(formula.constant()), &[]));
+        for &((value, sign), factor) in formula.terms() {
+            let mut term = expansion.push(Step::Value(value), &[]);
+            let value_type = func.dfg.value_type(value);
+            if value_type != ty {
+                let opcode = match sign {
+                    _ if value_type.bits() > ty.bits() => Opcode::Ireduce,
+                    Sign::Signed => Opcode::Sextend,
+                    Sign::Unsigned => Opcode::Uextend,
+                };
+                let data = InstructionData::Unary { opcode, arg: value };
+                term = expansion.push(Step::Operation(data, 0, ty), &[term]);
+            }
+            let binary = |opcode| {
+                Step::Operation(
+                    InstructionData::Binary {
+                        opcode,
+                        args: [value; 2],
+                    },
+                    0,
+                    ty,
+                )
+            };
+            if factor != 1 {
+                let factor = expansion.push(number(factor), &[]);
+                term = expansion.push(binary(Opcode::Imul), &[term, factor]);
+            }
+            sum = Some(match sum {
+                Some(sum) => expansion.push(binary(Opcode::Iadd), &[term, sum]),
+                None => term,
+            });
+        }
+        expansion
+    }
+
+    /// Returns the position of the new step.
+    fn push(&mut self, step: Step, operands: &[usize]) -> usize {
+        self.0.push((step, SmallVec::from_slice(operands)));
+        self.0.len() - 1
+    }
+
     /// How many instructions following it takes.
     pub fn instructions(&self) -> usize {
         self.0
@@ -245,7 +293,7 @@ impl Recipe {
             .count()
     }
 
-    pub fn follow(&self, at: &mut FuncCursor) -> Value {
+    pub fn emit(&self, at: &mut FuncCursor) -> Value {
         let mut values = Vec::<Value>::new();
         for (step, operands) in &self.0 {
             let operands: SmallVec<[_; 3]> =

@@ -7,21 +7,23 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Block, BlockArg, Function, InstBuilder, Opcode, Value};
 
-use super::Candidate;
-use super::expand::{Expander, Recipe};
+use super::expand::{Expander, Expansion};
+use crate::analysis::Analyses;
 use crate::analysis::cost::Growth;
 use crate::analysis::gated::Node;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::UnitStrideLoop;
 use crate::analysis::symbolic::{Effort, Point, Prover, TripCount};
 use crate::clif::edges::{self, Args, Edge};
 
 pub struct MainLoop {
-    guards: Vec<Recipe>,
+    guards: Vec<Expansion>,
     /// How many iterations it is.
-    length: Recipe,
+    length: Expansion,
     /// What each parameter is after them, if it is a counter.
-    after: Vec<Option<Recipe>>,
+    after: Vec<Option<Expansion>>,
     /// The loop's exit, and the flag that says that there is nothing left for the loop to do.
-    shortcut: Option<(Edge, Recipe)>,
+    shortcut: Option<(Edge, Expansion)>,
 }
 
 pub struct Request {
@@ -35,11 +37,40 @@ pub struct Request {
     pub exit: Option<Edge>,
 }
 
+impl Request {
+    /// Asks for iterations of a unit-stride loop, under the conditions that it has collected.
+    pub fn for_unit_stride(
+        analyses: Analyses,
+        lp: &NaturalLoop,
+        shape: UnitStrideLoop,
+        multiple: u32,
+        least: u32,
+    ) -> Self {
+        let func = analyses.func;
+        let exit = Edge {
+            index: 1 - shape.exit.stays.index,
+            ..shape.exit.stays
+        };
+        let is_used_later = |value| {
+            analyses.live_out_values().contains(value)
+                || exit.args(func).any(|arg| arg.as_value() == Some(value))
+        };
+        let has_live_outs = lp.values(func).any(is_used_later);
+        Self {
+            count: shape.exit.count,
+            multiple,
+            least,
+            conditions: shape.iterations.conditions,
+            exit: (!has_live_outs).then_some(exit),
+        }
+    }
+}
+
 impl MainLoop {
     /// `None` if the loop is known to be too short, or something cannot be computed before it.
     pub fn plan(
         prover: &mut Prover,
-        this: &Candidate,
+        lp: &NaturalLoop,
         Request {
             count,
             multiple,
@@ -48,10 +79,7 @@ impl MainLoop {
             exit,
         }: Request,
     ) -> Option<Self> {
-        let (params, gated) = (
-            prover.gated.func.dfg.block_params(this.header),
-            &mut prover.gated,
-        );
+        let (params, gated) = (prover.func.dfg.block_params(lp.header), &mut **prover);
         let trips = Some(count.iteration).filter(|&trips| gated.graph[trips].ty.bits() <= 64)?;
         let (trips, mask, least) = (
             gated.graph.resize(trips, I64),
@@ -62,8 +90,8 @@ impl MainLoop {
         let length = gated.graph.binary(Opcode::Band, available, mask);
         let closed = |&param| {
             gated
-                .linear(gated.node(param), this.depth)
-                .and_then(|_| gated.at_iteration(gated.node(param), this.depth, length))
+                .linear(gated.node(param), lp.depth)
+                .and_then(|_| gated.at_iteration(gated.node(param), lp.depth, length))
         };
         let after: Vec<_> = params.iter().map(closed).collect();
         let (is_done, is_enough) = (
@@ -74,13 +102,13 @@ impl MainLoop {
         );
         conditions.extend(count.proviso.filter(|_| exit.is_some()));
         if prover
-            .at(Point::start_of(this.header))
+            .at(Point::start_of(lp.header))
             .truth(is_enough, Effort::Some)
             == Some(false)
         {
             return None;
         }
-        let mut expander = Expander::new(prover, this);
+        let mut expander = Expander::new(prover, lp);
         // A short loop should pay for one test only.
         let guards = expander
             .guards(vec![is_enough])?
@@ -88,14 +116,14 @@ impl MainLoop {
             .chain(expander.guards(conditions)?)
             .collect();
         let shortcut = exit
-            .map(|exit| Some((exit, expander.recipe(is_done)?)))
+            .map(|exit| Some((exit, expander.expand(is_done)?)))
             .map_or(Some(None), |shortcut| shortcut.map(Some))?;
         Some(Self {
             guards,
-            length: expander.recipe(length)?,
+            length: expander.expand(length)?,
             after: after
                 .into_iter()
-                .map(|node| expander.recipe(node?))
+                .map(|node| expander.expand(node?))
                 .collect(),
             shortcut,
         })
@@ -103,13 +131,13 @@ impl MainLoop {
 
     /// What `begin` and `resume` add to the function.
     pub fn growth(&self) -> Growth {
-        let recipes = self
+        let expansions = self
             .guards
             .iter()
             .chain([&self.length])
             .chain(self.after.iter().flatten());
         let branches = self.guards.len() + 1;
-        let instructions = recipes.map(Recipe::instructions).sum::<usize>() + branches;
+        let instructions = expansions.map(Expansion::instructions).sum::<usize>() + branches;
         Growth::instructions(instructions) + Growth::arguments(branches * self.after.len())
     }
 
@@ -119,20 +147,20 @@ impl MainLoop {
 
     /// Returns a block without a terminator that the guards lead to, the length, and the loop's
     /// initial arguments.
-    pub fn begin(&self, func: &mut Function, this: &mut Candidate) -> (Block, Value, Args) {
-        let jump = this.preheader(func);
-        let (mut block, initial): (_, Args) = (this.entry.from, this.entry.args(func).collect());
+    pub fn begin(&self, func: &mut Function, lp: &mut NaturalLoop) -> (Block, Value, Args) {
+        let jump = lp.preheader(func);
+        let (mut block, initial): (_, Args) = (lp.entry.from, lp.entry.args(func).collect());
         func.layout.remove_inst(jump);
         for guard in &self.guards {
             let next = edges::new_block_after(func, block);
             let mut at = FuncCursor::new(func).at_bottom(std::mem::replace(&mut block, next));
-            let holds = guard.follow(&mut at);
-            at.ins().brif(holds, next, &[], this.header, &initial);
+            let holds = guard.emit(&mut at);
+            at.ins().brif(holds, next, &[], lp.header, &initial);
         }
         (
             block,
             self.length
-                .follow(&mut FuncCursor::new(func).at_bottom(block)),
+                .emit(&mut FuncCursor::new(func).at_bottom(block)),
             initial,
         )
     }
@@ -141,23 +169,23 @@ impl MainLoop {
     pub fn resume(
         &self,
         at: &mut FuncCursor,
-        this: &Candidate,
+        lp: &NaturalLoop,
         mut otherwise: impl FnMut(&mut FuncCursor, usize) -> BlockArg,
     ) {
-        let argument = |(position, closed): (usize, &Option<Recipe>)| match closed {
-            Some(closed) => closed.follow(at).into(),
+        let argument = |(position, closed): (usize, &Option<Expansion>)| match closed {
+            Some(closed) => closed.emit(at).into(),
             None => otherwise(at, position),
         };
         let after: Args = self.after.iter().enumerate().map(argument).collect();
         let Some((exit, is_done)) = &self.shortcut else {
-            at.ins().jump(this.header, &after);
+            at.ins().jump(lp.header, &after);
             return;
         };
         let (is_done, target, args) = (
-            is_done.follow(at),
+            is_done.emit(at),
             exit.target(at.func),
             exit.args(at.func).collect::<Args>(),
         );
-        at.ins().brif(is_done, target, &args, this.header, &after);
+        at.ins().brif(is_done, target, &args, lp.header, &after);
     }
 }

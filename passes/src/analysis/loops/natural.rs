@@ -1,0 +1,203 @@
+//! A loop in the shape that the loop passes work on.
+
+use std::cmp::Reverse;
+
+use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::entity::SecondaryMap;
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
+use cranelift_codegen::packed_option::PackedOption;
+use rustc_hash::FxHashSet;
+
+use crate::analysis::control::{ControlFlow, Loop};
+use crate::analysis::cost::size;
+use crate::clif;
+use crate::clif::edges::Edge;
+
+/// How many loops one pass takes. Each pass may copy each loop, and Cranelift's own time grows
+/// faster than a function does.
+const MAX_LOOPS: usize = 500;
+
+/// A reducible loop that is not cold, and is entered by one edge that can be split.
+///
+/// It borrows only the control-flow graph, so a pass can keep it while it edits the function.
+#[derive(Clone, Copy)]
+pub struct NaturalLoop<'a> {
+    pub cfg: &'a ControlFlow,
+    pub id: Loop,
+    pub header: Block,
+    /// The number of loops around the header, this one included.
+    pub depth: u32,
+    /// The header, and then the other blocks, those of inner loops included.
+    pub blocks: &'a [Block],
+    pub entry: Edge,
+}
+
+impl<'a> NaturalLoop<'a> {
+    pub fn new(func: &Function, cfg: &'a ControlFlow, id: Loop) -> Option<Self> {
+        let nest = cfg.loops();
+        let header = nest.header(id);
+        let &[entry] = cfg.forward_edges(header) else {
+            return None;
+        };
+        // The edges of a `try_call` cannot be split.
+        let can_split_entry = !func.dfg.insts[clif::terminator(func, entry.from)]
+            .opcode()
+            .is_call();
+        if !can_split_entry || !nest.is_reducible(id) || func.layout.is_cold(header) {
+            return None;
+        }
+        Some(Self {
+            cfg,
+            id,
+            header,
+            depth: nest.depth(header),
+            blocks: nest.blocks(id),
+            entry,
+        })
+    }
+
+    /// Returns the loops that hold no other, and whose size is at most `max_size`. If there are too
+    /// many, it takes the deepest.
+    ///
+    /// They come last first, so that the copy of one inherits the edges that already lead to copies
+    /// of others.
+    pub fn innermost(func: &Function, cfg: &'a ControlFlow, max_size: u32) -> Vec<Self> {
+        let mut loops = Vec::new();
+        for id in cfg.loops().all() {
+            if cfg.loops().is_innermost(id)
+                && let Some(lp) = Self::new(func, cfg, id)
+                && lp.size(func) <= max_size
+            {
+                loops.push(lp);
+            }
+        }
+        let last_first = |lp: &Self| Reverse(cfg.rank(lp.header));
+        if loops.len() > MAX_LOOPS {
+            loops.sort_unstable_by_key(|lp| (Reverse(lp.depth), last_first(lp)));
+            loops.truncate(MAX_LOOPS);
+        }
+        loops.sort_unstable_by_key(last_first);
+        loops
+    }
+
+    /// What a copy of the loop weighs.
+    pub fn size(&self, func: &Function) -> u32 {
+        size::of_blocks(func, self.blocks)
+    }
+
+    pub fn contains(&self, block: Block) -> bool {
+        self.cfg.loops().contains(self.id, block)
+    }
+
+    pub fn defines(&self, func: &Function, value: Value) -> bool {
+        self.contains(clif::defining_block(func, value))
+    }
+
+    pub fn insts<'b>(&self, func: &'b Function) -> impl Iterator<Item = Inst> + use<'a, 'b> {
+        self.blocks
+            .iter()
+            .flat_map(|&block| func.layout.block_insts(block))
+    }
+
+    /// The instructions that are not in cold blocks.
+    pub fn hot_insts<'b>(&self, func: &'b Function) -> impl Iterator<Item = Inst> + use<'a, 'b> {
+        self.blocks
+            .iter()
+            .filter(|&&block| !func.layout.is_cold(block))
+            .flat_map(|&block| func.layout.block_insts(block))
+    }
+
+    pub fn values<'b>(&self, func: &'b Function) -> impl Iterator<Item = Value> + use<'a, 'b> {
+        self.blocks
+            .iter()
+            .flat_map(|&block| clif::values_of(func, block))
+    }
+
+    /// Whether it makes a call outside its cold blocks.
+    pub fn makes_calls(&self, func: &Function) -> bool {
+        self.hot_insts(func)
+            .any(|inst| func.dfg.insts[inst].opcode().is_call())
+    }
+
+    /// The back edges.
+    pub fn latches(&self) -> &'a [Edge] {
+        self.cfg.retreating_edges(self.header)
+    }
+
+    pub fn only_latch(&self) -> Option<Edge> {
+        match *self.latches() {
+            [latch] => Some(latch),
+            _ => None,
+        }
+    }
+
+    /// Whether every iteration that goes round again has run `block`.
+    pub fn always_runs(&self, block: Block) -> bool {
+        self.cfg.dominates_latches(self.id, block)
+    }
+
+    /// The edges that leave it.
+    pub fn exits(&self) -> impl Iterator<Item = Edge> + use<'a> {
+        let lp = *self;
+        let edges = self.blocks.iter().flat_map(move |&block| {
+            (0..lp.cfg.successors(block).len()).map(move |index| Edge::new(block, index))
+        });
+        edges.filter(move |&edge| !lp.contains(lp.cfg.target(edge)))
+    }
+
+    /// The exits that do not lead to cold blocks.
+    pub fn hot_exits<'b>(&self, func: &'b Function) -> impl Iterator<Item = Edge> + use<'a, 'b> {
+        let cfg = self.cfg;
+        self.exits()
+            .filter(move |&exit| !func.layout.is_cold(cfg.target(exit)))
+    }
+
+    pub fn only_exit(&self) -> Option<Edge> {
+        let mut exits = self.exits();
+        let first = exits.next()?;
+        exits.next().is_none().then_some(first)
+    }
+
+    /// Returns the loop's values among `roots`, and those that they are computed from by
+    /// instructions that are `transparent`.
+    pub fn backward_slice(
+        &self,
+        func: &Function,
+        roots: Vec<Value>,
+        is_transparent: impl Fn(Opcode) -> bool,
+    ) -> FxHashSet<Value> {
+        let mut slice = FxHashSet::default();
+        self.cfg.slice(func, roots, |value| {
+            self.defines(func, value)
+                && slice.insert(value)
+                && clif::definition(func, value).is_none_or(|(opcode, _)| is_transparent(opcode))
+        });
+        slice
+    }
+}
+
+/// Returns the values that are used outside the innermost loop that defines them.
+pub fn live_out_values(func: &Function, cfg: &ControlFlow) -> EntitySet<Value> {
+    let nest = cfg.loops();
+    let mut homes = SecondaryMap::<Value, PackedOption<Loop>>::with_capacity(func.dfg.num_values());
+    let mut live_out = EntitySet::new();
+    // In this order each definition comes before its uses.
+    for &block in cfg.order() {
+        if let Some(lp) = nest.innermost(block) {
+            for value in clif::values_of(func, block) {
+                homes[value] = lp.into();
+            }
+        }
+        for inst in func.layout.block_insts(block) {
+            clif::for_each_operand(&func.dfg, inst, |value| {
+                if homes[value]
+                    .expand()
+                    .is_some_and(|home| !nest.contains(home, block))
+                {
+                    live_out.insert(value);
+                }
+            });
+        }
+    }
+    live_out
+}

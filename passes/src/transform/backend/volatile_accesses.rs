@@ -1,0 +1,74 @@
+//! Keeps Cranelift from merging volatile accesses, which it cannot tell from others.
+//!
+//! Cranelift drops an access that has the same address value and offset as an earlier one, unless a
+//! store or a call lies between. The passes may have removed that store, and a loop that polls a
+//! flag would then never read it again. So each volatile access gets an address of its own:
+//!
+//! ```text
+//! v1 = load v0           v1 = load v0
+//! v2 = load v0     =>    v3 = iadd v0, 1
+//!                        v2 = load v3-1
+//! ```
+//!
+//! The same bytes are accessed. Cranelift folds the sum back into the address mode, but only after
+//! it has looked for redundant accesses.
+
+use cranelift_codegen::ir::InstBuilder;
+use rustc_hash::FxHashSet;
+
+use crate::clif::access::{self, Access};
+use crate::clif::{self, placement};
+use crate::transform::Editor;
+
+pub fn run(editor: &mut Editor) {
+    if !editor.scope.has_volatile_regions() {
+        return;
+    }
+    let func = editor.func();
+    let mut accesses = Vec::new();
+    for inst in clif::insts(func) {
+        if let Some(access) = Access::of(func, inst, &editor.scope.program.volatile_regions)
+            && access.is_volatile
+        {
+            accesses.push((inst, access));
+        }
+    }
+
+    let all_offsets: FxHashSet<i32> = accesses.iter().map(|(_, access)| access.offset).collect();
+    let mut unused_offsets = (i32::MIN..0)
+        .rev()
+        .filter(|offset| !all_offsets.contains(offset));
+    let mut seen_offsets = FxHashSet::default();
+    for (
+        inst,
+        Access {
+            address,
+            offset,
+            flags,
+            ..
+        },
+    ) in accesses
+    {
+        let is_first = seen_offsets.insert(offset);
+        if is_first
+            || !editor.permit(inst, "accesses kept apart", |_| {
+                "gets an address of its own".to_owned()
+            })
+        {
+            continue;
+        }
+        let func = editor.func_mut();
+        if flags.notrap() {
+            let new_offset = unused_offsets
+                .next()
+                .expect("a function has fewer accesses than there are offsets");
+            let distance = i64::from(offset) - i64::from(new_offset);
+            let base = clif::before(func, inst).ins().iadd_imm_s(address, distance);
+            access::set_address(func, inst, base, new_offset);
+        } else {
+            // Pulley traps on a null base, so the base must keep its value.
+            let base = placement::copy(func, address, inst);
+            access::set_address(func, inst, base, offset);
+        }
+    }
+}
