@@ -299,7 +299,7 @@ impl<'a, 'm> Checker<'a, 'm> {
             let loaded = values[self.model.func().dfg.first_result(*inst)];
             ensure!(
                 Constant::new(loaded.ty(), sum as u128) == loaded,
-                "{} is not {terms:?} + {constant}",
+                "{} is not {formula:?}",
                 self.name(event)
             );
             tally.add("formulas");
