@@ -23,15 +23,25 @@ pub fn compacted(func: &Function, may_keep_regions: bool) -> Function {
         regions: !may_keep_regions || super::access::mixes_regions(func),
         ..Dropped::default()
     };
-    renumbered(func, func.layout.blocks().collect(), dropped)
+    renumbered(func, layout_order(func), dropped)
 }
 
 /// A dense copy of `func` that has its blocks in `order`.
 pub fn reordered(func: &Function, order: &[Block]) -> Function {
-    renumbered(func, order.to_vec(), Dropped::default())
+    renumbered(func, order.iter().copied(), Dropped::default())
 }
 
-fn renumbered(func: &Function, blocks: Vec<Block>, dropped: Dropped) -> Function {
+/// Returns the blocks of `func`. Unlike `Layout::blocks`, the iterator can be cloned.
+fn layout_order(func: &Function) -> impl Iterator<Item = Block> + Clone {
+    let layout = &func.layout;
+    std::iter::successors(layout.entry_block(), |&block| layout.next_block(block))
+}
+
+fn renumbered(
+    func: &Function,
+    blocks: impl Iterator<Item = Block> + Clone,
+    dropped: Dropped,
+) -> Function {
     let mut target = Function::with_name_signature(func.name.clone(), func.signature.clone());
     let mut copier = Copier::new(func, &mut target, Declarations::default(), dropped);
     // A key is a promise to report the slot's place in the frame, used or not.
@@ -108,13 +118,17 @@ impl<'a> Copier<'a> {
     /// Copies every block, placing the copies after `previous`, and returns them with the entry
     /// first.
     pub fn copy_body(&mut self, previous: Option<Block>) -> Vec<Block> {
-        self.copy_blocks(self.source.layout.blocks().collect(), previous)
+        self.copy_blocks(layout_order(self.source), previous)
     }
 
-    fn copy_blocks(&mut self, blocks: Vec<Block>, mut previous: Option<Block>) -> Vec<Block> {
+    fn copy_blocks(
+        &mut self,
+        blocks: impl Iterator<Item = Block> + Clone,
+        mut previous: Option<Block>,
+    ) -> Vec<Block> {
         let source = self.source;
-        let mut copies = Vec::with_capacity(blocks.len());
-        for &block in &blocks {
+        let mut copies = Vec::with_capacity(source.dfg.num_blocks());
+        for block in blocks.clone() {
             let copy = self.target.dfg.make_block();
             match previous.replace(copy) {
                 Some(previous) => self.target.layout.insert_block_after(copy, previous),
@@ -127,7 +141,7 @@ impl<'a> Copier<'a> {
             copies.push(copy);
         }
         let first_inst = self.target.dfg.num_insts();
-        for (block, &copy) in blocks.into_iter().zip(&copies) {
+        for (block, &copy) in blocks.zip(&copies) {
             for &param in source.dfg.block_params(block) {
                 self.values[param] = self
                     .target
