@@ -79,7 +79,7 @@ impl Schedule {
                         "slots simplify sccp",
                         ROUND,
                         ROUND,
-                        "simplify sccp adce cfg",
+                        "simplify sccp adce cfg thread +cfg",
                     ]),
                     program("prune"),
                     // Now it is known how much room the program has left.
