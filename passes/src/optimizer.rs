@@ -214,7 +214,7 @@ impl Optimizer {
             true,
         );
         pipeline.run(&mut program, &mut report.log)?;
-        let bodies = vec![(id, program.check_out(id))];
+        let bodies = vec![(id, program.take_body(id))];
         if let Some(Some(optimized)) = pipeline.finish(&program, bodies, &mut report.log)?.pop() {
             let other_isas = self.other_isas();
             let objection = Trial::new(vec![func], Some(isa), &other_isas).objection(0, &optimized);
@@ -289,11 +289,9 @@ impl Optimizer {
         program: &mut Program,
         isa: &dyn TargetIsa,
     ) -> Result<Report, Error> {
-        let verdicts = parallel::map(
-            program.functions().collect(),
-            |_| 0,
-            |func| self.check_input(func, isa),
-        );
+        let verdicts = parallel::map(program.functions().collect(), |func| {
+            self.check_input(func, isa)
+        });
         verdicts.into_iter().collect::<Result<(), _>>()?;
         if self.schedule.is_empty() {
             return Ok(self.empty_report());
@@ -339,7 +337,8 @@ impl Optimizer {
             };
             let size =
                 |&(position, _): &(usize, &Fate)| program.functions[position].0.dfg.num_insts();
-            let objections = parallel::map(fates.iter().enumerate().collect(), size, judge);
+            let objections =
+                parallel::map_heaviest_first(fates.iter().enumerate().collect(), size, judge);
             if objections.iter().all(Option::is_none) {
                 remark_on_kept(&mut report, &reasons_to_keep);
                 return Ok((fates, report));

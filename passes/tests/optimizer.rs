@@ -139,6 +139,39 @@ fn only_a_large_scattered_function_is_renumbered_and_it_comes_out_the_same() {
     assert_eq!(in_order.1, scattered.1);
 }
 
+#[test]
+fn an_unused_memory_libcall_allows_idioms_even_if_its_function_is_renumbered() {
+    const CLEARS: &str = "function %clears(i64, i64) {
+    block0(v0: i64, v1: i64):
+        v2 = iconst.i64 0
+        v3 = iconst.i8 0
+        v4 = iconst.i64 1
+        jump block1(v2)
+    block1(v5: i64):
+        v6 = iadd v0, v5
+        store notrap v3, v6
+        v7 = iadd v5, v4
+        v8 = icmp ult v7, v1
+        brif v8, block1(v7), block2
+    block2:
+        return
+    }";
+    let calls_memset = |declaration: &str| {
+        let scattered = chain(1201, 97).replacen('\n', &format!("\n{declaration}\n"), 1);
+        let mut program = Program::new();
+        for func in parse_functions(&format!("{scattered}\n{CLEARS}")).unwrap() {
+            program.add(func, Visibility::Exported);
+        }
+        Optimizer::new()
+            .optimize_program(&mut program, &*host())
+            .unwrap();
+        let clears = program.functions().last().unwrap();
+        clears.to_string().contains("%Memset")
+    };
+    assert!(calls_memset("fn0 = %Memcpy(i64, i64, i64) -> i64"));
+    assert!(!calls_memset(""));
+}
+
 /// Stock Cranelift merges two loads with no store or call between them, whatever their region.
 #[test]
 fn a_function_that_polls_a_volatile_region_stays_a_call() {

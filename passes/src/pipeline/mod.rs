@@ -1,10 +1,10 @@
 //! Takes a program through a schedule of passes.
 
+mod bottom_up;
 mod function;
 mod pass;
 mod schedule;
 mod table;
-mod waves;
 
 use std::time::Instant;
 
@@ -15,16 +15,14 @@ use rustc_hash::FxHashSet;
 
 pub use self::pass::Pass;
 use self::pass::Run;
+use self::schedule::Stage;
 pub use self::schedule::{Level, Schedule};
-use self::schedule::{Stage, Step};
-use crate::analysis::control::ControlFlow;
-use crate::analysis::cost::Budget;
 use crate::analysis::cost::size::Size;
+use crate::clif::normalize;
 use crate::clif::target::Target;
-use crate::clif::{copy, normalize};
 use crate::error::Error;
-use crate::parallel;
-use crate::program::{CallGraph, FuncId, FunctionInfo, PreparedFunction, Reference, Scope};
+use crate::parallel::{self, Task};
+use crate::program::{CallGraph, FuncId, PreparedFunction, Scope};
 use crate::transform::{Editor, RewriteLog, calls::inline};
 
 pub struct Pipeline<'a> {
@@ -36,45 +34,15 @@ pub struct Pipeline<'a> {
     pub verifies_each: bool,
 }
 
-/// One function after a stage of passes.
-struct Outcome {
-    body: Function,
-    info: FunctionInfo,
-    references: Vec<Reference>,
-    budget: Budget,
-    is_changed: bool,
-}
-
-impl Outcome {
-    fn measure(mut editor: Editor, is_changed: bool, function_count: usize) -> Self {
-        let info = function::summarise(&mut editor, function_count);
-        let references = editor.scope.references(editor.func());
-        Self {
-            info,
-            references,
-            budget: editor.budget,
-            body: editor.into_function(),
-            is_changed,
-        }
-    }
-}
-
 impl Pipeline<'_> {
     /// The passes' own copy of each of `functions`.
     pub fn admit(&self, functions: Vec<&Function>, log: &mut RewriteLog) -> Vec<PreparedFunction> {
-        let ready = |func: &Function| {
-            let mut prepared = PreparedFunction::new(func.clone(), self.target);
-            if !prepared.is_opaque
-                && let Some(gathered) = gathered(&prepared.body)
-            {
-                (prepared.body, prepared.is_changed) = (gathered, true);
-            }
-            prepared
-        };
-        let all_prepared = parallel::map(functions, |func| func.dfg.num_insts(), ready);
+        let prepare = |func: &Function| PreparedFunction::new(func.clone(), self.target).gathered();
+        let all_prepared =
+            parallel::map_heaviest_first(functions, |func| func.dfg.num_insts(), prepare);
         for prepared in all_prepared
             .iter()
-            .filter(|it| it.is_changed && self.traced.contains(&it.body.name))
+            .filter(|it| it.is_renumbered && self.traced.contains(&it.body.name))
         {
             log.begin("renumber");
             log.take_snapshot(&prepared.body);
@@ -91,9 +59,7 @@ impl Pipeline<'_> {
                     if program.original_size == 0 {
                         let size = |(_, body)| u64::from(Size::of(body).code);
                         program.original_size =
-                            parallel::map(program.bodies().collect(), |_| 0, size)
-                                .iter()
-                                .sum();
+                            parallel::map(program.bodies().collect(), size).iter().sum();
                     }
                     log.forget_misses(|miss| {
                         passes
@@ -101,7 +67,7 @@ impl Pipeline<'_> {
                             .any(|step| !step.is_clean_up && step.pass.name() == miss.pass)
                     });
                     program.spare_allowance = inline::spare_allowance(program);
-                    self.run_waves(program, &all, passes, log)?
+                    self.run_bottom_up(program, &all, passes, log)?
                 }
             }
         }
@@ -120,7 +86,7 @@ impl Pipeline<'_> {
             .stages
             .iter()
             .try_for_each(|stage| match stage {
-                Stage::Functions(passes) => self.run_waves(program, ids, passes, log),
+                Stage::Functions(passes) => self.run_bottom_up(program, ids, passes, log),
                 Stage::Program(_) => Ok(()),
             })
     }
@@ -133,7 +99,12 @@ impl Pipeline<'_> {
         log: &mut RewriteLog,
     ) -> Result<Vec<Option<Function>>, Error> {
         let function_count = bodies.len();
-        map(bodies, log, |id, body, log| {
+        let mut tasks = Vec::with_capacity(function_count);
+        for (id, body) in bodies {
+            let weight = body.dfg.num_insts();
+            tasks.push(Task::independent((id, body), weight));
+        }
+        run_logged(tasks, log, |(id, body), log| {
             if program.members[id].is_opaque {
                 return Ok(None);
             }
@@ -166,47 +137,6 @@ impl Pipeline<'_> {
                 if log.rewrites != rewrites {
                     self.after_change(pass, body, log)?;
                 }
-            }
-        }
-        Ok(())
-    }
-
-    fn run_waves(
-        &self,
-        program: &mut CallGraph,
-        ids: &[FuncId],
-        passes: &[Step],
-        log: &mut RewriteLog,
-    ) -> Result<(), Error> {
-        for wave in waves::of(program, ids) {
-            let bodies: Vec<_> = wave
-                .iter()
-                .map(|&id| ((id, program.members[id].info.take()), program.check_out(id)))
-                .collect();
-            let results = map(bodies, log, |(id, info), body, log| {
-                let mut editor = Editor::new(body, Scope::new(program, id), self.target, log);
-                let is_changed = self.run_passes(&mut editor, passes, ids.len())?;
-                Ok(match info {
-                    Some(info) if !is_changed => {
-                        let references = program.members[id].references.clone();
-                        Outcome {
-                            info,
-                            references,
-                            budget: editor.budget,
-                            body: editor.into_function(),
-                            is_changed,
-                        }
-                    }
-                    _ => Outcome::measure(editor, is_changed, ids.len()),
-                })
-            })?;
-            for (id, outcome) in wave.into_iter().zip(results) {
-                let member = &mut program.members[id];
-                member.body = Some(outcome.body);
-                member.info = Some(outcome.info);
-                member.budget = outcome.budget;
-                member.is_changed |= outcome.is_changed;
-                program.set_references(id, outcome.references);
             }
         }
         Ok(())
@@ -245,46 +175,33 @@ impl Pipeline<'_> {
     }
 }
 
-/// `func` renumbered in the order in which the passes walk it, if they would otherwise miss the
-/// cache at most blocks, as in a generated state machine.
-fn gathered(func: &Function) -> Option<Function> {
-    const FITS_THE_CACHE: usize = 1000;
-    const NEAR: u32 = 16;
-    let cfg = (func.dfg.num_blocks() > FITS_THE_CACHE).then(|| ControlFlow::new(func))?;
-    let leaps = cfg
-        .order()
-        .windows(2)
-        .filter(|pair| pair[0].as_u32().abs_diff(pair[1].as_u32()) > NEAR);
-    (leaps.count() > FITS_THE_CACHE.max(cfg.order().len()) / 2)
-        .then(|| copy::reordered(func, cfg.order()))
-}
-
-/// Does `work` on each function with a journal of its own: in parallel, unless they share a supply
-/// of fuel.
-fn map<T: Send, U: Send>(
-    items: Vec<(T, Function)>,
+/// Does `work` on each task with a log of its own, and merges the logs in the order of the tasks.
+/// The error, if any, is the first in that order.
+fn run_logged<T: Send, U: Send>(
+    tasks: Vec<Task<T>>,
     log: &mut RewriteLog,
-    work: impl Fn(T, Function, &mut RewriteLog) -> Result<U, Error> + Sync,
+    work: impl Fn(T, &mut RewriteLog) -> Result<U, Error> + Sync,
 ) -> Result<Vec<U>, Error> {
-    let work_apart = |(item, body), mut fork| (work(item, body, &mut fork), fork);
-    let absorb = |log: &mut RewriteLog, (result, fork)| {
-        log.absorb(fork);
-        result
-    };
-    if items.len() > 1 && log.fuel.is_none() {
-        let results = parallel::map(
-            items,
-            |(_, body)| body.dfg.num_insts(),
-            |item| work_apart(item, log.fork()),
-        );
-        return results
-            .into_iter()
-            .map(|result| absorb(log, result))
-            .collect();
+    let mut results = Vec::with_capacity(tasks.len());
+    if log.fuel.is_some() {
+        // Each task gets the fuel that the one before has left, so they take turns.
+        for task in tasks {
+            let mut fork = log.fork();
+            let result = work(task.item, &mut fork);
+            log.absorb(fork);
+            results.push(result?);
+        }
+        return Ok(results);
     }
-    let work_in_turn = |item| {
-        let result = work_apart(item, log.fork());
-        absorb(log, result)
-    };
-    items.into_iter().map(work_in_turn).collect()
+
+    let finished = parallel::run_tasks(tasks, |item| {
+        let mut fork = log.fork();
+        let result = work(item, &mut fork);
+        (result, fork)
+    });
+    for (result, fork) in finished {
+        log.absorb(fork);
+        results.push(result?);
+    }
+    Ok(results)
 }

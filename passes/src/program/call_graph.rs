@@ -1,12 +1,13 @@
 //! The functions that are optimised together, and how names lead from one to another.
 
 use std::collections::hash_map::Entry;
+use std::sync::OnceLock;
 
 use cranelift_codegen::entity::{EntitySet, PrimaryMap, entity_impl};
 use cranelift_codegen::ir::{ExternalName, Function, Inst, Signature, UserFuncName};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{FunctionInfo, PreparedFunction, Scope};
+use super::{FunctionInfo, Outcome, PreparedFunction, Scope};
 use crate::analysis::cost::Budget;
 use crate::clif::{calls, location};
 use crate::parallel;
@@ -51,10 +52,11 @@ pub struct Member {
     pub info: Option<FunctionInfo>,
     /// What its instructions refer to, once for each.
     pub references: Vec<Reference>,
-    /// How many instructions refer to it, in functions that are themselves referred to or visible.
+    /// How many instructions of the program refer to it.
     pub users: u32,
-    /// Whether its own references count among their targets' users.
-    is_counted: bool,
+    /// Set once it has finished the running stage, until the stage ends. When that happens depends
+    /// on the threads, so only a `Scope` that has awaited it may look.
+    pub(super) outcome: OnceLock<Box<Outcome>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,66 +75,68 @@ impl CallGraph {
         prepared: PreparedFunction,
         is_visible: bool,
     ) -> FuncId {
-        let PreparedFunction {
-            body,
-            is_opaque,
-            is_changed,
-            budget,
-            shadowed_traps,
-        } = prepared;
-        self.links_libcalls = self
-            .links_libcalls
-            .or(calls::declares_memory_libcall(&body).then_some(true));
-        self.shadowed_traps.extend(shadowed_traps);
+        if prepared.declares_memory_libcall {
+            self.links_libcalls.get_or_insert(true);
+        }
+        self.shadowed_traps.extend(prepared.shadowed_traps);
         let id = self.members.push(Member {
-            signature: body.signature.clone(),
-            body: Some(body),
+            signature: prepared.body.signature.clone(),
+            body: Some(prepared.body),
             is_visible,
-            is_opaque,
-            is_changed,
-            budget,
+            is_opaque: prepared.is_opaque,
+            is_changed: prepared.is_renumbered,
+            budget: prepared.budget,
             info: None,
             references: Vec::new(),
             users: 0,
-            is_counted: false,
+            outcome: OnceLock::new(),
         });
-        match name.map(|name| self.names.entry(name)) {
-            Some(Entry::Vacant(entry)) => _ = entry.insert(Some(id)),
-            Some(Entry::Occupied(mut entry)) => {
-                // There is no telling which of them a call means, so all stay as callers expect
-                // them.
-                entry
-                    .insert(None)
-                    .into_iter()
-                    .chain([id])
-                    .for_each(|id| self.members[id].is_visible = true);
-            }
-            None => {}
+        if let Some(name) = name {
+            self.bind(name, id);
         }
         id
     }
 
-    /// Call this once functions that may name each other have all been added.
+    /// Makes calls of `name` lead to `id`, unless another function claims that name too.
+    fn bind(&mut self, name: UserFuncName, id: FuncId) {
+        match self.names.entry(name) {
+            Entry::Vacant(entry) => {
+                entry.insert(Some(id));
+            }
+            Entry::Occupied(mut entry) => {
+                // There is no telling which of them a call means, so all stay as callers expect
+                // them.
+                self.members[id].is_visible = true;
+                if let Some(first) = entry.insert(None) {
+                    self.members[first].is_visible = true;
+                }
+            }
+        }
+    }
+
+    /// Finds the references of `ids`. Call this once functions that may name each other have all
+    /// been added.
     pub fn link(&mut self, ids: &[FuncId]) {
-        // An opaque function cannot follow changes to what it names.
-        let opaque = ids
-            .iter()
-            .filter(|&&id| self.members[id].is_opaque)
-            .map(|&id| self.body(id));
-        let named: Vec<_> = opaque
-            .flat_map(|func| calls::declared_names(func).filter_map(|name| self.lookup(func, name)))
+        for &id in ids {
+            if self.members[id].is_opaque {
+                self.expose_functions_named_by(id);
+            }
+        }
+        let all_references = parallel::map(ids.to_vec(), |id| self.references_of(id));
+        for (&id, references) in ids.iter().zip(all_references) {
+            self.set_references(id, references);
+        }
+    }
+
+    /// Makes visible all that `opaque` names, since it cannot follow changes to them.
+    fn expose_functions_named_by(&mut self, opaque: FuncId) {
+        let func = self.body(opaque);
+        let named: Vec<_> = calls::declared_names(func)
+            .filter_map(|name| self.lookup(func, name))
             .collect();
-        named
-            .into_iter()
-            .for_each(|id| self.members[id].is_visible = true);
-        let references = parallel::map(
-            ids.to_vec(),
-            |_| 0,
-            |id| Scope::new(self, id).references(self.body(id)),
-        );
-        ids.iter()
-            .zip(references)
-            .for_each(|(&id, references)| self.set_references(id, references));
+        for id in named {
+            self.members[id].is_visible = true;
+        }
     }
 
     /// Makes `name` mean a function outside the program.
@@ -165,102 +169,120 @@ impl CallGraph {
             .expect("the function is still in the program")
     }
 
+    /// Takes a function out of the program for good.
     pub fn remove(&mut self, id: FuncId) -> Function {
         self.set_references(id, Vec::new());
-        self.check_out(id)
+        self.members[id].info = None;
+        self.take_body(id)
     }
 
-    /// Takes a body away, and with it all that is known of it.
-    pub fn check_out(&mut self, id: FuncId) -> Function {
-        self.members[id].info = None;
+    /// Takes a body away, and leaves what is known of it.
+    pub fn take_body(&mut self, id: FuncId) -> Function {
         self.members[id]
             .body
             .take()
             .expect("the function is still in the program")
     }
 
-    /// Call this after editing a body in place.
+    /// Shows `outcome` to the functions that wait for `id`.
+    pub fn publish_outcome(&self, id: FuncId, outcome: Outcome) {
+        let is_first = self.members[id].outcome.set(Box::new(outcome)).is_ok();
+        assert!(is_first, "a function goes through a stage once");
+    }
+
+    /// Makes the outcome of `id` a part of the program, once the stage is over. There is none if a
+    /// pass failed.
+    pub fn commit_outcome(&mut self, id: FuncId) {
+        let member = &mut self.members[id];
+        let Some(outcome) = member.outcome.take() else {
+            return;
+        };
+        member.body = Some(outcome.body);
+        member.budget = outcome.budget;
+        member.is_changed |= outcome.is_changed;
+        if let Some(measurements) = outcome.measurements {
+            member.info = Some(measurements.info);
+            self.set_references(id, measurements.references);
+        }
+    }
+
+    /// Brings the graph up to date after the body of `id` has been edited in place.
     pub fn note_change(&mut self, id: FuncId) {
-        (self.members[id].is_changed, self.members[id].info) = (true, None);
-        self.relink(id);
+        self.members[id].is_changed = true;
+        self.members[id].info = None;
+        self.set_references(id, self.references_of(id));
     }
 
-    /// Brings `references` and `users` up to date after a change to `id`.
-    pub fn set_references(&mut self, id: FuncId, references: Vec<Reference>) {
-        let old = std::mem::replace(&mut self.members[id].references, references);
-        let was_counted = std::mem::take(&mut self.members[id].is_counted);
-        if was_counted || self.members[id].is_visible {
-            self.count(id, true);
+    fn references_of(&self, id: FuncId) -> Vec<Reference> {
+        Scope::new(self, id).references(self.body(id))
+    }
+
+    /// Replaces the references of `id`, and recounts the users of their targets.
+    fn set_references(&mut self, id: FuncId, references: Vec<Reference>) {
+        for reference in &references {
+            self.members[reference.to].users += 1;
         }
-        for reference in old.iter().filter(|_| was_counted) {
+        let old_references = std::mem::replace(&mut self.members[id].references, references);
+        for reference in old_references {
             self.members[reference.to].users -= 1;
-            self.count(reference.to, false);
         }
     }
 
-    /// Starts counting the references of `root`, or stops if it is no longer needed; and so on
-    /// down.
-    fn count(&mut self, root: FuncId, is_starting: bool) {
-        let mut pending = vec![root];
-        while let Some(id) = pending.pop() {
-            let member = &mut self.members[id];
-            let is_needed = member.is_visible || member.users != 0;
-            if member.is_counted == is_starting || (is_needed && !is_starting) {
-                continue;
-            }
-            member.is_counted = is_starting;
-            for index in 0..member.references.len() {
-                let to = self.members[id].references[index].to;
-                let users = &mut self.members[to].users;
-                *users = if is_starting { *users + 1 } else { *users - 1 };
-                pending.push(to);
-            }
-        }
-    }
-
-    fn relink(&mut self, id: FuncId) {
-        let references = self.members[id]
-            .body
-            .as_ref()
-            .map(|body| Scope::new(self, id).references(body));
-        self.set_references(id, references.unwrap_or_default());
-    }
-
-    /// What `roots` lead to, callees before their callers except where a cycle prevents it.
+    /// Returns what `roots` lead to, callees before their callers except where a cycle prevents it.
     pub fn postorder(&self, roots: impl Iterator<Item = FuncId>) -> Vec<FuncId> {
-        let (mut order, mut seen, mut path) = (Vec::new(), EntitySet::new(), Vec::new());
+        let mut seen = EntitySet::new();
+        self.search(roots, |id| seen.insert(id))
+    }
+
+    /// Returns `ids` in postorder. The time that this takes does not depend on the rest of the
+    /// program.
+    pub fn postorder_among(&self, ids: &[FuncId]) -> Vec<FuncId> {
+        let mut unseen: FxHashSet<_> = ids.iter().copied().collect();
+        self.search(ids.iter().copied(), |id| unseen.remove(&id))
+    }
+
+    /// Searches depth first from each root, and returns the postorder. `try_enter` accepts a
+    /// function at most once.
+    fn search(
+        &self,
+        roots: impl Iterator<Item = FuncId>,
+        mut try_enter: impl FnMut(FuncId) -> bool,
+    ) -> Vec<FuncId> {
+        let mut order = Vec::new();
+        // Each function on the way from the root, with the references that it has yet to follow.
+        let mut path = Vec::new();
         for root in roots {
-            path.extend(
-                seen.insert(root)
-                    .then(|| (root, self.members[root].references.iter())),
-            );
-            while let Some((id, rest)) = path.last_mut() {
-                if let Some(next) = rest.find(|reference| seen.insert(reference.to)) {
-                    path.push((next.to, self.members[next.to].references.iter()));
-                } else {
+            if try_enter(root) {
+                path.push((root, self.members[root].references.iter()));
+            }
+            while let Some((id, unfollowed)) = path.last_mut() {
+                let Some(reference) = unfollowed.next() else {
                     order.push(*id);
                     path.pop();
+                    continue;
+                };
+                if try_enter(reference.to) {
+                    path.push((reference.to, self.members[reference.to].references.iter()));
                 }
             }
         }
         order
     }
 
-    /// The functions whose callers are all known, and can all be changed.
+    /// Returns the functions whose callers are all known, and can all be changed.
     pub fn closed_functions(&self) -> EntitySet<FuncId> {
         let mut closed = EntitySet::new();
-        closed.extend(
-            self.bodies()
-                .map(|(id, _)| id)
-                .filter(|&id| !self.members[id].is_visible && !self.members[id].is_opaque),
-        );
+        for (id, member) in &self.members {
+            if member.body.is_some() && !member.is_visible && !member.is_opaque {
+                closed.insert(id);
+            }
+        }
+        // Whoever gets hold of a function's address may call it.
         for member in self.members.values() {
-            for reference in member
-                .references
-                .iter()
-                .filter(|reference| !reference.is_call)
-            {
-                closed.remove(reference.to);
+            for reference in &member.references {
+                if !reference.is_call {
+                    closed.remove(reference.to);
+                }
             }
         }
         closed

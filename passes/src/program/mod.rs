@@ -2,6 +2,7 @@
 
 mod call_graph;
 mod info;
+mod outcome;
 mod prepared;
 mod scope;
 
@@ -9,8 +10,9 @@ use cranelift_codegen::ir::Function;
 
 pub use self::call_graph::{CallGraph, FuncId, Reference};
 pub use self::info::FunctionInfo;
+pub use self::outcome::{Awaited, Measurements, Outcome};
 pub use self::prepared::PreparedFunction;
-pub use self::scope::Scope;
+pub use self::scope::{Callee, Scope};
 
 /// Who may call a function of a [`Program`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -2,13 +2,14 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{
     FuncRef, Function, GlobalValueData, Inst, InstructionData, UserFuncName,
 };
 
-use super::{CallGraph, FuncId, Reference};
+use super::{Awaited, CallGraph, FuncId, FunctionInfo, Outcome, Reference};
 use crate::analysis::cost::{Budget, Work};
 use crate::analysis::memory::Summary;
 use crate::clif::access::Access;
@@ -22,7 +23,16 @@ pub struct Scope<'a> {
     pub work: Rc<Work>,
     this: FuncId,
     own_summary: Option<&'a Summary>,
+    awaited: Arc<Awaited>,
     resolved: RefCell<SecondaryMap<FuncRef, Option<Resolved>>>,
+}
+
+/// Another function, as far as a scope may know it.
+pub struct Callee<'a> {
+    pub body: &'a Function,
+    pub info: &'a FunctionInfo,
+    pub budget: &'a Budget,
+    pub users: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -39,8 +49,96 @@ impl<'a> Scope<'a> {
             work,
             this,
             own_summary: None,
+            awaited: Arc::default(),
             resolved: RefCell::default(),
         }
+    }
+
+    /// Lets the scope see the outcomes of `awaited`, which must all have finished the stage.
+    pub fn awaiting(self, awaited: Awaited) -> Self {
+        Self {
+            awaited: Arc::new(awaited),
+            ..self
+        }
+    }
+
+    pub fn awaited(&self) -> Arc<Awaited> {
+        self.awaited.clone()
+    }
+
+    /// Returns the scope that the callee `id` had.
+    pub fn of_callee(&self, id: FuncId) -> Self {
+        let mut scope = Self::new(self.program, id);
+        if let Some(outcome) = self.outcome(id) {
+            scope.awaited = outcome.awaited.clone();
+        }
+        scope
+    }
+
+    /// Lets the scope see the callees that it gains by inlining `id`, if `id` could see them. They
+    /// finished before `id` did.
+    pub fn inherit_callees(&mut self, id: FuncId) {
+        let Some(outcome) = self.outcome(id) else {
+            return;
+        };
+        let member = &self.program.members[id];
+        let references = match &outcome.measurements {
+            Some(measurements) => &measurements.references,
+            None => &member.references,
+        };
+        // The counts of users date from the start of the stage. Since then the other users of `id`
+        // may have copied its calls too, and a visible function keeps its own.
+        let other_users = self.awaited[&id] - 1;
+        let other_copies = other_users.saturating_add(member.is_visible.into());
+        for reference in references {
+            if let Some(users) = outcome.awaited.get(&reference.to) {
+                let awaited = Arc::make_mut(&mut self.awaited);
+                let estimate = users.saturating_add(other_copies);
+                awaited.entry(reference.to).or_insert(estimate);
+            }
+        }
+    }
+
+    /// Returns what the running stage made of `id`, if this function has waited for that.
+    fn outcome(&self, id: FuncId) -> Option<&'a Outcome> {
+        if !self.awaited.contains_key(&id) {
+            return None;
+        }
+        self.program.members[id].outcome.get().map(Box::as_ref)
+    }
+
+    /// Returns what is known of another function: from this stage if it was awaited, and otherwise
+    /// from the last.
+    pub fn info(&self, id: FuncId) -> Option<&'a FunctionInfo> {
+        match self
+            .outcome(id)
+            .and_then(|outcome| outcome.measurements.as_ref())
+        {
+            Some(measurements) => Some(&measurements.info),
+            None if id == self.this => None,
+            None => self.program.members[id].info.as_ref(),
+        }
+    }
+
+    /// Returns another function with its body. `None` if that is not to be had, as in a cycle.
+    pub fn finished_callee(&self, id: FuncId) -> Option<Callee<'a>> {
+        let member = &self.program.members[id];
+        let info = self.info(id)?;
+        let callee = match self.outcome(id) {
+            Some(outcome) => Callee {
+                body: &outcome.body,
+                info,
+                budget: &outcome.budget,
+                users: self.awaited[&id],
+            },
+            None => Callee {
+                body: member.body.as_ref()?,
+                info,
+                budget: &member.budget,
+                users: member.users,
+            },
+        };
+        Some(callee)
     }
 
     /// The same scope, supposing that the function's calls of itself do what `summary` says.
@@ -145,10 +243,7 @@ impl<'a> Scope<'a> {
                 None
             }
             Some(id) if id == self.this && self.own_summary.is_some() => self.own_summary,
-            Some(id) => self.program.members[id]
-                .info
-                .as_ref()
-                .map(|info| &info.summary),
+            Some(id) => self.info(id).map(|info| &info.summary),
             None => access::memory_libcall(func, inst)
                 .map(|(libcall, _)| Summary::of_memory_libcall(libcall)),
         };

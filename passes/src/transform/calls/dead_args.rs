@@ -34,7 +34,7 @@ pub fn run(program: &mut CallGraph, log: &mut RewriteLog) {
         .collect();
     let mut used = SecondaryMap::<FuncId, EntitySet<Value>>::new();
     let find_uses = |(id, func)| (id, clif::used_values(func));
-    for (id, values) in parallel::map(program.bodies().collect(), |_| 0, find_uses) {
+    for (id, values) in parallel::map(program.bodies().collect(), find_uses) {
         used[id] = values;
     }
 

@@ -68,15 +68,13 @@ impl Account {
             + Growth::of_compile_cost(alias_cost);
 
         // A function with one call moves, and brings its own budget.
-        let moved = site
-            .is_only_call
-            .then(|| editor.scope.program.members[site.id].budget);
+        let moved = site.is_only_call.then_some(site.budget);
         let room = editor.room() + moved.map_or(0, |moved| moved.size_limit());
         if growth.total() > room.max(0) {
             return false;
         }
         if let Some(moved) = moved {
-            editor.absorb_budget(&moved);
+            editor.absorb_budget(moved);
         }
         editor.grow(growth);
         self.code += site.info.size.code;

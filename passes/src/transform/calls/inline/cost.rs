@@ -4,9 +4,10 @@ use cranelift_codegen::ir::{Function, Inst};
 
 use crate::analysis::constants::{Constants, Known};
 use crate::analysis::control::ControlFlow;
+use crate::analysis::cost::Budget;
 use crate::analysis::cost::size::{self, Size};
 use crate::clif::{self, calls, edges};
-use crate::program::{CallGraph, FuncId, FunctionInfo, Scope};
+use crate::program::{CallGraph, Callee, FuncId, FunctionInfo, Scope};
 
 /// The growth that saving one call is worth, in instructions.
 const ALLOWANCE: i32 = 8;
@@ -75,6 +76,7 @@ pub struct Site<'a> {
     pub id: FuncId,
     pub body: &'a Function,
     pub info: &'a FunctionInfo,
+    pub budget: &'a Budget,
     /// Whether the callee goes once this call does.
     pub is_only_call: bool,
     is_cold: bool,
@@ -97,16 +99,25 @@ impl<'a> Site<'a> {
         call: Inst,
         id: FuncId,
     ) -> Option<Self> {
-        let (callee, block) = (&scope.program.members[id], clif::block_of(caller, call));
-        let info = callee.info.as_ref().filter(|info| !info.calls_itself)?;
+        let Callee {
+            body,
+            info,
+            budget,
+            users,
+        } = scope.finished_callee(id)?;
+        if info.calls_itself {
+            return None;
+        }
+        let block = clif::block_of(caller, call);
         Some(Self {
             call,
             id,
-            body: callee.body.as_ref()?,
+            body,
             info,
-            is_only_call: callee.users == 1 && !callee.is_visible,
+            budget,
+            is_only_call: users == 1 && !scope.program.members[id].is_visible,
             is_cold: caller.layout.is_cold(block) || !info.summary.may_return,
-            users: callee.users,
+            users,
             loop_depth: cfg.loops().depth(block),
         })
     }
@@ -185,7 +196,7 @@ impl<'a> Site<'a> {
         let constants = Constants::solve(
             body,
             &ControlFlow::new(body),
-            &Scope::new(scope.program, self.id),
+            &scope.of_callee(self.id),
             arguments,
         );
         Size::of_insts(body, |inst| {

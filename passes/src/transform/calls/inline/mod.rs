@@ -34,7 +34,7 @@ pub fn run(editor: &mut Editor) {
     for (position, (call, id)) in calls.into_iter().enumerate() {
         let Some(site) = Site::new(editor.func(), &cfg, &scope, call, id) else {
             let callee = &scope.program.members[id];
-            is_recursive |= callee.info.is_none() && !callee.is_opaque;
+            is_recursive |= scope.info(id).is_none() && !callee.is_opaque;
             miss(
                 editor,
                 call,
@@ -76,7 +76,11 @@ pub fn run(editor: &mut Editor) {
     for (
         _,
         Site {
-            call, body, info, ..
+            call,
+            id,
+            body,
+            info,
+            ..
         },
     ) in accepted
     {
@@ -87,6 +91,7 @@ pub fn run(editor: &mut Editor) {
             format!("inlined {}", callee_name(func, call))
         }) {
             splicer.splice(editor.func_mut(), call, body);
+            editor.scope.inherit_callees(id);
             editor.changes |= Changes::CALLS | Changes::SLOTS;
         }
     }
