@@ -1,7 +1,14 @@
-//! Drops the parameters that a function does not use, and the results that no caller does.
+//! Dead argument elimination: drops the parameters that a function does not use, and the results
+//! that no caller does.
+//!
+//! ```text
+//! v2, _ = call %f(v0, v1)         →   v2 = call %f(v0)
+//! %f(x, _): return x + 1, x           %f(x): return x + 1
+//! ```
 //!
 //! Only functions whose callers are all known qualify, and the function and all its calls change
-//! together. A tail call ties two functions' results to each other, so those stay.
+//! together. A tail call ties two functions' results to each other, so those stay. So do the
+//! parameters and results that have a special purpose.
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
 use cranelift_codegen::ir::{
@@ -15,8 +22,16 @@ use crate::parallel;
 use crate::program::{CallGraph, FuncId};
 use crate::transform::RewriteLog;
 
-/// Which parameters and results stay.
-#[derive(Clone)]
+#[derive(Clone, Copy)]
+struct CallSite {
+    caller: FuncId,
+    inst: Inst,
+}
+
+/// The values that each function used before the pass began.
+type UsedValues = SecondaryMap<FuncId, EntitySet<Value>>;
+
+/// Which parameters and results of a function stay.
 struct Kept {
     params: Vec<bool>,
     results: Vec<bool>,
@@ -24,88 +39,78 @@ struct Kept {
 
 pub fn run(program: &mut CallGraph, log: &mut RewriteLog) {
     let closed = program.closed_functions();
-    let calls: Multimap<FuncId, (FuncId, Inst)> = (program.members.iter())
-        .flat_map(|(caller, member)| {
-            member
-                .references
-                .iter()
-                .map(move |call| (call.to, (caller, call.inst)))
-        })
-        .collect();
-    let mut used = SecondaryMap::<FuncId, EntitySet<Value>>::new();
-    let find_uses = |(id, func)| (id, clif::used_values(func));
-    for (id, values) in parallel::map(program.bodies().collect(), find_uses) {
-        used[id] = values;
-    }
+    let sites = call_sites(program);
+    let used = used_values(program);
 
     let mut changed = EntitySet::new();
     for id in closed.iter() {
-        let kept = Kept::of(program, id, &calls[id], &used);
+        let kept = Kept::of(program, id, &sites[id], &used);
         let func = program.body_mut(id);
         let signature = kept.signature(&func.signature);
-        let first = clif::first_inst(func, clif::entry(func));
-        if signature == func.signature
-            || !log.permit(func, first, "signatures narrowed", |_| {
-                format!("becomes {signature}")
-            })
-        {
+        if signature == func.signature {
             continue;
         }
+        let first = clif::first_inst(func, clif::entry(func));
+        let message = |_: &Function| format!("becomes {signature}");
+        if !log.permit(func, first, "signatures narrowed", message) {
+            continue;
+        }
+
         kept.narrow_body(func, signature.clone());
-        for group in calls[id].chunk_by(|a, b| a.0 == b.0) {
-            kept.narrow_calls(
-                program.body_mut(group[0].0),
-                group.iter().map(|&(_, inst)| inst),
-                &signature,
-            );
-            changed.insert(group[0].0);
+        changed.insert(id);
+        for callers_sites in sites[id].chunk_by(|a, b| a.caller == b.caller) {
+            let caller = callers_sites[0].caller;
+            kept.narrow_calls(program.body_mut(caller), callers_sites, &signature);
+            changed.insert(caller);
         }
         program.members[id].signature = signature;
-        changed.insert(id);
     }
-    changed.iter().for_each(|id| program.note_change(id));
+    for id in changed.iter() {
+        program.note_change(id);
+    }
+}
+
+/// Returns the references to each function, with those of one caller together. For a closed
+/// function they are all calls.
+fn call_sites(program: &CallGraph) -> Multimap<FuncId, CallSite> {
+    let mut sites = Vec::new();
+    for (caller, member) in &program.members {
+        for reference in &member.references {
+            let inst = reference.inst;
+            sites.push((reference.to, CallSite { caller, inst }));
+        }
+    }
+    Multimap::new(&sites)
+}
+
+fn used_values(program: &CallGraph) -> UsedValues {
+    let bodies = program.bodies().collect();
+    let mut used = UsedValues::new();
+    for (id, values) in parallel::map(bodies, |(id, func)| (id, clif::used_values(func))) {
+        used[id] = values;
+    }
+    used
 }
 
 impl Kept {
-    fn of(
-        program: &CallGraph,
-        id: FuncId,
-        calls: &[(FuncId, Inst)],
-        used: &SecondaryMap<FuncId, EntitySet<Value>>,
-    ) -> Self {
+    fn of(program: &CallGraph, id: FuncId, sites: &[CallSite], used: &UsedValues) -> Self {
         let func = program.body(id);
-        let is_special = |param: &AbiParam| param.purpose != ArgumentPurpose::Normal;
-        let params = func
-            .dfg
-            .block_params(clif::entry(func))
-            .iter()
-            .zip(&func.signature.params);
-        let params = params
-            .map(|(&value, param)| used[id].contains(value) || is_special(param))
-            .collect();
-
-        let is_tail_call = |block| {
-            matches!(
-                func.dfg.insts[clif::terminator(func, block)].opcode(),
-                Opcode::ReturnCall | Opcode::ReturnCallIndirect
-            )
-        };
-        let is_plain = |&(caller, inst): &(FuncId, Inst)| {
-            program.body(caller).dfg.insts[inst].opcode() == Opcode::Call
-        };
-        let are_tied = !calls.iter().all(is_plain) || func.layout.blocks().any(is_tail_call);
-        let is_used = |position| {
-            calls.iter().any(|&(caller, inst)| {
-                used[caller].contains(program.body(caller).dfg.inst_results(inst)[position])
-            })
-        };
-        let results = func.signature.returns.iter().enumerate();
-        Self {
-            params,
-            results: results
-                .map(|(position, result)| are_tied || is_special(result) || is_used(position))
-                .collect(),
+        let mut params = Vec::with_capacity(func.signature.params.len());
+        let values = func.dfg.block_params(clif::entry(func));
+        for (param, &value) in func.signature.params.iter().zip(values) {
+            params.push(is_special(param) || used[id].contains(value));
         }
+
+        let are_tied = are_results_tied(program, func, sites);
+        let mut results = Vec::with_capacity(func.signature.returns.len());
+        for (position, result) in func.signature.returns.iter().enumerate() {
+            let is_used_at = |site: &CallSite| {
+                let value = program.body(site.caller).dfg.inst_results(site.inst)[position];
+                used[site.caller].contains(value)
+            };
+            results.push(are_tied || is_special(result) || sites.iter().any(is_used_at));
+        }
+        Self { params, results }
     }
 
     fn signature(&self, old: &Signature) -> Signature {
@@ -117,53 +122,66 @@ impl Kept {
     }
 
     fn narrow_body(&self, func: &mut Function, signature: Signature) {
-        let params = select(func.dfg.block_params(clif::entry(func)), &self.params);
-        edges::retain_params(func, clif::entry(func), [], |param| params.contains(&param));
-        let ends = func
-            .layout
-            .blocks()
-            .map(|block| clif::terminator(func, block));
-        for inst in ends
+        let entry = clif::entry(func);
+        let params = select(func.dfg.block_params(entry), &self.params);
+        edges::retain_params(func, entry, [], |param| params.contains(&param));
+
+        let returns: Vec<_> = terminators(func)
             .filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::Return)
-            .collect::<Vec<_>>()
-        {
+            .collect();
+        for inst in returns {
             let results = select(func.dfg.inst_args(inst), &self.results);
             func.replace(inst).return_(&results);
         }
         func.signature = signature;
     }
 
-    fn narrow_calls(
-        &self,
-        caller: &mut Function,
-        calls: impl Iterator<Item = Inst>,
-        signature: &Signature,
-    ) {
-        let mut declared = None;
-        for inst in calls {
-            let callee = *declared.get_or_insert_with(|| {
-                let old = calls::direct_callee(caller, inst)
-                    .and_then(|callee| Declaration::of(caller, callee));
-                old.expect("a closed function is only called, and by name")
-                    .with_signature(signature.clone())
-                    .declare(caller)
-            });
-            calls::redirect(
-                caller,
-                inst,
-                callee,
-                &select(caller.dfg.inst_args(inst), &self.params),
-            );
-            let results = select(caller.dfg.inst_results(inst), &self.results);
-            calls::set_results(caller, inst, &results);
+    /// Narrows the calls at `sites`, which are all in `caller` and share one new declaration.
+    fn narrow_calls(&self, caller: &mut Function, sites: &[CallSite], signature: &Signature) {
+        let declaration = calls::direct_callee(caller, sites[0].inst)
+            .and_then(|callee| Declaration::of(caller, callee))
+            .expect("a closed function is only called, and by name");
+        let callee = declaration
+            .with_signature(signature.clone())
+            .declare(caller);
+        for site in sites {
+            let args = select(caller.dfg.inst_args(site.inst), &self.params);
+            calls::redirect(caller, site.inst, callee, &args);
+            let results = select(caller.dfg.inst_results(site.inst), &self.results);
+            calls::set_results(caller, site.inst, &results);
         }
     }
 }
 
+fn is_special(param: &AbiParam) -> bool {
+    param.purpose != ArgumentPurpose::Normal
+}
+
+/// Whether every result of `callee` must stay, because it makes a tail call or is reached by
+/// anything but a plain `call`.
+fn are_results_tied(program: &CallGraph, callee: &Function, sites: &[CallSite]) -> bool {
+    let is_plain_call =
+        |site: &CallSite| program.body(site.caller).dfg.insts[site.inst].opcode() == Opcode::Call;
+    let is_tail_call = |inst: Inst| {
+        let opcode = callee.dfg.insts[inst].opcode();
+        matches!(opcode, Opcode::ReturnCall | Opcode::ReturnCallIndirect)
+    };
+    !sites.iter().all(is_plain_call) || terminators(callee).any(is_tail_call)
+}
+
+fn terminators(func: &Function) -> impl Iterator<Item = Inst> {
+    func.layout
+        .blocks()
+        .map(|block| clif::terminator(func, block))
+}
+
+/// Returns the items whose place in `kept` is true.
 fn select<T: Copy>(items: &[T], kept: &[bool]) -> Vec<T> {
-    items
-        .iter()
-        .zip(kept)
-        .filter_map(|(&item, &is_kept)| is_kept.then_some(item))
-        .collect()
+    let mut selected = Vec::with_capacity(items.len());
+    for (&item, &is_kept) in items.iter().zip(kept) {
+        if is_kept {
+            selected.push(item);
+        }
+    }
+    selected
 }

@@ -1,26 +1,21 @@
-//! Removes the functions that nothing visible reaches.
+//! Dead function elimination: removes the functions that nothing visible reaches.
+//!
+//! ```text
+//! exported %main: call %used          exported %main: call %used
+//! private  %used                  →   private  %used
+//! private  %unused: call %used
+//! ```
 //!
 //! Only a name can lead to a function that is not visible, so one whose name no remaining
-//! instruction mentions can never run.
+//! instruction mentions can never run. A function whose address is taken stays.
 
 use cranelift_codegen::entity::EntitySet;
 
-use crate::program::CallGraph;
+use crate::program::{CallGraph, FuncId};
 use crate::transform::{RemarkKind, RewriteLog};
 
 pub fn run(program: &mut CallGraph, log: &mut RewriteLog) {
-    let roots = program
-        .members
-        .iter()
-        .filter(|(_, member)| member.is_visible)
-        .map(|(id, _)| id);
-    let mut reached = EntitySet::new();
-    reached.extend(program.postorder(roots));
-    let unreached: Vec<_> = program
-        .bodies()
-        .map(|(id, _)| id)
-        .filter(|&id| !reached.contains(id))
-        .collect();
+    let unreached = unreached_functions(program);
     // They may call each other, so none can go alone.
     if unreached.is_empty() || !log.spend() {
         return;
@@ -32,4 +27,18 @@ pub fn run(program: &mut CallGraph, log: &mut RewriteLog) {
             "nothing visible reaches this function".to_owned()
         });
     }
+}
+
+fn unreached_functions(program: &CallGraph) -> Vec<FuncId> {
+    let roots = program
+        .members
+        .keys()
+        .filter(|&id| program.members[id].is_visible);
+    let mut reached = EntitySet::new();
+    reached.extend(program.postorder(roots));
+    program
+        .bodies()
+        .map(|(id, _)| id)
+        .filter(|&id| !reached.contains(id))
+        .collect()
 }

@@ -4,24 +4,26 @@
 use cranelift_codegen::ir::Function;
 use rustc_hash::FxHashSet;
 
-use super::cost::Site;
+use super::cost::{Site, Verdict};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::size::Size;
 use crate::analysis::cost::{Growth, growth};
 use crate::clif::edges;
 use crate::transform::Editor;
 
-/// Beyond this size Cranelift's register allocator gets slow, and its code worse.
-const LARGEST_CALLER: u32 = 10_000;
-const LARGEST_FRAME: u64 = 4096;
-/// Recursion multiplies a frame by its depth.
-const LARGEST_RECURSIVE_FRAME: u64 = 256;
+/// The most code that inlining may leave in a caller. Beyond this Cranelift's register allocator
+/// gets slow, and its code worse.
+const MAX_CALLER_CODE: u32 = 10_000;
+/// The most bytes of slots that inlining may leave in a caller.
+const MAX_FRAME: u64 = 4096;
+/// The limit on the frame of a recursive caller. Recursion multiplies a frame by its depth.
+const MAX_RECURSIVE_FRAME: u64 = 256;
 
 /// The caller as it will be, once the calls paid for so far have been inlined.
 pub struct Account {
     code: u32,
     frame: u64,
-    largest_frame: u64,
+    max_frame: u64,
     blocks: usize,
     /// The `user_id` of each alias region.
     regions: FxHashSet<u32>,
@@ -33,10 +35,10 @@ impl Account {
         Self {
             code,
             frame,
-            largest_frame: if is_recursive {
-                LARGEST_RECURSIVE_FRAME
+            max_frame: if is_recursive {
+                MAX_RECURSIVE_FRAME
             } else {
-                LARGEST_FRAME
+                MAX_FRAME
             },
             blocks: cfg.order().len(),
             regions: region_ids(caller).collect(),
@@ -45,17 +47,19 @@ impl Account {
 
     /// Whether the caller stays within its limits on code and frame. A callee that adds no code, or
     /// no slot, always fits that limit.
-    pub fn has_space(&self, site: &Site, is_shrinking: bool) -> bool {
+    pub fn has_space(&self, site: &Site, verdict: Verdict) -> bool {
         let added = site.info.size;
-        let code_fits = is_shrinking || self.code + added.code <= LARGEST_CALLER;
-        let frame_fits = added.frame == 0 || self.frame + added.frame <= self.largest_frame;
+        // An only call may cost the program nothing, but its caller still grows.
+        let is_shrinking = verdict.growth <= 0 && !site.is_only_call;
+        let code_fits = is_shrinking || self.code + added.code <= MAX_CALLER_CODE;
+        let frame_fits = added.frame == 0 || self.frame + added.frame <= self.max_frame;
         code_fits && frame_fits
     }
 
-    /// Returns whether there was room.
-    pub fn pay(&mut self, editor: &mut Editor, site: &Site) -> bool {
+    /// Draws the growth of inlining `site` from the caller's budget, or says that there is no room.
+    pub fn pay(&mut self, editor: &mut Editor, site: &Site) -> Result<(), &'static str> {
+        // The callee's accesses keep their regions only if those are program-wide.
         let mut new_regions = Vec::new();
-        // Otherwise the callee's accesses lose their regions.
         if editor.scope.program.has_program_wide_regions {
             new_regions.extend(region_ids(site.body).filter(|id| !self.regions.contains(id)));
         }
@@ -68,20 +72,23 @@ impl Account {
             + Growth::of_compile_cost(alias_cost);
 
         // A function with one call moves, and brings its own budget.
-        let moved = site.is_only_call.then_some(site.budget);
-        let room = editor.room() + moved.map_or(0, |moved| moved.size_limit());
-        if growth.total() > room.max(0) {
-            return false;
+        let mut room = editor.room();
+        if site.is_only_call {
+            room += site.budget.size_limit();
         }
-        if let Some(moved) = moved {
-            editor.absorb_budget(moved);
+        if growth.total() > room.max(0) {
+            return Err("the caller has grown as much as its budget allows");
+        }
+        if site.is_only_call {
+            editor.absorb_budget(site.budget);
         }
         editor.grow(growth);
+
         self.code += site.info.size.code;
         self.frame += site.info.size.frame;
         self.blocks = blocks;
         self.regions.extend(new_regions);
-        true
+        Ok(())
     }
 }
 
@@ -92,13 +99,15 @@ fn region_ids(func: &Function) -> impl Iterator<Item = u32> + '_ {
         .map(|(_, region)| region.user_id)
 }
 
+/// Returns the instructions and block arguments that inlining `site` adds to `caller`.
 fn code_growth(caller: &Function, site: &Site) -> Growth {
-    let call = growth::size_of_inst(caller, site.call);
+    let call_size = growth::size_of_inst(caller, site.call);
     // Each call in the callee gets a copy of this call's handlers. The last destination is the
     // normal return.
     let handlers = edges::destinations(caller, site.call).iter().rev().skip(1);
-    let per_call: usize = handlers
+    let arguments_per_call: usize = handlers
         .map(|handler| 1 + handler.len(&caller.dfg.value_lists))
         .sum();
-    Growth::of_code(site.info.copy_size - call) + Growth::arguments(per_call * site.info.calls)
+    Growth::of_code(site.info.copy_size - call_size)
+        + Growth::arguments(arguments_per_call * site.info.calls)
 }

@@ -1,4 +1,13 @@
-//! Replaces calls by the bodies of their callees.
+//! Inlining: replaces calls by the bodies of their callees.
+//!
+//! ```text
+//!     v1 = call %square(v0)               jump block1(v0)
+//!     return v1                   →   block1(v2):
+//!                                         v3 = imul v2, v2
+//!                                         jump block2(v3)
+//!                                     block2(v1):
+//!                                         return v1
+//! ```
 //!
 //! Callees have been through the passes already, so their sizes are those of simplified code.
 //! `clif::splice` argues that a splice is sound, and `cost` decides where one pays.
@@ -9,117 +18,147 @@
 
 mod account;
 mod cost;
+mod spare;
+
+use std::cmp::Reverse;
 
 use cranelift_codegen::ir::{Function, Inst};
 
 use self::account::Account;
 #[cfg(feature = "module")]
 pub use self::cost::is_ever_worthwhile;
-pub use self::cost::spare_allowance;
 use self::cost::{Site, Verdict};
+pub use self::spare::spare_allowance;
+use crate::analysis::control::ControlFlow;
 use crate::clif::splice::Splicer;
 use crate::clif::{self, calls};
+use crate::program::{FuncId, Scope};
 use crate::transform::{Changes, Editor};
+
+/// A call that is worth inlining.
+struct Candidate<'a> {
+    /// The call's place among the caller's calls, in layout order.
+    position: usize,
+    site: Site<'a>,
+    verdict: Verdict,
+}
 
 pub fn run(editor: &mut Editor) {
     let scope = editor.scope.clone();
-    let callee_of = |inst| Some((inst, scope.callee(editor.func(), inst)?));
-    let calls: Vec<_> = clif::insts(editor.func()).filter_map(callee_of).collect();
+    let calls = known_calls(editor.func(), &scope);
     if calls.is_empty() {
         return;
     }
     let cfg = editor.cfg();
-    let mut is_recursive = false;
-    let mut worthwhile = Vec::new();
-    for (position, (call, id)) in calls.into_iter().enumerate() {
-        let Some(site) = Site::new(editor.func(), &cfg, &scope, call, id) else {
-            let callee = &scope.program.members[id];
-            is_recursive |= scope.info(id).is_none() && !callee.is_opaque;
-            miss(
-                editor,
-                call,
-                "it is recursive, too large, or must stay as it is",
-            );
-            continue;
-        };
-        match site.weigh(editor.func(), &scope) {
-            Verdict { growth, allowance } if growth > allowance => {
-                miss(
-                    editor,
-                    call,
-                    format_args!(
-                        "it would add {growth} instructions, and {allowance} are allowed here"
-                    ),
-                );
-            }
-            verdict => worthwhile.push((position, site, verdict)),
-        }
-    }
-    if worthwhile.is_empty() {
+    let mut candidates = worthwhile_calls(editor, &cfg, &scope, &calls);
+    if candidates.is_empty() {
         return;
     }
 
-    // The best bargains get the room first.
-    worthwhile.sort_by_key(|(_, _, verdict)| verdict.growth - verdict.allowance);
+    // The calls that are furthest within their allowance get the room first.
+    candidates.sort_by_key(|candidate| candidate.verdict.growth - candidate.verdict.allowance);
+    let is_recursive = calls
+        .iter()
+        .any(|&(_, callee)| closes_cycle(&scope, callee));
     let mut account = Account::new(editor.func(), &cfg, is_recursive);
     let mut accepted = Vec::new();
-    for (position, site, verdict) in worthwhile {
-        match admit(editor, &mut account, &site, verdict) {
-            Ok(()) => accepted.push((position, site)),
-            Err(reason) => miss(editor, site.call, reason),
+    for candidate in candidates {
+        match admit(editor, &mut account, &candidate) {
+            Ok(()) => accepted.push(candidate),
+            Err(reason) => miss(editor, candidate.site.call, reason),
         }
     }
 
-    // From the end, so that splitting a block moves each instruction once.
-    accepted.sort_by_key(|&(position, _)| std::cmp::Reverse(position));
+    // Splice from the end, so that splitting a block moves each instruction once.
+    accepted.sort_by_key(|candidate| Reverse(candidate.position));
     let mut splicer = Splicer::new(scope.program.has_program_wide_regions);
-    for (
-        _,
-        Site {
-            call,
-            id,
-            body,
-            info,
-            ..
-        },
-    ) in accepted
-    {
-        // Each splice adds to the caller's table of memory flags, so this is asked again.
-        if let Some(obstacle) = Splicer::obstacle(editor.func(), call, body, info.traits) {
-            miss(editor, call, obstacle);
-        } else if editor.permit(call, "calls inlined", |func| {
-            format!("inlined {}", callee_name(func, call))
-        }) {
-            splicer.splice(editor.func_mut(), call, body);
-            editor.scope.inherit_callees(id);
-            editor.changes |= Changes::CALLS | Changes::SLOTS;
-        }
+    for candidate in accepted {
+        inline_call(editor, &mut splicer, &candidate.site);
     }
 }
 
-/// Pays for inlining `site`, or says why the call must stay.
+/// Returns each call of a function of the program, with its callee.
+fn known_calls(caller: &Function, scope: &Scope) -> Vec<(Inst, FuncId)> {
+    clif::insts(caller)
+        .filter_map(|inst| Some((inst, scope.callee(caller, inst)?)))
+        .collect()
+}
+
+/// Returns the calls whose growth is within their allowance, and leaves a remark at the others.
+fn worthwhile_calls<'a>(
+    editor: &mut Editor,
+    cfg: &ControlFlow,
+    scope: &Scope<'a>,
+    calls: &[(Inst, FuncId)],
+) -> Vec<Candidate<'a>> {
+    let mut candidates = Vec::new();
+    for (position, &(call, callee)) in calls.iter().enumerate() {
+        let Some(site) = Site::new(editor.func(), cfg, scope, call, callee) else {
+            let reason = "it is recursive, too large, or must stay as it is";
+            miss(editor, call, reason);
+            continue;
+        };
+        let verdict = site.weigh(editor.func(), scope);
+        let Verdict { growth, allowance } = verdict;
+        if growth > allowance {
+            let reason = format_args!(
+                "it would add {growth} instructions, and {allowance} are allowed here"
+            );
+            miss(editor, call, reason);
+            continue;
+        }
+        candidates.push(Candidate {
+            position,
+            site,
+            verdict,
+        });
+    }
+    candidates
+}
+
+/// Whether a call of `callee` seems to close a cycle. Callees go first, so nothing is known of one
+/// only if it is opaque or a cycle has been cut at it.
+fn closes_cycle(scope: &Scope, callee: FuncId) -> bool {
+    scope.info(callee).is_none() && !scope.program.members[callee].is_opaque
+}
+
+/// Pays for inlining `candidate`, or says why the call must stay.
 fn admit(
     editor: &mut Editor,
     account: &mut Account,
-    site: &Site,
-    verdict: Verdict,
+    candidate: &Candidate,
 ) -> Result<(), &'static str> {
-    let is_shrinking = verdict.growth <= 0 && !site.is_only_call;
-    if !account.has_space(site, is_shrinking) {
+    let site = &candidate.site;
+    if !account.has_space(site, candidate.verdict) {
         return Err("the caller's code or frame is too large");
     }
-    if let Some(obstacle) = Splicer::obstacle(editor.func(), site.call, site.body, site.info.traits)
-    {
+    if let Some(obstacle) = obstacle(editor.func(), site) {
         return Err(obstacle);
     }
     // Only its alias region marks an access as volatile, and an inlined access may lose that.
     if site.info.has_volatile_accesses {
         return Err("it accesses a volatile region");
     }
-    if !account.pay(editor, site) {
-        return Err("the caller has grown as much as its budget allows");
+    account.pay(editor, site)
+}
+
+fn inline_call(editor: &mut Editor, splicer: &mut Splicer, site: &Site) {
+    // Each splice adds to the caller's table of memory flags, so this is asked again.
+    if let Some(obstacle) = obstacle(editor.func(), site) {
+        miss(editor, site.call, obstacle);
+        return;
     }
-    Ok(())
+    let message = |func: &Function| format!("inlined {}", callee_name(func, site.call));
+    if editor.permit(site.call, "calls inlined", message) {
+        splicer.splice(editor.func_mut(), site.call, site.body);
+        editor.scope.inherit_callees(site.callee);
+        editor.changes |= Changes::CALLS | Changes::SLOTS;
+    }
+}
+
+/// Returns why the callee cannot be spliced into `caller`, if it cannot.
+fn obstacle(caller: &Function, site: &Site) -> Option<&'static str> {
+    Splicer::obstacle(caller, site.call, site.body, site.info.traits)
 }
 
 fn miss(editor: &mut Editor, call: Inst, reason: impl std::fmt::Display) {
