@@ -1,5 +1,8 @@
 //! Keeps the promise that output compiles wherever the input did. A function that would not stays
 //! as it was.
+//!
+//! Most functions use only what every back end lowers. Any other is compiled on trial, and a
+//! failure counts against it only if its original compiled.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -14,8 +17,8 @@ use crate::clif::target::Target;
 use crate::clif::{calls, lowering};
 use crate::transform::RewriteLog;
 
-/// A target that was only lent to the optimiser, as a recipe for making it again. Unlike the target
-/// itself, a recipe leaves `Optimizer` unwind-safe.
+/// The settings of a target that was only lent to the optimiser, from which it can be built again.
+/// Unlike the target itself, they leave `Optimizer` unwind-safe.
 #[derive(Clone)]
 pub struct SavedIsa {
     builder: Arc<isa::Builder>,
@@ -51,7 +54,7 @@ pub struct Trial<'a> {
 
 struct TrialTarget<'a> {
     isa: &'a dyn TargetIsa,
-    traits: Target,
+    target: Target,
     /// Whether each original compiles, with all that it leads to. This is needed only after a
     /// failure.
     was_compiling: OnceLock<Vec<bool>>,
@@ -64,67 +67,85 @@ impl<'a> Trial<'a> {
         others: &'a [OwnedTargetIsa],
     ) -> Self {
         let isas = first.into_iter().chain(others.iter().map(|isa| &**isa));
-        let target = |isa| TrialTarget {
-            isa,
-            traits: Target::of(isa),
-            was_compiling: OnceLock::new(),
-        };
         Self {
             originals,
-            targets: isas.map(target).collect(),
+            targets: isas.map(TrialTarget::new).collect(),
         }
     }
 
-    /// Why `optimized` cannot stand in for the original at `position`, if it cannot.
+    /// Returns why `optimized` cannot stand in for the original at `position`, if it cannot.
     pub fn objection(&self, position: usize, optimized: &Function) -> Option<String> {
         for target in &self.targets {
-            if !lowering::is_sure_to_compile(optimized, target.traits)
-                && let Err(error) = lowering::try_to_compile(optimized, target.isa)
-                && target
-                    .was_compiling
-                    .get_or_init(|| self.compiling_originals(target))[position]
-            {
+            let Some(error) = target.compile_error(optimized) else {
+                continue;
+            };
+            let was_compiling = target
+                .was_compiling
+                .get_or_init(|| self.compiling_originals(target));
+            if was_compiling[position] {
                 return Some(describe(target.isa, &error));
             }
         }
         None
     }
 
-    /// Nothing is promised of a function whose callee does not compile, so it may as well inline
-    /// that.
+    /// Returns whether each original compiles, with all that it leads to. Nothing is promised of a
+    /// function whose callee does not compile, so it may as well inline that.
     fn compiling_originals(&self, target: &TrialTarget) -> Vec<bool> {
-        let mut callers = FxHashMap::<UserFuncName, Vec<usize>>::default();
         let mut failing = Vec::new();
-        for (position, &func) in self.originals.iter().enumerate() {
-            for name in func
-                .dfg
-                .ext_funcs
-                .values()
-                .filter_map(|callee| calls::defined_name(func, &callee.name))
-            {
-                callers.entry(name).or_default().push(position);
-            }
+        for (position, func) in self.originals.iter().enumerate() {
             // A failure here only spares a function from being put back, so one that is missed does
             // no harm.
-            if !lowering::is_sure_to_compile(func, target.traits)
-                && lowering::try_to_compile(func, target.isa).is_err()
-            {
+            if target.compile_error(func).is_some() {
                 failing.push(position);
             }
         }
+
+        // Spread the failures to callers. Each list of callers is taken once, so cycles end.
+        let mut callers = self.callers_by_name();
         let mut compiles = vec![true; self.originals.len()];
         while let Some(position) = failing.pop() {
             compiles[position] = false;
-            failing.extend(
-                callers
-                    .remove(&self.originals[position].name)
-                    .unwrap_or_default(),
-            );
+            if let Some(positions) = callers.remove(&self.originals[position].name) {
+                failing.extend(positions);
+            }
         }
         compiles
     }
+
+    /// Returns the positions of the originals that declare each function.
+    fn callers_by_name(&self) -> FxHashMap<UserFuncName, Vec<usize>> {
+        let mut callers = FxHashMap::<_, Vec<_>>::default();
+        for (position, func) in self.originals.iter().enumerate() {
+            for callee in func.dfg.ext_funcs.values() {
+                if let Some(name) = calls::defined_name(func, &callee.name) {
+                    callers.entry(name).or_default().push(position);
+                }
+            }
+        }
+        callers
+    }
 }
 
+impl<'a> TrialTarget<'a> {
+    fn new(isa: &'a dyn TargetIsa) -> Self {
+        Self {
+            isa,
+            target: Target::of(isa),
+            was_compiling: OnceLock::new(),
+        }
+    }
+
+    /// Returns Cranelift's error for `func`. It is compiled only if there is any doubt.
+    fn compile_error(&self, func: &Function) -> Option<String> {
+        if lowering::is_sure_to_compile(func, self.target) {
+            return None;
+        }
+        lowering::try_to_compile(func, self.isa).err()
+    }
+}
+
+/// Words a compilation error as a reason to keep the original.
 pub fn describe(isa: &dyn TargetIsa, error: &str) -> String {
     format!(
         "its optimised body does not compile for {}: {error}",

@@ -20,11 +20,12 @@ impl<K: EntityRef + ReservedValue> Links<K> {
         self.0[key].is_some()
     }
 
-    /// The key that stands for `key`. Halves the path on the way.
+    /// Returns the key that stands for `key`. Halves the path on the way.
     pub fn find(&mut self, mut key: K) -> K {
-        while let Some(next) = self.0.get(key).and_then(|next| next.expand()) {
-            let above = self.0[next].expand().unwrap_or(next);
-            (self.0[key], key) = (above.into(), above);
+        while let Some(parent) = self.0[key].expand() {
+            let grandparent = self.0[parent].expand().unwrap_or(parent);
+            self.0[key] = grandparent.into();
+            key = grandparent;
         }
         key
     }

@@ -17,7 +17,7 @@ use rustc_hash::FxHashSet;
 use crate::clif::lowering;
 use crate::fallback::{self, Trial};
 use crate::optimizer::forget_analyses;
-use crate::program::CallGraph;
+use crate::program::{self, CallGraph};
 use crate::transform::calls::inline;
 use crate::{Error, Optimizer, Report};
 
@@ -49,8 +49,9 @@ use crate::{Error, Optimizer, Report};
 /// module.define_function(id, &mut Context::for_function(func))?;
 /// module.finalize_definitions()?;
 ///
+/// let address = module.get_finalized_function(id);
 /// // SAFETY: the function has this signature, and the module is never freed.
-/// let double: extern "C" fn(i64) -> i64 = unsafe { std::mem::transmute(module.get_finalized_function(id)) };
+/// let double: extern "C" fn(i64) -> i64 = unsafe { std::mem::transmute(address) };
 /// assert_eq!(double(21), 42);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
@@ -60,12 +61,13 @@ pub struct OptimizingModule<M> {
     report: Report,
     /// What later functions need to know of those compiled so far.
     program: CallGraph,
-    /// `None` unless definitions are deferred.
+    /// The functions that wait for `flush`. `None` unless definitions are deferred.
     deferred: Option<Vec<(FuncId, Function)>>,
+    /// The functions that have been given a body, deferred ones included.
     defined: FxHashSet<FuncId>,
     /// The functions that `program` knows by name. Their linkage was final when they joined it.
     named: Vec<FuncId>,
-    /// Whether one of those may since have been declared `Preemptible`.
+    /// Whether a function of `named` may since have been declared `Preemptible`.
     may_be_redeclared: bool,
 }
 
@@ -104,10 +106,12 @@ impl<M: Module> OptimizingModule<M> {
     /// # use cranelift_codegen::settings;
     /// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
     ///
-    /// let object = ObjectModule::new(ObjectBuilder::new(isa, "example", default_libcall_names())?);
+    /// let builder = ObjectBuilder::new(isa, "example", default_libcall_names())?;
+    /// let object = ObjectModule::new(builder);
     /// let mut module = gatelift::OptimizingModule::new(object).whole_program();
     ///
-    /// let func = cranelift_reader::parse_functions("function %nothing() { block0: return }")?.remove(0);
+    /// let text = "function %nothing() { block0: return }";
+    /// let func = cranelift_reader::parse_functions(text)?.remove(0);
     /// let id = module.declare_function("nothing", Linkage::Export, &func.signature)?;
     /// let mut context = Context::for_function(func);
     /// module.define_function(id, &mut context)?;
@@ -130,27 +134,34 @@ impl<M: Module> OptimizingModule<M> {
             return Ok(());
         };
         let borrowed: Vec<_> = deferred.iter().map(|(id, func)| (*id, func)).collect();
-        let optimized = self
-            .optimize(&borrowed)
-            .inspect_err(|_| self.deferred = Some(deferred.clone()))?;
+        let optimized = match self.optimize(&borrowed) {
+            Ok(optimized) => optimized,
+            Err(error) => {
+                self.deferred = Some(deferred);
+                return Err(error);
+            }
+        };
+
         let mut context = Context::new();
         let mut functions = deferred.into_iter().zip(optimized);
         while let Some(((id, original), optimized)) = functions.next() {
             context.clear();
             context.func = original;
-            if let Err(error) =
-                self.define(id, &mut context, optimized, &mut ControlPlane::default())
-            {
-                let rest: Vec<_> = functions.map(|(original, _)| original).collect();
-                // They will join the program afresh.
-                for &(id, _) in &rest {
-                    self.program.forget(name(id));
-                }
-                self.deferred = Some(rest);
-                return Err(error);
+            let result = self.define(id, &mut context, optimized, &mut ControlPlane::default());
+            if result.is_err() {
+                self.defer_again(functions.map(|(original, _)| original).collect());
+                return result;
             }
         }
         Ok(())
+    }
+
+    /// Keeps `functions` for the next `flush`, when they will join the program afresh.
+    fn defer_again(&mut self, functions: Vec<(FuncId, Function)>) {
+        for &(id, _) in &functions {
+            self.program.forget(name(id));
+        }
+        self.deferred = Some(functions);
     }
 
     /// What has been done to all the functions so far. It includes the rewrites of a body that then
@@ -166,58 +177,51 @@ impl<M: Module> OptimizingModule<M> {
         Ok(&mut self.inner)
     }
 
-    /// The same as [`inner_mut`](Self::inner_mut), by value.
+    /// Returns the inner module by value, with every function defined in it.
     pub fn into_inner(mut self) -> ModuleResult<M> {
         self.flush()?;
         Ok(self.inner)
     }
 
-    /// `None` for a function that stays as it is.
+    /// Returns the optimised body of each function, or `None` for one that stays as it is.
     fn optimize(
         &mut self,
         functions: &[(FuncId, &Function)],
     ) -> ModuleResult<Vec<Option<Function>>> {
         self.notice_redeclarations();
-        let (pipeline, log) = (
-            self.optimizer.pipeline(self.inner.isa()),
-            &mut self.report.log,
-        );
-        let all_prepared = pipeline.admit(functions.iter().map(|&(_, func)| func).collect(), log);
-        let add = |(&(id, _), prepared): (&(FuncId, _), _)| {
-            let is_final = self
-                .inner
-                .declarations()
-                .get_function_decl(id)
-                .linkage
-                .is_final();
-            self.named.extend(is_final.then_some(id));
-            self.program.add(is_final.then(|| name(id)), prepared, true)
-        };
-        let ids: Vec<_> = functions.iter().zip(all_prepared).map(add).collect();
-        self.program.link(&ids);
-        pipeline.run_on(&mut self.program, &ids, log)?;
-        let hand_over = |&id| {
-            let member = &mut self.program.members[id];
-            let may_be_inlined = member.info.as_ref().is_some_and(inline::is_ever_worthwhile);
-            Some((
-                id,
-                if may_be_inlined {
-                    member.body.clone()
-                } else {
-                    member.body.take()
-                }?,
-            ))
-        };
-        let bodies = ids.iter().filter_map(hand_over).collect();
+        let pipeline = self.optimizer.pipeline(self.inner.isa());
+        let log = &mut self.report.log;
+        let all_prepared = pipeline.prepare(functions.iter().map(|&(_, func)| func).collect(), log);
+
+        let mut members = Vec::with_capacity(functions.len());
+        for (&(id, _), prepared) in functions.iter().zip(all_prepared) {
+            // A call of a preemptible function may reach another body, so its name leads nowhere.
+            let mut known_name = None;
+            if linkage(&self.inner, id).is_final() {
+                self.named.push(id);
+                known_name = Some(name(id));
+            }
+            members.push(self.program.add(known_name, prepared, true));
+        }
+        self.program.link(&members);
+        pipeline.run_on(&mut self.program, &members, log)?;
+
+        let mut bodies = Vec::with_capacity(members.len());
+        for member in members {
+            bodies.push((member, body_to_compile(&mut self.program, member)));
+        }
         Ok(pipeline.finish(&self.program, bodies, log)?)
     }
 
     /// Starts afresh if a known function has become `Preemptible`. To forget that one alone would
     /// not do, since what is known of its callers rests on it.
     fn notice_redeclarations(&mut self) {
-        let declarations = self.inner.declarations();
-        let is_preemptible = |&id: &FuncId| !declarations.get_function_decl(id).linkage.is_final();
-        if std::mem::take(&mut self.may_be_redeclared) && self.named.iter().any(is_preemptible) {
+        if !self.may_be_redeclared {
+            return;
+        }
+        self.may_be_redeclared = false;
+        let is_preemptible = |&id: &FuncId| !linkage(&self.inner, id).is_final();
+        if self.named.iter().any(is_preemptible) {
             self.program = self.optimizer.empty_program(self.inner.isa());
             self.named.clear();
         }
@@ -239,10 +243,14 @@ impl<M: Module> OptimizingModule<M> {
                 .inner
                 .define_function_with_control_plane(id, context, plane),
         };
-        result.inspect_err(|_| self.forget(id))
+        if result.is_err() {
+            self.forget(id);
+        }
+        result
     }
 
-    /// After an error, `context` holds the original again.
+    /// Tries `optimized`, and then the original. After an error, `context` holds the original
+    /// again.
     fn define_either(
         &mut self,
         id: FuncId,
@@ -268,7 +276,7 @@ impl<M: Module> OptimizingModule<M> {
         result
     }
 
-    /// Unless `optimized` was defined, `context` keeps the original.
+    /// Gives `optimized` to the inner module. Unless that defines it, `context` keeps the original.
     ///
     /// Cranelift's modules record nothing of a function until it has compiled, so they can then be
     /// given another.
@@ -280,17 +288,17 @@ impl<M: Module> OptimizingModule<M> {
         plane: &mut ControlPlane,
     ) -> ModuleResult<Attempt> {
         let other_isas = self.optimizer.other_isas();
-        if let Some(reason) =
-            Trial::new(vec![&context.func], None, &other_isas).objection(0, &optimized)
-        {
+        let trial = Trial::new(vec![&context.func], None, &other_isas);
+        if let Some(reason) = trial.objection(0, &optimized) {
             return Ok(Attempt::DoesNotCompile(reason));
         }
+
+        // For the module's own target, defining the function is the trial.
         let original = std::mem::replace(&mut context.func, optimized);
-        let define = || {
+        let outcome = lowering::catch_panic(|| {
             self.inner
                 .define_function_with_control_plane(id, context, plane)
-        };
-        let outcome = lowering::catch_panic(define);
+        });
         if !matches!(outcome, Ok(Ok(()))) {
             put_back(context, original);
         }
@@ -300,10 +308,8 @@ impl<M: Module> OptimizingModule<M> {
             Ok(Err(error)) => return Err(error),
             Err(panic) => panic,
         };
-        Ok(Attempt::DoesNotCompile(fallback::describe(
-            self.inner.isa(),
-            &cause,
-        )))
+        let reason = fallback::describe(self.inner.isa(), &cause);
+        Ok(Attempt::DoesNotCompile(reason))
     }
 
     fn check_undefined(&self, id: FuncId) -> ModuleResult<()> {
@@ -321,7 +327,8 @@ impl<M: Module> OptimizingModule<M> {
             .into_owned()
     }
 
-    /// A body that did not compile says nothing about what its name will come to mean.
+    /// Forgets a body that did not compile, which says nothing about what its name will come to
+    /// mean.
     fn forget(&mut self, id: FuncId) {
         self.defined.remove(&id);
         self.program.forget(name(id));
@@ -331,7 +338,7 @@ impl<M: Module> OptimizingModule<M> {
 /// What came of giving the inner module an optimised body.
 enum Attempt {
     Defined,
-    /// With the reason.
+    /// The body does not compile, for this reason.
     DoesNotCompile(String),
 }
 
@@ -342,7 +349,21 @@ fn put_back(context: &mut Context, original: Function) {
     forget_analyses(context);
 }
 
-/// What `declare_func_in_func` calls the function.
+/// Takes a body out of `program`, and leaves a copy if later functions may want to inline it.
+fn body_to_compile(program: &mut CallGraph, id: program::FuncId) -> Function {
+    let info = program.members[id].info.as_ref();
+    if info.is_some_and(inline::is_ever_worthwhile) {
+        program.body(id).clone()
+    } else {
+        program.take_body(id)
+    }
+}
+
+fn linkage(module: &impl Module, id: FuncId) -> Linkage {
+    module.declarations().get_function_decl(id).linkage
+}
+
+/// Returns the name that `declare_func_in_func` gives the function.
 fn name(id: FuncId) -> UserFuncName {
     UserFuncName::user(0, id.as_u32())
 }
@@ -407,13 +428,7 @@ impl<M: Module> Module for OptimizingModule<M> {
         context: &mut Context,
         plane: &mut ControlPlane,
     ) -> ModuleResult<()> {
-        if !self
-            .inner
-            .declarations()
-            .get_function_decl(id)
-            .linkage
-            .is_definable()
-        {
+        if !linkage(&self.inner, id).is_definable() {
             return Err(ModuleError::InvalidImportDefinition(self.linkage_name(id)));
         }
         self.check_undefined(id)?;
@@ -425,12 +440,13 @@ impl<M: Module> Module for OptimizingModule<M> {
             return Ok(());
         }
 
-        let optimized = self
-            .optimize(&[(id, &context.func)])
-            .inspect_err(|_| self.forget(id))?
-            .pop()
-            .flatten();
-        self.define(id, context, optimized, plane)
+        match self.optimize(&[(id, &context.func)]) {
+            Ok(mut optimized) => self.define(id, context, optimized.remove(0), plane),
+            Err(error) => {
+                self.forget(id);
+                Err(error)
+            }
+        }
     }
 
     fn define_function_bytes(

@@ -8,24 +8,29 @@ use cranelift_codegen::entity::EntityRef;
 /// A key that was never given has an empty list.
 #[derive(Clone, Debug)]
 pub struct Multimap<K, V> {
+    /// The items of key `k` are `items[starts[k]..starts[k + 1]]`.
     starts: Vec<u32>,
     items: Vec<V>,
     key: PhantomData<K>,
 }
 
 impl<K: EntityRef, V: Copy> Multimap<K, V> {
-    /// Each key's items keep their order.
+    /// Groups `pairs` by key, with a counting sort. Each key's items keep their order.
     pub fn new(pairs: &[(K, V)]) -> Self {
-        let keys = pairs
+        let key_count = pairs
             .iter()
             .map(|(key, _)| key.index() + 1)
             .max()
             .unwrap_or(0);
-        let mut starts = vec![0; keys + 1];
+        let mut starts = vec![0; key_count + 1];
+        for (key, _) in pairs {
+            starts[key.index()] += 1;
+        }
         // Each start is first the end of its list, and moves down as the list is filled from the
         // back.
-        pairs.iter().for_each(|(key, _)| starts[key.index()] += 1);
-        (0..keys).for_each(|key| starts[key + 1] += starts[key]);
+        for key in 0..key_count {
+            starts[key + 1] += starts[key];
+        }
         let mut items: Vec<_> = pairs.iter().map(|&(_, item)| item).collect();
         for &(key, item) in pairs.iter().rev() {
             starts[key.index()] -= 1;

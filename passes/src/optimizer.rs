@@ -12,9 +12,9 @@ use crate::program::CallGraph;
 use crate::transform::RewriteLog;
 use crate::{Error, Program, Report, Visibility, parallel};
 
-/// How often a program is optimised before all of it is given up. Each attempt leaves alone the
-/// functions that did not compile after the one before, and that seldom stops another from
-/// compiling.
+/// The most times that a program is optimised before all of it is left as it was. Each attempt
+/// leaves alone the functions that did not compile after the one before, and that seldom stops
+/// another from compiling.
 const MAX_ATTEMPTS: usize = 4;
 
 /// What becomes of one function of a program.
@@ -24,6 +24,15 @@ enum Fate {
     Removed,
 }
 
+impl Fate {
+    fn optimized(&self) -> Option<&Function> {
+        match self {
+            Self::Optimized(optimized) => Some(optimized),
+            Self::Unchanged | Self::Removed => None,
+        }
+    }
+}
+
 /// Optimises functions. Build one, and use it for any number of them, from any thread.
 ///
 /// ```
@@ -31,7 +40,8 @@ enum Fate {
 ///
 /// let quick = Optimizer::new().level(Level::O1);
 /// let scalar = Optimizer::new().skip(Pass::named("vectorize")?);
-/// let chosen = Optimizer::new().passes([Pass::named("slots")?, Pass::named("sccp")?]).verify_each(true);
+/// let passes = [Pass::named("slots")?, Pass::named("sccp")?];
+/// let chosen = Optimizer::new().passes(passes).verify_each(true);
 /// # Ok::<(), gatelift::Error>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -40,14 +50,16 @@ pub struct Optimizer {
     schedule: Schedule,
     skipped: Vec<&'static Pass>,
     traced: FxHashSet<UserFuncName>,
+    /// What the targets of `also_for` have in common.
     other_targets: Option<Target>,
     other_isas: Vec<SavedIsa>,
     volatile_regions: Vec<u32>,
     has_program_wide_regions: bool,
     links_libcalls: Option<bool>,
+    /// `None` leaves it to the target's `enable_verifier` flag.
     verifies_input: Option<bool>,
     verifies_each: bool,
-    /// Empty, but for the fuel and what it is to keep.
+    /// The empty log that each run starts from. It holds the fuel, and says what to record.
     log: RewriteLog,
 }
 
@@ -206,26 +218,28 @@ impl Optimizer {
         isa: &dyn TargetIsa,
     ) -> Result<Report, Error> {
         self.check_input(func, isa)?;
-        let mut program = self.empty_program(isa);
-        let (pipeline, mut report) = (self.pipeline(isa), self.empty_report());
-        let id = program.add(
-            None,
-            pipeline.admit(vec![func], &mut report.log).remove(0),
-            true,
-        );
-        pipeline.run(&mut program, &mut report.log)?;
-        let bodies = vec![(id, program.take_body(id))];
-        if let Some(Some(optimized)) = pipeline.finish(&program, bodies, &mut report.log)?.pop() {
-            let other_isas = self.other_isas();
-            let objection = Trial::new(vec![func], Some(isa), &other_isas).objection(0, &optimized);
-            match objection {
-                None => *func = optimized,
-                Some(reason) => {
-                    report = self.empty_report();
-                    fallback::remark(&mut report.log, func, &reason);
-                }
-            }
+        let pipeline = self.pipeline(isa);
+        let mut report = self.empty_report();
+
+        // The function gets no name in the graph, so even its calls of itself lead outside.
+        let mut graph = self.empty_program(isa);
+        let prepared = pipeline.prepare(vec![func], &mut report.log).remove(0);
+        let id = graph.add(None, prepared, true);
+        pipeline.run(&mut graph, &mut report.log)?;
+        let bodies = vec![(id, graph.take_body(id))];
+        let Some(optimized) = pipeline.finish(&graph, bodies, &mut report.log)?.remove(0) else {
+            return Ok(report);
+        };
+
+        let other_isas = self.other_isas();
+        let trial = Trial::new(vec![func], Some(isa), &other_isas);
+        if let Some(reason) = trial.objection(0, &optimized) {
+            // The rewrites are thrown away, and so is their record.
+            let mut report = self.empty_report();
+            fallback::remark(&mut report.log, func, &reason);
+            return Ok(report);
         }
+        *func = optimized;
         Ok(report)
     }
 
@@ -236,7 +250,8 @@ impl Optimizer {
     /// # use cranelift_codegen::settings;
     /// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
     ///
-    /// let func = cranelift_reader::parse_functions("function %nothing() { block0: return }")?.remove(0);
+    /// let text = "function %nothing() { block0: return }";
+    /// let func = cranelift_reader::parse_functions(text)?.remove(0);
     /// let mut context = Context::for_function(func);
     /// gatelift::Optimizer::new().optimize_context(&mut context, &*isa)?;
     /// assert!(context.compile(&*isa, &mut ControlPlane::default()).is_ok());
@@ -289,18 +304,18 @@ impl Optimizer {
         program: &mut Program,
         isa: &dyn TargetIsa,
     ) -> Result<Report, Error> {
-        let verdicts = parallel::map(program.functions().collect(), |func| {
-            self.check_input(func, isa)
-        });
-        verdicts.into_iter().collect::<Result<(), _>>()?;
+        let functions = program.functions().collect();
+        for verdict in parallel::map(functions, |func| self.check_input(func, isa)) {
+            verdict?;
+        }
         if self.schedule.is_empty() {
             return Ok(self.empty_report());
         }
         let (fates, report) = self.optimize_until_all_compile(program, isa)?;
-        for ((original, visibility), fate) in std::mem::take(&mut program.functions)
-            .into_iter()
-            .zip(fates)
-        {
+
+        // Nothing can fail from here on, so the caller's functions may be replaced.
+        let originals = std::mem::take(&mut program.functions);
+        for ((original, visibility), fate) in originals.into_iter().zip(fates) {
             match fate {
                 Fate::Unchanged => program.add(original, visibility),
                 Fate::Optimized(optimized) => program.add(*optimized, visibility),
@@ -310,7 +325,8 @@ impl Optimizer {
         Ok(report)
     }
 
-    /// An original cannot simply be put back, since its callees may have changed their signatures,
+    /// Optimises `program`, and starts again whenever some function comes out unable to compile.
+    /// Its original cannot simply be put back, since its callees may have changed their signatures,
     /// or gone.
     fn optimize_until_all_compile(
         &self,
@@ -320,99 +336,77 @@ impl Optimizer {
         let other_isas = self.other_isas();
         let trial = Trial::new(program.functions().collect(), Some(isa), &other_isas);
         let mut reasons_to_keep: Vec<Option<String>> = vec![None; program.functions.len()];
-        let remark_on_kept = |report: &mut Report, reasons: &[Option<String>]| {
-            for (original, reason) in program.functions().zip(reasons) {
-                if let Some(reason) = reason {
-                    fallback::remark(&mut report.log, original, reason);
-                }
-            }
-        };
         for _ in 0..MAX_ATTEMPTS {
             let mut report = self.empty_report();
-            let is_kept = |position: usize| reasons_to_keep[position].is_some();
-            let fates = self.attempt(program, is_kept, isa, &mut report.log)?;
-            let judge = |(position, fate): (usize, &Fate)| match fate {
-                Fate::Optimized(optimized) => trial.objection(position, optimized),
-                Fate::Unchanged | Fate::Removed => None,
-            };
-            let size =
-                |&(position, _): &(usize, &Fate)| program.functions[position].0.dfg.num_insts();
-            let objections =
-                parallel::map_heaviest_first(fates.iter().enumerate().collect(), size, judge);
+            let fates = self.attempt(program, &reasons_to_keep, isa, &mut report.log)?;
+            let objections = objections(&trial, &fates);
             if objections.iter().all(Option::is_none) {
-                remark_on_kept(&mut report, &reasons_to_keep);
+                remark_on_kept(program, &reasons_to_keep, &mut report.log);
                 return Ok((fates, report));
             }
             for (reason, objection) in reasons_to_keep.iter_mut().zip(objections) {
-                *reason = reason.take().or(objection);
+                if reason.is_none() {
+                    *reason = objection;
+                }
             }
         }
+
+        // Give up, and keep every original.
         for reason in &mut reasons_to_keep {
             reason.get_or_insert_with(|| {
                 "other functions of the program kept failing to compile".to_owned()
             });
         }
         let mut report = self.empty_report();
-        remark_on_kept(&mut report, &reasons_to_keep);
-        Ok((
-            program.functions().map(|_| Fate::Unchanged).collect(),
-            report,
-        ))
+        remark_on_kept(program, &reasons_to_keep, &mut report.log);
+        let fates = program.functions().map(|_| Fate::Unchanged).collect();
+        Ok((fates, report))
     }
 
-    /// Runs the passes on all of `program` but the functions whose position `is_kept`.
+    /// Runs the passes on the functions of `program` that there is no reason to keep.
     fn attempt(
         &self,
         program: &Program,
-        is_kept: impl Fn(usize) -> bool,
+        reasons_to_keep: &[Option<String>],
         isa: &dyn TargetIsa,
         log: &mut RewriteLog,
     ) -> Result<Vec<Fate>, Error> {
         let pipeline = self.pipeline(isa);
-        let mut linked = self.empty_program(isa);
-        let mut ids = Vec::new();
-        for (position, prepared) in pipeline
-            .admit(program.functions().collect(), log)
-            .into_iter()
-            .enumerate()
-        {
+        let all_prepared = pipeline.prepare(program.functions().collect(), log);
+        let mut graph = self.empty_program(isa);
+        let mut ids = Vec::with_capacity(all_prepared.len());
+        for (position, mut prepared) in all_prepared.into_iter().enumerate() {
             let (original, visibility) = &program.functions[position];
-            let prepared = if is_kept(position) {
-                prepared.into_opaque(original)
-            } else {
-                prepared
-            };
-            ids.push(linked.add(
-                Some(original.name.clone()),
-                prepared,
-                *visibility == Visibility::Exported,
-            ));
-        }
-        linked.link(&ids);
-        pipeline.run(&mut linked, log)?;
-
-        let survives: Vec<_> = ids
-            .iter()
-            .map(|&id| linked.members[id].body.is_some())
-            .collect();
-        let bodies = ids
-            .iter()
-            .filter_map(|&id| Some((id, linked.members[id].body.take()?)))
-            .collect();
-        let mut finished = pipeline.finish(&linked, bodies, log)?.into_iter();
-        let fate = |survives: bool| {
-            if !survives {
-                return Fate::Removed;
+            if reasons_to_keep[position].is_some() {
+                prepared = prepared.into_opaque(original);
             }
-            match finished.next().flatten() {
+            let is_visible = *visibility == Visibility::Exported;
+            ids.push(graph.add(Some(original.name.clone()), prepared, is_visible));
+        }
+        graph.link(&ids);
+        pipeline.run(&mut graph, log)?;
+
+        // The functions that have no body left were removed.
+        let mut fates: Vec<_> = ids.iter().map(|_| Fate::Removed).collect();
+        let mut positions = Vec::new();
+        let mut bodies = Vec::new();
+        for (position, id) in ids.into_iter().enumerate() {
+            if let Some(body) = graph.members[id].body.take() {
+                positions.push(position);
+                bodies.push((id, body));
+            }
+        }
+        let finished = pipeline.finish(&graph, bodies, log)?;
+        for (position, optimized) in positions.into_iter().zip(finished) {
+            fates[position] = match optimized {
                 Some(optimized) => Fate::Optimized(Box::new(optimized)),
                 None => Fate::Unchanged,
-            }
-        };
-        Ok(survives.into_iter().map(fate).collect())
+            };
+        }
+        Ok(fates)
     }
 
-    /// Those of `also_for`.
+    /// Builds the targets that `also_for` was given.
     pub(crate) fn other_isas(&self) -> Vec<OwnedTargetIsa> {
         self.other_isas.iter().map(SavedIsa::build).collect()
     }
@@ -453,15 +447,35 @@ impl Optimizer {
         }
     }
 
+    /// Returns what `isa` and the targets of `also_for` have in common.
     fn target(&self, isa: &dyn TargetIsa) -> Target {
-        self.other_targets
-            .into_iter()
-            .fold(Target::of(isa), Target::shared_with)
+        match self.other_targets {
+            Some(others) => Target::of(isa).shared_with(others),
+            None => Target::of(isa),
+        }
     }
 }
 
-/// `compile` checks the graph and tree that it finds against the function, before it computes new
-/// ones.
+/// Returns, for each function, why its optimised body cannot be used, if it cannot.
+fn objections(trial: &Trial, fates: &[Fate]) -> Vec<Option<String>> {
+    parallel::map_heaviest_first(
+        fates.iter().map(Fate::optimized).enumerate().collect(),
+        |(_, optimized)| optimized.map_or(0, |func| func.dfg.num_insts()),
+        |(position, optimized)| trial.objection(position, optimized?),
+    )
+}
+
+/// Leaves a remark on each function of `program` that there was a reason to keep.
+fn remark_on_kept(program: &Program, reasons_to_keep: &[Option<String>], log: &mut RewriteLog) {
+    for (original, reason) in program.functions().zip(reasons_to_keep) {
+        if let Some(reason) = reason {
+            fallback::remark(log, original, reason);
+        }
+    }
+}
+
+/// Clears the analyses of the function that `context` held before. `compile` checks the graph and
+/// tree that it finds against the function, before it computes new ones.
 pub(crate) fn forget_analyses(context: &mut Context) {
     context.cfg.clear();
     context.domtree.clear();

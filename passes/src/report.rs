@@ -38,7 +38,7 @@ impl Report {
     }
 
     /// How much work the passes did. Unlike their time, this is the same on every run. Later
-    /// releases may count otherwise.
+    /// releases may count differently.
     pub fn steps(&self) -> u64 {
         self.log.steps
     }

@@ -47,6 +47,8 @@ impl Pipeline<'_> {
         let result = run_logged(tasks, log, |job, log| {
             self.run_job(program, job, passes, ids.len(), log)
         });
+        // Even after an error no outcome may stay published, since a module goes on using the
+        // graph.
         for id in order {
             program.commit_outcome(id);
         }
@@ -67,8 +69,8 @@ impl Pipeline<'_> {
         let mut editor = Editor::new(job.body, scope, self.target, log);
         let is_changed = self.run_passes(&mut editor, passes, function_count)?;
 
-        let is_measured = !is_changed && program.members[job.id].info.is_some();
-        let measurements = (!is_measured).then(|| measure(&mut editor, function_count));
+        let needs_measuring = is_changed || program.members[job.id].info.is_none();
+        let measurements = needs_measuring.then(|| measure(&mut editor, function_count));
         let outcome = Outcome {
             awaited: editor.scope.awaited(),
             budget: editor.budget,

@@ -1,4 +1,7 @@
 //! Takes a program through a schedule of passes.
+//!
+//! `prepare` copies the input, `run` goes through the stages, and `finish` makes the functions that
+//! are handed back. A stage is one pass on the whole program, or a list of passes on each function.
 
 mod bottom_up;
 mod function;
@@ -15,66 +18,63 @@ use rustc_hash::FxHashSet;
 
 pub use self::pass::Pass;
 use self::pass::Run;
-use self::schedule::Stage;
 pub use self::schedule::{Level, Schedule};
+use self::schedule::{Stage, Step};
 use crate::analysis::cost::size::Size;
 use crate::clif::normalize;
 use crate::clif::target::Target;
 use crate::error::Error;
 use crate::parallel::{self, Task};
 use crate::program::{CallGraph, FuncId, PreparedFunction, Scope};
-use crate::transform::{Editor, RewriteLog, calls::inline};
+use crate::transform::calls::inline;
+use crate::transform::{Editor, RewriteLog};
 
+/// The settings of one run of the passes.
 pub struct Pipeline<'a> {
     pub schedule: &'a Schedule,
     pub skipped: &'a [&'static Pass],
+    /// The functions of which a snapshot is kept after each change.
     pub traced: &'a FxHashSet<UserFuncName>,
     pub isa: &'a dyn TargetIsa,
     pub target: Target,
+    /// Whether Cranelift's verifier runs after each change.
     pub verifies_each: bool,
 }
 
 impl Pipeline<'_> {
-    /// The passes' own copy of each of `functions`.
-    pub fn admit(&self, functions: Vec<&Function>, log: &mut RewriteLog) -> Vec<PreparedFunction> {
-        let prepare = |func: &Function| PreparedFunction::new(func.clone(), self.target).gathered();
-        let all_prepared =
-            parallel::map_heaviest_first(functions, |func| func.dfg.num_insts(), prepare);
-        for prepared in all_prepared
-            .iter()
-            .filter(|it| it.is_renumbered && self.traced.contains(&it.body.name))
-        {
-            log.begin("renumber");
-            log.take_snapshot(&prepared.body);
+    /// Returns the passes' own copy of each of `functions`.
+    pub fn prepare(
+        &self,
+        functions: Vec<&Function>,
+        log: &mut RewriteLog,
+    ) -> Vec<PreparedFunction> {
+        let all_prepared = parallel::map_heaviest_first(
+            functions,
+            |func| func.dfg.num_insts(),
+            |func| PreparedFunction::new(func.clone(), self.target).gathered(),
+        );
+        for prepared in &all_prepared {
+            if prepared.is_renumbered && self.traced.contains(&prepared.body.name) {
+                log.begin("renumber");
+                log.take_snapshot(&prepared.body);
+            }
         }
         all_prepared
     }
 
+    /// Takes the whole of `program` through every stage.
     pub fn run(&self, program: &mut CallGraph, log: &mut RewriteLog) -> Result<(), Error> {
         for stage in &self.schedule.stages {
-            let all = program.bodies().map(|(id, _)| id).collect::<Vec<_>>();
             match stage {
                 Stage::Program(pass) => self.run_program_pass(program, pass, log)?,
-                Stage::Functions(passes) => {
-                    if program.original_size == 0 {
-                        let size = |(_, body)| u64::from(Size::of(body).code);
-                        program.original_size =
-                            parallel::map(program.bodies().collect(), size).iter().sum();
-                    }
-                    log.forget_misses(|miss| {
-                        passes
-                            .iter()
-                            .any(|step| !step.is_clean_up && step.pass.name() == miss.pass)
-                    });
-                    program.spare_allowance = inline::spare_allowance(program);
-                    self.run_bottom_up(program, &all, passes, log)?
-                }
+                Stage::Functions(steps) => self.run_function_stage(program, steps, log)?,
             }
         }
         Ok(())
     }
 
-    /// Optimises functions that have just joined a program whose members are all visible.
+    /// Optimises functions that have just joined a program whose members are all visible. Passes on
+    /// the whole program would find nothing to do there.
     #[cfg(feature = "module")]
     pub fn run_on(
         &self,
@@ -82,13 +82,12 @@ impl Pipeline<'_> {
         ids: &[FuncId],
         log: &mut RewriteLog,
     ) -> Result<(), Error> {
-        self.schedule
-            .stages
-            .iter()
-            .try_for_each(|stage| match stage {
-                Stage::Functions(passes) => self.run_bottom_up(program, ids, passes, log),
-                Stage::Program(_) => Ok(()),
-            })
+        for stage in &self.schedule.stages {
+            if let Stage::Functions(steps) = stage {
+                self.run_bottom_up(program, ids, steps, log)?;
+            }
+        }
+        Ok(())
     }
 
     /// Readies bodies for Cranelift. `None` means that the function may stay as its owner wrote it.
@@ -105,16 +104,54 @@ impl Pipeline<'_> {
             tasks.push(Task::independent((id, body), weight));
         }
         run_logged(tasks, log, |(id, body), log| {
-            if program.members[id].is_opaque {
-                return Ok(None);
-            }
-            let mut editor = Editor::new(body, Scope::new(program, id), self.target, log);
-            let is_changed = self.run_passes(&mut editor, &self.schedule.finish, function_count)?
-                || program.members[id].is_changed;
-            // Even an unused declaration must not outlive the function that it names.
-            let is_replaced = is_changed || editor.scope.declares_private_function(editor.func());
-            is_replaced.then(|| self.hand_over(editor)).transpose()
+            self.finish_function(program, id, body, function_count, log)
         })
+    }
+
+    fn finish_function(
+        &self,
+        program: &CallGraph,
+        id: FuncId,
+        body: Function,
+        function_count: usize,
+        log: &mut RewriteLog,
+    ) -> Result<Option<Function>, Error> {
+        let member = &program.members[id];
+        if member.is_opaque {
+            return Ok(None);
+        }
+        let mut editor = Editor::new(body, Scope::new(program, id), self.target, log);
+        let is_changed = self.run_passes(&mut editor, &self.schedule.finish, function_count)?;
+        // Even an unused declaration must not outlive the function that it names.
+        if is_changed || member.is_changed || editor.scope.declares_private_function(editor.func())
+        {
+            return self.hand_over(editor).map(Some);
+        }
+        Ok(None)
+    }
+
+    fn run_function_stage(
+        &self,
+        program: &mut CallGraph,
+        steps: &[Step],
+        log: &mut RewriteLog,
+    ) -> Result<(), Error> {
+        // The first such stage measures the program, so that later ones know how far it has shrunk.
+        if program.original_size == 0 {
+            program.original_size = code_size(program);
+        }
+        program.spare_allowance = inline::spare_allowance(program);
+
+        // A pass that is sure to run again will repeat the misses that still hold.
+        let is_sure_to_run = |name| {
+            steps
+                .iter()
+                .any(|step| !step.is_clean_up && step.pass.name() == name)
+        };
+        log.forget_misses(|miss| is_sure_to_run(miss.pass));
+
+        let ids: Vec<_> = program.bodies().map(|(id, _)| id).collect();
+        self.run_bottom_up(program, &ids, steps, log)
     }
 
     fn run_program_pass(
@@ -123,20 +160,26 @@ impl Pipeline<'_> {
         pass: &'static Pass,
         log: &mut RewriteLog,
     ) -> Result<(), Error> {
-        if let Run::Program(run) = pass.run
-            && !self.skips(pass)
-        {
-            log.begin(pass.name());
-            let (rewrites, start) = (log.rewrites, log.is_timed().then(Instant::now));
-            run(program, log);
-            log.end(start);
-            // A pass that changes a function drops its digest.
-            let is_changed =
-                |id| program.members[id].is_changed && program.members[id].info.is_none();
-            for (_, body) in program.bodies().filter(|&(id, _)| is_changed(id)) {
-                if log.rewrites != rewrites {
-                    self.after_change(pass, body, log)?;
-                }
+        let Run::Program(run) = pass.run else {
+            return Ok(());
+        };
+        if self.skips(pass) {
+            return Ok(());
+        }
+        log.begin(pass.name());
+        let rewrites_before = log.rewrites;
+        let start = log.is_timed().then(Instant::now);
+        run(program, log);
+        log.end(start);
+        if log.rewrites == rewrites_before {
+            return Ok(());
+        }
+
+        for (id, body) in program.bodies() {
+            // A pass that changes a function drops its `FunctionInfo`.
+            let member = &program.members[id];
+            if member.is_changed && member.info.is_none() {
+                self.after_change(pass, body, log)?;
             }
         }
         Ok(())
@@ -148,6 +191,7 @@ impl Pipeline<'_> {
             .any(|&skipped| std::ptr::eq(skipped, pass))
     }
 
+    /// Traces and verifies `func`, as far as that was asked for, after `pass` has changed it.
     fn after_change(
         &self,
         pass: &Pass,
@@ -157,22 +201,33 @@ impl Pipeline<'_> {
         if self.traced.contains(&func.name) {
             log.take_snapshot(func);
         }
-        let listing = match self
-            .verifies_each
-            .then(|| cranelift_codegen::verify_function(func, self.isa))
+        if self.verifies_each
+            && let Some(listing) = self.verification_failure(func)
         {
-            Some(Err(errors)) => pretty_verifier_error(func, None, errors),
-            Some(Ok(())) if let Some(inst) = normalize::aliased_inst(func) => {
-                format!("{inst} still uses an alias\n{func}")
-            }
-            _ => return Ok(()),
-        };
-        Err(Error::BrokenPass {
-            pass: pass.name(),
-            function: func.name.clone(),
-            listing,
-        })
+            return Err(Error::BrokenPass {
+                pass: pass.name(),
+                function: func.name.clone(),
+                listing,
+            });
+        }
+        Ok(())
     }
+
+    /// Returns a listing of `func` that shows what is wrong with it, if anything is.
+    fn verification_failure(&self, func: &Function) -> Option<String> {
+        if let Err(errors) = cranelift_codegen::verify_function(func, self.isa) {
+            return Some(pretty_verifier_error(func, None, errors));
+        }
+        // Cranelift accepts an alias as an operand, but the next pass would not.
+        let inst = normalize::aliased_inst(func)?;
+        Some(format!("{inst} still uses an alias\n{func}"))
+    }
+}
+
+fn code_size(program: &CallGraph) -> u64 {
+    let bodies = program.bodies().map(|(_, body)| body).collect();
+    let sizes = parallel::map(bodies, |body| u64::from(Size::of(body).code));
+    sizes.iter().sum()
 }
 
 /// Does `work` on each task with a log of its own, and merges the logs in the order of the tasks.

@@ -12,10 +12,12 @@ use crate::analysis::cost::Budget;
 use crate::clif::{calls, location};
 use crate::parallel;
 
+/// A function of a `CallGraph`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FuncId(u32);
 entity_impl!(FuncId, "func");
 
+/// The passes' copies of a program's functions, with what is known of the program as a whole.
 #[derive(Default)]
 pub struct CallGraph {
     pub members: PrimaryMap<FuncId, Member>,
@@ -26,18 +28,19 @@ pub struct CallGraph {
     /// See `Target::far_calls_reach_host`.
     pub far_calls_reach_host: bool,
     /// Whether calls of `Memset` and `Memmove` may be added. With `None`, only once a function has
-    /// declared the like.
+    /// declared one of them, or `Memcpy`.
     pub links_libcalls: Option<bool>,
-    /// The code of the functions that were there when the passes began.
+    /// The code size of the functions that were there when the passes began.
     pub original_size: u64,
     /// What the inliner may add at each call because the program has shrunk.
     pub spare_allowance: i32,
     /// The traps of the input that Cranelift reports at a branch.
     pub shadowed_traps: FxHashSet<location::Shadowing>,
-    /// `None` for a name that two functions claim.
+    /// The function that each name means. `None` for a name that two functions claim.
     pub(super) names: FxHashMap<UserFuncName, Option<FuncId>>,
 }
 
+/// One function of a program.
 pub struct Member {
     /// `None` once the function is removed, and while it is being optimised.
     pub body: Option<Function>,
@@ -46,9 +49,10 @@ pub struct Member {
     pub is_visible: bool,
     /// Whether the body is one that the passes must leave exactly as it is.
     pub is_opaque: bool,
+    /// Whether the body differs from the input.
     pub is_changed: bool,
     pub budget: Budget,
-    /// Known once the function has been through the passes.
+    /// What callers may know of it, as of the last stage that it went through.
     pub info: Option<FunctionInfo>,
     /// What its instructions refer to, once for each.
     pub references: Vec<Reference>,
@@ -59,6 +63,7 @@ pub struct Member {
     pub(super) outcome: OnceLock<Box<Outcome>>,
 }
 
+/// An instruction that names a function of the program.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Reference {
     pub to: FuncId,
@@ -68,7 +73,7 @@ pub struct Reference {
 }
 
 impl CallGraph {
-    /// Calls of `name` will lead to `prepared`; without a name, none do.
+    /// Adds a function, to which calls of `name` will lead. Without a name, none do.
     pub fn add(
         &mut self,
         name: Option<UserFuncName>,
@@ -145,10 +150,12 @@ impl CallGraph {
         self.names.remove(&name);
     }
 
+    /// Returns the function of the program that `func` means by `name`.
     pub(super) fn lookup(&self, func: &Function, name: &ExternalName) -> Option<FuncId> {
         *self.names.get(&calls::defined_name(func, name)?)?
     }
 
+    /// Returns the functions whose bodies are in the graph.
     pub fn bodies(&self) -> impl Iterator<Item = (FuncId, &Function)> {
         self.members
             .iter()

@@ -1,4 +1,7 @@
 //! A set of functions to optimise together.
+//!
+//! `Program` is the embedder's list of them. The passes work on a `CallGraph` of copies, and each
+//! function sees the others through its `Scope`.
 
 mod call_graph;
 mod info;
@@ -50,7 +53,7 @@ impl Program {
         self.functions.iter().map(|(function, _)| function)
     }
 
-    /// The same as [`functions`](Self::functions), by value.
+    /// Returns the [`functions`](Self::functions) by value.
     pub fn into_functions(self) -> impl ExactSizeIterator<Item = Function> {
         self.functions.into_iter().map(|(function, _)| function)
     }

@@ -1,4 +1,7 @@
-//! The program as one function sees it.
+//! The program as one function sees it: what its calls lead to, and what they may do.
+//!
+//! Other functions may be going through the passes on other threads. A scope shows their outcomes
+//! only if its function has waited for them, and otherwise what was known when the stage began.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -21,9 +24,12 @@ pub struct Scope<'a> {
     pub program: &'a CallGraph,
     /// The steps that the running pass and its analyses may still take.
     pub work: Rc<Work>,
-    this: FuncId,
+    /// The function whose view this is.
+    owner: FuncId,
+    /// What the owner's calls of itself are assumed to do.
     own_summary: Option<&'a Summary>,
     awaited: Arc<Awaited>,
+    /// A cache of what the owner's declarations name.
     resolved: RefCell<SecondaryMap<FuncRef, Option<Resolved>>>,
 }
 
@@ -37,17 +43,18 @@ pub struct Callee<'a> {
 
 #[derive(Clone, Copy)]
 struct Resolved {
+    /// `None` for a function outside the program.
     target: Option<FuncId>,
+    /// Whether a call is sure to reach `target`, with the signature that it has.
     is_callable: bool,
 }
 
 impl<'a> Scope<'a> {
-    pub fn new(program: &'a CallGraph, this: FuncId) -> Self {
-        let work = Rc::new(Work::unlimited());
+    pub fn new(program: &'a CallGraph, owner: FuncId) -> Self {
         Self {
             program,
-            work,
-            this,
+            work: Rc::new(Work::unlimited()),
+            owner,
             own_summary: None,
             awaited: Arc::default(),
             resolved: RefCell::default(),
@@ -110,14 +117,15 @@ impl<'a> Scope<'a> {
     /// Returns what is known of another function: from this stage if it was awaited, and otherwise
     /// from the last.
     pub fn info(&self, id: FuncId) -> Option<&'a FunctionInfo> {
-        match self
-            .outcome(id)
-            .and_then(|outcome| outcome.measurements.as_ref())
+        if let Some(outcome) = self.outcome(id)
+            && let Some(measurements) = &outcome.measurements
         {
-            Some(measurements) => Some(&measurements.info),
-            None if id == self.this => None,
-            None => self.program.members[id].info.as_ref(),
+            return Some(&measurements.info);
         }
+        if id == self.owner {
+            return None;
+        }
+        self.program.members[id].info.as_ref()
     }
 
     /// Returns another function with its body. `None` if that is not to be had, as in a cycle.
@@ -141,7 +149,7 @@ impl<'a> Scope<'a> {
         Some(callee)
     }
 
-    /// The same scope, supposing that the function's calls of itself do what `summary` says.
+    /// Returns this scope, supposing that the function's calls of itself do what `summary` says.
     pub fn assuming<'b>(&'b self, summary: &'b Summary) -> Scope<'b> {
         Scope {
             own_summary: Some(summary),
@@ -149,23 +157,27 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// The function's budgets, as the last stage of the pipeline left them.
+    /// Returns the function's budgets, as the last stage of the pipeline left them.
     pub fn budget(&self) -> Budget {
-        self.program.members[self.this].budget
+        self.program.members[self.owner].budget
     }
 
     fn resolve(&self, func: &Function, callee: FuncRef) -> Resolved {
-        *self.resolved.borrow_mut()[callee].get_or_insert_with(|| {
-            let data = &func.dfg.ext_funcs[callee];
-            let target = self.program.lookup(func, &data.name);
-            let matches =
-                |id| self.program.members[id].signature == *calls::declared_signature(func, callee);
-            let reaches_host = self.program.far_calls_reach_host && !data.colocated;
-            Resolved {
-                target,
-                is_callable: !data.patchable && !reaches_host && target.is_some_and(matches),
-            }
-        })
+        let mut cache = self.resolved.borrow_mut();
+        *cache[callee].get_or_insert_with(|| self.look_up(func, callee))
+    }
+
+    fn look_up(&self, func: &Function, callee: FuncRef) -> Resolved {
+        let declaration = &func.dfg.ext_funcs[callee];
+        let target = self.program.lookup(func, &declaration.name);
+        let signature = calls::declared_signature(func, callee);
+        let signature_matches =
+            target.is_some_and(|id| self.program.members[id].signature == *signature);
+        let reaches_host = self.program.far_calls_reach_host && !declaration.colocated;
+        Resolved {
+            target,
+            is_callable: signature_matches && !declaration.patchable && !reaches_host,
+        }
     }
 
     pub fn declares_private_function(&self, func: &Function) -> bool {
@@ -174,19 +186,24 @@ impl<'a> Scope<'a> {
             .any(|id| !self.program.members[id].is_visible)
     }
 
-    /// The function of the program that `callee` names.
+    /// Returns the function of the program that `callee` names.
     pub fn function(&self, func: &Function, callee: FuncRef) -> Option<FuncId> {
         self.resolve(func, callee).target
     }
 
-    /// The function of the program that `inst` is sure to call, with the signature that it has.
+    /// Returns the function of the program that `inst` is sure to call, with the signature that it
+    /// has.
     pub fn callee(&self, func: &Function, inst: Inst) -> Option<FuncId> {
         let resolved = self.resolve(func, calls::direct_callee(func, inst)?);
-        resolved.target.filter(|_| resolved.is_callable)
+        if resolved.is_callable {
+            resolved.target
+        } else {
+            None
+        }
     }
 
     pub fn is_self_call(&self, func: &Function, inst: Inst) -> bool {
-        self.callee(func, inst) == Some(self.this)
+        self.callee(func, inst) == Some(self.owner)
     }
 
     /// A load or store that is neither atomic nor volatile.
@@ -236,13 +253,12 @@ impl<'a> Scope<'a> {
 
     /// What the call `inst` may do.
     pub fn summary(&self, func: &Function, inst: Inst) -> &'a Summary {
+        // A debugger may stop at a tagged call, and look at or change anything. So may a collector.
+        if func.debug_tags.has(inst) || func.dfg.user_stack_map_entries(inst).is_some() {
+            return Summary::unknown();
+        }
         let known = match self.callee(func, inst) {
-            // A debugger may stop at a tagged call, and look at or change anything. So may a
-            // collector.
-            _ if func.debug_tags.has(inst) || func.dfg.user_stack_map_entries(inst).is_some() => {
-                None
-            }
-            Some(id) if id == self.this && self.own_summary.is_some() => self.own_summary,
+            Some(id) if id == self.owner => self.own_summary,
             Some(id) => self.info(id).map(|info| &info.summary),
             None => access::memory_libcall(func, inst)
                 .map(|(libcall, _)| Summary::of_memory_libcall(libcall)),
@@ -250,24 +266,28 @@ impl<'a> Scope<'a> {
         known.unwrap_or(Summary::unknown())
     }
 
+    /// Returns a reference for each instruction of `func` that names a function of the program.
     pub fn references(&self, func: &Function) -> Vec<Reference> {
-        let reference = |inst| {
-            let to = match func.dfg.insts[inst] {
-                InstructionData::FuncAddr { func_ref, .. } => self.function(func, func_ref),
-                InstructionData::UnaryGlobalValue { global_value, .. } => {
-                    match &func.global_values[global_value] {
-                        GlobalValueData::Symbol { name, .. } => self.program.lookup(func, name),
-                        _ => None,
-                    }
+        let mut references = Vec::new();
+        for inst in clif::insts(func) {
+            if let Some(to) = self.function_named_by(func, inst) {
+                let is_call = self.callee(func, inst).is_some();
+                references.push(Reference { to, inst, is_call });
+            }
+        }
+        references
+    }
+
+    fn function_named_by(&self, func: &Function, inst: Inst) -> Option<FuncId> {
+        match func.dfg.insts[inst] {
+            InstructionData::FuncAddr { func_ref, .. } => self.function(func, func_ref),
+            InstructionData::UnaryGlobalValue { global_value, .. } => {
+                match &func.global_values[global_value] {
+                    GlobalValueData::Symbol { name, .. } => self.program.lookup(func, name),
+                    _ => None,
                 }
-                _ => self.function(func, calls::direct_callee(func, inst)?),
-            };
-            Some(Reference {
-                to: to?,
-                inst,
-                is_call: self.callee(func, inst).is_some(),
-            })
-        };
-        clif::insts(func).filter_map(reference).collect()
+            }
+            _ => self.function(func, calls::direct_callee(func, inst)?),
+        }
     }
 }
