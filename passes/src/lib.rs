@@ -58,6 +58,7 @@ mod pipeline;
 mod presburger;
 mod program;
 mod report;
+mod tables;
 #[cfg(test)]
 mod testing;
 mod transform;

@@ -51,6 +51,7 @@ impl Address {
 
 impl Access {
     /// `volatile_regions` holds the `user_id`s of the alias regions that are volatile.
+    #[inline]
     pub fn of(func: &Function, inst: Inst, volatile_regions: &[u32]) -> Option<Self> {
         let (opcode, address, offset, flags, stored) = match func.dfg.insts[inst] {
             InstructionData::Load {
@@ -178,7 +179,11 @@ pub enum Source {
 }
 
 impl BulkWrite {
+    #[inline]
     pub fn of(func: &Function, inst: Inst) -> Option<Self> {
+        if func.dfg.insts[inst].opcode() != Opcode::Call {
+            return None;
+        }
         let (libcall, [to, second, length]) = memory_libcall(func, inst)?;
         let source = match libcall {
             LibCall::Memcpy | LibCall::Memmove => Source::Memory(second),

@@ -6,6 +6,7 @@ use cranelift_codegen::ir::{
 };
 
 /// The function that `inst` calls directly.
+#[inline]
 pub fn direct_callee(func: &Function, inst: Inst) -> Option<FuncRef> {
     match func.dfg.insts[inst] {
         InstructionData::Call { func_ref, .. } | InstructionData::TryCall { func_ref, .. } => {

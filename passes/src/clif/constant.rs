@@ -3,6 +3,7 @@
 use std::fmt;
 
 use cranelift_codegen::cursor::FuncCursor;
+use cranelift_codegen::ir::Inst;
 use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64, Ieee128};
 use cranelift_codegen::ir::{
     ConstantData, Function, InstBuilder, InstructionData, Opcode, Type, Value, types,
@@ -44,10 +45,21 @@ impl Constant {
     }
 
     /// The constant that `value` is spelled as, without folding anything.
+    #[inline]
     pub fn of(func: &Function, value: Value) -> Option<Self> {
         let inst = func.dfg.value_def(value).inst()?;
+        match func.dfg.insts[inst] {
+            InstructionData::UnaryImm { imm, .. } => {
+                Some(Self::new(func.dfg.value_type(value), imm.bits() as u128))
+            }
+            InstructionData::Binary { opcode, .. } if opcode != Opcode::Iconcat => None,
+            InstructionData::Load { .. } | InstructionData::Unary { .. } => None,
+            _ => Self::of_float_or_pair(func, value, inst),
+        }
+    }
+
+    fn of_float_or_pair(func: &Function, value: Value, inst: Inst) -> Option<Self> {
         let bits = match func.dfg.insts[inst] {
-            InstructionData::UnaryImm { imm, .. } => imm.bits() as u128,
             InstructionData::UnaryIeee16 { imm, .. } => imm.bits().into(),
             InstructionData::UnaryIeee32 { imm, .. } => imm.bits().into(),
             InstructionData::UnaryIeee64 { imm, .. } => imm.bits().into(),

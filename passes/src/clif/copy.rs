@@ -13,6 +13,7 @@ use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 
 use super::{calls, edges, location, normalize};
+use crate::tables;
 
 type Imported<E> = SecondaryMap<E, PackedOption<E>>;
 
@@ -103,8 +104,8 @@ impl<'a> Copier<'a> {
             target,
             dropped,
             declarations,
-            values: SecondaryMap::with_capacity(source.dfg.num_values()),
-            blocks: SecondaryMap::with_capacity(source.dfg.num_blocks()),
+            values: tables::filled(source.dfg.num_values()),
+            blocks: tables::filled(source.dfg.num_blocks()),
             slots: SecondaryMap::new(),
             functions: SecondaryMap::new(),
             flags: SecondaryMap::new(),

@@ -99,7 +99,12 @@ impl Edge {
 }
 
 pub fn destinations(func: &Function, inst: Inst) -> &[BlockCall] {
-    func.dfg.insts[inst].branch_destination(&func.dfg.jump_tables, &func.dfg.exception_tables)
+    // Cranelift's own method is not inlined, and this is asked for every block in most passes.
+    match &func.dfg.insts[inst] {
+        InstructionData::Jump { destination, .. } => std::slice::from_ref(destination),
+        InstructionData::Brif { blocks, .. } => blocks,
+        data => data.branch_destination(&func.dfg.jump_tables, &func.dfg.exception_tables),
+    }
 }
 
 /// Where the edges of `block` lead. A block that has left the layout has none.

@@ -73,13 +73,22 @@ fn divides_safely(func: &Function, inst: Inst) -> bool {
 }
 
 /// Whether `opcode` only computes results from its operands, and is harmless on any operands.
+#[inline]
 pub fn is_pure(opcode: Opcode) -> bool {
-    !(opcode.can_load()
-        || opcode.can_store()
-        || opcode.can_trap()
-        || opcode.is_call()
-        || opcode.is_terminator()
-        || opcode.other_side_effects())
+    use Opcode::*;
+    match opcode {
+        // These make up most of any function.
+        Iconst | Iadd | Imul | Icmp | Uextend | Sextend | Ireduce | Band | StackAddr => true,
+        Load | Store | Call | Jump | Brif => false,
+        _ => {
+            !(opcode.can_load()
+                || opcode.can_store()
+                || opcode.can_trap()
+                || opcode.is_call()
+                || opcode.is_terminator()
+                || opcode.other_side_effects())
+        }
+    }
 }
 
 impl BitOr for Effects {

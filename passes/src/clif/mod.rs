@@ -132,3 +132,18 @@ pub fn replace_inst(func: &mut Function, inst: Inst, values: &[Value]) {
     }
     func.layout.remove_inst(inst);
 }
+
+/// Whether `data` has one of the commonest formats, none of which calls, branches or names a global.
+/// A walk that looks for such things can skip most instructions by this.
+pub fn is_plain_computation(data: &InstructionData) -> bool {
+    use InstructionData::*;
+    matches!(
+        data,
+        UnaryImm { .. }
+            | Unary { .. }
+            | Binary { .. }
+            | IntCompare { .. }
+            | Load { .. }
+            | Store { .. }
+    )
+}

@@ -12,6 +12,7 @@ use cranelift_codegen::ir::{
 
 use super::labels;
 use super::{calls, effects, entry, insts};
+use crate::tables::DenseSet;
 
 /// Half of what a function can hold, which leaves room for each set of flags to gain a weaker twin.
 pub const MAX_MEMORY_FLAGS: usize = 30_000;
@@ -84,6 +85,11 @@ fn unshare_operands(func: &mut Function) {
     let mut seen_jump_tables = EntitySet::new();
     let mut seen_exception_tables = EntitySet::new();
     for inst in layout.blocks().flat_map(|block| layout.block_insts(block)) {
+        let opcode = dfg.insts[inst].opcode();
+        if !opcode.is_terminator() && !opcode.is_call() {
+            // Only those have lists.
+            continue;
+        }
         let mut data = dfg.insts[inst].deep_clone(&mut dfg.value_lists);
         let table_edges = match &mut data {
             InstructionData::BranchTable { table, .. } => {
@@ -110,25 +116,29 @@ fn unshare_operands(func: &mut Function) {
     }
 }
 
-/// Returns whether there were any.
-pub fn remove_unreachable_blocks(func: &mut Function) -> bool {
-    let mut reached = EntitySet::<Block>::with_capacity(func.dfg.num_blocks());
+pub fn remove_unreachable_blocks(func: &mut Function) {
+    let mut reached = DenseSet::new(func.dfg.num_blocks());
     let mut pending = vec![entry(func)];
     reached.insert(entry(func));
     while let Some(block) = pending.pop() {
-        pending.extend(
-            super::edges::targets(func, block).filter(|&successor| reached.insert(successor)),
-        );
+        for successor in super::edges::targets(func, block) {
+            if reached.insert(successor) {
+                pending.push(successor);
+            }
+        }
     }
-    let unreachable: Vec<_> = func
-        .layout
-        .blocks()
-        .filter(|&block| !reached.contains(block))
-        .collect();
-    unreachable
-        .iter()
-        .for_each(|&block| func.layout.remove_block_and_insts(block));
-    !unreachable.is_empty()
+    retain_blocks(func, |block| reached.contains(block));
+}
+
+/// Removes the blocks that `keep` rejects, with their instructions.
+pub fn retain_blocks(func: &mut Function, keep: impl Fn(Block) -> bool) {
+    let mut next = func.layout.entry_block();
+    while let Some(block) = next {
+        next = func.layout.next_block(block);
+        if !keep(block) {
+            func.layout.remove_block_and_insts(block);
+        }
+    }
 }
 
 /// `can_move` says that a load is safe wherever its address is available. Almost any pass can make
@@ -203,12 +213,39 @@ pub fn rewrite_aliased_operands(func: &mut Function) {
     }
 }
 
+#[inline]
 pub fn rewrite_aliases_of(dfg: &mut DataFlowGraph, inst: Inst) {
-    if has_aliased_operand(dfg, inst) {
-        let mut operands = smallvec::SmallVec::<[Value; 8]>::new();
-        super::for_each_operand(dfg, inst, |value| operands.push(dfg.resolve_aliases(value)));
-        dfg.overwrite_inst_values(inst, operands.iter().copied());
+    let is_alias = |&value: &Value| dfg.value_is_alias(value);
+    let has_alias = match &dfg.insts[inst] {
+        InstructionData::UnaryImm { .. } | InstructionData::StackAddr { .. } => false,
+        InstructionData::Unary { arg, .. } | InstructionData::Load { arg, .. } => is_alias(arg),
+        InstructionData::Binary { args: [x, y], .. }
+        | InstructionData::IntCompare { args: [x, y], .. }
+        | InstructionData::Store { args: [x, y], .. } => is_alias(x) || is_alias(y),
+        _ => has_aliased_operand(dfg, inst),
+    };
+    if has_alias {
+        resolve_operands(dfg, inst);
     }
+}
+
+#[inline(never)]
+fn resolve_operands(dfg: &mut DataFlowGraph, inst: Inst) {
+    let mut data = dfg.insts[inst];
+    match &mut data {
+        InstructionData::Unary { arg, .. } | InstructionData::Load { arg, .. } => {
+            *arg = dfg.resolve_aliases(*arg)
+        }
+        InstructionData::Binary { args, .. }
+        | InstructionData::IntCompare { args, .. }
+        | InstructionData::Store { args, .. } => *args = args.map(|arg| dfg.resolve_aliases(arg)),
+        _ => {
+            let mut operands = smallvec::SmallVec::<[Value; 8]>::new();
+            super::for_each_operand(dfg, inst, |value| operands.push(dfg.resolve_aliases(value)));
+            return dfg.overwrite_inst_values(inst, operands.iter().copied());
+        }
+    }
+    dfg.insts[inst] = data;
 }
 
 fn has_aliased_operand(dfg: &DataFlowGraph, inst: Inst) -> bool {

@@ -12,6 +12,7 @@ use smallvec::SmallVec;
 
 use super::copy::{Copier, Declarations, Dropped};
 use super::edges::{self, Args};
+use super::is_plain_computation;
 use super::{block_of, calls, insts, normalize, terminator};
 
 /// What a function contains that limits where it may be spliced, or what may be spliced into it.
@@ -49,6 +50,9 @@ impl Traits {
             traits.needs_own_frame = Some("a debugger can see its frame");
         }
         for inst in insts(func) {
+            if is_plain_computation(&func.dfg.insts[inst]) {
+                continue;
+            }
             match func.dfg.insts[inst].opcode() {
                 Opcode::GetFramePointer
                 | Opcode::GetStackPointer

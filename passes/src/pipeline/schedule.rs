@@ -141,49 +141,85 @@ impl Schedule {
 mod tests {
     use super::*;
 
-    /// Any order is sound, but these make the passes worth running.
+    /// Any order is sound, but these make the passes worth running. Each row is a pass, one whose
+    /// first run must come after its own, and why.
     #[rustfmt::skip]
     const ORDER: &[(&str, &str, &str)] = &[
-        ("slots",  "sccp",   "constants do not pass through memory"),
-        ("sccp",   "inline", "constant arguments count towards inlining, and dead calls should not be inlined"),
-        ("cold",   "inline", "cold calls are inlined only if that shrinks the code"),
+        ("slots", "sccp", "constants do not pass through memory"),
+        ("sccp", "inline", "constant arguments count towards inlining, and dead calls need none"),
+        ("cold", "inline", "cold calls are inlined only if that shrinks the code"),
         ("simplify", "inline", "needless operations should not count against a callee"),
         ("inline", "thread", "the joins worth threading are callees' returns"),
+        ("inline", "copies", "a slot splits more cleanly at a copy than at the vectors it becomes"),
         ("overflow", "correlate", "a comparison can be decided, and an overflow flag cannot"),
-        ("forward", "dse",   "a copy dies once its readers are redirected"),
-        ("gvn",    "correlate", "tests of loaded values are related only once the loads are one value"),
+        ("forward", "dse", "a copy dies once its readers are redirected"),
+        ("gvn", "correlate", "tests of loaded values are related only once the loads are one"),
         ("correlate", "select", "a branch that can be removed should not become a select first"),
-        ("correlate", "divide", "the prover knows the range of a remainder, and not of a product's high half"),
+        ("correlate", "divide", "the prover knows a remainder's range, and not a high product's"),
+        ("dse", "colour", "a dead store would lengthen its slot's lifetime"),
+
+        ("correlate", "version", "a check that is proved needs no guard"),
+        ("unroll", "version", "a loop that goes altogether needs no copy"),
+        ("unroll", "vectorize", "a few known trips are quicker as straight code"),
+        ("closed-forms", "vectorize", "a sum with a closed form needs no loop"),
+        ("rotate", "hoist", "only what is sure to run may move, and a test at the top hides that"),
+        ("rotate", "idioms", "a unit-stride loop has its test at its bottom"),
+        ("rotate", "vectorize", "a unit-stride loop has its test at its bottom"),
+        ("hoist", "unswitch", "a condition that is loaded is invariant once the load has moved"),
+        ("hoist", "version", "a bound that is loaded is invariant once the load has moved"),
+        ("version", "cells", "a store cannot wait for the exit while a check may trap"),
+        ("version", "vectorize", "nothing in a vector loop may trap"),
+        ("cells", "vectorize", "a sum in memory is no reduction"),
+        ("combine", "vectorize", "the bytes of a word do not step from element to element"),
+        ("idioms", "vectorize", "the library fills and copies faster than 128 bits at a time"),
+        ("vectorize", "linearize", "the vectoriser makes its own tests that subscripts do not wrap"),
+        ("vectorize", "carry", "a value passed between iterations has no lanes"),
+        ("vectorize", "partial-unroll", "an unrolled access does not step from element to element"),
+        ("linearize", "carry", "a distance between iterations needs linear addresses"),
+        ("linearize", "induction", "only a linear address can share a counter"),
+        ("partial-unroll", "induction", "the copies of an access then share one address"),
+        ("induction", "addresses", "a new counter would undo the address modes"),
+        ("induction", "latch", "a new counter brings a new exit test"),
+
         ("shelter", "detour", "a guess at coldness should not be counted twice"),
         ("isolate", "detour", "a guess at coldness should not steer other passes"),
-        ("dse",    "colour", "a dead store would lengthen its slot's lifetime"),
-        ("inline", "copies", "a slot is split more cleanly at a copy than at the vectors that it becomes"),
+        ("wide-stores", "volatile-accesses", "adding an offset back would make two addresses one"),
     ];
+
+    /// The name of each pass that `level` runs on a function that changes, in order.
+    fn names_in_order(level: Level) -> Vec<&'static str> {
+        let schedule = Schedule::standard(level);
+        let mut passes = Vec::new();
+        for stage in schedule.stages {
+            match stage {
+                Stage::Program(pass) => passes.push(pass),
+                Stage::Functions(steps) => passes.extend(steps.iter().map(|step| step.pass)),
+            }
+        }
+        passes.extend(schedule.finish.iter().map(|step| step.pass));
+        passes.extend(Pass::all().iter().filter(|pass| pass.is_required()));
+        passes.into_iter().map(Pass::name).collect()
+    }
 
     #[test]
     fn each_pass_first_runs_after_those_that_it_builds_on() {
         for level in [Level::O1, Level::O2] {
-            let Schedule { stages, finish, .. } = Schedule::standard(level);
-            let passes = stages.into_iter().flat_map(|stage| match stage {
-                Stage::Program(pass) => vec![pass],
-                Stage::Functions(steps) => steps.iter().map(|step| step.pass).collect(),
-            });
-            let names: Vec<_> = passes
-                .chain(finish.iter().map(|step| step.pass))
-                .map(Pass::name)
-                .collect();
-            let first = |name: &str| names.iter().position(|&other| other == name);
-            for &(earlier, later, reason) in
-                ORDER.iter().filter(|(_, later, _)| first(later).is_some())
-            {
-                assert!(
-                    first(earlier).is_some() && first(earlier) < first(later),
-                    "{earlier} before {later}: {reason}"
-                );
+            let names = names_in_order(level);
+            let first_run = |name| names.iter().position(|&other| other == name);
+            for &(earlier, later, reason) in ORDER {
+                if let Some(later_run) = first_run(later) {
+                    let is_in_order = first_run(earlier).is_some_and(|run| run < later_run);
+                    assert!(is_in_order, "{earlier} before {later}: {reason}");
+                }
             }
-            assert!(
-                level != Level::O2 || Pass::all().iter().all(|pass| first(pass.name()).is_some())
-            );
+        }
+    }
+
+    #[test]
+    fn o2_runs_every_pass() {
+        let names = names_in_order(Level::O2);
+        for pass in Pass::all() {
+            assert!(names.contains(&pass.name()), "{} never runs", pass.name());
         }
     }
 }

@@ -167,9 +167,6 @@ pub static PASSES: &[Pass] = &[
         .does("Dead-argument elimination: drops unused parameters and results"),
     Pass::program("prune", calls::prune::run)
         .does("Dead-function elimination: removes functions that nothing visible reaches"),
-    Pass::function("volatile-accesses", backend::volatile_accesses::run)
-        .required()
-        .does("Keeps Cranelift from merging volatile accesses"),
     Pass::function("wide-selects", backend::wide_selects::run)
         .required()
         .does("Legalisation: selects between 128-bit integers by halves"),
@@ -179,6 +176,9 @@ pub static PASSES: &[Pass] = &[
     Pass::function("wide-stores", backend::wide_stores::run)
         .required()
         .does("Legalisation: adds a 128-bit store's offset to its address, where the target drops it"),
+    Pass::function("volatile-accesses", backend::volatile_accesses::run)
+        .required()
+        .does("Keeps Cranelift from merging volatile accesses"),
     Pass::function("trap-locations", backend::trap_locations::run)
         .required()
         .does("Keeps Cranelift from reporting a trap at the branch that leads to it"),

@@ -4,7 +4,7 @@ use crate::analysis::Analyses;
 use crate::analysis::cost::size::Size;
 use crate::analysis::memory::Summary;
 use crate::clif::splice::Traits;
-use crate::clif::{self, calls};
+use crate::clif::{self};
 
 pub struct FunctionInfo {
     pub summary: Summary,
@@ -26,6 +26,7 @@ impl FunctionInfo {
             func, cfg, scope, ..
         } = analyses;
         let calls_itself = clif::insts(func).any(|inst| scope.is_self_call(func, inst));
+        let size = Size::of(func);
         let summary = if calls_itself {
             Summary::of_recursive(func, cfg, scope)
         } else {
@@ -34,14 +35,10 @@ impl FunctionInfo {
         let headers = cfg.order().iter().filter(|&&block| cfg.is_header(block));
         Self {
             summary,
-            size: Size::of(func),
-            copy_size: analyses.code_size(),
+            size,
+            copy_size: size.copy_cost,
             blocks: cfg.order().len(),
-            calls: cfg
-                .order()
-                .iter()
-                .map(|&block| calls::count_in(func, block))
-                .sum(),
+            calls: size.calls,
             traits: Traits::of(func),
             calls_itself,
             loop_depth: headers

@@ -193,6 +193,7 @@ impl<'a> Scope<'a> {
 
     /// Returns the function of the program that `inst` is sure to call, with the signature that it
     /// has.
+    #[inline]
     pub fn callee(&self, func: &Function, inst: Inst) -> Option<FuncId> {
         let resolved = self.resolve(func, calls::direct_callee(func, inst)?);
         if resolved.is_callable {
@@ -207,6 +208,7 @@ impl<'a> Scope<'a> {
     }
 
     /// A load or store that is neither atomic nor volatile.
+    #[inline]
     pub fn access(&self, func: &Function, inst: Inst) -> Option<Access> {
         Access::of(func, inst, &self.program.volatile_regions).filter(|access| !access.is_volatile)
     }
@@ -270,6 +272,9 @@ impl<'a> Scope<'a> {
     pub fn references(&self, func: &Function) -> Vec<Reference> {
         let mut references = Vec::new();
         for inst in clif::insts(func) {
+            if clif::is_plain_computation(&func.dfg.insts[inst]) {
+                continue;
+            }
             if let Some(to) = self.function_named_by(func, inst) {
                 let is_call = self.callee(func, inst).is_some();
                 references.push(Reference { to, inst, is_call });

@@ -10,6 +10,7 @@ use cranelift_codegen::packed_option::PackedOption;
 use super::Graph;
 use super::ancestors::Ancestors;
 use crate::multimap::Multimap;
+use crate::tables;
 
 pub struct Dominators {
     nodes: SecondaryMap<Block, Node>,
@@ -108,8 +109,7 @@ impl Dominators {
     pub(super) fn frontiers(&self, graph: &Graph, most: usize) -> Option<Multimap<Block, Block>> {
         let mut pairs: Vec<(Block, Block)> = Vec::new();
         let mut spans = vec![0..0; self.preorder.len()];
-        let mut last_owner =
-            SecondaryMap::<Block, PackedOption<Block>>::with_capacity(graph.size());
+        let mut last_owner = tables::filled::<Block, PackedOption<Block>>(graph.size());
         let mut candidates = Vec::new();
         for &block in self.preorder.iter().rev() {
             candidates.extend(graph.successors(block));

@@ -8,76 +8,150 @@ use crate::multimap::Multimap;
 
 const UNREACHED: u32 = u32::MAX;
 
-/// Blocks that the entry does not reach are in no order, and are nobody's predecessor.
+/// Blocks that the entry does not reach are in no order, and have no edges.
 pub struct Graph {
     size: usize,
-    successors: Multimap<Block, Block>,
-    incoming: Multimap<Block, Edge>,
+    nodes: SecondaryMap<Block, Node>,
+    /// The lists of all the blocks, end to end.
+    successors: Vec<Block>,
+    incoming: Vec<Edge>,
     preorder: Vec<Block>,
     reverse_postorder: Vec<Block>,
-    visits: SecondaryMap<Block, Visit>,
 }
 
-/// A block's place in the depth-first search.
 #[derive(Clone, Copy)]
-struct Visit {
+struct Node {
+    successors: Span,
+    incoming: Span,
+    /// The block's position in the preorder, and that of the block from which the search found it.
     preorder: u32,
     parent: u32,
+    /// Its position in the reverse postorder.
     rank: u32,
 }
 
+/// One block's part of a list.
+#[derive(Clone, Copy, Default)]
+struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    fn of<T>(self, list: &[T]) -> &[T] {
+        &list[self.start as usize..self.end as usize]
+    }
+}
+
 impl Graph {
-    /// Blocks are numbered below `size`.
-    pub fn new(entry: Block, size: usize, edges: &[(Block, Block)]) -> Self {
-        let successors = Multimap::new(edges);
-        let mut visits = SecondaryMap::with_default(Visit {
+    /// Blocks are numbered below `size`. `add_successors` appends those of a block to a list, and is
+    /// called once for each block that `entry` reaches.
+    pub fn new(
+        entry: Block,
+        size: usize,
+        add_successors: impl FnMut(Block, &mut Vec<Block>),
+    ) -> Self {
+        let mut nodes = SecondaryMap::with_default(Node {
+            successors: Span::default(),
+            incoming: Span::default(),
             preorder: UNREACHED,
             parent: 0,
             rank: UNREACHED,
         });
-        visits.resize(size);
-        visits[entry].preorder = 0;
-        let (mut preorder, mut order, mut path) = (
-            Vec::with_capacity(size),
-            Vec::with_capacity(size),
-            Vec::with_capacity(size),
-        );
-        preorder.push(entry);
-        // Last successors are searched first, so that the order lists first ones first.
-        path.push((entry, successors[entry].iter().rev()));
-        while let Some((block, rest)) = path.last_mut() {
-            let parent = visits[*block].preorder;
-            if let Some(&next) = rest.find(|&&next| visits[next].preorder == UNREACHED) {
-                visits[next] = Visit {
-                    preorder: preorder.len() as u32,
-                    parent,
-                    rank: UNREACHED,
-                };
-                preorder.push(next);
-                path.push((next, successors[next].iter().rev()));
-            } else {
-                order.push(*block);
-                path.pop();
+        nodes.resize(size);
+        let mut graph = Self {
+            size,
+            nodes,
+            successors: Vec::with_capacity(2 * size),
+            incoming: Vec::new(),
+            preorder: Vec::with_capacity(size),
+            reverse_postorder: Vec::with_capacity(size),
+        };
+        graph.search(entry, add_successors);
+        graph.collect_incoming();
+        graph
+    }
+
+    pub fn from_edges(entry: Block, size: usize, edges: &[(Block, Block)]) -> Self {
+        let successors = Multimap::new(edges);
+        Self::new(entry, size, |block, list| list.extend(&successors[block]))
+    }
+
+    /// The depth-first search. It takes last successors first, so that the reverse postorder lists
+    /// first ones first.
+    fn search(&mut self, entry: Block, mut add_successors: impl FnMut(Block, &mut Vec<Block>)) {
+        let mut block = entry;
+        let mut parent = 0;
+        loop {
+            // Enter `block`. Until the search leaves it, its `rank` counts the successors still to try.
+            let start = self.successors.len() as u32;
+            add_successors(block, &mut self.successors);
+            let end = self.successors.len() as u32;
+            let node = &mut self.nodes[block];
+            node.successors = Span { start, end };
+            node.preorder = self.preorder.len() as u32;
+            node.parent = parent;
+            node.rank = end - start;
+            self.preorder.push(block);
+
+            // Back up to the nearest block that has a successor which is new.
+            loop {
+                if let Some(next) = self.take_new_successor(block) {
+                    parent = self.nodes[block].preorder;
+                    block = next;
+                    break;
+                }
+                self.reverse_postorder.push(block);
+                if block == entry {
+                    self.reverse_postorder.reverse();
+                    return;
+                }
+                block = self.preorder[self.nodes[block].parent as usize];
             }
         }
-        order.reverse();
-        let mut incoming = Vec::with_capacity(edges.len());
-        for (rank, &from) in order.iter().enumerate() {
-            visits[from].rank = rank as u32;
-            incoming.extend(
-                successors[from]
-                    .iter()
-                    .enumerate()
-                    .map(|(index, &to)| (to, Edge::new(from, index))),
-            );
-        }
-        Self {
-            size,
+    }
+
+    /// Also counts each edge that it tries in the `incoming.end` of its target.
+    fn take_new_successor(&mut self, block: Block) -> Option<Block> {
+        let Node {
             successors,
-            incoming: Multimap::new(&incoming),
-            preorder,
-            reverse_postorder: order,
-            visits,
+            rank: untried,
+            ..
+        } = self.nodes[block];
+        for index in (0..untried).rev() {
+            let next = self.successors[(successors.start + index) as usize];
+            let node = &mut self.nodes[next];
+            node.incoming.end += 1;
+            if node.preorder == UNREACHED {
+                self.nodes[block].rank = index;
+                return Some(next);
+            }
+        }
+        None
+    }
+
+    /// Gives the blocks their ranks, and sorts the edges by their targets.
+    fn collect_incoming(&mut self) {
+        let mut start = 0;
+        for (&block, rank) in self.reverse_postorder.iter().zip(0..) {
+            let node = &mut self.nodes[block];
+            let count = node.incoming.end;
+            node.incoming = Span { start, end: start };
+            node.rank = rank;
+            start += count;
+        }
+        self.incoming = vec![Edge::new(self.entry(), 0); self.successors.len()];
+        for &from in &self.reverse_postorder {
+            for (index, &to) in self.nodes[from]
+                .successors
+                .of(&self.successors)
+                .iter()
+                .enumerate()
+            {
+                let span = &mut self.nodes[to].incoming;
+                self.incoming[span.end as usize] = Edge::new(from, index);
+                span.end += 1;
+            }
         }
     }
 
@@ -91,12 +165,12 @@ impl Graph {
 
     /// One for each edge, in the order of the terminator's destinations.
     pub fn successors(&self, block: Block) -> &[Block] {
-        &self.successors[block]
+        self.nodes[block].successors.of(&self.successors)
     }
 
     /// In the order of their sources' ranks, so retreating edges come last.
     pub fn incoming(&self, block: Block) -> &[Edge] {
-        &self.incoming[block]
+        self.nodes[block].incoming.of(&self.incoming)
     }
 
     /// The incoming edges that do not retreat.
@@ -126,11 +200,11 @@ impl Graph {
 
     /// The position of `block` in `order`.
     pub fn rank(&self, block: Block) -> usize {
-        self.visits[block].rank as usize
+        self.nodes[block].rank as usize
     }
 
     pub fn is_reachable(&self, block: Block) -> bool {
-        block.index() < self.size && self.visits[block].rank != UNREACHED
+        block.index() < self.size && self.nodes[block].rank != UNREACHED
     }
 
     /// Whether an edge leads back up the search. Every cycle has such an edge.
@@ -151,12 +225,12 @@ impl Graph {
 
     /// The position of `block` in `preorder`.
     pub fn number(&self, block: Block) -> usize {
-        self.visits[block].preorder as usize
+        self.nodes[block].preorder as usize
     }
 
     /// The number of the block from which the search found `block`.
     pub(super) fn parent_number(&self, block: Block) -> usize {
-        self.visits[block].parent as usize
+        self.nodes[block].parent as usize
     }
 
     /// Whether the search found `descendant` while it was inside `ancestor`.

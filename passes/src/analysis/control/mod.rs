@@ -13,7 +13,7 @@ pub mod tests;
 
 use std::cell::OnceCell;
 
-use cranelift_codegen::entity::{EntityRef, EntitySet};
+use cranelift_codegen::entity::EntityRef;
 use cranelift_codegen::ir::{Block, Function, Value, ValueDef};
 
 pub use self::controllers::Controllers;
@@ -25,6 +25,7 @@ use crate::clif::{
     edges::{self, Edge},
 };
 use crate::multimap::Multimap;
+use crate::tables::DenseSet;
 
 /// Structured code has at most 2.
 const FRONTIER_PER_BLOCK: usize = 16;
@@ -47,11 +48,13 @@ struct Reverse {
 
 impl ControlFlow {
     pub fn new(func: &Function) -> Self {
-        let mut edges = Vec::with_capacity(2 * func.dfg.num_blocks());
-        for block in func.layout.blocks() {
-            edges.extend(edges::targets(func, block).map(|target| (block, target)));
-        }
-        Self::of_graph(Graph::new(clif::entry(func), func.dfg.num_blocks(), &edges))
+        let add_successors =
+            |block, list: &mut Vec<Block>| list.extend(edges::targets(func, block));
+        Self::of_graph(Graph::new(
+            clif::entry(func),
+            func.dfg.num_blocks(),
+            add_successors,
+        ))
     }
 
     fn of_graph(graph: Graph) -> Self {
@@ -210,17 +213,14 @@ impl ControlFlow {
 
     fn reverse(&self) -> &Reverse {
         self.reverse.get_or_init(|| {
-            let turned = |&to| self.successors(to).iter().map(move |&from| (from, to));
-            let mut edges = Vec::with_capacity(2 * self.order().len());
-            self.order()
-                .iter()
-                .for_each(|block| edges.extend(turned(block)));
-            edges.extend(
-                self.choose_exiting_blocks()
-                    .into_iter()
-                    .map(|block| (self.exit(), block)),
-            );
-            let graph = Graph::new(self.exit(), self.size() + 1, &edges);
+            let add_successors = |block, list: &mut Vec<Block>| {
+                if block == self.exit() {
+                    list.extend(self.choose_exiting_blocks());
+                } else {
+                    list.extend(self.predecessors(block));
+                }
+            };
+            let graph = Graph::new(self.exit(), self.size() + 1, add_successors);
             Reverse {
                 dominators: Dominators::new(&graph),
                 graph,
@@ -235,7 +235,7 @@ impl ControlFlow {
             .order()
             .iter()
             .filter(|&&block| self.successors(block).is_empty());
-        let mut reaches_exit = EntitySet::with_capacity(self.size());
+        let mut reaches_exit = DenseSet::new(self.size());
         let (mut chosen, mut pending) = (Vec::new(), Vec::new());
         for &candidate in ends.chain(self.order().iter().rev()) {
             if reaches_exit.insert(candidate) {

@@ -22,7 +22,7 @@ pub fn random_flows() -> impl Iterator<Item = ControlFlow> {
                 edges.push((Block::new(from), Block::new(to)));
             }
         }
-        ControlFlow::of_graph(Graph::new(Block::new(0), size, &edges))
+        ControlFlow::of_graph(Graph::from_edges(Block::new(0), size, &edges))
     })
 }
 
@@ -39,7 +39,7 @@ pub fn ladder(rungs: usize) -> ControlFlow {
         .flat_map(rung)
         .map(|(from, to)| (Block::new(from), Block::new(to)))
         .collect();
-    ControlFlow::of_graph(Graph::new(Block::new(0), 2 * rungs + 2, &edges))
+    ControlFlow::of_graph(Graph::from_edges(Block::new(0), 2 * rungs + 2, &edges))
 }
 
 fn reached(

@@ -10,6 +10,7 @@ use std::ops::RangeInclusive;
 
 use cranelift_codegen::ir::Function;
 
+use super::Growth;
 use super::{Walk, growth};
 
 /// Steps allowed for each instruction, edge and block argument. A step is about one visit of an
@@ -37,15 +38,33 @@ pub struct Budget {
     /// What rewrites have added to Cranelift's work, beyond the size of the code.
     compile_cost: i64,
     pub steps_spent: u64,
+    /// Its code size when that was last measured, plus the code that rewrites have paid for since.
+    estimated_size: i64,
+    /// Its `Walk::size` when its code size was last measured.
+    walk_size: u64,
 }
 
 impl Budget {
     pub fn new(func: &Function) -> Self {
+        let size = growth::code_size(func);
         Self {
-            original_size: growth::code_size(func),
+            original_size: size,
             compile_cost: 0,
             steps_spent: 0,
+            estimated_size: size,
+            walk_size: Walk::of(func).size,
         }
+    }
+
+    /// A generous guess at the code size, which spares most passes a walk to measure it. Whatever
+    /// rewrites have added without paying shows in `walk`.
+    pub fn estimated_size(&self, walk: Walk) -> i64 {
+        self.estimated_size + growth::INSTRUCTION * walk.size.saturating_sub(self.walk_size) as i64
+    }
+
+    pub fn note_size(&mut self, code_size: i64, walk: Walk) {
+        self.estimated_size = code_size;
+        self.walk_size = walk.size;
     }
 
     /// The steps that the next pass may take, besides its `walk`, if this is one of
@@ -76,8 +95,9 @@ impl Budget {
                 <= MIN_GROWTH + MAX_SLOWDOWN * self.original_size
     }
 
-    pub fn add_compile_cost(&mut self, compile_cost: i64) {
-        self.compile_cost += compile_cost;
+    pub fn add(&mut self, growth: Growth) {
+        self.estimated_size += growth.code.max(0);
+        self.compile_cost += growth.compile_cost;
     }
 
     /// The code size that the function may have, apart from the floor. It brings this along when it

@@ -9,6 +9,7 @@ use cranelift_codegen::ir::{Block, Function};
 
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::clif::calls;
+use crate::tables;
 
 const TRIPS: f32 = 8.0;
 /// The odds of a cold block, and of a way that makes one more call than the other.
@@ -55,7 +56,7 @@ pub fn calling_arm(func: &Function, cfg: &ControlFlow, block: Block) -> Option<B
 }
 
 pub fn estimate(func: &Function, cfg: &ControlFlow) -> Frequencies {
-    let mut frequencies = SecondaryMap::with_capacity(cfg.size());
+    let mut frequencies = tables::filled(cfg.size());
     frequencies[cfg.entry()] = 1.0;
     for edge in forward_probabilities(func, cfg).iter().rev() {
         let trips = if cfg.is_header(edge.to) { TRIPS } else { 1.0 };
@@ -83,7 +84,7 @@ fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> 
     }
 
     // The calls to expect from the start of each block until a back edge or a return.
-    let mut calls_ahead = SecondaryMap::<Block, f32>::with_capacity(cfg.size());
+    let mut calls_ahead = tables::filled::<Block, f32>(cfg.size());
     let mut edges = Vec::new();
     let mut weights = Vec::new();
     for &block in cfg.order().iter().rev() {

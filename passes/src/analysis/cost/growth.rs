@@ -104,7 +104,11 @@ pub fn size_of_blocks(func: &Function, blocks: &[Block]) -> i64 {
 }
 
 pub fn size_of_inst(func: &Function, inst: Inst) -> i64 {
-    let weight = i64::from(size::weight(func, inst));
+    size_given_weight(func, inst, size::weight(func, inst))
+}
+
+pub(super) fn size_given_weight(func: &Function, inst: Inst, weight: u32) -> i64 {
+    let weight = i64::from(weight);
     let mut size = WEIGHTLESS_INSTRUCTION.max(weight * INSTRUCTION);
     if func.dfg.insts[inst].opcode().is_branch() {
         for destination in edges::destinations(func, inst) {

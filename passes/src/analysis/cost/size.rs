@@ -5,7 +5,9 @@ use cranelift_codegen::ir::Block;
 use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode};
 
+use super::growth;
 use crate::clif;
+use crate::clif::calls;
 use crate::clif::constant::Constant;
 use crate::clif::edges;
 use crate::clif::effects;
@@ -22,6 +24,10 @@ pub struct Size {
     pub hot_code: u32,
     /// The bytes of the slots in use.
     pub frame: u64,
+    /// What a copy would draw on a budget of growth.
+    pub copy_cost: i64,
+    /// The calls that return.
+    pub calls: usize,
 }
 
 impl Size {
@@ -40,6 +46,8 @@ impl Size {
             for inst in func.layout.block_insts(block).filter(|&inst| counts(inst)) {
                 let weight = weight(func, inst);
                 size.code += weight;
+                size.copy_cost += growth::size_given_weight(func, inst, weight);
+                size.calls += usize::from(calls::returns_here(func, inst));
                 insts += 1;
                 if is_hot {
                     size.hot_code += weight;
@@ -73,20 +81,26 @@ pub fn of_blocks(func: &Function, blocks: &[Block]) -> u32 {
         .max(blocks.len() as u32)
 }
 
-/// About how many machine instructions `inst` becomes. Every other measure of cost starts from
-/// this.
+/// About how many machine instructions `inst` becomes. Every other measure of cost starts from this.
+#[inline]
 pub fn weight(func: &Function, inst: Inst) -> u32 {
-    let data = func.dfg.insts[inst];
-    match data.opcode() {
-        Opcode::Iconst | Opcode::StackAddr | Opcode::Ireduce | Opcode::Uextend | Opcode::Nop => 0,
-        Opcode::Jump | Opcode::Return | Opcode::Isplit | Opcode::Iconcat => 0,
-        Opcode::BrTable => 4 + edges::destinations(func, inst).len() as u32 / 2,
-        opcode if opcode.is_call() => 3 + func.dfg.inst_args(inst).len() as u32,
+    match func.dfg.insts[inst] {
+        InstructionData::UnaryImm { .. }
+        | InstructionData::StackAddr { .. }
+        | InstructionData::Jump { .. } => 0,
+        InstructionData::Load { .. } | InstructionData::Store { .. } => 1,
         // Most of these end up in an address mode.
-        Opcode::Iadd if matches!(data, InstructionData::Binary { args: [_, y], .. } if Constant::of(func, y).is_some()) => {
-            0
-        }
-        _ => 1,
+        InstructionData::Binary {
+            opcode: Opcode::Iadd,
+            args: [_, y],
+        } => u32::from(Constant::of(func, y).is_none()),
+        data => match data.opcode() {
+            Opcode::Ireduce | Opcode::Uextend | Opcode::Isplit | Opcode::Iconcat => 0,
+            Opcode::Nop | Opcode::Return => 0,
+            Opcode::BrTable => 4 + edges::destinations(func, inst).len() as u32 / 2,
+            opcode if opcode.is_call() => 3 + func.dfg.inst_args(inst).len() as u32,
+            _ => 1,
+        },
     }
 }
 

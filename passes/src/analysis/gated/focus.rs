@@ -4,20 +4,18 @@ use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::Block;
 
 use crate::analysis::control::ControlFlow;
+use crate::tables::DenseSet;
 
 pub enum Focus {
     All,
-    Blocks(EntitySet<Block>),
+    Blocks(DenseSet<Block>),
 }
 
 impl Focus {
     /// The innermost loop of each of `places`, and all that dominates it.
     pub fn around(cfg: &ControlFlow, places: impl IntoIterator<Item = Block>) -> Self {
-        let (nest, mut blocks, mut loops) = (
-            cfg.loops(),
-            EntitySet::with_capacity(cfg.size()),
-            EntitySet::new(),
-        );
+        let (nest, mut blocks, mut loops) =
+            (cfg.loops(), DenseSet::new(cfg.size()), EntitySet::new());
         for place in places {
             let mut above = Some(place);
             while let Some(block) = above.filter(|&block| blocks.insert(block)) {

@@ -21,6 +21,17 @@ entity_impl!(Node, "n");
 
 pub type Operands = SmallVec<[Node; 4]>;
 
+/// Like `Operands::from_slice`, without its call of `memcpy`.
+pub fn operands_from(nodes: &[Node]) -> Operands {
+    match *nodes {
+        [] => Operands::new(),
+        [x] => Operands::from_buf_and_len([x; 4], 1),
+        [x, y] => Operands::from_buf_and_len([x, y, y, y], 2),
+        [x, y, z] => Operands::from_buf_and_len([x, y, z, z], 3),
+        _ => Operands::from_slice(nodes),
+    }
+}
+
 /// The type of memory, and of ⊤.
 pub const UNTYPED: Type = types::INVALID;
 
@@ -80,7 +91,7 @@ pub struct Term {
 impl Clone for Term {
     fn clone(&self) -> Self {
         Self {
-            operands: Operands::from_slice(&self.operands),
+            operands: operands_from(&self.operands),
             ..*self
         }
     }
@@ -132,10 +143,10 @@ impl Term {
 }
 
 impl Graph {
-    pub fn with_capacity(values: usize) -> Self {
+    pub fn with_capacity(values: usize, interned: usize) -> Self {
         Self {
-            entries: PrimaryMap::with_capacity(values),
-            index: HashTable::with_capacity(values / 4),
+            entries: PrimaryMap::with_capacity(values + interned),
+            index: HashTable::with_capacity(interned),
             ..Self::default()
         }
     }
@@ -168,7 +179,7 @@ impl Graph {
                 term: Term {
                     kind,
                     ty,
-                    operands: Operands::from_slice(operands),
+                    operands: operands_from(operands),
                 },
                 level,
                 leaves,

@@ -100,6 +100,16 @@ impl Gated<'_> {
     /// The join that decides what `load` reads, and what it would read after each of that block's
     /// edges.
     pub fn load_by_edges(&mut self, load: Inst) -> Option<(Block, Vec<Node>)> {
+        // Most loads read what one write left, and that has been found already.
+        let term = &self.graph[self.node(self.func.dfg.first_result(load))];
+        if term.kind == Kind::Access
+            && matches!(
+                self.graph[term.operands[0]].kind,
+                Kind::Memory(_, State::Initial | State::Assigned(_))
+            )
+        {
+            return None;
+        }
         let query = self.query(load)?;
         let join = self.divisible(self.source(self.state_before(load, &query), &query), &query)?;
         let edges = self.cfg.incoming(join);

@@ -31,7 +31,7 @@ use rustc_hash::FxHashMap;
 
 pub use self::focus::Focus;
 use self::gate::{Choice, Gate};
-pub use self::graph::{Graph, Kind, Node, Operands, Recurrence, UNTYPED};
+pub use self::graph::{Graph, Kind, Node, Operands, Recurrence, UNTYPED, operands_from};
 use super::control::{ControlFlow, Loop};
 use super::memory::MemorySsa;
 use crate::analysis::Analyses;
@@ -39,6 +39,8 @@ use crate::analysis::cost::Work;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::{self, effects};
+use crate::tables;
+use crate::tables::DenseSet;
 
 /// Deeper loops are opaque.
 const MAX_LOOP_DEPTH: u32 = 16;
@@ -122,7 +124,7 @@ impl<'a> Gated<'a> {
     pub fn of_loops(analyses: Analyses<'a>, loops: &[Loop]) -> Self {
         let Analyses { func, cfg, .. } = analyses;
         let nest = cfg.loops();
-        let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
+        let mut wanted = DenseSet::new(func.dfg.num_values());
         for &lp in loops {
             for &block in nest.blocks(lp) {
                 wanted.extend(clif::values_of(func, block));
@@ -146,7 +148,9 @@ impl<'a> Gated<'a> {
                 }
             }
         }
-        Self::of_values(analyses, focus, &wanted)
+        Self::build(analyses, Form::Partial, focus, |value| {
+            wanted.contains(value)
+        })
     }
 
     /// For all that the branches, checks and selects of `focus` test, and for `others`.
@@ -163,14 +167,16 @@ impl<'a> Gated<'a> {
             .filter_map(|inst| clif::condition::tested(func, inst))
             .chain(others)
             .collect();
-        let mut wanted = EntitySet::with_capacity(func.dfg.num_values());
+        let mut wanted = DenseSet::new(func.dfg.num_values());
         let is_transparent = |value| {
             clif::definition(func, value).is_none_or(|(opcode, _)| is_function_of_operands(opcode))
         };
         cfg.slice(func, roots, |value| {
             wanted.insert(value) && is_transparent(value)
         });
-        Self::of_values(analyses, focus, &wanted)
+        Self::build(analyses, Form::Partial, focus, |value| {
+            wanted.contains(value)
+        })
     }
 
     fn build(
@@ -189,7 +195,7 @@ impl<'a> Gated<'a> {
         let tables = Tables {
             form,
             focus,
-            nodes: SecondaryMap::with_capacity(analyses.func.dfg.num_values()),
+            nodes: tables::filled(analyses.func.dfg.num_values()),
             is_opaque_loop,
             gates: FxHashMap::default(),
             exit_conditions: SecondaryMap::new(),
@@ -311,7 +317,7 @@ impl<'a> Gated<'a> {
             Kind::Operation(..) | Kind::Test(_) | Kind::Gamma | Kind::Access
         );
         let eta = if is_pointwise && reach != 0 {
-            let mut operands = Operands::from_slice(&self.graph[node].operands);
+            let mut operands = operands_from(&self.graph[node].operands);
             operands
                 .iter_mut()
                 .for_each(|operand| *operand = self.eta(lp, *operand, reach - 1));
@@ -566,7 +572,14 @@ impl<'a> Gated<'a> {
     }
 
     fn number_all(&mut self, is_wanted: impl Fn(Value) -> bool) {
-        self.graph = Graph::with_capacity(self.func.dfg.num_values());
+        // A partial form leaves most values opaque.
+        let values = self.func.dfg.num_values();
+        let interned = if self.tables.form == Form::Numbered {
+            values
+        } else {
+            values / 3
+        };
+        self.graph = Graph::with_capacity(values / 2, interned + 16);
         self.tables.exit_conditions.clear();
         self.tables.etas.clear();
         self.tables.exit_values.clear();

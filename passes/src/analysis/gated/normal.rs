@@ -10,6 +10,7 @@ use cranelift_codegen::ir::{InstructionData, Opcode, Type, Value, types};
 use smallvec::SmallVec;
 
 use super::graph::{Graph, Kind, Node, Operands, Term};
+use crate::analysis::gated::operands_from;
 use crate::clif::constant::{Constant, mask};
 use crate::clif::effects;
 use crate::clif::fold::{self, Folded};
@@ -146,7 +147,7 @@ impl Graph {
         ty: Type,
         operands: &[Node],
     ) -> Node {
-        let mut operands = Operands::from_slice(operands);
+        let mut operands = operands_from(operands);
         let (kind, opcode) = (Kind::Operation(data, result), data.opcode());
         if is_commutative(kind) && self.is_before(operands[1], operands[0]) {
             operands.swap(0, 1);
@@ -221,7 +222,7 @@ impl Graph {
         use Opcode::*;
         let (x, y) = (operands[0], operands[operands.len() - 1]);
         let inner = if let Kind::Operation(inner, 0) = self[x].kind {
-            Some((inner.opcode(), Operands::from_slice(&self[x].operands)))
+            Some((inner.opcode(), operands_from(&self[x].operands)))
         } else {
             None
         };

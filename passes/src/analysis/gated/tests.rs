@@ -362,7 +362,6 @@ fn every_term_evaluates_to_what_execution_computes() {
             true,
         );
         let (func, scope) = (program.body(id), Scope::new(&program, id));
-        let cfg = ControlFlow::new(func);
         for form in [
             Form::Numbered,
             Form::Partial,

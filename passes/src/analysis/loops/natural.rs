@@ -3,7 +3,6 @@
 use std::cmp::Reverse;
 
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashSet;
@@ -12,6 +11,7 @@ use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::cost::size;
 use crate::clif;
 use crate::clif::edges::Edge;
+use crate::tables;
 
 /// How many loops one pass takes. Each pass may copy each loop, and Cranelift's own time grows
 /// faster than a function does.
@@ -179,7 +179,7 @@ impl<'a> NaturalLoop<'a> {
 /// Returns the values that are used outside the innermost loop that defines them.
 pub fn live_out_values(func: &Function, cfg: &ControlFlow) -> EntitySet<Value> {
     let nest = cfg.loops();
-    let mut homes = SecondaryMap::<Value, PackedOption<Loop>>::with_capacity(func.dfg.num_values());
+    let mut homes = tables::filled::<Value, PackedOption<Loop>>(func.dfg.num_values());
     let mut live_out = EntitySet::new();
     // In this order each definition comes before its uses.
     for &block in cfg.order() {

@@ -4,11 +4,15 @@
 //! see. For the others the prover is built, once, and looks for a trip count or for a distance that
 //! shrinks in every iteration, as in `while lo < hi { lo += 1; hi -= 1 }`.
 
+use cranelift_codegen::ir::Value;
+use rustc_hash::FxHashSet;
+
 use super::counter;
 use crate::analysis::Analyses;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::Focus;
 use crate::analysis::symbolic::Prover;
+use crate::clif;
 
 pub struct Termination<'a> {
     analyses: Analyses<'a>,
@@ -42,6 +46,10 @@ impl<'a> Termination<'a> {
             return true;
         }
         let Analyses { func, cfg, .. } = self.analyses;
+        let params = progressing_params(self.analyses, lp);
+        if params.is_empty() {
+            return false;
+        }
         let prover = self.prover.get_or_insert_with(|| {
             let headers = self.doubtful.iter().map(|&lp| cfg.loops().header(lp));
             let params = headers
@@ -51,6 +59,57 @@ impl<'a> Termination<'a> {
             let focus = Focus::around(cfg, headers);
             Box::new(Prover::for_conditions(self.analyses, focus, params))
         });
-        prover.ends(lp)
+        prover.ends_by(lp, &params)
     }
+}
+
+/// Returns the header's parameters that could bring `lp` to an end. Each is computed from its own
+/// last value, and is tested, with no load or call between in either case.
+///
+/// This spares the prover the loops that follow a list or scan a string.
+fn progressing_params(analyses: Analyses, lp: Loop) -> Vec<Value> {
+    let Analyses {
+        func, cfg, scope, ..
+    } = analyses;
+    let nest = cfg.loops();
+    let header = nest.header(lp);
+    // The values of one iteration that `roots` are computed from.
+    let slice = |roots| {
+        let mut slice = FxHashSet::default();
+        cfg.slice(func, roots, |value| {
+            let block = clif::defining_block(func, value);
+            let is_transparent = match clif::definition(func, value) {
+                Some((opcode, _)) => !opcode.can_load() && !opcode.is_call(),
+                None => block != header,
+            };
+            scope.work.spend(1) && nest.contains(lp, block) && slice.insert(value) && is_transparent
+        });
+        slice
+    };
+
+    if !scope.work.spend(nest.blocks(lp).len()) {
+        return Vec::new();
+    }
+    let insts = nest
+        .blocks(lp)
+        .iter()
+        .flat_map(|&block| func.layout.block_insts(block));
+    let tested = slice(
+        insts
+            .filter_map(|inst| clif::condition::tested(func, inst))
+            .collect(),
+    );
+    let mut params = Vec::new();
+    for (position, &param) in func.dfg.block_params(header).iter().enumerate() {
+        let next_values = || {
+            cfg.latches(lp)
+                .iter()
+                .filter_map(|latch| latch.value(func, position))
+                .collect()
+        };
+        if tested.contains(&param) && slice(next_values()).contains(&param) {
+            params.push(param);
+        }
+    }
+    params
 }

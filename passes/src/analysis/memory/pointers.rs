@@ -9,6 +9,7 @@ use cranelift_codegen::ir::{
 };
 
 use crate::analysis::control::ControlFlow;
+use crate::clif;
 use crate::clif::access::{Access, BulkWrite};
 use crate::clif::constant::Constant;
 use crate::clif::edges;
@@ -77,6 +78,11 @@ pub struct Pointers {
 }
 
 impl Pointers {
+    /// Whether any value may point into a slot.
+    pub fn has_any(&self) -> bool {
+        self.pointers.keys().len() != 0
+    }
+
     /// Follows slots alone.
     pub fn to_slots(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
         let mut this = Self {
@@ -84,7 +90,7 @@ impl Pointers {
             slots: SecondaryMap::new(),
             params: Vec::new(),
         };
-        if !func.sized_stack_slots.is_empty() {
+        if uses_slots(func) {
             this.follow(func, cfg, scope);
         }
         this
@@ -179,11 +185,10 @@ impl Pointers {
         }
         // A wrong guess, or a pointer that meets something else, lets both sides escape.
         for &block in &cfg.order()[1..] {
-            for edge in cfg
-                .incoming(block)
-                .iter()
-                .filter(|_| func.dfg.num_block_params(block) != 0)
-            {
+            if func.dfg.num_block_params(block) == 0 {
+                continue;
+            }
+            for edge in cfg.incoming(block) {
                 for (arg, &param) in edge.args(func).zip(func.dfg.block_params(block)) {
                     let base = |value: Value| self.pointers[value].map(|pointer| pointer.base);
                     if arg.as_value().and_then(base) != base(param) {
@@ -257,6 +262,9 @@ impl Pointers {
                 opcode: opcode @ (Opcode::Iadd | Opcode::Isub),
                 args: [x, y],
             } => {
+                if self.pointers[x].is_none() && self.pointers[y].is_none() {
+                    return;
+                }
                 let rank = |value: Value| {
                     self.pointers[value].map(|pointer| matches!(pointer.base, Base::Slot(_)))
                 };
@@ -299,6 +307,7 @@ impl Pointers {
                     .filter(|_| merged.is_none())
                     .for_each(|arm| self.note(arm, Usage::ANY));
             }
+            InstructionData::Unary { arg, .. } => self.note(arg, Usage::ANY),
             InstructionData::IntCompare { args, .. } => {
                 let [x, y] = args.map(|arg| self.pointers[arg].map(|pointer| pointer.base));
                 if x != y && Constant::of(func, args[1]).is_none() {
@@ -328,12 +337,15 @@ impl Pointers {
     }
 
     fn visit_call(&mut self, func: &Function, scope: &Scope, inst: Inst) {
-        let summary = scope.summary(func, inst);
         edges::contexts(func, inst).for_each(|context| self.note(context, Usage::ANY));
         for (position, &operand) in func.dfg.inst_args(inst).iter().enumerate() {
-            self.note(operand, summary.param(position));
+            if self.pointers[operand].is_some() {
+                self.note(operand, scope.summary(func, inst).param(position));
+            }
         }
-        if let (Some(write), &[result]) = (BulkWrite::of(func, inst), func.dfg.inst_results(inst)) {
+        if let &[result] = func.dfg.inst_results(inst)
+            && let Some(write) = BulkWrite::of(func, inst)
+        {
             self.pointers[result] = self.pointers[write.to];
         }
         // A collector may read and rewrite what a stack map names, and a debugger what a tag names.
@@ -353,4 +365,10 @@ fn either(x: Pointer, y: Pointer) -> Option<Pointer> {
         offset: x.offset.filter(|_| x.offset == y.offset),
         ..x
     })
+}
+
+/// Whether any instruction takes the address of a slot. One that has been promoted stays declared.
+fn uses_slots(func: &Function) -> bool {
+    let is_address = |inst| matches!(func.dfg.insts[inst], InstructionData::StackAddr { .. });
+    !func.sized_stack_slots.is_empty() && clif::insts(func).any(is_address)
 }

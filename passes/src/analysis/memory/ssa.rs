@@ -26,6 +26,7 @@ use crate::clif::effects;
 use crate::clif::effects::Effects;
 use crate::multimap::Multimap;
 use crate::program::Scope;
+use crate::tables;
 
 /// Each write without a region is a version of every region, so further ones count as `Shared`.
 const MAX_REGIONS: usize = 8;
@@ -128,7 +129,7 @@ impl MemoryVersions {
             func, cfg, scope, ..
         } = analyses;
         let mut variables = Variables::new(cfg, &scope.work);
-        let mut positions = SecondaryMap::with_capacity(func.dfg.num_insts());
+        let mut positions = tables::filled(func.dfg.num_insts());
         let mut locations = FxHashMap::default();
         let mut writes = Vec::new();
         // Only a block's last write of a variable reaches other blocks.

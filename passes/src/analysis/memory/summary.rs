@@ -9,7 +9,7 @@ use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::loops::Termination;
 use crate::clif::constant::Constant;
-use crate::clif::effects::Effects;
+use crate::clif::effects::{self, Effects};
 use crate::clif::{self, calls};
 use crate::program::Scope;
 
@@ -126,8 +126,10 @@ impl Summary {
         let mut effects = Effects::NONE;
         let (mut results, mut may_return) = (None::<Vec<Option<Constant>>>, false);
         for inst in clif::insts(func) {
-            effects |= outside_effects(func, scope, &pointers, inst);
             let opcode = func.dfg.insts[inst].opcode();
+            if effects != Effects::ALL && !effects::is_pure(opcode) {
+                effects |= outside_effects(func, scope, &pointers, inst);
+            }
             if opcode.is_return() {
                 let returned = |position| match opcode {
                     Opcode::Return => Constant::of(func, func.dfg.inst_args(inst)[position]),

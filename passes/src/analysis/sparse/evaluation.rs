@@ -7,6 +7,7 @@ use cranelift_codegen::ir::Block;
 use super::on_the_fly;
 use crate::analysis::control::{Dominators, Graph};
 use crate::analysis::cost::Work;
+use crate::tables;
 
 /// Sets of up to 64 facts, which hold if they do on some path. Given the reverse graph, it solves a
 /// backward problem.
@@ -42,7 +43,7 @@ impl Evaluation {
         // Node 0 is the root, and a block has one for its merge and one for its transfer, if it has
         // those.
         let (mut sources, mut sparse, mut count) = (
-            SecondaryMap::<Block, [u32; 2]>::with_capacity(graph.size()),
+            tables::filled::<Block, [u32; 2]>(graph.size()),
             Vec::new(),
             0,
         );

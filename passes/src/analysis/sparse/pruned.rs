@@ -217,7 +217,7 @@ impl<'a> Pruner<'a> {
         }
         self.steps += WALKS * edges.len();
 
-        let graph = Graph::new(root, root.index() + 1, &edges);
+        let graph = Graph::from_edges(root, root.index() + 1, &edges);
         let mut merges = Vec::new();
         on_the_fly::place(&graph, &Dominators::new(&graph), &definitions, |node| {
             merges.push(self.live[node.index()]);

@@ -9,7 +9,8 @@ use super::paths::Fact;
 use super::polynomial::Polynomial;
 use super::range::{self, Interval, Range};
 use super::{Prover, Sign};
-use crate::analysis::gated::{Kind, Node, Operands, Recurrence};
+use crate::analysis::gated::operands_from;
+use crate::analysis::gated::{Kind, Node, Recurrence};
 use crate::clif::constant::Constant;
 
 /// How far a range looks through operands and tests, with and without the path condition.
@@ -104,7 +105,7 @@ impl Prover<'_> {
         known: impl Fn(&Self, Node) -> Option<bool>,
     ) -> Range {
         let term = &self.gated.graph[node];
-        let (kind, ty, operands) = (term.kind, term.ty, Operands::from_slice(&term.operands));
+        let (kind, ty, operands) = (term.kind, term.ty, operands_from(&term.operands));
         match (kind, &operands[..]) {
             (Kind::Constant(constant), _) => Range::of(constant),
             (Kind::Operation(data, position), &([x @ y] | [.., x, y]))
@@ -239,7 +240,7 @@ impl Prover<'_> {
             .terms()
             .try_fold((0i128, 0i128), |sum, (atoms, coefficient)| {
                 let term = atoms
-                    .iter()
+                    .atoms()
                     .try_fold((coefficient, coefficient), |term, atom| {
                         range::product(term, self.range_here(atom.node).get(atom.sign))
                     })?;

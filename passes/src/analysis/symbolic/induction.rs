@@ -1,5 +1,7 @@
 //! Proofs about all the iterations of a loop: trends, invariants, and that it ends.
 
+use cranelift_codegen::ir::Value;
+
 use super::paths::Fact;
 use super::polynomial::{Atom, Polynomial};
 use super::{Context, DEEPEST_CASE, Effort, Point, Prover, Sign};
@@ -101,10 +103,13 @@ impl Prover<'_> {
     /// Whether `lp` ends, because it is counted, or because a μ or the distance between two moves
     /// one way in every iteration.
     pub fn ends(&mut self, lp: Loop) -> bool {
-        if counter::ends_loop(self.func, self.cfg, lp) {
-            return true;
-        }
-        let (func, nest) = (self.gated.func, self.gated.cfg.loops());
+        let params = self.func.dfg.block_params(self.cfg.loops().header(lp));
+        counter::ends_loop(self.func, self.cfg, lp) || self.ends_by(lp, params)
+    }
+
+    /// Like `ends`, but looks for progress only in `params`, and leaves out the cheap method.
+    pub fn ends_by(&mut self, lp: Loop, params: &[Value]) -> bool {
+        let nest = self.cfg.loops();
         let header = nest.header(lp);
         for exit in self.gated.counted_exits(lp) {
             let is_set =
@@ -119,11 +124,7 @@ impl Prover<'_> {
             self.is_integer(node)
                 && matches!(self.gated.graph[node].kind, Kind::Mu(level, _) if level == depth)
         };
-        let nodes = func
-            .dfg
-            .block_params(header)
-            .iter()
-            .map(|&param| self.gated.node(param));
+        let nodes = params.iter().map(|&param| self.gated.node(param));
         let mus: Vec<_> = nodes
             .filter(is_mu)
             .take(MAX_RANKED)

@@ -1,7 +1,9 @@
 //! Polynomials with integer coefficients, in normal form. An operation that would overflow gives
 //! `None`.
 
-use smallvec::{SmallVec, smallvec};
+use std::num::NonZeroU32;
+
+use smallvec::SmallVec;
 
 use super::Sign;
 use crate::analysis::gated::Node;
@@ -16,40 +18,116 @@ pub struct Atom {
     pub sign: Sign,
 }
 
-/// In ascending order.
-type Product = SmallVec<[Atom; 2]>;
+/// Atoms in ascending order, and then `None`s. The derived order puts a prefix first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Product([Option<PackedAtom>; HIGHEST_DEGREE]);
+
+/// An atom in one word, with the same order. Polynomials are copied and compared at every step of a proof.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct PackedAtom(NonZeroU32);
+
+impl PackedAtom {
+    fn new(atom: Atom) -> Self {
+        let bits = atom.node.as_u32() << 1 | u32::from(atom.sign == Sign::Signed);
+        Self(NonZeroU32::MIN.saturating_add(bits))
+    }
+
+    fn unpack(self) -> Atom {
+        let bits = self.0.get() - 1;
+        let sign = if bits & 1 == 1 {
+            Sign::Signed
+        } else {
+            Sign::Unsigned
+        };
+        Atom {
+            node: Node::from_u32(bits >> 1),
+            sign,
+        }
+    }
+}
+
+impl Product {
+    const ONE: Self = Self([None; HIGHEST_DEGREE]);
+
+    fn of(atom: Atom) -> Self {
+        let mut product = Self::ONE;
+        product.0[0] = Some(PackedAtom::new(atom));
+        product
+    }
+
+    pub fn atoms(self) -> impl Iterator<Item = Atom> {
+        self.0.into_iter().map_while(|atom| Some(atom?.unpack()))
+    }
+
+    fn degree(self) -> usize {
+        self.0.iter().flatten().count()
+    }
+
+    /// `None` if the degree would be too high.
+    fn times(mut self, other: Self) -> Option<Self> {
+        if other == Self::ONE {
+            return Some(self);
+        }
+        let (degree, other_degree) = (self.degree(), other.degree());
+        self.0
+            .get_mut(degree..degree + other_degree)?
+            .copy_from_slice(&other.0[..other_degree]);
+        self.0[..degree + other_degree].sort_unstable();
+        Some(self)
+    }
+
+    /// The product divided by `atom`, if that is one of its factors.
+    fn divided_by(mut self, atom: Atom) -> Option<Self> {
+        let position = self
+            .0
+            .iter()
+            .position(|&other| other == Some(PackedAtom::new(atom)))?;
+        self.0[position] = None;
+        self.0[position..].rotate_left(1);
+        Some(self)
+    }
+}
 
 /// Its terms are in order, and none is zero.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct Polynomial(SmallVec<[(Product, i128); 4]>);
+
+/// `SmallVec` clones element by element.
+impl Clone for Polynomial {
+    fn clone(&self) -> Self {
+        Self(SmallVec::from_slice(&self.0))
+    }
+}
 
 impl From<Atom> for Polynomial {
     fn from(atom: Atom) -> Self {
-        Self(smallvec![(smallvec![atom], 1)])
+        Self::of_term(Product::of(atom), 1)
     }
 }
 
 impl From<i128> for Polynomial {
     fn from(constant: i128) -> Self {
-        Self(if constant == 0 {
-            SmallVec::new()
+        if constant == 0 {
+            Self::default()
         } else {
-            smallvec![(Product::new(), constant)]
-        })
+            Self::of_term(Product::ONE, constant)
+        }
     }
 }
 
 impl Polynomial {
-    pub fn terms(&self) -> impl Iterator<Item = (&[Atom], i128)> {
-        self.0
-            .iter()
-            .map(|(product, coefficient)| (&product[..], *coefficient))
+    fn of_term(product: Product, coefficient: i128) -> Self {
+        let mut terms = SmallVec::new();
+        terms.push((product, coefficient));
+        Self(terms)
+    }
+
+    pub fn terms(&self) -> impl Iterator<Item = (Product, i128)> {
+        self.0.iter().copied()
     }
 
     pub fn atoms(&self) -> impl Iterator<Item = Atom> + '_ {
-        self.0
-            .iter()
-            .flat_map(|(product, _)| product.iter().copied())
+        self.0.iter().flat_map(|(product, _)| product.atoms())
     }
 
     pub fn is_zero(&self) -> bool {
@@ -57,10 +135,18 @@ impl Polynomial {
     }
 
     fn add_term(&mut self, product: Product, coefficient: i128) -> Option<()> {
-        match self.0.binary_search_by(|(other, _)| other.cmp(&product)) {
-            Ok(index) if self.0[index].1.checked_add(coefficient)? == 0 => _ = self.0.remove(index),
-            Ok(index) => self.0[index].1 += coefficient,
-            Err(index) => self.0.insert(index, (product, coefficient)),
+        let index = self.0.iter().position(|&(other, _)| other >= product);
+        match index {
+            None => self.0.push((product, coefficient)),
+            Some(index) if self.0[index].0 != product => {
+                self.0.insert(index, (product, coefficient))
+            }
+            Some(index) => {
+                self.0[index].1 = self.0[index].1.checked_add(coefficient)?;
+                if self.0[index].1 == 0 {
+                    self.0.remove(index);
+                }
+            }
         }
         (self.0.len() <= MAX_TERMS).then_some(())
     }
@@ -68,13 +154,16 @@ impl Polynomial {
     /// `self + factor × other`
     pub fn plus(mut self, factor: i128, other: &Self) -> Option<Self> {
         for (product, coefficient) in other.0.iter().filter(|_| factor != 0) {
-            self.add_term(product.clone(), coefficient.checked_mul(factor)?)?;
+            self.add_term(*product, coefficient.checked_mul(factor)?)?;
         }
         Some(self)
     }
 
-    pub fn offset(self, constant: i128) -> Option<Self> {
-        self.plus(1, &constant.into())
+    pub fn offset(mut self, constant: i128) -> Option<Self> {
+        if constant != 0 {
+            self.add_term(Product::ONE, constant)?;
+        }
+        Some(self)
     }
 
     pub fn scaled(&self, factor: i128) -> Option<Self> {
@@ -83,34 +172,26 @@ impl Polynomial {
 
     pub fn times(&self, other: &Self) -> Option<Self> {
         let mut result = Self::default();
-        for ((these, first), (those, second)) in self
-            .0
-            .iter()
-            .flat_map(|this| other.0.iter().map(move |that| (this, that)))
-        {
-            let mut product: Product = these.iter().chain(those).copied().collect();
-            product.sort_unstable();
-            if product.len() > HIGHEST_DEGREE {
-                return None;
+        for (left, left_coefficient) in self.terms() {
+            for (right, right_coefficient) in other.terms() {
+                result.add_term(
+                    left.times(right)?,
+                    left_coefficient.checked_mul(right_coefficient)?,
+                )?;
             }
-            result.add_term(product, first.checked_mul(*second)?)?;
         }
         Some(result)
     }
 
-    /// `a` and `b` such that `self = a × atom + b`, if neither need hold `atom`.
+    /// Returns `a` and `b` such that `self = a × atom + b`, if neither need hold `atom`.
     pub fn split(&self, atom: Atom) -> Option<(Self, Self)> {
-        let (mut factor, mut rest) = (Self::default(), Self::default());
-        for (product, coefficient) in &self.0 {
-            let others: Product = product
-                .iter()
-                .copied()
-                .filter(|&other| other != atom)
-                .collect();
-            match product.len() - others.len() {
-                0 => rest.add_term(others, *coefficient)?,
-                1 => factor.add_term(others, *coefficient)?,
-                _ => return None,
+        let mut factor = Self::default();
+        let mut rest = Self::default();
+        for (product, coefficient) in self.terms() {
+            match product.divided_by(atom) {
+                None => rest.0.push((product, coefficient)),
+                Some(quotient) if quotient.divided_by(atom).is_some() => return None,
+                Some(quotient) => factor.add_term(quotient, coefficient)?,
             }
         }
         Some((factor, rest))
@@ -118,14 +199,20 @@ impl Polynomial {
 
     /// Replaces every atom at once.
     pub fn substitute(&self, mut replacement: impl FnMut(Atom) -> Option<Self>) -> Option<Self> {
-        self.0
-            .iter()
-            .try_fold(Self::default(), |sum, (product, coefficient)| {
-                let product = product.iter().try_fold(Self::from(1), |product, &atom| {
-                    product.times(&replacement(atom)?)
-                })?;
-                sum.plus(*coefficient, &product)
-            })
+        let mut sum = Self::default();
+        for (product, coefficient) in self.terms() {
+            let mut atoms = product.atoms();
+            let Some(first) = atoms.next() else {
+                sum.add_term(Product::ONE, coefficient)?;
+                continue;
+            };
+            let mut replaced = replacement(first)?;
+            for atom in atoms {
+                replaced = replaced.times(&replacement(atom)?)?;
+            }
+            sum = sum.plus(coefficient, &replaced)?;
+        }
+        Some(sum)
     }
 
     /// The same modulo 2 to the power of `bits`.

@@ -29,6 +29,12 @@ pub fn limits(width: u32, sign: Sign) -> Interval {
 }
 
 pub fn product((a, b): Interval, (c, d): Interval) -> Option<Interval> {
+    // Most terms of a goal are plain atoms, and a checked product of 128 bits is slow.
+    match (a, b) {
+        (1, 1) => return Some((c, d)),
+        (-1, -1) => return Some((d.checked_neg()?, c.checked_neg()?)),
+        _ => {}
+    }
     if a == b {
         let (first, second) = (a.checked_mul(c)?, a.checked_mul(d)?);
         return Some((first.min(second), first.max(second)));

@@ -215,7 +215,9 @@ impl Editor<'_> {
         }
         let has_new_edges = self.cache.invalidate(&self.func);
         if has_new_edges {
-            normalize::remove_unreachable_blocks(&mut self.func);
+            // The next pass will want the new graph anyway.
+            let cfg = self.cache.cfg(&self.func);
+            normalize::retain_blocks(&mut self.func, |block| cfg.is_reachable(block));
         }
         let alias_count = normalize::count_aliases(&self.func);
         if alias_count != self.alias_count {
@@ -229,15 +231,23 @@ impl Editor<'_> {
 /// Paying for growth.
 impl Editor<'_> {
     /// What is left of the budget of growth.
-    pub fn room(&self) -> i64 {
-        self.budget
-            .room(self.cache.code_size(&self.func) + self.added_code)
+    pub fn room(&mut self) -> i64 {
+        let size = self.cache.code_size(&self.func) + self.added_code;
+        self.budget.note_size(size, self.walk());
+        self.budget.room(size)
+    }
+
+    /// Whether `amount` fits in the budget of growth. This seldom needs to measure the function.
+    pub fn has_room_for(&mut self, amount: i64) -> bool {
+        amount <= 0
+            || amount <= self.budget.room(self.budget.estimated_size(self.walk()))
+            || amount <= self.room()
     }
 
     /// Draws `growth` from the budget, whether or not there is room.
     pub fn grow(&mut self, growth: Growth) {
         self.added_code += growth.code;
-        self.budget.add_compile_cost(growth.compile_cost);
+        self.budget.add(growth);
     }
 
     /// Takes over the budget of a function that is inlined at its only call.
@@ -249,7 +259,7 @@ impl Editor<'_> {
     /// more than a few instructions asks this before it asks for a `permit`.
     #[must_use]
     pub fn afford(&mut self, inst: Inst, growth: Growth) -> bool {
-        let fits = growth.total() <= self.room().max(0);
+        let fits = self.has_room_for(growth.total());
         if fits {
             self.grow(growth);
         } else {

@@ -28,6 +28,9 @@ pub fn run(editor: &mut Editor) {
     }
     let (cfg, func) = (editor.cfg(), editor.func());
     let pointers = editor.analyses().pointers().clone();
+    if !pointers.has_any() {
+        return;
+    }
     let liveness = SlotLiveness::new(func, &cfg, &editor.scope, &pointers);
     let mut slots: Vec<_> = func
         .sized_stack_slots

@@ -24,7 +24,7 @@ pub fn run(editor: &mut Editor) {
         func, cfg, scope, ..
     } = analyses;
     let (pointers, mut dead) = (analyses.pointers(), Vec::new());
-    if !func.sized_stack_slots.is_empty() {
+    if pointers.has_any() {
         let liveness = SlotLiveness::new(func, cfg, scope, pointers);
         let is_removable = |inst| {
             BulkWrite::of(func, inst).is_some()

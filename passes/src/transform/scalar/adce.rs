@@ -7,7 +7,7 @@
 //! The paper would also delete a loop that never ends. Here a loop's back edges are observable
 //! unless it is proved to end. A write is not observable if it goes to a slot that nothing reads.
 
-use cranelift_codegen::entity::EntitySet;
+use cranelift_codegen::ir::InstructionData;
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
 
 use crate::analysis::Analyses;
@@ -15,9 +15,11 @@ use crate::analysis::control::{ControlFlow, Controllers};
 use crate::analysis::loops::Termination;
 use crate::analysis::memory::{Base, Pointers};
 use crate::clif::edges::Edge;
+use crate::clif::effects;
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls, edges};
 use crate::program::Scope;
+use crate::tables::DenseSet;
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
@@ -72,10 +74,10 @@ pub fn run(editor: &mut Editor) {
 }
 
 struct Live {
-    insts: EntitySet<Inst>,
-    values: EntitySet<Value>,
+    insts: DenseSet<Inst>,
+    values: DenseSet<Value>,
     /// The blocks that hold something live.
-    blocks: EntitySet<Block>,
+    blocks: DenseSet<Block>,
 }
 
 struct Marker<'a> {
@@ -93,17 +95,17 @@ impl<'a> Marker<'a> {
             func, cfg, scope, ..
         } = analyses;
         let live = Live {
-            insts: EntitySet::with_capacity(func.dfg.num_insts()),
-            values: EntitySet::with_capacity(func.dfg.num_values()),
-            blocks: EntitySet::with_capacity(cfg.size()),
+            insts: DenseSet::new(func.dfg.num_insts()),
+            values: DenseSet::new(func.dfg.num_values()),
+            blocks: DenseSet::new(cfg.size()),
         };
         let mut this = Self {
             func,
             cfg,
             live,
             controllers: Controllers::new(cfg),
-            pending_values: Vec::new(),
-            pending_blocks: Vec::new(),
+            pending_values: Vec::with_capacity(func.dfg.num_values()),
+            pending_blocks: Vec::with_capacity(cfg.order().len()),
         };
         let pointers = analyses.pointers();
         clif::insts(func)
@@ -148,12 +150,30 @@ impl<'a> Marker<'a> {
 
     fn mark_inst(&mut self, inst: Inst) {
         if self.live.insts.insert(inst) {
-            self.func
-                .dfg
-                .inst_args(inst)
-                .iter()
-                .for_each(|&operand| self.mark_value(operand));
-            edges::contexts(self.func, inst).for_each(|context| self.mark_value(context));
+            let func = self.func;
+            match func.dfg.insts[inst] {
+                InstructionData::UnaryImm { .. } | InstructionData::Jump { .. } => {}
+                InstructionData::Unary { arg, .. }
+                | InstructionData::Load { arg, .. }
+                | InstructionData::Brif { arg, .. } => self.mark_value(arg),
+                InstructionData::Binary { args: [x, y], .. }
+                | InstructionData::IntCompare { args: [x, y], .. }
+                | InstructionData::Store { args: [x, y], .. } => {
+                    self.mark_value(x);
+                    self.mark_value(y);
+                }
+                _ => {
+                    for operand in func
+                        .dfg
+                        .inst_args(inst)
+                        .iter()
+                        .copied()
+                        .chain(edges::contexts(func, inst))
+                    {
+                        self.mark_value(operand);
+                    }
+                }
+            }
             let block = clif::block_of(self.func, inst);
             if self.live.blocks.insert(block) {
                 self.pending_blocks.push(block);
@@ -206,6 +226,7 @@ fn is_observable(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst
     };
     match func.dfg.insts[inst].opcode() {
         Opcode::Jump | Opcode::Brif | Opcode::BrTable => false,
+        opcode if effects::is_pure(opcode) => false,
         opcode if opcode.is_terminator() => true,
         Opcode::Call => scope
             .summary(func, inst)

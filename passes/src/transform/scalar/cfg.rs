@@ -3,7 +3,6 @@
 //!
 //! None of these changes which instructions run, or in what order.
 
-use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, BlockArg, Function, Opcode, Value, ValueDef};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -13,6 +12,7 @@ use crate::analysis::cost::Growth;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, normalize};
 use crate::links::Links;
+use crate::tables;
 use crate::transform::{Changes, Editor};
 
 /// An edge may gain this many arguments without the budget of growth being asked.
@@ -168,7 +168,7 @@ fn fold_agreeing_edges(editor: &mut Editor, block: Block) {
 
 /// In reverse postorder the head of a chain comes first, so each instruction moves once.
 fn merge_blocks(editor: &mut Editor, order: &[Block]) {
-    let mut entries = SecondaryMap::<Block, u32>::with_capacity(editor.func().dfg.num_blocks());
+    let mut entries = tables::filled::<Block, u32>(editor.func().dfg.num_blocks());
     let func = editor.func();
     func.layout
         .blocks()

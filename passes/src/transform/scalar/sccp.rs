@@ -27,9 +27,8 @@ pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let constants = Constants::solve(editor.func(), &cfg, &editor.scope, &[]);
     let func = editor.func();
-    let is_reached = |&block: &Block| {
-        func.dfg.num_block_params(block) != 0 && constants.reaches(clif::first_inst(func, block))
-    };
+    let is_reached =
+        |&block: &Block| func.dfg.num_block_params(block) != 0 && constants.reaches_block(block);
     let blocks: Vec<_> = cfg.order().iter().copied().filter(is_reached).collect();
     let mut pass = Pass {
         editor,
@@ -41,7 +40,7 @@ pub fn run(editor: &mut Editor) {
         .iter()
         .for_each(|&block| pass.replace_params(&cfg, block));
     for &inst in constants.candidates() {
-        match constants.certain_trap(inst) {
+        match constants.certain_trap(pass.editor.func(), inst) {
             Some(code) => pass.end_with_trap(inst, code),
             None => pass.simplify(inst),
         }
@@ -84,6 +83,9 @@ impl Pass<'_, '_> {
             .collect();
         known.retain(|&mut (param, known)| self.permit_constant(first, param, known));
         known.sort_unstable_by_key(|&(param, _)| param);
+        if known.is_empty() {
+            return;
+        }
         let func = self.editor.func_mut();
         let stays = |param| {
             known

@@ -40,7 +40,13 @@ pub fn run(editor: &mut Editor) {
                 has_aliases |= first != value && share(editor, inst, first);
                 continue;
             }
-            if has_aliases {
+            // These rules compare operands, which an earlier rewrite may have made aliases.
+            if has_aliases
+                && matches!(
+                    editor.func().dfg.insts[inst],
+                    InstructionData::Binary { .. } | InstructionData::Unary { .. }
+                )
+            {
                 clif::normalize::rewrite_aliases_of(&mut editor.func_mut().dfg, inst);
             }
             let Some(simpler) = simpler(editor.func(), &cfg, inst) else {

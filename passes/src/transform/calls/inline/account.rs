@@ -72,11 +72,12 @@ impl Account {
             + Growth::of_compile_cost(alias_cost);
 
         // A function with one call moves, and brings its own budget.
-        let mut room = editor.room();
-        if site.is_only_call {
-            room += site.budget.size_limit();
-        }
-        if growth.total() > room.max(0) {
+        let brought = if site.is_only_call {
+            site.budget.size_limit()
+        } else {
+            0
+        };
+        if growth.total() > 0 && !editor.has_room_for(growth.total() - brought) {
             return Err("the caller has grown as much as its budget allows");
         }
         if site.is_only_call {

@@ -202,7 +202,7 @@ impl<'a> Site<'a> {
         let callee_scope = scope.of_callee(self.callee);
         let constants = Constants::solve(body, &cfg, &callee_scope, arguments);
         Size::of_insts(body, |inst| {
-            constants.reaches(inst) && !folds_away(body, inst, &constants)
+            constants.reaches(body, inst) && !folds_away(body, inst, &constants)
         })
     }
 }

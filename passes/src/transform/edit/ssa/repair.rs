@@ -233,7 +233,7 @@ fn affordable_range(
     let range = range?;
     if range.arguments > FEW_ARGUMENTS {
         let growth = Growth::arguments(range.arguments);
-        if growth.total() > editor.room() {
+        if !editor.has_room_for(growth.total()) {
             return None;
         }
         editor.grow(growth);

@@ -33,6 +33,9 @@ pub fn run(editor: &mut Editor) {
     }
     let cfg = editor.cfg();
     let pointers = editor.analyses().pointers().clone();
+    if !pointers.has_any() {
+        return;
+    }
     let mut survey = Survey::new(editor, &pointers);
     let mut fields = Fields::default();
     let room = ssa::room_for_variables(editor.func());
