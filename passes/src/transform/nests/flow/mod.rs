@@ -1,29 +1,38 @@
-//! Replaces a load by the value that flows to it from a store in a loop, and decides the branches
-//! and checks that depend on such values, or on variables that take turns.
+//! Value flow propagation, by exact array dataflow: replaces a load by the value that flows to it
+//! from a store in a loop. It also decides the branches and checks that depend on such values, or
+//! on periodic variables.
+//!
+//! ```text
+//! for i in 0..n:                for i in 0..n:
+//!     a[i] = 2 * i                  a[i] = 2 * i
+//! for j in 0..n:          =>    for j in 0..n:
+//!     use(a[j])                     use(2 * j)
+//! ```
 //!
 //! The value flow analysis assumes nothing here. A load goes only if it cannot trap, and if every
-//! one of its instances has a certain source. The stores and arrays that this leaves unread are for
-//! `adce` and `slots`.
+//! one of its instances has a certain source.
+//!
+//! The stores and arrays that this leaves unread are for `adce` and `slots` to remove.
 
 mod promising;
 
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::InstructionData;
-use cranelift_codegen::ir::Value;
-use cranelift_codegen::ir::{Function, Inst, Opcode};
+use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode, Value};
 
 use crate::analysis::Analyses;
 use crate::analysis::gated::Focus;
-use crate::analysis::symbolic::Point;
-use crate::analysis::symbolic::Prover;
+use crate::analysis::symbolic::{Point, Prover};
 use crate::clif::edges::Edge;
 use crate::clif::{self, condition};
 use crate::transform::Editor;
 use crate::transform::edit::expand::Expansion;
 
+/// The most blocks in a function that is analysed.
 const MAX_BLOCKS: usize = 48;
+/// The most variable terms in a formula that replaces a load.
 const MAX_TERMS: usize = 3;
 
+/// What was found out about one load, branch or check.
 enum Outcome {
     /// The load reads what this computes.
     Load(Expansion),
@@ -54,7 +63,7 @@ fn examine(analyses: Analyses, promising: &EntitySet<Value>) -> Vec<(Inst, Outco
     let mut outcomes = Vec::new();
     for &block in analyses.cfg.nested_order() {
         for (inst, position) in func.layout.block_insts(block).zip(0..) {
-            let outcome = match func.dfg.insts[inst] {
+            let answer = match func.dfg.insts[inst] {
                 InstructionData::Load {
                     opcode: Opcode::Load,
                     ..
@@ -64,75 +73,82 @@ fn examine(analyses: Analyses, promising: &EntitySet<Value>) -> Vec<(Inst, Outco
                 InstructionData::Brif { arg, .. } | InstructionData::CondTrap { arg, .. }
                     if promising.contains(arg) =>
                 {
-                    let prover = prover.at(Point { block, position });
                     prover
+                        .at(Point { block, position })
                         .truth_by_all_methods(|gated| gated.seen_at(arg, block))
                         .map(Outcome::Decided)
                 }
                 _ => continue,
             };
-            let failure = if prover.has_value_flow_steps() {
-                Outcome::Unknown
-            } else {
-                Outcome::OutOfSteps
+            let outcome = match answer {
+                Some(outcome) => outcome,
+                None if prover.has_value_flow_steps() => Outcome::Unknown,
+                None => Outcome::OutOfSteps,
             };
-            outcomes.push((inst, outcome.unwrap_or(failure)));
+            outcomes.push((inst, outcome));
         }
     }
     outcomes
 }
 
-/// How to compute what `load` reads, if it cannot trap and one short formula does for all its
-/// instances.
+/// Returns code that computes what `load` reads, if the load cannot trap and one short formula does
+/// for all its instances.
 fn loaded_value(prover: &mut Prover, load: Inst) -> Option<Expansion> {
     let analyses = prover.analyses;
     let access = analyses.access(load)?;
-    if !access.flags.notrap() && analyses.pointers().get(access.address).is_none() {
+    let cannot_trap = access.flags.notrap() || analyses.pointers().get(access.address).is_some();
+    if !cannot_trap {
         return None;
     }
     let formula = prover.ask_value_flow(|model| model.formula(model.reference_of(load)?))?;
-    (formula.terms().len() <= MAX_TERMS)
-        .then(|| Expansion::of_formula(analyses.func, &formula, access.ty))
+    if formula.terms().len() > MAX_TERMS {
+        return None;
+    }
+    Some(Expansion::of_formula(analyses.func, &formula, access.ty))
 }
 
 fn apply(editor: &mut Editor, inst: Inst, outcome: Outcome) {
-    let opcode = editor.func().dfg.insts[inst].opcode();
+    let is_load = editor.func().dfg.insts[inst].opcode() == Opcode::Load;
     match outcome {
-        Outcome::Load(value) => {
-            if editor.permit(inst, "loads removed", |_| {
-                "its value flows from a store in a loop".to_owned()
-            }) {
-                let func = editor.func_mut();
-                let value = value.emit(&mut clif::before(func, inst));
-                clif::replace_inst(func, inst, &[value]);
-            }
-        }
-        Outcome::Decided(truth) => {
-            let is_sure_to_trap = opcode != Opcode::Brif && truth == (opcode == Opcode::Trapnz);
-            let message = |func: &Function| {
-                format!(
-                    "{} is always {truth}",
-                    condition::describe(func, func.dfg.inst_args(inst)[0])
-                )
-            };
-            if is_sure_to_trap || !editor.permit(inst, "conditions decided", message) {
-                return;
-            }
-            let func = editor.func_mut();
-            if opcode == Opcode::Brif {
-                Edge::new(clif::block_of(func, inst), usize::from(!truth)).make_unconditional(func);
-            } else {
-                func.layout.remove_inst(inst);
-            }
-        }
+        Outcome::Load(expansion) => replace_load(editor, inst, &expansion),
+        Outcome::Decided(truth) => fold_condition(editor, inst, truth),
         Outcome::OutOfSteps => editor.miss(inst, |_| {
             "the search for its sources ran out of steps".to_owned()
         }),
-        Outcome::Unknown if opcode == Opcode::Load => {
-            editor.miss(inst, |_| {
-                "the load stays: no one formula gives what flows to it".to_owned()
-            });
-        }
+        Outcome::Unknown if is_load => editor.miss(inst, |_| {
+            "the load stays: no one formula gives what flows to it".to_owned()
+        }),
         Outcome::Unknown => {}
+    }
+}
+
+fn replace_load(editor: &mut Editor, load: Inst, expansion: &Expansion) {
+    if editor.permit(load, "loads removed", |_| {
+        "its value flows from a store in a loop".to_owned()
+    }) {
+        let func = editor.func_mut();
+        let value = expansion.emit(&mut clif::before(func, load));
+        clif::replace_inst(func, load, &[value]);
+    }
+}
+
+/// Folds the branch or check `inst`, whose condition always has this `truth`.
+fn fold_condition(editor: &mut Editor, inst: Inst, truth: bool) {
+    let opcode = editor.func().dfg.insts[inst].opcode();
+    // A check that always fails must stay.
+    let always_traps = opcode != Opcode::Brif && truth == (opcode == Opcode::Trapnz);
+    let message = |func: &Function| {
+        let condition = condition::describe(func, func.dfg.inst_args(inst)[0]);
+        format!("{condition} is always {truth}")
+    };
+    if always_traps || !editor.permit(inst, "conditions decided", message) {
+        return;
+    }
+    let func = editor.func_mut();
+    if opcode == Opcode::Brif {
+        let taken = if truth { 0 } else { 1 };
+        Edge::new(clif::block_of(func, inst), taken).make_unconditional(func);
+    } else {
+        func.layout.remove_inst(inst);
     }
 }
