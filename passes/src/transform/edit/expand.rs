@@ -1,11 +1,20 @@
-//! Turns nodes of the gated form back into instructions, in front of a loop that they do not vary
-//! with.
+//! The expander: turns nodes of the gated form back into instructions, in front of a loop that they
+//! do not vary with. It does the job of LLVM's `SCEVExpander`.
+//!
+//! It works in two stages. While a pass plans, an [`Expander`] turns a node into an [`Expansion`],
+//! or finds that it cannot. Once the rewrite is permitted, the pass emits the expansion.
+//!
+//! ```text
+//! node       v0 + 4 × (v1 - 1)
+//! emitted    v7 = iadd v1, -1
+//!            v8 = imul v7, 4
+//!            v9 = iadd v0, v8
+//! ```
 
 use cranelift_codegen::cursor::FuncCursor;
-use cranelift_codegen::ir::Function;
-use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{
-    InstBuilder, InstBuilderBase, InstructionData, Opcode, Type, Value, types,
+    Function, InstBuilder, InstBuilderBase, InstructionData, Opcode, Type, Value, types,
 };
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -13,80 +22,110 @@ use smallvec::SmallVec;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Kind, Node};
 use crate::analysis::loops::NaturalLoop;
-use crate::analysis::symbolic::Sign;
-use crate::analysis::symbolic::{Effort, Point, Prover};
+use crate::analysis::symbolic::{Effort, Point, Prover, Sign};
 use crate::analysis::value_flow::Formula;
 use crate::clif;
 use crate::clif::constant::Constant;
 
-const MAX_STEPS: usize = 96;
+/// The most nodes that are visited for one expansion.
+const MAX_VISITS: usize = 96;
 /// Guards of up to this many instructions cost little more than a test of the trip count would.
-const CHEAP_GUARDS: usize = 8;
-/// Any loop of more trips gets its guards, since later passes gain from them too.
-const LONGEST_SHORT_LOOP: usize = 3;
+const MAX_CHEAP_GUARD_COST: usize = 8;
+/// A loop of more trips than this always gets its guards, since later passes gain from them too.
+const MAX_SHORT_LOOP_TRIPS: usize = 3;
 
-/// How to compute a node. It outlives the form that it was read from, so the function can then be
-/// changed. Nothing in it can trap.
+/// Straight-line code that computes a node, and cannot trap. It outlives the gated form that it was
+/// read from, so a pass can keep it while it edits the function.
 #[derive(Default)]
-pub struct Expansion(Vec<(Step, SmallVec<[usize; 3]>)>);
+pub struct Expansion {
+    /// The last step gives the result.
+    steps: Vec<Step>,
+}
 
-/// Its operands are earlier steps.
-enum Step {
+struct Step {
+    kind: StepKind,
+    /// The positions of earlier steps.
+    operands: SmallVec<[usize; 3]>,
+}
+
+enum StepKind {
+    /// A value that the function already has.
     Value(Value),
     Constant(Constant),
-    Operation(InstructionData, u8, Type),
+    /// One result of an instruction. The operands in `data` are placeholders.
+    Operation {
+        data: InstructionData,
+        result: u8,
+        ty: Type,
+    },
     Compare(IntCC),
     Select,
 }
 
+/// Plans expansions for the preheader of one loop.
 pub struct Expander<'a, 'b> {
     prover: &'a mut Prover<'b>,
-    place: Point,
-    /// What the loop takes from outside.
+    /// The start of the loop's header.
+    point: Point,
+    /// The values that the loop takes from outside, which need not be computed again.
     inputs: FxHashMap<Node, Value>,
+}
+
+/// An expansion under construction.
+struct Draft {
+    expansion: Expansion,
+    /// The step that computes each node so far.
+    positions: FxHashMap<Node, usize>,
+    visits_left: usize,
 }
 
 impl<'a, 'b> Expander<'a, 'b> {
     pub fn new(prover: &'a mut Prover<'b>, lp: &NaturalLoop) -> Self {
-        let (func, cfg, mut inputs) = (prover.func, prover.cfg, FxHashMap::default());
-        let mut add = |value| {
-            if !cfg
-                .loops()
-                .contains(lp.id, clif::defining_block(func, value))
-            {
+        let func = prover.func;
+        let mut inputs = FxHashMap::default();
+        let mut note_use = |value| {
+            if !lp.defines(func, value) {
                 inputs.insert(prover.seen_at(value, lp.header), value);
             }
         };
-        lp.entry
-            .args(func)
-            .filter_map(|arg| arg.as_value())
-            .for_each(&mut add);
-        lp.insts(func)
-            .for_each(|inst| clif::for_each_operand(&func.dfg, inst, &mut add));
+        for value in lp.entry.args(func).filter_map(|arg| arg.as_value()) {
+            note_use(value);
+        }
+        for inst in lp.insts(func) {
+            clif::for_each_operand(&func.dfg, inst, &mut note_use);
+        }
         Self {
             prover,
-            place: Point::start_of(lp.header),
+            point: Point::start_of(lp.header),
             inputs,
         }
     }
 
+    /// Returns `None` if `node` is too large, or cannot safely be computed before the loop.
     pub fn expand(&mut self, node: Node) -> Option<Expansion> {
-        let mut expansion = Expansion::default();
-        self.add(node, &mut expansion, &mut FxHashMap::default(), &mut {
-            MAX_STEPS
-        })
-        .map(|_| expansion)
+        let mut draft = Draft {
+            expansion: Expansion::default(),
+            positions: FxHashMap::default(),
+            visits_left: MAX_VISITS,
+        };
+        self.add_node(&mut draft, node)?;
+        Some(draft.expansion)
     }
 
-    /// For those of `conditions` that are not known to hold. `None` if one is known not to.
+    /// Returns a guard for each of `conditions` that is not known to hold. Returns `None` if one is
+    /// known to fail, or cannot be expanded.
     pub fn guards(&mut self, mut conditions: Vec<Node>) -> Option<Vec<Expansion>> {
         conditions.sort_unstable();
         conditions.dedup();
-        let guard = |condition| match self.prover.at(self.place).truth(condition, Effort::Some) {
-            Some(holds) => (!holds).then_some(None),
-            None => Some(self.expand(condition)),
-        };
-        conditions.into_iter().filter_map(guard).collect()
+        let mut guards = Vec::new();
+        for condition in conditions {
+            match self.prover.at(self.point).truth(condition, Effort::Some) {
+                Some(true) => {}
+                Some(false) => return None,
+                None => guards.push(self.expand(condition)?),
+            }
+        }
+        Some(guards)
     }
 
     /// Puts a test of the trip count in front of `guards`, if a short loop would not repay them.
@@ -94,181 +133,156 @@ impl<'a, 'b> Expander<'a, 'b> {
     pub fn skip_if_short(&mut self, lp: Loop, guards: &mut Vec<Expansion>, saving: usize) {
         // Each guard also has its branch.
         let cost: usize = guards.iter().map(|guard| guard.instructions() + 1).sum();
-        let least_trips = (cost / saving.max(1)).min(LONGEST_SHORT_LOOP + 1);
-        if cost <= CHEAP_GUARDS || least_trips < 2 {
+        let min_trips = (cost / saving.max(1)).min(MAX_SHORT_LOOP_TRIPS + 1);
+        if cost <= MAX_CHEAP_GUARD_COST || min_trips < 2 {
             return;
         }
         let gated: &mut Gated = self.prover;
         let Some(exit) = gated.counted_exits(lp).into_iter().next() else {
             return;
         };
+        // Iterations are numbered from zero.
         let last = exit.count.iteration;
-        let least_last = gated.number(gated.graph[last].ty, least_trips as i128 - 1);
+        let min_last = gated.number(gated.graph[last].ty, min_trips as i128 - 1);
         let is_long = gated
             .graph
-            .compare(IntCC::UnsignedGreaterThanOrEqual, last, least_last);
-        guards.splice(0..0, self.guards(vec![is_long]).unwrap_or_default());
+            .compare(IntCC::UnsignedGreaterThanOrEqual, last, min_last);
+        if let Some(length_guard) = self.guards(vec![is_long]) {
+            guards.splice(0..0, length_guard);
+        }
     }
 
-    fn add(
-        &mut self,
-        node: Node,
-        expansion: &mut Expansion,
-        done: &mut FxHashMap<Node, usize>,
-        steps: &mut usize,
-    ) -> Option<usize> {
-        if let Some(&position) = done.get(&node) {
+    /// Adds the steps that compute `node`, and returns the position of the one that gives it.
+    fn add_node(&mut self, draft: &mut Draft, node: Node) -> Option<usize> {
+        if let Some(&position) = draft.positions.get(&node) {
             return Some(position);
         }
-        *steps = steps.checked_sub(1)?;
+        draft.visits_left = draft.visits_left.checked_sub(1)?;
+
         let term = self.prover.graph[node].clone();
-        let existing = self
-            .inputs
-            .get(&node)
-            .copied()
-            .or_else(|| named_value(&mut *self.prover, node, self.place));
-        let constant = |position: usize| {
-            self.prover
-                .graph
-                .as_constant(term.operands[position])
-                .map(Constant::bits)
+        let existing = match self.inputs.get(&node) {
+            Some(&input) => Some(input),
+            None => available_value(self.prover, node, self.point),
         };
-        let (step, operands) = match (term.kind, existing) {
-            (Kind::Constant(constant), _) => (Step::Constant(constant), &[][..]),
-            (_, Some(value)) => (Step::Value(value), &[][..]),
-            // What is known here came from branches, which a guard is there to doubt.
-            (Kind::Operation(data, position), _) if data.opcode() != Opcode::SelectSpectreGuard => {
-                let gated = &*self.prover;
-                let types = term
-                    .operands
-                    .iter()
-                    .map(|&operand| gated.graph[operand].ty)
-                    .chain([term.ty]);
-                let is_safe = gated.analyses.target.can_speculate(data.opcode(), types)
-                    || (data.opcode() == Opcode::Udiv && constant(1)? != 0);
-                (
-                    is_safe.then_some(Step::Operation(data, position, term.ty))?,
-                    &term.operands[..],
-                )
+        if let Kind::Constant(constant) = term.kind {
+            return self.add_step(draft, node, StepKind::Constant(constant), &[]);
+        }
+        if let Some(value) = existing {
+            return self.add_step(draft, node, StepKind::Value(value), &[]);
+        }
+        match term.kind {
+            Kind::Operation(data, result) if self.can_speculate(node, data.opcode()) => {
+                let ty = term.ty;
+                let kind = StepKind::Operation { data, result, ty };
+                self.add_step(draft, node, kind, &term.operands)
             }
-            (Kind::Test(cond), _) => (Step::Compare(cond), &term.operands[..]),
-            (Kind::Gamma, _)
-                if self
-                    .prover
-                    .analyses
-                    .target
-                    .can_speculate(Opcode::Select, [term.ty].into_iter()) =>
-            {
-                let (test, arms) = (term.operands[0], (constant(1), constant(2)));
-                match (
-                    self.prover.graph[test].clone(),
-                    self.prover.at(self.place).known_truth(test),
-                ) {
-                    (_, Some(truth)) => {
-                        return self.add(
-                            term.operands[2 - usize::from(truth)],
-                            expansion,
-                            done,
-                            steps,
-                        );
-                    }
-                    (test, _)
-                        if let (Kind::Test(cond), Some(holds), types::I8) =
-                            (test.kind, polarity(arms), term.ty) =>
-                    {
-                        let cond = if holds {
-                            cond
-                        } else {
-                            cranelift_codegen::ir::condcodes::CondCode::complement(cond)
-                        };
-                        return self.push(
-                            node,
-                            Step::Compare(cond),
-                            &test.operands,
-                            expansion,
-                            done,
-                            steps,
-                        );
-                    }
-                    _ => (Step::Select, &term.operands[..]),
-                }
-            }
-            _ => return None,
-        };
-        self.push(node, step, operands, expansion, done, steps)
+            Kind::Test(cond) => self.add_step(draft, node, StepKind::Compare(cond), &term.operands),
+            Kind::Gamma => self.add_gamma(draft, node, &term.operands),
+            _ => None,
+        }
     }
 
-    fn push(
+    /// Adds a γ as one of its arms, as a comparison, or else as a `select`.
+    fn add_gamma(&mut self, draft: &mut Draft, gamma: Node, operands: &[Node]) -> Option<usize> {
+        let &[test, if_true, if_false] = operands else {
+            unreachable!("a γ has a test and two arms");
+        };
+        let ty = self.prover.graph[gamma].ty;
+        let target = self.prover.analyses.target;
+        if !target.can_speculate(Opcode::Select, [ty].into_iter()) {
+            return None;
+        }
+        if let Some(holds) = self.prover.at(self.point).known_truth(test) {
+            let arm = if holds { if_true } else { if_false };
+            return self.add_node(draft, arm);
+        }
+
+        // A choice between the bytes 1 and 0 is what `icmp` gives anyway.
+        let test = self.prover.graph[test].clone();
+        if let Kind::Test(cond) = test.kind
+            && ty == types::I8
+        {
+            let flag_cond = match (self.constant_bits(if_true), self.constant_bits(if_false)) {
+                (Some(1), Some(0)) => Some(cond),
+                (Some(0), Some(1)) => Some(cond.complement()),
+                _ => None,
+            };
+            if let Some(cond) = flag_cond {
+                return self.add_step(draft, gamma, StepKind::Compare(cond), &test.operands);
+            }
+        }
+        self.add_step(draft, gamma, StepKind::Select, operands)
+    }
+
+    /// Adds `operands`, and then the step that computes `node` from them.
+    fn add_step(
         &mut self,
+        draft: &mut Draft,
         node: Node,
-        step: Step,
+        kind: StepKind,
         operands: &[Node],
-        expansion: &mut Expansion,
-        done: &mut FxHashMap<Node, usize>,
-        steps: &mut usize,
     ) -> Option<usize> {
-        let operands = operands
-            .iter()
-            .map(|&operand| self.add(operand, expansion, done, steps))
-            .collect::<Option<_>>()?;
-        expansion.0.push((step, operands));
-        done.insert(node, expansion.0.len() - 1);
-        Some(expansion.0.len() - 1)
+        let mut positions = SmallVec::<[usize; 3]>::new();
+        for &operand in operands {
+            positions.push(self.add_node(draft, operand)?);
+        }
+        let position = draft.expansion.push(kind, &positions);
+        draft.positions.insert(node, position);
+        Some(position)
+    }
+
+    /// Whether the operation `node` may run where the original did not run it.
+    fn can_speculate(&self, node: Node, opcode: Opcode) -> bool {
+        // What is known here came from branches, which a Spectre guard is there to doubt.
+        if opcode == Opcode::SelectSpectreGuard {
+            return false;
+        }
+        let graph = &self.prover.graph;
+        let term = &graph[node];
+        let operand_types = term.operands.iter().map(|&operand| graph[operand].ty);
+        let target = self.prover.analyses.target;
+        if target.can_speculate(opcode, operand_types.chain([term.ty])) {
+            return true;
+        }
+        opcode == Opcode::Udiv
+            && self
+                .constant_bits(term.operands[1])
+                .is_some_and(|divisor| divisor != 0)
+    }
+
+    fn constant_bits(&self, node: Node) -> Option<u128> {
+        self.prover.graph.as_constant(node).map(Constant::bits)
     }
 }
 
-/// Whether arms of 1 and 0 come in that order.
-fn polarity(arms: (Option<u128>, Option<u128>)) -> Option<bool> {
-    matches!(arms, (Some(1), Some(0)) | (Some(0), Some(1))).then_some(arms.0 == Some(1))
-}
-
-/// The value that `node` names, perhaps as it left some loops, if it is at hand before `place`.
-fn named_value(gated: &mut Gated, node: Node, place: Point) -> Option<Value> {
-    let inner = |&node: &Node| {
-        matches!(gated.graph[node].kind, Kind::Eta(_)).then(|| gated.graph[node].operands[1])
-    };
-    let Kind::Opaque(value) = gated.graph[std::iter::successors(Some(node), inner).last()?].kind
-    else {
+/// Returns the value that `node` names, perhaps as it left some loops, if it is defined before the
+/// block of `point`.
+fn available_value(gated: &mut Gated, node: Node, point: Point) -> Option<Value> {
+    let mut inner = node;
+    while let Kind::Eta(_) = gated.graph[inner].kind {
+        inner = gated.graph[inner].operands[1];
+    }
+    let Kind::Opaque(value) = gated.graph[inner].kind else {
         return None;
     };
     let home = clif::defining_block(gated.func, value);
-    (home != place.block
-        && gated.cfg.dominators().dominates(home, place.block)
-        && gated.seen_at(value, place.block) == node)
-        .then_some(value)
+    let is_defined = home != point.block && gated.cfg.dominators().dominates(home, point.block);
+    (is_defined && gated.seen_at(value, point.block) == node).then_some(value)
 }
 
 impl Expansion {
     /// Computes `formula` in the type `ty`.
     pub fn of_formula(func: &Function, formula: &Formula, ty: Type) -> Self {
         let mut expansion = Self::default();
-        let number = |number: i128| Step::Constant(Constant::new(ty, number as u128));
-        let mut sum = (formula.constant() != 0 || formula.terms().is_empty())
-            .then(|| expansion.push(number(formula.constant()), &[]));
+        let mut sum = None;
+        if formula.constant() != 0 || formula.terms().is_empty() {
+            sum = Some(expansion.push_number(ty, formula.constant()));
+        }
         for &((value, sign), factor) in formula.terms() {
-            let mut term = expansion.push(Step::Value(value), &[]);
-            let value_type = func.dfg.value_type(value);
-            if value_type != ty {
-                let opcode = match sign {
-                    _ if value_type.bits() > ty.bits() => Opcode::Ireduce,
-                    Sign::Signed => Opcode::Sextend,
-                    Sign::Unsigned => Opcode::Uextend,
-                };
-                let data = InstructionData::Unary { opcode, arg: value };
-                term = expansion.push(Step::Operation(data, 0, ty), &[term]);
-            }
-            let binary = |opcode| {
-                Step::Operation(
-                    InstructionData::Binary {
-                        opcode,
-                        args: [value; 2],
-                    },
-                    0,
-                    ty,
-                )
-            };
+            let binary = |opcode| StepKind::binary(opcode, value, ty);
+            let mut term = expansion.push_resized(func, value, sign, ty);
             if factor != 1 {
-                let factor = expansion.push(number(factor), &[]);
+                let factor = expansion.push_number(ty, factor);
                 term = expansion.push(binary(Opcode::Imul), &[term, factor]);
             }
             sum = Some(match sum {
@@ -280,41 +294,104 @@ impl Expansion {
     }
 
     /// Returns the position of the new step.
-    fn push(&mut self, step: Step, operands: &[usize]) -> usize {
-        self.0.push((step, SmallVec::from_slice(operands)));
-        self.0.len() - 1
+    fn push(&mut self, kind: StepKind, operands: &[usize]) -> usize {
+        let operands = SmallVec::from_slice(operands);
+        self.steps.push(Step { kind, operands });
+        self.steps.len() - 1
     }
 
-    /// How many instructions following it takes.
+    fn push_number(&mut self, ty: Type, number: i128) -> usize {
+        self.push(StepKind::Constant(Constant::new(ty, number as u128)), &[])
+    }
+
+    /// Adds `value`, truncated or extended to `ty`.
+    fn push_resized(&mut self, func: &Function, value: Value, sign: Sign, ty: Type) -> usize {
+        let position = self.push(StepKind::Value(value), &[]);
+        let value_type = func.dfg.value_type(value);
+        if value_type == ty {
+            return position;
+        }
+        let opcode = if value_type.bits() > ty.bits() {
+            Opcode::Ireduce
+        } else if sign == Sign::Signed {
+            Opcode::Sextend
+        } else {
+            Opcode::Uextend
+        };
+        self.push(StepKind::unary(opcode, value, ty), &[position])
+    }
+
+    /// The number of instructions that `emit` adds, not counting constants.
     pub fn instructions(&self) -> usize {
-        self.0
+        self.steps
             .iter()
-            .filter(|(_, operands)| !operands.is_empty())
+            .filter(|step| !step.operands.is_empty())
             .count()
     }
 
+    /// Inserts the instructions at the cursor, and returns the result.
     pub fn emit(&self, at: &mut FuncCursor) -> Value {
         let mut values = Vec::<Value>::new();
-        for (step, operands) in &self.0 {
-            let operands: SmallVec<[_; 3]> =
-                operands.iter().map(|&position| values[position]).collect();
-            values.push(match *step {
-                Step::Value(value) => value,
-                Step::Constant(constant) => constant.materialize(at),
-                Step::Compare(cond) => at.ins().icmp(cond, operands[0], operands[1]),
-                Step::Select => at.ins().select(operands[0], operands[1], operands[2]),
-                Step::Operation(mut data, position, ty) => {
-                    data.arguments_mut(&mut at.func.dfg.value_lists)
-                        .copy_from_slice(&operands);
-                    let typed = data
-                        .typevar_operand(&at.func.dfg.value_lists)
-                        .filter(|_| data.opcode().constraints().use_typevar_operand());
-                    let ty = typed.map_or(ty, |operand| at.func.dfg.value_type(operand));
-                    let (inst, dfg) = at.ins().build(data, ty);
-                    dfg.inst_results(inst)[usize::from(position)]
-                }
-            });
+        for step in &self.steps {
+            let operands: SmallVec<[Value; 3]> = step
+                .operands
+                .iter()
+                .map(|&position| values[position])
+                .collect();
+            values.push(step.kind.emit(at, &operands));
         }
         values[values.len() - 1]
+    }
+}
+
+impl StepKind {
+    fn unary(opcode: Opcode, placeholder: Value, ty: Type) -> Self {
+        let data = InstructionData::Unary {
+            opcode,
+            arg: placeholder,
+        };
+        Self::Operation {
+            data,
+            result: 0,
+            ty,
+        }
+    }
+
+    fn binary(opcode: Opcode, placeholder: Value, ty: Type) -> Self {
+        let data = InstructionData::Binary {
+            opcode,
+            args: [placeholder; 2],
+        };
+        Self::Operation {
+            data,
+            result: 0,
+            ty,
+        }
+    }
+
+    fn emit(&self, at: &mut FuncCursor, operands: &[Value]) -> Value {
+        match *self {
+            Self::Value(value) => value,
+            Self::Constant(constant) => constant.materialize(at),
+            Self::Compare(cond) => at.ins().icmp(cond, operands[0], operands[1]),
+            Self::Select => at.ins().select(operands[0], operands[1], operands[2]),
+            Self::Operation {
+                mut data,
+                result,
+                ty,
+            } => {
+                let dfg = &mut at.func.dfg;
+                data.arguments_mut(&mut dfg.value_lists)
+                    .copy_from_slice(operands);
+                // Some opcodes take their controlling type from an operand, not from the result.
+                let is_typed_by_operand = data.opcode().constraints().use_typevar_operand();
+                let controlling_type = match data.typevar_operand(&dfg.value_lists) {
+                    Some(operand) if is_typed_by_operand => dfg.value_type(operand),
+                    _ => ty,
+                };
+                let (inst, dfg) = at.ins().build(data, controlling_type);
+                dfg.inst_results(inst)[usize::from(result)]
+            }
+        }
     }
 }

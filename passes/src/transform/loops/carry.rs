@@ -1,25 +1,31 @@
-//! Passes a value to the next iteration in a parameter, where the loop passed it through an array.
+//! Loop-carried load elimination: passes a value to the next iteration in a parameter, where the
+//! loop passed it through an array.
+//!
+//! ```text
+//!                               x = a[0]
+//! for i in 0..n:                for i in 0..n:
+//!     x = a[i]            =>        a[i + 1] = y = f(x)
+//!     a[i + 1] = f(x)               x = y
+//! ```
 //!
 //! The load's address is the one that the store had an iteration earlier, modulo 2⁶⁴, and every
 //! other store of the loop is a known distance from it or in another object. The first iteration's
 //! value is loaded before the loop, which is safe because the load is sure to run and cannot trap.
+//!
+//! The store stays. Values that skip an iteration are left in memory.
 
-use cranelift_codegen::ir::Function;
-use cranelift_codegen::ir::Value;
-use cranelift_codegen::ir::{Inst, InstBuilder, Opcode};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
 
 use crate::analysis::Analyses;
-use crate::analysis::loops::Dependence;
-use crate::analysis::loops::LoopAccess;
-use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::{Dependence, LoopAccess, NaturalLoop};
 use crate::analysis::symbolic::Prover;
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 use crate::transform::Editor;
-use crate::transform::edit::expand::Expander;
-use crate::transform::edit::expand::Expansion;
+use crate::transform::edit::expand::{Expander, Expansion};
 
+/// The size of the largest loop whose loads are compared with its stores.
 const MAX_LOOP_SIZE: u32 = 80;
 
 /// A load that reads what a store wrote one iteration earlier.
@@ -27,6 +33,7 @@ struct Plan {
     load: Inst,
     access: Access,
     stored: Value,
+    /// The address that the load has in the first iteration.
     first_address: Expansion,
 }
 
@@ -39,7 +46,7 @@ pub fn run(editor: &mut Editor) {
         return;
     }
     let plans: Vec<_> = analyses.with_loop_prover(&candidates, |prover| {
-        candidates.iter().map(|lp| plan(prover, lp)).collect()
+        candidates.iter().map(|lp| plan_loads(prover, lp)).collect()
     });
 
     for (mut lp, plans) in candidates.into_iter().zip(plans) {
@@ -47,13 +54,14 @@ pub fn run(editor: &mut Editor) {
             if editor.permit(plan.load, "loads carried", |_| {
                 "the previous iteration stored its value".to_owned()
             }) {
-                carry(editor.func_mut(), &mut lp, plan);
+                apply(editor.func_mut(), &mut lp, plan);
             }
         }
     }
 }
 
-/// A cheap sign that there is something to carry: a load and a store a constant apart.
+/// A cheap sign that there is something to carry: a load and a store a constant apart. Also checks
+/// that the loop has one back edge, and writes memory only by plain stores.
 fn is_promising(analyses: Analyses, lp: &NaturalLoop) -> bool {
     let mut loads = Vec::new();
     let mut stores = Vec::new();
@@ -65,28 +73,32 @@ fn is_promising(analyses: Analyses, lp: &NaturalLoop) -> bool {
             None => {}
         }
     }
-    let are_neighbours = |load: &Access, store: &Access| {
-        load.ty == store.ty
-            && analyses
-                .distance(&analyses.location(load), &analyses.location(store))
-                .is_some_and(|bytes| bytes != 0)
-    };
     lp.only_latch().is_some()
-        && stores
-            .iter()
-            .any(|store| loads.iter().any(|load| are_neighbours(load, store)))
+        && stores.iter().any(|store| {
+            loads
+                .iter()
+                .any(|load| are_neighbours(analyses, load, store))
+        })
 }
 
-fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Plan> {
+/// Whether two accesses have one type, and are a constant distance apart that is not zero.
+fn are_neighbours(analyses: Analyses, a: &Access, b: &Access) -> bool {
+    a.ty == b.ty
+        && analyses
+            .distance(&analyses.location(a), &analyses.location(b))
+            .is_some_and(|bytes| bytes != 0)
+}
+
+fn plan_loads(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Plan> {
     let analyses = prover.analyses;
     let mut plans = Vec::new();
+    // The first load moves in front of the loop, so it must be sure to run, and must not trap.
     for (inst, _) in analyses.certain_insts(lp) {
         if analyses.func.dfg.insts[inst].opcode() == Opcode::Load
-            && let Some(access) = prover
-                .plain_access(inst)
-                .filter(|access| access.flags.notrap())
+            && let Some(access) = prover.plain_access(inst)
+            && access.flags.notrap()
             && let Some(load) = LoopAccess::proved(prover, lp, inst, access)
-            && let Some(stored) = previous_store(prover, lp, &load)
+            && let Some(stored) = previously_stored(prover, lp, &load)
             && let Some(first_address) = Expander::new(prover, lp).expand(load.address.start)
         {
             plans.push(Plan {
@@ -102,41 +114,42 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Plan> {
 
 /// Returns the value that the previous iteration stored where `load` reads, if no other store of
 /// that iteration or this one can touch it.
-fn previous_store(prover: &mut Prover, lp: &NaturalLoop, load: &LoopAccess) -> Option<Value> {
+fn previously_stored(prover: &mut Prover, lp: &NaturalLoop, load: &LoopAccess) -> Option<Value> {
     let analyses = prover.analyses;
     let func = analyses.func;
     let mut stored = None;
     for inst in lp.insts(func) {
-        let Some(access) = analyses
-            .access(inst)
-            .filter(|access| access.stored.is_some())
-        else {
+        let Some(access) = analyses.access(inst) else {
             continue;
         };
-        if !analyses.may_depend(
-            lp,
-            &analyses.location(&load.access),
-            &analyses.location(&access),
-        ) {
+        if access.stored.is_none() {
             continue;
         }
+        let load_location = analyses.location(&load.access);
+        let store_location = analyses.location(&access);
+        if !analyses.may_depend(lp, &load_location, &store_location) {
+            continue;
+        }
+
         let store = LoopAccess::proved(prover, lp, inst, access)?;
         let Dependence::Constant { bytes, distances } = Dependence::of(prover, lp, load, &store)
         else {
             return None;
         };
+        // A store in the load's own iteration may overwrite the carried value.
         if distances.contains(&0) {
             return None;
         }
+        // Later iterations store too late, and the previous one overwrites what older ones stored.
         if !distances.contains(&-1) {
             continue;
         }
-        let supplies_all = load.step(prover) == Some(bytes)
+        let supplies_whole_value = load.step(prover) == Some(bytes)
             && func.dfg.insts[inst].opcode() == Opcode::Store
             && access.ty == load.access.ty
             && prover.plain_access(inst).is_some()
             && lp.always_runs(clif::block_of(func, inst));
-        if !supplies_all || stored.is_some() {
+        if !supplies_whole_value || stored.is_some() {
             return None;
         }
         stored = access.stored;
@@ -144,20 +157,15 @@ fn previous_store(prover: &mut Prover, lp: &NaturalLoop, load: &LoopAccess) -> O
     stored
 }
 
-fn carry(func: &mut Function, lp: &mut NaturalLoop, plan: Plan) {
-    let Plan {
-        load,
-        access,
-        stored,
-        first_address,
-    } = plan;
+fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan) {
+    let Access { ty, flags, .. } = plan.access;
     let jump = lp.preheader(func);
     let mut at = clif::before(func, jump);
-    let address = first_address.emit(&mut at);
-    let first = at.ins().load(access.ty, access.flags, address, 0);
+    let address = plan.first_address.emit(&mut at);
+    let first = at.ins().load(ty, flags, address, 0);
 
-    let param = func.dfg.append_block_param(lp.header, access.ty);
+    let param = func.dfg.append_block_param(lp.header, ty);
     lp.entry.append_arg(func, first);
-    lp.latches()[0].append_arg(func, stored);
-    clif::replace_inst(func, load, &[param]);
+    lp.latches()[0].append_arg(func, plan.stored);
+    clif::replace_inst(func, plan.load, &[param]);
 }

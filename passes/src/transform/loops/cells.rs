@@ -1,4 +1,12 @@
-//! Keeps a memory cell in a value across a loop.
+//! Scalar promotion: keeps a memory cell in a value across a loop.
+//!
+//! ```text
+//!                               if p overlaps a[0..n]: run a copy of the original
+//!                               slot = *p
+//! for i in 0..n:                for i in 0..n:
+//!     *p = *p + a[i]      =>        slot = slot + a[i]
+//!                               *p = slot
+//! ```
 //!
 //! A cell is what some accesses at one invariant address touch. No other store of the loop may
 //! overlap it: that is proved, or else tested before the loop, with a copy of the loop for the
@@ -6,34 +14,35 @@
 //! safe because an access of the cell is sure to come.
 //!
 //! The stores stay as well, unless nothing can tell: one of them is sure to run, the loop ends, and
-//! nothing in it can trap or read the cell by another name. Then the exits store the last value.
+//! nothing in it can trap or read the cell by another name. Then they sink to the exits.
+//!
+//! Loops with calls, atomics or volatile accesses are left alone.
 
 use cranelift_codegen::ir::{
     Function, Inst, InstBuilder, MemFlagsData, Opcode, StackSlotData, StackSlotKind,
 };
 
 use crate::analysis::Analyses;
-use crate::analysis::loops::Certainty;
-use crate::analysis::loops::LoopAccess;
-use crate::analysis::loops::NaturalLoop;
-use crate::analysis::loops::Termination;
+use crate::analysis::loops::{Certainty, LoopAccess, NaturalLoop, Termination};
 use crate::analysis::memory::Location;
 use crate::analysis::symbolic::{Iterations, Prover};
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 use crate::clif::{self, constant, edges, location};
 use crate::transform::Editor;
-use crate::transform::edit::expand::Expander;
-use crate::transform::edit::expand::Expansion;
+use crate::transform::edit::expand::{Expander, Expansion};
 use crate::transform::edit::ssa::Repair;
 
+/// The size of the largest loop that is searched, and perhaps copied.
 const MAX_LOOP_SIZE: u32 = 120;
+/// The most cells that are promoted in one loop.
 const MAX_CELLS: usize = 6;
-/// Of a cell against another access, for each loop.
-const MAX_TESTS: usize = 6;
+/// The most pairs of a cell and another access that are tested for overlap before one loop.
+const MAX_OVERLAP_TESTS: usize = 6;
 
+/// A load or store of the loop.
 #[derive(Clone, Copy)]
-struct Use {
+struct Reference {
     inst: Inst,
     access: Access,
     location: Location,
@@ -41,11 +50,12 @@ struct Use {
 }
 
 struct Cell {
-    /// The first is sure to run.
-    uses: Vec<Use>,
-    /// The other accesses that may overlap it and must not.
-    rivals: Vec<Use>,
-    defers_stores: bool,
+    /// The loads and stores of the cell. The first is sure to run.
+    references: Vec<Reference>,
+    /// The other accesses that may overlap it, and so must be tested.
+    conflicts: Vec<Reference>,
+    /// Whether memory is written only at the loop's exits.
+    sinks_stores: bool,
 }
 
 /// The cells of one loop, and the tests that keep other accesses away from them.
@@ -58,34 +68,10 @@ struct Plan<'a> {
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let analyses = editor.analyses();
-    let mut loops = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE);
-    loops.retain(|lp| is_promising(analyses, lp));
-    let mut termination = Termination::new(analyses, loops.iter().map(|lp| lp.id));
-    let mut plans = Vec::new();
-    for lp in loops {
-        let cells = cells(analyses, &lp, &mut termination);
-        plans.push(Plan {
-            lp,
-            cells,
-            guards: Vec::new(),
-        });
-    }
-    drop(termination);
-
-    let needs_guards = |plan: &Plan| plan.cells.iter().any(|cell| !cell.rivals.is_empty());
-    let guarded_loops: Vec<_> = plans
-        .iter()
-        .filter(|plan| needs_guards(plan))
-        .map(|plan| plan.lp)
-        .collect();
-    let mut missed = Vec::new();
-    if !guarded_loops.is_empty() {
-        analyses.with_loop_prover(&guarded_loops, |prover| {
-            for plan in plans.iter_mut().filter(|plan| needs_guards(plan)) {
-                add_guards(prover, plan, &mut missed);
-            }
-        });
-    }
+    let mut candidates = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE);
+    candidates.retain(|lp| is_promising(analyses, lp));
+    let mut plans = plan_cells(analyses, candidates);
+    let missed = plan_guards(analyses, &mut plans);
     for inst in missed {
         editor.miss(inst, |_| {
             "the cell stays in memory: another access of the loop may overlap it".to_owned()
@@ -93,17 +79,17 @@ pub fn run(editor: &mut Editor) {
     }
 
     let mut repair = Repair::default();
-    for plan in plans.into_iter().filter(|plan| !plan.cells.is_empty()) {
-        let Plan { lp, cells, guards } = &plan;
-        let message = |_: &_| {
-            format!(
-                "{} cells are kept in values, after {} tests for overlap",
-                cells.len(),
-                guards.len()
-            )
+    for plan in plans {
+        let Some(first_cell) = plan.cells.first() else {
+            continue;
         };
-        if lp.afford_version(editor, &mut repair, guards)
-            && editor.permit(cells[0].uses[0].inst, "loops with cells promoted", message)
+        let inst = first_cell.leader().inst;
+        let cells = plan.cells.len();
+        let tests = plan.guards.len();
+        if plan.lp.afford_version(editor, &mut repair, &plan.guards)
+            && editor.permit(inst, "loops with cells promoted", |_| {
+                format!("{cells} cells are kept in values, after {tests} tests for overlap")
+            })
         {
             apply(editor.func_mut(), &mut repair, plan);
         }
@@ -111,208 +97,284 @@ pub fn run(editor: &mut Editor) {
     repair.finish(editor);
 }
 
-/// Plans the tests for overlap. A cell that they cannot protect is dropped, and noted in `missed`.
-fn add_guards(prover: &mut Prover, plan: &mut Plan, missed: &mut Vec<Inst>) {
-    let mut tests = 0;
-    for cell in std::mem::take(&mut plan.cells) {
-        if cell.rivals.is_empty() {
-            plan.cells.push(cell);
-        } else if tests + cell.rivals.len() <= MAX_TESTS
-            && let Some(guards) = overlap_tests(prover, &plan.lp, &cell)
-        {
-            tests += cell.rivals.len();
-            plan.guards.extend(guards);
-            plan.cells.push(cell);
-        } else {
-            missed.push(cell.uses[0].inst);
-        }
-    }
-    if !plan.guards.is_empty() {
-        let accesses = plan.cells.iter().map(|cell| cell.uses.len()).sum();
-        Expander::new(prover, &plan.lp).skip_if_short(plan.lp.id, &mut plan.guards, accesses);
-    }
-}
-
-fn apply(
-    func: &mut Function,
-    repair: &mut Repair,
-    Plan {
-        mut lp,
-        cells,
-        guards,
-    }: Plan,
-) {
-    lp.preheader(func);
-    for cell in &cells {
-        lp.hoist_value(func, cell.uses[0].access.address);
-    }
-    lp.version(func, repair, &guards);
-
-    let mut exit_jumps = Vec::new();
-    if cells.iter().any(|cell| cell.defers_stores) {
-        for exit in lp.exits() {
-            let block = edges::split(func, exit);
-            exit_jumps.push(clif::terminator(func, block));
-        }
-    }
-    let jump = lp.preheader(func);
-    for cell in &cells {
-        promote(func, cell, jump, &exit_jumps);
-    }
-}
-
 /// Whether the loop touches memory only by plain loads and stores, one of them at a fixed address.
 fn is_promising(analyses: Analyses, lp: &NaturalLoop) -> bool {
-    let is_plain = |inst| {
-        !analyses
-            .effects(inst)
-            .intersects(Effects::READS | Effects::WRITES)
-            || analyses.access(inst).is_some()
-    };
-    let is_fixed = |inst| {
-        analyses
-            .access(inst)
-            .is_some_and(|access| analyses.is_invariant(lp.id, access.address))
-    };
-    lp.insts(analyses.func).all(is_plain) && lp.hot_insts(analyses.func).any(is_fixed)
+    let reads_or_writes = Effects::READS | Effects::WRITES;
+    let touches_memory = |inst| analyses.effects(inst).intersects(reads_or_writes);
+    let is_understood = |inst| !touches_memory(inst) || analyses.access(inst).is_some();
+    let is_fixed = |access: Access| analyses.is_invariant(lp.id, access.address);
+    lp.insts(analyses.func).all(is_understood)
+        && lp
+            .hot_insts(analyses.func)
+            .filter_map(|inst| analyses.access(inst))
+            .any(is_fixed)
 }
 
-fn cells(analyses: Analyses, lp: &NaturalLoop, termination: &mut Termination) -> Vec<Cell> {
-    let Analyses { func, scope, .. } = analyses;
-    let is_fixed = |access: &Access| analyses.is_invariant(lp.id, access.address);
-    let certain = analyses.certain_insts(lp);
-    let as_use = |inst| {
-        let (access, certainty) = (
-            scope.access(func, inst)?,
-            certain
-                .iter()
-                .find(|(other, _)| *other == inst)
-                .map_or(Certainty::Maybe, |found| found.1),
-        );
-        Some(Use {
-            inst,
-            access,
-            location: analyses.location(&access),
-            certainty,
-        })
-    };
-    let all: Vec<_> = lp.insts(func).filter_map(as_use).collect();
-    let cannot_trap = !lp.insts(func).any(|inst| {
-        scope
-            .effects(func, inst)
-            .intersects(Effects::TRAPS | Effects::DIVERGES)
-    });
-    let (mut cells, is_store) = (Vec::<Cell>::new(), |it: &Use| it.access.stored.is_some());
-    for first in &all {
-        let is_whole = |it: &Use| {
-            matches!(
-                func.dfg.insts[it.inst].opcode(),
-                Opcode::Load | Opcode::Store
-            )
-        };
-        let is_same = |it: &Use| {
-            is_whole(it)
-                && it.location == first.location
-                && it.access.ty == first.access.ty
-                && it.access.flags == first.access.flags
-        };
-        let is_safe = if first.access.flags.notrap() {
-            first.certainty >= Certainty::Reached
+impl Reference {
+    fn is_store(&self) -> bool {
+        self.access.stored.is_some()
+    }
+
+    /// Whether it neither extends nor truncates its value.
+    fn is_full_width(&self, func: &Function) -> bool {
+        matches!(
+            func.dfg.insts[self.inst].opcode(),
+            Opcode::Load | Opcode::Store
+        )
+    }
+
+    fn is_same_cell(&self, func: &Function, leader: &Self) -> bool {
+        self.is_full_width(func)
+            && self.location == leader.location
+            && self.access.ty == leader.access.ty
+            && self.access.flags == leader.access.flags
+    }
+
+    /// Whether it justifies a load of its location in front of the loop.
+    fn allows_early_load(&self) -> bool {
+        if self.access.flags.notrap() {
+            // The flag holds only where the access really runs.
+            self.certainty >= Certainty::Reached
         } else {
-            first.certainty == Certainty::First && !is_store(first)
-        };
-        let is_new = || !cells.iter().flat_map(|cell| &cell.uses).any(is_same);
-        if !is_safe
-            || !is_whole(first)
-            || first.location.size.is_none()
-            || !constant::has_zero(first.access.ty)
-            || !is_fixed(&first.access)
-            || !is_new()
-            || cells.len() == MAX_CELLS
-        {
+            // The early load must trap just as this access would have.
+            self.certainty == Certainty::First && !self.is_store()
+        }
+    }
+}
+
+impl Cell {
+    /// The reference that is sure to run, and whose address is invariant.
+    fn leader(&self) -> &Reference {
+        &self.references[0]
+    }
+
+    fn is_worth_promoting(&self) -> bool {
+        // An access from the same base is a known distance away, so its test could only fail.
+        let anchor = self.leader().location.anchor;
+        let is_sure_to_overlap = self
+            .conflicts
+            .iter()
+            .any(|other| other.location.anchor == anchor);
+        let saves_accesses = self.sinks_stores || !self.references.iter().all(Reference::is_store);
+        saves_accesses && !is_sure_to_overlap
+    }
+}
+
+impl Plan<'_> {
+    fn needs_guards(&self) -> bool {
+        self.cells.iter().any(|cell| !cell.conflicts.is_empty())
+    }
+}
+
+/// Returns a plan for each loop, as yet without guards.
+fn plan_cells<'a>(analyses: Analyses, candidates: Vec<NaturalLoop<'a>>) -> Vec<Plan<'a>> {
+    let mut termination = Termination::new(analyses, candidates.iter().map(|lp| lp.id));
+    let mut plans = Vec::new();
+    for lp in candidates {
+        let cells = find_cells(analyses, &lp, &mut termination);
+        plans.push(Plan {
+            lp,
+            cells,
+            guards: Vec::new(),
+        });
+    }
+    plans
+}
+
+fn find_cells(analyses: Analyses, lp: &NaturalLoop, termination: &mut Termination) -> Vec<Cell> {
+    let func = analyses.func;
+    let all = references_of(analyses, lp);
+    let may_stop = |inst| {
+        analyses
+            .effects(inst)
+            .intersects(Effects::TRAPS | Effects::DIVERGES)
+    };
+    let cannot_trap = !lp.insts(func).any(may_stop);
+
+    let mut cells = Vec::<Cell>::new();
+    for leader in &all {
+        let can_lead = leader.allows_early_load()
+            && leader.is_full_width(func)
+            && leader.location.size.is_some()
+            && constant::has_zero(leader.access.ty)
+            && analyses.is_invariant(lp.id, leader.access.address);
+        let is_member = |reference: &Reference| reference.is_same_cell(func, leader);
+        let is_same_cell = |cell: &Cell| cell.references.iter().any(is_member);
+        if !can_lead || cells.iter().any(is_same_cell) || cells.len() == MAX_CELLS {
             continue;
         }
-        let (mut uses, mut rivals): (Vec<Use>, Vec<Use>) = all.iter().partition(|it| is_same(it));
-        uses.sort_by_key(|it| it.inst != first.inst);
-        rivals.retain(|it| analyses.may_depend(lp, &first.location, &it.location));
-        let defers_stores = cannot_trap
-            && uses
-                .iter()
-                .any(|it| is_store(it) && it.certainty != Certainty::Maybe)
-            && termination.ends(lp.id);
-        rivals.retain(|it| defers_stores || is_store(it));
-        let is_hopeless = rivals
+
+        let (mut references, mut conflicts): (Vec<Reference>, Vec<Reference>) =
+            all.iter().partition(|reference| is_member(reference));
+        // Move the leader to the front.
+        references.sort_by_key(|reference| reference.inst != leader.inst);
+        conflicts.retain(|other| analyses.may_depend(lp, &leader.location, &other.location));
+
+        // A store at the exits must be one that the original would have made, and no trap or
+        // endless loop may show that it is late.
+        let is_sure_to_store = references
             .iter()
-            .any(|it| it.location.anchor == first.location.anchor);
-        if !is_hopeless && (defers_stores || !uses.iter().all(is_store)) {
-            cells.push(Cell {
-                uses,
-                rivals,
-                defers_stores,
-            });
+            .any(|reference| reference.is_store() && reference.certainty != Certainty::Maybe);
+        let sinks_stores = cannot_trap && is_sure_to_store && termination.ends(lp.id);
+        if !sinks_stores {
+            // Memory stays up to date, so other loads may overlap the cell.
+            conflicts.retain(Reference::is_store);
+        }
+
+        let cell = Cell {
+            references,
+            conflicts,
+            sinks_stores,
+        };
+        if cell.is_worth_promoting() {
+            cells.push(cell);
         }
     }
     cells
 }
 
+fn references_of(analyses: Analyses, lp: &NaturalLoop) -> Vec<Reference> {
+    let certain_insts = analyses.certain_insts(lp);
+    let mut references = Vec::new();
+    for inst in lp.insts(analyses.func) {
+        let Some(access) = analyses.access(inst) else {
+            continue;
+        };
+        let certainty = match certain_insts.iter().find(|(other, _)| *other == inst) {
+            Some(&(_, certainty)) => certainty,
+            None => Certainty::Maybe,
+        };
+        let location = analyses.location(&access);
+        references.push(Reference {
+            inst,
+            access,
+            location,
+            certainty,
+        });
+    }
+    references
+}
+
+/// Adds the tests for overlap to `plans`, and drops the cells that tests cannot protect. Returns an
+/// access of each dropped cell.
+fn plan_guards(analyses: Analyses, plans: &mut [Plan]) -> Vec<Inst> {
+    let guarded_loops: Vec<_> = plans
+        .iter()
+        .filter(|plan| plan.needs_guards())
+        .map(|plan| plan.lp)
+        .collect();
+    let mut missed = Vec::new();
+    if !guarded_loops.is_empty() {
+        analyses.with_loop_prover(&guarded_loops, |prover| {
+            for plan in plans.iter_mut().filter(|plan| plan.needs_guards()) {
+                add_guards(prover, plan, &mut missed);
+            }
+        });
+    }
+    missed
+}
+
+fn add_guards(prover: &mut Prover, plan: &mut Plan, missed: &mut Vec<Inst>) {
+    let mut tests = 0;
+    for cell in std::mem::take(&mut plan.cells) {
+        if cell.conflicts.is_empty() {
+            plan.cells.push(cell);
+        } else if tests + cell.conflicts.len() <= MAX_OVERLAP_TESTS
+            && let Some(guards) = overlap_tests(prover, &plan.lp, &cell)
+        {
+            tests += cell.conflicts.len();
+            plan.guards.extend(guards);
+            plan.cells.push(cell);
+        } else {
+            missed.push(cell.leader().inst);
+        }
+    }
+    if !plan.guards.is_empty() {
+        let saving = plan.cells.iter().map(|cell| cell.references.len()).sum();
+        Expander::new(prover, &plan.lp).skip_if_short(plan.lp.id, &mut plan.guards, saving);
+    }
+}
+
+/// Returns guards that hold only if no conflicting access touches `cell` in any iteration.
 fn overlap_tests(prover: &mut Prover, lp: &NaturalLoop, cell: &Cell) -> Option<Vec<Expansion>> {
     let exit = prover.counted_exits(lp.id).into_iter().next()?;
     let mut iterations = Iterations::reaching(prover, exit, lp.header);
-    let mut accesses = Vec::new();
-    for &Use { inst, access, .. } in cell.uses[..1].iter().chain(&cell.rivals) {
-        accesses.push(LoopAccess::guarded(
-            prover,
-            lp,
-            &mut iterations,
-            inst,
-            access,
-        )?);
+    let &Reference { inst, access, .. } = cell.leader();
+    let leader = LoopAccess::guarded(prover, lp, &mut iterations, inst, access)?;
+    let mut conflicts = Vec::new();
+    for &Reference { inst, access, .. } in &cell.conflicts {
+        let conflict = LoopAccess::guarded(prover, lp, &mut iterations, inst, access)?;
+        conflicts.push(conflict);
     }
-    iterations.require_disjoint(prover, &accesses[0], &accesses[1..]);
+    iterations.require_disjoint(prover, &leader, &conflicts);
     Expander::new(prover, lp).guards(iterations.conditions)
 }
 
-fn promote(func: &mut Function, cell: &Cell, jump: Inst, exits: &[Inst]) {
+fn apply(func: &mut Function, repair: &mut Repair, plan: Plan) {
+    let mut lp = plan.lp;
+    lp.preheader(func);
+    for cell in &plan.cells {
+        lp.hoist_value(func, cell.leader().access.address);
+    }
+    lp.version(func, repair, &plan.guards);
+
+    // Sunk stores need blocks that only this loop's exits reach.
+    let mut exit_jumps = Vec::new();
+    if plan.cells.iter().any(|cell| cell.sinks_stores) {
+        for exit in lp.exits() {
+            let block = edges::split(func, exit);
+            exit_jumps.push(clif::terminator(func, block));
+        }
+    }
+    let entry_jump = lp.preheader(func);
+    for cell in &plan.cells {
+        promote(func, cell, entry_jump, &exit_jumps);
+    }
+}
+
+/// Makes the references of `cell` use a new stack slot.
+fn promote(func: &mut Function, cell: &Cell, entry_jump: Inst, exit_jumps: &[Inst]) {
     let Access {
         address,
         offset,
         ty,
         flags,
         ..
-    } = cell.uses[0].access;
-    let (pointer, plain) = (func.dfg.value_type(address), MemFlagsData::trusted());
-    let slot = func.create_sized_stack_slot(StackSlotData::new(
-        StackSlotKind::ExplicitSlot,
-        ty.bytes(),
-        ty.bytes().ilog2() as u8,
-    ));
-    let mut at = clif::before(func, jump);
-    let (stand_in, initial) = (
-        at.ins().stack_addr(pointer, slot, 0),
-        at.ins().load(ty, flags, address, offset),
-    );
-    at.ins().store(plain, initial, stand_in, 0);
-    location::set(
-        func,
-        func.dfg.value_def(initial).unwrap_inst(),
-        func.srcloc(cell.uses[0].inst),
-    );
-    for Use { inst, access, .. } in &cell.uses {
+    } = cell.leader().access;
+    let pointer_type = func.dfg.value_type(address);
+    let slot_flags = MemFlagsData::trusted();
+    let align_shift = ty.bytes().ilog2() as u8;
+    let slot_data = StackSlotData::new(StackSlotKind::ExplicitSlot, ty.bytes(), align_shift);
+    let slot = func.create_sized_stack_slot(slot_data);
+
+    let mut at = clif::before(func, entry_jump);
+    let slot_address = at.ins().stack_addr(pointer_type, slot, 0);
+    let initial = at.ins().load(ty, flags, address, offset);
+    at.ins().store(slot_flags, initial, slot_address, 0);
+    // If the early load traps, it does so in the leader's place.
+    let early_load = func.dfg.value_def(initial).unwrap_inst();
+    location::set(func, early_load, func.srcloc(cell.leader().inst));
+
+    for &Reference { inst, access, .. } in &cell.references {
         match access.stored {
-            None => _ = func.replace(*inst).load(ty, plain, stand_in, 0),
-            Some(value) if cell.defers_stores => {
-                _ = func.replace(*inst).store(plain, value, stand_in, 0)
+            None => {
+                func.replace(inst).load(ty, slot_flags, slot_address, 0);
+            }
+            Some(value) if cell.sinks_stores => {
+                func.replace(inst).store(slot_flags, value, slot_address, 0);
             }
             Some(value) => {
-                _ = clif::before(func, *inst)
-                    .ins()
-                    .store(plain, value, stand_in, 0)
+                let mut at = clif::before(func, inst);
+                at.ins().store(slot_flags, value, slot_address, 0);
             }
         }
     }
-    for &exit in exits.iter().filter(|_| cell.defers_stores) {
-        let mut at = clif::before(func, exit);
-        let last = at.ins().load(ty, plain, stand_in, 0);
-        at.ins().store(flags, last, address, offset);
+
+    if cell.sinks_stores {
+        for &exit_jump in exit_jumps {
+            let mut at = clif::before(func, exit_jump);
+            let last = at.ins().load(ty, slot_flags, slot_address, 0);
+            at.ins().store(flags, last, address, offset);
+        }
     }
 }

@@ -1,56 +1,68 @@
-//! Replaces the values that leave a counted loop by their closed forms, where the loop then need
-//! not compute them.
+//! Final value replacement: replaces the values that leave a counted loop by their closed forms,
+//! where the loop then need not compute them.
+//!
+//! ```text
+//! sum = 0                       sum = 0
+//! for i in 0..n:                for i in 0..n:
+//!     sum += k            =>        sum += k
+//! return sum                    return k * n
+//! ```
 //!
 //! The loop has one exit, so a value that leaves it is that of the iteration which the trip count
-//! names. If the loop never ends, nothing sees the closed form. A loop that is left with nothing to
-//! do is for `adce` to remove.
+//! names. If the loop never ends, nothing sees the closed form.
+//!
+//! A loop that is left with nothing to do is for `adce` to remove. If the loop must stay, so do the
+//! uses of the values that it needs anyway.
 
-use cranelift_codegen::ir::Function;
-use cranelift_codegen::ir::Value;
-use rustc_hash::FxHashMap;
-use rustc_hash::FxHashSet;
+use cranelift_codegen::ir::{Function, Value};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::analysis::Analyses;
 use crate::analysis::cost::Growth;
 use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::Prover;
-use crate::clif::edges::Edge;
-use crate::clif::{self, edges};
+use crate::clif;
+use crate::clif::edges::{self, Args, Edge};
 use crate::transform::Editor;
-use crate::transform::edit::expand::Expander;
-use crate::transform::edit::expand::Expansion;
+use crate::transform::edit::expand::{Expander, Expansion};
 
+/// The size of the largest loop that is examined.
 const MAX_LOOP_SIZE: u32 = 120;
 
 /// A loop with one exit, and the values that are used after it.
 struct Candidate<'a> {
     lp: NaturalLoop<'a>,
     exit: Edge,
-    leaving: Vec<Value>,
+    exit_values: Vec<Value>,
     /// The values that the loop computes for its own effects and branches.
     needed: FxHashSet<Value>,
-    /// Whether it has no effect, so that it can go once nothing uses its values.
-    is_idle: bool,
+    /// Whether it must stay even if nothing uses its values.
+    has_effects: bool,
+}
+
+/// What stands for one of a loop's values outside that loop.
+struct Replacement<'a> {
+    lp: NaturalLoop<'a>,
+    final_value: Value,
 }
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let analyses = editor.analyses();
-    let loops = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE);
-    let candidates: Vec<_> = loops
+    let candidates: Vec<_> = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE)
         .into_iter()
         .filter_map(|lp| Candidate::new(analyses, lp))
         .collect();
     if candidates.is_empty() {
         return;
     }
-    let plans: Vec<_> =
-        analyses.with_loop_prover(candidates.iter().map(|candidate| &candidate.lp), |prover| {
-            candidates
-                .iter()
-                .map(|candidate| candidate.closed_forms(prover))
-                .collect()
-        });
+    let loops = candidates.iter().map(|candidate| &candidate.lp);
+    let plans: Vec<_> = analyses.with_loop_prover(loops, |prover| {
+        candidates
+            .iter()
+            .map(|candidate| candidate.closed_forms(prover))
+            .collect()
+    });
 
     let mut replacements = FxHashMap::default();
     for (Candidate { mut lp, exit, .. }, closed_forms) in candidates.into_iter().zip(plans) {
@@ -64,71 +76,61 @@ pub fn run(editor: &mut Editor) {
             {
                 let func = editor.func_mut();
                 let jump = lp.preheader(func);
-                let last = closed_form.emit(&mut clif::before(func, jump));
-                let args: edges::Args = exit
-                    .args(func)
-                    .map(|arg| arg.map_value(|arg| if arg == value { last } else { arg }))
-                    .collect();
-                exit.redirect(func, exit.target(func), &args);
-                replacements.insert(value, (lp, last));
+                let final_value = closed_form.emit(&mut clif::before(func, jump));
+                replace_argument(func, exit, value, final_value);
+                replacements.insert(value, Replacement { lp, final_value });
             }
         }
     }
+    // One walk over the function serves all the loops.
     if !replacements.is_empty() {
         replace_uses_after_loops(editor.func_mut(), &replacements);
     }
 }
 
 impl<'a> Candidate<'a> {
-    /// `None` unless a closed form could spare the loop something.
+    /// Returns `None` unless a closed form could spare the loop something.
     fn new(analyses: Analyses, lp: NaturalLoop<'a>) -> Option<Self> {
         let func = analyses.func;
         let exit = lp.only_exit()?;
-        let passed = exit
-            .args(func)
-            .filter_map(|arg| arg.as_value())
-            .filter(|&value| lp.defines(func, value));
-        let live_out = analyses.live_out_values();
-        let mut leaving: Vec<_> = lp
-            .values(func)
-            .filter(|&value| live_out.contains(value))
-            .chain(passed)
-            .collect();
-        if leaving.is_empty() {
+        let exit_values = exit_values(analyses, &lp, exit);
+        if exit_values.is_empty() {
             return None;
         }
-        leaving.sort_unstable();
-        leaving.dedup();
 
-        let mut is_idle = true;
+        let mut has_effects = false;
         let mut roots = Vec::new();
         for inst in lp.insts(func) {
             let is_observable = analyses.effects(inst).is_observable();
-            is_idle &= !is_observable;
+            has_effects |= is_observable;
             if is_observable || edges::selector(func, inst).is_some() {
                 roots.extend(func.dfg.inst_args(inst));
             }
         }
         let needed = lp.backward_slice(func, roots, |_| true);
+
         let could_go = |value: &Value| {
-            func.dfg.value_type(*value).is_int() && (is_idle || !needed.contains(value))
+            func.dfg.value_type(*value).is_int() && (!has_effects || !needed.contains(value))
         };
-        leaving.iter().any(could_go).then_some(Self {
+        if !exit_values.iter().any(could_go) {
+            return None;
+        }
+        Some(Self {
             lp,
             exit,
-            leaving,
+            exit_values,
             needed,
-            is_idle,
+            has_effects,
         })
     }
 
-    /// The leaving values that are worth replacing, each with how to compute its last value.
+    /// Returns the exit values that are worth replacing, each with its closed form.
     fn closed_forms(&self, prover: &mut Prover) -> Vec<(Value, Expansion)> {
         let Some(counted) = prover.counted_exits(self.lp.id).pop() else {
             return Vec::new();
         };
         let mut closed_forms = Vec::new();
-        for &value in &self.leaving {
+        for &value in &self.exit_values {
             let node = prover.node(value);
             if let Some(last) = prover.at_iteration(node, self.lp.depth, counted.count.iteration)
                 && let Some(expansion) = Expander::new(prover, &self.lp).expand(last)
@@ -136,29 +138,49 @@ impl<'a> Candidate<'a> {
                 closed_forms.push((value, expansion));
             }
         }
-        let loop_can_go = self.is_idle && closed_forms.len() == self.leaving.len();
+        let loop_can_go = !self.has_effects && closed_forms.len() == self.exit_values.len();
         if !loop_can_go {
-            // What is one step from a counter that stays costs the loop nothing.
-            closed_forms.retain(|&(value, _)| {
-                let (base, _) = clif::constant::without_addends(prover.func, value);
-                !self.needed.contains(&base) && !self.needed.contains(&value)
-            });
+            closed_forms.retain(|&(value, _)| !self.is_free(prover.func, value));
         }
         closed_forms
     }
+
+    /// Whether `value` costs the loop nothing: it is needed anyway, or a constant away from a value
+    /// that is.
+    fn is_free(&self, func: &Function, value: Value) -> bool {
+        let (base, _) = clif::constant::without_addends(func, value);
+        self.needed.contains(&base) || self.needed.contains(&value)
+    }
 }
 
-/// `replacements` gives each value's loop, and what stands for the value outside that.
-fn replace_uses_after_loops(
-    func: &mut Function,
-    replacements: &FxHashMap<Value, (NaturalLoop, Value)>,
-) {
+/// Returns the values of `lp` that are used after it, or passed along its `exit`.
+fn exit_values(analyses: Analyses, lp: &NaturalLoop, exit: Edge) -> Vec<Value> {
+    let func = analyses.func;
+    let live_out = analyses.live_out_values();
+    let used_later = lp.values(func).filter(|&value| live_out.contains(value));
+    let passed = exit
+        .args(func)
+        .filter_map(|arg| arg.as_value())
+        .filter(|&value| lp.defines(func, value));
+    let mut values: Vec<_> = used_later.chain(passed).collect();
+    values.sort_unstable();
+    values.dedup();
+    values
+}
+
+fn replace_argument(func: &mut Function, edge: Edge, old: Value, new: Value) {
+    let replace = |value| if value == old { new } else { value };
+    let args: Args = edge.args(func).map(|arg| arg.map_value(replace)).collect();
+    edge.redirect(func, edge.target(func), &args);
+}
+
+fn replace_uses_after_loops(func: &mut Function, replacements: &FxHashMap<Value, Replacement>) {
     for inst in clif::insts(func).collect::<Vec<_>>() {
         let block = clif::block_of(func, inst);
-        func.dfg
-            .map_inst_values(inst, |value| match replacements.get(&value) {
-                Some(&(lp, last)) if !lp.contains(block) => last,
-                _ => value,
-            });
+        let replace = |value| match replacements.get(&value) {
+            Some(replacement) if !replacement.lp.contains(block) => replacement.final_value,
+            _ => value,
+        };
+        func.dfg.map_inst_values(inst, replace);
     }
 }

@@ -1,23 +1,35 @@
-//! Moves the loads, checks and divisions that do not vary with a loop in front of it. Cranelift
-//! moves only what is pure.
+//! Loop-invariant code motion: moves the loads, checks and divisions that do not vary with a loop
+//! in front of it. Cranelift moves only what is pure.
+//!
+//! ```text
+//!                               trapz p
+//! loop:                         n = load p
+//!     trapz p             =>    loop:
+//!     n = load p                    i += n
+//!     i += n
+//! ```
 //!
 //! A load must see no write of the loop. `notrap` holds only where a load really runs, so it must
 //! be sure to, unless it reads a slot. Whatever can trap must also be the first thing in the loop
-//! that can be observed.
+//! that can be observed, so that the trap stays exact.
+//!
+//! Loops that make calls are left alone.
 
 use cranelift_codegen::ir::{Function, Inst};
 use rustc_hash::FxHashSet;
 
 use crate::analysis::Analyses;
 use crate::analysis::cost::Growth;
-use crate::analysis::loops::Certainty;
-use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::{Certainty, NaturalLoop};
 use crate::analysis::memory::{Partition, Pointers};
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
-use crate::program::Scope;
 use crate::transform::Editor;
+
+/// The depth of the deepest loop that is examined. Each loop is walked with all those within it, so
+/// this bounds how often an instruction is visited.
+const MAX_LOOP_DEPTH: u32 = 8;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
@@ -31,7 +43,8 @@ pub fn run(editor: &mut Editor) {
             && lp.depth <= MAX_LOOP_DEPTH
             && !lp.makes_calls(analyses.func)
         {
-            plans.push((lp, find_hoistable(analyses, &lp, &mut hoisted)));
+            let insts = find_hoistable(analyses, &lp, &mut hoisted);
+            plans.push((lp, insts));
         }
     }
 
@@ -43,10 +56,10 @@ pub fn run(editor: &mut Editor) {
             } else {
                 "checks hoisted"
             };
-            let live_range =
-                Growth::live_blocks(lp.blocks.len() * func.dfg.inst_results(inst).len());
+            // Each result becomes live throughout the loop.
+            let live_blocks = lp.blocks.len() * func.dfg.inst_results(inst).len();
             // Later instructions may need this one, so a refusal ends the pass.
-            if !editor.afford(inst, live_range)
+            if !editor.afford(inst, Growth::live_blocks(live_blocks))
                 || !editor.permit(inst, what, |_| {
                     format!("does not vary with the loop at {}", lp.header)
                 })
@@ -64,28 +77,51 @@ fn find_hoistable(
     lp: &NaturalLoop,
     hoisted: &mut FxHashSet<Inst>,
 ) -> Vec<Inst> {
-    let func = analyses.func;
     let mut insts = Vec::new();
+    // The walk is told which instructions leave, since those hinder no later one.
     analyses.walk_with_certainty(lp, |inst, certainty| {
-        if !is_check_or_load(func, analyses.scope, inst) {
+        if !is_check_or_load(analyses, inst) {
             return false;
         }
         if hoisted.contains(&inst) {
+            // It leaves an outer loop, and so this one too.
             return true;
         }
-        let is_invariant = |&operand| {
-            analyses.is_invariant_once_hoisted(lp.id, operand, |inst| hoisted.contains(&inst))
-        };
-        if !func.dfg.inst_args(inst).iter().all(is_invariant)
-            || !may_run_before(analyses, lp, inst, certainty)
-        {
-            return false;
+        let can_leave = has_invariant_operands(analyses, lp, inst, hoisted)
+            && may_run_before(analyses, lp, inst, certainty);
+        if can_leave {
+            hoisted.insert(inst);
+            insts.push(inst);
         }
-        hoisted.insert(inst);
-        insts.push(inst);
-        true
+        can_leave
     });
     insts
+}
+
+/// Whether `inst` is a plain load, or has no effect but that it may trap.
+fn is_check_or_load(analyses: Analyses, inst: Inst) -> bool {
+    if let Some(access) = analyses.access(inst) {
+        return access.stored.is_none();
+    }
+    let opcode = analyses.func.dfg.insts[inst].opcode();
+    opcode.can_trap()
+        && !opcode.is_terminator()
+        && !opcode.can_load()
+        && !opcode.can_store()
+        && analyses.effects(inst) == Effects::TRAPS
+}
+
+fn has_invariant_operands(
+    analyses: Analyses,
+    lp: &NaturalLoop,
+    inst: Inst,
+    hoisted: &FxHashSet<Inst>,
+) -> bool {
+    let is_hoisted = |inst| hoisted.contains(&inst);
+    let operands = analyses.func.dfg.inst_args(inst);
+    operands
+        .iter()
+        .all(|&operand| analyses.is_invariant_once_hoisted(lp.id, operand, is_hoisted))
 }
 
 /// Whether `inst`, whose operands are invariant, does the same in front of the loop as in it.
@@ -104,44 +140,29 @@ fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: C
     if load.flags.readonly() {
         return true;
     }
+
+    // The last write that may touch the location must lie outside the loop.
     let memory = analyses.memory_ssa();
     let location = analyses.location(&load);
-    let before = memory.before(Partition::of(&location), inst);
-    let source = memory.source(
-        before,
-        &location,
-        clif::block_of(analyses.func, inst),
-        |x, y| x == y,
-    );
+    let version = memory.before(Partition::of(&location), inst);
+    let block = clif::block_of(analyses.func, inst);
+    let source = memory.source(version, &location, block, |a, b| a == b);
     !lp.contains(memory.block_of(source))
 }
 
-/// Each loop is walked with all those within it.
-const MAX_LOOP_DEPTH: u32 = 8;
-
-/// Flags are true only where a load really runs, so it must have none that could be false
-/// elsewhere.
+/// Whether `load` may run where the original did not. It must stay within a slot, and have no flag
+/// that could be false elsewhere, since flags are true only where a load really runs.
 fn is_safe_anywhere(func: &Function, pointers: &Pointers, load: &Access) -> bool {
-    let is_aligned = |slot, start: u32| {
-        load.ty.bytes() <= 1 << func.sized_stack_slots[slot].align_shift
-            && start.is_multiple_of(load.ty.bytes())
-    };
-    !load.flags.readonly()
-        && pointers
-            .place_in_slot(func, load)
-            .is_some_and(|(slot, start)| !load.flags.aligned() || is_aligned(slot, start))
-}
-
-fn is_check_or_load(func: &Function, scope: &Scope, inst: Inst) -> bool {
-    let opcode = func.dfg.insts[inst].opcode();
-    match scope.access(func, inst) {
-        Some(access) => access.stored.is_none(),
-        None => {
-            opcode.can_trap()
-                && !opcode.is_terminator()
-                && !opcode.can_load()
-                && !opcode.can_store()
-                && scope.effects(func, inst) == Effects::TRAPS
-        }
+    if load.flags.readonly() {
+        return false;
     }
+    let Some((slot, start)) = pointers.place_in_slot(func, load) else {
+        return false;
+    };
+    if !load.flags.aligned() {
+        return true;
+    }
+    let size = load.ty.bytes();
+    let slot_alignment = 1 << func.sized_stack_slots[slot].align_shift;
+    size <= slot_alignment && start.is_multiple_of(size)
 }

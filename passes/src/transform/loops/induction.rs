@@ -1,4 +1,13 @@
-//! Gives a loop as few counters as its addresses and its exit need.
+//! Loop strength reduction: gives a loop as few counters as its addresses and its exit need.
+//!
+//! ```text
+//! loop(i, p):                        loop(k, q):
+//!     x = load a + 4 * sext(i)           x = load a + 4 * k
+//!     store x, p                 =>      store x, b + 8 * k
+//!     store x, c + 100 * sext(i)         store x, q
+//!     i += 1; p += 8                     k += 1; q += 100
+//!     while i < n                        while k != limit
+//! ```
 //!
 //! An address that is a linear function of the iteration becomes a base plus a scaled counter,
 //! which is one of Cranelift's address modes. All such addresses share that counter, and so does
@@ -7,50 +16,68 @@
 //!
 //! The functions hold modulo 2⁶⁴, and see through an extension only if it is proved not to wrap.
 //! The counter starts at zero, so no pointer is ever made from another.
+//!
+//! A loop is left alone if it makes calls, or if the rewrite would save no instruction.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
+use rustc_hash::FxHashSet;
 
-use crate::analysis::gated::{Kind, Node, Recurrence};
+use crate::analysis::Analyses;
+use crate::analysis::gated::{Gated, Kind, Node, Recurrence};
 use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::{AddRec, Point, Prover};
-use crate::clif::access::Address;
-use crate::clif::access::{self};
+use crate::clif::access::{self, Address};
 use crate::clif::constant::Constant;
 use crate::clif::edges::Edge;
 use crate::clif::{self, effects};
 use crate::transform::Editor;
-use crate::transform::edit::expand::Expander;
-use crate::transform::edit::expand::Expansion;
+use crate::transform::edit::expand::{Expander, Expansion};
 
+/// The size of the largest loop that is examined.
 const MAX_LOOP_SIZE: u32 = 200;
-/// Each has a register of its own.
-const MAX_STREAMS: usize = 8;
-
-/// Accesses whose addresses move together, each with its distance from `linear`.
-struct Stream {
-    linear: AddRec,
-    accesses: Vec<(Inst, i32)>,
-}
-
-enum Pace {
-    /// This many bytes for each unit of the counter.
-    Scaled(i64),
-    Own(Expansion),
-}
+/// The most groups of accesses that are rewritten in one loop. Each takes a register.
+const MAX_GROUPS: usize = 8;
 
 /// Loads and stores, each with its offset from a common address.
 type Accesses = Vec<(Inst, i32)>;
 
+/// Accesses whose addresses differ only by constants.
+struct Group {
+    address: AddRec,
+    accesses: Accesses,
+}
+
+/// How a group's address is to be computed.
+struct GroupPlan {
+    start: Expansion,
+    mode: AddressMode,
+    accesses: Accesses,
+}
+
+enum AddressMode {
+    /// The start, plus the shared counter times this scale.
+    Indexed { scale: i64 },
+    /// A new parameter, which each iteration advances.
+    Pointer { step: Expansion },
+}
+
+/// An exit test on the shared counter.
+struct ExitTest {
+    latch: Edge,
+    /// The counter's next value in the iteration that does not take `latch`.
+    limit: Expansion,
+}
+
 struct Plan {
+    /// The step of the shared counter, or zero if there is none.
     unit: i64,
     /// A parameter that already counts from zero by `unit`.
-    counter: Option<Value>,
-    /// The back edge, and the counter's next value when it is not taken.
-    exit: Option<(Edge, Expansion)>,
-    streams: Vec<(Expansion, Pace, Accesses)>,
-    /// Instructions in each iteration.
+    existing_counter: Option<Value>,
+    exit_test: Option<ExitTest>,
+    groups: Vec<GroupPlan>,
+    /// The instructions that each iteration saves.
     saving: usize,
 }
 
@@ -68,67 +95,36 @@ pub fn run(editor: &mut Editor) {
             .filter_map(|lp| Some((*lp, best_plan(prover, lp)?)))
             .collect()
     });
+
     for (mut lp, plan) in plans {
-        let message = |_: &_| {
-            format!(
-                "saves {} counters, extensions and multiplications",
-                plan.saving
-            )
-        };
-        if editor.permit_block(lp.header, "loops given new counters", message) {
+        let saving = plan.saving;
+        if editor.permit_block(lp.header, "loops given new counters", |_| {
+            format!("saves {saving} counters, extensions and multiplications")
+        }) {
             apply(editor.func_mut(), &mut lp, plan);
         }
     }
 }
 
-/// Tries each unit that the shared counter could have, smallest first, and then having none.
-fn best_plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
-    let streams = streams(prover, lp);
-    let params = prover.func.dfg.block_params(lp.header);
-    let mut units: Vec<_> = params
-        .iter()
-        .filter_map(|&param| counted_from_zero(prover, lp, param))
-        .collect();
-    for stream in &streams {
-        if let Some(step) = constant_step(prover, stream.linear) {
-            units.extend([step.signum(), step]);
-        }
-    }
-    units.sort_unstable_by_key(|unit| (unit.unsigned_abs(), *unit));
-    units.dedup();
-    units.push(0);
-
-    let plans = units
-        .into_iter()
-        .filter_map(|unit| plan(prover, lp, &streams, unit));
-    plans.reduce(|best, next| {
-        if next.saving > best.saving {
-            next
-        } else {
-            best
-        }
-    })
-}
-
 /// A cheap sign that there is something to save.
 fn is_promising(func: &Function, lp: &NaturalLoop) -> bool {
-    let is_integer = |&&param: &&Value| func.dfg.value_type(param).is_int();
-    let counters = func
-        .dfg
-        .block_params(lp.header)
+    let is_access = |inst| Address::of(func, inst).is_some();
+    if lp.only_latch().is_none() || !lp.hot_insts(func).any(is_access) {
+        return false;
+    }
+    let params = func.dfg.block_params(lp.header);
+    let integer_params = params
         .iter()
-        .filter(is_integer)
-        .count();
-    lp.latches().iter().copied().count() == 1
-        && lp
-            .hot_insts(func)
-            .any(|inst| Address::of(func, inst).is_some())
-        && (counters > 1
-            || (counters == 1 && lp.hot_insts(func).any(|inst| is_avoidable(func, inst))))
+        .filter(|&&param| func.dfg.value_type(param).is_int());
+    match integer_params.count() {
+        0 => false,
+        1 => lp.hot_insts(func).any(|inst| is_costly(func, inst)),
+        _ => true,
+    }
 }
 
-/// Whether `inst` is something that an address mode cannot do.
-fn is_avoidable(func: &Function, inst: Inst) -> bool {
+/// Whether `inst` is an extension or a multiplication that no address mode can absorb.
+fn is_costly(func: &Function, inst: Inst) -> bool {
     let is_scale = |factor: u128| access::is_scale(factor as i64);
     match func.dfg.insts[inst] {
         InstructionData::Unary { opcode, .. } => {
@@ -136,243 +132,306 @@ fn is_avoidable(func: &Function, inst: Inst) -> bool {
         }
         InstructionData::Binary {
             opcode: Opcode::Imul,
-            args: [_, y],
-        } => !Constant::of(func, y).is_some_and(|y| is_scale(y.bits())),
+            args: [_, factor],
+        } => !Constant::of(func, factor).is_some_and(|factor| is_scale(factor.bits())),
         InstructionData::Binary {
             opcode: Opcode::Ishl,
-            args: [_, y],
-        } => !Constant::of(func, y).is_some_and(|y| is_scale(1 << (y.bits() % 64))),
+            args: [_, amount],
+        } => !Constant::of(func, amount).is_some_and(|amount| is_scale(1 << (amount.bits() % 64))),
         _ => false,
     }
 }
 
-fn constant_step(prover: &Prover, linear: AddRec) -> Option<i64> {
-    prover
-        .graph
-        .as_constant(linear.step)
-        .map(|step| step.signed() as i64)
+/// Tries each unit that the shared counter could have, smallest first, and then having none.
+fn best_plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
+    let groups = group_accesses(prover, lp);
+    let params = prover.func.dfg.block_params(lp.header);
+    let mut units: Vec<_> = params
+        .iter()
+        .filter_map(|&param| step_from_zero(prover, lp, param))
+        .collect();
+    for group in &groups {
+        if let Some(step) = constant_step(prover, group.address) {
+            // The counter may count iterations, or bytes.
+            units.extend([step.signum(), step]);
+        }
+    }
+    units.sort_unstable_by_key(|unit| (unit.unsigned_abs(), *unit));
+    units.dedup();
+    units.push(0);
+
+    let mut best: Option<Plan> = None;
+    for unit in units {
+        if let Some(plan) = plan(prover, lp, &groups, unit)
+            && best.as_ref().is_none_or(|best| plan.saving > best.saving)
+        {
+            best = Some(plan);
+        }
+    }
+    best
 }
 
-fn counted_from_zero(prover: &Prover, lp: &NaturalLoop, param: Value) -> Option<i64> {
-    let (graph, term) = (&prover.graph, &prover.graph[prover.node(param)]);
+/// Sorts the hot accesses whose addresses move linearly into groups.
+fn group_accesses(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Group> {
+    let mut groups = Vec::<Group>::new();
+    for inst in lp.hot_insts(prover.func) {
+        let Some((address, offset)) = linear_address(prover, lp, inst) else {
+            continue;
+        };
+        let has_same_address = |group: &Group| {
+            group.address.start == address.start && group.address.step == address.step
+        };
+        if let Some(index) = groups.iter().position(has_same_address) {
+            groups[index].accesses.push((inst, offset));
+        } else if groups.len() < MAX_GROUPS {
+            let accesses = vec![(inst, offset)];
+            groups.push(Group { address, accesses });
+        }
+    }
+    groups
+}
+
+/// Splits the 64-bit address of `inst` into a linear function that moves, and a constant offset.
+fn linear_address(prover: &mut Prover, lp: &NaturalLoop, inst: Inst) -> Option<(AddRec, i32)> {
+    let func = prover.func;
+    let address = Address::of(func, inst)?;
+    if func.dfg.value_type(address.base) != I64 {
+        return None;
+    }
+    let block = clif::block_of(func, inst);
+    let base = prover.seen_at(address.base, block);
+    let linear = prover.at(Point::start_of(block)).linear(base, lp.depth)?;
+    if constant_step(prover, linear) == Some(0) {
+        return None;
+    }
+    // With the constant in the offset, neighbours such as `a[i]` and `a[i + 1]` share a group.
+    let (start, addend) = prover.without_constant(linear.start);
+    match access::as_offset(addend + i128::from(address.offset)) {
+        Some(offset) => Some((AddRec { start, ..linear }, offset)),
+        None => Some((linear, address.offset)),
+    }
+}
+
+fn constant_step(gated: &Gated, linear: AddRec) -> Option<i64> {
+    let step = gated.graph.as_constant(linear.step)?;
+    Some(step.signed() as i64)
+}
+
+/// Returns the step of `param`, if it is a 64-bit counter of `lp` that starts at zero.
+fn step_from_zero(gated: &Gated, lp: &NaturalLoop, param: Value) -> Option<i64> {
+    let term = &gated.graph[gated.node(param)];
     let Kind::Mu(depth, Recurrence::Step(step)) = term.kind else {
         return None;
     };
-    (depth == lp.depth && term.ty == I64 && graph.as_constant(term.operands[0])?.bits() == 0)
-        .then_some(step.signed() as i64)
+    let start = gated.graph.as_constant(term.operands[0])?;
+    (depth == lp.depth && term.ty == I64 && start.bits() == 0).then_some(step.signed() as i64)
 }
 
-fn streams(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Stream> {
-    let (func, mut streams) = (prover.func, Vec::<Stream>::new());
-    for inst in lp.hot_insts(func) {
-        let Some(access) =
-            Address::of(func, inst).filter(|access| func.dfg.value_type(access.base) == I64)
-        else {
-            continue;
-        };
-        let block = clif::block_of(func, inst);
-        let address = prover.seen_at(access.base, block);
-        let Some(linear) = prover
-            .at(Point::start_of(block))
-            .linear(address, lp.depth)
-            .filter(|&linear| constant_step(prover, linear) != Some(0))
-        else {
-            continue;
-        };
-        let (start, distance) = prover.without_constant(linear.start);
-        let (start, offset) = access::as_offset(distance + i128::from(access.offset))
-            .map_or((linear.start, access.offset), |offset| (start, offset));
-        match streams
-            .iter()
-            .position(|stream| (stream.linear.start, stream.linear.step) == (start, linear.step))
-        {
-            Some(index) => streams[index].accesses.push((inst, offset)),
-            None if streams.len() < MAX_STREAMS => streams.push(Stream {
-                linear: AddRec { start, ..linear },
-                accesses: vec![(inst, offset)],
-            }),
-            None => {}
-        }
-    }
-    streams
-}
-
-/// What a counter that goes up by `unit` has just become when the back edge `latch` is not taken.
-fn limit(prover: &mut Prover, lp: &NaturalLoop, latch: Edge, unit: i64) -> Option<Node> {
-    let gated = &mut *prover;
-    let count = gated
-        .counted_exits(lp.id)
-        .into_iter()
-        .find(|exit| exit.stays == latch)?
-        .count;
-    let width = gated.graph[count.iteration].ty.bits();
-    // The counter must not come round to the limit early.
-    let last = match count.distance {
-        Some(distance) if width == 64 && distance.step == i128::from(unit) => distance.total,
-        _ if count.proviso.is_none() && width + unit.trailing_zeros() <= 64 => {
-            let (count, unit) = (
-                gated.graph.resize(count.iteration, I64),
-                gated.number(I64, unit.into()),
-            );
-            gated.graph.binary(Opcode::Imul, count, unit)
-        }
-        _ => return None,
-    };
-    Some(gated.graph.plus(last, unit.into()))
-}
-
-/// With a `unit` of zero there is no shared counter. `None` if it would save nothing.
-fn plan(prover: &mut Prover, lp: &NaturalLoop, streams: &[Stream], unit: i64) -> Option<Plan> {
-    let func = prover.func;
-    let live_out = prover.analyses.live_out_values();
-    let (params, latch) = (
-        func.dfg.block_params(lp.header),
-        lp.latches().iter().copied().next()?,
-    );
-    let counter = params
+/// Plans for a shared counter that steps by `unit`, or for none if that is zero. Returns `None` if
+/// this would save nothing.
+fn plan(prover: &mut Prover, lp: &NaturalLoop, groups: &[Group], unit: i64) -> Option<Plan> {
+    let analyses = prover.analyses;
+    let latch = lp.only_latch()?;
+    let params = analyses.func.dfg.block_params(lp.header);
+    let existing_counter = params
         .iter()
         .copied()
-        .find(|&param| counted_from_zero(prover, lp, param) == Some(unit));
-    let scale = |stream: &Stream| {
-        constant_step(prover, stream.linear)
-            .filter(|step| step.checked_rem(unit) == Some(0))
-            .map(|step| step / unit)
-    };
-    let scales: Vec<_> = streams
+        .find(|&param| step_from_zero(prover, lp, param) == Some(unit));
+    let scales: Vec<_> = groups
         .iter()
-        .map(|stream| scale(stream).filter(|&scale| access::is_scale(scale)))
+        .map(|group| scale_of(prover, group, unit))
         .collect();
-    let exit =
-        limit(prover, lp, latch, unit).and_then(|limit| Expander::new(prover, lp).expand(limit));
+    let mut exit_test = plan_exit_test(prover, lp, latch, unit);
 
-    let is_rewritten = |inst| {
-        streams
-            .iter()
-            .flat_map(|stream| &stream.accesses)
-            .any(|&(other, _)| other == inst)
-    };
-    let needed = |with_exit: bool| {
-        let mut roots: Vec<_> = lp
-            .blocks
-            .iter()
-            .flat_map(|&block| clif::values_of(func, block))
-            .filter(|&value| live_out.contains(value))
-            .chain(counter)
-            .collect();
-        roots.extend(
-            lp.exits()
-                .flat_map(|exit| exit.args(func))
-                .filter_map(|arg| arg.as_value()),
-        );
-        for inst in lp
-            .insts(func)
-            .filter(|&inst| !effects::is_pure(func.dfg.insts[inst].opcode()))
-        {
-            let is_replaced =
-                is_rewritten(inst) || (with_exit && inst == clif::terminator(func, latch.from));
-            roots.extend(
-                func.dfg
-                    .inst_args(inst)
-                    .iter()
-                    .rev()
-                    .skip(usize::from(is_replaced)),
-            );
-        }
-        lp.backward_slice(func, roots, effects::is_pure)
-    };
-    let varies = |&value: &Value| prover.graph.level(prover.node(value)) == lp.depth;
-    let costly: Vec<_> = lp
-        .hot_insts(func)
-        .filter(|&inst| is_avoidable(func, inst))
-        .map(|inst| func.dfg.first_result(inst))
-        .chain(params.iter().copied())
-        .filter(varies)
-        .collect();
-    let saved = |with_exit| {
-        let needed = needed(with_exit);
+    // Weigh the costly values that would die against the counters that would be added.
+    let costly = costly_values(prover, lp);
+    let count_dead = |replaced_branch| {
+        let needed = needed_values(analyses, lp, groups, existing_counter, replaced_branch);
         costly
             .iter()
             .filter(|value| !needed.contains(value))
             .count()
     };
-    let replacing_exit = saved(exit.is_some());
-    let added = scales.iter().filter(|scale| scale.is_none()).count()
-        + usize::from(unit != 0 && counter.is_none());
-    let saving = replacing_exit
-        .checked_sub(added)
-        .filter(|&saving| saving != 0)?;
+    let branch = clif::terminator(analyses.func, latch.from);
+    let removed = count_dead(exit_test.is_some().then_some(branch));
+    let new_pointers = scales.iter().filter(|scale| scale.is_none()).count();
+    let needs_new_counter = unit != 0 && existing_counter.is_none();
+    let added = new_pointers + usize::from(needs_new_counter);
+    if removed <= added {
+        return None;
+    }
+    // Keep the old exit test, unless a new one lets something more die.
+    if exit_test.is_some() && removed <= count_dead(None) {
+        exit_test = None;
+    }
 
-    let exit = exit.filter(|_| replacing_exit > saved(false));
-    let mut expander = Expander::new(prover, lp);
-    let expand = |(stream, scale): (&Stream, Option<i64>)| {
-        let pace = scale
-            .map(Pace::Scaled)
-            .or_else(|| expander.expand(stream.linear.step).map(Pace::Own))?;
-        Some((
-            expander.expand(stream.linear.start)?,
-            pace,
-            stream.accesses.clone(),
-        ))
-    };
-    let streams = streams
-        .iter()
-        .zip(scales)
-        .map(expand)
-        .collect::<Option<_>>()?;
     Some(Plan {
         unit,
-        counter,
-        exit: exit.map(|limit| (latch, limit)),
-        streams,
-        saving,
+        existing_counter,
+        exit_test,
+        groups: plan_groups(prover, lp, groups, &scales)?,
+        saving: removed - added,
     })
+}
+
+/// Returns the scale by which an address mode can make the step of `group` from `unit`.
+fn scale_of(gated: &Gated, group: &Group, unit: i64) -> Option<i64> {
+    let step = constant_step(gated, group.address)?;
+    if step.checked_rem(unit) != Some(0) {
+        return None;
+    }
+    let scale = step / unit;
+    access::is_scale(scale).then_some(scale)
+}
+
+/// Linear function test replacement: plans to decide `latch` by a counter that steps by `unit`.
+fn plan_exit_test(
+    prover: &mut Prover,
+    lp: &NaturalLoop,
+    latch: Edge,
+    unit: i64,
+) -> Option<ExitTest> {
+    let last = last_count(prover, lp, latch, unit)?;
+    let limit = prover.graph.plus(last, unit.into());
+    let limit = Expander::new(prover, lp).expand(limit)?;
+    Some(ExitTest { latch, limit })
+}
+
+/// Returns the value of a counter that steps by `unit`, in the iteration that does not take
+/// `latch`. Returns `None` if the counter could wrap round to that value earlier.
+fn last_count(gated: &mut Gated, lp: &NaturalLoop, latch: Edge, unit: i64) -> Option<Node> {
+    let exits = gated.counted_exits(lp.id);
+    let count = exits.into_iter().find(|exit| exit.stays == latch)?.count;
+    let width = gated.graph[count.iteration].ty.bits();
+
+    // The old test already waits for a 64-bit counter with this step to cover some distance.
+    if let Some(distance) = count.distance
+        && width == 64
+        && distance.step == i128::from(unit)
+    {
+        return Some(distance.total);
+    }
+    // The counter repeats after 2^(64 - the trailing zeros of its step) iterations.
+    let may_repeat = width + unit.trailing_zeros() > 64;
+    if count.proviso.is_some() || may_repeat {
+        return None;
+    }
+    let iteration = gated.graph.resize(count.iteration, I64);
+    let unit = gated.number(I64, unit.into());
+    Some(gated.graph.binary(Opcode::Imul, iteration, unit))
+}
+
+/// Returns the parameters, extensions and multiplications that each iteration must compute anew.
+fn costly_values(gated: &Gated, lp: &NaturalLoop) -> Vec<Value> {
+    let func = gated.func;
+    let params = func.dfg.block_params(lp.header);
+    lp.hot_insts(func)
+        .filter(|&inst| is_costly(func, inst))
+        .map(|inst| func.dfg.first_result(inst))
+        .chain(params.iter().copied())
+        .filter(|&value| gated.graph.level(gated.node(value)) == lp.depth)
+        .collect()
+}
+
+/// Returns the values that the loop still needs once `groups` have new addresses, and
+/// `replaced_branch` has a new condition.
+fn needed_values(
+    analyses: Analyses,
+    lp: &NaturalLoop,
+    groups: &[Group],
+    existing_counter: Option<Value>,
+    replaced_branch: Option<Inst>,
+) -> FxHashSet<Value> {
+    let func = analyses.func;
+    let live_out = analyses.live_out_values();
+    let mut roots: Vec<_> = lp
+        .values(func)
+        .filter(|&value| live_out.contains(value))
+        .collect();
+    roots.extend(existing_counter);
+    for exit in lp.exits() {
+        roots.extend(exit.args(func).filter_map(|arg| arg.as_value()));
+    }
+    for inst in lp.insts(func) {
+        if effects::is_pure(func.dfg.insts[inst].opcode()) {
+            continue;
+        }
+        let mut accesses = groups.iter().flat_map(|group| &group.accesses);
+        let is_rewritten =
+            accesses.any(|&(access, _)| access == inst) || replaced_branch == Some(inst);
+        // The address or condition that is replaced is the last operand.
+        let operands = func.dfg.inst_args(inst).iter().rev();
+        roots.extend(operands.skip(usize::from(is_rewritten)));
+    }
+    lp.backward_slice(func, roots, effects::is_pure)
+}
+
+/// Indexes each group that has a scale, and gives each other group a pointer.
+fn plan_groups(
+    prover: &mut Prover,
+    lp: &NaturalLoop,
+    groups: &[Group],
+    scales: &[Option<i64>],
+) -> Option<Vec<GroupPlan>> {
+    let mut expander = Expander::new(prover, lp);
+    let mut plans = Vec::new();
+    for (group, &scale) in groups.iter().zip(scales) {
+        let mode = match scale {
+            Some(scale) => AddressMode::Indexed { scale },
+            None => AddressMode::Pointer {
+                step: expander.expand(group.address.step)?,
+            },
+        };
+        let start = expander.expand(group.address.start)?;
+        let accesses = group.accesses.clone();
+        plans.push(GroupPlan {
+            start,
+            mode,
+            accesses,
+        });
+    }
+    Some(plans)
 }
 
 fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan) {
     let jump = lp.preheader(func);
-    let [zero, unit] =
-        [0, plan.unit].map(|number| clif::before(func, jump).ins().iconst(I64, number));
-    let counter = plan.counter.unwrap_or_else(|| {
-        if plan.unit == 0 {
-            zero
-        } else {
-            lp.add_counter(func, zero, unit)
-        }
-    });
-    for (start, pace, accesses) in plan.streams {
-        let start = start.emit(&mut clif::before(func, jump));
-        let address = match pace {
-            Pace::Scaled(scale) => access::indexed(
-                &mut clif::before(func, clif::first_inst(func, lp.header)),
-                start,
-                counter,
-                scale,
-            ),
-            Pace::Own(step) => {
+    let zero = clif::before(func, jump).ins().iconst(I64, 0);
+    let unit = clif::before(func, jump).ins().iconst(I64, plan.unit);
+    let counter = match plan.existing_counter {
+        Some(counter) => counter,
+        None if plan.unit == 0 => zero,
+        None => lp.add_counter(func, zero, unit),
+    };
+
+    for group in plan.groups {
+        let start = group.start.emit(&mut clif::before(func, jump));
+        let address = match group.mode {
+            AddressMode::Indexed { scale } => {
+                let top = clif::first_inst(func, lp.header);
+                access::indexed(&mut clif::before(func, top), start, counter, scale)
+            }
+            AddressMode::Pointer { step } => {
                 let step = step.emit(&mut clif::before(func, jump));
                 lp.add_counter(func, start, step)
             }
         };
-        accesses
-            .into_iter()
-            .for_each(|(inst, offset)| access::set_address(func, inst, address, offset));
+        for (inst, offset) in group.accesses {
+            access::set_address(func, inst, address, offset);
+        }
     }
-    if let Some((stays, limit)) = plan.exit {
-        let (limit, bottom) = (
-            limit.emit(&mut clif::before(func, jump)),
-            clif::terminator(func, stays.from),
-        );
-        let mut at = clif::before(func, bottom);
+
+    if let Some(ExitTest { latch, limit }) = plan.exit_test {
+        let limit = limit.emit(&mut clif::before(func, jump));
+        let branch = clif::terminator(func, latch.from);
+        let stays_if_true = latch.index == 0;
+        let cond = if stays_if_true {
+            IntCC::NotEqual
+        } else {
+            IntCC::Equal
+        };
+        let mut at = clif::before(func, branch);
         let next = at.ins().iadd(counter, unit);
-        let condition = at.ins().icmp(
-            if stays.index == 0 {
-                IntCC::NotEqual
-            } else {
-                IntCC::Equal
-            },
-            next,
-            limit,
-        );
-        func.dfg.inst_args_mut(bottom)[0] = condition;
+        let condition = at.ins().icmp(cond, next, limit);
+        func.dfg.inst_args_mut(branch)[0] = condition;
     }
 }

@@ -1,8 +1,19 @@
-//! Counts in 64 bits where a loop extends a narrow subscript that is not known not to wrap.
+//! Induction variable widening, under guards: counts in 64 bits where a loop extends a narrow
+//! subscript that is not known not to wrap.
+//!
+//! ```text
+//!                                   if k + i wraps for some i in 0..n: run a copy of the original
+//!                                   j = sext(k)
+//! for i in 0..n:                    for i in 0..n:
+//!     load a[sext(k + i)]     =>        load a[j]
+//!                                       j += 1
+//! ```
 //!
 //! Tests before the loop show that the subscript does not wrap in any iteration, so its extension
 //! moves by the same step each time. A cold copy of the original runs if they fail. `carry` and
 //! `induction` then see linear addresses.
+//!
+//! An extension that the prover can see through needs no test, and is left to `induction`.
 
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
@@ -13,32 +24,32 @@ use crate::analysis::symbolic::{Iterations, Point, Prover};
 use crate::clif;
 use crate::clif::access::Address;
 use crate::transform::Editor;
-use crate::transform::edit::expand::Expander;
-use crate::transform::edit::expand::Expansion;
+use crate::transform::edit::expand::{Expander, Expansion};
 use crate::transform::edit::ssa::Repair;
 
+/// The size of the largest loop that is copied.
 const MAX_LOOP_SIZE: u32 = 60;
-/// Each has a register of its own.
+/// The most counters that are added to one loop. Each takes a register.
 const MAX_COUNTERS: usize = 6;
 
-/// A new parameter, and the extensions that are a constant away from it.
-struct Counter<Start> {
+/// A new 64-bit parameter. Its start is first a `Node`, and then an `Expansion`.
+struct WideCounter<Start> {
     start: Start,
     step: i64,
+    /// The extensions that it replaces, each with its offset from the counter.
     extensions: Vec<(Inst, i64)>,
+}
+
+struct Plan {
+    counters: Vec<WideCounter<Expansion>>,
+    guards: Vec<Expansion>,
 }
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let func = editor.func();
     let mut candidates = NaturalLoop::innermost(func, &cfg, MAX_LOOP_SIZE);
-    // A loop with a way out besides its counter's often takes it too soon to repay the tests.
-    candidates.retain(|lp| {
-        !lp.makes_calls(func)
-            && lp.only_latch().is_some()
-            && lp.hot_exits(func).count() == 1
-            && !subscripts(func, lp).is_empty()
-    });
+    candidates.retain(|lp| is_promising(func, lp));
     if candidates.is_empty() {
         return;
     }
@@ -50,131 +61,144 @@ pub fn run(editor: &mut Editor) {
     });
 
     let mut repair = Repair::default();
-    for (mut lp, (counters, guards)) in plans {
-        let message = |_: &_| {
-            format!(
-                "{} tests before the loop show that no subscript wraps",
-                guards.len()
-            )
-        };
+    for (mut lp, Plan { counters, guards }) in plans {
+        let (first_extension, _) = counters[0].extensions[0];
+        let tests = guards.len();
         if lp.afford_version(editor, &mut repair, &guards)
-            && editor.permit(
-                counters[0].extensions[0].0,
-                "loops with wide subscripts",
-                message,
-            )
+            && editor.permit(first_extension, "loops with wide subscripts", |_| {
+                format!("{tests} tests before the loop show that no subscript wraps")
+            })
         {
-            lp.version(editor.func_mut(), &mut repair, &guards);
-            counters
-                .iter()
-                .for_each(|counter| add(editor.func_mut(), &mut lp, counter));
+            let func = editor.func_mut();
+            lp.version(func, &mut repair, &guards);
+            for counter in &counters {
+                add_wide_counter(func, &mut lp, counter);
+            }
         }
     }
     repair.finish(editor);
 }
 
-/// The extensions that the loop's addresses are sums and multiples of.
-fn subscripts(func: &Function, lp: &NaturalLoop) -> Vec<Inst> {
+fn is_promising(func: &Function, lp: &NaturalLoop) -> bool {
+    // A loop with a way out besides its counter's often takes it too soon to repay the tests.
+    !lp.makes_calls(func)
+        && lp.only_latch().is_some()
+        && lp.hot_exits(func).count() == 1
+        && !extended_subscripts(func, lp).is_empty()
+}
+
+/// Returns the extensions that the loop's addresses are sums and multiples of.
+fn extended_subscripts(func: &Function, lp: &NaturalLoop) -> Vec<Inst> {
     let addresses = lp
         .hot_insts(func)
         .filter_map(|inst| Some(Address::of(func, inst)?.base))
         .collect();
-    let is_linear = |opcode| {
-        matches!(
-            opcode,
-            Opcode::Iadd | Opcode::Isub | Opcode::Imul | Opcode::Ishl
-        )
-    };
-    let needed = lp.backward_slice(func, addresses, is_linear);
-    let is_subscript = |&inst: &Inst| {
-        matches!(
-            func.dfg.insts[inst].opcode(),
-            Opcode::Uextend | Opcode::Sextend
-        ) && func.dfg.ctrl_typevar(inst) == I64
-            && needed.contains(&func.dfg.first_result(inst))
-            && clif::definition(func, func.dfg.inst_args(inst)[0])
-                .is_none_or(|(opcode, _)| is_linear(opcode))
-    };
-    lp.hot_insts(func).filter(is_subscript).collect()
+    let address_terms = lp.backward_slice(func, addresses, is_linear_opcode);
+    lp.hot_insts(func)
+        .filter(|&inst| may_extend_counter(func, inst))
+        .filter(|&inst| address_terms.contains(&func.dfg.first_result(inst)))
+        .collect()
 }
 
-fn plan(
-    prover: &mut Prover,
-    lp: &NaturalLoop,
-) -> Option<(Vec<Counter<Expansion>>, Vec<Expansion>)> {
-    let func = prover.func;
-    let exit = prover.counted_exits(lp.id).pop()?;
-    let mut iterations = Iterations::reaching(&mut *prover, exit, lp.header);
-    let mut counters = Vec::<Counter<Node>>::new();
-    for inst in subscripts(func, lp) {
-        let block = clif::block_of(func, inst);
-        let wide = prover.seen_at(func.dfg.first_result(inst), block);
-        if counters.len() == MAX_COUNTERS
-            || prover
-                .analyses
-                .spectre_conditions()
-                .contains(func.dfg.first_result(inst))
-            || prover
-                .at(Point::start_of(block))
-                .linear(wide, lp.depth)
-                .is_some()
-        {
-            continue;
-        }
-        let Some(wide) = iterations.linear(prover.at(Point::start_of(lp.header)), wide) else {
-            continue;
-        };
-        let (step, (start, offset)) = (
-            prover.graph.as_constant(wide.step)?.signed() as i64,
-            prover.without_constant(wide.start),
-        );
-        match counters
-            .iter_mut()
-            .find(|counter| (counter.start, counter.step) == (start, step))
-        {
-            Some(counter) => counter.extensions.push((inst, offset as i64)),
-            None => counters.push(Counter {
-                start,
-                step,
-                extensions: vec![(inst, offset as i64)],
-            }),
-        }
+/// Whether `inst` extends a parameter, a sum or a product to 64 bits.
+fn may_extend_counter(func: &Function, inst: Inst) -> bool {
+    let is_extension = matches!(
+        func.dfg.insts[inst].opcode(),
+        Opcode::Uextend | Opcode::Sextend
+    );
+    if !is_extension || func.dfg.ctrl_typevar(inst) != I64 {
+        return false;
     }
+    let narrow = func.dfg.inst_args(inst)[0];
+    clif::definition(func, narrow).is_none_or(|(opcode, _)| is_linear_opcode(opcode))
+}
+
+fn is_linear_opcode(opcode: Opcode) -> bool {
+    matches!(
+        opcode,
+        Opcode::Iadd | Opcode::Isub | Opcode::Imul | Opcode::Ishl
+    )
+}
+
+fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
+    let exit = prover.counted_exits(lp.id).pop()?;
+    let mut iterations = Iterations::reaching(prover, exit, lp.header);
+    let found = find_counters(prover, lp, &mut iterations)?;
+
     let mut expander = Expander::new(prover, lp);
-    let expand = |Counter {
-                      start,
-                      step,
-                      extensions,
-                  }| {
-        Some(Counter {
-            start: expander.expand(start)?,
-            step,
-            extensions,
-        })
-    };
-    let counters: Vec<_> = counters.into_iter().map(expand).collect::<Option<_>>()?;
+    let mut counters = Vec::new();
+    for counter in found {
+        counters.push(WideCounter {
+            start: expander.expand(counter.start)?,
+            step: counter.step,
+            extensions: counter.extensions,
+        });
+    }
     if counters.is_empty() {
         return None;
     }
     let mut guards = expander.guards(iterations.conditions)?;
-    let extensions = counters
+    let saving = counters
         .iter()
         .map(|counter| counter.extensions.len())
         .sum();
-    expander.skip_if_short(lp.id, &mut guards, extensions);
-    Some((counters, guards))
+    expander.skip_if_short(lp.id, &mut guards, saving);
+    Some(Plan { counters, guards })
 }
 
-fn add(func: &mut Function, lp: &mut NaturalLoop, counter: &Counter<Expansion>) {
+/// Finds a counter for each extension that is linear only under guards, and adds the conditions for
+/// that to `iterations`. Returns `None` if a step is not a constant.
+fn find_counters(
+    prover: &mut Prover,
+    lp: &NaturalLoop,
+    iterations: &mut Iterations,
+) -> Option<Vec<WideCounter<Node>>> {
+    let analyses = prover.analyses;
+    let func = analyses.func;
+    let mut counters = Vec::<WideCounter<Node>>::new();
+    for inst in extended_subscripts(func, lp) {
+        let block = clif::block_of(func, inst);
+        let result = func.dfg.first_result(inst);
+        let node = prover.seen_at(result, block);
+        // The tests are branches, so a Spectre guard must not come to depend on them.
+        if counters.len() == MAX_COUNTERS || analyses.spectre_conditions().contains(result) {
+            continue;
+        }
+        let proved = prover.at(Point::start_of(block)).linear(node, lp.depth);
+        if proved.is_some() {
+            continue;
+        }
+        let Some(linear) = iterations.linear(prover.at(Point::start_of(lp.header)), node) else {
+            continue;
+        };
+
+        // Extensions that are a constant apart share a counter.
+        let step = prover.graph.as_constant(linear.step)?.signed() as i64;
+        let (start, offset) = prover.without_constant(linear.start);
+        let extension = (inst, offset as i64);
+        let shared = counters
+            .iter_mut()
+            .find(|counter| counter.start == start && counter.step == step);
+        match shared {
+            Some(counter) => counter.extensions.push(extension),
+            None => counters.push(WideCounter {
+                start,
+                step,
+                extensions: vec![extension],
+            }),
+        }
+    }
+    Some(counters)
+}
+
+fn add_wide_counter(func: &mut Function, lp: &mut NaturalLoop, counter: &WideCounter<Expansion>) {
     let jump = lp.preheader(func);
     let mut at = clif::before(func, jump);
-    let (start, step) = (
-        counter.start.emit(&mut at),
-        at.ins().iconst(I64, counter.step),
-    );
+    let start = counter.start.emit(&mut at);
+    let step = at.ins().iconst(I64, counter.step);
     let param = lp.add_counter(func, start, step);
-    for &(inst, distance) in &counter.extensions {
-        let distance = clif::before(func, inst).ins().iconst(I64, distance);
-        func.replace(inst).iadd(param, distance);
+    for &(inst, offset) in &counter.extensions {
+        let offset = clif::before(func, inst).ins().iconst(I64, offset);
+        func.replace(inst).iadd(param, offset);
     }
 }

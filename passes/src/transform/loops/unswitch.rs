@@ -1,11 +1,18 @@
-//! Takes a branch that goes the same way in every iteration out of its loop, by making a loop for
-//! each way.
+//! Loop unswitching: takes a branch that goes the same way in every iteration out of its loop, by
+//! making a loop for each way.
+//!
+//! ```text
+//! loop:                         if c:
+//!     if c: A             =>        loop: A
+//!     else: B                   else:
+//!                                   loop: B
+//! ```
 //!
 //! The condition is pure, so it does no harm to compute it even if the branch is never reached.
+//!
+//! One run takes one branch out of each loop. Loops that make calls are left alone.
 
-use cranelift_codegen::ir::Block;
-use cranelift_codegen::ir::InstructionData;
-use cranelift_codegen::ir::Value;
+use cranelift_codegen::ir::{Block, Function, InstructionData, Value};
 
 use crate::analysis::Analyses;
 use crate::analysis::loops::NaturalLoop;
@@ -14,6 +21,7 @@ use crate::clif::edges::Edge;
 use crate::transform::Editor;
 use crate::transform::edit::ssa::Repair;
 
+/// The size of the largest loop that is copied.
 const MAX_LOOP_SIZE: u32 = 48;
 
 /// A branch on a condition that does not vary with its loop.
@@ -34,20 +42,14 @@ pub fn run(editor: &mut Editor) {
     }
 
     let mut repair = Repair::default();
-    for (mut lp, InvariantBranch { block, condition }) in plans {
-        let branch = clif::terminator(editor.func(), block);
-        if repair.afford(editor, branch, lp.blocks, 1)
-            && editor.permit(branch, "loops unswitched", |_| {
-                format!("{condition} is tested once, before the loop")
+    for (mut lp, branch) in plans {
+        let inst = clif::terminator(editor.func(), branch.block);
+        if repair.afford(editor, inst, lp.blocks, 1)
+            && editor.permit(inst, "loops unswitched", |_| {
+                format!("{} is tested once, before the loop", branch.condition)
             })
         {
-            let func = editor.func_mut();
-            lp.hoist_value(func, condition);
-            lp.preheader(func);
-            let copy = repair.duplicate(func, lp.blocks);
-            lp.divert(func, &copy, condition);
-            Edge::new(block, 0).make_unconditional(func);
-            Edge::new(copy.blocks[&block], 1).make_unconditional(func);
+            apply(editor.func_mut(), &mut repair, &mut lp, branch);
         }
     }
     repair.finish(editor);
@@ -67,4 +69,14 @@ fn find_invariant_branch(analyses: Analyses, lp: &NaturalLoop) -> Option<Invaria
         }
     }
     None
+}
+
+fn apply(func: &mut Function, repair: &mut Repair, lp: &mut NaturalLoop, branch: InvariantBranch) {
+    lp.hoist_value(func, branch.condition);
+    lp.preheader(func);
+    let copy = repair.duplicate(func, lp.blocks);
+    lp.divert(func, &copy, branch.condition);
+    // The original runs if the condition is true, and the copy if it is false.
+    Edge::new(branch.block, 0).make_unconditional(func);
+    Edge::new(copy.blocks[&branch.block], 1).make_unconditional(func);
 }

@@ -1,48 +1,64 @@
 //! Loop versioning: tests once, before a loop, that none of its checks can fail, and then runs it
-//! without them. Otherwise a copy runs that has them all, so traps stay exact.
+//! without them.
+//!
+//! ```text
+//! for i in 0..n:                if n - 1 < length:
+//!     trapz i < length    =>        for i in 0..n: load a[i]
+//!     load a[i]                 else: a cold copy of the original
+//! ```
+//!
+//! If a test fails, the copy runs with all the checks, so traps stay exact.
 //!
 //! A check is a `trapz`, a `trapnz`, or a branch out of the loop to a cold block or on a null
 //! pointer. It qualifies if it does not vary with the loop, or if it compares two linear functions
-//! of the iteration, and a counted exit bounds those.
+//! of the iteration, and a counted exit bounds those. Other checks stay in both loops.
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
 
-use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Node;
-use crate::analysis::loops::NaturalLoop;
-use crate::analysis::loops::Reason;
+use crate::analysis::loops::{NaturalLoop, Reason};
 use crate::analysis::symbolic::{CountedExit, Iterations, Point, Prover};
 use crate::clif::access::Address;
 use crate::clif::edges::Edge;
 use crate::clif::{self, condition};
 use crate::transform::Editor;
-use crate::transform::edit::expand::Expander;
-use crate::transform::edit::expand::Expansion;
+use crate::transform::edit::expand::{Expander, Expansion};
 use crate::transform::edit::ssa::Repair;
 
+/// The size of the largest loop that is copied.
 const MAX_LOOP_SIZE: u32 = 120;
+/// The most checks of one loop that are examined.
 const MAX_CHECKS: usize = 16;
+/// The instructions that a check costs: a comparison and a branch.
+const CHECK_COST: usize = 2;
 
 struct Check {
     inst: Inst,
     block: Block,
     condition: Value,
-    /// What the condition is when the check passes.
-    passes: bool,
+    /// The truth of the condition when the check passes.
+    passes_if: bool,
+}
+
+/// Checks that cannot fail if all the guards hold.
+struct Plan {
+    checks: Vec<Check>,
+    guards: Vec<Expansion>,
 }
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let func = editor.func();
-    let with_checks =
-        |lp| Some((lp, checks(func, &cfg, &lp))).filter(|(_, checks)| !checks.is_empty());
-    let candidates: Vec<_> = NaturalLoop::innermost(func, &cfg, MAX_LOOP_SIZE)
-        .into_iter()
-        .filter_map(with_checks)
-        .collect();
+    let mut candidates = Vec::new();
+    for lp in NaturalLoop::innermost(editor.func(), &cfg, MAX_LOOP_SIZE) {
+        let checks = find_checks(editor.func(), &lp);
+        if !checks.is_empty() {
+            candidates.push((lp, checks));
+        }
+    }
     if candidates.is_empty() {
         return;
     }
+
     let mut missed = Vec::new();
     let mut plans = Vec::new();
     let loops: Vec<_> = candidates.iter().map(|&(lp, _)| lp).collect();
@@ -53,139 +69,165 @@ pub fn run(editor: &mut Editor) {
             }
         }
     });
-    missed
-        .into_iter()
-        .for_each(|(inst, reason)| editor.miss(inst, |_| format!("the check stays: {reason}")));
+    for (inst, reason) in missed {
+        editor.miss(inst, |_| format!("the check stays: {reason}"));
+    }
 
     let mut repair = Repair::default();
-    for (mut lp, (checks, guards)) in plans {
-        let message = |_: &_| {
-            format!(
-                "{} tests before the loop stand in for {} in it",
-                guards.len(),
-                checks.len()
-            )
-        };
+    for (mut lp, Plan { checks, guards }) in plans {
+        let tests = guards.len();
         if lp.afford_version(editor, &mut repair, &guards)
-            && editor.permit(checks[0].inst, "loops versioned", message)
+            && editor.permit(checks[0].inst, "loops versioned", |_| {
+                format!(
+                    "{tests} tests before the loop stand in for {} in it",
+                    checks.len()
+                )
+            })
         {
             let func = editor.func_mut();
             lp.version(func, &mut repair, &guards);
-            for Check {
-                inst,
-                block,
-                passes,
-                ..
-            } in checks
-            {
-                match func.dfg.insts[inst].opcode() {
-                    Opcode::Brif => Edge::new(block, usize::from(!passes)).make_unconditional(func),
-                    _ => func.layout.remove_inst(inst),
-                }
+            for check in checks {
+                check.remove(func);
             }
         }
     }
     repair.finish(editor);
 }
 
-fn checks(func: &Function, cfg: &ControlFlow, lp: &NaturalLoop) -> Vec<Check> {
-    let is_outside = |block| !cfg.loops().contains(lp.id, block);
-    let is_failure = |&block: &Block| is_outside(block) && func.layout.is_cold(block);
-    let check = |inst| {
-        let block = clif::block_of(func, inst);
-        let (condition, passes) = match func.dfg.insts[inst] {
-            InstructionData::CondTrap { opcode, arg, .. } => (arg, opcode == Opcode::Trapz),
-            InstructionData::Brif { arg, .. } => {
-                let successors = cfg.successors(block);
-                let if_null =
-                    || null_edge(func, lp, arg).filter(|&index| is_outside(successors[index]));
-                (
-                    arg,
-                    successors.iter().position(is_failure).or_else(if_null)? == 1,
-                )
-            }
-            _ => return None,
-        };
-        Some(Check {
-            inst,
-            block,
-            condition,
-            passes,
-        })
-    };
+fn find_checks(func: &Function, lp: &NaturalLoop) -> Vec<Check> {
     lp.hot_insts(func)
-        .filter_map(check)
+        .filter_map(|inst| Check::of(func, lp, inst))
         .take(MAX_CHECKS)
         .collect()
 }
 
-/// The edge that a branch on `condition` takes if a pointer is null, if the loop computes that one
-/// and follows it.
+impl Check {
+    fn of(func: &Function, lp: &NaturalLoop, inst: Inst) -> Option<Self> {
+        let block = clif::block_of(func, inst);
+        let (condition, passes_if) = match func.dfg.insts[inst] {
+            InstructionData::CondTrap { opcode, arg, .. } => (arg, opcode == Opcode::Trapz),
+            InstructionData::Brif { arg, .. } => {
+                let fails_if_false = failing_edge(func, lp, block, arg)? == 1;
+                (arg, fails_if_false)
+            }
+            _ => return None,
+        };
+        Some(Self {
+            inst,
+            block,
+            condition,
+            passes_if,
+        })
+    }
+
+    fn remove(self, func: &mut Function) {
+        if func.dfg.insts[self.inst].opcode() == Opcode::Brif {
+            let passing_edge = if self.passes_if { 0 } else { 1 };
+            Edge::new(self.block, passing_edge).make_unconditional(func);
+        } else {
+            func.layout.remove_inst(self.inst);
+        }
+    }
+}
+
+/// Returns the index of the edge by which the `brif` that ends `block` fails, if it is a check.
+fn failing_edge(
+    func: &Function,
+    lp: &NaturalLoop,
+    block: Block,
+    condition: Value,
+) -> Option<usize> {
+    let successors = lp.cfg.successors(block);
+    let is_cold_exit = |&target: &Block| !lp.contains(target) && func.layout.is_cold(target);
+    if let Some(index) = successors.iter().position(is_cold_exit) {
+        return Some(index);
+    }
+    null_edge(func, lp, condition).filter(|&index| !lp.contains(successors[index]))
+}
+
+/// Returns the index of the edge that a branch on `condition` takes if a pointer is null. The
+/// pointer must be a sum, and the loop must access memory through it.
 fn null_edge(func: &Function, lp: &NaturalLoop, condition: Value) -> Option<usize> {
     let (pointer, is_negated) = condition::simplest(func, condition);
     let is_sum = clif::definition(func, pointer).is_some_and(|(opcode, _)| opcode == Opcode::Iadd);
     let follows = |inst| Address::of(func, inst).is_some_and(|address| address.base == pointer);
-    (is_sum && lp.hot_insts(func).any(follows)).then_some(usize::from(!is_negated))
+    if !is_sum || !lp.hot_insts(func).any(follows) {
+        return None;
+    }
+    Some(if is_negated { 0 } else { 1 })
 }
 
+/// Plans guards for as many of `checks` as it can, and adds the others to `missed`.
 fn plan(
     prover: &mut Prover,
     lp: &NaturalLoop,
-    mut checks: Vec<Check>,
+    checks: Vec<Check>,
     missed: &mut Vec<(Inst, Reason)>,
-) -> Option<(Vec<Check>, Vec<Expansion>)> {
-    // The exit that bounds the iterations must stay in the loop without checks.
-    let func = prover.func;
-    let is_check = |exit: &CountedExit| {
-        checks
-            .iter()
-            .any(|check| check.inst == clif::terminator(func, exit.stays.from))
-    };
+) -> Option<Plan> {
+    // The exit that bounds the iterations must stay in the loop, so it cannot be one of the checks.
     let exits = prover.counted_exits(lp.id);
-    let (exit, mut all) = (exits.into_iter().find(|exit| !is_check(exit)), Vec::new());
-    checks.retain(|check| {
-        let conditions = conditions(prover, lp, check, exit).and_then(|conditions| {
-            let guards = Expander::new(prover, lp).guards(conditions.clone());
-            guards
-                .and(Some(conditions))
-                .ok_or("no test before the loop can show that it passes")
-        });
-        conditions
-            .map(|conditions| all.extend(conditions))
-            .map_err(|reason| missed.push((check.inst, reason)))
-            .is_ok()
+    let exit = exits.into_iter().find(|exit| {
+        let branch = clif::terminator(prover.func, exit.stays.from);
+        checks.iter().all(|check| check.inst != branch)
     });
-    if checks.is_empty() {
+
+    let mut removable = Vec::new();
+    let mut all_conditions = Vec::new();
+    for check in checks {
+        match testable_conditions(prover, lp, &check, exit) {
+            Ok(conditions) => {
+                all_conditions.extend(conditions);
+                removable.push(check);
+            }
+            Err(reason) => missed.push((check.inst, reason)),
+        }
+    }
+    if removable.is_empty() {
         return None;
     }
+
+    // Checks often share conditions, so the guards are made for all of them at once.
     let mut expander = Expander::new(prover, lp);
-    let mut guards = expander.guards(all)?;
-    // A check is a comparison and a branch.
-    expander.skip_if_short(lp.id, &mut guards, 2 * checks.len());
-    Some((checks, guards))
+    let mut guards = expander.guards(all_conditions)?;
+    expander.skip_if_short(lp.id, &mut guards, CHECK_COST * removable.len());
+    Some(Plan {
+        checks: removable,
+        guards,
+    })
 }
 
-/// Flags that do not vary with the loop, and are all set only if `check` always passes.
-fn conditions(
+/// Like `passing_conditions`, but fails unless guards can be made of them.
+fn testable_conditions(
     prover: &mut Prover,
     lp: &NaturalLoop,
     check: &Check,
     exit: Option<CountedExit>,
 ) -> Result<Vec<Node>, Reason> {
-    let gated = &mut *prover;
-    let (condition, [yes, no]) = (
-        gated.seen_at(check.condition, check.block),
-        [check.passes, !check.passes].map(|is_set| gated.graph.flag(is_set)),
-    );
-    let passes = gated.graph.select(condition, yes, no);
-    if gated.graph.level(passes) < lp.depth {
+    let conditions = passing_conditions(prover, lp, check, exit)?;
+    match Expander::new(prover, lp).guards(conditions.clone()) {
+        Some(_) => Ok(conditions),
+        None => Err("no test before the loop can show that it passes"),
+    }
+}
+
+/// Returns flags that do not vary with the loop, and are all set only if `check` always passes.
+fn passing_conditions(
+    prover: &mut Prover,
+    lp: &NaturalLoop,
+    check: &Check,
+    exit: Option<CountedExit>,
+) -> Result<Vec<Node>, Reason> {
+    let condition = prover.seen_at(check.condition, check.block);
+    let if_true = prover.graph.flag(check.passes_if);
+    let if_false = prover.graph.flag(!check.passes_if);
+    let passes = prover.graph.select(condition, if_true, if_false);
+    let is_invariant = prover.graph.level(passes) < lp.depth;
+    if is_invariant {
         return Ok(vec![passes]);
     }
-    let mut iterations = Iterations::reaching(
-        gated,
-        exit.ok_or("the loop has no trip count")?,
-        check.block,
-    );
+
+    let exit = exit.ok_or("the loop has no trip count")?;
+    let mut iterations = Iterations::reaching(prover, exit, check.block);
     // Only what holds before any check is made may be used to show that they pass.
     iterations
         .always(prover.at(Point::start_of(lp.header)), passes)
