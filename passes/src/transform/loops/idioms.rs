@@ -1,32 +1,36 @@
-//! Turns loops that fill or copy memory into calls of `Memset` and `Memmove`.
+//! Loop idiom recognition: turns loops that fill or copy memory into calls of `Memset` and
+//! `Memmove`.
+//!
+//! ```text
+//! for i in 0..n:                if n >= 8, and a does not start within b[1..n]:
+//!     a[i] = b[i]         =>        Memmove(a, b, n * size)
+//!                               else: the original loop
+//! ```
 //!
 //! None of the loop's accesses can trap, so only the bytes that it leaves can be observed. A copy
-//! agrees with `Memmove` unless it writes ahead of where it reads, which is tested first. A short
-//! loop stays a loop.
+//! agrees with `Memmove` unless it writes ahead of where it reads, which is tested first.
+//!
+//! A short loop stays a loop, and so does one that carries anything but counters.
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
-use cranelift_codegen::ir::Function;
 use cranelift_codegen::ir::types::{I8, I32, I64};
-use cranelift_codegen::ir::{Block, InstBuilder, LibCall, Opcode};
+use cranelift_codegen::ir::{Block, Function, InstBuilder, LibCall, Opcode};
 use cranelift_codegen::isa::CallConv;
 
 use crate::analysis::Analyses;
 use crate::analysis::gated::{Gated, Node};
-use crate::analysis::loops::Dependence;
-use crate::analysis::loops::LoopAccess;
-use crate::analysis::loops::NaturalLoop;
-use crate::analysis::loops::UnitStrideLoop;
+use crate::analysis::loops::{Dependence, LoopAccess, NaturalLoop, UnitStrideLoop};
 use crate::analysis::symbolic::Prover;
 use crate::clif::{self, calls};
 use crate::transform::Editor;
-use crate::transform::edit::expand::Expander;
-use crate::transform::edit::expand::Expansion;
-use crate::transform::edit::main_loop::MainLoop;
-use crate::transform::edit::main_loop::Request;
+use crate::transform::edit::expand::{Expander, Expansion};
+use crate::transform::edit::main_loop::{MainLoop, Request};
 
+/// The size of the largest loop that is examined.
 const MAX_LOOP_SIZE: u32 = 16;
+/// The most blocks of an outer loop that are searched for a call.
 const MAX_OUTER_BLOCKS: usize = 8;
-/// Fewer would not pay for the call.
+/// The fewest iterations that pay for the call.
 const MIN_ITERATIONS: u32 = 8;
 
 /// A call that stands in for a loop.
@@ -63,6 +67,7 @@ pub fn run(editor: &mut Editor) {
     for (mut lp, plan) in plans {
         let store = plan.store.inst;
         if editor.scope.defines_libcall() {
+            // If this loop is the body of `memset`, the call would recurse for ever.
             editor.miss(store, |_| {
                 "the loop stays: the program may be what supplies the libcall".to_owned()
             });
@@ -71,35 +76,36 @@ pub fn run(editor: &mut Editor) {
                 format!("becomes a call of `{}`", plan.libcall)
             })
         {
-            emit_call(editor.func_mut(), &mut lp, plan, convention);
+            apply(editor.func_mut(), &mut lp, plan, convention);
         }
     }
 }
 
+/// Whether the loop has the shape of a fill or a copy, and a call in its place would be cheap.
 fn is_promising(analyses: Analyses, lp: &NaturalLoop) -> bool {
     let func = analyses.func;
     let accesses = lp.insts(func).filter_map(|inst| analyses.access(inst));
-    let are_stores: Vec<_> = accesses.map(|access| access.stored.is_some()).collect();
-    if !matches!(are_stores[..], [true] | [false, true])
-        || UnitStrideLoop::check_shape(analyses, lp).is_err()
-    {
+    let stored_values: Vec<_> = accesses.map(|access| access.stored).collect();
+    // A fill has one store, and a copy has a load and then a store.
+    let is_fill_or_copy = matches!(stored_values[..], [Some(_)] | [None, Some(_)]);
+    if !is_fill_or_copy || UnitStrideLoop::check_shape(analyses, lp).is_err() {
         return false;
     }
-    // The first call in an outer loop would cost that its registers.
+
+    // The first call in an outer loop would cost that loop its registers.
     let nest = lp.cfg.loops();
-    let makes_call = |&block: &Block| {
-        !func.layout.is_cold(block)
-            && func
-                .layout
-                .block_insts(block)
-                .any(|inst| func.dfg.insts[inst].opcode().is_call())
+    let Some(outer) = nest.parent(lp.id) else {
+        return true;
     };
-    nest.parent(lp.id).is_none_or(|outer| {
-        nest.blocks(outer)
-            .iter()
-            .take(MAX_OUTER_BLOCKS)
-            .any(makes_call)
-    })
+    nest.blocks(outer)
+        .iter()
+        .take(MAX_OUTER_BLOCKS)
+        .any(|&block| makes_hot_call(func, block))
+}
+
+fn makes_hot_call(func: &Function, block: Block) -> bool {
+    let is_call = |inst| func.dfg.insts[inst].opcode().is_call();
+    !func.layout.is_cold(block) && func.layout.block_insts(block).any(is_call)
 }
 
 fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
@@ -110,28 +116,29 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
     let (libcall, source) = match shape.accesses[..] {
         [_] => {
             let byte = repeated_byte(prover, stored)?;
-            if prover.graph.level(byte) >= lp.depth {
+            let varies = prover.graph.level(byte) >= lp.depth;
+            if varies {
                 return None;
             }
             (LibCall::Memset, byte)
         }
         [load, _] if is_copy(prover, load, store, stored) => {
+            let from = load.address.start;
+            // A loop that writes ahead of where it reads would read its own output.
             if !matches!(Dependence::of(prover, lp, &load, &store), Dependence::None) {
-                let bytes =
-                    prover
-                        .graph
-                        .binary(Opcode::Isub, store.address.start, load.address.start);
+                let distance = prover.graph.binary(Opcode::Isub, store.address.start, from);
                 shape
                     .iterations
-                    .require_distance(prover, bytes, span.length);
+                    .require_distance(prover, distance, span.length);
             }
-            (LibCall::Memmove, load.address.start)
+            (LibCall::Memmove, from)
         }
         _ => return None,
     };
 
     let request = Request::for_unit_stride(prover.analyses, lp, shape, 1, MIN_ITERATIONS);
     let main_loop = MainLoop::plan(prover, lp, request)?;
+    // The call computes none of the loop's parameters.
     let param_count = prover.func.dfg.num_block_params(lp.header);
     if !(0..param_count).all(|position| main_loop.has_closed_form(position)) {
         return None;
@@ -148,40 +155,42 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
     })
 }
 
-fn emit_call(func: &mut Function, lp: &mut NaturalLoop, plan: Plan, convention: CallConv) {
-    let (block, count, initial) = plan.main_loop.begin(func, lp);
-    let source_type = if plan.libcall == LibCall::Memset {
-        I32
-    } else {
-        I64
-    };
-    let callee = calls::declare_libcall(func, plan.libcall, &[I64, source_type, I64], convention);
-    let mut at = FuncCursor::new(func).at_bottom(block);
-    let destination = plan.destination.emit(&mut at);
-    let source = plan.source.emit(&mut at);
-    let length = at.ins().imul_imm_u(count, i64::from(plan.store.size()));
-    at.ins().call(callee, &[destination, source, length]);
-    plan.main_loop
-        .resume(&mut at, lp, |_, position| initial[position]);
-}
-
+/// Whether `stored`, which `store` writes, is just the bytes that `load` has read.
 fn is_copy(gated: &mut Gated, load: LoopAccess, store: LoopAccess, stored: Node) -> bool {
-    let loaded = gated.seen_at(
-        gated.func.dfg.first_result(load.inst),
-        clif::block_of(gated.func, store.inst),
-    );
+    let result = gated.func.dfg.first_result(load.inst);
+    let loaded = gated.seen_at(result, clif::block_of(gated.func, store.inst));
     load.access.ty == store.access.ty && gated.graph.resize(loaded, load.access.ty) == stored
 }
 
-/// As an `i32`, if each byte of `value` is the same.
+/// Returns the byte that `value` repeats, as the `i32` that `Memset` takes.
 fn repeated_byte(gated: &mut Gated, value: Node) -> Option<Node> {
     if gated.graph[value].ty == I8 {
         return Some(gated.graph.resize(value, I32));
     }
     let constant = gated.graph.as_constant(value)?;
     let bytes = &constant.bits().to_le_bytes()[..constant.ty().bytes() as usize];
-    bytes
-        .iter()
-        .all(|&byte| byte == bytes[0])
-        .then(|| gated.number(I32, bytes[0].into()))
+    if bytes.iter().any(|&byte| byte != bytes[0]) {
+        return None;
+    }
+    Some(gated.number(I32, bytes[0].into()))
+}
+
+fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan, convention: CallConv) {
+    let setup = plan.main_loop.begin(func, lp);
+    let source_type = if plan.libcall == LibCall::Memset {
+        I32
+    } else {
+        I64
+    };
+    let callee = calls::declare_libcall(func, plan.libcall, &[I64, source_type, I64], convention);
+
+    let mut at = FuncCursor::new(func).at_bottom(setup.block);
+    let destination = plan.destination.emit(&mut at);
+    let source = plan.source.emit(&mut at);
+    let bytes = at
+        .ins()
+        .imul_imm_u(setup.length, i64::from(plan.store.size()));
+    at.ins().call(callee, &[destination, source, bytes]);
+    plan.main_loop
+        .resume(&mut at, lp, |_, position| setup.initial_args[position]);
 }

@@ -1,83 +1,102 @@
-//! Unrolls small loops with constant trip counts completely.
+//! Full unrolling: replaces a small loop with a constant trip count by a copy for each iteration.
 //!
-//! Each iteration becomes a copy of the loop. The test that counts them is known to pass in all but
-//! the last, and to fail there. Any other exit stays in every copy.
+//! ```text
+//! for i in 0..3:                body(0)
+//!     body(i)             =>    body(1)
+//!                               body(2)
+//! ```
+//!
+//! The test that counts the iterations is known to pass in all but the last, and to fail there. So
+//! it becomes a jump in each copy, and the original serves as the last iteration. Any other exit
+//! stays in every copy.
 
+use cranelift_codegen::ir::Function;
+
+use super::{chain_copies, copied_edge, retarget};
 use crate::analysis::gated::Gated;
 use crate::analysis::loops::NaturalLoop;
-use crate::analysis::symbolic::CountedExit;
+use crate::analysis::symbolic::TripCount;
 use crate::clif;
 use crate::clif::edges::Edge;
 use crate::transform::Editor;
 use crate::transform::edit::ssa::Repair;
 
+/// The most copies that are made of one loop.
 const MAX_TRIPS: u32 = 16;
-const LARGEST_RESULT: u32 = 320;
+/// The greatest size of all those copies together.
+const MAX_UNROLLED_SIZE: u32 = 320;
+
+/// A test that passes a known number of times, and then leaves the loop.
+struct Plan {
+    trips: u32,
+    /// The test's edge that stays in the loop.
+    stays: Edge,
+}
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let func = editor.func();
-    let candidates = NaturalLoop::innermost(func, &cfg, LARGEST_RESULT / 2);
+    let candidates = NaturalLoop::innermost(editor.func(), &cfg, MAX_UNROLLED_SIZE / 2);
     if candidates.is_empty() {
         return;
     }
-    let plan = |gated: &mut Gated, lp: &NaturalLoop| {
-        let exits = gated.counted_exits(lp.id);
-        let constant = |node| {
-            gated
-                .graph
-                .as_constant(node)
-                .map(|constant| constant.bits())
-        };
-        let with_trips = |CountedExit { stays, count }| {
-            Some((constant(count.iteration)?, stays)).filter(|_| {
-                count
-                    .proviso
-                    .is_none_or(|proviso| constant(proviso) == Some(1))
-            })
-        };
-        let (trips, stays) = exits
-            .into_iter()
-            .filter_map(with_trips)
-            .min()
-            .filter(|&(trips, _)| trips <= MAX_TRIPS.into())?;
-        (trips as u32 * lp.size(func) <= LARGEST_RESULT).then_some((trips as u32, stays))
-    };
     let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
-        candidates.iter().map(|lp| plan(prover, lp)).collect()
+        candidates
+            .iter()
+            .filter_map(|lp| Some((*lp, plan(prover, lp)?)))
+            .collect()
     });
 
     let mut repair = Repair::default();
-    for (lp, (trips, stays)) in candidates
-        .into_iter()
-        .zip(plans)
-        .filter_map(|(lp, plan)| Some((lp, plan?)))
-    {
-        let test = clif::terminator(editor.func(), stays.from);
-        if repair.afford(editor, test, lp.blocks, trips)
+    for (lp, plan) in plans {
+        let test = clif::terminator(editor.func(), plan.stays.from);
+        if repair.afford(editor, test, lp.blocks, plan.trips)
             && editor.permit(test, "loops unrolled", |_| {
-                format!("its test passes {trips} times")
+                format!("its test passes {} times", plan.trips)
             })
         {
-            let func = editor.func_mut();
-            let copies = super::chain(func, &mut repair, &lp, trips);
-            copies.iter().for_each(|copy| {
-                Edge {
-                    from: copy.blocks[&stays.from],
-                    ..stays
-                }
-                .make_unconditional(func)
-            });
-            copies
-                .first()
-                .into_iter()
-                .for_each(|first| super::retarget(func, lp.entry, first.blocks[&lp.header]));
-            Edge {
-                index: 1 - stays.index,
-                ..stays
-            }
-            .make_unconditional(func);
+            apply(editor.func_mut(), &mut repair, &lp, plan);
         }
     }
     repair.finish(editor);
+}
+
+fn plan(gated: &mut Gated, lp: &NaturalLoop) -> Option<Plan> {
+    // Of several exits with constant counts, the earliest ends the loop.
+    let exits = gated.counted_exits(lp.id);
+    let (trips, stays) = exits
+        .into_iter()
+        .filter_map(|exit| Some((constant_trips(gated, exit.count)?, exit.stays)))
+        .min()?;
+    if trips > MAX_TRIPS.into() {
+        return None;
+    }
+    let trips = trips as u32;
+    let unrolled_size = trips * lp.size(gated.func);
+    (unrolled_size <= MAX_UNROLLED_SIZE).then_some(Plan { trips, stays })
+}
+
+/// Returns `count` as a number, if it is a constant and is sure to hold.
+fn constant_trips(gated: &Gated, count: TripCount) -> Option<u128> {
+    if let Some(proviso) = count.proviso
+        && gated.graph.as_constant(proviso)?.bits() != 1
+    {
+        return None;
+    }
+    Some(gated.graph.as_constant(count.iteration)?.bits())
+}
+
+fn apply(func: &mut Function, repair: &mut Repair, lp: &NaturalLoop, plan: Plan) {
+    let copies = chain_copies(func, repair, lp, plan.trips);
+    for copy in &copies {
+        copied_edge(copy, plan.stays).make_unconditional(func);
+    }
+    if let Some(first) = copies.first() {
+        retarget(func, lp.entry, first.blocks[&lp.header]);
+    }
+    // The original runs last, as the iteration in which the test fails.
+    let leaves = Edge {
+        index: 1 - plan.stays.index,
+        ..plan.stays
+    };
+    leaves.make_unconditional(func);
 }

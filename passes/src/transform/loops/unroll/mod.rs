@@ -1,5 +1,5 @@
-//! Unrolling. Both kinds chain copies of a whole loop in front of it, and leave the original to
-//! finish.
+//! Loop unrolling, full and partial. Both kinds chain copies of a whole loop in front of it, and
+//! leave the original to finish.
 
 pub mod full;
 pub mod partial;
@@ -11,33 +11,42 @@ use crate::clif::duplicate::Duplicate;
 use crate::clif::edges::{Args, Edge};
 use crate::transform::edit::ssa::Repair;
 
-/// Makes `count` copies of the loop. The back edges of each lead to the next, and those of the last
-/// to the original.
-fn chain(func: &mut Function, repair: &mut Repair, lp: &NaturalLoop, count: u32) -> Vec<Duplicate> {
-    let mut copies: Vec<_> = (0..count)
-        .map(|_| repair.duplicate(func, lp.blocks))
-        .collect();
+/// Makes `count` copies of the loop, and returns them in the order in which they run. The back
+/// edges of each lead to the next, and those of the last to the original.
+fn chain_copies(
+    func: &mut Function,
+    repair: &mut Repair,
+    lp: &NaturalLoop,
+    count: u32,
+) -> Vec<Duplicate> {
+    let mut copies = Vec::with_capacity(count as usize);
+    for _ in 0..count {
+        copies.push(repair.duplicate(func, lp.blocks));
+    }
     copies.reverse();
-    let targets = copies
-        .iter()
-        .skip(1)
-        .map(|next| next.blocks[&lp.header])
-        .chain([lp.header]);
-    for (copy, target) in copies.iter().zip(targets) {
-        lp.latches().iter().copied().for_each(|latch| {
-            retarget(
-                func,
-                Edge {
-                    from: copy.blocks[&latch.from],
-                    ..latch
-                },
-                target,
-            )
-        });
+
+    for (index, copy) in copies.iter().enumerate() {
+        let next_header = match copies.get(index + 1) {
+            Some(next) => next.blocks[&lp.header],
+            None => lp.header,
+        };
+        for &latch in lp.latches() {
+            retarget(func, copied_edge(copy, latch), next_header);
+        }
     }
     copies
 }
 
+/// Returns the edge of `copy` that corresponds to the original's `edge`.
+fn copied_edge(copy: &Duplicate, edge: Edge) -> Edge {
+    Edge {
+        from: copy.blocks[&edge.from],
+        ..edge
+    }
+}
+
+/// Points `edge` at `target`, with the same arguments.
 fn retarget(func: &mut Function, edge: Edge, target: Block) {
-    edge.redirect(func, target, &edge.args(func).collect::<Args>());
+    let args: Args = edge.args(func).collect();
+    edge.redirect(func, target, &args);
 }

@@ -1,113 +1,142 @@
-//! Runs most iterations of a small counted loop several at a time, with one test for them all.
+//! Partial unrolling: runs most iterations of a small counted loop several at a time, with one test
+//! for them all.
 //!
-//! The trip count says how often the back edge is taken. A new loop does as many of those
+//! ```text
+//!                               length = (n - 1) & -4
+//!                               for i in 0..length by 4:
+//! for i in 0..n:          =>        body(i); body(i + 1); body(i + 2); body(i + 3)
+//!     body(i)                   for i in length..n:
+//!                                   body(i)
+//! ```
+//!
+//! The trip count says how often the back edge is taken. A new main loop does as many of those
 //! iterations as make whole rounds, without the test that they are known to pass, and the original
 //! does the rest. If the count has a proviso that fails, then the test always passes.
+//!
+//! Only loops of one block are unrolled, and not those with calls or vectors.
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
-use cranelift_codegen::ir::{BlockArg, InstBuilder};
+use cranelift_codegen::ir::{BlockArg, Function, InstBuilder, Value};
 
+use super::{chain_copies, copied_edge};
 use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::Prover;
 use crate::clif;
 use crate::clif::edges::{self, Args, Edge};
 use crate::transform::Editor;
-use crate::transform::edit::main_loop::MainLoop;
-use crate::transform::edit::main_loop::Request;
+use crate::transform::edit::main_loop::{MainLoop, Request};
 use crate::transform::edit::ssa::Repair;
 
-/// The most that a round may come to. Beyond this the test is too small a part to matter.
-const LARGEST_ROUND: u32 = 64;
-const MAX_COPIES: u32 = 4;
+/// The greatest size of the main loop. Beyond this the test is too small a part to matter.
+const MAX_UNROLLED_SIZE: u32 = 64;
+/// The most copies of the body in the main loop.
+const MAX_FACTOR: u32 = 4;
+/// The most blocks that the next loop out may have.
 const MAX_OUTER_BLOCKS: usize = 32;
+
+struct Plan {
+    /// The number of copies of the body, which is a power of two.
+    factor: u32,
+    main_loop: MainLoop,
+}
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let func = editor.func();
-    let mut candidates = NaturalLoop::innermost(func, &cfg, LARGEST_ROUND / 2);
-    // One of many things that an outer loop does tends to be short, and registers there are scarce.
-    let is_main_work = |lp: &NaturalLoop| {
-        cfg.loops()
-            .parent(lp.id)
-            .is_none_or(|outer| cfg.loops().blocks(outer).len() <= MAX_OUTER_BLOCKS)
-    };
-    candidates.retain(|lp| lp.blocks.len() == 1 && !lp.makes_calls(func) && is_main_work(lp));
-    candidates.retain(|lp| {
-        !clif::values_of(func, lp.header).any(|value| func.dfg.value_type(value).is_vector())
-    });
+    let mut candidates = NaturalLoop::innermost(func, &cfg, MAX_UNROLLED_SIZE / 2);
+    candidates.retain(|lp| is_promising(func, lp));
     if candidates.is_empty() {
         return;
     }
-    let plan = |prover: &mut Prover, lp: &NaturalLoop| {
-        let (count, copies) = (
-            prover.counted_exits(lp.id).pop()?.count,
-            MAX_COPIES.min(1 << (LARGEST_ROUND / lp.size(func)).ilog2()),
-        );
-        let request = Request {
-            count,
-            multiple: copies,
-            least: copies,
-            conditions: Vec::new(),
-            exit: None,
-        };
-        Some((copies, MainLoop::plan(prover, lp, request)?))
-    };
     let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
-        candidates.iter().map(|lp| plan(prover, lp)).collect()
+        candidates
+            .iter()
+            .filter_map(|lp| Some((*lp, plan(prover, lp)?)))
+            .collect()
     });
 
     let mut repair = Repair::default();
-    for (mut lp, (copies, main_loop)) in candidates
-        .into_iter()
-        .zip(plans)
-        .filter_map(|(lp, plan)| Some((lp, plan?)))
-    {
+    for (mut lp, plan) in plans {
         let test = clif::terminator(editor.func(), lp.header);
-        if !repair.afford(editor, test, lp.blocks, copies)
-            || !editor.afford(test, main_loop.growth())
-            || !editor.permit(test, "loops partly unrolled", |_| {
-                format!("runs {copies} iterations for each test")
+        if repair.afford(editor, test, lp.blocks, plan.factor)
+            && editor.afford(test, plan.main_loop.growth())
+            && editor.permit(test, "loops partly unrolled", |_| {
+                format!("runs {} iterations for each test", plan.factor)
             })
         {
-            continue;
+            apply(editor.func_mut(), &mut repair, &mut lp, plan);
         }
-        let func = editor.func_mut();
-        let latch = lp.latches()[0];
-        let blocks: Vec<_> = super::chain(func, &mut repair, &lp, copies)
-            .iter()
-            .map(|copy| copy.blocks[&lp.header])
-            .collect();
-        blocks
-            .iter()
-            .for_each(|&from| Edge { from, ..latch }.make_unconditional(func));
-        let (first, last) = (blocks[0], blocks[blocks.len() - 1]);
-        let (next, counter): (Args, _) = (
-            Edge::new(last, 0).args(func).collect(),
-            func.dfg.append_block_param(first, I64),
-        );
-        let ((setup, length, initial), rest) = (
-            main_loop.begin(func, &mut lp),
-            edges::new_block_after(func, last),
-        );
-        let with = |args: &Args, count| {
-            args.iter()
-                .copied()
-                .chain([BlockArg::Value(count)])
-                .collect::<Args>()
-        };
-
-        let bottom = clif::terminator(func, last);
-        func.layout.remove_inst(bottom);
-        let mut at = FuncCursor::new(func).at_bottom(setup);
-        let zero = at.ins().iconst(I64, 0);
-        at.ins().jump(first, &with(&initial, zero));
-        at.goto_bottom(last);
-        let done = at.ins().iadd_imm_u(counter, i64::from(copies));
-        let goes_on = at.ins().icmp(IntCC::NotEqual, done, length);
-        at.ins().brif(goes_on, first, &with(&next, done), rest, &[]);
-        main_loop.resume(&mut at.at_bottom(rest), &lp, |_, position| next[position]);
     }
     repair.finish(editor);
+}
+
+fn is_promising(func: &Function, lp: &NaturalLoop) -> bool {
+    if lp.blocks.len() != 1 || lp.makes_calls(func) {
+        return false;
+    }
+    // One of many things that an outer loop does tends to be short, and registers there are scarce.
+    let nest = lp.cfg.loops();
+    if let Some(outer) = nest.parent(lp.id)
+        && nest.blocks(outer).len() > MAX_OUTER_BLOCKS
+    {
+        return false;
+    }
+    !lp.values(func)
+        .any(|value| func.dfg.value_type(value).is_vector())
+}
+
+fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
+    let exit = prover.counted_exits(lp.id).pop()?;
+    let copies_that_fit = MAX_UNROLLED_SIZE / lp.size(prover.func);
+    let factor = MAX_FACTOR.min(1 << copies_that_fit.ilog2());
+    let request = Request {
+        count: exit.count,
+        multiple: factor,
+        min_length: factor,
+        conditions: Vec::new(),
+        exit: None,
+    };
+    let main_loop = MainLoop::plan(prover, lp, request)?;
+    Some(Plan { factor, main_loop })
+}
+
+fn apply(func: &mut Function, repair: &mut Repair, lp: &mut NaturalLoop, plan: Plan) {
+    // Make the body: copies that run one after another, without their tests.
+    let latch = lp.latches()[0];
+    let copies = chain_copies(func, repair, lp, plan.factor);
+    for copy in &copies {
+        copied_edge(copy, latch).make_unconditional(func);
+    }
+    let first = copies[0].blocks[&lp.header];
+    let last = copies[copies.len() - 1].blocks[&lp.header];
+    let next_args: Args = Edge::new(last, 0).args(func).collect();
+    let counter = func.dfg.append_block_param(first, I64);
+
+    let setup = plan.main_loop.begin(func, lp);
+    let after = edges::new_block_after(func, last);
+    let old_jump = clif::terminator(func, last);
+    func.layout.remove_inst(old_jump);
+
+    // Close it into a loop, which counts the iterations that it has done.
+    let mut at = FuncCursor::new(func).at_bottom(setup.block);
+    let zero = at.ins().iconst(I64, 0);
+    at.ins()
+        .jump(first, &with_counter(&setup.initial_args, zero));
+    at.goto_bottom(last);
+    let next_count = at.ins().iadd_imm_u(counter, i64::from(plan.factor));
+    let goes_on = at.ins().icmp(IntCC::NotEqual, next_count, setup.length);
+    let back_args = with_counter(&next_args, next_count);
+    at.ins().brif(goes_on, first, &back_args, after, &[]);
+
+    at.goto_bottom(after);
+    plan.main_loop
+        .resume(&mut at, lp, |_, position| next_args[position]);
+}
+
+fn with_counter(args: &[BlockArg], counter: Value) -> Args {
+    let mut args = Args::from_slice(args);
+    args.push(counter.into());
+    args
 }

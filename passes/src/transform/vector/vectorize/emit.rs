@@ -1,306 +1,380 @@
-//! Writes the vector loop. Each step becomes as many vectors as a round of its type fills.
+//! Writes the vector loop for a [`Kernel`](super::Kernel). Each step becomes as many vectors as a
+//! round of its lanes fills.
+//!
+//! ```text
+//! setup:               splats, the bases of arrays, and the first value of each recurrence
+//! body(i, totals):     one round; goto body(i + width, new totals) unless that makes `length`
+//! done:                combine the lanes of each total; go on to the remainder loop
+//! ```
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8X16, I64};
 use cranelift_codegen::ir::{
-    Block, BlockArg, Endianness, Function, InstBuilder, MemFlagsData, Opcode, Type, Value,
+    Block, Endianness, Function, InstBuilder, MemFlagsData, Opcode, Type, Value,
 };
 use smallvec::SmallVec;
 
-use super::lanes::{Kernel, Place, Reduction, Step};
+use super::Plan;
+use super::kernel::{Array, Reduction, Step, StepId, StepKind, VECTOR_BYTES};
 use crate::analysis::loops::NaturalLoop;
+use crate::analysis::symbolic::Sign;
 use crate::clif::access;
 use crate::clif::constant::{self, Constant};
 use crate::clif::edges::{self, Args};
-use crate::transform::edit::main_loop::MainLoop;
+use crate::transform::edit::expand::Expansion;
 
+/// The vectors that hold one step's lanes for a round, earliest iterations first.
 type Vectors = SmallVec<[Value; 8]>;
 
 struct Emitter<'a> {
     func: &'a mut Function,
-    /// Before the loop, and in it.
     setup: Block,
     body: Block,
+    /// The iterations in a round.
     width: u32,
-    /// The arguments for `body`: the first, and those of its back edge.
-    initial: Args,
-    next: Args,
+    /// The parameter of `body` that counts the iterations before this round.
     iteration: Value,
+    /// The arguments that `setup` passes to `body`.
+    initial_args: Args,
+    /// The arguments of the back edge.
+    next_args: Args,
+    /// The vectors of each step so far.
     results: Vec<Vectors>,
 }
 
-fn vector(lane: Type) -> Type {
-    lane.by(16 / lane.bytes())
-        .expect("every lane type has a 128-bit vector")
-}
-
-fn binary(at: &mut FuncCursor, opcode: Opcode, x: Value, y: Value) -> Value {
-    let ty = at.func.dfg.value_type(x);
-    let (inst, dfg) = at.ins().Binary(opcode, ty, x, y);
-    dfg.first_result(inst)
-}
-
-fn cast(at: &mut FuncCursor, value: Value, ty: Type) -> Value {
-    if at.func.dfg.value_type(value) == ty {
-        value
-    } else {
-        at.ins().bitcast(
-            ty,
-            MemFlagsData::new().with_endianness(Endianness::Little),
-            value,
-        )
-    }
-}
-
-pub fn emit(
-    func: &mut Function,
-    lp: &mut NaturalLoop,
-    kernel: &Kernel,
-    width: u32,
-    main_loop: &MainLoop,
-) {
-    let (setup, length, scalars) = main_loop.begin(func, lp);
-    let [done, body] = [(); 2].map(|()| edges::new_block_after(func, setup));
-    let mut emitter = Emitter {
-        func,
-        setup,
-        body,
+pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
+    let Plan {
+        kernel,
         width,
-        initial: Args::new(),
-        next: Args::new(),
-        iteration: length,
-        results: Vec::new(),
+        main_loop,
+    } = plan;
+    let setup = main_loop.begin(func, lp);
+    let done = edges::new_block_after(func, setup.block);
+    let body = edges::new_block_after(func, setup.block);
+    let scalar_start = |reduction: &Reduction| {
+        let arg = setup.initial_args[reduction.position];
+        arg.as_value().expect("the entry is a plain edge")
     };
-    let zero = emitter.before().ins().iconst(I64, 0);
-    let [iteration, after] = emitter.recurrence(zero, |at, iteration| {
-        at.ins().iadd_imm_u(iteration, i64::from(width))
-    });
-    emitter.iteration = iteration;
-    for (step, ty) in &kernel.steps {
-        let vectors = emitter.step(step, *ty);
+
+    let mut emitter = Emitter::new(func, setup.block, body, *width);
+    let next_iteration = emitter.advance_iteration();
+    for step in &kernel.steps {
+        let vectors = emitter.step(step);
         emitter.results.push(vectors);
     }
-    let start = |reduction: &Reduction| {
-        scalars[reduction.position]
-            .as_value()
-            .expect("the entry is a plain edge")
-    };
-    let totals: Vec<_> = kernel
-        .reductions
-        .iter()
-        .map(|reduction| emitter.accumulate(reduction, start(reduction)))
-        .collect();
+    let mut totals = Vec::new();
+    for reduction in &kernel.reductions {
+        totals.push(emitter.accumulate(reduction, scalar_start(reduction)));
+    }
+    emitter.close_loop(next_iteration, setup.length, done);
 
-    let Emitter {
-        func,
-        initial,
-        next,
-        ..
-    } = emitter;
-    edges::append_jump(func, setup, body, &initial);
-    let mut at = FuncCursor::new(func).at_bottom(body);
-    let goes_on = at.ins().icmp(IntCC::NotEqual, after, length);
-    at.ins().brif(goes_on, body, &next, done, &[]);
-    main_loop.resume(&mut at.at_bottom(done), lp, |at, position| {
-        let (reduction, &total) = kernel
-            .reductions
-            .iter()
-            .zip(&totals)
-            .find(|(reduction, _)| reduction.position == position)
+    let mut at = FuncCursor::new(func).at_bottom(done);
+    main_loop.resume(&mut at, lp, |at, position| {
+        let index = kernel
+            .reduction_at(position)
             .expect("the rest are counters");
-        let lanes = 0..at.func.dfg.value_type(total).lane_count() as u8;
-        BlockArg::Value(lanes.fold(start(reduction), |so_far, lane| {
-            let lane = at.ins().extractlane(total, lane);
-            binary(at, reduction.opcode, so_far, lane)
-        }))
+        let reduction = &kernel.reductions[index];
+        reduce_lanes(at, reduction.opcode, scalar_start(reduction), totals[index]).into()
     });
 }
 
-impl Emitter<'_> {
-    fn before(&mut self) -> FuncCursor<'_> {
+/// The loop itself.
+impl<'a> Emitter<'a> {
+    /// Gives `body` its first parameter, which counts iterations from zero.
+    fn new(func: &'a mut Function, setup: Block, body: Block, width: u32) -> Self {
+        let zero = FuncCursor::new(func).at_bottom(setup).ins().iconst(I64, 0);
+        let iteration = func.dfg.append_block_param(body, I64);
+        Self {
+            func,
+            setup,
+            body,
+            width,
+            iteration,
+            initial_args: Args::from_elem(zero.into(), 1),
+            next_args: Args::new(),
+            results: Vec::new(),
+        }
+    }
+
+    /// Steps the count of iterations, and returns its next value. This must come before any other
+    /// parameter is added.
+    fn advance_iteration(&mut self) -> Value {
+        let iteration = self.iteration;
+        let width = i64::from(self.width);
+        let next = self.in_body().ins().iadd_imm_u(iteration, width);
+        self.next_args.push(next.into());
+        next
+    }
+
+    /// Adds a parameter to the loop. The caller must add its next value to `next_args`.
+    fn add_param(&mut self, initial: Value) -> Value {
+        self.initial_args.push(initial.into());
+        let ty = self.func.dfg.value_type(initial);
+        self.func.dfg.append_block_param(self.body, ty)
+    }
+
+    /// Ends both blocks. The loop leaves for `done` once it has done `length` iterations.
+    fn close_loop(self, next_iteration: Value, length: Value, done: Block) {
+        edges::append_jump(self.func, self.setup, self.body, &self.initial_args);
+        let mut at = FuncCursor::new(self.func).at_bottom(self.body);
+        let goes_on = at.ins().icmp(IntCC::NotEqual, next_iteration, length);
+        at.ins()
+            .brif(goes_on, self.body, &self.next_args, done, &[]);
+    }
+
+    fn in_setup(&mut self) -> FuncCursor<'_> {
         FuncCursor::new(self.func).at_bottom(self.setup)
     }
 
-    fn within(&mut self) -> FuncCursor<'_> {
+    fn in_body(&mut self) -> FuncCursor<'_> {
         FuncCursor::new(self.func).at_bottom(self.body)
     }
+}
 
-    /// A new parameter of the loop, and its next value.
-    fn recurrence(
+/// The steps of a round.
+impl Emitter<'_> {
+    fn step(&mut self, step: &Step) -> Vectors {
+        let lane_type = step.lane_type;
+        let ty = vector_type(lane_type);
+        match step.kind {
+            StepKind::Splat(ref scalar) => self.splat(scalar, lane_type),
+            StepKind::Counter { ref start, stride } => self.counter(start, stride, lane_type),
+            StepKind::Load(ref array) => self.load(array, lane_type),
+            StepKind::Store(ref array, stored) => self.store(array, stored, lane_type),
+            StepKind::Unary(opcode, a) => self.lanewise([a], |at, [a]| unary(at, opcode, ty, a)),
+            StepKind::Binary(opcode, a, b) => {
+                self.lanewise([a, b], |at, [a, b]| binary(at, opcode, a, b))
+            }
+            StepKind::Shift(opcode, a, ref amount) => {
+                let amount = amount.emit(&mut self.in_setup());
+                self.lanewise([a], |at, [a]| binary(at, opcode, a, amount))
+            }
+            StepKind::Compare(cond, a, b) => {
+                self.lanewise([a, b], |at, [a, b]| at.ins().icmp(cond, a, b))
+            }
+            StepKind::FloatCompare(cond, a, b) => {
+                self.lanewise([a, b], |at, [a, b]| at.ins().fcmp(cond, a, b))
+            }
+            StepKind::Select {
+                mask,
+                if_true,
+                if_false,
+            } => self.lanewise([mask, if_true, if_false], |at, [mask, a, b]| {
+                let mask = bitcast(at, mask, ty);
+                at.ins().bitselect(mask, a, b)
+            }),
+            StepKind::Widen(sign, narrow) => self.widen(narrow, sign),
+            StepKind::Narrow(wide) => self.narrow(wide, lane_type),
+        }
+    }
+
+    /// The number of vectors that a round of `lane_type` fills.
+    fn vector_count(&self, lane_type: Type) -> u32 {
+        self.width * lane_type.bytes() / VECTOR_BYTES
+    }
+
+    /// Calls `emit` on the first vector of each operand, then on the second of each, and so on.
+    fn lanewise<const N: usize>(
         &mut self,
-        start: Value,
-        advance: impl FnOnce(&mut FuncCursor, Value) -> Value,
-    ) -> [Value; 2] {
-        let ty = self.func.dfg.value_type(start);
-        let param = self.func.dfg.append_block_param(self.body, ty);
-        let next = advance(&mut self.within(), param);
-        self.initial.push(start.into());
-        self.next.push(next.into());
-        [param, next]
-    }
-
-    fn address(&mut self, place: &Place, lane: Type) -> Value {
-        let (start, iteration) = (place.start.emit(&mut self.before()), self.iteration);
-        access::indexed(&mut self.within(), start, iteration, lane.bytes().into())
-    }
-
-    /// `first`, `first + step` and so on.
-    fn ramp(at: &mut FuncCursor, lane: Type, first: i128, step: i128) -> Value {
-        let bytes = |index| {
-            Constant::new(lane, (first + index * step) as u128)
-                .bits()
-                .to_le_bytes()
-                .into_iter()
-                .take(lane.bytes() as usize)
-        };
-        let handle = constant::intern(
-            at.func,
-            (0..i128::from(16 / lane.bytes())).flat_map(bytes).collect(),
-        );
-        at.ins().vconst(vector(lane), handle)
-    }
-
-    fn each<const N: usize>(
-        &mut self,
-        operands: [usize; N],
-        mut make: impl FnMut(&mut FuncCursor, [Value; N]) -> Value,
+        operands: [StepId; N],
+        mut emit: impl FnMut(&mut FuncCursor, [Value; N]) -> Value,
     ) -> Vectors {
-        let operands = operands.map(|operand| self.results[operand].clone());
-        (0..operands[0].len())
-            .map(|part| {
-                make(
-                    &mut self.within(),
-                    operands.each_ref().map(|vectors| vectors[part]),
-                )
-            })
-            .collect()
-    }
-
-    fn step(&mut self, step: &Step, lane: Type) -> Vectors {
-        let (ty, width) = (vector(lane), i128::from(self.width));
-        let parts = 0..(self.width * lane.bytes() / 16) as i32;
-        match *step {
-            Step::Splat(ref scalar) => {
-                let scalar = scalar.emit(&mut self.before());
-                Vectors::from_elem(self.before().ins().splat(ty, scalar), parts.len())
-            }
-            Step::Counter(ref start, step) => {
-                let mut at = self.before();
-                let start = start.emit(&mut at);
-                let (start, ramp) = (
-                    at.ins().splat(ty, start),
-                    Self::ramp(&mut at, lane, 0, step),
-                );
-                let plus = |at: &mut FuncCursor, vector, iterations| {
-                    let distance = Self::ramp(at, lane, iterations * step, 0);
-                    if iterations == 0 {
-                        vector
-                    } else {
-                        at.ins().iadd(vector, distance)
-                    }
-                };
-                let start = at.ins().iadd(start, ramp);
-                let [first, _] = self.recurrence(start, |at, first| plus(at, first, width));
-                parts
-                    .map(|part| {
-                        plus(
-                            &mut self.within(),
-                            first,
-                            i128::from(part) * i128::from(ty.lane_count()),
-                        )
-                    })
-                    .collect()
-            }
-            Step::Load(ref place) => {
-                let address = self.address(place, lane);
-                parts
-                    .map(|part| {
-                        self.within()
-                            .ins()
-                            .load(ty, place.flags, address, place.offset + 16 * part)
-                    })
-                    .collect()
-            }
-            Step::Store(ref place, value) => {
-                let (address, vectors) = (self.address(place, lane), self.results[value].clone());
-                vectors.iter().zip(parts).for_each(|(&vector, part)| {
-                    _ = self.within().ins().store(
-                        place.flags,
-                        vector,
-                        address,
-                        place.offset + 16 * part,
-                    )
-                });
-                vectors
-            }
-            Step::Unary(opcode, x) => self.each([x], |at, [x]| {
-                let (inst, dfg) = at.ins().Unary(opcode, ty, x);
-                dfg.first_result(inst)
-            }),
-            Step::Binary(opcode, x, y) => self.each([x, y], |at, [x, y]| binary(at, opcode, x, y)),
-            Step::Shift(opcode, x, ref amount) => {
-                let amount = amount.emit(&mut self.before());
-                self.each([x], |at, [x]| binary(at, opcode, x, amount))
-            }
-            Step::Compare(cond, x, y) => self.each([x, y], |at, [x, y]| at.ins().icmp(cond, x, y)),
-            Step::FloatCompare(cond, x, y) => {
-                self.each([x, y], |at, [x, y]| at.ins().fcmp(cond, x, y))
-            }
-            Step::Select(mask, yes, no) => self.each([mask, yes, no], |at, [mask, yes, no]| {
-                let mask = cast(at, mask, ty);
-                at.ins().bitselect(mask, yes, no)
-            }),
-            Step::Widen(is_signed, x) => {
-                let (narrow, mut at) = (self.results[x].clone(), self.within());
-                let halves = |x| {
-                    if is_signed {
-                        [at.ins().swiden_low(x), at.ins().swiden_high(x)]
-                    } else {
-                        [at.ins().uwiden_low(x), at.ins().uwiden_high(x)]
-                    }
-                };
-                narrow.into_iter().flat_map(halves).collect()
-            }
-            Step::Narrow(x) => {
-                let (wide, size, mut at) =
-                    (self.results[x].clone(), lane.bytes() as u8, self.within());
-                let low_halves = at
-                    .func
-                    .dfg
-                    .immediates
-                    .push((0..32).filter(|byte| byte / size % 2 == 0).collect());
-                let pack = |pair: &[Value]| {
-                    let [low, high] = [pair[0], pair[1]].map(|vector| cast(&mut at, vector, I8X16));
-                    let packed = at.ins().shuffle(low, high, low_halves);
-                    cast(&mut at, packed, ty)
-                };
-                wide.chunks(2).map(pack).collect()
-            }
+        let mut vectors = Vectors::new();
+        for index in 0..self.results[operands[0]].len() {
+            let args = operands.map(|operand| self.results[operand][index]);
+            vectors.push(emit(&mut self.in_body(), args));
         }
+        vectors
     }
 
-    /// Returns the lanes' totals so far. They start from what changes nothing.
-    fn accumulate(
-        &mut self,
-        &Reduction {
-            opcode, operand, ..
-        }: &Reduction,
-        start: Value,
-    ) -> Value {
-        let mut vectors = self.results[operand].clone();
-        let (ty, mut at) = (self.func.dfg.value_type(vectors[0]), self.before());
-        let neutral = if matches!(opcode, Opcode::Iadd | Opcode::Bxor) {
-            constant::zero(&mut at, ty)
+    fn splat(&mut self, scalar: &Expansion, lane_type: Type) -> Vectors {
+        let mut at = self.in_setup();
+        let scalar = scalar.emit(&mut at);
+        let vector = at.ins().splat(vector_type(lane_type), scalar);
+        Vectors::from_elem(vector, self.vector_count(lane_type) as usize)
+    }
+
+    /// Makes a parameter of a counter's first vector. Its others are constants away from that.
+    fn counter(&mut self, start: &Expansion, stride: i128, lane_type: Type) -> Vectors {
+        let ty = vector_type(lane_type);
+        let mut at = self.in_setup();
+        let start = start.emit(&mut at);
+        let starts = at.ins().splat(ty, start);
+        let offsets = progression(&mut at, lane_type, 0, stride);
+        let initial = at.ins().iadd(starts, offsets);
+
+        let first = self.add_param(initial);
+        let next = self.advanced(first, stride, self.width);
+        self.next_args.push(next.into());
+
+        let mut vectors = Vectors::new();
+        for index in 0..self.vector_count(lane_type) {
+            vectors.push(self.advanced(first, stride, index * ty.lane_count()));
+        }
+        vectors
+    }
+
+    /// Returns what the vector `counter` holds so many `iterations` later.
+    fn advanced(&mut self, counter: Value, stride: i128, iterations: u32) -> Value {
+        let lane_type = self.func.dfg.value_type(counter).lane_type();
+        let mut at = self.in_body();
+        let distance = progression(&mut at, lane_type, i128::from(iterations) * stride, 0);
+        if iterations == 0 {
+            counter
         } else {
-            at.ins().splat(ty, start)
-        };
-        while vectors.len() > 1 {
-            vectors = vectors
-                .chunks(2)
-                .map(|pair| binary(&mut self.within(), opcode, pair[0], pair[1]))
-                .collect();
+            at.ins().iadd(counter, distance)
         }
-        self.recurrence(neutral, |at, total| binary(at, opcode, total, vectors[0]))[1]
     }
+
+    fn load(&mut self, array: &Array, lane_type: Type) -> Vectors {
+        let ty = vector_type(lane_type);
+        let address = self.address(array, lane_type);
+        let mut vectors = Vectors::new();
+        for index in 0..self.vector_count(lane_type) {
+            let offset = vector_offset(array, index);
+            vectors.push(self.in_body().ins().load(ty, array.flags, address, offset));
+        }
+        vectors
+    }
+
+    fn store(&mut self, array: &Array, stored: StepId, lane_type: Type) -> Vectors {
+        let address = self.address(array, lane_type);
+        let vectors = self.results[stored].clone();
+        for (&vector, index) in vectors.iter().zip(0..self.vector_count(lane_type)) {
+            let offset = vector_offset(array, index);
+            self.in_body()
+                .ins()
+                .store(array.flags, vector, address, offset);
+        }
+        vectors
+    }
+
+    /// Returns the address of the round's first element, without the array's offset.
+    fn address(&mut self, array: &Array, lane_type: Type) -> Value {
+        let base = array.base.emit(&mut self.in_setup());
+        let iteration = self.iteration;
+        access::indexed(
+            &mut self.in_body(),
+            base,
+            iteration,
+            lane_type.bytes().into(),
+        )
+    }
+
+    /// Makes two vectors of each one.
+    fn widen(&mut self, narrow: StepId, sign: Sign) -> Vectors {
+        let narrow = self.results[narrow].clone();
+        let mut at = self.in_body();
+        let mut vectors = Vectors::new();
+        for vector in narrow {
+            let halves = match sign {
+                Sign::Signed => [at.ins().swiden_low(vector), at.ins().swiden_high(vector)],
+                Sign::Unsigned => [at.ins().uwiden_low(vector), at.ins().uwiden_high(vector)],
+            };
+            vectors.extend(halves);
+        }
+        vectors
+    }
+
+    /// Makes one vector of each two. CLIF's narrowing instructions saturate, so a shuffle picks the
+    /// low half of each lane instead.
+    fn narrow(&mut self, wide: StepId, lane_type: Type) -> Vectors {
+        let lane_bytes = lane_type.bytes() as u8;
+        let is_in_low_half = |byte: &u8| (byte / lane_bytes).is_multiple_of(2);
+        let low_bytes = (0..2 * VECTOR_BYTES as u8).filter(is_in_low_half).collect();
+        let low_bytes = self.func.dfg.immediates.push(low_bytes);
+
+        let wide = self.results[wide].clone();
+        let mut at = self.in_body();
+        let mut vectors = Vectors::new();
+        for pair in wide.chunks(2) {
+            let first = bitcast(&mut at, pair[0], I8X16);
+            let second = bitcast(&mut at, pair[1], I8X16);
+            let packed = at.ins().shuffle(first, second, low_bytes);
+            vectors.push(bitcast(&mut at, packed, vector_type(lane_type)));
+        }
+        vectors
+    }
+
+    /// Keeps a total for each lane, and returns those totals after the round.
+    fn accumulate(&mut self, reduction: &Reduction, scalar_start: Value) -> Value {
+        let opcode = reduction.opcode;
+        let mut vectors = self.results[reduction.operand].clone();
+        let ty = self.func.dfg.value_type(vectors[0]);
+
+        // The lanes start from what does not change the result. The other operations are
+        // idempotent, so for them the scalar's own start will do.
+        let neutral = if matches!(opcode, Opcode::Iadd | Opcode::Bxor) {
+            constant::zero(&mut self.in_setup(), ty)
+        } else {
+            self.in_setup().ins().splat(ty, scalar_start)
+        };
+
+        // Combine the round's vectors as a tree, so that one operation waits for the last round.
+        while vectors.len() > 1 {
+            let mut combined = Vectors::new();
+            for pair in vectors.chunks(2) {
+                combined.push(binary(&mut self.in_body(), opcode, pair[0], pair[1]));
+            }
+            vectors = combined;
+        }
+        let totals = self.add_param(neutral);
+        let next = binary(&mut self.in_body(), opcode, totals, vectors[0]);
+        self.next_args.push(next.into());
+        next
+    }
+}
+
+fn vector_type(lane_type: Type) -> Type {
+    lane_type
+        .by(VECTOR_BYTES / lane_type.bytes())
+        .expect("every lane type has a 128-bit vector")
+}
+
+/// The offset for the access of a round's vector at `index`.
+fn vector_offset(array: &Array, index: u32) -> i32 {
+    array.offset + (index * VECTOR_BYTES) as i32
+}
+
+/// Emits the constant vector `[first, first + stride, first + 2 × stride, …]`.
+fn progression(at: &mut FuncCursor, lane_type: Type, first: i128, stride: i128) -> Value {
+    let ty = vector_type(lane_type);
+    let mut bytes = Vec::with_capacity(VECTOR_BYTES as usize);
+    for lane in 0..i128::from(ty.lane_count()) {
+        let number = Constant::new(lane_type, (first + lane * stride) as u128);
+        bytes.extend_from_slice(&number.bits().to_le_bytes()[..lane_type.bytes() as usize]);
+    }
+    let handle = constant::intern(at.func, bytes.into());
+    at.ins().vconst(ty, handle)
+}
+
+/// Combines `start` with each lane of `vector`.
+fn reduce_lanes(at: &mut FuncCursor, opcode: Opcode, start: Value, vector: Value) -> Value {
+    let mut result = start;
+    for index in 0..at.func.dfg.value_type(vector).lane_count() as u8 {
+        let lane = at.ins().extractlane(vector, index);
+        result = binary(at, opcode, result, lane);
+    }
+    result
+}
+
+fn unary(at: &mut FuncCursor, opcode: Opcode, ty: Type, operand: Value) -> Value {
+    let (inst, dfg) = at.ins().Unary(opcode, ty, operand);
+    dfg.first_result(inst)
+}
+
+fn binary(at: &mut FuncCursor, opcode: Opcode, lhs: Value, rhs: Value) -> Value {
+    let ty = at.func.dfg.value_type(lhs);
+    let (inst, dfg) = at.ins().Binary(opcode, ty, lhs, rhs);
+    dfg.first_result(inst)
+}
+
+/// Reinterprets the vector `value` as `ty`, unless it has that type already.
+fn bitcast(at: &mut FuncCursor, value: Value, ty: Type) -> Value {
+    if at.func.dfg.value_type(value) == ty {
+        return value;
+    }
+    let flags = MemFlagsData::new().with_endianness(Endianness::Little);
+    at.ins().bitcast(ty, flags, value)
 }

@@ -1,43 +1,58 @@
-//! Runs a loop that sweeps over arrays on 128-bit vectors, and leaves the last few iterations to
-//! the original.
+//! Loop vectorisation: runs a unit-stride loop on 128-bit vectors, and leaves the last few
+//! iterations to the original.
+//!
+//! ```text
+//!                               if n >= 4, and the arrays do not overlap harmfully:
+//! for i in 0..n:                    for i in 0..(n & -4) by 4:
+//!     a[i] = b[i] + k     =>            a[i..i + 4] = b[i..i + 4] + splat(k)
+//!                               the original loop, for what is left
+//! ```
 //!
 //! Each instruction does a round of iterations before the next instruction does any. That is the
 //! same as long as no access touches, later in the round, what one before it in the text does:
 //! known distances show that, or it is tested first. The same bytes are read and written, and
-//! nothing can trap. Only integers are reduced, in any order.
+//! nothing can trap. Only integers are reduced, since their order does not matter.
+//!
+//! This file decides whether to vectorise, and how widely. `widen` turns the loop's body into a
+//! [`Kernel`], and `emit` writes the vector loop for that.
 
 mod emit;
-mod lanes;
+mod kernel;
+mod widen;
 
 use cranelift_codegen::ir::types::I64;
 
-use self::lanes::Kernel;
+use self::kernel::Kernel;
 use crate::analysis::cost::Growth;
 use crate::analysis::gated::Gated;
-use crate::analysis::loops::Dependence;
-use crate::analysis::loops::NaturalLoop;
-use crate::analysis::loops::Reason;
-use crate::analysis::loops::UnitStrideLoop;
+use crate::analysis::loops::{Dependence, NaturalLoop, Reason, UnitStrideLoop};
 use crate::analysis::symbolic::Prover;
 use crate::clif;
 use crate::clif::target::Simd;
 use crate::transform::Editor;
-use crate::transform::edit::main_loop::MainLoop;
-use crate::transform::edit::main_loop::Request;
+use crate::transform::edit::main_loop::{MainLoop, Request};
 
+/// The size of the largest loop that is examined.
 const MAX_LOOP_SIZE: u32 = 80;
-const MAX_TESTS: usize = 8;
-/// Vectors of each value are added to a round while it stays within these.
-const MAX_INTERLEAVED: u32 = 4;
+/// The most tests for overlap in front of one loop.
+const MAX_OVERLAP_TESTS: usize = 8;
+/// The cost of the largest kernel that is emitted.
+const MAX_KERNEL_COST: u32 = 200;
+/// The most copies of the kernel that are interleaved in one round.
+const MAX_INTERLEAVE: u32 = 4;
+/// The most iterations that interleaving may bring a round to.
 const MAX_INTERLEAVED_LANES: u32 = 16;
-const MAX_INTERLEAVED_WORK: u32 = 32;
-const MAX_WORK: u32 = 200;
+/// The greatest cost that interleaving may bring a round to.
+const MAX_INTERLEAVED_COST: u32 = 32;
 /// The instructions that count and test the vector loop.
 const LOOP_OVERHEAD: u32 = 3;
 
+const UNKNOWN_RECURRENCE: Reason =
+    "it carries a value that is neither a counter nor an integer reduction";
+
 struct Plan {
     kernel: Kernel,
-    /// Iterations in a round.
+    /// The iterations of the original that one round of the vector loop does.
     width: u32,
     main_loop: MainLoop,
 }
@@ -72,58 +87,53 @@ pub fn run(editor: &mut Editor) {
         editor.miss(first, |_| format!("the loop stays scalar: {reason}"));
     }
 
-    for (
-        mut lp,
-        Plan {
-            kernel,
-            width,
-            main_loop,
-        },
-    ) in plans
-    {
+    for (mut lp, plan) in plans {
         let first = clif::first_inst(editor.func(), lp.header);
-        let body = Growth::instructions((kernel.work() * width / kernel.lanes()) as usize);
-        if editor.afford(first, body + main_loop.growth())
+        if editor.afford(first, plan.growth())
             && editor.permit_block(lp.header, "loops vectorised", |_| {
-                format!("runs {width} iterations at a time")
+                format!("runs {} iterations at a time", plan.width)
             })
         {
-            emit::emit(editor.func_mut(), &mut lp, &kernel, width, &main_loop);
+            emit::vector_loop(editor.func_mut(), &mut lp, &plan);
         }
+    }
+}
+
+impl Plan {
+    fn growth(&self) -> Growth {
+        let round_cost = self.kernel.cost() * self.width / self.kernel.lanes();
+        Growth::instructions(round_cost as usize) + self.main_loop.growth()
     }
 }
 
 fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Result<Plan, Reason> {
     let analyses = prover.analyses;
     let mut shape = UnitStrideLoop::of(prover, lp)?;
-    let kernel = Kernel::new(prover, lp, &shape, analyses.target.simd)?;
+    let kernel = widen::build_kernel(prover, lp, &shape)?;
     let lanes = kernel.lanes();
-    let work = kernel.work();
+    let kernel_cost = kernel.cost();
 
-    let vector_cost = work + LOOP_OVERHEAD;
+    let vector_cost = kernel_cost + LOOP_OVERHEAD;
     let scalar_cost = lanes * lp.size(analyses.func);
     // Guards and the remainder loop eat small gains, so ask for a quarter.
-    if work > MAX_WORK || 4 * vector_cost > 3 * scalar_cost {
+    let is_profitable = 4 * vector_cost <= 3 * scalar_cost;
+    if kernel_cost > MAX_KERNEL_COST || !is_profitable {
         return Err("vectors would not be faster");
     }
 
-    let interleave = (MAX_INTERLEAVED_WORK / work.max(1))
+    let interleave = (MAX_INTERLEAVED_COST / kernel_cost.max(1))
         .min(MAX_INTERLEAVED_LANES / lanes)
-        .clamp(1, MAX_INTERLEAVED);
+        .clamp(1, MAX_INTERLEAVE);
     let width = safe_width(prover, lp, &mut shape, lanes, lanes * interleave)?;
     let request = Request::for_unit_stride(analyses, lp, shape, width, width);
     let main_loop =
         MainLoop::plan(prover, lp, request).ok_or("it is too short, or its arrays overlap")?;
 
-    let is_known = |position| {
-        main_loop.has_closed_form(position)
-            || kernel
-                .reductions
-                .iter()
-                .any(|reduction| reduction.position == position)
-    };
-    if !(0..analyses.func.dfg.num_block_params(lp.header)).all(is_known) {
-        return Err(lanes::CARRIES);
+    // The remainder loop needs a value for each of its parameters.
+    let can_resume =
+        |position| main_loop.has_closed_form(position) || kernel.reduction_at(position).is_some();
+    if !(0..analyses.func.dfg.num_block_params(lp.header)).all(can_resume) {
+        return Err(UNKNOWN_RECURRENCE);
     }
     Ok(Plan {
         kernel,
@@ -135,7 +145,8 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Result<Plan, Reason> {
 /// Returns how many iterations may run together, from `min_width` to `max_width`, and adds the
 /// tests that this takes to `shape`.
 ///
-/// The danger is that an access touches what one after it in the text did a few iterations earlier.
+/// The danger is a backward dependence: an access touches what one after it in the text did a few
+/// iterations earlier. Within one round, those two would change places.
 fn safe_width(
     gated: &mut Gated,
     lp: &NaturalLoop,
@@ -152,11 +163,13 @@ fn safe_width(
             }
             match Dependence::of(gated, lp, first, second) {
                 Dependence::None => {}
+                // A forward dependence keeps its order.
                 Dependence::Constant { distances, .. } if *distances.start() >= 0 => {}
                 Dependence::Constant { distances, .. } => {
                     let nearest = -(*distances.end()).min(-1);
                     max_width = max_width.min(nearest.try_into().unwrap_or(u32::MAX));
                 }
+                // The test of the distance must wait until the width is known.
                 Dependence::Invariant { bytes } => unknown_distances.push((bytes, first.size())),
                 Dependence::Unknown => {
                     shape.iterations.require_disjoint(gated, first, &[*second]);
@@ -166,11 +179,12 @@ fn safe_width(
         }
     }
 
+    // Round down to a power of two.
     let width = 1 << max_width.ilog2();
     if width < min_width {
         return Err("an iteration depends on a recent one");
     }
-    if tests + unknown_distances.len() > MAX_TESTS {
+    if tests + unknown_distances.len() > MAX_OVERLAP_TESTS {
         return Err("too many of its arrays may overlap");
     }
     for (bytes, size) in unknown_distances {
