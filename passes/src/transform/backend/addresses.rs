@@ -1,151 +1,217 @@
-//! Respells addresses as `base + index × scale + offset`, which one instruction can access.
+//! Address-mode folding: rewrites an address as `base + index × scale + offset`, which one
+//! instruction can access.
 //!
-//! Constants move into the offset, even from under a scale, and all that does not vary with the
-//! loop is summed into the base, which Cranelift then computes before the loop. Sums and products
-//! wrap alike in any order.
+//! ```text
+//! load a + (i - 1) * 8     =>    load (a + (i << 3)), offset -8
+//! load a + (row + i)       =>    load (a + row) + i            ; only i varies in the loop
+//! ```
+//!
+//! Constants move into the offset, even from under a scale. The loop-invariant terms are summed
+//! first, so that Cranelift computes their sum before the loop. Sums and products wrap alike in any
+//! order, so the address is the same. Cold blocks and 32-bit addresses are left alone.
 
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::InstructionData;
 use cranelift_codegen::ir::types::I64;
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
-use smallvec::SmallVec;
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
+use smallvec::{SmallVec, smallvec};
 
 use crate::analysis::Analyses;
+use crate::analysis::control::Loop;
 use crate::clif;
-use crate::clif::access::Address;
-use crate::clif::access::{self};
+use crate::clif::access::{self, Address};
 use crate::clif::constant::Constant;
 use crate::transform::Editor;
 
+/// The most values of one address whose definitions are examined.
 const MAX_STEPS: u32 = 8;
 
-/// `Σ fixed + Σ varying + offset`, where each term has a scale.
-#[derive(Clone, Default)]
+/// `value × scale`.
+#[derive(Clone, Copy)]
+struct Term {
+    value: Value,
+    scale: i64,
+}
+
+/// An address as `Σ invariant + Σ varying + offset`.
+#[derive(Default)]
 struct AddressMode {
-    fixed: SmallVec<[(Value, i64); 3]>,
-    varying: SmallVec<[(Value, i64); 2]>,
+    invariant: SmallVec<[Term; 3]>,
+    /// The terms that could not be taken further apart.
+    varying: SmallVec<[Term; 2]>,
     offset: i64,
-    /// Whether it shows a constant or a scale that Cranelift would not have found.
-    is_better: bool,
+    /// Whether it exposes a constant or a scale that Cranelift would not have found.
+    beats_cranelift: bool,
+}
+
+struct Rewrite {
+    access: Inst,
+    old_base: Value,
+    mode: AddressMode,
 }
 
 pub fn run(editor: &mut Editor) {
-    let analyses = editor.analyses();
+    for rewrite in find_rewrites(editor.analyses()) {
+        let message = |_: &Function| format!("{} fits an address mode", rewrite.old_base);
+        if editor.permit(rewrite.access, "addresses respelled", message) {
+            apply_mode(editor.func_mut(), rewrite.access, rewrite.mode);
+        }
+    }
+}
+
+fn find_rewrites(analyses: Analyses) -> Vec<Rewrite> {
     let Analyses { func, cfg, .. } = analyses;
-    // To look into what a comparison has needed by now would only keep more values alive.
-    let mut compared = EntitySet::new();
-    let mut plans = Vec::new();
-    for &block in cfg
-        .order()
-        .iter()
-        .filter(|&&block| !func.layout.is_cold(block))
-    {
-        let lp = cfg.loops().innermost(block);
-        let is_fixed = |value| lp.is_some_and(|lp| analyses.is_invariant(lp, value));
+    let mut matcher = Matcher {
+        analyses,
+        lp: None,
+        compared: EntitySet::new(),
+    };
+    let mut rewrites = Vec::new();
+    for &block in cfg.order() {
+        if func.layout.is_cold(block) {
+            continue;
+        }
+        matcher.lp = cfg.loops().innermost(block);
         for inst in func.layout.block_insts(block) {
             if let InstructionData::IntCompare { args, .. } = func.dfg.insts[inst] {
-                compared.extend(args);
+                matcher.compared.extend(args);
             } else if let Some(address) = Address::of(func, inst)
                 && func.dfg.value_type(address.base) == I64
-                && let Some(mode) = split(func, address, is_fixed, |value| compared.contains(value))
+                && let Some(mode) = matcher.better_mode(address)
             {
-                plans.push((inst, address.base, mode));
+                rewrites.push(Rewrite {
+                    access: inst,
+                    old_base: address.base,
+                    mode,
+                });
             }
         }
     }
-    for (inst, base, mode) in plans {
-        if editor.permit(inst, "addresses respelled", |_| {
-            format!("{base} fits an address mode")
-        }) {
-            respell(editor.func_mut(), inst, mode);
-        }
-    }
+    rewrites
 }
 
-/// `None` unless that is better than the way it is spelled.
-fn split(
-    func: &Function,
-    address: Address,
-    is_fixed: impl Fn(Value) -> bool,
-    is_whole: impl Fn(Value) -> bool,
-) -> Option<AddressMode> {
-    let mut mode = AddressMode {
-        offset: address.offset.into(),
-        ..AddressMode::default()
-    };
-    let (mut pending, mut steps) = (SmallVec::<[_; 2]>::from_elem((address.base, 1i64), 1), 0);
-    while let Some((value, scale)) = pending.pop() {
-        let has_base = !mode.fixed.is_empty() || mode.varying.len() + pending.len() != 0;
-        let may_fix = mode.varying.len() + pending.len() == 0;
-        let definition =
-            clif::definition(func, value).filter(|_| steps < MAX_STEPS && !is_whole(value));
-        let (opcode, x, y) = match definition {
-            Some((
-                opcode @ (Opcode::Iadd | Opcode::Isub | Opcode::Imul | Opcode::Ishl),
-                &[x, y],
-            )) => (opcode, x, y),
-            _ => (Opcode::Nop, value, value),
+struct Matcher<'a> {
+    analyses: Analyses<'a>,
+    /// The innermost loop around the current access.
+    lp: Option<Loop>,
+    /// The operands of the comparisons seen so far. They are computed anyway, so taking one apart
+    /// would only keep more values live.
+    compared: EntitySet<Value>,
+}
+
+impl Matcher<'_> {
+    /// Takes `address` apart. Returns `None` unless the result improves on how it is written.
+    fn better_mode(&self, address: Address) -> Option<AddressMode> {
+        let mut mode = AddressMode {
+            offset: address.offset.into(),
+            ..AddressMode::default()
         };
-        let constant = Constant::of(func, y)
-            .filter(|_| opcode != Opcode::Nop)
-            .map(|y| y.signed() as i64);
-        let factor = constant.map(|y| {
-            scale.wrapping_mul(if opcode == Opcode::Ishl {
-                1 << (y & 63)
-            } else {
-                y
-            })
-        });
-        let may_scale = has_base && mode.varying.iter().all(|&(_, scale)| scale == 1);
-        match (opcode, factor) {
-            (Opcode::Iadd | Opcode::Isub, Some(addend)) => {
-                mode.offset = if opcode == Opcode::Iadd {
-                    mode.offset.checked_add(addend)?
-                } else {
-                    mode.offset.checked_sub(addend)?
-                };
-                mode.is_better |= has_base || is_fixed(value);
-                pending.push((x, scale));
+        let mut pending: SmallVec<[Term; 2]> = smallvec![Term::new(address.base, 1)];
+        let mut steps = 0;
+        while let Some(term) = pending.pop() {
+            let Term { value, scale } = term;
+            steps += 1;
+            if steps > MAX_STEPS || self.compared.contains(value) {
+                mode.varying.push(term);
+                continue;
             }
-            (Opcode::Imul | Opcode::Ishl, Some(factor))
-                if may_scale && access::is_scale(factor) =>
-            {
-                // Cranelift would make this an addition.
-                mode.is_better |= opcode == Opcode::Imul && constant == Some(2);
-                pending.push((x, factor));
+            let Some((opcode, &[x, y])) = clif::definition(self.analyses.func, value) else {
+                mode.varying.push(term);
+                continue;
+            };
+
+            let is_only_varying_term = mode.varying.is_empty() && pending.is_empty();
+            // A term can be an index only if another term can be the base.
+            let has_base = !mode.invariant.is_empty() || !is_only_varying_term;
+            let may_scale = has_base && mode.varying.iter().all(|other| other.scale == 1);
+            let constant = Constant::of(self.analyses.func, y).map(|y| y.signed() as i64);
+
+            match (opcode, constant) {
+                // A constant addend moves into the offset.
+                (Opcode::Iadd | Opcode::Isub, Some(constant)) => {
+                    let addend = scale.wrapping_mul(constant);
+                    mode.offset = match opcode {
+                        Opcode::Iadd => mode.offset.checked_add(addend)?,
+                        _ => mode.offset.checked_sub(addend)?,
+                    };
+                    mode.beats_cranelift |= has_base || self.is_invariant(value);
+                    pending.push(Term::new(x, scale));
+                }
+                // A constant factor moves into the scale.
+                (Opcode::Imul | Opcode::Ishl, Some(constant))
+                    if may_scale && let Some(scale) = combined_scale(scale, opcode, constant) =>
+                {
+                    // Cranelift would turn `x * 2` into an addition.
+                    mode.beats_cranelift |= opcode == Opcode::Imul && constant == 2;
+                    pending.push(Term::new(x, scale));
+                }
+                // An invariant addend moves into the base.
+                (Opcode::Iadd, None)
+                    if is_only_varying_term
+                        && let Some((invariant, varying)) = self.invariant_and_varying(x, y) =>
+                {
+                    mode.invariant.push(Term::new(invariant, scale));
+                    pending.push(Term::new(varying, scale));
+                }
+                // Any other outermost sum gives the base and the index.
+                (Opcode::Iadd, None) if !has_base && !self.is_invariant(value) => {
+                    pending.push(Term::new(y, 1));
+                    pending.push(Term::new(x, 1));
+                }
+                _ => mode.varying.push(term),
             }
-            (Opcode::Iadd, _)
-                if may_fix
-                    && let Some((fixed, rest)) = [(x, y), (y, x)]
-                        .into_iter()
-                        .find(|&(side, other)| is_fixed(side) && !is_fixed(other)) =>
-            {
-                mode.fixed.push((fixed, scale));
-                pending.push((rest, scale));
-            }
-            (Opcode::Iadd, _) if !has_base && !is_fixed(value) => pending.extend([(y, 1), (x, 1)]),
-            _ => mode.varying.push((value, scale)),
         }
-        steps += 1;
+
+        let is_better = mode.beats_cranelift || mode.invariant.len() > 1;
+        let offset_fits = access::as_offset(mode.offset.into()).is_some();
+        (is_better && offset_fits).then_some(mode)
     }
-    ((mode.is_better || mode.fixed.len() > 1) && access::as_offset(mode.offset.into()).is_some())
-        .then_some(mode)
+
+    fn is_invariant(&self, value: Value) -> bool {
+        self.lp
+            .is_some_and(|lp| self.analyses.is_invariant(lp, value))
+    }
+
+    /// If just one of `x` and `y` is invariant, returns that one and then the other.
+    fn invariant_and_varying(&self, x: Value, y: Value) -> Option<(Value, Value)> {
+        if self.is_invariant(x) && !self.is_invariant(y) {
+            Some((x, y))
+        } else if self.is_invariant(y) && !self.is_invariant(x) {
+            Some((y, x))
+        } else {
+            None
+        }
+    }
 }
 
-fn respell(func: &mut Function, inst: Inst, mut mode: AddressMode) {
-    mode.varying.sort_by_key(|&(_, scale)| scale);
-    let (mut at, mut terms) = (
-        clif::before(func, inst),
-        mode.fixed.into_iter().chain(mode.varying),
-    );
-    let (first, scale) = terms.next().expect("there is a base");
-    let first = if scale == 1 {
-        first
-    } else {
-        at.ins().imul_imm_s(first, scale)
+impl Term {
+    fn new(value: Value, scale: i64) -> Self {
+        Self { value, scale }
+    }
+}
+
+/// Returns `scale` multiplied or shifted by `constant`, if an address mode can have that scale.
+fn combined_scale(scale: i64, opcode: Opcode, constant: i64) -> Option<i64> {
+    let factor = match opcode {
+        Opcode::Ishl => 1 << (constant & 63),
+        _ => constant,
     };
-    let address = terms.fold(first, |base, (index, scale)| {
-        access::indexed(&mut at, base, index, scale)
-    });
+    let combined = scale.wrapping_mul(factor);
+    access::is_scale(combined).then_some(combined)
+}
+
+fn apply_mode(func: &mut Function, inst: Inst, mut mode: AddressMode) {
+    // The scaled index is added last, where Cranelift's address modes look for it.
+    mode.varying.sort_by_key(|term| term.scale);
+    let mut terms = mode.invariant.into_iter().chain(mode.varying);
+    let mut at = clif::before(func, inst);
+
+    let base = terms.next().expect("there is a base");
+    let mut address = base.value;
+    if base.scale != 1 {
+        address = at.ins().imul_imm_s(address, base.scale);
+    }
+    for term in terms {
+        address = access::indexed(&mut at, address, term.value, term.scale);
+    }
     access::set_address(func, inst, address, mode.offset as i32);
 }

@@ -1,9 +1,17 @@
-//! Spells the condition of each branch, check and `select` as one comparison, which Cranelift fuses
-//! with it.
+//! Compare-and-branch fusion: makes the condition of each branch, check and `select` one
+//! comparison, which Cranelift then fuses with it.
 //!
-//! Front ends extend, negate and select their flags, and compare a difference with zero. The
-//! comparison is true just when the condition was not zero, and nothing else of a condition
-//! matters.
+//! ```text
+//! v2 = isub v0, v1
+//! brif v2, …             =>    brif (icmp ne v0, v1), …
+//!
+//! v2 = icmp slt v0, v1
+//! trapz (bxor v2, 1)     =>    trapz (icmp sge v0, v1)
+//! ```
+//!
+//! Front ends extend, negate and select their flags, and compare a difference with zero. The new
+//! comparison is true just when the old condition was not zero, which is all that its user tests.
+//! Comparisons of `i128` are left alone.
 
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Function, InstBuilder, Opcode, Value, types};
@@ -12,60 +20,88 @@ use crate::clif::constant::{self, Constant};
 use crate::clif::{self, condition};
 use crate::transform::Editor;
 
-/// A missing right side is zero.
-type Comparison = (IntCC, Value, Option<Value>);
+#[derive(Clone, Copy)]
+struct Comparison {
+    cond: IntCC,
+    lhs: Value,
+    /// `None` stands for zero.
+    rhs: Option<Value>,
+}
 
 pub fn run(editor: &mut Editor) {
     let func = editor.func();
-    let respelled = |inst| {
-        let tested = condition::tested(func, inst)
-            .filter(|_| func.dfg.insts[inst].opcode() != Opcode::BrTable)?;
-        Some((inst, plainer(func, tested)?))
-    };
-    for (inst, (cond, x, y)) in clif::insts(func).filter_map(respelled).collect::<Vec<_>>() {
-        if editor.permit(inst, "conditions respelled", |_| {
-            format!("compares {x} directly")
-        }) {
-            let (ty, mut at) = (
-                editor.func().dfg.value_type(x),
-                clif::before(editor.func_mut(), inst),
-            );
-            let y = y.unwrap_or_else(|| constant::zero(&mut at, ty));
-            let flag = at.ins().icmp(cond, x, y);
-            editor.func_mut().dfg.inst_args_mut(inst)[0] = flag;
+    let mut rewrites = Vec::new();
+    for inst in clif::insts(func) {
+        // A table uses the whole value of its selector.
+        if let Some(tested) = condition::tested(func, inst)
+            && func.dfg.insts[inst].opcode() != Opcode::BrTable
+            && let Some(comparison) = simpler_comparison(func, tested)
+        {
+            rewrites.push((inst, comparison));
+        }
+    }
+
+    for (inst, Comparison { cond, lhs, rhs }) in rewrites {
+        let message = |_: &Function| format!("compares {lhs} directly");
+        if editor.permit(inst, "conditions respelled", message) {
+            let func = editor.func_mut();
+            let ty = func.dfg.value_type(lhs);
+            let mut at = clif::before(func, inst);
+            let rhs = rhs.unwrap_or_else(|| constant::zero(&mut at, ty));
+            let flag = at.ins().icmp(cond, lhs, rhs);
+            func.dfg.inst_args_mut(inst)[0] = flag;
         }
     }
 }
 
-fn plainer(func: &Function, condition: Value) -> Option<Comparison> {
-    let (cond, x, y) = condition::comparison(func, condition);
-    if func.dfg.value_type(x) == types::I128 {
+/// Returns a comparison that is equivalent to `condition`, unless that is as simple already.
+fn simpler_comparison(func: &Function, condition: Value) -> Option<Comparison> {
+    let (cond, lhs, rhs) = condition::comparison(func, condition);
+    if func.dfg.value_type(lhs) == types::I128 {
         return None;
     }
-    let is_bare = |(opcode, sides): (_, &[Value])| opcode == Opcode::Icmp && sides[0] == x;
-    let is_wrapped = x != condition && !clif::definition(func, condition).is_some_and(is_bare);
-    difference(func, (cond, x, y)).or(is_wrapped.then_some((cond, x, y)))
+    let comparison = Comparison { cond, lhs, rhs };
+    if let Some(direct) = without_subtraction(func, comparison) {
+        return Some(direct);
+    }
+    let is_already_simple = lhs == condition
+        || matches!(clif::definition(func, condition), Some((Opcode::Icmp, &[x, _])) if x == lhs);
+    (!is_already_simple).then_some(comparison)
 }
 
-/// The same test without a subtraction, if it asks whether a difference is zero.
-fn difference(func: &Function, (cond, x, y): Comparison) -> Option<Comparison> {
-    let constant = |value| Constant::of(func, value).map(Constant::bits);
-    let (cond, x, limit) = match (constant(x), y) {
-        (Some(limit), Some(y)) => (cond.swap_args(), y, limit),
-        _ => (cond, x, y.map_or(Some(0), constant)?),
-    };
-    let cond = match (cond, limit) {
-        (IntCC::Equal | IntCC::UnsignedLessThanOrEqual, 0) | (IntCC::UnsignedLessThan, 1) => {
-            IntCC::Equal
-        }
-        (IntCC::NotEqual | IntCC::UnsignedGreaterThan, 0)
-        | (IntCC::UnsignedGreaterThanOrEqual, 1) => IntCC::NotEqual,
-        _ => return None,
-    };
-    let (Opcode::Isub, &[x, y]) = clif::definition(func, x)? else {
+/// Turns `x - y == 0` into `x == y`, and likewise `!=`.
+fn without_subtraction(func: &Function, comparison: Comparison) -> Option<Comparison> {
+    let (cond, difference) = as_zero_test(func, comparison)?;
+    let (Opcode::Isub, &[x, y]) = clif::definition(func, difference)? else {
         return None;
     };
     // A counter is best tested after its step, and Cranelift undoes a three-way comparison by
     // itself.
-    (constant(y).is_none() && !condition::is_flag(func, x)).then_some((cond, x, Some(y)))
+    if Constant::of(func, y).is_some() || condition::is_flag(func, x) {
+        return None;
+    }
+    Some(Comparison {
+        cond,
+        lhs: x,
+        rhs: Some(y),
+    })
+}
+
+/// If `comparison` only asks whether a value is zero, returns `Equal` or `NotEqual` and that value.
+fn as_zero_test(func: &Function, comparison: Comparison) -> Option<(IntCC, Value)> {
+    use IntCC::*;
+    let Comparison { cond, lhs, rhs } = comparison;
+    // Put the constant on the right.
+    let (cond, value, limit) = match (Constant::of(func, lhs), rhs) {
+        (_, None) => (cond, lhs, 0),
+        (Some(limit), Some(rhs)) => (cond.swap_args(), rhs, limit.bits()),
+        (None, Some(rhs)) => (cond, lhs, Constant::of(func, rhs)?.bits()),
+    };
+    match (cond, limit) {
+        (Equal | UnsignedLessThanOrEqual, 0) | (UnsignedLessThan, 1) => Some((Equal, value)),
+        (NotEqual | UnsignedGreaterThan, 0) | (UnsignedGreaterThanOrEqual, 1) => {
+            Some((NotEqual, value))
+        }
+        _ => None,
+    }
 }

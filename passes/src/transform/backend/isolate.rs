@@ -1,8 +1,15 @@
-//! Gives a loop without calls its own copies of the values that it reads and that live across
-//! calls.
+//! Live-range splitting: gives a loop without calls its own copies of the values that it reads and
+//! that live across calls elsewhere.
+//!
+//! ```text
+//! call f()                    call f()
+//!                       =>    m = copy(n)
+//! while i < n { … }           while i < m { … }
+//! ```
 //!
 //! Cranelift's register allocator cuts such a value into one piece for each use, and reloads each,
-//! even in a loop with registers to spare. A copy made on entry lives only in the loop.
+//! even in a loop with registers to spare. A copy made on entry lives only in the loop. It equals
+//! the original and is made in the preheader, which dominates every use that is changed.
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
@@ -18,135 +25,159 @@ use crate::transform::Editor;
 const MAX_REGISTERS: usize = 8;
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, func) = (editor.cfg(), editor.func());
-    let nest = cfg.loops();
-    let Some(calls) = nest.all().next().and_then(|_| Calls::new(func, &cfg)) else {
+    let cfg = editor.cfg();
+    let loops = cfg.loops();
+    if loops.all().next().is_none() {
+        return;
+    }
+    let Some(calls) = CallCounts::new(editor.func(), &cfg) else {
         return;
     };
-    let is_quiet = |lp| calls.within(nest.header(lp), last_block(&cfg, lp)) == 0;
-    for id in nest
-        .all()
-        .filter(|&lp| is_quiet(lp) && !nest.parent(lp).is_some_and(is_quiet))
-    {
-        let func = editor.func();
-        let Some(mut lp) = NaturalLoop::new(func, &cfg, id) else {
-            continue;
-        };
-        let insts: Vec<Inst> = lp.hot_insts(func).collect();
-        let mut read: Vec<Value> = insts
-            .iter()
-            .flat_map(|&inst| func.dfg.inst_args(inst))
-            .copied()
-            .collect();
-        read.sort_unstable();
-        read.dedup();
-        if !repays_copies(func, &cfg, &lp, &read) {
-            continue;
-        }
-        read.retain(|&value| {
-            placement::can_copy(func, value) && calls.cross(func, &cfg, value, id)
-        });
-        if read.is_empty()
-            || !editor.permit(insts[0], "loops isolated", |_| {
-                format!("gets its own copies of {} values", read.len())
-            })
+    let is_call_free = |lp| calls.is_call_free(&cfg, lp);
+    for id in loops.all() {
+        // Only the outermost loop of a nest without calls needs the copies.
+        if is_call_free(id)
+            && !loops.parent(id).is_some_and(is_call_free)
+            && let Some(lp) = NaturalLoop::new(editor.func(), &cfg, id)
         {
-            continue;
-        }
-        let func = editor.func_mut();
-        let jump = lp.preheader(func);
-        let copy = |value| (value, placement::copy(func, value, jump));
-        let copies: FxHashMap<_, _> = read.into_iter().map(copy).collect();
-        for inst in insts {
-            func.dfg
-                .inst_args_mut(inst)
-                .iter_mut()
-                .for_each(|arg| *arg = copies.get(arg).copied().unwrap_or(*arg));
+            isolate_loop(editor, &cfg, &calls, lp);
         }
     }
 }
 
-/// Whether the loop runs for long enough, and has registers to spare for what it `read`s.
-fn repays_copies(func: &Function, cfg: &ControlFlow, lp: &NaturalLoop, read: &[Value]) -> bool {
-    let is_search = lp.hot_exits(func).count() > 1;
-    // A Spectre guard takes registers that the count does not see.
-    let is_guarded = lp
-        .hot_insts(func)
-        .any(|inst| func.dfg.insts[inst].opcode() == Opcode::SelectSpectreGuard);
-    let is_outside = |&&value: &&Value| {
-        !cfg.loops()
-            .contains(lp.id, clif::defining_block(func, value))
-            && Known::of(func, value).is_none()
-    };
-    let headers = lp.blocks.iter().filter(|&&block| cfg.is_header(block));
-    let kept = read
-        .iter()
-        .filter(is_outside)
-        .chain(headers.flat_map(|&block| func.dfg.block_params(block)));
-    !is_search
-        && !is_guarded
-        && kept
-            .filter(|&&value| func.dfg.value_type(value).is_int())
-            .count()
-            <= MAX_REGISTERS
-}
+fn isolate_loop(editor: &mut Editor, cfg: &ControlFlow, calls: &CallCounts, mut lp: NaturalLoop) {
+    let func = editor.func();
+    let insts: Vec<Inst> = lp.hot_insts(func).collect();
+    let mut values = distinct_operands(func, &insts);
+    if !repays_copies(func, cfg, &lp, &values) {
+        return;
+    }
+    values.retain(|&value| {
+        placement::can_copy(func, value) && calls.lives_across_call(func, cfg, value, lp.id)
+    });
+    let message = |_: &Function| format!("gets its own copies of {} values", values.len());
+    if values.is_empty() || !editor.permit(insts[0], "loops isolated", message) {
+        return;
+    }
 
-fn last_block(cfg: &ControlFlow, lp: Loop) -> Block {
-    cfg.loops()
-        .blocks(lp)
-        .last()
-        .copied()
-        .expect("a loop has its header")
-}
-
-/// Where the calls that are not cold lie in `ControlFlow::nested_order`.
-struct Calls {
-    /// The number before each block, and up to its end.
-    counts: SecondaryMap<Block, [u32; 2]>,
-    /// The number before each value is defined, and before its last use.
-    spans: SecondaryMap<Value, [u32; 2]>,
-}
-
-impl Calls {
-    /// `None` if there are none.
-    fn new(func: &Function, cfg: &ControlFlow) -> Option<Self> {
-        let (mut calls, mut count) = (
-            Self {
-                counts: SecondaryMap::new(),
-                spans: SecondaryMap::with_capacity(func.dfg.num_values()),
-            },
-            0,
-        );
-        for &block in cfg.nested_order() {
-            let before = count;
-            func.dfg
-                .block_params(block)
-                .iter()
-                .for_each(|&param| calls.spans[param][0] = count);
-            for inst in func.layout.block_insts(block) {
-                clif::for_each_operand(&func.dfg, inst, |value| calls.spans[value][1] = count);
-                count += u32::from(
-                    func.dfg.insts[inst].opcode().is_call() && !func.layout.is_cold(block),
-                );
-                func.dfg
-                    .inst_results(inst)
-                    .iter()
-                    .for_each(|&result| calls.spans[result][0] = count);
+    let func = editor.func_mut();
+    let jump = lp.preheader(func);
+    let mut copies = FxHashMap::default();
+    for value in values {
+        let copy = placement::copy(func, value, jump);
+        copies.insert(value, copy);
+    }
+    for inst in insts {
+        for arg in func.dfg.inst_args_mut(inst) {
+            if let Some(&copy) = copies.get(arg) {
+                *arg = copy;
             }
-            calls.counts[block] = [before, count];
         }
-        (count != 0).then_some(calls)
+    }
+}
+
+fn distinct_operands(func: &Function, insts: &[Inst]) -> Vec<Value> {
+    let mut operands = Vec::new();
+    for &inst in insts {
+        operands.extend_from_slice(func.dfg.inst_args(inst));
+    }
+    operands.sort_unstable();
+    operands.dedup();
+    operands
+}
+
+/// Whether the loop is likely to run for long enough, and has registers to spare for `operands`.
+fn repays_copies(func: &Function, cfg: &ControlFlow, lp: &NaturalLoop, operands: &[Value]) -> bool {
+    // A loop with a second hot exit is a search, which may end at once.
+    if lp.hot_exits(func).count() > 1 {
+        return false;
+    }
+    // A Spectre guard takes registers that the count below does not see.
+    let is_guard = |inst| func.dfg.insts[inst].opcode() == Opcode::SelectSpectreGuard;
+    if lp.hot_insts(func).any(is_guard) {
+        return false;
     }
 
-    fn within(&self, first: Block, last: Block) -> u32 {
-        self.counts[last][1] - self.counts[first][0]
+    let is_live_in = |value| {
+        let block = clif::defining_block(func, value);
+        !cfg.loops().contains(lp.id, block) && Known::of(func, value).is_none()
+    };
+    let live_in = operands.iter().filter(|&&value| is_live_in(value));
+    let headers = lp.blocks.iter().filter(|&&block| cfg.is_header(block));
+    let carried = headers.flat_map(|&header| func.dfg.block_params(header));
+    let integers = live_in
+        .chain(carried)
+        .filter(|&&value| func.dfg.value_type(value).is_int());
+    integers.count() <= MAX_REGISTERS
+}
+
+/// A running count of the calls that are not cold, along `ControlFlow::nested_order`. That order
+/// keeps each loop's blocks together, so two counts tell whether a loop or a live range has a call.
+struct CallCounts {
+    blocks: SecondaryMap<Block, Interval>,
+    /// From each value's definition to its last use.
+    values: SecondaryMap<Value, Interval>,
+}
+
+/// The number of calls before each end of a part of the function.
+#[derive(Clone, Copy, Default)]
+struct Interval {
+    start: u32,
+    end: u32,
+}
+
+impl CallCounts {
+    /// Returns `None` if there are no such calls.
+    fn new(func: &Function, cfg: &ControlFlow) -> Option<Self> {
+        let mut blocks = SecondaryMap::new();
+        let mut values = SecondaryMap::<Value, Interval>::with_capacity(func.dfg.num_values());
+        let mut count = 0;
+        for &block in cfg.nested_order() {
+            let start = count;
+            for &param in func.dfg.block_params(block) {
+                values[param].start = count;
+            }
+            for inst in func.layout.block_insts(block) {
+                clif::for_each_operand(&func.dfg, inst, |value| values[value].end = count);
+                if func.dfg.insts[inst].opcode().is_call() && !func.layout.is_cold(block) {
+                    count += 1;
+                }
+                for &result in func.dfg.inst_results(inst) {
+                    values[result].start = count;
+                }
+            }
+            blocks[block] = Interval { start, end: count };
+        }
+        (count != 0).then_some(Self { blocks, values })
+    }
+
+    fn at_end_of_loop(&self, cfg: &ControlFlow, lp: Loop) -> u32 {
+        let blocks = cfg.loops().blocks(lp);
+        let last = *blocks.last().expect("a loop has its header");
+        self.blocks[last].end
+    }
+
+    fn is_call_free(&self, cfg: &ControlFlow, lp: Loop) -> bool {
+        let header = cfg.loops().header(lp);
+        self.blocks[header].start == self.at_end_of_loop(cfg, lp)
     }
 
     /// Whether `value`, which `lp` reads, comes from outside it and seems to live across a call.
-    fn cross(&self, func: &Function, cfg: &ControlFlow, value: Value, lp: Loop) -> bool {
-        let (nest, home) = (cfg.loops(), clif::defining_block(func, value));
-        nest.left(nest.header(lp), home).is_some_and(|outer| {
-            self.spans[value][1].max(self.counts[last_block(cfg, outer)][1]) > self.spans[value][0]
-        })
+    fn lives_across_call(
+        &self,
+        func: &Function,
+        cfg: &ControlFlow,
+        value: Value,
+        lp: Loop,
+    ) -> bool {
+        let loops = cfg.loops();
+        let definition = clif::defining_block(func, value);
+        // The value is live throughout the outermost loop around `lp` that does not define it.
+        let Some(outer) = loops.left(loops.header(lp), definition) else {
+            return false;
+        };
+        let live_range = self.values[value];
+        let end = live_range.end.max(self.at_end_of_loop(cfg, outer));
+        end > live_range.start
     }
 }

@@ -6,8 +6,9 @@
 //!
 //! Cranelift pairs a right shift with a left one into a rotation, which not every back end has at
 //! those widths. Any pass that finds a constant can expose the pattern, and an unsigned division
-//! may become a shift. The extension adds only zeros, so the result is the same. It also still
-//! folds for constants, without which an operation that the back end lacks might be left.
+//! may become a shift. The extension adds only zeros, so the result is the same. Cranelift can
+//! still fold the wide form if its operands are constants. That matters, because folding may be
+//! what removes an operation that the back end lacks.
 
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, types};
 

@@ -1,6 +1,6 @@
-//! Shapes a function's returns for Cranelift, in two ways that change nothing that is computed.
+//! Return shaping: two rewrites that make copies, and so change nothing that is computed.
 //!
-//! A `return` gets its own copy of a value that a nest of loops carries.
+//! **Live-range splitting.** A `return` gets its own copy of a value that a nest of loops carries.
 //!
 //! ```text
 //! for … { for … { sum += … } }        for … { for … { sum += … } }
@@ -12,149 +12,147 @@
 //! into one piece for each use, with moves between them in every iteration. With a copy the loops
 //! may use any register, for two instructions in each call.
 //!
-//! A cold loop that ends in a return gets its own copy of that. Such a loop is where a guard sends
-//! the short runs, and the jumps back to the hot code would cost as much as their iterations.
+//! **Tail duplication.** A cold loop that exits to a short returning block gets its own copy of it.
+//!
+//! ```text
+//! block1 cold: brif v1, block1, block2          block1 cold: brif v1, block1, block3
+//! block2:      return v2                  =>    block3 cold: return v2
+//! ```
+//!
+//! Such a loop is where a guard sends the short runs, and the jumps back to the hot code would cost
+//! as much as their iterations.
 
-use cranelift_codegen::ir::{Function, Opcode, Value, ValueDef};
+use cranelift_codegen::ir::{Block, Function, Opcode, Value, ValueDef};
+use smallvec::{SmallVec, smallvec};
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::{Growth, growth};
 use crate::clif::duplicate::Duplicate;
-use crate::clif::edges::{self, Args};
+use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, placement};
 use crate::transform::Editor;
 
-/// A single loop is too often short to repay the copy.
-const MIN_DEPTH: u32 = 2;
-/// How many values are searched for the loops that carry a result.
+/// The shallowest nest whose result is copied. A single loop is too often short to repay the copy.
+const MIN_LOOP_DEPTH: u32 = 2;
+/// The most values that are searched for the loops that carry a result.
 const MAX_VALUES: usize = 16;
-
-/// The longest block that is copied for a cold loop.
+/// The most instructions in a block that is copied for a cold loop.
 const MAX_INSTRUCTIONS: usize = 4;
 
 pub fn run(editor: &mut Editor) {
     copy_results(editor);
     editor.settle();
-    copy_for_cold_loops(editor);
-}
-
-fn copy_for_cold_loops(editor: &mut Editor) {
-    let func = editor.func();
-    let is_short_return = |block| {
-        !func.layout.is_cold(block)
-            && func.dfg.insts[clif::terminator(func, block)].opcode() == Opcode::Return
-            && func
-                .layout
-                .block_insts(block)
-                .nth(MAX_INSTRUCTIONS)
-                .is_none()
-    };
-    let mut exits = Vec::new();
-    for block in func
-        .layout
-        .blocks()
-        .filter(|&block| func.layout.is_cold(block))
-    {
-        if func.dfg.insts[clif::terminator(func, block)].opcode() == Opcode::Brif {
-            exits.extend(
-                edges::leaving(func, block).filter(|edge| is_short_return(edge.target(func))),
-            );
-        }
-    }
-    if exits.is_empty() {
-        return;
-    }
-
-    let cfg = editor.cfg();
-    for exit in exits {
-        let end = cfg.target(exit);
-        let branch = clif::terminator(editor.func(), exit.from);
-        let ends_iteration = cfg
-            .successors(exit.from)
-            .iter()
-            .any(|&next| cfg.retreats(exit.from, next));
-        let growth = Growth::of_code(growth::size_of_blocks(editor.func(), &[end]));
-        if ends_iteration
-            && cfg.incoming(end).len() > 1
-            && editor.afford(branch, growth)
-            && editor.permit(branch, "returns copied", |_| {
-                format!("gets its own copy of {end}")
-            })
-        {
-            // The block has no successor, so nothing else uses its values.
-            let func = editor.func_mut();
-            let copy = Duplicate::of(func, &[end]).blocks[&end];
-            func.layout.set_cold(copy);
-            exit.redirect(func, copy, &exit.args(func).collect::<Args>());
-        }
-    }
+    copy_returns_for_cold_loops(editor);
 }
 
 fn copy_results(editor: &mut Editor) {
     let func = editor.func();
-    let ends = func
+    let returns: Vec<_> = func
         .layout
         .blocks()
-        .map(|block| clif::terminator(func, block));
-    let returns: Vec<_> = ends
+        .map(|block| clif::terminator(func, block))
         .filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::Return)
         .collect();
     for inst in returns {
         for position in 0..editor.func().dfg.inst_args(inst).len() {
             let result = editor.func().dfg.inst_args(inst)[position];
-            if !placement::can_copy(editor.func(), result) {
-                continue;
-            }
-            let cfg = editor.cfg();
-            if is_carried(editor.func(), &cfg, result)
-                && editor.permit(inst, "results copied", |_| {
-                    format!("returns a copy of {result}")
-                })
+            let message = |_: &Function| format!("returns a copy of {result}");
+            if placement::can_copy(editor.func(), result)
+                && is_carried_by_nest(editor.func(), &editor.cfg(), result)
+                && editor.permit(inst, "results copied", message)
             {
-                let copy = placement::copy(editor.func_mut(), result, inst);
-                editor.func_mut().dfg.inst_args_mut(inst)[position] = copy;
+                let func = editor.func_mut();
+                let copy = placement::copy(func, result, inst);
+                func.dfg.inst_args_mut(inst)[position] = copy;
             }
         }
     }
 }
 
 /// Whether `result` is likely to share its register with a parameter of an inner loop.
-fn is_carried(func: &Function, cfg: &ControlFlow, result: Value) -> bool {
-    let mut web = smallvec::SmallVec::<[Value; 8]>::from_elem(result, 1);
-    let mut done = 0;
-    while let Some(&value) = web.get(done) {
-        done += 1;
-        let mut add = |source| {
-            if web.len() < MAX_VALUES && !web.contains(&source) {
-                web.push(source);
+fn is_carried_by_nest(func: &Function, cfg: &ControlFlow, result: Value) -> bool {
+    // A breadth-first search of the values that the allocator may coalesce with `result`.
+    let mut coalesced: SmallVec<[Value; 8]> = smallvec![result];
+    let mut visited = 0;
+    while let Some(&value) = coalesced.get(visited) {
+        visited += 1;
+        let mut enqueue = |source| {
+            if coalesced.len() < MAX_VALUES && !coalesced.contains(&source) {
+                coalesced.push(source);
             }
         };
         match func.dfg.value_def(value) {
-            ValueDef::Param(block, _)
-                if cfg.is_header(block) && cfg.loops().depth(block) >= MIN_DEPTH =>
-            {
-                return true;
-            }
             ValueDef::Param(block, position) => {
-                let edges = cfg.incoming(block).iter().take(MAX_VALUES);
-                edges
-                    .filter_map(|edge| edge.value(func, position))
-                    .for_each(add);
+                if cfg.is_header(block) && cfg.loops().depth(block) >= MIN_LOOP_DEPTH {
+                    return true;
+                }
+                for edge in cfg.incoming(block).iter().take(MAX_VALUES) {
+                    if let Some(argument) = edge.value(func, position) {
+                        enqueue(argument);
+                    }
+                }
             }
             // In a loop, an operation tends to overwrite the parameter that it updates.
             ValueDef::Result(inst, _) if cfg.loops().depth(clif::block_of(func, inst)) != 0 => {
                 let opcode = func.dfg.insts[inst].opcode();
-                if !opcode.can_load() && !opcode.is_call() {
-                    func.dfg
-                        .inst_args(inst)
-                        .first()
-                        .copied()
-                        .into_iter()
-                        .for_each(&mut add);
+                if !opcode.can_load()
+                    && !opcode.is_call()
+                    && let Some(&operand) = func.dfg.inst_args(inst).first()
+                {
+                    enqueue(operand);
                 }
             }
             _ => {}
         }
     }
     false
+}
+
+fn copy_returns_for_cold_loops(editor: &mut Editor) {
+    let exits = cold_edges_to_short_returns(editor.func());
+    if exits.is_empty() {
+        return;
+    }
+    let cfg = editor.cfg();
+    for exit in exits {
+        let target = cfg.target(exit);
+        let successors = cfg.successors(exit.from);
+        let leaves_latch = successors.iter().any(|&next| cfg.retreats(exit.from, next));
+        if !leaves_latch || cfg.incoming(target).len() <= 1 {
+            continue;
+        }
+        let branch = clif::terminator(editor.func(), exit.from);
+        let growth = Growth::of_code(growth::size_of_blocks(editor.func(), &[target]));
+        let message = |_: &Function| format!("gets its own copy of {target}");
+        if editor.afford(branch, growth) && editor.permit(branch, "returns copied", message) {
+            // The block has no successor, so nothing else uses its values.
+            let func = editor.func_mut();
+            let copy = Duplicate::of(func, &[target]).blocks[&target];
+            func.layout.set_cold(copy);
+            let args: Args = exit.args(func).collect();
+            exit.redirect(func, copy, &args);
+        }
+    }
+}
+
+fn cold_edges_to_short_returns(func: &Function) -> Vec<Edge> {
+    let mut found = Vec::new();
+    for block in func.layout.blocks() {
+        if func.layout.is_cold(block) && ends_with(func, block, Opcode::Brif) {
+            let leaving = edges::leaving(func, block);
+            found.extend(leaving.filter(|edge| is_short_hot_return(func, edge.target(func))));
+        }
+    }
+    found
+}
+
+fn is_short_hot_return(func: &Function, block: Block) -> bool {
+    let mut insts = func.layout.block_insts(block);
+    !func.layout.is_cold(block)
+        && ends_with(func, block, Opcode::Return)
+        && insts.nth(MAX_INSTRUCTIONS).is_none()
+}
+
+fn ends_with(func: &Function, block: Block, opcode: Opcode) -> bool {
+    func.dfg.insts[clif::terminator(func, block)].opcode() == opcode
 }

@@ -1,17 +1,31 @@
-//! Gives an edge a block of its own if its arguments have to be computed.
+//! Edge splitting: gives an edge a block of its own, so that its arguments are computed only if it
+//! is taken.
 //!
-//! Cranelift computes every edge's arguments before the branch, so each side pays for all. It
+//! ```text
+//! v3 = imul v1, v0                       v3 = imul v1, v0
+//! brif v2, block1, block2(v3)      =>    brif v2, block1, block3
+//!                                        block3: jump block2(v3)
+//! ```
+//!
+//! Cranelift computes every edge's arguments before the branch, so each side pays for all. But it
 //! places a pure instruction just before its first use, which is then in the new block. An early
-//! exit from a loop gets a block too, so that its moves lie outside the loop. The block only jumps.
+//! exit from a loop gets a block too, so that its moves lie outside the loop. The new block only
+//! jumps, so every path computes what it did.
 
+use cranelift_codegen::ir::Function;
+
+use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::frequency::EdgeKind;
 use crate::analysis::cost::size;
-use crate::clif::edges::{self, Args};
-use crate::clif::{self};
+use crate::clif;
+use crate::clif::edges::{self, Edge};
 use crate::transform::Editor;
 
-/// The new block may cost a jump, which less would not make up for on an edge that is often taken.
-const MIN_WORK: u32 = 3;
+/// The fewest instructions worth sinking into an edge that is often taken. Fewer would not make up
+/// for the jump that the new block may cost.
+const MIN_SUNK_INSTRUCTIONS: u32 = 3;
+/// How many levels of operands are counted towards the cost of an argument.
+const MAX_OPERAND_DEPTH: u32 = 2;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
@@ -20,31 +34,43 @@ pub fn run(editor: &mut Editor) {
         if edges::selector(editor.func(), branch).is_none() || cfg.successors(block).len() != 2 {
             continue;
         }
-        // A back edge with a block of its own would cost a jump in every iteration.
-        for edge in edges::leaving(editor.func(), block)
-            .filter(|&edge| !cfg.retreats(block, cfg.target(edge)))
-        {
-            let (args, target): (Args, _) = (edge.args(editor.func()).collect(), cfg.target(edge));
-            let kind = EdgeKind::of(editor.func(), &cfg, block, target);
-            let is_rare = kind != EdgeKind::Usual;
-            let work: u32 = args
-                .iter()
-                .filter_map(|arg| arg.as_value())
-                .map(|value| size::of_computing(editor.func(), block, value, 2))
-                .sum();
-            let interrupts = cfg.incoming(target).len() > 1
-                && matches!(kind, EdgeKind::Exit(_))
-                && cfg
-                    .successors(block)
-                    .iter()
-                    .all(|&next| !cfg.retreats(block, next));
-            if (interrupts || work >= if is_rare { 1 } else { MIN_WORK })
-                && editor.permit(branch, "edges split", |_| {
-                    format!("computes the arguments of {target} only on the way there")
-                })
+        for edge in edges::leaving(editor.func(), block) {
+            let target = cfg.target(edge);
+            let message =
+                |_: &Function| format!("computes the arguments of {target} only on the way there");
+            if is_worth_splitting(editor.func(), &cfg, edge)
+                && editor.permit(branch, "edges split", message)
             {
                 edges::split(editor.func_mut(), edge);
             }
         }
+    }
+}
+
+fn is_worth_splitting(func: &Function, cfg: &ControlFlow, edge: Edge) -> bool {
+    let target = cfg.target(edge);
+    // A back edge with a block of its own would cost a jump in every iteration.
+    if cfg.retreats(edge.from, target) {
+        return false;
+    }
+    let kind = EdgeKind::of(func, cfg, edge.from, target);
+
+    // The moves of an early exit to a join would otherwise lie in the middle of the loop.
+    if matches!(kind, EdgeKind::Exit(_)) && cfg.incoming(target).len() > 1 {
+        let successors = cfg.successors(edge.from);
+        let is_latch = successors.iter().any(|&next| cfg.retreats(edge.from, next));
+        if !is_latch {
+            return true;
+        }
+    }
+
+    let sunk_instructions: u32 = edge
+        .args(func)
+        .filter_map(|arg| arg.as_value())
+        .map(|value| size::of_computing(func, edge.from, value, MAX_OPERAND_DEPTH))
+        .sum();
+    match kind {
+        EdgeKind::Usual => sunk_instructions >= MIN_SUNK_INSTRUCTIONS,
+        EdgeKind::Cold | EdgeKind::Exit(_) => sunk_instructions > 0,
     }
 }

@@ -11,17 +11,20 @@
 //! put between them. Where the input had the same pair, the location was lost there too, and the
 //! edge stays.
 
+use cranelift_codegen::ir::Function;
+
 use crate::clif::{self, edges, location};
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
     for (edge, shadowing) in location::shadowed_traps(editor.func()) {
+        let was_in_input = editor.scope.program.shadowed_traps.contains(&shadowing);
+        if was_in_input {
+            continue;
+        }
         let branch = clif::terminator(editor.func(), edge.from);
-        if !editor.scope.program.shadowed_traps.contains(&shadowing)
-            && editor.permit(branch, "edges split", |_| {
-                "the trap keeps its own source location".to_owned()
-            })
-        {
+        let message = |_: &Function| "the trap keeps its own source location".to_owned();
+        if editor.permit(branch, "edges split", message) {
             let func = editor.func_mut();
             let block = edges::split(func, edge);
             func.layout.set_cold(block);

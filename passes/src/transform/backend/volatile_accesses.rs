@@ -1,8 +1,4 @@
-//! Keeps Cranelift from merging volatile accesses, which it cannot tell from others.
-//!
-//! Cranelift drops an access that has the same address value and offset as an earlier one, unless a
-//! store or a call lies between. The passes may have removed that store, and a loop that polls a
-//! flag would then never read it again. So each volatile access gets an address of its own:
+//! Legalisation: keeps Cranelift from merging volatile accesses, which it cannot tell from others.
 //!
 //! ```text
 //! v1 = load v0           v1 = load v0
@@ -10,10 +6,14 @@
 //!                        v2 = load v3-1
 //! ```
 //!
+//! Cranelift drops an access that has the same address value and offset as an earlier one, unless a
+//! store or a call lies between. The passes may have removed that store, and a loop that polls a
+//! flag would then never read it again. So each volatile access gets an address of its own.
+//!
 //! The same bytes are accessed. Cranelift folds the sum back into the address mode, but only after
 //! it has looked for redundant accesses.
 
-use cranelift_codegen::ir::InstBuilder;
+use cranelift_codegen::ir::{Function, Inst, InstBuilder};
 use rustc_hash::FxHashSet;
 
 use crate::clif::access::{self, Access};
@@ -24,6 +24,37 @@ pub fn run(editor: &mut Editor) {
     if !editor.scope.has_volatile_regions() {
         return;
     }
+    let accesses = volatile_accesses(editor);
+    let all_offsets: FxHashSet<i32> = accesses.iter().map(|(_, access)| access.offset).collect();
+    let mut unused_offsets = (i32::MIN..0)
+        .rev()
+        .filter(|offset| !all_offsets.contains(offset));
+
+    let mut seen_offsets = FxHashSet::default();
+    for (inst, volatile) in accesses {
+        let is_first_with_offset = seen_offsets.insert(volatile.offset);
+        let message = |_: &Function| "gets an address of its own".to_owned();
+        if is_first_with_offset || !editor.permit(inst, "accesses kept apart", message) {
+            continue;
+        }
+        let func = editor.func_mut();
+        if volatile.flags.notrap() {
+            let new_offset = unused_offsets
+                .next()
+                .expect("a function has fewer accesses than there are offsets");
+            let distance = i64::from(volatile.offset) - i64::from(new_offset);
+            let mut at = clif::before(func, inst);
+            let base = at.ins().iadd_imm_s(volatile.address, distance);
+            access::set_address(func, inst, base, new_offset);
+        } else {
+            // Pulley traps on a null base, so the base must keep its value.
+            let base = placement::copy(func, volatile.address, inst);
+            access::set_address(func, inst, base, volatile.offset);
+        }
+    }
+}
+
+fn volatile_accesses(editor: &Editor) -> Vec<(Inst, Access)> {
     let func = editor.func();
     let mut accesses = Vec::new();
     for inst in clif::insts(func) {
@@ -33,42 +64,5 @@ pub fn run(editor: &mut Editor) {
             accesses.push((inst, access));
         }
     }
-
-    let all_offsets: FxHashSet<i32> = accesses.iter().map(|(_, access)| access.offset).collect();
-    let mut unused_offsets = (i32::MIN..0)
-        .rev()
-        .filter(|offset| !all_offsets.contains(offset));
-    let mut seen_offsets = FxHashSet::default();
-    for (
-        inst,
-        Access {
-            address,
-            offset,
-            flags,
-            ..
-        },
-    ) in accesses
-    {
-        let is_first = seen_offsets.insert(offset);
-        if is_first
-            || !editor.permit(inst, "accesses kept apart", |_| {
-                "gets an address of its own".to_owned()
-            })
-        {
-            continue;
-        }
-        let func = editor.func_mut();
-        if flags.notrap() {
-            let new_offset = unused_offsets
-                .next()
-                .expect("a function has fewer accesses than there are offsets");
-            let distance = i64::from(offset) - i64::from(new_offset);
-            let base = clif::before(func, inst).ins().iadd_imm_s(address, distance);
-            access::set_address(func, inst, base, new_offset);
-        } else {
-            // Pulley traps on a null base, so the base must keep its value.
-            let base = placement::copy(func, address, inst);
-            access::set_address(func, inst, base, offset);
-        }
-    }
+    accesses
 }

@@ -5,10 +5,10 @@
 //!                               store.i128 v1, v2
 //! ```
 //!
-//! The same bytes are written. This is for a back end that would drop the offset, which several
-//! passes fold constants into.
+//! Several passes fold constants into offsets, and Pulley's back end ignores the offset of such a
+//! store. The same bytes are written.
 
-use cranelift_codegen::ir::{InstBuilder, InstructionData, types};
+use cranelift_codegen::ir::{Function, InstBuilder, InstructionData, types};
 
 use crate::clif::{self, access};
 use crate::transform::Editor;
@@ -27,12 +27,11 @@ pub fn run(editor: &mut Editor) {
             continue;
         };
         let offset = i64::from(offset);
-        if offset != 0
-            && editor.func().dfg.value_type(value) == types::I128
-            && editor.permit(inst, "offsets added", |_| {
-                format!("adds {offset} to its address")
-            })
-        {
+        if offset == 0 || editor.func().dfg.value_type(value) != types::I128 {
+            continue;
+        }
+        let message = |_: &Function| format!("adds {offset} to its address");
+        if editor.permit(inst, "offsets added", message) {
             let func = editor.func_mut();
             let address = clif::before(func, inst).ins().iadd_imm_s(base, offset);
             access::set_address(func, inst, address, 0);
