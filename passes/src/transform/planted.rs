@@ -3,212 +3,207 @@
 //! They exist only with the `planted-faults` feature, which the tests turn on, and run only when
 //! named.
 
+use std::hint::black_box;
+use std::iter::successors;
+
 use cranelift_codegen::ir::condcodes::{CondCode, FloatCC, IntCC};
 use cranelift_codegen::ir::{
     ExceptionTableData, ExceptionTableItem, Function, Inst, InstBuilder, InstructionData, Opcode,
-    TrapCode,
+    TrapCode, Value,
 };
 
 use super::Editor;
+use crate::analysis::control::{ControlFlow, Loop};
 use crate::clif::access::Access;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls};
 
-/// Makes `change` to each instruction that `is_victim`.
-fn plant(
+/// Calls `rewrite` on each instruction for which `find` returns something, and passes that along.
+fn plant<T>(
     editor: &mut Editor,
-    is_victim: impl Fn(&Function, Inst) -> bool,
-    change: impl Fn(&mut Function, Inst),
+    find: impl Fn(&Function, Inst) -> Option<T>,
+    rewrite: impl Fn(&mut Function, Inst, T),
 ) {
     for inst in clif::insts(editor.func()).collect::<Vec<_>>() {
-        if is_victim(editor.func(), inst)
-            && editor.permit(inst, "faults planted", |func| {
-                func.dfg.display_inst(inst).to_string()
-            })
+        let message = |func: &Function| func.dfg.display_inst(inst).to_string();
+        if let Some(found) = find(editor.func(), inst)
+            && editor.permit(inst, "faults planted", message)
         {
-            change(editor.func_mut(), inst);
+            rewrite(editor.func_mut(), inst, found);
         }
     }
 }
 
-fn is(opcode: Opcode) -> impl Fn(&Function, Inst) -> bool {
-    move |func, inst| func.dfg.insts[inst].opcode() == opcode
-}
-
-fn is_followed_by(func: &Function, inst: Inst, next_is: impl Fn(Inst) -> bool) -> Option<Inst> {
-    let mut rest = std::iter::successors(func.layout.next_inst(inst), |&inst| {
-        func.layout.next_inst(inst)
-    });
-    rest.find(|&next| Effects::of(func, next) != Effects::NONE)
-        .filter(|&next| next_is(next))
-}
-
-/// Moves each `inst` without results past the next instruction with an effect, if that
-/// `is_obstacle`.
-fn sink(editor: &mut Editor, opcode: Opcode, is_obstacle: fn(&Function, Inst) -> bool) {
-    let obstacle = move |func: &Function, inst| {
-        is_followed_by(func, inst, |next| {
-            is_obstacle(func, next) && !func.dfg.insts[next].opcode().is_terminator()
-        })
-    };
+/// Calls `rewrite` on each instruction that `is_candidate` accepts.
+fn plant_if(
+    editor: &mut Editor,
+    is_candidate: impl Fn(&Function, Inst) -> bool,
+    rewrite: impl Fn(&mut Function, Inst),
+) {
     plant(
         editor,
-        |func, inst| is(opcode)(func, inst) && obstacle(func, inst).is_some(),
-        |func, inst| {
-            let after = obstacle(func, inst).and_then(|obstacle| func.layout.next_inst(obstacle));
-            func.layout.remove_inst(inst);
-            after
-                .into_iter()
-                .for_each(|after| func.layout.insert_inst(inst, after));
-        },
+        |func, inst| is_candidate(func, inst).then_some(()),
+        |func, inst, ()| rewrite(func, inst),
     );
 }
 
+/// Calls `rewrite` on each instruction with this opcode.
+fn plant_at(editor: &mut Editor, opcode: Opcode, rewrite: impl Fn(&mut Function, Inst)) {
+    plant_if(
+        editor,
+        |func, inst| opcode_of(func, inst) == opcode,
+        rewrite,
+    );
+}
+
+fn opcode_of(func: &Function, inst: Inst) -> Opcode {
+    func.dfg.insts[inst].opcode()
+}
+
+fn remove(func: &mut Function, inst: Inst) {
+    func.layout.remove_inst(inst);
+}
+
+fn is_same_location(a: Access, b: Access) -> bool {
+    a.address == b.address && a.offset == b.offset && a.ty == b.ty
+}
+
+// Faults in traps, and in the order of effects.
+
 pub fn dropped_trap(editor: &mut Editor) {
-    plant(editor, is(Opcode::Trapz), |func, inst| {
-        func.layout.remove_inst(inst)
-    });
+    plant_at(editor, Opcode::Trapz, remove);
 }
 
 pub fn changed_trap_code(editor: &mut Editor) {
-    plant(editor, is(Opcode::Trap), |func, inst| {
-        _ = func.replace(inst).trap(TrapCode::unwrap_user(99))
+    plant_at(editor, Opcode::Trap, |func, inst| {
+        func.replace(inst).trap(TrapCode::unwrap_user(99));
     });
 }
 
 pub fn lost_location(editor: &mut Editor) {
-    plant(editor, is(Opcode::Trapz), |func, inst| {
-        func.srclocs[inst] = Default::default()
+    plant_at(editor, Opcode::Trapz, |func, inst| {
+        func.srclocs[inst] = Default::default();
     });
-}
-
-pub fn store_past_trap(editor: &mut Editor) {
-    sink(editor, Opcode::Store, |func, next| {
-        Effects::of(func, next) == Effects::TRAPS
-    });
-}
-
-pub fn store_past_call(editor: &mut Editor) {
-    let is_stranger = |func: &Function, next| {
-        calls::direct_callee(func, next)
-            .is_some_and(|callee| calls::display_name(func, callee) == "%stranger")
-    };
-    sink(editor, Opcode::Store, is_stranger);
 }
 
 pub fn dropped_trapping_load(editor: &mut Editor) {
     let used = clif::used_values(editor.func());
     let is_unused_load = |func: &Function, inst| {
-        is(Opcode::Load)(func, inst) && !used.contains(func.dfg.first_result(inst))
+        opcode_of(func, inst) == Opcode::Load && !used.contains(func.dfg.first_result(inst))
     };
-    plant(editor, is_unused_load, |func, inst| {
-        func.layout.remove_inst(inst)
+    plant_if(editor, is_unused_load, remove);
+}
+
+pub fn store_past_trap(editor: &mut Editor) {
+    sink_stores_past(editor, |func, inst| {
+        Effects::of(func, inst) == Effects::TRAPS
     });
 }
+
+pub fn store_past_call(editor: &mut Editor) {
+    sink_stores_past(editor, |func, inst| {
+        calls::direct_callee(func, inst)
+            .is_some_and(|callee| calls::display_name(func, callee) == "%stranger")
+    });
+}
+
+/// Moves each store past the next instruction with an effect, if `is_barrier` accepts that one.
+fn sink_stores_past(editor: &mut Editor, is_barrier: fn(&Function, Inst) -> bool) {
+    plant(
+        editor,
+        |func, inst| position_past_barrier(func, inst, is_barrier),
+        |func, store, position| {
+            func.layout.remove_inst(store);
+            func.layout.insert_inst(store, position);
+        },
+    );
+}
+
+/// Returns the instruction that `store` would be moved in front of.
+fn position_past_barrier(
+    func: &Function,
+    store: Inst,
+    is_barrier: fn(&Function, Inst) -> bool,
+) -> Option<Inst> {
+    if opcode_of(func, store) != Opcode::Store {
+        return None;
+    }
+    let next = |&inst: &Inst| func.layout.next_inst(inst);
+    let effect =
+        successors(next(&store), next).find(|&inst| Effects::of(func, inst) != Effects::NONE)?;
+    if !is_barrier(func, effect) {
+        return None;
+    }
+    next(&effect)
+}
+
+// Faults in values.
 
 /// Forgets that stores through other pointers may overlap.
 pub fn forwarded_past_alias(editor: &mut Editor) {
-    let source = |func: &Function, inst| {
-        let load = Access::of(func, inst, &[]).filter(|_| is(Opcode::Load)(func, inst))?;
-        let earlier = std::iter::successors(func.layout.prev_inst(inst), |&inst| {
-            func.layout.prev_inst(inst)
-        });
-        let mut loads = earlier
-            .take_while(|&other| !func.dfg.insts[other].opcode().is_call())
-            .filter(|&other| is(Opcode::Load)(func, other));
-        let is_same = |other: Access| {
-            (other.address, other.offset, other.ty) == (load.address, load.offset, load.ty)
-        };
-        loads
-            .find(|&other| Access::of(func, other, &[]).is_some_and(is_same))
-            .map(|other| func.dfg.first_result(other))
-    };
-    plant(
-        editor,
-        |func, inst| source(func, inst).is_some(),
-        |func, inst| clif::replace_inst(func, inst, source(func, inst).as_slice()),
-    );
+    plant(editor, earlier_loaded_value, |func, load, value| {
+        clif::replace_inst(func, load, &[value]);
+    });
 }
 
-/// Compares `x + 1 <= n` as `x < n`, and so on, as if the sum could not wrap.
+/// Returns the result of an earlier load of the same location in the block, with no call between.
+fn earlier_loaded_value(func: &Function, inst: Inst) -> Option<Value> {
+    let load = plain_load(func, inst)?;
+    let previous = |&inst: &Inst| func.layout.prev_inst(inst);
+    let earlier = successors(previous(&inst), previous)
+        .take_while(|&other| !opcode_of(func, other).is_call())
+        .find(|&other| {
+            plain_load(func, other).is_some_and(|other| is_same_location(load, other))
+        })?;
+    Some(func.dfg.first_result(earlier))
+}
+
+fn plain_load(func: &Function, inst: Inst) -> Option<Access> {
+    if opcode_of(func, inst) != Opcode::Load {
+        return None;
+    }
+    Access::of(func, inst, &[])
+}
+
+/// Compares `x + 1 <= n` as `x <= n - 1`, and so on, as if neither side could wrap.
 pub fn ignored_wrap(editor: &mut Editor) {
-    let parts = |func: &Function, inst| {
-        let InstructionData::IntCompare {
-            cond,
-            args: [sum, bound],
-            ..
-        } = func.dfg.insts[inst]
-        else {
+    plant(editor, SumComparison::of, |func, inst, comparison| {
+        let mut at = clif::before(func, inst);
+        let bound = at.ins().isub(comparison.bound, comparison.addend);
+        func.replace(inst)
+            .icmp(comparison.cond, comparison.x, bound);
+    });
+}
+
+/// An ordering of `x + addend` and `bound`, where `addend` is a constant.
+struct SumComparison {
+    cond: IntCC,
+    x: Value,
+    addend: Value,
+    bound: Value,
+}
+
+impl SumComparison {
+    fn of(func: &Function, inst: Inst) -> Option<Self> {
+        let InstructionData::IntCompare { cond, args, .. } = func.dfg.insts[inst] else {
             return None;
         };
+        let [sum, bound] = args;
         let (Opcode::Iadd, &[x, addend]) = clif::definition(func, sum)? else {
             return None;
         };
-        (Constant::of(func, addend).is_some() && !matches!(cond, IntCC::Equal | IntCC::NotEqual))
-            .then_some((cond, x, addend, bound))
-    };
-    plant(
-        editor,
-        |func, inst| parts(func, inst).is_some(),
-        |func, inst| {
-            if let Some((cond, x, addend, bound)) = parts(func, inst) {
-                let moved = clif::before(func, inst).ins().isub(bound, addend);
-                func.replace(inst).icmp(cond, x, moved);
-            }
-        },
-    );
-}
-
-/// Leaves at once any loop without effects or results.
-pub fn deleted_endless_loop(editor: &mut Editor) {
-    let cfg = editor.cfg();
-    let exit = |func: &Function, inst| {
-        let (block, nest) = (clif::block_of(func, inst), cfg.loops());
-        let lp = nest
-            .innermost(block)
-            .filter(|&lp| nest.header(lp) == block && is(Opcode::Brif)(func, inst))?;
-        let is_idle = nest
-            .blocks(lp)
-            .iter()
-            .flat_map(|&block| func.layout.block_insts(block))
-            .all(|inst| Effects::of(func, inst) == Effects::NONE);
-        let is_outside = |value| {
-            func.dfg.value_def(value).inst().map_or_else(
-                || func.dfg.value_def(value).unwrap_block(),
-                |inst| clif::block_of(func, inst),
-            )
-        };
-        let mut uses_outside = clif::insts(func)
-            .filter(|&inst| !nest.contains(lp, clif::block_of(func, inst)))
-            .flat_map(|inst| func.dfg.inst_values(inst));
-        let is_dead = is_idle && !uses_outside.any(|value| nest.contains(lp, is_outside(value)));
-        edges::leaving(func, block).find(|edge| {
-            is_dead && !nest.contains(lp, edge.target(func)) && edge.args(func).len() == 0
+        if Constant::of(func, addend).is_none() || matches!(cond, IntCC::Equal | IntCC::NotEqual) {
+            return None;
+        }
+        Some(Self {
+            cond,
+            x,
+            addend,
+            bound,
         })
-    };
-    plant(
-        editor,
-        |func, inst| exit(func, inst).is_some(),
-        |func, inst| {
-            exit(func, inst)
-                .into_iter()
-                .for_each(|edge| edge.make_unconditional(func))
-        },
-    );
-}
-
-/// Takes the arguments of the first of two parallel edges for both.
-pub fn merged_parallel_edges(editor: &mut Editor) {
-    let edge = |func: &Function, inst, index| Edge::new(clif::block_of(func, inst), index);
-    let is_parallel = |func: &Function, inst| {
-        is(Opcode::Brif)(func, inst)
-            && edge(func, inst, 0).target(func) == edge(func, inst, 1).target(func)
-    };
-    plant(editor, is_parallel, |func, inst| {
-        edge(func, inst, 0).make_unconditional(func)
-    });
+    }
 }
 
 /// Takes `x >= y` for the opposite of `x < y`, which it is not when either is a NaN.
@@ -216,22 +211,134 @@ pub fn ignored_nan(editor: &mut Editor) {
     let is_at_least = |func: &Function, inst| {
         func.dfg.insts[inst].fp_cond_code() == Some(FloatCC::GreaterThanOrEqual)
     };
-    plant(editor, is_at_least, |func, inst| {
-        let [x, y] = [0, 1].map(|position| func.dfg.inst_args(inst)[position]);
+    plant_if(editor, is_at_least, |func, inst| {
+        let x = func.dfg.inst_args(inst)[0];
+        let y = func.dfg.inst_args(inst)[1];
         func.replace(inst)
             .fcmp(FloatCC::LessThan.complement(), x, y);
     });
 }
 
+// Faults in control flow.
+
+/// Leaves at once any loop without effects or results.
+pub fn deleted_endless_loop(editor: &mut Editor) {
+    let cfg = editor.cfg();
+    plant(
+        editor,
+        |func, inst| exit_of_unused_loop(func, &cfg, inst),
+        |func, _, exit| exit.make_unconditional(func),
+    );
+}
+
+/// Returns an exit without arguments, if `branch` ends the header of an unused loop.
+fn exit_of_unused_loop(func: &Function, cfg: &ControlFlow, branch: Inst) -> Option<Edge> {
+    let loops = cfg.loops();
+    let block = clif::block_of(func, branch);
+    let lp = loops.innermost(block)?;
+    let ends_header = loops.header(lp) == block && opcode_of(func, branch) == Opcode::Brif;
+    if !ends_header || !is_unused_loop(func, cfg, lp) {
+        return None;
+    }
+    edges::leaving(func, block)
+        .find(|edge| !loops.contains(lp, edge.target(func)) && edge.args(func).len() == 0)
+}
+
+/// Whether `lp` has no effects, and defines no value that is used outside it.
+fn is_unused_loop(func: &Function, cfg: &ControlFlow, lp: Loop) -> bool {
+    let loops = cfg.loops();
+    let has_effects = loops
+        .blocks(lp)
+        .iter()
+        .flat_map(|&block| func.layout.block_insts(block))
+        .any(|inst| Effects::of(func, inst) != Effects::NONE);
+    let mut used_outside = clif::insts(func)
+        .filter(|&inst| !loops.contains(lp, clif::block_of(func, inst)))
+        .flat_map(|inst| func.dfg.inst_values(inst));
+    !has_effects && !used_outside.any(|value| loops.contains(lp, clif::defining_block(func, value)))
+}
+
+/// Takes the arguments of the first of two parallel edges for both.
+pub fn merged_parallel_edges(editor: &mut Editor) {
+    plant(editor, first_parallel_edge, |func, _, edge| {
+        edge.make_unconditional(func)
+    });
+}
+
+fn first_parallel_edge(func: &Function, branch: Inst) -> Option<Edge> {
+    if opcode_of(func, branch) != Opcode::Brif {
+        return None;
+    }
+    let block = clif::block_of(func, branch);
+    let first = Edge::new(block, 0);
+    let second = Edge::new(block, 1);
+    (first.target(func) == second.target(func)).then_some(first)
+}
+
 pub fn dropped_handlers(editor: &mut Editor) {
-    plant(editor, is(Opcode::TryCall), |func, inst| {
+    filter_exception_tables(editor, |_| false);
+}
+
+pub fn dropped_contexts(editor: &mut Editor) {
+    filter_exception_tables(editor, |item| {
+        !matches!(item, ExceptionTableItem::Context(_))
+    });
+}
+
+fn filter_exception_tables(editor: &mut Editor, keeps: fn(&ExceptionTableItem) -> bool) {
+    plant_at(editor, Opcode::TryCall, |func, inst| {
         if let Some(table) = func.dfg.insts[inst].exception_table() {
             let old = &func.dfg.exception_tables[table];
+            let items = old.items().filter(keeps);
             func.dfg.exception_tables[table] =
-                ExceptionTableData::new(old.signature(), *old.normal_return(), []);
+                ExceptionTableData::new(old.signature(), *old.normal_return(), items);
         }
     });
 }
+
+// Rewrites of `notrap` loads that are right unless the load is volatile.
+
+pub fn dropped_volatile_load(editor: &mut Editor) {
+    let used = clif::used_values(editor.func());
+    let is_unused = |func: &Function, inst| {
+        notrap_load(func, inst).is_some() && !used.contains(func.dfg.first_result(inst))
+    };
+    plant_if(editor, is_unused, remove);
+}
+
+pub fn merged_volatile_loads(editor: &mut Editor) {
+    plant(editor, next_load_of_same_location, |func, first, second| {
+        let value = func.dfg.first_result(first);
+        clif::replace_inst(func, second, &[value]);
+    });
+}
+
+pub fn swapped_volatile_loads(editor: &mut Editor) {
+    plant(editor, next_load_at_higher_offset, |func, first, second| {
+        func.layout.remove_inst(second);
+        func.layout.insert_inst(second, first);
+    });
+}
+
+fn notrap_load(func: &Function, inst: Inst) -> Option<Access> {
+    plain_load(func, inst).filter(|load| load.flags.notrap())
+}
+
+fn next_load_of_same_location(func: &Function, inst: Inst) -> Option<Inst> {
+    let next = func.layout.next_inst(inst)?;
+    let first = notrap_load(func, inst)?;
+    let second = notrap_load(func, next)?;
+    is_same_location(first, second).then_some(next)
+}
+
+fn next_load_at_higher_offset(func: &Function, inst: Inst) -> Option<Inst> {
+    let next = func.layout.next_inst(inst)?;
+    let first = notrap_load(func, inst)?;
+    let second = notrap_load(func, next)?;
+    (second.address == first.address && second.offset > first.offset).then_some(next)
+}
+
+// Faults in the optimiser's own use of time, memory and space.
 
 /// Compares every instruction with every other, whatever the budget says.
 pub fn quadratic_search(editor: &mut Editor) {
@@ -239,108 +346,30 @@ pub fn quadratic_search(editor: &mut Editor) {
     for (position, &inst) in insts.iter().enumerate() {
         editor.scope.work.charge(position);
         let data = &editor.func().dfg.insts;
-        std::hint::black_box(
-            insts[..position]
-                .iter()
-                .any(|&other| data[other] == data[inst]),
-        );
+        let earlier = &insts[..position];
+        black_box(earlier.iter().any(|&other| data[other] == data[inst]));
     }
 }
 
 /// Builds a table of all values for each block, and counts no step.
 pub fn quadratic_tables(editor: &mut Editor) {
     for _ in editor.func().layout.blocks() {
-        std::hint::black_box(vec![0u64; editor.func().dfg.num_values()]);
+        black_box(vec![0u64; editor.func().dfg.num_values()]);
     }
 }
 
 /// Pads each block with an instruction for every twenty blocks, and draws on no budget.
 pub fn quadratic_output(editor: &mut Editor) {
     let padding = editor.func().dfg.num_blocks() / 20;
-    let is_last = |func: &Function, inst| func.dfg.insts[inst].opcode().is_terminator();
-    plant(editor, is_last, |func, inst| {
+    let is_terminator = |func: &Function, inst| opcode_of(func, inst).is_terminator();
+    plant_if(editor, is_terminator, |func, inst| {
         for _ in 0..padding {
             clif::before(func, inst).ins().nop();
         }
     });
 }
 
-pub fn dropped_contexts(editor: &mut Editor) {
-    plant(editor, is(Opcode::TryCall), |func, inst| {
-        if let Some(table) = func.dfg.insts[inst].exception_table() {
-            let old = &func.dfg.exception_tables[table];
-            let handlers = old
-                .items()
-                .filter(|item| !matches!(item, ExceptionTableItem::Context(_)));
-            func.dfg.exception_tables[table] =
-                ExceptionTableData::new(old.signature(), *old.normal_return(), handlers);
-        }
-    });
-}
-
-/// The three rewrites that use this are right unless the load is volatile.
-fn safe_load(func: &Function, inst: Inst) -> Option<Access> {
-    Access::of(func, inst, &[]).filter(|load| is(Opcode::Load)(func, inst) && load.flags.notrap())
-}
-
-/// The `safe_load` that directly follows the one at `inst`.
-fn next_safe_load(func: &Function, inst: Inst) -> Option<Inst> {
-    let next = func.layout.next_inst(inst)?;
-    safe_load(func, inst)
-        .and(safe_load(func, next))
-        .map(|_| next)
-}
-
-pub fn dropped_volatile_load(editor: &mut Editor) {
-    let used = clif::used_values(editor.func());
-    let is_unused = |func: &Function, inst| {
-        safe_load(func, inst).is_some() && !used.contains(func.dfg.first_result(inst))
-    };
-    plant(editor, is_unused, |func, inst| {
-        func.layout.remove_inst(inst)
-    });
-}
-
-pub fn merged_volatile_loads(editor: &mut Editor) {
-    let place = |func: &Function, inst| {
-        safe_load(func, inst).map(|load| (load.address, load.offset, load.ty))
-    };
-    let twin = |func: &Function, inst| {
-        next_safe_load(func, inst).filter(|&next| place(func, next) == place(func, inst))
-    };
-    plant(
-        editor,
-        |func, inst| twin(func, inst).is_some(),
-        |func, inst| {
-            if let Some(twin) = twin(func, inst) {
-                let value = func.dfg.first_result(inst);
-                clif::replace_inst(func, twin, &[value]);
-            }
-        },
-    );
-}
-
-pub fn swapped_volatile_loads(editor: &mut Editor) {
-    let independent = |func: &Function, inst| {
-        let offset = |inst| func.dfg.insts[inst].load_store_offset();
-        let is_higher = |next| {
-            func.dfg.inst_args(next) == func.dfg.inst_args(inst) && offset(next) > offset(inst)
-        };
-        next_safe_load(func, inst).filter(|&next| is_higher(next))
-    };
-    plant(
-        editor,
-        |func, inst| independent(func, inst).is_some(),
-        |func, inst| {
-            if let Some(next) = independent(func, inst) {
-                func.layout.remove_inst(next);
-                func.layout.insert_inst(next, inst);
-            }
-        },
-    );
-}
-
-/// As a stack overflow would.
+/// Ends the process at a fence, as a stack overflow would.
 pub fn ended_process(editor: &mut Editor) {
-    plant(editor, is(Opcode::Fence), |_, _| std::process::exit(3));
+    plant_at(editor, Opcode::Fence, |_, _| std::process::exit(3));
 }

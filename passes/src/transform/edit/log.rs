@@ -1,4 +1,5 @@
-//! The gate that every rewrite passes through, and its record of what was done and what was not.
+//! The log of rewrites. Every rewrite asks it for a permit, which draws on the fuel, counts towards
+//! a statistic and leaves a remark. It also keeps the passes' timings and snapshots.
 
 use std::fmt;
 use std::time::{Duration, Instant};
@@ -81,18 +82,21 @@ pub struct Snapshot {
     pub remarks: Vec<Remark>,
 }
 
+/// What the passes have done so far, and how much more they may do.
 #[derive(Clone, Debug, Default)]
 pub struct RewriteLog {
+    /// The name of the running pass.
     pass: &'static str,
-    /// How many more rewrites are allowed.
+    /// How many more rewrites are allowed. `None` if there is no limit.
     pub fuel: Option<u64>,
-    /// How many have been made.
+    /// How many rewrites have been made.
     pub rewrites: u64,
     /// The work that the passes have drawn from the functions' budgets.
     pub steps: u64,
     pub statistics: Vec<Statistic>,
-    /// `None` if nobody wants them.
+    /// `None` unless remarks were asked for.
     pub remarks: Option<Vec<Remark>>,
+    /// The total time of each pass. `None` unless timings were asked for.
     pub timings: Option<Vec<(&'static str, Duration)>>,
     pub snapshots: Vec<Snapshot>,
     /// Where the remarks of the running pass start.
@@ -100,60 +104,58 @@ pub struct RewriteLog {
 }
 
 impl RewriteLog {
-    /// An empty journal for work that `absorb` will later add to this one.
+    /// Returns an empty log with the same fuel and settings, for `absorb` to add back later.
     pub fn fork(&self) -> Self {
-        let (remarks, timings) = (
-            self.remarks.is_some().then(Vec::new),
-            self.is_timed().then(Vec::new),
-        );
         Self {
             fuel: self.fuel,
-            remarks,
-            timings,
+            remarks: self.remarks.is_some().then(Vec::new),
+            timings: self.is_timed().then(Vec::new),
             ..Self::default()
         }
     }
 
+    /// Adds what `fork` has recorded, and takes over its remaining fuel.
     pub fn absorb(&mut self, fork: Self) {
         self.fuel = fork.fuel;
         self.rewrites += fork.rewrites;
         self.steps += fork.steps;
         self.snapshots.extend(fork.snapshots);
-        fork.statistics
-            .into_iter()
-            .for_each(|statistic| self.add(statistic));
-        self.remarks
-            .iter_mut()
-            .zip(fork.remarks)
-            .for_each(|(all, new)| all.extend(new));
-        fork.timings
-            .into_iter()
-            .flatten()
-            .for_each(|(pass, time)| self.add_time(pass, time));
+        for statistic in fork.statistics {
+            self.add_statistic(statistic);
+        }
+        if let Some(remarks) = &mut self.remarks {
+            remarks.extend(fork.remarks.unwrap_or_default());
+        }
+        for (pass, time) in fork.timings.unwrap_or_default() {
+            self.add_time(pass, time);
+        }
     }
 
     pub fn is_timed(&self) -> bool {
         self.timings.is_some()
     }
 
+    /// Starts a run of `pass`.
     pub fn begin(&mut self, pass: &'static str) {
         self.pass = pass;
+        // What an earlier run of the pass missed, this one will either do or miss again.
         self.forget_misses(|remark| remark.pass == pass);
         self.first_remark = self.remarks.as_ref().map_or(0, Vec::len);
     }
 
-    /// What an earlier run of a pass missed, the next will either do or miss again.
+    /// Drops the remarks about missed rewrites that `is_outdated` selects.
     pub fn forget_misses(&mut self, is_outdated: impl Fn(&Remark) -> bool) {
         if let Some(remarks) = &mut self.remarks {
             remarks.retain(|remark| remark.kind == RemarkKind::Applied || !is_outdated(remark));
         }
     }
 
+    /// Keeps a copy of `func`, with the remarks on what the running pass did to it.
     pub fn take_snapshot(&mut self, func: &Function) {
-        let recent = self
-            .remarks
-            .as_deref()
-            .map_or(&[][..], |remarks| &remarks[self.first_remark..]);
+        let recent = match &self.remarks {
+            Some(remarks) => &remarks[self.first_remark..],
+            None => &[],
+        };
         let applied = recent
             .iter()
             .filter(|remark| remark.kind == RemarkKind::Applied && remark.function == func.name);
@@ -164,10 +166,11 @@ impl RewriteLog {
         });
     }
 
+    /// Ends the running pass, which began at `start` if it was timed.
     pub fn end(&mut self, start: Option<Instant>) {
-        start
-            .into_iter()
-            .for_each(|start| self.add_time(self.pass, start.elapsed()));
+        if let Some(start) = start {
+            self.add_time(self.pass, start.elapsed());
+        }
     }
 
     /// Asks to make one rewrite at `inst`, which the caller must then make. `what` names its
@@ -187,15 +190,18 @@ impl RewriteLog {
         is_permitted
     }
 
-    /// The same, for a rewrite that is too common to be worth a remark.
+    /// Like `permit`, for a rewrite that is too common to be worth a remark.
     #[must_use]
     pub fn permit_quietly(&mut self, what: &'static str) -> bool {
         let is_permitted = self.spend();
-        self.count(what, is_permitted.into());
+        if is_permitted {
+            self.count(what, 1);
+        }
         is_permitted
     }
 
-    /// Asks to make a rewrite whose parts cannot be made singly. Each part is then `record`ed.
+    /// Draws one unit of fuel, if there is any left. A rewrite whose parts cannot be made singly
+    /// asks this once, and then calls `record` for each part.
     #[must_use]
     pub fn spend(&mut self) -> bool {
         if self.fuel == Some(0) {
@@ -206,6 +212,7 @@ impl RewriteLog {
         true
     }
 
+    /// Counts and remarks on a rewrite whose fuel has been drawn.
     pub fn record(
         &mut self,
         func: &Function,
@@ -217,9 +224,10 @@ impl RewriteLog {
         self.remark(func, Some(inst), RemarkKind::Applied, message);
     }
 
+    /// Adds `count` to the running pass's statistic `what`.
     pub fn count(&mut self, what: &'static str, count: u64) {
         if count != 0 {
-            self.add(Statistic {
+            self.add_statistic(Statistic {
                 pass: self.pass,
                 what,
                 count,
@@ -227,10 +235,12 @@ impl RewriteLog {
         }
     }
 
+    /// Remarks on a rewrite that could not be made at `inst`.
     pub fn miss(&mut self, func: &Function, inst: Inst, message: impl FnOnce(&Function) -> String) {
         self.remark(func, Some(inst), RemarkKind::Missed, message);
     }
 
+    /// Leaves a remark. `message` is called only if remarks were asked for.
     pub fn remark(
         &mut self,
         func: &Function,
@@ -261,13 +271,14 @@ impl RewriteLog {
         }
     }
 
-    fn add(&mut self, new: Statistic) {
-        let is_same = |this: &str, that: &str| std::ptr::eq(this, that) || this == that;
-        match self
+    fn add_statistic(&mut self, new: Statistic) {
+        // The names are literals, so equal ones usually have the same address.
+        let is_same = |a: &str, b: &str| std::ptr::eq(a, b) || a == b;
+        let existing = self
             .statistics
             .iter_mut()
-            .rfind(|old| is_same(old.what, new.what) && is_same(old.pass, new.pass))
-        {
+            .rfind(|old| is_same(old.what, new.what) && is_same(old.pass, new.pass));
+        match existing {
             Some(old) => old.count += new.count,
             None => self.statistics.push(new),
         }
