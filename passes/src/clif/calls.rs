@@ -1,9 +1,11 @@
-//! Calls, and names that mean the same thing in every function.
+//! Reads and rewrites call instructions, and moves the names of callees between functions.
 
 use cranelift_codegen::ir::{
-    self, ExtFuncData, ExternalName, FuncRef, Function, GlobalValueData, Inst, InstructionData,
-    Signature, UserFuncName, Value, ValueList, types,
+    AbiParam, Block, ExceptionTableData, ExtFuncData, ExternalName, FuncRef, Function,
+    GlobalValueData, Inst, InstructionData, LibCall, Opcode, Signature, Type, UserFuncName, Value,
+    ValueList, types,
 };
+use cranelift_codegen::isa::CallConv;
 
 /// The function that `inst` calls directly.
 pub fn direct_callee(func: &Function, inst: Inst) -> Option<FuncRef> {
@@ -41,65 +43,59 @@ pub fn declared_signature(func: &Function, callee: FuncRef) -> &Signature {
 /// Turns the call `inst`, of any kind, into the same kind of direct call. Its results stay as they
 /// are.
 pub fn redirect(func: &mut Function, inst: Inst, func_ref: FuncRef, args: &[Value]) {
-    use cranelift_codegen::ir::Opcode::{Call, ReturnCall, TryCall};
     let args = ValueList::from_slice(args, &mut func.dfg.value_lists);
     let old = func.dfg.insts[inst];
-    func.dfg.insts[inst] = match old.exception_table() {
-        Some(table) => {
-            let old_table = &func.dfg.exception_tables[table];
-            let signature = func.dfg.ext_funcs[func_ref].signature;
-            func.dfg.exception_tables[table] = cranelift_codegen::ir::ExceptionTableData::new(
-                signature,
-                *old_table.normal_return(),
-                old_table.items(),
-            );
-            InstructionData::TryCall {
-                opcode: TryCall,
-                args,
-                func_ref,
-                exception: table,
-            }
-        }
-        None => {
-            let opcode = if old.opcode().is_return() {
-                ReturnCall
-            } else {
-                Call
-            };
-            InstructionData::Call {
-                opcode,
-                args,
-                func_ref,
-            }
-        }
-    };
+    if let Some(table) = old.exception_table() {
+        // A `try_call` keeps the callee's signature in its exception table.
+        let signature = func.dfg.ext_funcs[func_ref].signature;
+        let old_table = &func.dfg.exception_tables[table];
+        func.dfg.exception_tables[table] =
+            ExceptionTableData::new(signature, *old_table.normal_return(), old_table.items());
+        func.dfg.insts[inst] = InstructionData::TryCall {
+            opcode: Opcode::TryCall,
+            args,
+            func_ref,
+            exception: table,
+        };
+    } else {
+        let is_tail_call = old.opcode().is_return();
+        let opcode = if is_tail_call {
+            Opcode::ReturnCall
+        } else {
+            Opcode::Call
+        };
+        func.dfg.insts[inst] = InstructionData::Call {
+            opcode,
+            args,
+            func_ref,
+        };
+    }
 }
 
 /// Makes `results`, which were among the results of the call `inst`, its only ones.
 pub fn set_results(func: &mut Function, inst: Inst, results: &[Value]) {
     if func.dfg.inst_results(inst) != results {
         func.dfg.clear_results(inst);
+        let reused = results.iter().copied().map(Some);
         func.dfg
-            .make_inst_results_reusing(inst, types::INVALID, results.iter().copied().map(Some));
+            .make_inst_results_reusing(inst, types::INVALID, reused);
     }
 }
 
+/// The name of `callee`, for a remark.
 pub fn display_name(func: &Function, callee: FuncRef) -> String {
-    func.dfg.ext_funcs[callee]
-        .name
-        .display(Some(&func.params))
-        .to_string()
+    let name = &func.dfg.ext_funcs[callee].name;
+    name.display(Some(&func.params)).to_string()
 }
 
-/// The name by which a function that `func` calls `name` would be defined. Libcalls have none.
+/// Turns a `name` that `func` refers to into the name that its definition would have. Libcalls and
+/// known symbols have none.
 pub fn defined_name(func: &Function, name: &ExternalName) -> Option<UserFuncName> {
     match name {
-        ExternalName::User(reference) => func
-            .params
-            .user_named_funcs()
-            .get(*reference)
-            .cloned()
-            .map(UserFuncName::User),
+        ExternalName::User(reference) => {
+            let name = func.params.user_named_funcs().get(*reference)?;
+            Some(UserFuncName::User(name.clone()))
+        }
         ExternalName::TestCase(name) => Some(UserFuncName::Testcase(name.clone())),
         ExternalName::LibCall(_) | ExternalName::KnownSymbol(_) => None,
     }
@@ -114,15 +110,12 @@ pub fn declared_names(func: &Function) -> impl Iterator<Item = &ExternalName> {
             GlobalValueData::Symbol { name, .. } => Some(name),
             _ => None,
         });
-    func.dfg
-        .ext_funcs
-        .values()
-        .map(|callee| &callee.name)
-        .chain(symbols)
+    let callees = func.dfg.ext_funcs.values().map(|callee| &callee.name);
+    callees.chain(symbols)
 }
 
-/// Spells a name of `source`'s in `target`. `User` names are indices into a table of the function's
-/// own.
+/// Returns how `target` refers to what `source` calls `name`. A `User` name is an index into a
+/// table that each function has for itself, so it must be declared again.
 pub fn import_name(target: &mut Function, source: &Function, name: &ExternalName) -> ExternalName {
     match *name {
         ExternalName::User(reference) => {
@@ -133,7 +126,7 @@ pub fn import_name(target: &mut Function, source: &Function, name: &ExternalName
     }
 }
 
-/// The declaration of a function of the program, free of the function that it stood in.
+/// The declaration of a callee, in a form that can be added to any function.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Declaration {
     name: UserFuncName,
@@ -142,12 +135,12 @@ pub struct Declaration {
 }
 
 impl Declaration {
+    /// Returns `None` for a patchable callee, and for one without a `defined_name`.
     pub fn of(func: &Function, callee: FuncRef) -> Option<Self> {
-        let data = func
-            .dfg
-            .ext_funcs
-            .get(callee)
-            .filter(|data| !data.patchable)?;
+        let data = func.dfg.ext_funcs.get(callee)?;
+        if data.patchable {
+            return None;
+        }
         let signature = declared_signature(func, callee).clone();
         Some(Self {
             name: defined_name(func, &data.name)?,
@@ -160,7 +153,7 @@ impl Declaration {
         Self { signature, ..self }
     }
 
-    /// The same function, as seen from somewhere that it need not be near.
+    /// Drops `colocated`, for a caller that may lie far from the callee.
     pub fn without_colocation(self) -> Self {
         Self {
             colocated: false,
@@ -188,17 +181,17 @@ impl Declaration {
 /// Declares `libcall`, without a result.
 pub fn declare_libcall(
     func: &mut Function,
-    libcall: ir::LibCall,
-    params: &[ir::Type],
-    call_conv: cranelift_codegen::isa::CallConv,
+    libcall: LibCall,
+    params: &[Type],
+    call_conv: CallConv,
 ) -> FuncRef {
-    let signature = func.import_signature(ir::Signature {
-        params: params.iter().map(|&ty| ir::AbiParam::new(ty)).collect(),
+    let signature = func.import_signature(Signature {
+        params: params.iter().map(|&ty| AbiParam::new(ty)).collect(),
         returns: Vec::new(),
         call_conv,
     });
-    func.import_function(ir::ExtFuncData {
-        name: ir::ExternalName::LibCall(libcall),
+    func.import_function(ExtFuncData {
+        name: ExternalName::LibCall(libcall),
         signature,
         colocated: false,
         patchable: false,
@@ -207,25 +200,25 @@ pub fn declare_libcall(
 
 /// Whether `func` shows that its embedder links C's memory functions.
 pub fn declares_memory_libcall(func: &Function) -> bool {
-    use ir::LibCall::{Memcpy, Memmove, Memset};
+    use LibCall::{Memcpy, Memmove, Memset};
     func.dfg.ext_funcs.values().any(|callee| {
         matches!(
             callee.name,
-            ir::ExternalName::LibCall(Memcpy | Memmove | Memset)
+            ExternalName::LibCall(Memcpy | Memmove | Memset)
         )
     })
 }
 
-/// Whether `inst` is a call that execution goes on after, in the same block.
+/// Whether `inst` is a call that returns to the next instruction: not a tail call or a `try_call`.
 pub fn returns_here(func: &Function, inst: Inst) -> bool {
     matches!(
         func.dfg.insts[inst].opcode(),
-        ir::Opcode::Call | ir::Opcode::CallIndirect
+        Opcode::Call | Opcode::CallIndirect
     )
 }
 
-/// How many such calls `block` makes.
-pub fn count_in(func: &Function, block: ir::Block) -> usize {
+/// Counts the calls in `block` for which `returns_here` holds.
+pub fn count_in(func: &Function, block: Block) -> usize {
     func.layout
         .block_insts(block)
         .filter(|&inst| returns_here(func, inst))

@@ -6,10 +6,11 @@ use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode, Value};
 use super::constant::Constant;
 use super::definition;
 
-/// Front ends wrap a comparison in a few extensions and negations at most.
+/// The most extensions and negations that are looked through. Front ends wrap a comparison in only
+/// a few.
 const MAX_WRAPPERS: usize = 8;
 
-/// The value that `inst` chooses by, if it is a branch, a check or a `select`.
+/// Returns the value that `inst` tests, if it is a branch, a check or a `select`.
 pub fn tested(func: &Function, inst: Inst) -> Option<Value> {
     match func.dfg.insts[inst] {
         InstructionData::Brif { arg, .. }
@@ -23,82 +24,93 @@ pub fn tested(func: &Function, inst: Inst) -> Option<Value> {
     }
 }
 
-/// The simplest value that is non-zero just when `condition` is, or, with `true`, just when it is
-/// not.
+/// Strips extensions, negations and the like from `condition`. Returns the value within, and
+/// whether `condition` is its negation, and so non-zero just when that value is zero.
 pub fn simplest(func: &Function, mut condition: Value) -> (Value, bool) {
     let mut is_negated = false;
-    let is =
-        |value, bits| Constant::of(func, value).is_some_and(|constant| constant.bits() == bits);
     for _ in 0..MAX_WRAPPERS {
-        let Some(inst) = func.dfg.value_def(condition).inst() else {
-            break;
-        };
-        let data = func.dfg.insts[inst];
-        let (inner, negates) = match (data.opcode(), func.dfg.inst_args(inst)) {
-            (Opcode::Uextend | Opcode::Sextend | Opcode::Bmask, &[x]) => (x, false),
-            (Opcode::Ireduce, &[x]) if is_flag(func, x) => (x, false),
-            (Opcode::Band, &[x, y]) if is(y, 1) && is_flag(func, x) => (x, false),
-            (Opcode::Bxor, &[x, y]) if is(y, 1) && is_flag(func, x) => (x, true),
-            (Opcode::Select, &[x, yes, no]) if is(yes, 1) && is(no, 0) => (x, false),
-            (Opcode::Select, &[x, yes, no]) if is(yes, 0) && is(no, 1) => (x, true),
-            (Opcode::Icmp, &[x, y])
-                if let Some(cond @ (IntCC::Equal | IntCC::NotEqual)) = data.cond_code() =>
-            {
-                match () {
-                    () if is(y, 0) => (x, cond == IntCC::Equal),
-                    () if is(y, 1) && is_flag(func, x) => (x, cond == IntCC::NotEqual),
-                    () => break,
-                }
+        match unwrap_once(func, condition) {
+            Some(Wrapped::Same(inner)) => condition = inner,
+            Some(Wrapped::Negated(inner)) => {
+                condition = inner;
+                is_negated = !is_negated;
             }
-            _ => break,
-        };
-        (condition, is_negated) = (inner, is_negated ^ negates);
+            None => break,
+        }
     }
     (condition, is_negated)
 }
 
-/// A comparison that holds just when `condition` is non-zero. A missing right side is zero.
-pub fn comparison(func: &Function, condition: Value) -> (IntCC, Value, Option<Value>) {
-    let (condition, is_negated) = simplest(func, condition);
-    let (cond, x, y) = match func
-        .dfg
-        .value_def(condition)
-        .inst()
-        .map(|inst| func.dfg.insts[inst])
-    {
-        Some(InstructionData::IntCompare {
-            cond, args: [x, y], ..
-        }) => (cond, x, Some(y)),
-        _ => (IntCC::NotEqual, condition, None),
-    };
-    (if is_negated { cond.complement() } else { cond }, x, y)
+/// The operand of a condition that has the same truth as it, or the opposite.
+enum Wrapped {
+    Same(Value),
+    Negated(Value),
 }
 
-/// The comparison that `condition` is, for a remark.
+fn unwrap_once(func: &Function, condition: Value) -> Option<Wrapped> {
+    use Wrapped::{Negated, Same};
+    let inst = func.dfg.value_def(condition).inst()?;
+    let data = &func.dfg.insts[inst];
+    let is_zero = |value| is_constant(func, value, 0);
+    let is_one = |value| is_constant(func, value, 1);
+    match (data.opcode(), func.dfg.inst_args(inst)) {
+        (Opcode::Uextend | Opcode::Sextend | Opcode::Bmask, &[x]) => Some(Same(x)),
+        (Opcode::Ireduce, &[x]) if is_flag(func, x) => Some(Same(x)),
+        (Opcode::Band, &[x, y]) if is_one(y) && is_flag(func, x) => Some(Same(x)),
+        (Opcode::Bxor, &[x, y]) if is_one(y) && is_flag(func, x) => Some(Negated(x)),
+        (Opcode::Select, &[x, yes, no]) if is_one(yes) && is_zero(no) => Some(Same(x)),
+        (Opcode::Select, &[x, yes, no]) if is_zero(yes) && is_one(no) => Some(Negated(x)),
+        (Opcode::Icmp, &[x, y]) => match data.cond_code()? {
+            IntCC::NotEqual if is_zero(y) => Some(Same(x)),
+            IntCC::Equal if is_zero(y) => Some(Negated(x)),
+            IntCC::Equal if is_one(y) && is_flag(func, x) => Some(Same(x)),
+            IntCC::NotEqual if is_one(y) && is_flag(func, x) => Some(Negated(x)),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+fn is_constant(func: &Function, value: Value, bits: u128) -> bool {
+    Constant::of(func, value).is_some_and(|constant| constant.bits() == bits)
+}
+
+/// Returns a comparison that holds just when `condition` is non-zero. A missing right side is zero.
+pub fn comparison(func: &Function, condition: Value) -> (IntCC, Value, Option<Value>) {
+    let (condition, is_negated) = simplest(func, condition);
+    let adjusted = |cond: IntCC| if is_negated { cond.complement() } else { cond };
+    if let Some(inst) = func.dfg.value_def(condition).inst()
+        && let InstructionData::IntCompare { cond, args, .. } = func.dfg.insts[inst]
+    {
+        return (adjusted(cond), args[0], Some(args[1]));
+    }
+    (adjusted(IntCC::NotEqual), condition, None)
+}
+
+/// Formats `condition` as a comparison, for a remark.
 pub fn describe(func: &Function, condition: Value) -> String {
-    let (cond, x, y) = comparison(func, condition);
-    let format = |value| {
-        Constant::of(func, value).map_or_else(|| value.to_string(), |constant| constant.to_string())
+    let format_operand = |value| match Constant::of(func, value) {
+        Some(constant) => constant.to_string(),
+        None => value.to_string(),
     };
-    format!(
-        "`{} {cond} {}`",
-        format(x),
-        y.map_or_else(|| "0".to_owned(), format)
-    )
+    let (cond, lhs, rhs) = comparison(func, condition);
+    let lhs = format_operand(lhs);
+    let rhs = rhs.map_or_else(|| "0".to_owned(), format_operand);
+    format!("`{lhs} {cond} {rhs}`")
 }
 
 /// Whether the scalar `value` is plainly 0 or 1.
 pub fn is_flag(func: &Function, mut value: Value) -> bool {
-    let is_one = |value| Constant::of(func, value).is_some_and(|constant| constant.bits() == 1);
+    let is_one = |value| is_constant(func, value, 1);
+    let is_zero_or_one = |value| Constant::of(func, value).is_some_and(|arm| arm.bits() <= 1);
     for _ in 0..MAX_WRAPPERS {
         value = match definition(func, value) {
             Some((Opcode::Icmp | Opcode::Fcmp, _)) => return true,
             Some((Opcode::Band, &[_, y])) if is_one(y) => return true,
             Some((Opcode::Select, &[_, yes, no])) => {
-                return [yes, no]
-                    .iter()
-                    .all(|&arm| Constant::of(func, arm).is_some_and(|arm| arm.bits() <= 1));
+                return is_zero_or_one(yes) && is_zero_or_one(no);
             }
+            // These give 0 or 1 if their first operand is 0 or 1.
             Some((Opcode::Bxor, &[x, y])) if is_one(y) => x,
             Some((Opcode::Uextend | Opcode::Ireduce | Opcode::Band, &[x, ..])) => x,
             _ => return false,

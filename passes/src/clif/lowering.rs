@@ -1,10 +1,10 @@
 //! Whether Cranelift can compile a function.
 //!
-//! Every back end lacks some operations, and Cranelift's optimiser neither knows nor cares which.
-//! It turns `x - (x + y)` into `ineg.i128` for Pulley, and it may or may not delete a dead
-//! `usub_overflow`. Any pass can tip it either way, so there is no telling but to try. Most
-//! functions are spared that, since they keep to operations that are always lowered, and that the
-//! optimiser rewrites only into each other.
+//! Every back end lacks some operations, and Cranelift's optimiser does not know which. It turns
+//! `x - (x + y)` into `ineg.i128` for Pulley, and it may or may not delete a dead `usub_overflow`.
+//! Any pass can change what it does, so the only sure test is a trial compilation. Most functions
+//! need none: they keep to operations that are always lowered, and that the optimiser rewrites only
+//! into each other.
 
 use std::panic::{self, AssertUnwindSafe};
 
@@ -26,31 +26,35 @@ pub fn try_to_compile(func: &Function, isa: &dyn TargetIsa) -> Result<(), String
     catch_panic(compile)?
 }
 
-/// Some back ends panic on what they cannot lower. This returns the message instead.
+/// Runs `compile`, and turns a panic into its message. Some back ends panic on what they cannot
+/// lower.
 pub fn catch_panic<T>(compile: impl FnOnce() -> T) -> Result<T, String> {
     panic::catch_unwind(AssertUnwindSafe(compile)).map_err(|payload| {
-        let formatted = payload.downcast_ref::<String>().map(String::as_str);
-        let message = formatted.or(payload.downcast_ref::<&str>().copied());
-        format!(
-            "Cranelift panics: {}",
-            message.unwrap_or("it does not say why")
-        )
+        let message = match payload.downcast_ref::<String>() {
+            Some(formatted) => formatted.as_str(),
+            None => payload
+                .downcast_ref::<&str>()
+                .unwrap_or(&"it does not say why"),
+        };
+        format!("Cranelift panics: {message}")
     })
 }
 
-/// Whether `func` can do without `try_to_compile`. It must have been through
-/// `normalize::hide_narrow_rotations`, if the target needs that.
+/// Whether `func` can do without `try_to_compile`. It must have been through the pass
+/// `narrow-rotations`, if the target needs that.
 pub fn is_sure_to_compile(func: &Function, target: Target) -> bool {
-    let is_held = |ty| is_plain(ty) || is_plain_vector(ty, target);
+    let has_plain_type = |value| {
+        let ty = func.dfg.value_type(value);
+        is_plain(ty) || is_plain_vector(ty, target)
+    };
     func.layout.blocks().all(|block| {
-        super::values_of(func, block).all(|value| is_held(func.dfg.value_type(value)))
-            && func
-                .layout
-                .block_insts(block)
-                .all(|inst| is_always_lowered(func, inst, target))
+        let mut insts = func.layout.block_insts(block);
+        super::values_of(func, block).all(has_plain_type)
+            && insts.all(|inst| is_always_lowered(func, inst, target))
     })
 }
 
+/// Whether `ty` is a scalar type that every back end supports.
 fn is_plain(ty: Type) -> bool {
     matches!(ty, I8 | I16 | I32 | I64 | F32 | F64)
 }
@@ -59,15 +63,12 @@ fn is_plain_vector(ty: Type, target: Target) -> bool {
     target.is_complete && ty.is_vector() && ty.bits() == 128 && is_plain(ty.lane_type())
 }
 
-/// Its operands and results must be plain scalars or plain vectors.
+/// Whether the target can lower `inst`, whose operands and results are plain scalars or vectors.
 fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
     use Opcode::*;
     let data = &func.dfg.insts[inst];
-    let values = func
-        .dfg
-        .inst_args(inst)
-        .iter()
-        .chain(func.dfg.inst_results(inst));
+    let args = func.dfg.inst_args(inst);
+    let values = args.iter().chain(func.dfg.inst_results(inst));
     let mut types = values.map(|&value| func.dfg.value_type(value));
     match data.opcode() {
         Jump | Brif | BrTable | Return | Trap | Trapz | Trapnz => true,
@@ -122,30 +123,28 @@ mod tests {
         "f32x4", "f64x2",
     ];
 
-    /// All that Cranelift's rules can make from integers of up to 64 bits, without having been
-    /// given it.
-    const MADE_BY_RULES: &str = "iadd isub imul ineg iabs umulhi smulhi smin smax umin umax band bor bxor bnot ishl ushr sshr rotl bswap";
+    /// The operations that Cranelift's rules can introduce on integers of up to 64 bits.
+    const MADE_BY_RULES: &str = "iadd isub imul ineg iabs umulhi smulhi smin smax umin umax \
+                                 band bor bxor bnot ishl ushr sshr rotl bswap";
 
-    /// And from vectors of integers.
+    /// The operations that they can introduce on vectors of integers.
     const MADE_FROM_VECTORS: &str =
         "iadd isub ineg iabs smin smax umin umax band bor bxor bnot ishl ushr sshr";
 
-    fn targets() -> impl Iterator<Item = OwnedTargetIsa> {
-        ["x86_64", "aarch64", "riscv64", "s390x", "pulley64"]
-            .into_iter()
-            .map(|name| {
-                let mut flags = settings::builder();
-                flags.set("opt_level", "speed").unwrap();
-                isa::lookup_by_name(name)
-                    .unwrap()
-                    .finish(settings::Flags::new(flags))
-                    .unwrap()
-            })
+    fn targets() -> [OwnedTargetIsa; 5] {
+        let mut flags = settings::builder();
+        flags.set("opt_level", "speed").unwrap();
+        let flags = settings::Flags::new(flags);
+        ["x86_64", "aarch64", "riscv64", "s390x", "pulley64"].map(|name| {
+            isa::lookup_by_name(name)
+                .unwrap()
+                .finish(flags.clone())
+                .unwrap()
+        })
     }
 
-    /// The valid functions that apply `opcode` to operands of type `ty`, in each of the ways that
-    /// it can be written.
-    fn uses(opcode: &str, ty: &str, isa: &dyn TargetIsa) -> Vec<Function> {
+    /// The ways in which an instruction with `opcode` might be written. Most are invalid.
+    fn forms(opcode: &str) -> Vec<String> {
         let mut forms = vec![
             format!("v3 = {opcode} v0"),
             format!("v3 = {opcode} v0, v1"),
@@ -158,37 +157,49 @@ mod tests {
         ];
         forms.extend(TYPES.map(|result| format!("v3 = {opcode}.{result} v0")));
         forms.extend(TYPES.map(|result| format!("v3 = {opcode}.{result} user1 v9+0x7fff_fff0")));
-        forms.extend(
-            IntCC::all()
-                .iter()
-                .filter(|_| opcode == "icmp")
-                .map(|cond| format!("v3 = icmp {cond} v0, v1")),
-        );
-        forms.extend(
-            FloatCC::all()
-                .iter()
-                .filter(|_| opcode == "fcmp")
-                .map(|cond| format!("v3 = fcmp {cond} v0, v1")),
-        );
-        let parse = |form: &String| {
-            let text = format!(
-                "function %f(i64) {{
-                 block0(v9: i64):
-                     v0 = load.{ty} notrap v9
-                     v1 = load.{ty} notrap v9+16
-                     {form}
-                     store v3, v9
-                     return
-                 }}"
-            );
-            let func = cranelift_reader::parse_functions(&text).ok()?.pop()?;
-            verify_function(&func, isa).is_ok().then_some(func)
-        };
-        // The parser and the verifier panic on a few of the invalid ones.
+        if opcode == "icmp" {
+            for cond in IntCC::all() {
+                forms.push(format!("v3 = icmp {cond} v0, v1"));
+            }
+        }
+        if opcode == "fcmp" {
+            for cond in FloatCC::all() {
+                forms.push(format!("v3 = fcmp {cond} v0, v1"));
+            }
+        }
         forms
+    }
+
+    /// Wraps `form` in a function whose `v0` and `v1` have type `ty`, if the result is valid.
+    fn valid_function(form: &str, ty: &str, isa: &dyn TargetIsa) -> Option<Function> {
+        let text = format!(
+            "function %f(i64) {{
+             block0(v9: i64):
+                 v0 = load.{ty} notrap v9
+                 v1 = load.{ty} notrap v9+16
+                 {form}
+                 store v3, v9
+                 return
+             }}"
+        );
+        let func = cranelift_reader::parse_functions(&text).ok()?.pop()?;
+        verify_function(&func, isa).is_ok().then_some(func)
+    }
+
+    /// The valid functions that apply `opcode` to operands of type `ty`.
+    fn uses(opcode: &str, ty: &str, isa: &dyn TargetIsa) -> Vec<Function> {
+        // The parser and the verifier panic on a few of the invalid ones.
+        forms(opcode)
             .iter()
-            .filter_map(|form| catch_panic(|| parse(form)).ok()?)
+            .filter_map(|form| catch_panic(|| valid_function(form, ty, isa)).ok()?)
             .collect()
+    }
+
+    fn are_all_uses_sure(opcode: &str, ty: &str, isa: &dyn TargetIsa) -> bool {
+        let target = Target::of(isa);
+        uses(opcode, ty, isa)
+            .iter()
+            .all(|func| is_sure_to_compile(func, target))
     }
 
     #[test]
@@ -200,9 +211,9 @@ mod tests {
                 for func in TYPES.into_iter().flat_map(|ty| uses(&opcode, ty, &*isa)) {
                     if is_sure_to_compile(&func, Target::of(&*isa)) {
                         compiled += 1;
-                        let error = try_to_compile(&func, &*isa).err();
-                        failures
-                            .extend(error.map(|error| format!("{}: {error}\n{func}", isa.name())));
+                        if let Err(error) = try_to_compile(&func, &*isa) {
+                            failures.push(format!("{}: {error}\n{func}", isa.name()));
+                        }
                     }
                 }
             }
@@ -223,17 +234,16 @@ mod tests {
                     let is_hidden = opcode == "rotl"
                         && !target.rotates_narrow_integers
                         && matches!(ty, "i8" | "i16");
-                    let is_sure = uses(opcode, ty, &*isa)
-                        .iter()
-                        .all(|func| is_sure_to_compile(func, target));
+                    let is_sure = are_all_uses_sure(opcode, ty, &*isa);
                     assert_eq!(is_sure, !is_hidden, "{opcode}.{ty} on {}", isa.name());
                 }
             }
-            for opcode in MADE_FROM_VECTORS.split(' ').filter(|_| target.is_complete) {
+            if !target.is_complete {
+                continue;
+            }
+            for opcode in MADE_FROM_VECTORS.split(' ') {
                 for ty in ["i8x16", "i16x8", "i32x4", "i64x2"] {
-                    let is_sure = uses(opcode, ty, &*isa)
-                        .iter()
-                        .all(|func| is_sure_to_compile(func, target));
+                    let is_sure = are_all_uses_sure(opcode, ty, &*isa);
                     assert!(is_sure, "{opcode}.{ty} on {}", isa.name());
                 }
             }

@@ -1,6 +1,7 @@
-//! Where Cranelift computes a pure value, and how to have a say in it.
+//! Predicts and steers where Cranelift computes a pure value.
 //!
-//! It computes each just before its first use, or in front of the loops that it does not vary with.
+//! Cranelift ignores where a pure instruction stands. It computes the value just before its first
+//! use, or in front of the loops that it does not vary with.
 
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value, types};
 
@@ -8,7 +9,8 @@ use super::constant::Constant;
 use super::labels;
 use super::{before, bytes, definition, effects};
 
-/// The operand of a value that Cranelift computes afresh in each block that uses it.
+/// If Cranelift rematerialises `value` in each block that uses it, returns the operand that it is
+/// computed from.
 pub fn rematerialized_from(func: &Function, value: Value) -> Option<Value> {
     use Opcode::*;
     match definition(func, value)? {
@@ -22,20 +24,24 @@ pub fn rematerialized_from(func: &Function, value: Value) -> Option<Value> {
     }
 }
 
+/// Whether `anchor` supports the type of `value`.
 pub fn can_anchor(func: &Function, value: Value) -> bool {
     use types::*;
     matches!(func.dfg.value_type(value), I8 | I16 | I32 | I64 | F32 | F64)
 }
 
-/// Has `value` computed before `inst`, if anything needs it later. An instruction with two results
-/// counts as a use when values are placed, and yields no code if nothing uses it in turn.
+/// Makes Cranelift compute `value` before `inst`, if anything needs it later.
+///
+/// The anchor is an instruction with two results. That counts as a use when values are placed, and
+/// yields no code if nothing uses it in turn.
 pub fn anchor(func: &mut Function, value: Value, inst: Inst) {
-    let (ty, mut at) = (func.dfg.value_type(value), before(func, inst));
+    let ty = func.dfg.value_type(value);
+    let mut at = before(func, inst);
     let integer = bytes::cast(&mut at, value, ty.as_int());
     at.ins().uadd_overflow(integer, integer);
 }
 
-/// Whether Cranelift makes `value` afresh, from nothing, when it needs it.
+/// Whether `value` is pure and has no operands, so that Cranelift recomputes it where it is needed.
 pub fn is_leaf(func: &Function, value: Value) -> bool {
     definition(func, value)
         .is_some_and(|(opcode, operands)| operands.is_empty() && effects::is_pure(opcode))
@@ -46,10 +52,12 @@ pub fn can_copy(func: &Function, value: Value) -> bool {
     matches!(func.dfg.value_type(value), types::I32 | types::I64) && !is_leaf(func, value)
 }
 
-/// A copy of `value` that is made before `inst` and gets a register of its own. Cranelift sees
-/// through every plain copy, so this one adds zero with `uadd_overflow`, which it leaves alone.
+/// Returns a copy of `value` that is made before `inst` and gets a register of its own. Cranelift
+/// sees through every plain copy, so this one adds zero with `uadd_overflow`, which it leaves
+/// alone.
 pub fn copy(func: &mut Function, value: Value, inst: Inst) -> Value {
-    let (ty, mut at) = (func.dfg.value_type(value), before(func, inst));
+    let ty = func.dfg.value_type(value);
+    let mut at = before(func, inst);
     let zero = at.ins().iconst(ty, 0);
     let (copy, _) = at.ins().uadd_overflow(value, zero);
     labels::copy(func, value, copy);

@@ -7,7 +7,7 @@ use cranelift_codegen::isa::{CallConv, TargetIsa};
 
 use super::effects;
 
-/// The traits that all of a set of targets share.
+/// The properties that hold on every one of a set of targets.
 #[derive(Clone, Copy, Debug)]
 pub struct Target {
     /// `None` when the targets disagree.
@@ -17,15 +17,18 @@ pub struct Target {
     pub pointer_type: Type,
     /// Whether one instruction gives the high half of a 64-bit product.
     pub multiplies_wide: bool,
+    /// Whether `i8` and `i16` can be rotated.
     pub rotates_narrow_integers: bool,
+    /// Whether vector types compile at all. `simd` says which operations are worth using.
     pub has_vectors: bool,
     /// Whether the back ends lower nearly every operation on scalars of up to 64 bits. Some have
     /// many gaps.
     pub is_complete: bool,
     pub simd: Simd,
-    /// How many integer registers a call keeps, if they are scarce.
+    /// How many integer registers a call preserves. `None` unless they are scarce.
     pub callee_saved_registers: Option<u8>,
-    /// `None` when the targets disagree, or if a libcall is a call of the host.
+    /// The calling convention of libcalls. `None` when the targets disagree, or if a libcall is a
+    /// call of the host.
     pub libcall_convention: Option<CallConv>,
     /// On Pulley a direct call that is not `colocated` leaves the interpreter, and an indirect call
     /// never does.
@@ -38,30 +41,44 @@ pub struct Target {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Simd {
     None,
-    /// Those of SSE2.
+    /// The operations of SSE2.
     Basic,
-    /// Those of SSE4.2, which NEON has too.
+    /// The operations of SSE4.2, which NEON has too.
     Full,
 }
 
 impl Simd {
-    /// `Uextend` stands for every change of width.
-    pub fn supports(self, opcode: Opcode, lane: Type) -> bool {
-        use Opcode::*;
-        self >= match (opcode, lane.bits()) {
-            (Fadd | Fsub | Fmul | Fdiv | Fneg | Fabs | Sqrt, _) => Self::Basic,
-            _ if !lane.is_int() => return false,
-            (Iadd | Isub | Ineg | Band | Bor | Bxor | Bnot | Ishl | Ushr, _)
-            | (Sshr, 16 | 32)
-            | (Imul, 16)
-            | (Icmp, ..=32) => Self::Basic,
-            (Imul, 32) | (Smin | Smax | Umin | Umax | Iabs, ..=32) | (Icmp | Uextend, _) => {
-                Self::Full
-            }
-            _ => return false,
+    fn of(isa: &dyn TargetIsa) -> Self {
+        const SSE4_FLAGS: [&str; 3] = ["has_ssse3", "has_sse41", "has_sse42"];
+        match isa.name() {
+            "x64" if SSE4_FLAGS.iter().all(|flag| has_flag(isa, flag)) => Self::Full,
+            "x64" => Self::Basic,
+            "aarch64" => Self::Full,
+            _ => Self::None,
         }
     }
 
+    /// Whether `opcode` is lowered well on lanes of type `lane`. `Uextend` stands for every change
+    /// of width.
+    pub fn supports(self, opcode: Opcode, lane: Type) -> bool {
+        use Opcode::*;
+        if matches!(opcode, Fadd | Fsub | Fmul | Fdiv | Fneg | Fabs | Sqrt) {
+            return self >= Self::Basic;
+        }
+        if !lane.is_int() {
+            return false;
+        }
+        let needed = match (opcode, lane.bits()) {
+            (Iadd | Isub | Ineg | Band | Bor | Bxor | Bnot | Ishl | Ushr, _) => Self::Basic,
+            (Sshr, 16 | 32) | (Imul, 16) | (Icmp, ..=32) => Self::Basic,
+            (Smin | Smax | Umin | Umax | Iabs, ..=32) => Self::Full,
+            (Imul, 32) | (Icmp | Uextend, _) => Self::Full,
+            _ => return false,
+        };
+        self >= needed
+    }
+
+    /// Whether `cond` is among the comparisons of floats that are lowered for vectors too.
     pub fn compares_floats(cond: FloatCC) -> bool {
         use FloatCC::*;
         matches!(
@@ -94,24 +111,17 @@ impl Target {
             "riscv64" => 1,
             _ => 8,
         };
-        let is_set = |name| {
-            isa.isa_flags()
-                .iter()
-                .any(|flag| flag.name == name && flag.as_bool() == Some(true))
-        };
-        let simd = match isa.name() {
-            "x64"
-                if !["has_ssse3", "has_sse41", "has_sse42"]
-                    .into_iter()
-                    .all(is_set) =>
-            {
-                Simd::Basic
-            }
-            "x64" | "aarch64" => Simd::Full,
-            _ => Simd::None,
+        let callee_saved_registers = match (isa.name(), isa.default_call_conv()) {
+            ("x64", CallConv::WindowsFastcall) => Some(7),
+            ("x64", _) => Some(5),
+            _ => None,
         };
         let is_pulley = isa.name().starts_with("pulley");
-        let has_vectors = isa.name() != "riscv64" || is_set("has_v");
+        let libcall_convention = if is_pulley {
+            None
+        } else {
+            Some(CallConv::for_libcall(isa.flags(), isa.default_call_conv()))
+        };
         Self {
             byte_order: Some(isa.endianness()),
             widest_unaligned_access,
@@ -119,19 +129,12 @@ impl Target {
             multiplies_wide: matches!(isa.name(), "x64" | "aarch64" | "riscv64"),
             rotates_narrow_integers: !is_pulley,
             is_complete: matches!(isa.name(), "x64" | "aarch64"),
-            simd,
-            callee_saved_registers: (isa.name() == "x64").then(|| {
-                if isa.default_call_conv() == CallConv::WindowsFastcall {
-                    7
-                } else {
-                    5
-                }
-            }),
-            libcall_convention: (!is_pulley)
-                .then(|| CallConv::for_libcall(isa.flags(), isa.default_call_conv())),
+            has_vectors: isa.name() != "riscv64" || has_flag(isa, "has_v"),
+            simd: Simd::of(isa),
+            callee_saved_registers,
+            libcall_convention,
             far_calls_reach_host: is_pulley,
             drops_wide_store_offsets: is_pulley,
-            has_vectors,
         }
     }
 
@@ -159,23 +162,18 @@ impl Target {
         }
     }
 
+    /// Asks `can_speculate` about `inst`.
     pub fn can_speculate_inst(self, func: &Function, inst: Inst) -> bool {
-        let values = func
-            .dfg
-            .inst_args(inst)
-            .iter()
-            .chain(func.dfg.inst_results(inst));
-        self.can_speculate(
-            func.dfg.insts[inst].opcode(),
-            values.map(|&value| func.dfg.value_type(value)),
-        )
+        let args = func.dfg.inst_args(inst);
+        let values = args.iter().chain(func.dfg.inst_results(inst));
+        let types = values.map(|&value| func.dfg.value_type(value));
+        self.can_speculate(func.dfg.insts[inst].opcode(), types)
     }
 
+    /// Returns what can be relied on if the code must run on both targets.
     pub fn shared_with(self, other: Self) -> Self {
         Self {
-            byte_order: self
-                .byte_order
-                .filter(|_| self.byte_order == other.byte_order),
+            byte_order: if_equal(self.byte_order, other.byte_order),
             widest_unaligned_access: self
                 .widest_unaligned_access
                 .min(other.widest_unaligned_access),
@@ -188,9 +186,7 @@ impl Target {
             callee_saved_registers: self
                 .callee_saved_registers
                 .min(other.callee_saved_registers),
-            libcall_convention: self
-                .libcall_convention
-                .filter(|_| self.libcall_convention == other.libcall_convention),
+            libcall_convention: if_equal(self.libcall_convention, other.libcall_convention),
             far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
             drops_wide_store_offsets: self.drops_wide_store_offsets
                 || other.drops_wide_store_offsets,
@@ -198,56 +194,68 @@ impl Target {
     }
 }
 
+fn has_flag(isa: &dyn TargetIsa, name: &str) -> bool {
+    isa.isa_flags()
+        .iter()
+        .any(|flag| flag.name == name && flag.as_bool() == Some(true))
+}
+
+fn if_equal<T: PartialEq>(a: Option<T>, b: Option<T>) -> Option<T> {
+    if a == b { a } else { None }
+}
+
 #[cfg(test)]
 mod tests {
-    use std::panic::{AssertUnwindSafe, catch_unwind};
-
-    use cranelift_codegen::{Context, isa, settings, verify_function};
+    use cranelift_codegen::{isa, settings, verify_function};
 
     use super::*;
+    use crate::clif::{self, lowering};
+
+    /// Returns a function whose fourth instruction applies `opcode` to operands of type `ty`, if
+    /// that parses.
+    fn function_using(opcode: Opcode, ty: &str) -> Option<Function> {
+        let operands = match opcode.constraints().num_fixed_value_arguments() {
+            1 => "v0",
+            2 => "v0, v1",
+            3 => "v0, v1, v2",
+            _ => return None,
+        };
+        let results = match opcode.constraints().num_fixed_results() {
+            2 => "v3, v4",
+            _ => "v3",
+        };
+        let text = format!(
+            "function %f(i64) {{
+             block0(v9: i64):
+                 v0 = load.{ty} notrap v9
+                 v1 = load.{ty} notrap v9+16
+                 v2 = load.{ty} notrap v9+32
+                 {results} = {opcode} {operands}
+                 store notrap v3, v9
+                 return
+             }}"
+        );
+        cranelift_reader::parse_functions(&text).ok()?.pop()
+    }
 
     #[test]
     fn what_can_be_speculated_compiles() {
-        let (mut compiled, mut failures) = (0, Vec::new());
+        let mut compiled = 0;
+        let mut failures = Vec::new();
         for name in ["x86_64", "aarch64", "riscv64", "s390x", "pulley64"] {
-            let isa = isa::lookup_by_name(name)
-                .unwrap()
-                .finish(settings::Flags::new(settings::builder()));
-            let isa = isa.unwrap();
+            let flags = settings::Flags::new(settings::builder());
+            let isa = isa::lookup_by_name(name).unwrap().finish(flags).unwrap();
             for &opcode in Opcode::all() {
-                let operands = match opcode.constraints().num_fixed_value_arguments() {
-                    count @ 1..=3 => ["v0", "v1", "v2"][..count].join(", "),
-                    _ => continue,
-                };
-                let results =
-                    ["v3", "v3, v4"][usize::from(opcode.constraints().num_fixed_results() == 2)];
                 for ty in ["i8", "i16", "i32", "i64", "i128", "f32", "f64"] {
-                    let text = format!(
-                        "function %f(i64) {{
-                         block0(v9: i64):
-                             v0 = load.{ty} notrap v9
-                             v1 = load.{ty} notrap v9+16
-                             v2 = load.{ty} notrap v9+32
-                             {results} = {opcode} {operands}
-                             store notrap v3, v9
-                             return
-                         }}"
-                    );
-                    let Ok(mut functions) = cranelift_reader::parse_functions(&text) else {
+                    let Some(func) = function_using(opcode, ty) else {
                         continue;
                     };
-                    let func = functions.remove(0);
-                    let inst = crate::clif::insts(&func).nth(3).unwrap();
+                    let inst = clif::insts(&func).nth(3).unwrap();
                     if verify_function(&func, &*isa).is_ok()
                         && Target::of(&*isa).can_speculate_inst(&func, inst)
                     {
                         compiled += 1;
-                        let compiles = || {
-                            Context::for_function(func)
-                                .compile(&*isa, &mut Default::default())
-                                .is_ok()
-                        };
-                        if !catch_unwind(AssertUnwindSafe(compiles)).unwrap_or(false) {
+                        if lowering::try_to_compile(&func, &*isa).is_err() {
                             failures.push(format!("{name}: {opcode}.{ty}"));
                         }
                     }

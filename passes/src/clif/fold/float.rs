@@ -26,11 +26,14 @@ impl<F> Format for F where
 }
 
 pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folded> {
-    match if args[0].ty().is_float() {
-        args[0].ty()
+    // A conversion from an integer works in the format of its result.
+    let operand_type = args[0].ty();
+    let format = if operand_type.is_float() {
+        operand_type
     } else {
         ty
-    } {
+    };
+    match format {
         types::F16 => fold_in::<Half>(data, ty, args),
         types::F32 => fold_in::<Single>(data, ty, args),
         types::F64 => fold_in::<Double>(data, ty, args),
@@ -45,7 +48,7 @@ fn fold_in<F: Format>(data: &InstructionData, ty: Type, args: &[Constant]) -> Op
         // These only move bits, so they are exact on NaNs too.
         Opcode::Fneg => args[0].bits() ^ sign,
         Opcode::Fabs => args[0].bits() & !sign,
-        Opcode::Fcopysign => args[0].bits() & !sign | args[1].bits() & sign,
+        Opcode::Fcopysign => (args[0].bits() & !sign) | (args[1].bits() & sign),
 
         Opcode::Fcmp => compare(data.fp_cond_code()?, arg(0), arg(1)).into(),
         Opcode::FcvtFromUint => F::from_u128(args[0].bits()).value.to_bits(),
@@ -59,8 +62,13 @@ fn fold_in<F: Format>(data: &InstructionData, ty: Type, args: &[Constant]) -> Op
             types::F64 => convert::<F, Double>(arg(0)),
             _ => convert::<F, Quad>(arg(0)),
         }?,
-        _ if (0..args.len()).any(|index| arg(index).is_nan()) => return None,
-        opcode => unless_nan(arithmetic(opcode, arg)?)?,
+        opcode => {
+            // Which NaN comes out of arithmetic is unspecified.
+            if (0..args.len()).any(|index| arg(index).is_nan()) {
+                return None;
+            }
+            unless_nan(arithmetic(opcode, arg)?)?
+        }
     };
     Some(Folded::One(Constant::new(ty, bits)))
 }
@@ -89,7 +97,8 @@ fn unless_nan<F: Float>(x: F) -> Option<u128> {
 }
 
 fn convert<From: FloatConvert<To>, To: Float>(x: From) -> Option<u128> {
-    unless_nan(x.convert(&mut false).value)
+    let mut loses_information = false;
+    unless_nan(x.convert(&mut loses_information).value)
 }
 
 fn compare<F: Float>(cond: FloatCC, x: F, y: F) -> bool {
@@ -119,15 +128,18 @@ fn to_integer<F: Float>(opcode: Opcode, x: F, ty: Type) -> Folded {
         Opcode::FcvtToUint | Opcode::FcvtToUintSat => x.to_u128(width),
         _ => x.to_i128(width).map(|signed| signed as u128),
     };
-    match opcode.can_trap() && saturated.status.contains(Status::INVALID_OP) {
-        true if x.is_nan() => Folded::Trap(TrapCode::BAD_CONVERSION_TO_INTEGER),
-        true => Folded::Trap(TrapCode::INTEGER_OVERFLOW),
-        false => Folded::One(Constant::new(ty, saturated.value)),
+    let traps = opcode.can_trap() && saturated.status.contains(Status::INVALID_OP);
+    if !traps {
+        Folded::One(Constant::new(ty, saturated.value))
+    } else if x.is_nan() {
+        Folded::Trap(TrapCode::BAD_CONVERSION_TO_INTEGER)
+    } else {
+        Folded::Trap(TrapCode::INTEGER_OVERFLOW)
     }
 }
 
-/// The correctly rounded root, by the schoolbook method: two bits of the radicand give one of the
-/// root.
+/// Returns the correctly rounded square root, by the schoolbook method: each two bits of the
+/// radicand give one bit of the root.
 fn square_root<F: Float>(x: F) -> F {
     if x.is_zero() || x.is_pos_infinity() {
         return x;
@@ -135,32 +147,34 @@ fn square_root<F: Float>(x: F) -> F {
     if x.is_negative() {
         return F::NAN;
     }
-    // x = radicand × 2^exponent, with an even exponent.
+    // Write x as significand × 2^exponent, with an integer significand.
     let precision = F::PRECISION as i32;
-    let exponent = (x.ilogb() - precision + 1) & !1;
     let hidden_bit = 1 << (precision - 1);
-    let normal = x.scalbn(-x.ilogb()).to_bits() & (hidden_bit - 1) | hidden_bit;
-    let radicand = normal << (x.ilogb() - precision + 1 - exponent);
+    let fraction = x.scalbn(-x.ilogb()).to_bits() & (hidden_bit - 1);
+    let significand = hidden_bit | fraction;
+    let exponent = x.ilogb() - precision + 1;
+    // The root has half the exponent, so make that even.
+    let even_exponent = exponent & !1;
+    let radicand = significand << (exponent - even_exponent);
 
     // Pairs of zeros after the point, enough for the root to end two bits past the precision.
     let extra_pairs = precision / 2 + 3;
-    let (mut root, mut remainder) = (0u128, 0u128);
+    let mut root = 0u128;
+    let mut remainder = 0u128;
     for pair in (-extra_pairs..=precision / 2).rev() {
-        remainder = remainder << 2
-            | if pair >= 0 {
-                radicand >> (2 * pair) & 3
-            } else {
-                0
-            };
-        let trial = root << 2 | 1;
+        remainder <<= 2;
+        if pair >= 0 {
+            remainder |= (radicand >> (2 * pair)) & 3;
+        }
+        let trial = (root << 2) | 1;
         root <<= 1;
         if remainder >= trial {
             remainder -= trial;
             root |= 1;
         }
     }
+    // The sticky bit keeps an inexact root from being rounded as a tie.
     let sticky = u128::from(remainder != 0);
-    F::from_u128(root | sticky)
-        .value
-        .scalbn(exponent / 2 - extra_pairs)
+    let rounded = F::from_u128(root | sticky).value;
+    rounded.scalbn(even_exponent / 2 - extra_pairs)
 }

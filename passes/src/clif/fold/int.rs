@@ -8,31 +8,33 @@ use crate::clif::constant::{Constant, mask};
 
 pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folded> {
     match (data.opcode(), args) {
-        (Opcode::Icmp, &[x, y]) => Some(Folded::One(Constant::flag(compare(
-            data.cond_code()?,
-            x,
-            y,
-        )))),
-        (Opcode::Isplit, [x]) => Some(Folded::Two(
-            Constant::new(ty, x.bits()),
-            Constant::new(ty, x.bits() >> ty.bits()),
-        )),
+        (Opcode::Icmp, &[x, y]) => {
+            let holds = compare(data.cond_code()?, x, y);
+            Some(Folded::One(Constant::flag(holds)))
+        }
+        (Opcode::Isplit, [x]) => {
+            let low = Constant::new(ty, x.bits());
+            let high = Constant::new(ty, x.bits() >> ty.bits());
+            Some(Folded::Two(low, high))
+        }
         (Opcode::UaddOverflowTrap, &[x, y]) => {
-            Some(match with_overflow(Opcode::UaddOverflow, x, y, false)? {
-                (_, true) => Folded::Trap(data.trap_code()?),
-                (sum, false) => Folded::One(sum),
-            })
+            let (sum, overflowed) = with_overflow(Opcode::UaddOverflow, x, y, None)?;
+            if overflowed {
+                Some(Folded::Trap(data.trap_code()?))
+            } else {
+                Some(Folded::One(sum))
+            }
         }
         (opcode @ (Opcode::Udiv | Opcode::Urem | Opcode::Sdiv | Opcode::Srem), &[x, y]) => {
             Some(divide(opcode, x, y))
         }
         (opcode, &[x]) => Some(Folded::One(Constant::new(ty, unary(opcode, x)?))),
-        (opcode, &[x, y, ref carry @ ..]) => {
+        (opcode, &[x, y, ..]) => {
             if let Some(bits) = binary(opcode, x, y) {
                 return Some(Folded::One(Constant::new(ty, bits)));
             }
-            let (result, overflowed) =
-                with_overflow(opcode, x, y, carry.iter().any(|c| c.bits() != 0))?;
+            let carry_in = args.get(2).copied();
+            let (result, overflowed) = with_overflow(opcode, x, y, carry_in)?;
             Some(Folded::Two(result, Constant::flag(overflowed)))
         }
         _ => None,
@@ -40,7 +42,8 @@ pub fn fold(data: &InstructionData, ty: Type, args: &[Constant]) -> Option<Folde
 }
 
 pub fn compare(cond: IntCC, x: Constant, y: Constant) -> bool {
-    let (unsigned, signed) = (x.bits().cmp(&y.bits()), x.signed().cmp(&y.signed()));
+    let unsigned = x.bits().cmp(&y.bits());
+    let signed = x.signed().cmp(&y.signed());
     match cond {
         IntCC::Equal => unsigned.is_eq(),
         IntCC::NotEqual => unsigned.is_ne(),
@@ -55,9 +58,13 @@ pub fn compare(cond: IntCC, x: Constant, y: Constant) -> bool {
     }
 }
 
+/// Returns the result's bits, which the caller truncates to its type. So does `binary`.
 fn unary(opcode: Opcode, x: Constant) -> Option<u128> {
-    let (bits, signed, width) = (x.bits(), x.signed(), x.ty().bits());
-    let spare = 128 - width;
+    let bits = x.bits();
+    let signed = x.signed();
+    let width = x.ty().bits();
+    // The high bits of the `u128` that are no part of the value.
+    let padding = 128 - width;
     Some(match opcode {
         Opcode::Uextend | Opcode::Ireduce => bits,
         Opcode::Sextend => signed as u128,
@@ -65,17 +72,23 @@ fn unary(opcode: Opcode, x: Constant) -> Option<u128> {
         Opcode::Iabs => signed.unsigned_abs(),
         Opcode::Bmask => u128::from(bits != 0).wrapping_neg(),
         Opcode::Popcnt => bits.count_ones().into(),
-        Opcode::Clz => (bits.leading_zeros() - spare).into(),
+        Opcode::Clz => (bits.leading_zeros() - padding).into(),
         Opcode::Ctz => bits.trailing_zeros().min(width).into(),
-        Opcode::Cls => ((signed ^ signed >> 127).leading_zeros() - spare - 1).into(),
-        Opcode::Bitrev => bits.reverse_bits() >> spare,
-        Opcode::Bswap => bits.swap_bytes() >> spare,
+        Opcode::Cls => {
+            let differs_from_sign = signed ^ (signed >> 127);
+            (differs_from_sign.leading_zeros() - padding - 1).into()
+        }
+        Opcode::Bitrev => bits.reverse_bits() >> padding,
+        Opcode::Bswap => bits.swap_bytes() >> padding,
         _ => return None,
     })
 }
 
 fn binary(opcode: Opcode, x: Constant, y: Constant) -> Option<u128> {
-    let (a, b, width) = (x.bits(), y.bits(), x.ty().bits());
+    let a = x.bits();
+    let b = y.bits();
+    let width = x.ty().bits();
+    // Shifts and rotations take their amount modulo the width.
     let amount = b as u32 & (width - 1);
     let opposite = (width - amount) % width;
     Some(match opcode {
@@ -91,20 +104,22 @@ fn binary(opcode: Opcode, x: Constant, y: Constant) -> Option<u128> {
         Opcode::Ishl => a << amount,
         Opcode::Ushr => a >> amount,
         Opcode::Sshr => (x.signed() >> amount) as u128,
-        Opcode::Rotl => a << amount | a >> opposite,
-        Opcode::Rotr => a >> amount | a << opposite,
-        Opcode::Iconcat => a | b << width,
+        Opcode::Rotl => (a << amount) | (a >> opposite),
+        Opcode::Rotr => (a >> amount) | (a << opposite),
+        Opcode::Iconcat => a | (b << width),
         _ => return None,
     })
 }
 
 fn divide(opcode: Opcode, x: Constant, y: Constant) -> Folded {
+    if y.bits() == 0 {
+        return Folded::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO);
+    }
     let is_minimum = x.bits() == 1 << (x.ty().bits() - 1);
+    if opcode == Opcode::Sdiv && is_minimum && y.signed() == -1 {
+        return Folded::Trap(TrapCode::INTEGER_OVERFLOW);
+    }
     let bits = match opcode {
-        _ if y.bits() == 0 => return Folded::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO),
-        Opcode::Sdiv if is_minimum && y.signed() == -1 => {
-            return Folded::Trap(TrapCode::INTEGER_OVERFLOW);
-        }
         Opcode::Sdiv => (x.signed() / y.signed()) as u128,
         Opcode::Srem => x.signed().wrapping_rem(y.signed()) as u128,
         Opcode::Udiv => x.bits() / y.bits(),
@@ -118,46 +133,56 @@ fn with_overflow(
     opcode: Opcode,
     x: Constant,
     y: Constant,
-    carry: bool,
+    carry_in: Option<Constant>,
 ) -> Option<(Constant, bool)> {
-    let (a, b) = (x.bits(), y.bits());
+    let a = x.bits();
+    let b = y.bits();
+    let carry = carry_in.is_some_and(|carry| carry.bits() != 0);
     let wrap = |bits| Constant::new(x.ty(), bits);
     let sum = wrap(a.wrapping_add(b).wrapping_add(carry.into()));
     let difference = wrap(a.wrapping_sub(b).wrapping_sub(carry.into()));
     let product = wrap(a.wrapping_mul(b));
+    let signs_differ = |p: Constant, q: Constant| (p.signed() < 0) != (q.signed() < 0);
     Some(match opcode {
         Opcode::UaddOverflow | Opcode::UaddOverflowCin => {
             (sum, sum.bits() < a || (carry && sum == x))
         }
         Opcode::UsubOverflow | Opcode::UsubOverflowBin => (difference, a < b || (carry && a == b)),
-        Opcode::SaddOverflow | Opcode::SaddOverflowCin => (
-            sum,
-            (sum.signed() ^ x.signed()) & (sum.signed() ^ y.signed()) < 0,
-        ),
+        Opcode::SaddOverflow | Opcode::SaddOverflowCin => {
+            (sum, signs_differ(sum, x) && signs_differ(sum, y))
+        }
         Opcode::SsubOverflow | Opcode::SsubOverflowBin => (
             difference,
-            (x.signed() ^ y.signed()) & (x.signed() ^ difference.signed()) < 0,
+            signs_differ(x, y) && signs_differ(x, difference),
         ),
         Opcode::UmulOverflow => (product, unsigned_high_product(x, y) != 0),
-        Opcode::SmulOverflow => (
-            product,
-            wrap(signed_high_product(x, y)).signed() != product.signed() >> 127,
-        ),
+        Opcode::SmulOverflow => {
+            // The product fits if its high half only repeats the sign of its low half.
+            let high = wrap(signed_high_product(x, y));
+            (product, high.signed() != product.signed() >> 127)
+        }
         _ => return None,
     })
 }
 
+/// Returns the high half of the double-width product.
 fn unsigned_high_product(x: Constant, y: Constant) -> u128 {
     let (low, high) = x.bits().carrying_mul(y.bits(), 0);
-    low.checked_shr(x.ty().bits()).unwrap_or(high)
+    match x.ty().bits() {
+        128 => high,
+        width => low >> width,
+    }
 }
 
-/// Reading a negative factor as unsigned adds 2ⁿ to it, and so the other factor to the high half.
 fn signed_high_product(x: Constant, y: Constant) -> u128 {
-    let excess =
-        |factor: Constant, other: Constant| if factor.signed() < 0 { other.bits() } else { 0 };
-    unsigned_high_product(x, y)
-        .wrapping_sub(excess(x, y))
-        .wrapping_sub(excess(y, x))
-        & mask(x.ty().bits())
+    // Reading a negative factor as unsigned adds 2ⁿ to it, and so adds the other factor to the
+    // high half. Take that off again.
+    let mut high = unsigned_high_product(x, y);
+    if x.signed() < 0 {
+        high = high.wrapping_sub(y.bits());
+    }
+    if y.signed() < 0 {
+        high = high.wrapping_sub(x.bits());
+    }
+    high & mask(x.ty().bits())
 }
