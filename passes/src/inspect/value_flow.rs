@@ -1,12 +1,17 @@
-//! Value flow, dependences, and verdicts on loops.
+//! Views of value flow: F-relations, dependences, and verdicts on loops.
 
 use cranelift_codegen::ir::{Block, Function, Inst};
 use cranelift_codegen::isa::TargetIsa;
 
-use crate::analysis::value_flow::{self, DependenceKind, Distance, Model, Propagation, Relations};
+use crate::analysis::value_flow::{
+    self, DependenceKind, Distance, Model, Propagation, SimpleRelation,
+};
 
-const STEPS_PER_QUESTION: u32 = 400_000;
-const STEPS_IN_ALL: u32 = 8_000_000;
+/// Bounds the solver's steps for one question, such as the verdict on one loop.
+const MAX_STEPS_PER_QUESTION: u32 = 400_000;
+/// Bounds the solver's steps for all the questions about one function.
+const MAX_STEPS_PER_FUNCTION: u32 = 8_000_000;
+/// Bounds the accesses of a function, since every pair of them is compared.
 const MAX_REFERENCES: usize = 400;
 
 /// Maslov's value flow graph: what each instance of each statement computes, from which other
@@ -36,8 +41,9 @@ const MAX_REFERENCES: usize = 400;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ValueFlow {
-    /// Without propagation, just one. With it, one after each step that splinters a relation, and
-    /// then the result. There are none if the budget ran out.
+    /// The graph at each stage. Without propagation there is just one. With it, there is one after
+    /// each step that splinters a relation, and then the result. There are none if the budget ran
+    /// out.
     pub stages: Vec<CharacteristicGraph>,
     /// The loads whose values are affine, at least in part.
     pub loads: Vec<FRelation>,
@@ -62,7 +68,7 @@ pub struct CharacteristicGraph {
 pub struct FRelation {
     /// As in `S3[v4, v7]`: a store or a value, at these iterations of its loops.
     pub instance: String,
-    /// What that computes.
+    /// What the instance computes.
     pub value: String,
     /// The instances that this is about.
     pub condition: String,
@@ -105,9 +111,9 @@ pub struct FRelation {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Dependences {
-    /// In the order of their later ends.
+    /// The dependences, in the order of their later accesses.
     pub dependences: Vec<Dependence>,
-    /// Each loop's header, before those of its inner loops.
+    /// Each loop's header and verdict. A loop comes before its inner loops.
     pub verdicts: Vec<(Block, Verdict)>,
     /// What the dependences take for granted.
     pub assumptions: Vec<String>,
@@ -121,15 +127,15 @@ pub struct Dependence {
     pub kind: DependenceKind,
     /// The earlier access and the later one.
     pub ends: [Inst; 2],
-    /// What `pairs` and a [`Verdict`] call them.
+    /// What `pairs` and a [`Verdict`] call the two accesses.
     pub names: [String; 2],
     /// The header of the outermost loop whose iterations differ, if any do.
     pub carrier: Option<Block>,
-    /// For each loop around both, from the outermost.
+    /// The distance in each loop around both accesses, from the outermost.
     pub distances: Vec<Distance>,
-    /// If not, there may be fewer pairs, or none.
+    /// Whether all of `pairs` are dependent. If not, there may be fewer, or none.
     pub is_exact: bool,
-    /// The instances. Those of the earlier access are primed.
+    /// The dependent pairs of instances. The earlier access's variables are primed.
     pub pairs: String,
 }
 
@@ -137,7 +143,7 @@ pub struct Dependence {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
-    /// They could.
+    /// The iterations could run in any order.
     #[non_exhaustive]
     Parallel {
         /// The arrays that each iteration needs its own copy of.
@@ -147,147 +153,165 @@ pub enum Verdict {
         /// What must be true when the loop starts.
         conditions: Vec<String>,
     },
-    /// They could not, or it is not proved, for this reason.
+    /// The iterations must stay in order, or nothing else is proved, for this reason.
     Serial(String),
 }
 
-/// Renews the budget for each question, as long as the function's lasts.
-struct Inquiry<'a> {
+/// A model whose budget is renewed for each question, for as long as the function's lasts.
+struct BudgetedModel<'a> {
     model: Model<'a>,
-    steps: u32,
+    steps_left: u32,
 }
 
-impl<'a> Inquiry<'a> {
+impl<'a> BudgetedModel<'a> {
     fn ask<T>(&mut self, question: impl FnOnce(&mut Model<'a>) -> T) -> T {
-        let steps = self.steps.min(STEPS_PER_QUESTION);
-        self.model.solver.steps = steps;
+        let granted = self.steps_left.min(MAX_STEPS_PER_QUESTION);
+        self.model.solver.steps = granted;
         let answer = question(&mut self.model);
-        self.steps -= steps - self.model.solver.steps;
+        self.steps_left -= granted - self.model.solver.steps;
         answer
     }
 }
 
-fn inquire<T>(
+/// Lends `describe` the value flow of `func`. Returns `None` where [`ValueFlow::new`] does.
+fn with_model<T>(
     func: &Function,
     isa: &dyn TargetIsa,
-    work: impl FnOnce(&mut Inquiry) -> T,
+    describe: impl FnOnce(&mut BudgetedModel) -> T,
 ) -> Option<T> {
     super::with_analyses(func, isa, |analyses| {
-        let model = Model::with_best_licence(analyses, STEPS_PER_QUESTION)?;
-        (model.references.len() <= MAX_REFERENCES).then(|| {
-            work(&mut Inquiry {
-                model,
-                steps: STEPS_IN_ALL,
-            })
-        })
+        let model = Model::with_best_assumptions(analyses, MAX_STEPS_PER_QUESTION)?;
+        if model.references.len() > MAX_REFERENCES {
+            return None;
+        }
+        let mut budgeted = BudgetedModel {
+            model,
+            steps_left: MAX_STEPS_PER_FUNCTION,
+        };
+        Some(describe(&mut budgeted))
     })?
 }
 
-fn format(model: &Model, relations: &Relations) -> Vec<FRelation> {
-    let parts = relations.0.iter().map(|simple| model.format_simple(simple));
-    parts
-        .map(|[instance, value, condition]| FRelation {
-            instance,
-            value,
-            condition,
-        })
-        .collect()
-}
-
 impl ValueFlow {
-    /// `None` if `func` has no body, an irreducible loop, loops more than 8 deep or more than 400
-    /// accesses, or is one that the passes leave alone.
+    /// Returns `None` if `func` has no body, an irreducible loop, loops more than 8 deep or more
+    /// than 400 accesses, or is one that the passes leave alone.
     pub fn new(
         func: &Function,
         isa: &dyn TargetIsa,
         propagation: Option<Propagation>,
     ) -> Option<Self> {
-        inquire(func, isa, |inquiry| {
-            let (relations, loads) = (
-                inquiry.ask(Model::relations),
-                inquiry.ask(Model::loaded_values),
-            );
-            let stages = match propagation {
-                Some(algorithm) => inquiry
-                    .ask(|model| model.propagated(relations, algorithm))
-                    .unwrap_or_default(),
-                None => vec![relations],
-            };
-            let graph = |relations| inquiry.ask(|model| CharacteristicGraph::of(model, relations));
-            let stages = stages
-                .iter()
-                .map(graph)
-                .collect::<Option<_>>()
-                .unwrap_or_default();
-            Self {
-                stages,
-                loads: format(&inquiry.model, &loads),
-                assumptions: inquiry.model.assumptions(),
-            }
-        })
+        with_model(func, isa, |budgeted| Self::of(budgeted, propagation))
+    }
+
+    fn of(budgeted: &mut BudgetedModel, propagation: Option<Propagation>) -> Self {
+        let relations = budgeted.ask(Model::relations);
+        let loads = budgeted.ask(Model::load_relations);
+        let stages = match propagation {
+            Some(algorithm) => budgeted
+                .ask(|model| model.propagate(relations, algorithm))
+                .unwrap_or_default(),
+            None => vec![relations],
+        };
+
+        // If the budget runs out for one stage, none is shown.
+        let graphs: Option<Vec<_>> = stages
+            .iter()
+            .map(|relations| budgeted.ask(|model| CharacteristicGraph::of(model, relations)))
+            .collect();
+        Self {
+            stages: graphs.unwrap_or_default(),
+            loads: FRelation::of_all(&budgeted.model, &loads),
+            assumptions: budgeted.model.assumptions(),
+        }
     }
 }
 
 impl CharacteristicGraph {
-    /// `None` if the budget runs out.
-    fn of(model: &mut Model, relations: &Relations) -> Option<Self> {
+    /// Returns `None` if the budget runs out.
+    fn of(model: &mut Model, relations: &[SimpleRelation]) -> Option<Self> {
         let mut arcs = Vec::new();
         for arc in model.arcs(relations).ok()? {
             let set = model.transfer_set(relations, &arc).ok()?;
-            arcs.push((
-                arc.from,
-                arc.to,
-                model.format_transfer(&relations.0[arc.from], &set),
-            ));
+            let text = model.format_transfer_set(&relations[arc.from], &set);
+            arcs.push((arc.from, arc.to, text));
         }
         Some(Self {
-            relations: format(model, relations),
+            relations: FRelation::of_all(model, relations),
             arcs,
         })
     }
 }
 
+impl FRelation {
+    fn of_all(model: &Model, relations: &[SimpleRelation]) -> Vec<Self> {
+        relations
+            .iter()
+            .map(|relation| Self::of(model, relation))
+            .collect()
+    }
+
+    fn of(model: &Model, relation: &SimpleRelation) -> Self {
+        let text = model.format_relation(relation);
+        Self {
+            instance: text.instance,
+            value: text.value,
+            condition: text.condition,
+        }
+    }
+}
+
 impl Dependences {
-    /// `None` where [`ValueFlow::new`] is.
+    /// Returns `None` where [`ValueFlow::new`] does.
     pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
-        inquire(func, isa, |inquiry| {
-            let nest = inquiry.model.prover.cfg.loops();
-            let verdicts: Vec<_> = nest
-                .preorder()
-                .map(|lp| (nest.header(lp), inquiry.ask(|model| model.verdict(lp))))
-                .collect();
-            let mut dependences = Vec::new();
-            for to in 0..inquiry.model.references.len() {
-                for found in inquiry.ask(|model| model.dependences(to)) {
-                    let pairs = inquiry.ask(|model| model.format_pairs(&found));
-                    dependences.push(Dependence::of(&inquiry.model, found, pairs));
-                }
+        with_model(func, isa, Self::of)
+    }
+
+    fn of(budgeted: &mut BudgetedModel) -> Self {
+        let nest = budgeted.model.prover.cfg.loops();
+        let mut verdicts = Vec::new();
+        for lp in nest.preorder() {
+            let verdict = budgeted.ask(|model| model.verdict(lp));
+            verdicts.push((nest.header(lp), verdict));
+        }
+
+        let mut dependences = Vec::new();
+        for to in 0..budgeted.model.references.len() {
+            for found in budgeted.ask(|model| model.dependences(to)) {
+                let pairs = budgeted.ask(|model| model.format_pairs(&found));
+                dependences.push(Dependence::of(&budgeted.model, found, pairs));
             }
-            let verdicts = verdicts
-                .into_iter()
-                .map(|(header, verdict)| (header, Verdict::of(&inquiry.model, verdict)))
-                .collect();
-            Self {
-                dependences,
-                verdicts,
-                assumptions: inquiry.model.assumptions(),
-            }
-        })
+        }
+
+        // A verdict lists every bound that any result has relied on, so verdicts are worded last.
+        let model = &budgeted.model;
+        let verdicts = verdicts
+            .into_iter()
+            .map(|(header, verdict)| (header, Verdict::of(model, verdict)))
+            .collect();
+        Self {
+            dependences,
+            verdicts,
+            assumptions: model.assumptions(),
+        }
     }
 }
 
 impl Dependence {
     fn of(model: &Model, found: value_flow::Dependence, pairs: String) -> Self {
-        let (nest, ends) = (model.prover.cfg.loops(), [found.from, found.to]);
-        let around: Vec<_> = nest.around(model.references[found.to].block).collect();
-        let mut around_both = around.into_iter().rev().take(found.distances.len());
+        // The carrier is the first loop whose iterations differ, if that holds both accesses.
+        let nest = model.prover.cfg.loops();
+        let is_carried = (found.shared as usize) < found.distances.len();
+        let carrier = if is_carried {
+            nest.at_depth(model.references[found.to].block, found.shared + 1)
+        } else {
+            None
+        };
+        let ends = [found.from, found.to];
         Self {
             kind: found.kind,
             ends: ends.map(|end| model.references[end].inst),
-            names: ends.map(|end| model.name(end)),
-            carrier: around_both
-                .nth(found.shared as usize)
-                .map(|lp| nest.header(lp)),
+            names: ends.map(|end| model.format_reference(end)),
+            carrier: carrier.map(|lp| nest.header(lp)),
             distances: found.distances,
             is_exact: found.is_exact,
             pairs,
@@ -297,39 +321,36 @@ impl Dependence {
 
 impl Verdict {
     fn of(model: &Model, verdict: value_flow::Verdict) -> Self {
+        use value_flow::Verdict::*;
         let reason = match verdict {
-            value_flow::Verdict::Parallel {
-                private,
-                reduced_arrays,
-                reduced_values,
-                apart,
-            } => {
-                let format =
-                    |arrays: Vec<_>| arrays.into_iter().map(|array| model.format_node(array));
-                let reduced_values = reduced_values.iter().map(ToString::to_string);
-                let apart = apart.iter().map(|pair| model.format_apart(pair));
-                return Self::Parallel {
-                    private: format(private).collect(),
-                    reductions: reduced_values.chain(format(reduced_arrays)).collect(),
-                    conditions: apart.chain(model.assumed_bounds()).collect(),
-                };
+            Parallel(parallel) => return Self::parallel(model, &parallel),
+            CarriesDependence { from, to } => {
+                let from = model.format_reference(from);
+                let to = model.format_reference(to);
+                format!("it carries a dependence from {from} to {to}")
             }
-            value_flow::Verdict::Carries(from, to) => {
-                format!(
-                    "it carries a dependence from {} to {}",
-                    model.name(from),
-                    model.name(to)
-                )
-            }
-            value_flow::Verdict::CarriesValue(value) => format!("it carries {value}"),
-            value_flow::Verdict::Acts(inst) => {
+            CarriesValue(value) => format!("it carries {value}"),
+            OpaqueAccess(inst) => {
                 format!("it has a `{}`", model.prover.func.dfg.insts[inst].opcode())
             }
-            value_flow::Verdict::OpenEnded => {
-                "its number of iterations is not known when it starts".to_owned()
-            }
-            value_flow::Verdict::Unknown => "the analysis ran out of steps".to_owned(),
+            UnknownTripCount => "its number of iterations is not known when it starts".to_owned(),
+            Unknown => "the analysis ran out of steps".to_owned(),
         };
         Self::Serial(reason)
+    }
+
+    fn parallel(model: &Model, parallel: &value_flow::Parallel) -> Self {
+        let format_array = |&array| model.format_node(array);
+        let reduced_values = parallel.reduced_values.iter().map(ToString::to_string);
+        let reduced_arrays = parallel.reduced_arrays.iter().map(format_array);
+        let no_alias = parallel
+            .no_alias
+            .iter()
+            .map(|pair| model.format_no_alias(pair));
+        Self::Parallel {
+            private: parallel.private_arrays.iter().map(format_array).collect(),
+            reductions: reduced_values.chain(reduced_arrays).collect(),
+            conditions: no_alias.chain(model.assumed_bounds()).collect(),
+        }
     }
 }

@@ -1,11 +1,14 @@
-//! Affine expressions with integer coefficients.
+//! Affine expressions with integer coefficients, such as `2i - j + 1`.
+//!
+//! The arithmetic is that of unbounded integers. An operation whose result would be too large fails
+//! with `Unknown`, and never wraps.
 
 use smallvec::{SmallVec, smallvec};
 
 use super::{Result, Unknown};
 
-/// Below this, a number can be negated, and a few can be added, without a check.
-const LIMIT: i128 = 1 << 120;
+/// Bounds coefficients and constants, so that one can be negated, and a few added, without a check.
+const MAX_MAGNITUDE: i128 = 1 << 120;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Var(pub u32);
@@ -14,7 +17,7 @@ pub struct Var(pub u32);
 /// use it with variables of their own.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Affine<V = Var> {
-    /// In order, and none is zero.
+    /// The terms are sorted by variable, and no coefficient is zero.
     pub(super) terms: SmallVec<[(V, i128); 4]>,
     pub(super) constant: i128,
 }
@@ -37,18 +40,18 @@ impl<V> From<V> for Affine<V> {
     }
 }
 
+/// Takes the result of a checked operation, and fails if it overflowed or is too large.
 fn within_limit(number: Option<i128>) -> Result<i128> {
-    number
-        .filter(|number| (-LIMIT..LIMIT).contains(number))
-        .ok_or(Unknown)
+    match number {
+        Some(number) if (-MAX_MAGNITUDE..MAX_MAGNITUDE).contains(&number) => Ok(number),
+        _ => Err(Unknown),
+    }
 }
 
-/// `sum + x × y`
+/// Returns `sum + x × y`.
 fn multiply_add(sum: i128, x: i128, y: i128) -> Result<i128> {
-    within_limit(
-        x.checked_mul(y)
-            .and_then(|product| product.checked_add(sum)),
-    )
+    let product = x.checked_mul(y).ok_or(Unknown)?;
+    within_limit(product.checked_add(sum))
 }
 
 impl<V: Copy + Ord> Affine<V> {
@@ -75,10 +78,11 @@ impl<V: Copy + Ord> Affine<V> {
     pub fn coefficient(&self, var: V) -> i128 {
         self.terms
             .iter()
-            .find(|term| term.0 == var)
-            .map_or(0, |term| term.1)
+            .find(|&&(other, _)| other == var)
+            .map_or(0, |&(_, coefficient)| coefficient)
     }
 
+    /// Returns `self + constant`.
     pub fn offset(mut self, constant: i128) -> Result<Self> {
         self.add_constant(constant)?;
         Ok(self)
@@ -90,7 +94,7 @@ impl<V: Copy + Ord> Affine<V> {
     }
 
     pub fn add_term(&mut self, var: V, coefficient: i128) -> Result<()> {
-        match self.terms.binary_search_by_key(&var, |term| term.0) {
+        match self.terms.binary_search_by_key(&var, |&(var, _)| var) {
             Ok(index) => {
                 let sum = within_limit(self.terms[index].1.checked_add(coefficient))?;
                 if sum == 0 {
@@ -100,17 +104,19 @@ impl<V: Copy + Ord> Affine<V> {
                 }
             }
             Err(_) if coefficient == 0 => {}
-            Err(index) => self
-                .terms
-                .insert(index, (var, within_limit(Some(coefficient))?)),
+            Err(index) => {
+                let coefficient = within_limit(Some(coefficient))?;
+                self.terms.insert(index, (var, coefficient));
+            }
         }
         Ok(())
     }
 
-    /// `self + factor × other`
+    /// Returns `self + factor × other`.
     pub fn plus(mut self, factor: i128, other: &Self) -> Result<Self> {
         for &(var, coefficient) in &other.terms {
-            self.add_term(var, factor.checked_mul(coefficient).ok_or(Unknown)?)?;
+            let scaled = factor.checked_mul(coefficient).ok_or(Unknown)?;
+            self.add_term(var, scaled)?;
         }
         self.constant = multiply_add(self.constant, factor, other.constant)?;
         Ok(self)
@@ -135,62 +141,61 @@ impl<V: Copy + Ord> Affine<V> {
         }
     }
 
-    /// `None` unless `divisor` divides all of it.
+    /// Returns `self / divisor`, if that divides the constant and every coefficient.
     pub fn divided(&self, divisor: i128) -> Option<Self> {
-        let terms = self.terms.iter().map(|&(var, coefficient)| {
-            (coefficient % divisor == 0).then_some((var, coefficient / divisor))
-        });
+        let mut terms = SmallVec::new();
+        for &(var, coefficient) in &self.terms {
+            if coefficient % divisor != 0 {
+                return None;
+            }
+            terms.push((var, coefficient / divisor));
+        }
+        if self.constant % divisor != 0 {
+            return None;
+        }
         Some(Self {
-            terms: terms.collect::<Option<_>>()?,
-            constant: (self.constant % divisor == 0).then_some(self.constant / divisor)?,
+            terms,
+            constant: self.constant / divisor,
         })
     }
 
+    /// Returns the expression without its term in `var`.
     pub fn without(&self, var: V) -> Self {
+        let others = self.terms.iter().filter(|&&(other, _)| other != var);
         Self {
-            terms: self
-                .terms
-                .iter()
-                .copied()
-                .filter(|term| term.0 != var)
-                .collect(),
+            terms: others.copied().collect(),
             constant: self.constant,
         }
     }
 
-    /// Replaces all the variables that have a replacement at once.
+    /// Replaces every variable that has a replacement, all at once.
     pub fn substitute(&self, replacement: &impl Fn(V) -> Option<Self>) -> Result<Self> {
-        let start = Self {
+        let mut sum = Self {
             terms: SmallVec::new(),
             constant: self.constant,
         };
-        self.terms
-            .iter()
-            .try_fold(start, |sum, &(var, coefficient)| {
-                sum.plus(coefficient, &replacement(var).unwrap_or_else(|| var.into()))
-            })
+        for &(var, coefficient) in &self.terms {
+            let value = replacement(var).unwrap_or_else(|| var.into());
+            sum = sum.plus(coefficient, &value)?;
+        }
+        Ok(sum)
     }
 
-    /// The least and greatest values that it has, given those of its variables.
+    /// Returns the least and greatest values of the expression, given those of its variables.
     pub fn interval(
         &self,
         mut bounds: impl FnMut(V) -> Option<(i128, i128)>,
     ) -> Option<(i128, i128)> {
-        self.terms.iter().try_fold(
-            (self.constant, self.constant),
-            |(least, most), &(var, coefficient)| {
-                let (low, high) = bounds(var).map(|(low, high)| {
-                    if coefficient > 0 {
-                        (low, high)
-                    } else {
-                        (high, low)
-                    }
-                })?;
-                Some((
-                    multiply_add(least, coefficient, low).ok()?,
-                    multiply_add(most, coefficient, high).ok()?,
-                ))
-            },
-        )
+        let mut least = self.constant;
+        let mut most = self.constant;
+        for &(var, coefficient) in &self.terms {
+            let (mut low, mut high) = bounds(var)?;
+            if coefficient < 0 {
+                std::mem::swap(&mut low, &mut high);
+            }
+            least = multiply_add(least, coefficient, low).ok()?;
+            most = multiply_add(most, coefficient, high).ok()?;
+        }
+        Some((least, most))
     }
 }

@@ -1,10 +1,23 @@
 //! Conjunctions of constraints, in a normal form that shows the plainest contradictions.
+//!
+//! Each new constraint is divided by its common factor, and compared with the old ones that have
+//! the same terms or the opposite ones. That needs no search, and costs no steps.
+//!
+//! ```text
+//! 2i ≥ 3             becomes    i ≥ 2
+//! i ≥ 2 ∧ i ≥ 5      becomes    i ≥ 5
+//! i ≥ j ∧ i ≤ j      becomes    i = j
+//! i ≥ 5 ∧ i ≤ 2      is a contradiction, and so is 2i = 3
+//! ```
+
+use std::cmp::Ordering;
 
 use super::{Affine, Result, Unknown, Var};
 
-/// Negating a divisibility makes a case for each remainder.
-const LARGEST_NEGATED_MODULUS: i128 = 64;
+/// Bounds the modulus of a divisibility that is negated, which makes a case for each remainder.
+const MAX_NEGATED_MODULUS: i128 = 64;
 
+/// What a constraint says of its expression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Relation {
     Zero,
@@ -18,9 +31,27 @@ pub struct Constraint {
     pub affine: Affine,
 }
 
-/// With no constraint, it holds everywhere.
+/// Constraints that all hold at once. The default has none, and so holds everywhere.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Conjunct(pub(super) Vec<Constraint>);
+pub struct Conjunct {
+    pub(super) constraints: Vec<Constraint>,
+}
+
+enum NormalForm {
+    Constraint(Constraint),
+    /// The constraint has this truth whatever its variables are.
+    Constant(bool),
+}
+
+/// How a new constraint bears on one that a conjunct already has.
+enum Interaction {
+    Independent,
+    Contradiction,
+    NewIsRedundant,
+    OldIsRedundant,
+    /// They are opposite bounds that meet, as in `i ≥ j ∧ i ≤ j`.
+    Equality,
+}
 
 fn gcd(a: i128, b: i128) -> i128 {
     if b == 0 { a.abs() } else { gcd(b, a % b) }
@@ -31,199 +62,261 @@ impl Constraint {
         Self { relation, affine }
     }
 
-    /// `low + gap ≤ high`
-    pub fn below(low: &Affine, gap: i128, high: &Affine) -> Result<Self> {
-        Ok(Self::new(
-            high.minus(low)?.offset(-gap)?,
-            Relation::NotNegative,
-        ))
+    /// `affine = 0`
+    pub fn zero(affine: Affine) -> Self {
+        Self::new(affine, Relation::Zero)
     }
 
-    pub fn equal(x: &Affine, y: &Affine) -> Result<Self> {
-        Ok(Self::new(x.minus(y)?, Relation::Zero))
+    /// `affine ≥ 0`
+    pub fn not_negative(affine: Affine) -> Self {
+        Self::new(affine, Relation::NotNegative)
     }
 
-    /// That `affine` is in an interval.
+    /// `affine > 0`
+    pub fn positive(affine: Affine) -> Result<Self> {
+        Ok(Self::not_negative(affine.offset(-1)?))
+    }
+
+    /// `lhs = rhs`
+    pub fn equal(lhs: &Affine, rhs: &Affine) -> Result<Self> {
+        Ok(Self::zero(lhs.minus(rhs)?))
+    }
+
+    /// `lhs ≤ rhs`
+    pub fn at_most(lhs: &Affine, rhs: &Affine) -> Result<Self> {
+        Ok(Self::not_negative(rhs.minus(lhs)?))
+    }
+
+    /// `lhs < rhs`
+    pub fn less_than(lhs: &Affine, rhs: &Affine) -> Result<Self> {
+        Self::positive(rhs.minus(lhs)?)
+    }
+
+    /// `least ≤ affine` and `affine ≤ most`
     pub fn within(affine: &Affine, (least, most): (i128, i128)) -> Result<[Self; 2]> {
-        Ok([
-            affine.clone().offset(-least)?,
-            affine.negated().offset(most)?,
-        ]
-        .map(|room| Self::new(room, Relation::NotNegative)))
+        let lower = Self::not_negative(affine.clone().offset(-least)?);
+        let upper = Self::not_negative(affine.negated().offset(most)?);
+        Ok([lower, upper])
     }
 
-    /// The disjoint ways in which it can fail.
+    /// Returns the disjoint ways in which the constraint can fail.
     pub fn negations(&self) -> Result<Vec<Self>> {
-        let above = |affine: Affine| Ok(Self::new(affine.offset(-1)?, Relation::NotNegative));
         match self.relation {
-            Relation::NotNegative => Ok(vec![above(self.affine.negated())?]),
+            Relation::NotNegative => Ok(vec![Self::positive(self.affine.negated())?]),
             Relation::Zero => Ok(vec![
-                above(self.affine.negated())?,
-                above(self.affine.clone())?,
+                Self::positive(self.affine.negated())?,
+                Self::positive(self.affine.clone())?,
             ]),
-            Relation::MultipleOf(modulus @ ..=LARGEST_NEGATED_MODULUS) => (1..modulus)
-                .map(|remainder| {
-                    Ok(Self::new(
-                        self.affine.clone().offset(remainder)?,
-                        self.relation,
-                    ))
-                })
-                .collect(),
-            Relation::MultipleOf(_) => Err(Unknown),
+            Relation::MultipleOf(modulus) => {
+                if modulus > MAX_NEGATED_MODULUS {
+                    return Err(Unknown);
+                }
+                let mut negations = Vec::new();
+                for remainder in 1..modulus {
+                    let shifted = self.affine.clone().offset(remainder)?;
+                    negations.push(Self::new(shifted, self.relation));
+                }
+                Ok(negations)
+            }
         }
     }
 
-    /// Divides out common factors. The error is its truth, if that does not depend on any variable.
-    fn normalised(mut self) -> std::result::Result<Self, bool> {
+    /// Divides out common factors, so that parallel constraints have the same or opposite terms.
+    fn normalise(mut self) -> NormalForm {
         let Affine { terms, constant } = &mut self.affine;
-        let modulus = if let Relation::MultipleOf(modulus) = self.relation {
-            modulus
-        } else {
-            0
-        };
-        if modulus != 0 {
-            terms
-                .iter_mut()
-                .for_each(|term| term.1 = term.1.rem_euclid(modulus));
-            terms.retain(|term| term.1 != 0);
+        let is_inequality = self.relation == Relation::NotNegative;
+
+        let mut factor = 0;
+        if let Relation::MultipleOf(modulus) = self.relation {
+            // Only the remainders matter to a divisibility.
+            for (_, coefficient) in terms.iter_mut() {
+                *coefficient = coefficient.rem_euclid(modulus);
+            }
+            terms.retain(|&mut (_, coefficient)| coefficient != 0);
             *constant = constant.rem_euclid(modulus);
+            factor = modulus;
         }
-        if terms.is_empty() {
-            return Err(if self.relation == Relation::NotNegative {
+        let Some(&(_, first_coefficient)) = terms.first() else {
+            let holds = if is_inequality {
                 *constant >= 0
             } else {
                 *constant == 0
-            });
+            };
+            return NormalForm::Constant(holds);
+        };
+
+        for &(_, coefficient) in terms.iter() {
+            if factor == 1 {
+                break;
+            }
+            factor = gcd(coefficient, factor);
         }
-        let mut factor =
-            terms.iter().fold(
-                modulus,
-                |factor, term| if factor == 1 { 1 } else { gcd(term.1, factor) },
-            );
-        if self.relation == Relation::Zero && terms[0].1 < 0 {
+        // An equality can be written with either sign. Choose the one that starts positive.
+        if self.relation == Relation::Zero && first_coefficient < 0 {
             factor = -factor;
         }
-        if factor != 1 {
-            if self.relation != Relation::NotNegative && *constant % factor != 0 {
-                return Err(false);
-            }
-            terms.iter_mut().for_each(|term| term.1 /= factor);
-            *constant = constant.div_euclid(factor);
-            if modulus != 0 {
-                self.relation = Relation::MultipleOf(modulus / factor);
-            }
+        if factor == 1 {
+            return NormalForm::Constraint(self);
         }
-        Ok(self)
+
+        if !is_inequality && *constant % factor != 0 {
+            return NormalForm::Constant(false);
+        }
+        for (_, coefficient) in terms.iter_mut() {
+            *coefficient /= factor;
+        }
+        // Rounding down tightens an inequality, and loses no integer point.
+        *constant = constant.div_euclid(factor);
+        if let Relation::MultipleOf(modulus) = &mut self.relation {
+            *modulus /= factor;
+        }
+        NormalForm::Constraint(self)
     }
 
-    /// 1 if their terms are the same, and -1 if they are opposite.
-    fn direction(&self, other: &Self) -> Option<i128> {
-        let (these, those) = (&self.affine.terms, &other.affine.terms);
-        let sign = if these[0].1 == those[0].1 { 1 } else { -1 };
-        (these.len() == those.len()
-            && these
-                .iter()
-                .zip(those)
-                .all(|(this, that)| *this == (that.0, sign * that.1)))
-        .then_some(sign)
+    /// Returns 1 if the two have the same terms, and -1 if they have opposite ones.
+    fn relative_sign(&self, other: &Self) -> Option<i128> {
+        let a = self.affine.terms();
+        let b = other.affine.terms();
+        if a.len() != b.len() {
+            return None;
+        }
+        let sign = if a[0] == b[0] { 1 } else { -1 };
+        for (&term, &(var, coefficient)) in a.iter().zip(b) {
+            if term != (var, sign * coefficient) {
+                return None;
+            }
+        }
+        Some(sign)
+    }
+}
+
+impl Interaction {
+    /// Compares two constraints in normal form.
+    fn between(new: &Constraint, old: &Constraint) -> Self {
+        use Relation::{MultipleOf, NotNegative, Zero};
+        let Some(sign) = new.relative_sign(old) else {
+            return Self::Independent;
+        };
+        // The expressions are related by `new = sign × old + excess`.
+        let excess = new.affine.constant - sign * old.affine.constant;
+        match (new.relation, old.relation) {
+            (MultipleOf(a), MultipleOf(b)) if a == b && sign == 1 => Self::decided(excess == 0),
+            (MultipleOf(_), _) | (_, MultipleOf(_)) => Self::Independent,
+            (Zero, Zero) => Self::decided(excess == 0),
+            (NotNegative, Zero) => Self::decided(excess >= 0),
+            (Zero, NotNegative) if sign * excess > 0 => Self::Contradiction,
+            (Zero, NotNegative) => Self::OldIsRedundant,
+            // Of two bounds on one side, the tighter stays.
+            (NotNegative, NotNegative) if sign == 1 && excess >= 0 => Self::NewIsRedundant,
+            (NotNegative, NotNegative) if sign == 1 => Self::OldIsRedundant,
+            // Opposite bounds lie `excess` apart.
+            (NotNegative, NotNegative) => match excess.cmp(&0) {
+                Ordering::Less => Self::Contradiction,
+                Ordering::Equal => Self::Equality,
+                Ordering::Greater => Self::Independent,
+            },
+        }
+    }
+
+    /// The old constraint decides whether the new one holds.
+    fn decided(new_holds: bool) -> Self {
+        if new_holds {
+            Self::NewIsRedundant
+        } else {
+            Self::Contradiction
+        }
     }
 }
 
 impl Conjunct {
-    pub fn constraints(&self) -> &[Constraint] {
-        &self.0
+    /// Returns the conjunction of `constraints`, or `None` if that is plainly a contradiction.
+    pub fn of(constraints: impl IntoIterator<Item = Constraint>) -> Option<Self> {
+        Self::default().and(constraints)
     }
 
+    pub fn constraints(&self) -> &[Constraint] {
+        &self.constraints
+    }
+
+    /// Returns each variable, once for every constraint that it is in.
     pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
-        self.0
+        self.constraints
             .iter()
             .flat_map(|constraint| constraint.affine.vars())
     }
 
-    /// `None` if that is plainly a contradiction.
+    /// Adds `constraints`. Returns `None` if the result is plainly a contradiction.
     pub fn and(mut self, constraints: impl IntoIterator<Item = Constraint>) -> Option<Self> {
-        constraints
-            .into_iter()
-            .all(|constraint| self.add(constraint))
-            .then_some(self)
+        for constraint in constraints {
+            let is_consistent = self.add(constraint);
+            if !is_consistent {
+                return None;
+            }
+        }
+        Some(self)
     }
 
-    /// Both at once, or `None` if that is plainly a contradiction.
+    /// Returns the conjunction of the two, or `None` if that is plainly a contradiction.
     pub fn meet(&self, other: &Self) -> Option<Self> {
-        self.clone().and(other.0.iter().cloned())
+        self.clone().and(other.constraints.iter().cloned())
     }
 
+    /// Replaces variables. Returns `None` if the result is plainly a contradiction.
     pub fn substitute(&self, replacement: &impl Fn(Var) -> Option<Affine>) -> Result<Option<Self>> {
-        let replaced = self.0.iter().map(|old| {
-            Ok(Constraint::new(
-                old.affine.substitute(replacement)?,
-                old.relation,
-            ))
-        });
-        Ok(Self::default().and(replaced.collect::<Result<Vec<_>>>()?))
+        let mut replaced = Vec::new();
+        for Constraint { relation, affine } in &self.constraints {
+            replaced.push(Constraint::new(affine.substitute(replacement)?, *relation));
+        }
+        Ok(Self::of(replaced))
     }
 
-    /// What an equality says that `var` is, in variables that are all `allowed`.
-    pub fn solve(&self, var: Var, allowed: impl Fn(Var) -> bool) -> Option<Affine> {
-        let equalities = self
-            .0
+    /// Returns the shortest expression that an equality gives for `var`, in allowed variables only.
+    pub fn solve(&self, var: Var, is_allowed: impl Fn(Var) -> bool) -> Option<Affine> {
+        self.constraints
             .iter()
-            .filter(|constraint| constraint.relation == Relation::Zero);
-        let solved =
-            equalities.filter_map(|Constraint { affine, .. }| match affine.coefficient(var) {
-                1 => Some(affine.without(var).negated()),
-                -1 => Some(affine.without(var)),
-                _ => None,
-            });
-        solved
-            .filter(|value| value.vars().all(&allowed))
-            .min_by_key(|value| value.terms.len())
+            .filter(|constraint| constraint.relation == Relation::Zero)
+            .filter_map(|equality| solve_for(var, &equality.affine))
+            .filter(|solution| solution.vars().all(&is_allowed))
+            .min_by_key(|solution| solution.terms.len())
     }
 
-    /// Returns whether it may still hold.
+    /// Adds `constraint`. Returns false if that shows a contradiction.
     fn add(&mut self, constraint: Constraint) -> bool {
-        use Relation::{MultipleOf, NotNegative, Zero};
-        let mut new = match constraint.normalised() {
-            Ok(new) => new,
-            Err(truth) => return truth,
+        let mut new = match constraint.normalise() {
+            NormalForm::Constraint(new) => new,
+            NormalForm::Constant(holds) => return holds,
         };
         let mut index = 0;
-        while let Some(old) = self.0.get(index) {
-            index += 1;
-            let Some(sign) = new.direction(old) else {
-                continue;
-            };
-            // The new expression is this much more than the old one, or than its negation.
-            let excess = new.affine.constant - sign * old.affine.constant;
-            match (new.relation, old.relation) {
-                (MultipleOf(this), MultipleOf(that)) if this == that && sign == 1 => {
-                    return excess == 0;
+        while let Some(old) = self.constraints.get(index) {
+            match Interaction::between(&new, old) {
+                Interaction::Independent => index += 1,
+                Interaction::Contradiction => return false,
+                Interaction::NewIsRedundant => return true,
+                Interaction::OldIsRedundant => {
+                    self.constraints.remove(index);
                 }
-                (MultipleOf(_), _) | (_, MultipleOf(_)) => continue,
-                (Zero, Zero) => return excess == 0,
-                (NotNegative, Zero) => return excess >= 0,
-                (Zero, NotNegative) if sign * excess > 0 => return false,
-                (NotNegative, NotNegative) if sign == 1 && excess >= 0 => return true,
-                (NotNegative, NotNegative) if sign == -1 && excess < 0 => return false,
-                (NotNegative, NotNegative) if sign == -1 && excess > 0 => continue,
-                (NotNegative, NotNegative) if sign == -1 => {
-                    // Two opposite bounds meet, so start again with an equality.
-                    let affine = if new.affine.terms[0].1 < 0 {
-                        new.affine.negated()
-                    } else {
-                        new.affine
-                    };
-                    new = Constraint::new(affine, Zero);
+                Interaction::Equality => {
+                    // Start again with the equality, in normal form. It makes the old bound
+                    // redundant.
+                    let (_, first_coefficient) = new.affine.terms[0];
+                    if first_coefficient < 0 {
+                        new.affine = new.affine.negated();
+                    }
+                    new.relation = Relation::Zero;
                     index = 0;
-                    continue;
                 }
-                // The new one implies the old.
-                _ => {}
             }
-            index -= 1;
-            self.0.remove(index);
         }
-        self.0.push(new);
+        self.constraints.push(new);
         true
+    }
+}
+
+/// Solves `affine = 0` for `var`, if that needs no division.
+fn solve_for(var: Var, affine: &Affine) -> Option<Affine> {
+    match affine.coefficient(var) {
+        1 => Some(affine.without(var).negated()),
+        -1 => Some(affine.without(var)),
+        _ => None,
     }
 }

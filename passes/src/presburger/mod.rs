@@ -1,5 +1,14 @@
 //! Presburger arithmetic: sets of integer points, described by affine constraints.
 //!
+//! ```text
+//! Affine        2i - j + 1
+//! Constraint    2i - j + 1 ≥ 0
+//! Conjunct      0 ≤ i ∧ i < n ∧ j = 2i
+//! Set           a union of conjuncts
+//!
+//! with i projected away, that conjunct is    0 ≤ j ∧ j < 2n ∧ j ≡ 0 mod 2
+//! ```
+//!
 //! A variable has no role of its own. A relation is a set over two groups of variables, a parameter
 //! is one that is left free, and an existential is one that is projected away. Projection is exact,
 //! by Pugh's Omega test, and leaves only divisibility behind. So every set is free of quantifiers,
@@ -26,10 +35,11 @@ pub struct Unknown;
 
 pub type Result<T> = std::result::Result<T, Unknown>;
 
+/// Carries out the operations that need a search, within a budget.
 pub struct Solver {
-    /// What is left of the budget.
+    /// The steps that are left of the budget.
     pub steps: u32,
-    /// Taken for granted of these variables, wherever it is asked whether there is a solution.
+    /// The least and greatest values of some variables. Every test for a solution assumes them.
     pub bounds: FxHashMap<Var, (i128, i128)>,
 }
 
@@ -41,9 +51,13 @@ impl Solver {
         }
     }
 
+    /// Takes `steps` from the budget. If it has too few, empties it and fails.
     pub fn spend(&mut self, steps: usize) -> Result<()> {
-        let left = self.steps.checked_sub(steps as u32);
-        self.steps = left.unwrap_or(0);
-        left.map(drop).ok_or(Unknown)
+        let Some(left) = self.steps.checked_sub(steps as u32) else {
+            self.steps = 0;
+            return Err(Unknown);
+        };
+        self.steps = left;
+        Ok(())
     }
 }

@@ -2,9 +2,17 @@
 //!
 //! A flow dependence is value-based wherever the load's source is known. The others are
 //! memory-based: any two accesses of the same bytes, one of which is a write.
+//!
+//! ```text
+//! for i in 0..n { x = a[0]; a[0] = x + i }      S1
+//!
+//! flow      S1 → x      i′ = i - 1              distance 1
+//! anti      x → S1      i′ < i, and i′ = i      a positive distance, and 0
+//! output    S1 → S1     i′ < i                  a positive distance
+//! ```
 
-use super::conflicts::{Conflicts, Level};
-use super::{Instance, Model, Origin, SUBJECT};
+use super::conflicts::DependenceLevel;
+use super::{Instance, Model, Origin, Source, UNKNOWN_VALUE};
 use crate::presburger::{Affine, Constraint, Result, Set};
 
 /// Which of two accesses write.
@@ -33,124 +41,172 @@ pub enum Distance {
     Any,
 }
 
+/// A dependence between two references, at one level.
 pub struct Dependence {
     pub kind: DependenceKind,
     pub from: usize,
     pub to: usize,
     /// How many loops it stays within one iteration of. The next one carries it, if it holds both.
     pub shared: u32,
-    /// For each loop around both.
+    /// The distance in each loop around both references, from the outermost.
     pub distances: Vec<Distance>,
-    /// Whether each of `pairs` is sure to be one.
+    /// Whether every one of `pairs` is sure to be dependent.
     pub is_exact: bool,
-    /// Of a primed instance of `from` and one of `to`.
+    /// The pairs of a primed instance of `from` and a current one of `to`.
     pub pairs: Set,
 }
 
+/// The pairs of instances that may be dependent.
+struct DependentPairs {
+    pairs: Set,
+    is_exact: bool,
+}
+
+/// Returns the instances of the sources that have this origin.
+fn with_origin(sources: &[Source], origin: Origin) -> Set {
+    sources
+        .iter()
+        .filter(|source| source.origin == origin)
+        .map(|source| source.when.clone())
+        .collect()
+}
+
 impl Model<'_> {
-    /// Those that end at `to`. If the budget runs out, they are all that could be.
+    /// Returns the dependences that end at `to`. If the budget runs out, they are all that could
+    /// be.
     pub fn dependences(&mut self, to: usize) -> Vec<Dependence> {
-        let mut all = Vec::new();
+        let mut dependences = Vec::new();
         for from in 0..self.references.len() {
-            let kind = match (self.references[from].is_write, self.references[to].is_write) {
-                _ if [from, to]
-                    .iter()
-                    .any(|&end| self.is_failure(self.references[end].block)) =>
-                {
-                    continue;
-                }
-                (true, false) => DependenceKind::Flow,
-                (false, true) => DependenceKind::Anti,
-                (true, true) => DependenceKind::Output,
-                (false, false) => continue,
+            let Some(kind) = self.dependence_kind(from, to) else {
+                continue;
             };
             for level in self.levels(from, to) {
-                if !self.may_meet(from, to) {
+                if !self.may_alias(from, to) {
                     break;
                 }
-                let (pairs, is_exact) = self
-                    .pairs_at(from, to, level)
-                    .unwrap_or((Set::everything(), false));
-                if pairs.is_empty() {
-                    continue;
-                }
-                let (shared, common) = (
-                    level.shared,
-                    self.common_depth(self.references[from].block, self.references[to].block),
-                );
-                let distance = |depth| match depth <= shared {
-                    true => Distance::Exactly(0),
-                    false => self.distance(&pairs, depth).unwrap_or(Distance::Any),
-                };
-                let distances = (1..=common).map(distance).collect();
-                all.push(Dependence {
-                    kind,
-                    from,
-                    to,
-                    shared,
-                    distances,
-                    is_exact,
-                    pairs,
-                });
+                dependences.extend(self.dependence_at(kind, from, to, level));
             }
         }
-        all
+        dependences
     }
 
-    /// Also says whether they are exact.
-    fn pairs_at(&mut self, from: usize, to: usize, level: Level) -> Result<(Set, bool)> {
-        let (mut wanted, mut exact) = (
-            Set::clone(&*self.domain(self.references[to].block)?),
-            Set::default(),
-        );
-        let is_value_based = !self.references[to].is_write;
-        if is_value_based {
-            let (sources, origin) = (
-                self.sources(to)?,
-                Origin::Write {
-                    reference: from,
-                    shared: level.shared,
-                },
-            );
-            let with = |origin| {
-                sources
-                    .iter()
-                    .filter(|source| source.origin == origin)
-                    .map(|source| source.when.clone())
-                    .collect()
-            };
-            (wanted, exact) = (with(Origin::Unknown), with(origin));
+    /// Returns `None` for two reads, and if either reference is on the way to a trap.
+    fn dependence_kind(&self, from: usize, to: usize) -> Option<DependenceKind> {
+        let from = &self.references[from];
+        let to = &self.references[to];
+        if self.is_trap_block(from.block) || self.is_trap_block(to.block) {
+            return None;
         }
-        let Conflicts {
-            same,
-            partial,
-            possible,
-        } = self.conflicts(from, to, level, &wanted)?;
-        let is_exact =
-            possible.is_empty() && (!is_value_based || (same.is_empty() && partial.is_empty()));
-        Ok((exact.union(same).union(partial).union(possible), is_exact))
+        match (from.is_write, to.is_write) {
+            (true, false) => Some(DependenceKind::Flow),
+            (false, true) => Some(DependenceKind::Anti),
+            (true, true) => Some(DependenceKind::Output),
+            (false, false) => None,
+        }
     }
 
+    fn dependence_at(
+        &mut self,
+        kind: DependenceKind,
+        from: usize,
+        to: usize,
+        level: DependenceLevel,
+    ) -> Option<Dependence> {
+        let found = match kind {
+            DependenceKind::Flow => self.value_based_pairs(from, to, level),
+            DependenceKind::Anti | DependenceKind::Output => {
+                self.memory_based_pairs(from, to, level)
+            }
+        };
+        let DependentPairs { pairs, is_exact } = found.unwrap_or_else(|_| DependentPairs {
+            pairs: Set::everything(),
+            is_exact: false,
+        });
+        if pairs.is_empty() {
+            return None;
+        }
+
+        let shared = level.shared;
+        let common = self.common_depth(self.references[from].block, self.references[to].block);
+        let mut distances = vec![Distance::Exactly(0); shared as usize];
+        for depth in shared + 1..=common {
+            distances.push(self.distance(&pairs, depth).unwrap_or(Distance::Any));
+        }
+        Some(Dependence {
+            kind,
+            from,
+            to,
+            shared,
+            distances,
+            is_exact,
+            pairs,
+        })
+    }
+
+    /// Returns the pairs in which `write` is the source of `load`. Where the source is unknown, any
+    /// conflict counts.
+    fn value_based_pairs(
+        &mut self,
+        write: usize,
+        load: usize,
+        level: DependenceLevel,
+    ) -> Result<DependentPairs> {
+        // Compute the domain first, so that it is not nested within the search for sources.
+        self.domain(self.references[load].block)?;
+        let sources = self.sources(load)?;
+        let origin = Origin::Write {
+            reference: write,
+            shared: level.shared,
+        };
+        let known = with_origin(&sources, origin);
+        let unknown = with_origin(&sources, Origin::Unknown);
+        let conflicts = self.conflicts(write, load, level, &unknown)?;
+        Ok(DependentPairs {
+            is_exact: conflicts.is_empty(),
+            pairs: known.union(conflicts.into_union()),
+        })
+    }
+
+    fn memory_based_pairs(
+        &mut self,
+        from: usize,
+        to: usize,
+        level: DependenceLevel,
+    ) -> Result<DependentPairs> {
+        let domain = self.domain(self.references[to].block)?;
+        let conflicts = self.conflicts(from, to, level, &domain)?;
+        Ok(DependentPairs {
+            is_exact: conflicts.possible.is_empty(),
+            pairs: conflicts.into_union(),
+        })
+    }
+
+    /// Describes `i - i′` over `pairs`, for the loop at `depth`.
     fn distance(&mut self, pairs: &Set, depth: u32) -> Result<Distance> {
-        let (subject, zero) = (Affine::from(SUBJECT), Affine::default());
-        let distance =
-            Affine::from(Instance::This.var(depth)).minus(&Instance::Other.var(depth).into())?;
-        let named = self
-            .solver
-            .intersection(pairs, &Set::of([Constraint::equal(&subject, &distance)?]))?;
-        let distances = self.solver.project(&named, |var| var != SUBJECT)?;
-        let example = distances
-            .0
-            .first()
-            .and_then(|first| first.solve(SUBJECT, |_| false)?.as_constant());
-        let mut always = |constraint| self.solver.always(&distances, &constraint);
-        if let Some(only) = example.and_then(|example| i64::try_from(example).ok())
-            && always(Constraint::equal(&subject, &Affine::number(only.into())?)?)?
+        // Name the distance, and project everything else away.
+        let distance = Affine::from(UNKNOWN_VALUE);
+        let later = Affine::from(Instance::Current.var(depth));
+        let earlier = Affine::from(Instance::Primed.var(depth));
+        let definition = Constraint::equal(&distance, &later.minus(&earlier)?)?;
+        let named = self.solver.intersection(pairs, &Set::of([definition]))?;
+        let distances = self.solver.project(&named, |var| var != UNKNOWN_VALUE)?;
+
+        // If the first conjunct fixes the distance, the others may agree.
+        if let Some(first) = distances.conjuncts.first()
+            && let Some(solution) = first.solve(UNKNOWN_VALUE, |_| false)
+            && let Ok(constant) = i64::try_from(solution.constant())
+            && self
+                .solver
+                .always(&distances, &Constraint::equal(&distance, &solution)?)?
         {
-            Ok(Distance::Exactly(only))
-        } else if always(Constraint::below(&zero, 1, &subject)?)? {
+            return Ok(Distance::Exactly(constant));
+        }
+
+        let is_negative = Constraint::positive(distance.negated())?;
+        let is_positive = Constraint::positive(distance)?;
+        if self.solver.always(&distances, &is_positive)? {
             Ok(Distance::Positive)
-        } else if always(Constraint::below(&subject, 1, &zero)?)? {
+        } else if self.solver.always(&distances, &is_negative)? {
             Ok(Distance::Negative)
         } else {
             Ok(Distance::Any)

@@ -3,8 +3,13 @@
 //! Substitution cannot see what an earlier loop has stored in an array, nor that two variables take
 //! turns. Value flow can, at a much greater cost, so it is built only for a question that the other
 //! methods leave open.
+//!
+//! ```text
+//! for i in 0..n { a[i] = i }
+//! for j in 0..n { x = a[j]; if x < n { … } }      x is j, so the test always holds
+//! ```
 
-use super::{Licence, Model};
+use super::{Assume, Model};
 use crate::analysis::gated::{Gated, Node};
 use crate::analysis::symbolic::{Effort, Prover};
 
@@ -13,6 +18,7 @@ const MAX_STEPS: u32 = 40_000;
 /// What one of those steps draws from the budget of work.
 const STEP_COST: u32 = 5;
 
+/// A prover's value flow, and the solver's steps that are left for it.
 pub struct ValueFlowMethod<'a> {
     model: LazyModel<'a>,
     steps_left: u32,
@@ -60,7 +66,7 @@ impl<'a> Prover<'a> {
         let work = self.work();
         let method = &mut self.value_flow;
         if let LazyModel::NotBuilt = method.model {
-            method.model = match Model::new(analyses, Licence::None, 0) {
+            method.model = match Model::new(analyses, Assume::Nothing, 0) {
                 Some(model) => LazyModel::Built(Box::new(model)),
                 None => LazyModel::Impossible,
             };
@@ -73,7 +79,8 @@ impl<'a> Prover<'a> {
         method.steps_left = method.steps_left.min(affordable);
         model.solver.steps = method.steps_left;
         let answer = ask(model);
-        work.charge(((method.steps_left - model.solver.steps) * STEP_COST) as usize);
+        let steps_taken = method.steps_left - model.solver.steps;
+        work.charge((steps_taken * STEP_COST) as usize);
         method.steps_left = model.solver.steps;
         answer
     }

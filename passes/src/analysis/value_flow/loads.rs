@@ -1,8 +1,22 @@
 //! The values that loads read, from the values that their sources store.
+//!
+//! ```text
+//! for i in 0..n { a[i + 1] = 2i }
+//! for j in 1..n { x = a[j] }
+//!
+//! the source of x         i′ = j - 1
+//! what that stored        2i′
+//! with i′ eliminated      x = 2j - 2
+//! ```
+//!
+//! Where the source is not a known store, the load's own symbol stands for its value.
 
 use cranelift_codegen::ir::{Block, Inst, Opcode, Type, Value};
 
-use super::{Cases, Instance, Meaning, Model, Origin, Reference, SUBJECT, Source};
+use super::cases::{Case, everywhere, substitute_cases};
+use super::instances::depth_of;
+use super::symbols::is_primed_symbol;
+use super::{Cases, Instance, Model, Origin, Reference, Source, SymbolKind, UNKNOWN_VALUE};
 use crate::analysis::gated::Node;
 use crate::analysis::symbolic::Sign;
 use crate::clif;
@@ -12,162 +26,180 @@ use crate::presburger::{Affine, Conjunct, Constraint, Result, Set, Unknown, Var}
 pub type Formula = Affine<(Value, Sign)>;
 
 impl Model<'_> {
-    /// What the load that defines `value` reads.
-    pub(super) fn loaded(&mut self, value: Value, block: Block) -> Result<Cases> {
-        let func = self.func();
-        let inst = func
-            .dfg
-            .value_def(value)
-            .inst()
-            .filter(|&inst| func.dfg.insts[inst].opcode() == Opcode::Load)
-            .ok_or(Unknown)?;
-        let (load, node) = (
-            self.reference_of(inst).ok_or(Unknown)?,
-            self.prover.node(value),
-        );
-        let (sources, mut cases) = (self.sources(load)?, Vec::new());
-        let own = self.opaque(node, block);
+    /// Returns what the load that defines `value` reads, as seen from `block`. Fails if there is no
+    /// such load, or if nothing is known of what it reads.
+    pub(super) fn loaded_value(&mut self, value: Value, block: Block) -> Result<Cases> {
+        let dfg = &self.func().dfg;
+        let inst = dfg.value_def(value).inst().ok_or(Unknown)?;
+        if dfg.insts[inst].opcode() != Opcode::Load {
+            return Err(Unknown);
+        }
+        let load = self.reference_of(inst).ok_or(Unknown)?;
+        let node = self.prover.node(value);
+        let sources = self.sources(load)?;
+        let symbol = self.opaque_value(node, block);
+
+        let mut cases = Vec::new();
         for Source { origin, when } in sources.iter() {
             let stored = match *origin {
                 Origin::Write { reference, shared } => {
-                    self.stored(reference, func.dfg.value_type(value), shared)?
+                    self.stored_value(reference, dfg.value_type(value), shared)?
                 }
-                _ => vec![(Conjunct::default(), own.clone())],
+                Origin::Initial | Origin::Unknown => everywhere(symbol.clone()),
             };
-            for (also, stored) in stored {
-                if let Some(both) = when.meet(&also) {
-                    cases.extend(self.as_read(both, &stored, &own)?);
+            for (stored_when, stored) in stored {
+                if let Some(pairs) = when.meet(&stored_when) {
+                    cases.extend(self.forward_to_load(pairs, &stored, &symbol)?);
                 }
             }
         }
-        if cases.iter().all(|(_, value)| *value == own) {
+        if cases.iter().all(|(_, value)| *value == symbol) {
             return Err(Unknown);
         }
+
         // A γ may test what was loaded before it tests whether the load ran, so every instance
         // needs a case.
-        if !self
-            .cfg()
-            .dominators()
-            .dominates(self.references[load].block, block)
-        {
-            let covered = Set(cases.iter().map(|(when, _)| when.clone()).collect());
-            for when in self.solver.difference(&Set::everything(), &covered)?.0 {
+        let load_block = self.references[load].block;
+        if !self.cfg().dominators().dominates(load_block, block) {
+            let covered: Set = cases.iter().map(|(when, _)| when.clone()).collect();
+            let uncovered = self.solver.difference(&Set::everything(), &covered)?;
+            for when in uncovered.conjuncts {
                 if self.is_possible(&when, block)? {
-                    cases.push((when, own.clone()));
+                    cases.push((when, symbol.clone()));
                 }
             }
         }
-        // Listing the writers again shows which were only assumed to miss the load.
-        self.with_own_assumptions(|this| {
-            this.writers(load);
-            this.apart_for_values
-                .retain(|pair| !this.apart.contains(pair));
-            this.apart_for_values.extend(&this.apart);
+        self.record_assumptions_of_value(load);
+        Ok(cases)
+    }
+
+    /// Adds to `no_alias_for_values` the pairs that the value of `load` relies on.
+    fn record_assumptions_of_value(&mut self, load: usize) {
+        self.with_own_assumptions(|model| {
+            // Listing the writes again shows which were only assumed to miss the load.
+            model.earlier_writes(load);
+            let assumed = &model.no_alias;
+            model
+                .no_alias_for_values
+                .retain(|pair| !assumed.contains(pair));
+            model.no_alias_for_values.extend(assumed);
         });
-        Ok(cases)
     }
 
-    /// `stored`, which is in the variables of the store, in those of the load that `pairs` ties to
-    /// it. It is `own` where that cannot be said.
-    fn as_read(&mut self, pairs: Conjunct, stored: &Affine, own: &Affine) -> Result<Cases> {
-        let is_known = !pairs
-            .vars()
-            .chain(stored.vars())
-            .any(Self::is_primed_symbol);
-        let naming = is_known
-            .then(|| Constraint::equal(&SUBJECT.into(), stored))
-            .transpose()?;
-        let is_primed = |var| Instance::Other.owns(var) || Self::is_primed_symbol(var);
-        let mut cases = Vec::new();
-        for mut conjunct in self
-            .solver
-            .project(&Set::from_iter(pairs.and(naming)), is_primed)?
-            .0
-        {
-            if conjunct.solve(SUBJECT, |_| true).is_none() {
-                conjunct = self.solver.tighten(&conjunct)?;
-            }
-            let solution = conjunct
-                .solve(SUBJECT, |_| true)
-                .unwrap_or_else(|| own.clone());
-            let readers = self.solver.eliminate(conjunct, &|var| var == SUBJECT)?;
-            cases.extend(readers.into_iter().map(|when| (when, solution.clone())));
-        }
-        Ok(cases)
-    }
-
-    /// What the primed instance of `store` writes, if that has this type.
-    fn stored(&mut self, store: usize, ty: Type, shared: u32) -> Result<Cases> {
+    /// Returns what the primed instance of `store` writes. Fails unless that has the type `ty`.
+    fn stored_value(&mut self, store: usize, ty: Type, shared: u32) -> Result<Cases> {
         let Reference { inst, block, .. } = self.references[store];
-        let node = self
-            .prover
-            .stored(inst)
-            .filter(|&node| self.type_of(node) == ty)
-            .ok_or(Unknown)?;
-        let (pieces, mut cases) = (self.value(node, block), Vec::new());
-        let prime = |var| self.primed(var, shared);
-        for (when, value) in pieces.iter() {
-            cases.extend(
-                when.substitute(&prime)?
-                    .zip(Some(value.substitute(&prime)?)),
-            );
+        let node = self.prover.stored(inst).ok_or(Unknown)?;
+        if self.type_of(node) != ty {
+            return Err(Unknown);
+        }
+        let cases = self.value(node, block);
+        substitute_cases(&cases, &|var| self.primed(var, shared))
+    }
+
+    /// Rewrites `stored` from the variables of a store into those of the load that `pairs` ties to
+    /// it. Where that cannot be done, the result is the load's own `symbol`.
+    fn forward_to_load(
+        &mut self,
+        pairs: Conjunct,
+        stored: &Affine,
+        symbol: &Affine,
+    ) -> Result<Cases> {
+        // Name the stored value, unless it depends on a symbol that only the store's instance has.
+        let has_primed_symbol = pairs.vars().chain(stored.vars()).any(is_primed_symbol);
+        let named = if has_primed_symbol {
+            Some(pairs)
+        } else {
+            pairs.and([Constraint::equal(&UNKNOWN_VALUE.into(), stored)?])
+        };
+
+        // Eliminate the store's instance, and solve what is left for that name.
+        let is_primed = |var| Instance::Primed.owns(var) || is_primed_symbol(var);
+        let projected = self.solver.project(&Set::from_iter(named), is_primed)?;
+        let mut cases = Vec::new();
+        for mut conjunct in projected.conjuncts {
+            let mut solution = conjunct.solve(UNKNOWN_VALUE, |_| true);
+            if solution.is_none() {
+                // The equality may only be implied, by several inequalities.
+                conjunct = self.solver.tighten(&conjunct)?;
+                solution = conjunct.solve(UNKNOWN_VALUE, |_| true);
+            }
+            let value = solution.unwrap_or_else(|| symbol.clone());
+            for when in self
+                .solver
+                .eliminate(conjunct, &|var| var == UNKNOWN_VALUE)?
+            {
+                cases.push((when, value.clone()));
+            }
         }
         Ok(cases)
     }
 
-    /// How to compute what a load reads from values that are at hand there, if one formula does for
-    /// all its instances.
+    /// Returns how to compute what `load` reads from values that are available there, if one
+    /// formula does for all its instances.
     pub fn formula(&mut self, load: usize) -> Option<Formula> {
-        let (func, inst, block) = (
-            self.func(),
-            self.references[load].inst,
-            self.references[load].block,
-        );
-        let result = func.dfg.first_result(inst);
-        let pieces = self.value(self.prover.node(result), block);
-        let candidate = pieces.iter().map(|(_, value)| value).find(|candidate| {
-            pieces.iter().all(|(when, value)| {
-                Constraint::equal(candidate, value)
-                    .and_then(|same| self.solver.implies(when, &same))
-                    == Ok(true)
-            })
-        })?;
-        let bits = |value| func.dfg.value_type(value).bits();
-        let mut term = |&(var, factor): &(Var, i128)| match self
-            .symbol_of(var)
-            .map(|symbol| &symbol.meaning)
-        {
-            Some(&Meaning::Value(node, sign)) => Some((self.at_hand(node, inst)?, sign, factor)),
-            Some(_) => None,
-            None => {
-                let counter = self.counter(self.lp(block, var.0 + 1)?)?;
-                (bits(counter) >= bits(result)).then_some((counter, Sign::Signed, factor))
-            }
-        };
-        let mut formula = Formula::number(candidate.constant()).ok()?;
-        for pair in candidate.terms() {
-            let (value, sign, factor) = term(pair)?;
-            formula.add_term((value, sign), factor).ok()?;
+        let Reference { inst, block, .. } = self.references[load];
+        let result = self.func().dfg.first_result(inst);
+        let cases = self.value(self.prover.node(result), block);
+        let mut candidates = cases.iter().map(|(_, value)| value);
+        let value =
+            candidates.find(|candidate| self.equals_every_case(candidate, &cases) == Ok(true))?;
+
+        let mut formula = Formula::number(value.constant()).ok()?;
+        for &(var, factor) in value.terms() {
+            formula
+                .add_term(self.formula_operand(var, load)?, factor)
+                .ok()?;
         }
         Some(formula)
     }
 
-    /// A value that holds `node` at `point`.
-    fn at_hand(&mut self, node: Node, point: Inst) -> Option<Value> {
-        let (func, value) = (self.func(), *self.names.get(&node)?);
-        let (home, block) = (
-            clif::defining_block(func, value),
-            clif::block_of(func, point),
-        );
-        let is_earlier = home != block
-            || func
-                .dfg
-                .value_def(value)
-                .inst()
-                .is_none_or(|inst| func.layout.pp_cmp(inst, point).is_lt());
-        (is_earlier
-            && self.cfg().dominators().dominates(home, block)
-            && self.prover.seen_at(value, block) == node)
-            .then_some(value)
+    /// Whether `candidate` equals the value of each case, wherever that case applies.
+    fn equals_every_case(&mut self, candidate: &Affine, cases: &[Case]) -> Result<bool> {
+        for (when, value) in cases {
+            if !self
+                .solver
+                .implies(when, &Constraint::equal(candidate, value)?)?
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Returns a value that can stand for `var` in the formula for `load`.
+    fn formula_operand(&mut self, var: Var, load: usize) -> Option<(Value, Sign)> {
+        let Reference { inst, block, .. } = self.references[load];
+        match self.symbol_kind(var) {
+            Some(&SymbolKind::Value(node, sign)) => Some((self.available_value(node, inst)?, sign)),
+            Some(_) => None,
+            None => {
+                // A counter is only congruent to its iteration variable, so it cannot be extended.
+                let dfg = &self.func().dfg;
+                let counter = self.counter(self.loop_at_depth(block, depth_of(var))?)?;
+                let loaded_bits = dfg.value_type(dfg.first_result(inst)).bits();
+                let is_wide_enough = dfg.value_type(counter).bits() >= loaded_bits;
+                is_wide_enough.then_some((counter, Sign::Signed))
+            }
+        }
+    }
+
+    /// Returns a value that holds `node` just before `point`.
+    fn available_value(&mut self, node: Node, point: Inst) -> Option<Value> {
+        let func = self.func();
+        let value = *self.names.get(&node)?;
+        let defining_block = clif::defining_block(func, value);
+        let block = clif::block_of(func, point);
+        if defining_block == block
+            && let Some(definition) = func.dfg.value_def(value).inst()
+            && func.layout.pp_cmp(definition, point).is_ge()
+        {
+            return None;
+        }
+        if !self.cfg().dominators().dominates(defining_block, block) {
+            return None;
+        }
+        // After its loop, a value has another node: that of its last iteration.
+        (self.prover.seen_at(value, block) == node).then_some(value)
     }
 }

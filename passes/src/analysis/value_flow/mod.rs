@@ -1,10 +1,23 @@
 //! Exact array dataflow, after Maslov: which instance of which store each instance of a load reads.
 //!
-//! An instance is a point of its loops' iteration variables. Values are piecewise affine in those
-//! and in symbols. A symbol stands for whatever is not affine, or may have wrapped, so every
-//! description is exact in terms of its symbols. Only when two different iterations are compared
-//! must one side's symbols be given up. What then still holds is certain, and the rest is merely
-//! possible.
+//! ```text
+//! for i in 0..n { a[i] = 2i }      S1
+//! for j in 0..m { x = a[j] }       x reads S1[j], and so is 2j, where j < n
+//!                                  x reads what a held on entry, where n ≤ j
+//! ```
+//!
+//! | Term | Meaning |
+//! |---|---|
+//! | Instance | One execution of an instruction: a point of its loops' iteration variables |
+//! | Domain | The instances of a block that run |
+//! | Symbol | A variable that stands for whatever is not affine, or may have wrapped |
+//! | Cases | A piecewise affine value: an expression for each of several disjoint conditions |
+//! | Primed | Belonging to the earlier of two instances that are compared, as `i′` does |
+//! | Level | The depth of the innermost loop that a value may vary with, or 0 |
+//!
+//! Every description is exact in terms of its symbols. Only when two different iterations are
+//! compared must one side's symbols be projected away. What then still holds is certain, and the
+//! rest is merely possible.
 //!
 //! Everything is computed on demand, and is about executions that pass their checks and get that
 //! far.
@@ -14,14 +27,17 @@
 //!
 //! | Files | Describe |
 //! |---|---|
-//! | `symbols`, `scalars`, `wrapping`, `counters`, `conditions` | Values and tests |
+//! | `instances`, `symbols`, `cases` | The variables, and piecewise values |
+//! | `scalars`, `wrapping`, `counters`, `conditions` | Values and tests |
 //! | `domains` | Which instances run |
 //! | `arrays`, `conflicts` | Which instances touch the same bytes |
 //! | `sources`, `loads` | Which store a load reads, and so its value |
 //! | `dependence`, `verdict`, `privatisation`, `reductions` | What follows for loops |
-//! | `relations`, `propagation`, `spell` | The value flow graph, and its text |
+//! | `relations`, `propagation`, `format` | The value flow graph, and its text |
+//! | `fallback` | How the prover asks |
 
 mod arrays;
+mod cases;
 mod conditions;
 mod conflicts;
 mod counters;
@@ -29,6 +45,7 @@ mod dependence;
 mod domains;
 mod fallback;
 mod format;
+mod instances;
 mod loads;
 mod privatisation;
 mod propagation;
@@ -49,184 +66,168 @@ use cranelift_codegen::ir::{Block, Function, Type, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use self::arrays::Reference;
+use self::cases::{Cases, SharedCases};
 pub use self::dependence::{Dependence, DependenceKind, Distance};
 pub use self::fallback::ValueFlowMethod;
+use self::instances::{Instance, MAX_LOOP_DEPTH, UNKNOWN_VALUE};
 pub use self::loads::Formula;
 pub use self::propagation::Propagation;
-pub use self::relations::Relations;
+pub use self::relations::SimpleRelation;
 use self::sources::{Origin, Source};
-use self::symbols::{Bounds, Meaning, Symbol};
-pub use self::verdict::Verdict;
+use self::symbols::{Bounds, Symbol, SymbolKind};
+pub use self::verdict::{Parallel, Verdict};
 use super::control::{ControlFlow, Loop};
 use super::gated::{Focus, Gated, Node};
 use super::symbolic::Prover;
 use crate::analysis::Analyses;
 use crate::clif;
-use crate::presburger::{Affine, Conjunct, Result, Set, Solver, Unknown, Var};
+use crate::presburger::{Result, Set, Solver, Unknown, Var};
 
-const MAX_LOOP_DEPTH: u32 = 8;
-/// Of values, conditions and sources that wait for each other.
-const DEEPEST_SEARCH: usize = 48;
-/// A value that a set is to be solved for. The iteration variables come before it, and the symbols
-/// after.
-const SUBJECT: Var = Var(3 * MAX_LOOP_DEPTH);
+/// Bounds how many goals may wait for each other, and so the depth of recursion.
+const MAX_GOAL_DEPTH: usize = 48;
 
-/// Up to three instances are compared at once. The second has primed symbols of its own.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Instance {
-    This,
-    Other,
-    Rival,
-}
-
-impl Instance {
-    fn var(self, depth: u32) -> Var {
-        Var(self as u32 * MAX_LOOP_DEPTH + depth - 1)
-    }
-
-    /// Those of the loops below the first `shared`, down to `depth`.
-    fn vars(self, shared: u32, depth: u32) -> Vec<Var> {
-        (shared + 1..=depth).map(|depth| self.var(depth)).collect()
-    }
-
-    fn owns(self, var: Var) -> bool {
-        var.0 / MAX_LOOP_DEPTH == self as u32
-    }
-
-    /// A substitution that turns the iteration variables of this instance into those of `other`.
-    fn renamed(self, other: Self) -> impl Fn(Var) -> Option<Affine> {
-        move |var| {
-            self.owns(var)
-                .then(|| other.var(var.0 % MAX_LOOP_DEPTH + 1).into())
-        }
-    }
-}
-
-/// A value for the instances of each conjunct. The conjuncts are disjoint, and cover the instances
-/// that run.
-type Cases<T = Affine> = Vec<(Conjunct, T)>;
-/// Cases that are remembered.
-type Pieces = Rc<[(Conjunct, Affine)]>;
-
-/// What may be taken for granted. Results then hold only under `Model::assumptions`.
+/// What a model may assume. Each level includes those before it. Results hold only under the
+/// conditions that `Model::assumptions` lists.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Licence {
-    None,
-    /// That unrelated pointers lead to different arrays.
-    Apart,
-    /// And that the integers which no loop changes are far from wrapping.
-    Modest,
-    /// And that they can be multiplied.
-    Small,
+pub enum Assume {
+    Nothing,
+    /// Unrelated pointers lead to different arrays.
+    NoAlias,
+    /// The integers that no loop changes are far from wrapping.
+    NoWrapInSums,
+    /// Those integers are small enough to be multiplied.
+    NoWrapInProducts,
 }
 
-/// What is being worked out: a value, the local condition of a block, or the sources of a load.
+/// A result that is being computed.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Goal {
     Value(Node, Block),
-    Local(Block),
+    LocalCondition(Block),
     Sources(usize),
 }
 
-/// What has been found out about one function so far.
+/// Two arrays, the lesser node first.
+pub type ArrayPair = (Node, Node);
+
+/// The value flow of one function, as far as it has been asked for.
 pub struct Model<'a> {
     pub prover: Prover<'a>,
     pub solver: Solver,
-    licence: Licence,
-    symbols: Vec<Symbol>,
-    symbol_index: FxHashMap<(Meaning, Option<Loop>), Var>,
+    assume: Assume,
+    /// Loads, stores and other writes, in program order.
+    pub references: Vec<Reference>,
     /// The first value that has each node.
     names: FxHashMap<Node, Value>,
-    /// The nodes that are compared without a sign more often than with one.
-    unsigned: FxHashSet<Node>,
-    /// Loads, stores and other writes, in the order of the text.
-    pub references: Vec<Reference>,
-    in_progress: Vec<Goal>,
-    values: FxHashMap<(Node, Block), Pieces>,
+    /// The nodes that are read without a sign more often than with one.
+    unsigned_nodes: FxHashSet<Node>,
+
+    symbols: Vec<Symbol>,
+    /// The variable of each symbol, by its kind and the innermost loop that it may vary with.
+    symbol_vars: FxHashMap<(SymbolKind, Option<Loop>), Var>,
+
+    /// The stack of goals, each of which waits for the next.
+    goals: Vec<Goal>,
+    values: FxHashMap<(Node, Block), SharedCases>,
     /// Where each loop's iteration variable starts.
-    firsts: FxHashMap<Loop, Pieces>,
-    locals: SecondaryMap<Block, Option<Rc<Set>>>,
+    first_values: FxHashMap<Loop, SharedCases>,
+    local_conditions: SecondaryMap<Block, Option<Rc<Set>>>,
     domains: SecondaryMap<Block, Option<Rc<Set>>>,
     sources: FxHashMap<usize, Rc<[Source]>>,
-    /// Where arithmetic had to be left to a symbol.
+
+    /// The instances in which some arithmetic may wrap.
     wraps: Vec<(Block, Set)>,
-    /// The arrays that some result has taken to be apart.
-    apart: Vec<(Node, Node)>,
-    /// Those that the value of some load relies on. Values are remembered, so any later result may
+    /// The arrays that some result assumes not to overlap.
+    no_alias: Vec<ArrayPair>,
+    /// The pairs that the value of some load relies on. Values are cached, so any later result may
     /// rely on them too.
-    apart_for_values: Vec<(Node, Node)>,
+    no_alias_for_values: Vec<ArrayPair>,
 }
 
 impl<'a> Model<'a> {
-    /// `None` if a loop is irreducible or too deep.
-    pub fn new(analyses: Analyses<'a>, licence: Licence, steps: u32) -> Option<Self> {
+    /// Returns `None` if a loop is irreducible or too deep.
+    pub fn new(analyses: Analyses<'a>, assume: Assume, steps: u32) -> Option<Self> {
         let Analyses { func, cfg, .. } = analyses;
         let nest = cfg.loops();
-        let is_tame = |lp| nest.is_reducible(lp) && nest.depth(nest.header(lp)) <= MAX_LOOP_DEPTH;
-        if !nest.all().all(is_tame) {
-            return None;
+        for lp in nest.all() {
+            if !nest.is_reducible(lp) || nest.depth(nest.header(lp)) > MAX_LOOP_DEPTH {
+                return None;
+            }
         }
-        let mut all = EntitySet::with_capacity(func.dfg.num_values());
-        for value in cfg
-            .order()
-            .iter()
-            .flat_map(|&block| clif::values_of(func, block))
-        {
-            all.insert(value);
+
+        let mut all_values = EntitySet::with_capacity(func.dfg.num_values());
+        for &block in cfg.order() {
+            for value in clif::values_of(func, block) {
+                all_values.insert(value);
+            }
         }
-        let mut gated = Gated::of_values(analyses, Focus::All, &all);
-        let (names, unsigned) = (gated.names(), symbols::unsigned_nodes(&gated));
-        let references = arrays::references(&mut gated);
+        let mut gated = Gated::of_values(analyses, Focus::All, &all_values);
+        let names = gated.names();
+        let unsigned_nodes = symbols::find_unsigned_nodes(&gated);
+        let references = arrays::find_references(&mut gated);
+
         Some(Self {
             prover: Prover::new(gated),
             solver: Solver::new(steps),
-            licence,
-            symbols: Vec::new(),
-            symbol_index: FxHashMap::default(),
-            names,
-            unsigned,
+            assume,
             references,
-            in_progress: Vec::new(),
+            names,
+            unsigned_nodes,
+            symbols: Vec::new(),
+            symbol_vars: FxHashMap::default(),
+            goals: Vec::new(),
             values: FxHashMap::default(),
-            firsts: FxHashMap::default(),
-            locals: SecondaryMap::new(),
+            first_values: FxHashMap::default(),
+            local_conditions: SecondaryMap::new(),
             domains: SecondaryMap::new(),
             sources: FxHashMap::default(),
             wraps: Vec::new(),
-            apart: Vec::new(),
-            apart_for_values: Vec::new(),
+            no_alias: Vec::new(),
+            no_alias_for_values: Vec::new(),
         })
     }
 
-    /// The one that assumes the least, of those in which the fewest things can wrap.
-    pub fn with_best_licence(analyses: Analyses<'a>, steps: u32) -> Option<Self> {
-        let mut best: Option<(usize, Self)> = None;
-        for licence in [Licence::Apart, Licence::Modest, Licence::Small] {
-            let mut model = Self::new(analyses, licence, steps)?;
-            let wraps = model.count_wraps().unwrap_or(usize::MAX);
-            best = best
-                .filter(|&(fewest, _)| fewest <= wraps)
-                .or(Some((wraps, model)));
+    /// Returns the model in which the fewest blocks may wrap. In a tie, the one that assumes less
+    /// wins.
+    pub fn with_best_assumptions(analyses: Analyses<'a>, steps: u32) -> Option<Self> {
+        let mut best = None;
+        let mut fewest_wraps = usize::MAX;
+        for assume in [
+            Assume::NoAlias,
+            Assume::NoWrapInSums,
+            Assume::NoWrapInProducts,
+        ] {
+            let mut model = Self::new(analyses, assume, steps)?;
+            let wraps = model.count_wrapping_blocks().unwrap_or(usize::MAX);
+            if best.is_none() || wraps < fewest_wraps {
+                best = Some(model);
+                fewest_wraps = wraps;
+            }
             if wraps == 0 {
                 break;
             }
         }
-        best.map(|(_, model)| model)
+        best
     }
 
-    /// In how many blocks some arithmetic may wrap.
-    fn count_wraps(&mut self) -> Result<usize> {
-        (0..self.references.len()).try_for_each(|index| self.offsets(index).map(drop))?;
-        self.cfg()
-            .order()
-            .iter()
-            .try_for_each(|&block| self.domain(block).map(drop))?;
-        let mut places = FxHashSet::default();
-        for (block, set) in self.wraps.clone() {
-            let domain = self.domain(block)?;
-            places.extend((!self.solver.intersection(&domain, &set)?.is_empty()).then_some(block));
+    /// Counts the blocks in which a subscript or a condition may wrap.
+    fn count_wrapping_blocks(&mut self) -> Result<usize> {
+        // Computing the subscripts and the domains fills in `self.wraps`.
+        for reference in 0..self.references.len() {
+            self.offsets(reference)?;
         }
-        Ok(places.len())
+        for &block in self.cfg().order() {
+            self.domain(block)?;
+        }
+
+        let mut blocks = FxHashSet::default();
+        for (block, wrapping) in self.wraps.clone() {
+            let domain = self.domain(block)?;
+            if self.solver.intersects(&domain, &wrapping)? {
+                blocks.insert(block);
+            }
+        }
+        Ok(blocks.len())
     }
 
     fn func(&self) -> &'a Function {
@@ -241,53 +242,69 @@ impl<'a> Model<'a> {
         self.prover.graph[node].ty
     }
 
-    /// The depth of the innermost loop that `node` may vary with.
+    /// Returns the depth of the innermost loop that `node` may vary with.
     fn level_of(&self, node: Node) -> u32 {
         self.prover.graph.level(node)
     }
 
-    fn loop_headed_by(&self, block: Block) -> Option<Loop> {
-        self.cfg()
-            .loops()
-            .innermost(block)
-            .filter(|_| self.cfg().is_header(block))
+    fn header(&self, lp: Loop) -> Block {
+        self.cfg().loops().header(lp)
     }
 
+    fn loop_headed_by(&self, block: Block) -> Option<Loop> {
+        if !self.cfg().is_header(block) {
+            return None;
+        }
+        self.cfg().loops().innermost(block)
+    }
+
+    /// Returns how many loops hold `block`.
     fn depth(&self, block: Block) -> u32 {
         self.cfg().loops().depth(block)
     }
 
-    /// The one around `block` at this depth.
-    fn lp(&self, block: Block, depth: u32) -> Option<Loop> {
+    /// Returns the loop around `block` that has this depth.
+    fn loop_at_depth(&self, block: Block, depth: u32) -> Option<Loop> {
         self.cfg().loops().at_depth(block, depth)
     }
 
-    /// How many loops hold both.
-    fn common_depth(&self, this: Block, that: Block) -> u32 {
+    /// Returns how many loops hold both blocks.
+    fn common_depth(&self, a: Block, b: Block) -> u32 {
         let nest = self.cfg().loops();
-        nest.around(this)
-            .filter(|&lp| nest.contains(lp, that))
-            .count() as u32
+        nest.around(a).filter(|&lp| nest.contains(lp, b)).count() as u32
     }
 
-    /// Fails if `goal` already waits for this: Fig. 10's `AlreadyInAnalysis`.
-    fn pursue<T>(&mut self, goal: Goal, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        if self.in_progress.contains(&goal) || self.in_progress.len() == DEEPEST_SEARCH {
+    /// Runs `compute` with `goal` on the stack. Fails if the goal depends on itself, which is the
+    /// `AlreadyInAnalysis` of Maslov's Fig. 10.
+    fn with_goal<T>(
+        &mut self,
+        goal: Goal,
+        compute: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        if self.goals.contains(&goal) || self.goals.len() == MAX_GOAL_DEPTH {
             return Err(Unknown);
         }
         self.solver.spend(1)?;
-        self.in_progress.push(goal);
-        let result = work(self);
-        self.in_progress.pop();
+        self.goals.push(goal);
+        let result = compute(self);
+        self.goals.pop();
         result
     }
 
-    /// During `work`, `apart` holds only what that has assumed.
-    fn with_own_assumptions<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
-        let outer = std::mem::take(&mut self.apart);
-        let result = work(self);
-        self.apart.retain(|pair| !outer.contains(pair));
-        self.apart.splice(0..0, outer);
+    /// Runs `compute` with `no_alias` empty, so that it can see which pairs it has assumed itself.
+    fn with_own_assumptions<T>(&mut self, compute: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::take(&mut self.no_alias);
+        let result = compute(self);
+        let own = std::mem::replace(&mut self.no_alias, outer);
+        for pair in own {
+            self.assume_no_alias(pair);
+        }
         result
+    }
+
+    fn assume_no_alias(&mut self, pair: ArrayPair) {
+        if !self.no_alias.contains(&pair) {
+            self.no_alias.push(pair);
+        }
     }
 }

@@ -1,8 +1,25 @@
 //! The characteristic graph, and global value propagation on it: Maslov's section 4.
+//!
+//! The graph has a vertex for each simple F-relation, and an arc wherever one computes an argument
+//! of another. To propagate along an arc is to substitute the producer's value for that argument.
+//!
+//! ```text
+//! S1[i] = 0            where i = 0
+//! S1[i] = i - 1        where 1 ≤ i < n
+//! S2[i] = S1[i] + 5    where 0 ≤ i < n
+//!
+//! after propagating from the first relation:
+//!
+//! S2[i] = 5            where i = 0
+//! S2[i] = S1[i] + 5    where 1 ≤ i < n
+//! ```
+//!
+//! That arc reached only some of the consumer's instances, so the consumer splintered. An arc that
+//! reaches them all is called safe.
 
 use cranelift_codegen::ir::Opcode;
 
-use super::relations::{Expression, Relations, Simple};
+use super::relations::{Expression, SimpleRelation};
 use super::{Instance, Model};
 use crate::presburger::{Affine, Constraint, Result, Set, Var};
 
@@ -19,46 +36,285 @@ pub enum Propagation {
     Heuristic,
 }
 
-/// From the relation that computes an argument to the one that consumes it.
+/// An arc from the relation that computes an argument to the relation that consumes it.
 pub struct Arc {
     pub from: usize,
     pub to: usize,
-    /// Among the leaves of the consumer.
+    /// The position of the argument among the leaves of the consumer's value.
     argument: usize,
     /// The consumer's instances whose argument the producer computes.
     consumers: Set,
 }
 
-impl Relations {
-    fn indices(&self, to: usize, argument: usize) -> &[Affine] {
-        if let Expression::Instance(_, indices) = self.0[to].value.leaves()[argument] {
-            indices
-        } else {
-            &[]
+/// The result of one propagation.
+struct Step {
+    relations: Vec<SimpleRelation>,
+    is_safe: bool,
+}
+
+impl Arc {
+    /// Returns the indices of the producer's instance, in the consumer's variables.
+    fn indices<'a>(&self, relations: &'a [SimpleRelation]) -> &'a [Affine] {
+        match relations[self.to].value.leaves()[self.argument] {
+            Expression::Instance(_, indices) => indices,
+            _ => &[],
         }
     }
 }
 
-/// A substitution of `indices` for the iteration variables.
-fn at(indices: &[Affine]) -> impl Fn(Var) -> Option<Affine> + '_ {
-    |var| {
-        indices
-            .get(var.0 as usize)
-            .filter(|_| Instance::This.owns(var))
-            .cloned()
+impl Model<'_> {
+    /// Returns the arcs of the characteristic graph.
+    pub fn arcs(&mut self, relations: &[SimpleRelation]) -> Result<Vec<Arc>> {
+        let mut arcs = Vec::new();
+        for (from, producer) in relations.iter().enumerate() {
+            for (to, consumer) in relations.iter().enumerate() {
+                for (argument, leaf) in consumer.value.leaves().into_iter().enumerate() {
+                    if let Expression::Instance(statement, indices) = leaf
+                        && *statement == producer.statement
+                    {
+                        let consumers = self.consumers(producer, consumer, indices)?;
+                        if !consumers.is_empty() {
+                            arcs.push(Arc {
+                                from,
+                                to,
+                                argument,
+                                consumers,
+                            });
+                        }
+                    }
+                }
+            }
+        }
+        Ok(arcs)
+    }
+
+    /// Returns the instances of `consumer` for which `indices` may be an instance of `producer`.
+    fn consumers(
+        &mut self,
+        producer: &SimpleRelation,
+        consumer: &SimpleRelation,
+        indices: &[Affine],
+    ) -> Result<Set> {
+        let produced = self.overapproximate(&producer.when.clone().into(), |_| false)?;
+        let produced = produced.substitute(&at_indices(indices))?;
+        self.solver
+            .intersection(&produced, &consumer.when.clone().into())
+    }
+
+    /// Returns the producer's instances whose values pass along `arc`.
+    pub fn transfer_set(&mut self, relations: &[SimpleRelation], arc: &Arc) -> Result<Set> {
+        // Name the producer's instance by primed variables, and project the consumer's away.
+        let mut equalities = Vec::new();
+        for (depth, index) in (1..).zip(arc.indices(relations)) {
+            equalities.push(Constraint::equal(
+                index,
+                &Instance::Primed.var(depth).into(),
+            )?);
+        }
+        let pairs = self
+            .solver
+            .intersection(&arc.consumers, &Set::of(equalities))?;
+        let producers = self.overapproximate(&pairs, |var| Instance::Current.owns(var))?;
+        let producers = producers.substitute(&Instance::Primed.renamed(Instance::Current))?;
+        self.solver.simplify(&producers)
+    }
+
+    /// Returns where `set` may hold, for some values of the hidden variables and of the symbols
+    /// that vary.
+    fn overapproximate(&mut self, set: &Set, is_hidden: impl Fn(Var) -> bool) -> Result<Set> {
+        let projection = self.project_varying(set, is_hidden, 0)?;
+        Ok(projection.certain.union(projection.possible))
+    }
+
+    /// Propagates for as long as `algorithm` allows: Maslov's Figs. 7 to 9. Returns the relations
+    /// after each propagation that splinters one, and at the end.
+    pub fn propagate(
+        &mut self,
+        mut relations: Vec<SimpleRelation>,
+        algorithm: Propagation,
+    ) -> Result<Vec<Vec<SimpleRelation>>> {
+        let mut stages = Vec::new();
+        while let Some(step) = self.next_step(&relations, algorithm)? {
+            relations = step.relations;
+            if !step.is_safe {
+                stages.push(relations.clone());
+            }
+        }
+        stages.push(relations);
+        Ok(stages)
+    }
+
+    /// Makes one more propagation, if `algorithm` has any left to make.
+    fn next_step(
+        &mut self,
+        relations: &[SimpleRelation],
+        algorithm: Propagation,
+    ) -> Result<Option<Step>> {
+        let arcs = self.arcs(relations)?;
+        let cycle_lengths = self.longest_cycles(relations.len(), &arcs)?;
+        let is_on_cycle = |vertex: usize| cycle_lengths[vertex] != 0;
+
+        let mut splintering = Vec::new();
+        for arc in &arcs {
+            if !self.can_propagate(relations, arc) {
+                continue;
+            }
+            let is_safe = self.remaining_consumers(relations, arc)?.is_empty();
+            let is_chosen = match algorithm {
+                Propagation::Constant => !is_on_cycle(arc.from) && !is_on_cycle(arc.to),
+                // A value that stays on its cycle would come back to be propagated again.
+                Propagation::Safe | Propagation::Heuristic => {
+                    is_safe && (!is_on_cycle(arc.from) || has_one_consumer(&arcs, arc))
+                }
+            };
+            if is_chosen {
+                let relations = self.propagate_along(relations, arc)?;
+                return Ok(Some(Step { relations, is_safe }));
+            }
+            if !is_safe && algorithm == Propagation::Heuristic {
+                splintering.push(arc);
+            }
+        }
+
+        // The heuristic tries the arcs that splinter, and keeps the first that lowers the cost.
+        splintering.sort_by_key(|arc| cycle_lengths[arc.from]);
+        for arc in splintering {
+            let trial = self.propagate_along(relations, arc)?;
+            let trial_arcs = self.arcs(&trial)?;
+            let trial_lengths = self.longest_cycles(trial.len(), &trial_arcs)?;
+            if graph_cost(&trial_lengths) < graph_cost(&cycle_lengths) {
+                return Ok(Some(Step {
+                    relations: trial,
+                    is_safe: false,
+                }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn can_propagate(&self, relations: &[SimpleRelation], arc: &Arc) -> bool {
+        // A symbol that varies would mean something else in the consumer's instance.
+        let SimpleRelation { value, when, .. } = &relations[arc.from];
+        arc.from != arc.to && !self.any_varies_below(when.vars().chain(value.vars()), 0)
+    }
+
+    /// Returns the consumer's instances that `arc` does not reach.
+    fn remaining_consumers(&mut self, relations: &[SimpleRelation], arc: &Arc) -> Result<Set> {
+        let all = relations[arc.to].when.clone().into();
+        self.solver.difference(&all, &arc.consumers)
+    }
+
+    /// Returns the relations after propagation along `arc`: Maslov's Fig. 6.
+    fn propagate_along(
+        &mut self,
+        relations: &[SimpleRelation],
+        arc: &Arc,
+    ) -> Result<Vec<SimpleRelation>> {
+        let producer = &relations[arc.from];
+        let consumer = &relations[arc.to];
+        let argument = producer
+            .value
+            .substitute(&at_indices(arc.indices(relations)))?;
+        let mut leaves_seen = 0;
+        let new_value = replace_leaf(&consumer.value, arc.argument, &argument, &mut leaves_seen);
+
+        // Split the consumer into the instances that get the new value, and those that keep the
+        // old.
+        let remaining = self.remaining_consumers(relations, arc)?;
+        let mut parts = Vec::new();
+        for (instances, value) in [(&arc.consumers, &new_value), (&remaining, &consumer.value)] {
+            for when in self.solver.simplify(instances)?.conjuncts {
+                parts.push(SimpleRelation {
+                    statement: consumer.statement,
+                    value: value.clone(),
+                    when,
+                });
+            }
+        }
+        let producer_index = if arc.from > arc.to {
+            arc.from + parts.len() - 1
+        } else {
+            arc.from
+        };
+        let mut result = relations.to_vec();
+        result.splice(arc.to..=arc.to, parts);
+
+        // Drop the producer if nothing consumes it any more.
+        let arcs = self.arcs(&result)?;
+        if arcs.iter().all(|arc| arc.from != producer_index) {
+            result.remove(producer_index);
+        }
+        Ok(result)
+    }
+
+    /// Returns, for each vertex, the length of the longest simple cycle through it, or 0.
+    fn longest_cycles(&mut self, vertex_count: usize, arcs: &[Arc]) -> Result<Vec<usize>> {
+        (0..vertex_count)
+            .map(|vertex| self.longest_cycle_through(vertex, arcs))
+            .collect()
+    }
+
+    /// Tries every simple path from `start`, for as long as the budget lasts.
+    fn longest_cycle_through(&mut self, start: usize, arcs: &[Arc]) -> Result<usize> {
+        let mut longest = 0;
+        let mut paths = vec![vec![start]];
+        while let Some(path) = paths.pop() {
+            self.solver.spend(1 + arcs.len() / 8)?;
+            for arc in arcs.iter().filter(|arc| path.last() == Some(&arc.from)) {
+                if arc.to == start {
+                    longest = longest.max(path.len());
+                } else if !path.contains(&arc.to) {
+                    paths.push([&path[..], &[arc.to]].concat());
+                }
+            }
+        }
+        Ok(longest)
     }
 }
 
-/// `value` with `new` for the leaf at `position`, which counts down as leaves go by.
-fn replaced(value: &Expression, position: &mut isize, new: &Expression) -> Expression {
+/// Whether every arc from the producer of `arc` leads to the same consumer.
+fn has_one_consumer(arcs: &[Arc], arc: &Arc) -> bool {
+    arcs.iter()
+        .all(|other| other.from != arc.from || other.to == arc.to)
+}
+
+/// Returns the number of vertices plus the length of the longest cycle.
+fn graph_cost(cycle_lengths: &[usize]) -> usize {
+    cycle_lengths.len() + cycle_lengths.iter().copied().max().unwrap_or(0)
+}
+
+/// Returns the substitution of `indices` for the current iteration variables.
+fn at_indices(indices: &[Affine]) -> impl Fn(Var) -> Option<Affine> + '_ {
+    |var| {
+        if !Instance::Current.owns(var) {
+            return None;
+        }
+        indices.get(var.0 as usize).cloned()
+    }
+}
+
+/// Returns `value` with `new` in place of the leaf at `position`. `leaves_seen` counts the leaves
+/// that the walk has passed.
+fn replace_leaf(
+    value: &Expression,
+    position: usize,
+    new: &Expression,
+    leaves_seen: &mut usize,
+) -> Expression {
     let Expression::Apply(opcode, operands) = value else {
-        *position -= 1;
-        return if *position == -1 { new } else { value }.clone();
+        let leaf = if *leaves_seen == position { new } else { value };
+        *leaves_seen += 1;
+        return leaf.clone();
     };
-    let operands: Vec<_> = operands
-        .iter()
-        .map(|operand| replaced(operand, position, new))
-        .collect();
+    let mut new_operands = Vec::new();
+    for operand in operands {
+        new_operands.push(replace_leaf(operand, position, new, leaves_seen));
+    }
+    fold(*opcode, new_operands)
+}
+
+/// Applies `opcode`, and folds a sum of two affine values, or a sum with zero.
+fn fold(opcode: Opcode, operands: Vec<Expression>) -> Expression {
     match (opcode, &operands[..]) {
         (Opcode::Iadd, [Expression::Affine(x), Expression::Affine(y)])
             if let Ok(sum) = x.clone().plus(1, y) =>
@@ -70,180 +326,6 @@ fn replaced(value: &Expression, position: &mut isize, new: &Expression) -> Expre
         {
             other.clone()
         }
-        _ => Expression::Apply(*opcode, operands),
-    }
-}
-
-impl Model<'_> {
-    /// An arc for each transfer set that is not empty.
-    pub fn arcs(&mut self, relations: &Relations) -> Result<Vec<Arc>> {
-        let mut arcs = Vec::new();
-        for (from, producer) in relations.0.iter().enumerate() {
-            for (to, consumer) in relations.0.iter().enumerate() {
-                for (argument, leaf) in consumer.value.leaves().into_iter().enumerate() {
-                    if let Expression::Instance(statement, indices) = leaf
-                        && *statement == producer.statement
-                    {
-                        let produced = self.loosened(&producer.when.clone().into(), |_| false)?;
-                        let produced = produced.substitute(&at(indices))?;
-                        let consumers = self
-                            .solver
-                            .intersection(&produced, &consumer.when.clone().into())?;
-                        arcs.extend((!consumers.is_empty()).then_some(Arc {
-                            from,
-                            to,
-                            argument,
-                            consumers,
-                        }));
-                    }
-                }
-            }
-        }
-        Ok(arcs)
-    }
-
-    /// The producer's instances that pass along `arc`.
-    pub fn transfer_set(&mut self, relations: &Relations, arc: &Arc) -> Result<Set> {
-        let indices = relations.indices(arc.to, arc.argument).iter().zip(1..);
-        let named = indices
-            .map(|(index, depth)| Constraint::equal(index, &Instance::Other.var(depth).into()));
-        let pairs = self
-            .solver
-            .intersection(&arc.consumers, &Set::of(named.collect::<Result<Vec<_>>>()?))?;
-        let produced = self.loosened(&pairs, |var| Instance::This.owns(var))?;
-        self.solver
-            .simplify(&produced.substitute(&Instance::Other.renamed(Instance::This))?)
-    }
-
-    /// Where `set` may hold, for some values of `hidden` and of the symbols that vary.
-    fn loosened(&mut self, set: &Set, hidden: impl Fn(Var) -> bool) -> Result<Set> {
-        let (certain, possible) = self.hide(set, hidden, |this, var| this.varies_below(var, 0))?;
-        Ok(certain.union(possible))
-    }
-
-    /// A symbol that varies would mean something else in the consumer's instance.
-    fn can_propagate(&self, relations: &Relations, arc: &Arc) -> bool {
-        let Simple { value, when, .. } = &relations.0[arc.from];
-        arc.from != arc.to && !self.any_varies_below(when.vars().chain(value.vars()), 0)
-    }
-
-    /// Fig. 6.
-    fn propagate(&mut self, relations: &Relations, arc: &Arc) -> Result<Relations> {
-        let (consumer, indices) = (
-            &relations.0[arc.to],
-            relations.indices(arc.to, arc.argument),
-        );
-        let argument = relations.0[arc.from].value.substitute(&at(indices))?;
-        let value = replaced(&consumer.value, &mut (arc.argument as isize), &argument);
-        let rest = self
-            .solver
-            .difference(&consumer.when.clone().into(), &arc.consumers)?;
-        let mut parts = Vec::new();
-        for (set, value) in [(&arc.consumers, &value), (&rest, &consumer.value)] {
-            parts.extend(self.solver.simplify(set)?.0.into_iter().map(|when| Simple {
-                when,
-                value: value.clone(),
-                ..*consumer
-            }));
-        }
-        let (mut new, producer) = (
-            relations.clone(),
-            if arc.from > arc.to {
-                arc.from + parts.len() - 1
-            } else {
-                arc.from
-            },
-        );
-        new.0.splice(arc.to..=arc.to, parts);
-        if self.arcs(&new)?.iter().all(|arc| arc.from != producer) {
-            new.0.remove(producer);
-        }
-        Ok(new)
-    }
-
-    fn is_safe(&mut self, relations: &Relations, arc: &Arc) -> Result<bool> {
-        Ok(self
-            .solver
-            .difference(&relations.0[arc.to].when.clone().into(), &arc.consumers)?
-            .is_empty())
-    }
-
-    /// Figs. 7 to 9. Returns the relations after each propagation that splinters one, and at the
-    /// end.
-    pub fn propagated(
-        &mut self,
-        mut relations: Relations,
-        algorithm: Propagation,
-    ) -> Result<Vec<Relations>> {
-        let mut stages = Vec::new();
-        while let Some((next, is_safe)) = self.step(&relations, algorithm)? {
-            stages.extend((!is_safe).then(|| next.clone()));
-            relations = next;
-        }
-        stages.push(relations);
-        Ok(stages)
-    }
-
-    /// The relations after one more propagation, if any is left to make, and whether that was safe.
-    fn step(
-        &mut self,
-        relations: &Relations,
-        algorithm: Propagation,
-    ) -> Result<Option<(Relations, bool)>> {
-        let arcs = self.arcs(relations)?;
-        let cycles = self.longest_cycles(relations, &arcs)?;
-        let mut splintering = Vec::new();
-        for arc in arcs
-            .iter()
-            .filter(|arc| self.can_propagate(relations, arc))
-            .collect::<Vec<_>>()
-        {
-            let is_allowed = match algorithm {
-                Propagation::Constant => cycles[arc.from] == 0 && cycles[arc.to] == 0,
-                // Round a cycle, a value would come back to be propagated again.
-                _ => {
-                    cycles[arc.from] == 0
-                        || arcs
-                            .iter()
-                            .all(|other| other.from != arc.from || other.to == arc.to)
-                }
-            };
-            match (is_allowed, self.is_safe(relations, arc)?, algorithm) {
-                (true, is_safe @ true, _) | (true, is_safe, Propagation::Constant) => {
-                    return Ok(Some((self.propagate(relations, arc)?, is_safe)));
-                }
-                (_, false, Propagation::Heuristic) => splintering.push(arc),
-                _ => {}
-            }
-        }
-        let cost = |relations: &Relations, cycles: Vec<usize>| {
-            relations.0.len() + cycles.into_iter().max().unwrap_or(0)
-        };
-        splintering.sort_by_key(|arc| cycles[arc.from]);
-        for arc in splintering {
-            let trial = self.propagate(relations, arc)?;
-            let arcs = self.arcs(&trial)?;
-            if cost(&trial, self.longest_cycles(&trial, &arcs)?) < cost(relations, cycles.clone()) {
-                return Ok(Some((trial, false)));
-            }
-        }
-        Ok(None)
-    }
-
-    /// For each vertex, the length of the longest simple cycle through it, or 0.
-    fn longest_cycles(&mut self, relations: &Relations, arcs: &[Arc]) -> Result<Vec<usize>> {
-        let longest = |start: usize| {
-            let (mut paths, mut longest) = (vec![vec![start]], 0);
-            while let Some(path) = paths.pop() {
-                self.solver.spend(1 + arcs.len() / 8)?;
-                for arc in arcs.iter().filter(|arc| path.last() == Some(&arc.from)) {
-                    longest = longest.max(if arc.to == start { path.len() } else { 0 });
-                    paths
-                        .extend((!path.contains(&arc.to)).then(|| [&path[..], &[arc.to]].concat()));
-                }
-            }
-            Ok(longest)
-        };
-        (0..relations.0.len()).map(longest).collect()
+        _ => Expression::Apply(opcode, operands),
     }
 }

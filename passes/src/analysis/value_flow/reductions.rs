@@ -1,58 +1,94 @@
-//! Scalars and arrays that a loop only accumulates into. Floats never count, since their sums keep
-//! their order.
+//! Reductions: scalars and arrays that a loop only accumulates into.
+//!
+//! ```text
+//! for i in 0..n {
+//!     sum += a[i]          a scalar reduction, unless the loop has another use for sum
+//!     count[a[i]] += 1     an array reduction
+//! }
+//! ```
+//!
+//! Such updates commute, so they do not order the iterations. Floats never count, since their sums
+//! keep their order.
 
-use cranelift_codegen::ir::Inst;
-use cranelift_codegen::ir::{Opcode, Value};
+use cranelift_codegen::ir::{Function, Inst, Opcode, Type, Value};
 use rustc_hash::FxHashSet;
 
 use super::{Instance, Model};
 use crate::analysis::control::Loop;
 use crate::analysis::loops::Reduction;
 use crate::clif;
-use crate::presburger::{Result, Var};
+use crate::presburger::{Affine, Result};
+
+/// What an update such as `a[x] += y` does. Updates of one kind commute.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct UpdateKind {
+    operation: Opcode,
+    ty: Type,
+}
+
+fn is_min_or_max(opcode: Opcode) -> bool {
+    matches!(
+        opcode,
+        Opcode::Smin | Opcode::Smax | Opcode::Umin | Opcode::Umax
+    )
+}
+
+/// Whether an instruction with this opcode can be part of a reduction by `operation`.
+fn is_reduction_step(opcode: Opcode, operation: Opcode) -> bool {
+    match opcode {
+        Opcode::Select => true,
+        Opcode::Icmp => is_min_or_max(operation),
+        _ => Reduction::operation(opcode) == Some(operation),
+    }
+}
+
+fn uses_any(func: &Function, inst: Inst, values: &FxHashSet<Value>) -> bool {
+    func.dfg
+        .inst_args(inst)
+        .iter()
+        .any(|arg| values.contains(arg))
+}
+
+fn is_used_once(func: &Function, insts: &[Inst], value: Value) -> bool {
+    let operands = insts.iter().flat_map(|&inst| func.dfg.inst_values(inst));
+    operands.filter(|&operand| operand == value).count() == 1
+}
 
 impl Model<'_> {
     /// Whether `param` is a reduction whose total so far has no other use in the loop.
-    pub(super) fn is_private_reduction(&mut self, lp: Loop, param: Value) -> bool {
+    pub(super) fn is_scalar_reduction(&mut self, lp: Loop, param: Value) -> bool {
         let Some(reduction) = Reduction::of(&mut self.prover, param) else {
             return false;
         };
         let func = self.func();
-        let insts = self.insts(lp);
+        let insts = self.loop_insts(lp);
         let dependents = self.computed_from(lp, &insts, param);
 
-        // Only the reduction's own steps may read them. So none decides a branch or reaches memory.
-        let is_step = |opcode| match opcode {
-            Opcode::Select => true,
-            Opcode::Icmp => matches!(
-                reduction.opcode,
-                Opcode::Smin | Opcode::Smax | Opcode::Umin | Opcode::Umax
-            ),
-            _ => Reduction::operation(opcode) == Some(reduction.opcode),
-        };
-        let misuses_total = |&inst: &Inst| {
-            !is_step(func.dfg.insts[inst].opcode())
-                && func
-                    .dfg
-                    .inst_args(inst)
-                    .iter()
-                    .any(|arg| dependents.contains(arg))
-        };
-        let params = func.dfg.block_params(self.cfg().loops().header(lp));
-        let is_carried_twice = params
+        // No other parameter may carry the total into the next iteration.
+        let params = func.dfg.block_params(self.header(lp));
+        if params
             .iter()
-            .any(|&other| other != param && dependents.contains(&other));
-        if is_carried_twice || insts.iter().any(misuses_total) {
+            .any(|&other| other != param && dependents.contains(&other))
+        {
             return false;
+        }
+
+        // Only the reduction's own steps may read it. So it decides no branch and reaches no
+        // memory.
+        for &inst in &insts {
+            let opcode = func.dfg.insts[inst].opcode();
+            if !is_reduction_step(opcode, reduction.opcode) && uses_any(func, inst, &dependents) {
+                return false;
+            }
         }
 
         // What is computed from the total and does not go back into it could be used after the
         // loop.
-        let mut returning = FxHashSet::default();
+        let mut fed_back = FxHashSet::default();
         self.cfg().slice(func, vec![param], |value| {
-            dependents.contains(&value) && returning.insert(value)
+            dependents.contains(&value) && fed_back.insert(value)
         });
-        returning.len() == dependents.len()
+        fed_back.len() == dependents.len()
     }
 
     /// Returns `param`, and the values of the loop that are computed from it.
@@ -63,12 +99,7 @@ impl Model<'_> {
         loop {
             let old_count = found.len();
             for &inst in insts {
-                if func
-                    .dfg
-                    .inst_args(inst)
-                    .iter()
-                    .any(|arg| found.contains(arg))
-                {
+                if uses_any(func, inst, &found) {
                     found.extend(func.dfg.inst_results(inst));
                 }
                 for call in clif::edges::destinations(func, inst) {
@@ -90,76 +121,88 @@ impl Model<'_> {
         }
     }
 
-    /// Whether each of `uses` is half of an `a[x] += y`, or the like.
-    pub(super) fn only_accumulates(&self, lp: Loop, uses: &[usize]) -> bool {
-        let (func, insts) = (self.func(), self.insts(lp));
-        let is_used_once = |value| {
-            insts
-                .iter()
-                .flat_map(|&inst| func.dfg.inst_values(inst))
-                .filter(|&other| other == value)
-                .count()
-                == 1
-        };
-        let update = |pair: &[usize]| {
-            let (load, store) = (
-                self.element(pair[0]).ok()?,
-                self.element(*pair.get(1)?).ok()?,
-            );
-            let (new, old) = (
-                store.access.stored?,
-                *func
-                    .dfg
-                    .inst_results(self.references[pair[0]].inst)
-                    .first()?,
-            );
-            let (opcode, operands) = clif::definition(func, new)?;
-            let is_same = (load.address, load.access.offset, load.access.ty)
-                == (store.address, store.access.offset, store.access.ty);
-            let is_updated = operands.first() == Some(&old)
-                || (opcode != Opcode::Isub && operands.contains(&old));
-            // A comparison sees the high bits that a narrowing store drops.
-            let is_truncated = func.dfg.value_type(new) != store.access.ty
-                && matches!(
-                    opcode,
-                    Opcode::Smin | Opcode::Smax | Opcode::Umin | Opcode::Umax
-                );
-            Some((Reduction::operation(opcode)?, load.access.ty)).filter(|_| {
-                is_same && is_updated && !is_truncated && is_used_once(old) && is_used_once(new)
-            })
-        };
-        let mut updates = uses.chunks(2).map(update);
-        updates
-            .next()
-            .flatten()
-            .is_some_and(|first| updates.all(|other| other == Some(first)))
+    /// Whether `accesses`, which are all those of one array in `lp`, are a reduction.
+    pub(super) fn is_array_reduction(&mut self, lp: Loop, accesses: &[usize]) -> Result<bool> {
+        let depth = self.depth(self.header(lp));
+        Ok(self.are_updates_of_one_kind(lp, accesses)
+            && self.are_mutually_aligned(accesses, depth)?)
     }
 
-    /// Whether `uses`, which have one size, lie whole elements apart throughout the loop at
+    /// Whether `accesses` pair up into the loads and stores of updates, all of one kind.
+    fn are_updates_of_one_kind(&self, lp: Loop, accesses: &[usize]) -> bool {
+        let insts = self.loop_insts(lp);
+        let mut kinds = accesses.chunks(2).map(|pair| match *pair {
+            [load, store] => self.update_kind(&insts, load, store),
+            _ => None,
+        });
+        let Some(Some(first)) = kinds.next() else {
+            return false;
+        };
+        kinds.all(|kind| kind == Some(first))
+    }
+
+    /// Matches `old = load p; new = old ∘ y; store new, p`, where `old` and `new` have no other use
+    /// in `insts`.
+    fn update_kind(&self, insts: &[Inst], load: usize, store: usize) -> Option<UpdateKind> {
+        let func = self.func();
+        let read = self.element(load).ok()?;
+        let written = self.element(store).ok()?;
+        let ty = read.access.ty;
+        let is_same_element = read.address == written.address
+            && read.access.offset == written.access.offset
+            && written.access.ty == ty;
+        if !is_same_element {
+            return None;
+        }
+
+        let old = *func.dfg.inst_results(self.references[load].inst).first()?;
+        let new = written.access.stored?;
+        let (opcode, operands) = clif::definition(func, new)?;
+        let accumulates = match opcode {
+            Opcode::Isub => operands.first() == Some(&old),
+            _ => operands.contains(&old),
+        };
+        // A comparison sees the high bits that a narrowing store drops.
+        let compares_dropped_bits = is_min_or_max(opcode) && func.dfg.value_type(new) != ty;
+        if !accumulates || compares_dropped_bits {
+            return None;
+        }
+        if !is_used_once(func, insts, old) || !is_used_once(func, insts, new) {
+            return None;
+        }
+        let operation = Reduction::operation(opcode)?;
+        Some(UpdateKind { operation, ty })
+    }
+
+    /// Whether `accesses`, which have one size, lie whole elements apart throughout the loop at
     /// `depth`. Updates that overlap only in part do not commute.
-    pub(super) fn are_in_step(&mut self, uses: &[usize], depth: u32) -> Result<bool> {
-        let mut first = None;
-        for &index in uses {
-            let (element, block) = (self.element(index)?, self.references[index].block);
+    fn are_mutually_aligned(&mut self, accesses: &[usize], depth: u32) -> Result<bool> {
+        let mut first_address = None;
+        for &reference in accesses {
+            let element = self.element(reference)?;
+            let block = self.references[reference].block;
             let size = element.size();
             // The size is a power of two, so wrapping keeps the remainder.
             for (_, address) in self.value(element.address, block).iter() {
                 let address = address.clone().offset(element.access.offset.into())?;
-                let distance = address.minus(first.get_or_insert_with(|| address.clone()))?;
-                let varies = |var: Var| {
-                    (Instance::This.owns(var) && var >= Instance::This.var(depth))
-                        || self.varies_below(var, depth - 1)
-                };
-                if distance.divided(size).is_none()
-                    || address
-                        .terms()
-                        .iter()
-                        .any(|&(var, factor)| factor % size != 0 && varies(var))
-                {
+                let first = first_address.get_or_insert_with(|| address.clone());
+                let is_aligned_with_first = address.minus(first)?.divided(size).is_some();
+                if !is_aligned_with_first || !self.moves_by_multiples(&address, size, depth) {
                     return Ok(false);
                 }
             }
         }
         Ok(true)
+    }
+
+    /// Whether `address` changes only by multiples of `size` within the loop at `depth`.
+    fn moves_by_multiples(&self, address: &Affine, size: i128, depth: u32) -> bool {
+        let outer = depth - 1;
+        let varies =
+            |var| Instance::Current.owns_below(var, outer) || self.varies_below(var, outer);
+        address
+            .terms()
+            .iter()
+            .all(|&(var, factor)| factor % size == 0 || !varies(var))
     }
 }

@@ -1,18 +1,28 @@
 //! F-relations, which describe the value flow graph: Maslov's sections 2 and 3.
 //!
-//! A statement is a store, or a parameter that is more than a counter. A simple F-relation says,
-//! for the instances of a statement in one conjunct, what they compute from constants, from memory
-//! on entry, and from other instances.
+//! A statement is a store, or a block parameter that is more than a counter. A simple F-relation
+//! says, for the instances of a statement in one conjunct, what they compute from constants, from
+//! memory on entry, and from other instances.
+//!
+//! ```text
+//! for i in 1..n { a[i] = a[i - 1] + 1 }      S1
+//!
+//! S1[i] = In.a(0) + 1        where i = 1
+//! S1[i] = S1[i - 1] + 1      where 2 ≤ i < n
+//! ```
 
 use cranelift_codegen::ir::{Block, Opcode, Value};
 
-use super::counters::one_iteration_back;
-use super::{Instance, Model, Origin};
+use super::cases::everywhere;
+use super::instances::previous_iteration;
+use super::{Cases, Instance, Model, Origin, Reference, Source};
 use crate::analysis::gated::{Kind, Node};
 use crate::clif;
-use crate::presburger::{Affine, Conjunct, Constraint, Relation, Result, Set, Unknown, Var};
+use crate::presburger::{Affine, Conjunct, Constraint, Result, Set, Unknown, Var};
 
-const DEEPEST_EXPRESSION: u32 = 8;
+/// Bounds the nesting of operations in one expression. Anything deeper becomes a symbol.
+const MAX_EXPRESSION_DEPTH: u32 = 8;
+/// Bounds the cases of one expression. One with more becomes a symbol.
 const MAX_CASES: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,63 +34,59 @@ pub enum Statement {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Expression {
     Affine(Affine),
+    /// What a statement computed, at these values of its iteration variables.
     Instance(Statement, Vec<Affine>),
     /// What this load's array held on entry, at this offset.
     Input(usize, Affine),
     Apply(Opcode, Vec<Expression>),
 }
 
-/// The instances of `statement` in `when` compute `value`.
+/// A simple F-relation: the instances of `statement` in `when` compute `value`.
 #[derive(Clone, Debug)]
-pub struct Simple {
+pub struct SimpleRelation {
     pub statement: Statement,
     pub value: Expression,
     pub when: Conjunct,
 }
 
-#[derive(Clone, Default)]
-pub struct Relations(pub Vec<Simple>);
-
-type Cases = super::Cases<Expression>;
-
 impl Expression {
     pub(super) fn substitute(&self, replacement: &impl Fn(Var) -> Option<Affine>) -> Result<Self> {
         Ok(match self {
             Self::Affine(affine) => Self::Affine(affine.substitute(replacement)?),
-            Self::Instance(statement, indices) => Self::Instance(
-                *statement,
-                indices
-                    .iter()
-                    .map(|index| index.substitute(replacement))
-                    .collect::<Result<_>>()?,
-            ),
+            Self::Instance(statement, indices) => {
+                let indices = indices.iter().map(|index| index.substitute(replacement));
+                Self::Instance(*statement, indices.collect::<Result<_>>()?)
+            }
             Self::Input(load, offset) => Self::Input(*load, offset.substitute(replacement)?),
-            Self::Apply(opcode, operands) => Self::Apply(
-                *opcode,
-                operands
-                    .iter()
-                    .map(|operand| operand.substitute(replacement))
-                    .collect::<Result<_>>()?,
-            ),
+            Self::Apply(opcode, operands) => {
+                let operands = operands.iter().map(|inner| inner.substitute(replacement));
+                Self::Apply(*opcode, operands.collect::<Result<_>>()?)
+            }
         })
     }
 
+    /// Returns the parts that are not operations, from left to right.
     pub(super) fn leaves(&self) -> Vec<&Self> {
-        if let Self::Apply(_, operands) = self {
-            operands.iter().flat_map(Self::leaves).collect()
-        } else {
-            vec![self]
+        match self {
+            Self::Apply(_, operands) => operands.iter().flat_map(Self::leaves).collect(),
+            _ => vec![self],
         }
     }
 
     pub(super) fn vars(&self) -> Vec<Var> {
-        let affines = self.leaves().into_iter().flat_map(|leaf| match leaf {
-            Self::Affine(affine) | Self::Input(_, affine) => std::slice::from_ref(affine),
-            Self::Instance(_, indices) => indices,
-            Self::Apply(..) => &[],
-        });
-        affines.flat_map(Affine::vars).collect()
+        match self {
+            Self::Affine(affine) | Self::Input(_, affine) => affine.vars().collect(),
+            Self::Instance(_, indices) => indices.iter().flat_map(Affine::vars).collect(),
+            Self::Apply(_, operands) => operands.iter().flat_map(Self::vars).collect(),
+        }
     }
+}
+
+/// Returns the indices of the current instance, in the first `depth` loops.
+pub(super) fn current_indices(depth: u32) -> Vec<Affine> {
+    (1..=depth)
+        .map(|depth| Instance::Current.var(depth).into())
+        .collect()
 }
 
 impl Model<'_> {
@@ -91,305 +97,338 @@ impl Model<'_> {
         }
     }
 
-    /// A statement that the budget does not reach has none.
-    pub fn relations(&mut self) -> Relations {
-        let mut relations = Relations::default();
+    /// Returns the F-relations of every statement. One that the budget does not reach has none.
+    pub fn relations(&mut self) -> Vec<SimpleRelation> {
+        let mut relations = Vec::new();
         for &block in self.cfg().nested_order() {
             for statement in self.statements(block) {
-                let simples = self
-                    .definition(statement)
-                    .and_then(|cases| self.simples(statement, cases));
-                relations.0.extend(simples.unwrap_or_default());
+                if let Ok(cases) = self.definition(statement)
+                    && let Ok(simple) = self.simple_relations(statement, cases)
+                {
+                    relations.extend(simple);
+                }
             }
         }
-        relations.0.sort_by_key(|simple| simple.statement);
+        relations.sort_by_key(|relation| relation.statement);
         relations
     }
 
+    /// Returns the F-relations of the loads, wherever value flow makes their values affine.
+    pub fn load_relations(&mut self) -> Vec<SimpleRelation> {
+        let mut relations = Vec::new();
+        for load in 0..self.references.len() {
+            let Reference {
+                inst,
+                block,
+                is_write,
+                ..
+            } = self.references[load];
+            if is_write {
+                continue;
+            }
+            let result = self.func().dfg.first_result(inst);
+            let symbol = self.opaque_value(self.prover.node(result), block);
+            let mut cases = Vec::new();
+            for (when, value) in self.loaded_value(result, block).unwrap_or_default() {
+                if value != symbol {
+                    cases.push((when, Expression::Affine(value)));
+                }
+            }
+            if let Ok(simple) = self.simple_relations(Statement::Value(result), cases) {
+                relations.extend(simple);
+            }
+        }
+        relations
+    }
+
+    /// Returns the parameters of `block`, and then its plain stores.
     fn statements(&self, block: Block) -> Vec<Statement> {
-        let params = self
-            .func()
-            .dfg
-            .block_params(block)
-            .iter()
-            .filter(|_| block != self.cfg().entry());
-        let stores = (0..self.references.len()).filter(|&index| {
-            let reference = &self.references[index];
-            reference.block == block && reference.is_write && reference.element.is_some()
-        });
-        params
-            .copied()
-            .map(Statement::Value)
-            .chain(stores.map(Statement::Store))
-            .collect()
-    }
-
-    /// For each load whose value is affine somewhere, once values have been propagated to it.
-    pub fn loaded_values(&mut self) -> Relations {
-        let loads = self
-            .references
-            .iter()
-            .filter(|reference| !reference.is_write)
-            .map(|load| (self.func().dfg.first_result(load.inst), load.block));
-        let mut relations = Relations::default();
-        for (value, block) in loads.collect::<Vec<_>>() {
-            let own = self.opaque(self.prover.node(value), block);
-            let cases = self
-                .loaded(value, block)
-                .unwrap_or_default()
-                .into_iter()
-                .filter(|(_, value)| *value != own)
-                .map(|(when, value)| (when, Expression::Affine(value)));
-            relations.0.extend(
-                self.simples(Statement::Value(value), cases.collect())
-                    .unwrap_or_default(),
-            );
+        let mut statements = Vec::new();
+        if block != self.cfg().entry() {
+            let params = self.func().dfg.block_params(block);
+            statements.extend(params.iter().copied().map(Statement::Value));
         }
-        relations
+        for (index, reference) in self.references.iter().enumerate() {
+            if reference.block == block && reference.is_write && reference.element.is_some() {
+                statements.push(Statement::Store(index));
+            }
+        }
+        statements
     }
 
-    /// The F-relations for the instances of `cases` that run, with as few conjuncts as can be.
-    fn simples(&mut self, statement: Statement, cases: Cases) -> Result<Vec<Simple>> {
+    /// Returns the F-relations for the instances of `cases` that run, with as few conjuncts as can
+    /// be.
+    fn simple_relations(
+        &mut self,
+        statement: Statement,
+        cases: Cases<Expression>,
+    ) -> Result<Vec<SimpleRelation>> {
         // A header runs once more than its body, and its parameters then matter to nothing.
-        let (cfg, block) = (self.cfg(), self.block_of(statement));
-        let body = match (statement, cfg.successors(block)) {
-            (Statement::Value(_), &[body, exit] | &[exit, body])
-                if cfg.is_header(block)
-                    && self.parent(body) == Some(block)
-                    && self.depth(body) == self.depth(block)
-                    && self.parent(exit) != Some(block)
-                    && exit != block =>
-            {
-                body
-            }
-            _ => block,
+        let block = self.block_of(statement);
+        let domain = match (statement, self.body_of_top_tested_loop(block)) {
+            (Statement::Value(_), Some(body)) => self.domain(body)?,
+            _ => self.domain(block)?,
         };
-        let domain = self.domain(body)?;
-        let (mut groups, mut simples) = (Vec::<(Expression, Set)>::new(), Vec::new());
+
+        // Group the cases by value, so that their conditions can be coalesced.
+        let mut groups: Vec<(Expression, Set)> = Vec::new();
         for (when, value) in cases {
-            let set = self.solver.intersection(&domain, &when.into())?;
+            let instances = self.solver.intersection(&domain, &when.into())?;
             match groups.iter_mut().find(|(other, _)| *other == value) {
-                Some((_, so_far)) => so_far.0.extend(set.0),
-                None => groups.push((value, set)),
+                Some((_, group)) => group.conjuncts.extend(instances.conjuncts),
+                None => groups.push((value, instances)),
             }
         }
-        for (value, set) in groups {
-            let set = set
-                .0
-                .iter()
-                .map(|when| self.solver.tighten(when))
-                .collect::<Result<_>>()?;
-            simples.extend(
-                self.solver
-                    .simplify(&set)?
-                    .0
-                    .into_iter()
-                    .map(|when| Simple {
-                        statement,
-                        value: value.clone(),
-                        when,
-                    }),
-            );
+
+        let mut relations = Vec::new();
+        for (value, mut instances) in groups {
+            for conjunct in &mut instances.conjuncts {
+                *conjunct = self.solver.tighten(conjunct)?;
+            }
+            for when in self.solver.simplify(&instances)?.conjuncts {
+                relations.push(SimpleRelation {
+                    statement,
+                    value: value.clone(),
+                    when,
+                });
+            }
         }
-        Ok(simples)
+        Ok(relations)
     }
 
-    /// What `statement` computes. A counter has no cases.
-    fn definition(&mut self, statement: Statement) -> Result<Cases> {
-        let (block, depth) = (
-            self.block_of(statement),
-            self.depth(self.block_of(statement)),
-        );
+    /// Returns the successor that stays in the loop, if `header` is a header that tests for the
+    /// exit.
+    fn body_of_top_tested_loop(&self, header: Block) -> Option<Block> {
+        let is_child = |block| self.parent(block) == Some(header);
+        let is_body = |block| is_child(block) && self.depth(block) == self.depth(header);
+        let is_exit = |block| !is_child(block) && block != header;
+        if !self.cfg().is_header(header) {
+            return None;
+        }
+        match *self.cfg().successors(header) {
+            [body, exit] | [exit, body] if is_body(body) && is_exit(exit) => Some(body),
+            _ => None,
+        }
+    }
+
+    /// Returns what `statement` computes. A counter has no cases.
+    fn definition(&mut self, statement: Statement) -> Result<Cases<Expression>> {
+        let block = self.block_of(statement);
+        let depth = self.depth(block);
         let node = match statement {
-            Statement::Store(store) => self
-                .prover
-                .stored(self.references[store].inst)
-                .ok_or(Unknown)?,
+            Statement::Store(store) => {
+                let inst = self.references[store].inst;
+                self.prover.stored(inst).ok_or(Unknown)?
+            }
             Statement::Value(param) => self.prover.node(param),
         };
-        let is_header = matches!(statement, Statement::Value(_)) && self.cfg().is_header(block);
-        if is_header && self.prover.linear(node, depth).is_some() {
-            return Ok(Vec::new());
+        let is_loop_param = matches!(statement, Statement::Value(_)) && self.cfg().is_header(block);
+        if is_loop_param {
+            if self.prover.linear(node, depth).is_some() {
+                return Ok(Vec::new());
+            }
+            if self.is_mu_at_depth(node, depth) && self.affine_expression(node, block).is_none() {
+                return self.recurrence(node, block);
+            }
         }
-        let recurs_here =
-            matches!(self.prover.graph[node].kind, Kind::Mu(level, _) if level == depth);
-        if !is_header || !recurs_here || self.affine(node, block).is_some() {
-            return self.expression(node, block, DEEPEST_EXPRESSION);
-        }
-        self.recurrence(node, block)
+        self.expression(node, block, MAX_EXPRESSION_DEPTH)
     }
 
-    /// `mu` as its start in the first iteration, and in the others as what the one before computed.
-    fn recurrence(&mut self, mu: Node, header: Block) -> Result<Cases> {
+    /// Returns `mu` as its start in the first iteration, and in the others as what the one before
+    /// computed.
+    fn recurrence(&mut self, mu: Node, header: Block) -> Result<Cases<Expression>> {
         let depth = self.depth(header);
-        let lp = self.lp(header, depth).ok_or(Unknown)?;
-        let start = self.prover.graph[mu]
-            .operands
-            .first()
-            .copied()
-            .ok_or(Unknown)?;
+        let lp = self.loop_at_depth(header, depth).ok_or(Unknown)?;
+        let start = *self.prover.graph[mu].operands.first().ok_or(Unknown)?;
         let next = self.prover.next(mu).ok_or(Unknown)?;
         let latch = self.cfg().predecessors(header).last().ok_or(Unknown)?;
-        let first = self.expression(start, header, DEEPEST_EXPRESSION)?;
-        let later = self.expression(next, latch, DEEPEST_EXPRESSION)?;
-        let (back, mut cases) = (one_iteration_back(depth)?, Vec::new());
-        for (when, count) in self.count(lp)? {
-            let is_first = Constraint::new(count.clone(), Relation::Zero);
-            let is_later = Constraint::new(count.offset(-1)?, Relation::NotNegative);
-            cases.extend(first.iter().filter_map(|(also, value)| {
-                Some((when.meet(also)?.and([is_first.clone()])?, value.clone()))
-            }));
-            for (also, value) in &later {
-                if self.any_varies_below(also.vars().chain(value.vars()), depth - 1) {
+        let start_cases = self.expression(start, header, MAX_EXPRESSION_DEPTH)?;
+        let next_cases = self.expression(next, latch, MAX_EXPRESSION_DEPTH)?;
+        let previous = previous_iteration(depth)?;
+
+        let mut cases = Vec::new();
+        for (count_when, count) in self.iteration_count(lp)? {
+            let is_first = Constraint::zero(count.clone());
+            let is_later = Constraint::positive(count)?;
+            for (when, value) in &start_cases {
+                if let Some(when) = count_when.meet(when)
+                    && let Some(when) = when.and([is_first.clone()])
+                {
+                    cases.push((when, value.clone()));
+                }
+            }
+            for (when, value) in &next_cases {
+                // A symbol that varies in the loop has no name for its previous value.
+                if self.any_varies_below(when.vars().chain(value.vars()), depth - 1) {
                     return Err(Unknown);
                 }
-                let (also, value) = (also.substitute(&back)?, value.substitute(&back)?);
-                let when = also.and_then(|also| when.meet(&also)?.and([is_later.clone()]));
-                cases.extend(when.map(|when| (when, value)));
+                let when = when.substitute(&previous)?;
+                let value = value.substitute(&previous)?;
+                if let Some(when) = when
+                    && let Some(when) = count_when.meet(&when)
+                    && let Some(when) = when.and([is_later.clone()])
+                {
+                    cases.push((when, value));
+                }
             }
         }
         Ok(cases)
     }
 
-    /// The pieces of a node that needs no load, and no symbol that varies.
-    fn affine(&mut self, node: Node, block: Block) -> Option<Cases> {
-        let pieces =
-            (!self.needs_load(node, DEEPEST_EXPRESSION)).then(|| self.value(node, block))?;
-        let varies = self.any_varies_below(pieces.iter().flat_map(|(_, value)| value.vars()), 0);
-        (!varies).then(|| {
-            pieces
-                .iter()
-                .map(|(when, value)| (when.clone(), Expression::Affine(value.clone())))
-                .collect()
-        })
+    /// Returns `node` in terms of instances, memory on entry and affine values.
+    fn expression(
+        &mut self,
+        node: Node,
+        block: Block,
+        depth_left: u32,
+    ) -> Result<Cases<Expression>> {
+        self.solver.spend(1)?;
+        if let Some(cases) = self.affine_expression(node, block) {
+            return Ok(cases);
+        }
+        let term = self.prover.graph[node].clone();
+        let symbol = Expression::Affine(self.opaque_value(node, block));
+        if let Some(load) = self.load_of(node) {
+            return self.load_expression(load, &symbol);
+        }
+
+        let cases = match (term.kind, &term.operands[..]) {
+            (Kind::Mu(depth, _), _) if let Some(&param) = self.names.get(&node) => {
+                let statement = Statement::Value(param);
+                everywhere(Expression::Instance(statement, current_indices(depth)))
+            }
+            (Kind::Gamma, &[test, if_true, if_false]) if depth_left > 0 => {
+                self.gamma_expression([test, if_true, if_false], block, depth_left - 1)?
+            }
+            (Kind::Operation(data, 0), operands) if depth_left > 0 => {
+                self.operation_expression(data.opcode(), operands, block, depth_left - 1)?
+            }
+            _ => Vec::new(),
+        };
+        if cases.is_empty() || cases.len() > MAX_CASES {
+            return Ok(everywhere(symbol));
+        }
+        Ok(cases)
     }
 
+    /// Returns the cases of `node`, if it needs no load, and no symbol that varies.
+    fn affine_expression(&mut self, node: Node, block: Block) -> Option<Cases<Expression>> {
+        if self.depends_on_load(node, MAX_EXPRESSION_DEPTH) {
+            return None;
+        }
+        let mut cases = Vec::new();
+        for (when, value) in self.value(node, block).iter() {
+            if self.any_varies_below(value.vars(), 0) {
+                return None;
+            }
+            cases.push((when.clone(), Expression::Affine(value.clone())));
+        }
+        Some(cases)
+    }
+
+    fn gamma_expression(
+        &mut self,
+        [test, if_true, if_false]: [Node; 3],
+        block: Block,
+        depth_left: u32,
+    ) -> Result<Cases<Expression>> {
+        let mut cases = Vec::new();
+        for (outcome, arm) in [(true, if_true), (false, if_false)] {
+            let chosen = self.where_test_is(test, outcome, block)?;
+            let arm_cases = self.expression(arm, block, depth_left)?;
+            for conjunct in &chosen.conjuncts {
+                for (when, value) in &arm_cases {
+                    if let Some(when) = conjunct.meet(when) {
+                        cases.push((when, value.clone()));
+                    }
+                }
+            }
+        }
+        Ok(cases)
+    }
+
+    /// Applies `opcode` to each combination of its operands' cases that can hold at once.
+    fn operation_expression(
+        &mut self,
+        opcode: Opcode,
+        operands: &[Node],
+        block: Block,
+        depth_left: u32,
+    ) -> Result<Cases<Expression>> {
+        let mut combinations: Cases<Vec<Expression>> = everywhere(Vec::new());
+        for &operand in operands {
+            let operand_cases = self.expression(operand, block, depth_left)?;
+            for (prefix_when, prefix) in std::mem::take(&mut combinations) {
+                for (when, value) in &operand_cases {
+                    if let Some(when) = prefix_when.meet(when) {
+                        let mut values = prefix.clone();
+                        values.push(value.clone());
+                        combinations.push((when, values));
+                    }
+                }
+            }
+        }
+        let apply = |(when, values)| (when, Expression::Apply(opcode, values));
+        Ok(combinations.into_iter().map(apply).collect())
+    }
+
+    /// Returns the instances and the memory that `load` reads, or `symbol` where that is unknown.
+    fn load_expression(&mut self, load: usize, symbol: &Expression) -> Result<Cases<Expression>> {
+        let mut cases = Vec::new();
+        for Source { origin, when } in self.sources(load)?.iter() {
+            match *origin {
+                Origin::Unknown => cases.push((when.clone(), symbol.clone())),
+                Origin::Initial => {
+                    for (offset_when, offset) in self.offsets(load)? {
+                        if let Some(when) = offset_when.meet(when) {
+                            cases.push((when, Expression::Input(load, offset)));
+                        }
+                    }
+                }
+                Origin::Write { reference, shared } => {
+                    let pairs = self.solver.tighten(when)?;
+                    let instance = self.source_instance(reference, shared, &pairs);
+                    let value = instance.unwrap_or_else(|| symbol.clone());
+                    for when in self.later_instances(&pairs.into())?.conjuncts {
+                        cases.push((when, value.clone()));
+                    }
+                }
+            }
+        }
+        Ok(cases)
+    }
+
+    /// Returns the instance of `store` that `pairs` ties to a load, in the variables of that load.
+    fn source_instance(&self, store: usize, shared: u32, pairs: &Conjunct) -> Option<Expression> {
+        let depth = self.depth(self.references[store].block);
+        let mut indices = current_indices(shared);
+        for var in Instance::Primed.vars(shared, depth) {
+            indices.push(pairs.solve(var, |other| !Instance::Primed.owns(other))?);
+        }
+        Some(Expression::Instance(Statement::Store(store), indices))
+    }
+
+    /// Returns the load that `node` is the result of.
     fn load_of(&self, node: Node) -> Option<usize> {
         let Kind::Opaque(value) = self.prover.graph[node].kind else {
             return None;
         };
-        self.reference_of(self.func().dfg.value_def(value).inst()?)
-            .filter(|&index| !self.references[index].is_write)
+        let inst = self.func().dfg.value_def(value).inst()?;
+        self.reference_of(inst)
+            .filter(|&reference| !self.references[reference].is_write)
     }
 
-    fn needs_load(&self, node: Node, reach: u32) -> bool {
+    /// Whether `node` is a load, or is computed from one by operations and γs.
+    fn depends_on_load(&self, node: Node, depth_left: u32) -> bool {
+        if self.load_of(node).is_some() {
+            return true;
+        }
         let term = &self.prover.graph[node];
-        let is_pointwise = matches!(term.kind, Kind::Operation(..) | Kind::Gamma);
-        self.load_of(node).is_some()
-            || (is_pointwise
-                && reach != 0
-                && term
-                    .operands
-                    .iter()
-                    .any(|&operand| self.needs_load(operand, reach - 1)))
-    }
-
-    fn expression(&mut self, node: Node, block: Block, reach: u32) -> Result<Cases> {
-        self.solver.spend(1)?;
-        if let Some(cases) = self.affine(node, block) {
-            return Ok(cases);
+        if depth_left == 0 || !matches!(term.kind, Kind::Operation(..) | Kind::Gamma) {
+            return false;
         }
-        let (term, mut cases) = (self.prover.graph[node].clone(), Vec::new());
-        let symbol = Expression::Affine(self.opaque(node, block));
-        match (term.kind, &term.operands[..], reach.checked_sub(1)) {
-            _ if let Some(load) = self.load_of(node) => return self.arguments(load, &symbol),
-            (Kind::Mu(depth, _), ..) if let Some(&param) = self.names.get(&node) => {
-                let indices = Instance::This
-                    .vars(0, depth)
-                    .into_iter()
-                    .map(Affine::from)
-                    .collect();
-                cases.push((
-                    Conjunct::default(),
-                    Expression::Instance(Statement::Value(param), indices),
-                ));
-            }
-            (Kind::Gamma, &[test, yes, no], Some(reach)) => {
-                for (truth, arm) in [(true, yes), (false, no)] {
-                    let (set, arm) = (
-                        self.test(test, truth, block)?,
-                        self.expression(arm, block, reach)?,
-                    );
-                    cases.extend(set.0.iter().flat_map(|when| {
-                        arm.iter()
-                            .filter_map(|(also, value)| Some((when.meet(also)?, value.clone())))
-                    }));
-                }
-            }
-            (Kind::Operation(data, 0), operands, Some(reach)) => {
-                let apply = |(when, operands)| (when, Expression::Apply(data.opcode(), operands));
-                cases.extend(
-                    self.combinations(operands, block, reach)?
-                        .into_iter()
-                        .map(apply),
-                );
-            }
-            _ => {}
-        }
-        Ok(if (1..=MAX_CASES).contains(&cases.len()) {
-            cases
-        } else {
-            vec![(Conjunct::default(), symbol)]
-        })
-    }
-
-    /// The ways in which a case of each of `operands` can hold at once.
-    fn combinations(
-        &mut self,
-        operands: &[Node],
-        block: Block,
-        reach: u32,
-    ) -> Result<super::Cases<Vec<Expression>>> {
-        let mut combinations = vec![(Conjunct::default(), Vec::new())];
-        for &operand in operands {
-            let cases = self.expression(operand, block, reach)?;
-            for (when, so_far) in std::mem::take(&mut combinations) {
-                for (also, next) in &cases {
-                    let longer = || [&so_far[..], std::slice::from_ref(next)].concat();
-                    combinations.extend(when.meet(also).map(|both| (both, longer())));
-                }
-            }
-        }
-        Ok(combinations)
-    }
-
-    /// The instances and the memory that `load` consumes.
-    fn arguments(&mut self, load: usize, symbol: &Expression) -> Result<Cases> {
-        let mut cases = Vec::new();
-        for source in self.sources(load)?.iter() {
-            match source.origin {
-                Origin::Unknown => cases.push((source.when.clone(), symbol.clone())),
-                Origin::Initial => {
-                    cases.extend(
-                        self.offsets(load)?
-                            .into_iter()
-                            .filter_map(|(when, offset)| {
-                                Some((when.meet(&source.when)?, Expression::Input(load, offset)))
-                            }),
-                    );
-                }
-                Origin::Write { reference, shared } => {
-                    let when = self.solver.tighten(&source.when)?;
-                    let depth = self.depth(self.references[reference].block);
-                    let solve = |var| when.solve(var, |other| !Instance::Other.owns(other));
-                    let outer = Instance::This
-                        .vars(0, shared)
-                        .into_iter()
-                        .map(|var| Some(var.into()));
-                    let inner = Instance::Other.vars(shared, depth).into_iter().map(solve);
-                    let indices = outer.chain(inner).collect::<Option<_>>();
-                    let value = indices.map_or(symbol.clone(), |indices| {
-                        Expression::Instance(Statement::Store(reference), indices)
-                    });
-                    cases.extend(
-                        self.readers(&when.into())?
-                            .0
-                            .into_iter()
-                            .map(|when| (when, value.clone())),
-                    );
-                }
-            }
-        }
-        Ok(cases)
+        term.operands
+            .iter()
+            .any(|&operand| self.depends_on_load(operand, depth_left - 1))
     }
 }

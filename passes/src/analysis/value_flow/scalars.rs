@@ -1,220 +1,212 @@
-//! Scalars as piecewise affine functions.
+//! Scalars as piecewise affine functions of iteration variables and symbols.
 //!
-//! A value is only congruent to its expression, modulo its width, which sums and products keep.
+//! ```text
+//! v1 = iadd (ishl i, 2), n      4i + n
+//! v2 = smin i, n                i where i ≤ n;    n where n < i
+//! v3 = band i, 1                0 where i ≡ 0 mod 2;    1 where i ≡ 1 mod 2
+//! v4 = bxor i, n                a new symbol
+//! ```
+//!
+//! A value is only congruent to its expression, modulo its width. Sums and products keep that.
+//! Whatever needs the very integer gets it from `wrapping`.
 
 use cranelift_codegen::ir::{Block, Opcode};
 
-use super::counters::LONGEST_PERIOD;
-use super::{Cases, Goal, Meaning, Model, Pieces};
+use super::cases::{Case, JointCase, everywhere, map_cases};
+use super::counters::MAX_PERIOD;
+use super::instances::depth_of;
+use super::{Cases, Goal, Model, SharedCases, SymbolKind};
 use crate::analysis::gated::{Kind, Node};
 use crate::analysis::symbolic::Sign;
 use crate::clif::constant::Constant;
-use crate::presburger::{Affine, Conjunct, Constraint, Relation, Result, Set, Unknown};
+use crate::presburger::{Affine, Constraint, Relation, Result, Unknown};
 
-const MAX_PIECES: usize = 16;
-
-pub(super) fn everywhere(value: Affine) -> Cases {
-    vec![(Conjunct::default(), value)]
-}
+/// Bounds the cases of one value. A value with more becomes a symbol.
+const MAX_CASES: usize = 16;
 
 impl Model<'_> {
-    /// `node` is as seen from `block`. It never fails, since a symbol will do for anything.
-    pub(super) fn value(&mut self, node: Node, block: Block) -> Pieces {
+    /// Returns the cases of `node`, as seen from `block`. It never fails, since a symbol will do
+    /// for anything.
+    pub(super) fn value(&mut self, node: Node, block: Block) -> SharedCases {
         if let Some(known) = self.values.get(&(node, block)) {
             return known.clone();
         }
-        let is_waiting = self.in_progress.contains(&Goal::Value(node, block));
-        let cases = self
-            .pursue(Goal::Value(node, block), |this| this.evaluate(node, block))
-            .ok()
-            .filter(|cases| cases.len() <= MAX_PIECES);
-        let pieces: Pieces = cases
-            .unwrap_or_else(|| everywhere(self.opaque(node, block)))
-            .into();
-        if !is_waiting {
-            self.values.insert((node, block), pieces.clone());
+        let goal = Goal::Value(node, block);
+        let is_recursive = self.goals.contains(&goal);
+        let cases = match self.with_goal(goal, |model| model.evaluate(node, block)) {
+            Ok(cases) if cases.len() <= MAX_CASES => cases,
+            _ => everywhere(self.opaque_value(node, block)),
+        };
+        let cases = SharedCases::from(cases);
+        // A recursive query gets a symbol, but the outer one may yet do better.
+        if !is_recursive {
+            self.values.insert((node, block), cases.clone());
         }
-        pieces
+        cases
     }
 
     fn evaluate(&mut self, node: Node, block: Block) -> Result<Cases> {
-        use Opcode::*;
+        // An array stays a symbol, so that it cancels from the addresses of its elements.
+        if self.is_array(node) {
+            return Err(Unknown);
+        }
         let term = self.prover.graph[node].clone();
         let is_integer = term.ty.is_int() && term.ty.bits() <= 64;
-        let (opcode, x, y) = match (term.kind, &term.operands[..]) {
-            _ if self.is_array(node) => return Err(Unknown),
-            (Kind::Opaque(value), _) => return self.loaded(value, block),
-            (Kind::Gamma, &[test, yes, no]) => {
+        match (term.kind, &term.operands[..]) {
+            (Kind::Opaque(value), _) => self.loaded_value(value, block),
+            (Kind::Gamma, &[test, if_true, if_false]) => {
                 let mut cases = Vec::new();
-                for (truth, arm) in [(true, yes), (false, no)] {
-                    let (set, arm) = (self.test(test, truth, block)?, self.value(arm, block));
-                    cases.extend(self.restricted(&arm, &set, block)?);
+                for (outcome, arm) in [(true, if_true), (false, if_false)] {
+                    let chosen = self.where_test_is(test, outcome, block)?;
+                    let arm = self.value(arm, block);
+                    cases.extend(self.restrict(&arm, &chosen, block)?);
                 }
-                return Ok(cases);
+                Ok(cases)
             }
             (Kind::Mu(depth, _), _) => {
-                return self.recurring(node, self.lp(block, depth).ok_or(Unknown)?, block);
+                let lp = self.loop_at_depth(block, depth).ok_or(Unknown)?;
+                self.evaluate_mu(node, lp, block)
             }
-            _ if !is_integer => return Err(Unknown),
-            (Kind::Constant(constant), _) => {
-                return Ok(everywhere(Affine::number(constant.signed())?));
+            (Kind::Constant(constant), _) if is_integer => {
+                Ok(everywhere(Affine::number(constant.signed())?))
             }
-            (Kind::Eta(_), _) => {
-                let closed = self.prover.exit_value(node).ok_or(Unknown)?;
-                return Ok(self.value(closed, block).to_vec());
+            (Kind::Eta(_), _) if is_integer => {
+                let exit_value = self.prover.exit_value(node).ok_or(Unknown)?;
+                Ok(self.value(exit_value, block).to_vec())
             }
-            (Kind::Operation(data, 0), &([x @ y] | [x, y])) if self.prover.is_integer(x) => {
-                (data.opcode(), x, y)
+            (Kind::Operation(data, 0), &[x]) if is_integer && self.prover.is_integer(x) => {
+                self.evaluate_unary(data.opcode(), x, block)
             }
-            _ => return Err(Unknown),
-        };
-        let constant = self.prover.graph.as_constant(y).map(Constant::signed);
-        let scaled = |this: &mut Self, factor| {
-            this.value(x, block)
-                .iter()
-                .map(|(when, value)| Ok((when.clone(), value.scaled(factor)?)))
-                .collect()
-        };
-        match (opcode, constant) {
-            (Uextend, _) => self.reading(x, Sign::Unsigned, block),
-            (Sextend, _) => self.reading(x, Sign::Signed, block),
-            (Ireduce, _) => scaled(self, 1),
-            (Ineg, _) => scaled(self, -1),
-            (Imul, Some(factor)) => scaled(self, factor),
-            (Ishl, Some(amount)) => scaled(self, 1 << (amount as u32 % term.ty.bits())),
-            (Iadd | Isub | Imul, _) if opcode != Imul || self.level_of(node) != 0 => {
-                let (x, y) = (self.value(x, block), self.value(y, block));
-                let combine = |this: &mut Self, x: &Affine, y: &Affine| match opcode {
-                    Imul => this.product(x, y, block),
-                    _ => x.clone().plus(if opcode == Iadd { 1 } else { -1 }, y),
-                };
-                self.pairs(&x, &y, block)?
-                    .into_iter()
-                    .map(|(when, x, y)| Ok((when, combine(self, &x, &y)?)))
-                    .collect()
+            (Kind::Operation(data, 0), &[x, y]) if is_integer && self.prover.is_integer(x) => {
+                self.evaluate_binary(node, data.opcode(), x, y, block)
             }
-            (Band | Urem, _) if self.level_of(node) == 0 => Err(Unknown),
-            (Band, Some(mask @ (1 | 3))) => remainders(&self.value(x, block), mask + 1),
-            (Urem, Some(modulus @ 2..=LONGEST_PERIOD)) => {
-                remainders(&self.reading(x, Sign::Unsigned, block)?, modulus)
-            }
-            (Smin | Smax | Umin | Umax, _) => self.extremum(opcode, x, y, block),
             _ => Err(Unknown),
         }
     }
 
-    /// A minimum or a maximum, with a case for each order of its operands.
-    fn extremum(&mut self, opcode: Opcode, x: Node, y: Node, block: Block) -> Result<Cases> {
-        let sign = if matches!(opcode, Opcode::Smin | Opcode::Smax) {
-            Sign::Signed
-        } else {
-            Sign::Unsigned
+    fn evaluate_unary(&mut self, opcode: Opcode, x: Node, block: Block) -> Result<Cases> {
+        match opcode {
+            Opcode::Uextend => self.integer_value(x, Sign::Unsigned, block),
+            Opcode::Sextend => self.integer_value(x, Sign::Signed, block),
+            // What is congruent modulo the wider type is congruent modulo the narrower.
+            Opcode::Ireduce => self.scaled_value(x, 1, block),
+            Opcode::Ineg => self.scaled_value(x, -1, block),
+            _ => Err(Unknown),
+        }
+    }
+
+    /// Evaluates `node`, which is `opcode x, y`.
+    fn evaluate_binary(
+        &mut self,
+        node: Node,
+        opcode: Opcode,
+        x: Node,
+        y: Node,
+        block: Block,
+    ) -> Result<Cases> {
+        use Opcode::*;
+        let constant = self.prover.graph.as_constant(y).map(Constant::signed);
+        // A product or a remainder that no loop changes is left to a symbol.
+        let varies = self.level_of(node) != 0;
+        match (opcode, constant) {
+            (Imul, Some(factor)) => self.scaled_value(x, factor, block),
+            (Ishl, Some(amount)) => {
+                let amount = amount as u32 % self.type_of(node).bits();
+                self.scaled_value(x, 1 << amount, block)
+            }
+            (Iadd | Isub, _) => {
+                let lhs = self.value(x, block);
+                let rhs = self.value(y, block);
+                let sign = if opcode == Iadd { 1 } else { -1 };
+                self.add_cases(&lhs, sign, &rhs, block)
+            }
+            (Imul, None) if varies => {
+                let lhs = self.value(x, block);
+                let rhs = self.value(y, block);
+                let mut products = Vec::new();
+                for JointCase { when, lhs, rhs } in self.joint_cases(&lhs, &rhs, block)? {
+                    products.push((when, self.product(&lhs, &rhs, block)?));
+                }
+                Ok(products)
+            }
+            // Wrapping keeps the low bits, so a mask needs only a congruent value.
+            (Band, Some(mask @ (1 | 3))) if varies => remainders(&self.value(x, block), mask + 1),
+            (Urem, Some(modulus @ 2..=MAX_PERIOD)) if varies => {
+                remainders(&self.integer_value(x, Sign::Unsigned, block)?, modulus)
+            }
+            (Smin | Smax | Umin | Umax, _) => self.min_or_max(opcode, x, y, block),
+            _ => Err(Unknown),
+        }
+    }
+
+    fn scaled_value(&mut self, node: Node, factor: i128, block: Block) -> Result<Cases> {
+        map_cases(&self.value(node, block), |value| value.scaled(factor))
+    }
+
+    /// Returns a minimum or a maximum, with a case for each order of its operands.
+    fn min_or_max(&mut self, opcode: Opcode, x: Node, y: Node, block: Block) -> Result<Cases> {
+        let is_min = matches!(opcode, Opcode::Smin | Opcode::Umin);
+        let sign = match opcode {
+            Opcode::Smin | Opcode::Smax => Sign::Signed,
+            _ => Sign::Unsigned,
         };
-        let (x, y) = (self.reading(x, sign, block)?, self.reading(y, sign, block)?);
+        let x = self.integer_value(x, sign, block)?;
+        let y = self.integer_value(y, sign, block)?;
+
         let mut cases = Vec::new();
-        for (when, x, y) in self.pairs(&x, &y, block)? {
-            for (low, gap, high) in [(&x, 0, &y), (&y, 1, &x)] {
-                let chosen = if matches!(opcode, Opcode::Smin | Opcode::Umin) {
-                    low
-                } else {
-                    high
-                };
-                let when = when.clone().and([Constraint::below(low, gap, high)?]);
-                cases.extend(when.map(|when| (when, chosen.clone())));
+        for JointCase { when, lhs, rhs } in self.joint_cases(&x, &y, block)? {
+            if let Some(when) = when.clone().and([Constraint::at_most(&lhs, &rhs)?]) {
+                let result = if is_min { &lhs } else { &rhs };
+                cases.push((when, result.clone()));
+            }
+            if let Some(when) = when.and([Constraint::less_than(&rhs, &lhs)?]) {
+                let result = if is_min { rhs } else { lhs };
+                cases.push((when, result));
             }
         }
         Ok(cases)
     }
 
-    /// One of the two must be a constant, or affine in one invariant symbol.
+    /// Returns `x × y`. One of the two must be a constant, or affine in one invariant symbol.
     pub(super) fn product(&mut self, x: &Affine, y: &Affine, block: Block) -> Result<Affine> {
         for (stride, count) in [(x, y), (y, x)] {
-            match (stride.terms(), stride.constant()) {
-                ([], factor) => return count.scaled(factor),
-                (&[(var, factor)], constant)
-                    if self.symbol_of(var).is_some_and(|symbol| symbol.level == 0) =>
-                {
-                    let levels = count
-                        .vars()
-                        .map(|var| self.symbol_of(var).map_or(var.0 + 1, |symbol| symbol.level));
-                    let (level, rest) = (levels.max().unwrap_or(0), count.scaled(constant)?);
-                    let product =
-                        self.symbol(Meaning::Product(var, count.clone()), block, level, None);
-                    return rest.plus(factor, &product.into());
-                }
-                _ => {}
+            if let Some(factor) = stride.as_constant() {
+                return count.scaled(factor);
+            }
+            if let &[(var, factor)] = stride.terms()
+                && self.symbol_of(var).is_some_and(|symbol| symbol.level == 0)
+            {
+                // `(factor × var + c) × count` is `factor × ⟨var × count⟩ + c × count`.
+                let linear_part = count.scaled(stride.constant())?;
+                let kind = SymbolKind::Product(var, count.clone());
+                let product = self.symbol(kind, block, self.level_of_affine(count), None);
+                return linear_part.plus(factor, &product.into());
             }
         }
         Err(Unknown)
     }
 
-    /// Whether `when` holds in some instance of `block` that runs.
-    pub(super) fn is_possible(&mut self, when: &Conjunct, block: Block) -> Result<bool> {
-        let domain = self.domain(block)?;
-        domain
-            .0
-            .iter()
-            .filter_map(|known| known.meet(when))
-            .try_fold(false, |found, both| {
-                Ok(found || self.solver.is_feasible(&both)?)
-            })
-    }
-
-    /// The parts of `cases` that lie in `set`.
-    pub(super) fn restricted(
-        &mut self,
-        cases: &[(Conjunct, Affine)],
-        set: &Set,
-        block: Block,
-    ) -> Result<Cases> {
-        let set: Cases = set
-            .0
-            .iter()
-            .map(|when| (when.clone(), Affine::default()))
-            .collect();
-        Ok(self
-            .pairs(cases, &set, block)?
-            .into_iter()
-            .map(|(when, value, _)| (when, value))
-            .collect())
-    }
-
-    /// The ways in which a case of each can hold at once.
-    pub(super) fn pairs(
-        &mut self,
-        these: &[(Conjunct, Affine)],
-        those: &[(Conjunct, Affine)],
-        block: Block,
-    ) -> Result<Vec<(Conjunct, Affine, Affine)>> {
-        let mut pairs = Vec::new();
-        for ((this, x), (that, y)) in these
-            .iter()
-            .flat_map(|this| those.iter().map(move |that| (this, that)))
-        {
-            if let Some(both) = this.meet(that)
-                && (both == *this || self.is_possible(&both, block)?)
-            {
-                pairs.push((both, x.clone(), y.clone()));
-            }
-        }
-        Ok(pairs)
+    /// Returns the depth of the innermost loop that `affine` may vary with.
+    fn level_of_affine(&self, affine: &Affine) -> u32 {
+        let level = |var| {
+            self.symbol_of(var)
+                .map_or(depth_of(var), |symbol| symbol.level)
+        };
+        affine.vars().map(level).max().unwrap_or(0)
     }
 }
 
-fn remainders(cases: &[(Conjunct, Affine)], modulus: i128) -> Result<Cases> {
-    let mut remainders = Vec::new();
+/// Splits each case into one for each remainder of its value.
+fn remainders(cases: &[Case], modulus: i128) -> Result<Cases> {
+    let mut result = Vec::new();
     for (when, value) in cases {
         for remainder in 0..modulus {
-            let divides = Constraint::new(
-                value.clone().offset(-remainder)?,
-                Relation::MultipleOf(modulus),
-            );
-            remainders.extend(
-                when.clone()
-                    .and([divides])
-                    .zip(Some(Affine::number(remainder)?)),
-            );
+            let multiple = value.clone().offset(-remainder)?;
+            let has_remainder = Constraint::new(multiple, Relation::MultipleOf(modulus));
+            if let Some(when) = when.clone().and([has_remainder]) {
+                result.push((when, Affine::number(remainder)?));
+            }
         }
     }
-    Ok(remainders)
+    Ok(result)
 }

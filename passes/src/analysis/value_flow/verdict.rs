@@ -1,73 +1,121 @@
 //! Whether the iterations of a loop could run in any order, after Tu and Padua's section 6.
 //!
+//! ```text
+//! for i in 0..n { a[i] = b[i] }                 parallel, if a and b do not overlap
+//! for i in 0..n { t[0] = i; a[i] = t[0] }       parallel, with a private t
+//! for i in 0..n { sum += a[i] }                 parallel, with a reduction
+//! for i in 0..n { a[i + 1] = a[i] }             serial
+//! ```
+//!
 //! A dependence that the loop carries does not count if its array can be private, because each read
 //! is covered by a write in the same iteration, or if the array only accumulates. Nor does a scalar
 //! that has a closed form or accumulates.
 
 use cranelift_codegen::ir::{Block, Inst, Value};
 
-use super::Model;
-use super::conflicts::Level;
+use super::cases::vars_of_cases;
+use super::conflicts::DependenceLevel;
+use super::{ArrayPair, Model};
 use crate::analysis::control::Loop;
 use crate::analysis::gated::Node;
 use crate::clif::effects::Effects;
 use crate::presburger::Result;
 
+/// Says that a loop is parallel, or why it is not.
 pub enum Verdict {
-    Parallel {
-        private: Vec<Node>,
-        reduced_arrays: Vec<Node>,
-        reduced_values: Vec<Value>,
-        apart: Vec<(Node, Node)>,
+    Parallel(Parallel),
+    /// It carries a dependence between these two references.
+    CarriesDependence {
+        from: usize,
+        to: usize,
     },
-    /// From one reference to another.
-    Carries(usize, usize),
+    /// It carries a parameter that neither has a closed form nor is a reduction.
     CarriesValue(Value),
-    /// It does something that is not a plain load or store.
-    Acts(Inst),
-    OpenEnded,
+    /// It touches memory other than by a plain load or store.
+    OpaqueAccess(Inst),
+    UnknownTripCount,
+    /// The solver gave up.
     Unknown,
+}
+
+/// What it takes to run a loop's iterations in any order.
+#[derive(Default)]
+pub struct Parallel {
+    /// The arrays that each iteration needs its own copy of.
+    pub private_arrays: Vec<Node>,
+    pub reduced_arrays: Vec<Node>,
+    pub reduced_values: Vec<Value>,
+    /// The arrays that must not overlap.
+    pub no_alias: Vec<ArrayPair>,
+}
+
+impl Parallel {
+    fn is_private_or_reduced(&self, array: Node) -> bool {
+        self.private_arrays.contains(&array) || self.reduced_arrays.contains(&array)
+    }
 }
 
 impl Model<'_> {
     pub fn verdict(&mut self, lp: Loop) -> Verdict {
-        self.with_own_assumptions(|this| this.judge(lp).unwrap_or(Verdict::Unknown))
+        self.with_own_assumptions(|model| model.find_verdict(lp).unwrap_or(Verdict::Unknown))
     }
 
-    pub(super) fn insts(&self, lp: Loop) -> Vec<Inst> {
+    pub(super) fn loop_insts(&self, lp: Loop) -> Vec<Inst> {
+        let layout = &self.func().layout;
         let blocks = self.cfg().loops().blocks(lp);
         blocks
             .iter()
-            .flat_map(|&block| self.func().layout.block_insts(block))
+            .flat_map(|&block| layout.block_insts(block))
             .collect()
     }
 
-    fn judge(&mut self, lp: Loop) -> Result<Verdict> {
-        if let Some(inst) = self.insts(lp).into_iter().find(|&inst| self.acts(inst)) {
-            return Ok(Verdict::Acts(inst));
+    fn find_verdict(&mut self, lp: Loop) -> Result<Verdict> {
+        for inst in self.loop_insts(lp) {
+            if self.is_opaque_access(inst) {
+                return Ok(Verdict::OpaqueAccess(inst));
+            }
         }
-        let (header, mut reduced_values) = (self.cfg().loops().header(lp), Vec::new());
+
+        let mut parallel = Parallel::default();
+        let header = self.header(lp);
         for &param in self.func().dfg.block_params(header) {
             if self.has_closed_form(param, header) {
                 continue;
             }
-            if !self.is_private_reduction(lp, param) {
+            if !self.is_scalar_reduction(lp, param) {
                 return Ok(Verdict::CarriesValue(param));
             }
-            reduced_values.push(param);
+            parallel.reduced_values.push(param);
         }
-        if self.is_open_ended(lp)? {
-            return Ok(Verdict::OpenEnded);
+        if self.has_unknown_trip_count(lp)? {
+            return Ok(Verdict::UnknownTripCount);
         }
-        self.judge_arrays(lp, reduced_values)
+
+        let inside = self.references_in(lp);
+        for &to in &inside {
+            for &from in &inside {
+                if !self.resolve_dependence(lp, from, to, &mut parallel)? {
+                    return Ok(Verdict::CarriesDependence { from, to });
+                }
+            }
+        }
+
+        // Any cached value may have been used, so the verdict inherits what those assume.
+        parallel.no_alias = self.no_alias.clone();
+        let inherited = self.no_alias_for_values.iter();
+        parallel
+            .no_alias
+            .extend(inherited.filter(|pair| !self.no_alias.contains(pair)));
+        Ok(Verdict::Parallel(parallel))
     }
 
     /// Whether `inst` touches memory other than by a plain load or store.
-    fn acts(&self, inst: Inst) -> bool {
-        let (func, scope) = (self.func(), self.prover.analyses.scope);
+    fn is_opaque_access(&self, inst: Inst) -> bool {
         if self.prover.plain_access(inst).is_some() {
             return false;
         }
+        let func = self.func();
+        let scope = self.prover.analyses.scope;
         let effects = if func.dfg.insts[inst].opcode().is_call() {
             scope.summary(func, inst).effects_of_call(&[], |_| false)
         } else {
@@ -76,77 +124,61 @@ impl Model<'_> {
         effects.intersects(Effects::READS | Effects::WRITES) || self.reference_of(inst).is_some()
     }
 
+    /// Whether an iteration could compute `param` from its own number.
     fn has_closed_form(&mut self, param: Value, header: Block) -> bool {
-        let (node, depth) = (self.prover.node(param), self.depth(header));
-        let pieces = self.value(node, header);
-        let vars = pieces
-            .iter()
-            .flat_map(|(when, value)| when.vars().chain(value.vars()));
-        !self.any_varies_below(vars, depth - 1)
-            || self.prover.at_iteration(node, depth, node).is_some()
+        let node = self.prover.node(param);
+        let depth = self.depth(header);
+        let cases = self.value(node, header);
+        let is_piecewise_affine = !self.any_varies_below(vars_of_cases(&cases), depth - 1);
+        is_piecewise_affine || self.prover.at_iteration(node, depth, node).is_some()
     }
 
-    /// The verdict on a loop that nothing but its accesses could keep serial.
-    fn judge_arrays(&mut self, lp: Loop, reduced_values: Vec<Value>) -> Result<Verdict> {
+    fn references_in(&self, lp: Loop) -> Vec<usize> {
         let nest = self.cfg().loops();
-        let depth = nest.depth(nest.header(lp));
-        let is_inside = |&index: &usize| nest.contains(lp, self.references[index].block);
-        let inside: Vec<_> = (0..self.references.len()).filter(is_inside).collect();
-        let (mut private, mut reduced_arrays) = (Vec::new(), Vec::new());
-        for (&from, &to) in inside
-            .iter()
-            .flat_map(|to| inside.iter().map(move |from| (from, to)))
-        {
-            let array = self.element(from)?.array;
-            let is_one_array = array == self.element(to)?.array;
-            let is_settled =
-                is_one_array && (private.contains(&array) || reduced_arrays.contains(&array));
-            let writes = self.references[from].is_write || self.references[to].is_write;
-            if !writes || !self.may_meet(from, to) || is_settled {
-                continue;
-            }
-            let domain = self.domain(self.references[to].block)?;
-            if self
-                .conflicts(
-                    from,
-                    to,
-                    Level {
-                        shared: depth - 1,
-                        is_carried: true,
-                    },
-                    &domain,
-                )?
-                .is_empty()
-            {
-                continue;
-            }
-            let is_use = |&index: &usize| {
-                self.element(index)
-                    .is_ok_and(|element| element.array == array)
-            };
-            let uses: Vec<_> = inside.iter().copied().filter(is_use).collect();
-            let is_whole = is_one_array && self.level_of(array) < depth;
-            if is_whole && self.can_be_private(&uses, depth)? {
-                private.push(array);
-            } else if is_whole
-                && self.only_accumulates(lp, &uses)
-                && self.are_in_step(&uses, depth)?
-            {
-                reduced_arrays.push(array);
-            } else {
-                return Ok(Verdict::Carries(from, to));
-            }
+        (0..self.references.len())
+            .filter(|&index| nest.contains(lp, self.references[index].block))
+            .collect()
+    }
+
+    /// Returns true if `lp` carries no dependence from `from` to `to`, or none once their array is
+    /// private or reduced. In that case it adds the array to `parallel`.
+    fn resolve_dependence(
+        &mut self,
+        lp: Loop,
+        from: usize,
+        to: usize,
+        parallel: &mut Parallel,
+    ) -> Result<bool> {
+        let array = self.element(from)?.array;
+        let is_same_array = array == self.element(to)?.array;
+        let has_write = self.references[from].is_write || self.references[to].is_write;
+        if !has_write || !self.may_alias(from, to) {
+            return Ok(true);
         }
-        let inherited = self
-            .apart_for_values
-            .iter()
-            .filter(|pair| !self.apart.contains(pair));
-        let apart = self.apart.iter().chain(inherited).copied().collect();
-        Ok(Verdict::Parallel {
-            private,
-            reduced_arrays,
-            reduced_values,
-            apart,
-        })
+        if is_same_array && parallel.is_private_or_reduced(array) {
+            return Ok(true);
+        }
+
+        let depth = self.depth(self.header(lp));
+        let domain = self.domain(self.references[to].block)?;
+        let carried = self.conflicts(from, to, DependenceLevel::carried(depth - 1), &domain)?;
+        if carried.is_empty() {
+            return Ok(true);
+        }
+
+        // Only an array that stays the same throughout the loop can be private or reduced.
+        if !is_same_array || self.level_of(array) >= depth {
+            return Ok(false);
+        }
+        let mut accesses = self.references_in(lp);
+        accesses.retain(|&reference| self.accesses_array(reference, array));
+        if self.can_be_private(&accesses, depth)? {
+            parallel.private_arrays.push(array);
+        } else if self.is_array_reduction(lp, &accesses)? {
+            parallel.reduced_arrays.push(array);
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
     }
 }

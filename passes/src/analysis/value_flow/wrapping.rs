@@ -1,17 +1,24 @@
-//! From a value that is only congruent to its expression, to an integer.
+//! Turns a value that is only congruent to its expression into an exact integer.
 //!
-//! A comparison, an extension or a subscript needs that. It is the expression where that is in
-//! range, and a symbol elsewhere.
+//! A comparison, an extension and a subscript all need that. The integer is the expression where
+//! that is in range. Elsewhere it is the wrapped expression, if the number of wraps is certain, or
+//! else a symbol. For a signed byte `x`:
+//!
+//! ```text
+//! x + 1      x + 1 where x ≤ 126;          x - 255 where x = 127
+//! 4x         4x where -32 ≤ x ≤ 31;        a symbol elsewhere
+//! ```
 
 use cranelift_codegen::ir::Block;
 
-use super::{Cases, Meaning, Model};
+use super::cases::Case;
+use super::{Cases, Model, SymbolKind};
 use crate::analysis::gated::Node;
 use crate::analysis::symbolic::{Sign, limits};
 use crate::presburger::{Affine, Conjunct, Constraint, Result, Var};
 
-/// The largest factors that are known to make a product of this many bits.
-pub(super) fn largest_factor(bits: u32) -> i128 {
+/// Returns the bound on two factors that keeps their product within this many bits.
+pub(super) fn max_factor(bits: u32) -> i128 {
     1 << (bits / 2 - 1).min(28)
 }
 
@@ -21,111 +28,123 @@ fn spans_type((least, most): (i128, i128), bits: u32) -> bool {
 }
 
 impl Model<'_> {
-    /// The integer that `node` is when it is read with `sign`.
-    pub(super) fn reading(&mut self, node: Node, sign: Sign, block: Block) -> Result<Cases> {
-        let (bits, pieces) = (self.type_of(node).bits(), self.value(node, block));
-        self.confined(&pieces, bits, limits(bits, sign), block, |this| {
-            this.value_symbol(node, sign, block)
+    /// Returns the integer that `node` is when it is read with `sign`.
+    pub(super) fn integer_value(&mut self, node: Node, sign: Sign, block: Block) -> Result<Cases> {
+        let bits = self.type_of(node).bits();
+        let cases = self.value(node, block);
+        self.confine(&cases, bits, limits(bits, sign), block, |model| {
+            model.value_symbol(node, sign, block)
         })
     }
 
-    /// The cases, where they are within `limits`, and `symbol` elsewhere.
-    pub(super) fn confined(
+    /// Splits `cases` where they leave `range`. The parts outside are wrapped to this many bits, or
+    /// get the symbol that `make_symbol` returns.
+    pub(super) fn confine(
         &mut self,
-        cases: &[(Conjunct, Affine)],
+        cases: &[Case],
         bits: u32,
-        limits: (i128, i128),
+        range: (i128, i128),
         block: Block,
-        symbol: impl Fn(&mut Self) -> Var,
+        make_symbol: impl Fn(&mut Self) -> Var,
     ) -> Result<Cases> {
         let mut confined = Vec::new();
-        for (when, value) in cases {
+        'cases: for (when, value) in cases {
             if let Some(constant) = value.as_constant()
-                && spans_type(limits, bits)
+                && spans_type(range, bits)
             {
-                let wrapped = (constant - limits.0).rem_euclid(1 << bits) + limits.0;
+                let (least, _) = range;
+                let wrapped = (constant - least).rem_euclid(1 << bits) + least;
                 confined.push((when.clone(), Affine::number(wrapped)?));
                 continue;
             }
-            let mut inside = Some(when.clone());
-            for constraint in self.room(value, bits, limits)? {
-                let Some(so_far) = inside else { break };
-                let outside = so_far.clone().and(constraint.negations()?);
-                inside = match outside {
-                    Some(outside) if self.is_possible(&outside, block)? => {
-                        self.wraps.push((block, outside.clone().into()));
-                        let wrapped = self.wrapped_once(value, &outside, bits, limits)?;
-                        confined.push((outside, wrapped.unwrap_or_else(|| symbol(self).into())));
-                        so_far.and([constraint])
-                    }
-                    _ => Some(so_far),
+
+            // Split off the instances that break each constraint in turn, so the cases stay
+            // disjoint.
+            let mut inside = when.clone();
+            for constraint in self.no_wrap_constraints(value, bits, range)? {
+                let Some(outside) = inside.clone().and(constraint.negations()?) else {
+                    continue;
                 };
+                if !self.is_possible(&outside, block)? {
+                    continue;
+                }
+                self.wraps.push((block, outside.clone().into()));
+                let wrapped = match self.wrapped_once(value, &outside, bits, range)? {
+                    Some(wrapped) => wrapped,
+                    None => make_symbol(self).into(),
+                };
+                confined.push((outside, wrapped));
+                match inside.and([constraint]) {
+                    Some(rest) => inside = rest,
+                    None => continue 'cases,
+                }
             }
-            confined.extend(inside.map(|inside| (inside, value.clone())));
+            confined.push((inside, value.clone()));
         }
         Ok(confined)
     }
 
-    /// What `value` wraps to, if it is sure to lie just one lap outside all of a type's `limits`.
+    /// Returns `value ± 2^bits`, if that is sure to lie in `range` wherever `when` holds.
     fn wrapped_once(
         &mut self,
         value: &Affine,
         when: &Conjunct,
         bits: u32,
-        limits: (i128, i128),
+        range: (i128, i128),
     ) -> Result<Option<Affine>> {
-        let is_plain = |&(var, factor): &(Var, i128)| {
+        let is_bounded_unit_term = |&(var, factor): &(Var, i128)| {
             factor.abs() == 1 && self.solver.bounds.contains_key(&var)
         };
-        if !spans_type(limits, bits) || !value.terms().iter().all(is_plain) {
+        if !spans_type(range, bits) || !value.terms().iter().all(is_bounded_unit_term) {
             return Ok(None);
         }
-        for lap in [1, -1] {
-            let wrapped = value.clone().offset(lap << bits)?;
-            let [above, below] = Constraint::within(&wrapped, limits)?;
-            if self.solver.implies(when, &above)? && self.solver.implies(when, &below)? {
+        let modulus = 1 << bits;
+        for correction in [modulus, -modulus] {
+            let wrapped = value.clone().offset(correction)?;
+            let [lower, upper] = Constraint::within(&wrapped, range)?;
+            if self.solver.implies(when, &lower)? && self.solver.implies(when, &upper)? {
                 return Ok(Some(wrapped));
             }
         }
         Ok(None)
     }
 
-    /// Constraints that keep `value` within `limits`.
-    fn room(
+    /// Returns inequalities that together keep `value` between `least` and `most`.
+    fn no_wrap_constraints(
         &mut self,
         value: &Affine,
         bits: u32,
         (mut least, mut most): (i128, i128),
     ) -> Result<Vec<Constraint>> {
-        let (mut constraints, mut rest, largest) =
-            (Vec::new(), value.clone(), largest_factor(bits));
+        let max_factor = max_factor(bits);
+        let mut constraints = Vec::new();
+        let mut linear_part = value.clone();
         for &(var, coefficient) in value.terms() {
             self.rely_on_bounds(var);
-            // A product is kept small through its factors, and the other terms have the room that
-            // is left.
-            if let Some(Meaning::Product(stride, count)) =
-                self.symbol_of(var).map(|symbol| symbol.meaning.clone())
-            {
-                self.rely_on_bounds(stride);
-                constraints.extend(Constraint::within(&stride.into(), (0, largest))?);
-                constraints.extend(Constraint::within(&count, (0, largest))?);
-                let extreme = <Affine>::number(largest * largest)?
-                    .scaled(coefficient)?
-                    .constant();
-                (rest, least, most) = (
-                    rest.without(var),
-                    least - extreme.min(0),
-                    most - extreme.max(0),
-                );
-            }
+            let Some(SymbolKind::Product(stride, count)) = self.symbol_kind(var).cloned() else {
+                continue;
+            };
+            // The solver cannot bound a product, so bound its factors instead.
+            self.rely_on_bounds(stride);
+            constraints.extend(Constraint::within(&stride.into(), (0, max_factor))?);
+            constraints.extend(Constraint::within(&count, (0, max_factor))?);
+
+            // The other terms have the room that is left.
+            let max_product = <Affine>::number(max_factor * max_factor)?;
+            let extreme = max_product.scaled(coefficient)?.constant();
+            linear_part = linear_part.without(var);
+            least -= extreme.min(0);
+            most -= extreme.max(0);
         }
-        let known = rest.interval(|var| self.solver.bounds.get(&var).copied());
-        let [above, below] = Constraint::within(&rest, (least, most))?;
-        if known.is_none_or(|known| known.0 < least) {
-            constraints.push(above);
+
+        // Leave out an end that the bounds of the symbols already guarantee.
+        let known = linear_part.interval(|var| self.solver.bounds.get(&var).copied());
+        let [lower, upper] = Constraint::within(&linear_part, (least, most))?;
+        if known.is_none_or(|(low, _)| low < least) {
+            constraints.push(lower);
         }
-        if known.is_none_or(|known| known.1 > most) {
-            constraints.push(below);
+        if known.is_none_or(|(_, high)| high > most) {
+            constraints.push(upper);
         }
         Ok(constraints)
     }

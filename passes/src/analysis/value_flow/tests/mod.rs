@@ -2,22 +2,23 @@
 //! sizes: they are exact where they claim to be, and a superset elsewhere.
 
 mod checks;
+mod claims;
 mod generator;
 mod trace;
 mod valuation;
 
 use std::collections::BTreeMap;
 
-use self::checks::{Checker, Claims, STEPS_PER_QUESTION};
+use self::checks::Checker;
+use self::claims::{Claims, MAX_STEPS_PER_QUESTION};
 use self::trace::{BUFFERS, Trace};
-use super::{Licence, Model};
-use crate::analysis::Analyses;
-use crate::analysis::Cache;
+use super::{Assume, Model};
 use crate::analysis::control::ControlFlow;
+use crate::analysis::{Analyses, Cache};
 use crate::program::{CallGraph, PreparedFunction, Scope};
 use crate::testing::LITTLE_ENDIAN;
 
-/// The two pointers and the two sizes.
+/// The arguments of each run: two pointers and two sizes.
 const ARGUMENTS: [[i128; 4]; 7] = {
     let [p, q] = BUFFERS;
     [
@@ -31,7 +32,8 @@ const ARGUMENTS: [[i128; 4]; 7] = {
     ]
 };
 
-/// On average. An analysis that claimed nothing would otherwise pass.
+/// The least number of checks of each kind, on average. An analysis that claimed nothing would
+/// otherwise pass.
 const MIN_PER_FUNCTION: [(&str, usize); 9] = [
     ("exact sources", 4),
     ("initial sources", 15),
@@ -58,50 +60,36 @@ impl Tally {
     }
 }
 
-fn check_function(seed: u64, tally: &mut Tally) -> Result<(), String> {
-    let (mut program, target) = (CallGraph::default(), LITTLE_ENDIAN);
-    let id = program.add(
-        None,
-        PreparedFunction::new(generator::random_function(seed), target),
-        true,
-    );
-    let (func, scope, cfg) = (
-        program.body(id),
-        Scope::new(&program, id),
-        ControlFlow::new(program.body(id)),
-    );
+fn check_function(seed: u64, tally: &mut Tally) {
+    let target = LITTLE_ENDIAN;
+    let prepared = PreparedFunction::new(generator::random_function(seed), target);
+    let mut program = CallGraph::default();
+    let id = program.add(None, prepared, true);
+    let func = program.body(id);
+    let scope = Scope::new(&program, id);
     let cache = Cache::default();
     let analyses = Analyses::new(func, &scope, target, &cache);
+
+    let cfg = ControlFlow::new(func);
     let traces = ARGUMENTS.map(|arguments| Trace::of(func, &cfg, arguments));
-    let models = [
-        (
-            "no licence",
-            Model::new(analyses, Licence::None, STEPS_PER_QUESTION),
-        ),
-        (
-            "the best licence",
-            Model::with_best_licence(analyses, STEPS_PER_QUESTION),
-        ),
-    ];
-    for (licence, model) in models {
+    let strict = Model::new(analyses, Assume::Nothing, MAX_STEPS_PER_QUESTION);
+    let best = Model::with_best_assumptions(analyses, MAX_STEPS_PER_QUESTION);
+    for (name, model) in [("no", strict), ("the best", best)] {
         let mut model = model.expect("the loops are reducible and shallow");
         let claims = Claims::of(&mut model);
         for (arguments, trace) in ARGUMENTS.iter().zip(&traces) {
             let Some(trace) = trace else { continue };
-            Checker::new(&model, &claims, trace)
-                .check(tally)
-                .map_err(|fault| {
-                    format!("seed {seed}, with {licence}, on {arguments:?}: {fault}\n{func}")
-                })?;
+            if let Err(fault) = Checker::new(&model, &claims, trace).check(tally) {
+                panic!("seed {seed}, with {name} assumptions, on {arguments:?}: {fault}\n{func}");
+            }
         }
     }
-    Ok(())
 }
 
 fn check_functions(count: usize) {
     let mut tally = Tally::default();
     for seed in 0..count as u64 {
-        check_function(seed, &mut tally).unwrap_or_else(|fault| panic!("{fault}"));
+        check_function(seed, &mut tally);
     }
     println!("{count} functions: {:#?}", tally.0);
     for (kind, least) in MIN_PER_FUNCTION {

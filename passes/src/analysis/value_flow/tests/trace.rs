@@ -15,6 +15,7 @@ use crate::clif::constant::Constant;
 use crate::clif::edges::Edge;
 use crate::testing::{self, Values};
 
+/// Bounds the blocks that one run executes.
 const MAX_VISITS: usize = 500;
 /// The middles of two buffers as large as slots, and of two slots. No subscript leads from one to
 /// another by chance.
@@ -26,8 +27,9 @@ pub struct Visit {
     pub block: Block,
     /// How many iterations of each loop around it went before, from the outermost.
     pub counts: Vec<i128>,
-    /// At the end of the block.
+    /// The values at the end of the block.
     pub values: Values,
+    /// The edge by which it left, unless it returned.
     pub edge: Option<Edge>,
 }
 
@@ -53,33 +55,23 @@ impl Event {
 pub struct Trace {
     pub visits: Vec<Visit>,
     pub events: Vec<Event>,
+    /// Each byte that has been written, with the event that last wrote it.
     memory: FxHashMap<i128, (u8, usize)>,
 }
 
 impl Trace {
-    /// `None` if the run is long, or strays from its arrays.
+    /// Returns `None` if the run is long, or strays from its arrays.
     pub fn of(func: &Function, cfg: &ControlFlow, arguments: [i128; 4]) -> Option<Self> {
-        let (mut trace, mut block, mut counts) = (Self::default(), clif::entry(func), Vec::new());
+        let mut trace = Self::default();
+        let mut block = clif::entry(func);
+        let mut counts = Vec::new();
         let mut values = Values::with_default(Constant::flag(false));
-        let element_size = func.signature.params[2].value_type.bytes().into();
         for (&param, argument) in func.dfg.block_params(block).iter().zip(arguments) {
             values[param] = Constant::new(func.dfg.value_type(param), argument as u128);
         }
+
         while trace.visits.len() < MAX_VISITS {
-            let branch = clif::terminator(func, block);
-            for inst in func
-                .layout
-                .block_insts(block)
-                .filter(|&inst| inst != branch)
-            {
-                let bits = match Access::of(func, inst, &[]) {
-                    Some(access) => trace.access(inst, &access, &values, element_size)?,
-                    None => compute(func, inst, &values),
-                };
-                for &result in func.dfg.inst_results(inst) {
-                    values[result] = Constant::new(func.dfg.value_type(result), bits);
-                }
-            }
+            trace.run_block(func, block, &mut values)?;
             let edge = testing::chosen_edge(func, block, &values);
             trace.visits.push(Visit {
                 block,
@@ -89,6 +81,8 @@ impl Trace {
             });
             let Some(edge) = edge else { return Some(trace) };
             block = testing::follow(func, edge, &mut values);
+
+            // The edge may leave loops, and then go round one or enter one.
             let depth = cfg.loops().depth(block) as usize;
             counts.truncate(depth);
             if cfg.retreats(edge.from, block) {
@@ -101,7 +95,27 @@ impl Trace {
         None
     }
 
-    /// Returns what was there before.
+    /// Runs all of `block` but its terminator.
+    fn run_block(&mut self, func: &Function, block: Block, values: &mut Values) -> Option<()> {
+        // Elements have the type of the sizes, which are the last two parameters.
+        let element_size = func.signature.params[2].value_type.bytes().into();
+        let terminator = clif::terminator(func, block);
+        for inst in func.layout.block_insts(block) {
+            if inst == terminator {
+                break;
+            }
+            let bits = match Access::of(func, inst, &[]) {
+                Some(access) => self.access(inst, &access, values, element_size)?,
+                None => compute(func, inst, values),
+            };
+            for &result in func.dfg.inst_results(inst) {
+                values[result] = Constant::new(func.dfg.value_type(result), bits);
+            }
+        }
+        Some(())
+    }
+
+    /// Carries out a load or a store, and returns what its bytes held before.
     fn access(
         &mut self,
         inst: Inst,
@@ -110,27 +124,24 @@ impl Trace {
         element_size: i128,
     ) -> Option<u128> {
         let start = values[access.address].signed() + i128::from(access.offset);
-        BUFFERS
-            .iter()
-            .chain(&SLOTS)
-            .find(|&middle| (start - middle).abs() < i128::from(SLOT_SIZE / 2 - 8))?;
-        let (bytes, mut writers, mut old) =
-            (start..start + i128::from(access.ty.bytes()), Vec::new(), 0);
+        let is_near = |middle: &i128| (start - middle).abs() < i128::from(SLOT_SIZE / 2 - 8);
+        if !BUFFERS.iter().chain(&SLOTS).any(is_near) {
+            return None;
+        }
+
+        let bytes = start..start + i128::from(access.ty.bytes());
+        let mut writers = Vec::new();
+        let mut old = 0;
         for (address, shift) in bytes.clone().zip((0..).step_by(8)) {
-            // Elements start small, so that they will do for subscripts and bounds.
-            let initial = if address % element_size == 0 {
-                Rng::with_seed(address as u64).u8(..4)
-            } else {
-                0
+            let (byte, writer) = match self.memory.get(&address) {
+                Some(&(byte, writer)) => (byte, Some(writer)),
+                None => (initial_byte(address, element_size), None),
             };
-            let written = self.memory.get(&address);
-            old |= u128::from(written.map_or(initial, |&(byte, _)| byte)) << shift;
-            writers.push(written.map(|&(_, writer)| writer));
+            old |= u128::from(byte) << shift;
+            writers.push(writer);
             if let Some(stored) = access.stored {
-                self.memory.insert(
-                    address,
-                    ((values[stored].bits() >> shift) as u8, self.events.len()),
-                );
+                let new_byte = (values[stored].bits() >> shift) as u8;
+                self.memory.insert(address, (new_byte, self.events.len()));
             }
         }
         self.events.push(Event {
@@ -141,6 +152,15 @@ impl Trace {
             writers,
         });
         Some(old)
+    }
+}
+
+/// Elements start small, so that they will do for subscripts and bounds.
+fn initial_byte(address: i128, element_size: i128) -> u8 {
+    if address % element_size == 0 {
+        Rng::with_seed(address as u64).u8(..4)
+    } else {
+        0
     }
 }
 

@@ -6,7 +6,8 @@
 use cranelift_codegen::ir::Block;
 use rustc_hash::FxHashMap;
 
-use super::super::{Instance, Meaning, Model};
+use super::super::instances::depth_of;
+use super::super::{Cases, Instance, Model, SymbolKind};
 use super::trace::Trace;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Kind, Node};
@@ -24,164 +25,172 @@ type Iteration = (Option<Loop>, Vec<i128>);
 pub type Point = FxHashMap<Var, i128>;
 
 pub fn evaluate(affine: &Affine, value: &impl Fn(Var) -> Option<i128>) -> Option<i128> {
-    let mut terms = affine.terms().iter();
-    terms.try_fold(affine.constant(), |sum, &(var, factor)| {
-        sum.checked_add(value(var)?.checked_mul(factor)?)
+    let mut sum = affine.constant();
+    for &(var, factor) in affine.terms() {
+        sum = sum.checked_add(value(var)?.checked_mul(factor)?)?;
+    }
+    Some(sum)
+}
+
+/// Whether `conjunct` holds. `None` if that depends on a variable with no value.
+pub fn holds(conjunct: &Conjunct, value: &impl Fn(Var) -> Option<i128>) -> Option<bool> {
+    let constraints = conjunct.constraints().iter();
+    let any_fails = any(constraints.map(|constraint| fails(constraint, value)))?;
+    Some(!any_fails)
+}
+
+fn fails(constraint: &Constraint, value: &impl Fn(Var) -> Option<i128>) -> Option<bool> {
+    let number = evaluate(&constraint.affine, value)?;
+    Some(match constraint.relation {
+        Relation::Zero => number != 0,
+        Relation::NotNegative => number < 0,
+        Relation::MultipleOf(modulus) => number % modulus != 0,
     })
 }
 
-pub fn holds(conjunct: &Conjunct, value: &impl Fn(Var) -> Option<i128>) -> Option<bool> {
-    let fails = |Constraint { relation, affine }: &Constraint| {
-        evaluate(affine, value).map(|number| match relation {
-            Relation::Zero => number != 0,
-            Relation::NotNegative => number < 0,
-            Relation::MultipleOf(modulus) => number % modulus != 0,
-        })
-    };
-    any(conjunct.constraints().iter().map(fails)).map(|fails| !fails)
+/// Returns the disjunction of `truths`, in which `None` is unknown.
+pub fn any(truths: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+    let mut result = Some(false);
+    for truth in truths {
+        match truth {
+            Some(true) => return Some(true),
+            Some(false) => {}
+            None => result = None,
+        }
+    }
+    result
 }
 
-pub fn any(truths: impl Iterator<Item = Option<bool>>) -> Option<bool> {
-    let truths: Vec<_> = truths.collect();
-    if truths.contains(&Some(true)) {
-        Some(true)
-    } else {
-        (!truths.contains(&None)).then_some(false)
+/// Returns the integer that `constant` is when it is read with `sign`.
+pub fn read(constant: Constant, sign: Sign) -> i128 {
+    match sign {
+        Sign::Signed => constant.signed(),
+        Sign::Unsigned => constant.bits() as i128,
     }
 }
 
 pub struct Valuation<'a, 'm> {
     model: &'a Model<'m>,
-    firsts: &'a FxHashMap<Loop, Vec<(Conjunct, Affine)>>,
+    trace: &'a Trace,
+    first_values: &'a FxHashMap<Loop, Cases>,
+    /// The value of each node, in each iteration of the innermost loop that it varies with.
     nodes: FxHashMap<(Node, Iteration), Constant>,
-    /// Each within an iteration of the loop around it.
+    /// The number of each loop's last iteration, for each iteration of the loops around it.
     last_counts: FxHashMap<(Loop, Vec<i128>), i128>,
-    taken: Vec<(Edge, &'a [i128])>,
 }
 
 impl<'a, 'm> Valuation<'a, 'm> {
     pub fn new(
         model: &'a Model<'m>,
-        firsts: &'a FxHashMap<Loop, Vec<(Conjunct, Affine)>>,
+        first_values: &'a FxHashMap<Loop, Cases>,
         trace: &'a Trace,
     ) -> Self {
-        let (gated, mut nodes, mut last_counts) =
-            (&*model.prover, FxHashMap::default(), FxHashMap::default());
+        let mut nodes = FxHashMap::default();
+        let mut last_counts = FxHashMap::default();
         for visit in &trace.visits {
-            for value in clif::values_of(gated.func, visit.block) {
-                let level = gated.graph.level(gated.node(value));
-                let iteration = (
-                    model.lp(visit.block, level),
-                    visit.counts[..level as usize].to_vec(),
-                );
-                nodes.insert((gated.node(value), iteration), visit.values[value]);
+            for value in clif::values_of(model.func(), visit.block) {
+                let node = model.prover.node(value);
+                let iteration = iteration_of(model, node, visit.block, &visit.counts).unwrap();
+                nodes.insert((node, iteration), visit.values[value]);
             }
             if let Some((&count, outer)) = visit.counts.split_last() {
-                last_counts.insert(
-                    (
-                        gated.cfg.loops().innermost(visit.block).unwrap(),
-                        outer.to_vec(),
-                    ),
-                    count,
-                );
+                let lp = model.cfg().loops().innermost(visit.block).unwrap();
+                last_counts.insert((lp, outer.to_vec()), count);
             }
         }
-        let taken = trace
-            .visits
-            .iter()
-            .filter_map(|visit| Some((visit.edge?, &visit.counts[..])))
-            .collect();
         Self {
             model,
-            firsts,
+            trace,
+            first_values,
             nodes,
             last_counts,
-            taken,
         }
     }
 
+    /// Returns the values of the variables in one instance of `block`.
     pub fn point(&self, block: Block, counts: &[i128]) -> Point {
-        let vars = Instance::This.vars(0, counts.len() as u32).into_iter();
-        vars.chain(self.model.symbol_index.values().copied())
+        let mut vars = Instance::Current.vars(0, counts.len() as u32);
+        vars.extend(self.model.symbol_vars.values());
+        vars.into_iter()
             .filter_map(|var| Some((var, self.var(var, block, counts)?)))
             .collect()
     }
 
     fn var(&self, var: Var, block: Block, counts: &[i128]) -> Option<i128> {
-        let (model, value) = (self.model, |var| self.var(var, block, counts));
+        let model = self.model;
         let Some(symbol) = model.symbol_of(var) else {
-            return Some(
-                self.first(model.lp(block, var.0 + 1)?, block, counts)? + counts[var.0 as usize],
-            );
+            let lp = model.loop_at_depth(block, depth_of(var))?;
+            return Some(self.first_value(lp, block, counts)? + counts[var.0 as usize]);
         };
         let outer = counts.get(..symbol.level as usize)?;
+
         // Loops side by side have symbols of their own.
-        model
-            .symbol_index
-            .get(&(symbol.meaning.clone(), model.lp(block, symbol.level)))
-            .filter(|&&own| own == var)?;
-        match &symbol.meaning {
-            Meaning::Value(node, Sign::Signed) => Some(self.node(*node, block, counts)?.signed()),
-            Meaning::Value(node, Sign::Unsigned) => {
-                Some(self.node(*node, block, counts)?.bits() as i128)
-            }
-            Meaning::Product(stride, count) => {
+        let key = (
+            symbol.kind.clone(),
+            model.loop_at_depth(block, symbol.level),
+        );
+        if model.symbol_vars.get(&key) != Some(&var) {
+            return None;
+        }
+        match &symbol.kind {
+            SymbolKind::Value(node, sign) => Some(read(self.node(*node, block, counts)?, *sign)),
+            SymbolKind::Product(stride, count) => {
+                let value = |var| self.var(var, block, counts);
                 value(*stride)?.checked_mul(evaluate(count, &value)?)
             }
-            Meaning::Offset(_) => None,
-            Meaning::Last(lp) => Some(
-                self.first(*lp, block, counts)? + self.last_counts.get(&(*lp, outer.to_vec()))?,
-            ),
-            Meaning::Taken(edge) => Some(
-                self.taken
-                    .iter()
-                    .any(|(taken, counts)| taken == edge && counts.starts_with(outer))
-                    .into(),
-            ),
+            SymbolKind::Offset(_) => None,
+            SymbolKind::Last(lp) => {
+                let last_count = self.last_counts.get(&(*lp, outer.to_vec()))?;
+                Some(self.first_value(*lp, block, counts)? + last_count)
+            }
+            SymbolKind::Taken(edge) => Some(self.is_taken(*edge, outer).into()),
         }
     }
 
-    /// Where the iteration variable of `lp` starts.
-    fn first(&self, lp: Loop, block: Block, counts: &[i128]) -> Option<i128> {
+    /// Whether `edge` is taken within the iteration that `counts` gives.
+    fn is_taken(&self, edge: Edge, counts: &[i128]) -> bool {
+        let mut visits = self.trace.visits.iter();
+        visits.any(|visit| visit.edge == Some(edge) && visit.counts.starts_with(counts))
+    }
+
+    /// Returns where the iteration variable of `lp` starts.
+    fn first_value(&self, lp: Loop, block: Block, counts: &[i128]) -> Option<i128> {
         let value = |var| self.var(var, block, counts);
-        let (_, first) = self
-            .firsts
-            .get(&lp)?
-            .iter()
-            .find(|(when, _)| holds(when, &value) == Some(true))?;
+        let mut cases = self.first_values.get(&lp)?.iter();
+        let (_, first) = cases.find(|(when, _)| holds(when, &value) == Some(true))?;
         evaluate(first, &value)
     }
 
+    /// Returns what the run computed for `node`, or else works that out from its operands.
     fn node(&self, node: Node, block: Block, counts: &[i128]) -> Option<Constant> {
-        let graph = &self.model.prover.graph;
-        let (term, level) = (&graph[node], graph.level(node));
-        let iteration = (
-            self.model.lp(block, level),
-            counts.get(..level as usize)?.to_vec(),
-        );
+        let iteration = iteration_of(self.model, node, block, counts)?;
         if let Some(&computed) = self.nodes.get(&(node, iteration)) {
             return Some(computed);
         }
+        let term = &self.model.prover.graph[node];
         let operand = |position: usize| self.node(term.operands[position], block, counts);
         match term.kind {
             Kind::Constant(constant) => Some(constant),
-            Kind::Test(cond) => Some(Constant::flag(fold::compare(
-                cond,
-                operand(0)?,
-                operand(1)?,
-            ))),
+            Kind::Test(cond) => {
+                let holds = fold::compare(cond, operand(0)?, operand(1)?);
+                Some(Constant::flag(holds))
+            }
             Kind::Gamma => operand(if operand(0)?.bits() != 0 { 1 } else { 2 }),
             Kind::Operation(data, 0) => {
-                let operands = (0..term.operands.len())
-                    .map(operand)
-                    .collect::<Option<Vec<_>>>()?;
-                if let Folded::One(value) = fold::fold(&data, term.ty, &operands)? {
-                    Some(value)
-                } else {
-                    None
+                let operands: Option<Vec<_>> = (0..term.operands.len()).map(operand).collect();
+                match fold::fold(&data, term.ty, &operands?)? {
+                    Folded::One(value) => Some(value),
+                    _ => None,
                 }
             }
             _ => None,
         }
     }
+}
+
+/// Returns the iteration of the innermost loop that `node` varies with, in one instance of `block`.
+fn iteration_of(model: &Model, node: Node, block: Block, counts: &[i128]) -> Option<Iteration> {
+    let level = model.level_of(node);
+    let counts = counts.get(..level as usize)?;
+    Some((model.loop_at_depth(block, level), counts.to_vec()))
 }
