@@ -1,4 +1,4 @@
-//! Control flow.
+//! A view of control flow: dominance, control dependence, φ placement and loops.
 
 use std::fmt;
 
@@ -60,8 +60,8 @@ pub struct Edge {
 }
 
 impl Edge {
-    /// When it is taken: `true` or `false` for `brif`; an index or `default` for `br_table`; a tag,
-    /// `default` or `return` for `try_call`. Empty for `jump`.
+    /// Says when the edge is taken: `true` or `false` for `brif`; an index or `default` for
+    /// `br_table`; a tag, `default` or `return` for `try_call`. Empty for `jump`.
     pub fn label(&self, func: &Function) -> String {
         edges::Edge::new(self.from, self.index).label(func)
     }
@@ -75,20 +75,19 @@ pub struct Loop {
     pub header: Block,
     /// The header of the loop around it.
     pub parent: Option<Block>,
-    /// 1 for an outermost loop.
+    /// How deeply it is nested: 1 for an outermost loop.
     pub depth: u32,
     /// Whether the header is its only entry.
     pub is_reducible: bool,
-    /// In order of their numbers, with those of inner loops.
+    /// Its blocks and those of its inner loops, in order of their numbers.
     pub blocks: Vec<Block>,
 }
 
 impl ControlFlow {
-    /// `None` if `func` has no blocks.
+    /// Returns `None` if `func` has no blocks.
     pub fn new(func: &Function) -> Option<Self> {
-        func.layout
-            .entry_block()
-            .map(|_| Self(control::ControlFlow::new(func)))
+        let has_body = func.layout.entry_block().is_some();
+        has_body.then(|| Self(control::ControlFlow::new(func)))
     }
 
     /// The reachable blocks, in reverse postorder.
@@ -98,14 +97,15 @@ impl ControlFlow {
 
     /// The edges that leave `block`.
     pub fn edges(&self, block: Block) -> Vec<Edge> {
-        let successors = self.0.successors(block).iter().enumerate();
-        successors
-            .map(|(index, &to)| Edge {
+        let mut edges = Vec::new();
+        for (index, &to) in self.0.successors(block).iter().enumerate() {
+            edges.push(Edge {
                 from: block,
                 index,
                 to,
-            })
-            .collect()
+            });
+        }
+        edges
     }
 
     /// The last block before `block` on every path from the entry.
@@ -139,23 +139,27 @@ impl ControlFlow {
         placement: Placement,
     ) -> Vec<Vec<Block>> {
         let mut placer = Placer::new(&self.0, placement);
-        let place = |blocks: &[Block]| {
+        let mut frontiers = Vec::with_capacity(variables.len());
+        for assigning_blocks in variables {
             let mut joins = Vec::new();
-            placer.place(blocks, |join| joins.push(join));
-            sorted(joins)
-        };
-        variables.iter().map(AsRef::as_ref).map(place).collect()
+            placer.place(assigning_blocks.as_ref(), |join| joins.push(join));
+            frontiers.push(sorted(joins));
+        }
+        frontiers
     }
 
     /// The edges that `block` is control dependent on: taking one makes it certain to run, which it
     /// was not.
     pub fn controlling_edges(&self, block: Block) -> Vec<Edge> {
-        let public = |edge: edges::Edge| Edge {
-            from: edge.from,
-            index: edge.index as usize,
-            to: self.0.target(edge),
-        };
-        sorted(self.0.controlling_edges(block).map(public).collect())
+        let mut edges = Vec::new();
+        for edge in self.0.controlling_edges(block) {
+            edges.push(Edge {
+                from: edge.from,
+                index: edge.index as usize,
+                to: self.0.target(edge),
+            });
+        }
+        sorted(edges)
     }
 
     /// Whether entering the function makes `block` certain to run.
@@ -166,14 +170,18 @@ impl ControlFlow {
     /// Every loop, directly followed by those within it.
     pub fn loops(&self) -> Vec<Loop> {
         let nest = self.0.loops();
-        let describe = |this| Loop {
-            header: nest.header(this),
-            parent: nest.parent(this).map(|parent| nest.header(parent)),
-            depth: nest.depth(nest.header(this)),
-            is_reducible: nest.is_reducible(this),
-            blocks: sorted(nest.blocks(this).to_vec()),
-        };
-        nest.preorder().map(describe).collect()
+        let mut loops = Vec::new();
+        for lp in nest.preorder() {
+            let header = nest.header(lp);
+            loops.push(Loop {
+                header,
+                parent: nest.parent(lp).map(|parent| nest.header(parent)),
+                depth: nest.depth(header),
+                is_reducible: nest.is_reducible(lp),
+                blocks: sorted(nest.blocks(lp).to_vec()),
+            });
+        }
+        loops
     }
 }
 

@@ -1,7 +1,7 @@
-//! The gated form, and the value numbers that come from it.
+//! Views of the gated form, and of the value numbers that come from it.
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{AliasRegion, Block, Function, Opcode, StackSlot, Value};
+use cranelift_codegen::ir::{AliasRegion, Block, Function, Inst, Opcode, StackSlot, Value};
 use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -45,9 +45,9 @@ pub struct GatedForm {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Thinning {
-    /// It is not, as in Havlak's form.
+    /// Such a γ is left out, as in Havlak's form.
     Thinned,
-    /// It is, with ⊤ for the edges that lead elsewhere, as in the original gated form.
+    /// Such a γ is kept, with ⊤ for the edges that lead elsewhere, as in the original gated form.
     Unthinned,
 }
 
@@ -69,7 +69,7 @@ impl TermId {
 pub struct Term {
     /// What it is, and so what its operands mean.
     pub kind: TermKind,
-    /// Values and versions of memory are leaves, so there is no cycle.
+    /// Its operands. Values and versions of memory are leaves, so there is no cycle.
     pub operands: Vec<TermId>,
 }
 
@@ -101,7 +101,7 @@ pub enum TermKind {
         slot: Option<StackSlot>,
         /// The region, if it is one.
         region: Option<AliasRegion>,
-        /// Counted separately for each.
+        /// The number of the version. Each part of memory counts its own.
         version: u32,
     },
     /// `[memory, address]`
@@ -122,33 +122,18 @@ pub struct Definition {
     pub block: Block,
     /// A [`TermKind::Value`] or a [`TermKind::Memory`].
     pub subject: TermId,
-    /// What that is.
+    /// What the subject equals.
     pub term: TermId,
 }
 
 impl GatedForm {
-    /// `None` if `func` has no body, or is one that the passes leave alone.
+    /// Returns `None` if `func` has no body, or is one that the passes leave alone.
     pub fn new(func: &Function, isa: &dyn TargetIsa, thinning: Thinning) -> Option<Self> {
-        let form = if thinning == Thinning::Thinned {
-            Form::Thinned
-        } else {
-            Form::Unthinned
+        let form = match thinning {
+            Thinning::Thinned => Form::Thinned,
+            Thinning::Unthinned => Form::Unthinned,
         };
-        with_gated(func, isa, form, |gated| {
-            let blocks = gated.cfg.nested_order();
-            let mut copier = Copier {
-                gated,
-                form: Self {
-                    terms: Vec::new(),
-                    definitions: Vec::new(),
-                },
-                ids: FxHashMap::default(),
-                versions: FxHashMap::default(),
-                etas: FxHashSet::default(),
-            };
-            blocks.iter().for_each(|&block| copier.copy_block(block));
-            copier.form
-        })
+        with_gated(func, isa, form, |gated| Copier::new(gated).copy_function())
     }
 
     /// Every definition, in an order that follows forward edges.
@@ -208,25 +193,28 @@ struct Numbered {
 }
 
 impl ValueNumbers {
-    /// `None` where [`GatedForm::new`] is.
+    /// Returns `None` where [`GatedForm::new`] does.
     pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
-        with_gated(func, isa, Form::Numbered, |gated| {
-            let (func, mut numbers) = (gated.func, SecondaryMap::new());
-            let params = func
-                .layout
-                .blocks()
-                .flat_map(|block| func.dfg.block_params(block));
-            for &value in
-                params.chain(clif::insts(func).flat_map(|inst| func.dfg.inst_results(inst)))
-            {
-                let node = gated.node(value);
-                numbers[value] = Some(Numbered {
-                    number: node.as_u32(),
-                    level: gated.graph.level(node),
-                });
-            }
-            Self(numbers)
-        })
+        with_gated(func, isa, Form::Numbered, |gated| Self::of(&gated))
+    }
+
+    fn of(gated: &Gated) -> Self {
+        let func = gated.func;
+        let params = func
+            .layout
+            .blocks()
+            .flat_map(|block| func.dfg.block_params(block));
+        let results = clif::insts(func).flat_map(|inst| func.dfg.inst_results(inst));
+
+        let mut numbers = SecondaryMap::new();
+        for &value in params.chain(results) {
+            let node = gated.node(value);
+            numbers[value] = Some(Numbered {
+                number: node.as_u32(),
+                level: gated.graph.level(node),
+            });
+        }
+        Self(numbers)
     }
 
     /// The number of `value`. `None` for an alias, or a value that is never computed.
@@ -245,40 +233,51 @@ struct Copier<'a> {
     gated: Gated<'a>,
     form: GatedForm,
     ids: FxHashMap<Node, TermId>,
-    /// The latest number given to a version of each.
+    /// The latest version number that each part of memory has been given.
     versions: FxHashMap<Partition, u32>,
+    /// The ηs that have a definition already.
     etas: FxHashSet<Node>,
 }
 
-impl Copier<'_> {
-    fn copy_block(&mut self, block: Block) {
-        let (func, memory) = (self.gated.func, self.gated.memory());
-        for &param in func
-            .dfg
-            .block_params(block)
-            .iter()
-            .filter(|_| block != clif::entry(func))
-        {
-            let gate = self.gated.gate_of(param);
-            self.define(block, self.gated.node(param), gate);
+impl<'a> Copier<'a> {
+    fn new(gated: Gated<'a>) -> Self {
+        Self {
+            gated,
+            form: GatedForm {
+                terms: Vec::new(),
+                definitions: Vec::new(),
+            },
+            ids: FxHashMap::default(),
+            versions: FxHashMap::default(),
+            etas: FxHashSet::default(),
         }
-        memory
-            .merged_at(block)
-            .for_each(|partition| self.define_memory(partition, State::Merge(block)));
-        for inst in func.layout.block_insts(block) {
-            for &operand in func.dfg.inst_args(inst) {
-                let (inside, outside) =
-                    (self.gated.node(operand), self.gated.seen_at(operand, block));
-                if inside != outside && self.etas.insert(outside) {
-                    self.define(block, inside, Some(outside));
-                }
+    }
+
+    fn copy_function(mut self) -> GatedForm {
+        for &block in self.gated.cfg.nested_order() {
+            self.copy_block(block);
+        }
+        self.form
+    }
+
+    fn copy_block(&mut self, block: Block) {
+        let func = self.gated.func;
+        let memory = self.gated.memory();
+        if block != clif::entry(func) {
+            for &param in func.dfg.block_params(block) {
+                let gate = self.gated.gate_of(param);
+                self.define(block, self.gated.node(param), gate);
             }
+        }
+        for partition in memory.merged_at(block) {
+            self.define_memory(partition, State::Merge(block));
+        }
+
+        for inst in func.layout.block_insts(block) {
+            self.define_etas(block, inst);
             if let Some(access) = self.gated.explain_load(inst) {
-                self.define(
-                    block,
-                    self.gated.node(func.dfg.first_result(inst)),
-                    Some(access),
-                );
+                let result = self.gated.node(func.dfg.first_result(inst));
+                self.define(block, result, Some(access));
             }
             for partition in memory.written_by(inst) {
                 self.define_memory(partition, State::Assigned(inst));
@@ -286,17 +285,28 @@ impl Copier<'_> {
         }
     }
 
+    /// Defines an η for each operand that `inst` is the first to use after its loop.
+    fn define_etas(&mut self, block: Block, inst: Inst) {
+        for &operand in self.gated.func.dfg.inst_args(inst) {
+            let inside = self.gated.node(operand);
+            let outside = self.gated.seen_at(operand, block);
+            if inside != outside && self.etas.insert(outside) {
+                self.define(block, inside, Some(outside));
+            }
+        }
+    }
+
     fn define_memory(&mut self, partition: Partition, state: State) {
         let block = self.gated.memory().block_of(state);
-        let version = self
-            .gated
-            .version(partition, state, self.gated.cfg.loops().innermost(block));
+        let lp = self.gated.cfg.loops().innermost(block);
+        let version = self.gated.version(partition, state, lp);
         let explanation = self.gated.explain(partition, state);
         self.define(block, version, explanation);
     }
 
     fn define(&mut self, block: Block, subject: Node, term: Option<Node>) {
-        let (subject, term) = (self.copy(subject), self.copy_or_unknown(term));
+        let subject = self.copy(subject);
+        let term = self.copy_or_unknown(term);
         self.form.definitions.push(Definition {
             block,
             subject,
@@ -311,61 +321,71 @@ impl Copier<'_> {
         }
     }
 
-    /// The depth of a term is bounded by the limits on gates and on loops.
+    /// Copies `node`, after its operands. The limits on gates and on loops bound the recursion.
     fn copy(&mut self, node: Node) -> TermId {
         if let Some(&id) = self.ids.get(&node) {
             return id;
         }
         let term = self.gated.graph[node].clone();
-        let mut operands: Vec<_> = term
-            .operands
-            .iter()
-            .map(|&operand| self.copy(operand))
-            .collect();
-        let kind = match term.kind {
+        let mut operands = Vec::new();
+        for &operand in &term.operands {
+            operands.push(self.copy(operand));
+        }
+        // A private μ has only its initial value as an operand. A public one has the next too.
+        if let Kind::Mu(..) = term.kind {
+            let next = self.gated.next(node);
+            operands.push(self.copy_or_unknown(next));
+        }
+        let kind = self.copy_kind(term.kind);
+        let id = self.push(kind, operands);
+        self.ids.insert(node, id);
+        id
+    }
+
+    fn copy_kind(&mut self, kind: Kind) -> TermKind {
+        match kind {
             Kind::Opaque(value) => TermKind::Value(value),
             Kind::Constant(constant) => TermKind::Constant(constant.signed()),
             Kind::Never => TermKind::Never,
             Kind::Branch { is_table: true } => TermKind::Switch,
             Kind::Branch { is_table: false } => TermKind::Gamma,
             Kind::Mu(level, recurrence) => {
-                let next = self.gated.next(node);
-                operands.push(self.copy_or_unknown(next));
-                match recurrence {
-                    Recurrence::Param(param) => {
-                        TermKind::Mu(clif::defining_block(self.gated.func, param), level)
-                    }
-                    Recurrence::Memory(_, header) => TermKind::Mu(header, level),
+                let header = match recurrence {
+                    Recurrence::Param(param) => clif::defining_block(self.gated.func, param),
+                    Recurrence::Memory(_, header) => header,
                     Recurrence::Step(_) => unreachable!("only numbering forgets a counter's loop"),
-                }
+                };
+                TermKind::Mu(header, level)
             }
             Kind::Eta(level) => TermKind::Eta(level),
-            Kind::Memory(partition, state) => {
-                let latest = self.versions.entry(partition).or_default();
-                *latest += u32::from(state != State::Initial);
-                TermKind::Memory {
-                    slot: if let Partition::Slot(slot) = partition {
-                        Some(slot)
-                    } else {
-                        None
-                    },
-                    region: if let Partition::Region(region) = partition {
-                        Some(region)
-                    } else {
-                        None
-                    },
-                    version: if state == State::Initial { 0 } else { *latest },
-                }
-            }
+            Kind::Memory(partition, state) => self.number_memory_version(partition, state),
             Kind::Access => TermKind::Access,
             Kind::Update => TermKind::Update,
             Kind::HiddenUpdate => TermKind::HiddenUpdate,
             Kind::Operation(data, _) => TermKind::Operation(data.opcode()),
             Kind::Exits(_) | Kind::Test(_) | Kind::Gamma => TermKind::Unknown,
+        }
+    }
+
+    /// Gives a version of memory the next number of its partition, or 0 if it is that on entry.
+    fn number_memory_version(&mut self, partition: Partition, state: State) -> TermKind {
+        let version = if state == State::Initial {
+            0
+        } else {
+            let latest = self.versions.entry(partition).or_default();
+            *latest += 1;
+            *latest
         };
-        let id = self.push(kind, operands);
-        self.ids.insert(node, id);
-        id
+        let (slot, region) = match partition {
+            Partition::Slot(slot) => (Some(slot), None),
+            Partition::Region(region) => (None, Some(region)),
+            _ => (None, None),
+        };
+        TermKind::Memory {
+            slot,
+            region,
+            version,
+        }
     }
 
     fn push(&mut self, kind: TermKind, operands: Vec<TermId>) -> TermId {

@@ -27,20 +27,21 @@ pub use self::symbolic::{Prover, Range, Recurrence};
 pub use self::value_flow::{
     CharacteristicGraph, Dependence, Dependences, FRelation, ValueFlow, Verdict,
 };
-use crate::analysis::Analyses;
-use crate::analysis::Cache;
 use crate::analysis::gated::{Form, Gated};
 pub use crate::analysis::sparse::Placement;
 pub use crate::analysis::value_flow::{DependenceKind, Distance, Propagation};
+use crate::analysis::{Analyses, Cache};
 use crate::clif::target::Target;
 use crate::program::{CallGraph, PreparedFunction, Scope};
 
-/// `None` if `func` has no body, or is one that the passes leave alone.
+/// Lends `describe` the analyses of a copy of `func`. Returns `None` if that has no body, or is one
+/// that the passes leave alone.
 fn with_analyses<T>(
     func: &Function,
     isa: &dyn TargetIsa,
-    work: impl FnOnce(Analyses) -> T,
+    describe: impl FnOnce(Analyses) -> T,
 ) -> Option<T> {
+    // The function is a program of its own, so nothing is known of its callees.
     let target = Target::of(isa);
     let mut program = CallGraph::default();
     let id = program.add(None, PreparedFunction::new(func.clone(), target), true);
@@ -49,19 +50,16 @@ fn with_analyses<T>(
     }
     let scope = Scope::new(&program, id);
     let cache = Cache::default();
-    Some(work(Analyses::new(
-        program.body(id),
-        &scope,
-        target,
-        &cache,
-    )))
+    let analyses = Analyses::new(program.body(id), &scope, target, &cache);
+    Some(describe(analyses))
 }
 
+/// Lends `describe` a gated form of `func`. Returns `None` where `with_analyses` does.
 fn with_gated<T>(
     func: &Function,
     isa: &dyn TargetIsa,
     form: Form,
-    work: impl FnOnce(Gated) -> T,
+    describe: impl FnOnce(Gated) -> T,
 ) -> Option<T> {
-    with_analyses(func, isa, |analyses| work(Gated::new(analyses, form)))
+    with_analyses(func, isa, |analyses| describe(Gated::new(analyses, form)))
 }

@@ -1,4 +1,4 @@
-//! The prover.
+//! A view of the prover: comparisons, ranges, recurrences and trip counts.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -10,7 +10,6 @@ use rustc_hash::FxHashMap;
 
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Form, Gated, Kind, Node};
-
 use crate::analysis::symbolic::{self, AddRec, Point, Sign, TripCount};
 use crate::clif;
 
@@ -64,16 +63,16 @@ impl fmt::Debug for Prover<'_> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Range {
-    /// When it is read with a sign.
+    /// Its values when it is read with a sign.
     pub signed: RangeInclusive<i64>,
-    /// When it is read without.
+    /// Its values when it is read without a sign.
     pub unsigned: RangeInclusive<u64>,
     /// The bits that may be set.
     pub bits: u64,
 }
 
-/// How a parameter of a loop's header goes on. The wording of its expressions may change between
-/// releases.
+/// How a parameter of a loop's header changes from one iteration to the next. The wording of its
+/// expressions may change between releases.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Recurrence {
@@ -94,15 +93,17 @@ impl Prover<'_> {
         ask: impl FnOnce(&mut Prover) -> T,
     ) -> Option<T> {
         super::with_gated(func, isa, Form::Numbered, |gated| {
-            let (names, inner) = (gated.names(), symbolic::Prover::new(gated));
+            let names = gated.names();
+            let inner = symbolic::Prover::new(gated);
             ask(&mut Prover { inner, names })
         })
     }
 
     /// Whether `x cond y` holds just before `point`.
     pub fn compare(&mut self, point: Inst, cond: IntCC, x: Value, y: Value) -> Option<bool> {
-        let (left, right) = (self.operand(point, x)?, self.operand(point, y)?);
-        if self.inner.graph[left].ty != self.inner.graph[right].ty {
+        let lhs = self.move_to_use(point, x)?;
+        let rhs = self.move_to_use(point, y)?;
+        if self.inner.graph[lhs].ty != self.inner.graph[rhs].ty {
             return None;
         }
         let y = self.inner.func.dfg.resolve_aliases(y);
@@ -117,25 +118,26 @@ impl Prover<'_> {
         x: Value,
         y: i64,
     ) -> Option<bool> {
-        let left = self.operand(point, x)?;
-        let ty = self.inner.graph[left].ty;
+        let lhs = self.move_to_use(point, x)?;
+        let ty = self.inner.graph[lhs].ty;
         self.prove(cond, x, |gated, _| gated.number(ty, y.into()))
     }
 
     /// What `value`, which has at most 64 bits, can be just before `point`.
     pub fn range(&mut self, point: Inst, value: Value) -> Option<Range> {
-        let node = self.operand(point, value)?;
+        let node = self.move_to_use(point, value)?;
         let range = self.inner.range(node)?;
-        let (signed, unsigned) = (range.get(Sign::Signed), range.get(Sign::Unsigned));
+        let (signed_min, signed_max) = range.get(Sign::Signed);
+        let (unsigned_min, unsigned_max) = range.get(Sign::Unsigned);
         Some(Range {
-            signed: signed.0 as i64..=signed.1 as i64,
-            unsigned: unsigned.0 as u64..=unsigned.1 as u64,
+            signed: signed_min as i64..=signed_max as i64,
+            unsigned: unsigned_min as u64..=unsigned_max as u64,
             bits: range.bits,
         })
     }
 
-    /// How `param` goes on. `None` unless it is an integer that varies with the loop whose header
-    /// it belongs to.
+    /// Describes how `param` changes. Returns `None` unless it is an integer that varies with the
+    /// loop whose header it belongs to.
     pub fn recurrence(&mut self, param: Value) -> Option<Recurrence> {
         let func = self.inner.func;
         if !func.dfg.value_is_valid(param) || !func.dfg.value_is_attached(param) {
@@ -145,13 +147,15 @@ impl Prover<'_> {
             return None;
         };
         self.loop_headed_by(header)?;
-        let mu = self.operand(clif::first_inst(func, header), param)?;
+        let mu = self.move_to_use(clif::first_inst(func, header), param)?;
         let depth = self.inner.cfg.loops().depth(header);
         if !matches!(self.inner.graph[mu].kind, Kind::Mu(level, _) if level == depth) {
             return None;
         }
+
         let trends = self.trends(mu);
         let increment = self.inner.increment(mu);
+        // There is a closed form if the increment is itself linear.
         let linear = increment.and_then(|increment| self.inner.linear(increment, depth));
         Some(Recurrence {
             closed_form: linear.map(|increment| self.format_closed_form(mu, increment)),
@@ -181,7 +185,8 @@ impl Prover<'_> {
             .is_some_and(|lp| self.inner.ends(lp))
     }
 
-    /// Whether `x cond y` holds at the point that `operand` has moved the prover to.
+    /// Whether `x cond y` holds at the point that the prover was last moved to. `y` builds its node
+    /// in the gated form that it is given.
     fn prove(
         &mut self,
         cond: IntCC,
@@ -192,22 +197,20 @@ impl Prover<'_> {
         let block = self.inner.point().block;
         self.inner.renew_value_flow_steps();
         self.inner.truth_by_all_methods(|gated| {
-            let left = gated.seen_at(x, block);
-            let right = y(gated, block);
-            gated.graph.compare(cond, left, right)
+            let lhs = gated.seen_at(x, block);
+            let rhs = y(gated, block);
+            gated.graph.compare(cond, lhs, rhs)
         })
     }
 
+    /// Returns the comparisons that hold between `mu` and its value in the next iteration.
     fn trends(&mut self, mu: Node) -> Vec<IntCC> {
         let mut trends = Vec::new();
         for rises in [true, false] {
             for sign in [Sign::Signed, Sign::Unsigned] {
+                let at_most = sign.at_most();
                 if self.inner.has_trend(mu, sign, rises) {
-                    trends.push(if rises {
-                        sign.at_most()
-                    } else {
-                        sign.at_most().swap_args()
-                    });
+                    trends.push(if rises { at_most } else { at_most.swap_args() });
                 }
             }
         }
@@ -219,36 +222,22 @@ impl Prover<'_> {
         if !func.layout.is_block_inserted(header) {
             return None;
         }
-        cfg.loops()
-            .innermost(header)
-            .filter(|_| cfg.is_header(header))
+        let lp = cfg.loops().innermost(header)?;
+        cfg.is_header(header).then_some(lp)
     }
 
+    /// Formats `start + k × a + k(k - 1)/2 × b`, where iteration `k` adds `a + k × b`.
     fn format_closed_form(&self, mu: Node, increment: AddRec) -> String {
-        let graph = &self.inner.graph;
-        let terms = [
-            (graph[mu].operands[0], ""),
-            (increment.start, "k"),
-            (increment.step, "k(k - 1)/2"),
-        ];
-        let format = |(coefficient, factor): (Node, &str)| {
-            let text = self.format(coefficient);
-            Some(
-                match graph
-                    .as_constant(coefficient)
-                    .map(|constant| constant.bits())
-                {
-                    Some(0) => return None,
-                    _ if factor.is_empty() => text,
-                    Some(1) => factor.to_owned(),
-                    _ if text.contains(' ') && !text.starts_with('γ') => {
-                        format!("{factor} × ({text})")
-                    }
-                    _ => format!("{factor} × {text}"),
-                },
-            )
-        };
-        let terms: Vec<_> = terms.into_iter().filter_map(format).collect();
+        let start = self.inner.graph[mu].operands[0];
+        let mut terms = Vec::new();
+        if !self.is_constant(start, 0) {
+            terms.push(self.format(start));
+        }
+        for (factor, coefficient) in [("k", increment.start), ("k(k - 1)/2", increment.step)] {
+            if !self.is_constant(coefficient, 0) {
+                terms.push(self.format_product(factor, coefficient));
+            }
+        }
         if terms.is_empty() {
             "0".to_owned()
         } else {
@@ -256,60 +245,81 @@ impl Prover<'_> {
         }
     }
 
+    fn format_product(&self, factor: &str, coefficient: Node) -> String {
+        if self.is_constant(coefficient, 1) {
+            return factor.to_owned();
+        }
+        let text = self.format(coefficient);
+        // A γ has brackets of its own.
+        if text.contains(' ') && !text.starts_with('γ') {
+            format!("{factor} × ({text})")
+        } else {
+            format!("{factor} × {text}")
+        }
+    }
+
     fn format_trip_count(&self, count: TripCount) -> String {
         let times = self.format(count.iteration);
-        let may_fail = |&flag: &Node| {
-            self.inner
-                .graph
-                .as_constant(flag)
-                .is_none_or(|flag| flag.bits() == 0)
-        };
-        match count.proviso.filter(may_fail) {
-            Some(proviso) => {
-                format!(
-                    "{times} times if {} is set, and otherwise for ever",
-                    self.format(proviso)
-                )
+        match count.proviso {
+            Some(proviso) if !self.is_always_set(proviso) => {
+                let proviso = self.format(proviso);
+                format!("{times} times if {proviso} is set, and otherwise for ever")
             }
-            None => format!("{times} times"),
+            _ => format!("{times} times"),
         }
     }
 
     fn format(&self, node: Node) -> String {
-        self.inner
-            .graph
-            .format(node, &|node| self.names.get(&node).copied())
+        let name = |node| self.names.get(&node).copied();
+        self.inner.graph.format(node, &name)
     }
 
-    /// `value` as seen from `point`, if it is an integer that is defined by then. Also moves the
-    /// prover there.
-    fn operand(&mut self, point: Inst, value: Value) -> Option<Node> {
-        let (func, cfg) = (self.inner.func, self.inner.cfg);
+    fn is_constant(&self, node: Node, bits: u128) -> bool {
+        let constant = self.inner.graph.as_constant(node);
+        constant.is_some_and(|constant| constant.bits() == bits)
+    }
+
+    fn is_always_set(&self, flag: Node) -> bool {
+        let constant = self.inner.graph.as_constant(flag);
+        constant.is_some_and(|constant| constant.bits() != 0)
+    }
+
+    /// Moves the prover to `point`, and returns `value` as seen from there. Returns `None` unless
+    /// that is an integer that is defined by then.
+    fn move_to_use(&mut self, point: Inst, value: Value) -> Option<Node> {
+        let func = self.inner.func;
         let block = func.layout.inst_block(point)?;
-        let value = func
-            .dfg
-            .value_is_valid(value)
-            .then(|| func.dfg.resolve_aliases(value))?;
+        if !func.dfg.value_is_valid(value) {
+            return None;
+        }
+        let value = func.dfg.resolve_aliases(value);
+        if !self.is_defined_before(value, point, block) || !func.dfg.value_type(value).is_int() {
+            return None;
+        }
+        let mut insts = func.layout.block_insts(block);
+        let position = insts.position(|inst| inst == point)? as u32;
+        let prover = self.inner.at(Point { block, position });
+        Some(prover.seen_at(value, block))
+    }
+
+    /// Whether the definition of `value` dominates `point`, which is in `block`.
+    fn is_defined_before(&self, value: Value, point: Inst, block: Block) -> bool {
+        let Gated { func, cfg, .. } = *self.inner;
         let definition = func.dfg.value_def(value);
-        let home = definition.inst().map_or_else(
-            || Some(definition.unwrap_block()),
-            |inst| func.layout.inst_block(inst),
-        )?;
-        let is_later = home == block
-            && definition
-                .inst()
-                .is_some_and(|inst| func.layout.pp_cmp(inst, point).is_ge());
-        let is_defined = func.layout.is_block_inserted(home)
-            && cfg.dominators().dominates(home, block)
-            && !is_later;
-        let position = func
-            .layout
-            .block_insts(block)
-            .position(|inst| inst == point)? as u32;
-        (is_defined && func.dfg.value_type(value).is_int()).then(|| {
-            self.inner
-                .at(Point { block, position })
-                .seen_at(value, block)
-        })
+        let defining_block = match definition.inst() {
+            Some(inst) => func.layout.inst_block(inst),
+            None => Some(definition.unwrap_block()),
+        };
+        let Some(defining_block) = defining_block else {
+            return false;
+        };
+        if defining_block == block
+            && let Some(inst) = definition.inst()
+            && func.layout.pp_cmp(inst, point).is_ge()
+        {
+            return false;
+        }
+        func.layout.is_block_inserted(defining_block)
+            && cfg.dominators().dominates(defining_block, block)
     }
 }
