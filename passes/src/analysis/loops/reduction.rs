@@ -14,6 +14,7 @@ use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 use crate::analysis::gated::{Gated, Graph, Kind, Node};
+use crate::clif;
 
 /// How many operations, choices and inner loops a total is followed through. This also bounds the
 /// recursion.
@@ -117,8 +118,7 @@ impl Search<'_, '_> {
         }
     }
 
-    /// Whether `node` may be computed from the total. Opaque nodes, such as loads, hide their
-    /// operands.
+    /// Whether `node` may be computed from the total, other than through memory.
     fn may_use_total(&mut self, node: Node) -> bool {
         let depth = self.gated.graph.level(self.total);
         let mut seen = FxHashSet::default();
@@ -131,11 +131,24 @@ impl Search<'_, '_> {
                 continue;
             }
             pending.extend_from_slice(&self.gated.graph[node].operands);
-            if matches!(self.gated.graph[node].kind, Kind::Mu(inner, _) if inner > depth) {
-                let Some(next) = self.gated.next(node) else {
-                    return true;
-                };
-                pending.push(next);
+            // Some nodes depend on more than their operands.
+            match self.gated.graph[node].kind {
+                Kind::Mu(..) => match self.gated.next(node) {
+                    Some(next) => pending.push(next),
+                    None => return true,
+                },
+                Kind::Opaque(value) => {
+                    let func = self.gated.func;
+                    // A φ without a gate may be the total, or be chosen by it.
+                    let Some(inst) = func.dfg.value_def(value).inst() else {
+                        return true;
+                    };
+                    for &operand in func.dfg.inst_args(inst) {
+                        pending.push(self.gated.seen_at(operand, clif::block_of(func, inst)));
+                    }
+                }
+                Kind::Exits(_) => return true,
+                _ => {}
             }
         }
         false
