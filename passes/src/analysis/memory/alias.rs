@@ -6,7 +6,7 @@
 //! |---|---|
 //! | Objects and regions | A slot and a parameter's memory; two alias regions |
 //! | Constant offsets | `p` and `p + 8` |
-//! | AddRec distance | `a[i]` and `a[i + 1]`; `a[2i]` and `a[2j + 1]` |
+//! | Linear distance | `a[i]` and `a[i + 1]`; `a[2i]` and `a[2j + 1]` |
 //! | Ranges | `a[i & 7]` and `a[8]` |
 //!
 //! None of them learns from branches, so the answers hold on mispredicted paths too.

@@ -21,6 +21,10 @@ use crate::presburger::Affine;
 
 /// How many instructions are looked through, for one pair of addresses.
 const MAX_STEPS: usize = 24;
+/// How many terms' ranges are worked out, for one pair of addresses.
+const MAX_RANGES: usize = 4;
+/// What one term's range draws from the budget of work.
+const RANGE_COST: usize = 8;
 
 /// Which of the two accesses a value is read at.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,7 +52,8 @@ pub(super) struct Distance<'a> {
 }
 
 impl<'a> Distance<'a> {
-    /// `second + offset - first`. `None` if neither is a sum, so that there is nothing to learn.
+    /// `second + offset - first`. `None` if neither is a sum, so that there is nothing to learn,
+    /// or if the budget of work is spent.
     pub fn between(
         analyses: Analyses<'a>,
         first: Anchor,
@@ -57,6 +62,9 @@ impl<'a> Distance<'a> {
         are_equal: &'a dyn Fn(Value, Value) -> bool,
     ) -> Option<Self> {
         let address = as_sum(analyses, first).or_else(|| as_sum(analyses, second))?;
+        if !analyses.scope.work.spend(1) {
+            return None;
+        }
         let mut distance = Self {
             analyses,
             are_equal,
@@ -149,6 +157,7 @@ impl<'a> Distance<'a> {
             if self.expand_term(term, factor, through_extensions)? {
                 self.sum.add_term(term, -factor).ok()?;
                 self.steps_left -= 1;
+                self.analyses.scope.work.charge(1);
                 index = self.sum.terms().len();
             }
         }
@@ -231,6 +240,10 @@ impl<'a> Distance<'a> {
 
     /// The least and the greatest that the sum can be, given the ranges of its terms.
     fn interval(&self) -> Option<(i128, i128)> {
+        let count = self.sum.terms().len();
+        if count > MAX_RANGES || !self.analyses.scope.work.spend(RANGE_COST * count) {
+            return None;
+        }
         self.sum.interval(|term| {
             let Anchor::Value(value) = term.anchor else {
                 return None;
