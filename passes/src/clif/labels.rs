@@ -3,6 +3,8 @@
 //! Between passes each label is on a real value, never on an alias, and is listed in full. A
 //! rewrite that makes another value hold the same thing gives it the same labels.
 
+use std::collections::BTreeMap;
+
 use cranelift_codegen::ir::{Function, Value, ValueLabelAssignments, ValueLabelStart};
 
 /// Cranelift follows no longer a chain of `ValueLabelAssignments::Alias`.
@@ -35,8 +37,14 @@ pub fn follow_aliases(func: &mut Function) {
             labels.remove(value);
         }
     }
+    // Thousands of aliases may stand for one value, whose labels should be sorted only once.
+    let mut arrivals = BTreeMap::<Value, Vec<ValueLabelStart>>::new();
     for (value, starts) in moves {
-        add(func, func.dfg.resolve_aliases(value), starts);
+        let real = func.dfg.resolve_aliases(value);
+        arrivals.entry(real).or_default().extend(starts);
+    }
+    for (value, starts) in arrivals {
+        add(func, value, starts);
     }
 }
 
