@@ -10,11 +10,13 @@ use cranelift_codegen::settings;
 use cranelift_frontend::FunctionBuilder;
 use fastrand::Rng;
 
+use crate::analysis::{Analyses, Cache};
 use crate::clif;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::fold::{self, Folded};
 use crate::clif::target::Target;
+use crate::program::{CallGraph, PreparedFunction, Scope};
 
 /// Nothing is known of it but its byte order.
 pub const LITTLE_ENDIAN: Target = Target {
@@ -37,6 +39,27 @@ pub fn finish(mut builder: FunctionBuilder) {
         .unwrap();
     builder.seal_all_blocks();
     builder.finalize(isa.frontend_config());
+}
+
+pub fn parse(text: &str) -> Function {
+    match cranelift_reader::parse_functions(text) {
+        Ok(mut functions) => functions.remove(0),
+        Err(error) => panic!("{error} in {text}"),
+    }
+}
+
+/// Lends `ask` the analyses of `func`, as the only function of its program.
+pub fn with_analyses<T>(func: Function, ask: impl FnOnce(Analyses) -> T) -> T {
+    let mut program = CallGraph::default();
+    let id = program.add(None, PreparedFunction::new(func, Target::UNKNOWN), true);
+    let scope = Scope::new(&program, id);
+    let cache = Cache::default();
+    ask(Analyses::new(
+        program.body(id),
+        &scope,
+        LITTLE_ENDIAN,
+        &cache,
+    ))
 }
 
 /// The one result of a pure instruction. `None` if it traps, or cannot be folded.

@@ -13,6 +13,8 @@ mod opcodes;
 pub mod sparse;
 mod spectre;
 pub mod symbolic;
+#[cfg(test)]
+mod tests;
 pub mod value_flow;
 
 pub use self::cache::{Analyses, Cache};

@@ -38,10 +38,11 @@ impl<'a> Termination<'a> {
     /// Whether the header of `lp` runs finitely often each time that the loop is entered. Its inner
     /// loops need their own proofs. `lp` must be one of the loops that this was prepared for.
     pub fn ends(&mut self, lp: Loop) -> bool {
+        let Analyses { func, cfg, .. } = self.analyses;
         if self.doubtful.binary_search(&lp).is_err() {
+            debug_assert!(counter::ends_loop(func, cfg, lp), "an unexpected loop");
             return true;
         }
-        let Analyses { func, cfg, .. } = self.analyses;
         let prover = self.prover.get_or_insert_with(|| {
             let headers = self.doubtful.iter().map(|&lp| cfg.loops().header(lp));
             let params = headers

@@ -1,5 +1,6 @@
 //! Holds each analysis of memory to the bytes that random programs really touch.
 
+mod distance;
 mod generator;
 mod machine;
 
