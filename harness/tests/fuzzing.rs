@@ -67,6 +67,14 @@ fn every_kind_of_rewrite_is_reached_and_shows_no_fault() {
 }
 
 #[test]
+fn the_rewrites_for_pulley_are_reached_there() {
+    let report = Scratch::with(&[]).expect(0, &["fuzz", "--target", "pulley64", "--count", "800"]);
+    assert!(!report.contains("acts only for Pulley"), "{report}");
+    assert!(figure(&report, "shifts widened") > 0, "{report}");
+    assert!(figure(&report, "offsets added") > 0, "{report}");
+}
+
+#[test]
 fn a_seed_always_gives_the_same_program() {
     let print = |seed| Scratch::with(&[]).expect(0, &["fuzz", "--print", "--seed", seed]);
     assert!(print("7") == print("7") && print("7") != print("8"));
@@ -98,8 +106,12 @@ fn statistics_in(source: &str) -> Vec<&str> {
                 .unwrap();
             let statement = code[start..].split_inclusive("};\n").next().unwrap();
             let pieces: Vec<_> = statement.split('"').collect();
-            // A string that follows a comma or a bar is a remark.
-            let is_name = |before: &str| !before.trim_end().ends_with([',', '|']);
+            // A string that follows a comma, or starts a closure's body, is a remark.
+            let is_name = |before: &str| {
+                !before
+                    .trim_end_matches([' ', '\n', '{'])
+                    .ends_with([',', '|'])
+            };
             names.extend(
                 pieces
                     .chunks_exact(2)
@@ -116,10 +128,7 @@ fn the_report_lists_every_kind_that_a_pass_can_count() {
     let report = Scratch::with(&[]).expect(0, &["fuzz", "--count", "0"]);
     let mut listed = Vec::new();
     let mut pass = "";
-    for line in report
-        .lines()
-        .filter_map(|line| line.strip_suffix(" (never reached)"))
-    {
+    for (line, _note) in report.lines().filter_map(|line| line.split_once(" (")) {
         match line.trim_start().strip_prefix("0      ") {
             Some(kind) => listed.push((pass.to_owned(), kind.to_owned())),
             None => pass = line.split_whitespace().last().unwrap(),

@@ -86,3 +86,26 @@ fn colour_is_for_terminals_and_never_under_no_color() {
         [false, true, false]
     );
 }
+
+#[test]
+fn required_passes_are_marked_and_cannot_be_skipped() {
+    let scratch = Scratch::with(&[(
+        "skips.clif",
+        "test gatelift skip=wide-stores\nfunction %f() {\nblock0:\nreturn\n}\n",
+    )]);
+    let listing = scratch.expect(0, &["passes"]);
+    for (pass, line) in gatelift::Pass::all().iter().zip(listing.lines()) {
+        assert_eq!(line.ends_with("(required)"), pass.is_required(), "{line}");
+    }
+
+    let refusal = "`wide-stores` cannot be skipped: it is required";
+    let output = scratch.run(&["opt", "-", "--skip", "gvn,wide-stores"]);
+    assert_eq!(output.status, Some(2), "{output:?}");
+    assert!(output.stderr.contains(refusal), "{output:?}");
+    let output = scratch.run(&["test", "skips.clif"]);
+    assert_eq!(output.status, Some(1), "{output:?}");
+    assert!(
+        output.stdout.contains(refusal) || output.stderr.contains(refusal),
+        "{output:?}"
+    );
+}

@@ -91,7 +91,7 @@ impl Optimizer {
         }
     }
 
-    /// Leaves out `pass`, wherever it would run.
+    /// Leaves out `pass`, wherever it would run. A [required](Pass::is_required) pass still runs.
     pub fn skip(mut self, pass: &'static Pass) -> Self {
         self.skipped.push(pass);
         self

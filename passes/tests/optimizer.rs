@@ -5,7 +5,7 @@ use cranelift_codegen::isa::{self, OwnedTargetIsa};
 use cranelift_codegen::settings::Configurable;
 use cranelift_codegen::{Context, settings};
 use cranelift_reader::parse_functions;
-use gatelift::{Error, Optimizer, Program, Visibility};
+use gatelift::{Error, Optimizer, Pass, Program, Visibility};
 
 const BRANCHY: &str = "function %branchy() -> i8 {
 block0:
@@ -270,4 +270,37 @@ fn an_optimiser_with_a_second_target_works_inside_catch_unwind() {
             .rewrites()
     });
     assert_ne!(rewrites.unwrap(), 0);
+}
+
+/// `sccp` has two rewrites to make, and `wide-selects` has two as well.
+const WIDE_SELECTS: &str = "function %wide(i128, i128, i8) -> i128, i128, i8, i8 {
+block0(v0: i128, v1: i128, v2: i8):
+    v3 = select v2, v0, v1
+    v4 = select v2, v1, v0
+    v5 = iconst.i8 1
+    v6 = iadd v5, v5
+    v7 = ishl v6, v5
+    return v3, v4, v6, v7
+}";
+
+fn selects_split(optimizer: Optimizer) -> u64 {
+    let mut func = parse_functions(WIDE_SELECTS).unwrap().remove(0);
+    let report = optimizer.optimize_function(&mut func, &*host()).unwrap();
+    let statistics = report.statistics().iter();
+    let of_the_pass = statistics.filter(|statistic| statistic.pass == "wide-selects");
+    of_the_pass.map(|statistic| statistic.count).sum()
+}
+
+#[test]
+fn a_required_pass_runs_though_it_is_skipped() {
+    let required = Pass::named("wide-selects").unwrap();
+    assert!(required.is_required());
+    assert_eq!(selects_split(Optimizer::new().skip(required)), 2);
+}
+
+#[test]
+fn a_required_pass_runs_after_the_fuel_is_gone() {
+    assert_eq!(selects_split(Optimizer::new().fuel(1)), 2);
+    // A function that has not changed is handed back as it came.
+    assert_eq!(selects_split(Optimizer::new().fuel(0)), 0);
 }

@@ -12,10 +12,16 @@ pub fn passes() -> Result<Verdict> {
         .map(|pass| pass.name().len())
         .max()
         .unwrap_or(0);
-    let lines = Pass::all()
-        .iter()
-        .map(|pass| format!("{:width$}  {}\n", pass.name(), pass.about()));
-    text::write(None, &lines.collect::<String>()).map(|()| Verdict::Passed)
+    let mut listing = String::new();
+    for pass in Pass::all() {
+        let mark = if pass.is_required() {
+            " (required)"
+        } else {
+            ""
+        };
+        listing += &format!("{:width$}  {}{mark}\n", pass.name(), pass.about());
+    }
+    text::write(None, &listing).map(|()| Verdict::Passed)
 }
 
 pub fn completions(shell: clap_complete::Shell, mut command: clap::Command) -> Result<Verdict> {

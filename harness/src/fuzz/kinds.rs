@@ -119,7 +119,17 @@ const KINDS: &[(&str, &[&str])] = &[
     ("const-args", &["parameters made constant"]),
     ("dead-args", &["signatures narrowed"]),
     ("prune", &["functions removed"]),
+    ("volatile-accesses", &["accesses kept apart"]),
+    ("wide-selects", &["selects split"]),
+    ("narrow-rotations", &["shifts widened"]),
+    ("wide-stores", &["offsets added"]),
+    ("trap-locations", &["edges split"]),
 ];
+
+/// Whether `pass` does nothing unless Pulley is a target, as it is for few seeds of a plain run.
+pub fn is_only_for_pulley(pass: &str) -> bool {
+    matches!(pass, "narrow-rotations" | "wide-stores")
+}
 
 /// The statistics that `pass` can count.
 pub fn of_pass(pass: &str) -> &'static [&'static str] {

@@ -92,19 +92,13 @@ impl Tally {
     }
 
     pub fn print_reach(&self) {
-        let note = |programs| {
-            if programs == 0 {
-                " (never reached)"
-            } else {
-                ""
-            }
-        };
         println!("{:>9}  pass", "programs");
         for pass in Pass::all().iter().map(Pass::name) {
             let mut reach = self.reach.get(pass).cloned().unwrap_or_default();
             for &what in kinds::of_pass(pass) {
                 reach.by_rewrite.entry(what.to_owned()).or_default();
             }
+            let note = |programs| reach_note(pass, programs);
             println!("{:>9}  {pass}{}", reach.programs, note(reach.programs));
             for (what, programs) in reach.by_rewrite {
                 println!("{programs:>9}      {what}{}", note(programs));
@@ -120,5 +114,16 @@ impl Tally {
             let Made { programs, kept } = self.origins[origin as usize];
             println!("{programs:>9}  {kept:>9}  {name}");
         }
+    }
+}
+
+/// Marks a rewrite of `pass` that no program reached.
+fn reach_note(pass: &str, programs: u64) -> &'static str {
+    if programs != 0 {
+        ""
+    } else if kinds::is_only_for_pulley(pass) {
+        " (acts only for Pulley)"
+    } else {
+        " (never reached)"
     }
 }

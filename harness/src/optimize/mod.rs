@@ -12,7 +12,7 @@ use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::OwnedTargetIsa;
 use gatelift::{Level, Optimizer, Pass, Program, Report, Visibility};
 
-use self::pass_names::PassParser;
+use self::pass_names::{PassParser, pass_named, skippable_pass_named};
 use crate::panics;
 use crate::text::{self, ClifFile, Source};
 
@@ -23,10 +23,10 @@ pub struct Options {
     #[arg(short = 'O', value_name = "LEVEL", value_parser = parse_level)]
     pub level: Option<Level>,
     /// Run just these passes, in this order
-    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser, hide_possible_values = true, conflicts_with = "level")]
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser(pass_named), hide_possible_values = true, conflicts_with = "level")]
     pub passes: Option<Vec<&'static Pass>>,
     /// Leave these passes out
-    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser, hide_possible_values = true)]
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = PassParser(skippable_pass_named), hide_possible_values = true)]
     pub skip: Vec<&'static Pass>,
     /// Optimise for this target as well as the file's, as in "x86_64 has_avx2" [default: this
     /// machine, if the file names none]

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use clap::builder::{PossibleValue, TypedValueParser};
 use gatelift::Pass;
 
@@ -25,9 +25,20 @@ pub fn pass_named(name: &str) -> Result<&'static Pass> {
     })
 }
 
-/// Also tells shells what to complete.
+/// The library would ignore a request to skip a required pass, so this refuses it.
+pub fn skippable_pass_named(name: &str) -> Result<&'static Pass> {
+    let pass = pass_named(name)?;
+    ensure!(
+        !pass.is_required(),
+        "`{name}` cannot be skipped: it is required, since Cranelift may mistranslate optimised \
+         code without it"
+    );
+    Ok(pass)
+}
+
+/// Reads a name with the given function. It also tells shells what to complete.
 #[derive(Clone)]
-pub struct PassParser;
+pub struct PassParser(pub fn(&str) -> Result<&'static Pass>);
 
 impl TypedValueParser for PassParser {
     type Value = &'static Pass;
@@ -38,14 +49,13 @@ impl TypedValueParser for PassParser {
         flag: Option<&clap::Arg>,
         name: &OsStr,
     ) -> Result<Self::Value, clap::Error> {
-        pass_named.parse_ref(command, flag, name)
+        self.0.parse_ref(command, flag, name)
     }
 
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue>>> {
-        Some(Box::new(
-            Pass::all()
-                .iter()
-                .map(|pass| PossibleValue::new(pass.name())),
-        ))
+        let parse = self.0;
+        let names = Pass::all().iter().map(Pass::name);
+        let accepted = names.filter(move |name| parse(name).is_ok());
+        Some(Box::new(accepted.map(PossibleValue::new)))
     }
 }

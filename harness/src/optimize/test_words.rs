@@ -5,7 +5,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use cranelift_reader::{Details, TestOption};
 use gatelift::{Pass, Visibility};
 
-use super::pass_names::pass_named;
+use super::pass_names::{pass_named, skippable_pass_named};
 use super::{Options, parse_level, visibility};
 use crate::text::ClifFile;
 
@@ -13,11 +13,11 @@ const PROGRAM_WIDE_REGIONS: &str = "program-wide-regions";
 
 impl Options {
     pub fn apply_test_word(&mut self, word: &TestOption) -> Result<()> {
-        let passes = |names: &str| {
+        let passes = |names: &str, parse: fn(&str) -> Result<&'static Pass>| {
             names
                 .split(',')
                 .filter(|name| !name.is_empty())
-                .map(pass_named)
+                .map(parse)
                 .collect::<Result<Vec<_>>>()
         };
         match *word {
@@ -27,8 +27,13 @@ impl Options {
                 self.level = Some(parse_level(level).map_err(|error| anyhow!(error))?);
             }
             TestOption::Flag(PROGRAM_WIDE_REGIONS) => self.program_wide_regions = true,
-            TestOption::Flag(names) => self.passes.get_or_insert_default().extend(passes(names)?),
-            TestOption::Value("skip", names) => self.skip.extend(passes(names)?),
+            TestOption::Flag(names) => self
+                .passes
+                .get_or_insert_default()
+                .extend(passes(names, pass_named)?),
+            TestOption::Value("skip", names) => {
+                self.skip.extend(passes(names, skippable_pass_named)?)
+            }
             TestOption::Value("fuel", amount) => {
                 self.fuel = Some(amount.parse().context("`fuel` must be a number")?)
             }

@@ -181,9 +181,9 @@ mod tests {
                     "{earlier} before {later}: {reason}"
                 );
             }
-            assert!(
-                level != Level::O2 || Pass::all().iter().all(|pass| first(pass.name()).is_some())
-            );
+            // The required passes run after any schedule.
+            let is_placed = |pass: &Pass| first(pass.name()).is_some() != pass.is_required();
+            assert!(level != Level::O2 || Pass::all().iter().all(is_placed));
         }
     }
 }
