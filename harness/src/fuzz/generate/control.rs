@@ -56,6 +56,8 @@ pub const SPECIALITIES: &[Statement] = &[
     |this| this.comparison_chain(),
     |this| this.search_loop(),
     |this| this.cold_loop_and_return(),
+    |this| this.neighbouring_elements(),
+    |this| this.neighbouring_elements(),
 ];
 
 const FLAT_STATEMENTS: usize = 9;

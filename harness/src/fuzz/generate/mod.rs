@@ -8,10 +8,12 @@
 
 mod calls;
 mod control;
+mod converging;
 mod expressions;
 mod kernels;
 mod loops;
 mod memory;
+mod neighbours;
 mod nests;
 mod ranges;
 mod regions;
@@ -167,11 +169,12 @@ pub fn program(
             _ => rng.u32(..7),
         };
         let builder = FunctionBuilder::new(&mut func, &mut context);
-        let work = Generator::new(rng.fork(), builder, &taste, &callees, &name, room).body(
-            speciality,
-            location + 0x100 * number,
-            isa,
-        );
+        let generator = Generator::new(rng.fork(), builder, &taste, &callees, &name, room);
+        let work = if number != 0 && rng.u8(..8) == 0 {
+            generator.converging_body(isa)
+        } else {
+            generator.body(speciality, location + 0x100 * number, isa)
+        };
         callees.push(Callee {
             name,
             signature,
