@@ -80,7 +80,7 @@ impl<M: Module> OptimizingModule<M> {
     /// Wraps `inner`, with these settings.
     pub fn with_optimizer(inner: M, optimizer: Optimizer) -> Self {
         let report = optimizer.empty_report();
-        let program = optimizer.empty_program(inner.isa());
+        let program = optimizer.empty_program(optimizer.target(inner.isa()));
         Self {
             inner,
             optimizer,
@@ -222,7 +222,9 @@ impl<M: Module> OptimizingModule<M> {
         self.may_be_redeclared = false;
         let is_preemptible = |&id: &FuncId| !linkage(&self.inner, id).is_final();
         if self.named.iter().any(is_preemptible) {
-            self.program = self.optimizer.empty_program(self.inner.isa());
+            self.program = self
+                .optimizer
+                .empty_program(self.optimizer.target(self.inner.isa()));
             self.named.clear();
         }
     }

@@ -222,7 +222,7 @@ impl Optimizer {
         let mut report = self.empty_report();
 
         // The function gets no name in the graph, so even its calls of itself lead outside.
-        let mut graph = self.empty_program(isa);
+        let mut graph = self.empty_program(pipeline.target);
         let prepared = pipeline.prepare(vec![func], &mut report.log).remove(0);
         let id = graph.add(None, prepared, true);
         pipeline.run(&mut graph, &mut report.log)?;
@@ -373,7 +373,7 @@ impl Optimizer {
     ) -> Result<Vec<Fate>, Error> {
         let pipeline = self.pipeline(isa);
         let all_prepared = pipeline.prepare(program.functions().collect(), log);
-        let mut graph = self.empty_program(isa);
+        let mut graph = self.empty_program(pipeline.target);
         let mut ids = Vec::with_capacity(all_prepared.len());
         for (position, mut prepared) in all_prepared.into_iter().enumerate() {
             let (original, visibility) = &program.functions[position];
@@ -432,11 +432,11 @@ impl Optimizer {
         }
     }
 
-    pub(crate) fn empty_program(&self, isa: &dyn TargetIsa) -> CallGraph {
+    pub(crate) fn empty_program(&self, target: Target) -> CallGraph {
         let mut program = CallGraph::default();
         program.volatile_regions.clone_from(&self.volatile_regions);
         program.has_program_wide_regions = self.has_program_wide_regions;
-        program.far_calls_reach_host = self.target(isa).far_calls_reach_host;
+        program.far_calls_reach_host = target.far_calls_reach_host;
         program.links_libcalls = self.links_libcalls;
         program
     }
@@ -448,7 +448,7 @@ impl Optimizer {
     }
 
     /// Returns what `isa` and the targets of `also_for` have in common.
-    fn target(&self, isa: &dyn TargetIsa) -> Target {
+    pub(crate) fn target(&self, isa: &dyn TargetIsa) -> Target {
         match self.other_targets {
             Some(others) => Target::of(isa).shared_with(others),
             None => Target::of(isa),

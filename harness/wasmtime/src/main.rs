@@ -81,8 +81,16 @@ struct Passes {
     #[arg(long)]
     quick: bool,
     /// Leave out these passes
-    #[arg(long, value_delimiter = ',', value_parser = |name: &str| Pass::named(name).map_err(|error| error.to_string()))]
+    #[arg(long, value_delimiter = ',', value_parser = pass_to_skip)]
     skip: Vec<&'static Pass>,
+}
+
+fn pass_to_skip(name: &str) -> Result<&'static Pass, String> {
+    let pass = Pass::named(name).map_err(|error| error.to_string())?;
+    if pass.is_required() {
+        return Err(format!("`{name}` is required, and cannot be skipped"));
+    }
+    Ok(pass)
 }
 
 #[derive(Args)]

@@ -69,6 +69,12 @@ impl Model<'_> {
         let start = self.start_of(self.prover.node(counter));
         let before_loop = self.parent(self.header(lp)).ok_or(Unknown)?;
         let found = self.value(start, before_loop);
+        // Whatever is later shown not to wrap may owe that to where the variable starts.
+        for (_, first) in found.iter() {
+            for var in first.vars() {
+                self.rely_on_bounds(var);
+            }
+        }
         // That search may have come back here. Its answer has then been used already, and stands.
         let first = self.first_values.entry(lp).or_insert(found);
         Ok(first.to_vec())

@@ -125,7 +125,9 @@ impl Model<'_> {
                 continue;
             };
             // The solver cannot bound a product, so bound its factors instead.
-            self.rely_on_bounds(stride);
+            for factor in count.vars().chain([stride]) {
+                self.rely_on_bounds(factor);
+            }
             constraints.extend(Constraint::within(&stride.into(), (0, max_factor))?);
             constraints.extend(Constraint::within(&count, (0, max_factor))?);
 

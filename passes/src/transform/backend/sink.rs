@@ -53,7 +53,12 @@ fn is_worth_splitting(func: &Function, cfg: &ControlFlow, edge: Edge) -> bool {
     if cfg.retreats(edge.from, target) {
         return false;
     }
-    let kind = EdgeKind::of(func, cfg, edge.from, target);
+    // An exit straight into the next loop is not treated as rare. Splitting those measured worse.
+    let enters_loop = cfg.loops().depth(target) >= cfg.loops().depth(edge.from);
+    let kind = match EdgeKind::of(func, cfg, edge.from, target) {
+        EdgeKind::Exit(_) if enters_loop => EdgeKind::Usual,
+        kind => kind,
+    };
 
     // The moves of an early exit to a join would otherwise lie in the middle of the loop.
     if matches!(kind, EdgeKind::Exit(_)) && cfg.incoming(target).len() > 1 {

@@ -13,6 +13,7 @@
 //! The same bytes are accessed. Cranelift folds the sum back into the address mode, but only after
 //! it has looked for redundant accesses.
 
+use cranelift_codegen::ir::types;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder};
 use rustc_hash::FxHashSet;
 
@@ -37,8 +38,12 @@ pub fn run(editor: &mut Editor) {
         if is_first_with_offset || !editor.permit(inst, "accesses kept apart", message) {
             continue;
         }
+        // `wide-stores` has left these without an offset, and they must stay so.
+        let drops_offset = editor.target.drops_wide_store_offsets
+            && volatile.stored.is_some()
+            && volatile.ty == types::I128;
         let func = editor.func_mut();
-        if volatile.flags.notrap() {
+        if volatile.flags.notrap() && !drops_offset {
             let new_offset = unused_offsets
                 .next()
                 .expect("a function has fewer accesses than there are offsets");
