@@ -12,7 +12,7 @@ use syn::visit::{self, Visit};
 use syn::{ItemMod, ItemUse, Macro, UseTree};
 
 /// These import nothing of the crate, and anyone may use them.
-const LEAVES: [&str; 3] = ["links", "multimap", "parallel"];
+const LEAVES: [&str; 4] = ["links", "multimap", "parallel", "tables"];
 const FAMILIES: [&str; 7] = [
     "backend", "calls", "loops", "memory", "nests", "scalar", "vector",
 ];

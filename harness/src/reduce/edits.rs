@@ -272,7 +272,7 @@ fn size(func: &Function) -> usize {
             .sum::<usize>()
 }
 
-/// Removes unreachable blocks, aliases, and the operand-free instructions that nothing uses.
+/// Removes unreachable blocks, aliases, and the constants and addresses that nothing uses.
 fn sweep(func: &mut Function) {
     let (mut reached, mut pending) = (HashSet::new(), Vec::from_iter(func.layout.entry_block()));
     while let Some(block) = pending.pop() {
@@ -291,13 +291,22 @@ fn sweep(func: &mut Function) {
         func.layout.remove_block_and_insts(block);
     }
     func.dfg.resolve_all_aliases();
+    // A 128-bit constant is a pair of others, which can go only after it.
+    remove_unused(func, |func, inst| {
+        func.dfg.insts[inst].opcode() == Opcode::Iconcat
+    });
+    remove_unused(func, |func, inst| {
+        func.dfg.inst_args(inst).is_empty() && !func.dfg.insts[inst].opcode().is_call()
+    });
+}
+
+fn remove_unused(func: &mut Function, is_removable: impl Fn(&Function, Inst) -> bool) {
     let used: HashSet<_> = clif::insts(func)
         .flat_map(|inst| func.dfg.inst_values(inst))
         .collect();
     for inst in clif::insts(func).collect::<Vec<_>>() {
-        let is_leaf =
-            func.dfg.inst_args(inst).is_empty() && !func.dfg.insts[inst].opcode().is_call();
-        if is_leaf && matches!(func.dfg.inst_results(inst), [result] if !used.contains(result)) {
+        let is_unused = matches!(func.dfg.inst_results(inst), [result] if !used.contains(result));
+        if is_unused && is_removable(func, inst) {
             func.layout.remove_inst(inst);
         }
     }
