@@ -1,9 +1,18 @@
-//! Tidies control flow: drops parameters that only ever receive one value, skips blocks that only
-//! jump, turns branches whose edges agree into jumps, and merges a block into its only predecessor.
+//! Control-flow simplification: merges blocks, skips empty ones and drops redundant parameters.
 //!
-//! None of these changes which instructions run, or in what order.
+//! ```text
+//!     brif v0, block1, block2(v1)
+//! block1:
+//!     jump block2(v1)             →       return v1
+//! block2(v2):
+//!     return v2
+//! ```
+//!
+//! There are four steps: drop the parameters that only ever receive one value, skip the blocks that
+//! only jump, turn branches whose edges agree into jumps, and merge each block into its only
+//! predecessor. None of them changes which instructions run, or in what order.
 
-use cranelift_codegen::ir::{Block, BlockArg, Function, Opcode, Value, ValueDef};
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -16,190 +25,250 @@ use crate::tables;
 use crate::transform::{Changes, Editor};
 
 /// An edge may gain this many arguments without the budget of growth being asked.
-const FEW_ARGUMENTS: usize = 2;
+const MAX_FREE_ARGUMENTS: usize = 2;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     remove_redundant_params(editor, &cfg);
-    let rewrites = editor.log.rewrites;
+
+    let earlier_rewrites = editor.log.rewrites;
     // In postorder an empty block's own edge has been shortened by the time that it is skipped.
     for &block in cfg.order().iter().rev() {
         skip_empty_successors(editor, &cfg, block);
         fold_agreeing_edges(editor, block);
     }
-    if editor.log.rewrites != rewrites {
+    // The edges of skipped blocks would keep their targets from being merged.
+    if editor.log.rewrites != earlier_rewrites {
         normalize::remove_unreachable_blocks(editor.func_mut());
     }
     merge_blocks(editor, cfg.order());
 }
 
+/// What a parameter receives, other than itself.
+enum Arguments {
+    Only(Value),
+    /// The first two that differ. The second is `None` if it is a `try_call`'s result or exception.
+    Differing(Value, Option<Value>),
+    /// Nothing that could replace it.
+    Unknown,
+}
+
 /// A parameter that receives only `v` and itself is `v`, which therefore dominates it.
 fn remove_redundant_params(editor: &mut Editor, cfg: &ControlFlow) {
-    let params = cfg.order()[1..]
-        .iter()
-        .rev()
-        .flat_map(|&block| editor.func().dfg.block_params(block));
-    let mut pending: Vec<_> = params.copied().collect();
+    let mut pending = Vec::with_capacity(cfg.order().len());
+    for &block in cfg.order()[1..].iter().rev() {
+        pending.extend_from_slice(editor.func().dfg.block_params(block));
+    }
     let mut replacements = Links::new();
-    // For a value, the parameters that it kept from being redundant.
+    // For each parameter, those to look at again if it is replaced.
     let mut waiting = FxHashMap::<Value, SmallVec<[Value; 2]>>::default();
     let mut redundant = Vec::new();
+
     while let Some(param) = pending.pop() {
+        if replacements.is_linked(param) {
+            continue;
+        }
         let func = editor.func();
-        let (ValueDef::Param(block, position), false) =
-            (func.dfg.value_def(param), replacements.is_linked(param))
-        else {
+        let ValueDef::Param(block, position) = func.dfg.value_def(param) else {
             continue;
         };
-        let arguments = cfg
-            .incoming(block)
-            .iter()
-            .map(|edge| Some(replacements.find(edge.value(func, position)?)));
-        let mut arguments = arguments.filter(|&argument| argument != Some(param));
-        let Some(Some(value)) = arguments.next() else {
-            continue;
-        };
-        if let Some(other) = arguments.find(|&argument| argument != Some(value)) {
-            let is_param = |&value: &Value| func.dfg.value_def(value).inst().is_none();
-            other
-                .into_iter()
-                .chain([value])
-                .filter(is_param)
-                .for_each(|value| waiting.entry(value).or_default().push(param));
-        } else if editor.permit(clif::first_inst(func, block), "parameters removed", |_| {
-            format!("{param} is always {value}")
-        }) {
-            replacements.link(param, value);
-            redundant.push((block, param));
-            pending.extend(waiting.remove(&param).unwrap_or_default());
+        let incoming = cfg.incoming(block);
+        match compare_arguments(func, &mut replacements, incoming, param, position) {
+            Arguments::Only(value) => {
+                let first = clif::first_inst(func, block);
+                let message = |_: &Function| format!("{param} is always {value}");
+                if editor.permit(first, "parameters removed", message) {
+                    replacements.link(param, value);
+                    redundant.push((block, param));
+                    pending.extend(waiting.remove(&param).unwrap_or_default());
+                }
+            }
+            Arguments::Differing(first, second) => {
+                // The two may yet become one, if either is a parameter.
+                for argument in [second, Some(first)].into_iter().flatten() {
+                    if func.dfg.value_def(argument).inst().is_none() {
+                        waiting.entry(argument).or_default().push(param);
+                    }
+                }
+            }
+            Arguments::Unknown => {}
         }
     }
+    if redundant.is_empty() {
+        return;
+    }
+
+    let func = editor.func_mut();
     redundant.sort_unstable();
     for group in redundant.chunk_by(|a, b| a.0 == b.0) {
-        let incoming = cfg.incoming(group[0].0).iter().copied();
-        edges::retain_params(editor.func_mut(), group[0].0, incoming, |param| {
-            !replacements.is_linked(param)
-        });
+        let (block, _) = group[0];
+        let incoming = cfg.incoming(block).iter().copied();
+        let stays = |param| !replacements.is_linked(param);
+        edges::retain_params(func, block, incoming, stays);
     }
-    for &(_, param) in &redundant {
-        editor
-            .func_mut()
-            .dfg
-            .change_to_alias(param, replacements.find(param));
+    for (_, param) in redundant {
+        func.dfg.change_to_alias(param, replacements.find(param));
+    }
+}
+
+/// Compares what the `incoming` edges pass to `param`, which is at `position` in its block.
+fn compare_arguments(
+    func: &Function,
+    replacements: &mut Links<Value>,
+    incoming: &[Edge],
+    param: Value,
+    position: usize,
+) -> Arguments {
+    let mut arguments = incoming
+        .iter()
+        .map(|edge| Some(replacements.find(edge.value(func, position)?)))
+        .filter(|&argument| argument != Some(param));
+    let Some(Some(first)) = arguments.next() else {
+        return Arguments::Unknown;
+    };
+    match arguments.find(|&argument| argument != Some(first)) {
+        Some(second) => Arguments::Differing(first, second),
+        None => Arguments::Only(first),
     }
 }
 
 fn skip_empty_successors(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
     let branch = clif::terminator(editor.func(), block);
     let opcode = editor.func().dfg.insts[branch].opcode();
-    for edge in edges::leaving(editor.func(), block).filter(|_| !opcode.is_call()) {
-        let (func, empty) = (editor.func(), cfg.target(edge));
-        if !can_be_skipped(func, cfg, empty) {
-            continue;
-        }
-        let onward = Edge::new(empty, 0);
-        let target = onward.target(func);
-        let loses_hint =
-            opcode != Opcode::Jump && func.layout.is_cold(empty) && !func.layout.is_cold(target);
-        // Cranelift gives each entry of a table that passes arguments a block of its own. It does
-        // the same for each branch, which costs a second jump where several guards lead to one cold
-        // block.
-        let is_shared_cold_way =
-            opcode == Opcode::Brif && func.layout.is_cold(empty) && cfg.incoming(empty).len() > 1;
-        let multiplies_moves =
-            (opcode == Opcode::BrTable || is_shared_cold_way) && onward.args(func).len() != 0;
-        if loses_hint || multiplies_moves {
+    if opcode.is_call() {
+        return;
+    }
+    for edge in edges::leaving(editor.func(), block) {
+        let func = editor.func();
+        let empty = cfg.target(edge);
+        if !can_be_skipped(func, cfg, empty) || !is_worth_skipping(func, cfg, opcode, empty) {
             continue;
         }
         // Many edges that share one block's arguments would each need their own.
-        let added = onward
-            .args(func)
-            .len()
-            .saturating_sub(edge.args(func).len());
-        let is_paid = added <= FEW_ARGUMENTS || editor.afford(branch, Growth::arguments(added));
-        if !is_paid || !editor.permit(branch, "empty blocks skipped", |_| format!("skips {empty}"))
-        {
+        let onward_count = Edge::new(empty, 0).args(func).len();
+        let added = onward_count.saturating_sub(edge.args(func).len());
+        if added > MAX_FREE_ARGUMENTS && !editor.afford(branch, Growth::arguments(added)) {
             continue;
         }
-        let func = editor.func_mut();
-        let passed: Args = edge.args(func).collect();
-        let substitute = |arg: BlockArg| match arg.as_value().map(|value| func.dfg.value_def(value))
-        {
-            Some(ValueDef::Param(owner, position)) if owner == empty => passed[position],
-            _ => arg,
-        };
-        let args: Args = onward.args(func).map(substitute).collect();
-        edge.redirect(func, target, &args);
+        if editor.permit(branch, "empty blocks skipped", |_| format!("skips {empty}")) {
+            skip(editor.func_mut(), edge, empty);
+        }
     }
 }
 
-/// Whether `block` only jumps, and its parameters are not used elsewhere. They are not if it
-/// dominates nothing, as when another forward edge leads to its successor.
+/// Whether `block` only jumps, and its parameters are not used elsewhere.
 fn can_be_skipped(func: &Function, cfg: &ControlFlow, block: Block) -> bool {
     let &[next] = cfg.successors(block) else {
         return false;
     };
-    let is_bypassed = || {
-        cfg.forward_edges(next)
-            .iter()
-            .any(|edge| edge.from != block)
-    };
-    func.dfg.insts[clif::first_inst(func, block)].opcode() == Opcode::Jump
-        && !cfg.is_header(block)
-        && (func.dfg.num_block_params(block) == 0 || is_bypassed())
+    if func.dfg.insts[clif::first_inst(func, block)].opcode() != Opcode::Jump
+        || cfg.is_header(block)
+    {
+        return false;
+    }
+    // If another forward edge leads to its successor, the block dominates nothing that could use
+    // its parameters.
+    let entries = cfg.forward_edges(next);
+    func.dfg.num_block_params(block) == 0 || entries.iter().any(|edge| edge.from != block)
+}
+
+/// Whether a terminator with this `opcode` is better off without the block `empty`.
+fn is_worth_skipping(func: &Function, cfg: &ControlFlow, opcode: Opcode, empty: Block) -> bool {
+    let onward = Edge::new(empty, 0);
+    let is_cold = func.layout.is_cold(empty);
+    let loses_hint = opcode != Opcode::Jump && is_cold && !func.layout.is_cold(onward.target(func));
+
+    // Cranelift gives each entry of a table that passes arguments a block of its own. It does the
+    // same for each branch, which costs a second jump where several guards lead to one cold block.
+    let is_shared_cold_path = opcode == Opcode::Brif && is_cold && cfg.incoming(empty).len() > 1;
+    let multiplies_moves =
+        (opcode == Opcode::BrTable || is_shared_cold_path) && onward.args(func).len() != 0;
+
+    !loses_hint && !multiplies_moves
+}
+
+/// Sends `edge`, which leads to `empty`, to where that block jumps.
+fn skip(func: &mut Function, edge: Edge, empty: Block) {
+    let onward = Edge::new(empty, 0);
+    let passed: Args = edge.args(func).collect();
+    let mut args: Args = onward.args(func).collect();
+    // The skipped block's parameters become what the edge passed to them.
+    for arg in &mut args {
+        if let Some(value) = arg.as_value()
+            && let ValueDef::Param(owner, position) = func.dfg.value_def(value)
+            && owner == empty
+        {
+            *arg = passed[position];
+        }
+    }
+    edge.redirect(func, onward.target(func), &args);
 }
 
 fn fold_agreeing_edges(editor: &mut Editor, block: Block) {
-    let (func, first) = (editor.func(), Edge::new(block, 0));
+    let func = editor.func();
     let branch = clif::terminator(func, block);
-    let agrees = |edge: Edge| {
-        edge.target(func) == first.target(func) && edge.args(func).eq(first.args(func))
-    };
-    if edges::selector(func, branch).is_some()
-        && edges::leaving(func, block).skip(1).all(agrees)
-        && editor.permit(branch, "branches folded", |func| {
-            format!("every edge goes to {}", first.target(func))
-        })
-    {
+    if edges::selector(func, branch).is_none() || !edges_agree(func, branch) {
+        return;
+    }
+    let first = Edge::new(block, 0);
+    let message = |func: &Function| format!("every edge goes to {}", first.target(func));
+    if editor.permit(branch, "branches folded", message) {
         first.make_unconditional(editor.func_mut());
         editor.changes |= Changes::DEAD_CODE;
     }
 }
 
-/// In reverse postorder the head of a chain comes first, so each instruction moves once.
-fn merge_blocks(editor: &mut Editor, order: &[Block]) {
-    let mut entries = tables::filled::<Block, u32>(editor.func().dfg.num_blocks());
+/// Whether all the edges of `branch` have the same target and arguments.
+fn edges_agree(func: &Function, branch: Inst) -> bool {
+    let pool = &func.dfg.value_lists;
+    let calls = edges::destinations(func, branch);
+    let first = calls[0];
+    calls[1..]
+        .iter()
+        .all(|call| call.block(pool) == first.block(pool) && call.args(pool).eq(first.args(pool)))
+}
+
+fn merge_blocks(editor: &mut Editor, reverse_postorder: &[Block]) {
     let func = editor.func();
-    func.layout
-        .blocks()
-        .flat_map(|block| edges::targets(func, block))
-        .for_each(|target| entries[target] += 1);
-    for &block in order {
-        while let Some(jump) = editor.func().layout.last_inst(block)
-            && editor.func().dfg.insts[jump].opcode() == Opcode::Jump
-            && let edge = Edge::new(block, 0)
-            && let next = edge.target(editor.func())
-            && entries[next] == 1
-            && editor.permit(jump, "blocks merged", |_| format!("takes in {next}"))
-        {
-            let func = editor.func_mut();
-            let params = func.dfg.detach_block_params(next);
-            for position in 0..params.len(&func.dfg.value_lists) {
-                let (param, value) = params
-                    .get(position, &func.dfg.value_lists)
-                    .zip(edge.value(func, position))
-                    .expect("a jump passes values");
-                func.dfg.change_to_alias(param, value);
-            }
-            func.layout.remove_inst(jump);
-            while let Some(inst) = func.layout.first_inst(next) {
-                func.layout.remove_inst(inst);
-                func.layout.append_inst(inst, block);
-            }
-            if func.layout.is_cold(next) && block != clif::entry(func) {
-                func.layout.set_cold(block);
-            }
-            func.layout.remove_block(next);
+    let mut edge_counts = tables::filled::<Block, u32>(func.dfg.num_blocks());
+    for block in func.layout.blocks() {
+        for target in edges::targets(func, block) {
+            edge_counts[target] += 1;
         }
     }
+    // The head of a chain comes first, so each instruction moves once.
+    for &block in reverse_postorder {
+        // A block that has been removed has no last instruction.
+        while let Some(jump) = editor.func().layout.last_inst(block)
+            && editor.func().dfg.insts[jump].opcode() == Opcode::Jump
+            && let next = Edge::new(block, 0).target(editor.func())
+            && edge_counts[next] == 1
+            && editor.permit(jump, "blocks merged", |_| format!("takes in {next}"))
+        {
+            merge(editor.func_mut(), block, next);
+        }
+    }
+}
+
+/// Replaces the jump that ends `block` by the instructions of its target, `next`.
+fn merge(func: &mut Function, block: Block, next: Block) {
+    let edge = Edge::new(block, 0);
+    let params = SmallVec::<[Value; 8]>::from_slice(func.dfg.block_params(next));
+    func.dfg.detach_block_params(next);
+    for (position, param) in params.into_iter().enumerate() {
+        let argument = edge.value(func, position).expect("a jump passes values");
+        func.dfg.change_to_alias(param, argument);
+    }
+
+    let jump = clif::terminator(func, block);
+    func.layout.remove_inst(jump);
+    while let Some(inst) = func.layout.first_inst(next) {
+        func.layout.remove_inst(inst);
+        func.layout.append_inst(inst, block);
+    }
+    // The two ran equally often, but the entry may not be cold.
+    if func.layout.is_cold(next) && block != clif::entry(func) {
+        func.layout.set_cold(block);
+    }
+    func.layout.remove_block(next);
 }

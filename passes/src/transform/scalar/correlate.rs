@@ -1,17 +1,26 @@
-//! Removes the branches, checks, selects and comparisons that the prover decides, and threads the
-//! edges that decide the branch ahead of them. A flag that is passed along an edge of its own test
-//! becomes the constant that it is there.
+//! Correlated branches: removes the branches, checks, selects and comparisons that the prover
+//! decides, and threads the edges that decide the branch ahead of them.
+//!
+//! ```text
+//!     if i < n {                          if i < n {
+//!         trapz (i <= n)          →           ...
+//!         ...                             }
+//!     }
+//! ```
+//!
+//! A flag that is passed along an edge of its own test also becomes the constant that it is there.
 //!
 //! Conditions are compared in gated form, so a test of a tag is a test of whatever set the tag,
-//! however far back. What a branch says is used only to choose among edges and arms, and never in a
-//! Spectre guard's condition.
+//! however far back. Each decision is proved for every path to its instruction or edge, so the same
+//! paths run as before. A check that is sure to fail is left alone.
 
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{
     Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value, types,
 };
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::{Focus, Node};
 use crate::analysis::symbolic::{Effort, Point, Prover};
@@ -21,218 +30,281 @@ use crate::clif::{self, condition};
 use crate::transform::Editor;
 use crate::transform::scalar::thread;
 
+/// In a function with more blocks than this, only checks get the prover's full effort.
 const MAX_BLOCKS_SEARCHED_FULLY: usize = 48;
 /// How many of a join's edges are looked at to see whether it is given constants.
 const MAX_EDGES: usize = 8;
 
 enum Decision {
+    /// The branch takes the edge at this position.
     Branch(usize),
+    /// The check never traps.
     Check,
-    /// The position of the operand that is selected.
+    /// The `select` gives the operand at this position.
     Select(usize),
+    /// The comparison has this result.
     Comparison(bool),
+}
+
+#[derive(Default)]
+struct Plan {
+    decisions: Vec<(Inst, Decision)>,
+    undecided_checks: Vec<Inst>,
+    /// For an edge into a join, the edge by which the join is then sure to be left.
+    threads: FxHashMap<Edge, Edge>,
 }
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let func = editor.func();
-    let flags = flags_used_as_data(func);
-    let mut prover = Prover::for_conditions(editor.analyses(), Focus::All, flags.iter());
-    let (mut decisions, mut undecided, mut threads) =
-        (Vec::new(), Vec::new(), FxHashMap::default());
-    for &block in cfg.dominators().preorder() {
-        for (inst, position) in func.layout.block_insts(block).zip(0..) {
-            let results = func.dfg.inst_results(inst);
-            let is_flag = results
-                .first()
-                .is_some_and(|&result| flags.contains(result));
-            if is_flag || condition::tested(func, inst).is_some() {
-                match decide(&mut prover, Point { block, position }, inst) {
-                    Some(decision) => decisions.push((inst, decision)),
-                    None => undecided.extend(is_check(func, inst).then_some(inst)),
-                }
-            }
-        }
-        for edge in edges::leaving(func, block)
-            .filter(|&edge| thread::is_candidate(func, &cfg, cfg.target(edge)))
-        {
-            let branch = clif::terminator(func, cfg.target(edge));
-            let onward = prover.selector_after(edge).and_then(|selector| {
-                taken_edge(prover.along(edge), branch, selector, Effort::Glance)
-            });
-            threads.extend(onward.map(|index| (edge, Edge::new(cfg.target(edge), index))));
-        }
-    }
-    drop(prover);
+    let plan = plan(editor.analyses());
+
     for &block in cfg.order() {
         pass_known_flags(editor, &cfg, block);
     }
-    for inst in undecided {
-        editor.miss(inst, |func| {
-            format!(
-                "the check stays: {} is not decided",
-                condition::describe(func, func.dfg.inst_args(inst)[0])
-            )
+    for check in plan.undecided_checks {
+        editor.miss(check, |func| {
+            let condition = condition::describe(func, func.dfg.inst_args(check)[0]);
+            format!("the check stays: {condition} is not decided")
         });
+    }
+    if !plan.threads.is_empty() {
+        thread::thread_edges(editor, |_, edge| plan.threads.get(&edge).copied());
+    }
+    for (inst, decision) in plan.decisions {
+        apply(editor, inst, decision);
+    }
+}
+
+fn plan(analyses: Analyses) -> Plan {
+    let Analyses { func, cfg, .. } = analyses;
+    let flags = flags_used_as_data(func);
+    let mut prover = Prover::for_conditions(analyses, Focus::All, flags.iter());
+    let mut plan = Plan::default();
+    for &block in cfg.dominators().preorder() {
+        for (inst, position) in func.layout.block_insts(block).zip(0..) {
+            let Some(condition) = condition_to_decide(func, &flags, inst) else {
+                continue;
+            };
+            if let Some(decision) = decide(&mut prover, Point { block, position }, inst, condition)
+            {
+                plan.decisions.push((inst, decision));
+            } else if is_check(func, inst) {
+                plan.undecided_checks.push(inst);
+            }
+        }
+        for edge in edges::leaving(func, block) {
+            if let Some(onward) = decide_onward_edge(&mut prover, edge) {
+                plan.threads.insert(edge, onward);
+            }
+        }
     }
 
     // A branch that is decided outright needs no copies.
-    let decided: rustc_hash::FxHashSet<_> = decisions.iter().map(|&(inst, _)| inst).collect();
-    threads.retain(|_, onward| !decided.contains(&clif::terminator(editor.func(), onward.from)));
-    if !threads.is_empty() {
-        thread::thread_edges(editor, |_, edge| threads.get(&edge).copied());
+    if !plan.threads.is_empty() {
+        let decided: FxHashSet<_> = plan.decisions.iter().map(|&(inst, _)| inst).collect();
+        plan.threads
+            .retain(|_, onward| !decided.contains(&clif::terminator(func, onward.from)));
     }
-    for (inst, decision) in decisions {
-        let Some(block) = editor.func().layout.inst_block(inst) else {
-            continue;
-        };
-        match decision {
-            Decision::Branch(index) => {
-                let edge = Edge::new(block, index);
-                if editor.permit(inst, "branches folded", |func| {
-                    format!("always goes to {}", edge.target(func))
-                }) {
-                    edge.make_unconditional(editor.func_mut());
-                }
-            }
-            Decision::Check
-                if editor.permit(inst, "checks removed", |_| "never traps".to_owned()) =>
-            {
-                editor.func_mut().layout.remove_inst(inst)
-            }
-            Decision::Select(position) => {
-                let chosen = editor.func().dfg.inst_args(inst)[position];
-                if editor.permit(inst, "selects folded", |_| {
-                    format!("always selects {chosen}")
-                }) {
-                    clif::replace_inst(editor.func_mut(), inst, &[chosen]);
-                }
-            }
-            Decision::Comparison(truth)
-                if editor.permit(inst, "comparisons folded", |_| format!("is always {truth}")) =>
-            {
-                editor
-                    .func_mut()
-                    .replace(inst)
-                    .iconst(types::I8, i64::from(truth));
-            }
-            Decision::Check | Decision::Comparison(_) => {}
-        }
-    }
+    plan
 }
 
-/// Where `block` passes on the flag that it has just tested, and other edges pass constants, it
-/// passes one too.
-fn pass_known_flags(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
-    let branch = clif::terminator(editor.func(), block);
-    let InstructionData::Brif { arg, .. } = editor.func().dfg.insts[branch] else {
-        return;
-    };
-    let (tested, is_negated) = condition::simplest(editor.func(), arg);
-    for edge in edges::leaving(editor.func(), block) {
-        let (func, target, is_set) = (
-            editor.func(),
-            cfg.target(edge),
-            (edge.index == 0) != is_negated,
-        );
-        let mut args: Args = edge.args(func).collect();
-        let Some(position) = args.iter().position(|&arg| arg == tested.into()) else {
-            continue;
-        };
-        let passes_constant = |other: &Edge| {
-            *other == edge
-                || other
-                    .value(func, position)
-                    .is_some_and(|value| Constant::of(func, value).is_some())
-        };
-        if (!is_set || condition::is_flag(func, tested))
-            && editor.may_replace(func.dfg.block_params(target)[position])
-            && cfg
-                .incoming(target)
-                .iter()
-                .take(MAX_EDGES)
-                .all(passes_constant)
-            && editor.permit(branch, "arguments made constant", |_| {
-                format!("{tested} is {} on the way to {target}", u8::from(is_set))
-            })
-        {
-            let known = Constant::new(editor.func().dfg.value_type(tested), is_set.into());
-            args[position] = known
-                .materialize(&mut clif::before(editor.func_mut(), branch))
-                .into();
-            edge.redirect(editor.func_mut(), target, &args);
-        }
-    }
-}
-
-/// Whether `inst` can only go on or fail.
-fn is_check(func: &Function, inst: Inst) -> bool {
-    let mut targets = edges::destinations(func, inst)
-        .iter()
-        .map(|call| call.block(&func.dfg.value_lists));
-    match func.dfg.insts[inst].opcode() {
-        Opcode::Brif => {
-            !func.layout.is_cold(clif::block_of(func, inst))
-                && targets.any(|target| func.layout.is_cold(target))
-        }
-        opcode => matches!(opcode, Opcode::Trapz | Opcode::Trapnz),
-    }
-}
-
-/// The results of comparisons that do more than decide a branch, a check or a `select`.
+/// Returns the results of comparisons that do more than decide a branch, a check or a `select`.
 fn flags_used_as_data(func: &Function) -> EntitySet<Value> {
     let mut flags = EntitySet::new();
-    for inst in clif::insts(func) {
-        let tested = condition::tested(func, inst);
-        clif::for_each_operand(&func.dfg, inst, |value| {
-            if tested != Some(value)
-                && func.dfg.value_type(value) == types::I8
-                && clif::definition(func, value).is_some_and(|(opcode, _)| opcode == Opcode::Icmp)
-            {
-                flags.insert(value);
-            }
-        });
+    for block in func.layout.blocks() {
+        for inst in func.layout.block_insts(block) {
+            let tested = condition::tested(func, inst);
+            clif::for_each_operand(&func.dfg, inst, |operand| {
+                if tested != Some(operand) && is_comparison(func, operand) {
+                    flags.insert(operand);
+                }
+            });
+        }
     }
     flags
 }
 
-fn decide(prover: &mut Prover, point: Point, inst: Inst) -> Option<Decision> {
-    let (func, cfg, block) = (prover.func, prover.cfg, point.block);
-    let tested = condition::tested(func, inst).unwrap_or_else(|| func.dfg.first_result(inst));
-    let condition = prover.seen_at(tested, block);
-    // Most branches can go either way, and a search that fails is the dearest kind.
-    let ends_loop = || match cfg.successors(block) {
-        &([back, out] | [out, back]) if cfg.retreats(block, back) => {
-            cfg.loops().depth(out) < cfg.loops().depth(block)
-                && inst == clif::terminator(func, block)
+/// Whether `value` is the result of a scalar `icmp`.
+fn is_comparison(func: &Function, value: Value) -> bool {
+    if func.dfg.value_type(value) != types::I8 {
+        return false;
+    }
+    let definition = func.dfg.value_def(value).inst();
+    definition.is_some_and(|inst| func.dfg.insts[inst].opcode() == Opcode::Icmp)
+}
+
+/// Returns the value that `inst` tests, or its result if that is one of `flags`.
+fn condition_to_decide(func: &Function, flags: &EntitySet<Value>, inst: Inst) -> Option<Value> {
+    if func.dfg.insts[inst].opcode() != Opcode::Icmp {
+        return condition::tested(func, inst);
+    }
+    let result = func.dfg.first_result(inst);
+    flags.contains(result).then_some(result)
+}
+
+/// Whether `inst` can only go on or fail: it is a conditional trap, or a branch to a cold block.
+fn is_check(func: &Function, inst: Inst) -> bool {
+    match func.dfg.insts[inst].opcode() {
+        Opcode::Trapz | Opcode::Trapnz => true,
+        Opcode::Brif => {
+            let block = clif::block_of(func, inst);
+            !func.layout.is_cold(block)
+                && edges::targets(func, block).any(|target| func.layout.is_cold(target))
         }
         _ => false,
-    };
-    let is_promising =
-        is_check(func, inst) || (cfg.order().len() <= MAX_BLOCKS_SEARCHED_FULLY && !ends_loop());
-    let effort = if is_promising && !func.layout.is_cold(block) {
-        Effort::Full
-    } else {
-        Effort::Glance
-    };
+    }
+}
+
+fn decide(prover: &mut Prover, point: Point, inst: Inst, condition: Value) -> Option<Decision> {
+    let func = prover.func;
+    let condition = prover.seen_at(condition, point.block);
+    let effort = effort_for(func, prover.cfg, point.block, inst);
     let prover = prover.at(point);
     match func.dfg.insts[inst].opcode() {
         Opcode::Brif | Opcode::BrTable => {
             taken_edge(prover, inst, condition, effort).map(Decision::Branch)
         }
-        Opcode::Select => prover
-            .truth(condition, effort)
-            .map(|truth| Decision::Select(2 - usize::from(truth))),
+        Opcode::Select => {
+            let is_true = prover.truth(condition, effort)?;
+            Some(Decision::Select(if is_true { 1 } else { 2 }))
+        }
         Opcode::Icmp => prover.truth(condition, effort).map(Decision::Comparison),
-        opcode => (prover.truth(condition, effort)? == (opcode == Opcode::Trapz))
-            .then_some(Decision::Check),
+        check => {
+            let passes = prover.truth(condition, effort)? == (check == Opcode::Trapz);
+            passes.then_some(Decision::Check)
+        }
     }
 }
 
+/// Most branches can go either way, and a search that fails is the dearest kind. So full effort is
+/// kept for the likeliest gains.
+fn effort_for(func: &Function, cfg: &ControlFlow, block: Block, inst: Inst) -> Effort {
+    if func.layout.is_cold(block) {
+        return Effort::Glance;
+    }
+    let is_small = cfg.order().len() <= MAX_BLOCKS_SEARCHED_FULLY;
+    if is_check(func, inst) || (is_small && !is_exiting_latch(func, cfg, block, inst)) {
+        Effort::Full
+    } else {
+        Effort::Glance
+    }
+}
+
+/// Whether `inst` is a branch that either repeats a loop or leaves it.
+fn is_exiting_latch(func: &Function, cfg: &ControlFlow, block: Block, inst: Inst) -> bool {
+    let exit = match *cfg.successors(block) {
+        [first, second] if cfg.retreats(block, first) => second,
+        [first, second] if cfg.retreats(block, second) => first,
+        _ => return false,
+    };
+    cfg.loops().depth(exit) < cfg.loops().depth(block) && inst == clif::terminator(func, block)
+}
+
+/// If `edge` could be threaded, returns the edge by which its target is sure to be left.
+fn decide_onward_edge(prover: &mut Prover, edge: Edge) -> Option<Edge> {
+    let join = prover.cfg.target(edge);
+    if !thread::is_candidate(prover.func, prover.cfg, join) {
+        return None;
+    }
+    let branch = clif::terminator(prover.func, join);
+    let selector = prover.selector_after(edge)?;
+    let index = taken_edge(prover.along(edge), branch, selector, Effort::Glance)?;
+    Some(Edge::new(join, index))
+}
+
+/// Returns the position of the edge that `branch` is sure to take.
 fn taken_edge(prover: &mut Prover, branch: Inst, selector: Node, effort: Effort) -> Option<usize> {
     let bits = match prover.func.dfg.insts[branch].opcode() {
         Opcode::Brif => prover.truth(selector, effort)?.into(),
         _ => prover.range(selector)?.only()?.into(),
     };
     Some(edges::taken(prover.func, branch, bits))
+}
+
+fn apply(editor: &mut Editor, inst: Inst, decision: Decision) {
+    // Threading may have taken every edge away from the block, which is then gone.
+    let Some(block) = editor.func().layout.inst_block(inst) else {
+        return;
+    };
+    match decision {
+        Decision::Branch(index) => {
+            let edge = Edge::new(block, index);
+            let message = |func: &Function| format!("always goes to {}", edge.target(func));
+            if editor.permit(inst, "branches folded", message) {
+                edge.make_unconditional(editor.func_mut());
+            }
+        }
+        Decision::Check => {
+            if editor.permit(inst, "checks removed", |_| "never traps".to_owned()) {
+                editor.func_mut().layout.remove_inst(inst);
+            }
+        }
+        Decision::Select(position) => {
+            // The operand is read only here, since threading may have renamed it.
+            let chosen = editor.func().dfg.inst_args(inst)[position];
+            let message = |_: &Function| format!("always selects {chosen}");
+            if editor.permit(inst, "selects folded", message) {
+                clif::replace_inst(editor.func_mut(), inst, &[chosen]);
+            }
+        }
+        Decision::Comparison(truth) => {
+            if editor.permit(inst, "comparisons folded", |_| format!("is always {truth}")) {
+                let func = editor.func_mut();
+                func.replace(inst).iconst(types::I8, i64::from(truth));
+            }
+        }
+    }
+}
+
+/// Where `block` passes on the flag that it has just tested, and other edges pass constants, makes
+/// it pass a constant too.
+fn pass_known_flags(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
+    let func = editor.func();
+    let branch = clif::terminator(func, block);
+    let InstructionData::Brif { arg, blocks, .. } = func.dfg.insts[branch] else {
+        return;
+    };
+    let pool = &func.dfg.value_lists;
+    if blocks.iter().all(|call| call.args(pool).len() == 0) {
+        return;
+    }
+
+    let (flag, is_negated) = condition::simplest(func, arg);
+    for edge in edges::leaving(func, block) {
+        let func = editor.func();
+        let Some(position) = edge.args(func).position(|arg| arg == flag.into()) else {
+            continue;
+        };
+        // A value that is not zero is known only if it can be nothing but 1.
+        let is_set = (edge.index == 0) != is_negated;
+        if is_set && !condition::is_flag(func, flag) {
+            continue;
+        }
+        // The permit covers only the branch, but a Spectre guard may depend on the parameter.
+        let target = cfg.target(edge);
+        if !editor.may_replace(func.dfg.block_params(target)[position])
+            || !others_pass_constants(func, cfg, edge, position)
+        {
+            continue;
+        }
+
+        let message =
+            |_: &Function| format!("{flag} is {} on the way to {target}", u8::from(is_set));
+        if editor.permit(branch, "arguments made constant", message) {
+            let func = editor.func_mut();
+            let known = Constant::new(func.dfg.value_type(flag), is_set.into());
+            let mut args: Args = edge.args(func).collect();
+            args[position] = known.materialize(&mut clif::before(func, branch)).into();
+            edge.redirect(func, target, &args);
+        }
+    }
+}
+
+/// Whether the first few other edges into the target of `edge` pass constants at `position`.
+fn others_pass_constants(func: &Function, cfg: &ControlFlow, edge: Edge, position: usize) -> bool {
+    let incoming = cfg.incoming(cfg.target(edge)).iter().take(MAX_EDGES);
+    incoming.filter(|&&other| other != edge).all(|other| {
+        let argument = other.value(func, position);
+        argument.is_some_and(|value| Constant::of(func, value).is_some())
+    })
 }

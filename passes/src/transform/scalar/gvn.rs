@@ -1,21 +1,36 @@
-//! Global value numbering on the gated form: removes parameters, operations, loads and stores that
-//! are redundant.
+//! Global value numbering: removes redundant parameters, operations, loads and stores.
 //!
-//! A value is replaced by one that dominates it and has the same node as seen from there. A load
-//! that is redundant along every edge into a join becomes a parameter of it. A load or a division
-//! can be congruent only to a value that was got by the same access or division, so removing it
-//! removes no trap.
+//! ```text
+//!     v3 = load.i32 v1                    v3 = load.i32 v1
+//!     brif v0, block1, block2             brif v0, block1, block2(v3)
+//! block1:                             block1:
+//!     store v2, v1                →       store v2, v1
+//!     jump block2                         jump block2(v2)
+//! block2:                             block2(v4):
+//!     v4 = load.i32 v1                    return v4
+//!     return v4
+//! ```
+//!
+//! A value's number is its node in the gated form. A value is replaced by one that dominates it and
+//! has the same node as seen from there. A load that is redundant along every edge into a join
+//! becomes a parameter of the join.
+//!
+//! A load or a division can be congruent only to a value that came from the same access or
+//! division, so removing it removes no trap. A store that may trap is left alone.
 
-use cranelift_codegen::entity::{EntitySet, SecondaryMap};
+use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Value};
+use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
+use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Growth;
 use crate::analysis::gated::{Form, Gated, Node};
 use crate::clif::constant::Constant;
 use crate::clif::effects::{self, Effects};
 use crate::clif::{self, edges};
+use crate::tables::{self, DenseSet};
 use crate::transform::{Changes, Editor};
 
 /// How many values of one node are tried, newest first.
@@ -29,157 +44,237 @@ enum Replacement {
     Constant(Constant),
 }
 
+type Replacements = SmallVec<[Replacement; 2]>;
+
 enum Rewrite {
-    Param(Block, Value, Replacement),
-    Inst(Inst, SmallVec<[Replacement; 2]>),
-    /// With a replacement for each of the block's edges.
-    Join(Inst, Block, Vec<Replacement>),
+    Param {
+        block: Block,
+        param: Value,
+        replacement: Replacement,
+    },
+    /// Removes an instruction, given a replacement for each of its results.
+    Inst { inst: Inst, results: Replacements },
+    /// Makes a load a parameter of `join`, given an argument for each incoming edge.
+    LoadToParam {
+        load: Inst,
+        join: Block,
+        arguments: Vec<Replacement>,
+    },
+}
+
+/// A parameter that is about to become an alias of `value`.
+struct ReplacedParam {
+    block: Block,
+    param: Value,
+    value: Value,
 }
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let gated = Gated::new(editor.analyses(), Form::Numbered);
+    let rewrites = find_redundancies(editor.analyses());
+
+    // Parameters go last, so that each block's edges are rebuilt only once.
+    let mut replaced_params = Vec::new();
+    for rewrite in rewrites {
+        match rewrite {
+            Rewrite::Param {
+                block,
+                param,
+                replacement,
+            } => {
+                if editor.permit_param(param, "parameters removed", |_| replacement.describe(param))
+                {
+                    let first = clif::first_inst(editor.func(), block);
+                    let value = replacement.value_before(editor.func_mut(), first);
+                    replaced_params.push(ReplacedParam {
+                        block,
+                        param,
+                        value,
+                    });
+                }
+            }
+            Rewrite::Inst { inst, results } => remove_inst(editor, inst, &results),
+            Rewrite::LoadToParam {
+                load,
+                join,
+                arguments,
+            } => turn_load_into_param(editor, &cfg, load, join, &arguments),
+        }
+    }
+    if !replaced_params.is_empty() {
+        remove_params(editor.func_mut(), &cfg, &replaced_params);
+        editor.changes |= Changes::EDGES;
+    }
+}
+
+fn find_redundancies(analyses: Analyses) -> Vec<Rewrite> {
+    let value_count = analyses.func.dfg.num_values();
     let mut search = Search {
-        gated,
-        newest: SecondaryMap::new(),
-        older: SecondaryMap::new(),
+        gated: Gated::new(analyses, Form::Numbered),
+        newest: tables::filled(value_count),
+        older: tables::filled(value_count),
         rewrites: Vec::new(),
     };
-    cfg.dominators()
-        .preorder()
-        .iter()
-        .for_each(|&block| search.visit(block));
-    let rewrites = search.rewrites;
-
-    let mut params = Vec::new();
-    for rewrite in rewrites {
-        apply(editor, &cfg, rewrite, &mut params);
+    for &block in analyses.cfg.dominators().preorder() {
+        search.visit_params(block);
+        search.visit_insts(block);
     }
-    for group in params.chunk_by(|a, b| a.0 == b.0) {
-        let (func, block) = (editor.func_mut(), group[0].0);
-        let mut replaced = EntitySet::new();
-        replaced.extend(group.iter().map(|&(_, param, _)| param));
-        edges::retain_params(func, block, cfg.incoming(block).iter().copied(), |param| {
-            !replaced.contains(param)
-        });
-        group
-            .iter()
-            .for_each(|&(_, param, value)| func.dfg.change_to_alias(param, value));
-    }
+    search.rewrites
 }
 
 struct Search<'a> {
     gated: Gated<'a>,
-
-    /// For each node, a linked list of the values that have it and stay.
-    newest: SecondaryMap<Node, Option<Value>>,
-    older: SecondaryMap<Value, Option<Value>>,
+    /// For each node, the head of a linked list of the values that have it and will stay.
+    newest: SecondaryMap<Node, PackedOption<Value>>,
+    /// The links of those lists.
+    older: SecondaryMap<Value, PackedOption<Value>>,
     rewrites: Vec<Rewrite>,
 }
 
 impl Search<'_> {
-    fn visit(&mut self, block: Block) {
+    fn visit_params(&mut self, block: Block) {
+        for &param in self.gated.func.dfg.block_params(block) {
+            match self.find_available(self.gated.node(param), block) {
+                Some(replacement) => self.rewrites.push(Rewrite::Param {
+                    block,
+                    param,
+                    replacement,
+                }),
+                None => self.make_available(param),
+            }
+        }
+    }
+
+    fn visit_insts(&mut self, block: Block) {
         let func = self.gated.func;
-        for &param in func.dfg.block_params(block) {
-            match self.available(self.gated.node(param), block) {
-                Some(replacement) => self
-                    .rewrites
-                    .push(Rewrite::Param(block, param, replacement)),
-                None => self.offer(param),
-            }
-        }
         for inst in func.layout.block_insts(block) {
-            let rewrite = match func.dfg.insts[inst] {
-                InstructionData::UnaryImm { .. } => continue,
-                InstructionData::Store { .. } => self
-                    .is_redundant_store(inst)
-                    .then(|| Rewrite::Inst(inst, SmallVec::new())),
-                InstructionData::Load { .. } => self
-                    .replace(inst, block)
-                    .or_else(|| self.replace_by_param(inst)),
-                _ => self.replace(inst, block),
-            };
-            if !matches!(rewrite, Some(Rewrite::Inst(..))) {
-                func.dfg
-                    .inst_results(inst)
-                    .iter()
-                    .for_each(|&result| self.offer(result));
+            match func.dfg.insts[inst] {
+                InstructionData::UnaryImm { .. }
+                | InstructionData::Jump { .. }
+                | InstructionData::Brif { .. } => {}
+                InstructionData::Store { .. } => {
+                    if self.is_redundant_store(inst) {
+                        let results = Replacements::new();
+                        self.rewrites.push(Rewrite::Inst { inst, results });
+                    }
+                }
+                _ => self.visit_computation(inst, block),
             }
-            self.rewrites.extend(rewrite);
         }
     }
 
-    fn offer(&mut self, value: Value) {
-        self.older[value] = self.newest[self.gated.node(value)].replace(value);
+    fn visit_computation(&mut self, inst: Inst, block: Block) {
+        let dfg = &self.gated.func.dfg;
+        let values = dfg.inst_results(inst);
+        if let Some(results) = self.replace_results(inst, values, block) {
+            self.rewrites.push(Rewrite::Inst { inst, results });
+            return;
+        }
+        if matches!(dfg.insts[inst], InstructionData::Load { .. })
+            && let Some(rewrite) = self.replace_by_param(inst)
+        {
+            self.rewrites.push(rewrite);
+        }
+        // A load that becomes a parameter still has its value, so later ones may use it.
+        for &value in values {
+            self.make_available(value);
+        }
     }
 
-    /// Something that is `node` at the point that the walk has reached in `block`, or at its end.
-    fn available(&mut self, node: Node, block: Block) -> Option<Replacement> {
+    fn make_available(&mut self, value: Value) {
+        let newest = &mut self.newest[self.gated.node(value)];
+        self.older[value] = std::mem::replace(newest, value.into());
+    }
+
+    /// Finds something that equals `node` at the point that the walk has reached in `block`, or at
+    /// the end of `block` if the walk has left it.
+    fn find_available(&mut self, node: Node, block: Block) -> Option<Replacement> {
         if let Some(constant) = self.gated.graph.as_constant(node) {
             return Some(Replacement::Constant(constant));
         }
-        let (func, dominators) = (self.gated.func, self.gated.cfg.dominators());
-        let mut candidates = std::iter::successors(self.newest[node], |&value| self.older[value])
-            .take(MAX_CANDIDATES);
-        let fits = |&value: &Value| {
-            dominators.dominates(clif::defining_block(func, value), block)
-                && self.gated.seen_at(value, block) == node
-        };
-        candidates.find(fits).map(Replacement::Value)
+        let mut next = self.newest[node];
+        for _ in 0..MAX_CANDIDATES {
+            let candidate = next.expand()?;
+            let home = clif::defining_block(self.gated.func, candidate);
+            // A value from inside a loop may have another node once the loop has been left.
+            if self.gated.cfg.dominators().dominates(home, block)
+                && self.gated.seen_at(candidate, block) == node
+            {
+                return Some(Replacement::Value(candidate));
+            }
+            next = self.older[candidate];
+        }
+        None
     }
 
-    fn replace(&mut self, inst: Inst, block: Block) -> Option<Rewrite> {
-        let (func, results) = (self.gated.func, self.gated.func.dfg.inst_results(inst));
-        let is_leaf =
-            func.dfg.inst_args(inst).is_empty() || Constant::of(func, *results.first()?).is_some();
-        let is_pure = effects::is_pure(func.dfg.insts[inst].opcode());
-        let replace = |&result: &Value| match self.available(self.gated.node(result), block)? {
+    /// Finds a replacement for every one of the `results` of `inst`.
+    fn replace_results(
+        &mut self,
+        inst: Inst,
+        results: &[Value],
+        block: Block,
+    ) -> Option<Replacements> {
+        let func = self.gated.func;
+        let &first = results.first()?;
+        let operands = func.dfg.inst_args(inst);
+        if operands.is_empty() || Constant::of(func, first).is_some() {
+            return None;
+        }
+
+        let mut replacements = Replacements::new();
+        for &result in results {
+            let replacement = self.find_available(self.gated.node(result), block)?;
             // Cranelift can fuse a comparison with a branch, and an addition with an access, but
             // not a parameter.
-            Replacement::Value(value)
-                if is_pure
-                    && func.dfg.value_def(value).inst().is_none()
-                    && !func.dfg.inst_args(inst).contains(&value) =>
+            if let Replacement::Value(value) = replacement
+                && effects::is_pure(func.dfg.insts[inst].opcode())
+                && func.dfg.value_def(value).inst().is_none()
+                && !operands.contains(&value)
             {
-                None
+                return None;
             }
-            replacement => Some(replacement),
-        };
-        (!is_leaf)
-            .then(|| results.iter().map(replace).collect::<Option<_>>())?
-            .map(|replacements| Rewrite::Inst(inst, replacements))
+            replacements.push(replacement);
+        }
+        Some(replacements)
     }
 
+    /// Finds what `load` would read along each edge into the join that decides it.
     fn replace_by_param(&mut self, load: Inst) -> Option<Rewrite> {
         let (join, nodes) = self.gated.load_by_edges(load)?;
-        let (nest, edges) = (self.gated.cfg.loops(), self.gated.cfg.incoming(join));
-        let along = |(edge, node): (&edges::Edge, Node)| {
-            self.available(node, edge.from)
-                .filter(|_| nest.innermost(edge.from) == nest.innermost(join))
-        };
-        Some(Rewrite::Join(
+        let cfg = self.gated.cfg;
+        let loops = cfg.loops();
+        let mut arguments = Vec::new();
+        for (edge, node) in cfg.incoming(join).iter().zip(nodes) {
+            let argument = self.find_available(node, edge.from)?;
+            if loops.innermost(edge.from) != loops.innermost(join) {
+                return None;
+            }
+            arguments.push(argument);
+        }
+        Some(Rewrite::LoadToParam {
             load,
             join,
-            edges.iter().zip(nodes).map(along).collect::<Option<_>>()?,
-        ))
+            arguments,
+        })
     }
 
-    /// Whether it cannot trap, and stores what is already there.
-    fn is_redundant_store(&mut self, inst: Inst) -> bool {
-        let stored = self
-            .gated
-            .stored(inst)
-            .filter(|_| !Effects::of(self.gated.func, inst).intersects(Effects::TRAPS));
-        stored.is_some()
-            && self
-                .gated
-                .query(inst)
-                .map(|query| self.gated.contents_before(inst, &query))
-                == stored
+    /// Whether `store` cannot trap, and writes what is already there.
+    fn is_redundant_store(&mut self, store: Inst) -> bool {
+        let Some(stored) = self.gated.stored(store) else {
+            return false;
+        };
+        if Effects::of(self.gated.func, store).intersects(Effects::TRAPS) {
+            return false;
+        }
+        let Some(query) = self.gated.query(store) else {
+            return false;
+        };
+        self.gated.contents_before(store, &query) == stored
     }
 }
 
 impl Replacement {
+    /// Returns the replacement as a value. A constant is made in front of `inst`.
     fn value_before(self, func: &mut Function, inst: Inst) -> Value {
         match self {
             Self::Value(value) => value,
@@ -187,81 +282,81 @@ impl Replacement {
         }
     }
 
-    fn describe(self, value: Value) -> String {
+    fn describe(self, replaced: Value) -> String {
         match self {
-            Self::Value(other) => format!("{value} is always {other}"),
-            Self::Constant(constant) => format!("{value} is always {constant}"),
+            Self::Value(value) => format!("{replaced} is always {value}"),
+            Self::Constant(constant) => format!("{replaced} is always {constant}"),
         }
     }
 }
 
-/// Parameters are only noted in `params`, to be removed a block at a time.
-fn apply(
+fn remove_inst(editor: &mut Editor, inst: Inst, results: &[Replacement]) {
+    let data = editor.func().dfg.insts[inst];
+    // Cranelift would share a pure value by itself, but a load is its own short live range.
+    if let InstructionData::Load { .. } = data
+        && let Some(&Replacement::Value(value)) = results.first()
+        && !editor.afford_live_range(value, inst)
+    {
+        return;
+    }
+
+    let what = match data {
+        InstructionData::Load { .. } => "loads removed",
+        InstructionData::Store { .. } => "stores removed",
+        _ => "operations removed",
+    };
+    let message = |func: &Function| match results.first() {
+        Some(first) => first.describe(func.dfg.first_result(inst)),
+        None => "the value is already there".to_owned(),
+    };
+    if editor.permit(inst, what, message) {
+        let func = editor.func_mut();
+        let mut values = SmallVec::<[Value; 2]>::new();
+        for replacement in results {
+            values.push(replacement.value_before(func, inst));
+        }
+        clif::replace_inst(func, inst, &values);
+    }
+}
+
+fn turn_load_into_param(
     editor: &mut Editor,
     cfg: &ControlFlow,
-    rewrite: Rewrite,
-    params: &mut Vec<(Block, Value, Value)>,
+    load: Inst,
+    join: Block,
+    arguments: &[Replacement],
 ) {
-    match rewrite {
-        Rewrite::Param(block, param, replacement) => {
-            let first = clif::first_inst(editor.func(), block);
-            if editor.permit_param(param, "parameters removed", |_| replacement.describe(param)) {
-                params.push((
-                    block,
-                    param,
-                    replacement.value_before(editor.func_mut(), first),
-                ));
-                editor.changes |= Changes::EDGES;
-            }
-        }
-        Rewrite::Inst(inst, replacements) => {
-            let what = match editor.func().dfg.insts[inst] {
-                InstructionData::Load { .. } => "loads removed",
-                InstructionData::Store { .. } => "stores removed",
-                _ => "operations removed",
-            };
-            let message = |func: &Function| {
-                replacements
-                    .first()
-                    .map_or("the value is already there".to_owned(), |first| {
-                        first.describe(func.dfg.first_result(inst))
-                    })
-            };
-            // Cranelift would share a pure value by itself, but a load is its own short live range.
-            let is_affordable = match (editor.func().dfg.insts[inst], replacements.first()) {
-                (InstructionData::Load { .. }, Some(&Replacement::Value(value))) => {
-                    editor.afford_live_range(value, inst)
-                }
-                _ => true,
-            };
-            if is_affordable && editor.permit(inst, what, message) {
-                let values: SmallVec<[_; 2]> = replacements
-                    .iter()
-                    .map(|replacement| replacement.value_before(editor.func_mut(), inst))
-                    .collect();
-                clif::replace_inst(editor.func_mut(), inst, &values);
-            }
-        }
-        Rewrite::Join(load, join, replacements) => {
-            let reach =
-                Growth::live_blocks(cfg.blocks_between(join, clif::block_of(editor.func(), load)));
-            let has_room = editor.func().dfg.num_block_params(join) < MAX_PARAMS;
-            if has_room
-                && editor.afford(load, Growth::arguments(replacements.len()) + reach)
-                && editor.permit(load, "loads made parameters", |_| {
-                    format!("every edge into {join} knows what this reads")
-                })
-            {
-                let func = editor.func_mut();
-                let ty = func.dfg.value_type(func.dfg.first_result(load));
-                let param = func.dfg.append_block_param(join, ty);
-                for (edge, replacement) in cfg.incoming(join).iter().zip(replacements) {
-                    let value = replacement.value_before(func, clif::terminator(func, edge.from));
-                    edge.append_arg(func, value);
-                }
-                clif::replace_inst(func, load, &[param]);
-                editor.changes |= Changes::EDGES;
-            }
+    if editor.func().dfg.num_block_params(join) >= MAX_PARAMS {
+        return;
+    }
+    let live_blocks = cfg.blocks_between(join, clif::block_of(editor.func(), load));
+    let growth = Growth::arguments(arguments.len()) + Growth::live_blocks(live_blocks);
+    let message = |_: &Function| format!("every edge into {join} knows what this reads");
+    if !editor.afford(load, growth) || !editor.permit(load, "loads made parameters", message) {
+        return;
+    }
+
+    let func = editor.func_mut();
+    let ty = func.dfg.value_type(func.dfg.first_result(load));
+    let param = func.dfg.append_block_param(join, ty);
+    for (edge, argument) in cfg.incoming(join).iter().zip(arguments) {
+        let value = argument.value_before(func, clif::terminator(func, edge.from));
+        edge.append_arg(func, value);
+    }
+    clif::replace_inst(func, load, &[param]);
+    editor.changes |= Changes::EDGES;
+}
+
+/// The parameters of each block must be adjacent in `params`.
+fn remove_params(func: &mut Function, cfg: &ControlFlow, params: &[ReplacedParam]) {
+    let mut removed = DenseSet::new(func.dfg.num_values());
+    removed.extend(params.iter().map(|replaced| replaced.param));
+    for group in params.chunk_by(|a, b| a.block == b.block) {
+        let block = group[0].block;
+        let incoming = cfg.incoming(block).iter().copied();
+        edges::retain_params(func, block, incoming, |param| !removed.contains(param));
+        for replaced in group {
+            func.dfg.change_to_alias(replaced.param, replaced.value);
         }
     }
 }

@@ -1,17 +1,28 @@
-//! Replaces operations by cheaper ones that agree with them on the operands that they can have.
+//! Range-based narrowing: replaces operations by cheaper ones that agree with them on the operands
+//! that they can have.
+//!
+//! ```text
+//!     v2 = uextend.i64 v0                 v5 = ireduce.i32 v2
+//!     v3 = uextend.i64 v1         →       v6 = ireduce.i32 v3
+//!     v4 = udiv v2, v3                    v7 = udiv v5, v6
+//!                                         v4 = uextend.i64 v7
+//! ```
 //!
 //! An overflow flag that is never set becomes zero. A signed division of what is not negative
-//! becomes unsigned, and a wide division of narrow numbers a narrow one. A division that cannot
-//! trap stays one, so a zero divisor traps as before. Nothing is changed in a Spectre guard's
-//! condition, where branches prove nothing.
+//! becomes unsigned, and a wide division of narrow numbers a narrow one. A minimum or maximum of
+//! operands whose order is known becomes one of them.
+//!
+//! The prover shows each bound at the instruction itself. A division stays a division, so a zero
+//! divisor traps as before. Cold blocks are left alone.
 
 use cranelift_codegen::ir::types::{I8, I32, I64};
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value};
 
-use crate::analysis::gated::Focus;
+use crate::analysis::Analyses;
+use crate::analysis::gated::{Focus, Node};
 use crate::analysis::symbolic::{self, Effort, Point, Prover, Sign};
 use crate::clif::constant::Constant;
-use crate::clif::{self};
+use crate::clif::{self, bytes};
 use crate::transform::Editor;
 
 /// The operations that may have a cheaper form.
@@ -33,13 +44,21 @@ const OPCODES: &[Opcode] = &[
     Opcode::SmulOverflow,
 ];
 
+/// An operation that is worth asking the prover about.
+#[derive(Clone, Copy)]
+struct Candidate {
+    inst: Inst,
+    opcode: Opcode,
+    lhs: Value,
+    rhs: Value,
+}
+
 enum Cheaper {
     /// The operation without its flag or trap.
     Plain(Opcode),
-    Division {
-        opcode: Opcode,
-        is_narrow: bool,
-    },
+    /// An unsigned division or remainder, in 32 bits if `is_narrow`.
+    Division { opcode: Opcode, is_narrow: bool },
+    /// The operand that a minimum or maximum always gives.
     Operand(Value),
 }
 
@@ -47,150 +66,175 @@ pub fn run(editor: &mut Editor) {
     if !editor.may_contain(OPCODES) {
         return;
     }
-    let cfg = editor.cfg();
-    let func = editor.func();
-    let is_hot = |&inst: &Inst| !func.layout.is_cold(clif::block_of(func, inst));
-    let candidates: Vec<_> = clif::insts(func)
-        .filter(|&inst| operands(func, inst).is_some())
-        .filter(is_hot)
-        .collect();
-    if candidates.is_empty() {
-        return;
-    }
-    let asked = candidates
-        .iter()
-        .flat_map(|&inst| func.dfg.inst_args(inst))
-        .copied();
-    let focus = Focus::around(
-        &cfg,
-        candidates.iter().map(|&inst| clif::block_of(func, inst)),
-    );
-    let mut prover = Prover::for_conditions(editor.analyses(), focus, asked);
-    let mut found = Vec::new();
-    for &block in cfg
-        .order()
-        .iter()
-        .filter(|&&block| !func.layout.is_cold(block))
-    {
-        for (inst, position) in func.layout.block_insts(block).zip(0..) {
-            let Some(operands) = operands(func, inst) else {
-                continue;
-            };
-            found.push((
-                inst,
-                operands,
-                cheaper(
-                    prover.at(Point { block, position }),
-                    block,
-                    func.dfg.insts[inst].opcode(),
-                    operands,
-                ),
-            ));
-        }
-    }
-    drop(prover);
-
-    for (inst, operands, cheaper) in found {
+    for (candidate, cheaper) in plan(editor.analyses()) {
+        let Some(cheaper) = cheaper else {
+            if checked_arithmetic(candidate.opcode).is_some() {
+                editor.miss(candidate.inst, |_| {
+                    "the check stays: the operation is not proved to fit".to_owned()
+                });
+            }
+            continue;
+        };
         let (what, message) = match cheaper {
-            Some(Cheaper::Plain(_)) => ("overflow checks removed", "never overflows"),
-            Some(Cheaper::Division { .. }) => (
+            Cheaper::Plain(_) => ("overflow checks removed", "never overflows"),
+            Cheaper::Division { .. } => (
                 "divisions narrowed",
                 "its operands are small enough for a cheaper division",
             ),
-            Some(Cheaper::Operand(_)) => ("operations removed", "always gives one of its operands"),
-            None if overflow(editor.func().dfg.insts[inst].opcode()).is_some() => {
-                editor.miss(inst, |_| {
-                    "the check stays: the operation is not proved to fit".to_owned()
-                });
-                continue;
-            }
-            None => continue,
+            Cheaper::Operand(_) => ("operations removed", "always gives one of its operands"),
         };
-        if let Some(cheaper) = cheaper.filter(|_| editor.permit(inst, what, |_| message.to_owned()))
-        {
-            rewrite(editor.func_mut(), inst, operands, cheaper);
+        if editor.permit(candidate.inst, what, |_| message.to_owned()) {
+            apply(editor.func_mut(), candidate, cheaper);
         }
     }
 }
 
-fn overflow(opcode: Opcode) -> Option<(Opcode, Sign)> {
+/// Returns each candidate, with its cheaper form if it has one.
+fn plan(analyses: Analyses) -> Vec<(Candidate, Option<Cheaper>)> {
+    let Analyses { func, cfg, .. } = analyses;
+    let mut found = find_candidates(func);
+    if found.is_empty() {
+        return Vec::new();
+    }
+    let focus = Focus::around(cfg, found.iter().map(|(point, _)| point.block));
+    let operands = found
+        .iter()
+        .flat_map(|(_, candidate)| [candidate.lhs, candidate.rhs]);
+    let mut prover = Prover::for_conditions(analyses, focus, operands);
+
+    // Ask in reverse postorder. The sort is stable, so each block's candidates stay in order.
+    found.sort_by_key(|(point, _)| cfg.rank(point.block));
+    let mut plans = Vec::with_capacity(found.len());
+    for (point, candidate) in found {
+        let cheaper = find_cheaper(prover.at(point), point.block, candidate);
+        plans.push((candidate, cheaper));
+    }
+    plans
+}
+
+fn find_candidates(func: &Function) -> Vec<(Point, Candidate)> {
+    let mut found = Vec::new();
+    for block in func.layout.blocks() {
+        if func.layout.is_cold(block) {
+            continue;
+        }
+        for (inst, position) in func.layout.block_insts(block).zip(0..) {
+            if let Some(candidate) = Candidate::of(func, inst) {
+                found.push((Point { block, position }, candidate));
+            }
+        }
+    }
+    found
+}
+
+impl Candidate {
+    fn of(func: &Function, inst: Inst) -> Option<Self> {
+        use Opcode::*;
+        let (InstructionData::Binary { opcode, args }
+        | InstructionData::IntAddTrap { opcode, args, .. }) = func.dfg.insts[inst]
+        else {
+            return None;
+        };
+        let [lhs, rhs] = args;
+        let ty = func.dfg.value_type(lhs);
+        let may_be_cheaper = match opcode {
+            Sdiv | Srem | Umin | Umax | Smin | Smax => true,
+            // These can only be narrowed, which is not done for a constant divisor.
+            Udiv | Urem => ty == I64 && Constant::of(func, rhs).is_none(),
+            _ => checked_arithmetic(opcode).is_some(),
+        };
+        (may_be_cheaper && ty.is_int() && ty.bits() <= 64).then_some(Self {
+            inst,
+            opcode,
+            lhs,
+            rhs,
+        })
+    }
+}
+
+/// If `opcode` checks for overflow, returns the plain operation and the kind of overflow.
+fn checked_arithmetic(opcode: Opcode) -> Option<(Opcode, Sign)> {
     symbolic::arithmetic(opcode).filter(|&(plain, _)| plain != opcode)
 }
 
-/// Those of an instruction that might have a cheaper form.
-fn operands(func: &Function, inst: Inst) -> Option<[Value; 2]> {
+fn find_cheaper(prover: &mut Prover, block: Block, candidate: Candidate) -> Option<Cheaper> {
     use Opcode::*;
-    let (InstructionData::Binary { opcode, args }
-    | InstructionData::IntAddTrap { opcode, args, .. }) = func.dfg.insts[inst]
-    else {
-        return None;
+    let opcode = candidate.opcode;
+    let lhs = prover.seen_at(candidate.lhs, block);
+    let rhs = prover.seen_at(candidate.rhs, block);
+    if let Some((plain, sign)) = checked_arithmetic(opcode) {
+        let fits = prover.fits(plain, sign, lhs, rhs);
+        return fits.then_some(Cheaper::Plain(plain));
+    }
+
+    let sign = match opcode {
+        Sdiv | Srem | Smin | Smax => Sign::Signed,
+        _ => Sign::Unsigned,
     };
-    let ty = func.dfg.value_type(args[0]);
-    let is_wide = ty == I64 && Constant::of(func, args[1]).is_none();
-    let is_candidate = matches!(opcode, Sdiv | Srem | Umin | Umax | Smin | Smax)
-        || (matches!(opcode, Udiv | Urem) && is_wide)
-        || overflow(opcode).is_some();
-    (is_candidate && ty.is_int() && ty.bits() <= 64).then_some(args)
+    match opcode {
+        Sdiv | Udiv => cheaper_division(prover, Udiv, sign, lhs, rhs),
+        Srem | Urem => cheaper_division(prover, Urem, sign, lhs, rhs),
+        _ => {
+            let is_lhs_least = prover.compare(sign.at_most(), lhs, rhs, Effort::Some)?;
+            let wants_least = matches!(opcode, Umin | Smin);
+            if is_lhs_least == wants_least {
+                Some(Cheaper::Operand(candidate.lhs))
+            } else {
+                Some(Cheaper::Operand(candidate.rhs))
+            }
+        }
+    }
 }
 
-fn cheaper(
+/// `opcode` is the unsigned form of a division or remainder that has this `sign`.
+fn cheaper_division(
     prover: &mut Prover,
-    block: cranelift_codegen::ir::Block,
     opcode: Opcode,
-    operands: [Value; 2],
+    sign: Sign,
+    dividend: Node,
+    divisor: Node,
 ) -> Option<Cheaper> {
-    use Opcode::*;
-    let [x, y] = operands.map(|operand| prover.seen_at(operand, block));
-    if let Some((plain, sign)) = overflow(opcode) {
-        return prover
-            .fits(plain, sign, x, y)
-            .then_some(Cheaper::Plain(plain));
-    }
-    let sign = if matches!(opcode, Sdiv | Srem | Smin | Smax) {
-        Sign::Signed
-    } else {
-        Sign::Unsigned
-    };
-    if matches!(opcode, Umin | Umax | Smin | Smax) {
-        let is_ordered = prover.compare(sign.at_most(), x, y, Effort::Some)?;
-        return Some(Cheaper::Operand(
-            operands[usize::from(is_ordered != matches!(opcode, Umin | Smin))],
-        ));
-    }
-    let (ty, is_variable) = (prover.graph[x].ty, prover.graph.as_constant(y).is_none());
-    let mut are_at_most = |most: i128| {
-        let most = prover.number(ty, most);
-        [y, x].into_iter().all(|operand| {
-            prover.compare(Sign::Unsigned.at_most(), operand, most, Effort::Full) == Some(true)
-        })
-    };
-    let is_narrow = ty == I64 && is_variable && are_at_most(u32::MAX.into());
-    let opcode = if matches!(opcode, Sdiv | Udiv) {
-        Udiv
-    } else {
-        Urem
-    };
-    (is_narrow || (sign == Sign::Signed && are_at_most((1 << (ty.bits() - 1)) - 1)))
-        .then_some(Cheaper::Division { opcode, is_narrow })
+    let ty = prover.graph[dividend].ty;
+    let is_narrow = ty == I64
+        && prover.graph.as_constant(divisor).is_none()
+        && are_at_most(prover, dividend, divisor, u32::MAX.into());
+    // Signed and unsigned division agree on numbers that are not negative.
+    let signed_max = (1 << (ty.bits() - 1)) - 1;
+    let is_cheaper =
+        is_narrow || (sign == Sign::Signed && are_at_most(prover, dividend, divisor, signed_max));
+    is_cheaper.then_some(Cheaper::Division { opcode, is_narrow })
 }
 
-fn rewrite(func: &mut Function, inst: Inst, [x, y]: [Value; 2], cheaper: Cheaper) {
-    let ty = func.dfg.value_type(x);
+/// Whether both operands, as unsigned numbers, are proved to be at most `max`.
+fn are_at_most(prover: &mut Prover, dividend: Node, divisor: Node, max: i128) -> bool {
+    let ty = prover.graph[dividend].ty;
+    let max = prover.number(ty, max);
+    let at_most = Sign::Unsigned.at_most();
+    prover.compare(at_most, divisor, max, Effort::Full) == Some(true)
+        && prover.compare(at_most, dividend, max, Effort::Full) == Some(true)
+}
+
+fn apply(func: &mut Function, candidate: Candidate, cheaper: Cheaper) {
+    let Candidate { inst, lhs, rhs, .. } = candidate;
+    let ty = func.dfg.value_type(lhs);
     let mut at = clif::before(func, inst);
-    let results = match cheaper {
-        Cheaper::Operand(value) => [value; 2],
+    match cheaper {
+        Cheaper::Operand(value) => clif::replace_inst(func, inst, &[value]),
         Cheaper::Plain(opcode) => {
-            let (plain, dfg) = at.ins().Binary(opcode, ty, x, y);
-            [dfg.first_result(plain), at.ins().iconst(I8, 0)]
+            let (plain, dfg) = at.ins().Binary(opcode, ty, lhs, rhs);
+            let result = dfg.first_result(plain);
+            // `uadd_overflow_trap` has no flag, and leaves this unused.
+            let flag = at.ins().iconst(I8, 0);
+            clif::replace_inst(func, inst, &[result, flag]);
         }
         Cheaper::Division { opcode, is_narrow } => {
-            let narrow = if is_narrow { I32 } else { ty };
-            let [x, y] = [x, y].map(|operand| clif::bytes::resize(&mut at, operand, narrow));
-            let (division, dfg) = at.ins().Binary(opcode, narrow, x, y);
+            let new_type = if is_narrow { I32 } else { ty };
+            let lhs = bytes::resize(&mut at, lhs, new_type);
+            let rhs = bytes::resize(&mut at, rhs, new_type);
+            let (division, dfg) = at.ins().Binary(opcode, new_type, lhs, rhs);
             let result = dfg.first_result(division);
-
-            [clif::bytes::resize(&mut at, result, ty); 2]
+            let result = bytes::resize(&mut at, result, ty);
+            clif::replace_inst(func, inst, &[result]);
         }
-    };
-    clif::replace_inst(func, inst, &results);
+    }
 }

@@ -1,96 +1,143 @@
-//! Spells `*_overflow` as a plain operation and a comparison, where one comparison is enough.
+//! Overflow lowering: turns `*_overflow` into a plain operation and a comparison.
+//!
+//! ```text
+//!     v2, v3 = uadd_overflow v0, v1   →   v2 = iadd v0, v1
+//!                                         v3 = icmp ult v2, v0
+//! ```
 //!
 //! Cranelift neither optimises these instructions nor fuses their flags with a branch, so each
 //! costs a `setcc` and a `test`. A comparison is fused, and the other passes can reason about it.
+//!
+//! The plain operation wraps to the same result, and the comparison holds just when it wraps. An
+//! operation that would need more than one comparison is left alone.
 
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Inst, InstBuilder, InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
 
 use crate::clif;
 use crate::clif::constant::{Constant, mask};
 use crate::transform::Editor;
 
-/// When the operation overflows.
+const OPCODES: &[Opcode] = &[
+    Opcode::UaddOverflow,
+    Opcode::UsubOverflow,
+    Opcode::UmulOverflow,
+    Opcode::SaddOverflow,
+    Opcode::SsubOverflow,
+];
+
+struct Lowering {
+    inst: Inst,
+    /// The operation without its flag.
+    plain: Opcode,
+    test: Test,
+}
+
+/// A comparison that holds just when an operation overflows.
 enum Test {
+    /// The result is below this operand, as unsigned numbers.
     ResultBelow(Value),
+    /// The first operand is below the second, as unsigned numbers.
     Below(Value, Value),
-    Bound(IntCC, Value, u128),
+    /// An operand lies beyond a constant.
+    Bound {
+        cond: IntCC,
+        operand: Value,
+        bound: u128,
+    },
 }
 
 pub fn run(editor: &mut Editor) {
-    if !editor.may_contain(&[
-        Opcode::UaddOverflow,
-        Opcode::UsubOverflow,
-        Opcode::UmulOverflow,
-        Opcode::SaddOverflow,
-        Opcode::SsubOverflow,
-    ]) {
+    if !editor.may_contain(OPCODES) {
         return;
     }
     let func = editor.func();
-    let found: Vec<_> = clif::insts(func)
-        .filter_map(|inst| Some((inst, respell(func, inst)?)))
+    let lowerings: Vec<_> = clif::insts(func)
+        .filter_map(|inst| plan(func, inst))
         .collect();
-    for (inst, (opcode, test)) in found {
-        if editor.permit(inst, "operations respelled", |_| {
-            format!("becomes `{opcode}` and a comparison")
-        }) {
-            let [x, y] = [0, 1].map(|position| editor.func().dfg.inst_args(inst)[position]);
-            let (ty, mut at) = (
-                editor.func().dfg.value_type(x),
-                clif::before(editor.func_mut(), inst),
-            );
-            let (plain, dfg) = at.ins().Binary(opcode, ty, x, y);
-            let result = dfg.first_result(plain);
-            let flag = match test {
-                Test::ResultBelow(x) => at.ins().icmp(IntCC::UnsignedLessThan, result, x),
-                Test::Below(x, y) => at.ins().icmp(IntCC::UnsignedLessThan, x, y),
-                Test::Bound(cond, x, bound) => {
-                    let bound = Constant::new(ty, bound).materialize(&mut at);
-                    at.ins().icmp(cond, x, bound)
-                }
-            };
-            clif::replace_inst(editor.func_mut(), inst, &[result, flag]);
+    for lowering in lowerings {
+        let message = |_: &Function| format!("becomes `{}` and a comparison", lowering.plain);
+        if editor.permit(lowering.inst, "operations respelled", message) {
+            apply(editor.func_mut(), lowering);
         }
     }
 }
 
-fn respell(func: &cranelift_codegen::ir::Function, inst: Inst) -> Option<(Opcode, Test)> {
-    use Opcode::{
-        Iadd, Imul, Isub, SaddOverflow, SsubOverflow, UaddOverflow, UmulOverflow, UsubOverflow,
-    };
+fn plan(func: &Function, inst: Inst) -> Option<Lowering> {
+    use Opcode::*;
     let InstructionData::Binary {
-        opcode: opcode @ (UaddOverflow | UsubOverflow | UmulOverflow | SaddOverflow | SsubOverflow),
-        args: [x, y],
+        opcode,
+        args: [mut lhs, mut rhs],
     } = func.dfg.insts[inst]
     else {
         return None;
     };
-    let bits = Some(func.dfg.value_type(x).bits()).filter(|&bits| bits <= 64)?;
+    if !OPCODES.contains(&opcode) {
+        return None;
+    }
+    let bits = func.dfg.value_type(lhs).bits();
+    if bits > 64 {
+        return None;
+    }
     let is_commutative = !matches!(opcode, UsubOverflow | SsubOverflow);
-    let (x, y) = if is_commutative && Constant::of(func, x).is_some() {
-        (y, x)
-    } else {
-        (x, y)
-    };
-    let (most, least) = (mask(bits - 1) as i128, -(1i128 << (bits - 1)));
-    let signed = |change: i128| match change {
-        0.. => Test::Bound(IntCC::SignedGreaterThan, x, (most - change) as u128),
-        _ => Test::Bound(IntCC::SignedLessThan, x, (least - change) as u128),
-    };
-    Some(match (opcode, Constant::of(func, y)) {
-        (UaddOverflow, _) => (Iadd, Test::ResultBelow(x)),
-        (UsubOverflow, _) => (Isub, Test::Below(x, y)),
-        (UmulOverflow, Some(factor)) => (
-            Imul,
-            Test::Bound(
-                IntCC::UnsignedGreaterThan,
-                x,
-                mask(bits) / factor.bits().max(1),
-            ),
-        ),
-        (SaddOverflow, Some(addend)) => (Iadd, signed(addend.signed())),
-        (SsubOverflow, Some(subtrahend)) => (Isub, signed(-subtrahend.signed())),
+    if is_commutative && Constant::of(func, lhs).is_some() {
+        std::mem::swap(&mut lhs, &mut rhs);
+    }
+
+    let (plain, test) = match (opcode, Constant::of(func, rhs)) {
+        (UaddOverflow, _) => (Iadd, Test::ResultBelow(lhs)),
+        (UsubOverflow, _) => (Isub, Test::Below(lhs, rhs)),
+        (UmulOverflow, Some(factor)) => (Imul, unsigned_product_test(lhs, factor.bits(), bits)),
+        (SaddOverflow, Some(addend)) => (Iadd, signed_sum_test(lhs, addend.signed(), bits)),
+        (SsubOverflow, Some(amount)) => (Isub, signed_sum_test(lhs, -amount.signed(), bits)),
         _ => return None,
-    })
+    };
+    Some(Lowering { inst, plain, test })
+}
+
+fn unsigned_product_test(operand: Value, factor: u128, bits: u32) -> Test {
+    Test::Bound {
+        cond: IntCC::UnsignedGreaterThan,
+        operand,
+        // A factor of zero, like one of one, never overflows.
+        bound: mask(bits) / factor.max(1),
+    }
+}
+
+/// The sign of `addend` says at which end of the range the sum can overflow.
+fn signed_sum_test(operand: Value, addend: i128, bits: u32) -> Test {
+    let max = mask(bits - 1) as i128;
+    let min = -max - 1;
+    let (cond, bound) = if addend >= 0 {
+        (IntCC::SignedGreaterThan, max - addend)
+    } else {
+        (IntCC::SignedLessThan, min - addend)
+    };
+    Test::Bound {
+        cond,
+        operand,
+        bound: bound as u128,
+    }
+}
+
+fn apply(func: &mut Function, Lowering { inst, plain, test }: Lowering) {
+    let lhs = func.dfg.inst_args(inst)[0];
+    let rhs = func.dfg.inst_args(inst)[1];
+    let ty = func.dfg.value_type(lhs);
+    let mut at = clif::before(func, inst);
+    let (operation, dfg) = at.ins().Binary(plain, ty, lhs, rhs);
+    let result = dfg.first_result(operation);
+    let flag = match test {
+        Test::ResultBelow(operand) => at.ins().icmp(IntCC::UnsignedLessThan, result, operand),
+        Test::Below(a, b) => at.ins().icmp(IntCC::UnsignedLessThan, a, b),
+        Test::Bound {
+            cond,
+            operand,
+            bound,
+        } => {
+            let bound = Constant::new(ty, bound).materialize(&mut at);
+            at.ins().icmp(cond, operand, bound)
+        }
+    };
+    clif::replace_inst(func, inst, &[result, flag]);
 }

@@ -1,4 +1,12 @@
-//! Applies what sparse conditional constant propagation finds.
+//! Sparse conditional constant propagation: applies what `analysis::constants` finds.
+//!
+//! ```text
+//!     jump block1(1)                      jump block1
+//! block1(v1):                         block1:
+//!     v2 = imul v1, v1            →       v2 = iconst 1
+//!     trapz v2, user1                     brif v0, block1, block2
+//!     brif v0, block1(v2), block2
+//! ```
 //!
 //! A value that is always the same becomes that constant, a branch that always goes one way becomes
 //! a jump, and a call through a known address becomes direct. A check that cannot fire is removed.
@@ -20,199 +28,231 @@ use smallvec::SmallVec;
 use crate::analysis::constants::{Constants, Known};
 use crate::analysis::control::ControlFlow;
 use crate::clif::edges::{self, Edge};
-use crate::clif::{self, before, calls};
+use crate::clif::{self, calls};
 use crate::transform::{Changes, Editor};
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let constants = Constants::solve(editor.func(), &cfg, &editor.scope, &[]);
-    let func = editor.func();
-    let is_reached =
-        |&block: &Block| func.dfg.num_block_params(block) != 0 && constants.reaches_block(block);
-    let blocks: Vec<_> = cfg.order().iter().copied().filter(is_reached).collect();
-    let mut pass = Pass {
+    let mut folder = Folder {
         editor,
         constants: &constants,
-        used: OnceCell::new(),
+        used_values: OnceCell::new(),
     };
-    // Parameters first, while the edges are still those that `flow` lists.
-    blocks
-        .iter()
-        .for_each(|&block| pass.replace_params(&cfg, block));
+    // Parameters first, while the edges are still those that `cfg` lists.
+    for &block in cfg.order() {
+        if constants.reaches_block(block) {
+            folder.replace_params(&cfg, block);
+        }
+    }
     for &inst in constants.candidates() {
-        match constants.certain_trap(pass.editor.func(), inst) {
-            Some(code) => pass.end_with_trap(inst, code),
-            None => pass.simplify(inst),
+        match constants.certain_trap(folder.editor.func(), inst) {
+            Some(code) => folder.end_with_trap(inst, code),
+            None => folder.fold(inst),
         }
     }
 }
 
-struct Pass<'a, 'b> {
+struct Folder<'a, 'b> {
     editor: &'a mut Editor<'b>,
     constants: &'a Constants,
-    used: OnceCell<EntitySet<Value>>,
+    /// Found only if some call has a constant result.
+    used_values: OnceCell<EntitySet<Value>>,
 }
 
-impl Pass<'_, '_> {
-    /// What `value` can be replaced by. `stack_addr` cannot spell the address just past a slot.
+impl Folder<'_, '_> {
+    /// Returns the constant to replace `value` by, unless it is written as one already.
     fn replacement(&self, value: Value) -> Option<Known> {
         let func = self.editor.func();
-        let is_past_end = |known| matches!(known, Known::Slot(slot, offset) if offset == func.sized_stack_slots[slot].size);
-        self.constants
-            .get(value)
-            .filter(|&known| !is_past_end(known) && Known::of(func, value).is_none())
+        let known = self.constants.get(value)?;
+        // `stack_addr` cannot name the address just past a slot.
+        if let Known::Slot(slot, offset) = known
+            && offset == func.sized_stack_slots[slot].size
+        {
+            return None;
+        }
+        Known::of(func, value).is_none().then_some(known)
     }
 
     fn truth(&self, condition: Value) -> Option<bool> {
-        self.constants
-            .get(condition)?
-            .truth(self.editor.func(), &self.editor.scope)
+        let known = self.constants.get(condition)?;
+        known.truth(self.editor.func(), &self.editor.scope)
     }
 
     fn permit_constant(&mut self, inst: Inst, value: Value, known: Known) -> bool {
-        self.editor.permit(inst, "values made constant", |_| {
-            format!("{value} is always {known}")
-        })
+        let message = |_: &Function| format!("{value} is always {known}");
+        self.editor.permit(inst, "values made constant", message)
     }
 
     fn replace_params(&mut self, cfg: &ControlFlow, block: Block) {
+        let mut candidates = SmallVec::<[(Value, Known); 4]>::new();
+        for &param in self.editor.func().dfg.block_params(block) {
+            if let Some(known) = self.replacement(param) {
+                candidates.push((param, known));
+            }
+        }
         let first = clif::first_inst(self.editor.func(), block);
-        let params = self.editor.func().dfg.block_params(block).iter();
-        let mut known: SmallVec<[_; 4]> = params
-            .filter_map(|&param| Some((param, self.replacement(param)?)))
-            .collect();
-        known.retain(|&mut (param, known)| self.permit_constant(first, param, known));
-        known.sort_unstable_by_key(|&(param, _)| param);
-        if known.is_empty() {
+        let mut replaced = SmallVec::<[(Value, Known); 4]>::new();
+        for (param, known) in candidates {
+            if self.permit_constant(first, param, known) {
+                replaced.push((param, known));
+            }
+        }
+        if replaced.is_empty() {
             return;
         }
+
+        replaced.sort_unstable_by_key(|&(param, _)| param);
+        let position_of = |value| replaced.binary_search_by_key(&value, |&(param, _)| param);
         let func = self.editor.func_mut();
-        let stays = |param| {
-            known
-                .binary_search_by_key(&param, |&(param, _)| param)
-                .is_err()
-        };
-        edges::retain_params(func, block, cfg.incoming(block).iter().copied(), stays);
-        for (param, known) in known {
+        let incoming = cfg.incoming(block).iter().copied();
+        edges::retain_params(func, block, incoming, |param| position_of(param).is_err());
+        for (param, known) in replaced {
             let ty = func.dfg.value_type(param);
-            let constant = known.materialize(&mut before(func, first), ty);
+            let constant = known.materialize(&mut clif::before(func, first), ty);
             func.dfg.change_to_alias(param, constant);
         }
     }
 
-    fn simplify(&mut self, inst: Inst) {
+    /// Simplifies an instruction that is not certain to trap.
+    fn fold(&mut self, inst: Inst) {
         match self.editor.func().dfg.insts[inst] {
             InstructionData::Brif { arg, .. } | InstructionData::BranchTable { arg, .. } => {
-                let func = self.editor.func();
-                let scope = &self.editor.scope;
-                if let Some(index) = self
-                    .constants
-                    .get(arg)
-                    .and_then(|known| known.taken_edge(func, scope, inst))
-                {
-                    let edge = Edge::new(clif::block_of(func, inst), index);
-                    if self.editor.permit(inst, "branches folded", |func| {
-                        format!("always goes to {}", edge.target(func))
-                    }) {
-                        edge.make_unconditional(self.editor.func_mut());
-                        self.editor.changes |= Changes::EDGES;
-                    }
-                }
+                self.fold_branch(inst, arg)
             }
-            InstructionData::CondTrap { arg, code, .. } => {
-                if self.truth(arg).is_some()
-                    && self.editor.permit(inst, "checks removed", |_| {
-                        format!("never traps with {code}")
-                    })
-                {
-                    self.editor.func_mut().layout.remove_inst(inst);
-                }
-            }
+            InstructionData::CondTrap { arg, code, .. } => self.remove_check(inst, arg, code),
             InstructionData::Ternary {
                 opcode: Opcode::Select | Opcode::SelectSpectreGuard,
-                args: [condition, x, y],
-            } if let Some(truth) = self.truth(condition) => {
-                let chosen = if truth { x } else { y };
-                if self.editor.permit(inst, "selects folded", |_| {
-                    format!("always selects {chosen}")
-                }) {
-                    clif::replace_inst(self.editor.func_mut(), inst, &[chosen]);
-                }
-            }
+                args: [condition, if_true, if_false],
+            } => match self.truth(condition) {
+                Some(true) => self.fold_select(inst, if_true),
+                Some(false) => self.fold_select(inst, if_false),
+                None => self.replace_by_constants(inst),
+            },
             data if data.opcode().is_call() => {
                 self.devirtualize(inst);
                 self.replace_call_results(inst);
             }
-            _ => self.fold(inst),
+            _ => self.replace_by_constants(inst),
         }
     }
 
-    /// An instruction whose results are known was evaluated, and so does not trap.
-    fn fold(&mut self, inst: Inst) {
-        let results = self.editor.func().dfg.inst_results(inst);
-        let known: Option<SmallVec<[_; 2]>> = results
-            .iter()
-            .map(|&result| Some((result, self.replacement(result)?)))
-            .collect();
-        if let Some(known @ [(first, first_known), ..]) = known.as_deref()
-            && self.permit_constant(inst, *first, *first_known)
-        {
-            let mut at = before(self.editor.func_mut(), inst);
-            let materialize = |&(result, known): &(Value, Known)| {
-                let ty = at.func.dfg.value_type(result);
-                known.materialize(&mut at, ty)
+    fn fold_branch(&mut self, branch: Inst, selector: Value) {
+        let func = self.editor.func();
+        let Some(known) = self.constants.get(selector) else {
+            return;
+        };
+        let Some(index) = known.taken_edge(func, &self.editor.scope, branch) else {
+            return;
+        };
+        let edge = Edge::new(clif::block_of(func, branch), index);
+        let message = |func: &Function| format!("always goes to {}", edge.target(func));
+        if self.editor.permit(branch, "branches folded", message) {
+            edge.make_unconditional(self.editor.func_mut());
+            self.editor.changes |= Changes::EDGES;
+        }
+    }
+
+    fn remove_check(&mut self, check: Inst, condition: Value, code: TrapCode) {
+        // The check is not certain to trap, so a known condition is one that passes.
+        if self.truth(condition).is_none() {
+            return;
+        }
+        let message = |_: &Function| format!("never traps with {code}");
+        if self.editor.permit(check, "checks removed", message) {
+            self.editor.func_mut().layout.remove_inst(check);
+        }
+    }
+
+    fn fold_select(&mut self, select: Inst, chosen: Value) {
+        let message = |_: &Function| format!("always selects {chosen}");
+        if self.editor.permit(select, "selects folded", message) {
+            clif::replace_inst(self.editor.func_mut(), select, &[chosen]);
+        }
+    }
+
+    /// Removes `inst` if all its results are known. Then it was evaluated, and so does not trap.
+    fn replace_by_constants(&mut self, inst: Inst) {
+        let mut results = SmallVec::<[(Value, Known); 2]>::new();
+        for &result in self.editor.func().dfg.inst_results(inst) {
+            let Some(known) = self.replacement(result) else {
+                return;
             };
-            let constants: SmallVec<[_; 2]> = known.iter().map(materialize).collect();
-            clif::replace_inst(self.editor.func_mut(), inst, &constants);
+            results.push((result, known));
         }
+        let Some(&(first, first_known)) = results.first() else {
+            return;
+        };
+        if !self.permit_constant(inst, first, first_known) {
+            return;
+        }
+
+        let func = self.editor.func_mut();
+        let mut constants = SmallVec::<[Value; 2]>::new();
+        for (result, known) in results {
+            let ty = func.dfg.value_type(result);
+            constants.push(known.materialize(&mut clif::before(func, inst), ty));
+        }
+        clif::replace_inst(func, inst, &constants);
     }
 
-    fn replace_call_results(&mut self, inst: Inst) {
-        for result in SmallVec::<[Value; 2]>::from_slice(self.editor.func().dfg.inst_results(inst))
-        {
+    fn replace_call_results(&mut self, call: Inst) {
+        let results = SmallVec::<[Value; 2]>::from_slice(self.editor.func().dfg.inst_results(call));
+        for result in results {
             if let Some(known) = self.replacement(result)
-                && self
-                    .used
-                    .get_or_init(|| clif::used_values(self.editor.func()))
-                    .contains(result)
-                && self.permit_constant(inst, result, known)
+                && self.is_used(result)
+                && self.permit_constant(call, result, known)
             {
+                // The call stays for its effects, with a new result that nothing uses.
                 let func = self.editor.func_mut();
                 let ty = func.dfg.value_type(result);
                 func.dfg.replace_result(result, ty);
-                let constant = known.materialize(&mut FuncCursor::new(func).after_inst(inst), ty);
+                let constant = known.materialize(&mut FuncCursor::new(func).after_inst(call), ty);
                 func.dfg.change_to_alias(result, constant);
             }
         }
     }
 
-    fn devirtualize(&mut self, inst: Inst) {
+    fn is_used(&self, value: Value) -> bool {
+        let find = || clif::used_values(self.editor.func());
+        self.used_values.get_or_init(find).contains(value)
+    }
+
+    /// Makes an indirect call of a known function direct.
+    fn devirtualize(&mut self, call: Inst) {
         let func = self.editor.func();
-        if let Some(Known::Function(callee)) =
-            calls::indirect_callee(func, inst).and_then(|address| self.constants.get(address))
-            && calls::signature(func, inst) == Some(calls::declared_signature(func, callee))
-            && !func.dfg.ext_funcs[callee].patchable
-            && (func.dfg.ext_funcs[callee].colocated || !self.editor.target.far_calls_reach_host)
-            && self.editor.permit(inst, "calls made direct", |func| {
-                format!("always calls {}", calls::display_name(func, callee))
-            })
-        {
-            let args = self.editor.func().dfg.inst_args(inst)[1..].to_vec();
-            calls::redirect(self.editor.func_mut(), inst, callee, &args);
+        let Some(address) = calls::indirect_callee(func, call) else {
+            return;
+        };
+        let Some(Known::Function(callee)) = self.constants.get(address) else {
+            return;
+        };
+        let declaration = &func.dfg.ext_funcs[callee];
+        let can_call_directly = calls::signature(func, call)
+            == Some(calls::declared_signature(func, callee))
+            && !declaration.patchable
+            && (declaration.colocated || !self.editor.target.far_calls_reach_host);
+        let message =
+            |func: &Function| format!("always calls {}", calls::display_name(func, callee));
+        if can_call_directly && self.editor.permit(call, "calls made direct", message) {
+            // The first operand is the address.
+            let args = self.editor.func().dfg.inst_args(call)[1..].to_vec();
+            calls::redirect(self.editor.func_mut(), call, callee, &args);
             self.editor.changes |= Changes::CALLS;
         }
     }
 
+    /// Replaces `inst` and the rest of its block by a `trap`.
     fn end_with_trap(&mut self, inst: Inst, code: TrapCode) {
-        if self.editor.permit(inst, "certain traps", |_: &Function| {
-            format!("always traps with {code}")
-        }) {
-            self.editor.changes |= Changes::EDGES;
-            let func = self.editor.func_mut();
-            let trap = before(func, inst).ins().trap(code);
-            while let Some(unreached) = func.layout.next_inst(trap) {
-                func.layout.remove_inst(unreached);
-            }
+        let message = |_: &Function| format!("always traps with {code}");
+        if !self.editor.permit(inst, "certain traps", message) {
+            return;
         }
+        let func = self.editor.func_mut();
+        let trap = clif::before(func, inst).ins().trap(code);
+        while let Some(unreached) = func.layout.next_inst(trap) {
+            func.layout.remove_inst(unreached);
+        }
+        self.editor.changes |= Changes::EDGES;
     }
 }

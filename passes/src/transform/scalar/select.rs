@@ -1,16 +1,23 @@
-//! Turns a γ with cheap arms into a `select`, which removes its branch.
+//! If-conversion: turns a branch with cheap arms into `select`s.
+//!
+//! ```text
+//!     brif v1, block1, block2(v0)         v2 = ineg v0
+//! block1:                         →       v3 = select v1, v2, v0
+//!     v2 = ineg v0                        jump block2(v3)
+//!     jump block2(v2)
+//! ```
 //!
 //! The arms hold only instructions that are harmless on any operands, so running both changes
 //! nothing. Floats and vectors are left, since Cranelift selects among those with a branch.
 //!
-//! It also keeps the branch of `if a[i] > a[best] { best = i }`. As a `select` it would make each
+//! The branch of `if a[i] > a[best] { best = i }` also stays. As a `select` it would make each
 //! iteration's load wait for the comparison of the one before, while the branch is soon predictable
 //! and lets the loads overlap. Its update is marked cold.
 
 use cranelift_codegen::ir::{
-    Block, BlockArg, Function, Inst, InstBuilder, InstructionData, Opcode, Value, ValueDef,
+    Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value, ValueDef,
 };
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::size;
@@ -19,195 +26,253 @@ use crate::clif::edges::{self, Args, Edge};
 use crate::clif::target::Target;
 use crate::transform::Editor;
 
-/// The instructions of both arms, and the selects.
+/// The most that the instructions of both arms and the selects may cost together.
 const MAX_SPECULATED_COST: usize = 2;
-const LONGEST_ARM: usize = 6;
-
+/// The most instructions in an arm, including those that cost nothing.
+const MAX_ARM_LENGTH: usize = 6;
 /// How many instructions are searched for a dependence of one value on another.
 const MAX_SOURCES: usize = 24;
 
-/// One side of a branch: what it computes, and the edge by which it goes on.
+/// A `brif` whose two sides meet again at once.
+struct Diamond {
+    head: Block,
+    condition: Value,
+    if_true: Arm,
+    if_false: Arm,
+    join: Block,
+    /// What the two sides pass to each parameter of `join`.
+    choices: SmallVec<[Choice; 8]>,
+}
+
+/// One side of a branch. It has a block of its own unless `entry` and `exit` are the same edge.
 struct Arm {
+    entry: Edge,
     insts: SmallVec<[Inst; 4]>,
-    onward: Edge,
+    exit: Edge,
+}
+
+#[derive(Clone, Copy)]
+struct Choice {
+    if_true: Value,
+    if_false: Value,
 }
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     for &block in cfg.order().iter().rev() {
-        let (func, branch) = (editor.func(), clif::terminator(editor.func(), block));
-        let InstructionData::Brif { arg: condition, .. } = func.dfg.insts[branch] else {
+        let func = editor.func();
+        let Some(diamond) = Diamond::headed_by(func, &cfg, editor.target, block) else {
             continue;
         };
-        let [yes, no] =
-            [0, 1].map(|index| Arm::of(func, &cfg, editor.target, Edge::new(block, index)));
-        let join = yes.onward.target(func);
-        if join != no.onward.target(func) {
+        if !diamond.is_cheap(func) {
             continue;
         }
-        let pairs: SmallVec<[_; 8]> = yes
-            .onward
-            .args(func)
-            .zip(no.onward.args(func))
-            .filter_map(|(x, y)| x.as_value().zip(y.as_value()))
-            .collect();
-        let differing = || {
-            pairs
-                .iter()
-                .filter(|(x, y)| x != y)
-                .map(|&(x, _)| func.dfg.value_type(x))
-        };
-        let work = yes
-            .insts
-            .iter()
-            .chain(&no.insts)
-            .map(|&inst| size::of_speculating(func, inst) as usize)
-            .sum::<usize>()
-            + differing().count();
-        if work > MAX_SPECULATED_COST || !differing().all(|ty| ty.is_int() && ty.bits() <= 64) {
-            continue;
-        }
-        if let Some(index) = updating_arm(func, &cfg, block, condition, &pairs) {
-            mark_update_cold(editor, Edge::new(block, index), [&yes, &no][index]);
-            continue;
-        }
-        if editor.permit(branch, "branches made selects", |_| {
-            format!("selects the arguments of {join}")
-        }) {
-            let func = editor.func_mut();
-            for &inst in yes.insts.iter().chain(&no.insts) {
-                func.layout.remove_inst(inst);
-                func.layout.insert_inst(inst, branch);
-            }
-            let mut at = clif::before(func, branch);
-            let args: Args = pairs
-                .iter()
-                .map(|&(x, y)| {
-                    BlockArg::from(if x == y {
-                        x
-                    } else {
-                        at.ins().select(condition, x, y)
-                    })
-                })
-                .collect();
-            func.layout.remove_inst(branch);
-            edges::append_jump(func, block, join, &args);
+        match diamond.updating_arm(func, &cfg) {
+            Some(arm) => mark_update_cold(editor, arm),
+            None => convert(editor, &diamond),
         }
     }
 }
 
-/// The edge of `block` that passes a new value for one that a `select` would chain loads through.
-/// `pairs` are the arguments of its two edges.
-fn updating_arm(
+impl Arm {
+    fn of(func: &Function, cfg: &ControlFlow, target: Target, entry: Edge) -> Self {
+        let block = entry.target(func);
+        match speculable_body(func, cfg, target, block) {
+            Some(insts) => Self {
+                entry,
+                insts,
+                exit: Edge::new(block, 0),
+            },
+            None => Self {
+                entry,
+                insts: SmallVec::new(),
+                exit: entry,
+            },
+        }
+    }
+}
+
+/// Returns what `block` computes before it jumps, if all that may move to its only predecessor.
+fn speculable_body(
     func: &Function,
     cfg: &ControlFlow,
+    target: Target,
     block: Block,
-    condition: Value,
-    pairs: &[(Value, Value)],
-) -> Option<usize> {
-    for &(first, second) in pairs {
-        if chains_loads(func, cfg, block, condition, second, first) {
-            return Some(0);
-        }
-        if chains_loads(func, cfg, block, condition, first, second) {
-            return Some(1);
-        }
-    }
-    None
-}
-
-/// The greatest of n random numbers changes only about ln n times, so the other way should fall
-/// through.
-fn mark_update_cold(editor: &mut Editor, edge: Edge, arm: &Arm) {
-    let branch = clif::terminator(editor.func(), edge.from);
-    let message = |_: &_| {
-        "the branch stays: with a select, each iteration's load would wait for the last".to_owned()
-    };
-    if !editor.func().layout.is_cold(edge.from)
-        && editor.permit(branch, "updates marked cold", message)
+) -> Option<SmallVec<[Inst; 4]>> {
+    if cfg.incoming(block).len() != 1
+        || func.dfg.num_block_params(block) != 0
+        || func.layout.is_cold(block)
     {
-        let has_block = arm.onward != edge;
-        let block = if has_block {
-            arm.onward.from
-        } else {
-            edges::split(editor.func_mut(), edge)
+        return None;
+    }
+    let jump = clif::terminator(func, block);
+    if func.dfg.insts[jump].opcode() != Opcode::Jump {
+        return None;
+    }
+    let mut body = SmallVec::new();
+    for inst in func.layout.block_insts(block) {
+        if inst == jump {
+            break;
+        }
+        if body.len() == MAX_ARM_LENGTH || !target.can_speculate_inst(func, inst) {
+            return None;
+        }
+        body.push(inst);
+    }
+    Some(body)
+}
+
+impl Diamond {
+    fn headed_by(func: &Function, cfg: &ControlFlow, target: Target, head: Block) -> Option<Self> {
+        let branch = clif::terminator(func, head);
+        let InstructionData::Brif { arg: condition, .. } = func.dfg.insts[branch] else {
+            return None;
         };
-        editor.func_mut().layout.set_cold(block);
+        let if_true = Arm::of(func, cfg, target, Edge::new(head, 0));
+        let if_false = Arm::of(func, cfg, target, Edge::new(head, 1));
+        let join = if_true.exit.target(func);
+        if join != if_false.exit.target(func) {
+            return None;
+        }
+        let mut choices = SmallVec::new();
+        for (a, b) in if_true.exit.args(func).zip(if_false.exit.args(func)) {
+            choices.push(Choice {
+                if_true: a.as_value()?,
+                if_false: b.as_value()?,
+            });
+        }
+        Some(Self {
+            head,
+            condition,
+            if_true,
+            if_false,
+            join,
+            choices,
+        })
+    }
+
+    fn speculated_insts(&self) -> impl Iterator<Item = Inst> {
+        let both_arms = self.if_true.insts.iter().chain(&self.if_false.insts);
+        both_arms.copied()
+    }
+
+    fn is_cheap(&self, func: &Function) -> bool {
+        let mut cost = 0;
+        for inst in self.speculated_insts() {
+            cost += size::of_speculating(func, inst) as usize;
+        }
+        for choice in &self.choices {
+            if choice.if_true != choice.if_false {
+                let ty = func.dfg.value_type(choice.if_true);
+                if !ty.is_int() || ty.bits() > 64 {
+                    return false;
+                }
+                cost += 1;
+            }
+        }
+        cost <= MAX_SPECULATED_COST
+    }
+
+    /// Returns the arm that updates a variable through which a `select` would chain loads.
+    fn updating_arm(&self, func: &Function, cfg: &ControlFlow) -> Option<&Arm> {
+        for choice in &self.choices {
+            if self.chains_loads(func, cfg, choice.if_false, choice.if_true) {
+                return Some(&self.if_true);
+            }
+            if self.chains_loads(func, cfg, choice.if_true, choice.if_false) {
+                return Some(&self.if_false);
+            }
+        }
+        None
+    }
+
+    /// Whether a loop around the branch carries `old`, the condition loads through `old`, and `new`
+    /// does not depend on it.
+    fn chains_loads(&self, func: &Function, cfg: &ControlFlow, old: Value, new: Value) -> bool {
+        let ValueDef::Param(header, _) = func.dfg.value_def(old) else {
+            return false;
+        };
+        if !cfg.is_header(header) {
+            return false;
+        }
+        let lp = cfg.loops().innermost(header);
+        if !lp.is_some_and(|lp| cfg.loops().contains(lp, self.head)) {
+            return false;
+        }
+        let depends_on_old = |value| sources(func, value).contains(&old);
+        // In a binary search both arms depend on what the loop carries, and no branch could be
+        // predicted.
+        if depends_on_old(new) {
+            return false;
+        }
+        let is_load =
+            |value| clif::definition(func, value).is_some_and(|(opcode, _)| opcode.can_load());
+        sources(func, self.condition)
+            .into_iter()
+            .any(|source| is_load(source) && depends_on_old(source))
     }
 }
 
-/// Whether the loop around `block` carries `kept`, `condition` loads through it, and `other` does
-/// not depend on it.
-///
-/// In a binary search both arms depend on what the loop carries, and no branch could be predicted.
-fn chains_loads(
-    func: &Function,
-    cfg: &ControlFlow,
-    block: Block,
-    condition: Value,
-    kept: Value,
-    other: Value,
-) -> bool {
-    let ValueDef::Param(home, _) = func.dfg.value_def(kept) else {
-        return false;
-    };
-    let is_carried = cfg.is_header(home)
-        && cfg
-            .loops()
-            .innermost(home)
-            .is_some_and(|lp| cfg.loops().contains(lp, block));
-    let is_load =
-        |value| clif::definition(func, value).is_some_and(|(opcode, _)| opcode.can_load());
-    let depends_on_kept = |value| sources(func, value).contains(&kept);
-    is_carried
-        && !depends_on_kept(other)
-        && sources(func, condition)
-            .into_iter()
-            .any(|source| is_load(source) && depends_on_kept(source))
-}
-
-/// `value`, and the nearest values that it is computed from.
+/// Returns `value` and the nearest values that it is computed from, breadth first.
 fn sources(func: &Function, value: Value) -> SmallVec<[Value; MAX_SOURCES]> {
-    let mut sources = SmallVec::from_elem(value, 1);
-    let mut done = 0;
-    while let Some(&source) = sources.get(done).filter(|_| done < MAX_SOURCES) {
-        done += 1;
-        match clif::definition(func, source) {
-            Some((opcode, operands)) if !opcode.is_call() => sources.extend_from_slice(operands),
-            _ => {}
+    let mut sources: SmallVec<_> = smallvec![value];
+    for next in 0..MAX_SOURCES {
+        let Some(&source) = sources.get(next) else {
+            break;
+        };
+        if let Some((opcode, operands)) = clif::definition(func, source)
+            && !opcode.is_call()
+        {
+            sources.extend_from_slice(operands);
         }
     }
     sources
 }
 
-impl Arm {
-    fn of(func: &Function, cfg: &ControlFlow, target: Target, edge: Edge) -> Self {
-        let block: Block = edge.target(func);
-        let is_pure = |&inst: &Inst| target.can_speculate_inst(func, inst);
-        let insts: SmallVec<_> = func
-            .layout
-            .block_insts(block)
-            .take(LONGEST_ARM)
-            .take_while(is_pure)
-            .collect();
-        let is_arm = cfg.incoming(block).len() == 1
-            && func.dfg.num_block_params(block) == 0
-            && !func.layout.is_cold(block)
-            && func
-                .layout
-                .block_insts(block)
-                .nth(insts.len())
-                .is_some_and(|next| func.dfg.insts[next].opcode() == Opcode::Jump);
-        if is_arm {
-            Self {
-                insts,
-                onward: Edge::new(block, 0),
-            }
+fn convert(editor: &mut Editor, diamond: &Diamond) {
+    let branch = clif::terminator(editor.func(), diamond.head);
+    let message = |_: &Function| format!("selects the arguments of {}", diamond.join);
+    if !editor.permit(branch, "branches made selects", message) {
+        return;
+    }
+
+    let func = editor.func_mut();
+    for inst in diamond.speculated_insts() {
+        func.layout.remove_inst(inst);
+        func.layout.insert_inst(inst, branch);
+    }
+    let mut at = clif::before(func, branch);
+    let mut args = Args::new();
+    for &Choice { if_true, if_false } in &diamond.choices {
+        let value = if if_true == if_false {
+            if_true
         } else {
-            Self {
-                insts: SmallVec::new(),
-                onward: edge,
-            }
-        }
+            at.ins().select(diamond.condition, if_true, if_false)
+        };
+        args.push(value.into());
+    }
+    func.layout.remove_inst(branch);
+    edges::append_jump(func, diamond.head, diamond.join, &args);
+}
+
+/// The greatest of n random numbers changes only about ln n times, so the other way should fall
+/// through.
+fn mark_update_cold(editor: &mut Editor, arm: &Arm) {
+    let head = arm.entry.from;
+    if editor.func().layout.is_cold(head) {
+        return;
+    }
+    let branch = clif::terminator(editor.func(), head);
+    let message = |_: &Function| {
+        "the branch stays: with a select, each iteration's load would wait for the last".to_owned()
+    };
+    if editor.permit(branch, "updates marked cold", message) {
+        let func = editor.func_mut();
+        let block = if arm.entry == arm.exit {
+            edges::split(func, arm.entry)
+        } else {
+            arm.exit.from
+        };
+        func.layout.set_cold(block);
     }
 }

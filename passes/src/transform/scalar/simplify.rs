@@ -1,266 +1,331 @@
-//! Algebra that Cranelift lacks, or that would come too late for the inliner's costs.
+//! Peepholes: algebra that Cranelift lacks, or that would come too late for the inliner's costs.
+//!
+//! ```text
+//!     v2 = iadd v0, v1
+//!     v3 = isub v2, v0            →       v5 = load.i32 v1+8
+//!     v4 = iadd v3, 8
+//!     v5 = load.i32 v4
+//! ```
 //!
 //! Each rule is an identity, given what the operands' own instructions show of their bits. No rule
 //! depends on a branch, and nothing that can trap is removed. What is left unused is for `adce`.
 
+use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
-use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode, Value};
-
-use rustc_hash::FxHashMap;
+use cranelift_codegen::ir::{Function, Inst, InstructionData, JumpTable, Opcode, Type, Value};
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::symbolic::Range;
 use crate::clif::bytes::{self, Piece};
 use crate::clif::constant::{self, Constant};
-use crate::clif::{self, access};
+use crate::clif::{self, access, normalize};
 use crate::transform::{Changes, Editor};
 
+/// The table of constants starts with room for this many.
+const EXPECTED_CONSTANTS: usize = 48;
+
+/// The simpler form of an instruction.
 enum Simpler {
+    /// Its result is this value.
     Value(Value),
+    /// Its result is these bytes of an earlier value.
     Bytes(Piece),
-    /// It has the same result and effects.
+    /// Another instruction has the same result and effects.
     Inst(InstructionData),
+    /// A load or store can use this base and offset.
     Address(Value, i32),
+    /// A `br_table` can use this index.
     Index(Value),
-    /// The sum of a value and a constant.
+    /// An `iadd` can add this value and constant.
     Sum(Value, Constant),
 }
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, mut constants, mut has_aliases) = (editor.cfg(), FxHashMap::default(), false);
+    let cfg = editor.cfg();
+    let mut simplifier = Simplifier {
+        editor,
+        cfg: &cfg,
+        constants: FxHashMap::with_capacity_and_hasher(EXPECTED_CONSTANTS, FxBuildHasher),
+        has_aliases: false,
+    };
     for &block in cfg.order() {
-        let mut next = editor.func().layout.first_inst(block);
+        let mut next = simplifier.editor.func().layout.first_inst(block);
         while let Some(inst) = next {
-            next = editor.func().layout.next_inst(inst);
-            if let InstructionData::UnaryImm { imm, .. } = editor.func().dfg.insts[inst] {
-                let value = editor.func().dfg.first_result(inst);
-                let first = *constants
-                    .entry((imm.bits(), editor.func().dfg.value_type(value)))
-                    .or_insert(value);
-                has_aliases |= first != value && share(editor, inst, first);
-                continue;
-            }
-            // These rules compare operands, which an earlier rewrite may have made aliases.
-            if has_aliases
-                && matches!(
-                    editor.func().dfg.insts[inst],
-                    InstructionData::Binary { .. } | InstructionData::Unary { .. }
-                )
-            {
-                clif::normalize::rewrite_aliases_of(&mut editor.func_mut().dfg, inst);
-            }
-            let Some(simpler) = simpler(editor.func(), &cfg, inst) else {
-                continue;
-            };
-            let message =
-                |func: &Function| format!("`{}` has a simpler form", func.dfg.display_inst(inst));
-            let is_permitted = match simpler {
-                Simpler::Value(_) | Simpler::Bytes(_) => {
-                    editor.permit(inst, "operations removed", message)
+            let func = simplifier.editor.func();
+            next = func.layout.next_inst(inst);
+            match func.dfg.insts[inst] {
+                InstructionData::UnaryImm { imm, .. } => {
+                    simplifier.share_constant(inst, imm.bits())
                 }
-                Simpler::Inst(_) | Simpler::Index(_) | Simpler::Sum(..) => {
-                    editor.permit(inst, "operations made cheaper", message)
-                }
-                Simpler::Address(..) => editor.log.permit_quietly("offsets folded"),
-            };
-            if is_permitted && rewrite(editor.func_mut(), inst, simpler) {
-                has_aliases = true;
-                editor.changes |= Changes::CONSTANTS;
+                _ => simplifier.simplify(inst),
             }
         }
     }
 }
 
-/// Replaces the constant `inst` by its twin, which moves to the entry. Cranelift makes it afresh
-/// wherever it is used, so this only leaves the other passes less to read.
-fn share(editor: &mut Editor, inst: Inst, twin: Value) -> bool {
-    let is_permitted = editor.log.permit_quietly("constants shared");
-    if !is_permitted {
-        return false;
-    }
-    let func = editor.func_mut();
-    let (kept, entry) = (func.dfg.value_def(twin).unwrap_inst(), clif::entry(func));
-    if is_permitted {
-        if clif::block_of(func, kept) != entry {
+struct Simplifier<'a, 'b> {
+    editor: &'a mut Editor<'b>,
+    cfg: &'a ControlFlow,
+    /// The first `iconst` that was seen with each number and type.
+    constants: FxHashMap<(i64, Type), Value>,
+    /// Whether this run has made an alias.
+    has_aliases: bool,
+}
+
+impl Simplifier<'_, '_> {
+    /// Replaces the constant `inst` by an earlier equal one, if there is one. Cranelift makes a
+    /// constant afresh wherever it is used, so this only leaves the other passes less to read.
+    fn share_constant(&mut self, inst: Inst, bits: i64) {
+        let dfg = &self.editor.func().dfg;
+        let value = dfg.first_result(inst);
+        let key = (bits, dfg.value_type(value));
+        let shared = *self.constants.entry(key).or_insert(value);
+        if shared == value || !self.editor.log.permit_quietly("constants shared") {
+            return;
+        }
+
+        // In the entry block the shared constant dominates both sets of uses.
+        let func = self.editor.func_mut();
+        let definition = func.dfg.value_def(shared).unwrap_inst();
+        let entry = clif::entry(func);
+        if clif::block_of(func, definition) != entry {
             let end = clif::terminator(func, entry);
-            func.layout.remove_inst(kept);
-            func.layout.insert_inst(kept, end);
+            func.layout.remove_inst(definition);
+            func.layout.insert_inst(definition, end);
         }
-        clif::replace_inst(func, inst, &[twin]);
+        clif::replace_inst(func, inst, &[shared]);
+        self.has_aliases = true;
     }
-    is_permitted
+
+    fn simplify(&mut self, inst: Inst) {
+        // The rules for these formats compare operands, so they cannot wait for the editor to
+        // resolve aliases.
+        if self.has_aliases
+            && let InstructionData::Binary { .. } | InstructionData::Unary { .. } =
+                self.editor.func().dfg.insts[inst]
+        {
+            normalize::rewrite_aliases_of(&mut self.editor.func_mut().dfg, inst);
+        }
+        let Some(simpler) = find_simpler(self.editor.func(), self.cfg, inst) else {
+            return;
+        };
+        if !permit_rewrite(self.editor, inst, &simpler) {
+            return;
+        }
+        if matches!(simpler, Simpler::Value(_) | Simpler::Bytes(_)) {
+            self.has_aliases = true;
+            self.editor.changes |= Changes::CONSTANTS;
+        }
+        apply(self.editor.func_mut(), inst, simpler);
+    }
 }
 
-/// Returns whether it made an alias.
-fn rewrite(func: &mut Function, inst: Inst, simpler: Simpler) -> bool {
-    let value = match simpler {
-        Simpler::Value(value) => value,
+fn permit_rewrite(editor: &mut Editor, inst: Inst, simpler: &Simpler) -> bool {
+    let message = |func: &Function| format!("`{}` has a simpler form", func.dfg.display_inst(inst));
+    match simpler {
+        Simpler::Value(_) | Simpler::Bytes(_) => editor.permit(inst, "operations removed", message),
+        Simpler::Inst(_) | Simpler::Index(_) | Simpler::Sum(..) => {
+            editor.permit(inst, "operations made cheaper", message)
+        }
+        Simpler::Address(..) => editor.log.permit_quietly("offsets folded"),
+    }
+}
+
+fn apply(func: &mut Function, inst: Inst, simpler: Simpler) {
+    match simpler {
+        Simpler::Value(value) => clif::replace_inst(func, inst, &[value]),
         Simpler::Bytes(piece) => {
             let ty = func.dfg.value_type(func.dfg.first_result(inst));
-            bytes::assemble(&mut clif::before(func, inst), &[piece], ty)
+            let value = bytes::assemble(&mut clif::before(func, inst), &[piece], ty);
+            clif::replace_inst(func, inst, &[value]);
         }
-        Simpler::Inst(data) => {
-            func.dfg.insts[inst] = data;
-            return false;
-        }
+        Simpler::Inst(data) => func.dfg.insts[inst] = data,
+        Simpler::Address(base, offset) => access::set_address(func, inst, base, offset),
         Simpler::Index(index) => {
             let index = bytes::resize(&mut clif::before(func, inst), index, I32);
             func.dfg.inst_args_mut(inst)[0] = index;
-            return false;
         }
         Simpler::Sum(base, addend) => {
             let addend = addend.materialize(&mut clif::before(func, inst));
-            func.dfg
-                .inst_args_mut(inst)
-                .copy_from_slice(&[base, addend]);
-            return false;
+            let operands = func.dfg.inst_args_mut(inst);
+            operands.copy_from_slice(&[base, addend]);
         }
-        Simpler::Address(base, offset) => {
-            access::set_address(func, inst, base, offset);
-            return false;
-        }
-    };
-    clif::replace_inst(func, inst, &[value]);
-    true
+    }
 }
 
-fn simpler(func: &Function, cfg: &ControlFlow, inst: Inst) -> Option<Simpler> {
-    let is_word =
-        |value| func.dfg.value_type(value).is_int() && func.dfg.value_type(value).bits() <= 64;
-    let result = || {
-        func.dfg
-            .inst_results(inst)
-            .first()
-            .copied()
-            .filter(|&result| is_word(result))
-    };
+fn find_simpler(func: &Function, cfg: &ControlFlow, inst: Inst) -> Option<Simpler> {
     match func.dfg.insts[inst] {
         InstructionData::Load { arg, offset, .. }
         | InstructionData::Store {
             args: [_, arg],
             offset,
             ..
-        } => {
-            let (base, distance) = constant::without_addends(func, arg);
-            let offset =
-                access::as_offset(i128::from(distance as i64) + i128::from(i32::from(offset)))?;
-            (base != arg && func.dfg.value_type(arg) == I64)
-                .then_some(Simpler::Address(base, offset))
+        } => fold_offset(func, arg, offset.into()),
+        InstructionData::Unary {
+            opcode: opcode @ (Opcode::Ireduce | Opcode::Uextend | Opcode::Sextend),
+            arg,
+        } => simplify_conversion(func, cfg, opcode, arg, func.dfg.first_result(inst)),
+        InstructionData::Binary { opcode, args } if is_word(func, args[0]) => {
+            simplify_arithmetic(func, cfg, inst, opcode, args)
         }
-        InstructionData::Unary { opcode, arg } if is_word(arg) => {
-            conversion(func, cfg, opcode, arg, result()?)
+        InstructionData::IntCompare { cond, args, .. } => narrow_comparison(func, cond, args),
+        InstructionData::BranchTable { arg, table, .. } => unclamp_index(func, cfg, arg, table),
+        _ => None,
+    }
+}
+
+/// Whether `value` is a scalar integer of at most 64 bits.
+fn is_word(func: &Function, value: Value) -> bool {
+    let ty = func.dfg.value_type(value);
+    ty.is_int() && ty.bits() <= 64
+}
+
+/// Returns the first operand of the definition of `value`, if that has this `opcode`.
+fn operand_of(func: &Function, opcode: Opcode, value: Value) -> Option<Value> {
+    let (actual, operands) = clif::definition(func, value)?;
+    (actual == opcode).then(|| operands[0])
+}
+
+fn constant_bits(func: &Function, value: Value) -> Option<u128> {
+    Constant::of(func, value).map(Constant::bits)
+}
+
+/// Returns a mask of the bits that may be set in `value`.
+fn possible_bits(func: &Function, cfg: &ControlFlow, value: Value) -> u128 {
+    Range::of_value(func, cfg, value).bits.into()
+}
+
+/// Moves the constants that are added to an address into the access's own offset.
+fn fold_offset(func: &Function, address: Value, offset: i32) -> Option<Simpler> {
+    let (base, addend) = constant::without_addends(func, address);
+    if base == address || func.dfg.value_type(address) != I64 {
+        return None;
+    }
+    let offset = access::as_offset(i128::from(addend as i64) + i128::from(offset))?;
+    Some(Simpler::Address(base, offset))
+}
+
+/// Compares two bytes or halfwords as they are, without their zero extensions.
+fn narrow_comparison(func: &Function, cond: IntCC, [lhs, rhs]: [Value; 2]) -> Option<Simpler> {
+    let lhs = operand_of(func, Opcode::Uextend, lhs)?;
+    let rhs = operand_of(func, Opcode::Uextend, rhs)?;
+    let ty = func.dfg.value_type(lhs);
+    if !matches!(ty, I8 | I16) || func.dfg.value_type(rhs) != ty {
+        return None;
+    }
+    Some(Simpler::Inst(InstructionData::IntCompare {
+        opcode: Opcode::Icmp,
+        args: [lhs, rhs],
+        // Neither extended value was negative.
+        cond: cond.unsigned(),
+    }))
+}
+
+/// Drops the `umin` from `br_table (ireduce (umin index, limit))`, if the index fits in 32 bits. A
+/// table sends all that is too large to its default anyway.
+fn unclamp_index(
+    func: &Function,
+    cfg: &ControlFlow,
+    selector: Value,
+    table: JumpTable,
+) -> Option<Simpler> {
+    let clamped = operand_of(func, Opcode::Ireduce, selector)?;
+    let (Opcode::Umin, &[index, limit]) = clif::definition(func, clamped)? else {
+        return None;
+    };
+    let entry_count = func.dfg.jump_tables[table].as_slice().len();
+    let is_needless = constant_bits(func, limit)? >= entry_count as u128
+        && is_word(func, index)
+        && possible_bits(func, cfg, index) >> 32 == 0;
+    is_needless.then_some(Simpler::Index(index))
+}
+
+fn simplify_conversion(
+    func: &Function,
+    cfg: &ControlFlow,
+    opcode: Opcode,
+    operand: Value,
+    result: Value,
+) -> Option<Simpler> {
+    use Opcode::*;
+    if !is_word(func, operand) || !is_word(func, result) {
+        return None;
+    }
+    let from = func.dfg.value_type(operand);
+    let to = func.dfg.value_type(result);
+    match (opcode, clif::definition(func, operand)) {
+        // A reduction that undoes an extension.
+        (Ireduce, Some((Uextend | Sextend, &[narrow]))) if func.dfg.value_type(narrow) == to => {
+            Some(Simpler::Value(narrow))
         }
-        InstructionData::Binary { opcode, args } if is_word(args[0]) => {
-            arithmetic(func, cfg, opcode, args, result()?)
+        (Ireduce, _) => bytes::roundabout_source(func, result).map(Simpler::Bytes),
+        // An extension that undoes a reduction, which dropped only zeros.
+        (Uextend, Some((Ireduce, &[wide])))
+            if func.dfg.value_type(wide) == to
+                && possible_bits(func, cfg, wide) >> from.bits() == 0 =>
+        {
+            Some(Simpler::Value(wide))
         }
-        InstructionData::IntCompare {
-            cond, args: [x, y], ..
-        } => {
-            let x = operand_of(func, Opcode::Uextend, x)
-                .filter(|&x| matches!(func.dfg.value_type(x), I8 | I16))?;
-            let y = operand_of(func, Opcode::Uextend, y)
-                .filter(|&y| func.dfg.value_type(y) == func.dfg.value_type(x))?;
-            Some(Simpler::Inst(InstructionData::IntCompare {
-                opcode: Opcode::Icmp,
-                args: [x, y],
-                cond: cond.unsigned(),
+        // Most instructions clear the upper half of their register anyway.
+        (Sextend, _) if Range::of_value(func, cfg, operand).is_non_negative() => {
+            Some(Simpler::Inst(InstructionData::Unary {
+                opcode: Uextend,
+                arg: operand,
             }))
-        }
-        // A table sends all that is too large to its default anyway.
-        InstructionData::BranchTable { arg, table, .. } => {
-            let (Opcode::Umin, &[index, limit]) =
-                clif::definition(func, operand_of(func, Opcode::Ireduce, arg)?)?
-            else {
-                return None;
-            };
-            let is_beyond = Constant::of(func, limit)?.bits()
-                >= func.dfg.jump_tables[table].as_slice().len() as u128;
-            (is_beyond && is_word(index) && Range::of_value(func, cfg, index).bits >> 32 == 0)
-                .then_some(Simpler::Index(index))
         }
         _ => None,
     }
 }
 
-fn operand_of(func: &Function, opcode: Opcode, value: Value) -> Option<Value> {
-    clif::definition(func, value)
-        .filter(|&(other, _)| other == opcode)
-        .map(|(_, operands)| operands[0])
-}
-
-fn conversion(
+fn simplify_arithmetic(
     func: &Function,
     cfg: &ControlFlow,
+    inst: Inst,
     opcode: Opcode,
-    x: Value,
-    result: Value,
+    [lhs, rhs]: [Value; 2],
 ) -> Option<Simpler> {
     use Opcode::*;
-    let [from, to] = [x, result].map(|value| func.dfg.value_type(value));
-    Some(match (opcode, clif::definition(func, x)) {
-        (Ireduce, Some((Uextend | Sextend, &[narrow]))) if func.dfg.value_type(narrow) == to => {
-            Simpler::Value(narrow)
-        }
-        (Ireduce, _) => Simpler::Bytes(bytes::roundabout_source(func, result)?),
-        (Uextend, Some((Ireduce, &[wide])))
-            if func.dfg.value_type(wide) == to
-                && Range::of_value(func, cfg, wide).bits >> from.bits() == 0 =>
-        {
-            Simpler::Value(wide)
-        }
-        // Most instructions clear the upper half of their register anyway.
-        (Sextend, _) if Range::of_value(func, cfg, x).is_non_negative() => {
-            Simpler::Inst(InstructionData::Unary {
-                opcode: Uextend,
-                arg: x,
-            })
-        }
-        _ => return None,
-    })
-}
-
-fn arithmetic(
-    func: &Function,
-    cfg: &ControlFlow,
-    opcode: Opcode,
-    [x, y]: [Value; 2],
-    result: Value,
-) -> Option<Simpler> {
-    use Opcode::*;
-    let (constant, bits) = (
-        |value| Constant::of(func, value).map(Constant::bits),
-        |value| Range::of_value(func, cfg, value).bits,
-    );
-    let top = u128::from(func.dfg.value_type(x).bits() - 1);
-    Some(match (opcode, constant(y)) {
+    let ty = func.dfg.value_type(lhs);
+    let sign_bit = u128::from(ty.bits() - 1);
+    match (opcode, constant_bits(func, rhs)) {
         (Iadd | Isub | Bor | Bxor | Ishl | Ushr | Sshr, Some(0)) | (Imul, Some(1)) => {
-            Simpler::Value(x)
+            Some(Simpler::Value(lhs))
         }
-        // Inlining can make long chains of these, which weigh nothing and which Cranelift is slow
-        // on.
-        (Iadd, Some(second)) => match clif::definition(func, x)? {
-            (Iadd, &[base, first]) => {
-                let sum = constant(first)?.wrapping_add(second);
-                Simpler::Sum(base, Constant::new(func.dfg.value_type(x), sum))
-            }
-            _ => return None,
+        // (a + 1) + 2 is a + 3. Inlining can make long chains of these, which weigh nothing and
+        // which Cranelift is slow on.
+        (Iadd, Some(second)) => {
+            let (Iadd, &[base, first]) = clif::definition(func, lhs)? else {
+                return None;
+            };
+            let sum = constant_bits(func, first)?.wrapping_add(second);
+            Some(Simpler::Sum(base, Constant::new(ty, sum)))
+        }
+        (Band, Some(mask)) if possible_bits(func, cfg, lhs) & !mask == 0 => {
+            Some(Simpler::Value(lhs))
+        }
+        (Bor, None) => {
+            let result = func.dfg.first_result(inst);
+            bytes::roundabout_source(func, result).map(Simpler::Bytes)
+        }
+        // (a + b) - a is b.
+        (Isub, None) => match clif::definition(func, lhs)? {
+            (Iadd, &[a, b]) if a == rhs => Some(Simpler::Value(b)),
+            (Iadd, &[a, b]) if b == rhs => Some(Simpler::Value(a)),
+            _ => None,
         },
-        (Band, Some(mask)) if u128::from(bits(x)) & !mask == 0 => Simpler::Value(x),
-        (Bor, None) => Simpler::Bytes(bytes::roundabout_source(func, result)?),
-        (Isub, None) => match clif::definition(func, x)? {
-            (Iadd, &([same, other] | [other, same])) if same == y => Simpler::Value(other),
-            _ => return None,
-        },
-        // This is how a flag is extended with its sign.
-        (Sshr, Some(amount)) if amount == top => match clif::definition(func, x)? {
-            (Ishl, &[flag, amount]) if constant(amount) == Some(top) && bits(flag) <= 1 => {
-                Simpler::Inst(InstructionData::Unary {
-                    opcode: Ineg,
-                    arg: flag,
-                })
-            }
-            _ => return None,
-        },
-        _ => return None,
-    })
+        // Shifting a flag to the sign bit and back negates it.
+        (Sshr, Some(amount)) if amount == sign_bit => {
+            let (Ishl, &[flag, left_amount]) = clif::definition(func, lhs)? else {
+                return None;
+            };
+            let is_negation = constant_bits(func, left_amount) == Some(sign_bit)
+                && possible_bits(func, cfg, flag) <= 1;
+            is_negation.then_some(Simpler::Inst(InstructionData::Unary {
+                opcode: Ineg,
+                arg: flag,
+            }))
+        }
+        _ => None,
+    }
 }

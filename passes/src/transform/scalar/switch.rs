@@ -1,4 +1,12 @@
-//! Chooses between a `br_table` and a chain of comparisons.
+//! Switch lowering: turns small tables into comparisons, and long chains of those into tables.
+//!
+//! ```text
+//!     br_table v0, block9, [block1, block2, block2]
+//!
+//! →   if v0 == 0 goto block1
+//!     if v0 - 1 <u 2 goto block2
+//!     goto block9
+//! ```
 //!
 //! Cranelift spends about eight instructions and an indirect jump on a table, however small, and
 //! two on a comparison. Either way each value of the selector takes the edge that it took before,
@@ -6,200 +14,284 @@
 //! its head.
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
-use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{
-    Block, Function, InstBuilder, InstructionData, JumpTableData, Value, types,
+    Block, Function, Inst, InstBuilder, InstructionData, JumpTable, JumpTableData, Value, types,
 };
+use smallvec::{SmallVec, smallvec};
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Growth;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Args, Edge};
+use crate::clif::target::Target;
 use crate::clif::{self, bytes, condition};
+use crate::tables::DenseSet;
 use crate::transform::Editor;
 
+/// The most comparisons that replace a table, not counting those that lead to cold blocks.
 const MAX_COMPARISONS: usize = 3;
-const FEWEST_CASES: usize = 8;
-/// A table may have this many entries for each case.
-const SPARSEST: i128 = 4;
-const LONGEST_LINK: usize = 6;
+/// The fewest cases that are worth a table.
+const MIN_TABLE_CASES: usize = 8;
+/// A new table may have this many entries for each case.
+const MAX_ENTRIES_PER_CASE: i128 = 4;
+/// The most instructions in one block of a chain, besides its branch.
+const MAX_LINK_LENGTH: usize = 6;
 
 pub fn run(editor: &mut Editor) {
-    let (cfg, mut chained) = (editor.cfg(), EntitySet::new());
+    let cfg = editor.cfg();
+    // The blocks that continue a chain, and so do not start one.
+    let mut links = DenseSet::new(cfg.size());
     for &block in cfg.order() {
-        match editor.func().dfg.insts[clif::terminator(editor.func(), block)] {
+        let func = editor.func();
+        match func.dfg.insts[clif::terminator(func, block)] {
             InstructionData::BranchTable { arg, .. } => table_to_chain(editor, block, arg),
-            InstructionData::Brif { .. } if !chained.contains(block) => {
-                chain_to_table(editor, &cfg, block, &mut chained)
+            InstructionData::Brif { .. } if !links.contains(block) => {
+                if let Some(chain) = Chain::starting_at(func, &cfg, editor.target, block) {
+                    links.extend(chain.links());
+                    chain_to_table(editor, block, &chain);
+                }
             }
             _ => {}
         }
     }
 }
 
-fn destination(func: &Function, edge: Edge) -> (Block, Args) {
-    (edge.target(func), edge.args(func).collect())
+#[derive(PartialEq)]
+struct Destination {
+    block: Block,
+    args: Args,
+}
+
+impl Destination {
+    fn of(func: &Function, edge: Edge) -> Self {
+        Self {
+            block: edge.target(func),
+            args: edge.args(func).collect(),
+        }
+    }
+}
+
+/// Consecutive entries of a table that have one destination.
+struct Run {
+    destination: Destination,
+    first: i64,
+    length: i64,
+}
+
+/// Divides the entries of the table that ends `block` into runs.
+fn runs_of_table(func: &Function, block: Block) -> Vec<Run> {
+    let mut runs = Vec::<Run>::new();
+    // The first edge is the default.
+    for (edge, index) in edges::leaving(func, block).skip(1).zip(0..) {
+        let destination = Destination::of(func, edge);
+        match runs.last_mut() {
+            Some(run) if run.destination == destination => run.length += 1,
+            _ => runs.push(Run {
+                destination,
+                first: index,
+                length: 1,
+            }),
+        }
+    }
+    runs
 }
 
 fn table_to_chain(editor: &mut Editor, block: Block, selector: Value) {
-    let (func, branch) = (editor.func(), clif::terminator(editor.func(), block));
-    let entries: Vec<_> = edges::leaving(func, block)
-        .skip(1)
-        .map(|edge| destination(func, edge))
-        .zip(0..)
-        .collect();
-    let default = destination(func, Edge::new(block, 0));
-    let mut runs: Vec<_> = entries
-        .chunk_by(|a, b| a.0 == b.0)
-        .filter(|run| run[0].0 != default)
-        .collect();
-    runs.sort_by_key(|run| func.layout.is_cold(run[0].0.0));
-    let comparisons = runs
-        .iter()
-        .filter(|run| !func.layout.is_cold(run[0].0.0))
-        .count();
-    let is_short = comparisons <= MAX_COMPARISONS && runs.len() < FEWEST_CASES;
-    if !is_short
-        || !editor.permit(branch, "tables made comparisons", |_| {
-            format!("needs only {} comparisons", runs.len())
-        })
-    {
-        return;
-    }
-    let (is_cold, mut at) = (
-        editor.func().layout.is_cold(block),
-        FuncCursor::new(editor.func_mut()).at_inst(branch),
-    );
-    for run in runs {
-        let (((target, args), first), next) = (&run[0], at.func.dfg.make_block());
-        let matches = if run.len() == 1 {
-            at.ins().icmp_imm_u(IntCC::Equal, selector, *first)
-        } else {
-            let offset = at.ins().iadd_imm_s(selector, -first);
-            at.ins()
-                .icmp_imm_u(IntCC::UnsignedLessThan, offset, run.len() as i64)
-        };
-        at.ins().brif(matches, *target, args, next, &[]);
-        at.insert_block(next);
-        if is_cold {
-            at.func.layout.set_cold(next);
-        }
-    }
-    at.func.replace(branch).jump(default.0, &default.1);
-}
-
-/// The value that `block` ends by comparing, the constant, and the edges for equal and for unequal.
-fn comparison(func: &Function, block: Block) -> Option<(Value, i128, Edge, Edge)> {
-    let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)] else {
-        return None;
-    };
-    let (cond @ (IntCC::Equal | IntCC::NotEqual), x, y) = condition::comparison(func, arg) else {
-        return None;
-    };
-    let constant = y
-        .map_or(Some(0), |y| Some(Constant::of(func, y)?.signed()))
-        .filter(|_| func.dfg.value_type(x).bits() <= 64)?;
-    let equal = usize::from(cond == IntCC::NotEqual);
-    Some((
-        x,
-        constant,
-        Edge::new(block, equal),
-        Edge::new(block, 1 - equal),
-    ))
-}
-
-fn chain_to_table(
-    editor: &mut Editor,
-    cfg: &ControlFlow,
-    head: Block,
-    chained: &mut EntitySet<Block>,
-) {
     let func = editor.func();
-    let Some((selector, first, on_equal, mut onward)) = comparison(func, head) else {
+    let default = Destination::of(func, Edge::new(block, 0));
+    let mut runs = runs_of_table(func, block);
+    runs.retain(|run| run.destination != default);
+
+    let is_cold = |run: &Run| func.layout.is_cold(run.destination.block);
+    let hot_runs = runs.iter().filter(|run| !is_cold(run)).count();
+    if hot_runs > MAX_COMPARISONS || runs.len() >= MIN_TABLE_CASES {
         return;
-    };
-    let is_link = |block| {
-        let mut body = func.layout.block_insts(block).rev().skip(1);
-        let is_pure = body
-            .by_ref()
-            .take(LONGEST_LINK)
-            .all(|inst| editor.target.can_speculate_inst(func, inst))
-            && body.next().is_none();
-        is_pure
-            && cfg.is_reachable(block)
-            && cfg.incoming(block).len() == 1
-            && func.dfg.num_block_params(block) == 0
-    };
-    let mut cases = vec![(first, on_equal)];
-    while let link = onward.target(func)
-        && is_link(link)
-        && let Some((x, constant, on_equal, next)) = comparison(func, link)
-        && x == selector
-    {
-        chained.insert(link);
-        cases.push((constant, on_equal));
-        onward = next;
     }
-    let (least, most) = cases
-        .iter()
-        .fold((first, first), |(least, most), &(case, _)| {
-            (least.min(case), most.max(case))
-        });
-    let (branch, is_dense) = (
-        clif::terminator(func, head),
-        most - least < SPARSEST * cases.len() as i128,
-    );
-    // Each gap in the table repeats the default edge.
-    let gaps = usize::try_from(most - least)
-        .unwrap_or(0)
-        .saturating_sub(cases.len());
-    let default_arguments = onward.args(func).len();
-    if cases.len() < FEWEST_CASES
-        || !is_dense
-        || !editor.afford(branch, Growth::arguments(gaps * default_arguments))
-        || !editor.permit(branch, "comparisons made tables", |_| {
-            format!("has {} cases", cases.len())
+    // Cold cases are tested last.
+    runs.sort_by_key(is_cold);
+
+    let branch = clif::terminator(func, block);
+    let message = |_: &Function| format!("needs only {} comparisons", runs.len());
+    if editor.permit(branch, "tables made comparisons", message) {
+        let func = editor.func_mut();
+        for run in &runs {
+            branch_on_run(func, branch, selector, run);
+        }
+        func.replace(branch).jump(default.block, &default.args);
+    }
+}
+
+/// Tests for `run` in front of `branch`, which moves to a new block for the other cases.
+fn branch_on_run(func: &mut Function, branch: Inst, selector: Value, run: &Run) {
+    let is_cold = func.layout.is_cold(clif::block_of(func, branch));
+    let next = func.dfg.make_block();
+    let mut at = FuncCursor::new(func).at_inst(branch);
+    let is_in_run = if run.length == 1 {
+        at.ins().icmp_imm_u(IntCC::Equal, selector, run.first)
+    } else {
+        let offset = at.ins().iadd_imm_s(selector, -run.first);
+        at.ins()
+            .icmp_imm_u(IntCC::UnsignedLessThan, offset, run.length)
+    };
+    let Destination { block, args } = &run.destination;
+    at.ins().brif(is_in_run, *block, args, next, &[]);
+    at.insert_block(next);
+    if is_cold {
+        func.layout.set_cold(next);
+    }
+}
+
+/// A branch on whether `selector` equals `constant`.
+#[derive(Clone, Copy)]
+struct Case {
+    selector: Value,
+    constant: i128,
+    if_equal: Edge,
+    if_unequal: Edge,
+}
+
+impl Case {
+    fn ending(func: &Function, block: Block) -> Option<Self> {
+        let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)]
+        else {
+            return None;
+        };
+        let (cond, selector, rhs) = condition::comparison(func, arg);
+        let equal_index = match cond {
+            IntCC::Equal => 0,
+            IntCC::NotEqual => 1,
+            _ => return None,
+        };
+        if func.dfg.value_type(selector).bits() > 64 {
+            return None;
+        }
+        let constant = match rhs {
+            Some(rhs) => Constant::of(func, rhs)?.signed(),
+            None => 0,
+        };
+        Some(Self {
+            selector,
+            constant,
+            if_equal: Edge::new(block, equal_index),
+            if_unequal: Edge::new(block, 1 - equal_index),
         })
+    }
+}
+
+/// Tests of one selector, each made when the one before has failed.
+struct Chain {
+    cases: SmallVec<[Case; 2]>,
+    /// The edge that is taken when they all fail.
+    default: Edge,
+    min: i128,
+    max: i128,
+}
+
+impl Chain {
+    fn starting_at(
+        func: &Function,
+        cfg: &ControlFlow,
+        target: Target,
+        head: Block,
+    ) -> Option<Self> {
+        let first = Case::ending(func, head)?;
+        let mut chain = Self {
+            cases: smallvec![first],
+            default: first.if_unequal,
+            min: first.constant,
+            max: first.constant,
+        };
+        while let next = chain.default.target(func)
+            && can_be_link(func, cfg, target, next)
+            && let Some(case) = Case::ending(func, next)
+            && case.selector == first.selector
+        {
+            chain.cases.push(case);
+            chain.default = case.if_unequal;
+            chain.min = chain.min.min(case.constant);
+            chain.max = chain.max.max(case.constant);
+        }
+        Some(chain)
+    }
+
+    /// Returns the blocks after the head.
+    fn links(&self) -> impl Iterator<Item = Block> {
+        self.cases[1..].iter().map(|case| case.if_equal.from)
+    }
+}
+
+/// Whether all that `block` computes may move up into its only predecessor.
+fn can_be_link(func: &Function, cfg: &ControlFlow, target: Target, block: Block) -> bool {
+    if !cfg.is_reachable(block)
+        || cfg.incoming(block).len() != 1
+        || func.dfg.num_block_params(block) != 0
+    {
+        return false;
+    }
+    let body = func.layout.block_insts(block).rev().skip(1);
+    body.enumerate()
+        .all(|(count, inst)| count < MAX_LINK_LENGTH && target.can_speculate_inst(func, inst))
+}
+
+fn chain_to_table(editor: &mut Editor, head: Block, chain: &Chain) {
+    let case_count = chain.cases.len();
+    let span = chain.max - chain.min;
+    if case_count < MIN_TABLE_CASES || span >= MAX_ENTRIES_PER_CASE * case_count as i128 {
+        return;
+    }
+    // Each gap in the table repeats the default edge.
+    let gaps = (span as usize).saturating_sub(case_count);
+    let growth = Growth::arguments(gaps * chain.default.args(editor.func()).len());
+    let branch = clif::terminator(editor.func(), head);
+    let message = |_: &Function| format!("has {case_count} cases");
+    if !editor.afford(branch, growth) || !editor.permit(branch, "comparisons made tables", message)
     {
         return;
     }
 
     let func = editor.func_mut();
-    let mut table = vec![onward; (most - least) as usize + 2];
-    cases
-        .iter()
-        .rev()
-        .for_each(|&(case, edge)| table[(case - least) as usize + 1] = edge);
-    let destinations: Vec<_> = table
-        .into_iter()
-        .map(|edge| destination(func, edge))
-        .collect();
-    for &(_, Edge { from: link, .. }) in &cases[1..] {
-        while let Some(inst) = func
-            .layout
-            .first_inst(link)
-            .filter(|&inst| inst != clif::terminator(func, link))
-        {
-            func.layout.remove_inst(inst);
-            func.layout.insert_inst(inst, branch);
-        }
+    for link in chain.links() {
+        hoist_body(func, link, branch);
     }
-    let calls: Vec<_> = destinations
-        .iter()
-        .map(|(target, args)| func.dfg.block_call(*target, args))
-        .collect();
-    let (table, ty) = (
-        func.create_jump_table(JumpTableData::new(calls[0], &calls[1..])),
-        func.dfg.value_type(selector),
-    );
+    let table = create_table(func, chain);
+
+    let selector = chain.cases[0].selector;
+    let ty = func.dfg.value_type(selector);
     let mut at = clif::before(func, branch);
-    let [least, entries] = [least, calls.len() as i128]
-        .map(|number| Constant::new(ty, number as u128).materialize(&mut at));
-    let mut index = at.ins().isub(selector, least);
+    let min = Constant::new(ty, chain.min as u128).materialize(&mut at);
+    let out_of_range = Constant::new(ty, span as u128 + 2).materialize(&mut at);
+    let mut index = at.ins().isub(selector, min);
+    // `br_table` takes 32 bits, and a larger index must not be truncated into the table.
     if ty == types::I64 {
-        index = at.ins().umin(index, entries);
+        index = at.ins().umin(index, out_of_range);
     }
     let index = bytes::resize(&mut at, index, types::I32);
     func.replace(branch).br_table(index, table);
+}
+
+/// Moves all of `block` but its terminator in front of `branch`.
+fn hoist_body(func: &mut Function, block: Block, branch: Inst) {
+    let end = clif::terminator(func, block);
+    while let inst = clif::first_inst(func, block)
+        && inst != end
+    {
+        func.layout.remove_inst(inst);
+        func.layout.insert_inst(inst, branch);
+    }
+}
+
+/// Makes a table with an entry for each number from `chain.min` to `chain.max`.
+fn create_table(func: &mut Function, chain: &Chain) -> JumpTable {
+    let mut entries = vec![chain.default; (chain.max - chain.min) as usize + 1];
+    // Where a constant is tested twice, the first test wins.
+    for case in chain.cases.iter().rev() {
+        entries[(case.constant - chain.min) as usize] = case.if_equal;
+    }
+    let mut calls = Vec::with_capacity(entries.len() + 1);
+    for edge in std::iter::once(chain.default).chain(entries) {
+        let Destination { block, args } = Destination::of(func, edge);
+        calls.push(func.dfg.block_call(block, &args));
+    }
+    func.create_jump_table(JumpTableData::new(calls[0], &calls[1..]))
 }
