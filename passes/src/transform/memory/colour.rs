@@ -1,120 +1,176 @@
-//! Lets slots whose lifetimes do not overlap share their space: Cytron and others' allocation by
-//! colouring.
+//! Stack colouring: lets slots whose lifetimes do not overlap share their space. This is Cytron and
+//! others' allocation by colouring.
 //!
-//! A slot is in use from when something touches it until nothing will read it again. Only private
-//! slots qualify, and not if their addresses are compared with others. This runs last, because a
-//! shared slot is harder to analyse.
+//! ```text
+//!     write ss0; read ss0         →       write ss1; read ss1
+//!     write ss1; read ss1                 write ss1; read ss1
+//! ```
+//!
+//! A slot is in use from when something touches it until nothing will read it again. Outside that
+//! time its contents do not matter. Only private slots qualify, and not if their addresses are
+//! compared with others. This runs last, because a shared slot is harder to analyse.
 
+use std::cmp::Reverse;
 use std::ops::RangeInclusive;
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{InstructionData, StackSlot};
+use cranelift_codegen::ir::{Block, Function, InstructionData, StackSlot};
 
 use crate::analysis::control::ControlFlow;
-use crate::analysis::memory::{Base, SlotLiveness};
+use crate::analysis::memory::{Base, Pointers, SlotLiveness};
+use crate::analysis::sparse::Evaluation;
 use crate::clif;
 use crate::transform::Editor;
 
 /// How many shared slots are tried for each slot.
 const MAX_COLOURS: usize = 32;
 
-/// The ranks of blocks and the positions in them where a slot is in use, in order.
-type Lifetime = Vec<RangeInclusive<(usize, u32)>>;
+/// A place in the function, ordered by the reverse postorder of its block.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Point {
+    rank: usize,
+    position: u32,
+}
+
+/// The intervals in which a slot is in use, in order.
+type Lifetime = Vec<RangeInclusive<Point>>;
+
+/// A slot that others may move into.
+struct Colour {
+    slot: StackSlot,
+    /// When any of them is in use.
+    lifetime: Lifetime,
+}
+
+/// For each slot that has moved, the slot whose space it shares.
+type Moves = SecondaryMap<StackSlot, Option<StackSlot>>;
 
 pub fn run(editor: &mut Editor) {
+    let func = editor.func();
     // Cranelift would take two slots' alias regions for a proof that their accesses cannot overlap.
-    if editor.func().sized_stack_slots.len() < 2 || editor.func().dfg.alias_regions.len() != 0 {
+    if func.sized_stack_slots.len() < 2 || func.dfg.alias_regions.len() != 0 {
         return;
     }
-    let (cfg, func) = (editor.cfg(), editor.func());
-    let pointers = editor.analyses().pointers().clone();
+    let cfg = editor.cfg();
+    let pointers = editor.analyses().pointers();
     if !pointers.has_any() {
         return;
     }
-    let liveness = SlotLiveness::new(func, &cfg, &editor.scope, &pointers);
+    let liveness = SlotLiveness::new(func, &cfg, &editor.scope, pointers);
+    let slots = candidates(func, pointers, &liveness);
+    if slots.len() < 2 {
+        return;
+    }
+    let moves = assign_colours(editor, &cfg, &liveness, &slots);
+    if moves.values().any(Option::is_some) {
+        redirect_addresses(editor.func_mut(), &moves);
+    }
+}
+
+/// Returns the slots that may share space. The largest come first, so each fits in any before it.
+fn candidates(func: &Function, pointers: &Pointers, liveness: &SlotLiveness) -> Vec<StackSlot> {
     let mut slots: Vec<_> = func
         .sized_stack_slots
         .keys()
-        .filter(|&slot| {
-            !liveness.events(slot).is_empty() && !pointers.usage(Base::Slot(slot)).compared
-        })
+        .filter(|&slot| !liveness.events(slot).is_empty())
+        .filter(|&slot| !pointers.usage(Base::Slot(slot)).compared)
         .collect();
-    slots.sort_by_key(|&slot| std::cmp::Reverse(func.sized_stack_slots[slot].size));
+    slots.sort_by_key(|&slot| Reverse(func.sized_stack_slots[slot].size));
+    slots
+}
 
-    let (mut colours, mut hosts) = (
-        Vec::<(StackSlot, Lifetime)>::new(),
-        SecondaryMap::<StackSlot, Option<StackSlot>>::new(),
-    );
-    for &slot in slots.iter().filter(|_| slots.len() > 1) {
-        let Some(lifetime) = lifetime(&cfg, &liveness, slot) else {
+/// Gives each slot the first colour that is free throughout its lifetime, until the work runs out.
+fn assign_colours(
+    editor: &mut Editor,
+    cfg: &ControlFlow,
+    liveness: &SlotLiveness,
+    slots: &[StackSlot],
+) -> Moves {
+    let mut colours = Vec::<Colour>::new();
+    let mut moves = Moves::new();
+    for &slot in slots {
+        let Some(lifetime) = lifetime(cfg, liveness, slot) else {
             break;
         };
-        editor
-            .scope
-            .work
-            .charge(cfg.order().len() + colours.len().min(MAX_COLOURS) * lifetime.len());
-        let Some((host, taken)) = colours
-            .iter_mut()
-            .take(MAX_COLOURS)
-            .find(|(_, taken)| !overlap(taken, &lifetime))
-        else {
-            colours.push((slot, lifetime));
+        let tried = colours.len().min(MAX_COLOURS);
+        let steps = cfg.order().len() + tried * lifetime.len();
+        editor.scope.work.charge(steps);
+        let is_free = |colour: &&mut Colour| !overlap(&colour.lifetime, &lifetime);
+        let Some(colour) = colours[..tried].iter_mut().find(is_free) else {
+            colours.push(Colour { slot, lifetime });
             continue;
         };
-        if !editor.scope.work.spend(taken.len()) {
+        if !editor.scope.work.spend(colour.lifetime.len()) {
             break;
         }
-        if editor.permit(liveness.events(slot)[0].inst, "slots shared", |_| {
-            format!("{slot} shares the space of {host}")
-        }) {
-            taken.extend(lifetime);
-            taken.sort_by_key(|range| *range.start());
-            hosts[slot] = Some(*host);
-            let slots = &mut editor.func_mut().sized_stack_slots;
-            slots[*host].align_shift = slots[*host].align_shift.max(slots[slot].align_shift);
+
+        let shared = colour.slot;
+        let first_use = liveness.events(slot)[0].inst;
+        let message = |_: &Function| format!("{slot} shares the space of {shared}");
+        if editor.permit(first_use, "slots shared", message) {
+            colour.lifetime.extend(lifetime);
+            colour.lifetime.sort_by_key(|interval| *interval.start());
+            moves[slot] = Some(shared);
+            let data = &mut editor.func_mut().sized_stack_slots;
+            data[shared].align_shift = data[shared].align_shift.max(data[slot].align_shift);
         }
     }
-    if hosts.values().all(Option::is_none) {
-        return;
-    }
-    for inst in clif::insts(editor.func()).collect::<Vec<_>>() {
-        if let InstructionData::StackAddr { stack_slot, .. } =
-            &mut editor.func_mut().dfg.insts[inst]
-        {
-            *stack_slot = hosts[*stack_slot].unwrap_or(*stack_slot);
-        }
-    }
+    moves
 }
 
+/// Returns `None` once the budget of work is spent.
 fn lifetime(cfg: &ControlFlow, liveness: &SlotLiveness, slot: StackSlot) -> Option<Lifetime> {
-    let (live, touched) = (liveness.live(slot)?, liveness.touched(slot)?);
-    let in_block = |(rank, &block)| {
-        let events = liveness.events_in(slot, block);
-        let start = if live.after(block) != 0 && touched.before(block) != 0 {
-            0
-        } else {
-            events.first()?.position
-        };
-        let end = if live.before(block) != 0 && touched.after(block) != 0 {
-            u32::MAX
-        } else {
-            events.last()?.position
-        };
-        Some((rank, start)..=(rank, end))
-    };
-    Some(
-        cfg.order()
-            .iter()
-            .enumerate()
-            .filter_map(in_block)
-            .collect(),
-    )
+    let live = liveness.live(slot)?;
+    let touched = liveness.touched(slot)?;
+    let mut lifetime = Lifetime::new();
+    for (rank, &block) in cfg.order().iter().enumerate() {
+        if let Some((start, end)) = use_in_block(liveness, &live, &touched, slot, block) {
+            let point = |position| Point { rank, position };
+            lifetime.push(point(start)..=point(end));
+        }
+    }
+    Some(lifetime)
 }
 
-fn overlap(these: &Lifetime, those: &Lifetime) -> bool {
-    those.iter().any(|that| {
-        these
-            .get(these.partition_point(|this| this.end() < that.start()))
-            .is_some_and(|this| this.start() <= that.end())
+/// Returns the first and last positions in `block` at which `slot` is in use.
+fn use_in_block(
+    liveness: &SlotLiveness,
+    live: &Evaluation,
+    touched: &Evaluation,
+    slot: StackSlot,
+    block: Block,
+) -> Option<(u32, u32)> {
+    // Liveness flows backward, so its `after` is the top of the block.
+    let is_in_use_at_top = live.after(block) != 0 && touched.before(block) != 0;
+    let is_in_use_at_bottom = live.before(block) != 0 && touched.after(block) != 0;
+    let events = liveness.events_in(slot, block);
+    let start = if is_in_use_at_top {
+        0
+    } else {
+        events.first()?.position
+    };
+    let end = if is_in_use_at_bottom {
+        u32::MAX
+    } else {
+        events.last()?.position
+    };
+    Some((start, end))
+}
+
+fn overlap(a: &Lifetime, b: &Lifetime) -> bool {
+    b.iter().any(|interval| {
+        let next = a.partition_point(|other| other.end() < interval.start());
+        next < a.len() && a[next].start() <= interval.end()
     })
+}
+
+fn redirect_addresses(func: &mut Function, moves: &Moves) {
+    let insts: Vec<_> = clif::insts(func).collect();
+    for inst in insts {
+        if let InstructionData::StackAddr { stack_slot, .. } = &mut func.dfg.insts[inst]
+            && let Some(shared) = moves[*stack_slot]
+        {
+            *stack_slot = shared;
+        }
+    }
 }

@@ -1,15 +1,20 @@
-//! Removes stores, copies and fills whose bytes nothing can see.
+//! Dead-store elimination: removes stores, copies and fills whose bytes nothing can see.
+//!
+//! ```text
+//!     store.i32 notrap v1, v0+4
+//!     v3 = load.i8 notrap v0+8    →       v3 = load.i8 notrap v0+8
+//!     store.i64 notrap v2, v0             store.i64 notrap v2, v0
+//! ```
 //!
 //! A private slot is seen only by the reads that liveness finds. Other memory is also seen by any
 //! call that may read it and by any trap, so there a write is dead only if a later one in its block
-//! covers it, and neither of those comes between.
+//! covers it, and neither of those comes between. A store that may trap is left alone.
 
-use cranelift_codegen::ir::{Block, Inst};
+use cranelift_codegen::ir::{Block, Function, Inst};
 use smallvec::SmallVec;
 
 use crate::analysis::Analyses;
-use crate::analysis::memory::Overlap;
-use crate::analysis::memory::{Location, Object, SlotLiveness};
+use crate::analysis::memory::{Location, Object, Overlap, SlotLiveness};
 use crate::clif;
 use crate::clif::access::BulkWrite;
 use crate::clif::effects::Effects;
@@ -20,105 +25,132 @@ const MAX_WRITES: usize = 16;
 
 pub fn run(editor: &mut Editor) {
     let analyses = editor.analyses();
-    let Analyses {
-        func, cfg, scope, ..
-    } = analyses;
-    let (pointers, mut dead) = (analyses.pointers(), Vec::new());
-    if pointers.has_any() {
-        let liveness = SlotLiveness::new(func, cfg, scope, pointers);
-        let is_removable = |inst| {
-            BulkWrite::of(func, inst).is_some()
-                || analyses.access(inst).is_some_and(|store| {
-                    store.flags.notrap() || pointers.place_in_slot(func, &store).is_some()
-                })
-        };
-        for slot in func.sized_stack_slots.keys().filter(|&slot| {
-            liveness
-                .events(slot)
-                .iter()
-                .any(|event| event.may_write != 0 && is_removable(event.inst))
-        }) {
-            let Some(solution) = liveness.live(slot) else {
-                break;
-            };
-            for events in liveness.events(slot).chunk_by(|a, b| a.block == b.block) {
-                events
-                    .iter()
-                    .rfold(solution.before(events[0].block), |live, event| {
-                        dead.extend(
-                            (event.may_write != 0
-                                && event.may_write & live == 0
-                                && is_removable(event.inst))
-                            .then_some(event.inst),
-                        );
-                        event.live_before(live)
-                    });
-            }
-        }
+    let mut dead = Vec::new();
+    find_unread_slot_writes(analyses, &mut dead);
+    for &block in analyses.cfg.order() {
+        find_overwritten(analyses, block, &mut dead);
     }
-    cfg.order()
-        .iter()
-        .for_each(|&block| find_overwritten(analyses, block, &mut dead));
 
-    for inst in dead {
-        if editor.permit(inst, "writes removed", |_| {
-            "nothing reads what this writes".to_owned()
-        }) {
-            let destination = BulkWrite::of(editor.func(), inst)
-                .map(|bulk| bulk.to)
-                .filter(|_| editor.func().dfg.has_results(inst));
-            clif::replace_inst(editor.func_mut(), inst, destination.as_slice());
+    for write in dead {
+        let message = |_: &Function| "nothing reads what this writes".to_owned();
+        if editor.permit(write, "writes removed", message) {
+            remove_write(editor.func_mut(), write);
         }
     }
 }
 
-fn find_overwritten(analyses: Analyses, block: Block, dead: &mut Vec<Inst>) {
-    let Analyses { func, scope, .. } = analyses;
-    let mut later = SmallVec::<[Location; 4]>::new();
-    for inst in func.layout.block_insts(block).rev() {
-        let (written, read, effects) = if let Some(access) = scope.access(func, inst) {
-            let location =
-                (access.stored.is_some() || !later.is_empty()).then(|| analyses.location(&access));
-            let (written, read) = if access.stored.is_some() {
-                (location, None)
-            } else {
-                (None, location)
-            };
-            (
-                written,
-                read,
-                Effects::of(func, inst).without(Effects::READS | Effects::WRITES),
-            )
-        } else if let Some(bulk) = BulkWrite::of(func, inst) {
-            let locations = analyses.bulk_locations(&bulk);
-            (Some(locations.written), locations.read, Effects::NONE)
-        } else {
-            (
-                None,
-                None,
-                if later.is_empty() {
-                    Effects::NONE
-                } else {
-                    scope.effects(func, inst)
-                },
-            )
-        };
-        if effects != Effects::NONE {
-            later.clear();
+fn remove_write(func: &mut Function, write: Inst) {
+    match BulkWrite::of(func, write) {
+        // A copy or fill may return its destination.
+        Some(bulk) => clif::replace_inst(func, write, &[bulk.to]),
+        None => clif::replace_inst(func, write, &[]),
+    }
+}
+
+/// Finds the writes to private slots that leave no live byte.
+fn find_unread_slot_writes(analyses: Analyses, dead: &mut Vec<Inst>) {
+    let Analyses {
+        func, cfg, scope, ..
+    } = analyses;
+    let pointers = analyses.pointers();
+    if !pointers.has_any() {
+        return;
+    }
+    let liveness = SlotLiveness::new(func, cfg, scope, pointers);
+    for slot in func.sized_stack_slots.keys() {
+        let events = liveness.events(slot);
+        let has_candidate = events
+            .iter()
+            .any(|event| event.may_write != 0 && only_writes(analyses, event.inst));
+        if !has_candidate {
             continue;
         }
-        let written = written.filter(|written| !matches!(written.object, Object::Private(_)));
-        if written.is_some_and(|written| {
-            later.iter().any(|cover| {
-                analyses
-                    .offset_within(cover, &written, |x, y| x == y)
-                    .is_some()
-            })
-        }) {
-            dead.push(inst);
+        // There is no solution once the budget of work is spent.
+        let Some(solution) = liveness.live(slot) else {
+            return;
+        };
+        for in_block in events.chunk_by(|a, b| a.block == b.block) {
+            // Liveness flows backward, so its `before` is the bottom of the block.
+            let mut live = solution.before(in_block[0].block);
+            for event in in_block.iter().rev() {
+                let is_unread = event.may_write != 0 && event.may_write & live == 0;
+                if is_unread && only_writes(analyses, event.inst) {
+                    dead.push(event.inst);
+                }
+                live = event.live_before(live);
+            }
         }
-        // A dead write stays if fuel runs out, so what it reads still counts.
-        later.extend(written.filter(|_| later.len() < MAX_WRITES));
-        later.retain(|cover| read.is_none_or(|read| analyses.overlap(&read, cover) == Overlap::No));
+    }
+}
+
+/// Whether `write` is a copy, a fill, or a store that cannot trap.
+fn only_writes(analyses: Analyses, write: Inst) -> bool {
+    let func = analyses.func;
+    match analyses.access(write) {
+        Some(store) => {
+            store.flags.notrap() || analyses.pointers().place_in_slot(func, &store).is_some()
+        }
+        None => BulkWrite::of(func, write).is_some(),
+    }
+}
+
+/// Finds the writes in `block` that a later one covers.
+fn find_overwritten(analyses: Analyses, block: Block, dead: &mut Vec<Inst>) {
+    let func = analyses.func;
+    let mut later = LaterWrites {
+        analyses,
+        locations: SmallVec::new(),
+    };
+    for inst in func.layout.block_insts(block).rev() {
+        if let Some(access) = analyses.access(inst) {
+            if !access.flags.notrap() {
+                // A trap would show memory as it is here.
+                later.locations.clear();
+            } else if access.stored.is_some() {
+                later.visit_write(inst, analyses.location(&access), dead);
+            } else if !later.locations.is_empty() {
+                later.visit_read(&analyses.location(&access));
+            }
+        } else if let Some(bulk) = BulkWrite::of(func, inst) {
+            let locations = analyses.bulk_locations(&bulk);
+            later.visit_write(inst, locations.written, dead);
+            // A dead copy stays if fuel runs out, so what it reads still counts.
+            if let Some(read) = &locations.read {
+                later.visit_read(read);
+            }
+        } else if !later.locations.is_empty() && analyses.effects(inst) != Effects::NONE {
+            later.locations.clear();
+        }
+    }
+}
+
+/// The state of a backward walk over a block.
+struct LaterWrites<'a> {
+    analyses: Analyses<'a>,
+    /// What the rest of the block overwrites before anything can see it.
+    locations: SmallVec<[Location; 4]>,
+}
+
+impl LaterWrites<'_> {
+    fn visit_write(&mut self, write: Inst, written: Location, dead: &mut Vec<Inst>) {
+        // Liveness has dealt with private slots.
+        if matches!(written.object, Object::Private(_)) {
+            return;
+        }
+        let is_covered = self.locations.iter().any(|later| {
+            let offset = self.analyses.offset_within(later, &written, |a, b| a == b);
+            offset.is_some()
+        });
+        if is_covered {
+            dead.push(write);
+        }
+        if self.locations.len() < MAX_WRITES {
+            self.locations.push(written);
+        }
+    }
+
+    fn visit_read(&mut self, read: &Location) {
+        self.locations
+            .retain(|later| self.analyses.overlap(read, later) == Overlap::No);
     }
 }

@@ -1,204 +1,226 @@
-//! Gets bytes from where they came from: a load takes its part of an earlier store or fill, and a
-//! load or a copy of a slot reads what was copied into the slot instead.
+//! Store forwarding: reads bytes from the store, fill or copy that they came from.
+//!
+//! ```text
+//!     store.i64 v1, v0                    store.i64 v1, v0
+//!     v2 = load.i8 v0+1           →       v2 = ireduce.i8 (ushr v1, 8)
+//!
+//!     call %Memcpy(ss0, v0, 64)           call %Memcpy(ss0, v0, 64)
+//!     v3 = load.i32 ss0+8         →       v3 = load.i32 notrap v0+8
+//! ```
+//!
+//! A load takes its part of an earlier store or fill. A load or a copy of a private slot reads what
+//! was copied into the slot instead.
 //!
 //! Memory SSA shows that nothing has touched the bytes since, at either end. They were accessed
 //! then, so the new access cannot trap, and the old one could not. A copy that is left without
-//! readers is `dse`'s.
+//! readers is for `dse` to remove.
 
 use cranelift_codegen::ir::{
     Endianness, ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, Opcode, Value,
 };
 
 use crate::analysis::Analyses;
-use crate::analysis::memory::Overlap;
-use crate::analysis::memory::{Location, Object, Partition, State};
+use crate::analysis::memory::{Location, Object, Overlap, Partition, State};
 use crate::clif::access::{self, Access, BulkWrite, Source};
 use crate::clif::bytes::{self, Piece};
 use crate::clif::{self, calls, constant};
 use crate::transform::Editor;
 
+/// Where the bytes that an instruction reads came from.
+#[derive(Clone, Copy)]
 enum Origin {
-    /// Those of this value, from this offset.
-    Value(Value, u32),
-    /// Each is the low byte of this value.
-    Byte(Value),
-    /// Those at this address and offset.
-    Memory(Value, u32),
-    /// Those at this address plus this index, and this much further than the load's own offset.
-    Element(Value, Value, u32),
+    /// A store of `value`. They start at `offset` within it.
+    Store { value: Value, offset: u32 },
+    /// A fill with the low byte of `byte`.
+    Fill { byte: Value },
+    /// A copy from memory that still holds them, at `address + offset`.
+    Copy { address: Value, offset: u32 },
+    /// A copy from an array that still holds them, at `address + index + offset`.
+    Element {
+        address: Value,
+        index: Value,
+        offset: i32,
+    },
 }
 
 pub fn run(editor: &mut Editor) {
-    let analyses = editor.analyses();
-    let Analyses { func, scope, .. } = analyses;
-    let is_divisible = |access: &Access| {
-        let order = editor
-            .target
-            .byte_order
-            .filter(|&order| access.flags.endianness(order) == order);
-        order == Some(Endianness::Little) && constant::has_zero(access.ty)
-    };
-    let origin_of = |inst| match scope.access(func, inst) {
-        Some(load @ Access { stored: None, .. }) if is_divisible(&load) => {
-            let location = analyses.location(&load);
-            origin(analyses, inst, location, None, is_divisible)
-                .or_else(|| element(analyses, inst, &load))
-        }
-        Some(_) => None,
-        None => {
-            let locations = analyses.bulk_locations(&BulkWrite::of(func, inst)?);
-            let may_overlap = calls::direct_callee(func, inst).is_some_and(|callee| {
-                func.dfg.ext_funcs[callee].name == ExternalName::LibCall(LibCall::Memmove)
-            });
-            origin(
-                analyses,
-                inst,
-                locations.read?,
-                (!may_overlap).then_some(locations.written),
-                |_| false,
-            )
-            .filter(|origin| matches!(origin, Origin::Memory(..)))
-        }
-    };
-    let found: Vec<_> = clif::insts(func)
-        .filter_map(|inst| Some((inst, origin_of(inst)?)))
-        .collect();
-
-    for (inst, origin) in found {
+    for (inst, origin) in find_origins(editor.analyses()) {
         let (what, source) = match origin {
-            Origin::Value(value, _) | Origin::Byte(value) => ("loads removed", value),
-            Origin::Memory(address, _) | Origin::Element(address, ..) => {
+            Origin::Store { value, .. } | Origin::Fill { byte: value } => ("loads removed", value),
+            Origin::Copy { address, .. } | Origin::Element { address, .. } => {
                 ("reads of copies redirected", address)
             }
         };
-        if editor.afford_live_range(source, inst)
-            && editor.permit(inst, what, |_| format!("gets its bytes from {source}"))
-        {
-            let load = editor.scope.access(editor.func(), inst);
-            rewrite(editor.func_mut(), inst, load, origin);
+        let message = |_: &Function| format!("gets its bytes from {source}");
+        if editor.afford_live_range(source, inst) && editor.permit(inst, what, message) {
+            match editor.scope.access(editor.func(), inst) {
+                Some(load) => rewrite_load(editor.func_mut(), inst, &load, origin),
+                None => rewrite_copy(editor.func_mut(), inst, origin),
+            }
         }
     }
 }
 
-/// Where the bytes that `inst` reads at `location` came from, unless that may overlap `avoided`.
-fn origin(
-    analyses: Analyses,
-    inst: Inst,
-    location: Location,
-    avoided: Option<Location>,
-    is_divisible: impl Fn(&Access) -> bool,
-) -> Option<Origin> {
+fn find_origins(analyses: Analyses) -> Vec<(Inst, Origin)> {
     let func = analyses.func;
-    let memory = analyses.memory_ssa();
-    let block = clif::block_of(func, inst);
-    let are_same = |x, y| x == y;
-    let source = |at, location: &Location| {
-        memory.source(
-            memory.before(Partition::of(location), at),
-            location,
-            block,
-            are_same,
-        )
-    };
-    let state @ State::Assigned(write) = source(inst, &location) else {
-        return None;
-    };
-    let written = memory
-        .written(write)
-        .filter(|_| memory.loop_left(state, block).is_none())?;
-    let start = analyses.offset_within(written, &location, are_same)?;
-    let Some(bulk) = BulkWrite::of(func, write) else {
-        return analyses
-            .access(write)
-            .filter(is_divisible)?
-            .stored
-            .map(|value| Origin::Value(value, start));
-    };
-    let (Source::Memory(address), Some(from)) = (bulk.source, analyses.bulk_locations(&bulk).read)
-    else {
-        return if let Source::Byte(byte) = bulk.source {
-            Some(Origin::Byte(byte))
-        } else {
-            None
-        };
-    };
-    let from = from.part(start, location.size);
-    let may_die = matches!(location.object, Object::Private(_));
-    let is_intact = source(inst, &from) == source(write, &from)
-        && avoided.is_none_or(|avoided| analyses.overlap(&avoided, &from) == Overlap::No);
-    (may_die && is_intact).then_some(Origin::Memory(address, start))
+    let mut found = Vec::new();
+    for block in func.layout.blocks() {
+        for inst in func.layout.block_insts(block) {
+            let origin = match func.dfg.insts[inst] {
+                InstructionData::Load { .. } => origin_of_load(analyses, inst),
+                InstructionData::Call { .. } => origin_of_copy(analyses, inst),
+                _ => None,
+            };
+            if let Some(origin) = origin {
+                found.push((inst, origin));
+            }
+        }
+    }
+    found
 }
 
-/// Where a load that indexes a slot reads from, if the whole slot is a copy. The index cannot lead
-/// out of it.
-fn element(analyses: Analyses, inst: Inst, load: &Access) -> Option<Origin> {
+/// Whether the value that `access` moves can be taken apart into the bytes that it has in memory.
+fn is_divisible(analyses: Analyses, access: &Access) -> bool {
+    analyses.target.byte_order == Some(Endianness::Little)
+        && access.flags.endianness(Endianness::Little) == Endianness::Little
+        && constant::has_zero(access.ty)
+}
+
+fn origin_of_load(analyses: Analyses, inst: Inst) -> Option<Origin> {
+    let load = analyses.access(inst)?;
+    if !is_divisible(analyses, &load) {
+        return None;
+    }
+    origin_of_bytes(analyses, inst, analyses.location(&load), None)
+        .or_else(|| origin_of_element(analyses, inst, &load))
+}
+
+/// A copy can only be forwarded from another copy.
+fn origin_of_copy(analyses: Analyses, call: Inst) -> Option<Origin> {
+    let func = analyses.func;
+    let locations = analyses.bulk_locations(&BulkWrite::of(func, call)?);
+    let is_memmove = calls::direct_callee(func, call).is_some_and(|callee| {
+        func.dfg.ext_funcs[callee].name == ExternalName::LibCall(LibCall::Memmove)
+    });
+    // The new source of a `Memcpy` must not overlap its destination.
+    let avoided = (!is_memmove).then_some(locations.written);
+    let origin = origin_of_bytes(analyses, call, locations.read?, avoided)?;
+    matches!(origin, Origin::Copy { .. }).then_some(origin)
+}
+
+/// Forwards a load that indexes a slot, if the whole slot is a copy. The index cannot lead out of
+/// the slot.
+fn origin_of_element(analyses: Analyses, inst: Inst, load: &Access) -> Option<Origin> {
     let func = analyses.func;
     let (Opcode::Iadd, &[array, index]) = clif::definition(func, load.address)? else {
         return None;
     };
-    let (slot, start) = (
-        analyses.pointers().private_slot(array)?,
-        analyses.pointers().get(array)?.offset?,
-    );
-    let whole = analyses.location_at(
-        array,
-        start.checked_neg()?,
-        Some(func.sized_stack_slots[slot].size),
-    );
-    let Origin::Memory(address, distance) = origin(analyses, inst, whole, None, |_| false)? else {
+    let slot = analyses.pointers().private_slot(array)?;
+    let array_offset = analyses.pointers().get(array)?.offset?;
+    let slot_size = func.sized_stack_slots[slot].size;
+    let whole_slot = analyses.location_at(array, array_offset.checked_neg()?, Some(slot_size));
+    let Origin::Copy { address, offset } = origin_of_bytes(analyses, inst, whole_slot, None)?
+    else {
         return None;
     };
-    let distance = distance.checked_add_signed(start).filter(|&distance| {
-        access::as_offset(i128::from(load.offset) + i128::from(distance)).is_some()
-    })?;
-    Some(Origin::Element(address, index, distance))
+    let distance = offset.checked_add_signed(array_offset)?;
+    let offset = access::as_offset(i128::from(load.offset) + i128::from(distance))?;
+    Some(Origin::Element {
+        address,
+        index,
+        offset,
+    })
 }
 
-fn rewrite(func: &mut Function, inst: Inst, load: Option<Access>, origin: Origin) {
-    let mut at = clif::before(func, inst);
-    let contents = match (origin, load) {
-        (Origin::Value(value, start), Some(load)) => {
-            let piece = Piece::of(at.func.dfg.resolve_aliases(value), start, load.ty.bytes());
-            bytes::assemble(&mut at, &[piece], load.ty)
-        }
-        (Origin::Byte(byte), Some(load)) => bytes::repeat(&mut at, byte, load.ty),
-        (Origin::Memory(address, start), Some(_)) => {
-            redirect(func, inst, address, start as i32);
-            return;
-        }
-        (Origin::Element(address, index, distance), Some(load)) => {
-            let address = at.ins().iadd(address, index);
-            redirect(
-                func,
-                inst,
-                address,
-                load.offset.wrapping_add_unsigned(distance),
-            );
-            return;
-        }
-        (Origin::Memory(address, start), None) => {
-            let address = if start == 0 {
-                address
-            } else {
-                at.ins().iadd_imm_u(address, i64::from(start))
-            };
-            func.dfg.inst_args_mut(inst)[1] = address;
-            return;
-        }
-        _ => unreachable!("a copy is only ever redirected"),
+/// Finds where the bytes that `reader` reads at `location` came from. The source of a copy is
+/// refused if it may overlap `avoided`.
+fn origin_of_bytes(
+    analyses: Analyses,
+    reader: Inst,
+    location: Location,
+    avoided: Option<Location>,
+) -> Option<Origin> {
+    let func = analyses.func;
+    let memory = analyses.memory_ssa();
+    let block = clif::block_of(func, reader);
+    let last_write_before = |inst, location: &Location| {
+        let state = memory.before(Partition::of(location), inst);
+        memory.source(state, location, block, |a, b| a == b)
     };
-    access::replace_load(func, inst, contents);
+
+    // One write must supply all the bytes, and not from inside a loop that has been left since.
+    let state = last_write_before(reader, &location);
+    let State::Assigned(write) = state else {
+        return None;
+    };
+    let written = memory.written(write)?;
+    if memory.loop_left(state, block).is_some() {
+        return None;
+    }
+    let offset = analyses.offset_within(written, &location, |a, b| a == b)?;
+
+    let Some(bulk) = BulkWrite::of(func, write) else {
+        let store = analyses.access(write)?;
+        let value = store.stored?;
+        return is_divisible(analyses, &store).then_some(Origin::Store { value, offset });
+    };
+    let address = match bulk.source {
+        Source::Byte(byte) => return Some(Origin::Fill { byte }),
+        Source::Memory(address) => address,
+    };
+    let copied = analyses.bulk_locations(&bulk).read?;
+    let source = copied.part(offset, location.size);
+    let is_intact = last_write_before(reader, &source) == last_write_before(write, &source)
+        && avoided.is_none_or(|avoided| analyses.overlap(&avoided, &source) == Overlap::No);
+    // The gain is that the copy may become dead, as one into a private slot can.
+    let may_die = matches!(location.object, Object::Private(_));
+    (may_die && is_intact).then_some(Origin::Copy { address, offset })
 }
 
-fn redirect(func: &mut Function, load: Inst, address: Value, offset: i32) {
-    let (opcode, flags) = (
-        func.dfg.insts[load].opcode(),
-        func.dfg.mem_flags.insert_unchecked(access::libcall_flags()),
-    );
+fn rewrite_load(func: &mut Function, inst: Inst, load: &Access, origin: Origin) {
+    match origin {
+        Origin::Store { value, offset } => {
+            // The stored value may be a load that this run has already replaced.
+            let piece = Piece::of(func.dfg.resolve_aliases(value), offset, load.ty.bytes());
+            let contents = bytes::assemble(&mut clif::before(func, inst), &[piece], load.ty);
+            access::replace_load(func, inst, contents);
+        }
+        Origin::Fill { byte } => {
+            let contents = bytes::repeat(&mut clif::before(func, inst), byte, load.ty);
+            access::replace_load(func, inst, contents);
+        }
+        Origin::Copy { address, offset } => redirect_load(func, inst, address, offset as i32),
+        Origin::Element {
+            address,
+            index,
+            offset,
+        } => {
+            let address = clif::before(func, inst).ins().iadd(address, index);
+            redirect_load(func, inst, address, offset);
+        }
+    }
+}
+
+/// The old flags describe the slot, so the load gets those of a libcall's accesses instead.
+fn redirect_load(func: &mut Function, load: Inst, address: Value, offset: i32) {
+    let opcode = func.dfg.insts[load].opcode();
+    let flags = func.dfg.mem_flags.insert_unchecked(access::libcall_flags());
     func.dfg.insts[load] = InstructionData::Load {
         opcode,
         arg: address,
         flags,
         offset: offset.into(),
     };
+}
+
+fn rewrite_copy(func: &mut Function, call: Inst, origin: Origin) {
+    let Origin::Copy { address, offset } = origin else {
+        unreachable!("a copy is only ever redirected");
+    };
+    let mut at = clif::before(func, call);
+    let source = match offset {
+        0 => address,
+        _ => at.ins().iadd_imm_u(address, i64::from(offset)),
+    };
+    func.dfg.inst_args_mut(call)[1] = source;
 }

@@ -7,35 +7,38 @@
 use std::cmp::Reverse;
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, StackSlot};
+use cranelift_codegen::ir::{Block, Function, StackSlot};
 
-use super::fields::Fields;
+use super::fields::{Field, Fields};
 use super::survey::Survey;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::{Growth, growth};
 use crate::analysis::sparse::{Occurrences, Pruner, Variable};
-use crate::clif;
 use crate::transform::Editor;
+use crate::{clif, tables};
 
-/// The φs that a slot's fields need.
+/// About how many instructions it takes to join, split off or copy one more field of an access.
+const INSTRUCTIONS_PER_FIELD: i64 = 3;
+
+/// The φs that some fields need.
 pub type Merges = Vec<(Block, Variable)>;
 
-/// The slots to promote.
+/// Pays for the slots to promote, and returns the φs of each. The other slots map to `None`.
 pub fn choose(
     editor: &mut Editor,
     cfg: &ControlFlow,
     survey: &Survey,
     fields: &Fields,
 ) -> SecondaryMap<StackSlot, Option<Merges>> {
-    let (occurrences, savings) = find_occurrences(editor, survey, fields);
+    let (occurrences, savings) = find_occurrences(editor.func(), survey, fields);
     let mut pruner = Pruner::new(cfg, &occurrences);
-    let mut chosen = SecondaryMap::new();
+    let mut chosen = tables::filled(editor.func().sized_stack_slots.len());
 
     // First the slots that pay for themselves. The search for each stops at what it saves, so this
     // is linear.
     let mut costly = Vec::new();
     for (slot, first_use) in survey.candidates().filter(|&(slot, _)| fields.has(slot)) {
-        match price(&mut pruner, fields, slot, savings[slot], 0) {
+        match price(&mut pruner, fields.of(slot), savings[slot], 0) {
             Some((growth, merges)) => {
                 editor.grow(growth);
                 chosen[slot] = Some(merges);
@@ -47,16 +50,19 @@ pub fn choose(
 
     // Then those of the rest that save the most, until one does not fit.
     costly.sort_by_key(|&(slot, _)| Reverse(savings[slot]));
-    let mut is_full = false;
-    for (slot, first_use) in costly {
-        if !is_full {
-            let room = editor.room();
-            if let Some((growth, merges)) = price(&mut pruner, fields, slot, savings[slot], room) {
-                editor.grow(growth);
-                chosen[slot] = Some(merges);
-            }
-            is_full = !editor.scope.work.spend(pruner.take_steps()) || chosen[slot].is_none();
+    for &(slot, _) in &costly {
+        let room = editor.room();
+        if let Some((growth, merges)) = price(&mut pruner, fields.of(slot), savings[slot], room) {
+            editor.grow(growth);
+            chosen[slot] = Some(merges);
         }
+        let has_work_left = editor.scope.work.spend(pruner.take_steps());
+        if !has_work_left || chosen[slot].is_none() {
+            break;
+        }
+    }
+
+    for (slot, first_use) in costly {
         if chosen[slot].is_none() {
             editor.miss(first_use, |_| {
                 format!("{slot} stays in memory: the function's budgets ran out")
@@ -66,16 +72,16 @@ pub fn choose(
     chosen
 }
 
-/// Where each field is read and assigned, and the code that promoting each slot saves.
+/// Returns where each field is read and assigned, and the code that promoting each slot saves.
 fn find_occurrences(
-    editor: &Editor,
+    func: &Function,
     survey: &Survey,
     fields: &Fields,
 ) -> (Occurrences, SecondaryMap<StackSlot, i64>) {
     let mut occurrences = Occurrences::default();
-    let mut savings = SecondaryMap::<StackSlot, i64>::new();
+    let mut savings = tables::filled::<StackSlot, i64>(func.sized_stack_slots.len());
     for touch in &survey.touches {
-        let block = clif::block_of(editor.func(), touch.inst);
+        let block = clif::block_of(func, touch.inst);
         let overlapping = fields.overlapping(touch.slot, &touch.range);
         for field in overlapping {
             let is_covered =
@@ -88,34 +94,27 @@ fn find_occurrences(
                 occurrences.assign(field.variable, block);
             }
         }
-        // The access goes, and each field after the first takes about three instructions to join,
-        // split off or copy.
-        let further_fields = overlapping.len() as i64 - 1;
-        savings[touch.slot] += (1 - 3 * further_fields) * growth::INSTRUCTION;
+        // The access goes, but each field after the first adds code.
+        let added = INSTRUCTIONS_PER_FIELD * (overlapping.len() as i64 - 1);
+        savings[touch.slot] += (1 - added) * growth::INSTRUCTION;
     }
     (occurrences, savings)
 }
 
-/// What promoting `slot` would add to the function, unless that is more than `room`.
+/// Returns what promoting a slot's `fields` would add to the function, unless that exceeds `room`.
 fn price(
     pruner: &mut Pruner,
-    fields: &Fields,
-    slot: StackSlot,
+    fields: &[Field],
     saving: i64,
     room: i64,
 ) -> Option<(Growth, Merges)> {
     let mut growth = Growth::of_code(-saving);
-    let mut merges = Vec::new();
-    for field in fields.of(slot) {
-        let most_edges = usize::try_from(room - growth.total()).ok()?;
-        let range = pruner.live_range(field.variable, most_edges)?;
+    let mut merges = Merges::new();
+    for &Field { variable, .. } in fields {
+        let max_edges = usize::try_from(room - growth.total()).ok()?;
+        let range = pruner.live_range(variable, max_edges)?;
         growth += Growth::live_blocks(range.blocks) + Growth::arguments(range.arguments);
-        merges.extend(
-            range
-                .merges
-                .into_iter()
-                .map(|block| (block, field.variable)),
-        );
+        merges.extend(range.merges.into_iter().map(|block| (block, variable)));
     }
     (growth.total() <= room).then_some((growth, merges))
 }

@@ -1,36 +1,49 @@
 //! Finds the slots that can be promoted, and the shapes in which they are read and written.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::ops::Range;
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Endianness, Function, Inst, StackSlot, Type};
+use cranelift_codegen::ir::{Endianness, Function, Inst, StackSlot, Type, Value};
 
 use crate::analysis::cost::Work;
 use crate::analysis::memory::{Base, Pointers};
 use crate::clif::access::{Access, BulkWrite, Source};
 use crate::clif::target::Target;
 use crate::clif::{self, constant};
+use crate::program::Scope;
+use crate::tables;
 use crate::transform::Editor;
 
 /// Longer copies and fills are quicker in memory than in registers.
-const LONGEST_BULK_WRITE: u32 = 128;
+const MAX_BULK_LENGTH: u32 = 128;
+
+/// The start and end of some bytes of a slot. Unlike a `Range`, it can be a key.
+type Bounds = (u32, u32);
 
 /// The loads and stores of one range of a slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Shape {
-    /// `None` if they disagree.
+    /// Their type, or `None` if they disagree.
     pub ty: Option<Type>,
     pub is_loaded: bool,
     pub is_stored: bool,
 }
 
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub slot: StackSlot,
+    pub offset: u32,
+}
+
+/// A short copy or fill, with at least one end at a known place in a private slot.
 pub struct Bulk {
     pub inst: Inst,
     pub write: BulkWrite,
     pub length: u32,
-    /// The slot and offset of the destination, and of the source.
-    pub places: [Option<(StackSlot, u32)>; 2],
+    pub to: Option<Place>,
+    pub from: Option<Place>,
 }
 
 /// A read or a write of some bytes of a slot.
@@ -41,256 +54,308 @@ pub struct Touch {
     pub is_write: bool,
 }
 
+/// How one slot is used.
 #[derive(Clone, Default)]
 pub struct Uses {
+    /// Its first access, where remarks about it go.
     first: Option<Inst>,
+    /// The first instruction that keeps it in memory, and why.
     obstacle: Option<(Inst, &'static str)>,
-    /// By start and end.
-    pub shapes: BTreeMap<(u32, u32), Shape>,
+    pub shapes: BTreeMap<Bounds, Shape>,
+    /// The ranges that are copied or filled.
     pub bulk_ranges: Vec<Range<u32>>,
-    /// Indices in `Survey::bulk_writes`.
-    copies: Vec<usize>,
+    /// Its copies and fills, as indices in `Survey::bulk_writes`.
+    bulk_indices: Vec<usize>,
+    /// The byte order of its accesses, once there has been one. The order itself may be unknown.
     byte_order: Option<Option<Endianness>>,
     /// An access whose bytes cannot be told apart, because their order is not the target's.
     indivisible: Option<Inst>,
 }
 
-#[derive(Default)]
 pub struct Survey {
     pub slots: SecondaryMap<StackSlot, Uses>,
     /// In the order of the layout.
     pub touches: Vec<Touch>,
-    bulk_writes: Vec<Bulk>,
+    pub bulk_writes: Vec<Bulk>,
+    /// Whether the address of any slot escapes.
     pub has_escapes: bool,
 }
 
 impl Survey {
+    /// Surveys the function, and leaves a remark for each slot that must stay in memory.
     pub fn new(editor: &mut Editor, pointers: &Pointers) -> Self {
-        let (mut this, func) = (Self::default(), editor.func());
-        for inst in clif::insts(func) {
-            if let Some(access) = editor.scope.access(func, inst) {
-                this.visit_access(func, editor.target, pointers, inst, access);
-            } else if let Some(slot) = func.dfg.insts[inst].stack_slot() {
-                if pointers.usage(Base::Slot(slot)).escapes {
-                    this.has_escapes = true;
-                    this.refuse(slot, inst, "its address escapes");
-                }
-            } else if let Some(write) = BulkWrite::of(func, inst) {
-                this.visit_bulk_write(func, editor.target, pointers, inst, write);
-            } else if func.dfg.insts[inst].opcode().is_call() {
-                for slot in func
-                    .dfg
-                    .inst_args(inst)
-                    .iter()
-                    .filter_map(|&arg| pointers.private_slot(arg))
-                {
-                    this.refuse(slot, inst, "its address is passed to a call");
-                }
+        let func = editor.func();
+        let mut survey = Self {
+            slots: tables::filled(func.sized_stack_slots.len()),
+            touches: Vec::new(),
+            bulk_writes: Vec::new(),
+            has_escapes: false,
+        };
+        let mut visitor = Visitor {
+            func,
+            scope: &editor.scope,
+            target: editor.target,
+            pointers,
+            survey: &mut survey,
+        };
+        for block in func.layout.blocks() {
+            for inst in func.layout.block_insts(block) {
+                visitor.visit(inst);
             }
         }
-        for (slot, uses) in this.slots.iter_mut() {
-            if let Some(inst) = uses.indivisible.filter(|_| !uses.are_all_alike()) {
-                uses.obstacle.get_or_insert((
-                    inst,
-                    "it is reinterpreted in a byte order that is not the target's",
-                ));
+
+        for (slot, uses) in survey.slots.iter_mut() {
+            if let Some(inst) = uses.indivisible
+                && !uses.are_all_alike()
+            {
+                let reason = "it is reinterpreted in a byte order that is not the target's";
+                uses.refuse(inst, reason);
             }
             if let Some((inst, reason)) = uses.obstacle {
                 editor.miss(inst, |_| format!("{slot} stays in memory: {reason}"));
             }
         }
-        this.share_shapes(&editor.scope.work);
-        this
+        survey.share_shapes(&editor.scope.work);
+        survey
     }
 
-    /// Each with an instruction that uses it.
+    /// Returns the slots that can be promoted, each with its first access.
     pub fn candidates(&self) -> impl Iterator<Item = (StackSlot, Inst)> {
-        self.slots.iter().filter_map(|(slot, uses)| {
-            Some((slot, uses.first.filter(|_| uses.obstacle.is_none())?))
-        })
-    }
-
-    pub fn take_bulk_writes(&mut self) -> Vec<Bulk> {
-        std::mem::take(&mut self.bulk_writes)
-    }
-
-    fn refuse(&mut self, slot: StackSlot, inst: Inst, reason: &'static str) {
-        self.slots[slot].obstacle.get_or_insert((inst, reason));
-    }
-
-    fn visit_access(
-        &mut self,
-        func: &Function,
-        target: Target,
-        pointers: &Pointers,
-        inst: Inst,
-        access: Access,
-    ) {
-        let Some(slot) = pointers.private_slot(access.address) else {
-            return;
-        };
-        let Some((_, start)) = pointers.place_in_slot(func, &access) else {
-            return self.refuse(slot, inst, "an access is not at a constant place within it");
-        };
-        let order = access.flags.explicit_endianness().or(target.byte_order);
-        if !constant::has_zero(access.ty)
-            || *self.slots[slot].byte_order.get_or_insert(order) != order
-        {
-            return self.refuse(slot, inst, "an access has an unusual type or byte order");
-        }
-        let uses = &mut self.slots[slot];
-        uses.first.get_or_insert(inst);
-        if order.is_none()
-            || order != target.byte_order
-            || (access.ty.is_vector() && order == Some(Endianness::Big))
-        {
-            uses.indivisible = Some(inst);
-        }
-        let is_stored = access.stored.is_some();
-        self.touches.push(Touch {
-            inst,
-            slot,
-            range: start..start + access.ty.bytes(),
-            is_write: is_stored,
-        });
-        uses.add(
-            (start, start + access.ty.bytes()),
-            Shape {
-                ty: Some(access.ty),
-                is_loaded: !is_stored,
-                is_stored,
-            },
-        );
-    }
-
-    fn visit_bulk_write(
-        &mut self,
-        func: &Function,
-        target: Target,
-        pointers: &Pointers,
-        inst: Inst,
-        write: BulkWrite,
-    ) {
-        let from = if let Source::Memory(from) = write.source {
-            Some(from)
-        } else {
-            None
-        };
-        let length = write
-            .constant_length(func)
-            .filter(|&length| length <= LONGEST_BULK_WRITE);
-        let may_expand = from.is_none() || target.widest_unaligned_access >= 8;
-        let index = self.bulk_writes.len();
-        let places = [Some(write.to), from].map(|address| {
-            let slot = pointers.private_slot(address?)?;
-            let Some(length) = length.filter(|_| may_expand && target.byte_order.is_some()) else {
-                self.refuse(
-                    slot,
-                    inst,
-                    "a copy or fill of it is better left to the library",
-                );
-                return None;
-            };
-            let Some((_, start)) = pointers.range_in_slot(func, address?, 0, length) else {
-                self.refuse(
-                    slot,
-                    inst,
-                    "a copy or fill is not at a constant place within it",
-                );
-                return None;
-            };
-            let uses = &mut self.slots[slot];
-            uses.first.get_or_insert(inst);
-            uses.bulk_ranges.push(start..start + length);
-            uses.copies.push(index);
-            Some((slot, start))
-        });
-        if let Some(length) = length.filter(|_| places != [None, None]) {
-            // A copy within one slot reads before it writes.
-            for (place, is_write) in [(places[1], false), (places[0], true)] {
-                let touch = |(slot, start)| Touch {
-                    inst,
-                    slot,
-                    range: start..start + length,
-                    is_write,
-                };
-                self.touches.extend(place.map(touch));
-            }
-            self.bulk_writes.push(Bulk {
-                inst,
-                write,
-                length,
-                places,
-            });
-        }
+        self.slots
+            .iter()
+            .filter(|(_, uses)| uses.obstacle.is_none())
+            .filter_map(|(slot, uses)| Some((slot, uses.first?)))
     }
 
     /// Passes shapes along copies, so that a slot that is only copied is cut as its sources and its
     /// destinations are, and values pass through it whole.
     fn share_shapes(&mut self, work: &Work) {
-        let is_copied = |(_, uses): &(_, &Uses)| !uses.copies.is_empty();
-        let shapes = self
-            .slots
-            .iter()
-            .filter(is_copied)
-            .flat_map(|(slot, uses)| uses.shapes.keys().map(move |&key| (slot, key)));
-        let mut pending: Vec<_> = shapes.collect();
+        let mut pending = Vec::new();
+        for (slot, uses) in self.slots.iter() {
+            if !uses.bulk_indices.is_empty() {
+                pending.extend(uses.shapes.keys().map(|&bounds| (slot, bounds)));
+            }
+        }
         // Shapes only improve the cut, so most of the work is kept for choosing slots.
         let reserve = work.left() - work.left() / 4;
-        while let Some((slot, (start, end))) = pending.pop() {
-            let shape = self.slots[slot].shapes[&(start, end)];
-            work.charge(self.slots[slot].copies.len());
+        while let Some((slot, bounds)) = pending.pop() {
+            work.charge(self.slots[slot].bulk_indices.len());
             if work.left() <= reserve {
                 return;
             }
-            for index in 0..self.slots[slot].copies.len() {
-                let Bulk {
-                    length,
-                    places: [Some(to), Some(from)],
-                    ..
-                } = self.bulk_writes[self.slots[slot].copies[index]]
-                else {
+            self.share_shape(slot, bounds, &mut pending);
+        }
+    }
+
+    /// Adds one shape of `slot` at the other end of each copy that covers it. Those that change are
+    /// added to `pending`.
+    fn share_shape(
+        &mut self,
+        slot: StackSlot,
+        (start, end): Bounds,
+        pending: &mut Vec<(StackSlot, Bounds)>,
+    ) {
+        let mut shape = self.slots[slot].shapes[&(start, end)];
+        // A vector's bytes may not be divisible where it is going.
+        if self.slots[slot].indivisible.is_some() {
+            shape.ty = None;
+        }
+        for index in 0..self.slots[slot].bulk_indices.len() {
+            let bulk = &self.bulk_writes[self.slots[slot].bulk_indices[index]];
+            let (Some(to), Some(from)) = (bulk.to, bulk.from) else {
+                continue;
+            };
+            for (near, far) in [(to, from), (from, to)] {
+                let is_covered =
+                    near.slot == slot && near.offset <= start && end <= near.offset + bulk.length;
+                if !is_covered || self.slots[far.slot].obstacle.is_some() {
                     continue;
-                };
-                for ((this, here), (other, there)) in [(to, from), (from, to)] {
-                    if this == slot
-                        && here <= start
-                        && end <= here + length
-                        && self.slots[other].obstacle.is_none()
-                    {
-                        let key = (start - here + there, end - here + there);
-                        // A vector's bytes may not be divisible where it is going.
-                        let shape = Shape {
-                            ty: shape.ty.filter(|_| self.slots[slot].indivisible.is_none()),
-                            ..shape
-                        };
-                        pending.extend(self.slots[other].add(key, shape).then_some((other, key)));
-                    }
+                }
+                let far_start = start - near.offset + far.offset;
+                let bounds = (far_start, far_start + (end - start));
+                let is_new = self.slots[far.slot].add_shape(bounds, shape);
+                if is_new {
+                    pending.push((far.slot, bounds));
                 }
             }
         }
     }
 }
 
-impl Uses {
-    /// Returns whether that told anything new.
-    fn add(&mut self, key: (u32, u32), shape: Shape) -> bool {
-        let merged = self.shapes.get(&key).map_or(shape, |old| Shape {
-            ty: old.ty.filter(|_| old.ty == shape.ty),
-            is_loaded: old.is_loaded | shape.is_loaded,
-            is_stored: old.is_stored | shape.is_stored,
+/// Adds what each instruction does with slots to a survey.
+struct Visitor<'a> {
+    func: &'a Function,
+    scope: &'a Scope<'a>,
+    target: Target,
+    pointers: &'a Pointers,
+    survey: &'a mut Survey,
+}
+
+impl Visitor<'_> {
+    fn visit(&mut self, inst: Inst) {
+        let func = self.func;
+        let data = &func.dfg.insts[inst];
+        if let Some(access) = self.scope.access(func, inst) {
+            self.visit_access(inst, access);
+        } else if clif::is_plain_computation(data) {
+            // `Pointers` has already followed addresses through these.
+        } else if let Some(slot) = data.stack_slot() {
+            if self.pointers.usage(Base::Slot(slot)).escapes {
+                self.survey.has_escapes = true;
+                self.survey.slots[slot].refuse(inst, "its address escapes");
+            }
+        } else if let Some(write) = BulkWrite::of(func, inst) {
+            self.visit_bulk_write(inst, write);
+        } else if data.opcode().is_call() {
+            for &arg in func.dfg.inst_args(inst) {
+                if let Some(slot) = self.pointers.private_slot(arg) {
+                    self.survey.slots[slot].refuse(inst, "its address is passed to a call");
+                }
+            }
+        }
+    }
+
+    fn visit_access(&mut self, inst: Inst, access: Access) {
+        let Some(slot) = self.pointers.private_slot(access.address) else {
+            return;
+        };
+        let uses = &mut self.survey.slots[slot];
+        let Some((_, start)) = self.pointers.place_in_slot(self.func, &access) else {
+            uses.refuse(inst, "an access is not at a constant place within it");
+            return;
+        };
+
+        // All the accesses of a slot must have the byte order of the first.
+        let native_order = self.target.byte_order;
+        let order = access.flags.explicit_endianness().or(native_order);
+        let has_usual_type = constant::has_zero(access.ty);
+        if has_usual_type && uses.byte_order.is_none() {
+            uses.byte_order = Some(order);
+        }
+        if !has_usual_type || uses.byte_order != Some(order) {
+            uses.refuse(inst, "an access has an unusual type or byte order");
+            return;
+        }
+        let is_big_endian_vector = access.ty.is_vector() && order == Some(Endianness::Big);
+        if order.is_none() || order != native_order || is_big_endian_vector {
+            uses.indivisible = Some(inst);
+        }
+
+        let end = start + access.ty.bytes();
+        let is_write = access.stored.is_some();
+        let shape = Shape {
+            ty: Some(access.ty),
+            is_loaded: !is_write,
+            is_stored: is_write,
+        };
+        uses.first.get_or_insert(inst);
+        uses.add_shape((start, end), shape);
+        self.survey.touches.push(Touch {
+            inst,
+            slot,
+            range: start..end,
+            is_write,
         });
-        self.shapes.insert(key, merged) != Some(merged)
+    }
+
+    fn visit_bulk_write(&mut self, inst: Inst, write: BulkWrite) {
+        let length = self.expandable_length(&write);
+        let to = self.visit_bulk_operand(inst, write.to, length);
+        let from = match write.source {
+            Source::Memory(address) => self.visit_bulk_operand(inst, address, length),
+            Source::Byte(_) => None,
+        };
+        let Some(length) = length else {
+            return;
+        };
+        if to.is_none() && from.is_none() {
+            return;
+        }
+
+        // A copy within one slot reads before it writes.
+        for (place, is_write) in [(from, false), (to, true)] {
+            if let Some(Place { slot, offset }) = place {
+                self.survey.touches.push(Touch {
+                    inst,
+                    slot,
+                    range: offset..offset + length,
+                    is_write,
+                });
+            }
+        }
+        self.survey.bulk_writes.push(Bulk {
+            inst,
+            write,
+            length,
+            to,
+            from,
+        });
+    }
+
+    /// Returns the length of `write`, if it should become loads and stores.
+    fn expandable_length(&self, write: &BulkWrite) -> Option<u32> {
+        let length = write.constant_length(self.func)?;
+        let is_fill = matches!(write.source, Source::Byte(_));
+        let is_expandable = length <= MAX_BULK_LENGTH
+            && (is_fill || self.target.widest_unaligned_access >= 8)
+            && self.target.byte_order.is_some();
+        is_expandable.then_some(length)
+    }
+
+    /// Visits the destination or the source of the next entry of `bulk_writes`, and returns its
+    /// place. `length` is `None` if the call will stay.
+    fn visit_bulk_operand(
+        &mut self,
+        inst: Inst,
+        address: Value,
+        length: Option<u32>,
+    ) -> Option<Place> {
+        let slot = self.pointers.private_slot(address)?;
+        let uses = &mut self.survey.slots[slot];
+        let Some(length) = length else {
+            uses.refuse(inst, "a copy or fill of it is better left to the library");
+            return None;
+        };
+        let Some((_, offset)) = self.pointers.range_in_slot(self.func, address, 0, length) else {
+            uses.refuse(inst, "a copy or fill is not at a constant place within it");
+            return None;
+        };
+        uses.first.get_or_insert(inst);
+        uses.bulk_ranges.push(offset..offset + length);
+        uses.bulk_indices.push(self.survey.bulk_writes.len());
+        Some(Place { slot, offset })
+    }
+}
+
+impl Uses {
+    /// Keeps the slot in memory. Only the first reason is remembered.
+    fn refuse(&mut self, inst: Inst, reason: &'static str) {
+        self.obstacle.get_or_insert((inst, reason));
+    }
+
+    /// Merges `shape` into what is known of `bounds`. Returns whether that changed anything.
+    fn add_shape(&mut self, bounds: Bounds, shape: Shape) -> bool {
+        let known = match self.shapes.entry(bounds) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                entry.insert(shape);
+                return true;
+            }
+        };
+        let old = *known;
+        if known.ty != shape.ty {
+            known.ty = None;
+        }
+        known.is_loaded |= shape.is_loaded;
+        known.is_stored |= shape.is_stored;
+        *known != old
     }
 
     /// Whether any two accesses that overlap have the same place and type.
     fn are_all_alike(&self) -> bool {
-        let are_apart = self
-            .shapes
-            .keys()
-            .zip(self.shapes.keys().skip(1))
-            .all(|(this, next)| this.1 <= next.0);
-        are_apart
+        let mut neighbours = self.shapes.keys().zip(self.shapes.keys().skip(1));
+        let are_disjoint = neighbours.all(|(&(_, end), &(next_start, _))| end <= next_start);
+        are_disjoint
             && self.bulk_ranges.is_empty()
             && self.shapes.values().all(|shape| shape.ty.is_some())
     }
