@@ -1,5 +1,15 @@
-//! Restores SSA after blocks or values have been duplicated: a value and its copies are assignments
-//! of one variable.
+//! SSA repair: restores SSA form after blocks or values have been duplicated.
+//!
+//! ```text
+//! block1:                             block1:
+//!     v1 = ...; jump block3               v1 = ...; jump block3(v1)
+//! block2:     ; a copy of block1  →   block2:
+//!     v2 = ...; jump block3               v2 = ...; jump block3(v2)
+//! block3:                             block3(v3):
+//!     return v1                           return v3
+//! ```
+//!
+//! A value and its copies are taken as assignments of one variable, which is then renamed.
 //!
 //! The block arguments that this takes are known only afterwards, and may be quadratic in the
 //! copies. So a variable whose φs the function's budget cannot pay for is kept in a stack slot
@@ -14,6 +24,7 @@ use cranelift_codegen::ir::{
     ValueDef,
 };
 use cranelift_codegen::packed_option::PackedOption;
+use smallvec::SmallVec;
 
 use super::Renamer;
 use crate::analysis::Analyses;
@@ -26,21 +37,40 @@ use crate::clif::{self, constant};
 use crate::multimap::Multimap;
 use crate::transform::Editor;
 
-/// A variable that needs no more than these is always a value, since a slot would cost as much.
-const FEW_EDGES: usize = 32;
-const FEW_ARGUMENTS: usize = 8;
+/// The search for a variable's φs may follow this many edges, even once the work has run out.
+const MIN_SEARCHED_EDGES: usize = 32;
+/// A variable that needs no more arguments than this stays a value, since a slot would cost as
+/// much.
+const MAX_FREE_ARGUMENTS: usize = 8;
 
+#[derive(Clone, Copy)]
+struct Assignment {
+    variable: Variable,
+    value: Value,
+}
+
+/// The copies that a pass has made. The function is not in SSA form again until `finish`.
 #[derive(Default)]
 pub struct Repair {
+    /// The limit on the number of variables, found on first use.
     room_for_variables: Option<usize>,
+    /// The variable of each value that has been copied.
     variables: SecondaryMap<Value, PackedOption<Variable>>,
     types: PrimaryMap<Variable, Type>,
     /// The value that each variable was before it was copied.
     originals: PrimaryMap<Variable, Value>,
-    /// Each counts from the top of its block, since the block's own uses all follow it.
-    assignments: Vec<(Block, (Variable, Value))>,
+    /// Each assignment counts from the top of its block, since the block's own uses all follow it.
+    assignments: Vec<(Block, Assignment)>,
     /// The instructions that assign a variable in the middle of a block.
     redefinitions: SecondaryMap<Inst, PackedOption<Variable>>,
+}
+
+/// Where each variable will be kept.
+struct Placement {
+    /// The φs of the variables that stay values.
+    merges: Vec<(Block, Variable)>,
+    /// The slots of the others.
+    slots: SecondaryMap<Variable, Option<StackSlot>>,
 }
 
 impl Repair {
@@ -60,7 +90,7 @@ impl Repair {
             return false;
         }
         let func = editor.func();
-        let values = region
+        let value_count = region
             .iter()
             .flat_map(|&block| clif::values_of(func, block))
             .count();
@@ -68,11 +98,9 @@ impl Repair {
         let likely_arguments = Growth::arguments(2 * func.dfg.num_block_params(region[0]));
         let size = growth::size_of_blocks(func, region);
         let copies = Growth::of_code(i64::from(count) * size);
-        editor
-            .scope
-            .work
-            .charge((size / growth::INSTRUCTION) as usize);
-        self.has_room_for(func, values) && editor.afford(inst, copies + likely_arguments)
+        let steps = (size / growth::INSTRUCTION) as usize;
+        editor.scope.work.charge(steps);
+        self.has_room_for(func, value_count) && editor.afford(inst, copies + likely_arguments)
     }
 
     /// Whether this many more variables would fit among a block's parameters.
@@ -83,14 +111,17 @@ impl Repair {
         self.types.len() + variables <= room
     }
 
-    /// Copies `region`, and takes note of it.
+    /// Copies `region`, and notes each value of the copy as standing for its original.
     pub fn duplicate(&mut self, func: &mut Function, region: &[Block]) -> Duplicate {
         let copy = Duplicate::of(func, region);
         for &block in region {
-            for value in clif::values_of(func, block) {
-                let variable = self.variable(func, value, block);
-                self.assignments
-                    .push((copy.blocks[&block], (variable, copy.value(value))));
+            let new_block = copy.blocks[&block];
+            for original in clif::values_of(func, block) {
+                let assignment = Assignment {
+                    variable: self.variable_for(func, original, block),
+                    value: copy.value(original),
+                };
+                self.assignments.push((new_block, assignment));
             }
         }
         copy
@@ -99,18 +130,21 @@ impl Repair {
     /// Notes that `copy`, an instruction's only result, stands for `value` from there on.
     pub fn redefine(&mut self, func: &mut Function, value: Value, copy: Value) {
         labels::copy(func, value, copy);
-        let variable = self.variable(func, value, clif::defining_block(func, value));
+        let variable = self.variable_for(func, value, clif::defining_block(func, value));
         self.redefinitions[func.dfg.value_def(copy).unwrap_inst()] = variable.into();
     }
 
-    fn variable(&mut self, func: &Function, value: Value, block: Block) -> Variable {
-        self.variables[value].expand().unwrap_or_else(|| {
-            let variable = self.types.push(func.dfg.value_type(value));
-            self.originals.push(value);
-            self.variables[value] = variable.into();
-            self.assignments.push((block, (variable, value)));
-            variable
-        })
+    /// Returns the variable of `value`, which `block` defines. It is made on first use.
+    fn variable_for(&mut self, func: &Function, value: Value, block: Block) -> Variable {
+        if let Some(variable) = self.variables[value].expand() {
+            return variable;
+        }
+        let variable = self.types.push(func.dfg.value_type(value));
+        self.originals.push(value);
+        self.variables[value] = variable.into();
+        let assignment = Assignment { variable, value };
+        self.assignments.push((block, assignment));
+        variable
     }
 
     /// Makes each use name the original or copy that reaches it. One always does, as the original
@@ -119,36 +153,14 @@ impl Repair {
         if self.types.is_empty() {
             return;
         }
+        // Renaming needs the new edges, and no aliases among the operands.
         editor.settle();
         let cfg = editor.cfg();
         self.assignments
             .retain(|&(block, _)| cfg.is_reachable(block));
         let assignments = Multimap::new(&self.assignments);
         let (occurrences, users) = self.find_occurrences(editor.func(), &cfg, &assignments);
-
-        let mut pruner = Pruner::new(&cfg, &occurrences);
-        let mut merges = Vec::new();
-        let mut slots = SecondaryMap::new();
-        let guarded = self.guarded_variables(editor.analyses());
-        for (variable, &ty) in &self.types {
-            let mut range = affordable_range(editor, &mut pruner, variable);
-            if range.is_none() {
-                // Not every target can load and store the types that have no zero.
-                if guarded.contains(variable) || !constant::has_zero(ty) {
-                    range = pruner.live_range(variable, usize::MAX);
-                    editor.scope.work.charge(pruner.take_steps());
-                    editor.grow(Growth::arguments(
-                        range.as_ref().map_or(0, |range| range.arguments),
-                    ));
-                }
-            }
-            match range {
-                Some(range) => {
-                    merges.extend(range.merges.into_iter().map(|block| (block, variable)))
-                }
-                None => slots[variable] = Some(new_slot(editor, ty)),
-            }
-        }
+        let Placement { merges, slots } = self.place_variables(editor, &cfg, &occurrences);
 
         let pointer_type = editor.target.pointer_type;
         let mut rewriter = Rewriter {
@@ -160,44 +172,69 @@ impl Repair {
         };
         for &block in cfg.dominators().preorder() {
             rewriter.renamer.enter(block);
-            for &(variable, value) in &assignments[block] {
+            for &Assignment { variable, value } in &assignments[block] {
                 rewriter.assign(variable, value);
             }
             for &inst in &users[block] {
                 rewriter.rewrite(inst);
             }
         }
-        for (merge, param) in rewriter.renamer.finish(rewriter.func) {
+        let params = rewriter.renamer.finish(rewriter.func);
+        for (merge, param) in params {
             labels::copy(rewriter.func, self.originals[merge.variable], param);
         }
     }
 
-    /// Those that a Spectre guard's condition is computed from. Later passes could not tell that
-    /// through a slot.
-    fn guarded_variables(&self, analyses: Analyses) -> EntitySet<Variable> {
-        let mut variables = EntitySet::new();
-        let values = analyses.spectre_conditions();
-        variables.extend(
-            values
-                .iter()
-                .filter_map(|value| self.variables[value].expand()),
-        );
-        variables
+    /// Gives each variable its φs if the budgets allow, and otherwise a slot.
+    fn place_variables(
+        &self,
+        editor: &mut Editor,
+        cfg: &ControlFlow,
+        occurrences: &Occurrences,
+    ) -> Placement {
+        let mut pruner = Pruner::new(cfg, occurrences);
+        let guarded = self.guarded_variables(editor.analyses());
+        let mut merges = Vec::new();
+        let mut slots = SecondaryMap::new();
+        for (variable, &ty) in &self.types {
+            let mut range = affordable_range(editor, &mut pruner, variable);
+            // Not every target can load and store the types that have no zero.
+            if range.is_none() && (guarded.contains(variable) || !constant::has_zero(ty)) {
+                range = range_at_any_cost(editor, &mut pruner, variable);
+            }
+            match range {
+                Some(range) => merges.extend(range.merges.iter().map(|&block| (block, variable))),
+                None => slots[variable] = Some(new_slot(editor, ty)),
+            }
+        }
+        Placement { merges, slots }
     }
 
-    /// Where the variables are read and assigned, and the instructions of each block that read or
-    /// redefine one.
+    /// Returns the variables that a Spectre guard's condition is computed from. Later passes could
+    /// not tell that through a slot.
+    fn guarded_variables(&self, analyses: Analyses) -> EntitySet<Variable> {
+        let mut guarded = EntitySet::new();
+        for value in analyses.spectre_conditions().iter() {
+            if let Some(variable) = self.variables[value].expand() {
+                guarded.insert(variable);
+            }
+        }
+        guarded
+    }
+
+    /// Returns where the variables are read and assigned, and the instructions of each block that
+    /// read or redefine one.
     fn find_occurrences(
         &self,
         func: &Function,
         cfg: &ControlFlow,
-        assignments: &Multimap<Block, (Variable, Value)>,
+        assignments: &Multimap<Block, Assignment>,
     ) -> (Occurrences, Multimap<Block, Inst>) {
         let mut occurrences = Occurrences::default();
         let mut users = Vec::new();
         for &block in cfg.order() {
-            for &(variable, _) in &assignments[block] {
-                occurrences.assign(variable, block);
+            for assignment in &assignments[block] {
+                occurrences.assign(assignment.variable, block);
             }
             for inst in func.layout.block_insts(block) {
                 let mut is_user = false;
@@ -220,18 +257,18 @@ impl Repair {
     }
 }
 
-/// The live range of `variable`, paid for. `None` if it should be kept in a slot.
+/// Pays for the live range of `variable` and returns it, unless the budgets do not allow that.
 fn affordable_range(
     editor: &mut Editor,
     pruner: &mut Pruner,
     variable: Variable,
 ) -> Option<LiveRange> {
     let steps_left = usize::try_from(editor.scope.work.left()).unwrap_or(usize::MAX);
-    let range = pruner.live_range(variable, steps_left.max(FEW_EDGES));
+    let range = pruner.live_range(variable, steps_left.max(MIN_SEARCHED_EDGES));
     editor.scope.work.charge(pruner.take_steps());
 
     let range = range?;
-    if range.arguments > FEW_ARGUMENTS {
+    if range.arguments > MAX_FREE_ARGUMENTS {
         let growth = Growth::arguments(range.arguments);
         if !editor.has_room_for(growth.total()) {
             return None;
@@ -241,12 +278,22 @@ fn affordable_range(
     Some(range)
 }
 
+/// Pays for the live range of `variable` and returns it, even if that overdraws the budgets.
+fn range_at_any_cost(
+    editor: &mut Editor,
+    pruner: &mut Pruner,
+    variable: Variable,
+) -> Option<LiveRange> {
+    let range = pruner.live_range(variable, usize::MAX);
+    editor.scope.work.charge(pruner.take_steps());
+    let arguments = range.as_ref().map_or(0, |range| range.arguments);
+    editor.grow(Growth::arguments(arguments));
+    range
+}
+
 fn new_slot(editor: &mut Editor, ty: Type) -> StackSlot {
-    let data = StackSlotData::new(
-        StackSlotKind::ExplicitSlot,
-        ty.bytes(),
-        ty.bytes().ilog2() as u8,
-    );
+    let align_shift = ty.bytes().ilog2() as u8;
+    let data = StackSlotData::new(StackSlotKind::ExplicitSlot, ty.bytes(), align_shift);
     let slot = editor.func_mut().create_sized_stack_slot(data);
     editor.miss_in_function(|_| {
         format!("a copied value goes through {slot}: the function's budgets ran out")
@@ -254,6 +301,7 @@ fn new_slot(editor: &mut Editor, ty: Type) -> StackSlot {
     slot
 }
 
+/// Reads and assigns variables, through the renamer or through their slots.
 struct Rewriter<'a> {
     func: &'a mut Function,
     repair: &'a Repair,
@@ -263,9 +311,9 @@ struct Rewriter<'a> {
 }
 
 impl Rewriter<'_> {
+    /// Renames the operands of `inst`, and then makes its assignment if it has one.
     fn rewrite(&mut self, inst: Inst) {
-        let mut operands: smallvec::SmallVec<[Value; 8]> =
-            self.func.dfg.inst_values(inst).collect();
+        let mut operands: SmallVec<[Value; 8]> = self.func.dfg.inst_values(inst).collect();
         for operand in &mut operands {
             if let Some(variable) = self.repair.variables[*operand].expand() {
                 *operand = self.read(variable, inst);
@@ -291,8 +339,10 @@ impl Rewriter<'_> {
 
     fn assign(&mut self, variable: Variable, value: Value) {
         let Some(slot) = self.slots[variable] else {
-            return self.renamer.assign(variable, value);
+            self.renamer.assign(variable, value);
+            return;
         };
+        // Store the value as soon as it is defined.
         let definition = self.func.dfg.value_def(value);
         let cursor = FuncCursor::new(self.func);
         let mut at = match definition {
