@@ -4,6 +4,7 @@
 #[derive(Clone, Copy)]
 struct Node {
     parent: u32,
+    /// An ancestor that may be far above the parent.
     jump: u32,
     depth: u32,
 }
@@ -13,23 +14,25 @@ pub struct Ancestors(Vec<Node>);
 
 impl Ancestors {
     pub fn with_capacity(nodes: usize) -> Self {
-        let mut this = Self(Vec::with_capacity(nodes));
-        this.0.push(Node {
+        let mut tree = Self(Vec::with_capacity(nodes));
+        tree.0.push(Node {
             parent: 0,
             jump: 0,
             depth: 0,
         });
-        this
+        tree
     }
 
     pub fn add_child(&mut self, parent: usize) {
         let near = self.0[parent];
         let far = self.0[near.jump as usize];
-        let are_equal = near.depth - far.depth == far.depth - self.0[far.jump as usize].depth;
+        let farthest = self.0[far.jump as usize];
+        // Two consecutive jumps of equal length combine into one.
+        let jumps_are_equal = near.depth - far.depth == far.depth - farthest.depth;
         let parent = parent as u32;
         self.0.push(Node {
             parent,
-            jump: if are_equal { far.jump } else { parent },
+            jump: if jumps_are_equal { far.jump } else { parent },
             depth: near.depth + 1,
         });
     }
@@ -38,8 +41,8 @@ impl Ancestors {
         self.0[node].parent as usize
     }
 
-    /// The highest ancestor of `node` that is `below` some line. `node` must be, and the root must
-    /// not.
+    /// Returns the highest ancestor of `node` that `is_below` accepts. It must accept the path from
+    /// `node` up to some point, and nothing above that, so never the root.
     pub fn highest(&self, mut node: usize, is_below: impl Fn(usize) -> bool) -> usize {
         while is_below(self.parent(node)) {
             let jump = self.0[node].jump as usize;
@@ -59,7 +62,8 @@ mod tests {
 
     #[test]
     fn jumping_finds_what_climbing_does() {
-        let (mut rng, mut tree) = (fastrand::Rng::with_seed(1), Ancestors::with_capacity(0));
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut tree = Ancestors::with_capacity(0);
         for node in 1..2000usize {
             tree.add_child(node.saturating_sub(rng.usize(1..5)));
             let line = rng.usize(..node);

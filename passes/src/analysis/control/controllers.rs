@@ -1,48 +1,57 @@
 //! Finds the blocks that a growing set of blocks is control dependent on, each once.
 //!
-//! The whole relation is quadratic on ladders and deep nests. But a block depends on an edge just
-//! if it post-dominates the edge's target, and lies below the post-dominator of its source. With
-//! the edges in the preorder of their targets the first is a range, and a tree of minima finds in
-//! that range the edges that meet the second.
+//! The whole relation is quadratic on ladders and deep nests, so it is never built. A block depends
+//! on an edge exactly if:
+//!
+//! 1. it post-dominates the edge's target, and
+//! 2. it lies below the immediate post-dominator of the edge's source.
+//!
+//! With the edges sorted by their targets' preorder numbers, those that meet the first condition
+//! are a range. A segment tree of minima finds the edges in that range that meet the second.
 
 use cranelift_codegen::ir::Block;
 
 use super::{ControlFlow, Dominators};
 
-const FOUND: u32 = u32::MAX;
+/// The leaf of an edge that has been reported, which no later search finds.
+const REPORTED: u32 = u32::MAX;
 
 pub struct Controllers<'a> {
     post_dominators: &'a Dominators,
     /// The number of an edge's target in the post-dominator tree, and its source.
     edges: Vec<(u32, Block)>,
-    /// A binary heap's layout. Each leaf is the number of the post-dominator of an edge's source.
-    least: Vec<u32>,
+    /// The segment tree, laid out as a binary heap. Each leaf is the number of the immediate
+    /// post-dominator of an edge's source.
+    minima: Vec<u32>,
+    /// The nodes of the segment tree that are still to be searched.
     pending: Vec<usize>,
 }
 
 impl<'a> Controllers<'a> {
     pub fn new(cfg: &'a ControlFlow) -> Self {
-        let ((reverse, tree), mut edges) = (cfg.backward(), Vec::new());
+        let (reverse, tree) = cfg.backward();
+        let mut edges = Vec::with_capacity(tree.preorder().len());
         for (&to, number) in tree.preorder().iter().zip(0..) {
-            let branches = reverse
-                .successors(to)
-                .iter()
-                .filter(|&&from| tree.parent(from) != Some(to));
-            edges.extend(branches.map(|&from| (number, from)));
+            for &from in reverse.successors(to) {
+                // Nothing depends on an edge whose target post-dominates its source.
+                if tree.parent(from) != Some(to) {
+                    edges.push((number, from));
+                }
+            }
         }
-        let mut least = vec![FOUND; edges.len()];
-        least.extend(
-            edges
-                .iter()
-                .map(|&(_, from)| tree.parent(from).map_or(0, |join| tree.number(join) as u32)),
-        );
-        (1..edges.len())
-            .rev()
-            .for_each(|node| least[node] = least[2 * node].min(least[2 * node + 1]));
+
+        let count = edges.len();
+        let mut minima = vec![REPORTED; 2 * count];
+        for (leaf, &(_, from)) in minima[count..].iter_mut().zip(&edges) {
+            *leaf = tree.parent(from).map_or(0, |join| tree.number(join) as u32);
+        }
+        for node in (1..count).rev() {
+            minima[node] = minima[2 * node].min(minima[2 * node + 1]);
+        }
         Self {
             post_dominators: tree,
             edges,
-            least,
+            minima,
             pending: Vec::new(),
         }
     }
@@ -50,28 +59,48 @@ impl<'a> Controllers<'a> {
     /// Visits the source of each edge that `block` depends on, unless an earlier block depended on
     /// that edge.
     pub fn take(&mut self, block: Block, mut visit: impl FnMut(Block)) {
-        let (number, count) = (self.post_dominators.number(block) as u32, self.edges.len());
-        let [mut start, mut end] = [number, self.post_dominators.end(block) as u32]
-            .map(|bound| count + self.edges.partition_point(|&(to, _)| to < bound));
-        while start < end {
-            self.pending.extend((start % 2 == 1).then_some(start));
-            self.pending.extend((end % 2 == 1).then_some(end - 1));
-            (start, end) = (start.div_ceil(2), end / 2);
+        self.queue_edges_into_subtree(block);
+        let number = self.post_dominators.number(block) as u32;
+        while let Some(node) = self.pending.pop() {
+            if self.minima[node] >= number {
+                continue;
+            }
+            match node.checked_sub(self.edges.len()) {
+                Some(edge) => {
+                    visit(self.edges[edge].1);
+                    self.remove_leaf(node);
+                }
+                None => self.pending.extend([2 * node, 2 * node + 1]),
+            }
         }
-        while let Some(mut node) = self.pending.pop() {
-            if self.least[node] >= number {
-                continue;
+    }
+
+    /// Queues the nodes that cover the edges whose targets `block` post-dominates.
+    fn queue_edges_into_subtree(&mut self, block: Block) {
+        let mut start = self.first_leaf_from(self.post_dominators.number(block));
+        let mut end = self.first_leaf_from(self.post_dominators.end(block));
+        while start < end {
+            if start % 2 == 1 {
+                self.pending.push(start);
             }
-            let Some(leaf) = node.checked_sub(count) else {
-                self.pending.extend([2 * node, 2 * node + 1]);
-                continue;
-            };
-            visit(self.edges[leaf].1);
-            self.least[node] = FOUND;
-            while node > 1 {
-                node /= 2;
-                self.least[node] = self.least[2 * node].min(self.least[2 * node + 1]);
+            if end % 2 == 1 {
+                self.pending.push(end - 1);
             }
+            start = start.div_ceil(2);
+            end /= 2;
+        }
+    }
+
+    /// Returns the leaf of the first edge whose target has at least this `number`.
+    fn first_leaf_from(&self, number: usize) -> usize {
+        self.edges.len() + self.edges.partition_point(|&(to, _)| to < number as u32)
+    }
+
+    fn remove_leaf(&mut self, mut node: usize) {
+        self.minima[node] = REPORTED;
+        while node > 1 {
+            node /= 2;
+            self.minima[node] = self.minima[2 * node].min(self.minima[2 * node + 1]);
         }
     }
 }

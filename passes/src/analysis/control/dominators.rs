@@ -6,11 +6,15 @@
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::Block;
 use cranelift_codegen::packed_option::PackedOption;
+use smallvec::SmallVec;
 
 use super::Graph;
 use super::ancestors::Ancestors;
 use crate::multimap::Multimap;
 use crate::tables;
+
+/// Temporary tables for graphs of up to this many blocks stay off the heap.
+const INLINE_BLOCKS: usize = 32;
 
 pub struct Dominators {
     nodes: SecondaryMap<Block, Node>,
@@ -27,25 +31,24 @@ struct Node {
 
 impl Dominators {
     pub fn new(graph: &Graph) -> Self {
-        let mut nodes = SecondaryMap::<Block, Node>::new();
-        nodes.resize(graph.size());
-        for (&block, parent) in graph
-            .preorder()
-            .iter()
-            .zip(immediate_dominators(graph))
-            .skip(1)
-        {
-            nodes[block].parent = graph.preorder()[parent].into();
+        let blocks = graph.preorder();
+        let mut nodes = tables::filled::<Block, Node>(graph.size());
+
+        // Size the subtrees bottom-up. The search finds a block after its dominators.
+        let vertices = immediate_dominators(graph);
+        for (&block, vertex) in blocks.iter().zip(&vertices).skip(1).rev() {
+            let parent = blocks[vertex.dominator as usize];
+            let node = &mut nodes[block];
+            node.parent = parent.into();
+            node.size += 1;
+            let size = node.size;
+            nodes[parent].size += size;
         }
-        for &block in graph.order().iter().rev() {
-            nodes[block].size += 1;
-            if let Some(parent) = nodes[block].parent.expand() {
-                nodes[parent].size += nodes[block].size;
-            }
-        }
+        nodes[graph.entry()].size += 1;
+
         // Children take their places in reverse postorder, so `preorder` too follows forward edges.
         let mut preorder = graph.order().to_vec();
-        let mut next_free = vec![1; preorder.len()];
+        let mut next_free = SmallVec::<[u32; INLINE_BLOCKS]>::from_elem(1, preorder.len());
         for &block in &graph.order()[1..] {
             let parent = nodes[nodes[block].parent.unwrap()];
             let number = next_free[parent.number as usize];
@@ -63,18 +66,18 @@ impl Dominators {
     }
 
     pub fn children(&self, block: Block) -> impl Iterator<Item = Block> + '_ {
-        let at = |number| self.preorder.get(number).copied();
-        let siblings =
-            std::iter::successors(
-                at(self.number(block) + 1),
-                move |&child| at(self.end(child)),
-            );
-        siblings.take_while(move |&child| self.parent(child) == Some(block))
+        // In the preorder, the first child follows its parent, and each other child follows the
+        // subtree of the one before.
+        let block_at = |number| self.preorder.get(number).copied();
+        let first = block_at(self.number(block) + 1);
+        std::iter::successors(first, move |&child| block_at(self.end(child)))
+            .take_while(move |&child| self.parent(child) == Some(block))
     }
 
     /// A block dominates itself. Unreachable blocks have no part in the relation.
     pub fn dominates(&self, dominator: Block, block: Block) -> bool {
-        let (above, below) = (self.nodes[dominator], self.nodes[block]);
+        let above = self.nodes[dominator];
+        let below = self.nodes[block];
         below.size != 0 && below.number.wrapping_sub(above.number) < above.size
     }
 
@@ -100,25 +103,30 @@ impl Dominators {
 
     pub(super) fn all_frontiers(&self, graph: &Graph) -> Multimap<Block, Block> {
         self.frontiers(graph, usize::MAX)
-            .expect("no size is beyond this one")
+            .expect("there is no limit to exceed")
     }
 
-    /// Cytron and others' Fig. 10: bottom-up, a block's frontier is those of its successors, and of
-    /// its children's frontiers, that it does not immediately dominate. `None` as soon as their
-    /// total size is above `most`.
-    pub(super) fn frontiers(&self, graph: &Graph, most: usize) -> Option<Multimap<Block, Block>> {
-        let mut pairs: Vec<(Block, Block)> = Vec::new();
+    /// Returns each block's dominance frontier, or `None` as soon as their total size is above
+    /// `max_size`.
+    ///
+    /// This is Cytron and others' Fig. 10. Bottom-up, a block's frontier is drawn from its
+    /// successors and its children's frontiers, less the blocks that it immediately dominates.
+    pub(super) fn frontiers(
+        &self,
+        graph: &Graph,
+        max_size: usize,
+    ) -> Option<Multimap<Block, Block>> {
+        let mut pairs: Vec<(Block, Block)> = Vec::with_capacity(self.preorder.len());
+        // Where each block's frontier lies in `pairs`, by the block's number.
         let mut spans = vec![0..0; self.preorder.len()];
+        // The last frontier that each block joined, so that it joins none twice.
         let mut last_owner = tables::filled::<Block, PackedOption<Block>>(graph.size());
         let mut candidates = Vec::new();
         for &block in self.preorder.iter().rev() {
             candidates.extend(graph.successors(block));
             for child in self.children(block) {
-                candidates.extend(
-                    pairs[spans[self.number(child)].clone()]
-                        .iter()
-                        .map(|&(_, member)| member),
-                );
+                let frontier = &pairs[spans[self.number(child)].clone()];
+                candidates.extend(frontier.iter().map(|&(_, member)| member));
             }
             let start = pairs.len();
             for member in candidates.drain(..) {
@@ -127,44 +135,79 @@ impl Dominators {
                     pairs.push((block, member));
                 }
             }
-            spans[self.number(block)] = start..Some(pairs.len()).filter(|&size| size <= most)?;
+            if pairs.len() > max_size {
+                return None;
+            }
+            spans[self.number(block)] = start..pairs.len();
         }
         Some(Multimap::new(&pairs))
     }
 }
 
-/// Blocks go by their numbers in the depth-first search.
-fn immediate_dominators(graph: &Graph) -> Vec<usize> {
-    let mut parents: Vec<_> = graph
-        .preorder()
-        .iter()
-        .map(|&block| graph.parent_number(block))
-        .collect();
-    let mut semi: Vec<_> = (0..parents.len()).collect();
-    // The blocks done so far form a forest. `least[n]` is the least semidominator below
-    // `ancestors[n]`.
-    let (mut ancestors, mut least, mut path) = (parents.clone(), semi.clone(), Vec::new());
+/// What Semi-NCA keeps for one block. Blocks go by their numbers in the depth-first search.
+#[derive(Clone, Copy)]
+struct Vertex {
+    /// The parent in the search at first, and the immediate dominator at the end.
+    dominator: u32,
+    semidominator: u32,
+    /// An ancestor in the forest of the blocks done so far.
+    ancestor: u32,
+    /// The least semidominator on the path from here to just below `ancestor`.
+    least: u32,
+}
+
+/// Returns a vertex for each block, in the preorder of the search.
+fn immediate_dominators(graph: &Graph) -> Vec<Vertex> {
+    let mut vertices = semidominators(graph);
+
+    // The immediate dominator is the nearest common ancestor of the parent and the semidominator,
+    // in the dominator tree so far.
+    let mut tree = Ancestors::with_capacity(vertices.len());
+    for vertex in &mut vertices[1..] {
+        let semidominator = vertex.semidominator as usize;
+        let mut dominator = vertex.dominator as usize;
+        if dominator > semidominator {
+            dominator = tree.parent(tree.highest(dominator, |above| above > semidominator));
+        }
+        vertex.dominator = dominator as u32;
+        tree.add_child(dominator);
+    }
+    vertices
+}
+
+fn semidominators(graph: &Graph) -> Vec<Vertex> {
+    let mut vertices = Vec::with_capacity(graph.preorder().len());
+    for (&block, number) in graph.preorder().iter().zip(0..) {
+        let parent = graph.parent_number(block) as u32;
+        vertices.push(Vertex {
+            dominator: parent,
+            semidominator: number,
+            ancestor: parent,
+            least: number,
+        });
+    }
+
+    let mut path = SmallVec::<[usize; INLINE_BLOCKS]>::new();
     for (number, &block) in graph.preorder().iter().enumerate().skip(1).rev() {
-        for from in graph.predecessors(block).map(|from| graph.number(from)) {
+        let mut semidominator = number as u32;
+        for from in graph.predecessors(block) {
+            // Lengauer and Tarjan's `Eval`: climb through the blocks that are done, and then
+            // compress the path.
+            let from = graph.number(from);
             let mut top = from;
-            while top > number && ancestors[top] > number {
+            while top > number && vertices[top].ancestor as usize > number {
                 path.push(top);
-                top = ancestors[top];
+                top = vertices[top].ancestor as usize;
             }
             while let Some(below) = path.pop() {
-                (ancestors[below], least[below]) = (ancestors[top], least[below].min(least[top]));
+                vertices[below].ancestor = vertices[top].ancestor;
+                vertices[below].least = vertices[below].least.min(vertices[top].least);
                 top = below;
             }
-            semi[number] = semi[number].min(least[from]);
+            semidominator = semidominator.min(vertices[from].least);
         }
-        least[number] = semi[number];
+        vertices[number].semidominator = semidominator;
+        vertices[number].least = semidominator;
     }
-    let mut tree = Ancestors::with_capacity(parents.len());
-    for (parent, &semi) in parents.iter_mut().zip(&semi).skip(1) {
-        if *parent > semi {
-            *parent = tree.parent(tree.highest(*parent, |above| above > semi));
-        }
-        tree.add_child(*parent);
-    }
-    parents
+    vertices
 }

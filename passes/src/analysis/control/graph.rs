@@ -23,10 +23,11 @@ pub struct Graph {
 struct Node {
     successors: Span,
     incoming: Span,
-    /// The block's position in the preorder, and that of the block from which the search found it.
+    /// The block's position in the preorder.
     preorder: u32,
+    /// The preorder position of the block from which the search found this one.
     parent: u32,
-    /// Its position in the reverse postorder.
+    /// The block's position in the reverse postorder.
     rank: u32,
 }
 
@@ -44,8 +45,8 @@ impl Span {
 }
 
 impl Graph {
-    /// Blocks are numbered below `size`. `add_successors` appends those of a block to a list, and is
-    /// called once for each block that `entry` reaches.
+    /// Blocks are numbered below `size`. `add_successors` appends those of a block to a list, and
+    /// is called once for each block that `entry` reaches.
     pub fn new(
         entry: Block,
         size: usize,
@@ -83,7 +84,8 @@ impl Graph {
         let mut block = entry;
         let mut parent = 0;
         loop {
-            // Enter `block`. Until the search leaves it, its `rank` counts the successors still to try.
+            // Enter `block`. Until the search leaves it, its `rank` counts the successors still to
+            // try.
             let start = self.successors.len() as u32;
             add_successors(block, &mut self.successors);
             let end = self.successors.len() as u32;
@@ -111,7 +113,8 @@ impl Graph {
         }
     }
 
-    /// Also counts each edge that it tries in the `incoming.end` of its target.
+    /// Returns the next successor of `block` that the search has not reached. Each edge that it
+    /// tries is counted in the `incoming.end` of its target.
     fn take_new_successor(&mut self, block: Block) -> Option<Block> {
         let Node {
             successors,
@@ -142,12 +145,8 @@ impl Graph {
         }
         self.incoming = vec![Edge::new(self.entry(), 0); self.successors.len()];
         for &from in &self.reverse_postorder {
-            for (index, &to) in self.nodes[from]
-                .successors
-                .of(&self.successors)
-                .iter()
-                .enumerate()
-            {
+            let successors = self.nodes[from].successors.of(&self.successors);
+            for (index, &to) in successors.iter().enumerate() {
                 let span = &mut self.nodes[to].incoming;
                 self.incoming[span.end as usize] = Edge::new(from, index);
                 span.end += 1;
@@ -159,16 +158,17 @@ impl Graph {
         self.preorder[0]
     }
 
+    /// The bound on the numbers of blocks, reachable or not.
     pub fn size(&self) -> usize {
         self.size
     }
 
-    /// One for each edge, in the order of the terminator's destinations.
+    /// The target of each edge of `block`, in the order of the terminator's destinations.
     pub fn successors(&self, block: Block) -> &[Block] {
         self.nodes[block].successors.of(&self.successors)
     }
 
-    /// In the order of their sources' ranks, so retreating edges come last.
+    /// The edges into `block`, in the order of their sources' ranks. Retreating edges come last.
     pub fn incoming(&self, block: Block) -> &[Edge] {
         self.nodes[block].incoming.of(&self.incoming)
     }
@@ -179,12 +179,12 @@ impl Graph {
         &incoming[..incoming.partition_point(|edge| !self.retreats(edge.from, block))]
     }
 
-    /// The other incoming edges.
+    /// The incoming edges that retreat.
     pub fn retreating_edges(&self, block: Block) -> &[Edge] {
         &self.incoming(block)[self.forward_edges(block).len()..]
     }
 
-    /// One for each edge.
+    /// The source of each edge into `block`. Parallel edges repeat their source.
     pub fn predecessors(&self, block: Block) -> impl Iterator<Item = Block> + '_ {
         self.incoming(block).iter().map(|edge| edge.from)
     }
@@ -219,6 +219,7 @@ impl Graph {
             .is_some_and(|edge| self.retreats(edge.from, block))
     }
 
+    /// The reachable blocks, in the order in which the search found them.
     pub fn preorder(&self) -> &[Block] {
         &self.preorder
     }
@@ -235,6 +236,7 @@ impl Graph {
 
     /// Whether the search found `descendant` while it was inside `ancestor`.
     pub(super) fn is_search_ancestor(&self, ancestor: Block, descendant: Block) -> bool {
+        // Only an ancestor comes first in both the preorder and the reverse postorder.
         self.number(ancestor) <= self.number(descendant)
             && self.rank(ancestor) <= self.rank(descendant)
     }

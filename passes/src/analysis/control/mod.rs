@@ -20,15 +20,14 @@ pub use self::controllers::Controllers;
 pub use self::dominators::Dominators;
 pub use self::graph::Graph;
 pub use self::loops::{Loop, LoopNest};
-use crate::clif::{
-    self,
-    edges::{self, Edge},
-};
+use crate::clif;
+use crate::clif::edges::{self, Edge};
 use crate::multimap::Multimap;
 use crate::tables::DenseSet;
 
-/// Structured code has at most 2.
-const FRONTIER_PER_BLOCK: usize = 16;
+/// The average size of a dominance frontier that still counts as small. Structured code has at
+/// most 2.
+const MAX_FRONTIER_PER_BLOCK: usize = 16;
 
 pub struct ControlFlow {
     graph: Graph,
@@ -50,11 +49,8 @@ impl ControlFlow {
     pub fn new(func: &Function) -> Self {
         let add_successors =
             |block, list: &mut Vec<Block>| list.extend(edges::targets(func, block));
-        Self::of_graph(Graph::new(
-            clif::entry(func),
-            func.dfg.num_blocks(),
-            add_successors,
-        ))
+        let graph = Graph::new(clif::entry(func), func.dfg.num_blocks(), add_successors);
+        Self::of_graph(graph)
     }
 
     fn of_graph(graph: Graph) -> Self {
@@ -89,30 +85,36 @@ impl ControlFlow {
 
     /// Whether the frontiers are linear in the size of the graph. It takes linear time to find out.
     pub fn has_small_frontiers(&self) -> bool {
-        let small = || {
-            self.dominators()
-                .frontiers(&self.graph, FRONTIER_PER_BLOCK * self.order().len())
+        if self.frontiers.get().is_some() {
+            return true;
+        }
+        let max_size = MAX_FRONTIER_PER_BLOCK * self.order().len();
+        let Some(frontiers) = self.dominators().frontiers(&self.graph, max_size) else {
+            return false;
         };
-        self.frontiers.get().is_some()
-            || small().is_some_and(|frontiers| self.frontiers.set(frontiers).is_ok())
+        self.frontiers.get_or_init(|| frontiers);
+        true
     }
 
     /// The blocks in an order that follows forward edges, and has each loop's together.
     pub fn nested_order(&self) -> &[Block] {
-        self.nested_order.get_or_init(|| {
-            let nest = self.loops();
-            let mut order = Vec::with_capacity(self.order().len());
-            for &block in self.order() {
-                match nest.innermost(block) {
-                    None => order.push(block),
-                    Some(lp) if nest.header(lp) == block && nest.parent(lp).is_none() => {
-                        order.extend(nest.blocks(lp))
-                    }
-                    Some(_) => {}
+        self.nested_order.get_or_init(|| self.order_by_loops())
+    }
+
+    fn order_by_loops(&self) -> Vec<Block> {
+        let nest = self.loops();
+        let mut order = Vec::with_capacity(self.order().len());
+        for &block in self.order() {
+            match nest.innermost(block) {
+                None => order.push(block),
+                // The header of an outermost loop brings all the loop's blocks.
+                Some(lp) if nest.header(lp) == block && nest.parent(lp).is_none() => {
+                    order.extend(nest.blocks(lp))
                 }
+                Some(_) => {}
             }
-            order
-        })
+        }
+        order
     }
 
     /// The graph and its dominators, for a forward problem.
@@ -120,7 +122,7 @@ impl ControlFlow {
         (&self.graph, self.dominators())
     }
 
-    /// The reverse graph and the post-dominators, for a backward one.
+    /// The reverse graph and the post-dominators, for a backward problem.
     pub fn backward(&self) -> (&Graph, &Dominators) {
         (&self.reverse().graph, self.post_dominators())
     }
@@ -159,9 +161,10 @@ impl ControlFlow {
     /// that these are its dominance frontier in the reverse graph.
     pub fn controllers(&self, block: Block) -> &[Block] {
         let Reverse { graph, dominators } = self.reverse();
-        &self
+        let frontiers = self
             .controllers
-            .get_or_init(|| dominators.all_frontiers(graph))[block]
+            .get_or_init(|| dominators.all_frontiers(graph));
+        &frontiers[block]
     }
 
     /// The edges that `block` is control dependent on: taking one makes it certain to run.
@@ -190,8 +193,8 @@ impl ControlFlow {
         self.rank(block).saturating_sub(self.rank(dominator)) + entered
     }
 
-    /// Offers `visit` the `roots` and what they are computed from. It returns whether to look
-    /// behind a value.
+    /// Walks the backward slice of `roots`: the values that they are computed from. `visit` returns
+    /// whether to go on to the operands of a value, and must refuse one that it has seen.
     pub fn slice(
         &self,
         func: &Function,
@@ -199,57 +202,60 @@ impl ControlFlow {
         mut visit: impl FnMut(Value) -> bool,
     ) {
         while let Some(value) = roots.pop() {
+            if !visit(value) {
+                continue;
+            }
             match func.dfg.value_def(value) {
-                _ if !visit(value) => {}
-                ValueDef::Param(block, position) => roots.extend(
-                    self.incoming(block)
-                        .iter()
-                        .filter_map(|edge| edge.value(func, position)),
-                ),
+                ValueDef::Param(block, position) => {
+                    let edges = self.incoming(block).iter();
+                    roots.extend(edges.filter_map(|edge| edge.value(func, position)));
+                }
                 def => roots.extend(func.dfg.inst_args(def.unwrap_inst())),
             }
         }
     }
 
     fn reverse(&self) -> &Reverse {
-        self.reverse.get_or_init(|| {
-            let add_successors = |block, list: &mut Vec<Block>| {
-                if block == self.exit() {
-                    list.extend(self.choose_exiting_blocks());
-                } else {
-                    list.extend(self.predecessors(block));
-                }
-            };
-            let graph = Graph::new(self.exit(), self.size() + 1, add_successors);
-            Reverse {
-                dominators: Dominators::new(&graph),
-                graph,
-            }
-        })
+        self.reverse.get_or_init(|| self.build_reverse())
     }
 
-    /// Adds blocks until all can reach one. Postorder picks the bottom of an endless loop, which
-    /// leaves its body with the post-dominators that it would have in a loop that ends.
-    fn choose_exiting_blocks(&self) -> Vec<Block> {
+    fn build_reverse(&self) -> Reverse {
+        let graph = Graph::new(self.exit(), self.size() + 1, |block, list| {
+            if block == self.exit() {
+                self.choose_exiting_blocks(list);
+            } else {
+                list.extend(self.predecessors(block));
+            }
+        });
+        Reverse {
+            dominators: Dominators::new(&graph),
+            graph,
+        }
+    }
+
+    /// Adds blocks to `chosen` until every block can reach one. Postorder picks the bottom of an
+    /// endless loop, which leaves its body with the post-dominators that it would have in a loop
+    /// that ends.
+    fn choose_exiting_blocks(&self, chosen: &mut Vec<Block>) {
         let ends = self
             .order()
             .iter()
             .filter(|&&block| self.successors(block).is_empty());
         let mut reaches_exit = DenseSet::new(self.size());
-        let (mut chosen, mut pending) = (Vec::new(), Vec::new());
+        let mut pending = Vec::with_capacity(self.order().len());
         for &candidate in ends.chain(self.order().iter().rev()) {
             if reaches_exit.insert(candidate) {
                 chosen.push(candidate);
                 pending.push(candidate);
             }
             while let Some(block) = pending.pop() {
-                pending.extend(
-                    self.predecessors(block)
-                        .filter(|&from| reaches_exit.insert(from)),
-                );
+                for from in self.predecessors(block) {
+                    if reaches_exit.insert(from) {
+                        pending.push(from);
+                    }
+                }
             }
         }
-        chosen
     }
 }
 

@@ -13,7 +13,8 @@ pub fn random_flows() -> impl Iterator<Item = ControlFlow> {
         let size = rng.usize(2..14);
         let mut edges = Vec::new();
         for from in 0..size {
-            for _ in 0..[0, 1, 1, 2, 2, 2, 3][rng.usize(..7)] {
+            let successor_count = [0, 1, 1, 2, 2, 2, 3][rng.usize(..7)];
+            for _ in 0..successor_count {
                 let to = if rng.bool() && from + 1 < size {
                     from + 1
                 } else {
@@ -42,12 +43,14 @@ pub fn ladder(rungs: usize) -> ControlFlow {
     ControlFlow::of_graph(Graph::from_edges(Block::new(0), 2 * rungs + 2, &edges))
 }
 
+/// Returns the blocks that `next` leads to from `start`, through `allowed` blocks alone.
 fn reached(
     start: Block,
     allowed: impl Fn(Block) -> bool,
     next: impl Fn(Block) -> Vec<Block>,
 ) -> Blocks {
-    let (mut seen, mut pending) = (Blocks::new(), vec![start]);
+    let mut seen = Blocks::new();
+    let mut pending = vec![start];
     while let Some(block) = pending.pop() {
         if allowed(block) && seen.insert(block) {
             pending.extend(next(block));
@@ -56,21 +59,21 @@ fn reached(
     seen
 }
 
-fn dominates(cfg: &ControlFlow, a: Block, b: Block) -> bool {
-    !reached(
-        cfg.entry(),
-        |block| block != a,
+/// Returns the blocks that `start` reaches without passing through `avoided`.
+fn reached_avoiding(cfg: &ControlFlow, start: Block, avoided: Block) -> Blocks {
+    reached(
+        start,
+        |block| block != avoided,
         |block| cfg.successors(block).to_vec(),
     )
-    .contains(&b)
+}
+
+fn dominates(cfg: &ControlFlow, a: Block, b: Block) -> bool {
+    !reached_avoiding(cfg, cfg.entry(), a).contains(&b)
 }
 
 fn post_dominates(cfg: &ControlFlow, a: Block, b: Block) -> bool {
-    let avoiding = reached(
-        b,
-        |block| block != a,
-        |block| cfg.successors(block).to_vec(),
-    );
+    let avoiding = reached_avoiding(cfg, b, a);
     !cfg.exiting_blocks()
         .iter()
         .any(|block| avoiding.contains(block))
@@ -158,12 +161,16 @@ fn a_controlling_edge_makes_a_block_certain_that_was_not() {
     }
 }
 
-/// The header, blocks, depth and reducibility of each loop among `blocks`.
-fn loops_among(
-    cfg: &ControlFlow,
-    blocks: &Blocks,
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct LoopShape {
+    header: Block,
+    blocks: Blocks,
     depth: u32,
-) -> BTreeSet<(Block, Blocks, u32, bool)> {
+    is_reducible: bool,
+}
+
+/// Finds the loops among `blocks` straight from the definition.
+fn loops_among(cfg: &ControlFlow, blocks: &Blocks, depth: u32) -> BTreeSet<LoopShape> {
     let mut found = BTreeSet::new();
     for &header in blocks {
         let ahead = reached(
@@ -187,7 +194,12 @@ fn loops_among(
                 .iter()
                 .all(|&block| cfg.predecessors(block).all(|from| region.contains(&from)));
             found.extend(loops_among(cfg, &inside, depth + 1));
-            found.insert((header, region, depth, is_reducible));
+            found.insert(LoopShape {
+                header,
+                blocks: region,
+                depth,
+                is_reducible,
+            });
         }
     }
     found
@@ -198,23 +210,23 @@ fn loops_are_nested_strongly_connected_regions() {
     let mut irreducible = 0;
     for cfg in random_flows() {
         let nest = cfg.loops();
-        let describe = |this| {
-            let blocks: Blocks = nest.blocks(this).iter().copied().collect();
+        let describe = |lp| {
+            let blocks: Blocks = nest.blocks(lp).iter().copied().collect();
             assert!(
                 cfg.order()
                     .iter()
-                    .all(|&block| nest.contains(this, block) == blocks.contains(&block))
+                    .all(|&block| nest.contains(lp, block) == blocks.contains(&block))
             );
-            (
-                nest.header(this),
+            LoopShape {
+                header: nest.header(lp),
                 blocks,
-                nest.depth(nest.header(this)),
-                nest.is_reducible(this),
-            )
+                depth: nest.depth(nest.header(lp)),
+                is_reducible: nest.is_reducible(lp),
+            }
         };
         let expected = loops_among(&cfg, &cfg.order().iter().copied().collect(), 1);
         assert_eq!(nest.all().map(describe).collect::<BTreeSet<_>>(), expected);
-        irreducible += nest.all().filter(|&this| !nest.is_reducible(this)).count();
+        irreducible += nest.all().filter(|&lp| !nest.is_reducible(lp)).count();
     }
     assert!(irreducible > 100);
 }
@@ -223,11 +235,15 @@ fn loops_are_nested_strongly_connected_regions() {
 fn controllers_taken_one_by_one_are_those_of_the_whole_relation() {
     let mut rng = fastrand::Rng::with_seed(1);
     for cfg in random_flows() {
-        let (mut controllers, mut blocks) = (Controllers::new(&cfg), cfg.order().to_vec());
-        let (mut taken, mut expected) = (Blocks::new(), Blocks::new());
+        let mut controllers = Controllers::new(&cfg);
+        let mut taken = Blocks::new();
+        let mut expected = Blocks::new();
+        let mut blocks = cfg.order().to_vec();
         rng.shuffle(&mut blocks);
         for block in blocks {
-            controllers.take(block, |controller| _ = taken.insert(controller));
+            controllers.take(block, |controller| {
+                taken.insert(controller);
+            });
             expected.extend(cfg.controllers(block));
             assert_eq!(taken, expected);
         }

@@ -1,25 +1,39 @@
 //! Sparse evaluation graphs, after Choi, Cytron and Ferrante: a data-flow problem solved on just
 //! the blocks that do something, and those where their effects meet.
 
-use cranelift_codegen::entity::{EntitySet, SecondaryMap};
+use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::Block;
 
 use super::on_the_fly;
 use crate::analysis::control::{Dominators, Graph};
 use crate::analysis::cost::Work;
-use crate::tables;
+use crate::tables::{self, DenseSet};
 
-/// Sets of up to 64 facts, which hold if they do on some path. Given the reverse graph, it solves a
-/// backward problem.
+/// The solution of a problem of up to 64 facts, each of which holds if it does on some path. On the
+/// reverse graph, the problem is a backward one.
 pub struct Evaluation {
-    /// For each block, the sparse nodes whose results it starts with and ends with.
-    sources: SecondaryMap<Block, [u32; 2]>,
+    nodes: SecondaryMap<Block, BlockNodes>,
+    /// The facts at each sparse node. Node 0 is the root.
     facts: Vec<u64>,
 }
 
+/// The sparse nodes whose facts a block starts with and ends with.
+#[derive(Clone, Copy, Default)]
+struct BlockNodes {
+    start: u32,
+    end: u32,
+}
+
+/// A block with a node for its merge, a node for its transfer, or both.
+struct SparseBlock {
+    block: Block,
+    is_merge: bool,
+    is_active: bool,
+}
+
 impl Evaluation {
-    /// Nothing holds at the root. `transfer` must be monotone, and is the identity outside
-    /// `active`. `None` if the work runs out.
+    /// Solves the problem from a root where nothing holds. `transfer` must be monotone, and is the
+    /// identity outside `active`. `None` if the work runs out.
     pub fn solve(
         graph: &Graph,
         dominators: &Dominators,
@@ -31,69 +45,99 @@ impl Evaluation {
         if !work.spend(3 * graph.order().len()) {
             return None;
         }
-        let (mut is_active, mut is_merge) = (
-            EntitySet::with_capacity(graph.size()),
-            EntitySet::with_capacity(graph.size()),
-        );
-        is_active.extend(active.iter().copied());
+        let (mut solution, sparse_blocks) = Self::build_graph(graph, dominators, active);
+
+        let merges = sparse_blocks.iter().filter(|sparse| sparse.is_merge);
+        let merged_edges: usize = merges.map(|merge| graph.incoming(merge.block).len()).sum();
+        let steps_per_round = sparse_blocks.len() + merged_edges;
+        // A fact may take a round for each back edge that it crosses.
+        while work.spend(steps_per_round) {
+            let has_changed = solution.propagate(graph, &sparse_blocks, &transfer);
+            if !has_changed {
+                return Some(solution);
+            }
+        }
+        None
+    }
+
+    /// Numbers the sparse nodes. Also returns the blocks that have any, in reverse postorder.
+    fn build_graph(
+        graph: &Graph,
+        dominators: &Dominators,
+        active: &[Block],
+    ) -> (Self, Vec<SparseBlock>) {
+        let mut active_blocks = DenseSet::new(graph.size());
+        active_blocks.extend(active.iter().copied());
+        let mut merge_blocks = DenseSet::new(graph.size());
         on_the_fly::place(graph, dominators, active, |block| {
-            _ = is_merge.insert(block)
+            merge_blocks.insert(block);
         });
 
-        // Node 0 is the root, and a block has one for its merge and one for its transfer, if it has
-        // those.
-        let (mut sources, mut sparse, mut count) = (
-            tables::filled::<Block, [u32; 2]>(graph.size()),
-            Vec::new(),
-            0,
-        );
+        let mut nodes = tables::filled::<Block, BlockNodes>(graph.size());
+        let mut sparse_blocks = Vec::with_capacity(graph.order().len());
+        let mut last_node = 0;
         for &block in graph.order() {
-            let mut source = dominators
+            let is_merge = merge_blocks.contains(block);
+            let is_active = active_blocks.contains(block);
+            // Without a merge, a block starts with what its immediate dominator ends with.
+            let mut start = dominators
                 .parent(block)
-                .map_or(0, |parent| sources[parent][1]);
-            sources[block] = [is_merge.contains(block), is_active.contains(block)].map(|is_node| {
-                count += u32::from(is_node);
-                source = if is_node { count } else { source };
-                source
-            });
-            sparse.extend((is_merge.contains(block) || is_active.contains(block)).then_some(block));
+                .map_or(0, |parent| nodes[parent].end);
+            if is_merge {
+                last_node += 1;
+                start = last_node;
+            }
+            let mut end = start;
+            if is_active {
+                last_node += 1;
+                end = last_node;
+            }
+            nodes[block] = BlockNodes { start, end };
+            if is_merge || is_active {
+                sparse_blocks.push(SparseBlock {
+                    block,
+                    is_merge,
+                    is_active,
+                });
+            }
         }
+        let facts = vec![0; last_node as usize + 1];
+        (Self { nodes, facts }, sparse_blocks)
+    }
 
-        let (mut facts, mut is_changing) = (vec![0; count as usize + 1], true);
-        let merges = sparse.iter().filter(|&&block| is_merge.contains(block));
-        let round = sparse.len()
-            + merges
-                .map(|&block| graph.incoming(block).len())
-                .sum::<usize>();
-        while std::mem::take(&mut is_changing) {
-            // A fact may take a round for each back edge that it crosses.
-            if !work.spend(round) {
-                return None;
+    /// Evaluates each sparse node once. Returns whether any block ends with new facts.
+    fn propagate(
+        &mut self,
+        graph: &Graph,
+        sparse_blocks: &[SparseBlock],
+        transfer: impl Fn(Block, u64) -> u64,
+    ) -> bool {
+        let mut has_changed = false;
+        for sparse in sparse_blocks {
+            let block = sparse.block;
+            let BlockNodes { start, end } = self.nodes[block];
+            let old_facts = self.after(block);
+            if sparse.is_merge {
+                self.facts[start as usize] = graph
+                    .predecessors(block)
+                    .fold(0, |all, from| all | self.after(from));
             }
-            for &block in &sparse {
-                let [start, end] = sources[block].map(|source| source as usize);
-                let old = facts[end];
-                if is_merge.contains(block) {
-                    facts[start] = graph
-                        .predecessors(block)
-                        .fold(0, |all, from| all | facts[sources[from][1] as usize]);
-                }
-                if is_active.contains(block) {
-                    facts[end] = transfer(block, facts[start]);
-                }
-                is_changing |= facts[end] != old;
+            if sparse.is_active {
+                self.facts[end as usize] = transfer(block, self.before(block));
             }
+            has_changed |= self.after(block) != old_facts;
         }
-        Some(Self { sources, facts })
+        has_changed
     }
 
     /// What holds before the block's transfer, in the direction of the problem.
     pub fn before(&self, block: Block) -> u64 {
-        self.facts[self.sources[block][0] as usize]
+        self.facts[self.nodes[block].start as usize]
     }
 
+    /// What holds after the block's transfer.
     pub fn after(&self, block: Block) -> u64 {
-        self.facts[self.sources[block][1] as usize]
+        self.facts[self.nodes[block].end as usize]
     }
 }
 

@@ -21,92 +21,114 @@ pub fn place(
     definitions: &[Block],
     mut place: impl FnMut(Block),
 ) {
+    // From here on, blocks go by their numbers in the dominator tree's preorder.
     let blocks = dominators.preorder();
-    let (mut is_sparse, mut has_phi) = (vec![false; blocks.len()], vec![false; blocks.len()]);
-    definitions
-        .iter()
-        .filter(|&&block| graph.is_reachable(block))
-        .for_each(|&block| is_sparse[dominators.number(block)] = true);
     let mut forest = Forest::new(blocks.len());
-    // The blocks that need a φ, and those that do if a sibling turns out to be sparse.
-    let (mut pending, mut waiting) = (Vec::new(), Vec::new());
+    for &block in definitions {
+        if graph.is_reachable(block) {
+            forest.members[dominators.number(block)].is_sparse = true;
+        }
+    }
+
+    // The blocks that need a φ.
+    let mut pending = Vec::new();
+    // Pairs of a sibling, and a block that needs a φ if that sibling gets one.
+    let mut waiting = Vec::new();
     for (parent, &dominator) in blocks.iter().enumerate().rev() {
+        // Find what reaches each child along each edge.
         for child in dominators.children(dominator) {
+            let join = dominators.number(child);
             for from in graph.predecessors(child).filter(|&from| from != dominator) {
-                match forest.top(dominators.number(from)) {
-                    above if is_sparse[above] => pending.push(dominators.number(child)),
-                    sibling => waiting.push((sibling, dominators.number(child))),
+                let top = forest.top(dominators.number(from));
+                if forest.members[top].is_sparse {
+                    pending.push(join);
+                } else {
+                    waiting.push((top, join));
                 }
             }
         }
+
+        // Place the φs. Each makes its block sparse, which may call for more.
         waiting.sort_unstable();
         while let Some(join) = pending.pop() {
-            if !std::mem::replace(&mut has_phi[join], true) {
-                place(blocks[join]);
-                is_sparse[join] = true;
-                let dependants =
-                    waiting[waiting.partition_point(|&(sibling, _)| sibling < join)..].iter();
-                pending.extend(
-                    dependants
-                        .take_while(|&&(sibling, _)| sibling == join)
-                        .map(|&(_, block)| block),
-                );
+            let member = &mut forest.members[join];
+            if member.has_phi {
+                continue;
             }
+            member.has_phi = true;
+            member.is_sparse = true;
+            place(blocks[join]);
+            let first = waiting.partition_point(|&(sibling, _)| sibling < join);
+            let dependants = waiting[first..]
+                .iter()
+                .take_while(|&&(sibling, _)| sibling == join);
+            pending.extend(dependants.map(|&(_, block)| block));
         }
         waiting.clear();
-        let children = dominators
-            .children(dominator)
-            .map(|child| dominators.number(child));
-        children
-            .filter(|&child| !is_sparse[child])
-            .for_each(|child| forest.link(child, parent));
+
+        // A child that is not sparse passes on whatever reaches its dominator.
+        for child in dominators.children(dominator) {
+            let child = dominators.number(child);
+            if !forest.members[child].is_sparse {
+                forest.link(child, parent);
+            }
+        }
     }
 }
 
 /// Union by rank with path halving. Each set is a piece of the dominator tree, and knows its top.
-struct Forest(Vec<Member>);
+struct Forest {
+    members: Vec<Member>,
+}
 
 #[derive(Clone, Copy)]
 struct Member {
     parent: u32,
+    /// The highest block of the set, if this member is its root.
     top: u32,
     rank: u8,
+    /// Whether the block has a definition or a φ.
+    is_sparse: bool,
+    has_phi: bool,
 }
 
 impl Forest {
     fn new(size: usize) -> Self {
-        Self(
-            (0..size as u32)
-                .map(|node| Member {
-                    parent: node,
-                    top: node,
-                    rank: 0,
-                })
-                .collect(),
-        )
+        let singleton = |node| Member {
+            parent: node,
+            top: node,
+            rank: 0,
+            is_sparse: false,
+            has_phi: false,
+        };
+        Self {
+            members: (0..size as u32).map(singleton).collect(),
+        }
     }
 
     fn find(&mut self, mut node: usize) -> usize {
-        while self.0[node].parent as usize != node {
-            self.0[node].parent = self.0[self.0[node].parent as usize].parent;
-            node = self.0[node].parent as usize;
+        while self.members[node].parent as usize != node {
+            self.members[node].parent = self.members[self.members[node].parent as usize].parent;
+            node = self.members[node].parent as usize;
         }
         node
     }
 
     fn top(&mut self, node: usize) -> usize {
         let root = self.find(node);
-        self.0[root].top as usize
+        self.members[root].top as usize
     }
 
     fn link(&mut self, child: usize, parent: usize) {
-        let (below, above) = (self.find(child), self.find(parent));
-        let (small, large) = if self.0[below].rank <= self.0[above].rank {
+        let below = self.find(child);
+        let above = self.find(parent);
+        let (small, large) = if self.members[below].rank <= self.members[above].rank {
             (below, above)
         } else {
             (above, below)
         };
-        self.0[large].rank += u8::from(self.0[small].rank == self.0[large].rank);
-        (self.0[small].parent, self.0[large].top) = (large as u32, parent as u32);
+        self.members[large].rank += u8::from(self.members[small].rank == self.members[large].rank);
+        self.members[small].parent = large as u32;
+        self.members[large].top = parent as u32;
     }
 }

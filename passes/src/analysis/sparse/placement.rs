@@ -22,7 +22,8 @@ pub enum Placement {
 }
 
 impl Placement {
-    /// The better for this many variables. Frontiers are chosen only if they turn out to be linear.
+    /// Returns the better method for this many variables. Frontiers are chosen only if they turn
+    /// out to be linear.
     pub(crate) fn best(cfg: &ControlFlow, variables: usize) -> Self {
         if variables > FRONTIERS_IN_WALKS && cfg.has_small_frontiers() {
             Self::Frontiers
@@ -32,7 +33,8 @@ impl Placement {
     }
 }
 
-/// Serves many variables. Its marks are stamped with a count, so they never need clearing.
+/// Places the φs of many variables, one at a time. Its marks are stamped with a count, so they
+/// never need clearing.
 pub struct Placer<'a> {
     cfg: &'a ControlFlow,
     method: Placement,
@@ -63,12 +65,22 @@ impl<'a> Placer<'a> {
         if self.method == Placement::OnTheFly {
             return on_the_fly::place(self.cfg, self.cfg.dominators(), definitions, place);
         }
+
+        if self.stamp == 0 {
+            // Only this method needs the marks.
+            self.has_phi.resize(self.cfg.size());
+            self.queued.resize(self.cfg.size());
+        }
         self.stamp += 1;
-        definitions.iter().for_each(|&block| self.queue(block));
+        for &block in definitions {
+            self.queue(block);
+        }
         while let Some(block) = self.pending.pop() {
             for &join in &self.cfg.frontiers()[block] {
-                if std::mem::replace(&mut self.has_phi[join], self.stamp) != self.stamp {
+                if self.has_phi[join] != self.stamp {
+                    self.has_phi[join] = self.stamp;
                     place(join);
+                    // A φ is a definition too.
                     self.queue(join);
                 }
             }
@@ -76,7 +88,8 @@ impl<'a> Placer<'a> {
     }
 
     fn queue(&mut self, block: Block) {
-        if std::mem::replace(&mut self.queued[block], self.stamp) != self.stamp {
+        if self.queued[block] != self.stamp {
+            self.queued[block] = self.stamp;
             self.pending.push(block);
         }
     }
@@ -93,11 +106,11 @@ mod tests {
     /// earlier place lies on all the paths that lead there from definitions.
     fn necessary_phis(cfg: &ControlFlow, definitions: &[Block]) -> BTreeSet<Block> {
         let defines = |block| block == cfg.entry() || definitions.contains(&block);
-        let is_fed_without = |join: Block, cut: (Block, bool)| {
-            let (mut seen, mut pending) =
-                (BTreeSet::new(), cfg.predecessors(join).collect::<Vec<_>>());
+        let is_fed_without = |join: Block, cut: Block| {
+            let mut seen = BTreeSet::new();
+            let mut pending: Vec<_> = cfg.predecessors(join).collect();
             while let Some(block) = pending.pop() {
-                if seen.insert(block) && cut != (block, defines(block)) {
+                if seen.insert(block) && block != cut {
                     if defines(block) {
                         return true;
                     }
@@ -106,17 +119,15 @@ mod tests {
             }
             false
         };
-        let cuts = |join| {
-            cfg.order()
+        let needs_phi = |&join: &Block| {
+            // The end of the join counts as an earlier place only if it is a definition.
+            let mut cuts = cfg
+                .order()
                 .iter()
-                .map(|&block| (block, defines(block)))
-                .filter(move |&cut| cut != (join, false))
+                .filter(|&&cut| cut != join || defines(cut));
+            cuts.all(|&cut| is_fed_without(join, cut))
         };
-        cfg.order()
-            .iter()
-            .copied()
-            .filter(|&join| cuts(join).all(|cut| is_fed_without(join, cut)))
-            .collect()
+        cfg.order().iter().copied().filter(needs_phi).collect()
     }
 
     #[test]

@@ -13,7 +13,8 @@ use super::{Placement, Variable, on_the_fly};
 use crate::analysis::control::{ControlFlow, Dominators, Graph};
 use crate::multimap::Multimap;
 
-/// Where variables are read and assigned. Those of one block must be noted together, and in order.
+/// Where variables are read and assigned. The occurrences in one block must be noted together, and
+/// in order.
 #[derive(Default)]
 pub struct Occurrences {
     assignments: Vec<(Variable, Block)>,
@@ -42,9 +43,9 @@ impl Occurrences {
 pub struct LiveRange {
     /// How many blocks it is live into.
     pub blocks: usize,
-    /// Those of them that need a φ.
+    /// The live blocks that need a φ.
     pub merges: Vec<Block>,
-    /// How many edges lead to those.
+    /// How many edges lead to `merges`.
     pub arguments: usize,
 }
 
@@ -52,20 +53,22 @@ pub struct LiveRange {
 /// clearing.
 pub struct Pruner<'a> {
     cfg: &'a ControlFlow,
+    /// Chosen when the first variable needs φs.
     method: Option<Placement>,
     assignments: Multimap<Variable, Block>,
     exposed_reads: Multimap<Variable, Block>,
     stamp: u32,
     marks: SecondaryMap<Block, Marks>,
-    /// The blocks that the variable in hand is live into.
+    /// The blocks that the current variable is live into.
     live: Vec<Block>,
-    /// The blocks whose assignments of it reach one of those.
+    /// The blocks whose assignments of that variable reach a live block.
     sources: Vec<Block>,
     /// The edges and frontiers looked at since `take_steps`.
     steps: usize,
 }
 
-/// Each is set if it equals the pruner's stamp.
+/// What is known of a block for the current variable. A mark is set if it equals the pruner's
+/// stamp.
 #[derive(Clone, Copy, Default)]
 struct Marks {
     assigns: u32,
@@ -89,22 +92,21 @@ impl<'a> Pruner<'a> {
         }
     }
 
-    /// `None` if finding it would take looking at more than `most_edges` edges.
-    pub fn live_range(&mut self, variable: Variable, most_edges: usize) -> Option<LiveRange> {
+    /// Returns the live range of `variable`, or `None` if finding it would take looking at more
+    /// than `max_edges` edges.
+    pub fn live_range(&mut self, variable: Variable, max_edges: usize) -> Option<LiveRange> {
         if self.exposed_reads[variable].is_empty() {
             return Some(LiveRange::default());
         }
-        self.find_live_blocks(variable, most_edges)?;
+        self.find_live_blocks(variable, max_edges)?;
 
         // The function's entry is an assignment too.
         let is_live_on_entry = self.marks[self.cfg.entry()].is_live == self.stamp;
         let merges = if self.sources.len() + usize::from(is_live_on_entry) < 2 {
             Vec::new()
         } else {
-            match self
-                .method
-                .get_or_insert_with(|| Placement::best(self.cfg, usize::MAX))
-            {
+            let best = || Placement::best(self.cfg, usize::MAX);
+            match self.method.get_or_insert_with(best) {
                 Placement::Frontiers => self.place_by_frontiers(),
                 Placement::OnTheFly => self.place_on_the_fly(),
             }
@@ -126,7 +128,12 @@ impl<'a> Pruner<'a> {
     }
 
     /// Walks back from each exposed read to the assignments that reach it.
-    fn find_live_blocks(&mut self, variable: Variable, most_edges: usize) -> Option<()> {
+    fn find_live_blocks(&mut self, variable: Variable, max_edges: usize) -> Option<()> {
+        if self.stamp == 0 {
+            // Variables that are local to blocks never get this far.
+            self.marks.resize(self.cfg.size());
+            self.live.reserve(self.cfg.order().len());
+        }
         self.stamp += 1;
         self.live.clear();
         self.sources.clear();
@@ -139,7 +146,7 @@ impl<'a> Pruner<'a> {
             }
         }
 
-        let mut edges_left = most_edges;
+        let mut edges_left = max_edges;
         let mut done = 0;
         while let Some(&block) = self.live.get(done) {
             done += 1;
@@ -160,11 +167,12 @@ impl<'a> Pruner<'a> {
         Some(())
     }
 
-    /// The iterated frontier of the sources. A φ that is dead reaches no read, so it calls for no
-    /// other.
+    /// Returns the live part of the iterated frontier of the sources. A dead φ reaches no read, so
+    /// it calls for no other.
     fn place_by_frontiers(&mut self) -> Vec<Block> {
         let mut merges = Vec::new();
-        let mut pending = std::mem::take(&mut self.sources);
+        // The sources are not needed again, so their list serves as the worklist.
+        let pending = &mut self.sources;
         while let Some(block) = pending.pop() {
             let frontier = &self.cfg.frontiers()[block];
             self.steps += frontier.len();
@@ -179,22 +187,15 @@ impl<'a> Pruner<'a> {
         merges
     }
 
-    /// Places on a graph of the live blocks alone. Each source has a node of its own there, below
-    /// the root.
+    /// Places the φs on a graph of the live blocks alone. Each source has a node of its own there,
+    /// below the root.
     fn place_on_the_fly(&mut self) -> Vec<Block> {
         /// Building the graph, its dominators and the placement each walk it.
         const WALKS: usize = 4;
 
         let root = Block::new(self.live.len() + self.sources.len());
-        let number = |blocks: &[Block], first: usize| -> FxHashMap<Block, Block> {
-            blocks
-                .iter()
-                .copied()
-                .zip((first..).map(Block::new))
-                .collect()
-        };
-        let live_nodes = number(&self.live, 0);
-        let source_nodes = number(&self.sources, self.live.len());
+        let live_nodes = number_from(0, &self.live);
+        let source_nodes = number_from(self.live.len(), &self.sources);
 
         let definitions: Vec<_> = self
             .sources
@@ -202,13 +203,12 @@ impl<'a> Pruner<'a> {
             .map(|source| source_nodes[source])
             .collect();
         let mut edges: Vec<_> = definitions.iter().map(|&node| (root, node)).collect();
-        edges.extend(
-            live_nodes
-                .get(&self.cfg.entry())
-                .map(|&entry| (root, entry)),
-        );
+        if let Some(&entry) = live_nodes.get(&self.cfg.entry()) {
+            edges.push((root, entry));
+        }
         for block in &self.live {
             for from in self.cfg.predecessors(*block) {
+                // A block that is both live and a source passes on its own assignment.
                 let from = source_nodes
                     .get(&from)
                     .unwrap_or_else(|| &live_nodes[&from]);
@@ -224,6 +224,12 @@ impl<'a> Pruner<'a> {
         });
         merges
     }
+}
+
+/// Gives each of `blocks` a node in a new graph, counting from `first`.
+fn number_from(first: usize, blocks: &[Block]) -> FxHashMap<Block, Block> {
+    let nodes = (first..).map(Block::new);
+    blocks.iter().copied().zip(nodes).collect()
 }
 
 /// Sets a mark, and returns whether that is new.
@@ -280,8 +286,9 @@ mod tests {
 
             let live = live_blocks(&cfg, &reads, &assignments);
             let mut minimal = BTreeSet::new();
-            Placer::new(&cfg, Placement::Frontiers)
-                .place(&assignments, |block| _ = minimal.insert(block));
+            Placer::new(&cfg, Placement::Frontiers).place(&assignments, |block| {
+                minimal.insert(block);
+            });
             let expected: Vec<_> = minimal.intersection(&live).copied().collect();
             pruned_away += minimal.len() - expected.len();
 

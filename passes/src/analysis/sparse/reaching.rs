@@ -11,8 +11,7 @@ use cranelift_codegen::ir::Block;
 use smallvec::SmallVec;
 
 use super::{Placement, Placer};
-use crate::analysis::control::ControlFlow;
-use crate::analysis::control::Dominators;
+use crate::analysis::control::{ControlFlow, Dominators};
 use crate::analysis::cost::Work;
 use crate::multimap::Multimap;
 
@@ -35,21 +34,29 @@ pub enum Definition<T> {
     Assigned(T),
 }
 
-/// Each entry holds from the block with that number in the dominator tree's preorder.
+/// The history of a variable's definitions. Each entry holds from the block with that number in the
+/// dominator tree's preorder.
 type Log<T> = SmallVec<[(u32, Definition<T>); 2]>;
 
 pub struct Reaching<T: Copy> {
     merges: Multimap<Block, Variable>,
     logs: SecondaryMap<Variable, Log<T>>,
-    /// What to put back on top, and at which number: where the subtree of the block that hid it
-    /// ends.
-    hidden: Vec<(u32, Variable, Definition<T>)>,
+    hidden: Vec<Hidden<T>>,
     /// The numbers of the current block and of those that it dominates.
     subtree: Range<u32>,
 }
 
+/// A definition that a later one hides, until the walk leaves the later one's subtree.
+struct Hidden<T> {
+    variable: Variable,
+    definition: Definition<T>,
+    /// The number in the preorder at which the subtree ends.
+    until: u32,
+}
+
 impl<T: Copy> Reaching<T> {
-    /// With minimal φs. `assignments` lists each block that will assign each variable.
+    /// Starts a walk with minimal φs. `assignments` lists each block that will assign each
+    /// variable.
     pub fn new(cfg: &ControlFlow, assignments: &[(Variable, Block)], work: &Work) -> Self {
         let blocks = Multimap::new(assignments);
         let count = assignments
@@ -64,7 +71,7 @@ impl<T: Copy> Reaching<T> {
         };
         let method = Placement::best(cfg, assigned().count());
         let mut placer = Placer::new(cfg, method);
-        let mut merges = Vec::new();
+        let mut merges = Vec::with_capacity(assignments.len());
         for variable in assigned() {
             placer.place(&blocks[variable], |block| merges.push((block, variable)));
             if method == Placement::OnTheFly {
@@ -72,11 +79,16 @@ impl<T: Copy> Reaching<T> {
             }
         }
         work.charge(merges.len());
-        Self::with_merges(merges)
+
+        let mut reaching = Self::with_merges(merges);
+        reaching.logs.resize(count as usize);
+        reaching
     }
 
-    /// With these φs. If they are pruned, a variable's definition is right only where it is live.
+    /// Starts a walk with the given φs. If they are pruned, a variable's definition is right only
+    /// where it is live.
     pub fn with_merges(mut merges: Vec<(Block, Variable)>) -> Self {
+        // `at_start` does a binary search of each block's variables.
         merges.sort_by_key(|&(_, variable)| variable);
         let merges = Multimap::new(&merges);
         Self {
@@ -90,9 +102,9 @@ impl<T: Copy> Reaching<T> {
     /// Moves to the top of `block`. Blocks must be entered in the dominator tree's preorder.
     pub fn enter(&mut self, dominators: &Dominators, block: Block) {
         let number = dominators.number(block) as u32;
-        while let Some((end, variable, definition)) = self.hidden.pop_if(|(end, ..)| *end <= number)
-        {
-            self.logs[variable].push((end, definition));
+        // Restore what was hidden in the subtrees that the walk has left.
+        while let Some(hidden) = self.hidden.pop_if(|hidden| hidden.until <= number) {
+            self.logs[hidden.variable].push((hidden.until, hidden.definition));
         }
         self.subtree = number..dominators.end(block) as u32;
         for index in 0..self.merges[block].len() {
@@ -105,29 +117,37 @@ impl<T: Copy> Reaching<T> {
     }
 
     fn define(&mut self, variable: Variable, definition: Definition<T>) {
-        self.hidden
-            .push((self.subtree.end, variable, self.current(variable)));
+        self.hidden.push(Hidden {
+            variable,
+            definition: self.current(variable),
+            until: self.subtree.end,
+        });
         self.logs[variable].push((self.subtree.start, definition));
     }
 
+    /// What `variable` holds at the current point of the walk.
     pub fn current(&self, variable: Variable) -> Definition<T> {
         self.logs[variable]
             .last()
             .map_or(Definition::Initial, |&(_, definition)| definition)
     }
 
+    /// The variables that have a φ at `block`, in ascending order.
     pub fn merged_at(&self, block: Block) -> &[Variable] {
         &self.merges[block]
     }
 
+    /// What `variable` holds at the top of `block`, after its φs.
     pub fn at_start(
         &self,
         dominators: &Dominators,
         variable: Variable,
         block: Block,
     ) -> Definition<T> {
+        if self.merges[block].binary_search(&variable).is_ok() {
+            return Definition::Merge(block);
+        }
         match dominators.parent(block) {
-            _ if self.merges[block].binary_search(&variable).is_ok() => Definition::Merge(block),
             Some(dominator) => self.at_end(dominators, variable, dominator),
             None => Definition::Initial,
         }
@@ -140,7 +160,8 @@ impl<T: Copy> Reaching<T> {
         variable: Variable,
         block: Block,
     ) -> Definition<T> {
-        let (log, number) = (&self.logs[variable], dominators.number(block) as u32);
+        let log = &self.logs[variable];
+        let number = dominators.number(block) as u32;
         let earlier = &log[..log.partition_point(|&(from, _)| from <= number)];
         earlier
             .last()
