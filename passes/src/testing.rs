@@ -16,7 +16,7 @@ use crate::clif::edges::{self, Edge};
 use crate::clif::fold::{self, Folded};
 use crate::clif::target::Target;
 
-/// Nothing is known of it but its byte order.
+/// A target of which only the byte order is known.
 pub const LITTLE_ENDIAN: Target = Target {
     byte_order: Some(Endianness::Little),
     ..Target::UNKNOWN
@@ -30,6 +30,7 @@ pub fn scrambled_rng(seed: u64) -> Rng {
     Rng::with_seed(Rng::with_seed(seed).u64(..))
 }
 
+/// Seals the blocks of `builder`, and finalises its function for the host.
 pub fn finish(mut builder: FunctionBuilder) {
     let isa = cranelift_native::builder()
         .unwrap()
@@ -41,7 +42,8 @@ pub fn finish(mut builder: FunctionBuilder) {
 
 /// The one result of a pure instruction. `None` if it traps, or cannot be folded.
 pub fn compute(func: &Function, inst: Inst, values: &Values) -> Option<Constant> {
-    let (data, result) = (&func.dfg.insts[inst], func.dfg.first_result(inst));
+    let data = &func.dfg.insts[inst];
+    let result = func.dfg.first_result(inst);
     if let InstructionData::UnaryImm { .. } = data {
         return Some(Constant::of(func, result).unwrap());
     }
@@ -60,12 +62,16 @@ pub fn compute(func: &Function, inst: Inst, values: &Values) -> Option<Constant>
 /// The edge by which a run leaves `block`, unless it ends there.
 pub fn chosen_edge(func: &Function, block: Block, values: &Values) -> Option<Edge> {
     let branch = clif::terminator(func, block);
-    let taken = |selector| edges::taken(func, branch, values[selector].bits());
-    edges::leaving(func, block).nth(edges::selector(func, branch).map_or(0, taken))
+    let index = match edges::selector(func, branch) {
+        Some(selector) => edges::taken(func, branch, values[selector].bits()),
+        None => 0,
+    };
+    edges::leaving(func, block).nth(index)
 }
 
 /// Passes the arguments of `edge`, and returns the block that it enters.
 pub fn follow(func: &Function, edge: Edge, values: &mut Values) -> Block {
+    // Read every argument first, since a parameter may be passed to another.
     let arguments: Vec<_> = edge
         .args(func)
         .map(|arg| values[arg.as_value().unwrap()])

@@ -3,8 +3,8 @@
 use crate::analysis::Analyses;
 use crate::analysis::cost::size::Size;
 use crate::analysis::memory::Summary;
+use crate::clif;
 use crate::clif::splice::Traits;
-use crate::clif::{self};
 
 pub struct FunctionInfo {
     pub summary: Summary,
@@ -12,10 +12,11 @@ pub struct FunctionInfo {
     /// What a copy of it would draw on a caller's budget of growth.
     pub copy_size: i64,
     pub blocks: usize,
+    /// The number of its calls that return.
     pub calls: usize,
     pub traits: Traits,
     pub calls_itself: bool,
-    /// That of its deepest loop.
+    /// The depth of its deepest loop.
     pub loop_depth: u32,
     pub has_volatile_accesses: bool,
 }
@@ -33,6 +34,9 @@ impl FunctionInfo {
             Summary::of(analyses)
         };
         let headers = cfg.order().iter().filter(|&&block| cfg.is_header(block));
+        let loop_depth = headers.map(|&header| cfg.loops().depth(header)).max();
+        let has_volatile_accesses = !scope.program.volatile_regions.is_empty()
+            && clif::insts(func).any(|inst| scope.is_volatile(func, inst));
         Self {
             summary,
             size,
@@ -41,12 +45,8 @@ impl FunctionInfo {
             calls: size.calls,
             traits: Traits::of(func),
             calls_itself,
-            loop_depth: headers
-                .map(|&header| cfg.loops().depth(header))
-                .max()
-                .unwrap_or(0),
-            has_volatile_accesses: !scope.program.volatile_regions.is_empty()
-                && clif::insts(func).any(|inst| scope.is_volatile(func, inst)),
+            loop_depth: loop_depth.unwrap_or(0),
+            has_volatile_accesses,
         }
     }
 }

@@ -1,4 +1,11 @@
 //! What one instruction yields when some of its operands are known.
+//!
+//! ```text
+//! iadd 2, 3            5
+//! iadd ss0+4, 8        ss0+12
+//! imul v1, 0           0
+//! udiv v1, 0           a trap
+//! ```
 
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
@@ -13,6 +20,9 @@ use crate::clif::edges;
 use crate::clif::fold::{self, Folded};
 use crate::program::Scope;
 
+/// The most operands that an instruction may have and still be evaluated.
+const MAX_OPERANDS: usize = 3;
+
 /// A value that is the same wherever and whenever one call of a function computes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Known {
@@ -23,7 +33,7 @@ pub enum Known {
 }
 
 impl Known {
-    /// What `value` is spelled as, without folding anything.
+    /// Reads `value` from the instruction that defines it, without folding anything.
     pub fn of(func: &Function, value: Value) -> Option<Self> {
         match func.dfg.insts[func.dfg.value_def(value).inst()?] {
             InstructionData::StackAddr {
@@ -34,6 +44,7 @@ impl Known {
         }
     }
 
+    /// Returns the address at `offset` in `slot`, if that is within it or just past its end.
     fn in_slot(func: &Function, slot: StackSlot, offset: i128) -> Option<Self> {
         let offset = u32::try_from(i32::try_from(offset).ok()?).ok()?;
         (offset <= func.sized_stack_slots[slot].size).then_some(Self::Slot(slot, offset))
@@ -87,6 +98,7 @@ impl std::fmt::Display for Known {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
+    /// What is known of the first two results.
     Results([Option<Known>; 2]),
     Trap(TrapCode),
 }
@@ -107,118 +119,114 @@ pub fn evaluate(
     known: impl Fn(Value) -> Option<Known>,
 ) -> Outcome {
     let data = &func.dfg.insts[inst];
-    let (opcode, args) = (data.opcode(), func.dfg.inst_args(inst));
+    let opcode = data.opcode();
     if let InstructionData::CondTrap { arg, code, .. } = *data {
-        let fires =
-            known(arg).and_then(|arg| arg.truth(func, scope)) == Some(opcode == Opcode::Trapnz);
-        return if fires {
+        let condition = known(arg).and_then(|arg| arg.truth(func, scope));
+        let traps = condition == Some(opcode == Opcode::Trapnz);
+        return if traps {
             Outcome::Trap(code)
         } else {
             Outcome::UNKNOWN
         };
     }
-    let Some(&result) = func
-        .dfg
-        .inst_results(inst)
-        .first()
-        .filter(|_| !opcode.can_load())
-    else {
+    if opcode.can_load() {
+        return Outcome::UNKNOWN;
+    }
+    let Some(&result) = func.dfg.inst_results(inst).first() else {
         return Outcome::UNKNOWN;
     };
     let ty = func.dfg.value_type(result);
+    let args = func.dfg.inst_args(inst);
     if args.is_empty() || ty.is_vector() {
         return Outcome::one(Known::of(func, result));
     }
-    let mut operands = [None; 3];
-    operands
-        .iter_mut()
-        .zip(args)
-        .for_each(|(operand, &arg)| *operand = known(arg));
+
+    let mut operands = [None; MAX_OPERANDS];
+    for (operand, &arg) in operands.iter_mut().zip(args) {
+        *operand = known(arg);
+    }
     let Some(operands) = operands.get(..args.len()) else {
         return Outcome::UNKNOWN;
     };
-    let constant = |operand: &Option<Known>| operand.and_then(Known::constant);
-    let constants = operands
-        .iter()
-        .all(|operand| constant(operand).is_some())
-        .then(|| SmallVec::<[_; 3]>::from_iter(operands.iter().filter_map(constant)));
-    let one = |constant| Some(Known::Constant(constant));
-    match constants.and_then(|constants| fold::fold(data, ty, &constants)) {
-        Some(Folded::One(constant)) => Outcome::one(one(constant)),
-        Some(Folded::Two(first, second)) => Outcome::Results([one(first), one(second)]),
+
+    let exactly = |constant| Some(Known::Constant(constant));
+    match fold_constants(data, ty, operands) {
+        Some(Folded::One(constant)) => Outcome::one(exactly(constant)),
+        Some(Folded::Two(first, second)) => Outcome::Results([exactly(first), exactly(second)]),
         Some(Folded::Trap(code)) => Outcome::Trap(code),
         None if is_zero_divisor(opcode, operands) => {
             Outcome::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO)
         }
-        None => Outcome::one(partial(func, scope, inst, ty, operands)),
+        None => Outcome::one(evaluate_partly_known(func, scope, data, args, ty, operands)),
     }
 }
 
+/// Folds an instruction, if all its operands are constants.
+fn fold_constants(data: &InstructionData, ty: Type, operands: &[Option<Known>]) -> Option<Folded> {
+    let mut constants = SmallVec::<[Constant; MAX_OPERANDS]>::new();
+    for &operand in operands {
+        constants.push(operand?.constant()?);
+    }
+    fold::fold(data, ty, &constants)
+}
+
 fn is_zero_divisor(opcode: Opcode, operands: &[Option<Known>]) -> bool {
-    matches!(
+    let divides = matches!(
         opcode,
         Opcode::Udiv | Opcode::Urem | Opcode::Sdiv | Opcode::Srem
-    ) && matches!(operands, [_, Some(Known::Constant(divisor))] if divisor.bits() == 0)
+    );
+    divides && matches!(operands, [_, Some(Known::Constant(divisor))] if divisor.bits() == 0)
 }
 
 /// The result of an instruction whose operands are not all constants.
-fn partial(
+fn evaluate_partly_known(
     func: &Function,
     scope: &Scope,
-    inst: Inst,
+    data: &InstructionData,
+    args: &[Value],
     ty: Type,
     operands: &[Option<Known>],
 ) -> Option<Known> {
-    let data = &func.dfg.insts[inst];
-    let is_twice_the_same = matches!(func.dfg.inst_args(inst), [x, y] if x == y);
-    let has = |bits| operands.contains(&Some(Known::Constant(Constant::new(ty, bits))));
+    let has_equal_args = matches!(args, [x, y] if x == y);
     let constant = |bits| Some(Known::Constant(Constant::new(ty, bits)));
+    let has_operand = |bits| operands.contains(&constant(bits));
     match (data.opcode(), operands) {
         (Opcode::Select | Opcode::SelectSpectreGuard, &[condition, x, y]) => {
             match condition.and_then(|condition| condition.truth(func, scope)) {
                 Some(true) => x,
                 Some(false) => y,
-                None => x.filter(|_| x == y),
+                None if x == y => x,
+                None => None,
             }
         }
         (Opcode::Icmp, &[x, y]) => {
             let cond = data.cond_code()?;
-            let holds = match is_twice_the_same {
-                true => fold::compare(cond, Constant::flag(false), Constant::flag(false)),
-                false => compare(func, scope, cond, x, y)
-                    .or_else(|| compare(func, scope, cond.swap_args(), y, x))?,
+            let holds = if has_equal_args {
+                // Any value compares with itself as zero does.
+                fold::compare(cond, Constant::flag(false), Constant::flag(false))
+            } else {
+                compare(func, scope, cond, x, y)
+                    .or_else(|| compare(func, scope, cond.swap_args(), y, x))?
             };
             constant(holds.into())
         }
-        (
-            Opcode::Iadd,
-            &[
-                Some(Known::Slot(slot, offset)),
-                Some(Known::Constant(addend)),
-            ],
-        )
-        | (
-            Opcode::Iadd,
-            &[
-                Some(Known::Constant(addend)),
-                Some(Known::Slot(slot, offset)),
-            ],
-        ) => Known::in_slot(func, slot, i128::from(offset) + addend.signed()),
-        (
-            Opcode::Isub,
-            &[
-                Some(Known::Slot(slot, offset)),
-                Some(Known::Constant(subtrahend)),
-            ],
-        ) => Known::in_slot(func, slot, i128::from(offset) - subtrahend.signed()),
-        (Opcode::Isub, &[Some(Known::Slot(slot, x)), Some(Known::Slot(other, y))])
-            if slot == other =>
-        {
-            constant(u128::from(x).wrapping_sub(y.into()))
-        }
-        (Opcode::Isub | Opcode::Bxor, _) if is_twice_the_same => constant(0),
-        (Opcode::Imul | Opcode::Band | Opcode::Umin, _) if has(0) => constant(0),
-        (Opcode::Bor | Opcode::Umax, _) if has(u128::MAX) => constant(u128::MAX),
+        (Opcode::Iadd, &[Some(x), Some(y)]) => match (x, y) {
+            (Known::Slot(slot, offset), Known::Constant(addend))
+            | (Known::Constant(addend), Known::Slot(slot, offset)) => {
+                Known::in_slot(func, slot, i128::from(offset) + addend.signed())
+            }
+            _ => None,
+        },
+        (Opcode::Isub, &[Some(Known::Slot(slot, offset)), Some(y)]) => match y {
+            Known::Constant(y) => Known::in_slot(func, slot, i128::from(offset) - y.signed()),
+            Known::Slot(other, y) if slot == other => {
+                constant(u128::from(offset).wrapping_sub(y.into()))
+            }
+            _ => None,
+        },
+        (Opcode::Isub | Opcode::Bxor, _) if has_equal_args => constant(0),
+        (Opcode::Imul | Opcode::Band | Opcode::Umin, _) if has_operand(0) => constant(0),
+        (Opcode::Bor | Opcode::Umax, _) if has_operand(u128::MAX) => constant(u128::MAX),
         _ => None,
     }
 }
@@ -232,24 +240,24 @@ fn compare(
     y: Option<Known>,
 ) -> Option<bool> {
     let is_unsigned = cond == cond.unsigned();
-    let numbers = |x: u32, y: u32| {
-        let [x, y] = [x, y].map(|number| Constant::new(types::I32, number.into()));
-        is_unsigned.then(|| fold::compare(cond, x, y))
-    };
+    let number = |number: u32| Constant::new(types::I32, number.into());
     match (x, y?) {
-        (Some(Known::Slot(slot, x)), Known::Slot(other, y)) if slot == other => numbers(x, y),
-        (Some(x), Known::Constant(y)) if y.bits() == 0 && is_unsigned => {
-            numbers(x.truth(func, scope)?.into(), 0)
+        // Addresses in one slot are ordered as their offsets are.
+        (Some(Known::Slot(slot, x)), Known::Slot(other, y)) if slot == other && is_unsigned => {
+            Some(fold::compare(cond, number(x), number(y)))
         }
+        // Against zero, all that matters is whether `x` is zero.
+        (Some(x), Known::Constant(y)) if y.bits() == 0 && is_unsigned => {
+            let is_nonzero = x.truth(func, scope)?;
+            Some(fold::compare(cond, number(is_nonzero.into()), number(0)))
+        }
+        // An ordering is decided if the least and the greatest `x` agree on it.
         (_, Known::Constant(y)) if !matches!(cond, IntCC::Equal | IntCC::NotEqual) => {
-            let sign = if is_unsigned {
-                0
-            } else {
-                1 << (y.ty().bits() - 1)
-            };
-            let [least, most] = [0, mask(y.ty().bits())]
-                .map(|x| fold::compare(cond, Constant::new(y.ty(), x ^ sign), y));
-            (least == most).then_some(least)
+            let ty = y.ty();
+            let sign_bit = if is_unsigned { 0 } else { 1 << (ty.bits() - 1) };
+            let at_least = fold::compare(cond, Constant::new(ty, sign_bit), y);
+            let at_greatest = fold::compare(cond, Constant::new(ty, mask(ty.bits()) ^ sign_bit), y);
+            (at_least == at_greatest).then_some(at_least)
         }
         _ => None,
     }

@@ -10,20 +10,20 @@ use std::ops::RangeInclusive;
 
 use cranelift_codegen::ir::Function;
 
-use super::Growth;
-use super::{Walk, growth};
+use super::{Growth, Walk, growth};
 
 /// Steps allowed for each instruction, edge and block argument. A step is about one visit of an
 /// instruction.
 const STEPS_PER_UNIT_OF_SIZE: u64 = 300;
 
 /// The functions that are optimised together also share these equally. A few can then afford the
-/// dearest analysis, however small they are, and thousands of small ones cannot each run away.
+/// costliest analysis, however small they are, and thousands of small ones cannot each run away.
 const SHARED_STEPS: u64 = 30_000_000;
+/// The least and the most of `SHARED_STEPS` that one function gets.
 const PART_OF_SHARED_STEPS: RangeInclusive<u64> = 30_000..=1_000_000;
 
-/// One run of a pass may take this fraction of the steps that are left, so that none starves those
-/// after it.
+/// One run of a pass may take one in this many of the steps that are left, so that none starves
+/// those after it.
 const SHARES: u64 = 4;
 
 /// What any function may grow by. Beyond that it may double. One function of the corpus needs over
@@ -33,14 +33,15 @@ const MIN_GROWTH: i64 = 1500 * growth::INSTRUCTION;
 /// What a function has used of its budgets, from one stage of the pipeline to the next.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Budget {
-    /// The code size that it came with, and that of the functions which have moved into it.
+    /// The code size that the function came with, and that of the functions which have moved into
+    /// it.
     original_size: i64,
     /// What rewrites have added to Cranelift's work, beyond the size of the code.
     compile_cost: i64,
     pub steps_spent: u64,
-    /// Its code size when that was last measured, plus the code that rewrites have paid for since.
+    /// The code size when that was last measured, plus the code that rewrites have paid for since.
     estimated_size: i64,
-    /// Its `Walk::size` when its code size was last measured.
+    /// The `Walk::size` when the code size was last measured.
     walk_size: u64,
 }
 
@@ -59,7 +60,8 @@ impl Budget {
     /// A generous guess at the code size, which spares most passes a walk to measure it. Whatever
     /// rewrites have added without paying shows in `walk`.
     pub fn estimated_size(&self, walk: Walk) -> i64 {
-        self.estimated_size + growth::INSTRUCTION * walk.size.saturating_sub(self.walk_size) as i64
+        let added = walk.size.saturating_sub(self.walk_size) as i64;
+        self.estimated_size + growth::INSTRUCTION * added
     }
 
     pub fn note_size(&mut self, code_size: i64, walk: Walk) {
@@ -90,11 +92,14 @@ impl Budget {
         /// The analysis may take this many times as long as the rest of Cranelift.
         const MAX_SLOWDOWN: i64 = 4;
         let regions = func.dfg.alias_regions.len();
-        regions == 0
-            || growth::alias_cost(regions, func.layout.blocks().count())
-                <= MIN_GROWTH + MAX_SLOWDOWN * self.original_size
+        if regions == 0 {
+            return true;
+        }
+        let cost = growth::alias_cost(regions, func.layout.blocks().count());
+        cost <= MIN_GROWTH + MAX_SLOWDOWN * self.original_size
     }
 
+    /// Records what a rewrite has added.
     pub fn add(&mut self, growth: Growth) {
         self.estimated_size += growth.code.max(0);
         self.compile_cost += growth.compile_cost;
@@ -106,6 +111,7 @@ impl Budget {
         2 * self.original_size - self.compile_cost
     }
 
+    /// Takes over the budget of growth of a `callee` that has moved into this function.
     pub fn absorb(&mut self, callee: &Self) {
         self.original_size += callee.original_size;
         self.compile_cost += callee.compile_cost;

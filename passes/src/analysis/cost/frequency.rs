@@ -1,26 +1,29 @@
 //! The frequency model: which edges are rare, and how often each block runs for each run of its
 //! function. Cold marks come first, and then guesses.
 //!
-//! The guesses are Ball and Larus's: a loop goes round, and of two ways the one that makes more
+//! The guesses are Ball and Larus's: a loop goes round, and of two paths the one that makes more
 //! calls is the rarer.
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function};
+use smallvec::SmallVec;
 
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::clif::calls;
 use crate::tables;
 
+/// How often a loop is guessed to run its header each time that it is entered.
 const TRIPS: f32 = 8.0;
-/// The odds of a cold block, and of a way that makes one more call than the other.
-const COLD: f32 = 1.0 / 256.0;
-const CALLING: f32 = 1.0 / 4.0;
-/// Keeps deep nests finite.
-const HOTTEST: f32 = 1e9;
+/// The odds of an edge to a cold block, against a usual edge.
+const COLD_ODDS: f32 = 1.0 / 256.0;
+/// The odds of a path that makes one more call than the other.
+const CALL_ODDS: f32 = 1.0 / 4.0;
+/// The cap on a frequency, which keeps deep nests finite.
+const MAX_FREQUENCY: f32 = 1e9;
 
 pub type Frequencies = SecondaryMap<Block, f32>;
 
-/// Why one way out of a block is taken less often than another, if it is.
+/// Why one edge out of a block is taken less often than another, if it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum EdgeKind {
     /// It leads to a cold block.
@@ -58,10 +61,11 @@ pub fn calling_arm(func: &Function, cfg: &ControlFlow, block: Block) -> Option<B
 pub fn estimate(func: &Function, cfg: &ControlFlow) -> Frequencies {
     let mut frequencies = tables::filled(cfg.size());
     frequencies[cfg.entry()] = 1.0;
+    // Back edges are left out. A header's trips stand for them.
     for edge in forward_probabilities(func, cfg).iter().rev() {
         let trips = if cfg.is_header(edge.to) { TRIPS } else { 1.0 };
         let arrivals = frequencies[edge.from] * edge.probability * trips;
-        frequencies[edge.to] = HOTTEST.min(frequencies[edge.to] + arrivals);
+        frequencies[edge.to] = MAX_FREQUENCY.min(frequencies[edge.to] + arrivals);
     }
     frequencies
 }
@@ -74,19 +78,11 @@ struct LikelyEdge {
 
 /// Returns the edges that do not retreat, from the last block's to the first's.
 fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> {
-    let mut exit_counts = SecondaryMap::<Loop, f32>::new();
-    for &block in cfg.order() {
-        for &next in cfg.successors(block) {
-            if let EdgeKind::Exit(lp) = EdgeKind::of(func, cfg, block, next) {
-                exit_counts[lp] += 1.0;
-            }
-        }
-    }
-
+    let exit_counts = count_exits(func, cfg);
     // The calls to expect from the start of each block until a back edge or a return.
     let mut calls_ahead = tables::filled::<Block, f32>(cfg.size());
-    let mut edges = Vec::new();
-    let mut weights = Vec::new();
+    let mut edges = Vec::with_capacity(2 * cfg.order().len());
+    let mut weights = SmallVec::<[f32; 4]>::new();
     for &block in cfg.order().iter().rev() {
         let successors = cfg.successors(block);
         let kind = |next| EdgeKind::of(func, cfg, block, next);
@@ -105,11 +101,17 @@ fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> 
             .fold(f32::MAX, f32::min);
 
         weights.clear();
-        weights.extend(successors.iter().map(|&next| match kind(next) {
-            EdgeKind::Cold => COLD,
-            EdgeKind::Exit(lp) => 1.0 / ((TRIPS - 1.0) * exit_counts[lp]),
-            EdgeKind::Usual => 1.0 - (1.0 - CALLING) * (calls_after(next) - fewest_calls).min(1.0),
-        }));
+        for &next in successors {
+            weights.push(match kind(next) {
+                EdgeKind::Cold => COLD_ODDS,
+                // A loop's exits share the one trip that leaves it.
+                EdgeKind::Exit(lp) => 1.0 / ((TRIPS - 1.0) * exit_counts[lp]),
+                EdgeKind::Usual => {
+                    let extra_calls = (calls_after(next) - fewest_calls).min(1.0);
+                    1.0 - (1.0 - CALL_ODDS) * extra_calls
+                }
+            });
+        }
         let total: f32 = weights.iter().sum();
 
         let mut expected_calls = calls::count_in(func, block) as f32;
@@ -126,6 +128,22 @@ fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> 
         calls_ahead[block] = expected_calls;
     }
     edges
+}
+
+/// Counts the edges that are an `EdgeKind::Exit` of each loop.
+fn count_exits(func: &Function, cfg: &ControlFlow) -> SecondaryMap<Loop, f32> {
+    let mut counts = SecondaryMap::new();
+    for &block in cfg.order() {
+        if cfg.loops().innermost(block).is_none() {
+            continue;
+        }
+        for &next in cfg.successors(block) {
+            if let EdgeKind::Exit(lp) = EdgeKind::of(func, cfg, block, next) {
+                counts[lp] += 1.0;
+            }
+        }
+    }
+    counts
 }
 
 #[cfg(test)]

@@ -8,9 +8,10 @@ use cranelift_codegen::ir::{Block, Function, Inst};
 use crate::analysis::cost::size;
 use crate::clif::{self, edges};
 
-/// An instruction that becomes one machine instruction.
+/// The cost of an instruction that becomes one machine instruction.
 pub const INSTRUCTION: i64 = 16;
-/// One that becomes none must still be copied, walked and lowered.
+/// The cost of an instruction that becomes no machine code. It must still be copied, walked and
+/// lowered.
 const WEIGHTLESS_INSTRUCTION: i64 = INSTRUCTION / size::INSTRUCTIONS_PER_WEIGHT as i64;
 /// A block argument is free if it stays in one register, and two moves if it goes from one spill
 /// slot to another.
@@ -48,13 +49,13 @@ impl Growth {
         Self::of_code(count as i64 * ARGUMENT)
     }
 
-    /// A value stays live into this many more blocks.
+    /// The cost of keeping a value live into this many more blocks.
     pub fn live_blocks(count: usize) -> Self {
         Self::of_compile_cost(count as i64)
     }
 
-    /// This many blocks come to lie within `depth` more loops, each of which Cranelift's loop
-    /// analysis and hoisting climb.
+    /// The cost of putting this many blocks within `depth` more loops, each of which Cranelift's
+    /// loop analysis and hoisting climb.
     pub fn nesting(blocks: usize, depth: u32) -> Self {
         Self::of_compile_cost(blocks as i64 * i64::from(depth))
     }
@@ -81,17 +82,17 @@ impl std::ops::AddAssign for Growth {
     }
 }
 
-/// Cranelift's alias analysis keeps a state for each region in each block, and may visit each block
-/// once for each region.
+/// The cost of Cranelift's alias analysis, which keeps a state for each region in each block, and
+/// may visit each block once for each region.
 pub fn alias_cost(regions: usize, blocks: usize) -> i64 {
     const STATES_PER_UNIT: u128 = 32;
     // Sums of these must not overflow, and no budget comes near.
-    const MOST: u128 = 1 << 48;
+    const MAX_COST: u128 = 1 << 48;
     let states = (regions as u128).pow(2) * blocks as u128;
-    (states / STATES_PER_UNIT).min(MOST) as i64
+    (states / STATES_PER_UNIT).min(MAX_COST) as i64
 }
 
-/// The instructions and block arguments of `func`.
+/// The cost of the instructions and block arguments of `func`.
 pub fn code_size(func: &Function) -> i64 {
     clif::insts(func).map(|inst| size_of_inst(func, inst)).sum()
 }
@@ -107,6 +108,7 @@ pub fn size_of_inst(func: &Function, inst: Inst) -> i64 {
     size_given_weight(func, inst, size::weight(func, inst))
 }
 
+/// Like `size_of_inst`, for a caller that already has the `size::weight` of `inst`.
 pub(super) fn size_given_weight(func: &Function, inst: Inst, weight: u32) -> i64 {
     let weight = i64::from(weight);
     let mut size = WEIGHTLESS_INSTRUCTION.max(weight * INSTRUCTION);

@@ -1,24 +1,20 @@
 //! Estimates of how much machine code and stack a function takes.
 
-use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::Block;
-use cranelift_codegen::ir::Value;
-use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode};
+use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
 
 use super::growth;
-use crate::clif;
-use crate::clif::calls;
 use crate::clif::constant::Constant;
-use crate::clif::edges;
-use crate::clif::effects;
+use crate::clif::{self, calls, edges, effects};
+use crate::tables::DenseSet;
 
 /// Instructions that become no machine code still take time to compile, so this many of them weigh
 /// at least one.
 pub const INSTRUCTIONS_PER_WEIGHT: u32 = 4;
 
-/// Code is measured in machine instructions, roughly.
+/// The size of a function, or of part of one.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Size {
+    /// Roughly, the number of machine instructions.
     pub code: u32,
     /// The part of `code` that is not in cold blocks.
     pub hot_code: u32,
@@ -38,7 +34,7 @@ impl Size {
     /// The size of the instructions that `counts` accepts.
     pub fn of_insts(func: &Function, counts: impl Fn(Inst) -> bool) -> Self {
         let mut size = Self::default();
-        let mut slots = EntitySet::new();
+        let mut slots = DenseSet::new(func.sized_stack_slots.len());
         let mut insts = 0;
         let mut hot_insts = 0;
         for block in func.layout.blocks() {
@@ -53,9 +49,8 @@ impl Size {
                     size.hot_code += weight;
                     hot_insts += 1;
                 }
-                if let Some(slot) = func.dfg.insts[inst]
-                    .stack_slot()
-                    .filter(|&slot| slots.insert(slot))
+                if let Some(slot) = func.dfg.insts[inst].stack_slot()
+                    && slots.insert(slot)
                 {
                     size.frame += u64::from(func.sized_stack_slots[slot].size);
                 }
@@ -81,7 +76,8 @@ pub fn of_blocks(func: &Function, blocks: &[Block]) -> u32 {
         .max(blocks.len() as u32)
 }
 
-/// About how many machine instructions `inst` becomes. Every other measure of cost starts from this.
+/// About how many machine instructions `inst` becomes. Every other measure of cost starts from
+/// this.
 #[inline]
 pub fn weight(func: &Function, inst: Inst) -> u32 {
     match func.dfg.insts[inst] {
@@ -106,11 +102,8 @@ pub fn weight(func: &Function, inst: Inst) -> u32 {
 
 /// What it costs to run `inst` when its result may not be needed.
 pub fn of_speculating(func: &Function, inst: Inst) -> u32 {
-    let mut values = func
-        .dfg
-        .inst_results(inst)
-        .iter()
-        .chain(func.dfg.inst_args(inst));
+    let results = func.dfg.inst_results(inst);
+    let mut values = results.iter().chain(func.dfg.inst_args(inst));
     if !values.all(|&value| func.dfg.value_type(value).is_int()) {
         // Floats and vectors are slower than their one instruction suggests.
         return 2;
@@ -122,8 +115,8 @@ pub fn of_speculating(func: &Function, inst: Inst) -> u32 {
     }
 }
 
-/// The pure instructions that computing `value` in `block` seems to take, looking `depth` operands
-/// down.
+/// Counts the pure instructions that computing `value` in `block` seems to take, looking `depth`
+/// operands down.
 pub fn of_computing(func: &Function, block: Block, value: Value, depth: u32) -> u32 {
     let Some((opcode, operands)) = clif::definition(func, value) else {
         return 0;
@@ -136,10 +129,11 @@ pub fn of_computing(func: &Function, block: Block, value: Value, depth: u32) -> 
     if depth == 0 {
         return 1;
     }
-    let computed = operands
-        .iter()
-        .filter(|&&operand| Constant::of(func, operand).is_none());
-    1 + computed
-        .map(|&operand| of_computing(func, block, operand, depth - 1))
-        .sum::<u32>()
+    let mut count = 1;
+    for &operand in operands {
+        if Constant::of(func, operand).is_none() {
+            count += of_computing(func, block, operand, depth - 1);
+        }
+    }
+    count
 }

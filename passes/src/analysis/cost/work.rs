@@ -19,7 +19,8 @@ pub struct Work {
 }
 
 impl Work {
-    /// For questions that a user asks one at a time. Each has a limit of its own.
+    /// A supply without a limit, for questions that a user asks one at a time. Each of those has a
+    /// limit of its own.
     pub fn unlimited() -> Self {
         Self {
             spent: Cell::new(0),
@@ -72,6 +73,7 @@ pub struct Walk {
     /// The instructions, edges and arguments. Removed instructions count, since the passes' tables
     /// have room for them.
     pub size: u64,
+    /// The steps that a pass is charged for the walk.
     pub steps: u64,
 }
 
@@ -79,14 +81,12 @@ impl Walk {
     pub fn of(func: &Function) -> Self {
         let mut size = func.dfg.num_insts() as u64;
         let mut decoded = 0;
-        for last in func
-            .layout
-            .blocks()
-            .map(|block| clif::terminator(func, block))
-        {
+        for block in func.layout.blocks() {
+            let last = clif::terminator(func, block);
             for destination in edges::destinations(func, last) {
                 let arguments = destination.len(&func.dfg.value_lists) as u64;
                 size += 1 + arguments;
+                // Finding every argument once is quadratic. See `ARGUMENTS_PER_STEP`.
                 decoded += arguments * arguments / 2;
             }
         }

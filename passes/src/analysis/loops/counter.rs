@@ -1,6 +1,13 @@
 //! Counters: header parameters that each iteration steps by the same constant. They are read from
 //! the instructions, without the gated form.
 //!
+//! ```text
+//! block1(v1):
+//!     v2 = iadd v1, 1
+//!     v3 = icmp ult v2, v0
+//!     brif v3, block1(v2), block2         v1 and v2 are counters, and the loop ends
+//! ```
+//!
 //! A loop ends if every iteration steps a counter by the same constant and tests it against an
 //! invariant bound, and the counter is sure to reach a value that fails the test. Counters wrap, so
 //! `i <= n` proves nothing when `n` may be the largest integer, nor `i != n` when `i` steps by two.
@@ -35,35 +42,51 @@ pub fn ends_loop(func: &Function, cfg: &ControlFlow, lp: Loop) -> bool {
 
 /// Whether `block` ends in a test that leaves the loop sooner or later, if every iteration makes
 /// it.
-fn test_must_fail(func: &Function, cfg: &ControlFlow, this: Loop, block: Block) -> bool {
-    let is_inside = |block| cfg.loops().contains(this, block);
-    let (&[yes, no], InstructionData::Brif { arg, .. }) = (
-        cfg.successors(block),
-        func.dfg.insts[clif::terminator(func, block)],
-    ) else {
+fn test_must_fail(func: &Function, cfg: &ControlFlow, lp: Loop, block: Block) -> bool {
+    let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)] else {
         return false;
     };
-    let (holds, x, y) = clif::condition::comparison(func, arg);
-    let stays = match (is_inside(yes), is_inside(no)) {
-        (true, false) => holds,
-        (false, true) => holds.complement(),
-        _ => return false,
+    let &[if_true, if_false] = cfg.successors(block) else {
+        return false;
     };
-    let zero = Constant::new(func.dfg.value_type(x), 0);
-    let bound = |value: Option<Value>| match value {
-        None => Some(Some(zero)),
-        Some(value) => Constant::of(func, value)
-            .map(Some)
-            .or((!is_inside(clif::defining_block(func, value))).then_some(None)),
+    let is_inside = |block| cfg.loops().contains(lp, block);
+    let stays_if_true = is_inside(if_true);
+    if stays_if_true == is_inside(if_false) {
+        return false;
+    }
+
+    // The loop goes on while `lhs stays rhs`.
+    let (cond, lhs, rhs) = clif::condition::comparison(func, arg);
+    let stays = if stays_if_true {
+        cond
+    } else {
+        cond.complement()
     };
-    [(stays, Some(x), y), (stays.swap_args(), y, Some(x))]
-        .into_iter()
-        .any(|(stays, tested, other)| {
-            let counter = tested.and_then(|tested| Counter::of(func, cfg, this, tested));
-            counter
-                .zip(bound(other))
-                .is_some_and(|(counter, bound)| counter.must_fail(stays, bound))
-        })
+    let Some(rhs) = rhs else {
+        let zero = Constant::new(func.dfg.value_type(lhs), 0);
+        return Counter::of(func, cfg, lp, lhs)
+            .is_some_and(|counter| counter.must_fail(stays, Some(zero)));
+    };
+    comparison_must_fail(func, cfg, lp, stays, lhs, rhs)
+        || comparison_must_fail(func, cfg, lp, stays.swap_args(), rhs, lhs)
+}
+
+/// Whether `tested` is a counter, `bound` is invariant, and `tested stays bound` is sure to fail.
+fn comparison_must_fail(
+    func: &Function,
+    cfg: &ControlFlow,
+    lp: Loop,
+    stays: IntCC,
+    tested: Value,
+    bound: Value,
+) -> bool {
+    let Some(counter) = Counter::of(func, cfg, lp, tested) else {
+        return false;
+    };
+    let constant = Constant::of(func, bound);
+    let is_invariant =
+        constant.is_some() || !cfg.loops().contains(lp, clif::defining_block(func, bound));
+    is_invariant && counter.must_fail(stays, constant)
 }
 
 /// A value that changes by `step` from each iteration to the next.
@@ -76,24 +99,28 @@ pub struct Counter {
 
 impl Counter {
     /// The counter that `value` is. That may be a constant away from a parameter of `lp`.
-    pub fn of(func: &Function, cfg: &ControlFlow, this: Loop, value: Value) -> Option<Self> {
+    pub fn of(func: &Function, cfg: &ControlFlow, lp: Loop, value: Value) -> Option<Self> {
         let ty = func.dfg.value_type(value);
-        let (param, lead) = without_addends(func, value);
-        let header = cfg.loops().header(this);
+        let (param, offset) = without_addends(func, value);
+        let header = cfg.loops().header(lp);
         let ValueDef::Param(block, position) = func.dfg.value_def(param) else {
             return None;
         };
-        let step = step(func, cfg, param).filter(|_| block == header)?;
+        if block != header {
+            return None;
+        }
+        let step = step(func, cfg, param)?;
         let entries = cfg.forward_edges(header).iter();
-        let start = common(entries.map(|edge| Constant::of(func, edge.value(func, position)?)));
+        let start =
+            common_constant(entries.map(|edge| Constant::of(func, edge.value(func, position)?)));
         Some(Self {
-            start: start.map(|start| Constant::new(ty, start.bits().wrapping_add(lead))),
+            start: start.map(|start| Constant::new(ty, start.bits().wrapping_add(offset))),
             step,
         })
     }
 
-    /// Whether some later iteration has the value `last`, before the counter has wrapped with its
-    /// sign.
+    /// Whether some later iteration has the value `last`, before the counter overflows as a
+    /// signed number.
     pub fn reaches_without_wrapping(self, last: Constant) -> bool {
         let Some(start) = self.start else {
             return false;
@@ -104,44 +131,35 @@ impl Counter {
 
     /// Whether `counter stays bound` is false at some time. An unknown bound is `None`.
     fn must_fail(self, stays: IntCC, bound: Option<Constant>) -> bool {
-        let (ty, bits) = (self.step.ty(), self.step.ty().bits());
         if self.step.bits() == 0 {
             return false;
         }
+        let ty = self.step.ty();
         // The counter takes every value that agrees with its start in the bits below the step's
         // lowest.
-        let fixed = mask(self.step.bits().trailing_zeros());
-        let sign = if stays == stays.unsigned() {
-            0
-        } else {
-            1 << (bits - 1)
-        };
-        let lowest = Constant::new(
-            ty,
-            sign ^ self.start.map_or(fixed, |start| start.bits() & fixed),
-        );
-        let highest = Constant::new(
-            ty,
-            sign ^ (!fixed | self.start.map_or(0, |start| start.bits())),
-        );
-        let fails = |counter, worst_bound| {
-            !clif::fold::compare(
-                stays,
-                counter,
-                bound.unwrap_or(Constant::new(ty, sign ^ worst_bound)),
-            )
-        };
+        let fixed_bits = mask(self.step.bits().trailing_zeros());
+        let start = self.start.map(Constant::bits);
+
+        // Flipping the sign bit turns the unsigned extremes into the signed ones.
+        let is_unsigned = stays == stays.unsigned();
+        let sign_bit = if is_unsigned { 0 } else { 1 << (ty.bits() - 1) };
+        let extreme = |bits: u128| Constant::new(ty, sign_bit ^ bits);
+
+        // An unknown start or bound is taken to be the one that best keeps the loop going.
         match stays.unsigned() {
             IntCC::Equal => true,
-            IntCC::NotEqual => {
-                fixed == 0
-                    || self
-                        .start
-                        .zip(bound)
-                        .is_some_and(|(x, y)| (x.bits() ^ y.bits()) & fixed == 0)
+            IntCC::NotEqual => match (start, bound) {
+                (Some(start), Some(bound)) => (start ^ bound.bits()) & fixed_bits == 0,
+                _ => fixed_bits == 0,
+            },
+            IntCC::UnsignedLessThan | IntCC::UnsignedLessThanOrEqual => {
+                let highest = extreme(start.unwrap_or(0) | !fixed_bits);
+                !clif::fold::compare(stays, highest, bound.unwrap_or(extreme(u128::MAX)))
             }
-            IntCC::UnsignedLessThan | IntCC::UnsignedLessThanOrEqual => fails(highest, u128::MAX),
-            _ => fails(lowest, 0),
+            _ => {
+                let lowest = extreme(start.unwrap_or(u128::MAX) & fixed_bits);
+                !clif::fold::compare(stays, lowest, bound.unwrap_or(extreme(0)))
+            }
         }
     }
 }
@@ -159,12 +177,13 @@ pub fn step(func: &Function, cfg: &ControlFlow, param: Value) -> Option<Constant
         let (base, step) = without_addends(func, latch.value(func, position)?);
         (base == param).then(|| Constant::new(ty, step))
     });
-    common(steps).filter(|step| step.bits() != 0)
+    common_constant(steps).filter(|step| step.bits() != 0)
 }
 
-fn common(mut all: impl Iterator<Item = Option<Constant>>) -> Option<Constant> {
-    let first = all.next()??;
-    all.all(|other| other == Some(first)).then_some(first)
+/// Returns the constant that all of `constants` are, if there is one.
+fn common_constant(mut constants: impl Iterator<Item = Option<Constant>>) -> Option<Constant> {
+    let first = constants.next().flatten()?;
+    constants.all(|other| other == Some(first)).then_some(first)
 }
 
 #[cfg(test)]

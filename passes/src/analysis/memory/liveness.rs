@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use cranelift_codegen::ir::{Block, Function, Inst, StackSlot, Value};
 
-use super::{Base, Pointers};
+use super::{Base, Pointers, Usage};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Work;
 use crate::analysis::sparse::Evaluation;
@@ -22,8 +22,11 @@ pub struct Event {
     pub block: Block,
     /// The instruction's place in `ControlFlow::order`.
     pub position: u32,
+    /// The granules that it may read.
     reads: u64,
+    /// The granules that it may write any part of.
     pub may_write: u64,
+    /// The granules that it is sure to write the whole of.
     overwrites: u64,
 }
 
@@ -41,62 +44,18 @@ pub struct SlotLiveness<'a> {
 
 impl<'a> SlotLiveness<'a> {
     pub fn new(func: &Function, cfg: &'a ControlFlow, scope: &Scope, pointers: &Pointers) -> Self {
-        let insts = cfg.order().iter().flat_map(|&block| {
-            func.layout
-                .block_insts(block)
-                .map(move |inst| (block, inst))
-        });
-        let mut events = Vec::new();
-        for ((block, inst), position) in insts.zip(0..) {
-            let mut note =
-                |address: Value, range: Option<(i32, u32)>, is_read: bool, is_written: bool| {
-                    let Some(slot) = pointers.private_slot(address) else {
-                        return;
-                    };
-                    let place = range.and_then(|(offset, size)| {
-                        Some((pointers.range_in_slot(func, address, offset, size)?.1, size))
-                    });
-                    let (touched, covered) = place.map_or((u64::MAX, 0), |(start, size)| {
-                        granules(func.sized_stack_slots[slot].size, start, size)
-                    });
-                    let [reads, may_write, overwrites] = [
-                        (is_read, touched),
-                        (is_written, touched),
-                        (is_written, covered),
-                    ]
-                    .map(|(does, mask)| if does { mask } else { 0 });
-                    events.push((
-                        slot,
-                        Event {
-                            inst,
-                            block,
-                            position,
-                            reads,
-                            may_write,
-                            overwrites,
-                        },
-                    ));
-                };
-            if let Some(access) = scope.access(func, inst) {
-                note(
-                    access.address,
-                    Some((access.offset, access.ty.bytes())),
-                    access.stored.is_none(),
-                    access.stored.is_some(),
-                );
-            } else if let Some(bulk) = BulkWrite::of(func, inst) {
-                let range = bulk.constant_length(func).map(|length| (0, length));
-                if let Source::Memory(from) = bulk.source {
-                    note(from, range, true, false);
-                }
-                note(bulk.to, range, false, true);
-            } else if func.dfg.insts[inst].opcode().is_call() {
-                for (position, &arg) in func.dfg.inst_args(inst).iter().enumerate() {
-                    let usage = scope.summary(func, inst).param(position);
-                    note(arg, None, usage.read, usage.written);
-                }
-            }
+        let mut collector = EventCollector {
+            func,
+            scope,
+            pointers,
+            block: cfg.entry(),
+            position: 0,
+            events: Vec::new(),
+        };
+        for &block in cfg.order() {
+            collector.visit_block(block);
         }
+        let events = collector.events;
         debug_assert!(
             events
                 .iter()
@@ -109,46 +68,37 @@ impl<'a> SlotLiveness<'a> {
         }
     }
 
-    /// In the order of their positions. An instruction's reads come before its writes.
+    /// The events of `slot`, in the order of their positions. An instruction's reads come before
+    /// its writes.
     pub fn events(&self, slot: StackSlot) -> &[Event] {
         &self.events[slot]
     }
 
-    /// `before` is the granules that are live at the end of a block. `None` once the budget is
-    /// spent.
+    /// Solves for the live granules of `slot`. The problem is a backward one, so `before` gives
+    /// those that are live at the end of a block. `None` once the budget is spent.
     pub fn live(&self, slot: StackSlot) -> Option<Evaluation> {
         let (graph, dominators) = self.cfg.backward();
+        let active = self.active_blocks(slot);
         let transfer = |block, live| {
-            self.events_in(slot, block)
-                .iter()
-                .rfold(live, |live, event| event.live_before(live))
+            let events = self.events_in(slot, block).iter();
+            events.rfold(live, |live, event| event.live_before(live))
         };
-        Evaluation::solve(
-            graph,
-            dominators,
-            &self.active_blocks(slot),
-            transfer,
-            &self.work,
-        )
+        Evaluation::solve(graph, dominators, &active, transfer, &self.work)
     }
 
-    /// Non-zero wherever something may have been done to the slot.
+    /// Solves for a fact that is non-zero wherever something may have been done to the slot.
     pub fn touched(&self, slot: StackSlot) -> Option<Evaluation> {
         let (graph, dominators) = self.cfg.forward();
-        Evaluation::solve(
-            graph,
-            dominators,
-            &self.active_blocks(slot),
-            |_, _| 1,
-            &self.work,
-        )
+        let active = self.active_blocks(slot);
+        Evaluation::solve(graph, dominators, &active, |_, _| 1, &self.work)
     }
 
     pub fn events_in(&self, slot: StackSlot, block: Block) -> &[Event] {
         let events = self.events(slot);
-        let events = &events
-            [events.partition_point(|event| self.cfg.rank(event.block) < self.cfg.rank(block))..];
-        &events[..events.partition_point(|event| event.block == block)]
+        let rank = self.cfg.rank(block);
+        let start = events.partition_point(|event| self.cfg.rank(event.block) < rank);
+        let count = events[start..].partition_point(|event| event.block == block);
+        &events[start..start + count]
     }
 
     fn active_blocks(&self, slot: StackSlot) -> Vec<Block> {
@@ -159,17 +109,109 @@ impl<'a> SlotLiveness<'a> {
     }
 }
 
-/// The granules that a range touches, and those that it covers.
-fn granules(slot_size: u32, start: u32, size: u32) -> (u64, u64) {
-    let (granule, end) = (slot_size.div_ceil(64).max(1), start + size);
-    let below = |count: u32| !u64::MAX.unbounded_shl(count);
-    let covered_end = if end == slot_size {
-        u64::MAX
-    } else {
-        below(end / granule)
+/// Walks the instructions, and records what they do to private slots.
+struct EventCollector<'a> {
+    func: &'a Function,
+    scope: &'a Scope<'a>,
+    pointers: &'a Pointers,
+    /// The block of the current instruction.
+    block: Block,
+    /// The `Event::position` of the current instruction.
+    position: u32,
+    events: Vec<(StackSlot, Event)>,
+}
+
+impl EventCollector<'_> {
+    fn visit_block(&mut self, block: Block) {
+        self.block = block;
+        for inst in self.func.layout.block_insts(block) {
+            self.visit(inst);
+            self.position += 1;
+        }
+    }
+
+    fn visit(&mut self, inst: Inst) {
+        let func = self.func;
+        if let Some(access) = self.scope.access(func, inst) {
+            let usage = if access.stored.is_some() {
+                Usage::WRITTEN
+            } else {
+                Usage::READ
+            };
+            self.record(
+                inst,
+                access.address,
+                Some((access.offset, access.ty.bytes())),
+                usage,
+            );
+        } else if let Some(bulk) = BulkWrite::of(func, inst) {
+            let range = bulk.constant_length(func).map(|length| (0, length));
+            if let Source::Memory(from) = bulk.source {
+                self.record(inst, from, range, Usage::READ);
+            }
+            self.record(inst, bulk.to, range, Usage::WRITTEN);
+        } else if func.dfg.insts[inst].opcode().is_call() {
+            for (position, &arg) in func.dfg.inst_args(inst).iter().enumerate() {
+                if self.pointers.private_slot(arg).is_some() {
+                    let usage = self.scope.summary(func, inst).param(position);
+                    self.record(inst, arg, None, usage);
+                }
+            }
+        }
+    }
+
+    /// Records a use of `address`, if that points into a private slot. `range` is the offset and
+    /// size of the bytes used, if they are known.
+    fn record(&mut self, inst: Inst, address: Value, range: Option<(i32, u32)>, usage: Usage) {
+        let Some(slot) = self.pointers.private_slot(address) else {
+            return;
+        };
+        let granules = if let Some((offset, size)) = range
+            && let Some((_, start)) = self
+                .pointers
+                .range_in_slot(self.func, address, offset, size)
+        {
+            Granules::of_range(self.func.sized_stack_slots[slot].size, start, size)
+        } else {
+            Granules::UNKNOWN
+        };
+        let event = Event {
+            inst,
+            block: self.block,
+            position: self.position,
+            reads: if usage.read { granules.touched } else { 0 },
+            may_write: if usage.written { granules.touched } else { 0 },
+            overwrites: if usage.written { granules.covered } else { 0 },
+        };
+        self.events.push((slot, event));
+    }
+}
+
+/// The granules that a range of bytes overlaps at all, and those that it covers whole.
+struct Granules {
+    touched: u64,
+    covered: u64,
+}
+
+impl Granules {
+    const UNKNOWN: Self = Self {
+        touched: u64::MAX,
+        covered: 0,
     };
-    (
-        below(end.div_ceil(granule)) & !below(start / granule),
-        covered_end & !below(start.div_ceil(granule)),
-    )
+
+    fn of_range(slot_size: u32, start: u32, size: u32) -> Self {
+        let granule_size = slot_size.div_ceil(u64::BITS).max(1);
+        let end = start + size;
+        let below = |count: u32| !u64::MAX.unbounded_shl(count);
+        // The last granule may be short, and those after it are empty.
+        let below_end = if end == slot_size {
+            u64::MAX
+        } else {
+            below(end / granule_size)
+        };
+        Self {
+            touched: below(end.div_ceil(granule_size)) & !below(start / granule_size),
+            covered: below_end & !below(start.div_ceil(granule_size)),
+        }
+    }
 }

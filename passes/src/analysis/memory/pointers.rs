@@ -1,5 +1,12 @@
 //! Follows the addresses of stack slots, and the function's parameters, to their uses.
 //!
+//! ```text
+//! v1 = stack_addr ss0+4         ss0, at 4
+//! v2 = iadd v1, v0              ss0, at an unknown offset
+//! v3 = load v2                  ss0 is read
+//! store v1, v0                  ss0 escapes
+//! ```
+//!
 //! A pointer is followed through additions, `select` and block parameters. Any use that is not
 //! understood lets its base escape, so every access to a base that has not escaped is a known one.
 
@@ -61,6 +68,10 @@ impl Usage {
         written: true,
         ..Self::NONE
     };
+    const COMPARED: Self = Self {
+        compared: true,
+        ..Self::NONE
+    };
 
     pub fn add(&mut self, other: Self) {
         self.read |= other.read;
@@ -83,36 +94,47 @@ impl Pointers {
         self.pointers.keys().len() != 0
     }
 
-    /// Follows slots alone.
-    pub fn to_slots(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
-        let mut this = Self {
+    fn empty() -> Self {
+        Self {
             pointers: SecondaryMap::new(),
             slots: SecondaryMap::new(),
             params: Vec::new(),
-        };
-        if uses_slots(func) {
-            this.follow(func, cfg, scope);
         }
-        this
     }
 
-    pub fn to_slots_and_params(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
-        let mut this = Self {
-            pointers: SecondaryMap::new(),
-            slots: SecondaryMap::new(),
-            params: Vec::new(),
-        };
-        for (position, &param) in func.dfg.block_params(cfg.entry()).iter().enumerate() {
-            let could_point = matches!(func.dfg.value_type(param), types::I32 | types::I64);
-            this.pointers[param] = could_point.then_some(Pointer {
-                base: Base::Param(position as u16),
-                offset: Some(0),
-            });
-            this.params
-                .push(if could_point { Usage::NONE } else { Usage::ANY });
+    /// Follows slots alone.
+    pub fn to_slots(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
+        let mut pointers = Self::empty();
+        if uses_slots(func) {
+            pointers.allocate_tables(func);
+            pointers.follow(func, cfg, scope);
         }
-        this.follow(func, cfg, scope);
-        this
+        pointers
+    }
+
+    /// Follows slots, and each parameter whose type can hold an address.
+    pub fn to_slots_and_params(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
+        let mut pointers = Self::empty();
+        pointers.allocate_tables(func);
+        let params = func.dfg.block_params(cfg.entry());
+        pointers.params = vec![Usage::NONE; params.len()];
+        for (position, &param) in params.iter().enumerate() {
+            if matches!(func.dfg.value_type(param), types::I32 | types::I64) {
+                pointers.pointers[param] = Some(Pointer {
+                    base: Base::Param(position as u16),
+                    offset: Some(0),
+                });
+            } else {
+                pointers.params[position] = Usage::ANY;
+            }
+        }
+        pointers.follow(func, cfg, scope);
+        pointers
+    }
+
+    fn allocate_tables(&mut self, func: &Function) {
+        self.pointers.resize(func.dfg.num_values());
+        self.slots.resize(func.sized_stack_slots.len());
     }
 
     /// Where `value` points. Once a base has escaped, an unknown offset may lead out of it (it may
@@ -135,6 +157,8 @@ impl Pointers {
         self.range_in_slot(func, access.address, access.offset, access.ty.bytes())
     }
 
+    /// The slot and offset of the `size` bytes at `address + offset`, if they lie wholly within
+    /// one.
     pub fn range_in_slot(
         &self,
         func: &Function,
@@ -160,50 +184,49 @@ impl Pointers {
         }
     }
 
+    fn base(&self, value: Value) -> Option<Base> {
+        self.pointers[value].map(|pointer| pointer.base)
+    }
+
+    /// Adds `usage` to the base of `value`, if it has one.
     fn note(&mut self, value: Value, usage: Usage) {
-        match self.pointers[value].map(|pointer| pointer.base) {
+        match self.base(value) {
             Some(Base::Slot(slot)) => self.slots[slot].add(usage),
             Some(Base::Param(position)) => self.params[usize::from(position)].add(usage),
             None => {}
         }
     }
 
-    fn follow(&mut self, func: &Function, cfg: &ControlFlow, scope: &Scope) {
-        self.pointers.resize(func.dfg.num_values());
-        for (slot, _) in func
-            .sized_stack_slots
-            .iter()
-            .filter(|(_, data)| data.key.is_some())
-        {
-            self.slots[slot] = Usage::ANY;
-        }
-        for &block in cfg.order() {
-            self.guess_params(func, cfg, block);
-            func.layout
-                .block_insts(block)
-                .for_each(|inst| self.visit(func, scope, inst));
-        }
-        // A wrong guess, or a pointer that meets something else, lets both sides escape.
-        for &block in &cfg.order()[1..] {
-            if func.dfg.num_block_params(block) == 0 {
-                continue;
-            }
-            for edge in cfg.incoming(block) {
-                for (arg, &param) in edge.args(func).zip(func.dfg.block_params(block)) {
-                    let base = |value: Value| self.pointers[value].map(|pointer| pointer.base);
-                    if arg.as_value().and_then(base) != base(param) {
-                        arg.as_value()
-                            .into_iter()
-                            .chain([param])
-                            .for_each(|value| self.note(value, Usage::ANY));
-                    }
-                }
-            }
+    fn escape(&mut self, value: Value) {
+        self.note(value, Usage::ANY);
+    }
+
+    fn escape_operands(&mut self, func: &Function, inst: Inst) {
+        for &operand in func.dfg.inst_args(inst) {
+            self.escape(operand);
         }
     }
 
-    /// Supposes that retreating edges, whose arguments are not known yet, keep each parameter's
-    /// base.
+    fn follow(&mut self, func: &Function, cfg: &ControlFlow, scope: &Scope) {
+        // The embedder is told where a slot with a key is, and may do anything to it.
+        for (slot, data) in func.sized_stack_slots.iter() {
+            if data.key.is_some() {
+                self.slots[slot] = Usage::ANY;
+            }
+        }
+        for &block in cfg.order() {
+            self.guess_params(func, cfg, block);
+            for inst in func.layout.block_insts(block) {
+                self.visit(func, scope, inst);
+            }
+        }
+        for &block in &cfg.order()[1..] {
+            self.check_params(func, cfg, block);
+        }
+    }
+
+    /// Merges the pointers that reach the parameters of `block`. The arguments of retreating edges
+    /// are not known yet, so they are guessed to keep each parameter's base.
     fn guess_params(&mut self, func: &Function, cfg: &ControlFlow, block: Block) {
         let Some((first, others)) = cfg.incoming(block).split_first() else {
             return;
@@ -218,81 +241,77 @@ impl Pointers {
                 .and_then(|arg| self.pointers[func.dfg.resolve_aliases(arg)]);
             for edge in others {
                 let Some(pointer) = guess else { break };
-                guess = match edge.value(func, position) {
-                    Some(arg) if arg == param => guess,
-                    _ if cfg.retreats(edge.from, block) => Some(Pointer {
+                let arg = edge.value(func, position);
+                if arg == Some(param) {
+                    continue;
+                }
+                guess = if cfg.retreats(edge.from, block) {
+                    Some(Pointer {
                         offset: None,
                         ..pointer
-                    }),
-                    arg => arg.and_then(|arg| either(pointer, self.pointers[arg]?)),
+                    })
+                } else {
+                    arg.and_then(|arg| merge(pointer, self.pointers[arg]?))
                 };
             }
             self.pointers[param] = guess;
         }
     }
 
+    /// A wrong guess, or a pointer that meets something else, lets both sides escape.
+    fn check_params(&mut self, func: &Function, cfg: &ControlFlow, block: Block) {
+        let params = func.dfg.block_params(block);
+        if params.is_empty() {
+            return;
+        }
+        for edge in cfg.incoming(block) {
+            for (arg, &param) in edge.args(func).zip(params) {
+                let arg = arg.as_value();
+                if arg.and_then(|arg| self.base(arg)) == self.base(param) {
+                    continue;
+                }
+                self.escape(param);
+                if let Some(arg) = arg {
+                    self.escape(arg);
+                }
+            }
+        }
+    }
+
     fn visit(&mut self, func: &Function, scope: &Scope, inst: Inst) {
-        let mut define = |pointer| self.pointers[func.dfg.first_result(inst)] = pointer;
         match func.dfg.insts[inst] {
             InstructionData::StackAddr {
                 stack_slot, offset, ..
             } => {
-                define(Some(Pointer {
+                self.pointers[func.dfg.first_result(inst)] = Some(Pointer {
                     base: Base::Slot(stack_slot),
                     offset: Some(offset.into()),
-                }));
+                });
             }
             InstructionData::Load { .. } | InstructionData::Store { .. }
                 if scope.is_volatile(func, inst) =>
             {
-                func.dfg
-                    .inst_args(inst)
-                    .iter()
-                    .for_each(|&operand| self.note(operand, Usage::ANY));
+                self.escape_operands(func, inst)
             }
             InstructionData::Load { arg, .. } => self.note(arg, Usage::READ),
             InstructionData::Store {
                 args: [value, address],
                 ..
             } => {
-                self.note(value, Usage::ANY);
+                self.escape(value);
                 self.note(address, Usage::WRITTEN);
             }
             InstructionData::Binary {
                 opcode: opcode @ (Opcode::Iadd | Opcode::Isub),
                 args: [x, y],
             } => {
-                if self.pointers[x].is_none() && self.pointers[y].is_none() {
-                    return;
+                if self.pointers[x].is_some() || self.pointers[y].is_some() {
+                    self.visit_sum(func, inst, opcode, x, y);
                 }
-                let rank = |value: Value| {
-                    self.pointers[value].map(|pointer| matches!(pointer.base, Base::Slot(_)))
-                };
-                let (start, distance) = if opcode == Opcode::Iadd && rank(y) > rank(x) {
-                    (y, x)
-                } else {
-                    (x, y)
-                };
-                if let Some(pointer) = self.pointers[start] {
-                    let distance =
-                        Constant::of(func, distance).and_then(|c| i32::try_from(c.signed()).ok());
-                    let step = if opcode == Opcode::Iadd {
-                        i32::checked_add
-                    } else {
-                        i32::checked_sub
-                    };
-                    let offset = pointer
-                        .offset
-                        .zip(distance)
-                        .and_then(|(offset, distance)| step(offset, distance));
-                    self.pointers[func.dfg.first_result(inst)] =
-                        Some(Pointer { offset, ..pointer });
-                }
-                // The difference of two pointers can carry either into the other's base.
-                if opcode == Opcode::Isub && self.pointers[distance].is_some() {
-                    self.note(start, Usage::ANY);
-                }
-                self.note(distance, Usage::ANY);
+            }
+            InstructionData::Binary { args: [x, y], .. } => {
+                self.escape(x);
+                self.escape(y);
             }
             InstructionData::Ternary {
                 opcode: Opcode::Select,
@@ -300,49 +319,73 @@ impl Pointers {
             } => {
                 let merged = self.pointers[x]
                     .zip(self.pointers[y])
-                    .and_then(|(x, y)| either(x, y));
+                    .and_then(|(x, y)| merge(x, y));
                 self.pointers[func.dfg.first_result(inst)] = merged;
-                [x, y]
-                    .into_iter()
-                    .filter(|_| merged.is_none())
-                    .for_each(|arm| self.note(arm, Usage::ANY));
-            }
-            InstructionData::Unary { arg, .. } => self.note(arg, Usage::ANY),
-            InstructionData::IntCompare { args, .. } => {
-                let [x, y] = args.map(|arg| self.pointers[arg].map(|pointer| pointer.base));
-                if x != y && Constant::of(func, args[1]).is_none() {
-                    args.into_iter().for_each(|arg| {
-                        self.note(
-                            arg,
-                            Usage {
-                                compared: true,
-                                ..Usage::NONE
-                            },
-                        )
-                    });
+                if merged.is_none() {
+                    self.escape(x);
+                    self.escape(y);
                 }
             }
+            InstructionData::Unary { arg, .. } => self.escape(arg),
+            InstructionData::IntCompare { args: [x, y], .. } => {
+                if self.base(x) != self.base(y) && Constant::of(func, y).is_none() {
+                    self.note(x, Usage::COMPARED);
+                    self.note(y, Usage::COMPARED);
+                }
+            }
+            // `check_params` sees to the arguments of edges.
             InstructionData::UnaryImm { .. }
             | InstructionData::Jump { .. }
             | InstructionData::Brif { .. } => {}
             data if data.opcode().is_call() || data.opcode() == Opcode::SequencePoint => {
                 self.visit_call(func, scope, inst)
             }
-            _ => func
-                .dfg
-                .inst_args(inst)
-                .iter()
-                .for_each(|&operand| self.note(operand, Usage::ANY)),
+            _ => self.escape_operands(func, inst),
         }
     }
 
+    /// Follows a pointer through `iadd x, y` or `isub x, y`.
+    fn visit_sum(&mut self, func: &Function, inst: Inst, opcode: Opcode, x: Value, y: Value) {
+        let is_addition = opcode == Opcode::Iadd;
+        // A slot's address is surely a pointer, whereas a parameter may be a number.
+        let certainty = |value| match self.base(value) {
+            Some(Base::Slot(_)) => 2,
+            Some(Base::Param(_)) => 1,
+            None => 0,
+        };
+        let (start, distance) = if is_addition && certainty(y) > certainty(x) {
+            (y, x)
+        } else {
+            (x, y)
+        };
+
+        if let Some(pointer) = self.pointers[start] {
+            let constant = Constant::of(func, distance)
+                .and_then(|constant| i32::try_from(constant.signed()).ok());
+            let offset = match pointer.offset.zip(constant) {
+                Some((offset, constant)) if is_addition => offset.checked_add(constant),
+                Some((offset, constant)) => offset.checked_sub(constant),
+                None => None,
+            };
+            self.pointers[func.dfg.first_result(inst)] = Some(Pointer { offset, ..pointer });
+        }
+        // The difference of two pointers can carry either into the other's base.
+        if !is_addition && self.pointers[distance].is_some() {
+            self.escape(start);
+        }
+        self.escape(distance);
+    }
+
     fn visit_call(&mut self, func: &Function, scope: &Scope, inst: Inst) {
-        edges::contexts(func, inst).for_each(|context| self.note(context, Usage::ANY));
+        for context in edges::contexts(func, inst) {
+            self.escape(context);
+        }
         for (position, &operand) in func.dfg.inst_args(inst).iter().enumerate() {
             if self.pointers[operand].is_some() {
                 self.note(operand, scope.summary(func, inst).param(position));
             }
         }
+        // A copy or a fill returns its destination.
         if let &[result] = func.dfg.inst_results(inst)
             && let Some(write) = BulkWrite::of(func, inst)
         {
@@ -360,11 +403,13 @@ impl Pointers {
     }
 }
 
-fn either(x: Pointer, y: Pointer) -> Option<Pointer> {
-    (x.base == y.base).then_some(Pointer {
-        offset: x.offset.filter(|_| x.offset == y.offset),
-        ..x
-    })
+/// Returns a pointer that stands for both `x` and `y`, if they have one base.
+fn merge(x: Pointer, y: Pointer) -> Option<Pointer> {
+    if x.base != y.base {
+        return None;
+    }
+    let offset = if x.offset == y.offset { x.offset } else { None };
+    Some(Pointer { offset, ..x })
 }
 
 /// Whether any instruction takes the address of a slot. One that has been promoted stays declared.

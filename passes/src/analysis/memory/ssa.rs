@@ -4,6 +4,12 @@
 //! Memory is several variables. Each private slot is one, and so is each alias region. The rest,
 //! and any access without a region, is `Shared`, which overlaps every region.
 //!
+//! ```text
+//! store v1, ss0         a new version of ss0
+//! store v1, v0          a new version of `Shared`, and of each region
+//! v2 = load ss0         reads the version that the first store made
+//! ```
+//!
 //! Each variable may need a φ in every block. So if there are more slots than the budget of work
 //! can pay for, several share a variable. That is sound, since a write of one is then a version of
 //! the others that merely does not touch them.
@@ -11,9 +17,8 @@
 use std::ops::RangeInclusive;
 
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
-use cranelift_codegen::ir::Value;
-use cranelift_codegen::ir::{AliasRegion, Block, Inst, Opcode, StackSlot};
-use rustc_hash::FxHashMap;
+use cranelift_codegen::ir::{AliasRegion, Block, Inst, Opcode, StackSlot, Value};
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::{Location, Object, Overlap};
 use crate::analysis::Analyses;
@@ -22,18 +27,20 @@ use crate::analysis::cost::Work;
 use crate::analysis::sparse::{Definition, Reaching, Variable};
 use crate::clif;
 use crate::clif::access::BulkWrite;
-use crate::clif::effects;
-use crate::clif::effects::Effects;
+use crate::clif::effects::{self, Effects};
 use crate::multimap::Multimap;
 use crate::program::Scope;
 use crate::tables;
 
-/// Each write without a region is a version of every region, so further ones count as `Shared`.
+/// How many alias regions get variables of their own. Each write without a region is a version of
+/// every region, so further ones count as `Shared`.
 const MAX_REGIONS: usize = 8;
-/// The variables for slots, whatever the budget.
+/// The bounds on the number of variables for slots, whatever the budget.
 const SLOT_VARIABLES: RangeInclusive<u64> = 16..=1024;
 /// How many writes one search looks past.
 const MAX_STEPS: usize = 40;
+/// A guess at how many instructions there are to each write, which only sizes tables.
+const INSTS_PER_WRITE: usize = 8;
 
 /// A version of a variable: that on entry, a φ, or what an instruction leaves.
 pub type State = Definition<Inst>;
@@ -59,11 +66,13 @@ impl Partition {
 /// the other slots.
 struct Variables {
     of_slots: SecondaryMap<StackSlot, Variable>,
+    /// In the order of their first writes. They take the variables for slots in turn.
     written_slots: Vec<StackSlot>,
-    most_for_slots: usize,
+    max_slot_variables: usize,
 }
 
 impl Variables {
+    /// The variable of the slots that nothing writes.
     const UNWRITTEN: usize = 1 + MAX_REGIONS;
 
     fn new(cfg: &ControlFlow, work: &Work) -> Self {
@@ -72,7 +81,7 @@ impl Variables {
         Self {
             of_slots: SecondaryMap::with_default(Variable::new(Self::UNWRITTEN)),
             written_slots: Vec::new(),
-            most_for_slots: affordable.clamp(*SLOT_VARIABLES.start(), *SLOT_VARIABLES.end())
+            max_slot_variables: affordable.clamp(*SLOT_VARIABLES.start(), *SLOT_VARIABLES.end())
                 as usize,
         }
     }
@@ -85,17 +94,19 @@ impl Variables {
         }
     }
 
+    /// Returns the variable of a partition that is written. A slot gets one at its first write.
     fn of_written(&mut self, partition: Partition) -> Variable {
         if let Partition::Slot(slot) = partition
             && self.of_slots[slot].index() == Self::UNWRITTEN
         {
-            let turn = self.written_slots.len() % self.most_for_slots;
+            let turn = self.written_slots.len() % self.max_slot_variables;
             self.of_slots[slot] = Variable::new(Self::UNWRITTEN + 1 + turn);
             self.written_slots.push(slot);
         }
         self.of(partition)
     }
 
+    /// Returns the partitions that share `variable`.
     fn partitions(&self, variable: Variable) -> Vec<Partition> {
         match variable.index() {
             0 => vec![Partition::Shared],
@@ -104,7 +115,7 @@ impl Variables {
                 let turn = index - Self::UNWRITTEN - 1;
                 let sharing = self.written_slots[turn..]
                     .iter()
-                    .step_by(self.most_for_slots);
+                    .step_by(self.max_slot_variables);
                 sharing.map(|&slot| Partition::Slot(slot)).collect()
             }
         }
@@ -123,6 +134,13 @@ pub struct MemoryVersions {
     locations: FxHashMap<Inst, Location>,
 }
 
+/// A block's last write of a variable. Only that one reaches other blocks.
+#[derive(Clone, Copy)]
+struct LastWrite {
+    variable: Variable,
+    inst: Inst,
+}
+
 impl MemoryVersions {
     pub fn new(analyses: Analyses) -> Self {
         let Analyses {
@@ -130,10 +148,10 @@ impl MemoryVersions {
         } = analyses;
         let mut variables = Variables::new(cfg, &scope.work);
         let mut positions = tables::filled(func.dfg.num_insts());
-        let mut locations = FxHashMap::default();
-        let mut writes = Vec::new();
-        // Only a block's last write of a variable reaches other blocks.
-        let mut last_writes = Vec::new();
+        let expected_writes = func.dfg.num_insts() / INSTS_PER_WRITE;
+        let mut locations = FxHashMap::with_capacity_and_hasher(expected_writes, FxBuildHasher);
+        let mut writes = Vec::with_capacity(expected_writes);
+        let mut last_writes = Vec::with_capacity(expected_writes);
         let mut position = 0;
         for &block in cfg.nested_order() {
             for inst in func.layout.block_insts(block) {
@@ -149,28 +167,14 @@ impl MemoryVersions {
                 for_each_written(analyses, inst, location.as_ref(), |partition| {
                     let variable = variables.of_written(partition);
                     writes.push((variable, inst));
-                    last_writes
-                        .pop_if(|&mut (other, (written, _))| other == block && written == variable);
-                    last_writes.push((block, (variable, inst)));
+                    push_last_write(&mut last_writes, block, LastWrite { variable, inst });
                 });
             }
         }
 
-        let assignments: Vec<_> = last_writes
-            .iter()
-            .map(|&(block, (variable, _))| (variable, block))
-            .collect();
-        let mut reaching = Reaching::new(cfg, &assignments, &scope.work);
-        let last_writes = Multimap::new(&last_writes);
-        for &block in cfg.dominators().preorder() {
-            reaching.enter(cfg.dominators(), block);
-            for &(variable, inst) in &last_writes[block] {
-                reaching.assign(variable, inst);
-            }
-        }
         Self {
             variables,
-            reaching,
+            reaching: rename(cfg, &last_writes, &scope.work),
             positions,
             writes: Multimap::new(&writes),
             locations,
@@ -178,6 +182,37 @@ impl MemoryVersions {
     }
 }
 
+/// Appends `write`, in place of the entry before it if it supersedes that.
+fn push_last_write(last_writes: &mut Vec<(Block, LastWrite)>, block: Block, write: LastWrite) {
+    if let Some((previous_block, previous)) = last_writes.last_mut()
+        && *previous_block == block
+        && previous.variable == write.variable
+    {
+        *previous = write;
+    } else {
+        last_writes.push((block, write));
+    }
+}
+
+/// Places the φs, and finds the version of each variable that reaches each block.
+fn rename(cfg: &ControlFlow, last_writes: &[(Block, LastWrite)], work: &Work) -> Reaching<Inst> {
+    let assignments: Vec<_> = last_writes
+        .iter()
+        .map(|&(block, write)| (write.variable, block))
+        .collect();
+    let mut reaching = Reaching::new(cfg, &assignments, work);
+    let last_writes = Multimap::new(last_writes);
+    let dominators = cfg.dominators();
+    for &block in dominators.preorder() {
+        reaching.enter(dominators, block);
+        for write in &last_writes[block] {
+            reaching.assign(write.variable, write.inst);
+        }
+    }
+    reaching
+}
+
+/// Answers which version of memory a place in the function sees.
 #[derive(Clone, Copy)]
 pub struct MemorySsa<'a> {
     analyses: Analyses<'a>,
@@ -195,33 +230,43 @@ impl<'a> MemorySsa<'a> {
             && self.versions.locations == other.versions.locations
     }
 
+    /// The version of `partition` at the end of `block`.
     pub fn at_end(&self, partition: Partition, block: Block) -> State {
-        self.versions.reaching.at_end(
-            self.analyses.cfg.dominators(),
-            self.versions.variables.of(partition),
-            block,
-        )
+        let dominators = self.analyses.cfg.dominators();
+        let variable = self.versions.variables.of(partition);
+        self.versions.reaching.at_end(dominators, variable, block)
     }
 
+    /// The version of `partition` just before `inst`.
     pub fn before(&self, partition: Partition, inst: Inst) -> State {
-        let (block, writes) = (
-            clif::block_of(self.analyses.func, inst),
-            &self.versions.writes[self.versions.variables.of(partition)],
-        );
-        match writes[..writes.partition_point(|&write| {
-            self.versions.positions[write] < self.versions.positions[inst]
-        })]
-            .last()
-        {
-            Some(&write) if clif::block_of(self.analyses.func, write) == block => {
-                State::Assigned(write)
-            }
-            _ => self.versions.reaching.at_start(
-                self.analyses.cfg.dominators(),
-                self.versions.variables.of(partition),
-                block,
-            ),
+        let Analyses { func, cfg, .. } = self.analyses;
+        let block = clif::block_of(func, inst);
+        let variable = self.versions.variables.of(partition);
+        let earlier_writes = self.writes_before(variable, self.versions.positions[inst]);
+        match earlier_writes.last() {
+            Some(&write) if clif::block_of(func, write) == block => State::Assigned(write),
+            _ => self
+                .versions
+                .reaching
+                .at_start(cfg.dominators(), variable, block),
         }
+    }
+
+    fn writes_before(&self, variable: Variable, position: u32) -> &'a [Inst] {
+        let writes = &self.versions.writes[variable];
+        let count = writes.partition_point(|&write| self.versions.positions[write] < position);
+        &writes[..count]
+    }
+
+    /// Returns the writes of `variable` within `lp`, whose instructions have consecutive positions.
+    fn writes_in_loop(&self, variable: Variable, lp: Loop) -> &'a [Inst] {
+        let Analyses { func, cfg, .. } = self.analyses;
+        let positions = &self.versions.positions;
+        let blocks = cfg.loops().blocks(lp);
+        let first = clif::first_inst(func, blocks[0]);
+        let last = clif::terminator(func, blocks[blocks.len() - 1]);
+        let start = self.writes_before(variable, positions[first]).len();
+        &self.writes_before(variable, positions[last] + 1)[start..]
     }
 
     /// The partitions that have a φ at `block`.
@@ -275,67 +320,68 @@ impl<'a> MemorySsa<'a> {
         block: Block,
         are_equal: impl Fn(Value, Value) -> bool,
     ) -> State {
-        let (partition, nest, mut steps) = (
-            Partition::of(location),
-            self.analyses.cfg.loops(),
-            MAX_STEPS,
-        );
-        while let Some(left) = steps.checked_sub(1) {
-            steps = left;
+        let cfg = self.analyses.cfg;
+        let mut steps_left = MAX_STEPS;
+        while steps_left > 0 {
+            steps_left -= 1;
             let earlier = match (self.loop_left(state, block), state) {
-                (Some(lp), _) => self.before_loop(lp, location, &mut steps),
-                (None, State::Merge(join)) if self.analyses.cfg.is_header(join) => nest
-                    .innermost(join)
-                    .and_then(|lp| self.before_loop(lp, location, &mut steps)),
-                (None, State::Assigned(write)) => self
-                    .written(write)
-                    .filter(|written| {
-                        self.analyses.overlap_given(written, location, &are_equal) == Overlap::No
-                    })
-                    .map(|_| self.before(partition, write)),
+                (Some(lp), _) => self.before_loop(lp, location, &mut steps_left),
+                (None, State::Merge(join)) if cfg.is_header(join) => {
+                    let lp = cfg.loops().innermost(join);
+                    lp.and_then(|lp| self.before_loop(lp, location, &mut steps_left))
+                }
+                (None, State::Assigned(write)) if self.misses(write, location, &are_equal) => {
+                    Some(self.before(Partition::of(location), write))
+                }
                 _ => None,
             };
             let Some(earlier) = earlier else { break };
             state = earlier;
         }
-        self.analyses.scope.work.charge(MAX_STEPS - steps);
+        self.analyses.scope.work.charge(MAX_STEPS - steps_left);
         state
     }
 
-    fn before_loop(&self, lp: Loop, location: &Location, steps: &mut usize) -> Option<State> {
-        let (partition, nest) = (Partition::of(location), self.analyses.cfg.loops());
-        let (blocks, writes) = (
-            nest.blocks(lp),
-            &self.versions.writes[self.versions.variables.of(partition)],
-        );
-        let bounds = [
-            clif::first_inst(self.analyses.func, blocks[0]),
-            clif::terminator(self.analyses.func, blocks[blocks.len() - 1]),
-        ];
-        let start = writes.partition_point(|&write| {
-            self.versions.positions[write] < self.versions.positions[bounds[0]]
-        });
-        let inside = &writes[start..writes.partition_point(|&write| {
-            self.versions.positions[write] <= self.versions.positions[bounds[1]]
-        })];
-        *steps = steps
-            .checked_sub(inside.len())
-            .filter(|_| nest.is_reducible(lp))?;
+    /// Returns the state in which `lp` is always entered, if nothing in it can touch `location`.
+    fn before_loop(&self, lp: Loop, location: &Location, steps_left: &mut usize) -> Option<State> {
+        let Analyses { func, cfg, .. } = self.analyses;
+        let nest = cfg.loops();
+        if !nest.is_reducible(lp) {
+            return None;
+        }
+        let partition = Partition::of(location);
+        let writes = self.writes_in_loop(self.versions.variables.of(partition), lp);
+        *steps_left = steps_left.checked_sub(writes.len())?;
+
+        let (first_entry, other_entries) = cfg.forward_edges(nest.header(lp)).split_first()?;
+        *steps_left = steps_left.checked_sub(other_entries.len())?;
+        let state = self.at_end(partition, first_entry.from);
+        if other_entries
+            .iter()
+            .any(|edge| self.at_end(partition, edge.from) != state)
+        {
+            return None;
+        }
 
         // A value of the loop may differ between the write and the read.
-        let are_equal =
-            |a, b| a == b && !nest.contains(lp, clif::defining_block(self.analyses.func, a));
-        let is_harmless = |&write: &Inst| {
-            self.written(write).is_some_and(|written| {
-                self.analyses.overlap_given(written, location, are_equal) == Overlap::No
-            })
+        let are_equal = |a, b| a == b && !nest.contains(lp, clif::defining_block(func, a));
+        let is_untouched = writes
+            .iter()
+            .all(|&write| self.misses(write, location, are_equal));
+        is_untouched.then_some(state)
+    }
+
+    /// Whether `write` is sure to leave `location` alone.
+    fn misses(
+        &self,
+        write: Inst,
+        location: &Location,
+        are_equal: impl Fn(Value, Value) -> bool,
+    ) -> bool {
+        let Some(written) = self.written(write) else {
+            return false;
         };
-        let forward = self.analyses.cfg.forward_edges(blocks[0]);
-        *steps = steps.checked_sub(forward.len() - 1)?;
-        let mut entries = forward.iter().map(|edge| self.at_end(partition, edge.from));
-        entries
-            .next()
-            .filter(|&first| entries.all(|other| other == first) && inside.iter().all(is_harmless))
+        self.analyses.overlap_given(written, location, are_equal) == Overlap::No
     }
 }
 
@@ -345,6 +391,7 @@ fn may_write(opcode: Opcode, scope: &Scope) -> bool {
     !effects::is_pure(opcode) && (opcode != Opcode::Load || scope.has_volatile_regions())
 }
 
+/// Returns what `inst` writes, if it is a store, a copy or a fill.
 fn written_location(analyses: Analyses, inst: Inst) -> Option<Location> {
     if let Some(access) = analyses.access(inst) {
         return access.stored.map(|_| analyses.location(&access));
@@ -362,6 +409,7 @@ fn for_each_written(
 ) {
     let func = analyses.func;
     if func.dfg.insts[inst].opcode().is_call() {
+        // A callee can reach a private slot only through its arguments.
         let pointers = analyses.pointers();
         let summary = analyses.scope.summary(func, inst);
         let args = func.dfg.inst_args(inst);

@@ -1,4 +1,4 @@
-//! What a call may do: read, write, trap, not return, or keep a pointer argument.
+//! What a call may do: read, write, trap, not return, or let a pointer argument escape.
 
 use std::borrow::Cow;
 
@@ -13,14 +13,15 @@ use crate::clif::effects::{self, Effects};
 use crate::clif::{self, calls};
 use crate::program::Scope;
 
-/// A function that passes its parameters round to itself takes a round for each. After this many,
-/// all are given up.
+/// The rounds that summarising a recursive function may take before all its parameters are given
+/// up. One that passes its parameters round to itself takes a round for each.
 const MAX_ROUNDS: u32 = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Summary {
     /// Leaves out the function's own frame, and the accesses that `params` accounts for.
     pub effects: Effects,
+    /// What is done with each parameter.
     params: Cow<'static, [Usage]>,
     /// For each result, the constant that it always is.
     results: Vec<Option<Constant>>,
@@ -59,7 +60,7 @@ impl Summary {
         }
     }
 
-    /// What is done with the argument at `position`. If it is kept, `effects` covers what is done
+    /// What is done with the argument at `position`. If it escapes, `effects` covers what is done
     /// through the copies.
     pub fn param(&self, position: usize) -> Usage {
         self.params.get(position).copied().unwrap_or(Usage::ANY)
@@ -69,7 +70,7 @@ impl Summary {
         *self.results.get(position)?
     }
 
-    /// Summarises a function that calls itself.
+    /// Summarises a function that calls itself, by weakening an optimistic summary until it holds.
     pub fn of_recursive(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
         // Recursion may never end. Whatever else it does, some level does directly.
         let params = vec![Usage::NONE; func.signature.params.len()].into();
@@ -87,12 +88,9 @@ impl Summary {
             }
             let mut found = Self::of_instructions(func, cfg, &scope.assuming(&assumed));
             found.effects |= assumed.effects;
-            found
-                .params
-                .to_mut()
-                .iter_mut()
-                .zip(&*assumed.params)
-                .for_each(|(usage, &old)| usage.add(old));
+            for (usage, &old) in found.params.to_mut().iter_mut().zip(&*assumed.params) {
+                usage.add(old);
+            }
             if found == assumed {
                 return found;
             }
@@ -123,91 +121,102 @@ impl Summary {
     /// The summary that the function would have if all its loops ended.
     fn of_instructions(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
         let pointers = Pointers::to_slots_and_params(func, cfg, scope);
-        let mut effects = Effects::NONE;
-        let (mut results, mut may_return) = (None::<Vec<Option<Constant>>>, false);
+        let mut summary = Self {
+            effects: Effects::NONE,
+            params: param_usages(func, &pointers).into(),
+            results: Vec::new(),
+            may_return: false,
+        };
         for inst in clif::insts(func) {
             let opcode = func.dfg.insts[inst].opcode();
-            if effects != Effects::ALL && !effects::is_pure(opcode) {
-                effects |= outside_effects(func, scope, &pointers, inst);
+            if summary.effects != Effects::ALL && !effects::is_pure(opcode) {
+                summary.effects |= outside_effects(func, scope, &pointers, inst);
             }
             if opcode.is_return() {
-                let returned = |position| match opcode {
-                    Opcode::Return => Constant::of(func, func.dfg.inst_args(inst)[position]),
-                    _ => None,
-                };
-                let results = results.get_or_insert_with(|| {
-                    (0..func.signature.returns.len()).map(returned).collect()
-                });
-                for (position, result) in results.iter_mut().enumerate() {
-                    result.take_if(|constant| Some(*constant) != returned(position));
-                }
-                may_return = true;
+                summary.add_return(func, inst);
             }
         }
-
+        // The prologue loads the limit, and traps if the stack has passed it.
         if func.stack_limit.is_some() {
-            effects |= Effects::READS | Effects::TRAPS;
+            summary.effects |= Effects::READS | Effects::TRAPS;
         }
-        let params = func
-            .signature
-            .params
-            .iter()
-            .enumerate()
-            .map(|(position, param)| match param.purpose {
-                ArgumentPurpose::Normal => pointers.usage(Base::Param(position as u16)),
-                _ => Usage::ANY,
-            });
-        Self {
-            effects,
-            params: params.collect(),
-            results: results.unwrap_or_default(),
-            may_return,
+        summary
+    }
+
+    /// Takes in a return or a tail call. A result stays a constant only while all of them agree.
+    fn add_return(&mut self, func: &Function, inst: Inst) {
+        let returned = |position| match func.dfg.insts[inst].opcode() {
+            Opcode::Return => Constant::of(func, func.dfg.inst_args(inst)[position]),
+            _ => None,
+        };
+        if !self.may_return {
+            self.may_return = true;
+            self.results = (0..func.signature.returns.len()).map(returned).collect();
+            return;
+        }
+        for (position, result) in self.results.iter_mut().enumerate() {
+            if result.is_some() && *result != returned(position) {
+                *result = None;
+            }
         }
     }
 
     /// The effects of a call, those on the memory behind each argument included unless `is_exempt`.
     pub fn effects_of_call(&self, args: &[Value], is_exempt: impl Fn(Value) -> bool) -> Effects {
         let mut effects = self.effects;
-        // Only accesses that were made through the parameter itself are missing from `effects`.
-        for (usage, _) in self
-            .params
-            .iter()
-            .zip(args)
-            .filter(|&(_, &arg)| !is_exempt(arg))
-        {
-            effects |= if usage.read && !usage.escapes {
-                Effects::READS
-            } else {
-                Effects::NONE
-            };
-            effects |= if usage.written && !usage.escapes {
-                Effects::WRITES
-            } else {
-                Effects::NONE
-            };
+        for (usage, &arg) in self.params.iter().zip(args) {
+            // `effects` already covers what is done through a parameter that escapes.
+            if usage.escapes || is_exempt(arg) {
+                continue;
+            }
+            if usage.read {
+                effects |= Effects::READS;
+            }
+            if usage.written {
+                effects |= Effects::WRITES;
+            }
         }
         effects
     }
 }
 
-/// What `inst` does that is not confined to a slot, or to the memory behind a parameter that is not
-/// kept.
+/// Returns what `func` does with each parameter. Anything may be done with a special one.
+fn param_usages(func: &Function, pointers: &Pointers) -> Vec<Usage> {
+    let params = func.signature.params.iter().enumerate();
+    params
+        .map(|(position, param)| match param.purpose {
+            ArgumentPurpose::Normal => pointers.usage(Base::Param(position as u16)),
+            _ => Usage::ANY,
+        })
+        .collect()
+}
+
+/// What `inst` does that is not confined to a slot, or to the memory behind a parameter that does
+/// not escape.
 fn outside_effects(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst) -> Effects {
-    let is_accounted_for = |address| match pointers.get(address).map(|pointer| pointer.base) {
+    let is_accounted_for = |address| is_accounted_for(func, pointers, address);
+    if let Some(access) = scope.access(func, inst) {
+        if pointers.place_in_slot(func, &access).is_some() {
+            return Effects::NONE;
+        }
+        if is_accounted_for(access.address) {
+            // It may still trap.
+            return Effects::of(func, inst).without(Effects::READS | Effects::WRITES);
+        }
+    } else if calls::direct_callee(func, inst).is_some() {
+        let summary = scope.summary(func, inst);
+        return summary.effects_of_call(func.dfg.inst_args(inst), is_accounted_for);
+    }
+    scope.effects(func, inst)
+}
+
+/// Whether `Summary::effects` may leave out accesses through `address`.
+fn is_accounted_for(func: &Function, pointers: &Pointers, address: Value) -> bool {
+    match pointers.get(address).map(|pointer| pointer.base) {
         Some(base @ Base::Param(position)) => {
-            !pointers.usage(base).escapes
-                && func.signature.params[usize::from(position)].purpose == ArgumentPurpose::Normal
+            let purpose = func.signature.params[usize::from(position)].purpose;
+            purpose == ArgumentPurpose::Normal && !pointers.usage(base).escapes
         }
         _ => pointers.private_slot(address).is_some(),
-    };
-    match scope.access(func, inst) {
-        Some(access) if pointers.place_in_slot(func, &access).is_some() => Effects::NONE,
-        Some(access) if is_accounted_for(access.address) => {
-            Effects::of(func, inst).without(Effects::READS | Effects::WRITES)
-        }
-        _ if calls::direct_callee(func, inst).is_some() => scope
-            .summary(func, inst)
-            .effects_of_call(func.dfg.inst_args(inst), is_accounted_for),
-        _ => scope.effects(func, inst),
     }
 }

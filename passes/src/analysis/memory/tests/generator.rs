@@ -15,10 +15,10 @@ use crate::analysis::control::ControlFlow;
 use crate::clif::calls;
 use crate::testing;
 
-/// Liveness tracks the last in granules of two bytes.
+/// Liveness tracks the largest slot in granules of two bytes.
 const SLOT_SIZES: [u32; 3] = [24, 32, 100];
 
-/// Two pointers and a number to branch on. The result may be a pointer too.
+/// The parameters are two pointers and a number to branch on. The result may be a pointer too.
 fn signature() -> Signature {
     Signature {
         params: [I64, I64, I32].map(AbiParam::new).to_vec(),
@@ -31,8 +31,8 @@ pub fn name(number: usize) -> String {
     format!("f{number}")
 }
 
-/// The function with this number, on the graph `shape`. It may call itself, and those with lower
-/// numbers.
+/// Generates the function with this number, on the graph `shape`. It may call itself, and those
+/// with lower numbers.
 pub fn function(number: usize, shape: &ControlFlow, rng: &mut Rng) -> Function {
     let mut func = Function::with_name_signature(UserFuncName::testcase(name(number)), signature());
     let mut context = FunctionBuilderContext::new();
@@ -46,8 +46,8 @@ pub fn function(number: usize, shape: &ControlFlow, rng: &mut Rng) -> Function {
     });
     let pointers = [(); 4].map(|()| builder.declare_var(I64));
     let params = builder.block_params(shape.entry()).try_into().unwrap();
-    // Most functions are tame, or everything would escape.
-    let is_tame = rng.u8(..3) != 0;
+    // Most functions keep their pointers apart, or everything would escape.
+    let keeps_pointers_apart = rng.u8(..3) != 0;
     let mut generator = Generator {
         builder,
         rng,
@@ -55,7 +55,7 @@ pub fn function(number: usize, shape: &ControlFlow, rng: &mut Rng) -> Function {
         slots,
         pointers,
         params,
-        is_tame,
+        keeps_pointers_apart,
     };
     for &block in shape.order() {
         generator.builder.switch_to_block(block);
@@ -78,7 +78,8 @@ struct Generator<'a> {
     slots: [StackSlot; 3],
     pointers: [Variable; 4],
     params: [Value; 3],
-    is_tame: bool,
+    /// Whether it does without `escaping_statement`, and returns no pointer.
+    keeps_pointers_apart: bool,
 }
 
 impl Generator<'_> {
@@ -89,6 +90,7 @@ impl Generator<'_> {
         }
     }
 
+    /// Returns a parameter, the address of the symbol, or an address in a slot.
     fn root(&mut self) -> Value {
         match self.rng.usize(..8) {
             position @ 0..2 => self.params[position],
@@ -118,7 +120,7 @@ impl Generator<'_> {
         self.builder.use_var(variable)
     }
 
-    /// Small, and not always a constant.
+    /// Returns a small number, which is not always a constant.
     fn length(&mut self) -> Value {
         if self.rng.u8(..3) != 0 {
             return self.builder.ins().iconst(I64, self.rng.i64(0..9));
@@ -128,20 +130,21 @@ impl Generator<'_> {
     }
 
     fn flags(&mut self) -> MemFlagsData {
-        let flags = MemFlagsData::new();
-        let flags = if self.rng.u8(..8) == 0 {
-            flags
-        } else {
-            flags.with_notrap()
-        };
+        let mut flags = MemFlagsData::new();
+        if self.rng.u8(..8) != 0 {
+            flags = flags.with_notrap();
+        }
+        // A quarter of the accesses are in one of two regions.
         let user_id = self.rng.u32(..8);
-        let region = AliasRegionData {
-            user_id,
-            description: "area".into(),
-        };
-        flags.with_alias_region(
-            (user_id < 2).then(|| self.builder.func.dfg.alias_regions.insert(region)),
-        )
+        if user_id < 2 {
+            let data = AliasRegionData {
+                user_id,
+                description: "area".into(),
+            };
+            let region = self.builder.func.dfg.alias_regions.insert(data);
+            flags = flags.with_alias_region(Some(region));
+        }
+        flags
     }
 
     fn call(&mut self, name: &str, args: [Value; 2]) -> Value {
@@ -161,8 +164,8 @@ impl Generator<'_> {
     }
 
     fn statement(&mut self) {
-        if !self.is_tame && self.rng.u8(..4) == 0 {
-            return self.wild_statement();
+        if !self.keeps_pointers_apart && self.rng.u8(..4) == 0 {
+            return self.escaping_statement();
         }
         let pointer = self.pointer();
         let ty = self.rng.choice([I8, I16, I32]).unwrap();
@@ -178,32 +181,30 @@ impl Generator<'_> {
                 self.builder.ins().store(flags, zero, pointer, offset);
             }
             10..13 => self.advance(),
-            13 => {
-                let libcall = self
-                    .rng
-                    .choice([LibCall::Memset, LibCall::Memmove])
-                    .unwrap();
-                let source = if libcall == LibCall::Memset {
-                    self.length()
-                } else {
-                    self.pointer()
-                };
-                let length = self.length();
-                let callee = calls::declare_libcall(
-                    self.builder.func,
-                    libcall,
-                    &[I64; 3],
-                    CallConv::SystemV,
-                );
-                self.builder.ins().call(callee, &[pointer, source, length]);
-            }
-            _ if self.number != 0 => {
+            13 => self.bulk_write(pointer),
+            14.. if self.number != 0 => {
                 let other = self.pointer();
                 let callee = self.rng.usize(..self.number);
                 self.call(&name(callee), [pointer, other]);
             }
             _ => {}
         }
+    }
+
+    fn bulk_write(&mut self, to: Value) {
+        let libcall = self
+            .rng
+            .choice([LibCall::Memset, LibCall::Memmove])
+            .unwrap();
+        let source = if libcall == LibCall::Memset {
+            self.length()
+        } else {
+            self.pointer()
+        };
+        let length = self.length();
+        let callee =
+            calls::declare_libcall(self.builder.func, libcall, &[I64; 3], CallConv::SystemV);
+        self.builder.ins().call(callee, &[to, source, length]);
     }
 
     /// Moves a variable within its object.
@@ -224,8 +225,8 @@ impl Generator<'_> {
         self.builder.def_var(variable, new);
     }
 
-    /// One that may mix pointers up, or let them escape.
-    fn wild_statement(&mut self) {
+    /// Emits a statement that may mix pointers up, or let them escape.
+    fn escaping_statement(&mut self) {
         let first = self.pointer();
         let second = self.pointer();
         let new = match self.rng.u8(..9) {
@@ -265,7 +266,7 @@ impl Generator<'_> {
         let selector = self.params[2];
         match *targets {
             [] => {
-                let is_number = self.is_tame || self.rng.bool();
+                let is_number = self.keeps_pointers_apart || self.rng.bool();
                 let result = if is_number {
                     self.builder.ins().iconst(I64, self.rng.i64(0..2))
                 } else {

@@ -19,17 +19,18 @@ use crate::clif::constant::Constant;
 use crate::clif::{self, calls, edges};
 use crate::testing::{self, Values};
 
-/// More than any generated function has, so a run that takes this many has looped.
+/// The blocks that one call may run. It is more than any generated function has, so a run that
+/// takes this many has looped.
 const MAX_BLOCKS_RUN: usize = 40;
-const DEEPEST_CALL: usize = 3;
-/// The first objects are there before any frame is. The very first is the symbol's, and is exposed
+const MAX_CALL_DEPTH: usize = 3;
+/// How many objects exist before any frame does. The first is the symbol's, and is exposed
 /// from the start.
 pub const OUTSIDE_OBJECTS: usize = 3;
 const OUTSIDE_SIZE: u32 = 32;
 
 pub type Bytes = BTreeSet<u64>;
 
-/// Objects lie 4 GiB apart.
+/// Returns where `object` starts. Objects lie 4 GiB apart.
 fn address_of(object: usize) -> u64 {
     (object as u64 + 1) << 32
 }
@@ -38,7 +39,7 @@ pub fn object_at(address: u64) -> Option<usize> {
     ((address >> 32) as usize).checked_sub(1)
 }
 
-/// Of the function that the run starts in.
+/// Returns the address of a slot of the function that the run starts in.
 pub fn slot_address(slot: StackSlot) -> u64 {
     address_of(OUTSIDE_OBJECTS + slot.index())
 }
@@ -47,7 +48,7 @@ pub fn slot_address(slot: StackSlot) -> u64 {
 pub struct Step {
     pub inst: Inst,
     pub block: Block,
-    /// As they are just before it.
+    /// The values just before the instruction runs.
     values: Values,
     pub reads: Bytes,
     pub writes: Bytes,
@@ -68,7 +69,7 @@ pub enum End {
     Returned(u64),
     Trapped,
     Looped,
-    /// The next step would have left its object, or been false to its alias region.
+    /// The next step would have left its object, or broken the claim of its alias region.
     Abandoned,
 }
 
@@ -103,7 +104,7 @@ pub fn run(functions: &[&Function], func: &Function, rng: &mut Rng) -> Run {
 struct Machine<'a> {
     functions: &'a [&'a Function],
     rng: &'a mut Rng,
-    /// Of each object. A slot's becomes 0 when its function returns.
+    /// The size of each object. A slot's becomes 0 when its function returns.
     sizes: Vec<u32>,
     exposed: BTreeSet<usize>,
     depth: usize,
@@ -118,22 +119,19 @@ struct Frame<'a> {
 
 impl Machine<'_> {
     fn call(&mut self, func: &Function, arguments: &[u64], steps: &mut Vec<Step>) -> End {
-        if self.depth == DEEPEST_CALL {
+        if self.depth == MAX_CALL_DEPTH {
             return End::Abandoned;
         }
         let first_object = self.sizes.len();
         self.sizes
             .extend(func.sized_stack_slots.values().map(|slot| slot.size));
         self.depth += 1;
-        let end = self.run_body(
-            Frame {
-                func,
-                first_object,
-                regions: HashMap::new(),
-            },
-            arguments,
-            steps,
-        );
+        let frame = Frame {
+            func,
+            first_object,
+            regions: HashMap::new(),
+        };
+        let end = self.run_body(frame, arguments, steps);
         self.depth -= 1;
         self.sizes[first_object..].fill(0);
         end
@@ -157,12 +155,12 @@ impl Machine<'_> {
                 };
                 let outcome = self.execute(&mut frame, &mut step);
                 steps.push(step);
-                match (outcome, func.dfg.inst_results(inst)) {
-                    (Err(end), _) => return end,
-                    (Ok(bits), &[result]) => {
-                        values[result] = Constant::new(func.dfg.value_type(result), bits.into())
-                    }
-                    _ => {}
+                let bits = match outcome {
+                    Ok(bits) => bits,
+                    Err(end) => return end,
+                };
+                if let &[result] = func.dfg.inst_results(inst) {
+                    values[result] = Constant::new(func.dfg.value_type(result), bits.into());
                 }
             }
             let edges: Vec<_> = edges::leaving(func, block).collect();
@@ -188,9 +186,8 @@ impl Machine<'_> {
             stack_slot, offset, ..
         } = data
         {
-            return Ok(
-                address_of(frame.first_object + stack_slot.index()) + i64::from(offset) as u64
-            );
+            let start = address_of(frame.first_object + stack_slot.index());
+            return Ok(start + i64::from(offset) as u64);
         }
         match data.opcode() {
             Opcode::SymbolValue => Ok(address_of(0)),
@@ -198,26 +195,30 @@ impl Machine<'_> {
             Opcode::Call => self.execute_call(func, &args, step),
             Opcode::Return => Err(End::Returned(args[0])),
             Opcode::Trapnz if args[0] != 0 => Err(End::Trapped),
-            _ if !func.dfg.has_results(step.inst) => Ok(0),
-            _ => Ok(testing::compute(func, step.inst, &step.values)
-                .unwrap()
-                .bits() as u64),
+            _ => {
+                if !func.dfg.has_results(step.inst) {
+                    return Ok(0);
+                }
+                let result = testing::compute(func, step.inst, &step.values).unwrap();
+                Ok(result.bits() as u64)
+            }
         }
     }
 
     fn access(&mut self, frame: &mut Frame, access: Access, step: &mut Step) -> Result<u64, End> {
         let start = step.value(access.address) + access.offset as u64;
         let bytes = self.bytes(start, access.ty.bytes().into())?;
-        if let Some(region) = access.flags.alias_region()
-            && bytes
-                .iter()
-                .any(|&byte| *frame.regions.entry(byte).or_insert(region) != region)
-        {
-            return Err(End::Abandoned);
+        if let Some(region) = access.flags.alias_region() {
+            for &byte in &bytes {
+                let first_region = *frame.regions.entry(byte).or_insert(region);
+                if first_region != region {
+                    return Err(End::Abandoned);
+                }
+            }
         }
         match access.stored {
             Some(stored) => {
-                self.exposed.extend(object_at(step.value(stored)));
+                self.expose(step.value(stored));
                 step.writes = bytes;
             }
             None => step.reads = bytes,
@@ -241,14 +242,7 @@ impl Machine<'_> {
         }
         let name = calls::defined_name(func, name).unwrap();
         let Some(callee) = self.functions.iter().find(|callee| callee.name == name) else {
-            self.exposed
-                .extend(args.iter().copied().filter_map(object_at));
-            for &object in &self.exposed {
-                step.reads
-                    .extend(address_of(object)..address_of(object) + u64::from(self.sizes[object]));
-            }
-            step.writes = step.reads.clone();
-            return Ok(self.exposed_pointer());
+            return Ok(self.execute_unknown_call(args, step));
         };
         let mut inner_steps = Vec::new();
         let end = self.call(callee, args, &mut inner_steps);
@@ -265,6 +259,27 @@ impl Machine<'_> {
         }
     }
 
+    /// Unknown code reads and writes every object that is exposed.
+    fn execute_unknown_call(&mut self, args: &[u64], step: &mut Step) -> u64 {
+        for &arg in args {
+            self.expose(arg);
+        }
+        for &object in &self.exposed {
+            let start = address_of(object);
+            step.reads
+                .extend(start..start + u64::from(self.sizes[object]));
+        }
+        step.writes = step.reads.clone();
+        self.exposed_pointer()
+    }
+
+    fn expose(&mut self, address: u64) {
+        if let Some(object) = object_at(address) {
+            self.exposed.insert(object);
+        }
+    }
+
+    /// Returns the `length` bytes from `start`, which must lie within one object.
     fn bytes(&self, start: u64, length: u64) -> Result<Bytes, End> {
         let object = object_at(start)
             .filter(|&object| object < self.sizes.len())
