@@ -23,7 +23,8 @@ pub struct Access {
     pub is_volatile: bool,
 }
 
-/// Where a load or store goes. Any pass may spell that another way, even if the access is volatile.
+/// Where a load or store goes. Any pass may compute the same address another way, even if the
+/// access is volatile.
 #[derive(Clone, Copy, Debug)]
 pub struct Address {
     pub base: Value,
@@ -53,20 +54,26 @@ impl Access {
     /// `volatile_regions` holds the `user_id`s of the alias regions that are volatile.
     #[inline]
     pub fn of(func: &Function, inst: Inst, volatile_regions: &[u32]) -> Option<Self> {
-        let (opcode, address, offset, flags, stored) = match func.dfg.insts[inst] {
-            InstructionData::Load {
-                opcode,
-                arg,
-                offset,
-                flags,
-            } => (opcode, arg, offset, flags, None),
+        let (InstructionData::Load {
+            opcode,
+            arg: address,
+            offset,
+            flags,
+        }
+        | InstructionData::Store {
+            opcode,
+            args: [_, address],
+            offset,
+            flags,
+        }) = func.dfg.insts[inst]
+        else {
+            return None;
+        };
+        let stored = match func.dfg.insts[inst] {
             InstructionData::Store {
-                opcode,
-                args: [value, address],
-                offset,
-                flags,
-            } => (opcode, address, offset, flags, Some(value)),
-            _ => return None,
+                args: [value, _], ..
+            } => Some(value),
+            _ => None,
         };
         let ty = match opcode {
             Opcode::Uload8 | Opcode::Sload8 | Opcode::Istore8 => types::I8,
@@ -75,9 +82,10 @@ impl Access {
             Opcode::Uload8x8 | Opcode::Sload8x8 => types::I8X8,
             Opcode::Uload16x4 | Opcode::Sload16x4 => types::I16X4,
             Opcode::Uload32x2 | Opcode::Sload32x2 => types::I32X2,
-            _ => func
-                .dfg
-                .value_type(stored.unwrap_or_else(|| func.dfg.first_result(inst))),
+            _ => {
+                let value = stored.unwrap_or_else(|| func.dfg.first_result(inst));
+                func.dfg.value_type(value)
+            }
         };
         let flags = func.dfg.mem_flags[flags];
         let is_volatile = is_in_regions(func, flags, volatile_regions);
@@ -100,8 +108,8 @@ pub fn is_in_regions(func: &Function, flags: MemFlagsData, user_ids: &[u32]) -> 
             .is_some_and(|region| user_ids.contains(&func.dfg.alias_regions[region].user_id))
 }
 
-/// `offset` as an access's own, if it can be. Some back ends split a wide access, and add to it for
-/// the second half.
+/// Returns `offset` as the immediate of a load or store, if it fits with room to spare. Some back
+/// ends split a wide access, and add to the offset for the second half.
 pub fn as_offset(offset: i128) -> Option<i32> {
     i32::try_from(offset)
         .ok()
@@ -117,7 +125,8 @@ pub fn set_address(func: &mut Function, inst: Inst, address: Value, new_offset: 
         ..
     } = &mut func.dfg.insts[inst]
     {
-        (*arg, *offset) = (address, new_offset.into());
+        *arg = address;
+        *offset = new_offset.into();
     }
 }
 
@@ -126,7 +135,7 @@ pub fn is_scale(factor: i64) -> bool {
     matches!(factor, 1 | 2 | 4 | 8)
 }
 
-/// `base + index × scale`, as Cranelift's address modes look for it.
+/// Emits `base + index × scale`, as Cranelift's address modes look for it.
 pub fn indexed(at: &mut FuncCursor, base: Value, index: Value, scale: i64) -> Value {
     let scaled = if scale == 1 {
         index
@@ -150,10 +159,8 @@ pub fn widens_lanes(opcode: Opcode) -> bool {
 
 /// Replaces a load by `contents`, which has the type that it had in memory.
 pub fn replace_load(func: &mut Function, load: Inst, contents: Value) {
-    let (opcode, ty) = (
-        func.dfg.insts[load].opcode(),
-        func.dfg.value_type(func.dfg.first_result(load)),
-    );
+    let opcode = func.dfg.insts[load].opcode();
+    let ty = func.dfg.value_type(func.dfg.first_result(load));
     let mut at = before(func, load);
     let value = if sign_extends(opcode) {
         at.ins().sextend(ty, contents)
@@ -201,11 +208,14 @@ impl BulkWrite {
     /// cover its length. All loads come first, so the two ranges may overlap.
     pub fn expand(&self, func: &mut Function, inst: Inst, windows: &[(u32, Type)]) {
         let mut at = before(func, inst);
-        let read = |&(offset, ty): &(u32, Type)| match self.source {
-            Source::Memory(from) => at.ins().load(ty, libcall_flags(), from, offset as i32),
-            Source::Byte(byte) => bytes::repeat(&mut at, byte, ty),
-        };
-        let values: Vec<_> = windows.iter().map(read).collect();
+        let mut values = Vec::with_capacity(windows.len());
+        for &(offset, ty) in windows {
+            let value = match self.source {
+                Source::Memory(from) => at.ins().load(ty, libcall_flags(), from, offset as i32),
+                Source::Byte(byte) => bytes::repeat(&mut at, byte, ty),
+            };
+            values.push(value);
+        }
         for (&(offset, _), value) in windows.iter().zip(values) {
             at.ins()
                 .store(libcall_flags(), value, self.to, offset as i32);
@@ -230,25 +240,28 @@ pub fn memory_libcall(func: &Function, inst: Inst) -> Option<(LibCall, [Value; 3
         return None;
     };
     let args: [Value; 3] = func.dfg.inst_args(inst).try_into().ok()?;
-    let [first, second, length] = args.map(|arg| func.dfg.value_type(arg));
-    let result = match func.dfg.inst_results(inst) {
-        [] => None,
-        &[result] => Some(func.dfg.value_type(result)),
-        _ => return None,
-    };
-    let well_typed = match libcall {
-        LibCall::Memcpy | LibCall::Memmove => {
-            second == first && result.is_none_or(|ty| ty == first)
-        }
-        LibCall::Memset => {
-            second.is_int() && second.bits() <= 64 && result.is_none_or(|ty| ty == first)
-        }
-        LibCall::Memcmp => second == first,
+    let is_plain = !callee.patchable && !func.debug_tags.has(inst);
+    if !is_plain || !has_c_types(func, libcall, args, func.dfg.inst_results(inst)) {
+        return None;
+    }
+    Some((libcall, args))
+}
+
+/// Whether `libcall` is one of C's memory functions, and `args` and `results` have its types.
+fn has_c_types(func: &Function, libcall: LibCall, args: [Value; 3], results: &[Value]) -> bool {
+    let [pointer, second, length] = args.map(|arg| func.dfg.value_type(arg));
+    if !matches!(pointer, types::I32 | types::I64) || length != pointer || results.len() > 1 {
+        return false;
+    }
+    let returns_pointer_or_nothing = results
+        .iter()
+        .all(|&result| func.dfg.value_type(result) == pointer);
+    match libcall {
+        LibCall::Memcpy | LibCall::Memmove => second == pointer && returns_pointer_or_nothing,
+        LibCall::Memset => second.is_int() && second.bits() <= 64 && returns_pointer_or_nothing,
+        LibCall::Memcmp => second == pointer,
         _ => false,
-    };
-    let plain = !callee.patchable && !func.debug_tags.has(inst);
-    (well_typed && plain && matches!(first, types::I32 | types::I64) && length == first)
-        .then_some((libcall, args))
+    }
 }
 
 /// The flags for an access that stands in for part of a libcall, which C lets assume valid
@@ -259,15 +272,25 @@ pub fn libcall_flags() -> MemFlagsData {
 
 /// Whether `func` has both an access without an alias region and a store with one.
 ///
-/// Stock Cranelift takes what the one loaded or stored to outlast the other, and drops a later load
-/// or store for it. The input may have kept them apart with a call or another store, which a pass
-/// has removed.
+/// Stock Cranelift assumes that the store leaves alone what the access loaded or stored, and drops
+/// a later load or store on that ground. The input may have kept them apart with a call or another
+/// store, which a pass has removed.
 pub fn mixes_regions(func: &Function) -> bool {
-    let accesses = || super::insts(func).filter_map(|inst| Access::of(func, inst, &[]));
-    func.dfg.alias_regions.len() != 0
-        && accesses().any(|access| access.stored.is_some() && access.flags.alias_region().is_some())
-        && accesses().any(|access| {
-            access.flags.alias_region().is_none()
-                && (access.stored.is_some() || !access.flags.readonly())
-        })
+    if func.dfg.alias_regions.len() == 0 {
+        return false;
+    }
+    let mut has_store_with_region = false;
+    let mut has_access_without_region = false;
+    for access in super::insts(func).filter_map(|inst| Access::of(func, inst, &[])) {
+        let is_store = access.stored.is_some();
+        if access.flags.alias_region().is_some() {
+            has_store_with_region |= is_store;
+        } else {
+            has_access_without_region |= is_store || !access.flags.readonly();
+        }
+        if has_store_with_region && has_access_without_region {
+            return true;
+        }
+    }
+    false
 }

@@ -3,10 +3,9 @@
 use std::fmt;
 
 use cranelift_codegen::cursor::FuncCursor;
-use cranelift_codegen::ir::Inst;
 use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64, Ieee128};
 use cranelift_codegen::ir::{
-    ConstantData, Function, InstBuilder, InstructionData, Opcode, Type, Value, types,
+    self, ConstantData, Function, Inst, InstBuilder, InstructionData, Opcode, Type, Value, types,
 };
 
 /// An integer or float, as its bits extended with zeros.
@@ -44,7 +43,7 @@ impl Constant {
         (self.bits() << spare) as i128 >> spare
     }
 
-    /// The constant that `value` is spelled as, without folding anything.
+    /// Reads `value` from the instruction that defines it, without folding anything.
     #[inline]
     pub fn of(func: &Function, value: Value) -> Option<Self> {
         let inst = func.dfg.value_def(value).inst()?;
@@ -52,6 +51,7 @@ impl Constant {
             InstructionData::UnaryImm { imm, .. } => {
                 Some(Self::new(func.dfg.value_type(value), imm.bits() as u128))
             }
+            // The commonest formats that are not constants need no call.
             InstructionData::Binary { opcode, .. } if opcode != Opcode::Iconcat => None,
             InstructionData::Load { .. } | InstructionData::Unary { .. } => None,
             _ => Self::of_float_or_pair(func, value, inst),
@@ -66,28 +66,16 @@ impl Constant {
             InstructionData::UnaryConst {
                 opcode: Opcode::F128const,
                 constant_handle,
-            } => u128::from_le_bytes(
-                func.dfg
-                    .constants
-                    .get(constant_handle)
-                    .as_slice()
-                    .try_into()
-                    .ok()?,
-            ),
+            } => {
+                let bytes = func.dfg.constants.get(constant_handle).as_slice();
+                u128::from_le_bytes(bytes.try_into().ok()?)
+            }
             InstructionData::Binary {
                 opcode: Opcode::Iconcat,
-                args,
+                args: [low, high],
             } => {
-                let [low, high] =
-                    args.map(
-                        |half| match func.dfg.insts[func.dfg.value_def(half).inst()?] {
-                            InstructionData::UnaryImm { imm, .. } => {
-                                Some(u128::from(imm.bits() as u64))
-                            }
-                            _ => None,
-                        },
-                    );
-                low? | high? << func.dfg.value_type(args[0]).bits()
+                let half_width = func.dfg.value_type(low).bits();
+                iconst_bits(func, low)? | iconst_bits(func, high)? << half_width
             }
             _ => return None,
         };
@@ -105,11 +93,20 @@ impl Constant {
                 at.ins().f128const(handle)
             }
             types::I128 => {
-                let [low, high] = [low, high].map(|half| at.ins().iconst(types::I64, half as i64));
+                let low = at.ins().iconst(types::I64, low as i64);
+                let high = at.ins().iconst(types::I64, high as i64);
                 at.ins().iconcat(low, high)
             }
             ty => at.ins().iconst(ty, low as i64),
         }
+    }
+}
+
+/// Returns the immediate of the `iconst` that defines `value`, if one does.
+fn iconst_bits(func: &Function, value: Value) -> Option<u128> {
+    match func.dfg.insts[func.dfg.value_def(value).inst()?] {
+        InstructionData::UnaryImm { imm, .. } => Some(u128::from(imm.bits() as u64)),
+        _ => None,
     }
 }
 
@@ -144,9 +141,11 @@ pub fn zero(at: &mut FuncCursor, ty: Type) -> Value {
     }
 }
 
+/// Adds `data` to the constant pool.
+///
 /// `ConstantPool::insert` takes the pool's length for a free handle, and panics if the text skipped
 /// one.
-pub fn intern(func: &mut Function, data: ConstantData) -> cranelift_codegen::ir::Constant {
+pub fn intern(func: &mut Function, data: ConstantData) -> ir::Constant {
     let pool = &mut func.dfg.constants;
     let free = pool
         .iter()
@@ -155,24 +154,43 @@ pub fn intern(func: &mut Function, data: ConstantData) -> cranelift_codegen::ir:
     if free as usize == pool.len() {
         return pool.insert(data);
     }
-    let handle = cranelift_codegen::ir::Constant::from_u32(free);
+    let handle = ir::Constant::from_u32(free);
     pool.set(handle, data);
     handle
 }
 
 /// Splits `value` into another value and a constant added to it.
 pub fn without_addends(func: &Function, mut value: Value) -> (Value, u128) {
+    /// How many additions are looked through.
+    const MAX_ADDENDS: usize = 8;
+
     let mut sum = 0u128;
-    for _ in 0..8 {
-        let (rest, addend) = match super::definition(func, value) {
-            Some((Opcode::Iadd, &[x, y])) if let Some(y) = Constant::of(func, y) => (x, y.bits()),
-            Some((Opcode::Iadd, &[x, y])) if let Some(x) = Constant::of(func, x) => (y, x.bits()),
-            Some((Opcode::Isub, &[x, y])) if let Some(y) = Constant::of(func, y) => {
-                (x, y.bits().wrapping_neg())
-            }
-            _ => break,
+    for _ in 0..MAX_ADDENDS {
+        let Some((rest, addend)) = split_addend(func, value) else {
+            break;
         };
-        (value, sum) = (rest, sum.wrapping_add(addend));
+        value = rest;
+        sum = sum.wrapping_add(addend);
     }
     (value, sum)
+}
+
+/// Splits the sum or difference that defines `value`, if it has a constant operand.
+fn split_addend(func: &Function, value: Value) -> Option<(Value, u128)> {
+    let inst = func.dfg.value_def(value).inst()?;
+    let InstructionData::Binary {
+        opcode,
+        args: [x, y],
+    } = func.dfg.insts[inst]
+    else {
+        return None;
+    };
+    match opcode {
+        Opcode::Iadd => match Constant::of(func, y) {
+            Some(addend) => Some((x, addend.bits())),
+            None => Some((y, Constant::of(func, x)?.bits())),
+        },
+        Opcode::Isub => Some((x, Constant::of(func, y)?.bits().wrapping_neg())),
+        _ => None,
+    }
 }

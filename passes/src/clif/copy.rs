@@ -2,6 +2,9 @@
 //!
 //! Declarations are imported on first use, so a copy declares only what it mentions.
 
+use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
+
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
 use cranelift_codegen::ir::instructions::InstructionMapper;
 use cranelift_codegen::ir::{
@@ -11,14 +14,16 @@ use cranelift_codegen::ir::{
 };
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::{calls, edges, location, normalize};
 use crate::tables;
 
+/// What each entity of the source has become in the target.
 type Imported<E> = SecondaryMap<E, PackedOption<E>>;
 
-/// `func` with its values and blocks numbered densely, and without the declarations that it does
-/// not use.
+/// Returns `func` with its values and blocks numbered densely, and without the declarations that it
+/// does not use.
 pub fn compacted(func: &Function, may_keep_regions: bool) -> Function {
     let dropped = Dropped {
         regions: !may_keep_regions || super::access::mixes_regions(func),
@@ -38,6 +43,7 @@ fn layout_order(func: &Function) -> impl Iterator<Item = Block> + Clone {
     std::iter::successors(layout.entry_block(), |&block| layout.next_block(block))
 }
 
+/// Copies `blocks` into a new function.
 fn renumbered(
     func: &Function,
     blocks: impl Iterator<Item = Block> + Clone,
@@ -46,12 +52,10 @@ fn renumbered(
     let mut target = Function::with_name_signature(func.name.clone(), func.signature.clone());
     let mut copier = Copier::new(func, &mut target, Declarations::default(), dropped);
     // A key is a promise to report the slot's place in the frame, used or not.
-    for (slot, _) in func
-        .sized_stack_slots
-        .iter()
-        .filter(|(_, data)| data.key.is_some())
-    {
-        copier.map_stack_slot(slot);
+    for (slot, data) in func.sized_stack_slots.iter() {
+        if data.key.is_some() {
+            copier.map_stack_slot(slot);
+        }
     }
     let stack_limit = func.stack_limit.map(|limit| copier.map_global_value(limit));
     copier.copy_blocks(blocks, None);
@@ -76,8 +80,24 @@ pub struct Dropped {
 #[derive(Default)]
 pub struct Declarations {
     signatures: FxHashMap<ir::Signature, SigRef>,
-    functions: FxHashMap<(ir::ExternalName, SigRef, bool, bool), FuncRef>,
-    symbols: FxHashMap<(ir::ExternalName, i64, bool, bool), GlobalValue>,
+    functions: FxHashMap<FunctionKey, FuncRef>,
+    symbols: FxHashMap<SymbolKey, GlobalValue>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct FunctionKey {
+    name: ir::ExternalName,
+    signature: SigRef,
+    colocated: bool,
+    patchable: bool,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct SymbolKey {
+    name: ir::ExternalName,
+    offset: i64,
+    colocated: bool,
+    tls: bool,
 }
 
 pub struct Copier<'a> {
@@ -90,6 +110,10 @@ pub struct Copier<'a> {
     slots: Imported<StackSlot>,
     functions: Imported<FuncRef>,
     flags: Imported<MemFlags>,
+    /// Whether the current instruction has an operand that has no copy yet.
+    has_forward_reference: bool,
+    /// The instructions that had such an operand, each with its copy.
+    unfinished: Vec<(Inst, Inst)>,
 }
 
 impl<'a> Copier<'a> {
@@ -106,9 +130,11 @@ impl<'a> Copier<'a> {
             declarations,
             values: tables::filled(source.dfg.num_values()),
             blocks: tables::filled(source.dfg.num_blocks()),
-            slots: SecondaryMap::new(),
+            slots: tables::filled(source.sized_stack_slots.len()),
             functions: SecondaryMap::new(),
             flags: SecondaryMap::new(),
+            has_forward_reference: false,
+            unfinished: Vec::new(),
         }
     }
 
@@ -125,79 +151,108 @@ impl<'a> Copier<'a> {
     fn copy_blocks(
         &mut self,
         blocks: impl Iterator<Item = Block> + Clone,
-        mut previous: Option<Block>,
+        previous: Option<Block>,
     ) -> Vec<Block> {
         let source = self.source;
-        let mut copies = Vec::with_capacity(source.dfg.num_blocks());
-        for block in blocks.clone() {
-            let copy = self.target.dfg.make_block();
-            match previous.replace(copy) {
-                Some(previous) => self.target.layout.insert_block_after(copy, previous),
-                None => self.target.layout.append_block(copy),
-            }
-            if source.layout.is_cold(block) {
-                self.target.layout.set_cold(copy);
-            }
-            self.blocks[block] = copy.into();
-            copies.push(copy);
-        }
-        let first_inst = self.target.dfg.num_insts();
+        // All the blocks come first, so that any edge can name its target.
+        let copies = self.make_blocks(blocks.clone(), previous);
         for (block, &copy) in blocks.zip(&copies) {
             for &param in source.dfg.block_params(block) {
-                self.values[param] = self
-                    .target
-                    .dfg
-                    .append_block_param(copy, source.dfg.value_type(param))
-                    .into();
+                let ty = source.dfg.value_type(param);
+                self.values[param] = self.target.dfg.append_block_param(copy, ty).into();
             }
             for inst in source.layout.block_insts(block) {
                 self.copy_inst(inst, copy);
             }
         }
-        // Layout order need not put definitions first, so operands are translated last.
-        for inst in (first_inst..self.target.dfg.num_insts()).map(Inst::new) {
-            self.target.dfg.map_inst_values(inst, |value| {
-                self.values[value].expect("operands are defined")
-            });
+
+        // Layout order need not put definitions first, so some operands could not be translated.
+        for (inst, copy) in self.unfinished.drain(..) {
+            let translate = |value| self.values[value].expect("operands are defined");
+            let operands = source.dfg.inst_values(inst).map(translate);
+            self.target.dfg.overwrite_inst_values(copy, operands);
         }
         copies
     }
 
+    /// Makes an empty copy of each of `blocks`, after `previous` or else at the end of the target.
+    fn make_blocks(
+        &mut self,
+        blocks: impl Iterator<Item = Block>,
+        mut previous: Option<Block>,
+    ) -> Vec<Block> {
+        let mut copies = Vec::with_capacity(self.source.dfg.num_blocks());
+        for block in blocks {
+            let copy = self.target.dfg.make_block();
+            match previous {
+                Some(previous) => self.target.layout.insert_block_after(copy, previous),
+                None => self.target.layout.append_block(copy),
+            }
+            if self.source.layout.is_cold(block) {
+                self.target.layout.set_cold(copy);
+            }
+            self.blocks[block] = copy.into();
+            copies.push(copy);
+            previous = Some(copy);
+        }
+        copies
+    }
+
+    /// Appends a copy of `inst` to `block`.
     fn copy_inst(&mut self, inst: Inst, block: Block) {
         let source = self.source;
+        self.has_forward_reference = false;
         let data = source.dfg.insts[inst].map(&mut *self);
         let copy = self.target.dfg.make_inst(data);
         self.target.layout.append_inst(copy, block);
-        if source.dfg.has_results(inst) {
-            self.target
-                .dfg
-                .make_inst_results(copy, source.dfg.ctrl_typevar(inst));
-            for (&result, &new) in source
-                .dfg
-                .inst_results(inst)
-                .iter()
-                .zip(self.target.dfg.inst_results(copy))
-            {
-                self.values[result] = new.into();
-            }
+        if self.has_forward_reference {
+            self.unfinished.push((inst, copy));
         }
-        location::set(self.target, copy, source.srcloc(inst));
+
+        self.copy_results(inst, copy);
+        if !source.srclocs.is_empty() {
+            location::set(self.target, copy, source.srcloc(inst));
+        }
         if data.opcode().is_safepoint() {
-            for entry in source.dfg.user_stack_map_entries(inst).unwrap_or_default() {
-                let slot = self.map_stack_slot(entry.slot);
-                self.target
-                    .dfg
-                    .append_user_stack_map_entry(copy, UserStackMapEntry { slot, ..*entry });
-            }
+            self.copy_stack_map(inst, copy);
         }
         if source.debug_tags.has(inst) {
-            let tags = source.debug_tags.get(inst).iter().map(|tag| match *tag {
-                DebugTag::StackSlot(slot) => DebugTag::StackSlot(self.map_stack_slot(slot)),
-                DebugTag::User(number) => DebugTag::User(number),
-            });
-            let tags: Vec<_> = tags.collect();
-            self.target.debug_tags.set(copy, tags);
+            self.copy_debug_tags(inst, copy);
         }
+    }
+
+    fn copy_results(&mut self, inst: Inst, copy: Inst) {
+        let results = self.source.dfg.inst_results(inst);
+        if results.is_empty() {
+            return;
+        }
+        let dfg = &mut self.target.dfg;
+        // New values are numbered consecutively, which spares looking them up.
+        let first = dfg.num_values();
+        dfg.make_inst_results(copy, self.source.dfg.ctrl_typevar(inst));
+        debug_assert_eq!(dfg.first_result(copy).index(), first);
+        for (position, &result) in results.iter().enumerate() {
+            self.values[result] = Value::new(first + position).into();
+        }
+    }
+
+    fn copy_stack_map(&mut self, inst: Inst, copy: Inst) {
+        let entries = self.source.dfg.user_stack_map_entries(inst);
+        for entry in entries.unwrap_or_default() {
+            let slot = self.map_stack_slot(entry.slot);
+            let entry = UserStackMapEntry { slot, ..*entry };
+            self.target.dfg.append_user_stack_map_entry(copy, entry);
+        }
+    }
+
+    fn copy_debug_tags(&mut self, inst: Inst, copy: Inst) {
+        let mut tags = self.source.debug_tags.get(inst).to_vec();
+        for tag in &mut tags {
+            if let DebugTag::StackSlot(slot) = tag {
+                *slot = self.map_stack_slot(*slot);
+            }
+        }
+        self.target.debug_tags.set(copy, tags);
     }
 
     /// Keeps the debug labels of the values that are left. A replaced value's go to its
@@ -206,29 +261,24 @@ impl<'a> Copier<'a> {
         let Some(labels) = &self.source.dfg.values_labels else {
             return;
         };
-        let survivor = |value| {
-            let dfg = &self.source.dfg;
-            dfg.value_is_valid_for_parser(value)
-                .then(|| self.values[dfg.resolve_aliases(value)].expand())?
-        };
-        let rebase = |from: ir::RelSourceLoc| {
-            ir::RelSourceLoc::from_base_offset(
-                self.target.params.base_srcloc(),
-                from.expand(self.source.params.base_srcloc()),
-            )
-        };
-        let mut copied = std::collections::BTreeMap::new();
+        let source_base = self.source.params.base_srcloc();
+        let target_base = self.target.params.base_srcloc();
+        let mut copied = BTreeMap::<Value, Vec<_>>::new();
         for (&value, assignments) in labels {
-            let (Some(value), ValueLabelAssignments::Starts(starts)) =
-                (survivor(value), assignments)
-            else {
+            let ValueLabelAssignments::Starts(starts) = assignments else {
                 continue;
             };
-            let all: &mut Vec<_> = copied.entry(value).or_default();
-            all.extend(starts.iter().map(|start| ir::ValueLabelStart {
-                from: rebase(start.from),
-                label: start.label,
-            }));
+            let Some(copy) = self.surviving_copy(value) else {
+                continue;
+            };
+            let copied_starts = copied.entry(copy).or_default();
+            for start in starts {
+                let location = start.from.expand(source_base);
+                copied_starts.push(ir::ValueLabelStart {
+                    from: ir::RelSourceLoc::from_base_offset(target_base, location),
+                    label: start.label,
+                });
+            }
         }
         let copied = copied
             .into_iter()
@@ -236,7 +286,17 @@ impl<'a> Copier<'a> {
         self.target.dfg.values_labels = Some(copied.collect());
     }
 
-    fn import_symbol(&mut self, mut data: GlobalValueData) -> GlobalValue {
+    /// Returns the copy of `value`, or of the value that has replaced it.
+    fn surviving_copy(&self, value: Value) -> Option<Value> {
+        let dfg = &self.source.dfg;
+        if !dfg.value_is_valid_for_parser(value) {
+            return None;
+        }
+        self.values[dfg.resolve_aliases(value)].expand()
+    }
+
+    /// Declares a global value in the target. A symbol is declared only once.
+    fn import_global(&mut self, mut data: GlobalValueData) -> GlobalValue {
         let GlobalValueData::Symbol {
             name,
             offset,
@@ -248,28 +308,43 @@ impl<'a> Copier<'a> {
         };
         *name = calls::import_name(self.target, self.source, name);
         *colocated &= !self.dropped.colocation;
-        let key = (name.clone(), offset.bits(), *colocated, *tls);
-        *self
-            .declarations
-            .symbols
-            .entry(key)
-            .or_insert_with(|| self.target.create_global_value(data))
+        let key = SymbolKey {
+            name: name.clone(),
+            offset: offset.bits(),
+            colocated: *colocated,
+            tls: *tls,
+        };
+        if let Some(&declared) = self.declarations.symbols.get(&key) {
+            return declared;
+        }
+        let imported = self.target.create_global_value(data);
+        self.declarations.symbols.insert(key, imported);
+        imported
     }
 }
 
 impl InstructionMapper for Copier<'_> {
+    #[inline]
     fn map_value(&mut self, value: Value) -> Value {
-        value
+        match self.values[value].expand() {
+            Some(copy) => copy,
+            None => {
+                // `copy_blocks` comes back to this instruction.
+                self.has_forward_reference = true;
+                value
+            }
+        }
     }
 
     fn map_value_list(&mut self, list: ValueList) -> ValueList {
-        ValueList::from_slice(
-            list.as_slice(&self.source.dfg.value_lists),
-            &mut self.target.dfg.value_lists,
-        )
+        let values = list.as_slice(&self.source.dfg.value_lists);
+        let copies: SmallVec<[Value; 8]> =
+            values.iter().map(|&value| self.map_value(value)).collect();
+        ValueList::from_slice(&copies, &mut self.target.dfg.value_lists)
     }
 
     fn map_global_value(&mut self, global: GlobalValue) -> GlobalValue {
+        // A global may be computed from another. Import the whole chain, from its root.
         let mut chain = vec![self.source.global_values[global].clone()];
         while let Some(
             &(GlobalValueData::Load { base, .. } | GlobalValueData::IAddImm { base, .. }),
@@ -277,17 +352,19 @@ impl InstructionMapper for Copier<'_> {
         {
             chain.push(self.source.global_values[base].clone());
         }
-        chain.into_iter().rfold(global, |imported, mut data| {
-            if let GlobalValueData::Load { base, .. } | GlobalValueData::IAddImm { base, .. } =
-                &mut data
-            {
-                *base = imported;
+        let mut imported = global;
+        for mut data in chain.into_iter().rev() {
+            match &mut data {
+                GlobalValueData::Load { base, flags, .. } => {
+                    *base = imported;
+                    *flags = self.map_mem_flags(*flags);
+                }
+                GlobalValueData::IAddImm { base, .. } => *base = imported,
+                _ => {}
             }
-            if let GlobalValueData::Load { flags, .. } = &mut data {
-                *flags = self.map_mem_flags(*flags);
-            }
-            self.import_symbol(data)
-        })
+            imported = self.import_global(data);
+        }
+        imported
     }
 
     fn map_jump_table(&mut self, table: ir::JumpTable) -> ir::JumpTable {
@@ -311,7 +388,9 @@ impl InstructionMapper for Copier<'_> {
             ExceptionTableItem::Default(call) => {
                 ExceptionTableItem::Default(self.map_block_call(call))
             }
-            ExceptionTableItem::Context(value) => ExceptionTableItem::Context(value),
+            ExceptionTableItem::Context(value) => {
+                ExceptionTableItem::Context(self.map_value(value))
+            }
         });
         let table = ExceptionTableData::new(signature, normal_return, items);
         self.target.dfg.exception_tables.push(table)
@@ -320,9 +399,11 @@ impl InstructionMapper for Copier<'_> {
     fn map_block_call(&mut self, call: BlockCall) -> BlockCall {
         let pool = &self.source.dfg.value_lists;
         let block = self.map_block(call.block(pool));
-        self.target
-            .dfg
-            .block_call(block, &call.args(pool).collect::<edges::Args>())
+        let args: edges::Args = call
+            .args(pool)
+            .map(|arg| arg.map_value(|value| self.map_value(value)))
+            .collect();
+        self.target.dfg.block_call(block, &args)
     }
 
     fn map_block(&mut self, block: Block) -> Block {
@@ -340,50 +421,49 @@ impl InstructionMapper for Copier<'_> {
             patchable,
         } = self.source.dfg.ext_funcs[callee];
         let colocated = colocated && !self.dropped.colocation;
-        let (name, signature) = (
-            calls::import_name(self.target, self.source, name),
-            self.map_sig_ref(signature),
-        );
-        let imported =
-            *(self
-                .declarations
-                .functions
-                .entry((name.clone(), signature, colocated, patchable)))
-            .or_insert_with(|| {
-                self.target.import_function(ExtFuncData {
+        let name = calls::import_name(self.target, self.source, name);
+        let signature = self.map_sig_ref(signature);
+        let key = FunctionKey {
+            name: name.clone(),
+            signature,
+            colocated,
+            patchable,
+        };
+        let imported = match self.declarations.functions.entry(key) {
+            Entry::Occupied(declared) => *declared.get(),
+            Entry::Vacant(entry) => {
+                let data = ExtFuncData {
                     name,
                     signature,
                     colocated,
                     patchable,
-                })
-            });
+                };
+                *entry.insert(self.target.import_function(data))
+            }
+        };
         self.functions[callee] = imported.into();
         imported
     }
 
     fn map_sig_ref(&mut self, signature: SigRef) -> SigRef {
         let signature = &self.source.dfg.signatures[signature];
-        self.declarations
-            .signatures
-            .get(signature)
-            .copied()
-            .unwrap_or_else(|| {
-                let imported = self.target.import_signature(signature.clone());
-                self.declarations
-                    .signatures
-                    .insert(signature.clone(), imported);
-                imported
-            })
+        let signatures = &mut self.declarations.signatures;
+        if let Some(&declared) = signatures.get(signature) {
+            return declared;
+        }
+        let imported = self.target.import_signature(signature.clone());
+        signatures.insert(signature.clone(), imported);
+        imported
     }
 
     fn map_stack_slot(&mut self, slot: StackSlot) -> StackSlot {
-        self.slots[slot].expand().unwrap_or_else(|| {
-            let imported = self
-                .target
-                .create_sized_stack_slot(self.source.sized_stack_slots[slot].clone());
-            self.slots[slot] = imported.into();
-            imported
-        })
+        if let Some(imported) = self.slots[slot].expand() {
+            return imported;
+        }
+        let data = self.source.sized_stack_slots[slot].clone();
+        let imported = self.target.create_sized_stack_slot(data);
+        self.slots[slot] = imported.into();
+        imported
     }
 
     fn map_dynamic_stack_slot(&mut self, _: ir::DynamicStackSlot) -> ir::DynamicStackSlot {
@@ -395,33 +475,29 @@ impl InstructionMapper for Copier<'_> {
     }
 
     fn map_immediate(&mut self, immediate: ir::Immediate) -> ir::Immediate {
-        self.target
-            .dfg
-            .immediates
-            .push(self.source.dfg.immediates[immediate].clone())
+        let data = self.source.dfg.immediates[immediate].clone();
+        self.target.dfg.immediates.push(data)
     }
 
     fn map_mem_flags(&mut self, flags: MemFlags) -> MemFlags {
-        self.flags[flags].expand().unwrap_or_else(|| {
-            let mut data = self.source.dfg.mem_flags[flags];
-            if self.dropped.invariance {
-                data = normalize::weakened(data, false);
-            }
-            if self.dropped.regions {
-                data = data.with_alias_region(None);
-            }
-            let region = data
-                .alias_region()
-                .map(|region| self.source.dfg.alias_regions[region].clone());
-            let region = region.map(|region| self.target.dfg.alias_regions.insert(region));
-            // `normalize::obstacle` and `splice::obstacle` keep the table far from full.
-            let imported = self
-                .target
-                .dfg
-                .mem_flags
-                .insert_unchecked(data.with_alias_region(region));
-            self.flags[flags] = imported.into();
-            imported
-        })
+        if let Some(imported) = self.flags[flags].expand() {
+            return imported;
+        }
+        let mut data = self.source.dfg.mem_flags[flags];
+        if self.dropped.invariance {
+            data = normalize::weakened(data, false);
+        }
+        if self.dropped.regions {
+            data = data.with_alias_region(None);
+        }
+        if let Some(region) = data.alias_region() {
+            let region = self.source.dfg.alias_regions[region].clone();
+            let imported_region = self.target.dfg.alias_regions.insert(region);
+            data = data.with_alias_region(Some(imported_region));
+        }
+        // `normalize::obstacle` and `Splicer::obstacle` keep the table far from full.
+        let imported = self.target.dfg.mem_flags.insert_unchecked(data);
+        self.flags[flags] = imported.into();
+        imported
     }
 }

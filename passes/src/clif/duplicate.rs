@@ -3,6 +3,7 @@
 //! `clone_inst` shares jump and exception tables, which need one owner each, and leaves out stack
 //! maps, debug tags, source locations and value labels.
 
+use cranelift_codegen::entity::EntityRef;
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, JumpTableData, Value};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -20,49 +21,61 @@ impl Duplicate {
     /// Copies `region`, placing the copies after its last block. Edges and operands within it lead
     /// to the copies. Nothing leads into them yet, and uses outside still name the originals.
     pub fn of(func: &mut Function, region: &[Block]) -> Self {
-        let mut this = Self::default();
+        let mut duplicate = Self::default();
+        let first_copy = func.dfg.num_insts();
         let mut previous = region[region.len() - 1];
-        let mut copies = Vec::new();
         for &block in region {
-            let copy = func.dfg.make_block();
-            func.layout
-                .insert_block_after(copy, std::mem::replace(&mut previous, copy));
-            if func.layout.is_cold(block) {
-                func.layout.set_cold(copy);
-            }
-            this.blocks.insert(block, copy);
-            for param in SmallVec::<[Value; 8]>::from_slice(func.dfg.block_params(block)) {
-                let ty = func.dfg.value_type(param);
-                this.values
-                    .insert(param, func.dfg.append_block_param(copy, ty));
-            }
-            let mut next = func.layout.first_inst(block);
-            while let Some(inst) = next {
-                let new = copy_inst(func, inst);
-                func.layout.append_inst(new, copy);
-                let [old_results, new_results] =
-                    [inst, new].map(|inst| func.dfg.inst_results(inst).iter().copied());
-                this.values.extend(old_results.zip(new_results));
-                copies.push(new);
-                next = func.layout.next_inst(inst);
-            }
+            previous = duplicate.copy_block(func, block, previous);
         }
-        for (&original, &copy) in &this.values {
+        for (&original, &copy) in &duplicate.values {
             labels::copy(func, original, copy);
         }
-        for inst in copies {
-            func.dfg.map_inst_values(inst, |value| this.value(value));
+
+        // Every value and block has its copy by now, so the copies can be made to name each other.
+        for inst in (first_copy..func.dfg.num_insts()).map(Inst::new) {
+            func.dfg
+                .map_inst_values(inst, |value| duplicate.value(value));
         }
-        for edge in region
-            .iter()
-            .flat_map(|block| edges::leaving(func, this.blocks[block]))
-            .collect::<Vec<_>>()
-        {
-            if let Some(&target) = this.blocks.get(&edge.target(func)) {
-                edge.redirect(func, target, &edge.args(func).collect::<edges::Args>());
+        for block in region {
+            duplicate.redirect_edges(func, duplicate.blocks[block]);
+        }
+        duplicate
+    }
+
+    /// Returns a copy of `block`, placed after `previous`. It has the original's operands and
+    /// edges.
+    fn copy_block(&mut self, func: &mut Function, block: Block, previous: Block) -> Block {
+        let copy = edges::new_block_after(func, previous);
+        if func.layout.is_cold(block) {
+            func.layout.set_cold(copy);
+        }
+        self.blocks.insert(block, copy);
+
+        for param in SmallVec::<[Value; 8]>::from_slice(func.dfg.block_params(block)) {
+            let ty = func.dfg.value_type(param);
+            let new_param = func.dfg.append_block_param(copy, ty);
+            self.values.insert(param, new_param);
+        }
+        let mut next = func.layout.first_inst(block);
+        while let Some(inst) = next {
+            let new_inst = copy_inst(func, inst);
+            func.layout.append_inst(new_inst, copy);
+            let results = func.dfg.inst_results(inst).iter().copied();
+            let new_results = func.dfg.inst_results(new_inst).iter().copied();
+            self.values.extend(results.zip(new_results));
+            next = func.layout.next_inst(inst);
+        }
+        copy
+    }
+
+    /// Makes the edges of `copy` that lead into the region lead to the copies of their targets.
+    fn redirect_edges(&self, func: &mut Function, copy: Block) {
+        for edge in edges::leaving(func, copy) {
+            if let Some(&target) = self.blocks.get(&edge.target(func)) {
+                let args: edges::Args = edge.args(func).collect();
+                edge.redirect(func, target, &args);
             }
         }
-        this
     }
 
     /// What the copy uses where the original uses `value`.
@@ -77,11 +90,10 @@ pub fn copy_inst(func: &mut Function, inst: Inst) -> Inst {
     let dfg = &mut func.stencil.dfg;
     match &mut dfg.insts[copy] {
         InstructionData::BranchTable { table, .. } => {
-            let calls = dfg.jump_tables[*table]
-                .all_branches()
-                .iter()
-                .map(|call| call.deep_clone(&mut dfg.value_lists));
-            let calls: Vec<_> = calls.collect();
+            let mut calls = dfg.jump_tables[*table].all_branches().to_vec();
+            for call in &mut calls {
+                *call = call.deep_clone(&mut dfg.value_lists);
+            }
             *table = dfg
                 .jump_tables
                 .push(JumpTableData::new(calls[0], &calls[1..]));

@@ -3,8 +3,10 @@
 //! A terminator may reach one block many times with different arguments, so an edge is a source
 //! and a position among its destinations, never a pair of blocks.
 
+use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{
-    Block, BlockArg, BlockCall, Function, Inst, InstBuilder, InstructionData, Opcode, Value,
+    Block, BlockArg, BlockCall, ExceptionTableData, ExceptionTableItem, Function, Inst,
+    InstBuilder, InstructionData, Opcode, Value,
 };
 use smallvec::SmallVec;
 
@@ -62,8 +64,9 @@ impl Edge {
     fn call_mut(self, func: &mut Function) -> &mut BlockCall {
         let inst = terminator(func, self.from);
         let dfg = &mut func.stencil.dfg;
-        &mut dfg.insts[inst].branch_destination_mut(&mut dfg.jump_tables, &mut dfg.exception_tables)
-            [self.index as usize]
+        let calls =
+            dfg.insts[inst].branch_destination_mut(&mut dfg.jump_tables, &mut dfg.exception_tables);
+        &mut calls[self.index as usize]
     }
 
     /// Replaces the source's terminator by a jump along this edge.
@@ -79,25 +82,32 @@ impl Edge {
     /// How CLIF would name this edge: `true`, `default`, `3`, `tag1`, `return`, or nothing for a
     /// jump.
     pub fn label(self, func: &Function) -> String {
-        use cranelift_codegen::ir::ExceptionTableItem::{Context, Default, Tag};
         let data = &func.dfg.insts[terminator(func, self.from)];
-        match (data.opcode(), self.index, data.exception_table()) {
-            (Opcode::Brif, index, _) => (index == 0).to_string(),
-            (Opcode::BrTable, 0, _) => "default".to_owned(),
-            (Opcode::BrTable, index, _) => (index - 1).to_string(),
-            (_, index, Some(table)) => (func.dfg.exception_tables[table].items())
-                .filter_map(|item| match item {
-                    Tag(tag, _) => Some(tag.to_string()),
-                    Default(_) => Some("default".to_owned()),
-                    Context(_) => None,
-                })
-                .nth(index as usize)
-                .unwrap_or_else(|| "return".to_owned()),
+        if let Some(table) = data.exception_table() {
+            return exception_label(&func.dfg.exception_tables[table], self.index);
+        }
+        match (data.opcode(), self.index) {
+            (Opcode::Brif, index) => (index == 0).to_string(),
+            (Opcode::BrTable, 0) => "default".to_owned(),
+            (Opcode::BrTable, index) => (index - 1).to_string(),
             _ => String::new(),
         }
     }
 }
 
+/// Names the edge at `index` of a `try_call` that has this `table`.
+fn exception_label(table: &ExceptionTableData, index: u32) -> String {
+    let mut handlers = table.items().filter_map(|item| match item {
+        ExceptionTableItem::Tag(tag, _) => Some(tag.to_string()),
+        ExceptionTableItem::Default(_) => Some("default".to_owned()),
+        ExceptionTableItem::Context(_) => None,
+    });
+    handlers
+        .nth(index as usize)
+        .unwrap_or_else(|| "return".to_owned())
+}
+
+/// The targets and arguments of the edges of `inst`, in the order of `Edge::index`.
 pub fn destinations(func: &Function, inst: Inst) -> &[BlockCall] {
     // Cranelift's own method is not inlined, and this is asked for every block in most passes.
     match &func.dfg.insts[inst] {
@@ -118,7 +128,8 @@ pub fn targets(func: &Function, block: Block) -> impl ExactSizeIterator<Item = B
 
 /// The edges that leave `block`.
 pub fn leaving(func: &Function, block: Block) -> impl Iterator<Item = Edge> + use<> {
-    (0..destinations(func, terminator(func, block)).len()).map(move |index| Edge::new(block, index))
+    let count = destinations(func, terminator(func, block)).len();
+    (0..count).map(move |index| Edge::new(block, index))
 }
 
 /// The value that chooses among the edges of a `brif` or `br_table`.
@@ -131,16 +142,20 @@ pub fn selector(func: &Function, inst: Inst) -> Option<Value> {
 
 /// The position of the edge that a `brif` or `br_table` takes when its selector is `bits`.
 pub fn taken(func: &Function, inst: Inst, bits: u128) -> usize {
-    match func.dfg.insts[inst].opcode() {
-        Opcode::Brif => usize::from(bits == 0),
-        _ if bits < destinations(func, inst).len() as u128 - 1 => bits as usize + 1,
-        _ => 0,
+    if func.dfg.insts[inst].opcode() == Opcode::Brif {
+        return usize::from(bits == 0);
+    }
+    // The default comes first, and then the table.
+    let table_size = destinations(func, inst).len() - 1;
+    if bits < table_size as u128 {
+        bits as usize + 1
+    } else {
+        0
     }
 }
 
 /// The operands of a `try_call` that are neither its arguments nor those of its edges.
 pub fn contexts(func: &Function, inst: Inst) -> impl Iterator<Item = Value> + '_ {
-    use cranelift_codegen::ir::ExceptionTableItem::Context;
     let table = match func.dfg.insts[inst] {
         InstructionData::TryCall { exception, .. }
         | InstructionData::TryCallIndirect { exception, .. } => Some(exception),
@@ -149,18 +164,14 @@ pub fn contexts(func: &Function, inst: Inst) -> impl Iterator<Item = Value> + '_
     let items = table
         .into_iter()
         .flat_map(|table| func.dfg.exception_tables[table].items());
-    items.filter_map(|item| {
-        if let Context(value) = item {
-            Some(value)
-        } else {
-            None
-        }
+    items.filter_map(|item| match item {
+        ExceptionTableItem::Context(value) => Some(value),
+        _ => None,
     })
 }
 
 /// Appends a jump to `block`.
 pub fn append_jump(func: &mut Function, block: Block, target: Block, args: &[BlockArg]) {
-    use cranelift_codegen::cursor::{Cursor, FuncCursor};
     FuncCursor::new(func)
         .at_bottom(block)
         .ins()
@@ -175,11 +186,9 @@ pub fn new_block_after(func: &mut Function, previous: Block) -> Block {
 
 /// Puts a new block on an edge of a `jump`, `brif` or `br_table`. It is cold if either end is.
 pub fn split(func: &mut Function, edge: Edge) -> Block {
-    let (target, args, block) = (
-        edge.target(func),
-        edge.args(func).collect::<Args>(),
-        new_block_after(func, edge.from),
-    );
+    let target = edge.target(func);
+    let args: Args = edge.args(func).collect();
+    let block = new_block_after(func, edge.from);
     if func.layout.is_cold(edge.from) || func.layout.is_cold(target) {
         func.layout.set_cold(block);
     }

@@ -17,8 +17,8 @@ impl Effects {
     pub const TRAPS: Self = Self(4);
     /// May loop or recurse for ever.
     pub const DIVERGES: Self = Self(8);
-    /// Also whatever else the outside can see the order of: an unknown call, a throw, an atomic, a
-    /// fence.
+    /// All of the above, and whatever else the outside can see the order of: an unknown call, a
+    /// throw, an atomic, a fence.
     pub const ALL: Self = Self(31);
 
     pub fn intersects(self, other: Self) -> bool {
@@ -36,22 +36,32 @@ impl Effects {
 
     /// The effects of `inst`. Control flow is not one, and a call may do anything.
     pub fn of(func: &Function, inst: Inst) -> Self {
-        let data = &func.dfg.insts[inst];
-        let opcode = data.opcode();
-        let access = |effect, flags| {
-            if func.dfg.mem_flags[flags].notrap() {
-                effect
-            } else {
-                effect | Self::TRAPS
-            }
+        let (effect, flags) = match func.dfg.insts[inst] {
+            InstructionData::Load { flags, .. } => (Self::READS, flags),
+            InstructionData::Store { flags, .. } => (Self::WRITES, flags),
+            _ => return Self::of_non_access(func, inst),
         };
-        match *data {
-            InstructionData::Load { flags, .. } => access(Self::READS, flags),
-            InstructionData::Store { flags, .. } => access(Self::WRITES, flags),
-            _ if opcode.is_call() || opcode.other_side_effects() => Self::ALL,
-            _ if opcode.can_load() || opcode.can_store() => Self::ALL,
-            _ if opcode.can_trap() && !divides_safely(func, inst) => Self::TRAPS,
-            _ => Self::NONE,
+        if func.dfg.mem_flags[flags].notrap() {
+            effect
+        } else {
+            effect | Self::TRAPS
+        }
+    }
+
+    /// The effects of an instruction that is not a plain load or store.
+    #[inline]
+    fn of_non_access(func: &Function, inst: Inst) -> Self {
+        let opcode = func.dfg.insts[inst].opcode();
+        if opcode.is_call()
+            || opcode.other_side_effects()
+            || opcode.can_load()
+            || opcode.can_store()
+        {
+            Self::ALL
+        } else if opcode.can_trap() && !divides_safely(func, inst) {
+            Self::TRAPS
+        } else {
+            Self::NONE
         }
     }
 }

@@ -5,51 +5,85 @@
 
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::function::FunctionParameters;
-use cranelift_codegen::ir::{Function, Inst, Opcode, SourceLoc, UserExternalName};
+use cranelift_codegen::ir::{
+    Block, Function, Inst, InstructionData, Opcode, SourceLoc, UserExternalName,
+};
 
 use super::edges::{self, Edge};
 use super::{effects, terminator};
 
-/// The location of a branch, and the other location of a trap that it leads straight to.
+/// The location of a branch, and the different location of a trap that it leads straight to.
 pub type Shadowing = (SourceLoc, SourceLoc);
 
-/// Cranelift makes one instruction of a `brif` and a block that only traps, and gives it the
-/// branch's location.
+/// Returns the edges to traps whose locations Cranelift will lose.
+///
+/// It makes one instruction of a `brif` and a block that only traps, and gives that the branch's
+/// location.
 pub fn shadowed_traps(func: &Function) -> Vec<(Edge, Shadowing)> {
-    let is_silent = |inst| {
-        let (data, dfg) = (func.dfg.insts[inst], &func.dfg);
-        let flags = data
-            .memflags()
-            .filter(|_| data.opcode() == Opcode::Load)
-            .map(|flags| dfg.mem_flags[flags]);
-        let floats =
-            flags.is_some_and(|flags| flags.readonly() && flags.notrap() && flags.can_move());
-        dfg.inst_results(inst).len() == 1 && (floats || effects::is_pure(data.opcode()))
-    };
-    let ends_with = |block, opcode| func.dfg.insts[terminator(func, block)].opcode() == opcode;
-    let shadowing = |edge: Edge| {
-        let target = Some(edge.target(func)).filter(|&target| ends_with(target, Opcode::Trap))?;
-        let [branch, trap] = [edge.from, target].map(|block| func.srcloc(terminator(func, block)));
-        (branch != trap && func.layout.block_insts(target).rev().skip(1).all(is_silent))
-            .then_some((edge, (branch, trap)))
-    };
-    let branches = func
-        .layout
-        .blocks()
-        .take_while(|_| !func.srclocs.is_empty())
-        .filter(|&block| ends_with(block, Opcode::Brif));
-    branches
-        .flat_map(|block| edges::leaving(func, block))
-        .filter_map(shadowing)
-        .collect()
+    let mut shadowed = Vec::new();
+    if func.srclocs.is_empty() {
+        return shadowed;
+    }
+    for block in func.layout.blocks() {
+        if !ends_with(func, block, Opcode::Brif) {
+            continue;
+        }
+        for edge in edges::leaving(func, block) {
+            if let Some(shadowing) = shadowing_on(func, edge) {
+                shadowed.push((edge, shadowing));
+            }
+        }
+    }
+    shadowed
 }
 
-/// Those that `func` may keep. A trap that a jump leads to as well could come to be shadowed in the
-/// same way by that path.
+/// Returns the two locations, if `edge` leads to a block that only traps, at another location.
+fn shadowing_on(func: &Function, edge: Edge) -> Option<Shadowing> {
+    let target = edge.target(func);
+    if !ends_with(func, target, Opcode::Trap) {
+        return None;
+    }
+    let branch = func.srcloc(terminator(func, edge.from));
+    let trap = func.srcloc(terminator(func, target));
+    let mut before_trap = func.layout.block_insts(target).rev().skip(1);
+    if branch == trap || !before_trap.all(|inst| is_movable(func, inst)) {
+        return None;
+    }
+    Some((branch, trap))
+}
+
+/// Whether Cranelift takes `inst` out of its block, and places it only where it is needed.
+fn is_movable(func: &Function, inst: Inst) -> bool {
+    if func.dfg.inst_results(inst).len() != 1 {
+        return false;
+    }
+    match func.dfg.insts[inst] {
+        InstructionData::Load {
+            opcode: Opcode::Load,
+            flags,
+            ..
+        } => {
+            let flags = func.dfg.mem_flags[flags];
+            flags.readonly() && flags.notrap() && flags.can_move()
+        }
+        data => effects::is_pure(data.opcode()),
+    }
+}
+
+fn ends_with(func: &Function, block: Block, opcode: Opcode) -> bool {
+    func.dfg.insts[terminator(func, block)].opcode() == opcode
+}
+
+/// Returns the shadowings that `func` may keep. A trap that a jump also leads to is left out, since
+/// that path could come to be shadowed in the same way.
 pub fn shadowings(func: &Function) -> Vec<Shadowing> {
-    let (shadowed, mut jumped_to) = (shadowed_traps(func), EntitySet::new());
-    for block in func.layout.blocks().take_while(|_| !shadowed.is_empty()) {
-        if func.dfg.insts[terminator(func, block)].opcode() != Opcode::Brif {
+    let shadowed = shadowed_traps(func);
+    if shadowed.is_empty() {
+        return Vec::new();
+    }
+    let mut jumped_to = EntitySet::new();
+    for block in func.layout.blocks() {
+        if !ends_with(func, block, Opcode::Brif) {
             jumped_to.extend(edges::targets(func, block));
         }
     }
@@ -72,7 +106,8 @@ pub fn set(func: &mut Function, inst: Inst, location: SourceLoc) {
     }
 }
 
-/// The base cannot be changed, so this builds the parameters that hold it anew.
+/// Makes 0 the base of the locations. A base cannot be changed, so this builds anew the parameters
+/// that hold it.
 fn rebase_on_zero(func: &mut Function) {
     let locations: Vec<_> = func
         .srclocs

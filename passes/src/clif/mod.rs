@@ -21,8 +21,9 @@ pub mod target;
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{
-    Block, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef,
+    Block, BlockCall, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef,
 };
+use smallvec::SmallVec;
 
 /// A cursor that inserts before `inst`. What it makes takes the source location of `inst`.
 pub fn before(func: &mut Function, inst: Inst) -> FuncCursor<'_> {
@@ -90,42 +91,57 @@ pub fn values_of(func: &Function, block: Block) -> impl Iterator<Item = Value> +
 
 /// Visits what `inst_values` would, several times as fast.
 pub fn for_each_operand(dfg: &DataFlowGraph, inst: Inst, mut visit: impl FnMut(Value)) {
-    let mut visit_all = |values: &[Value]| values.iter().copied().for_each(&mut visit);
     match &dfg.insts[inst] {
         InstructionData::UnaryImm { .. } | InstructionData::StackAddr { .. } => {}
         InstructionData::Unary { arg, .. } | InstructionData::Load { arg, .. } => visit(*arg),
-        InstructionData::Binary { args, .. }
-        | InstructionData::IntCompare { args, .. }
-        | InstructionData::Store { args, .. } => visit_all(args),
-        InstructionData::Call { args, .. } | InstructionData::MultiAry { args, .. } => {
-            visit_all(args.as_slice(&dfg.value_lists))
+        InstructionData::Binary { args: [x, y], .. }
+        | InstructionData::IntCompare { args: [x, y], .. }
+        | InstructionData::Store { args: [x, y], .. } => {
+            visit(*x);
+            visit(*y);
         }
-        InstructionData::Jump { destination, .. } => destination
-            .args(&dfg.value_lists)
-            .filter_map(|arg| arg.as_value())
-            .for_each(visit),
+        InstructionData::Call { args, .. } | InstructionData::MultiAry { args, .. } => {
+            for &arg in args.as_slice(&dfg.value_lists) {
+                visit(arg);
+            }
+        }
+        InstructionData::Jump { destination, .. } => for_each_edge_value(dfg, *destination, visit),
         InstructionData::Brif { arg, blocks, .. } => {
             visit(*arg);
-            blocks.iter().for_each(|call| {
-                call.args(&dfg.value_lists)
-                    .filter_map(|arg| arg.as_value())
-                    .for_each(&mut visit)
-            });
+            for &destination in blocks {
+                for_each_edge_value(dfg, destination, &mut visit);
+            }
         }
+        // Unlike a `for` loop, this takes the parts of Cranelift's chained iterator one at a time.
         _ => dfg.inst_values(inst).for_each(visit),
+    }
+}
+
+#[inline]
+fn for_each_edge_value(dfg: &DataFlowGraph, destination: BlockCall, mut visit: impl FnMut(Value)) {
+    for arg in destination.args(&dfg.value_lists) {
+        if let Some(value) = arg.as_value() {
+            visit(value);
+        }
     }
 }
 
 /// The values that some instruction has as an operand or passes along an edge.
 pub fn used_values(func: &Function) -> EntitySet<Value> {
     let mut used = EntitySet::with_capacity(func.dfg.num_values());
-    insts(func).for_each(|inst| for_each_operand(&func.dfg, inst, |value| _ = used.insert(value)));
+    for block in func.layout.blocks() {
+        for inst in func.layout.block_insts(block) {
+            for_each_operand(&func.dfg, inst, |value| {
+                used.insert(value);
+            });
+        }
+    }
     used
 }
 
 /// Removes `inst`, and makes its results aliases of `values`.
 pub fn replace_inst(func: &mut Function, inst: Inst, values: &[Value]) {
-    let results = smallvec::SmallVec::<[Value; 2]>::from_slice(func.dfg.inst_results(inst));
+    let results = SmallVec::<[Value; 2]>::from_slice(func.dfg.inst_results(inst));
     func.dfg.clear_results(inst);
     for (result, &value) in results.into_iter().zip(values) {
         func.dfg.change_to_alias(result, value);
@@ -133,8 +149,8 @@ pub fn replace_inst(func: &mut Function, inst: Inst, values: &[Value]) {
     func.layout.remove_inst(inst);
 }
 
-/// Whether `data` has one of the commonest formats, none of which calls, branches or names a global.
-/// A walk that looks for such things can skip most instructions by this.
+/// Whether `data` has one of the commonest formats, none of which calls, branches or names a
+/// global. A walk that looks for such things can skip most instructions by this.
 pub fn is_plain_computation(data: &InstructionData) -> bool {
     use InstructionData::*;
     matches!(

@@ -2,54 +2,39 @@
 //!
 //! Between passes every block is reachable and no operand is an alias.
 
-use super::target::Target;
 use cranelift_codegen::entity::{EntityRef, EntitySet};
 use cranelift_codegen::ir::function::FunctionStencil;
 use cranelift_codegen::ir::{
     Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstructionData, LibCall,
     MemFlags, MemFlagsData, Opcode, Value,
 };
+use smallvec::SmallVec;
 
-use super::labels;
-use super::{calls, effects, entry, insts};
+use super::target::Target;
+use super::{calls, edges, effects, entry, insts, labels};
 use crate::tables::DenseSet;
 
-/// Half of what a function can hold, which leaves room for each set of flags to gain a weaker twin.
+/// The most sets of memory flags that a function may come with. It is half of what the table can
+/// hold, which leaves room for a weaker copy of each.
 pub const MAX_MEMORY_FLAGS: usize = 30_000;
 
 /// Why `func` must be handed back exactly as it came, if it must.
 pub fn obstacle(func: &Function, target: Target) -> Option<&'static str> {
-    let is_unnamed = |name: &ExternalName| matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
+    let is_undeclared = |name| is_undeclared(func, name);
     let has = |opcode| insts(func).any(|inst| func.dfg.insts[inst].opcode() == opcode);
-    let is_misdeclared = |callee: &ExtFuncData| {
-        use LibCall::{Memcmp, Memcpy, Memmove, Memset};
-        // A gap in the numbering is filled with a callee that has no signature.
-        let first = func
-            .dfg
-            .signatures
-            .get(callee.signature)
-            .and_then(|signature| signature.params.first());
-        matches!(
-            callee.name,
-            ExternalName::LibCall(Memcpy | Memmove | Memset | Memcmp)
-        ) && first.is_some_and(|first| first.value_type != target.pointer_type)
-    };
+    let is_vector = |value| func.dfg.value_type(value).is_vector();
+    let is_misdeclared = |callee| is_misdeclared_libcall(func, callee, target);
     if func.layout.entry_block().is_none() {
         Some("it has no body")
     } else if !func.dfg.dynamic_types.is_empty() || !func.dynamic_stack_slots.is_empty() {
         Some("it uses dynamic vectors")
-    } else if calls::declared_names(func).any(is_unnamed) {
+    } else if calls::declared_names(func).any(is_undeclared) {
         Some("it refers to a user name that it does not declare")
     } else if has_more_memory_flags_than(func, MAX_MEMORY_FLAGS) {
         Some("its table of memory flags is nearly full")
     } else if has(Opcode::GetExceptionHandlerAddress) {
         Some("it takes the address of an exception handler")
-    } else if !target.has_vectors
-        && func
-            .dfg
-            .values()
-            .any(|value| func.dfg.value_type(value).is_vector())
-    {
+    } else if !target.has_vectors && func.dfg.values().any(is_vector) {
         // Some vector operations compile all the same, until their operands become constants.
         Some("it uses vectors, which the target lacks")
     } else if func.dfg.ext_funcs.values().any(is_misdeclared) {
@@ -57,6 +42,25 @@ pub fn obstacle(func: &Function, target: Target) -> Option<&'static str> {
     } else {
         None
     }
+}
+
+fn is_undeclared(func: &Function, name: &ExternalName) -> bool {
+    match *name {
+        ExternalName::User(reference) => !func.params.user_named_funcs().is_valid(reference),
+        _ => false,
+    }
+}
+
+/// Whether `callee` is one of C's memory functions, with a first parameter that is no pointer.
+fn is_misdeclared_libcall(func: &Function, callee: &ExtFuncData, target: Target) -> bool {
+    use LibCall::{Memcmp, Memcpy, Memmove, Memset};
+    let ExternalName::LibCall(Memcpy | Memmove | Memset | Memcmp) = callee.name else {
+        return false;
+    };
+    // A gap in the numbering is filled with a callee that has no signature.
+    let signature = func.dfg.signatures.get(callee.signature);
+    let first = signature.and_then(|signature| signature.params.first());
+    first.is_some_and(|first| first.value_type != target.pointer_type)
 }
 
 pub fn has_more_memory_flags_than(func: &Function, count: usize) -> bool {
@@ -87,7 +91,7 @@ fn unshare_operands(func: &mut Function) {
     for inst in layout.blocks().flat_map(|block| layout.block_insts(block)) {
         let opcode = dfg.insts[inst].opcode();
         if !opcode.is_terminator() && !opcode.is_call() {
-            // Only those have lists.
+            // Only terminators and calls have lists.
             continue;
         }
         let mut data = dfg.insts[inst].deep_clone(&mut dfg.value_lists);
@@ -118,10 +122,11 @@ fn unshare_operands(func: &mut Function) {
 
 pub fn remove_unreachable_blocks(func: &mut Function) {
     let mut reached = DenseSet::new(func.dfg.num_blocks());
-    let mut pending = vec![entry(func)];
+    let mut pending = Vec::with_capacity(func.dfg.num_blocks());
+    pending.push(entry(func));
     reached.insert(entry(func));
     while let Some(block) = pending.pop() {
-        for successor in super::edges::targets(func, block) {
+        for successor in edges::targets(func, block) {
             if reached.insert(successor) {
                 pending.push(successor);
             }
@@ -141,42 +146,49 @@ pub fn retain_blocks(func: &mut Function, keep: impl Fn(Block) -> bool) {
     }
 }
 
-/// `can_move` says that a load is safe wherever its address is available. Almost any pass can make
-/// an address available earlier, above the check that made the load safe. So a load keeps the flag
-/// only if it could already move to the entry.
+/// Takes `can_move` from each load that could not already move to the entry.
+///
+/// The flag says that a load is safe wherever its address is available. Almost any pass can make an
+/// address available earlier, above the check that made the load safe.
 fn pin_loads(func: &mut Function) {
-    let mut at_entry: EntitySet<Value> = EntitySet::new();
-    func.dfg
-        .block_params(entry(func))
-        .iter()
-        .for_each(|&param| _ = at_entry.insert(param));
-    for inst in insts(func).collect::<Vec<_>>() {
-        let dfg = &mut func.stencil.dfg;
-        let is_early = dfg
+    // The values that could be computed at the entry.
+    let mut at_entry = DenseSet::new(func.dfg.num_values());
+    at_entry.extend(func.dfg.block_params(entry(func)).iter().copied());
+
+    let FunctionStencil { dfg, layout, .. } = &mut func.stencil;
+    for inst in layout.blocks().flat_map(|block| layout.block_insts(block)) {
+        let has_operands_at_entry = dfg
             .inst_args(inst)
             .iter()
             .all(|&operand| at_entry.contains(operand));
-        let floats = match &mut dfg.insts[inst] {
-            InstructionData::Load { flags, .. } if dfg.mem_flags[*flags].can_move() => {
-                let old = dfg.mem_flags[*flags];
-                if !is_early {
-                    *flags = dfg
-                        .mem_flags
-                        .insert_unchecked(weakened(old, old.readonly()));
-                }
-                old.readonly() && old.notrap()
+        if has_operands_at_entry {
+            if is_movable(dfg, inst) {
+                at_entry.extend(dfg.inst_results(inst).iter().copied());
             }
-            data => effects::is_pure(data.opcode()),
-        };
-        dfg.inst_results(inst)
-            .iter()
-            .filter(|_| is_early && floats)
-            .for_each(|&result| _ = at_entry.insert(result));
+        } else if let InstructionData::Load { flags, .. } = &mut dfg.insts[inst] {
+            let old = dfg.mem_flags[*flags];
+            if old.can_move() {
+                *flags = dfg
+                    .mem_flags
+                    .insert_unchecked(weakened(old, old.readonly()));
+            }
+        }
     }
 }
 
-/// `flags` without `can_move`, and with `readonly` only if asked. Cranelift can set them but not
-/// clear them.
+/// Whether `inst` may run wherever its operands are available.
+fn is_movable(dfg: &DataFlowGraph, inst: Inst) -> bool {
+    match dfg.insts[inst] {
+        InstructionData::Load { flags, .. } => {
+            let flags = dfg.mem_flags[flags];
+            flags.can_move() && flags.readonly() && flags.notrap()
+        }
+        data => effects::is_pure(data.opcode()),
+    }
+}
+
+/// Returns `flags` without `can_move`, and with `readonly` only if asked. Cranelift can set them
+/// but not clear them.
 pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
     let mut new = MemFlagsData::new()
         .with_trap_code(flags.trap_code())
@@ -207,12 +219,13 @@ pub fn rewrite_aliased_operands(func: &mut Function) {
     labels::follow_aliases(func);
     let func = &mut func.stencil;
     for block in func.layout.blocks() {
-        func.layout
-            .block_insts(block)
-            .for_each(|inst| rewrite_aliases_of(&mut func.dfg, inst));
+        for inst in func.layout.block_insts(block) {
+            rewrite_aliases_of(&mut func.dfg, inst);
+        }
     }
 }
 
+/// Makes the operands of `inst` name real values. Most already do, so only the test is inlined.
 #[inline]
 pub fn rewrite_aliases_of(dfg: &mut DataFlowGraph, inst: Inst) {
     let is_alias = |&value: &Value| dfg.value_is_alias(value);
@@ -240,7 +253,7 @@ fn resolve_operands(dfg: &mut DataFlowGraph, inst: Inst) {
         | InstructionData::IntCompare { args, .. }
         | InstructionData::Store { args, .. } => *args = args.map(|arg| dfg.resolve_aliases(arg)),
         _ => {
-            let mut operands = smallvec::SmallVec::<[Value; 8]>::new();
+            let mut operands = SmallVec::<[Value; 8]>::new();
             super::for_each_operand(dfg, inst, |value| operands.push(dfg.resolve_aliases(value)));
             return dfg.overwrite_inst_values(inst, operands.iter().copied());
         }
@@ -254,6 +267,7 @@ fn has_aliased_operand(dfg: &DataFlowGraph, inst: Inst) -> bool {
     is_aliased
 }
 
+/// Returns the first instruction that has an alias as an operand.
 pub fn aliased_inst(func: &Function) -> Option<Inst> {
     insts(func).find(|&inst| has_aliased_operand(&func.dfg, inst))
 }

@@ -1,90 +1,119 @@
 //! Replaces a call by a copy of the callee's body.
 //!
+//! ```text
+//! v2 = call fn0(v1)             jump block5(v1)
+//! ...                   =>  block5(v5):              the callee's entry
+//!                               jump block4(v6)      its `return v6`
+//!                           block4(v2):
+//!                               ...
+//! ```
+//!
 //! `Context::inline` does this too, but drops source locations, mistranslates the names of symbols,
 //! and keeps flags that were true only within the callee.
 
 use cranelift_codegen::ir::{
     ArgumentPurpose, Block, BlockArg, ExceptionTable, ExceptionTableData, ExceptionTableItem,
-    Function, GlobalValueData, Inst, InstructionData, Opcode, Value,
+    Function, GlobalValueData, Inst, InstructionData, Opcode, UserStackMapEntry, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use smallvec::SmallVec;
 
 use super::copy::{Copier, Declarations, Dropped};
 use super::edges::{self, Args};
-use super::is_plain_computation;
-use super::{block_of, calls, insts, normalize, terminator};
+use super::{block_of, calls, insts, is_plain_computation, normalize, terminator};
 
 /// What a function contains that limits where it may be spliced, or what may be spliced into it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traits {
+    /// Why it cannot be spliced anywhere, if it cannot.
     needs_own_frame: Option<&'static str>,
     has_tail_calls: bool,
     has_handlers: bool,
     /// Whether one of its exception tables has a `context`.
     sets_handler_context: bool,
     has_patchable_calls: bool,
-    /// The convention of its calls that may throw and are not `tail`, and whether they all have
-    /// that one.
-    other_convention: Option<(CallConv, bool)>,
+    throwing_calls: Conventions,
+}
+
+/// The conventions of a function's calls that may throw, apart from `tail`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Conventions {
+    #[default]
+    None,
+    Only(CallConv),
+    Mixed,
+}
+
+impl Conventions {
+    fn are_all(self, convention: CallConv) -> bool {
+        self == Self::None || self == Self::Only(convention)
+    }
+
+    fn add(&mut self, convention: CallConv) {
+        *self = if self.are_all(convention) {
+            Self::Only(convention)
+        } else {
+            Self::Mixed
+        };
+    }
 }
 
 impl Traits {
     pub fn of(func: &Function) -> Self {
         let mut traits = Self::default();
         let is_struct = |purpose| matches!(purpose, ArgumentPurpose::StructArgument(_));
-        if func
-            .signature
-            .params
-            .iter()
-            .any(|param| is_struct(param.purpose))
-        {
+        let params = &func.signature.params;
+        if params.iter().any(|param| is_struct(param.purpose)) {
             traits.needs_own_frame = Some("it takes a struct by value");
         }
-        if !func.debug_tags.is_empty()
-            || func
-                .sized_stack_slots
-                .values()
-                .any(|slot| slot.key.is_some())
-        {
+        let has_keyed_slot = func
+            .sized_stack_slots
+            .values()
+            .any(|slot| slot.key.is_some());
+        if has_keyed_slot || !func.debug_tags.is_empty() {
             traits.needs_own_frame = Some("a debugger can see its frame");
         }
         for inst in insts(func) {
-            if is_plain_computation(&func.dfg.insts[inst]) {
-                continue;
-            }
-            match func.dfg.insts[inst].opcode() {
-                Opcode::GetFramePointer
-                | Opcode::GetStackPointer
-                | Opcode::GetReturnAddress
-                | Opcode::StackSwitch => {
-                    traits.needs_own_frame = Some("it uses its own frame");
-                }
-                Opcode::ReturnCall | Opcode::ReturnCallIndirect => traits.has_tail_calls = true,
-                Opcode::TryCall | Opcode::TryCallIndirect => traits.has_handlers = true,
-                _ => {}
-            }
-            traits.sets_handler_context |= edges::contexts(func, inst).next().is_some();
-            if let Some(callee) = calls::direct_callee(func, inst) {
-                traits.has_patchable_calls |= func.dfg.ext_funcs[callee].patchable;
-            }
-            let convention = calls::signature(func, inst).map(|signature| signature.call_conv);
-            if let Some(convention) = convention
-                .filter(|&convention| convention != CallConv::Tail && may_throw(func, inst))
-            {
-                let (first, is_alone) = traits.other_convention.get_or_insert((convention, true));
-                *is_alone &= *first == convention;
-            }
-            if let InstructionData::UnaryGlobalValue { global_value, .. } = func.dfg.insts[inst]
-                && !matches!(
-                    func.global_values[global_value],
-                    GlobalValueData::Symbol { .. }
-                )
-            {
-                traits.needs_own_frame = Some("it uses its own context pointer");
+            if !is_plain_computation(&func.dfg.insts[inst]) {
+                traits.visit(func, inst);
             }
         }
         traits
+    }
+
+    fn visit(&mut self, func: &Function, inst: Inst) {
+        let data = &func.dfg.insts[inst];
+        match data.opcode() {
+            Opcode::GetFramePointer
+            | Opcode::GetStackPointer
+            | Opcode::GetReturnAddress
+            | Opcode::StackSwitch => {
+                self.needs_own_frame = Some("it uses its own frame");
+            }
+            Opcode::ReturnCall | Opcode::ReturnCallIndirect => self.has_tail_calls = true,
+            Opcode::TryCall | Opcode::TryCallIndirect => {
+                self.has_handlers = true;
+                self.sets_handler_context |= edges::contexts(func, inst).next().is_some();
+            }
+            _ => {}
+        }
+        if let Some(callee) = calls::direct_callee(func, inst) {
+            self.has_patchable_calls |= func.dfg.ext_funcs[callee].patchable;
+        }
+        if let Some(signature) = calls::signature(func, inst)
+            && signature.call_conv != CallConv::Tail
+            && may_throw(func, inst)
+        {
+            self.throwing_calls.add(signature.call_conv);
+        }
+        if let InstructionData::UnaryGlobalValue { global_value, .. } = *data
+            && !matches!(
+                func.global_values[global_value],
+                GlobalValueData::Symbol { .. }
+            )
+        {
+            self.needs_own_frame = Some("it uses its own context pointer");
+        }
     }
 }
 
@@ -110,7 +139,8 @@ impl Splicer {
         callee: &Function,
         traits: Traits,
     ) -> Option<&'static str> {
-        let conventions = [caller.signature.call_conv, callee.signature.call_conv];
+        let caller_convention = caller.signature.call_conv;
+        let callee_convention = callee.signature.call_conv;
         let is_tail_call = caller.dfg.insts[call].opcode().is_return();
         let is_crowded =
             |func| normalize::has_more_memory_flags_than(func, normalize::MAX_MEMORY_FLAGS / 2);
@@ -122,17 +152,15 @@ impl Splicer {
             Some("its tail calls would stop being tail calls")
         } else if callee.stack_limit.is_some() && caller.stack_limit.is_none() {
             Some("it checks the stack limit and the caller does not")
-        } else if conventions.contains(&CallConv::Winch) {
+        } else if caller_convention == CallConv::Winch || callee_convention == CallConv::Winch {
             Some("the winch convention limits what a body may contain")
         } else if traits.has_handlers
-            && conventions[0] != conventions[1]
-            && !conventions[0].supports_exceptions()
+            && caller_convention != callee_convention
+            && !caller_convention.supports_exceptions()
         {
             Some("the caller's convention has no exceptions")
         } else if caller.dfg.insts[call].exception_table().is_some()
-            && traits
-                .other_convention
-                .is_some_and(|other| other != (conventions[1], true))
+            && !traits.throwing_calls.are_all(callee_convention)
         {
             // A convention says which registers an unwinder must restore. Only `tail` asks for
             // none.
@@ -150,14 +178,19 @@ impl Splicer {
         }
     }
 
-    /// Leaves unreachable blocks if the callee never returns or never throws.
+    /// Replaces `call` by the body of `callee`. This leaves unreachable blocks if the callee never
+    /// returns or never throws.
     pub fn splice(&mut self, caller: &mut Function, call: Inst, callee: &Function) {
         let site = block_of(caller, call);
         let data = caller.dfg.insts[call];
-        let continuation = match data.exception_table() {
-            _ if data.opcode().is_return() => None,
-            Some(table) => Some(normal_return_block(caller, site, table)),
-            None => Some(split_after(caller, call)),
+        let handlers = data.exception_table();
+        // The callee's returns jump here. In place of a tail call, they stay returns.
+        let continuation = if data.opcode().is_return() {
+            None
+        } else if let Some(table) = handlers {
+            Some(normal_return_block(caller, site, table))
+        } else {
+            Some(split_after(caller, call))
         };
 
         let dropped = Dropped {
@@ -174,56 +207,65 @@ impl Splicer {
         let blocks = copier.copy_body(Some(site));
         self.declarations = copier.finish();
 
-        let args: Args = caller
-            .dfg
-            .inst_args(call)
-            .iter()
-            .map(|&arg| arg.into())
-            .collect();
         let stack_map = caller
             .dfg
             .user_stack_map_entries(call)
             .unwrap_or_default()
             .to_vec();
-        caller.layout.remove_inst(call);
-        edges::append_jump(caller, site, blocks[0], &args);
-
+        replace_by_jump(caller, call, blocks[0]);
         for block in blocks {
             if caller.layout.is_cold(site) {
                 caller.layout.set_cold(block);
             }
             let last = terminator(caller, block);
-            if let (Opcode::Return, Some(continuation)) =
-                (caller.dfg.insts[last].opcode(), continuation)
+            if let Some(continuation) = continuation
+                && caller.dfg.insts[last].opcode() == Opcode::Return
             {
-                let results: Args = caller
-                    .dfg
-                    .inst_args(last)
-                    .iter()
-                    .map(|&result| result.into())
-                    .collect();
-                caller.layout.remove_inst(last);
-                edges::append_jump(caller, block, continuation, &results);
+                replace_by_jump(caller, last, continuation);
             }
-            if stack_map.is_empty() && data.exception_table().is_none() {
-                continue;
+            if !stack_map.is_empty() || handlers.is_some() {
+                inherit_from_call(caller, block, &stack_map, handlers);
             }
-            // Each call in the body now stands where the spliced one did, for the collector and the
-            // unwinder.
-            let is_safepoint = |&inst: &Inst| caller.dfg.insts[inst].opcode().is_safepoint();
-            let inner_calls: Vec<_> = caller
-                .layout
-                .block_insts(block)
-                .filter(is_safepoint)
-                .collect();
-            for inner in inner_calls.into_iter().rev() {
-                caller
-                    .dfg
-                    .append_user_stack_map_entries(inner, stack_map.iter().cloned());
-                if let Some(table) = data.exception_table().filter(|_| may_throw(caller, inner)) {
-                    add_handlers(caller, inner, table);
-                }
-            }
+        }
+    }
+}
+
+/// Replaces `inst`, which is the last in its block, by a jump that passes its arguments to
+/// `target`.
+fn replace_by_jump(func: &mut Function, inst: Inst, target: Block) {
+    let block = block_of(func, inst);
+    let args: Args = func
+        .dfg
+        .inst_args(inst)
+        .iter()
+        .map(|&arg| arg.into())
+        .collect();
+    func.layout.remove_inst(inst);
+    edges::append_jump(func, block, target, &args);
+}
+
+/// Gives the calls in `block` the stack map and the handlers of the call that was replaced. To the
+/// collector and the unwinder, each stands where that one did.
+fn inherit_from_call(
+    func: &mut Function,
+    block: Block,
+    stack_map: &[UserStackMapEntry],
+    handlers: Option<ExceptionTable>,
+) {
+    let is_safepoint = |&inst: &Inst| func.dfg.insts[inst].opcode().is_safepoint();
+    let safepoints: Vec<_> = func
+        .layout
+        .block_insts(block)
+        .filter(is_safepoint)
+        .collect();
+    // Adding handlers splits the block. Going backwards moves each instruction only once.
+    for call in safepoints.into_iter().rev() {
+        func.dfg
+            .append_user_stack_map_entries(call, stack_map.iter().cloned());
+        if let Some(table) = handlers
+            && may_throw(func, call)
+        {
+            add_handlers(func, call, table);
         }
     }
 }
@@ -245,16 +287,14 @@ fn has_tag_without_context(func: &Function, call: Inst) -> bool {
 
 /// A new block, placed after `previous` and as cold as it.
 fn block_after(func: &mut Function, previous: Block) -> Block {
-    let block = func.dfg.make_block();
-    func.layout.insert_block_after(block, previous);
+    let block = edges::new_block_after(func, previous);
     if func.layout.is_cold(previous) {
         func.layout.set_cold(block);
     }
     block
 }
 
-/// Moves what follows `call` to a new block, whose parameters are what used to be the call's
-/// results.
+/// Moves what follows `call` to a new block, and makes the call's results its parameters.
 fn split_after(func: &mut Function, call: Inst) -> Block {
     let rest = block_after(func, block_of(func, call));
     while let Some(inst) = func.layout.next_inst(call) {
@@ -263,9 +303,9 @@ fn split_after(func: &mut Function, call: Inst) -> Block {
     }
     let results = SmallVec::<[Value; 4]>::from_slice(func.dfg.inst_results(call));
     func.dfg.clear_results(call);
-    results
-        .into_iter()
-        .for_each(|result| func.dfg.attach_block_param(rest, result));
+    for result in results {
+        func.dfg.attach_block_param(rest, result);
+    }
     rest
 }
 
@@ -276,17 +316,16 @@ fn normal_return_block(func: &mut Function, site: Block, table: ExceptionTable) 
     for result in func.dfg.signatures[table.signature()].returns.clone() {
         func.dfg.append_block_param(block, result.value_type);
     }
-    let args = table
-        .normal_return()
+    let edge = table.normal_return();
+    let target = edge.block(&func.dfg.value_lists);
+    let results = func.dfg.block_params(block);
+    let args: Args = edge
         .args(&func.dfg.value_lists)
         .map(|arg| match arg {
-            BlockArg::TryCallRet(index) => func.dfg.block_params(block)[index as usize].into(),
+            BlockArg::TryCallRet(index) => results[index as usize].into(),
             arg => arg,
-        });
-    let (target, args) = (
-        table.normal_return().block(&func.dfg.value_lists),
-        args.collect::<Args>(),
-    );
+        })
+        .collect();
     edges::append_jump(func, block, target, &args);
     block
 }
@@ -301,6 +340,7 @@ fn add_handlers(func: &mut Function, call: Inst, outer: ExceptionTable) {
     let own = match data.exception_table() {
         Some(own) => func.dfg.exception_tables[own].clone(),
         None => {
+            // A plain call must first end its block, and pass its results to the rest.
             let results = (0..func.dfg.inst_results(call).len() as u32)
                 .map(BlockArg::TryCallRet)
                 .collect::<Args>();
