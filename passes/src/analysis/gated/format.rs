@@ -1,75 +1,102 @@
-//! Nodes as text, for people.
+//! Nodes as text, for people: `γ(v0 slt v1, (v1 - v0) × 4, 0)`.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Opcode, Value};
 
 use super::{Graph, Kind, Node};
 
-const DEEPEST: u32 = 5;
+/// Terms that are nested deeper than this are shown as an ellipsis.
+const MAX_DEPTH: u32 = 5;
 
 impl Graph {
     /// `name` gives the value to print for a node, if there is one.
     pub fn format(&self, node: Node, name: &dyn Fn(Node) -> Option<Value>) -> String {
-        self.format_within(node, name, DEEPEST, false)
+        let printer = Printer { graph: self, name };
+        printer.print(node, MAX_DEPTH).bare()
+    }
+}
+
+struct Printer<'a> {
+    graph: &'a Graph,
+    name: &'a dyn Fn(Node) -> Option<Value>,
+}
+
+enum Text {
+    Atomic(String),
+    /// Needs parentheses as an operand of another infix operator.
+    Infix(String),
+}
+
+impl Text {
+    fn bare(self) -> String {
+        let (Self::Atomic(text) | Self::Infix(text)) = self;
+        text
     }
 
-    fn format_within(
-        &self,
-        node: Node,
-        name: &dyn Fn(Node) -> Option<Value>,
-        depth: u32,
-        is_operand: bool,
-    ) -> String {
-        let term = &self[node];
-        let part = |position: usize, is_operand| {
-            self.format_within(term.operands[position], name, depth - 1, is_operand)
-        };
-        let infix = |text: String| {
-            if is_operand {
-                format!("({text})")
-            } else {
-                text
-            }
-        };
-        let call = |head: &str| {
-            format!(
-                "{head}({})",
-                (0..term.operands.len())
-                    .map(|position| part(position, false))
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            )
-        };
-        match term.kind {
-            Kind::Constant(constant) => constant.to_string(),
-            _ if let Some(value) = name(node) => value.to_string(),
-            Kind::Opaque(value) => value.to_string(),
-            _ if depth == 0 => "…".to_owned(),
-            _ if let Some((_, offset)) = self
-                .as_offset(node)
-                .filter(|(_, offset)| offset.signed() < 0) =>
-            {
-                infix(format!(
-                    "{} - {}",
-                    part(0, true),
-                    offset.signed().unsigned_abs()
-                ))
-            }
+    fn as_operand(&self) -> String {
+        match self {
+            Self::Atomic(text) => text.clone(),
+            Self::Infix(text) => format!("({text})"),
+        }
+    }
+}
+
+impl Printer<'_> {
+    fn print(&self, node: Node, depth_left: u32) -> Text {
+        let kind = self.graph[node].kind;
+        if let Kind::Constant(constant) = kind {
+            return Text::Atomic(constant.to_string());
+        }
+        if let Some(value) = (self.name)(node) {
+            return Text::Atomic(value.to_string());
+        }
+        if let Kind::Opaque(value) = kind {
+            return Text::Atomic(value.to_string());
+        }
+        match depth_left.checked_sub(1) {
+            Some(depth_left) => self.print_term(node, depth_left),
+            None => Text::Atomic("…".to_owned()),
+        }
+    }
+
+    fn print_term(&self, node: Node, depth_left: u32) -> Text {
+        if let Some((base, offset)) = self.graph.as_offset(node)
+            && offset.signed() < 0
+        {
+            let base = self.print(base, depth_left).as_operand();
+            return Text::Infix(format!("{base} - {}", offset.signed().unsigned_abs()));
+        }
+        let infix = |operator: &str| self.infix(operator, node, depth_left);
+        let call = |function: &str| self.call(function, node, depth_left);
+        match self.graph[node].kind {
             Kind::Operation(data, 0) => match data.opcode() {
-                Opcode::Iadd => infix(format!("{} + {}", part(0, true), part(1, true))),
-                Opcode::Isub => infix(format!("{} - {}", part(0, true), part(1, true))),
-                Opcode::Imul => infix(format!("{} × {}", part(0, true), part(1, true))),
-                Opcode::StackAddr => data
-                    .stack_slot()
-                    .map(|slot| slot.to_string())
-                    .unwrap_or_default(),
+                Opcode::Iadd => infix("+"),
+                Opcode::Isub => infix("-"),
+                Opcode::Imul => infix("×"),
+                Opcode::StackAddr => {
+                    let slot = data.stack_slot().map(|slot| slot.to_string());
+                    Text::Atomic(slot.unwrap_or_default())
+                }
                 opcode => call(&opcode.to_string()),
             },
-            Kind::Test(IntCC::Equal) => infix(format!("{} = {}", part(0, true), part(1, true))),
-            Kind::Test(cond) => infix(format!("{} {cond} {}", part(0, true), part(1, true))),
+            Kind::Test(IntCC::Equal) => infix("="),
+            Kind::Test(cond) => infix(&cond.to_string()),
             Kind::Gamma | Kind::Branch { .. } => call("γ"),
             Kind::Eta(_) => call("η"),
-            _ => "?".to_owned(),
+            _ => Text::Atomic("?".to_owned()),
         }
+    }
+
+    fn infix(&self, operator: &str, node: Node, depth_left: u32) -> Text {
+        let operands = &self.graph[node].operands;
+        let lhs = self.print(operands[0], depth_left).as_operand();
+        let rhs = self.print(operands[1], depth_left).as_operand();
+        Text::Infix(format!("{lhs} {operator} {rhs}"))
+    }
+
+    fn call(&self, function: &str, node: Node, depth_left: u32) -> Text {
+        let print = |&operand: &Node| self.print(operand, depth_left).bare();
+        let arguments: Vec<_> = self.graph[node].operands.iter().map(print).collect();
+        Text::Atomic(format!("{function}({})", arguments.join(", ")))
     }
 }

@@ -1,5 +1,11 @@
-//! Finds the branches that decide by which edge a block is entered: the selectors of Havlak's Fig.
-//! 4.
+//! Finds the branches that decide by which edge a block is entered: the selectors of Havlak's
+//! Fig. 4.
+//!
+//! ```text
+//! block0:  brif a, block1, block3        selector 1: [selector 0, edge 0]
+//! block1:  brif b, block2, block3        selector 0: [edge 2, edge 1]
+//! block2:  jump block3
+//! ```
 //!
 //! As there, each edge's choice is pushed back towards the dominator, and a branch that receives
 //! two different choices becomes a selector. The paper moves from a block to those that it is
@@ -10,14 +16,23 @@
 use std::collections::BinaryHeap;
 
 use cranelift_codegen::ir::Block;
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
+use super::Gated;
 use crate::analysis::control::ControlFlow;
-use crate::analysis::cost::Work;
 use crate::clif::edges::Edge;
 
+/// How many edges a gate may pick among.
 const MAX_EDGES: usize = 32;
-const MAX_STEPS: usize = 96;
+/// How many blocks are visited for one gate.
+const MAX_BLOCKS: usize = 96;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Thinning {
+    /// A branch that only decides whether any of the edges is taken is left out.
+    Thinned,
+    Unthinned,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Choice {
@@ -32,76 +47,127 @@ pub enum Choice {
 /// A DAG of branches that picks one of some edges.
 pub struct Gate {
     pub root: Choice,
-    /// Each comes after those that it chooses among, and has a choice for each of its block's
-    /// edges.
-    pub selectors: Vec<(Block, SmallVec<[Choice; 2]>)>,
+    /// Each selector comes after the ones that it chooses among.
+    pub selectors: Vec<Selector>,
 }
 
-impl Gate {
-    /// `start` must dominate the sources of `edges`. A selector in an inner loop stands for its
-    /// last iteration. `None` if the gate would be large or would pass through a tangled block, or
-    /// the work runs out.
-    pub fn new(
-        cfg: &ControlFlow,
+/// The branch that ends `block`, with a choice for each of its edges.
+pub struct Selector {
+    pub block: Block,
+    pub choices: Choices,
+}
+
+type Choices = SmallVec<[Choice; 2]>;
+
+/// A choice that has been pushed back to a block. The latest block compares greatest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Pending {
+    /// The block's position in reverse postorder.
+    rank: usize,
+    /// The edge of that block which leads to the choice, or `None` for all its edges.
+    edge_index: Option<u32>,
+    choice: Choice,
+}
+
+impl Pending {
+    fn on_edge(cfg: &ControlFlow, edge: Edge, choice: Choice) -> Self {
+        Self {
+            rank: cfg.rank(edge.from),
+            edge_index: Some(edge.index),
+            choice,
+        }
+    }
+}
+
+impl Gated<'_> {
+    /// Finds the gate that picks among `edges`, whose sources `start` must dominate. A selector in
+    /// an inner loop stands for its last iteration.
+    ///
+    /// Returns `None` if the gate would be large or would pass through an opaque loop, or if the
+    /// work runs out.
+    pub(super) fn find_gate(
+        &self,
         start: Block,
         edges: &[Edge],
-        is_thinned: bool,
-        is_opaque_loop: impl Fn(Block) -> bool,
-        work: &Work,
-    ) -> Option<Self> {
-        let leaf = |(position, edge): (usize, &Edge)| {
-            (
-                cfg.rank(edge.from),
-                Some(edge.index),
-                Choice::Edge(position as u8),
-            )
-        };
-        // A block's rank, and the choice for one of its edges or else for all.
-        let mut pending: BinaryHeap<_> =
-            edges.iter().enumerate().take(MAX_EDGES).map(leaf).collect();
-        let (merge, mut selectors) = (
-            cfg.target(*edges.first().filter(|_| edges.len() <= MAX_EDGES)?),
-            Vec::new(),
-        );
-        let is_certain =
-            |later, earlier| is_thinned || cfg.post_dominators().dominates(later, earlier);
-        for _ in 0..MAX_STEPS {
-            let &(rank, index, mut choice) = pending.peek()?;
-            let block = Some(cfg.order()[rank]).filter(|&block| !is_opaque_loop(block))?;
-            if !work.spend(cfg.successors(block).len() + cfg.incoming(block).len()) {
+        thinning: Thinning,
+    ) -> Option<Gate> {
+        if edges.len() > MAX_EDGES {
+            return None;
+        }
+        let cfg = self.cfg;
+        let merge = cfg.target(*edges.first()?);
+        // A thinned gate ignores the paths that go astray.
+        let always_reaches =
+            |from, to| thinning == Thinning::Thinned || cfg.post_dominators().dominates(to, from);
+        let mut pending = BinaryHeap::with_capacity(edges.len());
+        for (position, &edge) in edges.iter().enumerate() {
+            pending.push(Pending::on_edge(cfg, edge, Choice::Edge(position as u8)));
+        }
+
+        let mut selectors = Vec::new();
+        for _ in 0..MAX_BLOCKS {
+            let latest = *pending.peek()?;
+            let block = cfg.order()[latest.rank];
+            let edge_count = cfg.successors(block).len();
+            if self.is_in_opaque_loop(block)
+                || !self.work().spend(edge_count + cfg.incoming(block).len())
+            {
                 return None;
             }
-            let mut choices: SmallVec<[_; 2]> =
-                smallvec![Choice::Never; index.map_or(0, |_| cfg.successors(block).len())];
-            while let Some(&(_, index, chosen)) = pending.peek().filter(|next| next.0 == rank) {
-                index
-                    .into_iter()
-                    .for_each(|index| choices[index as usize] = chosen);
-                pending.pop();
-            }
-            if choices.iter().any(|&other| {
-                other != choice && (other != Choice::Never || !is_certain(merge, block))
-            }) {
-                choice = Choice::Selector(selectors.len() as u8);
-                selectors.push((block, choices));
-            }
-            let Some(dominator) = cfg.dominators().parent(block).filter(|_| block != start) else {
-                return Some(Self {
-                    root: choice,
-                    selectors,
-                });
+
+            // The block is a selector if its edges lead to different choices.
+            let choices = pop_choices(&mut pending, latest, edge_count);
+            let mut choice = latest.choice;
+            let differs = |&other: &Choice| {
+                other != choice && (other != Choice::Never || !always_reaches(block, merge))
             };
-            if pending
-                .peek()
-                .is_none_or(|next| next.0 < cfg.rank(dominator))
-                && is_certain(block, dominator)
-            {
-                pending.push((cfg.rank(dominator), None, choice));
+            if choices.iter().any(differs) {
+                choice = Choice::Selector(selectors.len() as u8);
+                selectors.push(Selector { block, choices });
+            }
+
+            let dominator = match cfg.dominators().parent(block) {
+                Some(dominator) if block != start => dominator,
+                _ => {
+                    return Some(Gate {
+                        root: choice,
+                        selectors,
+                    });
+                }
+            };
+            // Push the choice back, past the blocks in between if none of them can matter.
+            let rank = cfg.rank(dominator);
+            let is_pending_between = pending.peek().is_some_and(|next| next.rank >= rank);
+            if !is_pending_between && always_reaches(dominator, block) {
+                pending.push(Pending {
+                    rank,
+                    edge_index: None,
+                    choice,
+                });
             } else {
-                let forward = cfg.forward_edges(block).iter();
-                pending.extend(forward.map(|edge| (cfg.rank(edge.from), Some(edge.index), choice)));
+                for &edge in cfg.forward_edges(block) {
+                    pending.push(Pending::on_edge(cfg, edge, choice));
+                }
             }
         }
         None
     }
+}
+
+/// Removes all that is pending at the block of `latest`, and returns the choice for each of its
+/// edges. The list is empty if one choice stands for all of them.
+fn pop_choices(pending: &mut BinaryHeap<Pending>, latest: Pending, edge_count: usize) -> Choices {
+    let mut choices = Choices::new();
+    if latest.edge_index.is_some() {
+        choices.resize(edge_count, Choice::Never);
+    }
+    while let Some(&next) = pending.peek()
+        && next.rank == latest.rank
+    {
+        if let Some(index) = next.edge_index {
+            choices[index as usize] = next.choice;
+        }
+        pending.pop();
+    }
+    choices
 }

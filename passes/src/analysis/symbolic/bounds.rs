@@ -1,261 +1,365 @@
-//! The ranges of nodes: everywhere, and as the path condition narrows them. A γ lies within its
-//! arms, which is the paper's rules 7 and 8.
+//! The ranges of nodes: everywhere, and as the path condition refines them.
+//!
+//! ```text
+//! x = y & 255             x is 0 to 255 everywhere
+//! if x + 1 < 10 { .. }    x is 0 to 8 in here, and 2 * x is 0 to 16
+//! ```
+//!
+//! A γ lies within its arms, which is the paper's rules 7 and 8.
 
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Opcode, ValueDef};
+use cranelift_codegen::ir::{Opcode, Type, Value, ValueDef};
 use smallvec::SmallVec;
 
 use super::paths::Fact;
 use super::polynomial::Polynomial;
 use super::range::{self, Interval, Range};
 use super::{Prover, Sign};
-use crate::analysis::gated::operands_from;
 use crate::analysis::gated::{Kind, Node, Recurrence};
 use crate::clif::constant::Constant;
 
-/// How far a range looks through operands and tests, with and without the path condition.
-const REACH_HERE: u32 = 3;
-const REACH_ANYWHERE: u32 = 12;
+/// How far a range looks through operands and tests with the path condition.
+const MAX_REFINED_DEPTH: u32 = 3;
+/// How far a range looks through operands without the path condition.
+const MAX_GLOBAL_DEPTH: u32 = 12;
 /// How many nodes the path condition is applied to, for one range.
-const MAX_NARROWINGS: u32 = 24;
+const MAX_REFINEMENTS: u32 = 24;
+/// How many facts are applied to one node.
 const MAX_FACTS: usize = 6;
+/// A parameter of a block with more edges than this is not looked through.
 const MAX_EDGES: usize = 8;
-const MAX_SOURCES: usize = 24;
+/// Once this many values have been found to flow into a parameter, no more are looked through.
+const MAX_INCOMING_VALUES: usize = 24;
+
+/// Which ranges of its operands the range of a node is computed from.
+#[derive(Clone, Copy)]
+enum Lookup {
+    /// The ranges that hold everywhere, to this depth.
+    Global(u32),
+    /// The ranges that hold at the point, to this depth.
+    Refined(u32),
+}
+
+impl Lookup {
+    /// The lookup for the operands and facts of a node that is being refined.
+    fn below(depth_left: u32) -> Self {
+        match depth_left.checked_sub(1) {
+            Some(depth_left) => Self::Refined(depth_left),
+            None => Self::Global(MAX_GLOBAL_DEPTH),
+        }
+    }
+}
+
+/// Which operand of a test.
+#[derive(Clone, Copy, PartialEq)]
+enum Side {
+    Left,
+    Right,
+}
+
+type Sources = SmallVec<[Node; 8]>;
 
 impl Prover<'_> {
+    /// Returns what the integer `node` can be at the point.
     pub(super) fn range_here(&mut self, node: Node) -> Range {
-        let outer = std::mem::replace(&mut self.narrowings, MAX_NARROWINGS);
-        let range = self.narrowed(node, REACH_HERE);
-        self.narrowings = outer;
+        // A proof of a trend asks for ranges in the middle of another range.
+        let outer = std::mem::replace(&mut self.refinements_left, MAX_REFINEMENTS);
+        let range = self.refined_range(node, MAX_REFINED_DEPTH);
+        self.refinements_left = outer;
         range
     }
 
-    /// What the integer `node` can be, whatever the point.
+    /// Returns what `node` can be, whatever the point. `None` unless it is an integer.
     pub fn range_everywhere(&mut self, node: Node) -> Option<Range> {
         self.is_integer(node)
-            .then(|| self.range_anywhere(node, REACH_ANYWHERE))
+            .then(|| self.global_range(node, MAX_GLOBAL_DEPTH))
     }
 
-    fn range_anywhere(&mut self, node: Node, reach: u32) -> Range {
-        match (self.memo.ranges[node], reach.checked_sub(1)) {
-            (Some(range), _) => range,
-            (None, None) => self
-                .gated
-                .graph
-                .as_constant(node)
-                .map_or(Range::full(self.gated.graph[node].ty), Range::of),
-            (None, Some(reach)) => {
-                let range = self.carried(node, reach).unwrap_or_else(|| {
-                    self.defined(
-                        node,
-                        |this, operand| this.range_anywhere(operand, reach),
-                        |_, _| None,
-                    )
-                });
-                *self.memo.ranges[node].insert(range)
+    /// Bounds `polynomial` by the ranges of its atoms. `None` if that overflows.
+    pub(super) fn interval(&mut self, polynomial: &Polynomial) -> Option<Interval> {
+        let mut min = 0i128;
+        let mut max = 0i128;
+        for (product, coefficient) in polynomial.terms() {
+            let mut term = (coefficient, coefficient);
+            for atom in product.atoms() {
+                term = range::product(term, self.range_here(atom.node).get(atom.sign))?;
             }
+            min = min.checked_add(term.0)?;
+            max = max.checked_add(term.1)?;
+        }
+        Some((min, max))
+    }
+
+    fn look_up(&mut self, node: Node, lookup: Lookup) -> Range {
+        match lookup {
+            Lookup::Global(depth_left) => self.global_range(node, depth_left),
+            Lookup::Refined(depth_left) => self.refined_range(node, depth_left),
         }
     }
 
-    /// The range of a node that only carries values from other places or times, where no path
-    /// condition reaches.
-    fn carried(&mut self, node: Node, reach: u32) -> Option<Range> {
-        let (func, term) = (self.gated.func, &self.gated.graph[node]);
-        let (param, full) = match term.kind {
-            Kind::Eta(_) => return Some(self.range_anywhere(term.operands[1], reach)),
-            Kind::Opaque(param) | Kind::Mu(_, Recurrence::Param(param)) => {
-                (param, Range::full(term.ty))
-            }
-            _ => return None,
+    #[inline]
+    fn global_range(&mut self, node: Node, depth_left: u32) -> Range {
+        match self.memo.ranges.get(node) {
+            Some(range) => range,
+            None => self.compute_global_range(node, depth_left),
+        }
+    }
+
+    fn compute_global_range(&mut self, node: Node, depth_left: u32) -> Range {
+        let Some(depth_left) = depth_left.checked_sub(1) else {
+            return match self.graph.as_constant(node) {
+                Some(constant) => Range::of(constant),
+                None => Range::full(self.graph[node].ty),
+            };
         };
-        // A twin has the other's back edges, but a start of its own.
-        let mut sources: SmallVec<[_; 8]> = term.operands.iter().copied().collect();
-        let (mut web, mut done) = (SmallVec::<[_; 8]>::from_elem(param, 1), 0);
-        // Parameters that only pass values round among themselves hold what comes into them.
-        while let Some(&value) = web.get(done) {
-            done += 1;
-            match func.dfg.value_def(value) {
-                ValueDef::Param(block, position)
-                    if (1..=MAX_EDGES).contains(&self.gated.cfg.incoming(block).len())
-                        && web.len() <= MAX_SOURCES =>
-                {
-                    for edge in self.gated.cfg.incoming(block) {
-                        let argument = edge.value(func, position)?;
-                        web.extend((!web.contains(&argument)).then_some(argument));
-                    }
-                }
-                _ if value == param => return None,
-                _ => sources.push(self.gated.node(value)),
+        // ηs and parameters carry values from other places or times, where the path condition does
+        // not apply. So only global ranges look through them.
+        let carried = match self.graph[node].kind {
+            Kind::Eta(_) => Some(self.global_range(self.graph[node].operands[1], depth_left)),
+            Kind::Opaque(value) | Kind::Mu(_, Recurrence::Param(value)) => {
+                self.range_of_parameter(node, value, depth_left)
             }
-        }
-        self.memo.ranges[node] = Some(full);
-        let mut range = self.range_anywhere(sources.pop()?, reach);
-        while let Some(source) = sources.pop().filter(|_| range != full) {
-            range = range.union(self.range_anywhere(source, reach));
+            _ => None,
+        };
+        let range = match carried {
+            Some(range) => range,
+            None => self.range_by_definition(node, Lookup::Global(depth_left)),
+        };
+        self.memo.ranges.insert(node, range);
+        range
+    }
+
+    /// Returns the union of all that flows into `node`, if its `value` is a block parameter.
+    fn range_of_parameter(&mut self, node: Node, value: Value, depth_left: u32) -> Option<Range> {
+        let mut sources = self.sources_of_parameter(node, value)?;
+        // A source may be computed from the parameter itself.
+        let full = Range::full(self.graph[node].ty);
+        self.memo.ranges.insert(node, full);
+
+        let mut range = self.global_range(sources.pop()?, depth_left);
+        while range != full
+            && let Some(source) = sources.pop()
+        {
+            range = range.union(self.global_range(source, depth_left));
         }
         Some(range)
     }
 
-    /// What the definition of `node` allows, given the ranges of its operands and the tests that
-    /// are `known`.
-    fn defined(
-        &mut self,
-        node: Node,
-        mut range: impl FnMut(&mut Self, Node) -> Range,
-        known: impl Fn(&Self, Node) -> Option<bool>,
-    ) -> Range {
-        let term = &self.gated.graph[node];
-        let (kind, ty, operands) = (term.kind, term.ty, operands_from(&term.operands));
-        match (kind, &operands[..]) {
+    /// Finds the nodes that flow into `param`. Parameters that only pass values round among
+    /// themselves hold what comes into them.
+    fn sources_of_parameter(&self, node: Node, param: Value) -> Option<Sources> {
+        // A twin has the other's back edges, but an initial value of its own.
+        let mut sources = Sources::new();
+        if let Some(&initial) = self.graph[node].operands.first() {
+            sources.push(initial);
+        }
+        let mut found = SmallVec::<[Value; 8]>::new();
+        found.push(param);
+        let mut visited = 0;
+        while let Some(&value) = found.get(visited) {
+            visited += 1;
+            if let ValueDef::Param(block, position) = self.func.dfg.value_def(value)
+                && (1..=MAX_EDGES).contains(&self.cfg.incoming(block).len())
+                && found.len() <= MAX_INCOMING_VALUES
+            {
+                for edge in self.cfg.incoming(block) {
+                    let argument = edge.value(self.func, position)?;
+                    if !found.contains(&argument) {
+                        found.push(argument);
+                    }
+                }
+            } else if value == param {
+                return None;
+            } else {
+                sources.push(self.node(value));
+            }
+        }
+        Some(sources)
+    }
+
+    /// Returns what the definition of `node` allows, given the ranges of its operands.
+    fn range_by_definition(&mut self, node: Node, lookup: Lookup) -> Range {
+        let term = &self.graph[node];
+        let ty = term.ty;
+        match (term.kind, &term.operands[..]) {
             (Kind::Constant(constant), _) => Range::of(constant),
+            // A unary operation has its operand twice. A Spectre guard's first is its condition.
             (Kind::Operation(data, position), &([x @ y] | [.., x, y]))
                 if self.is_integer(x) && self.is_integer(y) =>
             {
-                let (x, y) = (range(self, x), range(self, y));
+                let x = self.look_up(x, lookup);
+                let y = self.look_up(y, lookup);
                 Range::of_operation(data.opcode(), position, ty, x, y)
             }
             (Kind::Operation(data, _), _) if data.fp_cond_code().is_some() => {
                 Range::full(ty).with_bits(1)
             }
-            (Kind::Gamma, &[test, yes, no]) => match known(self, test) {
-                Some(truth) => range(self, if truth { yes } else { no }),
-                None => range(self, yes).union(range(self, no)),
-            },
-            (Kind::Branch { .. }, [selector, arms @ ..]) => {
-                let chosen = range(self, *selector)
-                    .only()
-                    .map(|index| *arms[1..].get(index as usize).unwrap_or(&arms[0]));
-                let is_possible =
-                    |&arm: &Node| chosen.is_none_or(|chosen| chosen == arm) && self.is_integer(arm);
-                let possible: Vec<_> = arms.iter().copied().filter(is_possible).collect();
-                possible
-                    .into_iter()
-                    .map(|arm| range(self, arm))
-                    .reduce(Range::union)
-                    .unwrap_or(Range::full(ty))
+            (Kind::Gamma, &[test, yes, no]) => {
+                if let Lookup::Refined(_) = lookup
+                    && let Some(truth) = self.known(test)
+                {
+                    return self.look_up(if truth { yes } else { no }, lookup);
+                }
+                let yes = self.look_up(yes, lookup);
+                let no = self.look_up(no, lookup);
+                yes.union(no)
             }
+            (Kind::Branch { .. }, [_, ..]) => self.range_of_switch(node, lookup),
+            // A counter keeps the low zeros that its start and its step have in common.
             (Kind::Mu(_, Recurrence::Step(step)), &[initial]) => {
-                let bits = range(self, initial).bits | step.bits() as u64;
-                Range::full(ty).with_bits(u64::MAX.unbounded_shl(bits.trailing_zeros()))
+                let bits = self.look_up(initial, lookup).bits | step.bits() as u64;
+                Range::full(ty).with_low_zeros(bits.trailing_zeros())
             }
             _ => Range::full(ty),
         }
     }
 
-    /// What `node` can be at the point, given its operands, its trend and the facts about it.
-    fn narrowed(&mut self, node: Node, reach: u32) -> Range {
-        let anywhere = self.range_anywhere(node, REACH_ANYWHERE);
-        if anywhere.only().is_some() {
-            return anywhere;
-        }
-        if let Some(&range) = self.context.ranges.get(&node) {
-            return range;
-        }
-        let Some(left) = self.narrowings.checked_sub(1) else {
-            return anywhere;
-        };
-        self.narrowings = left;
-        let of = |this: &mut Self, other| {
-            reach
-                .checked_sub(1)
-                .map(|reach| this.narrowed(other, reach))
-                .unwrap_or_else(|| this.range_anywhere(other, REACH_ANYWHERE))
-        };
-        let mut range = anywhere;
-        if reach != 0 && !self.gated.graph[node].operands.is_empty() {
-            range = range.intersection(self.defined(node, of, Self::known));
-        }
-        if let Kind::Mu(_, Recurrence::Step(step)) = self.gated.graph[node].kind {
-            let (initial, rises) = (
-                of(self, self.gated.graph[node].operands[0]),
-                step.signed() > 0,
-            );
-            for sign in [Sign::Signed, Sign::Unsigned] {
-                let allowed = if rises {
-                    (initial.get(sign).0, i128::MAX)
-                } else {
-                    (i128::MIN, initial.get(sign).1)
-                };
-                if range.within(sign, allowed) != range && self.has_trend(node, sign, rises) {
-                    range = range.within(sign, allowed);
-                }
+    fn range_of_switch(&mut self, node: Node, lookup: Lookup) -> Range {
+        let operands = self.graph.operands(node);
+        let selector = self.look_up(operands[0], lookup);
+        let arms = &operands[1..];
+        // The first arm is the default.
+        let arm_at = |index: u64| *arms[1..].get(index as usize).unwrap_or(&arms[0]);
+        let chosen = selector.only().map(arm_at);
+
+        let mut union = None;
+        for &arm in arms {
+            if chosen.is_none_or(|chosen| chosen == arm) && self.is_integer(arm) {
+                let range = self.look_up(arm, lookup);
+                union = Some(union.map_or(range, |union: Range| union.union(range)));
             }
         }
-        // Facts come last, and they lead back here.
-        let facts = self.facts_about(node);
-        let facts = &facts[..facts.len().min(MAX_FACTS)];
-        if !self.draw(1 + facts.len()) {
+        union.unwrap_or(Range::full(self.graph[node].ty))
+    }
+
+    /// Returns what `node` can be at the point.
+    #[inline]
+    fn refined_range(&mut self, node: Node, depth_left: u32) -> Range {
+        let global = self.global_range(node, MAX_GLOBAL_DEPTH);
+        if global.only().is_some() {
+            return global;
+        }
+        if let Some(range) = self.context_ranges.get(node) {
             return range;
         }
-        self.context.ranges.insert(node, range);
-        for fact in facts.iter().rev() {
-            range = self.narrowed_by(*fact, node, range, of);
+        if self.refinements_left == 0 {
+            return global;
         }
+        self.refinements_left -= 1;
+        self.refine(node, global, depth_left)
+    }
+
+    /// Narrows the `range` of `node` by its operands, its trend and the facts about it.
+    fn refine(&mut self, node: Node, mut range: Range, depth_left: u32) -> Range {
+        let lookup = Lookup::below(depth_left);
+        if depth_left != 0 && !self.graph[node].operands.is_empty() {
+            range = range.intersection(self.range_by_definition(node, lookup));
+        }
+        if let Kind::Mu(_, Recurrence::Step(step)) = self.graph[node].kind {
+            range = self.refine_counter(node, step, range, lookup);
+        }
+
+        let facts = self.facts_about(node);
+        let facts = &facts[..facts.len().min(MAX_FACTS)];
+        if !self.afford(1 + facts.len()) {
+            return range;
+        }
+        if !facts.is_empty() {
+            // The other operand of a fact has the same fact, which leads back to this node.
+            self.context_ranges.insert(node, range);
+        }
+        for &fact in facts.iter().rev() {
+            range = self.refine_by_fact(node, range, fact, lookup);
+        }
+
         // A range that was cut short should not stand in for a better one.
-        match reach + 1 >= REACH_HERE {
-            true => self.context.ranges.insert(node, range),
-            false => self.context.ranges.remove(&node),
-        };
+        if depth_left + 1 >= MAX_REFINED_DEPTH {
+            self.context_ranges.insert(node, range);
+        } else {
+            self.context_ranges.remove(node);
+        }
         range
     }
 
-    /// The part of `range`, which is that of `node`, where `fact` can hold. `of` gives the ranges
-    /// of other nodes.
-    fn narrowed_by(
+    /// A counter that does not wrap stays on one side of its initial value.
+    fn refine_counter(
         &mut self,
-        fact: Fact,
-        node: Node,
-        range: Range,
-        of: impl Fn(&mut Self, Node) -> Range,
+        mu: Node,
+        step: Constant,
+        mut range: Range,
+        lookup: Lookup,
     ) -> Range {
+        let initial = self.look_up(self.graph[mu].operands[0], lookup);
+        let rises = step.signed() > 0;
+        for sign in [Sign::Signed, Sign::Unsigned] {
+            let (min, max) = initial.get(sign);
+            let refined = if rises {
+                range.at_least(sign, min)
+            } else {
+                range.at_most(sign, max)
+            };
+            // The proof is dear, so it is tried only if it would help.
+            if refined != range && self.has_trend(mu, sign, rises) {
+                range = refined;
+            }
+        }
+        range
+    }
+
+    /// Returns the part of the `range` of `node` where `fact` can hold.
+    fn refine_by_fact(&mut self, node: Node, range: Range, fact: Fact, lookup: Lookup) -> Range {
         let Some((cond, x, y)) = self.parts(fact.condition) else {
             return range;
         };
-        let offset_of = |side| {
-            if side == node {
-                return Some(0);
-            }
-            let (base, offset) = self.gated.graph.as_offset(side)?;
-            (base == node).then(|| offset.bits())
+        let (side, offset, other) = if let Some(offset) = self.offset_from(node, x) {
+            (Side::Left, offset, y)
+        } else if let Some(offset) = self.offset_from(node, y) {
+            (Side::Right, offset, x)
+        } else {
+            return range;
         };
-        let (is_left, offset, other) = match (offset_of(x), offset_of(y)) {
-            (Some(offset), _) => (true, offset, y),
-            (None, Some(offset)) => (false, offset, x),
-            (None, None) => return range,
-        };
-        let (ty, other) = (self.gated.graph[node].ty, of(self, other));
+        let other = self.look_up(other, lookup);
         if offset == 0 {
-            return satisfying(range, cond, fact.truth, is_left, other);
+            return satisfying(range, side, cond, fact.truth, other);
         }
-        let shifted = |range, by| {
-            Range::of_operation(Opcode::Iadd, 0, ty, range, Range::of(Constant::new(ty, by)))
-        };
-        let side = satisfying(shifted(range, offset), cond, fact.truth, is_left, other);
-        range.intersection(shifted(side, offset.wrapping_neg()))
+        // The fact is about `node + offset`. Refine that sum, and take the offset off again.
+        let ty = self.graph[node].ty;
+        let sum = add_constant(range, ty, offset);
+        let sum = satisfying(sum, side, cond, fact.truth, other);
+        range.intersection(add_constant(sum, ty, offset.wrapping_neg()))
     }
 
-    /// `None` if it overflows.
-    pub(super) fn interval(&mut self, polynomial: &Polynomial) -> Option<Interval> {
-        polynomial
-            .terms()
-            .try_fold((0i128, 0i128), |sum, (atoms, coefficient)| {
-                let term = atoms
-                    .atoms()
-                    .try_fold((coefficient, coefficient), |term, atom| {
-                        range::product(term, self.range_here(atom.node).get(atom.sign))
-                    })?;
-                Some((sum.0.checked_add(term.0)?, sum.1.checked_add(term.1)?))
-            })
+    /// Returns the constant that `sum` adds to `base`.
+    fn offset_from(&self, base: Node, sum: Node) -> Option<u128> {
+        if sum == base {
+            return Some(0);
+        }
+        let (sum_base, offset) = self.graph.as_offset(sum)?;
+        (sum_base == base).then(|| offset.bits())
     }
 }
 
-/// The part of `range` for which a test with `other` can be `truth`.
-fn satisfying(range: Range, cond: IntCC, truth: bool, is_left: bool, other: Range) -> Range {
-    let (sign, gap) = (Sign::of(cond), i128::from(truth));
-    match (cond, truth) {
-        (IntCC::Equal, true) => range.intersection(other),
-        (IntCC::Equal, false) => range.without(other),
-        _ if is_left == truth => range.within(sign, (i128::MIN, other.get(sign).1 - gap)),
-        _ => range.within(sign, (other.get(sign).0 + gap, i128::MAX)),
+fn add_constant(range: Range, ty: Type, addend: u128) -> Range {
+    let addend = Range::of(Constant::new(ty, addend));
+    Range::of_operation(Opcode::Iadd, 0, ty, range, addend)
+}
+
+/// Returns the part of `range`, on this `side` of a test against `other`, for which the test can be
+/// `truth`. `cond` is `=` or `<`.
+fn satisfying(range: Range, side: Side, cond: IntCC, truth: bool, other: Range) -> Range {
+    if cond == IntCC::Equal {
+        return if truth {
+            range.intersection(other)
+        } else {
+            range.without(other)
+        };
+    }
+    let sign = Sign::of(cond);
+    let (other_min, other_max) = other.get(sign);
+    match (side, truth) {
+        (Side::Left, true) => range.at_most(sign, other_max - 1),
+        (Side::Left, false) => range.at_least(sign, other_min),
+        (Side::Right, true) => range.at_least(sign, other_min + 1),
+        (Side::Right, false) => range.at_most(sign, other_max),
     }
 }

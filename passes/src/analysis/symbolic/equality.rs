@@ -1,119 +1,119 @@
-//! Proves that two nodes are equal. Addition and multiplication modulo a power of two form a ring,
-//! so this needs no proof that anything does not wrap.
+//! Proves that two nodes are equal, by showing that their difference is the zero polynomial.
+//!
+//! ```text
+//! (i + 1) * 4 - ((i << 2) + 4)        expands to 0
+//! p - (base + 4 * i)                  is 0 on entry, and p += 4; i += 1 does not change it
+//! ```
+//!
+//! Addition and multiplication modulo a power of two form a ring, so this needs no proof that
+//! anything does not wrap. The sign of an atom does not matter either.
 
 use cranelift_codegen::ir::Opcode;
 
-use super::induction::{Edges, Keep};
+use super::induction::Keep;
 use super::polynomial::{Atom, Polynomial};
 use super::range::arithmetic;
 use super::{Prover, Sign};
-use crate::analysis::gated::{Kind, Node};
+use crate::analysis::gated::{EdgeKind, Kind, Node};
 
 /// How deep an expression is multiplied out.
-const REACH: u32 = 8;
+const MAX_DEPTH: u32 = 8;
+
+fn variable(node: Node) -> Polynomial {
+    let sign = Sign::Unsigned;
+    Atom { node, sign }.into()
+}
 
 impl Prover<'_> {
-    pub(super) fn are_equal(&mut self, x: Node, y: Node) -> bool {
-        let atom = |node| {
-            Polynomial::from(Atom {
-                node,
-                sign: Sign::Unsigned,
-            })
-        };
-        atom(x)
-            .plus(-1, &atom(y))
-            .is_some_and(|difference| self.is_zero(&difference, self.gated.graph[x].ty.bits()))
+    pub(super) fn prove_equal(&mut self, x: Node, y: Node) -> bool {
+        let bits = self.graph[x].ty.bits();
+        let difference = variable(x).minus(&variable(y));
+        difference.is_some_and(|difference| self.prove_zero(&difference, bits))
     }
 
-    fn is_zero(&mut self, goal: &Polynomial, bits: u32) -> bool {
-        let Some(goal) = goal
-            .substitute(|atom| self.expand(atom.node, REACH))
-            .map(|goal| goal.wrapped(bits))
-        else {
+    /// Proves that `goal` is zero modulo 2 to the power of `bits`.
+    fn prove_zero(&mut self, goal: &Polynomial, bits: u32) -> bool {
+        let Some(expanded) = goal.substitute(|atom| self.expand(atom.node, MAX_DEPTH)) else {
             return false;
         };
-        let Some(Atom { node, .. }) = goal.atoms().max().filter(|_| self.spend()) else {
+        let goal = expanded.wrapped(bits);
+        let Some(Atom { node: latest, .. }) = goal.atoms().max() else {
             return goal.is_zero();
         };
-        let replacing = |replacement: &mut dyn FnMut(Node) -> Option<Node>| {
-            goal.substitute(|atom| {
-                Some(
-                    Atom {
-                        node: replacement(atom.node)?,
-                        ..atom
-                    }
-                    .into(),
-                )
-            })
-        };
-        if let Some(gamma) = self.gated.graph.as_gamma(node) {
-            return self.for_each_arm(gamma, |this, arm| {
-                replacing(&mut |other| Some(if other == node { arm } else { other }))
-                    .is_some_and(|goal| this.is_zero(&goal, bits))
-            });
-        }
-
-        // By induction: it starts at zero, and no iteration changes it.
-        let Some(lp) = self
-            .loop_of(node)
-            .filter(|_| self.is_inductive(&goal, node))
-        else {
+        if !self.take_step() {
             return false;
+        }
+        let Some(gamma) = self.graph.as_gamma(latest) else {
+            return self.prove_zero_by_induction(&goal, latest, bits);
         };
-        let depth = self.gated.graph.level(node);
-        let [first, next] = [Edges::Entering, Edges::Back]
-            .map(|edges| replacing(&mut |other| self.passed_by(edges, other, depth)));
-        let change = next.and_then(|next| next.plus(-1, &goal));
-        [(Edges::Entering, &first), (Edges::Back, &change)]
-            .into_iter()
-            .all(|(edges, goal)| {
-                let Some(goal) = goal else { return false };
-                self.on_edges(lp, edges, Keep::Invariants, |this| this.is_zero(goal, bits))
-            })
+        self.prove_for_each_arm(gamma, |prover, arm| {
+            let replace = |node| if node == latest { arm } else { node };
+            let in_arm = goal.substitute(|atom| Some(variable(replace(atom.node))));
+            in_arm.is_some_and(|goal| prover.prove_zero(&goal, bits))
+        })
     }
 
-    /// A polynomial that `node` is the wrapped form of.
-    fn expand(&mut self, node: Node, reach: u32) -> Option<Polynomial> {
-        let (term, atom) = (
-            self.gated.graph[node].clone(),
-            Polynomial::from(Atom {
-                node,
-                sign: Sign::Unsigned,
-            }),
-        );
-        let (range, bits) = (self.range_here(node), term.ty.bits());
-        if range.only().is_some() {
-            return Some(range.get(Sign::Signed).0.into());
-        }
-        let Some(reach) = reach.checked_sub(1) else {
-            return Some(atom);
+    /// Proves that `goal` starts at zero in the loop of `mu`, and that no iteration changes it.
+    fn prove_zero_by_induction(&mut self, goal: &Polynomial, mu: Node, bits: u32) -> bool {
+        let Some(lp) = self.loop_of(mu) else {
+            return false;
         };
+        if !self.is_inductive(goal, mu) {
+            return false;
+        }
+        let depth = self.graph.level(mu);
+        let mut goal_after =
+            |kind| goal.substitute(|atom| self.value_after(kind, atom.node, depth).map(variable));
+        let initial = goal_after(EdgeKind::Forward);
+        let change = goal_after(EdgeKind::Back).and_then(|next| next.minus(goal));
+
+        let mut is_zero_on = |kind, goal: Polynomial| {
+            let proof = |prover: &mut Self| prover.prove_zero(&goal, bits);
+            self.prove_on_edges(lp, kind, Keep::Invariants, proof)
+        };
+        initial.is_some_and(|initial| is_zero_on(EdgeKind::Forward, initial))
+            && change.is_some_and(|change| is_zero_on(EdgeKind::Back, change))
+    }
+
+    /// Returns a polynomial that `node` is the wrapped form of.
+    fn expand(&mut self, node: Node, depth_left: u32) -> Option<Polynomial> {
+        let range = self.range_here(node);
+        if range.only().is_some() {
+            let (constant, _) = range.get(Sign::Signed);
+            return Some(constant.into());
+        }
+        let Some(depth_left) = depth_left.checked_sub(1) else {
+            return Some(variable(node));
+        };
+        let term = &self.graph[node];
+        let bits = term.ty.bits();
         let expanded = match (term.kind, &term.operands[..]) {
-            (Kind::Operation(data, 0), &[x, y]) => {
-                match (arithmetic(data.opcode()), self.gated.graph.as_constant(y)) {
-                    (Some((Opcode::Imul, _)), _) => {
-                        self.expand(x, reach)?.times(&self.expand(y, reach)?)?
-                    }
-                    (Some((plain, _)), _) => self.expand(x, reach)?.plus(
-                        if plain == Opcode::Iadd { 1 } else { -1 },
-                        &self.expand(y, reach)?,
-                    )?,
-                    (None, Some(amount)) if data.opcode() == Opcode::Ishl => self
-                        .expand(x, reach)?
-                        .scaled(1 << (amount.bits() as u32 % bits))?,
-                    _ => atom,
-                }
+            (Kind::Operation(data, 0), &[x, y])
+                if let Some((plain, _)) = arithmetic(data.opcode()) =>
+            {
+                let x = self.expand(x, depth_left)?;
+                let y = self.expand(y, depth_left)?;
+                x.apply(plain, &y)?
+            }
+            (Kind::Operation(data, 0), &[x, y])
+                if data.opcode() == Opcode::Ishl
+                    && let Some(amount) = self.graph.as_constant(y) =>
+            {
+                let factor = 1 << (amount.bits() as u32 % bits);
+                self.expand(x, depth_left)?.scaled(factor)?
             }
             (Kind::Operation(data, 0), &[x]) if data.opcode() == Opcode::Ineg => {
-                self.expand(x, reach)?.scaled(-1)?
+                self.expand(x, depth_left)?.scaled(-1)?
             }
-            (Kind::Gamma, &[test, yes, no]) if let Some(truth) = self.glance(test) => {
-                self.expand(if truth { yes } else { no }, reach)?
-            }
-            (Kind::Eta(_), _) if let Some(value) = self.gated.exit_value(node) => {
-                self.expand(value, reach)?
-            }
-            _ => atom,
+            (Kind::Gamma, &[test, yes, no]) => match self.decide_cheaply(test) {
+                Some(truth) => self.expand(if truth { yes } else { no }, depth_left)?,
+                None => return Some(variable(node)),
+            },
+            (Kind::Eta(_), _) => match self.exit_value(node) {
+                Some(value) => self.expand(value, depth_left)?,
+                None => return Some(variable(node)),
+            },
+            _ => return Some(variable(node)),
         };
         Some(expanded.wrapped(bits))
     }

@@ -1,103 +1,159 @@
-//! Proofs about all the iterations of a loop: trends, invariants, and that it ends.
+//! Proofs about all the iterations of a loop: monotonicity, invariants and termination.
+//!
+//! ```text
+//! i = μ(0, i + 1), with i < n on the back edge
+//!
+//! i never falls:      i <= i + 1 on the back edge, since i < n rules out wrapping
+//! i <= n:             0 <= n on entry, and i + 1 <= n on the back edge
+//! the loop ends:      i rises in every iteration, and its type is finite
+//! ```
 
 use cranelift_codegen::ir::Value;
+use smallvec::SmallVec;
 
-use super::paths::Fact;
-use super::polynomial::{Atom, Polynomial};
-use super::{Context, DEEPEST_CASE, Effort, Point, Prover, Sign};
+use super::paths::Facts;
+use super::polynomial::Polynomial;
+use super::{Context, Effort, Point, Prover, Sign};
 use crate::analysis::control::Loop;
-use crate::analysis::gated::{Kind, Node};
+use crate::analysis::gated::{EdgeKind, Kind, Node};
 use crate::analysis::loops::counter;
-use crate::clif::edges::Edge;
 
+/// How many entries, or back edges, a loop may have for a proof to look at each.
 const MAX_EDGES: usize = 4;
 /// How many inductions may be nested.
 const MAX_HYPOTHESES: usize = 2;
+/// How many proofs of monotonicity may be nested.
+const MAX_NESTED_TRENDS: usize = 3;
+/// The substitution steps for one proof of monotonicity.
+const TREND_STEPS: u32 = Effort::Full as u32 / 2;
 /// How many of a loop's μs are tried for a proof that it ends.
 const MAX_RANKED: usize = 3;
 
-/// Which of the edges into a loop's header.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Edges {
-    Entering,
-    Back,
+/// The claim that a μ, read with a sign, is monotonic in a loop.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Trend {
+    lp: Loop,
+    mu: Node,
+    sign: Sign,
+    /// Whether it never falls. Otherwise it never rises.
+    rises: bool,
 }
 
-/// What is still supposed on such an edge, which belongs to another iteration.
+/// Which assumptions still hold on an edge into a header, which belongs to another iteration.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Keep {
     Nothing,
-    /// What the loop cannot change.
+    /// The assumptions that the loop cannot change.
     Invariants,
 }
 
+/// A candidate for a ranking function: `rising - falling`. A μ that is missing counts as zero.
+#[derive(Clone, Copy)]
+struct Ranking {
+    rising: Option<Node>,
+    falling: Option<Node>,
+}
+
 impl Prover<'_> {
-    /// Whether the μ `node` never falls, or never rises, from one iteration of its loop to the
-    /// next. The answer is kept, so it may not depend on anything that is supposed.
-    pub fn has_trend(&mut self, node: Node, sign: Sign, rises: bool) -> bool {
-        let Some(lp) = self.loop_of(node).filter(|_| self.is_integer(node)) else {
+    /// Whether `mu` never falls (if `rises`), or never rises, from one iteration of its loop to the
+    /// next.
+    pub fn has_trend(&mut self, mu: Node, sign: Sign, rises: bool) -> bool {
+        let Some(lp) = self.loop_of(mu) else {
             return false;
         };
-        let key = (lp, node, sign, rises);
-        if let Some(&known) = self.memo.trends.get(&key) {
-            return known;
+        if !self.is_integer(mu) {
+            return false;
         }
-        if self.trends_in_progress >= DEEPEST_CASE || !self.draw(1) {
+        let trend = Trend {
+            lp,
+            mu,
+            sign,
+            rises,
+        };
+        if let Some(&is_proved) = self.memo.trends.get(&trend) {
+            return is_proved;
+        }
+        if self.trends_in_progress >= MAX_NESTED_TRENDS || !self.afford(1) {
             return false;
         }
         // A proof that leads back to this question gets no help from it.
-        self.memo.trends.insert(key, false);
-        let Some(next) = self.gated.next(node) else {
-            return false;
-        };
-        let (low, high) = if rises { (node, next) } else { (next, node) };
-        let steps = std::mem::replace(&mut self.steps, Effort::Full as u32 / 2);
-        self.trends_in_progress += 1;
-        let holds = self.on_edges(lp, Edges::Back, Keep::Nothing, |this| {
-            this.is_below(low, high, sign, 0)
-        });
-        self.trends_in_progress -= 1;
-        self.steps = steps;
-        self.memo.trends.insert(key, holds);
-        holds
+        self.memo.trends.insert(trend, false);
+        let is_proved = self.prove_trend(trend);
+        if is_proved {
+            self.memo.trends.insert(trend, true);
+        }
+        is_proved
     }
 
-    /// Proves `goal` for every iteration of the loop of the μ `atom`, if nothing else in it varies
-    /// but that loop's μs.
-    pub(super) fn by_induction(&mut self, goal: &Polynomial, atom: Atom) -> bool {
-        let Some(lp) = self.loop_of(atom.node) else {
+    fn prove_trend(&mut self, trend: Trend) -> bool {
+        let Some(next) = self.next(trend.mu) else {
             return false;
         };
-        let mentions_atom =
-            |hypothesis: &Polynomial| hypothesis.atoms().any(|other| other.node == atom.node);
-        if !self.is_inductive(goal, atom.node)
-            || self.context.hypotheses.len() >= MAX_HYPOTHESES
-            || self.context.hypotheses.iter().any(mentions_atom)
+        let (low, high) = if trend.rises {
+            (trend.mu, next)
+        } else {
+            (next, trend.mu)
+        };
+        let outer_steps = std::mem::replace(&mut self.steps_left, TREND_STEPS);
+        self.trends_in_progress += 1;
+        // The answer is memoised, so it may not depend on anything that is assumed.
+        let is_proved = self.prove_on_edges(trend.lp, EdgeKind::Back, Keep::Nothing, |prover| {
+            prover.prove_ordered(low, high, trend.sign, 0)
+        });
+        self.trends_in_progress -= 1;
+        self.steps_left = outer_steps;
+        is_proved
+    }
+
+    /// Proves that `goal` is not negative in any iteration of the loop of `mu`, if nothing in it
+    /// varies with that loop but its μs.
+    pub(super) fn prove_by_induction(&mut self, goal: &Polynomial, mu: Node) -> bool {
+        let Some(lp) = self.loop_of(mu) else {
+            return false;
+        };
+        let hypotheses = &self.context.hypotheses;
+        if hypotheses.len() >= MAX_HYPOTHESES
+            || hypotheses.iter().any(|hypothesis| hypothesis.mentions(mu))
+            || !self.is_inductive(goal, mu)
         {
             return false;
         }
-        let depth = self.gated.graph.level(atom.node);
-        let holds_after = |this: &mut Self, edges| {
-            let replace = |other: Atom| {
-                this.passed_by(edges, other.node, depth)
-                    .map(|node| this.read(node, other.sign))
-            };
-            goal.substitute(replace)
-                .is_some_and(|goal| this.holds(&goal))
-        };
-        let mut outer = self.context.hypotheses.clone();
-        outer.retain(|hypothesis| {
-            hypothesis
-                .atoms()
-                .all(|atom| self.gated.graph.level(atom.node) < depth)
-        });
-        self.on_edges(lp, Edges::Entering, Keep::Invariants, |this| {
-            holds_after(this, Edges::Entering)
-        }) && self.on_edges(lp, Edges::Back, Keep::Invariants, |this| {
-            let hypothesis = goal.substitute(|atom| Some(this.read(atom.node, atom.sign)));
-            this.context.hypotheses = outer.iter().cloned().chain(hypothesis).collect();
-            holds_after(this, Edges::Back)
+        let depth = self.graph.level(mu);
+        let base_case = |prover: &mut Self| prover.prove_after(EdgeKind::Forward, goal, depth);
+        if !self.prove_on_edges(lp, EdgeKind::Forward, Keep::Invariants, base_case) {
+            return false;
+        }
+
+        let outer_hypotheses = self.invariant_hypotheses(depth);
+        self.prove_on_edges(lp, EdgeKind::Back, Keep::Invariants, |prover| {
+            // The atoms are read again, since their ranges on this edge may give them other signs.
+            let hypothesis =
+                goal.substitute(|atom| Some(prover.as_polynomial(atom.node, atom.sign)));
+            prover.context.hypotheses = outer_hypotheses.clone();
+            if let Some(hypothesis) = hypothesis {
+                prover.context.hypotheses.push(hypothesis);
+            }
+            prover.prove_after(EdgeKind::Back, goal, depth)
         })
+    }
+
+    /// The current hypotheses that do not vary with the loop at `depth`.
+    fn invariant_hypotheses(&self, depth: u32) -> Vec<Polynomial> {
+        let is_invariant = |hypothesis: &&Polynomial| {
+            let mut atoms = hypothesis.atoms();
+            atoms.all(|atom| self.graph.level(atom.node) < depth)
+        };
+        let hypotheses = self.context.hypotheses.iter();
+        hypotheses.filter(is_invariant).cloned().collect()
+    }
+
+    /// Proves `goal` for what the edges of this kind pass to the μs of the loop at `depth`.
+    fn prove_after(&mut self, kind: EdgeKind, goal: &Polynomial, depth: u32) -> bool {
+        let passed = goal.substitute(|atom| {
+            let node = self.value_after(kind, atom.node, depth)?;
+            Some(self.as_polynomial(node, atom.sign))
+        });
+        passed.is_some_and(|goal| self.prove_non_negative(&goal))
     }
 
     /// Whether `lp` ends, because it is counted, or because a μ or the distance between two moves
@@ -109,128 +165,133 @@ impl Prover<'_> {
 
     /// Like `ends`, but looks for progress only in `params`, and leaves out the cheap method.
     pub fn ends_by(&mut self, lp: Loop, params: &[Value]) -> bool {
-        let nest = self.cfg.loops();
-        let header = nest.header(lp);
-        for exit in self.gated.counted_exits(lp) {
-            let is_set =
-                |flag| self.at(Point::start_of(header)).truth(flag, Effort::Some) == Some(true);
-            if exit.count.proviso.is_none_or(is_set) {
+        let header = self.cfg.loops().header(lp);
+        for exit in self.counted_exits(lp) {
+            let Some(proviso) = exit.count.proviso else {
+                return true;
+            };
+            self.at(Point::start_of(header));
+            if self.truth(proviso, Effort::Some) == Some(true) {
                 return true;
             }
         }
+
         self.at(Point::start_of(header));
-        let depth = nest.depth(header);
-        let is_mu = |&node: &Node| {
-            self.is_integer(node)
-                && matches!(self.gated.graph[node].kind, Kind::Mu(level, _) if level == depth)
-        };
-        let nodes = params.iter().map(|&param| self.gated.node(param));
-        let mus: Vec<_> = nodes
-            .filter(is_mu)
+        let depth = self.cfg.loops().depth(header);
+        let mut candidates: SmallVec<[Option<Node>; MAX_RANKED + 1]> = params
+            .iter()
+            .map(|&param| self.node(param))
+            .filter(|&node| self.is_integer(node) && self.is_mu_at(node, depth))
             .take(MAX_RANKED)
             .map(Some)
-            .chain([None])
             .collect();
-        let pairs = mus
-            .iter()
-            .flat_map(|&rising| mus.iter().map(move |&falling| (rising, falling)));
-        pairs
-            .filter(|(rising, falling)| rising != falling)
-            .any(|(rising, falling)| {
-                [Sign::Unsigned, Sign::Signed].into_iter().any(|sign| {
-                    self.steps = Effort::Full as u32;
-                    self.on_edges(lp, Edges::Back, Keep::Nothing, |this| {
-                        this.progress(rising, falling, sign)
-                            .is_some_and(|progress| this.holds(&progress))
-                    })
-                })
-            })
+        candidates.push(None);
+        for &rising in &candidates {
+            for &falling in &candidates {
+                if rising != falling && self.always_rises(lp, Ranking { rising, falling }) {
+                    return true;
+                }
+            }
+        }
+        false
     }
 
-    /// One less than what an iteration adds to `rising - falling`. A μ that is missing counts as
-    /// zero.
-    fn progress(
-        &mut self,
-        rising: Option<Node>,
-        falling: Option<Node>,
-        sign: Sign,
-    ) -> Option<Polynomial> {
+    /// Whether every iteration of `lp` raises `ranking`, which it cannot do for ever.
+    fn always_rises(&mut self, lp: Loop, ranking: Ranking) -> bool {
+        [Sign::Unsigned, Sign::Signed].into_iter().any(|sign| {
+            self.steps_left = Effort::Full as u32;
+            self.prove_on_edges(lp, EdgeKind::Back, Keep::Nothing, |prover| {
+                let progress = prover.progress(ranking, sign);
+                progress.is_some_and(|progress| prover.prove_non_negative(&progress))
+            })
+        })
+    }
+
+    /// Returns one less than what an iteration adds to `ranking`.
+    fn progress(&mut self, ranking: Ranking, sign: Sign) -> Option<Polynomial> {
         let mut sum = Polynomial::from(-1);
-        for (mu, direction) in [(rising, 1), (falling, -1)] {
+        for (mu, direction) in [(ranking.rising, 1), (ranking.falling, -1)] {
             let Some(mu) = mu else { continue };
-            let next = self.gated.next(mu)?;
-            sum = sum.plus(direction, &self.difference(mu, next, sign, 0)?)?;
+            let next = self.next(mu)?;
+            let change = self.slack(mu, next, sign, 0)?;
+            sum = sum.plus(direction, &change)?;
         }
         Some(sum)
     }
 
-    /// The loop around the point that the μ `node` belongs to.
+    /// Returns the loop around the point that `node` belongs to, if it is a μ.
     pub(super) fn loop_of(&self, node: Node) -> Option<Loop> {
-        let Kind::Mu(depth, _) = self.gated.graph[node].kind else {
+        let Kind::Mu(depth, _) = self.graph[node].kind else {
             return None;
         };
-        self.gated
-            .cfg
-            .loops()
-            .at_depth(self.context.point.block, depth)
+        self.cfg.loops().at_depth(self.context.point.block, depth)
+    }
+
+    fn is_mu_at(&self, node: Node, depth: u32) -> bool {
+        matches!(self.graph[node].kind, Kind::Mu(mu_depth, _) if mu_depth == depth)
     }
 
     /// Whether nothing in `goal` varies with the loop of `mu` but its μs.
     pub(super) fn is_inductive(&self, goal: &Polynomial, mu: Node) -> bool {
-        let graph = &self.gated.graph;
-        goal.atoms().all(|atom| {
-            graph.level(atom.node) < graph.level(mu)
-                || matches!(graph[atom.node].kind, Kind::Mu(depth, _) if depth == graph.level(mu))
-        })
+        let depth = self.graph.level(mu);
+        goal.atoms()
+            .all(|atom| self.graph.level(atom.node) < depth || self.is_mu_at(atom.node, depth))
     }
 
-    /// What `node` becomes along those `edges` of the loop at `depth`. It is invariant, or one of
-    /// that loop's μs.
-    pub(super) fn passed_by(&mut self, edges: Edges, node: Node, depth: u32) -> Option<Node> {
-        match edges {
-            _ if self.gated.graph.level(node) < depth => Some(node),
-            Edges::Entering => Some(self.gated.graph[node].operands[0]),
-            Edges::Back => self.gated.next(node),
+    /// Returns what `node` becomes along the edges of this kind into the loop at `depth`. It must
+    /// be invariant, or one of that loop's μs.
+    pub(super) fn value_after(&mut self, kind: EdgeKind, node: Node, depth: u32) -> Option<Node> {
+        if self.graph.level(node) < depth {
+            return Some(node);
+        }
+        match kind {
+            EdgeKind::Forward => Some(self.graph[node].operands[0]),
+            EdgeKind::Back => self.next(node),
         }
     }
 
-    /// Whether `proof` succeeds on each of those `edges` of `lp`.
-    pub(super) fn on_edges(
+    /// Whether `proof` succeeds on each edge of this kind into the header of `lp`.
+    pub(super) fn prove_on_edges(
         &mut self,
         lp: Loop,
-        edges: Edges,
+        kind: EdgeKind,
         keep: Keep,
         proof: impl Fn(&mut Self) -> bool,
     ) -> bool {
-        let (cfg, header) = (self.gated.cfg, self.gated.cfg.loops().header(lp));
-        let (is_back, keeps) = (edges == Edges::Back, keep == Keep::Invariants);
-        let edges = if is_back {
-            cfg.latches(lp)
-        } else {
-            cfg.forward_edges(header)
+        let cfg = self.cfg;
+        let header = cfg.loops().header(lp);
+        let edges = match kind {
+            EdgeKind::Forward => cfg.forward_edges(header),
+            EdgeKind::Back => cfg.latches(lp),
         };
-        let is_kept = |fact: &Fact| {
-            keeps && self.gated.graph.level(fact.condition) < cfg.loops().depth(header)
-        };
-        let kept: Vec<_> = self
-            .context
-            .supposed
-            .iter()
-            .copied()
-            .filter(is_kept)
-            .collect();
-        let outer = std::mem::replace(&mut self.context, Context::at(Point::start_of(header)));
-        let cases = if keeps { outer.cases } else { 0 };
-        let mut holds_on = |&edge: &Edge| {
-            self.context = Context {
-                cases,
-                ..Context::at(Point::start_of(header))
-            };
-            self.along(edge).context.supposed.extend(&kept);
-            proof(self)
-        };
-        let holds = edges.len() <= MAX_EDGES && edges.iter().all(&mut holds_on);
-        self.context = outer;
-        holds
+        if edges.len() > MAX_EDGES {
+            return false;
+        }
+        let mut kept = Facts::new();
+        let mut case_depth = 0;
+        if keep == Keep::Invariants {
+            let depth = cfg.loops().depth(header);
+            let assumed = self.context.assumed.iter().copied();
+            kept.extend(assumed.filter(|fact| self.graph.level(fact.condition) < depth));
+            case_depth = self.context.case_depth;
+        }
+
+        for &edge in edges {
+            let mut context = Context::at(Point::start_of(header));
+            context.case_depth = case_depth;
+            let outer_context = std::mem::replace(&mut self.context, context);
+            let outer_ranges = self.context_ranges.enter_scope();
+            self.along(edge);
+            self.context.assumed.extend_from_slice(&kept);
+
+            let is_proved = proof(self);
+
+            self.context_ranges.exit_scope(outer_ranges);
+            self.context = outer_context;
+            if !is_proved {
+                return false;
+            }
+        }
+        true
     }
 }

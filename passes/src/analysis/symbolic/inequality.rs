@@ -1,13 +1,20 @@
 //! Proves that a polynomial is not negative, by backward substitution.
 //!
+//! ```text
+//! goal:                          n - j - 1 >= 0
+//! j = i >> 1, so j <= i / 2:     2n - i - 1 >= 0
+//! i < n is on the path:          n >= 0, which its range shows
+//! ```
+//!
 //! Nodes are numbered in an order that follows dominance, so the greatest atom is one that no other
 //! depends on. As in the paper's Unify, that one goes first, and the proof stops as soon as ranges
 //! settle what is left. It is replaced by a bound on the side that can only make the goal harder:
 //! one from a test, from its definition, or from its loop.
+//!
+//! Each `by_` method tries one source of bounds, and returns whether that proved the goal.
 
 use cranelift_codegen::ir::Opcode;
 use cranelift_codegen::ir::condcodes::IntCC;
-use smallvec::SmallVec;
 
 use super::paths::Fact;
 use super::polynomial::{Atom, Polynomial};
@@ -15,7 +22,7 @@ use super::range::{arithmetic, limits};
 use super::{Effort, Prover, Sign};
 use crate::analysis::gated::{Kind, Node};
 
-/// `factor × atom + rest ≥ 0`, where `factor` has one sign.
+/// `factor × atom + rest >= 0`, where `factor` has one sign.
 struct Goal<'a> {
     whole: &'a Polynomial,
     atom: Atom,
@@ -26,238 +33,257 @@ struct Goal<'a> {
 }
 
 impl Prover<'_> {
-    /// Whether `x + gap ≤ y`.
-    pub(super) fn is_below(&mut self, x: Node, y: Node, sign: Sign, gap: i128) -> bool {
-        self.difference(x, y, sign, gap)
-            .is_some_and(|goal| self.holds(&goal))
+    /// Proves that `x + gap <= y`.
+    pub(super) fn prove_ordered(&mut self, x: Node, y: Node, sign: Sign, gap: i128) -> bool {
+        let slack = self.slack(x, y, sign, gap);
+        slack.is_some_and(|slack| self.prove_non_negative(&slack))
     }
 
     /// Whether adding, subtracting or multiplying `x` and `y` gives a result that fits their type.
     pub fn fits(&mut self, opcode: Opcode, sign: Sign, x: Node, y: Node) -> bool {
-        let (least, most) = limits(self.gated.graph[x].ty.bits(), sign);
-        let (x, y) = (self.read(x, sign), self.read(y, sign));
-        let exact = if opcode == Opcode::Imul {
-            x.times(&y)
-        } else {
-            x.plus(if opcode == Opcode::Iadd { 1 } else { -1 }, &y)
+        let (min, max) = limits(self.graph[x].ty.bits(), sign);
+        let x = self.as_polynomial(x, sign);
+        let y = self.as_polynomial(y, sign);
+        let Some(exact) = x.apply(opcode, &y) else {
+            return false;
         };
-        let rooms = exact.map(|exact| {
-            [
-                Polynomial::from(most).plus(-1, &exact),
-                exact.offset(-least),
-            ]
-        });
-        rooms.is_some_and(|rooms| {
-            rooms.iter().all(|room| {
-                self.steps = Effort::Full as u32;
-                room.as_ref().is_some_and(|room| self.holds(room))
-            })
+        let room_above = Polynomial::from(max).minus(&exact);
+        let room_below = exact.offset(-min);
+        [room_above, room_below].into_iter().all(|room| {
+            self.steps_left = Effort::Full as u32;
+            room.is_some_and(|room| self.prove_non_negative(&room))
         })
     }
 
-    /// `y - x - gap`
-    pub(super) fn difference(
-        &mut self,
-        x: Node,
-        y: Node,
-        sign: Sign,
-        gap: i128,
-    ) -> Option<Polynomial> {
-        let x = self.read(x, sign);
-        self.read(y, sign).plus(-1, &x)?.offset(-gap)
+    /// Returns `y - x - gap`.
+    pub(super) fn slack(&mut self, x: Node, y: Node, sign: Sign, gap: i128) -> Option<Polynomial> {
+        let x = self.as_polynomial(x, sign);
+        let y = self.as_polynomial(y, sign);
+        y.minus(&x)?.offset(-gap)
     }
 
-    /// A node that cannot be negative is always read as unsigned, so that its two readings cancel.
-    pub(super) fn read(&mut self, node: Node, sign: Sign) -> Polynomial {
+    /// Reads `node` with `sign`, as a constant or an atom.
+    pub(super) fn as_polynomial(&mut self, node: Node, sign: Sign) -> Polynomial {
         let range = self.range_here(node);
-        match range.only() {
-            Some(_) => range.get(sign).0.into(),
-            None => Atom {
-                node,
-                sign: if range.is_non_negative() {
-                    Sign::Unsigned
-                } else {
-                    sign
-                },
-            }
-            .into(),
+        if range.only().is_some() {
+            let (constant, _) = range.get(sign);
+            return constant.into();
         }
+        // A node that cannot be negative is always read as unsigned, so that its readings cancel.
+        let sign = if range.is_non_negative() {
+            Sign::Unsigned
+        } else {
+            sign
+        };
+        Atom { node, sign }.into()
     }
 
-    /// Whether ranges alone show that `goal` is not negative.
-    fn is_plain(&mut self, goal: Option<Polynomial>) -> bool {
-        goal.and_then(|goal| self.interval(&goal))
-            .is_some_and(|(least, _)| least >= 0)
-    }
-
-    /// Whether `whole` is proved not to be negative.
-    pub(super) fn holds(&mut self, whole: &Polynomial) -> bool {
+    pub(super) fn prove_non_negative(&mut self, whole: &Polynomial) -> bool {
         match self.interval(whole) {
-            Some((0.., _)) => return true,
-            Some((_, ..0)) => return false,
+            Some((min, _)) if min >= 0 => return true,
+            Some((_, max)) if max < 0 => return false,
             _ => {}
         }
-        if (0..self.context.hypotheses.len())
-            .any(|index| self.is_plain(whole.clone().plus(-1, &self.context.hypotheses[index])))
-        {
+        if self.follows_from_hypothesis(whole) {
             return true;
         }
-        let Some(atom) = whole.atoms().max().filter(|_| self.spend()) else {
+        let Some(goal) = self.isolate_latest_atom(whole) else {
             return false;
         };
-        let Some((factor, rest)) = whole.split(atom) else {
-            return false;
-        };
-        let needs_upper = match self.interval(&factor) {
-            Some((0.., _)) => false,
-            Some((_, ..=0)) => true,
-            _ => return false,
-        };
-        let goal = Goal {
+
+        // A test against something else in the goal is the likeliest to end the proof.
+        let facts = self.facts_about(goal.atom.node);
+        for &fact in &facts {
+            if self.relates_atoms(fact, &goal) && self.by_fact(&goal, fact) {
+                return true;
+            }
+        }
+        if self.by_definition(&goal) {
+            return true;
+        }
+        for &fact in &facts {
+            if !self.relates_atoms(fact, &goal) && self.by_fact(&goal, fact) {
+                return true;
+            }
+        }
+        self.prove_by_induction(whole, goal.atom.node)
+            || self.by_range(&goal)
+            || self.by_other_sign(&goal, &facts)
+    }
+
+    fn is_non_negative_by_ranges(&mut self, polynomial: &Polynomial) -> bool {
+        self.interval(polynomial).is_some_and(|(min, _)| min >= 0)
+    }
+
+    /// Whether ranges show that `goal` is at least as great as an induction hypothesis.
+    fn follows_from_hypothesis(&mut self, goal: &Polynomial) -> bool {
+        (0..self.context.hypotheses.len()).any(|index| {
+            let excess = goal.clone().minus(&self.context.hypotheses[index]);
+            excess.is_some_and(|excess| self.is_non_negative_by_ranges(&excess))
+        })
+    }
+
+    /// Takes a step, and picks the atom to replace. `None` if there is no telling from which side
+    /// it must be bounded.
+    fn isolate_latest_atom<'p>(&mut self, whole: &'p Polynomial) -> Option<Goal<'p>> {
+        let atom = whole.atoms().max()?;
+        if !self.take_step() {
+            return None;
+        }
+        let (factor, rest) = whole.split(atom)?;
+        let (factor_min, factor_max) = self.interval(&factor)?;
+        if factor_min < 0 && factor_max > 0 {
+            return None;
+        }
+        Some(Goal {
             whole,
             atom,
             factor,
             rest,
-            needs_upper,
-        };
-
-        // A test against something else in the goal is the likeliest to end the proof.
-        let facts = self.facts_about(atom.node);
-        let is_close = |fact: &Fact| {
-            self.gated.graph[fact.condition]
-                .operands
-                .iter()
-                .any(|&side| side != atom.node && whole.atoms().any(|other| other.node == side))
-        };
-        let (close, others): (SmallVec<[_; 4]>, SmallVec<[_; 4]>) =
-            facts.into_iter().partition(is_close);
-        close.into_iter().any(|fact| self.by_fact(&goal, fact))
-            || self.by_definition(&goal)
-            || others.into_iter().any(|fact| self.by_fact(&goal, fact))
-            || self.by_induction(whole, atom)
-            || self.by_range(&goal)
-            || self.by_other_sign(&goal)
+            needs_upper: factor_min < 0,
+        })
     }
 
-    /// Tries the goal with `bound / divisor` for its atom.
-    fn by_bound(&mut self, goal: &Goal, bound: Option<Polynomial>, divisor: i128) -> bool {
-        // The goal is an integer, so it is enough that it is above -1.
-        let weaker = || {
-            goal.factor
-                .times(&bound?)?
-                .plus(divisor, &goal.rest)?
-                .offset(divisor - 1)
-        };
-        weaker().is_some_and(|weaker| self.holds(&weaker))
+    /// Whether `fact` mentions another atom of the goal.
+    fn relates_atoms(&self, fact: Fact, goal: &Goal) -> bool {
+        let is_other_atom = |&node: &Node| node != goal.atom.node && goal.whole.mentions(node);
+        self.graph[fact.condition]
+            .operands
+            .iter()
+            .any(is_other_atom)
+    }
+
+    /// Tries the goal with `bound` for its atom.
+    fn by_bound(&mut self, goal: &Goal, bound: &Polynomial) -> bool {
+        self.by_fractional_bound(goal, bound, 1)
+    }
+
+    /// Tries the goal with `numerator / divisor` for its atom.
+    fn by_fractional_bound(&mut self, goal: &Goal, numerator: &Polynomial, divisor: i128) -> bool {
+        // Multiply through by the divisor. The goal is an integer, so it is enough that it is above
+        // -1.
+        let harder = goal
+            .factor
+            .times(numerator)
+            .and_then(|sum| sum.plus(divisor, &goal.rest))
+            .and_then(|sum| sum.offset(divisor - 1));
+        harder.is_some_and(|harder| self.prove_non_negative(&harder))
     }
 
     fn by_range(&mut self, goal: &Goal) -> bool {
-        let (least, most) = self.range_here(goal.atom.node).get(goal.atom.sign);
-        goal.rest
-            .atoms()
-            .chain(goal.factor.atoms())
-            .next()
-            .is_some()
-            && self.by_bound(
-                goal,
-                Some(if goal.needs_upper { most } else { least }.into()),
-                1,
-            )
-    }
-
-    /// Runs `proof`, unless the proof in progress has already used `what`.
-    fn once(&mut self, what: Node, proof: impl FnOnce(&mut Self) -> bool) -> bool {
-        if self.steps == 0 || self.context.used.contains(&what) {
+        let (min, max) = self.range_here(goal.atom.node).get(goal.atom.sign);
+        // With no other atom, this is the test of ranges that has failed already.
+        if goal.rest.is_constant() && goal.factor.is_constant() {
             return false;
         }
-        self.context.used.push(what);
-        let holds = proof(self);
+        let bound = if goal.needs_upper { max } else { min };
+        self.by_bound(goal, &bound.into())
+    }
+
+    /// Runs `proof`, unless the proof in progress has already used the fact or conversion `key`.
+    fn use_once(&mut self, key: Node, proof: impl FnOnce(&mut Self) -> bool) -> bool {
+        if self.steps_left == 0 || self.context.used.contains(&key) {
+            return false;
+        }
+        self.context.used.push(key);
+        let is_proved = proof(self);
         self.context.used.pop();
-        holds
+        is_proved
     }
 
     fn by_fact(&mut self, goal: &Goal, fact: Fact) -> bool {
         let Some((cond, x, y)) = self.parts(fact.condition) else {
             return false;
         };
-        let is_left = x == goal.atom.node
+        // The fact is needed as `low + gap <= high`, with the atom in `low` for an upper bound.
+        let node = goal.atom.node;
+        let is_on_left = x == node
             || self
-                .gated
                 .graph
                 .as_offset(x)
-                .is_some_and(|(base, _)| base == goal.atom.node);
-        let (low, high) = if is_left == goal.needs_upper {
+                .is_some_and(|(base, _)| base == node);
+        let (low, high) = if is_on_left == goal.needs_upper {
             (x, y)
         } else {
             (y, x)
         };
-        let (sign, gap) = match cond {
-            IntCC::Equal => (goal.atom.sign, i128::from(!fact.truth)),
-            _ if (low == x) == fact.truth => (Sign::of(cond), i128::from(fact.truth)),
+        let (sign, gap) = match (cond, fact.truth) {
+            (IntCC::Equal, true) => (goal.atom.sign, 0),
+            (IntCC::Equal, false) => (goal.atom.sign, 1),
+            (_, true) if low == x => (Sign::of(cond), 1),
+            (_, false) if low != x => (Sign::of(cond), 0),
+            // It bounds the atom from the wrong side.
             _ => return false,
         };
-        let Some(slack) = self
-            .difference(low, high, sign, gap)
-            .filter(|slack| slack.atoms().nth(1).is_some())
-        else {
+        let Some(slack) = self.slack(low, high, sign, gap) else {
             return false;
         };
-        self.once(fact.condition, |this| {
-            // Of two that differ, one is below the other if it is not above it.
-            let is_ordered = |this: &mut Self| {
-                cond != IntCC::Equal || fact.truth || this.is_below(low, high, sign, 0)
-            };
+        // A comparison with a constant is part of the range already.
+        if slack.atoms().nth(1).is_none() {
+            return false;
+        }
+        self.use_once(fact.condition, |prover| {
+            // The slack is not negative, so moving the atom by that much gives a bound.
             let direction = if goal.needs_upper { 1 } else { -1 };
-            this.by_bound(goal, Polynomial::from(goal.atom).plus(direction, &slack), 1)
-                && is_ordered(this)
+            let bound = Polynomial::from(goal.atom).plus(direction, &slack);
+            if !bound.is_some_and(|bound| prover.by_bound(goal, &bound)) {
+                return false;
+            }
+            // `low != high` gives `low < high` only with a proof of `low <= high`.
+            let is_disequality = cond == IntCC::Equal && !fact.truth;
+            !is_disequality || prover.prove_ordered(low, high, sign, 0)
         })
     }
 
-    /// The unsigned reading is the greater, and equal to the signed one if that is not negative.
-    fn by_other_sign(&mut self, goal: &Goal) -> bool {
-        let (Atom { node, sign }, other) = (
-            goal.atom,
-            Atom {
-                sign: goal.atom.sign.other(),
-                ..goal.atom
-            },
-        );
-        let is_mentioned = goal.whole.atoms().any(|atom| atom == other)
-            || self.facts_about(node).iter().any(|fact| {
-                self.parts(fact.condition)
-                    .is_some_and(|(cond, ..)| cond != IntCC::Equal && Sign::of(cond) != sign)
-            });
-        is_mentioned && self.once(node, |this| this.by_congruent(goal, Some(other.into())))
+    /// Tries the atom's other reading, if the goal or one of the `facts` about the atom uses that.
+    fn by_other_sign(&mut self, goal: &Goal, facts: &[Fact]) -> bool {
+        let Atom { node, sign } = goal.atom;
+        let other = Atom {
+            node,
+            sign: sign.other(),
+        };
+        let has_other_sign = |fact: &Fact| match self.parts(fact.condition) {
+            Some((cond, ..)) => cond != IntCC::Equal && Sign::of(cond) != sign,
+            None => false,
+        };
+        let is_used =
+            goal.whole.atoms().any(|atom| atom == other) || facts.iter().any(has_other_sign);
+        is_used && self.use_once(node, |prover| prover.by_unwrapped(goal, other.into()))
     }
 
-    /// Tries `value`, which the atom is the wrapped form of. Wrapping from above only makes it
-    /// less.
-    fn by_congruent(&mut self, goal: &Goal, value: Option<Polynomial>) -> bool {
-        let (least, most) = limits(self.gated.graph[goal.atom.node].ty.bits(), goal.atom.sign);
-        let room = value.clone().and_then(|value| {
-            if goal.needs_upper {
-                value.offset(-least)
-            } else {
-                Polynomial::from(most).plus(-1, &value)
-            }
-        });
-        self.by_bound(goal, value, 1) && room.is_some_and(|room| self.holds(&room))
+    /// Tries the goal with `exact`, which the atom is the wrapped form of.
+    ///
+    /// Wrapping from above only makes a value less. So `exact` is an upper bound unless it is below
+    /// the type's least value, and a lower bound unless it is above the greatest.
+    fn by_unwrapped(&mut self, goal: &Goal, exact: Polynomial) -> bool {
+        if !self.by_bound(goal, &exact) {
+            return false;
+        }
+        let (min, max) = limits(self.graph[goal.atom.node].ty.bits(), goal.atom.sign);
+        let room = if goal.needs_upper {
+            exact.offset(-min)
+        } else {
+            Polynomial::from(max).minus(&exact)
+        };
+        room.is_some_and(|room| self.prove_non_negative(&room))
     }
 
     fn by_definition(&mut self, goal: &Goal) -> bool {
         let Atom { node, sign } = goal.atom;
-        match self.gated.graph[node].kind {
-            Kind::Gamma if let Some(gamma) = self.gated.graph.as_gamma(node) => {
-                self.for_each_arm(gamma, |this, arm| this.by_replacement(goal, arm))
+        if let Some(gamma) = self.graph.as_gamma(node) {
+            return self.prove_for_each_arm(gamma, |prover, arm| prover.by_replacement(goal, arm));
+        }
+        match self.graph[node].kind {
+            Kind::Eta(_) => {
+                let closed_form = self.exit_value(node);
+                closed_form.is_some_and(|value| self.by_replacement(goal, value))
             }
-            Kind::Eta(_) => self
-                .gated
-                .exit_value(node)
-                .is_some_and(|value| self.by_replacement(goal, value)),
             Kind::Operation(data, 0) => self.by_operation(goal, data.opcode()),
+            // A monotonic μ is bounded by its initial value.
             Kind::Mu(..) => {
-                self.has_trend(node, sign, !goal.needs_upper)
-                    && self.by_replacement(goal, self.gated.graph[node].operands[0])
+                let must_rise = !goal.needs_upper;
+                let initial = self.graph[node].operands[0];
+                self.has_trend(node, sign, must_rise) && self.by_replacement(goal, initial)
             }
             _ => false,
         }
@@ -265,103 +291,114 @@ impl Prover<'_> {
 
     /// Tries the goal with `node` for its atom.
     fn by_replacement(&mut self, goal: &Goal, node: Node) -> bool {
-        let value = self.read(node, goal.atom.sign);
-        let replace = |atom| {
+        let replacement = self.as_polynomial(node, goal.atom.sign);
+        let replaced = goal.whole.substitute(|atom| {
             Some(if atom == goal.atom {
-                value.clone()
+                replacement.clone()
             } else {
-                Polynomial::from(atom)
+                atom.into()
             })
-        };
-        goal.whole
-            .substitute(replace)
-            .is_some_and(|replaced| self.holds(&replaced))
+        });
+        replaced.is_some_and(|replaced| self.prove_non_negative(&replaced))
+    }
+
+    /// Whether `atom` has the same value when it is read with `sign`.
+    fn is_readable_as(&mut self, atom: Atom, sign: Sign) -> bool {
+        atom.sign == sign || self.range_here(atom.node).is_non_negative()
     }
 
     fn by_operation(&mut self, goal: &Goal, opcode: Opcode) -> bool {
         use Opcode::*;
-        let (Atom { node, sign }, upper) = (goal.atom, goal.needs_upper);
-        let (x, y) = match self.gated.graph[node].operands[..] {
+        let Atom { node, sign } = goal.atom;
+        // A unary operation has its operand twice.
+        let (x, y) = match self.graph[node].operands[..] {
             [x @ y] | [x, y] if self.is_integer(x) && self.is_integer(y) => (x, y),
             _ => return false,
         };
-        let constant = self.gated.graph.as_constant(y);
-        let power = constant
-            .map(|amount| 1i128 << (amount.bits() as u32 % self.gated.graph[node].ty.bits()));
-        let is_readable_as =
-            |this: &mut Self, wanted| sign == wanted || this.range_here(node).is_non_negative();
-        let is_unsigned = is_readable_as(self, Sign::Unsigned);
-        let (left, unsigned_left, unsigned_right) = (
-            self.read(x, sign),
-            self.read(x, Sign::Unsigned),
-            self.read(y, Sign::Unsigned),
-        );
-        let right =
-            constant.map_or_else(|| self.read(y, sign), |constant| constant.signed().into());
-        let divisor = match opcode {
-            Ushr | Sshr => power,
-            _ => constant
-                .map(|constant| constant.signed())
-                .filter(|&divisor| divisor > 0),
+        let is_unsigned = self.is_readable_as(goal.atom, Sign::Unsigned);
+        let lhs = self.as_polynomial(x, sign);
+        let unsigned_lhs = self.as_polynomial(x, Sign::Unsigned);
+        let unsigned_rhs = self.as_polynomial(y, Sign::Unsigned);
+        // A constant is read as signed, so that adding all ones subtracts 1 and does not wrap.
+        let constant = self.graph.as_constant(y).map(|constant| constant.signed());
+        let rhs = match constant {
+            Some(constant) => constant.into(),
+            None => self.as_polynomial(y, sign),
         };
-        match arithmetic(opcode).map_or(opcode, |(plain, _)| plain) {
-            Iadd => self.by_congruent(goal, left.plus(1, &right)),
-            Isub => self.by_congruent(goal, left.plus(-1, &right)),
-            Imul => self.by_congruent(goal, left.times(&right)),
-            Ishl => self.by_congruent(goal, power.and_then(|power| left.scaled(power))),
-            Ireduce => self.by_congruent(goal, Some(left)),
-            Uextend => self.by_bound(goal, Some(unsigned_left), 1),
+        let width = self.graph[node].ty.bits();
+        let shift_factor = constant.map(|amount| 1i128 << (amount as u32 % width));
+        let divisor = match opcode {
+            Ushr | Sshr => shift_factor,
+            _ => constant.filter(|&divisor| divisor > 0),
+        };
+
+        if let Some((plain, _)) = arithmetic(opcode) {
+            let exact = lhs.apply(plain, &rhs);
+            return exact.is_some_and(|exact| self.by_unwrapped(goal, exact));
+        }
+        match opcode {
+            Ishl => {
+                let exact = shift_factor.and_then(|factor| lhs.scaled(factor));
+                exact.is_some_and(|exact| self.by_unwrapped(goal, exact))
+            }
+            Ireduce => self.by_unwrapped(goal, lhs),
+            Uextend => self.by_bound(goal, &unsigned_lhs),
             Sextend => {
-                let narrow = self.read(x, Sign::Signed);
-                self.by_congruent(goal, Some(narrow))
+                let signed_lhs = self.as_polynomial(x, Sign::Signed);
+                self.by_unwrapped(goal, signed_lhs)
             }
-            Udiv | Ushr | Sdiv | Sshr if let Some(divisor) = divisor => {
-                let is_floor = is_unsigned
-                    && (matches!(opcode, Udiv | Ushr) || self.range_here(x).is_non_negative());
-                is_floor
-                    && self.by_bound(
-                        goal,
-                        unsigned_left.offset(if upper { 0 } else { 1 - divisor }),
-                        divisor,
-                    )
+            Umin | Umax | Smin | Smax => self.by_extremum(goal, opcode, x, y),
+            // The remaining bounds are on the unsigned result.
+            Udiv | Ushr | Sdiv | Sshr if is_unsigned && let Some(divisor) = divisor => {
+                let is_floor =
+                    matches!(opcode, Udiv | Ushr) || self.range_here(x).is_non_negative();
+                is_floor && self.by_quotient(goal, unsigned_lhs, divisor)
             }
-            Udiv | Ushr => is_unsigned && upper && self.by_bound(goal, Some(unsigned_left), 1),
-            Urem => {
-                let is_below_divisor = |this: &mut Self| {
-                    this.by_bound(goal, unsigned_right.clone().offset(-1), 1)
-                        && this.is_plain(unsigned_right.clone().offset(-1))
-                };
-                is_unsigned
-                    && upper
-                    && (is_below_divisor(self) || self.by_bound(goal, Some(unsigned_left), 1))
+            Udiv | Ushr if is_unsigned && goal.needs_upper => self.by_bound(goal, &unsigned_lhs),
+            Urem if is_unsigned && goal.needs_upper => {
+                self.by_divisor(goal, unsigned_rhs) || self.by_bound(goal, &unsigned_lhs)
             }
-            Band | Bor => {
-                is_unsigned
-                    && upper == (opcode == Band)
-                    && [unsigned_right, unsigned_left]
-                        .into_iter()
-                        .any(|bound| self.by_bound(goal, Some(bound), 1))
-            }
-            Umin | Umax | Smin | Smax => {
-                let order = if matches!(opcode, Umin | Umax) {
-                    Sign::Unsigned
-                } else {
-                    Sign::Signed
-                };
-                let mut operands = [y, x].into_iter();
-                let is_either_enough =
-                    upper == matches!(opcode, Umin | Smin) && is_readable_as(self, order);
-                let mut by = |operand, sign| {
-                    let bound = self.read(operand, sign);
-                    self.by_bound(goal, Some(bound), 1)
-                };
-                if is_either_enough {
-                    operands.any(|operand| by(operand, order))
-                } else {
-                    operands.all(|operand| by(operand, sign))
-                }
+            // Clearing bits only lowers a value, and setting bits only raises it.
+            Band | Bor if is_unsigned && goal.needs_upper == (opcode == Band) => {
+                self.by_bound(goal, &unsigned_rhs) || self.by_bound(goal, &unsigned_lhs)
             }
             _ => false,
         }
+    }
+
+    /// A quotient that is rounded down lies between `(dividend - divisor + 1) / divisor` and
+    /// `dividend / divisor`.
+    fn by_quotient(&mut self, goal: &Goal, dividend: Polynomial, divisor: i128) -> bool {
+        let rounding = if goal.needs_upper { 0 } else { 1 - divisor };
+        let numerator = dividend.offset(rounding);
+        numerator.is_some_and(|numerator| self.by_fractional_bound(goal, &numerator, divisor))
+    }
+
+    /// A remainder is less than its divisor, unless that is zero.
+    fn by_divisor(&mut self, goal: &Goal, divisor: Polynomial) -> bool {
+        let Some(bound) = divisor.offset(-1) else {
+            return false;
+        };
+        self.by_bound(goal, &bound) && self.is_non_negative_by_ranges(&bound)
+    }
+
+    /// Tries the operands of a minimum or a maximum.
+    fn by_extremum(&mut self, goal: &Goal, opcode: Opcode, x: Node, y: Node) -> bool {
+        let order = match opcode {
+            Opcode::Umin | Opcode::Umax => Sign::Unsigned,
+            _ => Sign::Signed,
+        };
+        // Either operand bounds a minimum from above, and a maximum from below.
+        let is_minimum = matches!(opcode, Opcode::Umin | Opcode::Smin);
+        if goal.needs_upper == is_minimum && self.is_readable_as(goal.atom, order) {
+            return self.by_operand(goal, y, order) || self.by_operand(goal, x, order);
+        }
+        // In any case the result is one of the two.
+        self.by_operand(goal, y, goal.atom.sign) && self.by_operand(goal, x, goal.atom.sign)
+    }
+
+    fn by_operand(&mut self, goal: &Goal, operand: Node, sign: Sign) -> bool {
+        let bound = self.as_polynomial(operand, sign);
+        self.by_bound(goal, &bound)
     }
 }

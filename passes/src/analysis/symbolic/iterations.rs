@@ -1,33 +1,42 @@
-//! Conditions, to be tested before a loop, under which something holds in all its iterations.
+//! Loop guards: conditions, to be tested before a loop, under which something holds in all its
+//! iterations.
+//!
+//! ```text
+//! for i in 0..=last { check(a + i < len) }
+//!
+//! a <= a + last                        the index does not wrap
+//! a < len, and a + last < len          the check passes at both ends
+//! ```
 
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Block, Opcode};
 
+use super::paths::Fact;
 use super::range::limits;
 use super::{AddRec, CountedExit, Effort, Prover, Sign};
 use crate::analysis::gated::{Gated, Kind, Node, Recurrence};
 use crate::clif::constant::Constant;
 
 /// How deep an expression is searched for extensions.
-const REACH: u32 = 6;
+const MAX_DEPTH: u32 = 6;
 
-/// Iterations 0 to `last` of the loop at `depth`, with the flags that must be set for what has been
-/// said of them.
+/// Iterations 0 to `last` of the loop at `depth`.
 pub struct Iterations {
     pub depth: u32,
     pub last: Node,
+    /// The flags that must be set before the loop, for the answers given so far to be true.
     pub conditions: Vec<Node>,
-    origins: Vec<Origin>,
+    extensions: Vec<Extension>,
 }
 
-/// The extension of a value that starts at `base + offset`, and is required not to wrap.
+/// The extension of a counter that starts at `base + offset`, and is required not to wrap.
 #[derive(Clone, Copy)]
-struct Origin {
+struct Extension {
     base: Node,
     offset: i128,
     sign: Sign,
     /// The first value of the extension.
-    wide: Node,
+    wide_start: Node,
 }
 
 /// `length` bytes from `start`, which may wrap around the address space.
@@ -37,20 +46,29 @@ pub struct Span {
     pub length: Node,
 }
 
+/// How far a linear value moves from the first iteration to the last.
+struct Displacement {
+    distance: Node,
+    is_downward: bool,
+}
+
 impl Iterations {
-    /// Those that can reach `block`, at most.
+    /// The iterations that can reach `block` before `exit` ends the loop, at most.
     pub fn reaching(gated: &mut Gated, exit: CountedExit, block: Block) -> Self {
-        let (cfg, body) = (gated.cfg, gated.cfg.target(exit.stays));
-        let is_after_exit =
+        let cfg = gated.cfg;
+        // The iteration that exits does not reach the blocks after the test.
+        let body = cfg.target(exit.stays);
+        let is_after_test =
             cfg.incoming(body).len() == 1 && cfg.dominators().dominates(body, block);
-        let last = gated
-            .graph
-            .plus(exit.count.iteration, -i128::from(is_after_exit));
+        let mut last = exit.count.iteration;
+        if is_after_test {
+            last = gated.graph.plus(last, -1);
+        }
         Self {
             depth: cfg.loops().depth(exit.stays.from),
             last,
             conditions: exit.count.proviso.into_iter().collect(),
-            origins: Vec::new(),
+            extensions: Vec::new(),
         }
     }
 
@@ -58,223 +76,232 @@ impl Iterations {
         self.conditions.push(gated.graph.compare(cond, x, y));
     }
 
-    /// How far `step` goes in all, and whether that is downwards. An unknown step is taken to be
-    /// positive.
-    fn travel(&mut self, gated: &mut Gated, step: Node) -> (Node, bool) {
-        let (ty, count_type, constant) = (
-            gated.graph[step].ty,
-            gated.graph[self.last].ty,
-            gated.graph.as_constant(step),
-        );
-        let stride = constant.map_or(step, |step| gated.number(ty, step.signed().abs()));
-        let (last, most) = (
-            gated.graph.resize(self.last, ty),
-            limits(ty.bits(), Sign::Unsigned).1,
-        );
-        let longest = most / constant.map_or(1, |step| step.signed().abs().max(1));
-        if longest < limits(count_type.bits(), Sign::Unsigned).1
-            && constant.is_none_or(|step| step.bits() != 0)
-        {
-            let longest = gated.number(count_type, longest);
-            self.require(gated, IntCC::UnsignedLessThanOrEqual, self.last, longest);
-        }
-        // Not every target can tell whether a product overflows.
-        for factor in [last, stride].into_iter().filter(|_| constant.is_none()) {
-            let root = gated.number(ty, 1 << (ty.bits() / 2));
-            self.require(gated, IntCC::UnsignedLessThan, factor, root);
-        }
-        (
-            gated.graph.binary(Opcode::Imul, last, stride),
-            constant.is_some_and(|step| step.signed() < 0),
-        )
-    }
-
-    /// Its first and last values. It does not wrap between them.
-    fn ends(&mut self, gated: &mut Gated, linear: AddRec, sign: Sign) -> [Node; 2] {
-        let (travel, falls) = self.travel(gated, linear.step);
-        let last = gated.graph.binary(
-            if falls { Opcode::Isub } else { Opcode::Iadd },
-            linear.start,
-            travel,
-        );
-        let (low, high) = if falls {
-            (last, linear.start)
-        } else {
-            (linear.start, last)
+    /// Returns `last × step`, and requires that this does not overflow. A step that is not a
+    /// constant is taken to be positive.
+    fn displacement(&mut self, gated: &mut Gated, step: Node) -> Displacement {
+        let ty = gated.graph[step].ty;
+        let constant = gated.graph.as_constant(step).map(Constant::signed);
+        let stride = match constant {
+            Some(step) => gated.number(ty, step.abs()),
+            None => step,
         };
-        self.require(gated, sign.at_most(), low, high);
-        [linear.start, last]
-    }
-
-    /// Requires that `flag` is set in each. Two lines that are in order at both ends are so in
-    /// between.
-    pub fn always(&mut self, prover: &mut Prover, flag: Node) -> Option<()> {
-        let [test, yes, no] = prover.graph.as_gamma(flag)?;
-        let holds = prover
-            .graph
-            .as_constant(no)
-            .and(prover.graph.as_constant(yes))?
-            .bits()
-            != 0;
-        let (cond, x, y) = match prover.parts(test)? {
-            (IntCC::Equal, x, y) if !holds && prover.graph.as_constant(y)?.bits() == 0 => {
-                (IntCC::UnsignedLessThanOrEqual, x, y)
+        let last = gated.graph.resize(self.last, ty);
+        let (_, type_max) = limits(ty.bits(), Sign::Unsigned);
+        match constant {
+            Some(0) => {}
+            Some(step) => self.require_last_at_most(gated, type_max / step.abs()),
+            None => {
+                self.require_last_at_most(gated, type_max);
+                // Not every target can tell whether a product overflows, so each factor is held to
+                // half the width.
+                let limit = gated.number(ty, 1 << (ty.bits() / 2));
+                self.require(gated, IntCC::UnsignedLessThan, last, limit);
+                self.require(gated, IntCC::UnsignedLessThan, stride, limit);
             }
-            (IntCC::Equal, ..) => return None,
-            parts => parts,
-        };
-        let (x, y) = (self.linear(prover, x)?, self.linear(prover, y)?);
-        let [x, y] = [x, y].map(|side| self.ends(&mut *prover, side, Sign::of(cond)));
-        let cond = if holds { cond } else { cond.complement() };
-        x.into_iter()
-            .zip(y)
-            .for_each(|(x, y)| self.require(&mut *prover, cond, x, y));
+        }
+        Displacement {
+            distance: gated.graph.binary(Opcode::Imul, last, stride),
+            is_downward: constant.is_some_and(|step| step < 0),
+        }
+    }
+
+    fn require_last_at_most(&mut self, gated: &mut Gated, max: i128) {
+        let ty = gated.graph[self.last].ty;
+        let (_, type_max) = limits(ty.bits(), Sign::Unsigned);
+        if max < type_max {
+            let max = gated.number(ty, max);
+            self.require(gated, IntCC::UnsignedLessThanOrEqual, self.last, max);
+        }
+    }
+
+    /// Requires that `linear` does not wrap when read with `sign`, and returns its last value.
+    fn require_no_wrap(&mut self, gated: &mut Gated, linear: AddRec, sign: Sign) -> Node {
+        let first = linear.start;
+        let moved = self.displacement(gated, linear.step);
+        if moved.is_downward {
+            let last = gated.graph.binary(Opcode::Isub, first, moved.distance);
+            self.require(gated, sign.at_most(), last, first);
+            last
+        } else {
+            let last = gated.graph.binary(Opcode::Iadd, first, moved.distance);
+            self.require(gated, sign.at_most(), first, last);
+            last
+        }
+    }
+
+    /// Requires that `flag` is set in every iteration. `None` unless it compares linear values.
+    pub fn always(&mut self, prover: &mut Prover, flag: Node) -> Option<()> {
+        let fact = Fact::of_flag(&prover.graph, flag)?;
+        let (mut cond, x, y) = prover.parts(fact.condition)?;
+        if cond == IntCC::Equal {
+            // Only `x != 0` is an inequality: the negation of the unsigned `x <= 0`.
+            if fact.truth || prover.graph.as_constant(y)?.bits() != 0 {
+                return None;
+            }
+            cond = IntCC::UnsignedLessThanOrEqual;
+        }
+        if !fact.truth {
+            cond = cond.complement();
+        }
+
+        // Two lines that are in order at both ends are in order in between.
+        let x = self.linear(prover, x)?;
+        let y = self.linear(prover, y)?;
+        let x_last = self.require_no_wrap(prover, x, Sign::of(cond));
+        let y_last = self.require_no_wrap(prover, y, Sign::of(cond));
+        self.require(prover, cond, x.start, y.start);
+        self.require(prover, cond, x_last, y_last);
         Some(())
     }
 
-    /// Requires that what `node` extends does not wrap, unless that can be proved at the prover's
-    /// point.
+    /// Returns `node` as a linear function of the iterations. Requires that the counters which it
+    /// extends do not wrap, unless that can be proved at the prover's point.
     pub fn linear(&mut self, prover: &mut Prover, node: Node) -> Option<AddRec> {
+        if !prover.is_integer(node) {
+            return None;
+        }
         let depth = self.depth;
-        prover.is_integer(node).then_some(())?;
-        let wide = prover.widened(node, depth, REACH, &mut |gated, linear, sign, start| {
-            self.ends(gated, linear, sign);
-            Some(self.beside_neighbour(gated, linear.start, sign, start))
-        });
+        let wide = prover.widen_counters(node, depth, MAX_DEPTH, Some(self));
         prover.linear(wide, depth)
     }
 
-    /// `wide`, the extension of `narrow`, as a constant away from an earlier one, if the narrow
-    /// values are so.
-    fn beside_neighbour(
-        &mut self,
-        gated: &mut Gated,
-        narrow: Node,
-        sign: Sign,
-        wide: Node,
-    ) -> Node {
-        let (base, offset) = gated.without_constant(narrow);
-        let is_neighbour = |origin: &&Origin| {
-            (origin.base, origin.sign) == (base, sign)
-                && gated.graph[origin.wide].ty == gated.graph[wide].ty
+    /// Returns a node for `wide_start`, the extension of `start`.
+    ///
+    /// If `start` is a constant away from that of an earlier extension, the wide values are
+    /// required to be as far apart. Then `a[i]` and `a[i + 1]` have a constant distance.
+    fn share_base(&mut self, gated: &mut Gated, start: Node, sign: Sign, wide_start: Node) -> Node {
+        let (base, offset) = gated.without_constant(start);
+        let wide_ty = gated.graph[wide_start].ty;
+        let has_same_base = |other: &&Extension| {
+            other.base == base && other.sign == sign && gated.graph[other.wide_start].ty == wide_ty
         };
-        let Some(&origin) = self.origins.iter().find(is_neighbour) else {
-            self.origins.push(Origin {
+        let Some(&earlier) = self.extensions.iter().find(has_same_base) else {
+            self.extensions.push(Extension {
                 base,
                 offset,
                 sign,
-                wide,
+                wide_start,
             });
-            return wide;
+            return wide_start;
         };
-        let distance = Constant::new(gated.graph[narrow].ty, (offset - origin.offset) as u128);
-        let expected = gated.graph.plus(origin.wide, distance.signed());
-        self.require(gated, IntCC::Equal, wide, expected);
+        let distance = Constant::new(gated.graph[start].ty, (offset - earlier.offset) as u128);
+        let expected = gated.graph.plus(earlier.wide_start, distance.signed());
+        self.require(gated, IntCC::Equal, wide_start, expected);
         expected
     }
 
-    /// All that accesses of `size` bytes at `address` touch.
+    /// Returns all the bytes that accesses of `size` bytes at `address` touch.
     pub fn span(&mut self, gated: &mut Gated, address: AddRec, size: u32) -> Span {
-        let (travel, falls) = self.travel(gated, address.step);
-        let length = gated.graph.plus(travel, size.into());
-        self.require(gated, IntCC::UnsignedLessThan, travel, length);
-        let start = if falls {
-            gated.graph.binary(Opcode::Isub, address.start, travel)
+        let moved = self.displacement(gated, address.step);
+        let length = gated.graph.plus(moved.distance, size.into());
+        // Adding the size must not overflow.
+        self.require(gated, IntCC::UnsignedLessThan, moved.distance, length);
+        let start = if moved.is_downward {
+            gated
+                .graph
+                .binary(Opcode::Isub, address.start, moved.distance)
         } else {
             address.start
         };
         Span { start, length }
     }
 
-    /// Requires that the two do not overlap.
-    pub fn keep_apart(&mut self, gated: &mut Gated, this: Span, that: Span) {
-        for (first, second) in [(this, that), (that, this)] {
+    /// Requires that two spans do not overlap: neither starts within the other.
+    pub fn keep_apart(&mut self, gated: &mut Gated, a: Span, b: Span) {
+        for (first, second) in [(a, b), (b, a)] {
             let distance = gated.graph.binary(Opcode::Isub, second.start, first.start);
-            self.require(
-                gated,
-                IntCC::UnsignedGreaterThanOrEqual,
-                distance,
-                first.length,
-            );
+            let at_least = IntCC::UnsignedGreaterThanOrEqual;
+            self.require(gated, at_least, distance, first.length);
         }
     }
 }
 
 impl Prover<'_> {
-    /// `node` at the point as a function of the iterations of the loop at `depth`, through
-    /// extensions that are proved not to wrap.
-    pub fn linear(&mut self, node: Node, depth: u32) -> Option<AddRec> {
-        let wide = self.widened(node, depth, REACH, &mut |_, _, _, _| None);
-        self.gated.linear(wide, depth)
+    /// Returns `node`, at the point, as a linear function of the iterations of the loop at
+    /// `loop_depth`. It looks through the extensions of counters that are proved not to wrap.
+    pub fn linear(&mut self, node: Node, loop_depth: u32) -> Option<AddRec> {
+        let wide = self.widen_counters(node, loop_depth, MAX_DEPTH, None);
+        self.gated.linear(wide, loop_depth)
     }
 
-    /// `node` with wide counters for extended narrow ones. `assume` may vouch that one does not
-    /// wrap, by returning a node for its first value.
-    fn widened(
+    /// Replaces each extension of a narrow counter in `node` by a wide counter. If there is no
+    /// proof that the narrow one does not wrap, that may be required of `guard`.
+    fn widen_counters(
         &mut self,
         node: Node,
-        depth: u32,
-        reach: u32,
-        assume: &mut dyn FnMut(&mut Gated, AddRec, Sign, Node) -> Option<Node>,
+        loop_depth: u32,
+        depth_left: u32,
+        mut guard: Option<&mut Iterations>,
     ) -> Node {
-        let term = self.gated.graph[node].clone();
-        let (Kind::Operation(data, 0), Some(reach)) = (term.kind, reach.checked_sub(1)) else {
-            return node;
-        };
-        if self.gated.graph.level(node) != depth || !self.is_integer(node) {
+        if depth_left == 0 || self.graph.level(node) != loop_depth || !self.is_integer(node) {
             return node;
         }
-        let sign = match data.opcode() {
-            Opcode::Uextend => Sign::Unsigned,
-            Opcode::Sextend => Sign::Signed,
-            Opcode::Iadd | Opcode::Isub | Opcode::Imul | Opcode::Ishl => {
-                let operands = [0, 1]
-                    .map(|position| self.widened(term.operands[position], depth, reach, assume));
-                return self.gated.graph.rebuild(node, &operands);
+        match self.graph.as_operation(node) {
+            Some((opcode @ (Opcode::Uextend | Opcode::Sextend), _)) => {
+                let wide = self.widen_extension(node, opcode, loop_depth, guard);
+                wide.unwrap_or(node)
             }
-            _ => return node,
+            Some((Opcode::Iadd | Opcode::Isub | Opcode::Imul | Opcode::Ishl, &[x, y])) => {
+                let x = self.widen_counters(x, loop_depth, depth_left - 1, guard.as_deref_mut());
+                let y = self.widen_counters(y, loop_depth, depth_left - 1, guard);
+                self.graph.rebuild(node, &[x, y])
+            }
+            _ => node,
+        }
+    }
+
+    fn widen_extension(
+        &mut self,
+        extension: Node,
+        opcode: Opcode,
+        loop_depth: u32,
+        guard: Option<&mut Iterations>,
+    ) -> Option<Node> {
+        let ty = self.graph[extension].ty;
+        let narrow = self.graph[extension].operands[0];
+        let sign = match opcode {
+            Opcode::Sextend => Sign::Signed,
+            _ => Sign::Unsigned,
         };
-        let narrow = term.operands[0];
-        let Some(linear) = self.gated.linear(narrow, depth) else {
-            return node;
+        let linear = self.gated.linear(narrow, loop_depth)?;
+        let step = self.graph.as_constant(linear.step)?.signed();
+
+        let (start, offset) = match self.split_without_wrap(narrow, step, sign) {
+            Some((mu, offset)) => {
+                let initial = self.graph[mu].operands[0];
+                (self.graph.unary(opcode, ty, initial), offset)
+            }
+            None => {
+                let start = self.graph.unary(opcode, ty, linear.start);
+                let guard = guard?;
+                guard.require_no_wrap(self, linear, sign);
+                (guard.share_base(self, linear.start, sign, start), 0)
+            }
         };
-        let Some(step) = self
-            .gated
+        let recurrence = Recurrence::Step(Constant::new(ty, step as u128));
+        let counter = self
             .graph
-            .as_constant(linear.step)
-            .map(Constant::signed)
-        else {
-            return node;
+            .intern(Kind::Mu(loop_depth, recurrence), ty, &[start]);
+        Some(self.graph.plus(counter, offset))
+    }
+
+    /// Splits `narrow` into a μ and a constant, if neither the μ nor the sum can wrap.
+    fn split_without_wrap(&mut self, narrow: Node, step: i128, sign: Sign) -> Option<(Node, i128)> {
+        let (base, offset) = match self.graph.as_offset(narrow) {
+            Some((base, offset)) => (base, offset.signed()),
+            None => (narrow, 0),
         };
-        let (base, offset) = self
-            .gated
-            .graph
-            .as_offset(narrow)
-            .map_or((narrow, 0), |(base, offset)| (base, offset.signed()));
+        let rises = step > 0;
+        if !self.has_trend(base, sign, rises) {
+            return None;
+        }
+        // A sum that wrapped would lie on the wrong side of its base.
         let (low, high) = if offset < 0 {
             (narrow, base)
         } else {
             (base, narrow)
         };
-        let is_proved = self.has_trend(base, sign, step > 0)
-            && self.compare(sign.at_most(), low, high, Effort::Full) == Some(true);
-        let (start, offset) = if is_proved {
-            (self.gated.graph[base].operands[0], offset)
-        } else {
-            (linear.start, 0)
-        };
-        let start = self.gated.graph.unary(data.opcode(), term.ty, start);
-        let start = if is_proved {
-            Some(start)
-        } else {
-            assume(&mut self.gated, linear, sign, start)
-        };
-        let Some(start) = start else { return node };
-        let recurrence = Recurrence::Step(Constant::new(term.ty, step as u128));
-        let counter = self
-            .gated
-            .graph
-            .intern(Kind::Mu(depth, recurrence), term.ty, &[start]);
-        self.gated.graph.plus(counter, offset)
+        let is_ordered = self.compare(sign.at_most(), low, high, Effort::Full)?;
+        is_ordered.then_some((base, offset))
     }
 }

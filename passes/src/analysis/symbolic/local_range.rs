@@ -1,76 +1,110 @@
 //! The ranges that instructions show by themselves. Unlike the prover's, they need no gated form.
 //!
-//! It knows nothing of branches, so what it says holds on mispredicted paths too.
+//! ```text
+//! v1 = uload8.i32 v0         0 to 255
+//! v2 = ushr v1, 4            0 to 15
+//! ```
+//!
+//! They take nothing from branches, so they hold on mispredicted paths too.
 
-use cranelift_codegen::ir::{Function, InstructionData, Opcode, Value, ValueDef, types};
+use cranelift_codegen::ir::{
+    Block, Function, Inst, InstructionData, Opcode, Type, Value, ValueDef,
+};
 
 use super::Range;
 use crate::analysis::control::ControlFlow;
 use crate::clif::access::{self, Access};
 use crate::clif::constant::Constant;
 
-const REACH: u32 = 4;
+/// How many definitions deep a range looks.
+const MAX_DEPTH: u32 = 4;
+/// A parameter of a block with more edges than this is not looked through.
 const MAX_EDGES: usize = 4;
 
 impl Range {
     /// `value` must be an integer of up to 64 bits.
     pub fn of_value(func: &Function, cfg: &ControlFlow, value: Value) -> Self {
-        within_reach(func, cfg, value, REACH)
+        LocalRanges { func, cfg }.of_value(value, MAX_DEPTH)
     }
 }
 
-fn within_reach(func: &Function, cfg: &ControlFlow, value: Value, reach: u32) -> Range {
-    let ty = func.dfg.value_type(value);
-    let (full, of) = (Range::full(ty), |value| {
-        within_reach(func, cfg, value, reach - 1)
-    });
-    let inst = match func.dfg.value_def(value) {
-        ValueDef::Result(inst, 0) => inst,
-        ValueDef::Param(block, position)
-            if reach != 0 && cfg.incoming(block).len() <= MAX_EDGES =>
-        {
-            let mut passed = cfg
-                .incoming(block)
-                .iter()
-                .map(|edge| edge.value(func, position).map_or(full, of));
-            let first = passed.next().filter(|&first| first != full);
-            let widen = |all: Range, next| Some(all.union(next)).filter(|&all| all != full);
-            return first
-                .and_then(|first| passed.try_fold(first, widen))
-                .unwrap_or(full);
+struct LocalRanges<'a> {
+    func: &'a Function,
+    cfg: &'a ControlFlow,
+}
+
+impl LocalRanges<'_> {
+    fn of_value(&self, value: Value, depth_left: u32) -> Range {
+        let ty = self.func.dfg.value_type(value);
+        let range = match self.func.dfg.value_def(value) {
+            ValueDef::Result(inst, 0) => self.of_result(inst, ty, depth_left),
+            ValueDef::Param(block, position) => self.of_parameter(block, position, ty, depth_left),
+            _ => None,
+        };
+        range.unwrap_or(Range::full(ty))
+    }
+
+    /// Returns the union of a parameter's arguments. `None` as soon as it can be anything.
+    fn of_parameter(
+        &self,
+        block: Block,
+        position: usize,
+        ty: Type,
+        depth_left: u32,
+    ) -> Option<Range> {
+        let depth_left = depth_left.checked_sub(1)?;
+        let edges = self.cfg.incoming(block);
+        if edges.len() > MAX_EDGES {
+            return None;
         }
-        _ => return full,
-    };
-    let is_integer = |value| {
-        matches!(
-            func.dfg.value_type(value),
-            types::I8 | types::I16 | types::I32 | types::I64
-        )
-    };
-    match func.dfg.insts[inst] {
-        InstructionData::UnaryImm { imm, .. } => Range::of(Constant::new(ty, imm.bits() as u128)),
-        InstructionData::IntCompare { .. } | InstructionData::FloatCompare { .. } => {
-            full.with_bits(1)
+        let mut union: Option<Range> = None;
+        for edge in edges {
+            let argument = self.of_value(edge.value(self.func, position)?, depth_left);
+            let range = union.map_or(argument, |union| union.union(argument));
+            if range == Range::full(ty) {
+                return None;
+            }
+            union = Some(range);
         }
-        InstructionData::Load { opcode, .. }
-            if opcode != Opcode::Load && !access::sign_extends(opcode) =>
-        {
-            Access::of(func, inst, &[])
-                .map_or(full, |load| full.with_bits(Range::full(load.ty).bits))
+        union
+    }
+
+    fn of_result(&self, inst: Inst, ty: Type, depth_left: u32) -> Option<Range> {
+        let operand = |value| Some(self.of_value(value, depth_left.checked_sub(1)?));
+        match self.func.dfg.insts[inst] {
+            InstructionData::UnaryImm { imm, .. } => {
+                Some(Range::of(Constant::new(ty, imm.bits() as u128)))
+            }
+            InstructionData::IntCompare { .. } | InstructionData::FloatCompare { .. } => {
+                Some(Range::full(ty).with_bits(1))
+            }
+            // A load that extends with zeros.
+            InstructionData::Load { opcode, .. }
+                if opcode != Opcode::Load && !access::sign_extends(opcode) =>
+            {
+                let loaded = Range::full(Access::of(self.func, inst, &[])?.ty);
+                Some(Range::full(ty).with_bits(loaded.bits))
+            }
+            InstructionData::Unary { opcode, arg } if self.is_integer(arg) => {
+                let x = operand(arg)?;
+                Some(Range::of_operation(opcode, 0, ty, x, x))
+            }
+            InstructionData::Binary {
+                opcode,
+                args: [x, y],
+            } if self.is_integer(x) && self.is_integer(y) => {
+                Some(Range::of_operation(opcode, 0, ty, operand(x)?, operand(y)?))
+            }
+            InstructionData::Ternary {
+                opcode: Opcode::Select,
+                args: [_, yes, no],
+            } => Some(operand(yes)?.union(operand(no)?)),
+            _ => None,
         }
-        _ if reach == 0 => full,
-        InstructionData::Unary { opcode, arg } if is_integer(arg) => {
-            let operand = of(arg);
-            Range::of_operation(opcode, 0, ty, operand, operand)
-        }
-        InstructionData::Binary {
-            opcode,
-            args: [x, y],
-        } if is_integer(x) && is_integer(y) => Range::of_operation(opcode, 0, ty, of(x), of(y)),
-        InstructionData::Ternary {
-            opcode: Opcode::Select,
-            args: [_, x, y],
-        } => of(x).union(of(y)),
-        _ => full,
+    }
+
+    fn is_integer(&self, value: Value) -> bool {
+        let ty = self.func.dfg.value_type(value);
+        ty.is_int() && ty.bits() <= 64
     }
 }

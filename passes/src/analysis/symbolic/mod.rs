@@ -1,14 +1,25 @@
 //! Demand-driven symbolic analysis on the gated form, after Tu and Padua: the one prover.
 //!
 //! It is asked whether a condition holds at a point, and answers yes, no or unknown. It tries the
-//! cheapest method first: a known test, then ranges, then backward substitution.
+//! cheapest method first:
+//!
+//! | Method | Proves | Files |
+//! |---|---|---|
+//! | A known test | `i < n`, after `if i < n` | `paths` |
+//! | Ranges | `i & 7 < 8` | `range`, `bounds` |
+//! | Backward substitution | `i + 1 <= n`, after `if i < n` | `inequality`, `equality` |
+//! | Case splits | `γ(a < b, a, b) <= b` | `decide`, `cases` |
+//! | Induction | `j <= i`, if both start at 0 and `j` never gains | `induction` |
 //!
 //! The paper's integers are unbounded, and CLIF's wrap. So a node is read as an integer only with a
 //! sign, and an operation becomes arithmetic on its operands only with a proof that it does not
 //! wrap the wrong way.
+//!
+//! `recurrence`, `trips` and `iterations` describe loops: closed forms, trip counts and guards.
 
 mod bounds;
 mod cases;
+mod decide;
 mod equality;
 mod induction;
 mod inequality;
@@ -17,22 +28,24 @@ mod local_range;
 mod paths;
 mod polynomial;
 mod range;
+mod range_table;
 mod recurrence;
 #[cfg(test)]
 mod tests;
 mod trips;
 
-use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::Block;
-use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::{Block, Value};
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
+use self::induction::Trend;
 pub use self::iterations::Iterations;
-use self::paths::{Fact, Facts, Paths};
+use self::paths::{Fact, Paths};
 pub use self::paths::{Point, edge_condition};
 use self::polynomial::Polynomial;
 pub use self::range::{Range, arithmetic, limits};
+use self::range_table::RangeTable;
 pub use self::recurrence::AddRec;
 pub use self::trips::{CountedExit, TripCount};
 use super::control::Loop;
@@ -41,11 +54,10 @@ use super::value_flow::ValueFlowMethod;
 use crate::analysis::Analyses;
 use crate::clif::edges::Edge;
 
-/// Past this many nested cases, a γ is bounded by its arms without regard to its test.
-const DEEPEST_CASE: usize = 3;
-/// What one substitution, narrowing or fact draws from the budget of work.
+/// The work that one step costs: a substitution, a refinement of a range, or the use of a fact.
 const STEP_COST: usize = 12;
 
+/// How the bits of a node are read as an integer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Sign {
     Unsigned,
@@ -53,27 +65,27 @@ pub enum Sign {
 }
 
 impl Sign {
-    fn other(self) -> Self {
-        if self == Self::Signed {
-            Self::Unsigned
-        } else {
-            Self::Signed
-        }
-    }
-
-    pub fn at_most(self) -> IntCC {
-        if self == Self::Signed {
-            IntCC::SignedLessThanOrEqual
-        } else {
-            IntCC::UnsignedLessThanOrEqual
-        }
-    }
-
+    /// The sign with which `cond` reads its operands. Equalities count as unsigned.
     pub fn of(cond: IntCC) -> Self {
         if cond == cond.unsigned() {
             Self::Unsigned
         } else {
             Self::Signed
+        }
+    }
+
+    /// The condition `<=` for this sign.
+    pub fn at_most(self) -> IntCC {
+        match self {
+            Self::Unsigned => IntCC::UnsignedLessThanOrEqual,
+            Self::Signed => IntCC::SignedLessThanOrEqual,
+        }
+    }
+
+    fn other(self) -> Self {
+        match self {
+            Self::Unsigned => Self::Signed,
+            Self::Signed => Self::Unsigned,
         }
     }
 }
@@ -87,56 +99,55 @@ pub enum Effort {
     Full = 96,
 }
 
-/// Where a question is asked, and what is supposed there besides the path condition.
-#[derive(Clone)]
+/// A gated form that can also prove things about its nodes.
+pub struct Prover<'a> {
+    gated: Gated<'a>,
+    memo: Memo,
+    context: Context,
+    /// The ranges that hold in the current context.
+    context_ranges: RangeTable,
+    /// Substitution steps left for the current query.
+    steps_left: u32,
+    /// How many more nodes the path condition may be applied to, for the current range.
+    refinements_left: u32,
+    /// How many proofs of monotonicity are waiting for the current proof.
+    trends_in_progress: usize,
+    pub(super) value_flow: ValueFlowMethod<'a>,
+}
+
+/// Where a question is asked, and what is assumed there besides the path condition.
 struct Context {
     point: Point,
-    supposed: Vec<Fact>,
-    /// Polynomials that induction supposes are not negative.
+    assumed: SmallVec<[Fact; 8]>,
+    /// The induction hypotheses: polynomials that are assumed not to be negative.
     hypotheses: Vec<Polynomial>,
     /// The facts and conversions that the proof in progress has used, and must not use again.
-    used: Vec<Node>,
-    /// How many γs have been split by their tests.
-    cases: usize,
-    /// The ranges that hold here.
-    ranges: FxHashMap<Node, Range>,
+    used: SmallVec<[Node; 8]>,
+    /// How many case splits are open.
+    case_depth: usize,
 }
 
 impl Context {
     fn at(point: Point) -> Self {
         Self {
             point,
-            supposed: Vec::new(),
+            assumed: SmallVec::new(),
             hypotheses: Vec::new(),
-            used: Vec::new(),
-            cases: 0,
-            ranges: FxHashMap::default(),
+            used: SmallVec::new(),
+            case_depth: 0,
         }
     }
 }
 
-/// A gated form that can also prove things about its nodes.
-pub struct Prover<'a> {
-    gated: Gated<'a>,
-    memo: Memo,
-    context: Context,
-    /// Substitution steps left for the current query.
-    steps: u32,
-    /// Narrowings left for the current range.
-    narrowings: u32,
-    trends_in_progress: usize,
-    pub(super) value_flow: ValueFlowMethod<'a>,
-}
-
-/// What the prover has worked out that holds whatever is supposed.
+/// What the prover has worked out that holds whatever is assumed.
 #[derive(Default)]
 struct Memo {
-    /// These are collected for the first question about a point.
+    /// The path conditions, which are collected for the first question about a point.
     paths: Option<Paths>,
     /// The ranges that hold everywhere.
-    ranges: SecondaryMap<Node, Option<Range>>,
-    /// Whether a μ, read with a sign, never falls in a loop (`true`) or never rises.
-    trends: FxHashMap<(Loop, Node, Sign, bool), bool>,
+    ranges: RangeTable,
+    /// Whether each trend that has been asked about was proved.
+    trends: FxHashMap<Trend, bool>,
     /// The answers that took a full search.
     answers: FxHashMap<(Node, Point), Option<bool>>,
     /// The condition for reaching each join from its dominator.
@@ -168,12 +179,12 @@ impl<'a> Prover<'a> {
         Self::with_memo(gated, Memo::default())
     }
 
-    /// For questions about `loops`. Passes get this one from `Analyses::with_loop_prover`.
+    /// Makes a prover for questions about `loops`. Passes get it from `Analyses::with_loop_prover`.
     pub(super) fn for_loops(analyses: Analyses<'a>, loops: &[Loop]) -> Self {
         Self::new(Gated::of_loops(analyses, loops))
     }
 
-    /// For questions about what the blocks of `focus` test, and about the `other` values.
+    /// Makes a prover for questions about what the blocks of `focus` test, and about `others`.
     pub fn for_conditions(
         analyses: Analyses<'a>,
         focus: Focus,
@@ -197,10 +208,11 @@ impl<'a> Prover<'a> {
     fn with_memo(gated: Gated<'a>, memo: Memo) -> Self {
         Self {
             context: Context::at(Point::start_of(gated.cfg.entry())),
+            context_ranges: RangeTable::default(),
             gated,
             memo,
-            steps: 0,
-            narrowings: 0,
+            steps_left: 0,
+            refinements_left: 0,
             trends_in_progress: 0,
             value_flow: ValueFlowMethod::default(),
         }
@@ -211,10 +223,10 @@ impl<'a> Prover<'a> {
         if self.memo.paths.is_none() {
             self.memo.paths = Some(Paths::new(&mut self.gated));
         }
-        if self.context.point != point || !self.context.supposed.is_empty() {
+        if self.context.point != point || !self.context.assumed.is_empty() {
             self.context.point = point;
-            self.context.supposed.clear();
-            self.context.ranges.clear();
+            self.context.assumed.clear();
+            self.context_ranges.clear();
         }
         self
     }
@@ -227,189 +239,74 @@ impl<'a> Prover<'a> {
     /// Makes later questions about the moment when `edge` is taken.
     pub fn along(&mut self, edge: Edge) -> &mut Self {
         self.at(Point::end_of(edge.from));
-        let target = self.gated.cfg.target(edge);
+        let target = self.cfg.target(edge);
         if let Some((flag, truth)) = edge_condition(&mut self.gated, edge, target) {
-            self.suppose(flag, truth);
+            self.assume(flag, truth);
         }
         self
     }
 
-    /// Whether `condition` is sure to be non-zero, or sure not to be.
+    /// Whether `condition` is sure to be non-zero, or sure to be zero.
     pub fn truth(&mut self, condition: Node, effort: Effort) -> Option<bool> {
-        let flag = self.gated.graph.truth(condition);
-        self.steps = effort as u32;
-        if effort != Effort::Full || !self.context.supposed.is_empty() {
+        let flag = self.graph.truth(condition);
+        self.steps_left = effort as u32;
+        let can_memoize = effort == Effort::Full && self.context.assumed.is_empty();
+        if !can_memoize {
             return self.project(flag);
         }
         let question = (flag, self.context.point);
-        self.memo
-            .answers
-            .get(&question)
-            .copied()
-            .unwrap_or_else(|| {
-                let answer = self.project(flag);
-                *self.memo.answers.entry(question).or_insert(answer)
-            })
+        if let Some(&answer) = self.memo.answers.get(&question) {
+            return answer;
+        }
+        let answer = self.project(flag);
+        self.memo.answers.insert(question, answer);
+        answer
     }
 
+    /// Whether `x cond y` is sure to hold, or sure not to.
     pub fn compare(&mut self, cond: IntCC, x: Node, y: Node, effort: Effort) -> Option<bool> {
-        let flag = self.gated.graph.compare(cond, x, y);
+        let flag = self.graph.compare(cond, x, y);
         self.truth(flag, effort)
     }
 
-    /// Decides a `Test` cheaply.
+    /// Decides a `Test`, with a few steps of substitution at most.
     pub fn known_truth(&mut self, test: Node) -> Option<bool> {
-        self.steps = Effort::Some as u32;
-        self.glance(test).or_else(|| self.decide(test))
+        self.steps_left = Effort::Some as u32;
+        self.decide_cheaply(test)
+            .or_else(|| self.decide_by_substitution(test))
     }
 
-    /// `None` unless `node` is an integer of up to 64 bits.
+    /// Returns the range of `node` at the point. `None` unless it is an integer of up to 64 bits.
     pub fn range(&mut self, node: Node) -> Option<Range> {
         self.is_integer(node).then(|| self.range_here(node))
     }
 
+    /// Whether `node` is an integer of up to 64 bits, which is all that the prover reasons about.
     pub fn is_integer(&self, node: Node) -> bool {
-        self.gated.graph[node].ty.is_int() && self.gated.graph[node].ty.bits() <= 64
+        let ty = self.graph[node].ty;
+        ty.is_int() && ty.bits() <= 64
     }
 
-    /// Takes one step. Returns whether there was one to take.
-    fn spend(&mut self) -> bool {
-        if self.steps == 0 || !self.draw(1) {
-            return false;
-        }
-        self.steps -= 1;
-        true
-    }
-
-    /// Draws on the function's budget of work. Returns whether it had that many steps.
-    fn draw(&self, steps: usize) -> bool {
-        self.gated.work().spend(STEP_COST * steps)
-    }
-
-    /// The paper's rule 4, for a γ of flags.
-    fn project(&mut self, flag: Node) -> Option<bool> {
-        let Some([test, yes, no]) = self.gated.graph.as_gamma(flag) else {
-            return self
-                .gated
-                .graph
-                .as_constant(flag)
-                .map(|flag| flag.bits() != 0);
-        };
-        let is_last = [yes, no]
-            .iter()
-            .all(|&arm| self.gated.graph.as_constant(arm).is_some());
-        if let Some(truth) = self
-            .glance(test)
-            .or_else(|| is_last.then(|| self.decide(test))?)
-        {
-            return self.project(if truth { yes } else { no });
-        }
-        if is_last || self.context.cases >= 2 * DEEPEST_CASE {
-            return None;
-        }
-        let arms = [(true, yes), (false, no)]
-            .map(|(truth, arm)| self.in_case(test, truth, |this| this.project(arm)));
-        match arms {
-            [Some(first), Some(second)] if first == second => Some(first),
-            [None, None] => None,
-            _ => self
-                .decide(test)
-                .and_then(|truth| arms[usize::from(!truth)]),
-        }
-    }
-
-    /// The parts of the path condition that are about `node`, nearest first.
-    fn facts_on_path(&self, node: Node) -> impl Iterator<Item = Fact> {
-        // Until `at` has been called the point is the function's entry, where nothing is known.
-        let paths = self.memo.paths.as_ref().unwrap_or(Paths::none());
-        paths.about(&self.gated, node, self.context.point)
-    }
-
-    fn facts_about(&self, node: Node) -> Facts {
-        let supposed = self
-            .context
-            .supposed
-            .iter()
-            .copied()
-            .filter(|fact| paths::subjects(&self.gated.graph, fact.condition).contains(&node));
-        let mut facts = Facts::new();
-        supposed
-            .chain(self.facts_on_path(node))
-            .for_each(|fact| facts.push(fact));
-        facts
-    }
-
-    /// Whether `test` is supposed, or is part of the path condition.
-    fn known(&self, test: Node) -> Option<bool> {
-        let on_path = self.facts_on_path(self.gated.graph[test].operands[0]);
-        let mut facts = self.context.supposed.iter().copied().chain(on_path);
-        facts
-            .find(|fact| fact.condition == test)
-            .map(|fact| fact.truth)
-    }
-
-    /// The comparison that `test` makes of two integers of up to 64 bits.
+    /// Returns the condition and the operands of `test`, if it compares integers of up to 64 bits.
     pub fn parts(&self, test: Node) -> Option<(IntCC, Node, Node)> {
-        match (
-            self.gated.graph[test].kind,
-            &self.gated.graph[test].operands[..],
-        ) {
+        let term = &self.graph[test];
+        match (term.kind, &term.operands[..]) {
             (Kind::Test(cond), &[x, y]) if self.is_integer(x) => Some((cond, x, y)),
             _ => None,
         }
     }
 
-    /// Decides a test by what is known of it, or by ranges.
-    fn glance(&mut self, test: Node) -> Option<bool> {
-        self.known(test).or_else(|| {
-            let (cond, x, y) = self.parts(test)?;
-            let (x, y) = (self.range_here(x), self.range_here(y));
-            let is_below = |x: Range, y: Range, sign| x.get(sign).1 < y.get(sign).0;
-            match cond {
-                IntCC::Equal if x.only().is_some() && x.only() == y.only() => Some(true),
-                IntCC::Equal if y.only().is_some_and(|bits| bits & !x.bits != 0) => Some(false),
-                IntCC::Equal => [Sign::Unsigned, Sign::Signed]
-                    .iter()
-                    .any(|&sign| is_below(x, y, sign) || is_below(y, x, sign))
-                    .then_some(false),
-                _ if is_below(x, y, Sign::of(cond)) => Some(true),
-                _ => (x.get(Sign::of(cond)).0 >= y.get(Sign::of(cond)).1).then_some(false),
-            }
-        })
+    /// Takes one substitution step of the current query. Returns whether there was one to take.
+    fn take_step(&mut self) -> bool {
+        if self.steps_left == 0 || !self.afford(1) {
+            return false;
+        }
+        self.steps_left -= 1;
+        true
     }
 
-    /// Decides a test by substitution. Each of the ways in which it could be decided gets the steps
-    /// that are left.
-    fn decide(&mut self, test: Node) -> Option<bool> {
-        let (cond, x, y) = self
-            .parts(test)
-            .filter(|_| self.steps != 0 && self.draw(1))?;
-        let steps = self.steps;
-        let mut attempt = |share: u32, proof: &dyn Fn(&mut Self) -> bool| {
-            self.steps = steps / share;
-            let is_proved = proof(self);
-            self.steps = if is_proved { steps - 1 } else { steps / 2 };
-            is_proved
-        };
-        if cond != IntCC::Equal {
-            return [(true, x, y, 1), (false, y, x, 0)]
-                .into_iter()
-                .find(|&(_, x, y, gap)| {
-                    attempt(1, &|this| this.is_below(x, y, Sign::of(cond), gap))
-                })
-                .map(|way| way.0);
-        }
-        if attempt(1, &|this| this.are_equal(x, y)) {
-            return Some(true);
-        }
-        let ways = [
-            (x, y, Sign::Unsigned),
-            (y, x, Sign::Unsigned),
-            (x, y, Sign::Signed),
-            (y, x, Sign::Signed),
-        ];
-        ways.into_iter()
-            .any(|(x, y, sign)| attempt(4, &|this| this.is_below(x, y, sign, 1)))
-            .then_some(false)
+    /// Pays for `steps` from the function's budget of work. Returns whether it had enough.
+    fn afford(&self, steps: usize) -> bool {
+        self.work().spend(STEP_COST * steps)
     }
 }

@@ -1,15 +1,24 @@
-//! Polynomials with integer coefficients, in normal form. An operation that would overflow gives
-//! `None`.
+//! Polynomials with integer coefficients, in normal form, so that like terms cancel.
+//!
+//! ```text
+//! (i + 1) × n - i × n - 1        [(1, -1), (n, 1)]
+//! ```
+//!
+//! The integers do not wrap. An operation gives `None` if a coefficient would overflow, or if there
+//! would be too many terms or too high a degree.
 
 use std::num::NonZeroU32;
 
+use cranelift_codegen::ir::Opcode;
 use smallvec::SmallVec;
 
 use super::Sign;
 use crate::analysis::gated::Node;
 
+/// How many terms a polynomial may have.
 const MAX_TERMS: usize = 12;
-const HIGHEST_DEGREE: usize = 4;
+/// How many atoms a term may multiply.
+const MAX_DEGREE: usize = 4;
 
 /// The integer that a node is when it is read with this sign. Later nodes compare greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,11 +27,13 @@ pub struct Atom {
     pub sign: Sign,
 }
 
-/// Atoms in ascending order, and then `None`s. The derived order puts a prefix first.
+/// A product of atoms. They are in ascending order, and `None`s follow them. The derived order puts
+/// a prefix first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Product([Option<PackedAtom>; HIGHEST_DEGREE]);
+pub struct Product([Option<PackedAtom>; MAX_DEGREE]);
 
-/// An atom in one word, with the same order. Polynomials are copied and compared at every step of a proof.
+/// An atom in one word, with the same order. Polynomials are copied and compared at every step of a
+/// proof.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct PackedAtom(NonZeroU32);
 
@@ -47,7 +58,7 @@ impl PackedAtom {
 }
 
 impl Product {
-    const ONE: Self = Self([None; HIGHEST_DEGREE]);
+    const ONE: Self = Self([None; MAX_DEGREE]);
 
     fn of(atom: Atom) -> Self {
         let mut product = Self::ONE;
@@ -63,36 +74,39 @@ impl Product {
         self.0.iter().flatten().count()
     }
 
-    /// `None` if the degree would be too high.
+    /// Returns `None` if the degree would be too high.
     fn times(mut self, other: Self) -> Option<Self> {
         if other == Self::ONE {
             return Some(self);
         }
-        let (degree, other_degree) = (self.degree(), other.degree());
-        self.0
-            .get_mut(degree..degree + other_degree)?
-            .copy_from_slice(&other.0[..other_degree]);
-        self.0[..degree + other_degree].sort_unstable();
+        if self == Self::ONE {
+            return Some(other);
+        }
+        let own_degree = self.degree();
+        let degree = own_degree + other.degree();
+        if degree > MAX_DEGREE {
+            return None;
+        }
+        self.0[own_degree..degree].copy_from_slice(&other.0[..other.degree()]);
+        self.0[..degree].sort_unstable();
         Some(self)
     }
 
     /// The product divided by `atom`, if that is one of its factors.
     fn divided_by(mut self, atom: Atom) -> Option<Self> {
-        let position = self
-            .0
-            .iter()
-            .position(|&other| other == Some(PackedAtom::new(atom)))?;
+        let factor = Some(PackedAtom::new(atom));
+        let position = self.0.iter().position(|&other| other == factor)?;
         self.0[position] = None;
         self.0[position..].rotate_left(1);
         Some(self)
     }
 }
 
-/// Its terms are in order, and none is zero.
+/// A sum of products, in ascending order, each with a coefficient that is not zero.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Polynomial(SmallVec<[(Product, i128); 4]>);
 
-/// `SmallVec` clones element by element.
+/// The derived `clone` would copy the terms one by one.
 impl Clone for Polynomial {
     fn clone(&self) -> Self {
         Self(SmallVec::from_slice(&self.0))
@@ -130,6 +144,15 @@ impl Polynomial {
         self.0.iter().flat_map(|(product, _)| product.atoms())
     }
 
+    pub fn is_constant(&self) -> bool {
+        self.atoms().next().is_none()
+    }
+
+    /// Whether any atom is a reading of `node`.
+    pub fn mentions(&self, node: Node) -> bool {
+        self.atoms().any(|atom| atom.node == node)
+    }
+
     pub fn is_zero(&self) -> bool {
         self.0.is_empty()
     }
@@ -142,8 +165,9 @@ impl Polynomial {
                 self.0.insert(index, (product, coefficient))
             }
             Some(index) => {
-                self.0[index].1 = self.0[index].1.checked_add(coefficient)?;
-                if self.0[index].1 == 0 {
+                let (_, sum) = &mut self.0[index];
+                *sum = sum.checked_add(coefficient)?;
+                if *sum == 0 {
                     self.0.remove(index);
                 }
             }
@@ -153,12 +177,25 @@ impl Polynomial {
 
     /// `self + factor × other`
     pub fn plus(mut self, factor: i128, other: &Self) -> Option<Self> {
-        for (product, coefficient) in other.0.iter().filter(|_| factor != 0) {
-            self.add_term(*product, coefficient.checked_mul(factor)?)?;
-        }
+        self.add_multiple(factor, other)?;
         Some(self)
     }
 
+    pub fn minus(self, other: &Self) -> Option<Self> {
+        self.plus(-1, other)
+    }
+
+    fn add_multiple(&mut self, factor: i128, other: &Self) -> Option<()> {
+        if factor == 0 {
+            return Some(());
+        }
+        for (product, coefficient) in other.terms() {
+            self.add_term(product, multiply(factor, coefficient)?)?;
+        }
+        Some(())
+    }
+
+    /// `self + constant`
     pub fn offset(mut self, constant: i128) -> Option<Self> {
         if constant != 0 {
             self.add_term(Product::ONE, constant)?;
@@ -174,16 +211,24 @@ impl Polynomial {
         let mut result = Self::default();
         for (left, left_coefficient) in self.terms() {
             for (right, right_coefficient) in other.terms() {
-                result.add_term(
-                    left.times(right)?,
-                    left_coefficient.checked_mul(right_coefficient)?,
-                )?;
+                let coefficient = multiply(left_coefficient, right_coefficient)?;
+                result.add_term(left.times(right)?, coefficient)?;
             }
         }
         Some(result)
     }
 
-    /// Returns `a` and `b` such that `self = a × atom + b`, if neither need hold `atom`.
+    /// Applies `iadd`, `isub` or `imul`, without wrapping.
+    pub fn apply(self, opcode: Opcode, other: &Self) -> Option<Self> {
+        match opcode {
+            Opcode::Iadd => self.plus(1, other),
+            Opcode::Imul => self.times(other),
+            _ => self.minus(other),
+        }
+    }
+
+    /// Returns `factor` and `rest` such that `self = factor × atom + rest`, if `self` is linear in
+    /// `atom`.
     pub fn split(&self, atom: Atom) -> Option<(Self, Self)> {
         let mut factor = Self::default();
         let mut rest = Self::default();
@@ -210,17 +255,28 @@ impl Polynomial {
             for atom in atoms {
                 replaced = replaced.times(&replacement(atom)?)?;
             }
-            sum = sum.plus(coefficient, &replaced)?;
+            sum.add_multiple(coefficient, &replaced)?;
         }
         Some(sum)
     }
 
-    /// The same modulo 2 to the power of `bits`.
+    /// Reduces each coefficient to a signed integer of `bits` bits, which keeps the polynomial's
+    /// value modulo 2 to that power.
     pub fn wrapped(mut self, bits: u32) -> Self {
-        self.0.iter_mut().for_each(|(_, coefficient)| {
-            *coefficient = *coefficient << (128 - bits) >> (128 - bits)
-        });
+        let spare_bits = 128 - bits;
+        for (_, coefficient) in &mut self.0 {
+            *coefficient = *coefficient << spare_bits >> spare_bits;
+        }
         self.0.retain(|(_, coefficient)| *coefficient != 0);
         self
+    }
+}
+
+/// Most factors are 1 or -1, and a checked product of 128 bits is slow.
+fn multiply(factor: i128, coefficient: i128) -> Option<i128> {
+    match factor {
+        1 => Some(coefficient),
+        -1 => coefficient.checked_neg(),
+        _ => factor.checked_mul(coefficient),
     }
 }

@@ -1,14 +1,23 @@
 //! What bounds and bits an integer of up to 64 bits can have, and what each operation does to them.
+//!
+//! A range has an interval for each sign, since a set that is an interval with one may be cut in
+//! two with the other. For an `i8`:
+//!
+//! ```text
+//!                          signed          unsigned       possible bits
+//! x & 12                   0 to 12         0 to 12        0000_1100
+//! (x & 12) - 4             -4 to 8         0 to 252       1111_1100
+//! ```
 
 use cranelift_codegen::ir::{Opcode, Type};
 
 use super::Sign::{self, Signed, Unsigned};
 use crate::clif::constant::Constant;
 
-/// The integers from the first to the second.
+/// The integers from the first to the second, inclusive.
 pub type Interval = (i128, i128);
 
-/// It is empty only in code that cannot run, and then it may be anything.
+/// A set of values. In code that cannot run the true set is empty, and the range may be anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Range {
     signed: (i64, i64),
@@ -20,14 +29,17 @@ pub struct Range {
 
 /// The least and the greatest integer of this many bits.
 pub fn limits(width: u32, sign: Sign) -> Interval {
-    let most = u64::MAX >> (64 - width);
-    if sign == Signed {
-        ((!(most >> 1) as i64).into(), (most >> 1).into())
-    } else {
-        (0, most.into())
+    let all_ones = u64::MAX >> (64 - width);
+    match sign {
+        Unsigned => (0, all_ones.into()),
+        Signed => {
+            let max = (all_ones >> 1) as i64;
+            ((!max).into(), max.into())
+        }
     }
 }
 
+/// Multiplies two intervals. `None` if that overflows.
 pub fn product((a, b): Interval, (c, d): Interval) -> Option<Interval> {
     // Most terms of a goal are plain atoms, and a checked product of 128 bits is slow.
     match (a, b) {
@@ -35,33 +47,32 @@ pub fn product((a, b): Interval, (c, d): Interval) -> Option<Interval> {
         (-1, -1) => return Some((d.checked_neg()?, c.checked_neg()?)),
         _ => {}
     }
+    let scale = |factor: i128| {
+        let first = factor.checked_mul(c)?;
+        let second = factor.checked_mul(d)?;
+        Some((first.min(second), first.max(second)))
+    };
     if a == b {
-        let (first, second) = (a.checked_mul(c)?, a.checked_mul(d)?);
-        return Some((first.min(second), first.max(second)));
+        return scale(a);
     }
-    let corners = [
-        a.checked_mul(c)?,
-        a.checked_mul(d)?,
-        b.checked_mul(c)?,
-        b.checked_mul(d)?,
-    ];
-    Some((corners.into_iter().min()?, corners.into_iter().max()?))
+    Some(hull(scale(a)?, scale(b)?))
 }
 
 impl Range {
     pub fn full(ty: Type) -> Self {
-        let (least, most) = limits(ty.bits(), Signed);
-        let bits = limits(ty.bits(), Unsigned).1 as u64;
+        let (min, max) = limits(ty.bits(), Signed);
+        let all_ones = u64::MAX >> (64 - ty.bits());
         Self {
-            signed: (least as i64, most as i64),
-            unsigned: (0, bits),
-            bits,
+            signed: (min as i64, max as i64),
+            unsigned: (0, all_ones),
+            bits: all_ones,
             width: ty.bits() as u8,
         }
     }
 
     pub fn of(constant: Constant) -> Self {
-        let (signed, bits) = (constant.signed() as i64, constant.bits() as u64);
+        let signed = constant.signed() as i64;
+        let bits = constant.bits() as u64;
         Self {
             signed: (signed, signed),
             unsigned: (bits, bits),
@@ -70,11 +81,11 @@ impl Range {
         }
     }
 
+    /// The least and the greatest value, when read with `sign`.
     pub fn get(self, sign: Sign) -> Interval {
-        if sign == Signed {
-            (self.signed.0.into(), self.signed.1.into())
-        } else {
-            (self.unsigned.0.into(), self.unsigned.1.into())
+        match sign {
+            Signed => (self.signed.0.into(), self.signed.1.into()),
+            Unsigned => (self.unsigned.0.into(), self.unsigned.1.into()),
         }
     }
 
@@ -82,84 +93,108 @@ impl Range {
         self.signed.0 >= 0
     }
 
-    /// Its one value, if it has just one.
+    /// Returns the range's one value, if it has just one.
     pub fn only(self) -> Option<u64> {
-        (self.unsigned.0 == self.unsigned.1).then_some(self.unsigned.0)
+        let (min, max) = self.unsigned;
+        (min == max).then_some(min)
     }
 
-    /// The part of it that lies in `interval` when read with `sign`.
+    /// Keeps the values that lie in `interval` when read with `sign`.
     pub fn within(mut self, sign: Sign, interval: Interval) -> Self {
-        let (least, most) = self.get(sign);
-        let (least, most) = (least.max(interval.0), most.min(interval.1));
+        let (min, max) = self.get(sign);
+        let min = min.max(interval.0);
+        let max = max.min(interval.1);
+        let is_empty = min > max;
+        // What one reading has learned goes to the other, and back.
         match sign {
-            _ if least > most => {}
-            Signed => self.signed = (least as i64, most as i64),
-            Unsigned => self.unsigned = (least as u64, most as u64),
+            Signed => {
+                if !is_empty {
+                    self.signed = (min as i64, max as i64);
+                }
+                self.narrow_unsigned_by_signed();
+                self.narrow_signed_by_unsigned();
+            }
+            Unsigned => {
+                if !is_empty {
+                    self.unsigned = (min as u64, max as u64);
+                }
+                self.narrow_signed_by_unsigned();
+                self.narrow_unsigned_by_signed();
+            }
         }
-        // An interval that the other reading does not cut in two is an interval there as well.
-        let spare = 64 - u32::from(self.width);
-        let (as_unsigned, as_signed) = (
-            |end| end as u64 & u64::MAX >> spare,
-            |end| ((end << spare) as i64) >> spare,
-        );
-        if sign == Signed {
-            clamp(
-                &mut self.unsigned,
-                (as_unsigned(self.signed.0), as_unsigned(self.signed.1)),
-            );
-        }
-        clamp(
-            &mut self.signed,
-            (as_signed(self.unsigned.0), as_signed(self.unsigned.1)),
-        );
-        if sign == Unsigned {
-            clamp(
-                &mut self.unsigned,
-                (as_unsigned(self.signed.0), as_unsigned(self.signed.1)),
-            );
-        }
+        // No bit above those of the greatest value can be set.
         self.bits &= u64::MAX.unbounded_shr(self.unsigned.1.leading_zeros());
         self
     }
 
-    /// The part of it that some integer of `interval` wraps to.
-    fn wrapping(mut self, (least, most): Interval) -> Self {
-        if most
-            .checked_sub(least)
-            .is_none_or(|span| span >= (u64::MAX >> (64 - self.width)).into())
-        {
+    pub(super) fn at_least(self, sign: Sign, min: i128) -> Self {
+        self.within(sign, (min, i128::MAX))
+    }
+
+    pub(super) fn at_most(self, sign: Sign, max: i128) -> Self {
+        self.within(sign, (i128::MIN, max))
+    }
+
+    /// How many bits of a `u64` the type leaves unused.
+    fn spare_bits(self) -> u32 {
+        64 - u32::from(self.width)
+    }
+
+    /// An interval that the other reading does not cut in two is an interval there as well. If it
+    /// is cut, its ends change places and `intersect` ignores it.
+    fn narrow_unsigned_by_signed(&mut self) {
+        let mask = u64::MAX >> self.spare_bits();
+        let (min, max) = self.signed;
+        intersect(&mut self.unsigned, (min as u64 & mask, max as u64 & mask));
+    }
+
+    fn narrow_signed_by_unsigned(&mut self) {
+        let spare = self.spare_bits();
+        let sign_extend = |bits: u64| (bits << spare) as i64 >> spare;
+        let (min, max) = self.unsigned;
+        intersect(&mut self.signed, (sign_extend(min), sign_extend(max)));
+    }
+
+    /// Keeps the values that some integer from `min` to `max` wraps to.
+    fn within_wrapped(mut self, (min, max): Interval) -> Self {
+        let spare = self.spare_bits();
+        let all_ones = i128::from(u64::MAX >> spare);
+        let covers_type = max.checked_sub(min).is_none_or(|span| span >= all_ones);
+        if covers_type {
             return self;
         }
-        let spare = 64 - self.width;
-        let (least, most) = ((least as u64) << spare, (most as u64) << spare);
-        clamp(&mut self.unsigned, (least >> spare, most >> spare));
-        clamp(
-            &mut self.signed,
-            (least as i64 >> spare, most as i64 >> spare),
-        );
+        // Shifting up and down again wraps each end, with either sign.
+        let min = (min as u64) << spare;
+        let max = (max as u64) << spare;
+        intersect(&mut self.unsigned, (min >> spare, max >> spare));
+        intersect(&mut self.signed, (min as i64 >> spare, max as i64 >> spare));
         self.within(Unsigned, self.get(Unsigned))
     }
 
+    /// Keeps the values that have no bits outside `bits`.
     pub fn with_bits(mut self, bits: u64) -> Self {
         self.bits &= bits;
         self.within(Unsigned, (0, self.bits.into()))
     }
 
-    /// Leaves out `excluded`, if that is a single value at one of its ends.
-    pub fn without(self, excluded: Self) -> Self {
-        [Unsigned, Signed]
-            .into_iter()
-            .filter(|_| excluded.only().is_some())
-            .fold(self, |range, sign| {
-                let ((least, most), (point, _)) = (range.get(sign), excluded.get(sign));
-                range.within(
-                    sign,
-                    (
-                        least + i128::from(least == point),
-                        most - i128::from(most == point),
-                    ),
-                )
-            })
+    /// Keeps the values whose lowest `count` bits are clear.
+    pub(super) fn with_low_zeros(self, count: u32) -> Self {
+        self.with_bits(u64::MAX.unbounded_shl(count))
+    }
+
+    /// Leaves out `excluded`, if that is a single value at one of the ends.
+    pub fn without(mut self, excluded: Self) -> Self {
+        if excluded.only().is_none() {
+            return self;
+        }
+        for sign in [Unsigned, Signed] {
+            let (value, _) = excluded.get(sign);
+            let (min, max) = self.get(sign);
+            let min = if min == value { min + 1 } else { min };
+            let max = if max == value { max - 1 } else { max };
+            self = self.within(sign, (min, max));
+        }
+        self
     }
 
     pub fn intersection(self, other: Self) -> Self {
@@ -173,130 +208,167 @@ impl Range {
 
     pub fn union(self, other: Self) -> Self {
         Self {
-            signed: (
-                self.signed.0.min(other.signed.0),
-                self.signed.1.max(other.signed.1),
-            ),
-            unsigned: (
-                self.unsigned.0.min(other.unsigned.0),
-                self.unsigned.1.max(other.unsigned.1),
-            ),
+            signed: hull(self.signed, other.signed),
+            unsigned: hull(self.unsigned, other.unsigned),
             bits: self.bits | other.bits,
-            ..self
+            width: self.width,
         }
     }
 
-    /// Of the result at `position` of an operation, whose type is `ty`. A unary one has its operand
-    /// twice. Division by zero is taken to give 0, with the dividend as its remainder.
+    /// Returns the range of the result at `position` of an operation, whose type is `ty`. A unary
+    /// operation has its operand twice.
     pub fn of_operation(opcode: Opcode, position: u8, ty: Type, x: Self, y: Self) -> Self {
         use Opcode::*;
-        let full = Self::full(ty);
-        let exact = |opcode, sign| {
-            let ((a, b), (c, d)) = (x.get(sign), y.get(sign));
-            match opcode {
-                Iadd => Some((a + c, b + d)),
-                Isub => Some((a - d, b - c)),
-                _ => product((a, b), (c, d)),
-            }
-        };
         if let Some((plain, sign)) = arithmetic(opcode) {
-            if position == 1 {
-                let (least, most) = limits(x.width.into(), sign);
-                let fits =
-                    exact(plain, sign).is_some_and(|result| least <= result.0 && result.1 <= most);
-                return full.with_bits((!fits).into());
-            }
-            let zeros = [x, y].map(|operand| operand.bits.trailing_zeros());
-            let zeros = if plain == Imul {
-                zeros[0] + zeros[1]
-            } else {
-                zeros[0].min(zeros[1])
+            return match position {
+                1 => Self::of_overflow_flag(plain, sign, ty, x, y),
+                _ => Self::of_arithmetic(plain, ty, x, y),
             };
-            let aligned = full.with_bits(u64::MAX.unbounded_shl(zeros));
-            return [Unsigned, Signed]
-                .into_iter()
-                .filter_map(|sign| exact(plain, sign))
-                .fold(aligned, Self::wrapping);
         }
-        let ((least, most), (low, high)) = (x.get(Unsigned), y.get(Unsigned));
-        let amount = y.only().map(|amount| amount as u32 % ty.bits());
-        match (opcode, amount) {
-            (Uextend, _) => full.within(Unsigned, (least, most)).with_bits(x.bits),
-            (Sextend, _) => full
+        let full = Self::full(ty);
+        let (x_min, x_max) = x.get(Unsigned);
+        let (y_min, y_max) = y.get(Unsigned);
+        match opcode {
+            Uextend => full.within(Unsigned, x.get(Unsigned)).with_bits(x.bits),
+            Sextend => full
                 .within(Signed, x.get(Signed))
-                .with_bits(u64::MAX.unbounded_shl(x.bits.trailing_zeros())),
-            (Ireduce, _) => full
-                .wrapping((least, most))
-                .wrapping(x.get(Signed))
+                .with_low_zeros(x.bits.trailing_zeros()),
+            Ireduce => full
+                .within_wrapped(x.get(Unsigned))
+                .within_wrapped(x.get(Signed))
                 .with_bits(x.bits),
-            (Ineg, _) => full.wrapping((-x.get(Signed).1, -x.get(Signed).0)),
-            (Band, _) => full
+            Ineg => {
+                let (min, max) = x.get(Signed);
+                full.within_wrapped((-max, -min))
+            }
+            Band => full
                 .with_bits(x.bits & y.bits)
-                .within(Unsigned, (0, most.min(high))),
-            (Bor, _) => full
+                .at_most(Unsigned, x_max.min(y_max)),
+            Bor => full
                 .with_bits(x.bits | y.bits)
-                .within(Unsigned, (least.max(low), i128::MAX)),
-            (Bxor, _) => full.with_bits(x.bits | y.bits),
-            (Ishl, Some(amount)) => {
-                Self::of_operation(Imul, 0, ty, x, Self::of(Constant::new(ty, 1 << amount)))
-                    .with_bits(x.bits << amount)
-            }
-            (Ushr, Some(amount)) => full
-                .within(Unsigned, (least >> amount, most >> amount))
-                .with_bits(x.bits >> amount),
-            (Sshr, Some(amount)) => full.within(
-                Signed,
-                (x.get(Signed).0 >> amount, x.get(Signed).1 >> amount),
-            ),
-            (Udiv, _) if low > 0 => full.within(Unsigned, (least / high, most / low)),
-            (Urem, _) if low > 0 => full.within(Unsigned, (0, most.min(high - 1))),
-            (Ushr | Udiv | Urem, _) => full.within(Unsigned, (0, most)),
-            (Sdiv, _) if y.signed.0 > 0 => full.within(
-                Signed,
-                (x.get(Signed).0.min(0) / low, x.get(Signed).1.max(0) / low),
-            ),
-            (Srem, _) if y.signed.0 > 0 => full.within(
-                Signed,
-                (
-                    x.get(Signed).0.clamp(1 - high, 0),
-                    x.get(Signed).1.clamp(0, high - 1),
-                ),
-            ),
-            (Umin | Smin | Umax | Smax, _) => {
-                let sign = if matches!(opcode, Umin | Umax) {
-                    Unsigned
-                } else {
-                    Signed
-                };
-                let pick = if matches!(opcode, Umin | Smin) {
-                    i128::min
-                } else {
-                    i128::max
-                };
-                x.union(y).within(
-                    sign,
-                    (
-                        pick(x.get(sign).0, y.get(sign).0),
-                        pick(x.get(sign).1, y.get(sign).1),
-                    ),
-                )
-            }
-            (Clz | Ctz | Popcnt, _) => full.within(Unsigned, (0, ty.bits().into())),
-            (SelectSpectreGuard, _) => x.union(y),
+                .at_least(Unsigned, x_min.max(y_min)),
+            Bxor => full.with_bits(x.bits | y.bits),
+            Ishl | Ushr | Sshr => Self::of_shift(opcode, ty, x, y),
+            Udiv | Urem | Sdiv | Srem => Self::of_division(opcode, ty, x, y),
+            Umin => Self::of_extremum(Unsigned, i128::min, x, y),
+            Smin => Self::of_extremum(Signed, i128::min, x, y),
+            Umax => Self::of_extremum(Unsigned, i128::max, x, y),
+            Smax => Self::of_extremum(Signed, i128::max, x, y),
+            Clz | Ctz | Popcnt => full.at_most(Unsigned, ty.bits().into()),
+            SelectSpectreGuard => x.union(y),
             _ => full,
         }
     }
-}
 
-/// Does nothing if that would leave it empty.
-fn clamp<T: Copy + Ord>(interval: &mut (T, T), (least, most): (T, T)) {
-    let (least, most) = (least.max(interval.0), most.min(interval.1));
-    if least <= most {
-        *interval = (least, most);
+    fn of_overflow_flag(plain: Opcode, sign: Sign, ty: Type, x: Self, y: Self) -> Self {
+        let (type_min, type_max) = limits(x.width.into(), sign);
+        let exact = exact_result(plain, x.get(sign), y.get(sign));
+        let fits = exact.is_some_and(|(min, max)| type_min <= min && max <= type_max);
+        Self::full(ty).with_bits(if fits { 0 } else { 1 })
+    }
+
+    fn of_arithmetic(plain: Opcode, ty: Type, x: Self, y: Self) -> Self {
+        let x_zeros = x.bits.trailing_zeros();
+        let y_zeros = y.bits.trailing_zeros();
+        let zeros = match plain {
+            Opcode::Imul => x_zeros + y_zeros,
+            _ => x_zeros.min(y_zeros),
+        };
+        let mut range = Self::full(ty).with_low_zeros(zeros);
+        // The result is the wrapped form of the exact one, whichever way the operands are read.
+        for sign in [Unsigned, Signed] {
+            if let Some(exact) = exact_result(plain, x.get(sign), y.get(sign)) {
+                range = range.within_wrapped(exact);
+            }
+        }
+        range
+    }
+
+    fn of_shift(opcode: Opcode, ty: Type, x: Self, amount: Self) -> Self {
+        let full = Self::full(ty);
+        let amount = amount.only().map(|amount| amount as u32 % ty.bits());
+        match (opcode, amount) {
+            (Opcode::Ishl, Some(amount)) => {
+                let factor = Self::of(Constant::new(ty, 1 << amount));
+                Self::of_arithmetic(Opcode::Imul, ty, x, factor).with_bits(x.bits << amount)
+            }
+            (Opcode::Ushr, Some(amount)) => {
+                let (min, max) = x.get(Unsigned);
+                full.within(Unsigned, (min >> amount, max >> amount))
+                    .with_bits(x.bits >> amount)
+            }
+            (Opcode::Sshr, Some(amount)) => {
+                let (min, max) = x.get(Signed);
+                full.within(Signed, (min >> amount, max >> amount))
+            }
+            (Opcode::Ushr, None) => full.at_most(Unsigned, x.get(Unsigned).1),
+            _ => full,
+        }
+    }
+
+    /// Division by zero is taken to give 0, with the dividend as its remainder.
+    fn of_division(opcode: Opcode, ty: Type, x: Self, divisor: Self) -> Self {
+        let full = Self::full(ty);
+        let (min, max) = x.get(Unsigned);
+        let (signed_min, signed_max) = x.get(Signed);
+        let (divisor_min, divisor_max) = divisor.get(Unsigned);
+        let is_non_zero = divisor_min > 0;
+        let is_positive = divisor.signed.0 > 0;
+        match opcode {
+            Opcode::Udiv if is_non_zero => {
+                full.within(Unsigned, (min / divisor_max, max / divisor_min))
+            }
+            Opcode::Urem if is_non_zero => full.at_most(Unsigned, max.min(divisor_max - 1)),
+            Opcode::Udiv | Opcode::Urem => full.at_most(Unsigned, max),
+            Opcode::Sdiv if is_positive => {
+                let min = signed_min.min(0) / divisor_min;
+                let max = signed_max.max(0) / divisor_min;
+                full.within(Signed, (min, max))
+            }
+            // The remainder has the sign of the dividend.
+            Opcode::Srem if is_positive => {
+                let min = signed_min.clamp(1 - divisor_max, 0);
+                let max = signed_max.clamp(0, divisor_max - 1);
+                full.within(Signed, (min, max))
+            }
+            _ => full,
+        }
+    }
+
+    /// The range of a minimum or a maximum, which `pick` computes.
+    fn of_extremum(sign: Sign, pick: fn(i128, i128) -> i128, x: Self, y: Self) -> Self {
+        let (x_min, x_max) = x.get(sign);
+        let (y_min, y_max) = y.get(sign);
+        let picked = (pick(x_min, y_min), pick(x_max, y_max));
+        x.union(y).within(sign, picked)
     }
 }
 
-/// The plain operation that gives the first result of this one, and the sign of its overflow flag.
+/// Adds, subtracts or multiplies two intervals without wrapping. `None` if that overflows.
+fn exact_result(plain: Opcode, x: Interval, y: Interval) -> Option<Interval> {
+    match plain {
+        Opcode::Iadd => Some((x.0 + y.0, x.1 + y.1)),
+        Opcode::Isub => Some((x.0 - y.1, x.1 - y.0)),
+        _ => product(x, y),
+    }
+}
+
+/// The least interval that contains both.
+fn hull<T: Ord>(a: (T, T), b: (T, T)) -> (T, T) {
+    (a.0.min(b.0), a.1.max(b.1))
+}
+
+/// Intersects `interval` with `other`, unless that would leave it empty.
+fn intersect<T: Copy + Ord>(interval: &mut (T, T), other: (T, T)) {
+    let min = interval.0.max(other.0);
+    let max = interval.1.min(other.1);
+    if min <= max {
+        *interval = (min, max);
+    }
+}
+
+/// Returns the plain operation that gives the first result of `opcode`, and the sign of its
+/// overflow flag.
 pub fn arithmetic(opcode: Opcode) -> Option<(Opcode, Sign)> {
     use Opcode::*;
     Some(match opcode {

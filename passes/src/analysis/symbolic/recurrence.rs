@@ -1,16 +1,23 @@
 //! Closed forms of recurrences, and exit values: section 4 of the paper.
 //!
+//! ```text
+//! i = μ(0, i + 1)          k in iteration k
+//! p + 4 * i                the AddRec that starts at p, with a step of 4
+//! s = μ(0, s + i)          k(k - 1)/2 in iteration k
+//! η(i = n, s)              n(n - 1)/2
+//! ```
+//!
 //! All of these are nodes, and hold modulo the width of their types, so they need no path
 //! condition.
 
 use cranelift_codegen::ir::{Opcode, Type};
 
-use crate::analysis::gated::{Gated, Kind, Node, Operands};
+use crate::analysis::gated::{Gated, Kind, Node};
 use crate::clif::constant::Constant;
 
 /// How deep an expression is searched for its recurrence.
-const REACH: u32 = 6;
-/// What looking at one node of it draws from the budget of work.
+const MAX_DEPTH: u32 = 6;
+/// The work that it costs to look at one node of the expression.
 const STEP_COST: usize = 3;
 
 /// `start + k × step` in iteration `k`, counting from 0. Neither part varies with the loop.
@@ -21,103 +28,115 @@ pub struct AddRec {
 }
 
 impl Gated<'_> {
+    /// Returns the constant that `number` wraps to in `ty`.
     pub fn number(&mut self, ty: Type, number: i128) -> Node {
         self.graph.constant(Constant::new(ty, number as u128))
     }
 
-    /// What each iteration adds to the μ `mu`.
-    pub fn increment(&mut self, mu: Node) -> Option<Node> {
-        let next = self.next(mu).filter(|_| self.graph[mu].ty.is_int())?;
-        self.excess(next, mu, REACH)
+    /// Pays for a look at a node's operands, and returns the depth that is left for them. `None` if
+    /// there is none, or the work has run out.
+    fn descend(&self, depth_left: u32) -> Option<u32> {
+        if depth_left == 0 || !self.work().spend(STEP_COST) {
+            return None;
+        }
+        Some(depth_left - 1)
     }
 
-    /// `node - mu`, if that cancels.
-    fn excess(&mut self, node: Node, mu: Node, reach: u32) -> Option<Node> {
+    /// Returns what each iteration adds to the μ `mu`.
+    pub fn increment(&mut self, mu: Node) -> Option<Node> {
+        let next = self.next(mu)?;
+        if !self.graph[mu].ty.is_int() {
+            return None;
+        }
+        self.subtract_mu(next, mu, MAX_DEPTH)
+    }
+
+    /// Returns `node - mu`, if `mu` is a summand of `node` and so cancels.
+    fn subtract_mu(&mut self, node: Node, mu: Node, depth_left: u32) -> Option<Node> {
         if node == mu {
             return Some(self.number(self.graph[mu].ty, 0));
         }
-        let (term, reach) = (self.graph[node].clone(), self.descend(reach)?);
+        let depth_left = self.descend(depth_left)?;
+        let term = &self.graph[node];
         match (term.kind, &term.operands[..]) {
             (Kind::Gamma, &[test, yes, no]) => {
-                let (yes, no) = (self.excess(yes, mu, reach)?, self.excess(no, mu, reach)?);
+                let yes = self.subtract_mu(yes, mu, depth_left)?;
+                let no = self.subtract_mu(no, mu, depth_left)?;
                 Some(self.graph.gamma(test, yes, no))
             }
             (Kind::Operation(data, 0), &[x, y])
                 if matches!(data.opcode(), Opcode::Iadd | Opcode::Isub) =>
             {
-                let left = self.excess(x, mu, reach).map(|excess| (excess, y));
-                let (x, y) = left.or_else(|| {
-                    Some((
-                        x,
-                        self.excess(y, mu, reach)
-                            .filter(|_| data.opcode() == Opcode::Iadd)?,
-                    ))
-                })?;
-                Some(self.graph.binary(data.opcode(), x, y))
+                let opcode = data.opcode();
+                if let Some(x) = self.subtract_mu(x, mu, depth_left) {
+                    return Some(self.graph.binary(opcode, x, y));
+                }
+                // On the right of a difference, the μ is negated and does not cancel.
+                let y = self.subtract_mu(y, mu, depth_left)?;
+                (opcode == Opcode::Iadd).then(|| self.graph.binary(opcode, x, y))
             }
-            (Kind::Eta(_), _) => self
-                .exit_value(node)
-                .and_then(|value| self.excess(value, mu, reach)),
+            // An inner loop may add to it too.
+            (Kind::Eta(_), _) => {
+                let value = self.exit_value(node)?;
+                self.subtract_mu(value, mu, depth_left)
+            }
             _ => None,
         }
     }
 
-    /// `node` as a function of the iterations of the loop at `depth`.
-    pub fn linear(&mut self, node: Node, depth: u32) -> Option<AddRec> {
-        self.linear_within(node, depth, REACH)
-            .filter(|_| self.graph[node].ty.is_int())
+    /// Returns `node` as a linear function of the iterations of the loop at `loop_depth`.
+    pub fn linear(&mut self, node: Node, loop_depth: u32) -> Option<AddRec> {
+        self.linear_within(node, loop_depth, MAX_DEPTH)
     }
 
-    fn linear_within(&mut self, node: Node, depth: u32, reach: u32) -> Option<AddRec> {
-        let term = Some(self.graph[node].clone()).filter(|term| term.ty.is_int())?;
-        if self.graph.level(node) < depth {
-            return Some(AddRec {
-                start: node,
-                step: self.number(term.ty, 0),
-            });
+    fn linear_within(&mut self, node: Node, loop_depth: u32, depth_left: u32) -> Option<AddRec> {
+        let ty = self.graph[node].ty;
+        if !ty.is_int() {
+            return None;
         }
-        let reach = self.descend(reach)?;
+        if self.graph.level(node) < loop_depth {
+            let step = self.number(ty, 0);
+            return Some(AddRec { start: node, step });
+        }
+        let depth_left = self.descend(depth_left)?;
+        let term = &self.graph[node];
         match (term.kind, &term.operands[..]) {
-            (Kind::Mu(level, _), &[start]) if level == depth => Some(AddRec {
-                start,
-                step: self
-                    .increment(node)
-                    .filter(|&step| self.graph.level(step) < depth)?,
-            }),
+            (Kind::Mu(mu_depth, _), &[start]) if mu_depth == loop_depth => {
+                let step = self.increment(node)?;
+                (self.graph.level(step) < loop_depth).then_some(AddRec { start, step })
+            }
             (Kind::Operation(data, 0), &[x, y]) => {
                 let opcode = data.opcode();
-                let (this, that) = (
-                    self.linear_within(x, depth, reach)?,
-                    self.linear_within(y, depth, reach)?,
-                );
-                let steps = match opcode {
-                    Opcode::Iadd | Opcode::Isub => (this.step, that.step),
-                    Opcode::Imul | Opcode::Ishl if self.graph.level(y) < depth => (this.step, y),
-                    Opcode::Imul if self.graph.level(x) < depth => (that.step, x),
+                let lhs = self.linear_within(x, loop_depth, depth_left)?;
+                let rhs = self.linear_within(y, loop_depth, depth_left)?;
+                // A sum adds the steps. A product scales one step by the invariant operand.
+                let is_invariant = |node| self.graph.level(node) < loop_depth;
+                let step_operands = match opcode {
+                    Opcode::Iadd | Opcode::Isub => [lhs.step, rhs.step],
+                    Opcode::Imul | Opcode::Ishl if is_invariant(y) => [lhs.step, y],
+                    Opcode::Imul if is_invariant(x) => [rhs.step, x],
                     _ => return None,
                 };
-                Some(AddRec {
-                    start: self.graph.binary(opcode, this.start, that.start),
-                    step: self.graph.binary(opcode, steps.0, steps.1),
-                })
+                let start = self.graph.binary(opcode, lhs.start, rhs.start);
+                let step = self
+                    .graph
+                    .binary(opcode, step_operands[0], step_operands[1]);
+                Some(AddRec { start, step })
             }
             (Kind::Operation(data, 0), &[x]) if data.opcode() == Opcode::Ireduce => {
-                let AddRec { start, step } = self.linear_within(x, depth, reach)?;
-                Some(AddRec {
-                    start: self.graph.resize(start, term.ty),
-                    step: self.graph.resize(step, term.ty),
-                })
+                let wide = self.linear_within(x, loop_depth, depth_left)?;
+                let start = self.graph.resize(wide.start, ty);
+                let step = self.graph.resize(wide.step, ty);
+                Some(AddRec { start, step })
             }
             _ => None,
         }
     }
 
-    /// The closed form of the η `node`. An η says nothing about a loop that does not end, so the
-    /// trip count needs no proviso.
+    /// Returns the closed form of the η `node`.
     pub fn exit_value(&mut self, node: Node) -> Option<Node> {
-        let (Kind::Eta(depth), &[exits, value]) =
-            (self.graph[node].kind, &self.graph[node].operands[..])
-        else {
+        let term = &self.graph[node];
+        let (Kind::Eta(loop_depth), &[exits, value]) = (term.kind, &term.operands[..]) else {
             return None;
         };
         if !matches!(self.graph[value].kind, Kind::Mu(..)) {
@@ -126,125 +145,116 @@ impl Gated<'_> {
         if let Some(&known) = self.exit_values().get(&node) {
             return known;
         }
-        let closed = self.follow_loop(|this| {
-            let count = this.trip_count(exits, depth)?;
-            this.at_iteration(value, depth, count.iteration)
+        let closed_form = self.run_loop_query(|gated| {
+            // An η says nothing about a loop that does not end, so the count's proviso is not
+            // needed.
+            let count = gated.trip_count(exits, loop_depth)?;
+            gated.at_iteration(value, loop_depth, count.iteration)
         });
-        self.exit_values().insert(node, closed);
-        closed
+        self.exit_values().insert(node, closed_form);
+        closed_form
     }
 
-    /// What is left of `reach` one operand further down. `None` if there is none, or the work has
-    /// run out.
-    fn descend(&self, reach: u32) -> Option<u32> {
-        reach
-            .checked_sub(1)
-            .filter(|_| self.work().spend(STEP_COST))
-    }
-
-    /// What `node` is in an iteration of the loop at `depth`, if its μs are polynomials of degree 1
-    /// or 2.
-    pub fn at_iteration(&mut self, node: Node, depth: u32, iteration: Node) -> Option<Node> {
-        self.at_iteration_within(node, depth, iteration, REACH)
+    /// Returns what `node` is in an iteration of the loop at `loop_depth`, if its μs are
+    /// polynomials of degree 1 or 2.
+    pub fn at_iteration(&mut self, node: Node, loop_depth: u32, iteration: Node) -> Option<Node> {
+        self.at_iteration_within(node, loop_depth, iteration, MAX_DEPTH)
     }
 
     fn at_iteration_within(
         &mut self,
         node: Node,
-        depth: u32,
+        loop_depth: u32,
         iteration: Node,
-        reach: u32,
+        depth_left: u32,
     ) -> Option<Node> {
-        let term = self.graph[node].clone();
-        match term.kind {
-            _ if self.graph.level(node) < depth => Some(node),
-            Kind::Mu(level, _) if level == depth && term.ty.bits() <= 64 => {
+        if self.graph.level(node) < loop_depth {
+            return Some(node);
+        }
+        match self.graph[node].kind {
+            Kind::Mu(mu_depth, _) if mu_depth == loop_depth && self.graph[node].ty.bits() <= 64 => {
                 self.closed_form(node, iteration)
             }
             Kind::Operation(..) | Kind::Test(_) | Kind::Gamma => {
-                let reach = self.descend(reach)?;
-                let operands = term
-                    .operands
-                    .iter()
-                    .map(|&operand| self.at_iteration_within(operand, depth, iteration, reach));
-                let operands: Operands = operands.collect::<Option<_>>()?;
+                let depth_left = self.descend(depth_left)?;
+                let mut operands = self.graph.operands(node);
+                for operand in &mut operands {
+                    *operand =
+                        self.at_iteration_within(*operand, loop_depth, iteration, depth_left)?;
+                }
                 Some(self.graph.rebuild(node, &operands))
             }
             _ => None,
         }
     }
 
-    /// `node` as the sum of another and a constant, which may have come from under constant
-    /// factors.
-    pub fn without_constant(&mut self, node: Node) -> (Node, i128) {
-        self.without_constant_within(node, REACH)
-    }
-
-    fn without_constant_within(&mut self, node: Node, reach: u32) -> (Node, i128) {
-        let term = self.graph[node].clone();
-        let (Kind::Operation(data, 0), &[x, y], Some(reach)) =
-            (term.kind, &term.operands[..], reach.checked_sub(1))
-        else {
-            return (node, 0);
-        };
-        let (opcode, constant) = (
-            data.opcode(),
-            self.graph.as_constant(y).map(Constant::signed),
-        );
-        let ((x, left), (y, right)) = match (opcode, constant) {
-            (Opcode::Iadd, Some(constant)) => (
-                self.without_constant_within(x, reach),
-                (self.number(term.ty, 0), constant),
-            ),
-            (Opcode::Iadd, None) => (
-                self.without_constant_within(x, reach),
-                self.without_constant_within(y, reach),
-            ),
-            (Opcode::Imul, Some(factor)) => (self.without_constant_within(x, reach), (y, factor)),
-            (Opcode::Ishl, Some(amount)) => (
-                self.without_constant_within(x, reach),
-                (y, 1 << (amount as u32 % term.ty.bits())),
-            ),
-            _ => return (node, 0),
-        };
-        let constant = if opcode == Opcode::Iadd {
-            left.wrapping_add(right)
-        } else {
-            left.wrapping_mul(right)
-        };
-        (
-            self.graph.binary(opcode, x, y),
-            Constant::new(term.ty, constant as u128).signed(),
-        )
-    }
-
-    /// What `mu` is in iteration `count`.
-    fn closed_form(&mut self, mu: Node, count: Node) -> Option<Node> {
-        let (ty, increment) = (self.graph[mu].ty, self.increment(mu)?);
+    /// Returns what `mu` is in iteration `k`. With an increment of `start + k × step`, that is
+    /// `initial + k × start + k(k - 1)/2 × step`.
+    fn closed_form(&mut self, mu: Node, k: Node) -> Option<Node> {
+        let ty = self.graph[mu].ty;
+        let increment = self.increment(mu)?;
         let AddRec { start, step } = self.linear(increment, self.graph.level(mu))?;
 
-        // The number of pairs is k(k - 1)/2. Halving the even factor first keeps the top bit.
-        let wider = if ty.bits() > self.graph[count].ty.bits() {
-            ty
+        let k = if ty.bits() > self.graph[k].ty.bits() {
+            self.graph.resize(k, ty)
         } else {
-            self.graph[count].ty
+            k
         };
-        let wide = self.graph.resize(count, wider);
-        let (one, previous) = (
-            self.number(self.graph[wide].ty, 1),
-            self.graph.plus(wide, -1),
-        );
-        let (half, odd) = (
-            self.graph.binary(Opcode::Ushr, wide, one),
-            self.graph.binary(Opcode::Bor, previous, one),
-        );
-        let pairs = self.graph.binary(Opcode::Imul, half, odd);
+        let pairs = self.choose_two(k);
         let mut sum = self.graph[mu].operands[0];
-        for (coefficient, times) in [(start, wide), (step, pairs)] {
+        for (times, coefficient) in [(k, start), (pairs, step)] {
             let times = self.graph.resize(times, ty);
             let term = self.graph.binary(Opcode::Imul, times, coefficient);
             sum = self.graph.binary(Opcode::Iadd, sum, term);
         }
         Some(sum)
+    }
+
+    /// Returns `k(k - 1)/2`. Halving the even factor first keeps the top bit.
+    fn choose_two(&mut self, k: Node) -> Node {
+        let one = self.number(self.graph[k].ty, 1);
+        let previous = self.graph.plus(k, -1);
+        let half_of_even = self.graph.binary(Opcode::Ushr, k, one);
+        let odd = self.graph.binary(Opcode::Bor, previous, one);
+        self.graph.binary(Opcode::Imul, half_of_even, odd)
+    }
+
+    /// Splits `node` into the sum of another node and a constant, which may have come from under
+    /// constant factors: `(i + 1) * 4` gives `i * 4` and 4.
+    pub fn without_constant(&mut self, node: Node) -> (Node, i128) {
+        self.without_constant_within(node, MAX_DEPTH)
+    }
+
+    fn without_constant_within(&mut self, node: Node, depth_left: u32) -> (Node, i128) {
+        let Some(depth_left) = depth_left.checked_sub(1) else {
+            return (node, 0);
+        };
+        let Some((opcode, &[x, y])) = self.graph.as_operation(node) else {
+            return (node, 0);
+        };
+        let ty = self.graph[node].ty;
+        let y_constant = self.graph.as_constant(y).map(Constant::signed);
+        let (rest, constant) = match (opcode, y_constant) {
+            (Opcode::Iadd, _) => {
+                let (x_rest, x_constant) = self.without_constant_within(x, depth_left);
+                let (y_rest, y_constant) = match y_constant {
+                    Some(constant) => (self.number(ty, 0), constant),
+                    None => self.without_constant_within(y, depth_left),
+                };
+                let rest = self.graph.binary(opcode, x_rest, y_rest);
+                (rest, x_constant.wrapping_add(y_constant))
+            }
+            (Opcode::Imul | Opcode::Ishl, Some(operand)) => {
+                let factor = match opcode {
+                    Opcode::Ishl => 1 << (operand as u32 % ty.bits()),
+                    _ => operand,
+                };
+                let (x_rest, x_constant) = self.without_constant_within(x, depth_left);
+                let rest = self.graph.binary(opcode, x_rest, y);
+                (rest, x_constant.wrapping_mul(factor))
+            }
+            _ => return (node, 0),
+        };
+        (rest, Constant::new(ty, constant as u128).signed())
     }
 }

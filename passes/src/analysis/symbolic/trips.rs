@@ -1,9 +1,17 @@
-//! When a loop's tests end it. A count is a node, and needs no path condition.
+//! Trip counts: in which iteration a test ends its loop. A count is a node, and needs no path
+//! condition.
+//!
+//! ```text
+//! for (i = a; i < n; i += 1)         γ(n < a, 0, n - a)
+//! for (i = a; i <= n; i += 1)        γ(n < a, 0, n - a + 1), provided that n is not the maximum
+//! for (i = a; i != n; i += 4)        (n - a) >> 2, provided that (n - a) & 3 = 0
+//! ```
 
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Block, InstructionData, Opcode};
+use cranelift_codegen::ir::{Block, InstructionData, Opcode, Type};
 
 use super::AddRec;
+use super::paths::Fact;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Kind, Node};
 use crate::clif;
@@ -14,10 +22,10 @@ use crate::clif::edges::{self, Edge};
 #[derive(Clone, Copy)]
 pub struct TripCount {
     pub iteration: Node,
-    /// If there is one, the count holds only when this flag is set. Otherwise the condition never
-    /// does.
+    /// A flag that must be set for the count to be right. If it is clear, the condition never
+    /// holds.
     pub proviso: Option<Node>,
-    /// If the condition is an equality.
+    /// How far the counter moves, if the condition is an equality.
     pub distance: Option<Distance>,
 }
 
@@ -38,204 +46,217 @@ pub struct CountedExit {
 
 /// A counter that moves from `start` towards `bound`.
 #[derive(Clone, Copy)]
-struct Chase {
+struct Counter {
+    ty: Type,
     start: Node,
     step: i128,
     bound: Node,
-    /// `start` and `bound` if the counter rises, and the other way round if it falls.
+    /// `start` if the counter rises, and `bound` if it falls.
     low: Node,
+    /// `bound` if the counter rises, and `start` if it falls.
     high: Node,
     /// `high - low`
     gap: Node,
 }
 
+/// Whether a loop goes on while `low < high`, or while `low <= high`.
+#[derive(Clone, Copy, PartialEq)]
+enum Bound {
+    Exclusive,
+    Inclusive,
+}
+
 impl Gated<'_> {
     pub fn counted_exits(&mut self, lp: Loop) -> Vec<CountedExit> {
-        let (func, cfg, nest) = (self.func, self.cfg, self.cfg.loops());
-        let header = nest.header(lp);
+        let nest = self.cfg.loops();
+        let mut exits = Vec::new();
         if !self.work().spend(nest.blocks(lp).len()) {
-            return Vec::new();
+            return exits;
         }
-        let is_always_run =
-            |&block: &Block| nest.innermost(block) == Some(lp) && cfg.dominates_latches(lp, block);
-        let exit = |block| {
-            let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)]
-            else {
-                return None;
-            };
-            let mut inward =
-                edges::leaving(func, block).filter(|&edge| nest.contains(lp, cfg.target(edge)));
-            let (Some(stays), None) = (inward.next(), inward.next()) else {
-                return None;
-            };
-            let [yes, no] =
-                [stays.index != 0, stays.index == 0].map(|is_set| self.graph.flag(is_set));
-            let condition = self.seen_at(arg, block);
-            let leaves = self.graph.select(condition, yes, no);
-            Some(CountedExit {
-                stays,
-                count: self.trip_count(leaves, nest.depth(header))?,
-            })
-        };
-        nest.blocks(lp)
-            .iter()
-            .copied()
-            .filter(is_always_run)
-            .filter_map(exit)
-            .collect()
+        for &block in nest.blocks(lp) {
+            let runs_once_per_iteration =
+                nest.innermost(block) == Some(lp) && self.cfg.dominates_latches(lp, block);
+            if runs_once_per_iteration && let Some(exit) = self.counted_exit(lp, block) {
+                exits.push(exit);
+            }
+        }
+        exits
     }
 
-    /// When `condition` first becomes non-zero in the loop at `depth`, if it compares a counter
-    /// with an invariant.
-    pub fn trip_count(&mut self, condition: Node, depth: u32) -> Option<TripCount> {
-        let flag = self.graph.truth(condition);
-        let [test, yes, no] = self.graph.as_gamma(flag)?;
-        let (Kind::Test(cond), &[x, y]) = (self.graph[test].kind, &self.graph[test].operands[..])
+    fn counted_exit(&mut self, lp: Loop, block: Block) -> Option<CountedExit> {
+        let func = self.func;
+        let cfg = self.cfg;
+        let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)]
         else {
             return None;
         };
-        let ends_when = self
-            .graph
-            .as_constant(no)
-            .and(self.graph.as_constant(yes))?
-            .bits()
-            != 0;
-        let (counter, bound) = if self.graph.level(y) < depth {
+        let is_inside = |&edge: &Edge| cfg.loops().contains(lp, cfg.target(edge));
+        let mut inner_edges = edges::leaving(func, block).filter(is_inside);
+        let stays = inner_edges.next()?;
+        if inner_edges.next().is_some() {
+            return None;
+        }
+        let exits_if_true = self.graph.flag(stays.index != 0);
+        let exits_if_false = self.graph.flag(stays.index == 0);
+        let condition = self.seen_at(arg, block);
+        let exits = self.graph.select(condition, exits_if_true, exits_if_false);
+        let count = self.trip_count(exits, cfg.loops().depth(block))?;
+        Some(CountedExit { stays, count })
+    }
+
+    /// Returns when `condition` first becomes non-zero in the loop at `depth`, if it compares a
+    /// counter with an invariant.
+    pub(super) fn trip_count(&mut self, condition: Node, depth: u32) -> Option<TripCount> {
+        let flag = self.graph.truth(condition);
+        let exit = Fact::of_flag(&self.graph, flag)?;
+        let test = &self.graph[exit.condition];
+        let (Kind::Test(cond), &[x, y]) = (test.kind, &test.operands[..]) else {
+            return None;
+        };
+        let (varying, bound) = if self.graph.level(y) < depth {
             (x, y)
         } else {
             (y, x)
         };
-        let AddRec { start, step } = self
-            .linear(counter, depth)
-            .filter(|_| self.graph.level(bound) < depth && self.graph[x].ty.bits() <= 64)?;
+        let counter = self.counter(varying, bound, depth)?;
+        if cond == IntCC::Equal {
+            return if exit.truth {
+                self.count_until_equal(counter)
+            } else {
+                None
+            };
+        }
+
+        // The loop goes on while `y <= x`, or while `x < y`. The counter must close that gap.
+        let (lesser, kind) = if exit.truth {
+            (y, Bound::Inclusive)
+        } else {
+            (x, Bound::Exclusive)
+        };
+        let closes_gap = if varying == lesser {
+            counter.step > 0
+        } else {
+            counter.step < 0
+        };
+        if !closes_gap {
+            return None;
+        }
+        self.count_while_below(counter, cond, kind)
+    }
+
+    /// Describes `varying`, if it has a constant step in the loop at `depth` and `bound` has none.
+    fn counter(&mut self, varying: Node, bound: Node, depth: u32) -> Option<Counter> {
+        let AddRec { start, step } = self.linear(varying, depth)?;
+        let ty = self.graph[start].ty;
+        if self.graph.level(bound) >= depth || ty.bits() > 64 {
+            return None;
+        }
         let step = self.graph.as_constant(step)?.signed();
         let (low, high) = if step > 0 {
             (start, bound)
         } else {
             (bound, start)
         };
-        let chase = Chase {
+        let gap = self.graph.binary(Opcode::Isub, high, low);
+        Some(Counter {
+            ty,
             start,
             step,
             bound,
             low,
             high,
-            gap: self.graph.binary(Opcode::Isub, high, low),
-        };
-        if cond == IntCC::Equal {
-            return if ends_when {
-                self.count_until_equal(chase)
-            } else {
-                None
-            };
-        }
-        let is_strict = !ends_when;
-        let must_rise = (counter == x) == is_strict;
-        if step == 0 || must_rise != (step > 0) {
-            return None;
-        }
-        self.count_while_below(chase, cond, is_strict)
+            gap,
+        })
     }
 
-    fn count_until_equal(
-        &mut self,
-        Chase {
-            start,
-            step,
-            bound,
-            gap,
-            ..
-        }: Chase,
-    ) -> Option<TripCount> {
-        let (ty, stride) = (self.graph[start].ty, step.unsigned_abs());
-        let shift = stride
-            .checked_ilog2()
-            .filter(|_| stride.is_power_of_two())?;
-        let [amount, fraction, zero] =
-            [shift.into(), step.abs() - 1, 0].map(|number| self.number(ty, number));
-        let excess = self.graph.binary(Opcode::Band, gap, fraction);
-        let total = self.graph.binary(Opcode::Isub, bound, start);
-        let proviso = (shift != 0).then(|| self.graph.compare(IntCC::Equal, excess, zero));
-        let iteration = self.graph.binary(Opcode::Ushr, gap, amount);
+    fn count_until_equal(&mut self, counter: Counter) -> Option<TripCount> {
+        let Counter { ty, step, gap, .. } = counter;
+        // Any other step could miss the bound, wrap, and meet it on a later round.
+        if !step.unsigned_abs().is_power_of_two() {
+            return None;
+        }
+        let shift = self.number(ty, step.trailing_zeros().into());
+        let low_bits = self.number(ty, step.abs() - 1);
+        let zero = self.number(ty, 0);
+        let remainder = self.graph.binary(Opcode::Band, gap, low_bits);
+        let total = self
+            .graph
+            .binary(Opcode::Isub, counter.bound, counter.start);
+        // The counter meets the bound only if the step divides the gap.
+        let proviso = (step.abs() != 1).then(|| self.graph.compare(IntCC::Equal, remainder, zero));
         Some(TripCount {
-            iteration,
+            iteration: self.graph.binary(Opcode::Ushr, gap, shift),
             proviso,
             distance: Some(Distance { step, total }),
         })
     }
 
-    /// The loop goes on while `low < high`, or while `low <= high`, as the counter closes the gap.
+    /// Counts the iterations while `low` is below `high`. `less` is the signed or unsigned `<`.
     fn count_while_below(
         &mut self,
-        chase: Chase,
-        cond: IntCC,
-        is_strict: bool,
+        counter: Counter,
+        less: IntCC,
+        kind: Bound,
     ) -> Option<TripCount> {
-        let Chase {
-            start,
-            step,
-            bound,
-            low,
-            high,
-            gap,
-        } = chase;
-        let ty = self.graph[start].ty;
-        // The last value that the counter can have before it wraps.
-        let least = if cond == IntCC::SignedLessThan {
-            1 << (ty.bits() - 1)
-        } else {
-            0
-        };
-        let extreme: i128 = least - i128::from(step > 0);
-        let room_beyond = |bound: Constant| {
-            Constant::new(
-                ty,
-                extreme
-                    .wrapping_sub(bound.signed())
-                    .wrapping_mul(step.signum()) as u128,
-            )
-            .bits()
-        };
-        let overshoot = step.abs() - i128::from(is_strict);
-        let (iteration, proviso) = match (step.abs(), self.graph.as_constant(bound)) {
-            (1, _) if is_strict => (gap, None),
-            (1, _) => {
-                let extreme = self.number(ty, extreme);
-                (
-                    self.graph.plus(gap, 1),
-                    Some(self.graph.compare(IntCC::NotEqual, bound, extreme)),
-                )
+        let mut proviso = None;
+        let count = match (counter.step.abs(), kind) {
+            (1, Bound::Exclusive) => counter.gap,
+            (1, Bound::Inclusive) => {
+                // No counter gets past the last value of its type.
+                let last_value = self.number(counter.ty, counter.last_before_wrap(less));
+                let count = self.graph.plus(counter.gap, 1);
+                proviso = Some(
+                    self.graph
+                        .compare(IntCC::NotEqual, counter.bound, last_value),
+                );
+                count
             }
-            // A longer step could leap over the bound and wrap, and then end some other time.
-            (stride, Some(bound)) if room_beyond(bound) >= overshoot as u128 => {
-                let (gap, stride) = (
-                    self.graph.plus(gap, -i128::from(is_strict)),
-                    self.number(ty, stride),
-                );
-                let (whole, zero) = (
-                    self.graph.binary(Opcode::Udiv, gap, stride),
-                    self.number(ty, 0),
-                );
-                let (count, is_short) = (
-                    self.graph.plus(whole, 1),
-                    self.graph.compare(cond, low, high),
-                );
-                (
-                    if is_strict {
-                        self.graph.select(is_short, count, zero)
-                    } else {
-                        count
-                    },
-                    None,
-                )
-            }
-            _ => return None,
+            _ => self.count_long_steps(counter, less, kind)?,
         };
-        let (is_past, zero) = (self.graph.compare(cond, high, low), self.number(ty, 0));
+        let starts_past_bound = self.graph.compare(less, counter.high, counter.low);
+        let zero = self.number(counter.ty, 0);
         Some(TripCount {
-            iteration: self.graph.select(is_past, zero, iteration),
+            iteration: self.graph.select(starts_past_bound, zero, count),
             proviso,
             distance: None,
         })
+    }
+
+    /// Counts the iterations of a counter whose step is longer than 1, if `low <= high` at first.
+    fn count_long_steps(&mut self, counter: Counter, less: IntCC, kind: Bound) -> Option<Node> {
+        let Counter { ty, step, .. } = counter;
+        let excluded = i128::from(kind == Bound::Exclusive);
+
+        // A long step could leap over the bound and wrap, and then end some other time.
+        let bound = self.graph.as_constant(counter.bound)?.signed();
+        let to_wrap = counter.last_before_wrap(less).wrapping_sub(bound);
+        let room = Constant::new(ty, to_wrap.wrapping_mul(step.signum()) as u128).bits();
+        let max_overshoot = step.abs() - excluded;
+        if room < max_overshoot as u128 {
+            return None;
+        }
+
+        let inclusive_gap = self.graph.plus(counter.gap, -excluded);
+        let stride = self.number(ty, step.abs());
+        let whole_steps = self.graph.binary(Opcode::Udiv, inclusive_gap, stride);
+        let zero = self.number(ty, 0);
+        let count = self.graph.plus(whole_steps, 1);
+        let has_gap = self.graph.compare(less, counter.low, counter.high);
+        Some(match kind {
+            Bound::Exclusive => self.graph.select(has_gap, count, zero),
+            Bound::Inclusive => count,
+        })
+    }
+}
+
+impl Counter {
+    /// The last value that the counter can have before it wraps in the order `less`, modulo the
+    /// size of its type.
+    fn last_before_wrap(&self, less: IntCC) -> i128 {
+        let least = match less {
+            IntCC::SignedLessThan => 1 << (self.ty.bits() - 1),
+            _ => 0,
+        };
+        if self.step > 0 { least - 1 } else { least }
     }
 }

@@ -1,0 +1,144 @@
+//! Decides conditions, by the paper's path projection: a γ whose test is decided is one of its
+//! arms.
+//!
+//! ```text
+//! question:          i < n && i < 100        γ(i < n, γ(i < 100, 1, 0), 0)
+//! on the path:       i < n                   γ(i < 100, 1, 0)
+//! range of n:        0 to 64                 1
+//! ```
+
+use cranelift_codegen::ir::condcodes::IntCC;
+
+use super::cases::MAX_CASE_DEPTH;
+use super::{Prover, Range, Sign};
+use crate::analysis::gated::Node;
+
+/// How many case splits may be open when one more test of a condition is split.
+const MAX_CONDITION_DEPTH: usize = 2 * MAX_CASE_DEPTH;
+
+impl Prover<'_> {
+    /// Decides a γ of flags: the paper's rule 4.
+    pub(super) fn project(&mut self, flag: Node) -> Option<bool> {
+        let Some([test, yes, no]) = self.graph.as_gamma(flag) else {
+            return Some(self.graph.as_constant(flag)?.bits() != 0);
+        };
+        if let Some(truth) = self.decide_cheaply(test) {
+            return self.project(if truth { yes } else { no });
+        }
+        let is_last_test =
+            self.graph.as_constant(yes).is_some() && self.graph.as_constant(no).is_some();
+        if is_last_test {
+            let truth = self.decide_by_substitution(test)?;
+            return self.project(if truth { yes } else { no });
+        }
+        if self.context.case_depth >= MAX_CONDITION_DEPTH {
+            return None;
+        }
+
+        // The test is worth a search only if its arms differ, and one of them is decided.
+        let if_true = self.in_case(test, true, |prover| prover.project(yes));
+        let if_false = self.in_case(test, false, |prover| prover.project(no));
+        if if_true == if_false {
+            return if_true;
+        }
+        let truth = self.decide_by_substitution(test)?;
+        if truth { if_true } else { if_false }
+    }
+
+    /// Decides a test that is known at the point, or that ranges settle.
+    pub(super) fn decide_cheaply(&mut self, test: Node) -> Option<bool> {
+        if let Some(truth) = self.known(test) {
+            return Some(truth);
+        }
+        let (cond, x, y) = self.parts(test)?;
+        let x = self.range_here(x);
+        let y = self.range_here(y);
+        match cond {
+            IntCC::Equal => are_ranges_equal(x, y),
+            _ => is_range_less(x, y, Sign::of(cond)),
+        }
+    }
+
+    /// Decides a test by trying to prove it, and then its opposite.
+    pub(super) fn decide_by_substitution(&mut self, test: Node) -> Option<bool> {
+        let (cond, x, y) = self.parts(test)?;
+        if self.steps_left == 0 || !self.afford(1) {
+            return None;
+        }
+        // Each attempt has steps of its own, so that a failure does not starve the next.
+        let steps = self.steps_left;
+        let answer = match cond {
+            IntCC::Equal => self.decide_equal(x, y, steps),
+            _ => self.decide_less(x, y, Sign::of(cond), steps),
+        };
+        // The rest of the query loses one step for an answer, and half its steps for none.
+        self.steps_left = match answer {
+            Some(_) => steps - 1,
+            None => steps / 2,
+        };
+        answer
+    }
+
+    fn decide_less(&mut self, x: Node, y: Node, sign: Sign, steps: u32) -> Option<bool> {
+        if self.with_steps(steps).prove_ordered(x, y, sign, 1) {
+            return Some(true);
+        }
+        if self.with_steps(steps).prove_ordered(y, x, sign, 0) {
+            return Some(false);
+        }
+        None
+    }
+
+    fn decide_equal(&mut self, x: Node, y: Node, steps: u32) -> Option<bool> {
+        if self.with_steps(steps).prove_equal(x, y) {
+            return Some(true);
+        }
+        // They differ if either is less, with either sign. The four attempts share the steps.
+        for sign in [Sign::Unsigned, Sign::Signed] {
+            for (low, high) in [(x, y), (y, x)] {
+                if self.with_steps(steps / 4).prove_ordered(low, high, sign, 1) {
+                    return Some(false);
+                }
+            }
+        }
+        None
+    }
+
+    /// Gives the next proof this many substitution steps.
+    pub(super) fn with_steps(&mut self, steps: u32) -> &mut Self {
+        self.steps_left = steps;
+        self
+    }
+}
+
+/// Decides `x == y` for all values in the two ranges.
+fn are_ranges_equal(x: Range, y: Range) -> Option<bool> {
+    if let Some(constant) = y.only() {
+        if x.only() == Some(constant) {
+            return Some(true);
+        }
+        // The constant has a bit that `x` cannot have.
+        if constant & !x.bits != 0 {
+            return Some(false);
+        }
+    }
+    let are_disjoint = |sign| {
+        let (x_min, x_max) = x.get(sign);
+        let (y_min, y_max) = y.get(sign);
+        x_max < y_min || y_max < x_min
+    };
+    (are_disjoint(Sign::Unsigned) || are_disjoint(Sign::Signed)).then_some(false)
+}
+
+/// Decides `x < y` for all values in the two ranges.
+fn is_range_less(x: Range, y: Range, sign: Sign) -> Option<bool> {
+    let (x_min, x_max) = x.get(sign);
+    let (y_min, y_max) = y.get(sign);
+    if x_max < y_min {
+        Some(true)
+    } else if x_min >= y_max {
+        Some(false)
+    } else {
+        None
+    }
+}
