@@ -22,7 +22,7 @@ enum Claim {
     Compares(IntCC, Value, Value, bool),
     IsSet(Value, bool),
     IsWithin(Value, Range),
-    /// If the block was entered from this one.
+    /// Like `IsSet`, but only if the block was entered from this predecessor.
     IsSetAfter(Block, Value, bool),
 }
 
@@ -68,7 +68,7 @@ fn partial_form<'a>(analyses: Analyses<'a>, rng: &mut Rng) -> Gated<'a> {
     }
 }
 
-/// About the instructions of `block`, in order.
+/// Asks about the instructions of `block`, in order.
 fn ask_in(
     prover: &mut Prover,
     block: Block,
@@ -90,25 +90,26 @@ fn ask_in(
             .unwrap();
         if let Some(tested) = clif::condition::tested(func, inst) {
             let condition = prover.seen_at(tested, block);
-            claims[inst].extend(
-                prover
-                    .truth(condition, effort)
-                    .map(|truth| Claim::IsSet(tested, truth)),
-            );
+            if let Some(truth) = prover.truth(condition, effort) {
+                claims[inst].push(Claim::IsSet(tested, truth));
+            }
         }
         for _ in 0..QUESTIONS_PER_INSTRUCTION {
             let cond = *rng.choice(IntCC::all()).unwrap();
             let [x, y] = [(); 2].map(|()| *rng.choice(&available).unwrap());
             let [left, right] = [x, y].map(|value| prover.seen_at(value, block));
-            let answer = prover.compare(cond, left, right, effort);
-            claims[inst].extend(answer.map(|truth| Claim::Compares(cond, x, y, truth)));
-            claims[inst].extend(prover.range(left).map(|range| Claim::IsWithin(x, range)));
+            if let Some(truth) = prover.compare(cond, left, right, effort) {
+                claims[inst].push(Claim::Compares(cond, x, y, truth));
+            }
+            if let Some(range) = prover.range(left) {
+                claims[inst].push(Claim::IsWithin(x, range));
+            }
         }
         available.extend(func.dfg.inst_results(inst));
     }
 }
 
-/// About the branches that the edges of `block` lead to, as jump threading does.
+/// Asks about the branches that the edges of `block` lead to, as jump threading does.
 fn ask_along_edges(prover: &mut Prover, block: Block, claims: &mut SecondaryMap<Inst, Vec<Claim>>) {
     let func = prover.func;
     for edge in edges::leaving(func, block) {
@@ -153,34 +154,30 @@ fn every_answer_holds_on_every_input() {
             ask_along_edges(&mut prover, block, &mut claims);
         }
         let mut is_finite = EntitySet::new();
-        is_finite.extend(
-            cfg.loops()
-                .all()
-                .filter(|&lp| prover.ends(lp))
-                .map(|lp| cfg.loops().header(lp)),
-        );
-        decided_tests += claims
-            .values()
-            .flatten()
-            .filter(|claim| matches!(claim, Claim::IsSet(..)))
-            .count();
-        decided_edges += claims
-            .values()
-            .flatten()
-            .filter(|claim| matches!(claim, Claim::IsSetAfter(..)))
-            .count();
+        for lp in cfg.loops().all() {
+            if prover.ends(lp) {
+                is_finite.insert(cfg.loops().header(lp));
+            }
+        }
+        for claim in claims.values().flatten() {
+            match claim {
+                Claim::IsSet(..) => decided_tests += 1,
+                Claim::IsSetAfter(..) => decided_edges += 1,
+                _ => {}
+            }
+        }
         finite_loops += is_finite.iter().count();
 
         for input in 0..256 {
             let mut previous = None;
             let mut iterations = SecondaryMap::<Block, usize>::new();
             // A few runs are long enough to show that a loop does not end.
-            let most_blocks = if input % 16 == seed % 16 {
+            let max_blocks = if input % 16 == seed % 16 {
                 LONG_RUN
             } else {
                 MAX_BLOCKS_RUN / 8
             };
-            execute(func, input.into(), most_blocks, |inst, values| {
+            execute(func, input.into(), max_blocks, |inst, values| {
                 for claim in &claims[inst] {
                     let place = func.dfg.display_inst(inst);
                     assert!(
@@ -190,9 +187,8 @@ fn every_answer_holds_on_every_input() {
                 }
                 if func.dfg.insts[inst].opcode().is_terminator() {
                     let block = clif::block_of(func, inst);
-                    let goes_round = previous
-                        .replace(block)
-                        .is_some_and(|from| cfg.retreats(from, block));
+                    let goes_round = previous.is_some_and(|from| cfg.retreats(from, block));
+                    previous = Some(block);
                     iterations[block] = if goes_round { iterations[block] + 1 } else { 0 };
                     let is_overdue =
                         is_finite.contains(block) && iterations[block] > MAX_ITERATIONS;

@@ -1,6 +1,7 @@
 //! Runs random loops, and checks that what `Iterations` says of them holds whenever its conditions
 //! do.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
 use cranelift_codegen::entity::EntitySet;
@@ -22,7 +23,7 @@ use crate::testing::{self, LITTLE_ENDIAN, Values};
 
 const LOOPS: u64 = 1500;
 const RUNS_PER_LOOP: usize = 30;
-/// Enough for an `i8` to wrap. Of a longer loop, only these are checked.
+/// Enough for an `i8` to wrap. Of a longer loop, only this many iterations are checked.
 const MAX_ITERATIONS: usize = 300;
 const PARAMETERS: usize = 4;
 
@@ -41,8 +42,8 @@ struct Generator<'a> {
     params: Vec<Value>,
 }
 
-/// Near zero, or near where a type wraps.
-fn edgy_number(rng: &mut Rng) -> i64 {
+/// Returns a number near zero, or near where a type wraps.
+fn boundary_number(rng: &mut Rng) -> i64 {
     rng.choice([0, 0, 0, 0, 10, 40, 128, 256, 1 << 15, 1 << 31])
         .unwrap()
         + rng.i64(-4..8)
@@ -50,24 +51,18 @@ fn edgy_number(rng: &mut Rng) -> i64 {
 
 impl Generator<'_> {
     fn resized(&mut self, value: Value, ty: Type) -> Value {
-        match self
-            .builder
-            .func
-            .dfg
-            .value_type(value)
-            .bits()
-            .cmp(&ty.bits())
-        {
-            std::cmp::Ordering::Equal => value,
-            std::cmp::Ordering::Greater => self.builder.ins().ireduce(ty, value),
-            std::cmp::Ordering::Less if self.rng.bool() => self.builder.ins().sextend(ty, value),
-            std::cmp::Ordering::Less => self.builder.ins().uextend(ty, value),
+        let width = self.builder.func.dfg.value_type(value).bits();
+        match width.cmp(&ty.bits()) {
+            Ordering::Equal => value,
+            Ordering::Greater => self.builder.ins().ireduce(ty, value),
+            Ordering::Less if self.rng.bool() => self.builder.ins().sextend(ty, value),
+            Ordering::Less => self.builder.ins().uextend(ty, value),
         }
     }
 
     fn invariant(&mut self, ty: Type) -> Value {
         if self.rng.u8(..3) == 0 {
-            return self.builder.ins().iconst(ty, edgy_number(self.rng));
+            return self.builder.ins().iconst(ty, boundary_number(self.rng));
         }
         let param = *self.rng.choice(&self.params).unwrap();
         self.resized(param, ty)
@@ -207,9 +202,9 @@ fn random_loop(rng: &mut Rng) -> Sample {
 
 /// A run that has entered the loop.
 struct Run {
-    /// As they are at the first iteration's header.
+    /// The values at the first iteration's header.
     on_entry: Values,
-    /// At the end of the body, in each iteration that gets there.
+    /// The values at the end of the body, in each iteration that gets there.
     iterations: Vec<Values>,
 }
 
@@ -218,7 +213,7 @@ fn run(sample: &Sample, rng: &mut Rng) -> Option<Run> {
     let mut values = Values::with_default(Constant::flag(false));
     let mut block = clif::entry(func);
     for &param in func.dfg.block_params(block) {
-        values[param] = Constant::new(I64, edgy_number(rng) as u128);
+        values[param] = Constant::new(I64, boundary_number(rng) as u128);
     }
     let mut on_entry = None;
     let mut iterations = Vec::new();
@@ -272,10 +267,10 @@ fn evaluate(gated: &Gated, node: Node, run: &Run) -> Constant {
 /// What is to be true of each run that meets the conditions.
 type Claim = Box<dyn Fn(&Gated, &Sample, &Run) -> bool>;
 
-/// `claim` asks its question as a pass would. At least `least` runs must meet the conditions, and
-/// as many must not.
+/// `claim` asks its question as a pass would. At least `min_runs` runs must meet the conditions,
+/// and as many must not.
 fn for_random_loops(
-    least: usize,
+    min_runs: usize,
     claim: impl Fn(&mut Prover, &mut Iterations, &Sample, &mut Rng) -> Option<Claim>,
 ) {
     let mut admitted = 0;
@@ -308,14 +303,14 @@ fn for_random_loops(
             continue;
         };
         let place = rng.choice([sample.header, sample.body]).unwrap();
-        let mut iterations = Iterations::reaching(&mut *prover, exit, place);
+        let mut iterations = Iterations::reaching(&mut prover, exit, place);
         prover.at(Point::start_of(sample.header));
         let Some(holds) = claim(&mut prover, &mut iterations, &sample, &mut rng) else {
             continue;
         };
 
         for run in (0..RUNS_PER_LOOP).filter_map(|_| run(&sample, &mut rng)) {
-            let is_set = |&condition: &Node| evaluate(&*prover, condition, &run).bits() != 0;
+            let is_set = |&condition: &Node| evaluate(&prover, condition, &run).bits() != 0;
             if !iterations.conditions.iter().all(is_set) {
                 refused += 1;
                 continue;
@@ -324,22 +319,22 @@ fn for_random_loops(
                 .dfg
                 .block_params(cfg.entry())
                 .iter()
-                .map(|&it| run.on_entry[it])
+                .map(|&param| run.on_entry[param])
                 .collect();
-            let last = evaluate(&*prover, iterations.last, &run).bits();
+            let last = evaluate(&prover, iterations.last, &run).bits();
             assert!(
                 run.iterations.len() as u128 <= last + 1,
                 "seed {seed}: too long on {arguments:?} in {func}"
             );
             assert!(
-                holds(&*prover, &sample, &run),
+                holds(&prover, &sample, &run),
                 "seed {seed}: false on {arguments:?} in {func}"
             );
             admitted += usize::from(run.iterations.len() > 1);
         }
     }
     assert!(
-        admitted >= least && refused >= least,
+        admitted >= min_runs && refused >= min_runs,
         "{admitted} runs met the conditions, and {refused} did not"
     );
 }
@@ -397,11 +392,10 @@ fn spans_that_are_kept_apart_share_no_byte() {
     for_random_loops(200, |prover, iterations, sample, rng| {
         let sizes = [(); 2].map(|()| rng.choice([1, 2, 8]).unwrap());
         let lines = linear_addresses(prover, iterations, sample)?;
-        let [first, second] =
-            [0, 1].map(|side| iterations.span(&mut *prover, lines[side], sizes[side]));
-        iterations.keep_apart(&mut *prover, first, second);
+        let [first, second] = [0, 1].map(|side| iterations.span(prover, lines[side], sizes[side]));
+        iterations.keep_apart(prover, first, second);
         Some(Box::new(move |_, sample, run| {
-            let [these, those] = [0, 1].map(|side| {
+            let [first_bytes, second_bytes] = [0, 1].map(|side| {
                 let address = sample.addresses[side];
                 let ty = sample.func.dfg.value_type(address);
                 let mut bytes = BTreeSet::new();
@@ -414,7 +408,7 @@ fn spans_that_are_kept_apart_share_no_byte() {
                 }
                 bytes
             });
-            these.is_disjoint(&those)
+            first_bytes.is_disjoint(&second_bytes)
         }))
     });
 }

@@ -7,6 +7,7 @@ mod as_passes_do;
 mod iterations;
 mod z3;
 
+use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::types::I8;
 use cranelift_codegen::ir::{
     AbiParam, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode, Type, Value,
@@ -48,20 +49,18 @@ impl Generator<'_> {
     fn operand(&mut self) -> Value {
         match self.rng.u8(..4) {
             0 => {
-                let most = i64::MAX >> (64 - self.ty.bits());
-                self.builder.ins().iconst(
-                    self.ty,
-                    self.rng
-                        .choice([0, 0, 1, 1, 2, 3, 7, 10, 100, most - 1, most, !most, -2, -1])
-                        .unwrap(),
-                )
+                let max = i64::MAX >> (64 - self.ty.bits());
+                let numbers = [0, 0, 1, 1, 2, 3, 7, 10, 100, max - 1, max, !max, -2, -1];
+                let number = self.rng.choice(numbers).unwrap();
+                self.builder.ins().iconst(self.ty, number)
             }
             _ => self.builder.use_var(self.variables[self.rng.usize(..4)]),
         }
     }
 
     fn test(&mut self, x: Value, yes: Block, no: Block) {
-        let (cond, y) = (*self.rng.choice(IntCC::all()).unwrap(), self.operand());
+        let cond = *self.rng.choice(IntCC::all()).unwrap();
+        let y = self.operand();
         let holds = self.builder.ins().icmp(cond, x, y);
         self.builder.ins().brif(holds, yes, &[], no, &[]);
     }
@@ -81,11 +80,9 @@ impl Generator<'_> {
     fn statements(&mut self, depth: u32) {
         for _ in 0..self.rng.usize(1..4) {
             let variable = self.variables[self.rng.usize(1..4)];
-            let (kind, x, y) = (
-                self.rng.u8(..if depth < 2 { 12 } else { 7 }),
-                self.operand(),
-                self.operand(),
-            );
+            let kind = self.rng.u8(..if depth < 2 { 12 } else { 7 });
+            let x = self.operand();
+            let y = self.operand();
             let [first, second, third] = [(); 3].map(|()| self.builder.create_block());
             let old = self.builder.use_var(variable);
             let new = match kind {
@@ -99,10 +96,8 @@ impl Generator<'_> {
                 }
                 6 => {
                     let wide = self.ty.double_width().unwrap();
-                    let (x, y) = (
-                        self.builder.ins().sextend(wide, x),
-                        self.builder.ins().uextend(wide, y),
-                    );
+                    let x = self.builder.ins().sextend(wide, x);
+                    let y = self.builder.ins().uextend(wide, y);
                     let sum = self.builder.ins().iadd(x, y);
                     self.builder.ins().ireduce(self.ty, sum)
                 }
@@ -138,15 +133,14 @@ impl Generator<'_> {
     }
 }
 
-/// One of `i8`s has one parameter, so that it can be run on every input.
+/// A function of `i8`s has one parameter, so that it can be run on every input.
 fn random_function(rng: &mut Rng, ty: Type, has_checks: bool) -> Function {
-    let (mut func, mut context) = (Function::new(), FunctionBuilderContext::new());
+    let mut func = Function::new();
+    let mut context = FunctionBuilderContext::new();
     func.signature.params = vec![AbiParam::new(ty); if ty == I8 { 1 } else { 2 }];
     let mut builder = FunctionBuilder::new(&mut func, &mut context);
-    let (entry, variables) = (
-        builder.create_block(),
-        [(); 4].map(|()| builder.declare_var(ty)),
-    );
+    let entry = builder.create_block();
+    let variables = [(); 4].map(|()| builder.declare_var(ty));
     builder.append_block_params_for_function_params(entry);
     builder.switch_to_block(entry);
     // The prover sees no relation between these, and there is hardly any.
@@ -163,10 +157,9 @@ fn random_function(rng: &mut Rng, ty: Type, has_checks: bool) -> Function {
         builder.ins().iconst(ty, 0),
         builder.ins().iconst(ty, rng.i64(-2..9)),
     ];
-    variables
-        .into_iter()
-        .zip(starts)
-        .for_each(|(variable, start)| builder.def_var(variable, start));
+    for (variable, start) in variables.into_iter().zip(starts) {
+        builder.def_var(variable, start);
+    }
     let mut generator = Generator {
         builder,
         rng,
@@ -185,15 +178,13 @@ fn random_function(rng: &mut Rng, ty: Type, has_checks: bool) -> Function {
 fn execute(
     func: &Function,
     input: u128,
-    most_blocks: usize,
+    max_blocks: usize,
     mut observe: impl FnMut(Inst, &Values),
 ) {
-    let (mut values, mut block) = (
-        Values::with_default(Constant::flag(false)),
-        clif::entry(func),
-    );
+    let mut values = Values::with_default(Constant::flag(false));
+    let mut block = clif::entry(func);
     values[func.dfg.block_params(block)[0]] = Constant::new(I8, input);
-    for _ in 0..most_blocks {
+    for _ in 0..max_blocks {
         let branch = clif::terminator(func, block);
         for inst in func
             .layout
@@ -220,32 +211,38 @@ fn execute(
     }
 }
 
+/// The prover's answer that `x cond y` is `truth`.
+#[derive(Clone, Copy)]
+struct Comparison {
+    cond: IntCC,
+    x: Value,
+    y: Value,
+    truth: bool,
+}
+
 /// What the prover says at the end of each block.
 struct Answers {
-    claims: SecondaryMap<Block, Vec<(IntCC, Value, Value, bool)>>,
+    claims: SecondaryMap<Block, Vec<Comparison>>,
     ranges: SecondaryMap<Block, Vec<(Value, Range)>>,
 }
 
 /// Returns how many questions it asked, and how many were answered.
 fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) -> (usize, usize) {
-    let (mut rng, mut program) = (testing::scrambled_rng(seed), CallGraph::default());
+    let mut rng = testing::scrambled_rng(seed);
+    let mut program = CallGraph::default();
     let id = program.add(
         None,
         PreparedFunction::new(random_function(&mut rng, ty, false), Target::UNKNOWN),
         true,
     );
-    let (func, scope, cfg) = (
-        program.body(id),
-        Scope::new(&program, id),
-        ControlFlow::new(program.body(id)),
-    );
+    let func = program.body(id);
+    let scope = Scope::new(&program, id);
+    let cfg = ControlFlow::new(program.body(id));
     let cache = Cache::default();
     let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
     let mut prover = Prover::new(Gated::new(analyses, Form::Numbered));
-    let (mut claims, mut ranges) = (
-        SecondaryMap::<Block, Vec<_>>::new(),
-        SecondaryMap::<Block, Vec<_>>::new(),
-    );
+    let mut claims = SecondaryMap::<Block, Vec<_>>::new();
+    let mut ranges = SecondaryMap::<Block, Vec<_>>::new();
     for &block in cfg.order() {
         let dominators =
             std::iter::successors(Some(block), |&block| cfg.dominators().parent(block));
@@ -266,18 +263,17 @@ fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) ->
             .filter(|&value| Constant::of(func, value).is_none())
             .collect();
         for _ in 0..QUESTIONS_PER_BLOCK {
-            let (cond, x, y) = (
-                *rng.choice(IntCC::all()).unwrap(),
-                *rng.choice(&varying).unwrap(),
-                *rng.choice(&values).unwrap(),
-            );
-            let nodes = [x, y].map(|value| prover.seen_at(value, block));
-            let answer =
-                prover
-                    .at(Point::end_of(block))
-                    .compare(cond, nodes[0], nodes[1], Effort::Full);
-            claims[block].extend(answer.map(|truth| (cond, x, y, truth)));
-            ranges[block].extend(prover.range(nodes[0]).map(|range| (x, range)));
+            let cond = *rng.choice(IntCC::all()).unwrap();
+            let x = *rng.choice(&varying).unwrap();
+            let y = *rng.choice(&values).unwrap();
+            let [lhs, rhs] = [x, y].map(|value| prover.seen_at(value, block));
+            prover.at(Point::end_of(block));
+            if let Some(truth) = prover.compare(cond, lhs, rhs, Effort::Full) {
+                claims[block].push(Comparison { cond, x, y, truth });
+            }
+            if let Some(range) = prover.range(lhs) {
+                ranges[block].push((x, range));
+            }
         }
     }
     let answered = claims.values().map(Vec::len).sum();
@@ -292,7 +288,7 @@ fn check_on_every_input(seed: u64, func: &Function, Answers { claims, ranges }: 
                 return;
             }
             let block = clif::block_of(func, inst);
-            for &(cond, x, y, truth) in &claims[block] {
+            for &Comparison { cond, x, y, truth } in &claims[block] {
                 assert_eq!(
                     fold::compare(cond, values[x], values[y]),
                     truth,
@@ -310,13 +306,17 @@ fn check_on_every_input(seed: u64, func: &Function, Answers { claims, ranges }: 
     }
 }
 
-fn ask(least: usize) {
-    let (mut asked, mut answered, mut seed) = (0, 0, 0);
-    while asked < least {
+fn ask(min_questions: usize) {
+    let mut asked = 0;
+    let mut answered = 0;
+    let mut seed = 0;
+    while asked < min_questions {
         let (questions, answers) = with_answers(seed, I8, |func, answers| {
             check_on_every_input(seed, func, answers)
         });
-        (asked, answered, seed) = (asked + questions, answered + answers, seed + 1);
+        asked += questions;
+        answered += answers;
+        seed += 1;
     }
     println!(
         "{asked} questions about {seed} functions, {} unknown",

@@ -9,7 +9,7 @@ use cranelift_codegen::ir::types::{I32, I64};
 use super::*;
 use crate::clif::edges;
 
-const LONGEST_PATH: usize = 14;
+const MAX_PATH_LENGTH: usize = 14;
 const MAX_VISITS: usize = 40;
 
 struct Encoder<'a> {
@@ -36,25 +36,23 @@ fn relation(cond: IntCC, x: &str, y: &str) -> String {
 impl Encoder<'_> {
     fn term(&mut self, inst: Inst, terms: &SecondaryMap<Value, String>) -> String {
         use Opcode::*;
-        let (data, result, args) = (
-            self.func.dfg.insts[inst],
-            self.func.dfg.first_result(inst),
-            self.func.dfg.inst_args(inst),
-        );
+        let data = self.func.dfg.insts[inst];
+        let result = self.func.dfg.first_result(inst);
+        let args = self.func.dfg.inst_args(inst);
         let Some(&first) = args.first() else {
             return literal(Constant::of(self.func, result).unwrap());
         };
-        let (ty, wide) = (
-            self.func.dfg.value_type(first),
-            self.func.dfg.value_type(result).bits(),
-        );
-        let (x, y) = (&terms[first], &terms[args[args.len() - 1]]);
+        let ty = self.func.dfg.value_type(first);
+        let wide = self.func.dfg.value_type(result).bits();
+        let x = &terms[first];
+        let y = &terms[args[args.len() - 1]];
         let number = |number: i128| literal(Constant::new(ty, number as u128));
         if data.opcode().can_trap() {
             writeln!(self.script, "(assert (distinct {y} {}))", number(0)).unwrap();
         }
         if data.opcode() == Sdiv {
-            let (minus_one, least) = (number(-1), number(1 << (ty.bits() - 1)));
+            let minus_one = number(-1);
+            let least = number(1 << (ty.bits() - 1));
             writeln!(
                 self.script,
                 "(assert (or (distinct {y} {minus_one}) (distinct {x} {least})))"
@@ -88,14 +86,16 @@ impl Encoder<'_> {
     }
 
     fn visit(&mut self, block: Block, mut terms: SecondaryMap<Value, String>, length: usize) {
-        let (func, branch) = (self.func, clif::terminator(self.func, block));
+        let func = self.func;
+        let branch = clif::terminator(self.func, block);
         self.visits += 1;
         for inst in func
             .layout
             .block_insts(block)
             .filter(|&inst| inst != branch)
         {
-            let (term, result) = (self.term(inst, &terms), func.dfg.first_result(inst));
+            let term = self.term(inst, &terms);
+            let result = func.dfg.first_result(inst);
             self.names += 1;
             terms[result] = format!("t{}", self.names);
             let bits = func.dfg.value_type(result).bits();
@@ -106,7 +106,7 @@ impl Encoder<'_> {
             )
             .unwrap();
         }
-        for &(cond, x, y, truth) in &self.answers.claims[block] {
+        for &Comparison { cond, x, y, truth } in &self.answers.claims[block] {
             let claim = relation(cond, &terms[x], &terms[y]);
             writeln!(
                 self.script,
@@ -116,18 +116,18 @@ impl Encoder<'_> {
             self.checks += 1;
         }
         for edge in edges::leaving(func, block) {
-            if length == LONGEST_PATH || self.visits >= MAX_VISITS {
+            if length == MAX_PATH_LENGTH || self.visits >= MAX_VISITS {
                 return;
             }
-            let (mut next, target) = (terms.clone(), edge.target(func));
+            let mut next = terms.clone();
+            let target = edge.target(func);
             let taken = edges::selector(func, branch).map_or("true".to_owned(), |flag| {
                 format!("(= {} #x0{})", terms[flag], 1 - edge.index)
             });
-            edge.args(func)
-                .zip(func.dfg.block_params(target))
-                .for_each(|(arg, &param)| {
-                    next[param] = terms[func.dfg.resolve_aliases(arg.as_value().unwrap())].clone()
-                });
+            for (arg, &param) in edge.args(func).zip(func.dfg.block_params(target)) {
+                let arg = func.dfg.resolve_aliases(arg.as_value().unwrap());
+                next[param] = terms[arg].clone();
+            }
             writeln!(self.script, "(push) (assert {taken})").unwrap();
             self.visit(target, next, length + 1);
             self.script += "(pop)\n";
@@ -138,7 +138,8 @@ impl Encoder<'_> {
 #[test]
 #[ignore = "needs z3 on the path"]
 fn no_answer_about_wide_integers_is_refuted() {
-    let (mut confirmed, mut undecided) = (0, 0);
+    let mut confirmed = 0;
+    let mut undecided = 0;
     for seed in 0..200 {
         let ty = [I32, I64][seed as usize % 2];
         with_answers(seed, ty, |func, answers| {
@@ -168,7 +169,8 @@ fn no_answer_about_wide_integers_is_refuted() {
                 encoder.checks,
                 "seed {seed}: {output}\n{func}"
             );
-            (confirmed, undecided) = (confirmed + count("unsat"), undecided + count("unknown"));
+            confirmed += count("unsat");
+            undecided += count("unknown");
         });
     }
     println!("z3 confirmed {confirmed} answers on their paths, and gave up on {undecided}");
