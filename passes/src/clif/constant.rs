@@ -160,7 +160,7 @@ pub fn intern(func: &mut Function, data: ConstantData) -> ir::Constant {
 }
 
 /// Splits `value` into another value and a constant added to it.
-pub fn without_addends(func: &Function, mut value: Value) -> (Value, u128) {
+pub fn strip_constant_addends(func: &Function, mut value: Value) -> (Value, u128) {
     /// How many additions are looked through.
     const MAX_ADDENDS: usize = 8;
 

@@ -24,7 +24,7 @@ use super::{block_of, calls, insts, is_plain_computation, normalize, terminator}
 
 /// What a function contains that limits where it may be spliced, or what may be spliced into it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Traits {
+pub struct InliningConstraints {
     /// Why it cannot be spliced anywhere, if it cannot.
     needs_own_frame: Option<&'static str>,
     has_tail_calls: bool,
@@ -58,7 +58,7 @@ impl Conventions {
     }
 }
 
-impl Traits {
+impl InliningConstraints {
     pub fn of(func: &Function) -> Self {
         let mut traits = Self::default();
         let is_struct = |purpose| matches!(purpose, ArgumentPurpose::StructArgument(_));
@@ -137,7 +137,7 @@ impl Splicer {
         caller: &Function,
         call: Inst,
         callee: &Function,
-        traits: Traits,
+        traits: InliningConstraints,
     ) -> Option<&'static str> {
         let caller_convention = caller.signature.call_conv;
         let callee_convention = callee.signature.call_conv;

@@ -209,7 +209,7 @@ impl Prover<'_> {
         for rises in [true, false] {
             for sign in [Sign::Signed, Sign::Unsigned] {
                 let at_most = sign.at_most();
-                if self.inner.has_trend(mu, sign, rises) {
+                if self.inner.is_monotonic(mu, sign, rises) {
                     trends.push(if rises { at_most } else { at_most.swap_args() });
                 }
             }

@@ -69,7 +69,8 @@ impl Pipeline<'_> {
         let mut editor = Editor::new(job.body, scope, self.target, log);
         let is_changed = self.run_passes(&mut editor, passes, function_count)?;
 
-        let needs_measuring = is_changed || program.members[job.id].info.is_none();
+        let is_stale = is_changed || program.members[job.id].info.is_none();
+        let needs_measuring = is_stale && program.may_have_calls();
         let measurements = needs_measuring.then(|| measure(&mut editor, function_count));
         let outcome = Outcome {
             awaited: editor.scope.awaited(),

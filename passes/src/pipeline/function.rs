@@ -6,7 +6,7 @@ use cranelift_codegen::ir::Function;
 use smallvec::SmallVec;
 
 use super::pass::Run;
-use super::schedule::Step;
+use super::schedule::{Step, When};
 use super::{Pass, Pipeline};
 use crate::clif::copy;
 use crate::error::Error;
@@ -25,13 +25,16 @@ impl Pipeline<'_> {
         let mut unseen = SmallVec::<[_; 64]>::from_elem(Changes::all(), Pass::all().len());
         let mut is_changed = false;
         let mut needs_clean_up = false;
-        for &Step { pass, is_clean_up } in steps {
-            if !is_clean_up {
+        for &Step { pass, when } in steps {
+            let is_due = match when {
+                When::Always => true,
+                When::AfterChange => needs_clean_up,
+                When::AfterProgramPass => editor.scope.was_changed_by_program_pass(),
+            };
+            if when != When::AfterChange {
                 needs_clean_up = false;
-            } else if !needs_clean_up {
-                continue;
             }
-            if self.skips(pass) {
+            if !is_due || self.skips(pass) {
                 continue;
             }
             if !self.schedule.is_literal

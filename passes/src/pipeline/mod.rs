@@ -18,6 +18,7 @@ use rustc_hash::FxHashSet;
 
 pub use self::pass::Pass;
 use self::pass::Run;
+use self::schedule::When;
 pub use self::schedule::{Level, Schedule};
 use self::schedule::{Stage, Step};
 use crate::analysis::cost::size::Size;
@@ -146,7 +147,7 @@ impl Pipeline<'_> {
         let is_sure_to_run = |name| {
             steps
                 .iter()
-                .any(|step| !step.is_clean_up && step.pass.name() == name)
+                .any(|step| step.when == When::Always && step.pass.name() == name)
         };
         log.forget_misses(|miss| is_sure_to_run(miss.pass));
 

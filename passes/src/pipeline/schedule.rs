@@ -35,8 +35,19 @@ pub enum Stage {
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
     pub pass: &'static Pass,
-    /// Written `+name`: it runs only if the last step without a `+` changed the function.
-    pub is_clean_up: bool,
+    pub when: When,
+}
+
+/// When a step runs, provided that the pass may have work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum When {
+    Always,
+    /// Written `+name`. It cleans up after the last step without a `+`, if that changed the
+    /// function.
+    AfterChange,
+    /// Written `?name`. It runs if a pass on the whole program has changed the function since its
+    /// last stage.
+    AfterProgramPass,
 }
 
 fn pass(name: &str) -> &'static Pass {
@@ -51,11 +62,19 @@ fn functions(lists: &[&str]) -> Stage {
 }
 
 fn passes(list: &str) -> Vec<Step> {
-    let step = |word: &str| Step {
-        pass: pass(word.trim_start_matches('+')),
-        is_clean_up: word.starts_with('+'),
-    };
     list.split_whitespace().map(step).collect()
+}
+
+fn step(word: &str) -> Step {
+    let (when, name) = match word.split_at(1) {
+        ("+", name) => (When::AfterChange, name),
+        ("?", name) => (When::AfterProgramPass, name),
+        _ => (When::Always, word),
+    };
+    Step {
+        pass: pass(name),
+        when,
+    }
 }
 
 impl Schedule {
@@ -91,7 +110,7 @@ impl Schedule {
                     program("dead-args"),
                     // The costly passes see only the code that inlining has left.
                     functions(&[
-                        "sccp narrow overflow forward dse slots gvn correlate cfg",
+                        "?sccp narrow overflow forward dse slots gvn correlate cfg",
                         "unroll +sccp +cfg +slots +forward +dse +slots",
                         "flow +sccp +adce +slots +cfg",
                         "simplify thread +cfg closed-forms rotate sccp adce cfg",
@@ -101,7 +120,8 @@ impl Schedule {
                     ]),
                     program("prune"),
                 ],
-                "colour copies addresses divide widen conditions latch sink orient anchor shelter isolate returns detour",
+                "colour copies addresses divide widen conditions latch sink orient anchor shelter \
+                 isolate returns detour",
             ),
         };
         Self {
@@ -117,7 +137,7 @@ impl Schedule {
         for pass in passes {
             let step = Step {
                 pass,
-                is_clean_up: false,
+                when: When::Always,
             };
             match (pass.run, stages.last_mut()) {
                 (Run::Program(_), _) => stages.push(Stage::Program(pass)),

@@ -73,6 +73,12 @@ pub struct Reference {
 }
 
 impl CallGraph {
+    /// Whether any call can lead to a member. If none can, nobody will ask about their summaries or
+    /// sizes.
+    pub fn may_have_calls(&self) -> bool {
+        !self.names.is_empty()
+    }
+
     /// Adds a function, to which calls of `name` will lead. Without a name, none do.
     pub fn add(
         &mut self,

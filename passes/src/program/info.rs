@@ -4,17 +4,13 @@ use crate::analysis::Analyses;
 use crate::analysis::cost::size::Size;
 use crate::analysis::memory::Summary;
 use crate::clif;
-use crate::clif::splice::Traits;
+use crate::clif::splice::InliningConstraints;
 
 pub struct FunctionInfo {
     pub summary: Summary,
     pub size: Size,
-    /// What a copy of it would draw on a caller's budget of growth.
-    pub copy_size: i64,
     pub blocks: usize,
-    /// The number of its calls that return.
-    pub calls: usize,
-    pub traits: Traits,
+    pub constraints: InliningConstraints,
     pub calls_itself: bool,
     /// The depth of its deepest loop.
     pub loop_depth: u32,
@@ -40,10 +36,10 @@ impl FunctionInfo {
         Self {
             summary,
             size,
-            copy_size: size.copy_cost,
+
             blocks: cfg.order().len(),
-            calls: size.calls,
-            traits: Traits::of(func),
+
+            constraints: InliningConstraints::of(func),
             calls_itself,
             loop_depth: loop_depth.unwrap_or(0),
             has_volatile_accesses,

@@ -157,6 +157,12 @@ impl<'a> Scope<'a> {
         }
     }
 
+    /// Whether a pass on the whole program has changed the function since its last stage. Such a
+    /// pass drops its `FunctionInfo`.
+    pub fn was_changed_by_program_pass(&self) -> bool {
+        self.program.may_have_calls() && self.program.members[self.owner].info.is_none()
+    }
+
     /// Returns the function's budgets, as the last stage of the pipeline left them.
     pub fn budget(&self) -> Budget {
         self.program.members[self.owner].budget

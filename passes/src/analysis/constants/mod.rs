@@ -124,8 +124,8 @@ impl Constants {
         (trap.inst == inst).then_some(trap.code)
     }
 
-    /// The instructions that something was known about when they were first reached, other than those
-    /// that are constants already. Those of one block are in order.
+    /// The instructions that something was known about when they were first reached, other than
+    /// those that are constants already. Those of one block are in order.
     pub fn candidates(&self) -> &[Inst] {
         &self.candidates
     }
@@ -150,7 +150,8 @@ struct Solver<'a> {
     cfg: &'a ControlFlow,
     scope: &'a Scope<'a>,
     result: Constants,
-    /// The ranks of the blocks to visit. In reverse postorder most values are final when first seen.
+    /// The ranks of the blocks to visit. In reverse postorder most values are final when first
+    /// seen.
     blocks: BinaryHeap<Reverse<usize>>,
     /// The cells of values that have turned out to vary, whose users are still to be told.
     lowered: Vec<CellId>,

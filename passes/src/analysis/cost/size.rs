@@ -101,7 +101,7 @@ pub fn weight(func: &Function, inst: Inst) -> u32 {
 }
 
 /// What it costs to run `inst` when its result may not be needed.
-pub fn of_speculating(func: &Function, inst: Inst) -> u32 {
+pub fn cost_of_speculating(func: &Function, inst: Inst) -> u32 {
     let results = func.dfg.inst_results(inst);
     let mut values = results.iter().chain(func.dfg.inst_args(inst));
     if !values.all(|&value| func.dfg.value_type(value).is_int()) {
@@ -117,7 +117,7 @@ pub fn of_speculating(func: &Function, inst: Inst) -> u32 {
 
 /// Counts the pure instructions that computing `value` in `block` seems to take, looking `depth`
 /// operands down.
-pub fn of_computing(func: &Function, block: Block, value: Value, depth: u32) -> u32 {
+pub fn cost_of_computing(func: &Function, block: Block, value: Value, depth: u32) -> u32 {
     let Some((opcode, operands)) = clif::definition(func, value) else {
         return 0;
     };
@@ -132,7 +132,7 @@ pub fn of_computing(func: &Function, block: Block, value: Value, depth: u32) -> 
     let mut count = 1;
     for &operand in operands {
         if Constant::of(func, operand).is_none() {
-            count += of_computing(func, block, operand, depth - 1);
+            count += cost_of_computing(func, block, operand, depth - 1);
         }
     }
     count

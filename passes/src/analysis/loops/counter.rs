@@ -17,7 +17,7 @@ use cranelift_codegen::ir::{Block, Function, InstructionData, Value, ValueDef};
 
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::clif;
-use crate::clif::constant::{Constant, mask, without_addends};
+use crate::clif::constant::{Constant, mask, strip_constant_addends};
 
 /// Whether a counter is sure to end `lp`. This is the first method of `Termination`.
 pub fn ends_loop(func: &Function, cfg: &ControlFlow, lp: Loop) -> bool {
@@ -101,7 +101,7 @@ impl Counter {
     /// The counter that `value` is. That may be a constant away from a parameter of `lp`.
     pub fn of(func: &Function, cfg: &ControlFlow, lp: Loop, value: Value) -> Option<Self> {
         let ty = func.dfg.value_type(value);
-        let (param, offset) = without_addends(func, value);
+        let (param, offset) = strip_constant_addends(func, value);
         let header = cfg.loops().header(lp);
         let ValueDef::Param(block, position) = func.dfg.value_def(param) else {
             return None;
@@ -174,7 +174,7 @@ pub fn step(func: &Function, cfg: &ControlFlow, param: Value) -> Option<Constant
         return None;
     }
     let steps = cfg.retreating_edges(header).iter().map(|latch| {
-        let (base, step) = without_addends(func, latch.value(func, position)?);
+        let (base, step) = strip_constant_addends(func, latch.value(func, position)?);
         (base == param).then(|| Constant::new(ty, step))
     });
     common_constant(steps).filter(|step| step.bits() != 0)

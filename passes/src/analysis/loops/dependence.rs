@@ -185,7 +185,7 @@ impl Iterations {
         let span = self.span(gated, access.address, access.size());
         for other in others {
             let other_span = self.span(gated, other.address, other.size());
-            self.keep_apart(gated, span, other_span);
+            self.require_no_overlap(gated, span, other_span);
         }
     }
 

@@ -60,7 +60,7 @@ impl<'a> Termination<'a> {
             let focus = Focus::around(cfg, headers);
             Box::new(Prover::for_conditions(self.analyses, focus, params))
         });
-        prover.ends_by(lp, &params)
+        prover.terminates_by(lp, &params)
     }
 }
 

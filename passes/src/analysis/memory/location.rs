@@ -129,7 +129,7 @@ impl Analyses<'_> {
 
     /// Returns a value and a small constant whose sum is `address`.
     fn split_constant(&self, address: Value) -> (Value, i64) {
-        let (root, addend) = constant::without_addends(self.func, address);
+        let (root, addend) = constant::strip_constant_addends(self.func, address);
         if root == address {
             return (address, 0);
         }

@@ -90,7 +90,7 @@ pub struct Pointers {
 
 impl Pointers {
     /// Whether any value may point into a slot.
-    pub fn has_any(&self) -> bool {
+    pub fn has_slot_pointers(&self) -> bool {
         self.pointers.keys().len() != 0
     }
 

@@ -70,7 +70,7 @@ impl Prover<'_> {
     }
 
     /// Returns what `node` can be, whatever the point. `None` unless it is an integer.
-    pub fn range_everywhere(&mut self, node: Node) -> Option<Range> {
+    pub fn range_at_any_point(&mut self, node: Node) -> Option<Range> {
         self.is_integer(node)
             .then(|| self.global_range(node, MAX_GLOBAL_DEPTH))
     }
@@ -220,7 +220,7 @@ impl Prover<'_> {
         let arms = &operands[1..];
         // The first arm is the default.
         let arm_at = |index: u64| *arms[1..].get(index as usize).unwrap_or(&arms[0]);
-        let chosen = selector.only().map(arm_at);
+        let chosen = selector.as_constant().map(arm_at);
 
         let mut union = None;
         for &arm in arms {
@@ -236,7 +236,7 @@ impl Prover<'_> {
     #[inline]
     fn refined_range(&mut self, node: Node, depth_left: u32) -> Range {
         let global = self.global_range(node, MAX_GLOBAL_DEPTH);
-        if global.only().is_some() {
+        if global.as_constant().is_some() {
             return global;
         }
         if let Some(range) = self.context_ranges.get(node) {
@@ -299,7 +299,7 @@ impl Prover<'_> {
                 range.at_most(sign, max)
             };
             // The proof is dear, so it is tried only if it would help.
-            if refined != range && self.has_trend(mu, sign, rises) {
+            if refined != range && self.is_monotonic(mu, sign, rises) {
                 range = refined;
             }
         }
@@ -308,7 +308,7 @@ impl Prover<'_> {
 
     /// Returns the part of the `range` of `node` where `fact` can hold.
     fn refine_by_fact(&mut self, node: Node, range: Range, fact: Fact, lookup: Lookup) -> Range {
-        let Some((cond, x, y)) = self.parts(fact.condition) else {
+        let Some((cond, x, y)) = self.as_comparison(fact.condition) else {
             return range;
         };
         let (side, offset, other) = if let Some(offset) = self.offset_from(node, x) {

@@ -50,7 +50,7 @@ impl Prover<'_> {
         if let Some(truth) = self.known(test) {
             return Some(truth);
         }
-        let (cond, x, y) = self.parts(test)?;
+        let (cond, x, y) = self.as_comparison(test)?;
         let x = self.range_here(x);
         let y = self.range_here(y);
         match cond {
@@ -60,17 +60,15 @@ impl Prover<'_> {
     }
 
     /// Decides a test by trying to prove it, and then its opposite.
-    pub(super) fn decide_by_substitution(&mut self, test: Node) -> Option<bool> {
-        let (cond, x, y) = self.parts(test)?;
-        if self.steps_left == 0 || !self.afford(1) {
+    fn decide_by_substitution(&mut self, test: Node) -> Option<bool> {
+        if self.steps_left == 0 || self.as_comparison(test).is_none() {
             return None;
         }
         // Each attempt has steps of its own, so that a failure does not starve the next.
         let steps = self.steps_left;
-        let answer = match cond {
-            IntCC::Equal => self.decide_equal(x, y, steps),
-            _ => self.decide_less(x, y, Sign::of(cond), steps),
-        };
+        let answer = [true, false]
+            .into_iter()
+            .find(|&truth| self.with_steps(steps).prove_by_substitution(test, truth));
         // The rest of the query loses one step for an answer, and half its steps for none.
         self.steps_left = match answer {
             Some(_) => steps - 1,
@@ -79,29 +77,37 @@ impl Prover<'_> {
         answer
     }
 
-    fn decide_less(&mut self, x: Node, y: Node, sign: Sign, steps: u32) -> Option<bool> {
-        if self.with_steps(steps).prove_ordered(x, y, sign, 1) {
-            return Some(true);
+    /// Proves that `test` has this truth.
+    pub(super) fn prove_by_substitution(&mut self, test: Node, truth: bool) -> bool {
+        let Some((cond, x, y)) = self.as_comparison(test) else {
+            return false;
+        };
+        if self.steps_left == 0 || !self.afford(1) {
+            return false;
         }
-        if self.with_steps(steps).prove_ordered(y, x, sign, 0) {
-            return Some(false);
+        match (cond, truth) {
+            (IntCC::Equal, true) => self.prove_equal(x, y),
+            (IntCC::Equal, false) => self.prove_unequal(x, y),
+            (_, true) => self.prove_ordered(x, y, Sign::of(cond), 1),
+            (_, false) => self.prove_ordered(y, x, Sign::of(cond), 0),
         }
-        None
     }
 
-    fn decide_equal(&mut self, x: Node, y: Node, steps: u32) -> Option<bool> {
-        if self.with_steps(steps).prove_equal(x, y) {
-            return Some(true);
-        }
-        // They differ if either is less, with either sign. The four attempts share the steps.
-        for sign in [Sign::Unsigned, Sign::Signed] {
-            for (low, high) in [(x, y), (y, x)] {
-                if self.with_steps(steps / 4).prove_ordered(low, high, sign, 1) {
-                    return Some(false);
-                }
-            }
-        }
-        None
+    /// Two values differ if either is less, with either sign. The attempts share the steps.
+    fn prove_unequal(&mut self, x: Node, y: Node) -> bool {
+        let steps = self.steps_left / 4;
+        // Two that cannot be negative are in the same order with either sign.
+        let signs_agree =
+            self.range_here(x).is_non_negative() && self.range_here(y).is_non_negative();
+        let signs: &[Sign] = if signs_agree {
+            &[Sign::Unsigned]
+        } else {
+            &[Sign::Unsigned, Sign::Signed]
+        };
+        signs.iter().any(|&sign| {
+            self.with_steps(steps).prove_ordered(x, y, sign, 1)
+                || self.with_steps(steps).prove_ordered(y, x, sign, 1)
+        })
     }
 
     /// Gives the next proof this many substitution steps.
@@ -113,8 +119,8 @@ impl Prover<'_> {
 
 /// Decides `x == y` for all values in the two ranges.
 fn are_ranges_equal(x: Range, y: Range) -> Option<bool> {
-    if let Some(constant) = y.only() {
-        if x.only() == Some(constant) {
+    if let Some(constant) = y.as_constant() {
+        if x.as_constant() == Some(constant) {
             return Some(true);
         }
         // The constant has a bit that `x` cannot have.

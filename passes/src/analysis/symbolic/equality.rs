@@ -78,7 +78,7 @@ impl Prover<'_> {
     /// Returns a polynomial that `node` is the wrapped form of.
     fn expand(&mut self, node: Node, depth_left: u32) -> Option<Polynomial> {
         let range = self.range_here(node);
-        if range.only().is_some() {
+        if range.as_constant().is_some() {
             let (constant, _) = range.get(Sign::Signed);
             return Some(constant.into());
         }

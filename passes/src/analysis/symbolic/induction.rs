@@ -57,7 +57,7 @@ struct Ranking {
 impl Prover<'_> {
     /// Whether `mu` never falls (if `rises`), or never rises, from one iteration of its loop to the
     /// next.
-    pub fn has_trend(&mut self, mu: Node, sign: Sign, rises: bool) -> bool {
+    pub fn is_monotonic(&mut self, mu: Node, sign: Sign, rises: bool) -> bool {
         let Some(lp) = self.loop_of(mu) else {
             return false;
         };
@@ -160,18 +160,18 @@ impl Prover<'_> {
     /// one way in every iteration.
     pub fn ends(&mut self, lp: Loop) -> bool {
         let params = self.func.dfg.block_params(self.cfg.loops().header(lp));
-        counter::ends_loop(self.func, self.cfg, lp) || self.ends_by(lp, params)
+        counter::ends_loop(self.func, self.cfg, lp) || self.terminates_by(lp, params)
     }
 
     /// Like `ends`, but looks for progress only in `params`, and leaves out the cheap method.
-    pub fn ends_by(&mut self, lp: Loop, params: &[Value]) -> bool {
+    pub fn terminates_by(&mut self, lp: Loop, params: &[Value]) -> bool {
         let header = self.cfg.loops().header(lp);
         for exit in self.counted_exits(lp) {
             let Some(proviso) = exit.count.proviso else {
                 return true;
             };
             self.at(Point::start_of(header));
-            if self.truth(proviso, Effort::Some) == Some(true) {
+            if self.proves(proviso, true, Effort::Moderate) {
                 return true;
             }
         }

@@ -65,7 +65,7 @@ impl Prover<'_> {
     /// Reads `node` with `sign`, as a constant or an atom.
     pub(super) fn as_polynomial(&mut self, node: Node, sign: Sign) -> Polynomial {
         let range = self.range_here(node);
-        if range.only().is_some() {
+        if range.as_constant().is_some() {
             let (constant, _) = range.get(sign);
             return constant.into();
         }
@@ -192,7 +192,7 @@ impl Prover<'_> {
     }
 
     fn by_fact(&mut self, goal: &Goal, fact: Fact) -> bool {
-        let Some((cond, x, y)) = self.parts(fact.condition) else {
+        let Some((cond, x, y)) = self.as_comparison(fact.condition) else {
             return false;
         };
         // The fact is needed as `low + gap <= high`, with the atom in `low` for an upper bound.
@@ -242,7 +242,7 @@ impl Prover<'_> {
             node,
             sign: sign.other(),
         };
-        let has_other_sign = |fact: &Fact| match self.parts(fact.condition) {
+        let has_other_sign = |fact: &Fact| match self.as_comparison(fact.condition) {
             Some((cond, ..)) => cond != IntCC::Equal && Sign::of(cond) != sign,
             None => false,
         };
@@ -283,7 +283,7 @@ impl Prover<'_> {
             Kind::Mu(..) => {
                 let must_rise = !goal.needs_upper;
                 let initial = self.graph[node].operands[0];
-                self.has_trend(node, sign, must_rise) && self.by_replacement(goal, initial)
+                self.is_monotonic(node, sign, must_rise) && self.by_replacement(goal, initial)
             }
             _ => false,
         }
@@ -315,16 +315,18 @@ impl Prover<'_> {
             [x @ y] | [x, y] if self.is_integer(x) && self.is_integer(y) => (x, y),
             _ => return false,
         };
-        let is_unsigned = self.is_readable_as(goal.atom, Sign::Unsigned);
-        let lhs = self.as_polynomial(x, sign);
-        let unsigned_lhs = self.as_polynomial(x, Sign::Unsigned);
-        let unsigned_rhs = self.as_polynomial(y, Sign::Unsigned);
-        // A constant is read as signed, so that adding all ones subtracts 1 and does not wrap.
         let constant = self.graph.as_constant(y).map(|constant| constant.signed());
-        let rhs = match constant {
-            Some(constant) => constant.into(),
-            None => self.as_polynomial(y, sign),
-        };
+        if let Some((plain, _)) = arithmetic(opcode) {
+            let lhs = self.as_polynomial(x, sign);
+            // A constant is read as signed, so that adding all ones subtracts 1 and does not wrap.
+            let rhs = match constant {
+                Some(constant) => constant.into(),
+                None => self.as_polynomial(y, sign),
+            };
+            return lhs
+                .apply(plain, &rhs)
+                .is_some_and(|exact| self.by_unwrapped(goal, exact));
+        }
         let width = self.graph[node].ty.bits();
         let shift_factor = constant.map(|amount| 1i128 << (amount as u32 % width));
         let divisor = match opcode {
@@ -332,35 +334,49 @@ impl Prover<'_> {
             _ => constant.filter(|&divisor| divisor > 0),
         };
 
-        if let Some((plain, _)) = arithmetic(opcode) {
-            let exact = lhs.apply(plain, &rhs);
-            return exact.is_some_and(|exact| self.by_unwrapped(goal, exact));
-        }
         match opcode {
             Ishl => {
-                let exact = shift_factor.and_then(|factor| lhs.scaled(factor));
-                exact.is_some_and(|exact| self.by_unwrapped(goal, exact))
+                let exact =
+                    shift_factor.and_then(|factor| self.as_polynomial(x, sign).scaled(factor));
+                return exact.is_some_and(|exact| self.by_unwrapped(goal, exact));
             }
-            Ireduce => self.by_unwrapped(goal, lhs),
-            Uextend => self.by_bound(goal, &unsigned_lhs),
-            Sextend => {
-                let signed_lhs = self.as_polynomial(x, Sign::Signed);
-                self.by_unwrapped(goal, signed_lhs)
+            Ireduce | Sextend => {
+                let operand = self.as_polynomial(
+                    x,
+                    if opcode == Sextend {
+                        Sign::Signed
+                    } else {
+                        sign
+                    },
+                );
+                return self.by_unwrapped(goal, operand);
             }
-            Umin | Umax | Smin | Smax => self.by_extremum(goal, opcode, x, y),
-            // The remaining bounds are on the unsigned result.
-            Udiv | Ushr | Sdiv | Sshr if is_unsigned && let Some(divisor) = divisor => {
+            Uextend => {
+                let operand = self.as_polynomial(x, Sign::Unsigned);
+                return self.by_bound(goal, &operand);
+            }
+            Umin | Umax | Smin | Smax => return self.by_extremum(goal, opcode, x, y),
+            Udiv | Ushr | Sdiv | Sshr | Urem | Band | Bor => {}
+            _ => return false,
+        }
+
+        // The remaining bounds are on the unsigned result.
+        if !self.is_readable_as(goal.atom, Sign::Unsigned) {
+            return false;
+        }
+        let lhs = self.as_polynomial(x, Sign::Unsigned);
+        let rhs = self.as_polynomial(y, Sign::Unsigned);
+        match opcode {
+            Udiv | Ushr | Sdiv | Sshr if let Some(divisor) = divisor => {
                 let is_floor =
                     matches!(opcode, Udiv | Ushr) || self.range_here(x).is_non_negative();
-                is_floor && self.by_quotient(goal, unsigned_lhs, divisor)
+                is_floor && self.by_quotient(goal, lhs, divisor)
             }
-            Udiv | Ushr if is_unsigned && goal.needs_upper => self.by_bound(goal, &unsigned_lhs),
-            Urem if is_unsigned && goal.needs_upper => {
-                self.by_divisor(goal, unsigned_rhs) || self.by_bound(goal, &unsigned_lhs)
-            }
+            Udiv | Ushr if goal.needs_upper => self.by_bound(goal, &lhs),
+            Urem if goal.needs_upper => self.by_divisor(goal, rhs) || self.by_bound(goal, &lhs),
             // Clearing bits only lowers a value, and setting bits only raises it.
-            Band | Bor if is_unsigned && goal.needs_upper == (opcode == Band) => {
-                self.by_bound(goal, &unsigned_rhs) || self.by_bound(goal, &unsigned_lhs)
+            Band | Bor if goal.needs_upper == (opcode == Band) => {
+                self.by_bound(goal, &rhs) || self.by_bound(goal, &lhs)
             }
             _ => false,
         }

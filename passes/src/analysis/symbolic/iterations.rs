@@ -130,9 +130,9 @@ impl Iterations {
     }
 
     /// Requires that `flag` is set in every iteration. `None` unless it compares linear values.
-    pub fn always(&mut self, prover: &mut Prover, flag: Node) -> Option<()> {
+    pub fn require_always(&mut self, prover: &mut Prover, flag: Node) -> Option<()> {
         let fact = Fact::of_flag(&prover.graph, flag)?;
-        let (mut cond, x, y) = prover.parts(fact.condition)?;
+        let (mut cond, x, y) = prover.as_comparison(fact.condition)?;
         if cond == IntCC::Equal {
             // Only `x != 0` is an inequality: the negation of the unsigned `x <= 0`.
             if fact.truth || prover.graph.as_constant(y)?.bits() != 0 {
@@ -207,7 +207,7 @@ impl Iterations {
     }
 
     /// Requires that two spans do not overlap: neither starts within the other.
-    pub fn keep_apart(&mut self, gated: &mut Gated, a: Span, b: Span) {
+    pub fn require_no_overlap(&mut self, gated: &mut Gated, a: Span, b: Span) {
         for (first, second) in [(a, b), (b, a)] {
             let distance = gated.graph.binary(Opcode::Isub, second.start, first.start);
             let at_least = IntCC::UnsignedGreaterThanOrEqual;
@@ -292,7 +292,7 @@ impl Prover<'_> {
             None => (narrow, 0),
         };
         let rises = step > 0;
-        if !self.has_trend(base, sign, rises) {
+        if !self.is_monotonic(base, sign, rises) {
             return None;
         }
         // A sum that wrapped would lie on the wrong side of its base.
@@ -301,7 +301,7 @@ impl Prover<'_> {
         } else {
             (base, narrow)
         };
-        let is_ordered = self.compare(sign.at_most(), low, high, Effort::Full)?;
+        let is_ordered = self.proves_comparison(sign.at_most(), low, high, Effort::Full);
         is_ordered.then_some((base, offset))
     }
 }

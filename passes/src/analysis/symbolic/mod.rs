@@ -94,8 +94,8 @@ impl Sign {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Effort {
     /// Known tests and ranges alone.
-    Glance = 0,
-    Some = 12,
+    Cheap = 0,
+    Moderate = 12,
     Full = 96,
 }
 
@@ -148,8 +148,8 @@ struct Memo {
     ranges: RangeTable,
     /// Whether each trend that has been asked about was proved.
     trends: FxHashMap<Trend, bool>,
-    /// The answers that took a full search.
-    answers: FxHashMap<(Node, Point), Option<bool>>,
+    /// The answers that took substitution.
+    answers: FxHashMap<(Node, Point, Effort), Option<bool>>,
     /// The condition for reaching each join from its dominator.
     arrivals: FxHashMap<Block, Option<Node>>,
 }
@@ -250,11 +250,11 @@ impl<'a> Prover<'a> {
     pub fn truth(&mut self, condition: Node, effort: Effort) -> Option<bool> {
         let flag = self.graph.truth(condition);
         self.steps_left = effort as u32;
-        let can_memoize = effort == Effort::Full && self.context.assumed.is_empty();
+        let can_memoize = effort != Effort::Cheap && self.context.assumed.is_empty();
         if !can_memoize {
             return self.project(flag);
         }
-        let question = (flag, self.context.point);
+        let question = (flag, self.context.point, effort);
         if let Some(&answer) = self.memo.answers.get(&question) {
             return answer;
         }
@@ -269,11 +269,37 @@ impl<'a> Prover<'a> {
         self.truth(flag, effort)
     }
 
+    /// Whether `condition` is sure to have this truth. Unlike `truth`, this does not go on to
+    /// search for a proof of the opposite, so it fails at half the cost.
+    pub fn proves(&mut self, condition: Node, truth: bool, effort: Effort) -> bool {
+        let flag = self.graph.truth(condition);
+        let Some([test, yes, no]) = self.graph.as_gamma(flag) else {
+            return self.truth(flag, effort) == Some(truth);
+        };
+        let (Some(yes), Some(_)) = (self.graph.as_constant(yes), self.graph.as_constant(no)) else {
+            return self.truth(flag, effort) == Some(truth);
+        };
+        // The flag is one test, or its negation.
+        let wanted = truth == (yes.bits() != 0);
+        self.steps_left = effort as u32;
+        match self.decide_cheaply(test) {
+            Some(known) => known == wanted,
+            None => self.prove_by_substitution(test, wanted),
+        }
+    }
+
+    /// Whether `x cond y` is sure to hold.
+    pub fn proves_comparison(&mut self, cond: IntCC, x: Node, y: Node, effort: Effort) -> bool {
+        let flag = self.graph.compare(cond, x, y);
+        self.proves(flag, true, effort)
+    }
+
     /// Decides a `Test`, with a few steps of substitution at most.
-    pub fn known_truth(&mut self, test: Node) -> Option<bool> {
-        self.steps_left = Effort::Some as u32;
-        self.decide_cheaply(test)
-            .or_else(|| self.decide_by_substitution(test))
+    pub fn decide_test(&mut self, test: Node) -> Option<bool> {
+        let yes = self.graph.flag(true);
+        let no = self.graph.flag(false);
+        let flag = self.graph.gamma(test, yes, no);
+        self.truth(flag, Effort::Moderate)
     }
 
     /// Returns the range of `node` at the point. `None` unless it is an integer of up to 64 bits.
@@ -288,7 +314,7 @@ impl<'a> Prover<'a> {
     }
 
     /// Returns the condition and the operands of `test`, if it compares integers of up to 64 bits.
-    pub fn parts(&self, test: Node) -> Option<(IntCC, Node, Node)> {
+    pub fn as_comparison(&self, test: Node) -> Option<(IntCC, Node, Node)> {
         let term = &self.graph[test];
         match (term.kind, &term.operands[..]) {
             (Kind::Test(cond), &[x, y]) if self.is_integer(x) => Some((cond, x, y)),

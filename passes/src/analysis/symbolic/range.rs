@@ -94,7 +94,7 @@ impl Range {
     }
 
     /// Returns the range's one value, if it has just one.
-    pub fn only(self) -> Option<u64> {
+    pub fn as_constant(self) -> Option<u64> {
         let (min, max) = self.unsigned;
         (min == max).then_some(min)
     }
@@ -184,7 +184,7 @@ impl Range {
 
     /// Leaves out `excluded`, if that is a single value at one of the ends.
     pub fn without(mut self, excluded: Self) -> Self {
-        if excluded.only().is_none() {
+        if excluded.as_constant().is_none() {
             return self;
         }
         for sign in [Unsigned, Signed] {
@@ -286,7 +286,7 @@ impl Range {
 
     fn of_shift(opcode: Opcode, ty: Type, x: Self, amount: Self) -> Self {
         let full = Self::full(ty);
-        let amount = amount.only().map(|amount| amount as u32 % ty.bits());
+        let amount = amount.as_constant().map(|amount| amount as u32 % ty.bits());
         match (opcode, amount) {
             (Opcode::Ishl, Some(amount)) => {
                 let factor = Self::of(Constant::new(ty, 1 << amount));

@@ -72,7 +72,7 @@ impl Model<'_> {
     /// Returns the instances in which `test`, the first operand of a γ, has this outcome.
     pub(super) fn where_test_is(&mut self, test: Node, outcome: bool, block: Block) -> Result<Set> {
         // The test is true where the value of a case has this relation.
-        let (relation, cases) = match self.prover.parts(test) {
+        let (relation, cases) = match self.prover.as_comparison(test) {
             Some((IntCC::Equal, x, y)) => (Relation::Zero, self.difference(x, y, block)?),
             Some((less_than, x, y)) => {
                 let slack = self.slack(x, y, Sign::of(less_than), block)?;

@@ -143,7 +143,7 @@ impl Model<'_> {
     }
 
     fn proves(&mut self, cond: IntCC, x: Node, y: Node) -> bool {
-        self.prover.compare(cond, x, y, Effort::Full) == Some(true)
+        self.prover.proves_comparison(cond, x, y, Effort::Full)
     }
 
     /// Returns the nodes of this type that no loop changes and that have a signed symbol, each with

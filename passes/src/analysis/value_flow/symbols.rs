@@ -116,7 +116,7 @@ impl Model<'_> {
 
     /// Returns the symbol for `node`, read with `sign`.
     pub(super) fn value_symbol(&mut self, node: Node, sign: Sign, block: Block) -> Var {
-        let range = self.prover.range_everywhere(node);
+        let range = self.prover.range_at_any_point(node);
         let bounds = range.map(|range| range.get(sign));
         self.symbol(
             SymbolKind::Value(node, sign),

@@ -22,7 +22,7 @@ use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Value,
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::loops::{Counter, counter};
-use crate::clif::constant::{Constant, without_addends};
+use crate::clif::constant::{Constant, strip_constant_addends};
 use crate::clif::edges::Edge;
 use crate::clif::{self, condition};
 use crate::transform::Editor;
@@ -71,7 +71,7 @@ fn better_test(func: &Function, cfg: &ControlFlow, back_edge: Edge) -> Option<La
         _ => cond.complement(),
     };
     let ty = func.dfg.value_type(lhs);
-    let (counter, addend) = without_addends(func, lhs);
+    let (counter, addend) = strip_constant_addends(func, lhs);
     let ValueDef::Param(header, position) = func.dfg.value_def(counter) else {
         return None;
     };

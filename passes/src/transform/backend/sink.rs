@@ -72,7 +72,7 @@ fn is_worth_splitting(func: &Function, cfg: &ControlFlow, edge: Edge) -> bool {
     let sunk_instructions: u32 = edge
         .args(func)
         .filter_map(|arg| arg.as_value())
-        .map(|value| size::of_computing(func, edge.from, value, MAX_OPERAND_DEPTH))
+        .map(|value| size::cost_of_computing(func, edge.from, value, MAX_OPERAND_DEPTH))
         .sum();
     match kind {
         EdgeKind::Usual => sunk_instructions >= MIN_SUNK_INSTRUCTIONS,

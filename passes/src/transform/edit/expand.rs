@@ -119,7 +119,11 @@ impl<'a, 'b> Expander<'a, 'b> {
         conditions.dedup();
         let mut guards = Vec::new();
         for condition in conditions {
-            match self.prover.at(self.point).truth(condition, Effort::Some) {
+            match self
+                .prover
+                .at(self.point)
+                .truth(condition, Effort::Moderate)
+            {
                 Some(true) => {}
                 Some(false) => return None,
                 None => guards.push(self.expand(condition)?),
@@ -192,7 +196,7 @@ impl<'a, 'b> Expander<'a, 'b> {
         if !target.can_speculate(Opcode::Select, [ty].into_iter()) {
             return None;
         }
-        if let Some(holds) = self.prover.at(self.point).known_truth(test) {
+        if let Some(holds) = self.prover.at(self.point).decide_test(test) {
             let arm = if holds { if_true } else { if_false };
             return self.add_node(draft, arm);
         }

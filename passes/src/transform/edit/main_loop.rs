@@ -129,7 +129,7 @@ impl MainLoop {
             conditions.push(proviso);
         }
         let entry = Point::start_of(lp.header);
-        if prover.at(entry).truth(is_long_enough, Effort::Some) == Some(false) {
+        if prover.at(entry).truth(is_long_enough, Effort::Moderate) == Some(false) {
             return None;
         }
 

@@ -148,7 +148,7 @@ impl<'a> Candidate<'a> {
     /// Whether `value` costs the loop nothing: it is needed anyway, or a constant away from a value
     /// that is.
     fn is_free(&self, func: &Function, value: Value) -> bool {
-        let (base, _) = clif::constant::without_addends(func, value);
+        let (base, _) = clif::constant::strip_constant_addends(func, value);
         self.needed.contains(&base) || self.needed.contains(&value)
     }
 }

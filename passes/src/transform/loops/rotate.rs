@@ -20,7 +20,7 @@ use cranelift_codegen::ir::{Block, Function, Opcode, Value};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::size;
 use crate::analysis::loops::counter;
-use crate::clif::constant::without_addends;
+use crate::clif::constant::strip_constant_addends;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, condition};
 use crate::transform::Editor;
@@ -96,7 +96,7 @@ fn tests_counter(func: &Function, cfg: &ControlFlow, header: Block, block: Block
         return false;
     };
     let is_counter = |side: Value| {
-        let (base, _) = without_addends(func, side);
+        let (base, _) = strip_constant_addends(func, side);
         func.dfg.block_params(header).contains(&base) && counter::step(func, cfg, base).is_some()
     };
     let (_, lhs, rhs) = condition::comparison(func, selector);

@@ -230,7 +230,7 @@ fn passing_conditions(
     let mut iterations = Iterations::reaching(prover, exit, check.block);
     // Only what holds before any check is made may be used to show that they pass.
     iterations
-        .always(prover.at(Point::start_of(lp.header)), passes)
+        .require_always(prover.at(Point::start_of(lp.header)), passes)
         .ok_or("it does not compare linear functions of the iteration")?;
     Ok(iterations.conditions)
 }

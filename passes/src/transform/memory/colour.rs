@@ -53,7 +53,7 @@ pub fn run(editor: &mut Editor) {
     }
     let cfg = editor.cfg();
     let pointers = editor.analyses().pointers();
-    if !pointers.has_any() {
+    if !pointers.has_slot_pointers() {
         return;
     }
     let liveness = SlotLiveness::new(func, &cfg, &editor.scope, pointers);

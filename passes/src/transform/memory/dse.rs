@@ -53,7 +53,7 @@ fn find_unread_slot_writes(analyses: Analyses, dead: &mut Vec<Inst>) {
         func, cfg, scope, ..
     } = analyses;
     let pointers = analyses.pointers();
-    if !pointers.has_any() {
+    if !pointers.has_slot_pointers() {
         return;
     }
     let liveness = SlotLiveness::new(func, cfg, scope, pointers);

@@ -17,7 +17,7 @@
 //! unless it is proved to end. A write is not observable if it goes to a slot that nothing reads.
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value, ValueDef};
-use smallvec::SmallVec;
+use cranelift_codegen::packed_option::PackedOption;
 
 use crate::analysis::Analyses;
 use crate::analysis::control::{ControlFlow, Controllers};
@@ -26,6 +26,7 @@ use crate::analysis::memory::{Base, Pointers};
 use crate::clif::effects::{self, Effects};
 use crate::clif::{self, calls, edges};
 use crate::program::Scope;
+use crate::tables;
 use crate::tables::DenseSet;
 use crate::transform::Editor;
 
@@ -104,11 +105,15 @@ fn find_dead_code(analyses: Analyses) -> DeadCode {
             }
         }
     }
-    for &block in cfg.exiting_blocks() {
-        marker.mark_terminator(block);
+    // In most functions every branch is plainly needed, and then control dependence is not.
+    if !marker.mark_plainly_needed_branches() {
+        for &block in cfg.exiting_blocks() {
+            marker.mark_terminator(block);
+        }
+        let mut controllers = Controllers::new(cfg);
+        marker.propagate(&mut controllers);
+        marker.mark_endless_loops(analyses, &mut controllers);
     }
-    marker.propagate();
-    marker.mark_endless_loops(analyses);
 
     insts.retain(|&inst| !marker.live_insts.contains(inst));
     // The entry's parameters are the function's, and stay.
@@ -163,7 +168,6 @@ fn is_never_read(pointers: &Pointers, address: Value) -> bool {
 struct Marker<'a> {
     func: &'a Function,
     cfg: &'a ControlFlow,
-    controllers: Controllers<'a>,
 
     live_insts: DenseSet<Inst>,
     live_values: DenseSet<Value>,
@@ -181,7 +185,7 @@ impl<'a> Marker<'a> {
         Self {
             func,
             cfg,
-            controllers: Controllers::new(cfg),
+
             live_insts: DenseSet::new(func.dfg.num_insts()),
             live_values: DenseSet::new(func.dfg.num_values()),
             live_blocks: DenseSet::new(cfg.size()),
@@ -190,8 +194,41 @@ impl<'a> Marker<'a> {
         }
     }
 
+    /// Marks each branch from which two ways lead, through dead blocks only, to different live
+    /// blocks. Whether one of those runs depends on it. Returns whether that leaves no branch
+    /// unmarked.
+    fn mark_plainly_needed_branches(&mut self) -> bool {
+        let cfg = self.cfg;
+        self.propagate_values();
+        // The first live block that each block leads to, where that is known.
+        let mut next_live = tables::filled::<Block, PackedOption<Block>>(cfg.size());
+        for &block in cfg.order().iter().rev() {
+            let reached = |&next: &Block| {
+                if self.live_blocks.contains(next) {
+                    Some(next)
+                } else {
+                    next_live[next].expand()
+                }
+            };
+            let successors = cfg.successors(block);
+            let branch = clif::terminator(self.func, block);
+            if self.func.dfg.insts[branch].opcode() == Opcode::Jump {
+                next_live[block] = reached(&successors[0]).into();
+            } else if !self.live_insts.contains(branch) {
+                let mut targets = successors.iter().filter_map(reached);
+                let first = targets.next();
+                if targets.all(|other| Some(other) == first) {
+                    return false;
+                }
+                self.mark_inst(branch);
+                self.propagate_values();
+            }
+        }
+        true
+    }
+
     /// Marks the back edges of each loop that is not proved to end.
-    fn mark_endless_loops(&mut self, analyses: Analyses) {
+    fn mark_endless_loops(&mut self, analyses: Analyses, controllers: &mut Controllers) {
         let cfg = self.cfg;
         let dead_loops: Vec<_> = cfg
             .order()
@@ -208,7 +245,7 @@ impl<'a> Marker<'a> {
             for latch in cfg.latches(lp) {
                 self.mark_terminator(latch.from);
             }
-            self.propagate();
+            self.propagate(controllers);
         }
     }
 
@@ -267,18 +304,21 @@ impl<'a> Marker<'a> {
     }
 
     /// Marks all that the marked code depends on.
-    fn propagate(&mut self) {
-        loop {
-            while let Some(value) = self.pending_values.pop() {
-                match self.func.dfg.value_def(value) {
-                    ValueDef::Param(block, position) => self.mark_arguments(block, position),
-                    def => self.mark_inst(def.unwrap_inst()),
-                }
+    fn propagate(&mut self, controllers: &mut Controllers) {
+        self.propagate_values();
+        while let Some(block) = self.pending_blocks.pop() {
+            controllers.take(block, |controller| self.mark_terminator(controller));
+            self.propagate_values();
+        }
+    }
+
+    /// Marks the definitions of the marked values.
+    fn propagate_values(&mut self) {
+        while let Some(value) = self.pending_values.pop() {
+            match self.func.dfg.value_def(value) {
+                ValueDef::Param(block, position) => self.mark_arguments(block, position),
+                def => self.mark_inst(def.unwrap_inst()),
             }
-            let Some(block) = self.pending_blocks.pop() else {
-                return;
-            };
-            self.mark_controllers(block);
         }
     }
 
@@ -289,15 +329,6 @@ impl<'a> Marker<'a> {
                 self.mark_value(argument);
             }
             self.mark_terminator(edge.from);
-        }
-    }
-
-    /// Marks the branches that decide whether `block` runs.
-    fn mark_controllers(&mut self, block: Block) {
-        let mut found = SmallVec::<[Block; 8]>::new();
-        self.controllers.take(block, |source| found.push(source));
-        for controller in found {
-            self.mark_terminator(controller);
         }
     }
 }

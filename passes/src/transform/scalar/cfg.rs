@@ -75,9 +75,8 @@ fn remove_redundant_params(editor: &mut Editor, cfg: &ControlFlow) {
         let incoming = cfg.incoming(block);
         match compare_arguments(func, &mut replacements, incoming, param, position) {
             Arguments::Only(value) => {
-                let first = clif::first_inst(func, block);
                 let message = |_: &Function| format!("{param} is always {value}");
-                if editor.permit(first, "parameters removed", message) {
+                if editor.permit_param(param, "parameters removed", message) {
                     replacements.link(param, value);
                     redundant.push((block, param));
                     pending.extend(waiting.remove(&param).unwrap_or_default());

@@ -161,6 +161,16 @@ fn decide(prover: &mut Prover, point: Point, inst: Inst, condition: Value) -> Op
     let effort = effort_for(func, prover.cfg, point.block, inst);
     let prover = prover.at(point);
     match func.dfg.insts[inst].opcode() {
+        // A check is seldom sure to fail, so only a proof that it passes is searched for.
+        Opcode::Brif
+            if effort == Effort::Full
+                && let Some(passing) = passing_edge(func, inst) =>
+        {
+            if prover.proves(condition, passing == 0, effort) {
+                return Some(Decision::Branch(passing));
+            }
+            taken_edge(prover, inst, condition, Effort::Cheap).map(Decision::Branch)
+        }
         Opcode::Brif | Opcode::BrTable => {
             taken_edge(prover, inst, condition, effort).map(Decision::Branch)
         }
@@ -170,7 +180,7 @@ fn decide(prover: &mut Prover, point: Point, inst: Inst, condition: Value) -> Op
         }
         Opcode::Icmp => prover.truth(condition, effort).map(Decision::Comparison),
         check => {
-            let passes = prover.truth(condition, effort)? == (check == Opcode::Trapz);
+            let passes = prover.proves(condition, check == Opcode::Trapz, effort);
             passes.then_some(Decision::Check)
         }
     }
@@ -180,13 +190,13 @@ fn decide(prover: &mut Prover, point: Point, inst: Inst, condition: Value) -> Op
 /// kept for the likeliest gains.
 fn effort_for(func: &Function, cfg: &ControlFlow, block: Block, inst: Inst) -> Effort {
     if func.layout.is_cold(block) {
-        return Effort::Glance;
+        return Effort::Cheap;
     }
     let is_small = cfg.order().len() <= MAX_BLOCKS_SEARCHED_FULLY;
     if is_check(func, inst) || (is_small && !is_exiting_latch(func, cfg, block, inst)) {
         Effort::Full
     } else {
-        Effort::Glance
+        Effort::Cheap
     }
 }
 
@@ -208,7 +218,7 @@ fn decide_onward_edge(prover: &mut Prover, edge: Edge) -> Option<Edge> {
     }
     let branch = clif::terminator(prover.func, join);
     let selector = prover.selector_after(edge)?;
-    let index = taken_edge(prover.along(edge), branch, selector, Effort::Glance)?;
+    let index = taken_edge(prover.along(edge), branch, selector, Effort::Cheap)?;
     Some(Edge::new(join, index))
 }
 
@@ -216,7 +226,7 @@ fn decide_onward_edge(prover: &mut Prover, edge: Edge) -> Option<Edge> {
 fn taken_edge(prover: &mut Prover, branch: Inst, selector: Node, effort: Effort) -> Option<usize> {
     let bits = match prover.func.dfg.insts[branch].opcode() {
         Opcode::Brif => prover.truth(selector, effort)?.into(),
-        _ => prover.range(selector)?.only()?.into(),
+        _ => prover.range(selector)?.as_constant()?.into(),
     };
     Some(edges::taken(prover.func, branch, bits))
 }
@@ -307,4 +317,16 @@ fn others_pass_constants(func: &Function, cfg: &ControlFlow, edge: Edge, positio
         let argument = other.value(func, position);
         argument.is_some_and(|value| Constant::of(func, value).is_some())
     })
+}
+
+/// Returns the position of the one edge of `brif` that does not lead to a cold block, if the other
+/// does.
+fn passing_edge(func: &Function, brif: Inst) -> Option<usize> {
+    let block = clif::block_of(func, brif);
+    let is_cold = |index| func.layout.is_cold(Edge::new(block, index).target(func));
+    match (is_cold(0), is_cold(1)) {
+        (false, true) => Some(0),
+        (true, false) => Some(1),
+        _ => None,
+    }
 }

@@ -175,7 +175,7 @@ fn find_cheaper(prover: &mut Prover, block: Block, candidate: Candidate) -> Opti
         Sdiv | Udiv => cheaper_division(prover, Udiv, sign, lhs, rhs),
         Srem | Urem => cheaper_division(prover, Urem, sign, lhs, rhs),
         _ => {
-            let is_lhs_least = prover.compare(sign.at_most(), lhs, rhs, Effort::Some)?;
+            let is_lhs_least = prover.compare(sign.at_most(), lhs, rhs, Effort::Moderate)?;
             let wants_least = matches!(opcode, Umin | Smin);
             if is_lhs_least == wants_least {
                 Some(Cheaper::Operand(candidate.lhs))
@@ -210,8 +210,8 @@ fn are_at_most(prover: &mut Prover, dividend: Node, divisor: Node, max: i128) ->
     let ty = prover.graph[dividend].ty;
     let max = prover.number(ty, max);
     let at_most = Sign::Unsigned.at_most();
-    prover.compare(at_most, divisor, max, Effort::Full) == Some(true)
-        && prover.compare(at_most, dividend, max, Effort::Full) == Some(true)
+    prover.proves_comparison(at_most, divisor, max, Effort::Full)
+        && prover.proves_comparison(at_most, dividend, max, Effort::Full)
 }
 
 fn apply(func: &mut Function, candidate: Candidate, cheaper: Cheaper) {

@@ -159,7 +159,7 @@ impl Diamond {
     fn is_cheap(&self, func: &Function) -> bool {
         let mut cost = 0;
         for inst in self.speculated_insts() {
-            cost += size::of_speculating(func, inst) as usize;
+            cost += size::cost_of_speculating(func, inst) as usize;
         }
         for choice in &self.choices {
             if choice.if_true != choice.if_false {

@@ -198,7 +198,7 @@ fn possible_bits(func: &Function, cfg: &ControlFlow, value: Value) -> u128 {
 
 /// Moves the constants that are added to an address into the access's own offset.
 fn fold_offset(func: &Function, address: Value, offset: i32) -> Option<Simpler> {
-    let (base, addend) = constant::without_addends(func, address);
+    let (base, addend) = constant::strip_constant_addends(func, address);
     if base == address || func.dfg.value_type(address) != I64 {
         return None;
     }

@@ -311,7 +311,7 @@ fn a_value_is_in_the_range_that_its_instructions_show() {
                         "{value} of {func}"
                     );
                     let is_narrow = range != Range::full(func.dfg.value_type(value));
-                    confirmed += usize::from(is_narrow && range.only().is_none());
+                    confirmed += usize::from(is_narrow && range.as_constant().is_none());
                 }
             });
         }

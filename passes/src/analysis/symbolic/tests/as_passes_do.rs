@@ -86,7 +86,7 @@ fn ask_in(
         available.retain(|&value| func.dfg.value_type(value) == I8);
         prover.at(Point { block, position });
         let effort = rng
-            .choice([Effort::Glance, Effort::Some, Effort::Full, Effort::Full])
+            .choice([Effort::Cheap, Effort::Moderate, Effort::Full, Effort::Full])
             .unwrap();
         if let Some(tested) = clif::condition::tested(func, inst) {
             let condition = prover.seen_at(tested, block);
@@ -117,7 +117,7 @@ fn ask_along_edges(prover: &mut Prover, block: Block, claims: &mut SecondaryMap<
         let branch = clif::terminator(func, target);
         if !prover.cfg.is_header(target)
             && let Some(selector) = prover.selector_after(edge)
-            && let Some(truth) = prover.along(edge).truth(selector, Effort::Glance)
+            && let Some(truth) = prover.along(edge).truth(selector, Effort::Cheap)
         {
             claims[branch].push(Claim::IsSetAfter(
                 block,

@@ -346,7 +346,7 @@ fn a_check_passes_in_every_iteration() {
         let condition = prover.seen_at(sample.check, sample.body);
         let [yes, no] = [passes, !passes].map(|is_set| prover.graph.flag(is_set));
         let flag = prover.graph.select(condition, yes, no);
-        iterations.always(prover, flag)?;
+        iterations.require_always(prover, flag)?;
         Some(Box::new(move |_, sample, run| {
             run.iterations
                 .iter()
@@ -393,7 +393,7 @@ fn spans_that_are_kept_apart_share_no_byte() {
         let sizes = [(); 2].map(|()| rng.choice([1, 2, 8]).unwrap());
         let lines = linear_addresses(prover, iterations, sample)?;
         let [first, second] = [0, 1].map(|side| iterations.span(prover, lines[side], sizes[side]));
-        iterations.keep_apart(prover, first, second);
+        iterations.require_no_overlap(prover, first, second);
         Some(Box::new(move |_, sample, run| {
             let [first_bytes, second_bytes] = [0, 1].map(|side| {
                 let address = sample.addresses[side];

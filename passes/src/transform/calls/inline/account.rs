@@ -109,6 +109,6 @@ fn code_growth(caller: &Function, site: &Site) -> Growth {
     let arguments_per_call: usize = handlers
         .map(|handler| 1 + handler.len(&caller.dfg.value_lists))
         .sum();
-    Growth::of_code(site.info.copy_size - call_size)
-        + Growth::arguments(arguments_per_call * site.info.calls)
+    Growth::of_code(site.info.size.copy_cost - call_size)
+        + Growth::arguments(arguments_per_call * site.info.size.calls)
 }

@@ -158,7 +158,7 @@ fn inline_call(editor: &mut Editor, splicer: &mut Splicer, site: &Site) {
 
 /// Returns why the callee cannot be spliced into `caller`, if it cannot.
 fn obstacle(caller: &Function, site: &Site) -> Option<&'static str> {
-    Splicer::obstacle(caller, site.call, site.body, site.info.traits)
+    Splicer::obstacle(caller, site.call, site.body, site.info.constraints)
 }
 
 fn miss(editor: &mut Editor, call: Inst, reason: impl std::fmt::Display) {

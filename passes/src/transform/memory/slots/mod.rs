@@ -41,7 +41,7 @@ pub fn run(editor: &mut Editor) {
     }
     let cfg = editor.cfg();
     let pointers = editor.analyses().pointers().clone();
-    if !pointers.has_any() {
+    if !pointers.has_slot_pointers() {
         return;
     }
     let survey = Survey::new(editor, &pointers);

@@ -81,7 +81,12 @@ fn examine(analyses: Analyses, promising: &EntitySet<Value>) -> Vec<(Inst, Outco
                 _ => continue,
             };
             let outcome = match answer {
-                Some(outcome) => outcome,
+                Some(outcome) => {
+                    // Most searches find nothing. One that does earns the next a full supply of
+                    // steps.
+                    prover.renew_value_flow_steps();
+                    outcome
+                }
                 None if prover.has_value_flow_steps() => Outcome::Unknown,
                 None => Outcome::OutOfSteps,
             };

@@ -161,7 +161,7 @@ fn contains_any(set: &EntitySet<Value>, values: &[Value]) -> bool {
 
 /// Returns false if `address` is only a constant away from the base of a shared `array`.
 fn is_indexed(func: &Function, array: Array, address: Value) -> bool {
-    let (base, _) = constant::without_addends(func, address);
+    let (base, _) = constant::strip_constant_addends(func, address);
     array != Array::Shared(base)
 }
 
