@@ -14,7 +14,7 @@ use crate::analysis::gated::{Gated, Node};
 use crate::analysis::symbolic::{Effort, Prover};
 
 /// The steps of the Presburger solver that one prover may take, until it is given more.
-const MAX_STEPS: u32 = 20_000;
+const MAX_STEPS: u32 = 40_000;
 /// What one of those steps draws from the budget of work.
 const STEP_COST: u32 = 5;
 
