@@ -56,7 +56,7 @@ pub struct Optimizer {
     volatile_regions: Vec<u32>,
     has_program_wide_regions: bool,
     links_libcalls: Option<bool>,
-    /// `None` leaves it to the target's `enable_verifier` flag.
+    /// Whether to verify the input. `None` leaves it to the target's `enable_verifier` flag.
     verifies_input: Option<bool>,
     verifies_each: bool,
     /// The empty log that each run starts from. It holds the fuel, and says what to record.

@@ -136,7 +136,8 @@ pub struct Declaration {
 }
 
 impl Declaration {
-    /// Returns `None` for a patchable callee, and for one without a `defined_name`.
+    /// Returns the declaration of `callee` in `func`. Returns `None` for a patchable callee, and
+    /// for one without a `defined_name`.
     pub fn of(func: &Function, callee: FuncRef) -> Option<Self> {
         let data = func.dfg.ext_funcs.get(callee)?;
         if data.patchable {

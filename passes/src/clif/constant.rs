@@ -127,8 +127,9 @@ pub fn mask(width: u32) -> u128 {
     u128::MAX.checked_shr(128 - width).unwrap_or(0)
 }
 
-/// Whether `zero` can make a value of this type on every target that has the type.
-pub fn has_zero(ty: Type) -> bool {
+/// Whether `ty` is an integer, `f32`, `f64` or a 128-bit vector. Every target that has such a type
+/// can load it, store it and make a `zero` of it.
+pub fn is_common_type(ty: Type) -> bool {
     ty.is_int() || matches!(ty, types::F32 | types::F64) || (ty.is_vector() && ty.bits() == 128)
 }
 

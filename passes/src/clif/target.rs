@@ -10,7 +10,7 @@ use super::effects;
 /// The properties that hold on every one of a set of targets.
 #[derive(Clone, Copy, Debug)]
 pub struct Target {
-    /// `None` when the targets disagree.
+    /// The targets' byte order. `None` when the targets disagree.
     pub byte_order: Option<Endianness>,
     /// Unaligned loads and stores of up to this many bytes are legal and quick.
     pub widest_unaligned_access: u32,

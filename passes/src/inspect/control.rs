@@ -84,7 +84,7 @@ pub struct Loop {
 }
 
 impl ControlFlow {
-    /// Returns `None` if `func` has no blocks.
+    /// Analyses the control flow of `func`. Returns `None` if `func` has no blocks.
     pub fn new(func: &Function) -> Option<Self> {
         let has_body = func.layout.entry_block().is_some();
         has_body.then(|| Self(control::ControlFlow::new(func)))

@@ -127,7 +127,8 @@ pub struct Definition {
 }
 
 impl GatedForm {
-    /// Returns `None` if `func` has no body, or is one that the passes leave alone.
+    /// Builds the gated form of `func`. Returns `None` if `func` has no body, or is one that the
+    /// passes leave alone.
     pub fn new(func: &Function, isa: &dyn TargetIsa, thinning: Thinning) -> Option<Self> {
         let form = match thinning {
             Thinning::Thinned => Form::Thinned,
@@ -193,7 +194,7 @@ struct Numbered {
 }
 
 impl ValueNumbers {
-    /// Returns `None` where [`GatedForm::new`] does.
+    /// Numbers the values of `func`. Returns `None` where [`GatedForm::new`] does.
     pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
         with_gated(func, isa, Form::Numbered, |gated| Self::of(&gated))
     }

@@ -193,8 +193,9 @@ fn with_model<T>(
 }
 
 impl ValueFlow {
-    /// Returns `None` if `func` has no body, an irreducible loop, loops more than 8 deep or more
-    /// than 400 accesses, or is one that the passes leave alone.
+    /// Builds the value flow graph of `func`. Returns `None` if `func` has no body, an irreducible
+    /// loop, loops more than 8 deep or more than 400 accesses, or is one that the passes leave
+    /// alone.
     pub fn new(
         func: &Function,
         isa: &dyn TargetIsa,
@@ -227,7 +228,7 @@ impl ValueFlow {
 }
 
 impl CharacteristicGraph {
-    /// Returns `None` if the budget runs out.
+    /// Builds the characteristic graph of `relations`. Returns `None` if the budget runs out.
     fn of(model: &mut Model, relations: &[SimpleRelation]) -> Option<Self> {
         let mut arcs = Vec::new();
         for arc in model.arcs(relations).ok()? {
@@ -261,7 +262,7 @@ impl FRelation {
 }
 
 impl Dependences {
-    /// Returns `None` where [`ValueFlow::new`] does.
+    /// Finds the dependences of `func`. Returns `None` where [`ValueFlow::new`] does.
     pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
         with_model(func, isa, Self::of)
     }

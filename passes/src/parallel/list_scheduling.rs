@@ -51,7 +51,7 @@ struct Queue<T, U> {
 }
 
 struct Entry<T, U> {
-    /// `None` once the task has started.
+    /// The task's input. `None` once the task has started.
     item: Option<T>,
     result: Option<U>,
     unfinished_prerequisites: usize,

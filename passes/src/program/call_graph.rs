@@ -42,7 +42,7 @@ pub struct CallGraph {
 
 /// One function of a program.
 pub struct Member {
-    /// `None` once the function is removed, and while it is being optimised.
+    /// The function's code. `None` once the function is removed, and while it is being optimised.
     pub body: Option<Function>,
     pub signature: Signature,
     /// Whether code that the passes cannot see or change may call it.

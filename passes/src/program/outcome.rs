@@ -13,7 +13,7 @@ pub struct Outcome {
     pub body: Function,
     pub budget: Budget,
     pub is_changed: bool,
-    /// `None` if the measurements in the call graph still hold.
+    /// The measurements of the new body. `None` if the measurements in the call graph still hold.
     pub measurements: Option<Measurements>,
     /// The outcomes that this function could see. A caller that inlines it can see them too.
     pub awaited: Arc<Awaited>,

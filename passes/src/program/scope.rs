@@ -43,7 +43,7 @@ pub struct Callee<'a> {
 
 #[derive(Clone, Copy)]
 struct Resolved {
-    /// `None` for a function outside the program.
+    /// The function that the reference names. `None` for a function outside the program.
     target: Option<FuncId>,
     /// Whether a call is sure to reach `target`, with the signature that it has.
     is_callable: bool,

@@ -344,7 +344,7 @@ fn next_load_at_higher_offset(func: &Function, inst: Inst) -> Option<Inst> {
 pub fn quadratic_search(editor: &mut Editor) {
     let insts: Vec<_> = clif::insts(editor.func()).collect();
     for (position, &inst) in insts.iter().enumerate() {
-        editor.scope.work.charge(position);
+        editor.scope.work.record_spent(position);
         let data = &editor.func().dfg.insts;
         let earlier = &insts[..position];
         black_box(earlier.iter().any(|&other| data[other] == data[inst]));

@@ -29,7 +29,7 @@ pub enum EdgeKind {
     /// It leads to a cold block.
     Cold,
     /// It leaves this loop, and any within it.
-    Exit(Loop),
+    LoopExit(Loop),
     Usual,
 }
 
@@ -38,12 +38,17 @@ impl EdgeKind {
         if func.layout.is_cold(to) {
             return Self::Cold;
         }
-        cfg.loops().left(from, to).map_or(Self::Usual, Self::Exit)
+        cfg.loops()
+            .left(from, to)
+            .map_or(Self::Usual, Self::LoopExit)
     }
 }
 
-/// Returns the successor of `block` that makes a call, if only `block` leads to it and its other
-/// successor is not like that. It is guessed to be the rarer.
+/// Returns the calling arm of `block`, if it has two successors and exactly one is a calling arm.
+/// That arm is guessed to be the rarer.
+///
+/// A calling arm is a successor that has one incoming edge and itself contains a call. The blocks
+/// after it are not examined.
 pub fn calling_arm(func: &Function, cfg: &ControlFlow, block: Block) -> Option<Block> {
     let &[first, second] = cfg.successors(block) else {
         return None;
@@ -105,7 +110,7 @@ fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> 
             weights.push(match kind(next) {
                 EdgeKind::Cold => COLD_ODDS,
                 // A loop's exits share the one trip that leaves it.
-                EdgeKind::Exit(lp) => 1.0 / ((TRIPS - 1.0) * exit_counts[lp]),
+                EdgeKind::LoopExit(lp) => 1.0 / ((TRIPS - 1.0) * exit_counts[lp]),
                 EdgeKind::Usual => {
                     let extra_calls = (calls_after(next) - fewest_calls).min(1.0);
                     1.0 - (1.0 - CALL_ODDS) * extra_calls
@@ -130,7 +135,7 @@ fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> 
     edges
 }
 
-/// Counts the edges that are an `EdgeKind::Exit` of each loop.
+/// Counts the edges that are an `EdgeKind::LoopExit` of each loop.
 fn count_exits(func: &Function, cfg: &ControlFlow) -> SecondaryMap<Loop, f32> {
     let mut counts = SecondaryMap::new();
     for &block in cfg.order() {
@@ -138,7 +143,7 @@ fn count_exits(func: &Function, cfg: &ControlFlow) -> SecondaryMap<Loop, f32> {
             continue;
         }
         for &next in cfg.successors(block) {
-            if let EdgeKind::Exit(lp) = EdgeKind::of(func, cfg, block, next) {
+            if let EdgeKind::LoopExit(lp) = EdgeKind::of(func, cfg, block, next) {
                 counts[lp] += 1.0;
             }
         }

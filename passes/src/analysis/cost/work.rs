@@ -38,10 +38,10 @@ impl Work {
 
     /// Asks for `steps`. If they are refused, the caller must give up and answer "unknown".
     #[must_use]
-    pub fn spend(&self, steps: usize) -> bool {
+    pub fn try_spend(&self, steps: usize) -> bool {
         let is_granted = steps as u64 <= self.left();
         if is_granted {
-            self.charge(steps);
+            self.record_spent(steps);
         } else {
             self.has_run_out.set(true);
         }
@@ -49,7 +49,7 @@ impl Work {
     }
 
     /// Counts `steps` that have been taken already.
-    pub fn charge(&self, steps: usize) {
+    pub fn record_spent(&self, steps: usize) {
         self.spent.set(self.spent.get() + steps as u64);
     }
 

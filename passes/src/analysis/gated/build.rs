@@ -39,7 +39,7 @@ impl<F: Fn(Value) -> bool> ValueFilter<F> {
         // Each value pays for the nodes that the one before it made.
         let new_nodes = gated.graph.len() - self.previous_size;
         self.previous_size = gated.graph.len();
-        (self.is_wanted)(value) && gated.work().spend(NODE_COST * new_nodes.max(1))
+        (self.is_wanted)(value) && gated.work().try_spend(NODE_COST * new_nodes.max(1))
     }
 }
 

@@ -104,7 +104,7 @@ impl Gated<'_> {
         let nest = self.cfg.loops();
         let header = nest.header(lp);
         let blocks = nest.blocks(lp);
-        if self.tables.is_opaque_loop[lp] || !self.work().spend(blocks.len()) {
+        if self.tables.is_opaque_loop[lp] || !self.work().try_spend(blocks.len()) {
             return None;
         }
         // An iteration ends by a back edge, which gives 0, or by an exit, which gives 1.

@@ -110,7 +110,9 @@ impl Gated<'_> {
             let block = cfg.order()[latest.rank];
             let edge_count = cfg.successors(block).len();
             if self.is_in_opaque_loop(block)
-                || !self.work().spend(edge_count + cfg.incoming(block).len())
+                || !self
+                    .work()
+                    .try_spend(edge_count + cfg.incoming(block).len())
             {
                 return None;
             }

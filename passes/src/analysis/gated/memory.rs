@@ -272,7 +272,7 @@ impl Gated<'_> {
         self.graph.intern(Kind::HiddenUpdate, UNTYPED, &[old])
     }
 
-    /// Returns a load as the paper writes it: an `Access` of the version just before it.
+    /// Returns a load as Havlak writes it: an `Access` of the version just before it.
     pub fn explain_load(&mut self, load: Inst) -> Option<Node> {
         let query = self.query(load)?;
         if !self.func.dfg.has_results(load) {

@@ -106,7 +106,7 @@ impl Gated<'_> {
             EdgeKind::Forward => cfg.forward_edges(block),
             EdgeKind::Back => cfg.retreating_edges(block),
         };
-        if self.is_in_opaque_loop(block) || !self.work().spend(edges.len()) {
+        if self.is_in_opaque_loop(block) || !self.work().try_spend(edges.len()) {
             return None;
         }
         let mut place = cfg.loops().innermost(block);
@@ -166,7 +166,7 @@ impl Gated<'_> {
         };
         let mut gammas = Operands::new();
         for selector in &gate.selectors {
-            if !self.work().spend(selector.choices.len()) {
+            if !self.work().try_spend(selector.choices.len()) {
                 return None;
             }
             let mut arms = Operands::new();

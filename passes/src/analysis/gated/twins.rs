@@ -103,7 +103,7 @@ impl Gated<'_> {
         if x == y || proof.assumed.contains(&[x, y]) {
             return true;
         }
-        if proof.steps_left == 0 || !self.work().spend(1) {
+        if proof.steps_left == 0 || !self.work().try_spend(1) {
             return false;
         }
         proof.steps_left -= 1;

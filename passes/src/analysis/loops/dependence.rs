@@ -52,7 +52,8 @@ pub enum Dependence {
 }
 
 impl LoopAccess {
-    /// `None` unless the address is proved to be linear.
+    /// Describes how `access` moves through `lp`. Returns `None` unless its address is proved to be
+    /// linear.
     pub fn proved(
         prover: &mut Prover,
         lp: &NaturalLoop,
@@ -189,7 +190,7 @@ impl Iterations {
         }
     }
 
-    /// Of two accesses that move up together, requires that the second is not ahead of the first by
+    /// Requires that the second of two accesses that move up together is not ahead of the first by
     /// fewer than `window` bytes. `bytes` is their distance.
     pub fn require_distance(&mut self, gated: &mut Gated, bytes: Node, window: Node) {
         // Zero and negative distances wrap to large numbers, so one comparison does.

@@ -83,12 +83,15 @@ fn progressing_params(analyses: Analyses, lp: Loop) -> Vec<Value> {
                 Some((opcode, _)) => !opcode.can_load() && !opcode.is_call(),
                 None => block != header,
             };
-            scope.work.spend(1) && nest.contains(lp, block) && slice.insert(value) && is_transparent
+            scope.work.try_spend(1)
+                && nest.contains(lp, block)
+                && slice.insert(value)
+                && is_transparent
         });
         slice
     };
 
-    if !scope.work.spend(nest.blocks(lp).len()) {
+    if !scope.work.try_spend(nest.blocks(lp).len()) {
         return Vec::new();
     }
     let insts = nest

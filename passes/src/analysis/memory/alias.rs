@@ -25,11 +25,17 @@ pub enum Overlap {
     Maybe,
 }
 
+/// Whether `a` and `b` are the same SSA value. This is the `are_equal` test for two accesses that
+/// see the same instance of each value, as they do if no back edge lies between them.
+pub fn is_same_value(a: Value, b: Value) -> bool {
+    a == b
+}
+
 impl Analyses<'_> {
     /// Compares two locations whose addresses are computed from the same instances of their values.
     /// They are if no back edge lies between the two accesses.
     pub fn overlap(&self, a: &Location, b: &Location) -> Overlap {
-        self.overlap_given(a, b, |x, y| x == y)
+        self.overlap_given(a, b, is_same_value)
     }
 
     /// Compares two locations. `are_equal` tells whether a value at the first access is sure to
@@ -81,7 +87,7 @@ impl Analyses<'_> {
         if a.anchor == b.anchor {
             return Some(offset);
         }
-        Distance::between(*self, a.anchor, b.anchor, offset, &|x, y| x == y)?.as_constant()
+        Distance::between(*self, a.anchor, b.anchor, offset, &is_same_value)?.as_constant()
     }
 }
 

@@ -62,7 +62,7 @@ impl<'a> Distance<'a> {
         are_equal: &'a dyn Fn(Value, Value) -> bool,
     ) -> Option<Self> {
         let address = as_sum(analyses, first).or_else(|| as_sum(analyses, second))?;
-        if !analyses.scope.work.spend(1) {
+        if !analyses.scope.work.try_spend(1) {
             return None;
         }
         let mut distance = Self {
@@ -157,7 +157,7 @@ impl<'a> Distance<'a> {
             if self.expand_term(term, factor, through_extensions)? {
                 self.sum.add_term(term, -factor).ok()?;
                 self.steps_left -= 1;
-                self.analyses.scope.work.charge(1);
+                self.analyses.scope.work.record_spent(1);
                 index = self.sum.terms().len();
             }
         }
@@ -241,7 +241,7 @@ impl<'a> Distance<'a> {
     /// The least and the greatest that the sum can be, given the ranges of its terms.
     fn interval(&self) -> Option<(i128, i128)> {
         let count = self.sum.terms().len();
-        if count > MAX_RANGES || !self.analyses.scope.work.spend(RANGE_COST * count) {
+        if count > MAX_RANGES || !self.analyses.scope.work.try_spend(RANGE_COST * count) {
             return None;
         }
         self.sum.interval(|term| {

@@ -69,7 +69,7 @@ impl<'a> SlotLiveness<'a> {
     }
 
     /// The events of `slot`, in the order of their positions. An instruction's reads come before
-    /// its writes.
+    /// its writes. A slot that escapes has no events.
     pub fn events(&self, slot: StackSlot) -> &[Event] {
         &self.events[slot]
     }

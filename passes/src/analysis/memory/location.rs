@@ -17,7 +17,7 @@ pub(super) const MAX_OFFSET: i64 = 1 << 29;
 pub struct Location {
     pub anchor: Anchor,
     pub(super) offset: i64,
-    /// `None` if it is not a constant.
+    /// The size in bytes. `None` if it is not a constant.
     pub size: Option<u32>,
     pub object: Object,
     pub region: Option<AliasRegion>,
@@ -45,7 +45,7 @@ pub enum Object {
 /// What a copy or a fill touches.
 pub struct BulkLocations {
     pub written: Location,
-    /// `None` for a fill.
+    /// The source of a copy. `None` for a fill.
     pub read: Option<Location>,
 }
 

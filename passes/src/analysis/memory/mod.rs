@@ -10,7 +10,7 @@ mod summary;
 #[cfg(test)]
 mod tests;
 
-pub use alias::Overlap;
+pub use alias::{Overlap, is_same_value};
 pub use liveness::SlotLiveness;
 pub use location::{Anchor, Location, Object};
 pub use pointers::{Base, Pointer, Pointers, Usage};

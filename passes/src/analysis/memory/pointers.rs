@@ -32,7 +32,7 @@ pub enum Base {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pointer {
     pub base: Base,
-    /// `None` if it is not a constant.
+    /// The distance from `base` in bytes. `None` if it is not a constant.
     pub offset: Option<i32>,
 }
 

@@ -338,7 +338,10 @@ impl<'a> MemorySsa<'a> {
             let Some(earlier) = earlier else { break };
             state = earlier;
         }
-        self.analyses.scope.work.charge(MAX_STEPS - steps_left);
+        self.analyses
+            .scope
+            .work
+            .record_spent(MAX_STEPS - steps_left);
         state
     }
 

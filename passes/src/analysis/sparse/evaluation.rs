@@ -42,7 +42,7 @@ impl Evaluation {
         work: &Work,
     ) -> Option<Self> {
         // Placing the merges takes two walks of the graph, and finding the nodes one.
-        if !work.spend(3 * graph.order().len()) {
+        if !work.try_spend(3 * graph.order().len()) {
             return None;
         }
         let (mut solution, sparse_blocks) = Self::build_graph(graph, dominators, active);
@@ -51,7 +51,7 @@ impl Evaluation {
         let merged_edges: usize = merges.map(|merge| graph.incoming(merge.block).len()).sum();
         let steps_per_round = sparse_blocks.len() + merged_edges;
         // A fact may take a round for each back edge that it crosses.
-        while work.spend(steps_per_round) {
+        while work.try_spend(steps_per_round) {
             let has_changed = solution.propagate(graph, &sparse_blocks, &transfer);
             if !has_changed {
                 return Some(solution);

@@ -5,8 +5,8 @@
 //! the dominator tree and below the block's own dominator. So the tree is decided from the bottom
 //! up, one set of siblings at a time.
 //!
-//! The paper finds that node with Tarjan's `Eval` and `Link`. Here only nodes that are not sparse
-//! are ever linked to their dominators, which makes `Eval` a plain union-find with the same
+//! Cytron and Ferrante find that node with Tarjan's `Eval` and `Link`. Here only nodes that are not
+//! sparse are ever linked to their dominators, which makes `Eval` a plain union-find with the same
 //! O(Eα(E)) bound. Siblings that depend on each other are settled by a worklist, where the paper
 //! collapses their cycles.
 

@@ -75,10 +75,10 @@ impl<T: Copy> Reaching<T> {
         for variable in assigned() {
             placer.place(&blocks[variable], |block| merges.push((block, variable)));
             if method == Placement::OnTheFly {
-                work.charge(cfg.order().len());
+                work.record_spent(cfg.order().len());
             }
         }
-        work.charge(merges.len());
+        work.record_spent(merges.len());
 
         let mut reaching = Self::with_merges(merges);
         reaching.logs.resize(count as usize);

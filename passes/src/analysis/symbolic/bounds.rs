@@ -5,7 +5,7 @@
 //! if x + 1 < 10 { .. }    x is 0 to 8 in here, and 2 * x is 0 to 16
 //! ```
 //!
-//! A γ lies within its arms, which is the paper's rules 7 and 8.
+//! A γ is at least the lesser of its arms and at most the greater: Tu and Padua's rules 7 and 8.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Opcode, Type, Value, ValueDef};

@@ -110,7 +110,8 @@ impl Prover<'_> {
         }
     }
 
-    /// Whether `proof` succeeds for each arm of a γ that can be chosen: the paper's rules 9 and 11.
+    /// Whether `proof` succeeds for each arm of a γ that can be chosen. What holds of each such arm
+    /// holds of the γ: Tu and Padua's rules 9 and 11.
     pub(super) fn prove_for_each_arm(
         &mut self,
         [test, yes, no]: [Node; 3],

@@ -1,4 +1,4 @@
-//! Decides conditions, by the paper's path projection: a γ whose test is decided is one of its
+//! Decides conditions, by Tu and Padua's path projection: a γ whose test is decided is one of its
 //! arms.
 //!
 //! ```text
@@ -17,7 +17,8 @@ use crate::analysis::gated::Node;
 const MAX_CONDITION_DEPTH: usize = 2 * MAX_CASE_DEPTH;
 
 impl Prover<'_> {
-    /// Decides a γ of flags: the paper's rule 4.
+    /// Decides a γ of flags by the paper's rule 4: where its test is known to hold or to fail, a γ
+    /// is the arm that the test chooses.
     pub(super) fn project(&mut self, flag: Node) -> Option<bool> {
         let Some([test, yes, no]) = self.graph.as_gamma(flag) else {
             return Some(self.graph.as_constant(flag)?.bits() != 0);

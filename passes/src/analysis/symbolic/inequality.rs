@@ -7,9 +7,9 @@
 //! ```
 //!
 //! Nodes are numbered in an order that follows dominance, so the greatest atom is one that no other
-//! depends on. As in the paper's Unify, that one goes first, and the proof stops as soon as ranges
-//! settle what is left. It is replaced by a bound on the side that can only make the goal harder:
-//! one from a test, from its definition, or from its loop.
+//! depends on. As in Tu and Padua's Unify, that one goes first, and the proof stops as soon as
+//! ranges settle what is left. It is replaced by a bound on the side that can only make the goal
+//! harder: one from a test, from its definition, or from its loop.
 //!
 //! Each `by_` method tries one source of bounds, and returns whether that proved the goal.
 

@@ -333,6 +333,6 @@ impl<'a> Prover<'a> {
 
     /// Pays for `steps` from the function's budget of work. Returns whether it had enough.
     fn afford(&self, steps: usize) -> bool {
-        self.work().spend(STEP_COST * steps)
+        self.work().try_spend(STEP_COST * steps)
     }
 }

@@ -74,7 +74,7 @@ impl Product {
         self.0.iter().flatten().count()
     }
 
-    /// Returns `None` if the degree would be too high.
+    /// Returns the product of two monomials. Returns `None` if the degree would be too high.
     fn times(mut self, other: Self) -> Option<Self> {
         if other == Self::ONE {
             return Some(self);

@@ -28,7 +28,7 @@ pub struct RangeTable {
 
 struct Entry {
     node: Node,
-    /// `None` once it has been removed.
+    /// The node's range. `None` once it has been removed.
     range: Option<Range>,
     /// The node's position before this entry was made.
     shadowed: u32,

@@ -1,4 +1,4 @@
-//! Closed forms of recurrences, and exit values: section 4 of the paper.
+//! Closed forms of recurrences, and exit values: section 4 of Tu and Padua's paper.
 //!
 //! ```text
 //! i = μ(0, i + 1)          k in iteration k
@@ -36,7 +36,7 @@ impl Gated<'_> {
     /// Pays for a look at a node's operands, and returns the depth that is left for them. `None` if
     /// there is none, or the work has run out.
     fn descend(&self, depth_left: u32) -> Option<u32> {
-        if depth_left == 0 || !self.work().spend(STEP_COST) {
+        if depth_left == 0 || !self.work().try_spend(STEP_COST) {
             return None;
         }
         Some(depth_left - 1)

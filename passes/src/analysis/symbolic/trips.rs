@@ -70,7 +70,7 @@ impl Gated<'_> {
     pub fn counted_exits(&mut self, lp: Loop) -> Vec<CountedExit> {
         let nest = self.cfg.loops();
         let mut exits = Vec::new();
-        if !self.work().spend(nest.blocks(lp).len()) {
+        if !self.work().try_spend(nest.blocks(lp).len()) {
             return exits;
         }
         for &block in nest.blocks(lp) {

@@ -27,7 +27,8 @@ pub struct Reference {
     pub inst: Inst,
     pub block: Block,
     pub is_write: bool,
-    /// `None` for a write that is not a plain store, such as a call.
+    /// The array element that is accessed. `None` for a write that is not a plain store, such as a
+    /// call.
     pub element: Option<Element>,
     /// The parts of memory that it may change.
     pub(super) clobbers: Vec<Partition>,

@@ -90,7 +90,8 @@ impl Model<'_> {
         dependences
     }
 
-    /// Returns `None` for two reads, and if either reference is on the way to a trap.
+    /// Returns the kind that a dependence of reference `to` on `from` would have. Returns `None`
+    /// for two reads, and if either reference is on the way to a trap.
     fn dependence_kind(&self, from: usize, to: usize) -> Option<DependenceKind> {
         let from = &self.references[from];
         let to = &self.references[to];

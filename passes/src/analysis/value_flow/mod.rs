@@ -95,7 +95,7 @@ pub enum Assume {
     NoAlias,
     /// The integers that no loop changes are far from wrapping.
     NoWrapInSums,
-    /// Those integers are small enough to be multiplied.
+    /// The integers that no loop changes are small enough to be multiplied.
     NoWrapInProducts,
 }
 
@@ -145,7 +145,8 @@ pub struct Model<'a> {
 }
 
 impl<'a> Model<'a> {
-    /// Returns `None` if a loop is irreducible or too deep.
+    /// Builds the model of a function, with a budget of `steps`. Returns `None` if a loop is
+    /// irreducible or too deep.
     pub fn new(analyses: Analyses<'a>, assume: Assume, steps: u32) -> Option<Self> {
         let Analyses { func, cfg, .. } = analyses;
         let nest = cfg.loops();

@@ -167,7 +167,8 @@ impl Model<'_> {
         }
     }
 
-    /// Returns `None` for an iteration variable, and for `UNKNOWN_VALUE`.
+    /// Returns the symbol that `var` stands for. Returns `None` for an iteration variable, and for
+    /// `UNKNOWN_VALUE`.
     pub(super) fn symbol_of(&self, var: Var) -> Option<&Symbol> {
         self.symbols.get(symbol_index(var)?)
     }

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use super::constant::mask;
 
 pub use build::{assemble, cast, repeat, resize};
-pub use trace::roundabout_source;
+pub use trace::original_bytes;
 
 pub type Pieces = SmallVec<[Piece; 4]>;
 

@@ -31,7 +31,7 @@ impl Piece {
 
 /// Returns the bytes of an earlier value that the integer `value` equals, if it only extracts them
 /// from a word that was put together, or reassembles what was taken apart.
-pub fn roundabout_source(func: &Function, value: Value) -> Option<Piece> {
+pub fn original_bytes(func: &Function, value: Value) -> Option<Piece> {
     // Tracing each byte is costly, so first look for the `bor` that put a word together.
     let word = extraction_chain(func, value).last()?;
     let (Opcode::Bor, _) = definition(func, word)? else {
@@ -175,6 +175,6 @@ fn keeps_byte_order(func: &Function, bitcast: InstructionData, from: Value, to: 
     let order = bitcast
         .memflags()
         .and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
-    constant::has_zero(from)
+    constant::is_common_type(from)
         && (from.lane_count() == to.lane_count() || order == Some(Endianness::Little))
 }

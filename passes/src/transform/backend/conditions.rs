@@ -24,7 +24,7 @@ use crate::transform::Editor;
 struct Comparison {
     cond: IntCC,
     lhs: Value,
-    /// `None` stands for zero.
+    /// The right operand. `None` stands for zero.
     rhs: Option<Value>,
 }
 

@@ -1,4 +1,4 @@
-//! Block placement: marks as cold an arm that makes a call, where the other arm makes none.
+//! Block placement: marks as cold the arm of a two-way branch that makes a call, if only one does.
 //!
 //! ```text
 //! brif v1, block1, block2          brif v1, block1, block2
@@ -9,7 +9,16 @@
 //!
 //! Ball and Larus found such arms to be the rarer. Cranelift lays cold blocks out last, so the
 //! other arm falls through. A wrong guess costs one jump beside a call. A cold mark does not change
-//! what the code computes, but other passes trust it, so this pass runs last.
+//! what the code computes, but other passes trust it, so this pass comes at the end of the final
+//! stage.
+//!
+//! An arm counts as making a call only if its first block contains one and has one incoming edge.
+//! The arm is all the blocks that its first block dominates. It is left alone if:
+//!
+//! - either successor is cold already, or the edge to the other one leaves a loop;
+//! - the branch itself is in a cold block;
+//! - the arm has more than `MAX_BLOCKS` blocks;
+//! - the arm contains a loop header.
 
 use cranelift_codegen::ir::{Block, Function};
 
@@ -28,11 +37,12 @@ pub fn run(editor: &mut Editor) {
             continue;
         };
         let arm_blocks = cfg.dominators().subtree(arm);
-        if has_rare_successor(func, &cfg, block, arm)
-            || func.layout.is_cold(block)
-            || arm_blocks.len() > MAX_BLOCKS
-            || arm_blocks.iter().any(|&block| cfg.is_header(block))
-        {
+        let has_rare_edge = has_rare_successor(func, &cfg, block, arm);
+        let is_branch_cold = func.layout.is_cold(block);
+        let is_too_large = arm_blocks.len() > MAX_BLOCKS;
+        // This test is lazy so that a large arm is never walked.
+        let contains_loop = || arm_blocks.iter().any(|&block| cfg.is_header(block));
+        if has_rare_edge || is_branch_cold || is_too_large || contains_loop() {
             continue;
         }
         let message = |_: &Function| "makes a call that the other way does not".to_owned();
@@ -44,8 +54,8 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
-/// Whether `calling_arm` is cold already, or the other arm is rare too. In the second case there is
-/// no telling which is the rarer.
+/// Whether `calling_arm` is cold already, or the edge to the other successor leads to a cold block
+/// or leaves a loop. In those two cases there is no telling which arm is the rarer.
 fn has_rare_successor(
     func: &Function,
     cfg: &ControlFlow,
@@ -56,7 +66,7 @@ fn has_rare_successor(
         .iter()
         .any(|&next| match EdgeKind::of(func, cfg, block, next) {
             EdgeKind::Cold => true,
-            EdgeKind::Exit(_) => next != calling_arm,
+            EdgeKind::LoopExit(_) => next != calling_arm,
             EdgeKind::Usual => false,
         })
 }

@@ -127,6 +127,7 @@ struct Interval {
 }
 
 impl CallCounts {
+    /// Counts the calls outside cold blocks, and returns the `Interval` of each block and value.
     /// Returns `None` if there are no such calls.
     fn new(func: &Function, cfg: &ControlFlow) -> Option<Self> {
         let mut blocks = SecondaryMap::new();

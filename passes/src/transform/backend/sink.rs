@@ -56,12 +56,12 @@ fn is_worth_splitting(func: &Function, cfg: &ControlFlow, edge: Edge) -> bool {
     // An exit straight into the next loop is not treated as rare. Splitting those measured worse.
     let enters_loop = cfg.loops().depth(target) >= cfg.loops().depth(edge.from);
     let kind = match EdgeKind::of(func, cfg, edge.from, target) {
-        EdgeKind::Exit(_) if enters_loop => EdgeKind::Usual,
+        EdgeKind::LoopExit(_) if enters_loop => EdgeKind::Usual,
         kind => kind,
     };
 
     // The moves of an early exit to a join would otherwise lie in the middle of the loop.
-    if matches!(kind, EdgeKind::Exit(_)) && cfg.incoming(target).len() > 1 {
+    if matches!(kind, EdgeKind::LoopExit(_)) && cfg.incoming(target).len() > 1 {
         let successors = cfg.successors(edge.from);
         let is_latch = successors.iter().any(|&next| cfg.retreats(edge.from, next));
         if !is_latch {
@@ -76,6 +76,6 @@ fn is_worth_splitting(func: &Function, cfg: &ControlFlow, edge: Edge) -> bool {
         .sum();
     match kind {
         EdgeKind::Usual => sunk_instructions >= MIN_SUNK_INSTRUCTIONS,
-        EdgeKind::Cold | EdgeKind::Exit(_) => sunk_instructions > 0,
+        EdgeKind::Cold | EdgeKind::LoopExit(_) => sunk_instructions > 0,
     }
 }

@@ -10,8 +10,8 @@
 //! store or a call lies between. The passes may have removed that store, and a loop that polls a
 //! flag would then never read it again. So each volatile access gets an address of its own.
 //!
-//! The same bytes are accessed. Cranelift folds the sum back into the address mode, but only after
-//! it has looked for redundant accesses.
+//! Each access still reaches the same bytes. Cranelift folds the sum back into the address mode,
+//! but only after it has looked for redundant accesses.
 
 use cranelift_codegen::ir::types;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder};

@@ -101,7 +101,8 @@ impl<'a, 'b> Expander<'a, 'b> {
         }
     }
 
-    /// Returns `None` if `node` is too large, or cannot safely be computed before the loop.
+    /// Plans the instructions that compute `node`. Returns `None` if `node` is too large, or cannot
+    /// safely be computed before the loop.
     pub fn expand(&mut self, node: Node) -> Option<Expansion> {
         let mut draft = Draft {
             expansion: Expansion::default(),

@@ -94,7 +94,7 @@ pub struct RewriteLog {
     /// The work that the passes have drawn from the functions' budgets.
     pub steps: u64,
     pub statistics: Vec<Statistic>,
-    /// `None` unless remarks were asked for.
+    /// The remarks made so far. `None` unless remarks were asked for.
     pub remarks: Option<Vec<Remark>>,
     /// The total time of each pass. `None` unless timings were asked for.
     pub timings: Option<Vec<(&'static str, Duration)>>,

@@ -97,8 +97,8 @@ impl Request {
 }
 
 impl MainLoop {
-    /// Returns `None` if the loop is known to be too short, or something cannot be computed before
-    /// it.
+    /// Plans the main loop that `request` asks for. Returns `None` if the loop is known to be too
+    /// short, or something cannot be computed before it.
     pub fn plan(prover: &mut Prover, lp: &NaturalLoop, request: Request) -> Option<Self> {
         let func = prover.func;
         let gated: &mut Gated = prover;

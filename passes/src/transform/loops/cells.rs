@@ -196,7 +196,7 @@ fn find_cells(analyses: Analyses, lp: &NaturalLoop, termination: &mut Terminatio
         let can_lead = leader.allows_early_load()
             && leader.is_full_width(func)
             && leader.location.size.is_some()
-            && constant::has_zero(leader.access.ty)
+            && constant::is_common_type(leader.access.ty)
             && analyses.is_invariant(lp.id, leader.access.address);
         let is_member = |reference: &Reference| reference.is_same_cell(func, leader);
         let is_same_cell = |cell: &Cell| cell.references.iter().any(is_member);

@@ -89,7 +89,8 @@ pub fn run(editor: &mut Editor) {
 }
 
 impl<'a> Candidate<'a> {
-    /// Returns `None` unless a closed form could spare the loop something.
+    /// Returns `lp` as a candidate, with the values that leave it. Returns `None` unless a closed
+    /// form could spare the loop something.
     fn new(analyses: Analyses, lp: NaturalLoop<'a>) -> Option<Self> {
         let func = analyses.func;
         let exit = lp.only_exit()?;

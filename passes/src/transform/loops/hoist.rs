@@ -21,7 +21,7 @@ use rustc_hash::FxHashSet;
 use crate::analysis::Analyses;
 use crate::analysis::cost::Growth;
 use crate::analysis::loops::{Certainty, NaturalLoop};
-use crate::analysis::memory::{Partition, Pointers};
+use crate::analysis::memory::{Partition, Pointers, is_same_value};
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
@@ -146,7 +146,7 @@ fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: C
     let location = analyses.location(&load);
     let version = memory.before(Partition::of(&location), inst);
     let block = clif::block_of(analyses.func, inst);
-    let source = memory.source(version, &location, block, |a, b| a == b);
+    let source = memory.source(version, &location, block, is_same_value);
     !lp.contains(memory.block_of(source))
 }
 

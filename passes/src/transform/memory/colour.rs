@@ -7,8 +7,9 @@
 //! ```
 //!
 //! A slot is in use from when something touches it until nothing will read it again. Outside that
-//! time its contents do not matter. Only private slots qualify, and not if their addresses are
-//! compared with others. This runs last, because a shared slot is harder to analyse.
+//! time its contents do not matter. Only private slots qualify: a slot that escapes has no events
+//! in `SlotLiveness`, which is what excludes it. A slot whose address is compared with others is
+//! left alone too. This pass runs in the final stage, because a shared slot is harder to analyse.
 
 use std::cmp::Reverse;
 use std::ops::RangeInclusive;
@@ -38,7 +39,7 @@ type Lifetime = Vec<RangeInclusive<Point>>;
 /// A slot that others may move into.
 struct Colour {
     slot: StackSlot,
-    /// When any of them is in use.
+    /// The intervals in which `slot`, or any slot that has moved into it, is in use.
     lifetime: Lifetime,
 }
 
@@ -72,6 +73,7 @@ fn candidates(func: &Function, pointers: &Pointers, liveness: &SlotLiveness) -> 
     let mut slots: Vec<_> = func
         .sized_stack_slots
         .keys()
+        // A slot that escapes has no events, so this excludes it along with the unused ones.
         .filter(|&slot| !liveness.events(slot).is_empty())
         .filter(|&slot| !pointers.usage(Base::Slot(slot)).compared)
         .collect();
@@ -94,13 +96,14 @@ fn assign_colours(
         };
         let tried = colours.len().min(MAX_COLOURS);
         let steps = cfg.order().len() + tried * lifetime.len();
-        editor.scope.work.charge(steps);
+        editor.scope.work.record_spent(steps);
         let is_free = |colour: &&mut Colour| !overlap(&colour.lifetime, &lifetime);
         let Some(colour) = colours[..tried].iter_mut().find(is_free) else {
             colours.push(Colour { slot, lifetime });
             continue;
         };
-        if !editor.scope.work.spend(colour.lifetime.len()) {
+        // Merging the lifetimes sorts the colour's intervals again, so pay a step for each of them.
+        if !editor.scope.work.try_spend(colour.lifetime.len()) {
             break;
         }
 
@@ -118,7 +121,8 @@ fn assign_colours(
     moves
 }
 
-/// Returns `None` once the budget of work is spent.
+/// Returns the intervals in which `slot` is in use, at most one for each block. Returns `None` once
+/// the budget of work is spent.
 fn lifetime(cfg: &ControlFlow, liveness: &SlotLiveness, slot: StackSlot) -> Option<Lifetime> {
     let live = liveness.live(slot)?;
     let touched = liveness.touched(slot)?;
@@ -140,9 +144,14 @@ fn use_in_block(
     slot: StackSlot,
     block: Block,
 ) -> Option<(u32, u32)> {
-    // Liveness flows backward, so its `after` is the top of the block.
-    let is_in_use_at_top = live.after(block) != 0 && touched.before(block) != 0;
-    let is_in_use_at_bottom = live.before(block) != 0 && touched.after(block) != 0;
+    // `live` is a mask of the slot's granules that may yet be read. It is solved backwards, so its
+    // `after` is the top of the block.
+    let is_live_at_top = live.after(block) != 0;
+    let is_live_at_bottom = live.before(block) != 0;
+    let is_touched_at_top = touched.before(block) != 0;
+    let is_touched_at_bottom = touched.after(block) != 0;
+    let is_in_use_at_top = is_live_at_top && is_touched_at_top;
+    let is_in_use_at_bottom = is_live_at_bottom && is_touched_at_bottom;
     let events = liveness.events_in(slot, block);
     let start = if is_in_use_at_top {
         0

@@ -9,8 +9,8 @@
 //! ```
 //!
 //! C lets these libcalls assume valid pointers, so the accesses cannot trap. Each byte gets the
-//! value that the call would have given it, and no other byte is touched. This runs last: other
-//! passes understand one call better than several accesses.
+//! value that the call would have given it, and no other byte is touched. This pass runs in the
+//! final stage, because other passes understand one call better than several accesses.
 
 use cranelift_codegen::ir::{ExternalName, Function, Inst, Type, types};
 

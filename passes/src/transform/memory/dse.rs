@@ -14,7 +14,7 @@ use cranelift_codegen::ir::{Block, Function, Inst};
 use smallvec::SmallVec;
 
 use crate::analysis::Analyses;
-use crate::analysis::memory::{Location, Object, Overlap, SlotLiveness};
+use crate::analysis::memory::{Location, Object, Overlap, SlotLiveness, is_same_value};
 use crate::clif;
 use crate::clif::access::BulkWrite;
 use crate::clif::effects::Effects;
@@ -138,7 +138,7 @@ impl LaterWrites<'_> {
             return;
         }
         let is_covered = self.locations.iter().any(|later| {
-            let offset = self.analyses.offset_within(later, &written, |a, b| a == b);
+            let offset = self.analyses.offset_within(later, &written, is_same_value);
             offset.is_some()
         });
         if is_covered {

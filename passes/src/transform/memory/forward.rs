@@ -9,18 +9,19 @@
 //! ```
 //!
 //! A load takes its part of an earlier store or fill. A load or a copy of a private slot reads what
-//! was copied into the slot instead.
+//! was copied into the slot instead. So does a load at a variable index, if the whole slot is one
+//! copy: it applies the index to the copy's source.
 //!
-//! Memory SSA shows that nothing has touched the bytes since, at either end. They were accessed
-//! then, so the new access cannot trap, and the old one could not. A copy that is left without
-//! readers is for `dse` to remove.
+//! Memory SSA shows that neither the bytes read nor the copy's source has been written since the
+//! earlier write. That write accessed both, so neither the old load nor the new one can trap. A
+//! copy that is left without readers is for `dse` to remove.
 
 use cranelift_codegen::ir::{
     Endianness, ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, Opcode, Value,
 };
 
 use crate::analysis::Analyses;
-use crate::analysis::memory::{Location, Object, Overlap, Partition, State};
+use crate::analysis::memory::{Location, Object, Overlap, Partition, State, is_same_value};
 use crate::clif::access::{self, Access, BulkWrite, Source};
 use crate::clif::bytes::{self, Piece};
 use crate::clif::{self, calls, constant};
@@ -29,13 +30,13 @@ use crate::transform::Editor;
 /// Where the bytes that an instruction reads came from.
 #[derive(Clone, Copy)]
 enum Origin {
-    /// A store of `value`. They start at `offset` within it.
+    /// A store of `value`. The bytes start at `offset` within that value.
     Store { value: Value, offset: u32 },
     /// A fill with the low byte of `byte`.
     Fill { byte: Value },
-    /// A copy from memory that still holds them, at `address + offset`.
+    /// A copy from memory that still holds the bytes, at `address + offset`.
     Copy { address: Value, offset: u32 },
-    /// A copy from an array that still holds them, at `address + index + offset`.
+    /// A copy from an array that still holds the bytes, at `address + index + offset`.
     Element {
         address: Value,
         index: Value,
@@ -55,6 +56,7 @@ pub fn run(editor: &mut Editor) {
         if editor.afford_live_range(source, inst) && editor.permit(inst, what, message) {
             match editor.scope.access(editor.func(), inst) {
                 Some(load) => rewrite_load(editor.func_mut(), inst, &load, origin),
+                // A reader that is not a load is a call of `Memcpy` or `Memmove`.
                 None => rewrite_copy(editor.func_mut(), inst, origin),
             }
         }
@@ -80,22 +82,23 @@ fn find_origins(analyses: Analyses) -> Vec<(Inst, Origin)> {
 }
 
 /// Whether the value that `access` moves can be taken apart into the bytes that it has in memory.
-fn is_divisible(analyses: Analyses, access: &Access) -> bool {
+fn can_split_into_bytes(analyses: Analyses, access: &Access) -> bool {
     analyses.target.byte_order == Some(Endianness::Little)
         && access.flags.endianness(Endianness::Little) == Endianness::Little
-        && constant::has_zero(access.ty)
+        && constant::is_common_type(access.ty)
 }
 
 fn origin_of_load(analyses: Analyses, inst: Inst) -> Option<Origin> {
     let load = analyses.access(inst)?;
-    if !is_divisible(analyses, &load) {
+    if !can_split_into_bytes(analyses, &load) {
         return None;
     }
     origin_of_bytes(analyses, inst, analyses.location(&load), None)
         .or_else(|| origin_of_element(analyses, inst, &load))
 }
 
-/// A copy can only be forwarded from another copy.
+/// Finds where the bytes that the copy `call` reads came from. A copy can only be forwarded from
+/// another copy.
 fn origin_of_copy(analyses: Analyses, call: Inst) -> Option<Origin> {
     let func = analyses.func;
     let locations = analyses.bulk_locations(&BulkWrite::of(func, call)?);
@@ -108,23 +111,29 @@ fn origin_of_copy(analyses: Analyses, call: Inst) -> Option<Origin> {
     matches!(origin, Origin::Copy { .. }).then_some(origin)
 }
 
-/// Forwards a load that indexes a slot, if the whole slot is a copy. The index cannot lead out of
-/// the slot.
+/// Finds the origin of a load that indexes a slot, if the whole slot is a copy. The index cannot
+/// lead out of the slot, because `docs/promise.md` assumes that a pointer made from `stack_addr`
+/// reaches only its own slot.
 fn origin_of_element(analyses: Analyses, inst: Inst, load: &Access) -> Option<Origin> {
     let func = analyses.func;
     let (Opcode::Iadd, &[array, index]) = clif::definition(func, load.address)? else {
         return None;
     };
     let slot = analyses.pointers().private_slot(array)?;
-    let array_offset = analyses.pointers().get(array)?.offset?;
+    let array_in_slot = analyses.pointers().get(array)?.offset?;
     let slot_size = func.sized_stack_slots[slot].size;
-    let whole_slot = analyses.location_at(array, array_offset.checked_neg()?, Some(slot_size));
-    let Origin::Copy { address, offset } = origin_of_bytes(analyses, inst, whole_slot, None)?
+    let whole_slot = analyses.location_at(array, array_in_slot.checked_neg()?, Some(slot_size));
+    let Origin::Copy {
+        address,
+        offset: slot_in_source,
+    } = origin_of_bytes(analyses, inst, whole_slot, None)?
     else {
         return None;
     };
-    let distance = offset.checked_add_signed(array_offset)?;
-    let offset = access::as_offset(i128::from(load.offset) + i128::from(distance))?;
+    // The slot's bytes start at `address + slot_in_source`, and the array starts `array_in_slot`
+    // bytes into the slot. The load's own offset is added to both.
+    let array_in_source = slot_in_source.checked_add_signed(array_in_slot)?;
+    let offset = access::as_offset(i128::from(load.offset) + i128::from(array_in_source))?;
     Some(Origin::Element {
         address,
         index,
@@ -145,10 +154,11 @@ fn origin_of_bytes(
     let block = clif::block_of(func, reader);
     let last_write_before = |inst, location: &Location| {
         let state = memory.before(Partition::of(location), inst);
-        memory.source(state, location, block, |a, b| a == b)
+        memory.source(state, location, block, is_same_value)
     };
 
-    // One write must supply all the bytes, and not from inside a loop that has been left since.
+    // One write must supply all the bytes. It must not be in a loop that has been left since,
+    // because its address and value may differ between iterations.
     let state = last_write_before(reader, &location);
     let State::Assigned(write) = state else {
         return None;
@@ -157,12 +167,13 @@ fn origin_of_bytes(
     if memory.loop_left(state, block).is_some() {
         return None;
     }
-    let offset = analyses.offset_within(written, &location, |a, b| a == b)?;
+    let offset = analyses.offset_within(written, &location, is_same_value)?;
 
     let Some(bulk) = BulkWrite::of(func, write) else {
+        // The write is neither a copy nor a fill, so only a plain store will do.
         let store = analyses.access(write)?;
         let value = store.stored?;
-        return is_divisible(analyses, &store).then_some(Origin::Store { value, offset });
+        return can_split_into_bytes(analyses, &store).then_some(Origin::Store { value, offset });
     };
     let address = match bulk.source {
         Source::Byte(byte) => return Some(Origin::Fill { byte }),
@@ -189,6 +200,8 @@ fn rewrite_load(func: &mut Function, inst: Inst, load: &Access, origin: Origin) 
             let contents = bytes::repeat(&mut clif::before(func, inst), byte, load.ty);
             access::replace_load(func, inst, contents);
         }
+        // The cast is exact: `offset` is less than the size of the copy's `Location`, which is
+        // below `MAX_OFFSET`.
         Origin::Copy { address, offset } => redirect_load(func, inst, address, offset as i32),
         Origin::Element {
             address,
@@ -201,7 +214,8 @@ fn rewrite_load(func: &mut Function, inst: Inst, load: &Access, origin: Origin) 
     }
 }
 
-/// The old flags describe the slot, so the load gets those of a libcall's accesses instead.
+/// Makes `load` read `address + offset`. The old flags describe the slot, so the load gets those of
+/// a libcall's accesses instead.
 fn redirect_load(func: &mut Function, load: Inst, address: Value, offset: i32) {
     let opcode = func.dfg.insts[load].opcode();
     let flags = func.dfg.mem_flags.insert_unchecked(access::libcall_flags());

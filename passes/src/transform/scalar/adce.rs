@@ -13,8 +13,9 @@
 //! that decides whether it runs. Nothing live lies between a dead branch and its immediate
 //! post-dominator, so the branch becomes a jump there.
 //!
-//! The paper would also delete a loop that never ends. Here a loop's back edges are observable
-//! unless it is proved to end. A write is not observable if it goes to a slot that nothing reads.
+//! Cytron and others' algorithm would also delete a loop that never ends. Here a loop's back edges
+//! are observable unless it is proved to end. A write is not observable if it goes to a slot that
+//! nothing reads.
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value, ValueDef};
 use cranelift_codegen::packed_option::PackedOption;

@@ -6,8 +6,8 @@
 //!     trap user1                          trap user1
 //! ```
 //!
-//! Those are the blocks that are sure to end in a trap or in a call that never returns, and those
-//! reached only through cold ones.
+//! The pass marks the blocks that are sure to end in a trap or in a call that never returns, and
+//! those reached only through cold ones.
 //!
 //! Coldness is a hint with no meaning. It keeps the inliner away, and Cranelift lays cold blocks
 //! out last, but does not spread the mark by itself.

@@ -8,8 +8,11 @@
 //! Cranelift neither optimises these instructions nor fuses their flags with a branch, so each
 //! costs a `setcc` and a `test`. A comparison is fused, and the other passes can reason about it.
 //!
-//! The plain operation wraps to the same result, and the comparison holds just when it wraps. An
-//! operation that would need more than one comparison is left alone.
+//! The plain operation wraps to the same result, and the comparison holds just when it wraps.
+//!
+//! The pass handles integers of up to 64 bits: any `uadd_overflow` or `usub_overflow`,
+//! `umul_overflow` and `sadd_overflow` with a constant operand, and `ssub_overflow` of a constant
+//! right operand. The rest would need more than one comparison, and are left alone.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
@@ -99,7 +102,7 @@ fn unsigned_product_test(operand: Value, factor: u128, bits: u32) -> Test {
     Test::Bound {
         cond: IntCC::UnsignedGreaterThan,
         operand,
-        // A factor of zero, like one of one, never overflows.
+        // Multiplying by 0 never overflows. Treating 0 as 1 gives a bound that no operand exceeds.
         bound: mask(bits) / factor.max(1),
     }
 }

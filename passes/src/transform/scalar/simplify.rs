@@ -9,6 +9,8 @@
 //!
 //! Each rule is an identity, given what the operands' own instructions show of their bits. No rule
 //! depends on a branch, and nothing that can trap is removed. What is left unused is for `adce`.
+//!
+//! The pass also shares constants: equal `iconst`s of one type become one, in the entry block.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I16, I32, I64};
@@ -99,8 +101,8 @@ impl Simplifier<'_, '_> {
     }
 
     fn simplify(&mut self, inst: Inst) {
-        // The rules for these formats compare operands, so they cannot wait for the editor to
-        // resolve aliases.
+        // Earlier rewrites leave aliases. Resolve them so that comparisons of operands see equal
+        // values.
         if self.has_aliases
             && let InstructionData::Binary { .. } | InstructionData::Unary { .. } =
                 self.editor.func().dfg.insts[inst]
@@ -259,7 +261,9 @@ fn simplify_conversion(
         (Ireduce, Some((Uextend | Sextend, &[narrow]))) if func.dfg.value_type(narrow) == to => {
             Some(Simpler::Value(narrow))
         }
-        (Ireduce, _) => bytes::roundabout_source(func, result).map(Simpler::Bytes),
+        // A field of a word that was put together: with `lo: i16`,
+        // `ireduce.i16 (bor (uextend lo), (ishl hi, 16))` is `lo`.
+        (Ireduce, _) => bytes::original_bytes(func, result).map(Simpler::Bytes),
         // An extension that undoes a reduction, which dropped only zeros.
         (Uextend, Some((Ireduce, &[wide])))
             if func.dfg.value_type(wide) == to
@@ -267,7 +271,8 @@ fn simplify_conversion(
         {
             Some(Simpler::Value(wide))
         }
-        // Most instructions clear the upper half of their register anyway.
+        // `sextend` of a non-negative value is `uextend`, which is cheaper: most instructions clear
+        // the upper half of their register anyway.
         (Sextend, _) if Range::of_value(func, cfg, operand).is_non_negative() => {
             Some(Simpler::Inst(InstructionData::Unary {
                 opcode: Uextend,
@@ -287,13 +292,13 @@ fn simplify_arithmetic(
 ) -> Option<Simpler> {
     use Opcode::*;
     let ty = func.dfg.value_type(lhs);
-    let sign_bit = u128::from(ty.bits() - 1);
+    let sign_bit_index = u128::from(ty.bits() - 1);
     match (opcode, constant_bits(func, rhs)) {
         (Iadd | Isub | Bor | Bxor | Ishl | Ushr | Sshr, Some(0)) | (Imul, Some(1)) => {
             Some(Simpler::Value(lhs))
         }
-        // (a + 1) + 2 is a + 3. Inlining can make long chains of these, which weigh nothing and
-        // which Cranelift is slow on.
+        // (a + 1) + 2 is a + 3. Inlining can make long chains of these, because `size::weight`
+        // counts the addition of a constant as free. Cranelift is slow on such chains.
         (Iadd, Some(second)) => {
             let (Iadd, &[base, first]) = clif::definition(func, lhs)? else {
                 return None;
@@ -304,9 +309,11 @@ fn simplify_arithmetic(
         (Band, Some(mask)) if possible_bits(func, cfg, lhs) & !mask == 0 => {
             Some(Simpler::Value(lhs))
         }
+        // A word that was taken apart and put back: with `x: i16`,
+        // `bor (band x, 0xff), (band x, 0xff00)` is `x`.
         (Bor, None) => {
             let result = func.dfg.first_result(inst);
-            bytes::roundabout_source(func, result).map(Simpler::Bytes)
+            bytes::original_bytes(func, result).map(Simpler::Bytes)
         }
         // (a + b) - a is b.
         (Isub, None) => match clif::definition(func, lhs)? {
@@ -315,11 +322,11 @@ fn simplify_arithmetic(
             _ => None,
         },
         // Shifting a flag to the sign bit and back negates it.
-        (Sshr, Some(amount)) if amount == sign_bit => {
+        (Sshr, Some(amount)) if amount == sign_bit_index => {
             let (Ishl, &[flag, left_amount]) = clif::definition(func, lhs)? else {
                 return None;
             };
-            let is_negation = constant_bits(func, left_amount) == Some(sign_bit)
+            let is_negation = constant_bits(func, left_amount) == Some(sign_bit_index)
                 && possible_bits(func, cfg, flag) <= 1;
             is_negation.then_some(Simpler::Inst(InstructionData::Unary {
                 opcode: Ineg,

@@ -275,8 +275,7 @@ fn nothing_writes_what_a_load_reads_after_its_source() {
                     };
                     let location = analyses.location(&load);
                     let nearest = memory.before(Partition::of(&location), step.inst);
-                    let source =
-                        memory.source(nearest, &location, step.block, |this, that| this == that);
+                    let source = memory.source(nearest, &location, step.block, is_same_value);
                     for state in [nearest, source] {
                         let since = steps_since(func, state, &run.steps[..=now]);
                         let is_unchanged = since

@@ -60,7 +60,8 @@ pub struct Trace {
 }
 
 impl Trace {
-    /// Returns `None` if the run is long, or strays from its arrays.
+    /// Runs `func` on `arguments`, and returns its trace. Returns `None` if the run is long, or
+    /// strays from its arrays.
     pub fn of(func: &Function, cfg: &ControlFlow, arguments: [i128; 4]) -> Option<Self> {
         let mut trace = Self::default();
         let mut block = clif::entry(func);

@@ -126,7 +126,7 @@ impl<'a> Planner<'a> {
                 .iter()
                 .map(|&block| self.segments.calls_in(block) as usize)
                 .sum();
-            if !work.spend(STEP_COST * (self.live_blocks.len() + calls)) {
+            if !work.try_spend(STEP_COST * (self.live_blocks.len() + calls)) {
                 return None;
             }
             if calls == 0 {

@@ -72,8 +72,8 @@ pub struct Verdict {
 }
 
 impl<'a> Site<'a> {
-    /// Returns `None` if the callee is not ready, as in a cycle of calls, or could be inlined
-    /// without end.
+    /// Describes `call` as a site at which `callee` might be inlined. Returns `None` if the callee
+    /// is not ready, as in a cycle of calls, or could be inlined without end.
     pub fn new(
         caller: &Function,
         cfg: &ControlFlow,
@@ -146,7 +146,11 @@ impl<'a> Site<'a> {
             *argument = argument.filter(|known| known.constant().is_some());
         }
         let has_constants = arguments.iter().any(Option::is_some);
-        if has_constants && scope.work.spend(WALKS_TO_FOLD * self.body.dfg.num_insts()) {
+        if has_constants
+            && scope
+                .work
+                .try_spend(WALKS_TO_FOLD * self.body.dfg.num_insts())
+        {
             return weighted(self.size_given(&arguments, scope)) - call_size;
         }
         unfolded_growth
@@ -180,7 +184,7 @@ impl<'a> Site<'a> {
             let is_opportunity = match argument {
                 Some(Known::Slot(..)) => !self.info.summary.param(position).escapes,
                 Some(Known::Function(_)) => {
-                    scope.work.spend(self.body.dfg.num_insts()) && self.calls_param(position)
+                    scope.work.try_spend(self.body.dfg.num_insts()) && self.calls_param(position)
                 }
                 _ => false,
             };

@@ -86,7 +86,7 @@ impl Repair {
     ) -> bool {
         // Even measuring a region is work, and a pass may ask about a large one for each of many
         // edges.
-        if !editor.scope.work.spend(1) {
+        if !editor.scope.work.try_spend(1) {
             return false;
         }
         let func = editor.func();
@@ -99,7 +99,7 @@ impl Repair {
         let size = growth::size_of_blocks(func, region);
         let copies = Growth::of_code(i64::from(count) * size);
         let steps = (size / growth::INSTRUCTION) as usize;
-        editor.scope.work.charge(steps);
+        editor.scope.work.record_spent(steps);
         self.has_room_for(func, value_count) && editor.afford(inst, copies + likely_arguments)
     }
 
@@ -199,7 +199,7 @@ impl Repair {
         for (variable, &ty) in &self.types {
             let mut range = affordable_range(editor, &mut pruner, variable);
             // Not every target can load and store the types that have no zero.
-            if range.is_none() && (guarded.contains(variable) || !constant::has_zero(ty)) {
+            if range.is_none() && (guarded.contains(variable) || !constant::is_common_type(ty)) {
                 range = range_at_any_cost(editor, &mut pruner, variable);
             }
             match range {
@@ -265,7 +265,7 @@ fn affordable_range(
 ) -> Option<LiveRange> {
     let steps_left = usize::try_from(editor.scope.work.left()).unwrap_or(usize::MAX);
     let range = pruner.live_range(variable, steps_left.max(MIN_SEARCHED_EDGES));
-    editor.scope.work.charge(pruner.take_steps());
+    editor.scope.work.record_spent(pruner.take_steps());
 
     let range = range?;
     if range.arguments > MAX_FREE_ARGUMENTS {
@@ -285,7 +285,7 @@ fn range_at_any_cost(
     variable: Variable,
 ) -> Option<LiveRange> {
     let range = pruner.live_range(variable, usize::MAX);
-    editor.scope.work.charge(pruner.take_steps());
+    editor.scope.work.record_spent(pruner.take_steps());
     let arguments = range.as_ref().map_or(0, |range| range.arguments);
     editor.grow(Growth::arguments(arguments));
     range

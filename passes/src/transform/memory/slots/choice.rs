@@ -46,7 +46,7 @@ pub fn choose(
             None => costly.push((slot, first_use)),
         }
     }
-    editor.scope.work.charge(pruner.take_steps());
+    editor.scope.work.record_spent(pruner.take_steps());
 
     // Then those of the rest that save the most, until one does not fit.
     costly.sort_by_key(|&(slot, _)| Reverse(savings[slot]));
@@ -56,7 +56,7 @@ pub fn choose(
             editor.grow(growth);
             chosen[slot] = Some(merges);
         }
-        let has_work_left = editor.scope.work.spend(pruner.take_steps());
+        let has_work_left = editor.scope.work.try_spend(pruner.take_steps());
         if !has_work_left || chosen[slot].is_none() {
             break;
         }

@@ -139,7 +139,7 @@ impl Survey {
         // Shapes only improve the cut, so most of the work is kept for choosing slots.
         let reserve = work.left() - work.left() / 4;
         while let Some((slot, bounds)) = pending.pop() {
-            work.charge(self.slots[slot].bulk_indices.len());
+            work.record_spent(self.slots[slot].bulk_indices.len());
             if work.left() <= reserve {
                 return;
             }
@@ -228,11 +228,11 @@ impl Visitor<'_> {
         // All the accesses of a slot must have the byte order of the first.
         let native_order = self.target.byte_order;
         let order = access.flags.explicit_endianness().or(native_order);
-        let has_usual_type = constant::has_zero(access.ty);
-        if has_usual_type && uses.byte_order.is_none() {
+        let has_common_type = constant::is_common_type(access.ty);
+        if has_common_type && uses.byte_order.is_none() {
             uses.byte_order = Some(order);
         }
-        if !has_usual_type || uses.byte_order != Some(order) {
+        if !has_common_type || uses.byte_order != Some(order) {
             uses.refuse(inst, "an access has an unusual type or byte order");
             return;
         }
