@@ -214,6 +214,23 @@ impl<'a> Analyses<'a> {
         answer
     }
 
+    /// Asks `plan` about each of `loops`, and returns those that it has a plan for.
+    pub fn plan_loops<'b, T>(
+        &self,
+        loops: &[NaturalLoop<'b>],
+        mut plan: impl FnMut(&mut Prover<'a>, &NaturalLoop<'b>) -> Option<T>,
+    ) -> Vec<(NaturalLoop<'b>, T)> {
+        if loops.is_empty() {
+            return Vec::new();
+        }
+        self.with_loop_prover(loops, |prover| {
+            loops
+                .iter()
+                .filter_map(|lp| Some((*lp, plan(prover, lp)?)))
+                .collect()
+        })
+    }
+
     /// Compares each cached result with a fresh one, and names the first that differs.
     pub fn stale_result(&self) -> Option<&'static str> {
         let fresh_cache = Cache::default();

@@ -80,7 +80,7 @@ impl<'a> Prover<'a> {
         model.solver.steps = method.steps_left;
         let answer = ask(model);
         let steps_taken = method.steps_left - model.solver.steps;
-        work.charge((steps_taken * STEP_COST) as usize);
+        work.record_spent((steps_taken * STEP_COST) as usize);
         method.steps_left = model.solver.steps;
         answer
     }

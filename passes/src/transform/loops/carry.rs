@@ -42,14 +42,9 @@ pub fn run(editor: &mut Editor) {
     let analyses = editor.analyses();
     let mut candidates = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE);
     candidates.retain(|lp| is_promising(analyses, lp));
-    if candidates.is_empty() {
-        return;
-    }
-    let plans: Vec<_> = analyses.with_loop_prover(&candidates, |prover| {
-        candidates.iter().map(|lp| plan_loads(prover, lp)).collect()
-    });
+    let plans = analyses.plan_loops(&candidates, |prover, lp| Some(plan_loads(prover, lp)));
 
-    for (mut lp, plans) in candidates.into_iter().zip(plans) {
+    for (mut lp, plans) in plans {
         for plan in plans {
             if editor.permit(plan.load, "loads carried", |_| {
                 "the previous iteration stored its value".to_owned()

@@ -54,15 +54,7 @@ pub fn run(editor: &mut Editor) {
     let analyses = editor.analyses();
     let mut candidates = NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE);
     candidates.retain(|lp| is_promising(analyses, lp));
-    if candidates.is_empty() {
-        return;
-    }
-    let plans: Vec<_> = analyses.with_loop_prover(&candidates, |prover| {
-        candidates
-            .iter()
-            .filter_map(|lp| Some((*lp, plan(prover, lp)?)))
-            .collect()
-    });
+    let plans = analyses.plan_loops(&candidates, plan);
 
     for (mut lp, plan) in plans {
         let store = plan.store.inst;

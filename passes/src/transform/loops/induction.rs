@@ -86,15 +86,7 @@ pub fn run(editor: &mut Editor) {
     let func = editor.func();
     let mut candidates = NaturalLoop::innermost(func, &cfg, MAX_LOOP_SIZE);
     candidates.retain(|lp| !lp.makes_calls(func) && is_promising(func, lp));
-    if candidates.is_empty() {
-        return;
-    }
-    let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
-        candidates
-            .iter()
-            .filter_map(|lp| Some((*lp, best_plan(prover, lp)?)))
-            .collect()
-    });
+    let plans = editor.analyses().plan_loops(&candidates, best_plan);
 
     for (mut lp, plan) in plans {
         let saving = plan.saving;

@@ -50,15 +50,7 @@ pub fn run(editor: &mut Editor) {
     let func = editor.func();
     let mut candidates = NaturalLoop::innermost(func, &cfg, MAX_LOOP_SIZE);
     candidates.retain(|lp| is_promising(func, lp));
-    if candidates.is_empty() {
-        return;
-    }
-    let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
-        candidates
-            .iter()
-            .filter_map(|lp| Some((*lp, plan(prover, lp)?)))
-            .collect()
-    });
+    let plans = editor.analyses().plan_loops(&candidates, plan);
 
     let mut repair = Repair::default();
     for (mut lp, Plan { counters, guards }) in plans {

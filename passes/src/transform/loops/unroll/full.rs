@@ -36,15 +36,9 @@ struct Plan {
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let candidates = NaturalLoop::innermost(editor.func(), &cfg, MAX_UNROLLED_SIZE / 2);
-    if candidates.is_empty() {
-        return;
-    }
-    let plans: Vec<_> = editor.analyses().with_loop_prover(&candidates, |prover| {
-        candidates
-            .iter()
-            .filter_map(|lp| Some((*lp, plan(prover, lp)?)))
-            .collect()
-    });
+    let plans = editor
+        .analyses()
+        .plan_loops(&candidates, |prover, lp| plan(prover, lp));
 
     let mut repair = Repair::default();
     for (lp, plan) in plans {
