@@ -8,8 +8,12 @@
 //! ```
 //!
 //! Cranelift's register allocator cuts such a value into one piece for each use, and reloads each,
-//! even in a loop with registers to spare. A copy made on entry lives only in the loop. It equals
-//! the original and is made in the preheader, which dominates every use that is changed.
+//! even in a loop with registers to spare. A copy made on entry lives only in the loop.
+//! `placement::copy` makes it in a form that Cranelift does not fold away. The copy equals the
+//! original and is made in the preheader, which dominates every use that is changed.
+//!
+//! Only `i32` and `i64` values are copied. Calls and uses in cold blocks are ignored. A loop is
+//! left alone if it has a second hot exit, a Spectre guard or no registers to spare.
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
@@ -119,7 +123,8 @@ struct CallCounts {
     values: SecondaryMap<Value, Interval>,
 }
 
-/// The number of calls before each end of a part of the function.
+/// The running count at the start and at the end of a block or a live range. The two differ if a
+/// call lies between.
 #[derive(Clone, Copy, Default)]
 struct Interval {
     start: u32,
@@ -174,6 +179,7 @@ impl CallCounts {
         let loops = cfg.loops();
         let definition = clif::defining_block(func, value);
         // The value is live throughout the outermost loop around `lp` that does not define it.
+        // There is no such loop if `lp` itself defines the value.
         let Some(outer) = loops.left(loops.header(lp), definition) else {
             return false;
         };

@@ -1,4 +1,4 @@
-//! Legalisation: does each right shift of an `i8` or an `i16` in 32 bits.
+//! Legalisation: does each `ushr` and `udiv` of an `i8` or an `i16` in 32 bits.
 //!
 //! ```text
 //! v = ushr.i8 x, n    =>    v = ireduce.i8 (ushr (uextend.i32 x), (band n, 7))
@@ -6,9 +6,10 @@
 //!
 //! Cranelift pairs a right shift with a left one into a rotation, which not every back end has at
 //! those widths. Any pass that finds a constant can expose the pattern, and an unsigned division
-//! may become a shift. The extension adds only zeros, so the result is the same. Cranelift can
-//! still fold the wide form if its operands are constants. That matters, because folding may be
-//! what removes an operation that the back end lacks.
+//! may become a shift. The extension adds only zeros, and the mask reduces the amount as the narrow
+//! shift did, so the result is the same. Cranelift can still fold the wide form if its operands are
+//! constants. That matters, because folding may be what removes an operation that the back end
+//! lacks.
 
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, types};
 

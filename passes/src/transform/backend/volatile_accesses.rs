@@ -11,7 +11,8 @@
 //! flag would then never read it again. So each volatile access gets an address of its own.
 //!
 //! Each access still reaches the same bytes. Cranelift folds the sum back into the address mode,
-//! but only after it has looked for redundant accesses.
+//! but only after it has looked for redundant accesses. An access that may trap, or that must keep
+//! its offset, gets an opaque copy of its base instead of a sum.
 
 use cranelift_codegen::ir::types;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder};
@@ -31,6 +32,7 @@ pub fn run(editor: &mut Editor) {
         .rev()
         .filter(|offset| !all_offsets.contains(offset));
 
+    // Accesses with different offsets are never merged, so the first with each offset can stay.
     let mut seen_offsets = FxHashSet::default();
     for (inst, volatile) in accesses {
         let is_first_with_offset = seen_offsets.insert(volatile.offset);

@@ -7,8 +7,9 @@
 //! ```
 //!
 //! Cranelift turns `select (icmp x, y), x, y` into a minimum or maximum that its back ends cannot
-//! lower at that width, and any pass that shows two values to be equal can expose the pattern. Both
-//! halves follow the same condition, so the result is the same.
+//! lower at that width, and any pass that shows two values to be equal can expose the pattern. So
+//! every `select.i128` is split, whatever its condition. Both halves follow the same condition, so
+//! the result is the same.
 
 use cranelift_codegen::ir::{Inst, InstBuilder, InstructionData, Opcode, types};
 

@@ -8,7 +8,8 @@
 //!
 //! Only functions whose callers are all known qualify, and the function and all its calls change
 //! together. A tail call ties two functions' results to each other, so those stay. So do the
-//! parameters and results that have a special purpose.
+//! results of a function that a `try_call` calls, and the parameters and results that have a
+//! special purpose.
 
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
 use cranelift_codegen::ir::{

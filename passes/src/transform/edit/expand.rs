@@ -138,6 +138,7 @@ impl<'a, 'b> Expander<'a, 'b> {
     pub fn skip_if_short(&mut self, lp: Loop, guards: &mut Vec<Expansion>, saving: usize) {
         // Each guard also has its branch.
         let cost: usize = guards.iter().map(|guard| guard.instructions() + 1).sum();
+        // The number of trips after which the savings have repaid the guards.
         let min_trips = (cost / saving.max(1)).min(MAX_SHORT_LOOP_TRIPS + 1);
         if cost <= MAX_CHEAP_GUARD_COST || min_trips < 2 {
             return;
@@ -238,7 +239,8 @@ impl<'a, 'b> Expander<'a, 'b> {
 
     /// Whether the operation `node` may run where the original did not run it.
     fn can_speculate(&self, node: Node, opcode: Opcode) -> bool {
-        // What is known here came from branches, which a Spectre guard is there to doubt.
+        // The expander simplifies by what branches have shown. A Spectre guard must hold even when
+        // those are mispredicted, so it is never rebuilt.
         if opcode == Opcode::SelectSpectreGuard {
             return false;
         }
@@ -249,6 +251,7 @@ impl<'a, 'b> Expander<'a, 'b> {
         if target.can_speculate(opcode, operand_types.chain([term.ty])) {
             return true;
         }
+        // An unsigned division traps only on a zero divisor.
         opcode == Opcode::Udiv
             && self
                 .constant_bits(term.operands[1])

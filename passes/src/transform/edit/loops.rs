@@ -32,7 +32,7 @@ impl NaturalLoop<'_> {
         param
     }
 
-    /// Moves what computes the invariant `value` into the preheader.
+    /// Moves the instructions that compute the invariant `value` into the preheader.
     pub fn hoist_value(&mut self, func: &mut Function, value: Value) {
         if let Some(inst) = func.dfg.value_def(value).inst()
             && self.contains(clif::block_of(func, inst))
@@ -84,6 +84,8 @@ impl NaturalLoop<'_> {
         let slow_entry = edges::new_block_after(func, self.blocks[self.blocks.len() - 1]);
         func.layout.set_cold(slow_entry);
         edges::append_jump(func, slow_entry, slow.blocks[&self.header], &args);
+        // Each guard turns the preheader's jump into a branch, so the next one gets a new
+        // preheader.
         for guard in guards {
             let jump = self.preheader(func);
             let holds = guard.emit(&mut clif::before(func, jump));

@@ -28,11 +28,11 @@ use crate::clif::edges::{self, Args, Edge};
 /// What a pass asks of its main loop.
 pub struct Request {
     pub count: TripCount,
-    /// The number of iterations that it does must be a multiple of this power of two.
+    /// The number of iterations that the main loop does must be a multiple of this power of two.
     pub multiple: u32,
-    /// The fewest iterations for which it is entered.
+    /// The fewest iterations for which the main loop is entered.
     pub min_length: u32,
-    /// The flags that must be set for it to be entered.
+    /// The flags that must be set for the main loop to be entered.
     pub conditions: Vec<Node>,
     /// The loop's one exit, if nothing that the loop computes is used after it. Otherwise the
     /// remainder loop is left at least the last iteration.
@@ -109,7 +109,8 @@ impl MainLoop {
         let mask = gated.number(I64, -i128::from(request.multiple));
         let min_length = gated.number(I64, request.min_length.into());
 
-        // The iteration that exits is available only if the remainder loop can be bypassed.
+        // The iteration that exits is available only if the remainder loop can be bypassed. If
+        // adding it wraps the count to zero, the test of the length fails and the original runs.
         let may_finish = request.exit.is_some();
         let available = gated.graph.plus(back_edges, may_finish.into());
         let length = gated.graph.binary(Opcode::Band, available, mask);

@@ -8,9 +8,11 @@
 //!     a[i + 1] = f(x)               x = y
 //! ```
 //!
-//! The load's address is the one that the store had an iteration earlier, modulo 2⁶⁴, and every
-//! other store of the loop is a known distance from it or in another object. The first iteration's
-//! value is loaded before the loop, which is safe because the load is sure to run and cannot trap.
+//! The load's address is the one that the store had an iteration earlier, modulo 2⁶⁴, and the store
+//! runs in every iteration. Every other store of the loop is in another object, or at a known
+//! distance that keeps it off those bytes in both iterations. So the load reads just what was
+//! stored. The first iteration's value is loaded before the loop, which is safe because the load is
+//! sure to run and cannot trap.
 //!
 //! The store stays. Values that skip an iteration are left in memory.
 
@@ -139,6 +141,8 @@ fn previously_stored(prover: &mut Prover, lp: &NaturalLoop, load: &LoopAccess) -
         if !distances.contains(&-1) {
             continue;
         }
+        // This store touched the load's bytes one iteration ago. It must have written exactly those
+        // bytes, and be the only store that did.
         let supplies_whole_value = load.step(prover) == Some(bytes)
             && func.dfg.insts[inst].opcode() == Opcode::Store
             && access.ty == load.access.ty

@@ -11,10 +11,12 @@
 //! A cell is what some accesses at one invariant address touch. No other store of the loop may
 //! overlap it: that is proved, or else tested before the loop, with a copy of the loop for the
 //! other case. The cell is read once into a new slot, which `slots` then promotes. That read is
-//! safe because an access of the cell is sure to come.
+//! safe because an access of the cell is sure to come. If that access may trap, it must be a load
+//! with nothing observable before it, so that the early read traps in its place.
 //!
-//! The stores stay as well, unless nothing can tell: one of them is sure to run, the loop ends, and
-//! nothing in it can trap or read the cell by another name. Then they sink to the exits.
+//! Each store of the cell writes both the slot and memory. The writes to memory sink to the exits
+//! only if the delay cannot be observed: one of the stores is sure to run, the loop is proved to
+//! end, and nothing in the loop can trap or read the cell through another address.
 //!
 //! Loops with calls, atomics or volatile accesses are left alone.
 

@@ -9,10 +9,11 @@
 //! ```
 //!
 //! The loop has one exit, so a value that leaves it is that of the iteration which the trip count
-//! names. If the loop never ends, nothing sees the closed form.
+//! names. The closed form is computed before the loop, and cannot trap. If the count's proviso
+//! fails, the loop never ends, so nothing sees the wrong value.
 //!
-//! A loop that is left with nothing to do is for `adce` to remove. If the loop must stay, so do the
-//! uses of the values that it needs anyway.
+//! A loop that is left with nothing to do is for `adce` to remove. If the loop must stay, a value
+//! that it computes anyway for its own effects or branches is not replaced.
 
 use cranelift_codegen::ir::{Function, Value};
 use rustc_hash::{FxHashMap, FxHashSet};

@@ -9,9 +9,11 @@
 //!     i += n
 //! ```
 //!
-//! A load must see no write of the loop. `notrap` holds only where a load really runs, so it must
-//! be sure to, unless it reads a slot. Whatever can trap must also be the first thing in the loop
-//! that can be observed, so that the trap stays exact.
+//! A load moves only if it is `readonly`, or no write of the loop can change what it reads.
+//! `notrap` holds only where a load really runs, so the load must be sure to run once the loop is
+//! entered. An instruction that can trap must be sure to run too, with nothing observable before
+//! it, so that the trap stays exact. A load that stays within a slot cannot fault, and needs
+//! neither condition if its flags hold everywhere.
 //!
 //! Loops that make calls are left alone.
 

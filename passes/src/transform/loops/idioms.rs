@@ -10,7 +10,8 @@
 //! None of the loop's accesses can trap, so only the bytes that it leaves can be observed. A copy
 //! agrees with `Memmove` unless it writes ahead of where it reads, which is tested first.
 //!
-//! A short loop stays a loop, and so does one that carries anything but counters.
+//! A short loop stays a loop, and so does one that carries anything but counters. A loop inside
+//! another is replaced only if the outer loop already makes a call.
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::types::{I8, I32, I64};
@@ -130,7 +131,8 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
 
     let request = Request::for_unit_stride(prover.analyses, lp, shape, 1, MIN_ITERATIONS);
     let main_loop = MainLoop::plan(prover, lp, request)?;
-    // The call computes none of the loop's parameters.
+    // The call computes none of the loop's parameters, so each needs a closed form for its value
+    // after the call.
     let param_count = prover.func.dfg.num_block_params(lp.header);
     if !(0..param_count).all(|position| main_loop.has_closed_form(position)) {
         return None;

@@ -11,13 +11,19 @@
 //!
 //! An address that is a linear function of the iteration becomes a base plus a scaled counter,
 //! which is one of Cranelift's address modes. All such addresses share that counter, and so does
-//! the exit if it can. One whose step no scale gives becomes a pointer that is advanced instead.
-//! This merges, widens and strength-reduces at once.
+//! the exit test if it can. An address whose step is not 1, 2, 4 or 8 times the counter's gets a
+//! pointer of its own, which each iteration advances. So one rewrite merges counters, widens them
+//! and removes multiplications.
 //!
-//! The functions hold modulo 2⁶⁴, and see through an extension only if it is proved not to wrap.
-//! The counter starts at zero, so no pointer is ever made from another.
+//! Each address equals `start + iteration × step` modulo 2⁶⁴, which is what the new code computes.
+//! An extension counts as linear only if its operand is proved not to wrap. The shared counter
+//! starts at zero, so each address is made from its own start, and never from another array's
+//! pointer. The new exit test is an equality, so it is used only if the counter cannot meet the
+//! limit in an earlier iteration.
 //!
-//! A loop is left alone if it makes calls, or if the rewrite would save no instruction.
+//! Only innermost loops with one back edge are rewritten, and only their 64-bit addresses outside
+//! cold blocks. A loop is left alone if it makes calls, or if the rewrite would save no
+//! instruction.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
@@ -108,6 +114,7 @@ fn is_promising(func: &Function, lp: &NaturalLoop) -> bool {
     let integer_params = params
         .iter()
         .filter(|&&param| func.dfg.value_type(param).is_int());
+    // Several counters may merge. A single one gains only if something costly can go.
     match integer_params.count() {
         0 => false,
         1 => lp.hot_insts(func).any(|inst| is_costly(func, inst)),
@@ -284,6 +291,7 @@ fn plan_exit_test(
     unit: i64,
 ) -> Option<ExitTest> {
     let last = last_count(prover, lp, latch, unit)?;
+    // The new test compares the counter after its step.
     let limit = prover.graph.plus(last, unit.into());
     let limit = Expander::new(prover, lp).expand(limit)?;
     Some(ExitTest { latch, limit })
@@ -296,15 +304,18 @@ fn last_count(gated: &mut Gated, lp: &NaturalLoop, latch: Edge, unit: i64) -> Op
     let count = exits.into_iter().find(|exit| exit.stays == latch)?.count;
     let width = gated.graph[count.iteration].ty.bits();
 
-    // The old test already waits for a 64-bit counter with this step to cover some distance.
+    // The old test fires just when `iteration × unit` wraps to `distance.total`. The new one then
+    // fires in the same iteration, or likewise never, so the proviso does not matter.
     if let Some(distance) = count.distance
         && width == 64
         && distance.step == i128::from(unit)
     {
         return Some(distance.total);
     }
-    // The counter repeats after 2^(64 - the trailing zeros of its step) iterations.
+    // The counter repeats after 2^(64 - the trailing zeros of its step) iterations, and the count
+    // may be up to 2^width - 1. A `unit` of zero, which means no counter, is refused here too.
     let may_repeat = width + unit.trailing_zeros() > 64;
+    // If a proviso fails, the old test never fires, but the new one would.
     if count.proviso.is_some() || may_repeat {
         return None;
     }
@@ -391,6 +402,7 @@ fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan) {
     let unit = clif::before(func, jump).ins().iconst(I64, plan.unit);
     let counter = match plan.existing_counter {
         Some(counter) => counter,
+        // A placeholder: such a plan has no indexed group and no exit test.
         None if plan.unit == 0 => zero,
         None => lp.add_counter(func, zero, unit),
     };

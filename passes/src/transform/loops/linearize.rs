@@ -10,10 +10,12 @@
 //! ```
 //!
 //! Tests before the loop show that the subscript does not wrap in any iteration, so its extension
-//! moves by the same step each time. A cold copy of the original runs if they fail. `carry` and
-//! `induction` then see linear addresses.
+//! moves by the same step each time. A cold copy of the original runs if the tests fail. The passes
+//! `carry` and `induction` then see linear addresses.
 //!
-//! An extension that the prover can see through needs no test, and is left to `induction`.
+//! An extension that the prover can see through needs no test, and is left to `induction`. One that
+//! a Spectre guard's condition depends on stays too. Only innermost loops with one back edge, one
+//! hot exit and no hot call are rewritten, and only if the steps are constants.
 
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
@@ -79,7 +81,7 @@ fn is_promising(func: &Function, lp: &NaturalLoop) -> bool {
         && !extended_subscripts(func, lp).is_empty()
 }
 
-/// Returns the extensions that the loop's addresses are sums and multiples of.
+/// Returns the extensions from which the loop computes an address by sums and products alone.
 fn extended_subscripts(func: &Function, lp: &NaturalLoop) -> Vec<Inst> {
     let addresses = lp
         .hot_insts(func)

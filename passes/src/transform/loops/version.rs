@@ -11,7 +11,7 @@
 //!
 //! A check is a `trapz`, a `trapnz`, or a branch out of the loop to a cold block or on a null
 //! pointer. It qualifies if it does not vary with the loop, or if it compares two linear functions
-//! of the iteration, and a counted exit bounds those. Other checks stay in both loops.
+//! of the iteration, and a counted exit bounds the iterations. Other checks stay in both loops.
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
 

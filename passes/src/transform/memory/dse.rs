@@ -8,7 +8,9 @@
 //!
 //! A private slot is seen only by the reads that liveness finds. Other memory is also seen by any
 //! call that may read it and by any trap, so there a write is dead only if a later one in its block
-//! covers it, and neither of those comes between. A store that may trap is left alone.
+//! covers it. Between the two there may be no read of those bytes, no access that may trap, and no
+//! other instruction with effects, except stores, copies and fills. A store that may trap is left
+//! alone.
 
 use cranelift_codegen::ir::{Block, Function, Inst};
 use smallvec::SmallVec;

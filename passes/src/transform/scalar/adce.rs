@@ -106,7 +106,8 @@ fn find_dead_code(analyses: Analyses) -> DeadCode {
             }
         }
     }
-    // In most functions every branch is plainly needed, and then control dependence is not.
+    // In most functions every branch is plainly needed, and then control dependence need not be
+    // computed.
     if !marker.mark_plainly_needed_branches() {
         for &block in cfg.exiting_blocks() {
             marker.mark_terminator(block);
@@ -196,8 +197,8 @@ impl<'a> Marker<'a> {
     }
 
     /// Marks each branch from which two ways lead, through dead blocks only, to different live
-    /// blocks. Whether one of those runs depends on it. Returns whether that leaves no branch
-    /// unmarked.
+    /// blocks. Such a branch decides which live block runs. Returns whether every branch is then
+    /// marked.
     fn mark_plainly_needed_branches(&mut self) -> bool {
         let cfg = self.cfg;
         self.propagate_values();

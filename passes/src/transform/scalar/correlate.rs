@@ -8,7 +8,8 @@
 //!     }
 //! ```
 //!
-//! A flag that is passed along an edge of its own test also becomes the constant that it is there.
+//! A flag that is passed along an edge of its own test also becomes the constant that it is there,
+//! if the other edges into that block pass constants too.
 //!
 //! Conditions are compared in gated form, so a test of a tag is a test of whatever set the tag,
 //! however far back. Each decision is proved for every path to its instruction or edge, so the same

@@ -13,7 +13,8 @@
 //!
 //! A value's number is its node in the gated form. A value is replaced by one that dominates it and
 //! has the same node as seen from there. A load that is redundant along every edge into a join
-//! becomes a parameter of the join.
+//! becomes a parameter of the join, if all those edges come from the join's own loop. A store is
+//! removed if memory already holds the value that it writes.
 //!
 //! A load or a division can be congruent only to a value that came from the same access or
 //! division, so removing it removes no trap. A store that may trap is left alone.

@@ -8,12 +8,18 @@
 //!                                         v4 = uextend.i64 v7
 //! ```
 //!
-//! An overflow flag that is never set becomes zero. A signed division of what is not negative
-//! becomes unsigned, and a wide division of narrow numbers a narrow one. A minimum or maximum of
-//! operands whose order is known becomes one of them.
+//! The rewrites apply to integers of up to 64 bits:
+//!
+//! - An operation that cannot overflow becomes the plain one. Its flag becomes zero, or its trap
+//!   goes.
+//! - A signed division or remainder becomes unsigned if neither operand is negative.
+//! - A 64-bit division or remainder is done in 32 bits if both operands fit in a `u32`, unless the
+//!   divisor is a constant.
+//! - A minimum or maximum of operands whose order is known becomes one of them.
 //!
 //! The prover shows each bound at the instruction itself. A division stays a division, so a zero
-//! divisor traps as before. Cold blocks are left alone.
+//! divisor traps as before. The overflow trap of `sdiv` needs negative operands, so none is lost.
+//! Cold blocks are left alone.
 
 use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value};
@@ -198,7 +204,8 @@ fn cheaper_division(
     let is_narrow = ty == I64
         && prover.graph.as_constant(divisor).is_none()
         && are_at_most(prover, dividend, divisor, u32::MAX.into());
-    // Signed and unsigned division agree on numbers that are not negative.
+    // Signed and unsigned division agree on numbers that are not negative. An `i64` that fits in a
+    // `u32` is such a number, so `is_narrow` needs no second proof.
     let signed_max = (1 << (ty.bits() - 1)) - 1;
     let is_cheaper =
         is_narrow || (sign == Sign::Signed && are_at_most(prover, dividend, divisor, signed_max));

@@ -228,6 +228,8 @@ impl Folder<'_, '_> {
             return;
         };
         let declaration = &func.dfg.ext_funcs[callee];
+        // On Pulley a direct call that is not `colocated` leaves the interpreter, which the
+        // indirect call did not.
         let can_call_directly = calls::signature(func, call)
             == Some(calls::declared_signature(func, callee))
             && !declaration.patchable

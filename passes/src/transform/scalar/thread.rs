@@ -9,7 +9,8 @@
 //!
 //! This is what removes the tag of an `Option` once the function that made it is inlined. The edge
 //! gets a copy of its target, which runs the same instructions and then jumps where the branch
-//! would have gone. Loop headers are never copied, so no loop gains a second entry.
+//! would have gone. Only small blocks are copied. Loop headers never are, so no loop gains a second
+//! entry.
 
 use cranelift_codegen::ir::{Block, Function, Value};
 use rustc_hash::FxHashMap;

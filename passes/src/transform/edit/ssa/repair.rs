@@ -147,8 +147,8 @@ impl Repair {
         variable
     }
 
-    /// Makes each use name the original or copy that reaches it. One always does, as the original
-    /// did.
+    /// Makes each use name the original or copy that reaches it. Some definition always reaches the
+    /// use: the original dominated it, so every path to it passes through the original or a copy.
     pub fn finish(mut self, editor: &mut Editor) {
         if self.types.is_empty() {
             return;
@@ -198,7 +198,8 @@ impl Repair {
         let mut slots = SecondaryMap::new();
         for (variable, &ty) in &self.types {
             let mut range = affordable_range(editor, &mut pruner, variable);
-            // Not every target can load and store the types that have no zero.
+            // A slot would hide a guard's condition, and not every target can load and store an
+            // uncommon type.
             if range.is_none() && (guarded.contains(variable) || !constant::is_common_type(ty)) {
                 range = range_at_any_cost(editor, &mut pruner, variable);
             }

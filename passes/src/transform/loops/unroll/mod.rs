@@ -23,6 +23,7 @@ fn chain_copies(
     for _ in 0..count {
         copies.push(repair.duplicate(func, lp.blocks));
     }
+    // Each copy is placed just after the original, so the newest comes first in the layout.
     copies.reverse();
 
     for (index, copy) in copies.iter().enumerate() {

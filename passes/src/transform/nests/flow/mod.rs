@@ -9,8 +9,9 @@
 //!     use(a[j])                     use(2 * j)
 //! ```
 //!
-//! The value flow analysis assumes nothing here. A load goes only if it cannot trap, and if every
-//! one of its instances has a certain source.
+//! The value flow analysis can assume that arrays do not overlap or that sums do not wrap, but here
+//! it uses only what is proved. A load goes only if it cannot trap, and if each execution of it has
+//! a certain source. One short formula must give the value for them all.
 //!
 //! The stores and arrays that this leaves unread are for `adce` and `slots` to remove.
 

@@ -8,10 +8,11 @@
 //!                               the original loop, for what is left
 //! ```
 //!
-//! Each instruction does a round of iterations before the next instruction does any. That is the
-//! same as long as no access touches, later in the round, what one before it in the text does:
-//! known distances show that, or it is tested first. The same bytes are read and written, and
-//! nothing can trap. Only integers are reduced, since their order does not matter.
+//! Each instruction does a round of iterations before the next instruction does any. So an access
+//! in a later iteration of the round overtakes the accesses that follow it in the body, in earlier
+//! iterations. That is harmless unless two such accesses touch the same byte and one writes it.
+//! Known distances rule this out, or else tests before the loop do. The same bytes are read and
+//! written, and nothing can trap. Only integers are reduced, since their order does not matter.
 //!
 //! This file decides whether to vectorise, and how widely. `widen` turns the loop's body into a
 //! [`Kernel`], and `emit` writes the vector loop for that.
@@ -166,6 +167,7 @@ fn safe_width(
                 // A forward dependence keeps its order.
                 Dependence::Constant { distances, .. } if *distances.start() >= 0 => {}
                 Dependence::Constant { distances, .. } => {
+                    // A round may be no longer than the shortest backward distance.
                     let nearest = -(*distances.end()).min(-1);
                     max_width = max_width.min(nearest.try_into().unwrap_or(u32::MAX));
                 }
