@@ -153,6 +153,12 @@ pub fn evaluate(
     match fold_constants(data, ty, operands) {
         Some(Folded::One(constant)) => Outcome::one(exactly(constant)),
         Some(Folded::Two(first, second)) => Outcome::Results([exactly(first), exactly(second)]),
+        // Pulley does not trap when a narrow division overflows, so that is left to the target.
+        Some(Folded::Trap(TrapCode::INTEGER_OVERFLOW))
+            if opcode == Opcode::Sdiv && ty.bits() < 32 =>
+        {
+            Outcome::UNKNOWN
+        }
         Some(Folded::Trap(code)) => Outcome::Trap(code),
         None if is_zero_divisor(opcode, operands) => {
             Outcome::Trap(TrapCode::INTEGER_DIVISION_BY_ZERO)

@@ -8,6 +8,7 @@
 //! They are read from the gated form, where a branch and a `select` look alike. Floats never count,
 //! since their sums must keep their order.
 
+use cranelift_codegen::ir::Type;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{InstructionData, Opcode, Value};
 use rustc_hash::FxHashSet;
@@ -15,6 +16,7 @@ use smallvec::SmallVec;
 
 use crate::analysis::gated::{Gated, Graph, Kind, Node};
 use crate::clif;
+use crate::clif::constant::Constant;
 
 /// How many operations, choices and inner loops a total is followed through. This also bounds the
 /// recursion.
@@ -24,6 +26,8 @@ const MAX_NODES: usize = 512;
 
 pub struct Reduction {
     pub opcode: Opcode,
+    /// The value that changes no total when it is combined with it. Partial totals start from this.
+    pub identity: Constant,
     /// What each iteration combines the total with. `None` if no one node says that, as when an
     /// inner loop adds to it.
     pub operand: Option<Node>,
@@ -53,7 +57,12 @@ impl Reduction {
             Some((_, [x, operand] | [operand, x])) if x == total => Some(operand),
             _ => None,
         };
-        Some(Self { opcode, operand })
+        let identity = identity(opcode, gated.graph[total].ty)?;
+        Some(Self {
+            opcode,
+            identity,
+            operand,
+        })
     }
 
     /// The operation that a chain of `opcode`s comes to, if they may be done in any order.
@@ -65,6 +74,19 @@ impl Reduction {
             _ => None,
         }
     }
+}
+
+fn identity(opcode: Opcode, ty: Type) -> Option<Constant> {
+    let sign_bit = 1 << (ty.bits() - 1);
+    let bits = match opcode {
+        Opcode::Iadd | Opcode::Bor | Opcode::Bxor | Opcode::Umax => 0,
+        Opcode::Imul => 1,
+        Opcode::Band | Opcode::Umin => u128::MAX,
+        Opcode::Smax => sign_bit,
+        Opcode::Smin => sign_bit - 1,
+        _ => return None,
+    };
+    Some(Constant::new(ty, bits))
 }
 
 struct Search<'a, 'b> {

@@ -149,6 +149,7 @@ fn failing_edge(
 /// pointer must be a sum, and the loop must access memory through it.
 fn null_edge(func: &Function, lp: &NaturalLoop, condition: Value) -> Option<usize> {
     let (pointer, is_negated) = condition::simplest(func, condition);
+    // A sum may be linear in the iteration. A loaded pointer that is null is how a list ends.
     let is_sum = clif::definition(func, pointer).is_some_and(|(opcode, _)| opcode == Opcode::Iadd);
     let follows = |inst| Address::of(func, inst).is_some_and(|address| address.base == pointer);
     if !is_sum || !lp.hot_insts(func).any(follows) {

@@ -247,6 +247,8 @@ impl Search<'_> {
         let mut arguments = Vec::new();
         for (edge, node) in cfg.incoming(join).iter().zip(nodes) {
             let argument = self.find_available(node, edge.from)?;
+            // The argument was found as seen from the edge. In another loop its node would mean
+            // something else.
             if loops.innermost(edge.from) != loops.innermost(join) {
                 return None;
             }

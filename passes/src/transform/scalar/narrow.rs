@@ -145,7 +145,7 @@ impl Candidate {
         let ty = func.dfg.value_type(lhs);
         let may_be_cheaper = match opcode {
             Sdiv | Srem | Umin | Umax | Smin | Smax => true,
-            // These can only be narrowed, which is not done for a constant divisor.
+            // These can only be narrowed, and a constant divisor becomes a multiplication anyway.
             Udiv | Urem => ty == I64 && Constant::of(func, rhs).is_none(),
             _ => checked_arithmetic(opcode).is_some(),
         };

@@ -241,6 +241,11 @@ fn the_iterations_of_a_reduction_may_run_in_any_order() {
             }
             let mut gated = Gated::of_values(analyses, Focus::All, &wanted);
             if let Some(reduction) = Reduction::of(&mut gated, param) {
+                let (_, neutral) = OPERATIONS
+                    .into_iter()
+                    .find(|&(opcode, _)| opcode == reduction.opcode)
+                    .unwrap();
+                assert_eq!(reduction.identity, Constant::new(I8, neutral as u128));
                 check(func, param, reduction.opcode, &mut rng);
                 confirmed += 1;
                 nested += usize::from(analyses.cfg.loops().all().count() > 1);

@@ -102,6 +102,7 @@ fn examine(analyses: Analyses, promising: &EntitySet<Value>) -> Vec<(Inst, Outco
 fn loaded_value(prover: &mut Prover, load: Inst) -> Option<Expansion> {
     let analyses = prover.analyses;
     let access = analyses.access(load)?;
+    // `pointers` follows only slots, and a pointer into a slot stays within it.
     let cannot_trap = access.flags.notrap() || analyses.pointers().get(access.address).is_some();
     if !cannot_trap {
         return None;

@@ -65,7 +65,7 @@ pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
     }
     let mut totals = Vec::new();
     for reduction in &kernel.reductions {
-        totals.push(emitter.accumulate(reduction, scalar_start(reduction)));
+        totals.push(emitter.accumulate(reduction));
     }
     emitter.close_loop(next_iteration, setup.length, done);
 
@@ -298,17 +298,18 @@ impl Emitter<'_> {
     }
 
     /// Keeps a total for each lane, and returns those totals after the round.
-    fn accumulate(&mut self, reduction: &Reduction, scalar_start: Value) -> Value {
+    fn accumulate(&mut self, reduction: &Reduction) -> Value {
         let opcode = reduction.opcode;
         let mut vectors = self.results[reduction.operand].clone();
         let ty = self.func.dfg.value_type(vectors[0]);
 
-        // The lanes start from what does not change the result. The other operations are
-        // idempotent, so for them the scalar's own start will do.
-        let neutral = if matches!(opcode, Opcode::Iadd | Opcode::Bxor) {
-            constant::zero(&mut self.in_setup(), ty)
+        // The scalar's own start is combined with the lanes' totals after the loop.
+        let mut at = self.in_setup();
+        let neutral = if reduction.identity.bits() == 0 {
+            constant::zero(&mut at, ty)
         } else {
-            self.in_setup().ins().splat(ty, scalar_start)
+            let identity = reduction.identity.materialize(&mut at);
+            at.ins().splat(ty, identity)
         };
 
         // Combine the round's vectors as a tree, so that one operation waits for the last round.

@@ -11,6 +11,7 @@ use cranelift_codegen::ir::condcodes::{FloatCC, IntCC};
 use cranelift_codegen::ir::{MemFlagsData, Opcode, Type};
 
 use crate::analysis::symbolic::Sign;
+use crate::clif::constant::Constant;
 use crate::transform::edit::expand::Expansion;
 
 /// The size of a vector.
@@ -69,6 +70,7 @@ pub struct Array {
 pub struct Reduction {
     pub position: usize,
     pub opcode: Opcode,
+    pub identity: Constant,
     pub operand: StepId,
 }
 

@@ -126,6 +126,7 @@ impl Builder<'_, '_, '_> {
         Ok(Reduction {
             position,
             opcode: reduction.opcode,
+            identity: reduction.identity,
             operand: self.widen(operand)?,
         })
     }
