@@ -16,6 +16,9 @@ use cranelift_codegen::isa::TargetIsa;
 
 use super::target::{Simd, Target};
 
+/// The largest offset that can be added to any slot's place in the frame, which is at most 1 GiB.
+const MAX_SLOT_OFFSET: u32 = 1 << 29;
+
 /// Compiles a copy of `func`, and says why if that fails.
 pub fn try_to_compile(func: &Function, isa: &dyn TargetIsa) -> Result<(), String> {
     let mut context = Context::for_function(func.clone());
@@ -79,7 +82,11 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
             let order = data
                 .memflags()
                 .and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
-            order.is_none() || order == target.byte_order
+            // The address may turn out to be a slot's, and Cranelift panics if the two offsets overflow.
+            let is_far = |offset: i32| offset.unsigned_abs() > MAX_SLOT_OFFSET;
+            let may_overflow =
+                !func.sized_stack_slots.is_empty() && data.load_store_offset().is_some_and(is_far);
+            !may_overflow && (order.is_none() || order == target.byte_order)
         }
         Bitcast | Extractlane | Shuffle | SwidenLow | SwidenHigh | UwidenLow | UwidenHigh => true,
         Imul => func.dfg.ctrl_typevar(inst) != I8X16,
