@@ -206,8 +206,10 @@ fn a_mutant_of_a_file_fails_in_the_same_way_however_the_run_is_divided() {
         ];
         scratch.expect(status, &[&common, more].concat())
     };
-    let report = fuzz(1, &["--seed", "100", "--count", "400", "-j1"]);
-    assert_eq!(report, fuzz(1, &["--seed", "100", "--count", "400", "-j2"]));
+    // No program of these seeds runs for about as long as a call may, which would make it a matter
+    // of timing whether the report shows a result or "no end".
+    let report = fuzz(1, &["--seed", "200", "--count", "400", "-j1"]);
+    assert_eq!(report, fuzz(1, &["--seed", "200", "--count", "400", "-j2"]));
     assert!(figure(&report, "mutants of the files") > 100, "{report}");
     assert!(figure(&report, "mutants of kept programs") > 20, "{report}");
 
