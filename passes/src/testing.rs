@@ -10,6 +10,7 @@ use cranelift_codegen::settings;
 use cranelift_frontend::FunctionBuilder;
 use fastrand::Rng;
 
+use crate::analysis::gated::{Gated, Kind, Node};
 use crate::analysis::{Analyses, Cache};
 use crate::clif;
 use crate::clif::constant::Constant;
@@ -63,6 +64,26 @@ pub fn with_analyses<T>(func: Function, ask: impl FnOnce(Analyses) -> T) -> T {
     ))
 }
 
+/// Fails unless a test has confirmed `least` claims, since an analysis that made none would pass.
+#[track_caller]
+pub fn assert_enough(what: &str, confirmed: usize, least: usize) {
+    println!("{confirmed} {what}");
+    assert!(
+        confirmed >= least,
+        "only {confirmed} {what} were put to the test"
+    );
+}
+
+/// The values with which a run of `func` starts. Each argument is cut to its parameter's width.
+pub fn entry_values(func: &Function, arguments: impl IntoIterator<Item = u128>) -> Values {
+    let mut values = Values::with_default(Constant::flag(false));
+    let params = func.dfg.block_params(clif::entry(func));
+    for (&param, argument) in params.iter().zip(arguments) {
+        values[param] = Constant::new(func.dfg.value_type(param), argument);
+    }
+    values
+}
+
 /// The one result of a pure instruction. `None` if it traps, or cannot be folded.
 pub fn compute(func: &Function, inst: Inst, values: &Values) -> Option<Constant> {
     let data = &func.dfg.insts[inst];
@@ -80,6 +101,28 @@ pub fn compute(func: &Function, inst: Inst, values: &Values) -> Option<Constant>
         return None;
     };
     Some(value)
+}
+
+/// What a node that does not vary with its loop comes to, as a guard would compute it.
+pub fn evaluate(gated: &Gated, node: Node, values: &Values) -> Constant {
+    let term = &gated.graph[node];
+    let operands: Vec<_> = term
+        .operands
+        .iter()
+        .map(|&operand| evaluate(gated, operand, values))
+        .collect();
+    match term.kind {
+        Kind::Constant(constant) => constant,
+        Kind::Opaque(value) => values[value],
+        Kind::Test(cond) => Constant::flag(fold::compare(cond, operands[0], operands[1])),
+        Kind::Gamma => operands[if operands[0].bits() != 0 { 1 } else { 2 }],
+        Kind::Operation(data, 0)
+            if let Some(Folded::One(result)) = fold::fold(&data, term.ty, &operands) =>
+        {
+            result
+        }
+        kind => panic!("a guard cannot compute {kind:?}"),
+    }
 }
 
 /// The edge by which a run leaves `block`, unless it ends there.

@@ -5,26 +5,20 @@ use std::collections::HashMap;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{
-    AbiParam, InstBuilder, JumpTableData, MemFlagsData, StackSlotData, StackSlotKind,
+    AbiParam, Inst, InstBuilder, InstructionData, JumpTableData, MemFlagsData, StackSlot,
+    StackSlotData, StackSlotKind, Type,
 };
-use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
-
-use cranelift_codegen::ir::{Inst, InstructionData, StackSlot, Type};
-use cranelift_frontend::Variable;
+use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
 use super::*;
-use crate::analysis::Cache;
 use crate::analysis::control::tests::random_flows;
 use crate::analysis::memory::State;
 use crate::clif::access::Access;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::fold::{self, Folded};
-use crate::clif::target::Target;
-use crate::program::Scope;
-use crate::program::{CallGraph, PreparedFunction};
-use crate::testing::{self, LITTLE_ENDIAN};
+use crate::testing;
 
 const MAX_BLOCKS_RUN: u32 = 30;
 
@@ -383,27 +377,20 @@ fn every_term_evaluates_to_what_execution_computes() {
     let mut compared = 0;
     let mut twins = 0;
     for shape in random_flows() {
-        let mut program = CallGraph::default();
-        let id = program.add(
-            None,
-            PreparedFunction::new(random_function(&shape, &mut rng), Target::UNKNOWN),
-            true,
-        );
-        let func = program.body(id);
-        let scope = Scope::new(&program, id);
+        let func = random_function(&shape, &mut rng);
         for form in [
             Form::Numbered,
             Form::Partial,
             Form::Thinned,
             Form::Unthinned,
         ] {
-            let cache = Cache::default();
-            let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
-            let mut gated = Gated::new(analyses, form);
-            twins += gated.tables.twins.len();
-            for _ in 0..3 {
-                compared += run_and_compare(&mut gated, vec![rng.u128(..5), rng.u128(..256)]);
-            }
+            testing::with_analyses(func.clone(), |analyses| {
+                let mut gated = Gated::new(analyses, form);
+                twins += gated.tables.twins.len();
+                for _ in 0..3 {
+                    compared += run_and_compare(&mut gated, vec![rng.u128(..5), rng.u128(..256)]);
+                }
+            });
         }
     }
     assert!(compared > 100_000 && twins > 100, "{compared} {twins}");

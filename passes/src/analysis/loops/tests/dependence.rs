@@ -4,15 +4,14 @@ use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst};
 use fastrand::Rng;
 
-use super::{End, assert_enough, run};
+use super::{End, run};
 use crate::analysis::Analyses;
-use crate::analysis::gated::{Gated, Kind, Node};
+use crate::analysis::gated::{Gated, Node};
 use crate::analysis::loops::dependence::distances;
 use crate::analysis::loops::{Dependence, LoopAccess, NaturalLoop};
 use crate::analysis::symbolic::{Iterations, Prover};
 use crate::clif::constant::Constant;
-use crate::clif::fold::{self, Folded};
-use crate::testing::{self, Values};
+use crate::testing::{self, Values, assert_enough, evaluate};
 
 const LOOPS: u64 = 2500;
 const RUNS_PER_LOOP: usize = 16;
@@ -156,27 +155,6 @@ impl Trace {
     fn is_independent(&self) -> bool {
         !self.pairs().any(|(i, j)| self.meets(i, j))
     }
-
-    /// What a node that does not vary with the loop comes to, as a guard would compute it.
-    fn evaluate(&self, gated: &Gated, node: Node) -> Constant {
-        let term = &gated.graph[node];
-        let operands = term.operands.iter();
-        let operands: Vec<_> = operands
-            .map(|&operand| self.evaluate(gated, operand))
-            .collect();
-        match term.kind {
-            Kind::Constant(constant) => constant,
-            Kind::Opaque(value) => self.values[value],
-            Kind::Test(cond) => Constant::flag(fold::compare(cond, operands[0], operands[1])),
-            Kind::Gamma => operands[if operands[0].bits() != 0 { 1 } else { 2 }],
-            Kind::Operation(data, 0)
-                if let Some(Folded::One(result)) = fold::fold(&data, term.ty, &operands) =>
-            {
-                result
-            }
-            kind => panic!("a guard cannot compute {kind:?}"),
-        }
-    }
 }
 
 fn for_random_loops(mut check: impl FnMut(Analyses, &NaturalLoop, [Inst; 2], &mut Rng)) {
@@ -220,7 +198,7 @@ impl Subject {
         let mut traces = Vec::new();
         for _ in 0..RUNS_PER_LOOP {
             let trace = Trace::random(gated.analyses, stores, rng);
-            let is_set = |&condition: &Node| trace.evaluate(gated, condition).bits() != 0;
+            let is_set = |&condition: &Node| evaluate(gated, condition, &trace.values).bits() != 0;
             if self.iterations.conditions.iter().all(is_set) {
                 traces.push(trace);
             }
@@ -275,10 +253,8 @@ fn a_dependence_says_which_iterations_meet() {
                     constant += 1;
                 }
                 Dependence::Invariant { bytes } => {
-                    assert!(
-                        keeps_distance(trace.evaluate(prover, *bytes).signed()),
-                        "{func}"
-                    );
+                    let bytes = evaluate(prover, *bytes, &trace.values).signed();
+                    assert!(keeps_distance(bytes), "{func}");
                     invariant += 1;
                 }
                 Dependence::Unknown => {}

@@ -8,7 +8,6 @@ mod termination;
 use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode};
 
 use crate::clif;
-use crate::clif::constant::Constant;
 use crate::testing::{self, Values};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,11 +26,8 @@ fn run(
     max_blocks: usize,
     mut observe: impl FnMut(Inst, &Values),
 ) -> End {
-    let mut values = Values::with_default(Constant::flag(false));
+    let mut values = testing::entry_values(func, arguments.iter().map(|&bits| bits as u128));
     let mut block = clif::entry(func);
-    for (&param, &argument) in func.dfg.block_params(block).iter().zip(arguments) {
-        values[param] = Constant::new(func.dfg.value_type(param), argument as u128);
-    }
     for _ in 0..max_blocks {
         for inst in func.layout.block_insts(block) {
             if let &[result] = func.dfg.inst_results(inst) {
@@ -50,13 +46,4 @@ fn run(
         block = testing::follow(func, edge, &mut values);
     }
     End::TooLong
-}
-
-#[track_caller]
-fn assert_enough(what: &str, confirmed: usize, least: usize) {
-    println!("{confirmed} {what}");
-    assert!(
-        confirmed >= least,
-        "only {confirmed} {what} were put to the test"
-    );
 }

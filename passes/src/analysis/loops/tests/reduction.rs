@@ -7,13 +7,13 @@ use cranelift_codegen::ir::{AbiParam, Function, InstBuilder, InstructionData, Op
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
-use super::{End, assert_enough, run};
+use super::{End, run};
 use crate::analysis::gated::{Focus, Gated};
 use crate::analysis::loops::Reduction;
 use crate::clif;
 use crate::clif::constant::Constant;
 use crate::clif::fold::{self, Folded};
-use crate::testing;
+use crate::testing::{self, assert_enough};
 
 const LOOPS: u64 = 4000;
 const ITERATIONS: i64 = 8;
@@ -30,6 +30,11 @@ const OPERATIONS: [(Opcode, i64); 10] = [
     (Opcode::Umin, -1),
     (Opcode::Umax, 0),
 ];
+
+fn neutral(opcode: Opcode) -> i64 {
+    let operation = OPERATIONS.into_iter().find(|&(other, _)| other == opcode);
+    operation.unwrap().1
+}
 
 struct Generator<'a> {
     builder: FunctionBuilder<'a>,
@@ -197,17 +202,13 @@ fn result_of(func: &Function, start: i64, seed: i64, key: i64) -> Constant {
 
 /// The result must be that of one run from the neutral value, combined with the first total.
 fn check(func: &Function, param: Value, opcode: Opcode, rng: &mut Rng) {
-    let (_, neutral) = OPERATIONS
-        .into_iter()
-        .find(|&(other, _)| other == opcode)
-        .unwrap();
     let operation = InstructionData::Binary {
         opcode,
         args: [param; 2],
     };
     for _ in 0..3 {
         let seed = rng.i64(0..256);
-        let partial = result_of(func, neutral, seed, 0);
+        let partial = result_of(func, neutral(opcode), seed, 0);
         for key in [0, rng.i64(1..ITERATIONS), ITERATIONS - 1] {
             let start = rng.i64(0..256);
             let operands = [Constant::new(I8, start as u128), partial];
@@ -241,11 +242,8 @@ fn the_iterations_of_a_reduction_may_run_in_any_order() {
             }
             let mut gated = Gated::of_values(analyses, Focus::All, &wanted);
             if let Some(reduction) = Reduction::of(&mut gated, param) {
-                let (_, neutral) = OPERATIONS
-                    .into_iter()
-                    .find(|&(opcode, _)| opcode == reduction.opcode)
-                    .unwrap();
-                assert_eq!(reduction.identity, Constant::new(I8, neutral as u128));
+                let identity = Constant::new(I8, neutral(reduction.opcode) as u128);
+                assert_eq!(reduction.identity, identity);
                 check(func, param, reduction.opcode, &mut rng);
                 confirmed += 1;
                 nested += usize::from(analyses.cfg.loops().all().count() > 1);

@@ -1,6 +1,6 @@
 //! Asks about the loops of functions whose blocks branch to each other at random.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I8, I16};
@@ -10,13 +10,13 @@ use cranelift_codegen::ir::{
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
-use super::{End, assert_enough, run};
+use super::{End, run};
 use crate::analysis::loops::{Certainty, NaturalLoop};
 use crate::analysis::symbolic::{Effort, Point, Prover, Range};
 use crate::analysis::{Analyses, Cache};
 use crate::clif::edges::{self, Edge};
 use crate::clif::{self, effects};
-use crate::testing::{self, Values};
+use crate::testing::{self, Values, assert_enough};
 
 const FUNCTIONS: u64 = 1500;
 const MAX_BLOCKS: usize = 9;
@@ -216,7 +216,7 @@ fn an_invariant_is_the_same_in_every_iteration() {
         let mut confirmed = 0;
         for lp in natural_loops(analyses) {
             for _ in 0..RUNS_PER_FUNCTION {
-                let mut first_values = std::collections::HashMap::new();
+                let mut first_values = HashMap::new();
                 run_at_random(func, rng, |inst, values| {
                     if !lp.contains(clif::block_of(func, inst)) {
                         first_values.clear();

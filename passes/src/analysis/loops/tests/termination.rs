@@ -4,9 +4,9 @@ use cranelift_codegen::ir::Function;
 use cranelift_codegen::ir::condcodes::IntCC;
 use fastrand::Rng;
 
-use super::{End, assert_enough, run};
+use super::{End, run};
 use crate::analysis::loops::Termination;
-use crate::testing;
+use crate::testing::{self, assert_enough};
 
 const LOOPS: u64 = 1500;
 /// A loop of `i8`s that ends has a value, or a distance between two, that is different in each

@@ -237,11 +237,7 @@ fn for_random_places(least: usize, check: impl Fn(Analyses, &Place, &Place, &mut
             confirmed += usize::from(check(analyses, &a, &b, &mut rng));
         });
     }
-    println!("{confirmed} claims");
-    assert!(
-        confirmed >= least,
-        "only {confirmed} claims were put to the test"
-    );
+    testing::assert_enough("claims", confirmed, least);
 }
 
 #[test]

@@ -6,8 +6,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use cranelift_codegen::entity::{EntityRef, SecondaryMap};
-use cranelift_codegen::ir::types::{I32, I64};
+use cranelift_codegen::entity::EntityRef;
+use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{
     AliasRegion, Block, ExternalName, Function, Inst, InstructionData, LibCall, Opcode, StackSlot,
     Value,
@@ -139,11 +139,8 @@ impl Machine<'_> {
 
     fn run_body(&mut self, mut frame: Frame, arguments: &[u64], steps: &mut Vec<Step>) -> End {
         let func = frame.func;
-        let mut values: Values = SecondaryMap::with_default(Constant::new(I32, 0));
+        let mut values = testing::entry_values(func, arguments.iter().map(|&bits| bits.into()));
         let mut block = clif::entry(func);
-        for (&param, &argument) in func.dfg.block_params(block).iter().zip(arguments) {
-            values[param] = Constant::new(func.dfg.value_type(param), argument.into());
-        }
         for _ in 0..MAX_BLOCKS_RUN {
             for inst in func.layout.block_insts(block) {
                 let mut step = Step {

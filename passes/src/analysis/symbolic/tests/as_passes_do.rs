@@ -5,7 +5,6 @@
 use cranelift_codegen::entity::EntitySet;
 
 use super::*;
-use crate::analysis::Cache;
 use crate::analysis::gated::Focus;
 use crate::clif::edges;
 
@@ -135,70 +134,62 @@ fn every_answer_holds_on_every_input() {
     let mut finite_loops = 0;
     for seed in 0..FUNCTIONS {
         let mut rng = testing::scrambled_rng(seed);
-        let mut program = CallGraph::default();
-        let id = program.add(
-            None,
-            PreparedFunction::new(random_function(&mut rng, I8, true), Target::UNKNOWN),
-            true,
-        );
-        let func = program.body(id);
-        let cfg = ControlFlow::new(func);
-        let scope = Scope::new(&program, id);
-        let cache = Cache::default();
-        let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
-        let mut prover = Prover::new(partial_form(analyses, &mut rng));
+        testing::with_analyses(random_function(&mut rng, I8, true), |analyses| {
+            let Analyses { func, cfg, .. } = analyses;
+            let mut prover = Prover::new(partial_form(analyses, &mut rng));
 
-        let mut claims = SecondaryMap::new();
-        for &block in cfg.dominators().preorder() {
-            ask_in(&mut prover, block, &mut rng, &mut claims);
-            ask_along_edges(&mut prover, block, &mut claims);
-        }
-        let mut is_finite = EntitySet::new();
-        for lp in cfg.loops().all() {
-            if prover.ends(lp) {
-                is_finite.insert(cfg.loops().header(lp));
+            let mut claims = SecondaryMap::new();
+            for &block in cfg.dominators().preorder() {
+                ask_in(&mut prover, block, &mut rng, &mut claims);
+                ask_along_edges(&mut prover, block, &mut claims);
             }
-        }
-        for claim in claims.values().flatten() {
-            match claim {
-                Claim::IsSet(..) => decided_tests += 1,
-                Claim::IsSetAfter(..) => decided_edges += 1,
-                _ => {}
+            let mut is_finite = EntitySet::new();
+            for lp in cfg.loops().all() {
+                if prover.ends(lp) {
+                    is_finite.insert(cfg.loops().header(lp));
+                }
             }
-        }
-        finite_loops += is_finite.iter().count();
+            for claim in claims.values().flatten() {
+                match claim {
+                    Claim::IsSet(..) => decided_tests += 1,
+                    Claim::IsSetAfter(..) => decided_edges += 1,
+                    _ => {}
+                }
+            }
+            finite_loops += is_finite.iter().count();
 
-        for input in 0..256 {
-            let mut previous = None;
-            let mut iterations = SecondaryMap::<Block, usize>::new();
-            // A few runs are long enough to show that a loop does not end.
-            let max_blocks = if input % 16 == seed % 16 {
-                LONG_RUN
-            } else {
-                MAX_BLOCKS_RUN / 8
-            };
-            execute(func, input.into(), max_blocks, |inst, values| {
-                for claim in &claims[inst] {
-                    let place = func.dfg.display_inst(inst);
-                    assert!(
-                        claim.holds(values, previous),
-                        "seed {seed}: {claim:?} at {place} on {input} of {func}"
-                    );
-                }
-                if func.dfg.insts[inst].opcode().is_terminator() {
-                    let block = clif::block_of(func, inst);
-                    let goes_round = previous.is_some_and(|from| cfg.retreats(from, block));
-                    previous = Some(block);
-                    iterations[block] = if goes_round { iterations[block] + 1 } else { 0 };
-                    let is_overdue =
-                        is_finite.contains(block) && iterations[block] > MAX_ITERATIONS;
-                    assert!(
-                        !is_overdue,
-                        "seed {seed}: {block} does not end on {input} of {func}"
-                    );
-                }
-            });
-        }
+            for input in 0..256 {
+                let mut previous = None;
+                let mut iterations = SecondaryMap::<Block, usize>::new();
+                // A few runs are long enough to show that a loop does not end.
+                let max_blocks = if input % 16 == seed % 16 {
+                    LONG_RUN
+                } else {
+                    MAX_BLOCKS_RUN / 8
+                };
+                execute(func, input.into(), max_blocks, |inst, values| {
+                    for claim in &claims[inst] {
+                        let place = func.dfg.display_inst(inst);
+                        assert!(
+                            claim.holds(values, previous),
+                            "seed {seed}: {claim:?} at {place} on {input} of {func}"
+                        );
+                    }
+                    if func.dfg.insts[inst].opcode().is_terminator() {
+                        let block = clif::block_of(func, inst);
+                        let goes_round = previous.is_some_and(|from| cfg.retreats(from, block));
+                        previous = Some(block);
+                        iterations[block] = if goes_round { iterations[block] + 1 } else { 0 };
+                        let is_overdue =
+                            is_finite.contains(block) && iterations[block] > MAX_ITERATIONS;
+                        assert!(
+                            !is_overdue,
+                            "seed {seed}: {block} does not end on {input} of {func}"
+                        );
+                    }
+                });
+            }
+        });
     }
     let counts = [decided_tests, decided_edges, finite_loops];
     assert!(counts.iter().all(|&count| count > 100), "{counts:?}");

@@ -11,15 +11,10 @@ use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 use fastrand::Rng;
 
 use super::super::*;
-use crate::analysis::Cache;
-use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Focus;
 use crate::clif;
 use crate::clif::constant::Constant;
-use crate::clif::fold::{self, Folded};
-use crate::clif::target::Target;
-use crate::program::{CallGraph, PreparedFunction, Scope};
-use crate::testing::{self, LITTLE_ENDIAN, Values};
+use crate::testing::{self, Values, evaluate};
 
 const LOOPS: u64 = 1500;
 const RUNS_PER_LOOP: usize = 30;
@@ -210,11 +205,9 @@ struct Run {
 
 fn run(sample: &Sample, rng: &mut Rng) -> Option<Run> {
     let func = &sample.func;
-    let mut values = Values::with_default(Constant::flag(false));
+    let arguments = [(); PARAMETERS].map(|()| boundary_number(rng) as u128);
+    let mut values = testing::entry_values(func, arguments);
     let mut block = clif::entry(func);
-    for &param in func.dfg.block_params(block) {
-        values[param] = Constant::new(I64, boundary_number(rng) as u128);
-    }
     let mut on_entry = None;
     let mut iterations = Vec::new();
     while iterations.len() < MAX_ITERATIONS {
@@ -242,28 +235,6 @@ fn run(sample: &Sample, rng: &mut Rng) -> Option<Run> {
     })
 }
 
-/// What a node that does not vary with the loop comes to, as a guard would compute it.
-fn evaluate(gated: &Gated, node: Node, run: &Run) -> Constant {
-    let term = &gated.graph[node];
-    let operands: Vec<_> = term
-        .operands
-        .iter()
-        .map(|&operand| evaluate(gated, operand, run))
-        .collect();
-    match term.kind {
-        Kind::Constant(constant) => constant,
-        Kind::Opaque(value) => run.on_entry[value],
-        Kind::Test(cond) => Constant::flag(fold::compare(cond, operands[0], operands[1])),
-        Kind::Gamma => operands[if operands[0].bits() != 0 { 1 } else { 2 }],
-        Kind::Operation(data, 0)
-            if let Some(Folded::One(result)) = fold::fold(&data, term.ty, &operands) =>
-        {
-            result
-        }
-        kind => panic!("a guard cannot compute {kind:?}"),
-    }
-}
-
 /// What is to be true of each run that meets the conditions.
 type Claim = Box<dyn Fn(&Gated, &Sample, &Run) -> bool>;
 
@@ -278,60 +249,54 @@ fn for_random_loops(
     for seed in 0..LOOPS {
         let mut rng = testing::scrambled_rng(seed);
         let sample = random_loop(&mut rng);
-        let mut program = CallGraph::default();
-        let id = program.add(
-            None,
-            PreparedFunction::new(sample.func.clone(), Target::UNKNOWN),
-            true,
-        );
-        let func = program.body(id);
-        let cfg = ControlFlow::new(func);
-        let scope = Scope::new(&program, id);
-        let lp = cfg.loops().innermost(sample.header).unwrap();
+        testing::with_analyses(sample.func.clone(), |analyses| {
+            let Analyses { func, cfg, .. } = analyses;
+            let lp = cfg.loops().innermost(sample.header).unwrap();
 
-        // The loop passes look into only some of what comes before the loop.
-        let mut wanted = EntitySet::new();
-        for &block in cfg.order() {
-            let is_inside = cfg.loops().contains(lp, block);
-            wanted.extend(clif::values_of(func, block).filter(|_| is_inside || rng.u8(..8) != 0));
-        }
-        let focus = Focus::around(&cfg, [sample.header]);
-        let cache = Cache::default();
-        let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
-        let mut prover = Prover::new(Gated::of_values(analyses, focus, &wanted));
-        let Some(exit) = prover.counted_exits(lp).pop() else {
-            continue;
-        };
-        let place = rng.choice([sample.header, sample.body]).unwrap();
-        let mut iterations = Iterations::reaching(&mut prover, exit, place);
-        prover.at(Point::start_of(sample.header));
-        let Some(holds) = claim(&mut prover, &mut iterations, &sample, &mut rng) else {
-            continue;
-        };
-
-        for run in (0..RUNS_PER_LOOP).filter_map(|_| run(&sample, &mut rng)) {
-            let is_set = |&condition: &Node| evaluate(&prover, condition, &run).bits() != 0;
-            if !iterations.conditions.iter().all(is_set) {
-                refused += 1;
-                continue;
+            // The loop passes look into only some of what comes before the loop.
+            let mut wanted = EntitySet::new();
+            for &block in cfg.order() {
+                let is_inside = cfg.loops().contains(lp, block);
+                wanted
+                    .extend(clif::values_of(func, block).filter(|_| is_inside || rng.u8(..8) != 0));
             }
-            let arguments: Vec<_> = func
-                .dfg
-                .block_params(cfg.entry())
-                .iter()
-                .map(|&param| run.on_entry[param])
-                .collect();
-            let last = evaluate(&prover, iterations.last, &run).bits();
-            assert!(
-                run.iterations.len() as u128 <= last + 1,
-                "seed {seed}: too long on {arguments:?} in {func}"
-            );
-            assert!(
-                holds(&prover, &sample, &run),
-                "seed {seed}: false on {arguments:?} in {func}"
-            );
-            admitted += usize::from(run.iterations.len() > 1);
-        }
+            let focus = Focus::around(cfg, [sample.header]);
+            let mut prover = Prover::new(Gated::of_values(analyses, focus, &wanted));
+            let Some(exit) = prover.counted_exits(lp).pop() else {
+                return;
+            };
+            let place = rng.choice([sample.header, sample.body]).unwrap();
+            let mut iterations = Iterations::reaching(&mut prover, exit, place);
+            prover.at(Point::start_of(sample.header));
+            let Some(holds) = claim(&mut prover, &mut iterations, &sample, &mut rng) else {
+                return;
+            };
+
+            for run in (0..RUNS_PER_LOOP).filter_map(|_| run(&sample, &mut rng)) {
+                let is_set =
+                    |&condition: &Node| evaluate(&prover, condition, &run.on_entry).bits() != 0;
+                if !iterations.conditions.iter().all(is_set) {
+                    refused += 1;
+                    continue;
+                }
+                let arguments: Vec<_> = func
+                    .dfg
+                    .block_params(cfg.entry())
+                    .iter()
+                    .map(|&param| run.on_entry[param])
+                    .collect();
+                let last = evaluate(&prover, iterations.last, &run.on_entry).bits();
+                assert!(
+                    run.iterations.len() as u128 <= last + 1,
+                    "seed {seed}: too long on {arguments:?} in {func}"
+                );
+                assert!(
+                    holds(&prover, &sample, &run),
+                    "seed {seed}: false on {arguments:?} in {func}"
+                );
+                admitted += usize::from(run.iterations.len() > 1);
+            }
+        });
     }
     assert!(
         admitted >= min_runs && refused >= min_runs,
@@ -375,8 +340,8 @@ fn a_linear_value_takes_equal_steps() {
         let lines = linear_addresses(prover, iterations, sample)?;
         Some(Box::new(move |gated, sample, run| {
             lines.iter().zip(sample.addresses).all(|(line, address)| {
-                let start = evaluate(gated, line.start, run).bits();
-                let step = evaluate(gated, line.step, run).bits();
+                let start = evaluate(gated, line.start, &run.on_entry).bits();
+                let step = evaluate(gated, line.step, &run.on_entry).bits();
                 let ty = sample.func.dfg.value_type(address);
                 run.iterations
                     .iter()

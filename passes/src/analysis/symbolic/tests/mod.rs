@@ -16,14 +16,10 @@ use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
 use super::*;
-use crate::analysis::Cache;
-use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::Form;
 use crate::clif::constant::Constant;
-use crate::clif::target::Target;
 use crate::clif::{self, fold};
-use crate::program::{CallGraph, PreparedFunction, Scope};
-use crate::testing::{self, LITTLE_ENDIAN, Values};
+use crate::testing::{self, Values};
 
 /// Long enough for a counter to wrap.
 const MAX_BLOCKS_RUN: usize = 900;
@@ -181,9 +177,8 @@ fn execute(
     max_blocks: usize,
     mut observe: impl FnMut(Inst, &Values),
 ) {
-    let mut values = Values::with_default(Constant::flag(false));
+    let mut values = testing::entry_values(func, [input]);
     let mut block = clif::entry(func);
-    values[func.dfg.block_params(block)[0]] = Constant::new(I8, input);
     for _ in 0..max_blocks {
         let branch = clif::terminator(func, block);
         for inst in func
@@ -229,17 +224,18 @@ struct Answers {
 /// Returns how many questions it asked, and how many were answered.
 fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) -> (usize, usize) {
     let mut rng = testing::scrambled_rng(seed);
-    let mut program = CallGraph::default();
-    let id = program.add(
-        None,
-        PreparedFunction::new(random_function(&mut rng, ty, false), Target::UNKNOWN),
-        true,
-    );
-    let func = program.body(id);
-    let scope = Scope::new(&program, id);
-    let cfg = ControlFlow::new(program.body(id));
-    let cache = Cache::default();
-    let analyses = Analyses::new(func, &scope, LITTLE_ENDIAN, &cache);
+    testing::with_analyses(random_function(&mut rng, ty, false), |analyses| {
+        let answers = ask_in_each_block(analyses, ty, &mut rng);
+        check(analyses.func, &answers);
+        let asked = analyses.cfg.order().len() * QUESTIONS_PER_BLOCK;
+        let answered = answers.claims.values().map(Vec::len).sum();
+        (asked, answered)
+    })
+}
+
+/// Asks random questions about the values of type `ty`.
+fn ask_in_each_block(analyses: Analyses, ty: Type, rng: &mut Rng) -> Answers {
+    let Analyses { func, cfg, .. } = analyses;
     let mut prover = Prover::new(Gated::new(analyses, Form::Numbered));
     let mut claims = SecondaryMap::<Block, Vec<_>>::new();
     let mut ranges = SecondaryMap::<Block, Vec<_>>::new();
@@ -276,9 +272,7 @@ fn with_answers(seed: u64, ty: Type, check: impl FnOnce(&Function, &Answers)) ->
             }
         }
     }
-    let answered = claims.values().map(Vec::len).sum();
-    check(func, &Answers { claims, ranges });
-    (cfg.order().len() * QUESTIONS_PER_BLOCK, answered)
+    Answers { claims, ranges }
 }
 
 fn check_on_every_input(seed: u64, func: &Function, Answers { claims, ranges }: &Answers) {

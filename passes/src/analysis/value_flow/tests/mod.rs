@@ -13,10 +13,8 @@ use self::checks::Checker;
 use self::claims::{Claims, MAX_STEPS_PER_QUESTION};
 use self::trace::{BUFFERS, Trace};
 use super::{Assume, Model};
-use crate::analysis::control::ControlFlow;
-use crate::analysis::{Analyses, Cache};
-use crate::program::{CallGraph, PreparedFunction, Scope};
-use crate::testing::LITTLE_ENDIAN;
+use crate::analysis::Analyses;
+use crate::testing;
 
 /// The arguments of each run: two pointers and two sizes.
 const ARGUMENTS: [[i128; 4]; 7] = {
@@ -60,18 +58,9 @@ impl Tally {
     }
 }
 
-fn check_function(seed: u64, tally: &mut Tally) {
-    let target = LITTLE_ENDIAN;
-    let prepared = PreparedFunction::new(generator::random_function(seed), target);
-    let mut program = CallGraph::default();
-    let id = program.add(None, prepared, true);
-    let func = program.body(id);
-    let scope = Scope::new(&program, id);
-    let cache = Cache::default();
-    let analyses = Analyses::new(func, &scope, target, &cache);
-
-    let cfg = ControlFlow::new(func);
-    let traces = ARGUMENTS.map(|arguments| Trace::of(func, &cfg, arguments));
+fn check_function(seed: u64, analyses: Analyses, tally: &mut Tally) {
+    let Analyses { func, cfg, .. } = analyses;
+    let traces = ARGUMENTS.map(|arguments| Trace::of(func, cfg, arguments));
     let strict = Model::new(analyses, Assume::Nothing, MAX_STEPS_PER_QUESTION);
     let best = Model::with_best_assumptions(analyses, MAX_STEPS_PER_QUESTION);
     for (name, model) in [("no", strict), ("the best", best)] {
@@ -89,7 +78,8 @@ fn check_function(seed: u64, tally: &mut Tally) {
 fn check_functions(count: usize) {
     let mut tally = Tally::default();
     for seed in 0..count as u64 {
-        check_function(seed, &mut tally);
+        let func = generator::random_function(seed);
+        testing::with_analyses(func, |analyses| check_function(seed, analyses, &mut tally));
     }
     println!("{count} functions: {:#?}", tally.0);
     for (kind, least) in MIN_PER_FUNCTION {

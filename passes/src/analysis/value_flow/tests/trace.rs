@@ -66,10 +66,7 @@ impl Trace {
         let mut trace = Self::default();
         let mut block = clif::entry(func);
         let mut counts = Vec::new();
-        let mut values = Values::with_default(Constant::flag(false));
-        for (&param, argument) in func.dfg.block_params(block).iter().zip(arguments) {
-            values[param] = Constant::new(func.dfg.value_type(param), argument as u128);
-        }
+        let mut values = testing::entry_values(func, arguments.map(|bits| bits as u128));
 
         while trace.visits.len() < MAX_VISITS {
             trace.run_block(func, block, &mut values)?;
