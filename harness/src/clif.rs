@@ -64,6 +64,15 @@ pub fn constant(at: &mut FuncCursor, ty: Type, bits: u128) -> Value {
     }
 }
 
+/// Inserts a `return` that gives zero for each of the function's results.
+pub fn return_zeros(at: &mut FuncCursor) -> Inst {
+    let mut zeros = Vec::new();
+    for result in at.func.signature.returns.clone() {
+        zeros.push(constant(at, result.value_type, 0));
+    }
+    at.ins().return_(&zeros)
+}
+
 /// `ConstantPool::insert` takes the pool's length for a free handle, and panics if the text skipped
 /// one.
 fn add_to_pool(pool: &mut ConstantPool, data: ConstantData) -> Constant {

@@ -7,7 +7,7 @@ mod support;
 
 use std::process::Command;
 
-use support::Scratch;
+use support::{Scratch, passed_count};
 
 const UNDER_QEMU: [&str; 3] = ["aarch64", "riscv64", "s390x"];
 
@@ -212,15 +212,6 @@ fn nearly_every_fuzzed_program_runs_on_each_target() {
         .filter(|target| can_run(target))
     {
         let report = Scratch::with(&[]).expect(0, &["fuzz", "--count", "100", "--target", target]);
-        let passed: u32 = report
-            .lines()
-            .last()
-            .unwrap()
-            .split(' ')
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap();
-        assert!(passed >= 90, "{target}: {report}");
+        assert!(passed_count(&report) >= 90, "{target}: {report}");
     }
 }

@@ -5,7 +5,7 @@ mod support;
 
 use std::path::Path;
 
-use support::Scratch;
+use support::{Scratch, passed_count};
 
 /// A minute of CI gets through several times as many.
 const PROGRAMS: &str = "6000";
@@ -54,16 +54,7 @@ planted!(
 fn every_kind_of_rewrite_is_reached_and_shows_no_fault() {
     let report = Scratch::with(&[]).expect(0, &["fuzz", "--count", "1500"]);
     assert!(!report.contains("never reached"), "{report}");
-    let passed: u32 = report
-        .lines()
-        .last()
-        .unwrap()
-        .split(' ')
-        .next()
-        .unwrap()
-        .parse()
-        .unwrap();
-    assert!(passed > 1450, "{report}");
+    assert!(passed_count(&report) > 1450, "{report}");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
-use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
 use cranelift_codegen::verify_function;
 
 use crate::clif::{self, constant};
@@ -118,18 +118,7 @@ impl BodyEdit {
         match self {
             Self::ReturnAt(inst) => {
                 is_present(func, inst)?;
-                let types: Vec<_> = func
-                    .signature
-                    .returns
-                    .iter()
-                    .map(|result| result.value_type)
-                    .collect();
-                let mut at = FuncCursor::new(func).at_inst(inst);
-                let zeros: Vec<_> = types
-                    .into_iter()
-                    .map(|ty| constant(&mut at, ty, 0))
-                    .collect();
-                let end = at.ins().return_(&zeros);
+                let end = clif::return_zeros(&mut FuncCursor::new(func).at_inst(inst));
                 while let Some(rest) = func.layout.next_inst(end) {
                     func.layout.remove_inst(rest);
                 }

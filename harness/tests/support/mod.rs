@@ -56,3 +56,10 @@ impl Scratch {
         output.stdout
     }
 }
+
+/// Returns the first count of a report's last line, `N passed, N failed, N skipped`.
+#[allow(dead_code, reason = "only some of the test crates use it")]
+pub fn passed_count(report: &str) -> u32 {
+    let last_line = report.lines().last().unwrap();
+    last_line.split_once(" passed").unwrap().0.parse().unwrap()
+}

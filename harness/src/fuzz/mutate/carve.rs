@@ -65,23 +65,13 @@ pub fn carve(rng: &mut Rng, whole: &Function, size: usize) -> Option<Function> {
 
     for (exit, shown) in exits {
         func.layout.append_block(exit);
-        let types: Vec<_> = func
-            .signature
-            .returns
-            .iter()
-            .map(|result| result.value_type)
-            .collect();
         let mut cursor = FuncCursor::new(&mut func).at_bottom(exit);
         call_outside(
             &mut cursor,
             ExternalName::testcase(format!("leave_to_{exit}")),
             &shown,
         );
-        let zeros: Vec<_> = types
-            .into_iter()
-            .map(|ty| clif::constant(&mut cursor, ty, 0))
-            .collect();
-        cursor.ins().return_(&zeros);
+        clif::return_zeros(&mut cursor);
     }
     (func.signature.params.len() <= MOST_PARAMS).then_some(func)
 }
