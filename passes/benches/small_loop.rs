@@ -1,4 +1,5 @@
-//! What it costs to compile a function of one small loop, as a JIT would: `cargo bench --bench small_loop`.
+//! What it costs to compile a function of one small loop, as a JIT would:
+//! `cargo bench --bench small_loop`.
 //!
 //! The times are too short to trust, so this runs itself under cachegrind and counts instructions.
 
