@@ -8,7 +8,7 @@ use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashSet;
 
 use crate::analysis::control::{ControlFlow, Loop};
-use crate::analysis::cost::size;
+use crate::analysis::cost::{Work, size};
 use crate::clif;
 use crate::clif::edges::Edge;
 use crate::tables;
@@ -159,21 +159,40 @@ impl<'a> NaturalLoop<'a> {
     }
 
     /// Returns the loop's values among `roots`, and those that they are computed from by
-    /// instructions that are `transparent`.
+    /// instructions that `is_transparent` accepts.
     pub fn backward_slice(
         &self,
         func: &Function,
         roots: Vec<Value>,
         is_transparent: impl Fn(Opcode) -> bool,
     ) -> FxHashSet<Value> {
-        let mut slice = FxHashSet::default();
-        self.cfg.slice(func, roots, |value| {
-            self.defines(func, value)
-                && slice.insert(value)
-                && clif::definition(func, value).is_none_or(|(opcode, _)| is_transparent(opcode))
-        });
-        slice
+        let looks_through =
+            |value| clif::definition(func, value).is_none_or(|(opcode, _)| is_transparent(opcode));
+        // One slice is linear in the size of the loop, so it needs no budget.
+        let work = Work::unlimited();
+        slice_within(func, self.cfg, self.id, roots, &work, looks_through)
     }
+}
+
+/// Returns the backward slice of `roots` within `lp`, which may have any shape. It goes on only from
+/// the values that `looks_through` accepts, and is incomplete if `work` runs out.
+pub(super) fn slice_within(
+    func: &Function,
+    cfg: &ControlFlow,
+    lp: Loop,
+    roots: Vec<Value>,
+    work: &Work,
+    looks_through: impl Fn(Value) -> bool,
+) -> FxHashSet<Value> {
+    let nest = cfg.loops();
+    let mut slice = FxHashSet::default();
+    cfg.slice(func, roots, |value| {
+        work.try_spend(1)
+            && nest.contains(lp, clif::defining_block(func, value))
+            && slice.insert(value)
+            && looks_through(value)
+    });
+    slice
 }
 
 /// Returns the values that are used outside the innermost loop that defines them.

@@ -5,9 +5,9 @@
 //! shrinks in every iteration, as in `while lo < hi { lo += 1; hi -= 1 }`.
 
 use cranelift_codegen::ir::Value;
-use rustc_hash::FxHashSet;
 
 use super::counter;
+use super::natural::slice_within;
 use crate::analysis::Analyses;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::Focus;
@@ -74,22 +74,12 @@ fn progressing_params(analyses: Analyses, lp: Loop) -> Vec<Value> {
     } = analyses;
     let nest = cfg.loops();
     let header = nest.header(lp);
-    // The values of one iteration that `roots` are computed from.
-    let slice = |roots| {
-        let mut slice = FxHashSet::default();
-        cfg.slice(func, roots, |value| {
-            let block = clif::defining_block(func, value);
-            let is_transparent = match clif::definition(func, value) {
-                Some((opcode, _)) => !opcode.can_load() && !opcode.is_call(),
-                None => block != header,
-            };
-            scope.work.try_spend(1)
-                && nest.contains(lp, block)
-                && slice.insert(value)
-                && is_transparent
-        });
-        slice
+    // A slice stops at the header's parameters, and so stays within one iteration.
+    let looks_through = |value| match clif::definition(func, value) {
+        Some((opcode, _)) => !opcode.can_load() && !opcode.is_call(),
+        None => clif::defining_block(func, value) != header,
     };
+    let slice = |roots| slice_within(func, cfg, lp, roots, &scope.work, looks_through);
 
     if !scope.work.try_spend(nest.blocks(lp).len()) {
         return Vec::new();
@@ -98,11 +88,8 @@ fn progressing_params(analyses: Analyses, lp: Loop) -> Vec<Value> {
         .blocks(lp)
         .iter()
         .flat_map(|&block| func.layout.block_insts(block));
-    let tested = slice(
-        insts
-            .filter_map(|inst| clif::condition::tested(func, inst))
-            .collect(),
-    );
+    let conditions = insts.filter_map(|inst| clif::condition::tested(func, inst));
+    let tested = slice(conditions.collect());
     let mut params = Vec::new();
     for (position, &param) in func.dfg.block_params(header).iter().enumerate() {
         let next_values = || {
