@@ -201,14 +201,9 @@ impl ValueNumbers {
 
     fn of(gated: &Gated) -> Self {
         let func = gated.func;
-        let params = func
-            .layout
-            .blocks()
-            .flat_map(|block| func.dfg.block_params(block));
-        let results = clif::insts(func).flat_map(|inst| func.dfg.inst_results(inst));
-
+        let blocks = func.layout.blocks();
         let mut numbers = SecondaryMap::new();
-        for &value in params.chain(results) {
+        for value in blocks.flat_map(|block| clif::values_of(func, block)) {
             let node = gated.node(value);
             numbers[value] = Some(Numbered {
                 number: node.as_u32(),

@@ -24,12 +24,10 @@ use cranelift_codegen::isa::TargetIsa;
 pub use self::control::{ControlFlow, Edge, Loop};
 pub use self::gated::{Definition, GatedForm, Term, TermId, TermKind, Thinning, ValueNumbers};
 pub use self::symbolic::{Prover, Range, Recurrence};
-pub use self::value_flow::{
-    CharacteristicGraph, Dependence, Dependences, FRelation, ValueFlow, Verdict,
-};
+pub use self::value_flow::{CharacteristicGraph, Dependence, Dependences, ValueFlow, Verdict};
 use crate::analysis::gated::{Form, Gated};
 pub use crate::analysis::sparse::Placement;
-pub use crate::analysis::value_flow::{DependenceKind, Distance, Propagation};
+pub use crate::analysis::value_flow::{DependenceKind, Distance, FRelation, Propagation};
 use crate::analysis::{Analyses, Cache};
 use crate::clif::target::Target;
 use crate::program::{CallGraph, PreparedFunction, Scope};

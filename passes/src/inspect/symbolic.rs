@@ -9,7 +9,7 @@ use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::FxHashMap;
 
 use crate::analysis::control::Loop;
-use crate::analysis::gated::{Form, Gated, Kind, Node};
+use crate::analysis::gated::{Form, Gated, Node};
 use crate::analysis::symbolic::{self, AddRec, Point, Sign, TripCount};
 use crate::clif;
 
@@ -149,7 +149,7 @@ impl Prover<'_> {
         self.loop_headed_by(header)?;
         let mu = self.move_to_use(clif::first_inst(func, header), param)?;
         let depth = self.inner.cfg.loops().depth(header);
-        if !matches!(self.inner.graph[mu].kind, Kind::Mu(level, _) if level == depth) {
+        if !self.inner.is_mu_at(mu, depth) {
             return None;
         }
 

@@ -4,7 +4,7 @@ use cranelift_codegen::ir::{Block, Function, Inst};
 use cranelift_codegen::isa::TargetIsa;
 
 use crate::analysis::value_flow::{
-    self, DependenceKind, Distance, Model, Propagation, SimpleRelation,
+    self, DependenceKind, Distance, FRelation, Model, Propagation, SimpleRelation,
 };
 
 /// Bounds the solver's steps for one question, such as the verdict on one loop.
@@ -60,18 +60,6 @@ pub struct CharacteristicGraph {
     /// The producer's and the consumer's position, and the transfer set in the producer's
     /// variables.
     pub arcs: Vec<(usize, usize, String)>,
-}
-
-/// `instance = value | condition`
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct FRelation {
-    /// As in `S3[v4, v7]`: a store or a value, at these iterations of its loops.
-    pub instance: String,
-    /// What the instance computes.
-    pub value: String,
-    /// The instances that this is about.
-    pub condition: String,
 }
 
 /// The dependences between a function's accesses, and what they mean for its loops.
@@ -221,7 +209,7 @@ impl ValueFlow {
             .collect();
         Self {
             stages: graphs.unwrap_or_default(),
-            loads: FRelation::of_all(&budgeted.model, &loads),
+            loads: budgeted.model.format_relations(&loads),
             assumptions: budgeted.model.assumptions(),
         }
     }
@@ -237,27 +225,9 @@ impl CharacteristicGraph {
             arcs.push((arc.from, arc.to, text));
         }
         Some(Self {
-            relations: FRelation::of_all(model, relations),
+            relations: model.format_relations(relations),
             arcs,
         })
-    }
-}
-
-impl FRelation {
-    fn of_all(model: &Model, relations: &[SimpleRelation]) -> Vec<Self> {
-        relations
-            .iter()
-            .map(|relation| Self::of(model, relation))
-            .collect()
-    }
-
-    fn of(model: &Model, relation: &SimpleRelation) -> Self {
-        let text = model.format_relation(relation);
-        Self {
-            instance: text.instance,
-            value: text.value,
-            condition: text.condition,
-        }
     }
 }
 

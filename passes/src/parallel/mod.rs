@@ -61,7 +61,7 @@ pub fn run_tasks<T: Send, U: Send>(tasks: Vec<Task<T>>, work: impl Fn(T) -> U + 
 
 /// Whether there are several items and several threads.
 #[cfg(feature = "parallel")]
-pub fn can_share(item_count: usize) -> bool {
+fn can_share(item_count: usize) -> bool {
     // Asking for the number of threads starts the pool, which one item does not need.
     item_count > 1 && rayon::current_num_threads() > 1
 }

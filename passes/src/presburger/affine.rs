@@ -48,6 +48,11 @@ fn within_limit(number: Option<i128>) -> Result<i128> {
     }
 }
 
+/// Returns `x × y`, unless that is too large for a coefficient.
+pub fn multiply(x: i128, y: i128) -> Result<i128> {
+    within_limit(x.checked_mul(y))
+}
+
 /// Returns `sum + x × y`.
 fn multiply_add(sum: i128, x: i128, y: i128) -> Result<i128> {
     let product = x.checked_mul(y).ok_or(Unknown)?;

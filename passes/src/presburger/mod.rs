@@ -25,7 +25,7 @@ mod tests;
 
 use rustc_hash::FxHashMap;
 
-pub use self::affine::{Affine, Var};
+pub use self::affine::{Affine, Var, multiply};
 pub use self::conjunct::{Conjunct, Constraint, Relation};
 pub use self::set::Set;
 

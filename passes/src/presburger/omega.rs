@@ -18,7 +18,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Affine, Conjunct, Constraint, Relation, Result, Solver, Unknown, Var};
+use super::{Affine, Conjunct, Constraint, Relation, Result, Solver, Unknown, Var, multiply};
 
 /// Bounds the constraints of a shadow, which has one for each pair of a lower and an upper bound.
 const MAX_CONSTRAINTS: usize = 96;
@@ -252,7 +252,7 @@ fn eliminate_by_equality(
         // Scale the whole constraint, so that a multiple of the equality cancels `var`.
         let mut relation = old.relation;
         if let Relation::MultipleOf(modulus) = &mut relation {
-            *modulus = <Affine>::number(*modulus)?.scaled(scale)?.constant;
+            *modulus = multiply(*modulus, scale)?;
         }
         let affine = old
             .affine

@@ -330,7 +330,7 @@ impl Prover<'_> {
     }
 
     /// Returns the constant that `sum` adds to `base`.
-    fn offset_from(&self, base: Node, sum: Node) -> Option<u128> {
+    pub(super) fn offset_from(&self, base: Node, sum: Node) -> Option<u128> {
         if sum == base {
             return Some(0);
         }

@@ -227,10 +227,6 @@ impl Prover<'_> {
         self.cfg.loops().at_depth(self.context.point.block, depth)
     }
 
-    fn is_mu_at(&self, node: Node, depth: u32) -> bool {
-        matches!(self.graph[node].kind, Kind::Mu(mu_depth, _) if mu_depth == depth)
-    }
-
     /// Whether nothing in `goal` varies with the loop of `mu` but its μs.
     pub(super) fn is_inductive(&self, goal: &Polynomial, mu: Node) -> bool {
         let depth = self.graph.level(mu);

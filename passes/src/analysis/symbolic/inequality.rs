@@ -196,12 +196,7 @@ impl Prover<'_> {
             return false;
         };
         // The fact is needed as `low + gap <= high`, with the atom in `low` for an upper bound.
-        let node = goal.atom.node;
-        let is_on_left = x == node
-            || self
-                .graph
-                .as_offset(x)
-                .is_some_and(|(base, _)| base == node);
+        let is_on_left = self.offset_from(goal.atom.node, x).is_some();
         let (low, high) = if is_on_left == goal.needs_upper {
             (x, y)
         } else {
@@ -340,15 +335,12 @@ impl Prover<'_> {
                     shift_factor.and_then(|factor| self.as_polynomial(x, sign).scaled(factor));
                 return exact.is_some_and(|exact| self.by_unwrapped(goal, exact));
             }
-            Ireduce | Sextend => {
-                let operand = self.as_polynomial(
-                    x,
-                    if opcode == Sextend {
-                        Sign::Signed
-                    } else {
-                        sign
-                    },
-                );
+            Ireduce => {
+                let operand = self.as_polynomial(x, sign);
+                return self.by_unwrapped(goal, operand);
+            }
+            Sextend => {
+                let operand = self.as_polynomial(x, Sign::Signed);
                 return self.by_unwrapped(goal, operand);
             }
             Uextend => {

@@ -273,14 +273,12 @@ impl<'a> Prover<'a> {
     /// search for a proof of the opposite, so it fails at half the cost.
     pub fn proves(&mut self, condition: Node, truth: bool, effort: Effort) -> bool {
         let flag = self.graph.truth(condition);
-        let Some([test, yes, no]) = self.graph.as_gamma(flag) else {
-            return self.truth(flag, effort) == Some(truth);
-        };
-        let (Some(yes), Some(_)) = (self.graph.as_constant(yes), self.graph.as_constant(no)) else {
+        let Some(fact) = Fact::of_flag(&self.graph, flag) else {
             return self.truth(flag, effort) == Some(truth);
         };
         // The flag is one test, or its negation.
-        let wanted = truth == (yes.bits() != 0);
+        let test = fact.condition;
+        let wanted = truth == fact.truth;
         self.steps_left = effort as u32;
         match self.decide_cheaply(test) {
             Some(known) => known == wanted,
@@ -311,6 +309,11 @@ impl<'a> Prover<'a> {
     pub fn is_integer(&self, node: Node) -> bool {
         let ty = self.graph[node].ty;
         ty.is_int() && ty.bits() <= 64
+    }
+
+    /// Whether `node` is a μ of the loop at `depth`.
+    pub fn is_mu_at(&self, node: Node, depth: u32) -> bool {
+        matches!(self.graph[node].kind, Kind::Mu(mu_depth, _) if mu_depth == depth)
     }
 
     /// Returns the condition and the operands of `test`, if it compares integers of up to 64 bits.

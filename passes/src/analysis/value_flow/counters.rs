@@ -163,9 +163,7 @@ impl Model<'_> {
         let next = self.prover.next(mu)?;
 
         // A flip-flop, `x = c - x` or `x = c ^ x`, has two phases.
-        let update = &self.prover.graph[next];
-        if let (Kind::Operation(data, 0), &[x, y]) = (update.kind, &update.operands[..]) {
-            let opcode = data.opcode();
+        if let Some((opcode, &[x, y])) = self.prover.graph.as_operation(next) {
             let other = match opcode {
                 Opcode::Isub | Opcode::Bxor if y == mu => x,
                 Opcode::Bxor if x == mu => y,
@@ -181,7 +179,7 @@ impl Model<'_> {
         // Parameters that pass their values round a ring take each other's starts in turn.
         let mut phases = Vec::new();
         let mut member = mu;
-        while self.is_mu_at_depth(member, depth) && phases.len() < MAX_PERIOD as usize {
+        while self.prover.is_mu_at(member, depth) && phases.len() < MAX_PERIOD as usize {
             phases.push(self.start_of(member));
             member = self.prover.next(member)?;
             if member == mu {
@@ -189,10 +187,6 @@ impl Model<'_> {
             }
         }
         None
-    }
-
-    pub(super) fn is_mu_at_depth(&self, node: Node, depth: u32) -> bool {
-        matches!(self.prover.graph[node].kind, Kind::Mu(level, _) if level == depth)
     }
 }
 

@@ -160,10 +160,7 @@ impl Model<'_> {
         // A header is entered from outside its own loop.
         let depth = self.depth(block) - u32::from(cfg.is_header(block));
         let mut entered = Set::empty();
-        for &edge in cfg.incoming(block) {
-            if cfg.retreats(edge.from, block) {
-                continue;
-            }
+        for &edge in cfg.forward_edges(block) {
             let taken = self.where_taken(edge, parent, depth)?;
             let one = Affine::number(1)?;
             let taken = self.make_exact(taken, one, SymbolKind::Taken(edge), block, depth)?;

@@ -19,10 +19,15 @@ use super::{ArrayPair, Bounds, Dependence, Instance, Model, SymbolKind};
 use crate::analysis::gated::{Kind, Node};
 use crate::presburger::{Affine, Conjunct, Constraint, Relation, Set, Var};
 
-/// The parts of `instance = value | condition`.
-pub struct RelationText {
+/// `instance = value | condition`
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FRelation {
+    /// As in `S3[v4, v7]`: a store or a value, at these iterations of its loops.
     pub instance: String,
+    /// What the instance computes.
     pub value: String,
+    /// The instances that this is about.
     pub condition: String,
 }
 
@@ -57,10 +62,17 @@ impl Model<'_> {
         }
     }
 
-    pub fn format_relation(&self, relation: &SimpleRelation) -> RelationText {
+    pub fn format_relations(&self, relations: &[SimpleRelation]) -> Vec<FRelation> {
+        relations
+            .iter()
+            .map(|relation| self.format_relation(relation))
+            .collect()
+    }
+
+    fn format_relation(&self, relation: &SimpleRelation) -> FRelation {
         let block = self.block_of(relation.statement);
         let printer = Printer::at(self, block);
-        RelationText {
+        FRelation {
             instance: printer.instance(relation.statement, &current_indices(self.depth(block))),
             value: printer.expression(&relation.value),
             condition: printer.conjunct(&relation.when),

@@ -69,6 +69,7 @@ pub use self::arrays::Reference;
 use self::cases::{Cases, SharedCases};
 pub use self::dependence::{Dependence, DependenceKind, Distance};
 pub use self::fallback::ValueFlowMethod;
+pub use self::format::FRelation;
 use self::instances::{Instance, MAX_LOOP_DEPTH, UNKNOWN_VALUE};
 pub use self::loads::Formula;
 pub use self::propagation::Propagation;

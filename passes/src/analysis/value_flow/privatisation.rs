@@ -16,7 +16,7 @@ use cranelift_codegen::ir::{Block, Opcode, Type};
 
 use super::arrays::Element;
 use super::{Model, SymbolKind};
-use crate::analysis::gated::{Kind, Node};
+use crate::analysis::gated::Node;
 use crate::analysis::symbolic::{Effort, Point, Sign};
 use crate::presburger::{Affine, Constraint, Relation, Result, Set, Unknown, Var};
 
@@ -163,12 +163,12 @@ impl Model<'_> {
     /// Matches the address of `element` against `array + scale × index + constant`.
     fn as_scaled_index(&mut self, element: &Element) -> Option<ScaledIndex> {
         let (address, constant) = self.prover.without_constant(element.address);
-        let offset = match self.as_operation(address)? {
+        let offset = match self.prover.graph.as_operation(address)? {
             (Opcode::Iadd, &[base, offset] | &[offset, base]) if base == element.array => offset,
             _ => return None,
         };
         let (wide_index, scale) = self.as_multiple(offset).unwrap_or((offset, 1));
-        let index = match self.as_operation(wide_index) {
+        let index = match self.prover.graph.as_operation(wide_index) {
             Some((Opcode::Sextend, &[narrow_index])) => narrow_index,
             _ => wide_index,
         };
@@ -181,7 +181,7 @@ impl Model<'_> {
 
     /// Splits `node` into an operand and a small positive factor.
     fn as_multiple(&self, node: Node) -> Option<(Node, i128)> {
-        let (opcode, &[operand, constant]) = self.as_operation(node)? else {
+        let (opcode, &[operand, constant]) = self.prover.graph.as_operation(node)? else {
             return None;
         };
         let constant = self.prover.graph.as_constant(constant)?.signed();
@@ -192,14 +192,6 @@ impl Model<'_> {
             Opcode::Ishl if (0..=MAX_SCALE_BITS).contains(&constant) => {
                 Some((operand, 1 << constant))
             }
-            _ => None,
-        }
-    }
-
-    fn as_operation(&self, node: Node) -> Option<(Opcode, &[Node])> {
-        let term = &self.prover.graph[node];
-        match term.kind {
-            Kind::Operation(data, 0) => Some((data.opcode(), &term.operands[..])),
             _ => None,
         }
     }

@@ -227,7 +227,7 @@ impl Model<'_> {
             if self.prover.linear(node, depth).is_some() {
                 return Ok(Vec::new());
             }
-            if self.is_mu_at_depth(node, depth) && self.affine_expression(node, block).is_none() {
+            if self.prover.is_mu_at(node, depth) && self.affine_expression(node, block).is_none() {
                 return self.recurrence(node, block);
             }
         }

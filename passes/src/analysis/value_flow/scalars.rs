@@ -51,7 +51,7 @@ impl Model<'_> {
             return Err(Unknown);
         }
         let term = self.prover.graph[node].clone();
-        let is_integer = term.ty.is_int() && term.ty.bits() <= 64;
+        let is_integer = self.prover.is_integer(node);
         match (term.kind, &term.operands[..]) {
             (Kind::Opaque(value), _) => self.loaded_value(value, block),
             (Kind::Gamma, &[test, if_true, if_false]) => {

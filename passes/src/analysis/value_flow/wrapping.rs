@@ -15,7 +15,7 @@ use super::cases::Case;
 use super::{Cases, Model, SymbolKind};
 use crate::analysis::gated::Node;
 use crate::analysis::symbolic::{Sign, limits};
-use crate::presburger::{Affine, Conjunct, Constraint, Result, Var};
+use crate::presburger::{Affine, Conjunct, Constraint, Result, Var, multiply};
 
 /// Returns the bound on two factors that keeps their product within this many bits.
 pub(super) fn max_factor(bits: u32) -> i128 {
@@ -132,8 +132,7 @@ impl Model<'_> {
             constraints.extend(Constraint::within(&count, (0, max_factor))?);
 
             // The other terms have the room that is left.
-            let max_product = <Affine>::number(max_factor * max_factor)?;
-            let extreme = max_product.scaled(coefficient)?.constant();
+            let extreme = multiply(max_factor * max_factor, coefficient)?;
             linear_part = linear_part.without(var);
             least -= extreme.min(0);
             most -= extreme.max(0);
