@@ -153,7 +153,7 @@ impl Model<'_> {
 
     /// Whether some access has `node` as its array.
     pub(super) fn is_array(&self, node: Node) -> bool {
-        (0..self.references.len()).any(|reference| self.accesses_array(reference, node))
+        self.arrays.contains(&node)
     }
 
     pub(super) fn accesses_array(&self, reference: usize, array: Node) -> bool {

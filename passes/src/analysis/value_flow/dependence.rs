@@ -80,10 +80,12 @@ impl Model<'_> {
             let Some(kind) = self.dependence_kind(from, to) else {
                 continue;
             };
+            // `may_alias` records what it assumes, so it is asked only about a pair that matters.
+            let can_come_before = self.levels(from, to).next().is_some();
+            if !can_come_before || !self.may_alias(from, to) {
+                continue;
+            }
             for level in self.levels(from, to) {
-                if !self.may_alias(from, to) {
-                    break;
-                }
                 dependences.extend(self.dependence_at(kind, from, to, level));
             }
         }

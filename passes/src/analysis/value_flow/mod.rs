@@ -83,6 +83,7 @@ use super::symbolic::Prover;
 use crate::analysis::Analyses;
 use crate::clif;
 use crate::presburger::{Result, Set, Solver, Unknown, Var};
+use crate::tables;
 
 /// Bounds how many goals may wait for each other, and so the depth of recursion.
 const MAX_GOAL_DEPTH: usize = 48;
@@ -118,6 +119,8 @@ pub struct Model<'a> {
     assume: Assume,
     /// Loads, stores and other writes, in program order.
     pub references: Vec<Reference>,
+    /// The arrays that the references access.
+    arrays: FxHashSet<Node>,
     /// The first value that has each node.
     names: FxHashMap<Node, Value>,
     /// The nodes that are read without a sign more often than with one.
@@ -167,12 +170,15 @@ impl<'a> Model<'a> {
         let names = gated.names();
         let unsigned_nodes = symbols::find_unsigned_nodes(&gated);
         let references = arrays::find_references(&mut gated);
+        let elements = references.iter().filter_map(|reference| reference.element);
+        let arrays = elements.map(|element| element.array).collect();
 
         Some(Self {
             prover: Prover::new(gated),
             solver: Solver::new(steps),
             assume,
             references,
+            arrays,
             names,
             unsigned_nodes,
             symbols: Vec::new(),
@@ -180,8 +186,8 @@ impl<'a> Model<'a> {
             goals: Vec::new(),
             values: FxHashMap::default(),
             first_values: FxHashMap::default(),
-            local_conditions: SecondaryMap::new(),
-            domains: SecondaryMap::new(),
+            local_conditions: tables::filled(func.dfg.num_blocks()),
+            domains: tables::filled(func.dfg.num_blocks()),
             sources: FxHashMap::default(),
             wraps: Vec::new(),
             no_alias: Vec::new(),

@@ -95,12 +95,13 @@ impl Model<'_> {
         level: u32,
         bounds: Option<(i128, i128)>,
     ) -> Var {
-        let key = (kind.clone(), self.loop_at_depth(block, level));
+        let key = (kind, self.loop_at_depth(block, level));
         let entry = match self.symbol_vars.entry(key) {
             Entry::Occupied(known) => return *known.get(),
             Entry::Vacant(entry) => entry,
         };
         let var = Var(FIRST_SYMBOL_VAR + 2 * self.symbols.len() as u32);
+        let (kind, _) = entry.key().clone();
         entry.insert(var);
         self.symbols.push(Symbol {
             kind,
