@@ -98,7 +98,7 @@ pub struct Counter {
 }
 
 impl Counter {
-    /// The counter that `value` is. That may be a constant away from a parameter of `lp`.
+    /// Describes `value`, if it is a constant away from a parameter that counts in `lp`.
     pub fn of(func: &Function, cfg: &ControlFlow, lp: Loop, value: Value) -> Option<Self> {
         let ty = func.dfg.value_type(value);
         let (param, offset) = strip_constant_addends(func, value);

@@ -107,8 +107,8 @@ fn address_node(gated: &mut Gated, inst: Inst, access: &Access) -> Node {
 }
 
 impl Analyses<'_> {
-    /// Whether the two may touch the same byte, in any two iterations. This is the first method,
-    /// and needs no prover.
+    /// Whether `a` and `b` may touch the same byte, in any two iterations. This is the first
+    /// method, and needs no prover.
     pub fn may_depend(&self, lp: &NaturalLoop, a: &Location, b: &Location) -> bool {
         let are_equal = |x, y| x == y && self.is_invariant(lp.id, x);
         self.overlap_given(a, b, are_equal) != Overlap::No

@@ -28,7 +28,7 @@ impl Analyses<'_> {
         self.is_invariant_once_hoisted(lp, value, |_| false)
     }
 
-    /// Like `is_invariant`, supposing that the instructions that are `hoisted` have left the loop.
+    /// Like `is_invariant`, supposing that what `is_hoisted` accepts has left the loop.
     pub fn is_invariant_once_hoisted(
         &self,
         lp: Loop,
@@ -75,8 +75,9 @@ impl Analyses<'_> {
         certain
     }
 
-    /// Offers `hoist` each instruction that is not cold, in an order that follows dominance. It
-    /// returns whether it takes the instruction out of the loop, so that it hinders no later one.
+    /// Offers `hoist` each instruction that is not cold, in an order that follows dominance.
+    /// `hoist` returns whether it takes the instruction out of the loop, so that it hinders no
+    /// later one.
     pub fn walk_with_certainty(
         &self,
         lp: &NaturalLoop,

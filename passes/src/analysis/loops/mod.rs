@@ -9,6 +9,7 @@
 //! | What does not vary with it, and what is sure to run | `invariance` |
 //! | Its reductions | [`Reduction`] |
 //! | Whether two of its accesses depend on each other | [`Dependence`] |
+//! | Whether it only goes through arrays, element by element | [`UnitStrideLoop`] |
 
 pub mod counter;
 mod dependence;

@@ -174,8 +174,8 @@ impl<'a> NaturalLoop<'a> {
     }
 }
 
-/// Returns the backward slice of `roots` within `lp`, which may have any shape. It goes on only from
-/// the values that `looks_through` accepts, and is incomplete if `work` runs out.
+/// Returns the backward slice of `roots` within `lp`, which may have any shape. It goes on only
+/// from the values that `looks_through` accepts, and is incomplete if `work` runs out.
 pub(super) fn slice_within(
     func: &Function,
     cfg: &ControlFlow,

@@ -8,9 +8,8 @@
 //! They are read from the gated form, where a branch and a `select` look alike. Floats never count,
 //! since their sums must keep their order.
 
-use cranelift_codegen::ir::Type;
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{InstructionData, Opcode, Type, Value};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
@@ -52,9 +51,9 @@ impl Reduction {
             return None;
         }
         let opcode = search.opcode?;
-        let operand = match gated.graph.as_binary(next) {
-            _ if opcode == Opcode::Iadd => gated.increment(total),
-            Some((_, [x, operand] | [operand, x])) if x == total => Some(operand),
+        let operand = match (opcode, gated.graph.as_binary(next)) {
+            (Opcode::Iadd, _) => gated.increment(total),
+            (_, Some((_, [x, operand] | [operand, x]))) if x == total => Some(operand),
             _ => None,
         };
         let identity = identity(opcode, gated.graph[total].ty)?;

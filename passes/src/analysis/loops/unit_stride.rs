@@ -11,12 +11,13 @@ use crate::clif::effects::Effects;
 /// Why a loop is left alone.
 pub type Reason = &'static str;
 
-/// It has one exit, which is counted and at its bottom, and nothing in it can trap.
+/// A loop with one exit, which is counted and at its bottom. Nothing in it can trap.
 pub struct UnitStrideLoop {
     pub exit: CountedExit,
     /// Holds the conditions for the addresses to be right.
     pub iterations: Iterations,
-    /// Each moves up by its own size in each iteration. They are in the order in which they run.
+    /// The loads and stores, in the order in which they run. Each moves up by its own size in each
+    /// iteration.
     pub accesses: Vec<LoopAccess>,
 }
 
@@ -50,7 +51,7 @@ impl UnitStrideLoop {
         Ok(())
     }
 
-    /// `lp` must have passed `check_shape`.
+    /// Describes `lp`, which must have passed `check_shape`.
     pub fn of(prover: &mut Prover, lp: &NaturalLoop) -> Result<Self, Reason> {
         let exit = prover
             .counted_exits(lp.id)

@@ -67,15 +67,16 @@ impl Prover<'_> {
         }
         // Each attempt has steps of its own, so that a failure does not starve the next.
         let steps = self.steps_left;
-        let answer = [true, false]
-            .into_iter()
-            .find(|&truth| self.with_steps(steps).prove_by_substitution(test, truth));
-        // The rest of the query loses one step for an answer, and half its steps for none.
-        self.steps_left = match answer {
-            Some(_) => steps - 1,
-            None => steps / 2,
-        };
-        answer
+        for truth in [true, false] {
+            if self.with_steps(steps).prove_by_substitution(test, truth) {
+                // An answer costs the rest of the query one step.
+                self.steps_left = steps - 1;
+                return Some(truth);
+            }
+        }
+        // A failure costs it half its steps.
+        self.steps_left = steps / 2;
+        None
     }
 
     /// Proves that `test` has this truth.

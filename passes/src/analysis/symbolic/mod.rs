@@ -11,6 +11,8 @@
 //! | Case splits | `γ(a < b, a, b) <= b` | `decide`, `cases` |
 //! | Induction | `j <= i`, if both start at 0 and `j` never gains | `induction` |
 //!
+//! `truth_by_all_methods`, which is in `value_flow::fallback`, goes on to ask value flow.
+//!
 //! The paper's integers are unbounded, and CLIF's wrap. So a node is read as an integer only with a
 //! sign, and an operation becomes arithmetic on its operands only with a proof that it does not
 //! wrap the wrong way.
