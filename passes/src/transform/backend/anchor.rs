@@ -16,7 +16,6 @@
 use cranelift_codegen::ir::{Function, Inst, Value};
 
 use crate::analysis::Analyses;
-use crate::analysis::control::ControlFlow;
 use crate::analysis::loops::NaturalLoop;
 use crate::clif::{self, effects, placement};
 use crate::transform::Editor;
@@ -54,7 +53,7 @@ pub fn run(editor: &mut Editor) {
 fn unhoisted_invariants(analyses: Analyses, lp: &NaturalLoop) -> Vec<Value> {
     let Analyses { func, cfg, .. } = analyses;
     let mut values = Vec::new();
-    let Some(first_exit) = first_exit_number(cfg, lp) else {
+    let Some(first_exit) = first_exit_number(lp) else {
         return values;
     };
     for &block in lp.blocks {
@@ -85,10 +84,10 @@ fn unhoisted_invariants(analyses: Analyses, lp: &NaturalLoop) -> Vec<Value> {
 
 /// Returns the dominator-tree number of the first block outside `lp` that Cranelift visits after
 /// the header.
-fn first_exit_number(cfg: &ControlFlow, lp: &NaturalLoop) -> Option<usize> {
-    let dominators = cfg.dominators();
+fn first_exit_number(lp: &NaturalLoop) -> Option<usize> {
+    let dominators = lp.cfg.dominators();
     lp.exits()
-        .map(|exit| cfg.target(exit))
+        .map(|exit| lp.cfg.target(exit))
         .filter(|&target| dominators.dominates(lp.header, target))
         .map(|target| dominators.number(target))
         .min()

@@ -23,6 +23,7 @@ use crate::analysis::constants::Known;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::loops::NaturalLoop;
 use crate::clif::{self, placement};
+use crate::tables;
 use crate::transform::Editor;
 
 /// A loop that reads and carries more integers than this has no registers to spare.
@@ -44,20 +45,20 @@ pub fn run(editor: &mut Editor) {
             && !loops.parent(id).is_some_and(is_call_free)
             && let Some(lp) = NaturalLoop::new(editor.func(), &cfg, id)
         {
-            isolate_loop(editor, &cfg, &calls, lp);
+            isolate_loop(editor, &calls, lp);
         }
     }
 }
 
-fn isolate_loop(editor: &mut Editor, cfg: &ControlFlow, calls: &CallCounts, mut lp: NaturalLoop) {
+fn isolate_loop(editor: &mut Editor, calls: &CallCounts, mut lp: NaturalLoop) {
     let func = editor.func();
     let insts: Vec<Inst> = lp.hot_insts(func).collect();
     let mut values = distinct_operands(func, &insts);
-    if !repays_copies(func, cfg, &lp, &values) {
+    if !repays_copies(func, &lp, &values) {
         return;
     }
     values.retain(|&value| {
-        placement::can_copy(func, value) && calls.lives_across_call(func, cfg, value, lp.id)
+        placement::can_copy(func, value) && calls.lives_across_call(func, value, &lp)
     });
     let message = |_: &Function| format!("gets its own copies of {} values", values.len());
     if values.is_empty() || !editor.permit(insts[0], "loops isolated", message) {
@@ -91,7 +92,7 @@ fn distinct_operands(func: &Function, insts: &[Inst]) -> Vec<Value> {
 }
 
 /// Whether the loop is likely to run for long enough, and has registers to spare for `operands`.
-fn repays_copies(func: &Function, cfg: &ControlFlow, lp: &NaturalLoop, operands: &[Value]) -> bool {
+fn repays_copies(func: &Function, lp: &NaturalLoop, operands: &[Value]) -> bool {
     // A loop with a second hot exit is a search, which may end at once.
     if lp.hot_exits(func).count() > 1 {
         return false;
@@ -102,12 +103,9 @@ fn repays_copies(func: &Function, cfg: &ControlFlow, lp: &NaturalLoop, operands:
         return false;
     }
 
-    let is_live_in = |value| {
-        let block = clif::defining_block(func, value);
-        !cfg.loops().contains(lp.id, block) && Known::of(func, value).is_none()
-    };
+    let is_live_in = |value| !lp.defines(func, value) && Known::of(func, value).is_none();
     let live_in = operands.iter().filter(|&&value| is_live_in(value));
-    let headers = lp.blocks.iter().filter(|&&block| cfg.is_header(block));
+    let headers = lp.blocks.iter().filter(|&&block| lp.cfg.is_header(block));
     let carried = headers.flat_map(|&header| func.dfg.block_params(header));
     let integers = live_in
         .chain(carried)
@@ -135,8 +133,8 @@ impl CallCounts {
     /// Counts the calls outside cold blocks, and returns the `Interval` of each block and value.
     /// Returns `None` if there are no such calls.
     fn new(func: &Function, cfg: &ControlFlow) -> Option<Self> {
-        let mut blocks = SecondaryMap::new();
-        let mut values = SecondaryMap::<Value, Interval>::with_capacity(func.dfg.num_values());
+        let mut blocks = tables::filled(cfg.size());
+        let mut values = tables::filled::<Value, Interval>(func.dfg.num_values());
         let mut count = 0;
         for &block in cfg.nested_order() {
             let start = count;
@@ -169,22 +167,15 @@ impl CallCounts {
     }
 
     /// Whether `value`, which `lp` reads, comes from outside it and seems to live across a call.
-    fn lives_across_call(
-        &self,
-        func: &Function,
-        cfg: &ControlFlow,
-        value: Value,
-        lp: Loop,
-    ) -> bool {
-        let loops = cfg.loops();
+    fn lives_across_call(&self, func: &Function, value: Value, lp: &NaturalLoop) -> bool {
         let definition = clif::defining_block(func, value);
         // The value is live throughout the outermost loop around `lp` that does not define it.
         // There is no such loop if `lp` itself defines the value.
-        let Some(outer) = loops.left(loops.header(lp), definition) else {
+        let Some(outer) = lp.cfg.loops().left(lp.header, definition) else {
             return false;
         };
         let live_range = self.values[value];
-        let end = live_range.end.max(self.at_end_of_loop(cfg, outer));
+        let end = live_range.end.max(self.at_end_of_loop(lp.cfg, outer));
         end > live_range.start
     }
 }

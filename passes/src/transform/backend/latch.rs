@@ -37,8 +37,8 @@ struct LatchTest {
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    // Turning a branch renumbers its edges, so all are read first. A condition counts for one loop
-    // at most.
+    // Turning a branch renumbers its edges, so all are read first. A branch with two back edges is
+    // rewritten once at most, since only one of them can be the edge that `!=` takes.
     let mut rewrites = Vec::new();
     for &block in cfg.order() {
         if cfg.is_header(block)

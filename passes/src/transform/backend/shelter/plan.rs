@@ -10,12 +10,12 @@ use cranelift_codegen::ir::{Block, Function, Inst, Value};
 use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
-use super::segments::{Segment, Segments, Use};
+use super::segments::{Segment, Segments, Span, Use};
 use crate::analysis::Analyses;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::cost::Work;
 use crate::analysis::cost::frequency::Frequencies;
-use crate::clif;
+use crate::{clif, tables};
 
 /// What visiting one segment for one value draws from the budget of work.
 const STEP_COST: usize = 4;
@@ -111,8 +111,8 @@ impl<'a> Planner<'a> {
             frequencies,
             loop_calls,
             live_blocks: Vec::new(),
-            live_in: SecondaryMap::with_capacity(cfg.size()),
-            places: SecondaryMap::with_capacity(cfg.size()),
+            live_in: tables::filled(cfg.size()),
+            places: tables::filled(cfg.size()),
         }
     }
 
@@ -208,7 +208,7 @@ impl<'a> Planner<'a> {
             .iter()
             .any(|&next| self.is_live_in(plan.value, next));
 
-        let (first, last) = self.segments.of_block(block).into_inner();
+        let Span { first, last } = self.segments.of_block(block);
         for segment in first.max(definition)..=last {
             if let [site, rest @ ..] = *uses
                 && site.segment == segment
@@ -265,7 +265,7 @@ impl<'a> Planner<'a> {
             return place;
         }
 
-        let first_segment = *self.segments.of_block(block).start();
+        let first_segment = self.segments.of_block(block).first;
         let is_used_first = uses
             .first()
             .is_some_and(|site| site.segment == first_segment);

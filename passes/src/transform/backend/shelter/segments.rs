@@ -8,14 +8,13 @@
 //!     return v0            ; segment 1, so v0 is a non-local value
 //! ```
 
-use std::ops::RangeInclusive;
-
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function, Inst, Value};
 
 use crate::analysis::control::ControlFlow;
 use crate::clif::{self, calls, placement};
 use crate::multimap::Multimap;
+use crate::tables;
 
 /// Segments are numbered in reverse postorder. Each ends with a call or a terminator.
 pub type Segment = u32;
@@ -40,9 +39,9 @@ pub struct Segments {
 
 /// The segments from `first` to `last`, inclusive.
 #[derive(Clone, Copy, Default)]
-struct Span {
-    first: Segment,
-    last: Segment,
+pub struct Span {
+    pub first: Segment,
+    pub last: Segment,
 }
 
 impl Span {
@@ -59,9 +58,9 @@ impl Segments {
         let mut ends = Vec::new();
         let mut uses = Vec::new();
         let mut non_local_values = Vec::new();
-        let mut of_block = SecondaryMap::with_capacity(cfg.size());
+        let mut of_block = tables::filled(cfg.size());
         // From each value's definition to its latest use so far.
-        let mut spans = SecondaryMap::<Value, Span>::with_capacity(func.dfg.num_values());
+        let mut spans = tables::filled::<Value, Span>(func.dfg.num_values());
         let mut segment = 0;
 
         for &block in cfg.order() {
@@ -117,9 +116,8 @@ impl Segments {
         self.ends[segment as usize]
     }
 
-    pub fn of_block(&self, block: Block) -> RangeInclusive<Segment> {
-        let span = self.of_block[block];
-        span.first..=span.last
+    pub fn of_block(&self, block: Block) -> Span {
+        self.of_block[block]
     }
 
     pub fn calls_in(&self, block: Block) -> u32 {
