@@ -114,6 +114,7 @@ fn plan_loads(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Plan> {
 fn previously_stored(prover: &mut Prover, lp: &NaturalLoop, load: &LoopAccess) -> Option<Value> {
     let analyses = prover.analyses;
     let func = analyses.func;
+    let load_location = analyses.location(&load.access);
     let mut stored = None;
     for inst in lp.insts(func) {
         let Some(access) = analyses.access(inst) else {
@@ -122,7 +123,6 @@ fn previously_stored(prover: &mut Prover, lp: &NaturalLoop, load: &LoopAccess) -
         if access.stored.is_none() {
             continue;
         }
-        let load_location = analyses.location(&load.access);
         let store_location = analyses.location(&access);
         if !analyses.may_depend(lp, &load_location, &store_location) {
             continue;

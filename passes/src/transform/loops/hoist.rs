@@ -106,11 +106,7 @@ fn is_check_or_load(analyses: Analyses, inst: Inst) -> bool {
         return access.stored.is_none();
     }
     let opcode = analyses.func.dfg.insts[inst].opcode();
-    opcode.can_trap()
-        && !opcode.is_terminator()
-        && !opcode.can_load()
-        && !opcode.can_store()
-        && analyses.effects(inst) == Effects::TRAPS
+    opcode.can_trap() && !opcode.is_terminator() && analyses.effects(inst) == Effects::TRAPS
 }
 
 fn has_invariant_operands(

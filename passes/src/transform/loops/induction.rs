@@ -159,9 +159,10 @@ fn best_plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
     units.dedup();
     units.push(0);
 
+    let costly = costly_values(prover, lp);
     let mut best: Option<Plan> = None;
     for unit in units {
-        if let Some(plan) = plan(prover, lp, &groups, unit)
+        if let Some(plan) = plan(prover, lp, &groups, &costly, unit)
             && best.as_ref().is_none_or(|best| plan.saving > best.saving)
         {
             best = Some(plan);
@@ -228,7 +229,13 @@ fn step_from_zero(gated: &Gated, lp: &NaturalLoop, param: Value) -> Option<i64> 
 
 /// Plans for a shared counter that steps by `unit`, or for none if that is zero. Returns `None` if
 /// this would save nothing.
-fn plan(prover: &mut Prover, lp: &NaturalLoop, groups: &[Group], unit: i64) -> Option<Plan> {
+fn plan(
+    prover: &mut Prover,
+    lp: &NaturalLoop,
+    groups: &[Group],
+    costly: &[Value],
+    unit: i64,
+) -> Option<Plan> {
     let analyses = prover.analyses;
     let latch = lp.only_latch()?;
     let params = analyses.func.dfg.block_params(lp.header);
@@ -243,7 +250,6 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop, groups: &[Group], unit: i64) -> O
     let mut exit_test = plan_exit_test(prover, lp, latch, unit);
 
     // Weigh the costly values that would die against the counters that would be added.
-    let costly = costly_values(prover, lp);
     let count_dead = |replaced_branch| {
         let needed = needed_values(analyses, lp, groups, existing_counter, replaced_branch);
         costly
