@@ -35,6 +35,8 @@ struct Emitter<'a> {
     width: u32,
     /// The parameter of `body` that counts the iterations before this round.
     iteration: Value,
+    /// The value of `iteration` in the next round.
+    next_iteration: Value,
     /// The arguments that `setup` passes to `body`.
     initial_args: Args,
     /// The arguments of the back edge.
@@ -52,13 +54,8 @@ pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
     let setup = main_loop.begin(func, lp);
     let done = edges::new_block_after(func, setup.block);
     let body = edges::new_block_after(func, setup.block);
-    let scalar_start = |reduction: &Reduction| {
-        let arg = setup.initial_args[reduction.position];
-        arg.as_value().expect("the entry is a plain edge")
-    };
 
     let mut emitter = Emitter::new(func, setup.block, body, *width);
-    let next_iteration = emitter.advance_iteration();
     for step in &kernel.steps {
         let vectors = emitter.step(step);
         emitter.results.push(vectors);
@@ -67,44 +64,39 @@ pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
     for reduction in &kernel.reductions {
         totals.push(emitter.accumulate(reduction));
     }
-    emitter.close_loop(next_iteration, setup.length, done);
+    emitter.close_loop(setup.length, done);
 
     let mut at = FuncCursor::new(func).at_bottom(done);
     main_loop.resume(&mut at, lp, |at, position| {
         let index = kernel
             .reduction_at(position)
             .expect("the rest are counters");
-        let reduction = &kernel.reductions[index];
-        reduce_lanes(at, reduction.opcode, scalar_start(reduction), totals[index]).into()
+        let start = setup.initial_args[position]
+            .as_value()
+            .expect("the entry is a plain edge");
+        reduce_lanes(at, kernel.reductions[index].opcode, start, totals[index]).into()
     });
 }
 
 /// The loop itself.
 impl<'a> Emitter<'a> {
-    /// Gives `body` its first parameter, which counts iterations from zero.
+    /// Gives `body` its first parameter, which counts iterations from zero, `width` at a time.
     fn new(func: &'a mut Function, setup: Block, body: Block, width: u32) -> Self {
         let zero = FuncCursor::new(func).at_bottom(setup).ins().iconst(I64, 0);
         let iteration = func.dfg.append_block_param(body, I64);
+        let mut at = FuncCursor::new(func).at_bottom(body);
+        let next_iteration = at.ins().iadd_imm_u(iteration, i64::from(width));
         Self {
             func,
             setup,
             body,
             width,
             iteration,
+            next_iteration,
             initial_args: Args::from_elem(zero.into(), 1),
-            next_args: Args::new(),
+            next_args: Args::from_elem(next_iteration.into(), 1),
             results: Vec::new(),
         }
-    }
-
-    /// Steps the count of iterations, and returns its next value. This must come before any other
-    /// parameter is added.
-    fn advance_iteration(&mut self) -> Value {
-        let iteration = self.iteration;
-        let width = i64::from(self.width);
-        let next = self.in_body().ins().iadd_imm_u(iteration, width);
-        self.next_args.push(next.into());
-        next
     }
 
     /// Adds a parameter to the loop. The caller must add its next value to `next_args`.
@@ -115,10 +107,10 @@ impl<'a> Emitter<'a> {
     }
 
     /// Ends both blocks. The loop leaves for `done` once it has done `length` iterations.
-    fn close_loop(self, next_iteration: Value, length: Value, done: Block) {
+    fn close_loop(self, length: Value, done: Block) {
         edges::append_jump(self.func, self.setup, self.body, &self.initial_args);
         let mut at = FuncCursor::new(self.func).at_bottom(self.body);
-        let goes_on = at.ins().icmp(IntCC::NotEqual, next_iteration, length);
+        let goes_on = at.ins().icmp(IntCC::NotEqual, self.next_iteration, length);
         at.ins()
             .brif(goes_on, self.body, &self.next_args, done, &[]);
     }

@@ -72,17 +72,13 @@ pub fn run(editor: &mut Editor) {
             Err(reason) => missed.push((lp.header, reason)),
         }
     }
-    let mut plans = Vec::new();
-    if !candidates.is_empty() {
-        analyses.with_loop_prover(&candidates, |prover| {
-            for lp in &candidates {
-                match plan(prover, lp) {
-                    Ok(plan) => plans.push((*lp, plan)),
-                    Err(reason) => missed.push((lp.header, reason)),
-                }
-            }
-        });
-    }
+    let plans = analyses.plan_loops(&candidates, |prover, lp| match plan(prover, lp) {
+        Ok(plan) => Some(plan),
+        Err(reason) => {
+            missed.push((lp.header, reason));
+            None
+        }
+    });
     for (header, reason) in missed {
         let first = clif::first_inst(editor.func(), header);
         editor.miss(first, |_| format!("the loop stays scalar: {reason}"));

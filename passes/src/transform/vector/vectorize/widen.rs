@@ -5,7 +5,7 @@
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{F32, F64, I32};
-use cranelift_codegen::ir::{InstructionData, Opcode, Type, Value};
+use cranelift_codegen::ir::{InstructionData, MemFlagsData, Opcode, Type, Value};
 use rustc_hash::FxHashMap;
 
 use super::UNKNOWN_RECURRENCE;
@@ -110,7 +110,7 @@ impl Builder<'_, '_, '_> {
         };
         // The scalar access's other flags, such as `aligned`, need not hold for a vector.
         let region = loop_access.access.flags.alias_region();
-        let flags = access::libcall_flags().with_alias_region(region);
+        let flags = MemFlagsData::new().with_notrap().with_alias_region(region);
         Ok(Array {
             base: self.expand(base)?,
             offset,
@@ -141,7 +141,8 @@ impl Builder<'_, '_, '_> {
             return Err("it is too large");
         }
         let step = self.widen_new(node)?;
-        Ok(*self.widened.entry(node).or_insert(step))
+        self.widened.insert(node, step);
+        Ok(step)
     }
 
     fn widen_new(&mut self, node: Node) -> Result<StepId, Reason> {
