@@ -31,14 +31,12 @@ impl FunctionInfo {
         };
         let headers = cfg.order().iter().filter(|&&block| cfg.is_header(block));
         let loop_depth = headers.map(|&header| cfg.loops().depth(header)).max();
-        let has_volatile_accesses = !scope.program.volatile_regions.is_empty()
+        let has_volatile_accesses = scope.has_volatile_regions()
             && clif::insts(func).any(|inst| scope.is_volatile(func, inst));
         Self {
             summary,
             size,
-
             blocks: cfg.order().len(),
-
             constraints: InliningConstraints::of(func),
             calls_itself,
             loop_depth: loop_depth.unwrap_or(0),
