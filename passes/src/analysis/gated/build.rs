@@ -9,6 +9,7 @@
 //! An opaque node equals only itself, so it is sound for any value. A partial form saves time by
 //! leaving opaque whatever its user will not ask about.
 
+#[cfg(test)]
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
 use rustc_hash::FxHashMap;
@@ -50,6 +51,7 @@ impl<'a> Gated<'a> {
     }
 
     /// Builds a partial form for the `wanted` values, and questions about the blocks of `focus`.
+    #[cfg(test)]
     pub fn of_values(analyses: Analyses<'a>, focus: Focus, wanted: &EntitySet<Value>) -> Self {
         let is_wanted = |value| wanted.contains(value);
         Self::build(analyses, Form::Partial, focus, is_wanted)

@@ -61,7 +61,7 @@ mod wrapping;
 
 use std::rc::Rc;
 
-use cranelift_codegen::entity::{EntitySet, SecondaryMap};
+use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function, Type, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -78,10 +78,9 @@ use self::sources::{Origin, Source};
 use self::symbols::{Bounds, Symbol, SymbolKind};
 pub use self::verdict::{Parallel, Verdict};
 use super::control::{ControlFlow, Loop};
-use super::gated::{Focus, Gated, Node};
+use super::gated::{Form, Gated, Node};
 use super::symbolic::Prover;
 use crate::analysis::Analyses;
-use crate::clif;
 use crate::presburger::{Result, Set, Solver, Unknown, Var};
 use crate::tables;
 
@@ -160,13 +159,7 @@ impl<'a> Model<'a> {
             }
         }
 
-        let mut all_values = EntitySet::with_capacity(func.dfg.num_values());
-        for &block in cfg.order() {
-            for value in clif::values_of(func, block) {
-                all_values.insert(value);
-            }
-        }
-        let mut gated = Gated::of_values(analyses, Focus::All, &all_values);
+        let mut gated = Gated::new(analyses, Form::Partial);
         let names = gated.names();
         let unsigned_nodes = symbols::find_unsigned_nodes(&gated);
         let references = arrays::find_references(&mut gated);
