@@ -165,7 +165,8 @@ impl Optimizer {
         }
     }
 
-    /// Whether to run Cranelift's verifier after every pass. This is slow.
+    /// Whether to run Cranelift's verifier, and check the cached analyses, after every pass. This
+    /// is slow.
     pub fn verify_each(self, is_on: bool) -> Self {
         Self {
             verifies_each: is_on,

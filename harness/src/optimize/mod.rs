@@ -41,7 +41,7 @@ pub struct Options {
     /// Print the counts of rewrites, and the time of each pass
     #[arg(long)]
     pub stats: bool,
-    /// Run Cranelift's verifier after every pass
+    /// Run Cranelift's verifier, and check the cached analyses, after every pass
     #[arg(long)]
     pub verify_each: bool,
     /// Stop after this many rewrites

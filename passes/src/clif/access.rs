@@ -19,8 +19,6 @@ pub struct Access {
     pub flags: MemFlagsData,
     /// What a store writes; `None` for a load.
     pub stored: Option<Value>,
-    /// Whether the memory may change at any time, so that the access must stay just as it is.
-    pub is_volatile: bool,
 }
 
 /// Where a load or store goes. Any pass may compute the same address another way, even if the
@@ -51,9 +49,9 @@ impl Address {
 }
 
 impl Access {
-    /// `volatile_regions` holds the `user_id`s of the alias regions that are volatile.
+    /// It may be volatile, so a pass asks `Analyses::access` instead.
     #[inline]
-    pub fn of(func: &Function, inst: Inst, volatile_regions: &[u32]) -> Option<Self> {
+    pub fn of(func: &Function, inst: Inst) -> Option<Self> {
         let (InstructionData::Load {
             opcode,
             arg: address,
@@ -87,25 +85,15 @@ impl Access {
                 func.dfg.value_type(value)
             }
         };
-        let flags = func.dfg.mem_flags[flags];
-        let is_volatile = is_in_regions(func, flags, volatile_regions);
+
         Some(Self {
             address,
             offset: offset.into(),
             ty,
-            flags,
+            flags: func.dfg.mem_flags[flags],
             stored,
-            is_volatile,
         })
     }
-}
-
-/// Whether `flags` name an alias region that has one of these `user_id`s.
-pub fn is_in_regions(func: &Function, flags: MemFlagsData, user_ids: &[u32]) -> bool {
-    !user_ids.is_empty()
-        && flags
-            .alias_region()
-            .is_some_and(|region| user_ids.contains(&func.dfg.alias_regions[region].user_id))
 }
 
 /// Returns `offset` as the immediate of a load or store, if it fits with room to spare. Some back
@@ -258,7 +246,7 @@ fn has_c_types(func: &Function, libcall: LibCall, args: [Value; 3], results: &[V
         .all(|&result| func.dfg.value_type(result) == pointer);
     match libcall {
         LibCall::Memcpy | LibCall::Memmove => second == pointer && returns_pointer_or_nothing,
-        LibCall::Memset => second.is_int() && second.bits() <= 64 && returns_pointer_or_nothing,
+        LibCall::Memset => super::is_word(second) && returns_pointer_or_nothing,
         LibCall::Memcmp => second == pointer,
         _ => false,
     }
@@ -281,7 +269,7 @@ pub fn mixes_regions(func: &Function) -> bool {
     }
     let mut has_store_with_region = false;
     let mut has_access_without_region = false;
-    for access in super::insts(func).filter_map(|inst| Access::of(func, inst, &[])) {
+    for access in super::insts(func).filter_map(|inst| Access::of(func, inst)) {
         let is_store = access.stored.is_some();
         if access.flags.alias_region().is_some() {
             has_store_with_region |= is_store;

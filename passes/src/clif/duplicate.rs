@@ -72,8 +72,7 @@ impl Duplicate {
     fn redirect_edges(&self, func: &mut Function, copy: Block) {
         for edge in edges::leaving(func, copy) {
             if let Some(&target) = self.blocks.get(&edge.target(func)) {
-                let args: edges::Args = edge.args(func).collect();
-                edge.redirect(func, target, &args);
+                edge.retarget(func, target);
             }
         }
     }

@@ -32,6 +32,14 @@ impl Edge {
         }
     }
 
+    /// The other edge of the same `brif`.
+    pub fn opposite(self) -> Self {
+        Self {
+            index: 1 - self.index,
+            ..self
+        }
+    }
+
     fn call(self, func: &Function) -> BlockCall {
         destinations(func, terminator(func, self.from))[self.index as usize]
     }
@@ -53,6 +61,12 @@ impl Edge {
     pub fn redirect(self, func: &mut Function, target: Block, args: &[BlockArg]) {
         let call = func.dfg.block_call(target, args);
         *self.call_mut(func) = call;
+    }
+
+    /// Sends the edge to `target`, with the arguments that it has.
+    pub fn retarget(self, func: &mut Function, target: Block) {
+        let mut call = self.call(func);
+        call.set_block(target, &mut func.dfg.value_lists);
     }
 
     pub fn append_arg(self, func: &mut Function, value: Value) {

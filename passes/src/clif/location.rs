@@ -5,11 +5,10 @@
 
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::function::FunctionParameters;
-use cranelift_codegen::ir::{
-    Block, Function, Inst, InstructionData, Opcode, SourceLoc, UserExternalName,
-};
+use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode, SourceLoc, UserExternalName};
 
 use super::edges::{self, Edge};
+use super::ends_with;
 use super::{effects, terminator};
 
 /// The location of a branch, and the different location of a trap that it leads straight to.
@@ -68,10 +67,6 @@ fn is_movable(func: &Function, inst: Inst) -> bool {
         }
         data => effects::is_pure(data.opcode()),
     }
-}
-
-fn ends_with(func: &Function, block: Block, opcode: Opcode) -> bool {
-    func.dfg.insts[terminator(func, block)].opcode() == opcode
 }
 
 /// Returns the shadowings that `func` may keep. A trap that a jump also leads to is left out, since

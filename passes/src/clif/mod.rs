@@ -19,11 +19,13 @@ pub mod splice;
 pub mod target;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
-use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{
     Block, BlockCall, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef,
 };
+use cranelift_codegen::ir::{StackSlot, StackSlotData, StackSlotKind, Type};
 use smallvec::SmallVec;
+
+use crate::tables::DenseSet;
 
 /// A cursor that inserts before `inst`. What it makes takes the source location of `inst`.
 pub fn before(func: &mut Function, inst: Inst) -> FuncCursor<'_> {
@@ -50,6 +52,11 @@ pub fn terminator(func: &Function, block: Block) -> Inst {
     func.layout
         .last_inst(block)
         .expect("a verified block is not empty")
+}
+
+/// Whether the terminator of `block` has this opcode.
+pub fn ends_with(func: &Function, block: Block, opcode: Opcode) -> bool {
+    func.dfg.insts[terminator(func, block)].opcode() == opcode
 }
 
 /// The block that holds `inst`.
@@ -127,8 +134,8 @@ fn for_each_edge_value(dfg: &DataFlowGraph, destination: BlockCall, mut visit: i
 }
 
 /// The values that some instruction has as an operand or passes along an edge.
-pub fn used_values(func: &Function) -> EntitySet<Value> {
-    let mut used = EntitySet::with_capacity(func.dfg.num_values());
+pub fn used_values(func: &Function) -> DenseSet<Value> {
+    let mut used = DenseSet::new(func.dfg.num_values());
     for block in func.layout.blocks() {
         for inst in func.layout.block_insts(block) {
             for_each_operand(&func.dfg, inst, |value| {
@@ -147,6 +154,18 @@ pub fn replace_inst(func: &mut Function, inst: Inst, values: &[Value]) {
         func.dfg.change_to_alias(result, value);
     }
     func.layout.remove_inst(inst);
+}
+
+/// Whether `ty` is a scalar integer of at most 64 bits.
+pub fn is_word(ty: Type) -> bool {
+    ty.is_int() && ty.bits() <= 64
+}
+
+/// Adds a stack slot that holds one aligned value of type `ty`.
+pub fn new_slot(func: &mut Function, ty: Type) -> StackSlot {
+    let align_shift = ty.bytes().ilog2() as u8;
+    let data = StackSlotData::new(StackSlotKind::ExplicitSlot, ty.bytes(), align_shift);
+    func.create_sized_stack_slot(data)
 }
 
 /// Whether `data` has one of the commonest formats, none of which calls, branches or names a

@@ -60,25 +60,25 @@ impl Conventions {
 
 impl InliningConstraints {
     pub fn of(func: &Function) -> Self {
-        let mut traits = Self::default();
+        let mut constraints = Self::default();
         let is_struct = |purpose| matches!(purpose, ArgumentPurpose::StructArgument(_));
         let params = &func.signature.params;
         if params.iter().any(|param| is_struct(param.purpose)) {
-            traits.needs_own_frame = Some("it takes a struct by value");
+            constraints.needs_own_frame = Some("it takes a struct by value");
         }
         let has_keyed_slot = func
             .sized_stack_slots
             .values()
             .any(|slot| slot.key.is_some());
         if has_keyed_slot || !func.debug_tags.is_empty() {
-            traits.needs_own_frame = Some("a debugger can see its frame");
+            constraints.needs_own_frame = Some("a debugger can see its frame");
         }
         for inst in insts(func) {
             if !is_plain_computation(&func.dfg.insts[inst]) {
-                traits.visit(func, inst);
+                constraints.visit(func, inst);
             }
         }
-        traits
+        constraints
     }
 
     fn visit(&mut self, func: &Function, inst: Inst) {
@@ -137,39 +137,39 @@ impl Splicer {
         caller: &Function,
         call: Inst,
         callee: &Function,
-        traits: InliningConstraints,
+        constraints: InliningConstraints,
     ) -> Option<&'static str> {
         let caller_convention = caller.signature.call_conv;
         let callee_convention = callee.signature.call_conv;
         let is_tail_call = caller.dfg.insts[call].opcode().is_return();
         let is_crowded =
             |func| normalize::has_more_memory_flags_than(func, normalize::MAX_MEMORY_FLAGS / 2);
-        if traits.needs_own_frame.is_some() {
-            traits.needs_own_frame
+        if constraints.needs_own_frame.is_some() {
+            constraints.needs_own_frame
         } else if caller.debug_tags.has(call) {
             Some("a debugger can see the call")
-        } else if traits.has_tail_calls && !is_tail_call {
+        } else if constraints.has_tail_calls && !is_tail_call {
             Some("its tail calls would stop being tail calls")
         } else if callee.stack_limit.is_some() && caller.stack_limit.is_none() {
             Some("it checks the stack limit and the caller does not")
         } else if caller_convention == CallConv::Winch || callee_convention == CallConv::Winch {
             Some("the winch convention limits what a body may contain")
-        } else if traits.has_handlers
+        } else if constraints.has_handlers
             && caller_convention != callee_convention
             && !caller_convention.supports_exceptions()
         {
             Some("the caller's convention has no exceptions")
         } else if caller.dfg.insts[call].exception_table().is_some()
-            && !traits.throwing_calls.are_all(callee_convention)
+            && !constraints.throwing_calls.are_all(callee_convention)
         {
             // A convention says which registers an unwinder must restore. Only `tail` asks for
             // none.
             Some("it makes a call that cannot take this call's handlers")
-        } else if traits.sets_handler_context && has_tag_without_context(caller, call) {
+        } else if constraints.sets_handler_context && has_tag_without_context(caller, call) {
             // A context holds for the rest of its table, where this call's handlers would go.
             // Nothing can unset it.
             Some("its exception context would extend to this call's handlers")
-        } else if traits.has_patchable_calls && calls::is_far(caller, call) {
+        } else if constraints.has_patchable_calls && calls::is_far(caller, call) {
             Some("it may be far away, and its patchable calls must stay near their targets")
         } else if is_crowded(caller) || is_crowded(callee) {
             Some("the table of memory flags is nearly full")

@@ -222,8 +222,7 @@ impl Prover<'_> {
         if !func.layout.is_block_inserted(header) {
             return None;
         }
-        let lp = cfg.loops().innermost(header)?;
-        cfg.is_header(header).then_some(lp)
+        cfg.loop_headed_by(header)
     }
 
     /// Formats `start + k × a + k(k - 1)/2 × b`, where iteration `k` adds `a + k × b`.

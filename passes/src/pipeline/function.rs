@@ -13,6 +13,15 @@ use crate::error::Error;
 use crate::program::FunctionInfo;
 use crate::transform::{Changes, Editor};
 
+/// What bounds the work of a pass.
+enum Limit {
+    /// Its share of the budget of one function, among this many.
+    Budget {
+        function_count: usize,
+    },
+    None,
+}
+
 impl Pipeline<'_> {
     /// Runs `steps` on one of `function_count` functions. Returns whether anything changed.
     pub(super) fn run_passes(
@@ -44,8 +53,7 @@ impl Pipeline<'_> {
                 continue;
             }
 
-            let run = |editor: &mut Editor, run| run_within_budget(editor, run, function_count);
-            if self.run_pass(editor, pass, run)? {
+            if self.run_pass(editor, pass, Limit::Budget { function_count })? {
                 is_changed = true;
                 needs_clean_up = true;
                 let changes = pass.brings | std::mem::take(&mut editor.changes);
@@ -64,8 +72,7 @@ impl Pipeline<'_> {
         let fuel = editor.log.fuel.take();
         let rewrites = editor.log.rewrites;
         for pass in Pass::all().iter().filter(|pass| pass.is_required()) {
-            editor.begin_pass(u64::MAX);
-            self.run_pass(&mut editor, pass, |editor, run| run(editor))?;
+            self.run_pass(&mut editor, pass, Limit::None)?;
         }
         editor.log.fuel = fuel;
         editor.log.rewrites = rewrites;
@@ -74,13 +81,12 @@ impl Pipeline<'_> {
         Ok(copy::compacted(editor.func(), keeps_regions))
     }
 
-    /// Has `call` call the pass, and then tidies, times and checks. Returns whether it changed
-    /// anything.
+    /// Runs `pass`, and then tidies and checks the function. Returns whether anything changed.
     fn run_pass(
         &self,
         editor: &mut Editor,
         pass: &'static Pass,
-        call: impl FnOnce(&mut Editor, fn(&mut Editor)),
+        limit: Limit,
     ) -> Result<bool, Error> {
         let Run::Function(run) = pass.run else {
             return Ok(false);
@@ -88,7 +94,13 @@ impl Pipeline<'_> {
         editor.log.begin(pass.name());
         let start = editor.log.is_timed().then(Instant::now);
         let rewrites = editor.log.rewrites;
-        call(editor, run);
+        match limit {
+            Limit::Budget { function_count } => run_within_budget(editor, run, function_count),
+            Limit::None => {
+                editor.begin_pass(u64::MAX);
+                run(editor);
+            }
+        }
         editor.settle();
 
         let is_changed = editor.log.rewrites != rewrites;

@@ -177,9 +177,7 @@ impl Pipeline<'_> {
         }
 
         for (id, body) in program.bodies() {
-            // A pass that changes a function drops its `FunctionInfo`.
-            let member = &program.members[id];
-            if member.is_changed && member.info.is_none() {
+            if program.members[id].is_changed_since_stage {
                 self.after_change(pass, body, log)?;
             }
         }

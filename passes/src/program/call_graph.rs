@@ -51,6 +51,8 @@ pub struct Member {
     pub is_opaque: bool,
     /// Whether the body differs from the input.
     pub is_changed: bool,
+    /// Whether a pass on the whole program has changed the body since its last stage.
+    pub is_changed_since_stage: bool,
     pub budget: Budget,
     /// What callers may know of it, as of the last stage that it went through.
     pub info: Option<FunctionInfo>,
@@ -96,6 +98,7 @@ impl CallGraph {
             is_visible,
             is_opaque: prepared.is_opaque,
             is_changed: prepared.is_renumbered,
+            is_changed_since_stage: false,
             budget: prepared.budget,
             info: None,
             references: Vec::new(),
@@ -213,6 +216,7 @@ impl CallGraph {
         member.body = Some(outcome.body);
         member.budget = outcome.budget;
         member.is_changed |= outcome.is_changed;
+        member.is_changed_since_stage = false;
         if let Some(measurements) = outcome.measurements {
             member.info = Some(measurements.info);
             self.set_references(id, measurements.references);
@@ -221,8 +225,10 @@ impl CallGraph {
 
     /// Brings the graph up to date after the body of `id` has been edited in place.
     pub fn note_change(&mut self, id: FuncId) {
-        self.members[id].is_changed = true;
-        self.members[id].info = None;
+        let member = &mut self.members[id];
+        member.is_changed = true;
+        member.is_changed_since_stage = true;
+        member.info = None;
         self.set_references(id, self.references_of(id));
     }
 

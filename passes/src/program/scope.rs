@@ -157,10 +157,9 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// Whether a pass on the whole program has changed the function since its last stage. Such a
-    /// pass drops its `FunctionInfo`.
+    /// Whether a pass on the whole program has changed the function since its last stage.
     pub fn was_changed_by_program_pass(&self) -> bool {
-        self.program.may_have_calls() && self.program.members[self.owner].info.is_none()
+        self.program.members[self.owner].is_changed_since_stage
     }
 
     /// Returns the function's budgets, as the last stage of the pipeline left them.
@@ -216,7 +215,8 @@ impl<'a> Scope<'a> {
     /// A load or store that is neither atomic nor volatile.
     #[inline]
     pub fn access(&self, func: &Function, inst: Inst) -> Option<Access> {
-        Access::of(func, inst, &self.program.volatile_regions).filter(|access| !access.is_volatile)
+        let access = Access::of(func, inst)?;
+        (!self.is_volatile(func, inst)).then_some(access)
     }
 
     /// The effects of `inst`, where any call may do anything, and so may a volatile access.
@@ -249,14 +249,14 @@ impl<'a> Scope<'a> {
 
     /// Whether `inst`, which may be atomic, accesses a volatile region.
     pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {
-        self.has_volatile_regions()
-            && func.dfg.insts[inst].memflags().is_some_and(|flags| {
-                access::is_in_regions(
-                    func,
-                    func.dfg.mem_flags[flags],
-                    &self.program.volatile_regions,
-                )
-            })
+        if self.has_volatile_regions()
+            && let Some(flags) = func.dfg.insts[inst].memflags()
+            && let Some(region) = func.dfg.mem_flags[flags].alias_region()
+        {
+            let user_id = func.dfg.alias_regions[region].user_id;
+            return self.program.volatile_regions.contains(&user_id);
+        }
+        false
     }
 
     /// What the call `inst` may do.

@@ -164,7 +164,7 @@ fn plain_load(func: &Function, inst: Inst) -> Option<Access> {
     if opcode_of(func, inst) != Opcode::Load {
         return None;
     }
-    Access::of(func, inst, &[])
+    Access::of(func, inst)
 }
 
 /// Compares `x + 1 <= n` as `x <= n - 1`, and so on, as if neither side could wrap.

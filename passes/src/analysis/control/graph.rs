@@ -219,6 +219,12 @@ impl Graph {
             .is_some_and(|edge| self.retreats(edge.from, block))
     }
 
+    /// Whether an edge of `block` retreats.
+    pub fn is_latch(&self, block: Block) -> bool {
+        let successors = self.successors(block);
+        successors.iter().any(|&next| self.retreats(block, next))
+    }
+
     /// The reachable blocks, in the order in which the search found them.
     pub fn preorder(&self) -> &[Block] {
         &self.preorder

@@ -131,6 +131,14 @@ impl ControlFlow {
         self.loops.get_or_init(|| LoopNest::new(&self.graph))
     }
 
+    /// The loop whose header is `block`.
+    pub fn loop_headed_by(&self, block: Block) -> Option<Loop> {
+        if !self.is_header(block) {
+            return None;
+        }
+        self.loops().innermost(block)
+    }
+
     /// The back edges of `lp`.
     pub fn latches(&self, lp: Loop) -> &[Edge] {
         self.retreating_edges(self.loops().header(lp))

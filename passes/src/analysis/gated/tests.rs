@@ -277,7 +277,7 @@ fn execute(
     values: &HashMap<Value, u128>,
     memory: &mut u128,
 ) -> Option<u128> {
-    let Some(access) = Access::of(func, inst, &[]) else {
+    let Some(access) = Access::of(func, inst) else {
         let constant = |&arg: &Value| Constant::new(func.dfg.value_type(arg), values[&arg]);
         let operands: Vec<_> = func.dfg.inst_args(inst).iter().map(constant).collect();
         let ty = func.dfg.value_type(func.dfg.first_result(inst));

@@ -326,9 +326,8 @@ impl<'a> MemorySsa<'a> {
             steps_left -= 1;
             let earlier = match (self.loop_left(state, block), state) {
                 (Some(lp), _) => self.before_loop(lp, location, &mut steps_left),
-                (None, State::Merge(join)) if cfg.is_header(join) => {
-                    let lp = cfg.loops().innermost(join);
-                    lp.and_then(|lp| self.before_loop(lp, location, &mut steps_left))
+                (None, State::Merge(join)) if let Some(lp) = cfg.loop_headed_by(join) => {
+                    self.before_loop(lp, location, &mut steps_left)
                 }
                 (None, State::Assigned(write)) if self.misses(write, location, &are_equal) => {
                     Some(self.before(Partition::of(location), write))

@@ -13,6 +13,7 @@ use cranelift_codegen::ir::{
 
 use super::Range;
 use crate::analysis::control::ControlFlow;
+use crate::clif;
 use crate::clif::access::{self, Access};
 use crate::clif::constant::Constant;
 
@@ -82,7 +83,7 @@ impl LocalRanges<'_> {
             InstructionData::Load { opcode, .. }
                 if opcode != Opcode::Load && !access::sign_extends(opcode) =>
             {
-                let loaded = Range::full(Access::of(self.func, inst, &[])?.ty);
+                let loaded = Range::full(Access::of(self.func, inst)?.ty);
                 Some(Range::full(ty).with_bits(loaded.bits))
             }
             InstructionData::Unary { opcode, arg } if self.is_integer(arg) => {
@@ -104,7 +105,6 @@ impl LocalRanges<'_> {
     }
 
     fn is_integer(&self, value: Value) -> bool {
-        let ty = self.func.dfg.value_type(value);
-        ty.is_int() && ty.bits() <= 64
+        clif::is_word(self.func.dfg.value_type(value))
     }
 }

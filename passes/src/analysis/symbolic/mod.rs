@@ -54,6 +54,7 @@ use super::control::Loop;
 use super::gated::{Focus, Gated, Kind, Node, SavedGated};
 use super::value_flow::ValueFlowMethod;
 use crate::analysis::Analyses;
+use crate::clif;
 use crate::clif::edges::Edge;
 
 /// The work that one step costs: a substitution, a refinement of a range, or the use of a fact.
@@ -309,8 +310,7 @@ impl<'a> Prover<'a> {
 
     /// Whether `node` is an integer of up to 64 bits, which is all that the prover reasons about.
     pub fn is_integer(&self, node: Node) -> bool {
-        let ty = self.graph[node].ty;
-        ty.is_int() && ty.bits() <= 64
+        clif::is_word(self.graph[node].ty)
     }
 
     /// Whether `node` is a μ of the loop at `depth`.

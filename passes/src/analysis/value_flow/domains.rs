@@ -76,7 +76,7 @@ impl Model<'_> {
         for block in pending.into_iter().rev() {
             if self.goals.contains(&Goal::LocalCondition(block)) {
                 // The query comes from this very condition. Return what is known, uncached.
-                if let Some(lp) = self.loop_headed_by(block) {
+                if let Some(lp) = self.cfg().loop_headed_by(block) {
                     let started = self.where_started(lp)?;
                     domain = Rc::new(self.solver.intersection(&domain, &started)?);
                 }
@@ -124,7 +124,7 @@ impl Model<'_> {
         };
         let mut condition = self.where_entered(block, parent)?;
         let context = self.domain(parent)?;
-        if let Some(lp) = self.loop_headed_by(block) {
+        if let Some(lp) = self.cfg().loop_headed_by(block) {
             let loop_context = self.solver.intersection(&context, &condition)?;
             let iterations = self.iterations(lp, &loop_context)?;
             condition = self.solver.intersection(&condition, &iterations)?;

@@ -252,13 +252,6 @@ impl<'a> Model<'a> {
         self.cfg().loops().header(lp)
     }
 
-    fn loop_headed_by(&self, block: Block) -> Option<Loop> {
-        if !self.cfg().is_header(block) {
-            return None;
-        }
-        self.cfg().loops().innermost(block)
-    }
-
     /// Returns how many loops hold `block`.
     fn depth(&self, block: Block) -> u32 {
         self.cfg().loops().depth(block)

@@ -99,8 +99,7 @@ fn better_test(func: &Function, cfg: &ControlFlow, back_edge: Edge) -> Option<La
         return None;
     }
     let reaches_end = Counter::of(func, cfg, lp, counter)?.reaches_without_wrapping(end);
-    let other_edge = Edge::new(back_edge.from, 1 - back_edge.index as usize);
-    if !reaches_end || loops.contains(lp, cfg.target(other_edge)) {
+    if !reaches_end || loops.contains(lp, cfg.target(back_edge.opposite())) {
         return None;
     }
     let ordering = if step.signed() > 0 {

@@ -28,7 +28,7 @@ use smallvec::{SmallVec, smallvec};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::{Growth, growth};
 use crate::clif::duplicate::Duplicate;
-use crate::clif::edges::{self, Args, Edge};
+use crate::clif::edges::{self, Edge};
 use crate::clif::{self, placement};
 use crate::transform::Editor;
 
@@ -116,9 +116,7 @@ fn copy_returns_for_cold_loops(editor: &mut Editor) {
     let cfg = editor.cfg();
     for exit in exits {
         let target = cfg.target(exit);
-        let successors = cfg.successors(exit.from);
-        let leaves_latch = successors.iter().any(|&next| cfg.retreats(exit.from, next));
-        if !leaves_latch || cfg.incoming(target).len() <= 1 {
+        if !cfg.is_latch(exit.from) || cfg.incoming(target).len() <= 1 {
             continue;
         }
         let branch = clif::terminator(editor.func(), exit.from);
@@ -129,8 +127,7 @@ fn copy_returns_for_cold_loops(editor: &mut Editor) {
             let func = editor.func_mut();
             let copy = Duplicate::of(func, &[target]).blocks[&target];
             func.layout.set_cold(copy);
-            let args: Args = exit.args(func).collect();
-            exit.redirect(func, copy, &args);
+            exit.retarget(func, copy);
         }
     }
 }
@@ -138,7 +135,7 @@ fn copy_returns_for_cold_loops(editor: &mut Editor) {
 fn cold_edges_to_short_returns(func: &Function) -> Vec<Edge> {
     let mut found = Vec::new();
     for block in func.layout.blocks() {
-        if func.layout.is_cold(block) && ends_with(func, block, Opcode::Brif) {
+        if func.layout.is_cold(block) && clif::ends_with(func, block, Opcode::Brif) {
             let leaving = edges::leaving(func, block);
             found.extend(leaving.filter(|edge| is_short_hot_return(func, edge.target(func))));
         }
@@ -149,10 +146,6 @@ fn cold_edges_to_short_returns(func: &Function) -> Vec<Edge> {
 fn is_short_hot_return(func: &Function, block: Block) -> bool {
     let mut insts = func.layout.block_insts(block);
     !func.layout.is_cold(block)
-        && ends_with(func, block, Opcode::Return)
+        && clif::ends_with(func, block, Opcode::Return)
         && insts.nth(MAX_INSTRUCTIONS).is_none()
-}
-
-fn ends_with(func: &Function, block: Block, opcode: Opcode) -> bool {
-    func.dfg.insts[clif::terminator(func, block)].opcode() == opcode
 }

@@ -61,12 +61,11 @@ fn is_worth_splitting(func: &Function, cfg: &ControlFlow, edge: Edge) -> bool {
     };
 
     // The moves of an early exit to a join would otherwise lie in the middle of the loop.
-    if matches!(kind, EdgeKind::LoopExit(_)) && cfg.incoming(target).len() > 1 {
-        let successors = cfg.successors(edge.from);
-        let is_latch = successors.iter().any(|&next| cfg.retreats(edge.from, next));
-        if !is_latch {
-            return true;
-        }
+    if matches!(kind, EdgeKind::LoopExit(_))
+        && cfg.incoming(target).len() > 1
+        && !cfg.is_latch(edge.from)
+    {
+        return true;
     }
 
     let sunk_instructions: u32 = edge

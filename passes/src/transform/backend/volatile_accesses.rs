@@ -65,8 +65,8 @@ fn volatile_accesses(editor: &Editor) -> Vec<(Inst, Access)> {
     let func = editor.func();
     let mut accesses = Vec::new();
     for inst in clif::insts(func) {
-        if let Some(access) = Access::of(func, inst, &editor.scope.program.volatile_regions)
-            && access.is_volatile
+        if let Some(access) = Access::of(func, inst)
+            && editor.scope.is_volatile(func, inst)
         {
             accesses.push((inst, access));
         }

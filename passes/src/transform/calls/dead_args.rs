@@ -21,6 +21,7 @@ use crate::clif::{self, edges};
 use crate::multimap::Multimap;
 use crate::parallel;
 use crate::program::{CallGraph, FuncId};
+use crate::tables::DenseSet;
 use crate::transform::RewriteLog;
 
 #[derive(Clone, Copy)]
@@ -30,7 +31,7 @@ struct CallSite {
 }
 
 /// The values that each function used before the pass began.
-type UsedValues = SecondaryMap<FuncId, EntitySet<Value>>;
+type UsedValues = SecondaryMap<FuncId, DenseSet<Value>>;
 
 /// Which parameters and results of a function stay.
 struct Kept {
@@ -86,7 +87,7 @@ fn call_sites(program: &CallGraph) -> Multimap<FuncId, CallSite> {
 
 fn used_values(program: &CallGraph) -> UsedValues {
     let bodies = program.bodies().collect();
-    let mut used = UsedValues::new();
+    let mut used = UsedValues::with_default(DenseSet::new(0));
     for (id, values) in parallel::map(bodies, |(id, func)| (id, clif::used_values(func))) {
         used[id] = values;
     }

@@ -14,7 +14,7 @@ use crate::clif::edges::{self, Args, Edge};
 impl NaturalLoop<'_> {
     /// Gives the entry edge a block of its own, and returns the jump that ends it.
     pub fn preheader(&mut self, func: &mut Function) -> Inst {
-        if func.dfg.insts[clif::terminator(func, self.entry.from)].opcode() != Opcode::Jump {
+        if !clif::ends_with(func, self.entry.from, Opcode::Jump) {
             self.entry = Edge::new(edges::split(func, self.entry), 0);
         }
         clif::terminator(func, self.entry.from)

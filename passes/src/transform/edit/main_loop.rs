@@ -76,11 +76,7 @@ impl Request {
         min_length: u32,
     ) -> Self {
         let func = analyses.func;
-        let stays = shape.exit.stays;
-        let exit = Edge {
-            index: 1 - stays.index,
-            ..stays
-        };
+        let exit = shape.exit.stays.opposite();
         let is_used_later = |value| {
             analyses.live_out_values().contains(value)
                 || exit.args(func).any(|arg| arg.as_value() == Some(value))

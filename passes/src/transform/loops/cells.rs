@@ -20,9 +20,7 @@
 //!
 //! Loops with calls, atomics or volatile accesses are left alone.
 
-use cranelift_codegen::ir::{
-    Function, Inst, InstBuilder, MemFlagsData, Opcode, StackSlotData, StackSlotKind,
-};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, MemFlagsData, Opcode};
 
 use crate::analysis::Analyses;
 use crate::analysis::loops::{Certainty, LoopAccess, NaturalLoop, Termination};
@@ -345,9 +343,7 @@ fn promote(func: &mut Function, cell: &Cell, entry_jump: Inst, exit_jumps: &[Ins
     } = cell.leader().access;
     let pointer_type = func.dfg.value_type(address);
     let slot_flags = MemFlagsData::trusted();
-    let align_shift = ty.bytes().ilog2() as u8;
-    let slot_data = StackSlotData::new(StackSlotKind::ExplicitSlot, ty.bytes(), align_shift);
-    let slot = func.create_sized_stack_slot(slot_data);
+    let slot = clif::new_slot(func, ty);
 
     let mut at = clif::before(func, entry_jump);
     let slot_address = at.ins().stack_addr(pointer_type, slot, 0);

@@ -21,7 +21,7 @@ use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::size;
 use crate::analysis::loops::counter;
 use crate::clif::constant::strip_constant_addends;
-use crate::clif::edges::{self, Args, Edge};
+use crate::clif::edges::{self, Edge};
 use crate::clif::{self, condition};
 use crate::transform::Editor;
 use crate::transform::edit::ssa::Repair;
@@ -48,8 +48,7 @@ pub fn run(editor: &mut Editor) {
             let func = editor.func_mut();
             let copy = repair.duplicate(func, &[header]);
             for entry in cfg.forward_edges(header) {
-                let args: Args = entry.args(func).collect();
-                entry.redirect(func, copy.blocks[&header], &args);
+                entry.retarget(func, copy.blocks[&header]);
             }
         }
     }
@@ -69,12 +68,10 @@ fn is_worth_rotating(func: &Function, cfg: &ControlFlow, header: Block) -> bool 
     } else {
         (second, first)
     };
-    let ends_with =
-        |block, opcode| func.dfg.insts[clif::terminator(func, block)].opcode() == opcode;
 
     // The body's first block becomes the new header, so nothing else may lead to it.
     let can_rotate = nest.is_reducible(lp)
-        && ends_with(header, Opcode::Brif)
+        && clif::ends_with(func, header, Opcode::Brif)
         && !nest.contains(lp, exit)
         && cfg.incoming(body).len() == 1;
     if !can_rotate || func.layout.is_cold(header) || func.layout.is_cold(exit) {
@@ -85,7 +82,8 @@ fn is_worth_rotating(func: &Function, cfg: &ControlFlow, header: Block) -> bool 
     // be stepped in place.
     let is_counted = |block| tests_counter(func, cfg, header, block);
     let gains = |latch: &Edge| {
-        ends_with(latch.from, Opcode::Jump) || (is_counted(header) && !is_counted(latch.from))
+        clif::ends_with(func, latch.from, Opcode::Jump)
+            || (is_counted(header) && !is_counted(latch.from))
     };
     cfg.latches(lp).iter().any(gains) && is_small(func, header)
 }

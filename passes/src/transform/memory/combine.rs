@@ -109,7 +109,7 @@ fn is_join(opcode: Opcode) -> bool {
 fn find_parts(analyses: Analyses, word: Inst) -> Option<Parts> {
     let value = analyses.func.dfg.first_result(word);
     let ty = analyses.func.dfg.value_type(value);
-    if !ty.is_int() || ty.bits() > 64 {
+    if !clif::is_word(ty) {
         return None;
     }
     let mut parts = trace_to_loads(analyses, value)?;

@@ -149,7 +149,7 @@ impl Candidate {
             Udiv | Urem => ty == I64 && Constant::of(func, rhs).is_none(),
             _ => checked_arithmetic(opcode).is_some(),
         };
-        (may_be_cheaper && ty.is_int() && ty.bits() <= 64).then_some(Self {
+        (may_be_cheaper && clif::is_word(ty)).then_some(Self {
             inst,
             opcode,
             lhs,

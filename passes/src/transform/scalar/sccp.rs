@@ -19,7 +19,6 @@
 use std::cell::OnceCell;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
-use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{
     Block, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode, Value,
 };
@@ -29,6 +28,7 @@ use crate::analysis::constants::{Constants, Known};
 use crate::analysis::control::ControlFlow;
 use crate::clif::edges::{self, Edge};
 use crate::clif::{self, calls};
+use crate::tables::DenseSet;
 use crate::transform::{Changes, Editor};
 
 pub fn run(editor: &mut Editor) {
@@ -57,7 +57,7 @@ struct Folder<'a, 'b> {
     editor: &'a mut Editor<'b>,
     constants: &'a Constants,
     /// Found only if some call has a constant result.
-    used_values: OnceCell<EntitySet<Value>>,
+    used_values: OnceCell<DenseSet<Value>>,
 }
 
 impl Folder<'_, '_> {

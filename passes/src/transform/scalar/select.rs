@@ -164,7 +164,7 @@ impl Diamond {
         for choice in &self.choices {
             if choice.if_true != choice.if_false {
                 let ty = func.dfg.value_type(choice.if_true);
-                if !ty.is_int() || ty.bits() > 64 {
+                if !clif::is_word(ty) {
                     return false;
                 }
                 cost += 1;
@@ -192,10 +192,7 @@ impl Diamond {
         let ValueDef::Param(header, _) = func.dfg.value_def(old) else {
             return false;
         };
-        if !cfg.is_header(header) {
-            return false;
-        }
-        let lp = cfg.loops().innermost(header);
+        let lp = cfg.loop_headed_by(header);
         if !lp.is_some_and(|lp| cfg.loops().contains(lp, self.head)) {
             return false;
         }

@@ -179,8 +179,7 @@ fn find_simpler(func: &Function, cfg: &ControlFlow, inst: Inst) -> Option<Simple
 
 /// Whether `value` is a scalar integer of at most 64 bits.
 fn is_word(func: &Function, value: Value) -> bool {
-    let ty = func.dfg.value_type(value);
-    ty.is_int() && ty.bits() <= 64
+    clif::is_word(func.dfg.value_type(value))
 }
 
 /// Returns the first operand of the definition of `value`, if that has this `opcode`.

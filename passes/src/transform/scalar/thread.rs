@@ -19,7 +19,7 @@ use crate::analysis::constants::{Known, Outcome, evaluate};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::size;
 use crate::clif;
-use crate::clif::edges::{self, Args, Edge};
+use crate::clif::edges::{self, Edge};
 use crate::program::Scope;
 use crate::transform::Editor;
 use crate::transform::edit::ssa::Repair;
@@ -68,8 +68,7 @@ pub fn thread_edges(editor: &mut Editor, decide: impl Fn(&Editor, Edge) -> Optio
                 None => copy_with_jump(func, &mut repair, onward),
             };
             copies.insert(onward, copy);
-            let args: Args = edge.args(func).collect();
-            edge.redirect(func, copy, &args);
+            edge.retarget(func, copy);
         }
     }
     repair.finish(editor);

@@ -176,7 +176,7 @@ impl Machine<'_> {
             .iter()
             .map(|&arg| step.value(arg))
             .collect();
-        if let Some(access) = Access::of(func, step.inst, &[]) {
+        if let Some(access) = Access::of(func, step.inst) {
             return self.access(frame, access, step);
         }
         if let InstructionData::StackAddr {

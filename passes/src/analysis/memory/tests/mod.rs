@@ -92,8 +92,8 @@ fn a_pointer_is_where_it_is_said_to_be() {
                     let Some(Pointer { base, offset }) = pointers.get(operand) else {
                         continue;
                     };
-                    let is_address = Access::of(func, step.inst, &[])
-                        .is_some_and(|access| access.address == operand);
+                    let is_address =
+                        Access::of(func, step.inst).is_some_and(|access| access.address == operand);
                     let is_accessed = is_address && !step.touched().is_empty();
                     let start = match base {
                         Base::Slot(slot) => slot_address(slot),
@@ -160,7 +160,7 @@ fn locations<'a>(analyses: Analyses, run: &'a Run) -> Vec<(&'a Step, Location, m
     let func = analyses.func;
     let mut locations = Vec::new();
     for step in run.steps.iter().filter(|step| !step.touched().is_empty()) {
-        if let Some(access) = Access::of(func, step.inst, &[]) {
+        if let Some(access) = Access::of(func, step.inst) {
             locations.push((step, analyses.location(&access), step.touched()));
         } else if let Some(bulk) = BulkWrite::of(func, step.inst) {
             let BulkLocations { written, read } = analyses.bulk_locations(&bulk);
@@ -226,7 +226,7 @@ fn nothing_writes_what_a_load_reads_after_its_source() {
                 .enumerate()
                 .filter(|(_, step)| !step.reads.is_empty())
             {
-                let Some(load) = Access::of(func, step.inst, &[]) else {
+                let Some(load) = Access::of(func, step.inst) else {
                     continue;
                 };
                 let location = analyses.location(&load);

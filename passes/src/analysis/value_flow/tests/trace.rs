@@ -102,7 +102,7 @@ impl Trace {
             if inst == terminator {
                 break;
             }
-            let bits = match Access::of(func, inst, &[]) {
+            let bits = match Access::of(func, inst) {
                 Some(access) => self.access(inst, &access, values, element_size)?,
                 None => compute(func, inst, values),
             };

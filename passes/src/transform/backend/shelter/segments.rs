@@ -129,5 +129,5 @@ impl Segments {
 /// Whether `value` takes an integer register, and cannot be rematerialised.
 fn needs_register(func: &Function, value: Value) -> bool {
     let ty = func.dfg.value_type(value);
-    !placement::is_leaf(func, value) && ty.is_int() && ty.bits() <= 64
+    !placement::is_leaf(func, value) && clif::is_word(ty)
 }

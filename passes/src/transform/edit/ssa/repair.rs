@@ -19,10 +19,7 @@
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::entity::{EntitySet, PrimaryMap, SecondaryMap};
-use cranelift_codegen::ir::{
-    Block, Function, Inst, InstBuilder, StackSlot, StackSlotData, StackSlotKind, Type, Value,
-    ValueDef,
-};
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, StackSlot, Type, Value, ValueDef};
 use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
@@ -293,9 +290,7 @@ fn range_at_any_cost(
 }
 
 fn new_slot(editor: &mut Editor, ty: Type) -> StackSlot {
-    let align_shift = ty.bytes().ilog2() as u8;
-    let data = StackSlotData::new(StackSlotKind::ExplicitSlot, ty.bytes(), align_shift);
-    let slot = editor.func_mut().create_sized_stack_slot(data);
+    let slot = clif::new_slot(editor.func_mut(), ty);
     editor.miss_in_function(|_| {
         format!("a copied value goes through {slot}: the function's budgets ran out")
     });

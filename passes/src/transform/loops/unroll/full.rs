@@ -12,7 +12,7 @@
 
 use cranelift_codegen::ir::Function;
 
-use super::{chain_copies, copied_edge, retarget};
+use super::{chain_copies, copied_edge};
 use crate::analysis::gated::Gated;
 use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::TripCount;
@@ -85,12 +85,8 @@ fn apply(func: &mut Function, repair: &mut Repair, lp: &NaturalLoop, plan: Plan)
         copied_edge(copy, plan.stays).make_unconditional(func);
     }
     if let Some(first) = copies.first() {
-        retarget(func, lp.entry, first.blocks[&lp.header]);
+        lp.entry.retarget(func, first.blocks[&lp.header]);
     }
     // The original runs last, as the iteration in which the test fails.
-    let leaves = Edge {
-        index: 1 - plan.stays.index,
-        ..plan.stays
-    };
-    leaves.make_unconditional(func);
+    plan.stays.opposite().make_unconditional(func);
 }

@@ -4,11 +4,11 @@
 pub mod full;
 pub mod partial;
 
-use cranelift_codegen::ir::{Block, Function};
+use cranelift_codegen::ir::Function;
 
 use crate::analysis::loops::NaturalLoop;
 use crate::clif::duplicate::Duplicate;
-use crate::clif::edges::{Args, Edge};
+use crate::clif::edges::Edge;
 use crate::transform::edit::ssa::Repair;
 
 /// Makes `count` copies of the loop, and returns them in the order in which they run. The back
@@ -32,7 +32,7 @@ fn chain_copies(
             None => lp.header,
         };
         for &latch in lp.latches() {
-            retarget(func, copied_edge(copy, latch), next_header);
+            copied_edge(copy, latch).retarget(func, next_header);
         }
     }
     copies
@@ -44,10 +44,4 @@ fn copied_edge(copy: &Duplicate, edge: Edge) -> Edge {
         from: copy.blocks[&edge.from],
         ..edge
     }
-}
-
-/// Points `edge` at `target`, with the same arguments.
-fn retarget(func: &mut Function, edge: Edge, target: Block) {
-    let args: Args = edge.args(func).collect();
-    edge.redirect(func, target, &args);
 }

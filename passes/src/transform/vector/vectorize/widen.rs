@@ -13,6 +13,7 @@ use super::kernel::{Array, Kernel, Reduction, Step, StepId, StepKind};
 use crate::analysis::gated::{Kind, Node};
 use crate::analysis::loops::{self, LoopAccess, NaturalLoop, Reason, UnitStrideLoop};
 use crate::analysis::symbolic::{Prover, Sign};
+use crate::clif;
 use crate::clif::access;
 use crate::clif::target::Simd;
 use crate::transform::edit::expand::{Expander, Expansion};
@@ -308,8 +309,7 @@ impl Builder<'_, '_, '_> {
     }
 
     fn push(&mut self, kind: StepKind, lane_type: Type) -> Result<StepId, Reason> {
-        let fits_in_lane =
-            (lane_type.is_int() && lane_type.bits() <= 64) || matches!(lane_type, F32 | F64);
+        let fits_in_lane = clif::is_word(lane_type) || matches!(lane_type, F32 | F64);
         if !fits_in_lane {
             return Err(UNSUPPORTED);
         }
