@@ -7,7 +7,7 @@ use cranelift_codegen::ir::{
 };
 
 use super::constant::Constant;
-use super::{before, bytes, replace_inst};
+use super::{before, bytes};
 
 /// A load or store that is not atomic.
 #[derive(Clone, Copy, Debug)]
@@ -145,17 +145,16 @@ pub fn widens_lanes(opcode: Opcode) -> bool {
     )
 }
 
-/// Replaces a load by `contents`, which has the type that it had in memory.
-pub fn replace_load(func: &mut Function, load: Inst, contents: Value) {
+/// Returns what `load` would give if it read `contents`, which has the type that it had in memory.
+pub fn extend_as(func: &mut Function, load: Inst, contents: Value) -> Value {
     let opcode = func.dfg.insts[load].opcode();
     let ty = func.dfg.value_type(func.dfg.first_result(load));
     let mut at = before(func, load);
-    let value = if sign_extends(opcode) {
+    if sign_extends(opcode) {
         at.ins().sextend(ty, contents)
     } else {
         bytes::resize(&mut at, contents, ty)
-    };
-    replace_inst(func, load, &[value]);
+    }
 }
 
 /// A plain call of `Memcpy`, `Memmove` or `Memset`. Its result, if it declares one, is `to`.
@@ -192,9 +191,9 @@ impl BulkWrite {
         Constant::of(func, self.length)?.bits().try_into().ok()
     }
 
-    /// Replaces the call `inst` by a store for each of `windows`, which are offsets and types that
-    /// cover its length. All loads come first, so the two ranges may overlap.
-    pub fn expand(&self, func: &mut Function, inst: Inst, windows: &[(u32, Type)]) {
+    /// Emits, in front of the call `inst`, a store for each of `windows`. Those are offsets and types
+    /// that cover its length. All loads come first, so the two ranges may overlap.
+    pub fn emit_accesses(&self, func: &mut Function, inst: Inst, windows: &[(u32, Type)]) {
         let mut at = before(func, inst);
         let mut values = Vec::with_capacity(windows.len());
         for &(offset, ty) in windows {
@@ -208,7 +207,6 @@ impl BulkWrite {
             at.ins()
                 .store(libcall_flags(), value, self.to, offset as i32);
         }
-        replace_inst(func, inst, &[self.to]);
     }
 }
 

@@ -23,7 +23,6 @@ use cranelift_codegen::ir::{
     Block, BlockCall, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef,
 };
 use cranelift_codegen::ir::{StackSlot, StackSlotData, StackSlotKind, Type};
-use smallvec::SmallVec;
 
 use crate::tables::DenseSet;
 
@@ -144,16 +143,6 @@ pub fn used_values(func: &Function) -> DenseSet<Value> {
         }
     }
     used
-}
-
-/// Removes `inst`, and makes its results aliases of `values`.
-pub fn replace_inst(func: &mut Function, inst: Inst, values: &[Value]) {
-    let results = SmallVec::<[Value; 2]>::from_slice(func.dfg.inst_results(inst));
-    func.dfg.clear_results(inst);
-    for (result, &value) in results.into_iter().zip(values) {
-        func.dfg.change_to_alias(result, value);
-    }
-    func.layout.remove_inst(inst);
 }
 
 /// Whether `ty` is a scalar integer of at most 64 bits.

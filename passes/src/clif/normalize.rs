@@ -205,14 +205,6 @@ pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
     new
 }
 
-/// The number of values that are aliases, whether or not anything uses them.
-pub fn count_aliases(func: &Function) -> usize {
-    let values = (0..func.dfg.num_values()).map(Value::new);
-    values
-        .filter(|&value| func.dfg.value_is_alias(value))
-        .count()
-}
-
 /// Makes operands and labels name real values. Unlike `resolve_all_aliases`, this visits only the
 /// layout.
 pub fn rewrite_aliased_operands(func: &mut Function) {

@@ -26,12 +26,23 @@ fn plant<T>(
     find: impl Fn(&Function, Inst) -> Option<T>,
     rewrite: impl Fn(&mut Function, Inst, T),
 ) {
+    plant_with_editor(editor, find, |editor, inst, found| {
+        rewrite(editor.func_mut(), inst, found)
+    });
+}
+
+/// Like `plant`, for a rewrite that replaces values.
+fn plant_with_editor<T>(
+    editor: &mut Editor,
+    find: impl Fn(&Function, Inst) -> Option<T>,
+    rewrite: impl Fn(&mut Editor, Inst, T),
+) {
     for inst in clif::insts(editor.func()).collect::<Vec<_>>() {
         let message = |func: &Function| func.dfg.display_inst(inst).to_string();
         if let Some(found) = find(editor.func(), inst)
             && editor.permit(inst, "faults planted", message)
         {
-            rewrite(editor.func_mut(), inst, found);
+            rewrite(editor, inst, found);
         }
     }
 }
@@ -143,8 +154,8 @@ fn position_past_barrier(
 
 /// Forgets that stores through other pointers may overlap.
 pub fn forwarded_past_alias(editor: &mut Editor) {
-    plant(editor, earlier_loaded_value, |func, load, value| {
-        clif::replace_inst(func, load, &[value]);
+    plant_with_editor(editor, earlier_loaded_value, |editor, load, value| {
+        editor.replace_inst(load, &[value]);
     });
 }
 
@@ -307,10 +318,14 @@ pub fn dropped_volatile_load(editor: &mut Editor) {
 }
 
 pub fn merged_volatile_loads(editor: &mut Editor) {
-    plant(editor, next_load_of_same_location, |func, first, second| {
-        let value = func.dfg.first_result(first);
-        clif::replace_inst(func, second, &[value]);
-    });
+    plant_with_editor(
+        editor,
+        next_load_of_same_location,
+        |editor, first, second| {
+            let value = editor.func().dfg.first_result(first);
+            editor.replace_inst(second, &[value]);
+        },
+    );
 }
 
 pub fn swapped_volatile_loads(editor: &mut Editor) {

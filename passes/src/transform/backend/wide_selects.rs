@@ -40,7 +40,7 @@ pub fn run(editor: &mut Editor) {
             let low = at.ins().select(condition, x_low, y_low);
             let high = at.ins().select(condition, x_high, y_high);
             let whole = at.ins().iconcat(low, high);
-            clif::replace_inst(func, inst, &[whole]);
+            editor.replace_inst(inst, &[whole]);
         }
     }
 }

@@ -53,7 +53,7 @@ pub fn run(editor: &mut Editor) {
 
         let ty = func.dfg.ctrl_typevar(inst);
         let value = bytes::resize(&mut clif::before(func, inst), wide.result, ty);
-        clif::replace_inst(func, inst, &[value]);
+        editor.replace_inst(inst, &[value]);
     }
 }
 

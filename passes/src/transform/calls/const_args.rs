@@ -49,6 +49,7 @@ pub fn run(program: &mut CallGraph, log: &mut RewriteLog) {
 }
 
 /// Makes each parameter that is fixed and used an alias of its value.
+#[expect(clippy::disallowed_methods, reason = "`run` removes the aliases")]
 fn replace_params(func: &mut Function, all_passed: &[Passed], log: &mut RewriteLog) {
     let used = clif::used_values(func);
     let entry = clif::entry(func);

@@ -4,7 +4,8 @@
 //! then makes it through `func_mut`. The editor looks after what every pass would otherwise have to
 //! remember:
 //!
-//! - **Aliases and dead blocks.** A pass may leave both behind. `settle` clears them away.
+//! - **Aliases and dead blocks.** `replace_value` and `replace_inst` leave aliases behind, and a pass
+//!   may leave unreachable blocks. `settle` clears both away.
 //! - **Cached analyses.** `settle` drops those that an edit may have outdated.
 //! - **Spectre guards.** Once a pass has used the gated form, and so learned from branches, it gets
 //!   no permit to replace a value that a guard's condition is computed from.
@@ -23,6 +24,7 @@ use super::{RemarkKind, RewriteLog};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::{Budget, Growth, Walk};
 use crate::analysis::{Analyses, Cache};
+use crate::clif::labels;
 use crate::clif::target::Target;
 use crate::clif::{self, normalize};
 use crate::program::Scope;
@@ -52,8 +54,8 @@ pub struct Editor<'a> {
     cache: Cache,
     /// Whether the function has been lent for editing since the last `settle`.
     is_edited: bool,
-    /// The number of aliases at the last `settle`. No operand was one of them.
-    alias_count: usize,
+    /// Whether some operand may be an alias.
+    has_aliases: bool,
 
     pub scope: Scope<'a>,
     pub target: Target,
@@ -73,8 +75,8 @@ impl<'a> Editor<'a> {
     /// `func` must have no unreachable block, and no alias among its operands.
     pub fn new(func: Function, scope: Scope<'a>, target: Target, log: &'a mut RewriteLog) -> Self {
         Self {
-            alias_count: normalize::count_aliases(&func),
             func,
+            has_aliases: false,
             cache: Cache::default(),
             is_edited: false,
             budget: scope.budget(),
@@ -207,6 +209,46 @@ impl Editor<'_> {
         &mut self.func
     }
 
+    /// Makes the uses of `old` name `new`. `old` must no longer be a result or a parameter.
+    #[expect(clippy::disallowed_methods, reason = "`settle` removes the alias")]
+    pub fn replace_value(&mut self, old: Value, new: Value) {
+        self.func_mut().dfg.change_to_alias(old, new);
+        self.has_aliases = true;
+    }
+
+    /// Removes `inst`, and replaces its results by `values`.
+    pub fn replace_inst(&mut self, inst: Inst, values: &[Value]) {
+        let results = self.func.dfg.inst_results_list(inst);
+        self.func_mut().dfg.detach_inst_results(inst);
+        for (position, &value) in values.iter().enumerate() {
+            if let Some(result) = results.get(position, &self.func.dfg.value_lists) {
+                self.replace_value(result, value);
+            }
+        }
+        self.func.layout.remove_inst(inst);
+    }
+
+    /// Calls `visit` on each instruction, once its operands name no alias. That spares `settle` a
+    /// walk.
+    ///
+    /// `blocks` must list every block after its dominators. `visit` may add instructions in front
+    /// of the one that it is given, and may replace that one, but no other.
+    pub fn sweep(&mut self, blocks: &[Block], mut visit: impl FnMut(&mut Self, Block, Inst)) {
+        for &block in blocks {
+            let mut next = self.func.layout.first_inst(block);
+            while let Some(inst) = next {
+                next = self.func.layout.next_inst(inst);
+                if self.has_aliases {
+                    normalize::rewrite_aliases_of(&mut self.func.dfg, inst);
+                }
+                visit(self, block, inst);
+            }
+        }
+        if std::mem::take(&mut self.has_aliases) {
+            labels::follow_aliases(&mut self.func);
+        }
+    }
+
     /// Restores the form that analyses expect: no unreachable block, no alias among the operands,
     /// and no outdated result in the cache. This happens after every pass.
     pub fn settle(&mut self) {
@@ -219,10 +261,8 @@ impl Editor<'_> {
             let cfg = self.cache.cfg(&self.func);
             normalize::retain_blocks(&mut self.func, |block| cfg.is_reachable(block));
         }
-        let alias_count = normalize::count_aliases(&self.func);
-        if alias_count != self.alias_count {
+        if std::mem::take(&mut self.has_aliases) {
             normalize::rewrite_aliased_operands(&mut self.func);
-            self.alias_count = alias_count;
         }
         self.added_code = 0;
     }

@@ -16,7 +16,7 @@
 //!
 //! The store stays. Values that skip an iteration are left in memory.
 
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
+use cranelift_codegen::ir::{Inst, InstBuilder, Opcode, Value};
 
 use crate::analysis::Analyses;
 use crate::analysis::loops::{Dependence, LoopAccess, NaturalLoop};
@@ -51,7 +51,7 @@ pub fn run(editor: &mut Editor) {
             if editor.permit(plan.load, "loads carried", |_| {
                 "the previous iteration stored its value".to_owned()
             }) {
-                apply(editor.func_mut(), &mut lp, plan);
+                apply(editor, &mut lp, plan);
             }
         }
     }
@@ -156,7 +156,8 @@ fn previously_stored(prover: &mut Prover, lp: &NaturalLoop, load: &LoopAccess) -
     stored
 }
 
-fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan) {
+fn apply(editor: &mut Editor, lp: &mut NaturalLoop, plan: Plan) {
+    let func = editor.func_mut();
     let Access { ty, flags, .. } = plan.access;
     let jump = lp.preheader(func);
     let mut at = clif::before(func, jump);
@@ -166,5 +167,5 @@ fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan) {
     let param = func.dfg.append_block_param(lp.header, ty);
     lp.entry.append_arg(func, first);
     lp.latches()[0].append_arg(func, plan.stored);
-    clif::replace_inst(func, plan.load, &[param]);
+    editor.replace_inst(plan.load, &[param]);
 }

@@ -72,7 +72,7 @@ pub fn run(editor: &mut Editor) {
     for plan in find_plans(editor.analyses()) {
         let message = |_: &Function| format!("{} loads become one", plan.part_count);
         if editor.permit(plan.word, "loads combined", message) {
-            apply(editor.func_mut(), plan);
+            apply(editor, plan);
         }
     }
 }
@@ -250,7 +250,8 @@ fn last_load(analyses: Analyses, parts: &[Part]) -> Option<Inst> {
     None
 }
 
-fn apply(func: &mut Function, plan: Plan) {
+fn apply(editor: &mut Editor, plan: Plan) {
+    let func = editor.func_mut();
     let lowest = plan.lowest;
     let flags = access::libcall_flags().with_alias_region(lowest.flags.alias_region());
     let word_type = func.dfg.ctrl_typevar(plan.word);
@@ -260,5 +261,5 @@ fn apply(func: &mut Function, plan: Plan) {
         loaded = at.ins().bswap(loaded);
     }
     let value = bytes::resize(&mut at, loaded, word_type);
-    clif::replace_inst(func, plan.word, &[value]);
+    editor.replace_inst(plan.word, &[value]);
 }

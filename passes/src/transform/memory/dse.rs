@@ -17,7 +17,6 @@ use smallvec::SmallVec;
 
 use crate::analysis::Analyses;
 use crate::analysis::memory::{Location, Object, Overlap, SlotLiveness, is_same_value};
-use crate::clif;
 use crate::clif::access::BulkWrite;
 use crate::clif::effects::Effects;
 use crate::transform::Editor;
@@ -36,16 +35,16 @@ pub fn run(editor: &mut Editor) {
     for write in dead {
         let message = |_: &Function| "nothing reads what this writes".to_owned();
         if editor.permit(write, "writes removed", message) {
-            remove_write(editor.func_mut(), write);
+            remove_write(editor, write);
         }
     }
 }
 
-fn remove_write(func: &mut Function, write: Inst) {
-    match BulkWrite::of(func, write) {
+fn remove_write(editor: &mut Editor, write: Inst) {
+    match BulkWrite::of(editor.func(), write) {
         // A copy or fill may return its destination.
-        Some(bulk) => clif::replace_inst(func, write, &[bulk.to]),
-        None => clif::replace_inst(func, write, &[]),
+        Some(bulk) => editor.replace_inst(write, &[bulk.to]),
+        None => editor.replace_inst(write, &[]),
     }
 }
 

@@ -55,7 +55,7 @@ pub fn run(editor: &mut Editor) {
         let message = |_: &Function| format!("gets its bytes from {source}");
         if editor.afford_live_range(source, inst) && editor.permit(inst, what, message) {
             match editor.scope.access(editor.func(), inst) {
-                Some(load) => rewrite_load(editor.func_mut(), inst, &load, origin),
+                Some(load) => rewrite_load(editor, inst, &load, origin),
                 // A reader that is not a load is a call of `Memcpy` or `Memmove`.
                 None => rewrite_copy(editor.func_mut(), inst, origin),
             }
@@ -188,17 +188,18 @@ fn origin_of_bytes(
     (may_die && is_intact).then_some(Origin::Copy { address, offset })
 }
 
-fn rewrite_load(func: &mut Function, inst: Inst, load: &Access, origin: Origin) {
+fn rewrite_load(editor: &mut Editor, inst: Inst, load: &Access, origin: Origin) {
+    let func = editor.func_mut();
     match origin {
         Origin::Store { value, offset } => {
             // The stored value may be a load that this run has already replaced.
             let piece = Piece::of(func.dfg.resolve_aliases(value), offset, load.ty.bytes());
             let contents = bytes::assemble(&mut clif::before(func, inst), &[piece], load.ty);
-            access::replace_load(func, inst, contents);
+            replace_load(editor, inst, contents);
         }
         Origin::Fill { byte } => {
             let contents = bytes::repeat(&mut clif::before(func, inst), byte, load.ty);
-            access::replace_load(func, inst, contents);
+            replace_load(editor, inst, contents);
         }
         // The cast is exact: `offset` is less than the size of the copy's `Location`, which is
         // below `MAX_OFFSET`.
@@ -212,6 +213,11 @@ fn rewrite_load(func: &mut Function, inst: Inst, load: &Access, origin: Origin) 
             redirect_load(func, inst, address, offset);
         }
     }
+}
+
+fn replace_load(editor: &mut Editor, load: Inst, contents: Value) {
+    let value = access::extend_as(editor.func_mut(), load, contents);
+    editor.replace_inst(load, &[value]);
 }
 
 /// Makes `load` read `address + offset`. The old flags describe the slot, so the load gets those of

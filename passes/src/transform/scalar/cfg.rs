@@ -106,7 +106,7 @@ fn remove_redundant_params(editor: &mut Editor, cfg: &ControlFlow) {
         edges::retain_params(func, block, incoming, stays);
     }
     for (_, param) in redundant {
-        func.dfg.change_to_alias(param, replacements.find(param));
+        editor.replace_value(param, replacements.find(param));
     }
 }
 
@@ -244,21 +244,23 @@ fn merge_blocks(editor: &mut Editor, reverse_postorder: &[Block]) {
             && edge_counts[next] == 1
             && editor.permit(jump, "blocks merged", |_| format!("takes in {next}"))
         {
-            merge(editor.func_mut(), block, next);
+            merge(editor, block, next);
         }
     }
 }
 
 /// Replaces the jump that ends `block` by the instructions of its target, `next`.
-fn merge(func: &mut Function, block: Block, next: Block) {
+fn merge(editor: &mut Editor, block: Block, next: Block) {
+    let func = editor.func_mut();
     let edge = Edge::new(block, 0);
     let params = SmallVec::<[Value; 8]>::from_slice(func.dfg.block_params(next));
     func.dfg.detach_block_params(next);
     for (position, param) in params.into_iter().enumerate() {
-        let argument = edge.value(func, position).expect("a jump passes values");
-        func.dfg.change_to_alias(param, argument);
+        let argument = edge.value(editor.func(), position);
+        editor.replace_value(param, argument.expect("a jump passes values"));
     }
 
+    let func = editor.func_mut();
     let jump = clif::terminator(func, block);
     func.layout.remove_inst(jump);
     while let Some(inst) = func.layout.first_inst(next) {

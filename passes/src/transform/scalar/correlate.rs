@@ -255,7 +255,7 @@ fn apply(editor: &mut Editor, inst: Inst, decision: Decision) {
             let chosen = editor.func().dfg.inst_args(inst)[position];
             let message = |_: &Function| format!("always selects {chosen}");
             if editor.permit(inst, "selects folded", message) {
-                clif::replace_inst(editor.func_mut(), inst, &[chosen]);
+                editor.replace_inst(inst, &[chosen]);
             }
         }
         Decision::Comparison(truth) => {

@@ -103,7 +103,7 @@ pub fn run(editor: &mut Editor) {
         }
     }
     if !replaced_params.is_empty() {
-        remove_params(editor.func_mut(), &cfg, &replaced_params);
+        remove_params(editor, &cfg, &replaced_params);
         editor.changes |= Changes::EDGES;
     }
 }
@@ -318,7 +318,7 @@ fn remove_inst(editor: &mut Editor, inst: Inst, results: &[Replacement]) {
         for replacement in results {
             values.push(replacement.value_before(func, inst));
         }
-        clif::replace_inst(func, inst, &values);
+        editor.replace_inst(inst, &values);
     }
 }
 
@@ -346,20 +346,21 @@ fn turn_load_into_param(
         let value = argument.value_before(func, clif::terminator(func, edge.from));
         edge.append_arg(func, value);
     }
-    clif::replace_inst(func, load, &[param]);
+    editor.replace_inst(load, &[param]);
     editor.changes |= Changes::EDGES;
 }
 
 /// The parameters of each block must be adjacent in `params`.
-fn remove_params(func: &mut Function, cfg: &ControlFlow, params: &[ReplacedParam]) {
-    let mut removed = DenseSet::new(func.dfg.num_values());
+fn remove_params(editor: &mut Editor, cfg: &ControlFlow, params: &[ReplacedParam]) {
+    let mut removed = DenseSet::new(editor.func().dfg.num_values());
     removed.extend(params.iter().map(|replaced| replaced.param));
     for group in params.chunk_by(|a, b| a.block == b.block) {
         let block = group[0].block;
         let incoming = cfg.incoming(block).iter().copied();
-        edges::retain_params(func, block, incoming, |param| !removed.contains(param));
+        let stays = |param| !removed.contains(param);
+        edges::retain_params(editor.func_mut(), block, incoming, stays);
         for replaced in group {
-            func.dfg.change_to_alias(replaced.param, replaced.value);
+            editor.replace_value(replaced.param, replaced.value);
         }
     }
 }

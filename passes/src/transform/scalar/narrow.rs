@@ -90,7 +90,7 @@ pub fn run(editor: &mut Editor) {
             Cheaper::Operand(_) => ("operations removed", "always gives one of its operands"),
         };
         if editor.permit(candidate.inst, what, |_| message.to_owned()) {
-            apply(editor.func_mut(), candidate, cheaper);
+            apply(editor, candidate, cheaper);
         }
     }
 }
@@ -221,18 +221,19 @@ fn are_at_most(prover: &mut Prover, dividend: Node, divisor: Node, max: i128) ->
         && prover.proves_comparison(at_most, dividend, max, Effort::Full)
 }
 
-fn apply(func: &mut Function, candidate: Candidate, cheaper: Cheaper) {
+fn apply(editor: &mut Editor, candidate: Candidate, cheaper: Cheaper) {
+    let func = editor.func_mut();
     let Candidate { inst, lhs, rhs, .. } = candidate;
     let ty = func.dfg.value_type(lhs);
     let mut at = clif::before(func, inst);
     match cheaper {
-        Cheaper::Operand(value) => clif::replace_inst(func, inst, &[value]),
+        Cheaper::Operand(value) => editor.replace_inst(inst, &[value]),
         Cheaper::Plain(opcode) => {
             let (plain, dfg) = at.ins().Binary(opcode, ty, lhs, rhs);
             let result = dfg.first_result(plain);
             // `uadd_overflow_trap` has no flag, and leaves this unused.
             let flag = at.ins().iconst(I8, 0);
-            clif::replace_inst(func, inst, &[result, flag]);
+            editor.replace_inst(inst, &[result, flag]);
         }
         Cheaper::Division { opcode, is_narrow } => {
             let new_type = if is_narrow { I32 } else { ty };
@@ -241,7 +242,7 @@ fn apply(func: &mut Function, candidate: Candidate, cheaper: Cheaper) {
             let (division, dfg) = at.ins().Binary(opcode, new_type, lhs, rhs);
             let result = dfg.first_result(division);
             let result = bytes::resize(&mut at, result, ty);
-            clif::replace_inst(func, inst, &[result]);
+            editor.replace_inst(inst, &[result]);
         }
     }
 }

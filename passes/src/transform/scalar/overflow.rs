@@ -61,7 +61,7 @@ pub fn run(editor: &mut Editor) {
     for lowering in lowerings {
         let message = |_: &Function| format!("becomes `{}` and a comparison", lowering.plain);
         if editor.permit(lowering.inst, "operations respelled", message) {
-            apply(editor.func_mut(), lowering);
+            apply(editor, lowering);
         }
     }
 }
@@ -123,7 +123,8 @@ fn signed_sum_test(operand: Value, addend: i128, bits: u32) -> Test {
     }
 }
 
-fn apply(func: &mut Function, Lowering { inst, plain, test }: Lowering) {
+fn apply(editor: &mut Editor, Lowering { inst, plain, test }: Lowering) {
+    let func = editor.func_mut();
     let lhs = func.dfg.inst_args(inst)[0];
     let rhs = func.dfg.inst_args(inst)[1];
     let ty = func.dfg.value_type(lhs);
@@ -142,5 +143,5 @@ fn apply(func: &mut Function, Lowering { inst, plain, test }: Lowering) {
             at.ins().icmp(cond, operand, bound)
         }
     };
-    clif::replace_inst(func, inst, &[result, flag]);
+    editor.replace_inst(inst, &[result, flag]);
 }

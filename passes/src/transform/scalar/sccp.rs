@@ -108,9 +108,10 @@ impl Folder<'_, '_> {
         let incoming = cfg.incoming(block).iter().copied();
         edges::retain_params(func, block, incoming, |param| position_of(param).is_err());
         for (param, known) in replaced {
+            let func = self.editor.func_mut();
             let ty = func.dfg.value_type(param);
             let constant = known.materialize(&mut clif::before(func, first), ty);
-            func.dfg.change_to_alias(param, constant);
+            self.editor.replace_value(param, constant);
         }
     }
 
@@ -167,7 +168,7 @@ impl Folder<'_, '_> {
     fn fold_select(&mut self, select: Inst, chosen: Value) {
         let message = |_: &Function| format!("always selects {chosen}");
         if self.editor.permit(select, "selects folded", message) {
-            clif::replace_inst(self.editor.func_mut(), select, &[chosen]);
+            self.editor.replace_inst(select, &[chosen]);
         }
     }
 
@@ -193,7 +194,7 @@ impl Folder<'_, '_> {
             let ty = func.dfg.value_type(result);
             constants.push(known.materialize(&mut clif::before(func, inst), ty));
         }
-        clif::replace_inst(func, inst, &constants);
+        self.editor.replace_inst(inst, &constants);
     }
 
     fn replace_call_results(&mut self, call: Inst) {
@@ -208,7 +209,7 @@ impl Folder<'_, '_> {
                 let ty = func.dfg.value_type(result);
                 func.dfg.replace_result(result, ty);
                 let constant = known.materialize(&mut FuncCursor::new(func).after_inst(call), ty);
-                func.dfg.change_to_alias(result, constant);
+                self.editor.replace_value(result, constant);
             }
         }
     }

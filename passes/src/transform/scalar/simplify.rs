@@ -21,11 +21,14 @@ use crate::analysis::control::ControlFlow;
 use crate::analysis::symbolic::Range;
 use crate::clif::bytes::{self, Piece};
 use crate::clif::constant::{self, Constant};
-use crate::clif::{self, access, normalize};
+use crate::clif::{self, access};
 use crate::transform::{Changes, Editor};
 
 /// The table of constants starts with room for this many.
 const EXPECTED_CONSTANTS: usize = 48;
+
+/// The first `iconst` that was seen with each number and type.
+type Constants = FxHashMap<(i64, Type), Value>;
 
 /// The simpler form of an instruction.
 enum Simpler {
@@ -45,82 +48,51 @@ enum Simpler {
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let mut simplifier = Simplifier {
-        editor,
-        cfg: &cfg,
-        constants: FxHashMap::with_capacity_and_hasher(EXPECTED_CONSTANTS, FxBuildHasher),
-        has_aliases: false,
-    };
-    for &block in cfg.order() {
-        let mut next = simplifier.editor.func().layout.first_inst(block);
-        while let Some(inst) = next {
-            let func = simplifier.editor.func();
-            next = func.layout.next_inst(inst);
-            match func.dfg.insts[inst] {
-                InstructionData::UnaryImm { imm, .. } => {
-                    simplifier.share_constant(inst, imm.bits())
-                }
-                _ => simplifier.simplify(inst),
+    let mut constants = Constants::with_capacity_and_hasher(EXPECTED_CONSTANTS, FxBuildHasher);
+    editor.sweep(cfg.order(), |editor, _, inst| {
+        match editor.func().dfg.insts[inst] {
+            InstructionData::UnaryImm { imm, .. } => {
+                share_constant(editor, &mut constants, inst, imm.bits())
             }
+            _ => simplify(editor, &cfg, inst),
         }
-    }
+    });
 }
 
-struct Simplifier<'a, 'b> {
-    editor: &'a mut Editor<'b>,
-    cfg: &'a ControlFlow,
-    /// The first `iconst` that was seen with each number and type.
-    constants: FxHashMap<(i64, Type), Value>,
-    /// Whether this run has made an alias.
-    has_aliases: bool,
+/// Replaces the constant `inst` by an earlier equal one, if there is one. Cranelift makes a
+/// constant afresh wherever it is used, so this only leaves the other passes less to read.
+fn share_constant(editor: &mut Editor, constants: &mut Constants, inst: Inst, bits: i64) {
+    let dfg = &editor.func().dfg;
+    let value = dfg.first_result(inst);
+    let key = (bits, dfg.value_type(value));
+    let shared = *constants.entry(key).or_insert(value);
+    if shared == value || !editor.log.permit_quietly("constants shared") {
+        return;
+    }
+
+    // In the entry block the shared constant dominates both sets of uses.
+    let func = editor.func_mut();
+    let definition = func.dfg.value_def(shared).unwrap_inst();
+    let entry = clif::entry(func);
+    if clif::block_of(func, definition) != entry {
+        let end = clif::terminator(func, entry);
+        func.layout.remove_inst(definition);
+        func.layout.insert_inst(definition, end);
+    }
+    editor.replace_inst(inst, &[shared]);
 }
 
-impl Simplifier<'_, '_> {
-    /// Replaces the constant `inst` by an earlier equal one, if there is one. Cranelift makes a
-    /// constant afresh wherever it is used, so this only leaves the other passes less to read.
-    fn share_constant(&mut self, inst: Inst, bits: i64) {
-        let dfg = &self.editor.func().dfg;
-        let value = dfg.first_result(inst);
-        let key = (bits, dfg.value_type(value));
-        let shared = *self.constants.entry(key).or_insert(value);
-        if shared == value || !self.editor.log.permit_quietly("constants shared") {
-            return;
-        }
-
-        // In the entry block the shared constant dominates both sets of uses.
-        let func = self.editor.func_mut();
-        let definition = func.dfg.value_def(shared).unwrap_inst();
-        let entry = clif::entry(func);
-        if clif::block_of(func, definition) != entry {
-            let end = clif::terminator(func, entry);
-            func.layout.remove_inst(definition);
-            func.layout.insert_inst(definition, end);
-        }
-        clif::replace_inst(func, inst, &[shared]);
-        self.has_aliases = true;
+fn simplify(editor: &mut Editor, cfg: &ControlFlow, inst: Inst) {
+    let Some(simpler) = find_simpler(editor.func(), cfg, inst) else {
+        return;
+    };
+    if !permit_rewrite(editor, inst, &simpler) {
+        return;
     }
-
-    fn simplify(&mut self, inst: Inst) {
-        // Earlier rewrites leave aliases. Resolve them so that comparisons of operands see equal
-        // values.
-        if self.has_aliases
-            && let InstructionData::Binary { .. } | InstructionData::Unary { .. } =
-                self.editor.func().dfg.insts[inst]
-        {
-            normalize::rewrite_aliases_of(&mut self.editor.func_mut().dfg, inst);
-        }
-        let Some(simpler) = find_simpler(self.editor.func(), self.cfg, inst) else {
-            return;
-        };
-        if !permit_rewrite(self.editor, inst, &simpler) {
-            return;
-        }
-        if matches!(simpler, Simpler::Value(_) | Simpler::Bytes(_)) {
-            self.has_aliases = true;
-            self.editor.changes |= Changes::CONSTANTS;
-        }
-        apply(self.editor.func_mut(), inst, simpler);
+    if matches!(simpler, Simpler::Value(_) | Simpler::Bytes(_)) {
+        editor.changes |= Changes::CONSTANTS;
     }
+    apply(editor, inst, simpler);
 }
 
 fn permit_rewrite(editor: &mut Editor, inst: Inst, simpler: &Simpler) -> bool {
@@ -134,13 +106,14 @@ fn permit_rewrite(editor: &mut Editor, inst: Inst, simpler: &Simpler) -> bool {
     }
 }
 
-fn apply(func: &mut Function, inst: Inst, simpler: Simpler) {
+fn apply(editor: &mut Editor, inst: Inst, simpler: Simpler) {
+    let func = editor.func_mut();
     match simpler {
-        Simpler::Value(value) => clif::replace_inst(func, inst, &[value]),
+        Simpler::Value(value) => editor.replace_inst(inst, &[value]),
         Simpler::Bytes(piece) => {
             let ty = func.dfg.value_type(func.dfg.first_result(inst));
             let value = bytes::assemble(&mut clif::before(func, inst), &[piece], ty);
-            clif::replace_inst(func, inst, &[value]);
+            editor.replace_inst(inst, &[value]);
         }
         Simpler::Inst(data) => func.dfg.insts[inst] = data,
         Simpler::Address(base, offset) => access::set_address(func, inst, base, offset),

@@ -28,8 +28,6 @@ mod fields;
 mod promote;
 mod survey;
 
-use cranelift_codegen::ir::Function;
-
 use self::fields::Fields;
 use self::survey::Survey;
 use crate::transform::edit::ssa;
@@ -72,19 +70,21 @@ pub fn run(editor: &mut Editor) {
         return;
     }
 
-    expand_bulk_writes(editor.func_mut(), &survey, &fields);
+    expand_bulk_writes(editor, &survey, &fields);
     promote::promote(editor, &cfg, &pointers, &fields, merges);
     // The address of one slot may have been kept in another.
     editor.changes.set(Changes::SLOTS, survey.has_escapes);
 }
 
 /// Turns the copies and fills of promoted slots into loads and stores that fit their fields.
-fn expand_bulk_writes(func: &mut Function, survey: &Survey, fields: &Fields) {
+fn expand_bulk_writes(editor: &mut Editor, survey: &Survey, fields: &Fields) {
     for bulk in &survey.bulk_writes {
         let mut places = [bulk.to, bulk.from].into_iter().flatten();
         if let Some(place) = places.find(|place| fields.has(place.slot)) {
             let windows = fields.windows(place.slot, place.offset..place.offset + bulk.length);
-            bulk.write.expand(func, bulk.inst, &windows);
+            bulk.write
+                .emit_accesses(editor.func_mut(), bulk.inst, &windows);
+            editor.replace_inst(bulk.inst, &[bulk.write.to]);
         }
     }
 }

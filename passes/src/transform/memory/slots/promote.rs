@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use cranelift_codegen::ir::{Block, Endianness, Function, Inst, StackSlot, Type, Value};
+use cranelift_codegen::ir::{Endianness, Function, Inst, StackSlot, Type, Value};
 
 use super::choice::Merges;
 use super::fields::Fields;
@@ -18,7 +18,6 @@ use crate::transform::edit::ssa::Renamer;
 
 /// A load or store of a promoted slot.
 struct SlotAccess {
-    block: Block,
     inst: Inst,
     slot: StackSlot,
     range: Range<u32>,
@@ -35,74 +34,61 @@ pub fn promote(
     fields: &Fields,
     merges: Merges,
 ) {
-    let accesses = find_accesses(editor, cfg, pointers, fields);
-    let mut accesses = accesses.iter().peekable();
     let mut promoter = Promoter {
         is_big_endian: editor.target.byte_order == Some(Endianness::Big),
-        func: editor.func_mut(),
         fields,
         renamer: Renamer::new(cfg, &fields.types, merges),
     };
-    for &block in cfg.dominators().preorder() {
-        promoter.renamer.enter(block);
-        while let Some(access) = accesses.next_if(|access| access.block == block) {
+    let mut current_block = None;
+    editor.sweep(cfg.dominators().preorder(), |editor, block, inst| {
+        if current_block != Some(block) {
+            current_block = Some(block);
+            promoter.renamer.enter(block);
+        }
+        if let Some(access) = SlotAccess::of(editor, pointers, fields, inst) {
             match access.stored {
-                Some(value) => promoter.replace_store(access, value),
-                None => promoter.replace_load(access),
+                Some(value) => promoter.replace_store(editor.func_mut(), &access, value),
+                None => promoter.replace_load(editor, &access),
             }
         }
-    }
-    promoter.renamer.finish(promoter.func);
+    });
+    promoter.renamer.finish(editor.func_mut());
 }
 
-/// Returns the accesses of promoted slots, in the dominator tree's preorder.
-fn find_accesses(
-    editor: &Editor,
-    cfg: &ControlFlow,
-    pointers: &Pointers,
-    fields: &Fields,
-) -> Vec<SlotAccess> {
-    let func = editor.func();
-    let mut accesses = Vec::new();
-    for &block in cfg.dominators().preorder() {
-        for inst in func.layout.block_insts(block) {
-            if let Some(access) = editor.scope.access(func, inst)
-                && let Some((slot, start)) = pointers.place_in_slot(func, &access)
-                && fields.has(slot)
-            {
-                accesses.push(SlotAccess {
-                    block,
-                    inst,
-                    slot,
-                    range: start..start + access.ty.bytes(),
-                    ty: access.ty,
-                    stored: access.stored,
-                });
-            }
-        }
+impl SlotAccess {
+    fn of(editor: &Editor, pointers: &Pointers, fields: &Fields, inst: Inst) -> Option<Self> {
+        let access = editor.scope.access(editor.func(), inst)?;
+        let (slot, start) = pointers.place_in_slot(editor.func(), &access)?;
+        fields.has(slot).then_some(Self {
+            inst,
+            slot,
+            range: start..start + access.ty.bytes(),
+            ty: access.ty,
+            stored: access.stored,
+        })
     }
-    accesses
 }
 
 struct Promoter<'a> {
-    func: &'a mut Function,
     fields: &'a Fields,
     renamer: Renamer<'a>,
     is_big_endian: bool,
 }
 
 impl Promoter<'_> {
-    fn replace_load(&mut self, load: &SlotAccess) {
+    fn replace_load(&mut self, editor: &mut Editor, load: &SlotAccess) {
+        let func = editor.func_mut();
         let mut pieces = Pieces::new();
         for field in self.fields.overlapping(load.slot, &load.range) {
-            let value = self.renamer.read(self.func, field.variable);
+            let value = self.renamer.read(func, field.variable);
             pieces.extend(self.part(value, &field.range, &load.range));
         }
-        let value = self.assemble(load.inst, &mut pieces, load.ty);
-        access::replace_load(self.func, load.inst, value);
+        let contents = self.assemble(func, load.inst, &mut pieces, load.ty);
+        let value = access::extend_as(func, load.inst, contents);
+        editor.replace_inst(load.inst, &[value]);
     }
 
-    fn replace_store(&mut self, store: &SlotAccess, value: Value) {
+    fn replace_store(&mut self, func: &mut Function, store: &SlotAccess, value: Value) {
         let written = &store.range;
         for field in self.fields.overlapping(store.slot, written) {
             let Range { start, end } = field.range;
@@ -112,15 +98,20 @@ impl Promoter<'_> {
                 pieces.extend(new_bytes);
             } else {
                 // The field keeps its bytes on either side of the store.
-                let old = self.renamer.read(self.func, field.variable);
+                let old = self.renamer.read(func, field.variable);
                 pieces.extend(self.part(old, &field.range, &(start..written.start)));
                 pieces.extend(new_bytes);
                 pieces.extend(self.part(old, &field.range, &(written.end..end)));
             }
-            let new = self.assemble(store.inst, &mut pieces, self.fields.types[field.variable]);
+            let new = self.assemble(
+                func,
+                store.inst,
+                &mut pieces,
+                self.fields.types[field.variable],
+            );
             self.renamer.assign(field.variable, new);
         }
-        self.func.layout.remove_inst(store.inst);
+        func.layout.remove_inst(store.inst);
     }
 
     /// Given that `value` lies at `place` in a slot, returns those of its bytes that lie in
@@ -137,16 +128,14 @@ impl Promoter<'_> {
         } else {
             start - place.start
         };
-        // The value may be a load that has already been replaced.
-        let value = self.func.dfg.resolve_aliases(value);
         Some(Piece::of(value, offset, end - start))
     }
 
     /// Joins `pieces`, which are in the order of their addresses, in front of `inst`.
-    fn assemble(&mut self, inst: Inst, pieces: &mut [Piece], ty: Type) -> Value {
+    fn assemble(&self, func: &mut Function, inst: Inst, pieces: &mut [Piece], ty: Type) -> Value {
         if self.is_big_endian {
             pieces.reverse();
         }
-        bytes::assemble(&mut clif::before(self.func, inst), pieces, ty)
+        bytes::assemble(&mut clif::before(func, inst), pieces, ty)
     }
 }

@@ -135,7 +135,7 @@ fn replace_load(editor: &mut Editor, load: Inst, expansion: &Expansion) {
     }) {
         let func = editor.func_mut();
         let value = expansion.emit(&mut clif::before(func, load));
-        clif::replace_inst(func, load, &[value]);
+        editor.replace_inst(load, &[value]);
     }
 }
 
