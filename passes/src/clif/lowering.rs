@@ -10,7 +10,8 @@ use std::panic::{self, AssertUnwindSafe};
 
 use cranelift_codegen::Context;
 use cranelift_codegen::control::ControlPlane;
-use cranelift_codegen::ir::types::{F32, F64, I8, I8X16, I16, I32, I64};
+use cranelift_codegen::ir::Value;
+use cranelift_codegen::ir::types::{F32, F64, I8, I8X16, I16, I32, I64, I128};
 use cranelift_codegen::ir::{Function, Inst, Opcode, Type};
 use cranelift_codegen::isa::TargetIsa;
 
@@ -46,15 +47,39 @@ pub fn catch_panic<T>(compile: impl FnOnce() -> T) -> Result<T, String> {
 /// Whether `func` can do without `try_to_compile`. It must have been through the pass
 /// `narrow-rotations`, if the target needs that.
 pub fn is_sure_to_compile(func: &Function, target: Target) -> bool {
-    let has_plain_type = |value| {
+    let has_plain_type = |&value: &Value| {
         let ty = func.dfg.value_type(value);
         is_plain(ty) || is_plain_vector(ty, target)
     };
+    let is_sure = |inst| {
+        let is_plain = func.dfg.inst_args(inst).iter().all(has_plain_type)
+            && func.dfg.inst_results(inst).iter().all(has_plain_type);
+        if is_plain {
+            is_always_lowered(func, inst, target)
+        } else {
+            only_moves_halves(func, inst, target)
+        }
+    };
     func.layout.blocks().all(|block| {
-        let mut insts = func.layout.block_insts(block);
-        super::values_of(func, block).all(has_plain_type)
-            && insts.all(|inst| is_always_lowered(func, inst, target))
+        func.dfg.block_params(block).iter().all(has_plain_type)
+            && func.layout.block_insts(block).all(is_sure)
     })
+}
+
+/// Whether `inst` loads, stores, joins or splits an `i128`, on a target that lowers all of those.
+fn only_moves_halves(func: &Function, inst: Inst, target: Target) -> bool {
+    if !target.is_complete {
+        return false;
+    }
+    let ty = func.dfg.ctrl_typevar(inst);
+    match func.dfg.insts[inst].opcode() {
+        Opcode::Load | Opcode::Store | Opcode::Uextend => {
+            ty == I128 && is_always_lowered(func, inst, target)
+        }
+        Opcode::Isplit => ty == I128,
+        Opcode::Iconcat => ty == I64,
+        _ => false,
+    }
 }
 
 /// Whether `ty` is a scalar type that every back end supports.
@@ -82,7 +107,7 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
             let order = data
                 .memflags()
                 .and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
-            // The address may turn out to be a slot's, and Cranelift panics if the two offsets overflow.
+            // The address may turn out to be a slot's. Cranelift panics if the offsets overflow.
             let is_far = |offset: i32| offset.unsigned_abs() > MAX_SLOT_OFFSET;
             let may_overflow =
                 !func.sized_stack_slots.is_empty() && data.load_store_offset().is_some_and(is_far);
@@ -111,7 +136,7 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
         }
         UaddOverflow if matches!(func.dfg.ctrl_typevar(inst), I32 | I64) => true,
         UaddOverflow | SaddOverflow | UsubOverflow | SsubOverflow | UmulOverflow | SmulOverflow
-        | SelectSpectreGuard => target.is_complete && types.all(Type::is_int),
+        | Bitrev | SelectSpectreGuard => target.is_complete && types.all(Type::is_int),
         _ => false,
     }
 }
@@ -160,6 +185,7 @@ mod tests {
             format!("v3 = {opcode} v0, v9"),
             format!("v3 = {opcode} v0, v1, v0"),
             format!("v3 = {opcode} v9, v0, v1"),
+            format!("v3, v4 = {opcode} v0\n store notrap v4, v9+32"),
             format!("v3, v4 = {opcode} v0, v1\n store notrap v4, v9+32"),
         ];
         forms.extend(TYPES.map(|result| format!("v3 = {opcode}.{result} v0")));

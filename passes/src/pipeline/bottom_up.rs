@@ -23,7 +23,7 @@ use super::schedule::Step;
 use super::{Pipeline, function, run_logged};
 use crate::error::Error;
 use crate::parallel::Task;
-use crate::program::{Awaited, CallGraph, FuncId, Measurements, Outcome, Scope};
+use crate::program::{Awaited, CallGraph, FuncId, Outcome, Scope};
 use crate::transform::{Editor, RewriteLog};
 
 /// A function that has left the call graph to go through the passes.
@@ -71,7 +71,7 @@ impl Pipeline<'_> {
 
         let is_stale = is_changed || program.members[job.id].info.is_none();
         let needs_measuring = is_stale && program.may_have_calls();
-        let measurements = needs_measuring.then(|| measure(&mut editor, function_count));
+        let measurements = needs_measuring.then(|| function::measure(&mut editor, function_count));
         let outcome = Outcome {
             awaited: editor.scope.awaited(),
             budget: editor.budget,
@@ -81,13 +81,6 @@ impl Pipeline<'_> {
         };
         program.publish_outcome(job.id, outcome);
         Ok(())
-    }
-}
-
-fn measure(editor: &mut Editor, function_count: usize) -> Measurements {
-    Measurements {
-        info: function::summarise(editor, function_count),
-        references: editor.scope.references(editor.func()),
     }
 }
 

@@ -11,6 +11,7 @@ use super::{Pass, Pipeline};
 use crate::clif::copy;
 use crate::error::Error;
 use crate::program::FunctionInfo;
+use crate::program::Measurements;
 use crate::transform::{Changes, Editor};
 
 /// What bounds the work of a pass.
@@ -123,10 +124,12 @@ impl Pipeline<'_> {
 }
 
 /// Works out what callers want to know about the function, on one pass's share of its budget.
-pub(super) fn summarise(editor: &mut Editor, function_count: usize) -> FunctionInfo {
+pub(super) fn measure(editor: &mut Editor, function_count: usize) -> Measurements {
     let share = editor.budget.share_of_work(editor.walk(), function_count);
     editor.begin_pass(share.unwrap_or(0));
-    FunctionInfo::of(editor.analyses())
+    let references = editor.scope.references(editor.func());
+    let info = FunctionInfo::of(editor.analyses(), &references);
+    Measurements { info, references }
 }
 
 /// Runs a pass on its share of the function's budget of work, and charges what it takes.

@@ -1,5 +1,6 @@
 //! What callers want to know about a function.
 
+use super::Reference;
 use crate::analysis::Analyses;
 use crate::analysis::cost::size::Size;
 use crate::analysis::memory::Summary;
@@ -18,11 +19,14 @@ pub struct FunctionInfo {
 }
 
 impl FunctionInfo {
-    pub fn of(analyses: Analyses) -> Self {
+    /// `references` are the function's own.
+    pub fn of(analyses: Analyses, references: &[Reference]) -> Self {
         let Analyses {
             func, cfg, scope, ..
         } = analyses;
-        let calls_itself = clif::insts(func).any(|inst| scope.is_self_call(func, inst));
+        let calls_itself = references
+            .iter()
+            .any(|reference| scope.is_self_call(func, reference.inst));
         let size = Size::of(func);
         let summary = if calls_itself {
             Summary::of_recursive(func, cfg, scope)

@@ -39,6 +39,10 @@ impl Gated<'_> {
     pub(super) fn leave_loops(&mut self, mut node: Node, from: Block, place: Option<Loop>) -> Node {
         let nest = self.cfg.loops();
         let is_exited = |lp| !place.is_some_and(|place| nest.contains(lp, nest.header(place)));
+        if !nest.innermost(from).is_some_and(is_exited) {
+            return node;
+        }
+
         // Opaque loops share no nodes, so one η serves for any number of them.
         let outermost_opaque =
             nest.outermost(from, |lp| self.tables.is_opaque_loop[lp] && is_exited(lp));

@@ -106,6 +106,7 @@ impl Term {
         }
     }
 
+    #[inline(always)]
     fn matches(&self, kind: Kind, ty: Type, operands: &[Node]) -> bool {
         self.ty == ty && self.operands.iter().eq(operands) && self.kind == kind
     }
@@ -155,11 +156,17 @@ impl Graph {
     }
 
     /// Returns the node for exactly this term, which is not normalised.
+    // Each caller has one kind of term, so inlining leaves it a short hash and comparison.
+    #[inline(always)]
     pub fn intern(&mut self, kind: Kind, ty: Type, operands: &[Node]) -> Node {
         let hash = hash_term(kind, ty, operands);
-        if let Some(node) = self.find(hash, kind, ty, operands) {
-            return node;
+        match self.find(hash, kind, ty, operands) {
+            Some(node) => node,
+            None => self.insert(hash, kind, ty, operands),
         }
+    }
+
+    fn insert(&mut self, hash: u32, kind: Kind, ty: Type, operands: &[Node]) -> Node {
         let level = match kind {
             Kind::Mu(depth, _) => depth,
             Kind::Eta(depth) => depth - 1,
@@ -184,6 +191,7 @@ impl Graph {
         node
     }
 
+    #[inline(always)]
     fn find(&self, hash: u32, kind: Kind, ty: Type, operands: &[Node]) -> Option<Node> {
         let is_match = |&(node, node_hash): &(Node, u32)| {
             node_hash == hash && self[node].matches(kind, ty, operands)
@@ -291,6 +299,7 @@ impl std::ops::Index<Node> for Graph {
 }
 
 /// Terms that differ only in an instruction's immediates may collide.
+#[inline(always)]
 fn hash_term(kind: Kind, ty: Type, operands: &[Node]) -> u32 {
     let mut hasher = FxHasher::default();
     match kind {

@@ -10,6 +10,7 @@
 //! also knows `q`.
 
 use super::Prover;
+use super::paths::Assumption;
 use super::paths::{self, Fact, Facts, Paths};
 use crate::analysis::gated::Node;
 
@@ -29,9 +30,9 @@ impl Prover<'_> {
     /// The assumptions about `node`, and then the parts of the path condition that are about it.
     pub(super) fn facts_about(&self, node: Node) -> Facts {
         let mut facts = Facts::new();
-        for &fact in &self.context.assumed {
-            if paths::is_about(&self.graph, fact.condition, node) {
-                facts.push(fact);
+        for assumption in &self.context.assumed {
+            if assumption.is_about(node) {
+                facts.push(assumption.fact);
             }
         }
         for fact in self.facts_on_path(node) {
@@ -43,7 +44,12 @@ impl Prover<'_> {
     /// Returns the truth of `test`, if it is assumed or is part of the path condition.
     pub(super) fn known(&self, test: Node) -> Option<bool> {
         let is_test = |fact: &Fact| fact.condition == test;
-        if let Some(fact) = self.context.assumed.iter().copied().find(is_test) {
+        let mut assumed = self
+            .context
+            .assumed
+            .iter()
+            .map(|assumption| assumption.fact);
+        if let Some(fact) = assumed.find(is_test) {
             return Some(fact.truth);
         }
         // A test is filed under its left operand, which is never a constant.
@@ -55,9 +61,14 @@ impl Prover<'_> {
     pub(super) fn assume(&mut self, flag: Node, truth: bool) {
         let facts = paths::consequences(&self.graph, flag, truth, |test| self.known(test));
         for &fact in &facts {
-            self.context.assumed.push(fact);
+            self.push_assumption(fact);
         }
         self.context_ranges.clear();
+    }
+
+    fn push_assumption(&mut self, fact: Fact) {
+        let assumption = Assumption::new(&self.graph, fact);
+        self.context.assumed.push(assumption);
     }
 
     /// Runs `proof` on the assumption that `test` is `truth`.
@@ -69,7 +80,7 @@ impl Prover<'_> {
     ) -> T {
         let assumed_before = self.context.assumed.len();
         let outer_ranges = self.context_ranges.enter_scope();
-        self.context.assumed.push(Fact::new(test, truth));
+        self.push_assumption(Fact::new(test, truth));
         self.context.case_depth += 1;
         if self.steps_left != 0 {
             self.revisit_compound_facts(test);

@@ -11,7 +11,7 @@
 use cranelift_codegen::ir::Value;
 use smallvec::SmallVec;
 
-use super::paths::Facts;
+use super::paths::Assumption;
 use super::polynomial::Polynomial;
 use super::{Context, Effort, Point, Prover, Sign};
 use crate::analysis::control::Loop;
@@ -263,12 +263,12 @@ impl Prover<'_> {
         if edges.len() > MAX_EDGES {
             return false;
         }
-        let mut kept = Facts::new();
+        let mut kept = SmallVec::<[Assumption; 4]>::new();
         let mut case_depth = 0;
         if keep == Keep::Invariants {
             let depth = cfg.loops().depth(header);
             let assumed = self.context.assumed.iter().copied();
-            kept.extend(assumed.filter(|fact| self.graph.level(fact.condition) < depth));
+            kept.extend(assumed.filter(|assumed| self.graph.level(assumed.fact.condition) < depth));
             case_depth = self.context.case_depth;
         }
 

@@ -162,7 +162,7 @@ impl Iterations {
         }
         let depth = self.depth;
         let wide = prover.widen_counters(node, depth, MAX_DEPTH, Some(self));
-        prover.linear(wide, depth)
+        prover.gated.linear(wide, depth)
     }
 
     /// Returns a node for `wide_start`, the extension of `start`.

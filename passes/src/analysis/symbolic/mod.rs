@@ -43,6 +43,7 @@ use smallvec::SmallVec;
 
 use self::induction::Trend;
 pub use self::iterations::Iterations;
+use self::paths::Assumption;
 use self::paths::{Fact, Paths};
 pub use self::paths::{Point, edge_condition};
 use self::polynomial::Polynomial;
@@ -121,7 +122,7 @@ pub struct Prover<'a> {
 /// Where a question is asked, and what is assumed there besides the path condition.
 struct Context {
     point: Point,
-    assumed: SmallVec<[Fact; 8]>,
+    assumed: SmallVec<[Assumption; 8]>,
     /// The induction hypotheses: polynomials that are assumed not to be negative.
     hypotheses: Vec<Polynomial>,
     /// The facts and conversions that the proof in progress has used, and must not use again.

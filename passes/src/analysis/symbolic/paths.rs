@@ -10,9 +10,11 @@
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{Block, Inst, InstructionData, Opcode, types};
+use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
 use crate::analysis::control::ControlFlow;
+use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Graph, Node};
 use crate::clif;
 use crate::clif::constant::Constant;
@@ -72,6 +74,30 @@ pub type Facts = SmallVec<[Fact; 4]>;
 struct PathFact {
     fact: Fact,
     since: Point,
+    /// The number of that point's block in the dominator tree's preorder.
+    number: usize,
+    /// The innermost loop around that point that the fact varies with.
+    varies_with: Option<Loop>,
+}
+
+/// A fact that a part of a proof takes for granted.
+#[derive(Clone, Copy)]
+pub struct Assumption {
+    pub fact: Fact,
+    subjects: [PackedOption<Node>; 4],
+}
+
+impl Assumption {
+    pub fn new(graph: &Graph, fact: Fact) -> Self {
+        Self {
+            fact,
+            subjects: subjects(graph, fact.condition).map(PackedOption::from),
+        }
+    }
+
+    pub fn is_about(&self, node: Node) -> bool {
+        self.subjects.contains(&node.into())
+    }
 }
 
 /// Each fact is filed under the nodes that it is about, in the dominator tree's preorder.
@@ -93,12 +119,12 @@ impl Paths {
                 && let Some((flag, truth)) = edge_condition(gated, edge, block)
             {
                 let fact = Fact::new(flag, truth);
-                file(&gated.graph, fact, Point::start_of(block), &mut filed);
+                file(gated, fact, Point::start_of(block), &mut filed);
             }
             // A check's fact holds from the instruction after it.
             for (inst, position) in func.layout.block_insts(block).zip(1..) {
                 if let Some(fact) = check_condition(gated, block, inst) {
-                    file(&gated.graph, fact, Point { block, position }, &mut filed);
+                    file(gated, fact, Point { block, position }, &mut filed);
                 }
             }
         }
@@ -113,9 +139,9 @@ impl Paths {
         point: Point,
     ) -> impl Iterator<Item = Fact> + 'a {
         // Whatever dominates the point comes before it in preorder.
-        let preorder = |point: Point| (gated.cfg.dominators().number(point.block), point.position);
+        let here = (gated.cfg.dominators().number(point.block), point.position);
         let filed = &self.0[node];
-        let earlier = filed.partition_point(|entry| preorder(entry.since) <= preorder(point));
+        let earlier = filed.partition_point(|entry| (entry.number, entry.since.position) <= here);
         let candidates = filed[..earlier].iter().rev().take(MAX_CANDIDATES);
         candidates
             .filter(move |entry| entry.holds_in(gated, point.block))
@@ -131,17 +157,23 @@ impl PathFact {
         // A twin loop has the same nodes, but what held in an iteration of one says nothing about
         // the other. So the block must be in the loop that the fact varies with.
         let nest = gated.cfg.loops();
-        let level = gated.graph.level(self.fact.condition);
-        let varying_loop = nest.at_depth(self.since.block, level);
-        varying_loop.is_none_or(|lp| nest.contains(lp, block))
+        self.varies_with.is_none_or(|lp| nest.contains(lp, block))
     }
 }
 
 /// Files each consequence of `flag` under the nodes that it is about.
-fn file(graph: &Graph, flag: Fact, since: Point, filed: &mut Vec<(Node, PathFact)>) {
+fn file(gated: &Gated, flag: Fact, since: Point, filed: &mut Vec<(Node, PathFact)>) {
+    let Gated { graph, cfg, .. } = gated;
     for fact in consequences(graph, flag.condition, flag.truth, |_| None) {
+        let level = graph.level(fact.condition);
+        let entry = PathFact {
+            fact,
+            since,
+            number: cfg.dominators().number(since.block),
+            varies_with: cfg.loops().at_depth(since.block, level),
+        };
         for subject in subjects(graph, fact.condition).into_iter().flatten() {
-            filed.push((subject, PathFact { fact, since }));
+            filed.push((subject, entry));
         }
     }
 }
@@ -227,10 +259,6 @@ fn follow_known(graph: &Graph, mut node: Node, known: impl Fn(Node) -> Option<bo
         node = if holds { yes } else { no };
     }
     node
-}
-
-pub fn is_about(graph: &Graph, condition: Node, node: Node) -> bool {
-    subjects(graph, condition).contains(&Some(node))
 }
 
 /// The nodes that a fact is about. For a γ these are its first tests. For a test they are its

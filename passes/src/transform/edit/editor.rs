@@ -19,6 +19,7 @@ use std::rc::Rc;
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
+use smallvec::SmallVec;
 
 use super::{RemarkKind, RewriteLog};
 use crate::analysis::control::ControlFlow;
@@ -218,12 +219,10 @@ impl Editor<'_> {
 
     /// Removes `inst`, and replaces its results by `values`.
     pub fn replace_inst(&mut self, inst: Inst, values: &[Value]) {
-        let results = self.func.dfg.inst_results_list(inst);
-        self.func_mut().dfg.detach_inst_results(inst);
-        for (position, &value) in values.iter().enumerate() {
-            if let Some(result) = results.get(position, &self.func.dfg.value_lists) {
-                self.replace_value(result, value);
-            }
+        let results = SmallVec::<[Value; 2]>::from_slice(self.func.dfg.inst_results(inst));
+        self.func_mut().dfg.clear_results(inst);
+        for (&result, &value) in results.iter().zip(values) {
+            self.replace_value(result, value);
         }
         self.func.layout.remove_inst(inst);
     }

@@ -247,6 +247,12 @@ fn plan(
         .iter()
         .map(|group| scale_of(prover, group, unit))
         .collect();
+    let new_pointers = scales.iter().filter(|scale| scale.is_none()).count();
+    let needs_new_counter = unit != 0 && existing_counter.is_none();
+    let added = new_pointers + usize::from(needs_new_counter);
+    if costly.len() <= added {
+        return None;
+    }
     let mut exit_test = plan_exit_test(prover, lp, latch, unit);
 
     // Weigh the costly values that would die against the counters that would be added.
@@ -259,9 +265,6 @@ fn plan(
     };
     let branch = clif::terminator(analyses.func, latch.from);
     let removed = count_dead(exit_test.is_some().then_some(branch));
-    let new_pointers = scales.iter().filter(|scale| scale.is_none()).count();
-    let needs_new_counter = unit != 0 && existing_counter.is_none();
-    let added = new_pointers + usize::from(needs_new_counter);
     if removed <= added {
         return None;
     }

@@ -27,6 +27,7 @@ use smallvec::SmallVec;
 use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Growth;
+use crate::analysis::gated::Kind;
 use crate::analysis::gated::{Form, Gated, Node};
 use crate::clif::constant::Constant;
 use crate::clif::effects::{self, Effects};
@@ -114,6 +115,7 @@ fn find_redundancies(analyses: Analyses) -> Vec<Rewrite> {
         gated: Gated::new(analyses, Form::Numbered),
         newest: tables::filled(value_count),
         older: tables::filled(value_count),
+        stored: DenseSet::new(value_count),
         rewrites: Vec::new(),
     };
     for &block in analyses.cfg.dominators().preorder() {
@@ -129,6 +131,8 @@ struct Search<'a> {
     newest: SecondaryMap<Node, PackedOption<Value>>,
     /// The links of those lists.
     older: SecondaryMap<Value, PackedOption<Value>>,
+    /// The nodes that the stores so far have written.
+    stored: DenseSet<Node>,
     rewrites: Vec<Rewrite>,
 }
 
@@ -266,7 +270,14 @@ impl Search<'_> {
         let Some(stored) = self.gated.stored(store) else {
             return false;
         };
-        if Effects::of(self.gated.func, store).intersects(Effects::TRAPS) {
+        // Memory is known to hold only what was loaded or stored, or a choice among such values.
+        let was_stored = !self.stored.insert(stored);
+        let may_be_there = was_stored
+            || matches!(
+                self.gated.graph[stored].kind,
+                Kind::Access | Kind::Gamma | Kind::Branch { .. }
+            );
+        if !may_be_there || Effects::of(self.gated.func, store).intersects(Effects::TRAPS) {
             return false;
         }
         let Some(query) = self.gated.query(store) else {

@@ -49,12 +49,8 @@ fn for_random_functions(least: usize, check: impl Fn(Subject) -> usize) {
             );
             let cache = Cache::default();
             let scope = Scope::new(&program, id);
-            let info = FunctionInfo::of(Analyses::new(
-                program.body(id),
-                &scope,
-                Target::UNKNOWN,
-                &cache,
-            ));
+            let analyses = Analyses::new(program.body(id), &scope, Target::UNKNOWN, &cache);
+            let info = FunctionInfo::of(analyses, &scope.references(analyses.func));
             program.members[id].info = Some(info);
 
             let func = program.body(id);
