@@ -8,6 +8,7 @@ use cranelift_codegen::ir::{
     Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstructionData, LibCall,
     MemFlags, MemFlagsData, Opcode, Value,
 };
+use cranelift_codegen::ir::{BlockArg, BlockCall};
 use smallvec::SmallVec;
 
 use super::target::Target;
@@ -221,12 +222,22 @@ pub fn rewrite_aliased_operands(func: &mut Function) {
 #[inline]
 pub fn rewrite_aliases_of(dfg: &mut DataFlowGraph, inst: Inst) {
     let is_alias = |&value: &Value| dfg.value_is_alias(value);
+    let passes_alias = |edge: &BlockCall| {
+        edge.args(&dfg.value_lists)
+            .any(|arg| matches!(arg, BlockArg::Value(value) if is_alias(&value)))
+    };
     let has_alias = match &dfg.insts[inst] {
         InstructionData::UnaryImm { .. } | InstructionData::StackAddr { .. } => false,
         InstructionData::Unary { arg, .. } | InstructionData::Load { arg, .. } => is_alias(arg),
         InstructionData::Binary { args: [x, y], .. }
         | InstructionData::IntCompare { args: [x, y], .. }
         | InstructionData::Store { args: [x, y], .. } => is_alias(x) || is_alias(y),
+        InstructionData::Jump { destination, .. } => passes_alias(destination),
+        InstructionData::Brif {
+            arg,
+            blocks: [yes, no],
+            ..
+        } => is_alias(arg) || passes_alias(yes) || passes_alias(no),
         _ => has_aliased_operand(dfg, inst),
     };
     if has_alias {

@@ -21,7 +21,6 @@ use self::pass::Run;
 use self::schedule::When;
 pub use self::schedule::{Level, Schedule};
 use self::schedule::{Stage, Step};
-use crate::analysis::cost::size::Size;
 use crate::clif::normalize;
 use crate::clif::target::Target;
 use crate::error::Error;
@@ -137,9 +136,12 @@ impl Pipeline<'_> {
         steps: &[Step],
         log: &mut RewriteLog,
     ) -> Result<(), Error> {
+        let ids: Vec<_> = program.bodies().map(|(id, _)| id).collect();
+
         // The first such stage measures the program, so that later ones know how far it has shrunk.
         if program.original_size == 0 {
-            program.original_size = code_size(program);
+            let sizes = ids.iter().map(|&id| program.members[id].original_size);
+            program.original_size = sizes.map(u64::from).sum();
         }
         program.spare_allowance = inline::spare_allowance(program);
 
@@ -151,7 +153,6 @@ impl Pipeline<'_> {
         };
         log.forget_misses(|miss| is_sure_to_run(miss.pass));
 
-        let ids: Vec<_> = program.bodies().map(|(id, _)| id).collect();
         self.run_bottom_up(program, &ids, steps, log)
     }
 
@@ -221,12 +222,6 @@ impl Pipeline<'_> {
         let inst = normalize::aliased_inst(func)?;
         Some(format!("{inst} still uses an alias\n{func}"))
     }
-}
-
-fn code_size(program: &CallGraph) -> u64 {
-    let bodies = program.bodies().map(|(_, body)| body).collect();
-    let sizes = parallel::map(bodies, |body| u64::from(Size::of(body).code));
-    sizes.iter().sum()
 }
 
 /// Does `work` on each task with a log of its own, and merges the logs in the order of the tasks.

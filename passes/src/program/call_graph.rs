@@ -54,6 +54,8 @@ pub struct Member {
     /// Whether a pass on the whole program has changed the body since its last stage.
     pub is_changed_since_stage: bool,
     pub budget: Budget,
+    /// The `Size::code` that it came with.
+    pub original_size: u32,
     /// What callers may know of it, as of the last stage that it went through.
     pub info: Option<FunctionInfo>,
     /// What its instructions refer to, once for each.
@@ -100,6 +102,7 @@ impl CallGraph {
             is_changed: prepared.is_renumbered,
             is_changed_since_stage: false,
             budget: prepared.budget,
+            original_size: prepared.original_size,
             info: None,
             references: Vec::new(),
             users: 0,

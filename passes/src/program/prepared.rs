@@ -4,6 +4,8 @@ use cranelift_codegen::ir::Function;
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Budget;
+use crate::analysis::cost::Walk;
+use crate::analysis::cost::size::Size;
 use crate::clif::target::Target;
 use crate::clif::{calls, copy, location, normalize};
 
@@ -24,6 +26,7 @@ pub struct PreparedFunction {
     /// is not used, so the body cannot be asked.
     pub(super) declares_memory_libcall: bool,
     pub(super) budget: Budget,
+    pub(super) original_size: u32,
     pub(super) shadowed_traps: Vec<location::Shadowing>,
 }
 
@@ -36,8 +39,10 @@ impl PreparedFunction {
             shadowed_traps = location::shadowings(&body);
             normalize::prepare(&mut body);
         }
+        let size = Size::of(&body);
         Self {
-            budget: Budget::new(&body),
+            budget: Budget::new(size.copy_cost, Walk::of(&body)),
+            original_size: size.code,
             body,
             is_opaque,
             is_renumbered: false,

@@ -91,7 +91,7 @@ impl Constants {
             result,
             blocks: BinaryHeap::from([Reverse(0)]),
             lowered: Vec::new(),
-            users: PrimaryMap::new(),
+            users: PrimaryMap::with_capacity(func.dfg.num_values() / 4),
         };
         solver.result.reached.insert(cfg.entry());
         for (&param, &known) in func.dfg.block_params(cfg.entry()).iter().zip(arguments) {

@@ -46,14 +46,14 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub fn new(func: &Function) -> Self {
-        let size = growth::code_size(func);
+    /// The budgets of a function that comes with this code `size`.
+    pub fn new(size: i64, walk: Walk) -> Self {
         Self {
             original_size: size,
             compile_cost: 0,
             steps_spent: 0,
             estimated_size: size,
-            walk_size: Walk::of(func).size,
+            walk_size: walk.size,
         }
     }
 

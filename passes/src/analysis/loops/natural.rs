@@ -64,7 +64,9 @@ impl<'a> NaturalLoop<'a> {
     pub fn innermost(func: &Function, cfg: &'a ControlFlow, max_size: u32) -> Vec<Self> {
         let mut loops = Vec::new();
         for id in cfg.loops().all() {
+            // Each block weighs at least one, which spares measuring a large loop.
             if cfg.loops().is_innermost(id)
+                && cfg.loops().blocks(id).len() <= max_size as usize
                 && let Some(lp) = Self::new(func, cfg, id)
                 && lp.size(func) <= max_size
             {

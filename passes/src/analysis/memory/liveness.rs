@@ -11,6 +11,7 @@ use super::{Base, Pointers, Usage};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Work;
 use crate::analysis::sparse::Evaluation;
+use crate::clif;
 use crate::clif::access::{BulkWrite, Source};
 use crate::multimap::Multimap;
 use crate::program::Scope;
@@ -20,7 +21,7 @@ use crate::program::Scope;
 pub struct Event {
     pub inst: Inst,
     pub block: Block,
-    /// The instruction's place in `ControlFlow::order`.
+    /// The instruction's place in `Pointers::users`.
     pub position: u32,
     /// The granules that it may read.
     reads: u64,
@@ -48,12 +49,12 @@ impl<'a> SlotLiveness<'a> {
             func,
             scope,
             pointers,
-            block: cfg.entry(),
             position: 0,
             events: Vec::new(),
         };
-        for &block in cfg.order() {
-            collector.visit_block(block);
+        for &inst in pointers.users() {
+            collector.visit(inst);
+            collector.position += 1;
         }
         let events = collector.events;
         debug_assert!(
@@ -114,22 +115,13 @@ struct EventCollector<'a> {
     func: &'a Function,
     scope: &'a Scope<'a>,
     pointers: &'a Pointers,
-    /// The block of the current instruction.
-    block: Block,
+
     /// The `Event::position` of the current instruction.
     position: u32,
     events: Vec<(StackSlot, Event)>,
 }
 
 impl EventCollector<'_> {
-    fn visit_block(&mut self, block: Block) {
-        self.block = block;
-        for inst in self.func.layout.block_insts(block) {
-            self.visit(inst);
-            self.position += 1;
-        }
-    }
-
     fn visit(&mut self, inst: Inst) {
         let func = self.func;
         if let Some(access) = self.scope.access(func, inst) {
@@ -177,7 +169,7 @@ impl EventCollector<'_> {
         };
         let event = Event {
             inst,
-            block: self.block,
+            block: clif::block_of(self.func, inst),
             position: self.position,
             reads: if usage.read { granules.touched } else { 0 },
             may_write: if usage.written { granules.touched } else { 0 },

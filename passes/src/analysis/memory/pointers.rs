@@ -86,6 +86,7 @@ pub struct Pointers {
     pointers: SecondaryMap<Value, Option<Pointer>>,
     slots: SecondaryMap<StackSlot, Usage>,
     params: Vec<Usage>,
+    users: Vec<Inst>,
 }
 
 impl Pointers {
@@ -94,11 +95,18 @@ impl Pointers {
         self.pointers.keys().len() != 0
     }
 
+    /// The instructions that may make or use a pointer, other than by passing it along an edge.
+    /// They are in the order of `ControlFlow::order`.
+    pub fn users(&self) -> &[Inst] {
+        &self.users
+    }
+
     fn empty() -> Self {
         Self {
             pointers: SecondaryMap::new(),
             slots: SecondaryMap::new(),
             params: Vec::new(),
+            users: Vec::new(),
         }
     }
 
@@ -135,6 +143,7 @@ impl Pointers {
     fn allocate_tables(&mut self, func: &Function) {
         self.pointers.resize(func.dfg.num_values());
         self.slots.resize(func.sized_stack_slots.len());
+        self.users.reserve(func.dfg.num_insts() / 2);
     }
 
     /// Where `value` points. Once a base has escaped, an unknown offset may lead out of it (it may
@@ -217,7 +226,10 @@ impl Pointers {
         for &block in cfg.order() {
             self.guess_params(func, cfg, block);
             for inst in func.layout.block_insts(block) {
-                self.visit(func, scope, inst);
+                if self.may_involve_pointer(func, inst) {
+                    self.users.push(inst);
+                    self.visit(func, scope, inst);
+                }
             }
         }
         for &block in &cfg.order()[1..] {
@@ -278,6 +290,24 @@ impl Pointers {
         }
     }
 
+    /// A quick test that most instructions fail.
+    fn may_involve_pointer(&self, func: &Function, inst: Inst) -> bool {
+        let is_pointer = |value| self.pointers[value].is_some();
+        match func.dfg.insts[inst] {
+            // `check_params` sees to the arguments of edges.
+            InstructionData::UnaryImm { .. }
+            | InstructionData::Jump { .. }
+            | InstructionData::Brif { .. } => false,
+            InstructionData::Unary { arg, .. } | InstructionData::Load { arg, .. } => {
+                is_pointer(arg)
+            }
+            InstructionData::Binary { args: [x, y], .. }
+            | InstructionData::IntCompare { args: [x, y], .. }
+            | InstructionData::Store { args: [x, y], .. } => is_pointer(x) || is_pointer(y),
+            _ => true,
+        }
+    }
+
     fn visit(&mut self, func: &Function, scope: &Scope, inst: Inst) {
         match func.dfg.insts[inst] {
             InstructionData::StackAddr {
@@ -304,15 +334,7 @@ impl Pointers {
             InstructionData::Binary {
                 opcode: opcode @ (Opcode::Iadd | Opcode::Isub),
                 args: [x, y],
-            } => {
-                if self.pointers[x].is_some() || self.pointers[y].is_some() {
-                    self.visit_sum(func, inst, opcode, x, y);
-                }
-            }
-            InstructionData::Binary { args: [x, y], .. } => {
-                self.escape(x);
-                self.escape(y);
-            }
+            } => self.visit_sum(func, inst, opcode, x, y),
             InstructionData::Ternary {
                 opcode: Opcode::Select,
                 args: [_, x, y],
@@ -326,17 +348,14 @@ impl Pointers {
                     self.escape(y);
                 }
             }
-            InstructionData::Unary { arg, .. } => self.escape(arg),
+
             InstructionData::IntCompare { args: [x, y], .. } => {
                 if self.base(x) != self.base(y) && Constant::of(func, y).is_none() {
                     self.note(x, Usage::COMPARED);
                     self.note(y, Usage::COMPARED);
                 }
             }
-            // `check_params` sees to the arguments of edges.
-            InstructionData::UnaryImm { .. }
-            | InstructionData::Jump { .. }
-            | InstructionData::Brif { .. } => {}
+
             data if data.opcode().is_call() || data.opcode() == Opcode::SequencePoint => {
                 self.visit_call(func, scope, inst)
             }

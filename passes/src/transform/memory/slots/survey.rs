@@ -74,7 +74,7 @@ pub struct Uses {
 
 pub struct Survey {
     pub slots: SecondaryMap<StackSlot, Uses>,
-    /// In the order of the layout.
+    /// In the order of `Pointers::users`.
     pub touches: Vec<Touch>,
     pub bulk_writes: Vec<Bulk>,
     /// Whether the address of any slot escapes.
@@ -87,7 +87,7 @@ impl Survey {
         let func = editor.func();
         let mut survey = Self {
             slots: tables::filled(func.sized_stack_slots.len()),
-            touches: Vec::new(),
+            touches: Vec::with_capacity(pointers.users().len()),
             bulk_writes: Vec::new(),
             has_escapes: false,
         };
@@ -98,10 +98,8 @@ impl Survey {
             pointers,
             survey: &mut survey,
         };
-        for block in func.layout.blocks() {
-            for inst in func.layout.block_insts(block) {
-                visitor.visit(inst);
-            }
+        for &inst in pointers.users() {
+            visitor.visit(inst);
         }
 
         for (slot, uses) in survey.slots.iter_mut() {
