@@ -66,14 +66,15 @@ pub fn is_sure_to_compile(func: &Function, target: Target) -> bool {
     })
 }
 
-/// Whether `inst` loads, stores, joins or splits an `i128`, on a target that lowers all of those.
+/// Whether `inst` only puts an `i128` together, takes it apart, loads it or stores it, and the
+/// target lowers all of those.
 fn only_moves_halves(func: &Function, inst: Inst, target: Target) -> bool {
     if !target.is_complete {
         return false;
     }
     let ty = func.dfg.ctrl_typevar(inst);
     match func.dfg.insts[inst].opcode() {
-        Opcode::Load | Opcode::Store | Opcode::Uextend => {
+        Opcode::Load | Opcode::Store | Opcode::Uextend | Opcode::Sextend => {
             ty == I128 && is_always_lowered(func, inst, target)
         }
         Opcode::Isplit => ty == I128,
@@ -256,6 +257,31 @@ mod tests {
             "{compiled} {}",
             failures.concat()
         );
+    }
+
+    #[test]
+    fn moving_a_wide_integer_needs_no_trial_but_arithmetic_on_it_does() {
+        let cases = [
+            ("v3 = load.i128 v9", "i64", true),
+            ("v3 = uextend.i128 v0", "i32", true),
+            ("v3 = iconcat v0, v1", "i64", true),
+            ("v3, v4 = isplit v0", "i128", true),
+            ("v3 = imul v0, v1", "i128", false),
+            ("v3 = ireduce.i64 v0", "i128", false),
+        ];
+        for isa in targets() {
+            let target = Target::of(&*isa);
+            for (form, ty, is_move) in cases {
+                let func = valid_function(form, ty, &*isa).unwrap();
+                let is_sure = is_sure_to_compile(&func, target);
+                assert_eq!(
+                    is_sure,
+                    is_move && target.is_complete,
+                    "{form} on {}",
+                    isa.name()
+                );
+            }
+        }
     }
 
     #[test]

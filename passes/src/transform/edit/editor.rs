@@ -4,8 +4,8 @@
 //! then makes it through `func_mut`. The editor looks after what every pass would otherwise have to
 //! remember:
 //!
-//! - **Aliases and dead blocks.** `replace_value` and `replace_inst` leave aliases behind, and a pass
-//!   may leave unreachable blocks. `settle` clears both away.
+//! - **Aliases and dead blocks.** `replace_value` and `replace_inst` leave aliases behind, and a
+//!   pass may leave unreachable blocks. `settle` clears both away.
 //! - **Cached analyses.** `settle` drops those that an edit may have outdated.
 //! - **Spectre guards.** Once a pass has used the gated form, and so learned from branches, it gets
 //!   no permit to replace a value that a guard's condition is computed from.
