@@ -192,3 +192,21 @@ fn a_file_can_replace_itself_through_a_link() {
     );
     assert_eq!(fs::read_dir(scratch.path("")).unwrap().count(), 2);
 }
+
+#[test]
+fn input_that_is_invalid_for_an_added_target_is_not_blamed_on_a_pass() {
+    let text = "set enable_pinned_reg=true
+        target x86_64
+        function %f(i64) {
+        block0(v0: i64):
+            set_pinned_reg v0
+            v1 = iadd v0, v0
+            return
+        }";
+    let scratch = Scratch::with(&[("in.clif", text)]);
+    let output = scratch.run(&["opt", "in.clif", "--target", "aarch64", "--verify-each"]);
+    assert_ne!(output.status, Some(0));
+    for part in ["%f is not valid CLIF", "enable_pinned_reg"] {
+        assert!(output.stderr.contains(part), "{}", output.stderr);
+    }
+}

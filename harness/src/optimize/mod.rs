@@ -123,8 +123,10 @@ impl Options {
             .iter()
             .copied()
             .fold(optimizer, Optimizer::volatile_region);
+        // Loading has verified the file, but only for its own targets. What is invalid for
+        // `--target` must not be blamed on a pass.
         optimizer
-            .verify_input(false)
+            .verify_input(self.verify_each)
             .verify_each(self.verify_each)
             .remarks(self.remarks)
             .timings(self.stats)

@@ -109,15 +109,13 @@ impl Gated<'_> {
     /// Returns the join that decides what `load` reads, and what it would read after each of that
     /// block's edges.
     pub fn load_by_edges(&mut self, load: Inst) -> Option<(Block, Vec<Node>)> {
-        // Most loads read one version of memory that is no such join's. Numbering has found that.
+        // Most loads read what one write left, and numbering has found that already.
         let term = &self.graph[self.node(self.func.dfg.first_result(load))];
-        if term.kind == Kind::Access {
-            let Kind::Memory(_, State::Merge(join)) = self.graph[term.operands[0]].kind else {
-                return None;
-            };
-            if self.cfg.is_header(join) {
-                return None;
-            }
+        if term.kind == Kind::Access
+            && let Kind::Memory(_, state) = self.graph[term.operands[0]].kind
+            && matches!(state, State::Initial | State::Assigned(_))
+        {
+            return None;
         }
         let query = self.query(load)?;
         let clobber = self.clobber(self.state_before(load, &query), &query);
