@@ -215,3 +215,19 @@ fn nearly_every_fuzzed_program_runs_on_each_target() {
         assert!(passed_count(&report) >= 90, "{target}: {report}");
     }
 }
+
+#[test]
+fn pulley_passes_a_wide_integer_that_is_not_the_first_value() {
+    let text = "test run
+        set enable_llvm_abi_extensions
+        target pulley64
+        function %pair(i64, i128) -> i64, i128 {
+        block0(v0: i64, v1: i128):
+            return v0, v1
+        }
+        ; run: %pair(1, 0x20000000000000003) == [1, 0x20000000000000003]
+    ";
+    let scratch = Scratch::with(&[("pair.clif", text)]);
+    let report = scratch.expect(0, &["test", "pair.clif"]);
+    assert_eq!(passed_count(&report), 1, "{report}");
+}

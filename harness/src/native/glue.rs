@@ -54,7 +54,9 @@ fn load_cells(at: &mut FuncCursor, cells: Value, params: &[AbiParam]) -> Vec<Val
 fn store_cells(at: &mut FuncCursor, cells: Value, values: &[Value]) {
     for (&value, index) in values.iter().zip(0..) {
         let flags = cell_flags(at.func.dfg.value_type(value));
-        at.ins().store(flags, value, cells, index * CELL);
+        // Pulley's back end would ignore an offset in a store of an `i128`.
+        let cell = at.ins().iadd_imm_s(cells, i64::from(index * CELL));
+        at.ins().store(flags, value, cell, 0);
     }
 }
 
