@@ -45,6 +45,14 @@ fn the_real_passes_stay_in_proportion() {
     assert!(report.contains("64 passed"), "{report}");
 }
 
+/// Thousands of slots outlive nearly all of this fragment's blocks.
+#[test]
+fn removed_blocks_cost_nothing_for_each_slot() {
+    let scratch = Scratch::with(&[]);
+    let report = scratch.expect(0, &["fuzz", "--cost", "--seed", "7976", "--count", "1"]);
+    assert!(report.contains("1 passed"), "{report}");
+}
+
 /// Optimises `text`, which must lead to `remark`, and compares its behaviour before and after.
 fn stays_right(text: &str, flags: &[&str], remark: &str) {
     let scratch = Scratch::with(&[("in.clif", text)]);
@@ -63,11 +71,9 @@ fn stays_right(text: &str, flags: &[&str], remark: &str) {
         "no remark says `{remark}`"
     );
     let checked = run(&["check", "in.clif", "--inputs", "30"]);
-    assert!(
-        checked.stdout.contains("1 passed, 0 failed, 0 skipped"),
-        "{}",
-        checked.stdout
-    );
+    let functions = text.matches("function %").count();
+    let all_passed = format!("{functions} passed, 0 failed, 0 skipped");
+    assert!(checked.stdout.contains(&all_passed), "{}", checked.stdout);
 }
 
 fn shape(name: &str) -> String {
@@ -173,4 +179,23 @@ fn a_function_loses_its_regions_only_if_cranelift_would_be_slow_on_them() {
     };
     assert!(keeps_regions(40));
     assert!(!keeps_regions(400));
+}
+
+#[test]
+fn calls_stay_when_copying_a_callee_that_has_shrunk_costs_too_much() {
+    let mut text = "function %shrinks(i64) -> i64 {\nblock0(v0: i64):\n".to_owned();
+    for value in 1..=20_000 {
+        writeln!(text, "v{value} = bnot v0").unwrap();
+    }
+    text += "return v0\n}\n";
+    text += "function %main(i64) -> i64 {\nfn0 = %shrinks(i64) -> i64\nblock0(v0: i64):\n";
+    for value in 1..=10_000 {
+        writeln!(text, "v{value} = call fn0(v{})", value - 1).unwrap();
+    }
+    text += "return v10000\n}\n";
+    stays_right(
+        &text,
+        &["--passes", "adce,inline"],
+        "the caller's budget of work is spent",
+    );
 }

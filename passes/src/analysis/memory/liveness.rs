@@ -77,7 +77,7 @@ impl<'a> SlotLiveness<'a> {
 
     /// Solves for the live granules of `slot`. The problem is a backward one, so `before` gives
     /// those that are live at the end of a block. `None` once the budget is spent.
-    pub fn live(&self, slot: StackSlot) -> Option<Evaluation> {
+    pub fn live(&self, slot: StackSlot) -> Option<Evaluation<'a>> {
         let (graph, dominators) = self.cfg.backward();
         let active = self.active_blocks(slot);
         let transfer = |block, live| {
@@ -88,7 +88,7 @@ impl<'a> SlotLiveness<'a> {
     }
 
     /// Solves for a fact that is non-zero wherever something may have been done to the slot.
-    pub fn touched(&self, slot: StackSlot) -> Option<Evaluation> {
+    pub fn touched(&self, slot: StackSlot) -> Option<Evaluation<'a>> {
         let (graph, dominators) = self.cfg.forward();
         let active = self.active_blocks(slot);
         Evaluation::solve(graph, dominators, &active, |_, _| 1, &self.work)

@@ -1,18 +1,19 @@
 //! Sparse evaluation graphs, after Choi, Cytron and Ferrante: a data-flow problem solved on just
 //! the blocks that do something, and those where their effects meet.
 
-use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::Block;
 
 use super::on_the_fly;
 use crate::analysis::control::{Dominators, Graph};
 use crate::analysis::cost::Work;
-use crate::tables::{self, DenseSet};
 
 /// The solution of a problem of up to 64 facts, each of which holds if it does on some path. On the
 /// reverse graph, the problem is a backward one.
-pub struct Evaluation {
-    nodes: SecondaryMap<Block, BlockNodes>,
+pub struct Evaluation<'a> {
+    dominators: &'a Dominators,
+    /// By each block's number in the dominator tree. A function may have lost most of its blocks, and
+    /// a table with room for those would cost more than the solution is charged.
+    nodes: Vec<BlockNodes>,
     /// The facts at each sparse node. Node 0 is the root.
     facts: Vec<u64>,
 }
@@ -31,12 +32,12 @@ struct SparseBlock {
     is_active: bool,
 }
 
-impl Evaluation {
+impl<'a> Evaluation<'a> {
     /// Solves the problem from a root where nothing holds. `transfer` must be monotone, and is the
     /// identity outside `active`. `None` if the work runs out.
     pub fn solve(
         graph: &Graph,
-        dominators: &Dominators,
+        dominators: &'a Dominators,
         active: &[Block],
         transfer: impl Fn(Block, u64) -> u64,
         work: &Work,
@@ -63,26 +64,30 @@ impl Evaluation {
     /// Numbers the sparse nodes. Also returns the blocks that have any, in reverse postorder.
     fn build_graph(
         graph: &Graph,
-        dominators: &Dominators,
+        dominators: &'a Dominators,
         active: &[Block],
     ) -> (Self, Vec<SparseBlock>) {
-        let mut active_blocks = DenseSet::new(graph.size());
-        active_blocks.extend(active.iter().copied());
-        let mut merge_blocks = DenseSet::new(graph.size());
+        let count = graph.order().len();
+        let mut is_active = vec![false; count];
+        for &block in active {
+            is_active[dominators.number(block)] = true;
+        }
+        let mut is_merge = vec![false; count];
         on_the_fly::place(graph, dominators, active, |block| {
-            merge_blocks.insert(block);
+            is_merge[dominators.number(block)] = true;
         });
 
-        let mut nodes = tables::filled::<Block, BlockNodes>(graph.size());
-        let mut sparse_blocks = Vec::with_capacity(graph.order().len());
+        let mut nodes = vec![BlockNodes::default(); count];
+        let mut sparse_blocks = Vec::with_capacity(count);
         let mut last_node = 0;
         for &block in graph.order() {
-            let is_merge = merge_blocks.contains(block);
-            let is_active = active_blocks.contains(block);
+            let number = dominators.number(block);
+            let is_merge = is_merge[number];
+            let is_active = is_active[number];
             // Without a merge, a block starts with what its immediate dominator ends with.
             let mut start = dominators
                 .parent(block)
-                .map_or(0, |parent| nodes[parent].end);
+                .map_or(0, |parent| nodes[dominators.number(parent)].end);
             if is_merge {
                 last_node += 1;
                 start = last_node;
@@ -92,7 +97,7 @@ impl Evaluation {
                 last_node += 1;
                 end = last_node;
             }
-            nodes[block] = BlockNodes { start, end };
+            nodes[number] = BlockNodes { start, end };
             if is_merge || is_active {
                 sparse_blocks.push(SparseBlock {
                     block,
@@ -102,7 +107,12 @@ impl Evaluation {
             }
         }
         let facts = vec![0; last_node as usize + 1];
-        (Self { nodes, facts }, sparse_blocks)
+        let solution = Self {
+            dominators,
+            nodes,
+            facts,
+        };
+        (solution, sparse_blocks)
     }
 
     /// Evaluates each sparse node once. Returns whether any block ends with new facts.
@@ -115,7 +125,7 @@ impl Evaluation {
         let mut has_changed = false;
         for sparse in sparse_blocks {
             let block = sparse.block;
-            let BlockNodes { start, end } = self.nodes[block];
+            let BlockNodes { start, end } = self.nodes_of(block);
             let old_facts = self.after(block);
             if sparse.is_merge {
                 self.facts[start as usize] = graph
@@ -130,19 +140,25 @@ impl Evaluation {
         has_changed
     }
 
+    fn nodes_of(&self, block: Block) -> BlockNodes {
+        self.nodes[self.dominators.number(block)]
+    }
+
     /// What holds before the block's transfer, in the direction of the problem.
     pub fn before(&self, block: Block) -> u64 {
-        self.facts[self.nodes[block].start as usize]
+        self.facts[self.nodes_of(block).start as usize]
     }
 
     /// What holds after the block's transfer.
     pub fn after(&self, block: Block) -> u64 {
-        self.facts[self.nodes[block].end as usize]
+        self.facts[self.nodes_of(block).end as usize]
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use cranelift_codegen::entity::SecondaryMap;
+
     use super::*;
     use crate::analysis::control::tests::random_flows;
 

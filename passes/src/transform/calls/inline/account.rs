@@ -19,6 +19,9 @@ const MAX_FRAME: u64 = 4096;
 /// The limit on the frame of a recursive caller. Recursion multiplies a frame by its depth.
 const MAX_RECURSIVE_FRAME: u64 = 256;
 
+/// A splice clears a table of the callee's values, removed ones included. This many cost one step.
+const VALUES_PER_STEP: usize = 64;
+
 /// The caller as it will be, once the calls paid for so far have been inlined.
 pub struct Account {
     code: u32,
@@ -56,8 +59,13 @@ impl Account {
         code_fits && frame_fits
     }
 
-    /// Draws the growth of inlining `site` from the caller's budget, or says that there is no room.
+    /// Draws the cost of inlining `site` from the caller's budgets, or says that there is no room.
     pub fn pay(&mut self, editor: &mut Editor, site: &Site) -> Result<(), &'static str> {
+        let steps = site.body.dfg.num_values() / VALUES_PER_STEP;
+        if !editor.scope.work.try_spend(steps) {
+            return Err("the caller's budget of work is spent");
+        }
+
         // The callee's accesses keep their regions only if those are program-wide.
         let mut new_regions = Vec::new();
         if editor.scope.program.has_program_wide_regions {
