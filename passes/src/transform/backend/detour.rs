@@ -54,8 +54,8 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
-/// Whether `calling_arm` is cold already, or the edge to the other successor leads to a cold block
-/// or leaves a loop. In those two cases there is no telling which arm is the rarer.
+/// Whether either successor is cold already, or the edge without the call leaves a loop. Then the
+/// call is no evidence of which arm is the rarer.
 fn has_rare_successor(
     func: &Function,
     cfg: &ControlFlow,

@@ -135,7 +135,7 @@ impl<'a, 'b> Expander<'a, 'b> {
 
     /// Puts a test of the trip count in front of `guards`, if a short loop would not repay them.
     /// With them, each iteration saves about `saving` instructions.
-    pub fn skip_if_short(&mut self, lp: Loop, guards: &mut Vec<Expansion>, saving: usize) {
+    pub fn add_trip_count_guard(&mut self, lp: Loop, guards: &mut Vec<Expansion>, saving: usize) {
         // Each guard also has its branch.
         let cost: usize = guards.iter().map(|guard| guard.instructions() + 1).sum();
         // The number of trips after which the savings have repaid the guards.

@@ -291,7 +291,7 @@ fn add_guards(prover: &mut Prover, plan: &mut Plan, missed: &mut Vec<Inst>) {
     }
     if !plan.guards.is_empty() {
         let saving = plan.cells.iter().map(|cell| cell.references.len()).sum();
-        Expander::new(prover, &plan.lp).skip_if_short(plan.lp.id, &mut plan.guards, saving);
+        Expander::new(prover, &plan.lp).add_trip_count_guard(plan.lp.id, &mut plan.guards, saving);
     }
 }
 

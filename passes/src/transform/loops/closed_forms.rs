@@ -9,8 +9,9 @@
 //! ```
 //!
 //! The loop has one exit, so a value that leaves it is that of the iteration which the trip count
-//! names. The closed form is computed before the loop, and cannot trap. If the count's proviso
-//! fails, the loop never ends, so nothing sees the wrong value.
+//! names. The closed form is computed before the loop, and cannot trap. The count may assume a
+//! condition, such as that `n` is even in `for (i = 0; i != n; i += 2)`. If that fails the loop
+//! never ends, so nothing sees the wrong value.
 //!
 //! A loop that is left with nothing to do is for `adce` to remove. If the loop must stay, a value
 //! that it computes anyway for its own effects or branches is not replaced.

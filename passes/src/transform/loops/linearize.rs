@@ -136,7 +136,7 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
         .iter()
         .map(|counter| counter.extensions.len())
         .sum();
-    expander.skip_if_short(lp.id, &mut guards, saving);
+    expander.add_trip_count_guard(lp.id, &mut guards, saving);
     Some(Plan { counters, guards })
 }
 

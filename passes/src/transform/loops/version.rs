@@ -107,8 +107,9 @@ impl Check {
         let (condition, passes_if) = match func.dfg.insts[inst] {
             InstructionData::CondTrap { opcode, arg, .. } => (arg, opcode == Opcode::Trapz),
             InstructionData::Brif { arg, .. } => {
-                let fails_if_false = failing_edge(func, lp, block, arg)? == 1;
-                (arg, fails_if_false)
+                // The first edge is taken if the condition is true.
+                let passing_edge = 1 - failing_edge(func, lp, block, arg)?;
+                (arg, passing_edge == 0)
             }
             _ => return None,
         };
@@ -149,7 +150,8 @@ fn failing_edge(
 /// pointer must be a sum, and the loop must access memory through it.
 fn null_edge(func: &Function, lp: &NaturalLoop, condition: Value) -> Option<usize> {
     let (pointer, is_negated) = condition::simplest(func, condition);
-    // A sum may be linear in the iteration. A loaded pointer that is null is how a list ends.
+    // Accept only `base + offset`, which may be linear in the iteration. A null test of a loaded
+    // pointer is a list's normal exit, and no check.
     let is_sum = clif::definition(func, pointer).is_some_and(|(opcode, _)| opcode == Opcode::Iadd);
     let follows = |inst| Address::of(func, inst).is_some_and(|address| address.base == pointer);
     if !is_sum || !lp.hot_insts(func).any(follows) {
@@ -190,7 +192,7 @@ fn plan(
     // Checks often share conditions, so the guards are made for all of them at once.
     let mut expander = Expander::new(prover, lp);
     let mut guards = expander.guards(all_conditions)?;
-    expander.skip_if_short(lp.id, &mut guards, CHECK_COST * removable.len());
+    expander.add_trip_count_guard(lp.id, &mut guards, CHECK_COST * removable.len());
     Some(Plan {
         checks: removable,
         guards,

@@ -67,7 +67,7 @@ pub fn run(editor: &mut Editor) {
         if !diamond.is_cheap(func) {
             continue;
         }
-        match diamond.updating_arm(func, &cfg) {
+        match diamond.load_chaining_arm(func, &cfg) {
             Some(arm) => mark_update_cold(editor, arm),
             None => convert(editor, &diamond),
         }
@@ -174,7 +174,7 @@ impl Diamond {
     }
 
     /// Returns the arm that updates a variable through which a `select` would chain loads.
-    fn updating_arm(&self, func: &Function, cfg: &ControlFlow) -> Option<&Arm> {
+    fn load_chaining_arm(&self, func: &Function, cfg: &ControlFlow) -> Option<&Arm> {
         for choice in &self.choices {
             if self.chains_loads(func, cfg, choice.if_false, choice.if_true) {
                 return Some(&self.if_true);
@@ -187,7 +187,7 @@ impl Diamond {
     }
 
     /// Whether a loop around the branch carries `old`, the condition loads through `old`, and `new`
-    /// does not depend on it.
+    /// does not depend on `old`.
     fn chains_loads(&self, func: &Function, cfg: &ControlFlow, old: Value, new: Value) -> bool {
         let ValueDef::Param(header, _) = func.dfg.value_def(old) else {
             return false;

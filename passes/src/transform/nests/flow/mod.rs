@@ -102,7 +102,7 @@ fn examine(analyses: Analyses, promising: &EntitySet<Value>) -> Vec<(Inst, Outco
 fn loaded_value(prover: &mut Prover, load: Inst) -> Option<Expansion> {
     let analyses = prover.analyses;
     let access = analyses.access(load)?;
-    // `pointers` follows only slots, and a pointer into a slot stays within it.
+    // `pointers` follows only slots. The promise assumes that a pointer into one stays within it.
     let cannot_trap = access.flags.notrap() || analyses.pointers().get(access.address).is_some();
     if !cannot_trap {
         return None;
@@ -123,7 +123,7 @@ fn apply(editor: &mut Editor, inst: Inst, outcome: Outcome) {
             "the search for its sources ran out of steps".to_owned()
         }),
         Outcome::Unknown if is_load => editor.miss(inst, |_| {
-            "the load stays: no one formula gives what flows to it".to_owned()
+            "the load stays: it may trap, or no one short formula gives what flows to it".to_owned()
         }),
         Outcome::Unknown => {}
     }

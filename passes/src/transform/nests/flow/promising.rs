@@ -112,6 +112,8 @@ impl Scan<'_> {
             && let Some(array) = array
             && !is_load
         {
+            // A store at an opaque address may change any element. An opaque value spoils only
+            // some.
             if self.opaque.contains(store.address) {
                 self.filled.remove(&array);
             } else if let Some(lp) = lp
