@@ -49,7 +49,8 @@ impl Address {
 }
 
 impl Access {
-    /// It may be volatile, so a pass asks `Analyses::access` instead.
+    /// Describes any load or store, even a volatile one. A pass asks `Analyses::access` instead,
+    /// which leaves those out.
     #[inline]
     pub fn of(func: &Function, inst: Inst) -> Option<Self> {
         let (InstructionData::Load {
@@ -191,8 +192,8 @@ impl BulkWrite {
         Constant::of(func, self.length)?.bits().try_into().ok()
     }
 
-    /// Emits, in front of the call `inst`, a store for each of `windows`. Those are offsets and types
-    /// that cover its length. All loads come first, so the two ranges may overlap.
+    /// Emits, in front of the call `inst`, a store for each of `windows`. Those are offsets and
+    /// types that cover its length. All loads come first, so the two ranges may overlap.
     pub fn emit_accesses(&self, func: &mut Function, inst: Inst, windows: &[(u32, Type)]) {
         let mut at = before(func, inst);
         let mut values = Vec::with_capacity(windows.len());

@@ -8,8 +8,7 @@ use cranelift_codegen::ir::function::FunctionParameters;
 use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode, SourceLoc, UserExternalName};
 
 use super::edges::{self, Edge};
-use super::ends_with;
-use super::{effects, terminator};
+use super::{effects, ends_with, terminator};
 
 /// The location of a branch, and the different location of a trap that it leads straight to.
 pub type Shadowing = (SourceLoc, SourceLoc);

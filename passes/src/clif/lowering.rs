@@ -10,14 +10,13 @@ use std::panic::{self, AssertUnwindSafe};
 
 use cranelift_codegen::Context;
 use cranelift_codegen::control::ControlPlane;
-use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::types::{F32, F64, I8, I8X16, I16, I32, I64, I128};
-use cranelift_codegen::ir::{Function, Inst, Opcode, Type};
+use cranelift_codegen::ir::{Function, Inst, Opcode, Type, Value};
 use cranelift_codegen::isa::TargetIsa;
 
 use super::target::{Simd, Target};
 
-/// The largest offset that can be added to any slot's place in the frame, which is at most 1 GiB.
+/// A frame is at most 1 GiB, so this offset plus a slot's place in the frame still fits an `i32`.
 const MAX_SLOT_OFFSET: u32 = 1 << 29;
 
 /// Compiles a copy of `func`, and says why if that fails.
@@ -52,12 +51,12 @@ pub fn is_sure_to_compile(func: &Function, target: Target) -> bool {
         is_plain(ty) || is_plain_vector(ty, target)
     };
     let is_sure = |inst| {
-        let is_plain = func.dfg.inst_args(inst).iter().all(has_plain_type)
+        let has_plain_types = func.dfg.inst_args(inst).iter().all(has_plain_type)
             && func.dfg.inst_results(inst).iter().all(has_plain_type);
-        if is_plain {
+        if has_plain_types {
             is_always_lowered(func, inst, target)
         } else {
-            only_moves_halves(func, inst, target)
+            is_lowered_wide_move(func, inst, target)
         }
     };
     func.layout.blocks().all(|block| {
@@ -68,7 +67,7 @@ pub fn is_sure_to_compile(func: &Function, target: Target) -> bool {
 
 /// Whether `inst` only puts an `i128` together, takes it apart, loads it or stores it, and the
 /// target lowers all of those.
-fn only_moves_halves(func: &Function, inst: Inst, target: Target) -> bool {
+fn is_lowered_wide_move(func: &Function, inst: Inst, target: Target) -> bool {
     if !target.is_complete {
         return false;
     }

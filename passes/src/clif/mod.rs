@@ -20,9 +20,9 @@ pub mod target;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{
-    Block, BlockCall, DataFlowGraph, Function, Inst, InstructionData, Opcode, Value, ValueDef,
+    Block, BlockCall, DataFlowGraph, Function, Inst, InstructionData, Opcode, StackSlot,
+    StackSlotData, StackSlotKind, Type, Value, ValueDef,
 };
-use cranelift_codegen::ir::{StackSlot, StackSlotData, StackSlotKind, Type};
 
 use crate::tables::DenseSet;
 

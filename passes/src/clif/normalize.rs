@@ -5,10 +5,9 @@
 use cranelift_codegen::entity::{EntityRef, EntitySet};
 use cranelift_codegen::ir::function::FunctionStencil;
 use cranelift_codegen::ir::{
-    Block, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst, InstructionData, LibCall,
-    MemFlags, MemFlagsData, Opcode, Value,
+    Block, BlockArg, BlockCall, DataFlowGraph, ExtFuncData, ExternalName, Function, Inst,
+    InstructionData, LibCall, MemFlags, MemFlagsData, Opcode, Value,
 };
-use cranelift_codegen::ir::{BlockArg, BlockCall};
 use smallvec::SmallVec;
 
 use super::target::Target;

@@ -10,8 +10,7 @@ use super::schedule::{Step, When};
 use super::{Pass, Pipeline};
 use crate::clif::copy;
 use crate::error::Error;
-use crate::program::FunctionInfo;
-use crate::program::Measurements;
+use crate::program::{FunctionInfo, Measurements};
 use crate::transform::{Changes, Editor};
 
 /// What bounds the work of a pass.

@@ -18,9 +18,8 @@ use rustc_hash::FxHashSet;
 
 pub use self::pass::Pass;
 use self::pass::Run;
-use self::schedule::When;
 pub use self::schedule::{Level, Schedule};
-use self::schedule::{Stage, Step};
+use self::schedule::{Stage, Step, When};
 use crate::clif::normalize;
 use crate::clif::target::Target;
 use crate::error::Error;
@@ -138,7 +137,8 @@ impl Pipeline<'_> {
     ) -> Result<(), Error> {
         let ids: Vec<_> = program.bodies().map(|(id, _)| id).collect();
 
-        // The first such stage measures the program, so that later ones know how far it has shrunk.
+        // The first such stage records the program's size, so that later ones know how far it has
+        // shrunk.
         if program.original_size == 0 {
             let sizes = ids.iter().map(|&id| program.members[id].original_size);
             program.original_size = sizes.map(u64::from).sum();

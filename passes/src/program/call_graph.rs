@@ -54,7 +54,7 @@ pub struct Member {
     /// Whether a pass on the whole program has changed the body since its last stage.
     pub is_changed_since_stage: bool,
     pub budget: Budget,
-    /// The `Size::code` that it came with.
+    /// The function's `Size::code` when it was added.
     pub original_size: u32,
     /// What callers may know of it, as of the last stage that it went through.
     pub info: Option<FunctionInfo>,

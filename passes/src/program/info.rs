@@ -19,7 +19,7 @@ pub struct FunctionInfo {
 }
 
 impl FunctionInfo {
-    /// `references` are the function's own.
+    /// `references` are those that the function's body makes to other functions and to itself.
     pub fn of(analyses: Analyses, references: &[Reference]) -> Self {
         let Analyses {
             func, cfg, scope, ..

@@ -3,9 +3,8 @@
 use cranelift_codegen::ir::Function;
 
 use crate::analysis::control::ControlFlow;
-use crate::analysis::cost::Budget;
-use crate::analysis::cost::Walk;
 use crate::analysis::cost::size::Size;
+use crate::analysis::cost::{Budget, Walk};
 use crate::clif::target::Target;
 use crate::clif::{calls, copy, location, normalize};
 

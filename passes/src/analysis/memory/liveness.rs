@@ -115,7 +115,6 @@ struct EventCollector<'a> {
     func: &'a Function,
     scope: &'a Scope<'a>,
     pointers: &'a Pointers,
-
     /// The `Event::position` of the current instruction.
     position: u32,
     events: Vec<(StackSlot, Event)>,

@@ -290,7 +290,7 @@ impl Pointers {
         }
     }
 
-    /// A quick test that most instructions fail.
+    /// Whether `visit` needs to see `inst`. This is quick, and rules out most instructions.
     fn may_involve_pointer(&self, func: &Function, inst: Inst) -> bool {
         let is_pointer = |value| self.pointers[value].is_some();
         match func.dfg.insts[inst] {
@@ -348,14 +348,12 @@ impl Pointers {
                     self.escape(y);
                 }
             }
-
             InstructionData::IntCompare { args: [x, y], .. } => {
                 if self.base(x) != self.base(y) && Constant::of(func, y).is_none() {
                     self.note(x, Usage::COMPARED);
                     self.note(y, Usage::COMPARED);
                 }
             }
-
             data if data.opcode().is_call() || data.opcode() == Opcode::SequencePoint => {
                 self.visit_call(func, scope, inst)
             }

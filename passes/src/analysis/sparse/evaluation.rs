@@ -11,8 +11,8 @@ use crate::analysis::cost::Work;
 /// reverse graph, the problem is a backward one.
 pub struct Evaluation<'a> {
     dominators: &'a Dominators,
-    /// By each block's number in the dominator tree. A function may have lost most of its blocks, and
-    /// a table with room for those would cost more than the solution is charged.
+    /// By each block's number in the dominator tree. A function may have lost most of its blocks,
+    /// and a table with room for those would cost more than the solution is charged.
     nodes: Vec<BlockNodes>,
     /// The facts at each sparse node. Node 0 is the root.
     facts: Vec<u64>,

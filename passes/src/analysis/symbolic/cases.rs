@@ -10,8 +10,7 @@
 //! also knows `q`.
 
 use super::Prover;
-use super::paths::Assumption;
-use super::paths::{self, Fact, Facts, Paths};
+use super::paths::{self, Assumption, Fact, Facts, Paths};
 use crate::analysis::gated::Node;
 
 /// Past this many nested cases, a γ is bounded by its arms without regard to its test.
@@ -44,13 +43,10 @@ impl Prover<'_> {
     /// Returns the truth of `test`, if it is assumed or is part of the path condition.
     pub(super) fn known(&self, test: Node) -> Option<bool> {
         let is_test = |fact: &Fact| fact.condition == test;
-        let mut assumed = self
-            .context
-            .assumed
-            .iter()
-            .map(|assumption| assumption.fact);
-        if let Some(fact) = assumed.find(is_test) {
-            return Some(fact.truth);
+        for assumption in &self.context.assumed {
+            if is_test(&assumption.fact) {
+                return Some(assumption.fact.truth);
+            }
         }
         // A test is filed under its left operand, which is never a constant.
         let lhs = self.graph[test].operands[0];

@@ -267,8 +267,8 @@ impl Prover<'_> {
         let mut case_depth = 0;
         if keep == Keep::Invariants {
             let depth = cfg.loops().depth(header);
-            let assumed = self.context.assumed.iter().copied();
-            kept.extend(assumed.filter(|assumed| self.graph.level(assumed.fact.condition) < depth));
+            let is_invariant = |it: &Assumption| self.graph.level(it.fact.condition) < depth;
+            kept.extend(self.context.assumed.iter().copied().filter(is_invariant));
             case_depth = self.context.case_depth;
         }
 

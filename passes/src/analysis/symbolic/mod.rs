@@ -43,8 +43,7 @@ use smallvec::SmallVec;
 
 use self::induction::Trend;
 pub use self::iterations::Iterations;
-use self::paths::Assumption;
-use self::paths::{Fact, Paths};
+use self::paths::{Assumption, Fact, Paths};
 pub use self::paths::{Point, edge_condition};
 use self::polynomial::Polynomial;
 pub use self::range::{Range, arithmetic, limits};

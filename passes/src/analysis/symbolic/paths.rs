@@ -13,8 +13,7 @@ use cranelift_codegen::ir::{Block, Inst, InstructionData, Opcode, types};
 use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
-use crate::analysis::control::ControlFlow;
-use crate::analysis::control::Loop;
+use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::gated::{Gated, Graph, Node};
 use crate::clif;
 use crate::clif::constant::Constant;
@@ -84,6 +83,7 @@ struct PathFact {
 #[derive(Clone, Copy)]
 pub struct Assumption {
     pub fact: Fact,
+    /// The nodes that the fact is about.
     subjects: [PackedOption<Node>; 4],
 }
 

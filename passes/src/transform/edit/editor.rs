@@ -18,16 +18,16 @@
 use std::rc::Rc;
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Type, Value};
 use smallvec::SmallVec;
 
 use super::{RemarkKind, RewriteLog};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::{Budget, Growth, Walk};
 use crate::analysis::{Analyses, Cache};
-use crate::clif::labels;
+use crate::clif::access::{self, BulkWrite};
 use crate::clif::target::Target;
-use crate::clif::{self, normalize};
+use crate::clif::{self, labels, normalize};
 use crate::program::Scope;
 
 /// A live range of up to this many blocks is not worth counting.
@@ -225,6 +225,20 @@ impl Editor<'_> {
             self.replace_value(result, value);
         }
         self.func.layout.remove_inst(inst);
+    }
+
+    /// Replaces `load` by what it would give if it read `contents`, which has the type that it had
+    /// in memory.
+    pub fn replace_load(&mut self, load: Inst, contents: Value) {
+        let value = access::extend_as(self.func_mut(), load, contents);
+        self.replace_inst(load, &[value]);
+    }
+
+    /// Replaces `call`, which performs `write`, by the accesses of `BulkWrite::emit_accesses`.
+    pub fn expand_bulk_write(&mut self, call: Inst, write: &BulkWrite, windows: &[(u32, Type)]) {
+        write.emit_accesses(self.func_mut(), call, windows);
+        // A copy or a fill returns its destination.
+        self.replace_inst(call, &[write.to]);
     }
 
     /// Calls `visit` on each instruction, once its operands name no alias. That spares `settle` a

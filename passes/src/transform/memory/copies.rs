@@ -58,8 +58,7 @@ fn expand(editor: &mut Editor, call: Inst, write: BulkWrite) {
     let growth = added + Growth::of_code(-growth::size_of_inst(func, call));
     let message = |_: &Function| format!("writes {length} bytes in place");
     if editor.afford(call, growth) && editor.permit(call, "calls expanded", message) {
-        write.emit_accesses(editor.func_mut(), call, &windows);
-        editor.replace_inst(call, &[write.to]);
+        editor.expand_bulk_write(call, &write, &windows);
     }
 }
 

@@ -195,11 +195,11 @@ fn rewrite_load(editor: &mut Editor, inst: Inst, load: &Access, origin: Origin) 
             // The stored value may be a load that this run has already replaced.
             let piece = Piece::of(func.dfg.resolve_aliases(value), offset, load.ty.bytes());
             let contents = bytes::assemble(&mut clif::before(func, inst), &[piece], load.ty);
-            replace_load(editor, inst, contents);
+            editor.replace_load(inst, contents);
         }
         Origin::Fill { byte } => {
             let contents = bytes::repeat(&mut clif::before(func, inst), byte, load.ty);
-            replace_load(editor, inst, contents);
+            editor.replace_load(inst, contents);
         }
         // The cast is exact: `offset` is less than the size of the copy's `Location`, which is
         // below `MAX_OFFSET`.
@@ -213,11 +213,6 @@ fn rewrite_load(editor: &mut Editor, inst: Inst, load: &Access, origin: Origin) 
             redirect_load(func, inst, address, offset);
         }
     }
-}
-
-fn replace_load(editor: &mut Editor, load: Inst, contents: Value) {
-    let value = access::extend_as(editor.func_mut(), load, contents);
-    editor.replace_inst(load, &[value]);
 }
 
 /// Makes `load` read `address + offset`. The old flags describe the slot, so the load gets those of

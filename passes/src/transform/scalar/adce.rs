@@ -27,8 +27,7 @@ use crate::analysis::memory::{Base, Pointers};
 use crate::clif::effects::{self, Effects};
 use crate::clif::{self, calls, edges};
 use crate::program::Scope;
-use crate::tables;
-use crate::tables::DenseSet;
+use crate::tables::{self, DenseSet};
 use crate::transform::Editor;
 
 struct DeadCode {
@@ -187,7 +186,6 @@ impl<'a> Marker<'a> {
         Self {
             func,
             cfg,
-
             live_insts: DenseSet::new(func.dfg.num_insts()),
             live_values: DenseSet::new(func.dfg.num_values()),
             live_blocks: DenseSet::new(cfg.size()),

@@ -27,8 +27,7 @@ use smallvec::SmallVec;
 use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Growth;
-use crate::analysis::gated::Kind;
-use crate::analysis::gated::{Form, Gated, Node};
+use crate::analysis::gated::{Form, Gated, Kind, Node};
 use crate::clif::constant::Constant;
 use crate::clif::effects::{self, Effects};
 use crate::clif::{self, edges};
@@ -272,11 +271,11 @@ impl Search<'_> {
         };
         // Memory is known to hold only what was loaded or stored, or a choice among such values.
         let was_stored = !self.stored.insert(stored);
-        let may_be_there = was_stored
-            || matches!(
-                self.gated.graph[stored].kind,
-                Kind::Access | Kind::Gamma | Kind::Branch { .. }
-            );
+        let is_loaded_or_chosen = matches!(
+            self.gated.graph[stored].kind,
+            Kind::Access | Kind::Gamma | Kind::Branch { .. }
+        );
+        let may_be_there = was_stored || is_loaded_or_chosen;
         if !may_be_there || Effects::of(self.gated.func, store).intersects(Effects::TRAPS) {
             return false;
         }

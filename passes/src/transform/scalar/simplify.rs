@@ -28,7 +28,7 @@ use crate::transform::{Changes, Editor};
 const EXPECTED_CONSTANTS: usize = 48;
 
 /// The first `iconst` that was seen with each number and type.
-type Constants = FxHashMap<(i64, Type), Value>;
+type SeenConstants = FxHashMap<(i64, Type), Value>;
 
 /// The simpler form of an instruction.
 enum Simpler {
@@ -48,7 +48,7 @@ enum Simpler {
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let mut constants = Constants::with_capacity_and_hasher(EXPECTED_CONSTANTS, FxBuildHasher);
+    let mut constants = SeenConstants::with_capacity_and_hasher(EXPECTED_CONSTANTS, FxBuildHasher);
     editor.sweep(cfg.order(), |editor, _, inst| {
         match editor.func().dfg.insts[inst] {
             InstructionData::UnaryImm { imm, .. } => {
@@ -61,7 +61,7 @@ pub fn run(editor: &mut Editor) {
 
 /// Replaces the constant `inst` by an earlier equal one, if there is one. Cranelift makes a
 /// constant afresh wherever it is used, so this only leaves the other passes less to read.
-fn share_constant(editor: &mut Editor, constants: &mut Constants, inst: Inst, bits: i64) {
+fn share_constant(editor: &mut Editor, constants: &mut SeenConstants, inst: Inst, bits: i64) {
     let dfg = &editor.func().dfg;
     let value = dfg.first_result(inst);
     let key = (bits, dfg.value_type(value));

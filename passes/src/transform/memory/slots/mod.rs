@@ -82,9 +82,7 @@ fn expand_bulk_writes(editor: &mut Editor, survey: &Survey, fields: &Fields) {
         let mut places = [bulk.to, bulk.from].into_iter().flatten();
         if let Some(place) = places.find(|place| fields.has(place.slot)) {
             let windows = fields.windows(place.slot, place.offset..place.offset + bulk.length);
-            bulk.write
-                .emit_accesses(editor.func_mut(), bulk.inst, &windows);
-            editor.replace_inst(bulk.inst, &[bulk.write.to]);
+            editor.expand_bulk_write(bulk.inst, &bulk.write, &windows);
         }
     }
 }

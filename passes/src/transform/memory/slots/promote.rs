@@ -11,8 +11,8 @@ use super::choice::Merges;
 use super::fields::Fields;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::memory::Pointers;
+use crate::clif;
 use crate::clif::bytes::{self, Piece, Pieces};
-use crate::clif::{self, access};
 use crate::transform::Editor;
 use crate::transform::edit::ssa::Renamer;
 
@@ -84,8 +84,7 @@ impl Promoter<'_> {
             pieces.extend(self.part(value, &field.range, &load.range));
         }
         let contents = self.assemble(func, load.inst, &mut pieces, load.ty);
-        let value = access::extend_as(func, load.inst, contents);
-        editor.replace_inst(load.inst, &[value]);
+        editor.replace_load(load.inst, contents);
     }
 
     fn replace_store(&mut self, func: &mut Function, store: &SlotAccess, value: Value) {
