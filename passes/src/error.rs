@@ -23,6 +23,14 @@ pub enum Error {
         /// What is wrong with it.
         errors: VerifierErrors,
     },
+    /// A function cannot be part of a [`Library`](crate::Library).
+    #[non_exhaustive]
+    UnusableBody {
+        /// Its name.
+        function: UserFuncName,
+        /// Why not.
+        reason: &'static str,
+    },
     /// A pass left a function that the verifier rejects, which is a bug in gatelift.
     /// Only [`Optimizer::verify_each`](crate::Optimizer::verify_each) finds this.
     #[non_exhaustive]
@@ -49,6 +57,9 @@ impl fmt::Display for Error {
             }
             Self::InvalidInput { function, errors } => {
                 write!(f, "{function} is not valid CLIF:\n{errors}")
+            }
+            Self::UnusableBody { function, reason } => {
+                write!(f, "{function} cannot stand for an import: {reason}")
             }
             Self::BrokenPass {
                 pass,

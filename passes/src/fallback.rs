@@ -153,10 +153,11 @@ pub fn describe(isa: &dyn TargetIsa, error: &str) -> String {
     )
 }
 
-/// Leaves the remark that `original` was kept.
-pub fn remark(log: &mut RewriteLog, original: &Function, reason: &str) {
+/// Leaves the remark that `original` was kept. `name` is what its module calls it.
+pub fn remark(log: &mut RewriteLog, original: &Function, name: Option<String>, reason: &str) {
     // To begin a pass in `log` itself would drop its earlier remarks of this kind.
     let mut fork = log.fork();
+    fork.function_name = name;
     fork.begin("compile");
     fork.remark(original, None, RemarkKind::Missed, |_| {
         format!("it stays as it was, since {reason}")

@@ -5,10 +5,12 @@
 //!
 //! - [`Optimizer::optimize_function`], for one function just before it is compiled;
 //! - [`Optimizer::optimize_program`], for functions that call each other;
-//! - `OptimizingModule`, around a `JITModule` or an `ObjectModule`.
+//! - `OptimizingModule`, around a `JITModule` or an `ObjectModule`, and `JITModule`, which
+//!   takes the place of Cranelift's.
 //!
-//! Each takes its settings from an [`Optimizer`], and says what it did in a [`Report`]. [`inspect`]
-//! shows the analyses.
+//! Each takes its settings from an [`Optimizer`], and says what it did in a [`Report`]. [`Attributes`]
+//! tell it what CLIF cannot, and a [`Library`] gives it the bodies of imports. [`inspect`] shows the
+//! analyses.
 //!
 //! The features `module`, `jit` and `object` add the wrapper, and `parallel` adds threads. All are
 //! on by default.
@@ -23,11 +25,11 @@
 //! # The promise
 //!
 //! For every input, optimised code gives the results that the original gave, makes the same outside
-//! calls, raises the same first trap at the same source location, and leaves the same memory. A
+//! calls unless their attributes allow fewer, raises the same first trap at the same source location, and leaves the same memory. A
 //! loop that never ended still never ends. Arithmetic wraps, and floats are exact. It is assumed
 //! only that:
 //!
-//! - memory flags tell the truth;
+//! - memory flags and attributes tell the truth;
 //! - other threads change memory only across an atomic, a fence or a call, or else in a
 //!   [volatile region](Optimizer::volatile_region);
 //! - a pointer made from `stack_addr` reaches only its own slot;
@@ -35,7 +37,7 @@
 //! - the `Memcpy`, `Memmove`, `Memset` and `Memcmp` libcalls do what C says;
 //! - the depth of the stack cannot be observed.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations, unnameable_types)]
 #![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
 
@@ -48,6 +50,7 @@ mod clif;
 mod error;
 mod fallback;
 pub mod inspect;
+mod library;
 mod links;
 #[cfg(feature = "module")]
 mod module;
@@ -64,10 +67,16 @@ mod testing;
 mod transform;
 
 pub use error::Error;
+pub use library::Library;
+#[cfg(feature = "jit")]
+pub use module::JITModule;
 #[cfg(feature = "module")]
 pub use module::OptimizingModule;
 pub use optimizer::Optimizer;
 pub use pipeline::{Level, Pass};
-pub use program::{Program, Visibility};
+pub use program::{
+    Allocation, Attributes, Body, DataAttributes, FunctionAttributes, Inline, Memory, Program,
+    Returns, Symbol, ValueAttributes, Visibility,
+};
 pub use report::Report;
-pub use transform::{Remark, RemarkKind, Snapshot, Statistic};
+pub use transform::{InlinedCall, Remark, RemarkKind, Snapshot, Statistic};

@@ -1,5 +1,7 @@
 //! The settings, and the ways in for one function and for a program.
 
+use std::sync::Arc;
+
 use cranelift_codegen::Context;
 use cranelift_codegen::ir::{Function, UserFuncName};
 use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
@@ -10,7 +12,7 @@ use crate::fallback::{self, SavedIsa, Trial};
 use crate::pipeline::{Level, Pass, Pipeline, Schedule};
 use crate::program::CallGraph;
 use crate::transform::RewriteLog;
-use crate::{Error, Program, Report, Visibility, parallel};
+use crate::{Attributes, Error, Program, Report, Visibility, parallel};
 
 /// The most times that a program is optimised before all of it is left as it was. Each attempt
 /// leaves alone the functions that did not compile after the one before, and that seldom stops
@@ -53,6 +55,7 @@ pub struct Optimizer {
     /// What the targets of `also_for` have in common.
     other_targets: Option<Target>,
     other_isas: Vec<SavedIsa>,
+    attributes: Arc<Attributes>,
     volatile_regions: Vec<u32>,
     has_program_wide_regions: bool,
     links_libcalls: Option<bool>,
@@ -78,6 +81,7 @@ impl Optimizer {
             traced: FxHashSet::default(),
             other_targets: None,
             other_isas: Vec::new(),
+            attributes: Arc::default(),
             volatile_regions: Vec::new(),
             has_program_wide_regions: false,
             links_libcalls: None,
@@ -114,6 +118,15 @@ impl Optimizer {
         self.other_isas.push(SavedIsa::new(isa));
         Self {
             other_targets: Some(self.target(isa)),
+            ..self
+        }
+    }
+
+    /// Takes these facts on trust, in place of any that were given before. A clone of the optimiser
+    /// shares them.
+    pub fn attributes(self, attributes: Attributes) -> Self {
+        Self {
+            attributes: Arc::new(attributes),
             ..self
         }
     }
@@ -186,13 +199,19 @@ impl Optimizer {
         self
     }
 
+    /// Whether to keep [`Report::inlined_calls`].
+    pub fn inlined_calls(mut self, is_on: bool) -> Self {
+        self.log.inlined_calls = is_on.then(Vec::new);
+        self
+    }
+
     /// Whether to keep [`Report::timings`].
     pub fn timings(mut self, is_on: bool) -> Self {
         self.log.timings = is_on.then(Vec::new);
         self
     }
 
-    /// Optimises one function for `isa`, knowing nothing of those that it calls.
+    /// Optimises one function for `isa`, knowing only the attributes of those that it calls.
     ///
     /// ```
     /// # use cranelift_codegen::settings;
@@ -226,6 +245,7 @@ impl Optimizer {
         let mut graph = self.empty_program(pipeline.target);
         let prepared = pipeline.prepare(vec![func], &mut report.log).remove(0);
         let id = graph.add(None, prepared, true);
+        pipeline.warn(&graph, &[id], &mut report.log);
         pipeline.run(&mut graph, &mut report.log)?;
         let bodies = vec![(id, graph.take_body(id))];
         let Some(optimized) = pipeline.finish(&graph, bodies, &mut report.log)?.remove(0) else {
@@ -237,7 +257,7 @@ impl Optimizer {
         if let Some(reason) = trial.objection(0, &optimized) {
             // The rewrites are thrown away, and so is their record.
             let mut report = self.empty_report();
-            fallback::remark(&mut report.log, func, &reason);
+            fallback::remark(&mut report.log, func, None, &reason);
             return Ok(report);
         }
         *func = optimized;
@@ -384,7 +404,9 @@ impl Optimizer {
             let is_visible = *visibility == Visibility::Exported;
             ids.push(graph.add(Some(original.name.clone()), prepared, is_visible));
         }
+        graph.expose_functions_named_by_attributes();
         graph.link(&ids);
+        pipeline.warn(&graph, &ids, log);
         pipeline.run(&mut graph, log)?;
 
         // The functions that have no body left were removed.
@@ -394,7 +416,7 @@ impl Optimizer {
         for (position, id) in ids.into_iter().enumerate() {
             if let Some(body) = graph.members[id].body.take() {
                 positions.push(position);
-                bodies.push((id, body));
+                bodies.push((id, *body));
             }
         }
         let finished = pipeline.finish(&graph, bodies, log)?;
@@ -434,10 +456,9 @@ impl Optimizer {
     }
 
     pub(crate) fn empty_program(&self, target: Target) -> CallGraph {
-        let mut program = CallGraph::default();
+        let mut program = CallGraph::new(target, self.attributes.clone());
         program.volatile_regions.clone_from(&self.volatile_regions);
         program.has_program_wide_regions = self.has_program_wide_regions;
-        program.far_calls_reach_host = target.far_calls_reach_host;
         program.links_libcalls = self.links_libcalls;
         program
     }
@@ -470,7 +491,7 @@ fn objections(trial: &Trial, fates: &[Fate]) -> Vec<Option<String>> {
 fn remark_on_kept(program: &Program, reasons_to_keep: &[Option<String>], log: &mut RewriteLog) {
     for (original, reason) in program.functions().zip(reasons_to_keep) {
         if let Some(reason) = reason {
-            fallback::remark(log, original, reason);
+            fallback::remark(log, original, None, reason);
         }
     }
 }

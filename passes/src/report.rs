@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::transform::{Remark, RewriteLog, Snapshot, Statistic};
+use crate::transform::{InlinedCall, Remark, RewriteLog, Snapshot, Statistic};
 
 /// The record of a run of the [`Optimizer`](crate::Optimizer).
 ///
@@ -52,6 +52,18 @@ impl Report {
     /// Empty unless [`Optimizer::remarks`](crate::Optimizer::remarks) asked for them.
     pub fn remarks(&self) -> &[Remark] {
         self.log.remarks.as_deref().unwrap_or_default()
+    }
+
+    /// Which calls were inlined where, callees before their callers.
+    /// Empty unless [`Optimizer::inlined_calls`](crate::Optimizer::inlined_calls) asked for them.
+    pub fn inlined_calls(&self) -> &[InlinedCall] {
+        self.log.inlined_calls.as_deref().unwrap_or_default()
+    }
+
+    /// What the embedder should put right: that Cranelift's `opt_level` is `none`, or that an
+    /// attribute does not fit its function. These are always kept, and are meant for people.
+    pub fn warnings(&self) -> &[String] {
+        &self.log.warnings
     }
 
     /// Each function that [`Optimizer::trace`](crate::Optimizer::trace) named, after each pass that

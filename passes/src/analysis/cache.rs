@@ -132,7 +132,7 @@ impl<'a> Analyses<'a> {
         self.scope.access(self.func, inst)
     }
 
-    /// The effects of `inst`. A call may do anything, and so may a volatile access.
+    /// The effects of `inst`. A volatile access may do anything.
     pub fn effects(&self, inst: Inst) -> Effects {
         self.scope.effects(self.func, inst)
     }
@@ -147,7 +147,7 @@ impl<'a> Analyses<'a> {
         self.cache.results.frequencies.get_or_init(estimate)
     }
 
-    /// Where the addresses of stack slots go.
+    /// Where the addresses of stack slots, and the pointers that are `noalias`, go.
     pub fn pointers(&self) -> &'a Rc<Pointers> {
         let follow = || Rc::new(Pointers::to_slots(self.func, self.cfg, self.scope));
         self.cache.results.pointers.get_or_init(follow)

@@ -2,6 +2,7 @@
 //!
 //! A pass asks them through [`Analyses`], which answers from the function's [`Cache`].
 
+pub mod advice;
 mod cache;
 pub mod constants;
 pub mod control;

@@ -7,7 +7,7 @@ use cranelift_codegen::ir::{
 };
 
 use super::constant::Constant;
-use super::{before, bytes};
+use super::{before, bytes, normalize};
 
 /// A load or store that is not atomic.
 #[derive(Clone, Copy, Debug)]
@@ -116,6 +116,22 @@ pub fn set_address(func: &mut Function, inst: Inst, address: Value, new_offset: 
     {
         *arg = address;
         *offset = new_offset.into();
+    }
+}
+
+/// Whether `load` is not yet marked `notrap`, and its function has room for the new flags.
+pub fn can_mark_notrap(func: &Function, load: Inst) -> bool {
+    let is_crowded = normalize::has_more_memory_flags_than(func, normalize::MAX_MEMORY_FLAGS);
+    !is_crowded && Access::of(func, load).is_some_and(|load| !load.flags.notrap())
+}
+
+/// Gives `load`, which has passed `can_mark_notrap`, the flag `notrap`.
+pub fn mark_notrap(func: &mut Function, load: Inst) {
+    let dfg = &mut func.stencil.dfg;
+    if let InstructionData::Load { flags, .. } = &mut dfg.insts[load] {
+        *flags = dfg
+            .mem_flags
+            .insert_unchecked(dfg.mem_flags[*flags].with_notrap());
     }
 }
 

@@ -1,9 +1,9 @@
 //! Reads and rewrites call instructions, and moves the names of callees between functions.
 
 use cranelift_codegen::ir::{
-    AbiParam, Block, ExceptionTableData, ExtFuncData, ExternalName, FuncRef, Function,
-    GlobalValueData, Inst, InstructionData, LibCall, Opcode, Signature, Type, UserFuncName, Value,
-    ValueList, types,
+    AbiParam, ArgumentPurpose, Block, ExceptionTableData, ExtFuncData, ExternalName, FuncRef,
+    Function, GlobalValueData, Inst, InstructionData, LibCall, Opcode, Signature, Type,
+    UserFuncName, Value, ValueList, types,
 };
 use cranelift_codegen::isa::CallConv;
 
@@ -18,9 +18,9 @@ pub fn direct_callee(func: &Function, inst: Inst) -> Option<FuncRef> {
     }
 }
 
-/// Whether `inst` directly calls a function that is not `colocated`, and so may lie anywhere.
-pub fn is_far(func: &Function, inst: Inst) -> bool {
-    direct_callee(func, inst).is_some_and(|callee| !func.dfg.ext_funcs[callee].colocated)
+/// Whether the callee of `call` may lie anywhere: it is not named, or is not `colocated`.
+pub fn is_far(func: &Function, call: Inst) -> bool {
+    direct_callee(func, call).is_none_or(|callee| !func.dfg.ext_funcs[callee].colocated)
 }
 
 /// The address that `inst` calls indirectly.
@@ -32,9 +32,26 @@ pub fn indirect_callee(func: &Function, inst: Inst) -> Option<Value> {
     }
 }
 
+/// What the call `inst` passes, without the address that an indirect one calls.
+pub fn arguments(func: &Function, inst: Inst) -> &[Value] {
+    let is_indirect = indirect_callee(func, inst).is_some();
+    &func.dfg.inst_args(inst)[usize::from(is_indirect)..]
+}
+
+/// Whether a debugger or a collector may stop at `call`, and look at or change anything.
+pub fn is_watched(func: &Function, call: Inst) -> bool {
+    func.debug_tags.has(call) || func.dfg.user_stack_map_entries(call).is_some()
+}
+
 /// The signature that the call `inst` uses.
 pub fn signature(func: &Function, inst: Inst) -> Option<&Signature> {
     Some(&func.dfg.signatures[func.dfg.call_signature(inst)?])
+}
+
+/// Whether a call with `signature` copies a struct. It then reads memory, whatever the callee does.
+pub fn passes_struct(signature: &Signature) -> bool {
+    let mut purposes = signature.params.iter().map(|param| param.purpose);
+    purposes.any(|purpose| matches!(purpose, ArgumentPurpose::StructArgument(_)))
 }
 
 pub fn declared_signature(func: &Function, callee: FuncRef) -> &Signature {
@@ -81,12 +98,6 @@ pub fn set_results(func: &mut Function, inst: Inst, results: &[Value]) {
         func.dfg
             .make_inst_results_reusing(inst, types::INVALID, reused);
     }
-}
-
-/// The name of `callee`, for a remark.
-pub fn display_name(func: &Function, callee: FuncRef) -> String {
-    let name = &func.dfg.ext_funcs[callee].name;
-    name.display(Some(&func.params)).to_string()
 }
 
 /// Turns a `name` that `func` refers to into the name that its definition would have. Libcalls and
@@ -149,6 +160,15 @@ impl Declaration {
             signature,
             colocated: data.colocated,
         })
+    }
+
+    /// Declares a function that may lie anywhere.
+    pub fn far(name: UserFuncName, signature: Signature) -> Self {
+        Self {
+            name,
+            signature,
+            colocated: false,
+        }
     }
 
     pub fn with_signature(self, signature: Signature) -> Self {

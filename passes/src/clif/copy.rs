@@ -32,6 +32,11 @@ pub fn compacted(func: &Function, may_keep_regions: bool) -> Function {
     renumbered(func, layout_order(func), dropped)
 }
 
+/// A dense copy of `func` that keeps all its claims, for the inliner to copy from.
+pub fn dense(func: &Function) -> Function {
+    renumbered(func, layout_order(func), Dropped::default())
+}
+
 /// A dense copy of `func` that has its blocks in `order`.
 pub fn reordered(func: &Function, order: &[Block]) -> Function {
     renumbered(func, order.iter().copied(), Dropped::default())

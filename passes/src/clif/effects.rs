@@ -1,6 +1,6 @@
 //! What an instruction may do besides computing its results.
 
-use std::ops::{BitOr, BitOrAssign};
+use std::ops::{BitAnd, BitOr, BitOrAssign};
 
 use cranelift_codegen::ir::{Function, Inst, InstructionData, Opcode};
 
@@ -17,9 +17,17 @@ impl Effects {
     pub const TRAPS: Self = Self(4);
     /// May loop or recurse for ever.
     pub const DIVERGES: Self = Self(8);
-    /// All of the above, and whatever else the outside can see the order of: an unknown call, a
-    /// throw, an atomic, a fence.
-    pub const ALL: Self = Self(31);
+    /// May throw. That ends the function as a trap does, so it always comes with `TRAPS`.
+    pub const THROWS: Self = Self(16);
+    /// Anything else that the outside can see the order of: an unknown call, an atomic, a fence.
+    pub const ORDERED: Self = Self(32);
+    /// The ways of not going on to the next instruction.
+    pub const STOPS: Self = Self::TRAPS.union(Self::DIVERGES).union(Self::THROWS);
+    pub const ALL: Self = Self(63);
+
+    pub const fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
 
     pub fn intersects(self, other: Self) -> bool {
         self.0 & other.0 != 0
@@ -106,6 +114,14 @@ impl BitOr for Effects {
 
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+}
+
+impl BitAnd for Effects {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
     }
 }
 

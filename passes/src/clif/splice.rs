@@ -12,8 +12,8 @@
 //! and keeps flags that were true only within the callee.
 
 use cranelift_codegen::ir::{
-    ArgumentPurpose, Block, BlockArg, ExceptionTable, ExceptionTableData, ExceptionTableItem,
-    Function, GlobalValueData, Inst, InstructionData, Opcode, UserStackMapEntry, Value,
+    Block, BlockArg, ExceptionTable, ExceptionTableData, ExceptionTableItem, Function,
+    GlobalValueData, Inst, InstructionData, Opcode, UserStackMapEntry, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use smallvec::SmallVec;
@@ -61,9 +61,7 @@ impl Conventions {
 impl InliningConstraints {
     pub fn of(func: &Function) -> Self {
         let mut constraints = Self::default();
-        let is_struct = |purpose| matches!(purpose, ArgumentPurpose::StructArgument(_));
-        let params = &func.signature.params;
-        if params.iter().any(|param| is_struct(param.purpose)) {
+        if calls::passes_struct(&func.signature) {
             constraints.needs_own_frame = Some("it takes a struct by value");
         }
         let has_keyed_slot = func
@@ -234,9 +232,7 @@ impl Splicer {
 /// `target`.
 fn replace_by_jump(func: &mut Function, inst: Inst, target: Block) {
     let block = block_of(func, inst);
-    let args: Args = func
-        .dfg
-        .inst_args(inst)
+    let args: Args = calls::arguments(func, inst)
         .iter()
         .map(|&arg| arg.into())
         .collect();

@@ -6,6 +6,7 @@ use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::with_gated;
+use crate::Attributes;
 use crate::analysis::gated::{Form, Gated, Kind, Node, Recurrence};
 use crate::analysis::memory::{Partition, State};
 use crate::clif;
@@ -130,11 +131,23 @@ impl GatedForm {
     /// Builds the gated form of `func`. Returns `None` if `func` has no body, or is one that the
     /// passes leave alone.
     pub fn new(func: &Function, isa: &dyn TargetIsa, thinning: Thinning) -> Option<Self> {
+        Self::with_attributes(func, isa, &Attributes::new(), thinning)
+    }
+
+    /// Like [`new`](Self::new), for a function that has these attributes, as do its callees.
+    pub fn with_attributes(
+        func: &Function,
+        isa: &dyn TargetIsa,
+        attributes: &Attributes,
+        thinning: Thinning,
+    ) -> Option<Self> {
         let form = match thinning {
             Thinning::Thinned => Form::Thinned,
             Thinning::Unthinned => Form::Unthinned,
         };
-        with_gated(func, isa, form, |gated| Copier::new(gated).copy_function())
+        with_gated(func, isa, attributes, form, |gated| {
+            Copier::new(gated).copy_function()
+        })
     }
 
     /// Every definition, in an order that follows forward edges.
@@ -196,7 +209,18 @@ struct Numbered {
 impl ValueNumbers {
     /// Numbers the values of `func`. Returns `None` where [`GatedForm::new`] does.
     pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
-        with_gated(func, isa, Form::Numbered, |gated| Self::of(&gated))
+        Self::with_attributes(func, isa, &Attributes::new())
+    }
+
+    /// Like [`new`](Self::new), for a function that has these attributes, as do its callees.
+    pub fn with_attributes(
+        func: &Function,
+        isa: &dyn TargetIsa,
+        attributes: &Attributes,
+    ) -> Option<Self> {
+        with_gated(func, isa, attributes, Form::Numbered, |gated| {
+            Self::of(&gated)
+        })
     }
 
     fn of(gated: &Gated) -> Self {
@@ -359,7 +383,7 @@ impl<'a> Copier<'a> {
             Kind::Update => TermKind::Update,
             Kind::HiddenUpdate => TermKind::HiddenUpdate,
             Kind::Operation(data, _) => TermKind::Operation(data.opcode()),
-            Kind::Exits(_) | Kind::Test(_) | Kind::Gamma => TermKind::Unknown,
+            Kind::Exits(_) | Kind::Test(_) | Kind::Gamma | Kind::Call(..) => TermKind::Unknown,
         }
     }
 

@@ -2,7 +2,7 @@
 //!
 //! Each takes a function that Cranelift's verifier accepts, and describes it as it was then. Like
 //! Cranelift, they may panic on one that it rejects. Later releases may prove more, and reword the
-//! parts that are text.
+//! parts that are text. Each but `ControlFlow` can also be given [`Attributes`].
 //!
 //! | View | Tells |
 //! |---|---|
@@ -30,18 +30,19 @@ pub use crate::analysis::sparse::Placement;
 pub use crate::analysis::value_flow::{DependenceKind, Distance, FRelation, Propagation};
 use crate::analysis::{Analyses, Cache};
 use crate::clif::target::Target;
-use crate::program::{CallGraph, PreparedFunction, Scope};
+use crate::program::{Attributes, CallGraph, PreparedFunction, Scope};
 
 /// Lends `describe` the analyses of a copy of `func`. Returns `None` if that has no body, or is one
 /// that the passes leave alone.
 fn with_analyses<T>(
     func: &Function,
     isa: &dyn TargetIsa,
+    attributes: &Attributes,
     describe: impl FnOnce(Analyses) -> T,
 ) -> Option<T> {
-    // The function is a program of its own, so nothing is known of its callees.
+    // The function is a program of its own, so only attributes tell of its callees.
     let target = Target::of(isa);
-    let mut program = CallGraph::default();
+    let mut program = CallGraph::new(target, attributes.clone().into());
     let id = program.add(None, PreparedFunction::new(func.clone(), target), true);
     if program.members[id].is_opaque {
         return None;
@@ -56,8 +57,11 @@ fn with_analyses<T>(
 fn with_gated<T>(
     func: &Function,
     isa: &dyn TargetIsa,
+    attributes: &Attributes,
     form: Form,
     describe: impl FnOnce(Gated) -> T,
 ) -> Option<T> {
-    with_analyses(func, isa, |analyses| describe(Gated::new(analyses, form)))
+    with_analyses(func, isa, attributes, |analyses| {
+        describe(Gated::new(analyses, form))
+    })
 }

@@ -8,6 +8,7 @@ use cranelift_codegen::ir::{Block, Function, Inst, Value, ValueDef};
 use cranelift_codegen::isa::TargetIsa;
 use rustc_hash::FxHashMap;
 
+use crate::Attributes;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Form, Gated, Node};
 use crate::analysis::symbolic::{self, AddRec, Point, Sign, TripCount};
@@ -92,7 +93,17 @@ impl Prover<'_> {
         isa: &dyn TargetIsa,
         ask: impl FnOnce(&mut Prover) -> T,
     ) -> Option<T> {
-        super::with_gated(func, isa, Form::Numbered, |gated| {
+        Self::with_attributes(func, isa, &Attributes::new(), ask)
+    }
+
+    /// Like [`with`](Self::with), for a function that has these attributes, as do its callees.
+    pub fn with_attributes<T>(
+        func: &Function,
+        isa: &dyn TargetIsa,
+        attributes: &Attributes,
+        ask: impl FnOnce(&mut Prover) -> T,
+    ) -> Option<T> {
+        super::with_gated(func, isa, attributes, Form::Numbered, |gated| {
             let names = gated.names();
             let inner = symbolic::Prover::new(gated);
             ask(&mut Prover { inner, names })

@@ -3,6 +3,7 @@
 use cranelift_codegen::ir::{Block, Function, Inst};
 use cranelift_codegen::isa::TargetIsa;
 
+use crate::Attributes;
 use crate::analysis::value_flow::{
     self, DependenceKind, Distance, FRelation, Model, Propagation, SimpleRelation,
 };
@@ -165,9 +166,10 @@ impl<'a> BudgetedModel<'a> {
 fn with_model<T>(
     func: &Function,
     isa: &dyn TargetIsa,
+    attributes: &Attributes,
     describe: impl FnOnce(&mut BudgetedModel) -> T,
 ) -> Option<T> {
-    super::with_analyses(func, isa, |analyses| {
+    super::with_analyses(func, isa, attributes, |analyses| {
         let model = Model::with_best_assumptions(analyses, MAX_STEPS_PER_QUESTION)?;
         if model.references.len() > MAX_REFERENCES {
             return None;
@@ -189,7 +191,19 @@ impl ValueFlow {
         isa: &dyn TargetIsa,
         propagation: Option<Propagation>,
     ) -> Option<Self> {
-        with_model(func, isa, |budgeted| Self::of(budgeted, propagation))
+        Self::with_attributes(func, isa, &Attributes::new(), propagation)
+    }
+
+    /// Like [`new`](Self::new), for a function that has these attributes, as do its callees.
+    pub fn with_attributes(
+        func: &Function,
+        isa: &dyn TargetIsa,
+        attributes: &Attributes,
+        propagation: Option<Propagation>,
+    ) -> Option<Self> {
+        with_model(func, isa, attributes, |budgeted| {
+            Self::of(budgeted, propagation)
+        })
     }
 
     fn of(budgeted: &mut BudgetedModel, propagation: Option<Propagation>) -> Self {
@@ -234,7 +248,16 @@ impl CharacteristicGraph {
 impl Dependences {
     /// Finds the dependences of `func`. Returns `None` where [`ValueFlow::new`] does.
     pub fn new(func: &Function, isa: &dyn TargetIsa) -> Option<Self> {
-        with_model(func, isa, Self::of)
+        Self::with_attributes(func, isa, &Attributes::new())
+    }
+
+    /// Like [`new`](Self::new), for a function that has these attributes, as do its callees.
+    pub fn with_attributes(
+        func: &Function,
+        isa: &dyn TargetIsa,
+        attributes: &Attributes,
+    ) -> Option<Self> {
+        with_model(func, isa, attributes, Self::of)
     }
 
     fn of(budgeted: &mut BudgetedModel) -> Self {

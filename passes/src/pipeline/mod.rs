@@ -14,6 +14,7 @@ use std::time::Instant;
 use cranelift_codegen::ir::{Function, UserFuncName};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::print_errors::pretty_verifier_error;
+use cranelift_codegen::settings::OptLevel;
 use rustc_hash::FxHashSet;
 
 pub use self::pass::Pass;
@@ -27,6 +28,9 @@ use crate::parallel::{self, Task};
 use crate::program::{CallGraph, FuncId, PreparedFunction, Scope};
 use crate::transform::calls::inline;
 use crate::transform::{Editor, RewriteLog};
+
+const UNOPTIMISED_BACK_END: &str = "Cranelift's `opt_level` is `none`, where most of gatelift's \
+    gain is lost; set it to `speed`";
 
 /// The settings of one run of the passes.
 pub struct Pipeline<'a> {
@@ -74,7 +78,6 @@ impl Pipeline<'_> {
 
     /// Optimises functions that have just joined a program whose members are all visible. Passes on
     /// the whole program would find nothing to do there.
-    #[cfg(feature = "module")]
     pub fn run_on(
         &self,
         program: &mut CallGraph,
@@ -87,6 +90,26 @@ impl Pipeline<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Works out what callers want to know of each of `ids`, if no stage has.
+    pub fn measure(
+        &self,
+        program: &mut CallGraph,
+        ids: &[FuncId],
+        log: &mut RewriteLog,
+    ) -> Result<(), Error> {
+        self.run_bottom_up(program, ids, &[], log)
+    }
+
+    /// Warns of what in the embedder's settings, or in its attributes for `ids`, would lose gains.
+    pub fn warn(&self, program: &CallGraph, ids: &[FuncId], log: &mut RewriteLog) {
+        if self.isa.flags().opt_level() == OptLevel::None && !self.schedule.is_empty() {
+            log.warn(UNOPTIMISED_BACK_END.to_owned());
+        }
+        for misfit in ids.iter().flat_map(|&id| program.misfits(id)) {
+            log.warn(misfit);
+        }
     }
 
     /// Readies bodies for Cranelift. `None` means that the function may stay as its owner wrote it.

@@ -54,8 +54,10 @@ fn pass(name: &str) -> &'static Pass {
     Pass::named(name).expect("the standard schedules name passes of the table")
 }
 
+/// Turns what a front end wrote into values, and applies what is known of its calls.
+const START: &str = "slots simplify sccp call-exits readable";
 /// Inlines, and simplifies enough for the next round and for callers' costs.
-const ROUND: &str = "cold inline slots slots sccp cfg thread";
+const ROUND: &str = "cold inline slots slots sccp cfg allocations +slots +sccp thread";
 
 fn functions(lists: &[&str]) -> Stage {
     Stage::Functions(lists.iter().flat_map(|list| passes(list)).collect())
@@ -85,7 +87,7 @@ impl Schedule {
             Level::O1 => (
                 vec![
                     program("prune"),
-                    functions(&["slots simplify sccp", ROUND, "adce cfg"]),
+                    functions(&[START, ROUND, "refcounts adce cfg"]),
                     program("prune"),
                 ],
                 "copies widen returns",
@@ -95,10 +97,10 @@ impl Schedule {
                     program("prune"),
                     program("const-args"),
                     functions(&[
-                        "slots simplify sccp",
+                        START,
                         ROUND,
                         ROUND,
-                        "simplify sccp adce cfg thread +cfg",
+                        "simplify sccp readable refcounts adce cfg thread +cfg",
                     ]),
                     program("prune"),
                     // Now it is known how much room the program has left.
@@ -110,7 +112,8 @@ impl Schedule {
                     program("dead-args"),
                     // The costly passes see only the code that inlining has left.
                     functions(&[
-                        "?sccp narrow overflow forward dse slots gvn correlate cfg",
+                        "?sccp call-exits narrow overflow forward dse slots gvn correlate cfg",
+                        "refcounts +gvn +cfg allocations +slots +sccp readable",
                         "unroll +sccp +cfg +slots +forward +dse +slots",
                         "flow +sccp +adce +slots +cfg",
                         "simplify thread +cfg closed-forms rotate sccp adce cfg",
@@ -171,6 +174,11 @@ mod tests {
         ("simplify", "inline", "needless operations should not count against a callee"),
         ("inline", "thread", "the joins worth threading are callees' returns"),
         ("inline", "copies", "a slot splits more cleanly at a copy than at the vectors it becomes"),
+        ("call-exits", "inline", "what follows a call that never returns should not count against a callee"),
+        ("readable", "inline", "a parameter's attributes go when its function is inlined"),
+        ("inline", "allocations", "an allocation escapes from the constructor that returns it"),
+        ("inline", "refcounts", "the two halves of a pair are often in different helpers"),
+        ("refcounts", "hoist", "a release may write anything"),
         ("overflow", "correlate", "a comparison can be decided, and an overflow flag cannot"),
         ("forward", "dse", "a copy dies once its readers are redirected"),
         ("gvn", "correlate", "tests of loaded values are related only once the loads are one"),

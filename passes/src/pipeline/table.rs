@@ -41,6 +41,21 @@ pub static PASSES: &[Pass] = &[
         .wants(&[CALLS])
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
         .does("Inlining: replaces calls by their callees' bodies"),
+    Pass::function("call-exits", calls::exits::run)
+        .wants(&[CALLS])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES, SLOTS, CALLS])
+        .does("Call-edge pruning: cuts what follows a call that never returns, and the handlers of one that never throws"),
+    Pass::function("allocations", memory::allocations::run)
+        .wants(&[CALLS, CONSTANTS, SLOTS])
+        .brings(&[CONSTANTS, DEAD_CODE, SLOTS, CALLS])
+        .does("Heap-to-stack conversion: replaces an allocation that never escapes by a slot"),
+    Pass::function("refcounts", calls::refcounts::run)
+        .brings(&[DEAD_CODE, SLOTS, EDGES])
+        .does("Reference-count elimination: cancels a retain against the releases that follow it"),
+    Pass::function("readable", memory::readable::run)
+        .wants(&[CONSTANTS])
+        .brings(&[DEAD_CODE])
+        .does("Dereferenceability: marks the loads of bytes that are declared readable as unable to trap"),
     Pass::function("thread", scalar::thread::run)
         .wants(&[EDGES])
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
@@ -51,7 +66,7 @@ pub static PASSES: &[Pass] = &[
         .does("Overflow lowering: turns overflow flags into comparisons, which Cranelift fuses with branches"),
     Pass::function("gvn", scalar::gvn::run)
         .brings(&[CONSTANTS, DEAD_CODE])
-        .does("Value numbering: removes redundant parameters, operations, loads and stores"),
+        .does("Value numbering: removes redundant parameters, operations, loads, stores and calls"),
     Pass::function("correlate", scalar::correlate::run)
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
         .does("Correlated branches: removes and threads the branches and checks that earlier ones decide"),
@@ -87,7 +102,7 @@ pub static PASSES: &[Pass] = &[
         .does("Exit-value replacement: replaces the values that leave a counted loop by their closed forms"),
     Pass::function("hoist", loops::hoist::run)
         .brings(&[EDGES])
-        .does("Invariant code motion: moves invariant loads and checks in front of their loop"),
+        .does("Invariant code motion: moves invariant loads, checks and calls in front of their loop"),
     Pass::function("unswitch", loops::unswitch::run)
         .brings(&[DEAD_CODE, EDGES])
         .does("Unswitching: makes a loop for each way of a branch that does not vary with it"),

@@ -1,14 +1,17 @@
 //! The functions that are optimised together, and how names lead from one to another.
 
 use std::collections::hash_map::Entry;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use cranelift_codegen::entity::{EntitySet, PrimaryMap, entity_impl};
-use cranelift_codegen::ir::{ExternalName, Function, Inst, Signature, UserFuncName};
+use cranelift_codegen::ir::{
+    Endianness, ExternalName, Function, Inst, Signature, Type, UserFuncName,
+};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{FunctionInfo, Outcome, PreparedFunction, Scope};
+use super::{Attributes, FunctionInfo, Outcome, PreparedFunction, Scope, Symbol, SymbolId};
 use crate::analysis::cost::Budget;
+use crate::clif::target::Target;
 use crate::clif::{calls, location};
 use crate::parallel;
 
@@ -21,6 +24,15 @@ entity_impl!(FuncId, "func");
 #[derive(Default)]
 pub struct CallGraph {
     pub members: PrimaryMap<FuncId, Member>,
+    pub attributes: Arc<Attributes>,
+    /// The attributes that a module's numbered symbols have by way of their names.
+    pub linked_symbols: FxHashMap<Symbol, SymbolId>,
+    /// What remarks call a module's numbered symbols.
+    pub display_names: FxHashMap<Symbol, String>,
+    /// Whether the members stand for imports. A call of a member's own name then means the import.
+    pub is_library: bool,
+    pub pointer_type: Type,
+    pub byte_order: Option<Endianness>,
     /// The `user_id`s of the alias regions that may change at any time.
     pub volatile_regions: Vec<u32>,
     /// Whether an alias region's `user_id` means the same memory in every function.
@@ -38,13 +50,19 @@ pub struct CallGraph {
     pub shadowed_traps: FxHashSet<location::Shadowing>,
     /// The function that each name means. `None` for a name that two functions claim.
     pub(super) names: FxHashMap<UserFuncName, Option<FuncId>>,
+    /// The members that have been discarded, whose places new ones take.
+    vacant: Vec<FuncId>,
 }
 
 /// One function of a program.
 pub struct Member {
     /// The function's code. `None` once the function is removed, and while it is being optimised.
-    pub body: Option<Function>,
+    pub body: Option<Box<Function>>,
     pub signature: Signature,
+    /// What the embedder calls it.
+    pub name: Symbol,
+    /// Its entry in the attributes.
+    pub symbol: Option<SymbolId>,
     /// Whether code that the passes cannot see or change may call it.
     pub is_visible: bool,
     /// Whether the body is one that the passes must leave exactly as it is.
@@ -77,6 +95,31 @@ pub struct Reference {
 }
 
 impl CallGraph {
+    pub fn new(target: Target, attributes: Arc<Attributes>) -> Self {
+        Self {
+            attributes,
+            pointer_type: target.pointer_type,
+            byte_order: target.byte_order,
+            far_calls_reach_host: target.far_calls_reach_host,
+            ..Self::default()
+        }
+    }
+
+    /// Returns a graph with the same settings and attributes.
+    #[cfg(feature = "module")]
+    pub fn without_members(&self) -> Self {
+        Self {
+            attributes: self.attributes.clone(),
+            pointer_type: self.pointer_type,
+            byte_order: self.byte_order,
+            volatile_regions: self.volatile_regions.clone(),
+            has_program_wide_regions: self.has_program_wide_regions,
+            far_calls_reach_host: self.far_calls_reach_host,
+            links_libcalls: self.links_libcalls,
+            ..Self::default()
+        }
+    }
+
     /// Whether any call can lead to a member. If none can, nobody will ask about their summaries or
     /// sizes.
     pub fn may_have_calls(&self) -> bool {
@@ -94,9 +137,12 @@ impl CallGraph {
             self.links_libcalls.get_or_insert(true);
         }
         self.shadowed_traps.extend(prepared.shadowed_traps);
-        let id = self.members.push(Member {
+        let own_name = Symbol::from(prepared.body.name.clone());
+        let id = self.place(Member {
+            symbol: self.symbol_id(&own_name),
+            name: own_name,
             signature: prepared.body.signature.clone(),
-            body: Some(prepared.body),
+            body: Some(Box::new(prepared.body)),
             is_visible,
             is_opaque: prepared.is_opaque,
             is_changed: prepared.is_renumbered,
@@ -112,6 +158,51 @@ impl CallGraph {
             self.bind(name, id);
         }
         id
+    }
+
+    fn place(&mut self, member: Member) -> FuncId {
+        let Some(id) = self.vacant.pop() else {
+            return self.members.push(member);
+        };
+        self.members[id] = member;
+        id
+    }
+
+    /// Says that the embedder knows `id` as `name`, whatever its body is called.
+    #[cfg(feature = "module")]
+    pub fn identify(&mut self, id: FuncId, name: Symbol) {
+        self.members[id].symbol = self.symbol_id(&name);
+        self.members[id].name = name;
+    }
+
+    /// Frees all that is known of `id`. No member may have a reference to it.
+    #[cfg(feature = "module")]
+    pub fn discard(&mut self, id: FuncId) {
+        let member = &mut self.members[id];
+        member.body = None;
+        member.info = None;
+        if let Some(name) = member.name.to_name()
+            && self.names.get(&name) == Some(&Some(id))
+        {
+            self.names.remove(&name);
+        }
+        self.vacant.push(id);
+    }
+
+    pub fn is_named(&self, name: &UserFuncName) -> bool {
+        self.names.contains_key(name)
+    }
+
+    /// Makes visible the functions that constant data and the bodies of imports name, since a pass
+    /// may make new references to those at any time.
+    pub fn expose_functions_named_by_attributes(&mut self) {
+        for symbol in self.attributes.referenced_symbols() {
+            if let Some(name) = symbol.to_name()
+                && let Some(&Some(id)) = self.names.get(&name)
+            {
+                self.members[id].is_visible = true;
+            }
+        }
     }
 
     /// Makes calls of `name` lead to `id`, unless another function claims that name too.
@@ -156,12 +247,6 @@ impl CallGraph {
         }
     }
 
-    /// Makes `name` mean a function outside the program.
-    #[cfg(feature = "module")]
-    pub fn forget(&mut self, name: UserFuncName) {
-        self.names.remove(&name);
-    }
-
     /// Returns the function of the program that `func` means by `name`.
     pub(super) fn lookup(&self, func: &Function, name: &ExternalName) -> Option<FuncId> {
         *self.names.get(&calls::defined_name(func, name)?)?
@@ -171,7 +256,7 @@ impl CallGraph {
     pub fn bodies(&self) -> impl Iterator<Item = (FuncId, &Function)> {
         self.members
             .iter()
-            .filter_map(|(id, member)| Some((id, member.body.as_ref()?)))
+            .filter_map(|(id, member)| Some((id, member.body.as_deref()?)))
     }
 
     pub fn body(&self, id: FuncId) -> &Function {
@@ -197,7 +282,7 @@ impl CallGraph {
 
     /// Takes a body away, and leaves what is known of it.
     pub fn take_body(&mut self, id: FuncId) -> Function {
-        self.members[id]
+        *self.members[id]
             .body
             .take()
             .expect("the function is still in the program")
@@ -216,7 +301,7 @@ impl CallGraph {
         let Some(outcome) = member.outcome.take() else {
             return;
         };
-        member.body = Some(outcome.body);
+        member.body = Some(Box::new(outcome.body));
         member.budget = outcome.budget;
         member.is_changed |= outcome.is_changed;
         member.is_changed_since_stage = false;

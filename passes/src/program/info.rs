@@ -4,8 +4,8 @@ use super::Reference;
 use crate::analysis::Analyses;
 use crate::analysis::cost::size::Size;
 use crate::analysis::memory::Summary;
-use crate::clif;
 use crate::clif::splice::InliningConstraints;
+use crate::clif::{self, calls};
 
 pub struct FunctionInfo {
     pub summary: Summary,
@@ -28,11 +28,16 @@ impl FunctionInfo {
             .iter()
             .any(|reference| scope.is_self_call(func, reference.inst));
         let size = Size::of(func);
-        let summary = if calls_itself {
+        let mut summary = if calls_itself {
             Summary::of_recursive(func, cfg, scope)
         } else {
             Summary::of(analyses)
         };
+        if let Some(attributes) = scope.own_attributes()
+            && !calls::passes_struct(&func.signature)
+        {
+            summary = summary.given(attributes);
+        }
         let headers = cfg.order().iter().filter(|&&block| cfg.is_header(block));
         let loop_depth = headers.map(|&header| cfg.loops().depth(header)).max();
         let has_volatile_accesses = scope.has_volatile_regions()

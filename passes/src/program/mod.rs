@@ -3,7 +3,9 @@
 //! `Program` is the embedder's list of them. The passes work on a `CallGraph` of copies, and each
 //! function sees the others through its `Scope`.
 
+mod attributes;
 mod call_graph;
+mod declared;
 mod info;
 mod outcome;
 mod prepared;
@@ -11,11 +13,16 @@ mod scope;
 
 use cranelift_codegen::ir::Function;
 
+pub use self::attributes::{
+    Allocation, Attributes, Body, Contents, DataAttributes, FunctionAttributes, Inline, Memory,
+    Returns, Symbol, SymbolId, ValueAttributes,
+};
 pub use self::call_graph::{CallGraph, FuncId, Reference};
+pub use self::declared::callee;
 pub use self::info::FunctionInfo;
 pub use self::outcome::{Awaited, Measurements, Outcome};
 pub use self::prepared::PreparedFunction;
-pub use self::scope::{Callee, Scope};
+pub use self::scope::Scope;
 
 /// Who may call a function of a [`Program`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,7 +37,8 @@ pub enum Visibility {
 /// Functions that call each other by name.
 ///
 /// A call of `%f` or `u0:7` means the function whose [`Function::name`] is that, if there is
-/// exactly one. Any other callee is outside the program, and may do anything.
+/// exactly one. Any other callee is outside the program, and may do anything that its
+/// [`Attributes`] allow.
 /// [`Optimizer::optimize_program`](crate::Optimizer::optimize_program) has an example.
 #[derive(Clone, Debug, Default)]
 pub struct Program {

@@ -9,23 +9,28 @@ use std::sync::Arc;
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{
-    FuncRef, Function, GlobalValueData, Inst, InstructionData, UserFuncName,
+    FuncRef, Function, GlobalValueData, Inst, InstructionData, UserFuncName, Value,
 };
 
-use super::{Awaited, CallGraph, FuncId, FunctionInfo, Outcome, Reference};
+use super::call_graph::Member;
+use super::{Awaited, CallGraph, FuncId, FunctionInfo, Outcome, Reference, Symbol, SymbolId};
 use crate::analysis::cost::{Budget, Work};
-use crate::analysis::memory::Summary;
+use crate::analysis::memory::{Summary, Usage};
 use crate::clif::access::Access;
+use crate::clif::constant::Constant;
 use crate::clif::effects::Effects;
 use crate::clif::{self, access, calls};
+
+/// No object lies below this address.
+const LEAST_ADDRESS: u128 = 4096;
 
 #[derive(Clone)]
 pub struct Scope<'a> {
     pub program: &'a CallGraph,
     /// The steps that the running pass and its analyses may still take.
     pub work: Rc<Work>,
-    /// The function whose view this is.
-    owner: FuncId,
+    /// The function whose view this is. `None` for the body of an import.
+    pub(super) owner: Option<FuncId>,
     /// What the owner's calls of itself are assumed to do.
     own_summary: Option<&'a Summary>,
     awaited: Arc<Awaited>,
@@ -42,19 +47,29 @@ pub struct Callee<'a> {
 }
 
 #[derive(Clone, Copy)]
-struct Resolved {
+pub(super) struct Resolved {
     /// The function that the reference names. `None` for a function outside the program.
     target: Option<FuncId>,
     /// Whether a call is sure to reach `target`, with the signature that it has.
     is_callable: bool,
+    /// Its entry in the attributes.
+    pub symbol: Option<SymbolId>,
 }
 
 impl<'a> Scope<'a> {
     pub fn new(program: &'a CallGraph, owner: FuncId) -> Self {
         Self {
+            owner: Some(owner),
+            ..Self::of_import(program)
+        }
+    }
+
+    /// Returns the view of a body that stands for an import, and so is no member of `program`.
+    pub fn of_import(program: &'a CallGraph) -> Self {
+        Self {
             program,
             work: Rc::new(Work::unlimited()),
-            owner,
+            owner: None,
             own_summary: None,
             awaited: Arc::default(),
             resolved: RefCell::default(),
@@ -122,7 +137,7 @@ impl<'a> Scope<'a> {
         {
             return Some(&measurements.info);
         }
-        if id == self.owner {
+        if Some(id) == self.owner {
             return None;
         }
         self.program.members[id].info.as_ref()
@@ -159,28 +174,48 @@ impl<'a> Scope<'a> {
 
     /// Whether a pass on the whole program has changed the function since its last stage.
     pub fn was_changed_by_program_pass(&self) -> bool {
-        self.program.members[self.owner].is_changed_since_stage
+        self.member().is_changed_since_stage
     }
 
     /// Returns the function's budgets, as the last stage of the pipeline left them.
     pub fn budget(&self) -> Budget {
-        self.program.members[self.owner].budget
+        self.member().budget
     }
 
-    fn resolve(&self, func: &Function, callee: FuncRef) -> Resolved {
+    /// What the embedder calls the function.
+    pub fn own_name(&self) -> &'a Symbol {
+        &self.member().name
+    }
+
+    fn member(&self) -> &'a Member {
+        let owner = self.owner.expect("only members go through the passes");
+        &self.program.members[owner]
+    }
+
+    pub(super) fn resolve(&self, func: &Function, callee: FuncRef) -> Resolved {
         let mut cache = self.resolved.borrow_mut();
         *cache[callee].get_or_insert_with(|| self.look_up(func, callee))
     }
 
     fn look_up(&self, func: &Function, callee: FuncRef) -> Resolved {
         let declaration = &func.dfg.ext_funcs[callee];
-        let target = self.program.lookup(func, &declaration.name);
+        let mut target = self.program.lookup(func, &declaration.name);
+        if self.program.is_library && target == self.owner {
+            target = None;
+        }
         let signature = calls::declared_signature(func, callee);
         let signature_matches =
             target.is_some_and(|id| self.program.members[id].signature == *signature);
         let reaches_host = self.program.far_calls_reach_host && !declaration.colocated;
+        // A patchable call may come to lead anywhere.
+        let mut symbol = None;
+        if self.has_function_attributes() && !declaration.patchable {
+            symbol =
+                Symbol::of(func, &declaration.name).and_then(|name| self.program.symbol_id(&name));
+        }
         Resolved {
             target,
+            symbol,
             is_callable: signature_matches && !declaration.patchable && !reaches_host,
         }
     }
@@ -209,7 +244,8 @@ impl<'a> Scope<'a> {
     }
 
     pub fn is_self_call(&self, func: &Function, inst: Inst) -> bool {
-        self.callee(func, inst) == Some(self.owner)
+        self.callee(func, inst)
+            .is_some_and(|id| Some(id) == self.owner)
     }
 
     /// A load or store that is neither atomic nor volatile.
@@ -219,9 +255,11 @@ impl<'a> Scope<'a> {
         (!self.is_volatile(func, inst)).then_some(access)
     }
 
-    /// The effects of `inst`, where any call may do anything, and so may a volatile access.
+    /// The effects of `inst`. A volatile access may do anything.
     pub fn effects(&self, func: &Function, inst: Inst) -> Effects {
-        if self.is_volatile(func, inst) {
+        if func.dfg.insts[inst].opcode().is_call() {
+            self.effects_of_call(func, inst, |_| false)
+        } else if self.is_volatile(func, inst) {
             Effects::ALL
         } else {
             Effects::of(func, inst)
@@ -235,11 +273,7 @@ impl<'a> Scope<'a> {
     /// Whether the program supplies one of C's memory functions. With a new libcall, that could
     /// call itself without end.
     pub fn defines_libcall(&self) -> bool {
-        let is_defined = |name| {
-            self.program
-                .names
-                .contains_key(&UserFuncName::testcase(name))
-        };
+        let is_defined = |name| self.program.is_named(&UserFuncName::testcase(name));
         ["memset", "memmove", "memcpy"].into_iter().any(is_defined)
     }
 
@@ -261,17 +295,83 @@ impl<'a> Scope<'a> {
 
     /// What the call `inst` may do.
     pub fn summary(&self, func: &Function, inst: Inst) -> &'a Summary {
-        // A debugger may stop at a tagged call, and look at or change anything. So may a collector.
-        if func.debug_tags.has(inst) || func.dfg.user_stack_map_entries(inst).is_some() {
+        if calls::is_watched(func, inst) {
             return Summary::unknown();
         }
-        let known = match self.callee(func, inst) {
-            Some(id) if id == self.owner => self.own_summary,
+        let inferred = match self.callee(func, inst) {
+            Some(id) if Some(id) == self.owner => self.own_summary,
             Some(id) => self.info(id).map(|info| &info.summary),
             None => access::memory_libcall(func, inst)
                 .map(|(libcall, _)| Summary::of_memory_libcall(libcall)),
         };
-        known.unwrap_or(Summary::unknown())
+        // What is inferred of a member includes what is declared of it.
+        inferred.unwrap_or_else(|| self.declared_summary(func, inst))
+    }
+
+    fn declared_summary(&self, func: &Function, call: Inst) -> &'a Summary {
+        let Some(declared) = self.declared(func, call) else {
+            return Summary::unknown();
+        };
+        match self.import_body(func, call) {
+            Some(body) => declared.summary_with(body),
+            None => declared.summary(),
+        }
+    }
+
+    /// The arguments through which `call` touches memory that its summary's `effects` leave out.
+    pub fn accessed_arguments(
+        &self,
+        func: &Function,
+        call: Inst,
+    ) -> impl Iterator<Item = (Value, Usage)> {
+        let summary = self.summary(func, call);
+        let arguments = calls::arguments(func, call).iter().enumerate();
+        arguments.filter_map(move |(position, &argument)| {
+            let usage = summary.direct_usage(position);
+            let is_accessed = (usage.read || usage.written)
+                && (!summary.is_declared || self.may_point_to_object(func, argument));
+            is_accessed.then_some((argument, usage))
+        })
+    }
+
+    fn may_point_to_object(&self, func: &Function, value: Value) -> bool {
+        let ty = func.dfg.value_type(value);
+        let is_small = |constant: Constant| constant.bits() < LEAST_ADDRESS;
+        ty.bits() >= self.program.pointer_type.bits()
+            && !ty.is_float()
+            && !Constant::of(func, value).is_some_and(is_small)
+    }
+
+    /// The effects of `call`, those on the memory behind each argument included unless `is_exempt`.
+    pub fn effects_of_call(
+        &self,
+        func: &Function,
+        call: Inst,
+        is_exempt: impl Fn(Value) -> bool,
+    ) -> Effects {
+        let mut effects = self.summary(func, call).effects;
+        if effects == Effects::ALL {
+            return effects;
+        }
+        for (argument, usage) in self.accessed_arguments(func, call) {
+            if is_exempt(argument) {
+                continue;
+            }
+            if usage.read {
+                effects |= Effects::READS;
+            }
+            if usage.written {
+                effects |= Effects::WRITES;
+            }
+        }
+        effects
+    }
+
+    /// Whether `inst` is a plain call that changes nothing, and does the same whenever it gets the
+    /// same arguments and memory.
+    pub fn is_repeatable_call(&self, func: &Function, inst: Inst) -> bool {
+        let changes = Effects::WRITES | Effects::ORDERED;
+        calls::returns_here(func, inst) && !self.effects(func, inst).intersects(changes)
     }
 
     /// Returns a reference for each instruction of `func` that names a function of the program.

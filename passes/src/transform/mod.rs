@@ -13,4 +13,4 @@ pub mod planted;
 pub mod scalar;
 pub mod vector;
 
-pub use edit::{Changes, Editor, Remark, RemarkKind, RewriteLog, Snapshot, Statistic};
+pub use edit::{Changes, Editor, InlinedCall, Remark, RemarkKind, RewriteLog, Snapshot, Statistic};

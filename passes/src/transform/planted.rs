@@ -115,8 +115,7 @@ pub fn store_past_trap(editor: &mut Editor) {
 
 pub fn store_past_call(editor: &mut Editor) {
     sink_stores_past(editor, |func, inst| {
-        calls::direct_callee(func, inst)
-            .is_some_and(|callee| calls::display_name(func, callee) == "%stranger")
+        crate::program::callee(func, inst) == Some("stranger".into())
     });
 }
 

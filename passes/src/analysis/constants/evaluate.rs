@@ -15,6 +15,7 @@ use cranelift_codegen::ir::{
 };
 use smallvec::SmallVec;
 
+use super::memory::{Place, evaluate_load};
 use crate::clif::constant::{Constant, mask};
 use crate::clif::edges;
 use crate::clif::fold::{self, Folded};
@@ -30,6 +31,10 @@ pub enum Known {
     /// An address within a slot, or just past its end.
     Slot(StackSlot, u32),
     Function(FuncRef),
+    /// An address that is a constant distance from constant memory.
+    Data(Place),
+    /// The address of a function, or of other data, that constant memory holds at this place.
+    StoredAt(Place),
 }
 
 impl Known {
@@ -64,6 +69,11 @@ impl Known {
             Self::Constant(constant) => Some(constant.bits() != 0),
             Self::Slot(..) => Some(true),
             Self::Function(callee) => scope.function(func, callee).map(|_| true),
+            Self::Data(place) => place.is_inside(scope).then_some(true),
+            Self::StoredAt(place) => {
+                let target = place.target(scope)?.to_name()?;
+                scope.program.is_named(&target).then_some(true)
+            }
         }
     }
 
@@ -77,11 +87,22 @@ impl Known {
         Some(edges::taken(func, inst, bits))
     }
 
+    /// Whether one instruction can compute it.
+    pub fn can_materialize(self, func: &Function) -> bool {
+        match self {
+            Self::Constant(_) | Self::Function(_) => true,
+            // `stack_addr` cannot name the address just past a slot.
+            Self::Slot(slot, offset) => offset < func.sized_stack_slots[slot].size,
+            Self::Data(_) | Self::StoredAt(_) => false,
+        }
+    }
+
     pub fn materialize(self, at: &mut FuncCursor, ty: Type) -> Value {
         match self {
             Self::Constant(constant) => constant.materialize(at),
             Self::Slot(slot, offset) => at.ins().stack_addr(ty, slot, offset as i32),
             Self::Function(callee) => at.ins().func_addr(ty, callee),
+            Self::Data(_) | Self::StoredAt(_) => unreachable!("see `can_materialize`"),
         }
     }
 }
@@ -92,6 +113,8 @@ impl std::fmt::Display for Known {
             Self::Constant(constant) => constant.fmt(f),
             Self::Slot(slot, offset) => write!(f, "the address of {slot}+{offset}"),
             Self::Function(callee) => write!(f, "the address of {callee}"),
+            Self::Data(_) => write!(f, "an address in constant memory"),
+            Self::StoredAt(_) => write!(f, "an address from constant memory"),
         }
     }
 }
@@ -128,6 +151,10 @@ pub fn evaluate(
         } else {
             Outcome::UNKNOWN
         };
+    }
+    if let InstructionData::Load { arg, .. } = *data {
+        let loaded = known(arg).and_then(|address| evaluate_load(func, scope, inst, address));
+        return Outcome::one(loaded);
     }
     if opcode.can_load() {
         return Outcome::UNKNOWN;
@@ -221,6 +248,10 @@ fn evaluate_partly_known(
             | (Known::Constant(addend), Known::Slot(slot, offset)) => {
                 Known::in_slot(func, slot, i128::from(offset) + addend.signed())
             }
+            (Known::Data(place), Known::Constant(addend))
+            | (Known::Constant(addend), Known::Data(place)) => {
+                place.plus(addend.signed()).map(Known::Data)
+            }
             _ => None,
         },
         (Opcode::Isub, &[Some(Known::Slot(slot, offset)), Some(y)]) => match y {
@@ -230,6 +261,9 @@ fn evaluate_partly_known(
             }
             _ => None,
         },
+        (Opcode::Isub, &[Some(Known::Data(place)), Some(Known::Constant(y))]) => {
+            place.plus(-y.signed()).map(Known::Data)
+        }
         (Opcode::Isub | Opcode::Bxor, _) if has_equal_args => constant(0),
         (Opcode::Imul | Opcode::Band | Opcode::Umin, _) if has_operand(0) => constant(0),
         (Opcode::Bor | Opcode::Umax, _) if has_operand(u128::MAX) => constant(u128::MAX),

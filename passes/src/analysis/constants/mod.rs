@@ -12,6 +12,7 @@
 //! ```
 
 mod evaluate;
+mod memory;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -26,6 +27,7 @@ use cranelift_codegen::ir::{
 use rustc_hash::FxHashMap;
 
 pub use self::evaluate::{Known, Outcome, evaluate};
+pub use self::memory::Place;
 use super::control::ControlFlow;
 use crate::clif::constant::Constant;
 use crate::clif::{self, edges};
@@ -88,14 +90,17 @@ impl Constants {
             func,
             cfg,
             scope,
+            has_constant_memory: scope.has_constant_memory(),
             result,
             blocks: BinaryHeap::from([Reverse(0)]),
             lowered: Vec::new(),
             users: PrimaryMap::with_capacity(func.dfg.num_values() / 4),
         };
         solver.result.reached.insert(cfg.entry());
-        for (&param, &known) in func.dfg.block_params(cfg.entry()).iter().zip(arguments) {
-            solver.update(param, known, Visit::First);
+        for (position, &param) in func.dfg.block_params(cfg.entry()).iter().enumerate() {
+            let passed = arguments.get(position).copied().flatten();
+            let declared = || Place::of_parameter(scope, position).map(Known::Data);
+            solver.update(param, passed.or_else(declared), Visit::First);
         }
         solver.run();
         solver.result
@@ -149,6 +154,7 @@ struct Solver<'a> {
     func: &'a Function,
     cfg: &'a ControlFlow,
     scope: &'a Scope<'a>,
+    has_constant_memory: bool,
     result: Constants,
     /// The ranks of the blocks to visit. In reverse postorder most values are final when first
     /// seen.
@@ -213,7 +219,8 @@ impl Solver<'_> {
     fn is_sure_to_vary(&self, inst: Inst) -> bool {
         let is_known = |value| self.result.is_known(value);
         match self.func.dfg.insts[inst] {
-            InstructionData::Load { .. } | InstructionData::Store { .. } => true,
+            InstructionData::Load { arg, .. } => !self.has_constant_memory || !is_known(arg),
+            InstructionData::Store { .. } => true,
             InstructionData::Unary { arg, .. } => !is_known(arg),
             InstructionData::Binary {
                 opcode: Opcode::Iadd | Opcode::Ishl | Opcode::Ushr | Opcode::Sshr,
@@ -259,7 +266,12 @@ impl Solver<'_> {
                 self.update(result, constant.map(Known::Constant), visit);
             }
         } else if let ([], &[result]) = (operands, func.dfg.inst_results(inst)) {
-            self.update(result, Known::of(func, result), visit);
+            let in_constant_memory = || Place::of(func, self.scope, inst).map(Known::Data);
+            self.update(
+                result,
+                Known::of(func, result).or_else(in_constant_memory),
+                visit,
+            );
         } else {
             let outcome = evaluate(func, self.scope, inst, |value| self.result.get(value));
             if outcome != Outcome::UNKNOWN {

@@ -194,6 +194,11 @@ impl<'a> Gated<'a> {
     fn number_result(&mut self, block: Block, inst: Inst, position: usize) -> Option<Node> {
         match self.func.dfg.insts[inst] {
             InstructionData::Load { .. } if self.tables.form == Form::Numbered => self.load(inst),
+            InstructionData::Call { .. } | InstructionData::CallIndirect { .. }
+                if self.tables.form == Form::Numbered =>
+            {
+                self.call(inst, position)
+            }
             _ => self.apply(inst, position, |gated, arg| gated.seen_at(arg, block)),
         }
     }

@@ -14,7 +14,7 @@ use std::hash::{Hash, Hasher};
 
 use cranelift_codegen::entity::{PrimaryMap, entity_impl};
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Block, InstructionData, Type, Value, types};
+use cranelift_codegen::ir::{Block, Inst, InstructionData, Type, Value, types};
 use hashbrown::HashTable;
 use rustc_hash::FxHasher;
 use smallvec::SmallVec;
@@ -52,6 +52,9 @@ pub enum Kind {
     Opaque(Value),
     /// The result at this position of an instruction. The instruction's own operands are dummies.
     Operation(InstructionData, u8),
+    /// `[arguments, the versions of memory that it reads]`: the result at this position of a call
+    /// that changes nothing. The instruction is the first call of the same callee.
+    Call(Inst, u8),
     /// `[x, y]`: the predicate of a `Gamma`. The condition is `Equal`, or a signed or unsigned
     /// `LessThan`.
     Test(IntCC),

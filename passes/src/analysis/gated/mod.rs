@@ -25,9 +25,11 @@
 //! | `gate`, `merges` | The γs and μs of block parameters |
 //! | `exits` | The ηs and exit conditions of loops |
 //! | `memory` | Loads and versions of memory |
+//! | `calls` | Calls that change nothing |
 //! | `twins` | Congruent μs |
 
 mod build;
+mod calls;
 mod exits;
 mod focus;
 mod format;
@@ -44,7 +46,7 @@ mod twins;
 use std::rc::Rc;
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, Function, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, Value};
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 
@@ -115,6 +117,8 @@ struct Tables {
     loop_queries: u32,
     /// The header parameters that are known to need no recurrence of their own.
     twins: FxHashMap<Value, twins::Twin>,
+    /// The first call of each callee that has a node.
+    first_calls: FxHashMap<calls::Callee, Inst>,
 }
 
 impl Tables {
@@ -138,6 +142,7 @@ impl Tables {
             exit_values: FxHashMap::default(),
             loop_queries: 0,
             twins: FxHashMap::default(),
+            first_calls: FxHashMap::default(),
         }
     }
 }

@@ -30,7 +30,8 @@ impl UnitStrideLoop {
         };
         for inst in lp.insts(func) {
             let Some(access) = analyses.access(inst) else {
-                if analyses.effects(inst) != Effects::NONE {
+                let is_call = func.dfg.insts[inst].opcode().is_call();
+                if is_call || analyses.effects(inst) != Effects::NONE {
                     return Err("it has a call, a check or an atomic");
                 }
                 continue;

@@ -4,7 +4,7 @@
 //!
 //! | Method | Tells apart |
 //! |---|---|
-//! | Objects and regions | A slot and a parameter's memory; two alias regions |
+//! | Objects and regions | A slot and a parameter's memory; `noalias` pointers; two alias regions |
 //! | Constant offsets | `p` and `p + 8` |
 //! | Linear distance | `a[i]` and `a[i + 1]`; `a[2i]` and `a[2j + 1]` |
 //! | Ranges | `a[i & 7]` and `a[8]` |
@@ -14,7 +14,7 @@
 use cranelift_codegen::ir::Value;
 
 use super::distance::Distance;
-use super::{Anchor, Location, Object};
+use super::{Anchor, Location};
 use crate::analysis::Analyses;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,11 +103,6 @@ impl Overlap {
 }
 
 fn are_in_different_objects(a: &Location, b: &Location) -> bool {
-    use Object::{Escaped, Older, Private, Unknown};
-    match (a.object, b.object) {
-        (Private(x) | Escaped(x), Private(y) | Escaped(y)) if x != y => true,
-        (Private(_), Older | Unknown) | (Older | Unknown, Private(_)) => true,
-        (Escaped(_), Older) | (Older, Escaped(_)) => true,
-        _ => matches!((a.region, b.region), (Some(x), Some(y)) if x != y),
-    }
+    let has_other_region = matches!((a.region, b.region), (Some(x), Some(y)) if x != y);
+    has_other_region || !a.object.may_be(b.object)
 }

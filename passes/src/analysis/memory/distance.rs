@@ -15,7 +15,7 @@ use cranelift_codegen::ir::{InstructionData, Opcode, Value};
 use super::location::MAX_OFFSET;
 use super::{Anchor, Overlap};
 use crate::analysis::Analyses;
-use crate::analysis::symbolic::{Range, Sign};
+use crate::analysis::symbolic::Sign;
 use crate::clif::constant::Constant;
 use crate::presburger::Affine;
 
@@ -248,7 +248,7 @@ impl<'a> Distance<'a> {
             let Anchor::Value(value) = term.anchor else {
                 return None;
             };
-            let range = Range::of_value(self.analyses.func, self.analyses.cfg, value);
+            let range = self.analyses.local_range(value);
             // The two readings are congruent, so the narrower will do.
             let readings = [range.get(Sign::Signed), range.get(Sign::Unsigned)];
             readings

@@ -11,8 +11,8 @@ use super::{Base, Pointers, Usage};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Work;
 use crate::analysis::sparse::Evaluation;
-use crate::clif;
 use crate::clif::access::{BulkWrite, Source};
+use crate::clif::{self, calls};
 use crate::multimap::Multimap;
 use crate::program::Scope;
 
@@ -142,7 +142,7 @@ impl EventCollector<'_> {
             }
             self.record(inst, bulk.to, range, Usage::WRITTEN);
         } else if func.dfg.insts[inst].opcode().is_call() {
-            for (position, &arg) in func.dfg.inst_args(inst).iter().enumerate() {
+            for (position, &arg) in calls::arguments(func, inst).iter().enumerate() {
                 if self.pointers.private_slot(arg).is_some() {
                     let usage = self.scope.summary(func, inst).param(position);
                     self.record(inst, arg, None, usage);

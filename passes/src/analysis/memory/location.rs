@@ -37,9 +37,30 @@ pub enum Object {
     /// A slot that only known pointers reach.
     Private(StackSlot),
     Escaped(StackSlot),
+    /// What this `noalias` value points to, if only known pointers reach it.
+    Exclusive(Value),
+    /// The same, once the value has escaped or been compared with another pointer. A pointer of
+    /// unknown origin may then be based on it.
+    NoAlias(Value),
     /// Something that was there before this function's frame was.
     Older,
     Unknown,
+}
+
+impl Object {
+    /// Whether every access to it goes through a pointer that is known to lead there.
+    pub fn is_exclusive(self) -> bool {
+        matches!(self, Self::Private(_) | Self::Exclusive(_))
+    }
+
+    /// Whether the two may be one object.
+    pub fn may_be(self, other: Self) -> bool {
+        if self == other {
+            return true;
+        }
+        let is_either_unknown = self == Self::Unknown || other == Self::Unknown;
+        is_either_unknown && !self.is_exclusive() && !other.is_exclusive()
+    }
 }
 
 /// What a copy or a fill touches.
@@ -86,10 +107,11 @@ impl Analyses<'_> {
         let mut object = Object::Unknown;
 
         let pointers = self.pointers();
+        let pointer = pointers.get(address);
         if let Some(Pointer {
             base: base @ Base::Slot(slot),
             offset,
-        }) = pointers.get(address)
+        }) = pointer
         {
             object = if pointers.usage(base).escapes {
                 Object::Escaped(slot)
@@ -100,9 +122,25 @@ impl Analyses<'_> {
                 anchor = Anchor::Slot(slot);
                 start = offset.into();
             }
+        } else if let Some(Pointer {
+            base: base @ Base::NoAlias(value),
+            offset,
+        }) = pointer
+        {
+            // A pointer that has been stepped until it equals another is based on that one.
+            let usage = pointers.usage(base);
+            if !usage.escapes && !usage.compared {
+                object = Object::Exclusive(value);
+            } else if offset.is_some() {
+                object = Object::NoAlias(value);
+            }
         } else {
             match self.func.dfg.value_def(root) {
-                ValueDef::Param(block, _) if block == self.cfg.entry() => object = Object::Older,
+                ValueDef::Param(block, _)
+                    if block == self.cfg.entry() && !self.scope.is_noalias(self.func, root) =>
+                {
+                    object = Object::Older
+                }
                 ValueDef::Result(inst, _)
                     if let InstructionData::UnaryGlobalValue {
                         opcode: Opcode::SymbolValue,

@@ -1,16 +1,20 @@
 //! Where pointers point, and what code does to memory.
 
 mod alias;
+mod declared;
 mod distance;
+mod footprint;
 mod liveness;
 mod location;
 mod pointers;
+mod readable;
 mod ssa;
 mod summary;
 #[cfg(test)]
 mod tests;
 
 pub use alias::{Overlap, is_same_value};
+pub use footprint::{Footprint, Touch};
 pub use liveness::SlotLiveness;
 pub use location::{Anchor, Location, Object};
 pub use pointers::{Base, Pointer, Pointers, Usage};

@@ -1,4 +1,5 @@
-//! Follows the addresses of stack slots, and the function's parameters, to their uses.
+//! Follows the addresses of stack slots, the function's parameters, and the pointers that are
+//! declared `noalias`, to their uses.
 //!
 //! ```text
 //! v1 = stack_addr ss0+4         ss0, at 4
@@ -14,12 +15,13 @@ use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{
     Block, DebugTag, Function, Inst, InstructionData, Opcode, StackSlot, Value, types,
 };
+use rustc_hash::FxHashMap;
 
 use crate::analysis::control::ControlFlow;
 use crate::clif;
 use crate::clif::access::{Access, BulkWrite};
 use crate::clif::constant::Constant;
-use crate::clif::edges;
+use crate::clif::{calls, edges};
 use crate::program::Scope;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,6 +29,8 @@ pub enum Base {
     Slot(StackSlot),
     /// The function's parameter at this position, which may well be no pointer at all.
     Param(u16),
+    /// A parameter or a call's result that is declared `noalias`.
+    NoAlias(Value),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +72,10 @@ impl Usage {
         written: true,
         ..Self::NONE
     };
+    pub const ESCAPES: Self = Self {
+        escapes: true,
+        ..Self::COMPARED
+    };
     const COMPARED: Self = Self {
         compared: true,
         ..Self::NONE
@@ -86,6 +94,8 @@ pub struct Pointers {
     pointers: SecondaryMap<Value, Option<Pointer>>,
     slots: SecondaryMap<StackSlot, Usage>,
     params: Vec<Usage>,
+    /// The `NoAlias` bases. `None` if they are not followed.
+    noalias: Option<FxHashMap<Value, Usage>>,
     users: Vec<Inst>,
 }
 
@@ -106,15 +116,19 @@ impl Pointers {
             pointers: SecondaryMap::new(),
             slots: SecondaryMap::new(),
             params: Vec::new(),
+            noalias: None,
             users: Vec::new(),
         }
     }
 
-    /// Follows slots alone.
+    /// Follows slots, and the pointers that are declared `noalias`.
     pub fn to_slots(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
         let mut pointers = Self::empty();
-        if uses_slots(func) {
+        let has_noalias = has_noalias_pointers(func, scope);
+        if has_noalias || uses_slots(func) {
             pointers.allocate_tables(func);
+            pointers.noalias = has_noalias.then(FxHashMap::default);
+            pointers.add_noalias(func, scope, func.dfg.block_params(cfg.entry()));
             pointers.follow(func, cfg, scope);
         }
         pointers
@@ -144,6 +158,23 @@ impl Pointers {
         self.pointers.resize(func.dfg.num_values());
         self.slots.resize(func.sized_stack_slots.len());
         self.users.reserve(func.dfg.num_insts() / 2);
+    }
+
+    /// Makes a base of each of `values` that is declared `noalias`.
+    fn add_noalias(&mut self, func: &Function, scope: &Scope, values: &[Value]) {
+        let Some(usages) = &mut self.noalias else {
+            return;
+        };
+        for &value in values {
+            let is_pointer = matches!(func.dfg.value_type(value), types::I32 | types::I64);
+            if is_pointer && scope.is_noalias(func, value) {
+                usages.insert(value, Usage::NONE);
+                self.pointers[value] = Some(Pointer {
+                    base: Base::NoAlias(value),
+                    offset: Some(0),
+                });
+            }
+        }
     }
 
     /// Where `value` points. Once a base has escaped, an unknown offset may lead out of it (it may
@@ -190,10 +221,15 @@ impl Pointers {
         match base {
             Base::Slot(slot) => self.slots[slot],
             Base::Param(position) => self.params[usize::from(position)],
+            Base::NoAlias(value) => match &self.noalias {
+                Some(usages) if let Some(&usage) = usages.get(&value) => usage,
+                _ => Usage::ANY,
+            },
         }
     }
 
-    fn base(&self, value: Value) -> Option<Base> {
+    /// What `value` is computed from, even if that has escaped.
+    pub fn base(&self, value: Value) -> Option<Base> {
         self.pointers[value].map(|pointer| pointer.base)
     }
 
@@ -202,6 +238,10 @@ impl Pointers {
         match self.base(value) {
             Some(Base::Slot(slot)) => self.slots[slot].add(usage),
             Some(Base::Param(position)) => self.params[usize::from(position)].add(usage),
+            Some(Base::NoAlias(root)) => {
+                let usages = self.noalias.get_or_insert_default();
+                usages.entry(root).or_default().add(usage);
+            }
             None => {}
         }
     }
@@ -367,7 +407,7 @@ impl Pointers {
         // A slot's address is surely a pointer, whereas a parameter may be a number.
         let certainty = |value| match self.base(value) {
             Some(Base::Slot(_)) => 2,
-            Some(Base::Param(_)) => 1,
+            Some(Base::Param(_) | Base::NoAlias(_)) => 1,
             None => 0,
         };
         let (start, distance) = if is_addition && certainty(y) > certainty(x) {
@@ -397,11 +437,15 @@ impl Pointers {
         for context in edges::contexts(func, inst) {
             self.escape(context);
         }
-        for (position, &operand) in func.dfg.inst_args(inst).iter().enumerate() {
-            if self.pointers[operand].is_some() {
-                self.note(operand, scope.summary(func, inst).param(position));
+        if let Some(address) = calls::indirect_callee(func, inst) {
+            self.escape(address);
+        }
+        for (position, &argument) in calls::arguments(func, inst).iter().enumerate() {
+            if let Some(base) = self.base(argument) {
+                self.note(argument, usage_by_call(func, scope, inst, position, base));
             }
         }
+        self.add_noalias(func, scope, func.dfg.inst_results(inst));
         // A copy or a fill returns its destination.
         if let &[result] = func.dfg.inst_results(inst)
             && let Some(write) = BulkWrite::of(func, inst)
@@ -420,6 +464,23 @@ impl Pointers {
     }
 }
 
+/// What `call` does with its argument at `position`, which points to `base`.
+fn usage_by_call(func: &Function, scope: &Scope, call: Inst, position: usize, base: Base) -> Usage {
+    let usage = scope.summary(func, call).param(position);
+    if !matches!(base, Base::NoAlias(_)) {
+        return usage;
+    }
+    let frees = scope.attributes(func, call).and_then(|callee| callee.frees);
+    if frees == Some(position) {
+        return Usage::WRITTEN;
+    }
+    // Only this function's own comparisons can hide what a pointer is based on.
+    Usage {
+        compared: usage.escapes,
+        ..usage
+    }
+}
+
 /// Returns a pointer that stands for both `x` and `y`, if they have one base.
 fn merge(x: Pointer, y: Pointer) -> Option<Pointer> {
     if x.base != y.base {
@@ -433,4 +494,17 @@ fn merge(x: Pointer, y: Pointer) -> Option<Pointer> {
 fn uses_slots(func: &Function) -> bool {
     let is_address = |inst| matches!(func.dfg.insts[inst], InstructionData::StackAddr { .. });
     !func.sized_stack_slots.is_empty() && clif::insts(func).any(is_address)
+}
+
+fn has_noalias_pointers(func: &Function, scope: &Scope) -> bool {
+    if !scope.has_function_attributes() {
+        return false;
+    }
+    let params = func.dfg.block_params(clif::entry(func));
+    let returns_noalias = |inst| {
+        let callee = scope.attributes(func, inst);
+        callee.is_some_and(|callee| callee.has_noalias_result())
+    };
+    params.iter().any(|&param| scope.is_noalias(func, param))
+        || clif::insts(func).any(returns_noalias)
 }

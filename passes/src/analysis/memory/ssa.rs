@@ -19,15 +19,16 @@ use std::ops::RangeInclusive;
 use cranelift_codegen::entity::{EntityRef, SecondaryMap};
 use cranelift_codegen::ir::{AliasRegion, Block, Inst, Opcode, StackSlot, Value};
 use rustc_hash::{FxBuildHasher, FxHashMap};
+use smallvec::SmallVec;
 
-use super::{Location, Object, Overlap};
+use super::{Footprint, Location, Object, Overlap, Touch};
 use crate::analysis::Analyses;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::cost::Work;
 use crate::analysis::sparse::{Definition, Reaching, Variable};
-use crate::clif;
 use crate::clif::access::BulkWrite;
 use crate::clif::effects::{self, Effects};
+use crate::clif::{self, calls};
 use crate::multimap::Multimap;
 use crate::program::Scope;
 use crate::tables;
@@ -315,22 +316,85 @@ impl<'a> MemorySsa<'a> {
     /// `location`.
     pub fn source(
         &self,
-        mut state: State,
+        state: State,
         location: &Location,
         block: Block,
         are_equal: impl Fn(Value, Value) -> bool,
+    ) -> State {
+        let Analyses { func, cfg, .. } = self.analyses;
+        let misses = |write, lp: Option<Loop>| {
+            let Some(written) = self.written(write) else {
+                let footprint = self.written_by_call(write);
+                return footprint.is_some_and(|writes| !self.analyses.may_touch(&writes, location));
+            };
+            let overlap = match lp {
+                None => self.analyses.overlap_given(written, location, &are_equal),
+                // A value of the loop may differ between the write and the read.
+                Some(lp) => self.analyses.overlap_given(written, location, |a, b| {
+                    a == b && !cfg.loops().contains(lp, clif::defining_block(func, a))
+                }),
+            };
+            overlap == Overlap::No
+        };
+        self.search(state, Partition::of(location), block, misses)
+    }
+
+    /// For each partition that `call` may read, the earliest state that is sure to hold what it
+    /// reads there.
+    pub fn sources_of_call(&self, call: Inst) -> SmallVec<[(Partition, State); 2]> {
+        let reads = self.analyses.footprint(call, Touch::Read);
+        let mut partitions = SmallVec::<[Partition; 2]>::new();
+        // A write of any region is a version of `Shared` too.
+        if reads.leaves_frame() {
+            partitions.push(Partition::Shared);
+        }
+        for object in reads.objects() {
+            if let Object::Private(slot) = *object {
+                partitions.push(Partition::Slot(slot));
+            }
+        }
+
+        let misses = |write, _| match self.written(write) {
+            Some(written) => !self.analyses.may_touch(&reads, written),
+            None => self
+                .written_by_call(write)
+                .is_some_and(|writes| !reads.may_meet(&writes)),
+        };
+        let block = clif::block_of(self.analyses.func, call);
+        let source =
+            |partition| self.search(self.before(partition, call), partition, block, misses);
+        partitions
+            .into_iter()
+            .map(|partition| (partition, source(partition)))
+            .collect()
+    }
+
+    /// What `write` may change, if it is a call.
+    fn written_by_call(&self, write: Inst) -> Option<Footprint<'a>> {
+        let is_call = self.analyses.func.dfg.insts[write].opcode().is_call();
+        is_call.then(|| self.analyses.footprint(write, Touch::Write))
+    }
+
+    /// Walks back from `state` past the writes that `misses` accepts. That is also told the loop
+    /// that is being passed as a whole, if one is.
+    fn search(
+        &self,
+        mut state: State,
+        partition: Partition,
+        block: Block,
+        misses: impl Fn(Inst, Option<Loop>) -> bool,
     ) -> State {
         let cfg = self.analyses.cfg;
         let mut steps_left = MAX_STEPS;
         while steps_left > 0 {
             steps_left -= 1;
             let earlier = match (self.loop_left(state, block), state) {
-                (Some(lp), _) => self.before_loop(lp, location, &mut steps_left),
+                (Some(lp), _) => self.before_loop(lp, partition, &misses, &mut steps_left),
                 (None, State::Merge(join)) if let Some(lp) = cfg.loop_headed_by(join) => {
-                    self.before_loop(lp, location, &mut steps_left)
+                    self.before_loop(lp, partition, &misses, &mut steps_left)
                 }
-                (None, State::Assigned(write)) if self.misses(write, location, &are_equal) => {
-                    Some(self.before(Partition::of(location), write))
+                (None, State::Assigned(write)) if misses(write, None) => {
+                    Some(self.before(partition, write))
                 }
                 _ => None,
             };
@@ -344,14 +408,19 @@ impl<'a> MemorySsa<'a> {
         state
     }
 
-    /// Returns the state in which `lp` is always entered, if nothing in it can touch `location`.
-    fn before_loop(&self, lp: Loop, location: &Location, steps_left: &mut usize) -> Option<State> {
-        let Analyses { func, cfg, .. } = self.analyses;
+    /// Returns the state in which `lp` is always entered, if `misses` accepts all its writes.
+    fn before_loop(
+        &self,
+        lp: Loop,
+        partition: Partition,
+        misses: impl Fn(Inst, Option<Loop>) -> bool,
+        steps_left: &mut usize,
+    ) -> Option<State> {
+        let cfg = self.analyses.cfg;
         let nest = cfg.loops();
         if !nest.is_reducible(lp) {
             return None;
         }
-        let partition = Partition::of(location);
         let writes = self.writes_in_loop(self.versions.variables.of(partition), lp);
         *steps_left = steps_left.checked_sub(writes.len())?;
 
@@ -364,26 +433,8 @@ impl<'a> MemorySsa<'a> {
         {
             return None;
         }
-
-        // A value of the loop may differ between the write and the read.
-        let are_equal = |a, b| a == b && !nest.contains(lp, clif::defining_block(func, a));
-        let is_untouched = writes
-            .iter()
-            .all(|&write| self.misses(write, location, are_equal));
+        let is_untouched = writes.iter().all(|&write| misses(write, Some(lp)));
         is_untouched.then_some(state)
-    }
-
-    /// Whether `write` is sure to leave `location` alone.
-    fn misses(
-        &self,
-        write: Inst,
-        location: &Location,
-        are_equal: impl Fn(Value, Value) -> bool,
-    ) -> bool {
-        let Some(written) = self.written(write) else {
-            return false;
-        };
-        self.analyses.overlap_given(written, location, are_equal) == Overlap::No
     }
 }
 
@@ -414,16 +465,15 @@ fn for_each_written(
         // A callee can reach a private slot only through its arguments.
         let pointers = analyses.pointers();
         let summary = analyses.scope.summary(func, inst);
-        let args = func.dfg.inst_args(inst);
-        for (position, &arg) in args.iter().enumerate() {
+        for (position, &arg) in calls::arguments(func, inst).iter().enumerate() {
             if let Some(slot) = pointers.private_slot(arg)
                 && summary.param(position).written
             {
                 visit(Partition::Slot(slot));
             }
         }
-        let other_effects =
-            summary.effects_of_call(args, |arg| pointers.private_slot(arg).is_some());
+        let is_private = |arg| pointers.private_slot(arg).is_some();
+        let other_effects = analyses.scope.effects_of_call(func, inst, is_private);
         if !other_effects.intersects(Effects::WRITES) {
             return;
         }

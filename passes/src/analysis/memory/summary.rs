@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use cranelift_codegen::ir::{ArgumentPurpose, Function, Inst, LibCall, Opcode, Value};
 
-use super::{Base, Pointers, Usage};
+use super::{Base, Pointers, Touch, Usage};
 use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::loops::Termination;
@@ -21,32 +21,45 @@ const MAX_ROUNDS: u32 = 8;
 pub struct Summary {
     /// Leaves out the function's own frame, and the accesses that `params` accounts for.
     pub effects: Effects,
-    /// What is done with each parameter.
-    params: Cow<'static, [Usage]>,
+    /// The alias regions that the reads and writes of `effects` are confined to.
+    pub(super) regions: Option<Regions>,
+    /// What is done with each parameter. One that escapes is `read` or `written` only as far as
+    /// `effects` leaves that out.
+    pub(super) params: Cow<'static, [Usage]>,
+    /// The same for any parameter beyond those.
+    pub(super) other_params: Usage,
+    /// Whether attributes say what memory it touches. Then a parameter is `read` or `written` only
+    /// if it is a pointer, and only within the object that it points into.
+    pub is_declared: bool,
     /// For each result, the constant that it always is.
     results: Vec<Option<Constant>>,
     pub may_return: bool,
 }
 
-static COPY: Summary = Summary::of_libcall(&[Usage::WRITTEN, Usage::READ, Usage::ANY]);
-static FILL: Summary = Summary::of_libcall(&[Usage::WRITTEN, Usage::ANY, Usage::ANY]);
-static COMPARE: Summary = Summary::of_libcall(&[Usage::READ, Usage::READ, Usage::ANY]);
-static UNKNOWN: Summary = Summary {
-    effects: Effects::ALL,
-    params: Cow::Borrowed(&[]),
-    results: Vec::new(),
-    may_return: true,
-};
+/// The `user_id`s of some alias regions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Regions {
+    pub read: Vec<u32>,
+    pub written: Vec<u32>,
+}
+
+static COPY: Summary = Summary::new(Effects::NONE, &[Usage::WRITTEN, Usage::READ]);
+static FILL: Summary = Summary::new(Effects::NONE, &[Usage::WRITTEN]);
+static COMPARE: Summary = Summary::new(Effects::NONE, &[Usage::READ, Usage::READ]);
+static UNKNOWN: Summary = Summary::new(Effects::ALL, &[]);
 
 impl Summary {
     pub fn unknown() -> &'static Self {
         &UNKNOWN
     }
 
-    const fn of_libcall(params: &'static [Usage]) -> Self {
+    const fn new(effects: Effects, params: &'static [Usage]) -> Self {
         Self {
-            effects: Effects::NONE,
+            effects,
+            regions: None,
             params: Cow::Borrowed(params),
+            other_params: Usage::ESCAPES,
+            is_declared: false,
             results: Vec::new(),
             may_return: true,
         }
@@ -60,10 +73,24 @@ impl Summary {
         }
     }
 
-    /// What is done with the argument at `position`. If it escapes, `effects` covers what is done
-    /// through the copies.
+    /// All that may be done with the argument at `position`.
     pub fn param(&self, position: usize) -> Usage {
-        self.params.get(position).copied().unwrap_or(Usage::ANY)
+        let usage = self.direct_usage(position);
+        if usage.escapes { Usage::ANY } else { usage }
+    }
+
+    /// What is done with the argument at `position`, apart from what `effects` covers.
+    pub fn direct_usage(&self, position: usize) -> Usage {
+        *self.params.get(position).unwrap_or(&self.other_params)
+    }
+
+    /// The only alias regions that `effects` reads, or writes, if it is confined to any.
+    pub(super) fn regions(&self, touch: Touch) -> Option<&[u32]> {
+        let regions = self.regions.as_ref()?;
+        Some(match touch {
+            Touch::Read => &regions.read,
+            Touch::Write => &regions.written,
+        })
     }
 
     pub fn result(&self, position: usize) -> Option<Constant> {
@@ -75,21 +102,22 @@ impl Summary {
         // Recursion may never end. Whatever else it does, some level does directly.
         let params = vec![Usage::NONE; func.signature.params.len()].into();
         let mut assumed = Self {
-            effects: Effects::DIVERGES,
             params,
-            results: Vec::new(),
-            may_return: true,
+            ..Self::new(Effects::DIVERGES, &[])
         };
         let mut rounds = 0;
         loop {
             rounds += 1;
             if rounds == MAX_ROUNDS {
-                assumed.params.to_mut().fill(Usage::ANY);
+                assumed.params.to_mut().fill(Usage::ESCAPES);
             }
             let mut found = Self::of_instructions(func, cfg, &scope.assuming(&assumed));
             found.effects |= assumed.effects;
             for (usage, &old) in found.params.to_mut().iter_mut().zip(&*assumed.params) {
                 usage.add(old);
+                if usage.escapes {
+                    *usage = Usage::ESCAPES;
+                }
             }
             if found == assumed {
                 return found;
@@ -122,19 +150,26 @@ impl Summary {
     fn of_instructions(func: &Function, cfg: &ControlFlow, scope: &Scope) -> Self {
         let pointers = Pointers::to_slots_and_params(func, cfg, scope);
         let mut summary = Self {
-            effects: Effects::NONE,
             params: param_usages(func, &pointers).into(),
-            results: Vec::new(),
             may_return: false,
+            ..Self::new(Effects::NONE, &[])
         };
         for inst in clif::insts(func) {
             let opcode = func.dfg.insts[inst].opcode();
             if summary.effects != Effects::ALL && !effects::is_pure(opcode) {
                 summary.effects |= outside_effects(func, scope, &pointers, inst);
             }
+            // Two calls of it may differ by where they are made.
+            if is_tied_to_frame(opcode) {
+                summary.effects |= Effects::ORDERED;
+            }
             if opcode.is_return() {
                 summary.add_return(func, inst);
             }
+        }
+        // Its callers read the struct, to copy it.
+        if calls::passes_struct(&func.signature) {
+            summary.effects |= Effects::READS;
         }
         // The prologue loads the limit, and traps if the stack has passed it.
         if func.stack_limit.is_some() {
@@ -160,35 +195,25 @@ impl Summary {
             }
         }
     }
-
-    /// The effects of a call, those on the memory behind each argument included unless `is_exempt`.
-    pub fn effects_of_call(&self, args: &[Value], is_exempt: impl Fn(Value) -> bool) -> Effects {
-        let mut effects = self.effects;
-        for (usage, &arg) in self.params.iter().zip(args) {
-            // `effects` already covers what is done through a parameter that escapes.
-            if usage.escapes || is_exempt(arg) {
-                continue;
-            }
-            if usage.read {
-                effects |= Effects::READS;
-            }
-            if usage.written {
-                effects |= Effects::WRITES;
-            }
-        }
-        effects
-    }
 }
 
-/// Returns what `func` does with each parameter. Anything may be done with a special one.
+fn is_tied_to_frame(opcode: Opcode) -> bool {
+    use Opcode::{GetFramePointer, GetReturnAddress, GetStackPointer};
+    matches!(opcode, GetFramePointer | GetStackPointer | GetReturnAddress)
+}
+
+/// Returns what `func` does with each parameter. A special one counts as escaping.
 fn param_usages(func: &Function, pointers: &Pointers) -> Vec<Usage> {
-    let params = func.signature.params.iter().enumerate();
-    params
-        .map(|(position, param)| match param.purpose {
-            ArgumentPurpose::Normal => pointers.usage(Base::Param(position as u16)),
-            _ => Usage::ANY,
-        })
-        .collect()
+    let mut usages = Vec::with_capacity(func.signature.params.len());
+    for (position, param) in func.signature.params.iter().enumerate() {
+        let usage = pointers.usage(Base::Param(position as u16));
+        if usage.escapes || param.purpose != ArgumentPurpose::Normal {
+            usages.push(Usage::ESCAPES);
+        } else {
+            usages.push(usage);
+        }
+    }
+    usages
 }
 
 /// What `inst` does that is not confined to a slot, or to the memory behind a parameter that does
@@ -203,9 +228,8 @@ fn outside_effects(func: &Function, scope: &Scope, pointers: &Pointers, inst: In
             // It may still trap.
             return Effects::of(func, inst).without(Effects::READS | Effects::WRITES);
         }
-    } else if calls::direct_callee(func, inst).is_some() {
-        let summary = scope.summary(func, inst);
-        return summary.effects_of_call(func.dfg.inst_args(inst), is_accounted_for);
+    } else if func.dfg.insts[inst].opcode().is_call() {
+        return scope.effects_of_call(func, inst, is_accounted_for);
     }
     scope.effects(func, inst)
 }

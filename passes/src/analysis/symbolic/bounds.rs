@@ -183,6 +183,13 @@ impl Prover<'_> {
         let ty = term.ty;
         match (term.kind, &term.operands[..]) {
             (Kind::Constant(constant), _) => Range::of(constant),
+            (Kind::Opaque(value), _) => {
+                Range::declared(ty, self.analyses.scope.value_attributes(self.func, value))
+            }
+            (Kind::Call(call, position), _) => {
+                let result = self.func.dfg.inst_results(call)[usize::from(position)];
+                Range::declared(ty, self.analyses.scope.value_attributes(self.func, result))
+            }
             // A unary operation has its operand twice. A Spectre guard's first is its condition.
             (Kind::Operation(data, position), &([x @ y] | [.., x, y]))
                 if self.is_integer(x) && self.is_integer(y) =>

@@ -1,4 +1,5 @@
-//! The ranges that instructions show by themselves. Unlike the prover's, they need no gated form.
+//! The ranges that instructions and attributes show by themselves. Unlike the prover's, they need
+//! no gated form.
 //!
 //! ```text
 //! v1 = uload8.i32 v0         0 to 255
@@ -12,10 +13,13 @@ use cranelift_codegen::ir::{
 };
 
 use super::Range;
+use super::Sign::{Signed, Unsigned};
+use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::clif;
 use crate::clif::access::{self, Access};
 use crate::clif::constant::Constant;
+use crate::program::{Scope, ValueAttributes};
 
 /// How many definitions deep a range looks.
 const MAX_DEPTH: u32 = 4;
@@ -23,18 +27,50 @@ const MAX_DEPTH: u32 = 4;
 const MAX_EDGES: usize = 4;
 
 impl Range {
-    /// `value` must be an integer of up to 64 bits.
-    pub fn of_value(func: &Function, cfg: &ControlFlow, value: Value) -> Self {
-        LocalRanges { func, cfg }.of_value(value, MAX_DEPTH)
+    /// The values that `attributes` allow an integer of type `ty`.
+    pub(super) fn declared(ty: Type, attributes: Option<&ValueAttributes>) -> Self {
+        let mut range = Self::full(ty);
+        let Some(attributes) = attributes else {
+            return range;
+        };
+        if let Some(declared) = &attributes.range {
+            let sign = if *declared.start() < 0 {
+                Signed
+            } else {
+                Unsigned
+            };
+            range = range.within(sign, ((*declared.start()).into(), (*declared.end()).into()));
+        }
+        if attributes.is_nonnull {
+            range = range.at_least(Unsigned, 1);
+        }
+        range
     }
 }
 
-struct LocalRanges<'a> {
-    func: &'a Function,
-    cfg: &'a ControlFlow,
+#[derive(Clone, Copy)]
+pub struct LocalRanges<'a> {
+    pub func: &'a Function,
+    pub cfg: &'a ControlFlow,
+    pub scope: &'a Scope<'a>,
+}
+
+impl Analyses<'_> {
+    /// `value` must be an integer of up to 64 bits.
+    pub fn local_range(&self, value: Value) -> Range {
+        let Self {
+            func, cfg, scope, ..
+        } = *self;
+        LocalRanges { func, cfg, scope }.of(value)
+    }
 }
 
 impl LocalRanges<'_> {
+    /// `value` must be an integer of up to 64 bits.
+    pub fn of(&self, value: Value) -> Range {
+        self.of_value(value, MAX_DEPTH)
+    }
+
     fn of_value(&self, value: Value, depth_left: u32) -> Range {
         let ty = self.func.dfg.value_type(value);
         let range = match self.func.dfg.value_def(value) {
@@ -42,7 +78,7 @@ impl LocalRanges<'_> {
             ValueDef::Param(block, position) => self.of_parameter(block, position, ty, depth_left),
             _ => None,
         };
-        range.unwrap_or(Range::full(ty))
+        range.unwrap_or_else(|| Range::declared(ty, self.scope.value_attributes(self.func, value)))
     }
 
     /// Returns the union of a parameter's arguments. `None` as soon as it can be anything.

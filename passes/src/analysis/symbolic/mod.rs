@@ -43,6 +43,7 @@ use smallvec::SmallVec;
 
 use self::induction::Trend;
 pub use self::iterations::Iterations;
+pub use self::local_range::LocalRanges;
 use self::paths::{Assumption, Fact, Paths};
 pub use self::paths::{Point, edge_condition};
 use self::polynomial::Polynomial;

@@ -114,14 +114,8 @@ impl Model<'_> {
         if self.prover.plain_access(inst).is_some() {
             return false;
         }
-        let func = self.func();
-        let scope = self.prover.analyses.scope;
-        let effects = if func.dfg.insts[inst].opcode().is_call() {
-            scope.summary(func, inst).effects_of_call(&[], |_| false)
-        } else {
-            scope.effects(func, inst)
-        };
-        effects.intersects(Effects::READS | Effects::WRITES) || self.reference_of(inst).is_some()
+        let opaque = Effects::READS | Effects::WRITES | Effects::ORDERED;
+        self.prover.analyses.effects(inst).intersects(opaque) || self.reference_of(inst).is_some()
     }
 
     /// Whether an iteration could compute `param` from its own number.

@@ -11,6 +11,8 @@
 //! results of a function that a `try_call` calls, and the parameters and results that have a
 //! special purpose.
 
+use std::sync::Arc;
+
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
 use cranelift_codegen::ir::{
     AbiParam, ArgumentPurpose, Function, Inst, InstBuilder, Opcode, Signature, Value,
@@ -20,7 +22,7 @@ use crate::clif::calls::{self, Declaration};
 use crate::clif::{self, edges};
 use crate::multimap::Multimap;
 use crate::parallel;
-use crate::program::{CallGraph, FuncId};
+use crate::program::{CallGraph, FuncId, FunctionAttributes, Scope};
 use crate::tables::DenseSet;
 use crate::transform::RewriteLog;
 
@@ -46,6 +48,12 @@ pub fn run(program: &mut CallGraph, log: &mut RewriteLog) {
 
     let mut changed = EntitySet::new();
     for id in closed.iter() {
+        let attributes = Scope::new(program, id).own_attributes();
+        // Its calls are recognised by their arguments and results.
+        if attributes.is_some_and(FunctionAttributes::manages_memory) {
+            continue;
+        }
+        let has_attributes = attributes.is_some();
         let kept = Kept::of(program, id, &sites[id], &used);
         let func = program.body_mut(id);
         let signature = kept.signature(&func.signature);
@@ -66,6 +74,10 @@ pub fn run(program: &mut CallGraph, log: &mut RewriteLog) {
             changed.insert(caller);
         }
         program.members[id].signature = signature;
+        if has_attributes && let Some(symbol) = program.members[id].symbol {
+            let attributes = Arc::make_mut(&mut program.attributes).function_mut(symbol);
+            attributes.narrow(&kept.params, &kept.results);
+        }
     }
     for id in changed.iter() {
         program.note_change(id);

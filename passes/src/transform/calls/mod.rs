@@ -2,5 +2,7 @@
 
 pub mod const_args;
 pub mod dead_args;
+pub mod exits;
 pub mod inline;
 pub mod prune;
+pub mod refcounts;

@@ -75,6 +75,7 @@ pub struct Editor<'a> {
 impl<'a> Editor<'a> {
     /// `func` must have no unreachable block, and no alias among its operands.
     pub fn new(func: Function, scope: Scope<'a>, target: Target, log: &'a mut RewriteLog) -> Self {
+        log.function_name = scope.program.module_name(scope.own_name(), &func);
         Self {
             func,
             has_aliases: false,

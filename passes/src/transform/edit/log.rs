@@ -6,12 +6,20 @@ use std::time::{Duration, Instant};
 
 use cranelift_codegen::ir::{Block, Function, Inst, SourceLoc, UserFuncName};
 
+use crate::program::{self, Symbol};
+
+/// The most warnings that are kept.
+const MAX_WARNINGS: usize = 100;
+
 /// What a pass did at one place, or why it could not.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Remark {
     /// The function that it concerns.
     pub function: UserFuncName,
+    /// The function as its module has declared it, such as `%square`, if its own name is only a
+    /// number. This is what the remark shows.
+    pub name: Option<String>,
     /// The name of the pass.
     pub pass: &'static str,
     /// Whether anything was changed.
@@ -40,7 +48,10 @@ pub enum RemarkKind {
 
 impl fmt::Display for Remark {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}", self.function)?;
+        match &self.name {
+            Some(name) => write!(f, "{name}")?,
+            None => write!(f, "{}", self.function)?,
+        }
         if let Some(block) = self.block {
             write!(f, " {block}")?;
         }
@@ -82,6 +93,21 @@ pub struct Snapshot {
     pub remarks: Vec<Remark>,
 }
 
+/// A call that was replaced by its callee's body.
+///
+/// Inlined code keeps its source locations. To rebuild a stack trace, find the function that a
+/// location belongs to, and follow the calls of it up to the function that is running.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct InlinedCall {
+    /// The function that got the code. In a module this is its `FuncId`.
+    pub caller: Symbol,
+    /// What was called.
+    pub callee: Symbol,
+    /// The source location of the call. That may be in a function that `caller` inlined earlier.
+    pub location: SourceLoc,
+}
+
 /// What the passes have done so far, and how much more they may do.
 #[derive(Clone, Debug, Default)]
 pub struct RewriteLog {
@@ -99,6 +125,11 @@ pub struct RewriteLog {
     /// The total time of each pass. `None` unless timings were asked for.
     pub timings: Option<Vec<(&'static str, Duration)>>,
     pub snapshots: Vec<Snapshot>,
+    /// The calls inlined so far. `None` unless they were asked for.
+    pub inlined_calls: Option<Vec<InlinedCall>>,
+    pub warnings: Vec<String>,
+    /// What remarks call the function that is being optimised, if not by its own name.
+    pub function_name: Option<String>,
     /// Where the remarks of the running pass start.
     first_remark: usize,
 }
@@ -110,6 +141,7 @@ impl RewriteLog {
             fuel: self.fuel,
             remarks: self.remarks.is_some().then(Vec::new),
             timings: self.is_timed().then(Vec::new),
+            inlined_calls: self.inlined_calls.is_some().then(Vec::new),
             ..Self::default()
         }
     }
@@ -126,8 +158,35 @@ impl RewriteLog {
         if let Some(remarks) = &mut self.remarks {
             remarks.extend(fork.remarks.unwrap_or_default());
         }
+        if let Some(inlined_calls) = &mut self.inlined_calls {
+            inlined_calls.extend(fork.inlined_calls.unwrap_or_default());
+        }
         for (pass, time) in fork.timings.unwrap_or_default() {
             self.add_time(pass, time);
+        }
+    }
+
+    pub fn has_remarks(&self) -> bool {
+        self.remarks.is_some()
+    }
+
+    /// Adds `warning`, unless it has been given already.
+    pub fn warn(&mut self, warning: String) {
+        if self.warnings.len() < MAX_WARNINGS && !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
+    }
+
+    /// Notes that `call` is about to be inlined into `func`, which the embedder knows as `caller`.
+    pub fn note_inlining(&mut self, caller: &Symbol, func: &Function, call: Inst) {
+        if let Some(inlined_calls) = &mut self.inlined_calls
+            && let Some(callee) = program::callee(func, call)
+        {
+            inlined_calls.push(InlinedCall {
+                caller: caller.clone(),
+                callee,
+                location: func.srcloc(call),
+            });
         }
     }
 
@@ -251,6 +310,7 @@ impl RewriteLog {
         if let Some(remarks) = &mut self.remarks {
             remarks.push(Remark {
                 function: func.name.clone(),
+                name: self.function_name.clone(),
                 pass: self.pass,
                 kind,
                 block: inst.and_then(|inst| func.layout.inst_block(inst)),

@@ -8,4 +8,4 @@ pub mod main_loop;
 pub mod ssa;
 
 pub use editor::{Changes, Editor};
-pub use log::{Remark, RemarkKind, RewriteLog, Snapshot, Statistic};
+pub use log::{InlinedCall, Remark, RemarkKind, RewriteLog, Snapshot, Statistic};

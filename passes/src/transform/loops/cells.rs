@@ -18,7 +18,7 @@
 //! only if the delay cannot be observed: one of the stores is sure to run, the loop is proved to
 //! end, and nothing in the loop can trap or read the cell through another address.
 //!
-//! Loops with calls, atomics or volatile accesses are left alone.
+//! Loops with atomics, volatile accesses or calls that touch memory are left alone.
 
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, MemFlagsData, Opcode};
 

@@ -1,5 +1,5 @@
-//! Loop-invariant code motion: moves the loads, checks and divisions that do not vary with a loop
-//! in front of it. Cranelift moves only what is pure.
+//! Loop-invariant code motion: moves the loads, checks, divisions and calls that do not vary with a
+//! loop in front of it. Cranelift moves only what is pure.
 //!
 //! ```text
 //!                               trapz p
@@ -12,26 +12,29 @@
 //! A load moves only if it is `readonly`, or no write of the loop can change what it reads.
 //! `notrap` holds only where a load really runs, so the load must be sure to run once the loop is
 //! entered. An instruction that can trap must be sure to run too, with nothing observable before
-//! it, so that the trap stays exact. A load that stays within a slot cannot fault, and needs
-//! neither condition if its flags hold everywhere.
+//! it, so that the trap stays exact. A load that stays within a slot, or within bytes that are
+//! declared readable, cannot fault, and needs neither condition if its flags hold everywhere. A call
+//! that changes nothing moves as a load does.
 //!
-//! Loops that make calls are left alone.
+//! A value that lives across calls would only be reloaded from the stack instead. So a loop whose
+//! calls have effects loses only calls, and what comes before them.
 
-use cranelift_codegen::ir::{Function, Inst};
+use cranelift_codegen::ir::Inst;
 use rustc_hash::FxHashSet;
 
-use crate::analysis::Analyses;
 use crate::analysis::cost::Growth;
 use crate::analysis::loops::{Certainty, NaturalLoop};
-use crate::analysis::memory::{Partition, Pointers, is_same_value};
-use crate::clif;
-use crate::clif::access::Access;
+use crate::analysis::memory::{Partition, Touch, is_same_value};
+use crate::analysis::{Analyses, advice};
 use crate::clif::effects::Effects;
+use crate::clif::{self, calls};
 use crate::transform::Editor;
 
 /// The depth of the deepest loop that is examined. Each loop is walked with all those within it, so
 /// this bounds how often an instruction is visited.
 const MAX_LOOP_DEPTH: u32 = 8;
+/// How many of a loop's calls are searched for one to name in a remark.
+const MAX_BLAMED_CALLS: usize = 16;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
@@ -40,20 +43,27 @@ pub fn run(editor: &mut Editor) {
     let mut plans = Vec::new();
     // Outer loops go first, so that each instruction leaves as many loops as it can.
     for id in cfg.loops().preorder() {
-        // A value that lives across calls would only be reloaded from the stack instead.
         if let Some(lp) = NaturalLoop::new(analyses.func, &cfg, id)
             && lp.depth <= MAX_LOOP_DEPTH
-            && !lp.makes_calls(analyses.func)
         {
-            let insts = find_hoistable(analyses, &lp, &mut hoisted);
+            let insts = find_worthwhile(analyses, &lp, &mut hoisted);
             plans.push((lp, insts));
+        }
+    }
+    if editor.log.has_remarks() {
+        for (lp, _) in &plans {
+            for (inst, message) in blame_calls(editor.analyses(), lp, &hoisted) {
+                editor.miss(inst, |_| message);
+            }
         }
     }
 
     for (mut lp, insts) in plans {
         for inst in insts {
             let func = editor.func();
-            let what = if func.dfg.insts[inst].opcode().can_load() {
+            let what = if calls::returns_here(func, inst) {
+                "calls hoisted"
+            } else if func.dfg.insts[inst].opcode().can_load() {
                 "loads hoisted"
             } else {
                 "checks hoisted"
@@ -73,6 +83,38 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
+/// Returns the instructions that should leave `lp`, in order, and adds them to `hoisted`.
+fn find_worthwhile(
+    analyses: Analyses,
+    lp: &NaturalLoop,
+    hoisted: &mut FxHashSet<Inst>,
+) -> Vec<Inst> {
+    let Analyses { func, scope, .. } = analyses;
+    let mut has_repeatable_call = false;
+    let mut has_opaque_call = false;
+    for call in hot_calls(analyses, lp) {
+        has_repeatable_call |= scope.is_repeatable_call(func, call);
+        has_opaque_call |=
+            !scope.summary(func, call).is_declared && !scope.is_repeatable_call(func, call);
+    }
+    if has_opaque_call && !has_repeatable_call {
+        return Vec::new();
+    }
+
+    let mut insts = find_hoistable(analyses, lp, hoisted);
+    while has_opaque_call && let Some(last) = insts.pop_if(|last| !calls::returns_here(func, *last))
+    {
+        hoisted.remove(&last);
+    }
+    insts
+}
+
+fn hot_calls(analyses: Analyses, lp: &NaturalLoop) -> impl Iterator<Item = Inst> {
+    let func = analyses.func;
+    lp.hot_insts(func)
+        .filter(|&inst| func.dfg.insts[inst].opcode().is_call())
+}
+
 /// Returns the instructions that can leave `lp`, in order, and adds them to `hoisted`.
 fn find_hoistable(
     analyses: Analyses,
@@ -82,7 +124,7 @@ fn find_hoistable(
     let mut insts = Vec::new();
     // The walk is told which instructions leave, since those hinder no later one.
     analyses.walk_with_certainty(lp, |inst, certainty| {
-        if !is_check_or_load(analyses, inst) {
+        if !changes_nothing(analyses, inst) {
             return false;
         }
         if hoisted.contains(&inst) {
@@ -100,12 +142,15 @@ fn find_hoistable(
     insts
 }
 
-/// Whether `inst` is a plain load, or has no effect but that it may trap.
-fn is_check_or_load(analyses: Analyses, inst: Inst) -> bool {
+/// Whether `inst` is a plain load or a repeatable call, or has no effect but that it may trap.
+fn changes_nothing(analyses: Analyses, inst: Inst) -> bool {
     if let Some(access) = analyses.access(inst) {
         return access.stored.is_none();
     }
     let opcode = analyses.func.dfg.insts[inst].opcode();
+    if opcode.is_call() {
+        return analyses.scope.is_repeatable_call(analyses.func, inst);
+    }
     opcode.can_trap() && !opcode.is_terminator() && analyses.effects(inst) == Effects::TRAPS
 }
 
@@ -124,15 +169,18 @@ fn has_invariant_operands(
 
 /// Whether `inst`, whose operands are invariant, does the same in front of the loop as in it.
 fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: Certainty) -> bool {
+    let needed = if analyses.effects(inst).intersects(Effects::STOPS) {
+        Certainty::First
+    } else {
+        Certainty::Reached
+    };
+    if calls::returns_here(analyses.func, inst) {
+        return certainty >= needed && reads_invariant_memory(analyses, lp, inst);
+    }
     let Some(load) = analyses.access(inst) else {
         return certainty == Certainty::First;
     };
-    let needed = if load.flags.notrap() {
-        Certainty::Reached
-    } else {
-        Certainty::First
-    };
-    if certainty < needed && !is_safe_anywhere(analyses.func, analyses.pointers(), &load) {
+    if certainty < needed && !analyses.is_safe_anywhere(&load) {
         return false;
     }
     if load.flags.readonly() {
@@ -148,19 +196,59 @@ fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: C
     !lp.contains(memory.block_of(source))
 }
 
-/// Whether `load` may run where the original did not. It must stay within a slot, and have no flag
-/// that could be false elsewhere, since flags are true only where a load really runs.
-fn is_safe_anywhere(func: &Function, pointers: &Pointers, load: &Access) -> bool {
-    if load.flags.readonly() {
-        return false;
+fn reads_invariant_memory(analyses: Analyses, lp: &NaturalLoop, call: Inst) -> bool {
+    let memory = analyses.memory_ssa();
+    let mut sources = memory.sources_of_call(call).into_iter();
+    sources.all(|(_, source)| !lp.contains(memory.block_of(source)))
+}
+
+/// Returns a remark for each load or call of `lp` itself whose operands are invariant, and which a
+/// call keeps there.
+fn blame_calls(
+    analyses: Analyses,
+    lp: &NaturalLoop,
+    hoisted: &FxHashSet<Inst>,
+) -> Vec<(Inst, String)> {
+    let Analyses { func, scope, .. } = analyses;
+    let is_call = |&inst: &Inst| func.dfg.insts[inst].opcode().is_call();
+    let staying = lp.insts(func).filter(|inst| !hoisted.contains(inst));
+    let all_calls: Vec<_> = staying.filter(is_call).take(MAX_BLAMED_CALLS).collect();
+    let advise = |call, effects| advice::about_effects(func, scope, call, effects);
+
+    let mut remarks = Vec::new();
+    for inst in lp.hot_insts(func) {
+        let load = analyses
+            .access(inst)
+            .filter(|access| access.stored.is_none());
+        let is_query = calls::returns_here(func, inst) && func.dfg.has_results(inst);
+        let is_candidate = (load.is_some() || is_query)
+            && analyses.cfg.loops().innermost(clif::block_of(func, inst)) == Some(lp.id)
+            && !hoisted.contains(&inst)
+            && has_invariant_operands(analyses, lp, inst, hoisted);
+        if !is_candidate {
+            continue;
+        }
+
+        let clobbers = |&call: &Inst| {
+            let writes = analyses.footprint(call, Touch::Write);
+            match &load {
+                Some(load) => {
+                    !load.flags.readonly() && analyses.may_touch(&writes, &analyses.location(load))
+                }
+                None => analyses.footprint(inst, Touch::Read).may_meet(&writes),
+            }
+        };
+        let reason = if !changes_nothing(analyses, inst) {
+            advise(inst, Effects::WRITES)
+        } else if let Some(call) = all_calls.iter().copied().find(clobbers) {
+            advise(call, Effects::WRITES)
+        } else if is_query && analyses.effects(inst).intersects(Effects::STOPS) {
+            advise(inst, Effects::STOPS)
+        } else {
+            continue;
+        };
+        let subject = if is_query { "call" } else { "load" };
+        remarks.push((inst, format!("the {subject} stays in its loop: {reason}")));
     }
-    let Some((slot, start)) = pointers.place_in_slot(func, load) else {
-        return false;
-    };
-    if !load.flags.aligned() {
-        return true;
-    }
-    let size = load.ty.bytes();
-    let slot_alignment = 1 << func.sized_stack_slots[slot].align_shift;
-    size <= slot_alignment && start.is_multiple_of(size)
+    remarks
 }

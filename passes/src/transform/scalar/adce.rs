@@ -76,9 +76,10 @@ fn remove_inst(editor: &mut Editor, cfg: &ControlFlow, inst: Inst) {
         // The join has no parameters left. A live one would have made the edges into the join live,
         // and with them this branch.
         edges::append_jump(editor.func_mut(), block, join, &[]);
-    } else if let Some(callee) = calls::direct_callee(func, inst) {
+    } else if calls::returns_here(func, inst) {
+        let program = editor.scope.program;
         editor.record(inst, "calls removed", |func| {
-            format!("{} has no effect", calls::display_name(func, callee))
+            format!("{} has no effect", program.callee_name(func, inst))
         });
     }
     editor.func_mut().layout.remove_inst(inst);
@@ -136,11 +137,9 @@ fn is_observable(func: &Function, scope: &Scope, pointers: &Pointers, inst: Inst
         Opcode::Jump | Opcode::Brif | Opcode::BrTable => false,
         opcode if effects::is_pure(opcode) => false,
         opcode if opcode.is_terminator() => true,
-        Opcode::Call => {
-            let args = func.dfg.inst_args(inst);
-            let summary = scope.summary(func, inst);
-            let effects = summary.effects_of_call(args, |arg| is_never_read(pointers, arg));
-            effects.is_observable()
+        Opcode::Call | Opcode::CallIndirect => {
+            let is_unseen = |argument| is_never_read(pointers, argument);
+            scope.effects_of_call(func, inst, is_unseen).is_observable()
         }
         _ => {
             let mut effects = scope.effects(func, inst);

@@ -6,8 +6,8 @@
 //!     trap user1                          trap user1
 //! ```
 //!
-//! The pass marks the blocks that are sure to end in a trap or in a call that never returns, and
-//! those reached only through cold ones.
+//! The pass marks the blocks that are sure to lead to a trap, or to a call of a function that never
+//! returns or is declared cold, and those reached only through cold ones.
 //!
 //! Coldness is a hint with no meaning. It keeps the inliner away, and Cranelift lays cold blocks
 //! out last, but does not spread the mark by itself.
@@ -51,18 +51,25 @@ fn blocks_leading_to_cold(func: &Function, cfg: &ControlFlow, scope: &Scope) -> 
         let successors = cfg.successors(block);
         let leads_to_cold =
             !successors.is_empty() && successors.iter().all(|&next| cold.contains(next));
-        if func.layout.is_cold(block) || leads_to_cold || is_dead_end(func, scope, block) {
+        if func.layout.is_cold(block) || leads_to_cold || is_rare(func, scope, block) {
             cold.insert(block);
         }
     }
     cold
 }
 
-/// Whether `block` traps, or calls a function that never returns.
-fn is_dead_end(func: &Function, scope: &Scope, block: Block) -> bool {
-    let mut insts = func.layout.block_insts(block);
-    insts.any(|inst| match func.dfg.insts[inst].opcode() {
-        Opcode::Call | Opcode::ReturnCall => !scope.summary(func, inst).may_return,
-        opcode => opcode == Opcode::Trap,
+/// Whether `block` traps, or calls a function that never returns or is declared cold.
+fn is_rare(func: &Function, scope: &Scope, block: Block) -> bool {
+    func.layout.block_insts(block).any(|inst| {
+        let opcode = func.dfg.insts[inst].opcode();
+        if !opcode.is_call() {
+            return opcode == Opcode::Trap;
+        }
+        // The handlers of a `try_call` go on where its callee does not.
+        let is_dead_end = !opcode.is_branch() && !scope.summary(func, inst).may_return;
+        is_dead_end
+            || scope
+                .attributes(func, inst)
+                .is_some_and(|callee| callee.is_cold)
     })
 }

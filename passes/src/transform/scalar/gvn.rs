@@ -1,4 +1,4 @@
-//! Global value numbering: removes redundant parameters, operations, loads and stores.
+//! Global value numbering: removes redundant parameters, operations, loads, stores and calls.
 //!
 //! ```text
 //!     v3 = load.i32 v1                    v3 = load.i32 v1
@@ -16,12 +16,13 @@
 //! becomes a parameter of the join, if all those edges come from the join's own loop. A store is
 //! removed if memory already holds the value that it writes.
 //!
-//! A load or a division can be congruent only to a value that came from the same access or
-//! division, so removing it removes no trap. A store that may trap is left alone.
+//! A load, a division or a call can be congruent only to a value that came from the same access,
+//! division or call, so removing it removes no trap. A store that may trap is left alone.
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Value};
 use cranelift_codegen::packed_option::PackedOption;
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::analysis::Analyses;
@@ -30,7 +31,7 @@ use crate::analysis::cost::Growth;
 use crate::analysis::gated::{Form, Gated, Kind, Node};
 use crate::clif::constant::Constant;
 use crate::clif::effects::{self, Effects};
-use crate::clif::{self, edges};
+use crate::clif::{self, calls, edges};
 use crate::tables::{self, DenseSet};
 use crate::transform::{Changes, Editor};
 
@@ -115,6 +116,7 @@ fn find_redundancies(analyses: Analyses) -> Vec<Rewrite> {
         newest: tables::filled(value_count),
         older: tables::filled(value_count),
         stored: DenseSet::new(value_count),
+        checks: FxHashMap::default(),
         rewrites: Vec::new(),
     };
     for &block in analyses.cfg.dominators().preorder() {
@@ -132,6 +134,8 @@ struct Search<'a> {
     older: SecondaryMap<Value, PackedOption<Value>>,
     /// The nodes that the stores so far have written.
     stored: DenseSet<Node>,
+    /// For each node of a call without results, the block of the newest one that will stay.
+    checks: FxHashMap<Node, Block>,
     rewrites: Vec<Rewrite>,
 }
 
@@ -158,6 +162,12 @@ impl Search<'_> {
                 | InstructionData::Brif { .. } => {}
                 InstructionData::Store { .. } => {
                     if self.is_redundant_store(inst) {
+                        let results = Replacements::new();
+                        self.rewrites.push(Rewrite::Inst { inst, results });
+                    }
+                }
+                _ if calls::returns_here(func, inst) && !func.dfg.has_results(inst) => {
+                    if self.is_redundant_check(inst, block) {
                         let results = Replacements::new();
                         self.rewrites.push(Rewrite::Inst { inst, results });
                     }
@@ -221,7 +231,8 @@ impl Search<'_> {
         let func = self.gated.func;
         let &first = results.first()?;
         let operands = func.dfg.inst_args(inst);
-        if operands.is_empty() || Constant::of(func, first).is_some() {
+        let is_leaf = operands.is_empty() && !calls::returns_here(func, inst);
+        if is_leaf || Constant::of(func, first).is_some() {
             return None;
         }
 
@@ -262,6 +273,22 @@ impl Search<'_> {
             join,
             arguments,
         })
+    }
+
+    /// Whether `call`, which can only stop the function, has already been made and has not.
+    fn is_redundant_check(&mut self, call: Inst, block: Block) -> bool {
+        let Some(node) = self.gated.call(call, 0) else {
+            return false;
+        };
+        let cfg = self.gated.cfg;
+        // Twin loops share nodes, so the earlier call may not be in a loop that has been left.
+        let is_redundant = self.checks.get(&node).is_some_and(|&earlier| {
+            cfg.dominators().dominates(earlier, block) && cfg.loops().left(earlier, block).is_none()
+        });
+        if !is_redundant {
+            self.checks.insert(node, block);
+        }
+        is_redundant
     }
 
     /// Whether `store` cannot trap, and writes what is already there.
@@ -305,8 +332,9 @@ impl Replacement {
 
 fn remove_inst(editor: &mut Editor, inst: Inst, results: &[Replacement]) {
     let data = editor.func().dfg.insts[inst];
+    let is_call = data.opcode().is_call();
     // Cranelift would share a pure value by itself, but a load is its own short live range.
-    if let InstructionData::Load { .. } = data
+    if (is_call || matches!(data, InstructionData::Load { .. }))
         && let Some(&Replacement::Value(value)) = results.first()
         && !editor.afford_live_range(value, inst)
     {
@@ -316,10 +344,12 @@ fn remove_inst(editor: &mut Editor, inst: Inst, results: &[Replacement]) {
     let what = match data {
         InstructionData::Load { .. } => "loads removed",
         InstructionData::Store { .. } => "stores removed",
+        _ if is_call => "calls removed",
         _ => "operations removed",
     };
     let message = |func: &Function| match results.first() {
         Some(first) => first.describe(func.dfg.first_result(inst)),
+        None if is_call => "the same call has already returned".to_owned(),
         None => "the value is already there".to_owned(),
     };
     if editor.permit(inst, what, message) {

@@ -9,7 +9,8 @@
 //! ```
 //!
 //! A value that is always the same becomes that constant, a branch that always goes one way becomes
-//! a jump, and a call through a known address becomes direct. A check that cannot fire is removed.
+//! a jump, and a call through a known address becomes direct. A load of
+//! memory that is declared constant gives what is there. A check that cannot fire is removed.
 //! One that must fire becomes a `trap` in the same place, so its code, its source location and the
 //! effects before it stay as they were.
 //!
@@ -20,14 +21,16 @@ use std::cell::OnceCell;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{
-    Block, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode, Value,
+    Block, FuncRef, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode, Value,
 };
 use smallvec::SmallVec;
 
-use crate::analysis::constants::{Constants, Known};
+use crate::analysis::constants::{Constants, Known, Place};
 use crate::analysis::control::ControlFlow;
+use crate::clif::calls::{self, Declaration};
 use crate::clif::edges::{self, Edge};
-use crate::clif::{self, calls};
+use crate::clif::{self, access};
+use crate::program::Symbol;
 use crate::tables::DenseSet;
 use crate::transform::{Changes, Editor};
 
@@ -65,13 +68,7 @@ impl Folder<'_, '_> {
     fn replacement(&self, value: Value) -> Option<Known> {
         let func = self.editor.func();
         let known = self.constants.get(value)?;
-        // `stack_addr` cannot name the address just past a slot.
-        if let Known::Slot(slot, offset) = known
-            && offset == func.sized_stack_slots[slot].size
-        {
-            return None;
-        }
-        Known::of(func, value).is_none().then_some(known)
+        (known.can_materialize(func) && Known::of(func, value).is_none()).then_some(known)
     }
 
     fn truth(&self, condition: Value) -> Option<bool> {
@@ -134,7 +131,28 @@ impl Folder<'_, '_> {
                 self.devirtualize(inst);
                 self.replace_call_results(inst);
             }
+            InstructionData::Load { .. } => self.fold_load(inst),
             _ => self.replace_by_constants(inst),
+        }
+    }
+
+    /// Replaces a load of constant memory. One that gives a symbol's address stays while that is
+    /// used, but can no longer trap.
+    fn fold_load(&mut self, load: Inst) {
+        let func = self.editor.func();
+        let Some(known) = self.constants.get(func.dfg.first_result(load)) else {
+            return;
+        };
+        let message = |_: &Function| format!("always reads {known}");
+        if let Known::Constant(constant) = known {
+            if self.editor.permit(load, "loads folded", message) {
+                let value = constant.materialize(&mut clif::before(self.editor.func_mut(), load));
+                self.editor.replace_inst(load, &[value]);
+            }
+        } else if access::can_mark_notrap(func, load)
+            && self.editor.permit(load, "loads folded", message)
+        {
+            access::mark_notrap(self.editor.func_mut(), load);
         }
     }
 
@@ -225,9 +243,19 @@ impl Folder<'_, '_> {
         let Some(address) = calls::indirect_callee(func, call) else {
             return;
         };
-        let Some(Known::Function(callee)) = self.constants.get(address) else {
-            return;
-        };
+        // Attributes may speak of the address, now that it is a constant.
+        if self.editor.scope.has_function_attributes() && Known::of(func, address).is_some() {
+            self.editor.changes |= Changes::CALLS;
+        }
+        match self.constants.get(address) {
+            Some(Known::Function(callee)) => self.call_declared(call, callee),
+            Some(Known::StoredAt(place)) => self.call_stored(call, place),
+            _ => {}
+        }
+    }
+
+    fn call_declared(&mut self, call: Inst, callee: FuncRef) {
+        let func = self.editor.func();
         let declaration = &func.dfg.ext_funcs[callee];
         // On Pulley a direct call that is not `colocated` leaves the interpreter, which the
         // indirect call did not.
@@ -235,14 +263,37 @@ impl Folder<'_, '_> {
             == Some(calls::declared_signature(func, callee))
             && !declaration.patchable
             && (declaration.colocated || !self.editor.target.far_calls_reach_host);
-        let message =
-            |func: &Function| format!("always calls {}", calls::display_name(func, callee));
-        if can_call_directly && self.editor.permit(call, "calls made direct", message) {
-            // The first operand is the address.
-            let args = self.editor.func().dfg.inst_args(call)[1..].to_vec();
-            calls::redirect(self.editor.func_mut(), call, callee, &args);
-            self.editor.changes |= Changes::CALLS;
+        if can_call_directly && self.permit_direct_call(call, Symbol::of(func, &declaration.name)) {
+            self.redirect(call, callee);
         }
+    }
+
+    /// Calls the function whose address constant memory holds at `place`.
+    fn call_stored(&mut self, call: Inst, place: Place) {
+        if let Some(target) = place.target(&self.editor.scope)
+            && let Some(name) = target.to_name()
+            && let Some(signature) = calls::signature(self.editor.func(), call).cloned()
+            && !self.editor.target.far_calls_reach_host
+            && self.permit_direct_call(call, Some(target.clone()))
+        {
+            let callee = Declaration::far(name, signature).declare(self.editor.func_mut());
+            self.redirect(call, callee);
+        }
+    }
+
+    fn permit_direct_call(&mut self, call: Inst, callee: Option<Symbol>) -> bool {
+        let program = self.editor.scope.program;
+        self.editor
+            .permit(call, "calls made direct", |_| match callee {
+                Some(callee) => format!("always calls {}", program.display_name(&callee)),
+                None => "always calls one function".to_owned(),
+            })
+    }
+
+    fn redirect(&mut self, call: Inst, callee: FuncRef) {
+        let arguments = calls::arguments(self.editor.func(), call).to_vec();
+        calls::redirect(self.editor.func_mut(), call, callee, &arguments);
+        self.editor.changes |= Changes::CALLS;
     }
 
     /// Replaces `inst` and the rest of its block by a `trap`.

@@ -18,7 +18,7 @@ use cranelift_codegen::ir::{Function, Inst, InstructionData, JumpTable, Opcode, 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::analysis::control::ControlFlow;
-use crate::analysis::symbolic::Range;
+use crate::analysis::symbolic::LocalRanges;
 use crate::clif::bytes::{self, Piece};
 use crate::clif::constant::{self, Constant};
 use crate::clif::{self, access};
@@ -83,7 +83,9 @@ fn share_constant(editor: &mut Editor, constants: &mut SeenConstants, inst: Inst
 }
 
 fn simplify(editor: &mut Editor, cfg: &ControlFlow, inst: Inst) {
-    let Some(simpler) = find_simpler(editor.func(), cfg, inst) else {
+    let func = editor.func();
+    let scope = &editor.scope;
+    let Some(simpler) = find_simpler(func, LocalRanges { func, cfg, scope }, inst) else {
         return;
     };
     if !permit_rewrite(editor, inst, &simpler) {
@@ -129,7 +131,7 @@ fn apply(editor: &mut Editor, inst: Inst, simpler: Simpler) {
     }
 }
 
-fn find_simpler(func: &Function, cfg: &ControlFlow, inst: Inst) -> Option<Simpler> {
+fn find_simpler(func: &Function, ranges: LocalRanges, inst: Inst) -> Option<Simpler> {
     match func.dfg.insts[inst] {
         InstructionData::Load { arg, offset, .. }
         | InstructionData::Store {
@@ -140,12 +142,12 @@ fn find_simpler(func: &Function, cfg: &ControlFlow, inst: Inst) -> Option<Simple
         InstructionData::Unary {
             opcode: opcode @ (Opcode::Ireduce | Opcode::Uextend | Opcode::Sextend),
             arg,
-        } => simplify_conversion(func, cfg, opcode, arg, func.dfg.first_result(inst)),
+        } => simplify_conversion(func, ranges, opcode, arg, func.dfg.first_result(inst)),
         InstructionData::Binary { opcode, args } if is_word(func, args[0]) => {
-            simplify_arithmetic(func, cfg, inst, opcode, args)
+            simplify_arithmetic(func, ranges, inst, opcode, args)
         }
         InstructionData::IntCompare { cond, args, .. } => narrow_comparison(func, cond, args),
-        InstructionData::BranchTable { arg, table, .. } => unclamp_index(func, cfg, arg, table),
+        InstructionData::BranchTable { arg, table, .. } => unclamp_index(func, ranges, arg, table),
         _ => None,
     }
 }
@@ -166,8 +168,8 @@ fn constant_bits(func: &Function, value: Value) -> Option<u128> {
 }
 
 /// Returns a mask of the bits that may be set in `value`.
-fn possible_bits(func: &Function, cfg: &ControlFlow, value: Value) -> u128 {
-    Range::of_value(func, cfg, value).bits.into()
+fn possible_bits(ranges: LocalRanges, value: Value) -> u128 {
+    ranges.of(value).bits.into()
 }
 
 /// Moves the constants that are added to an address into the access's own offset.
@@ -200,7 +202,7 @@ fn narrow_comparison(func: &Function, cond: IntCC, [lhs, rhs]: [Value; 2]) -> Op
 /// table sends all that is too large to its default anyway.
 fn unclamp_index(
     func: &Function,
-    cfg: &ControlFlow,
+    ranges: LocalRanges,
     selector: Value,
     table: JumpTable,
 ) -> Option<Simpler> {
@@ -211,13 +213,13 @@ fn unclamp_index(
     let entry_count = func.dfg.jump_tables[table].as_slice().len();
     let is_needless = constant_bits(func, limit)? >= entry_count as u128
         && is_word(func, index)
-        && possible_bits(func, cfg, index) >> 32 == 0;
+        && possible_bits(ranges, index) >> 32 == 0;
     is_needless.then_some(Simpler::Index(index))
 }
 
 fn simplify_conversion(
     func: &Function,
-    cfg: &ControlFlow,
+    ranges: LocalRanges,
     opcode: Opcode,
     operand: Value,
     result: Value,
@@ -239,13 +241,13 @@ fn simplify_conversion(
         // An extension that undoes a reduction, which dropped only zeros.
         (Uextend, Some((Ireduce, &[wide])))
             if func.dfg.value_type(wide) == to
-                && possible_bits(func, cfg, wide) >> from.bits() == 0 =>
+                && possible_bits(ranges, wide) >> from.bits() == 0 =>
         {
             Some(Simpler::Value(wide))
         }
         // `sextend` of a non-negative value is `uextend`, which is cheaper: most instructions clear
         // the upper half of their register anyway.
-        (Sextend, _) if Range::of_value(func, cfg, operand).is_non_negative() => {
+        (Sextend, _) if ranges.of(operand).is_non_negative() => {
             Some(Simpler::Inst(InstructionData::Unary {
                 opcode: Uextend,
                 arg: operand,
@@ -257,7 +259,7 @@ fn simplify_conversion(
 
 fn simplify_arithmetic(
     func: &Function,
-    cfg: &ControlFlow,
+    ranges: LocalRanges,
     inst: Inst,
     opcode: Opcode,
     [lhs, rhs]: [Value; 2],
@@ -278,9 +280,7 @@ fn simplify_arithmetic(
             let sum = constant_bits(func, first)?.wrapping_add(second);
             Some(Simpler::Sum(base, Constant::new(ty, sum)))
         }
-        (Band, Some(mask)) if possible_bits(func, cfg, lhs) & !mask == 0 => {
-            Some(Simpler::Value(lhs))
-        }
+        (Band, Some(mask)) if possible_bits(ranges, lhs) & !mask == 0 => Some(Simpler::Value(lhs)),
         // A word that was taken apart and put back: with `x: i16`,
         // `bor (band x, 0xff), (band x, 0xff00)` is `x`.
         (Bor, None) => {
@@ -299,7 +299,7 @@ fn simplify_arithmetic(
                 return None;
             };
             let is_negation = constant_bits(func, left_amount) == Some(sign_bit_index)
-                && possible_bits(func, cfg, flag) <= 1;
+                && possible_bits(ranges, flag) <= 1;
             is_negation.then_some(Simpler::Inst(InstructionData::Unary {
                 opcode: Ineg,
                 arg: flag,

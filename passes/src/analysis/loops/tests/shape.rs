@@ -304,7 +304,7 @@ fn a_value_is_in_the_range_that_its_instructions_show() {
         for _ in 0..RUNS_PER_FUNCTION / 2 {
             run_at_random(func, rng, |inst, values| {
                 for &value in func.dfg.inst_args(inst) {
-                    let range = Range::of_value(func, analyses.cfg, value);
+                    let range = analyses.local_range(value);
                     assert_eq!(
                         range.union(Range::of(values[value])),
                         range,

@@ -7,7 +7,7 @@ use rustc_hash::FxHashSet;
 use super::cost::{Site, Verdict};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::size::Size;
-use crate::analysis::cost::{Growth, growth};
+use crate::analysis::cost::{Budget, Growth, growth};
 use crate::clif::edges;
 use crate::transform::Editor;
 
@@ -53,7 +53,7 @@ impl Account {
     pub fn has_space(&self, site: &Site, verdict: Verdict) -> bool {
         let added = site.info.size;
         // An only call may cost the program nothing, but its caller still grows.
-        let is_shrinking = verdict.growth <= 0 && !site.is_only_call;
+        let is_shrinking = verdict.growth <= 0 && !site.is_only_call();
         let code_fits = is_shrinking || self.code + added.code <= MAX_CALLER_CODE;
         let frame_fits = added.frame == 0 || self.frame + added.frame <= self.max_frame;
         code_fits && frame_fits
@@ -80,16 +80,12 @@ impl Account {
             + Growth::of_compile_cost(alias_cost);
 
         // A function with one call moves, and brings its own budget.
-        let brought = if site.is_only_call {
-            site.budget.size_limit()
-        } else {
-            0
-        };
+        let brought = site.moved_budget.map_or(0, Budget::size_limit);
         if growth.total() > 0 && !editor.has_room_for(growth.total() - brought) {
             return Err("the caller has grown as much as its budget allows");
         }
-        if site.is_only_call {
-            editor.absorb_budget(site.budget);
+        if let Some(budget) = site.moved_budget {
+            editor.absorb_budget(budget);
         }
         editor.grow(growth);
 

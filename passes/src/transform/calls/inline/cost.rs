@@ -11,7 +11,9 @@ use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::Budget;
 use crate::analysis::cost::size::{self, Size};
 use crate::clif::{self, calls, edges};
-use crate::program::{Callee, FuncId, FunctionInfo, Scope};
+#[cfg(feature = "module")]
+use crate::program::CallGraph;
+use crate::program::{FuncId, FunctionAttributes, FunctionInfo, Inline, Scope};
 
 /// The growth that saving one call is worth, in instructions.
 pub const BASE_ALLOWANCE: i32 = 8;
@@ -24,6 +26,12 @@ const ALLOWANCE_SHARED_AMONG_CALLS: i32 = 200;
 /// The allowance for each argument that points into a slot which could then be promoted, or is a
 /// function that could then be inlined.
 const ALLOWANCE_PER_OPPORTUNITY: i32 = 15;
+/// The allowance for a callee that is declared `Inline::Hint`.
+const ALLOWANCE_FOR_HINT: i32 = 15;
+/// The allowance for a callee that is declared `Inline::Always`. Only the budgets limit it.
+const FORCED_ALLOWANCE: i32 = i32::MAX / 2;
+/// The calls that the body of an import is taken to have, since most are in other modules.
+const USERS_OF_IMPORT: u32 = 4;
 /// A function with only one call is free up to this size. Its code goes through the passes again at
 /// each level.
 const MAX_FREE_CALLEE: u32 = 300;
@@ -40,7 +48,18 @@ const WALKS_TO_FOLD: usize = 3;
 
 /// Whether a visible function is small enough for its body to be worth keeping for later callers.
 #[cfg(feature = "module")]
-pub fn is_ever_worthwhile(callee: &FunctionInfo) -> bool {
+pub fn is_ever_worthwhile(program: &CallGraph, id: FuncId) -> bool {
+    let Some(callee) = &program.members[id].info else {
+        return false;
+    };
+    match Scope::new(program, id)
+        .own_attributes()
+        .map(|own| own.inline)
+    {
+        Some(Inline::Always) => return true,
+        Some(Inline::Never) => return false,
+        _ => {}
+    }
     let generous_allowance = BASE_ALLOWANCE
         + ALLOWANCE_PER_LOOP * MAX_LOOP_DEPTH as i32
         + ALLOWANCE_SHARED_AMONG_CALLS / 2
@@ -51,13 +70,14 @@ pub fn is_ever_worthwhile(callee: &FunctionInfo) -> bool {
 /// A call, with what is known of its callee.
 pub struct Site<'a> {
     pub call: Inst,
-    pub callee: FuncId,
+    /// `None` for the body of an import.
+    pub callee: Option<FuncId>,
     pub body: &'a Function,
     pub info: &'a FunctionInfo,
-    pub budget: &'a Budget,
-    /// Whether the callee goes once this call does.
-    pub is_only_call: bool,
+    /// The callee's budget, if it goes once this call does.
+    pub moved_budget: Option<&'a Budget>,
     is_cold: bool,
+    inline: Inline,
     /// How many instructions refer to the callee.
     users: u32,
     /// How many loops are around the call.
@@ -72,43 +92,76 @@ pub struct Verdict {
 }
 
 impl<'a> Site<'a> {
-    /// Describes `call` as a site at which `callee` might be inlined. Returns `None` if the callee
-    /// is not ready, as in a cycle of calls, or could be inlined without end.
+    /// Describes `call`, whose callee has a body, as a site at which that might be inlined, or says
+    /// why it cannot be.
     pub fn new(
         caller: &Function,
         cfg: &ControlFlow,
         scope: &Scope<'a>,
         call: Inst,
-        callee: FuncId,
-    ) -> Option<Self> {
-        let Callee {
-            body,
-            info,
-            budget,
-            users,
-        } = scope.finished_callee(callee)?;
-        if info.calls_itself {
-            return None;
+    ) -> Result<Self, &'static str> {
+        const UNAVAILABLE: &str = "it is recursive, too large, or must stay as it is";
+        let attributes = scope.attributes(caller, call);
+        let inline = attributes.map_or(Inline::Auto, |callee| callee.inline);
+        if inline == Inline::Never {
+            return Err("it is declared never to be");
         }
+        // Its code would hide what it is, and expose a count to passes that assume none is.
+        if attributes.is_some_and(FunctionAttributes::manages_memory) {
+            return Err("it allocates, frees, retains or releases");
+        }
+
+        let callee = scope.callee(caller, call);
+        let (body, info, users, moved_budget) = match callee {
+            Some(id) => {
+                let member = scope.finished_callee(id).ok_or(UNAVAILABLE)?;
+                let is_only_call = member.users == 1 && !scope.program.members[id].is_visible;
+                let moved_budget = is_only_call.then_some(member.budget);
+                (member.body, member.info, member.users, moved_budget)
+            }
+            None => {
+                let body = scope.import_body(caller, call).ok_or(UNAVAILABLE)?;
+                (body.optimized(), body.info(), USERS_OF_IMPORT, None)
+            }
+        };
+        if info.calls_itself {
+            return Err(UNAVAILABLE);
+        }
+
         let block = clif::block_of(caller, call);
-        Some(Self {
+        let is_cold = caller.layout.is_cold(block)
+            || !scope.summary(caller, call).may_return
+            || attributes.is_some_and(|callee| callee.is_cold);
+        // This may be the slow path of the same body, which would be inlined again and again.
+        let is_slow_path = callee.is_none() && is_cold && info.size.calls != 0;
+        Ok(Self {
             call,
             callee,
             body,
             info,
-            budget,
-            is_only_call: users == 1 && !scope.program.members[callee].is_visible,
-            is_cold: caller.layout.is_cold(block) || !info.summary.may_return,
+            moved_budget,
+            is_cold,
+            inline: if is_slow_path { Inline::Auto } else { inline },
             users,
             loop_depth: cfg.loops().depth(block),
         })
     }
 
+    pub fn is_only_call(&self) -> bool {
+        self.moved_budget.is_some()
+    }
+
     pub fn weigh(&self, caller: &Function, scope: &Scope) -> Verdict {
-        let args = caller.dfg.inst_args(self.call);
+        let call_size = size::weight(caller, self.call) as i32;
+        if self.inline == Inline::Always {
+            return Verdict {
+                growth: weighted(self.info.size) - call_size,
+                allowance: FORCED_ALLOWANCE,
+            };
+        }
+        let args = calls::arguments(caller, self.call);
         let arguments: Vec<_> = args.iter().map(|&arg| Known::of(caller, arg)).collect();
         let allowance = self.allowance(&arguments, scope);
-        let call_size = size::weight(caller, self.call) as i32;
         let growth = self.growth(arguments, call_size, allowance, scope);
         Verdict { growth, allowance }
     }
@@ -120,7 +173,7 @@ impl<'a> Site<'a> {
         } else {
             MAX_FREE_CALLEE_WITH_LOOPS
         };
-        self.is_only_call && !self.is_cold && self.info.size.hot_code <= max_size
+        self.is_only_call() && !self.is_cold && self.info.size.hot_code <= max_size
     }
 
     /// Estimates what the program would grow by. Constant arguments are taken into account only if
@@ -160,7 +213,13 @@ impl<'a> Site<'a> {
         if self.is_cold {
             return 0;
         }
+        let hinted = if self.inline == Inline::Hint {
+            ALLOWANCE_FOR_HINT
+        } else {
+            0
+        };
         BASE_ALLOWANCE
+            + hinted
             + scope.program.spare_allowance
             + self.allowance_for_loops()
             + ALLOWANCE_PER_OPPORTUNITY * self.count_opportunities(arguments, scope)
@@ -203,7 +262,10 @@ impl<'a> Site<'a> {
     fn size_given(&self, arguments: &[Option<Known>], scope: &Scope) -> Size {
         let body = self.body;
         let cfg = ControlFlow::new(body);
-        let callee_scope = scope.of_callee(self.callee);
+        let callee_scope = match self.callee {
+            Some(id) => scope.of_callee(id),
+            None => Scope::of_import(scope.program),
+        };
         let constants = Constants::solve(body, &cfg, &callee_scope, arguments);
         Size::of_insts(body, |inst| {
             constants.reaches(body, inst) && !folds_away(body, inst, &constants)

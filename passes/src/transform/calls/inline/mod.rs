@@ -9,7 +9,8 @@
 //!                                         return v1
 //! ```
 //!
-//! Callees have been through the passes already, so their sizes are those of simplified code.
+//! Callees have been through the passes already, so their sizes are those of simplified code. So
+//! have the bodies that the embedder gives for imports.
 //! `clif::splice` argues that a splice is sound, and `cost` decides where one pays.
 //!
 //! Growth is bounded whatever the call graph: a function that calls itself is never inlined, one
@@ -30,8 +31,8 @@ pub use self::cost::is_ever_worthwhile;
 use self::cost::{Site, Verdict};
 pub use self::spare::spare_allowance;
 use crate::analysis::control::ControlFlow;
+use crate::clif;
 use crate::clif::splice::Splicer;
-use crate::clif::{self, calls};
 use crate::program::{FuncId, Scope};
 use crate::transform::{Changes, Editor};
 
@@ -57,9 +58,10 @@ pub fn run(editor: &mut Editor) {
 
     // The calls that are furthest within their allowance get the room first.
     candidates.sort_by_key(|candidate| candidate.verdict.growth - candidate.verdict.allowance);
-    let is_recursive = calls
+    let mut callees = calls
         .iter()
-        .any(|&(_, callee)| closes_cycle(&scope, callee));
+        .filter_map(|&call| scope.callee(editor.func(), call));
+    let is_recursive = callees.any(|callee| closes_cycle(&scope, callee));
     let mut account = Account::new(editor.func(), &cfg, is_recursive);
     let mut accepted = Vec::new();
     for candidate in candidates {
@@ -77,11 +79,13 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
-/// Returns each call of a function of the program, with its callee.
-fn known_calls(caller: &Function, scope: &Scope) -> Vec<(Inst, FuncId)> {
-    clif::insts(caller)
-        .filter_map(|inst| Some((inst, scope.callee(caller, inst)?)))
-        .collect()
+/// Returns each call of a function of the program, or of an import that has a body.
+fn known_calls(caller: &Function, scope: &Scope) -> Vec<Inst> {
+    let is_known = |&inst: &Inst| {
+        caller.dfg.insts[inst].opcode().is_call()
+            && (scope.callee(caller, inst).is_some() || scope.import_body(caller, inst).is_some())
+    };
+    clif::insts(caller).filter(is_known).collect()
 }
 
 /// Returns the calls whose growth is within their allowance, and leaves a remark at the others.
@@ -89,14 +93,16 @@ fn worthwhile_calls<'a>(
     editor: &mut Editor,
     cfg: &ControlFlow,
     scope: &Scope<'a>,
-    calls: &[(Inst, FuncId)],
+    calls: &[Inst],
 ) -> Vec<Candidate<'a>> {
     let mut candidates = Vec::new();
-    for (position, &(call, callee)) in calls.iter().enumerate() {
-        let Some(site) = Site::new(editor.func(), cfg, scope, call, callee) else {
-            let reason = "it is recursive, too large, or must stay as it is";
-            miss(editor, call, reason);
-            continue;
+    for (position, &call) in calls.iter().enumerate() {
+        let site = match Site::new(editor.func(), cfg, scope, call) {
+            Ok(site) => site,
+            Err(reason) => {
+                miss(editor, call, reason);
+                continue;
+            }
         };
         let verdict = site.weigh(editor.func(), scope);
         let Verdict { growth, allowance } = verdict;
@@ -148,10 +154,16 @@ fn inline_call(editor: &mut Editor, splicer: &mut Splicer, site: &Site) {
         miss(editor, site.call, obstacle);
         return;
     }
-    let message = |func: &Function| format!("inlined {}", callee_name(func, site.call));
+    let program = editor.scope.program;
+    let message = |func: &Function| format!("inlined {}", program.callee_name(func, site.call));
     if editor.permit(site.call, "calls inlined", message) {
+        let caller = editor.scope.own_name();
+        let (func, log) = editor.func_and_log();
+        log.note_inlining(caller, func, site.call);
         splicer.splice(editor.func_mut(), site.call, site.body);
-        editor.scope.inherit_callees(site.callee);
+        if let Some(callee) = site.callee {
+            editor.scope.inherit_callees(callee);
+        }
         editor.changes |= Changes::CALLS | Changes::SLOTS;
     }
 }
@@ -162,13 +174,11 @@ fn obstacle(caller: &Function, site: &Site) -> Option<&'static str> {
 }
 
 fn miss(editor: &mut Editor, call: Inst, reason: impl std::fmt::Display) {
+    let program = editor.scope.program;
     editor.miss(call, |func| {
-        format!("{} is not inlined: {reason}", callee_name(func, call))
+        format!(
+            "{} is not inlined: {reason}",
+            program.callee_name(func, call)
+        )
     });
-}
-
-fn callee_name(func: &Function, call: Inst) -> String {
-    calls::direct_callee(func, call)
-        .map(|callee| calls::display_name(func, callee))
-        .unwrap_or_default()
 }

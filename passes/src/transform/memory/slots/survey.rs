@@ -7,6 +7,7 @@ use std::ops::Range;
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Endianness, Function, Inst, StackSlot, Type, Value};
 
+use crate::analysis::advice::Escapes;
 use crate::analysis::cost::Work;
 use crate::analysis::memory::{Base, Pointers};
 use crate::clif::access::{Access, BulkWrite, Source};
@@ -102,6 +103,8 @@ impl Survey {
             visitor.visit(inst);
         }
 
+        let scope = editor.scope.clone();
+        let escapes = Escapes::new(&scope, pointers);
         for (slot, uses) in survey.slots.iter_mut() {
             if let Some(inst) = uses.indivisible
                 && !uses.are_all_alike()
@@ -110,7 +113,10 @@ impl Survey {
                 uses.refuse(inst, reason);
             }
             if let Some((inst, reason)) = uses.obstacle {
-                editor.miss(inst, |_| format!("{slot} stays in memory: {reason}"));
+                editor.miss(inst, |func| {
+                    let cause = escapes.cause(func, Base::Slot(slot));
+                    format!("{slot} stays in memory: {reason}{cause}")
+                });
             }
         }
         survey.share_shapes(&editor.scope.work);

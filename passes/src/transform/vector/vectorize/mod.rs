@@ -24,6 +24,7 @@ mod widen;
 use cranelift_codegen::ir::types::I64;
 
 use self::kernel::Kernel;
+use crate::analysis::advice;
 use crate::analysis::cost::Growth;
 use crate::analysis::gated::Gated;
 use crate::analysis::loops::{Dependence, NaturalLoop, Reason, UnitStrideLoop};
@@ -69,19 +70,23 @@ pub fn run(editor: &mut Editor) {
     for lp in NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE) {
         match UnitStrideLoop::check_shape(analyses, &lp) {
             Ok(()) => candidates.push(lp),
-            Err(reason) => missed.push((lp.header, reason)),
+            Err(reason) => missed.push((lp, reason)),
         }
     }
     let plans = analyses.plan_loops(&candidates, |prover, lp| match plan(prover, lp) {
         Ok(plan) => Some(plan),
         Err(reason) => {
-            missed.push((lp.header, reason));
+            missed.push((*lp, reason));
             None
         }
     });
-    for (header, reason) in missed {
-        let first = clif::first_inst(editor.func(), header);
-        editor.miss(first, |_| format!("the loop stays scalar: {reason}"));
+    let scope = editor.scope.clone();
+    for (lp, reason) in missed {
+        let first = clif::first_inst(editor.func(), lp.header);
+        editor.miss(first, |func| {
+            let cause = advice::about_first_call(func, &scope, lp.insts(func));
+            format!("the loop stays scalar: {reason}{cause}")
+        });
     }
 
     for (mut lp, plan) in plans {

@@ -2,24 +2,35 @@
 
 #![expect(clippy::result_large_err, reason = "the errors are those of `Module`")]
 
-use std::fmt;
+#[cfg(feature = "jit")]
+mod jit;
+mod knowledge;
+mod names;
+mod record;
+mod retention;
+
+use std::path::Path;
+use std::{fmt, io};
 
 use cranelift_codegen::control::ControlPlane;
-use cranelift_codegen::ir::{self, Function, UserFuncName};
+use cranelift_codegen::ir::{self, Function};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::{CodegenError, Context};
 use cranelift_module::{
     DataDescription, DataId, FuncId, Linkage, Module, ModuleDeclarations, ModuleError, ModuleReloc,
     ModuleResult,
 };
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+#[cfg(feature = "jit")]
+pub use self::jit::JITModule;
+use self::knowledge::Knowledge;
+use self::record::Record;
+use self::retention::Item;
 use crate::clif::lowering;
 use crate::fallback::{self, Trial};
 use crate::optimizer::forget_analyses;
-use crate::program::{self, CallGraph};
-use crate::transform::calls::inline;
-use crate::{Error, Optimizer, Report};
+use crate::{Attributes, Error, Level, Optimizer, Report};
 
 /// Wraps a `JITModule`, an `ObjectModule` or any other [`Module`], and optimises what it is given.
 ///
@@ -28,13 +39,15 @@ use crate::{Error, Optimizer, Report};
 /// end, whatever its linkage. A `Preemptible` one is never inlined. If an optimised body does not
 /// compile, the original is defined instead, with a remark in the [report](Self::report).
 ///
+/// A data object that is final and not writable is constant memory from the time that it is defined.
+///
 /// ```
 /// use cranelift_codegen::Context;
 /// use cranelift_jit::{JITBuilder, JITModule};
 /// use cranelift_module::{Linkage, Module, default_libcall_names};
 ///
 /// let jit = JITModule::new(JITBuilder::new(default_libcall_names())?);
-/// let mut module = gatelift::OptimizingModule::new(jit); // The one new line.
+/// let mut module = gatelift::OptimizingModule::new(jit);
 ///
 /// let mut func = cranelift_reader::parse_functions(
 ///     "function %double(i64) -> i64 {
@@ -59,16 +72,16 @@ pub struct OptimizingModule<M> {
     inner: M,
     optimizer: Optimizer,
     report: Report,
-    /// What later functions need to know of those compiled so far.
-    program: CallGraph,
+    knowledge: Knowledge,
     /// The functions that wait for `flush`. `None` unless definitions are deferred.
     deferred: Option<Vec<(FuncId, Function)>>,
     /// The functions that have been given a body, deferred ones included.
     defined: FxHashSet<FuncId>,
-    /// The functions that `program` knows by name. Their linkage was final when they joined it.
-    named: Vec<FuncId>,
-    /// Whether a function of `named` may since have been declared `Preemptible`.
+    /// The levels of the functions that have their own and are yet to be optimised.
+    levels: FxHashMap<FuncId, Level>,
+    /// Whether something that is known may since have been declared `Preemptible` or writable.
     may_be_redeclared: bool,
+    record: Option<Record>,
 }
 
 impl<M: Module> OptimizingModule<M> {
@@ -85,11 +98,12 @@ impl<M: Module> OptimizingModule<M> {
             inner,
             optimizer,
             report,
-            program,
+            knowledge: Knowledge::new(program),
             deferred: None,
             defined: FxHashSet::default(),
-            named: Vec::new(),
+            levels: FxHashMap::default(),
             may_be_redeclared: false,
+            record: None,
         }
     }
 
@@ -127,6 +141,44 @@ impl<M: Module> OptimizingModule<M> {
         self
     }
 
+    /// The facts that the functions optimised from now on may assume. They start as the
+    /// [optimiser's](Optimizer::attributes).
+    ///
+    /// Attributes attach to a `FuncId`, a `DataId` or a declared name. If a symbol has them both by
+    /// id and by name, the former count.
+    pub fn attributes_mut(&mut self) -> &mut Attributes {
+        self.knowledge.attributes_mut()
+    }
+
+    /// Optimises the function `id` at `level`, whatever the optimiser's is. Call this before
+    /// defining it.
+    pub fn set_level(&mut self, id: FuncId, level: Level) {
+        self.levels.insert(id, level);
+    }
+
+    /// Keeps about this many bytes of what has been learned from earlier definitions: summaries,
+    /// small bodies and constant data. The default is 4 MiB. What has been unused for longest goes
+    /// first.
+    pub fn set_memory_limit(&mut self, bytes: usize) {
+        self.knowledge.set_limit(bytes);
+    }
+
+    /// Frees all that has been learned from earlier definitions. Their code stays, and later
+    /// functions call it without inlining it.
+    pub fn forget_definitions(&mut self) {
+        self.knowledge.forget_all();
+    }
+
+    /// Writes each function that is optimised from now on to a `.clif` file, as it was given, with
+    /// the module's names and its attributes. `gatelift opt`, `check` and `reduce` accept the file.
+    ///
+    /// If a later write fails, the recording stops with a [warning](Report::warnings).
+    pub fn record_input(&mut self, path: impl AsRef<Path>) -> io::Result<()> {
+        let program = &self.knowledge.program;
+        self.record = Some(Record::create(path.as_ref(), self.inner.isa(), program)?);
+        Ok(())
+    }
+
     /// Optimises and compiles the deferred functions, if any. Every method that hands out the inner
     /// module for change does this first. If one fails to compile, those after it stay deferred.
     pub fn flush(&mut self) -> ModuleResult<()> {
@@ -137,7 +189,7 @@ impl<M: Module> OptimizingModule<M> {
         let optimized = match self.optimize(&borrowed) {
             Ok(optimized) => optimized,
             Err(error) => {
-                self.deferred = Some(deferred);
+                self.defer_again(deferred);
                 return Err(error);
             }
         };
@@ -159,7 +211,7 @@ impl<M: Module> OptimizingModule<M> {
     /// Keeps `functions` for the next `flush`, when they will join the program afresh.
     fn defer_again(&mut self, functions: Vec<(FuncId, Function)>) {
         for &(id, _) in &functions {
-            self.program.forget(name(id));
+            self.knowledge.forget(Item::Function(id));
         }
         self.deferred = Some(functions);
     }
@@ -168,6 +220,14 @@ impl<M: Module> OptimizingModule<M> {
     /// did not compile.
     pub fn report(&self) -> &Report {
         &self.report
+    }
+
+    /// Returns the report, and starts an empty one. One with remarks grows with every function.
+    pub fn take_report(&mut self) -> Report {
+        let empty = Report {
+            log: self.report.log.fork(),
+        };
+        std::mem::replace(&mut self.report, empty)
     }
 
     /// The inner module, with every function defined in it.
@@ -188,45 +248,72 @@ impl<M: Module> OptimizingModule<M> {
         &mut self,
         functions: &[(FuncId, &Function)],
     ) -> ModuleResult<Vec<Option<Function>>> {
-        self.notice_redeclarations();
-        let pipeline = self.optimizer.pipeline(self.inner.isa());
+        let declarations = self.inner.declarations();
+        if std::mem::take(&mut self.may_be_redeclared) {
+            self.knowledge.notice_redeclarations(declarations);
+        }
+        for &(id, func) in functions {
+            let has_remarks = self.report.log.has_remarks();
+            self.knowledge
+                .look_up_names(declarations, id, func, has_remarks);
+            if let Some(record) = &mut self.record
+                && let Err(error) = record.add(declarations, &self.knowledge.program, id, func)
+            {
+                self.report
+                    .log
+                    .warn(format!("the input is no longer recorded: {error}"));
+                self.record = None;
+            }
+        }
+
+        // The cheaper levels go first, so that the dearer ones can inline what they have made.
+        let mut results = vec![None; functions.len()];
+        for level in [Some(Level::O0), Some(Level::O1), None, Some(Level::O2)] {
+            let has_level =
+                |&position: &usize| self.levels.get(&functions[position].0) == level.as_ref();
+            let positions: Vec<_> = (0..functions.len()).filter(has_level).collect();
+            if positions.is_empty() {
+                continue;
+            }
+            let group: Vec<_> = positions
+                .iter()
+                .map(|&position| functions[position])
+                .collect();
+            let optimized = self.optimize_at(level, &group);
+            self.knowledge.settle(group.iter().map(|&(id, _)| id));
+            for (position, optimized) in positions.into_iter().zip(optimized?) {
+                results[position] = optimized;
+            }
+        }
+        Ok(results)
+    }
+
+    /// Optimises `functions` together, at `level` or else as the optimiser says.
+    fn optimize_at(
+        &mut self,
+        level: Option<Level>,
+        functions: &[(FuncId, &Function)],
+    ) -> Result<Vec<Option<Function>>, Error> {
+        let at_level = level.map(|level| self.optimizer.clone().level(level));
+        let optimizer = at_level.as_ref().unwrap_or(&self.optimizer);
+        let pipeline = optimizer.pipeline(self.inner.isa());
+        let knowledge = &mut self.knowledge;
         let log = &mut self.report.log;
         let all_prepared = pipeline.prepare(functions.iter().map(|&(_, func)| func).collect(), log);
 
         let mut members = Vec::with_capacity(functions.len());
         for (&(id, _), prepared) in functions.iter().zip(all_prepared) {
-            // A call of a preemptible function may reach another body, so its name leads nowhere.
-            let mut known_name = None;
-            if linkage(&self.inner, id).is_final() {
-                self.named.push(id);
-                known_name = Some(name(id));
-            }
-            members.push(self.program.add(known_name, prepared, true));
+            members.push(knowledge.add(self.inner.declarations(), id, prepared));
         }
-        self.program.link(&members);
-        pipeline.run_on(&mut self.program, &members, log)?;
+        knowledge.program.link(&members);
+        pipeline.warn(&knowledge.program, &members, log);
+        pipeline.run_on(&mut knowledge.program, &members, log)?;
 
         let mut bodies = Vec::with_capacity(members.len());
-        for member in members {
-            bodies.push((member, body_to_compile(&mut self.program, member)));
+        for (&(id, _), member) in functions.iter().zip(members) {
+            bodies.push((member, knowledge.take_body(id)));
         }
-        Ok(pipeline.finish(&self.program, bodies, log)?)
-    }
-
-    /// Starts afresh if a known function has become `Preemptible`. To forget that one alone would
-    /// not do, since what is known of its callers rests on it.
-    fn notice_redeclarations(&mut self) {
-        if !self.may_be_redeclared {
-            return;
-        }
-        self.may_be_redeclared = false;
-        let is_preemptible = |&id: &FuncId| !linkage(&self.inner, id).is_final();
-        if self.named.iter().any(is_preemptible) {
-            self.program = self
-                .optimizer
-                .empty_program(self.optimizer.target(self.inner.isa()));
-            self.named.clear();
-        }
+        pipeline.finish(&knowledge.program, bodies, log)
     }
 
     /// Defines `optimized` in the inner module if it compiles, and otherwise the original, which is
@@ -245,8 +332,9 @@ impl<M: Module> OptimizingModule<M> {
                 .inner
                 .define_function_with_control_plane(id, context, plane),
         };
-        if result.is_err() {
-            self.forget(id);
+        match result {
+            Ok(()) => _ = self.levels.remove(&id),
+            Err(_) => self.forget(id),
         }
         result
     }
@@ -265,13 +353,14 @@ impl<M: Module> OptimizingModule<M> {
             Attempt::DoesNotCompile(reason) => reason,
         };
         // A caller that inlined the optimised body would most likely fail in the same way.
-        self.program.forget(name(id));
+        self.knowledge.forget(Item::Function(id));
         let original = context.func.clone();
         let result = self
             .inner
             .define_function_with_control_plane(id, context, plane);
         if result.is_ok() {
-            fallback::remark(&mut self.report.log, &original, &reason);
+            let name = self.knowledge.program.module_name(&id.into(), &original);
+            fallback::remark(&mut self.report.log, &original, name, &reason);
         } else {
             put_back(context, original);
         }
@@ -286,7 +375,7 @@ impl<M: Module> OptimizingModule<M> {
         &mut self,
         id: FuncId,
         context: &mut Context,
-        optimized: Function,
+        mut optimized: Function,
         plane: &mut ControlPlane,
     ) -> ModuleResult<Attempt> {
         let other_isas = self.optimizer.other_isas();
@@ -294,6 +383,8 @@ impl<M: Module> OptimizingModule<M> {
         if let Some(reason) = trial.objection(0, &optimized) {
             return Ok(Attempt::DoesNotCompile(reason));
         }
+
+        names::declare_new_names(&mut self.inner, &context.func, &mut optimized)?;
 
         // For the module's own target, defining the function is the trial.
         let original = std::mem::replace(&mut context.func, optimized);
@@ -333,7 +424,7 @@ impl<M: Module> OptimizingModule<M> {
     /// mean.
     fn forget(&mut self, id: FuncId) {
         self.defined.remove(&id);
-        self.program.forget(name(id));
+        self.knowledge.forget(Item::Function(id));
     }
 }
 
@@ -351,23 +442,8 @@ fn put_back(context: &mut Context, original: Function) {
     forget_analyses(context);
 }
 
-/// Takes a body out of `program`, and leaves a copy if later functions may want to inline it.
-fn body_to_compile(program: &mut CallGraph, id: program::FuncId) -> Function {
-    let info = program.members[id].info.as_ref();
-    if info.is_some_and(inline::is_ever_worthwhile) {
-        program.body(id).clone()
-    } else {
-        program.take_body(id)
-    }
-}
-
 fn linkage(module: &impl Module, id: FuncId) -> Linkage {
     module.declarations().get_function_decl(id).linkage
-}
-
-/// Returns the name that `declare_func_in_func` gives the function.
-fn name(id: FuncId) -> UserFuncName {
-    UserFuncName::user(0, id.as_u32())
 }
 
 impl From<Error> for ModuleError {
@@ -376,15 +452,6 @@ impl From<Error> for ModuleError {
             Error::InvalidInput { errors, .. } => Self::Compilation(CodegenError::Verifier(errors)),
             error => Self::Backend(error.into()),
         }
-    }
-}
-
-#[cfg(feature = "jit")]
-impl OptimizingModule<cranelift_jit::JITModule> {
-    /// Compiles what is deferred, and then does what `JITModule::finalize_definitions` does.
-    pub fn finalize_definitions(&mut self) -> ModuleResult<()> {
-        self.flush()?;
-        self.inner.finalize_definitions()
     }
 }
 
@@ -494,6 +561,9 @@ impl<M: Module> Module for OptimizingModule<M> {
         writable: bool,
         tls: bool,
     ) -> ModuleResult<DataId> {
+        // Only a second declaration can change what is known.
+        let weakens = linkage == Linkage::Preemptible || writable;
+        self.may_be_redeclared |= weakens && self.inner.get_name(name).is_some();
         self.inner.declare_data(name, linkage, writable, tls)
     }
 
@@ -510,6 +580,10 @@ impl<M: Module> Module for OptimizingModule<M> {
     }
 
     fn define_data(&mut self, id: DataId, data: &DataDescription) -> ModuleResult<()> {
-        self.inner.define_data(id, data)
+        self.inner.define_data(id, data)?;
+        let has_remarks = self.report.log.has_remarks();
+        self.knowledge
+            .learn_data(self.inner.declarations(), id, data, has_remarks);
+        Ok(())
     }
 }

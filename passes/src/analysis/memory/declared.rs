@@ -1,0 +1,105 @@
+//! Combines a function's attributes with what is known of it otherwise.
+
+use super::summary::Regions;
+use super::{Summary, Usage};
+use crate::clif::effects::Effects;
+use crate::program::{FunctionAttributes, Memory, Returns};
+
+/// No signature has more parameters than this.
+const MAX_PARAMS: usize = 1 << 16;
+
+impl Summary {
+    /// Returns this summary, improved by `attributes`.
+    pub fn given(&self, attributes: &FunctionAttributes) -> Self {
+        // A body that touches only its frame and its parameters' memory says more than any
+        // attribute can.
+        let outside = Effects::READS | Effects::WRITES | Effects::ORDERED;
+        let memory = if self.effects.intersects(outside) {
+            &attributes.memory
+        } else {
+            &Memory::Any
+        };
+
+        let mut summary = self.clone();
+        if *memory != Memory::Any {
+            summary.is_declared = true;
+            summary.effects = self.effects.without(outside) | effects_beyond_arguments(memory);
+            summary.regions = Regions::of(memory);
+        }
+        let named = attributes
+            .last_parameter()
+            .map_or(0, |last| last.min(MAX_PARAMS) + 1);
+        let count = named.max(self.params.len());
+        summary.params = (0..count)
+            .map(|position| self.usage_given(position, memory, attributes))
+            .collect();
+        summary.other_params = self.usage_given(count, memory, attributes);
+
+        match attributes.returns {
+            Returns::Always => summary.effects = summary.effects.without(Effects::STOPS),
+            Returns::Never => summary.may_return = false,
+            Returns::Maybe => {}
+        }
+        // Two such calls are never the same, however little memory they touch.
+        if attributes.manages_memory() || attributes.has_noalias_result() {
+            summary.effects |= Effects::ORDERED;
+        }
+        summary
+    }
+
+    /// What is done with the parameter at `position`, by a function that touches `memory`.
+    fn usage_given(
+        &self,
+        position: usize,
+        memory: &Memory,
+        attributes: &FunctionAttributes,
+    ) -> Usage {
+        if attributes
+            .managed_arguments()
+            .any(|managed| managed == position)
+        {
+            return Usage::ANY;
+        }
+        let pointers = attributes.pointers.as_ref();
+        let is_pointer = pointers.is_none_or(|pointers| pointers.contains(&position));
+        let mut usage = self.param(position);
+        usage.escapes &= !attributes.noescape.contains(&position);
+        match memory {
+            Memory::Any if usage.escapes => return self.direct_usage(position),
+            Memory::Any => {}
+            Memory::ReadsArguments | Memory::Arguments => {
+                usage.read = is_pointer;
+                usage.written = is_pointer && *memory == Memory::Arguments;
+            }
+            Memory::None | Memory::Reads | Memory::Regions { .. } => {
+                let effects = effects_beyond_arguments(memory);
+                usage.read &= effects.intersects(Effects::READS);
+                usage.written &= effects.intersects(Effects::WRITES);
+            }
+        }
+        usage
+    }
+}
+
+fn effects_beyond_arguments(memory: &Memory) -> Effects {
+    match memory {
+        Memory::None | Memory::ReadsArguments | Memory::Arguments => Effects::NONE,
+        Memory::Reads => Effects::READS,
+        Memory::Regions { writes, .. } if !writes.is_empty() => Effects::READS | Effects::WRITES,
+        Memory::Regions { reads, .. } if !reads.is_empty() => Effects::READS,
+        Memory::Regions { .. } => Effects::NONE,
+        Memory::Any => Effects::ALL,
+    }
+}
+
+impl Regions {
+    fn of(memory: &Memory) -> Option<Self> {
+        let Memory::Regions { reads, writes } = memory else {
+            return None;
+        };
+        Some(Self {
+            read: [&reads[..], &writes[..]].concat(),
+            written: writes.clone(),
+        })
+    }
+}

@@ -1,0 +1,116 @@
+//! Translates between a module's numbered symbols and their names.
+
+use cranelift_codegen::entity::EntityRef;
+use cranelift_codegen::ir::{ExternalName, Function, GlobalValueData, UserExternalName};
+use cranelift_module::{
+    DataId, FuncId, FuncOrDataId, Linkage, Module, ModuleDeclarations, ModuleResult,
+};
+
+use super::retention::Item;
+use crate::clif::calls;
+use crate::program::Symbol;
+
+impl Item {
+    pub fn symbol(self) -> Symbol {
+        match self {
+            Self::Function(id) => id.into(),
+            Self::Data(id) => id.into(),
+        }
+    }
+}
+
+impl From<FuncOrDataId> for Item {
+    fn from(id: FuncOrDataId) -> Self {
+        match id {
+            FuncOrDataId::Func(id) => Self::Function(id),
+            FuncOrDataId::Data(id) => Self::Data(id),
+        }
+    }
+}
+
+pub fn user(namespace: u32, index: u32) -> Symbol {
+    Symbol::User(UserExternalName::new(namespace, index))
+}
+
+/// Returns the declaration that `symbol` means, if the module has it.
+pub fn item(declarations: &ModuleDeclarations, symbol: &Symbol) -> Option<Item> {
+    let UserExternalName { namespace, index } = match symbol {
+        Symbol::User(name) => name,
+        Symbol::Name(name) => return declarations.get_name(name).map(Item::from),
+        Symbol::Address(_) => return None,
+    };
+    // Declarations cannot be asked whether an id is valid, but their iterators know their lengths.
+    let index = *index as usize;
+    match namespace {
+        0 if index < declarations.get_functions().size_hint().0 => {
+            Some(Item::Function(FuncId::new(index)))
+        }
+        1 if index < declarations.get_data_objects().size_hint().0 => {
+            Some(Item::Data(DataId::new(index)))
+        }
+        _ => None,
+    }
+}
+
+/// The name that `item` was declared with. An anonymous one has none.
+pub fn linkage_name(declarations: &ModuleDeclarations, item: Item) -> Option<&str> {
+    match item {
+        Item::Function(id) => declarations.get_function_decl(id).name.as_deref(),
+        Item::Data(id) => declarations.get_data_decl(id).name.as_deref(),
+    }
+}
+
+/// Replaces each `%name` that `optimized` has gained by the module's symbol of that name, which is
+/// imported if it is new. Such names come from the bodies of imports, and from constant memory.
+pub fn declare_new_names(
+    module: &mut impl Module,
+    original: &Function,
+    optimized: &mut Function,
+) -> ModuleResult<()> {
+    let new_name = |name: &ExternalName| match name {
+        ExternalName::TestCase(text) if !calls::declared_names(original).any(|old| old == name) => {
+            Some(String::from_utf8_lossy(text.raw()).into_owned())
+        }
+        _ => None,
+    };
+
+    for callee in optimized.dfg.ext_funcs.keys() {
+        let Some(name) = new_name(&optimized.dfg.ext_funcs[callee].name) else {
+            continue;
+        };
+        let id = match module.get_name(&name) {
+            Some(id) => id,
+            None => {
+                let signature = calls::declared_signature(optimized, callee);
+                FuncOrDataId::Func(module.declare_function(&name, Linkage::Import, signature)?)
+            }
+        };
+        optimized.dfg.ext_funcs[callee].name = external_name(optimized, id);
+    }
+
+    for global in optimized.global_values.keys() {
+        let GlobalValueData::Symbol { name, tls, .. } = &optimized.global_values[global] else {
+            continue;
+        };
+        let Some(name) = new_name(name) else {
+            continue;
+        };
+        let id = match module.get_name(&name) {
+            Some(id) => id,
+            None => FuncOrDataId::Data(module.declare_data(&name, Linkage::Import, false, *tls)?),
+        };
+        let numbered = external_name(optimized, id);
+        if let GlobalValueData::Symbol { name, .. } = &mut optimized.global_values[global] {
+            *name = numbered;
+        }
+    }
+    Ok(())
+}
+
+fn external_name(func: &mut Function, id: FuncOrDataId) -> ExternalName {
+    let name = match id {
+        FuncOrDataId::Func(id) => UserExternalName::new(0, id.as_u32()),
+        FuncOrDataId::Data(id) => UserExternalName::new(1, id.as_u32()),
+    };
+    ExternalName::User(func.declare_imported_user_function(name))
+}

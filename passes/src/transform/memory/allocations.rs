@@ -1,0 +1,208 @@
+//! Heap-to-stack conversion: replaces an allocation that never escapes by a slot.
+//!
+//! ```text
+//!     v1 = call %malloc(16)               v1 = stack_addr ss0
+//!     store v0, v1                →       store v0, v1
+//!     call %free(v1)
+//! ```
+//!
+//! Every pointer into the allocation is followed, so none outlives the frame, and each call that
+//! frees it is known. Those pointers are defined below the allocation in the dominator tree, so
+//! none is live when a loop comes round to it again, and one slot serves every iteration.
+
+use cranelift_codegen::ir::{
+    Function, Inst, InstBuilder, MemFlagsData, StackSlotData, StackSlotKind, Value, types,
+};
+use rustc_hash::FxHashMap;
+
+use crate::analysis::Analyses;
+use crate::analysis::advice::Escapes;
+use crate::analysis::cost::Growth;
+use crate::analysis::cost::size::Size;
+use crate::analysis::memory::Base;
+use crate::clif::constant::Constant;
+use crate::clif::{self, calls};
+use crate::program::{Allocation, FunctionAttributes};
+use crate::transform::Editor;
+
+/// The largest allocation that becomes a slot, in bytes.
+const MAX_SIZE: u64 = 256;
+/// The largest frame that new slots may bring a function to. Recursion multiplies it.
+const MAX_FRAME: u64 = 1024;
+/// Cranelift aligns no slot beyond this on every target.
+const MAX_ALIGN: u64 = 16;
+
+/// A call of an allocator.
+struct Candidate<'a> {
+    call: Inst,
+    pointer: Value,
+    callee: &'a FunctionAttributes,
+    allocation: &'a Allocation,
+    frees: Vec<Inst>,
+    obstacle: Option<&'static str>,
+}
+
+pub fn run(editor: &mut Editor) {
+    if !editor.scope.has_function_attributes() {
+        return;
+    }
+    let scope = editor.scope.clone();
+    let func = editor.func();
+    let mut candidates = Vec::new();
+    for call in clif::insts(func).filter(|&inst| calls::returns_here(func, inst)) {
+        if let Some(callee) = scope.attributes(func, call)
+            && let Some(allocation) = &callee.allocates
+            && let &[pointer] = func.dfg.inst_results(call)
+            && func.dfg.value_type(pointer) == editor.target.pointer_type
+            && callee.managed_arguments().next().is_none()
+        {
+            candidates.push(Candidate {
+                call,
+                pointer,
+                callee,
+                allocation,
+                frees: Vec::new(),
+                obstacle: None,
+            });
+        }
+    }
+    if candidates.is_empty() {
+        return;
+    }
+    find_frees(editor.analyses(), &mut candidates);
+
+    // Remarks are worded before the first edit outdates the pointers.
+    let pointers = editor.analyses().pointers().clone();
+    let escapes = Escapes::new(&scope, &pointers);
+    let mut frame = Size::of(editor.func()).frame;
+    let mut accepted = Vec::new();
+    for candidate in candidates {
+        let base = Base::NoAlias(candidate.pointer);
+        if pointers.usage(base).escapes {
+            editor.miss(candidate.call, |func| {
+                format!(
+                    "the allocation stays: it escapes{}",
+                    escapes.cause(func, base)
+                )
+            });
+            continue;
+        }
+        match candidate.slot_size(editor.func(), frame) {
+            Ok(size) => {
+                frame += u64::from(size);
+                accepted.push((candidate, size));
+            }
+            Err(reason) => editor.miss(candidate.call, |_| {
+                format!("the allocation stays: {reason}")
+            }),
+        }
+    }
+
+    for (candidate, size) in accepted {
+        let stores = if candidate.allocation.is_zeroed {
+            size / 8
+        } else {
+            0
+        };
+        let message = |_: &Function| format!("its {size} bytes never escape, and become a slot");
+        if editor.afford(candidate.call, Growth::instructions(stores as usize))
+            && editor.permit(candidate.call, "allocations made slots", message)
+        {
+            replace_by_slot(editor, &candidate, size);
+        }
+    }
+}
+
+/// Gives each candidate the calls that free it, or an obstacle.
+fn find_frees(analyses: Analyses, candidates: &mut [Candidate]) {
+    let Analyses { func, scope, .. } = analyses;
+    let pointers = analyses.pointers();
+    let mut by_base: FxHashMap<_, _> = candidates
+        .iter_mut()
+        .map(|candidate| (Base::NoAlias(candidate.pointer), candidate))
+        .collect();
+
+    let is_call = |&&inst: &&Inst| func.dfg.insts[inst].opcode().is_call();
+    for &call in pointers.users().iter().filter(is_call) {
+        for (position, &argument) in calls::arguments(func, call).iter().enumerate() {
+            let Some(pointer) = pointers.get(argument) else {
+                continue;
+            };
+            let Some(candidate) = by_base.get_mut(&pointer.base) else {
+                continue;
+            };
+            match scope.attributes(func, call) {
+                Some(callee) if callee.frees == Some(position) => {
+                    let only_frees = calls::returns_here(func, call)
+                        && !func.dfg.has_results(call)
+                        && callee.managed_arguments().count() == 1;
+                    let is_match =
+                        pointer.offset == Some(0) && callee.family == candidate.callee.family;
+                    if only_frees && is_match {
+                        candidate.frees.push(call);
+                    } else {
+                        candidate.obstacle = Some("a call that frees it cannot be removed");
+                    }
+                }
+                _ if func.dfg.insts[call].opcode().is_return() => {
+                    candidate.obstacle = Some("a tail call uses it after the frame has gone");
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Candidate<'_> {
+    /// Returns the size of the slot that can stand for it in a frame of `frame` bytes, or why none
+    /// can.
+    fn slot_size(&self, func: &Function, frame: u64) -> Result<u32, &'static str> {
+        if let Some(obstacle) = self.obstacle {
+            return Err(obstacle);
+        }
+        let mut size = u128::from(self.allocation.bytes);
+        for &position in &self.allocation.times {
+            let argument = calls::arguments(func, self.call).get(position);
+            let factor = argument.and_then(|&argument| Constant::of(func, argument));
+            size = size.saturating_mul(factor.ok_or("its size is not a constant")?.bits());
+        }
+        let align = self.allocation.align;
+        if size == 0 {
+            Err("it is empty")
+        } else if size > MAX_SIZE.into() {
+            Err("it is too large for a slot")
+        } else if frame + size as u64 > MAX_FRAME {
+            Err("the frame is too large")
+        } else if align > MAX_ALIGN || !align.is_power_of_two() {
+            Err("a slot cannot have its alignment")
+        } else {
+            Ok(size as u32)
+        }
+    }
+}
+
+fn replace_by_slot(editor: &mut Editor, candidate: &Candidate, size: u32) {
+    let pointer_type = editor.target.pointer_type;
+    let func = editor.func_mut();
+    let align_shift = candidate.allocation.align.ilog2() as u8;
+    let data = StackSlotData::new(StackSlotKind::ExplicitSlot, size, align_shift);
+    let slot = func.create_sized_stack_slot(data);
+
+    let mut at = clif::before(func, candidate.call);
+    let address = at.ins().stack_addr(pointer_type, slot, 0);
+    let mut offset = 0;
+    while candidate.allocation.is_zeroed && offset < size {
+        let widths = [types::I64, types::I32, types::I16];
+        let fitting = widths.into_iter().find(|ty| ty.bytes() <= size - offset);
+        let ty = fitting.unwrap_or(types::I8);
+        let zero = at.ins().iconst(ty, 0);
+        let flags = MemFlagsData::new().with_notrap();
+        at.ins().store(flags, zero, address, offset as i32);
+        offset += ty.bytes();
+    }
+
+    for &free in &candidate.frees {
+        func.layout.remove_inst(free);
+    }
+    editor.replace_inst(candidate.call, &[address]);
+}
