@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from attributes import attributes_file
 from ll2clif import VARIADIC_THUNK, clif_name, translate
 from tools import clif2obj, run
 
@@ -48,6 +49,7 @@ def build_form(out: Path, form: str) -> None:
     run(*llvm_opt(out, f"{FORMS[form]},instnamer"), "-S", "-o", ll)
     program = translate(ll.read_text())
     (out / f"{form}.clif").write_text("\n".join(program.functions.values()))
+    (out / f"{form}.toml").write_text(attributes_file(ll.read_text(), program))
     (out / f"{form}.skipped").write_text("".join(f"{name}: {why}\n" for name, why in program.skipped.items()))
     (out / "names").write_text("".join(f"--func={name[1:]}\n" for name in program.functions))
     run("llvm-extract-22", "-S", "--delete", f"@{out}/names", ll, "-o", rest)

@@ -213,6 +213,8 @@ impl Optimizer {
 
     /// Optimises one function for `isa`, knowing only the attributes of those that it calls.
     ///
+    /// Its own attributes are those of its name, unless that is the default, `u0:0`.
+    ///
     /// ```
     /// # use cranelift_codegen::settings;
     /// # let isa = cranelift_native::builder()?.finish(settings::Flags::new(settings::builder()))?;
@@ -245,6 +247,10 @@ impl Optimizer {
         let mut graph = self.empty_program(pipeline.target);
         let prepared = pipeline.prepare(vec![func], &mut report.log).remove(0);
         let id = graph.add(None, prepared, true);
+        // Front ends often leave the default name, which then says nothing of who this is.
+        if func.name == UserFuncName::default() {
+            graph.members[id].symbol = None;
+        }
         pipeline.warn(&graph, &[id], &mut report.log);
         pipeline.run(&mut graph, &mut report.log)?;
         let bodies = vec![(id, graph.take_body(id))];

@@ -19,6 +19,10 @@ macro_rules! assert_bounds {
 fn settings_and_results_can_be_shown_copied_and_shared() {
     assert_bounds!([Debug + Clone + Send + Sync]:
         Optimizer, Level, &'static Pass, Program, Report, Remark, RemarkKind, Snapshot, Statistic, ValueNumbers);
+    assert_bounds!([Debug + Clone + Send + Sync]:
+        Attributes, FunctionAttributes, ValueAttributes, DataAttributes, Library, Body);
+    assert_bounds!([Debug + Clone + Eq + Send + Sync]: Symbol, Memory, Returns, Inline, Allocation, InlinedCall);
+    assert_bounds!([std::panic::UnwindSafe + std::panic::RefUnwindSafe]: Optimizer, Report, Remark);
     assert_bounds!([Debug + Clone + Eq + Send + Sync]:
         Loop, GatedForm, Term, Range, Recurrence,
         ValueFlow, CharacteristicGraph, FRelation, Dependences, Dependence, Verdict);
@@ -37,4 +41,10 @@ fn an_error_can_be_boxed_and_compared() {
 #[test]
 fn a_wrapper_crosses_threads_if_its_module_does() {
     assert_bounds!([Debug + Send + Sync]: OptimizingModule<()>);
+}
+
+#[cfg(feature = "jit")]
+#[test]
+fn the_jit_module_can_go_to_another_thread() {
+    assert_bounds!([Debug + Send]: JITModule);
 }

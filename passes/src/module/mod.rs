@@ -384,7 +384,12 @@ impl<M: Module> OptimizingModule<M> {
             return Ok(Attempt::DoesNotCompile(reason));
         }
 
-        names::declare_new_names(&mut self.inner, &context.func, &mut optimized)?;
+        names::declare_new_names(
+            &mut self.inner,
+            &context.func,
+            &mut optimized,
+            &mut self.report.log,
+        )?;
 
         // For the module's own target, defining the function is the trial.
         let original = std::mem::replace(&mut context.func, optimized);

@@ -9,6 +9,7 @@ use cranelift_module::{
 use super::retention::Item;
 use crate::clif::calls;
 use crate::program::Symbol;
+use crate::transform::RewriteLog;
 
 impl Item {
     pub fn symbol(self) -> Symbol {
@@ -66,6 +67,7 @@ pub fn declare_new_names(
     module: &mut impl Module,
     original: &Function,
     optimized: &mut Function,
+    log: &mut RewriteLog,
 ) -> ModuleResult<()> {
     let new_name = |name: &ExternalName| match name {
         ExternalName::TestCase(text) if !calls::declared_names(original).any(|old| old == name) => {
@@ -78,13 +80,21 @@ pub fn declare_new_names(
         let Some(name) = new_name(&optimized.dfg.ext_funcs[callee].name) else {
             continue;
         };
+        let signature = calls::declared_signature(optimized, callee);
         let id = match module.get_name(&name) {
             Some(id) => id,
             None => {
-                let signature = calls::declared_signature(optimized, callee);
                 FuncOrDataId::Func(module.declare_function(&name, Linkage::Import, signature)?)
             }
         };
+        if let FuncOrDataId::Func(id) = id
+            && let declared = &module.declarations().get_function_decl(id).signature
+            && declared != signature
+        {
+            log.warn(format!(
+                "%{name} is declared as {declared}, but called as {signature}"
+            ));
+        }
         optimized.dfg.ext_funcs[callee].name = external_name(optimized, id);
     }
 

@@ -213,10 +213,10 @@ impl CallGraph {
             }
             Entry::Occupied(mut entry) => {
                 // There is no telling which of them a call means, so all stay as callers expect
-                // them.
-                self.members[id].is_visible = true;
-                if let Some(first) = entry.insert(None) {
-                    self.members[first].is_visible = true;
+                // them. Nor is there any telling which of them the name's attributes describe.
+                for namesake in entry.insert(None).into_iter().chain([id]) {
+                    self.members[namesake].is_visible = true;
+                    self.members[namesake].symbol = None;
                 }
             }
         }

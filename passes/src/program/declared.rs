@@ -151,7 +151,10 @@ impl CallGraph {
             return Vec::new();
         }
         let func = self.body(id);
-        let mut uses = vec![(self.members[id].name.clone(), &func.signature)];
+        let mut uses = Vec::new();
+        if self.members[id].symbol.is_some() {
+            uses.push((self.members[id].name.clone(), &func.signature));
+        }
         for inst in clif::insts(func) {
             if let Some(signature) = calls::signature(func, inst) {
                 uses.extend(callee(func, inst).map(|symbol| (symbol, signature)));

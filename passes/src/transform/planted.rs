@@ -14,11 +14,11 @@ use cranelift_codegen::ir::{
 
 use super::Editor;
 use crate::analysis::control::{ControlFlow, Loop};
+use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::effects::Effects;
-use crate::clif::{self, calls};
 
 /// Calls `rewrite` on each instruction for which `find` returns something, and passes that along.
 fn plant<T>(

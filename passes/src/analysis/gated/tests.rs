@@ -231,7 +231,7 @@ impl Evaluator<'_, '_> {
                 let address = self.bits(operands[1], at);
                 with_byte(memory, address, self.bits(operands[2], at))
             }
-            Kind::HiddenUpdate => unreachable!("there are no calls"),
+            Kind::HiddenUpdate | Kind::Call(..) => unreachable!("there are no calls"),
         }
     }
 

@@ -54,10 +54,7 @@ impl Summary {
         memory: &Memory,
         attributes: &FunctionAttributes,
     ) -> Usage {
-        if attributes
-            .managed_arguments()
-            .any(|managed| managed == position)
-        {
+        if attributes.frees == Some(position) || attributes.releases == Some(position) {
             return Usage::ANY;
         }
         let pointers = attributes.pointers.as_ref();
@@ -65,7 +62,7 @@ impl Summary {
         let mut usage = self.param(position);
         usage.escapes &= !attributes.noescape.contains(&position);
         match memory {
-            Memory::Any if usage.escapes => return self.direct_usage(position),
+            Memory::Any if usage.escapes => usage = self.direct_usage(position),
             Memory::Any => {}
             Memory::ReadsArguments | Memory::Arguments => {
                 usage.read = is_pointer;
@@ -77,6 +74,7 @@ impl Summary {
                 usage.written &= effects.intersects(Effects::WRITES);
             }
         }
+        usage.escapes |= attributes.retains == Some(position);
         usage
     }
 }

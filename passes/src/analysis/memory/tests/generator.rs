@@ -13,6 +13,7 @@ use fastrand::Rng;
 
 use crate::analysis::control::ControlFlow;
 use crate::clif::calls;
+use crate::program::{Attributes, Memory};
 use crate::testing;
 
 /// Liveness tracks the largest slot in granules of two bytes.
@@ -29,6 +30,35 @@ fn signature() -> Signature {
 
 pub fn name(number: usize) -> String {
     format!("f{number}")
+}
+
+/// The imports that have attributes. The machine has each do all that those allow.
+const DECLARED: [&str; 4] = ["peek", "poke", "look", "fresh"];
+
+/// With `has_noalias`, the first parameter of every generated function is `noalias`.
+pub fn attributes(has_noalias: bool) -> Attributes {
+    let mut attributes = Attributes::new();
+    attributes
+        .function("peek")
+        .memory(Memory::ReadsArguments)
+        .noescape(0)
+        .noescape(1);
+    attributes
+        .function("poke")
+        .memory(Memory::Arguments)
+        .pointers([0])
+        .noescape(1);
+    attributes
+        .function("look")
+        .memory(Memory::Reads)
+        .noescape(0)
+        .noescape(1);
+    let fresh = attributes.function("fresh").memory(Memory::None);
+    fresh.noescape(0).noescape(1).result(0).noalias();
+    for number in (0..super::FUNCTIONS_PER_PROGRAM).filter(|_| has_noalias) {
+        attributes.function(name(number)).noalias(0);
+    }
+    attributes
 }
 
 /// Generates the function with this number, on the graph `shape`. It may call itself, and those
@@ -170,7 +200,7 @@ impl Generator<'_> {
         let pointer = self.pointer();
         let ty = self.rng.choice([I8, I16, I32]).unwrap();
         let offset = self.rng.i32(0..6);
-        match self.rng.u8(..16) {
+        match self.rng.u8(..19) {
             0..5 => {
                 let flags = self.flags();
                 self.builder.ins().load(ty, flags, pointer, offset);
@@ -182,12 +212,27 @@ impl Generator<'_> {
             }
             10..13 => self.advance(),
             13 => self.bulk_write(pointer),
-            14.. if self.number != 0 => {
+            14..17 => self.declared_call(pointer),
+            17.. if self.number != 0 => {
                 let other = self.pointer();
                 let callee = self.rng.usize(..self.number);
                 self.call(&name(callee), [pointer, other]);
             }
             _ => {}
+        }
+    }
+
+    fn declared_call(&mut self, pointer: Value) {
+        let other = self.pointer();
+        let name = self.rng.choice(DECLARED).unwrap();
+        // `poke` keeps its first argument.
+        if name == "poke" && self.keeps_pointers_apart && self.rng.bool() {
+            return;
+        }
+        let result = self.call(name, [pointer, other]);
+        if name == "fresh" {
+            let variable = self.rng.choice(self.pointers).unwrap();
+            self.builder.def_var(variable, result);
         }
     }
 

@@ -81,9 +81,16 @@ pub struct Run {
     pub exposed: BTreeSet<usize>,
 }
 
-pub fn run(functions: &[&Function], func: &Function, rng: &mut Rng) -> Run {
-    let mut pointer = || address_of(rng.usize(..OUTSIDE_OBJECTS)) + rng.u64(..4);
-    let arguments = [pointer(), pointer(), rng.u64(..8)];
+/// With `has_noalias`, the first argument points to an object that nothing else does.
+pub fn run(functions: &[&Function], func: &Function, has_noalias: bool, rng: &mut Rng) -> Run {
+    let last = OUTSIDE_OBJECTS - 1;
+    let objects = if has_noalias {
+        [last, rng.usize(..last)]
+    } else {
+        [rng.usize(..=last), rng.usize(..=last)]
+    };
+    let [first, second] = objects.map(|object| address_of(object) + rng.u64(..4));
+    let arguments = [first, second, rng.u64(..8)];
     let mut machine = Machine {
         functions,
         rng,
@@ -239,7 +246,7 @@ impl Machine<'_> {
         }
         let name = calls::defined_name(func, name).unwrap();
         let Some(callee) = self.functions.iter().find(|callee| callee.name == name) else {
-            return Ok(self.execute_unknown_call(args, step));
+            return Ok(self.execute_import(&name.to_string(), args, step));
         };
         let mut inner_steps = Vec::new();
         let end = self.call(callee, args, &mut inner_steps);
@@ -256,16 +263,41 @@ impl Machine<'_> {
         }
     }
 
+    /// Does all that `generator::attributes` allows.
+    fn execute_import(&mut self, name: &str, args: &[u64], step: &mut Step) -> u64 {
+        let pointed_to = |count: usize| args[..count].iter().filter_map(|&arg| object_at(arg));
+        match name {
+            "%peek" => step.reads = self.bytes_of(pointed_to(2)),
+            "%poke" => {
+                step.reads = self.bytes_of(pointed_to(1));
+                step.writes = step.reads.clone();
+                self.expose(args[0]);
+            }
+            "%look" => step.reads = self.bytes_of(pointed_to(2).chain(self.exposed.clone())),
+            "%fresh" => {
+                self.sizes.push(OUTSIDE_SIZE);
+                return address_of(self.sizes.len() - 1);
+            }
+            _ => return self.execute_unknown_call(args, step),
+        }
+        0
+    }
+
+    fn bytes_of(&self, objects: impl Iterator<Item = usize>) -> Bytes {
+        let mut bytes = Bytes::new();
+        for object in objects {
+            let size = self.sizes.get(object).copied().unwrap_or(0);
+            bytes.extend(address_of(object)..address_of(object) + u64::from(size));
+        }
+        bytes
+    }
+
     /// Unknown code reads and writes every object that is exposed.
     fn execute_unknown_call(&mut self, args: &[u64], step: &mut Step) -> u64 {
         for &arg in args {
             self.expose(arg);
         }
-        for &object in &self.exposed {
-            let start = address_of(object);
-            step.reads
-                .extend(start..start + u64::from(self.sizes[object]));
-        }
+        step.reads = self.bytes_of(self.exposed.iter().copied());
         step.writes = step.reads.clone();
         self.exposed_pointer()
     }

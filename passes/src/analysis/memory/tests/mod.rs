@@ -11,10 +11,10 @@ use super::location::BulkLocations;
 use super::*;
 use crate::analysis::control::tests::random_flows;
 use crate::analysis::{Analyses, Cache};
-use crate::clif;
 use crate::clif::access::{Access, BulkWrite};
 use crate::clif::effects::Effects;
 use crate::clif::target::Target;
+use crate::clif::{self, calls};
 use crate::program::{CallGraph, FunctionInfo, PreparedFunction, Scope};
 use crate::testing;
 
@@ -39,7 +39,9 @@ fn for_random_functions(least: usize, check: impl Fn(Subject) -> usize) {
     let mut confirmed = 0;
     for seed in 0..PROGRAMS {
         let mut rng = testing::scrambled_rng(seed);
-        let mut program = CallGraph::default();
+        let has_noalias = seed % 3 == 0;
+        let attributes = generator::attributes(has_noalias);
+        let mut program = CallGraph::new(Target::UNKNOWN, attributes.into());
         for number in 0..FUNCTIONS_PER_PROGRAM {
             let func = generator::function(number, rng.choice(&shapes).unwrap(), &mut rng);
             let id = program.add(
@@ -56,7 +58,7 @@ fn for_random_functions(least: usize, check: impl Fn(Subject) -> usize) {
             let func = program.body(id);
             let functions: Vec<_> = program.bodies().map(|(_, body)| body).collect();
             let runs: Vec<_> = (0..RUNS_PER_FUNCTION)
-                .map(|_| machine::run(&functions, func, &mut rng))
+                .map(|_| machine::run(&functions, func, has_noalias, &mut rng))
                 .collect();
             let summary = &program.members[id].info.as_ref().unwrap().summary;
             let scope = Scope::new(&program, id);
@@ -94,6 +96,7 @@ fn a_pointer_is_where_it_is_said_to_be() {
                     let start = match base {
                         Base::Slot(slot) => slot_address(slot),
                         Base::Param(position) => run.arguments[usize::from(position)],
+                        Base::NoAlias(_) => unreachable!("a summary does not follow those"),
                     };
                     match offset {
                         Some(offset) => {
@@ -240,6 +243,77 @@ fn nothing_writes_what_a_load_reads_after_its_source() {
                     );
                 }
                 confirmed += usize::from(source != nearest);
+            }
+        }
+        confirmed
+    });
+}
+
+#[test]
+fn a_footprint_holds_all_that_a_call_touches() {
+    for_random_functions(5_000, |Subject { analyses, runs, .. }| {
+        let func = analyses.func;
+        let mut confirmed = 0;
+        for run in runs {
+            let locations = locations(analyses, run);
+            for call in run
+                .steps
+                .iter()
+                .filter(|step| calls::returns_here(func, step.inst))
+            {
+                for (touch, touched) in [(Touch::Read, &call.reads), (Touch::Write, &call.writes)] {
+                    let footprint = analyses.footprint(call.inst, touch);
+                    for (_, location, bytes) in &locations {
+                        if !analyses.may_touch(&footprint, location) {
+                            let call = func.dfg.display_inst(call.inst);
+                            assert!(
+                                bytes.is_disjoint(touched),
+                                "{call} and {location:?} in {func}"
+                            );
+                            confirmed += usize::from(!touched.is_empty());
+                        }
+                    }
+                }
+            }
+        }
+        confirmed
+    });
+}
+
+#[test]
+fn nothing_writes_what_a_call_reads_after_its_sources() {
+    for_random_functions(100, |Subject { analyses, runs, .. }| {
+        let func = analyses.func;
+        let memory = analyses.memory_ssa();
+        let mut confirmed = 0;
+        for run in runs {
+            for (now, call) in run.steps.iter().enumerate() {
+                if !analyses.scope.is_repeatable_call(func, call.inst) {
+                    continue;
+                }
+                let place = func.dfg.display_inst(call.inst);
+                let sources = memory.sources_of_call(call.inst);
+                // The call's own frame lies beyond these.
+                let objects = OUTSIDE_OBJECTS + func.sized_stack_slots.len();
+                for &byte in call
+                    .reads
+                    .iter()
+                    .filter(|&&byte| object_at(byte) < Some(objects))
+                {
+                    let is_private = |&slot: &StackSlot| {
+                        is_in_slot(byte, slot)
+                            && !analyses.pointers().usage(Base::Slot(slot)).escapes
+                    };
+                    let slot = func.sized_stack_slots.keys().find(is_private);
+                    let partition = slot.map_or(Partition::Shared, Partition::Slot);
+                    let source = sources.iter().find(|&&(listed, _)| listed == partition);
+                    let &(_, source) = source.unwrap_or_else(|| panic!("{place} in {func}"));
+
+                    let since = steps_since(func, source, &run.steps[..=now]);
+                    let is_unchanged = since.iter().all(|step| !step.writes.contains(&byte));
+                    assert!(is_unchanged, "{place} in {func}");
+                    confirmed += usize::from(source != memory.before(partition, call.inst));
+                }
             }
         }
         confirmed
