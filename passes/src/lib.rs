@@ -17,8 +17,8 @@
 //!
 //! # Compatibility
 //!
-//! This release works with Cranelift 0.135, and needs Rust 1.95. Each version of Cranelift gets its
-//! own minor version of gatelift. Apart from that choice, code that uses one release compiles with
+//! Each version of Cranelift, from 0.134 on, has the version of gatelift with the same number, and
+//! 0.1 goes with Cranelift 0.135. It needs the Rust that its Cranelift does, and at least 1.95. Apart from that choice, code that uses one release compiles with
 //! every later one. Later releases may add passes, variants and fields, generate other code, and
 //! reword any text meant for people.
 //!
