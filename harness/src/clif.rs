@@ -4,8 +4,8 @@ use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::immediates::{Ieee16, Ieee32, Ieee64};
 use cranelift_codegen::ir::{
-    Constant, ConstantData, ConstantPool, ExternalName, Function, Inst, InstBuilder, Type, Value,
-    types,
+    Constant, ConstantData, ConstantPool, ExternalName, Function, Inst, InstBuilder,
+    InstructionData, SigRef, Type, Value, types,
 };
 
 /// In the order of the layout.
@@ -21,6 +21,27 @@ pub fn spell(func: &Function, name: &ExternalName) -> String {
     let is_dangling = matches!(name, ExternalName::User(reference) if !func.params.user_named_funcs().is_valid(*reference));
     name.display(Some(&func.params).filter(|_| !is_dangling))
         .to_string()
+}
+
+/// The address that `inst` calls and its signature, if it is an indirect call.
+pub fn indirect_call(func: &Function, inst: Inst) -> Option<(Value, SigRef)> {
+    match func.dfg.insts[inst] {
+        InstructionData::CallIndirect { .. } | InstructionData::TryCallIndirect { .. } => {
+            let callee = *func.dfg.inst_args(inst).first()?;
+            Some((callee, func.dfg.call_signature(inst)?))
+        }
+        _ => None,
+    }
+}
+
+/// The bits of `value`, if an `iconst` defines it. The function need not have been verified.
+pub fn integer(func: &Function, value: Value) -> Option<u64> {
+    let value = Some(value).filter(|&value| func.dfg.value_is_valid(value))?;
+    let inst = func.dfg.value_def(value).inst()?;
+    match func.dfg.insts[inst] {
+        InstructionData::UnaryImm { imm, .. } => Some(imm.bits() as u64),
+        _ => None,
+    }
 }
 
 /// The bits of `value`, extended with zeros.

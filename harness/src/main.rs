@@ -4,6 +4,7 @@
 
 #![deny(unsafe_code)]
 
+mod attributes;
 mod clif;
 mod commands;
 mod compile;
@@ -61,6 +62,7 @@ enum Command {
     #[command(after_help = examples! {
         "Say what was done, and what was not": "opt code.clif -o fast.clif --remarks",
         "Inline and remove all that is not exported": "opt code.clif --exports-file exports.txt",
+        "With what the host knows of its functions and data": "opt code.clif --attributes host.toml",
         "Step through the passes in a browser": "opt code.clif -o fast.clif --html page.html --function %f",
     })]
     Opt(commands::opt::Args),

@@ -32,10 +32,13 @@ pub fn error(message: impl Display) {
 }
 
 pub fn warning(message: impl Display) {
-    eprintln!(
-        "{} {message}",
-        paint(AutoStream::choice(&std::io::stderr()), DOUBTFUL, "warning:")
-    );
+    eprint!("{}", warning_line(message));
+}
+
+/// For standard error.
+pub fn warning_line(message: impl Display) -> String {
+    let label = paint(AutoStream::choice(&std::io::stderr()), DOUBTFUL, "warning:");
+    format!("{label} {message}\n")
 }
 
 /// It has no thread of its own, so a command that forks may use it.

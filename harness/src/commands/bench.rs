@@ -53,7 +53,7 @@ pub fn run(
     // Cranelift compiles on one thread, so by default the passes are timed on one too.
     use_threads(options.jobs.map_or(1, usize::from));
     let source = Source::read(&input)?;
-    let file = ClifFile::load(&source)?;
+    let file = options.load(&source)?;
     let calls = read_calls(&file, &calls)?;
     let timed: Vec<_> = calls.iter().map(|&(position, _)| position).collect();
     let (subjects, costs) =

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{Score, Verdict};
 use crate::differential::{Case, Examination, Sampling, examine_all};
 use crate::optimize::Options;
-use crate::text::{self, ClifFile, Source};
+use crate::text::{self, Source};
 use crate::threads::use_threads;
 
 #[derive(clap::Args)]
@@ -36,7 +36,7 @@ pub fn run(
     let mut score = Score::default();
     for path in text::find_files(&paths)? {
         let source = Source::read(&path)?;
-        let file = ClifFile::load(&source)?;
+        let file = options.load(&source)?;
         let cases = Case::of_file(&file, options.clone(), options.visibilities(&file)?)?;
         for obstacle in cases.obstacles {
             score.skipped += 1;

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::Verdict;
 use crate::optimize::Options;
-use crate::text::{self, ClifFile, Source};
+use crate::text::{self, Source};
 use crate::threads::use_threads;
 use crate::{explorer, terminal};
 
@@ -52,7 +52,7 @@ pub fn run(
         );
     }
     let source = Source::read(&input)?;
-    let file = terminal::while_showing("reading", || ClifFile::load(&source))?;
+    let file = terminal::while_showing("reading", || options.load(&source))?;
     let shown = if html.is_some() {
         explorer::choose(&file, &functions)?
     } else {

@@ -35,7 +35,7 @@ pub fn run(
 ) -> Result<Verdict> {
     use_threads(1);
     let source = Source::read(&input)?;
-    let file = ClifFile::load(&source)?;
+    let file = options.load(&source)?;
     if let Some(command) = file
         .parsed
         .commands

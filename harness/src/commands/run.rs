@@ -9,7 +9,7 @@ use super::Verdict;
 use crate::native::{self, Executable, Outside};
 use crate::optimize::Options;
 use crate::outcome::Outcome;
-use crate::text::{ClifFile, Source};
+use crate::text::Source;
 use crate::threads::use_threads;
 use crate::{targets, terminal};
 
@@ -33,7 +33,7 @@ pub fn run(
 ) -> Result<Verdict> {
     use_threads(options.jobs());
     let source = Source::read(&input)?;
-    let file = ClifFile::load(&source)?;
+    let file = options.load(&source)?;
     let calls = calls
         .iter()
         .map(|call| file.parse_call(call))

@@ -7,10 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{Score, Verdict};
+use crate::attributes::Reader;
 use crate::filetest::{self, Findings, Settings};
 use crate::native::workers::Workers;
 use crate::optimize::Options;
-use crate::{terminal, text};
+use crate::terminal;
+use crate::text::{self, Source};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,7 +39,18 @@ pub fn run(args: Args) -> Result<Verdict> {
     let files = text::find_files(&args.paths)?;
     let blesses =
         args.bless || std::env::var("CRANELIFT_TEST_BLESS").is_ok_and(|value| value == "1");
+    let attributes = args
+        .options
+        .attributes
+        .as_deref()
+        .map(Source::read)
+        .transpose()?;
+    // A malformed file is bad input, and not a failure of each test.
+    if let Some(source) = &attributes {
+        Reader::default().read_file(source)?;
+    }
     let settings = Settings {
+        attributes: attributes.as_ref(),
         options: &args.options,
         optimizes: args.optimize,
         blesses,

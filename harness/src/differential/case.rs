@@ -13,8 +13,9 @@ use gatelift::{Report, Visibility};
 
 use super::compare::{Finding, Pair, Patience};
 use super::fault::{Fault, FaultKind};
+use crate::attributes::Attributes;
 use crate::native::world;
-use crate::optimize::{self, Optimized, Options};
+use crate::optimize::{Optimized, Options};
 use crate::text::{self, ClifFile};
 use crate::{compile, emulate, interpret, panics, targets};
 
@@ -22,6 +23,8 @@ use crate::{compile, emulate, interpret, panics, targets};
 pub struct Case {
     pub functions: Vec<Function>,
     pub visibilities: Vec<Visibility>,
+    /// What they say of alias regions is in `options` instead.
+    pub attributes: Attributes,
     pub options: Options,
     /// The one that it runs on, and then any others that the output must compile for.
     pub targets: Vec<OwnedTargetIsa>,
@@ -48,13 +51,19 @@ impl Case {
     /// have the file's settings, and the calls of its `; try:` lines.
     pub fn of_file(
         file: &ClifFile,
-        options: Options,
+        mut options: Options,
         visibilities: Vec<Visibility>,
     ) -> Result<Cases> {
         let functions: Vec<_> = file.functions().cloned().collect();
         let tries = file.calls()?.into_iter().filter(|call| call.is_try());
         let calls = tries.map(|call| (call.position, call.arguments)).collect();
+        let mut attributes = file.attributes.clone();
+        options.program_wide_regions |= std::mem::take(&mut attributes.program_wide_regions);
+        options
+            .volatile_regions
+            .extend(std::mem::take(&mut attributes.volatile_regions));
         let template = Self {
+            attributes,
             functions,
             visibilities,
             targets: options.targets(file)?,
@@ -133,7 +142,12 @@ impl Case {
     pub fn run_passes(&self) -> Result<Optimized, Fault> {
         let functions = self.functions.iter().zip(self.visibilities.iter().copied());
         let optimized = panics::catch(|| {
-            optimize::optimize(self.options.optimizer(), functions, &self.targets)
+            self.options.optimize_functions(
+                self.options.optimizer(),
+                functions,
+                &self.attributes,
+                &self.targets,
+            )
         });
         optimized
             .map_err(|panic| {
@@ -249,6 +263,7 @@ impl Case {
             };
             _ = writeln!(text, "target {spelling}");
         }
+        text += &self.attributes.to_comments();
         for (position, (func, &visibility)) in
             self.functions.iter().zip(&self.visibilities).enumerate()
         {

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
-use gatelift::{Pass, RemarkKind};
+use gatelift::{Attributes, Pass, RemarkKind};
 use rayon::prelude::*;
 use serde::Serialize;
 use serde_json::json;
@@ -85,6 +85,14 @@ pub fn page(
     isa: &dyn TargetIsa,
 ) -> Result<String> {
     let (isa, functions) = (targets::for_speed(isa)?, &file.parsed.functions);
+    let originals: Vec<_> = file.functions().collect();
+    let narrowed = file
+        .attributes
+        .after_optimizing(&originals, &optimized.functions);
+    let attributes = [
+        file.attributes.for_inspection(&*isa)?,
+        narrowed.for_inspection(&*isa)?,
+    ];
     let entry = |&position: &usize| {
         let (original, report) = (&functions[position].0, &optimized.report);
         // The passes know a function only by its name, so namesakes get no history.
@@ -115,7 +123,10 @@ pub fn page(
             name: original.name.to_string(),
             history: History::new(original, &snapshots, &missed),
             sides: sides
-                .map(|(analysed, compiled)| side(analysed, compiled, &*isa))
+                .zip(&attributes)
+                .map(|((analysed, compiled), attributes)| {
+                    side(analysed, compiled, &*isa, attributes)
+                })
                 .collect(),
         }
     };
@@ -134,7 +145,12 @@ pub fn page(
     Ok(template.replacen("/* data */", &data, 1))
 }
 
-fn side(analysed: &Function, compiled: &Function, isa: &dyn TargetIsa) -> Side {
+fn side(
+    analysed: &Function,
+    compiled: &Function,
+    isa: &dyn TargetIsa,
+    attributes: &Attributes,
+) -> Side {
     let analysis = |view: View| {
         let blocks = analysed.layout.blocks().count();
         let picture = if blocks > MOST_BLOCKS_ANALYSED {
@@ -142,7 +158,7 @@ fn side(analysed: &Function, compiled: &Function, isa: &dyn TargetIsa) -> Side {
                 "This function has {blocks} blocks, and at most {MOST_BLOCKS_ANALYSED} are analysed here. `gatelift show` has no such limit."
             ))
         } else {
-            view.draw(analysed, isa)
+            view.draw(analysed, isa, attributes)
                 .ok_or_else(|| "The passes leave this function as it is.".to_owned())
         };
         match picture {

@@ -20,6 +20,7 @@ impl Trial<'_> {
             .preamble_comments
             .iter()
             .chain(&function.comments)
+            .filter(|comment| !self.file.is_attribute_line(comment.text))
         {
             builder
                 .directive(comment.text)

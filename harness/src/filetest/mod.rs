@@ -16,10 +16,13 @@ use serde::{Deserialize, Serialize};
 
 use self::expect::Blessings;
 use crate::optimize::{Optimized, Options};
+use crate::terminal;
 use crate::text::{ClifFile, Source, UnsupportedTarget};
 
 pub struct Settings<'a> {
     pub options: &'a Options,
+    /// The file of `--attributes`.
+    pub attributes: Option<&'a Source>,
     /// Whether to hold every file to the promise, and not just those that say `test gatelift`.
     pub optimizes: bool,
     pub blesses: bool,
@@ -63,13 +66,16 @@ pub fn run(path: &Path, settings: &Settings) -> Findings {
 
 fn run_file(path: &Path, settings: &Settings, findings: &mut Findings) -> Result<()> {
     let source = Source::read(path)?;
-    let file = ClifFile::parse(
+    let mut file = ClifFile::parse(
         &source,
         ParseOptions {
             machine_code_cfg_info: true,
             ..ParseOptions::default()
         },
     )?;
+    for warning in file.read_attributes(settings.attributes)? {
+        findings.diagnostics += &terminal::warning_line(warning);
+    }
     let commands = &file.parsed.commands;
     if let Some(Feature::With(name)) = file
         .parsed

@@ -43,7 +43,12 @@ impl Trial<'_> {
                 (None, _) => writeln!(text, "removed {}", original.name)?,
                 (Some(func), None) => text::print_function(&mut text, func),
                 (Some(func), Some(view)) => {
-                    text = views::render(view, Format::Text, &[func], &*host)
+                    let originals: Vec<_> = file.functions().collect();
+                    let attributes = file
+                        .attributes
+                        .after_optimizing(&originals, &optimized.functions);
+                    let attributes = attributes.for_inspection(&*host)?;
+                    text = views::render(view, Format::Text, &[func], &*host, &attributes)
                 }
             }
             optimized

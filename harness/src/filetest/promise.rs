@@ -6,7 +6,7 @@ use cranelift_codegen::verify_function;
 use cranelift_reader::ParseOptions;
 
 use super::Trial;
-use crate::optimize::{self, Optimized, Options};
+use crate::optimize::{Optimized, Options};
 use crate::text::{ClifFile, Source};
 use crate::{compile, panics};
 
@@ -31,12 +31,14 @@ impl Trial<'_> {
             .enumerate()
             .filter(|(_, (func, _))| is_valid(func))
             .collect();
-        let mut optimized = optimize::optimize(
-            options.optimizer(),
-            valid.iter().map(|&(_, entry)| entry),
-            &targets,
-        )
-        .context("optimising")?;
+        let mut optimized = options
+            .optimize_functions(
+                options.optimizer(),
+                valid.iter().map(|&(_, entry)| entry),
+                &self.file.attributes,
+                &targets,
+            )
+            .context("optimising")?;
         optimized
             .functions
             .iter_mut()
@@ -58,7 +60,8 @@ impl Trial<'_> {
             compile::still_compiles(&originals, *position, func, &targets)?;
         }
         let text = Source::new("the printed output", file.print(&optimized.functions)?);
-        let again = ClifFile::parse(&text, ParseOptions::default())?;
+        let mut again = ClifFile::parse(&text, ParseOptions::default())?;
+        again.read_attributes(None)?;
         let functions: Vec<_> = again.functions().cloned().enumerate().collect();
         ensure!(
             is_same_text(&again.print(&functions)?, &text.text),

@@ -16,6 +16,7 @@ const KINDS: &[(&str, &[&str])] = &[
             "calls made direct",
             "certain traps",
             "checks removed",
+            "loads folded",
             "selects folded",
             "values made constant",
         ],
@@ -47,6 +48,10 @@ const KINDS: &[(&str, &[&str])] = &[
             "operations removed",
         ],
     ),
+    ("call-exits", &["dead ends cut", "handlers removed"]),
+    ("allocations", &["allocations made slots"]),
+    ("refcounts", &["retains cancelled"]),
+    ("readable", &["loads marked notrap"]),
     ("cold", &["blocks marked cold"]),
     ("inline", &["calls inlined"]),
     ("thread", &["edges threaded"]),
@@ -54,6 +59,7 @@ const KINDS: &[(&str, &[&str])] = &[
     (
         "gvn",
         &[
+            "calls removed",
             "loads made parameters",
             "loads removed",
             "operations removed",
@@ -91,7 +97,10 @@ const KINDS: &[(&str, &[&str])] = &[
     ),
     ("flow", &["conditions decided", "loads removed"]),
     ("closed-forms", &["exit values replaced"]),
-    ("hoist", &["checks hoisted", "loads hoisted"]),
+    (
+        "hoist",
+        &["calls hoisted", "checks hoisted", "loads hoisted"],
+    ),
     ("unswitch", &["loops unswitched"]),
     ("cells", &["loops with cells promoted"]),
     ("idioms", &["loops made calls"]),

@@ -277,6 +277,7 @@ impl Fuzzer {
         Case {
             functions,
             visibilities,
+            attributes: Default::default(),
             options,
             targets,
             calls,

@@ -13,8 +13,9 @@ use cranelift_codegen::isa::OwnedTargetIsa;
 use gatelift::{Level, Optimizer, Pass, Program, Report, Visibility};
 
 use self::pass_names::{PassParser, pass_named, skippable_pass_named};
-use crate::panics;
+use crate::attributes::Attributes;
 use crate::text::{self, ClifFile, Source};
+use crate::{panics, terminal};
 
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Optimisation")]
@@ -54,6 +55,9 @@ pub struct Options {
     /// The functions that are visible outside, one %name a line [default: all]
     #[arg(long, value_name = "FILE")]
     pub exports_file: Option<PathBuf>,
+    /// A TOML file that says what functions do, and which memory is constant
+    #[arg(long, value_name = "FILE")]
+    pub attributes: Option<PathBuf>,
     /// Leave alone the accesses of the alias regions with these ids
     #[arg(long, value_name = "ID,ID", value_delimiter = ',')]
     pub volatile_regions: Vec<u32>,
@@ -79,6 +83,8 @@ pub struct Optimized {
     /// In their order, each with the position of its original.
     pub functions: Vec<(usize, Function)>,
     pub report: Report,
+    /// What the passes did to the bodies of imports, before they began on the functions.
+    pub library_report: Report,
 }
 
 impl Optimized {
@@ -106,6 +112,11 @@ impl Options {
             || std::thread::available_parallelism().map_or(1, usize::from),
             usize::from,
         )
+    }
+
+    /// Loads a file with its own attributes and those of `--attributes`.
+    pub fn load<'a>(&self, source: &'a Source) -> Result<ClifFile<'a>> {
+        ClifFile::load_with_attributes(source, self.attributes.as_deref())
     }
 
     pub fn optimizer(&self) -> Optimizer {
@@ -160,13 +171,55 @@ impl Options {
         visibilities: &[Visibility],
     ) -> Result<Optimized> {
         let functions = file.functions().zip(visibilities.iter().copied());
-        optimize(optimizer, functions, &self.targets(file)?)
+        self.optimize_functions(optimizer, functions, &file.attributes, &self.targets(file)?)
             .with_context(|| format!("cannot optimise {}", file.source.name))
     }
 
-    /// What `--remarks` and `--stats` ask for.
+    /// Optimises for the first of `targets`, and keeps the result valid for all.
+    pub fn optimize_functions<'a>(
+        &self,
+        mut optimizer: Optimizer,
+        functions: impl Iterator<Item = (&'a Function, Visibility)>,
+        attributes: &Attributes,
+        targets: &[OwnedTargetIsa],
+    ) -> Result<Optimized> {
+        let isa = &*targets[0];
+        for other in &targets[1..] {
+            optimizer = optimizer.also_for(&**other);
+        }
+        optimizer = attributes.declare_regions(optimizer);
+        let (declared, library_report) =
+            panics::unless_caught(|| attributes.to_library(&optimizer, isa))?;
+        optimizer = optimizer.attributes(declared);
+        // The bodies and the functions share the fuel, so that one more is one more rewrite.
+        if let Some(fuel) = self.fuel {
+            optimizer = optimizer.fuel(fuel.saturating_sub(library_report.rewrites()));
+        }
+
+        let functions: Vec<_> = functions.collect();
+        let mut program = program_of(&functions);
+        let report = panics::unless_caught(|| optimizer.optimize_program(&mut program, isa))?;
+        let mut originals = functions.iter().enumerate();
+        let locate = |func: Function| {
+            let (position, _) = originals.find(|(_, (original, _))| original.name == func.name)?;
+            Some((position, func))
+        };
+        Ok(Optimized {
+            functions: program.into_functions().map_while(locate).collect(),
+            report,
+            library_report,
+        })
+    }
+
+    /// The report's warnings, and what `--remarks` and `--stats` ask for.
     pub fn describe(&self, report: &Report) -> String {
         let mut text = String::new();
+        for warning in report.warnings() {
+            // No command leaves the level to the file: each compiles for speed, or not at all.
+            if !warning.contains("`opt_level`") {
+                text += &terminal::warning_line(warning);
+            }
+        }
         report
             .remarks()
             .iter()
@@ -198,35 +251,17 @@ pub fn visibility(is_exported: bool) -> Visibility {
     }
 }
 
-/// Optimises for the first of `targets`, and keeps the result valid for all.
-pub fn optimize<'a>(
-    optimizer: Optimizer,
-    functions: impl Iterator<Item = (&'a Function, Visibility)>,
-    targets: &[OwnedTargetIsa],
-) -> Result<Optimized> {
-    let (mut program, mut originals, mut namesakes) = (Program::new(), Vec::new(), Vec::new());
-    for (func, visibility) in functions {
+fn program_of(functions: &[(&Function, Visibility)]) -> Program {
+    let mut program = Program::new();
+    for &(func, visibility) in functions {
         program.add(func.clone(), visibility);
-        originals.push(&func.name);
-        // A name that two functions claim leads to neither, so neither is inlined.
+    }
+    // A name that two functions claim leads to neither, so neither is inlined.
+    for (func, _) in functions {
         if text::has_local_names(func) {
-            namesakes.push(Function::with_name_signature(
-                func.name.clone(),
-                func.signature.clone(),
-            ));
+            let namesake = Function::with_name_signature(func.name.clone(), func.signature.clone());
+            program.add(namesake, Visibility::Exported);
         }
     }
-    namesakes
-        .into_iter()
-        .for_each(|namesake| program.add(namesake, Visibility::Exported));
-    let optimizer = targets[1..]
-        .iter()
-        .fold(optimizer, |optimizer, isa| optimizer.also_for(&**isa));
-    let report = panics::unless_caught(|| optimizer.optimize_program(&mut program, &*targets[0]))?;
-    let mut originals = originals.into_iter().enumerate();
-    let locate = |func: Function| Some((originals.find(|(_, name)| **name == func.name)?.0, func));
-    Ok(Optimized {
-        functions: program.into_functions().map_while(locate).collect(),
-        report,
-    })
+    program
 }

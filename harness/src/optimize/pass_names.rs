@@ -6,23 +6,15 @@ use anyhow::{Result, anyhow, ensure};
 use clap::builder::{PossibleValue, TypedValueParser};
 use gatelift::Pass;
 
-/// A name less alike than this is no typing error.
-const LEAST_LIKENESS: f64 = 0.6;
+use crate::text::nearest;
 
 pub fn pass_named(name: &str) -> Result<&'static Pass> {
-    Pass::named(name).map_err(|_| {
-        let likeness =
-            |pass: &Pass| strsim::normalized_damerau_levenshtein(&name.to_lowercase(), pass.name());
-        match Pass::all()
-            .iter()
-            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-        {
-            Some(pass) if likeness(pass) >= LEAST_LIKENESS => {
-                anyhow!("there is no pass `{name}`; did you mean `{}`?", pass.name())
-            }
-            _ => anyhow!("there is no pass `{name}`; `gatelift passes` lists them"),
-        }
-    })
+    Pass::named(name).map_err(
+        |_| match nearest(name, Pass::all().iter().map(Pass::name)) {
+            Some(near) => anyhow!("there is no pass `{name}`; did you mean `{near}`?"),
+            None => anyhow!("there is no pass `{name}`; `gatelift passes` lists them"),
+        },
+    )
 }
 
 /// The library would ignore a request to skip a required pass, so this refuses it.

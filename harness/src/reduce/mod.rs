@@ -5,7 +5,7 @@ mod edits;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use gatelift::{Pass, Report};
+use gatelift::Pass;
 
 use self::edits::Edit;
 use crate::differential::{Case, Fault, FaultKind, Patience};
@@ -81,7 +81,7 @@ fn bisect(case: &Case) -> Result<u64> {
 
 /// The pass that spends the last of this much fuel, and its remark. `None` if the optimiser fails.
 fn last_rewrite(case: &Case, fuel: u64) -> Option<(&'static Pass, Option<String>)> {
-    let report = |fuel| {
+    let optimize = |fuel| {
         let options = Options {
             fuel: Some(fuel),
             remarks: true,
@@ -94,9 +94,14 @@ fn last_rewrite(case: &Case, fuel: u64) -> Option<(&'static Pass, Option<String>
         }
         .run_passes()
         .ok()
-        .map(|optimized| optimized.report)
     };
-    let (before, after): (Report, Report) = (report(fuel - 1)?, report(fuel)?);
+    let before = optimize(fuel - 1)?;
+    let after = optimize(fuel)?;
+    let (before, after) = if after.report.rewrites() == 0 && after.library_report.rewrites() != 0 {
+        (before.library_report, after.library_report)
+    } else {
+        (before.report, after.report)
+    };
     let pass = after
         .statistics()
         .iter()
@@ -124,7 +129,11 @@ fn isolate(case: &Case) -> Result<Option<Case>> {
     let moved = |(entry, arguments): &(usize, Vec<_>)| {
         Some((optimized.new_position(*entry)?, arguments.clone()))
     };
+    let originals: Vec<_> = case.functions.iter().collect();
     Ok(Some(Case {
+        attributes: case
+            .attributes
+            .after_optimizing(&originals, &optimized.functions),
         calls: case.calls.iter().filter_map(moved).collect(),
         visibilities: optimized
             .functions

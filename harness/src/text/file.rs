@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::fmt::Write;
+use std::path::Path;
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use cranelift_codegen::data_value::DataValue;
@@ -16,11 +17,16 @@ use super::calls::{Call, parse_arguments, run_lines};
 use super::print::print_function;
 use super::source::{Source, without_comment};
 use super::{limits, local_names, old_syntax, shared_tables};
-use crate::{panics, targets};
+use crate::attributes::{self, Attributes, Reader};
+use crate::{panics, targets, terminal};
 
 pub struct ClifFile<'a> {
     pub source: &'a Source,
     pub parsed: TestFile<'a>,
+    /// All that is declared, once `read_attributes` has run.
+    pub attributes: Attributes,
+    /// What the file's own `;;!` lines declare, if they are attributes.
+    embedded: Option<Attributes>,
     lines: OnceCell<Vec<&'a str>>,
 }
 
@@ -56,8 +62,39 @@ impl<'a> ClifFile<'a> {
         Ok(Self {
             source,
             parsed: parsed.map_err(|error| explain_unparsable(source, error))?,
+            attributes: Attributes::default(),
+            embedded: None,
             lines: OnceCell::new(),
         })
+    }
+
+    /// Loads a file with its attributes and those at `path`, and prints the warnings about them.
+    pub fn load_with_attributes(source: &'a Source, path: Option<&Path>) -> Result<Self> {
+        let mut file = Self::load(source)?;
+        let added = path.map(Source::read).transpose()?;
+        for warning in file.read_attributes(added.as_ref())? {
+            terminal::warning(warning);
+        }
+        Ok(file)
+    }
+
+    /// Reads the file's own attributes, and then the attributes file `added`. Returns the warnings.
+    pub fn read_attributes(&mut self, added: Option<&Source>) -> Result<Vec<String>> {
+        let mut reader = Reader::default();
+        if reader.read_comments(self.source)? {
+            self.embedded = Some(reader.attributes.clone());
+        }
+        if let Some(added) = added {
+            reader.read_file(added)?;
+        }
+        reader.check(&self.source.name, self.functions())?;
+        self.attributes = reader.attributes;
+        Ok(reader.warnings)
+    }
+
+    /// Whether `comment` is one of the lines that hold the file's attributes.
+    pub fn is_attribute_line(&self, comment: &str) -> bool {
+        self.embedded.is_some() && attributes::is_attribute_line(comment)
     }
 
     pub fn functions(&self) -> impl ExactSizeIterator<Item = &Function> {
@@ -185,7 +222,14 @@ impl<'a> ClifFile<'a> {
             .text
             .split_inclusive('\n')
             .take(header_end)
+            .filter(|line| !self.is_attribute_line(line))
             .collect();
+        if let Some(embedded) = &self.embedded {
+            let originals: Vec<_> = self.functions().collect();
+            text += &embedded
+                .after_optimizing(&originals, functions)
+                .to_comments();
+        }
         let print = |(_, func): &(usize, Function)| {
             let mut text = String::new();
             // Cranelift cannot print dynamic vector types, and the passes leave such functions

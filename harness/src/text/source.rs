@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
+use std::ops::Range;
 use std::path::Path;
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
@@ -70,6 +71,29 @@ impl Source {
             .count()
     }
 
+    /// Where `part`, which is a slice of the text, lies in it.
+    pub fn span_of(&self, part: &str) -> Range<usize> {
+        let start = part.as_ptr().addr() - self.text.as_ptr().addr();
+        start..start + part.len()
+    }
+
+    /// An error with a line and a column, and with carets under the first line of these bytes.
+    pub fn error_in(&self, span: Range<usize>, message: &str) -> Error {
+        // The text ends with a line end, and an error at the very end belongs to the last line.
+        let start = self
+            .text
+            .floor_char_boundary(span.start.min(self.text.len() - 1));
+        let before = &self.text[..start];
+        let line_number = 1 + before.matches('\n').count();
+        let line_start = before.rfind('\n').map_or(0, |end| end + 1);
+        let column = 1 + before[line_start..].chars().count();
+
+        let line = self.line(line_number);
+        let end = line.ceil_char_boundary(span.end.max(start) - line_start);
+        let snippet = self.render(line_number, start - line_start..end, message, None);
+        anyhow!("{}:{line_number}:{column}: {snippet}", self.name)
+    }
+
     pub fn error_at(&self, line_number: usize, message: impl Display) -> Error {
         self.error(line_number, None, &message.to_string(), None)
     }
@@ -97,8 +121,25 @@ impl Source {
         let span = culprit
             .and_then(|word| find_word(line, word).map(|start| start..start + word.len()))
             .unwrap_or(whole);
-        let carets = AnnotationKind::Primary.span(span.start.min(span.end)..span.end);
-        let snippet = Snippet::source(line)
+        let snippet = self.render(
+            line_number,
+            span.start.min(span.end)..span.end,
+            message,
+            help,
+        );
+        anyhow!("{}:{line_number}: {snippet}", self.name)
+    }
+
+    /// Shows `message` above a line, with carets under the bytes `span` of that line.
+    fn render(
+        &self,
+        line_number: usize,
+        span: Range<usize>,
+        message: &str,
+        help: Option<&str>,
+    ) -> String {
+        let carets = AnnotationKind::Primary.span(span);
+        let snippet = Snippet::source(self.line(line_number))
             .line_start(line_number)
             .path(&self.name)
             .annotation(carets);
@@ -107,11 +148,7 @@ impl Source {
             .primary_title(message)
             .element(snippet)
             .elements(help.map(|help| Level::HELP.message(help)));
-        anyhow!(
-            "{}:{line_number}: {}",
-            self.name,
-            Renderer::plain().render(&[group])
-        )
+        Renderer::plain().render(&[group])
     }
 }
 

@@ -8,6 +8,7 @@ mod symbolic;
 
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
+use gatelift::Attributes;
 use gatelift::inspect::{
     ControlFlow, Dependences, GatedForm, Propagation, Prover, Thinning, ValueFlow, ValueNumbers,
 };
@@ -65,17 +66,22 @@ pub struct Picture {
 
 impl View {
     /// `None` for a function that the passes leave alone.
-    pub fn draw(self, func: &Function, isa: &dyn TargetIsa) -> Option<Picture> {
+    pub fn draw(
+        self,
+        func: &Function,
+        isa: &dyn TargetIsa,
+        attributes: &Attributes,
+    ) -> Option<Picture> {
         let flow = ControlFlow::new(func)?;
         let gated = |thinning| {
             Some(gated::gated(
                 func,
-                &GatedForm::new(func, isa, thinning)?,
-                &ValueNumbers::new(func, isa)?,
+                &GatedForm::with_attributes(func, isa, attributes, thinning)?,
+                &ValueNumbers::with_attributes(func, isa, attributes)?,
             ))
         };
         let values = |propagation| {
-            ValueFlow::new(func, isa, propagation)
+            ValueFlow::with_attributes(func, isa, attributes, propagation)
                 .as_ref()
                 .map_or_else(flow::too_hard, flow::flow)
         };
@@ -90,21 +96,27 @@ impl View {
             Self::FlowSafe => values(Some(Propagation::Safe)),
             Self::FlowConstant => values(Some(Propagation::Constant)),
             Self::FlowHeuristic => values(Some(Propagation::Heuristic)),
-            Self::Dependences => Dependences::new(func, isa)
+            Self::Dependences => Dependences::with_attributes(func, isa, attributes)
                 .as_ref()
                 .map_or_else(flow::too_hard, flow::dependences),
-            Self::Symbolic => {
-                Prover::with(func, isa, |prover| symbolic::symbolic(func, &flow, prover))?
-            }
+            Self::Symbolic => Prover::with_attributes(func, isa, attributes, |prover| {
+                symbolic::symbolic(func, &flow, prover)
+            })?,
         })
     }
 }
 
-pub fn render(view: View, format: Format, functions: &[&Function], isa: &dyn TargetIsa) -> String {
+pub fn render(
+    view: View,
+    format: Format,
+    functions: &[&Function],
+    isa: &dyn TargetIsa,
+    attributes: &Attributes,
+) -> String {
     let draw = |func: &&Function| {
         (
             func.name.to_string(),
-            view.draw(func, isa).unwrap_or_default(),
+            view.draw(func, isa, attributes).unwrap_or_default(),
         )
     };
     let pictures = functions

@@ -23,6 +23,7 @@ use cranelift_codegen::settings::{self, Configurable, Flags};
 use serde::{Deserialize, Serialize};
 
 use self::blueprint::Blueprint;
+use crate::attributes::Attributes;
 use crate::differential::Case;
 use crate::native::{meters, world};
 use crate::optimize::{self, Options};
@@ -124,6 +125,7 @@ impl CostFuzzer {
         Case {
             visibilities: (0..functions.len()).map(visibility).collect(),
             functions,
+            attributes: Attributes::default(),
             options: self.options.clone(),
             targets: vec![self.isa.clone()],
             calls: inputs.iter().map(|&x| (0, arguments(x))).collect(),
