@@ -40,7 +40,7 @@ fn parse(text: &str) -> Function {
 
 /// Every function here takes an `i64` and returns one.
 fn declare(module: &mut JITModule, name: &str, linkage: Linkage) -> FuncId {
-    let signature = parse(IDENTITY).signature;
+    let signature = parse(IDENTITY).signature.clone();
     module.declare_function(name, linkage, &signature).unwrap()
 }
 

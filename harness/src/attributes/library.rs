@@ -79,6 +79,9 @@ fn declare_function(function: &FunctionAttributes, declared: &mut gatelift::Func
     for &position in &function.noescape {
         declared.noescape(position);
     }
+    if function.releases_nothing {
+        declared.releases_nothing();
+    }
     if function.is_cold {
         declared.cold();
     }

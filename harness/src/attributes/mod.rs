@@ -41,6 +41,7 @@ pub struct FunctionAttributes {
     pub frees: Option<usize>,
     pub retains: Option<usize>,
     pub releases: Option<usize>,
+    pub releases_nothing: bool,
     pub family: String,
     pub parameters: BTreeMap<usize, ValueAttributes>,
     pub results: BTreeMap<usize, ValueAttributes>,

@@ -53,6 +53,7 @@ const FUNCTION_KEYS: &[&str] = &[
     "frees",
     "retains",
     "releases",
+    "releases-nothing",
     "family",
     "body",
     "parameters",
@@ -300,6 +301,7 @@ fn read_function(
             "frees" => function.frees = Some(position(&entry)?),
             "retains" => function.retains = Some(position(&entry)?),
             "releases" => function.releases = Some(position(&entry)?),
+            "releases-nothing" => function.releases_nothing = entry.flag()?,
             "family" => function.family = entry.string()?.to_owned(),
             "body" => {
                 claims.push((entry.key_span.clone(), ClaimKind::FitsBody));

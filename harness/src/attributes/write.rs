@@ -121,6 +121,7 @@ impl Writer {
                 self.set(key, position);
             }
         }
+        self.set_flag("releases-nothing", function.releases_nothing);
         if !function.family.is_empty() {
             self.set("family", quoted(&function.family));
         }

@@ -26,6 +26,20 @@ pub fn about_effects(func: &Function, scope: &Scope, call: Inst, unwanted: Effec
     advise(func, scope, call, deed, attribute)
 }
 
+/// Says why a retain cannot wait until after `call`.
+pub fn about_release(func: &Function, scope: &Scope, call: Inst) -> String {
+    if !scope.may_release(func, call) {
+        return about_effects(func, scope, call, Effects::STOPS);
+    }
+    advise(
+        func,
+        scope,
+        call,
+        "release an object",
+        "`releases-nothing = true`",
+    )
+}
+
 /// Returns a clause that names the first call among `insts`, which only inlining would remove, or
 /// nothing if there is none.
 pub fn about_first_call(

@@ -29,7 +29,7 @@ impl Effects {
         Self(self.0 | other.0)
     }
 
-    pub fn intersects(self, other: Self) -> bool {
+    pub const fn intersects(self, other: Self) -> bool {
         self.0 & other.0 != 0
     }
 

@@ -83,7 +83,8 @@ impl Knowledge {
         if let Some(id) = program.attributes.id(&by_name) {
             program.linked_symbols.insert(item.symbol(), id);
         }
-        if has_remarks {
+        // A warning names only what has attributes.
+        if has_remarks || program.symbol_id(&item.symbol()).is_some() {
             program
                 .display_names
                 .insert(item.symbol(), by_name.to_string());

@@ -367,6 +367,15 @@ impl<'a> Scope<'a> {
         effects
     }
 
+    /// Whether `inst` may release an object, or depend on a reference count.
+    pub fn may_release(&self, func: &Function, inst: Inst) -> bool {
+        if func.dfg.insts[inst].opcode().is_call() {
+            self.summary(func, inst).may_release
+        } else {
+            self.effects(func, inst).intersects(Effects::ORDERED)
+        }
+    }
+
     /// Whether `inst` is a plain call that changes nothing, and does the same whenever it gets the
     /// same arguments and memory.
     pub fn is_repeatable_call(&self, func: &Function, inst: Inst) -> bool {

@@ -40,6 +40,7 @@ impl Summary {
             Returns::Never => summary.may_return = false,
             Returns::Maybe => {}
         }
+        summary.may_release = may_release(self.may_release, attributes);
         // Two such calls are never the same, however little memory they touch.
         if attributes.manages_memory() || attributes.has_noalias_result() {
             summary.effects |= Effects::ORDERED;
@@ -77,6 +78,16 @@ impl Summary {
         usage.escapes |= attributes.retains == Some(position);
         usage
     }
+}
+
+/// Whether a function with `attributes` may release, given what was `inferred` of it.
+fn may_release(inferred: bool, attributes: &FunctionAttributes) -> bool {
+    if attributes.releases.is_some() {
+        return true;
+    }
+    let may_write = attributes.memory == Memory::Arguments
+        || effects_beyond_arguments(&attributes.memory).intersects(Effects::WRITES);
+    inferred && may_write && !attributes.releases_nothing && attributes.retains.is_none()
 }
 
 fn effects_beyond_arguments(memory: &Memory) -> Effects {

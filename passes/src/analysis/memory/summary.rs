@@ -34,6 +34,8 @@ pub struct Summary {
     /// For each result, the constant that it always is.
     results: Vec<Option<Constant>>,
     pub may_return: bool,
+    /// Whether it may release an object, or depend on a reference count. Plain accesses do neither.
+    pub may_release: bool,
 }
 
 /// The `user_id`s of some alias regions.
@@ -62,6 +64,7 @@ impl Summary {
             is_declared: false,
             results: Vec::new(),
             may_return: true,
+            may_release: effects.intersects(Effects::ORDERED),
         }
     }
 
@@ -113,6 +116,7 @@ impl Summary {
             }
             let mut found = Self::of_instructions(func, cfg, &scope.assuming(&assumed));
             found.effects |= assumed.effects;
+            found.may_release |= assumed.may_release;
             for (usage, &old) in found.params.to_mut().iter_mut().zip(&*assumed.params) {
                 usage.add(old);
                 if usage.escapes {
@@ -156,8 +160,11 @@ impl Summary {
         };
         for inst in clif::insts(func) {
             let opcode = func.dfg.insts[inst].opcode();
-            if summary.effects != Effects::ALL && !effects::is_pure(opcode) {
-                summary.effects |= outside_effects(func, scope, &pointers, inst);
+            if !effects::is_pure(opcode) {
+                if summary.effects != Effects::ALL {
+                    summary.effects |= outside_effects(func, scope, &pointers, inst);
+                }
+                summary.may_release = summary.may_release || scope.may_release(func, inst);
             }
             // Two calls of it may differ by where they are made.
             if is_tied_to_frame(opcode) {

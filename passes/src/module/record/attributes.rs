@@ -128,6 +128,7 @@ fn describe_role(table: &mut Table, function: &FunctionAttributes) {
             table.set(key, position);
         }
     }
+    table.set_flag("releases-nothing", function.releases_nothing);
     if !function.family.is_empty() {
         table.set("family", quoted(&function.family));
     }

@@ -173,6 +173,7 @@ pub struct FunctionAttributes {
     pub(crate) frees: Option<usize>,
     pub(crate) retains: Option<usize>,
     pub(crate) releases: Option<usize>,
+    pub(crate) releases_nothing: bool,
     pub(crate) family: String,
     pub(crate) parameters: BTreeMap<usize, ValueAttributes>,
     pub(crate) results: BTreeMap<usize, ValueAttributes>,
@@ -249,6 +250,13 @@ impl FunctionAttributes {
     /// unless that was the last.
     pub fn releases(&mut self, position: usize) -> &mut Self {
         self.releases = Some(position);
+        self
+    }
+
+    /// Whatever memory it touches, it does not depend on a reference count, and no reference that its
+    /// caller relies on goes while it runs. That is taken for granted if it writes no memory.
+    pub fn releases_nothing(&mut self) -> &mut Self {
+        self.releases_nothing = true;
         self
     }
 

@@ -36,11 +36,6 @@ const MAX_COPIES: usize = 3;
 /// Cancelling one pair may free another that overlaps it. This bounds how often that is tried.
 const MAX_SWEEPS: usize = 4;
 
-/// What keeps a retain from moving past a call.
-const HAZARDS: Effects = Effects::WRITES
-    .union(Effects::ORDERED)
-    .union(Effects::THROWS);
-
 /// A call that does nothing but retain an object, or release it.
 #[derive(Clone, Copy, PartialEq)]
 struct Counted<'a> {
@@ -133,7 +128,7 @@ fn remark_on_stop(editor: &mut Editor, scope: &Scope, retain: Inst, stop: Option
         Some(_) => "the retain stays: another release comes first, and may free its object".into(),
         None => format!(
             "the retain stays: {}",
-            advice::about_effects(func, scope, call, HAZARDS)
+            advice::about_release(func, scope, call)
         ),
     });
 }
@@ -259,11 +254,17 @@ impl Search<'_> {
             Opcode::Jump | Opcode::Brif | Opcode::BrTable | Opcode::Trap => false,
             opcode if opcode.is_terminator() => true,
             opcode if opcode.is_call() => {
+                if retained(func, scope, inst).is_some() {
+                    return false;
+                }
+                // A callee that writes only the caller's slots reaches no count.
                 let is_private = |argument| self.pointers.private_slot(argument).is_some();
                 let effects = scope.effects_of_call(func, inst, is_private);
-                effects.intersects(HAZARDS) && retained(func, scope, inst).is_none()
+                let reaches_counts = effects.intersects(Effects::WRITES | Effects::ORDERED);
+                effects.intersects(Effects::THROWS)
+                    || (reaches_counts && scope.may_release(func, inst))
             }
-            _ => scope.effects(func, inst).intersects(Effects::ORDERED),
+            _ => scope.may_release(func, inst),
         }
     }
 }
