@@ -1,5 +1,5 @@
 //! Tells the source which Cranelift it is built for. `cfg(cranelift_since = "0.138")` holds for
-//! that version and every later one. Only `src/clif/` may ask.
+//! that version and every later one. In the library, only `src/clif/` may ask.
 
 /// The oldest Cranelift that has a manifest in `versions/`.
 const OLDEST: u32 = 134;

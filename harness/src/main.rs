@@ -25,6 +25,7 @@ mod terminal;
 mod text;
 mod threads;
 mod timing;
+mod version;
 mod views;
 
 use std::process::ExitCode;

@@ -335,7 +335,8 @@ impl<'a> Pair<'a> {
         moved: usize,
         arguments: &[DataValue],
     ) -> Option<Difference> {
-        if self.volatile_regions.is_empty() {
+        let mut functions = self.before.functions.iter();
+        if self.volatile_regions.is_empty() && !functions.any(crate::version::uses_volatile_flag) {
             return None;
         }
         world::reset_for(arguments);

@@ -8,9 +8,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Context, Result, bail, ensure};
 use cranelift_codegen::binemit::Reloc;
 use cranelift_codegen::ir::{Endianness, SourceLoc, TrapCode};
-use cranelift_codegen::{CompiledCode, ExceptionContextLoc, FinalizedMachExceptionHandler};
+use cranelift_codegen::{CompiledCode, ExceptionContextLoc};
 
 use super::machine::encode_word;
+use crate::version::{self, ExceptionHandler};
 
 /// All offsets are from the start of the image.
 pub struct Image {
@@ -100,7 +101,7 @@ impl Image {
         for range in compiled.buffer.get_srclocs_sorted() {
             self.locations.push((
                 start + u64::from(range.start)..start + u64::from(range.end),
-                range.loc,
+                version::source_location(range.loc),
             ));
         }
         for site in compiled.buffer.call_sites() {
@@ -110,9 +111,9 @@ impl Image {
             let mut context_offset = None;
             for handler in site.exception_handlers {
                 let (tag, offset) = match *handler {
-                    FinalizedMachExceptionHandler::Tag(tag, offset) => (Some(tag.as_u32()), offset),
-                    FinalizedMachExceptionHandler::Default(offset) => (None, offset),
-                    FinalizedMachExceptionHandler::Context(place) => {
+                    ExceptionHandler::Tag(tag, offset) => (Some(tag.as_u32()), offset),
+                    ExceptionHandler::Default(offset) => (None, offset),
+                    ExceptionHandler::Context(place) => {
                         // Registers are not restored, so only a context on the stack can be found.
                         context_offset = match place {
                             ExceptionContextLoc::SPOffset(offset) => Some(offset),
@@ -123,7 +124,7 @@ impl Image {
                 };
                 let handler = Handler {
                     tag,
-                    offset: start + u64::from(offset),
+                    offset: start + u64::from(version::code_offset(offset)),
                     frame_size: frame_size.into(),
                     context_offset: context_offset.filter(|_| tag.is_some()),
                 };

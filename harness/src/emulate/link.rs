@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use cranelift_codegen::FinalizedRelocTarget;
 use cranelift_codegen::ir::{
     ExternalName, Function, GlobalValueData, LibCall, Signature, UserExternalName,
 };
@@ -157,9 +156,9 @@ impl Linker {
         let compiled = compile::compile(func, self.output.isa())?;
         let mut symbols = Vec::new();
         for reloc in compiled.buffer.relocs() {
-            symbols.push(match &reloc.target {
-                FinalizedRelocTarget::Func(_) => Symbol::Label,
-                FinalizedRelocTarget::ExternalName(name) => self.resolve(func, name)?,
+            symbols.push(match crate::version::relocated_name(&reloc.target) {
+                None => Symbol::Label,
+                Some(name) => self.resolve(func, name)?,
             });
         }
         self.output.image.define(routine, &compiled, symbols);

@@ -154,9 +154,7 @@ impl Fuzzer {
         } else {
             self.some_options(rng)
         };
-        options
-            .volatile_regions
-            .extend(regions.has_volatile.then_some(generate::VOLATILE));
+        options.volatile_regions.extend(regions.volatile_id());
         options.program_wide_regions = regions.have_common_ids;
         Trial {
             case: self.case(rng, Specimen { functions, calls }, options),

@@ -21,6 +21,7 @@ use super::watcher::{Access, Watcher};
 use crate::clif;
 use crate::native::world;
 use crate::outcome::Outcome;
+use crate::version;
 
 /// Natively this takes some microseconds.
 const MOST_STEPS: u64 = 30_000;
@@ -273,8 +274,11 @@ impl Watcher for Checker {
                 "it reads what is unspecified",
             )?;
         }
+        // `Memory` sees to it that nothing changes after the load.
+        let may_have_changed = version::READONLY_STARTS_AT_LOAD && !flags.can_move();
         for byte in bytes {
-            let is_constant = access.written.is_none() && byte.written_at < entered_at;
+            let is_settled = byte.written_at < entered_at || may_have_changed;
+            let is_constant = access.written.is_none() && is_settled;
             require(
                 is_constant || !flags.readonly(),
                 "`readonly` memory changes",
@@ -414,7 +418,7 @@ mod tests {
             "store v1, v1; v9 = uload8.i64 v1",
             "store v2, v1+16; v9 = iconst.i64 0",
             "v3 = call fn0(); v9 = load.i64 v3",
-            "store v2, v0; v9 = load.i64 readonly v0",
+            "store v2, v0; v9 = load.i64 readonly can_move v0",
             "v9 = load.i64 notrap v0-8",
             "v9 = load.i64 v0-4",
             "v3 = iconst.i64 0x5555_0000_0000; v9 = load.i64 v3",
@@ -422,5 +426,9 @@ mod tests {
         ] {
             assert!(!is_defined_with(body), "{body}");
         }
+        assert_eq!(
+            is_defined_with("store v2, v0; v9 = load.i64 readonly v0"),
+            version::READONLY_STARTS_AT_LOAD
+        );
     }
 }

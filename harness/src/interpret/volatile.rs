@@ -20,6 +20,7 @@ use super::watcher::{Access, Watcher};
 use crate::clif;
 use crate::native::world::{self, Trace};
 use crate::outcome::Outcome;
+use crate::version;
 
 /// Of a run that is longer, only the start is compared.
 const MOST_STEPS: u64 = 20_000;
@@ -32,6 +33,7 @@ struct Event {
     address: u64,
     size: usize,
     written: Option<u128>,
+    has_volatile_flag: bool,
     outside_calls: Trace,
     memory_hash: u64,
 }
@@ -45,7 +47,11 @@ impl fmt::Display for Event {
                 self.size, self.address
             ),
             None => write!(f, "a {}-byte load from {:#x}", self.size, self.address),
+        }?;
+        if self.has_volatile_flag {
+            f.write_str(" marked `volatile`")?;
         }
+        Ok(())
     }
 }
 
@@ -192,7 +198,9 @@ impl Watcher for Log<'_> {
             .flags
             .alias_region()
             .map(|region| func.dfg.alias_regions[region].user_id);
-        let is_volatile = region.is_some_and(|region| self.regions.contains(&region));
+        let has_volatile_flag = version::has_volatile_flag(access.flags);
+        let is_volatile =
+            has_volatile_flag || region.is_some_and(|region| self.regions.contains(&region));
         let is_event = match self.watched {
             None => is_volatile && !Memory::is_on_stack(address),
             Some(watched) => watched.contains(&address) && (is_volatile || !has_regions(func)),
@@ -209,6 +217,7 @@ impl Watcher for Log<'_> {
             address,
             size,
             written,
+            has_volatile_flag,
             outside_calls: world::trace(),
             memory_hash,
         });

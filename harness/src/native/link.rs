@@ -161,7 +161,9 @@ impl Executable {
             let range = locations.get(locations.partition_point(|range| range.end <= offset));
             range
                 .filter(|range| range.start <= offset)
-                .map_or(SourceLoc::default(), |range| range.loc)
+                .map_or(SourceLoc::default(), |range| {
+                    crate::version::source_location(range.loc)
+                })
         };
         self.traps.push((
             id,

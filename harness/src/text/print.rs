@@ -10,7 +10,7 @@ use cranelift_codegen::ir::{
 use cranelift_codegen::write::{FuncWriter, PlainWriter, decorate_function};
 
 use super::local_names;
-use crate::clif;
+use crate::{clif, version};
 
 pub fn print_function(text: &mut String, func: &Function) {
     decorate_function(&mut FaithfulWriter, text, func).expect("a string takes any text");
@@ -33,7 +33,7 @@ impl FuncWriter for FaithfulWriter {
         Ok(())
     }
 
-    /// Cranelift leaves out the flags of two atomic instructions.
+    /// Before 0.138 Cranelift leaves out the flags of two atomic instructions.
     fn write_instruction(
         &mut self,
         w: &mut dyn Write,
@@ -42,6 +42,9 @@ impl FuncWriter for FaithfulWriter {
         inst: Inst,
         indent: usize,
     ) -> fmt::Result {
+        if version::PRINTS_ATOMIC_FLAGS {
+            return PlainWriter.write_instruction(w, func, aliases, inst, indent);
+        }
         let (InstructionData::AtomicRmw { flags, opcode, .. }
         | InstructionData::AtomicCas { flags, opcode, .. }) = func.dfg.insts[inst]
         else {

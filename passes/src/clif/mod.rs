@@ -4,12 +4,14 @@ pub mod access;
 pub mod bytes;
 pub mod calls;
 pub mod condition;
+pub mod confusable;
 pub mod constant;
 pub mod copy;
 pub mod duplicate;
 pub mod edges;
 pub mod effects;
 pub mod fold;
+mod known;
 pub mod labels;
 pub mod location;
 pub mod lowering;
@@ -17,6 +19,7 @@ pub mod normalize;
 pub mod placement;
 pub mod splice;
 pub mod target;
+pub mod version;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{

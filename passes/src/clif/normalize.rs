@@ -11,7 +11,7 @@ use cranelift_codegen::ir::{
 use smallvec::SmallVec;
 
 use super::target::Target;
-use super::{calls, edges, effects, entry, insts, labels};
+use super::{calls, edges, effects, entry, insts, labels, version};
 use crate::tables::DenseSet;
 
 /// The most sets of memory flags that a function may come with. It is half of what the table can
@@ -32,6 +32,8 @@ pub fn obstacle(func: &Function, target: Target) -> Option<&'static str> {
         Some("it refers to a user name that it does not declare")
     } else if has_more_memory_flags_than(func, MAX_MEMORY_FLAGS) {
         Some("its table of memory flags is nearly full")
+    } else if memory_flags(func).any(has_unknown_flag) {
+        Some("it has a memory flag that gatelift does not know")
     } else if has(Opcode::GetExceptionHandlerAddress) {
         Some("it takes the address of an exception handler")
     } else if !target.has_vectors && func.dfg.values().any(is_vector) {
@@ -67,15 +69,21 @@ pub fn has_more_memory_flags_than(func: &Function, count: usize) -> bool {
     func.dfg.mem_flags.is_valid(MemFlags::new(count))
 }
 
+/// Each set of memory flags that `func` declares.
+fn memory_flags(func: &Function) -> impl Iterator<Item = MemFlagsData> {
+    let table = &func.dfg.mem_flags;
+    (0..)
+        .map(MemFlags::new)
+        .take_while(|&flags| table.is_valid(flags))
+        .map(|flags| table[flags])
+}
+
 /// Brings a function from outside into the form that passes expect.
 pub fn prepare(func: &mut Function) {
     remove_unreachable_blocks(func);
     unshare_operands(func);
     rewrite_aliased_operands(func);
-    let mut flags = (0..)
-        .map(MemFlags::new)
-        .take_while(|&flags| func.dfg.mem_flags.is_valid(flags));
-    if flags.any(|flags| func.dfg.mem_flags[flags].can_move()) {
+    if memory_flags(func).any(MemFlagsData::can_move) {
         pin_loads(func);
     }
 }
@@ -187,20 +195,36 @@ fn is_movable(dfg: &DataFlowGraph, inst: Inst) -> bool {
     }
 }
 
-/// Returns `flags` without `can_move`, and with `readonly` only if asked. Cranelift can set them
-/// but not clear them.
+/// Returns `flags` without `can_move`, and with `readonly` only if asked.
 pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
+    rebuilt(flags, readonly, false)
+}
+
+/// Whether `flags` says anything that `rebuilt` does not know of.
+fn has_unknown_flag(flags: MemFlagsData) -> bool {
+    rebuilt(flags, flags.readonly(), flags.can_move()) != flags
+}
+
+/// Copies `flags` one by one, since before 0.138 Cranelift can set a flag but not clear it.
+fn rebuilt(flags: MemFlagsData, readonly: bool, can_move: bool) -> MemFlagsData {
     let mut new = MemFlagsData::new()
         .with_trap_code(flags.trap_code())
         .with_alias_region(flags.alias_region());
     if let Some(order) = flags.explicit_endianness() {
         new.set_endianness(order);
     }
-    if flags.aligned() {
-        new.set_aligned();
-    }
-    if readonly {
-        new.set_readonly();
+    // The names are the same in every version, and the setters are not.
+    let switches = [
+        ("aligned", flags.aligned()),
+        ("volatile", version::has_volatile_flag(flags)),
+        ("readonly", readonly),
+        ("can_move", can_move),
+    ];
+    for (name, is_set) in switches {
+        if is_set {
+            let outcome = new.set_by_name(name);
+            assert_eq!(outcome, Ok(true), "Cranelift has the flag `{name}`");
+        }
     }
     new
 }

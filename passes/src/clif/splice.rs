@@ -82,10 +82,11 @@ impl InliningConstraints {
     fn visit(&mut self, func: &Function, inst: Inst) {
         let data = &func.dfg.insts[inst];
         match data.opcode() {
-            Opcode::GetFramePointer
-            | Opcode::GetStackPointer
-            | Opcode::GetReturnAddress
-            | Opcode::StackSwitch => {
+            Opcode::GetFramePointer | Opcode::GetStackPointer | Opcode::GetReturnAddress => {
+                self.needs_own_frame = Some("it uses its own frame");
+            }
+            // `stack_switch` and `interrupt_poll` leave the function without calling another.
+            opcode if opcode.is_call() && calls::signature(func, inst).is_none() => {
                 self.needs_own_frame = Some("it uses its own frame");
             }
             Opcode::ReturnCall | Opcode::ReturnCallIndirect => self.has_tail_calls = true,
@@ -332,7 +333,7 @@ fn add_handlers(func: &mut Function, call: Inst, outer: ExceptionTable) {
     let signature = func
         .dfg
         .call_signature(call)
-        .expect("`stack_switch` is never spliced");
+        .expect("only real calls are spliced");
     let own = match data.exception_table() {
         Some(own) => func.dfg.exception_tables[own].clone(),
         None => {

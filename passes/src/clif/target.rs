@@ -35,6 +35,10 @@ pub struct Target {
     pub far_calls_reach_host: bool,
     /// Pulley's back end ignores the offset of a store of an `i128`.
     pub drops_wide_store_offsets: bool,
+    /// Whether a load may be given what an earlier access of the other byte order saw.
+    pub confuses_byte_orders: bool,
+    /// Whether an `atomic_store` that repeats the one before it may be dropped.
+    pub merges_atomic_stores: bool,
 }
 
 /// Which operations on 128-bit vectors Cranelift lowers well.
@@ -103,6 +107,8 @@ impl Target {
         libcall_convention: None,
         far_calls_reach_host: false,
         drops_wide_store_offsets: false,
+        confuses_byte_orders: false,
+        merges_atomic_stores: false,
     };
 
     pub fn of(isa: &dyn TargetIsa) -> Self {
@@ -135,6 +141,8 @@ impl Target {
             libcall_convention,
             far_calls_reach_host: is_pulley,
             drops_wide_store_offsets: is_pulley,
+            confuses_byte_orders: !cfg!(cranelift_since = "0.135"),
+            merges_atomic_stores: !cfg!(cranelift_since = "0.138"),
         }
     }
 
@@ -190,6 +198,8 @@ impl Target {
             far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
             drops_wide_store_offsets: self.drops_wide_store_offsets
                 || other.drops_wide_store_offsets,
+            confuses_byte_orders: self.confuses_byte_orders || other.confuses_byte_orders,
+            merges_atomic_stores: self.merges_atomic_stores || other.merges_atomic_stores,
         }
     }
 }

@@ -15,6 +15,7 @@ pub struct FunctionInfo {
     pub calls_itself: bool,
     /// The depth of its deepest loop.
     pub loop_depth: u32,
+    /// Whether it accesses a volatile region. The `volatile` flag does not count.
     pub has_volatile_accesses: bool,
 }
 
@@ -41,7 +42,7 @@ impl FunctionInfo {
         let headers = cfg.order().iter().filter(|&&block| cfg.is_header(block));
         let loop_depth = headers.map(|&header| cfg.loops().depth(header)).max();
         let has_volatile_accesses = scope.has_volatile_regions()
-            && clif::insts(func).any(|inst| scope.is_volatile(func, inst));
+            && clif::insts(func).any(|inst| scope.is_in_volatile_region(func, inst));
         Self {
             summary,
             size,

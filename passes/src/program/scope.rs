@@ -19,7 +19,7 @@ use crate::analysis::memory::{Summary, Usage};
 use crate::clif::access::Access;
 use crate::clif::constant::Constant;
 use crate::clif::effects::Effects;
-use crate::clif::{self, access, calls};
+use crate::clif::{self, access, calls, version};
 
 /// No object lies below this address.
 const LEAST_ADDRESS: u128 = 4096;
@@ -277,12 +277,24 @@ impl<'a> Scope<'a> {
         ["memset", "memmove", "memcpy"].into_iter().any(is_defined)
     }
 
+    /// This says nothing of the `volatile` flag. See `may_have_volatile_accesses`.
     pub fn has_volatile_regions(&self) -> bool {
         !self.program.volatile_regions.is_empty()
     }
 
-    /// Whether `inst`, which may be atomic, accesses a volatile region.
+    /// Whether `is_volatile` can hold at all.
+    pub fn may_have_volatile_accesses(&self) -> bool {
+        version::HAS_VOLATILE_FLAG || self.has_volatile_regions()
+    }
+
+    /// Whether `inst`, which may be atomic, has the `volatile` flag or accesses a volatile region.
+    #[inline]
     pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {
+        version::is_marked_volatile(func, inst) || self.is_in_volatile_region(func, inst)
+    }
+
+    /// Whether `inst` is volatile by the embedder's word, which Cranelift knows nothing of.
+    pub fn is_in_volatile_region(&self, func: &Function, inst: Inst) -> bool {
         if self.has_volatile_regions()
             && let Some(flags) = func.dfg.insts[inst].memflags()
             && let Some(region) = func.dfg.mem_flags[flags].alias_region()

@@ -11,6 +11,7 @@ use cranelift_codegen::ir::{
 };
 
 use super::Generator;
+use crate::version;
 
 /// The bytes behind any pointer.
 pub const REACH: u32 = 32;
@@ -105,8 +106,11 @@ impl Generator<'_> {
             (1 | 2, Some(regions)) => {
                 flags = flags.with_alias_region(Some(regions[number as usize - 1]))
             }
-            (3, _) if self.one_in(2) => flags.set_readonly(),
+            (3, _) if self.one_in(2) => version::set_flag(&mut flags, "readonly"),
             _ => {}
+        }
+        if number == 2 && self.taste.regions.uses_volatile_flag {
+            version::set_flag(&mut flags, "volatile");
         }
         Object {
             address,
@@ -275,12 +279,13 @@ impl Generator<'_> {
                 offset = self.rng.u32(..=extent.min(REACH) - size) * u32::from(kind % 2);
                 offset -= if kind == 9 { 0 } else { offset % size };
                 if flags.readonly() && self.one_in(2) {
-                    flags = flags.with_notrap().with_can_move();
+                    flags.set_notrap();
+                    version::set_flag(&mut flags, "can_move");
                 }
             }
         }
         if offset % size == 0 && self.one_in(2) {
-            flags.set_aligned();
+            version::set_flag(&mut flags, "aligned");
         }
         if !self.taste.traps || self.one_in(2) {
             flags.set_notrap();

@@ -31,7 +31,7 @@ use cranelift_codegen::isa::{CallConv, TargetIsa};
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
-pub use self::regions::{Regions, VOLATILE};
+pub use self::regions::Regions;
 use crate::clif;
 use crate::differential::edge_value;
 use crate::native::world;

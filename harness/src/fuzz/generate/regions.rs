@@ -4,9 +4,10 @@ use cranelift_codegen::ir::{AliasRegionData, InstBuilder, Type, Value};
 use fastrand::Rng;
 
 use super::Generator;
+use crate::version;
 
 /// The `user_id` of the volatile region, which is the same in every function.
-pub const VOLATILE: u32 = 7;
+const VOLATILE: u32 = 7;
 
 /// What a program makes of the two areas of memory that can be alias regions.
 #[derive(Clone, Copy)]
@@ -17,16 +18,26 @@ pub struct Regions {
     pub have_common_ids: bool,
     /// Whether the second area is volatile.
     pub has_volatile: bool,
+    /// Whether its accesses say so by their flag. Otherwise the optimiser must be told its id.
+    pub uses_volatile_flag: bool,
 }
 
 impl Regions {
     pub fn choose(rng: &mut Rng, need_common_ids: bool) -> Self {
         let are_everywhere = rng.u8(..5) == 0;
+        let have_common_ids = need_common_ids || rng.bool();
+        let has_volatile = are_everywhere && rng.u8(..3) == 0;
         Self {
             are_everywhere,
-            have_common_ids: need_common_ids || rng.bool(),
-            has_volatile: are_everywhere && rng.u8(..3) == 0,
+            have_common_ids,
+            has_volatile,
+            uses_volatile_flag: has_volatile && version::HAS_VOLATILE_FLAG && rng.bool(),
         }
+    }
+
+    /// The id that the optimiser must be told is volatile.
+    pub fn volatile_id(self) -> Option<u32> {
+        (self.has_volatile && !self.uses_volatile_flag).then_some(VOLATILE)
     }
 
     /// Whether accesses should favour the regions, which otherwise seldom meet.

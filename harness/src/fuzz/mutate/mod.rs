@@ -18,6 +18,7 @@ use fastrand::Rng;
 
 pub use self::library::Library;
 use crate::differential::generate_arguments;
+use crate::version;
 use crate::{clif, interpret, panics, text};
 
 /// In instructions. Larger programs take longer, and show no more.
@@ -158,10 +159,10 @@ fn without_motion(old: MemFlagsData) -> MemFlagsData {
         .with_trap_code(old.trap_code())
         .with_alias_region(old.alias_region());
     if old.aligned() {
-        new.set_aligned();
+        version::set_flag(&mut new, "aligned");
     }
     if old.readonly() {
-        new.set_readonly();
+        version::set_flag(&mut new, "readonly");
     }
     if let Some(endianness) = old.explicit_endianness() {
         new.set_endianness(endianness);

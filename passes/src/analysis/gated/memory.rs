@@ -92,8 +92,9 @@ impl Gated<'_> {
     }
 
     fn state_before(&self, inst: Inst, query: &Query) -> State {
-        let is_readonly_load = |access: Access| access.flags.readonly() && access.stored.is_none();
-        if self.analyses.access(inst).is_some_and(is_readonly_load) {
+        let is_invariant_load =
+            |access: Access| clif::version::is_invariant(access.flags) && access.stored.is_none();
+        if self.analyses.access(inst).is_some_and(is_invariant_load) {
             return State::Initial;
         }
         self.memory().before(query.partition(), inst)

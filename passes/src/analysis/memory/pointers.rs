@@ -363,6 +363,13 @@ impl Pointers {
             {
                 self.escape_operands(func, inst)
             }
+            // The slot must keep these bytes to the end, so nothing else may come to share it.
+            InstructionData::Load { arg, flags, .. }
+                if clif::version::freezes_memory(func.dfg.mem_flags[flags])
+                    && matches!(self.base(arg), Some(Base::Slot(_))) =>
+            {
+                self.escape(arg)
+            }
             InstructionData::Load { arg, .. } => self.note(arg, Usage::READ),
             InstructionData::Store {
                 args: [value, address],

@@ -441,7 +441,7 @@ impl<'a> MemorySsa<'a> {
 /// A quick test that spares most instructions a look at their effects.
 fn may_write(opcode: Opcode, scope: &Scope) -> bool {
     // A volatile load counts as a write, so that nothing moves across it.
-    !effects::is_pure(opcode) && (opcode != Opcode::Load || scope.has_volatile_regions())
+    !effects::is_pure(opcode) && (opcode != Opcode::Load || scope.may_have_volatile_accesses())
 }
 
 /// Returns what `inst` writes, if it is a store, a copy or a fill.

@@ -1,4 +1,4 @@
-//! Legalisation: keeps Cranelift from merging volatile accesses, which it cannot tell from others.
+//! Legalisation: keeps Cranelift from merging accesses that must stay apart.
 //!
 //! ```text
 //! v1 = load v0           v1 = load v0
@@ -8,24 +8,60 @@
 //!
 //! Cranelift drops an access that has the same address value and offset as an earlier one, unless a
 //! store or a call lies between. The passes may have removed that store, and a loop that polls a
-//! flag would then never read it again. So each volatile access gets an address of its own.
+//! flag would then never read it again. So each access of a volatile region gets an address of its
+//! own. One with the `volatile` flag needs none.
 //!
 //! Each access still reaches the same bytes. Cranelift folds the sum back into the address mode,
 //! but only after it has looked for redundant accesses. An access that may trap, or that must keep
 //! its offset, gets an opaque copy of its base instead of a sum.
+//!
+//! Some versions also merge two atomic stores, or two accesses of different byte orders. Those get
+//! copies of their bases too.
 
 use cranelift_codegen::ir::types;
-use cranelift_codegen::ir::{Function, Inst, InstBuilder};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
 use rustc_hash::FxHashSet;
 
 use crate::clif::access::{self, Access};
-use crate::clif::{self, placement};
+use crate::clif::{self, confusable, placement};
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
-    if !editor.scope.has_volatile_regions() {
-        return;
+    if editor.scope.has_volatile_regions() {
+        separate_volatile_accesses(editor);
     }
+    if editor.target.merges_atomic_stores && editor.may_contain(&[Opcode::AtomicStore]) {
+        let stores = confusable::repeated_atomic_stores(editor.func());
+        copy_bases(editor, &stores);
+    }
+    if editor.target.confuses_byte_orders {
+        let accesses = confusable::of_other_byte_order(editor.func(), editor.target);
+        copy_bases(editor, &accesses);
+    }
+}
+
+fn permit(editor: &mut Editor, access: Inst) -> bool {
+    let message = |_: &Function| "gets an address of its own".to_owned();
+    editor.permit(access, "accesses kept apart", message)
+}
+
+fn copy_bases(editor: &mut Editor, accesses: &[Inst]) {
+    for &access in accesses {
+        if permit(editor, access) {
+            copy_base(editor.func_mut(), access);
+        }
+    }
+}
+
+/// Gives a load or a store, atomic or not, an opaque copy of its base, which is its last operand.
+fn copy_base(func: &mut Function, access: Inst) {
+    let position = func.dfg.inst_args(access).len() - 1;
+    let base = func.dfg.inst_args(access)[position];
+    let copy = placement::copy(func, base, access);
+    func.dfg.inst_args_mut(access)[position] = copy;
+}
+
+fn separate_volatile_accesses(editor: &mut Editor) {
     let accesses = volatile_accesses(editor);
     let all_offsets: FxHashSet<i32> = accesses.iter().map(|(_, access)| access.offset).collect();
     let mut unused_offsets = (i32::MIN..0)
@@ -36,8 +72,7 @@ pub fn run(editor: &mut Editor) {
     let mut seen_offsets = FxHashSet::default();
     for (inst, volatile) in accesses {
         let is_first_with_offset = seen_offsets.insert(volatile.offset);
-        let message = |_: &Function| "gets an address of its own".to_owned();
-        if is_first_with_offset || !editor.permit(inst, "accesses kept apart", message) {
+        if is_first_with_offset || !permit(editor, inst) {
             continue;
         }
         // `wide-stores` has left these without an offset, and they must stay so.
@@ -55,8 +90,7 @@ pub fn run(editor: &mut Editor) {
             access::set_address(func, inst, base, new_offset);
         } else {
             // Pulley traps on a null base, so the base must keep its value.
-            let base = placement::copy(func, volatile.address, inst);
-            access::set_address(func, inst, base, volatile.offset);
+            copy_base(func, inst);
         }
     }
 }
@@ -66,7 +100,8 @@ fn volatile_accesses(editor: &Editor) -> Vec<(Inst, Access)> {
     let mut accesses = Vec::new();
     for inst in clif::insts(func) {
         if let Some(access) = Access::of(func, inst)
-            && editor.scope.is_volatile(func, inst)
+            && editor.scope.is_in_volatile_region(func, inst)
+            && !clif::version::has_volatile_flag(access.flags)
         {
             accesses.push((inst, access));
         }

@@ -183,7 +183,9 @@ fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: C
     if certainty < needed && !analyses.is_safe_anywhere(&load) {
         return false;
     }
-    if load.flags.readonly() {
+    // Nothing is written before a load that runs first, and nothing may change its bytes after it.
+    let freezes_on_entry = load.flags.readonly() && certainty == Certainty::First;
+    if freezes_on_entry || clif::version::is_invariant(load.flags) {
         return true;
     }
 
