@@ -33,6 +33,17 @@ pub enum Base {
     NoAlias(Value),
 }
 
+impl Base {
+    /// Whether it is a slot or an allocation of `func`, whose place a pass may choose.
+    fn is_made_by(self, func: &Function) -> bool {
+        match self {
+            Self::Slot(_) => true,
+            Self::Param(_) => false,
+            Self::NoAlias(value) => func.dfg.value_def(value).inst().is_some(),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pointer {
     pub base: Base,
@@ -363,10 +374,10 @@ impl Pointers {
             {
                 self.escape_operands(func, inst)
             }
-            // The slot must keep these bytes to the end, so nothing else may come to share it.
+            // These bytes must stay to the end, so their space may not be shared or used again.
             InstructionData::Load { arg, flags, .. }
                 if clif::version::freezes_memory(func.dfg.mem_flags[flags])
-                    && matches!(self.base(arg), Some(Base::Slot(_))) =>
+                    && self.base(arg).is_some_and(|base| base.is_made_by(func)) =>
             {
                 self.escape(arg)
             }
