@@ -39,6 +39,12 @@ pub struct Target {
     pub confuses_byte_orders: bool,
     /// Whether an `atomic_store` that repeats the one before it may be dropped.
     pub merges_atomic_stores: bool,
+    /// Whether invariants stay in a loop once Cranelift has visited one of its exits.
+    pub forgets_loops_at_exits: bool,
+    /// Whether a branch on the flag of `uadd_overflow` needs no comparison.
+    pub fuses_unsigned_overflow: bool,
+    /// The same for `sadd_overflow`.
+    pub fuses_signed_overflow: bool,
 }
 
 /// Which operations on 128-bit vectors Cranelift lowers well.
@@ -109,6 +115,9 @@ impl Target {
         drops_wide_store_offsets: false,
         confuses_byte_orders: false,
         merges_atomic_stores: false,
+        forgets_loops_at_exits: true,
+        fuses_unsigned_overflow: false,
+        fuses_signed_overflow: false,
     };
 
     pub fn of(isa: &dyn TargetIsa) -> Self {
@@ -143,6 +152,10 @@ impl Target {
             drops_wide_store_offsets: is_pulley,
             confuses_byte_orders: !cfg!(cranelift_since = "0.135"),
             merges_atomic_stores: !cfg!(cranelift_since = "0.138"),
+            forgets_loops_at_exits: !cfg!(cranelift_since = "0.137"),
+            fuses_unsigned_overflow: cfg!(cranelift_since = "0.136")
+                && matches!(isa.name(), "x64" | "aarch64"),
+            fuses_signed_overflow: cfg!(cranelift_since = "0.138") && isa.name() == "x64",
         }
     }
 
@@ -200,6 +213,9 @@ impl Target {
                 || other.drops_wide_store_offsets,
             confuses_byte_orders: self.confuses_byte_orders || other.confuses_byte_orders,
             merges_atomic_stores: self.merges_atomic_stores || other.merges_atomic_stores,
+            forgets_loops_at_exits: self.forgets_loops_at_exits || other.forgets_loops_at_exits,
+            fuses_unsigned_overflow: self.fuses_unsigned_overflow && other.fuses_unsigned_overflow,
+            fuses_signed_overflow: self.fuses_signed_overflow && other.fuses_signed_overflow,
         }
     }
 }

@@ -43,7 +43,8 @@ impl Pipeline<'_> {
             if when != When::AfterChange {
                 needs_clean_up = false;
             }
-            if !is_due || self.skips(pass) {
+            let is_useful = self.schedule.is_literal || (pass.is_useful_for)(editor.target);
+            if !is_due || !is_useful || self.skips(pass) {
                 continue;
             }
             if !self.schedule.is_literal

@@ -1,6 +1,7 @@
 //! What the pipeline knows about a pass.
 
 use super::table::{PASSES, PLANTED};
+use crate::clif::target::Target;
 use crate::error::Error;
 use crate::program::CallGraph;
 use crate::transform::{Changes, Editor, RewriteLog};
@@ -16,6 +17,8 @@ pub struct Pass {
     pub(super) wants: Changes,
     /// The changes that each of its rewrites makes.
     pub(super) brings: Changes,
+    /// Whether the levels run it for a target.
+    pub(super) is_useful_for: fn(Target) -> bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -87,6 +90,13 @@ impl Pass {
         }
     }
 
+    pub(super) const fn useful_for(self, is_useful_for: fn(Target) -> bool) -> Self {
+        Self {
+            is_useful_for,
+            ..self
+        }
+    }
+
     pub(super) const fn required(self) -> Self {
         Self {
             is_required: true,
@@ -106,6 +116,7 @@ impl Pass {
             run,
             wants: Changes::all(),
             brings: Changes::empty(),
+            is_useful_for: |_| true,
         }
     }
 }

@@ -149,6 +149,7 @@ pub static PASSES: &[Pass] = &[
         .wants(&[EDGES])
         .does("Block placement: moves the arms that make calls out of the way"),
     Pass::function("anchor", backend::anchor::run)
+        .useful_for(|target| target.forgets_loops_at_exits)
         .wants(&[EDGES])
         .does("Invariant placement: has a loop's invariants computed before it, where Cranelift would not"),
     Pass::function("orient", backend::orient::run)

@@ -12,6 +12,8 @@
 //! forgets the loop when it first visits a block outside it, so after an early exit it only sinks.
 //! The anchor is a use in the preheader that yields no code. The values are pure, so where they are
 //! computed cannot be observed. Only values that every iteration needs are anchored.
+//!
+//! Cranelift 0.137 remembers the loop, so from then on no level runs this pass.
 
 use cranelift_codegen::ir::{Function, Inst, Value};
 

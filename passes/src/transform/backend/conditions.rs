@@ -12,6 +12,8 @@
 //! Front ends extend, negate and select their flags, and compare a difference with zero. The new
 //! comparison is true just when the old condition was not zero, which is all that its user tests.
 //! Comparisons of `i128` are left alone.
+//!
+//! Where Cranelift fuses overflow flags too, `overflow_flags` uses those.
 
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Function, InstBuilder, Opcode, Value, types};
@@ -29,6 +31,9 @@ struct Comparison {
 }
 
 pub fn run(editor: &mut Editor) {
+    super::overflow_flags::run(editor);
+    editor.settle();
+
     let func = editor.func();
     let mut rewrites = Vec::new();
     for inst in clif::insts(func) {

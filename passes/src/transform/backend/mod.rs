@@ -9,6 +9,7 @@ pub mod isolate;
 pub mod latch;
 pub mod narrow_rotations;
 pub mod orient;
+mod overflow_flags;
 pub mod returns;
 pub mod shelter;
 pub mod sink;

@@ -5,8 +5,9 @@
 //!                                         v3 = icmp ult v2, v0
 //! ```
 //!
-//! Cranelift neither optimises these instructions nor fuses their flags with a branch, so each
-//! costs a `setcc` and a `test`. A comparison is fused, and the other passes can reason about it.
+//! Cranelift does not optimise these instructions, and unless it fuses the flag with its branch
+//! each costs a `setcc` and a `test`. A comparison is fused, and the other passes can reason about
+//! it. For the versions that do fuse a flag, `conditions` restores it at the end.
 //!
 //! The plain operation wraps to the same result, and the comparison holds just when it wraps.
 //!
