@@ -20,6 +20,7 @@ mod outcome;
 mod panics;
 mod reduce;
 mod runnable;
+mod stage;
 mod targets;
 mod terminal;
 mod text;

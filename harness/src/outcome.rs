@@ -14,6 +14,8 @@ pub enum Outcome {
         tag: u32,
         payload: [u64; 2],
     },
+    /// A simulated function has ended the program.
+    Halted,
     RanOutOfTime,
     RanOutOfStack,
     /// It did something that CLIF gives no meaning, such as a fault in a `notrap` access.
@@ -44,6 +46,7 @@ impl fmt::Display for Outcome {
             } => {
                 write!(f, "uncaught tag{tag}({first}, {second})")
             }
+            Self::Halted => f.write_str("exit"),
             Self::RanOutOfTime => f.write_str("no end"),
             Self::RanOutOfStack => f.write_str("stack overflow"),
             Self::Crashed(cause) => write!(f, "crash: {cause}"),

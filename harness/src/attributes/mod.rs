@@ -8,17 +8,19 @@ mod read;
 mod symbol;
 mod toml;
 mod uses;
+mod value;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
 
 use cranelift_codegen::ir::Function;
 use gatelift::{Inline, Memory, Returns};
 
 pub use self::embedded::is_attribute_line;
-pub use self::read::Reader;
+pub use self::read::{Reader, stands_for};
 pub use self::symbol::Symbol;
+pub use self::uses::Uses;
+pub use self::value::ValueAttributes;
 
 #[derive(Clone, Default)]
 pub struct Attributes {
@@ -55,15 +57,6 @@ pub struct Allocation {
     pub times: Vec<usize>,
     pub align: u64,
     pub is_zeroed: bool,
-}
-
-#[derive(Clone, Default, PartialEq)]
-pub struct ValueAttributes {
-    pub is_noalias: bool,
-    pub is_nonnull: bool,
-    pub range: Option<RangeInclusive<i64>>,
-    pub readable: u64,
-    pub bytes: Option<Vec<u8>>,
 }
 
 /// Memory that is never written.

@@ -36,6 +36,15 @@ impl Symbol {
         Self::Name(clif::spell(func, name))
     }
 
+    /// Returns a name by which `func` can refer to it. That of an address is `%0x7f12`.
+    pub fn declare_in(&self, func: &mut Function) -> ExternalName {
+        let spelling = self.to_string();
+        match user_name(&spelling) {
+            Some(name) => ExternalName::User(func.declare_imported_user_function(name)),
+            None => ExternalName::testcase(spelling.trim_start_matches('%')),
+        }
+    }
+
     pub fn to_library(&self) -> gatelift::Symbol {
         match self {
             Self::Address(address) => gatelift::Symbol::Address(*address),

@@ -8,12 +8,30 @@ use cranelift_codegen::ir::{
 };
 use fastrand::Rng;
 
+use crate::attributes::{Attributes, Symbol};
 use crate::clif;
 use crate::native::world;
 
+/// Lists of arguments that keep to the attributes of `func`.
+pub fn generate(
+    func: &Function,
+    attributes: &Attributes,
+    seed: u64,
+    count: usize,
+) -> Vec<Vec<DataValue>> {
+    let mut lists = unconstrained(func, seed, count);
+    if let Some(function) = attributes.functions.get(&Symbol::defined_by(func)) {
+        let mut rng = Rng::with_seed(seed);
+        for list in &mut lists {
+            world::conform(function, list, &mut rng);
+        }
+    }
+    lists
+}
+
 /// Edge values, the function's own constants and their neighbours, random values, and pointers into
 /// the world's memory. A function without parameters gets one empty list.
-pub fn generate(func: &Function, seed: u64, count: usize) -> Vec<Vec<DataValue>> {
+fn unconstrained(func: &Function, seed: u64, count: usize) -> Vec<Vec<DataValue>> {
     let Some(entry) = func.layout.entry_block() else {
         return Vec::new();
     };

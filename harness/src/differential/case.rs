@@ -14,8 +14,9 @@ use gatelift::{Report, Visibility};
 use super::compare::{Finding, Pair, Patience};
 use super::fault::{Fault, FaultKind};
 use crate::attributes::Attributes;
-use crate::native::world;
+use crate::native::world::Host;
 use crate::optimize::{Optimized, Options};
+use crate::stage::stage;
 use crate::text::{self, ClifFile};
 use crate::{compile, emulate, interpret, panics, targets};
 
@@ -129,14 +130,13 @@ impl Case {
 
     /// Whether the interpreter finds that a call has one right result, and soon reaches it.
     pub fn is_defined(&self, (entry, arguments): &(usize, Vec<DataValue>)) -> bool {
-        world::with_endianness(self.targets[0].endianness(), || {
-            interpret::is_defined(
-                &self.functions,
-                *entry,
-                arguments,
-                self.options.program_wide_regions,
-            )
-        })
+        let isa = &*self.targets[0];
+        let Ok(host) = Host::new(&self.attributes, &self.functions, isa) else {
+            return false;
+        };
+        let staged = stage(&host, &self.functions, isa);
+        let are_regions_common = self.options.program_wide_regions;
+        host.run(|| interpret::is_defined(&staged, *entry, arguments, are_regions_common))
     }
 
     pub fn run_passes(&self) -> Result<Optimized, Fault> {
@@ -187,8 +187,14 @@ impl Case {
         optimized: &'a [Function],
         entries: &[usize],
     ) -> Result<Pair<'a>, Fault> {
-        let pair = Pair::link(&*self.targets[0], &self.functions, optimized, entries)
-            .map_err(|error| Fault::new(FaultKind::Unlinkable, format!("{error:#}")))?;
+        let pair = Pair::link(
+            &*self.targets[0],
+            &self.functions,
+            optimized,
+            &self.attributes,
+            entries,
+        )
+        .map_err(|error| Fault::new(FaultKind::Unlinkable, format!("{error:#}")))?;
         pair.new_failure().map_or(Ok(()), |cause| {
             Err(Fault::new(
                 FaultKind::Uncompilable,

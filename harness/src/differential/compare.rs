@@ -1,20 +1,23 @@
 //! Compares one call of the original with the same call of the optimised code, and says whose fault
 //! a difference is.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::{OwnedTargetIsa, TargetIsa};
-use serde::{Deserialize, Serialize};
 
+use super::observation::{Aspect, Difference, Observation};
+use crate::attributes::Attributes;
 use crate::emulate::{CALLS_THE_HOST, Stack};
-use crate::interpret::VolatileAccesses;
+use crate::interpret::{Breach, VolatileAccesses};
 use crate::native::Outside;
-use crate::native::world::{self, Trace};
+use crate::native::world::{self, Host};
 use crate::outcome::Outcome;
 use crate::runnable::Runnable;
+use crate::stage::stage;
 use crate::{interpret, targets};
 
 /// Most calls end well within this. One is run for `LONG` only if its twin ended and it did not.
@@ -41,113 +44,38 @@ pub enum Finding {
     Ours(Difference),
     /// The two differ when compiled, and agree when interpreted.
     Cranelifts(Difference),
-}
-
-/// What differs between two calls.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Aspect {
-    Outcome,
-    OutsideCalls,
-    Memory,
-    VolatileAccesses,
-}
-
-pub struct Difference {
-    pub aspect: Aspect,
-    pub description: String,
-}
-
-#[derive(PartialEq)]
-struct Observation {
-    outcome: Outcome,
-    memory: Vec<u8>,
-    trace: Trace,
-}
-
-impl Observation {
-    fn of(arguments: &[DataValue], run: impl FnOnce() -> Result<Outcome>) -> Result<Self> {
-        world::reset_for(arguments);
-        let outcome = run()?;
-        Ok(match outcome {
-            Outcome::RanOutOfTime | Outcome::RanOutOfStack => Self {
-                outcome,
-                memory: Vec::new(),
-                trace: Trace::default(),
-            },
-            _ => Self {
-                outcome,
-                memory: world::with_memory(|memory| memory.to_vec()),
-                trace: world::trace(),
-            },
-        })
-    }
-
-    fn is_unfinished(&self) -> bool {
-        self.outcome == Outcome::RanOutOfTime
-    }
-
-    fn difference(&self, after: &Self) -> Option<Difference> {
-        let (aspect, description) = if self.outcome != after.outcome {
-            (
-                Aspect::Outcome,
-                format!("gave {}, and now gives {}", self.outcome, after.outcome),
-            )
-        } else if self.trace != after.trace {
-            let (old, new) = (self.trace.calls, after.trace.calls);
-            let how = if old == new {
-                "with other arguments or other memory".to_owned()
-            } else {
-                format!("{new} times instead of {old}")
-            };
-            (
-                Aspect::OutsideCalls,
-                format!("now calls outside functions {how}"),
-            )
-        } else {
-            let offset = self
-                .memory
-                .iter()
-                .zip(&after.memory)
-                .position(|(old, new)| old != new)?;
-            let (address, old, new) = (
-                world::MEMORY + offset as u64,
-                self.memory[offset],
-                after.memory[offset],
-            );
-            (
-                Aspect::Memory,
-                format!("left {old:#04x} at {address:#x}, and now leaves {new:#04x}"),
-            )
-        };
-        Some(Difference {
-            aspect,
-            description,
-        })
-    }
+    /// The two differ, and the original breaks an attribute. `is_certain` unless that may be the
+    /// fault of the arguments.
+    FalseAttribute {
+        description: String,
+        is_certain: bool,
+    },
 }
 
 struct Version<'a> {
-    functions: &'a [Function],
+    /// As staged.
+    functions: Cow<'a, [Function]>,
     executable: Runnable,
 }
 
 impl Version<'_> {
     fn run(&self, entry: usize, arguments: &[DataValue], limit: Duration) -> Result<Observation> {
-        Observation::of(arguments, || {
+        Observation::of(&self.functions[entry], arguments, || {
             self.executable
                 .call(entry, arguments, Some(limit), Stack::AsLeft)
         })
     }
 
     fn interpret(&self, entry: usize, arguments: &[DataValue], layout: u8) -> Result<Observation> {
-        Observation::of(arguments, || {
-            interpret::simulate(self.functions, entry, arguments, layout)
+        Observation::of(&self.functions[entry], arguments, || {
+            interpret::simulate(&self.functions, entry, arguments, layout)
         })
     }
 }
 
 /// A program before and after, compiled.
 pub struct Pair<'a> {
+    host: Host,
     before: Version<'a>,
     after: Version<'a>,
     reference: OwnedTargetIsa,
@@ -160,6 +88,7 @@ impl<'a> Pair<'a> {
         isa: &dyn TargetIsa,
         before: &'a [Function],
         after: &'a [Function],
+        attributes: &Attributes,
         entries: &[usize],
     ) -> Result<Self> {
         // The payloads of NaNs are unspecified, and the functions have been verified.
@@ -175,15 +104,19 @@ impl<'a> Pair<'a> {
             .iter()
             .map(|&entry| position_of(before, entry, after))
             .collect::<Result<_>>()?;
+        let host = Host::new(attributes, before, &*isa)?;
+        let before = stage(&host, before, &*isa);
         let before = Version {
+            executable: Runnable::link(&*reference, &before, entries, Outside::Simulated)?,
             functions: before,
-            executable: Runnable::link(&*reference, before, entries, Outside::Simulated)?,
         };
+        let after = stage(&host, after, &*isa);
         let after = Version {
+            executable: Runnable::link(&*isa, &after, &moved, Outside::Simulated)?,
             functions: after,
-            executable: Runnable::link(&*isa, after, &moved, Outside::Simulated)?,
         };
         Ok(Self {
+            host,
             before,
             after,
             reference,
@@ -214,7 +147,7 @@ impl<'a> Pair<'a> {
         let (_, cause) = self.after.executable.failures().first_key_value()?;
         let originals = Runnable::link(
             self.after.executable.isa(),
-            self.before.functions,
+            &self.before.functions,
             &[],
             Outside::Simulated,
         );
@@ -229,9 +162,8 @@ impl<'a> Pair<'a> {
         arguments: &[DataValue],
         patience: Patience,
     ) -> Result<Finding> {
-        world::with_endianness(self.reference.endianness(), || {
-            self.compare_in_world(entry, arguments, patience)
-        })
+        self.host
+            .run(|| self.compare_in_world(entry, arguments, patience))
     }
 
     fn compare_in_world(
@@ -240,7 +172,7 @@ impl<'a> Pair<'a> {
         arguments: &[DataValue],
         patience: Patience,
     ) -> Result<Finding> {
-        let moved = position_of(self.before.functions, entry, self.after.functions)?;
+        let moved = position_of(&self.before.functions, entry, &self.after.functions)?;
         if let Some(cause) = self.obstacle(entry) {
             return Ok(Finding::Undecided(cause.to_owned()));
         }
@@ -303,6 +235,10 @@ impl<'a> Pair<'a> {
             ));
         }
 
+        if let Some(finding) = self.audit(entry, arguments, before) {
+            return Ok(finding);
+        }
+
         // An original that did not end has already had its time.
         let limit = if before.is_unfinished() {
             10 * SHORT
@@ -329,6 +265,30 @@ impl<'a> Pair<'a> {
         Ok(self.second_opinion([entry, moved], arguments, [before, after], difference))
     }
 
+    /// Says how the original breaks its attributes, if it does.
+    fn audit(
+        &self,
+        entry: usize,
+        arguments: &[DataValue],
+        before: &Observation,
+    ) -> Option<Finding> {
+        if self.host.is_empty() {
+            return None;
+        }
+        let functions = &self.before.functions;
+        world::reset_for(&functions[entry], arguments);
+        let (description, is_certain) =
+            match interpret::audit(functions, entry, arguments, before.is_unfinished())? {
+                Breach::Certain(description) => (description, true),
+                Breach::OnTheseArguments(description) => (description, false),
+                Breach::Opaque(reason) => return Some(Finding::Undecided(reason)),
+            };
+        Some(Finding::FalseAttribute {
+            description,
+            is_certain,
+        })
+    }
+
     fn volatile_difference(
         &self,
         entry: usize,
@@ -339,15 +299,15 @@ impl<'a> Pair<'a> {
         if self.volatile_regions.is_empty() && !functions.any(crate::version::uses_volatile_flag) {
             return None;
         }
-        world::reset_for(arguments);
+        world::reset_for(&self.before.functions[entry], arguments);
         let original = VolatileAccesses::record(
             self.volatile_regions,
-            self.before.functions,
+            &self.before.functions,
             entry,
             arguments,
         )?;
-        world::reset_for(arguments);
-        let description = original.difference(self.after.functions, moved, arguments)?;
+        world::reset_for(&self.before.functions[entry], arguments);
+        let description = original.difference(&self.after.functions, moved, arguments)?;
         Some(Difference {
             aspect: Aspect::VolatileAccesses,
             description,
@@ -363,11 +323,12 @@ impl<'a> Pair<'a> {
         arguments: &[DataValue],
         limit: Duration,
     ) -> Result<Option<Observation>> {
-        let copy = Runnable::link(isa, self.before.functions, &[entry], Outside::Simulated)?;
+        let copy = Runnable::link(isa, &self.before.functions, &[entry], Outside::Simulated)?;
         if copy.failures().contains_key(&entry) {
             return Ok(None);
         }
-        Observation::of(arguments, || {
+        Observation::of(&self.before.functions[entry], arguments, || {
+            world::heap().set_layout(Stack::LEFTOVER);
             copy.call(entry, arguments, Some(limit), Stack::Disturbed)
         })
         .map(Some)
@@ -405,7 +366,7 @@ impl<'a> Pair<'a> {
                 ],
             ) => Finding::Undecided(format!("on these arguments {cause}")),
             Ok([before, again, _]) if before != again => unspecified(),
-            Ok([before, _, after]) if before != after => {
+            Ok([before, _, after]) if before.difference(&after).is_some() => {
                 Finding::Ours(with("the interpreter also sees a difference"))
             }
             Ok([before, ..]) if before.is_unfinished() && !native[0].is_unfinished() => {
@@ -413,7 +374,7 @@ impl<'a> Pair<'a> {
             }
             Ok(_) if differ_only_in_location(native) => Finding::Same,
             Ok([before, ..]) => {
-                let wrong = if before == *native[1] {
+                let wrong = if before.difference(native[1]).is_none() {
                     "original"
                 } else {
                     "optimised code"
@@ -429,7 +390,7 @@ impl<'a> Pair<'a> {
 /// Cranelift gives a load that it fuses with another instruction the location of that one.
 fn differ_only_in_location([before, after]: [&Observation; 2]) -> bool {
     matches!((&before.outcome, &after.outcome), (Outcome::Trapped(old, _), Outcome::Trapped(new, _)) if old == new)
-        && (&before.memory, before.trace) == (&after.memory, after.trace)
+        && before.difference_in_world(after).is_none()
 }
 
 fn unspecified() -> Finding {

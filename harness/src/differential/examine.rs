@@ -129,15 +129,21 @@ fn examine(
     let written = written
         .iter()
         .filter(|call| call.position == entry)
-        .map(|call| (call.arguments.clone(), patience(call)));
-    let generated = arguments::generate(func, sampling.seed, sampling.inputs)
+        .map(|call| (call.arguments.clone(), patience(call), true));
+    let generated = arguments::generate(func, &case.attributes, sampling.seed, sampling.inputs)
         .into_iter()
-        .map(|arguments| (arguments, Patience::Lenient));
+        .map(|arguments| (arguments, Patience::Lenient, false));
     let (mut agreements, mut reason) = (0, "there are no calls to make".to_owned());
-    for (arguments, patience) in written.chain(generated) {
+    for (arguments, patience, is_written) in written.chain(generated) {
         match pair.compare(entry, &arguments, patience)? {
             Finding::Same => agreements += 1,
             Finding::Undecided(why) => reason = why,
+            Finding::FalseAttribute {
+                description,
+                is_certain: false,
+            } if !is_written && !arguments.is_empty() => {
+                reason = format!("on the generated arguments {description}");
+            }
             finding => {
                 let fault = Fault::of(finding, func, &arguments, &case.place())
                     .expect("the finding is a difference");

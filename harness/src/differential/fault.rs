@@ -4,7 +4,8 @@ use cranelift_codegen::data_value::DataValue;
 use cranelift_codegen::ir::Function;
 use serde::{Deserialize, Serialize};
 
-use super::compare::{Aspect, Finding};
+use super::compare::Finding;
+use super::observation::Aspect;
 use crate::text;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -13,7 +14,7 @@ pub struct Fault {
     pub description: String,
     /// The position of the call that shows it.
     pub call: Option<usize>,
-    /// Whether the passes are to blame, and not Cranelift.
+    /// Whether the passes are to blame, and not Cranelift or an attribute.
     pub is_ours: bool,
 }
 
@@ -27,6 +28,7 @@ pub enum FaultKind {
     Uncompilable,
     Unlinkable,
     Different(Aspect),
+    FalseAttribute,
 }
 
 impl Fault {
@@ -46,12 +48,19 @@ impl Fault {
         arguments: &[DataValue],
         place: &str,
     ) -> Option<Self> {
+        let call = text::spell_call(&func.name, arguments);
         let (is_ours, difference) = match finding {
+            Finding::FalseAttribute { description, .. } => {
+                let description = format!("{call}{place} shows that {description}");
+                return Some(Self {
+                    is_ours: false,
+                    ..Self::new(FaultKind::FalseAttribute, description)
+                });
+            }
             Finding::Same | Finding::Undecided(_) => return None,
             Finding::Ours(difference) => (true, difference),
             Finding::Cranelifts(difference) => (false, difference),
         };
-        let call = text::spell_call(&func.name, arguments);
         let description = format!("{call}{place} {}", difference.description);
         Some(Self {
             kind: FaultKind::Different(difference.aspect),

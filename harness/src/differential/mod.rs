@@ -5,6 +5,7 @@ mod case;
 mod compare;
 mod examine;
 mod fault;
+mod observation;
 
 pub use arguments::{edge_value, generate as generate_arguments};
 pub use case::Case;

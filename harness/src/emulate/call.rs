@@ -11,7 +11,7 @@ use cranelift_codegen::ir::{AbiParam, Endianness, TrapCode};
 use super::machine::{Machine, Resume, Stop, decode_word};
 use super::{CRANELIFT_THROW, Emulated};
 use crate::native::workers::signal_name;
-use crate::native::world::{self, Exception, UnknownFunction};
+use crate::native::world::{self, Caller, Exception, Exit};
 use crate::outcome::Outcome;
 
 const CELL: usize = size_of::<u128>();
@@ -153,7 +153,8 @@ impl<'a> Call<'a> {
         address: u64,
         frame: u64,
     ) -> Result<ControlFlow<Outcome, Resume>> {
-        let Some(unknown) = self.program.unknown_functions.get(callee as usize) else {
+        let program = self.program;
+        let Some(unknown) = program.unknown_functions.get(callee as usize) else {
             return Ok(ControlFlow::Break(Outcome::Crashed(
                 "a wild jump".to_owned(),
             )));
@@ -173,25 +174,13 @@ impl<'a> Call<'a> {
         }
 
         cells.resize(cells.len().max(signature.returns.len()), 0);
-        let (touched_address, length) =
-            UnknownFunction::touched_by(&unknown.name, &cells).unwrap_or_default();
-        let mut touched = vec![0; length];
-        self.read(touched_address, &mut touched)?;
-        let exception = unknown.call(&mut cells, &mut touched, |address| {
-            self.is_private(address as u64)
-        });
-        self.write(touched_address, &touched)?;
-        if let Some(exception) = exception {
-            return self.throw(frame, exception);
+        match unknown.call(&mut cells, self) {
+            Ok(()) => {}
+            Err(Exit::Throw(exception)) => return self.throw(frame, exception),
+            Err(exit) => return Ok(ControlFlow::Break(exit.into())),
         }
         self.write_cells(address, &cells, &signature.returns)?;
         Ok(ControlFlow::Continue(Resume::Return))
-    }
-
-    /// Whether this is the address of a frame or of a function, which optimisation may change.
-    fn is_private(&self, address: u64) -> bool {
-        self.machine.stack().contains(&address)
-            || self.program.image.is_start(address.wrapping_sub(self.base))
     }
 
     /// Finds the first handler for the exception among the callers of `frame`.
@@ -268,27 +257,51 @@ impl<'a> Call<'a> {
     }
 
     fn read(&self, address: u64, bytes: &mut [u8]) -> Result<()> {
-        if self.is_on_stack(address, bytes.len()) {
+        if self.lies_on_stack(address, bytes.len()) {
             return self.machine.read_stack(address, bytes);
         }
         with_page_bytes(address, bytes.len(), |page| bytes.copy_from_slice(page))
     }
 
     fn write(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
-        if self.is_on_stack(address, bytes.len()) {
+        if self.lies_on_stack(address, bytes.len()) {
             return self.machine.write_stack(address, bytes);
         }
         with_page_bytes(address, bytes.len(), |page| page.copy_from_slice(bytes))
     }
 
-    fn is_on_stack(&self, address: u64, length: usize) -> bool {
+    fn lies_on_stack(&self, address: u64, length: usize) -> bool {
         let stack = self.machine.stack();
         stack.contains(&address) && length as u64 <= stack.end - address
     }
 }
 
+impl Caller for Call<'_> {
+    fn is_on_stack(&self, address: u64) -> bool {
+        self.machine.stack().contains(&address)
+    }
+
+    fn is_code(&self, address: u64) -> bool {
+        self.program.image.is_start(address.wrapping_sub(self.base))
+    }
+
+    fn read(&mut self, address: u64, bytes: &mut [u8]) -> Option<()> {
+        Call::read(self, address, bytes).ok()
+    }
+
+    fn write(&mut self, address: u64, bytes: &[u8]) -> Option<()> {
+        Call::write(self, address, bytes).ok()
+    }
+}
+
 fn with_page_bytes(address: u64, length: usize, work: impl FnOnce(&mut [u8])) -> Result<()> {
     if length == 0 {
+        return Ok(());
+    }
+    if world::ANNEX.contains(&address) {
+        let end = address + length as u64;
+        ensure!(end <= world::ANNEX.end, BadAddress);
+        world::with_annex(address..end, work);
         return Ok(());
     }
     let offset = address.wrapping_sub(world::MEMORY) as usize;

@@ -9,9 +9,11 @@ use cranelift_reader::TestCommand;
 
 use super::{Trial, flags, stock};
 use crate::emulate::Stack;
-use crate::native::{Outside, world};
+use crate::native::Outside;
+use crate::native::world::{self, Host};
 use crate::outcome::Outcome;
 use crate::runnable::Runnable;
+use crate::stage::stage;
 use crate::text::{self, Call};
 use crate::{interpret, targets};
 
@@ -39,7 +41,14 @@ impl Trial<'_> {
                     continue;
                 }
             };
+            let host = if is_simulated {
+                let originals: Vec<_> = self.file.functions().cloned().collect();
+                Host::new(&self.file.attributes, &originals, &*isa)?
+            } else {
+                Host::default()
+            };
             let run = |version: &Version| {
+                let functions = stage(&host, &version.functions, &*isa);
                 let entry = |call: &Call| {
                     version
                         .positions
@@ -53,18 +62,19 @@ impl Trial<'_> {
                 };
                 let executable = Runnable::link(
                     &*isa,
-                    &version.functions,
+                    &functions,
                     &calls.iter().map(entry).collect::<Vec<_>>(),
                     outside,
                 )?;
                 let call = |call: &Call| {
                     if is_simulated {
-                        world::with_endianness(isa.endianness(), || world::reset(0));
+                        world::reset(0);
+                        world::place_arguments(&functions[entry(call)], &call.arguments);
                     }
                     let limit = call.expects_no_end().then_some(ENDLESS);
                     executable.call(entry(call), &call.arguments, limit, Stack::AsLeft)
                 };
-                calls.iter().map(call).collect()
+                host.run(|| calls.iter().map(call).collect())
             };
             self.check_calls(&calls, run)
                 .with_context(|| format!("on {}", targets::spell(&**target)))?;

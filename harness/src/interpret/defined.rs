@@ -6,8 +6,9 @@
 //! nothing and is not given away, and an access that traps here would also trap natively.
 //!
 //! Such an address is told by its value, since the interpreter keeps slots and code far from
-//! everything else.
+//! everything else. An allocation counts as a slot, since it may become one.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use cranelift_codegen::data_value::DataValue;
@@ -30,14 +31,14 @@ const MOST_STACK_BYTES: usize = 1 << 18;
 /// How far from its slot a pointer may stray.
 const FARTHEST_OFFSET: i64 = 1 << 16;
 
-/// With `are_regions_common`, a region's `user_id` must mean the same in every function.
+/// `functions` must have been staged. With `are_regions_common`, a region's `user_id` must mean the same in every function.
 pub fn is_defined(
     functions: &[Function],
     entry: usize,
     arguments: &[DataValue],
     are_regions_common: bool,
 ) -> bool {
-    world::reset_for(arguments);
+    world::reset_for(&functions[entry], arguments);
     let page = vec![
         Byte {
             content: Content::Plain,
@@ -47,6 +48,7 @@ pub fn is_defined(
     ];
     let mut checker = Checker {
         page,
+        annex: HashMap::new(),
         slots: Vec::new(),
         frames: Vec::new(),
         clock: 0,
@@ -58,7 +60,7 @@ pub fn is_defined(
     };
     match machine::watch(functions, entry, arguments, limits, &mut checker) {
         Ok(Outcome::Returned(results)) => !results.iter().any(is_private),
-        Ok(Outcome::Trapped(..) | Outcome::Threw { .. }) => true,
+        Ok(Outcome::Trapped(..) | Outcome::Threw { .. } | Outcome::Halted) => true,
         Ok(Outcome::RanOutOfTime | Outcome::RanOutOfStack | Outcome::Crashed(_)) | Err(_) => false,
     }
 }
@@ -94,6 +96,8 @@ struct Frame {
 
 struct Checker {
     page: Vec<Byte>,
+    /// By the address of their object.
+    annex: HashMap<u64, Vec<Byte>>,
     slots: Vec<Slot>,
     frames: Vec<Frame>,
     /// Advances at each call and each write.
@@ -102,16 +106,23 @@ struct Checker {
 }
 
 fn is_private(value: &DataValue) -> bool {
-    matches!(*value, DataValue::I64(address) if machine::is_private(address as u64))
+    matches!(*value, DataValue::I64(address) if may_move(address as u64))
 }
 
-/// The slot that `value` points into or near.
-fn slot_of(value: &DataValue) -> Option<usize> {
+fn may_move(address: u64) -> bool {
+    machine::is_private(address) || world::HEAP.contains(&address)
+}
+
+/// A number for the slot that `value` points into or near, or the allocation that it points into.
+fn slot_of(value: &DataValue) -> Option<u64> {
     let DataValue::I64(address) = *value else {
         return None;
     };
+    if let Some(object) = world::heap().object_at(address as u64) {
+        return Some(object.start);
+    }
     let (slot, offset) = Memory::nearest_slot(address as u64)?;
-    (offset.abs() <= FARTHEST_OFFSET).then_some(slot)
+    (offset.abs() <= FARTHEST_OFFSET).then_some(slot as u64)
 }
 
 fn require(holds: bool, cause: &str) -> Result<(), Stop> {
@@ -141,6 +152,21 @@ impl Checker {
     fn bytes(&mut self, address: u64, length: usize) -> Option<&mut [Byte]> {
         let (bytes, offset) = match Memory::nearest_slot(address) {
             Some((slot, offset)) => (&mut self.slots.get_mut(slot)?.bytes, offset as usize),
+            None if world::ANNEX.contains(&address) => {
+                let extent = world::extent(address)?;
+                let object = world::heap().object_at(address);
+                let content = match object.is_none_or(|object| object.is_initialised) {
+                    true => Content::Plain,
+                    false => Content::Uninitialised,
+                };
+                let first = Byte {
+                    content,
+                    ..Byte::default()
+                };
+                let new = || vec![first; (extent.end - extent.start) as usize];
+                let bytes = self.annex.entry(extent.start).or_insert_with(new);
+                (bytes, (address - extent.start) as usize)
+            }
             None => (&mut self.page, address.wrapping_sub(world::MEMORY) as usize),
         };
         bytes.get_mut(offset..)?.get_mut(..length)
@@ -305,7 +331,7 @@ impl Watcher for Checker {
     fn libcall(&mut self, libcall: LibCall, to: u64, from: u64, length: usize) -> Result<(), Stop> {
         match libcall {
             LibCall::Memset => {
-                require(!machine::is_private(from), "it writes part of an address")?;
+                require(!may_move(from), "it writes part of an address")?;
                 self.write(to, length, |_| Content::Plain)
             }
             LibCall::Memcpy | LibCall::Memmove => {
@@ -327,12 +353,7 @@ impl Watcher for Checker {
         }
     }
 
-    fn call_outside(
-        &mut self,
-        name: &str,
-        arguments: &[DataValue],
-        touched: (u64, usize),
-    ) -> Result<(), Stop> {
+    fn call_outside(&mut self, name: &str, arguments: &[DataValue]) -> Result<(), Stop> {
         // The stand-ins overlook an address that points into a frame, unless they throw it or use
         // it as a length.
         for (position, argument) in arguments
@@ -345,15 +366,17 @@ impl Watcher for Checker {
             let is_used = name == world::THROW || (name == world::TOUCH && position != 0);
             require(is_inside && !is_used, "it gives an address away")?;
         }
-        let (address, length) = touched;
-        if length != 0 {
-            require(
-                are_plain(self.existing_bytes(address, length)?),
-                "it reads what is unspecified",
-            )?;
-            self.write(address, length, |_| Content::Plain)?;
-        }
         self.write(world::MEMORY, world::VOLATILE_BYTES, |_| Content::Plain)
+    }
+
+    fn touch(&mut self, address: u64, length: usize, writes: bool) -> Result<(), Stop> {
+        if writes {
+            return self.write(address, length, |_| Content::Plain);
+        }
+        require(
+            are_plain(self.existing_bytes(address, length)?),
+            "it reads what is unspecified",
+        )
     }
 }
 

@@ -17,10 +17,11 @@ use cranelift_interpreter::state::State;
 use cranelift_interpreter::step::{ControlFlow, CraneliftTrap, step};
 
 use super::memory::Memory;
+use super::outside::Interpreted;
 use super::stop::{Stop, broken};
 use super::watcher::{Nobody, Watcher};
 use crate::clif::{self, spell};
-use crate::native::world::{self, UnknownFunction};
+use crate::native::world::{self, Exit, UnknownFunction};
 use crate::outcome::Outcome;
 use crate::panics;
 
@@ -38,7 +39,11 @@ pub struct Limits {
 
 /// Whether it is the address of a slot or a function, which optimisation may change.
 pub fn is_private(address: u64) -> bool {
-    Memory::is_on_stack(address) || address.wrapping_sub(CODE) < 1 << 20
+    Memory::is_on_stack(address) || is_code(address)
+}
+
+pub fn is_code(address: u64) -> bool {
+    address.wrapping_sub(CODE) < 1 << 20
 }
 
 pub fn simulate(
@@ -66,6 +71,7 @@ pub fn watch(
     limits: Limits,
     watcher: &mut dyn Watcher,
 ) -> Result<Outcome> {
+    world::heap().set_layout(limits.layout);
     let names = functions.iter().map(|func| func.name.to_string()).collect();
     let mut machine = Machine {
         functions,
@@ -128,6 +134,7 @@ impl<'a> Machine<'a> {
     fn execute(&mut self, inst: Inst) -> Result<Next, Stop> {
         let func = self.func();
         let (data, arguments) = (func.dfg.insts[inst], self.values(func.dfg.inst_args(inst)));
+        self.watcher.step(func, inst, &arguments);
         let address = |address: u64| vec![DataValue::I64(address as i64)];
         let results = match data {
             _ if data.opcode().is_call() => return self.call(inst, arguments),
@@ -176,7 +183,7 @@ impl<'a> Machine<'a> {
                 }
                 ControlFlow::Return(results) => {
                     self.leave();
-                    return Ok(self.return_to_caller(results.to_vec()));
+                    return self.return_to_caller(results.to_vec());
                 }
                 ControlFlow::Trap(CraneliftTrap::User(code)) => {
                     return Err(Stop::Outcome(Outcome::Trapped(code, func.srcloc(inst))));
@@ -229,6 +236,7 @@ impl<'a> Machine<'a> {
 
     fn jump(&mut self, block: cranelift_codegen::ir::Block, arguments: Vec<DataValue>) -> Next {
         let func = self.func();
+        self.watcher.arrive(func, block);
         self.state
             .current_frame_mut()
             .set_all(func.dfg.block_params(block), arguments);
@@ -243,7 +251,10 @@ impl<'a> Machine<'a> {
         if self.callers.len() > DEEPEST_CALL {
             return Err(Stop::Outcome(Outcome::RanOutOfStack));
         }
-        self.watcher.enter(func, self.memory.next_slot())?;
+        let first_slot = self.memory.next_slot();
+        self.watcher.enter(func, first_slot)?;
+        self.watcher
+            .begin(func, &arguments, self.callers.len(), first_slot)?;
         self.state.push_frame(func);
         self.memory.enter(func);
         Ok(self.jump(
@@ -260,11 +271,13 @@ impl<'a> Machine<'a> {
         self.watcher.leave();
     }
 
-    fn return_to_caller(&mut self, results: Vec<DataValue>) -> Next {
-        match self.callers.pop() {
-            Some(call) => self.proceed(call, results),
-            None => Next::End(results),
-        }
+    fn return_to_caller(&mut self, results: Vec<DataValue>) -> Result<Next, Stop> {
+        self.watcher.end(self.callers.len(), Some(&results))?;
+        let Some(call) = self.callers.pop() else {
+            return Ok(Next::End(results));
+        };
+        self.watcher.resume(self.func(), call);
+        Ok(self.proceed(call, results))
     }
 
     fn code_address(&mut self, name: String) -> u64 {
@@ -310,29 +323,26 @@ impl<'a> Machine<'a> {
         if let Ok(libcall) = name.trim_start_matches('%').parse::<LibCall>() {
             self.memory.libcall(libcall, &mut cells, self.watcher)?;
         } else {
-            let (address, length) = UnknownFunction::touched_by(&name, &cells).unwrap_or_default();
-            let mut touched = self.memory.bytes(address, length)?.to_vec();
-            self.watcher
-                .call_outside(&name, &arguments, (address, length))?;
-            let is_private = |address: usize| is_private(address as u64);
-            let exception = UnknownFunction {
-                name,
-                signature: signature.clone(),
+            self.watcher.call_outside(&name, &arguments)?;
+            let mut caller = Interpreted {
+                memory: &mut self.memory,
+                watcher: self.watcher,
+                stop: None,
+            };
+            let signature = signature.clone();
+            match (UnknownFunction { name, signature }).call(&mut cells, &mut caller) {
+                Ok(()) => self.memory.check_readonly()?,
+                Err(Exit::Throw(exception)) => return self.throw(exception),
+                Err(exit) => return Err(caller.stop.unwrap_or(Stop::Outcome(exit.into()))),
             }
-            .call(&mut cells, &mut touched, is_private);
-            self.memory
-                .bytes(address, length)?
-                .copy_from_slice(&touched);
-            if let Some(exception) = exception {
-                return self.throw(exception);
-            }
-            self.memory.check_readonly()?;
         }
-        Ok(self.return_to_caller(world::from_cells(&cells, &signature.returns)))
+        self.return_to_caller(world::from_cells(&cells, &signature.returns))
     }
 
     fn throw(&mut self, world::Exception { tag, payload }: world::Exception) -> Result<Next, Stop> {
         while let Some(call) = self.callers.pop() {
+            self.watcher.end(self.callers.len() + 1, None)?;
+            self.watcher.resume(self.func(), call);
             let dfg = &self.func().dfg;
             let table = dfg.insts[call]
                 .exception_table()

@@ -21,6 +21,8 @@ const SLOT_SPACING: u64 = 1 << 26;
 /// Until there have been this many slots, none lies where an earlier one did.
 pub const FRESH_SLOTS: usize = 1 << 16;
 
+const WRITES_CONSTANT: &str = "it writes memory that is declared constant";
+
 pub struct Memory {
     layout: u8,
     slots: Vec<Vec<u8>>,
@@ -96,17 +98,13 @@ impl Memory {
     }
 
     fn find(&mut self, address: u64, length: usize) -> Option<&mut [u8]> {
-        let (bytes, offset) = match Self::is_on_stack(address) {
-            true => {
-                let offset = address.wrapping_sub(STACK + 64 * u64::from(self.layout));
-                (
-                    &mut **self.slots.get_mut((offset / SLOT_SPACING) as usize)?,
-                    offset % SLOT_SPACING,
-                )
-            }
-            false => (self.page.bytes(), address.wrapping_sub(world::MEMORY)),
-        };
-        bytes.get_mut(offset as usize..)?.get_mut(..length)
+        if !Self::is_on_stack(address) {
+            return self.page.find(address, length);
+        }
+        let distance = address.wrapping_sub(STACK + 64 * u64::from(self.layout));
+        let slot = self.slots.get_mut((distance / SLOT_SPACING) as usize)?;
+        let offset = (distance % SLOT_SPACING) as usize;
+        slot.get_mut(offset..)?.get_mut(..length)
     }
 
     /// Bytes that must be there.
@@ -169,6 +167,9 @@ impl Memory {
             _ => return Err(anyhow!("cannot interpret {libcall}").into()),
         }
         watcher.libcall(libcall, to, from, length as usize)?;
+        if libcall != LibCall::Memcmp && length != 0 && world::is_constant(to) {
+            return Err(broken(WRITES_CONSTANT));
+        }
         self.check_readonly()
     }
 
@@ -228,7 +229,14 @@ impl Memory {
                 written,
             },
         )?;
+        if written.is_some() && world::is_constant(address) {
+            return Err(broken(WRITES_CONSTANT));
+        }
         let Some(bytes) = self.find(address, size) else {
+            // Natively nothing guards the objects there.
+            if world::ANNEX.contains(&address) {
+                return Err(broken("it uses memory that is freed or out of bounds"));
+            }
             let code = flags.trap_code().filter(|_| !Self::is_on_stack(address));
             return Err(code.map_or(
                 broken("an access that cannot trap is out of bounds"),

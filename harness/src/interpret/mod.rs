@@ -1,8 +1,10 @@
 //! Cranelift's interpreter: as `test interpret` uses it, and as a second opinion on native code.
 
+mod audit;
 mod defined;
 mod machine;
 mod memory;
+mod outside;
 mod stop;
 mod volatile;
 mod watcher;
@@ -14,6 +16,7 @@ use cranelift_interpreter::environment::FunctionStore;
 use cranelift_interpreter::interpreter::{Interpreter, InterpreterState, LibCallValues};
 use cranelift_interpreter::step::{ControlFlow, CraneliftTrap};
 
+pub use self::audit::{Breach, audit};
 pub use self::defined::is_defined;
 pub use self::machine::simulate;
 pub use self::volatile::VolatileAccesses;

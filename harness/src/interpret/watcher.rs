@@ -1,7 +1,7 @@
 //! What can be seen of an interpreted run while it happens.
 
 use cranelift_codegen::data_value::DataValue;
-use cranelift_codegen::ir::{Function, Inst, LibCall, MemFlagsData};
+use cranelift_codegen::ir::{Block, Function, Inst, LibCall, MemFlagsData};
 
 use super::stop::Stop;
 
@@ -22,7 +22,31 @@ pub trait Watcher {
         Ok(())
     }
 
+    /// A function has been entered, while `depth` calls are in progress.
+    fn begin(
+        &mut self,
+        _func: &Function,
+        _arguments: &[DataValue],
+        _depth: usize,
+        _first_slot: usize,
+    ) -> Result<(), Stop> {
+        Ok(())
+    }
+
     fn leave(&mut self) {}
+
+    /// What began at `depth`, and all that it has tail-called, returns `results` or throws.
+    fn end(&mut self, _depth: usize, _results: Option<&[DataValue]>) -> Result<(), Stop> {
+        Ok(())
+    }
+
+    /// Any instruction is about to run.
+    fn step(&mut self, _func: &Function, _inst: Inst, _operands: &[DataValue]) {}
+
+    fn arrive(&mut self, _func: &Function, _block: Block) {}
+
+    /// `call` has returned, or is about to catch.
+    fn resume(&mut self, _func: &Function, _call: Inst) {}
 
     /// An instruction has run that is no call or access, and takes no address.
     fn compute(
@@ -51,14 +75,13 @@ pub trait Watcher {
         Ok(())
     }
 
-    /// A function that is not defined is about to be called, and will read and overwrite the bytes
-    /// `touched`.
-    fn call_outside(
-        &mut self,
-        _name: &str,
-        _arguments: &[DataValue],
-        _touched: (u64, usize),
-    ) -> Result<(), Stop> {
+    /// A function that is not defined is about to be called.
+    fn call_outside(&mut self, _name: &str, _arguments: &[DataValue]) -> Result<(), Stop> {
+        Ok(())
+    }
+
+    /// That function is about to read or write these bytes.
+    fn touch(&mut self, _address: u64, _length: usize, _writes: bool) -> Result<(), Stop> {
         Ok(())
     }
 }

@@ -17,7 +17,7 @@ use cranelift_module::{Module, default_libcall_names};
 use wasmtime_unwinder::Handler;
 
 use super::{Executable, glue, throw};
-use crate::native::world::{self, Exception, UnknownFunction};
+use crate::native::world::{self, Caller, Exit, UnknownFunction};
 use crate::outcome::Outcome;
 use crate::targets;
 
@@ -44,7 +44,8 @@ pub(super) enum Interruption {
         pc: usize,
         address: usize,
     },
-    Uncaught(Exception),
+    /// A simulated function has ended the call, or nothing has caught its exception.
+    Exit(Exit),
 }
 
 impl Executable {
@@ -76,9 +77,7 @@ impl Executable {
         // it likes.
         Some(
             match unsafe { running.guard(trampoline, callee, cells.as_mut_ptr(), limit) }? {
-                Interruption::Uncaught(Exception { tag, payload }) => {
-                    Outcome::Threw { tag, payload }
-                }
+                Interruption::Exit(exit) => exit.into(),
                 Interruption::Signal {
                     number: libc::SIGVTALRM,
                     ..
@@ -214,21 +213,36 @@ pub(super) unsafe extern "C" fn call_unknown(
         .params
         .len()
         .max(unknown.signature.returns.len());
-    let is_private =
-        |address| running.is_on_stack(address) || running.executable().is_function(address);
-    let mut copy = [0; world::MOST_TOUCHED];
-    // SAFETY: the stub has that many cells and passes its own frame, and a bad pointer's fault is
-    // caught.
+    // SAFETY: the stub has that many cells and passes its own frame, and nothing here owns anything.
     unsafe {
         let cells = std::slice::from_raw_parts_mut(cells, count);
-        let (address, length) =
-            UnknownFunction::touched_by(&unknown.name, cells).unwrap_or((copy.as_ptr() as u64, 0));
-        libc::memmove(copy.as_mut_ptr().cast(), address as *const _, length);
-        let exception = unknown.call(cells, &mut copy[..length], is_private);
-        libc::memmove(address as *mut _, copy.as_ptr().cast(), length);
-        if let Some(exception) = exception {
-            throw::throw(running, frame, exception);
+        match unknown.call(cells, &mut &*running) {
+            Ok(()) => {}
+            Err(Exit::Throw(exception)) => throw::throw(running, frame, exception),
+            Err(exit) => running.abandon(Interruption::Exit(exit)),
         }
+    }
+}
+
+impl Caller for &Running<'_> {
+    fn is_on_stack(&self, address: u64) -> bool {
+        Running::is_on_stack(self, address as usize)
+    }
+
+    fn is_code(&self, address: u64) -> bool {
+        self.executable().is_function(address as usize)
+    }
+
+    fn read(&mut self, address: u64, bytes: &mut [u8]) -> Option<()> {
+        // SAFETY: a bad pointer's fault is caught.
+        unsafe { libc::memmove(bytes.as_mut_ptr().cast(), address as *const _, bytes.len()) };
+        Some(())
+    }
+
+    fn write(&mut self, address: u64, bytes: &[u8]) -> Option<()> {
+        // SAFETY: as above. The program could have written there itself.
+        unsafe { libc::memmove(address as *mut _, bytes.as_ptr().cast(), bytes.len()) };
+        Some(())
     }
 }
 

@@ -3,7 +3,7 @@
 use wasmtime_unwinder::{Handler, Unwind, UnwindHost};
 
 use super::call::{Interruption, Running};
-use crate::native::world::{self, Exception};
+use crate::native::world::{self, Exception, Exit};
 
 /// `%__cranelift_throw`, as Cranelift's own filetests declare it.
 pub unsafe extern "C" fn cranelift_throw(
@@ -47,7 +47,7 @@ pub(super) unsafe fn throw(running: &Running, mut frame: usize, exception: Excep
                 .module
                 .lookup_wasmtime_exception_data(pc)
             else {
-                running.abandon(Interruption::Uncaught(exception))
+                running.abandon(Interruption::Exit(Exit::Throw(exception)))
             };
             let (frame_size, mut handlers) = table.lookup_pc((pc - start) as u32);
             if let Some((handler, frame_size)) = handlers

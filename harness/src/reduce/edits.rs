@@ -15,6 +15,9 @@ pub enum Edit {
     DropPass(usize),
     DropFunction(usize),
     DropOtherTargets,
+    /// Those of the function at this position among the functions that have any.
+    DropAttributes(usize),
+    DropData(usize),
     Body(usize, BodyEdit),
 }
 
@@ -39,6 +42,12 @@ impl Edit {
             .rev()
             .map(Self::DropPass);
         let mut edits: Vec<_> = passes.chain([Self::DropOtherTargets]).collect();
+        edits.extend(
+            (0..case.attributes.functions.len())
+                .rev()
+                .map(Self::DropAttributes),
+        );
+        edits.extend((0..case.attributes.data.len()).rev().map(Self::DropData));
         for (position, func) in case.functions.iter().enumerate().rev() {
             edits.push(Self::DropFunction(position));
             let mut body = Vec::new();
@@ -79,6 +88,14 @@ impl Edit {
                     .remove(index)
             }
             Self::DropOtherTargets => _ = case.targets.drain(1..).next()?,
+            Self::DropAttributes(position) => {
+                let symbol = case.attributes.functions.keys().nth(position)?.clone();
+                case.attributes.functions.remove(&symbol);
+            }
+            Self::DropData(position) => {
+                let symbol = case.attributes.data.keys().nth(position)?.clone();
+                case.attributes.data.remove(&symbol);
+            }
             // Calls of it become calls of an outside function.
             Self::DropFunction(position) => {
                 (position < case.functions.len()

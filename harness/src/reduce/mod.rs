@@ -28,6 +28,13 @@ pub fn reduce(mut case: Case) -> Result<(Case, String)> {
     case.calls = fault
         .call
         .map_or(case.calls.clone(), |call| vec![case.calls[call].clone()]);
+    if fault.kind == FaultKind::FalseAttribute {
+        shrink(&mut case, &mut fault)?;
+        return Ok((
+            case,
+            format!("An attribute is to blame.\n{}", fault.description),
+        ));
+    }
     if fault_of(&with_fuel(&case, 0))?.is_some() {
         shrink(&mut case, &mut fault)?;
         return Ok((
@@ -37,6 +44,7 @@ pub fn reduce(mut case: Case) -> Result<(Case, String)> {
     }
     if let Some(alone) = isolate(&case)?
         && let Some(same) = fault_of(&alone)?
+        && same.kind != FaultKind::FalseAttribute
     {
         (case, fault) = (alone, same);
     }

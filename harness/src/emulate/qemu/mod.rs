@@ -53,6 +53,11 @@ const CODE: Area = Area {
     size: 128 << 20,
     offset: 16 << 20,
 };
+const ANNEX: Area = Area {
+    address: world::ANNEX.start,
+    size: world::ANNEX.end - world::ANNEX.start,
+    offset: CODE.offset + CODE.size,
+};
 
 impl Area {
     fn range(&self) -> Range<u64> {
@@ -145,7 +150,7 @@ pub fn check_support(guest: &'static Guest, isa: &dyn TargetIsa) -> Result<()> {
 impl Qemu {
     fn start(guest: &'static Guest) -> Result<Self> {
         let monitor = Monitor::start(guest)?;
-        monitor.process.shared.set_len(CODE.offset + CODE.size)?;
+        monitor.process.shared.set_len(ANNEX.offset + ANNEX.size)?;
         let mut qemu = Self {
             monitor,
             registers: Record::default(),
@@ -161,6 +166,7 @@ impl Qemu {
             },
             PROT_READ | PROT_WRITE,
         )?;
+        qemu.map(&ANNEX, PROT_READ | PROT_WRITE)?;
         qemu.map(&SIGNAL_STACK, PROT_READ | PROT_WRITE)?;
         qemu.map(&STACK, PROT_READ | PROT_WRITE)?;
         qemu.map(&CODE, PROT_READ | PROT_EXEC)?;
@@ -375,6 +381,13 @@ impl Machine for Qemu {
 
     fn run(&mut self, resume: Resume, limit: Option<Duration>) -> Result<Stop> {
         world::with_memory(|page| self.monitor.process.shared.write_all_at(page, WORLD.offset))?;
+        let annex = world::annex_in_use();
+        for range in annex.clone() {
+            let offset = ANNEX.offset_of(range.start);
+            world::with_annex(range, |bytes| {
+                self.monitor.process.shared.write_all_at(bytes, offset)
+            })?;
+        }
         self.monitor.send(&self.registers_for(resume))?;
         if let Some(limit) = limit
             && !self.reports_within(limit)?
@@ -389,6 +402,12 @@ impl Machine for Qemu {
                 .shared
                 .read_exact_at(page, WORLD.offset)
         })?;
+        for range in annex {
+            let offset = ANNEX.offset_of(range.start);
+            world::with_annex(range, |bytes| {
+                self.monitor.process.shared.read_exact_at(bytes, offset)
+            })?;
+        }
 
         let [callee, cells, frame, ..] = self.registers.arguments;
         match self.registers.place {

@@ -79,7 +79,7 @@ impl Library {
         let calls = if is_whole && !written_calls.is_empty() {
             written_calls.clone()
         } else {
-            generate_arguments(&entry, rng.u64(..), 2)
+            generate_arguments(&entry, &Default::default(), rng.u64(..), 2)
         };
         Some(Specimen {
             functions: file.with_callees(entry),

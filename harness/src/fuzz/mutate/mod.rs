@@ -119,7 +119,12 @@ impl Mutator<'_> {
     ) -> Vec<Vec<DataValue>> {
         rng.shuffle(&mut inherited);
         inherited.truncate(self.most_calls - 1);
-        let fresh = generate_arguments(&functions[0], rng.u64(..), self.most_calls);
+        let fresh = generate_arguments(
+            &functions[0],
+            &Default::default(),
+            rng.u64(..),
+            self.most_calls,
+        );
         let mut defined = Vec::new();
         let mut undefined = 0;
         for arguments in inherited.into_iter().chain(fresh) {
