@@ -9,7 +9,7 @@ use std::thread;
 use std::time::Instant;
 
 use cranelift_codegen::Context;
-use cranelift_codegen::ir::Function;
+use cranelift_codegen::ir::{Function, SigRef};
 use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::{self, Configurable};
 use cranelift_jit::JITBuilder;
@@ -22,8 +22,9 @@ type Sum = extern "C" fn(*const u32, u64) -> u32;
 /// The calls after which a function counts as hot.
 const HOT: u32 = 1000;
 
-/// What the front end emits. `u0:0` is the import `element`.
-const SUM: &str = "function u0:0(i64, i64) -> i32 {
+/// What the front end emits. A module numbers functions as they are declared, so `u0:0` is the
+/// import `element`.
+const SUM: &str = "function u0:1(i64, i64) -> i32 {
     fn0 = u0:0(i64, i64) -> i32
 block0(v0: i64, v1: i64):
     v2 = iconst.i64 0
@@ -82,7 +83,8 @@ impl Compiler {
         builder.symbol("element", element as *const u8);
         let mut module = JITModule::with_optimizer(builder, self.optimizer.clone());
 
-        module.declare_function("element", Linkage::Import, &func.signature)?;
+        let element_signature = &func.dfg.signatures[SigRef::from_u32(0)];
+        module.declare_function("element", Linkage::Import, element_signature)?;
         let id = module.declare_function("sum", Linkage::Export, &func.signature)?;
         module.set_level(id, level);
         module.define_function(id, &mut Context::for_function(func.clone()))?;

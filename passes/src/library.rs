@@ -123,8 +123,8 @@ impl Attributes {
     }
 }
 
-/// Returns a copy that is fit to be inlined anywhere. Nothing that it names need be near, and its
-/// calls of its own name are slow paths.
+/// Returns a copy that can be inlined anywhere: without `colocated`, and with its calls of its own
+/// name marked cold.
 fn portable_copy(original: &Function) -> Function {
     let mut func = original.clone();
     for callee in func.dfg.ext_funcs.values_mut() {

@@ -398,13 +398,14 @@ fn the_report_warns_once_of_an_unoptimised_back_end() {
 fn the_report_warns_of_an_attribute_that_does_not_fit() {
     let mut module = JITModule::new(builder());
     declare(&mut module, "triple", Linkage::Import);
-    module.attributes_mut().function("triple").noescape(3);
-    define(&mut module, "twice", TWICE);
+    let triple = module.attributes_mut().function("triple");
+    triple.memory(Memory::ReadsArguments).pointers([3]);
+    assert_eq!(count_calls(&define(&mut module, "twice", TWICE).1), 2);
     let [warning] = module.report().warnings() else {
         panic!("{:?}", module.report());
     };
     assert!(
-        warning.contains("%triple") && warning.contains("there is no parameter 3"),
+        warning.contains("%triple") && warning.contains("are ignored"),
         "{warning}"
     );
 }

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::memory::{Base, Pointers};
 use crate::clif::calls;
 use crate::clif::effects::Effects;
-use crate::program::{self, Scope};
+use crate::program::{Scope, Symbol};
 
 /// Says what `call` may do among `unwanted`, and how to declare that it does not.
 pub fn about_effects(func: &Function, scope: &Scope, call: Inst, unwanted: Effects) -> String {
@@ -53,7 +53,7 @@ pub fn about_first_call(
     let callee = scope.program.callee_name(func, call);
     if scope.callee(func, call).is_some() || scope.import_body(func, call).is_some() {
         format!(" (it calls {callee}; `inline = \"always\"` may help)")
-    } else if program::callee(func, call).is_some() {
+    } else if Symbol::called_by(func, call).is_some() {
         format!(" (it calls {callee}; a `body` may help)")
     } else {
         format!(" (it calls {callee})")
@@ -109,7 +109,7 @@ fn advise(func: &Function, scope: &Scope, call: Inst, deed: &str, attribute: &st
     let callee = scope.program.callee_name(func, call);
     let fact = format!("the call of {callee} may {deed}");
     // No attribute can reach an unknown callee, or speak for a debugger or a collector.
-    if program::callee(func, call).is_none() || calls::is_watched(func, call) {
+    if Symbol::called_by(func, call).is_none() || calls::is_watched(func, call) {
         return fact;
     }
     format!("{fact}; {attribute} would help, if true")

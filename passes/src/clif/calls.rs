@@ -7,6 +7,8 @@ use cranelift_codegen::ir::{
 };
 use cranelift_codegen::isa::CallConv;
 
+use super::constant::Constant;
+
 /// The function that `inst` calls directly.
 #[inline]
 pub fn direct_callee(func: &Function, inst: Inst) -> Option<FuncRef> {
@@ -30,6 +32,12 @@ pub fn indirect_callee(func: &Function, inst: Inst) -> Option<Value> {
         | InstructionData::TryCallIndirect { args, .. } => args.first(&func.dfg.value_lists),
         _ => None,
     }
+}
+
+/// The address that `inst` calls indirectly, if that is a constant.
+pub fn constant_callee(func: &Function, inst: Inst) -> Option<u64> {
+    let address = Constant::of(func, indirect_callee(func, inst)?)?;
+    Some(address.bits() as u64)
 }
 
 /// What the call `inst` passes, without the address that an indirect one calls.
@@ -232,17 +240,17 @@ pub fn declares_memory_libcall(func: &Function) -> bool {
 }
 
 /// Whether `inst` is a call that returns to the next instruction: not a tail call or a `try_call`.
-pub fn returns_here(func: &Function, inst: Inst) -> bool {
+pub fn is_plain_call(func: &Function, inst: Inst) -> bool {
     matches!(
         func.dfg.insts[inst].opcode(),
         Opcode::Call | Opcode::CallIndirect
     )
 }
 
-/// Counts the calls in `block` for which `returns_here` holds.
+/// Counts the calls in `block` for which `is_plain_call` holds.
 pub fn count_in(func: &Function, block: Block) -> usize {
     func.layout
         .block_insts(block)
-        .filter(|&inst| returns_here(func, inst))
+        .filter(|&inst| is_plain_call(func, inst))
         .count()
 }

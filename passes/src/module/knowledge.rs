@@ -55,7 +55,7 @@ impl Knowledge {
     }
 
     /// Readies the tables for the symbols that `func`, which defines `id`, refers to.
-    pub fn look_up_names(
+    pub fn bind_names(
         &mut self,
         declarations: &ModuleDeclarations,
         id: FuncId,
@@ -66,12 +66,12 @@ impl Knowledge {
         for symbol in declared.chain([id.into()]) {
             if let Some(item) = names::item(declarations, &symbol) {
                 self.retention.touch(item);
-                self.look_up_name(declarations, item, has_remarks);
+                self.bind_name(declarations, item, has_remarks);
             }
         }
     }
 
-    fn look_up_name(&mut self, declarations: &ModuleDeclarations, item: Item, has_remarks: bool) {
+    fn bind_name(&mut self, declarations: &ModuleDeclarations, item: Item, has_remarks: bool) {
         let program = &mut self.program;
         if program.attributes.is_empty() && !has_remarks {
             return;
@@ -124,8 +124,8 @@ impl Knowledge {
         body
     }
 
-    /// Ends the optimisation of `ids`, whether or not it succeeded.
-    pub fn settle(&mut self, ids: impl Iterator<Item = FuncId>) {
+    /// Ends the optimisation of `ids`, whether or not it succeeded, and keeps to the limit.
+    pub fn finish(&mut self, ids: impl Iterator<Item = FuncId>) {
         // Only a running stage follows references, so any member can now be discarded.
         for id in ids {
             if let Some(&member) = self.members.get(&id) {
@@ -144,9 +144,9 @@ impl Knowledge {
         has_remarks: bool,
     ) {
         let item = Item::Data(id);
-        self.look_up_name(declarations, item, false);
-        let is_declared = self.program.symbol_id(&item.symbol()).is_some();
-        if is_declared || !is_constant(declarations, id) {
+        self.bind_name(declarations, item, false);
+        let has_attributes = self.program.symbol_id(&item.symbol()).is_some();
+        if has_attributes || !is_constant(declarations, id) {
             return;
         }
         let pointer_count = description.function_relocs.len() + description.data_relocs.len();
@@ -164,7 +164,7 @@ impl Knowledge {
 
         for (target, _) in contents.pointers.values() {
             if let Some(target) = names::item(declarations, target) {
-                self.look_up_name(declarations, target, has_remarks);
+                self.bind_name(declarations, target, has_remarks);
             }
         }
         *self.attributes_mut().data(id) = contents;
@@ -172,8 +172,8 @@ impl Knowledge {
         self.trim();
     }
 
-    /// Starts afresh if something known has become `Preemptible`. To forget that alone would not
-    /// do, since what is known of its users rests on it.
+    /// Forgets everything if a known symbol has become `Preemptible` or writable, since other bodies
+    /// may have inlined or folded it.
     pub fn notice_redeclarations(&mut self, declarations: &ModuleDeclarations) {
         let is_final = |&id: &FuncId| declarations.get_function_decl(id).linkage.is_final();
         let is_still_constant = |item| match item {
@@ -211,7 +211,7 @@ impl Knowledge {
         while let Some(item) = self.retention.excess() {
             self.forget(item);
         }
-        // Without these a trap only keeps the location that the CLIF gives it.
+        // To drop these is safe: a trap then keeps the location that the CLIF gives it.
         let traps = &mut self.program.shadowed_traps;
         if traps.len() * BYTES_PER_SHADOWED_TRAP > self.retention.limit {
             *traps = Default::default();

@@ -2,6 +2,7 @@
 
 #![expect(clippy::result_large_err, reason = "the errors are those of `Module`")]
 
+mod define;
 #[cfg(feature = "jit")]
 mod jit;
 mod knowledge;
@@ -27,9 +28,6 @@ pub use self::jit::JITModule;
 use self::knowledge::Knowledge;
 use self::record::Record;
 use self::retention::Item;
-use crate::clif::lowering;
-use crate::fallback::{self, Trial};
-use crate::optimizer::forget_analyses;
 use crate::{Attributes, Error, Level, Optimizer, Report};
 
 /// Wraps a `JITModule`, an `ObjectModule` or any other [`Module`], and optimises what it is given.
@@ -248,25 +246,10 @@ impl<M: Module> OptimizingModule<M> {
         &mut self,
         functions: &[(FuncId, &Function)],
     ) -> ModuleResult<Vec<Option<Function>>> {
-        let declarations = self.inner.declarations();
-        if std::mem::take(&mut self.may_be_redeclared) {
-            self.knowledge.notice_redeclarations(declarations);
-        }
-        for &(id, func) in functions {
-            let has_remarks = self.report.log.has_remarks();
-            self.knowledge
-                .look_up_names(declarations, id, func, has_remarks);
-            if let Some(record) = &mut self.record
-                && let Err(error) = record.add(declarations, &self.knowledge.program, id, func)
-            {
-                self.report
-                    .log
-                    .warn(format!("the input is no longer recorded: {error}"));
-                self.record = None;
-            }
-        }
+        self.take_note_of(functions);
 
         // The cheaper levels go first, so that the dearer ones can inline what they have made.
+        // `None` stands for the optimiser's own schedule.
         let mut results = vec![None; functions.len()];
         for level in [Some(Level::O0), Some(Level::O1), None, Some(Level::O2)] {
             let has_level =
@@ -280,12 +263,31 @@ impl<M: Module> OptimizingModule<M> {
                 .map(|&position| functions[position])
                 .collect();
             let optimized = self.optimize_at(level, &group);
-            self.knowledge.settle(group.iter().map(|&(id, _)| id));
+            self.knowledge.finish(group.iter().map(|&(id, _)| id));
             for (position, optimized) in positions.into_iter().zip(optimized?) {
                 results[position] = optimized;
             }
         }
         Ok(results)
+    }
+
+    /// Brings what is known up to date for `functions`, and records them if that was asked for.
+    fn take_note_of(&mut self, functions: &[(FuncId, &Function)]) {
+        let declarations = self.inner.declarations();
+        let log = &mut self.report.log;
+        if std::mem::take(&mut self.may_be_redeclared) {
+            self.knowledge.notice_redeclarations(declarations);
+        }
+        for &(id, func) in functions {
+            self.knowledge
+                .bind_names(declarations, id, func, log.has_remarks());
+            if let Some(record) = &mut self.record
+                && let Err(error) = record.add(declarations, &self.knowledge.program, id, func)
+            {
+                log.warn(format!("the input is no longer recorded: {error}"));
+                self.record = None;
+            }
+        }
     }
 
     /// Optimises `functions` together, at `level` or else as the optimiser says.
@@ -316,100 +318,6 @@ impl<M: Module> OptimizingModule<M> {
         pipeline.finish(&knowledge.program, bodies, log)
     }
 
-    /// Defines `optimized` in the inner module if it compiles, and otherwise the original, which is
-    /// in `context`.
-    fn define(
-        &mut self,
-        id: FuncId,
-        context: &mut Context,
-        optimized: Option<Function>,
-        plane: &mut ControlPlane,
-    ) -> ModuleResult<()> {
-        forget_analyses(context);
-        let result = match optimized {
-            Some(optimized) => self.define_either(id, context, optimized, plane),
-            None => self
-                .inner
-                .define_function_with_control_plane(id, context, plane),
-        };
-        match result {
-            Ok(()) => _ = self.levels.remove(&id),
-            Err(_) => self.forget(id),
-        }
-        result
-    }
-
-    /// Tries `optimized`, and then the original. After an error, `context` holds the original
-    /// again.
-    fn define_either(
-        &mut self,
-        id: FuncId,
-        context: &mut Context,
-        optimized: Function,
-        plane: &mut ControlPlane,
-    ) -> ModuleResult<()> {
-        let reason = match self.try_to_define(id, context, optimized, plane)? {
-            Attempt::Defined => return Ok(()),
-            Attempt::DoesNotCompile(reason) => reason,
-        };
-        // A caller that inlined the optimised body would most likely fail in the same way.
-        self.knowledge.forget(Item::Function(id));
-        let original = context.func.clone();
-        let result = self
-            .inner
-            .define_function_with_control_plane(id, context, plane);
-        if result.is_ok() {
-            let name = self.knowledge.program.module_name(&id.into(), &original);
-            fallback::remark(&mut self.report.log, &original, name, &reason);
-        } else {
-            put_back(context, original);
-        }
-        result
-    }
-
-    /// Gives `optimized` to the inner module. Unless that defines it, `context` keeps the original.
-    ///
-    /// Cranelift's modules record nothing of a function until it has compiled, so they can then be
-    /// given another.
-    fn try_to_define(
-        &mut self,
-        id: FuncId,
-        context: &mut Context,
-        mut optimized: Function,
-        plane: &mut ControlPlane,
-    ) -> ModuleResult<Attempt> {
-        let other_isas = self.optimizer.other_isas();
-        let trial = Trial::new(vec![&context.func], None, &other_isas);
-        if let Some(reason) = trial.objection(0, &optimized) {
-            return Ok(Attempt::DoesNotCompile(reason));
-        }
-
-        names::declare_new_names(
-            &mut self.inner,
-            &context.func,
-            &mut optimized,
-            &mut self.report.log,
-        )?;
-
-        // For the module's own target, defining the function is the trial.
-        let original = std::mem::replace(&mut context.func, optimized);
-        let outcome = lowering::catch_panic(|| {
-            self.inner
-                .define_function_with_control_plane(id, context, plane)
-        });
-        if !matches!(outcome, Ok(Ok(()))) {
-            put_back(context, original);
-        }
-        let cause = match outcome {
-            Ok(Ok(())) => return Ok(Attempt::Defined),
-            Ok(Err(ModuleError::Compilation(error))) => error.to_string(),
-            Ok(Err(error)) => return Err(error),
-            Err(panic) => panic,
-        };
-        let reason = fallback::describe(self.inner.isa(), &cause);
-        Ok(Attempt::DoesNotCompile(reason))
-    }
-
     fn check_undefined(&self, id: FuncId) -> ModuleResult<()> {
         if self.defined.contains(&id) {
             return Err(ModuleError::DuplicateDefinition(self.linkage_name(id)));
@@ -431,20 +339,6 @@ impl<M: Module> OptimizingModule<M> {
         self.defined.remove(&id);
         self.knowledge.forget(Item::Function(id));
     }
-}
-
-/// What came of giving the inner module an optimised body.
-enum Attempt {
-    Defined,
-    /// The body does not compile, for this reason.
-    DoesNotCompile(String),
-}
-
-/// Undoes a failed compilation, which leaves the function half rewritten.
-fn put_back(context: &mut Context, original: Function) {
-    context.func = original;
-    context.take_compiled_code();
-    forget_analyses(context);
 }
 
 fn linkage(module: &impl Module, id: FuncId) -> Linkage {

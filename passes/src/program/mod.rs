@@ -5,8 +5,8 @@
 
 mod attributes;
 mod call_graph;
-mod declared;
 mod info;
+mod names;
 mod outcome;
 mod prepared;
 mod scope;
@@ -18,7 +18,6 @@ pub use self::attributes::{
     Returns, Symbol, SymbolId, ValueAttributes,
 };
 pub use self::call_graph::{CallGraph, FuncId, Reference};
-pub use self::declared::callee;
 pub use self::info::FunctionInfo;
 pub use self::outcome::{Awaited, Measurements, Outcome};
 pub use self::prepared::PreparedFunction;

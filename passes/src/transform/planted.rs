@@ -115,7 +115,7 @@ pub fn store_past_trap(editor: &mut Editor) {
 
 pub fn store_past_call(editor: &mut Editor) {
     sink_stores_past(editor, |func, inst| {
-        crate::program::callee(func, inst) == Some("stranger".into())
+        crate::program::Symbol::called_by(func, inst) == Some("stranger".into())
     });
 }
 

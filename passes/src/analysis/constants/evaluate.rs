@@ -71,7 +71,7 @@ impl Known {
             Self::Function(callee) => scope.function(func, callee).map(|_| true),
             Self::Data(place) => place.is_inside(scope).then_some(true),
             Self::StoredAt(place) => {
-                let target = place.target(scope)?.to_name()?;
+                let target = place.stored_symbol(scope)?.to_name()?;
                 scope.program.is_named(&target).then_some(true)
             }
         }

@@ -48,11 +48,11 @@ impl Place {
 
     /// Whether it is one of the object's own bytes, and so is not null.
     pub fn is_inside(self, scope: &Scope) -> bool {
-        self.read(scope, 1).is_some() || self.target(scope).is_some()
+        self.read(scope, 1).is_some() || self.stored_symbol(scope).is_some()
     }
 
-    /// The symbol whose very address is stored here.
-    pub fn target<'a>(self, scope: &Scope<'a>) -> Option<&'a Symbol> {
+    /// The symbol whose address is stored here, with no addend.
+    pub fn stored_symbol<'a>(self, scope: &Scope<'a>) -> Option<&'a Symbol> {
         match self.read(scope, scope.program.pointer_type.bytes())? {
             Contents::Pointer(target, 0) => Some(target),
             _ => None,

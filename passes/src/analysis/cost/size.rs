@@ -43,7 +43,7 @@ impl Size {
                 let weight = weight(func, inst);
                 size.code += weight;
                 size.copy_cost += growth::size_given_weight(func, inst, weight);
-                size.calls += usize::from(calls::returns_here(func, inst));
+                size.calls += usize::from(calls::is_plain_call(func, inst));
                 insts += 1;
                 if is_hot {
                     size.hot_code += weight;

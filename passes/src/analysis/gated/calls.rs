@@ -14,11 +14,11 @@ use cranelift_codegen::ir::{Inst, Signature};
 
 use super::{Gated, Kind, Node, Operands, UNTYPED};
 use crate::clif::{self, calls};
-use crate::program::{self, Symbol, SymbolId};
+use crate::program::{Symbol, SymbolId};
 
 /// What tells one callee from another, however often a function has declared it.
 #[derive(PartialEq, Eq, Hash)]
-pub(super) struct Callee {
+pub(super) struct CalleeKey {
     name: CalleeName,
     signature: Signature,
 }
@@ -56,12 +56,12 @@ impl Gated<'_> {
     }
 
     fn first_call_like(&mut self, call: Inst) -> Option<Inst> {
-        let name = match self.analyses.scope.callee_symbol(self.func, call) {
+        let name = match self.analyses.scope.callee_entry(self.func, call) {
             Some(id) => CalleeName::Declared(id),
-            None => CalleeName::Other(program::callee(self.func, call)?),
+            None => CalleeName::Other(Symbol::called_by(self.func, call)?),
         };
         let signature = calls::signature(self.func, call)?.clone();
-        let first = self.tables.first_calls.entry(Callee { name, signature });
+        let first = self.tables.first_calls.entry(CalleeKey { name, signature });
         Some(*first.or_insert(call))
     }
 }

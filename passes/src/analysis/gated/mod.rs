@@ -118,7 +118,7 @@ struct Tables {
     /// The header parameters that are known to need no recurrence of their own.
     twins: FxHashMap<Value, twins::Twin>,
     /// The first call of each callee that has a node.
-    first_calls: FxHashMap<calls::Callee, Inst>,
+    first_calls: FxHashMap<calls::CalleeKey, Inst>,
 }
 
 impl Tables {

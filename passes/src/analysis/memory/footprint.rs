@@ -28,7 +28,7 @@ enum Elsewhere<'a> {
     Nothing,
     /// The alias regions with these `user_id`s.
     Regions(&'a [u32]),
-    /// All but the objects that only known pointers reach.
+    /// Any memory but private slots and exclusive `noalias` objects.
     Shared,
     Everything,
 }
@@ -60,7 +60,7 @@ impl Footprint<'_> {
         !matches!(self.elsewhere, Elsewhere::Nothing) || !self.objects.iter().all(is_slot)
     }
 
-    pub fn may_meet(&self, other: &Footprint) -> bool {
+    pub fn may_overlap(&self, other: &Footprint) -> bool {
         use Elsewhere::{Everything, Nothing, Regions};
         let meet_elsewhere = match (self.elsewhere, other.elsewhere) {
             (Everything, _) | (_, Everything) => true,
@@ -72,15 +72,15 @@ impl Footprint<'_> {
             || other
                 .objects
                 .iter()
-                .any(|&object| self.may_hold(object, None))
+                .any(|&object| self.may_include(object, None))
             || self
                 .objects
                 .iter()
-                .any(|&object| other.may_hold(object, None))
+                .any(|&object| other.may_include(object, None))
     }
 
     /// Whether it may include a part of `object` that is in the region with this `user_id`.
-    fn may_hold(&self, object: Object, region: Option<u32>) -> bool {
+    fn may_include(&self, object: Object, region: Option<u32>) -> bool {
         let is_elsewhere = match self.elsewhere {
             Elsewhere::Nothing => false,
             Elsewhere::Everything => true,
@@ -112,7 +112,7 @@ impl<'a> Analyses<'a> {
             if !touch.is_in(usage) {
                 continue;
             }
-            let object = self.object_behind(argument, summary.is_declared);
+            let object = self.object_behind(argument, summary.has_memory_attribute);
             // What lies elsewhere covers every object that other pointers may reach.
             if object.is_exclusive() || matches!(elsewhere, Elsewhere::Nothing) {
                 objects.push(object);
@@ -130,11 +130,11 @@ impl<'a> Analyses<'a> {
     /// Whether `footprint` may include any of `location`.
     pub fn may_touch(&self, footprint: &Footprint, location: &Location) -> bool {
         let user_id = |region| self.func.dfg.alias_regions[region].user_id;
-        footprint.may_hold(location.object, location.region.map(user_id))
+        footprint.may_include(location.object, location.region.map(user_id))
     }
 
-    /// The object that a callee reaches through `argument`. Unless it is declared to stay within
-    /// that, it may add the distance to any other.
+    /// The object that a callee reaches through `argument`. Unless its `memory` is declared, it may
+    /// offset the pointer into another object.
     fn object_behind(&self, argument: Value, stays_within: bool) -> Object {
         let object = self.location_at(argument, 0, None).object;
         if stays_within || object.is_exclusive() {

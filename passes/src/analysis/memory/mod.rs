@@ -1,7 +1,7 @@
 //! Where pointers point, and what code does to memory.
 
 mod alias;
-mod declared;
+mod attributes;
 mod distance;
 mod footprint;
 mod liveness;

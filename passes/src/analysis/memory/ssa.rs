@@ -358,7 +358,7 @@ impl<'a> MemorySsa<'a> {
             Some(written) => !self.analyses.may_touch(&reads, written),
             None => self
                 .written_by_call(write)
-                .is_some_and(|writes| !reads.may_meet(&writes)),
+                .is_some_and(|writes| !reads.may_overlap(&writes)),
         };
         let block = clif::block_of(self.analyses.func, call);
         let source =

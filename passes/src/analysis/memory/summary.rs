@@ -23,14 +23,14 @@ pub struct Summary {
     pub effects: Effects,
     /// The alias regions that the reads and writes of `effects` are confined to.
     pub(super) regions: Option<Regions>,
-    /// What is done with each parameter. One that escapes is `read` or `written` only as far as
-    /// `effects` leaves that out.
+    /// What is done with each parameter. Accesses through one that escapes are counted in `effects`
+    /// instead, unless `memory` is declared.
     pub(super) params: Cow<'static, [Usage]>,
     /// The same for any parameter beyond those.
     pub(super) other_params: Usage,
     /// Whether attributes say what memory it touches. Then a parameter is `read` or `written` only
     /// if it is a pointer, and only within the object that it points into.
-    pub is_declared: bool,
+    pub has_memory_attribute: bool,
     /// For each result, the constant that it always is.
     results: Vec<Option<Constant>>,
     pub may_return: bool,
@@ -61,7 +61,7 @@ impl Summary {
             regions: None,
             params: Cow::Borrowed(params),
             other_params: Usage::ESCAPES,
-            is_declared: false,
+            has_memory_attribute: false,
             results: Vec::new(),
             may_return: true,
             may_release: effects.intersects(Effects::ORDERED),
@@ -78,12 +78,12 @@ impl Summary {
 
     /// All that may be done with the argument at `position`.
     pub fn param(&self, position: usize) -> Usage {
-        let usage = self.direct_usage(position);
+        let usage = self.usage_beyond_effects(position);
         if usage.escapes { Usage::ANY } else { usage }
     }
 
     /// What is done with the argument at `position`, apart from what `effects` covers.
-    pub fn direct_usage(&self, position: usize) -> Usage {
+    pub fn usage_beyond_effects(&self, position: usize) -> Usage {
         *self.params.get(position).unwrap_or(&self.other_params)
     }
 

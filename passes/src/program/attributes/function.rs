@@ -3,8 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
-use cranelift_codegen::ir::Signature;
-
 use super::{Body, DataAttributes};
 
 /// The memory that a function may touch, apart from its own frame.
@@ -145,7 +143,8 @@ impl ValueAttributes {
     }
 
     /// It points to this many bytes that can be read without a trap. A parameter's stay readable
-    /// until the function ends, and a result's for as long as the optimised code runs.
+    /// until the function ends. A result's must never be freed while any optimised function that
+    /// could have the pointer is running.
     pub fn readable(&mut self, bytes: u64) -> &mut Self {
         self.readable = bytes;
         self
@@ -224,7 +223,7 @@ impl FunctionAttributes {
     }
 
     /// Its one result points to new memory. If that never escapes, a stack slot may stand in for
-    /// it, and the calls that allocate and free it go, with any failure that they could have had.
+    /// it. The call is then deleted, with any other effect or failure that it could have had.
     pub fn allocates(&mut self, allocation: Allocation) -> &mut Self {
         self.allocates = Some(allocation);
         self.result(0).noalias();
@@ -239,8 +238,9 @@ impl FunctionAttributes {
 
     /// It adds one to the reference count of the live object at `position`, and does nothing else.
     ///
-    /// Apart from the functions that retain and release, only atomics and the imports that may write
-    /// memory may touch such a count. It is not a part of the memory that a trap shows.
+    /// No plain load or store may access such a count, other than in the functions that retain and
+    /// release. Nor may an import whose `memory` says that it writes nothing. After a trap, counts
+    /// may differ from those of the original code.
     pub fn retains(&mut self, position: usize) -> &mut Self {
         self.retains = Some(position);
         self
@@ -253,8 +253,8 @@ impl FunctionAttributes {
         self
     }
 
-    /// Whatever memory it touches, it does not depend on a reference count, and no reference that its
-    /// caller relies on goes while it runs. That is taken for granted if it writes no memory.
+    /// It never depends on a reference count, or lets a reference be dropped that its caller relies
+    /// on. This is implied if it writes no memory.
     pub fn releases_nothing(&mut self) -> &mut Self {
         self.releases_nothing = true;
         self
@@ -301,7 +301,7 @@ impl FunctionAttributes {
     }
 
     /// The greatest position of a parameter that any attribute names.
-    pub(crate) fn last_parameter(&self) -> Option<usize> {
+    fn last_parameter(&self) -> Option<usize> {
         let sizes = self.allocates.iter().flat_map(|new| &new.times);
         let pointers = self.pointers.iter().flatten();
         let listed = sizes.chain(pointers).chain(&self.noescape);
@@ -310,19 +310,11 @@ impl FunctionAttributes {
         positions.chain(self.managed_arguments()).max()
     }
 
-    /// Says what does not fit a function with this signature, if anything does not.
-    pub(crate) fn misfit(&self, signature: &Signature) -> Option<String> {
-        let param_count = signature.params.len();
-        let result_count = signature.returns.len();
-        if let Some(last) = self.last_parameter().filter(|&last| last >= param_count) {
-            return Some(format!("there is no parameter {last} in {signature}"));
-        }
-        if let Some(last) = self.results.keys().rfind(|&&last| last >= result_count) {
-            return Some(format!("there is no result {last} in {signature}"));
-        }
-        let body = self.body.as_ref().filter(|body| !body.fits(signature))?;
-        let expected = &body.optimized().signature;
-        Some(format!("the body is for {expected}, not {signature}"))
+    /// How many parameters and results a function must have, for the attributes to be about it.
+    pub(crate) fn least_arity(&self) -> (usize, usize) {
+        let count = |last: Option<usize>| last.map_or(0, |last| last.saturating_add(1));
+        let last_result = self.results.keys().next_back().copied();
+        (count(self.last_parameter()), count(last_result))
     }
 
     /// Renumbers the attributes for a function that keeps only some parameters and results.
@@ -347,7 +339,8 @@ impl FunctionAttributes {
         self.results = renumber_map(&self.results, kept_results);
         self.body = None;
 
-        // A parameter may be unused because its constant has moved into the body.
+        // A dropped pointer may now be a constant in the body, so that "only through its arguments"
+        // no longer holds.
         if kept_params.contains(&false) {
             match self.memory {
                 Memory::ReadsArguments => self.memory = Memory::Reads,

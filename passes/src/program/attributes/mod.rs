@@ -1,7 +1,8 @@
 //! What the embedder knows and CLIF cannot say.
 //!
-//! Passes do not read these tables. They ask their `Scope`, which finds the entry for a call or a
-//! value and combines it with what has been inferred.
+//! Most passes never see these tables. They ask their `Scope`, which finds the entry for a call or a
+//! value and combines it with what has been inferred. Constant propagation reads the constant
+//! memory, and `dead-args` renumbers the entry of a function that it narrows.
 
 mod body;
 mod data;
@@ -12,6 +13,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
 use cranelift_codegen::entity::{PrimaryMap, entity_impl};
+use cranelift_codegen::ir::Signature;
 use rustc_hash::FxHashMap;
 
 pub use self::body::Body;
@@ -69,14 +71,15 @@ entity_impl!(SymbolId, "symbol");
 /// The parts are shared, so that a module can cheaply take a copy of the table to add to.
 #[derive(Clone, Debug, Default)]
 struct Entry {
-    function: Option<Arc<Declared>>,
+    function: Option<Arc<FunctionEntry>>,
     data: Option<Arc<DataAttributes>>,
 }
 
 /// A function's attributes, with the summaries that follow from them.
 #[derive(Clone, Debug, Default)]
-pub struct Declared {
+pub struct FunctionEntry {
     pub attributes: FunctionAttributes,
+    least_arity: OnceLock<(usize, usize)>,
     summary: OnceLock<Summary>,
     summary_with_body: OnceLock<Summary>,
 }
@@ -129,12 +132,13 @@ impl Attributes {
         self.ids.get(symbol).copied()
     }
 
-    pub(crate) fn declared(&self, id: SymbolId) -> Option<&Declared> {
+    pub(crate) fn declared(&self, id: SymbolId) -> Option<&FunctionEntry> {
         self.entries[id].function.as_deref()
     }
 
     pub(crate) fn function_mut(&mut self, id: SymbolId) -> &mut FunctionAttributes {
         let declared = Arc::make_mut(self.entries[id].function.get_or_insert_default());
+        declared.least_arity.take();
         declared.summary.take();
         declared.summary_with_body.take();
         &mut declared.attributes
@@ -175,7 +179,16 @@ impl Attributes {
     }
 }
 
-impl Declared {
+impl FunctionEntry {
+    /// Whether a function with `signature` has every position that the attributes name. If not they
+    /// describe some other function, and are ignored.
+    pub fn fits(&self, signature: &Signature) -> bool {
+        let &(params, results) = self
+            .least_arity
+            .get_or_init(|| self.attributes.least_arity());
+        params <= signature.params.len() && results <= signature.returns.len()
+    }
+
     /// What a call may do, by the attributes alone.
     pub fn summary(&self) -> &Summary {
         self.summary

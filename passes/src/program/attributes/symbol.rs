@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use cranelift_codegen::ir::{ExternalName, Function, UserExternalName, UserFuncName};
+use cranelift_codegen::ir::{ExternalName, Function, Inst, UserExternalName, UserFuncName};
 
 use crate::clif::calls;
 
@@ -26,6 +26,14 @@ impl Symbol {
         match name {
             ExternalName::LibCall(libcall) => Some(Self::Name(libcall.to_string())),
             _ => calls::defined_name(func, name).map(Self::from),
+        }
+    }
+
+    /// Returns what `call` calls, if that has a name or a constant address.
+    pub(crate) fn called_by(func: &Function, call: Inst) -> Option<Self> {
+        match calls::direct_callee(func, call) {
+            Some(callee) => Self::of(func, &func.dfg.ext_funcs[callee].name),
+            None => calls::constant_callee(func, call).map(Self::Address),
         }
     }
 

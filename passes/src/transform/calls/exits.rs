@@ -61,7 +61,7 @@ pub fn run(editor: &mut Editor) {
 }
 
 fn never_returns(func: &Function, scope: &Scope, inst: Inst) -> bool {
-    calls::returns_here(func, inst) && !scope.summary(func, inst).may_return
+    calls::is_plain_call(func, inst) && !scope.summary(func, inst).may_return
 }
 
 /// Replaces the rest of the block by a `trap`.

@@ -11,9 +11,9 @@
 //!     call %keep(v0)                      call %keep(v0)
 //! ```
 //!
-//! The object is alive at the retain, so it has another reference. That lasts until something
-//! releases. Until then nothing depends on the count either, so the retain may be put off. Where it
-//! then meets a release of the same object, the two do nothing.
+//! The object is alive at the retain, so another reference keeps it alive until the next possible
+//! release. Until then nothing depends on the count either, so the retain can sink that far. Where
+//! it meets a release of the same object, the two do nothing.
 //!
 //! A retain moves down every path at once, and stops in front of whatever may release or see a
 //! count. Each path meets one such place, so none makes more calls than it did.
@@ -33,7 +33,7 @@ use crate::transform::Editor;
 const MAX_BLOCKS: usize = 32;
 /// The most copies of one retain that are left on the paths without a release.
 const MAX_COPIES: usize = 3;
-/// Cancelling one pair may free another that overlaps it. This bounds how often that is tried.
+/// Cancelling one pair may expose another that overlaps it. This bounds how often that is tried.
 const MAX_SWEEPS: usize = 4;
 
 /// A call that does nothing but retain an object, or release it.
@@ -88,7 +88,9 @@ pub fn run(editor: &mut Editor) {
         for &retain in &retains {
             let plan = plan_for(editor.func(), retain);
             let pays = !plan.releases.is_empty() && plan.stops.len() <= MAX_COPIES;
-            let message = |_: &Function| "nothing can release before its own release".to_owned();
+            let message = |_: &Function| {
+                "no other release can come before the one that matches it".to_owned()
+            };
             if pays && editor.permit(retain, "retains cancelled", message) {
                 cancel(editor.func_mut(), retain, &plan);
             } else {
@@ -121,7 +123,7 @@ fn cancel(func: &mut Function, retain: Inst, plan: &Plan) {
 }
 
 fn remark_on_stop(editor: &mut Editor, scope: &Scope, retain: Inst, stop: Option<Inst>) {
-    let Some(call) = stop.filter(|&stop| calls::returns_here(editor.func(), stop)) else {
+    let Some(call) = stop.filter(|&stop| calls::is_plain_call(editor.func(), stop)) else {
         return;
     };
     editor.miss(retain, |func| match released(func, scope, call) {
@@ -134,11 +136,11 @@ fn remark_on_stop(editor: &mut Editor, scope: &Scope, retain: Inst, stop: Option
 }
 
 fn retained<'a>(func: &Function, scope: &Scope<'a>, inst: Inst) -> Option<Counted<'a>> {
-    counted(func, scope, inst, |callee| callee.retains)
+    counted(func, scope, inst, |attributes| attributes.retains)
 }
 
 fn released<'a>(func: &Function, scope: &Scope<'a>, inst: Inst) -> Option<Counted<'a>> {
-    counted(func, scope, inst, |callee| callee.releases)
+    counted(func, scope, inst, |attributes| attributes.releases)
 }
 
 fn counted<'a>(
@@ -147,16 +149,16 @@ fn counted<'a>(
     inst: Inst,
     role: fn(&FunctionAttributes) -> Option<usize>,
 ) -> Option<Counted<'a>> {
-    if !calls::returns_here(func, inst) || func.dfg.has_results(inst) {
+    if !calls::is_plain_call(func, inst) || func.dfg.has_results(inst) {
         return None;
     }
-    let callee = scope.attributes(func, inst)?;
-    if callee.managed_arguments().count() != 1 {
+    let attributes = scope.attributes(func, inst)?;
+    if attributes.managed_arguments().count() != 1 {
         return None;
     }
     Some(Counted {
-        object: *calls::arguments(func, inst).get(role(callee)?)?,
-        family: &callee.family,
+        object: *calls::arguments(func, inst).get(role(attributes)?)?,
+        family: &attributes.family,
     })
 }
 
@@ -195,6 +197,7 @@ impl Search<'_> {
         }
 
         let mut plan = Plan::default();
+        // The budget ran out before the answer was sure.
         if is_changed {
             return plan;
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use cranelift_codegen::ir::{Block, Function, Inst, SourceLoc, UserFuncName};
 
-use crate::program::{self, Symbol};
+use crate::program::Symbol;
 
 /// The most warnings that are kept.
 const MAX_WARNINGS: usize = 100;
@@ -180,7 +180,7 @@ impl RewriteLog {
     /// Notes that `call` is about to be inlined into `func`, which the embedder knows as `caller`.
     pub fn note_inlining(&mut self, caller: &Symbol, func: &Function, call: Inst) {
         if let Some(inlined_calls) = &mut self.inlined_calls
-            && let Some(callee) = program::callee(func, call)
+            && let Some(callee) = Symbol::called_by(func, call)
         {
             inlined_calls.push(InlinedCall {
                 caller: caller.clone(),

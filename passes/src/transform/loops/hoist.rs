@@ -16,8 +16,9 @@
 //! declared readable, cannot fault, and needs neither condition if its flags hold everywhere. A call
 //! that changes nothing moves as a load does.
 //!
-//! A value that lives across calls would only be reloaded from the stack instead. So a loop whose
-//! calls have effects loses only calls, and what comes before them.
+//! A value that lives across calls would only be reloaded from the stack instead. So from a loop with
+//! an opaque call, nothing is hoisted after the last hoisted call. A call is opaque if it may write
+//! and has no declared `memory`: an embedder declares that so that loads can pass it.
 
 use cranelift_codegen::ir::Inst;
 use rustc_hash::FxHashSet;
@@ -61,7 +62,7 @@ pub fn run(editor: &mut Editor) {
     for (mut lp, insts) in plans {
         for inst in insts {
             let func = editor.func();
-            let what = if calls::returns_here(func, inst) {
+            let what = if calls::is_plain_call(func, inst) {
                 "calls hoisted"
             } else if func.dfg.insts[inst].opcode().can_load() {
                 "loads hoisted"
@@ -94,17 +95,21 @@ fn find_worthwhile(
     let mut has_opaque_call = false;
     for call in hot_calls(analyses, lp) {
         has_repeatable_call |= scope.is_repeatable_call(func, call);
-        has_opaque_call |=
-            !scope.summary(func, call).is_declared && !scope.is_repeatable_call(func, call);
+        has_opaque_call |= !scope.summary(func, call).has_memory_attribute
+            && !scope.is_repeatable_call(func, call);
     }
     if has_opaque_call && !has_repeatable_call {
         return Vec::new();
     }
 
     let mut insts = find_hoistable(analyses, lp, hoisted);
-    while has_opaque_call && let Some(last) = insts.pop_if(|last| !calls::returns_here(func, *last))
-    {
-        hoisted.remove(&last);
+    if has_opaque_call {
+        let last_call = insts
+            .iter()
+            .rposition(|&inst| calls::is_plain_call(func, inst));
+        for staying in insts.split_off(last_call.map_or(0, |position| position + 1)) {
+            hoisted.remove(&staying);
+        }
     }
     insts
 }
@@ -174,7 +179,7 @@ fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: C
     } else {
         Certainty::Reached
     };
-    if calls::returns_here(analyses.func, inst) {
+    if calls::is_plain_call(analyses.func, inst) {
         return certainty >= needed && reads_invariant_memory(analyses, lp, inst);
     }
     let Some(load) = analyses.access(inst) else {
@@ -183,7 +188,8 @@ fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: C
     if certainty < needed && !analyses.is_safe_anywhere(&load) {
         return false;
     }
-    // Nothing is written before a load that runs first, and nothing may change its bytes after it.
+    // A `readonly` load that runs first sees the same bytes in the preheader, and they cannot change
+    // afterwards.
     let freezes_on_entry = load.flags.readonly() && certainty == Certainty::First;
     if freezes_on_entry || clif::version::is_invariant(load.flags) {
         return true;
@@ -222,7 +228,7 @@ fn blame_calls(
         let load = analyses
             .access(inst)
             .filter(|access| access.stored.is_none());
-        let is_query = calls::returns_here(func, inst) && func.dfg.has_results(inst);
+        let is_query = calls::is_plain_call(func, inst) && func.dfg.has_results(inst);
         let is_candidate = (load.is_some() || is_query)
             && analyses.cfg.loops().innermost(clif::block_of(func, inst)) == Some(lp.id)
             && !hoisted.contains(&inst)
@@ -237,7 +243,7 @@ fn blame_calls(
                 Some(load) => {
                     !load.flags.readonly() && analyses.may_touch(&writes, &analyses.location(load))
                 }
-                None => analyses.footprint(inst, Touch::Read).may_meet(&writes),
+                None => analyses.footprint(inst, Touch::Read).may_overlap(&writes),
             }
         };
         let reason = if !changes_nothing(analyses, inst) {

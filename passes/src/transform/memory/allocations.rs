@@ -6,9 +6,10 @@
 //!     call %free(v1)
 //! ```
 //!
-//! Every pointer into the allocation is followed, so none outlives the frame, and each call that
-//! frees it is known. Those pointers are defined below the allocation in the dominator tree, so
-//! none is live when a loop comes round to it again, and one slot serves every iteration.
+//! The pointer does not escape, so all its uses are known and none outlives the frame. Freeing it is
+//! no escape: `Pointers` counts that as a write, and each such call is removed. What is computed
+//! from it lies below the allocation in the dominator tree, so nothing is live when a loop comes
+//! round to that again, and one slot serves every iteration.
 
 use cranelift_codegen::ir::{
     Function, Inst, InstBuilder, MemFlagsData, StackSlotData, StackSlotKind, Value, types,
@@ -29,14 +30,14 @@ use crate::transform::Editor;
 const MAX_SIZE: u64 = 256;
 /// The largest frame that new slots may bring a function to. Recursion multiplies it.
 const MAX_FRAME: u64 = 1024;
-/// Cranelift aligns no slot beyond this on every target.
+/// The largest alignment of a slot that every target honours.
 const MAX_ALIGN: u64 = 16;
 
 /// A call of an allocator.
 struct Candidate<'a> {
     call: Inst,
     pointer: Value,
-    callee: &'a FunctionAttributes,
+    attributes: &'a FunctionAttributes,
     allocation: &'a Allocation,
     frees: Vec<Inst>,
     obstacle: Option<&'static str>,
@@ -49,17 +50,17 @@ pub fn run(editor: &mut Editor) {
     let scope = editor.scope.clone();
     let func = editor.func();
     let mut candidates = Vec::new();
-    for call in clif::insts(func).filter(|&inst| calls::returns_here(func, inst)) {
-        if let Some(callee) = scope.attributes(func, call)
-            && let Some(allocation) = &callee.allocates
+    for call in clif::insts(func).filter(|&inst| calls::is_plain_call(func, inst)) {
+        if let Some(attributes) = scope.attributes(func, call)
+            && let Some(allocation) = &attributes.allocates
             && let &[pointer] = func.dfg.inst_results(call)
             && func.dfg.value_type(pointer) == editor.target.pointer_type
-            && callee.managed_arguments().next().is_none()
+            && attributes.managed_arguments().next().is_none()
         {
             candidates.push(Candidate {
                 call,
                 pointer,
-                callee,
+                attributes,
                 allocation,
                 frees: Vec::new(),
                 obstacle: None,
@@ -132,12 +133,12 @@ fn find_frees(analyses: Analyses, candidates: &mut [Candidate]) {
                 continue;
             };
             match scope.attributes(func, call) {
-                Some(callee) if callee.frees == Some(position) => {
-                    let only_frees = calls::returns_here(func, call)
+                Some(attributes) if attributes.frees == Some(position) => {
+                    let only_frees = calls::is_plain_call(func, call)
                         && !func.dfg.has_results(call)
-                        && callee.managed_arguments().count() == 1;
-                    let is_match =
-                        pointer.offset == Some(0) && callee.family == candidate.callee.family;
+                        && attributes.managed_arguments().count() == 1;
+                    let is_match = pointer.offset == Some(0)
+                        && attributes.family == candidate.attributes.family;
                     if only_frees && is_match {
                         candidate.frees.push(call);
                     } else {

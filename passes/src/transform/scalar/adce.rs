@@ -76,7 +76,7 @@ fn remove_inst(editor: &mut Editor, cfg: &ControlFlow, inst: Inst) {
         // The join has no parameters left. A live one would have made the edges into the join live,
         // and with them this branch.
         edges::append_jump(editor.func_mut(), block, join, &[]);
-    } else if calls::returns_here(func, inst) {
+    } else if calls::is_plain_call(func, inst) {
         let program = editor.scope.program;
         editor.record(inst, "calls removed", |func| {
             format!("{} has no effect", program.callee_name(func, inst))

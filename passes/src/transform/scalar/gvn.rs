@@ -166,7 +166,7 @@ impl Search<'_> {
                         self.rewrites.push(Rewrite::Inst { inst, results });
                     }
                 }
-                _ if calls::returns_here(func, inst) && !func.dfg.has_results(inst) => {
+                _ if calls::is_plain_call(func, inst) && !func.dfg.has_results(inst) => {
                     if self.is_redundant_check(inst, block) {
                         let results = Replacements::new();
                         self.rewrites.push(Rewrite::Inst { inst, results });
@@ -231,7 +231,7 @@ impl Search<'_> {
         let func = self.gated.func;
         let &first = results.first()?;
         let operands = func.dfg.inst_args(inst);
-        let is_leaf = operands.is_empty() && !calls::returns_here(func, inst);
+        let is_leaf = operands.is_empty() && !calls::is_plain_call(func, inst);
         if is_leaf || Constant::of(func, first).is_some() {
             return None;
         }

@@ -270,7 +270,7 @@ impl Folder<'_, '_> {
 
     /// Calls the function whose address constant memory holds at `place`.
     fn call_stored(&mut self, call: Inst, place: Place) {
-        if let Some(target) = place.target(&self.editor.scope)
+        if let Some(target) = place.stored_symbol(&self.editor.scope)
             && let Some(name) = target.to_name()
             && let Some(signature) = calls::signature(self.editor.func(), call).cloned()
             && !self.editor.target.far_calls_reach_host

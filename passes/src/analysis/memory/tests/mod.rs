@@ -259,7 +259,7 @@ fn a_footprint_holds_all_that_a_call_touches() {
             for call in run
                 .steps
                 .iter()
-                .filter(|step| calls::returns_here(func, step.inst))
+                .filter(|step| calls::is_plain_call(func, step.inst))
             {
                 for (touch, touched) in [(Touch::Read, &call.reads), (Touch::Write, &call.writes)] {
                     let footprint = analyses.footprint(call.inst, touch);

@@ -51,7 +51,7 @@ pub fn run(editor: &mut Editor) {
     let func = editor.func();
     // Adding accesses without an alias region would cost the function the regions that it has.
     let has_regions = func.dfg.alias_regions.len() != 0;
-    if has_regions || !clif::insts(func).any(|inst| calls::returns_here(func, inst)) {
+    if has_regions || !clif::insts(func).any(|inst| calls::is_plain_call(func, inst)) {
         return;
     }
     let cfg = editor.cfg();

@@ -86,7 +86,7 @@ impl Segments {
                     uses.push((value, site));
                     spans[value].last = segment;
                 });
-                if calls::returns_here(func, inst) || func.dfg.insts[inst].opcode().is_terminator()
+                if calls::is_plain_call(func, inst) || func.dfg.insts[inst].opcode().is_terminator()
                 {
                     ends.push(inst);
                     segment += 1;

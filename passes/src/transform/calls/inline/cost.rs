@@ -30,7 +30,7 @@ const ALLOWANCE_PER_OPPORTUNITY: i32 = 15;
 const ALLOWANCE_FOR_HINT: i32 = 15;
 /// The allowance for a callee that is declared `Inline::Always`. Only the budgets limit it.
 const FORCED_ALLOWANCE: i32 = i32::MAX / 2;
-/// The calls that the body of an import is taken to have, since most are in other modules.
+/// The assumed number of calls of an import. Most are in other modules, and cannot be counted.
 const USERS_OF_IMPORT: u32 = 4;
 /// A function with only one call is free up to this size. Its code goes through the passes again at
 /// each level.
@@ -74,7 +74,7 @@ pub struct Site<'a> {
     pub callee: Option<FuncId>,
     pub body: &'a Function,
     pub info: &'a FunctionInfo,
-    /// The callee's budget, if it goes once this call does.
+    /// The callee's budget, which the caller inherits if this is its only call.
     pub moved_budget: Option<&'a Budget>,
     is_cold: bool,
     inline: Inline,
@@ -104,9 +104,10 @@ impl<'a> Site<'a> {
         let attributes = scope.attributes(caller, call);
         let inline = attributes.map_or(Inline::Auto, |callee| callee.inline);
         if inline == Inline::Never {
-            return Err("it is declared never to be");
+            return Err("it is declared `inline = \"never\"`");
         }
-        // Its code would hide what it is, and expose a count to passes that assume none is.
+        // Inlining would hide the call from `allocations` and `refcounts`, and might leave plain
+        // accesses of a count between other pairs.
         if attributes.is_some_and(FunctionAttributes::manages_memory) {
             return Err("it allocates, frees, retains or releases");
         }

@@ -5,31 +5,24 @@ use super::{Summary, Usage};
 use crate::clif::effects::Effects;
 use crate::program::{FunctionAttributes, Memory, Returns};
 
-/// No signature has more parameters than this.
-const MAX_PARAMS: usize = 1 << 16;
-
 impl Summary {
     /// Returns this summary, improved by `attributes`.
     pub fn given(&self, attributes: &FunctionAttributes) -> Self {
-        // A body that touches only its frame and its parameters' memory says more than any
-        // attribute can.
+        // Keep what is inferred if it touches only the frame and the arguments' memory. No
+        // attribute says more than that.
         let outside = Effects::READS | Effects::WRITES | Effects::ORDERED;
-        let memory = if self.effects.intersects(outside) {
-            &attributes.memory
-        } else {
-            &Memory::Any
-        };
+        let is_of_use =
+            |memory: &&Memory| **memory != Memory::Any && self.effects.intersects(outside);
+        let memory = Some(&attributes.memory).filter(is_of_use);
 
         let mut summary = self.clone();
-        if *memory != Memory::Any {
-            summary.is_declared = true;
+        if let Some(memory) = memory {
+            summary.has_memory_attribute = true;
             summary.effects = self.effects.without(outside) | effects_beyond_arguments(memory);
             summary.regions = Regions::of(memory);
         }
-        let named = attributes
-            .last_parameter()
-            .map_or(0, |last| last.min(MAX_PARAMS) + 1);
-        let count = named.max(self.params.len());
+        let (mentioned_count, _) = attributes.least_arity();
+        let count = mentioned_count.max(self.params.len());
         summary.params = (0..count)
             .map(|position| self.usage_given(position, memory, attributes))
             .collect();
@@ -48,11 +41,12 @@ impl Summary {
         summary
     }
 
-    /// What is done with the parameter at `position`, by a function that touches `memory`.
+    /// What is done with the parameter at `position`, by a function that touches `memory`, or
+    /// else what is inferred.
     fn usage_given(
         &self,
         position: usize,
-        memory: &Memory,
+        memory: Option<&Memory>,
         attributes: &FunctionAttributes,
     ) -> Usage {
         if attributes.frees == Some(position) || attributes.releases == Some(position) {
@@ -63,13 +57,13 @@ impl Summary {
         let mut usage = self.param(position);
         usage.escapes &= !attributes.noescape.contains(&position);
         match memory {
-            Memory::Any if usage.escapes => usage = self.direct_usage(position),
-            Memory::Any => {}
-            Memory::ReadsArguments | Memory::Arguments => {
+            None if usage.escapes => usage = self.usage_beyond_effects(position),
+            None => {}
+            Some(memory @ (Memory::ReadsArguments | Memory::Arguments)) => {
                 usage.read = is_pointer;
                 usage.written = is_pointer && *memory == Memory::Arguments;
             }
-            Memory::None | Memory::Reads | Memory::Regions { .. } => {
+            Some(memory) => {
                 let effects = effects_beyond_arguments(memory);
                 usage.read &= effects.intersects(Effects::READS);
                 usage.written &= effects.intersects(Effects::WRITES);

@@ -1,7 +1,11 @@
-//! The program as one function sees it: what its calls lead to, and what they may do.
+//! The program as one function sees it. This file says what its calls lead to, `effects` what
+//! they may do, and `attributes` what the embedder has said of them.
 //!
 //! Other functions may be going through the passes on other threads. A scope shows their outcomes
 //! only if its function has waited for them, and otherwise what was known when the stage began.
+
+mod attributes;
+mod effects;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -9,20 +13,14 @@ use std::sync::Arc;
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{
-    FuncRef, Function, GlobalValueData, Inst, InstructionData, UserFuncName, Value,
+    FuncRef, Function, GlobalValueData, Inst, InstructionData, UserFuncName,
 };
 
 use super::call_graph::Member;
 use super::{Awaited, CallGraph, FuncId, FunctionInfo, Outcome, Reference, Symbol, SymbolId};
 use crate::analysis::cost::{Budget, Work};
-use crate::analysis::memory::{Summary, Usage};
-use crate::clif::access::Access;
-use crate::clif::constant::Constant;
-use crate::clif::effects::Effects;
-use crate::clif::{self, access, calls, version};
-
-/// No object lies below this address.
-const LEAST_ADDRESS: u128 = 4096;
+use crate::analysis::memory::Summary;
+use crate::clif::{self, calls};
 
 #[derive(Clone)]
 pub struct Scope<'a> {
@@ -30,7 +28,7 @@ pub struct Scope<'a> {
     /// The steps that the running pass and its analyses may still take.
     pub work: Rc<Work>,
     /// The function whose view this is. `None` for the body of an import.
-    pub(super) owner: Option<FuncId>,
+    owner: Option<FuncId>,
     /// What the owner's calls of itself are assumed to do.
     own_summary: Option<&'a Summary>,
     awaited: Arc<Awaited>,
@@ -47,13 +45,13 @@ pub struct Callee<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Resolved {
+struct Resolved {
     /// The function that the reference names. `None` for a function outside the program.
     target: Option<FuncId>,
     /// Whether a call is sure to reach `target`, with the signature that it has.
     is_callable: bool,
     /// Its entry in the attributes.
-    pub symbol: Option<SymbolId>,
+    symbol: Option<SymbolId>,
 }
 
 impl<'a> Scope<'a> {
@@ -108,8 +106,9 @@ impl<'a> Scope<'a> {
             Some(measurements) => &measurements.references,
             None => &member.references,
         };
-        // The counts of users date from the start of the stage. Since then the other users of `id`
-        // may have copied its calls too, and a visible function keeps its own.
+        // Estimate each inherited callee's users. The counts date from the start of the stage. Since
+        // then the other users of `id` may have copied its calls too, and a visible function keeps
+        // its own.
         let other_users = self.awaited[&id] - 1;
         let other_copies = other_users.saturating_add(member.is_visible.into());
         for reference in references {
@@ -192,7 +191,7 @@ impl<'a> Scope<'a> {
         &self.program.members[owner]
     }
 
-    pub(super) fn resolve(&self, func: &Function, callee: FuncRef) -> Resolved {
+    fn resolve(&self, func: &Function, callee: FuncRef) -> Resolved {
         let mut cache = self.resolved.borrow_mut();
         *cache[callee].get_or_insert_with(|| self.look_up(func, callee))
     }
@@ -248,24 +247,6 @@ impl<'a> Scope<'a> {
             .is_some_and(|id| Some(id) == self.owner)
     }
 
-    /// A load or store that is neither atomic nor volatile.
-    #[inline]
-    pub fn access(&self, func: &Function, inst: Inst) -> Option<Access> {
-        let access = Access::of(func, inst)?;
-        (!self.is_volatile(func, inst)).then_some(access)
-    }
-
-    /// The effects of `inst`. A volatile access may do anything.
-    pub fn effects(&self, func: &Function, inst: Inst) -> Effects {
-        if func.dfg.insts[inst].opcode().is_call() {
-            self.effects_of_call(func, inst, |_| false)
-        } else if self.is_volatile(func, inst) {
-            Effects::ALL
-        } else {
-            Effects::of(func, inst)
-        }
-    }
-
     pub fn links_libcalls(&self) -> bool {
         self.program.links_libcalls == Some(true)
     }
@@ -275,124 +256,6 @@ impl<'a> Scope<'a> {
     pub fn defines_libcall(&self) -> bool {
         let is_defined = |name| self.program.is_named(&UserFuncName::testcase(name));
         ["memset", "memmove", "memcpy"].into_iter().any(is_defined)
-    }
-
-    /// This says nothing of the `volatile` flag. See `may_have_volatile_accesses`.
-    pub fn has_volatile_regions(&self) -> bool {
-        !self.program.volatile_regions.is_empty()
-    }
-
-    /// Whether `is_volatile` can hold at all.
-    pub fn may_have_volatile_accesses(&self) -> bool {
-        version::HAS_VOLATILE_FLAG || self.has_volatile_regions()
-    }
-
-    /// Whether `inst`, which may be atomic, has the `volatile` flag or accesses a volatile region.
-    #[inline]
-    pub fn is_volatile(&self, func: &Function, inst: Inst) -> bool {
-        version::is_marked_volatile(func, inst) || self.is_in_volatile_region(func, inst)
-    }
-
-    /// Whether `inst` is volatile by the embedder's word, which Cranelift knows nothing of.
-    pub fn is_in_volatile_region(&self, func: &Function, inst: Inst) -> bool {
-        if self.has_volatile_regions()
-            && let Some(flags) = func.dfg.insts[inst].memflags()
-            && let Some(region) = func.dfg.mem_flags[flags].alias_region()
-        {
-            let user_id = func.dfg.alias_regions[region].user_id;
-            return self.program.volatile_regions.contains(&user_id);
-        }
-        false
-    }
-
-    /// What the call `inst` may do.
-    pub fn summary(&self, func: &Function, inst: Inst) -> &'a Summary {
-        if calls::is_watched(func, inst) {
-            return Summary::unknown();
-        }
-        let inferred = match self.callee(func, inst) {
-            Some(id) if Some(id) == self.owner => self.own_summary,
-            Some(id) => self.info(id).map(|info| &info.summary),
-            None => access::memory_libcall(func, inst)
-                .map(|(libcall, _)| Summary::of_memory_libcall(libcall)),
-        };
-        // What is inferred of a member includes what is declared of it.
-        inferred.unwrap_or_else(|| self.declared_summary(func, inst))
-    }
-
-    fn declared_summary(&self, func: &Function, call: Inst) -> &'a Summary {
-        let Some(declared) = self.declared(func, call) else {
-            return Summary::unknown();
-        };
-        match self.import_body(func, call) {
-            Some(body) => declared.summary_with(body),
-            None => declared.summary(),
-        }
-    }
-
-    /// The arguments through which `call` touches memory that its summary's `effects` leave out.
-    pub fn accessed_arguments(
-        &self,
-        func: &Function,
-        call: Inst,
-    ) -> impl Iterator<Item = (Value, Usage)> {
-        let summary = self.summary(func, call);
-        let arguments = calls::arguments(func, call).iter().enumerate();
-        arguments.filter_map(move |(position, &argument)| {
-            let usage = summary.direct_usage(position);
-            let is_accessed = (usage.read || usage.written)
-                && (!summary.is_declared || self.may_point_to_object(func, argument));
-            is_accessed.then_some((argument, usage))
-        })
-    }
-
-    fn may_point_to_object(&self, func: &Function, value: Value) -> bool {
-        let ty = func.dfg.value_type(value);
-        let is_small = |constant: Constant| constant.bits() < LEAST_ADDRESS;
-        ty.bits() >= self.program.pointer_type.bits()
-            && !ty.is_float()
-            && !Constant::of(func, value).is_some_and(is_small)
-    }
-
-    /// The effects of `call`, those on the memory behind each argument included unless `is_exempt`.
-    pub fn effects_of_call(
-        &self,
-        func: &Function,
-        call: Inst,
-        is_exempt: impl Fn(Value) -> bool,
-    ) -> Effects {
-        let mut effects = self.summary(func, call).effects;
-        if effects == Effects::ALL {
-            return effects;
-        }
-        for (argument, usage) in self.accessed_arguments(func, call) {
-            if is_exempt(argument) {
-                continue;
-            }
-            if usage.read {
-                effects |= Effects::READS;
-            }
-            if usage.written {
-                effects |= Effects::WRITES;
-            }
-        }
-        effects
-    }
-
-    /// Whether `inst` may release an object, or depend on a reference count.
-    pub fn may_release(&self, func: &Function, inst: Inst) -> bool {
-        if func.dfg.insts[inst].opcode().is_call() {
-            self.summary(func, inst).may_release
-        } else {
-            self.effects(func, inst).intersects(Effects::ORDERED)
-        }
-    }
-
-    /// Whether `inst` is a plain call that changes nothing, and does the same whenever it gets the
-    /// same arguments and memory.
-    pub fn is_repeatable_call(&self, func: &Function, inst: Inst) -> bool {
-        let changes = Effects::WRITES | Effects::ORDERED;
-        calls::returns_here(func, inst) && !self.effects(func, inst).intersects(changes)
     }
 
     /// Returns a reference for each instruction of `func` that names a function of the program.
