@@ -273,6 +273,28 @@ fn a_definition_wins_over_a_body_for_its_name() {
     define(&mut module, "triple", IDENTITY);
     let (id, _) = define(&mut module, "twice", TWICE);
     assert_eq!(call(&mut module, id, 7), 14);
+
+    // So does one that comes later, or that another may replace.
+    for linkage in [Linkage::Local, Linkage::Preemptible] {
+        let mut module = JITModule::with_optimizer(builder(), with_triple_body());
+        let triple = declare(&mut module, "triple", linkage);
+        let (id, _) = define(&mut module, "twice", TWICE);
+        let mut context = Context::for_function(parse(IDENTITY));
+        module.define_function(triple, &mut context).unwrap();
+        assert_eq!(call(&mut module, id, 7), 14);
+    }
+}
+
+#[test]
+fn what_the_embedder_says_of_data_outlasts_what_is_learned() {
+    let mut module = JITModule::new(builder());
+    define_data(&mut module, Linkage::Local, false, &sixty_four());
+    module
+        .attributes_mut()
+        .data(DataId::from_u32(0))
+        .bytes(64u64.to_ne_bytes());
+    module.forget_definitions();
+    assert!(!define(&mut module, "divide", DIVIDE).1.contains("load"));
 }
 
 #[test]

@@ -76,18 +76,24 @@ impl Knowledge {
         if program.attributes.is_empty() && !has_remarks {
             return;
         }
-        let Some(name) = names::linkage_name(declarations, item) else {
-            return;
-        };
-        let by_name = Symbol::from(name);
-        if let Some(id) = program.attributes.id(&by_name) {
+        let by_name = names::linkage_name(declarations, item).map(Symbol::from);
+        if let Some(id) = by_name
+            .as_ref()
+            .and_then(|name| program.attributes.id(name))
+        {
             program.linked_symbols.insert(item.symbol(), id);
         }
+        let entry = program.symbol_id(&item.symbol());
+        if let Item::Function(id) = item
+            && declarations.get_function_decl(id).linkage.is_definable()
+        {
+            program.defined_symbols.extend(entry);
+        }
         // A warning names only what has attributes.
-        if has_remarks || program.symbol_id(&item.symbol()).is_some() {
+        if let Some(name) = by_name.filter(|_| has_remarks || entry.is_some()) {
             program
                 .display_names
-                .insert(item.symbol(), by_name.to_string());
+                .insert(item.symbol(), name.to_string());
         }
     }
 
@@ -167,7 +173,7 @@ impl Knowledge {
                 self.bind_name(declarations, target, has_remarks);
             }
         }
-        *self.attributes_mut().data(id) = contents;
+        self.attributes_mut().learn_data(id.into(), contents);
         self.retention.insert(item, bytes);
         self.trim();
     }

@@ -445,7 +445,8 @@ impl<M: Module> Module for OptimizingModule<M> {
         linkage: Linkage,
         signature: &ir::Signature,
     ) -> ModuleResult<FuncId> {
-        self.may_be_redeclared |= linkage == Linkage::Preemptible;
+        let weakens = linkage == Linkage::Preemptible;
+        self.may_be_redeclared |= weakens && self.inner.get_name(name).is_some();
         self.inner.declare_function(name, linkage, signature)
     }
 

@@ -27,6 +27,8 @@ pub struct CallGraph {
     pub attributes: Arc<Attributes>,
     /// The attributes that a module's numbered symbols have by way of their names.
     pub linked_symbols: FxHashMap<Symbol, SymbolId>,
+    /// The entries of the functions that the program or the module defines. Their `body` is ignored.
+    pub defined_symbols: FxHashSet<SymbolId>,
     /// What remarks call a module's numbered symbols.
     pub display_names: FxHashMap<Symbol, String>,
     /// Whether the members stand for imports. A call of a member's own name then means the import.
@@ -155,6 +157,8 @@ impl CallGraph {
             outcome: OnceLock::new(),
         });
         if let Some(name) = name {
+            let symbol = self.symbol_id(&name.clone().into());
+            self.defined_symbols.extend(symbol);
             self.bind(name, id);
         }
         id

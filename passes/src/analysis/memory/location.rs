@@ -71,6 +71,15 @@ pub struct BulkLocations {
 }
 
 impl Location {
+    /// If it is `noalias`, the same bytes as they would be seen without that.
+    pub fn surroundings(self) -> Option<Self> {
+        let is_noalias = matches!(self.object, Object::Exclusive(_) | Object::NoAlias(_));
+        is_noalias.then_some(Self {
+            object: Object::Unknown,
+            ..self
+        })
+    }
+
     /// `size` of its bytes, from `start`.
     pub fn part(self, start: u32, size: Option<u32>) -> Self {
         Self {

@@ -348,7 +348,8 @@ impl Pointers {
             // `check_params` sees to the arguments of edges.
             InstructionData::UnaryImm { .. }
             | InstructionData::Jump { .. }
-            | InstructionData::Brif { .. } => false,
+            | InstructionData::Brif { .. }
+            | InstructionData::CondTrap { .. } => false,
             InstructionData::Unary { arg, .. } | InstructionData::Load { arg, .. } => {
                 is_pointer(arg)
             }

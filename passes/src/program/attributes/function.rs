@@ -198,7 +198,8 @@ impl FunctionAttributes {
         self
     }
 
-    /// It does not keep, return, throw or free the pointer that it gets at `position`.
+    /// It does not keep, return, throw or free the pointer that it gets at `position`, or rely on
+    /// that being on the heap, as it would by reading a header in front of it.
     pub fn noescape(&mut self, position: usize) -> &mut Self {
         self.noescape.insert(position);
         self
@@ -222,7 +223,10 @@ impl FunctionAttributes {
         self
     }
 
-    /// Its one result points to new memory. If that never escapes, a stack slot may stand in for
+    /// Its one result points to new memory, which it has left uninitialised or zeroed. If it fills
+    /// that in, declare only that the result is `noalias`.
+    ///
+    /// If the memory never escapes, a stack slot may stand in for
     /// it. The call is then deleted, with any other effect or failure that it could have had.
     pub fn allocates(&mut self, allocation: Allocation) -> &mut Self {
         self.allocates = Some(allocation);

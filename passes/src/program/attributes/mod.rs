@@ -57,6 +57,8 @@ use crate::clif::calls;
 pub struct Attributes {
     ids: FxHashMap<Symbol, SymbolId>,
     entries: PrimaryMap<SymbolId, Entry>,
+    /// The entries that have been forgotten, whose places new ones take.
+    vacant: Vec<SymbolId>,
     /// Where each constant range of the host's memory starts.
     range_starts: BTreeSet<u64>,
     has_functions: bool,
@@ -73,6 +75,8 @@ entity_impl!(SymbolId, "symbol");
 struct Entry {
     function: Option<Arc<FunctionEntry>>,
     data: Option<Arc<DataAttributes>>,
+    /// Whether a module made it, and not the embedder.
+    is_learned: bool,
 }
 
 /// A function's attributes, with the summaries that follow from them.
@@ -110,8 +114,11 @@ impl Attributes {
     }
 
     fn intern(&mut self, symbol: Symbol) -> SymbolId {
-        let new_entry = || self.entries.push(Entry::default());
-        *self.ids.entry(symbol).or_insert_with(new_entry)
+        let add = || self.entries.push(Entry::default());
+        let new_id = || self.vacant.pop().unwrap_or_else(add);
+        let id = *self.ids.entry(symbol).or_insert_with(new_id);
+        self.entries[id].is_learned = false;
+        id
     }
 }
 
@@ -148,10 +155,20 @@ impl Attributes {
         self.entries[id].data.as_deref()
     }
 
+    /// Adds contents that a module has seen for itself, and may forget again.
+    #[cfg(feature = "module")]
+    pub(crate) fn learn_data(&mut self, symbol: Symbol, contents: DataAttributes) {
+        *self.data(symbol.clone()) = contents;
+        self.entries[self.ids[&symbol]].is_learned = true;
+    }
+
+    /// Drops what `learn_data` added, unless the embedder has since spoken of the same symbol.
     #[cfg(feature = "module")]
     pub(crate) fn forget_data(&mut self, symbol: &Symbol) {
-        if let Some(id) = self.id(symbol) {
-            self.entries[id].data = None;
+        if let Some(id) = self.id(symbol).filter(|&id| self.entries[id].is_learned) {
+            self.entries[id] = Entry::default();
+            self.ids.remove(symbol);
+            self.vacant.push(id);
         }
     }
 

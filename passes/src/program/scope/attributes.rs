@@ -54,7 +54,11 @@ impl<'a> Scope<'a> {
     /// The body that the embedder has given for the import that `inst` calls.
     pub fn import_body(&self, func: &Function, inst: Inst) -> Option<&'a Body> {
         let body = self.attributes(func, inst)?.body.as_ref()?;
-        body.fits(calls::signature(func, inst)?).then_some(body)
+        let is_import = !self
+            .program
+            .defined_symbols
+            .contains(&self.callee_entry(func, inst)?);
+        (is_import && body.fits(calls::signature(func, inst)?)).then_some(body)
     }
 
     /// The attributes of `value`, if it is a parameter of the function or the result of a call.

@@ -252,6 +252,8 @@ fn blame_calls(
             advise(call, Effects::WRITES)
         } else if is_query && analyses.effects(inst).intersects(Effects::STOPS) {
             advise(inst, Effects::STOPS)
+        } else if is_query {
+            "it is not sure to run, or the loop writes what it reads".to_owned()
         } else {
             continue;
         };

@@ -11,6 +11,8 @@
 //! from it lies below the allocation in the dominator tree, so nothing is live when a loop comes
 //! round to that again, and one slot serves every iteration.
 
+use std::ops::Range;
+
 use cranelift_codegen::ir::{
     Function, Inst, InstBuilder, MemFlagsData, StackSlotData, StackSlotKind, Value, types,
 };
@@ -40,6 +42,8 @@ struct Candidate<'a> {
     attributes: &'a FunctionAttributes,
     allocation: &'a Allocation,
     frees: Vec<Inst>,
+    /// The offsets that loads and stores are known to reach.
+    accessed: Range<i64>,
     obstacle: Option<&'static str>,
 }
 
@@ -63,6 +67,7 @@ pub fn run(editor: &mut Editor) {
                 attributes,
                 allocation,
                 frees: Vec::new(),
+                accessed: 0..0,
                 obstacle: None,
             });
         }
@@ -70,7 +75,7 @@ pub fn run(editor: &mut Editor) {
     if candidates.is_empty() {
         return;
     }
-    find_frees(editor.analyses(), &mut candidates);
+    find_uses(editor.analyses(), &mut candidates);
 
     // Remarks are worded before the first edit outdates the pointers.
     let pointers = editor.analyses().pointers().clone();
@@ -114,14 +119,30 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
-/// Gives each candidate the calls that free it, or an obstacle.
-fn find_frees(analyses: Analyses, candidates: &mut [Candidate]) {
+/// Gives each candidate its accesses and the calls that free it, or an obstacle.
+fn find_uses(analyses: Analyses, candidates: &mut [Candidate]) {
     let Analyses { func, scope, .. } = analyses;
     let pointers = analyses.pointers();
     let mut by_base: FxHashMap<_, _> = candidates
         .iter_mut()
         .map(|candidate| (Base::NoAlias(candidate.pointer), candidate))
         .collect();
+
+    for access in pointers
+        .users()
+        .iter()
+        .filter_map(|&inst| analyses.access(inst))
+    {
+        if let Some(pointer) = pointers.get(access.address)
+            && let Some(offset) = pointer.offset
+            && let Some(candidate) = by_base.get_mut(&pointer.base)
+        {
+            let start = i64::from(offset) + i64::from(access.offset);
+            let end = start + i64::from(access.ty.bytes());
+            candidate.accessed =
+                candidate.accessed.start.min(start)..candidate.accessed.end.max(end);
+        }
+    }
 
     let is_call = |&&inst: &&Inst| func.dfg.insts[inst].opcode().is_call();
     for &call in pointers.users().iter().filter(is_call) {
@@ -172,6 +193,8 @@ impl Candidate<'_> {
             Err("it is empty")
         } else if size > MAX_SIZE.into() {
             Err("it is too large for a slot")
+        } else if self.accessed.start < 0 || self.accessed.end > size as i64 {
+            Err("it is accessed outside its bounds, as a header would be")
         } else if frame + size as u64 > MAX_FRAME {
             Err("the frame is too large")
         } else if align > MAX_ALIGN || !align.is_power_of_two() {

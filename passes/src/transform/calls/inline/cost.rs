@@ -100,7 +100,8 @@ impl<'a> Site<'a> {
         scope: &Scope<'a>,
         call: Inst,
     ) -> Result<Self, &'static str> {
-        const UNAVAILABLE: &str = "it is recursive, too large, or must stay as it is";
+        const UNAVAILABLE: &str =
+            "it is recursive, too large or not yet optimised, or must stay as it is";
         let attributes = scope.attributes(caller, call);
         let inline = attributes.map_or(Inline::Auto, |callee| callee.inline);
         if inline == Inline::Never {
