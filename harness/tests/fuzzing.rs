@@ -48,6 +48,8 @@ planted!(
     dropped_trap changed_trap_code lost_location store_past_trap store_past_call dropped_trapping_load
     forwarded_past_alias ignored_wrap deleted_endless_loop merged_parallel_edges ignored_nan dropped_handlers
     dropped_contexts dropped_volatile_load merged_volatile_loads swapped_volatile_loads
+    merged_calls_past_store dropped_call_that_may_trap dropped_free doubled_free early_free
+    dropped_retain retain_past_atomic
 );
 
 #[test]

@@ -1,4 +1,4 @@
-//! Keeps attributes true of a program that has been optimised.
+//! Keeps attributes true of a program that has been optimised or mutated.
 //!
 //! `dead-args` drops parameters and results of private functions, which renumbers the others. The
 //! signatures alone may not tell which went. A position then keeps what holds for every position
@@ -41,6 +41,41 @@ impl Attributes {
         attributes
             .data
             .retain(|symbol, data| after.has_data(symbol, data) || !before.has_data(symbol, data));
+        attributes
+    }
+
+    /// Drops the symbols that `functions` do not lead to.
+    pub fn retain_used(&mut self, functions: &[Function]) {
+        if self.is_empty() {
+            return;
+        }
+        let uses = Uses::of(functions.iter(), self);
+        self.functions.retain(|symbol, _| uses.has_function(symbol));
+        self.data.retain(|symbol, data| uses.has_data(symbol, data));
+    }
+
+    /// Those that stay true however `functions` are edited, on any run that is well defined. The
+    /// others also speak of paths that do not run.
+    pub fn for_mutants<'a>(&self, functions: impl IntoIterator<Item = &'a Function>) -> Self {
+        let defined: BTreeSet<_> = functions.into_iter().map(Symbol::defined_by).collect();
+        let mut attributes = Self {
+            data: self.data.clone(),
+            ..Self::default()
+        };
+        for (symbol, function) in &self.functions {
+            let mut kept = function.clone();
+            if defined.contains(symbol) || function.body.is_some() {
+                kept = FunctionAttributes {
+                    is_cold: kept.is_cold,
+                    inline: kept.inline,
+                    body: kept.body,
+                    ..FunctionAttributes::default()
+                };
+            } else if let Memory::Regions { .. } = function.memory {
+                kept.memory = Memory::Any;
+            }
+            attributes.functions.insert(symbol.clone(), kept);
+        }
         attributes
     }
 }

@@ -61,8 +61,10 @@ impl Uses {
     fn add_references(&mut self, func: &Function) {
         let dfg = &func.dfg;
         for callee in dfg.ext_funcs.values() {
-            let symbol = Symbol::named_in(func, &callee.name);
-            self.add_signature(symbol, &dfg.signatures[callee.signature]);
+            // The reader fills skipped numbers with callees that have no signature.
+            if let Some(signature) = dfg.signatures.get(callee.signature) {
+                self.add_signature(Symbol::named_in(func, &callee.name), signature);
+            }
         }
         for global in func.global_values.values() {
             if let GlobalValueData::Symbol { name, .. } = global {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 
 use super::{Score, Verdict, fuzz_cost};
 use crate::fuzz::{self, Fuzzer, Isolation, Tally};
@@ -52,6 +52,10 @@ pub fn run(args: Args) -> Result<Verdict> {
     } else {
         10_000
     });
+    ensure!(
+        args.options.attributes.is_none() || !args.paths.is_empty(),
+        "--attributes is for the files to mutate, and none is named; generated programs have their own"
+    );
     if args.cost.cost {
         let campaign = fuzz_cost::Campaign {
             seeds: args.seed..args.seed.saturating_add(count),

@@ -26,6 +26,7 @@ pub use self::tally::Tally;
 use crate::differential::Case;
 use crate::optimize::{self, Options};
 use crate::targets;
+use crate::text::Source;
 
 const CALLS: usize = 6;
 /// How many mutants are tried for one seed, before a program is generated instead.
@@ -108,7 +109,13 @@ impl Fuzzer {
 
     /// Adds the pieces of these files and folders to what is mutated.
     pub fn read_library(&mut self, paths: &[PathBuf]) -> Result<()> {
-        self.library = Library::read(paths, &*self.hosts[0])?;
+        let attributes = self
+            .options
+            .attributes
+            .as_deref()
+            .map(Source::read)
+            .transpose()?;
+        self.library = Library::read(paths, attributes.as_ref(), &*self.hosts[0])?;
         Ok(())
     }
 
@@ -142,10 +149,10 @@ impl Fuzzer {
     fn generated(&self, rng: &mut Rng) -> Trial {
         let regions = Regions::choose(rng, self.options.program_wide_regions);
         let is_specialised = rng.u8(..5) < 2;
-        let functions =
+        let (functions, attributes) =
             generate::program(&mut rng.fork(), &*self.hosts[0], regions, is_specialised);
         let calls = (0..CALLS)
-            .map(|_| generate::arguments(rng, &functions[0].signature))
+            .map(|_| generate::arguments(rng, &functions[0], &attributes))
             .collect();
         // A random order of passes seldom has the one that a speciality is aimed at.
         let keeps_schedule = is_specialised && rng.u8(..3) != 0;
@@ -157,7 +164,15 @@ impl Fuzzer {
         options.volatile_regions.extend(regions.volatile_id());
         options.program_wide_regions = regions.have_common_ids;
         Trial {
-            case: self.case(rng, Specimen { functions, calls }, options),
+            case: self.case(
+                rng,
+                Specimen {
+                    functions,
+                    attributes,
+                    calls,
+                },
+                options,
+            ),
             origin: Origin::Generator,
         }
     }
@@ -258,7 +273,11 @@ impl Fuzzer {
     fn case(
         &self,
         rng: &mut Rng,
-        Specimen { functions, calls }: Specimen,
+        Specimen {
+            functions,
+            attributes,
+            calls,
+        }: Specimen,
         mut options: Options,
     ) -> Case {
         let calls = calls.into_iter().map(|arguments| (0, arguments)).collect();
@@ -275,7 +294,7 @@ impl Fuzzer {
         Case {
             functions,
             visibilities,
-            attributes: Default::default(),
+            attributes,
             options,
             targets,
             calls,

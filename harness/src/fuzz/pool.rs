@@ -45,6 +45,7 @@ impl Pool {
             .collect();
         let candidate = Rc::new(Kept {
             specimen: Specimen {
+                attributes: case.attributes.for_mutants(&case.functions),
                 functions: case.functions,
                 calls,
             },

@@ -321,8 +321,12 @@ fn remove_unused(func: &mut Function, is_removable: impl Fn(&Function, Inst) -> 
 pub fn without_unused_declarations(case: &Case) -> Case {
     let tidy =
         |func: &Function| text::without_unused_declarations(func).unwrap_or_else(|| func.clone());
+    let functions: Vec<_> = case.functions.iter().map(tidy).collect();
+    let mut attributes = case.attributes.clone();
+    attributes.retain_used(&functions);
     Case {
-        functions: case.functions.iter().map(tidy).collect(),
+        functions,
+        attributes,
         ..case.clone()
     }
 }

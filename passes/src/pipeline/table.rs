@@ -216,7 +216,8 @@ pub static PLANTED: &[Pass] = {
         dropped_trapping_load forwarded_past_alias ignored_wrap deleted_endless_loop
         merged_parallel_edges ignored_nan dropped_handlers quadratic_search quadratic_tables
         quadratic_output dropped_volatile_load merged_volatile_loads swapped_volatile_loads
-        dropped_contexts ended_process
+        dropped_contexts ended_process merged_calls_past_store dropped_call_that_may_trap
+        dropped_free doubled_free early_free dropped_retain retain_past_atomic
     )
 };
 

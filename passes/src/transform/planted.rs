@@ -14,11 +14,12 @@ use cranelift_codegen::ir::{
 
 use super::Editor;
 use crate::analysis::control::{ControlFlow, Loop};
-use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::effects::Effects;
+use crate::clif::{self, calls};
+use crate::program::{FunctionAttributes, Memory, Returns};
 
 /// Calls `rewrite` on each instruction for which `find` returns something, and passes that along.
 fn plant<T>(
@@ -350,6 +351,116 @@ fn next_load_at_higher_offset(func: &Function, inst: Inst) -> Option<Inst> {
     let first = notrap_load(func, inst)?;
     let second = notrap_load(func, next)?;
     (second.address == first.address && second.offset > first.offset).then_some(next)
+}
+
+// Rewrites that read too much into an attribute.
+
+/// The calls whose callees have attributes that `accepts`.
+fn calls_of(editor: &Editor, accepts: fn(&FunctionAttributes) -> bool) -> Vec<Inst> {
+    let func = editor.func();
+    let is_accepted = |&inst: &Inst| editor.scope.attributes(func, inst).is_some_and(accepts);
+    let calls = clif::insts(func).filter(|&inst| calls::returns_here(func, inst));
+    calls.filter(is_accepted).collect()
+}
+
+/// Calls `rewrite` on each call whose callee has attributes that `accepts`.
+fn plant_at_calls(
+    editor: &mut Editor,
+    accepts: fn(&FunctionAttributes) -> bool,
+    rewrite: impl Fn(&mut Function, Inst),
+) {
+    let calls = calls_of(editor, accepts);
+    let is_void_call = |func: &Function, inst| calls.contains(&inst) && !func.dfg.has_results(inst);
+    plant_if(editor, is_void_call, rewrite);
+}
+
+/// Forgets that a store between two calls may change what they read.
+pub fn merged_calls_past_store(editor: &mut Editor) {
+    let readers = calls_of(editor, |callee| callee.memory == Memory::ReadsArguments);
+    let earlier_results = |func: &Function, call: Inst| {
+        let previous = |&inst: &Inst| func.layout.prev_inst(inst);
+        let earlier = successors(previous(&call), previous)
+            .find(|&other| opcode_of(func, other).is_call())?;
+        let is_repeat = readers.contains(&call)
+            && crate::program::callee(func, earlier) == crate::program::callee(func, call)
+            && func.dfg.inst_args(earlier) == func.dfg.inst_args(call);
+        is_repeat.then(|| func.dfg.inst_results(earlier).to_vec())
+    };
+    plant_with_editor(editor, earlier_results, |editor, call, results| {
+        editor.replace_inst(call, &results);
+    });
+}
+
+/// Removes an unused call that writes nothing, though it need not return.
+pub fn dropped_call_that_may_trap(editor: &mut Editor) {
+    let readers = calls_of(editor, |callee| {
+        let only_reads = matches!(
+            callee.memory,
+            Memory::None | Memory::ReadsArguments | Memory::Reads
+        );
+        only_reads && callee.returns == Returns::Maybe && !callee.manages_memory()
+    });
+    let used = clif::used_values(editor.func());
+    let is_unused = |func: &Function, inst| {
+        let results = func.dfg.inst_results(inst);
+        readers.contains(&inst) && !results.iter().any(|&result| used.contains(result))
+    };
+    plant_if(editor, is_unused, remove);
+}
+
+pub fn dropped_free(editor: &mut Editor) {
+    plant_at_calls(editor, |callee| callee.frees.is_some(), remove);
+}
+
+pub fn doubled_free(editor: &mut Editor) {
+    plant_at_calls(
+        editor,
+        |callee| callee.frees.is_some(),
+        |func, free| {
+            let copy = func.dfg.clone_inst(free);
+            func.layout.insert_inst(copy, free);
+        },
+    );
+}
+
+/// Frees an allocation before the last load from it.
+pub fn early_free(editor: &mut Editor) {
+    let frees = calls_of(editor, |callee| callee.frees == Some(0));
+    let last_load = |func: &Function, free: Inst| {
+        if !frees.contains(&free) {
+            return None;
+        }
+        let previous = |&inst: &Inst| func.layout.prev_inst(inst);
+        let is_load = |&inst: &Inst| {
+            let address = plain_load(func, inst).map(|load| load.address);
+            address.is_some_and(|address| func.dfg.inst_args(free) == [address])
+        };
+        successors(previous(&free), previous).find(is_load)
+    };
+    plant(editor, last_load, |func, free, load| {
+        func.layout.remove_inst(free);
+        func.layout.insert_inst(free, load);
+    });
+}
+
+pub fn dropped_retain(editor: &mut Editor) {
+    plant_at_calls(editor, |callee| callee.retains.is_some(), remove);
+}
+
+/// Puts a retain off until after the next atomic or fence.
+pub fn retain_past_atomic(editor: &mut Editor) {
+    let retains = calls_of(editor, |callee| callee.retains.is_some());
+    let past_atomic = |func: &Function, retain: Inst| {
+        let next = |&inst: &Inst| func.layout.next_inst(inst);
+        let is_ordered = |&inst: &Inst| Effects::of(func, inst).intersects(Effects::ORDERED);
+        let ordered = successors(next(&retain), next).find(is_ordered)?;
+        let is_candidate = retains.contains(&retain) && !opcode_of(func, ordered).is_call();
+        next(&ordered).filter(|_| is_candidate)
+    };
+    plant(editor, past_atomic, |func, retain, position| {
+        func.layout.remove_inst(retain);
+        func.layout.insert_inst(retain, position);
+    });
 }
 
 // Faults in the optimiser's own use of time, memory and space.

@@ -3,7 +3,7 @@
 use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{
     AbiParam, BlockArg, ExceptionTableData, ExceptionTableItem, ExceptionTag, ExtFuncData,
-    ExternalName, FuncRef, InstBuilder, Signature, Type, Value,
+    ExternalName, FuncRef, InstBuilder, SigRef, Signature, Type, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use target_lexicon::Triple;
@@ -11,12 +11,19 @@ use target_lexicon::Triple;
 use super::{Callee, FIXED_PARAMS, Generator, WORK};
 use crate::native::world;
 
+/// What a call names.
+#[derive(Clone, Copy)]
+pub(super) enum Target {
+    Direct(FuncRef),
+    Indirect(SigRef, Value),
+}
+
 fn named(name: &str) -> ExternalName {
     ExternalName::testcase(name.trim_start_matches('%'))
 }
 
 impl<'a> Generator<'a> {
-    fn import(&mut self, name: ExternalName, signature: Signature) -> FuncRef {
+    pub(super) fn import(&mut self, name: ExternalName, signature: Signature) -> FuncRef {
         let dfg = &self.builder.func.dfg;
         let known = dfg
             .ext_funcs
@@ -209,10 +216,16 @@ impl<'a> Generator<'a> {
                 Some(callee) => self.prepare_call(callee, false),
                 None => (self.thrower(), self.exception().into()),
             };
-        let ([returned, caught, join], signature) = (
-            self.blocks(),
-            self.builder.func.dfg.ext_funcs[target].signature,
-        );
+        self.catch(Target::Direct(target), &arguments);
+    }
+
+    /// Calls `target` with handlers.
+    pub(super) fn catch(&mut self, target: Target, arguments: &[Value]) {
+        let [returned, caught, join] = self.blocks();
+        let signature = match target {
+            Target::Direct(callee) => self.builder.func.dfg.ext_funcs[callee].signature,
+            Target::Indirect(signature, _) => signature,
+        };
         let types: Vec<_> = self.builder.func.dfg.signatures[signature]
             .returns
             .iter()
@@ -256,7 +269,13 @@ impl<'a> Generator<'a> {
             .dfg
             .exception_tables
             .push(ExceptionTableData::new(signature, normal, handlers));
-        self.builder.ins().try_call(target, &arguments, table);
+        match target {
+            Target::Direct(callee) => self.builder.ins().try_call(callee, arguments, table),
+            Target::Indirect(_, address) => self
+                .builder
+                .ins()
+                .try_call_indirect(address, arguments, table),
+        };
         for (block, values) in [(returned, results), (caught, vec![payload])] {
             self.builder.switch_to_block(block);
             self.use_results(values);

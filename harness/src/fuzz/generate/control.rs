@@ -3,7 +3,7 @@
 use cranelift_codegen::ir::types::{I8, I32};
 use cranelift_codegen::ir::{Block, BlockArg, InstBuilder, JumpTableData, TrapCode, Value};
 
-use super::Generator;
+use super::{Generator, embedder};
 
 pub type Statement = fn(&mut Generator);
 
@@ -79,7 +79,17 @@ impl Generator<'_> {
             .filter(|_| reused < 2)
             .unwrap_or(fresh);
         self.replay(seed, |this| {
-            let kinds = if this.nesting < 4 && this.room != 0 {
+            let may_nest = this.nesting < 4 && this.room != 0;
+            if this.taste.embedder.is_some() && this.one_in(4) {
+                let count = if may_nest {
+                    embedder::SHAPES.len()
+                } else {
+                    embedder::FLAT_SHAPES
+                };
+                let shape = this.pick(&embedder::SHAPES[..count]);
+                return shape(this);
+            }
+            let kinds = if may_nest {
                 STATEMENTS.len()
             } else {
                 FLAT_STATEMENTS

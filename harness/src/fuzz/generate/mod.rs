@@ -9,6 +9,7 @@
 mod calls;
 mod control;
 mod converging;
+mod embedder;
 mod expressions;
 mod kernels;
 mod loops;
@@ -31,7 +32,9 @@ use cranelift_codegen::isa::{CallConv, TargetIsa};
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext, Variable};
 use fastrand::Rng;
 
+use self::embedder::Embedder;
 pub use self::regions::Regions;
+use crate::attributes::{Attributes, Symbol};
 use crate::clif;
 use crate::differential::edge_value;
 use crate::native::world;
@@ -58,6 +61,8 @@ struct Taste {
     weights: Vec<u32>,
     traps: bool,
     regions: Regions,
+    /// A program has attributes only if it has this.
+    embedder: Option<Embedder>,
 }
 
 struct Generator<'a> {
@@ -96,7 +101,7 @@ pub fn program(
     isa: &dyn TargetIsa,
     regions: Regions,
     is_specialised: bool,
-) -> Vec<Function> {
+) -> (Vec<Function>, Attributes) {
     let mut types = vec![rng.choice([I32, I64, I64, I8]).unwrap_or(I64)];
     types.extend([I8, I16, I32, I64].into_iter().filter(|_| rng.u8(..3) == 0));
     types.extend(
@@ -108,16 +113,19 @@ pub fn program(
         .iter()
         .map(|&(weight, _)| weight * [0, 1, 1, 3][rng.usize(..4)])
         .collect();
+    let has_embedder = rng.u8(..5) < 2;
     let taste = Taste {
+        embedder: has_embedder.then(|| Embedder::new(rng, regions, isa.default_call_conv())),
         types,
         weights,
         traps: rng.bool(),
         regions,
     };
-    let speciality = rng
-        .choice(control::SPECIALITIES)
-        .copied()
-        .filter(|_| is_specialised);
+    let shapes = match has_embedder && rng.u8(..3) != 0 {
+        true => embedder::SHAPES,
+        false => control::SPECIALITIES,
+    };
+    let speciality = rng.choice(shapes).copied().filter(|_| is_specialised);
 
     let (mut callees, mut functions, mut context) = (
         Vec::<Callee>::new(),
@@ -185,7 +193,11 @@ pub fn program(
         }
         functions.insert(0, func);
     }
-    functions
+    let attributes = match taste.embedder {
+        Some(embedder) => embedder.finish(rng, &mut functions),
+        None => Attributes::default(),
+    };
+    (functions, attributes)
 }
 
 fn share_tables(func: &mut Function, isa: &dyn TargetIsa) {
@@ -204,7 +216,7 @@ fn share_tables(func: &mut Function, isa: &dyn TargetIsa) {
 }
 
 /// Arguments for the entry.
-pub fn arguments(rng: &mut Rng, signature: &Signature) -> Vec<DataValue> {
+pub fn arguments(rng: &mut Rng, entry: &Function, attributes: &Attributes) -> Vec<DataValue> {
     let pointer = world::MEMORY + 16 * rng.u64(..5).saturating_sub(2);
     let fixed = [
         DataValue::I64(world::MEMORY as i64),
@@ -213,10 +225,12 @@ pub fn arguments(rng: &mut Rng, signature: &Signature) -> Vec<DataValue> {
     ];
     let argument =
         |param: &AbiParam| clif::from_bits(some_bits(rng, param.value_type), param.value_type);
-    fixed
-        .into_iter()
-        .chain(signature.params[FIXED_PARAMS..].iter().map(argument))
-        .collect()
+    let mut arguments = fixed.to_vec();
+    arguments.extend(entry.signature.params[FIXED_PARAMS..].iter().map(argument));
+    if let Some(function) = attributes.functions.get(&Symbol::defined_by(entry)) {
+        world::conform(function, &mut arguments, rng);
+    }
+    arguments
 }
 
 fn some_bits(rng: &mut Rng, ty: Type) -> u128 {

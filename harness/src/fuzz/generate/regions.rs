@@ -4,6 +4,7 @@ use cranelift_codegen::ir::{AliasRegionData, InstBuilder, Type, Value};
 use fastrand::Rng;
 
 use super::Generator;
+use crate::native::world::REGION_IDS;
 use crate::version;
 
 /// The `user_id` of the volatile region, which is the same in every function.
@@ -52,7 +53,9 @@ impl Generator<'_> {
         if !regions.are_everywhere && !self.one_in(8) {
             return;
         }
-        let mut ids = if regions.have_common_ids {
+        let mut ids = if self.taste.embedder.is_some() {
+            REGION_IDS
+        } else if regions.have_common_ids {
             [1, 2]
         } else {
             [(); 2].map(|()| self.rng.u32(1..4))

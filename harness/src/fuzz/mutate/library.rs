@@ -12,6 +12,7 @@ use fastrand::Rng;
 
 use super::carve::carve;
 use super::{Specimen, size};
+use crate::attributes::{Attributes, Reader};
 use crate::differential::generate_arguments;
 use crate::native::world;
 use crate::text::{self, ClifFile, Source};
@@ -28,17 +29,25 @@ pub struct Library {
 struct File {
     /// Each with the arguments of its `; run:` lines and their kin.
     functions: Vec<(Function, Vec<Vec<DataValue>>)>,
+    attributes: Attributes,
     /// By name.
     positions: HashMap<String, usize>,
 }
 
 impl Library {
     /// A folder may hold files that are invalid on purpose. Those are left out, with a warning.
-    pub fn read(paths: &[PathBuf], isa: &dyn TargetIsa) -> Result<Self> {
+    pub fn read(
+        paths: &[PathBuf],
+        attributes: Option<&Source>,
+        isa: &dyn TargetIsa,
+    ) -> Result<Self> {
+        if let Some(source) = attributes {
+            Reader::default().read_file(source)?;
+        }
         let mut files = Vec::new();
         let mut unreadable = Vec::new();
         for path in text::find_files(paths)? {
-            match File::read(&path, isa) {
+            match File::read(&path, attributes, isa) {
                 Ok(file) if file.functions.is_empty() => {}
                 Ok(file) => files.push(file),
                 Err(error) if paths.contains(&path) => return Err(error),
@@ -79,19 +88,23 @@ impl Library {
         let calls = if is_whole && !written_calls.is_empty() {
             written_calls.clone()
         } else {
-            generate_arguments(&entry, &Default::default(), rng.u64(..), 2)
+            generate_arguments(&entry, &file.attributes, rng.u64(..), 2)
         };
         Some(Specimen {
             functions: file.with_callees(entry),
+            attributes: file.attributes.clone(),
             calls,
         })
     }
 }
 
 impl File {
-    fn read(path: &Path, isa: &dyn TargetIsa) -> Result<Self> {
+    fn read(path: &Path, attributes: Option<&Source>, isa: &dyn TargetIsa) -> Result<Self> {
         let source = Source::read(path)?;
-        let file = ClifFile::load(&source)?;
+        let mut file = ClifFile::load(&source)?;
+        // A piece uses few of the symbols anyway, so none is worth a warning.
+        file.read_attributes(attributes)?;
+        let attributes = file.attributes.for_mutants(file.functions());
         let mut functions: Vec<_> = file
             .functions()
             .map(|func| (func.clone(), Vec::new()))
@@ -110,6 +123,7 @@ impl File {
             .collect();
         Ok(Self {
             functions,
+            attributes,
             positions,
         })
     }

@@ -17,7 +17,10 @@ use cranelift_codegen::verify_function;
 use fastrand::Rng;
 
 pub use self::library::Library;
+use crate::attributes::Attributes;
 use crate::differential::generate_arguments;
+use crate::native::world::Host;
+use crate::stage::stage;
 use crate::version;
 use crate::{clif, interpret, panics, text};
 
@@ -31,6 +34,7 @@ const MOST_UNDEFINED_CALLS: usize = 2;
 pub struct Specimen {
     /// The first is the entry.
     pub functions: Vec<Function>,
+    pub attributes: Attributes,
     /// The arguments of each.
     pub calls: Vec<Vec<DataValue>>,
 }
@@ -97,8 +101,17 @@ impl Mutator<'_> {
             .into_iter()
             .map(|func| self.finish(func))
             .collect::<Option<_>>()?;
-        let calls = self.defined_calls(rng, &functions, mutant.calls);
-        (!calls.is_empty()).then_some(Specimen { functions, calls })
+        let mut attributes = mutant.attributes;
+        attributes.retain_used(&functions);
+        let host = Host::new(&attributes, &functions, self.isa).ok()?;
+        let staged = stage(&host, &functions, self.isa);
+        let fresh = generate_arguments(&functions[0], &attributes, rng.u64(..), self.most_calls);
+        let calls = host.run(|| self.defined_calls(rng, &staged, mutant.calls, fresh));
+        (!calls.is_empty()).then_some(Specimen {
+            functions,
+            attributes,
+            calls,
+        })
     }
 
     /// The function as a saved file would give it, if it is valid.
@@ -110,21 +123,16 @@ impl Mutator<'_> {
         text::without_unused_declarations(&func)
     }
 
-    /// Some of `inherited`, and then new calls.
+    /// Some of `inherited`, and then of `fresh`.
     fn defined_calls(
         &self,
         rng: &mut Rng,
         functions: &[Function],
         mut inherited: Vec<Vec<DataValue>>,
+        fresh: Vec<Vec<DataValue>>,
     ) -> Vec<Vec<DataValue>> {
         rng.shuffle(&mut inherited);
         inherited.truncate(self.most_calls - 1);
-        let fresh = generate_arguments(
-            &functions[0],
-            &Default::default(),
-            rng.u64(..),
-            self.most_calls,
-        );
         let mut defined = Vec::new();
         let mut undefined = 0;
         for arguments in inherited.into_iter().chain(fresh) {

@@ -220,6 +220,14 @@ impl Contract<'_> {
 
     /// It calls the import `name`, whose own accesses through its arguments are checked apart.
     pub fn check_call(&mut self, name: &str, callee: &FunctionAttributes) -> Result<(), Breach> {
+        let sees_counts =
+            callee.memory == Memory::Any && !callee.releases_nothing && !callee.manages_memory();
+        if self.attributes.releases_nothing && sees_counts {
+            return Err(self.broken(
+                "releases-nothing",
+                &format!("it calls {name}, which may release"),
+            ));
+        }
         if callee.manages_memory() {
             return Ok(());
         }

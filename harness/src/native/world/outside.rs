@@ -253,7 +253,9 @@ impl Call<'_> {
             Memory::Any if self.host.is_empty() => with_memory(|memory| hasher.write(memory)),
             Memory::Any => {
                 self.state.hash_memory(Sight::Escapes, &mut hasher);
-                hasher.write_u64(self.counts());
+                if !self.attributes.releases_nothing {
+                    hasher.write_u64(self.counts());
+                }
             }
             Memory::Reads => self.state.hash_memory(Sight::Passing, &mut hasher),
             Memory::Regions { reads, writes } => {
