@@ -2,6 +2,7 @@
 
 use cranelift_codegen::binemit::CodeOffset;
 use cranelift_codegen::ir::{ExternalName, Function, MemFlagsData, SourceLoc};
+use cranelift_codegen::isa::TargetIsa;
 
 use crate::clif;
 
@@ -13,6 +14,15 @@ pub const READONLY_STARTS_AT_LOAD: bool = cfg!(cranelift_since = "0.138");
 
 /// Whether Cranelift prints the flags of `atomic_rmw` and `atomic_cas`.
 pub const PRINTS_ATOMIC_FLAGS: bool = cfg!(cranelift_since = "0.138");
+
+/// The largest `align_shift` of a slot that compiles.
+pub fn most_align_shift(isa: &dyn TargetIsa) -> u8 {
+    match isa.name() {
+        _ if !cfg!(cranelift_since = "0.138") => u8::MAX,
+        "s390x" => 3,
+        _ => 4,
+    }
+}
 
 /// Sets a flag by its name in CLIF, which unlike its setter is the same in every version.
 pub fn set_flag(flags: &mut MemFlagsData, name: &str) {

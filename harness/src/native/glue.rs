@@ -7,6 +7,8 @@ use cranelift_codegen::ir::{
 };
 use cranelift_codegen::isa::{CallConv, TargetIsa};
 
+use crate::version;
+
 const CELL: i32 = 16;
 
 pub fn of_pointers(isa: &dyn TargetIsa, count: usize, call_conv: CallConv) -> Signature {
@@ -80,7 +82,7 @@ pub fn stub(isa: &dyn TargetIsa, signature: &Signature, host: usize, context: us
         let slot = at.func.create_sized_stack_slot(StackSlotData::new(
             StackSlotKind::ExplicitSlot,
             size,
-            4,
+            version::most_align_shift(isa).min(4),
         ));
         let cells = at.ins().stack_addr(isa.pointer_type(), slot, 0);
         store_cells(at, cells, params);

@@ -23,8 +23,8 @@ pub mod version;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{
-    Block, BlockCall, DataFlowGraph, Function, Inst, InstructionData, Opcode, StackSlot,
-    StackSlotData, StackSlotKind, Type, Value, ValueDef,
+    Block, BlockCall, DataFlowGraph, Function, Inst, InstructionData, MemFlagsData, Opcode,
+    StackSlot, StackSlotData, StackSlotKind, Type, Value, ValueDef,
 };
 
 use crate::tables::DenseSet;
@@ -153,11 +153,20 @@ pub fn is_word(ty: Type) -> bool {
     ty.is_int() && ty.bits() <= 64
 }
 
-/// Adds a stack slot that holds one aligned value of type `ty`.
+/// Adds a stack slot that holds one value of type `ty`, aligned as far as every target can.
 pub fn new_slot(func: &mut Function, ty: Type) -> StackSlot {
-    let align_shift = ty.bytes().ilog2() as u8;
+    let align_shift = ty.bytes().min(target::LEAST_STACK_ALIGNMENT).ilog2() as u8;
     let data = StackSlotData::new(StackSlotKind::ExplicitSlot, ty.bytes(), align_shift);
     func.create_sized_stack_slot(data)
+}
+
+/// The flags for an access of the whole of a `new_slot` of type `ty`.
+pub fn slot_flags(ty: Type) -> MemFlagsData {
+    if ty.bytes() <= target::LEAST_STACK_ALIGNMENT {
+        MemFlagsData::trusted()
+    } else {
+        MemFlagsData::new().with_notrap()
+    }
 }
 
 /// Whether `data` has one of the commonest formats, none of which calls, branches or names a

@@ -7,6 +7,9 @@ use cranelift_codegen::isa::{CallConv, TargetIsa};
 
 use super::effects;
 
+/// The alignment of s390x's frames, in bytes. The other targets have 16.
+pub const LEAST_STACK_ALIGNMENT: u32 = 8;
+
 /// The properties that hold on every one of a set of targets.
 #[derive(Clone, Copy, Debug)]
 pub struct Target {
@@ -15,6 +18,8 @@ pub struct Target {
     /// Unaligned loads and stores of up to this many bytes are legal and quick.
     pub widest_unaligned_access: u32,
     pub pointer_type: Type,
+    /// The most that a slot can be aligned to, in bytes. Since 0.138 it is an error to ask for more.
+    pub stack_alignment: u32,
     /// Whether one instruction gives the high half of a 64-bit product.
     pub multiplies_wide: bool,
     /// Whether `i8` and `i16` can be rotated.
@@ -104,6 +109,7 @@ impl Target {
         byte_order: None,
         widest_unaligned_access: 1,
         pointer_type: I64,
+        stack_alignment: LEAST_STACK_ALIGNMENT,
         multiplies_wide: false,
         rotates_narrow_integers: false,
         has_vectors: true,
@@ -126,6 +132,10 @@ impl Target {
             "riscv64" => 1,
             _ => 8,
         };
+        let stack_alignment = match isa.name() {
+            "s390x" => LEAST_STACK_ALIGNMENT,
+            _ => 16,
+        };
         let callee_saved_registers = match (isa.name(), isa.default_call_conv()) {
             ("x64", CallConv::WindowsFastcall) => Some(7),
             ("x64", _) => Some(5),
@@ -141,6 +151,7 @@ impl Target {
             byte_order: Some(isa.endianness()),
             widest_unaligned_access,
             pointer_type: isa.pointer_type(),
+            stack_alignment,
             multiplies_wide: matches!(isa.name(), "x64" | "aarch64" | "riscv64"),
             rotates_narrow_integers: !is_pulley,
             is_complete: matches!(isa.name(), "x64" | "aarch64"),
@@ -199,6 +210,7 @@ impl Target {
                 .widest_unaligned_access
                 .min(other.widest_unaligned_access),
             pointer_type: self.pointer_type,
+            stack_alignment: self.stack_alignment.min(other.stack_alignment),
             multiplies_wide: self.multiplies_wide && other.multiplies_wide,
             rotates_narrow_integers: self.rotates_narrow_integers && other.rotates_narrow_integers,
             has_vectors: self.has_vectors && other.has_vectors,

@@ -37,7 +37,11 @@ impl Porter {
         let is_pulley = targets::is_pulley(&*self.isa);
         let is_riscv = self.isa.name() == "riscv64";
         let names: HashSet<_> = functions.iter().map(|func| func.name.to_string()).collect();
+        let most_align_shift = crate::version::most_align_shift(&*self.isa);
         for func in functions {
+            for slot in func.sized_stack_slots.values_mut() {
+                slot.align_shift = slot.align_shift.min(most_align_shift);
+            }
             for inst in clif::insts(func).collect::<Vec<_>>() {
                 if is_pulley {
                     call_bytecode(func, inst, &names);

@@ -20,7 +20,7 @@
 //!
 //! Loops with atomics, volatile accesses or calls that touch memory are left alone.
 
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, MemFlagsData, Opcode};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
 
 use crate::analysis::Analyses;
 use crate::analysis::loops::{Certainty, LoopAccess, NaturalLoop, Termination};
@@ -342,7 +342,7 @@ fn promote(func: &mut Function, cell: &Cell, entry_jump: Inst, exit_jumps: &[Ins
         ..
     } = cell.leader().access;
     let pointer_type = func.dfg.value_type(address);
-    let slot_flags = MemFlagsData::trusted();
+    let slot_flags = clif::slot_flags(ty);
     let slot = clif::new_slot(func, ty);
 
     let mut at = clif::before(func, entry_jump);

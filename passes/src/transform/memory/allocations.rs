@@ -24,6 +24,7 @@ use crate::analysis::cost::Growth;
 use crate::analysis::cost::size::Size;
 use crate::analysis::memory::Base;
 use crate::clif::constant::Constant;
+use crate::clif::target::Target;
 use crate::clif::{self, calls};
 use crate::program::{Allocation, FunctionAttributes};
 use crate::transform::Editor;
@@ -32,8 +33,6 @@ use crate::transform::Editor;
 const MAX_SIZE: u64 = 256;
 /// The largest frame that new slots may bring a function to. Recursion multiplies it.
 const MAX_FRAME: u64 = 1024;
-/// The largest alignment of a slot that every target honours.
-const MAX_ALIGN: u64 = 16;
 
 /// A call of an allocator.
 struct Candidate<'a> {
@@ -93,7 +92,7 @@ pub fn run(editor: &mut Editor) {
             });
             continue;
         }
-        match candidate.slot_size(editor.func(), frame) {
+        match candidate.slot_size(editor.func(), editor.target, frame) {
             Ok(size) => {
                 frame += u64::from(size);
                 accepted.push((candidate, size));
@@ -178,7 +177,7 @@ fn find_uses(analyses: Analyses, candidates: &mut [Candidate]) {
 impl Candidate<'_> {
     /// Returns the size of the slot that can stand for it in a frame of `frame` bytes, or why none
     /// can.
-    fn slot_size(&self, func: &Function, frame: u64) -> Result<u32, &'static str> {
+    fn slot_size(&self, func: &Function, target: Target, frame: u64) -> Result<u32, &'static str> {
         if let Some(obstacle) = self.obstacle {
             return Err(obstacle);
         }
@@ -197,7 +196,7 @@ impl Candidate<'_> {
             Err("it is accessed outside its bounds, as a header would be")
         } else if frame + size as u64 > MAX_FRAME {
             Err("the frame is too large")
-        } else if align > MAX_ALIGN || !align.is_power_of_two() {
+        } else if align > target.stack_alignment.into() || !align.is_power_of_two() {
             Err("a slot cannot have its alignment")
         } else {
             Ok(size as u32)
