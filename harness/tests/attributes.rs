@@ -19,8 +19,8 @@ block0(v0: i64):
     v3 = iadd v1, v2
     return v3
 }
-; check: call fn
-; not: call fn
+; check: call
+; not: call
 ";
 
 const LENGTH: &str = "version = 1

@@ -117,7 +117,8 @@ fn generated_arguments_keep_to_their_attributes() {
         1 = { noalias = true }
         2 = { bytes = "01 02 03 04" }
         3 = { range = [-3, 5], nonnull = true }"#;
-    let clif = "function %f(i64, i64, i64, i8) -> i32, i8, i8 {
+    let clif = "set enable_multi_ret_implicit_sret
+        function %f(i64, i64, i64, i8) -> i32, i8, i8 {
         block0(v0: i64, v1: i64, v2: i64, v3: i8):
             v4 = load.i32 v2
             v5 = load.i32 v0+7996
@@ -164,6 +165,7 @@ block2:
 const USES_HOST: &str = "test gatelift
 test run simulate
 test check
+set enable_multi_ret_implicit_sret
 target x86_64
 target aarch64
 target riscv64
@@ -206,6 +208,13 @@ fn constants_addresses_and_bodies_exist_for_the_run() {
         report.contains("1 passed") && !report.contains("compared"),
         "{report}"
     );
+}
+
+#[test]
+fn a_simulated_run_of_what_does_not_compile_says_so() {
+    let text = USES_HOST.replace("set enable_multi_ret_implicit_sret", "");
+    let report = file(HOST, &text).expect(1, &["test", "in.clif"]);
+    assert!(report.contains("Cranelift cannot compile %f"), "{report}");
 }
 
 /// `%callee` is given by each test. It is passed a slot twice, and a number.

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use cranelift_codegen::ir::Function;
 use cranelift_reader::TestCommand;
 
@@ -67,6 +67,9 @@ impl Trial<'_> {
                     outside,
                 )?;
                 let call = |call: &Call| {
+                    if let Some(cause) = executable.failures().get(&entry(call)) {
+                        bail!("{cause}");
+                    }
                     if is_simulated {
                         world::reset(0);
                         world::place_arguments(&functions[entry(call)], &call.arguments);

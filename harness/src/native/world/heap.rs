@@ -114,7 +114,7 @@ impl Heap {
         self.top.set(end);
         let byte = match object.is_initialised {
             true => 0,
-            false => UNINITIALISED ^ self.layout.get(),
+            false => self.filler(),
         };
         with_annex(start..end, |bytes| bytes.fill(byte));
         Some(start)
@@ -166,11 +166,32 @@ impl Heap {
     }
 
     pub(super) fn hash_bytes(&self, bytes: &[u8], sight: Sight, hasher: &mut impl Hasher) {
-        let (words, rest) = bytes.as_chunks();
-        for &word in words {
+        for &word in bytes.as_chunks().0 {
             hasher.write_u64(self.show(decode_word(word), sight));
         }
-        hasher.write(rest);
+    }
+
+    /// Like `hash_bytes`, but padding looks the same under every layout. Otherwise an object with
+    /// padding would make the whole call seem to depend on uninitialised memory.
+    fn hash_object(&self, bytes: &[u8], sight: Sight, hasher: &mut impl Hasher) {
+        let filler = self.filler();
+        for chunk in bytes.chunks(8) {
+            let mut word = [filler; 8];
+            word[..chunk.len()].copy_from_slice(chunk);
+            if self.position_of(decode_word(word)).is_none() {
+                // One such byte alone is more likely to have been stored.
+                let runs = word.chunk_by_mut(|a, b| a == b);
+                for padding in runs.filter(|run| run.len() > 1 && run[0] == filler) {
+                    padding.fill(UNINITIALISED);
+                }
+            }
+            self.hash_bytes(&word, sight, hasher);
+        }
+    }
+
+    /// What an uninitialised byte holds.
+    fn filler(&self) -> u8 {
+        UNINITIALISED ^ self.layout.get()
     }
 
     /// Hashes the objects that have escaped, which may let more escape.
@@ -180,7 +201,7 @@ impl Heap {
             hasher.write_u8(object.is_freed.into());
             if !object.is_freed {
                 with_annex(object.range(), |bytes| {
-                    self.hash_bytes(bytes, sight, hasher)
+                    self.hash_object(bytes, sight, hasher)
                 });
             }
             name += 1;
