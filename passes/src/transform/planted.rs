@@ -19,7 +19,7 @@ use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Edge};
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls};
-use crate::program::{FunctionAttributes, Memory, Returns};
+use crate::program::{FunctionAttributes, Memory, Returns, Symbol};
 
 /// Calls `rewrite` on each instruction for which `find` returns something, and passes that along.
 fn plant<T>(
@@ -116,7 +116,7 @@ pub fn store_past_trap(editor: &mut Editor) {
 
 pub fn store_past_call(editor: &mut Editor) {
     sink_stores_past(editor, |func, inst| {
-        crate::program::Symbol::called_by(func, inst) == Some("stranger".into())
+        Symbol::called_by(func, inst) == Some("stranger".into())
     });
 }
 
@@ -359,7 +359,7 @@ fn next_load_at_higher_offset(func: &Function, inst: Inst) -> Option<Inst> {
 fn calls_of(editor: &Editor, accepts: fn(&FunctionAttributes) -> bool) -> Vec<Inst> {
     let func = editor.func();
     let is_accepted = |&inst: &Inst| editor.scope.attributes(func, inst).is_some_and(accepts);
-    let calls = clif::insts(func).filter(|&inst| calls::returns_here(func, inst));
+    let calls = clif::insts(func).filter(|&inst| calls::is_plain_call(func, inst));
     calls.filter(is_accepted).collect()
 }
 
@@ -382,7 +382,7 @@ pub fn merged_calls_past_store(editor: &mut Editor) {
         let earlier = successors(previous(&call), previous)
             .find(|&other| opcode_of(func, other).is_call())?;
         let is_repeat = readers.contains(&call)
-            && crate::program::callee(func, earlier) == crate::program::callee(func, call)
+            && Symbol::called_by(func, earlier) == Symbol::called_by(func, call)
             && func.dfg.inst_args(earlier) == func.dfg.inst_args(call);
         is_repeat.then(|| func.dfg.inst_results(earlier).to_vec())
     };
