@@ -11,6 +11,7 @@
 //! | An atomic, if there are reference counts | A look at the counts, and then the atomic |
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
@@ -41,7 +42,11 @@ pub fn stage<'a>(
     let mut stager = Stager {
         host,
         isa,
-        originals: functions,
+        definitions: functions
+            .iter()
+            .map(|func| (Symbol::defined_by(func), func))
+            .collect(),
+        bodies: bodies_by_name(host),
         has_ranges: host.ranges().next().is_some(),
         has_counts: host
             .functions()
@@ -69,7 +74,8 @@ pub fn stage<'a>(
 struct Stager<'a> {
     host: &'a Host,
     isa: &'a dyn TargetIsa,
-    originals: &'a [Function],
+    definitions: HashMap<Symbol, &'a Function>,
+    bodies: HashMap<String, (&'a str, &'a Function)>,
     has_ranges: bool,
     has_counts: bool,
     copies: Vec<BodyCopy<'a>>,
@@ -177,7 +183,7 @@ impl<'a> Stager<'a> {
         let constant = clif::integer(func, callee);
         let mut code = callee;
         for (symbol, &address) in &self.host.callees {
-            let definition = self.definition(symbol);
+            let definition = self.definitions.get(symbol);
             if constant.is_some_and(|constant| constant != address)
                 || definition.is_some_and(|it| it.signature != func.dfg.signatures[signature])
             {
@@ -199,18 +205,13 @@ impl<'a> Stager<'a> {
         func.dfg.inst_args_mut(call)[0] = code;
     }
 
-    fn definition(&self, symbol: &Symbol) -> Option<&Function> {
-        let mut originals = self.originals.iter();
-        originals.find(|func| Symbol::defined_by(func) == *symbol)
-    }
-
     fn link_to_body(&mut self, func: &mut Function, callee: FuncRef, own: Option<&BodyCopy>) {
         let data = &func.dfg.ext_funcs[callee];
         let symbol = Symbol::named_in(func, &data.name);
-        if self.definition(&symbol).is_some() || matches!(data.name, ExternalName::LibCall(_)) {
+        if self.definitions.contains_key(&symbol) || matches!(data.name, ExternalName::LibCall(_)) {
             return;
         }
-        let Some((import, body)) = self.body_of(&symbol) else {
+        let Some(&(import, body)) = self.bodies.get(bare_name(&symbol.to_string())) else {
             return;
         };
         let signature = &func.dfg.signatures[data.signature];
@@ -223,22 +224,6 @@ impl<'a> Stager<'a> {
         let data = &mut func.dfg.ext_funcs[callee];
         data.name = ExternalName::testcase(name);
         data.colocated |= targets::is_pulley(self.isa);
-    }
-
-    /// The import that `symbol` means, and its body. The body of an address has a name too.
-    fn body_of(&self, symbol: &Symbol) -> Option<(&'a str, &'a Function)> {
-        let spelling = symbol.to_string();
-        let bodies = || {
-            let functions = self.host.functions();
-            functions.filter_map(|(import, it)| Some((import, it.body.as_ref()?)))
-        };
-        let own_name = match bodies().find(|&(import, _)| import == bare_name(&spelling)) {
-            Some((_, body)) => Symbol::defined_by(body),
-            None => symbol.clone(),
-        };
-        // Imports that share a body are one function, since inlining loses the difference.
-        let sharers = bodies().filter(|(_, body)| Symbol::defined_by(body) == own_name);
-        sharers.min_by_key(|&(import, _)| import)
     }
 
     /// Returns the name of the copy.
@@ -271,6 +256,27 @@ impl<'a> Stager<'a> {
             patchable: false,
         })
     }
+}
+
+/// The import and the body that each name means. A body may have another name than its import, and
+/// calls of both reach it.
+fn bodies_by_name(host: &Host) -> HashMap<String, (&str, &Function)> {
+    let with_body = host
+        .functions()
+        .filter_map(|(import, it)| Some((import, it.body.as_ref()?)));
+    let mut imports: Vec<_> = with_body.collect();
+    imports.sort_by_key(|&(import, _)| import);
+
+    let mut bodies = HashMap::new();
+    let mut by_import = Vec::new();
+    for (import, body) in imports {
+        // Imports that share a body are one function, since inlining loses the difference.
+        let own_name = bare_name(&body.name.to_string()).to_owned();
+        let first = *bodies.entry(own_name).or_insert((import, body));
+        by_import.push((import.to_owned(), first));
+    }
+    bodies.extend(by_import);
+    bodies
 }
 
 fn before(func: &mut Function, inst: Inst) -> FuncCursor<'_> {

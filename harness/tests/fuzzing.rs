@@ -60,6 +60,20 @@ fn every_kind_of_rewrite_is_reached_and_shows_no_fault() {
 }
 
 #[test]
+fn a_program_is_saved_with_attributes_that_read_back() {
+    let scratch = Scratch::with(&[]);
+    let mut with_attributes = 0;
+    for seed in 0..30 {
+        let program = scratch.expect(0, &["fuzz", "--print", "--seed", &(250 * seed).to_string()]);
+        with_attributes += usize::from(program.contains(";;! version = 1"));
+        std::fs::write(scratch.path("in.clif"), &program).unwrap();
+        let output = scratch.run(&["opt", "in.clif"]);
+        assert_eq!((output.status, &*output.stderr), (Some(0), ""), "{program}");
+    }
+    assert!(with_attributes >= 5);
+}
+
+#[test]
 fn the_rewrites_for_pulley_are_reached_there() {
     let report = Scratch::with(&[]).expect(0, &["fuzz", "--target", "pulley64", "--count", "800"]);
     assert!(!report.contains("acts only for Pulley"), "{report}");

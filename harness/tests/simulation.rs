@@ -287,6 +287,57 @@ fn a_false_attribute_is_named_and_gatelift_is_not_blamed() {
 }
 
 #[test]
+fn a_pointer_that_is_returned_escapes() {
+    let toml = "functions.'%same' = { noescape = [0], inline = 'never' }";
+    let clif = "function %f(i64) -> i64 {
+            ss0 = explicit_slot 8
+            fn0 = %same(i64) -> i64
+        block0(v0: i64):
+            v1 = stack_addr.i64 ss0
+            v2 = iconst.i64 1
+            store v2, v1
+            v3 = call fn0(v1)
+            store v2, v1
+            store v0, v3
+            v4 = load.i64 v1
+            return v4
+        }
+        function %same(i64) -> i64 {
+        block0(v0: i64):
+            return v0
+        }";
+    let report = file(toml, clif).expect(1, &["check", "in.clif"]);
+    assert!(
+        report.contains("`noescape` of %same is false: it returns its parameter 0"),
+        "{report}"
+    );
+}
+
+#[test]
+fn only_a_written_call_is_held_against_a_parameters_attribute() {
+    let toml = "functions.'%small' = { parameters.0.range = [0, 0], inline = 'never' }";
+    let clif = "function %f(i64) -> i64 {
+            fn0 = %small(i64) -> i64
+        block0(v0: i64):
+            v1 = call fn0(v0)
+            return v1
+        }
+        ; run: %f(0) == 7
+        function %small(i64) -> i64 {
+        block0(v0: i64):
+            v1 = iconst.i64 7
+            v2 = select v0, v0, v1
+            return v2
+        }";
+    file(toml, clif).expect(0, &["check", "in.clif"]);
+    let report = file(toml, &clif.replace("(0) == 7", "(3) == 3")).expect(1, &["check", "in.clif"]);
+    assert!(
+        report.contains("`range` of %small is false: its parameter 0 gets 3"),
+        "{report}"
+    );
+}
+
+#[test]
 fn data_that_is_written_is_not_constant() {
     let clif = "function %f(i8) -> i8 {
             gv0 = symbol %limit

@@ -109,6 +109,16 @@ impl<'a> Generator<'a> {
         }
     }
 
+    /// Most often of a helper that writes nothing.
+    fn prepare_repeatable_call(&mut self) -> HelperCall {
+        let mut call = self.prepare_helper_call(None);
+        if self.one_in(2) {
+            let embedder = self.embedder();
+            call.target = self.target(&embedder.helpers[0], embedder.convention.signature.clone());
+        }
+        call
+    }
+
     pub(super) fn make(&mut self, call: &HelperCall) {
         let result = self.call_target(call.target, &call.arguments)[0];
         match self.rng.u8(..6) {
@@ -161,7 +171,7 @@ impl<'a> Generator<'a> {
 
     /// One call twice, or one access on both sides of a call.
     pub(super) fn repeat_helper_call(&mut self) {
-        let call = self.prepare_helper_call(None);
+        let call = self.prepare_repeatable_call();
         if self.one_in(3) {
             let seed = self.rng.u64(..);
             self.replay(seed, |this| this.disturb(&call));
@@ -178,9 +188,8 @@ impl<'a> Generator<'a> {
     }
 
     pub(super) fn helper_call_in_loop(&mut self) {
-        let call = self.prepare_helper_call(None);
-        let count = self.count_over_indices(7);
-        self.repeat(count, |this, _| {
+        let call = self.prepare_repeatable_call();
+        let body = |this: &mut Self| {
             if this.one_in(4) {
                 this.disturb(&call);
             }
@@ -192,7 +201,34 @@ impl<'a> Generator<'a> {
             if this.one_in(2) {
                 this.disturb(&call);
             }
-        });
+        };
+        if self.one_in(3) {
+            let count = self.count_over_indices(7);
+            self.repeat(count, |this, _| body(this));
+        } else {
+            self.at_least_once(body);
+        }
+    }
+
+    /// A loop that is tested at the bottom, so that its first statements are sure to run.
+    fn at_least_once(&mut self, body: impl FnOnce(&mut Self)) {
+        const MOST_TRIPS: u32 = 8;
+        if !self.has_time_for(MOST_TRIPS) {
+            return;
+        }
+        let count = self.small(I64, MOST_TRIPS - 1);
+        let counter = self.new_variable(count);
+        let [top, end] = self.blocks();
+        self.fall_into(top);
+        self.trips *= MOST_TRIPS;
+        body(self);
+        self.trips /= MOST_TRIPS;
+
+        let remaining = self.builder.use_var(counter);
+        let next = self.builder.ins().iadd_imm_s(remaining, -1);
+        self.builder.def_var(counter, next);
+        self.builder.ins().brif(remaining, top, &[], end, &[]);
+        self.builder.switch_to_block(end);
     }
 
     /// Adds `value` to a variable, which is no effect.
