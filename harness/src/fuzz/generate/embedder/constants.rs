@@ -7,6 +7,7 @@ use cranelift_codegen::ir::{GlobalValueData, InstBuilder, LibCall, MemFlagsData,
 use super::{LINK_OFFSET, PAGE_SIZE, TABLE_SIZE};
 use crate::attributes::Symbol;
 use crate::fuzz::generate::Generator;
+use crate::version;
 
 impl Generator<'_> {
     pub(super) fn address_of(&mut self, symbol: &Symbol) -> Value {
@@ -32,11 +33,9 @@ impl Generator<'_> {
 
     pub(super) fn constant_flags(&mut self) -> MemFlagsData {
         let plain = MemFlagsData::new();
-        self.pick(&[
-            plain,
-            plain.with_notrap(),
-            plain.with_notrap().with_readonly(),
-        ])
+        let mut readonly = plain.with_notrap();
+        version::set_flag(&mut readonly, "readonly");
+        self.pick(&[plain, plain.with_notrap(), readonly])
     }
 
     pub(super) fn read_constants(&mut self) {
