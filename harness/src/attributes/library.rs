@@ -82,6 +82,9 @@ fn declare_function(function: &FunctionAttributes, declared: &mut gatelift::Func
     if function.releases_nothing {
         declared.releases_nothing();
     }
+    if function.is_nothrow {
+        declared.nothrow();
+    }
     if function.is_cold {
         declared.cold();
     }

@@ -36,6 +36,7 @@ pub struct FunctionAttributes {
     pub memory: Memory,
     pub pointers: Option<BTreeSet<usize>>,
     pub returns: Returns,
+    pub is_nothrow: bool,
     pub noescape: BTreeSet<usize>,
     pub is_cold: bool,
     pub inline: Inline,

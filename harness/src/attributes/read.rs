@@ -45,6 +45,7 @@ const FUNCTION_KEYS: &[&str] = &[
     "memory",
     "pointers",
     "returns",
+    "nothrow",
     "noescape",
     "noalias",
     "cold",
@@ -289,6 +290,7 @@ fn read_function(
             "memory" => function.memory = entry.choice(MEMORY)?,
             "pointers" => function.pointers = Some(entry.list(position)?.into_iter().collect()),
             "returns" => function.returns = entry.choice(RETURNS)?,
+            "nothrow" => function.is_nothrow = entry.flag()?,
             "noescape" => function.noescape.extend(entry.list(position)?),
             "noalias" => {
                 for position in entry.list(position)? {

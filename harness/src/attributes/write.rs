@@ -59,6 +59,7 @@ impl Writer {
         self.start_table(&header);
         self.effects(function);
         self.role(function);
+        self.set_flag("nothrow", function.is_nothrow);
         self.set_flag("cold", function.is_cold);
         if function.inline != Inline::Auto {
             self.set_choice("inline", INLINE, &function.inline);

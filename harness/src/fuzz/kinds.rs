@@ -55,6 +55,7 @@ const KINDS: &[(&str, &[&str])] = &[
     ("cold", &["blocks marked cold"]),
     ("inline", &["calls inlined"]),
     ("thread", &["edges threaded"]),
+    ("tail-dup", &["tests copied"]),
     ("overflow", &["operations respelled"]),
     (
         "gvn",

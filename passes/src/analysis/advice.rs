@@ -29,7 +29,7 @@ pub fn about_effects(func: &Function, scope: &Scope, call: Inst, unwanted: Effec
 /// Says why a retain cannot wait until after `call`.
 pub fn about_release(func: &Function, scope: &Scope, call: Inst) -> String {
     if !scope.may_release(func, call) {
-        return about_effects(func, scope, call, Effects::STOPS);
+        return advise(func, scope, call, "throw", "`nothrow = true`");
     }
     advise(
         func,

@@ -112,7 +112,8 @@ impl Schedule {
                     program("dead-args"),
                     // The costly passes see only the code that inlining has left.
                     functions(&[
-                        "?sccp call-exits narrow overflow forward dse slots gvn correlate cfg",
+                        "?sccp call-exits narrow overflow forward dse slots",
+                        "tail-dup +cfg +gvn +correlate +cfg gvn correlate cfg",
                         "refcounts +gvn +cfg allocations +slots +sccp readable",
                         "unroll +sccp +cfg +slots +forward +dse +slots",
                         "flow +sccp +adce +slots +cfg",
@@ -179,6 +180,7 @@ mod tests {
         ("inline", "allocations", "an allocation escapes from the constructor that returns it"),
         ("inline", "refcounts", "the two halves of a pair are often in different helpers"),
         ("refcounts", "hoist", "a release may write anything"),
+        ("tail-dup", "hoist", "a slow path that rejoins its loop may write anything"),
         ("overflow", "correlate", "a comparison can be decided, and an overflow flag cannot"),
         ("forward", "dse", "a copy dies once its readers are redirected"),
         ("gvn", "correlate", "tests of loaded values are related only once the loads are one"),

@@ -60,6 +60,10 @@ pub static PASSES: &[Pass] = &[
         .wants(&[EDGES])
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
         .does("Jump threading: sends an edge straight past a branch that it decides"),
+    Pass::function("tail-dup", scalar::tail_dup::run)
+        .wants(&[EDGES])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Tail duplication: gives a cold path its own copy of the test that it rejoins"),
     Pass::function("overflow", scalar::overflow::run)
         .wants(&[CONSTANTS])
         .brings(&[DEAD_CODE])

@@ -51,6 +51,7 @@ pub const SPECIALITIES: &[Statement] = &[
     |this| this.recurrence_loop(),
     |this| this.ranged_arithmetic(),
     |this| this.short_circuit(),
+    |this| this.polled_flag(),
     |this| this.invariant_loop(),
     |this| this.copy_through_temporary(),
     |this| this.comparison_chain(),
@@ -211,6 +212,28 @@ impl Generator<'_> {
                 self.builder.ins().jump(join, &[]);
             }
         }
+    }
+
+    /// A slow path touches a flag, which is tested after the join.
+    fn polled_flag(&mut self) {
+        let is_slow = self.condition();
+        let [slow, join, raised, rest] = self.blocks();
+        let seed = self.rng.u64(..);
+        let ty = self.some_integer_type();
+        self.builder.ins().brif(is_slow, slow, &[], join, &[]);
+
+        self.builder.switch_to_block(slow);
+        self.builder.set_cold_block(slow);
+        self.call_unknown();
+        let is_store = self.rng.bool();
+        self.visit_place(seed, ty, is_store);
+        self.builder.ins().jump(join, &[]);
+
+        self.builder.switch_to_block(join);
+        let flag = self.replay(seed, |this| this.load(ty));
+        self.assign(flag);
+        self.builder.ins().brif(flag, raised, &[], rest, &[]);
+        self.arms(&[raised], rest);
     }
 
     fn arms(&mut self, arms: &[Block], join: Block) {

@@ -118,6 +118,13 @@ impl Contract<'_> {
         }
     }
 
+    pub fn check_throw(&self) -> Result<(), Breach> {
+        if self.attributes.is_nothrow {
+            return Err(self.broken("nothrow", "it throws"));
+        }
+        self.check_exit("it throws")
+    }
+
     /// A value with these origins gets out, in the way that `how` says.
     pub fn check_escape(&self, origins: &Origins, how: &str) -> Result<(), Breach> {
         let mut positions = self.positions(origins);

@@ -137,7 +137,8 @@ impl<'a> Auditor<'a> {
 
     fn finish(&mut self, outcome: &Outcome, is_endless: bool) -> Result<(), Stop> {
         match outcome {
-            Outcome::Trapped(..) | Outcome::Halted | Outcome::Threw { .. } => {
+            Outcome::Threw { .. } => self.check_each(|contract| contract.check_throw()),
+            Outcome::Trapped(..) | Outcome::Halted => {
                 self.check_each(|contract| contract.check_exit(&format!("it ends in `{outcome}`")))
             }
             Outcome::RanOutOfTime if is_endless => {
@@ -248,7 +249,7 @@ impl Watcher for Auditor<'_> {
         for contract in self.end_contracts(depth).iter().rev() {
             self.enforce(match results {
                 Some(results) => contract.check_return(results, &self.tracker.operands),
-                None => contract.check_exit("it throws"),
+                None => contract.check_throw(),
             })?;
         }
         Ok(())

@@ -424,7 +424,9 @@ impl Call<'_> {
             return None;
         }
         // Under any other convention the unwinder would have to restore registers.
-        if self.callee.signature.call_conv == CallConv::Tail && rng.bool() {
+        let may_throw =
+            self.callee.signature.call_conv == CallConv::Tail && !self.attributes.is_nothrow;
+        if may_throw && rng.bool() {
             let tag = rng.u32(1..4);
             let payload = [rng.u32(..).into(), rng.u32(..).into()];
             return Some(Exit::Throw(Exception { tag, payload }));

@@ -33,6 +33,9 @@ impl Summary {
             Returns::Never => summary.may_return = false,
             Returns::Maybe => {}
         }
+        if attributes.is_nothrow {
+            summary.effects = summary.effects.without(Effects::THROWS);
+        }
         summary.may_release = may_release(self.may_release, attributes);
         // Two such calls are never the same, however little memory they touch.
         if attributes.manages_memory() || attributes.has_noalias_result() {

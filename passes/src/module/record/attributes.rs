@@ -103,6 +103,7 @@ fn describe_effects(table: &mut Table, function: &FunctionAttributes) {
         Returns::Never => table.set("returns", quoted("never")),
         Returns::Maybe => {}
     }
+    table.set_flag("nothrow", function.is_nothrow);
     table.set_list("noescape", &function.noescape);
 }
 

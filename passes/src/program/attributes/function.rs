@@ -165,6 +165,7 @@ pub struct FunctionAttributes {
     pub(crate) memory: Memory,
     pub(crate) pointers: Option<BTreeSet<usize>>,
     pub(crate) returns: Returns,
+    pub(crate) is_nothrow: bool,
     pub(crate) noescape: BTreeSet<usize>,
     pub(crate) is_cold: bool,
     pub(crate) inline: Inline,
@@ -195,6 +196,12 @@ impl FunctionAttributes {
     /// Whether it comes back.
     pub fn returns(&mut self, returns: Returns) -> &mut Self {
         self.returns = returns;
+        self
+    }
+
+    /// It never throws, though it may trap, abort or run for ever.
+    pub fn nothrow(&mut self) -> &mut Self {
+        self.is_nothrow = true;
         self
     }
 

@@ -123,6 +123,7 @@ impl Attributes {
 }
 
 impl Attributes {
+    #[cfg(feature = "module")]
     pub(crate) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }

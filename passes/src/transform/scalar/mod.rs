@@ -11,4 +11,5 @@ pub mod sccp;
 pub mod select;
 pub mod simplify;
 pub mod switch;
+pub mod tail_dup;
 pub mod thread;

@@ -98,6 +98,7 @@ impl Declarer {
             memory,
             returns: pick(rng, &[Returns::Always, Returns::Always, Returns::Maybe]),
             noescape: (0..pointer_count).filter(|_| rng.u8(..4) != 0).collect(),
+            is_nothrow: rng.u8(..3) == 0,
             releases_nothing: rng.u8(..3) == 0,
             ..hints(rng)
         };

@@ -135,7 +135,9 @@ impl<'a> Site<'a> {
             || !scope.summary(caller, call).may_return
             || attributes.is_some_and(|callee| callee.is_cold);
         // This may be the slow path of the same body, which would be inlined again and again.
-        let is_slow_path = callee.is_none() && is_cold && info.size.calls != 0;
+        if callee.is_none() && caller.layout.is_cold(block) && info.size.calls != 0 {
+            return Err("the call is cold, and the body makes calls of its own");
+        }
         Ok(Self {
             call,
             callee,
@@ -143,7 +145,7 @@ impl<'a> Site<'a> {
             info,
             moved_budget,
             is_cold,
-            inline: if is_slow_path { Inline::Auto } else { inline },
+            inline,
             users,
             loop_depth: cfg.loops().depth(block),
         })

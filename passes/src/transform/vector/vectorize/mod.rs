@@ -84,7 +84,7 @@ pub fn run(editor: &mut Editor) {
     for (lp, reason) in missed {
         let first = clif::first_inst(editor.func(), lp.header);
         editor.miss(first, |func| {
-            let cause = advice::about_first_call(func, &scope, lp.insts(func));
+            let cause = advice::about_first_call(func, &scope, lp.hot_insts(func));
             format!("the loop stays scalar: {reason}{cause}")
         });
     }
