@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use cranelift_codegen::settings;
-use gatelift::{Allocation, Attributes, Optimizer};
+use gatelift::{Allocation, Attributes, Optimizer, Pass};
 
 /// Whether an allocation that is written, and then read by a load with `flags`, becomes a slot.
 fn becomes_slot(flags: &str) -> bool {
@@ -24,7 +24,8 @@ fn becomes_slot(flags: &str) -> bool {
         .allocates(Allocation::new(8));
     let flags = settings::Flags::new(settings::builder());
     let isa = cranelift_native::builder().unwrap().finish(flags).unwrap();
-    let optimizer = Optimizer::new().attributes(attributes);
+    let pass = Pass::named("allocations").unwrap();
+    let optimizer = Optimizer::new().attributes(attributes).passes([pass]);
     optimizer.optimize_function(&mut func, &*isa).unwrap();
     !func.to_string().contains("call")
 }

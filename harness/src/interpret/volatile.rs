@@ -187,7 +187,9 @@ impl<'a> Log<'a> {
 }
 
 fn has_regions(func: &Function) -> bool {
-    clif::insts(func).any(|inst| func.dfg.insts[inst].alias_region(&func.dfg).is_some())
+    clif::insts(func)
+        .filter_map(|inst| func.dfg.insts[inst].memflags_data(&func.dfg))
+        .any(|flags| flags.alias_region().is_some())
 }
 
 /// What an outside function accesses is not watched, since no pass sees it.

@@ -11,7 +11,7 @@ mod site;
 mod splice;
 
 use cranelift_codegen::data_value::DataValue;
-use cranelift_codegen::ir::{Function, Inst, MemFlagsData};
+use cranelift_codegen::ir::{Function, Inst, InstructionData, MemFlagsData};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::verify_function;
 use fastrand::Rng;
@@ -185,7 +185,14 @@ fn without_motion(old: MemFlagsData) -> MemFlagsData {
 
 fn set_flags(func: &mut Function, inst: Inst, flags: MemFlagsData) {
     let interned = func.dfg.mem_flags.insert_unchecked(flags);
-    if let Some(flags) = func.dfg.insts[inst].memflags_mut() {
+    // Cranelift 0.134 has no `memflags_mut`.
+    if let InstructionData::Load { flags, .. }
+    | InstructionData::LoadNoOffset { flags, .. }
+    | InstructionData::Store { flags, .. }
+    | InstructionData::StoreNoOffset { flags, .. }
+    | InstructionData::AtomicCas { flags, .. }
+    | InstructionData::AtomicRmw { flags, .. } = &mut func.dfg.insts[inst]
+    {
         *flags = interned;
     }
 }
