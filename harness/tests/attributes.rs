@@ -259,7 +259,7 @@ fn warnings_are_given_only_where_they_are_true() {
         "fn5 = %length()\nblock0(v0: i64):\ncall fn5()",
     );
     let warnings = run(&variadic, &format!("{LENGTH}noescape = [0]"));
-    assert!(warnings.contains("no parameter 0"), "{warnings}");
+    assert!(warnings.contains("of %length are ignored"), "{warnings}");
 }
 
 /// `%inner` does not use its first parameter.

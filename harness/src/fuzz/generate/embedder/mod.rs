@@ -32,6 +32,8 @@ pub(super) const SHAPES: &[Statement] = &[
     |this| this.repeat_helper_call(),
     |this| this.helper_call_in_loop(),
     |this| this.helper_call_in_loop(),
+    |this| this.helper_call_in_loop(),
+    |this| this.helper_call_in_loop(),
     |this| this.try_helper(),
     |this| this.use_allocation(),
     |this| this.use_allocation(),
