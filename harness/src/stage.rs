@@ -36,6 +36,25 @@ pub fn stage<'a>(
     functions: &'a [Function],
     isa: &dyn TargetIsa,
 ) -> Cow<'a, [Function]> {
+    stage_with(host, functions, isa, 0)
+}
+
+/// Like `stage`, but a body's call of its own name runs the body once more before it reaches the
+/// simulated import. That is what happens after the body has been inlined.
+pub fn stage_with_bodies_twice<'a>(
+    host: &Host,
+    functions: &'a [Function],
+    isa: &dyn TargetIsa,
+) -> Cow<'a, [Function]> {
+    stage_with(host, functions, isa, 1)
+}
+
+fn stage_with<'a>(
+    host: &Host,
+    functions: &'a [Function],
+    isa: &dyn TargetIsa,
+    repeats: u8,
+) -> Cow<'a, [Function]> {
     if host.is_empty() {
         return Cow::Borrowed(functions);
     }
@@ -51,6 +70,7 @@ pub fn stage<'a>(
         has_counts: host
             .functions()
             .any(|(_, it)| it.retains.or(it.releases).is_some()),
+        repeats,
         copies: Vec::new(),
     };
     let mut staged = functions.to_vec();
@@ -78,6 +98,8 @@ struct Stager<'a> {
     bodies: HashMap<String, (&'a str, &'a Function)>,
     has_ranges: bool,
     has_counts: bool,
+    /// How often a body calls itself before it calls the simulated import.
+    repeats: u8,
     copies: Vec<BodyCopy<'a>>,
 }
 
@@ -88,6 +110,8 @@ struct BodyCopy<'a> {
     import: &'a str,
     body: &'a Function,
     signature: Signature,
+    /// How many more copies lie between this one and the simulated import.
+    repeats: u8,
 }
 
 impl<'a> Stager<'a> {
@@ -215,11 +239,17 @@ impl<'a> Stager<'a> {
             return;
         };
         let signature = &func.dfg.signatures[data.signature];
-        let name = match own {
+        let repeats = match own {
+            Some(own) if own.body.name == body.name => own.repeats.checked_sub(1),
+            _ => Some(self.repeats),
+        };
+        let name = match repeats {
+            Some(repeats) if stands_for(body, signature) => {
+                self.copy_of(import, body, signature, repeats)
+            }
+            Some(_) => return,
             // Its slow path is the simulated import.
-            Some(own) if own.body.name == body.name => own.import.to_owned(),
-            _ if stands_for(body, signature) => self.copy_of(import, body, signature),
-            _ => return,
+            None => import.to_owned(),
         };
         let data = &mut func.dfg.ext_funcs[callee];
         data.name = ExternalName::testcase(name);
@@ -227,8 +257,16 @@ impl<'a> Stager<'a> {
     }
 
     /// Returns the name of the copy.
-    fn copy_of(&mut self, import: &'a str, body: &'a Function, signature: &Signature) -> String {
-        let is_wanted = |copy: &&BodyCopy| copy.import == import && copy.signature == *signature;
+    fn copy_of(
+        &mut self,
+        import: &'a str,
+        body: &'a Function,
+        signature: &Signature,
+        repeats: u8,
+    ) -> String {
+        let is_wanted = |copy: &&BodyCopy| {
+            copy.import == import && copy.signature == *signature && copy.repeats == repeats
+        };
         if let Some(copy) = self.copies.iter().find(is_wanted) {
             return copy.name.clone();
         }
@@ -238,6 +276,7 @@ impl<'a> Stager<'a> {
             import,
             body,
             signature: signature.clone(),
+            repeats,
         });
         name
     }

@@ -152,6 +152,7 @@ fn the_report_lists_every_kind_that_a_pass_can_count() {
             _ if path.is_dir() => continue,
             ["edit", ..] | [_] | [] => continue,
             ["loops", "unroll", "partial"] => "partial-unroll".to_owned(),
+            ["backend", "overflow_flags"] => "conditions".to_owned(),
             ["calls", "exits"] => "call-exits".to_owned(),
             [_family, pass, ..] => pass.replace('_', "-"),
         };

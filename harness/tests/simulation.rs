@@ -338,6 +338,46 @@ fn only_a_written_call_is_held_against_a_parameters_attribute() {
 }
 
 #[test]
+fn a_body_that_does_more_than_its_import_shows_nothing() {
+    let body = "[functions.'%count']
+        inline = 'always'
+        body = '''
+        function %count(i64) -> i64 {
+            fn0 = %count(i64) -> i64
+        block0(v0: i64):
+            v1 = call fn0(v0)
+            v2 = iadd v1, v1
+            return v2
+        }'''";
+    let clif = "function %f(i64) -> i64 {
+            fn0 = %count(i64) -> i64
+        block0(v0: i64):
+            trapz v0, user1
+            v1 = call fn0(v0)
+            return v1
+        }";
+    let scratch = file(body, clif);
+    assert!(
+        scratch
+            .expect(0, &["opt", "in.clif"])
+            .contains("\n    v2 = iadd v1, v1")
+    );
+    scratch.expect(0, &["check", "in.clif"]);
+
+    // One that may be repeated hides no fault.
+    let scratch = file(&body.replace("iadd", "band"), clif);
+    scratch.expect(
+        1,
+        &[
+            "check",
+            "in.clif",
+            "--passes",
+            "inline,planted_dropped_trap",
+        ],
+    );
+}
+
+#[test]
 fn data_that_is_written_is_not_constant() {
     let clif = "function %f(i8) -> i8 {
             gv0 = symbol %limit

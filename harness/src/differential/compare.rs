@@ -17,7 +17,7 @@ use crate::native::Outside;
 use crate::native::world::{self, Host};
 use crate::outcome::Outcome;
 use crate::runnable::Runnable;
-use crate::stage::stage;
+use crate::stage::{stage, stage_with_bodies_twice};
 use crate::{interpret, targets};
 
 /// Most calls end well within this. One is run for `LONG` only if its twin ended and it did not.
@@ -76,6 +76,7 @@ impl Version<'_> {
 /// A program before and after, compiled.
 pub struct Pair<'a> {
     host: Host,
+    originals: &'a [Function],
     before: Version<'a>,
     after: Version<'a>,
     reference: OwnedTargetIsa,
@@ -105,6 +106,7 @@ impl<'a> Pair<'a> {
             .map(|&entry| position_of(before, entry, after))
             .collect::<Result<_>>()?;
         let host = Host::new(attributes, before, &*isa)?;
+        let originals = before;
         let before = stage(&host, before, &*isa);
         let before = Version {
             executable: Runnable::link(&*reference, &before, entries, Outside::Simulated)?,
@@ -117,6 +119,7 @@ impl<'a> Pair<'a> {
         };
         Ok(Self {
             host,
+            originals,
             before,
             after,
             reference,
@@ -249,6 +252,11 @@ impl<'a> Pair<'a> {
         if elsewhere.as_ref() != Some(before) {
             return Ok(unspecified());
         }
+        if self.bodies_show_when_repeated(entry, arguments, before, limit)? {
+            return Ok(Finding::Undecided(
+                "a body does something else than the simulated import that it calls".to_owned(),
+            ));
+        }
         let by_cranelift =
             self.rerun_original(self.after.executable.isa(), entry, arguments, limit)?;
         if by_cranelift.as_ref() == Some(after) {
@@ -287,6 +295,26 @@ impl<'a> Pair<'a> {
             description,
             is_certain,
         })
+    }
+
+    /// Whether it matters how many times a body is run on the way to its import. If so, inlining
+    /// the body makes a difference that the real import would not.
+    fn bodies_show_when_repeated(
+        &self,
+        entry: usize,
+        arguments: &[DataValue],
+        before: &Observation,
+        limit: Duration,
+    ) -> Result<bool> {
+        if self.host.functions().all(|(_, it)| it.body.is_none()) {
+            return Ok(false);
+        }
+        let functions = stage_with_bodies_twice(&self.host, self.originals, &*self.reference);
+        let twice = Version {
+            executable: Runnable::link(&*self.reference, &functions, &[entry], Outside::Simulated)?,
+            functions,
+        };
+        Ok(twice.run(entry, arguments, limit)? != *before)
     }
 
     fn volatile_difference(

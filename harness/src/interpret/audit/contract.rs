@@ -48,10 +48,6 @@ pub struct Use {
 }
 
 impl Contract<'_> {
-    pub fn is_body(&self) -> bool {
-        self.name.contains(BODY_MARK)
-    }
-
     /// The name as the user knows it.
     pub fn title(&self) -> &str {
         self.name.split(BODY_MARK).next().unwrap_or_default()

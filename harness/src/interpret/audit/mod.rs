@@ -17,7 +17,7 @@ use super::stop::{Stop, broken};
 use super::watcher::{Access, Watcher};
 use crate::attributes::FunctionAttributes;
 use crate::clif;
-use crate::native::world::{self, Host, bare_name};
+use crate::native::world::{self, Host};
 use crate::outcome::Outcome;
 
 const MOST_STEPS: u64 = 200_000;
@@ -148,20 +148,6 @@ impl<'a> Auditor<'a> {
                 })
             }
             _ => Ok(()),
-        }
-    }
-
-    /// An inlined body calls the import, which runs the body again. That changes nothing only if the
-    /// body merely passes the call on.
-    fn note_slow_path(&mut self, name: &str, arguments: &[DataValue]) {
-        let is_own = |it: &&Contract| it.is_body() && bare_name(it.title()) == bare_name(name);
-        if let Some(body) = self.contracts.iter().rfind(is_own)
-            && (body.has_effects || body.arguments != arguments)
-        {
-            self.opacity = Some(format!(
-                "the body of {name} calls {name} with other arguments or after an effect, which \
-                 cannot be simulated"
-            ));
         }
     }
 
@@ -303,7 +289,6 @@ impl Watcher for Auditor<'_> {
         let origins = std::mem::take(&mut self.tracker.operands);
         let addresses = arguments.iter().map(|it| clif::to_bits(it) as u64);
         self.operands = addresses.zip(origins.clone()).collect();
-        self.note_slow_path(name, arguments);
 
         let undeclared = FunctionAttributes::default();
         let callee = self.host.function(name).unwrap_or(&undeclared);
