@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::pass::Run;
 use super::schedule::{Step, When};
 use super::{Pass, Pipeline};
-use crate::clif::copy;
+use crate::clif::{calls, copy};
 use crate::error::Error;
 use crate::program::{FunctionInfo, Measurements};
 use crate::transform::{Changes, Editor};
@@ -34,11 +34,13 @@ impl Pipeline<'_> {
         let mut unseen = SmallVec::<[_; 64]>::from_elem(Changes::all(), Pass::all().len());
         let mut is_changed = false;
         let mut needs_clean_up = false;
+        let mut has_slow_paths = None;
         for &Step { pass, when } in steps {
             let is_due = match when {
                 When::Always => true,
                 When::AfterChange => needs_clean_up,
                 When::AfterProgramPass => editor.scope.was_changed_by_program_pass(),
+                When::WithSlowPaths => *has_slow_paths.get_or_insert_with(|| has_slow_path(editor)),
             };
             if when != When::AfterChange {
                 needs_clean_up = false;
@@ -121,6 +123,19 @@ impl Pipeline<'_> {
         editor.log.end(start);
         Ok(is_changed)
     }
+}
+
+/// Whether a hot loop has a cold block that makes a call.
+fn has_slow_path(editor: &Editor) -> bool {
+    let func = editor.func();
+    let cfg = editor.cfg();
+    let is_in_hot_loop = |block| {
+        let innermost = cfg.loops().innermost(block);
+        innermost.is_some_and(|lp| !func.layout.is_cold(cfg.loops().header(lp)))
+    };
+    cfg.order().iter().any(|&block| {
+        func.layout.is_cold(block) && is_in_hot_loop(block) && calls::count_in(func, block) != 0
+    })
 }
 
 /// Works out what callers want to know about the function, on one pass's share of its budget.

@@ -48,6 +48,9 @@ pub enum When {
     /// Written `?name`. It runs if a pass on the whole program has changed the function since its
     /// last stage.
     AfterProgramPass,
+    /// Written `~name`. It runs if, at the first such step of its stage, a loop has a cold block that
+    /// makes a call. Much is found only once those paths have been removed, or have left the loop.
+    WithSlowPaths,
 }
 
 fn pass(name: &str) -> &'static Pass {
@@ -71,6 +74,7 @@ fn step(word: &str) -> Step {
     let (when, name) = match word.split_at(1) {
         ("+", name) => (When::AfterChange, name),
         ("?", name) => (When::AfterProgramPass, name),
+        ("~", name) => (When::WithSlowPaths, name),
         _ => (When::Always, word),
     };
     Step {
@@ -113,8 +117,10 @@ impl Schedule {
                     // The costly passes see only the code that inlining has left.
                     functions(&[
                         "?sccp call-exits narrow overflow forward dse slots",
-                        "tail-dup +cfg +gvn +correlate +cfg gvn correlate cfg",
+                        "tail-dup +cfg ~gvn ~correlate ~cfg gvn correlate cfg",
                         "refcounts +gvn +cfg allocations +slots +sccp readable",
+                        // Rotation would put a header's loads behind the loop's test.
+                        "~hoist ~unswitch ~cfg",
                         "unroll +sccp +cfg +slots +forward +dse +slots",
                         "flow +sccp +adce +slots +cfg",
                         "simplify thread +cfg closed-forms rotate sccp adce cfg",
@@ -216,14 +222,18 @@ mod tests {
         ("wide-stores", "volatile-accesses", "adding an offset back would make two addresses one"),
     ];
 
-    /// The name of each pass that `level` runs on a function that changes, in order.
+    /// The name of each pass that `level` runs on a function that changes and has no slow paths, in
+    /// order.
     fn names_in_order(level: Level) -> Vec<&'static str> {
         let schedule = Schedule::standard(level);
         let mut passes = Vec::new();
         for stage in schedule.stages {
             match stage {
                 Stage::Program(pass) => passes.push(pass),
-                Stage::Functions(steps) => passes.extend(steps.iter().map(|step| step.pass)),
+                Stage::Functions(steps) => {
+                    let usual = steps.iter().filter(|step| step.when != When::WithSlowPaths);
+                    passes.extend(usual.map(|step| step.pass));
+                }
             }
         }
         passes.extend(schedule.finish.iter().map(|step| step.pass));
