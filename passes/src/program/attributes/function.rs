@@ -265,7 +265,8 @@ impl FunctionAttributes {
     }
 
     /// It never depends on a reference count, or lets a reference be dropped that its caller relies
-    /// on. This is implied if it writes no memory.
+    /// on. This is implied if it writes no memory. It is false of a function that takes over a
+    /// reference, as a list's `push` does.
     pub fn releases_nothing(&mut self) -> &mut Self {
         self.releases_nothing = true;
         self
