@@ -148,7 +148,7 @@ impl Fuzzer {
 
     fn generated(&self, rng: &mut Rng) -> Trial {
         let regions = Regions::choose(rng, self.options.program_wide_regions);
-        let is_specialised = rng.u8(..5) < 2;
+        let is_specialised = rng.u8(..9) < 5;
         let (functions, attributes) =
             generate::program(&mut rng.fork(), &*self.hosts[0], regions, is_specialised);
         let calls = (0..CALLS)
