@@ -27,6 +27,11 @@ fn folders_for_this_version(root: &Path) -> Vec<PathBuf> {
     folders
 }
 
+/// Whether this Cranelift cannot compile the file even without gatelift.
+fn is_beyond_this_version(path: &Path) -> bool {
+    !cfg!(cranelift_since = "0.135") && path.ends_with("pulley-narrow-shift-by-i128.clif")
+}
+
 fn main() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
     let entries = ["filetests", "samples"]
@@ -36,6 +41,7 @@ fn main() {
         .flat_map(|folder| walkdir::WalkDir::new(folder).sort_by_file_name());
     let files = entries
         .map(|entry| entry.unwrap().into_path())
+        .filter(|path| !is_beyond_this_version(path))
         .filter(|path| {
             path.extension()
                 .is_some_and(|extension| extension == "clif")
