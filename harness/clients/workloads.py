@@ -18,7 +18,7 @@ CLANG = "clang-22"
 ARGUMENTS = {
     "roto": {"fibonacci": [27], "orders": [100_000], "sieve": [50_000], "sort": [400]},
     "ristretto": {"hashing": [100_000], "matrices": [64], "sieve": [200_000], "sort": [10_000]},
-    "rustpython": {"collatz": [10_000], "mandelbrot": [120], "partitions": [45, 45], "primes": [50_000]},
+    "rustpython": {"collatz": [10_000], "mandelbrot": [120], "primes": [50_000], "stairs": [22]},
     "rbpf": {"checksum": [1 << 18], "filter": [1 << 20], "hashing": [1 << 18], "histogram": [1 << 18]},
 }
 

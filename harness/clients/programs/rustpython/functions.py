@@ -1,13 +1,13 @@
 """Each program is one function on numbers, since rustpython-jit has no lists, and no calls but recursive ones."""
 
 
-def partitions(n: int, largest: int) -> int:
-    """The ways to write n as a sum of numbers up to `largest`."""
+def stairs(n: int) -> int:
+    """The ways to climb n stairs, taking one, two or three at a time."""
+    if n < 0:
+        return 0
     if n == 0:
         return 1
-    if n < 0 or largest == 0:
-        return 0
-    return partitions(n - largest, largest) + partitions(n, largest - 1)
+    return stairs(n - 1) + stairs(n - 2) + stairs(n - 3)
 
 
 def collatz(n: int) -> int:
