@@ -1,0 +1,3 @@
+//! What the runner shares with the tests.
+
+pub mod java;
