@@ -32,6 +32,9 @@ pub struct Args {
     /// Go on after a fault
     #[arg(long)]
     keep_going: bool,
+    /// Give every generated program random true attributes [default: two in five]
+    #[arg(long, conflicts_with = "cost")]
+    with_attributes: bool,
     /// Print the program of --seed as a filetest, and stop
     #[arg(long)]
     print: bool,
@@ -68,6 +71,7 @@ pub fn run(args: Args) -> Result<Verdict> {
         return fuzz_cost::run(&args.cost, campaign);
     }
     let mut fuzzer = Fuzzer::new(args.options.clone())?;
+    fuzzer.needs_attributes = args.with_attributes;
     fuzzer.read_library(&args.paths)?;
     if args.print {
         return text::write(None, &fuzzer.replay(args.seed)?.to_filetest(""))

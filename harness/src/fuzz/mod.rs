@@ -73,6 +73,8 @@ pub struct Fuzzer {
     others: Vec<OwnedTargetIsa>,
     pub targets: retarget::Targets,
     library: Library,
+    /// Whether every generated program has attributes.
+    pub needs_attributes: bool,
 }
 
 impl Fuzzer {
@@ -104,6 +106,7 @@ impl Fuzzer {
             ],
             others,
             library: Library::default(),
+            needs_attributes: false,
         })
     }
 
@@ -149,8 +152,13 @@ impl Fuzzer {
     fn generated(&self, rng: &mut Rng) -> Trial {
         let regions = Regions::choose(rng, self.options.program_wide_regions);
         let is_specialised = rng.u8(..9) < 5;
-        let (functions, attributes) =
-            generate::program(&mut rng.fork(), &*self.hosts[0], regions, is_specialised);
+        let (functions, attributes) = generate::program(
+            &mut rng.fork(),
+            &*self.hosts[0],
+            regions,
+            is_specialised,
+            self.needs_attributes,
+        );
         let calls = (0..CALLS)
             .map(|_| generate::arguments(rng, &functions[0], &attributes))
             .collect();

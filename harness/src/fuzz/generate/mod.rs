@@ -101,6 +101,7 @@ pub fn program(
     isa: &dyn TargetIsa,
     regions: Regions,
     is_specialised: bool,
+    needs_attributes: bool,
 ) -> (Vec<Function>, Attributes) {
     let mut types = vec![rng.choice([I32, I64, I64, I8]).unwrap_or(I64)];
     types.extend([I8, I16, I32, I64].into_iter().filter(|_| rng.u8(..3) == 0));
@@ -113,7 +114,7 @@ pub fn program(
         .iter()
         .map(|&(weight, _)| weight * [0, 1, 1, 3][rng.usize(..4)])
         .collect();
-    let has_embedder = rng.u8(..5) < 2;
+    let has_embedder = rng.u8(..5) < 2 || needs_attributes;
     let taste = Taste {
         embedder: has_embedder.then(|| Embedder::new(rng, regions, isa.default_call_conv())),
         types,

@@ -93,7 +93,8 @@ impl UnknownFunction {
                 caller,
             };
             match &*self.name {
-                HIDE => Ok(()),
+                // It may stand for an allocator, and must then do as one does.
+                HIDE if call.attributes.allocates.is_none() => Ok(()),
                 COUNTS => {
                     call.state.note(call.counts());
                     Ok(())
