@@ -31,7 +31,8 @@
 //!
 //! - memory flags and attributes tell the truth;
 //! - other threads change memory only across an atomic, a fence or a call, or else in a
-//!   [volatile region](Optimizer::volatile_region);
+//!   [volatile region](Optimizer::volatile_region) or, from Cranelift 0.138, where accesses are
+//!   marked `volatile`;
 //! - a pointer made from `stack_addr` reaches only its own slot;
 //! - an uninitialised slot may hold anything;
 //! - the `Memcpy`, `Memmove`, `Memset` and `Memcmp` libcalls do what C says;

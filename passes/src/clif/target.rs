@@ -44,6 +44,8 @@ pub struct Target {
     pub confuses_byte_orders: bool,
     /// Whether an `atomic_store` that repeats the one before it may be dropped.
     pub merges_atomic_stores: bool,
+    /// Whether a store that may trap is dropped if another with the same trap code overwrites it.
+    pub drops_trapping_stores: bool,
     /// Whether invariants stay in a loop once Cranelift has visited one of its exits.
     pub forgets_loops_at_exits: bool,
     /// Whether a branch on the flag of `uadd_overflow` needs no comparison.
@@ -121,6 +123,7 @@ impl Target {
         drops_wide_store_offsets: false,
         confuses_byte_orders: false,
         merges_atomic_stores: false,
+        drops_trapping_stores: false,
         forgets_loops_at_exits: true,
         fuses_unsigned_overflow: false,
         fuses_signed_overflow: false,
@@ -162,6 +165,7 @@ impl Target {
             far_calls_reach_host: is_pulley,
             drops_wide_store_offsets: is_pulley,
             confuses_byte_orders: !cfg!(cranelift_since = "0.135"),
+            drops_trapping_stores: cfg!(cranelift_since = "0.135"),
             merges_atomic_stores: !cfg!(cranelift_since = "0.138"),
             forgets_loops_at_exits: !cfg!(cranelift_since = "0.137"),
             fuses_unsigned_overflow: cfg!(cranelift_since = "0.136")
@@ -224,6 +228,7 @@ impl Target {
             drops_wide_store_offsets: self.drops_wide_store_offsets
                 || other.drops_wide_store_offsets,
             confuses_byte_orders: self.confuses_byte_orders || other.confuses_byte_orders,
+            drops_trapping_stores: self.drops_trapping_stores || other.drops_trapping_stores,
             merges_atomic_stores: self.merges_atomic_stores || other.merges_atomic_stores,
             forgets_loops_at_exits: self.forgets_loops_at_exits || other.forgets_loops_at_exits,
             fuses_unsigned_overflow: self.fuses_unsigned_overflow && other.fuses_unsigned_overflow,

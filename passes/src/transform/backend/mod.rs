@@ -10,6 +10,7 @@ pub mod latch;
 pub mod narrow_rotations;
 pub mod orient;
 mod overflow_flags;
+mod overwritten;
 pub mod returns;
 pub mod shelter;
 pub mod sink;

@@ -15,18 +15,24 @@
 //! but only after it has looked for redundant accesses. An access that may trap, or that must keep
 //! its offset, gets an opaque copy of its base instead of a sum.
 //!
-//! Some versions also merge two atomic stores, or two accesses of different byte orders. Those get
-//! copies of their bases too.
+//! Some versions also merge two atomic stores, or two accesses of different byte orders, or drop a
+//! store that may trap when another overwrites it. Those get copies of their bases too.
 
 use cranelift_codegen::ir::types;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
 use rustc_hash::FxHashSet;
 
+use super::overwritten;
 use crate::clif::access::{self, Access};
 use crate::clif::{self, confusable, placement};
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
+    // This goes first, since it asks the analyses.
+    if editor.target.drops_trapping_stores {
+        let stores = overwritten::trapping_stores(editor.analyses());
+        copy_bases(editor, &stores);
+    }
     if editor.scope.has_volatile_regions() {
         separate_volatile_accesses(editor);
     }
