@@ -214,7 +214,7 @@ impl Watcher for Log<'_> {
         let written = access
             .written
             .map(|value| clif::to_bits(value) & (u128::MAX >> (128 - 8 * size)));
-        let memory_hash = world::with_memory(|memory| world::hash(&*memory));
+        let memory_hash = world::hash_page();
         self.events.push(Event {
             address,
             size,
