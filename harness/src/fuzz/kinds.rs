@@ -132,13 +132,14 @@ const KINDS: &[(&str, &[&str])] = &[
     ("volatile-accesses", &["accesses kept apart"]),
     ("wide-selects", &["selects split"]),
     ("narrow-rotations", &["shifts widened"]),
+    ("null-bases", &["bases hidden"]),
     ("wide-stores", &["offsets added"]),
     ("trap-locations", &["edges split"]),
 ];
 
 /// Whether `pass` does nothing unless Pulley is a target, as it is for few seeds of a plain run.
 pub fn is_only_for_pulley(pass: &str) -> bool {
-    matches!(pass, "narrow-rotations" | "wide-stores")
+    matches!(pass, "narrow-rotations" | "null-bases" | "wide-stores")
 }
 
 /// The statistics that `pass` can count.

@@ -7,7 +7,8 @@ use cranelift_codegen::ir::{
 };
 
 use super::constant::Constant;
-use super::{before, bytes, normalize};
+use super::target::Target;
+use super::{before, bytes, normalize, null_base};
 
 /// A load or store that is not atomic.
 #[derive(Clone, Copy, Debug)]
@@ -21,8 +22,8 @@ pub struct Access {
     pub stored: Option<Value>,
 }
 
-/// Where a load or store goes. Any pass may compute the same address another way, even if the
-/// access is volatile.
+/// Where a load or store goes. Any pass may compute the same base another way, even if the access
+/// is volatile.
 #[derive(Clone, Copy, Debug)]
 pub struct Address {
     pub base: Value,
@@ -45,6 +46,12 @@ impl Address {
             }),
             _ => None,
         }
+    }
+
+    /// The address of `inst`, if a pass may also move constants between its base and its offset.
+    pub fn movable(func: &Function, inst: Inst, target: Target) -> Option<Self> {
+        let is_pinned = null_base::tested_access(func, inst, target).is_some();
+        Self::of(func, inst).filter(|_| !is_pinned)
     }
 }
 

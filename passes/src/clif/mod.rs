@@ -16,6 +16,7 @@ pub mod labels;
 pub mod location;
 pub mod lowering;
 pub mod normalize;
+pub mod null_base;
 pub mod placement;
 pub mod splice;
 pub mod target;

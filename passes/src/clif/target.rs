@@ -4,6 +4,7 @@ use cranelift_codegen::ir::condcodes::FloatCC;
 use cranelift_codegen::ir::types::{F32, F64, I8, I16, I32, I64, I128};
 use cranelift_codegen::ir::{Endianness, Function, Inst, Opcode, Type};
 use cranelift_codegen::isa::{CallConv, TargetIsa};
+use cranelift_codegen::settings::OptLevel;
 
 use super::effects;
 
@@ -40,6 +41,10 @@ pub struct Target {
     pub far_calls_reach_host: bool,
     /// Pulley's back end ignores the offset of a store of an `i128`.
     pub drops_wide_store_offsets: bool,
+    /// On Pulley an access traps if its base is null, whatever its offset.
+    pub traps_on_null_base: bool,
+    /// Whether Cranelift's own optimiser runs, and so gathers the constants of a sum.
+    pub reassociates: bool,
     /// Whether a load may be given what an earlier access of the other byte order saw.
     pub confuses_byte_orders: bool,
     /// Whether an `atomic_store` that repeats the one before it may be dropped.
@@ -121,6 +126,8 @@ impl Target {
         libcall_convention: None,
         far_calls_reach_host: false,
         drops_wide_store_offsets: false,
+        traps_on_null_base: false,
+        reassociates: true,
         confuses_byte_orders: false,
         merges_atomic_stores: false,
         drops_trapping_stores: false,
@@ -164,6 +171,8 @@ impl Target {
             libcall_convention,
             far_calls_reach_host: is_pulley,
             drops_wide_store_offsets: is_pulley,
+            traps_on_null_base: is_pulley,
+            reassociates: isa.flags().opt_level() != OptLevel::None,
             confuses_byte_orders: !cfg!(cranelift_since = "0.135"),
             drops_trapping_stores: cfg!(cranelift_since = "0.135"),
             merges_atomic_stores: !cfg!(cranelift_since = "0.138"),
@@ -227,6 +236,8 @@ impl Target {
             far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
             drops_wide_store_offsets: self.drops_wide_store_offsets
                 || other.drops_wide_store_offsets,
+            traps_on_null_base: self.traps_on_null_base || other.traps_on_null_base,
+            reassociates: self.reassociates && other.reassociates,
             confuses_byte_orders: self.confuses_byte_orders || other.confuses_byte_orders,
             drops_trapping_stores: self.drops_trapping_stores || other.drops_trapping_stores,
             merges_atomic_stores: self.merges_atomic_stores || other.merges_atomic_stores,

@@ -193,6 +193,9 @@ pub static PASSES: &[Pass] = &[
     Pass::function("narrow-rotations", backend::narrow_rotations::run)
         .required()
         .does("Legalisation: shifts 8 and 16 bits right in 32, where the target cannot rotate them"),
+    Pass::function("null-bases", backend::null_bases::run)
+        .required()
+        .does("Legalisation: hides the constants in a base, where the target traps on a null one"),
     Pass::function("wide-stores", backend::wide_stores::run)
         .required()
         .does("Legalisation: adds a 128-bit store's offset to its address, where the target drops it"),

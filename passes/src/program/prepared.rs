@@ -6,7 +6,7 @@ use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::size::Size;
 use crate::analysis::cost::{Budget, Walk};
 use crate::clif::target::Target;
-use crate::clif::{calls, copy, location, normalize};
+use crate::clif::{calls, copy, location, normalize, null_base};
 
 /// A function with up to this many blocks fits the processor's cache in any order.
 const MAX_CACHED_BLOCKS: usize = 1000;
@@ -37,6 +37,7 @@ impl PreparedFunction {
         if !is_opaque {
             shadowed_traps = location::shadowings(&body);
             normalize::prepare(&mut body);
+            null_base::expose(&mut body, target);
         }
         let size = Size::of(&body);
         Self {

@@ -8,6 +8,7 @@ pub mod divide;
 pub mod isolate;
 pub mod latch;
 pub mod narrow_rotations;
+pub mod null_bases;
 pub mod orient;
 mod overflow_flags;
 mod overwritten;

@@ -19,9 +19,11 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::analysis::control::ControlFlow;
 use crate::analysis::symbolic::LocalRanges;
+use crate::clif;
+use crate::clif::access::{self, Address};
 use crate::clif::bytes::{self, Piece};
 use crate::clif::constant::{self, Constant};
-use crate::clif::{self, access};
+use crate::clif::target::Target;
 use crate::transform::{Changes, Editor};
 
 /// The table of constants starts with room for this many.
@@ -85,7 +87,8 @@ fn share_constant(editor: &mut Editor, constants: &mut SeenConstants, inst: Inst
 fn simplify(editor: &mut Editor, cfg: &ControlFlow, inst: Inst) {
     let func = editor.func();
     let scope = &editor.scope;
-    let Some(simpler) = find_simpler(func, LocalRanges { func, cfg, scope }, inst) else {
+    let ranges = LocalRanges { func, cfg, scope };
+    let Some(simpler) = find_simpler(func, ranges, editor.target, inst) else {
         return;
     };
     if !permit_rewrite(editor, inst, &simpler) {
@@ -131,14 +134,16 @@ fn apply(editor: &mut Editor, inst: Inst, simpler: Simpler) {
     }
 }
 
-fn find_simpler(func: &Function, ranges: LocalRanges, inst: Inst) -> Option<Simpler> {
+fn find_simpler(
+    func: &Function,
+    ranges: LocalRanges,
+    target: Target,
+    inst: Inst,
+) -> Option<Simpler> {
     match func.dfg.insts[inst] {
-        InstructionData::Load { arg, offset, .. }
-        | InstructionData::Store {
-            args: [_, arg],
-            offset,
-            ..
-        } => fold_offset(func, arg, offset.into()),
+        InstructionData::Load { .. } | InstructionData::Store { .. } => {
+            fold_offset(func, Address::movable(func, inst, target)?)
+        }
         InstructionData::Unary {
             opcode: opcode @ (Opcode::Ireduce | Opcode::Uextend | Opcode::Sextend),
             arg,
@@ -173,12 +178,12 @@ fn possible_bits(ranges: LocalRanges, value: Value) -> u128 {
 }
 
 /// Moves the constants that are added to an address into the access's own offset.
-fn fold_offset(func: &Function, address: Value, offset: i32) -> Option<Simpler> {
-    let (base, addend) = constant::strip_constant_addends(func, address);
-    if base == address || func.dfg.value_type(address) != I64 {
+fn fold_offset(func: &Function, address: Address) -> Option<Simpler> {
+    let (base, addend) = constant::strip_constant_addends(func, address.base);
+    if base == address.base || func.dfg.value_type(base) != I64 {
         return None;
     }
-    let offset = access::as_offset(i128::from(addend as i64) + i128::from(offset))?;
+    let offset = access::as_offset(i128::from(addend as i64) + i128::from(address.offset))?;
     Some(Simpler::Address(base, offset))
 }
 

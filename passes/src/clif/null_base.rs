@@ -1,0 +1,50 @@
+//! How Pulley decides that an access traps: it tests the base for null, before it adds the offset.
+//!
+//! So two spellings of one address may differ, and an access that may trap must keep its base.
+//! `expose` spells each as Cranelift would have lowered it, the passes then leave its offset alone,
+//! and `null-bases` keeps Cranelift from moving further constants into the offset.
+
+use cranelift_codegen::ir::{Function, Inst, Opcode, Value};
+
+use super::access::{self, Access};
+use super::constant::{self, Constant};
+use super::target::Target;
+
+/// The access that `inst` makes, if it traps just when its base is null.
+pub fn tested_access(func: &Function, inst: Inst, target: Target) -> Option<Access> {
+    if !target.traps_on_null_base {
+        return None;
+    }
+    Access::of(func, inst).filter(|access| !access.flags.notrap())
+}
+
+/// Gives each access that may trap the base that Cranelift would test.
+pub fn expose(func: &mut Function, target: Target) {
+    if !target.traps_on_null_base {
+        return;
+    }
+    for inst in super::insts(func).collect::<Vec<_>>() {
+        let Some(access) = tested_access(func, inst, target) else {
+            continue;
+        };
+        let (base, addend) = split_as_cranelift(func, access.address, target);
+        if let Some(offset) = access::as_offset(addend + i128::from(access.offset)) {
+            access::set_address(func, inst, base, offset);
+        }
+    }
+}
+
+/// Splits `address` into a base, and the constant that Cranelift moves into the offset.
+fn split_as_cranelift(func: &Function, address: Value, target: Target) -> (Value, i128) {
+    if target.reassociates {
+        let (base, addend) = constant::strip_constant_addends(func, address);
+        let addend = Constant::new(func.dfg.value_type(address), addend);
+        return (base, addend.signed());
+    }
+    if let Some((Opcode::Iadd, &[base, addend])) = super::definition(func, address)
+        && let Some(addend) = Constant::of(func, addend)
+    {
+        return (base, addend.signed());
+    }
+    (address, 0)
+}
