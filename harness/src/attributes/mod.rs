@@ -1,6 +1,7 @@
 //! What an attributes file says, as plain data. The library's own tables cannot be read back, and
 //! the simulated world must not depend on what the passes make of them.
 
+mod claims;
 mod embedded;
 mod library;
 mod narrow;
@@ -16,8 +17,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use cranelift_codegen::ir::Function;
 use gatelift::{Inline, Memory, Returns};
 
+pub use self::claims::stands_for;
 pub use self::embedded::is_attribute_line;
-pub use self::read::{Reader, stands_for};
+pub use self::read::Reader;
 pub use self::symbol::Symbol;
 pub use self::uses::Uses;
 pub use self::value::ValueAttributes;

@@ -11,19 +11,19 @@ use crate::clif::calls;
 use crate::clif::effects::Effects;
 use crate::program::{Scope, Symbol};
 
-/// Says what `call` may do among `unwanted`, and how to declare that it does not.
-pub fn about_effects(func: &Function, scope: &Scope, call: Inst, unwanted: Effects) -> String {
-    let effects = scope.effects(func, call) & unwanted;
-    let (deed, attribute) = if effects.intersects(Effects::WRITES) {
-        ("write memory", "a narrower `memory`")
-    } else if effects.intersects(Effects::READS) {
-        ("read memory", "`memory = \"none\"`")
-    } else if effects.intersects(Effects::STOPS) {
-        ("not return", "`returns = \"always\"`")
+/// Says that `call` may write memory, and how to declare that it does not.
+pub fn about_writes(func: &Function, scope: &Scope, call: Inst) -> String {
+    if scope.effects(func, call).intersects(Effects::WRITES) {
+        advise(func, scope, call, "write memory", "a narrower `memory`")
     } else {
-        ("have effects", "a `body`")
-    };
-    advise(func, scope, call, deed, attribute)
+        // It allocates or synchronises, which no attribute denies.
+        advise(func, scope, call, "have effects", "a `body`")
+    }
+}
+
+/// Says that `call` may not return, and how to declare that it does.
+pub fn about_stopping(func: &Function, scope: &Scope, call: Inst) -> String {
+    advise(func, scope, call, "not return", "`returns = \"always\"`")
 }
 
 /// Says why a retain cannot wait until after `call`.
@@ -62,39 +62,38 @@ pub fn about_first_call(
 
 /// Finds, once a remark asks, the first call by which each pointer escapes.
 pub struct Escapes<'a> {
-    scope: &'a Scope<'a>,
     pointers: &'a Pointers,
     /// Each call, with the position of the argument.
     calls: OnceCell<FxHashMap<Base, (Inst, usize)>>,
 }
 
 impl<'a> Escapes<'a> {
-    pub fn new(scope: &'a Scope<'a>, pointers: &'a Pointers) -> Self {
+    pub fn new(pointers: &'a Pointers) -> Self {
         Self {
-            scope,
             pointers,
             calls: OnceCell::new(),
         }
     }
 
     /// Returns a clause that names a call by which `base` escapes, or nothing if none does.
-    pub fn cause(&self, func: &Function, base: Base) -> String {
-        let Some(&(call, position)) = self.calls.get_or_init(|| self.find(func)).get(&base) else {
+    pub fn cause(&self, func: &Function, scope: &Scope, base: Base) -> String {
+        let calls = self.calls.get_or_init(|| self.find(func, scope));
+        let Some(&(call, position)) = calls.get(&base) else {
             return String::new();
         };
         let attribute = format!("`noescape = [{position}]`");
-        let advice = advise(func, self.scope, call, "keep the pointer", &attribute);
+        let advice = advise(func, scope, call, "keep the pointer", &attribute);
         format!(", as {advice}")
     }
 
-    fn find(&self, func: &Function) -> FxHashMap<Base, (Inst, usize)> {
+    fn find(&self, func: &Function, scope: &Scope) -> FxHashMap<Base, (Inst, usize)> {
         let mut found = FxHashMap::default();
         let is_call = |&&inst: &&Inst| func.dfg.insts[inst].opcode().is_call();
         for &call in self.pointers.users().iter().filter(is_call) {
-            let callee = self.scope.attributes(func, call);
+            let callee = scope.attributes(func, call);
             for (position, &argument) in calls::arguments(func, call).iter().enumerate() {
                 if let Some(base) = self.pointers.base(argument)
-                    && self.scope.summary(func, call).param(position).escapes
+                    && scope.summary(func, call).param(position).escapes
                     && callee.is_none_or(|callee| callee.frees != Some(position))
                 {
                     found.entry(base).or_insert((call, position));

@@ -6,7 +6,7 @@
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{
     Block, BlockArg, BlockCall, ExceptionTableData, ExceptionTableItem, Function, Inst,
-    InstBuilder, InstructionData, Opcode, Value,
+    InstBuilder, InstructionData, Opcode, TrapCode, Value,
 };
 use smallvec::SmallVec;
 
@@ -190,6 +190,25 @@ pub fn append_jump(func: &mut Function, block: Block, target: Block, args: &[Blo
         .at_bottom(block)
         .ins()
         .jump(target, args);
+}
+
+/// Appends a jump that goes where a `try_call`'s normal `edge` does, with `results` as the call's.
+pub fn append_normal_return(func: &mut Function, block: Block, edge: BlockCall, results: &[Value]) {
+    let lists = &func.dfg.value_lists;
+    let resolve = |arg| match arg {
+        BlockArg::TryCallRet(position) => results[position as usize].into(),
+        arg => arg,
+    };
+    let args: Args = edge.args(lists).map(resolve).collect();
+    append_jump(func, block, edge.block(lists), &args);
+}
+
+/// Replaces `inst` and the rest of its block by a `trap`.
+pub fn trap_instead(func: &mut Function, inst: Inst, code: TrapCode) {
+    let trap = super::before(func, inst).ins().trap(code);
+    while let Some(unreached) = func.layout.next_inst(trap) {
+        func.layout.remove_inst(unreached);
+    }
 }
 
 pub fn new_block_after(func: &mut Function, previous: Block) -> Block {

@@ -313,17 +313,8 @@ fn normal_return_block(func: &mut Function, site: Block, table: ExceptionTable) 
     for result in func.dfg.signatures[table.signature()].returns.clone() {
         func.dfg.append_block_param(block, result.value_type);
     }
-    let edge = table.normal_return();
-    let target = edge.block(&func.dfg.value_lists);
-    let results = func.dfg.block_params(block);
-    let args: Args = edge
-        .args(&func.dfg.value_lists)
-        .map(|arg| match arg {
-            BlockArg::TryCallRet(index) => results[index as usize].into(),
-            arg => arg,
-        })
-        .collect();
-    edges::append_jump(func, block, target, &args);
+    let results = func.dfg.block_params(block).to_vec();
+    edges::append_normal_return(func, block, *table.normal_return(), &results);
     block
 }
 

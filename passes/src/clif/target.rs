@@ -110,8 +110,14 @@ impl Simd {
     }
 }
 
+impl Default for Target {
+    fn default() -> Self {
+        Self::UNKNOWN
+    }
+}
+
 impl Target {
-    #[cfg(test)]
+    /// A 64-bit target of which little can be assumed.
     pub const UNKNOWN: Self = Self {
         byte_order: None,
         widest_unaligned_access: 1,

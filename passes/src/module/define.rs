@@ -3,9 +3,8 @@
 use cranelift_codegen::Context;
 use cranelift_codegen::control::ControlPlane;
 use cranelift_codegen::ir::Function;
-use cranelift_module::{FuncId, Module, ModuleError, ModuleResult};
+use cranelift_module::{FuncId, FuncOrDataId, Module, ModuleError, ModuleResult};
 
-use super::retention::Item;
 use super::{OptimizingModule, names};
 use crate::clif::lowering;
 use crate::fallback::{self, Trial};
@@ -49,7 +48,7 @@ impl<M: Module> OptimizingModule<M> {
             Attempt::DoesNotCompile(reason) => reason,
         };
         // A caller that inlined the optimised body would most likely fail in the same way.
-        self.knowledge.forget(Item::Function(id));
+        self.knowledge.forget(FuncOrDataId::Func(id));
         let original = context.func.clone();
         let result = self
             .inner

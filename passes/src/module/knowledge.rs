@@ -3,14 +3,14 @@
 
 use std::sync::Arc;
 
-use cranelift_codegen::ir::Function;
+use cranelift_codegen::ir::{Function, UserExternalName};
 use cranelift_module::{
-    DataDescription, DataId, FuncId, Init, ModuleDeclarations, ModuleRelocTarget,
+    DataDescription, DataId, FuncId, FuncOrDataId, Init, ModuleDeclarations, ModuleRelocTarget,
 };
 use rustc_hash::FxHashMap;
 
 use super::names;
-use super::retention::{Item, Retention};
+use super::retention::Retention;
 use crate::clif::{calls, copy};
 use crate::program::{self, Attributes, CallGraph, DataAttributes, PreparedFunction, Symbol};
 use crate::transform::calls::inline;
@@ -71,7 +71,12 @@ impl Knowledge {
         }
     }
 
-    fn bind_name(&mut self, declarations: &ModuleDeclarations, item: Item, has_remarks: bool) {
+    fn bind_name(
+        &mut self,
+        declarations: &ModuleDeclarations,
+        item: FuncOrDataId,
+        has_remarks: bool,
+    ) {
         let program = &mut self.program;
         if program.attributes.is_empty() && !has_remarks {
             return;
@@ -81,10 +86,10 @@ impl Knowledge {
             .as_ref()
             .and_then(|name| program.attributes.id(name))
         {
-            program.linked_symbols.insert(item.symbol(), id);
+            program.linked_symbols.insert(names::symbol(item), id);
         }
-        let entry = program.symbol_id(&item.symbol());
-        if let Item::Function(id) = item
+        let entry = program.symbol_id(&names::symbol(item));
+        if let FuncOrDataId::Func(id) = item
             && declarations.get_function_decl(id).linkage.is_definable()
         {
             program.defined_symbols.extend(entry);
@@ -93,7 +98,7 @@ impl Knowledge {
         if let Some(name) = by_name.filter(|_| has_remarks || entry.is_some()) {
             program
                 .display_names
-                .insert(item.symbol(), name.to_string());
+                .insert(names::symbol(item), name.to_string());
         }
     }
 
@@ -126,7 +131,7 @@ impl Knowledge {
             bytes += BYTES_PER_BODY + BYTES_PER_INSTRUCTION * copy.dfg.num_insts();
             self.program.members[member].body = Some(Box::new(copy));
         }
-        self.retention.insert(Item::Function(id), bytes);
+        self.retention.insert(FuncOrDataId::Func(id), bytes);
         body
     }
 
@@ -149,9 +154,11 @@ impl Knowledge {
         description: &DataDescription,
         has_remarks: bool,
     ) {
-        let item = Item::Data(id);
-        self.bind_name(declarations, item, false);
-        let has_attributes = self.program.symbol_id(&item.symbol()).is_some();
+        let item = FuncOrDataId::Data(id);
+        // No remark names the object itself.
+        let is_named_in_remarks = false;
+        self.bind_name(declarations, item, is_named_in_remarks);
+        let has_attributes = self.program.symbol_id(&names::symbol(item)).is_some();
         if has_attributes || !is_constant(declarations, id) {
             return;
         }
@@ -183,8 +190,8 @@ impl Knowledge {
     pub fn notice_redeclarations(&mut self, declarations: &ModuleDeclarations) {
         let is_final = |&id: &FuncId| declarations.get_function_decl(id).linkage.is_final();
         let is_still_constant = |item| match item {
-            Item::Data(id) => is_constant(declarations, id),
-            Item::Function(_) => true,
+            FuncOrDataId::Data(id) => is_constant(declarations, id),
+            FuncOrDataId::Func(_) => true,
         };
         if !self.named.iter().all(is_final) || !self.retention.items().all(is_still_constant) {
             self.forget_all();
@@ -201,15 +208,15 @@ impl Knowledge {
         self.retention.limit = limit;
     }
 
-    pub fn forget(&mut self, item: Item) {
+    pub fn forget(&mut self, item: FuncOrDataId) {
         self.retention.remove(item);
         match item {
-            Item::Function(id) => {
+            FuncOrDataId::Func(id) => {
                 if let Some(member) = self.members.remove(&id) {
                     self.program.discard(member);
                 }
             }
-            Item::Data(id) => self.attributes_mut().forget_data(&id.into()),
+            FuncOrDataId::Data(id) => self.attributes_mut().forget_data(&id.into()),
         }
     }
 
@@ -239,7 +246,9 @@ fn contents(description: &DataDescription) -> Option<DataAttributes> {
         Init::Bytes { contents } => data.bytes(&contents[..]),
     };
     let symbol = |target: &ModuleRelocTarget| match *target {
-        ModuleRelocTarget::User { namespace, index } => Some(names::user(namespace, index)),
+        ModuleRelocTarget::User { namespace, index } => {
+            Some(Symbol::User(UserExternalName::new(namespace, index)))
+        }
         _ => None,
     };
     for &(offset, callee) in &description.function_relocs {

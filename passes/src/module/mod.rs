@@ -18,8 +18,8 @@ use cranelift_codegen::ir::{self, Function};
 use cranelift_codegen::isa::TargetIsa;
 use cranelift_codegen::{CodegenError, Context};
 use cranelift_module::{
-    DataDescription, DataId, FuncId, Linkage, Module, ModuleDeclarations, ModuleError, ModuleReloc,
-    ModuleResult,
+    DataDescription, DataId, FuncId, FuncOrDataId, Linkage, Module, ModuleDeclarations,
+    ModuleError, ModuleReloc, ModuleResult,
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -27,7 +27,6 @@ use rustc_hash::{FxHashMap, FxHashSet};
 pub use self::jit::JITModule;
 use self::knowledge::Knowledge;
 use self::record::Record;
-use self::retention::Item;
 use crate::{Attributes, Error, Level, Optimizer, Report};
 
 /// Wraps a `JITModule`, an `ObjectModule` or any other [`Module`], and optimises what it is given.
@@ -209,7 +208,7 @@ impl<M: Module> OptimizingModule<M> {
     /// Keeps `functions` for the next `flush`, when they will join the program afresh.
     fn defer_again(&mut self, functions: Vec<(FuncId, Function)>) {
         for &(id, _) in &functions {
-            self.knowledge.forget(Item::Function(id));
+            self.knowledge.forget(FuncOrDataId::Func(id));
         }
         self.deferred = Some(functions);
     }
@@ -337,7 +336,7 @@ impl<M: Module> OptimizingModule<M> {
     /// mean.
     fn forget(&mut self, id: FuncId) {
         self.defined.remove(&id);
-        self.knowledge.forget(Item::Function(id));
+        self.knowledge.forget(FuncOrDataId::Func(id));
     }
 }
 

@@ -5,59 +5,44 @@ use cranelift_codegen::ir::{ExternalName, Function, GlobalValueData, UserExterna
 use cranelift_module::{
     DataId, FuncId, FuncOrDataId, Linkage, Module, ModuleDeclarations, ModuleResult,
 };
+use rustc_hash::FxHashSet;
 
-use super::retention::Item;
 use crate::clif::calls;
 use crate::program::Symbol;
 use crate::transform::RewriteLog;
 
-impl Item {
-    pub fn symbol(self) -> Symbol {
-        match self {
-            Self::Function(id) => id.into(),
-            Self::Data(id) => id.into(),
-        }
+pub fn symbol(item: FuncOrDataId) -> Symbol {
+    match item {
+        FuncOrDataId::Func(id) => id.into(),
+        FuncOrDataId::Data(id) => id.into(),
     }
-}
-
-impl From<FuncOrDataId> for Item {
-    fn from(id: FuncOrDataId) -> Self {
-        match id {
-            FuncOrDataId::Func(id) => Self::Function(id),
-            FuncOrDataId::Data(id) => Self::Data(id),
-        }
-    }
-}
-
-pub fn user(namespace: u32, index: u32) -> Symbol {
-    Symbol::User(UserExternalName::new(namespace, index))
 }
 
 /// Returns the declaration that `symbol` means, if the module has it.
-pub fn item(declarations: &ModuleDeclarations, symbol: &Symbol) -> Option<Item> {
+pub fn item(declarations: &ModuleDeclarations, symbol: &Symbol) -> Option<FuncOrDataId> {
     let UserExternalName { namespace, index } = match symbol {
         Symbol::User(name) => name,
-        Symbol::Name(name) => return declarations.get_name(name).map(Item::from),
+        Symbol::Name(name) => return declarations.get_name(name),
         Symbol::Address(_) => return None,
     };
     // Declarations cannot be asked whether an id is valid, but their iterators know their lengths.
     let index = *index as usize;
     match namespace {
         0 if index < declarations.get_functions().size_hint().0 => {
-            Some(Item::Function(FuncId::new(index)))
+            Some(FuncOrDataId::Func(FuncId::new(index)))
         }
         1 if index < declarations.get_data_objects().size_hint().0 => {
-            Some(Item::Data(DataId::new(index)))
+            Some(FuncOrDataId::Data(DataId::new(index)))
         }
         _ => None,
     }
 }
 
 /// The name that `item` was declared with. An anonymous one has none.
-pub fn linkage_name(declarations: &ModuleDeclarations, item: Item) -> Option<&str> {
+pub fn linkage_name(declarations: &ModuleDeclarations, item: FuncOrDataId) -> Option<&str> {
     match item {
-        Item::Function(id) => declarations.get_function_decl(id).name.as_deref(),
-        Item::Data(id) => declarations.get_data_decl(id).name.as_deref(),
+        FuncOrDataId::Func(id) => declarations.get_function_decl(id).name.as_deref(),
+        FuncOrDataId::Data(id) => declarations.get_data_decl(id).name.as_deref(),
     }
 }
 
@@ -69,8 +54,10 @@ pub fn declare_new_names(
     optimized: &mut Function,
     log: &mut RewriteLog,
 ) -> ModuleResult<()> {
+    let is_textual = |name: &&ExternalName| matches!(name, ExternalName::TestCase(_));
+    let old_names: FxHashSet<_> = calls::declared_names(original).filter(is_textual).collect();
     let new_name = |name: &ExternalName| match name {
-        ExternalName::TestCase(text) if !calls::declared_names(original).any(|old| old == name) => {
+        ExternalName::TestCase(text) if !old_names.contains(name) => {
             Some(String::from_utf8_lossy(text.raw()).into_owned())
         }
         _ => None,
@@ -118,9 +105,8 @@ pub fn declare_new_names(
 }
 
 fn external_name(func: &mut Function, id: FuncOrDataId) -> ExternalName {
-    let name = match id {
-        FuncOrDataId::Func(id) => UserExternalName::new(0, id.as_u32()),
-        FuncOrDataId::Data(id) => UserExternalName::new(1, id.as_u32()),
+    let Symbol::User(name) = symbol(id) else {
+        unreachable!("a module numbers its symbols");
     };
     ExternalName::User(func.declare_imported_user_function(name))
 }

@@ -3,26 +3,19 @@
 
 use std::collections::BTreeMap;
 
-use cranelift_module::{DataId, FuncId};
+use cranelift_module::FuncOrDataId;
 use rustc_hash::FxHashMap;
 
-/// Something that later functions may gain from.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Item {
-    /// A function's summary, and its body if that may be inlined.
-    Function(FuncId),
-    /// The bytes of a constant data object.
-    Data(DataId),
-}
-
+/// What is kept of a function is its summary, and its body if that may be inlined. What is kept of
+/// a constant data object is its bytes.
 pub struct Retention {
     /// The most bytes to keep.
     pub limit: usize,
     bytes: usize,
     /// Counts the uses of all items.
     clock: u64,
-    entries: FxHashMap<Item, Entry>,
-    by_last_use: BTreeMap<u64, Item>,
+    entries: FxHashMap<FuncOrDataId, Entry>,
+    by_last_use: BTreeMap<u64, FuncOrDataId>,
 }
 
 struct Entry {
@@ -41,7 +34,7 @@ impl Retention {
         }
     }
 
-    pub fn insert(&mut self, item: Item, bytes: usize) {
+    pub fn insert(&mut self, item: FuncOrDataId, bytes: usize) {
         self.remove(item);
         self.clock += 1;
         self.bytes += bytes;
@@ -51,13 +44,13 @@ impl Retention {
     }
 
     /// Notes a use of `item`, if it is kept.
-    pub fn touch(&mut self, item: Item) {
+    pub fn touch(&mut self, item: FuncOrDataId) {
         if let Some(entry) = self.entries.get(&item) {
             self.insert(item, entry.bytes);
         }
     }
 
-    pub fn remove(&mut self, item: Item) {
+    pub fn remove(&mut self, item: FuncOrDataId) {
         if let Some(entry) = self.entries.remove(&item) {
             self.bytes -= entry.bytes;
             self.by_last_use.remove(&entry.last_use);
@@ -65,12 +58,12 @@ impl Retention {
     }
 
     /// Returns the next item to drop, while more than the limit is kept.
-    pub fn excess(&self) -> Option<Item> {
+    pub fn excess(&self) -> Option<FuncOrDataId> {
         let (_, &oldest) = self.by_last_use.first_key_value()?;
         (self.bytes > self.limit).then_some(oldest)
     }
 
-    pub fn items(&self) -> impl Iterator<Item = Item> {
+    pub fn items(&self) -> impl Iterator<Item = FuncOrDataId> {
         self.by_last_use.values().copied()
     }
 }

@@ -4,9 +4,7 @@ use std::collections::hash_map::Entry;
 use std::sync::{Arc, OnceLock};
 
 use cranelift_codegen::entity::{EntitySet, PrimaryMap, entity_impl};
-use cranelift_codegen::ir::{
-    Endianness, ExternalName, Function, Inst, Signature, Type, UserFuncName,
-};
+use cranelift_codegen::ir::{ExternalName, Function, Inst, Signature, UserFuncName};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Attributes, FunctionInfo, Outcome, PreparedFunction, Scope, Symbol, SymbolId};
@@ -33,14 +31,11 @@ pub struct CallGraph {
     pub display_names: FxHashMap<Symbol, String>,
     /// Whether the members stand for imports. A call of a member's own name then means the import.
     pub is_library: bool,
-    pub pointer_type: Type,
-    pub byte_order: Option<Endianness>,
+    pub target: Target,
     /// The `user_id`s of the alias regions that may change at any time.
     pub volatile_regions: Vec<u32>,
     /// Whether an alias region's `user_id` means the same memory in every function.
     pub has_program_wide_regions: bool,
-    /// See `Target::far_calls_reach_host`.
-    pub far_calls_reach_host: bool,
     /// Whether calls of `Memset` and `Memmove` may be added. With `None`, only once a function has
     /// declared one of them, or `Memcpy`.
     pub links_libcalls: Option<bool>,
@@ -100,9 +95,7 @@ impl CallGraph {
     pub fn new(target: Target, attributes: Arc<Attributes>) -> Self {
         Self {
             attributes,
-            pointer_type: target.pointer_type,
-            byte_order: target.byte_order,
-            far_calls_reach_host: target.far_calls_reach_host,
+            target,
             ..Self::default()
         }
     }
@@ -111,14 +104,10 @@ impl CallGraph {
     #[cfg(feature = "module")]
     pub fn without_members(&self) -> Self {
         Self {
-            attributes: self.attributes.clone(),
-            pointer_type: self.pointer_type,
-            byte_order: self.byte_order,
             volatile_regions: self.volatile_regions.clone(),
             has_program_wide_regions: self.has_program_wide_regions,
-            far_calls_reach_host: self.far_calls_reach_host,
             links_libcalls: self.links_libcalls,
-            ..Self::default()
+            ..Self::new(self.target, self.attributes.clone())
         }
     }
 

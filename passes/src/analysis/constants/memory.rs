@@ -53,14 +53,14 @@ impl Place {
 
     /// The symbol whose address is stored here, with no addend.
     pub fn stored_symbol<'a>(self, scope: &Scope<'a>) -> Option<&'a Symbol> {
-        match self.read(scope, scope.program.pointer_type.bytes())? {
+        match self.read(scope, scope.program.target.pointer_type.bytes())? {
             Contents::Pointer(target, 0) => Some(target),
             _ => None,
         }
     }
 
     fn read<'a>(self, scope: &Scope<'a>, size: u32) -> Option<Contents<'a>> {
-        let pointer_size = scope.program.pointer_type.bytes();
+        let pointer_size = scope.program.target.pointer_type.bytes();
         self.data(scope)?
             .read(self.offset.try_into().ok()?, size, pointer_size)
     }
@@ -81,7 +81,7 @@ pub fn evaluate_load(func: &Function, scope: &Scope, load: Inst, address: Known)
         return None;
     }
     let place = place_of(scope, address)?.plus(access.offset.into())?;
-    let native_order = scope.program.byte_order;
+    let native_order = scope.program.target.byte_order;
     let order = access.flags.explicit_endianness().or(native_order)?;
 
     match place.read(scope, access.ty.bytes())? {
@@ -95,7 +95,8 @@ pub fn evaluate_load(func: &Function, scope: &Scope, load: Inst, address: Known)
             Some(Known::Constant(Constant::new(result_type, bits)))
         }
         Contents::Pointer(target, addend) => {
-            let is_plain = result_type == scope.program.pointer_type && Some(order) == native_order;
+            let is_plain =
+                result_type == scope.program.target.pointer_type && Some(order) == native_order;
             is_plain.then(|| pointer_at(scope, place, target, addend))
         }
     }
@@ -123,7 +124,7 @@ fn pointer_at(scope: &Scope, place: Place, target: &Symbol, addend: i64) -> Know
     let program = scope.program;
     if let Symbol::Address(address) = *target {
         let bits = address.wrapping_add_signed(addend).into();
-        return Known::Constant(Constant::new(program.pointer_type, bits));
+        return Known::Constant(Constant::new(program.target.pointer_type, bits));
     }
     match program.symbol_id(target) {
         Some(symbol) if program.attributes.constant(symbol).is_some() => Known::Data(Place {

@@ -110,7 +110,7 @@ fn attributes_of(
     symbol: &Symbol,
 ) -> Option<SymbolId> {
     // The file has one name for a symbol that the module knows both by number and by name.
-    let numbered = names::item(declarations, symbol).map(|item| item.symbol());
+    let numbered = names::item(declarations, symbol).map(names::symbol);
     let by_number = numbered.and_then(|numbered| program.symbol_id(&numbered));
     by_number.or_else(|| program.symbol_id(symbol))
 }

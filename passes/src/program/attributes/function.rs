@@ -233,8 +233,8 @@ impl FunctionAttributes {
     /// Its one result points to new memory, which it has left uninitialised or zeroed. If it fills
     /// that in, declare only that the result is `noalias`.
     ///
-    /// If the memory never escapes, a stack slot may stand in for
-    /// it. The call is then deleted, with any other effect or failure that it could have had.
+    /// If the memory never escapes, a stack slot may stand in for it. The call is then deleted,
+    /// with any other effect or failure that it could have had.
     pub fn allocates(&mut self, allocation: Allocation) -> &mut Self {
         self.allocates = Some(allocation);
         self.result(0).noalias();

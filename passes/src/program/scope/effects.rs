@@ -103,7 +103,7 @@ impl<'a> Scope<'a> {
     fn may_point_to_object(&self, func: &Function, value: Value) -> bool {
         let ty = func.dfg.value_type(value);
         let is_small = |constant: Constant| constant.bits() < LEAST_ADDRESS;
-        ty.bits() >= self.program.pointer_type.bits()
+        ty.bits() >= self.program.target.pointer_type.bits()
             && !ty.is_float()
             && !Constant::of(func, value).is_some_and(is_small)
     }

@@ -205,7 +205,7 @@ impl<'a> Scope<'a> {
         let signature = calls::declared_signature(func, callee);
         let signature_matches =
             target.is_some_and(|id| self.program.members[id].signature == *signature);
-        let reaches_host = self.program.far_calls_reach_host && !declaration.colocated;
+        let reaches_host = self.program.target.far_calls_reach_host && !declaration.colocated;
         // A patchable call may come to lead anywhere.
         let mut symbol = None;
         if self.has_function_attributes() && !declaration.patchable {

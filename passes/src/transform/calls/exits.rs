@@ -11,13 +11,10 @@
 //! The new `trap` is never reached, so its code means nothing. Both facts come from the callee's
 //! summary, whether that was inferred or declared.
 
-use cranelift_codegen::ir::{
-    BlockArg, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode,
-};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode};
 
-use crate::clif::edges::{self, Args};
 use crate::clif::effects::Effects;
-use crate::clif::{self, calls};
+use crate::clif::{self, calls, edges};
 use crate::program::Scope;
 use crate::transform::Editor;
 
@@ -49,7 +46,9 @@ pub fn run(editor: &mut Editor) {
         let message =
             |func: &Function| format!("{} never returns", program.callee_name(func, call));
         if editor.permit(call, "dead ends cut", message) {
-            end_after(editor.func_mut(), call);
+            let func = editor.func_mut();
+            let next = func.layout.next_inst(call).expect("a call ends no block");
+            edges::trap_instead(func, next, UNREACHED);
         }
     }
     for call in safe_calls {
@@ -62,15 +61,6 @@ pub fn run(editor: &mut Editor) {
 
 fn never_returns(func: &Function, scope: &Scope, inst: Inst) -> bool {
     calls::is_plain_call(func, inst) && !scope.summary(func, inst).may_return
-}
-
-/// Replaces the rest of the block by a `trap`.
-fn end_after(func: &mut Function, call: Inst) {
-    let next = func.layout.next_inst(call).expect("a call ends no block");
-    let trap = clif::before(func, next).ins().trap(UNREACHED);
-    while let Some(unreached) = func.layout.next_inst(trap) {
-        func.layout.remove_inst(unreached);
-    }
 }
 
 /// Replaces a `try_call` by a plain call, and a jump along its normal edge.
@@ -89,16 +79,8 @@ fn remove_handlers(func: &mut Function, try_call: Inst) {
         (_, None) => unreachable!("a `try_call` is direct or indirect"),
     };
 
-    let results = func.dfg.inst_results(call);
-    let args: Args = normal_edge
-        .args(&func.dfg.value_lists)
-        .map(|arg| match arg {
-            BlockArg::TryCallRet(position) => results[position as usize].into(),
-            arg => arg,
-        })
-        .collect();
-    let target = normal_edge.block(&func.dfg.value_lists);
+    let results = func.dfg.inst_results(call).to_vec();
     let block = clif::block_of(func, try_call);
     func.layout.remove_inst(try_call);
-    edges::append_jump(func, block, target, &args);
+    edges::append_normal_return(func, block, normal_edge, &results);
 }

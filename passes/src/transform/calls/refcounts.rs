@@ -25,7 +25,7 @@ use crate::analysis::advice;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::memory::Pointers;
 use crate::clif::effects::Effects;
-use crate::clif::{self, calls};
+use crate::clif::{self, calls, location};
 use crate::program::{FunctionAttributes, Scope};
 use crate::transform::Editor;
 
@@ -111,10 +111,7 @@ fn cancel(func: &mut Function, retain: Inst, plan: &Plan) {
     for &stop in &plan.stops {
         let copy = func.dfg.clone_inst(retain);
         func.layout.insert_inst(copy, stop);
-        let location = func.srcloc(retain);
-        if !location.is_default() {
-            func.set_srcloc(copy, location);
-        }
+        location::set(func, copy, func.srcloc(retain));
     }
     func.layout.remove_inst(retain);
     for &release in &plan.releases {

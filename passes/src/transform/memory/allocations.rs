@@ -50,11 +50,30 @@ pub fn run(editor: &mut Editor) {
     if !editor.scope.has_function_attributes() {
         return;
     }
-    let scope = editor.scope.clone();
+    let mut candidates = find_candidates(editor);
+    if candidates.is_empty() {
+        return;
+    }
+    find_uses(editor.analyses(), &mut candidates);
+
+    for (candidate, size) in choose(editor, candidates) {
+        let is_zeroed = candidate.allocation.is_zeroed;
+        let stores = if is_zeroed { size / 8 } else { 0 };
+        let message = |_: &Function| format!("its {size} bytes never escape, and become a slot");
+        if editor.afford(candidate.call, Growth::instructions(stores as usize))
+            && editor.permit(candidate.call, "allocations made slots", message)
+        {
+            replace_by_slot(editor, &candidate, size);
+        }
+    }
+}
+
+/// Returns the calls that do nothing but allocate.
+fn find_candidates<'a>(editor: &Editor<'a>) -> Vec<Candidate<'a>> {
     let func = editor.func();
     let mut candidates = Vec::new();
     for call in clif::insts(func).filter(|&inst| calls::is_plain_call(func, inst)) {
-        if let Some(attributes) = scope.attributes(func, call)
+        if let Some(attributes) = editor.scope.attributes(func, call)
             && let Some(allocation) = &attributes.allocates
             && let &[pointer] = func.dfg.inst_results(call)
             && func.dfg.value_type(pointer) == editor.target.pointer_type
@@ -71,51 +90,36 @@ pub fn run(editor: &mut Editor) {
             });
         }
     }
-    if candidates.is_empty() {
-        return;
-    }
-    find_uses(editor.analyses(), &mut candidates);
+    candidates
+}
 
-    // Remarks are worded before the first edit outdates the pointers.
+/// Returns the candidates that can become slots, with their sizes, and remarks on the others.
+fn choose<'a>(editor: &mut Editor, candidates: Vec<Candidate<'a>>) -> Vec<(Candidate<'a>, u32)> {
+    let scope = editor.scope.clone();
     let pointers = editor.analyses().pointers().clone();
-    let escapes = Escapes::new(&scope, &pointers);
+    let escapes = Escapes::new(&pointers);
     let mut frame = Size::of(editor.func()).frame;
-    let mut accepted = Vec::new();
+    let mut chosen = Vec::new();
     for candidate in candidates {
         let base = Base::NoAlias(candidate.pointer);
         if pointers.usage(base).escapes {
             editor.miss(candidate.call, |func| {
-                format!(
-                    "the allocation stays: it escapes{}",
-                    escapes.cause(func, base)
-                )
+                let cause = escapes.cause(func, &scope, base);
+                format!("the allocation stays: it escapes{cause}")
             });
             continue;
         }
         match candidate.slot_size(editor.func(), editor.target, frame) {
             Ok(size) => {
                 frame += u64::from(size);
-                accepted.push((candidate, size));
+                chosen.push((candidate, size));
             }
             Err(reason) => editor.miss(candidate.call, |_| {
                 format!("the allocation stays: {reason}")
             }),
         }
     }
-
-    for (candidate, size) in accepted {
-        let stores = if candidate.allocation.is_zeroed {
-            size / 8
-        } else {
-            0
-        };
-        let message = |_: &Function| format!("its {size} bytes never escape, and become a slot");
-        if editor.afford(candidate.call, Growth::instructions(stores as usize))
-            && editor.permit(candidate.call, "allocations made slots", message)
-        {
-            replace_by_slot(editor, &candidate, size);
-        }
-    }
+    chosen
 }
 
 /// Gives each candidate its accesses and the calls that free it, or an obstacle.

@@ -9,10 +9,10 @@
 //! ```
 //!
 //! A value that is always the same becomes that constant, a branch that always goes one way becomes
-//! a jump, and a call through a known address becomes direct. A load of
-//! memory that is declared constant gives what is there. A check that cannot fire is removed.
-//! One that must fire becomes a `trap` in the same place, so its code, its source location and the
-//! effects before it stay as they were.
+//! a jump, and a call through a known address becomes direct. A load of memory that is declared
+//! constant gives what is there. A check that cannot fire is removed. One that must fire becomes a
+//! `trap` in the same place, so its code, its source location and the effects before it stay as
+//! they were.
 //!
 //! The solver learns nothing from the conditions of branches, so a Spectre guard is folded only
 //! when its condition is constant on every path, mispredicted ones included.
@@ -21,7 +21,7 @@ use std::cell::OnceCell;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{
-    Block, FuncRef, Function, Inst, InstBuilder, InstructionData, Opcode, TrapCode, Value,
+    Block, FuncRef, Function, Inst, InstructionData, Opcode, TrapCode, Value,
 };
 use smallvec::SmallVec;
 
@@ -243,7 +243,7 @@ impl Folder<'_, '_> {
         let Some(address) = calls::indirect_callee(func, call) else {
             return;
         };
-        // Attributes may speak of the address, now that it is a constant.
+        // This run may have made the address a constant, and attributes may speak of that.
         if self.editor.scope.has_function_attributes() && Known::of(func, address).is_some() {
             self.editor.changes |= Changes::CALLS;
         }
@@ -302,11 +302,7 @@ impl Folder<'_, '_> {
         if !self.editor.permit(inst, "certain traps", message) {
             return;
         }
-        let func = self.editor.func_mut();
-        let trap = clif::before(func, inst).ins().trap(code);
-        while let Some(unreached) = func.layout.next_inst(trap) {
-            func.layout.remove_inst(unreached);
-        }
+        edges::trap_instead(self.editor.func_mut(), inst, code);
         self.editor.changes |= Changes::EDGES;
     }
 }

@@ -103,8 +103,7 @@ impl Survey {
             visitor.visit(inst);
         }
 
-        let scope = editor.scope.clone();
-        let escapes = Escapes::new(&scope, pointers);
+        let escapes = Escapes::new(pointers);
         for (slot, uses) in survey.slots.iter_mut() {
             if let Some(inst) = uses.indivisible
                 && !uses.are_all_alike()
@@ -112,11 +111,11 @@ impl Survey {
                 let reason = "it is reinterpreted in a byte order that is not the target's";
                 uses.refuse(inst, reason);
             }
-            if let Some((inst, reason)) = uses.obstacle {
-                editor.miss(inst, |func| {
-                    let cause = escapes.cause(func, Base::Slot(slot));
-                    format!("{slot} stays in memory: {reason}{cause}")
-                });
+            if let Some((inst, reason)) = uses.obstacle
+                && editor.log.has_remarks()
+            {
+                let cause = escapes.cause(editor.func(), &editor.scope, Base::Slot(slot));
+                editor.miss(inst, |_| format!("{slot} stays in memory: {reason}{cause}"));
             }
         }
         survey.share_shapes(&editor.scope.work);

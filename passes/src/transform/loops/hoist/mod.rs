@@ -20,13 +20,15 @@
 //! an opaque call, nothing is hoisted after the last hoisted call. A call is opaque if it may write
 //! and has no declared `memory`: an embedder declares that so that loads can pass it.
 
+mod remarks;
+
 use cranelift_codegen::ir::Inst;
 use rustc_hash::FxHashSet;
 
+use crate::analysis::Analyses;
 use crate::analysis::cost::Growth;
 use crate::analysis::loops::{Certainty, NaturalLoop};
-use crate::analysis::memory::{Partition, Touch, is_same_value};
-use crate::analysis::{Analyses, advice};
+use crate::analysis::memory::{Partition, is_same_value};
 use crate::clif::effects::Effects;
 use crate::clif::{self, calls};
 use crate::transform::Editor;
@@ -34,8 +36,6 @@ use crate::transform::Editor;
 /// The depth of the deepest loop that is examined. Each loop is walked with all those within it, so
 /// this bounds how often an instruction is visited.
 const MAX_LOOP_DEPTH: u32 = 8;
-/// How many of a loop's calls are searched for one to name in a remark.
-const MAX_BLAMED_CALLS: usize = 16;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
@@ -53,9 +53,7 @@ pub fn run(editor: &mut Editor) {
     }
     if editor.log.has_remarks() {
         for (lp, _) in &plans {
-            for (inst, message) in blame_calls(editor.analyses(), lp, &hoisted) {
-                editor.miss(inst, |_| message);
-            }
+            remarks::explain(editor, lp, &hoisted);
         }
     }
 
@@ -94,9 +92,11 @@ fn find_worthwhile(
     let mut has_repeatable_call = false;
     let mut has_opaque_call = false;
     for call in hot_calls(analyses, lp) {
-        has_repeatable_call |= scope.is_repeatable_call(func, call);
-        has_opaque_call |= !scope.summary(func, call).has_memory_attribute
-            && !scope.is_repeatable_call(func, call);
+        if scope.is_repeatable_call(func, call) {
+            has_repeatable_call = true;
+        } else if !scope.summary(func, call).has_memory_attribute {
+            has_opaque_call = true;
+        }
     }
     if has_opaque_call && !has_repeatable_call {
         return Vec::new();
@@ -208,57 +208,4 @@ fn reads_invariant_memory(analyses: Analyses, lp: &NaturalLoop, call: Inst) -> b
     let memory = analyses.memory_ssa();
     let mut sources = memory.sources_of_call(call).into_iter();
     sources.all(|(_, source)| !lp.contains(memory.block_of(source)))
-}
-
-/// Returns a remark for each load or call of `lp` itself whose operands are invariant, and which a
-/// call keeps there.
-fn blame_calls(
-    analyses: Analyses,
-    lp: &NaturalLoop,
-    hoisted: &FxHashSet<Inst>,
-) -> Vec<(Inst, String)> {
-    let Analyses { func, scope, .. } = analyses;
-    let is_call = |&inst: &Inst| func.dfg.insts[inst].opcode().is_call();
-    let staying = lp.insts(func).filter(|inst| !hoisted.contains(inst));
-    let all_calls: Vec<_> = staying.filter(is_call).take(MAX_BLAMED_CALLS).collect();
-    let advise = |call, effects| advice::about_effects(func, scope, call, effects);
-
-    let mut remarks = Vec::new();
-    for inst in lp.hot_insts(func) {
-        let load = analyses
-            .access(inst)
-            .filter(|access| access.stored.is_none());
-        let is_query = calls::is_plain_call(func, inst) && func.dfg.has_results(inst);
-        let is_candidate = (load.is_some() || is_query)
-            && analyses.cfg.loops().innermost(clif::block_of(func, inst)) == Some(lp.id)
-            && !hoisted.contains(&inst)
-            && has_invariant_operands(analyses, lp, inst, hoisted);
-        if !is_candidate {
-            continue;
-        }
-
-        let clobbers = |&call: &Inst| {
-            let writes = analyses.footprint(call, Touch::Write);
-            match &load {
-                Some(load) => {
-                    !load.flags.readonly() && analyses.may_touch(&writes, &analyses.location(load))
-                }
-                None => analyses.footprint(inst, Touch::Read).may_overlap(&writes),
-            }
-        };
-        let reason = if !changes_nothing(analyses, inst) {
-            advise(inst, Effects::WRITES)
-        } else if let Some(call) = all_calls.iter().copied().find(clobbers) {
-            advise(call, Effects::WRITES)
-        } else if is_query && analyses.effects(inst).intersects(Effects::STOPS) {
-            advise(inst, Effects::STOPS)
-        } else if is_query {
-            "it is not sure to run, or the loop writes what it reads".to_owned()
-        } else {
-            continue;
-        };
-        let subject = if is_query { "call" } else { "load" };
-        remarks.push((inst, format!("the {subject} stays in its loop: {reason}")));
-    }
-    remarks
 }
