@@ -8,9 +8,9 @@
 //! - `OptimizingModule`, around a `JITModule` or an `ObjectModule`, and `JITModule`, which
 //!   takes the place of Cranelift's.
 //!
-//! Each takes its settings from an [`Optimizer`], and says what it did in a [`Report`]. [`Attributes`]
-//! tell it what CLIF cannot, and a [`Library`] gives it the bodies of imports. [`inspect`] shows the
-//! analyses.
+//! Each takes its settings from an [`Optimizer`], and says what it did in a [`Report`].
+//! [`Attributes`] tell it what CLIF cannot, and a [`Library`] gives it the bodies of imports.
+//! [`inspect`] shows the analyses.
 //!
 //! The features `module`, `jit` and `object` add the wrapper, and `parallel` adds threads. All are
 //! on by default.
@@ -18,16 +18,16 @@
 //! # Compatibility
 //!
 //! Each version of Cranelift, from 0.134 on, has the version of gatelift with the same number, and
-//! 0.1 goes with Cranelift 0.135. It needs the Rust that its Cranelift does, and at least 1.95. Apart from that choice, code that uses one release compiles with
-//! every later one. Later releases may add passes, variants and fields, generate other code, and
-//! reword any text meant for people.
+//! 0.1 goes with Cranelift 0.135. It needs the Rust that its Cranelift does, and at least 1.95.
+//! Apart from that choice, code that uses one release compiles with every later one. Later releases
+//! may add passes, variants and fields, generate other code, and reword any text meant for people.
 //!
 //! # The promise
 //!
 //! For every input, optimised code gives the results that the original gave, makes the same outside
-//! calls unless their attributes allow fewer, raises the same first trap at the same source location, and leaves the same memory. A
-//! loop that never ended still never ends. Arithmetic wraps, and floats are exact. It is assumed
-//! only that:
+//! calls unless their attributes allow fewer, raises the same first trap at the same source
+//! location, and leaves the same memory. A loop that never ended still never ends. Arithmetic
+//! wraps, and floats are exact. It is assumed only that:
 //!
 //! - memory flags and attributes tell the truth;
 //! - other threads change memory only across an atomic, a fence or a call, or else in a

@@ -10,13 +10,13 @@ use crate::clif::{self, calls, copy};
 use crate::program::{Attributes, Body, Symbol};
 use crate::{Error, Optimizer, Report};
 
-/// CLIF versions of the host's helpers. A call of a helper is inlined where that pays, and otherwise
-/// stays a call of the import.
+/// CLIF versions of the host's helpers. A call of a helper is inlined where that pays, and
+/// otherwise stays a call of the import.
 ///
-/// Each must do just what the helper does. It may leave its rare cases to the helper, by calling its
-/// own name. The imports that it names must be there to link with, under the calling conventions
-/// that it gives them. A library is cheap to clone, and any thread or module for its target can use
-/// it.
+/// Each must do just what the helper does. It may leave its rare cases to the helper, by calling
+/// its own name. The imports that it names must be there to link with, under the calling
+/// conventions that it gives them. A library is cheap to clone, and any thread or module for its
+/// target can use it.
 ///
 /// ```
 /// use gatelift::{Attributes, Library, Optimizer};

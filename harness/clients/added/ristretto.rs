@@ -58,8 +58,8 @@ fn queries() -> String {
 /// The body of a helper that takes a context, a place in the bytecode, an array and an index, and
 /// loads or stores an element. Java's types keep the kinds of array apart, so each has a region.
 ///
-/// An index out of bounds is left to the helper, which throws. The `trapz` never fires: it shows that
-/// an exception is then pending, so that this path leaves the caller's loop.
+/// An index out of bounds is left to the helper, which throws. The `trapz` never fires: it shows
+/// that an exception is then pending, so that this path leaves the caller's loop.
 fn access(array: Array, is_store: bool, convention: CallConv) -> String {
     let (letter, ty, size, load, store) = array;
     let (head, value, fast, slow, result);

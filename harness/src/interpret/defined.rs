@@ -31,7 +31,8 @@ const MOST_STACK_BYTES: usize = 1 << 18;
 /// How far from its slot a pointer may stray.
 const FARTHEST_OFFSET: i64 = 1 << 16;
 
-/// `functions` must have been staged. With `are_regions_common`, a region's `user_id` must mean the same in every function.
+/// `functions` must have been staged. With `are_regions_common`, a region's `user_id` must mean the
+/// same in every function.
 pub fn is_defined(
     functions: &[Function],
     entry: usize,

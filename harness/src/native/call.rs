@@ -213,7 +213,8 @@ pub(super) unsafe extern "C" fn call_unknown(
         .params
         .len()
         .max(unknown.signature.returns.len());
-    // SAFETY: the stub has that many cells and passes its own frame, and nothing here owns anything.
+    // SAFETY: the stub has that many cells and passes its own frame, and nothing here owns
+    // anything.
     unsafe {
         let cells = std::slice::from_raw_parts_mut(cells, count);
         match unknown.call(cells, &mut &*running) {

@@ -135,7 +135,8 @@ fn annotations(entry: UserStackMapEntry, tag: DebugTag) {
 }
 
 // These have private fields, which no pattern can list, so a new one shows only in their sizes.
-// Those may also change in a patch release or with the compiler, which must not stop a user's build.
+// Those may also change in a patch release or with the compiler, which must not stop a user's
+// build.
 #[cfg(all(test, target_pointer_width = "64"))]
 const _: () = {
     use cranelift_codegen::ir::function::FunctionParameters;

@@ -19,7 +19,8 @@ pub struct Target {
     /// Unaligned loads and stores of up to this many bytes are legal and quick.
     pub widest_unaligned_access: u32,
     pub pointer_type: Type,
-    /// The most that a slot can be aligned to, in bytes. Since 0.138 it is an error to ask for more.
+    /// The most that a slot can be aligned to, in bytes. Since 0.138 it is an error to ask for
+    /// more.
     pub stack_alignment: u32,
     /// Whether one instruction gives the high half of a 64-bit product.
     pub multiplies_wide: bool,

@@ -185,8 +185,8 @@ impl Knowledge {
         self.trim();
     }
 
-    /// Forgets everything if a known symbol has become `Preemptible` or writable, since other bodies
-    /// may have inlined or folded it.
+    /// Forgets everything if a known symbol has become `Preemptible` or writable, since other
+    /// bodies may have inlined or folded it.
     pub fn notice_redeclarations(&mut self, declarations: &ModuleDeclarations) {
         let is_final = |&id: &FuncId| declarations.get_function_decl(id).linkage.is_final();
         let is_still_constant = |item| match item {

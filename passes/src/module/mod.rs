@@ -36,7 +36,8 @@ use crate::{Attributes, Error, Level, Optimizer, Report};
 /// end, whatever its linkage. A `Preemptible` one is never inlined. If an optimised body does not
 /// compile, the original is defined instead, with a remark in the [report](Self::report).
 ///
-/// A data object that is final and not writable is constant memory from the time that it is defined.
+/// A data object that is final and not writable is constant memory from the time that it is
+/// defined.
 ///
 /// ```
 /// use cranelift_codegen::Context;

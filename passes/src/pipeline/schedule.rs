@@ -48,8 +48,9 @@ pub enum When {
     /// Written `?name`. It runs if a pass on the whole program has changed the function since its
     /// last stage.
     AfterProgramPass,
-    /// Written `~name`. It runs if, at the first such step of its stage, a loop has a cold block that
-    /// makes a call. Much is found only once those paths have been removed, or have left the loop.
+    /// Written `~name`. It runs if, at the first such step of its stage, a loop has a cold block
+    /// that makes a call. Much is found only once those paths have been removed, or have left the
+    /// loop.
     WithSlowPaths,
 }
 

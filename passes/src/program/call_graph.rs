@@ -25,7 +25,8 @@ pub struct CallGraph {
     pub attributes: Arc<Attributes>,
     /// The attributes that a module's numbered symbols have by way of their names.
     pub linked_symbols: FxHashMap<Symbol, SymbolId>,
-    /// The entries of the functions that the program or the module defines. Their `body` is ignored.
+    /// The entries of the functions that the program or the module defines. Their `body` is
+    /// ignored.
     pub defined_symbols: FxHashSet<SymbolId>,
     /// What remarks call a module's numbered symbols.
     pub display_names: FxHashMap<Symbol, String>,

@@ -32,8 +32,8 @@ pub enum Breach {
     Opaque(String),
 }
 
-/// `functions` must have been staged, and the world reset. With `is_endless`, the call has not ended
-/// natively.
+/// `functions` must have been staged, and the world reset. With `is_endless`, the call has not
+/// ended natively.
 pub fn audit(
     functions: &[Function],
     entry: usize,

@@ -345,7 +345,8 @@ pub fn symbol(name: &str) -> usize {
     PAGE.start + 64 * (hash(name) % 32) as usize
 }
 
-/// Hashes the page, but not the addresses of allocations in it. Those move when another one vanishes.
+/// Hashes the page, but not the addresses of allocations in it. Those move when another one
+/// vanishes.
 pub fn hash_page() -> u64 {
     let mut hasher = FxHasher::default();
     with_memory(|page| heap().hash_bytes(page, Sight::Passing, &mut hasher));

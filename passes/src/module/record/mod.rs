@@ -12,8 +12,8 @@
 //!     fn0 = %length sig0
 //! ```
 //!
-//! Each function is written before it is optimised, after the attributes of all that it is the first
-//! to refer to. So the file is whole even if the process then crashes.
+//! Each function is written before it is optimised, after the attributes of all that it is the
+//! first to refer to. So the file is whole even if the process then crashes.
 
 mod attributes;
 mod spelling;

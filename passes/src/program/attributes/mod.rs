@@ -1,7 +1,7 @@
 //! What the embedder knows and CLIF cannot say.
 //!
-//! Most passes never see these tables. They ask their `Scope`, which finds the entry for a call or a
-//! value and combines it with what has been inferred. Constant propagation reads the constant
+//! Most passes never see these tables. They ask their `Scope`, which finds the entry for a call or
+//! a value and combines it with what has been inferred. Constant propagation reads the constant
 //! memory, and `dead-args` renumbers the entry of a function that it narrows.
 
 mod body;

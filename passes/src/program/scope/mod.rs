@@ -106,9 +106,9 @@ impl<'a> Scope<'a> {
             Some(measurements) => &measurements.references,
             None => &member.references,
         };
-        // Estimate each inherited callee's users. The counts date from the start of the stage. Since
-        // then the other users of `id` may have copied its calls too, and a visible function keeps
-        // its own.
+        // Estimate each inherited callee's users. The counts date from the start of the stage.
+        // Since then the other users of `id` may have copied its calls too, and a visible function
+        // keeps its own.
         let other_users = self.awaited[&id] - 1;
         let other_copies = other_users.saturating_add(member.is_visible.into());
         for reference in references {

@@ -1,4 +1,5 @@
-//! Finds the stores that Cranelift would drop although they may trap, for `volatile-accesses` to keep.
+//! Finds the stores that Cranelift would drop although they may trap, for `volatile-accesses` to
+//! keep.
 //!
 //! ```text
 //! @0010  store v1, v0        dropped, so that a trap is reported at @0020
@@ -6,8 +7,8 @@
 //! ```
 //!
 //! Cranelift asks only that the two have the same trap code, and that nothing observes memory in
-//! between. The passes may have removed the load or the call that did. Before 0.138 even a loop that
-//! never ends may lie between them, and the trap is then lost.
+//! between. The passes may have removed the load or the call that did. Before 0.138 even a loop
+//! that never ends may lie between them, and the trap is then lost.
 
 use cranelift_codegen::ir::{Block, Inst};
 use smallvec::SmallVec;

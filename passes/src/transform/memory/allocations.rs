@@ -6,8 +6,8 @@
 //!     call %free(v1)
 //! ```
 //!
-//! The pointer does not escape, so all its uses are known and none outlives the frame. Freeing it is
-//! no escape: `Pointers` counts that as a write, and each such call is removed. What is computed
+//! The pointer does not escape, so all its uses are known and none outlives the frame. Freeing it
+//! is no escape: `Pointers` counts that as a write, and each such call is removed. What is computed
 //! from it lies below the allocation in the dominator tree, so nothing is live when a loop comes
 //! round to that again, and one slot serves every iteration.
 

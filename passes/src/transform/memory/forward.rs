@@ -182,7 +182,8 @@ fn origin_of_bytes(
     let copied = analyses.bulk_locations(&bulk).read?;
     let source = copied.part(offset, location.size);
     let is_unwritten = |bytes| last_write_before(reader, bytes) == last_write_before(write, bytes);
-    // A call that cannot write through a `noalias` pointer may still free the arena that it lies in.
+    // A call that cannot write through a `noalias` pointer may still free the arena that it lies
+    // in.
     let surroundings = source.surroundings();
     let is_intact = is_unwritten(&source)
         && surroundings.as_ref().is_none_or(is_unwritten)

@@ -1,7 +1,9 @@
-//! An embedder for a random program: its helpers and constant tables, with attributes that are true.
+//! An embedder for a random program: its helpers and constant tables, with attributes that are
+//! true.
 //!
 //! A simulated import keeps to whatever is declared of it. Code is written to fit its attributes,
-//! and every call of a helper keeps to the one `Convention` that its parameters' attributes rely on.
+//! and every call of a helper keeps to the one `Convention` that its parameters' attributes rely
+//! on.
 
 mod calls;
 mod code;
@@ -175,7 +177,8 @@ fn hints(rng: &mut Rng) -> FunctionAttributes {
     }
 }
 
-/// A range that ends near the constants that programs compare with, and has a power of two of values.
+/// A range that ends near the constants that programs compare with, and has a power of two of
+/// values.
 fn some_range(rng: &mut Rng) -> ValueAttributes {
     let least = pick(rng, &[0, 0, 0, 1, -1, -4, -128]);
     let count = pick(rng, &[1, 2, 4, 8, 8, 64, 128]);

@@ -13,12 +13,12 @@
 //! `notrap` holds only where a load really runs, so the load must be sure to run once the loop is
 //! entered. An instruction that can trap must be sure to run too, with nothing observable before
 //! it, so that the trap stays exact. A load that stays within a slot, or within bytes that are
-//! declared readable, cannot fault, and needs neither condition if its flags hold everywhere. A call
-//! that changes nothing moves as a load does.
+//! declared readable, cannot fault, and needs neither condition if its flags hold everywhere. A
+//! call that changes nothing moves as a load does.
 //!
-//! A value that lives across calls would only be reloaded from the stack instead. So from a loop with
-//! an opaque call, nothing is hoisted after the last hoisted call. A call is opaque if it may write
-//! and has no declared `memory`: an embedder declares that so that loads can pass it.
+//! A value that lives across calls would only be reloaded from the stack instead. So from a loop
+//! with an opaque call, nothing is hoisted after the last hoisted call. A call is opaque if it may
+//! write and has no declared `memory`: an embedder declares that so that loads can pass it.
 
 mod remarks;
 
@@ -188,8 +188,8 @@ fn may_run_before(analyses: Analyses, lp: &NaturalLoop, inst: Inst, certainty: C
     if certainty < needed && !analyses.is_safe_anywhere(&load) {
         return false;
     }
-    // A `readonly` load that runs first sees the same bytes in the preheader, and they cannot change
-    // afterwards.
+    // A `readonly` load that runs first sees the same bytes in the preheader, and they cannot
+    // change afterwards.
     let freezes_on_entry = load.flags.readonly() && certainty == Certainty::First;
     if freezes_on_entry || clif::version::is_invariant(load.flags) {
         return true;
