@@ -132,7 +132,7 @@ const KINDS: &[(&str, &[&str])] = &[
     ("volatile-accesses", &["accesses kept apart"]),
     ("wide-selects", &["selects split"]),
     ("narrow-rotations", &["shifts widened"]),
-    ("null-bases", &["bases hidden"]),
+    ("null-bases", &["bases kept"]),
     ("wide-stores", &["offsets added"]),
     ("trap-locations", &["edges split"]),
 ];

@@ -10,6 +10,9 @@ use super::constant::Constant;
 use super::target::Target;
 use super::{before, bytes, normalize, null_base};
 
+/// No object lies below this address.
+pub const LEAST_ADDRESS: u128 = 4096;
+
 /// A load or store that is not atomic.
 #[derive(Clone, Copy, Debug)]
 pub struct Access {

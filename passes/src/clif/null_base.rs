@@ -5,10 +5,15 @@
 //! and `null-bases` keeps Cranelift from moving further constants into the offset.
 
 use cranelift_codegen::ir::{Function, Inst, Opcode, Value};
+use smallvec::{SmallVec, smallvec};
 
 use super::access::{self, Access};
 use super::constant::{self, Constant};
+use super::effects;
 use super::target::Target;
+
+/// The most terms of one base that are examined.
+pub const MAX_TERMS: usize = 16;
 
 /// The access that `inst` makes, if it traps just when its base is null.
 pub fn tested_access(func: &Function, inst: Inst, target: Target) -> Option<Access> {
@@ -38,6 +43,10 @@ pub fn expose(func: &mut Function, target: Target) {
 fn split_as_cranelift(func: &Function, address: Value, target: Target) -> (Value, i128) {
     if target.reassociates {
         let (base, addend) = constant::strip_constant_addends(func, address);
+        if is_constant_expression(func, base) {
+            // Cranelift folds the whole sum. Its base might be an index of zero.
+            return (address, 0);
+        }
         let addend = Constant::new(func.dfg.value_type(address), addend);
         return (base, addend.signed());
     }
@@ -47,4 +56,22 @@ fn split_as_cranelift(func: &Function, address: Value, target: Target) -> (Value
         return (base, addend.signed());
     }
     (address, 0)
+}
+
+/// Whether `value` is computed from constants alone, in a few steps.
+fn is_constant_expression(func: &Function, value: Value) -> bool {
+    let mut pending: SmallVec<[Value; 4]> = smallvec![value];
+    for _ in 0..MAX_TERMS {
+        let Some(term) = pending.pop() else {
+            return true;
+        };
+        match super::definition(func, term) {
+            Some((Opcode::Iconst, _)) => {}
+            Some((opcode, operands)) if effects::is_pure(opcode) && !operands.is_empty() => {
+                pending.extend_from_slice(operands)
+            }
+            _ => return false,
+        }
+    }
+    false
 }

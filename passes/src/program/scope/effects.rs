@@ -9,9 +9,6 @@ use crate::clif::constant::Constant;
 use crate::clif::effects::Effects;
 use crate::clif::{calls, version};
 
-/// No object lies below this address.
-const LEAST_ADDRESS: u128 = 4096;
-
 impl<'a> Scope<'a> {
     /// A load or store that is neither atomic nor volatile.
     #[inline]
@@ -102,7 +99,7 @@ impl<'a> Scope<'a> {
 
     fn may_point_to_object(&self, func: &Function, value: Value) -> bool {
         let ty = func.dfg.value_type(value);
-        let is_small = |constant: Constant| constant.bits() < LEAST_ADDRESS;
+        let is_small = |constant: Constant| constant.bits() < access::LEAST_ADDRESS;
         ty.bits() >= self.program.target.pointer_type.bits()
             && !ty.is_float()
             && !Constant::of(func, value).is_some_and(is_small)

@@ -9,41 +9,70 @@
 //! Pulley traps if the base is null. Cranelift would move the 2 into the offset and test `v0`, so
 //! the load would crash where it used to trap. The constants that Cranelift could see in the input
 //! are in the offset already (see `clif::null_base`), so the passes have made this one.
+//!
+//! If the rest of the base is a constant too, Cranelift would have folded the whole sum, and tested
+//! that. So a constant address near null gets a null base. No access there can succeed.
 
-use cranelift_codegen::ir::{Function, Opcode, Value};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
 use smallvec::{SmallVec, smallvec};
 
+use crate::analysis::constants::{Constants, Known};
+use crate::clif::access::{self, Access};
 use crate::clif::constant::Constant;
-use crate::clif::{self, access, null_base, placement};
+use crate::clif::{self, null_base, placement};
 use crate::transform::Editor;
-
-/// The most terms of one base that are examined. A longer sum is hidden.
-const MAX_TERMS: usize = 16;
 
 pub fn run(editor: &mut Editor) {
     if !editor.target.traps_on_null_base {
         return;
     }
+    let constants = Constants::solve(editor.func(), &editor.cfg(), &editor.scope, &[]);
     for inst in clif::insts(editor.func()).collect::<Vec<_>>() {
         let Some(access) = null_base::tested_access(editor.func(), inst, editor.target) else {
             continue;
         };
-        if !may_have_constant_addend(editor.func(), access.address) {
-            continue;
-        }
-        let message = |_: &Function| format!("keeps {} as its base", access.address);
-        if editor.permit(inst, "bases hidden", message) {
-            let func = editor.func_mut();
-            let copy = placement::copy(func, access.address, inst);
-            access::set_address(func, inst, copy, access.offset);
+        if let Some(address) = address_near_null(&constants, &access) {
+            give_null_base(editor, inst, &access, address);
+        } else if may_have_constant_addend(editor.func(), access.address) {
+            hide_base(editor, inst, &access);
         }
     }
 }
 
+/// The address of `access`, if that is a constant near null, and its base is not null already.
+fn address_near_null(constants: &Constants, access: &Access) -> Option<i32> {
+    let Known::Constant(base) = constants.get(access.address)? else {
+        return None;
+    };
+    let address = base.signed() + i128::from(access.offset);
+    let is_near_null = address.unsigned_abs() < access::LEAST_ADDRESS;
+    (is_near_null && base.bits() != 0).then_some(address as i32)
+}
+
+fn give_null_base(editor: &mut Editor, inst: Inst, access: &Access, address: i32) {
+    let message = |_: &Function| format!("accesses address {address}, and gets a null base");
+    if editor.permit(inst, "bases kept", message) {
+        let func = editor.func_mut();
+        let ty = func.dfg.value_type(access.address);
+        let null = clif::before(func, inst).ins().iconst(ty, 0);
+        access::set_address(func, inst, null, address);
+    }
+}
+
+fn hide_base(editor: &mut Editor, inst: Inst, access: &Access) {
+    let message = |_: &Function| format!("keeps {} as its base", access.address);
+    if editor.permit(inst, "bases kept", message) {
+        let func = editor.func_mut();
+        let copy = placement::copy(func, access.address, inst);
+        access::set_address(func, inst, copy, access.offset);
+    }
+}
+
 /// Whether `base` is a sum with a constant among its terms, which Cranelift may bring to the top.
+/// A long sum is taken to have one.
 fn may_have_constant_addend(func: &Function, base: Value) -> bool {
     let mut pending: SmallVec<[Value; 4]> = smallvec![base];
-    for _ in 0..MAX_TERMS {
+    for _ in 0..null_base::MAX_TERMS {
         let Some(term) = pending.pop() else {
             return false;
         };
