@@ -131,7 +131,7 @@ impl Splicer {
         }
     }
 
-    /// Why `callee` cannot replace `call`, if it cannot. The call must use the callee's signature.
+    /// Why `callee` cannot replace `call`, if it cannot. The call must have the callee's types.
     pub fn obstacle(
         caller: &Function,
         call: Inst,
@@ -140,6 +140,9 @@ impl Splicer {
     ) -> Option<&'static str> {
         let caller_convention = caller.signature.call_conv;
         let callee_convention = callee.signature.call_conv;
+        // The body of an import may be written under another convention than its calls use.
+        let signature = calls::signature(caller, call).expect("only real calls are spliced");
+        let call_convention = signature.call_conv;
         let is_tail_call = caller.dfg.insts[call].opcode().is_return();
         let is_crowded =
             |func| normalize::has_more_memory_flags_than(func, normalize::MAX_MEMORY_FLAGS / 2);
@@ -159,7 +162,7 @@ impl Splicer {
         {
             Some("the caller's convention has no exceptions")
         } else if caller.dfg.insts[call].exception_table().is_some()
-            && !constraints.throwing_calls.are_all(callee_convention)
+            && !constraints.throwing_calls.are_all(call_convention)
         {
             // A convention says which registers an unwinder must restore. Only `tail` asks for
             // none.
