@@ -424,3 +424,60 @@ fn a_wrong_rewrite_is_still_found_beside_true_attributes() {
         "{report}"
     );
 }
+
+/// Cranelift's optimiser breaks this function if its two `br_table`s share a table, and it then
+/// stores whatever a register holds.
+const SHARED_TABLE: &str = "
+test verifier
+set opt_level=speed
+set enable_llvm_abi_extensions
+set enable_multi_ret_implicit_sret
+
+function %f0(i64, i64, i8, i8, i8) -> i8, i64 system_v {
+    ss0 = explicit_slot 32, align = 16
+    sig0 = (i64, i32, i64) -> i64 system_v
+    fn0 = %Memset sig0
+
+block0(v0: i64, v1: i64, v2: i8, v3: i8, v4: i8):
+    v5 = iconst.i8 -108
+    v7 = iconst.i8 4
+    v8 = stack_addr.i64 ss0
+    v157 = iconst.i32 0
+    v10 = iconst.i64 32
+    v11 = call fn0(v8, v157, v10)
+    v52 = icmp uge v4, v5
+    brif v52, block11, block12
+
+block11:
+    v56 = uextend.i32 v7
+    br_table v56, block14(v5), [block15, block13, block13]
+
+block12:
+    v61 = iconst.i32 5
+    br_table v61, block14(v5), [block15, block13, block13]
+
+block13:
+    v148 = iconst.i8 0
+    jump block14(v148)
+
+block14(v129: i8):
+    store notrap aligned v129, v0+544
+    v143 = iconst.i8 0
+    v132 = iconst.i64 0
+    return v143, v132
+
+block15:
+    v130 = iconst.i8 0
+    v131 = iconst.i64 0
+    return v130, v131
+}
+; shared tables
+; try: %f0(17592186044416, 17592186044416, 2, 0, 4)
+";
+
+#[test]
+fn an_untouched_function_that_cranelift_breaks_is_no_failure() {
+    let scratch = Scratch::with(&[("in.clif", SHARED_TABLE)]);
+    let output = scratch.run(&["check", "in.clif", "-O0"]);
+    assert!(output.stdout.contains(" 0 failed"), "{output:?}");
+}

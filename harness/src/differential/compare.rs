@@ -259,7 +259,9 @@ impl<'a> Pair<'a> {
         }
         let by_cranelift =
             self.rerun_original(self.after.executable.isa(), entry, arguments, limit)?;
-        if by_cranelift.as_ref() == Some(after) {
+        // Code that Cranelift has broken may not do the same twice, so compare the CLIF as well.
+        let is_untouched = self.before.functions == self.after.functions;
+        if is_untouched || by_cranelift.as_ref() == Some(after) {
             return Ok(Finding::Undecided(
                 "Cranelift's own optimiser changes what the original does".to_owned(),
             ));
