@@ -257,11 +257,12 @@ impl<'a> Pair<'a> {
                 "a body does something else than the simulated import that it calls".to_owned(),
             ));
         }
-        let by_cranelift =
-            self.rerun_original(self.after.executable.isa(), entry, arguments, limit)?;
         // Code that Cranelift has broken may not do the same twice, so compare the CLIF as well.
         let is_untouched = self.before.functions == self.after.functions;
-        if is_untouched || by_cranelift.as_ref() == Some(after) {
+        let isa = self.after.executable.isa();
+        if is_untouched
+            || self.rerun_original(isa, entry, arguments, limit)?.as_ref() == Some(after)
+        {
             return Ok(Finding::Undecided(
                 "Cranelift's own optimiser changes what the original does".to_owned(),
             ));
