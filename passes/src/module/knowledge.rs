@@ -155,9 +155,8 @@ impl Knowledge {
         has_remarks: bool,
     ) {
         let item = FuncOrDataId::Data(id);
-        // No remark names the object itself.
-        let is_named_in_remarks = false;
-        self.bind_name(declarations, item, is_named_in_remarks);
+        // No remark names the object itself, so its name is kept only if it has attributes.
+        self.bind_name(declarations, item, false);
         let has_attributes = self.program.symbol_id(&names::symbol(item)).is_some();
         if has_attributes || !is_constant(declarations, id) {
             return;

@@ -11,10 +11,27 @@ use crate::clif::calls;
 use crate::program::Symbol;
 use crate::transform::RewriteLog;
 
-pub fn symbol(item: FuncOrDataId) -> Symbol {
+/// The number that a module's functions know `item` by.
+fn numbered_name(item: FuncOrDataId) -> UserExternalName {
     match item {
-        FuncOrDataId::Func(id) => id.into(),
-        FuncOrDataId::Data(id) => id.into(),
+        FuncOrDataId::Func(id) => UserExternalName::new(0, id.as_u32()),
+        FuncOrDataId::Data(id) => UserExternalName::new(1, id.as_u32()),
+    }
+}
+
+pub fn symbol(item: FuncOrDataId) -> Symbol {
+    Symbol::User(numbered_name(item))
+}
+
+impl From<FuncId> for Symbol {
+    fn from(id: FuncId) -> Self {
+        symbol(FuncOrDataId::Func(id))
+    }
+}
+
+impl From<DataId> for Symbol {
+    fn from(id: DataId) -> Self {
+        symbol(FuncOrDataId::Data(id))
     }
 }
 
@@ -105,8 +122,5 @@ pub fn declare_new_names(
 }
 
 fn external_name(func: &mut Function, id: FuncOrDataId) -> ExternalName {
-    let Symbol::User(name) = symbol(id) else {
-        unreachable!("a module numbers its symbols");
-    };
-    ExternalName::User(func.declare_imported_user_function(name))
+    ExternalName::User(func.declare_imported_user_function(numbered_name(id)))
 }

@@ -80,17 +80,3 @@ impl From<UserFuncName> for Symbol {
         }
     }
 }
-
-#[cfg(feature = "module")]
-impl From<cranelift_module::FuncId> for Symbol {
-    fn from(id: cranelift_module::FuncId) -> Self {
-        Self::User(UserExternalName::new(0, id.as_u32()))
-    }
-}
-
-#[cfg(feature = "module")]
-impl From<cranelift_module::DataId> for Symbol {
-    fn from(id: cranelift_module::DataId) -> Self {
-        Self::User(UserExternalName::new(1, id.as_u32()))
-    }
-}
