@@ -20,7 +20,7 @@ use crate::clif::target::Target;
 use crate::program::{CallGraph, PreparedFunction, Scope};
 
 /// A target of which only the byte order is known.
-pub const LITTLE_ENDIAN: Target = Target {
+const LITTLE_ENDIAN: Target = Target {
     byte_order: Some(Endianness::Little),
     ..Target::UNKNOWN
 };
@@ -52,16 +52,11 @@ pub fn parse(text: &str) -> Function {
 
 /// Lends `ask` the analyses of `func`, as the only function of its program.
 pub fn with_analyses<T>(func: Function, ask: impl FnOnce(Analyses) -> T) -> T {
-    let mut program = CallGraph::default();
-    let id = program.add(None, PreparedFunction::new(func, Target::UNKNOWN), true);
+    let mut program = CallGraph::new(LITTLE_ENDIAN, Default::default());
+    let id = program.add(None, PreparedFunction::new(func, LITTLE_ENDIAN), true);
     let scope = Scope::new(&program, id);
     let cache = Cache::default();
-    ask(Analyses::new(
-        program.body(id),
-        &scope,
-        LITTLE_ENDIAN,
-        &cache,
-    ))
+    ask(Analyses::new(program.body(id), &scope, &cache))
 }
 
 /// Fails unless a test has confirmed `least` claims, since an analysis that made none would pass.

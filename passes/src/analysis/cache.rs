@@ -111,20 +111,22 @@ pub struct Analyses<'a> {
     pub func: &'a Function,
     pub cfg: &'a ControlFlow,
     pub scope: &'a Scope<'a>,
-    pub target: Target,
     cache: &'a Cache,
 }
 
 impl<'a> Analyses<'a> {
     /// `cache` must be empty, or hold results for `func` as it is.
-    pub fn new(func: &'a Function, scope: &'a Scope<'a>, target: Target, cache: &'a Cache) -> Self {
+    pub fn new(func: &'a Function, scope: &'a Scope<'a>, cache: &'a Cache) -> Self {
         Self {
             func,
             cfg: cache.cfg(func),
             scope,
-            target,
             cache,
         }
+    }
+
+    pub fn target(&self) -> Target {
+        self.scope.program.target
     }
 
     /// The load or store that `inst` is, unless it is atomic or volatile.
@@ -234,7 +236,7 @@ impl<'a> Analyses<'a> {
     /// Compares each cached result with a fresh one, and names the first that differs.
     pub fn stale_result(&self) -> Option<&'static str> {
         let fresh_cache = Cache::default();
-        let fresh = Analyses::new(self.func, self.scope, self.target, &fresh_cache);
+        let fresh = Analyses::new(self.func, self.scope, &fresh_cache);
         let cached = &self.cache.results;
 
         fn differs<T: PartialEq>(cached: &OnceCell<T>, fresh: impl FnOnce() -> T) -> bool {

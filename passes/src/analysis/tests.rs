@@ -27,17 +27,17 @@ fn assert_noticed(name: &str, old: &str, new: &str, fill: impl Fn(Analyses)) {
     assert!(FUNCTION.contains(old));
     let edited = testing::parse(&FUNCTION.replace(old, new));
     testing::with_analyses(testing::parse(FUNCTION), |original| {
-        let Analyses { scope, target, .. } = original;
+        let scope = original.scope;
         let mut cache = Cache::default();
-        let before = Analyses::new(original.func, scope, target, &cache);
+        let before = Analyses::new(original.func, scope, &cache);
         fill(before);
         assert_eq!(before.stale_result(), None);
 
-        let after = Analyses::new(&edited, scope, target, &cache);
+        let after = Analyses::new(&edited, scope, &cache);
         assert_eq!(after.stale_result(), Some(name));
 
         cache.invalidate(&edited);
-        let after = Analyses::new(&edited, scope, target, &cache);
+        let after = Analyses::new(&edited, scope, &cache);
         assert_eq!(after.stale_result(), None);
     });
 }

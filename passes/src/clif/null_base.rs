@@ -23,15 +23,19 @@ pub fn tested_access(func: &Function, inst: Inst, target: Target) -> Option<Acce
     Access::of(func, inst).filter(|access| !access.flags.notrap())
 }
 
+/// All such accesses of `func`.
+pub fn tested_accesses(func: &Function, target: Target) -> Vec<(Inst, Access)> {
+    if !target.traps_on_null_base {
+        return Vec::new();
+    }
+    super::insts(func)
+        .filter_map(|inst| Some((inst, tested_access(func, inst, target)?)))
+        .collect()
+}
+
 /// Gives each access that may trap the base that Cranelift would test.
 pub fn expose(func: &mut Function, target: Target) {
-    if !target.traps_on_null_base {
-        return;
-    }
-    for inst in super::insts(func).collect::<Vec<_>>() {
-        let Some(access) = tested_access(func, inst, target) else {
-            continue;
-        };
+    for (inst, access) in tested_accesses(func, target) {
         let (base, addend) = split_as_cranelift(func, access.address, target);
         if let Some(offset) = access::as_offset(addend + i128::from(access.offset)) {
             access::set_address(func, inst, base, offset);
@@ -59,6 +63,9 @@ fn split_as_cranelift(func: &Function, address: Value, target: Target) -> (Value
 }
 
 /// Whether `value` is computed from constants alone, in a few steps.
+///
+/// This models what Cranelift folds in the input. `Constants` would not do: it also follows
+/// branches and constant memory, which Cranelift does not.
 fn is_constant_expression(func: &Function, value: Value) -> bool {
     let mut pending: SmallVec<[Value; 4]> = smallvec![value];
     for _ in 0..MAX_TERMS {

@@ -49,7 +49,7 @@ fn with_analyses<T>(
     }
     let scope = Scope::new(&program, id);
     let cache = Cache::default();
-    let analyses = Analyses::new(program.body(id), &scope, target, &cache);
+    let analyses = Analyses::new(program.body(id), &scope, &cache);
     Some(describe(analyses))
 }
 

@@ -66,7 +66,7 @@ impl Pipeline<'_> {
         log: &mut RewriteLog,
     ) -> Result<(), Error> {
         let scope = Scope::new(program, job.id).awaiting(job.awaited);
-        let mut editor = Editor::new(job.body, scope, self.target, log);
+        let mut editor = Editor::new(job.body, scope, log);
         let is_changed = self.run_passes(&mut editor, passes, function_count)?;
 
         let is_stale = is_changed || program.members[job.id].info.is_none();

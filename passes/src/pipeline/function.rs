@@ -45,7 +45,7 @@ impl Pipeline<'_> {
             if when != When::AfterChange {
                 needs_clean_up = false;
             }
-            let is_useful = self.schedule.is_literal || (pass.is_useful_for)(editor.target);
+            let is_useful = self.schedule.is_literal || (pass.is_useful_for)(editor.target());
             if !is_due || !is_useful || self.skips(pass) {
                 continue;
             }

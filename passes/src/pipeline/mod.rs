@@ -142,7 +142,7 @@ impl Pipeline<'_> {
         if member.is_opaque {
             return Ok(None);
         }
-        let mut editor = Editor::new(body, Scope::new(program, id), self.target, log);
+        let mut editor = Editor::new(body, Scope::new(program, id), log);
         let is_changed = self.run_passes(&mut editor, &self.schedule.finish, function_count)?;
         // Even an unused declaration must not outlive the function that it names.
         if is_changed || member.is_changed || editor.scope.declares_private_function(editor.func())

@@ -55,7 +55,7 @@ impl Analyses<'_> {
             }
             // The stack pointer and the like are tied to their places.
             let is_pinned = matches!(func.dfg.insts[inst], InstructionData::NullAry { .. });
-            if steps >= MAX_STEPS || is_pinned || !self.target.can_speculate_inst(func, inst) {
+            if steps >= MAX_STEPS || is_pinned || !self.target().can_speculate_inst(func, inst) {
                 return false;
             }
             pending.extend_from_slice(func.dfg.inst_args(inst));

@@ -74,7 +74,7 @@ fn find_rewrites(analyses: Analyses) -> Vec<Rewrite> {
         for inst in func.layout.block_insts(block) {
             if let InstructionData::IntCompare { args, .. } = func.dfg.insts[inst] {
                 matcher.compared.extend(args);
-            } else if let Some(address) = Address::movable(func, inst, analyses.target)
+            } else if let Some(address) = Address::movable(func, inst, analyses.target())
                 && func.dfg.value_type(address.base) == I64
                 && let Some(mode) = matcher.better_mode(address)
             {

@@ -27,7 +27,7 @@ struct Division {
 }
 
 pub fn run(editor: &mut Editor) {
-    if !editor.may_contain(&[Opcode::Udiv, Opcode::Urem]) || !editor.target.multiplies_wide {
+    if !editor.may_contain(&[Opcode::Udiv, Opcode::Urem]) || !editor.target().multiplies_wide {
         return;
     }
     let func = editor.func();

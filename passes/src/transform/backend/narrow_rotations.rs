@@ -17,7 +17,7 @@ use crate::clif::{self, bytes};
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
-    if editor.target.rotates_narrow_integers {
+    if editor.target().rotates_narrow_integers {
         return;
     }
     let func = editor.func();

@@ -7,8 +7,8 @@
 //! ```
 //!
 //! Pulley traps if the base is null. Cranelift would move the 2 into the offset and test `v0`, so
-//! the load would crash where it used to trap. The constants that Cranelift could see in the input
-//! are in the offset already (see `clif::null_base`), so the passes have made this one.
+//! the load would crash where it used to trap. The constants that Cranelift would have moved in the
+//! input are in the offset already (see `clif::null_base`), so any that is left belongs to the base.
 //!
 //! If the rest of the base is a constant too, Cranelift would have folded the whole sum, and tested
 //! that. So a constant address near null gets a null base. No access there can succeed.
@@ -23,14 +23,12 @@ use crate::clif::{self, null_base, placement};
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
-    if !editor.target.traps_on_null_base {
+    let accesses = null_base::tested_accesses(editor.func(), editor.target());
+    if accesses.is_empty() {
         return;
     }
     let constants = Constants::solve(editor.func(), &editor.cfg(), &editor.scope, &[]);
-    for inst in clif::insts(editor.func()).collect::<Vec<_>>() {
-        let Some(access) = null_base::tested_access(editor.func(), inst, editor.target) else {
-            continue;
-        };
+    for (inst, access) in accesses {
         if let Some(address) = address_near_null(&constants, &access) {
             give_null_base(editor, inst, &access, address);
         } else if may_have_constant_addend(editor.func(), access.address) {

@@ -37,10 +37,10 @@ enum Test {
 }
 
 pub fn run(editor: &mut Editor) {
-    if !editor.target.fuses_unsigned_overflow {
+    if !editor.target().fuses_unsigned_overflow {
         return;
     }
-    let fuses_signed = editor.target.fuses_signed_overflow;
+    let fuses_signed = editor.target().fuses_signed_overflow;
     let func = editor.func();
     let mut fusions = Vec::new();
     for block in func.layout.blocks() {

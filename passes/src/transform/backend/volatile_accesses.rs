@@ -29,19 +29,19 @@ use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
     // This goes first, since it asks the analyses.
-    if editor.target.drops_trapping_stores {
+    if editor.target().drops_trapping_stores {
         let stores = overwritten::trapping_stores(editor.analyses());
         copy_bases(editor, &stores);
     }
     if editor.scope.has_volatile_regions() {
         separate_volatile_accesses(editor);
     }
-    if editor.target.merges_atomic_stores && editor.may_contain(&[Opcode::AtomicStore]) {
+    if editor.target().merges_atomic_stores && editor.may_contain(&[Opcode::AtomicStore]) {
         let stores = confusable::repeated_atomic_stores(editor.func());
         copy_bases(editor, &stores);
     }
-    if editor.target.confuses_byte_orders {
-        let accesses = confusable::of_other_byte_order(editor.func(), editor.target);
+    if editor.target().confuses_byte_orders {
+        let accesses = confusable::of_other_byte_order(editor.func(), editor.target());
         copy_bases(editor, &accesses);
     }
 }
@@ -82,7 +82,7 @@ fn separate_volatile_accesses(editor: &mut Editor) {
             continue;
         }
         // `wide-stores` has left these without an offset, and they must stay so.
-        let drops_offset = editor.target.drops_wide_store_offsets
+        let drops_offset = editor.target().drops_wide_store_offsets
             && volatile.stored.is_some()
             && volatile.ty == types::I128;
         let func = editor.func_mut();

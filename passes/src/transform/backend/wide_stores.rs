@@ -14,7 +14,7 @@ use crate::clif::{self, access};
 use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
-    if !editor.target.drops_wide_store_offsets {
+    if !editor.target().drops_wide_store_offsets {
         return;
     }
     for inst in clif::insts(editor.func()).collect::<Vec<_>>() {

@@ -59,7 +59,6 @@ pub struct Editor<'a> {
     has_aliases: bool,
 
     pub scope: Scope<'a>,
-    pub target: Target,
     pub log: &'a mut RewriteLog,
     /// What the running pass has changed, beyond what the pass table says that it always does.
     pub changes: Changes,
@@ -74,7 +73,7 @@ pub struct Editor<'a> {
 /// Reading the function.
 impl<'a> Editor<'a> {
     /// `func` must have no unreachable block, and no alias among its operands.
-    pub fn new(func: Function, scope: Scope<'a>, target: Target, log: &'a mut RewriteLog) -> Self {
+    pub fn new(func: Function, scope: Scope<'a>, log: &'a mut RewriteLog) -> Self {
         log.function_name = scope.program.module_name(scope.own_name(), &func);
         Self {
             func,
@@ -83,7 +82,6 @@ impl<'a> Editor<'a> {
             is_edited: false,
             budget: scope.budget(),
             scope,
-            target,
             log,
             changes: Changes::empty(),
             added_code: 0,
@@ -93,6 +91,10 @@ impl<'a> Editor<'a> {
 
     pub fn func(&self) -> &Function {
         &self.func
+    }
+
+    pub fn target(&self) -> Target {
+        self.scope.program.target
     }
 
     pub fn func_and_log(&mut self) -> (&Function, &mut RewriteLog) {
@@ -106,7 +108,7 @@ impl<'a> Editor<'a> {
     /// A pass that has edited the function must `settle` it before it asks again.
     pub fn analyses(&self) -> Analyses<'_> {
         debug_assert!(!self.is_edited, "the analyses are out of date");
-        Analyses::new(&self.func, &self.scope, self.target, &self.cache)
+        Analyses::new(&self.func, &self.scope, &self.cache)
     }
 
     /// The control-flow graph as of the last `settle`. A pass may keep it while it edits, but must

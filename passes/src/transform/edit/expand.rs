@@ -194,7 +194,7 @@ impl<'a, 'b> Expander<'a, 'b> {
             unreachable!("a γ has a test and two arms");
         };
         let ty = self.prover.graph[gamma].ty;
-        let target = self.prover.analyses.target;
+        let target = self.prover.analyses.target();
         if !target.can_speculate(Opcode::Select, [ty].into_iter()) {
             return None;
         }
@@ -247,7 +247,7 @@ impl<'a, 'b> Expander<'a, 'b> {
         let graph = &self.prover.graph;
         let term = &graph[node];
         let operand_types = term.operands.iter().map(|&operand| graph[operand].ty);
-        let target = self.prover.analyses.target;
+        let target = self.prover.analyses.target();
         if target.can_speculate(opcode, operand_types.chain([term.ty])) {
             return true;
         }

@@ -45,7 +45,7 @@ struct Plan {
 }
 
 pub fn run(editor: &mut Editor) {
-    let Some(convention) = editor.target.libcall_convention else {
+    let Some(convention) = editor.target().libcall_convention else {
         return;
     };
     if !editor.scope.links_libcalls() {

@@ -194,7 +194,7 @@ fn group_accesses(prover: &mut Prover, lp: &NaturalLoop) -> Vec<Group> {
 /// Splits the 64-bit address of `inst` into a linear function that moves, and a constant offset.
 fn linear_address(prover: &mut Prover, lp: &NaturalLoop, inst: Inst) -> Option<(AddRec, i32)> {
     let func = prover.func;
-    let address = Address::movable(func, inst, prover.analyses.target)?;
+    let address = Address::movable(func, inst, prover.analyses.target())?;
     if func.dfg.value_type(address.base) != I64 {
         return None;
     }

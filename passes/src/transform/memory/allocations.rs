@@ -76,7 +76,7 @@ fn find_candidates<'a>(editor: &Editor<'a>) -> Vec<Candidate<'a>> {
         if let Some(attributes) = editor.scope.attributes(func, call)
             && let Some(allocation) = &attributes.allocates
             && let &[pointer] = func.dfg.inst_results(call)
-            && func.dfg.value_type(pointer) == editor.target.pointer_type
+            && func.dfg.value_type(pointer) == editor.target().pointer_type
             && attributes.managed_arguments().next().is_none()
         {
             candidates.push(Candidate {
@@ -109,7 +109,7 @@ fn choose<'a>(editor: &mut Editor, candidates: Vec<Candidate<'a>>) -> Vec<(Candi
             });
             continue;
         }
-        match candidate.slot_size(editor.func(), editor.target, frame) {
+        match candidate.slot_size(editor.func(), editor.target(), frame) {
             Ok(size) => {
                 frame += u64::from(size);
                 chosen.push((candidate, size));
@@ -209,7 +209,7 @@ impl Candidate<'_> {
 }
 
 fn replace_by_slot(editor: &mut Editor, candidate: &Candidate, size: u32) {
-    let pointer_type = editor.target.pointer_type;
+    let pointer_type = editor.target().pointer_type;
     let func = editor.func_mut();
     let align_shift = candidate.allocation.align.ilog2() as u8;
     let data = StackSlotData::new(StackSlotKind::ExplicitSlot, size, align_shift);

@@ -66,7 +66,7 @@ struct Plan {
 }
 
 pub fn run(editor: &mut Editor) {
-    if editor.target.byte_order != Some(Endianness::Little) {
+    if editor.target().byte_order != Some(Endianness::Little) {
         return;
     }
     for plan in find_plans(editor.analyses()) {
@@ -187,7 +187,7 @@ fn as_part(analyses: Analyses, load: Inst, term: Term) -> Option<Part> {
 
 fn plan(analyses: Analyses, word: Inst, parts: &[Part]) -> Option<Plan> {
     let size: u32 = parts.iter().map(|part| part.access.ty.bytes()).sum();
-    if size > analyses.target.widest_unaligned_access {
+    if size > analyses.target().widest_unaligned_access {
         return None;
     }
     let ty = Type::int_with_byte_size(size as u16)?;

@@ -48,7 +48,7 @@ fn expand(editor: &mut Editor, call: Inst, write: BulkWrite) {
     } else {
         MAX_WINDOWS
     };
-    let widest = editor.target.widest_unaligned_access;
+    let widest = editor.target().widest_unaligned_access;
     let Some(windows) = windows(length, widest, max_windows) else {
         return;
     };

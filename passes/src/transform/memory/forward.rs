@@ -83,7 +83,7 @@ fn find_origins(analyses: Analyses) -> Vec<(Inst, Origin)> {
 
 /// Whether the value that `access` moves can be taken apart into the bytes that it has in memory.
 fn can_split_into_bytes(analyses: Analyses, access: &Access) -> bool {
-    analyses.target.byte_order == Some(Endianness::Little)
+    analyses.target().byte_order == Some(Endianness::Little)
         && access.flags.endianness(Endianness::Little) == Endianness::Little
         && constant::is_common_type(access.ty)
 }

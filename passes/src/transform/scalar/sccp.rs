@@ -262,7 +262,7 @@ impl Folder<'_, '_> {
         let can_call_directly = calls::signature(func, call)
             == Some(calls::declared_signature(func, callee))
             && !declaration.patchable
-            && (declaration.colocated || !self.editor.target.far_calls_reach_host);
+            && (declaration.colocated || !self.editor.target().far_calls_reach_host);
         if can_call_directly && self.permit_direct_call(call, Symbol::of(func, &declaration.name)) {
             self.redirect(call, callee);
         }
@@ -273,7 +273,7 @@ impl Folder<'_, '_> {
         if let Some(target) = place.stored_symbol(&self.editor.scope)
             && let Some(name) = target.to_name()
             && let Some(signature) = calls::signature(self.editor.func(), call).cloned()
-            && !self.editor.target.far_calls_reach_host
+            && !self.editor.target().far_calls_reach_host
             && self.permit_direct_call(call, Some(target.clone()))
         {
             let callee = Declaration::far(name, signature).declare(self.editor.func_mut());

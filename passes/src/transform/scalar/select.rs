@@ -61,7 +61,7 @@ pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     for &block in cfg.order().iter().rev() {
         let func = editor.func();
-        let Some(diamond) = Diamond::headed_by(func, &cfg, editor.target, block) else {
+        let Some(diamond) = Diamond::headed_by(func, &cfg, editor.target(), block) else {
             continue;
         };
         if !diamond.is_cheap(func) {

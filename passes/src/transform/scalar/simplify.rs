@@ -23,7 +23,6 @@ use crate::clif;
 use crate::clif::access::{self, Address};
 use crate::clif::bytes::{self, Piece};
 use crate::clif::constant::{self, Constant};
-use crate::clif::target::Target;
 use crate::transform::{Changes, Editor};
 
 /// The table of constants starts with room for this many.
@@ -88,7 +87,7 @@ fn simplify(editor: &mut Editor, cfg: &ControlFlow, inst: Inst) {
     let func = editor.func();
     let scope = &editor.scope;
     let ranges = LocalRanges { func, cfg, scope };
-    let Some(simpler) = find_simpler(func, ranges, editor.target, inst) else {
+    let Some(simpler) = find_simpler(ranges, inst) else {
         return;
     };
     if !permit_rewrite(editor, inst, &simpler) {
@@ -134,25 +133,22 @@ fn apply(editor: &mut Editor, inst: Inst, simpler: Simpler) {
     }
 }
 
-fn find_simpler(
-    func: &Function,
-    ranges: LocalRanges,
-    target: Target,
-    inst: Inst,
-) -> Option<Simpler> {
+fn find_simpler(ranges: LocalRanges, inst: Inst) -> Option<Simpler> {
+    let func = ranges.func;
     match func.dfg.insts[inst] {
         InstructionData::Load { .. } | InstructionData::Store { .. } => {
+            let target = ranges.scope.program.target;
             fold_offset(func, Address::movable(func, inst, target)?)
         }
         InstructionData::Unary {
             opcode: opcode @ (Opcode::Ireduce | Opcode::Uextend | Opcode::Sextend),
             arg,
-        } => simplify_conversion(func, ranges, opcode, arg, func.dfg.first_result(inst)),
+        } => simplify_conversion(ranges, opcode, arg, func.dfg.first_result(inst)),
         InstructionData::Binary { opcode, args } if is_word(func, args[0]) => {
-            simplify_arithmetic(func, ranges, inst, opcode, args)
+            simplify_arithmetic(ranges, inst, opcode, args)
         }
         InstructionData::IntCompare { cond, args, .. } => narrow_comparison(func, cond, args),
-        InstructionData::BranchTable { arg, table, .. } => unclamp_index(func, ranges, arg, table),
+        InstructionData::BranchTable { arg, table, .. } => unclamp_index(ranges, arg, table),
         _ => None,
     }
 }
@@ -205,12 +201,8 @@ fn narrow_comparison(func: &Function, cond: IntCC, [lhs, rhs]: [Value; 2]) -> Op
 
 /// Drops the `umin` from `br_table (ireduce (umin index, limit))`, if the index fits in 32 bits. A
 /// table sends all that is too large to its default anyway.
-fn unclamp_index(
-    func: &Function,
-    ranges: LocalRanges,
-    selector: Value,
-    table: JumpTable,
-) -> Option<Simpler> {
+fn unclamp_index(ranges: LocalRanges, selector: Value, table: JumpTable) -> Option<Simpler> {
+    let func = ranges.func;
     let clamped = operand_of(func, Opcode::Ireduce, selector)?;
     let (Opcode::Umin, &[index, limit]) = clif::definition(func, clamped)? else {
         return None;
@@ -223,13 +215,13 @@ fn unclamp_index(
 }
 
 fn simplify_conversion(
-    func: &Function,
     ranges: LocalRanges,
     opcode: Opcode,
     operand: Value,
     result: Value,
 ) -> Option<Simpler> {
     use Opcode::*;
+    let func = ranges.func;
     if !is_word(func, operand) || !is_word(func, result) {
         return None;
     }
@@ -263,13 +255,13 @@ fn simplify_conversion(
 }
 
 fn simplify_arithmetic(
-    func: &Function,
     ranges: LocalRanges,
     inst: Inst,
     opcode: Opcode,
     [lhs, rhs]: [Value; 2],
 ) -> Option<Simpler> {
     use Opcode::*;
+    let func = ranges.func;
     let ty = func.dfg.value_type(lhs);
     let sign_bit_index = u128::from(ty.bits() - 1);
     match (opcode, constant_bits(func, rhs)) {

@@ -47,7 +47,7 @@ pub fn run(editor: &mut Editor) {
         match func.dfg.insts[clif::terminator(func, block)] {
             InstructionData::BranchTable { arg, .. } => table_to_chain(editor, block, arg),
             InstructionData::Brif { .. } if !links.contains(block) => {
-                if let Some(chain) = Chain::starting_at(func, &cfg, editor.target, block) {
+                if let Some(chain) = Chain::starting_at(func, &cfg, editor.target(), block) {
                     links.extend(chain.links());
                     chain_to_table(editor, block, &chain);
                 }

@@ -340,12 +340,7 @@ fn answers(prover: &mut Prover, loops: &[NaturalLoop], cond: IntCC) -> Vec<Optio
 #[test]
 fn a_resumed_loop_prover_answers_as_a_fresh_one_does() {
     for_random_functions("answers", 1000, |analyses, rng| {
-        let Analyses {
-            func,
-            scope,
-            target,
-            ..
-        } = analyses;
+        let Analyses { func, scope, .. } = analyses;
         let loops = natural_loops(analyses);
         let [earlier, later] = [(); 2].map(|()| *rng.choice(IntCC::all()).unwrap());
         analyses.with_loop_prover(&loops, |prover| answers(prover, &loops, earlier));
@@ -356,7 +351,7 @@ fn a_resumed_loop_prover_answers_as_a_fresh_one_does() {
         });
 
         let cache = Cache::default();
-        let fresh = Analyses::new(func, scope, target, &cache)
+        let fresh = Analyses::new(func, scope, &cache)
             .with_loop_prover(&loops, |prover| answers(prover, &loops, later));
         assert_eq!(resumed, fresh, "{later} after {earlier} in {func}");
         resumed.iter().flatten().count()

@@ -51,7 +51,7 @@ fn for_random_functions(least: usize, check: impl Fn(Subject) -> usize) {
             );
             let cache = Cache::default();
             let scope = Scope::new(&program, id);
-            let analyses = Analyses::new(program.body(id), &scope, Target::UNKNOWN, &cache);
+            let analyses = Analyses::new(program.body(id), &scope, &cache);
             let info = FunctionInfo::of(analyses, &scope.references(analyses.func));
             program.members[id].info = Some(info);
 
@@ -63,7 +63,7 @@ fn for_random_functions(least: usize, check: impl Fn(Subject) -> usize) {
             let summary = &program.members[id].info.as_ref().unwrap().summary;
             let scope = Scope::new(&program, id);
             let cache = Cache::default();
-            let analyses = Analyses::new(func, &scope, Target::UNKNOWN, &cache);
+            let analyses = Analyses::new(func, &scope, &cache);
             confirmed += check(Subject {
                 analyses,
                 summary,

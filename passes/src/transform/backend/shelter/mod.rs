@@ -45,7 +45,7 @@ const MAX_BLOCKS: usize = 300;
 const MAX_LOOP_DEPTH: u32 = 1;
 
 pub fn run(editor: &mut Editor) {
-    let Some(registers) = editor.target.callee_saved_registers else {
+    let Some(registers) = editor.target().callee_saved_registers else {
         return;
     };
     let func = editor.func();
@@ -73,7 +73,7 @@ pub fn run(editor: &mut Editor) {
             && editor.afford(first_call, Growth::instructions(plan.moves.len()))
             && editor.permit(first_call, "values sheltered", message)
         {
-            let pointer_type = editor.target.pointer_type;
+            let pointer_type = editor.target().pointer_type;
             spill(editor.func_mut(), &plan, pointer_type, &mut repair);
         }
     }

@@ -159,7 +159,7 @@ impl Repair {
         let (occurrences, users) = self.find_occurrences(editor.func(), &cfg, &assignments);
         let Placement { merges, slots } = self.place_variables(editor, &cfg, &occurrences);
 
-        let pointer_type = editor.target.pointer_type;
+        let pointer_type = editor.target().pointer_type;
         let mut rewriter = Rewriter {
             func: editor.func_mut(),
             repair: &self,

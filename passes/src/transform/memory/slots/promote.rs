@@ -35,7 +35,7 @@ pub fn promote(
     merges: Merges,
 ) {
     let mut promoter = Promoter {
-        is_big_endian: editor.target.byte_order == Some(Endianness::Big),
+        is_big_endian: editor.target().byte_order == Some(Endianness::Big),
         fields,
         renamer: Renamer::new(cfg, &fields.types, merges),
     };

@@ -95,7 +95,7 @@ impl Survey {
         let mut visitor = Visitor {
             func,
             scope: &editor.scope,
-            target: editor.target,
+            target: editor.target(),
             pointers,
             survey: &mut survey,
         };

@@ -60,7 +60,7 @@ struct Plan {
 }
 
 pub fn run(editor: &mut Editor) {
-    if editor.target.simd == Simd::None {
+    if editor.target().simd == Simd::None {
         return;
     }
     let cfg = editor.cfg();

@@ -48,7 +48,7 @@ pub fn build_kernel(
     let mut builder = Builder {
         prover,
         lp,
-        simd: analyses.target.simd,
+        simd: analyses.target().simd,
         steps: Vec::new(),
         widened: FxHashMap::default(),
         visits: 0,
