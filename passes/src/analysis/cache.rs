@@ -24,6 +24,7 @@ use super::memory::{MemorySsa, MemoryVersions, Pointers};
 use super::opcodes::OpcodeSet;
 use super::spectre;
 use super::symbolic::{Prover, SavedProver};
+use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::effects::Effects;
 use crate::clif::target::Target;
@@ -137,6 +138,16 @@ impl<'a> Analyses<'a> {
     /// The effects of `inst`. A volatile access may do anything.
     pub fn effects(&self, inst: Inst) -> Effects {
         self.scope.effects(self.func, inst)
+    }
+
+    /// Whether every path to `later` has `earlier`, which may be the same instruction.
+    pub fn dominates(&self, earlier: Inst, later: Inst) -> bool {
+        let first = clif::block_of(self.func, earlier);
+        let second = clif::block_of(self.func, later);
+        if first == second {
+            return self.func.layout.pp_cmp(earlier, later).is_le();
+        }
+        self.cfg.dominators().dominates(first, second)
     }
 
     pub fn code_size(&self) -> i64 {

@@ -3,6 +3,7 @@
 //! A pass asks them through [`Analyses`], which answers from the function's [`Cache`].
 
 pub mod advice;
+pub mod bits;
 mod cache;
 pub mod constants;
 pub mod control;

@@ -100,21 +100,21 @@ pub fn describe(func: &Function, condition: Value) -> String {
 }
 
 /// Whether the scalar `value` is plainly 0 or 1.
-pub fn is_flag(func: &Function, mut value: Value) -> bool {
+pub fn is_flag(func: &Function, value: Value) -> bool {
+    is_flag_within(func, value, MAX_WRAPPERS)
+}
+
+fn is_flag_within(func: &Function, value: Value, depth_left: usize) -> bool {
     let is_one = |value| is_constant(func, value, 1);
     let is_zero_or_one = |value| Constant::of(func, value).is_some_and(|arm| arm.bits() <= 1);
-    for _ in 0..MAX_WRAPPERS {
-        value = match definition(func, value) {
-            Some((Opcode::Icmp | Opcode::Fcmp, _)) => return true,
-            Some((Opcode::Band, &[_, y])) if is_one(y) => return true,
-            Some((Opcode::Select, &[_, yes, no])) => {
-                return is_zero_or_one(yes) && is_zero_or_one(no);
-            }
-            // These give 0 or 1 if their first operand is 0 or 1.
-            Some((Opcode::Bxor, &[x, y])) if is_one(y) => x,
-            Some((Opcode::Uextend | Opcode::Ireduce | Opcode::Band, &[x, ..])) => x,
-            _ => return false,
-        };
+    let is_flag = |value| depth_left > 1 && is_flag_within(func, value, depth_left - 1);
+    match definition(func, value) {
+        Some((Opcode::Icmp | Opcode::Fcmp, _)) => true,
+        Some((Opcode::Band, &[_, y])) if is_one(y) => true,
+        Some((Opcode::Select, &[_, yes, no])) => is_zero_or_one(yes) && is_zero_or_one(no),
+        Some((Opcode::Bxor, &[x, y])) if is_one(y) => is_flag(x),
+        Some((Opcode::Uextend | Opcode::Ireduce | Opcode::Band, &[x, ..])) => is_flag(x),
+        Some((Opcode::Bor, &[x, y])) => is_flag(x) && is_flag(y),
+        _ => false,
     }
-    false
 }

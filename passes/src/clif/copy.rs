@@ -153,6 +153,31 @@ impl<'a> Copier<'a> {
         self.copy_blocks(layout_order(self.source), previous)
     }
 
+    /// Copies `blocks`, of which the first must be the entry. Returns a new, empty block, to which
+    /// their edges to all other blocks lead.
+    pub fn copy_part(&mut self, blocks: impl Iterator<Item = Block> + Clone) -> Block {
+        let source = self.source;
+        let rest = self.target.dfg.make_block();
+        let mut stand_ins = Vec::new();
+        for outside in blocks.clone().flat_map(|block| edges::targets(source, block)) {
+            if self.blocks[outside].is_none() && !blocks.clone().any(|block| block == outside) {
+                let stand_in = self.target.dfg.make_block();
+                for &param in source.dfg.block_params(outside) {
+                    self.target.dfg.append_block_param(stand_in, source.dfg.value_type(param));
+                }
+                self.blocks[outside] = stand_in.into();
+                stand_ins.push(stand_in);
+            }
+        }
+        self.copy_blocks(blocks, None);
+        for stand_in in stand_ins {
+            self.target.layout.append_block(stand_in);
+            edges::append_jump(self.target, stand_in, rest, &[]);
+        }
+        self.target.layout.append_block(rest);
+        rest
+    }
+
     fn copy_blocks(
         &mut self,
         blocks: impl Iterator<Item = Block> + Clone,

@@ -8,7 +8,8 @@ use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, JumpTableDat
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::{edges, labels, location};
+use super::edges::{self, Edge};
+use super::{labels, location};
 
 /// What each block and value of a region became in its copy.
 #[derive(Default)]
@@ -74,6 +75,14 @@ impl Duplicate {
             if let Some(&target) = self.blocks.get(&edge.target(func)) {
                 edge.retarget(func, target);
             }
+        }
+    }
+
+    /// The edge of the copy that corresponds to the original's `edge`.
+    pub fn edge(&self, edge: Edge) -> Edge {
+        Edge {
+            from: self.blocks[&edge.from],
+            ..edge
         }
     }
 

@@ -230,6 +230,28 @@ pub fn split(func: &mut Function, edge: Edge) -> Block {
     block
 }
 
+/// Returns a new block, in front of `target`, that passes its own parameters on to it.
+pub fn new_way_into(func: &mut Function, target: Block) -> Block {
+    let block = func.dfg.make_block();
+    func.layout.insert_block(block, target);
+    let mut args = Args::new();
+    for param in func.dfg.block_params(target).to_vec() {
+        let ty = func.dfg.value_type(param);
+        let copy = func.dfg.append_block_param(block, ty);
+        super::labels::copy(func, param, copy);
+        args.push(copy.into());
+    }
+    append_jump(func, block, target, &args);
+    block
+}
+
+/// Gives the function a new entry, so that edges may lead to the old one. Returns the old one.
+pub fn split_entry(func: &mut Function) -> Block {
+    let old_entry = super::entry(func);
+    new_way_into(func, old_entry);
+    old_entry
+}
+
 /// Drops the parameters of `block` that `keep` rejects, and their arguments on the `incoming`
 /// edges.
 pub fn retain_params(

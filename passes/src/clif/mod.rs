@@ -20,6 +20,7 @@ pub mod null_base;
 pub mod placement;
 pub mod splice;
 pub mod target;
+pub mod three_way;
 pub mod version;
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};

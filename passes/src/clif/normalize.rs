@@ -195,6 +195,18 @@ fn is_movable(dfg: &DataFlowGraph, inst: Inst) -> bool {
     }
 }
 
+/// Takes `can_move` from every load, and `readonly` too unless it `stays_readonly`.
+pub fn weaken_loads(func: &mut Function, stays_readonly: bool) {
+    let FunctionStencil { dfg, layout, .. } = &mut func.stencil;
+    for inst in layout.blocks().flat_map(|block| layout.block_insts(block)) {
+        if let InstructionData::Load { flags, .. } = &mut dfg.insts[inst] {
+            let old = dfg.mem_flags[*flags];
+            let new = weakened(old, old.readonly() && stays_readonly);
+            *flags = dfg.mem_flags.insert_unchecked(new);
+        }
+    }
+}
+
 /// Returns `flags` without `can_move`, and with `readonly` only if asked.
 pub fn weakened(flags: MemFlagsData, readonly: bool) -> MemFlagsData {
     rebuilt(flags, readonly, false)

@@ -79,6 +79,11 @@ impl InliningConstraints {
         constraints
     }
 
+    /// Whether two calls of the function cannot share a frame, nor one share its caller's.
+    pub fn needs_own_frame(self) -> bool {
+        self.needs_own_frame.is_some()
+    }
+
     fn visit(&mut self, func: &Function, inst: Inst) {
         let data = &func.dfg.insts[inst];
         match data.opcode() {

@@ -19,7 +19,7 @@ use std::cmp::Reverse;
 use cranelift_codegen::ir::Function;
 use rustc_hash::FxHashMap;
 
-use super::schedule::Step;
+use super::schedule::Phase;
 use super::{Pipeline, function, run_logged};
 use crate::error::Error;
 use crate::parallel::Task;
@@ -39,7 +39,7 @@ impl Pipeline<'_> {
         &self,
         program: &mut CallGraph,
         ids: &[FuncId],
-        passes: &[Step],
+        passes: &[Phase],
         log: &mut RewriteLog,
     ) -> Result<(), Error> {
         let order = callees_first(program, ids);
@@ -61,7 +61,7 @@ impl Pipeline<'_> {
         &self,
         program: &CallGraph,
         job: Job,
-        passes: &[Step],
+        passes: &[Phase],
         function_count: usize,
         log: &mut RewriteLog,
     ) -> Result<(), Error> {

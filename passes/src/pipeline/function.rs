@@ -6,7 +6,7 @@ use cranelift_codegen::ir::Function;
 use smallvec::SmallVec;
 
 use super::pass::Run;
-use super::schedule::{Step, When};
+use super::schedule::{Phase, Step, When};
 use super::{Pass, Pipeline};
 use crate::clif::{calls, copy};
 use crate::error::Error;
@@ -22,25 +22,56 @@ enum Limit {
     None,
 }
 
+/// How far one of `function_count` functions has come in a stage.
+struct Progress {
+    /// For each pass, the changes that have been made since it last ran.
+    unseen: SmallVec<[Changes; 96]>,
+    /// Whether it had slow paths when that was first asked.
+    has_slow_paths: Option<bool>,
+    function_count: usize,
+}
+
 impl Pipeline<'_> {
-    /// Runs `steps` on one of `function_count` functions. Returns whether anything changed.
+    /// Runs `phases` on one of `function_count` functions. Returns whether anything changed.
     pub(super) fn run_passes(
         &self,
         editor: &mut Editor,
-        steps: &[Step],
+        phases: &[Phase],
         function_count: usize,
     ) -> Result<bool, Error> {
-        // For each pass, the changes that have been made since it last ran.
-        let mut unseen = SmallVec::<[_; 64]>::from_elem(Changes::all(), Pass::all().len());
+        let mut progress = Progress {
+            unseen: SmallVec::from_elem(Changes::all(), Pass::all().len()),
+            has_slow_paths: None,
+            function_count,
+        };
+        let mut is_changed = false;
+        for phase in phases {
+            for _ in 0..phase.max_rounds {
+                if !self.run_steps(editor, &phase.steps, &mut progress)? {
+                    break;
+                }
+                is_changed = true;
+            }
+        }
+        Ok(is_changed)
+    }
+
+    /// Runs those of `steps` that are due. Returns whether anything changed.
+    fn run_steps(
+        &self,
+        editor: &mut Editor,
+        steps: &[Step],
+        progress: &mut Progress,
+    ) -> Result<bool, Error> {
+        let function_count = progress.function_count;
         let mut is_changed = false;
         let mut needs_clean_up = false;
-        let mut has_slow_paths = None;
         for &Step { pass, when } in steps {
             let is_due = match when {
                 When::Always => true,
                 When::AfterChange => needs_clean_up,
                 When::AfterProgramPass => editor.scope.was_changed_by_program_pass(),
-                When::WithSlowPaths => *has_slow_paths.get_or_insert_with(|| has_slow_path(editor)),
+                When::WithSlowPaths => *progress.has_slow_paths.get_or_insert_with(|| has_slow_path(editor)),
             };
             if when != When::AfterChange {
                 needs_clean_up = false;
@@ -51,7 +82,7 @@ impl Pipeline<'_> {
             }
             if !self.schedule.is_literal
                 && let Some(index) = pass.index()
-                && !std::mem::take(&mut unseen[index]).intersects(pass.wants)
+                && !std::mem::take(&mut progress.unseen[index]).intersects(pass.wants)
             {
                 continue;
             }
@@ -60,7 +91,7 @@ impl Pipeline<'_> {
                 is_changed = true;
                 needs_clean_up = true;
                 let changes = pass.brings | std::mem::take(&mut editor.changes);
-                for unseen in &mut unseen {
+                for unseen in &mut progress.unseen {
                     *unseen |= changes;
                 }
             }

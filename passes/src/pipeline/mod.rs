@@ -20,7 +20,7 @@ use rustc_hash::FxHashSet;
 pub use self::pass::Pass;
 use self::pass::Run;
 pub use self::schedule::{Level, Schedule};
-use self::schedule::{Stage, Step, When};
+use self::schedule::{Phase, Stage, When};
 use crate::clif::normalize;
 use crate::clif::target::Target;
 use crate::error::Error;
@@ -70,7 +70,7 @@ impl Pipeline<'_> {
         for stage in &self.schedule.stages {
             match stage {
                 Stage::Program(pass) => self.run_program_pass(program, pass, log)?,
-                Stage::Functions(steps) => self.run_function_stage(program, steps, log)?,
+                Stage::Functions(phases) => self.run_function_stage(program, phases, log)?,
             }
         }
         Ok(())
@@ -85,8 +85,8 @@ impl Pipeline<'_> {
         log: &mut RewriteLog,
     ) -> Result<(), Error> {
         for stage in &self.schedule.stages {
-            if let Stage::Functions(steps) = stage {
-                self.run_bottom_up(program, ids, steps, log)?;
+            if let Stage::Functions(phases) = stage {
+                self.run_bottom_up(program, ids, phases, log)?;
             }
         }
         Ok(())
@@ -155,7 +155,7 @@ impl Pipeline<'_> {
     fn run_function_stage(
         &self,
         program: &mut CallGraph,
-        steps: &[Step],
+        phases: &[Phase],
         log: &mut RewriteLog,
     ) -> Result<(), Error> {
         let ids: Vec<_> = program.bodies().map(|(id, _)| id).collect();
@@ -170,13 +170,14 @@ impl Pipeline<'_> {
 
         // A pass that is sure to run again will repeat the misses that still hold.
         let is_sure_to_run = |name| {
-            steps
+            phases
                 .iter()
+                .flat_map(|phase| &phase.steps)
                 .any(|step| step.when == When::Always && step.pass.name() == name)
         };
         log.forget_misses(|miss| is_sure_to_run(miss.pass));
 
-        self.run_bottom_up(program, &ids, steps, log)
+        self.run_bottom_up(program, &ids, phases, log)
     }
 
     fn run_program_pass(

@@ -20,7 +20,7 @@ pub struct Schedule {
     pub stages: Vec<Stage>,
     /// Run on each function as it is handed back. They help Cranelift and would hinder other
     /// passes.
-    pub finish: Vec<Step>,
+    pub finish: Vec<Phase>,
     /// Whether a pass runs even if nothing has happened since its last run that could give it work.
     pub is_literal: bool,
 }
@@ -29,8 +29,19 @@ pub struct Schedule {
 pub enum Stage {
     Program(&'static Pass),
     /// Takes each function through all the passes, callees first.
-    Functions(Vec<Step>),
+    Functions(Vec<Phase>),
 }
+
+/// Some passes in a row. If it is written `repeat …`, it runs again while it changes the function,
+/// since one of its passes may make work for another.
+#[derive(Clone, Debug)]
+pub struct Phase {
+    pub steps: Vec<Step>,
+    pub max_rounds: u32,
+}
+
+/// How often a phase that repeats may run.
+const MAX_ROUNDS: u32 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
@@ -64,11 +75,16 @@ const START: &str = "slots simplify sccp call-exits readable";
 const ROUND: &str = "cold inline slots slots sccp cfg allocations +slots +sccp thread";
 
 fn functions(lists: &[&str]) -> Stage {
-    Stage::Functions(lists.iter().flat_map(|list| passes(list)).collect())
+    Stage::Functions(lists.iter().copied().map(phase).collect())
 }
 
-fn passes(list: &str) -> Vec<Step> {
-    list.split_whitespace().map(step).collect()
+fn phase(list: &str) -> Phase {
+    let (list, max_rounds) = match list.strip_prefix("repeat ") {
+        Some(list) => (list, MAX_ROUNDS),
+        None => (list, 1),
+    };
+    let steps = list.split_whitespace().map(step).collect();
+    Phase { steps, max_rounds }
 }
 
 fn step(word: &str) -> Step {
@@ -108,8 +124,10 @@ impl Schedule {
                         "simplify sccp readable refcounts adce cfg thread +cfg",
                     ]),
                     program("prune"),
+                    program("specialize"),
                     // Now it is known how much room the program has left.
                     functions(&[
+                        "?sccp +adce +cfg",
                         "inline +slots +slots +sccp +cfg +thread +simplify +sccp +adce +cfg",
                     ]),
                     program("prune"),
@@ -117,17 +135,19 @@ impl Schedule {
                     program("dead-args"),
                     // The costly passes see only the code that inlining has left.
                     functions(&[
-                        "?sccp call-exits narrow overflow forward dse slots",
+                        "?sccp call-exits recursion +cfg partial-inline +sccp +cfg",
+                        "narrow overflow forward dse slots",
                         "tail-dup +cfg ~gvn ~correlate ~cfg gvn correlate cfg",
                         "refcounts +gvn +cfg allocations +slots +sccp readable",
+                        "slow-paths +cfg",
                         // Rotation would put a header's loads behind the loop's test.
                         "~hoist ~unswitch ~cfg",
                         "unroll +sccp +cfg +slots +forward +dse +slots",
                         "flow +sccp +adce +slots +cfg",
                         "simplify thread +cfg closed-forms rotate sccp adce cfg",
-                        "hoist unswitch +cfg version +cfg +hoist cells +slots",
+                        "repeat hoist unswitch +cfg version +cfg +hoist cells +slots +cfg peel +cfg +sccp +adce +cfg unbox +adce",
                         "switch select cfg combine idioms vectorize linearize +cfg carry",
-                        "partial-unroll +cfg induction adce cfg",
+                        "partial-unroll +cfg induction load-pre state-machines +sccp adce cfg",
                     ]),
                     program("prune"),
                 ],
@@ -137,7 +157,7 @@ impl Schedule {
         };
         Self {
             stages,
-            finish: passes(finish),
+            finish: vec![phase(finish)],
             is_literal: false,
         }
     }
@@ -146,14 +166,15 @@ impl Schedule {
     pub fn exactly(passes: impl IntoIterator<Item = &'static Pass>) -> Self {
         let mut stages = Vec::new();
         for pass in passes {
-            let step = Step {
-                pass,
-                when: When::Always,
+            let when = When::Always;
+            let phase = Phase {
+                steps: vec![Step { pass, when }],
+                max_rounds: 1,
             };
             match (pass.run, stages.last_mut()) {
                 (Run::Program(_), _) => stages.push(Stage::Program(pass)),
-                (Run::Function(_), Some(Stage::Functions(passes))) => passes.push(step),
-                (Run::Function(_), _) => stages.push(Stage::Functions(vec![step])),
+                (Run::Function(_), Some(Stage::Functions(phases))) => phases.push(phase),
+                (Run::Function(_), _) => stages.push(Stage::Functions(vec![phase])),
             }
         }
         Self {
@@ -231,13 +252,15 @@ mod tests {
         for stage in schedule.stages {
             match stage {
                 Stage::Program(pass) => passes.push(pass),
-                Stage::Functions(steps) => {
-                    let usual = steps.iter().filter(|step| step.when != When::WithSlowPaths);
+                Stage::Functions(phases) => {
+                    let steps = phases.iter().flat_map(|phase| &phase.steps);
+                    let usual = steps.filter(|step| step.when != When::WithSlowPaths);
                     passes.extend(usual.map(|step| step.pass));
                 }
             }
         }
-        passes.extend(schedule.finish.iter().map(|step| step.pass));
+        let last_steps = schedule.finish.iter().flat_map(|phase| &phase.steps);
+        passes.extend(last_steps.map(|step| step.pass));
         passes.extend(Pass::all().iter().filter(|pass| pass.is_required()));
         passes.into_iter().map(Pass::name).collect()
     }

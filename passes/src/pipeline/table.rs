@@ -41,6 +41,14 @@ pub static PASSES: &[Pass] = &[
         .wants(&[CALLS])
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
         .does("Inlining: replaces calls by their callees' bodies"),
+    Pass::function("partial-inline", calls::inline::partial::run)
+        .wants(&[CALLS])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Partial inlining: copies a callee's cheap early exit into its caller, and keeps the call for the rest"),
+    Pass::function("recursion", calls::recursion::run)
+        .wants(&[CALLS])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Recursion elimination: turns tail calls of a function itself into a loop, and inlines other ones once"),
     Pass::function("call-exits", calls::exits::run)
         .wants(&[CALLS])
         .brings(&[CONSTANTS, DEAD_CODE, EDGES, SLOTS, CALLS])
@@ -60,6 +68,10 @@ pub static PASSES: &[Pass] = &[
         .wants(&[EDGES])
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
         .does("Jump threading: sends an edge straight past a branch that it decides"),
+    Pass::function("state-machines", scalar::thread::state_machines::run)
+        .wants(&[EDGES])
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("State-machine threading: jumps straight to the next state's code, past a loop's dispatch"),
     Pass::function("tail-dup", scalar::tail_dup::run)
         .wants(&[EDGES])
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
@@ -80,6 +92,9 @@ pub static PASSES: &[Pass] = &[
     Pass::function("dse", memory::dse::run)
         .brings(&[DEAD_CODE, SLOTS])
         .does("Dead-store elimination: removes writes that nothing can see"),
+    Pass::function("load-pre", memory::load_pre::run)
+        .brings(&[DEAD_CODE, EDGES])
+        .does("Partial redundancy elimination: moves a load at a join to the edges that lack its value"),
     Pass::function("select", scalar::select::run)
         .wants(&[EDGES])
         .brings(&[EDGES])
@@ -92,6 +107,15 @@ pub static PASSES: &[Pass] = &[
         .wants(&[CONSTANTS])
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
         .does("Full unrolling: unrolls small loops with constant trip counts"),
+    Pass::function("slow-paths", loops::slow_paths::run)
+        .brings(&[EDGES])
+        .does("Slow-path splitting: makes a loop's hot paths an inner loop, which a rare call leaves"),
+    Pass::function("peel", loops::peel::run)
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Loop peeling: runs the first iteration apart, where that settles a test or a load for the rest"),
+    Pass::function("unbox", loops::unbox::run)
+        .brings(&[DEAD_CODE, EDGES])
+        .does("Unboxing: carries a float and not its bits, or an integer without its tag, round a loop"),
     Pass::function("version", loops::version::run)
         .brings(&[CONSTANTS, DEAD_CODE, EDGES])
         .does("Loop versioning: tests once that no check in a loop can fail, and runs a copy without them"),
@@ -183,6 +207,8 @@ pub static PASSES: &[Pass] = &[
         .does("Memcpy expansion: expands short copies and fills into loads and stores"),
     Pass::program("const-args", calls::const_args::run)
         .does("Constant arguments: replaces a parameter by the constant that every caller passes"),
+    Pass::program("specialize", calls::const_args::specialize::run)
+        .does("Function specialisation: gives a function a copy of its body for the constants that some callers pass"),
     Pass::program("dead-args", calls::dead_args::run)
         .does("Dead-argument elimination: drops unused parameters and results"),
     Pass::program("prune", calls::prune::run)

@@ -11,6 +11,7 @@
 //!     jump block1(v9)
 //! ```
 
+mod established;
 mod evaluate;
 mod memory;
 
@@ -26,6 +27,7 @@ use cranelift_codegen::ir::{
 };
 use rustc_hash::FxHashMap;
 
+pub use self::established::Established;
 pub use self::evaluate::{Known, Outcome, evaluate};
 pub use self::memory::Place;
 use super::control::ControlFlow;

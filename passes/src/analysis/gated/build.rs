@@ -47,14 +47,15 @@ impl<F: Fn(Value) -> bool> ValueFilter<F> {
 impl<'a> Gated<'a> {
     /// Builds the form of the whole function.
     pub fn new(analyses: Analyses<'a>, form: Form) -> Self {
-        Self::build(analyses, form, Focus::All, |_| form.is_normalised())
+        let tables = Tables::new(analyses, form, Focus::All);
+        Self::build(analyses, tables, |_| form.is_normalised())
     }
 
     /// Builds a partial form for the `wanted` values, and questions about the blocks of `focus`.
     #[cfg(test)]
     pub fn of_values(analyses: Analyses<'a>, focus: Focus, wanted: &EntitySet<Value>) -> Self {
         let is_wanted = |value| wanted.contains(value);
-        Self::build(analyses, Form::Partial, focus, is_wanted)
+        Self::build(analyses, Tables::new(analyses, Form::Partial, focus), is_wanted)
     }
 
     /// Builds a partial form for the values of `loops`, and the constants, offsets, masks and
@@ -63,6 +64,12 @@ impl<'a> Gated<'a> {
     /// The rest is opaque. So whatever does not vary with one of the loops is made of values that
     /// are available in front of it.
     pub fn of_loops(analyses: Analyses<'a>, loops: &[Loop]) -> Self {
+        Self::of_loops_supposing(analyses, loops, Vec::new())
+    }
+
+    /// Like `of_loops`, supposing that the `loaded` values do not vary with their innermost loop.
+    /// What it shows is true only until one does.
+    pub fn of_loops_supposing(analyses: Analyses<'a>, loops: &[Loop], loaded: Vec<Value>) -> Self {
         let Analyses { func, cfg, .. } = analyses;
         let nest = cfg.loops();
         let mut wanted = DenseSet::new(func.dfg.num_values());
@@ -79,8 +86,9 @@ impl<'a> Gated<'a> {
                 }
             }
         }
-        let is_wanted = |value| wanted.contains(value);
-        Self::build(analyses, Form::Partial, focus, is_wanted)
+        let mut tables = Tables::new(analyses, Form::Partial, focus);
+        tables.supposed_invariant = loaded;
+        Self::build(analyses, tables, |value| wanted.contains(value))
     }
 
     /// Builds a partial form for all that the branches, checks and selects of `focus` test, and for
@@ -105,18 +113,17 @@ impl<'a> Gated<'a> {
             is_new && is_transparent(func, value)
         });
         let is_wanted = |value| wanted.contains(value);
-        Self::build(analyses, Form::Partial, focus, is_wanted)
+        Self::build(analyses, Tables::new(analyses, Form::Partial, focus), is_wanted)
     }
 
     fn build(
         analyses: Analyses<'a>,
-        form: Form,
-        focus: Focus,
+        tables: Tables,
         is_wanted: impl Fn(Value) -> bool + Copy,
     ) -> Self {
         let empty = SavedGated {
             graph: Graph::default(),
-            tables: Tables::new(analyses, form, focus),
+            tables,
         };
         let mut gated = Self::resume(analyses, empty);
         gated.number_all(is_wanted);
@@ -185,7 +192,8 @@ impl<'a> Gated<'a> {
             Some(node) => node,
             None => {
                 let ty = self.func.dfg.value_type(value);
-                self.graph.opaque(value, ty, depth)
+                let is_invariant = self.tables.supposed_invariant.contains(&value);
+                self.graph.opaque(value, ty, depth - u32::from(is_invariant))
             }
         };
         self.tables.nodes[value] = node.into();

@@ -103,6 +103,8 @@ pub struct SavedGated {
 struct Tables {
     form: Form,
     focus: Focus,
+    /// The opaque values that are supposed not to vary with their innermost loop.
+    supposed_invariant: Vec<Value>,
     nodes: SecondaryMap<Value, PackedOption<Node>>,
     /// The loops that are irreducible or too deep, and the loops within them.
     is_opaque_loop: SecondaryMap<Loop, bool>,
@@ -134,6 +136,7 @@ impl Tables {
         Self {
             form,
             focus,
+            supposed_invariant: Vec::new(),
             nodes: tables::filled(analyses.func.dfg.num_values()),
             is_opaque_loop,
             gates: FxHashMap::default(),

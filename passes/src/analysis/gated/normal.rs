@@ -3,6 +3,7 @@
 //! ```text
 //! 3 + x                 x + 3                 constants go last
 //! (x + 3) - 1           x + 2                 offsets are summed
+//! x << 3                x * 8                 shifts to the left are products
 //! γ(t, 1, 2) + 4        γ(t, 5, 6)            operations are distributed over γs
 //! ```
 //!
@@ -95,6 +96,11 @@ impl Graph {
         }
         let addend = self.constant(Constant::new(self[x].ty, addend as u128));
         self.binary(Opcode::Iadd, x, addend)
+    }
+
+    fn times(&mut self, x: Node, factor: u128) -> Node {
+        let factor = self.constant(Constant::new(self[x].ty, factor));
+        self.binary(Opcode::Imul, x, factor)
     }
 
     /// Truncates `x` to `ty`, or extends it with zeros.
@@ -232,6 +238,17 @@ impl Graph {
             (Iadd, Some(bits)) => {
                 let (base, offset) = self.as_offset(x)?;
                 Some(self.plus(base, offset.bits().wrapping_add(bits) as i128))
+            }
+            (Iadd, None) if x == y && ty.bits() <= 64 => Some(self.times(x, 2)),
+            (Ishl, Some(amount)) if ty.bits() <= 64 => {
+                Some(self.times(x, 1 << (amount % u128::from(ty.bits()))))
+            }
+            (Imul, Some(second)) => {
+                let (Imul, &[base, first]) = self.as_operation(x)? else {
+                    return None;
+                };
+                let first = self.as_constant(first)?.bits();
+                Some(self.times(base, first.wrapping_mul(second)))
             }
             (Ireduce, _) => match self.as_operation(x)? {
                 (Uextend | Sextend, &[narrow]) if self[narrow].ty == ty => Some(narrow),

@@ -95,13 +95,6 @@ impl Prover<'_> {
                 let y = self.expand(y, depth_left)?;
                 x.apply(plain, &y)?
             }
-            (Kind::Operation(data, 0), &[x, y])
-                if data.opcode() == Opcode::Ishl
-                    && let Some(amount) = self.graph.as_constant(y) =>
-            {
-                let factor = 1 << (amount.bits() as u32 % bits);
-                self.expand(x, depth_left)?.scaled(factor)?
-            }
             (Kind::Operation(data, 0), &[x]) if data.opcode() == Opcode::Ineg => {
                 self.expand(x, depth_left)?.scaled(-1)?
             }

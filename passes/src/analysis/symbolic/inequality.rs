@@ -330,11 +330,6 @@ impl Prover<'_> {
         };
 
         match opcode {
-            Ishl => {
-                let exact =
-                    shift_factor.and_then(|factor| self.as_polynomial(x, sign).scaled(factor));
-                return exact.is_some_and(|exact| self.by_unwrapped(goal, exact));
-            }
             Ireduce => {
                 let operand = self.as_polynomial(x, sign);
                 return self.by_unwrapped(goal, operand);

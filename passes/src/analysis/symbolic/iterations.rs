@@ -19,6 +19,8 @@ use crate::clif::constant::Constant;
 
 /// How deep an expression is searched for extensions.
 const MAX_DEPTH: u32 = 6;
+/// A term that can be larger than this is unlikely to be meant to reach its greatest value.
+const MAX_BOUNDED_TERM: i128 = 1 << 20;
 
 /// Iterations 0 to `last` of the loop at `depth`.
 pub struct Iterations {
@@ -131,27 +133,59 @@ impl Iterations {
 
     /// Requires that `flag` is set in every iteration. `None` unless it compares linear values.
     pub fn require_always(&mut self, prover: &mut Prover, flag: Node) -> Option<()> {
-        let fact = Fact::of_flag(&prover.graph, flag)?;
-        let (mut cond, x, y) = prover.as_comparison(fact.condition)?;
-        if cond == IntCC::Equal {
-            // Only `x != 0` is an inequality: the negation of the unsigned `x <= 0`.
-            if fact.truth || prover.graph.as_constant(y)?.bits() != 0 {
-                return None;
-            }
-            cond = IntCC::UnsignedLessThanOrEqual;
-        }
-        if !fact.truth {
-            cond = cond.complement();
-        }
-
-        // Two lines that are in order at both ends are in order in between.
+        let (cond, x, y) = prover.as_inequality(flag)?;
         let x = self.linear(prover, x)?;
         let y = self.linear(prover, y)?;
-        let x_last = self.require_no_wrap(prover, x, Sign::of(cond));
-        let y_last = self.require_no_wrap(prover, y, Sign::of(cond));
-        self.require(prover, cond, x.start, y.start);
-        self.require(prover, cond, x_last, y_last);
+        self.require_ordered(prover, cond, x, y);
         Some(())
+    }
+
+    /// Returns conditions under which `flag` is always set in the loop at `depth`, if its operands
+    /// vary only by one term with a small range, as `base + (x & 255)` does.
+    pub fn conditions_over_range(prover: &mut Prover, flag: Node, depth: u32) -> Option<Vec<Node>> {
+        let (cond, x, y) = prover.as_inequality(flag)?;
+        let (x_base, x_term) = prover.split_invariant(x, depth, MAX_DEPTH);
+        let (y_base, y_term) = prover.split_invariant(y, depth, MAX_DEPTH);
+        let term = x_term.or(y_term)?;
+        // That a byte has only 256 values is no sign that a table has as many entries.
+        let is_extension = |(opcode, operands): (Opcode, &[Node])| {
+            opcode == Opcode::Uextend && prover.graph.as_operation(operands[0]).is_none()
+        };
+        if y_term.is_some_and(|other| other != term)
+            || prover.graph.as_operation(term).is_none_or(is_extension)
+        {
+            return None;
+        }
+        let (least, greatest) = prover.range_at_any_point(term)?.get(Sign::Unsigned);
+        if greatest > MAX_BOUNDED_TERM {
+            return None;
+        }
+
+        // The term stands in for the number of the iteration.
+        let ty = prover.graph[term].ty;
+        let mut values = Self {
+            depth,
+            last: prover.number(ty, greatest - least),
+            conditions: Vec::new(),
+            extensions: Vec::new(),
+        };
+        let [x, y] = [(x_base, x_term), (y_base, y_term)].map(|(base, term)| {
+            let step = i128::from(term.is_some());
+            AddRec {
+                start: prover.graph.plus(base, step * least),
+                step: prover.number(ty, step),
+            }
+        });
+        values.require_ordered(prover, cond, x, y);
+        Some(values.conditions)
+    }
+
+    /// Two lines that are in order at both ends are in order in between.
+    fn require_ordered(&mut self, gated: &mut Gated, cond: IntCC, x: AddRec, y: AddRec) {
+        let x_last = self.require_no_wrap(gated, x, Sign::of(cond));
+        let y_last = self.require_no_wrap(gated, y, Sign::of(cond));
+        self.require(gated, cond, x.start, y.start);
+        self.require(gated, cond, x_last, y_last);
     }
 
     /// Returns `node` as a linear function of the iterations. Requires that the counters which it
@@ -217,6 +251,37 @@ impl Iterations {
 }
 
 impl Prover<'_> {
+    /// Returns the inequality that holds just when `flag` is set.
+    fn as_inequality(&self, flag: Node) -> Option<(IntCC, Node, Node)> {
+        let fact = Fact::of_flag(&self.graph, flag)?;
+        let (mut cond, x, y) = self.as_comparison(fact.condition)?;
+        if cond == IntCC::Equal {
+            // Only `x != 0` is an inequality: the negation of the unsigned `x <= 0`.
+            if fact.truth || self.graph.as_constant(y)?.bits() != 0 {
+                return None;
+            }
+            cond = IntCC::UnsignedLessThanOrEqual;
+        }
+        Some((if fact.truth { cond } else { cond.complement() }, x, y))
+    }
+
+    /// Splits the sum `node` into what does not vary with the loop at `loop_depth`, and the rest.
+    fn split_invariant(&mut self, node: Node, loop_depth: u32, depth_left: u32) -> (Node, Option<Node>) {
+        if self.graph.level(node) < loop_depth {
+            return (node, None);
+        }
+        if let Some((Opcode::Iadd, &[x, y])) = self.graph.as_operation(node) {
+            for (varying, invariant) in [(x, y), (y, x)] {
+                if depth_left != 0 && self.graph.level(invariant) < loop_depth {
+                    let (base, term) = self.split_invariant(varying, loop_depth, depth_left - 1);
+                    return (self.graph.binary(Opcode::Iadd, base, invariant), term);
+                }
+            }
+        }
+        let ty = self.graph[node].ty;
+        (self.number(ty, 0), Some(node))
+    }
+
     /// Returns `node`, at the point, as a linear function of the iterations of the loop at
     /// `loop_depth`. It looks through the extensions of counters that are proved not to wrap.
     pub fn linear(&mut self, node: Node, loop_depth: u32) -> Option<AddRec> {

@@ -275,6 +275,9 @@ impl Range {
             _ => x_zeros.min(y_zeros),
         };
         let mut range = Self::full(ty).with_low_zeros(zeros);
+        if plain == Opcode::Imul && y.as_constant().is_some_and(u64::is_power_of_two) {
+            range = range.with_bits(x.bits.unbounded_shl(y.unsigned.0.trailing_zeros()));
+        }
         // The result is the wrapped form of the exact one, whichever way the operands are read.
         for sign in [Unsigned, Signed] {
             if let Some(exact) = exact_result(plain, x.get(sign), y.get(sign)) {
@@ -290,7 +293,7 @@ impl Range {
         match (opcode, amount) {
             (Opcode::Ishl, Some(amount)) => {
                 let factor = Self::of(Constant::new(ty, 1 << amount));
-                Self::of_arithmetic(Opcode::Imul, ty, x, factor).with_bits(x.bits << amount)
+                Self::of_arithmetic(Opcode::Imul, ty, x, factor)
             }
             (Opcode::Ushr, Some(amount)) => {
                 let (min, max) = x.get(Unsigned);

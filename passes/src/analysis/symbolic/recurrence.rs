@@ -244,11 +244,7 @@ impl Gated<'_> {
                 let rest = self.graph.binary(opcode, x_rest, y_rest);
                 (rest, x_constant.wrapping_add(y_constant))
             }
-            (Opcode::Imul | Opcode::Ishl, Some(operand)) => {
-                let factor = match opcode {
-                    Opcode::Ishl => 1 << (operand as u32 % ty.bits()),
-                    _ => operand,
-                };
+            (Opcode::Imul, Some(factor)) => {
                 let (x_rest, x_constant) = self.without_constant_within(x, depth_left);
                 let rest = self.graph.binary(opcode, x_rest, y);
                 (rest, x_constant.wrapping_mul(factor))

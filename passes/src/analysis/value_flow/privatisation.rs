@@ -185,14 +185,7 @@ impl Model<'_> {
             return None;
         };
         let constant = self.prover.graph.as_constant(constant)?.signed();
-        match opcode {
-            Opcode::Imul if (1..=1 << MAX_SCALE_BITS).contains(&constant) => {
-                Some((operand, constant))
-            }
-            Opcode::Ishl if (0..=MAX_SCALE_BITS).contains(&constant) => {
-                Some((operand, 1 << constant))
-            }
-            _ => None,
-        }
+        let is_scale = opcode == Opcode::Imul && (1..=1 << MAX_SCALE_BITS).contains(&constant);
+        is_scale.then_some((operand, constant))
     }
 }

@@ -110,10 +110,6 @@ impl Model<'_> {
         let varies = self.level_of(node) != 0;
         match (opcode, constant) {
             (Imul, Some(factor)) => self.scaled_value(x, factor, block),
-            (Ishl, Some(amount)) => {
-                let amount = amount as u32 % self.type_of(node).bits();
-                self.scaled_value(x, 1 << amount, block)
-            }
             (Iadd | Isub, _) => {
                 let lhs = self.value(x, block);
                 let rhs = self.value(y, block);

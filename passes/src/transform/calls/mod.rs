@@ -5,4 +5,5 @@ pub mod dead_args;
 pub mod exits;
 pub mod inline;
 pub mod prune;
+pub mod recursion;
 pub mod refcounts;

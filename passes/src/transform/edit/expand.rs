@@ -36,18 +36,20 @@ const MAX_SHORT_LOOP_TRIPS: usize = 3;
 
 /// Straight-line code that computes a node, and cannot trap. It outlives the gated form that it was
 /// read from, so a pass can keep it while it edits the function.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Expansion {
     /// The last step gives the result.
     steps: Vec<Step>,
 }
 
+#[derive(Clone)]
 struct Step {
     kind: StepKind,
     /// The positions of earlier steps.
     operands: SmallVec<[usize; 3]>,
 }
 
+#[derive(Clone)]
 enum StepKind {
     /// A value that the function already has.
     Value(Value),
@@ -98,6 +100,17 @@ impl<'a, 'b> Expander<'a, 'b> {
             prover,
             point: Point::start_of(lp.header),
             inputs,
+        }
+    }
+
+    pub fn prover(&mut self) -> &mut Prover<'b> {
+        self.prover
+    }
+
+    /// Lets expansions use `values` of the loop, which the pass will make available before it.
+    pub fn add_inputs(&mut self, values: &[Value]) {
+        for &value in values {
+            self.inputs.insert(self.prover.node(value), value);
         }
     }
 
@@ -299,6 +312,27 @@ impl Expansion {
             });
         }
         expansion
+    }
+
+    /// Returns a guard that holds if all of `first` do, or all of `second`. `None` if it always
+    /// would.
+    pub fn either(first: Vec<Self>, second: Vec<Self>) -> Option<Self> {
+        let all = |guards: Vec<Self>| guards.into_iter().reduce(|x, y| x.joined(Opcode::Band, y));
+        Some(all(first)?.joined(Opcode::Bor, all(second)?))
+    }
+
+    /// Applies `opcode` to two flags.
+    fn joined(mut self, opcode: Opcode, other: Self) -> Self {
+        let start = self.steps.len();
+        for mut step in other.steps {
+            for operand in &mut step.operands {
+                *operand += start;
+            }
+            self.steps.push(step);
+        }
+        let kind = StepKind::binary(opcode, Value::from_u32(0), types::I8);
+        self.push(kind, &[start - 1, self.steps.len() - 1]);
+        self
     }
 
     /// Returns the position of the new step.

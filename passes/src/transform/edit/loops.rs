@@ -1,4 +1,4 @@
-//! Edits that the loop passes share: preheaders, new counters, hoisting and versioning.
+//! Edits that the loop passes share: preheaders, new counters, hoisting, peeling and versioning.
 
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
 
@@ -18,6 +18,18 @@ impl NaturalLoop<'_> {
             self.entry = Edge::new(edges::split(func, self.entry), 0);
         }
         clif::terminator(func, self.entry.from)
+    }
+
+    /// Runs the first iteration in a copy of the loop, whose back edges then enter the loop itself.
+    pub fn peel(&mut self, func: &mut Function, repair: &mut Repair) -> Duplicate {
+        let copy = repair.duplicate(func, self.blocks);
+        self.entry.retarget(func, copy.blocks[&self.header]);
+        let way_in = edges::new_way_into(func, self.header);
+        for &latch in self.latches() {
+            copy.edge(latch).retarget(func, way_in);
+        }
+        self.entry = Edge::new(way_in, 0);
+        copy
     }
 
     /// Adds a parameter that goes from `start` by `step`. The loop must have one back edge.

@@ -18,6 +18,9 @@
 //! only if the delay cannot be observed: one of the stores is sure to run, the loop is proved to
 //! end, and nothing in the loop can trap or read the cell through another address.
 //!
+//! An access behind an early exit is not sure to come, but every iteration that goes round has made
+//! it. So a small loop's first iteration is peeled, and the cell is read after that.
+//!
 //! Loops with atomics, volatile accesses or calls that touch memory are left alone.
 
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
@@ -35,6 +38,8 @@ use crate::transform::edit::ssa::Repair;
 
 /// The size of the largest loop that is searched, and perhaps copied.
 const MAX_LOOP_SIZE: u32 = 120;
+/// The size of the largest loop whose first iteration is peeled.
+const MAX_PEELED_SIZE: u32 = 40;
 /// The most cells that are promoted in one loop.
 const MAX_CELLS: usize = 6;
 /// The most pairs of a cell and another access that are tested for overlap before one loop.
@@ -47,6 +52,8 @@ struct Reference {
     access: Access,
     location: Location,
     certainty: Certainty,
+    /// Whether a peeled first iteration would have made it.
+    follows_peeling: bool,
 }
 
 struct Cell {
@@ -56,6 +63,8 @@ struct Cell {
     conflicts: Vec<Reference>,
     /// Whether memory is written only at the loop's exits.
     sinks_stores: bool,
+    /// Whether the early load or the late stores rely on a peeled iteration.
+    needs_peeling: bool,
 }
 
 /// The cells of one loop, and the tests that keep other accesses away from them.
@@ -86,8 +95,13 @@ pub fn run(editor: &mut Editor) {
         let inst = first_cell.leader().inst;
         let cells = plan.cells.len();
         let tests = plan.guards.len();
-        if plan.lp.afford_version(editor, &mut repair, &plan.guards)
-            && editor.permit(inst, "loops with cells promoted", |_| {
+        let what = match plan.needs_peeling() {
+            true => "loops peeled for cells",
+            false => "loops with cells promoted",
+        };
+        if (!plan.needs_peeling() || repair.afford(editor, inst, plan.lp.blocks, 1))
+            && plan.lp.afford_version(editor, &mut repair, &plan.guards)
+            && editor.permit(inst, what, |_| {
                 format!("{cells} cells are kept in values, after {tests} tests for overlap")
             })
         {
@@ -140,6 +154,11 @@ impl Reference {
             self.certainty == Certainty::First && !self.is_store()
         }
     }
+
+    /// Whether a peeled iteration shows that a load of its location cannot trap.
+    fn allows_load_after_peeling(&self) -> bool {
+        self.follows_peeling && (self.access.flags.notrap() || !self.is_store())
+    }
 }
 
 impl Cell {
@@ -161,6 +180,10 @@ impl Cell {
 }
 
 impl Plan<'_> {
+    fn needs_peeling(&self) -> bool {
+        self.cells.iter().any(|cell| cell.needs_peeling)
+    }
+
     fn needs_guards(&self) -> bool {
         self.cells.iter().any(|cell| !cell.conflicts.is_empty())
     }
@@ -193,7 +216,7 @@ fn find_cells(analyses: Analyses, lp: &NaturalLoop, termination: &mut Terminatio
 
     let mut cells = Vec::<Cell>::new();
     for leader in &all {
-        let can_lead = leader.allows_early_load()
+        let can_lead = (leader.allows_early_load() || leader.allows_load_after_peeling())
             && leader.is_full_width(func)
             && leader.location.size.is_some()
             && constant::is_common_type(leader.access.ty)
@@ -212,10 +235,16 @@ fn find_cells(analyses: Analyses, lp: &NaturalLoop, termination: &mut Terminatio
 
         // A store at the exits must be one that the original would have made, and no trap or
         // endless loop may show that it is late.
-        let is_sure_to_store = references
-            .iter()
-            .any(|reference| reference.is_store() && reference.certainty != Certainty::Maybe);
-        let sinks_stores = cannot_trap && is_sure_to_store && termination.ends(lp.id);
+        let stores = || references.iter().filter(|reference| reference.is_store());
+        let is_sure_to_store = stores().any(|store| store.certainty != Certainty::Maybe);
+        let will_have_stored = stores().any(|store| store.follows_peeling);
+        let sinks_stores =
+            cannot_trap && (is_sure_to_store || will_have_stored) && termination.ends(lp.id);
+        // A cell that is only read is for `peel`.
+        let needs_peeling = !leader.allows_early_load() || (sinks_stores && !is_sure_to_store);
+        if needs_peeling && !will_have_stored {
+            continue;
+        }
         if !sinks_stores {
             // Memory stays up to date, so other loads may overlap the cell.
             conflicts.retain(Reference::is_store);
@@ -225,6 +254,7 @@ fn find_cells(analyses: Analyses, lp: &NaturalLoop, termination: &mut Terminatio
             references,
             conflicts,
             sinks_stores,
+            needs_peeling,
         };
         if cell.is_worth_promoting() {
             cells.push(cell);
@@ -235,6 +265,7 @@ fn find_cells(analyses: Analyses, lp: &NaturalLoop, termination: &mut Terminatio
 
 fn references_of(analyses: Analyses, lp: &NaturalLoop) -> Vec<Reference> {
     let certain_insts = analyses.certain_insts(lp);
+    let can_peel = lp.size(analyses.func) <= MAX_PEELED_SIZE;
     let mut references = Vec::new();
     for inst in lp.insts(analyses.func) {
         let Some(access) = analyses.access(inst) else {
@@ -250,6 +281,7 @@ fn references_of(analyses: Analyses, lp: &NaturalLoop) -> Vec<Reference> {
             access,
             location,
             certainty,
+            follows_peeling: can_peel && lp.always_runs(clif::block_of(analyses.func, inst)),
         });
     }
     references
@@ -315,6 +347,9 @@ fn apply(func: &mut Function, repair: &mut Repair, plan: Plan) {
     lp.preheader(func);
     for cell in &plan.cells {
         lp.hoist_value(func, cell.leader().access.address);
+    }
+    if plan.needs_peeling() {
+        lp.peel(func, repair);
     }
     lp.version(func, repair, &plan.guards);
 

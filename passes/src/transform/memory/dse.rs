@@ -7,12 +7,13 @@
 //! ```
 //!
 //! A private slot is seen only by the reads that liveness finds. Other memory is also seen by any
-//! call that may read it and by any trap, so there a write is dead only if a later one in its block
-//! covers it. Between the two there may be no read of those bytes, no access that may trap, and no
-//! other instruction with effects, except stores, copies and fills. A store that may trap is left
-//! alone.
+//! call that may read it and by any trap, so there a write is dead only if a later one covers it on
+//! every path. Between the two there may be no back edge, no read of those bytes, no access that
+//! may trap, and no other instruction with effects, except stores, copies and fills. A store that
+//! may trap is left alone.
 
 use cranelift_codegen::ir::{Block, Function, Inst};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::analysis::Analyses;
@@ -24,13 +25,13 @@ use crate::transform::Editor;
 /// How many later writes are kept in mind.
 const MAX_WRITES: usize = 16;
 
+type Locations = SmallVec<[Location; 4]>;
+
 pub fn run(editor: &mut Editor) {
     let analyses = editor.analyses();
     let mut dead = Vec::new();
     find_unread_slot_writes(analyses, &mut dead);
-    for &block in analyses.cfg.order() {
-        find_overwritten(analyses, block, &mut dead);
-    }
+    find_overwritten(analyses, &mut dead);
 
     for write in dead {
         let message = |_: &Function| "nothing reads what this writes".to_owned();
@@ -95,13 +96,39 @@ fn only_writes(analyses: Analyses, write: Inst) -> bool {
     }
 }
 
-/// Finds the writes in `block` that a later one covers.
-fn find_overwritten(analyses: Analyses, block: Block, dead: &mut Vec<Inst>) {
-    let func = analyses.func;
-    let mut later = LaterWrites {
-        analyses,
-        locations: SmallVec::new(),
+/// Finds the writes that later ones cover.
+fn find_overwritten(analyses: Analyses, dead: &mut Vec<Inst>) {
+    let cfg = analyses.cfg;
+    // In postorder, only the target of a back edge is still without its entry.
+    let mut at_start = FxHashMap::<Block, Locations>::default();
+    for &block in cfg.order().iter().rev() {
+        let mut later = LaterWrites {
+            analyses,
+            locations: common_locations(cfg.successors(block), &at_start),
+        };
+        visit_block(&mut later, block, dead);
+        if !later.locations.is_empty() {
+            at_start.insert(block, later.locations);
+        }
+    }
+}
+
+/// Returns what each of `blocks` overwrites.
+fn common_locations(blocks: &[Block], at_start: &FxHashMap<Block, Locations>) -> Locations {
+    let Some(first) = blocks.first().and_then(|block| at_start.get(block)) else {
+        return Locations::new();
     };
+    let mut common = first.clone();
+    for block in &blocks[1..] {
+        let locations = at_start.get(block);
+        common.retain(|location| locations.is_some_and(|all| all.contains(location)));
+    }
+    common
+}
+
+fn visit_block(later: &mut LaterWrites, block: Block, dead: &mut Vec<Inst>) {
+    let analyses = later.analyses;
+    let func = analyses.func;
     for inst in func.layout.block_insts(block).rev() {
         if let Some(access) = analyses.access(inst) {
             if !access.flags.notrap() {
@@ -128,8 +155,8 @@ fn find_overwritten(analyses: Analyses, block: Block, dead: &mut Vec<Inst>) {
 /// The state of a backward walk over a block.
 struct LaterWrites<'a> {
     analyses: Analyses<'a>,
-    /// What the rest of the block overwrites before anything can see it.
-    locations: SmallVec<[Location; 4]>,
+    /// What every path from here overwrites before anything can see it.
+    locations: Locations,
 }
 
 impl LaterWrites<'_> {
@@ -145,7 +172,10 @@ impl LaterWrites<'_> {
         if is_covered {
             dead.push(write);
         }
-        if self.locations.len() < MAX_WRITES {
+        if !self.locations.contains(&written) {
+            if self.locations.len() == MAX_WRITES {
+                self.locations.remove(0);
+            }
             self.locations.push(written);
         }
     }

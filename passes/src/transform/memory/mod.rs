@@ -6,5 +6,6 @@ pub mod combine;
 pub mod copies;
 pub mod dse;
 pub mod forward;
+pub mod load_pre;
 pub mod readable;
 pub mod slots;

@@ -14,13 +14,14 @@
 //! A value's number is its node in the gated form. A value is replaced by one that dominates it and
 //! has the same node as seen from there. A load that is redundant along every edge into a join
 //! becomes a parameter of the join, if all those edges come from the join's own loop. A store is
-//! removed if memory already holds the value that it writes.
+//! removed if memory already holds the value that it writes. A parameter whose arguments are all
+//! congruent is computed at its join instead.
 //!
 //! A load, a division or a call can be congruent only to a value that came from the same access,
 //! division or call, so removing it removes no trap. A store that may trap is left alone.
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Value};
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilderBase, InstructionData, Opcode, Type, Value};
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -39,6 +40,8 @@ use crate::transform::{Changes, Editor};
 const MAX_CANDIDATES: usize = 8;
 /// A join that carries this many values gains nothing from another.
 const MAX_PARAMS: usize = 32;
+/// How many operations deep a parameter is computed again.
+const MAX_RECIPE_DEPTH: u32 = 3;
 
 #[derive(Clone, Copy)]
 enum Replacement {
@@ -54,6 +57,12 @@ enum Rewrite {
         param: Value,
         replacement: Replacement,
     },
+    /// Replaces a parameter by what `recipe` computes at the top of its block.
+    Recompute {
+        block: Block,
+        param: Value,
+        recipe: Recipe,
+    },
     /// Removes an instruction, given a replacement for each of its results.
     Inst { inst: Inst, results: Replacements },
     /// Makes a load a parameter of `join`, given an argument for each incoming edge.
@@ -62,6 +71,13 @@ enum Rewrite {
         join: Block,
         arguments: Vec<Replacement>,
     },
+}
+
+/// How to compute a value again in another block.
+enum Recipe {
+    Available(Replacement),
+    /// A pure instruction with this controlling type, on these operands.
+    Operation(InstructionData, Type, Vec<Recipe>),
 }
 
 /// A parameter that is about to become an alias of `value`.
@@ -88,6 +104,22 @@ pub fn run(editor: &mut Editor) {
                 {
                     let first = clif::first_inst(editor.func(), block);
                     let value = replacement.value_before(editor.func_mut(), first);
+                    replaced_params.push(ReplacedParam {
+                        block,
+                        param,
+                        value,
+                    });
+                }
+            }
+            Rewrite::Recompute {
+                block,
+                param,
+                recipe,
+            } => {
+                let message = |_: &Function| format!("every edge passes the same for {param}");
+                if editor.permit_param(param, "parameters recomputed", message) {
+                    let first = clif::first_inst(editor.func(), block);
+                    let value = recipe.value_before(editor.func_mut(), first);
                     replaced_params.push(ReplacedParam {
                         block,
                         param,
@@ -148,9 +180,54 @@ impl Search<'_> {
                     param,
                     replacement,
                 }),
-                None => self.make_available(param),
+                None => match self.recipe_for_param(param, block) {
+                    Some(recipe) => self.rewrites.push(Rewrite::Recompute {
+                        block,
+                        param,
+                        recipe,
+                    }),
+                    None => self.make_available(param),
+                },
             }
         }
+    }
+
+    /// Finds how to compute `param` at the top of `block`, if it is congruent to its first argument.
+    fn recipe_for_param(&mut self, param: Value, block: Block) -> Option<Recipe> {
+        let node = self.gated.node(param);
+        if !matches!(self.gated.graph[node].kind, Kind::Operation(..)) {
+            return None;
+        }
+        let func = self.gated.func;
+        let edge = self.gated.cfg.forward_edges(block).first()?;
+        let argument = edge.value(func, func.dfg.value_def(param).num())?;
+        if self.gated.seen_at(argument, block) != node {
+            return None;
+        }
+        self.recipe_for(argument, block, MAX_RECIPE_DEPTH)
+    }
+
+    fn recipe_for(&mut self, value: Value, block: Block, depth_left: u32) -> Option<Recipe> {
+        let func = self.gated.func;
+        let node = self.gated.seen_at(value, block);
+        if let Some(replacement) = self.find_available(node, block) {
+            return Some(Recipe::Available(replacement));
+        }
+        let inst = func.dfg.value_def(value).inst()?;
+        let operands = func.dfg.inst_args(inst);
+        let can_copy = func.dfg.inst_results(inst).len() == 1
+            && !operands.is_empty()
+            && self.gated.analyses.target().can_speculate_inst(func, inst)
+            && func.dfg.insts[inst].opcode() != Opcode::SelectSpectreGuard;
+        if !can_copy {
+            return None;
+        }
+        let mut recipes = Vec::new();
+        for &operand in operands {
+            recipes.push(self.recipe_for(operand, block, depth_left.checked_sub(1)?)?);
+        }
+        let ty = func.dfg.ctrl_typevar(inst);
+        Some(Recipe::Operation(func.dfg.insts[inst], ty, recipes))
     }
 
     fn visit_insts(&mut self, block: Block) {
@@ -310,6 +387,22 @@ impl Search<'_> {
             return false;
         };
         self.gated.contents_before(store, &query) == stored
+    }
+}
+
+impl Recipe {
+    fn value_before(&self, func: &mut Function, user: Inst) -> Value {
+        let (mut data, ty, recipes) = match self {
+            Self::Available(replacement) => return replacement.value_before(func, user),
+            Self::Operation(data, ty, recipes) => (*data, *ty, recipes),
+        };
+        for (position, recipe) in recipes.iter().enumerate() {
+            let operand = recipe.value_before(func, user);
+            data.arguments_mut(&mut func.dfg.value_lists)[position] = operand;
+        }
+        let mut at = clif::before(func, user);
+        let (inst, dfg) = at.ins().build(data, ty);
+        dfg.first_result(inst)
     }
 }
 

@@ -23,6 +23,7 @@ use crate::clif;
 use crate::clif::access::{self, Address};
 use crate::clif::bytes::{self, Piece};
 use crate::clif::constant::{self, Constant};
+use crate::clif::three_way::Comparison;
 use crate::transform::{Changes, Editor};
 
 /// The table of constants starts with room for this many.
@@ -45,6 +46,10 @@ enum Simpler {
     Index(Value),
     /// An `iadd` can add this value and constant.
     Sum(Value, Constant),
+    /// Its result is that of this comparison.
+    Comparison(Comparison),
+    /// A branch or a check can test this comparison.
+    Condition(Comparison),
 }
 
 pub fn run(editor: &mut Editor) {
@@ -106,6 +111,9 @@ fn permit_rewrite(editor: &mut Editor, inst: Inst, simpler: &Simpler) -> bool {
         Simpler::Inst(_) | Simpler::Index(_) | Simpler::Sum(..) => {
             editor.permit(inst, "operations made cheaper", message)
         }
+        Simpler::Comparison(_) | Simpler::Condition(_) => {
+            editor.permit(inst, "comparisons merged", message)
+        }
         Simpler::Address(..) => editor.log.permit_quietly("offsets folded"),
     }
 }
@@ -130,6 +138,14 @@ fn apply(editor: &mut Editor, inst: Inst, simpler: Simpler) {
             let operands = func.dfg.inst_args_mut(inst);
             operands.copy_from_slice(&[base, addend]);
         }
+        Simpler::Comparison(comparison) => {
+            let flag = comparison.emit(&mut clif::before(func, inst));
+            editor.replace_inst(inst, &[flag]);
+        }
+        Simpler::Condition(comparison) => {
+            let flag = comparison.emit(&mut clif::before(func, inst));
+            func.dfg.inst_args_mut(inst)[0] = flag;
+        }
     }
 }
 
@@ -147,7 +163,15 @@ fn find_simpler(ranges: LocalRanges, inst: Inst) -> Option<Simpler> {
         InstructionData::Binary { opcode, args } if is_word(func, args[0]) => {
             simplify_arithmetic(ranges, inst, opcode, args)
         }
-        InstructionData::IntCompare { cond, args, .. } => narrow_comparison(func, cond, args),
+        InstructionData::IntCompare { cond, args, .. } => {
+            match Comparison::deciding(func, func.dfg.first_result(inst)) {
+                Some(comparison) => Some(Simpler::Comparison(comparison)),
+                None => narrow_comparison(func, cond, args),
+            }
+        }
+        InstructionData::Brif { arg, .. } | InstructionData::CondTrap { arg, .. } => {
+            Comparison::deciding(func, arg).map(Simpler::Condition)
+        }
         InstructionData::BranchTable { arg, table, .. } => unclamp_index(ranges, arg, table),
         _ => None,
     }

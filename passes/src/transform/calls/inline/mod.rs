@@ -19,6 +19,7 @@
 
 mod account;
 mod cost;
+pub mod partial;
 mod spare;
 
 use std::cmp::Reverse;

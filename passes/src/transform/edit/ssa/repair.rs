@@ -108,7 +108,8 @@ impl Repair {
         self.types.len() + variables <= room
     }
 
-    /// Copies `region`, and notes each value of the copy as standing for its original.
+    /// Copies `region`, and notes each value of the copy as standing for its original. The copy may
+    /// be entered only at its first block.
     pub fn duplicate(&mut self, func: &mut Function, region: &[Block]) -> Duplicate {
         let copy = Duplicate::of(func, region);
         for &block in region {

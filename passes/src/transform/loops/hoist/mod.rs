@@ -14,12 +14,13 @@
 //! entered. An instruction that can trap must be sure to run too, with nothing observable before
 //! it, so that the trap stays exact. A load that stays within a slot, or within bytes that are
 //! declared readable, cannot fault, and needs neither condition if its flags hold everywhere. A
-//! call that changes nothing moves as a load does.
+//! call that changes nothing moves as a load does, and so does a whole inner loop.
 //!
 //! A value that lives across calls would only be reloaded from the stack instead. So from a loop
 //! with an opaque call, nothing is hoisted after the last hoisted call. A call is opaque if it may
 //! write and has no declared `memory`: an embedder declares that so that loads can pass it.
 
+mod regions;
 mod remarks;
 
 use cranelift_codegen::ir::Inst;
@@ -38,6 +39,12 @@ use crate::transform::Editor;
 const MAX_LOOP_DEPTH: u32 = 8;
 
 pub fn run(editor: &mut Editor) {
+    hoist_insts(editor);
+    editor.settle();
+    regions::run(editor);
+}
+
+fn hoist_insts(editor: &mut Editor) {
     let cfg = editor.cfg();
     let analyses = editor.analyses();
     let mut hoisted = FxHashSet::default();

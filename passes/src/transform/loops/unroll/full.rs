@@ -12,7 +12,7 @@
 
 use cranelift_codegen::ir::Function;
 
-use super::{chain_copies, copied_edge};
+use super::chain_copies;
 use crate::analysis::gated::Gated;
 use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::TripCount;
@@ -82,7 +82,7 @@ fn constant_trips(gated: &Gated, count: TripCount) -> Option<u128> {
 fn apply(func: &mut Function, repair: &mut Repair, lp: &NaturalLoop, plan: Plan) {
     let copies = chain_copies(func, repair, lp, plan.trips);
     for copy in &copies {
-        copied_edge(copy, plan.stays).make_unconditional(func);
+        copy.edge(plan.stays).make_unconditional(func);
     }
     if let Some(first) = copies.first() {
         lp.entry.retarget(func, first.blocks[&lp.header]);

@@ -8,7 +8,6 @@ use cranelift_codegen::ir::Function;
 
 use crate::analysis::loops::NaturalLoop;
 use crate::clif::duplicate::Duplicate;
-use crate::clif::edges::Edge;
 use crate::transform::edit::ssa::Repair;
 
 /// Makes `count` copies of the loop, and returns them in the order in which they run. The back
@@ -32,16 +31,8 @@ fn chain_copies(
             None => lp.header,
         };
         for &latch in lp.latches() {
-            copied_edge(copy, latch).retarget(func, next_header);
+            copy.edge(latch).retarget(func, next_header);
         }
     }
     copies
-}
-
-/// Returns the edge of `copy` that corresponds to the original's `edge`.
-fn copied_edge(copy: &Duplicate, edge: Edge) -> Edge {
-    Edge {
-        from: copy.blocks[&edge.from],
-        ..edge
-    }
 }

@@ -20,7 +20,7 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{BlockArg, Function, InstBuilder, Value};
 
-use super::{chain_copies, copied_edge};
+use super::chain_copies;
 use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::Prover;
 use crate::clif;
@@ -99,7 +99,7 @@ fn apply(func: &mut Function, repair: &mut Repair, lp: &mut NaturalLoop, plan: P
     let latch = lp.latches()[0];
     let copies = chain_copies(func, repair, lp, plan.factor);
     for copy in &copies {
-        copied_edge(copy, latch).make_unconditional(func);
+        copy.edge(latch).make_unconditional(func);
     }
     let first = copies[0].blocks[&lp.header];
     let last = copies[copies.len() - 1].blocks[&lp.header];

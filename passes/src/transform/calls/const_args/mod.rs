@@ -11,6 +11,8 @@
 //! this is optimistic, so a constant is followed down chains of calls and round recursion. The
 //! signature and the calls stay as they are, for `dead-args` to narrow.
 
+pub mod specialize;
+
 use cranelift_codegen::entity::{EntitySet, SecondaryMap};
 use cranelift_codegen::ir::{ArgumentPurpose, Function, Inst, InstBuilder, Type, Value, ValueDef};
 
@@ -73,13 +75,21 @@ fn replace_params(func: &mut Function, all_passed: &[Passed], log: &mut RewriteL
 impl Passed {
     /// Returns what `call` passes as `arg`, given what is passed to `caller` itself.
     fn at_call(caller: &Function, callers_params: &[Self], call: Inst, arg: Value) -> Self {
-        let passed = match caller.dfg.value_def(arg) {
+        match caller.dfg.value_def(arg) {
             ValueDef::Param(block, position) if block == clif::entry(caller) => {
-                callers_params[position].clone()
+                callers_params[position].clone().through(caller, call)
             }
-            _ => Self::of_value(caller, arg),
-        };
-        match passed {
+            _ => Self::of_argument(caller, call, arg),
+        }
+    }
+
+    fn of_argument(caller: &Function, call: Inst, arg: Value) -> Self {
+        Self::of_value(caller, arg).through(caller, call)
+    }
+
+    /// Returns what the callee of `call` may make of this.
+    fn through(self, caller: &Function, call: Inst) -> Self {
+        match self {
             // What is near the caller need not be near a distant callee.
             Self::Function(declaration) if calls::is_far(caller, call) => {
                 Self::Function(declaration.without_colocation())

@@ -8,33 +8,33 @@
 //!     }
 //! ```
 //!
-//! A flag that is passed along an edge of its own test also becomes the constant that it is there,
-//! if the other edges into that block pass constants too.
+//! A test of a tag may also be decided by the bits that a loop preserves. `constants` replaces the
+//! values that a branch has shown to be constants.
 //!
 //! Conditions are compared in gated form, so a test of a tag is a test of whatever set the tag,
 //! however far back. Each decision is proved for every path to its instruction or edge, so the same
 //! paths run as before. A check that is sure to fail is left alone.
 
+mod constants;
+
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{
-    Block, Function, Inst, InstBuilder, InstructionData, Opcode, Value, types,
+    Block, Function, Inst, InstBuilder, Opcode, Value, types,
 };
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use crate::analysis::Analyses;
+use crate::analysis::bits::{self, Bits};
 use crate::analysis::control::ControlFlow;
 use crate::analysis::gated::{Focus, Node};
 use crate::analysis::symbolic::{Effort, Point, Prover};
-use crate::clif::constant::Constant;
-use crate::clif::edges::{self, Args, Edge};
+use crate::clif::edges::{self, Edge};
 use crate::clif::{self, condition};
 use crate::transform::Editor;
-use crate::transform::scalar::thread;
+use crate::transform::scalar::thread::{self, Route};
 
 /// In a function with more blocks than this, only checks get the prover's full effort.
 const MAX_BLOCKS_SEARCHED_FULLY: usize = 48;
-/// How many of a join's edges are looked at to see whether it is given constants.
-const MAX_EDGES: usize = 8;
 
 enum Decision {
     /// The branch takes the edge at this position.
@@ -52,15 +52,19 @@ struct Plan {
     decisions: Vec<(Inst, Decision)>,
     undecided_checks: Vec<Inst>,
     /// For an edge into a join, the edge by which the join is then sure to be left.
-    threads: FxHashMap<Edge, Edge>,
+    threads: Vec<(Edge, Edge)>,
 }
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let plan = plan(editor.analyses());
+    let known_operands = constants::find_known_operands(editor.analyses());
 
     for &block in cfg.order() {
-        pass_known_flags(editor, &cfg, block);
+        constants::pass_known_flags(editor, &cfg, block);
+    }
+    for operand in known_operands {
+        operand.replace(editor);
     }
     for check in plan.undecided_checks {
         editor.miss(check, |func| {
@@ -68,9 +72,9 @@ pub fn run(editor: &mut Editor) {
             format!("the check stays: {condition} is not decided")
         });
     }
-    if !plan.threads.is_empty() {
-        thread::thread_edges(editor, |_, edge| plan.threads.get(&edge).copied());
-    }
+    let threads = plan.threads.into_iter();
+    let routes = threads.map(|(edge, onward)| (edge, Route::to(onward)));
+    thread::thread_edges(editor, routes.collect(), "edges threaded");
     for (inst, decision) in plan.decisions {
         apply(editor, inst, decision);
     }
@@ -81,6 +85,7 @@ fn plan(analyses: Analyses) -> Plan {
     let flags = flags_used_as_data(func);
     let mut prover = Prover::for_conditions(analyses, Focus::All, flags.iter());
     let mut plan = Plan::default();
+    let mut bit_tests = Vec::new();
     for &block in cfg.dominators().preorder() {
         for (inst, position) in func.layout.block_insts(block).zip(0..) {
             let Some(condition) = condition_to_decide(func, &flags, inst) else {
@@ -89,24 +94,48 @@ fn plan(analyses: Analyses) -> Plan {
             if let Some(decision) = decide(&mut prover, Point { block, position }, inst, condition)
             {
                 plan.decisions.push((inst, decision));
+            } else if bits::is_bit_test(func, condition) {
+                bit_tests.push((inst, condition));
             } else if is_check(func, inst) {
                 plan.undecided_checks.push(inst);
             }
         }
         for edge in edges::leaving(func, block) {
             if let Some(onward) = decide_onward_edge(&mut prover, edge) {
-                plan.threads.insert(edge, onward);
+                plan.threads.push((edge, onward));
             }
         }
     }
+
+    decide_by_bits(analyses, &bit_tests, &mut plan);
 
     // A branch that is decided outright needs no copies.
     if !plan.threads.is_empty() {
         let decided: FxHashSet<_> = plan.decisions.iter().map(|&(inst, _)| inst).collect();
         plan.threads
-            .retain(|_, onward| !decided.contains(&clif::terminator(func, onward.from)));
+            .retain(|(_, onward)| !decided.contains(&clif::terminator(func, onward.from)));
     }
     plan
+}
+
+/// Adds to `plan` what known bits show of `tests`, each an instruction and its condition.
+fn decide_by_bits(analyses: Analyses, tests: &[(Inst, Value)], plan: &mut Plan) {
+    let func = analyses.func;
+    let bits = Bits::solve(analyses, tests.iter().map(|&(_, condition)| condition));
+    for &(inst, condition) in tests {
+        let decision = match (func.dfg.insts[inst].opcode(), bits.truth(condition)) {
+            (Opcode::Brif, Some(truth)) => Some(Decision::Branch(usize::from(!truth))),
+            (Opcode::Select, Some(truth)) => Some(Decision::Select(if truth { 1 } else { 2 })),
+            (Opcode::Icmp, Some(truth)) => Some(Decision::Comparison(truth)),
+            (Opcode::Trapz, Some(true)) | (Opcode::Trapnz, Some(false)) => Some(Decision::Check),
+            _ => None,
+        };
+        match decision {
+            Some(decision) => plan.decisions.push((inst, decision)),
+            None if is_check(func, inst) => plan.undecided_checks.push(inst),
+            None => {}
+        }
+    }
 }
 
 /// Returns the results of comparisons that do more than decide a branch, a check or a `select`.
@@ -265,59 +294,6 @@ fn apply(editor: &mut Editor, inst: Inst, decision: Decision) {
             }
         }
     }
-}
-
-/// Where `block` passes on the flag that it has just tested, and other edges pass constants, makes
-/// it pass a constant too.
-fn pass_known_flags(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
-    let func = editor.func();
-    let branch = clif::terminator(func, block);
-    let InstructionData::Brif { arg, blocks, .. } = func.dfg.insts[branch] else {
-        return;
-    };
-    let pool = &func.dfg.value_lists;
-    if blocks.iter().all(|call| call.args(pool).len() == 0) {
-        return;
-    }
-
-    let (flag, is_negated) = condition::simplest(func, arg);
-    for edge in edges::leaving(func, block) {
-        let func = editor.func();
-        let Some(position) = edge.args(func).position(|arg| arg == flag.into()) else {
-            continue;
-        };
-        // A value that is not zero is known only if it can be nothing but 1.
-        let is_set = (edge.index == 0) != is_negated;
-        if is_set && !condition::is_flag(func, flag) {
-            continue;
-        }
-        // The permit covers only the branch, but a Spectre guard may depend on the parameter.
-        let target = cfg.target(edge);
-        if !editor.may_replace(func.dfg.block_params(target)[position])
-            || !others_pass_constants(func, cfg, edge, position)
-        {
-            continue;
-        }
-
-        let message =
-            |_: &Function| format!("{flag} is {} on the way to {target}", u8::from(is_set));
-        if editor.permit(branch, "arguments made constant", message) {
-            let func = editor.func_mut();
-            let known = Constant::new(func.dfg.value_type(flag), is_set.into());
-            let mut args: Args = edge.args(func).collect();
-            args[position] = known.materialize(&mut clif::before(func, branch)).into();
-            edge.redirect(func, target, &args);
-        }
-    }
-}
-
-/// Whether the first few other edges into the target of `edge` pass constants at `position`.
-fn others_pass_constants(func: &Function, cfg: &ControlFlow, edge: Edge, position: usize) -> bool {
-    let incoming = cfg.incoming(cfg.target(edge)).iter().take(MAX_EDGES);
-    incoming.filter(|&&other| other != edge).all(|other| {
-        let argument = other.value(func, position);
-        argument.is_some_and(|value| Constant::of(func, value).is_some())
-    })
 }
 
 /// Returns the position of the one edge of `brif` that does not lead to a cold block, if the other

@@ -11,13 +11,18 @@
 //!
 //! A check is a `trapz`, a `trapnz`, or a branch out of the loop to a cold block or on a null
 //! pointer. It qualifies if it does not vary with the loop, or if it compares two linear functions
-//! of the iteration, and a counted exit bounds the iterations. Other checks stay in both loops.
+//! of the iteration, and a counted exit bounds the iterations. So does a check of a masked index, a
+//! tree of such comparisons, and a check of a tag that the loop preserves. Other checks stay in
+//! both loops.
+
+mod conditions;
+mod tags;
 
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Opcode, Value};
 
-use crate::analysis::gated::Node;
+use self::conditions::{Conditions, Planner};
 use crate::analysis::loops::{NaturalLoop, Reason};
-use crate::analysis::symbolic::{CountedExit, Iterations, Point, Prover};
+use crate::analysis::symbolic::Prover;
 use crate::clif::access::Address;
 use crate::clif::edges::Edge;
 use crate::clif::{self, condition};
@@ -25,13 +30,16 @@ use crate::transform::Editor;
 use crate::transform::edit::expand::{Expander, Expansion};
 use crate::transform::edit::ssa::Repair;
 
-/// The size of the largest loop that is copied.
-const MAX_LOOP_SIZE: u32 = 120;
+/// The size of the largest loop that is copied, less the checks that it loses.
+const MAX_REMAINING_SIZE: usize = 120;
+/// The size of the largest loop that is examined.
+const MAX_LOOP_SIZE: u32 = 240;
 /// The most checks of one loop that are examined.
 const MAX_CHECKS: usize = 16;
-/// The instructions that a check costs: a comparison and a branch.
+/// The instructions that each comparison of a check costs, with its branch or its `band`.
 const CHECK_COST: usize = 2;
 
+#[derive(Clone, Copy)]
 struct Check {
     inst: Inst,
     block: Block,
@@ -174,66 +182,42 @@ fn plan(
         checks.iter().all(|check| check.inst != branch)
     });
 
-    let mut removable = Vec::new();
-    let mut all_conditions = Vec::new();
+    let (mut removable, mut conditions) = tags::plan(prover, lp, &checks);
+    let size = lp.size(prover.func) as usize;
+    let expander = &mut Expander::new(prover, lp);
+    if conditions.clone().into_guards(expander).is_none() {
+        removable.clear();
+        conditions = Conditions::default();
+    }
     for check in checks {
-        match testable_conditions(prover, lp, &check, exit) {
-            Ok(conditions) => {
-                all_conditions.extend(conditions);
+        if removable.iter().any(|other| other.inst == check.inst) {
+            continue;
+        }
+        let block = check.block;
+        let mut planner = Planner {
+            expander,
+            lp,
+            exit,
+            block,
+        };
+        match planner.always(check.condition, check.passes_if) {
+            Ok(own) => {
+                conditions.add(own);
                 removable.push(check);
             }
             Err(reason) => missed.push((check.inst, reason)),
         }
     }
-    if removable.is_empty() {
+    let saving = CHECK_COST * conditions.comparisons;
+    if removable.is_empty() || size > MAX_REMAINING_SIZE + saving {
         return None;
     }
 
     // Checks often share conditions, so the guards are made for all of them at once.
-    let mut expander = Expander::new(prover, lp);
-    let mut guards = expander.guards(all_conditions)?;
-    expander.add_trip_count_guard(lp.id, &mut guards, CHECK_COST * removable.len());
+    let mut guards = conditions.into_guards(expander)?;
+    expander.add_trip_count_guard(lp.id, &mut guards, saving);
     Some(Plan {
         checks: removable,
         guards,
     })
-}
-
-/// Like `passing_conditions`, but fails unless guards can be made of them.
-fn testable_conditions(
-    prover: &mut Prover,
-    lp: &NaturalLoop,
-    check: &Check,
-    exit: Option<CountedExit>,
-) -> Result<Vec<Node>, Reason> {
-    let conditions = passing_conditions(prover, lp, check, exit)?;
-    match Expander::new(prover, lp).guards(conditions.clone()) {
-        Some(_) => Ok(conditions),
-        None => Err("no test before the loop can show that it passes"),
-    }
-}
-
-/// Returns flags that do not vary with the loop, and are all set only if `check` always passes.
-fn passing_conditions(
-    prover: &mut Prover,
-    lp: &NaturalLoop,
-    check: &Check,
-    exit: Option<CountedExit>,
-) -> Result<Vec<Node>, Reason> {
-    let condition = prover.seen_at(check.condition, check.block);
-    let if_true = prover.graph.flag(check.passes_if);
-    let if_false = prover.graph.flag(!check.passes_if);
-    let passes = prover.graph.select(condition, if_true, if_false);
-    let is_invariant = prover.graph.level(passes) < lp.depth;
-    if is_invariant {
-        return Ok(vec![passes]);
-    }
-
-    let exit = exit.ok_or("the loop has no trip count")?;
-    let mut iterations = Iterations::reaching(prover, exit, check.block);
-    // Only what holds before any check is made may be used to show that they pass.
-    iterations
-        .require_always(prover.at(Point::start_of(lp.header)), passes)
-        .ok_or("it does not compare linear functions of the iteration")?;
-    Ok(iterations.conditions)
 }

@@ -1,0 +1,194 @@
+//! Chains of operations that box a value or unbox it, and whether one undoes another.
+//!
+//! ```text
+//! box                                 unbox
+//! bitcast.i64 x                       bitcast.f64 b
+//! (uextend x) | TAG                   ireduce.i32 b
+//! (x << 1) + 1                        b >> 1             all but the top bit of x
+//! ```
+
+use cranelift_codegen::cursor::FuncCursor;
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Type, Value, types};
+use smallvec::SmallVec;
+
+use crate::analysis::bits::{KnownBits, all_bits};
+use crate::analysis::symbolic::Sign;
+use crate::clif::constant::Constant;
+use crate::clif::{self, bytes};
+
+/// The most operations in a chain.
+pub const MAX_STEPS: usize = 4;
+
+pub type Chain = SmallVec<[Step; MAX_STEPS]>;
+
+/// A conversion, or an operation with a constant.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Step {
+    opcode: Opcode,
+    /// The type of the result.
+    pub ty: Type,
+    constant: u64,
+}
+
+impl Step {
+    /// Describes `inst`, and returns its one operand that varies.
+    pub fn of(func: &Function, inst: Inst) -> Option<(Self, Value)> {
+        use Opcode::*;
+        let opcode = func.dfg.insts[inst].opcode();
+        let (operand, constant) = match (opcode, func.dfg.inst_args(inst)) {
+            (Bitcast | Uextend | Sextend | Ireduce, &[x]) => (x, 0),
+            (Iadd | Isub | Band | Bor | Bxor | Ishl | Ushr | Sshr | Imul, &[x, y]) => {
+                (x, Constant::of(func, y)?.bits() as u64)
+            }
+            _ => return None,
+        };
+        let ty = func.dfg.value_type(func.dfg.first_result(inst));
+        let is_scalar = |ty| clif::is_word(ty) || matches!(ty, types::F32 | types::F64);
+        let is_conversion = matches!(func.dfg.insts[inst], InstructionData::LoadNoOffset { .. });
+        if !is_scalar(ty) || !is_scalar(func.dfg.value_type(operand)) || (ty.is_float() && !is_conversion) {
+            return None;
+        }
+        let (opcode, constant) = match opcode {
+            Isub => (Iadd, constant.wrapping_neg() & all_bits(ty)),
+            Imul if constant.is_power_of_two() => (Ishl, constant.trailing_zeros().into()),
+            Imul => return None,
+            Ishl | Ushr | Sshr => (opcode, constant % u64::from(ty.bits())),
+            _ => (opcode, constant),
+        };
+        Some((Self { opcode, ty, constant }, operand))
+    }
+
+    /// Whether it does more than add or mask, as the steps of a mere counter do.
+    pub fn changes_form(self) -> bool {
+        use Opcode::*;
+        matches!(self.opcode, Bitcast | Uextend | Sextend | Ishl)
+    }
+
+    fn emit(self, at: &mut FuncCursor, operand: Value) -> Value {
+        use Opcode::*;
+        let inst = match self.opcode {
+            Bitcast => return bytes::cast(at, operand, self.ty),
+            Uextend | Sextend | Ireduce => at.ins().Unary(self.opcode, self.ty, operand).0,
+            _ => {
+                let constant = Constant::new(self.ty, self.constant.into()).materialize(at);
+                at.ins().Binary(self.opcode, self.ty, operand, constant).0
+            }
+        };
+        at.func.dfg.first_result(inst)
+    }
+}
+
+pub fn emit(at: &mut FuncCursor, chain: &[Step], value: Value) -> Value {
+    chain.iter().fold(value, |value, step| step.emit(at, value))
+}
+
+/// What becomes of a payload in a chain. The value is the sum of the payload's lowest `width` bits,
+/// moved up by `shift`, some `junk` bits, and the `tag`.
+#[derive(Clone, Copy)]
+pub struct Form {
+    ty: Type,
+    width: u32,
+    shift: u32,
+    junk: u64,
+    tag: u64,
+    /// How the last shift to the right filled the top.
+    fill: Option<Sign>,
+}
+
+/// What unboxing a boxed payload gives back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RoundTrip {
+    Exact,
+    /// Its lowest `width` bits, extended with `sign`.
+    Truncated { width: u32, sign: Sign },
+}
+
+impl Form {
+    /// The form of a payload of type `ty` after `chain`, unless that mixes it with other bits.
+    pub fn after(ty: Type, chain: &[Step]) -> Option<Self> {
+        let payload = Self {
+            ty,
+            width: ty.bits(),
+            shift: 0,
+            junk: 0,
+            tag: 0,
+            fill: None,
+        };
+        chain.iter().try_fold(payload, |form, &step| form.then(step))
+    }
+
+    /// The bits that every value of this form has, if any value with those bits is of this form.
+    pub fn tag_bits(self) -> Option<KnownBits> {
+        let outside = all_bits(self.ty) & !self.payload();
+        let is_plain = self.junk == 0 && (outside == 0 || self.tag & self.payload() == 0);
+        is_plain.then_some(KnownBits::under(outside, self.tag))
+    }
+
+    fn payload(self) -> u64 {
+        (u64::MAX >> (64 - self.width)) << self.shift
+    }
+
+    fn then(mut self, step: Step) -> Option<Self> {
+        use Opcode::*;
+        let Step { opcode, ty, constant } = step;
+        // Only without carries can the bits be treated one by one.
+        let has_carries = self.tag & (self.payload() | self.junk) != 0;
+        let amount = constant as u32;
+        match opcode {
+            Bitcast => {}
+            Iadd => self.tag = self.tag.wrapping_add(constant),
+            _ if has_carries => return None,
+            Bor if constant & self.payload() == 0 => {
+                self.tag |= constant;
+                self.junk &= !constant;
+            }
+            Bxor if constant & self.payload() == 0 => self.tag ^= constant & !self.junk,
+            Band if constant & self.payload() == self.payload() => {
+                self.tag &= constant;
+                self.junk &= constant;
+            }
+            Uextend | Ireduce => {}
+            Sextend => self.junk |= !all_bits(self.ty),
+            Ishl => {
+                self.shift += amount;
+                self.tag <<= amount;
+                self.junk <<= amount;
+            }
+            Ushr | Sshr => {
+                self.shift = self.shift.checked_sub(amount)?;
+                self.tag >>= amount;
+                self.junk >>= amount;
+                if opcode == Sshr {
+                    self.junk |= !(all_bits(ty) >> amount);
+                }
+                self.fill = Some(if opcode == Sshr { Sign::Signed } else { Sign::Unsigned });
+            }
+            _ => return None,
+        }
+        self.ty = ty;
+        self.tag &= all_bits(ty);
+        self.junk &= all_bits(ty);
+        self.width = self.width.min(ty.bits().checked_sub(self.shift)?);
+        (self.width != 0).then_some(self)
+    }
+}
+
+/// What `unbox` gives back of a payload of type `ty` that `boxing` has boxed.
+pub fn round_trip(ty: Type, boxing: &[Step], unbox: &[Step]) -> Option<RoundTrip> {
+    let steps: SmallVec<[Step; 2 * MAX_STEPS]> = boxing.iter().chain(unbox).copied().collect();
+    let form = Form::after(ty, &steps)?;
+    if form.ty != ty || form.shift != 0 || form.tag != 0 {
+        return None;
+    }
+    if form.width == ty.bits() {
+        return Some(RoundTrip::Exact);
+    }
+    // Just one shift may lose the top bits, and the last step must bring the others back.
+    let shifts = steps.iter().filter(|step| matches!(step.opcode, Opcode::Ushr | Opcode::Sshr));
+    let is_plain_shift = steps.iter().all(|step| step.ty == ty)
+        && shifts.count() == 1
+        && matches!(steps.last()?.opcode, Opcode::Ushr | Opcode::Sshr);
+    let width = form.width;
+    let sign = form.fill.filter(|_| is_plain_shift)?;
+    Some(RoundTrip::Truncated { width, sign })
+}

@@ -1,0 +1,315 @@
+//! Unboxing: carries a variable round a loop in the form that the loop computes with, such as a
+//! float and not its bits, or an integer without its tag.
+//!
+//! ```text
+//! loop(b):                              loop(x):           x starts as bitcast.f64 b
+//!     x = bitcast.f64 b         =>          y = fadd x, c
+//!     y = fadd x, c                         next x = y
+//!     next b = bitcast.i64 y
+//! ```
+//!
+//! Each parameter of the variable gets a twin, which is given its arguments unboxed. Where the loop
+//! has just boxed a payload, that is the payload itself. The loop's unboxing is then the twin.
+//!
+//! Any other use must be cold or outside the loop, and boxes the twin again. That gives the old
+//! value only if what came from outside was properly boxed, which its known bits must show.
+//!
+//! A shift that makes room for a tag loses the payload's top bits. Either the prover shows that
+//! there were none to lose, or the loop must only add, multiply and the like on the way to the next
+//! such shift. Then no lower bit depends on them.
+
+mod boxing;
+mod web;
+
+use cranelift_codegen::ir::{Function, Inst, Opcode, Value};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use self::boxing::{Chain, Form, RoundTrip};
+use self::web::{Users, Web};
+use crate::analysis::Analyses;
+use crate::analysis::bits::Bits;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::symbolic::{self, Point, Sign};
+use crate::clif::constant::Constant;
+use crate::clif::{self, labels};
+use crate::transform::Editor;
+
+/// How many instructions are followed to see that some top bits do not matter.
+const MAX_FOLLOWED: usize = 32;
+
+struct Plan {
+    web: Web,
+    unbox: Chain,
+    /// The last instruction of each unboxing, with the parameter that it starts from.
+    unboxings: Vec<(Inst, Value)>,
+    /// The payload of each value that the loop boxes.
+    payloads: FxHashMap<Value, Value>,
+    /// How to box a twin again, if anything needs that.
+    rebox: Option<Chain>,
+}
+
+pub fn run(editor: &mut Editor) {
+    let cfg = editor.cfg();
+    let analyses = editor.analyses();
+    let mut planner = None;
+    let mut plans = Vec::new();
+    // The web of an outer loop takes in those of the loops within it.
+    for id in cfg.loops().preorder() {
+        let Some(lp) = NaturalLoop::new(analyses.func, &cfg, id) else {
+            continue;
+        };
+        for &param in analyses.func.dfg.block_params(lp.header) {
+            if let Some(web) = Web::of(analyses, &lp, param) {
+                let planner = planner.get_or_insert_with(|| Planner::new(analyses));
+                plans.extend(planner.plan(&lp, web));
+            }
+        }
+    }
+
+    for plan in plans {
+        let param = plan.web.params[0];
+        let ty = plan.unbox[plan.unbox.len() - 1].ty;
+        let message = |_: &Function| format!("{param} is carried as its {ty} payload");
+        if editor.permit_param(param, "variables unboxed", message) {
+            apply(editor, plan);
+        }
+    }
+}
+
+struct Planner<'a> {
+    analyses: Analyses<'a>,
+    users: Users,
+    /// The parameters that earlier plans take.
+    taken: FxHashSet<Value>,
+    /// The payloads whose ranges earlier plans rely on.
+    exact: FxHashSet<Value>,
+    /// The values whose top bits earlier plans change.
+    inexact: FxHashSet<Value>,
+}
+
+impl<'a> Planner<'a> {
+    fn new(analyses: Analyses<'a>) -> Self {
+        let func = analyses.func;
+        let mut uses = Vec::new();
+        for inst in clif::insts(func) {
+            clif::for_each_operand(&func.dfg, inst, |value| uses.push((value, inst)));
+        }
+        Self {
+            analyses,
+            users: Users::new(&uses),
+            taken: FxHashSet::default(),
+            exact: FxHashSet::default(),
+            inexact: FxHashSet::default(),
+        }
+    }
+
+    fn plan(&mut self, lp: &NaturalLoop, web: Web) -> Option<Plan> {
+        let analyses = self.analyses;
+        let func = analyses.func;
+        let is_barred =
+            |param: &Value| self.taken.contains(param) || analyses.spectre_conditions().contains(*param);
+        if web.params.iter().any(is_barred) {
+            return None;
+        }
+
+        let mut hot_uses = Vec::new();
+        let mut has_other_uses = false;
+        for &param in &web.params {
+            for inst in web.uses(analyses, &self.users, param)? {
+                let block = clif::block_of(func, inst);
+                let leaves = || analyses.cfg.successors(block).iter().any(|&to| !lp.contains(to));
+                let is_exit = func.dfg.insts[inst].opcode().is_branch()
+                    && !func.dfg.inst_args(inst).contains(&param)
+                    && leaves();
+                if lp.contains(block) && !func.layout.is_cold(block) && !is_exit {
+                    hot_uses.push((param, web::unboxing(analyses, &self.users, inst)));
+                } else {
+                    has_other_uses = true;
+                }
+            }
+        }
+
+        // Take the longest chain that all the hot uses start with, and that undoes every boxing.
+        let (_, first) = hot_uses.first()?;
+        let (unbox, boxings) = (1..=first.len()).rev().find_map(|length| {
+            let unbox: Chain = first[..length].iter().map(|&(step, _)| step).collect();
+            let starts_so = |(_, steps): &(Value, Vec<(_, Inst)>)| {
+                steps.iter().map(|&(step, _)| step).take(length).eq(unbox.iter().copied())
+            };
+            let boxings = web.boxed.iter().map(|&value| undone_boxing(analyses, value, &unbox));
+            let boxings = boxings.collect::<Option<Vec<_>>>()?;
+            hot_uses.iter().all(starts_so).then_some((unbox, boxings))
+        })?;
+        let last_step = |(param, steps): &(Value, Vec<(_, Inst)>)| (steps[unbox.len() - 1].1, *param);
+        let unboxings: Vec<_> = hot_uses.iter().map(last_step).collect();
+
+        let mut rebox = None;
+        if has_other_uses {
+            rebox = Some(self.exact_boxing(&web, &boxings)?);
+        }
+        if !self.settle_top_bits(lp, &boxings, &unboxings) {
+            return None;
+        }
+        self.taken.extend(&web.params);
+        Some(Plan {
+            payloads: boxings.iter().map(|boxing| (boxing.boxed, boxing.payload)).collect(),
+            web,
+            unbox,
+            unboxings,
+            rebox,
+        })
+    }
+
+    /// Returns the chain that gives back any value of `web` from its twin.
+    fn exact_boxing(&self, web: &Web, boxings: &[Boxing]) -> Option<Chain> {
+        let Boxing { payload, chain, .. } = &boxings[0];
+        if boxings.iter().any(|other| other.chain != *chain) {
+            return None;
+        }
+        let tag = Form::after(self.analyses.func.dfg.value_type(*payload), chain)?.tag_bits()?;
+        if tag.mask() != 0 {
+            let bits = Bits::solve(self.analyses, web.foreign.iter().map(|&(_, value)| value));
+            let is_tagged = |&(edge, value): &_| bits.along(value, edge).implies(tag);
+            if !web.foreign.iter().all(is_tagged) {
+                return None;
+            }
+        }
+        Some(chain.clone())
+    }
+
+    /// Whether it does no harm that the twins keep the top bits which boxing would have lost.
+    fn settle_top_bits(&mut self, lp: &NaturalLoop, boxings: &[Boxing], unboxings: &[(Inst, Value)]) -> bool {
+        let truncations = || {
+            boxings.iter().filter_map(|boxing| match boxing.round_trip {
+                RoundTrip::Exact => None,
+                RoundTrip::Truncated { width, sign } => Some((boxing, width, sign)),
+            })
+        };
+        let Some(width) = truncations().map(|(_, width, _)| width).min() else {
+            return true;
+        };
+        if let Some(affected) = self.values_with_unread_top(unboxings, width) {
+            self.inexact.extend(affected);
+            return true;
+        }
+        let fit = truncations().all(|(boxing, width, sign)| self.fits(lp, boxing, width, sign));
+        if fit {
+            self.exact.extend(truncations().map(|(boxing, ..)| boxing.payload));
+        }
+        fit
+    }
+
+    /// Returns the values that are computed from `unboxings`, if only their lowest `width` bits are
+    /// ever read.
+    fn values_with_unread_top(&self, unboxings: &[(Inst, Value)], width: u32) -> Option<Vec<Value>> {
+        use Opcode::*;
+        let func = self.analyses.func;
+        let results = unboxings.iter().map(|&(inst, _)| func.dfg.first_result(inst));
+        let mut affected: Vec<Value> = results.collect();
+        let mut next = 0;
+        while let Some(&value) = affected.get(next) {
+            next += 1;
+            if next > MAX_FOLLOWED || self.exact.contains(&value) {
+                return None;
+            }
+            for &user in &self.users[value] {
+                let bits = func.dfg.value_type(value).bits();
+                let operands = func.dfg.inst_args(user);
+                let constant = operands.last().and_then(|&last| Constant::of(func, last));
+                let kept_bits = match (func.dfg.insts[user].opcode(), constant) {
+                    (Ireduce, _) => func.dfg.ctrl_typevar(user).bits(),
+                    (Ishl, Some(amount)) => bits - amount.bits() as u32 % bits,
+                    (Imul, Some(factor)) => bits.saturating_sub(factor.bits().trailing_zeros()),
+                    (Band, Some(mask)) => 128 - mask.bits().leading_zeros(),
+                    (Iadd | Isub | Imul | Ineg | Band | Bor | Bxor | Bnot, _) => bits,
+                    _ => return None,
+                };
+                let result = func.dfg.first_result(user);
+                if kept_bits > width && !affected.contains(&result) {
+                    affected.push(result);
+                }
+            }
+        }
+        Some(affected)
+    }
+
+    /// Whether the payload is what its lowest `width` bits give when they are extended with `sign`.
+    fn fits(&self, lp: &NaturalLoop, boxing: &Boxing, width: u32, sign: Sign) -> bool {
+        let payload = boxing.payload;
+        if self.inexact.contains(&payload) {
+            return false;
+        }
+        let (least, greatest) = symbolic::limits(width, sign);
+        let block = clif::defining_block(self.analyses.func, boxing.boxed);
+        self.analyses.with_loop_prover([lp], |prover| {
+            let node = prover.seen_at(payload, block);
+            let range = prover.at(Point::end_of(block)).range(node);
+            range.is_some_and(|range| least <= range.get(sign).0 && range.get(sign).1 <= greatest)
+        })
+    }
+}
+
+/// How one value is boxed.
+struct Boxing {
+    boxed: Value,
+    payload: Value,
+    chain: Chain,
+    round_trip: RoundTrip,
+}
+
+/// Returns the boxing of `value` that `unbox` undoes.
+fn undone_boxing(analyses: Analyses, value: Value, unbox: &Chain) -> Option<Boxing> {
+    web::boxings(analyses, value).find_map(|(payload, chain)| {
+        let ty = analyses.func.dfg.value_type(payload);
+        let round_trip = boxing::round_trip(ty, &chain, unbox).filter(|_| chain[0].changes_form())?;
+        Some(Boxing {
+            boxed: value,
+            payload,
+            chain,
+            round_trip,
+        })
+    })
+}
+
+fn apply(editor: &mut Editor, plan: Plan) {
+    let cfg = editor.cfg();
+    let func = editor.func_mut();
+    let ty = plan.unbox[plan.unbox.len() - 1].ty;
+    let mut twins = plan.payloads;
+    for &param in &plan.web.params {
+        let block = clif::defining_block(func, param);
+        twins.insert(param, func.dfg.append_block_param(block, ty));
+    }
+
+    for &param in &plan.web.params {
+        let position = func.dfg.value_def(param).num();
+        for edge in cfg.incoming(clif::defining_block(func, param)) {
+            let argument = edge.value(func, position).expect("the web has only values");
+            let unboxed = match twins.get(&argument) {
+                Some(&twin) => twin,
+                None => {
+                    let mut at = clif::before(func, clif::terminator(func, edge.from));
+                    boxing::emit(&mut at, &plan.unbox, argument)
+                }
+            };
+            edge.append_arg(func, unboxed);
+        }
+    }
+    for (inst, param) in plan.unboxings {
+        editor.replace_inst(inst, &[twins[&param]]);
+    }
+
+    // Without other uses, the old parameters are left for `adce`.
+    let Some(rebox) = plan.rebox else {
+        return;
+    };
+    for param in plan.web.params {
+        let func = editor.func_mut();
+        let first = clif::first_inst(func, clif::defining_block(func, param));
+        let boxed = boxing::emit(&mut clif::before(func, first), &rebox, twins[&param]);
+        labels::copy(func, param, boxed);
+        let boxed_type = func.dfg.value_type(param);
+        func.dfg.replace_block_param(param, boxed_type);
+        editor.replace_value(param, boxed);
+    }
+}
