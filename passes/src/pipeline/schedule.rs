@@ -136,7 +136,7 @@ impl Schedule {
                     // The costly passes see only the code that inlining has left.
                     functions(&[
                         "?sccp call-exits recursion +cfg partial-inline +sccp +cfg",
-                        "narrow overflow forward dse slots",
+                        "narrow overflow forward dse slots halves +sccp +cfg +halves",
                         "tail-dup +cfg ~gvn ~correlate ~cfg gvn correlate cfg",
                         "refcounts +gvn +cfg allocations +slots +sccp readable",
                         "slow-paths +cfg",

@@ -80,6 +80,10 @@ pub static PASSES: &[Pass] = &[
         .wants(&[CONSTANTS])
         .brings(&[DEAD_CODE])
         .does("Overflow lowering: turns overflow flags into comparisons, which Cranelift fuses with branches"),
+    Pass::function("halves", scalar::halves::run)
+        .useful_for(|target| target.multiplies_wide)
+        .brings(&[CONSTANTS, DEAD_CODE, EDGES])
+        .does("Wide-integer splitting: shifts, masks and passes 128-bit integers by halves"),
     Pass::function("gvn", scalar::gvn::run)
         .brings(&[CONSTANTS, DEAD_CODE])
         .does("Value numbering: removes redundant parameters, operations, loads, stores and calls"),

@@ -30,6 +30,7 @@ use crate::transform::Editor;
 const MAX_REGISTERS: usize = 8;
 
 pub fn run(editor: &mut Editor) {
+    if crate::tables::knob("ISO",0.0) > 0.0 { return super::iso2::run(editor); }
     let cfg = editor.cfg();
     let loops = cfg.loops();
     if loops.all().next().is_none() {

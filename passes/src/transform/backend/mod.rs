@@ -20,3 +20,4 @@ pub mod volatile_accesses;
 pub mod wide_selects;
 pub mod wide_stores;
 pub mod widen;
+pub mod iso2;

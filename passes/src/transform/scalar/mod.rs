@@ -5,6 +5,7 @@ pub mod cfg;
 pub mod cold;
 pub mod correlate;
 pub mod gvn;
+pub mod halves;
 pub mod narrow;
 pub mod overflow;
 pub mod sccp;

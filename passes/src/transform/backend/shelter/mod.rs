@@ -55,11 +55,12 @@ pub fn run(editor: &mut Editor) {
         return;
     }
     let cfg = editor.cfg();
-    let is_too_deep = |&block| cfg.loops().depth(block) > MAX_LOOP_DEPTH;
-    if cfg.order().len() > MAX_BLOCKS || cfg.order().iter().any(is_too_deep) {
+    let is_too_deep = |&block| cfg.loops().depth(block) > crate::tables::knob("DEPTH",1.0) as u32;
+    if cfg.order().len() > crate::tables::knob("BLOCKS",300.0) as usize || cfg.order().iter().any(is_too_deep) {
         return;
     }
 
+    editor.scope.work.reset(u64::MAX);
     let segments = Segments::new(func, &cfg);
     let planner = Planner::new(editor.analyses(), &segments);
     let Some(plans) = planner.plan_all(&editor.scope.work) else {
@@ -85,7 +86,7 @@ pub fn run(editor: &mut Editor) {
 fn profitable_plans(mut plans: Vec<Plan>, segments: &Segments, registers: u8) -> Vec<Plan> {
     plans.sort_by(|a, b| b.cost.total_cmp(&a.cost));
     let mut allocation = Allocation {
-        available: registers,
+        available: crate::tables::knob("REGS",registers as f32) as u8,
         saved_in_prologue: 0,
         taken_at_call: vec![0; segments.count()],
     };
@@ -123,7 +124,7 @@ impl Allocation {
         } else if needed <= self.available {
             NEW_REGISTER_COST
         } else {
-            NO_REGISTER_COST
+            NO_REGISTER_COST + crate::tables::knob("USE",0.0) * plan.use_cost
         }
     }
 

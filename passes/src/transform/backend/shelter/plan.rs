@@ -51,6 +51,7 @@ pub struct Plan {
     pub crossed_calls: SmallVec<[Segment; 4]>,
     /// The number of moves to expect in one run of the function.
     pub cost: f32,
+    pub use_cost: f32,
 }
 
 impl Plan {
@@ -175,6 +176,7 @@ impl<'a> Planner<'a> {
             moves: SmallVec::new(),
             crossed_calls: SmallVec::new(),
             cost: 0.0,
+            use_cost: self.frequencies[self.live_blocks[0]] + self.segments.uses[value].iter().map(|u| self.frequencies[u.block]).sum::<f32>(),
         };
         // The defining block dominates the others, so it stays first.
         self.live_blocks
