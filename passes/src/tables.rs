@@ -38,7 +38,3 @@ impl<K: EntityRef> Extend<K> for DenseSet<K> {
         }
     }
 }
-
-pub fn knob(name: &str, default: f32) -> f32 {
-    std::env::var(name).ok().map_or(default, |v| v.parse().unwrap())
-}

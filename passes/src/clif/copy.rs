@@ -159,11 +159,16 @@ impl<'a> Copier<'a> {
         let source = self.source;
         let rest = self.target.dfg.make_block();
         let mut stand_ins = Vec::new();
-        for outside in blocks.clone().flat_map(|block| edges::targets(source, block)) {
+        for outside in blocks
+            .clone()
+            .flat_map(|block| edges::targets(source, block))
+        {
             if self.blocks[outside].is_none() && !blocks.clone().any(|block| block == outside) {
                 let stand_in = self.target.dfg.make_block();
                 for &param in source.dfg.block_params(outside) {
-                    self.target.dfg.append_block_param(stand_in, source.dfg.value_type(param));
+                    self.target
+                        .dfg
+                        .append_block_param(stand_in, source.dfg.value_type(param));
                 }
                 self.blocks[outside] = stand_in.into();
                 stand_ins.push(stand_in);

@@ -8,6 +8,7 @@ use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value, types};
 use super::constant::Constant;
 use super::labels;
 use super::{before, bytes, definition, effects};
+use crate::tables::DenseSet;
 
 /// If Cranelift rematerialises `value` in each block that uses it, returns the operand that it is
 /// computed from.
@@ -41,6 +42,16 @@ pub fn anchor(func: &mut Function, value: Value, inst: Inst) {
     at.ins().uadd_overflow(integer, integer);
 }
 
+/// Whether `inst` is an `anchor`, given the values that are `used`.
+pub fn is_anchor(func: &Function, inst: Inst, used: &DenseSet<Value>) -> bool {
+    func.dfg.insts[inst].opcode() == Opcode::UaddOverflow
+        && !func
+            .dfg
+            .inst_results(inst)
+            .iter()
+            .any(|&result| used.contains(result))
+}
+
 /// Whether `value` is pure and has no operands, so that Cranelift recomputes it where it is needed.
 pub fn is_leaf(func: &Function, value: Value) -> bool {
     definition(func, value)
@@ -60,6 +71,16 @@ pub fn copy(func: &mut Function, value: Value, inst: Inst) -> Value {
     let mut at = before(func, inst);
     let zero = at.ins().iconst(ty, 0);
     let (copy, _) = at.ins().uadd_overflow(value, zero);
+    labels::copy(func, value, copy);
+    copy
+}
+
+/// Returns a `copy` that is one instruction and leaves the flags alone, for a target that
+/// `copies_by_rotation`. Cranelift drops a rotation by zero only if both operands have one type.
+pub fn copy_by_rotation(func: &mut Function, value: Value, inst: Inst) -> Value {
+    let mut at = before(func, inst);
+    let zero = at.ins().iconst(types::I8, 0);
+    let copy = at.ins().rotr(value, zero);
     labels::copy(func, value, copy);
     copy
 }

@@ -34,6 +34,8 @@ pub struct Target {
     pub simd: Simd,
     /// How many integer registers a call preserves. `None` unless they are scarce.
     pub callee_saved_registers: Option<u8>,
+    /// Whether a rotation by a constant may write any register, and so can serve as a move.
+    pub copies_by_rotation: bool,
     /// The calling convention of libcalls. `None` when the targets disagree, or if a libcall is a
     /// call of the host.
     pub libcall_convention: Option<CallConv>,
@@ -130,6 +132,7 @@ impl Target {
         is_complete: false,
         simd: Simd::None,
         callee_saved_registers: None,
+        copies_by_rotation: false,
         libcall_convention: None,
         far_calls_reach_host: false,
         drops_wide_store_offsets: false,
@@ -175,6 +178,7 @@ impl Target {
             has_vectors: isa.name() != "riscv64" || has_flag(isa, "has_v"),
             simd: Simd::of(isa),
             callee_saved_registers,
+            copies_by_rotation: has_flag(isa, "has_bmi2"),
             libcall_convention,
             far_calls_reach_host: is_pulley,
             drops_wide_store_offsets: is_pulley,
@@ -239,6 +243,7 @@ impl Target {
             callee_saved_registers: self
                 .callee_saved_registers
                 .min(other.callee_saved_registers),
+            copies_by_rotation: self.copies_by_rotation && other.copies_by_rotation,
             libcall_convention: if_equal(self.libcall_convention, other.libcall_convention),
             far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
             drops_wide_store_offsets: self.drops_wide_store_offsets

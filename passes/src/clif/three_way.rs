@@ -63,9 +63,13 @@ impl Comparison {
 
         let test = if func.dfg.value_type(operands[0]).is_float() {
             let both_ways = |cond| [false, true].map(|is_negated| Test::Float { cond, is_negated });
-            FLOAT_CONDITIONS.into_iter().flat_map(both_ways).find(has_truths)?
+            FLOAT_CONDITIONS
+                .into_iter()
+                .flat_map(both_ways)
+                .find(has_truths)?
         } else {
-            let fits = |&cond: &IntCC| is_signed(cond).is_none_or(|s| Some(s) == evaluator.is_signed);
+            let fits =
+                |&cond: &IntCC| is_signed(cond).is_none_or(|s| Some(s) == evaluator.is_signed);
             let conditions = IntCC::all().iter().copied().filter(fits);
             conditions.map(Test::Integer).find(has_truths)?
         };

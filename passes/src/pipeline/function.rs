@@ -71,7 +71,9 @@ impl Pipeline<'_> {
                 When::Always => true,
                 When::AfterChange => needs_clean_up,
                 When::AfterProgramPass => editor.scope.was_changed_by_program_pass(),
-                When::WithSlowPaths => *progress.has_slow_paths.get_or_insert_with(|| has_slow_path(editor)),
+                When::WithSlowPaths => *progress
+                    .has_slow_paths
+                    .get_or_insert_with(|| has_slow_path(editor)),
             };
             if when != When::AfterChange {
                 needs_clean_up = false;

@@ -1,6 +1,6 @@
 //! What the pipeline knows about a pass.
 
-use super::table::{PASSES, PLANTED};
+use super::table::{PASSES, PLANTED, RETIRED};
 use crate::clif::target::Target;
 use crate::error::Error;
 use crate::program::CallGraph;
@@ -35,7 +35,8 @@ impl Pass {
 
     /// The pass with this name.
     pub fn named(name: &str) -> Result<&'static Pass, Error> {
-        let found = PASSES.iter().chain(PLANTED).find(|pass| pass.name == name);
+        let mut passes = PASSES.iter().chain(RETIRED).chain(PLANTED);
+        let found = passes.find(|pass| pass.name == name);
         found.ok_or_else(|| Error::UnknownPass {
             name: name.to_owned(),
         })

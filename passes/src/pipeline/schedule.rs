@@ -151,8 +151,8 @@ impl Schedule {
                     ]),
                     program("prune"),
                 ],
-                "colour copies addresses divide widen conditions latch sink orient anchor shelter \
-                 isolate returns detour",
+                "colour copies addresses divide widen conditions latch sink orient anchor \
+                 returns shelter detour",
             ),
         };
         Self {
@@ -240,7 +240,6 @@ mod tests {
         ("induction", "latch", "a new counter brings a new exit test"),
 
         ("shelter", "detour", "a guess at coldness should not be counted twice"),
-        ("isolate", "detour", "a guess at coldness should not steer other passes"),
         ("wide-stores", "volatile-accesses", "adding an offset back would make two addresses one"),
     ];
 

@@ -192,16 +192,13 @@ pub static PASSES: &[Pass] = &[
     Pass::function("sink", backend::sink::run)
         .wants(&[EDGES])
         .does("Edge splitting: splits edges, so that their arguments are computed only if they are taken"),
-    Pass::function("isolate", backend::isolate::run)
-        .wants(&[EDGES])
-        .does("Live-range splitting: gives a loop its own copies of values that live across calls"),
     Pass::function("returns", backend::returns::run)
         .wants(&[EDGES])
         .does("Return shaping: copies a result that loops carry, and gives a cold loop its own return"),
     Pass::function("conditions", backend::conditions::run)
         .does("Compare-and-branch fusion: makes each condition one comparison, which Cranelift fuses with its branch"),
     Pass::function("shelter", backend::shelter::run)
-        .does("Caller-side spilling: keeps values in slots across calls, where that beats a callee-saved register"),
+        .does("Spilling: chooses which values wait in slots, so that calls and crowded places cost only their own paths"),
     Pass::function("colour", memory::colour::run)
         .wants(&[SLOTS])
         .does("Stack colouring: lets slots whose lifetimes do not overlap share their space"),
@@ -236,6 +233,10 @@ pub static PASSES: &[Pass] = &[
         .required()
         .does("Keeps Cranelift from reporting a trap at the branch that leads to it"),
 ];
+
+/// The names of passes whose work others now do. They are accepted, and change nothing.
+pub static RETIRED: &[Pass] =
+    &[Pass::function("isolate", |_| ()).does("Nothing: `shelter` splits live ranges")];
 
 /// Wrong rewrites, which show that the fuzzer can find them.
 #[cfg(feature = "planted-faults")]

@@ -201,12 +201,13 @@ impl<'a> Bits<'a> {
         if block == cfg.entry() {
             return Some(KnownBits::UNKNOWN);
         }
-        let arguments = cfg.incoming(block).iter().filter_map(|&edge| {
-            match edge.value(func, position) {
-                Some(argument) => self.on_edge(argument, edge),
-                None => Some(KnownBits::UNKNOWN),
-            }
-        });
+        let arguments =
+            cfg.incoming(block)
+                .iter()
+                .filter_map(|&edge| match edge.value(func, position) {
+                    Some(argument) => self.on_edge(argument, edge),
+                    None => Some(KnownBits::UNKNOWN),
+                });
         arguments.reduce(KnownBits::either)
     }
 
@@ -277,6 +278,10 @@ fn descend(old: KnownBits, computed: KnownBits, widens: bool) -> KnownBits {
         return new;
     }
     let lowest = lost.trailing_zeros();
-    let half = if lowest < 32 { u32::MAX.into() } else { u64::MAX };
+    let half = if lowest < 32 {
+        u32::MAX.into()
+    } else {
+        u64::MAX
+    };
     new.masked(!(half & u64::MAX << lowest))
 }

@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::clif::calls;
+use crate::multimap::Multimap;
 use crate::tables;
 
 /// How often a loop is guessed to run its header each time that it is entered.
@@ -22,6 +23,8 @@ const CALL_ODDS: f32 = 1.0 / 4.0;
 const MAX_FREQUENCY: f32 = 1e9;
 
 pub type Frequencies = SecondaryMap<Block, f32>;
+/// The chance of each edge of a block, once that block has run.
+pub type Probabilities = Multimap<Block, f32>;
 
 /// Why one edge out of a block is taken less often than another, if it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,23 +69,21 @@ pub fn calling_arm(func: &Function, cfg: &ControlFlow, block: Block) -> Option<B
 pub fn estimate(func: &Function, cfg: &ControlFlow) -> Frequencies {
     let mut frequencies = tables::filled(cfg.size());
     frequencies[cfg.entry()] = 1.0;
-    // Back edges are left out. A header's trips stand for them.
-    for edge in forward_probabilities(func, cfg).iter().rev() {
-        let trips = if cfg.is_header(edge.to) { TRIPS } else { 1.0 };
-        let arrivals = frequencies[edge.from] * edge.probability * trips;
-        frequencies[edge.to] = MAX_FREQUENCY.min(frequencies[edge.to] + arrivals);
+    let probabilities = probabilities(func, cfg);
+    for &from in cfg.order() {
+        for (&to, probability) in cfg.successors(from).iter().zip(&probabilities[from]) {
+            // Back edges are left out. A header's trips stand for them.
+            if !cfg.retreats(from, to) {
+                let trips = if cfg.is_header(to) { TRIPS } else { 1.0 };
+                let arrivals = frequencies[from] * probability * trips;
+                frequencies[to] = MAX_FREQUENCY.min(frequencies[to] + arrivals);
+            }
+        }
     }
     frequencies
 }
 
-struct LikelyEdge {
-    from: Block,
-    to: Block,
-    probability: f32,
-}
-
-/// Returns the edges that do not retreat, from the last block's to the first's.
-fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> {
+pub fn probabilities(func: &Function, cfg: &ControlFlow) -> Probabilities {
     let exit_counts = count_exits(func, cfg);
     // The calls to expect from the start of each block until a back edge or a return.
     let mut calls_ahead = tables::filled::<Block, f32>(cfg.size());
@@ -122,17 +123,11 @@ fn forward_probabilities(func: &Function, cfg: &ControlFlow) -> Vec<LikelyEdge> 
         let mut expected_calls = calls::count_in(func, block) as f32;
         for (&next, weight) in successors.iter().zip(&weights) {
             expected_calls += calls_after(next) * weight / total;
-            if !cfg.retreats(block, next) {
-                edges.push(LikelyEdge {
-                    from: block,
-                    to: next,
-                    probability: weight / total,
-                });
-            }
+            edges.push((block, weight / total));
         }
         calls_ahead[block] = expected_calls;
     }
-    edges
+    Multimap::new(&edges)
 }
 
 /// Counts the edges that are an `EdgeKind::LoopExit` of each loop.

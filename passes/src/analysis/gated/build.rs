@@ -55,7 +55,11 @@ impl<'a> Gated<'a> {
     #[cfg(test)]
     pub fn of_values(analyses: Analyses<'a>, focus: Focus, wanted: &EntitySet<Value>) -> Self {
         let is_wanted = |value| wanted.contains(value);
-        Self::build(analyses, Tables::new(analyses, Form::Partial, focus), is_wanted)
+        Self::build(
+            analyses,
+            Tables::new(analyses, Form::Partial, focus),
+            is_wanted,
+        )
     }
 
     /// Builds a partial form for the values of `loops`, and the constants, offsets, masks and
@@ -113,7 +117,11 @@ impl<'a> Gated<'a> {
             is_new && is_transparent(func, value)
         });
         let is_wanted = |value| wanted.contains(value);
-        Self::build(analyses, Tables::new(analyses, Form::Partial, focus), is_wanted)
+        Self::build(
+            analyses,
+            Tables::new(analyses, Form::Partial, focus),
+            is_wanted,
+        )
     }
 
     fn build(
@@ -193,7 +201,8 @@ impl<'a> Gated<'a> {
             None => {
                 let ty = self.func.dfg.value_type(value);
                 let is_invariant = self.tables.supposed_invariant.contains(&value);
-                self.graph.opaque(value, ty, depth - u32::from(is_invariant))
+                self.graph
+                    .opaque(value, ty, depth - u32::from(is_invariant))
             }
         };
         self.tables.nodes[value] = node.into();

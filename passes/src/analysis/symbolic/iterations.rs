@@ -266,7 +266,12 @@ impl Prover<'_> {
     }
 
     /// Splits the sum `node` into what does not vary with the loop at `loop_depth`, and the rest.
-    fn split_invariant(&mut self, node: Node, loop_depth: u32, depth_left: u32) -> (Node, Option<Node>) {
+    fn split_invariant(
+        &mut self,
+        node: Node,
+        loop_depth: u32,
+        depth_left: u32,
+    ) -> (Node, Option<Node>) {
         if self.graph.level(node) < loop_depth {
             return (node, None);
         }

@@ -18,7 +18,8 @@
 //! - either successor is cold already, or the edge to the other one leaves a loop;
 //! - the branch itself is in a cold block;
 //! - the arm has more than `MAX_BLOCKS` blocks;
-//! - the arm contains a loop header.
+//! - the arm contains a loop header;
+//! - the call is of the function itself, since a recursion spends its time in that arm.
 
 use cranelift_codegen::ir::{Block, Function};
 
@@ -42,7 +43,11 @@ pub fn run(editor: &mut Editor) {
         let is_too_large = arm_blocks.len() > MAX_BLOCKS;
         // This test is lazy so that a large arm is never walked.
         let contains_loop = || arm_blocks.iter().any(|&block| cfg.is_header(block));
-        if has_rare_edge || is_branch_cold || is_too_large || contains_loop() {
+        let recurses = func
+            .layout
+            .block_insts(arm)
+            .any(|inst| editor.scope.is_self_call(func, inst));
+        if recurses || has_rare_edge || is_branch_cold || is_too_large || contains_loop() {
             continue;
         }
         let message = |_: &Function| "makes a call that the other way does not".to_owned();

@@ -106,7 +106,9 @@ fn plan(analyses: Analyses, lp: &NaturalLoop) -> Option<Plan> {
 /// Whether `inst` is a call that keeps the loop passes from working.
 fn is_barrier(analyses: Analyses, inst: Inst) -> bool {
     analyses.func.dfg.insts[inst].opcode().is_call()
-        && analyses.effects(inst).intersects(Effects::WRITES | Effects::ORDERED)
+        && analyses
+            .effects(inst)
+            .intersects(Effects::WRITES | Effects::ORDERED)
 }
 
 fn is_rare(analyses: Analyses, block: Block) -> bool {

@@ -60,10 +60,14 @@ pub fn run(editor: &mut Editor) {
     let plans = Planner::new(editor.analyses()).plan_all();
     let mut split_edges = FxHashMap::default();
     for Plan { load, merge, tally } in plans {
-        let growth = Growth::arguments(tally.known + tally.loads) + Growth::instructions(tally.loads);
+        let growth =
+            Growth::arguments(tally.known + tally.loads) + Growth::instructions(tally.loads);
         let message = |_: &Function| {
             let known = tally.known;
-            format!("{known} of the edges into {} know what this reads", merge.block)
+            format!(
+                "{known} of the edges into {} know what this reads",
+                merge.block
+            )
         };
         if editor.afford(load, growth) && editor.permit(load, "loads moved to edges", message) {
             let param = merge.build(editor.func_mut(), load, &mut split_edges);
@@ -106,7 +110,11 @@ impl<'a> Planner<'a> {
                     && let tally = merge.tally(self.analyses)
                     && tally.is_profitable()
                 {
-                    plans.push(Plan { load: inst, merge, tally });
+                    plans.push(Plan {
+                        load: inst,
+                        merge,
+                        tally,
+                    });
                     params += 1;
                 }
             }
@@ -169,12 +177,14 @@ impl<'a> Planner<'a> {
         let layout = &analyses.func.layout;
         let is_harmless = |inst| match analyses.access(inst) {
             Some(store) if store.stored.is_some() => {
-                let overlap = analyses.overlap(&analyses.location(&store), &analyses.location(load));
+                let overlap =
+                    analyses.overlap(&analyses.location(&store), &analyses.location(load));
                 store.flags.notrap() && load.flags.notrap() && overlap == Overlap::No
             }
             _ => analyses.effects(inst).without(Effects::READS) == Effects::NONE,
         };
-        let mut earlier = std::iter::successors(layout.prev_inst(place), |&inst| layout.prev_inst(inst));
+        let mut earlier =
+            std::iter::successors(layout.prev_inst(place), |&inst| layout.prev_inst(inst));
         earlier.by_ref().take(MAX_DISTANCE).all(is_harmless) && earlier.next().is_none()
     }
 
@@ -268,7 +278,12 @@ impl Merge {
 
     /// Adds the parameter that stands for `load`, and returns it. `split_edges` has the edge that
     /// now enters the join, for each one that has been split.
-    fn build(&self, func: &mut Function, load: Inst, split_edges: &mut FxHashMap<Edge, Edge>) -> Value {
+    fn build(
+        &self,
+        func: &mut Function,
+        load: Inst,
+        split_edges: &mut FxHashMap<Edge, Edge>,
+    ) -> Value {
         let ty = func.dfg.value_type(func.dfg.first_result(load));
         let mut arguments = Vec::new();
         for (edge, source) in &self.sources {
@@ -286,7 +301,10 @@ impl Merge {
             });
         }
         for ((edge, _), argument) in self.sources.iter().zip(arguments) {
-            split_edges.get(edge).unwrap_or(edge).append_arg(func, argument);
+            split_edges
+                .get(edge)
+                .unwrap_or(edge)
+                .append_arg(func, argument);
         }
         func.dfg.append_block_param(self.block, ty)
     }

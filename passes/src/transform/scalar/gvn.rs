@@ -21,7 +21,9 @@
 //! division or call, so removing it removes no trap. A store that may trap is left alone.
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, Function, Inst, InstBuilderBase, InstructionData, Opcode, Type, Value};
+use cranelift_codegen::ir::{
+    Block, Function, Inst, InstBuilderBase, InstructionData, Opcode, Type, Value,
+};
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;

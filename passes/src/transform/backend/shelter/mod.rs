@@ -1,5 +1,5 @@
-//! Caller-side spilling: keeps a value in a slot while a call runs, where that costs less than a
-//! callee-saved register.
+//! Spilling: decides which integers wait in slots, and when, so that Cranelift's allocator is left
+//! with no more values than it has registers.
 //!
 //! ```text
 //!     brif v0, block1, block2              brif v0, block1, block2(v1)
@@ -12,151 +12,128 @@
 //!     return v1                            return v3
 //! ```
 //!
-//! Cranelift gives such a register to any value that lives across any call, however rare, and saves
-//! it in the prologue. Once they run out it reloads a value at every use. Here the path that makes
-//! the call pays instead.
+//! Once a value has met a few calls or crowded places, that allocator stores it at every assignment
+//! and reloads it at every use. So an interpreter's program counter lives on the stack. Here only
+//! the paths through the call, or the crowded place, pay.
 //!
-//! Each slot is new and holds one value, and is read only where every path has written it since the
-//! value's definition.
+//! The slots are new, and nothing else can see them. Two values share one only if they are never
+//! live at once, and a value is reloaded only where every path has stored it.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `schedule`, `folding` | Put pure instructions where Cranelift will |
+//! | `liveness`, `webs` | Live ranges, the values that share a place, and who keeps a callee-saved register |
+//! | `worth`, `plan` | What is in registers at each point |
+//! | `slots` | Who shares a slot, and when it is written |
+//! | `ties` | Copies that keep Cranelift from joining what should stay apart |
+//! | `rewrite` | The new instructions |
 
+mod folding;
+mod liveness;
 mod plan;
-mod segments;
+mod rewrite;
+mod schedule;
+mod slots;
+mod ties;
+mod webs;
+mod worth;
 
-use cranelift_codegen::ir::{Function, InstBuilder, StackSlotData, StackSlotKind, Type};
+use cranelift_codegen::ir::{Function, Opcode};
 
-use self::plan::{Move, Plan, Planner};
-use self::segments::Segments;
-use crate::analysis::cost::Growth;
-use crate::clif::{self, calls, placement};
+use self::liveness::Liveness;
+use self::plan::{Planner, Site};
+use self::rewrite::Rewrite;
+use self::webs::Webs;
+use crate::analysis::Analyses;
+use crate::analysis::control::ControlFlow;
+use crate::analysis::cost::frequency::{self, Frequencies, Probabilities};
+use crate::analysis::cost::{Growth, Work};
+use crate::clif;
+use crate::clif::edges::Edge;
+use crate::clif::target::Target;
 use crate::transform::Editor;
 use crate::transform::edit::ssa::Repair;
 
-// What it costs not to spill a value, in moves for each run of the function.
-/// The value gets a callee-saved register that the prologue saves already.
-const SHARED_REGISTER_COST: f32 = 0.5;
-/// The prologue must save one more register.
-const NEW_REGISTER_COST: f32 = 3.0;
-/// No register is left, so Cranelift reloads the value itself.
-const NO_REGISTER_COST: f32 = 0.5;
+/// What the steps of the pass all read.
+struct Context<'a> {
+    /// The function with its pure instructions in place.
+    func: &'a Function,
+    cfg: &'a ControlFlow,
+    work: &'a Work,
+    frequencies: &'a Frequencies,
+    probabilities: Probabilities,
+    liveness: Liveness,
+    target: Target,
+}
 
-/// The largest function and the deepest nest that are handled. Beyond them, wrong guesses at
-/// frequency lose more than right ones gain.
-const MAX_BLOCKS: usize = 300;
-const MAX_LOOP_DEPTH: u32 = 1;
+impl Context<'_> {
+    fn probability_of(&self, edge: Edge) -> f32 {
+        self.probabilities[edge.from][edge.index as usize]
+    }
+
+    fn frequency_of(&self, edge: Edge) -> f32 {
+        // No edge is impossible, however many unlikely branches lead to it.
+        (self.frequencies[edge.from] * self.probability_of(edge)).max(f32::MIN_POSITIVE)
+    }
+
+    fn frequency_at(&self, site: Site) -> f32 {
+        match site {
+            Site::Before(inst) => self.frequencies[clif::block_of(self.func, inst)],
+            Site::On(edge) => self.frequency_of(edge),
+        }
+    }
+}
 
 pub fn run(editor: &mut Editor) {
-    let Some(registers) = editor.target().callee_saved_registers else {
+    let Some(callee_saved) = editor.target().callee_saved_registers else {
         return;
     };
+    // Adding accesses without an alias region would cost the function the regions that it has. And
+    // nothing can be moved on the edge of a `try_call`.
     let func = editor.func();
-    // Adding accesses without an alias region would cost the function the regions that it has.
-    let has_regions = func.dfg.alias_regions.len() != 0;
-    if has_regions || !clif::insts(func).any(|inst| calls::is_plain_call(func, inst)) {
+    let has_handlers = |inst| func.dfg.insts[inst].exception_table().is_some();
+    if func.dfg.alias_regions.len() != 0
+        || (editor.may_contain(&[Opcode::TryCall, Opcode::TryCallIndirect])
+            && clif::insts(func).any(has_handlers))
+    {
         return;
     }
-    let cfg = editor.cfg();
-    let is_too_deep = |&block| cfg.loops().depth(block) > crate::tables::knob("DEPTH",1.0) as u32;
-    if cfg.order().len() > crate::tables::knob("BLOCKS",300.0) as usize || cfg.order().iter().any(is_too_deep) {
-        return;
-    }
-
-    editor.scope.work.reset(u64::MAX);
-    let segments = Segments::new(func, &cfg);
-    let planner = Planner::new(editor.analyses(), &segments);
-    let Some(plans) = planner.plan_all(&editor.scope.work) else {
+    let Some((scheduled, rewrite)) = plan(editor.analyses(), callee_saved) else {
         return;
     };
+
+    let entry = clif::entry(editor.func());
+    let first = clif::first_inst(editor.func(), entry);
     let mut repair = Repair::default();
-    for plan in profitable_plans(plans, &segments, registers) {
-        let first_call = segments.last_inst(plan.crossed_calls[0]);
-        let message = |_: &Function| format!("{} waits in a slot", plan.value);
-        if repair.has_room_for(editor.func(), 1)
-            && editor.afford(first_call, Growth::instructions(plan.moves.len()))
-            && editor.permit(first_call, "values sheltered", message)
-        {
-            let pointer_type = editor.target().pointer_type;
-            spill(editor.func_mut(), &plan, pointer_type, &mut repair);
-        }
-    }
-    repair.finish(editor);
-}
-
-/// Gives the callee-saved registers to the values that would cost most to spill. Returns the plans
-/// that cost no more than leaving their values to Cranelift.
-fn profitable_plans(mut plans: Vec<Plan>, segments: &Segments, registers: u8) -> Vec<Plan> {
-    plans.sort_by(|a, b| b.cost.total_cmp(&a.cost));
-    let mut allocation = Allocation {
-        available: crate::tables::knob("REGS",registers as f32) as u8,
-        saved_in_prologue: 0,
-        taken_at_call: vec![0; segments.count()],
+    let message = |_: &Function| {
+        let moves = rewrite.move_count();
+        let slots = rewrite.slot_count();
+        format!("values wait in {slots} slots, with {moves} stores, loads and copies")
     };
-    plans.retain(|plan| {
-        let is_profitable = plan.cost <= allocation.cost_without_spill(plan);
-        if !is_profitable {
-            allocation.take_register(plan);
-        }
-        is_profitable
-    });
-    plans
-}
-
-/// An estimate of how Cranelift will use the callee-saved registers.
-struct Allocation {
-    available: u8,
-    saved_in_prologue: u8,
-    /// How many hold a value across the call that ends each segment.
-    taken_at_call: Vec<u8>,
-}
-
-impl Allocation {
-    /// Returns how many registers would be in use at the busiest of the plan's calls, if its value
-    /// had one too.
-    fn registers_needed(&self, plan: &Plan) -> u8 {
-        let calls = plan.crossed_calls.iter();
-        let taken = calls.map(|&call| self.taken_at_call[call as usize]).max();
-        taken.unwrap_or(0) + 1
-    }
-
-    fn cost_without_spill(&self, plan: &Plan) -> f32 {
-        let needed = self.registers_needed(plan);
-        if needed <= self.saved_in_prologue {
-            SHARED_REGISTER_COST
-        } else if needed <= self.available {
-            NEW_REGISTER_COST
-        } else {
-            NO_REGISTER_COST + crate::tables::knob("USE",0.0) * plan.use_cost
-        }
-    }
-
-    /// Gives the plan's value a register, if one is left.
-    fn take_register(&mut self, plan: &Plan) {
-        let needed = self.registers_needed(plan);
-        if needed > self.available {
-            return;
-        }
-        for &call in &plan.crossed_calls {
-            self.taken_at_call[call as usize] += 1;
-        }
-        self.saved_in_prologue = self.saved_in_prologue.max(needed);
+    if repair.has_room_for(editor.func(), rewrite.move_count())
+        && editor.afford(first, Growth::instructions(rewrite.move_count()))
+        && editor.permit_block(entry, "values sheltered", message)
+    {
+        *editor.func_mut() = scheduled;
+        rewrite.apply(editor, repair);
     }
 }
 
-fn spill(func: &mut Function, plan: &Plan, pointer_type: Type, repair: &mut Repair) {
-    let ty = func.dfg.value_type(plan.value);
-    // Eight bytes, aligned to 2³.
-    let slot = func.create_sized_stack_slot(StackSlotData::new(StackSlotKind::ExplicitSlot, 8, 3));
-    for &(kind, inst) in &plan.moves {
-        let mut at = clif::before(func, inst);
-        match kind {
-            Move::Spill => {
-                at.ins().stack_store(pointer_type, plan.value, slot, 0);
-            }
-            Move::Reload => {
-                let reloaded = at.ins().stack_load(pointer_type, ty, slot, 0);
-                // Fused into arithmetic, the load would need the slot's address in a register.
-                placement::anchor(func, reloaded, inst);
-                repair.redefine(func, plan.value, reloaded);
-            }
-        }
-    }
+/// Returns the function as Cranelift will order it, and the moves to add, if it needs any.
+fn plan(analyses: Analyses, callee_saved: u8) -> Option<(Function, Rewrite)> {
+    let Analyses { cfg, scope, .. } = analyses;
+    let func = schedule::scheduled(analyses)?;
+    let context = Context {
+        func: &func,
+        cfg,
+        work: &scope.work,
+        frequencies: analyses.frequencies(),
+        probabilities: frequency::probabilities(analyses.func, cfg),
+        liveness: Liveness::new(&func, cfg, &scope.work)?,
+        target: scope.program.target,
+    };
+    let webs = Webs::new(&context, callee_saved)?;
+    let plan = Planner::plan(&context, &webs)?;
+    let rewrite = Rewrite::new(&context, &webs, plan)?;
+    Some((func, rewrite))
 }

@@ -1,317 +1,344 @@
-//! Decides where one value would be spilled and reloaded, so that no register holds it across a
-//! call.
+//! Decides which values are in registers at each point, after Braun and Hack.
 //!
-//! This follows Braun and Hack's spilling. Blocks are visited in reverse postorder, and each
-//! chooses where the value is at its start. Within a block the value is reloaded before a use and
-//! spilled before a call. Last, an edge whose two ends disagree gets a move.
+//! Blocks are visited in reverse postorder. Each starts with the values that most of its edges bring
+//! in registers, or that it will soon read. Within a block a value is reloaded before it is read,
+//! and the one that is worth least makes room. Last, an edge whose ends disagree gets moves.
+//!
+//! A live value that is not in a register is always in its slot.
 
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{Block, Function, Inst, Value};
-use cranelift_codegen::packed_option::PackedOption;
+use cranelift_codegen::ir::{Block, Inst, Opcode, Value};
 use smallvec::SmallVec;
 
-use super::segments::{Segment, Segments, Span, Use};
-use crate::analysis::Analyses;
-use crate::analysis::control::{ControlFlow, Loop};
-use crate::analysis::cost::Work;
-use crate::analysis::cost::frequency::Frequencies;
-use crate::{clif, tables};
+use super::Context;
+use super::liveness::{Position, before_edge};
+use super::webs::Webs;
+use super::worth::Worth;
+use crate::clif::calls;
+use crate::clif::edges::Edge;
+use crate::tables;
 
-/// What visiting one segment for one value draws from the budget of work.
-const STEP_COST: usize = 4;
-/// A loop with fewer calls than this for each trip keeps the values that it uses in registers.
-const MAX_CALLS_PER_TRIP: f32 = 0.5;
+/// How often the blocks are visited. A header learns from the last visit what its back edges bring.
+const VISITS: usize = 2;
+/// The general registers of x86-64, less the stack and frame pointers.
+pub const REGISTERS: usize = 14;
+/// The registers that are left free for constants and for moves.
+const SPARE_REGISTERS: usize = 1;
+/// A reload on an edge into a block must save more than it costs, by about this factor.
+const EARLY_RELOAD_PENALTY: f32 = 1.43;
+/// Evicting a value that is not yet in its slot may cost a store too.
+const UNSAVED_PENALTY: f32 = 1.25;
 
-/// Where a value is.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Place {
-    #[default]
-    Register,
-    Slot,
-    Both,
-}
-
-#[derive(Clone, Copy, Default)]
-struct BlockPlaces {
-    start: Place,
-    end: Place,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Site {
+    Before(Inst),
+    On(Edge),
 }
 
 #[derive(Clone, Copy)]
 pub enum Move {
-    Spill,
-    Reload,
+    /// Writes a value to the slot of its web.
+    Spill(Value),
+    Reload(Value),
+    /// Writes an argument to the slot of a parameter that is in another web.
+    Pass {
+        argument: Value,
+        param: Value,
+    },
 }
 
-pub struct Plan {
-    pub value: Value,
-    /// Each move goes before its instruction.
-    pub moves: SmallVec<[(Move, Inst); 4]>,
-    /// The segments that end with a call which the value lives across.
-    pub crossed_calls: SmallVec<[Segment; 4]>,
-    /// The number of moves to expect in one run of the function.
-    pub cost: f32,
-    pub use_cost: f32,
-}
-
-impl Plan {
-    /// Makes sure that a value at `place` is also at `wanted` before `inst`. Returns where it then
-    /// is.
-    fn ensure(&mut self, place: Place, wanted: Place, inst: Inst, frequency: f32) -> Place {
-        if place == wanted {
-            return place;
+impl Move {
+    /// The value whose slot it reads or writes.
+    pub fn owner(self) -> Value {
+        match self {
+            Self::Spill(value) | Self::Reload(value) => value,
+            Self::Pass { param, .. } => param,
         }
-        let kind = match place {
-            Place::Register => Move::Spill,
-            Place::Slot => Move::Reload,
-            Place::Both => return place,
-        };
-        self.moves.push((kind, inst));
-        self.cost += frequency;
-        Place::Both
+    }
+
+    pub fn is_store(self) -> bool {
+        !matches!(self, Self::Reload(_))
     }
 }
 
-pub struct Planner<'a> {
-    func: &'a Function,
-    cfg: &'a ControlFlow,
-    segments: &'a Segments,
-    frequencies: &'a Frequencies,
-    /// The number of calls to expect in each loop, in one run of the function.
-    loop_calls: SecondaryMap<Loop, f32>,
+#[derive(Default)]
+pub struct Plan {
+    /// The moves of each site are together, and in order.
+    pub moves: Vec<(Site, Move)>,
+    /// The parameters that are passed in their slots alone.
+    pub slot_params: Vec<Value>,
+}
 
-    /// The block that defines the current value, and then the blocks that it is live into.
-    live_blocks: Vec<Block>,
-    /// The latest value found to be live into each block. It needs no clearing between values.
-    live_in: SecondaryMap<Block, PackedOption<Value>>,
-    /// Where the current value is, in each of `live_blocks`.
-    places: SecondaryMap<Block, BlockPlaces>,
+#[derive(Clone, Copy)]
+struct Held {
+    value: Value,
+    /// Whether its slot has it too.
+    is_saved: bool,
+}
+
+/// The values that are in registers.
+#[derive(Clone, Default)]
+struct Registers(SmallVec<[Held; 16]>);
+
+impl Registers {
+    fn get(&self, value: Value) -> Option<Held> {
+        self.0.iter().copied().find(|held| held.value == value)
+    }
+
+    /// Whether the slot of the live `value` has it.
+    fn has_saved(&self, value: Value) -> bool {
+        self.get(value).is_none_or(|held| held.is_saved)
+    }
+}
+
+pub(super) struct Planner<'a> {
+    context: &'a Context<'a>,
+    webs: &'a Webs,
+    worth: Worth<'a>,
+    at_start: SecondaryMap<Block, Registers>,
+    at_end: SecondaryMap<Block, Option<Registers>>,
+    plan: Plan,
 }
 
 impl<'a> Planner<'a> {
-    pub fn new(analyses: Analyses<'a>, segments: &'a Segments) -> Self {
-        let Analyses { func, cfg, .. } = analyses;
-        let frequencies = analyses.frequencies();
-        let loops = cfg.loops();
-        let mut loop_calls = SecondaryMap::<Loop, f32>::new();
-        for &block in cfg.order() {
-            if let Some(lp) = loops.innermost(block) {
-                loop_calls[lp] += frequencies[block] * segments.calls_in(block) as f32;
+    /// Returns `None` if the work runs out.
+    pub fn plan(context: &'a Context<'a>, webs: &'a Webs) -> Option<Plan> {
+        let cfg = context.cfg;
+        let mut planner = Self {
+            context,
+            webs,
+            worth: Worth::new(context, webs)?,
+            at_start: tables::filled(cfg.size()),
+            at_end: tables::filled(cfg.size()),
+            plan: Plan::default(),
+        };
+        let has_loops = cfg.loops().all().next().is_some();
+        let visits = if has_loops { VISITS } else { 1 };
+        for _ in 0..visits {
+            planner.plan.moves.clear();
+            for &block in cfg.order() {
+                let live = context.liveness.at_start[block].len();
+                if !context.work.try_spend(live * cfg.incoming(block).len()) {
+                    return None;
+                }
+                planner.visit(block);
             }
         }
-        // Inner loops come first, so each total is complete when it is added to its parent's.
-        for lp in loops.all() {
-            if let Some(parent) = loops.parent(lp) {
-                loop_calls[parent] += loop_calls[lp];
+        for &block in &cfg.order()[1..] {
+            planner.connect(block);
+        }
+        Some(planner.plan)
+    }
+
+    fn visit(&mut self, block: Block) {
+        let mut registers = self.choose_at_start(block);
+        self.at_start[block] = registers.clone();
+        self.worth.enter(block);
+        for inst in self.context.func.layout.block_insts(block) {
+            self.visit_inst(&mut registers, block, inst);
+        }
+        self.at_end[block] = Some(registers);
+    }
+
+    fn choose_at_start(&self, block: Block) -> Registers {
+        let Context { func, cfg, .. } = self.context;
+        let incoming = cfg.incoming(block);
+        let mut chosen = Vec::new();
+        for (value, worth) in self.worth.at_start(block) {
+            // How often the value arrives, and how often it would have to be reloaded for that.
+            let mut arrivals = 0.0;
+            let mut reloads = 0.0;
+            let mut is_saved = !incoming.is_empty();
+            for &edge in incoming {
+                let frequency = self.context.frequency_of(edge);
+                let source = before_edge(func, edge, block, value);
+                arrivals += frequency;
+                let Some(registers) = &self.at_end[edge.from] else {
+                    is_saved &= source == value;
+                    continue;
+                };
+                if self.context.liveness.is_tracked(source) && registers.get(source).is_none() {
+                    reloads += frequency;
+                }
+                is_saved &=
+                    self.webs.of(source) == self.webs.of(value) && registers.has_saved(source);
+            }
+            let is_useless = is_saved && worth == 0.0;
+            let repays_reloads =
+                reloads == 0.0 || reloads * EARLY_RELOAD_PENALTY < worth * arrivals;
+            if repays_reloads && !is_useless {
+                chosen.push((worth, Held { value, is_saved }));
             }
         }
-        Self {
+        // The function's own parameters have no edge on which to be spilled.
+        if !incoming.is_empty() {
+            chosen.sort_by(|a, b| b.0.total_cmp(&a.0));
+            chosen.truncate(REGISTERS - SPARE_REGISTERS);
+        }
+        Registers(chosen.into_iter().map(|(_, held)| held).collect())
+    }
+
+    fn visit_inst(&mut self, registers: &mut Registers, block: Block, inst: Inst) {
+        let Context { func, liveness, .. } = self.context;
+        if liveness.is_anchor(inst) {
+            return;
+        }
+        let position = liveness.positions[inst];
+        let is_terminator = func.dfg.insts[inst].opcode().is_terminator();
+        registers
+            .0
+            .retain(|held| liveness.is_live_at(held.value, position));
+
+        let mut reloads = SmallVec::<[Move; 4]>::new();
+        for value in liveness.read_by(func, inst) {
+            if registers.get(value).is_none() {
+                reloads.push(Move::Reload(value));
+                let is_saved = true;
+                registers.0.push(Held { value, is_saved });
+            }
+        }
+        let temporaries = temporaries(func.dfg.insts[inst].opcode());
+        self.make_room(registers, block, inst, position, temporaries);
+
+        if !is_terminator {
+            registers
+                .0
+                .retain(|held| liveness.is_live_at(held.value, position + 1));
+        }
+        if calls::is_plain_call(func, inst) {
+            self.cross_call(registers, inst);
+        }
+        let results = func.dfg.inst_results(inst).iter().copied();
+        let results = results.filter(|&result| liveness.is_tracked(result));
+        self.make_room(
+            registers,
+            block,
+            inst,
+            position + 1,
+            results.clone().count(),
+        );
+        let is_saved = false;
+        registers
+            .0
+            .extend(results.map(|value| Held { value, is_saved }));
+
+        let site = Site::Before(inst);
+        self.plan
+            .moves
+            .extend(reloads.into_iter().map(|reload| (site, reload)));
+    }
+
+    /// Evicts the values that are worth least at `position`, until `spare` registers are free.
+    fn make_room(
+        &mut self,
+        registers: &mut Registers,
+        block: Block,
+        inst: Inst,
+        position: Position,
+        spare: usize,
+    ) {
+        let Context { func, liveness, .. } = self.context;
+        while registers.0.len() + spare > REGISTERS {
+            let is_needed = |value| {
+                position == liveness.positions[inst] && func.dfg.inst_args(inst).contains(&value)
+            };
+            let candidates = registers
+                .0
+                .iter()
+                .enumerate()
+                .filter(|(_, held)| !is_needed(held.value));
+            let cost = |held: &Held| {
+                let worth = self.worth.at(held.value, block, position);
+                if held.is_saved {
+                    worth
+                } else {
+                    worth * UNSAVED_PENALTY
+                }
+            };
+            let costs = candidates.map(|(index, held)| (cost(held), index));
+            let Some((_, index)) = costs.min_by(|a, b| a.0.total_cmp(&b.0)) else {
+                return;
+            };
+            let held = registers.0.remove(index);
+            self.save(held, inst);
+        }
+    }
+
+    /// Evicts what `call` would destroy.
+    fn cross_call(&mut self, registers: &mut Registers, call: Inst) {
+        for held in std::mem::take(&mut registers.0) {
+            if self.webs.is_preserved(held.value) {
+                registers.0.push(held);
+            } else {
+                self.save(held, call);
+            }
+        }
+    }
+
+    fn save(&mut self, held: Held, inst: Inst) {
+        if !held.is_saved {
+            self.plan
+                .moves
+                .push((Site::Before(inst), Move::Spill(held.value)));
+        }
+    }
+
+    /// Adds the moves that each edge needs, to bring values where `block` expects them.
+    fn connect(&mut self, block: Block) {
+        let Context {
             func,
             cfg,
-            segments,
-            frequencies,
-            loop_calls,
-            live_blocks: Vec::new(),
-            live_in: tables::filled(cfg.size()),
-            places: tables::filled(cfg.size()),
+            liveness,
+            ..
+        } = self.context;
+        let expected = &self.at_start[block];
+        for &edge in cfg.incoming(block) {
+            let brought = self.at_end[edge.from]
+                .as_ref()
+                .expect("every block has been visited");
+            let mut spills = SmallVec::<[Move; 4]>::new();
+            let mut reloads = SmallVec::<[Value; 4]>::new();
+            let mut passes = SmallVec::<[Move; 4]>::new();
+            for &value in &liveness.at_start[block] {
+                let source = before_edge(func, edge, block, value);
+                let is_foreign = self.webs.of(source) != self.webs.of(value);
+                let needs_slot = expected.has_saved(value);
+                if is_foreign && needs_slot {
+                    passes.push(Move::Pass {
+                        argument: source,
+                        param: value,
+                    });
+                } else if needs_slot && !brought.has_saved(source) {
+                    spills.push(Move::Spill(source));
+                }
+                let needs_register = is_foreign || expected.get(value).is_some();
+                let is_missing = liveness.is_tracked(source) && brought.get(source).is_none();
+                if needs_register && is_missing && !reloads.contains(&source) {
+                    reloads.push(source);
+                }
+            }
+            // A pass may overwrite the slot that a reload reads.
+            let moves = spills
+                .into_iter()
+                .chain(reloads.into_iter().map(Move::Reload))
+                .chain(passes);
+            self.plan
+                .moves
+                .extend(moves.map(|step| (Site::On(edge), step)));
         }
+        let params = func.dfg.block_params(block).iter();
+        let in_slots =
+            params.filter(|&&param| liveness.is_tracked(param) && expected.get(param).is_none());
+        self.plan.slot_params.extend(in_slots);
     }
+}
 
-    /// Returns a plan for each value that lives across a call, or `None` if the budget runs out.
-    pub fn plan_all(mut self, work: &Work) -> Option<Vec<Plan>> {
-        let mut plans = Vec::new();
-        for &(value, definition) in &self.segments.non_local_values {
-            self.find_live_blocks(value);
-            let calls: usize = self
-                .live_blocks
-                .iter()
-                .map(|&block| self.segments.calls_in(block) as usize)
-                .sum();
-            if !work.try_spend(STEP_COST * (self.live_blocks.len() + calls)) {
-                return None;
-            }
-            if calls == 0 {
-                continue;
-            }
-            let plan = self.plan(value, definition);
-            if !plan.crossed_calls.is_empty() {
-                plans.push(plan);
-            }
-        }
-        Some(plans)
-    }
-
-    /// Fills `live_blocks` by walking back from the uses of `value` to its definition.
-    fn find_live_blocks(&mut self, value: Value) {
-        self.live_blocks.clear();
-        self.live_blocks
-            .push(clif::defining_block(self.func, value));
-        for site in &self.segments.uses[value] {
-            self.mark_live_in(value, site.block);
-        }
-        let mut visited = 1;
-        while let Some(&block) = self.live_blocks.get(visited) {
-            visited += 1;
-            for predecessor in self.cfg.predecessors(block) {
-                self.mark_live_in(value, predecessor);
-            }
-        }
-    }
-
-    fn mark_live_in(&mut self, value: Value, block: Block) {
-        let defining_block = self.live_blocks[0];
-        if block != defining_block && !self.is_live_in(value, block) {
-            self.live_in[block] = value.into();
-            self.live_blocks.push(block);
-        }
-    }
-
-    fn is_live_in(&self, value: Value, block: Block) -> bool {
-        self.live_in[block] == value.into()
-    }
-
-    fn plan(&mut self, value: Value, definition: Segment) -> Plan {
-        let mut plan = Plan {
-            value,
-            moves: SmallVec::new(),
-            crossed_calls: SmallVec::new(),
-            cost: 0.0,
-            use_cost: self.frequencies[self.live_blocks[0]] + self.segments.uses[value].iter().map(|u| self.frequencies[u.block]).sum::<f32>(),
-        };
-        // The defining block dominates the others, so it stays first.
-        self.live_blocks
-            .sort_unstable_by_key(|&block| self.cfg.rank(block));
-        let mut uses = &self.segments.uses[value];
-        for (index, &block) in self.live_blocks.iter().enumerate() {
-            let start = match index {
-                0 => Place::Register,
-                _ => self.place_at_start(block, uses),
-            };
-            let end = self.plan_block(&mut plan, block, definition, start, &mut uses);
-            self.places[block] = BlockPlaces { start, end };
-        }
-        self.reconcile_edges(&mut plan);
-        plan
-    }
-
-    /// Adds the moves within `block`, and drops its uses from the front of `uses`. Returns where
-    /// the value is at the end of the block.
-    fn plan_block(
-        &self,
-        plan: &mut Plan,
-        block: Block,
-        definition: Segment,
-        mut place: Place,
-        uses: &mut &[Use],
-    ) -> Place {
-        let frequency = self.frequencies[block];
-        let successors = self.cfg.successors(block);
-        let is_live_out = successors
-            .iter()
-            .any(|&next| self.is_live_in(plan.value, next));
-
-        let Span { first, last } = self.segments.of_block(block);
-        for segment in first.max(definition)..=last {
-            if let [site, rest @ ..] = *uses
-                && site.segment == segment
-            {
-                place = plan.ensure(place, Place::Register, site.inst, frequency);
-                *uses = rest;
-            }
-            let ends_with_call = segment != last;
-            let is_needed_later =
-                is_live_out || uses.first().is_some_and(|site| site.block == block);
-            if ends_with_call && is_needed_later {
-                let call = self.segments.last_inst(segment);
-                plan.ensure(place, Place::Slot, call, frequency);
-                plan.crossed_calls.push(segment);
-                // The call clobbers the register.
-                place = Place::Slot;
-            }
-        }
-        place
-    }
-
-    /// Adds a move to each predecessor that does not leave the value where its successor expects
-    /// it. A move before a branch does no harm on the branch's other edges.
-    fn reconcile_edges(&mut self, plan: &mut Plan) {
-        for &block in &self.live_blocks[1..] {
-            let wanted = self.places[block].start;
-            for predecessor in self.cfg.predecessors(block) {
-                let branch = clif::terminator(self.func, predecessor);
-                let frequency = self.frequencies[predecessor];
-                let end = &mut self.places[predecessor].end;
-                *end = plan.ensure(*end, wanted, branch, frequency);
-            }
-        }
-    }
-
-    /// Returns the cheapest place at the start of `block`, given the `uses` from there on.
-    fn place_at_start(&self, block: Block, uses: &[Use]) -> Place {
-        // How often the value arrives only in a register, and only in its slot. These are the
-        // spills and the reloads that it would take to have it in both. `None` means on no edge.
-        let mut spills = None;
-        let mut reloads = None;
-        for predecessor in self.cfg.predecessors(block) {
-            if self.cfg.retreats(predecessor, block) {
-                continue;
-            }
-            let frequency = self.frequencies[predecessor];
-            match self.places[predecessor].end {
-                Place::Register => *spills.get_or_insert(0.0) += frequency,
-                Place::Slot => *reloads.get_or_insert(0.0) += frequency,
-                Place::Both => {}
-            }
-        }
-        if let Some(place) = self.place_at_loop_header(block, uses, spills) {
-            return place;
-        }
-
-        let first_segment = self.segments.of_block(block).first;
-        let is_used_first = uses
-            .first()
-            .is_some_and(|site| site.segment == first_segment);
-        let is_call_next = self.segments.calls_in(block) != 0 && !is_used_first;
-        let half_of_runs = self.frequencies[block] / 2.0;
-        match (spills, reloads) {
-            // The predecessors agree, so no edge needs a move.
-            (None, None) => Place::Both,
-            (Some(_), None) => Place::Register,
-            // A reload would be wasted, since a call comes before any use.
-            (_, Some(_)) if is_call_next => Place::Slot,
-            // The rarer paths pay for the reload.
-            (None, Some(reloads)) if reloads < half_of_runs => Place::Both,
-            (Some(spills), Some(reloads)) if reloads < spills + half_of_runs => Place::Register,
-            (_, Some(_)) => Place::Slot,
-        }
-    }
-
-    /// Returns the place at the start of `block`, if it heads a loop whose body decides that.
-    /// `entry_spills` is what a spill on the way into the loop would cost.
-    fn place_at_loop_header(
-        &self,
-        block: Block,
-        uses: &[Use],
-        entry_spills: Option<f32>,
-    ) -> Option<Place> {
-        if !self.cfg.is_header(block) {
-            return None;
-        }
-        let loops = self.cfg.loops();
-        let lp = loops.innermost(block)?;
-        let calls = self.loop_calls[lp];
-        let is_used = uses.iter().any(|site| loops.contains(lp, site.block));
-        if is_used && calls < self.frequencies[block] * MAX_CALLS_PER_TRIP {
-            // Spill at each call or once on entry, whichever happens less often.
-            if entry_spills.is_some_and(|spills| spills > calls) {
-                Some(Place::Register)
-            } else {
-                Some(Place::Both)
-            }
-        } else if calls > 0.0 {
-            Some(Place::Slot)
-        } else {
-            None
-        }
+/// The registers that Cranelift's code for `opcode` takes besides its operands.
+fn temporaries(opcode: Opcode) -> usize {
+    use Opcode::*;
+    match opcode {
+        BrTable => 3,
+        Udiv | Urem | Sdiv | Srem | Umulhi | Smulhi => 2,
+        _ => SPARE_REGISTERS,
     }
 }

@@ -48,7 +48,8 @@ pub fn run(program: &mut CallGraph, log: &mut RewriteLog) {
         if candidates.is_empty() {
             continue;
         }
-        let mut chosen = Estimator::new(program, id).map_or_else(Vec::new, |estimator| estimator.choose(candidates));
+        let mut chosen = Estimator::new(program, id)
+            .map_or_else(Vec::new, |estimator| estimator.choose(candidates));
         let func = program.body_mut(id);
         let first = clif::first_inst(func, clif::entry(func));
         chosen.retain(|arguments| {
@@ -69,12 +70,16 @@ fn fixed_arguments(program: &CallGraph) -> SecondaryMap<FuncId, Vec<Arguments>> 
         let references = program.members[id].references.iter();
         for reference in references.filter(|reference| reference.is_call) {
             let known = &mut all[reference.to];
-            let is_cold = caller.layout.is_cold(clif::block_of(caller, reference.inst));
+            let is_cold = caller
+                .layout
+                .is_cold(clif::block_of(caller, reference.inst));
             if is_cold || known.len() == MAX_CANDIDATES {
                 continue;
             }
             let args = caller.dfg.inst_args(reference.inst).iter();
-            let arguments: Arguments = args.map(|&arg| Passed::of_argument(caller, reference.inst, arg)).collect();
+            let arguments: Arguments = args
+                .map(|&arg| Passed::of_argument(caller, reference.inst, arg))
+                .collect();
             if arguments.iter().any(Passed::is_fixed) && !known.contains(&arguments) {
                 known.push(arguments);
             }
@@ -96,8 +101,17 @@ impl<'a> Estimator<'a> {
         let member = &program.members[id];
         let func = member.body.as_deref().filter(|_| !member.is_opaque)?;
         let scope = Scope::new(program, id);
-        let is_small = member.info.as_ref().map_or_else(|| Size::of(func), |info| info.size).code <= MAX_SIZE;
-        if !is_small || scope.own_attributes().is_some_and(|own| own.inline == Inline::Always) {
+        let is_small = member
+            .info
+            .as_ref()
+            .map_or_else(|| Size::of(func), |info| info.size)
+            .code
+            <= MAX_SIZE;
+        if !is_small
+            || scope
+                .own_attributes()
+                .is_some_and(|own| own.inline == Inline::Always)
+        {
             return None;
         }
         // A Spectre guard may not rely on a test that can be mispredicted.
@@ -158,7 +172,8 @@ impl<'a> Estimator<'a> {
         let mut arguments = vec![Passed::Anything; func.signature.params.len()];
         arguments[position] = argument.clone();
         let constants = self.solve(&arguments);
-        let is_known = |value: Value| constants.get(value).is_some() && Known::of(func, value).is_none();
+        let is_known =
+            |value: Value| constants.get(value).is_some() && Known::of(func, value).is_none();
         let param = func.dfg.block_params(self.cfg.entry())[position];
 
         let saving_at = |inst: Inst| {
@@ -198,10 +213,17 @@ impl<'a> Estimator<'a> {
 }
 
 fn describe(func: &Function, arguments: &Arguments) -> String {
-    let params = func.dfg.block_params(clif::entry(func)).iter().zip(arguments);
+    let params = func
+        .dfg
+        .block_params(clif::entry(func))
+        .iter()
+        .zip(arguments);
     let fixed = params.filter(|(_, argument)| argument.is_fixed());
     let names: Vec<_> = fixed.map(|(param, _)| param.to_string()).collect();
-    format!("has a copy for what a caller passes as {}", names.join(" and "))
+    format!(
+        "has a copy for what a caller passes as {}",
+        names.join(" and ")
+    )
 }
 
 /// Adds a copy of the body for each of `chosen`, and the tests that lead to them.
@@ -216,7 +238,11 @@ fn add_copies(func: &mut Function, chosen: &[Arguments]) {
         let copy = Duplicate::of(func, &blocks).blocks[&body];
         let mut passed = unchanged.clone();
         let mut all_match = None;
-        for (position, argument) in arguments.iter().enumerate().filter(|(_, argument)| argument.is_fixed()) {
+        for (position, argument) in arguments
+            .iter()
+            .enumerate()
+            .filter(|(_, argument)| argument.is_fixed())
+        {
             let param = params[position];
             let value = argument.materialize(func, jump, func.dfg.value_type(param));
             let mut at = clif::before(func, jump);
@@ -227,7 +253,11 @@ fn add_copies(func: &mut Function, chosen: &[Arguments]) {
 
         let otherwise = edges::new_block_after(func, clif::block_of(func, jump));
         let all_match = all_match.expect("some argument is fixed");
-        func.replace(jump).brif(all_match, copy, &passed, otherwise, &[]);
-        jump = FuncCursor::new(func).at_bottom(otherwise).ins().jump(body, &unchanged);
+        func.replace(jump)
+            .brif(all_match, copy, &passed, otherwise, &[]);
+        jump = FuncCursor::new(func)
+            .at_bottom(otherwise)
+            .ins()
+            .jump(body, &unchanged);
     }
 }

@@ -48,13 +48,19 @@ pub fn run(editor: &mut Editor) {
     let func = editor.func();
     let mut stubs = FxHashMap::default();
     let mut sites = Vec::new();
-    for &block in cfg.order().iter().filter(|&&block| !func.layout.is_cold(block)) {
+    for &block in cfg
+        .order()
+        .iter()
+        .filter(|&&block| !func.layout.is_cold(block))
+    {
         for call in func.layout.block_insts(block) {
             if func.dfg.insts[call].opcode() != Opcode::Call {
                 continue;
             }
             let callee = calls::direct_callee(func, call);
-            let stub = stubs.entry(callee).or_insert_with(|| Stub::for_call(func, &scope, call));
+            let stub = stubs
+                .entry(callee)
+                .or_insert_with(|| Stub::for_call(func, &scope, call));
             // Most calls in a recursion are its leaves.
             let is_worthwhile = |stub: &Stub| {
                 stub.is_call_rare || scope.is_self_call(func, call) || cfg.loops().depth(block) != 0
@@ -70,7 +76,10 @@ pub fn run(editor: &mut Editor) {
     for (call, callee) in sites.into_iter().rev() {
         let Stub { body, size, .. } = stubs[&callee].as_ref().expect("the site has a stub");
         let message = |func: &Function| {
-            format!("inlined the early exit of {}", scope.program.callee_name(func, call))
+            format!(
+                "inlined the early exit of {}",
+                scope.program.callee_name(func, call)
+            )
         };
         if Splicer::obstacle(editor.func(), call, body, InliningConstraints::of(body)).is_none()
             && editor.afford(call, Growth::of_code(size.copy_cost))
@@ -84,7 +93,9 @@ pub fn run(editor: &mut Editor) {
 impl Stub {
     fn for_call(caller: &Function, scope: &Scope, call: Inst) -> Option<Self> {
         let attributes = scope.attributes(caller, call);
-        if attributes.is_some_and(|callee| callee.inline == Inline::Never || callee.manages_memory()) {
+        if attributes
+            .is_some_and(|callee| callee.inline == Inline::Never || callee.manages_memory())
+        {
             return None;
         }
         let (callee, constraints) = if scope.is_self_call(caller, call) {
@@ -108,7 +119,9 @@ impl Stub {
         search.visit(clif::entry(callee), 0, false)?;
         let blocks = search.blocks;
         let is_outside = |target: &Block| !blocks.contains(target);
-        let targets = blocks.iter().flat_map(|&block| edges::targets(callee, block));
+        let targets = blocks
+            .iter()
+            .flat_map(|&block| edges::targets(callee, block));
         let mut rest = targets.filter(is_outside).peekable();
         // A callee that is all early exit is the inliner's to weigh.
         rest.peek()?;
@@ -203,9 +216,19 @@ impl Search<'_> {
 }
 
 /// Returns a function with copies of `blocks`, in which any other block is a call of `declaration`.
-fn build(callee: &Function, blocks: &[Block], declaration: &Declaration, is_call_rare: bool) -> Function {
+fn build(
+    callee: &Function,
+    blocks: &[Block],
+    declaration: &Declaration,
+    is_call_rare: bool,
+) -> Function {
     let mut stub = Function::with_name_signature(callee.name.clone(), callee.signature.clone());
-    let mut copier = Copier::new(callee, &mut stub, Declarations::default(), Dropped::default());
+    let mut copier = Copier::new(
+        callee,
+        &mut stub,
+        Declarations::default(),
+        Dropped::default(),
+    );
     let rest = copier.copy_part(blocks.iter().rev().copied());
 
     let arguments = stub.dfg.block_params(clif::entry(&stub)).to_vec();

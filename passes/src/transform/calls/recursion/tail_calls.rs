@@ -35,7 +35,10 @@ pub fn run(editor: &mut Editor) {
     let mut sites = find_tail_calls(editor, &super::self_calls(editor));
     sites.retain(|site| {
         let (what, message) = match site.accumulation {
-            Some(_) => ("calls made accumulating loops", "becomes a loop with an accumulator"),
+            Some(_) => (
+                "calls made accumulating loops",
+                "becomes a loop with an accumulator",
+            ),
             None => ("tail calls made loops", "becomes a loop"),
         };
         editor.permit(site.call, what, |_| message.to_owned())
@@ -80,7 +83,8 @@ fn keeps_special_arguments(func: &Function, call: Inst) -> bool {
     let params = func.dfg.block_params(clif::entry(func));
     let passed = params.iter().zip(func.dfg.inst_args(call));
     let mut declared = func.signature.params.iter().zip(passed);
-    declared.all(|(declared, (param, arg))| declared.purpose == ArgumentPurpose::Normal || param == arg)
+    declared
+        .all(|(declared, (param, arg))| declared.purpose == ArgumentPurpose::Normal || param == arg)
 }
 
 fn may_reuse_frame(analyses: Analyses, call: Inst) -> bool {
@@ -102,7 +106,9 @@ impl TailCall {
         let mut accumulation = None;
         // The results so far, which nothing but the next operation may use.
         let mut pending = results.clone();
-        let later = std::iter::successors(func.layout.next_inst(call), |&inst| func.layout.next_inst(inst));
+        let later = std::iter::successors(func.layout.next_inst(call), |&inst| {
+            func.layout.next_inst(inst)
+        });
         for (distance, inst) in later.take_while(|&inst| inst != end).enumerate() {
             let opcode = func.dfg.insts[inst].opcode();
             if distance == MAX_DISTANCE || !effects::is_pure(opcode) {
@@ -149,12 +155,24 @@ fn returned_values(func: &Function, mut block: Block) -> Option<Values> {
         };
         let end = clif::terminator(func, block);
         match func.dfg.insts[end].opcode() {
-            Opcode::Return => return Some(func.dfg.inst_args(end).iter().map(|&v| original(v)).collect()),
+            Opcode::Return => {
+                return Some(
+                    func.dfg
+                        .inst_args(end)
+                        .iter()
+                        .map(|&v| original(v))
+                        .collect(),
+                );
+            }
             Opcode::Jump => {}
             _ => return None,
         }
         let edge = Edge::new(block, 0);
-        let arguments: Values = edge.args(func).filter_map(|arg| arg.as_value()).map(original).collect();
+        let arguments: Values = edge
+            .args(func)
+            .filter_map(|arg| arg.as_value())
+            .map(original)
+            .collect();
         block = edge.target(func);
         passed.extend(func.dfg.block_params(block).iter().copied().zip(arguments));
         if clif::first_inst(func, block) != clif::terminator(func, block) {
@@ -184,7 +202,12 @@ fn identity(operation: Opcode, ty: Type) -> Option<Constant> {
 fn apply(editor: &mut Editor, sites: &[TailCall]) {
     let func = editor.func();
     let is_other = |inst: &Inst| sites.iter().all(|site| site.call != *inst);
-    let writes = |inst| editor.scope.effects(func, inst).intersects(Effects::WRITES | Effects::ORDERED);
+    let writes = |inst| {
+        editor
+            .scope
+            .effects(func, inst)
+            .intersects(Effects::WRITES | Effects::ORDERED)
+    };
     let may_write = clif::insts(func).filter(is_other).any(writes);
 
     let func = editor.func_mut();
@@ -197,7 +220,12 @@ fn apply(editor: &mut Editor, sites: &[TailCall]) {
     for site in sites {
         let func = editor.func_mut();
         let block = clif::block_of(func, site.call);
-        let mut args: Args = func.dfg.inst_args(site.call).iter().map(|&arg| arg.into()).collect();
+        let mut args: Args = func
+            .dfg
+            .inst_args(site.call)
+            .iter()
+            .map(|&arg| arg.into())
+            .collect();
         let next_accumulator = site.accumulation.map(|(_, total)| total).or(accumulator);
         args.extend(next_accumulator.map(Into::into));
 

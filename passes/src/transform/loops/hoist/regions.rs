@@ -44,7 +44,9 @@ pub fn run(editor: &mut Editor) {
     let mut plans = Vec::<(NaturalLoop, Region)>::new();
     for id in nest.preorder() {
         // A region that moves would outdate what is known of the loops within its own.
-        let is_within_last = plans.last().is_some_and(|(lp, _)| lp.contains(nest.header(id)));
+        let is_within_last = plans
+            .last()
+            .is_some_and(|(lp, _)| lp.contains(nest.header(id)));
         if !is_within_last
             && !nest.is_innermost(id)
             && nest.blocks(id).len() <= MAX_LOOP_SIZE as usize
@@ -70,11 +72,16 @@ pub fn run(editor: &mut Editor) {
 fn find_region(analyses: Analyses, lp: &NaturalLoop) -> Option<Region> {
     let Analyses { func, cfg, .. } = analyses;
     let nest = cfg.loops();
-    let mut inner_loops = lp.blocks[1..].iter().filter_map(|&block| cfg.loop_headed_by(block));
+    let mut inner_loops = lp.blocks[1..]
+        .iter()
+        .filter_map(|&block| cfg.loop_headed_by(block));
     let starts_alike = |inner: Loop| {
         let entries = cfg.forward_edges(nest.header(inner)).iter();
         let mut arguments = entries.flat_map(|edge| edge.args(func));
-        arguments.all(|arg| arg.as_value().is_some_and(|value| analyses.is_invariant(lp.id, value)))
+        arguments.all(|arg| {
+            arg.as_value()
+                .is_some_and(|value| analyses.is_invariant(lp.id, value))
+        })
     };
     if !inner_loops.any(starts_alike) || lp.size(func) > MAX_LOOP_SIZE {
         return None;
@@ -114,7 +121,8 @@ impl Region {
                 pending.extend(cfg.successors(block));
             }
         }
-        let is_entered_within = |&block: &Block| cfg.predecessors(block).all(|from| members.contains(&from));
+        let is_entered_within =
+            |&block: &Block| cfg.predecessors(block).all(|from| members.contains(&from));
         let has_one_entry = blocks.iter().all(is_entered_within) && is_entered_within(&end);
         if !has_one_entry || !blocks.iter().any(|&block| cfg.is_header(block)) {
             return None;
@@ -142,7 +150,10 @@ impl Region {
     }
 
     fn insts<'a>(&'a self, func: &'a Function) -> impl Iterator<Item = Inst> + 'a {
-        let within = self.blocks.iter().flat_map(|&block| func.layout.block_insts(block));
+        let within = self
+            .blocks
+            .iter()
+            .flat_map(|&block| func.layout.block_insts(block));
         within.chain([clif::terminator(func, self.start)])
     }
 
@@ -164,9 +175,13 @@ impl Region {
         if certainty == Certainty::First {
             return true;
         }
-        let loops = self.blocks.iter().filter_map(|&block| cfg.loop_headed_by(block));
+        let loops = self
+            .blocks
+            .iter()
+            .filter_map(|&block| cfg.loop_headed_by(block));
         let mut termination = Termination::new(analyses, loops.clone());
-        !effects.intersects(Effects::STOPS) && loops.into_iter().all(|inner| termination.ends(inner))
+        !effects.intersects(Effects::STOPS)
+            && loops.into_iter().all(|inner| termination.ends(inner))
     }
 
     fn move_before(self, func: &mut Function, lp: &mut NaturalLoop) {
@@ -206,12 +221,17 @@ fn reads_invariant_memory(analyses: Analyses, lp: &NaturalLoop, inst: Inst) -> b
         return false;
     };
     let location = analyses.location(&load);
-    let writes = |&inst: &Inst| analyses.effects(inst).intersects(Effects::WRITES | Effects::ORDERED);
+    let writes = |&inst: &Inst| {
+        analyses
+            .effects(inst)
+            .intersects(Effects::WRITES | Effects::ORDERED)
+    };
     let misses = |write| {
         let store = analyses.access(write);
         store.is_some_and(|store| !analyses.may_depend(lp, &location, &analyses.location(&store)))
     };
-    analyses.scope.work.try_spend(lp.blocks.len()) && lp.insts(analyses.func).filter(writes).all(misses)
+    analyses.scope.work.try_spend(lp.blocks.len())
+        && lp.insts(analyses.func).filter(writes).all(misses)
 }
 
 /// Moves `block` in the layout, with its instructions.

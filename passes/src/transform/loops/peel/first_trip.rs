@@ -25,7 +25,9 @@ pub fn has_flag(analyses: Analyses, lp: &NaturalLoop) -> bool {
             let argument = edge.value(func, position);
             argument.is_some_and(|argument| are_alike(func, argument, later))
         };
-        is_fixed(func, lp, later) && lp.latches().iter().all(passes_later) && !passes_later(&lp.entry)
+        is_fixed(func, lp, later)
+            && lp.latches().iter().all(passes_later)
+            && !passes_later(&lp.entry)
     };
     tested_values(func, lp).any(|tested| {
         let (_, lhs, rhs) = condition::comparison(func, tested);
@@ -48,7 +50,9 @@ pub fn settled_comparisons(analyses: Analyses, lp: &NaturalLoop) -> Vec<(Inst, b
         if let Some((inst, position)) = comparison
             && lp.contains(clif::block_of(func, inst))
             && !settled.iter().any(|&(other, _)| other == inst)
-            && !analyses.spectre_conditions().contains(func.dfg.first_result(inst))
+            && !analyses
+                .spectre_conditions()
+                .contains(func.dfg.first_result(inst))
             && let Some(truth) =
                 analyses.with_loop_prover([lp], |prover| later_truth(prover, lp, inst, position))
         {
@@ -62,7 +66,8 @@ pub fn settled_comparisons(analyses: Analyses, lp: &NaturalLoop) -> Vec<(Inst, b
 fn tested_values<'a>(func: &'a Function, lp: &'a NaturalLoop) -> impl Iterator<Item = Value> + 'a {
     let is_exit = |inst| {
         let successors = lp.cfg.successors(clif::block_of(func, inst));
-        func.dfg.insts[inst].opcode().is_branch() && !successors.iter().all(|&next| lp.contains(next))
+        func.dfg.insts[inst].opcode().is_branch()
+            && !successors.iter().all(|&next| lp.contains(next))
     };
     let choices = lp.hot_insts(func).filter(move |&inst| !is_exit(inst));
     choices.filter_map(|inst| condition::tested(func, inst))
@@ -70,7 +75,10 @@ fn tested_values<'a>(func: &'a Function, lp: &'a NaturalLoop) -> impl Iterator<I
 
 /// If `inst` compares a parameter of the header with its initial value, returns its position.
 fn compared_with_start(func: &Function, lp: &NaturalLoop, inst: Inst) -> Option<usize> {
-    let InstructionData::IntCompare { args: [lhs, rhs], .. } = func.dfg.insts[inst] else {
+    let InstructionData::IntCompare {
+        args: [lhs, rhs], ..
+    } = func.dfg.insts[inst]
+    else {
         return None;
     };
     let position = position_in_header(func, lp, lhs)?;

@@ -54,11 +54,17 @@ impl InvariantLoads {
         };
         let candidates = find_candidates(analyses, lp, &stores, MAX_OVERLAP_TESTS);
         Self::of_candidates(analyses, lp, &candidates)
-            .or_else(|| Self::of_candidates(analyses, lp, &find_candidates(analyses, lp, &stores, 0)))
+            .or_else(|| {
+                Self::of_candidates(analyses, lp, &find_candidates(analyses, lp, &stores, 0))
+            })
             .unwrap_or_default()
     }
 
-    fn of_candidates(analyses: Analyses, lp: &NaturalLoop, candidates: &[Candidate]) -> Option<Self> {
+    fn of_candidates(
+        analyses: Analyses,
+        lp: &NaturalLoop,
+        candidates: &[Candidate],
+    ) -> Option<Self> {
         let insts: Vec<_> = candidates.iter().map(|load| load.inst).collect();
         if !repays_copy(analyses, lp, &insts) {
             return None;
@@ -75,7 +81,10 @@ impl InvariantLoads {
 fn plain_stores(analyses: Analyses, lp: &NaturalLoop) -> Option<Vec<(Inst, Access)>> {
     let mut stores = Vec::new();
     for inst in lp.insts(analyses.func) {
-        if analyses.effects(inst).intersects(Effects::WRITES | Effects::ORDERED) {
+        if analyses
+            .effects(inst)
+            .intersects(Effects::WRITES | Effects::ORDERED)
+        {
             stores.push((inst, analyses.access(inst)?));
         }
     }
@@ -105,7 +114,8 @@ fn find_candidates(
 
         let location = analyses.location(&access);
         let mut conflicts = stores.to_vec();
-        conflicts.retain(|(_, store)| analyses.may_depend(lp, &location, &analyses.location(store)));
+        conflicts
+            .retain(|(_, store)| analyses.may_depend(lp, &location, &analyses.location(store)));
         // A store from the same base is a known distance away, so its test could only fail. And a
         // Spectre guard may not rely on a test that can be mispredicted.
         let is_cell = |(_, store): &_| analyses.location(store).anchor == location.anchor;
@@ -140,21 +150,31 @@ fn repays_copy(analyses: Analyses, lp: &NaturalLoop, loads: &[Inst]) -> bool {
         !analyses.is_invariant(lp.id, value)
             && analyses.is_invariant_once_hoisted(lp.id, value, is_candidate)
     };
-    let mut tested = lp.hot_insts(func).filter_map(|inst| condition::tested(func, inst));
+    let mut tested = lp
+        .hot_insts(func)
+        .filter_map(|inst| condition::tested(func, inst));
     tested.any(|tested| {
         let (_, lhs, rhs) = condition::comparison(func, tested);
         is_loaded(lhs) || rhs.is_some_and(is_loaded)
     })
 }
 
-fn overlap_tests(analyses: Analyses, lp: &NaturalLoop, loads: &[Candidate]) -> Option<Vec<Expansion>> {
+fn overlap_tests(
+    analyses: Analyses,
+    lp: &NaturalLoop,
+    loads: &[Candidate],
+) -> Option<Vec<Expansion>> {
     let func = analyses.func;
     // The supposition holds for this loop alone, so it gets a gated form of its own.
     if !analyses.scope.work.try_spend(func.dfg.num_values()) {
         return None;
     }
     let values = results(func, loads);
-    let prover = &mut Prover::new(Gated::of_loops_supposing(analyses, &[lp.id], values.clone()));
+    let prover = &mut Prover::new(Gated::of_loops_supposing(
+        analyses,
+        &[lp.id],
+        values.clone(),
+    ));
     let exit = prover.counted_exits(lp.id).into_iter().next()?;
     let mut iterations = Iterations::reaching(prover, exit, lp.header);
     for load in loads.iter().filter(|load| !load.conflicts.is_empty()) {

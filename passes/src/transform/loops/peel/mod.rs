@@ -58,7 +58,9 @@ pub fn run(editor: &mut Editor) {
         let message = |_: &Function| match (loads.insts.len(), loads.guards.len()) {
             (0, _) => "the first iteration settles a test".to_owned(),
             (loads, tests) => {
-                format!("{loads} loads run only in the first iteration, after {tests} tests for overlap")
+                format!(
+                    "{loads} loads run only in the first iteration, after {tests} tests for overlap"
+                )
             }
         };
         if !repair.afford(editor, first, lp.blocks, 1)

@@ -8,7 +8,9 @@
 //! ```
 
 use cranelift_codegen::cursor::FuncCursor;
-use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Type, Value, types};
+use cranelift_codegen::ir::{
+    Function, Inst, InstBuilder, InstructionData, Opcode, Type, Value, types,
+};
 use smallvec::SmallVec;
 
 use crate::analysis::bits::{KnownBits, all_bits};
@@ -45,7 +47,10 @@ impl Step {
         let ty = func.dfg.value_type(func.dfg.first_result(inst));
         let is_scalar = |ty| clif::is_word(ty) || matches!(ty, types::F32 | types::F64);
         let is_conversion = matches!(func.dfg.insts[inst], InstructionData::LoadNoOffset { .. });
-        if !is_scalar(ty) || !is_scalar(func.dfg.value_type(operand)) || (ty.is_float() && !is_conversion) {
+        if !is_scalar(ty)
+            || !is_scalar(func.dfg.value_type(operand))
+            || (ty.is_float() && !is_conversion)
+        {
             return None;
         }
         let (opcode, constant) = match opcode {
@@ -55,7 +60,14 @@ impl Step {
             Ishl | Ushr | Sshr => (opcode, constant % u64::from(ty.bits())),
             _ => (opcode, constant),
         };
-        Some((Self { opcode, ty, constant }, operand))
+        Some((
+            Self {
+                opcode,
+                ty,
+                constant,
+            },
+            operand,
+        ))
     }
 
     /// Whether it does more than add or mask, as the steps of a mere counter do.
@@ -100,7 +112,10 @@ pub struct Form {
 pub enum RoundTrip {
     Exact,
     /// Its lowest `width` bits, extended with `sign`.
-    Truncated { width: u32, sign: Sign },
+    Truncated {
+        width: u32,
+        sign: Sign,
+    },
 }
 
 impl Form {
@@ -114,7 +129,9 @@ impl Form {
             tag: 0,
             fill: None,
         };
-        chain.iter().try_fold(payload, |form, &step| form.then(step))
+        chain
+            .iter()
+            .try_fold(payload, |form, &step| form.then(step))
     }
 
     /// The bits that every value of this form has, if any value with those bits is of this form.
@@ -130,7 +147,11 @@ impl Form {
 
     fn then(mut self, step: Step) -> Option<Self> {
         use Opcode::*;
-        let Step { opcode, ty, constant } = step;
+        let Step {
+            opcode,
+            ty,
+            constant,
+        } = step;
         // Only without carries can the bits be treated one by one.
         let has_carries = self.tag & (self.payload() | self.junk) != 0;
         let amount = constant as u32;
@@ -161,7 +182,11 @@ impl Form {
                 if opcode == Sshr {
                     self.junk |= !(all_bits(ty) >> amount);
                 }
-                self.fill = Some(if opcode == Sshr { Sign::Signed } else { Sign::Unsigned });
+                self.fill = Some(if opcode == Sshr {
+                    Sign::Signed
+                } else {
+                    Sign::Unsigned
+                });
             }
             _ => return None,
         }
@@ -184,7 +209,9 @@ pub fn round_trip(ty: Type, boxing: &[Step], unbox: &[Step]) -> Option<RoundTrip
         return Some(RoundTrip::Exact);
     }
     // Just one shift may lose the top bits, and the last step must bring the others back.
-    let shifts = steps.iter().filter(|step| matches!(step.opcode, Opcode::Ushr | Opcode::Sshr));
+    let shifts = steps
+        .iter()
+        .filter(|step| matches!(step.opcode, Opcode::Ushr | Opcode::Sshr));
     let is_plain_shift = steps.iter().all(|step| step.ty == ty)
         && shifts.count() == 1
         && matches!(steps.last()?.opcode, Opcode::Ushr | Opcode::Sshr);

@@ -106,8 +106,9 @@ impl<'a> Planner<'a> {
     fn plan(&mut self, lp: &NaturalLoop, web: Web) -> Option<Plan> {
         let analyses = self.analyses;
         let func = analyses.func;
-        let is_barred =
-            |param: &Value| self.taken.contains(param) || analyses.spectre_conditions().contains(*param);
+        let is_barred = |param: &Value| {
+            self.taken.contains(param) || analyses.spectre_conditions().contains(*param)
+        };
         if web.params.iter().any(is_barred) {
             return None;
         }
@@ -117,7 +118,13 @@ impl<'a> Planner<'a> {
         for &param in &web.params {
             for inst in web.uses(analyses, &self.users, param)? {
                 let block = clif::block_of(func, inst);
-                let leaves = || analyses.cfg.successors(block).iter().any(|&to| !lp.contains(to));
+                let leaves = || {
+                    analyses
+                        .cfg
+                        .successors(block)
+                        .iter()
+                        .any(|&to| !lp.contains(to))
+                };
                 let is_exit = func.dfg.insts[inst].opcode().is_branch()
                     && !func.dfg.inst_args(inst).contains(&param)
                     && leaves();
@@ -134,13 +141,21 @@ impl<'a> Planner<'a> {
         let (unbox, boxings) = (1..=first.len()).rev().find_map(|length| {
             let unbox: Chain = first[..length].iter().map(|&(step, _)| step).collect();
             let starts_so = |(_, steps): &(Value, Vec<(_, Inst)>)| {
-                steps.iter().map(|&(step, _)| step).take(length).eq(unbox.iter().copied())
+                steps
+                    .iter()
+                    .map(|&(step, _)| step)
+                    .take(length)
+                    .eq(unbox.iter().copied())
             };
-            let boxings = web.boxed.iter().map(|&value| undone_boxing(analyses, value, &unbox));
+            let boxings = web
+                .boxed
+                .iter()
+                .map(|&value| undone_boxing(analyses, value, &unbox));
             let boxings = boxings.collect::<Option<Vec<_>>>()?;
             hot_uses.iter().all(starts_so).then_some((unbox, boxings))
         })?;
-        let last_step = |(param, steps): &(Value, Vec<(_, Inst)>)| (steps[unbox.len() - 1].1, *param);
+        let last_step =
+            |(param, steps): &(Value, Vec<(_, Inst)>)| (steps[unbox.len() - 1].1, *param);
         let unboxings: Vec<_> = hot_uses.iter().map(last_step).collect();
 
         let mut rebox = None;
@@ -152,7 +167,10 @@ impl<'a> Planner<'a> {
         }
         self.taken.extend(&web.params);
         Some(Plan {
-            payloads: boxings.iter().map(|boxing| (boxing.boxed, boxing.payload)).collect(),
+            payloads: boxings
+                .iter()
+                .map(|boxing| (boxing.boxed, boxing.payload))
+                .collect(),
             web,
             unbox,
             unboxings,
@@ -178,7 +196,12 @@ impl<'a> Planner<'a> {
     }
 
     /// Whether it does no harm that the twins keep the top bits which boxing would have lost.
-    fn settle_top_bits(&mut self, lp: &NaturalLoop, boxings: &[Boxing], unboxings: &[(Inst, Value)]) -> bool {
+    fn settle_top_bits(
+        &mut self,
+        lp: &NaturalLoop,
+        boxings: &[Boxing],
+        unboxings: &[(Inst, Value)],
+    ) -> bool {
         let truncations = || {
             boxings.iter().filter_map(|boxing| match boxing.round_trip {
                 RoundTrip::Exact => None,
@@ -194,17 +217,24 @@ impl<'a> Planner<'a> {
         }
         let fit = truncations().all(|(boxing, width, sign)| self.fits(lp, boxing, width, sign));
         if fit {
-            self.exact.extend(truncations().map(|(boxing, ..)| boxing.payload));
+            self.exact
+                .extend(truncations().map(|(boxing, ..)| boxing.payload));
         }
         fit
     }
 
     /// Returns the values that are computed from `unboxings`, if only their lowest `width` bits are
     /// ever read.
-    fn values_with_unread_top(&self, unboxings: &[(Inst, Value)], width: u32) -> Option<Vec<Value>> {
+    fn values_with_unread_top(
+        &self,
+        unboxings: &[(Inst, Value)],
+        width: u32,
+    ) -> Option<Vec<Value>> {
         use Opcode::*;
         let func = self.analyses.func;
-        let results = unboxings.iter().map(|&(inst, _)| func.dfg.first_result(inst));
+        let results = unboxings
+            .iter()
+            .map(|&(inst, _)| func.dfg.first_result(inst));
         let mut affected: Vec<Value> = results.collect();
         let mut next = 0;
         while let Some(&value) = affected.get(next) {
@@ -261,7 +291,8 @@ struct Boxing {
 fn undone_boxing(analyses: Analyses, value: Value, unbox: &Chain) -> Option<Boxing> {
     web::boxings(analyses, value).find_map(|(payload, chain)| {
         let ty = analyses.func.dfg.value_type(payload);
-        let round_trip = boxing::round_trip(ty, &chain, unbox).filter(|_| chain[0].changes_form())?;
+        let round_trip =
+            boxing::round_trip(ty, &chain, unbox).filter(|_| chain[0].changes_form())?;
         Some(Boxing {
             boxed: value,
             payload,

@@ -58,7 +58,13 @@ impl Web {
         (!web.boxed.is_empty()).then_some(web)
     }
 
-    fn add_source(&mut self, analyses: Analyses, lp: &NaturalLoop, edge: Edge, value: Value) -> Option<()> {
+    fn add_source(
+        &mut self,
+        analyses: Analyses,
+        lp: &NaturalLoop,
+        edge: Edge,
+        value: Value,
+    ) -> Option<()> {
         let func = analyses.func;
         let is_foreign = !lp.defines(func, value)
             || func.layout.is_cold(clif::defining_block(func, value))

@@ -91,7 +91,12 @@ impl Planner<'_, '_, '_> {
         guards.map(|_| conditions).ok_or(CANNOT_BE_TESTED)
     }
 
-    fn of_tree(&mut self, condition: Value, truth: bool, depth_left: u32) -> Result<Conditions, Reason> {
+    fn of_tree(
+        &mut self,
+        condition: Value,
+        truth: bool,
+        depth_left: u32,
+    ) -> Result<Conditions, Reason> {
         let prover = self.expander.prover();
         let func = prover.func;
         let node = prover.seen_at(condition, self.block);

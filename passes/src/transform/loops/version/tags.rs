@@ -40,7 +40,11 @@ pub fn plan(gated: &mut Gated, lp: &NaturalLoop, checks: &[Check]) -> (Vec<Check
 }
 
 /// Returns the bits that `checks` want of values from outside the loop.
-fn wanted_on_entry(analyses: Analyses, lp: &NaturalLoop, checks: &[Check]) -> Vec<(Value, KnownBits)> {
+fn wanted_on_entry(
+    analyses: Analyses,
+    lp: &NaturalLoop,
+    checks: &[Check],
+) -> Vec<(Value, KnownBits)> {
     let func = analyses.func;
     let params = func.dfg.block_params(lp.header);
     let mut wanted = Vec::<(Value, KnownBits)>::new();

@@ -87,9 +87,8 @@ impl Search<'_> {
             }
         }
 
-        let may_fold = |&value: &Value| {
-            self.is_candidate(value) || Constant::of(func, value).is_some()
-        };
+        let may_fold =
+            |&value: &Value| self.is_candidate(value) || Constant::of(func, value).is_some();
         if let &[result] = func.dfg.inst_results(inst)
             && effects::is_pure(func.dfg.insts[inst].opcode())
             && clif::is_word(func.dfg.value_type(result))

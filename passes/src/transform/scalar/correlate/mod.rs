@@ -18,9 +18,7 @@
 mod constants;
 
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::{
-    Block, Function, Inst, InstBuilder, Opcode, Value, types,
-};
+use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Opcode, Value, types};
 use rustc_hash::FxHashSet;
 
 use crate::analysis::Analyses;

@@ -33,7 +33,9 @@ pub fn run(editor: &mut Editor) {
     let analyses = editor.analyses();
     let mut taken = FxHashSet::default();
     let chains = clif::insts(analyses.func).filter_map(|inst| Chain::ending_with(analyses, inst));
-    let chains: Vec<_> = chains.filter(|chain| taken.insert(chain.low) && taken.insert(chain.high)).collect();
+    let chains: Vec<_> = chains
+        .filter(|chain| taken.insert(chain.low) && taken.insert(chain.high))
+        .collect();
     for Chain { low, high, word } in chains {
         let message = |_: &Function| "adds the carry with the carry flag".to_owned();
         let sum = editor.func().dfg.first_result(low);
@@ -80,8 +82,10 @@ impl Chain {
 
 /// Returns the 64-bit sum whose carry `flag` is, as 0 or 1.
 fn carrying_sum(func: &Function, flag: Value) -> Option<Inst> {
-    if !matches!(clif::definition(func, flag)?.0, Opcode::Uextend | Opcode::Select)
-        || !condition::is_flag(func, flag)
+    if !matches!(
+        clif::definition(func, flag)?.0,
+        Opcode::Uextend | Opcode::Select
+    ) || !condition::is_flag(func, flag)
     {
         return None;
     }

@@ -79,7 +79,9 @@ fn values_needed_whole(func: &Function, cfg: &ControlFlow) -> DenseSet<Value> {
         for inst in func.layout.block_insts(block).rev() {
             let reads_high = match func.dfg.insts[inst].opcode() {
                 Ireduce => false,
-                Iadd | Isub | Imul | Band | Bor | Bxor => needed.contains(func.dfg.first_result(inst)),
+                Iadd | Isub | Imul | Band | Bor | Bxor => {
+                    needed.contains(func.dfg.first_result(inst))
+                }
                 _ => true,
             };
             if reads_high {
@@ -98,7 +100,11 @@ fn split_params(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
     let is_wide = |&param: &Value| func.dfg.value_type(param) == I128;
     let mut wide: SmallVec<[Value; 2]> = params.iter().copied().filter(is_wide).collect();
     // Nothing can be computed on the edge of a `try_call`.
-    let ends_with_call = |from| func.dfg.insts[clif::terminator(func, from)].opcode().is_call();
+    let ends_with_call = |from| {
+        func.dfg.insts[clif::terminator(func, from)]
+            .opcode()
+            .is_call()
+    };
     if wide.is_empty() || params.len() > MAX_PARAMS || cfg.predecessors(block).any(ends_with_call) {
         return;
     }
@@ -125,7 +131,9 @@ fn split_params(editor: &mut Editor, cfg: &ControlFlow, block: Block) {
         let top = clif::first_inst(func, block);
         let whole = clif::before(func, top).ins().iconcat(low, high);
         labels::copy(func, param, whole);
-        edges::retain_params(func, block, incoming.iter().copied(), |other| other != param);
+        edges::retain_params(func, block, incoming.iter().copied(), |other| {
+            other != param
+        });
         editor.replace_value(param, whole);
     }
 }
@@ -138,15 +146,17 @@ fn plan(func: &Function, needs_high: &DenseSet<Value>, inst: Inst) -> Option<Spl
     match (opcode, operands) {
         (Band | Bor | Bxor | Bnot, &[x, ..]) if is_wide(x) => Some(Split::Bitwise),
         (Select, &[_, x, _]) if is_wide(x) => Some(Split::Select),
-        (Ishl | Ushr | Sshr | Rotl | Rotr, &[x, amount]) if is_wide(x) => {
-            Some(Split::Shift((Constant::of(func, amount)?.bits() % 128) as u32))
-        }
+        (Ishl | Ushr | Sshr | Rotl | Rotr, &[x, amount]) if is_wide(x) => Some(Split::Shift(
+            (Constant::of(func, amount)?.bits() % 128) as u32,
+        )),
         (Ireduce, &[x]) if is_wide(x) && (Pair::is_split(func, x) || needs_high.contains(x)) => {
             Some(Split::Low)
         }
         (Isplit, &[x]) if is_wide(x) && Pair::is_split(func, x) => Some(Split::Both),
         (Icmp, &[x, y]) if is_wide(x) && Pair::fits_low(func, x) && Pair::fits_low(func, y) => {
-            Some(Split::CompareLow(func.dfg.insts[inst].cond_code()?.unsigned()))
+            Some(Split::CompareLow(
+                func.dfg.insts[inst].cond_code()?.unsigned(),
+            ))
         }
         _ => None,
     }
@@ -175,9 +185,12 @@ fn apply(func: &mut Function, inst: Inst, split: Split) -> SmallVec<[Value; 2]> 
         Split::Select => {
             let x = Pair::of(at, operands[1]);
             let y = Pair::of(at, operands[2]);
-            x.zip(y, |x, y| at.ins().select(operands[0], x, y)).whole(at)
+            x.zip(y, |x, y| at.ins().select(operands[0], x, y))
+                .whole(at)
         }
-        Split::Shift(amount) => Pair::of(at, operands[0]).shifted(at, opcode, amount).whole(at),
+        Split::Shift(amount) => Pair::of(at, operands[0])
+            .shifted(at, opcode, amount)
+            .whole(at),
         Split::Low => {
             let low = Pair::of(at, operands[0]).low;
             bytes::resize(at, low, ty)

@@ -34,7 +34,10 @@ impl Pair {
     /// Whether `value` was made from its halves.
     pub fn is_split(func: &Function, value: Value) -> bool {
         use Opcode::*;
-        matches!(clif::definition(func, value), Some((Iconcat | Uextend | Sextend, _)))
+        matches!(
+            clif::definition(func, value),
+            Some((Iconcat | Uextend | Sextend, _))
+        )
     }
 
     /// Whether the high half of `value` is plainly zero.

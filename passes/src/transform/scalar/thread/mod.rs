@@ -32,7 +32,7 @@ use crate::transform::edit::ssa::Repair;
 /// The most code that is copied to save one branch.
 const MAX_COPY_SIZE: u32 = 8;
 /// The most blocks that are looked at for one edge.
-const MAX_VISITS: u32 = 6;
+const MAX_VISITS: u32 = 3;
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();

@@ -203,7 +203,13 @@ impl Choice {
     fn make_branch(&self, func: &mut Function) {
         let target = self.edge.target(func);
         let [if_true, if_false] = self.arms.map(|arm| {
-            let replace = |arg| if arg == self.select.into() { arm.into() } else { arg };
+            let replace = |arg| {
+                if arg == self.select.into() {
+                    arm.into()
+                } else {
+                    arg
+                }
+            };
             self.edge.args(func).map(replace).collect::<Args>()
         });
         let jump = clif::terminator(func, self.edge.from);
