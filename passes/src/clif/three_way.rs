@@ -217,3 +217,80 @@ fn tests_outcome(func: &Function, [x, y]: [Value; 2]) -> bool {
     (Constant::of(func, y).is_some() && leads_to_comparison(x))
         || (Constant::of(func, x).is_some() && leads_to_comparison(y))
 }
+
+#[cfg(test)]
+mod tests {
+    use cranelift_codegen::cursor::Cursor;
+    use cranelift_codegen::ir::{Type, types::I32};
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::{clif, testing};
+
+    /// A random `i8` that is computed from comparisons of `pair`.
+    fn outcome(at: &mut FuncCursor, rng: &mut Rng, pair: [Value; 2], depth: u32) -> Value {
+        let [x, y] = if rng.bool() { pair } else { [pair[1], pair[0]] };
+        if depth == 0 {
+            return match rng.u8(..4) {
+                0 => at.ins().iconst(I8, rng.choice([0, 1, 2, 0xff]).unwrap()),
+                _ if at.func.dfg.value_type(x).is_float() => {
+                    at.ins().fcmp(*rng.choice(FloatCC::all()).unwrap(), x, y)
+                }
+                _ => at.ins().icmp(*rng.choice(IntCC::all()).unwrap(), x, y),
+            };
+        }
+        let [a, b, c] = [depth - 1, depth - 1, 0].map(|depth| outcome(at, rng, pair, depth));
+        match rng.u8(..5) {
+            0 => at.ins().isub(a, b),
+            1 => at.ins().band(a, b),
+            2 => at.ins().bor(a, b),
+            3 => at.ins().select(c, a, b),
+            _ => {
+                let zero = at.ins().iconst(I8, 0);
+                at.ins().icmp(*rng.choice(IntCC::all()).unwrap(), a, zero)
+            }
+        }
+    }
+
+    fn operands(ty: Type) -> [u128; 5] {
+        match ty {
+            F32 => [-1.0, -0.0, 0.0, 1.0, f32::NAN].map(|x| x.to_bits().into()),
+            _ => [0, 1, 0x7fff_ffff, 0x8000_0000, 0xffff_ffff],
+        }
+    }
+
+    #[test]
+    fn the_one_comparison_agrees_with_the_condition() {
+        let mut merged = 0;
+        for seed in 0..2000 {
+            let mut rng = testing::scrambled_rng(seed);
+            let ty = rng.choice([I32, F32]).unwrap();
+            let text =
+                format!("function %f({ty}, {ty}) {{\nblock0(v0: {ty}, v1: {ty}):\nreturn\n}}");
+            let mut func = testing::parse(&text);
+            let entry = clif::entry(&func);
+            let mut at = FuncCursor::new(&mut func).at_last_inst(entry);
+            let depth = rng.u32(1..4);
+            let condition = outcome(&mut at, &mut rng, [0, 1].map(Value::from_u32), depth);
+            let Some(comparison) = Comparison::deciding(at.func, condition) else {
+                continue;
+            };
+            let flag = comparison.emit(&mut at);
+            merged += 1;
+
+            for arguments in operands(ty)
+                .into_iter()
+                .flat_map(|x| operands(ty).map(|y| [x, y]))
+            {
+                let mut values = testing::entry_values(&func, arguments);
+                for inst in clif::insts(&func).filter(|&inst| func.dfg.has_results(inst)) {
+                    values[func.dfg.first_result(inst)] =
+                        testing::compute(&func, inst, &values).unwrap();
+                }
+                let [old, new] = [condition, flag].map(|value| values[value].bits() != 0);
+                assert_eq!(old, new, "seed {seed}: on {arguments:x?} in {func}");
+            }
+        }
+        testing::assert_enough("merged comparisons", merged, 300);
+    }
+}

@@ -195,11 +195,7 @@ impl<'a> Generator<'a> {
         self.builder.ins().brif(self.depth, deeper, &[], after, &[]);
         self.builder.switch_to_block(deeper);
         let is_tail_call = signature.call_conv == CallConv::Tail && self.one_in(2);
-        let depth = self.builder.ins().iadd_imm_s(self.depth, -1);
-        let (arguments, this) = (
-            self.arguments(&signature, depth, is_tail_call),
-            self.import(named(self.name), signature),
-        );
+        let (this, arguments) = self.prepare_own_call(is_tail_call);
         if is_tail_call {
             self.builder.ins().return_call(this, &arguments);
             return self.builder.switch_to_block(after);
@@ -207,6 +203,14 @@ impl<'a> Generator<'a> {
         let call = self.builder.ins().call(this, &arguments);
         self.use_results(self.builder.inst_results(call).to_vec());
         self.fall_into(after);
+    }
+
+    /// Returns the function itself, and arguments for the next depth.
+    pub(super) fn prepare_own_call(&mut self, is_tail_call: bool) -> (FuncRef, Vec<Value>) {
+        let signature = self.builder.func.signature.clone();
+        let depth = self.builder.ins().iadd_imm_s(self.depth, -1);
+        let arguments = self.arguments(&signature, depth, is_tail_call);
+        (self.import(named(self.name), signature), arguments)
     }
 
     pub(super) fn try_call(&mut self) {

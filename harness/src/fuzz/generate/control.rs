@@ -63,6 +63,15 @@ pub const SPECIALITIES: &[Statement] = &[
     |this| this.cold_loop_and_return(),
     |this| this.neighbouring_elements(),
     |this| this.neighbouring_elements(),
+    |this| this.boxed_loop(),
+    |this| this.boxed_loop(),
+    |this| this.guarded_array_loop(),
+    |this| this.check_of_regions(),
+    |this| this.three_way_comparison(),
+    |this| this.state_machine(),
+    |this| this.first_trip_loop(),
+    |this| this.big_number_loop(),
+    |this| this.crowded_loop(),
 ];
 
 const FLAT_STATEMENTS: usize = 9;

@@ -66,7 +66,7 @@ impl Generator<'_> {
     }
 
     /// A few steps from anywhere, so perhaps across a place where the counter wraps.
-    fn count_from_anywhere(&mut self) -> Count {
+    pub(super) fn count_from_anywhere(&mut self) -> Count {
         let (ty, step) = (self.some_integer_type(), self.pick(&[1, 1, 2, -1, 5]));
         let (start, trips) = (self.leaf(ty), self.small(ty, 7));
         let distance = self.builder.ins().imul_imm_s(trips, step as i64);

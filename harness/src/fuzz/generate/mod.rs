@@ -9,16 +9,20 @@
 mod calls;
 mod control;
 mod converging;
+mod dynamic;
 mod embedder;
 mod expressions;
 mod kernels;
 mod loops;
+mod machines;
 mod memory;
 mod neighbours;
 mod nests;
 mod ranges;
+mod recursive;
 mod regions;
 mod sweeps;
+mod wide;
 mod words;
 
 use cranelift_codegen::Context;
@@ -181,6 +185,8 @@ pub fn program(
         let generator = Generator::new(rng.fork(), builder, &taste, &callees, &name, room);
         let work = if number != 0 && rng.u8(..8) == 0 {
             generator.converging_body(isa)
+        } else if speciality.is_none() && rng.u8(..12) == 0 {
+            generator.recursive_body(isa)
         } else {
             generator.body(speciality, location + 0x100 * number, isa)
         };

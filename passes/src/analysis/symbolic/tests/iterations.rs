@@ -377,3 +377,82 @@ fn spans_that_are_kept_apart_share_no_byte() {
         }))
     });
 }
+
+#[test]
+fn a_check_passes_over_the_whole_range_of_its_term() {
+    let mut admitted = 0;
+    let mut refused = 0;
+    for seed in 0..200 {
+        let mut rng = testing::scrambled_rng(seed);
+        let cond = rng.choice(IntCC::all()).unwrap();
+        let mask = rng.choice([1, 6, 15, 63]).unwrap();
+        let operands = rng
+            .choice(["v6, v1", "v1, v6", "v6, v7", "v5, v1"])
+            .unwrap();
+        let func = testing::parse(&format!(
+            "function %f(i8, i8, i8) {{
+             block0(v0: i8, v1: i8, v2: i8):
+                 v4 = iconst.i8 {mask}
+                 jump block1(v2)
+             block1(v3: i8):
+                 v5 = band v3, v4
+                 v6 = iadd v0, v5
+                 v7 = iadd v1, v5
+                 v8 = icmp {cond} {operands}
+                 v9 = imul v3, v6
+                 brif v8, block1(v9), block2
+             block2:
+                 return
+             }}"
+        ));
+        let [counter, check] = [3, 8].map(Value::from_u32);
+        let header = Block::from_u32(1);
+        testing::with_analyses(func, |analyses| {
+            let Analyses { func, cfg, .. } = analyses;
+            let wanted = cfg
+                .order()
+                .iter()
+                .flat_map(|&block| clif::values_of(func, block));
+            let mut values = EntitySet::new();
+            values.extend(wanted);
+            let focus = Focus::around(cfg, [header]);
+            let mut prover = Prover::new(Gated::of_values(analyses, focus, &values));
+            prover.at(Point::start_of(header));
+            let flag = prover.seen_at(check, header);
+            let Some(conditions) = Iterations::conditions_over_range(&mut prover, flag, 1) else {
+                return;
+            };
+
+            for _ in 0..RUNS_PER_LOOP {
+                let arguments = [(); 3].map(|()| boundary_number(&mut rng) as u128);
+                let mut values = testing::entry_values(func, arguments);
+                values[Value::from_u32(4)] = Constant::new(I8, mask);
+                if conditions
+                    .iter()
+                    .any(|&condition| evaluate(&prover, condition, &values).bits() == 0)
+                {
+                    refused += 1;
+                    continue;
+                }
+                admitted += 1;
+                for term in 0..=mask {
+                    values[counter] = Constant::new(I8, term);
+                    for inst in func
+                        .layout
+                        .block_insts(header)
+                        .filter(|&inst| func.dfg.has_results(inst))
+                    {
+                        values[func.dfg.first_result(inst)] =
+                            testing::compute(func, inst, &values).unwrap();
+                    }
+                    assert!(
+                        values[check].bits() != 0,
+                        "seed {seed}: {term} on {arguments:?} in {func}"
+                    );
+                }
+            }
+        });
+    }
+    testing::assert_enough("admitted runs", admitted, 300);
+    testing::assert_enough("refused runs", refused, 300);
+}

@@ -219,3 +219,99 @@ pub fn round_trip(ty: Type, boxing: &[Step], unbox: &[Step]) -> Option<RoundTrip
     let sign = form.fill.filter(|_| is_plain_shift)?;
     Some(RoundTrip::Truncated { width, sign })
 }
+
+#[cfg(test)]
+mod tests {
+    use cranelift_codegen::ir::types::{I8, I16};
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::testing;
+
+    /// A step from `from`, which is `i8` or `i16`.
+    fn random_step(rng: &mut Rng, from: Type) -> Step {
+        use Opcode::*;
+        let opcode = rng
+            .choice([
+                Iadd, Band, Bor, Bxor, Ishl, Ishl, Ushr, Sshr, Uextend, Sextend,
+            ])
+            .unwrap();
+        let (opcode, ty, constant) = match opcode {
+            Uextend | Sextend if from == I8 => (opcode, I16, 0),
+            Uextend | Sextend => (Ireduce, I8, 0),
+            Ishl | Ushr | Sshr => (opcode, from, rng.choice([1, 1, 2, 7]).unwrap()),
+            _ => (
+                opcode,
+                from,
+                rng.choice([1, 3, 0xff, 0x100, 0xff00, !0, !1]).unwrap(),
+            ),
+        };
+        let constant = constant & all_bits(ty);
+        Step {
+            opcode,
+            ty,
+            constant,
+        }
+    }
+
+    fn apply(chain: &[Step], payload: u8) -> Constant {
+        use Opcode::*;
+        let next = |x: Constant, step: &Step| {
+            let constant = u128::from(step.constant);
+            let bits = match step.opcode {
+                Iadd => x.bits() + constant,
+                Band => x.bits() & constant,
+                Bor => x.bits() | constant,
+                Bxor => x.bits() ^ constant,
+                Ishl => x.bits() << constant,
+                Ushr => x.bits() >> constant,
+                Sshr | Sextend => (x.signed() >> constant) as u128,
+                _ => x.bits(),
+            };
+            Constant::new(step.ty, bits)
+        };
+        chain.iter().fold(Constant::new(I8, payload.into()), next)
+    }
+
+    #[test]
+    fn every_payload_comes_back_as_is_said() {
+        let mut exact = 0;
+        let mut truncated = 0;
+        for seed in 0..60_000 {
+            let mut rng = testing::scrambled_rng(seed);
+            let mut steps = Vec::<Step>::new();
+            for _ in 0..rng.u8(2..6) {
+                let from = steps.last().map_or(I8, |step| step.ty);
+                steps.push(random_step(&mut rng, from));
+            }
+            let (boxing, unbox) = steps.split_at(rng.usize(1..steps.len()));
+            let Some(trip) = round_trip(I8, boxing, unbox) else {
+                continue;
+            };
+            exact += usize::from(trip == RoundTrip::Exact);
+            truncated += usize::from(trip != RoundTrip::Exact);
+            let tag = Form::after(I8, boxing).and_then(Form::tag_bits);
+            for payload in 0..=u8::MAX {
+                let expected = match trip {
+                    RoundTrip::Exact => payload,
+                    RoundTrip::Truncated { width, sign } => {
+                        let lost = 8 - width;
+                        match sign {
+                            Sign::Signed => ((payload << lost) as i8 >> lost) as u8,
+                            Sign::Unsigned => payload << lost >> lost,
+                        }
+                    }
+                };
+                assert_eq!(
+                    apply(&steps, payload).bits(),
+                    expected.into(),
+                    "seed {seed}"
+                );
+                let boxed = KnownBits::of(apply(boxing, payload));
+                assert!(boxed.implies(tag.unwrap_or_default()), "seed {seed}");
+            }
+        }
+        testing::assert_enough("exact round trips", exact, 200);
+        testing::assert_enough("truncating round trips", truncated, 200);
+    }
+}
