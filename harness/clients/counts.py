@@ -109,4 +109,6 @@ def bench(selected: list[tuple[str, str]]) -> None:
         show_ratios(f"{client}/{name}", row, [counts["off"].run])
     for client, rows in gains.items():
         show_mean(f"all of {client}", rows)
-    show_mean("geometric mean", [row for rows in gains.values() for row in rows])
+    everything = [row for rows in gains.values() for row in rows]
+    show_mean("geometric mean", everything)
+    show_ratios("median", [statistics.median(column) for column in zip(*everything)], [])

@@ -206,6 +206,7 @@ impl<'a> Analyses<'a> {
     ) -> T {
         let mut ids: Vec<Loop> = loops.into_iter().map(|lp| lp.id).collect();
         ids.sort_unstable();
+        ids.dedup();
 
         let slot = &self.cache.results.loop_prover;
         let mut prover = match slot.take() {

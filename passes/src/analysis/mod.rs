@@ -13,7 +13,7 @@ pub mod loops;
 pub mod memory;
 mod opcodes;
 pub mod sparse;
-mod spectre;
+pub mod spectre;
 pub mod symbolic;
 #[cfg(test)]
 mod tests;

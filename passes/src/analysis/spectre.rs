@@ -44,3 +44,15 @@ pub fn guard_conditions(func: &Function, cfg: &ControlFlow) -> EntitySet<Value> 
     });
     found
 }
+
+/// Returns `conditions`, and the loads and parameters that they are computed from. A pass that
+/// replaces single uses must leave these too, or a guard might not check what its address uses.
+pub fn with_inputs(func: &Function, conditions: &EntitySet<Value>) -> EntitySet<Value> {
+    let mut found = conditions.clone();
+    for value in conditions.iter() {
+        if let Some((_, operands)) = clif::definition(func, value) {
+            found.extend(operands.iter().copied());
+        }
+    }
+    found
+}

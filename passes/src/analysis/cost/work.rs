@@ -61,6 +61,11 @@ impl Work {
         self.spent.get()
     }
 
+    /// Whether a pass should stop planning, to keep enough for carrying out its plans.
+    pub fn is_half_spent(&self) -> bool {
+        self.spent() > self.left()
+    }
+
     /// Whether any request has been refused.
     pub fn has_run_out(&self) -> bool {
         self.has_run_out.get()

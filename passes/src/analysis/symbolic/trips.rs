@@ -4,10 +4,11 @@
 //! ```text
 //! for (i = a; i < n; i += 1)         γ(n < a, 0, n - a)
 //! for (i = a; i <= n; i += 1)        γ(n < a, 0, n - a + 1), provided that n is not the maximum
+//! for (i = a; i < n; i += 2)         γ(a < n, (n - a + 1) / 2, 0), provided that i can reach n
 //! for (i = a; i != n; i += 4)        (n - a) >> 2, provided that (n - a) & 3 = 0
 //! ```
 
-use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Block, InstructionData, Opcode, Type};
 
 use super::AddRec;
@@ -211,7 +212,12 @@ impl Gated<'_> {
                 );
                 count
             }
-            _ => self.count_long_steps(counter, less, kind)?,
+            _ => {
+                if !self.has_room_past_bound(counter, less, kind) {
+                    proviso = Some(self.gets_past_bound(counter, less, kind)?);
+                }
+                self.count_long_steps(counter, less, kind)
+            }
         };
         let starts_past_bound = self.graph.compare(less, counter.high, counter.low);
         let zero = self.number(counter.ty, 0);
@@ -222,30 +228,58 @@ impl Gated<'_> {
         })
     }
 
-    /// Counts the iterations of a counter whose step is longer than 1, if `low <= high` at first.
-    fn count_long_steps(&mut self, counter: Counter, less: IntCC, kind: Bound) -> Option<Node> {
+    /// Whether the bound is so far from where the counter wraps that no step can leap over both.
+    fn has_room_past_bound(&self, counter: Counter, less: IntCC, kind: Bound) -> bool {
         let Counter { ty, step, .. } = counter;
-        let excluded = i128::from(kind == Bound::Exclusive);
-
-        // A long step could leap over the bound and wrap, and then end some other time.
-        let bound = self.graph.as_constant(counter.bound)?.signed();
-        let to_wrap = counter.last_before_wrap(less).wrapping_sub(bound);
+        let Some(bound) = self.graph.as_constant(counter.bound) else {
+            return false;
+        };
+        let to_wrap = counter.last_before_wrap(less).wrapping_sub(bound.signed());
         let room = Constant::new(ty, to_wrap.wrapping_mul(step.signum()) as u128).bits();
-        let max_overshoot = step.abs() - excluded;
-        if room < max_overshoot as u128 {
+        let max_overshoot = step.abs() - i128::from(kind == Bound::Exclusive);
+        room >= max_overshoot as u128
+    }
+
+    /// Returns a flag for whether the counter's last value before it wraps ends the loop.
+    ///
+    /// If the step is a power of two, the counter then comes round to the same values. With any other
+    /// step the loop could end on a later round.
+    fn gets_past_bound(&mut self, counter: Counter, less: IntCC, kind: Bound) -> Option<Node> {
+        let Counter { ty, step, .. } = counter;
+        if !step.unsigned_abs().is_power_of_two() {
             return None;
         }
+        let mask = step.abs() - 1;
+        let low_bits = self.number(ty, mask);
+        let residue = self.graph.binary(Opcode::Band, counter.start, low_bits);
+        let last = self
+            .graph
+            .plus(residue, counter.last_before_wrap(less) & !mask);
+        let (low, high) = if step > 0 {
+            (last, counter.bound)
+        } else {
+            (counter.bound, last)
+        };
+        Some(match kind {
+            Bound::Exclusive => self.graph.compare(less.complement(), low, high),
+            Bound::Inclusive => self.graph.compare(less, high, low),
+        })
+    }
 
+    /// Counts the iterations of a counter whose step is longer than 1, if `low <= high` at first.
+    fn count_long_steps(&mut self, counter: Counter, less: IntCC, kind: Bound) -> Node {
+        let Counter { ty, step, .. } = counter;
+        let excluded = i128::from(kind == Bound::Exclusive);
         let inclusive_gap = self.graph.plus(counter.gap, -excluded);
         let stride = self.number(ty, step.abs());
         let whole_steps = self.graph.binary(Opcode::Udiv, inclusive_gap, stride);
         let zero = self.number(ty, 0);
         let count = self.graph.plus(whole_steps, 1);
         let has_gap = self.graph.compare(less, counter.low, counter.high);
-        Some(match kind {
+        match kind {
             Bound::Exclusive => self.graph.select(has_gap, count, zero),
             Bound::Inclusive => count,
-        })
+        }
     }
 }
 

@@ -175,8 +175,14 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn visit_params(&mut self, block: Block) {
+        let mut twins = FxHashMap::default();
+        let mut arguments = self.arguments_of_header(block).into_iter();
         for &param in self.gated.func.dfg.block_params(block) {
-            match self.find_available(self.gated.node(param), block) {
+            let twin = arguments
+                .next()
+                .map(|nodes| *twins.entry(nodes).or_insert(param));
+            let twin = twin.filter(|&twin| twin != param).map(Replacement::Value);
+            match self.find_available(self.gated.node(param), block).or(twin) {
                 Some(replacement) => self.rewrites.push(Rewrite::Param {
                     block,
                     param,
@@ -192,6 +198,26 @@ impl Search<'_> {
                 },
             }
         }
+    }
+
+    /// For each parameter of a loop's header, the nodes that its edges pass. A parameter that copies
+    /// another's next value has a node of its own, but the same arguments.
+    fn arguments_of_header(&mut self, block: Block) -> Vec<SmallVec<[Node; 2]>> {
+        let Analyses { func, cfg, .. } = self.gated.analyses;
+        let count = func.dfg.num_block_params(block);
+        if count < 2 || !cfg.is_header(block) {
+            return Vec::new();
+        }
+        let mut arguments = vec![SmallVec::new(); count];
+        for edge in cfg.incoming(block) {
+            for (nodes, argument) in arguments.iter_mut().zip(edge.args(func)) {
+                let Some(value) = argument.as_value() else {
+                    return Vec::new();
+                };
+                nodes.push(self.gated.seen_at(value, edge.from));
+            }
+        }
+        arguments
     }
 
     /// Finds how to compute `param` at the top of `block`, if it is congruent to its first argument.

@@ -47,7 +47,7 @@ use self::webs::Webs;
 use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
 use crate::analysis::cost::frequency::{self, Frequencies, Probabilities};
-use crate::analysis::cost::{Growth, Work};
+use crate::analysis::cost::{Growth, Work, growth};
 use crate::clif;
 use crate::clif::edges::Edge;
 use crate::clif::target::Target;
@@ -104,14 +104,17 @@ pub fn run(editor: &mut Editor) {
 
     let entry = clif::entry(editor.func());
     let first = clif::first_inst(editor.func(), entry);
+    let copied_code = growth::code_size(&scheduled) - growth::code_size(editor.func());
+    let growth = Growth::of_code(copied_code) + Growth::instructions(rewrite.move_count());
     let mut repair = Repair::default();
     let message = |_: &Function| {
         let moves = rewrite.move_count();
         let slots = rewrite.slot_count();
-        format!("values wait in {slots} slots, with {moves} stores, loads and copies")
+        let noun = if slots == 1 { "slot" } else { "slots" };
+        format!("values wait in {slots} {noun}, with {moves} stores, loads and copies")
     };
     if repair.has_room_for(editor.func(), rewrite.move_count())
-        && editor.afford(first, Growth::instructions(rewrite.move_count()))
+        && editor.afford(first, growth)
         && editor.permit_block(entry, "values sheltered", message)
     {
         *editor.func_mut() = scheduled;

@@ -118,7 +118,13 @@ impl<'a> Planner<'a> {
             planner.plan.moves.clear();
             for &block in cfg.order() {
                 let live = context.liveness.at_start[block].len();
-                if !context.work.try_spend(live * cfg.incoming(block).len()) {
+                // The function's own parameters all start in registers, and leave one by one.
+                let scans = if block == cfg.entry() {
+                    live
+                } else {
+                    cfg.incoming(block).len()
+                };
+                if !context.work.try_spend(live * scans) {
                     return None;
                 }
                 planner.visit(block);

@@ -228,6 +228,8 @@ fn describe(func: &Function, arguments: &Arguments) -> String {
 
 /// Adds a copy of the body for each of `chosen`, and the tests that lead to them.
 fn add_copies(func: &mut Function, chosen: &[Arguments]) {
+    // A constant address is available before the test that makes it safe.
+    clif::normalize::weaken_loads(func, true);
     let blocks: Vec<_> = func.layout.blocks().collect();
     let body = edges::split_entry(func);
     let params = func.dfg.block_params(clif::entry(func)).to_vec();

@@ -12,6 +12,8 @@
 //! because such a path has only computed and loaded so far. A path that is sure to return may store
 //! too.
 
+use std::cell::LazyCell;
+
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{Block, Function, Inst, InstBuilder, Opcode};
 use rustc_hash::FxHashMap;
@@ -46,6 +48,7 @@ pub fn run(editor: &mut Editor) {
     let scope = editor.scope.clone();
     let cfg = editor.cfg();
     let func = editor.func();
+    let own_constraints = LazyCell::new(|| InliningConstraints::of(func));
     let mut stubs = FxHashMap::default();
     let mut sites = Vec::new();
     for &block in cfg
@@ -54,13 +57,13 @@ pub fn run(editor: &mut Editor) {
         .filter(|&&block| !func.layout.is_cold(block))
     {
         for call in func.layout.block_insts(block) {
-            if func.dfg.insts[call].opcode() != Opcode::Call {
+            if !may_inline(func, &scope, call) {
                 continue;
             }
             let callee = calls::direct_callee(func, call);
             let stub = stubs
                 .entry(callee)
-                .or_insert_with(|| Stub::for_call(func, &scope, call));
+                .or_insert_with(|| Stub::for_call(func, &scope, call, || *own_constraints));
             // Most calls in a recursion are its leaves.
             let is_worthwhile = |stub: &Stub| {
                 stub.is_call_rare || scope.is_self_call(func, call) || cfg.loops().depth(block) != 0
@@ -90,21 +93,29 @@ pub fn run(editor: &mut Editor) {
     }
 }
 
+fn may_inline(caller: &Function, scope: &Scope, call: Inst) -> bool {
+    caller.dfg.insts[call].opcode() == Opcode::Call
+        && !calls::is_watched(caller, call)
+        && scope
+            .attributes(caller, call)
+            .is_none_or(|callee| callee.inline != Inline::Never && !callee.manages_memory())
+}
+
 impl Stub {
-    fn for_call(caller: &Function, scope: &Scope, call: Inst) -> Option<Self> {
-        let attributes = scope.attributes(caller, call);
-        if attributes
-            .is_some_and(|callee| callee.inline == Inline::Never || callee.manages_memory())
-        {
-            return None;
-        }
+    fn for_call(
+        caller: &Function,
+        scope: &Scope,
+        call: Inst,
+        own_constraints: impl Fn() -> InliningConstraints,
+    ) -> Option<Self> {
         let (callee, constraints) = if scope.is_self_call(caller, call) {
-            (caller, InliningConstraints::of(caller))
+            (caller, own_constraints())
         } else {
             let callee = scope.finished_callee(scope.callee(caller, call)?)?;
             (callee.body, callee.info.constraints)
         };
-        if constraints.needs_own_frame() {
+        let loses_stack_check = callee.stack_limit.is_some() && caller.stack_limit.is_none();
+        if constraints.needs_own_frame() || loses_stack_check {
             return None;
         }
 
@@ -206,7 +217,12 @@ impl Search<'_> {
             }
             let effects = self.scope.effects(callee, inst);
             stores |= effects.intersects(Effects::WRITES);
-            if effects.intersects(Effects::ORDERED) {
+            // A slot would stay in the caller's frame, however large it is.
+            let uses_slot = matches!(opcode, Opcode::StackAddr | Opcode::DynamicStackAddr);
+            if uses_slot
+                || effects.intersects(Effects::ORDERED)
+                || self.scope.is_in_volatile_region(callee, inst)
+            {
                 return None;
             }
             size += size::weight(callee, inst);

@@ -10,6 +10,7 @@
 use cranelift_codegen::ir::{
     ArgumentPurpose, Block, Function, Inst, InstBuilder, Opcode, Type, Value,
 };
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 use crate::analysis::Analyses;
@@ -54,6 +55,7 @@ fn find_tail_calls(editor: &Editor, self_calls: &[Inst]) -> Vec<TailCall> {
     if normalize::has_more_memory_flags_than(func, normalize::MAX_MEMORY_FLAGS / 2) {
         return Vec::new();
     }
+    let is_frame_reusable = may_reuse_frame(analyses);
     let mut sites = Vec::new();
     for &call in self_calls {
         if !keeps_special_arguments(func, call) || calls::is_watched(func, call) {
@@ -62,7 +64,10 @@ fn find_tail_calls(editor: &Editor, self_calls: &[Inst]) -> Vec<TailCall> {
         if func.dfg.insts[call].opcode() == Opcode::ReturnCall {
             let accumulation = None;
             sites.push(TailCall { call, accumulation });
-        } else if calls::is_plain_call(func, call) && may_reuse_frame(analyses, call) {
+        } else if calls::is_plain_call(func, call)
+            && is_frame_reusable
+            && !passes_slot(analyses, call)
+        {
             sites.extend(TailCall::of(func, call));
         }
     }
@@ -87,15 +92,18 @@ fn keeps_special_arguments(func: &Function, call: Inst) -> bool {
         .all(|(declared, (param, arg))| declared.purpose == ArgumentPurpose::Normal || param == arg)
 }
 
-fn may_reuse_frame(analyses: Analyses, call: Inst) -> bool {
+fn may_reuse_frame(analyses: Analyses) -> bool {
     let func = analyses.func;
     let pointers = analyses.pointers();
     let mut slots = func.sized_stack_slots.keys();
-    let mut arguments = func.dfg.inst_args(call).iter();
     func.stack_limit.is_none()
         && func.dynamic_stack_slots.is_empty()
         && slots.all(|slot| !pointers.usage(Base::Slot(slot)).escapes)
-        && arguments.all(|&argument| pointers.private_slot(argument).is_none())
+}
+
+fn passes_slot(analyses: Analyses, call: Inst) -> bool {
+    let mut arguments = analyses.func.dfg.inst_args(call).iter();
+    arguments.any(|&argument| analyses.pointers().private_slot(argument).is_some())
 }
 
 impl TailCall {
@@ -201,7 +209,8 @@ fn identity(operation: Opcode, ty: Type) -> Option<Constant> {
 
 fn apply(editor: &mut Editor, sites: &[TailCall]) {
     let func = editor.func();
-    let is_other = |inst: &Inst| sites.iter().all(|site| site.call != *inst);
+    let tail_calls: FxHashSet<_> = sites.iter().map(|site| site.call).collect();
+    let is_other = |inst: &Inst| !tail_calls.contains(inst);
     let writes = |inst| {
         editor
             .scope

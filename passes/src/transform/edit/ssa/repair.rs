@@ -81,6 +81,19 @@ impl Repair {
         region: &[Block],
         count: u32,
     ) -> bool {
+        self.afford_less(editor, inst, region, count, 0)
+    }
+
+    /// As `afford`, for copies that will then lose this much of their code.
+    #[must_use]
+    pub fn afford_less(
+        &mut self,
+        editor: &mut Editor,
+        inst: Inst,
+        region: &[Block],
+        count: u32,
+        lost_code: i64,
+    ) -> bool {
         // Even measuring a region is work, and a pass may ask about a large one for each of many
         // edges.
         if !editor.scope.work.try_spend(1) {
@@ -94,7 +107,7 @@ impl Repair {
         // What comes into a region tends to leave it, through a φ that joins it with its copy.
         let likely_arguments = Growth::arguments(2 * func.dfg.num_block_params(region[0]));
         let size = growth::size_of_blocks(func, region);
-        let copies = Growth::of_code(i64::from(count) * size);
+        let copies = Growth::of_code(i64::from(count) * size - lost_code);
         let steps = (size / growth::INSTRUCTION) as usize;
         editor.scope.work.record_spent(steps);
         self.has_room_for(func, value_count) && editor.afford(inst, copies + likely_arguments)

@@ -35,31 +35,34 @@ pub fn has_flag(analyses: Analyses, lp: &NaturalLoop) -> bool {
     })
 }
 
-/// Returns the comparisons of a parameter with its initial value that come out one way in the first
-/// iteration, and the other way in all the rest. Each comes with that later result.
-pub fn settled_comparisons(analyses: Analyses, lp: &NaturalLoop) -> Vec<(Inst, bool)> {
+/// A comparison of a parameter of the header with its initial value.
+pub struct StartTest {
+    pub inst: Inst,
+    position: usize,
+}
+
+pub fn start_tests(analyses: Analyses, lp: &NaturalLoop) -> Vec<StartTest> {
     let func = analyses.func;
-    let mut settled = Vec::new();
+    let mut tests = Vec::<StartTest>::new();
     for tested in tested_values(func, lp) {
         let (flag, _) = condition::simplest(func, tested);
         // Testing a parameter itself compares it with zero, and has no result to replace.
-        let comparison = [flag, tested].into_iter().find_map(|value| {
+        let test = [flag, tested].into_iter().find_map(|value| {
             let inst = func.dfg.value_def(value).inst()?;
-            Some((inst, compared_with_start(func, lp, inst)?))
+            let position = compared_with_start(func, lp, inst)?;
+            Some(StartTest { inst, position })
         });
-        if let Some((inst, position)) = comparison
-            && lp.contains(clif::block_of(func, inst))
-            && !settled.iter().any(|&(other, _)| other == inst)
+        if let Some(test) = test
+            && lp.contains(clif::block_of(func, test.inst))
+            && !tests.iter().any(|other| other.inst == test.inst)
             && !analyses
                 .spectre_conditions()
-                .contains(func.dfg.first_result(inst))
-            && let Some(truth) =
-                analyses.with_loop_prover([lp], |prover| later_truth(prover, lp, inst, position))
+                .contains(func.dfg.first_result(test.inst))
         {
-            settled.push((inst, truth));
+            tests.push(test);
         }
     }
-    settled
+    tests
 }
 
 /// The conditions that choose between two hot ways within the loop.
@@ -86,7 +89,9 @@ fn compared_with_start(func: &Function, lp: &NaturalLoop, inst: Inst) -> Option<
     (is_start && clif::is_word(func.dfg.value_type(lhs))).then_some(position)
 }
 
-fn later_truth(prover: &mut Prover, lp: &NaturalLoop, inst: Inst, position: usize) -> Option<bool> {
+/// Returns how `test` comes out in all iterations but the first, if that is the other way.
+pub fn later_truth(prover: &mut Prover, lp: &NaturalLoop, test: &StartTest) -> Option<bool> {
+    let StartTest { inst, position } = *test;
     let func = prover.func;
     let cond = func.dfg.insts[inst].cond_code()?;
     let start = prover.seen_at(lp.entry.value(func, position)?, lp.header);

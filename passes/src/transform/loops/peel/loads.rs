@@ -166,7 +166,8 @@ fn overlap_tests(
 ) -> Option<Vec<Expansion>> {
     let func = analyses.func;
     // The supposition holds for this loop alone, so it gets a gated form of its own.
-    if !analyses.scope.work.try_spend(func.dfg.num_values()) {
+    let work = &analyses.scope.work;
+    if work.is_half_spent() || !work.try_spend(func.dfg.num_values()) {
         return None;
     }
     let values = results(func, loads);

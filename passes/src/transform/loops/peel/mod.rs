@@ -16,8 +16,12 @@ mod first_trip;
 mod loads;
 
 use cranelift_codegen::ir::{Function, Inst, Value};
+use rustc_hash::FxHashMap;
 
+use self::first_trip::StartTest;
 use self::loads::InvariantLoads;
+use crate::analysis::Analyses;
+use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::loops::NaturalLoop;
 use crate::clif;
 use crate::clif::constant::Constant;
@@ -33,22 +37,25 @@ enum Settled {
     Flag(bool),
 }
 
+struct Plan<'a> {
+    lp: NaturalLoop<'a>,
+    loads: InvariantLoads,
+    /// The comparisons that are settled, with their later results.
+    comparisons: Vec<(Inst, bool)>,
+}
+
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let analyses = editor.analyses();
-    let mut plans = Vec::new();
-    for lp in NaturalLoop::innermost(analyses.func, &cfg, MAX_LOOP_SIZE) {
-        let loads = InvariantLoads::of(analyses, &lp);
-        let comparisons = first_trip::settled_comparisons(analyses, &lp);
-        let has_flag = first_trip::has_flag(analyses, &lp);
-        if has_flag || !comparisons.is_empty() || !loads.insts.is_empty() {
-            plans.push((lp, loads, comparisons));
-        }
-    }
+    let plans = plan(editor.analyses(), &cfg);
 
     let mut repair = Repair::default();
     let mut settled = Vec::new();
-    for (mut lp, loads, comparisons) in plans {
+    for Plan {
+        mut lp,
+        loads,
+        comparisons,
+    } in plans
+    {
         let first = clif::first_inst(editor.func(), lp.header);
         let what = match (loads.insts.len(), loads.guards.len()) {
             (0, _) => "loops peeled for tests",
@@ -87,6 +94,46 @@ pub fn run(editor: &mut Editor) {
     for (inst, result) in settled {
         replace(editor, inst, result);
     }
+}
+
+fn plan<'a>(analyses: Analyses, cfg: &'a ControlFlow) -> Vec<Plan<'a>> {
+    let loops = NaturalLoop::innermost(analyses.func, cfg, MAX_LOOP_SIZE);
+    let mut settled = settled_comparisons(analyses, &loops);
+    let mut plans = Vec::new();
+    for lp in loops {
+        let loads = InvariantLoads::of(analyses, &lp);
+        let comparisons = settled.remove(&lp.id).unwrap_or_default();
+        if first_trip::has_flag(analyses, &lp) || !comparisons.is_empty() || !loads.insts.is_empty()
+        {
+            plans.push(Plan {
+                lp,
+                loads,
+                comparisons,
+            });
+        }
+    }
+    plans
+}
+
+fn settled_comparisons(
+    analyses: Analyses,
+    loops: &[NaturalLoop],
+) -> FxHashMap<Loop, Vec<(Inst, bool)>> {
+    let mut candidates = loops.to_vec();
+    candidates.retain(|lp| !first_trip::start_tests(analyses, lp).is_empty());
+    let settled = analyses.plan_loops(&candidates, |prover, lp| {
+        if analyses.scope.work.is_half_spent() {
+            return None;
+        }
+        let tests = first_trip::start_tests(analyses, lp);
+        let settle =
+            |test: &StartTest| Some((test.inst, first_trip::later_truth(prover, lp, test)?));
+        Some(tests.iter().filter_map(settle).collect())
+    });
+    settled
+        .into_iter()
+        .map(|(lp, comparisons)| (lp.id, comparisons))
+        .collect()
 }
 
 fn replace(editor: &mut Editor, inst: Inst, result: Settled) {

@@ -21,6 +21,8 @@
 mod boxing;
 mod web;
 
+use std::cell::OnceCell;
+
 use cranelift_codegen::ir::{Function, Inst, Opcode, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -51,20 +53,23 @@ struct Plan {
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
     let analyses = editor.analyses();
-    let mut planner = None;
-    let mut plans = Vec::new();
+    let mut webs = Vec::new();
     // The web of an outer loop takes in those of the loops within it.
     for id in cfg.loops().preorder() {
         let Some(lp) = NaturalLoop::new(analyses.func, &cfg, id) else {
             continue;
         };
-        for &param in analyses.func.dfg.block_params(lp.header) {
-            if let Some(web) = Web::of(analyses, &lp, param) {
-                let planner = planner.get_or_insert_with(|| Planner::new(analyses));
-                plans.extend(planner.plan(&lp, web));
-            }
-        }
+        let params = analyses.func.dfg.block_params(lp.header).iter();
+        webs.extend(params.filter_map(|&param| Some((lp, Web::of(analyses, &lp, param)?))));
     }
+    if webs.is_empty() {
+        return;
+    }
+    let mut planner = Planner::new(analyses, &webs);
+    let plans = webs
+        .into_iter()
+        .filter_map(|(lp, web)| planner.plan(&lp, web));
+    let plans: Vec<_> = plans.collect();
 
     for plan in plans {
         let param = plan.web.params[0];
@@ -79,6 +84,11 @@ pub fn run(editor: &mut Editor) {
 struct Planner<'a> {
     analyses: Analyses<'a>,
     users: Users,
+    /// The loops of all the webs, which share one prover.
+    loops: Vec<NaturalLoop<'a>>,
+    /// The values that come into any web, and their bits.
+    foreign: Vec<Value>,
+    foreign_bits: OnceCell<Bits<'a>>,
     /// The parameters that earlier plans take.
     taken: FxHashSet<Value>,
     /// The payloads whose ranges earlier plans rely on.
@@ -88,14 +98,18 @@ struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    fn new(analyses: Analyses<'a>) -> Self {
+    fn new(analyses: Analyses<'a>, webs: &[(NaturalLoop<'a>, Web)]) -> Self {
         let func = analyses.func;
         let mut uses = Vec::new();
         for inst in clif::insts(func) {
             clif::for_each_operand(&func.dfg, inst, |value| uses.push((value, inst)));
         }
+        let foreign = webs.iter().flat_map(|(_, web)| &web.foreign);
         Self {
             analyses,
+            loops: webs.iter().map(|&(lp, _)| lp).collect(),
+            foreign: foreign.map(|&(_, value)| value).collect(),
+            foreign_bits: OnceCell::new(),
             users: Users::new(&uses),
             taken: FxHashSet::default(),
             exact: FxHashSet::default(),
@@ -162,7 +176,7 @@ impl<'a> Planner<'a> {
         if has_other_uses {
             rebox = Some(self.exact_boxing(&web, &boxings)?);
         }
-        if !self.settle_top_bits(lp, &boxings, &unboxings) {
+        if !self.settle_top_bits(&boxings, &unboxings) {
             return None;
         }
         self.taken.extend(&web.params);
@@ -186,7 +200,9 @@ impl<'a> Planner<'a> {
         }
         let tag = Form::after(self.analyses.func.dfg.value_type(*payload), chain)?.tag_bits()?;
         if tag.mask() != 0 {
-            let bits = Bits::solve(self.analyses, web.foreign.iter().map(|&(_, value)| value));
+            let bits = self
+                .foreign_bits
+                .get_or_init(|| Bits::solve(self.analyses, self.foreign.iter().copied()));
             let is_tagged = |&(edge, value): &_| bits.along(value, edge).implies(tag);
             if !web.foreign.iter().all(is_tagged) {
                 return None;
@@ -196,12 +212,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Whether it does no harm that the twins keep the top bits which boxing would have lost.
-    fn settle_top_bits(
-        &mut self,
-        lp: &NaturalLoop,
-        boxings: &[Boxing],
-        unboxings: &[(Inst, Value)],
-    ) -> bool {
+    fn settle_top_bits(&mut self, boxings: &[Boxing], unboxings: &[(Inst, Value)]) -> bool {
         let truncations = || {
             boxings.iter().filter_map(|boxing| match boxing.round_trip {
                 RoundTrip::Exact => None,
@@ -215,7 +226,7 @@ impl<'a> Planner<'a> {
             self.inexact.extend(affected);
             return true;
         }
-        let fit = truncations().all(|(boxing, width, sign)| self.fits(lp, boxing, width, sign));
+        let fit = truncations().all(|(boxing, width, sign)| self.fits(boxing, width, sign));
         if fit {
             self.exact
                 .extend(truncations().map(|(boxing, ..)| boxing.payload));
@@ -264,14 +275,14 @@ impl<'a> Planner<'a> {
     }
 
     /// Whether the payload is what its lowest `width` bits give when they are extended with `sign`.
-    fn fits(&self, lp: &NaturalLoop, boxing: &Boxing, width: u32, sign: Sign) -> bool {
+    fn fits(&self, boxing: &Boxing, width: u32, sign: Sign) -> bool {
         let payload = boxing.payload;
         if self.inexact.contains(&payload) {
             return false;
         }
         let (least, greatest) = symbolic::limits(width, sign);
         let block = clif::defining_block(self.analyses.func, boxing.boxed);
-        self.analyses.with_loop_prover([lp], |prover| {
+        self.analyses.with_loop_prover(&self.loops, |prover| {
             let node = prover.seen_at(payload, block);
             let range = prover.at(Point::end_of(block)).range(node);
             range.is_some_and(|range| least <= range.get(sign).0 && range.get(sign).1 <= greatest)

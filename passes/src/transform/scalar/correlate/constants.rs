@@ -10,12 +10,13 @@
 //! if the other edges into that block pass constants too. Other arguments stay, since a constant
 //! would cost a move where the value costs none.
 
+use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::{Block, Function, Inst, InstructionData, Value};
 use smallvec::SmallVec;
 
-use crate::analysis::Analyses;
 use crate::analysis::constants::Established;
 use crate::analysis::control::ControlFlow;
+use crate::analysis::{Analyses, spectre};
 use crate::clif::access::Address;
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Args, Edge};
@@ -45,6 +46,7 @@ pub fn find_known_operands(analyses: Analyses) -> Vec<KnownOperand> {
         analyses,
         established: Established::new(func, cfg),
         candidates: DenseSet::new(func.dfg.num_values()),
+        guarded: spectre::with_inputs(func, analyses.spectre_conditions()),
     };
     let mut found = Vec::new();
     for &block in cfg.order() {
@@ -60,6 +62,8 @@ struct Search<'a> {
     established: Established<'a>,
     /// The results that are constants wherever some established values are.
     candidates: DenseSet<Value>,
+    /// What a guard has checked must be what is used, on mispredicted paths too.
+    guarded: EntitySet<Value>,
 }
 
 impl Search<'_> {
@@ -103,8 +107,7 @@ impl Search<'_> {
         if let Some(constant) = Constant::of(func, value) {
             return Some(constant);
         }
-        // What a guard has checked must be what is used, on mispredicted paths too.
-        if self.analyses.spectre_conditions().contains(value) {
+        if self.guarded.contains(value) {
             return None;
         }
         if let Some(constant) = self.established.within(value, block) {

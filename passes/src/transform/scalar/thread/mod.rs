@@ -17,13 +17,14 @@
 mod route;
 pub mod state_machines;
 
-use cranelift_codegen::ir::{Block, Function};
+use cranelift_codegen::ir::{Block, Function, Inst, Opcode};
 use rustc_hash::FxHashMap;
 
 pub use self::route::Route;
 use self::route::{Limits, Search, size_of_copy};
 use crate::analysis::constants::Known;
 use crate::analysis::control::ControlFlow;
+use crate::analysis::cost::growth;
 use crate::clif;
 use crate::clif::edges::{self, Edge};
 use crate::transform::Editor;
@@ -66,8 +67,7 @@ pub fn thread_edges(editor: &mut Editor, mut routes: Vec<(Edge, Route)>, what: &
     let mut copies = Copies::default();
     for (edge, route) in routes {
         let branch = clif::terminator(editor.func(), edge.from);
-        let blocks = copies.missing_blocks(&route);
-        if !blocks.is_empty() && !copies.repair.afford(editor, branch, &blocks, 1) {
+        if !copies.afford(editor, branch, &route) {
             continue;
         }
         let message = |func: &Function| {
@@ -91,16 +91,28 @@ struct Copies {
 }
 
 impl Copies {
-    /// Returns the blocks that a copy of `route` would add.
-    fn missing_blocks(&self, route: &Route) -> Vec<Block> {
-        if self.first_blocks.contains_key(route) {
-            return Vec::new();
+    /// Pays for the parts of `route` that have no copy yet, if the budget allows.
+    fn afford(&mut self, editor: &mut Editor, branch: Inst, route: &Route) -> bool {
+        let func = editor.func();
+        let mut blocks = Vec::new();
+        let mut lost_code = 0;
+        let mut pending = vec![route];
+        while let Some(part) = pending.pop() {
+            if self.first_blocks.contains_key(part) {
+                continue;
+            }
+            blocks.push(part.block);
+            pending.extend(part.continuations.iter().map(|(_, rest)| rest));
+            // The copy of a table that is decided ends in a jump.
+            if part.decided.is_some() && clif::ends_with(func, part.block, Opcode::BrTable) {
+                lost_code += growth::size_of_inst(func, clif::terminator(func, part.block))
+                    - growth::INSTRUCTION;
+            }
         }
-        let mut blocks = vec![route.block];
-        for (_, rest) in &route.continuations {
-            blocks.extend(self.missing_blocks(rest));
-        }
-        blocks
+        blocks.is_empty()
+            || self
+                .repair
+                .afford_less(editor, branch, &blocks, 1, lost_code)
     }
 
     /// Returns the first block of the copy of `route`, which is made on first use.
