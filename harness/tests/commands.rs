@@ -207,7 +207,7 @@ fn skipped_passes_do_not_run() {
     let output = Scratch::with(&[("in.clif", SAMPLE)])
         .run(&["opt", "in.clif", "--skip", "inline", "--stats"]);
     assert!(
-        output.stderr.contains("ms  sccp") && !output.stderr.contains("inline"),
+        output.stderr.contains("ms  sccp") && !output.stderr.contains(" inline"),
         "{output:?}"
     );
 }

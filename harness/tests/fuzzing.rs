@@ -99,6 +99,7 @@ fn statistics_in(source: &str) -> Vec<&str> {
         ".permit_quietly(",
         ".record(",
         "log.count(",
+        "thread_edges(editor,",
     ] {
         for (position, _) in code.match_indices(call) {
             let rest = &code[position..];
@@ -109,8 +110,11 @@ fn statistics_in(source: &str) -> Vec<&str> {
             }
             let start = code[..position]
                 .rfind("let what")
-                .max(code[..position].rfind("let (what"))
-                .unwrap();
+                .max(code[..position].rfind("let (what"));
+            let Some(start) = start else {
+                assert!(code.contains("fn thread_edges"), "no name for {rest}");
+                continue;
+            };
             let statement = code[start..].split_inclusive("};\n").next().unwrap();
             let pieces: Vec<_> = statement.split('"').collect();
             // A string that follows a comma, or starts a closure's body, is a remark.
@@ -152,6 +156,9 @@ fn the_report_lists_every_kind_that_a_pass_can_count() {
             _ if path.is_dir() => continue,
             ["edit", ..] | [_] | [] => continue,
             ["loops", "unroll", "partial"] => "partial-unroll".to_owned(),
+            ["calls", "inline", "partial"] => "partial-inline".to_owned(),
+            ["calls", "const_args", "specialize"] => "specialize".to_owned(),
+            ["scalar", "thread", "state_machines"] => "state-machines".to_owned(),
             ["backend", "overflow_flags"] => "conditions".to_owned(),
             ["calls", "exits"] => "call-exits".to_owned(),
             [_family, pass, ..] => pass.replace('_', "-"),

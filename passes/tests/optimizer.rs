@@ -328,7 +328,9 @@ fn selects_split(optimizer: Optimizer) -> u64 {
 fn a_required_pass_runs_though_it_is_skipped() {
     let required = Pass::named("wide-selects").unwrap();
     assert!(required.is_required());
-    assert_eq!(selects_split(Optimizer::new().skip(required)), 2);
+    // `halves` would split them first.
+    let optimizer = Optimizer::new().skip(Pass::named("halves").unwrap());
+    assert_eq!(selects_split(optimizer.skip(required)), 2);
 }
 
 #[test]

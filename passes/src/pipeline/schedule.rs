@@ -145,9 +145,11 @@ impl Schedule {
                         "unroll +sccp +cfg +slots +forward +dse +slots",
                         "flow +sccp +adce +slots +cfg",
                         "simplify thread +cfg closed-forms rotate sccp adce cfg",
-                        "repeat hoist unswitch +cfg version +cfg +hoist cells +slots +cfg peel +cfg +sccp +adce +cfg unbox +adce",
+                        "repeat hoist unswitch +cfg version +cfg +hoist cells +slots +cfg \
+                         peel +cfg +sccp +adce +cfg unbox +adce",
                         "switch select cfg combine idioms vectorize linearize +cfg carry",
-                        "partial-unroll +cfg induction load-pre state-machines +sccp adce cfg",
+                        "partial-unroll +cfg +simplify +adce induction",
+                        "load-pre state-machines +sccp adce cfg",
                     ]),
                     program("prune"),
                 ],

@@ -242,8 +242,8 @@ impl Gated<'_> {
 
     /// Returns a flag for whether the counter's last value before it wraps ends the loop.
     ///
-    /// If the step is a power of two, the counter then comes round to the same values. With any other
-    /// step the loop could end on a later round.
+    /// If the step is a power of two, the counter then comes round to the same values. With any
+    /// other step the loop could end on a later round.
     fn gets_past_bound(&mut self, counter: Counter, less: IntCC, kind: Bound) -> Option<Node> {
         let Counter { ty, step, .. } = counter;
         if !step.unsigned_abs().is_power_of_two() {

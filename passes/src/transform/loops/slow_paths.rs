@@ -16,7 +16,8 @@
 //! header that only jumps to the old one. Every path runs the same instructions as before.
 //!
 //! A block is rare if it is marked cold, or if it makes a call and the other arm of its branch
-//! makes none. A loop is split only if its hot paths would then have something to lose.
+//! stays in the loop and makes none. A loop is split only if its hot paths would then have
+//! something to lose.
 
 use cranelift_codegen::ir::{Block, Function, Inst};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -72,7 +73,7 @@ fn plan(analyses: Analyses, lp: &NaturalLoop) -> Option<Plan> {
         return None;
     }
 
-    // The blocks follow forward edges, so each has its predecessors sorted before it is.
+    // In this order, each block's predecessors are classified before it is.
     let mut hot = vec![lp.header];
     let mut slow = Vec::new();
     let mut rejoined = Vec::new();
@@ -99,7 +100,7 @@ fn plan(analyses: Analyses, lp: &NaturalLoop) -> Option<Plan> {
     let is_worthwhile = latches.any(|latch| !off_hot_path.contains(&latch.from))
         && !hot_insts().any(is_barrier)
         && size::of_blocks(func, &hot) <= MAX_HOT_SIZE
-        && hot_insts().any(|inst| could_leave(analyses, lp, inst, &off_hot_path));
+        && hot_insts().any(|inst| could_be_hoisted(analyses, lp, inst, &off_hot_path));
     is_worthwhile.then_some(Plan { slow, rejoined })
 }
 
@@ -116,10 +117,10 @@ fn is_rare(analyses: Analyses, block: Block) -> bool {
     if func.layout.is_cold(block) {
         return true;
     }
-    // An arm is no rarer than the way out of its loop.
     let &[edge] = cfg.incoming(block) else {
         return false;
     };
+    // A call is no sign of rarity if either arm is unusual already, as a loop exit is.
     let mut arms = cfg.successors(edge.from).iter();
     frequency::calling_arm(func, cfg, edge.from) == Some(block)
         && arms.all(|&arm| {
@@ -129,7 +130,12 @@ fn is_rare(analyses: Analyses, block: Block) -> bool {
 
 /// Whether the hot `inst` could leave a loop that had no `slow` blocks: it accesses a fixed
 /// address, or it chooses a slow path by a tag or by something invariant.
-fn could_leave(analyses: Analyses, lp: &NaturalLoop, inst: Inst, slow: &FxHashSet<Block>) -> bool {
+fn could_be_hoisted(
+    analyses: Analyses,
+    lp: &NaturalLoop,
+    inst: Inst,
+    slow: &FxHashSet<Block>,
+) -> bool {
     let func = analyses.func;
     if let Some(access) = analyses.access(inst) {
         return analyses.is_invariant(lp.id, access.address);
@@ -148,17 +154,17 @@ fn apply(func: &mut Function, repair: &mut Repair, lp: &NaturalLoop, plan: Plan)
     lp.entry.retarget(func, outer_header);
 
     let mut blocks = plan.slow;
-    let mut rest = FxHashMap::from_iter([(lp.header, outer_header)]);
+    let mut slow_targets = FxHashMap::from_iter([(lp.header, outer_header)]);
     // A slow path may enter at any of these, so each is a region of its own.
     for block in plan.rejoined {
         let copy = repair.duplicate(func, &[block]).blocks[&block];
-        rest.insert(block, copy);
+        slow_targets.insert(block, copy);
         blocks.push(copy);
     }
     for block in blocks {
         func.layout.set_cold(block);
         for edge in edges::leaving(func, block) {
-            if let Some(&target) = rest.get(&edge.target(func)) {
+            if let Some(&target) = slow_targets.get(&edge.target(func)) {
                 edge.retarget(func, target);
             }
         }

@@ -11,8 +11,8 @@
 //! At a loop's header this keeps an interpreter's state in values from one dispatch to the next.
 //!
 //! Every path loads no more than it did. A new load is sure to be followed by the place of the old
-//! one, and nothing between the two can stop the function or change the bytes. So it reads the same,
-//! and traps, if it does, with the same memory.
+//! one, and nothing between the two can stop the function or change the bytes. So it reads the
+//! same, and traps, if it does, with the same memory.
 
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value, ValueDef};
 use rustc_hash::FxHashMap;
@@ -129,7 +129,9 @@ impl<'a> Planner<'a> {
         } = self.analyses;
         let block = clif::block_of(func, place);
         let joins_left = joins_left.checked_sub(1)?;
-        let position = match func.dfg.value_def(load.address) {
+        // This is φ-translation: a parameter of the join becomes each edge's argument. An address
+        // that is computed in the join is not available on its edges.
+        let address_param = match func.dfg.value_def(load.address) {
             ValueDef::Param(owner, position) if owner == block => Some(position),
             _ if clif::defining_block(func, load.address) == block => return None,
             _ => None,
@@ -140,7 +142,7 @@ impl<'a> Planner<'a> {
 
         let mut sources = Vec::new();
         for &edge in cfg.incoming(block) {
-            let address = match position {
+            let address = match address_param {
                 Some(position) => edge.value(func, position)?,
                 None => load.address,
             };

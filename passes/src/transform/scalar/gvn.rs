@@ -200,8 +200,8 @@ impl Search<'_> {
         }
     }
 
-    /// For each parameter of a loop's header, the nodes that its edges pass. A parameter that copies
-    /// another's next value has a node of its own, but the same arguments.
+    /// For each parameter of a loop's header, the nodes that its edges pass. A parameter that
+    /// copies another's next value has a node of its own, but the same arguments.
     fn arguments_of_header(&mut self, block: Block) -> Vec<SmallVec<[Node; 2]>> {
         let Analyses { func, cfg, .. } = self.gated.analyses;
         let count = func.dfg.num_block_params(block);
@@ -220,7 +220,8 @@ impl Search<'_> {
         arguments
     }
 
-    /// Finds how to compute `param` at the top of `block`, if it is congruent to its first argument.
+    /// Finds how to compute `param` at the top of `block`, if it is congruent to its first
+    /// argument.
     fn recipe_for_param(&mut self, param: Value, block: Block) -> Option<Recipe> {
         let node = self.gated.node(param);
         if !matches!(self.gated.graph[node].kind, Kind::Operation(..)) {

@@ -17,18 +17,18 @@ use crate::clif::{self, condition, duplicate, labels, placement};
 /// How many operations deep a user reaches.
 const MAX_DEPTH: u32 = 4;
 
-/// What an instruction would fold into one of its operands.
+/// The place of a value in its user, which decides what Cranelift folds there.
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
-    /// Any sum.
+    /// A whole address. Any sum is folded.
     Address,
-    /// A sum, to which a constant is added.
+    /// The `x` of `x + constant`. Any sum is folded.
     Base,
-    /// One side of a sum: the addition of a constant, or a scaling.
+    /// One side of `x + y`. A scaling, or the addition of a constant, is folded.
     Summand,
-    /// A scaling.
+    /// A term of a folded sum. A scaling is folded.
     Index,
-    /// A comparison, or a test of bits.
+    /// What a branch tests. A comparison, or a test of bits, is folded.
     Condition,
     Other,
 }
@@ -42,9 +42,10 @@ pub fn repeat_folded_insts(func: &mut Function, block: Block) {
         clif::for_each_operand(&func.dfg, user, |operand| operands.push(operand));
         let mut is_changed = false;
         for operand in &mut operands {
-            let site = Site { user, last_call };
+            let site = UseSite { user, last_call };
             let repeated = site.repeat(func, *operand, role_in(func, user, *operand), MAX_DEPTH);
-            is_changed |= repeated != std::mem::replace(operand, repeated);
+            is_changed |= repeated != *operand;
+            *operand = repeated;
         }
         if is_changed {
             func.dfg.overwrite_inst_values(user, operands.into_iter());
@@ -98,13 +99,13 @@ fn folded_role(func: &Function, inst: Inst, role: Role) -> Option<Role> {
 }
 
 #[derive(Clone, Copy)]
-struct Site {
+struct UseSite {
     user: Inst,
     /// The last call before it in its block.
     last_call: Option<Inst>,
 }
 
-impl Site {
+impl UseSite {
     /// Returns `value`, or a copy of it in front of the user if Cranelift would compute it there.
     fn repeat(self, func: &mut Function, value: Value, role: Role, depth_left: u32) -> Value {
         let Some(inst) = func.dfg.value_def(value).inst().filter(|_| depth_left != 0) else {

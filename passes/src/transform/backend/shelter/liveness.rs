@@ -63,7 +63,7 @@ pub struct Liveness {
     pub reads: Multimap<Value, (Position, Block)>,
     /// Where each value is live, in order.
     pub spans: Multimap<Value, Span>,
-    /// The parameters of each block, and the other values that are live at its start.
+    /// The tracked values that are live at the start of each block, with its parameters.
     pub at_start: Multimap<Block, Value>,
     /// The position of each call, in order, with its block.
     pub calls: Vec<(Position, Block)>,
@@ -175,7 +175,8 @@ impl Liveness {
     ) -> Option<()> {
         let mut spans = Vec::<(Value, Span)>::with_capacity(values.len());
         let mut at_start = Vec::new();
-        // The latest value found to be live in each block, and where it ends there.
+        // The latest value found to be live in each block, and where it ends there. Since each
+        // entry names its value, the table is never cleared.
         let mut ends = tables::filled::<Block, (PackedOption<Value>, Position)>(cfg.size());
         let mut live_blocks = Vec::new();
         for &value in values {
@@ -196,6 +197,7 @@ impl Liveness {
             for &(position, block) in &uses[value] {
                 extend(&mut live_blocks, block, position + 1);
             }
+            // The walk stops at the defining block, which is the first.
             let mut next = 1;
             while let Some(&block) = live_blocks.get(next) {
                 next += 1;

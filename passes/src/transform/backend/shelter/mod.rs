@@ -22,7 +22,7 @@
 //! | File | Job |
 //! |---|---|
 //! | `schedule`, `folding` | Put pure instructions where Cranelift will |
-//! | `liveness`, `webs` | Live ranges, the values that share a place, and who keeps a callee-saved register |
+//! | `liveness`, `webs` | Live ranges, who shares a place, and who keeps a callee-saved register |
 //! | `worth`, `plan` | What is in registers at each point |
 //! | `slots` | Who shares a slot, and when it is written |
 //! | `ties` | Copies that keep Cranelift from joining what should stay apart |

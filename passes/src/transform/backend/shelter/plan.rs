@@ -1,8 +1,9 @@
 //! Decides which values are in registers at each point, after Braun and Hack.
 //!
-//! Blocks are visited in reverse postorder. Each starts with the values that most of its edges bring
-//! in registers, or that it will soon read. Within a block a value is reloaded before it is read,
-//! and the one that is worth least makes room. Last, an edge whose ends disagree gets moves.
+//! Blocks are visited in reverse postorder. Each starts with the values that all its edges bring in
+//! registers, and those whose worth repays a reload on the others. Within a block a value is
+//! reloaded before it is read, and the one that is worth least makes room. Last, an edge whose ends
+//! disagree gets moves.
 //!
 //! A live value that is not in a register is always in its slot.
 
@@ -14,8 +15,8 @@ use super::Context;
 use super::liveness::{Position, before_edge};
 use super::webs::Webs;
 use super::worth::Worth;
-use crate::clif::calls;
 use crate::clif::edges::Edge;
+use crate::clif::{self, calls};
 use crate::tables;
 
 /// How often the blocks are visited. A header learns from the last visit what its back edges bring.
@@ -41,7 +42,7 @@ pub enum Move {
     Spill(Value),
     Reload(Value),
     /// Writes an argument to the slot of a parameter that is in another web.
-    Pass {
+    StoreArgument {
         argument: Value,
         param: Value,
     },
@@ -52,7 +53,7 @@ impl Move {
     pub fn owner(self) -> Value {
         match self {
             Self::Spill(value) | Self::Reload(value) => value,
-            Self::Pass { param, .. } => param,
+            Self::StoreArgument { param, .. } => param,
         }
     }
 
@@ -85,10 +86,27 @@ impl Registers {
         self.0.iter().copied().find(|held| held.value == value)
     }
 
+    fn insert(&mut self, value: Value, is_saved: bool) {
+        self.0.push(Held { value, is_saved });
+    }
+
+    fn retain(&mut self, keeps: impl Fn(Value) -> bool) {
+        self.0.retain(|held| keeps(held.value));
+    }
+
     /// Whether the slot of the live `value` has it.
-    fn has_saved(&self, value: Value) -> bool {
+    fn is_in_slot(&self, value: Value) -> bool {
         self.get(value).is_none_or(|held| held.is_saved)
     }
+}
+
+/// How a value comes into a block.
+struct Arrival {
+    frequency: f32,
+    /// How often it would have to be reloaded, to arrive in a register.
+    reloads: f32,
+    /// Whether every edge has it in its slot.
+    is_saved: bool,
 }
 
 pub(super) struct Planner<'a> {
@@ -141,38 +159,24 @@ impl<'a> Planner<'a> {
         self.at_start[block] = registers.clone();
         self.worth.enter(block);
         for inst in self.context.func.layout.block_insts(block) {
-            self.visit_inst(&mut registers, block, inst);
+            self.visit_inst(&mut registers, inst);
         }
         self.at_end[block] = Some(registers);
     }
 
     fn choose_at_start(&self, block: Block) -> Registers {
-        let Context { func, cfg, .. } = self.context;
-        let incoming = cfg.incoming(block);
+        let incoming = self.context.cfg.incoming(block);
         let mut chosen = Vec::new();
         for (value, worth) in self.worth.at_start(block) {
-            // How often the value arrives, and how often it would have to be reloaded for that.
-            let mut arrivals = 0.0;
-            let mut reloads = 0.0;
-            let mut is_saved = !incoming.is_empty();
-            for &edge in incoming {
-                let frequency = self.context.frequency_of(edge);
-                let source = before_edge(func, edge, block, value);
-                arrivals += frequency;
-                let Some(registers) = &self.at_end[edge.from] else {
-                    is_saved &= source == value;
-                    continue;
-                };
-                if self.context.liveness.is_tracked(source) && registers.get(source).is_none() {
-                    reloads += frequency;
-                }
-                is_saved &=
-                    self.webs.of(source) == self.webs.of(value) && registers.has_saved(source);
-            }
-            let is_useless = is_saved && worth == 0.0;
+            let Arrival {
+                frequency,
+                reloads,
+                is_saved,
+            } = self.arrival(block, value);
+            let can_stay_in_slot = is_saved && worth == 0.0;
             let repays_reloads =
-                reloads == 0.0 || reloads * EARLY_RELOAD_PENALTY < worth * arrivals;
-            if repays_reloads && !is_useless {
+                reloads == 0.0 || reloads * EARLY_RELOAD_PENALTY < worth * frequency;
+            if repays_reloads && !can_stay_in_slot {
                 chosen.push((worth, Held { value, is_saved }));
             }
         }
@@ -184,84 +188,91 @@ impl<'a> Planner<'a> {
         Registers(chosen.into_iter().map(|(_, held)| held).collect())
     }
 
-    fn visit_inst(&mut self, registers: &mut Registers, block: Block, inst: Inst) {
+    fn arrival(&self, block: Block, value: Value) -> Arrival {
+        let Context { func, cfg, .. } = self.context;
+        let mut arrival = Arrival {
+            frequency: 0.0,
+            reloads: 0.0,
+            is_saved: block != cfg.entry(),
+        };
+        for &edge in cfg.incoming(block) {
+            let frequency = self.context.frequency_of(edge);
+            let source = before_edge(func, edge, block, value);
+            arrival.frequency += frequency;
+            let Some(registers) = &self.at_end[edge.from] else {
+                // A back edge that is yet to be visited is taken to bring the value in a register.
+                // The slot stays valid only if the value is unchanged.
+                arrival.is_saved &= source == value;
+                continue;
+            };
+            if self.context.liveness.is_tracked(source) && registers.get(source).is_none() {
+                arrival.reloads += frequency;
+            }
+            let shares_slot = self.webs.of(source) == self.webs.of(value);
+            arrival.is_saved &= shares_slot && registers.is_in_slot(source);
+        }
+        arrival
+    }
+
+    fn visit_inst(&mut self, registers: &mut Registers, inst: Inst) {
         let Context { func, liveness, .. } = self.context;
         if liveness.is_anchor(inst) {
             return;
         }
-        let position = liveness.positions[inst];
-        let is_terminator = func.dfg.insts[inst].opcode().is_terminator();
-        registers
-            .0
-            .retain(|held| liveness.is_live_at(held.value, position));
+        let opcode = func.dfg.insts[inst].opcode();
+        let before = liveness.positions[inst];
+        let after = before + 1;
+        registers.retain(|value| liveness.is_live_at(value, before));
 
+        // Reload the operands, and make room for temporaries.
         let mut reloads = SmallVec::<[Move; 4]>::new();
         for value in liveness.read_by(func, inst) {
             if registers.get(value).is_none() {
                 reloads.push(Move::Reload(value));
-                let is_saved = true;
-                registers.0.push(Held { value, is_saved });
+                registers.insert(value, true);
             }
         }
-        let temporaries = temporaries(func.dfg.insts[inst].opcode());
-        self.make_room(registers, block, inst, position, temporaries);
+        let operands = func.dfg.inst_args(inst);
+        self.make_room(registers, inst, before, temporaries(opcode), operands);
 
-        if !is_terminator {
-            registers
-                .0
-                .retain(|held| liveness.is_live_at(held.value, position + 1));
+        // Free the operands that die here. Those of a terminator stay, for its edges.
+        if !opcode.is_terminator() {
+            registers.retain(|value| liveness.is_live_at(value, after));
         }
         if calls::is_plain_call(func, inst) {
             self.cross_call(registers, inst);
         }
         let results = func.dfg.inst_results(inst).iter().copied();
         let results = results.filter(|&result| liveness.is_tracked(result));
-        self.make_room(
-            registers,
-            block,
-            inst,
-            position + 1,
-            results.clone().count(),
-        );
-        let is_saved = false;
-        registers
-            .0
-            .extend(results.map(|value| Held { value, is_saved }));
+        self.make_room(registers, inst, after, results.clone().count(), &[]);
+        for result in results {
+            registers.insert(result, false);
+        }
 
-        let site = Site::Before(inst);
-        self.plan
-            .moves
-            .extend(reloads.into_iter().map(|reload| (site, reload)));
+        // Reloads follow the spills that freed their registers.
+        for reload in reloads {
+            self.plan.moves.push((Site::Before(inst), reload));
+        }
     }
 
     /// Evicts the values that are worth least at `position`, until `spare` registers are free.
     fn make_room(
         &mut self,
         registers: &mut Registers,
-        block: Block,
         inst: Inst,
         position: Position,
         spare: usize,
+        pinned: &[Value],
     ) {
-        let Context { func, liveness, .. } = self.context;
+        let block = clif::block_of(self.context.func, inst);
         while registers.0.len() + spare > REGISTERS {
-            let is_needed = |value| {
-                position == liveness.positions[inst] && func.dfg.inst_args(inst).contains(&value)
-            };
-            let candidates = registers
-                .0
-                .iter()
-                .enumerate()
-                .filter(|(_, held)| !is_needed(held.value));
             let cost = |held: &Held| {
-                let worth = self.worth.at(held.value, block, position);
-                if held.is_saved {
-                    worth
-                } else {
-                    worth * UNSAVED_PENALTY
-                }
+                let penalty = if held.is_saved { 1.0 } else { UNSAVED_PENALTY };
+                penalty * self.worth.at(held.value, block, position)
             };
-            let costs = candidates.map(|(index, held)| (cost(held), index));
+            let candidates = registers.0.iter().enumerate();
+            let unpinned = candidates.filter(|(_, held)| !pinned.contains(&held.value));
+            let costs = unpinned.map(|(index, held)| (cost(held), index));
             let Some((_, index)) = costs.min_by(|a, b| a.0.total_cmp(&b.0)) else {
                 return;
             };
@@ -304,30 +315,31 @@ impl<'a> Planner<'a> {
                 .expect("every block has been visited");
             let mut spills = SmallVec::<[Move; 4]>::new();
             let mut reloads = SmallVec::<[Value; 4]>::new();
-            let mut passes = SmallVec::<[Move; 4]>::new();
+            let mut argument_stores = SmallVec::<[Move; 4]>::new();
             for &value in &liveness.at_start[block] {
                 let source = before_edge(func, edge, block, value);
-                let is_foreign = self.webs.of(source) != self.webs.of(value);
-                let needs_slot = expected.has_saved(value);
-                if is_foreign && needs_slot {
-                    passes.push(Move::Pass {
+                let changes_web = self.webs.of(source) != self.webs.of(value);
+                let needs_slot = expected.is_in_slot(value);
+                if changes_web && needs_slot {
+                    argument_stores.push(Move::StoreArgument {
                         argument: source,
                         param: value,
                     });
-                } else if needs_slot && !brought.has_saved(source) {
+                } else if needs_slot && !brought.is_in_slot(source) {
                     spills.push(Move::Spill(source));
                 }
-                let needs_register = is_foreign || expected.get(value).is_some();
+                // An argument from another web reaches the parameter's slot through a register.
+                let needs_register = changes_web || expected.get(value).is_some();
                 let is_missing = liveness.is_tracked(source) && brought.get(source).is_none();
                 if needs_register && is_missing && !reloads.contains(&source) {
                     reloads.push(source);
                 }
             }
-            // A pass may overwrite the slot that a reload reads.
+            // Arguments go last, since one may overwrite a slot that a reload reads.
             let moves = spills
                 .into_iter()
                 .chain(reloads.into_iter().map(Move::Reload))
-                .chain(passes);
+                .chain(argument_stores);
             self.plan
                 .moves
                 .extend(moves.map(|step| (Site::On(edge), step)));

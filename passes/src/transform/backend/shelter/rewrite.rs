@@ -14,7 +14,7 @@ use crate::clif::{self, effects, placement};
 use crate::transform::Editor;
 use crate::transform::edit::ssa::Repair;
 
-/// The moves of an edge that is this likely go before its branch, which saves a jump.
+/// The spills and reloads of an edge that is this likely go before its branch, to save a jump.
 const MIN_UNSPLIT_PROBABILITY: f32 = 0.7;
 
 pub struct Rewrite {
@@ -56,7 +56,7 @@ impl Rewrite {
 
     /// How many stores, loads and copies it adds.
     pub fn move_count(&self) -> usize {
-        self.plan.moves.len() + self.copies.renamed.len() + self.copies.operands.len()
+        self.plan.moves.len() + self.copies.range_splits.len() + self.copies.operands.len()
     }
 
     pub fn apply(self, editor: &mut Editor, mut repair: Repair) {
@@ -69,7 +69,7 @@ impl Rewrite {
         for &(value, next) in &self.anchors {
             placement::anchor(func, value, next);
         }
-        for &(value, next) in &self.copies.renamed {
+        for &(value, next) in &self.copies.range_splits {
             let copy = placement::copy_by_rotation(func, value, next);
             placement::anchor(func, copy, next);
             repair.redefine(func, value, copy);
@@ -105,7 +105,7 @@ impl Rewrite {
             let mut at = clif::before(func, next);
             match step {
                 Move::Spill(value)
-                | Move::Pass {
+                | Move::StoreArgument {
                     argument: value, ..
                 } => {
                     at.ins().stack_store(pointer_type, value, slot, 0);
@@ -127,10 +127,12 @@ fn edges_to_split(context: &Context, plan: &Plan) -> FxHashSet<Edge> {
         let Site::On(edge) = site else {
             continue;
         };
-        // On another edge, the slot that a pass overwrites may still be needed.
-        let is_pass = matches!(step, Move::Pass { .. });
+        // On another edge, the slot that an argument overwrites may still be needed.
+        let overwrites_param = matches!(step, Move::StoreArgument { .. });
         let is_unlikely = context.probability_of(edge) < MIN_UNSPLIT_PROBABILITY;
-        if (is_pass || is_unlikely) && !clif::ends_with(context.func, edge.from, Opcode::Jump) {
+        if (overwrites_param || is_unlikely)
+            && !clif::ends_with(context.func, edge.from, Opcode::Jump)
+        {
             split_edges.insert(edge);
         }
     }

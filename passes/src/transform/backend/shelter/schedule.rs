@@ -3,8 +3,8 @@
 //!
 //! Cranelift computes a pure value just before its first use, once for each dominator subtree that
 //! needs it, or else in front of the loops that it does not vary with. It also repeats the cheapest
-//! operations in each block, and folds comparisons and address arithmetic into their users. In those
-//! cases it is the operands that stay live.
+//! operations in each block, and folds comparisons and address arithmetic into their users. In
+//! those cases it is the operands that stay live.
 //!
 //! A pure instruction gives the same wherever its operands are available, so any placement is
 //! sound. A wrong prediction only costs speed.
@@ -103,7 +103,8 @@ impl Scheduler<'_> {
             let mut is_changed = false;
             for operand in &mut operands {
                 let placed = self.place(*operand, user, block)?;
-                is_changed |= placed != std::mem::replace(operand, placed);
+                is_changed |= placed != *operand;
+                *operand = placed;
             }
             if is_changed {
                 self.func

@@ -1,7 +1,7 @@
 //! Gives a slot to each web that a plan reloads, and chooses when the slot is written.
 //!
-//! The plan stores a value only where it must leave its register. If that happens more often than
-//! its web is assigned, the web is stored after each assignment instead.
+//! The plan stores a value only where it must leave its register. If that happens as often as its
+//! web is assigned, the web is stored after each assignment instead.
 
 use cranelift_codegen::ir::{Value, ValueDef};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -64,12 +64,13 @@ fn store_early_where_cheaper(
     }
     moves.retain(|(_, step)| !step.is_store() || !early_webs.contains(&webs.of(step.owner())));
 
-    // A value is stored before anything can reload it, and a pass follows the reloads of its edge.
-    let (passes, spills): (Vec<_>, Vec<_>) = early_stores
+    // A value is stored before anything can reload it, and an argument follows the reloads of its
+    // edge.
+    let (argument_stores, spills): (Vec<_>, Vec<_>) = early_stores
         .into_iter()
-        .partition(|(_, step)| matches!(step, Move::Pass { .. }));
+        .partition(|(_, step)| matches!(step, Move::StoreArgument { .. }));
     moves.splice(0..0, spills);
-    moves.extend(passes);
+    moves.extend(argument_stores);
 }
 
 /// Returns the stores that keep the slot of `web` up to date at all times.
@@ -87,7 +88,7 @@ fn stores_at_assignments(context: &Context, webs: &Webs, web: Value) -> Vec<(Sit
                     if webs.of(argument) != web {
                         stores.push((
                             Site::On(edge),
-                            Move::Pass {
+                            Move::StoreArgument {
                                 argument,
                                 param: value,
                             },

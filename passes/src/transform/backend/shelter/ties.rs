@@ -1,5 +1,5 @@
-//! Adds copies where Cranelift would tie values together that are better apart. Above all, long webs
-//! are kept from the registers that calls and divisions insist on.
+//! Adds copies where Cranelift would tie values together that are better apart. Above all, long
+//! webs are kept from the registers that calls and divisions insist on.
 //!
 //! ```text
 //! v2 = ushr v1, 8                 v3 = copy v1
@@ -8,8 +8,8 @@
 //! ```
 //!
 //! Cranelift gives a two-address operation and its first operand one register, and so on along the
-//! chain. If that ends at a call, the whole web of `v1` must be in the argument's register. The next
-//! call needs it for something else, and the web is then spilled everywhere.
+//! chain. If that ends at a call, the whole web of `v1` must be in the argument's register. The
+//! next call needs it for something else, and the web is then spilled everywhere.
 
 use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -28,9 +28,9 @@ const MAX_CHAIN: usize = 8;
 
 #[derive(Default)]
 pub struct Copies {
-    /// Each value is copied before its instruction, for all later uses.
-    pub renamed: Vec<(Value, Inst)>,
-    /// Each value is copied for its instruction alone.
+    /// A value, and the instruction from which a copy takes its place.
+    pub range_splits: Vec<(Value, Inst)>,
+    /// A value, and the one instruction that reads a copy instead.
     pub operands: Vec<(Value, Inst)>,
 }
 
@@ -68,7 +68,7 @@ impl Copies {
             {
                 let results = func.dfg.inst_results(inst).iter();
                 let long_results = results.filter(|&&result| is_long(result));
-                self.renamed
+                self.range_splits
                     .extend(long_results.map(|&result| (result, next)));
             }
             for &operand in fixed_operands(func, inst) {
@@ -104,7 +104,7 @@ impl Copies {
             if !is_usual_branch || split_edges.contains(&latch) || func.layout.is_cold(header) {
                 continue;
             }
-            // One move that stays on the edge keeps the block.
+            // It is all or nothing: one move on the back edge still needs a block.
             let moved = moved_along(context, webs, latch, header);
             let can_untie = |&(next, param): &(Value, Value)| {
                 let is_computed = func.dfg.value_def(next).inst().is_some();
@@ -112,7 +112,7 @@ impl Copies {
             };
             if moved.iter().all(can_untie) {
                 let first = clif::first_inst(func, header);
-                self.renamed
+                self.range_splits
                     .extend(moved.iter().map(|&(_, param)| (param, first)));
             }
         }

@@ -1,8 +1,8 @@
 //! Joins parameters and their arguments into webs, as Cranelift's allocator does, and chooses the
 //! webs that keep a callee-saved register.
 //!
-//! No two values of a web are live at once. So they can share a register or a slot, and then an edge
-//! between them needs no move.
+//! No two values of a web are live at once. So they can share a register or a slot, and then an
+//! edge between them needs no move.
 
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::Value;
@@ -21,7 +21,7 @@ const NEW_REGISTER_COST: f32 = 3.0;
 
 #[derive(Default)]
 pub struct Webs {
-    /// The web of each value that is not alone. A web is named by one of its values.
+    /// The web of each parameter and argument. A web is named by one of its values.
     names: SecondaryMap<Value, Option<Value>>,
     members: FxHashMap<Value, Vec<Value>>,
     preserved: FxHashSet<Value>,

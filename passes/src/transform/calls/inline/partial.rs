@@ -124,7 +124,7 @@ impl Stub {
             scope,
             blocks: Vec::new(),
             path: Vec::new(),
-            size: 0,
+            copied_size: 0,
             visits: 0,
         };
         search.visit(clif::entry(callee), 0, false)?;
@@ -151,7 +151,7 @@ impl Stub {
     }
 }
 
-/// Looks for the blocks that lead quickly to a `return`.
+/// A backtracking search for the blocks that lead quickly to a `return`.
 struct Search<'a> {
     callee: &'a Function,
     scope: &'a Scope<'a>,
@@ -159,14 +159,14 @@ struct Search<'a> {
     blocks: Vec<Block>,
     /// The blocks on the way to the one in hand.
     path: Vec<Block>,
-    size: u32,
+    copied_size: u32,
     visits: usize,
 }
 
 impl Search<'_> {
-    /// Takes `block` if it leads to a `return`. The path to it has run `size_so_far`, and must not
+    /// Takes `block` if it leads to a `return`. The path to it has run `path_size`, and must not
     /// leave the copy if it `has_stored`.
-    fn visit(&mut self, block: Block, size_so_far: u32, has_stored: bool) -> Option<()> {
+    fn visit(&mut self, block: Block, path_size: u32, has_stored: bool) -> Option<()> {
         self.visits += 1;
         if self.visits > MAX_VISITS || self.callee.layout.is_cold(block) {
             return None;
@@ -178,25 +178,27 @@ impl Search<'_> {
         let (size, stores) = self.measure(block)?;
         let has_stored = has_stored || stores;
         let is_new = !self.blocks.contains(&block);
-        let taken_before = (self.blocks.len(), self.size);
-        self.size += if is_new { size } else { 0 };
+        let old_block_count = self.blocks.len();
+        let old_size = self.copied_size;
+        self.copied_size += if is_new { size } else { 0 };
 
         let mut returns = clif::ends_with(self.callee, block, Opcode::Return);
-        let mut may_leave = false;
-        if self.size <= MAX_SIZE {
+        let mut may_fall_back = false;
+        if self.copied_size <= MAX_SIZE {
             self.path.push(block);
             for next in edges::targets(self.callee, block) {
-                match self.visit(next, size_so_far + size, has_stored) {
+                match self.visit(next, path_size + size, has_stored) {
                     Some(()) => returns = true,
-                    None => may_leave = true,
+                    None => may_fall_back = true,
                 }
             }
             self.path.pop();
         }
-        let cannot_restart = has_stored || size_so_far + size > MAX_REPEATED_SIZE;
-        if self.size > MAX_SIZE || !returns || (may_leave && cannot_restart) {
-            self.blocks.truncate(taken_before.0);
-            self.size = taken_before.1;
+        // The call repeats this path, so the path must be short and must not have stored.
+        let cannot_restart = has_stored || path_size + size > MAX_REPEATED_SIZE;
+        if self.copied_size > MAX_SIZE || !returns || (may_fall_back && cannot_restart) {
+            self.blocks.truncate(old_block_count);
+            self.copied_size = old_size;
             return None;
         }
         if !self.blocks.contains(&block) {

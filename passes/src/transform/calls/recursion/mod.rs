@@ -8,9 +8,9 @@
 //!                                           return sum + n
 //! ```
 //!
-//! `tail_calls` makes the loop. Inlining is a splice like any other, of the body as it was before.
-//! Stack depth is not observable, but a function with a stack limit must still reach it, so there
-//! only a `return_call` becomes a jump.
+//! `tail_calls` makes the loop. Inlining is a splice like any other, of the body as it was before
+//! any splice. Stack depth is not observable, but a function with a stack limit must still reach
+//! it, so there only a `return_call` becomes a jump.
 
 mod tail_calls;
 

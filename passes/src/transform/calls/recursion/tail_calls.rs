@@ -2,8 +2,8 @@
 //! jump to its start.
 //!
 //! The result may first be combined with other values by one associative and commutative integer
-//! operation. An accumulator then gathers those values, and every `return` combines it with its own.
-//! Integer arithmetic wraps, so the order makes no difference.
+//! operation. An accumulator then gathers those values, and every `return` combines it with its
+//! own. Integer arithmetic wraps, so the order makes no difference.
 //!
 //! The next iteration reuses the frame. So a plain call stays if it could reach one of the slots.
 
@@ -52,6 +52,7 @@ pub fn run(editor: &mut Editor) {
 fn find_tail_calls(editor: &Editor, self_calls: &[Inst]) -> Vec<TailCall> {
     let analyses = editor.analyses();
     let func = analyses.func;
+    // `weaken_loads` may double the table of memory flags.
     if normalize::has_more_memory_flags_than(func, normalize::MAX_MEMORY_FLAGS / 2) {
         return Vec::new();
     }
@@ -72,13 +73,13 @@ fn find_tail_calls(editor: &Editor, self_calls: &[Inst]) -> Vec<TailCall> {
         }
     }
 
-    // There is one accumulator, and another function's tail call would return without it.
-    let is_other_tail_call = |inst| {
+    // There is one accumulator, and a `return_call` that stays would return without it.
+    let is_return_call = |inst| {
         let opcode = func.dfg.insts[inst].opcode();
         opcode.is_call() && opcode.is_return()
     };
     let operation = sites.iter().find_map(TailCall::operation);
-    let operation = operation.filter(|_| !clif::insts(func).any(is_other_tail_call));
+    let operation = operation.filter(|_| !clif::insts(func).any(is_return_call));
     sites.retain(|site| site.operation().is_none_or(|own| Some(own) == operation));
     sites
 }
@@ -112,8 +113,8 @@ impl TailCall {
         let end = clif::terminator(func, block);
         let mut results = Values::from_slice(func.dfg.inst_results(call));
         let mut accumulation = None;
-        // The results so far, which nothing but the next operation may use.
-        let mut pending = results.clone();
+        // The call's results, and all that is computed from them.
+        let mut dependent = results.clone();
         let later = std::iter::successors(func.layout.next_inst(call), |&inst| {
             func.layout.next_inst(inst)
         });
@@ -123,26 +124,27 @@ impl TailCall {
                 return None;
             }
             let operands = func.dfg.inst_args(inst);
-            if !operands.iter().any(|operand| pending.contains(operand)) {
+            if !operands.iter().any(|operand| dependent.contains(operand)) {
                 continue;
             }
             let (&[partial], &[x, y]) = (&results[..], operands) else {
                 return None;
             };
+            // `f() - y` accumulates as `f() + -y`.
             let operation = match opcode {
                 Opcode::Isub if x == partial => Opcode::Iadd,
                 _ => opcode,
             };
             let other = if x == partial { y } else { x };
             let is_step = (x == partial || y == partial)
-                && !pending.contains(&other)
+                && !dependent.contains(&other)
                 && identity(operation, func.dfg.value_type(partial)).is_some()
                 && accumulation.is_none_or(|(earlier, _)| earlier == operation);
             if !is_step {
                 return None;
             }
             results[0] = func.dfg.first_result(inst);
-            pending.push(results[0]);
+            dependent.push(results[0]);
             accumulation = Some((operation, results[0]));
         }
         (returned_values(func, block)? == results).then_some(Self { call, accumulation })
@@ -241,6 +243,7 @@ fn apply(editor: &mut Editor, sites: &[TailCall]) {
         let end = clif::terminator(func, block);
         func.layout.remove_inst(end);
         edges::append_jump(func, block, header, &args);
+        // A `return_call` was the terminator, and has gone already.
         if func.layout.inst_block(site.call).is_some() {
             // What combined the call's result now combines the accumulator.
             editor.replace_inst(site.call, accumulator.as_slice());

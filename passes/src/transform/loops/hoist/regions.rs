@@ -190,7 +190,8 @@ impl Region {
             lp.hoist_value(func, value);
         }
 
-        // The region now ends in a new block, which has the old end's parameters and enters the loop.
+        // The region now ends in a new block, which has the old end's parameters and enters the
+        // loop.
         let mut previous = lp.entry.from;
         for &block in &self.blocks {
             move_after(func, block, previous);

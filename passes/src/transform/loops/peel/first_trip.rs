@@ -65,7 +65,7 @@ pub fn start_tests(analyses: Analyses, lp: &NaturalLoop) -> Vec<StartTest> {
     tests
 }
 
-/// The conditions that choose between two hot ways within the loop.
+/// The conditions that the hot blocks test, apart from those of exits.
 fn tested_values<'a>(func: &'a Function, lp: &'a NaturalLoop) -> impl Iterator<Item = Value> + 'a {
     let is_exit = |inst| {
         let successors = lp.cfg.successors(clif::block_of(func, inst));
@@ -89,14 +89,16 @@ fn compared_with_start(func: &Function, lp: &NaturalLoop, inst: Inst) -> Option<
     (is_start && clif::is_word(func.dfg.value_type(lhs))).then_some(position)
 }
 
-/// Returns how `test` comes out in all iterations but the first, if that is the other way.
+/// Returns the result of `test` after the first iteration, if that is always the opposite of its
+/// result in the first.
 pub fn later_truth(prover: &mut Prover, lp: &NaturalLoop, test: &StartTest) -> Option<bool> {
     let StartTest { inst, position } = *test;
     let func = prover.func;
     let cond = func.dfg.insts[inst].cond_code()?;
     let start = prover.seen_at(lp.entry.value(func, position)?, lp.header);
     let first = prover.graph.compare(cond, start, start);
-    let later = prover.graph.as_constant(first)?.bits() == 0;
+    let holds_at_first = prover.graph.as_constant(first)?.bits() != 0;
+    let later = !holds_at_first;
     for &latch in lp.latches() {
         let next = prover.seen_at(latch.value(func, position)?, latch.from);
         let flag = prover.graph.compare(cond, next, start);

@@ -1,4 +1,4 @@
-//! The invariant loads that `hoist` must leave, and that the first iteration can make for the rest.
+//! The invariant loads that `hoist` cannot move, whose first results serve all later iterations.
 //!
 //! ```text
 //! for i in 0..n:                       len = load h+8; trapz 0 < len; p = load h; store p[0]
@@ -55,6 +55,7 @@ impl InvariantLoads {
         let candidates = find_candidates(analyses, lp, &stores, MAX_OVERLAP_TESTS);
         Self::of_candidates(analyses, lp, &candidates)
             .or_else(|| {
+                // Failing that, take only the loads that need no test for overlap.
                 Self::of_candidates(analyses, lp, &find_candidates(analyses, lp, &stores, 0))
             })
             .unwrap_or_default()
@@ -118,10 +119,10 @@ fn find_candidates(
             .retain(|(_, store)| analyses.may_depend(lp, &location, &analyses.location(store)));
         // A store from the same base is a known distance away, so its test could only fail. And a
         // Spectre guard may not rely on a test that can be mispredicted.
-        let is_cell = |(_, store): &_| analyses.location(store).anchor == location.anchor;
+        let has_same_base = |(_, store): &_| analyses.location(store).anchor == location.anchor;
         let result = func.dfg.first_result(inst);
         let can_test = conflicts.len() <= tests_left
-            && !conflicts.iter().any(is_cell)
+            && !conflicts.iter().any(has_same_base)
             && !analyses.spectre_conditions().contains(result);
         if conflicts.is_empty() || can_test {
             tests_left -= conflicts.len();
@@ -179,12 +180,12 @@ fn overlap_tests(
     let exit = prover.counted_exits(lp.id).into_iter().next()?;
     let mut iterations = Iterations::reaching(prover, exit, lp.header);
     for load in loads.iter().filter(|load| !load.conflicts.is_empty()) {
-        let mut moving =
+        let mut loop_access =
             |inst, access| LoopAccess::guarded(prover, lp, &mut iterations, inst, access);
-        let cell = moving(load.inst, load.access)?;
+        let cell = loop_access(load.inst, load.access)?;
         let mut stores = Vec::new();
         for &(inst, store) in &load.conflicts {
-            stores.push(moving(inst, store)?);
+            stores.push(loop_access(inst, store)?);
         }
         iterations.require_disjoint(prover, &cell, &stores);
     }

@@ -9,8 +9,8 @@
 //! ```
 //!
 //! The copy's back edges lead to the loop, so every path runs the same instructions as before.
-//! `first_trip` finds the branches that only the first iteration takes, and `loads` the loads that give
-//! what they gave there.
+//! `first_trip` finds the branches that only the first iteration takes, and `loads` the loads that
+//! give what they gave there.
 
 mod first_trip;
 mod loads;

@@ -70,7 +70,7 @@ impl Step {
         ))
     }
 
-    /// Whether it does more than add or mask, as the steps of a mere counter do.
+    /// Whether it is a bitcast, an extension or a left shift. A mere counter has none of those.
     pub fn changes_form(self) -> bool {
         use Opcode::*;
         matches!(self.opcode, Bitcast | Uextend | Sextend | Ishl)
@@ -134,14 +134,14 @@ impl Form {
             .try_fold(payload, |form, &step| form.then(step))
     }
 
-    /// The bits that every value of this form has, if any value with those bits is of this form.
+    /// The fixed bits outside the payload. `None` unless they alone show that a value is boxed.
     pub fn tag_bits(self) -> Option<KnownBits> {
-        let outside = all_bits(self.ty) & !self.payload();
-        let is_plain = self.junk == 0 && (outside == 0 || self.tag & self.payload() == 0);
+        let outside = all_bits(self.ty) & !self.payload_mask();
+        let is_plain = self.junk == 0 && (outside == 0 || self.tag & self.payload_mask() == 0);
         is_plain.then_some(KnownBits::under(outside, self.tag))
     }
 
-    fn payload(self) -> u64 {
+    fn payload_mask(self) -> u64 {
         (u64::MAX >> (64 - self.width)) << self.shift
     }
 
@@ -153,18 +153,18 @@ impl Form {
             constant,
         } = step;
         // Only without carries can the bits be treated one by one.
-        let has_carries = self.tag & (self.payload() | self.junk) != 0;
+        let has_carries = self.tag & (self.payload_mask() | self.junk) != 0;
         let amount = constant as u32;
         match opcode {
             Bitcast => {}
             Iadd => self.tag = self.tag.wrapping_add(constant),
             _ if has_carries => return None,
-            Bor if constant & self.payload() == 0 => {
+            Bor if constant & self.payload_mask() == 0 => {
                 self.tag |= constant;
                 self.junk &= !constant;
             }
-            Bxor if constant & self.payload() == 0 => self.tag ^= constant & !self.junk,
-            Band if constant & self.payload() == self.payload() => {
+            Bxor if constant & self.payload_mask() == 0 => self.tag ^= constant & !self.junk,
+            Band if constant & self.payload_mask() == self.payload_mask() => {
                 self.tag &= constant;
                 self.junk &= constant;
             }
@@ -208,7 +208,7 @@ pub fn round_trip(ty: Type, boxing: &[Step], unbox: &[Step]) -> Option<RoundTrip
     if form.width == ty.bits() {
         return Some(RoundTrip::Exact);
     }
-    // Just one shift may lose the top bits, and the last step must bring the others back.
+    // There must be just one right shift, the last step, so that it alone fills the top.
     let shifts = steps
         .iter()
         .filter(|step| matches!(step.opcode, Opcode::Ushr | Opcode::Sshr));

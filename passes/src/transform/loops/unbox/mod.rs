@@ -92,9 +92,9 @@ struct Planner<'a> {
     /// The parameters that earlier plans take.
     taken: FxHashSet<Value>,
     /// The payloads whose ranges earlier plans rely on.
-    exact: FxHashSet<Value>,
+    range_relied_on: FxHashSet<Value>,
     /// The values whose top bits earlier plans change.
-    inexact: FxHashSet<Value>,
+    top_bits_changed: FxHashSet<Value>,
 }
 
 impl<'a> Planner<'a> {
@@ -112,14 +112,13 @@ impl<'a> Planner<'a> {
             foreign_bits: OnceCell::new(),
             users: Users::new(&uses),
             taken: FxHashSet::default(),
-            exact: FxHashSet::default(),
-            inexact: FxHashSet::default(),
+            range_relied_on: FxHashSet::default(),
+            top_bits_changed: FxHashSet::default(),
         }
     }
 
     fn plan(&mut self, lp: &NaturalLoop, web: Web) -> Option<Plan> {
         let analyses = self.analyses;
-        let func = analyses.func;
         let is_barred = |param: &Value| {
             self.taken.contains(param) || analyses.spectre_conditions().contains(*param)
         };
@@ -131,52 +130,29 @@ impl<'a> Planner<'a> {
         let mut has_other_uses = false;
         for &param in &web.params {
             for inst in web.uses(analyses, &self.users, param)? {
-                let block = clif::block_of(func, inst);
-                let leaves = || {
-                    analyses
-                        .cfg
-                        .successors(block)
-                        .iter()
-                        .any(|&to| !lp.contains(to))
-                };
-                let is_exit = func.dfg.insts[inst].opcode().is_branch()
-                    && !func.dfg.inst_args(inst).contains(&param)
-                    && leaves();
-                if lp.contains(block) && !func.layout.is_cold(block) && !is_exit {
-                    hot_uses.push((param, web::unboxing(analyses, &self.users, inst)));
+                if is_hot_use(analyses, lp, param, inst) {
+                    let (steps, insts) = web::unboxing(analyses, &self.users, inst)
+                        .into_iter()
+                        .unzip();
+                    hot_uses.push(HotUse {
+                        param,
+                        steps,
+                        insts,
+                    });
                 } else {
                     has_other_uses = true;
                 }
             }
         }
-
-        // Take the longest chain that all the hot uses start with, and that undoes every boxing.
-        let (_, first) = hot_uses.first()?;
-        let (unbox, boxings) = (1..=first.len()).rev().find_map(|length| {
-            let unbox: Chain = first[..length].iter().map(|&(step, _)| step).collect();
-            let starts_so = |(_, steps): &(Value, Vec<(_, Inst)>)| {
-                steps
-                    .iter()
-                    .map(|&(step, _)| step)
-                    .take(length)
-                    .eq(unbox.iter().copied())
-            };
-            let boxings = web
-                .boxed
-                .iter()
-                .map(|&value| undone_boxing(analyses, value, &unbox));
-            let boxings = boxings.collect::<Option<Vec<_>>>()?;
-            hot_uses.iter().all(starts_so).then_some((unbox, boxings))
-        })?;
-        let last_step =
-            |(param, steps): &(Value, Vec<(_, Inst)>)| (steps[unbox.len() - 1].1, *param);
+        let (unbox, boxings) = longest_common_unboxing(analyses, &web, &hot_uses)?;
+        let last_step = |hot_use: &HotUse| (hot_use.insts[unbox.len() - 1], hot_use.param);
         let unboxings: Vec<_> = hot_uses.iter().map(last_step).collect();
 
         let mut rebox = None;
         if has_other_uses {
-            rebox = Some(self.exact_boxing(&web, &boxings)?);
+            rebox = Some(self.reboxing(&web, &boxings)?);
         }
-        if !self.settle_top_bits(&boxings, &unboxings) {
+        if !self.try_keep_top_bits(&boxings, &unboxings) {
             return None;
         }
         self.taken.extend(&web.params);
@@ -193,7 +169,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Returns the chain that gives back any value of `web` from its twin.
-    fn exact_boxing(&self, web: &Web, boxings: &[Boxing]) -> Option<Chain> {
+    fn reboxing(&self, web: &Web, boxings: &[Boxing]) -> Option<Chain> {
         let Boxing { payload, chain, .. } = &boxings[0];
         if boxings.iter().any(|other| other.chain != *chain) {
             return None;
@@ -211,8 +187,10 @@ impl<'a> Planner<'a> {
         Some(chain.clone())
     }
 
-    /// Whether it does no harm that the twins keep the top bits which boxing would have lost.
-    fn settle_top_bits(&mut self, boxings: &[Boxing], unboxings: &[(Inst, Value)]) -> bool {
+    /// Whether the twins may keep the top bits that boxing drops: either nothing reads them, or the
+    /// payload has none. Records which, since one plan must not change a value whose range another
+    /// relies on.
+    fn try_keep_top_bits(&mut self, boxings: &[Boxing], unboxings: &[(Inst, Value)]) -> bool {
         let truncations = || {
             boxings.iter().filter_map(|boxing| match boxing.round_trip {
                 RoundTrip::Exact => None,
@@ -223,12 +201,12 @@ impl<'a> Planner<'a> {
             return true;
         };
         if let Some(affected) = self.values_with_unread_top(unboxings, width) {
-            self.inexact.extend(affected);
+            self.top_bits_changed.extend(affected);
             return true;
         }
         let fit = truncations().all(|(boxing, width, sign)| self.fits(boxing, width, sign));
         if fit {
-            self.exact
+            self.range_relied_on
                 .extend(truncations().map(|(boxing, ..)| boxing.payload));
         }
         fit
@@ -250,7 +228,7 @@ impl<'a> Planner<'a> {
         let mut next = 0;
         while let Some(&value) = affected.get(next) {
             next += 1;
-            if next > MAX_FOLLOWED || self.exact.contains(&value) {
+            if next > MAX_FOLLOWED || self.range_relied_on.contains(&value) {
                 return None;
             }
             for &user in &self.users[value] {
@@ -277,7 +255,7 @@ impl<'a> Planner<'a> {
     /// Whether the payload is what its lowest `width` bits give when they are extended with `sign`.
     fn fits(&self, boxing: &Boxing, width: u32, sign: Sign) -> bool {
         let payload = boxing.payload;
-        if self.inexact.contains(&payload) {
+        if self.top_bits_changed.contains(&payload) {
             return false;
         }
         let (least, greatest) = symbolic::limits(width, sign);
@@ -288,6 +266,40 @@ impl<'a> Planner<'a> {
             range.is_some_and(|range| least <= range.get(sign).0 && range.get(sign).1 <= greatest)
         })
     }
+}
+
+/// A use of a parameter on the loop's hot paths, and the steps that start there.
+struct HotUse {
+    param: Value,
+    steps: Chain,
+    insts: Vec<Inst>,
+}
+
+fn is_hot_use(analyses: Analyses, lp: &NaturalLoop, param: Value, inst: Inst) -> bool {
+    let Analyses { func, cfg, .. } = analyses;
+    let block = clif::block_of(func, inst);
+    let is_exit_argument = func.dfg.insts[inst].opcode().is_branch()
+        && !func.dfg.inst_args(inst).contains(&param)
+        && cfg.successors(block).iter().any(|&to| !lp.contains(to));
+    lp.contains(block) && !func.layout.is_cold(block) && !is_exit_argument
+}
+
+/// Returns the longest chain that all the `hot_uses` start with, and that undoes every boxing.
+fn longest_common_unboxing(
+    analyses: Analyses,
+    web: &Web,
+    hot_uses: &[HotUse],
+) -> Option<(Chain, Vec<Boxing>)> {
+    let longest = &hot_uses.first()?.steps;
+    (1..=longest.len()).rev().find_map(|length| {
+        let unbox = Chain::from_slice(&longest[..length]);
+        if !hot_uses.iter().all(|other| other.steps.starts_with(&unbox)) {
+            return None;
+        }
+        let undone = |&value: &Value| undone_boxing(analyses, value, &unbox);
+        let boxings = web.boxed.iter().map(undone).collect::<Option<_>>()?;
+        Some((unbox, boxings))
+    })
 }
 
 /// How one value is boxed.

@@ -21,12 +21,12 @@ use crate::analysis::gated::Gated;
 use crate::analysis::loops::NaturalLoop;
 use crate::clif::constant::Constant;
 
-/// Returns those of `checks` that keep passing, and the conditions under which they start to.
+/// Returns the checks that always pass given some bits on entry, and the tests of those bits.
 pub fn plan(gated: &mut Gated, lp: &NaturalLoop, checks: &[Check]) -> (Vec<Check>, Conditions) {
     let analyses = gated.analyses;
     let mut checks = checks.to_vec();
     checks.retain(|check| bits::is_bit_test(analyses.func, check.condition));
-    // A check that stays adds no guard, and another may have relied on that.
+    // Dropping an unproved check drops its assumptions, which other proofs may have used.
     loop {
         let assumed = wanted_on_entry(analyses, lp, &checks);
         let conditions = checks.iter().map(|check| check.condition);

@@ -1,12 +1,12 @@
-//! Makes one `i128` sum of a 64-bit sum and the addition of its carry to another word.
+//! Add with carry: fuses a 64-bit addition, and the addition of its carry, into one `i128` sum.
 //!
 //! ```text
 //! low = a + b                           low, high = isplit ((h:a) + uextend b)
 //! high = h + (low < a)          →
 //! ```
 //!
-//! The comparison holds just when the sum wraps. Cranelift would compute it, set a byte, extend that
-//! and add it, where the wide sum takes one addition with carry.
+//! The comparison holds just when the sum wraps. Cranelift would compute it, set a byte, extend
+//! that and add it, where the wide sum takes one addition with carry.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I64, I128};
@@ -31,6 +31,7 @@ pub fn run(editor: &mut Editor) {
         return;
     }
     let analyses = editor.analyses();
+    // An addition can be in only one chain.
     let mut taken = FxHashSet::default();
     let chains = clif::insts(analyses.func).filter_map(|inst| Chain::ending_with(analyses, inst));
     let chains: Vec<_> = chains
@@ -70,12 +71,12 @@ impl Chain {
         }
         [(x, y), (y, x)].into_iter().find_map(|(word, flag)| {
             let low = carrying_sum(func, flag)?;
-            let is_ready = match func.dfg.value_def(word).inst() {
+            let is_word_available = match func.dfg.value_def(word).inst() {
                 Some(definition) => definition != low && analyses.dominates(definition, low),
                 None => true,
             };
-            let is_near = clif::block_of(func, low) == clif::block_of(func, high);
-            (is_near && is_ready).then_some(Self { low, high, word })
+            let is_same_block = clif::block_of(func, low) == clif::block_of(func, high);
+            (is_same_block && is_word_available).then_some(Self { low, high, word })
         })
     }
 }

@@ -45,7 +45,7 @@ enum Split {
     Low,
     /// An `isplit` of what is in halves already.
     Both,
-    /// A comparison of values whose high halves are the same.
+    /// A comparison of values whose high halves are both zero.
     CompareLow(IntCC),
 }
 

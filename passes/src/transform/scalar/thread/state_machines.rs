@@ -12,8 +12,8 @@
 //! with an unknown state keep the dispatch. The result is seldom a reducible loop, so the pass runs
 //! after the loop passes.
 //!
-//! A state may also be a `select` of constants, which first becomes a branch, or be left as the
-//! dispatch found it.
+//! The next state may also be a `select` of constants, which first becomes a branch. Or it may be
+//! the current state, which the dispatch has established.
 
 use cranelift_codegen::ir::{Function, InstBuilder, Opcode, Value};
 use rustc_hash::FxHashSet;
@@ -27,7 +27,7 @@ use crate::clif::constant::Constant;
 use crate::clif::edges::{Args, Edge};
 use crate::transform::Editor;
 
-/// The most code that is copied for each state.
+/// The most code that is copied for one edge.
 const MAX_COPY_SIZE: u32 = 24;
 /// The most blocks that are looked at for one edge.
 const MAX_VISITS: u32 = 20;
@@ -125,7 +125,7 @@ impl Machine {
             visits: MAX_VISITS,
             crossed_loop: Some(lp),
         };
-        // Follows `edge`, supposing that the first value of `chosen` is the second.
+        // Follows `edge`, supposing that a `select` has `chosen` one of its arms.
         let route_from = |edge: Edge, chosen: Option<(Value, Value)>| {
             let known = |value| match chosen {
                 Some((select, arm)) if value == select => Known::of(func, arm),
