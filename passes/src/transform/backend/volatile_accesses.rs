@@ -16,7 +16,7 @@
 //! its offset, gets an opaque copy of its base instead of a sum.
 //!
 //! Some versions also merge two atomic stores, or two accesses of different byte orders, or drop a
-//! store that may trap when another overwrites it. Those get copies of their bases too.
+//! store that is only seemingly overwritten. Those get copies of their bases too.
 
 use cranelift_codegen::ir::types;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
@@ -30,7 +30,7 @@ use crate::transform::Editor;
 pub fn run(editor: &mut Editor) {
     // This goes first, since it asks the analyses.
     if editor.target().drops_trapping_stores {
-        let stores = overwritten::trapping_stores(editor.analyses());
+        let stores = overwritten::stores_at_risk(editor.analyses());
         copy_bases(editor, &stores);
     }
     if editor.scope.has_volatile_regions() {
