@@ -6,7 +6,7 @@ use std::ops::Index;
 use cranelift_codegen::entity::EntityRef;
 
 /// A key that was never given has an empty list.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Multimap<K, V> {
     /// The items of key `k` are `items[starts[k]..starts[k + 1]]`.
     starts: Vec<u32>,

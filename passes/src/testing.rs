@@ -98,6 +98,15 @@ pub fn compute(func: &Function, inst: Inst, values: &Values) -> Option<Constant>
     Some(value)
 }
 
+/// Computes the result of each of `insts` that has one. None of them may trap.
+pub fn compute_all(func: &Function, insts: impl IntoIterator<Item = Inst>, values: &mut Values) {
+    for inst in insts {
+        if let &[result] = func.dfg.inst_results(inst) {
+            values[result] = compute(func, inst, values).unwrap();
+        }
+    }
+}
+
 /// What a node that does not vary with its loop comes to, as a guard would compute it.
 pub fn evaluate(gated: &Gated, node: Node, values: &Values) -> Constant {
     let term = &gated.graph[node];

@@ -14,7 +14,7 @@ use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 use cranelift_codegen::entity::EntitySet;
-use cranelift_codegen::ir::{Function, Inst, Opcode, Value};
+use cranelift_codegen::ir::{Function, Inst, Opcode, Value, ValueDef};
 
 use super::control::{ControlFlow, Loop};
 use super::cost::frequency::{self, Frequencies};
@@ -148,6 +148,17 @@ impl<'a> Analyses<'a> {
             return self.func.layout.pp_cmp(earlier, later).is_le();
         }
         self.cfg.dominators().dominates(first, second)
+    }
+
+    /// Whether `value` is defined on every path to `point`, so that `point` may use it.
+    pub fn is_available(&self, value: Value, point: Inst) -> bool {
+        match self.func.dfg.value_def(value) {
+            ValueDef::Result(inst, _) => inst != point && self.dominates(inst, point),
+            param => {
+                let block = clif::block_of(self.func, point);
+                self.cfg.dominators().dominates(param.unwrap_block(), block)
+            }
+        }
     }
 
     pub fn code_size(&self) -> i64 {

@@ -91,6 +91,17 @@ pub fn insts(func: &Function) -> impl Iterator<Item = Inst> + '_ {
         .flat_map(|block| func.layout.block_insts(block))
 }
 
+/// The instructions of its block that come before `inst`, the nearest first.
+pub fn insts_before(func: &Function, inst: Inst) -> impl Iterator<Item = Inst> + '_ {
+    let previous = |&inst: &Inst| func.layout.prev_inst(inst);
+    std::iter::successors(previous(&inst), previous)
+}
+
+/// `start`, and the rest of its block.
+pub fn insts_from(func: &Function, start: Inst) -> impl Iterator<Item = Inst> + '_ {
+    std::iter::successors(Some(start), |&inst| func.layout.next_inst(inst))
+}
+
 /// The parameters of `block`, and then the results of its instructions.
 pub fn values_of(func: &Function, block: Block) -> impl Iterator<Item = Value> + '_ {
     let results = func

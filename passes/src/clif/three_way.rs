@@ -283,10 +283,7 @@ mod tests {
                 .flat_map(|x| operands(ty).map(|y| [x, y]))
             {
                 let mut values = testing::entry_values(&func, arguments);
-                for inst in clif::insts(&func).filter(|&inst| func.dfg.has_results(inst)) {
-                    values[func.dfg.first_result(inst)] =
-                        testing::compute(&func, inst, &values).unwrap();
-                }
+                testing::compute_all(&func, clif::insts(&func), &mut values);
                 let [old, new] = [condition, flag].map(|value| values[value].bits() != 0);
                 assert_eq!(old, new, "seed {seed}: on {arguments:x?} in {func}");
             }

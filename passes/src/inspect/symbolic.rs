@@ -303,7 +303,7 @@ impl Prover<'_> {
             return None;
         }
         let value = func.dfg.resolve_aliases(value);
-        if !self.is_defined_before(value, point, block) || !func.dfg.value_type(value).is_int() {
+        if !self.is_defined_before(value, point) || !func.dfg.value_type(value).is_int() {
             return None;
         }
         let mut insts = func.layout.block_insts(block);
@@ -312,24 +312,14 @@ impl Prover<'_> {
         Some(prover.seen_at(value, block))
     }
 
-    /// Whether the definition of `value` dominates `point`, which is in `block`.
-    fn is_defined_before(&self, value: Value, point: Inst, block: Block) -> bool {
-        let Gated { func, cfg, .. } = *self.inner;
+    /// The caller may name a value that is no longer in the layout.
+    fn is_defined_before(&self, value: Value, point: Inst) -> bool {
+        let Gated { func, analyses, .. } = *self.inner;
         let definition = func.dfg.value_def(value);
-        let defining_block = match definition.inst() {
-            Some(inst) => func.layout.inst_block(inst),
-            None => Some(definition.unwrap_block()),
+        let is_in_layout = match definition.inst() {
+            Some(inst) => func.layout.inst_block(inst).is_some(),
+            None => func.layout.is_block_inserted(definition.unwrap_block()),
         };
-        let Some(defining_block) = defining_block else {
-            return false;
-        };
-        if defining_block == block
-            && let Some(inst) = definition.inst()
-            && func.layout.pp_cmp(inst, point).is_ge()
-        {
-            return false;
-        }
-        func.layout.is_block_inserted(defining_block)
-            && cfg.dominators().dominates(defining_block, block)
+        is_in_layout && analyses.is_available(value, point)
     }
 }

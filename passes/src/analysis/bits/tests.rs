@@ -140,14 +140,12 @@ fn run(func: &Function, rng: &mut Rng, mut see: impl FnMut(Edge, &Values)) {
     let mut block = clif::entry(func);
     for _ in 0..MAX_EDGES_PER_RUN {
         for inst in func.layout.block_insts(block) {
-            if let InstructionData::CondTrap { arg, .. } = func.dfg.insts[inst] {
-                if values[arg].bits() == 0 {
-                    return;
-                }
-            } else if func.dfg.has_results(inst) {
-                values[func.dfg.first_result(inst)] =
-                    testing::compute(func, inst, &values).unwrap();
+            if let InstructionData::CondTrap { arg, .. } = func.dfg.insts[inst]
+                && values[arg].bits() == 0
+            {
+                return;
             }
+            testing::compute_all(func, [inst], &mut values);
         }
         let edge = testing::chosen_edge(func, block, &values).unwrap();
         see(edge, &values);

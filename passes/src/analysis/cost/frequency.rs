@@ -4,12 +4,15 @@
 //! The guesses are Ball and Larus's: a loop goes round, and of two paths the one that makes more
 //! calls is the rarer.
 
+use std::ops::Index;
+
 use cranelift_codegen::entity::SecondaryMap;
 use cranelift_codegen::ir::{Block, Function};
 use smallvec::SmallVec;
 
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::clif::calls;
+use crate::clif::edges::Edge;
 use crate::multimap::Multimap;
 use crate::tables;
 
@@ -22,9 +25,32 @@ const CALL_ODDS: f32 = 1.0 / 4.0;
 /// The cap on a frequency, which keeps deep nests finite.
 const MAX_FREQUENCY: f32 = 1e9;
 
-pub type Frequencies = SecondaryMap<Block, f32>;
-/// The chance of each edge of a block, once that block has run.
-pub type Probabilities = Multimap<Block, f32>;
+/// How often each block and each edge is expected to run. Indexing gives a block's frequency.
+#[derive(Clone, PartialEq)]
+pub struct Frequencies {
+    blocks: SecondaryMap<Block, f32>,
+    /// The chance of each edge of a block, once that block has run.
+    probabilities: Multimap<Block, f32>,
+}
+
+impl Frequencies {
+    pub fn probability_of(&self, edge: Edge) -> f32 {
+        self.probabilities[edge.from][edge.index as usize]
+    }
+
+    pub fn of_edge(&self, edge: Edge) -> f32 {
+        // No edge is impossible, however many unlikely branches lead to it.
+        (self[edge.from] * self.probability_of(edge)).max(f32::MIN_POSITIVE)
+    }
+}
+
+impl Index<Block> for Frequencies {
+    type Output = f32;
+
+    fn index(&self, block: Block) -> &f32 {
+        &self.blocks[block]
+    }
+}
 
 /// Why one edge out of a block is taken less often than another, if it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,10 +106,13 @@ pub fn estimate(func: &Function, cfg: &ControlFlow) -> Frequencies {
             }
         }
     }
-    frequencies
+    Frequencies {
+        blocks: frequencies,
+        probabilities,
+    }
 }
 
-pub fn probabilities(func: &Function, cfg: &ControlFlow) -> Probabilities {
+fn probabilities(func: &Function, cfg: &ControlFlow) -> Multimap<Block, f32> {
     let exit_counts = count_exits(func, cfg);
     // The calls to expect from the start of each block until a back edge or a return.
     let mut calls_ahead = tables::filled::<Block, f32>(cfg.size());

@@ -20,6 +20,7 @@ use crate::analysis::symbolic::{AddRec, Iterations, Point, Prover};
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::constant::Constant;
+use crate::clif::effects::Effects;
 
 /// A step of this many bytes could take a 32-bit address all the way round within a few iterations.
 const MAX_STEP: i128 = 1 << 29;
@@ -112,6 +113,27 @@ impl Analyses<'_> {
     pub fn may_depend(&self, lp: &NaturalLoop, a: &Location, b: &Location) -> bool {
         let are_equal = |x, y| x == y && self.is_invariant(lp.id, x);
         self.overlap_given(a, b, are_equal) != Overlap::No
+    }
+
+    /// Returns the stores of `lp`, unless it changes memory in some other way too.
+    pub fn plain_stores(&self, lp: &NaturalLoop) -> Option<Vec<(Inst, Access)>> {
+        let may_write = Effects::WRITES | Effects::ORDERED;
+        lp.insts(self.func)
+            .filter(|&inst| self.effects(inst).intersects(may_write))
+            .map(|inst| Some((inst, self.access(inst)?)))
+            .collect()
+    }
+
+    /// Returns those of `stores` that may change what `load` reads, in any iteration of `lp`.
+    pub fn conflicts(
+        &self,
+        lp: &NaturalLoop,
+        load: &Access,
+        stores: &[(Inst, Access)],
+    ) -> Vec<(Inst, Access)> {
+        let location = self.location(load);
+        let may_hit = |(_, store): &&_| self.may_depend(lp, &location, &self.location(store));
+        stores.iter().filter(may_hit).copied().collect()
     }
 }
 

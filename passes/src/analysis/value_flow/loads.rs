@@ -188,17 +188,10 @@ impl Model<'_> {
     fn available_value(&mut self, node: Node, point: Inst) -> Option<Value> {
         let func = self.func();
         let value = *self.names.get(&node)?;
-        let defining_block = clif::defining_block(func, value);
+        if !self.prover.analyses.is_available(value, point) {
+            return None;
+        }
         let block = clif::block_of(func, point);
-        if defining_block == block
-            && let Some(definition) = func.dfg.value_def(value).inst()
-            && func.layout.pp_cmp(definition, point).is_ge()
-        {
-            return None;
-        }
-        if !self.cfg().dominators().dominates(defining_block, block) {
-            return None;
-        }
         // After its loop, a value has another node: that of its last iteration.
         (self.prover.seen_at(value, block) == node).then_some(value)
     }

@@ -308,6 +308,11 @@ impl FunctionAttributes {
         self.allocates.is_some() || self.managed_arguments().next().is_some()
     }
 
+    /// Whether each of its calls must stay a call.
+    pub(crate) fn forbids_inlining(&self) -> bool {
+        self.inline == Inline::Never || self.manages_memory()
+    }
+
     pub(crate) fn has_noalias_result(&self) -> bool {
         self.results.values().any(|result| result.is_noalias)
     }

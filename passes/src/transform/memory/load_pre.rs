@@ -176,7 +176,6 @@ impl<'a> Planner<'a> {
     /// Whether `load` does the same at the top of the block of `place` as it does there.
     fn can_move_to_top(&self, place: Inst, load: &Access) -> bool {
         let analyses = self.analyses;
-        let layout = &analyses.func.layout;
         let is_harmless = |inst| match analyses.access(inst) {
             Some(store) if store.stored.is_some() => {
                 let overlap =
@@ -185,8 +184,7 @@ impl<'a> Planner<'a> {
             }
             _ => analyses.effects(inst).without(Effects::READS) == Effects::NONE,
         };
-        let mut earlier =
-            std::iter::successors(layout.prev_inst(place), |&inst| layout.prev_inst(inst));
+        let mut earlier = clif::insts_before(analyses.func, place);
         earlier.by_ref().take(MAX_DISTANCE).all(is_harmless) && earlier.next().is_none()
     }
 

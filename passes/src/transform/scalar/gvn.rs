@@ -54,13 +54,8 @@ enum Replacement {
 type Replacements = SmallVec<[Replacement; 2]>;
 
 enum Rewrite {
-    Param {
-        block: Block,
-        param: Value,
-        replacement: Replacement,
-    },
     /// Replaces a parameter by what `recipe` computes at the top of its block.
-    Recompute {
+    Param {
         block: Block,
         param: Value,
         recipe: Recipe,
@@ -100,35 +95,8 @@ pub fn run(editor: &mut Editor) {
             Rewrite::Param {
                 block,
                 param,
-                replacement,
-            } => {
-                if editor.permit_param(param, "parameters removed", |_| replacement.describe(param))
-                {
-                    let first = clif::first_inst(editor.func(), block);
-                    let value = replacement.value_before(editor.func_mut(), first);
-                    replaced_params.push(ReplacedParam {
-                        block,
-                        param,
-                        value,
-                    });
-                }
-            }
-            Rewrite::Recompute {
-                block,
-                param,
                 recipe,
-            } => {
-                let message = |_: &Function| format!("every edge passes the same for {param}");
-                if editor.permit_param(param, "parameters recomputed", message) {
-                    let first = clif::first_inst(editor.func(), block);
-                    let value = recipe.value_before(editor.func_mut(), first);
-                    replaced_params.push(ReplacedParam {
-                        block,
-                        param,
-                        value,
-                    });
-                }
-            }
+            } => replaced_params.extend(compute_param(editor, block, param, &recipe)),
             Rewrite::Inst { inst, results } => remove_inst(editor, inst, &results),
             Rewrite::LoadToParam {
                 load,
@@ -175,49 +143,51 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn visit_params(&mut self, block: Block) {
-        let mut twins = FxHashMap::default();
-        let mut arguments = self.arguments_of_header(block).into_iter();
+        let twins = self.twins_of_header(block);
         for &param in self.gated.func.dfg.block_params(block) {
-            let twin = arguments
-                .next()
-                .map(|nodes| *twins.entry(nodes).or_insert(param));
-            let twin = twin.filter(|&twin| twin != param).map(Replacement::Value);
-            match self.find_available(self.gated.node(param), block).or(twin) {
-                Some(replacement) => self.rewrites.push(Rewrite::Param {
+            let twin = twins.get(&param).copied().map(Replacement::Value);
+            let replacement = self.find_available(self.gated.node(param), block).or(twin);
+            let recipe = replacement
+                .map(Recipe::Available)
+                .or_else(|| self.recipe_for_param(param, block));
+            match recipe {
+                Some(recipe) => self.rewrites.push(Rewrite::Param {
                     block,
                     param,
-                    replacement,
+                    recipe,
                 }),
-                None => match self.recipe_for_param(param, block) {
-                    Some(recipe) => self.rewrites.push(Rewrite::Recompute {
-                        block,
-                        param,
-                        recipe,
-                    }),
-                    None => self.make_available(param),
-                },
+                None => self.make_available(param),
             }
         }
     }
 
-    /// For each parameter of a loop's header, the nodes that its edges pass. A parameter that
-    /// copies another's next value has a node of its own, but the same arguments.
-    fn arguments_of_header(&mut self, block: Block) -> Vec<SmallVec<[Node; 2]>> {
+    /// Maps each parameter of a loop's header to an earlier one that every edge passes the same.
+    /// The two have different nodes if one copies the other's next value.
+    fn twins_of_header(&mut self, block: Block) -> FxHashMap<Value, Value> {
         let Analyses { func, cfg, .. } = self.gated.analyses;
-        let count = func.dfg.num_block_params(block);
-        if count < 2 || !cfg.is_header(block) {
-            return Vec::new();
+        let params = func.dfg.block_params(block);
+        let mut twins = FxHashMap::default();
+        if params.len() < 2 || !cfg.is_header(block) {
+            return twins;
         }
-        let mut arguments = vec![SmallVec::new(); count];
+
+        let mut arguments = vec![SmallVec::<[Node; 2]>::new(); params.len()];
         for edge in cfg.incoming(block) {
             for (nodes, argument) in arguments.iter_mut().zip(edge.args(func)) {
                 let Some(value) = argument.as_value() else {
-                    return Vec::new();
+                    return twins;
                 };
                 nodes.push(self.gated.seen_at(value, edge.from));
             }
         }
-        arguments
+        let mut first_with = FxHashMap::default();
+        for (&param, nodes) in params.iter().zip(arguments) {
+            let first = *first_with.entry(nodes).or_insert(param);
+            if first != param {
+                twins.insert(param, first);
+            }
+        }
+        twins
     }
 
     /// Finds how to compute `param` at the top of `block`, if it is congruent to its first
@@ -450,6 +420,33 @@ impl Replacement {
             Self::Constant(constant) => format!("{replaced} is always {constant}"),
         }
     }
+}
+
+/// Computes what is to replace `param`, at the top of its block.
+fn compute_param(
+    editor: &mut Editor,
+    block: Block,
+    param: Value,
+    recipe: &Recipe,
+) -> Option<ReplacedParam> {
+    let is_permitted = match recipe {
+        Recipe::Available(replacement) => {
+            editor.permit_param(param, "parameters removed", |_| replacement.describe(param))
+        }
+        Recipe::Operation(..) => editor.permit_param(param, "parameters recomputed", |_| {
+            format!("every edge passes the same for {param}")
+        }),
+    };
+    if !is_permitted {
+        return None;
+    }
+    let first = clif::first_inst(editor.func(), block);
+    let value = recipe.value_before(editor.func_mut(), first);
+    Some(ReplacedParam {
+        block,
+        param,
+        value,
+    })
 }
 
 fn remove_inst(editor: &mut Editor, inst: Inst, results: &[Replacement]) {

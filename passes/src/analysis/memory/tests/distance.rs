@@ -173,9 +173,7 @@ fn evaluate(func: &Function, values: &mut Values, rng: &mut Rng, is_drawn: fn(&m
             values[param] = edge_case(func.dfg.value_type(param), rng);
         }
     }
-    for inst in clif::insts(func).filter(|&inst| func.dfg.has_results(inst)) {
-        values[func.dfg.first_result(inst)] = testing::compute(func, inst, values).unwrap();
-    }
+    testing::compute_all(func, clif::insts(func), values);
 }
 
 fn random_values(func: &Function, rng: &mut Rng) -> Values {

@@ -214,13 +214,7 @@ fn run(sample: &Sample, rng: &mut Rng) -> Option<Run> {
         if block == sample.header {
             on_entry.get_or_insert_with(|| values.clone());
         }
-        for inst in func
-            .layout
-            .block_insts(block)
-            .filter(|&inst| func.dfg.has_results(inst))
-        {
-            values[func.dfg.first_result(inst)] = testing::compute(func, inst, &values).unwrap();
-        }
+        testing::compute_all(func, func.layout.block_insts(block), &mut values);
         if block == sample.body {
             iterations.push(values.clone());
         }
@@ -437,14 +431,7 @@ fn a_check_passes_over_the_whole_range_of_its_term() {
                 admitted += 1;
                 for term in 0..=mask {
                     values[counter] = Constant::new(I8, term);
-                    for inst in func
-                        .layout
-                        .block_insts(header)
-                        .filter(|&inst| func.dfg.has_results(inst))
-                    {
-                        values[func.dfg.first_result(inst)] =
-                            testing::compute(func, inst, &values).unwrap();
-                    }
+                    testing::compute_all(func, func.layout.block_insts(header), &mut values);
                     assert!(
                         values[check].bits() != 0,
                         "seed {seed}: {term} on {arguments:?} in {func}"

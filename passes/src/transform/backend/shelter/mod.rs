@@ -46,10 +46,9 @@ use self::rewrite::Rewrite;
 use self::webs::Webs;
 use crate::analysis::Analyses;
 use crate::analysis::control::ControlFlow;
-use crate::analysis::cost::frequency::{self, Frequencies, Probabilities};
+use crate::analysis::cost::frequency::Frequencies;
 use crate::analysis::cost::{Growth, Work, growth};
 use crate::clif;
-use crate::clif::edges::Edge;
 use crate::clif::target::Target;
 use crate::transform::Editor;
 use crate::transform::edit::ssa::Repair;
@@ -61,25 +60,15 @@ struct Context<'a> {
     cfg: &'a ControlFlow,
     work: &'a Work,
     frequencies: &'a Frequencies,
-    probabilities: Probabilities,
     liveness: Liveness,
     target: Target,
 }
 
 impl Context<'_> {
-    fn probability_of(&self, edge: Edge) -> f32 {
-        self.probabilities[edge.from][edge.index as usize]
-    }
-
-    fn frequency_of(&self, edge: Edge) -> f32 {
-        // No edge is impossible, however many unlikely branches lead to it.
-        (self.frequencies[edge.from] * self.probability_of(edge)).max(f32::MIN_POSITIVE)
-    }
-
     fn frequency_at(&self, site: Site) -> f32 {
         match site {
             Site::Before(inst) => self.frequencies[clif::block_of(self.func, inst)],
-            Site::On(edge) => self.frequency_of(edge),
+            Site::On(edge) => self.frequencies.of_edge(edge),
         }
     }
 }
@@ -131,7 +120,6 @@ fn plan(analyses: Analyses, callee_saved: u8) -> Option<(Function, Rewrite)> {
         cfg,
         work: &scope.work,
         frequencies: analyses.frequencies(),
-        probabilities: frequency::probabilities(analyses.func, cfg),
         liveness: Liveness::new(&func, cfg, &scope.work)?,
         target: scope.program.target,
     };

@@ -196,7 +196,7 @@ impl<'a> Planner<'a> {
             is_saved: block != cfg.entry(),
         };
         for &edge in cfg.incoming(block) {
-            let frequency = self.context.frequency_of(edge);
+            let frequency = self.context.frequencies.of_edge(edge);
             let source = before_edge(func, edge, block, value);
             arrival.frequency += frequency;
             let Some(registers) = &self.at_end[edge.from] else {

@@ -129,7 +129,7 @@ fn edges_to_split(context: &Context, plan: &Plan) -> FxHashSet<Edge> {
         };
         // On another edge, the slot that an argument overwrites may still be needed.
         let overwrites_param = matches!(step, Move::StoreArgument { .. });
-        let is_unlikely = context.probability_of(edge) < MIN_UNSPLIT_PROBABILITY;
+        let is_unlikely = context.frequencies.probability_of(edge) < MIN_UNSPLIT_PROBABILITY;
         if (overwrites_param || is_unlikely)
             && !clif::ends_with(context.func, edge.from, Opcode::Jump)
         {

@@ -99,8 +99,8 @@ impl Copies {
             let &[latch] = cfg.retreating_edges(header) else {
                 continue;
             };
-            let is_usual_branch =
-                cfg.successors(latch.from).len() == 2 && context.probability_of(latch) >= 0.5;
+            let is_usual_branch = cfg.successors(latch.from).len() == 2
+                && context.frequencies.probability_of(latch) >= 0.5;
             if !is_usual_branch || split_edges.contains(&latch) || func.layout.is_cold(header) {
                 continue;
             }

@@ -80,7 +80,7 @@ impl Webs {
                 let arguments = edge.args(func).filter_map(|arg| arg.as_value());
                 for (argument, &param) in arguments.zip(func.dfg.block_params(block)) {
                     if liveness.is_tracked(argument) {
-                        copies.push((context.frequency_of(edge), argument, param));
+                        copies.push((context.frequencies.of_edge(edge), argument, param));
                     }
                 }
             }

@@ -73,7 +73,7 @@ impl<'a> Worth<'a> {
         }
         for edge in edges::leaving(func, block) {
             let target = cfg.target(edge);
-            let probability = self.context.probability_of(edge);
+            let probability = self.context.frequencies.probability_of(edge);
             for (&value, worth) in liveness.at_start[target].iter().zip(&self.at_start[target]) {
                 let value = before_edge(func, edge, target, value);
                 self.at_end[value] += probability * worth;

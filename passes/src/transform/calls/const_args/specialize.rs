@@ -101,17 +101,13 @@ impl<'a> Estimator<'a> {
         let member = &program.members[id];
         let func = member.body.as_deref().filter(|_| !member.is_opaque)?;
         let scope = Scope::new(program, id);
-        let is_small = member
-            .info
-            .as_ref()
-            .map_or_else(|| Size::of(func), |info| info.size)
-            .code
-            <= MAX_SIZE;
-        if !is_small
-            || scope
-                .own_attributes()
-                .is_some_and(|own| own.inline == Inline::Always)
-        {
+        let size = match &member.info {
+            Some(info) => info.size,
+            None => Size::of(func),
+        };
+        let attributes = scope.own_attributes();
+        let is_always_inlined = attributes.is_some_and(|own| own.inline == Inline::Always);
+        if size.code > MAX_SIZE || is_always_inlined {
             return None;
         }
         // A Spectre guard may not rely on a test that can be mispredicted.
@@ -121,8 +117,8 @@ impl<'a> Estimator<'a> {
         }
         let cfg = ControlFlow::new(func);
         // Outside a loop, a constant saves about what its test costs.
-        cfg.loops().all().next()?;
-        Some(Self {
+        let has_loop = cfg.loops().all().next().is_some();
+        has_loop.then(|| Self {
             frequencies: frequency::estimate(func, &cfg),
             func,
             scope,

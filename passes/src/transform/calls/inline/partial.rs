@@ -25,7 +25,7 @@ use crate::clif::copy::{Copier, Declarations, Dropped};
 use crate::clif::effects::Effects;
 use crate::clif::splice::{InliningConstraints, Splicer};
 use crate::clif::{self, edges};
-use crate::program::{Inline, Scope};
+use crate::program::Scope;
 use crate::transform::Editor;
 
 /// The most code that is copied.
@@ -98,7 +98,7 @@ fn may_inline(caller: &Function, scope: &Scope, call: Inst) -> bool {
         && !calls::is_watched(caller, call)
         && scope
             .attributes(caller, call)
-            .is_none_or(|callee| callee.inline != Inline::Never && !callee.manages_memory())
+            .is_none_or(|callee| !callee.forbids_inlining())
 }
 
 impl Stub {

@@ -20,7 +20,7 @@ use crate::analysis::cost::Growth;
 use crate::analysis::cost::size::Size;
 use crate::clif::splice::{InliningConstraints, Splicer};
 use crate::clif::{self, calls, copy};
-use crate::program::Inline;
+use crate::program::FunctionAttributes;
 use crate::transform::{Changes, Editor};
 
 /// The most code that the copies of a function may add to it.
@@ -43,10 +43,8 @@ fn self_calls(editor: &Editor) -> Vec<Inst> {
 
 /// Whether several calls of the function may share one frame.
 fn may_unfold(editor: &Editor) -> bool {
-    let is_kept_whole = editor
-        .scope
-        .own_attributes()
-        .is_some_and(|own| own.inline == Inline::Never || own.manages_memory());
+    let attributes = editor.scope.own_attributes();
+    let is_kept_whole = attributes.is_some_and(FunctionAttributes::forbids_inlining);
     !is_kept_whole && !InliningConstraints::of(editor.func()).needs_own_frame()
 }
 

@@ -115,9 +115,7 @@ impl TailCall {
         let mut accumulation = None;
         // The call's results, and all that is computed from them.
         let mut dependent = results.clone();
-        let later = std::iter::successors(func.layout.next_inst(call), |&inst| {
-            func.layout.next_inst(inst)
-        });
+        let later = clif::insts_from(func, call).skip(1);
         for (distance, inst) in later.take_while(|&inst| inst != end).enumerate() {
             let opcode = func.dfg.insts[inst].opcode();
             if distance == MAX_DISTANCE || !effects::is_pure(opcode) {

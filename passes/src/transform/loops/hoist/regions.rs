@@ -221,18 +221,8 @@ fn reads_invariant_memory(analyses: Analyses, lp: &NaturalLoop, inst: Inst) -> b
     let Some(load) = analyses.access(inst) else {
         return false;
     };
-    let location = analyses.location(&load);
-    let writes = |&inst: &Inst| {
-        analyses
-            .effects(inst)
-            .intersects(Effects::WRITES | Effects::ORDERED)
-    };
-    let misses = |write| {
-        let store = analyses.access(write);
-        store.is_some_and(|store| !analyses.may_depend(lp, &location, &analyses.location(&store)))
-    };
-    analyses.scope.work.try_spend(lp.blocks.len())
-        && lp.insts(analyses.func).filter(writes).all(misses)
+    let miss_it = |stores: Vec<_>| analyses.conflicts(lp, &load, &stores).is_empty();
+    analyses.scope.work.try_spend(lp.blocks.len()) && analyses.plain_stores(lp).is_some_and(miss_it)
 }
 
 /// Moves `block` in the layout, with its instructions.

@@ -22,7 +22,6 @@ use crate::analysis::gated::Gated;
 use crate::analysis::loops::{LoopAccess, NaturalLoop};
 use crate::analysis::symbolic::{Iterations, Prover};
 use crate::clif::access::Access;
-use crate::clif::effects::Effects;
 use crate::clif::{self, condition};
 use crate::transform::edit::expand::{Expander, Expansion};
 
@@ -49,7 +48,7 @@ struct Candidate {
 
 impl InvariantLoads {
     pub fn of(analyses: Analyses, lp: &NaturalLoop) -> Self {
-        let Some(stores) = plain_stores(analyses, lp) else {
+        let Some(stores) = analyses.plain_stores(lp) else {
             return Self::default();
         };
         let candidates = find_candidates(analyses, lp, &stores, MAX_OVERLAP_TESTS);
@@ -78,20 +77,6 @@ impl InvariantLoads {
     }
 }
 
-/// Returns the loop's stores, unless it changes memory in some other way too.
-fn plain_stores(analyses: Analyses, lp: &NaturalLoop) -> Option<Vec<(Inst, Access)>> {
-    let mut stores = Vec::new();
-    for inst in lp.insts(analyses.func) {
-        if analyses
-            .effects(inst)
-            .intersects(Effects::WRITES | Effects::ORDERED)
-        {
-            stores.push((inst, analyses.access(inst)?));
-        }
-    }
-    Some(stores)
-}
-
 /// Returns the loads of every iteration whose addresses are invariant if the earlier ones are.
 fn find_candidates(
     analyses: Analyses,
@@ -114,9 +99,7 @@ fn find_candidates(
         }
 
         let location = analyses.location(&access);
-        let mut conflicts = stores.to_vec();
-        conflicts
-            .retain(|(_, store)| analyses.may_depend(lp, &location, &analyses.location(store)));
+        let conflicts = analyses.conflicts(lp, &access, stores);
         // A store from the same base is a known distance away, so its test could only fail. And a
         // Spectre guard may not rely on a test that can be mispredicted.
         let has_same_base = |(_, store): &_| analyses.location(store).anchor == location.anchor;

@@ -119,16 +119,19 @@ fn settled_comparisons(
     analyses: Analyses,
     loops: &[NaturalLoop],
 ) -> FxHashMap<Loop, Vec<(Inst, bool)>> {
+    let tests: FxHashMap<Loop, _> = loops
+        .iter()
+        .map(|lp| (lp.id, first_trip::start_tests(analyses, lp)))
+        .collect();
     let mut candidates = loops.to_vec();
-    candidates.retain(|lp| !first_trip::start_tests(analyses, lp).is_empty());
+    candidates.retain(|lp| !tests[&lp.id].is_empty());
     let settled = analyses.plan_loops(&candidates, |prover, lp| {
         if analyses.scope.work.is_half_spent() {
             return None;
         }
-        let tests = first_trip::start_tests(analyses, lp);
         let settle =
             |test: &StartTest| Some((test.inst, first_trip::later_truth(prover, lp, test)?));
-        Some(tests.iter().filter_map(settle).collect())
+        Some(tests[&lp.id].iter().filter_map(settle).collect())
     });
     settled
         .into_iter()

@@ -32,6 +32,14 @@ pub struct Conditions {
 }
 
 impl Conditions {
+    pub fn new(flags: Vec<Node>, comparisons: usize) -> Self {
+        Self {
+            flags,
+            choices: Vec::new(),
+            comparisons,
+        }
+    }
+
     pub fn add(&mut self, other: Self) {
         self.flags.extend(other.flags);
         self.choices.extend(other.choices);
@@ -104,13 +112,13 @@ impl Planner<'_, '_, '_> {
         let if_false = prover.graph.flag(!truth);
         let passes = prover.graph.select(node, if_true, if_false);
         if prover.graph.level(passes) < self.lp.depth {
-            return Ok(one_comparison(vec![passes]));
+            return Ok(Conditions::new(vec![passes], 1));
         }
 
         let (inner, is_negated) = condition::simplest(func, condition);
         let junction = Junction::of(func, inner, truth != is_negated);
         let Some(junction) = junction.filter(|_| depth_left != 0) else {
-            return self.of_comparison(passes).map(one_comparison);
+            return Ok(Conditions::new(self.of_comparison(passes)?, 1));
         };
         let (Junction::Both(parts) | Junction::Either(parts)) = junction;
         let mut first = self.of_tree(parts[0].0, parts[0].1, depth_left - 1)?;
@@ -151,13 +159,5 @@ impl Planner<'_, '_, '_> {
             Some(_) => "it does not compare linear functions of the iteration",
             None => "the loop has no trip count",
         })
-    }
-}
-
-fn one_comparison(flags: Vec<Node>) -> Conditions {
-    Conditions {
-        flags,
-        choices: Vec::new(),
-        comparisons: 1,
     }
 }

@@ -84,9 +84,5 @@ fn conditions_for(
         let tag = gated.graph.binary(Opcode::Band, node, mask);
         flags.push(gated.graph.compare(IntCC::Equal, tag, ones));
     }
-    Conditions {
-        flags,
-        choices: Vec::new(),
-        comparisons,
-    }
+    Conditions::new(flags, comparisons)
 }

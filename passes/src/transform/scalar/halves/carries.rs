@@ -71,12 +71,8 @@ impl Chain {
         }
         [(x, y), (y, x)].into_iter().find_map(|(word, flag)| {
             let low = carrying_sum(func, flag)?;
-            let is_word_available = match func.dfg.value_def(word).inst() {
-                Some(definition) => definition != low && analyses.dominates(definition, low),
-                None => true,
-            };
             let is_same_block = clif::block_of(func, low) == clif::block_of(func, high);
-            (is_same_block && is_word_available).then_some(Self { low, high, word })
+            (is_same_block && analyses.is_available(word, low)).then_some(Self { low, high, word })
         })
     }
 }

@@ -66,28 +66,41 @@ impl Pair {
     /// Shifts or rotates by an `amount` below 128.
     pub fn shifted(self, at: &mut FuncCursor, opcode: Opcode, amount: u32) -> Self {
         let Self { low, high } = self;
-        // The result is 128 consecutive bits of these four words, the lowest first.
-        let (words, start) = match opcode {
-            Opcode::Ushr => ([low, high, zero(at), zero(at)], amount),
-            Opcode::Sshr => {
-                let sign = shift(at, Opcode::Sshr, high, 63);
-                if amount >= 64 {
-                    let low = shift(at, Opcode::Sshr, high, amount - 64);
-                    return Self { low, high: sign };
-                }
-                let low = window(at, low, high, amount);
-                let high = shift(at, Opcode::Sshr, high, amount);
-                return Self { low, high };
+        match opcode {
+            Opcode::Sshr => self.shifted_with_sign(at, amount),
+            Opcode::Ushr => {
+                let zero = zero(at);
+                Self::bits_of(at, [low, high, zero, zero], amount)
             }
-            Opcode::Rotr => ([low, high, low, high], amount),
-            Opcode::Rotl => ([low, high, low, high], 128 - amount),
-            _ => ([zero(at), zero(at), low, high], 128 - amount),
-        };
-        let word = |index: u32| words[(index as usize).min(3)];
-        let first = start / 64;
+            Opcode::Rotr => Self::bits_of(at, [low, high, low, high], amount),
+            Opcode::Rotl => Self::bits_of(at, [low, high, low, high], (128 - amount) % 128),
+            _ if amount == 0 => self,
+            _ => {
+                let zero = zero(at);
+                Self::bits_of(at, [zero, zero, low, high], 128 - amount)
+            }
+        }
+    }
+
+    fn shifted_with_sign(self, at: &mut FuncCursor, amount: u32) -> Self {
+        if amount < 64 {
+            return Self {
+                low: window(at, self.low, self.high, amount),
+                high: shift(at, Opcode::Sshr, self.high, amount),
+            };
+        }
         Self {
-            low: window(at, word(first), word(first + 1), start % 64),
-            high: window(at, word(first + 1), word(first + 2), start % 64),
+            high: shift(at, Opcode::Sshr, self.high, 63),
+            low: shift(at, Opcode::Sshr, self.high, amount - 64),
+        }
+    }
+
+    /// Returns 128 bits of `words`, which has the lowest first, from a `start` below 128.
+    fn bits_of(at: &mut FuncCursor, words: [Value; 4], start: u32) -> Self {
+        let first = start as usize / 64;
+        Self {
+            low: window(at, words[first], words[first + 1], start % 64),
+            high: window(at, words[first + 1], words[first + 2], start % 64),
         }
     }
 }
