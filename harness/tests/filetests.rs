@@ -16,6 +16,7 @@ fn folders_for_this_version(root: &Path) -> Vec<PathBuf> {
         let name = folder.file_name().unwrap().to_str().unwrap();
         let applies = match name.split_once('-') {
             Some(("since", version)) => cranelift >= minor(version),
+            Some(("only", version)) => cranelift == minor(version),
             Some(("before", version)) => cranelift < minor(version),
             _ => panic!("`{name}` does not say which versions it is for"),
         };

@@ -54,6 +54,8 @@ pub struct Target {
     pub merges_atomic_stores: bool,
     /// Whether a store that may trap is dropped if another with the same trap code overwrites it.
     pub drops_trapping_stores: bool,
+    /// Whether a store that starts a join in a loop is dropped if one after the loop overwrites it.
+    pub drops_stores_at_joins: bool,
     /// Whether invariants stay in a loop once Cranelift has visited one of its exits.
     pub forgets_loops_at_exits: bool,
     /// Whether a branch on the flag of `uadd_overflow` needs no comparison.
@@ -141,6 +143,7 @@ impl Target {
         confuses_byte_orders: false,
         merges_atomic_stores: false,
         drops_trapping_stores: false,
+        drops_stores_at_joins: false,
         forgets_loops_at_exits: true,
         fuses_unsigned_overflow: false,
         fuses_signed_overflow: false,
@@ -186,6 +189,8 @@ impl Target {
             reassociates: isa.flags().opt_level() != OptLevel::None,
             confuses_byte_orders: !cfg!(cranelift_since = "0.135"),
             drops_trapping_stores: cfg!(cranelift_since = "0.135"),
+            drops_stores_at_joins: cfg!(cranelift_since = "0.135")
+                && !cfg!(cranelift_since = "0.136"),
             merges_atomic_stores: !cfg!(cranelift_since = "0.138"),
             forgets_loops_at_exits: !cfg!(cranelift_since = "0.137"),
             fuses_unsigned_overflow: cfg!(cranelift_since = "0.136")
@@ -252,6 +257,7 @@ impl Target {
             reassociates: self.reassociates && other.reassociates,
             confuses_byte_orders: self.confuses_byte_orders || other.confuses_byte_orders,
             drops_trapping_stores: self.drops_trapping_stores || other.drops_trapping_stores,
+            drops_stores_at_joins: self.drops_stores_at_joins || other.drops_stores_at_joins,
             merges_atomic_stores: self.merges_atomic_stores || other.merges_atomic_stores,
             forgets_loops_at_exits: self.forgets_loops_at_exits || other.forgets_loops_at_exits,
             fuses_unsigned_overflow: self.fuses_unsigned_overflow && other.fuses_unsigned_overflow,

@@ -1,5 +1,5 @@
-//! Finds the stores that Cranelift would wrongly drop as overwritten, for `volatile-accesses` to
-//! keep. One kind may trap.
+//! Finds the stores that Cranelift would drop although they may trap, for `volatile-accesses` to
+//! keep.
 //!
 //! ```text
 //! @0010  store v1, v0        dropped, so that a trap is reported at @0020
@@ -9,9 +9,6 @@
 //! Cranelift asks only that the two have the same trap code, and that nothing observes memory in
 //! between. The passes may have removed the load or the call that did. Before 0.138 even a loop
 //! that never ends may lie between them, and the trap is then lost.
-//!
-//! The other kind starts a loop's header. Cranelift does not see that it runs again, with another
-//! address, before the store after the loop overwrites its last bytes.
 
 use cranelift_codegen::ir::{Block, Inst};
 use smallvec::SmallVec;
@@ -25,32 +22,16 @@ use crate::clif::effects::Effects;
 /// The most blocks that are searched after one store. If that settles nothing, the store is kept.
 const MAX_BLOCKS: usize = 32;
 
-pub fn stores_at_risk(analyses: Analyses) -> Vec<Inst> {
+pub fn trapping_stores(analyses: Analyses) -> Vec<Inst> {
     let is_at_risk = |&inst: &Inst| {
-        store_of(analyses, inst).is_some_and(|store| {
-            let must_stay = !store.flags.notrap() || starts_join_in_loop(analyses, inst);
-            must_stay && is_overwritten(analyses, inst, &store)
-        })
+        trapping_store(analyses, inst).is_some_and(|store| is_overwritten(analyses, inst, &store))
     };
     clif::insts(analyses.func).filter(is_at_risk).collect()
 }
 
-fn store_of(analyses: Analyses, inst: Inst) -> Option<Access> {
-    analyses
-        .access(inst)
-        .filter(|access| access.stored.is_some())
-}
-
-/// Whether `inst` is the first effect of a join within a loop.
-fn starts_join_in_loop(analyses: Analyses, inst: Inst) -> bool {
-    let Analyses { func, cfg, .. } = analyses;
-    let mut earlier = std::iter::successors(func.layout.prev_inst(inst), |&next| {
-        func.layout.prev_inst(next)
-    });
-    let block = clif::block_of(func, inst);
-    cfg.incoming(block).len() > 1
-        && cfg.loops().depth(block) != 0
-        && earlier.all(|other| !Effects::of(func, other).is_observable())
+fn trapping_store(analyses: Analyses, inst: Inst) -> Option<Access> {
+    let access = analyses.access(inst)?;
+    (access.stored.is_some() && !access.flags.notrap()).then_some(access)
 }
 
 /// Whether, on some path, the next thing with an effect after `store` overwrites it.
@@ -59,7 +40,7 @@ fn is_overwritten(analyses: Analyses, inst: Inst, store: &Access) -> bool {
     let mut seen = SmallVec::<[Block; 8]>::new();
     let mut pending = SmallVec::<[Inst; 8]>::from_iter(func.layout.next_inst(inst));
     while let Some(start) = pending.pop() {
-        if let Some(next) = next_effect(analyses, start, store) {
+        if let Some(next) = next_effect(analyses, start) {
             if overwrites(analyses, next, inst, store) {
                 return true;
             }
@@ -78,32 +59,22 @@ fn is_overwritten(analyses: Analyses, inst: Inst, store: &Access) -> bool {
     false
 }
 
-/// The first instruction from `start` to the end of its block that Cranelift takes to see `store`. A
-/// load that cannot trap may be in another region, and so does not count. Nor does a store to
-/// another region, if `store` cannot trap.
-fn next_effect(analyses: Analyses, start: Inst, store: &Access) -> Option<Inst> {
+/// The first instruction from `start` to the end of its block that Cranelift takes to see memory. A
+/// load that cannot trap may be in another region, and so does not count.
+fn next_effect(analyses: Analyses, start: Inst) -> Option<Inst> {
     let func = analyses.func;
-    let is_apart = |other: Access| {
-        store.flags.notrap() && other.flags.alias_region() != store.flags.alias_region()
-    };
-    let mut insts = std::iter::successors(Some(start), |&inst| func.layout.next_inst(inst));
-    insts.find(|&inst| {
-        Effects::of(func, inst).is_observable() && !store_of(analyses, inst).is_some_and(is_apart)
-    })
+    clif::insts_from(func, start).find(|&inst| Effects::of(func, inst).is_observable())
 }
 
-/// Whether `later` writes the bytes of `store`, and cannot simply take the place of `inst`.
+/// Whether `later` writes the bytes of `store`, and would not trap just as `inst` does.
 fn overwrites(analyses: Analyses, later: Inst, inst: Inst, store: &Access) -> bool {
     let func = analyses.func;
-    let Some(other) = store_of(analyses, later).filter(|_| later != inst) else {
+    let Some(other) = trapping_store(analyses, later).filter(|_| later != inst) else {
         return false;
     };
-    let is_same_trap = store.flags.notrap() || func.srcloc(later) == func.srcloc(inst);
-    let takes_its_place = is_same_trap && clif::block_of(func, later) == clif::block_of(func, inst);
-    let is_alike = other.flags.notrap() == store.flags.notrap()
-        && other.ty == store.ty
-        && other.offset == store.offset;
-    if takes_its_place || !is_alike {
+    let is_same_trap = func.srcloc(later) == func.srcloc(inst)
+        && clif::block_of(func, later) == clif::block_of(func, inst);
+    if is_same_trap || other.ty != store.ty || other.offset != store.offset {
         return false;
     }
     other.address == store.address

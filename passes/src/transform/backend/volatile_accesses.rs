@@ -16,7 +16,11 @@
 //! its offset, gets an opaque copy of its base instead of a sum.
 //!
 //! Some versions also merge two atomic stores, or two accesses of different byte orders, or drop a
-//! store that is only seemingly overwritten. Those get copies of their bases too.
+//! store that may trap when another overwrites it. Those get copies of their bases too.
+//!
+//! Cranelift 0.135 names the state of memory at a join by the join's first instruction. If that is
+//! a store in a loop, it misses that the store runs again, and may drop it as overwritten by one
+//! after the loop. A `nop` in front of the store takes over the name.
 
 use cranelift_codegen::ir::types;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode};
@@ -30,8 +34,11 @@ use crate::transform::Editor;
 pub fn run(editor: &mut Editor) {
     // This goes first, since it asks the analyses.
     if editor.target().drops_trapping_stores {
-        let stores = overwritten::stores_at_risk(editor.analyses());
+        let stores = overwritten::trapping_stores(editor.analyses());
         copy_bases(editor, &stores);
+    }
+    if editor.target().drops_stores_at_joins {
+        cover_stores_at_joins(editor);
     }
     if editor.scope.has_volatile_regions() {
         separate_volatile_accesses(editor);
@@ -65,6 +72,21 @@ fn copy_base(func: &mut Function, access: Inst) {
     let base = func.dfg.inst_args(access)[position];
     let copy = placement::copy(func, base, access);
     func.dfg.inst_args_mut(access)[position] = copy;
+}
+
+fn cover_stores_at_joins(editor: &mut Editor) {
+    let cfg = editor.cfg();
+    for &block in cfg.order() {
+        let first = clif::first_inst(editor.func(), block);
+        let message = |_: &Function| "no longer starts its block".to_owned();
+        if Access::of(editor.func(), first).is_some_and(|access| access.stored.is_some())
+            && cfg.incoming(block).len() > 1
+            && cfg.loops().innermost(block).is_some()
+            && editor.permit(first, "accesses kept apart", message)
+        {
+            clif::before(editor.func_mut(), first).ins().nop();
+        }
+    }
 }
 
 fn separate_volatile_accesses(editor: &mut Editor) {
