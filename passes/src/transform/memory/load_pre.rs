@@ -261,7 +261,7 @@ impl Merge {
     fn add_to(&self, tally: &mut Tally, analyses: Analyses) {
         for (edge, source) in &self.sources {
             let ways = analyses.cfg.successors(edge.from).len();
-            let frequency = analyses.frequencies()[edge.from] / ways as f32;
+            let frequency = analyses.frequencies().of_edge(*edge);
             match source {
                 Source::Value(_) => {
                     tally.known += 1;
