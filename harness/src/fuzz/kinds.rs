@@ -44,6 +44,7 @@ const KINDS: &[(&str, &[&str])] = &[
         &[
             "comparisons merged",
             "constants shared",
+            "lanes traced",
             "offsets folded",
             "operations made cheaper",
             "operations removed",

@@ -248,11 +248,27 @@ impl Generator<'_> {
         }
     }
 
+    /// Takes a vector apart and puts it together again. Now and then a lane comes from the wrong place.
+    fn copy_by_lanes(&mut self, vector: Value) -> Value {
+        let ty = self.type_of(vector);
+        let count = ty.lane_count() as u8;
+        let first = self.builder.ins().extractlane(vector, 0);
+        let mut copy = self.builder.ins().splat(ty, first);
+        for lane in 1..count {
+            let is_wrong = self.rng.u8(..2 * count) == 0;
+            let source = if is_wrong { self.rng.u8(..count) } else { lane };
+            let value = self.builder.ins().extractlane(vector, source);
+            copy = self.builder.ins().insertlane(copy, value, lane);
+        }
+        copy
+    }
+
     pub(super) fn convert(&mut self, value: Value, ty: Type) -> Value {
         let (from, kind) = (self.type_of(value), self.rng.u8(..4));
         let flags = MemFlagsData::new().with_endianness(Endianness::Little);
         let step = match (from, ty) {
             _ if from == ty => return value,
+            _ if from.is_vector() && ty.is_vector() && kind == 0 => self.copy_by_lanes(value),
             _ if from.is_vector() && ty.is_vector() => self.builder.ins().bitcast(ty, flags, value),
             _ if from.is_vector() => self
                 .builder

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use super::constant::mask;
 
 pub use build::{assemble, cast, repeat, resize};
-pub use trace::original_bytes;
+pub use trace::{original_bytes, original_lanes};
 
 pub type Pieces = SmallVec<[Piece; 4]>;
 

@@ -1,4 +1,4 @@
-//! Traces bytes back through shifts, masks, extensions and casts, to where they came from.
+//! Traces bytes back through shifts, masks, extensions, lanes and casts, to where they came from.
 //!
 //! ```text
 //! v2 = uextend.i32 v0        ; v0 and v1 are i16
@@ -6,7 +6,7 @@
 //! v4 = bor v2, v3            ; bytes 2 and 3 of v4 are bytes 0 and 1 of v1
 //! ```
 
-use cranelift_codegen::ir::{Endianness, Function, InstructionData, Opcode, Value};
+use cranelift_codegen::ir::{Endianness, Function, InstructionData, Opcode, Type, Value};
 
 use super::{Piece, Source};
 use crate::clif::constant::{self, Constant, mask};
@@ -51,6 +51,35 @@ pub fn original_bytes(func: &Function, value: Value) -> Option<Piece> {
     }
     let is_contiguous = (1..size).all(|offset| traced_byte(offset) == whole.part(offset, 1));
     is_contiguous.then_some(whole)
+}
+
+/// Returns the scalar that was put into the lane that `value` extracts, or the vector whose lanes
+/// `value` puts together again.
+pub fn original_lanes(func: &Function, value: Value) -> Option<Piece> {
+    let ty = func.dfg.value_type(value);
+    if !constant::is_common_type(ty) {
+        return None;
+    }
+    let lane_size = ty.lane_type().bytes();
+    let traced_lane = |lane| Piece::of(value, lane * lane_size, lane_size).traced(func);
+    let whole = Piece {
+        source: traced_lane(0).source,
+        size: ty.bytes(),
+    };
+    let Some(source) = whole.value() else {
+        return (!ty.is_vector()).then_some(whole);
+    };
+    let source_type = func.dfg.value_type(source);
+    let is_original = source != value
+        && source_type.is_vector() == ty.is_vector()
+        && whole == Piece::of(source, 0, source_type.bytes());
+    let is_in_place = |lane| traced_lane(lane) == whole.part(lane * lane_size, lane_size);
+    (is_original && (1..ty.lane_count()).all(is_in_place)).then_some(whole)
+}
+
+/// Whether every target can take a vector of this type apart.
+fn is_plain_vector(ty: Type) -> bool {
+    constant::is_common_type(ty) && constant::is_common_type(ty.lane_type())
 }
 
 /// Yields `value`, and then each value that it is resized, shifted or masked from.
@@ -103,6 +132,21 @@ impl Tracer<'_> {
 
         match (data.opcode(), func.dfg.inst_args(inst)) {
             (Opcode::Bitcast, &[x]) if keeps_byte_order(func, data, x, value) => unmoved(x),
+            (Opcode::Splat, &[x]) if is_plain_vector(ty) => {
+                let start = offset % width(x);
+                (start + size <= width(x)).then(|| Piece::of(x, start, size))
+            }
+            (Opcode::Insertlane, &[vector, x])
+                if let InstructionData::TernaryImm8 { imm: lane, .. } = data
+                    && is_plain_vector(ty) =>
+            {
+                let start = u32::from(lane) * width(x);
+                if end <= start || offset >= start + width(x) {
+                    unmoved(vector)
+                } else {
+                    moved_up(x, start)
+                }
+            }
             // Any other operation on a vector works lane by lane.
             _ if ty.is_vector() => None,
             (Opcode::Uextend | Opcode::Ireduce, &[x]) => unmoved(x),

@@ -38,6 +38,8 @@ enum Simpler {
     Value(Value),
     /// Its result is these bytes of an earlier value.
     Bytes(Piece),
+    /// Its result is this earlier lane or vector.
+    Lanes(Piece),
     /// Another instruction has the same result and effects.
     Inst(InstructionData),
     /// A load or store can use this base and offset.
@@ -98,7 +100,10 @@ fn simplify(editor: &mut Editor, cfg: &ControlFlow, inst: Inst) {
     if !permit_rewrite(editor, inst, &simpler) {
         return;
     }
-    if matches!(simpler, Simpler::Value(_) | Simpler::Bytes(_)) {
+    if matches!(
+        simpler,
+        Simpler::Value(_) | Simpler::Bytes(_) | Simpler::Lanes(_)
+    ) {
         editor.changes |= Changes::CONSTANTS;
     }
     apply(editor, inst, simpler);
@@ -108,6 +113,7 @@ fn permit_rewrite(editor: &mut Editor, inst: Inst, simpler: &Simpler) -> bool {
     let message = |func: &Function| format!("`{}` has a simpler form", func.dfg.display_inst(inst));
     match simpler {
         Simpler::Value(_) | Simpler::Bytes(_) => editor.permit(inst, "operations removed", message),
+        Simpler::Lanes(_) => editor.permit(inst, "lanes traced", message),
         Simpler::Inst(_) | Simpler::Index(_) | Simpler::Sum(..) => {
             editor.permit(inst, "operations made cheaper", message)
         }
@@ -122,7 +128,7 @@ fn apply(editor: &mut Editor, inst: Inst, simpler: Simpler) {
     let func = editor.func_mut();
     match simpler {
         Simpler::Value(value) => editor.replace_inst(inst, &[value]),
-        Simpler::Bytes(piece) => {
+        Simpler::Bytes(piece) | Simpler::Lanes(piece) => {
             let ty = func.dfg.value_type(func.dfg.first_result(inst));
             let value = bytes::assemble(&mut clif::before(func, inst), &[piece], ty);
             editor.replace_inst(inst, &[value]);
@@ -171,6 +177,9 @@ fn find_simpler(ranges: LocalRanges, inst: Inst) -> Option<Simpler> {
         }
         InstructionData::Brif { arg, .. } | InstructionData::CondTrap { arg, .. } => {
             Comparison::deciding(func, arg).map(Simpler::Condition)
+        }
+        data if matches!(data.opcode(), Opcode::Extractlane | Opcode::Insertlane) => {
+            bytes::original_lanes(func, func.dfg.first_result(inst)).map(Simpler::Lanes)
         }
         InstructionData::BranchTable { arg, table, .. } => unclamp_index(ranges, arg, table),
         _ => None,
