@@ -99,7 +99,7 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
     let values = args.iter().chain(func.dfg.inst_results(inst));
     let mut types = values.map(|&value| func.dfg.value_type(value));
     match data.opcode() {
-        Jump | Brif | BrTable | Return | Trap | Trapz | Trapnz => true,
+        Nop | Jump | Brif | BrTable | Return | Trap | Trapz | Trapnz => true,
         Call | CallIndirect | TryCall | TryCallIndirect | ReturnCall | ReturnCallIndirect => true,
         Iconst | F32const | F64const | Vconst | StackAddr | SymbolValue | FuncAddr | Splat => true,
         Load | Uload8 | Sload8 | Uload16 | Sload16 | Uload32 | Sload32 | Store | Istore8
