@@ -69,10 +69,16 @@ pub const SPECIALITIES: &[Statement] = &[
     |this| this.check_of_regions(),
     |this| this.three_way_comparison(),
     |this| this.state_machine(),
+    |this| this.state_machine(),
+    |this| this.state_machine(),
+    |this| this.equal_arms(),
     |this| this.first_trip_loop(),
     |this| this.big_number_loop(),
     |this| this.crowded_loop(),
 ];
+
+/// The speciality of a function that others call.
+pub const LOOP_OVER_PARAMETERS: Statement = |this| this.divide_by_parameters();
 
 const FLAT_STATEMENTS: usize = 9;
 
@@ -247,6 +253,28 @@ impl Generator<'_> {
         self.assign(flag);
         self.builder.ins().brif(flag, raised, &[], rest, &[]);
         self.arms(&[raised], rest);
+    }
+
+    /// Two arms that scale one value in different ways, mostly by the same amount.
+    fn equal_arms(&mut self) {
+        let ty = self.some_integer_type();
+        let (value, shift) = (self.value(ty), self.rng.i64(1..4));
+        let (condition, [yes, no, join]) = (self.condition(), self.blocks());
+        let scaled = self.builder.append_block_param(join, ty);
+        self.builder.ins().brif(condition, yes, &[], no, &[]);
+
+        self.builder.switch_to_block(yes);
+        self.store();
+        let shifted = self.builder.ins().ishl_imm_u(value, shift);
+        self.builder.ins().jump(join, &[shifted.into()]);
+
+        self.builder.switch_to_block(no);
+        let factor = (1 << shift) + i64::from(self.one_in(4));
+        let product = self.builder.ins().imul_imm_u(value, factor);
+        self.builder.ins().jump(join, &[product.into()]);
+
+        self.builder.switch_to_block(join);
+        self.publish(scaled);
     }
 
     fn arms(&mut self, arms: &[Block], join: Block) {

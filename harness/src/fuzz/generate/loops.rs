@@ -4,7 +4,7 @@ use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::types::{I8, I64};
 use cranelift_codegen::ir::{InstBuilder, MemFlagsData, Value};
 
-use super::{Generator, WORK};
+use super::{FIXED_PARAMS, Generator, WORK};
 
 /// `for (counter = start; counter stays bound; counter += step)`
 pub(super) struct Count {
@@ -88,6 +88,29 @@ impl Generator<'_> {
             most_trips: 8,
             limit: None,
         }
+    }
+
+    /// A loop that a copy of its function would run faster, for the constants that a caller passes.
+    pub(super) fn divide_by_parameters(&mut self) {
+        let entry = self
+            .builder
+            .func
+            .layout
+            .entry_block()
+            .expect("it was made first");
+        let mut params = self.builder.block_params(entry)[FIXED_PARAMS - 1..].to_vec();
+        params.retain(|&param| self.type_of(param).is_int());
+        let count = self.count_over_indices(3);
+        self.repeat(count, |this, _| {
+            for param in params {
+                let word = this.resize(param, I64);
+                let divisor = this.builder.ins().bor_imm_u(word, 1);
+                let dividend = this.value(I64);
+                let remainder = this.builder.ins().urem(dividend, divisor);
+                this.publish(remainder);
+            }
+            this.statements(1);
+        });
     }
 
     pub(super) fn counted_loop(&mut self) {

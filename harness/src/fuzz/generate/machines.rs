@@ -32,7 +32,7 @@ impl Generator<'_> {
                 let next = match this.rng.u8(..8) {
                     0 => current,
                     1 => this.small(I32, 3),
-                    2 | 3 => {
+                    2..5 => {
                         let condition = this.condition();
                         this.builder.ins().select(condition, one, other)
                     }

@@ -175,7 +175,11 @@ pub fn program(
         let mut func =
             Function::with_name_signature(UserFuncName::testcase(&name), signature.clone());
         func.params.ensure_base_srcloc(SourceLoc::new(0));
-        let speciality = speciality.filter(|_| number == 0);
+        let speciality = match number {
+            0 => speciality,
+            _ if rng.u8(..5) == 0 => Some(control::LOOP_OVER_PARAMETERS),
+            _ => None,
+        };
         let room = match number {
             0 if speciality.is_some() => rng.u32(..3),
             0 => [3, 5, 8, 12, 24][rng.usize(..5)],
