@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from clif_text import Emitter
-from llvm_text import Tokens, Type, Unsupported, clif_type, is_mask, lane_bits
+from llvm_text import Tokens, Type, Unsupported, clif_type, is_mask, lane_bits, lanes_per_part
 
 SHIFTS = ("ishl", "ushr", "sshr")
 BITWISE = ("band", "bor", "bxor")
@@ -28,10 +28,6 @@ def vector_constant(token: str, tokens: Tokens, ty: Type) -> list[int]:
         lanes.append(int(lane))
         tokens.eat(",")
     return lanes * ty[1] if token == "splat" else lanes
-
-
-def lanes_per_part(ty: Type) -> int:
-    return 128 // lane_bits(ty)
 
 
 def by_part(ty: Type, lanes: list[int]) -> list[list[int]]:
@@ -65,8 +61,9 @@ class Vectors:
         return [*parts[:part], self.out.op("insertlane", parts[part], value, str(lane)), *parts[part + 1:]]
 
     def compare(self, condition: str, ty: Type, a: list[str], b: list[str]) -> list[str]:
-        if is_mask(ty) or lane_bits(ty) != lane_bits(("vector", ty[1], ("int", 1))):
-            raise Unsupported("mask wider than its type")
+        mask = ("vector", ty[1], ("int", 1))
+        if is_mask(ty) or lane_bits(ty) != lane_bits(mask):
+            raise Unsupported("mask of another width")
         return [self.out.op(f"icmp {condition}", x, y) for x, y in zip(a, b)]
 
     def binary(self, opcode: str, ty: Type, a: list[str], b: list[str]) -> list[str]:

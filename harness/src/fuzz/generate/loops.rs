@@ -98,7 +98,8 @@ impl Generator<'_> {
             .layout
             .entry_block()
             .expect("it was made first");
-        let mut params = self.builder.block_params(entry)[FIXED_PARAMS - 1..].to_vec();
+        let mut params = vec![self.depth];
+        params.extend(&self.builder.block_params(entry)[FIXED_PARAMS..]);
         params.retain(|&param| self.type_of(param).is_int());
         let count = self.count_over_indices(3);
         self.repeat(count, |this, _| {

@@ -78,7 +78,7 @@ pub fn original_lanes(func: &Function, value: Value) -> Option<Piece> {
 }
 
 /// Whether every target can take a vector of this type apart.
-fn is_plain_vector(ty: Type) -> bool {
+fn has_common_lanes(ty: Type) -> bool {
     constant::is_common_type(ty) && constant::is_common_type(ty.lane_type())
 }
 
@@ -132,13 +132,13 @@ impl Tracer<'_> {
 
         match (data.opcode(), func.dfg.inst_args(inst)) {
             (Opcode::Bitcast, &[x]) if keeps_byte_order(func, data, x, value) => unmoved(x),
-            (Opcode::Splat, &[x]) if is_plain_vector(ty) => {
+            (Opcode::Splat, &[x]) if has_common_lanes(ty) => {
                 let start = offset % width(x);
                 (start + size <= width(x)).then(|| Piece::of(x, start, size))
             }
             (Opcode::Insertlane, &[vector, x])
                 if let InstructionData::TernaryImm8 { imm: lane, .. } = data
-                    && is_plain_vector(ty) =>
+                    && has_common_lanes(ty) =>
             {
                 let start = u32::from(lane) * width(x);
                 if end <= start || offset >= start + width(x) {

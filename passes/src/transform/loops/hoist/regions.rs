@@ -221,8 +221,11 @@ fn reads_invariant_memory(analyses: Analyses, lp: &NaturalLoop, inst: Inst) -> b
     let Some(load) = analyses.access(inst) else {
         return false;
     };
-    let miss_it = |stores: Vec<_>| analyses.conflicts(lp, &load, &stores).is_empty();
-    analyses.scope.work.try_spend(lp.blocks.len()) && analyses.plain_stores(lp).is_some_and(miss_it)
+    if !analyses.scope.work.try_spend(lp.blocks.len()) {
+        return false;
+    }
+    let stores = analyses.plain_stores(lp);
+    stores.is_some_and(|stores| analyses.conflicts(lp, &load, &stores).is_empty())
 }
 
 /// Moves `block` in the layout, with its instructions.
