@@ -77,7 +77,7 @@ pub use optimizer::Optimizer;
 pub use pipeline::{Level, Pass};
 pub use program::{
     Allocation, Attributes, Body, DataAttributes, FunctionAttributes, Inline, Memory, Program,
-    Returns, Symbol, ValueAttributes, Visibility,
+    RegionAttributes, Returns, Symbol, ValueAttributes, Visibility,
 };
 pub use report::Report;
 pub use transform::{InlinedCall, Remark, RemarkKind, Snapshot, Statistic};

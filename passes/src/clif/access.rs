@@ -2,8 +2,8 @@
 
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::{
-    ExternalName, Function, Inst, InstBuilder, InstructionData, LibCall, MemFlagsData, Opcode,
-    Type, Value, types,
+    AliasRegion, AliasRegionData, ExternalName, Function, Inst, InstBuilder, InstructionData,
+    LibCall, MemFlagsData, Opcode, Type, Value, types,
 };
 
 use super::constant::Constant;
@@ -142,6 +142,19 @@ pub fn mark_notrap(func: &mut Function, load: Inst) {
         *flags = dfg
             .mem_flags
             .insert_unchecked(dfg.mem_flags[*flags].with_notrap());
+    }
+}
+
+/// Returns the alias region with this `user_id`, which is declared if need be.
+pub fn region_with_id(func: &mut Function, user_id: u32) -> AliasRegion {
+    let regions = &mut func.dfg.alias_regions;
+    let declared = regions.iter().find(|(_, data)| data.user_id == user_id);
+    match declared {
+        Some((region, _)) => region,
+        None => regions.insert(AliasRegionData {
+            user_id,
+            description: "lengths".into(),
+        }),
     }
 }
 

@@ -10,11 +10,12 @@ use std::panic::{self, AssertUnwindSafe};
 
 use cranelift_codegen::Context;
 use cranelift_codegen::control::ControlPlane;
-use cranelift_codegen::ir::types::{F32, F64, I8, I8X16, I16, I32, I64, I128};
+use cranelift_codegen::ir::types::{F32, F32X4, F64, I8, I8X16, I16, I16X8, I32, I32X4, I64, I128};
 use cranelift_codegen::ir::{Function, Inst, Opcode, Type, Value};
 use cranelift_codegen::isa::TargetIsa;
 
-use super::target::{Simd, Target};
+use super::simd::Simd;
+use super::target::Target;
 
 /// A frame is at most 1 GiB, so this offset plus a slot's place in the frame still fits an `i32`.
 const MAX_SLOT_OFFSET: u32 = 1 << 29;
@@ -103,7 +104,7 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
         Call | CallIndirect | TryCall | TryCallIndirect | ReturnCall | ReturnCallIndirect => true,
         Iconst | F32const | F64const | Vconst | StackAddr | SymbolValue | FuncAddr | Splat => true,
         Load | Uload8 | Sload8 | Uload16 | Sload16 | Uload32 | Sload32 | Store | Istore8
-        | Istore16 | Istore32 => {
+        | Istore16 | Istore32 | Uload8x8 | Sload8x8 | Uload16x4 | Sload16x4 | Uload32x2 | Sload32x2 => {
             let order = data
                 .memflags()
                 .and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());
@@ -113,7 +114,21 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
                 !func.sized_stack_slots.is_empty() && data.load_store_offset().is_some_and(is_far);
             !may_overflow && (order.is_none() || order == target.byte_order)
         }
-        Bitcast | Extractlane | Shuffle | SwidenLow | SwidenHigh | UwidenLow | UwidenHigh => true,
+        Bitcast | Extractlane | Insertlane | Shuffle => true,
+        SwidenLow | SwidenHigh | UwidenLow | UwidenHigh | FvpromoteLow | Fvdemote => true,
+        VanyTrue => true,
+        VhighBits => func.dfg.ctrl_typevar(inst) == I32,
+        ScalarToVector => func.dfg.ctrl_typevar(inst).lane_type().is_float(),
+        UaddSat | SaddSat | UsubSat | SsubSat | AvgRound | Snarrow | Unarrow => {
+            types.all(|ty| ty.is_vector() && ty.lane_bits() <= 32)
+                && func.dfg.value_type(func.dfg.first_result(inst)).lane_bits() <= 16
+        }
+        IaddPairwise => matches!(func.dfg.ctrl_typevar(inst), I16X8 | I32X4),
+        FcvtFromSint | FcvtFromUint | FcvtToSintSat | FcvtToUintSat
+            if matches!(func.dfg.ctrl_typevar(inst), F32X4 | I32X4) =>
+        {
+            true
+        }
         Imul => func.dfg.ctrl_typevar(inst) != I8X16,
         Iadd | Isub | Ineg | Iabs | Smin | Smax | Umin | Umax | Band | Bor | Bxor | Bnot | Ishl
         | Ushr | Sshr | Icmp => types.all(|ty| ty.lane_type().is_int()),

@@ -18,6 +18,7 @@ pub mod lowering;
 pub mod normalize;
 pub mod null_base;
 pub mod placement;
+pub mod simd;
 pub mod splice;
 pub mod target;
 pub mod three_way;

@@ -1,12 +1,12 @@
 //! What the passes may rely on about the machines that will run the code.
 
-use cranelift_codegen::ir::condcodes::FloatCC;
 use cranelift_codegen::ir::types::{F32, F64, I8, I16, I32, I64, I128};
 use cranelift_codegen::ir::{Endianness, Function, Inst, Opcode, Type};
 use cranelift_codegen::isa::{CallConv, TargetIsa};
 use cranelift_codegen::settings::OptLevel;
 
 use super::effects;
+use super::simd::Simd;
 
 /// The alignment of s390x's frames, in bytes. The other targets have 16.
 pub const LEAST_STACK_ALIGNMENT: u32 = 8;
@@ -62,57 +62,6 @@ pub struct Target {
     pub fuses_unsigned_overflow: bool,
     /// The same for `sadd_overflow`.
     pub fuses_signed_overflow: bool,
-}
-
-/// Which operations on 128-bit vectors Cranelift lowers well.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Simd {
-    None,
-    /// The operations of SSE2.
-    Basic,
-    /// The operations of SSE4.2, which NEON has too.
-    Full,
-}
-
-impl Simd {
-    fn of(isa: &dyn TargetIsa) -> Self {
-        const SSE4_FLAGS: [&str; 3] = ["has_ssse3", "has_sse41", "has_sse42"];
-        match isa.name() {
-            "x64" if SSE4_FLAGS.iter().all(|flag| has_flag(isa, flag)) => Self::Full,
-            "x64" => Self::Basic,
-            "aarch64" => Self::Full,
-            _ => Self::None,
-        }
-    }
-
-    /// Whether `opcode` is lowered well on lanes of type `lane`. `Uextend` stands for every change
-    /// of width.
-    pub fn supports(self, opcode: Opcode, lane: Type) -> bool {
-        use Opcode::*;
-        if matches!(opcode, Fadd | Fsub | Fmul | Fdiv | Fneg | Fabs | Sqrt) {
-            return self >= Self::Basic;
-        }
-        if !lane.is_int() {
-            return false;
-        }
-        let needed = match (opcode, lane.bits()) {
-            (Iadd | Isub | Ineg | Band | Bor | Bxor | Bnot | Ishl | Ushr, _) => Self::Basic,
-            (Sshr, 16 | 32) | (Imul, 16) | (Icmp, ..=32) => Self::Basic,
-            (Smin | Smax | Umin | Umax | Iabs, ..=32) => Self::Full,
-            (Imul, 32) | (Icmp | Uextend, _) => Self::Full,
-            _ => return false,
-        };
-        self >= needed
-    }
-
-    /// Whether `cond` is among the comparisons of floats that are lowered for vectors too.
-    pub fn compares_floats(cond: FloatCC) -> bool {
-        use FloatCC::*;
-        matches!(
-            cond,
-            Equal | NotEqual | LessThan | LessThanOrEqual | GreaterThan | GreaterThanOrEqual
-        )
-    }
 }
 
 impl Default for Target {
@@ -179,7 +128,7 @@ impl Target {
             rotates_narrow_integers: !is_pulley,
             is_complete: matches!(isa.name(), "x64" | "aarch64"),
             has_vectors: isa.name() != "riscv64" || has_flag(isa, "has_v"),
-            simd: Simd::of(isa),
+            simd: simd_of(isa),
             callee_saved_registers,
             copies_by_rotation: has_flag(isa, "has_bmi2"),
             libcall_convention,
@@ -263,6 +212,16 @@ impl Target {
             fuses_unsigned_overflow: self.fuses_unsigned_overflow && other.fuses_unsigned_overflow,
             fuses_signed_overflow: self.fuses_signed_overflow && other.fuses_signed_overflow,
         }
+    }
+}
+
+fn simd_of(isa: &dyn TargetIsa) -> Simd {
+    const SSE4_FLAGS: [&str; 3] = ["has_ssse3", "has_sse41", "has_sse42"];
+    match isa.name() {
+        "x64" if SSE4_FLAGS.iter().all(|flag| has_flag(isa, flag)) => Simd::Sse4,
+        "x64" => Simd::Sse2,
+        "aarch64" => Simd::Neon,
+        _ => Simd::None,
     }
 }
 

@@ -148,7 +148,7 @@ impl Schedule {
                         "repeat hoist unswitch +cfg version +cfg +hoist cells +slots +cfg \
                          peel +cfg +sccp +adce +cfg unbox +adce",
                         "switch select cfg combine idioms vectorize linearize +cfg carry",
-                        "partial-unroll +cfg +simplify +adce induction",
+                        "partial-unroll +cfg +simplify +adce slp +adce induction",
                         "load-pre state-machines +sccp adce cfg",
                     ]),
                     program("prune"),
@@ -240,6 +240,7 @@ mod tests {
         ("vectorize", "linearize", "the vectoriser makes its own tests that subscripts do not wrap"),
         ("vectorize", "carry", "a value passed between iterations has no lanes"),
         ("vectorize", "partial-unroll", "an unrolled access does not step from element to element"),
+        ("partial-unroll", "slp", "the copies of a store lie side by side"),
         ("linearize", "carry", "a distance between iterations needs linear addresses"),
         ("linearize", "induction", "only a linear address can share a counter"),
         ("partial-unroll", "induction", "the copies of an access then share one address"),

@@ -146,7 +146,10 @@ pub static PASSES: &[Pass] = &[
         .does("Idiom recognition: turns loops that fill or copy memory into calls of Memset and Memmove"),
     Pass::function("vectorize", vector::vectorize::run)
         .brings(&[DEAD_CODE, EDGES])
-        .does("Vectorisation: runs loops over arrays on 128-bit vectors"),
+        .does("Vectorisation: runs loops over arrays on the target's vectors"),
+    Pass::function("slp", vector::slp::run)
+        .brings(&[DEAD_CODE])
+        .does("Superword-level parallelism: packs like operations whose results are stored side by side"),
     Pass::function("linearize", loops::linearize::run)
         .brings(&[DEAD_CODE, EDGES])
         .does("Subscript widening: tests before a loop that narrow subscripts do not wrap, and counts in 64 bits"),

@@ -15,7 +15,7 @@ use cranelift_codegen::ir::Function;
 
 pub use self::attributes::{
     Allocation, Attributes, Body, Contents, DataAttributes, FunctionAttributes, Inline, Memory,
-    Returns, Symbol, SymbolId, ValueAttributes,
+    RegionAttributes, Returns, Symbol, SymbolId, ValueAttributes,
 };
 pub use self::call_graph::{CallGraph, FuncId, Reference};
 pub use self::info::FunctionInfo;

@@ -57,6 +57,29 @@ pub struct Selector {
     pub choices: Choices,
 }
 
+impl Gate {
+    /// Works out what the gate picks. `leaves` has what comes by each edge, and `choose` gives
+    /// what a selector's block picks among its own edges' results. `None` stands for ⊤.
+    pub fn fold<T: Copy>(
+        &self,
+        leaves: &[Option<T>],
+        mut choose: impl FnMut(Block, &[Option<T>]) -> Option<T>,
+    ) -> Option<T> {
+        let mut chosen = Vec::with_capacity(self.selectors.len());
+        let result_of = |choice, chosen: &[Option<T>]| match choice {
+            Choice::Never => None,
+            Choice::Edge(position) => leaves[usize::from(position)],
+            Choice::Selector(position) => chosen[usize::from(position)],
+        };
+        for selector in &self.selectors {
+            let choices = selector.choices.iter();
+            let arms: SmallVec<[_; 2]> = choices.map(|&arm| result_of(arm, &chosen)).collect();
+            chosen.push(choose(selector.block, &arms));
+        }
+        result_of(self.root, &chosen)
+    }
+}
+
 type Choices = SmallVec<[Choice; 2]>;
 
 /// A choice that has been pushed back to a block. The latest block compares greatest.

@@ -83,6 +83,11 @@ impl Gated<'_> {
         self.build_gammas(&gate, &arrives, misses, self.cfg.loops().innermost(join))
     }
 
+    /// Returns the gate that picks among the forward edges into `join`.
+    pub fn gate_into(&mut self, join: Block) -> Option<Rc<Gate>> {
+        self.cached_gate(join, EdgeKind::Forward, self.cfg.forward_edges(join))
+    }
+
     fn merge_arguments(&mut self, param: Value, kind: EdgeKind) -> Option<Node> {
         let ValueDef::Param(block, position) = self.func.dfg.value_def(param) else {
             return None;

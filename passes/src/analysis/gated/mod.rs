@@ -51,7 +51,7 @@ use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashMap;
 
 pub use self::focus::Focus;
-use self::gate::Gate;
+pub use self::gate::Gate;
 pub use self::graph::{Graph, Kind, Node, Operands, Recurrence, UNTYPED};
 pub use self::merges::EdgeKind;
 use super::control::{ControlFlow, Loop};

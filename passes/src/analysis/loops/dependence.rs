@@ -102,7 +102,8 @@ impl LoopAccess {
     }
 }
 
-fn address_node(gated: &mut Gated, inst: Inst, access: &Access) -> Node {
+/// The address of `access`, which `inst` makes, with its offset.
+pub fn address_node(gated: &mut Gated, inst: Inst, access: &Access) -> Node {
     let base = gated.seen_at(access.address, clif::block_of(gated.func, inst));
     gated.graph.plus(base, access.offset.into())
 }
@@ -210,6 +211,19 @@ impl Iterations {
             let other_span = self.span(gated, other.address, other.size());
             self.require_no_overlap(gated, span, other_span);
         }
+    }
+
+    /// Requires that the distance `bytes` is none of `harmful`.
+    pub fn require_distance_outside(
+        &mut self,
+        gated: &mut Gated,
+        bytes: Node,
+        harmful: RangeInclusive<i128>,
+    ) {
+        // Distances below the range wrap to large numbers, so one comparison does.
+        let excess = gated.graph.plus(bytes, -harmful.start());
+        let spread = gated.number(gated.graph[bytes].ty, harmful.end() - harmful.start());
+        self.require(gated, IntCC::UnsignedGreaterThan, excess, spread);
     }
 
     /// Requires that the second of two accesses that move up together is not ahead of the first by

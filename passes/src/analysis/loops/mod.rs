@@ -22,7 +22,7 @@ mod tests;
 mod unit_stride;
 
 pub use self::counter::Counter;
-pub use self::dependence::{Dependence, LoopAccess};
+pub use self::dependence::{Dependence, LoopAccess, address_node};
 pub use self::invariance::Certainty;
 pub use self::natural::NaturalLoop;
 pub(super) use self::natural::live_out_values;

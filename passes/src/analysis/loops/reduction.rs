@@ -25,11 +25,6 @@ const MAX_NODES: usize = 512;
 
 pub struct Reduction {
     pub opcode: Opcode,
-    /// The value that changes no total when it is combined with it. Partial totals start from this.
-    pub identity: Constant,
-    /// What each iteration combines the total with. `None` if no one node says that, as when an
-    /// inner loop adds to it.
-    pub operand: Option<Node>,
 }
 
 impl Reduction {
@@ -51,17 +46,21 @@ impl Reduction {
             return None;
         }
         let opcode = search.opcode?;
-        let operand = match (opcode, gated.graph.as_binary(next)) {
-            (Opcode::Iadd, _) => gated.increment(total),
-            (_, Some((_, [x, operand] | [operand, x]))) if x == total => Some(operand),
-            _ => None,
+        Some(Self { opcode })
+    }
+
+    /// The value of type `ty` that changes no total when `opcode` combines it with one. Partial
+    /// totals start from this.
+    pub fn identity(opcode: Opcode, ty: Type) -> Constant {
+        let sign_bit = 1 << (ty.bits() - 1);
+        let bits = match opcode {
+            Opcode::Imul => 1,
+            Opcode::Band | Opcode::Umin => u128::MAX,
+            Opcode::Smax => sign_bit,
+            Opcode::Smin => sign_bit - 1,
+            _ => 0,
         };
-        let identity = identity(opcode, gated.graph[total].ty)?;
-        Some(Self {
-            opcode,
-            identity,
-            operand,
-        })
+        Constant::new(ty, bits)
     }
 
     /// The operation that a chain of `opcode`s comes to, if they may be done in any order.
@@ -73,19 +72,6 @@ impl Reduction {
             _ => None,
         }
     }
-}
-
-fn identity(opcode: Opcode, ty: Type) -> Option<Constant> {
-    let sign_bit = 1 << (ty.bits() - 1);
-    let bits = match opcode {
-        Opcode::Iadd | Opcode::Bor | Opcode::Bxor | Opcode::Umax => 0,
-        Opcode::Imul => 1,
-        Opcode::Band | Opcode::Umin => u128::MAX,
-        Opcode::Smax => sign_bit,
-        Opcode::Smin => sign_bit - 1,
-        _ => return None,
-    };
-    Some(Constant::new(ty, bits))
 }
 
 struct Search<'a, 'b> {

@@ -3,6 +3,7 @@
 mod alias;
 mod attributes;
 mod distance;
+mod extent;
 mod footprint;
 mod liveness;
 mod location;
@@ -14,6 +15,7 @@ mod summary;
 mod tests;
 
 pub use alias::{Overlap, is_same_value};
+pub use extent::{Extent, KeptLength, Length};
 pub use footprint::{Footprint, Touch};
 pub use liveness::SlotLiveness;
 pub use location::{Anchor, Location, Object};

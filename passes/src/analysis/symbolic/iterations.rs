@@ -23,28 +23,45 @@ const MAX_DEPTH: u32 = 6;
 const MAX_BOUNDED_TERM: i128 = 1 << 20;
 
 /// Iterations 0 to `last` of the loop at `depth`.
+#[derive(Clone)]
 pub struct Iterations {
     pub depth: u32,
     pub last: Node,
     /// The flags that must be set before the loop, for the answers given so far to be true.
     pub conditions: Vec<Node>,
-    extensions: Vec<Extension>,
+    families: Vec<Family>,
+    /// Whether a stride that is not a constant may be required to be 1.
+    assumes_unit_strides: bool,
 }
 
-/// The extension of a counter that starts at `base + offset`, and is required not to wrap.
+/// The extensions of narrow counters that are constants apart, as `i` and `i + 1` are. One test
+/// shows that none of them wraps.
+#[derive(Clone, Copy)]
+struct Family {
+    /// Each counter starts at a constant offset from this.
+    base: Node,
+    step: i128,
+    sign: Sign,
+    /// The offset of the first member, and the start of its extension.
+    first: (i128, Node),
+    /// The least and the greatest offset.
+    offsets: (i128, i128),
+    /// The position of the test among the conditions. `None` while each member has a proof.
+    test: Option<usize>,
+}
+
+/// A narrow counter that is extended with `sign`.
 #[derive(Clone, Copy)]
 struct Extension {
-    base: Node,
-    offset: i128,
+    start: Node,
+    step: i128,
     sign: Sign,
-    /// The first value of the extension.
-    wide_start: Node,
 }
 
 /// `length` bytes from `start`, which may wrap around the address space.
 #[derive(Clone, Copy)]
 pub struct Span {
-    start: Node,
+    pub start: Node,
     pub length: Node,
 }
 
@@ -70,11 +87,12 @@ impl Iterations {
             depth: cfg.loops().depth(exit.stays.from),
             last,
             conditions: exit.count.proviso.into_iter().collect(),
-            extensions: Vec::new(),
+            families: Vec::new(),
+            assumes_unit_strides: false,
         }
     }
 
-    fn require(&mut self, gated: &mut Gated, cond: IntCC, x: Node, y: Node) {
+    pub fn require(&mut self, gated: &mut Gated, cond: IntCC, x: Node, y: Node) {
         self.conditions.push(gated.graph.compare(cond, x, y));
     }
 
@@ -107,7 +125,7 @@ impl Iterations {
         }
     }
 
-    fn require_last_at_most(&mut self, gated: &mut Gated, max: i128) {
+    pub fn require_last_at_most(&mut self, gated: &mut Gated, max: i128) {
         let ty = gated.graph[self.last].ty;
         let (_, type_max) = limits(ty.bits(), Sign::Unsigned);
         if max < type_max {
@@ -167,7 +185,8 @@ impl Iterations {
             depth,
             last: prover.number(ty, greatest - least),
             conditions: Vec::new(),
-            extensions: Vec::new(),
+            families: Vec::new(),
+            assumes_unit_strides: false,
         };
         let [x, y] = [(x_base, x_term), (y_base, y_term)].map(|(base, term)| {
             let step = i128::from(term.is_some());
@@ -199,29 +218,123 @@ impl Iterations {
         prover.gated.linear(wide, depth)
     }
 
-    /// Returns a node for `wide_start`, the extension of `start`.
-    ///
-    /// If `start` is a constant away from that of an earlier extension, the wide values are
-    /// required to be as far apart. Then `a[i]` and `a[i + 1]` have a constant distance.
-    fn share_base(&mut self, gated: &mut Gated, start: Node, sign: Sign, wide_start: Node) -> Node {
-        let (base, offset) = gated.without_constant(start);
-        let wide_ty = gated.graph[wide_start].ty;
-        let has_same_base = |other: &&Extension| {
-            other.base == base && other.sign == sign && gated.graph[other.wide_start].ty == wide_ty
+    /// Like `linear`, for an address whose stride is not a constant. Requires that it steps from
+    /// one element of `size` bytes to the next.
+    pub fn linear_with_unit_stride(
+        &mut self,
+        prover: &mut Prover,
+        address: Node,
+        size: u32,
+    ) -> Option<AddRec> {
+        self.assumes_unit_strides = true;
+        let linear = self.linear(prover, address);
+        self.assumes_unit_strides = false;
+        let AddRec { start, step } = linear?;
+        let ty = prover.graph[step].ty;
+        let size = prover.number(ty, size.into());
+        self.require(prover, IntCC::Equal, step, size);
+        Some(AddRec { start, step: size })
+    }
+
+    /// Requires that the stride in `step` is 1, if that is allowed, and returns what `step` is then.
+    fn assume_unit_stride(&mut self, gated: &mut Gated, step: Node) -> Option<i128> {
+        if !self.assumes_unit_strides {
+            return None;
+        }
+        let (stride, factor) = match gated.graph.as_operation(step) {
+            Some((Opcode::Imul, &[stride, factor])) => (stride, gated.graph.as_constant(factor)?),
+            _ => (step, Constant::new(gated.graph[step].ty, 1)),
         };
-        let Some(&earlier) = self.extensions.iter().find(has_same_base) else {
-            self.extensions.push(Extension {
+        let one = gated.number(factor.ty(), 1);
+        self.require(gated, IntCC::Equal, stride, one);
+        Some(factor.signed())
+    }
+
+    /// Returns the start of the extension of `counter`, and requires that the counter does not wrap
+    /// unless that `is_proved`. The extensions of one family get starts that are constants apart.
+    fn extend(
+        &mut self,
+        gated: &mut Gated,
+        counter: Extension,
+        wide_start: Node,
+        is_proved: bool,
+    ) -> Node {
+        let Extension { start, step, sign } = counter;
+        let ty = gated.graph[start].ty;
+        let (base, offset) = match gated.graph.as_constant(start) {
+            Some(constant) => (gated.number(ty, 0), constant.signed()),
+            None => gated.without_constant(start),
+        };
+        let (_, max_spread) = limits(ty.bits() - 2, Sign::Unsigned);
+        let is_related = |family: &Family| {
+            (family.base, family.step, family.sign) == (base, step, sign)
+                && gated.graph[family.first.1].ty == gated.graph[wide_start].ty
+                && family.offsets.1.max(offset) - family.offsets.0.min(offset) <= max_spread
+        };
+        let position = self.families.iter().position(is_related);
+        let position = position.unwrap_or_else(|| {
+            self.families.push(Family {
                 base,
-                offset,
+                step,
                 sign,
-                wide_start,
+                first: (offset, wide_start),
+                offsets: (offset, offset),
+                test: None,
             });
+            self.families.len() - 1
+        });
+
+        let family = &mut self.families[position];
+        if is_proved && family.test.is_none() {
             return wide_start;
-        };
-        let distance = Constant::new(gated.graph[start].ty, (offset - earlier.offset) as u128);
-        let expected = gated.graph.plus(earlier.wide_start, distance.signed());
-        self.require(gated, IntCC::Equal, wide_start, expected);
-        expected
+        }
+        family.offsets = (family.offsets.0.min(offset), family.offsets.1.max(offset));
+        let (first_offset, first_start) = family.first;
+        self.require_family_in_range(gated, position);
+        gated.graph.plus(first_start, offset - first_offset)
+    }
+
+    /// Requires that no member of a family wraps. This replaces its earlier test.
+    fn require_family_in_range(&mut self, gated: &mut Gated, position: usize) {
+        let family = self.families[position];
+        let ty = gated.graph[family.base].ty;
+        let step = gated.number(ty, family.step);
+        let moved = self.displacement(gated, step);
+        let mut least = gated.graph.plus(family.base, family.offsets.0);
+        let mut greatest = gated.graph.plus(family.base, family.offsets.1);
+        if moved.is_downward {
+            least = gated.graph.binary(Opcode::Isub, least, moved.distance);
+        } else {
+            greatest = gated.graph.binary(Opcode::Iadd, greatest, moved.distance);
+        }
+        // The ends are in order only if nothing wraps, provided that their distance fits the type.
+        if family.offsets.0 != family.offsets.1 && family.step != 0 {
+            let (_, half) = limits(ty.bits(), Sign::Signed);
+            self.require_last_at_most(gated, half / family.step.abs());
+        }
+        let is_ordered = gated.graph.compare(family.sign.at_most(), least, greatest);
+        match family.test {
+            Some(test) => self.conditions[test] = is_ordered,
+            None => {
+                self.families[position].test = Some(self.conditions.len());
+                self.conditions.push(is_ordered);
+            }
+        }
+    }
+
+    /// Returns all the bytes that accesses of `size` bytes at `address` touch, if it varies only by
+    /// one term with a small range, as `table + 4 × byte` does.
+    pub fn span_of_table(&self, prover: &mut Prover, address: Node, size: u32) -> Option<Span> {
+        let (base, term) = prover.split_invariant(address, self.depth, MAX_DEPTH);
+        let (least, greatest) = prover.range_at_any_point(term?)?.get(Sign::Unsigned);
+        if greatest > MAX_BOUNDED_TERM {
+            return None;
+        }
+        let ty = prover.graph[address].ty;
+        Some(Span {
+            start: prover.graph.plus(base, least),
+            length: prover.number(ty, greatest - least + i128::from(size)),
+        })
     }
 
     /// Returns all the bytes that accesses of `size` bytes at `address` touch.
@@ -325,7 +438,7 @@ impl Prover<'_> {
         extension: Node,
         opcode: Opcode,
         loop_depth: u32,
-        guard: Option<&mut Iterations>,
+        mut guard: Option<&mut Iterations>,
     ) -> Option<Node> {
         let ty = self.graph[extension].ty;
         let narrow = self.graph[extension].operands[0];
@@ -334,24 +447,37 @@ impl Prover<'_> {
             _ => Sign::Unsigned,
         };
         let linear = self.gated.linear(narrow, loop_depth)?;
-        let step = self.graph.as_constant(linear.step)?.signed();
-
-        let (start, offset) = match self.split_without_wrap(narrow, step, sign) {
-            Some((mu, offset)) => {
-                let initial = self.graph[mu].operands[0];
-                (self.graph.unary(opcode, ty, initial), offset)
-            }
-            None => {
-                let start = self.graph.unary(opcode, ty, linear.start);
-                let guard = guard?;
-                guard.require_no_wrap(self, linear, sign);
-                (guard.share_base(self, linear.start, sign, start), 0)
-            }
+        let step = match self.graph.as_constant(linear.step) {
+            Some(step) => step.signed(),
+            None => guard.as_mut()?.assume_unit_stride(self, linear.step)?,
         };
+
+        let proved = self.split_without_wrap(narrow, step, sign);
+        let (initial, offset) = match proved {
+            Some((mu, offset)) => (self.graph[mu].operands[0], offset),
+            None => (linear.start, 0),
+        };
+        let initial = self.graph.unary(opcode, ty, initial);
+        let mut start = self.graph.plus(initial, offset);
+        match guard {
+            Some(guard) => {
+                let counter = Extension {
+                    start: linear.start,
+                    step,
+                    sign,
+                };
+                start = guard.extend(self, counter, start, proved.is_some());
+            }
+            None if proved.is_none() => return None,
+            None => {}
+        }
+
+        // Counters that differ only in a proved offset share their μ.
+        let initial = self.graph.plus(start, -offset);
         let recurrence = Recurrence::Step(Constant::new(ty, step as u128));
         let counter = self
             .graph
-            .intern(Kind::Mu(loop_depth, recurrence), ty, &[start]);
+            .intern(Kind::Mu(loop_depth, recurrence), ty, &[initial]);
         Some(self.graph.plus(counter, offset))
     }
 

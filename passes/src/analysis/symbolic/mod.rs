@@ -42,7 +42,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use self::induction::Trend;
-pub use self::iterations::Iterations;
+pub use self::iterations::{Iterations, Span};
 pub use self::local_range::LocalRanges;
 use self::paths::{Assumption, Fact, Paths};
 pub use self::paths::{Point, edge_condition};

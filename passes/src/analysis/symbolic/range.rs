@@ -93,6 +93,13 @@ impl Range {
         self.signed.0 >= 0
     }
 
+    /// Whether every value, when read with `sign`, is one that `ty` can hold.
+    pub fn fits(self, ty: Type, sign: Sign) -> bool {
+        let (min, max) = self.get(sign);
+        let (least, greatest) = limits(ty.bits(), sign);
+        least <= min && max <= greatest
+    }
+
     /// Returns the range's one value, if it has just one.
     pub fn as_constant(self) -> Option<u64> {
         let (min, max) = self.unsigned;
@@ -240,6 +247,10 @@ impl Range {
             Ineg => {
                 let (min, max) = x.get(Signed);
                 full.within_wrapped((-max, -min))
+            }
+            Iabs => {
+                let (min, max) = x.get(Signed);
+                full.at_most(Unsigned, max.max(-min))
             }
             Band => full
                 .with_bits(x.bits & y.bits)

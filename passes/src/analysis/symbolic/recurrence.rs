@@ -12,7 +12,7 @@
 
 use cranelift_codegen::ir::{Opcode, Type};
 
-use crate::analysis::gated::{Gated, Kind, Node};
+use crate::analysis::gated::{Gated, Kind, Node, Recurrence};
 use crate::clif::constant::Constant;
 
 /// How deep an expression is searched for its recurrence.
@@ -49,6 +49,14 @@ impl Gated<'_> {
             return None;
         }
         self.subtract_mu(next, mu, MAX_DEPTH)
+    }
+
+    /// Returns `x - y`, in which `y` cancels if it is a summand of `x`.
+    pub fn difference(&mut self, x: Node, y: Node) -> Node {
+        match self.subtract_mu(x, y, MAX_DEPTH) {
+            Some(rest) => rest,
+            None => self.graph.binary(Opcode::Isub, x, y),
+        }
     }
 
     /// Returns `node - mu`, if `mu` is a summand of `node` and so cancels.
@@ -102,7 +110,9 @@ impl Gated<'_> {
         let term = &self.graph[node];
         match (term.kind, &term.operands[..]) {
             (Kind::Mu(mu_depth, _), &[start]) if mu_depth == loop_depth => {
-                let step = self.increment(node)?;
+                let Some(step) = self.increment(node) else {
+                    return self.linear_follower(node, depth_left);
+                };
                 (self.graph.level(step) < loop_depth).then_some(AddRec { start, step })
             }
             (Kind::Operation(data, 0), &[x, y]) => {
@@ -131,6 +141,20 @@ impl Gated<'_> {
             }
             _ => None,
         }
+    }
+
+    /// Returns `mu` as a linear function, if it takes its next value from another counter, and
+    /// starts where that would have been an iteration earlier. Rotation leaves such μs.
+    fn linear_follower(&mut self, mu: Node, depth_left: u32) -> Option<AddRec> {
+        let next = self.next(mu)?;
+        let (leader, _) = self.graph.as_offset(next)?;
+        if !matches!(self.graph[leader].kind, Kind::Mu(_, Recurrence::Step(_))) {
+            return None;
+        }
+        let next = self.linear_within(next, self.graph.level(mu), depth_left)?;
+        let start = self.graph.binary(Opcode::Isub, next.start, next.step);
+        let step = next.step;
+        (start == self.graph[mu].operands[0]).then_some(AddRec { start, step })
     }
 
     /// Returns the closed form of the η `node`.

@@ -7,6 +7,7 @@
 mod body;
 mod data;
 mod function;
+mod region;
 mod symbol;
 
 use std::collections::BTreeSet;
@@ -21,6 +22,7 @@ pub use self::data::{Contents, DataAttributes};
 pub use self::function::{
     Allocation, FunctionAttributes, Inline, Memory, Returns, ValueAttributes,
 };
+pub use self::region::RegionAttributes;
 pub use self::symbol::Symbol;
 use crate::analysis::memory::Summary;
 use crate::clif::calls;
@@ -61,6 +63,8 @@ pub struct Attributes {
     vacant: Vec<SymbolId>,
     /// Where each constant range of the host's memory starts.
     range_starts: BTreeSet<u64>,
+    /// By their `user_id`s.
+    regions: FxHashMap<u32, RegionAttributes>,
     has_functions: bool,
     has_data: bool,
 }
@@ -113,6 +117,11 @@ impl Attributes {
         Arc::make_mut(self.entries[id].data.get_or_insert_default())
     }
 
+    /// The attributes of the alias region that has this `user_id`, in every function.
+    pub fn region(&mut self, user_id: u32) -> &mut RegionAttributes {
+        self.regions.entry(user_id).or_default()
+    }
+
     fn intern(&mut self, symbol: Symbol) -> SymbolId {
         let add = || self.entries.push(Entry::default());
         let new_id = || self.vacant.pop().unwrap_or_else(add);
@@ -125,7 +134,7 @@ impl Attributes {
 impl Attributes {
     #[cfg(feature = "module")]
     pub(crate) fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.entries.is_empty() && self.regions.is_empty()
     }
 
     pub(crate) fn has_functions(&self) -> bool {
@@ -154,6 +163,11 @@ impl Attributes {
 
     pub(crate) fn constant(&self, id: SymbolId) -> Option<&DataAttributes> {
         self.entries[id].data.as_deref()
+    }
+
+    /// Returns the distance from a pointer in `region` to its length, and the length's own region.
+    pub(crate) fn length_beside(&self, region: u32) -> Option<(i32, u32)> {
+        self.regions.get(&region)?.length
     }
 
     /// Adds contents that a module has seen for itself, and may forget again.

@@ -14,7 +14,8 @@
 use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{
-    Function, InstBuilder, InstBuilderBase, InstructionData, Opcode, Type, Value, types,
+    Function, InstBuilder, InstBuilderBase, InstructionData, MemFlagsData, Opcode, Type, Value,
+    types,
 };
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -22,10 +23,11 @@ use smallvec::SmallVec;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Kind, Node};
 use crate::analysis::loops::NaturalLoop;
+use crate::analysis::memory::KeptLength;
 use crate::analysis::symbolic::{Effort, Point, Prover, Sign};
 use crate::analysis::value_flow::Formula;
-use crate::clif;
 use crate::clif::constant::Constant;
+use crate::clif::{self, access};
 
 /// The most nodes that are visited for one expansion.
 const MAX_VISITS: usize = 96;
@@ -62,6 +64,8 @@ enum StepKind {
     },
     Compare(IntCC),
     Select,
+    /// A load of the length of an extent, from the operand.
+    Length(KeptLength),
 }
 
 /// Plans expansions for the preheader of one loop.
@@ -321,6 +325,17 @@ impl Expansion {
         Some(all(first)?.joined(Opcode::Bor, all(second)?))
     }
 
+    /// Returns a guard that holds if the unsigned result is at most `length`, whose address must be
+    /// available.
+    pub fn at_most(mut self, length: KeptLength) -> Self {
+        let result = self.steps.len() - 1;
+        let address = self.push(StepKind::Value(length.address), &[]);
+        let length = self.push(StepKind::Length(length), &[address]);
+        let at_most = StepKind::Compare(IntCC::UnsignedLessThanOrEqual);
+        self.push(at_most, &[result, length]);
+        self
+    }
+
     /// Applies `opcode` to two flags.
     fn joined(mut self, opcode: Opcode, other: Self) -> Self {
         let start = self.steps.len();
@@ -417,6 +432,13 @@ impl StepKind {
             Self::Constant(constant) => constant.materialize(at),
             Self::Compare(cond) => at.ins().icmp(cond, operands[0], operands[1]),
             Self::Select => at.ins().select(operands[0], operands[1], operands[2]),
+            Self::Length(length) => {
+                let region = access::region_with_id(at.func, length.region);
+                let flags = MemFlagsData::new().with_notrap();
+                let flags = flags.with_alias_region(Some(region));
+                let ty = at.func.dfg.value_type(operands[0]);
+                at.ins().load(ty, flags, operands[0], length.offset)
+            }
             Self::Operation {
                 mut data,
                 result,

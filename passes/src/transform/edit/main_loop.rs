@@ -23,7 +23,9 @@ use crate::analysis::cost::Growth;
 use crate::analysis::gated::{Gated, Node};
 use crate::analysis::loops::{NaturalLoop, UnitStrideLoop};
 use crate::analysis::symbolic::{Effort, Point, Prover, TripCount};
+use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Args, Edge};
+use crate::clif::{self, bytes};
 
 /// What a pass asks of its main loop.
 pub struct Request {
@@ -34,8 +36,8 @@ pub struct Request {
     pub min_length: u32,
     /// The flags that must be set for the main loop to be entered.
     pub conditions: Vec<Node>,
-    /// The loop's one exit, if nothing that the loop computes is used after it. Otherwise the
-    /// remainder loop is left at least the last iteration.
+    /// The counted exit, if it is at the loop's bottom and the main loop may do the iteration that
+    /// takes it. Otherwise the remainder loop is left at least that one.
     pub exit: Option<Edge>,
 }
 
@@ -44,16 +46,16 @@ pub struct MainLoop {
     guards: Vec<Expansion>,
     /// The number of iterations that the main loop does.
     length: Expansion,
-    /// The value of each of the header's parameters after those iterations, if it is a counter.
-    closed_forms: Vec<Option<Expansion>>,
+    /// The step of each of the header's parameters that is a counter.
+    steps: Vec<Option<Expansion>>,
     bypass: Option<Bypass>,
 }
 
 /// The way past the remainder loop.
 struct Bypass {
     exit: Edge,
-    /// The flag that says that the main loop has done every iteration.
-    is_done: Expansion,
+    /// The number of iterations in all.
+    total: Expansion,
 }
 
 /// Where a pass writes its main loop.
@@ -68,26 +70,13 @@ pub struct Setup {
 
 impl Request {
     /// Asks for iterations of a unit-stride loop, under the conditions that it has collected.
-    pub fn for_unit_stride(
-        analyses: Analyses,
-        lp: &NaturalLoop,
-        shape: UnitStrideLoop,
-        multiple: u32,
-        min_length: u32,
-    ) -> Self {
-        let func = analyses.func;
-        let exit = shape.exit.stays.opposite();
-        let is_used_later = |value| {
-            analyses.live_out_values().contains(value)
-                || exit.args(func).any(|arg| arg.as_value() == Some(value))
-        };
-        let has_live_outs = lp.values(func).any(is_used_later);
+    pub fn for_unit_stride(shape: UnitStrideLoop, min_length: u32) -> Self {
         Self {
             count: shape.exit.count,
-            multiple,
+            multiple: 1,
             min_length,
             conditions: shape.iterations.conditions,
-            exit: if has_live_outs { None } else { Some(exit) },
+            exit: Some(shape.exit.stays.opposite()),
         }
     }
 }
@@ -97,6 +86,8 @@ impl MainLoop {
     /// short, or something cannot be computed before it.
     pub fn plan(prover: &mut Prover, lp: &NaturalLoop, request: Request) -> Option<Self> {
         let func = prover.func;
+        let exit = request.exit;
+        let exit = exit.filter(|&exit| can_bypass(prover.analyses, lp, exit));
         let gated: &mut Gated = prover;
         if gated.graph[request.count.iteration].ty.bits() > 64 {
             return None;
@@ -107,14 +98,15 @@ impl MainLoop {
 
         // The iteration that exits is available only if the remainder loop can be bypassed. If
         // adding it wraps the count to zero, the test of the length fails and the original runs.
-        let may_finish = request.exit.is_some();
+        let may_finish = exit.is_some();
         let available = gated.graph.plus(back_edges, may_finish.into());
         let length = gated.graph.binary(Opcode::Band, available, mask);
-        let mut closed_forms = Vec::new();
+        let mut steps = Vec::new();
         for &param in func.dfg.block_params(lp.header) {
-            closed_forms.push(counter_after(gated, lp, param, length));
+            let linear = gated.linear(gated.node(param), lp.depth);
+            let is_word = clif::is_word(func.dfg.value_type(param));
+            steps.push(linear.filter(|_| is_word).map(|linear| linear.step));
         }
-        let is_done = gated.graph.compare(IntCC::Equal, length, available);
         let is_long_enough =
             gated
                 .graph
@@ -135,38 +127,41 @@ impl MainLoop {
         let mut guards = expander.guards(vec![is_long_enough])?;
         guards.extend(expander.guards(conditions)?);
         let mut bypass = None;
-        if let Some(exit) = request.exit {
-            let is_done = expander.expand(is_done)?;
-            bypass = Some(Bypass { exit, is_done });
+        if let Some(exit) = exit {
+            let total = expander.expand(available)?;
+            bypass = Some(Bypass { exit, total });
         }
         let length = expander.expand(length)?;
-        let closed_forms = closed_forms
+        let steps = steps
             .into_iter()
-            .map(|node| expander.expand(node?))
+            .map(|step| expander.expand(step?))
             .collect();
         Some(Self {
             guards,
             length,
-            closed_forms,
+            steps,
             bypass,
         })
     }
 
+    /// Adds a guard that is no node of the gated form. It is tested last.
+    pub fn add_guard(&mut self, guard: Expansion) {
+        self.guards.push(guard);
+    }
+
     /// What `begin` and `resume` add to the function.
     pub fn growth(&self) -> Growth {
-        let expansions = self
-            .guards
-            .iter()
-            .chain([&self.length])
-            .chain(self.closed_forms.iter().flatten());
+        let expansions = self.guards.iter().chain([&self.length]);
         let branches = self.guards.len() + 1;
-        let instructions = expansions.map(Expansion::instructions).sum::<usize>() + branches;
-        Growth::instructions(instructions) + Growth::arguments(branches * self.closed_forms.len())
+        let counters = self.steps.iter().flatten().count();
+        let tests: usize = expansions.map(Expansion::instructions).sum();
+        Growth::instructions(tests + branches + 2 * counters)
+            + Growth::arguments(branches * self.steps.len())
     }
 
     /// Whether `resume` can compute the header's parameter at `position` by itself.
     pub fn has_closed_form(&self, position: usize) -> bool {
-        self.closed_forms[position].is_some()
+        self.steps[position].is_some()
     }
 
     /// Replaces the jump into the loop by the guards.
@@ -193,37 +188,73 @@ impl MainLoop {
         }
     }
 
-    /// Ends the cursor's block by going on to the remainder loop. `other_arg` gives the argument
-    /// for each parameter that has no closed form, by its position.
+    /// Ends the cursor's block by going on to the remainder loop, once `done` iterations have run.
+    /// `other_arg` gives the argument for each parameter that has no closed form, by its position.
     pub fn resume(
         &self,
         at: &mut FuncCursor,
         lp: &NaturalLoop,
-        mut other_arg: impl FnMut(&mut FuncCursor, usize) -> BlockArg,
+        setup: &Setup,
+        done: Value,
+        mut other_arg: impl FnMut(usize) -> BlockArg,
     ) {
         let mut args = Args::new();
-        for (position, closed_form) in self.closed_forms.iter().enumerate() {
-            let arg = match closed_form {
-                Some(closed_form) => closed_form.emit(at).into(),
-                None => other_arg(at, position),
+        for (position, step) in self.steps.iter().enumerate() {
+            let arg = match (step, setup.initial_args[position].as_value()) {
+                (Some(step), Some(start)) => {
+                    let step = step.emit(at);
+                    counter_after(at, start, step, done).into()
+                }
+                _ => other_arg(position),
             };
             args.push(arg);
         }
-        let Some(Bypass { exit, is_done }) = &self.bypass else {
+        let Some(Bypass { exit, total }) = &self.bypass else {
             at.ins().jump(lp.header, &args);
             return;
         };
-        let is_done = is_done.emit(at);
+
+        let total = total.emit(at);
+        let is_done = at.ins().icmp(IntCC::Equal, done, total);
         let exit_block = exit.target(at.func);
-        let exit_args: Args = exit.args(at.func).collect();
+        let mut exit_args = Args::new();
+        for arg in exit.args(at.func) {
+            let position = position_on_back_edge(at.func, *exit, arg);
+            exit_args.push(position.map_or(arg, |position| args[position]));
+        }
         at.ins()
             .brif(is_done, exit_block, &exit_args, lp.header, &args);
     }
 }
 
-/// Returns the value of the header's `param` after `length` iterations, if it is a linear counter.
-fn counter_after(gated: &mut Gated, lp: &NaturalLoop, param: Value, length: Node) -> Option<Node> {
-    let node = gated.node(param);
-    gated.linear(node, lp.depth)?;
-    gated.at_iteration(node, lp.depth, length)
+/// Whether all that is used after `exit` is known once the header's next arguments are.
+fn can_bypass(analyses: Analyses, lp: &NaturalLoop, exit: Edge) -> bool {
+    let func = analyses.func;
+    // The edge into another loop may be split for a preheader, which takes over its arguments.
+    let keeps_its_args = !lp.cfg.is_header(lp.cfg.target(exit));
+    let is_known = |arg: BlockArg| {
+        let is_invariant = arg.as_value().is_some_and(|arg| !lp.defines(func, arg));
+        is_invariant || (keeps_its_args && position_on_back_edge(func, exit, arg).is_some())
+    };
+    let live_out = analyses.live_out_values();
+    exit.args(func).all(is_known) && !lp.values(func).any(|value| live_out.contains(value))
+}
+
+/// Returns where the back edge that leaves the same block as `exit` passes `arg`, if it does.
+fn position_on_back_edge(func: &Function, exit: Edge, arg: BlockArg) -> Option<usize> {
+    exit.opposite().args(func).position(|other| other == arg)
+}
+
+/// Emits `start + iterations × step`.
+pub fn counter_after(at: &mut FuncCursor, start: Value, step: Value, iterations: Value) -> Value {
+    let ty = at.func.dfg.value_type(start);
+    let iterations = bytes::resize(at, iterations, ty);
+    let distance = match Constant::of(at.func, step).map(Constant::bits) {
+        Some(1) => iterations,
+        _ => at.ins().imul(iterations, step),
+    };
+    match Constant::of(at.func, start).map(Constant::bits) {
+        Some(0) => distance,
+        _ => at.ins().iadd(start, distance),
+    }
 }

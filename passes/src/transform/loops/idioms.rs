@@ -129,7 +129,7 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
         _ => return None,
     };
 
-    let request = Request::for_unit_stride(prover.analyses, lp, shape, 1, MIN_ITERATIONS);
+    let request = Request::for_unit_stride(shape, MIN_ITERATIONS);
     let main_loop = MainLoop::plan(prover, lp, request)?;
     // The call computes none of the loop's parameters, so each needs a closed form for its value
     // after the call.
@@ -185,6 +185,7 @@ fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan, convention: Call
         .ins()
         .imul_imm_u(setup.length, i64::from(plan.store.size()));
     at.ins().call(callee, &[destination, source, bytes]);
+    let unchanged = |position: usize| setup.initial_args[position];
     plan.main_loop
-        .resume(&mut at, lp, |_, position| setup.initial_args[position]);
+        .resume(&mut at, lp, &setup, setup.length, unchanged);
 }

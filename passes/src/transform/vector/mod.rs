@@ -1,3 +1,24 @@
-//! Passes that make vector code.
+//! Passes that make vector code. Each goes through the same three stages:
+//!
+//! | Stage | Says | Where |
+//! |---|---|---|
+//! | Legality | What may be reordered, and under which guards | Each pass |
+//! | A kernel | What one iteration computes, as expressions without branches | [`kernel`] |
+//! | A round | The vector instructions for several iterations, and their cost | [`round`] |
+//!
+//! A kernel and a round know nothing of the code that they came from.
 
+mod kernel;
+mod round;
+pub mod slp;
 pub mod vectorize;
+
+use cranelift_codegen::ir::MemFlagsData;
+
+use crate::clif::access::Access;
+
+/// The flags for what stands in for `access`. Others, such as `aligned`, need not hold for that.
+fn vector_flags(access: &Access) -> MemFlagsData {
+    let region = access.flags.alias_region();
+    MemFlagsData::new().with_notrap().with_alias_region(region)
+}

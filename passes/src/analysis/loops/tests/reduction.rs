@@ -243,7 +243,7 @@ fn the_iterations_of_a_reduction_may_run_in_any_order() {
             let mut gated = Gated::of_values(analyses, Focus::All, &wanted);
             if let Some(reduction) = Reduction::of(&mut gated, param) {
                 let identity = Constant::new(I8, neutral(reduction.opcode) as u128);
-                assert_eq!(reduction.identity, identity);
+                assert_eq!(Reduction::identity(reduction.opcode, I8), identity);
                 check(func, param, reduction.opcode, &mut rng);
                 confirmed += 1;
                 nested += usize::from(analyses.cfg.loops().all().count() > 1);

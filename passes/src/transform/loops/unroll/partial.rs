@@ -123,8 +123,9 @@ fn apply(func: &mut Function, repair: &mut Repair, lp: &mut NaturalLoop, plan: P
     at.ins().brif(goes_on, first, &back_args, after, &[]);
 
     at.goto_bottom(after);
+    let next_arg = |position: usize| next_args[position];
     plan.main_loop
-        .resume(&mut at, lp, |_, position| next_args[position]);
+        .resume(&mut at, lp, &setup, setup.length, next_arg);
 }
 
 fn with_counter(args: &[BlockArg], counter: Value) -> Args {

@@ -1,0 +1,313 @@
+//! Chooses the cheapest round that is legal, and decides whether it pays.
+
+use cranelift_codegen::ir::{Inst, Type};
+use rustc_hash::FxHashMap;
+
+use super::body::{Body, Origin};
+use super::legality::{LegalLoop, NOT_READABLE};
+use super::obstacle::Obstacle;
+use super::recurrences::{self, Resume};
+use crate::analysis::cost::Growth;
+use crate::analysis::loops::NaturalLoop;
+use crate::analysis::symbolic::{Point, Prover, Sign};
+use crate::clif::simd::Simd;
+use crate::transform::edit::expand::{Expander, Expansion};
+use crate::transform::edit::main_loop::{MainLoop, Request};
+use crate::transform::vector::kernel::{Expr, Kernel, Kind, Total};
+use crate::transform::vector::round::{Packing, Round};
+
+/// The cost of the largest round that is emitted.
+const MAX_ROUND_COST: u32 = 240;
+/// The most copies of the round in one trip of the vector loop.
+const MAX_COPIES: u32 = 4;
+/// The greatest cost that copies may bring a trip to.
+const MAX_UNROLLED_COST: u32 = 32;
+/// The instructions that count and test a loop.
+const LOOP_OVERHEAD: u32 = 2;
+/// The instructions that lead into the vector loop, and out of it again.
+const ENTRY_COST: u32 = 8;
+/// The instructions that combine the lanes of an accumulator.
+const ACCUMULATOR_COST: u32 = 6;
+/// The work that it costs to plan one expression of a kernel, for one width.
+const WORK_PER_EXPR: usize = 8;
+
+pub struct Plan {
+    pub round: Round,
+    /// How many rounds one trip of the vector loop does. If several, a second loop does single ones.
+    pub copies: u32,
+    pub main_loop: MainLoop,
+    /// The address of each array in the first iteration, and its step.
+    pub arrays: Vec<(Expansion, i64)>,
+    pub totals: Vec<Total>,
+    pub resumes: FxHashMap<usize, Resume>,
+    /// What must move out of the loop first.
+    pub invariants: Vec<Inst>,
+    features: Vec<Feature>,
+}
+
+/// A statistic, and the remark that goes with it.
+pub type Feature = (&'static str, &'static str);
+
+impl Plan {
+    pub fn of(prover: &mut Prover, lp: &NaturalLoop) -> Result<Self, Obstacle> {
+        let mut legal = LegalLoop::of(prover, lp)?;
+        let mut body = Body::of(prover, lp, &legal)?;
+        let scalar_cost = body.kernel.scalar_cost();
+        let resumes = recurrences::resolve(prover, lp, &mut legal.iterations, &mut body);
+        check_masked_loads(&legal, &body.kernel)?;
+        let slowest = diagnose(prover, lp, &legal, &body);
+        body.kernel.narrow();
+
+        let max_trips = max_trips(prover, lp, &legal);
+        let round = cheapest_round(prover, &legal, &body.kernel, max_trips, scalar_cost)
+            .map_err(|obstacle| obstacle.unwrap_or(slowest))?;
+        let main_loop = plan_main_loop(prover, lp, &mut legal, &round, scalar_cost)?;
+
+        let unavailable = Obstacle::of_loop("has an invariant that cannot be computed before it");
+        let mut expander = Expander::new(prover, lp);
+        let mut arrays = Vec::new();
+        for (index, array) in legal.accesses.arrays.iter().enumerate() {
+            let start = legal.accesses.start(expander.prover(), index);
+            arrays.push((
+                expander.expand(start).ok_or(unavailable)?,
+                array.movement.step,
+            ));
+        }
+        let mut positions = 0..prover.func.dfg.num_block_params(lp.header);
+        if !positions
+            .all(|position| resumes.contains_key(&position) || main_loop.has_closed_form(position))
+        {
+            return Err(unavailable);
+        }
+        Ok(Self {
+            copies: copies(&round, max_trips),
+            features: super::features::of(&legal, &body.kernel, &round, &resumes),
+            round,
+            main_loop,
+            arrays,
+            totals: body.kernel.totals,
+            resumes,
+            invariants: body.invariants,
+        })
+    }
+
+    pub fn iterations_per_trip(&self) -> u32 {
+        self.round.width * self.copies
+    }
+
+    pub fn features(&self) -> impl Iterator<Item = Feature> {
+        self.features.iter().copied()
+    }
+
+    pub fn growth(&self) -> Growth {
+        let rounds = self.copies as usize + usize::from(self.copies > 1);
+        let size = rounds * self.round.size() + fixed_cost(&self.round) as usize;
+        Growth::instructions(size) + self.main_loop.growth()
+    }
+}
+
+/// A mask is made for a whole round at once, so it cannot wait for a recurrence.
+fn check_masked_loads(legal: &LegalLoop, kernel: &Kernel) -> Result<(), Obstacle> {
+    let mut roots = kernel.effects();
+    roots.extend(kernel.carried.iter().map(|carried| carried.next));
+    for expr in kernel.exprs.reachable(&roots) {
+        if let Kind::Load(place) = kernel.exprs[expr].kind
+            && kernel.exprs.is_serial(expr)
+            && let Some(cell) = legal.accesses.cells.iter().find(|cell| cell.place == place)
+        {
+            let load = cell.last_load.map_or(cell.access.inst, |(_, load)| load);
+            return Err(Obstacle::at(load, NOT_READABLE));
+        }
+    }
+    Ok(())
+}
+
+fn max_trips(prover: &mut Prover, lp: &NaturalLoop, legal: &LegalLoop) -> i128 {
+    let range = prover
+        .at(Point::start_of(lp.header))
+        .range(legal.exit.count.iteration);
+    range.map_or(i128::MAX, |range| range.get(Sign::Unsigned).1 + 1)
+}
+
+/// On failure, returns the obstacle to wider rounds if there was one.
+fn cheapest_round(
+    prover: &Prover,
+    legal: &LegalLoop,
+    kernel: &Kernel,
+    max_trips: i128,
+    scalar_cost: u32,
+) -> Result<Round, Option<Obstacle>> {
+    let simd = prover.analyses.target().simd;
+    let live = kernel.live_exprs();
+    let mut best: Option<Round> = None;
+    let mut obstacle = None;
+    for (width, packing) in candidates(simd, kernel, &live) {
+        let is_too_short = (i128::from(width) > max_trips).then(|| Obstacle::of_loop(TOO_SHORT));
+        if let Some(against) = legal.hazards.against(width).or(is_too_short) {
+            obstacle = obstacle.or(Some(against));
+            continue;
+        }
+        if !prover.work().try_spend(WORK_PER_EXPR * live.len()) {
+            break;
+        }
+        let Some(round) = Round::plan(kernel, simd, width, packing) else {
+            continue;
+        };
+        // Guards and the remainder loop eat small gains, so ask for a quarter.
+        let pays = 4 * round.cost <= 3 * scalar_cost * width && round.cost <= MAX_ROUND_COST;
+        if pays && best.as_ref().is_none_or(|best| is_better(&round, best)) {
+            best = Some(round);
+        }
+    }
+    best.ok_or(obstacle)
+}
+
+const TOO_SHORT: &str = "is too short";
+
+/// The widths and packings that are worth a try, narrowest first.
+fn candidates(simd: Simd, kernel: &Kernel, live: &[Expr]) -> Vec<(u32, Packing)> {
+    let varying = live
+        .iter()
+        .filter(|&&expr| !kernel.exprs.is_invariant(expr));
+    let stored = kernel.stores.iter().map(|store| &store.value);
+    let types = varying.chain(stored).map(|&expr| kernel.exprs[expr].ty);
+    let lanes = types.map(|ty: Type| simd.lanes(ty) as u32);
+    let max_width = lanes.max().unwrap_or(0);
+
+    let same_array = |array| {
+        kernel
+            .stores
+            .iter()
+            .filter(move |store| store.place.array == array)
+    };
+    let has_groups = (0..kernel.arrays.len()).any(|array| same_array(array).count() > 1)
+        || kernel.totals.iter().any(|total| total.terms.len() > 1)
+        || kernel.exits.len() > 1
+        || kernel.updates.len() > 1;
+    let mut candidates = Vec::new();
+    for width in (0..)
+        .map(|log| 1 << log)
+        .take_while(|&width| width <= max_width)
+    {
+        if has_groups {
+            candidates.push((width, Packing::Packed));
+        }
+        if width > 1 {
+            candidates.push((width, Packing::Separate));
+        }
+    }
+    candidates
+}
+
+/// A wider round leaves more to the remainder loop, and takes more registers. So it must be a
+/// sixteenth cheaper.
+fn is_better(round: &Round, best: &Round) -> bool {
+    let margin = if round.width > best.width { 15 } else { 16 };
+    16 * round.cost * best.width < margin * best.cost * round.width
+}
+
+fn copies(round: &Round, max_trips: i128) -> u32 {
+    if round.branches() {
+        return 1;
+    }
+    let that_fit = MAX_UNROLLED_COST / (round.size() as u32).max(1);
+    let that_run = (max_trips / i128::from(2 * round.width)).min(MAX_COPIES.into()) as u32;
+    1 << that_fit.min(that_run).max(1).ilog2()
+}
+
+/// What the vector loop costs, besides its guards, however few rounds it does.
+fn fixed_cost(round: &Round) -> u32 {
+    ENTRY_COST + round.setup_cost + ACCUMULATOR_COST * round.accumulators.len() as u32
+}
+
+fn plan_main_loop(
+    prover: &mut Prover,
+    lp: &NaturalLoop,
+    legal: &mut LegalLoop,
+    round: &Round,
+    scalar_cost: u32,
+) -> Result<MainLoop, Obstacle> {
+    let LegalLoop {
+        hazards,
+        accesses,
+        iterations,
+        ..
+    } = legal;
+    hazards.require_distances(prover, accesses, iterations, round.width);
+    let conditions = std::mem::take(&mut iterations.conditions);
+
+    let untestable =
+        Obstacle::of_loop("has arrays that overlap, or that no test can show to be safe");
+    let mut expander = Expander::new(prover, lp);
+    let guards = expander.guards(conditions.clone()).ok_or(untestable)?;
+    let mut length_guards = Vec::new();
+    for &(length, least) in &legal.lengths {
+        length_guards.push(expander.expand(least).ok_or(untestable)?.at_most(length));
+    }
+
+    // Guards share much of what they compute, so only half of that is counted.
+    let guard_cost = |guard: &Expansion| 2 + guard.instructions() as u32 / 2;
+    let guards_cost: u32 = guards.iter().chain(&length_guards).map(guard_cost).sum();
+    let saving_per_round = (scalar_cost + LOOP_OVERHEAD) * round.width - round.cost - LOOP_OVERHEAD;
+    let min_rounds = (guards_cost + fixed_cost(round)).div_ceil(saving_per_round.max(1));
+    let request = Request {
+        count: legal.exit.count,
+        multiple: round.width,
+        min_length: min_rounds * round.width,
+        conditions,
+        exit: (!round.reads_ahead).then(|| legal.exit.stays.opposite()),
+    };
+    let mut main_loop = MainLoop::plan(prover, lp, request).ok_or(Obstacle::of_loop(TOO_SHORT))?;
+    for guard in length_guards {
+        main_loop.add_guard(guard);
+    }
+    Ok(main_loop)
+}
+
+/// Names what would most likely keep vectors from paying.
+fn diagnose(prover: &Prover, lp: &NaturalLoop, legal: &LegalLoop, body: &Body) -> Obstacle {
+    let func = prover.func;
+    let kernel = &body.kernel;
+    let live = kernel.live_exprs();
+    let serial = kernel.exprs.params_of_all(&live);
+    if serial != 0 {
+        let reason = "depends on its own last value";
+        return match body.origins[serial.trailing_zeros() as usize] {
+            Origin::Param(position) => {
+                Obstacle::of_param(func.dfg.block_params(lp.header)[position], reason)
+            }
+            Origin::Cell(cell) => Obstacle::at(legal.accesses.cells[cell].access.inst, reason),
+        };
+    }
+    if let Some(indirect) = legal.accesses.indirect.first() {
+        return Obstacle::at(indirect.inst, "has no constant step");
+    }
+    let simd = prover.analyses.target().simd;
+    for inst in lp.insts(func) {
+        let expr = func
+            .dfg
+            .inst_results(inst)
+            .first()
+            .and_then(|result| body.values.get(result));
+        if let Some(&expr) = expr
+            && live.binary_search(&expr).is_ok()
+            && !kernel.exprs.is_invariant(expr)
+            && !kernel.exprs.has_vector_form(expr, simd)
+        {
+            return Obstacle::at(inst, "has no fast vector form on the target");
+        }
+    }
+    for cell in &legal.accesses.cells {
+        let step = legal.accesses.arrays[cell.place.array].movement.step;
+        if let Some((_, load)) = cell.last_load.filter(|_| !cell.is_readable) {
+            return Obstacle::at(load, NOT_READABLE);
+        }
+        if let Some((_, store)) = cell.first_store.filter(|_| !cell.is_always_stored) {
+            return Obstacle::at(store, "is conditional");
+        }
+        if step != 0 && step.unsigned_abs() != cell.access.size().into() {
+            return Obstacle::at(cell.access.inst, "does not step from element to element");
+        }
+    }
+    Obstacle::of_loop("would be no faster with vectors")
+}
