@@ -56,6 +56,9 @@ impl Attributes {
         for (symbol, function) in &self.functions {
             declare_function(function, declared.function(symbol.to_library()));
         }
+        for (&id, length) in &self.lengths {
+            declared.region(id).length_at(length.offset, length.region);
+        }
         for (symbol, data) in &self.data {
             let declared = declared.data(symbol.to_library());
             declared.bytes(data.bytes.clone()).size(data.size);

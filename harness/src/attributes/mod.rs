@@ -28,6 +28,8 @@ pub use self::value::ValueAttributes;
 pub struct Attributes {
     pub program_wide_regions: bool,
     pub volatile_regions: BTreeSet<u32>,
+    /// Where the lengths are for the pointers in each alias region.
+    pub lengths: BTreeMap<u32, KeptLength>,
     pub functions: BTreeMap<Symbol, FunctionAttributes>,
     pub data: BTreeMap<Symbol, Data>,
 }
@@ -62,6 +64,13 @@ pub struct Allocation {
     pub is_zeroed: bool,
 }
 
+/// The arguments of `gatelift::RegionAttributes::length_at`.
+#[derive(Clone, Copy)]
+pub struct KeptLength {
+    pub offset: i32,
+    pub region: u32,
+}
+
 /// Memory that is never written.
 #[derive(Clone, Default)]
 pub struct Data {
@@ -77,6 +86,7 @@ impl Attributes {
         self.functions.is_empty()
             && self.data.is_empty()
             && !self.program_wide_regions
+            && self.lengths.is_empty()
             && self.volatile_regions.is_empty()
     }
 

@@ -10,7 +10,9 @@ use super::claims::{self, Claim, ClaimKind};
 use super::embedded::{self, Embedded};
 use super::toml::{self, Item};
 use super::uses::Uses;
-use super::{Allocation, Attributes, Data, FunctionAttributes, Symbol, ValueAttributes};
+use super::{
+    Allocation, Attributes, Data, FunctionAttributes, KeptLength, Symbol, ValueAttributes,
+};
 use crate::text::{ClifFile, Source, nearest};
 
 pub const VERSION: i64 = 1;
@@ -37,6 +39,7 @@ const TOP_KEYS: &[&str] = &[
     "version",
     "program-wide-regions",
     "volatile-regions",
+    "regions",
     "functions",
     "data",
 ];
@@ -107,6 +110,11 @@ impl<'a> Reader<'a> {
                     let ids = entry.list(Item::number::<u32>)?;
                     self.attributes.volatile_regions.extend(ids);
                 }
+                "regions" => {
+                    for table in entry.entries()? {
+                        self.read_region(&table)?;
+                    }
+                }
                 "functions" | "data" => {
                     for table in entry.entries()? {
                         self.read_symbol(source, &table, entry.key == "data")?;
@@ -114,6 +122,18 @@ impl<'a> Reader<'a> {
                 }
                 _ => return Err(entry.unknown_key(TOP_KEYS)),
             }
+        }
+        Ok(())
+    }
+
+    fn read_region(&mut self, table: &Item) -> Result<()> {
+        let not_an_id = |_| table.key_error("a region is named by its id, which is a number");
+        let id = table.key.parse().map_err(not_an_id)?;
+        for entry in table.entries()? {
+            if entry.key != "length" {
+                return Err(entry.unknown_key(&["length"]));
+            }
+            self.attributes.lengths.insert(id, read_length(&entry, id)?);
         }
         Ok(())
     }
@@ -264,6 +284,21 @@ fn read_regions(table: &Item) -> Result<Memory> {
         }
     }
     Ok(Memory::Regions { reads, writes })
+}
+
+/// A length is in the `region` of its pointer, unless it says otherwise.
+fn read_length(table: &Item, mut region: u32) -> Result<KeptLength> {
+    let mut offset = None;
+    for entry in table.entries()? {
+        match entry.key {
+            "offset" => offset = Some(entry.number()?),
+            "region" => region = entry.number()?,
+            _ => return Err(entry.unknown_key(&["offset", "region"])),
+        }
+    }
+    let offset =
+        offset.ok_or_else(|| table.error("a length needs its `offset` from the pointer"))?;
+    Ok(KeptLength { offset, region })
 }
 
 fn read_allocation(table: &Item, claims: &mut Claims) -> Result<Allocation> {

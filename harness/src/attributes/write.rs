@@ -5,7 +5,7 @@ use std::fmt::{Display, Write};
 use gatelift::{Inline, Memory, Returns};
 
 use super::read::{INLINE, MEMORY, RETURNS, VERSION};
-use super::{Attributes, Data, FunctionAttributes, Symbol, ValueAttributes, embedded};
+use super::{Attributes, Data, FunctionAttributes, KeptLength, Symbol, ValueAttributes, embedded};
 use crate::text;
 
 #[derive(Default)]
@@ -22,6 +22,13 @@ impl Attributes {
         writer.set_flag("program-wide-regions", self.program_wide_regions);
         if !self.volatile_regions.is_empty() {
             writer.set("volatile-regions", list(&self.volatile_regions));
+        }
+        for (id, KeptLength { offset, region }) in &self.lengths {
+            writer.start_table(format_args!("regions.{id}"));
+            writer.set(
+                "length",
+                format_args!("{{ offset = {offset}, region = {region} }}"),
+            );
         }
         for (symbol, function) in &self.functions {
             writer.function(symbol, function);

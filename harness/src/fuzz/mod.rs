@@ -151,14 +151,20 @@ impl Fuzzer {
 
     fn generated(&self, rng: &mut Rng) -> Trial {
         let regions = Regions::choose(rng, self.options.program_wide_regions);
-        let is_specialised = rng.u8(..9) < 5;
-        let (functions, attributes) = generate::program(
-            &mut rng.fork(),
-            &*self.hosts[0],
-            regions,
-            is_specialised,
-            self.needs_attributes,
-        );
+        let isa = &*self.hosts[0];
+        let is_for_vectors = std::env::var_os("VECTORS").is_some() || rng.u8(..5) == 0;
+        let is_specialised = is_for_vectors || rng.u8(..9) < 5;
+        let (functions, attributes) = if is_for_vectors {
+            generate::vector_program(&mut rng.fork(), isa, regions)
+        } else {
+            generate::program(
+                &mut rng.fork(),
+                isa,
+                regions,
+                is_specialised,
+                self.needs_attributes,
+            )
+        };
         let calls = (0..CALLS)
             .map(|_| generate::arguments(rng, &functions[0], &attributes))
             .collect();

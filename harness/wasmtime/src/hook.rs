@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use cranelift_codegen::ir::Function;
 use cranelift_codegen::isa::TargetIsa;
-use gatelift::Optimizer;
+use gatelift::{Attributes, Optimizer};
 
 /// What gatelift was given, and what it did.
 #[derive(Default)]
@@ -39,7 +39,7 @@ pub fn compiling_with<T>(optimizer: Option<&Optimizer>, work: impl FnOnce() -> T
 fn before_compile(
     func: &mut Function,
     isa: &dyn TargetIsa,
-    epoch_region: u32,
+    [epoch_region, base_region, length_region]: [u32; 3],
 ) -> Result<(), String> {
     CURRENT.with_borrow_mut(|current| {
         let Some((optimizer, observed)) = current else {
@@ -51,6 +51,11 @@ fn before_compile(
             // Wasmtime numbers its regions across a whole compilation, for the sake of its own
             // inliner.
             *optimizer = optimizer.clone().program_wide_regions(true);
+            // A `VMMemoryDefinition` is a memory's base, and then its current length.
+            let mut attributes = Attributes::new();
+            let offset = isa.pointer_bytes().into();
+            attributes.region(base_region).length_at(offset, length_region);
+            *optimizer = optimizer.clone().attributes(attributes);
         }
         observed.functions += 1;
         if let Some(folder) = std::env::var_os("GATELIFT_DUMP").map(PathBuf::from) {

@@ -104,7 +104,8 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
         Call | CallIndirect | TryCall | TryCallIndirect | ReturnCall | ReturnCallIndirect => true,
         Iconst | F32const | F64const | Vconst | StackAddr | SymbolValue | FuncAddr | Splat => true,
         Load | Uload8 | Sload8 | Uload16 | Sload16 | Uload32 | Sload32 | Store | Istore8
-        | Istore16 | Istore32 | Uload8x8 | Sload8x8 | Uload16x4 | Sload16x4 | Uload32x2 | Sload32x2 => {
+        | Istore16 | Istore32 | Uload8x8 | Sload8x8 | Uload16x4 | Sload16x4 | Uload32x2
+        | Sload32x2 => {
             let order = data
                 .memflags()
                 .and_then(|flags| func.dfg.mem_flags[flags].explicit_endianness());

@@ -103,6 +103,7 @@ impl Generator<'_> {
         };
         let mut flags = MemFlagsData::new();
         match (number, self.regions) {
+            _ if self.taste.spans_page => {}
             (1 | 2, Some(regions)) => {
                 flags = flags.with_alias_region(Some(regions[number as usize - 1]))
             }

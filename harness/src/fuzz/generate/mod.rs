@@ -22,6 +22,7 @@ mod ranges;
 mod recursive;
 mod regions;
 mod sweeps;
+mod vectors;
 mod wide;
 mod words;
 
@@ -67,6 +68,8 @@ struct Taste {
     regions: Regions,
     /// A program has attributes only if it has this.
     embedder: Option<Embedder>,
+    /// Whether any access may touch any of the page, so that no area of it has flags.
+    spans_page: bool,
 }
 
 struct Generator<'a> {
@@ -125,6 +128,7 @@ pub fn program(
         weights,
         traps: rng.bool(),
         regions,
+        spans_page: false,
     };
     let shapes = match has_embedder && rng.u8(..3) != 0 {
         true => embedder::SHAPES,
@@ -209,6 +213,33 @@ pub fn program(
         None => Attributes::default(),
     };
     (functions, attributes)
+}
+
+/// One function, which is a loop over arrays or a piece of one.
+pub fn vector_program(
+    rng: &mut Rng,
+    isa: &dyn TargetIsa,
+    regions: Regions,
+) -> (Vec<Function>, Attributes) {
+    let taste = Taste {
+        types: vec![I64, I32],
+        weights: vec![1; control::STATEMENTS.len()],
+        traps: false,
+        regions,
+        embedder: None,
+        spans_page: true,
+    };
+    let mut signature = Signature::new(isa.default_call_conv());
+    signature.params = [I64, I64, I8, I64, I32].map(AbiParam::new).to_vec();
+    let mut func = Function::with_name_signature(UserFuncName::testcase("f0"), signature);
+    func.params.ensure_base_srcloc(SourceLoc::new(0));
+
+    let mut context = FunctionBuilderContext::new();
+    let builder = FunctionBuilder::new(&mut func, &mut context);
+    let generator = Generator::new(rng.fork(), builder, &taste, &[], "f0", 0);
+    generator.body(Some(|this| this.vector_shape()), 0, isa);
+    let attributes = vectors::declare_extents(rng, &func);
+    (vec![func], attributes)
 }
 
 fn share_tables(func: &mut Function, isa: &dyn TargetIsa) {

@@ -9,8 +9,8 @@
 
 use std::ops::RangeInclusive;
 
+use cranelift_codegen::ir::Inst;
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::{Inst, Opcode};
 
 use super::NaturalLoop;
 use crate::analysis::Analyses;
@@ -45,10 +45,8 @@ pub enum Dependence {
         /// iteration `i`. Iterations so far apart that the addresses wrap round do not count.
         distances: RangeInclusive<i128>,
     },
-    /// They move together, at a distance in `bytes` that is known when the loop is entered.
-    Invariant {
-        bytes: Node,
-    },
+    /// They move together, at a distance that is known when the loop is entered.
+    Invariant,
     Unknown,
 }
 
@@ -165,10 +163,7 @@ impl Dependence {
         let (first_base, first_offset) = gated.without_constant(first.address.start);
         let (second_base, second_offset) = gated.without_constant(second.address.start);
         if first_base != second_base {
-            let bytes = gated
-                .graph
-                .binary(Opcode::Isub, second.address.start, first.address.start);
-            return Self::Invariant { bytes };
+            return Self::Invariant;
         }
         let ty = gated.graph[first_base].ty;
         let bytes = Constant::new(ty, (second_offset - first_offset) as u128).signed();

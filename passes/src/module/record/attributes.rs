@@ -42,6 +42,10 @@ pub fn header(program: &CallGraph) -> String {
     table.set("version", 1);
     table.set_flag("program-wide-regions", program.has_program_wide_regions);
     table.set_list("volatile-regions", &program.volatile_regions);
+    for (id, (offset, region)) in program.attributes.regions_with_lengths() {
+        let length = format_args!("{{ offset = {offset}, region = {region} }}");
+        table.set(&format!("regions.{id}.length"), length);
+    }
     table.0
 }
 

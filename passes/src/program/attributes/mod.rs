@@ -170,6 +170,17 @@ impl Attributes {
         self.regions.get(&region)?.length
     }
 
+    /// Each region that `length_beside` has an answer for, in order.
+    #[cfg(feature = "module")]
+    pub(crate) fn regions_with_lengths(&self) -> Vec<(u32, (i32, u32))> {
+        let regions = self.regions.iter();
+        let mut lengths: Vec<_> = regions
+            .filter_map(|(&id, region)| Some((id, region.length?)))
+            .collect();
+        lengths.sort_unstable();
+        lengths
+    }
+
     /// Adds contents that a module has seen for itself, and may forget again.
     #[cfg(feature = "module")]
     pub(crate) fn learn_data(&mut self, symbol: Symbol, contents: DataAttributes) {

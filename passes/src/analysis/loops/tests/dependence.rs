@@ -252,8 +252,9 @@ fn a_dependence_says_which_iterations_meet() {
                     }
                     constant += 1;
                 }
-                Dependence::Invariant { bytes } => {
-                    let bytes = evaluate(prover, *bytes, &trace.values).signed();
+                Dependence::Invariant => {
+                    let bytes = distance_between(prover, &subject.accesses);
+                    let bytes = evaluate(prover, bytes, &trace.values).signed();
                     assert!(keeps_distance(bytes), "{func}");
                     invariant += 1;
                 }
@@ -285,9 +286,10 @@ fn accesses_that_are_required_to_be_disjoint_never_meet() {
 fn a_required_distance_lets_iterations_run_together() {
     let mut confirmed = 0;
     for_random_subjects(|prover, mut subject, rng| {
-        let Dependence::Invariant { bytes } = subject.dependence else {
+        let Dependence::Invariant = subject.dependence else {
             return;
         };
+        let bytes = distance_between(prover, &subject.accesses);
         let is_unit_stride =
             |access: &LoopAccess| access.step(prover) == Some(access.size().into());
         if !subject.accesses.iter().all(is_unit_stride) {
@@ -307,4 +309,9 @@ fn a_required_distance_lets_iterations_run_together() {
         }
     });
     assert_enough("runs with a harmless dependence", confirmed, 100);
+}
+
+fn distance_between(prover: &mut Prover, [first, second]: &[LoopAccess; 2]) -> Node {
+    let starts = [second.address.start, first.address.start];
+    prover.graph.binary(Opcode::Isub, starts[0], starts[1])
 }

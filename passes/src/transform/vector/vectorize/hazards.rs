@@ -103,7 +103,7 @@ impl Hazards {
         let distances = match Dependence::of(gated, lp, &stored.access, &other.access) {
             Dependence::None => return Ok(()),
             Dependence::Constant { distances, .. } => distances,
-            Dependence::Invariant { .. } => {
+            Dependence::Invariant => {
                 self.unknown.entry(arrays).or_default().push(pair);
                 return Ok(());
             }
