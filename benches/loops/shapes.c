@@ -27,7 +27,7 @@ KERNEL(float, index_of_greatest, 2000, 30000) {
     FOR(i, 0, n) if (a[i] * b[i] > best) { best = a[i] * b[i]; at = i; }
     c[0] = at;
 }
-KERNEL(int32_t, first_match, 2000, 40000) { int at = -1; FOR(i, 0, n) if (at < 0 && a[i] == b[i] + 200) at = i; c[0] = at; }
+KERNEL(int32_t, first_match, 2000, 40000) { int at = -1; FOR(i, 0, n) if (a[i] == b[i] + 200 && at < 0) at = i; c[0] = at; }
 KERNEL(int32_t, sum_of_positives, 2000, 30000) { int64_t sum = 0; FOR(i, 0, n) if (a[i] > 100) sum += a[i]; *(int64_t *)c = sum; }
 KERNEL(float, copy_where_set, 2000, 20000) { FOR(i, 0, n) if (a[i] > 0.02f) c[i] = b[i] * d[i]; }
 KERNEL(float, lengths_of_vectors, 1000, 30000) {

@@ -9,6 +9,8 @@ use rustc_hash::FxHashSet;
 
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::cost::{Work, size};
+use crate::analysis::gated::Gated;
+use crate::analysis::symbolic::TripCount;
 use crate::clif;
 use crate::clif::edges::Edge;
 use crate::tables;
@@ -16,6 +18,8 @@ use crate::tables;
 /// How many loops one pass takes. Each pass may copy each loop, and Cranelift's own time grows
 /// faster than a function does.
 const MAX_LOOPS: usize = 500;
+/// The most blocks of a loop that is not crowded, those of its inner loops included.
+const MAX_UNCROWDED_BLOCKS: usize = 32;
 
 /// A reducible loop that is not cold, and is entered by one edge that can be split.
 ///
@@ -119,6 +123,19 @@ impl<'a> NaturalLoop<'a> {
     pub fn makes_calls(&self, func: &Function) -> bool {
         self.hot_insts(func)
             .any(|inst| func.dfg.insts[inst].opcode().is_call())
+    }
+
+    /// Whether it is one of many things that the next loop out does, so that registers are scarce.
+    pub fn is_in_crowded_loop(&self) -> bool {
+        let nest = self.cfg.loops();
+        let outer = nest.parent(self.id);
+        outer.is_some_and(|outer| nest.blocks(outer).len() > MAX_UNCROWDED_BLOCKS)
+    }
+
+    /// Whether it is in a crowded loop that gives it a new `count` each time, as a decoder or an
+    /// interpreter does. Such a loop tends to be too short to repay tests in front of it.
+    pub fn is_likely_short(&self, gated: &Gated, count: TripCount) -> bool {
+        self.is_in_crowded_loop() && gated.graph.level(count.iteration) == self.depth - 1
     }
 
     /// The back edges.

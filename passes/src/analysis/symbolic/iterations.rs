@@ -29,6 +29,8 @@ pub struct Iterations {
     pub last: Node,
     /// The flags that must be set before the loop, for the answers given so far to be true.
     pub conditions: Vec<Node>,
+    /// The position among those of the test that `last` is at most this.
+    max_last: Option<(usize, i128)>,
     families: Vec<Family>,
     /// Whether a stride that is not a constant may be required to be 1.
     assumes_unit_strides: bool,
@@ -87,6 +89,7 @@ impl Iterations {
             depth: cfg.loops().depth(exit.stays.from),
             last,
             conditions: exit.count.proviso.into_iter().collect(),
+            max_last: None,
             families: Vec::new(),
             assumes_unit_strides: false,
         }
@@ -128,10 +131,26 @@ impl Iterations {
     pub fn require_last_at_most(&mut self, gated: &mut Gated, max: i128) {
         let ty = gated.graph[self.last].ty;
         let (_, type_max) = limits(ty.bits(), Sign::Unsigned);
-        if max < type_max {
-            let max = gated.number(ty, max);
-            self.require(gated, IntCC::UnsignedLessThanOrEqual, self.last, max);
+        if max >= self.max_last.map_or(type_max, |(_, so_far)| so_far) {
+            return;
         }
+        let limit = gated.number(ty, max);
+        let holds = gated
+            .graph
+            .compare(IntCC::UnsignedLessThanOrEqual, self.last, limit);
+        let position = self.replace_condition(self.max_last.map(|(position, _)| position), holds);
+        self.max_last = Some((position, max));
+    }
+
+    /// Puts `condition` in the place of the one at `position`, which it implies, or else adds it.
+    /// Returns where it is.
+    fn replace_condition(&mut self, position: Option<usize>, condition: Node) -> usize {
+        let position = position.unwrap_or_else(|| {
+            self.conditions.push(condition);
+            self.conditions.len() - 1
+        });
+        self.conditions[position] = condition;
+        position
     }
 
     /// Requires that `linear` does not wrap when read with `sign`, and returns its last value.
@@ -185,6 +204,7 @@ impl Iterations {
             depth,
             last: prover.number(ty, greatest - least),
             conditions: Vec::new(),
+            max_last: None,
             families: Vec::new(),
             assumes_unit_strides: false,
         };
@@ -313,13 +333,7 @@ impl Iterations {
             self.require_last_at_most(gated, half / family.step.abs());
         }
         let is_ordered = gated.graph.compare(family.sign.at_most(), least, greatest);
-        match family.test {
-            Some(test) => self.conditions[test] = is_ordered,
-            None => {
-                self.families[position].test = Some(self.conditions.len());
-                self.conditions.push(is_ordered);
-            }
-        }
+        self.families[position].test = Some(self.replace_condition(family.test, is_ordered));
     }
 
     /// Returns all the bytes that accesses of `size` bytes at `address` touch, if it varies only by

@@ -51,12 +51,9 @@ impl Gated<'_> {
         self.subtract_mu(next, mu, MAX_DEPTH)
     }
 
-    /// Returns `x - y`, in which `y` cancels if it is a summand of `x`.
-    pub fn difference(&mut self, x: Node, y: Node) -> Node {
-        match self.subtract_mu(x, y, MAX_DEPTH) {
-            Some(rest) => rest,
-            None => self.graph.binary(Opcode::Isub, x, y),
-        }
+    /// Returns `sum - summand`, if `summand` cancels.
+    pub fn without_summand(&mut self, sum: Node, summand: Node) -> Option<Node> {
+        self.subtract_mu(sum, summand, MAX_DEPTH)
     }
 
     /// Returns `node - mu`, if `mu` is a summand of `node` and so cancels.

@@ -30,6 +30,27 @@ pub struct TripCount {
     pub distance: Option<Distance>,
 }
 
+impl TripCount {
+    /// Simplifies the count for the case that it is not zero. Returns the flags that must be set for
+    /// it to be right now, one for each way in which it could be zero.
+    pub fn assume_not_zero(&mut self, gated: &mut Gated) -> Vec<Node> {
+        let graph = &mut gated.graph;
+        let mut flags = Vec::new();
+        while let Some([test, yes, no]) = graph.as_gamma(self.iteration) {
+            let is_zero = |arm| graph.as_constant(arm).is_some_and(|arm| arm.bits() == 0);
+            let (count, holds) = match (is_zero(yes), is_zero(no)) {
+                (true, _) => (no, false),
+                (_, true) => (yes, true),
+                _ => break,
+            };
+            let [if_true, if_false] = [holds, !holds].map(|is_set| graph.flag(is_set));
+            flags.push(graph.gamma(test, if_true, if_false));
+            self.iteration = count;
+        }
+        flags
+    }
+}
+
 /// The condition holds just when the iteration times `step` wraps to `total`.
 #[derive(Clone, Copy)]
 pub struct Distance {

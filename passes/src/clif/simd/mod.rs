@@ -108,6 +108,11 @@ impl Simd {
         if self == Self::Neon { 3 } else { 1 }
     }
 
+    /// The cost of multiplying the low or the high `u32`s of two vectors, into `u64`s.
+    pub fn widening_product_cost(self) -> u32 {
+        if self == Self::Neon { 1 } else { 3 }
+    }
+
     /// Whether the saturating `snarrow` and `unarrow` truncate lanes quicker than a shuffle does.
     pub fn truncates_by_packing(self) -> bool {
         self != Self::Neon

@@ -22,7 +22,7 @@ use crate::analysis::Analyses;
 use crate::analysis::cost::Growth;
 use crate::analysis::gated::{Gated, Node};
 use crate::analysis::loops::{NaturalLoop, UnitStrideLoop};
-use crate::analysis::symbolic::{Effort, Point, Prover, TripCount};
+use crate::analysis::symbolic::{Effort, Point, Prover, Sign, TripCount, limits};
 use crate::clif::constant::Constant;
 use crate::clif::edges::{self, Args, Edge};
 use crate::clif::{self, bytes};
@@ -34,7 +34,9 @@ pub struct Request {
     pub multiple: u32,
     /// The fewest iterations for which the main loop is entered.
     pub min_length: u32,
-    /// The flags that must be set for the main loop to be entered.
+    /// The flags that must be set for the main loop to be entered. The first kind fails for short
+    /// loops, and the second seldom.
+    pub length_tests: Vec<Node>,
     pub conditions: Vec<Node>,
     /// The counted exit, if it is at the loop's bottom and the main loop may do the iteration that
     /// takes it. Otherwise the remainder loop is left at least that one.
@@ -44,6 +46,8 @@ pub struct Request {
 /// The planned code around a main loop.
 pub struct MainLoop {
     guards: Vec<Expansion>,
+    /// How many of those, at the front, test the length.
+    length_tests: usize,
     /// The number of iterations that the main loop does.
     length: Expansion,
     /// The step of each of the header's parameters that is a counter.
@@ -75,6 +79,7 @@ impl Request {
             count: shape.exit.count,
             multiple: 1,
             min_length,
+            length_tests: Vec::new(),
             conditions: shape.iterations.conditions,
             exit: Some(shape.exit.stays.opposite()),
         }
@@ -88,43 +93,50 @@ impl MainLoop {
         let func = prover.func;
         let exit = request.exit;
         let exit = exit.filter(|&exit| can_bypass(prover.analyses, lp, exit));
+        let entry = Point::start_of(lp.header);
+        let last = request.count.iteration;
+        let ty = prover.graph[last].ty;
+        let (_, max_last) = prover.at(entry).range(last)?.get(Sign::Unsigned);
+        let (_, type_max) = limits(ty.bits(), Sign::Unsigned);
         let gated: &mut Gated = prover;
-        if gated.graph[request.count.iteration].ty.bits() > 64 {
+
+        // The iteration that exits is available only if the remainder loop can be bypassed.
+        let may_finish = exit.is_some();
+        let mut available = gated.graph.plus(last, may_finish.into());
+        // If adding it wraps the count to zero, the test of the length fails and the original runs.
+        let min_length = i128::from(request.min_length);
+        if min_length > max_last + i128::from(may_finish) || min_length > type_max {
             return None;
         }
-        let back_edges = gated.graph.resize(request.count.iteration, I64);
-        let mask = gated.number(I64, -i128::from(request.multiple));
-        let min_length = gated.number(I64, request.min_length.into());
-
-        // The iteration that exits is available only if the remainder loop can be bypassed. If
-        // adding it wraps the count to zero, the test of the length fails and the original runs.
-        let may_finish = exit.is_some();
-        let available = gated.graph.plus(back_edges, may_finish.into());
-        let length = gated.graph.binary(Opcode::Band, available, mask);
+        let min_length = gated.number(ty, min_length);
+        let at_least = IntCC::UnsignedGreaterThanOrEqual;
+        let is_long_enough = gated.graph.compare(at_least, available, min_length);
+        available = gated.graph.resize(available, I64);
+        // Cranelift would compute `available & -multiple` again in each block that uses it.
+        let low_bits = gated.number(I64, i128::from(request.multiple) - 1);
+        let remainder = gated.graph.binary(Opcode::Band, available, low_bits);
+        let length = gated.graph.binary(Opcode::Isub, available, remainder);
         let mut steps = Vec::new();
         for &param in func.dfg.block_params(lp.header) {
             let linear = gated.linear(gated.node(param), lp.depth);
             let is_word = clif::is_word(func.dfg.value_type(param));
             steps.push(linear.filter(|_| is_word).map(|linear| linear.step));
         }
-        let is_long_enough =
-            gated
-                .graph
-                .compare(IntCC::UnsignedGreaterThanOrEqual, available, min_length);
 
         // If the proviso fails the loop never exits, and so neither may the bypass.
         let mut conditions = request.conditions;
         if may_finish && let Some(proviso) = request.count.proviso {
             conditions.push(proviso);
         }
-        let entry = Point::start_of(lp.header);
         if prover.at(entry).truth(is_long_enough, Effort::Moderate) == Some(false) {
             return None;
         }
 
         let mut expander = Expander::new(prover, lp);
-        // The length is tested first, so that a short loop pays for one test only.
-        let mut guards = expander.guards(vec![is_long_enough])?;
+        // The length is tested first, so that a short loop pays for nothing else.
+        let mut guards = expander.guards(request.length_tests)?;
+        guards.extend(expander.guards(vec![is_long_enough])?);
+        let length_tests = guards.len();
         guards.extend(expander.guards(conditions)?);
         let mut bypass = None;
         if let Some(exit) = exit {
@@ -138,6 +150,7 @@ impl MainLoop {
             .collect();
         Some(Self {
             guards,
+            length_tests,
             length,
             steps,
             bypass,
@@ -156,7 +169,7 @@ impl MainLoop {
         let counters = self.steps.iter().flatten().count();
         let tests: usize = expansions.map(Expansion::instructions).sum();
         Growth::instructions(tests + branches + 2 * counters)
-            + Growth::arguments(branches * self.steps.len())
+            + Growth::arguments(branches.min(3) * self.steps.len())
     }
 
     /// Whether `resume` can compute the header's parameter at `position` by itself.
@@ -171,11 +184,19 @@ impl MainLoop {
         func.layout.remove_inst(jump);
 
         let mut block = lp.entry.from;
-        for guard in &self.guards {
+        let mut failure = (lp.header, initial_args.clone());
+        for (index, guard) in self.guards.iter().enumerate() {
+            // The rest seldom fail, and share one way out.
+            if index == self.length_tests {
+                let failed = edges::new_block_after(func, block);
+                func.layout.set_cold(failed);
+                edges::append_jump(func, failed, lp.header, &initial_args);
+                failure = (failed, Args::new());
+            }
             let next = edges::new_block_after(func, block);
             let mut at = FuncCursor::new(func).at_bottom(block);
             let holds = guard.emit(&mut at);
-            at.ins().brif(holds, next, &[], lp.header, &initial_args);
+            at.ins().brif(holds, next, &[], failure.0, &failure.1);
             block = next;
         }
         let length = self

@@ -116,6 +116,9 @@ fn is_linear_opcode(opcode: Opcode) -> bool {
 
 fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
     let exit = prover.counted_exits(lp.id).pop()?;
+    if lp.is_likely_short(prover, exit.count) {
+        return None;
+    }
     let mut iterations = Iterations::reaching(prover, exit, lp.header);
     let found = find_counters(prover, lp, &mut iterations)?;
 

@@ -33,8 +33,6 @@ use crate::transform::edit::ssa::Repair;
 const MAX_UNROLLED_SIZE: u32 = 64;
 /// The most copies of the body in the main loop.
 const MAX_FACTOR: u32 = 4;
-/// The most blocks that the next loop out may have.
-const MAX_OUTER_BLOCKS: usize = 32;
 
 struct Plan {
     /// The number of copies of the body, which is a power of two.
@@ -65,14 +63,7 @@ pub fn run(editor: &mut Editor) {
 }
 
 fn is_promising(func: &Function, lp: &NaturalLoop) -> bool {
-    if lp.blocks.len() != 1 || lp.makes_calls(func) {
-        return false;
-    }
-    // One of many things that an outer loop does tends to be short, and registers there are scarce.
-    let nest = lp.cfg.loops();
-    if let Some(outer) = nest.parent(lp.id)
-        && nest.blocks(outer).len() > MAX_OUTER_BLOCKS
-    {
+    if lp.blocks.len() != 1 || lp.makes_calls(func) || lp.is_in_crowded_loop() {
         return false;
     }
     !lp.values(func)
@@ -87,6 +78,7 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
         count: exit.count,
         multiple: factor,
         min_length: factor,
+        length_tests: Vec::new(),
         conditions: Vec::new(),
         exit: None,
     };

@@ -10,6 +10,7 @@
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Opcode, Type};
 
+use super::build::wider;
 use super::expr::{Expr, Exprs, Kind};
 use crate::analysis::symbolic::{Sign, limits};
 use crate::clif::constant::Constant;
@@ -90,10 +91,13 @@ impl Exprs {
         if cond == IntCC::Equal {
             return None;
         }
+        // The comparison may have been narrowed, and not the arms.
+        let sign = Sign::of(cond);
+        let wide = wider(ty, self[lesser].ty);
         let choice = Choice {
-            sign: Sign::of(cond),
-            lesser,
-            greater,
+            sign,
+            lesser: self.resize(lesser, wide, sign),
+            greater: self.resize(greater, wide, sign),
             yes,
             no,
         };
@@ -130,9 +134,6 @@ impl Exprs {
     fn as_extremum(&mut self, choice: Choice) -> Option<Expr> {
         let Choice { sign, yes, no, .. } = choice;
         let ty = self[yes].ty;
-        if ty.bits() > self[choice.lesser].ty.bits() {
-            return None;
-        }
         let (min, max) = extrema(sign);
         for (opcode, if_less, if_not) in [(min, yes, no), (max, no, yes)] {
             if let Some(x) = self.stand_in(if_less, choice.lesser, choice.greater, opcode, sign)

@@ -30,6 +30,7 @@ impl Exprs {
                 let is_scalar = matches!(self[amount].kind, Kind::Scalar(_));
                 is_lowered && (is_scalar || self.is_invariant(amount))
             }
+            Umulhi => node.ty == I32,
             FcvtFromSint | FcvtFromUint => is_lowered && operand_type(0) == I32,
             FcvtToUintSat => is_lowered && operand_type(0) == F32,
             _ => is_lowered,

@@ -16,7 +16,7 @@ use super::build::wider;
 use super::choice::{as_extremum, extrema};
 use super::expr::{Expr, Kind};
 use super::narrow::Narrower;
-use crate::analysis::symbolic::{Sign, limits};
+use crate::analysis::symbolic::{Range, Sign, limits};
 
 /// The types that have saturating and averaging instructions.
 const NARROW_TYPES: [Type; 2] = [I8, I16];
@@ -221,7 +221,14 @@ impl Narrower<'_> {
                 let biased = self.exprs.binary(Iadd, x, bias);
                 self.exprs.with_number(Sshr, biased, divisor.ilog2().into())
             }
-            (true, false) => return None,
+            (true, false) => {
+                let top_bit = self.exprs[x].ty.bits() - 1;
+                let is_negative = self.exprs.with_number(Sshr, x, top_bit.into());
+                let magnitude = self.exprs.unary(Iabs, self.exprs[x].ty, x);
+                let quotient = self.by_reciprocal(magnitude, divisor)?;
+                let flipped = self.exprs.binary(Bxor, quotient, is_negative);
+                self.exprs.binary(Isub, flipped, is_negative)
+            }
         };
         if matches!(opcode, Udiv | Sdiv) {
             return Some(quotient);
@@ -230,21 +237,35 @@ impl Narrower<'_> {
         Some(self.exprs.binary(Isub, x, multiple))
     }
 
-    /// Divides by a product and a shift, if 32 bits are enough for that.
+    /// Divides by a product and a shift, if the factors fit 32 bits.
     fn by_reciprocal(&mut self, x: Expr, divisor: i128) -> Option<Expr> {
         let (_, max) = self.exprs.range(x).get(Sign::Unsigned);
+        let fits = |number| u32::try_from(number).is_ok();
+        if !fits(max) || !fits(divisor) {
+            return None;
+        }
         let reciprocal = |shift: u32| (1 << shift) / divisor + 1;
         // The error of the reciprocal, times the dividend, must stay below the last place.
         let is_exact =
             |&shift: &u32| (reciprocal(shift) * divisor - (1 << shift)) * max < 1 << shift;
-        let shift = (1..32).find(is_exact)?;
-        u32::try_from(max * reciprocal(shift)).ok()?;
+        let in_low_half = (1..32)
+            .find(is_exact)
+            .filter(|&shift| fits(max * reciprocal(shift)));
+        let (opcode, shift) = match in_low_half {
+            Some(shift) => (Opcode::Imul, shift),
+            None => (Opcode::Umulhi, (32..64).find(is_exact)?),
+        };
+        if !fits(reciprocal(shift)) {
+            return None;
+        }
 
         let wide = self.exprs.resize(x, I32, Sign::Unsigned);
-        let product = self
+        let product = self.exprs.with_number(opcode, wide, reciprocal(shift));
+        let quotient = self
             .exprs
-            .with_number(Opcode::Imul, wide, reciprocal(shift));
-        let quotient = self.exprs.with_number(Opcode::Ushr, product, shift.into());
+            .with_number(Opcode::Ushr, product, (shift % 32).into());
+        let range = Range::full(I32).within(Sign::Unsigned, (0, max / divisor));
+        self.exprs.refine(quotient, range);
         Some(
             self.exprs
                 .resize(quotient, self.exprs[x].ty, Sign::Unsigned),

@@ -198,7 +198,8 @@ impl Kernel {
         let live = self.live_exprs();
         let arithmetic: u32 = live.iter().map(|&expr| self.exprs.scalar_cost(expr)).sum();
         let masks = self.stores.iter().filter(|store| store.mask.is_some());
-        let branches = masks.count() + self.exits.len();
+        // A branch on data is mispredicted now and then. One that leaves the loop is not.
+        let branches = 3 * masks.count() + self.exits.len();
         let effects = self.stores.len() + self.scatters.len() + self.totals.len() + branches;
         arithmetic + effects as u32
     }

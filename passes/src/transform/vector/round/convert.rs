@@ -61,6 +61,28 @@ impl Builder<'_> {
         opcodes.map(|opcode| self.inst(opcode, ty, &[vector]))
     }
 
+    /// Like `widen`, for halves whose user will absorb them.
+    pub fn free_halves(&mut self, vector: OpId, sign: Sign) -> [OpId; 2] {
+        let first_new = self.round.ops.next_key();
+        let halves = self.widen(vector, sign);
+        for half in halves.into_iter().filter(|&half| half >= first_new) {
+            self.round.ops[half].cost = Some(0);
+        }
+        halves
+    }
+
+    /// The high halves of the unsigned products of two vectors of `i32`s.
+    pub fn multiply_high(&mut self, x: OpId, y: OpId) -> OpId {
+        let [x, y] = [x, y].map(|factor| self.free_halves(factor, Sign::Unsigned));
+        let ty = self.simd.vector_of(I64);
+        let cost = Some(self.simd.widening_product_cost());
+        let multiply = OpKind::Inst(Opcode::Imul);
+        let products = [0, 1].map(|half| self.op(multiply, ty, &[x[half], y[half]], cost));
+        let high_half = |lane| self.source_in(&products, 2 * lane + 1, I32);
+        let sources: Vec<Source> = (0..self.simd.lanes(I32)).map(high_half).collect();
+        self.arrange(&sources, I32)[0]
+    }
+
     fn truncate(&mut self, lanes: &[Lane], to: Type) -> Vectors {
         let mut from = self.lane_type(lanes);
         let mut row = self.row(lanes);

@@ -141,8 +141,8 @@ impl Builder<'_> {
         let mask = self.row(&masks)[0];
         let bits = self.bits_of(mask, piece.lanes);
 
-        // About half the time the lanes are loaded one by one, at three instructions each.
-        let cost = 4 + 3 * piece.lanes / 2;
+        // Two tests, and now and then a few instructions for each lane.
+        let cost = 3 + piece.lanes;
         let ty = self.simd.vector_of(piece.lane_type);
         let vector = self.op(OpKind::MaskedLoad(piece), ty, &[bits], Some(cost));
         self.sources_in(vector, piece, lanes)

@@ -1,5 +1,6 @@
 //! Finds the vectors for a row of lanes.
 
+use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Opcode, Type};
 
 use super::builder::{Builder, StateKey};
@@ -114,10 +115,13 @@ impl Builder<'_> {
         for index in 0..rows[0].len() {
             let operands: Vectors = rows.iter().map(|row| row[index]).collect();
             vectors.push(match node.kind {
-                Kind::Compare(cond) => {
-                    let cost = self.simd.comparison_cost(cond, node.ty);
-                    self.op(OpKind::Compare(cond), ty, &operands, cost)
+                Kind::Compare(cond) => self.compare(cond, &operands),
+                Kind::Op(Opcode::Bnot)
+                    if let Some(opposite) = self.cheaper_opposite(operands[0]) =>
+                {
+                    opposite
                 }
+                Kind::Op(Opcode::Umulhi) => self.multiply_high(operands[0], operands[1]),
                 Kind::FloatCompare(cond) => {
                     self.op(OpKind::FloatCompare(cond), ty, &operands, Some(1))
                 }
@@ -151,7 +155,27 @@ impl Builder<'_> {
         rows
     }
 
+    fn compare(&mut self, cond: IntCC, operands: &[OpId]) -> OpId {
+        let ty = self.type_of(operands[0]);
+        let cost = self.simd.comparison_cost(cond, ty.lane_type());
+        self.op(OpKind::Compare(cond), ty, operands, cost)
+    }
+
+    /// Returns the complement of `mask`, if that is a comparison and its opposite costs less.
+    fn cheaper_opposite(&mut self, mask: OpId) -> Option<OpId> {
+        let node = self.node(mask).clone();
+        let OpKind::Compare(cond) = node.kind else {
+            return None;
+        };
+        let cost = |cond| self.simd.comparison_cost(cond, node.ty.lane_type());
+        let is_cheaper = cost(cond.complement())? < cost(cond)?;
+        is_cheaper.then(|| self.compare(cond.complement(), &node.operands))
+    }
+
     fn blend(&mut self, mask: OpId, yes: OpId, no: OpId) -> OpId {
+        if let Some(opposite) = self.cheaper_opposite(mask) {
+            return self.blend(opposite, no, yes);
+        }
         let lane_type = self.type_of(yes).lane_type();
         let mask_type = self.type_of(mask);
         let of_integers = matches!(self.node(mask).kind, OpKind::Compare(_));

@@ -219,14 +219,4 @@ impl Builder<'_> {
             Some(cost),
         )
     }
-
-    /// Like `widen`, for halves whose user will absorb them.
-    fn free_halves(&mut self, vector: OpId, sign: Sign) -> [OpId; 2] {
-        let first_new = self.round.ops.next_key();
-        let halves = self.widen(vector, sign);
-        for half in halves.into_iter().filter(|&half| half >= first_new) {
-            self.round.ops[half].cost = Some(0);
-        }
-        halves
-    }
 }

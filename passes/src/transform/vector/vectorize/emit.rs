@@ -16,18 +16,19 @@ use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Block, Function, InstBuilder, Value};
 
+use super::addressing::Addresses;
 use super::plan::Plan;
 use super::recurrences::Resume;
 use crate::analysis::loops::NaturalLoop;
+use crate::clif::constant;
 use crate::clif::edges::Args;
-use crate::clif::{access, constant};
 use crate::transform::edit::main_loop::{self, Setup};
 use crate::transform::vector::round::{Emitter, Position, as_args, enter, new_blocks};
 
 /// What one round hands to the next.
 #[derive(Clone)]
 struct Progress {
-    /// The number of iterations that are done.
+    /// The number of iterations that are done. Within a loop it is the counter for that number.
     done: Value,
     states: Vec<Value>,
     /// The accumulators within a batch, and the totals between batches.
@@ -37,8 +38,7 @@ struct Progress {
 struct LoopEmitter<'a> {
     plan: &'a Plan,
     rounds: Emitter<'a>,
-    /// The address of each array in the first iteration.
-    bases: Vec<Value>,
+    addresses: Addresses,
 }
 
 pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
@@ -47,17 +47,20 @@ pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
     }
     let setup = plan.main_loop.begin(func, lp);
     let at = &mut FuncCursor::new(func).at_bottom(setup.block);
-    let bases: Vec<Value> = plan.arrays.iter().map(|(base, _)| base.emit(at)).collect();
-    let rounds = Emitter::new(&plan.round, at, &bases);
+    let addresses = plan.addressing.emit(at);
+    let none = at.ins().iconst(I64, 0);
+    let counter = addresses.counter(at, none);
+    let first_addresses = addresses.at(at, counter);
+    let rounds = Emitter::new(&plan.round, at, &first_addresses);
     let start = Progress {
-        done: at.ins().iconst(I64, 0),
+        done: none,
         states: rounds.initial_states(),
         sums: initial_totals(at, plan, &setup),
     };
     let mut emitter = LoopEmitter {
         plan,
         rounds,
-        bases,
+        addresses,
     };
     let end = match plan.round.max_rounds {
         Some(max_rounds) => emitter.batches(at, start, setup.length, max_rounds),
@@ -163,24 +166,29 @@ impl LoopEmitter<'_> {
         leave: Block,
     ) -> Progress {
         let [body, after] = new_blocks(at);
+        let first = Progress {
+            done: self.addresses.counter(at, start.done),
+            ..start.clone()
+        };
+        let last_counter = self.addresses.counter(at, limit);
         if self.plan.copies == 1 {
-            at.ins().jump(body, &start.args());
+            at.ins().jump(body, &first.args());
         } else {
             let has_work = at.ins().icmp(IntCC::NotEqual, start.done, limit);
             at.ins()
-                .brif(has_work, body, &start.args(), after, &start.args());
+                .brif(has_work, body, &first.args(), after, &start.args()[1..]);
         }
 
-        let before = start.enter(at, body);
+        let before = first.enter(at, body);
         let next = self.trip(at, before, copies, leave);
-        let goes_on = at.ins().icmp(IntCC::NotEqual, next.done, limit);
-        let end = Progress {
-            done: limit,
-            ..next.clone()
-        };
+        let goes_on = at.ins().icmp(IntCC::NotEqual, next.done, last_counter);
         at.ins()
-            .brif(goes_on, body, &next.args(), after, &end.args());
-        end.enter(at, after)
+            .brif(goes_on, body, &next.args(), after, &next.args()[1..]);
+        Progress {
+            done: limit,
+            states: enter(at, after, &next.states),
+            sums: enter(at, after, &next.sums),
+        }
     }
 
     fn trip(
@@ -192,10 +200,7 @@ impl LoopEmitter<'_> {
     ) -> Progress {
         let round = &self.plan.round;
         let first = progress.done;
-        let mut addresses = Vec::new();
-        for (&base, &(_, step)) in self.bases.iter().zip(&self.plan.arrays) {
-            addresses.push(address_after(at, base, step, first));
-        }
+        let addresses = self.addresses.at(at, first);
 
         // Parts are combined with each other first, so that one operation waits for the last trip.
         let mut parts = vec![Vec::new(); round.accumulators.len()];
@@ -211,9 +216,9 @@ impl LoopEmitter<'_> {
                 at.goto_bottom(stays);
             }
             progress.states = self.rounds.finish(at, position);
-            progress.done = at
-                .ins()
-                .iadd_imm_u(first, i64::from(position.ahead + round.width));
+            progress.done = self
+                .addresses
+                .advance(at, first, position.ahead + round.width);
             for (index, parts) in parts.iter_mut().enumerate() {
                 parts.extend(self.rounds.parts(index));
             }
@@ -254,17 +259,6 @@ impl LoopEmitter<'_> {
             }
         }
     }
-}
-
-fn address_after(at: &mut FuncCursor, base: Value, step: i64, iterations: Value) -> Value {
-    if step == 0 {
-        return base;
-    }
-    if access::is_scale(step) {
-        return access::indexed(at, base, iterations, step);
-    }
-    let distance = at.ins().imul_imm_s(iterations, step);
-    at.ins().iadd(base, distance)
 }
 
 impl Progress {

@@ -11,7 +11,7 @@ use crate::analysis::Analyses;
 use crate::analysis::gated::Node;
 use crate::analysis::loops::{NaturalLoop, Reason, counter};
 use crate::analysis::memory::{Extent, KeptLength, Length};
-use crate::analysis::symbolic::{CountedExit, Iterations, Prover, Span};
+use crate::analysis::symbolic::{CountedExit, Iterations, Point, Prover, Sign, Span};
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::simd::Simd;
@@ -27,6 +27,9 @@ pub struct LegalLoop {
     pub blocks: Vec<Block>,
     /// The exit at the loop's bottom. Any other way out is an early exit.
     pub exit: CountedExit,
+    /// The flags that must be set for the count of `exit` to be right.
+    pub length_tests: Vec<Node>,
+    pub max_trips: i128,
     /// Holds the guards, other than those that depend on the width.
     pub iterations: Iterations,
     pub accesses: Accesses,
@@ -131,20 +134,32 @@ impl LegalLoop {
     pub fn of(prover: &mut Prover, lp: &NaturalLoop) -> Result<Self, Obstacle> {
         let exits = prover.counted_exits(lp.id);
         let is_at_bottom = |exit: &&CountedExit| Some(exit.stays) == lp.only_latch();
-        let exit = match exits.iter().find(is_at_bottom) {
+        let mut exit = match exits.iter().find(is_at_bottom) {
             Some(&exit) => exit,
             None if exits.is_empty() => return Err(Obstacle::of_loop(NO_TRIP_COUNT)),
             None => return Err(Obstacle::of_loop("has its test away from its bottom")),
         };
+        if lp.is_likely_short(prover, exit.count) {
+            return Err(Obstacle::of_loop(
+                "is one of many things that an outer loop does, and is likely to be short",
+            ));
+        }
+        let range = prover
+            .at(Point::start_of(lp.header))
+            .range(exit.count.iteration);
+        let max_trips = range.map_or(i128::MAX, |range| range.get(Sign::Unsigned).1 + 1);
         let mut blocks = lp.blocks.to_vec();
         blocks.sort_unstable_by_key(|&block| lp.cfg.rank(block));
 
+        let length_tests = exit.count.assume_not_zero(prover);
         let mut iterations = Iterations::reaching(prover, exit, lp.header);
         let mut accesses = Accesses::of(prover, lp, &blocks, &mut iterations)?;
         let hazards = Hazards::of(prover, lp, &mut accesses, &mut iterations)?;
         let mut legal = Self {
             blocks,
             exit,
+            length_tests,
+            max_trips,
             iterations,
             accesses,
             hazards,
@@ -174,7 +189,10 @@ impl LegalLoop {
         } else {
             prover.seen_at(extent.pointer, lp.header)
         };
-        let distance = prover.difference(span.start, pointer);
+        let distance = match prover.without_summand(span.start, pointer) {
+            Some(distance) => distance,
+            None => prover.graph.binary(Opcode::Isub, span.start, pointer),
+        };
         let start = prover.graph.plus(distance, extent.offset.into());
         let end = prover.graph.binary(Opcode::Iadd, start, span.length);
         let at_most = IntCC::UnsignedLessThanOrEqual;

@@ -24,10 +24,12 @@
 //! | `body` | If-conversion: the body as a kernel |
 //! | `recurrences` | What becomes of the values that iterations hand on |
 //! | `plan` | The width, by cost |
+//! | `addressing` | The counter of the vector loop |
 //! | `emit` | The loops round the rounds |
-//! | `obstacle` | Why a loop stays scalar |
+//! | `features`, `obstacle` | Remarks on what was done, or why not |
 
 mod accesses;
+mod addressing;
 mod body;
 mod emit;
 mod features;

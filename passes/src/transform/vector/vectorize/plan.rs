@@ -3,13 +3,14 @@
 use cranelift_codegen::ir::{Inst, Type};
 use rustc_hash::FxHashMap;
 
+use super::addressing::Addressing;
 use super::body::{Body, Origin};
 use super::legality::{LegalLoop, NOT_READABLE};
 use super::obstacle::Obstacle;
 use super::recurrences::{self, Resume};
 use crate::analysis::cost::Growth;
 use crate::analysis::loops::NaturalLoop;
-use crate::analysis::symbolic::{Point, Prover, Sign};
+use crate::analysis::symbolic::Prover;
 use crate::clif::simd::Simd;
 use crate::transform::edit::expand::{Expander, Expansion};
 use crate::transform::edit::main_loop::{MainLoop, Request};
@@ -36,8 +37,7 @@ pub struct Plan {
     /// How many rounds one trip of the vector loop does. If several, a second loop does single ones.
     pub copies: u32,
     pub main_loop: MainLoop,
-    /// The address of each array in the first iteration, and its step.
-    pub arrays: Vec<(Expansion, i64)>,
+    pub addressing: Addressing,
     pub totals: Vec<Total>,
     pub resumes: FxHashMap<usize, Resume>,
     /// What must move out of the loop first.
@@ -58,21 +58,15 @@ impl Plan {
         let slowest = diagnose(prover, lp, &legal, &body);
         body.kernel.narrow();
 
-        let max_trips = max_trips(prover, lp, &legal);
-        let round = cheapest_round(prover, &legal, &body.kernel, max_trips, scalar_cost)
+        let round = cheapest_round(prover, &legal, &body.kernel, scalar_cost)
             .map_err(|obstacle| obstacle.unwrap_or(slowest))?;
         let main_loop = plan_main_loop(prover, lp, &mut legal, &round, scalar_cost)?;
 
         let unavailable = Obstacle::of_loop("has an invariant that cannot be computed before it");
         let mut expander = Expander::new(prover, lp);
-        let mut arrays = Vec::new();
-        for (index, array) in legal.accesses.arrays.iter().enumerate() {
-            let start = legal.accesses.start(expander.prover(), index);
-            arrays.push((
-                expander.expand(start).ok_or(unavailable)?,
-                array.movement.step,
-            ));
-        }
+        // An early exit must say how many iterations are done.
+        let addressing = Addressing::of(&mut expander, &legal.accesses, round.has_exit());
+        let addressing = addressing.ok_or(unavailable)?;
         let mut positions = 0..prover.func.dfg.num_block_params(lp.header);
         if !positions
             .all(|position| resumes.contains_key(&position) || main_loop.has_closed_form(position))
@@ -80,11 +74,11 @@ impl Plan {
             return Err(unavailable);
         }
         Ok(Self {
-            copies: copies(&round, max_trips),
+            copies: copies(&round, legal.max_trips),
             features: super::features::of(&legal, &body.kernel, &round, &resumes),
             round,
             main_loop,
-            arrays,
+            addressing,
             totals: body.kernel.totals,
             resumes,
             invariants: body.invariants,
@@ -122,19 +116,11 @@ fn check_masked_loads(legal: &LegalLoop, kernel: &Kernel) -> Result<(), Obstacle
     Ok(())
 }
 
-fn max_trips(prover: &mut Prover, lp: &NaturalLoop, legal: &LegalLoop) -> i128 {
-    let range = prover
-        .at(Point::start_of(lp.header))
-        .range(legal.exit.count.iteration);
-    range.map_or(i128::MAX, |range| range.get(Sign::Unsigned).1 + 1)
-}
-
 /// On failure, returns the obstacle to wider rounds if there was one.
 fn cheapest_round(
     prover: &Prover,
     legal: &LegalLoop,
     kernel: &Kernel,
-    max_trips: i128,
     scalar_cost: u32,
 ) -> Result<Round, Option<Obstacle>> {
     let simd = prover.analyses.target().simd;
@@ -142,7 +128,8 @@ fn cheapest_round(
     let mut best: Option<Round> = None;
     let mut obstacle = None;
     for (width, packing) in candidates(simd, kernel, &live) {
-        let is_too_short = (i128::from(width) > max_trips).then(|| Obstacle::of_loop(TOO_SHORT));
+        let is_too_short =
+            (i128::from(width) > legal.max_trips).then(|| Obstacle::of_loop(TOO_SHORT));
         if let Some(against) = legal.hazards.against(width).or(is_too_short) {
             obstacle = obstacle.or(Some(against));
             continue;
@@ -250,10 +237,14 @@ fn plan_main_loop(
     let guards_cost: u32 = guards.iter().chain(&length_guards).map(guard_cost).sum();
     let saving_per_round = (scalar_cost + LOOP_OVERHEAD) * round.width - round.cost - LOOP_OVERHEAD;
     let min_rounds = (guards_cost + fixed_cost(round)).div_ceil(saving_per_round.max(1));
+    if i128::from(min_rounds * round.width) > legal.max_trips {
+        return Err(Obstacle::of_loop(TOO_SHORT));
+    }
     let request = Request {
         count: legal.exit.count,
         multiple: round.width,
         min_length: min_rounds * round.width,
+        length_tests: legal.length_tests.clone(),
         conditions,
         exit: (!round.reads_ahead).then(|| legal.exit.stays.opposite()),
     };
