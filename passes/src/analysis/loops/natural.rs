@@ -127,9 +127,14 @@ impl<'a> NaturalLoop<'a> {
 
     /// Whether it is one of many things that the next loop out does, so that registers are scarce.
     pub fn is_in_crowded_loop(&self) -> bool {
+        self.blocks_of_outer_loop() > MAX_UNCROWDED_BLOCKS
+    }
+
+    /// How many blocks the next loop out has, if there is one.
+    pub fn blocks_of_outer_loop(&self) -> usize {
         let nest = self.cfg.loops();
-        let outer = nest.parent(self.id);
-        outer.is_some_and(|outer| nest.blocks(outer).len() > MAX_UNCROWDED_BLOCKS)
+        nest.parent(self.id)
+            .map_or(0, |outer| nest.blocks(outer).len())
     }
 
     /// Whether it is in a crowded loop that gives it a new `count` each time, as a decoder or an

@@ -6,7 +6,7 @@
 //! or loaded from a region whose pointers have their lengths beside them. Whether an access stays
 //! within the extent is for a test before its loop to show.
 
-use cranelift_codegen::ir::{InstructionData, Opcode, Value, ValueDef};
+use cranelift_codegen::ir::{Inst, InstructionData, Opcode, Value, ValueDef};
 
 use crate::analysis::Analyses;
 use crate::analysis::loops::counter;
@@ -83,19 +83,61 @@ impl Analyses<'_> {
         {
             return Some(extent(0, Length::Fixed(attributes.readable), false));
         }
+        if let Some(length) = self.length_beside(pointer) {
+            return Some(extent(0, Length::Kept(length), true));
+        }
         let inst = func.dfg.value_def(pointer).inst()?;
         if let Some((object, offset)) = scope.constant_object(func, inst) {
             let size = scope.program.attributes.constant(object)?.known_size();
             return Some(extent(offset, Length::Fixed(size), false));
         }
-        if let InstructionData::StackAddr {
+        let InstructionData::StackAddr {
             stack_slot, offset, ..
         } = func.dfg.insts[inst]
-        {
-            let size = func.sized_stack_slots[stack_slot].size;
-            return Some(extent(offset.into(), Length::Fixed(size.into()), true));
-        }
+        else {
+            return None;
+        };
+        let size = func.sized_stack_slots[stack_slot].size;
+        Some(extent(offset.into(), Length::Fixed(size.into()), true))
+    }
 
+    /// Returns where the length of `pointer` is kept, if on every path it was loaded from one field.
+    fn length_beside(&self, pointer: Value) -> Option<KeptLength> {
+        if !self.scope.program.attributes.has_regions() {
+            return None;
+        }
+        let mut sources = vec![pointer];
+        let mut length = None;
+        for index in 0..MAX_VISITS {
+            let Some(&value) = sources.get(index) else {
+                return length;
+            };
+            match self.func.dfg.value_def(value) {
+                ValueDef::Param(block, position) if block != clif::entry(self.func) => {
+                    let edges = self.cfg.incoming(block);
+                    if edges.len() > MAX_VISITS {
+                        return None;
+                    }
+                    for edge in edges {
+                        let argument = edge.value(self.func, position)?;
+                        if !sources.contains(&argument) {
+                            sources.push(argument);
+                        }
+                    }
+                }
+                definition => {
+                    let own = self.length_beside_load(definition.inst()?)?;
+                    if *length.get_or_insert(own) != own {
+                        return None;
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    fn length_beside_load(&self, inst: Inst) -> Option<KeptLength> {
+        let Self { func, scope, .. } = *self;
         let load = self.access(inst)?;
         let region = func.dfg.alias_regions[load.flags.alias_region()?].user_id;
         let (distance, region) = scope.program.attributes.length_beside(region)?;
@@ -103,11 +145,10 @@ impl Analyses<'_> {
         if !is_pointer || scope.program.volatile_regions.contains(&region) {
             return None;
         }
-        let length = KeptLength {
+        Some(KeptLength {
             address: load.address,
             offset: access::as_offset(i128::from(load.offset) + i128::from(distance))?,
             region,
-        };
-        Some(extent(0, Length::Kept(length), true))
+        })
     }
 }

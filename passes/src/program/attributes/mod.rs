@@ -141,6 +141,10 @@ impl Attributes {
         self.has_functions
     }
 
+    pub(crate) fn has_regions(&self) -> bool {
+        !self.regions.is_empty()
+    }
+
     pub(crate) fn has_data(&self) -> bool {
         self.has_data
     }

@@ -32,6 +32,8 @@ pub struct Request {
     pub count: TripCount,
     /// The number of iterations that the main loop does must be a multiple of this power of two.
     pub multiple: u32,
+    /// Whether the main loop will have several blocks.
+    pub has_branches: bool,
     /// The fewest iterations for which the main loop is entered.
     pub min_length: u32,
     /// The flags that must be set for the main loop to be entered. The first kind fails for short
@@ -78,6 +80,7 @@ impl Request {
         Self {
             count: shape.exit.count,
             multiple: 1,
+            has_branches: false,
             min_length,
             length_tests: Vec::new(),
             conditions: shape.iterations.conditions,
@@ -112,10 +115,7 @@ impl MainLoop {
         let at_least = IntCC::UnsignedGreaterThanOrEqual;
         let is_long_enough = gated.graph.compare(at_least, available, min_length);
         available = gated.graph.resize(available, I64);
-        // Cranelift would compute `available & -multiple` again in each block that uses it.
-        let low_bits = gated.number(I64, i128::from(request.multiple) - 1);
-        let remainder = gated.graph.binary(Opcode::Band, available, low_bits);
-        let length = gated.graph.binary(Opcode::Isub, available, remainder);
+        let length = round_down(gated, available, request.multiple, request.has_branches);
         let mut steps = Vec::new();
         for &param in func.dfg.block_params(lp.header) {
             let linear = gated.linear(gated.node(param), lp.depth);
@@ -246,6 +246,18 @@ impl MainLoop {
         at.ins()
             .brif(is_done, exit_block, &exit_args, lp.header, &args);
     }
+}
+
+/// Cranelift computes `count & -multiple` again in each block that uses it. That spares a register,
+/// but in a loop with branches it would be done on every trip.
+fn round_down(gated: &mut Gated, count: Node, multiple: u32, has_branches: bool) -> Node {
+    if !has_branches {
+        let mask = gated.number(I64, -i128::from(multiple));
+        return gated.graph.binary(Opcode::Band, count, mask);
+    }
+    let low_bits = gated.number(I64, i128::from(multiple) - 1);
+    let remainder = gated.graph.binary(Opcode::Band, count, low_bits);
+    gated.graph.binary(Opcode::Isub, count, remainder)
 }
 
 /// Whether all that is used after `exit` is known once the header's next arguments are.

@@ -1,5 +1,6 @@
 //! Holds dependences, and the tests that rule them out, to every pair of iterations.
 
+use cranelift_codegen::ir::Opcode;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst};
 use fastrand::Rng;

@@ -77,6 +77,7 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
     let request = Request {
         count: exit.count,
         multiple: factor,
+        has_branches: false,
         min_length: factor,
         length_tests: Vec::new(),
         conditions: Vec::new(),

@@ -192,8 +192,11 @@ impl Round {
         self.exit.is_some()
     }
 
-    /// Whether it has masked accesses, which take several blocks each.
-    pub fn branches(&self) -> bool {
+    pub fn has_branches(&self) -> bool {
+        self.has_exit() || self.update.is_some() || self.has_masked_accesses()
+    }
+
+    pub fn has_masked_accesses(&self) -> bool {
         let is_masked = |effect: &Effect| matches!(effect, Effect::MaskedStore { .. });
         let is_masked_load = |op: &Op| matches!(op.node.kind, OpKind::MaskedLoad(_));
         self.effects.iter().any(is_masked) || self.ops.values().any(is_masked_load)

@@ -17,7 +17,12 @@ use crate::clif::access::Access;
 use crate::clif::simd::Simd;
 use crate::transform::vector::kernel::Exprs;
 
+/// The most other blocks of a loop that holds a search.
+const MAX_BLOCKS_AROUND_SEARCH: usize = 6;
+
 const NO_TRIP_COUNT: Reason = "has no trip count";
+const LIKELY_SHORT: Reason =
+    "is one of many things that an outer loop does, so it is likely to be short";
 const MAY_TRAP: Reason = "may trap";
 pub const NOT_READABLE: Reason = "may not be reached, and its bytes are not known to be readable";
 
@@ -65,6 +70,12 @@ pub fn check_shape(analyses: Analyses, lp: &NaturalLoop) -> Result<(), Obstacle>
         return Err(Obstacle::of_param(param, "does not fit a lane"));
     }
 
+    // A search is as long as its data make it, whatever its bound is. One that is often repeated
+    // tends to stop within a round, and its guards cost the outer loop registers.
+    let is_search = lp.hot_exits(func).count() > 1;
+    if is_search && lp.blocks_of_outer_loop() > lp.blocks.len() + MAX_BLOCKS_AROUND_SEARCH {
+        return Err(Obstacle::of_loop(LIKELY_SHORT));
+    }
     let has_early_exits = has_early_exits(analyses, lp);
     for inst in lp.insts(func) {
         let is_control = matches!(
@@ -140,9 +151,7 @@ impl LegalLoop {
             None => return Err(Obstacle::of_loop("has its test away from its bottom")),
         };
         if lp.is_likely_short(prover, exit.count) {
-            return Err(Obstacle::of_loop(
-                "is one of many things that an outer loop does, and is likely to be short",
-            ));
+            return Err(Obstacle::of_loop(LIKELY_SHORT));
         }
         let range = prover
             .at(Point::start_of(lp.header))
@@ -206,7 +215,7 @@ impl LegalLoop {
             }
             Length::Kept(length) => length,
         };
-        if !prover.analyses.is_available(extent.pointer, entry) {
+        if !prover.analyses.is_available(length.address, entry) {
             return None;
         }
         // All the spans in one extent share a test.

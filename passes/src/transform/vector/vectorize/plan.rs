@@ -194,7 +194,7 @@ fn is_better(round: &Round, best: &Round) -> bool {
 }
 
 fn copies(round: &Round, max_trips: i128) -> u32 {
-    if round.branches() {
+    if round.has_masked_accesses() {
         return 1;
     }
     let that_fit = MAX_UNROLLED_COST / (round.size() as u32).max(1);
@@ -243,6 +243,7 @@ fn plan_main_loop(
     let request = Request {
         count: legal.exit.count,
         multiple: round.width,
+        has_branches: round.has_branches(),
         min_length: min_rounds * round.width,
         length_tests: legal.length_tests.clone(),
         conditions,
