@@ -249,7 +249,8 @@ fn the_remainder_of_a_vectorised_loop_keeps_its_variables() {
         counters,
         sums,
     } = census(&func);
-    assert!(loops == 2 && counters >= 1 && sums == 1, "{func}");
+    // One loop does several rounds at a time, one does single rounds, and one is the original.
+    assert!(loops == 3 && counters >= 1 && sums == 1, "{func}");
     assert!(returns_the_sum(&func), "{func}");
 }
 

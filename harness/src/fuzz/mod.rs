@@ -152,7 +152,7 @@ impl Fuzzer {
     fn generated(&self, rng: &mut Rng) -> Trial {
         let regions = Regions::choose(rng, self.options.program_wide_regions);
         let isa = &*self.hosts[0];
-        let is_for_vectors = std::env::var_os("VECTORS").is_some() || rng.u8(..5) == 0;
+        let is_for_vectors = rng.u8(..5) == 0;
         let is_specialised = is_for_vectors || rng.u8(..9) < 5;
         let (functions, attributes) = if is_for_vectors {
             generate::vector_program(&mut rng.fork(), isa, regions)

@@ -118,7 +118,7 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
         Bitcast | Extractlane | Insertlane | Shuffle => true,
         SwidenLow | SwidenHigh | UwidenLow | UwidenHigh | FvpromoteLow | Fvdemote => true,
         VanyTrue => true,
-        VhighBits => func.dfg.ctrl_typevar(inst) == I32,
+        VhighBits => func.dfg.ctrl_typevar(inst) == I32 && types.all(|ty| ty.lane_type().is_int()),
         ScalarToVector => func.dfg.ctrl_typevar(inst).lane_type().is_float(),
         UaddSat | SaddSat | UsubSat | SsubSat | AvgRound | Snarrow | Unarrow => {
             types.all(|ty| ty.is_vector() && ty.lane_bits() <= 32)
@@ -126,9 +126,9 @@ fn is_always_lowered(func: &Function, inst: Inst, target: Target) -> bool {
         }
         IaddPairwise => matches!(func.dfg.ctrl_typevar(inst), I16X8 | I32X4),
         FcvtFromSint | FcvtFromUint | FcvtToSintSat | FcvtToUintSat
-            if matches!(func.dfg.ctrl_typevar(inst), F32X4 | I32X4) =>
+            if func.dfg.ctrl_typevar(inst).is_vector() =>
         {
-            true
+            types.all(|ty| matches!(ty, F32X4 | I32X4))
         }
         Imul => func.dfg.ctrl_typevar(inst) != I8X16,
         Iadd | Isub | Ineg | Iabs | Smin | Smax | Umin | Umax | Band | Bor | Bxor | Bnot | Ishl

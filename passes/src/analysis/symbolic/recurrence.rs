@@ -144,8 +144,10 @@ impl Gated<'_> {
     /// starts where that would have been an iteration earlier. Rotation leaves such μs.
     fn linear_follower(&mut self, mu: Node, depth_left: u32) -> Option<AddRec> {
         let next = self.next(mu)?;
-        let (leader, _) = self.graph.as_offset(next)?;
-        if !matches!(self.graph[leader].kind, Kind::Mu(_, Recurrence::Step(_))) {
+        let (leader, offset) = self.graph.as_offset(next)?;
+        // One that would equal its leader is a matter for `twins`.
+        if !matches!(self.graph[leader].kind, Kind::Mu(_, Recurrence::Step(step)) if step != offset)
+        {
             return None;
         }
         let next = self.linear_within(next, self.graph.level(mu), depth_left)?;

@@ -26,11 +26,12 @@
 //! | `plan` | The width, by cost |
 //! | `addressing` | The counter of the vector loop |
 //! | `emit` | The loops round the rounds |
-//! | `features`, `obstacle` | Remarks on what was done, or why not |
+//! | `features`, `obstacle`, `diagnosis` | Remarks on what was done, or why not |
 
 mod accesses;
 mod addressing;
 mod body;
+mod diagnosis;
 mod emit;
 mod features;
 mod hazards;
@@ -80,9 +81,7 @@ pub fn run(editor: &mut Editor) {
                 format!("runs {} iterations at a time", plan.iterations_per_trip())
             })
         {
-            for (what, remark) in plan.features() {
-                editor.record(first, what, |_| remark.to_owned());
-            }
+            plan.features.report(editor, first);
             emit::vector_loop(editor.func_mut(), &mut lp, &plan);
         }
     }

@@ -4,12 +4,14 @@ use cranelift_codegen::ir::{Inst, Type};
 use rustc_hash::FxHashMap;
 
 use super::addressing::Addressing;
-use super::body::{Body, Origin};
+use super::body::Body;
+use super::diagnosis;
+use super::features::{self, Features};
 use super::legality::{LegalLoop, NOT_READABLE};
 use super::obstacle::Obstacle;
 use super::recurrences::{self, Resume};
 use crate::analysis::cost::Growth;
-use crate::analysis::loops::NaturalLoop;
+use crate::analysis::loops::{NaturalLoop, Reason};
 use crate::analysis::symbolic::Prover;
 use crate::clif::simd::Simd;
 use crate::transform::edit::expand::{Expander, Expansion};
@@ -32,6 +34,8 @@ const ACCUMULATOR_COST: u32 = 6;
 /// The work that it costs to plan one expression of a kernel, for one width.
 const WORK_PER_EXPR: usize = 8;
 
+const TOO_SHORT: Reason = "is too short";
+
 pub struct Plan {
     pub round: Round,
     /// How many rounds one trip of the vector loop does. If several, a second loop does single ones.
@@ -42,11 +46,8 @@ pub struct Plan {
     pub resumes: FxHashMap<usize, Resume>,
     /// What must move out of the loop first.
     pub invariants: Vec<Inst>,
-    features: Vec<Feature>,
+    pub features: Features,
 }
-
-/// A statistic, and the remark that goes with it.
-pub type Feature = (&'static str, &'static str);
 
 impl Plan {
     pub fn of(prover: &mut Prover, lp: &NaturalLoop) -> Result<Self, Obstacle> {
@@ -55,7 +56,7 @@ impl Plan {
         let scalar_cost = body.kernel.scalar_cost();
         let resumes = recurrences::resolve(prover, lp, &mut legal.iterations, &mut body);
         check_masked_loads(&legal, &body.kernel)?;
-        let slowest = diagnose(prover, lp, &legal, &body);
+        let slowest = diagnosis::likely_obstacle(prover, lp, &legal, &body);
         body.kernel.narrow();
 
         let round = cheapest_round(prover, &legal, &body.kernel, scalar_cost)
@@ -75,7 +76,7 @@ impl Plan {
         }
         Ok(Self {
             copies: copies(&round, legal.max_trips),
-            features: super::features::of(&legal, &body.kernel, &round, &resumes),
+            features: features::of(&legal, &body.kernel, &round, &resumes),
             round,
             main_loop,
             addressing,
@@ -87,10 +88,6 @@ impl Plan {
 
     pub fn iterations_per_trip(&self) -> u32 {
         self.round.width * self.copies
-    }
-
-    pub fn features(&self) -> impl Iterator<Item = Feature> {
-        self.features.iter().copied()
     }
 
     pub fn growth(&self) -> Growth {
@@ -149,15 +146,16 @@ fn cheapest_round(
     best.ok_or(obstacle)
 }
 
-const TOO_SHORT: &str = "is too short";
-
 /// The widths and packings that are worth a try, narrowest first.
 fn candidates(simd: Simd, kernel: &Kernel, live: &[Expr]) -> Vec<(u32, Packing)> {
+    // An invariant takes vectors only if it is itself stored or added up.
     let varying = live
         .iter()
-        .filter(|&&expr| !kernel.exprs.is_invariant(expr));
-    let stored = kernel.stores.iter().map(|store| &store.value);
-    let types = varying.chain(stored).map(|&expr| kernel.exprs[expr].ty);
+        .copied()
+        .filter(|&expr| !kernel.exprs.is_invariant(expr));
+    let types = varying
+        .chain(kernel.effects())
+        .map(|expr| kernel.exprs[expr].ty);
     let lanes = types.map(|ty: Type| simd.lanes(ty) as u32);
     let max_width = lanes.max().unwrap_or(0);
 
@@ -254,52 +252,4 @@ fn plan_main_loop(
         main_loop.add_guard(guard);
     }
     Ok(main_loop)
-}
-
-/// Names what would most likely keep vectors from paying.
-fn diagnose(prover: &Prover, lp: &NaturalLoop, legal: &LegalLoop, body: &Body) -> Obstacle {
-    let func = prover.func;
-    let kernel = &body.kernel;
-    let live = kernel.live_exprs();
-    let serial = kernel.exprs.params_of_all(&live);
-    if serial != 0 {
-        let reason = "depends on its own last value";
-        return match body.origins[serial.trailing_zeros() as usize] {
-            Origin::Param(position) => {
-                Obstacle::of_param(func.dfg.block_params(lp.header)[position], reason)
-            }
-            Origin::Cell(cell) => Obstacle::at(legal.accesses.cells[cell].access.inst, reason),
-        };
-    }
-    if let Some(indirect) = legal.accesses.indirect.first() {
-        return Obstacle::at(indirect.inst, "has no constant step");
-    }
-    let simd = prover.analyses.target().simd;
-    for inst in lp.insts(func) {
-        let expr = func
-            .dfg
-            .inst_results(inst)
-            .first()
-            .and_then(|result| body.values.get(result));
-        if let Some(&expr) = expr
-            && live.binary_search(&expr).is_ok()
-            && !kernel.exprs.is_invariant(expr)
-            && !kernel.exprs.has_vector_form(expr, simd)
-        {
-            return Obstacle::at(inst, "has no fast vector form on the target");
-        }
-    }
-    for cell in &legal.accesses.cells {
-        let step = legal.accesses.arrays[cell.place.array].movement.step;
-        if let Some((_, load)) = cell.last_load.filter(|_| !cell.is_readable) {
-            return Obstacle::at(load, NOT_READABLE);
-        }
-        if let Some((_, store)) = cell.first_store.filter(|_| !cell.is_always_stored) {
-            return Obstacle::at(store, "is conditional");
-        }
-        if step != 0 && step.unsigned_abs() != cell.access.size().into() {
-            return Obstacle::at(cell.access.inst, "does not step from element to element");
-        }
-    }
-    Obstacle::of_loop("would be no faster with vectors")
 }
