@@ -164,6 +164,19 @@ const MISTAKES: &[(&str, usize, usize, &str)] = &[
         22,
         "pairs of hexadecimal",
     ),
+    ("[regions.heap]", 3, 10, "named by its id"),
+    (
+        "[regions.1]\nlenght.offset = 8",
+        4,
+        1,
+        "did you mean `length`?",
+    ),
+    (
+        "[regions.1]\nlength = { region = 2 }",
+        4,
+        10,
+        "needs its `offset`",
+    ),
     ("[functions.length]", 3, 12, "did you mean \"%length\"?"),
     ("[function.\"%f\"]", 3, 2, "did you mean `functions`?"),
     (

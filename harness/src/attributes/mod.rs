@@ -29,7 +29,7 @@ pub struct Attributes {
     pub program_wide_regions: bool,
     pub volatile_regions: BTreeSet<u32>,
     /// Where the lengths are for the pointers in each alias region.
-    pub lengths: BTreeMap<u32, KeptLength>,
+    pub lengths: BTreeMap<u32, LengthField>,
     pub functions: BTreeMap<Symbol, FunctionAttributes>,
     pub data: BTreeMap<Symbol, Data>,
 }
@@ -66,7 +66,7 @@ pub struct Allocation {
 
 /// The arguments of `gatelift::RegionAttributes::length_at`.
 #[derive(Clone, Copy)]
-pub struct KeptLength {
+pub struct LengthField {
     pub offset: i32,
     pub region: u32,
 }

@@ -11,7 +11,7 @@ use super::embedded::{self, Embedded};
 use super::toml::{self, Item};
 use super::uses::Uses;
 use super::{
-    Allocation, Attributes, Data, FunctionAttributes, KeptLength, Symbol, ValueAttributes,
+    Allocation, Attributes, Data, FunctionAttributes, LengthField, Symbol, ValueAttributes,
 };
 use crate::text::{ClifFile, Source, nearest};
 
@@ -287,7 +287,7 @@ fn read_regions(table: &Item) -> Result<Memory> {
 }
 
 /// A length is in the `region` of its pointer, unless it says otherwise.
-fn read_length(table: &Item, mut region: u32) -> Result<KeptLength> {
+fn read_length(table: &Item, mut region: u32) -> Result<LengthField> {
     let mut offset = None;
     for entry in table.entries()? {
         match entry.key {
@@ -298,7 +298,7 @@ fn read_length(table: &Item, mut region: u32) -> Result<KeptLength> {
     }
     let offset =
         offset.ok_or_else(|| table.error("a length needs its `offset` from the pointer"))?;
-    Ok(KeptLength { offset, region })
+    Ok(LengthField { offset, region })
 }
 
 fn read_allocation(table: &Item, claims: &mut Claims) -> Result<Allocation> {

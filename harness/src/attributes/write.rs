@@ -5,7 +5,7 @@ use std::fmt::{Display, Write};
 use gatelift::{Inline, Memory, Returns};
 
 use super::read::{INLINE, MEMORY, RETURNS, VERSION};
-use super::{Attributes, Data, FunctionAttributes, KeptLength, Symbol, ValueAttributes, embedded};
+use super::{Attributes, Data, FunctionAttributes, LengthField, Symbol, ValueAttributes, embedded};
 use crate::text;
 
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl Attributes {
         if !self.volatile_regions.is_empty() {
             writer.set("volatile-regions", list(&self.volatile_regions));
         }
-        for (id, KeptLength { offset, region }) in &self.lengths {
+        for (id, LengthField { offset, region }) in &self.lengths {
             writer.start_table(format_args!("regions.{id}"));
             writer.set(
                 "length",

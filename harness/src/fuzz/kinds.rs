@@ -196,12 +196,17 @@ const KINDS: &[(&str, &[&str])] = &[
     ("narrow-rotations", &["shifts widened"]),
     ("null-bases", &["bases kept"]),
     ("wide-stores", &["offsets added"]),
+    ("float-loads", &["loads cast"]),
     ("trap-locations", &["edges split"]),
 ];
 
-/// Whether `pass` does nothing unless Pulley is a target, as it is for few seeds of a plain run.
-pub fn is_only_for_pulley(pass: &str) -> bool {
-    matches!(pass, "narrow-rotations" | "null-bases" | "wide-stores")
+/// The only target for which `pass` does anything, if few seeds of a plain run have that.
+pub fn only_target(pass: &str) -> Option<&'static str> {
+    match pass {
+        "narrow-rotations" | "null-bases" | "wide-stores" => Some("Pulley"),
+        "float-loads" => Some("x86-64 without AVX"),
+        _ => None,
+    }
 }
 
 /// The statistics that `pass` can count.

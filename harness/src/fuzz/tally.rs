@@ -118,12 +118,10 @@ impl Tally {
 }
 
 /// Marks a rewrite of `pass` that no program reached.
-fn reach_note(pass: &str, programs: u64) -> &'static str {
-    if programs != 0 {
-        ""
-    } else if kinds::is_only_for_pulley(pass) {
-        " (acts only for Pulley)"
-    } else {
-        " (never reached)"
+fn reach_note(pass: &str, programs: u64) -> String {
+    match kinds::only_target(pass) {
+        _ if programs != 0 => String::new(),
+        Some(target) => format!(" (acts only for {target})"),
+        None => " (never reached)".to_owned(),
     }
 }

@@ -54,7 +54,9 @@ fn before_compile(
             // A `VMMemoryDefinition` is a memory's base, and then its current length.
             let mut attributes = Attributes::new();
             let offset = isa.pointer_bytes().into();
-            attributes.region(base_region).length_at(offset, length_region);
+            attributes
+                .region(base_region)
+                .length_at(offset, length_region);
             *optimizer = optimizer.clone().attributes(attributes);
         }
         observed.functions += 1;

@@ -108,6 +108,69 @@ fn a_loop_that_leaves_the_memory_fills_it_first() {
     }
 }
 
+/// Adds one to each of `n` words, from one array into another.
+const INCREMENT: &str = r#"(module (memory (export "memory") 1 2)
+    (func (export "grow") (drop (memory.grow (i32.const 1))))
+    (func (export "f") (param $from i32) (param $to i32) (param $n i32)
+        (loop $again
+            (i32.store (local.get $to) (i32.add (i32.load (local.get $from)) (i32.const 1)))
+            (local.set $from (i32.add (local.get $from) (i32.const 4)))
+            (local.set $to (i32.add (local.get $to) (i32.const 4)))
+            (br_if $again (local.tee $n (i32.sub (local.get $n) (i32.const 1)))))))"#;
+
+/// How each call ends, and a checksum of the memory after it. The memory grows half way.
+fn increments(engine: &Engine, module: &Module) -> Vec<(bool, u64)> {
+    let mut store = Store::new(engine, ());
+    let instance = Instance::new(&mut store, module, &[]).unwrap();
+    let increment = instance
+        .get_typed_func::<(i32, i32, i32), ()>(&mut store, "f")
+        .unwrap();
+    let grow = instance
+        .get_typed_func::<(), ()>(&mut store, "grow")
+        .unwrap();
+    let memory = instance.get_memory(&mut store, "memory").unwrap();
+    let mut outcomes = Vec::new();
+    for _ in 0..2 {
+        for end in [0, 1 << 16, 1 << 17] {
+            for near in [-257, -256, -255, -252, -8].map(|distance| end + distance) {
+                for (from, to) in [(near, 1000), (1000, near), (near, near), (near - 4, near)] {
+                    let traps = increment.call(&mut store, (from, to, 64)).is_err();
+                    let bytes = memory.data(&store).iter();
+                    let checksum =
+                        bytes.fold(0u64, |sum, &byte| sum.wrapping_mul(31) ^ u64::from(byte));
+                    outcomes.push((traps, checksum));
+                }
+            }
+        }
+        grow.call(&mut store, ()).unwrap();
+    }
+    outcomes
+}
+
+#[test]
+fn a_vector_loop_traps_where_the_memory_ends_now() {
+    for memory in [Memory::Guarded, Memory::Branching] {
+        let mode = Mode {
+            memory,
+            ..Mode::default()
+        };
+        let engine = mode.engine().unwrap();
+        let optimizer = Optimizer::new().verify_each(true);
+        let (module, observed) =
+            compiling_with(Some(&optimizer), || Module::new(&engine, INCREMENT));
+        assert!(observed.rewrites.contains_key("vectorize"), "{mode}");
+        let outcomes = increments(&engine, &module.unwrap());
+        assert_eq!(
+            outcomes,
+            increments(&engine, &compile(&engine, INCREMENT, false)),
+            "{mode}"
+        );
+        assert!(
+            outcomes.iter().any(|&(traps, _)| traps) && outcomes.iter().any(|&(traps, _)| !traps)
+        );
+    }
+}
+
 #[test]
 fn a_branch_does_not_stand_in_for_a_spectre_guard() {
     let text = r#"(module (memory 1 1) (func (export "f") (param $i i32) (result i32)

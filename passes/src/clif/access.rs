@@ -59,6 +59,11 @@ impl Address {
 }
 
 impl Access {
+    pub fn is_in_native_order(&self, target: Target) -> bool {
+        let order = self.flags.explicit_endianness();
+        order.is_none() || order == target.byte_order
+    }
+
     /// Describes any load or store, even a volatile one. A pass asks `Analyses::access` instead,
     /// which leaves those out.
     #[inline]

@@ -10,6 +10,7 @@ pub mod copy;
 pub mod duplicate;
 pub mod edges;
 pub mod effects;
+pub mod emit;
 pub mod fold;
 mod known;
 pub mod labels;

@@ -44,6 +44,8 @@ pub struct Target {
     pub far_calls_reach_host: bool,
     /// Pulley's back end ignores the offset of a store of an `i128`.
     pub drops_wide_store_offsets: bool,
+    /// On x86-64 without AVX, a comparison of vectors of floats may fault on an unaligned load.
+    pub folds_unaligned_loads_into_fcmp: bool,
     /// On Pulley an access traps if its base is null, whatever its offset.
     pub traps_on_null_base: bool,
     /// Whether Cranelift's own optimiser runs, and so gathers the constants of a sum.
@@ -87,6 +89,7 @@ impl Target {
         libcall_convention: None,
         far_calls_reach_host: false,
         drops_wide_store_offsets: false,
+        folds_unaligned_loads_into_fcmp: false,
         traps_on_null_base: false,
         reassociates: true,
         confuses_byte_orders: false,
@@ -134,6 +137,7 @@ impl Target {
             libcall_convention,
             far_calls_reach_host: is_pulley,
             drops_wide_store_offsets: is_pulley,
+            folds_unaligned_loads_into_fcmp: isa.name() == "x64" && !has_flag(isa, "has_avx"),
             traps_on_null_base: is_pulley,
             reassociates: isa.flags().opt_level() != OptLevel::None,
             confuses_byte_orders: !cfg!(cranelift_since = "0.135"),
@@ -202,6 +206,8 @@ impl Target {
             far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
             drops_wide_store_offsets: self.drops_wide_store_offsets
                 || other.drops_wide_store_offsets,
+            folds_unaligned_loads_into_fcmp: self.folds_unaligned_loads_into_fcmp
+                || other.folds_unaligned_loads_into_fcmp,
             traps_on_null_base: self.traps_on_null_base || other.traps_on_null_base,
             reassociates: self.reassociates && other.reassociates,
             confuses_byte_orders: self.confuses_byte_orders || other.confuses_byte_orders,

@@ -229,6 +229,9 @@ pub static PASSES: &[Pass] = &[
     Pass::function("wide-stores", backend::wide_stores::run)
         .required()
         .does("Legalisation: adds a 128-bit store's offset to its address, where the target drops it"),
+    Pass::function("float-loads", backend::float_loads::run)
+        .required()
+        .does("Legalisation: keeps unaligned loads out of comparisons of float vectors, where the target would fault"),
     Pass::function("volatile-accesses", backend::volatile_accesses::run)
         .required()
         .does("Keeps Cranelift from merging volatile accesses"),

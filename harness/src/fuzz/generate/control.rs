@@ -61,6 +61,7 @@ pub const SPECIALITIES: &[Statement] = &[
     |this| this.search_loop(),
     |this| this.cold_loop_and_return(),
     |this| this.cold_loop_and_return(),
+    |this| this.nest_and_return(),
     |this| this.neighbouring_elements(),
     |this| this.neighbouring_elements(),
     |this| this.boxed_loop(),

@@ -183,6 +183,43 @@ impl Generator<'_> {
         });
     }
 
+    /// Perhaps returns what a nest of three loops has computed.
+    pub(super) fn nest_and_return(&mut self) {
+        let returns = self.builder.func.signature.returns.clone();
+        let Some(ty) = returns
+            .first()
+            .map(|result| result.value_type)
+            .filter(|ty| ty.is_int())
+        else {
+            return;
+        };
+        let first = self.leaf(ty);
+        let total = self.new_variable(first);
+        let [outer, middle, inner] = [3, 3, 7].map(|most| self.count_over_indices(most));
+        let mix = |this: &mut Self, _| {
+            let old = this.builder.use_var(total);
+            let tripled = this.builder.ins().imul_imm_u(old, 3);
+            let element = this.load(ty);
+            let new = this.builder.ins().bxor(tripled, element);
+            this.builder.def_var(total, new);
+        };
+        self.repeat(outer, |this, _| {
+            this.repeat(middle, |this, _| this.repeat(inner, mix))
+        });
+
+        let [away, on] = self.blocks();
+        let stays = self.leaf(I8);
+        self.builder.ins().brif(stays, on, &[], away, &[]);
+        self.builder.switch_to_block(away);
+        let mut results: Vec<_> = returns
+            .iter()
+            .map(|result| self.leaf(result.value_type))
+            .collect();
+        results[0] = self.builder.use_var(total);
+        self.builder.ins().return_(&results);
+        self.builder.switch_to_block(on);
+    }
+
     /// Perhaps returns, by way of a cold loop or of a short cut, which share the return.
     pub(super) fn cold_loop_and_return(&mut self) {
         if !self.has_time_for(8) {

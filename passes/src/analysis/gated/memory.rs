@@ -41,8 +41,7 @@ impl Gated<'_> {
     /// not widen lanes.
     pub fn plain_access(&self, inst: Inst) -> Option<Access> {
         let access = self.analyses.access(inst)?;
-        let order = access.flags.explicit_endianness();
-        let is_native = order.is_none() || order == self.analyses.target().byte_order;
+        let is_native = access.is_in_native_order(self.analyses.target());
         let widens_lanes = access::widens_lanes(self.func.dfg.insts[inst].opcode());
         (is_native && !widens_lanes).then_some(access)
     }

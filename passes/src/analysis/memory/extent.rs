@@ -14,6 +14,8 @@ use crate::clif::{self, access};
 
 /// How many values are visited on the way back from one address.
 const MAX_VISITS: usize = 24;
+/// How many values, and how many edges into one join, a pointer may come by.
+const MAX_JOIN_SOURCES: usize = 24;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Extent {
@@ -27,12 +29,12 @@ pub struct Extent {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Length {
     Fixed(u64),
-    Kept(KeptLength),
+    InMemory(LengthField),
 }
 
 /// A length that can be loaded, as wide as a pointer, from `address + offset`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct KeptLength {
+pub struct LengthField {
     pub address: Value,
     pub offset: i32,
     /// The `user_id` of its alias region.
@@ -41,11 +43,11 @@ pub struct KeptLength {
 
 impl Analyses<'_> {
     /// Returns the extent of a pointer that `address` is an offset from.
-    pub fn extent_around(&self, address: Value) -> Option<Extent> {
+    pub fn underlying_extent(&self, address: Value) -> Option<Extent> {
         let mut pending = vec![address];
         for _ in 0..MAX_VISITS {
             let value = pending.pop()?;
-            if let Some(extent) = self.extent_of(value) {
+            if let Some(extent) = self.extent_of_base(value) {
                 return Some(extent);
             }
             match clif::definition(self.func, value) {
@@ -70,7 +72,7 @@ impl Analyses<'_> {
         }
     }
 
-    fn extent_of(&self, pointer: Value) -> Option<Extent> {
+    fn extent_of_base(&self, pointer: Value) -> Option<Extent> {
         let Self { func, scope, .. } = *self;
         let extent = |offset, length, is_writable| Extent {
             pointer,
@@ -84,7 +86,7 @@ impl Analyses<'_> {
             return Some(extent(0, Length::Fixed(attributes.readable), false));
         }
         if let Some(length) = self.length_beside(pointer) {
-            return Some(extent(0, Length::Kept(length), true));
+            return Some(extent(0, Length::InMemory(length), true));
         }
         let inst = func.dfg.value_def(pointer).inst()?;
         if let Some((object, offset)) = scope.constant_object(func, inst) {
@@ -102,20 +104,22 @@ impl Analyses<'_> {
     }
 
     /// Returns where the length of `pointer` is kept, if on every path it was loaded from one field.
-    fn length_beside(&self, pointer: Value) -> Option<KeptLength> {
+    fn length_beside(&self, pointer: Value) -> Option<LengthField> {
         if !self.scope.program.attributes.has_regions() {
             return None;
         }
         let mut sources = vec![pointer];
         let mut length = None;
-        for index in 0..MAX_VISITS {
-            let Some(&value) = sources.get(index) else {
-                return length;
-            };
+        let mut visited = 0;
+        while let Some(&value) = sources.get(visited) {
+            visited += 1;
+            if visited > MAX_JOIN_SOURCES {
+                return None;
+            }
             match self.func.dfg.value_def(value) {
                 ValueDef::Param(block, position) if block != clif::entry(self.func) => {
                     let edges = self.cfg.incoming(block);
-                    if edges.len() > MAX_VISITS {
+                    if edges.len() > MAX_JOIN_SOURCES {
                         return None;
                     }
                     for edge in edges {
@@ -133,10 +137,10 @@ impl Analyses<'_> {
                 }
             }
         }
-        None
+        length
     }
 
-    fn length_beside_load(&self, inst: Inst) -> Option<KeptLength> {
+    fn length_beside_load(&self, inst: Inst) -> Option<LengthField> {
         let Self { func, scope, .. } = *self;
         let load = self.access(inst)?;
         let region = func.dfg.alias_regions[load.flags.alias_region()?].user_id;
@@ -145,7 +149,7 @@ impl Analyses<'_> {
         if !is_pointer || scope.program.volatile_regions.contains(&region) {
             return None;
         }
-        Some(KeptLength {
+        Some(LengthField {
             address: load.address,
             offset: access::as_offset(i128::from(load.offset) + i128::from(distance))?,
             region,

@@ -15,7 +15,7 @@ mod summary;
 mod tests;
 
 pub use alias::{Overlap, is_same_value};
-pub use extent::{Extent, KeptLength, Length};
+pub use extent::{Extent, Length, LengthField};
 pub use footprint::{Footprint, Touch};
 pub use liveness::SlotLiveness;
 pub use location::{Anchor, Location, Object};

@@ -21,6 +21,9 @@ use crate::clif::constant::Constant;
 const MAX_DEPTH: u32 = 6;
 /// A term that can be larger than this is unlikely to be meant to reach its greatest value.
 const MAX_BOUNDED_TERM: i128 = 1 << 20;
+/// How far apart the members of a family may be. A mispredicted test then cannot take an address
+/// far beyond what its narrow type reaches, which a sandbox with guard pages relies on.
+const MAX_FAMILY_SPREAD: i128 = 1 << 16;
 
 /// Iterations 0 to `last` of the loop at `depth`.
 #[derive(Clone)]
@@ -285,7 +288,8 @@ impl Iterations {
             Some(constant) => (gated.number(ty, 0), constant.signed()),
             None => gated.without_constant(start),
         };
-        let (_, max_spread) = limits(ty.bits() - 2, Sign::Unsigned);
+        let (_, quarter) = limits(ty.bits() - 2, Sign::Unsigned);
+        let max_spread = quarter.min(MAX_FAMILY_SPREAD);
         let is_related = |family: &Family| {
             (family.base, family.step, family.sign) == (base, step, sign)
                 && gated.graph[family.first.1].ty == gated.graph[wide_start].ty

@@ -56,6 +56,7 @@ use super::gated::{Focus, Gated, Kind, Node, SavedGated};
 use super::value_flow::ValueFlowMethod;
 use crate::analysis::Analyses;
 use crate::clif;
+use crate::clif::constant::Constant;
 use crate::clif::edges::Edge;
 
 /// The work that one step costs: a substitution, a refinement of a range, or the use of a fact.
@@ -75,6 +76,13 @@ impl Sign {
             Self::Unsigned
         } else {
             Self::Signed
+        }
+    }
+
+    pub fn read(self, constant: Constant) -> i128 {
+        match self {
+            Self::Signed => constant.signed(),
+            Self::Unsigned => constant.bits() as i128,
         }
     }
 

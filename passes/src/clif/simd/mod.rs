@@ -1,6 +1,6 @@
 //! What a target's vectors can do, and how many machine instructions Cranelift makes of it.
 //!
-//! The figures are for x86-64 with AVX, where no operand needs a copy. `tests.rs` holds them against
+//! The costs for x86-64 leave out the copies of operands that AVX spares. `tests.rs` holds them against
 //! the code that Cranelift emits.
 
 mod shuffle;
@@ -13,7 +13,7 @@ use cranelift_codegen::ir::{Opcode, Type};
 
 pub use self::shuffle::{Mask, Pattern};
 
-/// A set of vector instructions. Each can do all that those before it can.
+/// A set of vector instructions. Each lowers all the CLIF that those before it do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Simd {
     None,

@@ -5,6 +5,7 @@ pub mod anchor;
 pub mod conditions;
 pub mod detour;
 pub mod divide;
+pub mod float_loads;
 pub mod latch;
 pub mod narrow_rotations;
 pub mod null_bases;

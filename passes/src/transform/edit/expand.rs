@@ -23,7 +23,7 @@ use smallvec::SmallVec;
 use crate::analysis::control::Loop;
 use crate::analysis::gated::{Gated, Kind, Node};
 use crate::analysis::loops::NaturalLoop;
-use crate::analysis::memory::KeptLength;
+use crate::analysis::memory::LengthField;
 use crate::analysis::symbolic::{Effort, Point, Prover, Sign};
 use crate::analysis::value_flow::Formula;
 use crate::clif::constant::Constant;
@@ -65,7 +65,7 @@ enum StepKind {
     Compare(IntCC),
     Select,
     /// A load of the length of an extent, from the operand.
-    Length(KeptLength),
+    Length(LengthField),
 }
 
 /// Plans expansions for the preheader of one loop.
@@ -327,7 +327,7 @@ impl Expansion {
 
     /// Returns a guard that holds if the unsigned result is at most `length`, whose address must be
     /// available.
-    pub fn at_most(mut self, length: KeptLength) -> Self {
+    pub fn at_most(mut self, length: LengthField) -> Self {
         let result = self.steps.len() - 1;
         let address = self.push(StepKind::Value(length.address), &[]);
         let length = self.push(StepKind::Length(length), &[address]);

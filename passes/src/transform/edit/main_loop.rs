@@ -38,7 +38,7 @@ pub struct Request {
     pub min_length: u32,
     /// The flags that must be set for the main loop to be entered. The first kind fails for short
     /// loops, and the second seldom.
-    pub length_tests: Vec<Node>,
+    pub trip_count_guards: Vec<Node>,
     pub conditions: Vec<Node>,
     /// The counted exit, if it is at the loop's bottom and the main loop may do the iteration that
     /// takes it. Otherwise the remainder loop is left at least that one.
@@ -49,7 +49,7 @@ pub struct Request {
 pub struct MainLoop {
     guards: Vec<Expansion>,
     /// How many of those, at the front, test the length.
-    length_tests: usize,
+    trip_count_guards: usize,
     /// The number of iterations that the main loop does.
     length: Expansion,
     /// The step of each of the header's parameters that is a counter.
@@ -82,7 +82,7 @@ impl Request {
             multiple: 1,
             has_branches: false,
             min_length,
-            length_tests: Vec::new(),
+            trip_count_guards: Vec::new(),
             conditions: shape.iterations.conditions,
             exit: Some(shape.exit.stays.opposite()),
         }
@@ -134,9 +134,9 @@ impl MainLoop {
 
         let mut expander = Expander::new(prover, lp);
         // The length is tested first, so that a short loop pays for nothing else.
-        let mut guards = expander.guards(request.length_tests)?;
+        let mut guards = expander.guards(request.trip_count_guards)?;
         guards.extend(expander.guards(vec![is_long_enough])?);
-        let length_tests = guards.len();
+        let trip_count_guards = guards.len();
         guards.extend(expander.guards(conditions)?);
         let mut bypass = None;
         if let Some(exit) = exit {
@@ -150,7 +150,7 @@ impl MainLoop {
             .collect();
         Some(Self {
             guards,
-            length_tests,
+            trip_count_guards,
             length,
             steps,
             bypass,
@@ -187,7 +187,7 @@ impl MainLoop {
         let mut failure = (lp.header, initial_args.clone());
         for (index, guard) in self.guards.iter().enumerate() {
             // The rest seldom fail, and share one way out.
-            if index == self.length_tests {
+            if index == self.trip_count_guards {
                 let failed = edges::new_block_after(func, block);
                 func.layout.set_cold(failed);
                 edges::append_jump(func, failed, lp.header, &initial_args);

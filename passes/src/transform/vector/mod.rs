@@ -22,3 +22,9 @@ fn vector_flags(access: &Access) -> MemFlagsData {
     let region = access.flags.alias_region();
     MemFlagsData::new().with_notrap().with_alias_region(region)
 }
+
+/// Whether vectors save a quarter. A smaller gain is eaten by what the costs leave out, such as a
+/// remainder loop, or a load that waits for scalar stores.
+fn is_profitable(vector_cost: u32, scalar_cost: u32) -> bool {
+    4 * vector_cost <= 3 * scalar_cost
+}

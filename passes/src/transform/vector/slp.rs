@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 
 use super::kernel::{Array, Expr, Exprs, Kernel, Kind, Place, Store};
 use super::round::{Emitter, Packing, Position, Round};
-use super::vector_flags;
+use super::{is_profitable, vector_flags};
 use crate::analysis::Analyses;
 use crate::analysis::cost::size;
 use crate::analysis::memory::Overlap;
@@ -94,8 +94,7 @@ fn as_lane(analyses: Analyses, inst: Inst) -> Option<Access> {
     let access = analyses.access(inst)?;
     let dfg = &analyses.func.dfg;
     let value = access.stored.unwrap_or_else(|| dfg.first_result(inst));
-    let order = access.flags.explicit_endianness();
-    let is_native = order.is_none() || order == analyses.target().byte_order;
+    let is_native = access.is_in_native_order(analyses.target());
     let has_room = access::as_offset(i128::from(access.offset).abs() + 2 * i128::from(MAX_OFFSET));
     let fits = Simd::has_lanes_of(dfg.value_type(value)) && has_room.is_some();
     (fits && is_native && access.flags.notrap()).then_some(access)
@@ -223,8 +222,7 @@ fn plan(analyses: Analyses, group: &[Candidate], uses: &SecondaryMap<Value, u32>
     packer.kernel.narrow();
 
     let round = Round::plan(&packer.kernel, analyses.target().simd, 1, Packing::Packed)?;
-    // Lanes are slower to load if scalars have just stored them, so ask for a quarter.
-    let pays = 4 * (round.cost + round.setup_cost) <= 3 * packer.saving(uses);
+    let pays = is_profitable(round.cost + round.setup_cost, packer.saving(uses));
     let bases = packer.arrays.iter().map(|access| access.address).collect();
     pays.then_some(Plan {
         stores,

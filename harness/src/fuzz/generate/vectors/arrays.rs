@@ -4,10 +4,11 @@ use cranelift_codegen::ir::types::{I8, I32, I64};
 use cranelift_codegen::ir::{
     AliasRegion, AliasRegionData, Function, InstBuilder, LibCall, MemFlagsData, Type, Value,
 };
+use cranelift_frontend::Variable;
 use fastrand::Rng;
 
 use super::{Generator, Sweep};
-use crate::attributes::{Attributes, KeptLength, Symbol, ValueAttributes};
+use crate::attributes::{Attributes, LengthField, Symbol, ValueAttributes};
 
 const PAGE_SIZE: u32 = 4096;
 /// The alias regions of a memory's base, of its length, and of its contents.
@@ -31,6 +32,8 @@ pub struct Array {
     pub walk: Walk,
     /// How many elements beyond an iteration's own it may access.
     pub reach: u32,
+    /// Stands for `start` and moves with the loop, if that does not use subscripts.
+    pointer: Option<Variable>,
     /// The size of its slot, if it has one.
     slot_size: Option<u32>,
 }
@@ -52,7 +55,7 @@ pub enum Walk {
 /// Declares what is true of the memory of `entry`, which has a vector shape.
 pub fn declare_extents(rng: &mut Rng, entry: &Function) -> Attributes {
     let mut attributes = Attributes::default();
-    let length = KeptLength {
+    let length = LengthField {
         offset: 8,
         region: REGION_IDS[1],
     };
@@ -122,6 +125,7 @@ impl Generator<'_> {
             start: self.base,
             walk,
             reach,
+            pointer: None,
             slot_size: None,
         };
         let max_size = (max_length * max_stride.min(5) + TABLE_LENGTH) * ty.bytes();
@@ -142,7 +146,7 @@ impl Generator<'_> {
 
     fn some_walk(&mut self, length: Value, max_stride: u32, is_first: bool) -> Walk {
         let stride = self.pick(&[2, 2, 3, 4, 4, 5]).min(max_stride);
-        match self.rng.u8(..if is_first { 17 } else { 21 }) {
+        match self.rng.u8(..if is_first { 17 } else { 23 }) {
             0..9 => Walk::Forwards(1),
             9..11 => Walk::Backwards(1),
             11..14 => Walk::Forwards(stride),
@@ -153,7 +157,7 @@ impl Generator<'_> {
                 let is_two = self.builder.ins().ushr_imm_u(noise, 2);
                 Walk::ByValue(self.builder.ins().iadd_imm_u(is_two, 1))
             }
-            17 | 18 => {
+            17 | 18 | 21 | 22 => {
                 let noise = self.noise(self.type_of(length));
                 let limit = self.builder.ins().iadd_imm_u(length, 1);
                 Walk::Until(self.builder.ins().urem(noise, limit))
@@ -228,6 +232,26 @@ impl Generator<'_> {
         self.builder.ins().iadd(offset, error)
     }
 
+    /// Has some of the arrays that are gone through forwards accessed by pointers.
+    pub(super) fn give_pointers(&mut self, sweep: &mut Sweep) {
+        for array in &mut sweep.arrays {
+            if matches!(array.walk, Walk::Forwards(_)) && self.one_in(4) {
+                array.pointer = Some(self.new_variable(array.start));
+            }
+        }
+    }
+
+    pub(super) fn advance_pointers(&mut self, sweep: &Sweep, iterations: u32) {
+        for array in &sweep.arrays {
+            if let (Some(pointer), Walk::Forwards(stride)) = (array.pointer, array.walk) {
+                let here = self.builder.use_var(pointer);
+                let distance = iterations * stride * array.ty.bytes();
+                let next = self.builder.ins().iadd_imm_u(here, i64::from(distance));
+                self.builder.def_var(pointer, next);
+            }
+        }
+    }
+
     /// The flags and the address for the element `extra` places after the current one.
     pub(super) fn element_at(
         &mut self,
@@ -235,7 +259,13 @@ impl Generator<'_> {
         array: Array,
         extra: u32,
     ) -> (MemFlagsData, Value) {
+        let start = array
+            .pointer
+            .map_or(array.start, |pointer| self.builder.use_var(pointer));
         let index = match array.walk {
+            Walk::Forwards(stride) if array.pointer.is_some() => {
+                self.number(I64, (sweep.copy * stride).into())
+            }
             Walk::Forwards(stride) => self
                 .builder
                 .ins()
@@ -264,13 +294,13 @@ impl Generator<'_> {
             Memory::Plain => {
                 let index = self.cast(index, I64, true);
                 let distance = self.builder.ins().imul_imm_u(index, size);
-                let address = self.builder.ins().iadd(array.start, distance);
+                let address = self.builder.ins().iadd(start, distance);
                 (MemFlagsData::new().with_notrap(), address)
             }
             Memory::Linear { base, region } => {
                 let index = self.resize(index, I32);
                 let distance = self.builder.ins().imul_imm_u(index, size);
-                let offset = self.builder.ins().iadd(array.start, distance);
+                let offset = self.builder.ins().iadd(start, distance);
                 let offset = self.builder.ins().uextend(I64, offset);
                 let address = self.builder.ins().iadd(base, offset);
                 (MemFlagsData::new().with_alias_region(Some(region)), address)

@@ -47,7 +47,7 @@ impl Generator<'_> {
     pub(super) fn some_element(&mut self, sweep: &Sweep, ty: Type) -> Value {
         let array = self.pick(&sweep.arrays);
         let element = self.load_lane(sweep, array);
-        let is_signed = sweep.arrays.len() % 3 == 0 || self.one_in(16);
+        let is_signed = sweep.arrays.len().is_multiple_of(3) || self.one_in(16);
         self.cast(element, ty, is_signed)
     }
 

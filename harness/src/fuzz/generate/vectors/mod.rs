@@ -1,4 +1,4 @@
-//! Programs that are one loop over arrays, or a piece of one without the loop, in all the shapes
+//! Programs that are a loop over arrays, or a piece of one without the loop, in all the shapes
 //! that vectors can take.
 //!
 //! They use the whole of the world's page, so their arrays may start or end at an unmapped one. They
@@ -29,6 +29,8 @@ struct Sweep {
     length: Value,
     /// The number of the element that the current statement is at.
     index: Value,
+    /// Which copy of an unrolled body the current statement is in.
+    copy: u32,
     /// Some values that the loop does not change.
     invariants: Vec<Value>,
     /// The values that iterations hand on.
@@ -39,6 +41,17 @@ struct Sweep {
 
 impl Generator<'_> {
     pub(super) fn vector_shape(&mut self) {
+        match self.rng.u8(..12) {
+            0 => {
+                let count = self.count_over_indices(3);
+                self.repeat(count, |this, _| this.vector_loop());
+            }
+            1 => (0..2).for_each(|_| self.vector_loop()),
+            _ => self.vector_loop(),
+        }
+    }
+
+    fn vector_loop(&mut self) {
         let copies = self.pick(&[1, 1, 1, 1, 1, 2, 2, 3, 4]);
         let element = self.pick(&ELEMENTS);
         if self.one_in(8) {
@@ -53,6 +66,7 @@ impl Generator<'_> {
 
         let zero = self.number(counter_type, 0);
         let counter = self.new_variable(zero);
+        self.give_pointers(&mut sweep);
         let [test, top] = self.blocks();
         self.fall_into(test);
         let first = self.builder.use_var(counter);
@@ -68,11 +82,13 @@ impl Generator<'_> {
         let mut seed = self.rng.u64(..);
         for copy in 0..copies {
             sweep.index = self.builder.ins().iadd_imm_u(first, i64::from(copy));
+            sweep.copy = copy;
             self.replay(seed, |this| this.sweep_body(&sweep));
             seed += u64::from(self.one_in(8));
         }
         let next = self.builder.ins().iadd_imm_u(first, i64::from(copies));
         self.builder.def_var(counter, next);
+        self.advance_pointers(&sweep, copies);
         self.builder.ins().jump(test, &[]);
 
         self.builder.switch_to_block(sweep.end);
@@ -163,6 +179,7 @@ impl Generator<'_> {
             wide,
             length,
             index: length,
+            copy: 0,
             invariants,
             carried,
             end,

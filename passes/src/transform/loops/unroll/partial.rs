@@ -79,7 +79,7 @@ fn plan(prover: &mut Prover, lp: &NaturalLoop) -> Option<Plan> {
         multiple: factor,
         has_branches: false,
         min_length: factor,
-        length_tests: Vec::new(),
+        trip_count_guards: Vec::new(),
         conditions: Vec::new(),
         exit: None,
     };

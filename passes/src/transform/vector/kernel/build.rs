@@ -63,10 +63,7 @@ impl Exprs {
         }
         let truncates = ty.bits() < from.bits();
         if let Some(constant) = self.as_constant(x) {
-            return match sign {
-                Sign::Signed => self.number(ty, constant.signed()),
-                Sign::Unsigned => self.number(ty, constant.bits() as i128),
-            };
+            return self.number(ty, sign.read(constant));
         }
         if let Some(mask) = self.as_flag(x) {
             return self.flag(mask, ty);
@@ -98,10 +95,9 @@ impl Exprs {
         if !ty.is_int() {
             return self.intern(Kind::Op(opcode), ty, &[x, y]);
         }
-        let commutes = Reduction::operation(opcode) == Some(opcode);
         let simpler = match (self.as_constant(x), self.as_constant(y)) {
             (Some(x), Some(y)) => self.fold(opcode, x, y),
-            (Some(_), None) if commutes => Some(self.binary(opcode, y, x)),
+            (Some(_), None) if is_commutative(opcode) => Some(self.binary(opcode, y, x)),
             (Some(x), None) if opcode == Opcode::Isub && x.bits() == 0 => {
                 Some(self.unary(Opcode::Ineg, ty, y))
             }
@@ -289,9 +285,13 @@ impl Exprs {
         }
     }
 
-    /// Returns `expr` with each key of `replacements` replaced by its value. The map also serves as
-    /// a memo.
-    pub fn substitute(&mut self, expr: Expr, replacements: &mut FxHashMap<Expr, Expr>) -> Expr {
+    /// Returns `expr` with some `Carried` leaves replaced, as `replacements` says. The map also
+    /// serves as a memo.
+    pub fn substitute_carried(
+        &mut self,
+        expr: Expr,
+        replacements: &mut FxHashMap<Expr, Expr>,
+    ) -> Expr {
         if !self.is_serial(expr) {
             return expr;
         }
@@ -300,12 +300,17 @@ impl Exprs {
         }
         let mut operands: Operands = self[expr].operands.clone();
         for operand in &mut operands {
-            *operand = self.substitute(*operand, replacements);
+            *operand = self.substitute_carried(*operand, replacements);
         }
         let rebuilt = self.rebuild(expr, &operands);
         replacements.insert(expr, rebuilt);
         rebuilt
     }
+}
+
+/// Whether the operands of an operation on integers may change places.
+pub fn is_commutative(opcode: Opcode) -> bool {
+    Reduction::operation(opcode) == Some(opcode)
 }
 
 pub fn is_shift(opcode: Opcode) -> bool {

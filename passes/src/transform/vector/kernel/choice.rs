@@ -7,13 +7,12 @@
 //! x < y ? y - x : x - y             abs(x - y), if that cannot overflow
 //! ```
 
+use cranelift_codegen::ir::Opcode;
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
-use cranelift_codegen::ir::{Opcode, Type};
 
 use super::build::wider;
 use super::expr::{Expr, Exprs, Kind};
 use crate::analysis::symbolic::{Sign, limits};
-use crate::clif::constant::Constant;
 
 /// `lesser < greater ? yes : no`
 #[derive(Clone, Copy)]
@@ -116,7 +115,7 @@ impl Exprs {
     fn mirrored(&mut self, choice: Choice) -> Option<Choice> {
         let ty = self[choice.lesser].ty;
         let (least, greatest) = limits(ty.bits(), choice.sign);
-        let bound = |expr| self.as_constant(expr).map(|bound| read(bound, choice.sign));
+        let bound = |expr| self.as_constant(expr).map(|bound| choice.sign.read(bound));
         let (lesser, greater) = match (bound(choice.lesser), bound(choice.greater)) {
             (_, Some(bound)) if bound > least => (self.number(ty, bound - 1), choice.lesser),
             (Some(bound), _) if bound < greatest => (choice.greater, self.number(ty, bound + 1)),
@@ -136,8 +135,8 @@ impl Exprs {
         let ty = self[yes].ty;
         let (min, max) = extrema(sign);
         for (opcode, if_less, if_not) in [(min, yes, no), (max, no, yes)] {
-            if let Some(x) = self.stand_in(if_less, choice.lesser, choice.greater, opcode, sign)
-                && let Some(y) = self.stand_in(if_not, choice.greater, choice.lesser, opcode, sign)
+            if let Some(x) = self.match_arm(if_less, choice.lesser, choice.greater, opcode, sign)
+                && let Some(y) = self.match_arm(if_not, choice.greater, choice.lesser, opcode, sign)
             {
                 let extremum = self.binary(opcode, x, y);
                 return Some(self.resize(extremum, ty, sign));
@@ -146,9 +145,9 @@ impl Exprs {
         None
     }
 
-    /// Returns what `arm` truncates, if it may stand for `compared` in an `opcode` with `other`.
-    /// It may be `compared` itself, or that with a bound on its other side.
-    fn stand_in(
+    /// Matches `arm` against `compared`, for an `opcode` with `other`. It allows a truncation, and an
+    /// opposite clamp as in `x < 0 ? 0 : min(x, 255)`. Returns the wide form of `arm`.
+    fn match_arm(
         &mut self,
         arm: Expr,
         compared: Expr,
@@ -156,7 +155,7 @@ impl Exprs {
         opcode: Opcode,
         sign: Sign,
     ) -> Option<Expr> {
-        let ty: Type = self[arm].ty;
+        let ty = self[arm].ty;
         if arm == self.resize(compared, ty, sign) {
             return Some(compared);
         }
@@ -168,8 +167,8 @@ impl Exprs {
         if value != compared {
             return None;
         }
-        let bound = read(self.as_constant(bound)?, sign);
-        let other = read(self.as_constant(other)?, sign);
+        let bound = sign.read(self.as_constant(bound)?);
+        let other = sign.read(self.as_constant(other)?);
         let (min, max) = extrema(sign);
         let is_clamp = ((opcode, inner) == (max, min) && other <= bound)
             || ((opcode, inner) == (min, max) && bound <= other);
@@ -230,12 +229,5 @@ pub fn with_sign(opcode: Opcode, sign: Sign) -> Opcode {
         Some((_, true)) => min,
         Some((_, false)) => max,
         None => opcode,
-    }
-}
-
-fn read(constant: Constant, sign: Sign) -> i128 {
-    match sign {
-        Sign::Signed => constant.signed(),
-        Sign::Unsigned => constant.bits() as i128,
     }
 }

@@ -45,7 +45,7 @@ impl Exprs {
         let is_of_mask = |&operand: &Expr| self.is_mask(operand);
         match node.kind {
             _ if self.is_invariant(expr) => 0,
-            Kind::Scalar(_) | Kind::Param(_) | Kind::Held(_) | Kind::Previous => 0,
+            Kind::Scalar(_) | Kind::Carried(_) | Kind::Held(_) | Kind::Previous => 0,
             Kind::Op(Ireduce) => 0,
             // A load can extend, and a branch or a conditional move can test either way.
             Kind::Op(Uextend | Sextend) if node.operands.iter().all(is_of_load) => 0,

@@ -33,10 +33,11 @@ pub enum Kind {
     /// `[address]`
     Gather(MemFlagsData),
     /// The carried value with this index, which the iterations must compute one after another.
-    Param(usize),
+    Carried(usize),
     /// The same, as it was when the round began.
     Held(usize),
-    /// `[first, value]`: `value` in the previous iteration, or `first` if there was none.
+    /// `[first, value]`: `value` in the previous iteration, or `first` if there was none. This
+    /// is a first-order recurrence.
     Previous,
     /// An instruction, on as many operands as it takes. `snarrow` and `unarrow` take one.
     Op(Opcode),
@@ -58,8 +59,8 @@ struct Entry {
     node: Node,
     /// `None` for a float.
     range: Option<Range>,
-    /// A bit for each `Param` that it is computed from.
-    params: u32,
+    /// A bit for each `Carried` that it is computed from.
+    carried: u32,
     is_invariant: bool,
 }
 
@@ -69,9 +70,19 @@ pub struct Exprs {
     index: FxHashMap<Node, Expr>,
 }
 
+impl Node {
+    pub fn is_unmasked_load(&self) -> bool {
+        matches!(self.kind, Kind::Load(_)) && self.operands.is_empty()
+    }
+
+    pub fn is_masked_load(&self) -> bool {
+        matches!(self.kind, Kind::Load(_)) && !self.operands.is_empty()
+    }
+}
+
 impl Exprs {
-    /// The most `Param`s that there may be.
-    pub const MAX_PARAMS: usize = u32::BITS as usize;
+    /// The most `Carried`s that there may be.
+    pub const MAX_CARRIED: usize = u32::BITS as usize;
 
     /// Returns the expression for exactly this node, which is not normalised.
     pub fn intern(&mut self, kind: Kind, ty: Type, operands: &[Expr]) -> Expr {
@@ -90,14 +101,14 @@ impl Exprs {
             }
             _ => false,
         };
-        let params = match kind {
-            Kind::Param(index) => 1 << index,
-            _ => self.params_of_all(operands),
+        let carried = match kind {
+            Kind::Carried(index) => 1 << index,
+            _ => self.carried_in_all(operands),
         };
         let expr = self.entries.push(Entry {
             range: ty.is_int().then(|| self.range_of(&node)),
             node: node.clone(),
-            params,
+            carried,
             is_invariant,
         });
         self.index.insert(node, expr);
@@ -149,18 +160,20 @@ impl Exprs {
         self.entries[expr].is_invariant
     }
 
-    /// A bit for each `Param` that `expr` is computed from.
-    pub fn params(&self, expr: Expr) -> u32 {
-        self.entries[expr].params
+    /// A bit for each `Carried` that `expr` is computed from.
+    pub fn carried_in(&self, expr: Expr) -> u32 {
+        self.entries[expr].carried
     }
 
-    pub fn params_of_all(&self, exprs: &[Expr]) -> u32 {
-        exprs.iter().fold(0, |all, &expr| all | self.params(expr))
+    pub fn carried_in_all(&self, exprs: &[Expr]) -> u32 {
+        exprs
+            .iter()
+            .fold(0, |all, &expr| all | self.carried_in(expr))
     }
 
     /// Whether each iteration needs the one before it to compute `expr`.
     pub fn is_serial(&self, expr: Expr) -> bool {
-        self.params(expr) != 0
+        self.carried_in(expr) != 0
     }
 
     pub fn as_constant(&self, expr: Expr) -> Option<Constant> {

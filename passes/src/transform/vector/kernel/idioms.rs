@@ -31,8 +31,8 @@ pub fn is_for_vectors_only(opcode: Opcode) -> bool {
 }
 
 impl Narrower<'_> {
-    /// Returns a narrow expression that gives `expr` when it is extended with the sign. Only the
-    /// bits of `used` will be.
+    /// Returns a narrow expression that gives `expr` when it is extended with the sign. The caller
+    /// reads only as many bits as `used` has.
     pub(super) fn idiom(&mut self, expr: Expr, used: Type) -> Option<(Expr, Sign)> {
         use Opcode::*;
         match self.exprs[expr].kind {
@@ -103,7 +103,10 @@ impl Narrower<'_> {
     }
 
     fn saturating_truncation(&mut self, x: Expr, ty: Type, sign: Sign) -> Option<Expr> {
-        let mut width = wider(self.fit(x, Sign::Signed), self.source_type(x)?);
+        let mut width = wider(
+            self.narrowest_with_sign(x, Sign::Signed),
+            self.source_type(x)?,
+        );
         if width.bits() > 32 || width.bits() <= ty.bits() {
             return None;
         }
@@ -170,7 +173,7 @@ impl Narrower<'_> {
         if self.exact_type(x, y, Some(Sign::Signed)).0 == self.exprs[expr].ty {
             return None;
         }
-        let (x, y, sign) = self.exactly(x, y, Some(Sign::Signed));
+        let (x, y, sign) = self.narrow_losslessly(x, y, Some(Sign::Signed));
         let (min, max) = extrema(sign);
         let greater = self.exprs.binary(max, x, y);
         let lesser = self.exprs.binary(min, x, y);

@@ -32,7 +32,7 @@ mod tests;
 
 use cranelift_codegen::ir::{MemFlagsData, Opcode, Type};
 
-pub use self::build::is_shift;
+pub use self::build::{is_commutative, is_shift};
 pub use self::choice::with_sign;
 pub use self::cost::scalar_cost;
 pub use self::expr::{Expr, Exprs, Kind, Node};
@@ -47,12 +47,12 @@ pub struct Kernel {
     /// No two write the same byte within a round.
     pub stores: Vec<Store>,
     pub scatters: Vec<Scatter>,
-    /// What each `Kind::Param` stands for.
+    /// What each `Kind::Carried` stands for.
     pub carried: Vec<Carried>,
     pub totals: Vec<Total>,
     /// A round in which any lane of these masks is set must not run.
     pub exits: Vec<Expr>,
-    /// If there are any, a round in which no lane of these masks is set changes no `Kind::Param`.
+    /// If there are any, a round in which no lane of these masks is set changes no `Kind::Carried`.
     pub updates: Vec<Expr>,
 }
 
@@ -145,7 +145,7 @@ impl Kernel {
         loop {
             let known = live.len();
             for &expr in &live {
-                if let Kind::Param(index) = self.exprs[expr].kind {
+                if let Kind::Carried(index) = self.exprs[expr].kind {
                     roots.push(self.carried[index].next);
                 }
             }
@@ -209,14 +209,14 @@ impl Kernel {
     pub fn narrow(&mut self) {
         let mut narrower = Narrower::new(&mut self.exprs);
         for store in &mut self.stores {
-            store.value = narrower.whole(store.value);
-            store.mask = store.mask.map(|mask| narrower.whole(mask));
+            store.value = narrower.narrow(store.value);
+            store.mask = store.mask.map(|mask| narrower.narrow(mask));
         }
         for scatter in &mut self.scatters {
-            scatter.value = narrower.whole(scatter.value);
+            scatter.value = narrower.narrow(scatter.value);
         }
         for carried in &mut self.carried {
-            carried.next = narrower.whole(carried.next);
+            carried.next = narrower.narrow(carried.next);
         }
         let may_be_empty = !self.exits.is_empty();
         for total in &mut self.totals {

@@ -38,7 +38,7 @@ impl<'a> Narrower<'a> {
     }
 
     /// Returns a cheaper way to compute `expr`, in its own type.
-    pub fn whole(&mut self, expr: Expr) -> Expr {
+    pub fn narrow(&mut self, expr: Expr) -> Expr {
         self.low_bits(expr, self.exprs[expr].ty)
     }
 
@@ -50,29 +50,34 @@ impl<'a> Narrower<'a> {
         let result = if self.exprs.is_invariant(expr) {
             self.exprs.resize(expr, ty, Sign::Unsigned)
         } else if self.exprs.is_serial(expr) {
-            self.unchanged(expr, ty)
+            self.narrow_operands_only(expr, ty)
         } else if ty.is_float() {
             self.float(expr)
         } else {
             self.integer(expr, ty)
         };
-        // The narrow operands may not show all that the wide ones did.
         if ty.is_int() {
-            let range = self.exprs.range(expr);
-            let truncated = Range::of_operation(Opcode::Ireduce, 0, ty, range, range);
-            self.exprs.refine(result, truncated);
+            self.inherit_range(result, expr);
         }
         self.narrowed.insert((expr, ty), result);
         result
     }
 
+    /// Gives `narrow` the range of `wide`, which it truncates. Its own operands may show less.
+    fn inherit_range(&mut self, narrow: Expr, wide: Expr) {
+        let range = self.exprs.range(wide);
+        let truncated =
+            Range::of_operation(Opcode::Ireduce, 0, self.exprs[narrow].ty, range, range);
+        self.exprs.refine(narrow, truncated);
+    }
+
     /// Computes `expr` as it is, from narrowed operands.
-    fn unchanged(&mut self, expr: Expr, ty: Type) -> Expr {
+    fn narrow_operands_only(&mut self, expr: Expr, ty: Type) -> Expr {
         let mut operands: Operands = self.exprs[expr].operands.clone();
         // An address is computed lane by lane, where a narrow type gains nothing.
         if !matches!(self.exprs[expr].kind, Kind::Gather(_)) {
             for operand in &mut operands {
-                *operand = self.whole(*operand);
+                *operand = self.narrow(*operand);
             }
         }
         let rebuilt = self.exprs.rebuild(expr, &operands);
@@ -84,12 +89,12 @@ impl<'a> Narrower<'a> {
         let (integer, sign) = match self.exprs.as_unary(expr) {
             Some((Opcode::FcvtFromSint, integer)) => (integer, Sign::Signed),
             Some((Opcode::FcvtFromUint, integer)) => (integer, Sign::Unsigned),
-            _ => return self.unchanged(expr, ty),
+            _ => return self.narrow_operands_only(expr, ty),
         };
         // Only a signed `i32` is converted quickly.
         let (min, max) = self.exprs.range(integer).get(sign);
         if i32::try_from(min).is_err() || i32::try_from(max).is_err() {
-            return self.unchanged(expr, ty);
+            return self.narrow_operands_only(expr, ty);
         }
         let integer = self.converted(integer, I32, sign);
         self.exprs.unary(Opcode::FcvtFromSint, ty, integer)
@@ -114,9 +119,9 @@ impl<'a> Narrower<'a> {
             (Kind::Op(Uextend | Ireduce), &[x]) => self.converted(x, ty, Sign::Unsigned),
             (Kind::Op(Sextend), &[x]) => self.converted(x, ty, Sign::Signed),
             (Kind::Op(Iadd | Isub | Imul | Ineg | Band | Bor | Bxor | Bnot), _)
-            | (Kind::Select | Kind::Previous, _) => self.modular(expr, ty, 0),
+            | (Kind::Select | Kind::Previous, _) => self.modular(expr, ty, None),
             (Kind::Op(Ishl), &[_, amount]) if let Some(amount) = self.exprs.as_number(amount) => {
-                self.modular(expr, ty, amount as u32)
+                self.modular(expr, ty, Some(amount as u32))
             }
             (Kind::Op(opcode @ (Ushr | Sshr)), &[x, amount])
                 if let Some(amount) = self.exprs.as_number(amount) =>
@@ -124,38 +129,41 @@ impl<'a> Narrower<'a> {
                 self.shift_right(expr, opcode, x, amount as u32, ty)
             }
             (Kind::Op(opcode), &[x, y]) if let Some((sign, _)) = as_extremum(opcode) => {
-                let (x, y, sign) = self.exactly(x, y, Some(sign));
+                let (x, y, sign) = self.narrow_losslessly(x, y, Some(sign));
                 let extremum = self.exprs.binary(with_sign(opcode, sign), x, y);
                 self.exprs.resize(extremum, ty, sign)
             }
             (Kind::Op(Iabs), &[x]) => {
-                let exact = wider(self.fit(x, Sign::Signed), self.source_type(x).unwrap_or(ty));
+                let exact = wider(
+                    self.narrowest_with_sign(x, Sign::Signed),
+                    self.source_type(x).unwrap_or(ty),
+                );
                 let x = self.low_bits(x, narrower(exact, node.ty));
                 let absolute = self.exprs.unary(Iabs, self.exprs[x].ty, x);
                 self.exprs.resize(absolute, ty, Sign::Unsigned)
             }
             (Kind::Compare(cond), &[x, y]) => self.comparison(cond, x, y, ty),
-            _ => self.unchanged(expr, ty),
+            _ => self.narrow_operands_only(expr, ty),
         }
     }
 
-    /// Narrows an operation whose low bits depend only on those of its operands. It needs a type of
-    /// more than `min_bits` bits.
-    fn modular(&mut self, expr: Expr, ty: Type, min_bits: u32) -> Expr {
+    /// Narrows an operation whose low bits depend only on those of its operands. A shift to the
+    /// left keeps its amount, and needs a type that is wider than that.
+    fn modular(&mut self, expr: Expr, ty: Type, shift_amount: Option<u32>) -> Expr {
         let node = self.exprs[expr].clone();
-        let (fit, sign) = self.best_fit(expr);
+        let (fit, sign) = self.narrowest_type(expr);
         let mut width = match self.source_type(expr) {
             Some(source) => wider(narrower(ty, fit), source),
             None => ty,
         };
         let is_product = node.kind == Kind::Op(Opcode::Imul);
         // x86-64 cannot multiply bytes.
-        while width.bits() <= min_bits || (is_product && width == I8) {
+        while width.bits() <= shift_amount.unwrap_or(0) || (is_product && width == I8) {
             width = width.double_width().expect("a word is wide enough");
         }
 
         let mut operands = node.operands.clone();
-        let count = if min_bits == 0 { operands.len() } else { 1 };
+        let count = operands.len() - usize::from(shift_amount.is_some());
         for operand in &mut operands[..count] {
             *operand = self.converted(*operand, width, Sign::Unsigned);
         }
@@ -166,9 +174,7 @@ impl<'a> Narrower<'a> {
             (kind, _) => self.exprs.intern(kind, width, &operands),
         };
         if width.bits() <= node.ty.bits() {
-            let range = self.exprs.range(expr);
-            let truncated = Range::of_operation(Opcode::Ireduce, 0, width, range, range);
-            self.exprs.refine(narrow, truncated);
+            self.inherit_range(narrow, expr);
         }
         self.exprs.resize(narrow, ty, sign)
     }
@@ -181,15 +187,19 @@ impl<'a> Narrower<'a> {
         } else {
             (Opcode::Ushr, Sign::Unsigned)
         };
-        let (fit, fit_sign) = self.best_fit(expr);
+        let (fit, fit_sign) = self.narrowest_type(expr);
         let used = narrower(ty, fit);
         let holding = |bits: u32| WIDTHS.into_iter().find(|ty| ty.bits() >= bits);
         let for_used_bits = holding(used.bits() + amount).unwrap_or(I64);
         let for_amount = holding(amount + 1).unwrap_or(I64);
-        let exact = self.fit(x, sign);
+        let exact = self.narrowest_with_sign(x, sign);
 
+        // Either all of `x` fits, or the bits that the shift brings into use do.
+        let sufficient = narrower(exact, for_used_bits);
+        // It stays as wide as its source, and wider than the amount.
         let least = wider(self.source_type(x).unwrap_or(ty), for_amount);
-        let width = narrower(wider(narrower(exact, for_used_bits), least), own_type);
+        let worthwhile = wider(sufficient, least);
+        let width = narrower(worthwhile, own_type);
         let x = self.low_bits(x, width);
         if width.bits() >= exact.bits() {
             let shifted = self.exprs.with_number(opcode, x, amount.into());
@@ -203,7 +213,7 @@ impl<'a> Narrower<'a> {
 
     fn comparison(&mut self, cond: IntCC, x: Expr, y: Expr, ty: Type) -> Expr {
         let order = (cond != IntCC::Equal).then(|| Sign::of(cond));
-        let (x, y, sign) = self.exactly(x, y, order);
+        let (x, y, sign) = self.narrow_losslessly(x, y, order);
         let cond = match (cond, sign) {
             (IntCC::Equal, _) => cond,
             (_, Sign::Signed) => IntCC::SignedLessThan,
@@ -214,7 +224,12 @@ impl<'a> Narrower<'a> {
     }
 
     /// Narrows two operands without loss, and returns the sign with which they keep their `order`.
-    pub(super) fn exactly(&mut self, x: Expr, y: Expr, order: Option<Sign>) -> (Expr, Expr, Sign) {
+    pub(super) fn narrow_losslessly(
+        &mut self,
+        x: Expr,
+        y: Expr,
+        order: Option<Sign>,
+    ) -> (Expr, Expr, Sign) {
         let (ty, sign) = self.exact_type(x, y, order);
         (self.low_bits(x, ty), self.low_bits(y, ty), sign)
     }
@@ -235,15 +250,15 @@ impl<'a> Narrower<'a> {
     }
 
     /// The narrowest type that holds `expr`, when it is read with `sign`.
-    pub(super) fn fit(&self, expr: Expr, sign: Sign) -> Type {
+    pub(super) fn narrowest_with_sign(&self, expr: Expr, sign: Sign) -> Type {
         let fits = |&ty: &Type| self.exprs.fits(expr, ty, sign);
         WIDTHS.into_iter().find(fits).unwrap_or(I64)
     }
 
     /// The narrowest type that holds `expr`, and the sign that extends it again.
-    pub(super) fn best_fit(&self, expr: Expr) -> (Type, Sign) {
-        let unsigned = self.fit(expr, Sign::Unsigned);
-        let signed = self.fit(expr, Sign::Signed);
+    pub(super) fn narrowest_type(&self, expr: Expr) -> (Type, Sign) {
+        let unsigned = self.narrowest_with_sign(expr, Sign::Unsigned);
+        let signed = self.narrowest_with_sign(expr, Sign::Signed);
         if signed.bits() < unsigned.bits() {
             (signed, Sign::Signed)
         } else {

@@ -43,7 +43,7 @@ impl Narrower<'_> {
         let mut narrowed = Vec::new();
         for &mask in masks {
             for (part, _) in self.operands_of_chain(Opcode::Bor, self.exprs.unresized(mask)) {
-                let part = self.whole(part);
+                let part = self.narrow(part);
                 narrowed.push(self.exprs.unresized(part));
             }
         }
@@ -78,7 +78,7 @@ impl Narrower<'_> {
         if let Some(product) = self.product_of_halves(value) {
             return product;
         }
-        let (fit, sign) = self.best_fit(value);
+        let (fit, sign) = self.narrowest_type(value);
         self.term(value, fit, sign)
     }
 
@@ -111,14 +111,17 @@ impl Narrower<'_> {
         let keeps_identity = matches!(opcode, Opcode::Bor | Opcode::Bxor | Opcode::Umax);
         if opcode == Opcode::Imul || (may_be_empty && !keeps_identity) {
             let sign = as_extremum(opcode).map_or(Sign::Unsigned, |(sign, _)| sign);
-            return Term::of(self.whole(value), sign);
+            return Term::of(self.narrow(value), sign);
         }
         let (fit, sign) = match as_extremum(opcode) {
-            Some((Sign::Unsigned, _)) => (self.fit(value, Sign::Unsigned), Sign::Unsigned),
+            Some((Sign::Unsigned, _)) => (
+                self.narrowest_with_sign(value, Sign::Unsigned),
+                Sign::Unsigned,
+            ),
             Some(_) if !self.exprs.range(value).is_non_negative() => {
-                (self.fit(value, Sign::Signed), Sign::Signed)
+                (self.narrowest_with_sign(value, Sign::Signed), Sign::Signed)
             }
-            _ => self.best_fit(value),
+            _ => self.narrowest_type(value),
         };
         self.term(value, fit, sign)
     }

@@ -42,13 +42,6 @@ struct Generator {
     ty: Type,
 }
 
-fn read(constant: Constant, sign: Sign) -> i128 {
-    match sign {
-        Sign::Signed => constant.signed(),
-        Sign::Unsigned => constant.bits() as i128,
-    }
-}
-
 fn number(ty: Type, number: i128) -> Constant {
     Constant::new(ty, number as u128)
 }
@@ -60,7 +53,7 @@ fn apply(opcode: Opcode, ty: Type, args: &[Constant]) -> Constant {
         number(ty, value.clamp(least, greatest))
     };
     let [x, y] = [args[0], args[args.len() - 1]];
-    let unsigned = |constant| read(constant, Sign::Unsigned);
+    let unsigned = |constant| Sign::Unsigned.read(constant);
     let arg = Value::new(0);
     let data = match opcode {
         UaddSat => return saturated(unsigned(x) + unsigned(y), Sign::Unsigned),
@@ -122,7 +115,7 @@ impl Generator {
     fn resize(&mut self, x: Sample, ty: Type, sign: Sign) -> Sample {
         Sample {
             expr: self.exprs.resize(x.expr, ty, sign),
-            lanes: x.lanes.map(|lane| number(ty, read(lane, sign))),
+            lanes: x.lanes.map(|lane| number(ty, sign.read(lane))),
         }
     }
 
@@ -287,7 +280,7 @@ fn narrowing_keeps_the_bits_that_are_used() {
         let sample = generator.sample(3);
         let stored = generator.pick(&[I8, I8, I16, I32, I64]);
         let sample = generator.resize(sample, stored, Sign::Signed);
-        let narrowed = Narrower::new(&mut generator.exprs).whole(sample.expr);
+        let narrowed = Narrower::new(&mut generator.exprs).narrow(sample.expr);
         for (lane, &expected) in sample.lanes.iter().enumerate() {
             assert_eq!(
                 generator.evaluate(sample.expr, lane),
@@ -321,7 +314,7 @@ fn the_terms_of_a_total_add_up_to_it() {
         for (lane, &expected) in sample.lanes.iter().enumerate() {
             let mut result = Reduction::identity(opcode, ty);
             for term in &total.terms {
-                let value_of = |expr| read(generator.evaluate(expr, lane), term.sign);
+                let value_of = |expr| term.sign.read(generator.evaluate(expr, lane));
                 let value = number(ty, value_of(term.value) * term.factor.map_or(1, value_of));
                 result = apply(
                     if term.is_subtracted { Isub } else { opcode },

@@ -5,9 +5,9 @@ use cranelift_codegen::ir::types::{I8X16, I16X8, I32X4};
 use cranelift_codegen::ir::{InstBuilder, Opcode, Type, Value};
 
 use super::OpId;
-use super::emit::{bitcast, inst};
 use crate::analysis::loops::Reduction;
 use crate::analysis::symbolic::Sign;
+use crate::clif::emit::{bitcast, inst};
 
 /// Partial results for one of the kernel's totals.
 pub struct Accumulator {

@@ -28,8 +28,8 @@ impl Builder<'_> {
                 row.iter().map(|&vector| self.cast(vector, to)).collect()
             }
             Bswap => self.swap_bytes(operand),
-            Fpromote | FcvtFromSint if to.bits() > from.bits() => self.to_doubles(operand),
-            Fdemote | FcvtToSintSat if to.bits() < from.bits() => self.of_doubles(operand, to),
+            Fpromote | FcvtFromSint if to.bits() > from.bits() => self.widen_to_doubles(operand),
+            Fdemote | FcvtToSintSat if to.bits() < from.bits() => self.narrow_doubles(operand, to),
             _ => return None,
         })
     }
@@ -152,7 +152,7 @@ impl Builder<'_> {
     }
 
     /// Converts `f32`s or `i32`s. The instructions take only the low half of a vector.
-    fn to_doubles(&mut self, lanes: &[Lane]) -> Vectors {
+    fn widen_to_doubles(&mut self, lanes: &[Lane]) -> Vectors {
         let from = self.lane_type(lanes);
         let ty = self.simd.vector_of(F64);
         let row = self.row(lanes);
@@ -173,7 +173,7 @@ impl Builder<'_> {
     }
 
     /// Converts to `f32`s or `i32`s. The instructions fill only the low half of a vector.
-    fn of_doubles(&mut self, lanes: &[Lane], to: Type) -> Vectors {
+    fn narrow_doubles(&mut self, lanes: &[Lane], to: Type) -> Vectors {
         let ty = self.simd.vector_of(to);
         let mut halves = Vectors::new();
         for vector in self.row(lanes) {

@@ -2,16 +2,15 @@
 
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::entity::SecondaryMap;
-use cranelift_codegen::ir::{
-    Block, BlockArg, Endianness, InstBuilder, MemFlagsData, Opcode, Type, Value,
-};
+use cranelift_codegen::ir::{InstBuilder, MemFlagsData, Opcode, Type, Value};
 use cranelift_codegen::packed_option::PackedOption;
 use smallvec::SmallVec;
 
 use super::memory::piece_type;
 use super::{Effect, OpId, OpKind, Piece, Round, State, masked};
 use crate::clif::constant::{self, Constant};
-use crate::clif::edges::{self, Args};
+use crate::clif::edges::Args;
+use crate::clif::emit::{as_args, bitcast, enter_with_params, inst, new_blocks};
 use crate::transform::vector::kernel::Place;
 
 /// Writes any number of copies of one round.
@@ -84,19 +83,14 @@ impl<'a> Emitter<'a> {
     /// the cursor must be at the bottom of a block, and ends at the bottom of another.
     pub fn finish(&mut self, at: &mut FuncCursor, position: Position) -> Vec<Value> {
         self.ops(at, &self.round.schedule.body, position);
-        let mut updated = match self.round.update {
-            Some(update) => self.update_rare_states(at, position, update),
-            None => Vec::new(),
+        if let Some(update) = self.round.update {
+            self.update_rare_states(at, position, update);
         }
-        .into_iter();
         for effect in &self.round.effects {
             self.effect(at, effect, position);
         }
-        let next = |state: &State| match state.is_rare {
-            true => updated.next().expect("each rare state has been merged"),
-            false => self.value(state.next),
-        };
-        self.states().map(next).collect()
+        let next = |state: &State| if state.is_rare { state.op } else { state.next };
+        self.states().map(|state| self.value(next(state))).collect()
     }
 
     /// What the latest copy has for the accumulator at `index`.
@@ -118,13 +112,8 @@ impl<'a> Emitter<'a> {
         self.values[op].expect("operands come first")
     }
 
-    /// Goes through the lanes one by one if `update` is set. Returns the rare states after that.
-    fn update_rare_states(
-        &mut self,
-        at: &mut FuncCursor,
-        position: Position,
-        update: OpId,
-    ) -> Vec<Value> {
+    /// Goes through the lanes one by one if `update` is set. Each rare state then has its next value.
+    fn update_rare_states(&mut self, at: &mut FuncCursor, position: Position, update: OpId) {
         let rare: Vec<&State> = self.states().filter(|state| state.is_rare).collect();
         let [updates, join] = new_blocks(at);
         let unchanged: Args = rare
@@ -139,7 +128,9 @@ impl<'a> Emitter<'a> {
         self.ops(at, &self.round.schedule.rare, position);
         let changed: Vec<Value> = rare.iter().map(|state| self.value(state.next)).collect();
         at.ins().jump(join, &as_args(&changed));
-        enter(at, join, &changed)
+        for (state, merged) in rare.iter().zip(enter_with_params(at, join, &changed)) {
+            self.values[state.op] = merged.into();
+        }
     }
 
     fn address(&self, place: Place, position: Position) -> Address {
@@ -211,39 +202,6 @@ impl<'a> Emitter<'a> {
     }
 }
 
-/// Emits `opcode`, whose result has type `ty`.
-pub fn inst(at: &mut FuncCursor, opcode: Opcode, ty: Type, args: &[Value]) -> Value {
-    if opcode == Opcode::Bitcast {
-        return bitcast(at, args[0], ty);
-    }
-    // Some opcodes take their controlling type from an operand, not from the result.
-    let is_typed_by_operand =
-        opcode.constraints().use_typevar_operand() && opcode != Opcode::Select;
-    let ty = match is_typed_by_operand {
-        true => at.func.dfg.value_type(args[0]),
-        false if opcode.constraints().is_polymorphic() => ty,
-        false => Type::default(),
-    };
-    let (inst, dfg) = match *args {
-        [x] => at.ins().Unary(opcode, ty, x),
-        [x, y] => at.ins().Binary(opcode, ty, x, y),
-        _ => at.ins().Ternary(opcode, ty, args[0], args[1], args[2]),
-    };
-    dfg.first_result(inst)
-}
-
-/// Reinterprets `value` as `ty`, unless it has that type already.
-pub fn bitcast(at: &mut FuncCursor, value: Value, ty: Type) -> Value {
-    if at.func.dfg.value_type(value) == ty {
-        return value;
-    }
-    let flags = match ty.is_vector() {
-        true => MemFlagsData::new().with_endianness(Endianness::Little),
-        false => MemFlagsData::new(),
-    };
-    at.ins().bitcast(ty, flags, value)
-}
-
 pub fn load(at: &mut FuncCursor, opcode: Opcode, ty: Type, address: Address) -> Value {
     let Address {
         flags,
@@ -271,25 +229,4 @@ pub fn store_piece(at: &mut FuncCursor, piece: Piece, address: Address, mut valu
     }
     at.ins()
         .store(address.flags, value, address.base, address.offset);
-}
-
-/// Makes blocks that follow the cursor's, in order.
-pub fn new_blocks<const N: usize>(at: &mut FuncCursor) -> [Block; N] {
-    let mut last = at.current_block().expect("the cursor is in a block");
-    [(); N].map(|()| {
-        last = edges::new_block_after(at.func, last);
-        last
-    })
-}
-
-/// Moves the cursor to `block`, and gives that a parameter like each of `values`.
-pub fn enter(at: &mut FuncCursor, block: Block, values: &[Value]) -> Vec<Value> {
-    at.goto_bottom(block);
-    let dfg = &mut at.func.dfg;
-    let add_param = |&value| dfg.append_block_param(block, dfg.value_type(value));
-    values.iter().map(add_param).collect()
-}
-
-pub fn as_args(values: &[Value]) -> Args {
-    values.iter().map(|&value| BlockArg::from(value)).collect()
 }

@@ -6,10 +6,11 @@
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
-use cranelift_codegen::ir::{InstBuilder, Opcode, Type, Value};
+use cranelift_codegen::ir::{Block, InstBuilder, Opcode, Type, Value};
 
 use super::Piece;
-use super::emit::{self, Address, enter, new_blocks};
+use super::emit::{self, Address};
+use crate::clif::emit::{enter_with_params, new_blocks};
 use crate::clif::{self, access, constant};
 
 /// Stores the lanes of `value` whose `bits` are set: all at once, or none, or one by one.
@@ -25,9 +26,7 @@ pub fn store(at: &mut FuncCursor, piece: Piece, address: Address, value: Value, 
         at.ins().brif(is_all, all, &[], mixed, &[]);
 
         at.goto_bottom(mixed);
-        let rest = store_each_lane(at, piece, address, value, bits);
-        let each_lane = at.current_block().expect("the cursor is in a block");
-        at.ins().brif(rest, each_lane, &[rest.into()], next, &[]);
+        store_each_lane(at, piece, address, value, bits, next);
         at.goto_bottom(all);
     }
     emit::store_piece(at, piece, address, value);
@@ -35,7 +34,7 @@ pub fn store(at: &mut FuncCursor, piece: Piece, address: Address, value: Value, 
     at.goto_bottom(next);
 }
 
-/// Begins a loop over the set `bits`, and returns those that are left after one trip.
+/// Writes a loop over the set `bits`, which goes on to `next`.
 ///
 /// The lanes go through a slot. That keeps the code short, and has Cranelift compute `value` once.
 fn store_each_lane(
@@ -44,7 +43,8 @@ fn store_each_lane(
     address: Address,
     value: Value,
     bits: Value,
-) -> Value {
+    next: Block,
+) {
     let slot = clif::new_slot(at.func, at.func.dfg.value_type(value));
     let copy = at.ins().stack_addr(I64, slot, 0);
     // A function that mixes accesses with and without alias regions would lose its regions.
@@ -53,15 +53,17 @@ fn store_each_lane(
     let [each_lane] = new_blocks(at);
     at.ins().jump(each_lane, &[bits.into()]);
 
-    let bits = enter(at, each_lane, &[bits])[0];
+    let bits = enter_with_params(at, each_lane, &[bits])[0];
     let lane = lowest_lane(at, bits);
     let size = piece.lane_type.bytes().into();
     let from = access::indexed(at, copy, lane, size);
     let to = access::indexed(at, address.base, lane, size);
     let element = at.ins().load(piece.lane_type, flags, from, 0);
     at.ins().store(flags, element, to, address.offset);
-    let borrowed = at.ins().iadd_imm_s(bits, -1);
-    at.ins().band(bits, borrowed)
+    // Clear the lowest set bit.
+    let less_one = at.ins().iadd_imm_s(bits, -1);
+    let rest = at.ins().band(bits, less_one);
+    at.ins().brif(rest, each_lane, &[rest.into()], next, &[]);
 }
 
 /// Returns a vector of type `ty`, in which the lanes whose `bits` are set have been loaded.
@@ -101,7 +103,7 @@ pub fn load(at: &mut FuncCursor, piece: Piece, address: Address, ty: Type, bits:
         vector = at.ins().insertlane(vector, element, lane as u8);
     }
     at.ins().jump(next, &[vector.into()]);
-    enter(at, next, &[vector])[0]
+    enter_with_params(at, next, &[vector])[0]
 }
 
 fn lowest_lane(at: &mut FuncCursor, bits: Value) -> Value {

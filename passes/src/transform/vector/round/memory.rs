@@ -47,39 +47,67 @@ impl Builder<'_> {
 
     /// The lanes must be loads from one array, which all have masks or all have none.
     pub fn load(&mut self, lanes: &[Lane]) -> Vectors {
-        let lane_type = self.lane_type(lanes);
-        let is_masked = !self.exprs[lanes[0].expr].operands.is_empty();
+        let is_masked = self.exprs[lanes[0].expr].is_masked_load();
         let mut vectors = Vectors::new();
-        for chunk in lanes.chunks(self.simd.lanes(lane_type)) {
-            let sources = match self.as_piece(chunk) {
-                Some(piece) if is_masked => Some(self.in_masked_piece(chunk, piece)),
-                _ if is_masked => None,
-                Some(piece) if piece.lanes == 1 => None,
-                Some(piece) => {
-                    let vector = self.load_piece(piece.place, piece.bytes(), lane_type);
-                    Some(self.sources_in(vector, piece, chunk))
-                }
-                None => chunk.iter().map(|&lane| self.in_group(lane)).collect(),
-            };
-            vectors.push(match sources {
-                Some(sources) => self.arrange(&sources, lane_type)[0],
-                None if is_masked => {
-                    self.is_impossible = true;
-                    self.constant(self.simd.vector_of(lane_type), 0)
-                }
-                None => self.lane_by_lane(chunk)[0],
+        for chunk in lanes.chunks(self.simd.lanes(self.lane_type(lanes))) {
+            vectors.push(match is_masked {
+                true => self.load_masked_vector(chunk),
+                false => self.load_vector(chunk),
             });
         }
         vectors
     }
 
+    fn load_vector(&mut self, lanes: &[Lane]) -> OpId {
+        let lane_type = self.lane_type(lanes);
+        let sources = match self.as_piece(lanes) {
+            // Every lane reads one place, which is a splat.
+            Some(piece) if piece.lanes == 1 => None,
+            Some(piece) => {
+                let vector = self.load_piece(piece.place, piece.bytes(), lane_type);
+                Some(self.sources_in(vector, piece, lanes))
+            }
+            None => lanes.iter().map(|&lane| self.in_group(lane)).collect(),
+        };
+        match sources {
+            Some(sources) => self.arrange(&sources, lane_type)[0],
+            None => self.lane_by_lane(lanes)[0],
+        }
+    }
+
+    fn load_masked_vector(&mut self, lanes: &[Lane]) -> OpId {
+        let lane_type = self.lane_type(lanes);
+        let ty = self.simd.vector_of(lane_type);
+        // Two loads of one place may have different masks.
+        let piece = self
+            .as_piece(lanes)
+            .filter(|piece| piece.lanes as usize == lanes.len());
+        let Some(piece) = piece else {
+            // The round will be discarded, so any vector will do.
+            self.is_impossible = true;
+            return self.constant(ty, 0);
+        };
+        let mut in_order = lanes.to_vec();
+        in_order.sort_unstable_by_key(|&lane| self.place_of(lane).offset);
+        let mask_of = |lane: &Lane| lane.with(self.exprs[lane.expr].operands[0]);
+        let masks: Vec<Lane> = in_order.iter().map(mask_of).collect();
+        let mask = self.row(&masks)[0];
+        let bits = self.bits_of(mask, piece.lanes);
+
+        let vector = self.op(
+            OpKind::MaskedLoad(piece),
+            ty,
+            &[bits],
+            Some(piece.masked_cost()),
+        );
+        let sources = self.sources_in(vector, piece, lanes);
+        self.arrange(&sources, lane_type)[0]
+    }
+
     /// Loads `lanes` with twice their width, if they lie in order and nothing has loaded them yet.
     pub fn widening_load(&mut self, lanes: &[Lane], sign: Sign) -> Option<Vectors> {
         let lane_type = self.lane_type(lanes);
-        let is_plain_load = |lane: &Lane| {
-            let node = &self.exprs[lane.expr];
-            matches!(node.kind, Kind::Load(_)) && node.operands.is_empty()
-        };
+        let is_plain_load = |lane: &Lane| self.exprs[lane.expr].is_unmasked_load();
         let per_vector = self.simd.lanes(lane_type) / 2;
         let is_whole = lanes.len().is_multiple_of(per_vector);
         if !is_whole || !lanes.iter().all(is_plain_load) || self.rows.contains_key(lanes) {
@@ -129,23 +157,6 @@ impl Builder<'_> {
             byte: (self.place_of(lane).offset - piece.place.offset) as u32,
         };
         lanes.iter().map(source).collect()
-    }
-
-    fn in_masked_piece(&mut self, lanes: &[Lane], piece: Piece) -> Vec<Source> {
-        // Two loads of one place may have different masks.
-        self.is_impossible |= lanes.len() != piece.lanes as usize;
-        let mut in_order = lanes.to_vec();
-        in_order.sort_unstable_by_key(|&lane| self.place_of(lane).offset);
-        let mask_of = |lane: &Lane| lane.with(self.exprs[lane.expr].operands[0]);
-        let masks: Vec<Lane> = in_order.iter().map(mask_of).collect();
-        let mask = self.row(&masks)[0];
-        let bits = self.bits_of(mask, piece.lanes);
-
-        // Two tests, and now and then a few instructions for each lane.
-        let cost = 3 + piece.lanes;
-        let ty = self.simd.vector_of(piece.lane_type);
-        let vector = self.op(OpKind::MaskedLoad(piece), ty, &[bits], Some(cost));
-        self.sources_in(vector, piece, lanes)
     }
 
     /// Returns a bit for each of the first `lanes` lanes of `mask`.
@@ -218,7 +229,7 @@ impl Builder<'_> {
             let node = &self.exprs[expr];
             if let Kind::Load(other) = node.kind
                 && other.array == place.array
-                && node.operands.is_empty()
+                && node.is_unmasked_load()
             {
                 spans.push((other.offset, other.offset + node.ty.bytes() as i32));
             }
@@ -227,12 +238,14 @@ impl Builder<'_> {
 
         let mut group = spans[0];
         for span in spans {
-            if span.1.max(group.1) - group.0 <= step.abs() {
-                group.1 = group.1.max(span.1);
-            } else if span <= own {
-                group = span;
-            } else {
+            let (start, end) = (group.0, group.1.max(span.1));
+            let is_past_own_group = span > own;
+            if end - start <= step.abs() {
+                group = (start, end);
+            } else if is_past_own_group {
                 break;
+            } else {
+                group = span;
             }
         }
         group
@@ -268,7 +281,8 @@ impl Builder<'_> {
                 // What is left after the whole vectors must be a power of two.
                 let per_vector = self.simd.lanes(exprs[run[0].value.expr].ty);
                 let rest = run.len() % per_vector;
-                let surplus = rest - rest.checked_ilog2().map_or(0, |log| 1 << log);
+                let last_piece = rest.checked_ilog2().map_or(0, |log| 1 << log);
+                let surplus = rest - last_piece;
                 let (row, others) = run.split_at(run.len() - surplus);
                 self.store_row(row);
                 run = others;

@@ -1,7 +1,8 @@
-//! A round: the instructions that do several iterations of a kernel at once, and what they cost.
+//! A round, or vector iteration: the instructions that do several iterations of a kernel at once,
+//! and what they cost. Its width is the vectorisation factor.
 //!
 //! A *lane* is one expression in one iteration, and a *row* is a list of lanes that is wanted in
-//! vectors. Planning starts from the rows that the stores need, in the order of their addresses:
+//! vectors: what SLP calls a bundle. Planning starts from the rows that the stores need, in the order of their addresses:
 //!
 //! ```text
 //! c[2i] = a[2i] + x;  c[2i + 1] = a[2i + 1] + y
@@ -43,7 +44,7 @@ use smallvec::SmallVec;
 
 use self::accumulator::Accumulator;
 use self::builder::Builder;
-pub use self::emit::{Emitter, Position, as_args, enter, new_blocks};
+pub use self::emit::{Emitter, Position};
 use self::schedule::Schedule;
 use super::kernel::{Array, Expr, Kernel, Place};
 use crate::clif::simd::{Mask, Simd};
@@ -78,7 +79,7 @@ pub struct Round {
     effects: Vec<Effect>,
     /// The flag that says that the round must not run.
     exit: Option<OpId>,
-    /// The flag without which no rare state changes.
+    /// The flag that says that some lane may update a rare state.
     update: Option<OpId>,
     schedule: Schedule,
 }
@@ -204,6 +205,12 @@ impl Round {
 }
 
 impl Piece {
+    /// The cost of accessing only some of its lanes: two tests, and now and then a few instructions
+    /// for each lane.
+    fn masked_cost(self) -> u32 {
+        3 + self.lanes
+    }
+
     fn bytes(self) -> u32 {
         self.lanes * self.lane_type.bytes()
     }

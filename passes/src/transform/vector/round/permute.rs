@@ -15,7 +15,7 @@ use cranelift_codegen::ir::types::I8;
 
 use super::builder::Builder;
 use super::{OpId, OpKind, Vectors};
-use crate::clif::simd::{Mask, Pattern};
+use crate::clif::simd::{Mask, Pattern, Simd};
 
 /// Where a lane, or a byte, is to be found.
 #[derive(Clone, Copy)]
@@ -59,24 +59,7 @@ impl Builder<'_> {
 
     /// Returns one vector with what `bytes` has in `first` or `second`, and redirects those to it.
     fn merge(&mut self, first: OpId, second: OpId, bytes: &mut [Source]) -> OpId {
-        let pattern = self.pattern_of(bytes, [first, second]);
-        let orders = [
-            ([first, second], pattern),
-            ([second, first], pattern.swapped()),
-        ];
-        let simd = self.simd;
-        let in_place = |&(pair, pattern)| Some((pair, simd.quick_shuffle(pattern)?, Some(1)));
-        let anywhere = |&(pair, pattern)| Some((pair, simd.quick_merge(pattern)?, Some(1)));
-        let general = (
-            orders[0].0,
-            pattern.completed(),
-            simd.general_shuffle_cost(),
-        );
-        let quick = orders.iter().find_map(in_place);
-        let (pair, mask, cost) = quick
-            .or_else(|| orders.iter().find_map(anywhere))
-            .unwrap_or(general);
-
+        let (pair, mask, cost) = self.choose_shuffle(first, second, bytes);
         let merged = self.shuffle(pair, mask, cost);
         let pattern = self.pattern_of(bytes, pair);
         for (index, (source, wanted)) in bytes.iter_mut().zip(pattern.0).enumerate() {
@@ -91,6 +74,32 @@ impl Builder<'_> {
             };
         }
         merged
+    }
+
+    /// Prefers one instruction that puts the bytes in place, and then one that only keeps them.
+    fn choose_shuffle(
+        &self,
+        first: OpId,
+        second: OpId,
+        bytes: &[Source],
+    ) -> ([OpId; 2], Mask, Option<u32>) {
+        let pattern = self.pattern_of(bytes, [first, second]);
+        let orders = [
+            ([first, second], pattern),
+            ([second, first], pattern.swapped()),
+        ];
+        for find in [Simd::quick_shuffle, Simd::quick_merge] {
+            for (pair, pattern) in orders {
+                if let Some(mask) = find(self.simd, pattern) {
+                    return (pair, mask, Some(1));
+                }
+            }
+        }
+        (
+            [first, second],
+            pattern.completed(),
+            self.simd.general_shuffle_cost(),
+        )
     }
 
     fn reorder(&mut self, vector: OpId, bytes: &[Source]) -> OpId {

@@ -6,7 +6,6 @@ use cranelift_codegen::ir::{Opcode, Type};
 use super::builder::{Builder, StateKey};
 use super::permute::Source;
 use super::{Lane, OpId, OpKind, Packing, Vectors};
-use crate::analysis::loops::Reduction;
 use crate::transform::vector::kernel::{self, Expr, Kind};
 
 /// What two expressions must share for one instruction to compute both.
@@ -70,9 +69,9 @@ impl Builder<'_> {
         let node = &self.exprs[expr];
         match (node.kind, &node.operands[..]) {
             _ if self.exprs.is_invariant(expr) => Shape::Invariant,
-            (Kind::Load(place), mask) => Shape::Load {
+            (Kind::Load(place), _) => Shape::Load {
                 array: place.array,
-                is_masked: !mask.is_empty(),
+                is_masked: node.is_masked_load(),
             },
             (Kind::Counter(step), &[start]) => {
                 let (base, _) = self.exprs.as_offset(start);
@@ -136,7 +135,7 @@ impl Builder<'_> {
     /// that makes them more like the first lane's.
     fn operand_lanes(&self, lanes: &[Lane]) -> Vec<Vec<Lane>> {
         let model = &self.exprs[lanes[0].expr];
-        let commutes = matches!(model.kind, Kind::Op(op) if Reduction::operation(op) == Some(op));
+        let commutes = matches!(model.kind, Kind::Op(op) if kernel::is_commutative(op));
         let mut rows = vec![Vec::with_capacity(lanes.len()); model.operands.len()];
         for &lane in lanes {
             let mut operands = self.exprs[lane.expr].operands.clone();

@@ -97,7 +97,7 @@ impl Builder<'_> {
         let node = &self.exprs[lane.expr];
         let needs_vector = match node.kind {
             Kind::Op(opcode) => kernel::is_for_vectors_only(opcode),
-            Kind::Load(_) if node.operands.is_empty() => return None,
+            Kind::Load(_) if node.is_unmasked_load() => return None,
             Kind::Load(_) => true,
             Kind::Compare(_) | Kind::FloatCompare(_) | Kind::Select => false,
             _ => return None,
@@ -133,10 +133,10 @@ impl Builder<'_> {
                 self.op(OpKind::Load(Opcode::Load, place), ty, &[], Some(1))
             }
             Kind::InitialLoad(place) => self.op(OpKind::InitialLoad(place), ty, &[], Some(1)),
-            Kind::Param(index) if lane.iteration != 0 => {
+            Kind::Carried(index) if lane.iteration != 0 => {
                 self.scalar(before(self.kernel.carried[index].next))
             }
-            Kind::Param(index) | Kind::Held(index) => self.round.states[index].op,
+            Kind::Carried(index) | Kind::Held(index) => self.round.states[index].op,
             Kind::Previous if lane.iteration != 0 => self.scalar(before(node.operands[1])),
             Kind::Previous => {
                 let first = self.invariant(node.operands[0]);

@@ -50,14 +50,13 @@ impl Round {
         }
 
         let mut is_placed = SecondaryMap::new();
+        let mut test = self.newly_needed(self.exit.as_slice(), &mut is_placed);
+        let mut body = self.newly_needed(&roots, &mut is_placed);
+        let mut rare = self.newly_needed(&rare_roots, &mut is_placed);
         let mut setup = Vec::new();
-        let [test, body, rare] = [self.exit.as_slice(), &roots, &rare_roots].map(|roots| {
-            let needed = self.newly_needed(roots, &mut is_placed);
-            let is_invariant = |&op: &OpId| self.ops[op].is_invariant;
-            let (invariant, varying): (Vec<_>, _) = needed.into_iter().partition(is_invariant);
-            setup.extend(invariant);
-            varying
-        });
+        for ops in [&mut test, &mut body, &mut rare] {
+            setup.extend(ops.extract_if(.., |op| self.ops[*op].is_invariant));
+        }
         self.schedule = Schedule {
             setup,
             test,
@@ -130,8 +129,7 @@ impl Effect {
         match self {
             Self::Store(..) | Self::Scatter { .. } => 1,
             Self::MaskedStore { piece, .. } if piece.lanes == 1 => 2,
-            // Two tests, and now and then a loop over the lanes.
-            Self::MaskedStore { piece, .. } => 3 + piece.lanes,
+            Self::MaskedStore { piece, .. } => piece.masked_cost(),
         }
     }
 }

@@ -21,6 +21,23 @@ struct Summands {
     bounds: (i128, i128),
 }
 
+impl Summands {
+    /// How often all the vectors can be added to lanes of `lane_type`.
+    fn rounds_before_overflow(&self, lane_type: Type) -> i128 {
+        let (least, greatest) = limits(lane_type.bits(), self.sign);
+        let (min, max) = self.bounds;
+        let count = self.vectors.len() as i128;
+        let mut rounds = i128::MAX;
+        if max > 0 {
+            rounds = rounds.min(greatest / (max * count));
+        }
+        if min < 0 {
+            rounds = rounds.min(least / (min * count));
+        }
+        rounds
+    }
+}
+
 impl Builder<'_> {
     /// Returns a flag for whether any lane of `masks` is set, unless there are none.
     pub fn any_set(&mut self, masks: &[Expr]) -> Option<OpId> {
@@ -164,28 +181,17 @@ impl Builder<'_> {
             if lane_type == total_type {
                 return summands.vectors;
             }
-            let (least, greatest) = limits(lane_type.bits(), *sign);
-            let (min, max) = summands.bounds;
-            let count = vectors.len() as i128;
-            let upwards = greatest / (max * count).max(1);
-            let downwards = if min < 0 {
-                least / (min * count)
-            } else {
-                upwards
-            };
-            let rounds = if max > 0 {
-                upwards.min(downwards)
-            } else {
-                downwards
-            };
+            let rounds = summands.rounds_before_overflow(lane_type);
             if rounds >= MIN_BATCH {
                 let so_far = self.round.max_rounds.unwrap_or(u64::MAX);
-                self.round.max_rounds = Some(so_far.min(rounds as u64));
+                self.round.max_rounds = Some(so_far.min(rounds.try_into().unwrap_or(u64::MAX)));
                 return summands.vectors;
             }
 
             let sign = *sign;
             let narrow = std::mem::take(&mut summands.vectors);
+            let (min, max) = summands.bounds;
+            // x86-64 cannot add pairs into 64-bit lanes.
             if lane_type == I32 {
                 summands.vectors = narrow.iter().flat_map(|&x| self.widen(x, sign)).collect();
             } else {

@@ -6,7 +6,7 @@
 //! load  t + 4 × b[i]      indirect: each lane computes its own address
 //! ```
 
-use cranelift_codegen::ir::{Block, Inst};
+use cranelift_codegen::ir::{Block, Inst, Type};
 use rustc_hash::FxHashMap;
 
 use super::legality::{self, NOT_READABLE};
@@ -58,7 +58,13 @@ pub struct Cell {
     /// Whether it may be loaded in every iteration.
     pub is_readable: bool,
     /// The cell whose store in the previous iteration is what this one holds.
-    pub source: Option<usize>,
+    pub forwarded_from: Option<usize>,
+}
+
+impl Cell {
+    pub fn ty(&self) -> Type {
+        self.access.access.ty
+    }
 }
 
 pub struct Indirect {
@@ -98,7 +104,9 @@ impl Accesses {
             };
             added.map_err(obstacle)?;
         }
-        accesses.find_readable_cells(prover, lp, blocks, has_early_exits)?;
+        accesses.mark_unconditional_cells(prover, lp, blocks, has_early_exits);
+        accesses.guard_speculated_loads(prover, has_early_exits)?;
+        accesses.find_forwarded_loads();
         Ok(accesses)
     }
 
@@ -150,7 +158,7 @@ impl Accesses {
     ) -> Result<(), Reason> {
         let LoopAccess { inst, access, .. } = linear;
         let place = self.place_of(gated, &linear);
-        let is_same = |cell: &Cell| cell.place == place && cell.access.access.ty == access.ty;
+        let is_same = |cell: &Cell| cell.place == place && cell.ty() == access.ty;
         let index = self
             .cells
             .iter()
@@ -167,7 +175,7 @@ impl Accesses {
                 last_load: None,
                 is_always_stored: false,
                 is_readable: false,
-                source: None,
+                forwarded_from: None,
             });
         }
         self.cell_of.insert(inst, index);
@@ -251,14 +259,13 @@ impl Accesses {
         Ok(())
     }
 
-    /// A cell is readable if every path through the body accesses it, or its array has an extent.
-    fn find_readable_cells(
+    fn mark_unconditional_cells(
         &mut self,
         gated: &Gated,
         lp: &NaturalLoop,
         blocks: &[Block],
         has_early_exits: bool,
-    ) -> Result<(), Obstacle> {
+    ) {
         let func = gated.func;
         let is_store = |inst| Access::of(func, inst).is_some_and(|access| access.stored.is_some());
         let stored = self.on_every_path(gated, lp, blocks, is_store);
@@ -266,12 +273,22 @@ impl Accesses {
         for (index, cell) in self.cells.iter_mut().enumerate() {
             cell.is_always_stored = stored & 1 << index != 0;
             cell.is_readable = accessed & 1 << index != 0 && !has_early_exits;
+        }
+    }
+
+    /// Makes the other loaded cells readable, by asking for their arrays to lie within extents.
+    fn guard_speculated_loads(
+        &mut self,
+        gated: &Gated,
+        has_early_exits: bool,
+    ) -> Result<(), Obstacle> {
+        for cell in &mut self.cells {
             let Some((_, load)) = cell.last_load.filter(|_| !cell.is_readable) else {
                 continue;
             };
             let array = &mut self.arrays[cell.place.array];
             if array.extent.is_none() {
-                let extent = gated.analyses.extent_around(cell.access.access.address);
+                let extent = gated.analyses.underlying_extent(cell.access.access.address);
                 array.extent = extent.map(|extent| (load, extent));
             }
             cell.is_readable = array.extent.is_some();
@@ -282,6 +299,23 @@ impl Accesses {
             }
         }
         Ok(())
+    }
+
+    /// Finds the cells that hold just what the previous iteration stored to another.
+    fn find_forwarded_loads(&mut self) {
+        for index in 0..self.cells.len() {
+            let cell = &self.cells[index];
+            let step = self.arrays[cell.place.array].movement.step;
+            let is_source = |other: &Cell| {
+                other.is_always_stored
+                    && other.place.array == cell.place.array
+                    && other.ty() == cell.ty()
+                    && i64::from(other.place.offset - cell.place.offset) == step
+            };
+            if cell.last_load.is_some() && cell.is_readable {
+                self.cells[index].forwarded_from = self.cells.iter().position(is_source);
+            }
+        }
     }
 
     /// Returns a bit for each cell that has an access which `counts`, on every path to the back edge.

@@ -24,7 +24,7 @@ use crate::clif::edges::{self, Edge};
 use crate::transform::vector::kernel::{Carried, Expr, Exprs, Kernel, Kind, Scatter, Store};
 use crate::transform::vector::vector_flags;
 
-/// A kernel in which every value that is handed on, other than a counter, is still a `Param`.
+/// A kernel in which every value that is handed on, other than a counter, is still a `Carried`.
 pub struct Body {
     pub kernel: Kernel,
     /// Where each of the kernel's carried values comes from.
@@ -65,8 +65,11 @@ struct Converter<'a, 'b> {
 impl Body {
     pub fn of(prover: &mut Prover, lp: &NaturalLoop, legal: &LegalLoop) -> Result<Self, Obstacle> {
         let cells = &legal.accesses.cells;
-        let handed_on = cells.iter().filter(|cell| cell.source.is_some()).count();
-        if prover.func.dfg.num_block_params(lp.header) + handed_on > Exprs::MAX_PARAMS {
+        let handed_on = cells
+            .iter()
+            .filter(|cell| cell.forwarded_from.is_some())
+            .count();
+        if prover.func.dfg.num_block_params(lp.header) + handed_on > Exprs::MAX_CARRIED {
             return Err(Obstacle::of_loop("carries too many values"));
         }
         let arrays = legal.accesses.arrays.iter();
@@ -164,7 +167,7 @@ impl Converter<'_, '_> {
         vec![untouched; self.legal.accesses.cells.len()]
     }
 
-    /// Returns the `Param` for `origin`. `close_iteration` gives it its next value.
+    /// Returns the `Carried` for `origin`. `close_iteration` gives it its next value.
     fn carry(&mut self, origin: Origin, first: Expr, is_live_out: bool) -> Expr {
         let Body {
             kernel, origins, ..
@@ -181,7 +184,7 @@ impl Converter<'_, '_> {
         let index = known.unwrap_or(origins.len() - 1);
         kernel
             .exprs
-            .intern(Kind::Param(index), kernel.exprs[first].ty, &[])
+            .intern(Kind::Carried(index), kernel.exprs[first].ty, &[])
     }
 
     /// Makes the stores, and hands values on to the next iteration.
@@ -193,7 +196,7 @@ impl Converter<'_, '_> {
             let Some(value) = value else {
                 continue;
             };
-            let mask_type = cell.access.access.ty.as_int();
+            let mask_type = cell.ty().as_int();
             let mask = self.exprs().resize(is_stored, mask_type, Sign::Signed);
             self.body.kernel.stores.push(Store {
                 place: cell.place,
@@ -205,7 +208,9 @@ impl Converter<'_, '_> {
             self.body.kernel.carried[index].next = match self.body.origins[index] {
                 Origin::Param(position) => self.argument(latch, position),
                 Origin::Cell(cell) => {
-                    let source = cells[cell].source.and_then(|source| contents[source].value);
+                    let source = cells[cell]
+                        .forwarded_from
+                        .and_then(|source| contents[source].value);
                     source.expect("every iteration stores the source")
                 }
             };
@@ -367,11 +372,11 @@ impl Converter<'_, '_> {
     fn before_iteration(&mut self, index: usize, arrival: Expr) -> Expr {
         let accesses = &self.legal.accesses;
         let cell = &accesses.cells[index];
-        let ty = cell.access.access.ty;
+        let ty = cell.ty();
         let initial = self.exprs().intern(Kind::InitialLoad(cell.place), ty, &[]);
         if accesses.arrays[cell.place.array].movement.step == 0 {
             initial
-        } else if cell.source.is_some() {
+        } else if cell.forwarded_from.is_some() {
             self.carry(Origin::Cell(index), initial, false)
         } else if cell.is_readable {
             self.exprs().intern(Kind::Load(cell.place), ty, &[])

@@ -17,7 +17,7 @@ pub fn likely_obstacle(
     let func = prover.func;
     let kernel = &body.kernel;
     let live = kernel.live_exprs();
-    let serial = kernel.exprs.params_of_all(&live);
+    let serial = kernel.exprs.carried_in_all(&live);
     if serial != 0 {
         let reason = "depends on its own last value";
         return match body.origins[serial.trailing_zeros() as usize] {

@@ -1,4 +1,4 @@
-//! Writes the loops round the rounds.
+//! Writes the vector loops.
 //!
 //! ```text
 //! the bases of arrays, and the invariants
@@ -22,8 +22,12 @@ use super::recurrences::Resume;
 use crate::analysis::loops::NaturalLoop;
 use crate::clif::constant;
 use crate::clif::edges::Args;
+use crate::clif::emit::{as_args, enter_with_params, new_blocks};
 use crate::transform::edit::main_loop::{self, Setup};
-use crate::transform::vector::round::{Emitter, Position, as_args, enter, new_blocks};
+use crate::transform::vector::round::{Emitter, Position};
+
+/// A batch is no longer than this, so that its size fits an immediate.
+const MAX_BATCH_ROUNDS: u64 = 1 << 24;
 
 /// What one round hands to the next.
 #[derive(Clone)]
@@ -32,7 +36,7 @@ struct Progress {
     done: Value,
     states: Vec<Value>,
     /// The accumulators within a batch, and the totals between batches.
-    sums: Vec<Value>,
+    partials: Vec<Value>,
 }
 
 struct LoopEmitter<'a> {
@@ -55,7 +59,7 @@ pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
     let start = Progress {
         done: none,
         states: rounds.initial_states(),
-        sums: initial_totals(at, plan, &setup),
+        partials: initial_totals(at, plan, &setup),
     };
     let mut emitter = LoopEmitter {
         plan,
@@ -107,8 +111,9 @@ impl LoopEmitter<'_> {
         at.ins().jump(each_batch, &start.args());
         let before = start.enter(at, each_batch);
 
-        // The copies of the round divide a batch.
-        let size = i64::from(self.plan.round.width) << max_rounds.min(1 << 24).ilog2();
+        // A power of two, so that the copies of the round divide it.
+        let rounds = 1 << max_rounds.min(MAX_BATCH_ROUNDS).ilog2();
+        let size = i64::from(self.plan.round.width) * rounds;
         let limit = at.ins().iadd_imm_u(before.done, size);
         let limit = at.ins().umin(limit, length);
         let end = self.batch(at, before, limit);
@@ -132,7 +137,7 @@ impl LoopEmitter<'_> {
             .iter()
             .map(|accumulator| accumulator.empty(at));
         let mut progress = Progress {
-            sums: empty.collect(),
+            partials: empty.collect(),
             ..before.clone()
         };
         if *copies > 1 {
@@ -144,14 +149,14 @@ impl LoopEmitter<'_> {
         at.ins().jump(leave, &progress.args());
 
         let after = progress.enter(at, leave);
-        let mut totals = before.sums;
-        for (accumulator, &vector) in round.accumulators.iter().zip(&after.sums) {
+        let mut totals = before.partials;
+        for (accumulator, &vector) in round.accumulators.iter().zip(&after.partials) {
             let total = &mut totals[accumulator.total];
             let opcode = self.plan.totals[accumulator.total].opcode;
             *total = accumulator.add_to(at, *total, opcode, vector);
         }
         Progress {
-            sums: totals,
+            partials: totals,
             ..after
         }
     }
@@ -171,23 +176,35 @@ impl LoopEmitter<'_> {
             ..start.clone()
         };
         let last_counter = self.addresses.counter(at, limit);
-        if self.plan.copies == 1 {
+        // Where there are two loops, either may get no iterations.
+        let is_only_loop = self.plan.copies == 1;
+        if is_only_loop {
             at.ins().jump(body, &first.args());
         } else {
             let has_work = at.ins().icmp(IntCC::NotEqual, start.done, limit);
-            at.ins()
-                .brif(has_work, body, &first.args(), after, &start.args()[1..]);
+            at.ins().brif(
+                has_work,
+                body,
+                &first.args(),
+                after,
+                &start.args_without_counter(),
+            );
         }
 
         let before = first.enter(at, body);
         let next = self.trip(at, before, copies, leave);
         let goes_on = at.ins().icmp(IntCC::NotEqual, next.done, last_counter);
-        at.ins()
-            .brif(goes_on, body, &next.args(), after, &next.args()[1..]);
+        at.ins().brif(
+            goes_on,
+            body,
+            &next.args(),
+            after,
+            &next.args_without_counter(),
+        );
         Progress {
             done: limit,
-            states: enter(at, after, &next.states),
-            sums: enter(at, after, &next.sums),
+            states: enter_with_params(at, after, &next.states),
+            partials: enter_with_params(at, after, &next.partials),
         }
     }
 
@@ -212,6 +229,7 @@ impl LoopEmitter<'_> {
             if let Some(exits) = self.rounds.begin(at, position, &progress.states) {
                 self.accumulate(at, &mut progress, &mut parts);
                 let [stays] = new_blocks(at);
+                // `leave` takes a number of iterations. In a loop with exits, that is the counter.
                 at.ins().brif(exits, leave, &progress.args(), stays, &[]);
                 at.goto_bottom(stays);
             }
@@ -230,7 +248,7 @@ impl LoopEmitter<'_> {
     fn accumulate(&self, at: &mut FuncCursor, progress: &mut Progress, parts: &mut [Vec<Value>]) {
         for (index, accumulator) in self.plan.round.accumulators.iter().enumerate() {
             let parts = std::mem::take(&mut parts[index]);
-            progress.sums[index] = accumulator.add_parts(at, progress.sums[index], parts);
+            progress.partials[index] = accumulator.add_parts(at, progress.partials[index], parts);
         }
     }
 
@@ -245,9 +263,9 @@ impl LoopEmitter<'_> {
         let carried = |index| end.states[self.rounds.state_of_carried(index)];
         match resume {
             Resume::Carried(index) => carried(index),
-            Resume::Total(index) => end.sums[index],
+            Resume::Total(index) => end.partials[index],
             Resume::LastMatch { total, start, step } => {
-                let found = end.sums[total];
+                let found = end.partials[total];
                 let mut value = carried(start);
                 if step != 0 {
                     let ty = at.func.dfg.value_type(value);
@@ -263,15 +281,19 @@ impl LoopEmitter<'_> {
 
 impl Progress {
     fn args(&self) -> Args {
-        as_args(&[&[self.done], &self.states[..], &self.sums[..]].concat())
+        as_args(&[&[self.done], &self.states[..], &self.partials[..]].concat())
+    }
+
+    fn args_without_counter(&self) -> Args {
+        as_args(&[&self.states[..], &self.partials[..]].concat())
     }
 
     /// Moves the cursor to `block`, and returns parameters of that for what `args` passes.
     fn enter(&self, at: &mut FuncCursor, block: Block) -> Self {
         Self {
-            done: enter(at, block, &[self.done])[0],
-            states: enter(at, block, &self.states),
-            sums: enter(at, block, &self.sums),
+            done: enter_with_params(at, block, &[self.done])[0],
+            states: enter_with_params(at, block, &self.states),
+            partials: enter_with_params(at, block, &self.partials),
         }
     }
 }

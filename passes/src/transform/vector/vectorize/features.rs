@@ -7,7 +7,7 @@ use super::accesses::Cell;
 use super::legality::LegalLoop;
 use super::recurrences::Resume;
 use crate::transform::Editor;
-use crate::transform::vector::kernel::{self, Kernel, Kind, Store};
+use crate::transform::vector::kernel::{self, Expr, Kernel, Kind, Store};
 use crate::transform::vector::round::{Packing, Round};
 
 /// Each is a statistic, and the remark that goes with it.
@@ -23,14 +23,11 @@ pub fn of(
     let accesses = &legal.accesses;
     let live = kernel.live_exprs();
     let has = |accepts: fn(Kind) -> bool| live.iter().any(|&expr| accepts(kernel.exprs[expr].kind));
-    let is_masked_load = |&expr| {
-        let node: &kernel::Node = &kernel.exprs[expr];
-        matches!(node.kind, Kind::Load(_)) && !node.operands.is_empty()
-    };
+    let is_masked_load = |&expr: &Expr| kernel.exprs[expr].is_masked_load();
     let is_interleaved = |cell: &Cell| {
         kernel.arrays[cell.place.array].step.unsigned_abs() > cell.access.size().into()
     };
-    let is_serial = has(|kind| matches!(kind, Kind::Param(_)));
+    let is_serial = has(|kind| matches!(kind, Kind::Carried(_)));
     let is_last_match = |resume: &Resume| matches!(resume, Resume::LastMatch { .. });
     let has_mask = |store: &Store| store.mask.is_some();
     let is_idiom = |kind| matches!(kind, Kind::Op(opcode) if kernel::is_for_vectors_only(opcode));
@@ -126,7 +123,7 @@ pub fn of(
             "the original takes over just before an early exit",
         );
     }
-    if !legal.lengths.is_empty() {
+    if !legal.required_lengths.is_empty() {
         features.record(
             "vector loops within a length",
             "a test of the memory's length shows that nothing traps",

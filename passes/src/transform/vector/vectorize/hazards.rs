@@ -22,28 +22,41 @@ use crate::clif::access::Access;
 
 /// The most tests for overlap in front of one loop. Eight arrays, of which half are written, take 22.
 const MAX_OVERLAP_TESTS: usize = 24;
-/// A load that straddles two stores of fewer rounds ago than this waits for them to reach the cache.
+/// A load that spans two stores of fewer rounds ago than this defeats store-to-load forwarding.
 const MIN_ROUNDS_IF_STRADDLING: i128 = 8;
 
-const MAY_OVERLAP: Reason = "may overlap";
+const TOO_MANY_TESTS: Reason = "may overlap too many other arrays";
 
 #[derive(Default)]
 pub struct Hazards {
-    known: Vec<KnownDistance>,
+    constant_distances: Vec<ConstantDistance>,
     /// For each pair of arrays that move together, the pairs of their cells that must not meet.
-    unknown: BTreeMap<(usize, usize), Vec<Pair>>,
+    distance_tests: BTreeMap<(usize, usize), Vec<Pair>>,
     /// The pairs of arrays whose spans must be disjoint.
-    disjoint: BTreeSet<(usize, usize)>,
+    overlap_tests: BTreeSet<(usize, usize)>,
     /// How many tests there are for indirect accesses.
     indirect_tests: usize,
 }
 
 /// An access touches what a store wrote so many iterations before.
-struct KnownDistance {
+struct ConstantDistance {
     iterations: i128,
     store: Inst,
     later: Inst,
     is_load: bool,
+}
+
+impl ConstantDistance {
+    /// Whether the two would change places, which is wrong.
+    fn is_within_round(&self, width: i128) -> bool {
+        self.iterations < width
+    }
+
+    /// Whether the load would have to wait for the cache, which is slow.
+    fn stalls(&self, width: i128) -> bool {
+        let straddles = self.is_load && self.iterations % width != 0;
+        straddles && self.iterations < MIN_ROUNDS_IF_STRADDLING * width
+    }
 }
 
 /// A cell that is stored, and another.
@@ -58,10 +71,9 @@ impl Hazards {
     pub fn of(
         gated: &mut Gated,
         lp: &NaturalLoop,
-        accesses: &mut Accesses,
+        accesses: &Accesses,
         iterations: &mut Iterations,
     ) -> Result<Self, Obstacle> {
-        find_sources(accesses);
         let mut hazards = Self::default();
         for (stored, cell) in accesses.cells.iter().enumerate() {
             let Some((_, store)) = cell.first_store else {
@@ -70,11 +82,11 @@ impl Hazards {
             for other in 0..accesses.cells.len() {
                 hazards.add_pair(gated, lp, accesses, Pair { stored, other })?;
             }
-            if hazards.tests() > MAX_OVERLAP_TESTS {
-                return Err(Obstacle::at(store, "may overlap too many other arrays"));
+            if hazards.test_count() > MAX_OVERLAP_TESTS {
+                return Err(Obstacle::at(store, TOO_MANY_TESTS));
             }
         }
-        for &(first, second) in &hazards.disjoint {
+        for &(first, second) in &hazards.overlap_tests {
             let first = accesses.span(gated, iterations, first);
             let second = accesses.span(gated, iterations, second);
             iterations.require_no_overlap(gated, first, second);
@@ -85,8 +97,8 @@ impl Hazards {
         Ok(hazards)
     }
 
-    pub fn tests(&self) -> usize {
-        self.unknown.len() + 2 * self.disjoint.len() + self.indirect_tests
+    fn test_count(&self) -> usize {
+        self.distance_tests.len() + 2 * self.overlap_tests.len() + self.indirect_tests
     }
 
     fn add_pair(
@@ -104,11 +116,11 @@ impl Hazards {
             Dependence::None => return Ok(()),
             Dependence::Constant { distances, .. } => distances,
             Dependence::Invariant => {
-                self.unknown.entry(arrays).or_default().push(pair);
+                self.distance_tests.entry(arrays).or_default().push(pair);
                 return Ok(());
             }
             Dependence::Unknown => {
-                self.disjoint.insert(arrays);
+                self.overlap_tests.insert(arrays);
                 return Ok(());
             }
         };
@@ -123,9 +135,9 @@ impl Hazards {
             return Err(Obstacle::between(later, "shares some bytes with", store));
         }
         let nearest = *distances.start().max(&1);
-        let is_handed_on = other.source.is_some() && other.first_store.is_none();
+        let is_handed_on = other.forwarded_from.is_some() && other.first_store.is_none();
         if distances.contains(&nearest) && !is_handed_on {
-            self.known.push(KnownDistance {
+            self.constant_distances.push(ConstantDistance {
                 iterations: nearest,
                 store,
                 later,
@@ -154,7 +166,10 @@ impl Hazards {
         let mut arrays = BTreeSet::new();
         for cell in &accesses.cells {
             let array = cell.place.array;
-            if conflicts(&cell.access.access, cell.first_store.is_some()) && arrays.insert(array) {
+            if conflicts(&cell.access.access, cell.first_store.is_some())
+                && !arrays.contains(&array)
+            {
+                arrays.insert(array);
                 let inst = cell
                     .first_store
                     .map_or(cell.access.inst, |(_, store)| store);
@@ -169,11 +184,12 @@ impl Hazards {
 
         for (other, span) in others {
             self.indirect_tests += 2;
-            let spans = own
-                .span
-                .zip(span)
-                .filter(|_| self.tests() <= MAX_OVERLAP_TESTS);
-            let (first, second) = spans.ok_or(Obstacle::between(own.inst, MAY_OVERLAP, other))?;
+            if self.test_count() > MAX_OVERLAP_TESTS {
+                return Err(Obstacle::at(own.inst, TOO_MANY_TESTS));
+            }
+            let (Some(first), Some(second)) = (own.span, span) else {
+                return Err(Obstacle::between(own.inst, "may overlap", other));
+            };
             iterations.require_no_overlap(gated, first, second);
         }
         Ok(())
@@ -182,15 +198,8 @@ impl Hazards {
     /// Returns what stands against rounds of `width` iterations, if anything does.
     pub fn against(&self, width: u32) -> Option<Obstacle> {
         let width = i128::from(width);
-        let known = self.known.iter().find(|known| {
-            let straddles = known.is_load && known.iterations % width != 0;
-            let min_rounds = if straddles {
-                MIN_ROUNDS_IF_STRADDLING
-            } else {
-                1
-            };
-            known.iterations < min_rounds * width
-        })?;
+        let mut distances = self.constant_distances.iter();
+        let known = distances.find(|known| known.is_within_round(width) || known.stalls(width))?;
         let reason = "depends on a recent iteration of";
         Some(Obstacle::between(known.later, reason, known.store))
     }
@@ -203,7 +212,7 @@ impl Hazards {
         iterations: &mut Iterations,
         width: u32,
     ) {
-        for (&(first, second), pairs) in &self.unknown {
+        for (&(first, second), pairs) in &self.distance_tests {
             let mut least = i128::MAX;
             let mut greatest = i128::MIN;
             for &pair in pairs {
@@ -216,23 +225,6 @@ impl Hazards {
             let second = accesses.start(gated, second);
             let distance = gated.graph.binary(Opcode::Isub, second, first);
             iterations.require_distance_outside(gated, distance, least..=greatest);
-        }
-    }
-}
-
-/// Finds the cells that hold just what the previous iteration stored to another.
-fn find_sources(accesses: &mut Accesses) {
-    for index in 0..accesses.cells.len() {
-        let cell = &accesses.cells[index];
-        let step = accesses.arrays[cell.place.array].movement.step;
-        let is_source = |other: &Cell| {
-            other.is_always_stored
-                && other.place.array == cell.place.array
-                && other.access.access.ty == cell.access.access.ty
-                && i64::from(other.place.offset - cell.place.offset) == step
-        };
-        if cell.last_load.is_some() && cell.is_readable {
-            accesses.cells[index].source = accesses.cells.iter().position(is_source);
         }
     }
 }

@@ -10,19 +10,14 @@ use super::obstacle::Obstacle;
 use crate::analysis::Analyses;
 use crate::analysis::gated::Node;
 use crate::analysis::loops::{NaturalLoop, Reason, counter};
-use crate::analysis::memory::{Extent, KeptLength, Length};
+use crate::analysis::memory::{Extent, Length, LengthField};
 use crate::analysis::symbolic::{CountedExit, Iterations, Point, Prover, Sign, Span};
 use crate::clif;
 use crate::clif::access::Access;
 use crate::clif::simd::Simd;
 use crate::transform::vector::kernel::Exprs;
 
-/// The most other blocks of a loop that holds a search.
-const MAX_BLOCKS_AROUND_SEARCH: usize = 6;
-
 const NO_TRIP_COUNT: Reason = "has no trip count";
-const LIKELY_SHORT: Reason =
-    "is one of many things that an outer loop does, so it is likely to be short";
 const MAY_TRAP: Reason = "may trap";
 pub const NOT_READABLE: Reason = "may not be reached, and its bytes are not known to be readable";
 
@@ -33,14 +28,14 @@ pub struct LegalLoop {
     /// The exit at the loop's bottom. Any other way out is an early exit.
     pub exit: CountedExit,
     /// The flags that must be set for the count of `exit` to be right.
-    pub length_tests: Vec<Node>,
+    pub trip_count_guards: Vec<Node>,
     pub max_trips: i128,
     /// Holds the guards, other than those that depend on the width.
     pub iterations: Iterations,
     pub accesses: Accesses,
     pub hazards: Hazards,
     /// Each length that is kept in memory, with the least that it must be.
-    pub lengths: Vec<(KeptLength, Node)>,
+    pub required_lengths: Vec<(LengthField, Node)>,
 }
 
 /// Checks what can be seen without the prover.
@@ -70,12 +65,6 @@ pub fn check_shape(analyses: Analyses, lp: &NaturalLoop) -> Result<(), Obstacle>
         return Err(Obstacle::of_param(param, "does not fit a lane"));
     }
 
-    // A search is as long as its data make it, whatever its bound is. One that is often repeated
-    // tends to stop within a round, and its guards cost the outer loop registers.
-    let is_search = lp.hot_exits(func).count() > 1;
-    if is_search && lp.blocks_of_outer_loop() > lp.blocks.len() + MAX_BLOCKS_AROUND_SEARCH {
-        return Err(Obstacle::of_loop(LIKELY_SHORT));
-    }
     let has_early_exits = has_early_exits(analyses, lp);
     for inst in lp.insts(func) {
         let is_control = matches!(
@@ -125,7 +114,7 @@ fn check_access(
 
 /// Returns an extent within which `access` cannot trap.
 pub fn extent_for(analyses: Analyses, access: &Access) -> Option<Extent> {
-    let extent = analyses.extent_around(access.address)?;
+    let extent = analyses.underlying_extent(access.address)?;
     (extent.is_writable || access.stored.is_none()).then_some(extent)
 }
 
@@ -150,9 +139,6 @@ impl LegalLoop {
             None if exits.is_empty() => return Err(Obstacle::of_loop(NO_TRIP_COUNT)),
             None => return Err(Obstacle::of_loop("has its test away from its bottom")),
         };
-        if lp.is_likely_short(prover, exit.count) {
-            return Err(Obstacle::of_loop(LIKELY_SHORT));
-        }
         let range = prover
             .at(Point::start_of(lp.header))
             .range(exit.count.iteration);
@@ -160,19 +146,19 @@ impl LegalLoop {
         let mut blocks = lp.blocks.to_vec();
         blocks.sort_unstable_by_key(|&block| lp.cfg.rank(block));
 
-        let length_tests = exit.count.assume_not_zero(prover);
+        let trip_count_guards = exit.count.assume_not_zero(prover);
         let mut iterations = Iterations::reaching(prover, exit, lp.header);
-        let mut accesses = Accesses::of(prover, lp, &blocks, &mut iterations)?;
-        let hazards = Hazards::of(prover, lp, &mut accesses, &mut iterations)?;
+        let accesses = Accesses::of(prover, lp, &blocks, &mut iterations)?;
+        let hazards = Hazards::of(prover, lp, &accesses, &mut iterations)?;
         let mut legal = Self {
             blocks,
             exit,
-            length_tests,
+            trip_count_guards,
             max_trips,
             iterations,
             accesses,
             hazards,
-            lengths: Vec::new(),
+            required_lengths: Vec::new(),
         };
         for (inst, span, extent) in legal.accesses.to_confine(prover, &mut legal.iterations) {
             let confined = legal.confine(prover, lp, span, extent);
@@ -213,15 +199,19 @@ impl LegalLoop {
                 self.iterations.require(prover, at_most, end, length);
                 return Some(());
             }
-            Length::Kept(length) => length,
+            Length::InMemory(length) => length,
         };
         if !prover.analyses.is_available(length.address, entry) {
             return None;
         }
         // All the spans in one extent share a test.
-        match self.lengths.iter_mut().find(|(other, _)| *other == length) {
+        match self
+            .required_lengths
+            .iter_mut()
+            .find(|(other, _)| *other == length)
+        {
             Some((_, least)) => *least = prover.graph.binary(Opcode::Umax, *least, end),
-            None => self.lengths.push((length, end)),
+            None => self.required_lengths.push((length, end)),
         }
         Some(())
     }

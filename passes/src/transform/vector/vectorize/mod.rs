@@ -25,7 +25,7 @@
 //! | `recurrences` | What becomes of the values that iterations hand on |
 //! | `plan` | The width, by cost |
 //! | `addressing` | The counter of the vector loop |
-//! | `emit` | The loops round the rounds |
+//! | `emit` | The vector loops |
 //! | `features`, `obstacle`, `diagnosis` | Remarks on what was done, or why not |
 
 mod accesses;

@@ -16,6 +16,7 @@ use crate::analysis::symbolic::Prover;
 use crate::clif::simd::Simd;
 use crate::transform::edit::expand::{Expander, Expansion};
 use crate::transform::edit::main_loop::{MainLoop, Request};
+use crate::transform::vector::is_profitable;
 use crate::transform::vector::kernel::{Expr, Kernel, Kind, Total};
 use crate::transform::vector::round::{Packing, Round};
 
@@ -31,6 +32,8 @@ const LOOP_OVERHEAD: u32 = 2;
 const ENTRY_COST: u32 = 8;
 /// The instructions that combine the lanes of an accumulator.
 const ACCUMULATOR_COST: u32 = 6;
+/// The most other blocks of a loop that holds a search.
+const MAX_BLOCKS_AROUND_SEARCH: usize = 6;
 /// The work that it costs to plan one expression of a kernel, for one width.
 const WORK_PER_EXPR: usize = 8;
 
@@ -52,15 +55,16 @@ pub struct Plan {
 impl Plan {
     pub fn of(prover: &mut Prover, lp: &NaturalLoop) -> Result<Self, Obstacle> {
         let mut legal = LegalLoop::of(prover, lp)?;
+        check_likely_long(prover, lp, &legal)?;
         let mut body = Body::of(prover, lp, &legal)?;
         let scalar_cost = body.kernel.scalar_cost();
         let resumes = recurrences::resolve(prover, lp, &mut legal.iterations, &mut body);
         check_masked_loads(&legal, &body.kernel)?;
-        let slowest = diagnosis::likely_obstacle(prover, lp, &legal, &body);
+        let likely_obstacle = diagnosis::likely_obstacle(prover, lp, &legal, &body);
         body.kernel.narrow();
 
         let round = cheapest_round(prover, &legal, &body.kernel, scalar_cost)
-            .map_err(|obstacle| obstacle.unwrap_or(slowest))?;
+            .map_err(|obstacle| obstacle.unwrap_or(likely_obstacle))?;
         let main_loop = plan_main_loop(prover, lp, &mut legal, &round, scalar_cost)?;
 
         let unavailable = Obstacle::of_loop("has an invariant that cannot be computed before it");
@@ -95,6 +99,19 @@ impl Plan {
         let size = rounds * self.round.size() + fixed_cost(&self.round) as usize;
         Growth::instructions(size) + self.main_loop.growth()
     }
+}
+
+/// The guards of a loop that an outer loop repeats cost that loop registers, and time on each entry.
+fn check_likely_long(prover: &Prover, lp: &NaturalLoop, legal: &LegalLoop) -> Result<(), Obstacle> {
+    // A search's trip count depends on its data, not on its bound. One that is often repeated tends
+    // to stop within a round.
+    let is_search = lp.hot_exits(prover.func).count() > 1;
+    let is_repeated = lp.blocks_of_outer_loop() > lp.blocks.len() + MAX_BLOCKS_AROUND_SEARCH;
+    if (is_search && is_repeated) || lp.is_likely_short(prover, legal.exit.count) {
+        let reason = "is one of many things that an outer loop does, so it is likely to be short";
+        return Err(Obstacle::of_loop(reason));
+    }
+    Ok(())
 }
 
 /// A mask is made for a whole round at once, so it cannot wait for a recurrence.
@@ -137,8 +154,7 @@ fn cheapest_round(
         let Some(round) = Round::plan(kernel, simd, width, packing) else {
             continue;
         };
-        // Guards and the remainder loop eat small gains, so ask for a quarter.
-        let pays = 4 * round.cost <= 3 * scalar_cost * width && round.cost <= MAX_ROUND_COST;
+        let pays = is_profitable(round.cost, scalar_cost * width) && round.cost <= MAX_ROUND_COST;
         if pays && best.as_ref().is_none_or(|best| is_better(&round, best)) {
             best = Some(round);
         }
@@ -205,6 +221,20 @@ fn fixed_cost(round: &Round) -> u32 {
     ENTRY_COST + round.setup_cost + ACCUMULATOR_COST * round.accumulators.len() as u32
 }
 
+/// How many rounds it takes to repay `guards`, and the rest of the way in and out.
+fn break_even_rounds<'a>(
+    round: &Round,
+    scalar_cost: u32,
+    guards: impl Iterator<Item = &'a Expansion>,
+) -> u32 {
+    // Guards share much of what they compute, so only half of that is counted.
+    let guard_cost = |guard: &Expansion| 2 + guard.instructions() as u32 / 2;
+    let guards_cost: u32 = guards.map(guard_cost).sum();
+    let as_scalars = (scalar_cost + LOOP_OVERHEAD) * round.width;
+    let saving = as_scalars - (round.cost + LOOP_OVERHEAD);
+    (guards_cost + fixed_cost(round)).div_ceil(saving.max(1))
+}
+
 fn plan_main_loop(
     prover: &mut Prover,
     lp: &NaturalLoop,
@@ -219,22 +249,18 @@ fn plan_main_loop(
         ..
     } = legal;
     hazards.require_distances(prover, accesses, iterations, round.width);
-    let conditions = std::mem::take(&mut iterations.conditions);
+    let conditions = iterations.conditions.clone();
 
     let untestable =
         Obstacle::of_loop("has arrays that overlap, or that no test can show to be safe");
     let mut expander = Expander::new(prover, lp);
     let guards = expander.guards(conditions.clone()).ok_or(untestable)?;
-    let mut length_guards = Vec::new();
-    for &(length, least) in &legal.lengths {
-        length_guards.push(expander.expand(least).ok_or(untestable)?.at_most(length));
+    let mut bounds_guards = Vec::new();
+    for &(length, least) in &legal.required_lengths {
+        bounds_guards.push(expander.expand(least).ok_or(untestable)?.at_most(length));
     }
 
-    // Guards share much of what they compute, so only half of that is counted.
-    let guard_cost = |guard: &Expansion| 2 + guard.instructions() as u32 / 2;
-    let guards_cost: u32 = guards.iter().chain(&length_guards).map(guard_cost).sum();
-    let saving_per_round = (scalar_cost + LOOP_OVERHEAD) * round.width - round.cost - LOOP_OVERHEAD;
-    let min_rounds = (guards_cost + fixed_cost(round)).div_ceil(saving_per_round.max(1));
+    let min_rounds = break_even_rounds(round, scalar_cost, guards.iter().chain(&bounds_guards));
     if i128::from(min_rounds * round.width) > legal.max_trips {
         return Err(Obstacle::of_loop(TOO_SHORT));
     }
@@ -243,12 +269,12 @@ fn plan_main_loop(
         multiple: round.width,
         has_branches: round.has_branches(),
         min_length: min_rounds * round.width,
-        length_tests: legal.length_tests.clone(),
+        trip_count_guards: legal.trip_count_guards.clone(),
         conditions,
         exit: (!round.reads_ahead).then(|| legal.exit.stays.opposite()),
     };
     let mut main_loop = MainLoop::plan(prover, lp, request).ok_or(Obstacle::of_loop(TOO_SHORT))?;
-    for guard in length_guards {
+    for guard in bounds_guards {
         main_loop.add_guard(guard);
     }
     Ok(main_loop)

@@ -24,8 +24,9 @@ pub enum Resume {
     Carried(usize),
     /// It is the total with this index.
     Total(usize),
-    /// If the total is zero it is unchanged. Otherwise it is a counter in the iteration before that
-    /// one. The counter's start is the carried value with the index `start`.
+    /// The total is the number, from 1, of the last iteration that matched, or else 0. The result is
+    /// `start + (total - 1) × step`, or the initial value if nothing matched. With a step of 0 the
+    /// total is only a flag. `start` is the index of a carried value.
     LastMatch {
         total: usize,
         start: usize,
@@ -72,7 +73,7 @@ pub fn resolve(
 
 fn param(kernel: &mut Kernel, index: usize) -> Expr {
     let ty = kernel.exprs[kernel.carried[index].first].ty;
-    kernel.exprs.intern(Kind::Param(index), ty, &[])
+    kernel.exprs.intern(Kind::Carried(index), ty, &[])
 }
 
 fn is_used_by_others(kernel: &Kernel, index: usize) -> bool {
@@ -83,10 +84,10 @@ fn is_used_by_others(kernel: &Kernel, index: usize) -> bool {
         .enumerate()
         .filter(|&(other, _)| other != index);
     users.extend(others.map(|(_, carried)| carried.next));
-    kernel.exprs.params_of_all(&users) & 1 << index != 0
+    kernel.exprs.carried_in_all(&users) & 1 << index != 0
 }
 
-/// What an iteration contributes is what it would make of the identity.
+/// With the identity in place of the total so far, what remains is this iteration's term.
 fn make_total(kernel: &mut Kernel, index: usize, opcode: Opcode) -> Resume {
     let param = param(kernel, index);
     let identity = Reduction::identity(opcode, kernel.exprs[param].ty);
@@ -94,7 +95,7 @@ fn make_total(kernel: &mut Kernel, index: usize, opcode: Opcode) -> Resume {
     let replacements = &mut FxHashMap::from_iter([(param, identity)]);
     let term = kernel
         .exprs
-        .substitute(kernel.carried[index].next, replacements);
+        .substitute_carried(kernel.carried[index].next, replacements);
     Resume::Total(replace_by_total(kernel, index, opcode, term))
 }
 
@@ -150,10 +151,10 @@ fn reads_only_wide_data(exprs: &Exprs, expr: Expr) -> bool {
     !exprs.reachable(&[expr]).iter().any(is_narrow_load)
 }
 
-/// Replaces a `Param` that its own next value does not depend on.
+/// Replaces a `Carried` that its own next value does not depend on.
 fn make_previous(kernel: &mut Kernel, index: usize) {
     let Carried { first, next, .. } = kernel.carried[index];
-    if kernel.exprs.params(next) & 1 << index != 0 {
+    if kernel.exprs.carried_in(next) & 1 << index != 0 {
         return;
     }
     let param = param(kernel, index);
@@ -161,13 +162,13 @@ fn make_previous(kernel: &mut Kernel, index: usize) {
         .exprs
         .intern(Kind::Previous, kernel.exprs[param].ty, &[first, next]);
     let replacements = &mut FxHashMap::from_iter([(param, previous)]);
-    kernel.map_roots(|exprs, root| exprs.substitute(root, replacements));
+    kernel.map_roots(|exprs, root| exprs.substitute_carried(root, replacements));
 }
 
-/// Returns masks of the iterations that would change a `Param`, if they all still had the values
-/// with which the round began. If no lane is set then, by induction, they all do.
+/// Returns the conditions for updates, with each carried value held as it was when the round began.
+/// If none holds in any lane then, by induction, nothing changes.
 fn update_masks(kernel: &mut Kernel) -> Option<Vec<Expr>> {
-    if kernel.exprs.params_of_all(&kernel.effects()) != 0 {
+    if kernel.exprs.carried_in_all(&kernel.effects()) != 0 {
         return None;
     }
     let mut masks = Vec::new();
@@ -178,7 +179,7 @@ fn update_masks(kernel: &mut Kernel) -> Option<Vec<Expr>> {
             let param = param(kernel, index);
             let ty = kernel.exprs[param].ty;
             held.insert(param, kernel.exprs.intern(Kind::Held(index), ty, &[]));
-            masks.push(changes(&mut kernel.exprs, next, param)?);
+            masks.push(update_condition(&mut kernel.exprs, next, param)?);
         }
     }
     // An address that supposes a wrong value may not be readable.
@@ -193,24 +194,24 @@ fn update_masks(kernel: &mut Kernel) -> Option<Vec<Expr>> {
     Some(
         masks
             .iter()
-            .map(|&mask| exprs.substitute(mask, &mut held))
+            .map(|&mask| exprs.substitute_carried(mask, &mut held))
             .collect(),
     )
 }
 
-/// Returns a mask without which `next` is `param`, if an update is likely to be rare.
-fn changes(exprs: &mut Exprs, next: Expr, param: Expr) -> Option<Expr> {
+/// Returns a mask that is set whenever `next` may differ from `param`, if that is likely to be rare.
+fn update_condition(exprs: &mut Exprs, next: Expr, param: Expr) -> Option<Expr> {
     if next == param {
         return Some(exprs.truth_value(false));
     }
     let node = exprs[next].clone();
-    let uses_param = |expr| exprs.params(expr) & exprs.params(param) != 0;
+    let uses_param = |expr| exprs.carried_in(expr) & exprs.carried_in(param) != 0;
     let (mask, old) = match (node.kind, &node.operands[..]) {
         (Kind::Select, &[mask, new, old]) if !uses_param(new) => (mask, old),
         (Kind::Select, &[mask, old, new]) if !uses_param(new) => (exprs.not(mask), old),
         (Kind::Select, &[mask, yes, no]) if yes == param || no == param => {
-            let yes = changes(exprs, yes, param)?;
-            let no = changes(exprs, no, param)?;
+            let yes = update_condition(exprs, yes, param)?;
+            let no = update_condition(exprs, no, param)?;
             return Some(exprs.select_mask(mask, yes, no));
         }
         (Kind::Op(opcode), &[x, y]) if uses_param(x) != uses_param(y) => {
@@ -219,6 +220,6 @@ fn changes(exprs: &mut Exprs, next: Expr, param: Expr) -> Option<Expr> {
         }
         _ => return None,
     };
-    let earlier = changes(exprs, old, param)?;
+    let earlier = update_condition(exprs, old, param)?;
     Some(exprs.on_masks(Opcode::Bor, mask, earlier))
 }
