@@ -22,6 +22,8 @@ use crate::clif::constant::Constant;
 const MAX_REFINED_DEPTH: u32 = 3;
 /// How far a range looks through operands without the path condition.
 const MAX_GLOBAL_DEPTH: u32 = 12;
+/// How far a range looks through the operands of a speculated node. These are not memoised.
+const MAX_SPECULATED_DEPTH: u32 = 8;
 /// How many nodes the path condition is applied to, for one range.
 const MAX_REFINEMENTS: u32 = 24;
 /// How many facts are applied to one node.
@@ -38,6 +40,8 @@ enum Lookup {
     Global(u32),
     /// The ranges that hold at the point, to this depth.
     Refined(u32),
+    /// The ranges that hold even where the node would not have been computed, to this depth.
+    Speculated(u32),
 }
 
 impl Lookup {
@@ -75,6 +79,23 @@ impl Prover<'_> {
             .then(|| self.global_range(node, MAX_GLOBAL_DEPTH))
     }
 
+    /// Returns what `node` can be if it is computed on paths that would not have reached it. What is
+    /// declared of a value, or known of a variable, need not hold there. `None` unless it is an integer.
+    pub fn range_if_speculated(&mut self, node: Node) -> Option<Range> {
+        self.is_integer(node)
+            .then(|| self.speculated_range(node, MAX_SPECULATED_DEPTH))
+    }
+
+    fn speculated_range(&mut self, node: Node, depth_left: u32) -> Range {
+        match self.graph[node].kind {
+            Kind::Constant(constant) => Range::of(constant),
+            Kind::Operation(..) | Kind::Gamma if depth_left != 0 => {
+                self.range_by_definition(node, Lookup::Speculated(depth_left - 1))
+            }
+            _ => Range::full(self.graph[node].ty),
+        }
+    }
+
     /// Bounds `polynomial` by the ranges of its atoms. `None` if that overflows.
     pub(super) fn interval(&mut self, polynomial: &Polynomial) -> Option<Interval> {
         let mut min = 0i128;
@@ -94,6 +115,7 @@ impl Prover<'_> {
         match lookup {
             Lookup::Global(depth_left) => self.global_range(node, depth_left),
             Lookup::Refined(depth_left) => self.refined_range(node, depth_left),
+            Lookup::Speculated(depth_left) => self.speculated_range(node, depth_left),
         }
     }
 

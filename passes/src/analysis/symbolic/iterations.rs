@@ -341,10 +341,10 @@ impl Iterations {
     }
 
     /// Returns all the bytes that accesses of `size` bytes at `address` touch, if it varies only by
-    /// one term with a small range, as `table + 4 × byte` does.
+    /// one term with a small range, as `table + 4 × byte` does. That holds for speculated ones too.
     pub fn span_of_table(&self, prover: &mut Prover, address: Node, size: u32) -> Option<Span> {
         let (base, term) = prover.split_invariant(address, self.depth, MAX_DEPTH);
-        let (least, greatest) = prover.range_at_any_point(term?)?.get(Sign::Unsigned);
+        let (least, greatest) = prover.range_if_speculated(term?)?.get(Sign::Unsigned);
         if greatest > MAX_BOUNDED_TERM {
             return None;
         }

@@ -34,6 +34,12 @@ impl Builder<'_> {
         if let Some(vectors) = self.rows.get(lanes) {
             return vectors.clone();
         }
+        // Operands that change places at each level would make exponentially many rows.
+        if self.rows.len() > self.live.len() * self.round.width as usize {
+            self.is_impossible = true;
+            let zeros = self.number(self.simd.vector_of(self.lane_type(lanes)), 0);
+            return Vectors::from_elem(zeros, self.vector_count(lanes));
+        }
         let vectors = self.new_row(lanes);
         self.rows.insert(lanes.to_vec(), vectors.clone());
         vectors
@@ -388,5 +394,46 @@ impl Builder<'_> {
             vector: row[position / lanes],
             byte: (position % lanes) as u32 * lane_type.bytes(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cranelift_codegen::ir::MemFlagsData;
+    use cranelift_codegen::ir::types::I8;
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::clif::simd::Simd;
+    use crate::transform::vector::kernel::{Array, Kernel, Place};
+
+    #[test]
+    fn operands_that_change_places_make_no_more_rows_than_there_are_lanes() {
+        let mut rng = Rng::with_seed(0);
+        let mut kernel = Kernel::default();
+        let flags = MemFlagsData::trusted();
+        kernel.arrays.push(Array { step: 0, flags });
+        let load = |offset| Kind::Load(Place { array: 0, offset });
+        let mut level: Vec<Expr> = (0..16)
+            .map(|offset| kernel.exprs.intern(load(offset), I8, &[]))
+            .collect();
+        for _ in 0..14 {
+            rng.shuffle(&mut level);
+            let difference = |lane: usize| [level[lane], level[(lane + 1) % 16]];
+            level = (0..16)
+                .map(|lane| {
+                    kernel
+                        .exprs
+                        .intern(Kind::Op(Opcode::Isub), I8, &difference(lane))
+                })
+                .collect();
+        }
+        kernel.exits = level.clone();
+
+        let mut builder = Builder::new(&kernel, Simd::Neon, 1, Packing::Packed);
+        let lanes = level.iter().map(|&expr| Lane { iteration: 0, expr });
+        builder.row(&lanes.collect::<Vec<_>>());
+        assert!(builder.is_impossible);
+        assert!(builder.rows.len() < 2 * builder.live.len());
     }
 }

@@ -237,12 +237,16 @@ impl Accesses {
             return Err("is conditional, and has no constant step");
         }
         let size = access.ty.bytes();
-        let span = match LoopAccess::proved(prover, lp, inst, access) {
-            Some(linear) => Some(iterations.span(prover, linear.address, size)),
-            None => {
-                let address = address_node(prover, inst, &access);
-                iterations.span_of_table(prover, address, size)
-            }
+        let address = address_node(prover, inst, &access);
+        // A proof that a counter does not wrap says nothing of the lanes after an early exit.
+        let linear = if is_sure {
+            LoopAccess::proved(prover, lp, inst, access).map(|linear| linear.address)
+        } else {
+            Gated::linear(prover, address, lp.depth)
+        };
+        let span = match linear {
+            Some(linear) => Some(iterations.span(prover, linear, size)),
+            None => iterations.span_of_table(prover, address, size),
         };
         let mut extent = None;
         if !access.flags.notrap() || !(is_sure || is_store) {
