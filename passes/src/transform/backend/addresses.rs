@@ -4,12 +4,15 @@
 //! ```text
 //! load a + (i - 1) * 8     =>    load (a + (i << 3)), offset -8
 //! load a + (row + i)       =>    load (a + row) + i            ; only i varies in the loop
+//! load a + extend(4i + 1)  =>    load (a + extend(4i)), offset 1
 //! ```
 //!
 //! Constants move into the offset, even from under a scale. The loop-invariant terms are summed
 //! first, so that Cranelift computes their sum before the loop. Sums and products wrap alike in any
-//! order, so the address is the same. Cold blocks and 32-bit addresses are left alone.
+//! order, so the address is the same. A constant leaves an extension only if adding it carries
+//! nothing. Cold blocks and 32-bit addresses are left alone.
 
+use cranelift_codegen::cursor::FuncCursor;
 use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, InstructionData, Opcode, Value};
@@ -29,6 +32,8 @@ const MAX_STEPS: u32 = 8;
 #[derive(Clone, Copy)]
 struct Term {
     value: Value,
+    /// How `value` is extended first, if it is narrow.
+    extension: Option<Opcode>,
     scale: i64,
 }
 
@@ -108,10 +113,16 @@ impl Matcher<'_> {
         let mut pending: SmallVec<[Term; 2]> = smallvec![Term::new(address.base, 1)];
         let mut steps = 0;
         while let Some(term) = pending.pop() {
-            let Term { value, scale } = term;
+            let Term { value, scale, .. } = term;
             steps += 1;
             if steps > MAX_STEPS || self.compared.contains(value) {
                 mode.varying.push(term);
+                continue;
+            }
+            if let Some((narrow, addend)) = self.without_narrow_addend(term) {
+                mode.offset = mode.offset.checked_add(scale.wrapping_mul(addend))?;
+                mode.beats_cranelift = true;
+                mode.varying.push(narrow);
                 continue;
             }
             let Some((opcode, &[x, y])) = clif::definition(self.analyses.func, value) else {
@@ -166,6 +177,29 @@ impl Matcher<'_> {
         (is_better && offset_fits).then_some(mode)
     }
 
+    /// Splits `extend(x + c)` into `extend(x)` and `c`, if `c` only sets bits that are clear in `x`.
+    fn without_narrow_addend(&self, term: Term) -> Option<(Term, i64)> {
+        let func = self.analyses.func;
+        let (extension @ (Opcode::Uextend | Opcode::Sextend), &[sum]) =
+            clif::definition(func, term.value)?
+        else {
+            return None;
+        };
+        let (Opcode::Iadd | Opcode::Bor, &[x, addend]) = clif::definition(func, sum)? else {
+            return None;
+        };
+        let addend = Constant::of(func, addend)?.signed() as i64;
+        if addend <= 0 || self.analyses.local_range(x).bits & addend as u64 != 0 {
+            return None;
+        }
+        let narrow = Term {
+            value: x,
+            extension: Some(extension),
+            scale: term.scale,
+        };
+        Some((narrow, addend))
+    }
+
     fn is_invariant(&self, value: Value) -> bool {
         self.lp
             .is_some_and(|lp| self.analyses.is_invariant(lp, value))
@@ -185,7 +219,20 @@ impl Matcher<'_> {
 
 impl Term {
     fn new(value: Value, scale: i64) -> Self {
-        Self { value, scale }
+        Self {
+            value,
+            extension: None,
+            scale,
+        }
+    }
+
+    /// Returns its value in 64 bits, not yet scaled.
+    fn extended(self, at: &mut FuncCursor) -> Value {
+        match self.extension {
+            Some(Opcode::Sextend) => at.ins().sextend(I64, self.value),
+            Some(_) => at.ins().uextend(I64, self.value),
+            None => self.value,
+        }
     }
 }
 
@@ -206,12 +253,13 @@ fn apply_mode(func: &mut Function, inst: Inst, mut mode: AddressMode) {
     let mut at = clif::before(func, inst);
 
     let base = terms.next().expect("there is a base");
-    let mut address = base.value;
+    let mut address = base.extended(&mut at);
     if base.scale != 1 {
         address = at.ins().imul_imm_s(address, base.scale);
     }
     for term in terms {
-        address = access::indexed(&mut at, address, term.value, term.scale);
+        let index = term.extended(&mut at);
+        address = access::indexed(&mut at, address, index, term.scale);
     }
     access::set_address(func, inst, address, mode.offset as i32);
 }
