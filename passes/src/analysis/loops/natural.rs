@@ -7,6 +7,7 @@ use cranelift_codegen::ir::{Block, Function, Inst, Opcode, Value};
 use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashSet;
 
+use super::counter;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::cost::{Work, size};
 use crate::analysis::gated::Gated;
@@ -137,10 +138,13 @@ impl<'a> NaturalLoop<'a> {
             .map_or(0, |outer| nest.blocks(outer).len())
     }
 
-    /// Whether it is in a crowded loop that gives it a new `count` each time, as a decoder or an
-    /// interpreter does. Such a loop tends to be too short to repay tests in front of it.
+    /// Whether it is in a crowded loop that has no counter and gives it a new `count` each time, as a
+    /// decoder or an interpreter does. Such a loop tends to be too short to repay tests in front of it.
     pub fn is_likely_short(&self, gated: &Gated, count: TripCount) -> bool {
-        self.is_in_crowded_loop() && gated.graph.level(count.iteration) == self.depth - 1
+        let is_counted = |outer| counter::ends_loop(gated.func, self.cfg, outer);
+        self.is_in_crowded_loop()
+            && gated.graph.level(count.iteration) == self.depth - 1
+            && !self.cfg.loops().parent(self.id).is_some_and(is_counted)
     }
 
     /// The back edges.
