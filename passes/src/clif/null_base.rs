@@ -4,13 +4,15 @@
 //! `expose` spells each as Cranelift would have lowered it, the passes then leave its offset alone,
 //! and `null-bases` keeps Cranelift from moving further constants into the offset.
 
+use cranelift_codegen::Context;
 use cranelift_codegen::ir::{Function, Inst, Opcode, Value};
+use cranelift_codegen::settings::{self, Configurable};
 use smallvec::{SmallVec, smallvec};
 
 use super::access::{self, Access};
 use super::constant::{self, Constant};
-use super::effects;
 use super::target::Target;
+use super::{effects, normalize};
 
 /// The most terms of one base that are examined.
 pub const MAX_TERMS: usize = 16;
@@ -35,12 +37,32 @@ pub fn tested_accesses(func: &Function, target: Target) -> Vec<(Inst, Access)> {
 
 /// Gives each access that may trap the base that Cranelift would test.
 pub fn expose(func: &mut Function, target: Target) {
-    for (inst, access) in tested_accesses(func, target) {
-        let (base, addend) = split_as_cranelift(func, access.address, target);
+    let accesses = tested_accesses(func, target);
+    if accesses.is_empty() {
+        return;
+    }
+    let lowered = without_constant_phis(func);
+    for (inst, access) in accesses {
+        let address = lowered.dfg.resolve_aliases(access.address);
+        let (base, addend) = split_as_cranelift(&lowered, address, target);
         if let Some(offset) = access::as_offset(addend + i128::from(access.offset)) {
             access::set_address(func, inst, base, offset);
         }
     }
+}
+
+/// At every level, Cranelift first removes the parameters that receive only one value.
+fn without_constant_phis(func: &Function) -> Function {
+    let mut context = Context::for_function(func.clone());
+    context.flowgraph();
+    let mut flags = settings::builder();
+    flags
+        .set("enable_verifier", "false")
+        .expect("the flag exists");
+    let removed = context.remove_constant_phis(&settings::Flags::new(flags));
+    removed.expect("only the verifier can fail");
+    normalize::rewrite_aliased_operands(&mut context.func);
+    context.func
 }
 
 /// Splits `address` into a base, and the constant that Cranelift moves into the offset.
