@@ -14,6 +14,11 @@ pub fn host(flags: &Flags) -> Result<OwnedTargetIsa> {
     Ok(builder.finish(flags.clone())?)
 }
 
+/// Whether `isa` is this machine, with all its features.
+pub fn is_host(isa: &dyn TargetIsa) -> bool {
+    host(isa.flags()).is_ok_and(|host| spell(&*host) == spell(isa))
+}
+
 /// `isa` with some of its shared settings changed.
 pub fn with_settings(isa: &dyn TargetIsa, changes: &[(&str, &str)]) -> Result<OwnedTargetIsa> {
     let mut builder = settings::builder();

@@ -190,6 +190,33 @@ fn a_store_moved_past_a_call_is_found_on_aarch64() {
 }
 
 #[test]
+#[cfg(target_arch = "x86_64")]
+fn a_fault_that_needs_fewer_features_is_replayed_and_reduced() {
+    if !is_x86_feature_detected!("avx") {
+        return;
+    }
+    // Stock Cranelift faults on this load only without AVX.
+    let text = "test check adce
+target x86_64 has_ssse3
+function %compared(i64, f32x4) -> i32x4 {
+block0(v0: i64, v1: f32x4):
+    v2 = load.f32x4 v0+4
+    v3 = fcmp lt v1, v2
+    v4 = iadd v0, v0
+    return v3
+}
+; try: %compared(0x100000000000, [0.0 0.0 0.0 0.0])
+";
+    let with_avx = text.replace("has_ssse3", "has_ssse3 has_sse41 has_sse42 has_avx");
+    let scratch = Scratch::with(&[("in.clif", text), ("avx.clif", &with_avx)]);
+    scratch.expect(0, &["test", "avx.clif"]);
+    let report = scratch.expect(1, &["test", "in.clif"]);
+    assert!(report.contains("on x86_64 has_ssse3 gave"), "{report}");
+    let reduced = scratch.expect(0, &["reduce", "in.clif"]);
+    assert!(reduced.contains("target x86_64 has_ssse3\n"), "{reduced}");
+}
+
+#[test]
 fn a_lost_location_is_found_on_riscv64() {
     finds_and_reduces("riscv64 has_v", "lost_location");
 }

@@ -37,7 +37,9 @@ pub struct Case {
 pub struct Cases {
     /// One for each target that can be run, in the file's order.
     pub runnable: Vec<Case>,
-    /// Why the other targets cannot.
+    /// One for each target that is this machine with fewer features, if the input compiles for it.
+    pub with_fewer_features: Vec<Case>,
+    /// Why the other targets cannot be run.
     pub obstacles: Vec<String>,
 }
 
@@ -75,6 +77,7 @@ impl Case {
         let host = file.host()?;
         let mut cases = Cases {
             runnable: Vec::new(),
+            with_fewer_features: template.with_fewer_features(&host)?,
             obstacles: Vec::new(),
         };
         let mut has_host = false;
@@ -105,6 +108,20 @@ impl Case {
         Ok(cases)
     }
 
+    fn with_fewer_features(&self, host: &OwnedTargetIsa) -> Result<Vec<Self>> {
+        let mut cases = Vec::new();
+        for target in self.targets.iter().filter(|isa| isa.name() == host.name()) {
+            let Ok(isa) = targets::stand_in(&targets::with_flags(&**target, host.flags())?)? else {
+                continue;
+            };
+            let compiles = |func| compile::compile(func, &*isa).is_ok();
+            if !targets::is_host(&*isa) && self.functions.iter().all(compiles) {
+                cases.push(self.clone().on(isa));
+            }
+        }
+        Ok(cases)
+    }
+
     /// Runs on `isa`, and only compiles for the targets of other architectures.
     fn on(mut self, isa: OwnedTargetIsa) -> Self {
         self.targets.retain(|other| other.name() != isa.name());
@@ -121,7 +138,7 @@ impl Case {
     /// For messages: " on s390x", or nothing for this machine.
     pub fn place(&self) -> String {
         let isa = &*self.targets[0];
-        if emulate::is_emulated(isa) {
+        if !targets::is_host(isa) {
             format!(" on {}", targets::spell(isa))
         } else {
             String::new()
@@ -263,9 +280,9 @@ impl Case {
                 _ = writeln!(text, "set opt_level={level}");
             }
             // This machine brings its own features.
-            let spelling = match emulate::is_emulated(&**isa) {
-                true => targets::spell(&**isa),
-                false => isa.triple().architecture.to_string(),
+            let spelling = match targets::is_host(&**isa) {
+                true => isa.triple().architecture.to_string(),
+                false => targets::spell(&**isa),
             };
             _ = writeln!(text, "target {spelling}");
         }

@@ -41,6 +41,10 @@ impl Trial<'_> {
                 ));
             }
         }
+        for case in cases.with_fewer_features {
+            let judged = case.for_speed()?.judge();
+            judged.map_err(|fault| anyhow!(fault.description))?;
+        }
         // A file may name a target only so that its output must compile there.
         if has_compared_all {
             self.findings

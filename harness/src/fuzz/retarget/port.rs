@@ -9,8 +9,8 @@ use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I32, I64, I128};
 use cranelift_codegen::ir::{
-    AbiParam, AtomicRmwOp, Function, Inst, InstBuilder, InstBuilderBase, InstructionData, Opcode,
-    Signature, Type, Value,
+    AbiParam, AtomicRmwOp, Endianness, Function, Inst, InstBuilder, InstBuilderBase,
+    InstructionData, MemFlagsData, Opcode, Signature, Type, Value,
 };
 use cranelift_codegen::isa::OwnedTargetIsa;
 
@@ -36,6 +36,7 @@ impl Porter {
     pub fn port(&self, functions: &mut [Function]) {
         let is_pulley = targets::is_pulley(&*self.isa);
         let is_riscv = self.isa.name() == "riscv64";
+        let lacks_avx = self.isa.name() == "x64" && !targets::spell(&*self.isa).contains("has_avx");
         let names: HashSet<_> = functions.iter().map(|func| func.name.to_string()).collect();
         let most_align_shift = crate::version::most_align_shift(&*self.isa);
         for func in functions {
@@ -50,6 +51,9 @@ impl Porter {
                 }
                 if is_riscv {
                     replace(func, inst, without_ctzw);
+                }
+                if lacks_avx {
+                    replace(func, inst, without_float_vector_load);
                 }
                 if self.lacks(func, inst) {
                     replace(func, inst, simpler_arithmetic);
@@ -201,6 +205,28 @@ fn add_wide_store_offset(func: &mut Function, inst: Inst) {
             offset: 0.into(),
         };
     }
+}
+
+/// Without AVX, stock Cranelift folds an unaligned load of floats into `cmpps`, which faults. So the
+/// original would be no reference.
+fn without_float_vector_load(at: &mut FuncCursor, data: InstructionData) -> Option<Vec<Value>> {
+    let InstructionData::Load {
+        opcode: Opcode::Load,
+        arg,
+        flags,
+        offset,
+    } = data
+    else {
+        return None;
+    };
+    let ty = at.func.dfg.ctrl_typevar(at.current_inst()?);
+    if !ty.is_vector() || !ty.lane_type().is_float() {
+        return None;
+    }
+    let flags = at.func.dfg.mem_flags[flags];
+    let integers = at.ins().load(ty.as_int(), flags, arg, offset);
+    let lane_order = MemFlagsData::new().with_endianness(Endianness::Little);
+    Some(vec![at.ins().bitcast(ty, lane_order, integers)])
 }
 
 /// Pulley has no atomics and no Spectre guards. The world has one thread, and does not speculate.
