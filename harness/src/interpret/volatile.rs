@@ -5,7 +5,7 @@
 //!
 //! An optimised function may have lost all its alias regions, so its accesses are told by their
 //! addresses. Only those bytes of the page are compared that the original uses in no other way than
-//! as volatile.
+//! as volatile. A load of another size is there taken for an ordinary one that has been speculated.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -97,6 +97,12 @@ impl<'a> VolatileAccesses<'a> {
         })
     }
 
+    /// Whether `access` is a load that is unlike every volatile access.
+    fn may_be_speculated(&self, access: &Access) -> bool {
+        let is_like = |event: &Event| (event.address, event.size) == (access.address, access.size);
+        access.written.is_none() && !self.events.iter().any(is_like)
+    }
+
     /// How the same call of the optimised `functions` differs. The world must have been reset.
     pub fn difference(
         &self,
@@ -108,7 +114,7 @@ impl<'a> VolatileAccesses<'a> {
             return None;
         }
         let wanted = self.events.len() + usize::from(self.is_complete);
-        let mut log = Log::new(self.regions, Some(&self.watched), wanted);
+        let mut log = Log::new(self.regions, Some(self), wanted);
         log.run(functions, entry, arguments, SLOWDOWN * MOST_STEPS)?;
 
         let position =
@@ -135,7 +141,7 @@ fn bytes(event: &Event) -> impl Iterator<Item = u64> + use<> {
 struct Log<'a> {
     regions: &'a [u32],
     /// `None` while the original runs.
-    watched: Option<&'a HashSet<u64>>,
+    original: Option<&'a VolatileAccesses<'a>>,
     /// The run is ended once there are this many.
     most_events: usize,
     events: Vec<Event>,
@@ -144,10 +150,14 @@ struct Log<'a> {
 }
 
 impl<'a> Log<'a> {
-    fn new(regions: &'a [u32], watched: Option<&'a HashSet<u64>>, most_events: usize) -> Self {
+    fn new(
+        regions: &'a [u32],
+        original: Option<&'a VolatileAccesses<'a>>,
+        most_events: usize,
+    ) -> Self {
         Self {
             regions,
-            watched,
+            original,
             most_events,
             events: Vec::new(),
             ordinary: HashSet::new(),
@@ -180,7 +190,7 @@ impl<'a> Log<'a> {
     }
 
     fn note_ordinary(&mut self, address: u64, length: usize) {
-        if self.watched.is_none() && !Memory::is_on_stack(address) {
+        if self.original.is_none() && !Memory::is_on_stack(address) {
             self.ordinary.extend((address..=u64::MAX).take(length));
         }
     }
@@ -203,9 +213,12 @@ impl Watcher for Log<'_> {
         let has_volatile_flag = version::has_volatile_flag(access.flags);
         let is_volatile =
             has_volatile_flag || region.is_some_and(|region| self.regions.contains(&region));
-        let is_event = match self.watched {
+        let is_event = match self.original {
             None => is_volatile && !Memory::is_on_stack(address),
-            Some(watched) => watched.contains(&address) && (is_volatile || !has_regions(func)),
+            Some(original) => {
+                let may_be_volatile = || !has_regions(func) && !original.may_be_speculated(access);
+                original.watched.contains(&address) && (is_volatile || may_be_volatile())
+            }
         };
         if !is_event {
             self.note_ordinary(address, size);

@@ -5,7 +5,7 @@
 //! and `null-bases` keeps Cranelift from moving further constants into the offset.
 
 use cranelift_codegen::Context;
-use cranelift_codegen::ir::{Function, Inst, Opcode, Value};
+use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
 use cranelift_codegen::settings::{self, Configurable};
 use smallvec::{SmallVec, smallvec};
 
@@ -41,18 +41,38 @@ pub fn expose(func: &mut Function, target: Target) {
     if accesses.is_empty() {
         return;
     }
-    let lowered = without_constant_phis(func);
+    let lowered = as_cranelift_sees(func, target);
     for (inst, access) in accesses {
         let address = lowered.dfg.resolve_aliases(access.address);
-        let (base, addend) = split_as_cranelift(&lowered, address, target);
+        let (_, addend) = split_as_cranelift(&lowered, address, target);
         if let Some(offset) = access::as_offset(addend + i128::from(access.offset)) {
+            let base = without_addend(func, inst, access.address, addend, target);
             access::set_address(func, inst, base, offset);
         }
     }
 }
 
-/// At every level, Cranelift first removes the parameters that receive only one value.
-fn without_constant_phis(func: &Function) -> Function {
+/// Returns `address - addend`. The base that Cranelift finds would not do: it may have been forwarded
+/// to a volatile load.
+fn without_addend(
+    func: &mut Function,
+    inst: Inst,
+    address: Value,
+    addend: i128,
+    target: Target,
+) -> Value {
+    match split_as_cranelift(func, address, target) {
+        _ if addend == 0 => address,
+        (base, visible) if visible == addend => base,
+        _ => super::before(func, inst)
+            .ins()
+            .iadd_imm_s(address, -addend as i64),
+    }
+}
+
+/// Returns `func` without the parameters that receive only one value, and without the loads that
+/// Cranelift's optimiser would forward a value to.
+fn as_cranelift_sees(func: &Function, target: Target) -> Function {
     let mut context = Context::for_function(func.clone());
     context.flowgraph();
     let mut flags = settings::builder();
@@ -62,6 +82,10 @@ fn without_constant_phis(func: &Function) -> Function {
     let removed = context.remove_constant_phis(&settings::Flags::new(flags));
     removed.expect("only the verifier can fail");
     normalize::rewrite_aliased_operands(&mut context.func);
+    if target.reassociates {
+        context.replace_redundant_loads().expect("it cannot fail");
+        normalize::rewrite_aliased_operands(&mut context.func);
+    }
     context.func
 }
 
