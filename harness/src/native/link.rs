@@ -56,6 +56,9 @@ impl Executable {
         builder.symbol("%__cranelift_throw", throw::cranelift_throw as *const u8);
         #[cfg(target_arch = "x86_64")]
         builder.symbol("__cranelift_x86_pshufb", pshufb as *const u8);
+        if outside == Outside::Simulated {
+            builder.symbol("memcmp", memcmp as *const u8);
+        }
         builder.symbol_lookup_fn(Box::new(move |name| address_of(name, outside)));
         let module = ManuallyDrop::new(JITModule::new(builder));
         let mut this = Self {
@@ -349,5 +352,24 @@ extern "C" fn pshufb(
                 0
             }
         }))
+    }
+}
+
+/// Returns the difference of the first bytes that differ, as the interpreter's does. The size of what
+/// the C library's returns may depend on the addresses.
+///
+/// # Safety
+/// As for C's `memcmp`.
+unsafe extern "C" fn memcmp(left: *const u8, right: *const u8, length: usize) -> i32 {
+    // SAFETY: both have `length` bytes. If they do not, the library faults before the search can.
+    unsafe {
+        if libc::memcmp(left.cast(), right.cast(), length) == 0 {
+            return 0;
+        }
+        let difference = |at| i32::from(*left.add(at)) - i32::from(*right.add(at));
+        (0..length)
+            .map(difference)
+            .find(|&difference| difference != 0)
+            .unwrap_or(0)
     }
 }
