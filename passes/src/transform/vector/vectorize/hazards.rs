@@ -30,6 +30,8 @@ const TOO_MANY_TESTS: Reason = "may overlap too many other arrays";
 #[derive(Default)]
 pub struct Hazards {
     constant_distances: Vec<ConstantDistance>,
+    /// For each load of what a later iteration stores, how many iterations later that is.
+    distances_ahead: Vec<i128>,
     /// For each pair of arrays that move together, the pairs of their cells that must not meet.
     distance_tests: BTreeMap<(usize, usize), Vec<Pair>>,
     /// The pairs of arrays whose spans must be disjoint.
@@ -134,6 +136,9 @@ impl Hazards {
         if pair.stored != pair.other && distances.contains(&0) && may_follow(other, stored) {
             return Err(Obstacle::between(later, "shares some bytes with", store));
         }
+        if other.last_load.is_some() && *distances.end() < 0 {
+            self.distances_ahead.push(-distances.end());
+        }
         let nearest = *distances.start().max(&1);
         let is_handed_on = other.forwarded_from.is_some() && other.first_store.is_none();
         if distances.contains(&nearest) && !is_handed_on {
@@ -202,6 +207,13 @@ impl Hazards {
         let known = distances.find(|known| known.is_within_round(width) || known.stalls(width))?;
         let reason = "depends on a recent iteration of";
         Some(Obstacle::between(known.later, reason, known.store))
+    }
+
+    /// Whether the loop shifts an array by part of a round, as a delay line does. If it soon runs
+    /// again, its first loads straddle the stores of the run before.
+    pub fn stalls_if_repeated(&self, width: u32) -> bool {
+        let straddles = |ahead: &i128| ahead % i128::from(width) != 0;
+        self.distances_ahead.iter().any(straddles)
     }
 
     /// Adds the tests of distances for rounds of `width` iterations.

@@ -32,6 +32,8 @@ const LOOP_OVERHEAD: u32 = 2;
 const ENTRY_COST: u32 = 8;
 /// The instructions that combine the lanes of an accumulator.
 const ACCUMULATOR_COST: u32 = 6;
+/// The instructions that could run while a load waits for the two stores that it straddles.
+const STALL_COST: u32 = 48;
 /// The most other blocks of a loop that holds a search.
 const MAX_BLOCKS_AROUND_SEARCH: usize = 6;
 /// The work that it costs to plan one expression of a kernel, for one width.
@@ -221,18 +223,16 @@ fn fixed_cost(round: &Round) -> u32 {
     ENTRY_COST + round.setup_cost + ACCUMULATOR_COST * round.accumulators.len() as u32
 }
 
-/// How many rounds it takes to repay `guards`, and the rest of the way in and out.
-fn break_even_rounds<'a>(
-    round: &Round,
-    scalar_cost: u32,
-    guards: impl Iterator<Item = &'a Expansion>,
-) -> u32 {
-    // Guards share much of what they compute, so only half of that is counted.
-    let guard_cost = |guard: &Expansion| 2 + guard.instructions() as u32 / 2;
-    let guards_cost: u32 = guards.map(guard_cost).sum();
+/// Guards share much of what they compute, so only half of that is counted.
+fn guard_cost(guard: &Expansion) -> u32 {
+    2 + guard.instructions() as u32 / 2
+}
+
+/// How many rounds it takes to repay `entry_cost`.
+fn break_even_rounds(round: &Round, scalar_cost: u32, entry_cost: u32) -> u32 {
     let as_scalars = (scalar_cost + LOOP_OVERHEAD) * round.width;
     let saving = as_scalars - (round.cost + LOOP_OVERHEAD);
-    (guards_cost + fixed_cost(round)).div_ceil(saving.max(1))
+    entry_cost.div_ceil(saving.max(1))
 }
 
 fn plan_main_loop(
@@ -260,7 +260,12 @@ fn plan_main_loop(
         bounds_guards.push(expander.expand(least).ok_or(untestable)?.at_most(length));
     }
 
-    let min_rounds = break_even_rounds(round, scalar_cost, guards.iter().chain(&bounds_guards));
+    let guards_cost: u32 = guards.iter().chain(&bounds_guards).map(guard_cost).sum();
+    let mut entry_cost = guards_cost + fixed_cost(round);
+    if hazards.stalls_if_repeated(round.width) {
+        entry_cost += STALL_COST;
+    }
+    let min_rounds = break_even_rounds(round, scalar_cost, entry_cost);
     if i128::from(min_rounds * round.width) > legal.max_trips {
         return Err(Obstacle::of_loop(TOO_SHORT));
     }
