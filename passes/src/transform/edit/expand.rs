@@ -292,7 +292,9 @@ fn available_value(gated: &mut Gated, node: Node, point: Point) -> Option<Value>
     };
     let home = clif::defining_block(gated.func, value);
     let is_defined = home != point.block && gated.cfg.dominators().dominates(home, point.block);
-    (is_defined && gated.seen_at(value, point.block) == node).then_some(value)
+    // The same pass may add a way round a loop whose values nothing uses afterwards.
+    let stays_defined = inner == node || gated.analyses.live_out_values().contains(value);
+    (is_defined && stays_defined && gated.seen_at(value, point.block) == node).then_some(value)
 }
 
 impl Expansion {
@@ -457,5 +459,46 @@ impl StepKind {
                 dfg.inst_results(inst)[usize::from(result)]
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing;
+
+    /// Whether `v3`, which the first of two inner loops loads, can be named before the second.
+    fn is_loaded_value_available(use_after_loop: &str) -> bool {
+        let func = testing::parse(&format!(
+            "function %f(i64, i8) {{
+            block0(v0: i64, v1: i8):
+                jump block1
+            block1:
+                jump block2
+            block2:
+                v3 = load.i8 v0
+                store v1, v0
+                brif v3, block3(v3), block2
+            block3(v4: i8):
+                store {use_after_loop}, v0
+                jump block4
+            block4:
+                brif v1, block4, block1
+            }}"
+        ));
+        testing::with_analyses(func, |analyses| {
+            let loops: Vec<Loop> = analyses.cfg.loops().all().collect();
+            let mut gated = Gated::of_loops(analyses, &loops);
+            let second = analyses.func.layout.last_block().unwrap();
+            let loaded = Value::with_number(3).unwrap();
+            let node = gated.seen_at(loaded, second);
+            available_value(&mut gated, node, Point::start_of(second)) == Some(loaded)
+        })
+    }
+
+    #[test]
+    fn a_value_gets_no_first_use_after_its_loop() {
+        assert!(is_loaded_value_available("v3"));
+        assert!(!is_loaded_value_available("v4"));
     }
 }
