@@ -15,12 +15,14 @@
 use cranelift_codegen::ir::condcodes::{CondCode, IntCC};
 use cranelift_codegen::ir::{Block, Function, InstructionData, Value, ValueDef};
 
+use crate::analysis::Analyses;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::clif;
 use crate::clif::constant::{Constant, mask, strip_constant_addends};
 
 /// Whether a counter is sure to end `lp`. This is the first method of `Termination`.
-pub fn ends_loop(func: &Function, cfg: &ControlFlow, lp: Loop) -> bool {
+pub fn ends_loop(analyses: Analyses, lp: Loop) -> bool {
+    let cfg = analyses.cfg;
     let nest = cfg.loops();
     if !nest.is_reducible(lp) {
         return false;
@@ -29,7 +31,7 @@ pub fn ends_loop(func: &Function, cfg: &ControlFlow, lp: Loop) -> bool {
     // would be quadratic in a deep nest.
     let mut next = cfg.latches(lp).first().map(|latch| latch.from);
     while let Some(block) = next.filter(|&block| nest.contains(lp, block)) {
-        if test_must_fail(func, cfg, lp, block) && cfg.dominates_latches(lp, block) {
+        if test_must_fail(analyses, lp, block) && cfg.dominates_latches(lp, block) {
             return true;
         }
         let inner = nest.left(block, nest.header(lp));
@@ -42,7 +44,8 @@ pub fn ends_loop(func: &Function, cfg: &ControlFlow, lp: Loop) -> bool {
 
 /// Whether `block` ends in a test that leaves the loop sooner or later, if every iteration makes
 /// it.
-fn test_must_fail(func: &Function, cfg: &ControlFlow, lp: Loop, block: Block) -> bool {
+fn test_must_fail(analyses: Analyses, lp: Loop, block: Block) -> bool {
+    let Analyses { func, cfg, .. } = analyses;
     let InstructionData::Brif { arg, .. } = func.dfg.insts[clif::terminator(func, block)] else {
         return false;
     };
@@ -67,26 +70,23 @@ fn test_must_fail(func: &Function, cfg: &ControlFlow, lp: Loop, block: Block) ->
         return Counter::of(func, cfg, lp, lhs)
             .is_some_and(|counter| counter.must_fail(stays, Some(zero)));
     };
-    comparison_must_fail(func, cfg, lp, stays, lhs, rhs)
-        || comparison_must_fail(func, cfg, lp, stays.swap_args(), rhs, lhs)
+    comparison_must_fail(analyses, lp, stays, lhs, rhs)
+        || comparison_must_fail(analyses, lp, stays.swap_args(), rhs, lhs)
 }
 
 /// Whether `tested` is a counter, `bound` is invariant, and `tested stays bound` is sure to fail.
 fn comparison_must_fail(
-    func: &Function,
-    cfg: &ControlFlow,
+    analyses: Analyses,
     lp: Loop,
     stays: IntCC,
     tested: Value,
     bound: Value,
 ) -> bool {
+    let Analyses { func, cfg, .. } = analyses;
     let Some(counter) = Counter::of(func, cfg, lp, tested) else {
         return false;
     };
-    let constant = Constant::of(func, bound);
-    let is_invariant =
-        constant.is_some() || !cfg.loops().contains(lp, clif::defining_block(func, bound));
-    is_invariant && counter.must_fail(stays, constant)
+    analyses.is_invariant(lp, bound) && counter.must_fail(stays, Constant::of(func, bound))
 }
 
 /// A value that changes by `step` from each iteration to the next.

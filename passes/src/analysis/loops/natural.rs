@@ -8,6 +8,7 @@ use cranelift_codegen::packed_option::PackedOption;
 use rustc_hash::FxHashSet;
 
 use super::counter;
+use crate::analysis::Analyses;
 use crate::analysis::control::{ControlFlow, Loop};
 use crate::analysis::cost::{Work, size};
 use crate::analysis::gated::Gated;
@@ -127,8 +128,11 @@ impl<'a> NaturalLoop<'a> {
     }
 
     /// Whether it is one of many things that the next loop out does, so that registers are scarce.
-    pub fn is_in_crowded_loop(&self) -> bool {
+    /// An outer loop with a counter is more likely to be large because its inner loops were copied.
+    pub fn is_in_crowded_loop(&self, analyses: Analyses) -> bool {
+        let is_counted = |outer| counter::ends_loop(analyses, outer);
         self.blocks_of_outer_loop() > MAX_UNCROWDED_BLOCKS
+            && !self.cfg.loops().parent(self.id).is_some_and(is_counted)
     }
 
     /// How many blocks the next loop out has, if there is one.
@@ -138,13 +142,11 @@ impl<'a> NaturalLoop<'a> {
             .map_or(0, |outer| nest.blocks(outer).len())
     }
 
-    /// Whether it is in a crowded loop that has no counter and gives it a new `count` each time, as a
-    /// decoder or an interpreter does. Such a loop tends to be too short to repay tests in front of it.
+    /// Whether it is in a crowded loop that gives it a new `count` each time, as a decoder or an
+    /// interpreter does. Such a loop tends to be too short to repay tests in front of it.
     pub fn is_likely_short(&self, gated: &Gated, count: TripCount) -> bool {
-        let is_counted = |outer| counter::ends_loop(gated.func, self.cfg, outer);
-        self.is_in_crowded_loop()
+        self.is_in_crowded_loop(gated.analyses)
             && gated.graph.level(count.iteration) == self.depth - 1
-            && !self.cfg.loops().parent(self.id).is_some_and(is_counted)
     }
 
     /// The back edges.

@@ -24,7 +24,7 @@ pub struct Termination<'a> {
 impl<'a> Termination<'a> {
     /// Prepares for questions about `loops`.
     pub fn new(analyses: Analyses<'a>, loops: impl IntoIterator<Item = Loop>) -> Self {
-        let is_doubtful = |&lp: &Loop| !counter::ends_loop(analyses.func, analyses.cfg, lp);
+        let is_doubtful = |&lp: &Loop| !counter::ends_loop(analyses, lp);
         let mut doubtful: Vec<_> = loops.into_iter().filter(is_doubtful).collect();
         doubtful.sort_unstable();
         Self {
@@ -44,7 +44,7 @@ impl<'a> Termination<'a> {
     pub fn ends(&mut self, lp: Loop) -> bool {
         let Analyses { func, cfg, .. } = self.analyses;
         if self.doubtful.binary_search(&lp).is_err() {
-            debug_assert!(counter::ends_loop(func, cfg, lp), "an unexpected loop");
+            debug_assert!(counter::ends_loop(self.analyses, lp), "an unexpected loop");
             return true;
         }
         let params = progressing_params(self.analyses, lp);

@@ -160,7 +160,7 @@ impl Prover<'_> {
     /// one way in every iteration.
     pub fn ends(&mut self, lp: Loop) -> bool {
         let params = self.func.dfg.block_params(self.cfg.loops().header(lp));
-        counter::ends_loop(self.func, self.cfg, lp) || self.terminates_by(lp, params)
+        counter::ends_loop(self.analyses, lp) || self.terminates_by(lp, params)
     }
 
     /// Like `ends`, but looks for progress only in `params`, and leaves out the cheap method.

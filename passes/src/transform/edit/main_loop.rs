@@ -62,6 +62,8 @@ struct Bypass {
     exit: Edge,
     /// The number of iterations in all.
     total: Expansion,
+    /// Whether the main loop's length is known to be that.
+    is_whole: bool,
 }
 
 /// Where a pass writes its main loop.
@@ -141,7 +143,12 @@ impl MainLoop {
         let mut bypass = None;
         if let Some(exit) = exit {
             let total = expander.expand(available)?;
-            bypass = Some(Bypass { exit, total });
+            let is_whole = length == available;
+            bypass = Some(Bypass {
+                exit,
+                total,
+                is_whole,
+            });
         }
         let length = expander.expand(length)?;
         let steps = steps
@@ -230,19 +237,23 @@ impl MainLoop {
             };
             args.push(arg);
         }
-        let Some(Bypass { exit, total }) = &self.bypass else {
+        let Some(bypass) = &self.bypass else {
             at.ins().jump(lp.header, &args);
             return;
         };
 
-        let total = total.emit(at);
-        let is_done = at.ins().icmp(IntCC::Equal, done, total);
-        let exit_block = exit.target(at.func);
+        let exit_block = bypass.exit.target(at.func);
         let mut exit_args = Args::new();
-        for arg in exit.args(at.func) {
-            let position = position_on_back_edge(at.func, *exit, arg);
+        for arg in bypass.exit.args(at.func) {
+            let position = position_on_back_edge(at.func, bypass.exit, arg);
             exit_args.push(position.map_or(arg, |position| args[position]));
         }
+        if bypass.is_whole && done == setup.length {
+            at.ins().jump(exit_block, &exit_args);
+            return;
+        }
+        let total = bypass.total.emit(at);
+        let is_done = at.ins().icmp(IntCC::Equal, done, total);
         at.ins()
             .brif(is_done, exit_block, &exit_args, lp.header, &args);
     }

@@ -21,6 +21,7 @@ use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{BlockArg, Function, InstBuilder, Value};
 
 use super::chain_copies;
+use crate::analysis::Analyses;
 use crate::analysis::loops::NaturalLoop;
 use crate::analysis::symbolic::Prover;
 use crate::clif;
@@ -42,10 +43,10 @@ struct Plan {
 
 pub fn run(editor: &mut Editor) {
     let cfg = editor.cfg();
-    let func = editor.func();
-    let mut candidates = NaturalLoop::innermost(func, &cfg, MAX_UNROLLED_SIZE / 2);
-    candidates.retain(|lp| is_promising(func, lp));
-    let plans = editor.analyses().plan_loops(&candidates, plan);
+    let analyses = editor.analyses();
+    let mut candidates = NaturalLoop::innermost(analyses.func, &cfg, MAX_UNROLLED_SIZE / 2);
+    candidates.retain(|lp| is_promising(analyses, lp));
+    let plans = analyses.plan_loops(&candidates, plan);
 
     let mut repair = Repair::default();
     for (mut lp, plan) in plans {
@@ -62,8 +63,9 @@ pub fn run(editor: &mut Editor) {
     repair.finish(editor);
 }
 
-fn is_promising(func: &Function, lp: &NaturalLoop) -> bool {
-    if lp.blocks.len() != 1 || lp.makes_calls(func) || lp.is_in_crowded_loop() {
+fn is_promising(analyses: Analyses, lp: &NaturalLoop) -> bool {
+    let func = analyses.func;
+    if lp.blocks.len() != 1 || lp.makes_calls(func) || lp.is_in_crowded_loop(analyses) {
         return false;
     }
     !lp.values(func)

@@ -79,7 +79,12 @@ pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
         }
     }
     let arg = |position: usize| args[position];
-    plan.main_loop.resume(at, lp, &setup, end.done, arg);
+    let done = if plan.round.has_exit() {
+        end.done
+    } else {
+        setup.length
+    };
+    plan.main_loop.resume(at, lp, &setup, done, arg);
 }
 
 fn initial_value(setup: &Setup, position: usize) -> Value {
