@@ -261,7 +261,9 @@ impl<'a> Pair<'a> {
         let is_untouched = self.before.functions == self.after.functions;
         let isa = self.after.executable.isa();
         if is_untouched
-            || self.rerun_original(isa, entry, arguments, limit)?.as_ref() == Some(after)
+            || self
+                .rerun_original(isa, entry, arguments, limit)?
+                .is_some_and(|stock| stock == *after || crash_alike([&stock, after]))
         {
             return Ok(Finding::Undecided(
                 "Cranelift's own optimiser changes what the original does".to_owned(),
@@ -416,6 +418,11 @@ impl<'a> Pair<'a> {
             }
         }
     }
+}
+
+/// What a crash leaves behind, such as an allocation, is not promised.
+fn crash_alike([before, after]: [&Observation; 2]) -> bool {
+    matches!(before.outcome, Outcome::Crashed(_)) && before.outcome == after.outcome
 }
 
 /// Cranelift gives a load that it fuses with another instruction the location of that one.

@@ -4,18 +4,16 @@
 //! `expose` spells each as Cranelift would have lowered it, the passes then leave its offset alone,
 //! and `null-bases` keeps Cranelift from moving further constants into the offset.
 
-use cranelift_codegen::Context;
+use std::cell::LazyCell;
+
+use cranelift_codegen::control::ControlPlane;
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
 use cranelift_codegen::settings::{self, Configurable};
-use smallvec::{SmallVec, smallvec};
+use cranelift_codegen::{Context, isa};
 
 use super::access::{self, Access};
 use super::constant::{self, Constant};
 use super::target::Target;
-use super::{effects, normalize};
-
-/// The most terms of one base that are examined.
-pub const MAX_TERMS: usize = 16;
 
 /// The access that `inst` makes, if it traps just when its base is null.
 pub fn tested_access(func: &Function, inst: Inst, target: Target) -> Option<Access> {
@@ -25,106 +23,80 @@ pub fn tested_access(func: &Function, inst: Inst, target: Target) -> Option<Acce
     Access::of(func, inst).filter(|access| !access.flags.notrap())
 }
 
-/// All such accesses of `func`.
-pub fn tested_accesses(func: &Function, target: Target) -> Vec<(Inst, Access)> {
+/// An access that traps just when its base is null.
+pub struct TestedAccess {
+    pub inst: Inst,
+    pub access: Access,
+    /// Its offset in the code that Cranelift would make. `None` if Cranelift would remove it.
+    pub lowered_offset: Option<i32>,
+}
+
+/// Returns all such accesses of `func`.
+pub fn tested_accesses(func: &Function, target: Target) -> Vec<TestedAccess> {
     if !target.traps_on_null_base {
         return Vec::new();
     }
-    super::insts(func)
-        .filter_map(|inst| Some((inst, tested_access(func, inst, target)?)))
-        .collect()
+    let lowered = LazyCell::new(|| as_cranelift_optimises(func, target));
+    let describe = |inst| {
+        Some(TestedAccess {
+            inst,
+            access: tested_access(func, inst, target)?,
+            lowered_offset: lowered_offset(lowered.as_ref()?, inst),
+        })
+    };
+    super::insts(func).filter_map(describe).collect()
 }
 
 /// Gives each access that may trap the base that Cranelift would test.
 pub fn expose(func: &mut Function, target: Target) {
-    let accesses = tested_accesses(func, target);
-    if accesses.is_empty() {
-        return;
-    }
-    let lowered = as_cranelift_sees(func, target);
-    for (inst, access) in accesses {
-        let address = lowered.dfg.resolve_aliases(access.address);
-        let (_, addend) = split_as_cranelift(&lowered, address, target);
-        if let Some(offset) = access::as_offset(addend + i128::from(access.offset)) {
-            let base = without_addend(func, inst, access.address, addend, target);
+    for tested in tested_accesses(func, target) {
+        let TestedAccess { inst, access, .. } = tested;
+        let offset = tested.lowered_offset.unwrap_or(access.offset);
+        if offset != access.offset {
+            let addend = i128::from(offset) - i128::from(access.offset);
+            let base = without_addend(func, inst, access.address, addend);
             access::set_address(func, inst, base, offset);
         }
     }
 }
 
+/// Returns `func` after Cranelift's own optimiser, which keeps the number of each access that it
+/// does not remove. Returns `None` if Cranelift was built without Pulley.
+fn as_cranelift_optimises(func: &Function, target: Target) -> Option<Function> {
+    let opt_level = if target.reassociates { "speed" } else { "none" };
+    let mut flags = settings::builder();
+    for (flag, value) in [("opt_level", opt_level), ("enable_verifier", "false")] {
+        flags.set(flag, value).expect("the flag exists");
+    }
+    let name = format!("pulley{}", target.pointer_type.bits());
+    let isa = isa::lookup_by_name(&name).ok()?;
+    let isa = isa.finish(settings::Flags::new(flags)).ok()?;
+    let mut context = Context::for_function(func.clone());
+    context.optimize(&*isa, &mut ControlPlane::default()).ok()?;
+    Some(context.func)
+}
+
+/// The offset of the access `inst`, once lowering has moved the constant last added into it.
+fn lowered_offset(lowered: &Function, inst: Inst) -> Option<i32> {
+    lowered.layout.inst_block(inst)?;
+    let access = Access::of(lowered, inst)?;
+    if let Some((Opcode::Iadd, &[_, addend])) = super::definition(lowered, access.address)
+        && let Some(addend) = Constant::of(lowered, addend)
+        && let Ok(addend) = i32::try_from(addend.signed())
+        && let Some(offset) = access::as_offset(i128::from(access.offset) + i128::from(addend))
+    {
+        return Some(offset);
+    }
+    Some(access.offset)
+}
+
 /// Returns `address - addend`. The base that Cranelift finds would not do: it may have been forwarded
 /// to a volatile load.
-fn without_addend(
-    func: &mut Function,
-    inst: Inst,
-    address: Value,
-    addend: i128,
-    target: Target,
-) -> Value {
-    match split_as_cranelift(func, address, target) {
-        _ if addend == 0 => address,
-        (base, visible) if visible == addend => base,
-        _ => super::before(func, inst)
-            .ins()
-            .iadd_imm_s(address, -addend as i64),
+fn without_addend(func: &mut Function, inst: Inst, address: Value, addend: i128) -> Value {
+    let (base, visible) = constant::strip_constant_addends(func, address);
+    if Constant::new(func.dfg.value_type(address), visible).signed() == addend {
+        return base;
     }
-}
-
-/// Returns `func` without the parameters that receive only one value, and without the loads that
-/// Cranelift's optimiser would forward a value to.
-fn as_cranelift_sees(func: &Function, target: Target) -> Function {
-    let mut context = Context::for_function(func.clone());
-    context.flowgraph();
-    let mut flags = settings::builder();
-    flags
-        .set("enable_verifier", "false")
-        .expect("the flag exists");
-    let removed = context.remove_constant_phis(&settings::Flags::new(flags));
-    removed.expect("only the verifier can fail");
-    normalize::rewrite_aliased_operands(&mut context.func);
-    if target.reassociates {
-        context.replace_redundant_loads().expect("it cannot fail");
-        normalize::rewrite_aliased_operands(&mut context.func);
-    }
-    context.func
-}
-
-/// Splits `address` into a base, and the constant that Cranelift moves into the offset.
-fn split_as_cranelift(func: &Function, address: Value, target: Target) -> (Value, i128) {
-    if target.reassociates {
-        let (base, addend) = constant::strip_constant_addends(func, address);
-        if is_constant_expression(func, base) {
-            // Cranelift folds the whole sum. Its base might be an index of zero.
-            return (address, 0);
-        }
-        let addend = Constant::new(func.dfg.value_type(address), addend);
-        return (base, addend.signed());
-    }
-    if let Some((Opcode::Iadd, &[base, addend])) = super::definition(func, address)
-        && let Some(addend) = Constant::of(func, addend)
-    {
-        return (base, addend.signed());
-    }
-    (address, 0)
-}
-
-/// Whether `value` is computed from constants alone, in a few steps.
-///
-/// This models what Cranelift folds in the input. `Constants` would not do: it also follows
-/// branches and constant memory, which Cranelift does not.
-fn is_constant_expression(func: &Function, value: Value) -> bool {
-    let mut pending: SmallVec<[Value; 4]> = smallvec![value];
-    for _ in 0..MAX_TERMS {
-        let Some(term) = pending.pop() else {
-            return true;
-        };
-        match super::definition(func, term) {
-            Some((Opcode::Iconst, _)) => {}
-            Some((opcode, operands)) if effects::is_pure(opcode) && !operands.is_empty() => {
-                pending.extend_from_slice(operands)
-            }
-            _ => return false,
-        }
-    }
-    false
+    let mut at = super::before(func, inst);
+    at.ins().iadd_imm_s(address, -addend as i64)
 }
