@@ -4,9 +4,8 @@
 //! `expose` spells each as Cranelift would have lowered it, the passes then leave its offset alone,
 //! and `null-bases` keeps Cranelift from moving further constants into the offset.
 
-use std::cell::LazyCell;
-
 use cranelift_codegen::control::ControlPlane;
+use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
 use cranelift_codegen::settings::{self, Configurable};
 use cranelift_codegen::{Context, isa};
@@ -27,8 +26,8 @@ pub fn tested_access(func: &Function, inst: Inst, target: Target) -> Option<Acce
 pub struct TestedAccess {
     pub inst: Inst,
     pub access: Access,
-    /// Its offset in the code that Cranelift would make. `None` if Cranelift would remove it.
-    pub lowered_offset: Option<i32>,
+    /// Its offset in the code that Cranelift would make.
+    pub lowered_offset: i32,
 }
 
 /// Returns all such accesses of `func`.
@@ -36,26 +35,58 @@ pub fn tested_accesses(func: &Function, target: Target) -> Vec<TestedAccess> {
     if !target.traps_on_null_base {
         return Vec::new();
     }
-    let lowered = LazyCell::new(|| as_cranelift_optimises(func, target));
-    let describe = |inst| {
-        Some(TestedAccess {
-            inst,
-            access: tested_access(func, inst, target)?,
-            lowered_offset: lowered_offset(lowered.as_ref()?, inst),
-        })
+    let mut pending: Vec<_> = super::insts(func)
+        .filter_map(|inst| Some((inst, tested_access(func, inst, target)?)))
+        .collect();
+    let mut tested = Vec::new();
+    take_lowered(func, target, &mut pending, &mut tested);
+
+    // Cranelift removes an access in favour of a twin, whose base it must then share. Between fences
+    // it stays. What is pending after that never runs.
+    if !pending.is_empty() {
+        let mut fenced = func.clone();
+        for &(inst, _) in &pending {
+            super::before(&mut fenced, inst).ins().fence();
+            FuncCursor::new(&mut fenced).after_inst(inst).ins().fence();
+        }
+        take_lowered(&fenced, target, &mut pending, &mut tested);
+    }
+    tested
+}
+
+/// Moves each access that Cranelift keeps from `pending` to `tested`.
+fn take_lowered(
+    func: &Function,
+    target: Target,
+    pending: &mut Vec<(Inst, Access)>,
+    tested: &mut Vec<TestedAccess>,
+) {
+    if pending.is_empty() {
+        return;
+    }
+    let Some(lowered) = as_cranelift_optimises(func, target) else {
+        return;
     };
-    super::insts(func).filter_map(describe).collect()
+    for (inst, access) in std::mem::take(pending) {
+        match lowered_offset(&lowered, inst) {
+            Some(lowered_offset) => tested.push(TestedAccess {
+                inst,
+                access,
+                lowered_offset,
+            }),
+            None => pending.push((inst, access)),
+        }
+    }
 }
 
 /// Gives each access that may trap the base that Cranelift would test.
 pub fn expose(func: &mut Function, target: Target) {
     for tested in tested_accesses(func, target) {
         let TestedAccess { inst, access, .. } = tested;
-        let offset = tested.lowered_offset.unwrap_or(access.offset);
-        if offset != access.offset {
-            let addend = i128::from(offset) - i128::from(access.offset);
+        let addend = i128::from(tested.lowered_offset) - i128::from(access.offset);
+        if addend != 0 {
             let base = without_addend(func, inst, access.address, addend);
-            access::set_address(func, inst, base, offset);
+            access::set_address(func, inst, base, tested.lowered_offset);
         }
     }
 }

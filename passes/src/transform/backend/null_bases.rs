@@ -18,8 +18,7 @@ use crate::transform::Editor;
 
 pub fn run(editor: &mut Editor) {
     for tested in null_base::tested_accesses(editor.func(), editor.target()) {
-        // An access that Cranelift would remove may stay, once another's base is hidden.
-        if tested.lowered_offset != Some(tested.access.offset) {
+        if tested.lowered_offset != tested.access.offset {
             hide_base(editor, tested.inst, &tested.access);
         }
     }
