@@ -7,11 +7,13 @@
 use cranelift_codegen::control::ControlPlane;
 use cranelift_codegen::cursor::{Cursor, FuncCursor};
 use cranelift_codegen::ir::{Function, Inst, InstBuilder, Opcode, Value};
-use cranelift_codegen::settings::{self, Configurable};
+use cranelift_codegen::settings::{self, Configurable, Flags};
 use cranelift_codegen::{Context, isa};
+use rustc_hash::FxHashMap;
 
 use super::access::{self, Access};
 use super::constant::{self, Constant};
+use super::normalize;
 use super::target::Target;
 
 /// The access that `inst` makes, if it traps just when its base is null.
@@ -30,86 +32,110 @@ pub struct TestedAccess {
     pub lowered_offset: i32,
 }
 
-/// Returns all such accesses of `func`.
+/// Returns all such accesses of `func`, but for those that never run.
 pub fn tested_accesses(func: &Function, target: Target) -> Vec<TestedAccess> {
     if !target.traps_on_null_base {
         return Vec::new();
     }
-    let mut pending: Vec<_> = super::insts(func)
+    let accesses: Vec<_> = super::insts(func)
         .filter_map(|inst| Some((inst, tested_access(func, inst, target)?)))
         .collect();
-    let mut tested = Vec::new();
-    take_lowered(func, target, &mut pending, &mut tested);
+    if accesses.is_empty() {
+        return Vec::new();
+    }
+    let mut offsets = lowered_offsets(func, target);
 
     // Cranelift removes an access in favour of a twin, whose base it must then share. Between fences
-    // it stays. What is pending after that never runs.
-    if !pending.is_empty() {
-        let mut fenced = func.clone();
-        for &(inst, _) in &pending {
-            super::before(&mut fenced, inst).ins().fence();
-            FuncCursor::new(&mut fenced).after_inst(inst).ins().fence();
+    // it stays.
+    let insts = accesses.iter().map(|&(inst, _)| inst);
+    let removed: Vec<_> = insts.filter(|inst| !offsets.contains_key(inst)).collect();
+    if !removed.is_empty() {
+        for (inst, offset) in lowered_offsets(&with_fences_around(func, &removed), target) {
+            offsets.entry(inst).or_insert(offset);
         }
-        take_lowered(&fenced, target, &mut pending, &mut tested);
     }
-    tested
-}
 
-/// Moves each access that Cranelift keeps from `pending` to `tested`.
-fn take_lowered(
-    func: &Function,
-    target: Target,
-    pending: &mut Vec<(Inst, Access)>,
-    tested: &mut Vec<TestedAccess>,
-) {
-    if pending.is_empty() {
-        return;
-    }
-    let Some(lowered) = as_cranelift_optimises(func, target) else {
-        return;
+    let with_offset = |(inst, access)| {
+        Some(TestedAccess {
+            inst,
+            access,
+            lowered_offset: *offsets.get(&inst)?,
+        })
     };
-    for (inst, access) in std::mem::take(pending) {
-        match lowered_offset(&lowered, inst) {
-            Some(lowered_offset) => tested.push(TestedAccess {
-                inst,
-                access,
-                lowered_offset,
-            }),
-            None => pending.push((inst, access)),
-        }
-    }
+    accesses.into_iter().filter_map(with_offset).collect()
 }
 
 /// Gives each access that may trap the base that Cranelift would test.
 pub fn expose(func: &mut Function, target: Target) {
-    for tested in tested_accesses(func, target) {
+    let mut accesses = tested_accesses(func, target);
+    accesses.retain(|tested| tested.lowered_offset != tested.access.offset);
+    if accesses.is_empty() {
+        return;
+    }
+    // The base is looked for here, since Cranelift's optimiser may forward it to a volatile load.
+    let plain = without_constant_phis(func);
+    for tested in accesses {
         let TestedAccess { inst, access, .. } = tested;
         let addend = i128::from(tested.lowered_offset) - i128::from(access.offset);
-        if addend != 0 {
-            let base = without_addend(func, inst, access.address, addend);
-            access::set_address(func, inst, base, tested.lowered_offset);
-        }
+        let base = without_addend(&plain, access.address, addend).unwrap_or_else(|| {
+            let mut at = super::before(func, inst);
+            at.ins().iadd_imm_s(access.address, -addend as i64)
+        });
+        access::set_address(func, inst, base, tested.lowered_offset);
     }
+}
+
+/// The offset that each access has in Cranelift's code, if it is still there.
+fn lowered_offsets(func: &Function, target: Target) -> FxHashMap<Inst, i32> {
+    let Some(lowered) = as_cranelift_optimises(func, target) else {
+        return FxHashMap::default();
+    };
+    super::insts(&lowered)
+        .filter_map(|inst| Some((inst, lowered_offset(&lowered, inst)?)))
+        .collect()
+}
+
+fn with_fences_around(func: &Function, insts: &[Inst]) -> Function {
+    let mut fenced = func.clone();
+    for &inst in insts {
+        super::before(&mut fenced, inst).ins().fence();
+        FuncCursor::new(&mut fenced).after_inst(inst).ins().fence();
+    }
+    fenced
 }
 
 /// Returns `func` after Cranelift's own optimiser, which keeps the number of each access that it
 /// does not remove. Returns `None` if Cranelift was built without Pulley.
 fn as_cranelift_optimises(func: &Function, target: Target) -> Option<Function> {
     let opt_level = if target.reassociates { "speed" } else { "none" };
-    let mut flags = settings::builder();
-    for (flag, value) in [("opt_level", opt_level), ("enable_verifier", "false")] {
-        flags.set(flag, value).expect("the flag exists");
-    }
     let name = format!("pulley{}", target.pointer_type.bits());
     let isa = isa::lookup_by_name(&name).ok()?;
-    let isa = isa.finish(settings::Flags::new(flags)).ok()?;
+    let isa = isa.finish(unverified_flags(opt_level)).ok()?;
     let mut context = Context::for_function(func.clone());
     context.optimize(&*isa, &mut ControlPlane::default()).ok()?;
     Some(context.func)
 }
 
+/// At every level, Cranelift first removes the parameters that receive only one value.
+fn without_constant_phis(func: &Function) -> Function {
+    let mut context = Context::for_function(func.clone());
+    context.flowgraph();
+    let removed = context.remove_constant_phis(&unverified_flags("none"));
+    removed.expect("only the verifier can fail");
+    normalize::rewrite_aliased_operands(&mut context.func);
+    context.func
+}
+
+fn unverified_flags(opt_level: &str) -> Flags {
+    let mut flags = settings::builder();
+    for (flag, value) in [("opt_level", opt_level), ("enable_verifier", "false")] {
+        flags.set(flag, value).expect("the flag exists");
+    }
+    Flags::new(flags)
+}
+
 /// The offset of the access `inst`, once lowering has moved the constant last added into it.
 fn lowered_offset(lowered: &Function, inst: Inst) -> Option<i32> {
-    lowered.layout.inst_block(inst)?;
     let access = Access::of(lowered, inst)?;
     if let Some((Opcode::Iadd, &[_, addend])) = super::definition(lowered, access.address)
         && let Some(addend) = Constant::of(lowered, addend)
@@ -121,13 +147,10 @@ fn lowered_offset(lowered: &Function, inst: Inst) -> Option<i32> {
     Some(access.offset)
 }
 
-/// Returns `address - addend`. The base that Cranelift finds would not do: it may have been forwarded
-/// to a volatile load.
-fn without_addend(func: &mut Function, inst: Inst, address: Value, addend: i128) -> Value {
-    let (base, visible) = constant::strip_constant_addends(func, address);
-    if Constant::new(func.dfg.value_type(address), visible).signed() == addend {
-        return base;
-    }
-    let mut at = super::before(func, inst);
-    at.ins().iadd_imm_s(address, -addend as i64)
+/// Returns the value that `address` adds `addend` to, if there is one.
+fn without_addend(func: &Function, address: Value, addend: i128) -> Option<Value> {
+    let address = func.dfg.resolve_aliases(address);
+    let (base, sum) = constant::strip_constant_addends(func, address);
+    let sum = Constant::new(func.dfg.value_type(address), sum);
+    (sum.signed() == addend).then_some(base)
 }
