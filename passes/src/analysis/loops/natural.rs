@@ -145,8 +145,8 @@ impl<'a> NaturalLoop<'a> {
     /// Whether it is in a crowded loop that gives it a new `count` each time, as a decoder or an
     /// interpreter does. Such a loop tends to be too short to repay tests in front of it.
     pub fn is_likely_short(&self, gated: &Gated, count: TripCount) -> bool {
-        self.is_in_crowded_loop(gated.analyses)
-            && gated.graph.level(count.iteration) == self.depth - 1
+        gated.graph.level(count.iteration) == self.depth - 1
+            && self.is_in_crowded_loop(gated.analyses)
     }
 
     /// The back edges.

@@ -292,7 +292,8 @@ fn available_value(gated: &mut Gated, node: Node, point: Point) -> Option<Value>
     };
     let home = clif::defining_block(gated.func, value);
     let is_defined = home != point.block && gated.cfg.dominators().dominates(home, point.block);
-    // The same pass may add a way round a loop whose values nothing uses afterwards.
+    // If nothing uses a loop's values afterwards, the same pass may have planned a `MainLoop` that
+    // bypasses it. The value would then no longer dominate `point`.
     let stays_defined = inner == node || gated.analyses.live_out_values().contains(value);
     (is_defined && stays_defined && gated.seen_at(value, point.block) == node).then_some(value)
 }

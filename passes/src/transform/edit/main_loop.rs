@@ -76,6 +76,15 @@ pub struct Setup {
     pub initial_args: Args,
 }
 
+/// How far a main loop gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    /// It does all of `Setup::length`.
+    Complete,
+    /// It may stop early, and has done this many iterations.
+    After(Value),
+}
+
 impl Request {
     /// Asks for iterations of a unit-stride loop, under the conditions that it has collected.
     pub fn for_unit_stride(shape: UnitStrideLoop, min_length: u32) -> Self {
@@ -216,16 +225,20 @@ impl MainLoop {
         }
     }
 
-    /// Ends the cursor's block by going on to the remainder loop, once `done` iterations have run.
+    /// Ends the cursor's block by going on to the remainder loop, once the main loop has run.
     /// `other_arg` gives the argument for each parameter that has no closed form, by its position.
     pub fn resume(
         &self,
         at: &mut FuncCursor,
         lp: &NaturalLoop,
         setup: &Setup,
-        done: Value,
+        end: End,
         mut other_arg: impl FnMut(usize) -> BlockArg,
     ) {
+        let done = match end {
+            End::Complete => setup.length,
+            End::After(done) => done,
+        };
         let mut args = Args::new();
         for (position, step) in self.steps.iter().enumerate() {
             let arg = match (step, setup.initial_args[position].as_value()) {
@@ -248,7 +261,7 @@ impl MainLoop {
             let position = position_on_back_edge(at.func, bypass.exit, arg);
             exit_args.push(position.map_or(arg, |position| args[position]));
         }
-        if bypass.is_whole && done == setup.length {
+        if bypass.is_whole && end == End::Complete {
             at.ins().jump(exit_block, &exit_args);
             return;
         }

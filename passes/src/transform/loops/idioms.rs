@@ -25,7 +25,7 @@ use crate::analysis::symbolic::Prover;
 use crate::clif::{self, calls};
 use crate::transform::Editor;
 use crate::transform::edit::expand::{Expander, Expansion};
-use crate::transform::edit::main_loop::{MainLoop, Request};
+use crate::transform::edit::main_loop::{End, MainLoop, Request};
 
 /// The size of the largest loop that is examined.
 const MAX_LOOP_SIZE: u32 = 16;
@@ -187,5 +187,5 @@ fn apply(func: &mut Function, lp: &mut NaturalLoop, plan: Plan, convention: Call
     at.ins().call(callee, &[destination, source, bytes]);
     let unchanged = |position: usize| setup.initial_args[position];
     plan.main_loop
-        .resume(&mut at, lp, &setup, setup.length, unchanged);
+        .resume(&mut at, lp, &setup, End::Complete, unchanged);
 }

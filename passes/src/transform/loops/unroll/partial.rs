@@ -27,7 +27,7 @@ use crate::analysis::symbolic::Prover;
 use crate::clif;
 use crate::clif::edges::{self, Args, Edge};
 use crate::transform::Editor;
-use crate::transform::edit::main_loop::{MainLoop, Request};
+use crate::transform::edit::main_loop::{End, MainLoop, Request};
 use crate::transform::edit::ssa::Repair;
 
 /// The greatest size of the main loop. Beyond this the test is too small a part to matter.
@@ -120,7 +120,7 @@ fn apply(func: &mut Function, repair: &mut Repair, lp: &mut NaturalLoop, plan: P
     at.goto_bottom(after);
     let next_arg = |position: usize| next_args[position];
     plan.main_loop
-        .resume(&mut at, lp, &setup, setup.length, next_arg);
+        .resume(&mut at, lp, &setup, End::Complete, next_arg);
 }
 
 fn with_counter(args: &[BlockArg], counter: Value) -> Args {

@@ -23,7 +23,7 @@ use crate::analysis::loops::NaturalLoop;
 use crate::clif::constant;
 use crate::clif::edges::Args;
 use crate::clif::emit::{as_args, enter_with_params, new_blocks};
-use crate::transform::edit::main_loop::{self, Setup};
+use crate::transform::edit::main_loop::{self, End, Setup};
 use crate::transform::vector::round::{Emitter, Position};
 
 /// A batch is no longer than this, so that its size fits an immediate.
@@ -66,7 +66,7 @@ pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
         rounds,
         addresses,
     };
-    let end = match plan.round.max_rounds {
+    let last = match plan.round.max_rounds {
         Some(max_rounds) => emitter.batches(at, start, setup.length, max_rounds),
         None => emitter.batch(at, start, setup.length),
     };
@@ -75,16 +75,16 @@ pub fn vector_loop(func: &mut Function, lp: &mut NaturalLoop, plan: &Plan) {
     for (position, arg) in args.iter_mut().enumerate() {
         if let Some(&resume) = plan.resumes.get(&position) {
             let initial = initial_value(&setup, position);
-            *arg = emitter.resumed(at, resume, initial, &end).into();
+            *arg = emitter.resumed(at, resume, initial, &last).into();
         }
     }
     let arg = |position: usize| args[position];
-    let done = if plan.round.has_exit() {
-        end.done
+    let end = if plan.round.has_exit() {
+        End::After(last.done)
     } else {
-        setup.length
+        End::Complete
     };
-    plan.main_loop.resume(at, lp, &setup, done, arg);
+    plan.main_loop.resume(at, lp, &setup, end, arg);
 }
 
 fn initial_value(setup: &Setup, position: usize) -> Value {
