@@ -258,3 +258,30 @@ fn pulley_passes_a_wide_integer_that_is_not_the_first_value() {
     let report = scratch.expect(0, &["test", "pair.clif"]);
     assert_eq!(passed_count(&report), 1, "{report}");
 }
+
+/// As written, the load has a null base and traps. Cranelift's optimiser moves the -48 into the
+/// offset, so it crashes with or without gatelift, which only removes the allocation.
+#[test]
+fn a_crash_that_stock_cranelift_has_too_is_no_fault_whatever_it_leaves_behind() {
+    let text = r#"target pulley64
+        ;;! version = 1
+        ;;! [functions."%allocate"]
+        ;;! memory = "none"
+        ;;! returns = "always"
+        ;;! allocates = { bytes = 16 }
+        function %f(i64) -> i64 {
+            fn0 = %allocate() -> i64 system_v
+        block0(v0: i64):
+            v1 = call fn0()
+            v2 = iconst.i64 -48
+            v3 = iadd v2, v0
+            v4 = load.i64 v3
+            return v4
+        }
+        ; try: %f(48)
+    "#;
+    let scratch = Scratch::with(&[("crash.clif", text)]);
+    let output = scratch.run(&["check", "--inputs", "0", "crash.clif"]);
+    let reason = "not exercised: Cranelift's own optimiser changes what the original does";
+    assert!(output.stdout.contains(reason), "{}", output.stdout);
+}

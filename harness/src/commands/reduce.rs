@@ -48,7 +48,8 @@ pub fn run(
             .try_for_each(|word| options.apply_test_word(word))?;
     }
     let cases = Case::of_file(&file, options.clone(), options.test_visibilities(&file)?)?;
-    let candidates = [cases.runnable, cases.with_fewer_features].concat();
+    let with_fewer_features = cases.with_fewer_features()?;
+    let candidates = [cases.runnable, with_fewer_features].concat();
     let Some(case) = find_failing(candidates, &file, sampling)? else {
         let obstacles: String = cases
             .obstacles

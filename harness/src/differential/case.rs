@@ -37,16 +37,39 @@ pub struct Case {
 pub struct Cases {
     /// One for each target that can be run, in the file's order.
     pub runnable: Vec<Case>,
-    /// One for each target that is this machine with fewer features, if the input compiles for it.
-    pub with_fewer_features: Vec<Case>,
     /// Why the other targets cannot be run.
     pub obstacles: Vec<String>,
+    /// What they all share. It still has the file's targets.
+    template: Case,
+    host: OwnedTargetIsa,
 }
 
 pub struct Judgement {
     pub report: Report,
     /// The calls that could be compared.
     pub compared: usize,
+}
+
+impl Cases {
+    /// One for each target that is this machine with fewer features, if the input compiles for it.
+    pub fn with_fewer_features(&self) -> Result<Vec<Case>> {
+        let Self { template, host, .. } = self;
+        let mut cases = Vec::new();
+        for target in template
+            .targets
+            .iter()
+            .filter(|isa| isa.name() == host.name())
+        {
+            let Ok(isa) = targets::stand_in(&targets::with_flags(&**target, host.flags())?)? else {
+                continue;
+            };
+            let compiles = |func| compile::compile(func, &*isa).is_ok();
+            if !targets::is_host(&*isa) && template.functions.iter().all(compiles) {
+                cases.push(template.clone().on(isa));
+            }
+        }
+        Ok(cases)
+    }
 }
 
 impl Case {
@@ -75,11 +98,8 @@ impl Case {
         };
 
         let host = file.host()?;
-        let mut cases = Cases {
-            runnable: Vec::new(),
-            with_fewer_features: template.with_fewer_features(&host)?,
-            obstacles: Vec::new(),
-        };
+        let mut runnable = Vec::new();
+        let mut obstacles = Vec::new();
         let mut has_host = false;
         for target in &template.targets {
             let isa = if emulate::is_emulated(&**target) {
@@ -101,25 +121,16 @@ impl Case {
                 continue;
             };
             match isa {
-                Ok(isa) => cases.runnable.push(template.clone().on(isa)),
-                Err(obstacle) => cases.obstacles.push(obstacle),
+                Ok(isa) => runnable.push(template.clone().on(isa)),
+                Err(obstacle) => obstacles.push(obstacle),
             }
         }
-        Ok(cases)
-    }
-
-    fn with_fewer_features(&self, host: &OwnedTargetIsa) -> Result<Vec<Self>> {
-        let mut cases = Vec::new();
-        for target in self.targets.iter().filter(|isa| isa.name() == host.name()) {
-            let Ok(isa) = targets::stand_in(&targets::with_flags(&**target, host.flags())?)? else {
-                continue;
-            };
-            let compiles = |func| compile::compile(func, &*isa).is_ok();
-            if !targets::is_host(&*isa) && self.functions.iter().all(compiles) {
-                cases.push(self.clone().on(isa));
-            }
-        }
-        Ok(cases)
+        Ok(Cases {
+            runnable,
+            obstacles,
+            template,
+            host,
+        })
     }
 
     /// Runs on `isa`, and only compiles for the targets of other architectures.

@@ -25,8 +25,8 @@ impl Trial<'_> {
 
         let mut has_compared_all = false;
         let mut shortfalls = Vec::new();
-        for case in cases.runnable {
-            let case = case.for_speed()?;
+        for case in &cases.runnable {
+            let case = case.clone().for_speed()?;
             let compared = case
                 .judge()
                 .map_err(|fault| anyhow!(fault.description))?
@@ -41,7 +41,7 @@ impl Trial<'_> {
                 ));
             }
         }
-        for case in cases.with_fewer_features {
+        for case in cases.with_fewer_features()? {
             let judged = case.for_speed()?.judge();
             judged.map_err(|fault| anyhow!(fault.description))?;
         }
