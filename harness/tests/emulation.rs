@@ -195,17 +195,14 @@ fn a_fault_that_needs_fewer_features_is_replayed_and_reduced() {
     if !is_x86_feature_detected!("avx") {
         return;
     }
-    // Stock Cranelift faults on this load only without AVX.
-    let text = "test check adce
+    let text = "test check planted_dropped_trap_without_avx
 target x86_64 has_ssse3
-function %compared(i64, f32x4) -> i32x4 {
-block0(v0: i64, v1: f32x4):
-    v2 = load.f32x4 v0+4
-    v3 = fcmp lt v1, v2
-    v4 = iadd v0, v0
-    return v3
+function %checked(i64) {
+block0(v0: i64):
+    trapz v0, user1
+    return
 }
-; try: %compared(0x100000000000, [0.0 0.0 0.0 0.0])
+; try: %checked(0)
 ";
     let with_avx = text.replace("has_ssse3", "has_ssse3 has_sse41 has_sse42 has_avx");
     let scratch = Scratch::with(&[("in.clif", text), ("avx.clif", &with_avx)]);

@@ -44,7 +44,9 @@ pub struct Target {
     pub far_calls_reach_host: bool,
     /// Pulley's back end ignores the offset of a store of an `i128`.
     pub drops_wide_store_offsets: bool,
-    /// On x86-64 without AVX, a comparison of vectors of floats may fault on an unaligned load.
+    /// Whether it is x86-64 without AVX, where a vector operand in memory must be aligned.
+    pub lacks_avx: bool,
+    /// Whether Cranelift overlooks that in a comparison of floats, which may then fault.
     pub folds_unaligned_loads_into_fcmp: bool,
     /// On Pulley an access traps if its base is null, whatever its offset.
     pub traps_on_null_base: bool,
@@ -89,6 +91,7 @@ impl Target {
         libcall_convention: None,
         far_calls_reach_host: false,
         drops_wide_store_offsets: false,
+        lacks_avx: false,
         folds_unaligned_loads_into_fcmp: false,
         traps_on_null_base: false,
         reassociates: true,
@@ -137,7 +140,8 @@ impl Target {
             libcall_convention,
             far_calls_reach_host: is_pulley,
             drops_wide_store_offsets: is_pulley,
-            folds_unaligned_loads_into_fcmp: isa.name() == "x64" && !has_flag(isa, "has_avx"),
+            lacks_avx: isa.name() == "x64" && !has_flag(isa, "has_avx"),
+            folds_unaligned_loads_into_fcmp: !cfg!(cranelift_since = "0.138"),
             traps_on_null_base: is_pulley,
             reassociates: isa.flags().opt_level() != OptLevel::None,
             confuses_byte_orders: !cfg!(cranelift_since = "0.135"),
@@ -206,6 +210,7 @@ impl Target {
             far_calls_reach_host: self.far_calls_reach_host || other.far_calls_reach_host,
             drops_wide_store_offsets: self.drops_wide_store_offsets
                 || other.drops_wide_store_offsets,
+            lacks_avx: self.lacks_avx || other.lacks_avx,
             folds_unaligned_loads_into_fcmp: self.folds_unaligned_loads_into_fcmp
                 || other.folds_unaligned_loads_into_fcmp,
             traps_on_null_base: self.traps_on_null_base || other.traps_on_null_base,

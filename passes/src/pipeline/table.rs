@@ -230,6 +230,7 @@ pub static PASSES: &[Pass] = &[
         .required()
         .does("Legalisation: adds a 128-bit store's offset to its address, where the target drops it"),
     Pass::function("float-loads", backend::float_loads::run)
+        .useful_for(|target| target.folds_unaligned_loads_into_fcmp)
         .required()
         .does("Legalisation: keeps unaligned loads out of comparisons of float vectors, where the target would fault"),
     Pass::function("volatile-accesses", backend::volatile_accesses::run)
@@ -262,6 +263,7 @@ pub static PLANTED: &[Pass] = {
         quadratic_output dropped_volatile_load merged_volatile_loads swapped_volatile_loads
         dropped_contexts ended_process merged_calls_past_store dropped_call_that_may_trap
         dropped_free doubled_free early_free dropped_retain retain_past_atomic
+        dropped_trap_without_avx
     )
 };
 

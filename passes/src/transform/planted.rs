@@ -88,6 +88,12 @@ pub fn dropped_trap(editor: &mut Editor) {
     plant_at(editor, Opcode::Trapz, remove);
 }
 
+pub fn dropped_trap_without_avx(editor: &mut Editor) {
+    if editor.target().lacks_avx {
+        dropped_trap(editor);
+    }
+}
+
 pub fn changed_trap_code(editor: &mut Editor) {
     plant_at(editor, Opcode::Trap, |func, inst| {
         func.replace(inst).trap(TrapCode::unwrap_user(99));
