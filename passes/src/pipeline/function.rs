@@ -78,8 +78,7 @@ impl Pipeline<'_> {
             if when != When::AfterChange {
                 needs_clean_up = false;
             }
-            let is_useful = self.schedule.is_literal || (pass.is_useful_for)(editor.target());
-            if !is_due || !is_useful || self.skips(pass) {
+            if !is_due || !self.is_useful(pass, editor) || self.skips(pass) {
                 continue;
             }
             if !self.schedule.is_literal
@@ -101,6 +100,11 @@ impl Pipeline<'_> {
         Ok(is_changed)
     }
 
+    /// A level leaves out the passes that the target does not need. A list of passes leaves out none.
+    fn is_useful(&self, pass: &Pass, editor: &Editor) -> bool {
+        self.schedule.is_literal || (pass.is_useful_for)(editor.target())
+    }
+
     /// Runs the required passes on a function that will replace its original, and compacts it.
     pub(super) fn hand_over(&self, mut editor: Editor) -> Result<Function, Error> {
         // Stopping short here would miscompile, so these passes have no limit, and count towards
@@ -108,7 +112,9 @@ impl Pipeline<'_> {
         let fuel = editor.log.fuel.take();
         let rewrites = editor.log.rewrites;
         for pass in Pass::all().iter().filter(|pass| pass.is_required()) {
-            self.run_pass(&mut editor, pass, Limit::None)?;
+            if self.is_useful(pass, &editor) {
+                self.run_pass(&mut editor, pass, Limit::None)?;
+            }
         }
         editor.log.fuel = fuel;
         editor.log.rewrites = rewrites;
