@@ -72,15 +72,18 @@ pub fn expose(func: &mut Function, target: Target) {
     if accesses.is_empty() {
         return;
     }
-    // The base is looked for here, since Cranelift's optimiser may forward it to a volatile load.
+    // The bases in Cranelift's optimised code would not do: it may have forwarded a volatile load.
     let plain = without_constant_phis(func);
     for tested in accesses {
         let TestedAccess { inst, access, .. } = tested;
         let addend = i128::from(tested.lowered_offset) - i128::from(access.offset);
-        let base = without_addend(&plain, access.address, addend).unwrap_or_else(|| {
-            let mut at = super::before(func, inst);
-            at.ins().iadd_imm_s(access.address, -addend as i64)
-        });
+        let base = match without_addend(&plain, access.address, addend) {
+            Some(base) => base,
+            None => {
+                let mut at = super::before(func, inst);
+                at.ins().iadd_imm_s(access.address, -addend as i64)
+            }
+        };
         access::set_address(func, inst, base, tested.lowered_offset);
     }
 }

@@ -46,7 +46,7 @@ pub struct Target {
     pub drops_wide_store_offsets: bool,
     /// Whether it is x86-64 without AVX, where a vector operand in memory must be aligned.
     pub lacks_avx: bool,
-    /// Whether Cranelift overlooks that in a comparison of floats, which may then fault.
+    /// Whether Cranelift folds an unaligned load into `cmpps` even without AVX, where it faults.
     pub folds_unaligned_loads_into_fcmp: bool,
     /// On Pulley an access traps if its base is null, whatever its offset.
     pub traps_on_null_base: bool,
